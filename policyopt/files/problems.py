@@ -1,0 +1,165 @@
+"""Load a problem: gather its layers, read its tables and check the whole."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from policyopt.epidemics import MODELS
+from policyopt.errors import InputError, unknown
+from policyopt.files.layers import (
+    PROBLEM_FILE,
+    Layer,
+    find_problem,
+    no_such_key,
+    read_layers,
+    read_toml,
+    settings_layer,
+    source_at,
+)
+from policyopt.files.sources import read_tables
+from policyopt.problem.definition import Definition, define
+from policyopt.problem.model import Model, document_of
+from policyopt.problem.section import Section
+
+PRICE_LIST_KEYS = ("title", "currency", "parameters", "limits", "costs")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A problem's layers, from the top down. Keeping them apart lets it be changed and saved as it was stated."""
+
+    stated: Layer
+    prices: Layer = field(default_factory=Layer)
+    model: Layer = field(default_factory=Layer)
+    model_name: str = ""
+
+    def merged(self) -> Layer:
+        return self.stated.over(self.prices.without("title").over(self.model))
+
+
+class Problem:
+    """An epidemic, what may be done about it and what everything costs. `policyopt.load` makes one."""
+
+    def __init__(self, name: str, statement: Statement, definition: Definition) -> None:
+        self.name = name
+        self._statement = statement
+        self._definition = definition
+
+    @property
+    def title(self) -> str:
+        return self._definition.title or self.name
+
+    @property
+    def horizon(self) -> float:
+        return self._definition.horizon
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each constant parameter that has an effect, worked out: a number, or a list by band."""
+        return {name: value.tolist() for name, value in self._definition.parameters.items()}
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.name}: {self.title}>"
+
+
+def load_problem(
+    problem: str | Path | Model | Problem, settings: Mapping[str, Any], unset: Iterable[str], origin: str
+) -> Problem:
+    """`origin` is what to call the settings in a complaint."""
+    name, source, statement = _begin(problem)
+    changes = settings_layer(settings, origin)
+    statement = _with_price_list(_with_model(replace(statement, stated=changes.over(statement.stated)), source), source)
+    for key in unset:
+        statement = _unset(statement, key)
+    with statement.merged().blamed(source):
+        stated, model = (
+            replace(layer, document=read_tables(layer.document)) for layer in (statement.stated, statement.model)
+        )
+        statement = replace(statement, stated=stated, model=model)
+        definition = define(statement.merged().document)
+        _refuse_idle_parameters(statement, changes, definition)
+    return Problem(name, statement, definition)
+
+
+def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
+    if isinstance(problem, Problem):
+        return problem.name, problem.name, problem._statement
+    if isinstance(problem, Model):
+        return "model", "the model", Statement(Layer.of(document_of(problem), "the model", Path()))
+    if not isinstance(problem, str | Path):
+        raise InputError(f"a problem is a name, a path or a Model; got {type(problem).__name__}")
+    path = find_problem(str(problem), Path())
+    name = path.stem
+    if path.name == PROBLEM_FILE:  # a result's problem is named after its folder, as in results/<name>/solve
+        folder = path.resolve().parent
+        name = folder.parent.name if folder.name in ("solve", "simulate") else folder.name
+    return name, str(path), Statement(read_layers(path))
+
+
+def _with_model(statement: Statement, source: str) -> Statement:
+    stated = statement.stated
+    with stated.blamed(source):
+        use = source_at(stated, "model")
+        if use is None:
+            return statement
+        if use.name not in MODELS:
+            if not Path(use.name).suffix:
+                raise InputError(unknown("model", use.name, MODELS), "model.use")
+            below = read_layers(use.find("problems", "model", "model.use"))
+            if (inner := source_at(below, "model")) is not None and inner.name not in MODELS:
+                raise InputError("a model file can itself use only a bundled model", "model.use")
+            return _with_model(replace(statement, stated=stated.without("model.use").over(below)), source)
+        bundled, section = MODELS[use.name], Section(stated.document).section("model")
+        if "version" in section and section.number("version") != bundled.version:
+            raise InputError(
+                f'this policyopt has version {bundled.version} of "{use.name}"; got {section["version"]}',
+                "model.version",
+            )
+    model = Layer.of(document_of(bundled.build()), f'the model "{use.name}"', Path())
+    stated = stated.without("model.use").without("model.version")
+    return replace(statement, stated=stated, model=model, model_name=use.name)
+
+
+def _with_price_list(statement: Statement, source: str) -> Statement:
+    with statement.stated.blamed(source):
+        use = source_at(statement.stated, "costs")
+        if use is None:
+            return statement
+        path = use.find("costs", "price list", "costs.use")
+    prices = Layer.of(read_toml(path), str(path), path.parent)
+    with prices.blamed(str(path)):
+        Section(prices.document).allow(*PRICE_LIST_KEYS)
+        if prices.has("costs.use"):
+            raise InputError("a price list cannot use another", "costs.use")
+    return replace(statement, stated=statement.stated.without("costs.use"), prices=prices)
+
+
+def _unset(statement: Statement, key: str) -> Statement:
+    """Take back what the problem states. A default of its model or price list then shows through."""
+    stated, prices, model = statement.stated, statement.prices, statement.model
+    if key == "costs.use" and prices.document:
+        return replace(statement, prices=Layer())
+    if not (stated.has(key) or prices.has(key)):
+        message = f'"{key}" is part of the model; it can be set, but not removed' if model.has(key) else ""
+        raise InputError(message or no_such_key(key, stated, prices), source="unset")
+    keep_default = stated.has(key) and key.startswith("parameters")
+    return replace(statement, stated=stated.without(key), prices=prices if keep_default else prices.without(key))
+
+
+def _refuse_idle_parameters(statement: Statement, changes: Layer, definition: Definition) -> None:
+    """A parameter with no effect is a slip of the pen, unless it is a spare in the user's own model."""
+    for name in sorted(definition.unused):
+        key = f"parameters.{name}"
+        if statement.prices.has(key) or not (changes.has(key) or (statement.model_name and statement.stated.has(key))):
+            continue
+        if statement.model.has(key):
+            formulas = statement.model.document["parameters"]
+            replaced = [
+                f"parameters.{other}"
+                for other, formula in formulas.items()
+                if isinstance(formula, str | dict) and other != name and statement.stated.has(f"parameters.{other}")
+            ]
+            raise InputError(f"has no effect once {' or '.join(replaced) or 'the rest'} is set; unset one of them", key)
+        others = [other for other in definition.document["parameters"] if other not in definition.unused]
+        raise InputError(f"nothing in the problem uses it: {unknown('parameter', name, others)}", key)

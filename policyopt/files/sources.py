@@ -1,0 +1,86 @@
+"""The keys of a document that name other files, and the reading of those files."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from policyopt.errors import InputError
+from policyopt.problem.section import Document, Section, shown
+from policyopt.tables.ages import read_contacts, read_pyramid
+from policyopt.tables.bundled import locate
+from policyopt.tables.policies import read_policy
+from policyopt.tables.reader import read_cells
+
+POLICY_FILE = "policy.csv"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A bundled name, or a path from the folder of the file that named it."""
+
+    name: str
+    base: Path
+
+    def find(self, folder: str, what: str, key: str) -> Path:
+        try:
+            return locate(self.name, folder, what, self.base)
+        except InputError as error:
+            raise InputError(error.message, key) from None
+
+
+def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Document:
+    """A copy of the document with `change(value, key)` in place of each value that stands for a table."""
+    top, changed = Section(document), dict(document)
+    if "sizes" in top.section("population"):
+        changed["population"] = document["population"] | {
+            "sizes": change(document["population"]["sizes"], "population.sizes")
+        }
+    if top.section("contacts").data:
+        changed["contacts"] = {
+            name: [change(item, f"contacts.{name}") for item in value]
+            if isinstance(value, list)
+            else change(value, f"contacts.{name}")
+            for name, value in document["contacts"].items()
+        }
+    for name in top.section("controls"):
+        if "file" in (control := top.section("controls").section(name)):
+            schedule = {**control.data, "file": change(control["file"], control.at("file"))}
+            changed["controls"] = changed["controls"] | {name: schedule}
+    return changed
+
+
+def anchored(document: Document, base: Path) -> Document:
+    """Tie each name of a file to the folder it is relative to, before documents from different folders merge."""
+
+    def anchor(value: Any, key: str) -> Any:
+        if isinstance(value, dict):
+            value = Section(value, key).allow("file").text("file")
+        if key.startswith("controls.") and not isinstance(value, str):
+            raise InputError(f"must be the path of a policy table; got {shown(value)}", key)
+        return Source(value, base) if isinstance(value, str) and key != "contacts.reciprocal" else value
+
+    document = with_tables(document, anchor)
+    for table in ("model", "costs"):
+        if "use" in (section := Section(document).section(table)):
+            document[table] = {**section.data, "use": Source(section.text("use"), base)}
+    return document
+
+
+def read_tables(document: Document) -> Document:
+    def read(value: Any, key: str) -> Any:
+        if not isinstance(value, Source):
+            return value
+        path = value.find("data", "table", key)
+        if key.startswith("controls."):
+            return read_policy(read_cells(policy_file(path)))
+        return read_pyramid(path) if key == "population.sizes" else read_contacts(path)
+
+    return with_tables(document, read)
+
+
+def policy_file(path: Path) -> Path:
+    """The table itself, or the one in a result folder."""
+    if path.is_dir() and not (path / POLICY_FILE).is_file():
+        raise InputError(f"this folder is not a result: it has no {POLICY_FILE}", source=str(path))
+    return path / POLICY_FILE if path.is_dir() else path

@@ -1,0 +1,10 @@
+"""Type names shared by the numerical code."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Symbolic: TypeAlias = Any
+"""A CasADi SX matrix, or a plain number that stands where one may."""

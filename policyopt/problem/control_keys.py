@@ -1,0 +1,128 @@
+"""Read the `[controls]` tables into levers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from policyopt.errors import InputError
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls, Lever, column_for
+from policyopt.problem.section import Section
+from policyopt.problem.shapes import Free, Given, Ramp, Range, Shape, Stages
+
+COMMON_KEYS = ("min", "max", "normal", "by", "phrase", "shape")
+SHAPE_KEYS = {
+    "free": ("every", "between"),
+    "ramp": ("level", "start", "duration"),
+    "stages": ("level", "end_level", "count", "min_duration", "finish_by"),
+    "table": ("file",),
+}
+MAX_DECISIONS = 50_000
+FIRST_INTERVALS = 32
+"""Where refinement starts, for a free control with no `every`."""
+
+Constant = Callable[[Any, str], Array]
+"""Works out a number, a list by band or an expression of parameters, given its key."""
+
+
+def is_by_age(control: Section, bands: tuple[str, ...]) -> bool:
+    by_age = control.choice("by", ("age",), "") == "age"
+    if by_age and not bands:
+        raise InputError("a control by age needs age bands; give them in [population]", control.at("by"))
+    return by_age
+
+
+def read_controls(section: Section, bands: tuple[str, ...], horizon: float, constant: Constant) -> Controls:
+    levers = []
+    for name in section:
+        control = section.section(name)
+        for index, band in enumerate(bands if is_by_age(control, bands) else ("",)):
+            levers.append(_LeverKeys(control, index, band, horizon, constant).lever(name))
+    controls = Controls(tuple(levers), horizon)
+    if controls.size > MAX_DECISIONS:
+        raise InputError(f"there may be at most {MAX_DECISIONS:,} decisions; got {controls.size:,}", section.key)
+    return controls
+
+
+class _LeverKeys:
+    """A control's keys, as they apply to one band."""
+
+    def __init__(self, control: Section, index: int, band: str, horizon: float, constant: Constant) -> None:
+        self.control, self.index, self.band, self.horizon, self.constant = control, index, band, horizon, constant
+        self.where = f" for {band}" if band else ""
+
+    def lever(self, name: str) -> Lever:
+        control = self.control
+        shape = control.choice("shape", tuple(SHAPE_KEYS), "free")
+        for key in control:
+            owners = [other for other, keys in SHAPE_KEYS.items() if key in keys]
+            if owners and shape not in owners:
+                raise InputError(f'belongs to the shape "{owners[0]}", but the shape is "{shape}"', control.at(key))
+        control.allow(*COMMON_KEYS, *SHAPE_KEYS[shape])
+        bounds, normal = self._ends(control), self._value(control, "normal")
+        phrase = control.text("phrase", "")
+        lever = Lever(name, self.band, bounds, normal, phrase, Free(bounds, self.horizon, self.horizon, True, False))
+        readers = {"free": self._free, "ramp": self._ramp, "stages": self._stages, "table": self._table}
+        return replace(lever, shape=readers[shape](lever))
+
+    def _free(self, lever: Lever) -> Shape:
+        linear = self.control.choice("between", ("linear", "constant"), "linear") == "linear"
+        if "every" not in self.control:
+            return Free(lever.bounds, self.horizon, self.horizon / FIRST_INTERVALS, linear, refines=True)
+        every = self._value(self.control, "every")
+        least = self.horizon / MAX_DECISIONS
+        if every < least:
+            raise InputError(f"must be at least {least:g}; got {every:g}", self.control.at("every"))
+        return Free(lever.bounds, self.horizon, every, linear, refines=False)
+
+    def _ramp(self, lever: Lever) -> Shape:
+        if not lever.bounds.low <= lever.normal <= lever.bounds.high:
+            raise InputError(
+                f"a ramp ends at normal, {lever.normal:g}, so min and max must allow it{self.where}", self.control.key
+            )
+        ahead = Range(0.0, float("inf"))
+        level = self._range("level", lever.bounds)
+        return Ramp(level, self._range("start", ahead), self._range("duration", ahead), lever.normal)
+
+    def _stages(self, lever: Lever) -> Shape:
+        control = self.control
+        level, end_level = self._range("level", lever.bounds), self._range("end_level", lever.bounds, lever.normal)
+        count = control.count("count", most=100)
+        least, finish = self._value(control, "min_duration", 0.0), self._value(control, "finish_by", self.horizon)
+        if least < 0:
+            raise InputError(f"must be at least 0; got {least:g}", control.at("min_duration"))
+        if count * least > finish:
+            raise InputError(
+                f"{count} rises of at least {least:g} each cannot be over by {finish:g}{self.where}",
+                control.at("finish_by"),
+            )
+        return Stages(level, end_level, count, least, finish)
+
+    def _table(self, lever: Lever) -> Shape:
+        return Given(column_for(lever, self.control["file"]))
+
+    def _value(self, section: Section, name: str, default: float | None = None) -> float:
+        if default is not None and name not in section:
+            return default
+        values = self.constant(section[name], section.at(name))
+        if len(values) > 1 and not self.band:
+            raise InputError('must be one number, unless the control has by = "age"', section.at(name))
+        return float(values[self.index if len(values) > 1 else 0])
+
+    def _ends(self, section: Section) -> Range:
+        low, high = self._value(section, "min"), self._value(section, "max")
+        if low > high:
+            raise InputError(f"min must not exceed max; got {low:g} and {high:g}{self.where}", section.key)
+        return Range(low, high)
+
+    def _range(self, name: str, allowed: Range, default: float | None = None) -> Range:
+        if isinstance(self.control.data.get(name), dict):
+            ends = self._ends(self.control.section(name).allow("min", "max"))
+        else:
+            value = self._value(self.control, name, default)
+            ends = Range(value, value)
+        if ends.low < allowed.low or ends.high > allowed.high:
+            rule = f"between {allowed.low:g} and {allowed.high:g}" if allowed.high < 1e300 else "at least 0"
+            got = ends.low if ends.low < allowed.low else ends.high
+            raise InputError(f"must be {rule}{self.where}; got {got:g}", self.control.at(name))
+        return ends

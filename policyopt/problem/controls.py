@@ -1,0 +1,116 @@
+"""Controls: what may be done, within which bounds, and in what shape."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array
+from policyopt.problem.policy import Knots, Policy, PolicyTable
+from policyopt.problem.shapes import Free, Range, Shape
+
+
+@dataclass(frozen=True)
+class Lever:
+    """One column of a policy: a control, or one band of it."""
+
+    control: str
+    band: str  # empty unless the control is by age
+    bounds: Range
+    normal: float
+    phrase: str  # says that the control is in use, such as "locked down"
+    shape: Shape
+
+    @property
+    def column(self) -> str:
+        return f"{self.control}[{self.band}]" if self.band else self.control
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Every lever of a problem. Their decisions, one lever after another, make up one point of the unit box."""
+
+    levers: tuple[Lever, ...]
+    horizon: float
+
+    @property
+    def size(self) -> int:
+        return sum(lever.shape.size for lever in self.levers)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(lever.column for lever in self.levers)
+
+    def parts(self) -> Iterator[tuple[Lever, slice]]:
+        """Each lever, with the place of its decisions."""
+        start = 0
+        for lever in self.levers:
+            yield lever, slice(start, start + lever.shape.size)
+            start += lever.shape.size
+
+    def policy(self, z: Array) -> Policy:
+        return Policy.joined({lever.column: lever.shape.path(z[part]) for lever, part in self.parts()}, self.horizon)
+
+    def named(self, z: Array) -> dict[str, float]:
+        return {
+            f"{lever.column}.{name}": value
+            for lever, part in self.parts()
+            for name, value in lever.shape.named(z[part]).items()
+        }
+
+    def no_intervention(self) -> Policy:
+        return Policy.constant(self.columns, np.array([lever.normal for lever in self.levers]), self.horizon)
+
+    def fixed(self) -> Policy:
+        """The schedules that the problem fixes, and no intervention wherever there is something to choose."""
+        normal = self.no_intervention()
+        paths = {
+            lever.column: normal.path(lever.column) if lever.shape.size else lever.shape.path(np.empty(0))
+            for lever in self.levers
+        }
+        return Policy.joined(paths, self.horizon)
+
+    def given(self, table: PolicyTable) -> Policy:
+        """A user's policy, which must set every lever and nothing else."""
+        known = {*self.columns, *(lever.control for lever in self.levers)}
+        for column in table.policy.columns:
+            if column not in known:
+                raise InputError(unknown("column", column, known), source=table.source)
+        return Policy.joined({lever.column: column_for(lever, table) for lever in self.levers}, self.horizon)
+
+    def refined(self) -> "Controls":
+        """The same controls, with twice the decisions wherever the user left their spacing open."""
+        levers = tuple(
+            replace(lever, shape=replace(lever.shape, every=lever.shape.every / 2))
+            if isinstance(lever.shape, Free) and lever.shape.refines and lever.shape.size
+            else lever
+            for lever in self.levers
+        )
+        return Controls(levers, self.horizon)
+
+    def by_control(self) -> dict[str, Sequence[Lever]]:
+        names = dict.fromkeys(lever.control for lever in self.levers)
+        return {name: [lever for lever in self.levers if lever.control == name] for name in names}
+
+
+def column_for(lever: Lever, table: PolicyTable) -> Knots:
+    """A lever's path in a user's table, checked against its bounds. A column without a band serves every band."""
+    found = [name for name in dict.fromkeys((lever.column, lever.control)) if name in table.policy.columns]
+    if not found:
+        raise InputError(f'lacks the column "{lever.column}"', source=table.source)
+    if len(found) > 1:
+        raise InputError(f'has both "{found[0]}" and "{found[1]}"; keep one of them', source=table.source)
+    times, values = table.policy.path(found[0])
+    low, high = lever.bounds.low, lever.bounds.high
+    rounding = 1e-9 * max(abs(low), abs(high))
+    # Doing nothing is always a policy that can be priced, even where the bounds rule it out for the optimiser.
+    outside = ((values < low - rounding) | (values > high + rounding)) & (values != lever.normal).any()
+    if outside.any():
+        row = int(np.argmax(outside))
+        raise InputError(
+            f"{lever.column} must stay between {low:g} and {high:g}; got {values[row]:.10g}",
+            table.places[row],
+            table.source,
+        )
+    return times, values

@@ -1,0 +1,89 @@
+"""Write expressions in Python. An `Expr` only builds the text that a problem file would hold."""
+
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, TypeAlias, Union
+
+from policyopt.errors import InputError
+
+_COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(6)
+
+Term: TypeAlias = Union["Expr", str, float, Sequence["Term"]]
+"""An expression, its text, a number, or a list (or array) by band."""
+
+
+def _operator(symbol: str, binding: int, reflected: bool = False) -> Callable[["Expr", Term], "Expr"]:
+    def method(self: "Expr", other: Term) -> "Expr":
+        left, right = (expression(other), self) if reflected else (self, expression(other))
+        left_text = left._bracketed(binding + (symbol == "**"))
+        return Expr(f"{left_text} {symbol} {right._bracketed(binding + 1)}", binding)
+
+    return method
+
+
+class Expr:
+    """An expression over a model's names, built with `+ - * / ** @`, and with `<=` or `>=` for a constraint.
+
+    >>> beta, I = Expr("beta"), Expr("I")
+    >>> (1 - 0.5 * beta) * I
+    Expr('(1 - 0.5 * beta) * I')
+    """
+
+    __array_ufunc__ = None  # makes NumPy hand `array * expr` over to the methods below
+
+    def __init__(self, text: str, _binding: int | None = None) -> None:
+        self._text = text
+        self._binding = (_ATOM if text.isidentifier() else _COMPARISON) if _binding is None else _binding
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __repr__(self) -> str:
+        return f"Expr({self._text!r})"
+
+    def __bool__(self) -> bool:
+        raise InputError(f'"{self}" is neither true nor false until the model runs; use fn.min() or fn.max()')
+
+    def __neg__(self) -> "Expr":
+        return Expr(f"-{self._bracketed(_SIGN)}", _SIGN)
+
+    def _bracketed(self, binding: int) -> str:
+        return self._text if self._binding >= binding else f"({self._text})"
+
+    __add__, __radd__ = _operator("+", _SUM), _operator("+", _SUM, True)
+    __sub__, __rsub__ = _operator("-", _SUM), _operator("-", _SUM, True)
+    __mul__, __rmul__ = _operator("*", _PRODUCT), _operator("*", _PRODUCT, True)
+    __truediv__, __rtruediv__ = _operator("/", _PRODUCT), _operator("/", _PRODUCT, True)
+    __matmul__, __rmatmul__ = _operator("@", _PRODUCT), _operator("@", _PRODUCT, True)
+    __pow__, __rpow__ = _operator("**", _POWER), _operator("**", _POWER, True)
+    __le__, __ge__ = _operator("<=", _COMPARISON), _operator(">=", _COMPARISON)
+
+
+def expression(term: Any) -> Expr:
+    term = plain(term) if not isinstance(term, Expr) else term
+    if isinstance(term, Expr):
+        return term
+    if isinstance(term, str):
+        return Expr(term)
+    if isinstance(term, Real):
+        return Expr(repr(term), _SIGN if repr(term).startswith("-") else _ATOM)
+    if isinstance(term, list):
+        return Expr(f"[{', '.join(str(expression(item)) for item in term)}]", _ATOM)
+    raise InputError(f"an expression is made of names, numbers and lists by band; got {term!r}")
+
+
+def call(name: str, *args: Term) -> Expr:
+    return Expr(f"{name}({', '.join(str(expression(arg)) for arg in args)})", _ATOM)
+
+
+def plain(value: Any) -> Any:
+    """A Python value as a problem file would hold it: text for expressions and paths, and lists for arrays."""
+    if isinstance(value, Expr) or hasattr(value, "__fspath__"):
+        return str(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    return value

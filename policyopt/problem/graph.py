@@ -1,0 +1,171 @@
+"""A whole problem as one CasADi graph: the single statement that the simulator and the optimiser both start from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.compartments import States, Transition
+from policyopt.problem.scope import REDUCTIONS, Deferred, Scope
+from policyopt.problem.section import Section
+from policyopt.problem.syntax import parse_comparison
+from policyopt.problem.values import Kind, Value, joint_kind
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`quantity` must stay under `bound` (sign 1) or over it (sign -1). Both have the same number of rows."""
+
+    name: str
+    text: str
+    quantity_text: str
+    quantity: Symbolic
+    bound: Symbolic
+    sign: float
+    kind: Kind
+
+    @property
+    def excess(self) -> Symbolic:
+        """Positive where the constraint is broken."""
+        return self.sign * (self.quantity - self.bound)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    states: States
+    start: Array
+    time: Symbolic
+    controls: Symbolic
+    softness: Symbolic  # how much `overflow` is rounded; 0 is exact
+    transitions: list[Transition]
+    today: list[Deferred]
+    past: list[Deferred]
+    reductions: list[Deferred]
+    observables: dict[str, Value]
+    costs: dict[str, Symbolic]
+    outcomes: dict[str, Symbolic]
+    objective: Symbolic
+    constraints: list[Constraint]
+
+    @property
+    def has_ledger(self) -> bool:
+        """Whether anything is counted by the day."""
+        return bool(self.today or self.past)
+
+    def at_moment(self, outputs: Sequence[Symbolic]) -> ca.Function:
+        """(signals, controls, time, softness) -> the outputs in one column."""
+        return ca.Function("at_moment", self._moment, [column(outputs)])
+
+    def at_days_end(self, outputs: Sequence[Symbolic]) -> ca.Function:
+        """(signals, controls, time, softness, today, past) -> the outputs in one column."""
+        return ca.Function("at_days_end", [*self._moment, symbols(self.today), symbols(self.past)], [column(outputs)])
+
+    def of_totals(self, outputs: Sequence[Symbolic]) -> ca.Function:
+        """(reductions, softness) -> the outputs in one column."""
+        return ca.Function("of_totals", [symbols(self.reductions), self.softness], [column(outputs)])
+
+    def infected(self) -> Symbolic:
+        """The number now infected, by band."""
+        return sum((self.states.total(name) for name in self.states.infected), ca.SX.zeros(self.states.width))
+
+    def incidence(self) -> Symbolic:
+        """New infections in a unit of time, by band. People who arrive already infected are not among them."""
+        infected, total = self.states.infected_states(), ca.SX.zeros(self.states.width)
+        for move in self.transitions:
+            if move.source is not None and move.source not in infected and move.target in infected:
+                total[move.source % self.states.width] += move.total
+        return total
+
+    @property
+    def _moment(self) -> list[Symbolic]:
+        return [self.states.signals, self.controls, self.time, self.softness]
+
+
+def column(parts: Sequence[Symbolic]) -> Symbolic:
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+
+
+def symbols(deferred: Sequence[Deferred]) -> Symbolic:
+    return column([item.symbol for item in deferred])
+
+
+def build_graph(document: Section, scope: Scope) -> Graph:
+    # Parameters come first, so that a bad one is blamed rather than whatever uses it.
+    for name in document.section("parameters"):
+        scope.check(name)
+    start = scope.start()
+    if not start.any():
+        raise InputError("every compartment starts empty; give at least one a start value", "model.compartments")
+    transitions = [move for flow in scope.flows for move in scope.states.transitions(flow, scope.amount(flow))]
+    observables = {name: _observable(scope, name) for name in document.section("model").section("observables")}
+    outcomes = {
+        label: value
+        for name in document.section("outcomes")
+        for label, value in _outcome(scope, name, f"outcomes.{name}").items()
+    }
+    costs = {name: _total(scope.named(name), f"costs.{name}") for name in document.section("costs")}
+    objective = sum(costs.values(), ca.SX(0))
+    if "minimize" in document:
+        objective = _total(scope.value(document.text("minimize"), "minimize"), "minimize")
+    section = document.section("constraints")
+    constraints = [_constraint(scope, name, section.text(name), section.at(name)) for name in section]
+    deferred = scope.deferred()
+    return Graph(
+        states=scope.states,
+        start=start,
+        time=scope.time,
+        controls=column(list(scope.controls.values())),
+        softness=scope.softness,
+        transitions=transitions,
+        today=[item for item in deferred if item.how == "today"],
+        past=[item for item in deferred if item.how == "past"],
+        reductions=[item for item in deferred if item.how in REDUCTIONS],
+        observables=observables,
+        costs=costs,
+        outcomes=outcomes,
+        objective=objective,
+        constraints=constraints,
+    )
+
+
+def _observable(scope: Scope, name: str) -> Value:
+    value = scope.named(name)
+    if value.kind == Kind.TOTAL or value.is_matrix:
+        raise InputError(
+            "must be a number or a value by band over time; a total belongs in [outcomes]", f"model.observables.{name}"
+        )
+    return value
+
+
+def _outcome(scope: Scope, name: str, key: str) -> dict[str, Symbolic]:
+    value = scope.named(name)
+    if value.is_matrix or value.sx.numel() == 1:
+        return {name: _total(value, key)}
+    labels = scope.population.columns(name)
+    return {label: _total(Value(value.sx[band], value.kind), key) for band, label in enumerate(labels)}
+
+
+def _total(value: Value, key: str) -> Symbolic:
+    if value.kind in (Kind.PATH, Kind.DAILY):
+        raise InputError("changes over time; turn it into one number with integral(), final() or peak()", key)
+    if value.sx.numel() > 1:
+        raise InputError("has a value for each band; add them up with sum()", key)
+    return value.sx
+
+
+def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
+    comparison = parse_comparison(text, key, ("<=", ">="))
+    sides = [scope.evaluate(side, key) for side in comparison.args]
+    texts = [side.strip() for side in text.split(comparison.op)]
+    kind, sign = joint_kind(sides, key), 1.0 if comparison.op == "<=" else -1.0
+    if kind == Kind.CONSTANT:
+        raise InputError("compares two fixed numbers, so no policy can change it", key)
+    if any(side.is_matrix for side in sides):
+        raise InputError("must compare numbers or values by band, not matrices", key)
+    if sides[0].kind == Kind.CONSTANT:
+        sides, texts, sign = sides[::-1], texts[::-1], -sign
+    rows = np.ones(max(side.sx.numel() for side in sides))
+    return Constraint(name, text, texts[0], sides[0].sx * rows, sides[1].sx * rows, sign, kind)

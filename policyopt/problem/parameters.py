@@ -1,0 +1,54 @@
+"""The limits on a parameter, and parameters that are fixed by an equation."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array
+from policyopt.problem.section import Section
+
+Limits = dict[str, float]
+_RULES: dict[str, tuple[str, Callable[[Any, float], Any]]] = {
+    "min": ("at least", operator.ge),
+    "above": ("above", operator.gt),
+    "max": ("at most", operator.le),
+    "below": ("below", operator.lt),
+}
+
+
+def read_limits(section: Section, parameters: Section) -> dict[str, Limits]:
+    limits = {}
+    for name in section:
+        if name not in parameters:
+            raise InputError(unknown("parameter", name, parameters), section.at(name))
+        rules = section.section(name).allow(*_RULES, "whole")
+        limits[name] = {rule: rules.number(rule) for rule in _RULES if rule in rules}
+        if rules.flag("whole", False):
+            limits[name]["whole"] = 1.0
+    return limits
+
+
+def check_limits(numbers: Array, limits: Limits, key: str) -> None:
+    rules = [rule for rule in _RULES if rule in limits]
+    allowed = numbers == np.round(numbers) if "whole" in limits else np.ones(numbers.shape, dtype=bool)
+    for rule in rules:
+        allowed &= _RULES[rule][1](numbers, limits[rule])
+    if not allowed.all():
+        words = ["a whole number"] * ("whole" in limits) + [f"{_RULES[rule][0]} {limits[rule]:g}" for rule in rules]
+        raise InputError(f"must be {' and '.join(words)}; got {numbers[~allowed][0]:g}", key)
+
+
+def solve_for(residual: Callable[[float], float], key: str) -> float:
+    """A positive root, found by looking outwards from 1 for a change of sign."""
+    from scipy.optimize import brentq
+
+    at_one = residual(1.0)
+    for power in range(1, 16):
+        for direction in (-1, 1):
+            near, far = 10.0 ** (direction * (power - 1)), 10.0 ** (direction * power)
+            if residual(far) * at_one <= 0:
+                return float(brentq(residual, near, far, xtol=1e-300, rtol=1e-14))
+    raise InputError("no value between 1e-15 and 1e15 solves this equation", key)

@@ -1,0 +1,66 @@
+"""A policy: every control's value over time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from policyopt.problem.arrays import Array
+
+Knots = tuple[Array, Array]
+"""Times and values: straight lines between them, a jump where a time repeats, and the last value holds on."""
+
+
+def sample(knots: Knots, times: ArrayLike, side: Literal["left", "right"] = "right") -> Array:
+    """Values at the given times. At a jump, `side` picks the value just before or just after."""
+    knot_times, values = knots
+    at = np.atleast_1d(np.asarray(times, dtype=float))
+    after = np.searchsorted(knot_times, at, side=side)
+    low, high = np.maximum(after - 1, 0), np.minimum(after, len(knot_times) - 1)
+    span = knot_times[high] - knot_times[low]
+    share = np.divide(at - knot_times[low], span, out=np.zeros_like(at), where=span > 0)
+    share = share.reshape(-1, *[1] * (values.ndim - 1))
+    return np.where(share == 1, values[high], values[low] + share * (values[high] - values[low]))
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """A row for each time and a column for each control, or band of one. The rows are read as `Knots`."""
+
+    times: Array
+    values: Array
+    columns: tuple[str, ...]
+
+    @classmethod
+    def joined(cls, paths: Mapping[str, Knots], horizon: float) -> "Policy":
+        """Put paths, each with its own knots, on shared rows from 0 to the horizon."""
+        times = np.unique(np.concatenate([[0.0, horizon], *(path[0] for path in paths.values())]))
+        times = times[(times >= 0) & (times <= horizon)]
+        values = np.empty((len(times), 2, len(paths)))
+        for column, path in enumerate(paths.values()):
+            values[:, 0, column], values[:, 1, column] = sample(path, times, "left"), sample(path, times, "right")
+        keep = np.ones((len(times), 2), dtype=bool)
+        keep[:, 0] = (values[:, 0] != values[:, 1]).any(axis=1)
+        keep[0], keep[-1] = (False, True), (True, False)
+        return cls(np.repeat(times, 2)[keep.ravel()], values[keep], tuple(paths))
+
+    @classmethod
+    def constant(cls, columns: Sequence[str], values: Array, horizon: float) -> "Policy":
+        return cls(np.array([0.0, horizon]), np.array([values, values]), tuple(columns))
+
+    def at(self, times: ArrayLike, side: Literal["left", "right"] = "right") -> Array:
+        return sample((self.times, self.values), times, side)
+
+    def path(self, column: str) -> Knots:
+        return self.times, self.values[:, self.columns.index(column)]
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyTable:
+    """A policy as the user gave it, not yet checked against a problem."""
+
+    policy: Policy
+    source: str
+    places: tuple[str, ...]  # where each row stands in the source, such as "line 3"

@@ -1,0 +1,302 @@
+"""Give every name of a problem its value, as part of one CasADi graph."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem import values
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.compartments import Flow, States, read_flows
+from policyopt.problem.control_keys import is_by_age
+from policyopt.problem.parameters import check_limits, read_limits, solve_for
+from policyopt.problem.population import Population
+from policyopt.problem.section import Section, as_number, is_number, shown
+from policyopt.problem.syntax import Node, parse, parse_comparison
+from policyopt.problem.values import FUNCTIONS, OPERATIONS, Kind, Value
+
+MAX_MEMORY_DAYS = 1_000
+REDUCTIONS = ("integral", "final", "peak")
+_ARGUMENTS = dict.fromkeys((*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "today"), 1) | {"past": 2, "overflow": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A symbol for something that only a run can supply: a reduction, `today()` or `past()` of the body."""
+
+    how: str
+    symbol: Symbolic
+    body: Value
+    key: str
+    days: int = 0
+
+
+class Scope:
+    """Works out names on demand, each once, so that they may be stated in any order."""
+
+    def __init__(self, document: Section, population: Population) -> None:
+        self.document, self.population = document, population
+        model = document.section("model")
+        self.states = States(model, population.width)
+        self.flows = read_flows(model, self.states)
+        self.time, self.softness = ca.SX.sym("t"), ca.SX.sym("softness")
+        controls = document.section("controls")
+        self.controls = {
+            name: ca.SX.sym(name, population.width if is_by_age(controls.section(name), population.bands) else 1)
+            for name in controls
+        }
+        self.homes: dict[str, Section] = {}
+        inner = (model.section("compartments"), model.section("observables"))
+        outer = (document.section(table) for table in ("contacts", "controls", "parameters", "outcomes", "costs"))
+        for section in (*inner, *outer):
+            for name in section:
+                self._declare(name, section)
+        self.limits = read_limits(document.section("limits"), document.section("parameters"))
+        self._uses: dict[str, set[str]] = {}  # the names that each parameter uses; under "", those that the rest use
+        self._user = ""
+        self._reset({})
+
+    def _reset(self, known: dict[object, Any]) -> None:
+        self._known = known
+        self._pending: list[object] = []
+        self._memories: list[tuple[Symbolic, Node, str, int]] = []
+        self._deferred: list[Deferred] = []
+
+    def _declare(self, name: str, section: Section) -> None:
+        if section.at(name) == "contacts.reciprocal":
+            return
+        if not name.isidentifier():
+            raise InputError("a name has only letters, digits and _, and starts with no digit", section.at(name))
+        if name in self.homes:
+            raise InputError(f"this name is already taken by {self.homes[name].at(name)}", section.at(name))
+        self.homes[name] = section
+
+    def value(self, stated: Any, key: str) -> Value:
+        """The value of a number, a list by band or an expression."""
+        if is_number(stated):
+            return values.constant(as_number(stated, key))
+        if isinstance(stated, str):
+            return self.evaluate(parse(stated, key), key)
+        if isinstance(stated, list) and stated:
+            return self._by_band([self.value(item, key) for item in stated], key)
+        raise InputError(f"must be a number, a list by band or an expression; got {shown(stated)}", key)
+
+    def constant(self, stated: Any, key: str) -> Array:
+        value = self.value(stated, key)
+        if value.kind != Kind.CONSTANT or value.is_matrix:
+            raise InputError("must be a number or a list by band that does not change over time", key)
+        return value.numbers().ravel()
+
+    def named(self, name: str, key: str = "") -> Value:
+        if name in self.homes:
+            self._uses.setdefault(self._user, set()).add(name)
+            return self.check(name)
+        if name == "t":
+            return Value(self.time, Kind.PATH)
+        if name == "N":
+            return Value(self.states.symbols(self.states.population), Kind.PATH)
+        if name == "pi":
+            return values.constant(math.pi)
+        raise InputError(unknown("name", name, [*self.homes, "t", "N", "pi"]), key)
+
+    def check(self, name: str) -> Value:
+        """Work out a name without counting that as a use of it."""
+        home, user = self.homes[name], self._user
+        self._user = name if home.key == "parameters" else ""
+        value = self._once(name, home.at(name), lambda: self._define(name))
+        self._user = user
+        return value
+
+    def used(self) -> set[str]:
+        """The names that have an effect: all that something uses, other than a parameter that has none itself."""
+        found: set[str] = set()
+        waiting = [""]
+        while waiting:
+            fresh = self._uses.get(waiting.pop(), set()) - found
+            found |= fresh
+            waiting += fresh
+        return found
+
+    def evaluate(self, node: Node, key: str) -> Value:
+        if node.op == "name":
+            return self.named(node.name, key)
+        if node in self._known:
+            self._uses.setdefault(self._user, set()).update(node.names())
+        else:
+            value = self._compute(node, key)
+            if value.kind == Kind.CONSTANT and not value.sx.is_regular():
+                raise InputError("is not a finite number; look for a division by zero or a negative root or log", key)
+            self._known[node] = value
+        found: Value = self._known[node]
+        return found
+
+    def amount(self, flow: Flow) -> Symbolic:
+        """A flow's rate or total, for each band."""
+
+        def work() -> Value:
+            value = self.value(flow.amount, flow.amount_key)
+            if value.kind > Kind.PATH or value.is_matrix:
+                raise InputError("must be a number or a value by band that is known at every moment", flow.amount_key)
+            if value.kind == Kind.CONSTANT and value.numbers().min() < 0:
+                raise InputError(f"must not be negative; got {value.numbers().min():g}", flow.amount_key)
+            return Value(value.sx * ca.DM.ones(self.population.width), value.kind)
+
+        return self._once(flow.key, flow.amount_key, work).sx
+
+    def start(self) -> Array:
+        """The state at time 0. People start in a compartment's first stage."""
+        state = np.zeros(self.states.size)
+        for name, index in self.states.index.items():
+            state[index[0]] = self._start_of(name)
+            state[self.states.population] += state[index[0]]
+        return state
+
+    def deferred(self) -> list[Deferred]:
+        """Everything that a run must supply. Ask last: a memory may refer back to what is defined through it."""
+        while self._memories:
+            symbol, node, key, days = self._memories.pop(0)
+            body = self.evaluate(node, key)
+            if body.kind == Kind.TOTAL or body.sx.numel() > 1:
+                raise InputError("past() remembers one number a day; add up the bands with sum()", key)
+            self._deferred.append(Deferred("past", symbol, body, key, days))
+        return self._deferred
+
+    def _once(self, what: str, key: str, work: Callable[[], Value]) -> Value:
+        if what not in self._known:
+            if what in self._pending:
+                circle = [*self._pending[self._pending.index(what) :], what]
+                raise InputError(f"is defined through itself: {' -> '.join(map(str, circle))}", key)
+            self._pending.append(what)
+            self._known[what] = work()
+            self._pending.pop()
+        found: Value = self._known[what]
+        return found
+
+    def _define(self, name: str) -> Value:
+        home = self.homes[name]
+        stated, key = home[name], home.at(name)
+        if name in self.states.index:
+            return Value(self.states.total(name), Kind.PATH)
+        if name in self.controls:
+            return Value(self.controls[name], Kind.PATH)
+        if name in self.population.contacts:
+            return values.constant(self.population.contacts[name])
+        if home.key == "parameters" and isinstance(stated, dict):
+            value = self._solved(name, Section(stated, key).allow("solves"))
+        else:
+            value = self.value(stated, key)
+        if name in self.limits and value.kind == Kind.CONSTANT:
+            check_limits(value.numbers(), self.limits[name], key)
+        return value
+
+    def _solved(self, name: str, parameter: Section) -> Value:
+        key = parameter.at("solves")
+        gap = Node("-", parse_comparison(parameter.text("solves"), key, ("==",)).args)
+
+        def residual(trial: float) -> float:
+            scope = copy.copy(self)
+            scope._reset(self._known | {name: values.constant(trial)})
+            value = scope.evaluate(gap, key)
+            if value.kind != Kind.CONSTANT or value.sx.numel() > 1:
+                raise InputError("each side must be one number that does not change over time", key)
+            return float(value.numbers().item())
+
+        return values.constant(solve_for(residual, key))
+
+    def _start_of(self, name: str) -> Array:
+        key = f"model.compartments.{name}"
+
+        def work() -> Value:
+            sx = self.value(self.homes[name][name], key).sx
+            if self.population.sizes is not None:
+                sx = ca.substitute(sx, self.states.symbols(self.states.population), ca.SX(self.population.sizes))
+            if ca.symvar(sx) or sx.size2() > 1:
+                raise InputError("a start value may use only parameters, and N if population.sizes is given", key)
+            value = Value(sx, Kind.CONSTANT)
+            if not (np.isfinite(value.numbers()).all() and value.numbers().min() >= 0):
+                raise InputError(f'must start at 0 or more; "{self.homes[name][name]}" gives {value.numbers().min():g}', key)
+            return value
+
+        return self._once(f"the start of {name}", key, work).numbers().ravel()
+
+    def _by_band(self, items: list[Value], key: str) -> Value:
+        if len(items) != self.population.width or any(item.sx.numel() > 1 for item in items):
+            raise InputError(
+                f"a list needs one number for each band, {self.population.width} in all; got {len(items)}", key
+            )
+        return Value(ca.vertcat(*(item.sx for item in items)), values.joint_kind(items, key))
+
+    def _compute(self, node: Node, key: str) -> Value:
+        if node.op == "number":
+            return values.constant(node.number)
+        if node.op == "call":
+            self._check_call(node, key)
+            if node.name == "outflow":
+                return self._outflow(node.args[0], key)
+            if node.name == "past":
+                return self._past(node, key)
+        args = [self.evaluate(arg, key) for arg in node.args]
+        if node.op == "list":
+            return self._by_band(args, key)
+        kind = values.joint_kind(args, key)
+        if node.name == "initial":
+            return self._initial(args[0], key)
+        if node.name in (*REDUCTIONS, "today"):
+            return self._defer(node.name, args[0], key)
+        if node.name == "overflow":
+            softness = 0.0 if kind == Kind.CONSTANT else self.softness
+            return Value(values.overflow(args[0].sx, args[1].sx, softness), kind)
+        try:
+            return Value((FUNCTIONS.get(node.name) or OPERATIONS[node.op])(*(arg.sx for arg in args)), kind)
+        except InputError as error:
+            raise InputError(error.message, key) from None
+
+    def _check_call(self, node: Node, key: str) -> None:
+        if node.name in self.homes:
+            raise InputError(f'"{node.name}" is {self.homes[node.name].at(node.name)}, not a function', key)
+        if node.name not in _ARGUMENTS:
+            raise InputError(unknown("function", node.name, _ARGUMENTS), key)
+        wanted = _ARGUMENTS[node.name]
+        if len(node.args) != wanted and not (node.name in ("min", "max") and node.args):
+            raise InputError(f"{node.name}() takes {wanted} argument{'s' * (wanted > 1)}; got {len(node.args)}", key)
+
+    def _outflow(self, compartment: Node, key: str) -> Value:
+        if compartment.op != "name" or compartment.name not in self.states.index:
+            raise InputError("outflow() takes the name of a compartment", key)
+        exits = [self.states.leaving(flow, self.amount(flow)) for flow in self.flows if flow.source == compartment.name]
+        return Value(sum(exits, ca.SX.zeros(self.population.width)), Kind.PATH)
+
+    def _past(self, node: Node, key: str) -> Value:
+        length = self.evaluate(node.args[1], key)
+        days = length.numbers().item() if length.kind == Kind.CONSTANT and length.sx.numel() == 1 else math.nan
+        if not (days.is_integer() and 0 <= days <= MAX_MEMORY_DAYS):
+            raise InputError(f"past() needs a fixed whole number of days, up to {MAX_MEMORY_DAYS:,}; got {days:g}", key)
+        symbol = ca.SX.sym("past")
+        self._memories.append((symbol, node.args[0], key, int(days)))
+        return Value(symbol, Kind.DAILY)
+
+    def _initial(self, value: Value, key: str) -> Value:
+        if value.kind > Kind.PATH:
+            raise InputError("initial() needs something that is known at every moment", key)
+        sx = ca.substitute(value.sx, self.time, 0)
+        sx = ca.substitute(sx, self.softness, 0)
+        if ca.depends_on(sx, self.states.signals):
+            sx = ca.substitute(sx, self.states.signals, ca.SX(self.states.readout @ self.start()))
+        for name, symbol in self.controls.items():
+            if ca.depends_on(sx, symbol):
+                control = self.homes[name].section(name)
+                normal = self.constant(control["normal"], control.at("normal"))
+                sx = ca.substitute(sx, symbol, ca.SX(np.resize(normal, symbol.numel())))
+        return Value(sx, Kind.CONSTANT)
+
+    def _defer(self, how: str, body: Value, key: str) -> Value:
+        if body.is_matrix or body.kind > (Kind.PATH if how == "today" else Kind.DAILY):
+            raise InputError(f"{how}() needs a number or a value by band that changes over time", key)
+        symbol = ca.SX.sym(how, body.sx.numel())
+        self._deferred += [Deferred(how, symbol[i], Value(body.sx[i], body.kind), key) for i in range(symbol.numel())]
+        return Value(symbol, Kind.DAILY if how == "today" else Kind.TOTAL)

@@ -1,0 +1,102 @@
+"""Parse expressions into trees. Python's parser reads the text; nothing is ever executed."""
+
+import ast
+import keyword
+import math
+import re
+import warnings
+from dataclasses import dataclass
+
+from policyopt.errors import InputError
+
+MAX_LENGTH = 50_000
+MAX_DEPTH = 120
+
+_OPERATORS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+    ast.MatMult: "@",
+}
+_COMPARISONS: dict[type, str] = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "==", ast.Lt: "<", ast.Gt: ">"}
+# `lambda` and `in` are ordinary names in an epidemic model, so Python must not see its keywords.
+_KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
+_DISGUISE = "__keyword_"
+
+
+@dataclass(frozen=True)
+class Node:
+    """One step of an expression. Equal sub-expressions are equal nodes, and are worked out once."""
+
+    op: str  # number, name, list, call, neg, or an operator
+    args: tuple["Node", ...] = ()
+    name: str = ""
+    number: float = 0.0
+
+    def names(self) -> set[str]:
+        return {self.name} if self.op == "name" else {name for arg in self.args for name in arg.names()}
+
+
+def parse(text: str, key: str) -> Node:
+    """Parse an expression that has a value."""
+    return _convert(_tree(text, key), key, 0)
+
+
+def parse_comparison(text: str, key: str, allowed: tuple[str, ...]) -> Node:
+    """Parse `left OP right`, for one of the allowed operators."""
+    tree = _tree(text, key)
+    if isinstance(tree, ast.Compare) and len(tree.ops) == 1:
+        op = _COMPARISONS.get(type(tree.ops[0]))
+        if op is not None and op in allowed:
+            return Node(op, (_convert(tree.left, key, 0), _convert(tree.comparators[0], key, 0)))
+    raise InputError(f'must compare two expressions with one {" or ".join(allowed)}; got "{text}"', key)
+
+
+def _tree(text: str, key: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"an expression may have at most {MAX_LENGTH:,} characters; got {len(text):,}", key)
+    if "#" in text:  # Python would drop the rest of the line
+        raise InputError(f'an expression cannot hold a # comment; got "{text}"', key)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(_KEYWORD.sub(_DISGUISE + r"\1", " ".join(text.split())), mode="eval").body
+    except (SyntaxError, ValueError):
+        raise InputError(f'cannot read "{text}" as a number or an expression', key) from None
+    except (RecursionError, MemoryError):
+        raise InputError("the expression is nested too deeply", key) from None
+
+
+def _convert(tree: ast.expr, key: str, depth: int) -> Node:
+    if depth > MAX_DEPTH:
+        raise InputError(f"the expression is nested more than {MAX_DEPTH} deep; name some of its parts", key)
+
+    def parts(*trees: ast.expr) -> tuple[Node, ...]:
+        return tuple(_convert(part, key, depth + 1) for part in trees)
+
+    match tree:
+        case ast.Constant(value=int() | float() as number):
+            if abs(number) > 1e300 or not math.isfinite(number):
+                raise InputError("a number in the expression is too large", key)
+            return Node("number", number=float(number))
+        case ast.Name(id=name):
+            return Node("name", name=name.removeprefix(_DISGUISE))
+        case ast.List(elts=[_, *_] as items):
+            return Node("list", parts(*items))
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return Node("neg", parts(operand))
+        case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+            return parts(operand)[0]
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return Node(_OPERATORS[type(op)], parts(left, right))
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError("write a power as **, not ^", key)
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
+            return Node("call", parts(*args), name=name.removeprefix(_DISGUISE))
+        case ast.Tuple():
+            raise InputError("a comma cannot stand here; write numbers as 15000 or 2.5, and lists as [1, 2]", key)
+    raise InputError(
+        "an expression holds only numbers, names, functions and + - * / ** @; comparisons belong in [constraints]", key
+    )

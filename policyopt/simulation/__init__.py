@@ -1,0 +1,1 @@
+"""The simulator, which shares no numerics with the optimiser and supplies every number that is reported."""

@@ -1,0 +1,138 @@
+"""Price a policy: its costs, outcomes, constraint margins and trajectory."""
+
+import math
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from policyopt.errors import SimulationError
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.definition import Definition
+from policyopt.problem.graph import Constraint, Graph
+from policyopt.problem.policy import Policy
+from policyopt.problem.scope import Deferred
+from policyopt.problem.values import Kind
+from policyopt.simulation.ode import Equations
+from policyopt.simulation.watch import Watch, day_ends
+
+CONSTRAINT_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How a constraint fares where it has the least room."""
+
+    margin: float  # negative where it is broken
+    time: float | None  # None for a constraint on a total
+    value: float
+    bound: float
+    scale: float  # the bound's size or, where the bound is zero, the quantity's own range
+
+    @property
+    def met(self) -> bool:
+        return self.margin >= -CONSTRAINT_TOLERANCE * self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    policy: Policy
+    objective: float
+    costs: dict[str, float]
+    outcomes: dict[str, float]
+    margins: dict[str, Margin]
+    reductions: Array
+    trajectory: dict[str, Array]  # `time` first
+    infected: Array  # by time and band, on the trajectory's rows
+    infections: Array  # so far, at the horizon, by band
+    final_state: Array
+
+    @property
+    def feasible(self) -> bool:
+        return all(margin.met for margin in self.margins.values())
+
+
+def simulate(problem: Definition, policy: Policy) -> Run:
+    graph, rows = problem.graph, _rows(problem)
+    integrals = [item for item in graph.reductions if item.how == "integral" and item.body.kind != Kind.DAILY]
+    running = [*graph.today, *integrals]
+    incidence = ca.vertsplit(graph.incidence())
+    equations = Equations(
+        graph, [item.body.sx for item in running] + incidence, [item.key for item in running] + [""] * len(incidence)
+    )
+    watch = Watch(graph, policy, equations.follow(policy, 0.0, problem.horizon, graph.start), rows)
+    at_end = watch.path.integrals(rows[-1:])[:, 0]
+    integrated = dict(zip(running, at_end, strict=False))
+    reductions = np.array([integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions])
+
+    def total(expression: Symbolic, key: str) -> float:
+        number = float(graph.of_totals([expression])(reductions, 0))
+        if not math.isfinite(number):
+            raise SimulationError(f"{key} is not a finite number under this policy")
+        return number
+
+    return Run(
+        policy=policy,
+        costs={name: total(cost, f"costs.{name}") for name, cost in graph.costs.items()},
+        outcomes={name: total(outcome, f"outcomes.{name}") for name, outcome in graph.outcomes.items()},
+        objective=total(graph.objective, "minimize"),
+        margins={rule.name: _margin(rule, graph, watch, reductions) for rule in graph.constraints},
+        reductions=reductions,
+        trajectory=_trajectory(problem, watch, rows),
+        infected=watch.at([graph.infected()], rows),
+        infections=at_end[len(running) :] + watch.at([graph.infected()], rows[:1])[0],
+        final_state=watch.path.state(rows[-1:])[:, 0],
+    )
+
+
+def _rows(problem: Definition) -> Array:
+    """The trajectory's times: whole days, or tenths or less of one where the run is short and keeps no ledger."""
+    finer = 0 if problem.graph.has_ledger else max(math.ceil(math.log10(100 / problem.horizon) - 1e-9), 0)
+    return np.concatenate([[0.0], day_ends(problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
+
+
+def _reduce(item: Deferred, watch: Watch) -> float:
+    if item.body.kind == Kind.DAILY:
+        days = watch.daily([item.body.sx])[:, 0]
+        return float({"integral": days.sum(), "final": days[-1], "peak": days.max()}[item.how])
+    if item.how == "final":
+        return float(watch.at([item.body.sx], watch.moments[-1:], "left")[0, 0])
+    return watch.highest(item.body.sx)[0]
+
+
+def _margin(rule: Constraint, graph: Graph, watch: Watch, reductions: Array) -> Margin:
+    sides, time = [rule.quantity, rule.bound], None
+    if rule.kind == Kind.TOTAL:
+        quantity, bound = graph.of_totals(sides)(reductions, 0).full().reshape(2, 1, -1)
+    elif rule.kind == Kind.DAILY:
+        quantity, bound = (watch.daily([side]) for side in sides)
+    else:
+        quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
+    if not (np.isfinite(quantity).all() and np.isfinite(bound).all()):
+        raise SimulationError(f"constraints.{rule.name} is not a finite number under this policy")
+    excess = rule.sign * (quantity - bound)
+    worst = np.unravel_index(np.argmax(excess), excess.shape)
+    most, limit = float(excess[worst]), float(bound[worst])
+    if rule.kind == Kind.DAILY:
+        time = float(watch.days[worst[0]])
+    elif rule.kind == Kind.PATH:
+        most, time, row = watch.highest(rule.excess)
+        limit = float(watch.at([rule.bound], np.array([time]))[0, row])
+    own_range = np.ptp(quantity) if rule.kind != Kind.TOTAL else max(np.abs(quantity).max(), 1e-3)
+    return Margin(0.0 - most, time, limit + rule.sign * most, limit, abs(limit) or float(own_range))
+
+
+def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Array]:
+    graph, population = problem.graph, problem.population
+    columns = {"time": rows}
+    compartments = {name: graph.states.total(name) for name in graph.states.index}
+    moving = compartments | {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
+    ends = np.cumsum([sx.numel() for sx in moving.values()])
+    found = dict(zip(moving, np.split(watch.at(list(moving.values()), rows), ends[:-1], axis=1), strict=True))
+    for name in (*compartments, *graph.observables):
+        if name not in found:  # counted by the day, and no day has ended at time 0
+            found[name] = np.pad(watch.daily([graph.observables[name].sx]), ((1, 0), (0, 0)))
+        columns[name] = found[name].sum(axis=1)
+        if population.bands and found[name].shape[1] == population.width:
+            columns |= dict(zip(population.columns(name), found[name].T, strict=True))
+    return columns

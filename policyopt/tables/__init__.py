@@ -1,0 +1,1 @@
+"""Users' tables and the bundled data, read into ages, matrices and schedules."""
