@@ -1,0 +1,1 @@
+"""Find the best policy: collocation, IPOPT and verification."""

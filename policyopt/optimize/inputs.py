@@ -1,0 +1,88 @@
+"""From decisions to the controls that each step sees.
+
+A step sees each control as a straight line, given by its values at the two Gauss points. Fixed knots lie on the
+mesh, so there the line is exact. A knot whose time is a decision may fall inside a step: the step then takes the
+least-squares line through the true path, which keeps the gradient in that time continuous.
+"""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from policyopt.optimize.mesh import GAUSS, Mesh, StepData
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.controls import Controls
+from policyopt.problem.graph import column
+from policyopt.problem.policy import sample
+from policyopt.problem.shapes import Free, Given
+
+SHORTEST_RISE = 1e-6
+"""As a share of a step. A jump is taken as a rise this short."""
+
+
+class StepInputs:
+    """`matrix @ knots(z)` gives the `symbols` of every step, and `at_gauss` is the controls in terms of them."""
+
+    def __init__(self, controls: Controls, mesh: Mesh, data: StepData) -> None:
+        self._mesh, self._start, self._length = mesh, data.add(mesh.edges[:-1]), data.add(mesh.lengths)
+        self._knots: list[Symbolic] = []
+        self._symbols: list[Symbolic] = []
+        self._entries: list[tuple[Array, Array]] = []  # for each symbol and step: two knots, and their weights
+        z = ca.SX.sym("z", controls.size)
+        gauss_times = [mesh.edges[:-1] + point * mesh.lengths for point in GAUSS]
+        lines = []
+        for lever, part in controls.parts():
+            times, values = lever.shape.knots([z[index] for index in range(part.start, part.stop)])
+            if not isinstance(lever.shape, Free | Given):
+                lines.append(self._moving(times, values))
+            elif lever.shape.size:
+                lines.append(self._fixed(np.array(times), values, gauss_times))
+            else:
+                lines.append([data.add(sample((np.array(times), np.array(values)), at)) for at in gauss_times])
+        self.at_gauss = [column([line[point] for line in lines]) for point in range(2)]
+        self.symbols = column(self._symbols)
+        self.knots = ca.Function("knots", [z], [column(self._knots)])
+        columns, weights = (np.stack(part, axis=1).ravel() for part in zip(*self._entries, strict=True))
+        shape = (mesh.steps * len(self._symbols), len(self._knots))
+        self.matrix = sparse.csr_array((weights, (np.arange(len(weights)) // 2, columns)), shape=shape)
+        self.matrix.eliminate_zeros()
+
+    def _symbol(self, first_knot: int, places: Array) -> Symbolic:
+        """A step input that lies, in each step, at a fractional place among the knots from `first_knot` on."""
+        low = np.floor(places).astype(int)
+        pairs = np.minimum(first_knot + np.column_stack([low, low + 1]), len(self._knots) - 1)
+        self._entries.append((pairs, np.column_stack([1 - (places - low), places - low])))
+        self._symbols.append(ca.SX.sym("v"))
+        return self._symbols[-1]
+
+    def _fixed(self, times: Array, values: list[Symbolic], gauss_times: list[Array]) -> list[Symbolic]:
+        first = len(self._knots)
+        self._knots += values
+        return [self._symbol(first, sample((times, np.arange(len(times), dtype=float)), at)) for at in gauss_times]
+
+    def _throughout(self, value: Symbolic) -> Symbolic:
+        if ca.SX(value).is_constant():
+            return ca.SX(value)
+        self._knots.append(value)
+        return self._symbol(len(self._knots) - 1, np.zeros(self._mesh.steps))
+
+    def _moving(self, times: list[Symbolic], values: list[Symbolic]) -> list[Symbolic]:
+        """The first value, plus a rise between each pair of knots."""
+        mean, moment = self._throughout(values[0]), 0.0
+        for k in range(len(times) - 1):
+            height = ca.SX(values[k + 1] - values[k])
+            if not height.is_zero():
+                begin = (self._throughout(times[k]) - self._start) / self._length
+                span = self._throughout(times[k + 1] - times[k]) / self._length + SHORTEST_RISE
+                height, (rise_mean, rise_moment) = self._throughout(height), _rise(begin, span)
+                mean, moment = mean + height * rise_mean, moment + height * rise_moment
+        return [mean + 12 * moment * (point - 0.5) for point in GAUSS]
+
+
+def _rise(begin: Symbolic, span: Symbolic) -> tuple[Symbolic, Symbolic]:
+    """The mean over [0, 1], and the moment about 1/2, of a path that climbs from 0 at `begin` to 1 over `span`."""
+    p, q = (ca.fmin(ca.fmax(time, 0), 1) for time in (begin, begin + span))
+    at_p, at_q = (p - begin) / span, (q - begin) / span
+    mean = (q - p) * (at_p + at_q) / 2 + 1 - q
+    first_moment = (q - p) * (at_p * (2 * p + q) + at_q * (p + 2 * q)) / 6 + (1 - q * q) / 2
+    return mean, first_moment - mean / 2

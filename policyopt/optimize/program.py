@@ -1,0 +1,163 @@
+"""The non-linear program that is left once the states are eliminated, compiled, with its exact gradient."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.optimize.machine import LANES, Kernel, lane_array
+from policyopt.optimize.mesh import Mesh
+from policyopt.optimize.step import build_step
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls
+from policyopt.problem.graph import Graph, column, symbols
+from policyopt.problem.values import Kind, Value
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes, from a simulated run."""
+
+    constraints: dict[str, float]
+    reductions: Array
+
+
+class Program:
+    """Minimise the objective over x, subject to `excess <= 0`, for `LANES` points at a time.
+
+    x is the decisions, each in [0, 1], and then a ceiling for each `peak()` that matters. A path constraint has a row
+    of `excess` for each sample, and so does each ceiling. Rows are scaled so that 0.01 is 1% over the bound.
+    """
+
+    def __init__(self, graph: Graph, controls: Controls, mesh: Mesh, scales: Scales) -> None:
+        on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
+        on_paths = [rule for rule in graph.constraints if rule.kind != Kind.TOTAL]
+        totals = column([graph.objective, *(rule.excess / scales.constraints[rule.name] for rule in on_totals)])
+        sized = [pair for pair in zip(graph.reductions, scales.reductions, strict=True) if ca.depends_on(totals, pair[0].symbol)]
+        integrals, finals, peaks = ([item for item, _ in sized if item.how == how] for how in ("integral", "final", "peak"))
+        peak_sizes = [abs(size) or 1.0 for item, size in sized if item.how == "peak"]
+        watched = [Value(rule.excess / scales.constraints[rule.name], rule.kind) for rule in on_paths]
+        watched += [Value(item.body.sx / size, item.body.kind) for item, size in zip(peaks, peak_sizes, strict=True)]
+        step = build_step(graph, controls, mesh, [item.body for item in integrals], watched + [i.body for i in finals])
+
+        self.decisions, self.size, self.steps = controls.size, controls.size + len(peaks), mesh.steps
+        self.lower = np.append(np.zeros(controls.size), np.full(len(peaks), -np.inf))
+        self.upper = np.append(np.ones(controls.size), np.full(len(peaks), np.inf))
+        self.rounds_corners = bool(step.function.nnz_in(3) and _uses(step.function, 3)) or bool(ca.depends_on(totals, graph.softness))
+        lengths = [rule.quantity.numel() for rule in on_totals] + [len(rows) for rows in step.watched[: len(watched)]]
+        rows = [slice(end - length, end) for end, length in zip(np.cumsum(lengths, dtype=int).tolist(), lengths, strict=True)]
+        self.rows = sum(lengths)
+        self.rows_of = {rule.name: part for rule, part in zip([*on_totals, *on_paths], rows, strict=False)}
+        self._ceilings = rows[len(self.rows_of) :]
+        self._samples = np.concatenate([np.empty(0, dtype=int), *step.watched[: len(watched)]])
+        self._finals = np.array([places[-1] for places in step.watched[len(watched) :]], dtype=int)
+        self._integrals = len(integrals)
+
+        ceilings = ca.SX.sym("ceilings", len(peaks))
+        totals = ca.substitute(totals, symbols(peaks), ceilings * ca.DM(peak_sizes)) if peaks else totals
+        gathered = column([symbols(integrals), symbols(finals), ceilings])
+        totals = ca.Function("totals", [gathered, graph.softness], [totals])
+        self._start, self._data = step.start, step.data
+        self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T.tocsr()
+        self._sizes = {
+            "knots": step.inputs.matrix.shape[1],
+            "outputs": step.function.nnz_out(1),
+            "gathered": gathered.numel(),
+            "totals": totals.nnz_out(0),
+        }
+        self._knots, self._knots_back = Kernel(step.inputs.knots), Kernel(_adjoint(step.inputs.knots, 1, 1))
+        self._totals, self._totals_back = Kernel(totals), Kernel(_adjoint(totals, 1, 1))
+        self._step, self._step_back = Kernel(step.function, {2}), Kernel(_adjoint(step.function, 2, 2), {2})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_work"}
+
+    def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
+        """The objective and the excess of each row, for x of shape (size, LANES)."""
+        work, decisions = self._work, self.decisions
+        work.z[0], work.softness[:] = x[:decisions], softness
+        self._knots(work.z, work.knots)
+        work.inputs[:] = (self._matrix @ work.knots[0]).reshape(work.inputs.shape)
+        self._step(work.states[:-1], work.inputs, self._data, work.each_step, work.states[1:], work.outputs, work.residual)
+        flat = work.outputs.reshape(-1, LANES)
+        with np.errstate(all="ignore"):  # a policy under which the step blows up is for the caller to reject
+            sums = work.outputs[:, : self._integrals].sum(axis=0)
+            work.gathered[0] = np.concatenate([sums, flat[self._finals], x[decisions:]])
+            self._totals(work.gathered, work.softness, work.totals)
+            excess = np.concatenate([work.totals[0, 1:], flat[self._samples]])
+            for rows, ceiling in zip(self._ceilings, x[decisions:], strict=True):
+                excess[rows] -= ceiling
+        return work.totals[0, 0].copy(), excess
+
+    def gradient(self, objective_weight: Array | float, row_weights: Array) -> Array:
+        """The gradient of that weighted sum of the objective and the rows, at the points last evaluated."""
+        work, on_totals = self._work, self._sizes["totals"] - 1
+        work.totals_bar[0, 0], work.totals_bar[0, 1:] = objective_weight, row_weights[:on_totals]
+        self._totals_back(work.gathered, work.softness, work.totals_bar, work.gathered_bar)
+        sums, finals, ceilings = np.split(work.gathered_bar[0], np.cumsum([self._integrals, len(self._finals)]))
+        work.outputs_bar[:, : self._integrals] = sums
+        flat = work.outputs_bar.reshape(-1, LANES)
+        flat[self._finals], flat[self._samples] = finals, row_weights[on_totals:]
+        back = slice(None, None, -1)
+        self._step_back(
+            *(work.states[-2::-1], work.inputs[back], self._data[back], work.each_step),
+            *(work.states_bar[:0:-1], work.outputs_bar[back], work.states_bar[-2::-1], work.inputs_bar[back]),
+        )
+        work.knots_bar[0] = self._transposed @ work.inputs_bar.reshape(-1, LANES)
+        self._knots_back(work.z, work.knots_bar, work.z_bar)
+        pressing = np.array([row_weights[rows].sum(axis=0) for rows in self._ceilings]).reshape(-1, LANES)
+        return np.concatenate([work.z_bar[0], ceilings - pressing])
+
+    def residual(self) -> Array:
+        """How much the last sweep still moved the non-linear flows, as a share of them, at the points last evaluated."""
+        correction, size = self._work.residual.sum(axis=0)
+        return np.asarray(correction / np.where(size > 0, size, 1.0))
+
+    def with_ceilings(self, z: Array) -> Array:
+        """Complete decisions of shape (decisions, LANES) by setting each ceiling at its peak."""
+        x = np.pad(z, ((0, self.size - self.decisions), (0, 0)))
+        if self._ceilings:
+            excess = self.evaluate(x, 0.0)[1]
+            x[self.decisions :] = [excess[rows].max(axis=0) for rows in self._ceilings]
+        return x
+
+    @cached_property
+    def _work(self) -> "_Work":
+        return _Work(self._start, self.steps, self.decisions, self._matrix.shape[0] // self.steps, **self._sizes)
+
+
+class _Work:
+    """The arrays that the kernels read and write. A `_bar` holds the adjoints of its namesake."""
+
+    def __init__(
+        self, start: Array, steps: int, decisions: int, inputs: int, knots: int, outputs: int, gathered: int, totals: int
+    ) -> None:
+        def pair(*shape: int) -> tuple[Array, Array]:
+            return lane_array(*shape), lane_array(*shape)
+
+        self.z, self.z_bar = pair(1, decisions)
+        self.knots, self.knots_bar = pair(1, knots)
+        self.inputs, self.inputs_bar = pair(steps, inputs)
+        self.states, self.states_bar = pair(steps + 1, len(start))
+        self.outputs, self.outputs_bar = pair(steps, outputs)
+        self.gathered, self.gathered_bar = pair(1, gathered)
+        self.totals, self.totals_bar = pair(1, totals)
+        self.residual, self.softness = lane_array(steps, 2), lane_array(1, 1)
+        self.each_step = np.broadcast_to(self.softness, (steps, 1, LANES))
+        self.states[0] = start[:, None]
+
+
+def _adjoint(function: ca.Function, inputs: int, outputs: int) -> ca.Function:
+    """(the inputs, a weight for each of the first outputs) -> the weighted sum's gradient in the first inputs."""
+    arguments = function.sx_in()
+    results = function.call(arguments)[:outputs]
+    weights = [ca.SX.sym("weight", result.numel()) for result in results]
+    gradients = ca.reverse(results, arguments[:inputs], [weights])[0]
+    return ca.Function("adjoint", arguments + weights, [ca.densify(part) for part in gradients], {"cse": True})
+
+
+def _uses(function: ca.Function, index: int) -> bool:
+    arguments = function.sx_in()
+    return bool(ca.depends_on(column(function.call(arguments)), arguments[index]))

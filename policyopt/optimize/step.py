@@ -1,0 +1,126 @@
+"""One step of condensed collocation, as a CasADi function.
+
+The step solves its own collocation equations, by sweeps of fixed-point iteration from the previous step's line. It
+carries the ledger's short history along, and hands out what the objective and the constraints need.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from policyopt.optimize.inputs import StepInputs
+from policyopt.optimize.linear import LinearPart, split_flows
+from policyopt.optimize.mesh import GAUSS, POINTS, Mesh, StepData
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.controls import Controls
+from policyopt.problem.graph import Graph, column
+from policyopt.problem.values import Kind, Value
+
+SWEEPS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    function: ca.Function
+    """(state, inputs, data, softness) -> (next state, outputs, (size of the last sweep's correction, size of f))."""
+    start: Array
+    data: Array
+    inputs: StepInputs
+    watched: list[Array]
+    """For each watched value, the places where it is sampled, in the outputs of all steps laid end to end."""
+    watched_times: list[Array]
+
+
+def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value], watched: list[Value]) -> Step:
+    """The outputs are each `summed` value's integral over the step, and then samples of the `watched` ones."""
+    data, split = StepData(), split_flows(graph)
+    bodies = [*summed, *watched, *(item.body for item in (*graph.today, *graph.past))]
+    linear = LinearPart(graph, split, mesh, data, column([split.f, *(body.sx for body in bodies)]))
+    inputs = StepInputs(controls, mesh, data)
+    length, ends_day = data.add(mesh.lengths), data.add(mesh.ends_day)
+    times = [data.add(mesh.edges[:-1] + point * mesh.lengths) for point in POINTS]
+    levels = [_line(inputs.at_gauss, point) for point in POINTS]
+
+    flows = graph.at_moment([split.f])
+    guess = [ca.SX.sym("f", split.f.numel()) for _ in GAUSS]
+    f = list(guess)
+    for _ in range(SWEEPS):
+        previous = list(f)
+        for node in (0, 1):
+            f[node] = flows(linear.signals(node + 1, f), levels[node + 1], times[node + 1], graph.softness)
+    residual = length * column([ca.norm_1(column(f) - column(previous)), ca.norm_1(column(f))])
+    moments = [(linear.signals(k, f), levels[k], times[k], graph.softness) for k in range(len(POINTS))]
+
+    def integral(body: Symbolic) -> Symbolic:
+        function = graph.at_moment([body])
+        return length / 2 * (function(*moments[1]) + function(*moments[2]))
+
+    ledger = _Ledger(graph, integral(column([item.body.sx for item in graph.today])), ends_day, moments[-1])
+    outputs = [ends_day * ledger.value(body.sx) if body.kind == Kind.DAILY else integral(body.sx) for body in summed]
+    samples = []  # for each watched value: the output, the point, and the steps in which it counts
+    for body in watched:
+        samples.append([])
+        for k, steps in _sampling(graph, mesh, body):
+            values = ledger.value(body.sx) if body.kind == Kind.DAILY else graph.at_moment([body.sx])(*moments[k])
+            for value in ca.vertsplit(values):
+                samples[-1].append((len(outputs), POINTS[k], steps))
+                outputs.append(value)
+
+    # The next step starts from this one's line, unless it is so much longer that the line would run wild.
+    stretch = data.add(np.minimum(np.append(mesh.lengths[1:] / mesh.lengths[:-1], 1.0), 2.0))
+    next_guess = [_line(f, 1 + point * stretch) for point in GAUSS]
+    state = column([linear.state, *guess, *ledger.state])
+    results = [column([linear.next_state(f), *next_guess, *ledger.next_state]), column(outputs), residual]
+    known, table = data.used_by(column(results), mesh.steps)
+    first_flows = flows(graph.states.readout @ graph.start, controls.no_intervention().values[0], 0, 0).full().ravel()
+    start = np.concatenate([linear.start, np.tile(np.nan_to_num(first_flows, posinf=0, neginf=0), 2)])
+    return Step(
+        function=ca.Function("step", [state, inputs.symbols, known, graph.softness], results, {"cse": True}),
+        start=np.pad(start, (0, state.numel() - len(start))),
+        data=table,
+        inputs=inputs,
+        watched=[np.concatenate([steps * len(outputs) + output for output, _, steps in rows]) for rows in samples],
+        watched_times=[
+            np.concatenate([mesh.edges[steps] + point * mesh.lengths[steps] for _, point, steps in rows])
+            for rows in samples
+        ],
+    )
+
+
+def _line(at_gauss: list[Symbolic], point: Symbolic) -> Symbolic:
+    """The straight line through two values at the Gauss points."""
+    if isinstance(point, float) and point in GAUSS:
+        return at_gauss[GAUSS.index(point)]
+    return at_gauss[0] + (at_gauss[1] - at_gauss[0]) * ((point - GAUSS[0]) / (GAUSS[1] - GAUSS[0]))
+
+
+def _sampling(graph: Graph, mesh: Mesh, body: Value) -> list[tuple[int, Array]]:
+    """The points at which to sample a value, and for each the steps. A step's start is new only if a control jumps."""
+    every, last = np.arange(mesh.steps), len(POINTS) - 1
+    if body.kind == Kind.DAILY:
+        return [(last, np.flatnonzero(mesh.ends_day))]
+    return [(0, every if ca.depends_on(body.sx, graph.controls) else every[:1])] + [(k, every) for k in range(1, last + 1)]
+
+
+class _Ledger:
+    """The part of the state that keeps what is counted by the day. It moves on only in a step that ends a day."""
+
+    def __init__(self, graph: Graph, this_step: Symbolic, ends_day: Symbolic, at_end: tuple[Symbolic, ...]) -> None:
+        self._graph = graph
+        self.state, self.next_state = [], []
+        today = this_step
+        if not ends_day.is_one():
+            self.state.append(ca.SX.sym("earlier_today", this_step.numel()))
+            today = this_step + self.state[0]
+            self.next_state.append((1 - ends_day) * today)
+        histories = [ca.SX.sym("history", memory.days) for memory in graph.past]
+        self._arguments = (*at_end, today, column([ca.sum1(history) if history.numel() else 0 for history in histories]))
+        for memory, history in zip(graph.past, histories, strict=True):
+            if memory.days:
+                shifted = column([self.value(memory.body.sx), history])[: memory.days]
+                self.state.append(history)
+                self.next_state.append(ends_day * shifted + (1 - ends_day) * history)
+
+    def value(self, body: Symbolic) -> Symbolic:
+        return self._graph.at_days_end([body])(*self._arguments)
