@@ -16,6 +16,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from policyopt.errors import PolicyoptError
+from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array
 
 LANES = 4
@@ -51,6 +52,7 @@ class Kernel:
     """
 
     def __init__(self, function: ca.Function, shared: Collection[int] = ()) -> None:
+        stop_if_interrupted()
         sizes = [function.nnz_in(i) for i in range(function.n_in())]
         sizes += [function.nnz_out(i) for i in range(function.n_out())]
         self._shapes = [(size,) if index in shared else (size, LANES) for index, size in enumerate(sizes)]
@@ -59,6 +61,7 @@ class Kernel:
         self._code: bytes = _target().emit_object(module)
 
     def __call__(self, *arrays: Array) -> None:
+        stop_if_interrupted()
         for array, shape in zip(arrays, self._shapes, strict=True):
             if array.shape != (len(arrays[0]), *shape) or array.dtype != float or not array[0].flags.c_contiguous:
                 raise ValueError(f"a kernel needs {len(arrays[0])} contiguous rows of {shape}; got {array.shape}")

@@ -50,6 +50,8 @@ class Program:
         rows = [slice(end - length, end) for end, length in zip(np.cumsum(lengths, dtype=int).tolist(), lengths, strict=True)]
         self.rows = sum(lengths)
         self.rows_of = {rule.name: part for rule, part in zip([*on_totals, *on_paths], rows, strict=False)}
+        self.row_weights = np.concatenate([np.empty(0), *(np.full(length, min(1, 10 / length)) for length in lengths)])
+        """Makes a path count about as much as a total does, however finely it is sampled."""
         self._ceilings = rows[len(self.rows_of) :]
         self._samples = np.concatenate([np.empty(0, dtype=int), *step.watched[: len(watched)]])
         self._finals = np.array([places[-1] for places in step.watched[len(watched) :]], dtype=int)
@@ -59,6 +61,7 @@ class Program:
         totals = ca.substitute(totals, symbols(peaks), ceilings * ca.DM(peak_sizes)) if peaks else totals
         gathered = column([symbols(integrals), symbols(finals), ceilings])
         totals = ca.Function("totals", [gathered, graph.softness], [totals])
+        self.operations = mesh.steps * step.function.n_instructions()
         self._start, self._data = step.start, step.data
         self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T.tocsr()
         self._sizes = {
@@ -100,10 +103,14 @@ class Program:
         work.outputs_bar[:, : self._integrals] = sums
         flat = work.outputs_bar.reshape(-1, LANES)
         flat[self._finals], flat[self._samples] = finals, row_weights[on_totals:]
-        back = slice(None, None, -1)
+        last = self.steps - 1
+        if not work.totals_bar.any():  # samples of paths alone: nothing after the latest of them matters
+            last = int(self._samples[row_weights[on_totals:].any(axis=1)].max(initial=0)) // work.outputs.shape[1]
+            work.states_bar[last + 1], work.inputs_bar[last + 1 :] = 0, 0
+        back = slice(last, None, -1)
         self._step_back(
-            *(work.states[-2::-1], work.inputs[back], self._data[back], work.each_step),
-            *(work.states_bar[:0:-1], work.outputs_bar[back], work.states_bar[-2::-1], work.inputs_bar[back]),
+            *(work.states[back], work.inputs[back], self._data[back], work.each_step[back]),
+            *(work.states_bar[1:][back], work.outputs_bar[back], work.states_bar[back], work.inputs_bar[back]),
         )
         work.knots_bar[0] = self._transposed @ work.inputs_bar.reshape(-1, LANES)
         self._knots_back(work.z, work.knots_bar, work.z_bar)

@@ -1,0 +1,41 @@
+"""Turn Ctrl-C into a request to stop, which long work honours at points where it can keep what it has.
+
+Left alone, the signal could land inside IPOPT or CasADi, which swallow it or report it as some other error.
+"""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+_requested = threading.Event()
+
+
+@contextmanager
+def deferred_interrupts() -> Iterator[None]:
+    """Within this block the first Ctrl-C only sets a flag. A second one interrupts at once."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, _note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        _requested.clear()
+
+
+def interrupt_requested() -> bool:
+    return _requested.is_set()
+
+
+def stop_if_interrupted() -> None:
+    if _requested.is_set():
+        raise KeyboardInterrupt
+
+
+def _note(number: int, frame: FrameType | None) -> None:
+    stop_if_interrupted()
+    _requested.set()

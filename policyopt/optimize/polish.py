@@ -1,0 +1,217 @@
+"""Finish a descent with IPOPT, to a local optimum and its multipliers.
+
+At an optimum most decisions sit on a bound and most rows are slack. IPOPT is shown the rest, with exact gradients
+and a Hessian from their differences. The conditions for optimality are then checked on the whole program; whatever
+fails them joins the working set, and IPOPT goes again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.interrupts import interrupt_requested, stop_if_interrupted
+from policyopt.optimize.descent import Point
+from policyopt.optimize.machine import LANES
+from policyopt.optimize.program import Program
+from policyopt.problem.arrays import Array
+
+ROUNDS = 8
+NEAR_BOUND = 0.03  # rows with less room than this are in the working set
+ROW_TOLERANCE = 1e-6
+SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
+HESSIAN_STEP = 1e-7
+WORK = 4e10
+"""IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
+
+OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-8,
+    "constr_viol_tol": ROW_TOLERANCE,
+    "acceptable_tol": 1e-5,
+    "acceptable_iter": 5,
+    "acceptable_constr_viol_tol": 1e-5,
+    "max_iter": 200,
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,
+    # The point is already close, so IPOPT must not begin by pushing it deep inside its bounds.
+    "mu_init": 1e-6,
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-4,
+    "warm_start_slack_bound_push": 1e-4,
+    "warm_start_mult_bound_push": 1e-6,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Polished:
+    point: Point
+    multipliers: Array  # of every row, in the objective's units
+    converged: bool
+    iterations: int
+
+
+def polish(
+    program: Program, x: Array, multipliers: Array, softness: float, scale: float, note: Callable[[Point], None]
+) -> Polished:
+    """`scale` is the objective's size, and `note` is told of every point that IPOPT tries."""
+    free, rows = np.zeros(program.size, dtype=bool), np.zeros(program.rows, dtype=bool)
+    multipliers, converged, iterations, work = multipliers / scale, False, 0, 0.0
+    for round_ in range(ROUNDS + 1):
+        objectives, excess = program.evaluate(_lanes(x), softness)
+        point = Point(x, objectives[0], excess[:, 0].max(initial=0))
+        slope = program.gradient(1 / scale, _lanes(multipliers))[:, 0]
+        # How hard each decision presses against its bound: negative if it wants to leave, and 0 if it is on neither.
+        pressing = np.where(x <= program.lower, slope, np.where(x >= program.upper, -slope, 0.0))
+        loose, broken = ~free & (pressing < -SLOPE_TOLERANCE), ~rows & (excess[:, 0] > ROW_TOLERANCE)
+        finished = round_ > 0 and not loose.any() and not broken.any()
+        if finished or round_ == ROUNDS or work > WORK or point.rank[0] == np.inf:
+            return Polished(point, multipliers * scale, converged and finished, iterations)
+        free |= loose | ((x > program.lower) & (x < program.upper))
+        held = np.flatnonzero(~free)
+        free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True
+        rows |= (excess[:, 0] > -NEAR_BOUND) | (multipliers > 0)
+        part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(rows), softness, scale, note, WORK - work)
+        x, multipliers, converged, steps = part.solve(multipliers, slope)
+        iterations, work = iterations + steps, work + part.work
+    raise AssertionError("the last round returns")
+
+
+def _lanes(vector: Array) -> Array:
+    return np.repeat(vector[:, None], LANES, axis=1)
+
+
+class _Part:
+    """The program with only some decisions free, and only some rows."""
+
+    def __init__(
+        self,
+        program: Program,
+        x: Array,
+        free: Any,
+        rows: Any,
+        softness: float,
+        scale: float,
+        note: Callable[[Point], None],
+        allowance: float,
+    ) -> None:
+        self.program, self.x, self.free, self.rows = program, x, free, rows
+        self.softness, self.scale, self.note, self.allowance = softness, scale, note, allowance
+        self.work = 0.0
+        self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
+
+    def solve(self, multipliers: Array, slope: Array) -> tuple[Array, Array, bool, int]:
+        n, m, dense = len(self.free), len(self.rows), ca.Sparsity.dense
+        point, none, one, rows = dense(n, 1), dense(0, 1), dense(1, 1), dense(m, 1)
+        outputs = {"x": point, "f": one, "g": rows, "lam_x": point, "lam_g": rows, "lam_p": none}
+        calls = {
+            "grad_f": _Call("grad_f", [point, none], [one, point], self._gradient),
+            "jac_g": _Call("jac_g", [point, none], [rows, dense(m, n)], self._jacobian),
+            "hess_lag": _Call("hess_lag", [point, none, one, rows], [ca.Sparsity.upper(n)], self._hessian),
+            "iteration_callback": _Call("stop", [outputs[name] for name in ca.nlpsol_out()], [one], self._stop),
+        }
+        values = _Call("values", [point], [one, rows], self._values)
+        y = ca.MX.sym("y", n)
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+        solver = ca.nlpsol("polish", "ipopt", dict(zip("xfg", (y, *values(y)), strict=True)), {**calls, **quiet, "ipopt": OPTIONS})
+        lower, upper = self.program.lower[self.free], self.program.upper[self.free]
+        found = solver(
+            x0=self.x[self.free], lbx=lower, ubx=upper, ubg=0, lam_g0=multipliers[self.rows], lam_x0=-slope[self.free]
+        )
+        stop_if_interrupted()
+        for call in (values, *calls.values()):
+            if call.error is not None:
+                raise call.error
+        y, pull = (found[name].full().ravel() for name in ("x", "lam_x"))
+        # IPOPT ends just inside the bounds that hold a decision; put it on them.
+        y = np.where((y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y))
+        multipliers = np.zeros(self.program.rows)
+        multipliers[self.rows] = np.maximum(found["lam_g"].full().ravel(), 0)
+        return self._whole(y), multipliers, bool(solver.stats()["success"]), int(solver.stats()["iter_count"])
+
+    def _whole(self, y: Array) -> Array:
+        x = self.x.copy()
+        x[self.free] = y
+        return x
+
+    def _values(self, y: Array) -> list[Any]:
+        if self._last[0] != y.tobytes():
+            x = self._whole(y)
+            objectives, excess = self.program.evaluate(_lanes(x), self.softness)
+            self.work += self.program.operations
+            self.note(Point(x, objectives[0], excess[:, 0].max(initial=0)))
+            self._last = (y.tobytes(), objectives[0] / self.scale, excess[self.rows, 0])
+        return list(self._last[1:])
+
+    def _gradient(self, y: Array, _: Array) -> list[Any]:
+        objective = self._values(y)[0]
+        return [objective, self.program.gradient(1 / self.scale, np.zeros((self.program.rows, LANES)))[self.free, 0]]
+
+    def _jacobian(self, y: Array, _: Array) -> list[Any]:
+        excess, jacobian = self._values(y)[1], np.empty((len(self.rows), len(y)))
+        for first in range(0, len(self.rows), LANES):
+            rows = self.rows[first : first + LANES]
+            weights = np.zeros((self.program.rows, LANES))
+            weights[rows, np.arange(len(rows))] = 1
+            jacobian[first : first + LANES] = self.program.gradient(0.0, weights)[self.free, : len(rows)].T
+            self.work += self.program.operations
+        return [excess, jacobian.ravel(order="F")]
+
+    def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Any]:
+        weights = np.zeros((self.program.rows, LANES))
+        weights[self.rows] = row_weights[:, None]
+        nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
+        points = np.vstack([y, y + np.diag(nudges), *[y] * (-(len(y) + 1) % LANES)])
+        gradients = []
+        for batch in points.reshape(-1, LANES, len(y)):
+            self.program.evaluate(np.column_stack([self._whole(point) for point in batch]), self.softness)
+            gradients.extend(self.program.gradient(objective_weight[0] / self.scale, weights)[self.free].T)
+            self.work += 3 * self.program.operations
+        self._last = (b"", *self._last[1:])
+        hessian = (np.array(gradients[1 : len(y) + 1]) - gradients[0]) / nudges[:, None]
+        return [((hessian + hessian.T) / 2)[np.tril_indices(len(y))]]
+
+    def _stop(self, *_: Array) -> list[Any]:
+        return [float(self.work > self.allowance or interrupt_requested())]
+
+
+class _Call(ca.Callback):  # type: ignore[misc]
+    """A NumPy function that CasADi can call. An exception cannot cross IPOPT, so it is kept in `error`."""
+
+    def __init__(self, name: str, inputs: list[Any], outputs: list[Any], function: Callable[..., list[Any]]) -> None:
+        super().__init__()
+        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self.error: BaseException | None = None
+        self.construct(name, {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return self._inputs[index]
+
+    def get_sparsity_out(self, index: int) -> Any:
+        return self._outputs[index]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        try:
+            arrays = [
+                np.zeros(shape.nnz()) if memory is None else np.frombuffer(memory).copy()
+                for memory, shape in zip(arguments, self._inputs, strict=True)
+            ]
+            values = self._function(*arrays)
+        except BaseException as error:
+            self.error, values = error, [np.nan] * len(results)
+        for memory, value in zip(results, values, strict=True):
+            if memory is not None:
+                np.frombuffer(memory)[:] = value
+        return 0

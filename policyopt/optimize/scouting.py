@@ -1,0 +1,126 @@
+"""Look for the best basin: screen many policies, race the promising ones, and then vary the winners."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from policyopt.jobs import Jobs
+from policyopt.optimize.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance
+from policyopt.optimize.machine import LANES
+from policyopt.optimize.program import Program
+from policyopt.optimize.starts import at_rest, random_start, variation
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls
+
+SCREENED_FOR_EACH_START = 16
+GENERATIONS = 3
+FINALISTS = 2 * LANES
+SAME_VALUE = 1e-3
+"""Starts whose objectives are this close count as having ended at the same value."""
+
+Progress = Callable[[str], None]
+
+
+class Scout:
+    """`best` is always the best point so far, so that an interruption loses nothing."""
+
+    def __init__(self, program: Program, controls: Controls, jobs: Jobs, seed: int, progress: Progress) -> None:
+        self.program, self.controls, self.jobs, self.progress = program, controls, jobs, progress
+        self.random = np.random.default_rng(seed)
+        self.best: Point | None = None
+        self.least_scale = 1.0
+        self.tried = 0
+        self.dropped: list[Descent] = []
+
+    def search(self, starts: int) -> list[Descent]:
+        """The finalists, the most promising first. Two fifths of the starts are fresh, and the rest are variations."""
+        varied = starts // 5
+        field = self._screen(starts - GENERATIONS * varied)
+        self.tried += len(field)
+        field = self._race(field, [(2, 0.5), (3, 0.5), (4, 1.0)], "fresh starts")
+        for generation in range(GENERATIONS if varied else 0):
+            children = [self._child(field) for _ in range(varied)]
+            self.tried += varied
+            field = self._ranked(field + self._race(children, [(2, 0.5), (4, 1.0)], f"variations, round {generation + 1}"))
+        return self._race(self._cut(field, FINALISTS), [(4, 1.0)], "finalists")
+
+    def continued(self, descents: list[Descent], legs: int, what: str) -> list[Descent]:
+        size = LANES * min(math.ceil(len(descents) / LANES / self.jobs.workers), 2)
+        batches = [descents[first : first + size] for first in range(0, len(descents), size)]
+        self.progress(what)
+        for index, batch in self.jobs.run(advance, [(self.program, batch, legs, self.least_scale) for batch in batches]):
+            batches[index] = batch
+            self.note([descent.best for descent in batch])
+            self.progress(what)
+        return [descent for batch in batches for descent in batch]
+
+    def note(self, points: list[Point]) -> None:
+        self.best = min([*points, *filter(None, [self.best])], key=lambda point: point.rank)
+
+    def points(self, decisions: list[Array]) -> list[Point]:
+        points = []
+        for first in range(0, len(decisions), LANES):
+            batch = decisions[first : first + LANES]
+            x = self.program.with_ceilings(np.column_stack(batch + batch[:1] * (LANES - len(batch))))
+            objectives, excess = self.program.evaluate(x, 0.0)
+            points += [Point(x[:, k].copy(), objectives[k], excess[:, k].max(initial=0)) for k in range(len(batch))]
+        return points
+
+    def _screen(self, count: int) -> list[Descent]:
+        """Half the starts are the best of the screened policies. How good a start looks says little, so half are not."""
+        self.progress("screening policies")
+        drawn = [random_start(self.controls, self.random) for _ in range(count * SCREENED_FOR_EACH_START)]
+        points = self.points([at_rest(self.controls), *drawn])
+        self.note(points)
+        points = [point for point in points if point.rank[0] < math.inf] or points[:1]
+        typical = float(np.median([abs(point.objective) for point in points]))
+        self.least_scale = 0.1 * typical if 0 < typical < math.inf else 1.0
+        merits = [point.objective + self.least_scale * min(point.violation, 1e3) for point in points]
+        order = dict.fromkeys([0, *np.argsort(merits)[: count // 2].tolist(), *range(len(points))])
+        penalties = np.exp(self.random.uniform(0, np.log(30), count))
+        return [
+            Descent(points[index], points[index], np.zeros(self.program.rows), penalty)
+            for index, penalty in zip(order, penalties, strict=False)
+        ]
+
+    def _child(self, field: list[Descent]) -> Descent:
+        parent = field[min(self.random.geometric(0.4), len(field)) - 1]
+        other = field[self.random.integers(min(len(field), FINALISTS))]
+        z = [descent.here.x[: self.program.decisions] for descent in (parent, other)]
+        point = self.points([variation(self.controls, z[0], z[1], self.random)])[0]
+        here = replace(point, objective=parent.here.objective)  # the parent's objective is the better measure of scale
+        penalty = float(np.exp(self.random.uniform(np.log(3), np.log(30))))
+        return Descent(here, point, parent.multipliers, penalty, FIRST_SOFTNESS / 2, parent.stretch)
+
+    def _race(self, field: list[Descent], heats: list[tuple[int, float]], what: str) -> list[Descent]:
+        """Each heat is so many legs, after which that share of the field goes on."""
+        for legs, share in heats:
+            keep = LANES * math.ceil(share * len(field) / LANES)
+            field = self._cut(self._ranked(self.continued(field, legs, what)), keep)
+        return field
+
+    def _cut(self, field: list[Descent], keep: int) -> list[Descent]:
+        self.dropped += field[keep:]
+        return field[:keep]
+
+    def _ranked(self, field: list[Descent]) -> list[Descent]:
+        """The most promising first, with descents that have met merged into one."""
+        kept: list[Descent] = []
+        for descent in sorted(field, key=_standing):
+            twin = next((index for index, other in enumerate(kept) if self._same(descent, other)), None)
+            if twin is None:
+                kept.append(descent)
+            else:
+                kept[twin] = replace(kept[twin], starts=kept[twin].starts + descent.starts)
+        return kept
+
+    def _same(self, one: Descent, other: Descent) -> bool:
+        gap = abs(one.promise - other.promise) / max(abs(one.promise), self.least_scale)
+        return gap < 1e-6 or (gap < SAME_VALUE and bool(np.abs(one.here.x - other.here.x).max() < 0.1))
+
+
+def _standing(descent: Descent) -> float:
+    """A descent that is still outside the constraints usually ends a little dearer than its promise."""
+    return descent.promise + abs(descent.promise) * 0.1 * max(min(descent.here.violation, 10) - NEARLY_FEASIBLE, 0)

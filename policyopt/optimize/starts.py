@@ -1,0 +1,92 @@
+"""Invent starting policies from the controls' shapes alone, and variations on policies that did well."""
+
+import numpy as np
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls, Lever
+from policyopt.problem.shapes import Free, Shape, Stages
+
+
+def at_rest(controls: Controls) -> Array:
+    """The decisions nearest to no intervention."""
+    return np.concatenate([_at_rest(lever) for lever in controls.levers])
+
+
+def random_start(controls: Controls, random: np.random.Generator) -> Array:
+    """Some of the levers are used together, over one stretch of time whose length is spread over orders of magnitude."""
+    span = controls.horizon * min(np.exp(random.uniform(np.log(0.04), 0.4)), 1.0)
+    begin = 0.0 if random.random() < 0.3 else span * random.random() ** 2
+    share_used, strength = random.uniform(0.1, 1.2), random.uniform(0.2, 1.5)
+    parts = []
+    for lever in controls.levers:
+        shape, z = lever.shape, _at_rest(lever)
+        if not isinstance(shape, Free):
+            z = _random_keys(shape, span / controls.horizon, random)
+        elif shape.size and random.random() < share_used:
+            far = float(z[0] < 0.5) if z[0] in (0, 1) else float(random.random() < 0.5)
+            during = (shape.times >= begin - shape.every / 2) & (shape.times <= begin + span + shape.every / 2)
+            z[during] += (far - z[during]) * min(strength * random.uniform(0.5, 1.5), 1.0)
+        parts.append(z)
+    return np.concatenate(parts)
+
+
+def variation(controls: Controls, z: Array, other: Array, random: np.random.Generator) -> Array:
+    """A policy near z, but far enough to fall into a neighbouring optimum. `other` is another good policy."""
+    z, rest = z.copy(), at_rest(controls)
+    parts = [(lever, part) for lever, part in controls.parts() if lever.shape.size]
+    in_use = [lever.shape.times[np.abs(z - rest)[part] > 0.02] for lever, part in parts if isinstance(lever.shape, Free)]
+    busy = np.concatenate([[], *in_use])
+    busy = busy if len(busy) else np.array([0.0, controls.horizon])
+    when, width = random.choice(busy), np.ptp(busy) * random.uniform(0.05, 0.4)
+    kind = random.choice(["blur", "shift", "blend", "redraw", "redraw", "fade"])
+    steps, share, always = random.choice([-1, 1]) * random.uniform(0.5, 1.5), random.random(), random.integers(len(parts))
+    for index, (lever, part) in enumerate(parts):
+        shape, picked = lever.shape, index == always or random.random() < 0.25
+        if kind == "blend":
+            z[part] += (other[part] - z[part]) * (0.5 if share < 0.5 else picked)
+        elif not isinstance(shape, Free):
+            if kind in ("blur", "shift"):
+                z[part] = z[part] * np.exp(random.normal(0, 0.4, shape.size)) + random.normal(0, 0.02, shape.size)
+            elif picked:
+                again = (random.random(shape.size) < 0.5) | (shape.size == 1)
+                z[part] = np.where(again, _random_keys(shape, np.exp(random.uniform(-3, 0)), random), z[part])
+        elif kind == "blur":
+            z[part] = np.mean([_shifted(shape, z[part], by * steps) for by in (-1, 0, 1)], axis=0)
+        elif kind == "shift":
+            z[part] = np.where((shape.times >= when) | (share < 0.5), _shifted(shape, z[part], steps), z[part])
+        else:
+            near = np.abs(shape.times - when) <= width + shape.every
+            if kind == "fade":
+                z[part] = np.where(near, rest[part] + (z[part] - rest[part]) * share * 0.7, z[part])
+            elif picked:
+                z[part] = np.where(near, float(z[part][near].mean() < 0.5), z[part])
+    return np.clip(z, 0, 1)
+
+
+def carried_over(old: Controls, z: Array, new: Controls) -> Array:
+    """The same policy in the decisions of refined controls."""
+    policy = old.policy(z)
+    parts = [
+        lever.shape.nearest(policy.at(lever.shape.times)[:, index]) if isinstance(lever.shape, Free) else z[part]
+        for index, (lever, (_, part)) in enumerate(zip(new.levers, old.parts(), strict=True))
+    ]
+    return np.concatenate(parts)
+
+
+def _at_rest(lever: Lever) -> Array:
+    if isinstance(lever.shape, Free):
+        return lever.shape.nearest(np.full(lever.shape.size, lever.normal))
+    return np.zeros(lever.shape.size)
+
+
+def _shifted(shape: Free, z: Array, steps: float) -> Array:
+    return np.interp(shape.times - steps * shape.every, shape.times, z)
+
+
+def _random_keys(shape: Shape, reach: float, random: np.random.Generator) -> Array:
+    """Decisions that mostly lie within the first `reach` of their ranges."""
+    if isinstance(shape, Stages):
+        times = np.sort(random.random(shape.gaps)) * reach
+        shares = np.diff(times, prepend=0) / (1 - np.append(0, times[:-1]))
+        return np.append(shares, random.random(shape.size - shape.gaps))
+    return random.random(shape.size) * np.where(random.random(shape.size) < 0.7, reach, 1.0)
