@@ -1,0 +1,56 @@
+"""Optimal control of epidemics: state the model and the costs, and get a policy that a simulator has checked.
+
+The names exported here are the public API. The modules below them are not, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from policyopt.api import list as list  # left out of __all__, so that `import *` cannot hide the built-in
+from policyopt.api import load, simulate, solve
+from policyopt.errors import InputError, PolicyoptError, SimulationError
+from policyopt.version import __version__
+
+if TYPE_CHECKING:
+    from policyopt.files.problems import Problem
+    from policyopt.problem import fn
+    from policyopt.problem.expr import Expr
+    from policyopt.problem.model import Model
+    from policyopt.result import Result
+    from policyopt.tables.ages import read_column
+
+__all__ = [
+    "Expr",
+    "InputError",
+    "Model",
+    "PolicyoptError",
+    "Problem",
+    "Result",
+    "SimulationError",
+    "__version__",
+    "fn",
+    "load",
+    "read_column",
+    "simulate",
+    "solve",
+]
+
+_ON_DEMAND = {
+    "Expr": "problem.expr",
+    "Model": "problem.model",
+    "Problem": "files.problems",
+    "Result": "result",
+    "read_column": "tables.ages",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "fn":
+        return import_module("policyopt.problem.fn")
+    if name in _ON_DEMAND:
+        return getattr(import_module(f"policyopt.{_ON_DEMAND[name]}"), name)
+    raise AttributeError(f"module 'policyopt' has no attribute {name!r}")
+
+
+def __dir__() -> Any:
+    return [*__all__, "list"]

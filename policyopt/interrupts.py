@@ -13,8 +13,11 @@ _requested = threading.Event()
 
 
 @contextmanager
-def deferred_interrupts() -> Iterator[None]:
-    """Within this block the first Ctrl-C only sets a flag. A second one interrupts at once."""
+def deferred_interrupts(then_raise: bool = False) -> Iterator[None]:
+    """Within this block the first Ctrl-C only sets a flag. A second one interrupts at once.
+
+    With `then_raise`, a Ctrl-C takes its usual effect when the block ends. Otherwise the block has dealt with it.
+    """
     ours = threading.current_thread() is threading.main_thread()
     if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
@@ -22,6 +25,8 @@ def deferred_interrupts() -> Iterator[None]:
     signal.signal(signal.SIGINT, _note)
     try:
         yield
+        if then_raise:
+            stop_if_interrupted()
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         _requested.clear()

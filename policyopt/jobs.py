@@ -12,7 +12,9 @@ from policyopt.errors import PolicyoptError
 from policyopt.interrupts import stop_if_interrupted
 
 T = TypeVar("T")
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 _IDLE_SECONDS = 120  # after which a worker leaves, so that none outlives a parent that was killed
 
 
@@ -70,7 +72,9 @@ class Jobs:
 
 
 def _prepare(preload: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole process group, and is the parent's to handle
+    signal.signal(
+        signal.SIGINT, signal.SIG_IGN
+    )  # Ctrl-C reaches the whole process group, and is the parent's to handle
     import_module(preload)
 
 

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from policyopt.optimize.lanes import Evaluate, Lagrangian, run_in_lanes
+from policyopt.optimize.lanes import Evaluate, Evaluation, Lagrangian, run_in_lanes
+from policyopt.optimize.machine import LANES
 from policyopt.optimize.program import Program
 from policyopt.problem.arrays import Array
 
@@ -35,6 +36,17 @@ class Point:
         if not math.isfinite(self.objective + self.violation):
             return math.inf, math.inf
         return (self.violation if self.violation > NEARLY_FEASIBLE else 0.0), self.objective
+
+
+def exact_points(program: Program, policies: list[Array]) -> list[Point]:
+    """Evaluate decisions with no corner rounded, and with each ceiling on its peak."""
+    points = []
+    for first in range(0, len(policies), LANES):
+        batch = [z[: program.decisions] for z in policies[first : first + LANES]]
+        x = program.with_ceilings(np.column_stack(batch + batch[:1] * (LANES - len(batch))))
+        objectives, excess = program.evaluate(x, 0.0)
+        points += [Point(x[:, k].copy(), objectives[k], excess[:, k].max(initial=0)) for k in range(len(batch))]
+    return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +77,14 @@ def advance(program: Program, descents: list[Descent], legs: int, least_scale: f
 def _leg(program: Program, descent: Descent, evaluate: Evaluate, least_scale: float) -> Descent:
     scale, stretch = max(abs(descent.here.objective), least_scale), descent.stretch
     lagrangian = Lagrangian(scale, descent.multipliers / scale, descent.penalty * program.row_weights, descent.softness)
-    seen = []
+    seen: list[Evaluation] = []
 
     def merit(y: Array) -> tuple[float, Array]:
         found = evaluate(np.clip(y / stretch, program.lower, program.upper), lagrangian)
         if not np.isfinite(found.value + found.gradient.sum()):
-            return (seen[0].value if seen else 0.0) + 1e3, np.zeros_like(y)  # a wall, from which the line search backs off
+            return (seen[0].value if seen else 0.0) + 1e3, np.zeros_like(
+                y
+            )  # a wall, from which the line search backs off
         seen.append(found)
         return found.value, found.gradient / stretch
 

@@ -33,7 +33,10 @@ class Lagrangian:
         return np.asarray(np.maximum(self.multipliers + self.penalty * excess, 0))
 
     def value(self, objective: float, excess: Array) -> float:
-        return objective / self.scale + float(((self.pressure(excess) ** 2 - self.multipliers**2) / self.penalty).sum()) / 2
+        return (
+            objective / self.scale
+            + float(((self.pressure(excess) ** 2 - self.multipliers**2) / self.penalty).sum()) / 2
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +53,17 @@ Evaluate = Callable[[Array, Lagrangian], Evaluation]
 
 def evaluate_together(program: Program, requests: Sequence[tuple[Array, Lagrangian]]) -> list[Evaluation]:
     padded = [*requests, *[requests[0]] * (LANES - len(requests))]
-    objectives, excess = program.evaluate(np.column_stack([x for x, _ in padded]), np.array([l.softness for _, l in padded]))
+    objectives, excess = program.evaluate(
+        np.column_stack([x for x, _ in padded]), np.array([l.softness for _, l in padded])
+    )
     with np.errstate(all="ignore"):
         pressure = np.column_stack([l.pressure(excess[:, lane]) for lane, (_, l) in enumerate(padded)])
         gradients = program.gradient(np.array([1 / l.scale for _, l in padded]), pressure)
         return [
             Evaluation(x.copy(), objective, rows, l.value(objective, rows), gradient)
-            for (x, l), objective, rows, gradient in zip(requests, objectives, excess.T.copy(), gradients.T.copy(), strict=False)
+            for (x, l), objective, rows, gradient in zip(
+                requests, objectives, excess.T.copy(), gradients.T.copy(), strict=False
+            )
         ]
 
 

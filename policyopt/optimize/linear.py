@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.sparse.csgraph import shortest_path
 
 from policyopt.optimize.mesh import GAUSS, POINTS, Mesh, StepData
-from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.graph import Graph, column
 
 
@@ -126,11 +126,13 @@ def _response(split: Split, feeds: Array, mesh: Mesh) -> Array:
     random = np.random.default_rng(0)
     frequencies = np.geomspace(1 / mesh.edges[-1], 1 / mesh.lengths.max(), 6) * random.uniform(1, 2, 6)
     identity = np.eye(len(split.A))
-    columns = [np.linalg.solve(s * identity - split.A, split.B @ random.uniform(1, 2, split.B.shape[1])) for s in frequencies]
-    return np.asarray(np.array(columns).T * (feeds @ np.abs(split.B)).any(axis=1)[:, None])
+    columns = [
+        np.linalg.solve(s * identity - split.A, split.B @ random.uniform(1, 2, split.B.shape[1])) for s in frequencies
+    ]
+    return np.asarray(np.array(columns).T * (feeds @ np.abs(split.B)).any(axis=1, keepdims=True))
 
 
-def _leaders(response: Array) -> tuple[np.ndarray[tuple[int], np.dtype[np.intp]], Array]:
+def _leaders(response: Array) -> tuple[Indices, Array]:
     """For each row, the first row that it is a multiple of, and that multiple: 0 for a row of zeros."""
     leader, ratio = np.arange(len(response)), response.any(axis=1).astype(float)
     for row in np.flatnonzero(ratio):

@@ -105,7 +105,11 @@ class _Writer:
         function, arguments = self.function, range(self.function.n_in() + self.function.n_out())
         slots: dict[int, str] = {}
         for k in range(function.n_instructions()):
-            op, reads, writes = function.instruction_id(k), function.instruction_input(k), function.instruction_output(k)
+            op, reads, writes = (
+                function.instruction_id(k),
+                function.instruction_input(k),
+                function.instruction_output(k),
+            )
             if op == ca.OP_CONST:
                 slots[writes[0]] = _constant(function.instruction_constant(k))
             elif op == ca.OP_INPUT:

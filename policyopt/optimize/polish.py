@@ -16,7 +16,7 @@ from policyopt.interrupts import interrupt_requested, stop_if_interrupted
 from policyopt.optimize.descent import Point
 from policyopt.optimize.machine import LANES
 from policyopt.optimize.program import Program
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Indices
 
 ROUNDS = 8
 NEAR_BOUND = 0.03  # rows with less room than this are in the working set
@@ -52,6 +52,10 @@ class Polished:
     multipliers: Array  # of every row, in the objective's units
     converged: bool
     iterations: int
+
+    @property
+    def feasible(self) -> bool:
+        return self.point.rank[0] == 0
 
 
 def polish(
@@ -91,8 +95,8 @@ class _Part:
         self,
         program: Program,
         x: Array,
-        free: Any,
-        rows: Any,
+        free: Indices,
+        rows: Indices,
         softness: float,
         scale: float,
         note: Callable[[Point], None],
@@ -116,7 +120,9 @@ class _Part:
         values = _Call("values", [point], [one, rows], self._values)
         y = ca.MX.sym("y", n)
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        solver = ca.nlpsol("polish", "ipopt", dict(zip("xfg", (y, *values(y)), strict=True)), {**calls, **quiet, "ipopt": OPTIONS})
+        solver = ca.nlpsol(
+            "polish", "ipopt", dict(zip("xfg", (y, *values(y)), strict=True)), {**calls, **quiet, "ipopt": OPTIONS}
+        )
         lower, upper = self.program.lower[self.free], self.program.upper[self.free]
         found = solver(
             x0=self.x[self.free], lbx=lower, ubx=upper, ubg=0, lam_g0=multipliers[self.rows], lam_x0=-slope[self.free]
@@ -127,7 +133,9 @@ class _Part:
                 raise call.error
         y, pull = (found[name].full().ravel() for name in ("x", "lam_x"))
         # IPOPT ends just inside the bounds that hold a decision; put it on them.
-        y = np.where((y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y))
+        y = np.where(
+            (y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y)
+        )
         multipliers = np.zeros(self.program.rows)
         multipliers[self.rows] = np.maximum(found["lam_g"].full().ravel(), 0)
         return self._whole(y), multipliers, bool(solver.stats()["success"]), int(solver.stats()["iter_count"])

@@ -35,8 +35,14 @@ class Program:
         on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
         on_paths = [rule for rule in graph.constraints if rule.kind != Kind.TOTAL]
         totals = column([graph.objective, *(rule.excess / scales.constraints[rule.name] for rule in on_totals)])
-        sized = [pair for pair in zip(graph.reductions, scales.reductions, strict=True) if ca.depends_on(totals, pair[0].symbol)]
-        integrals, finals, peaks = ([item for item, _ in sized if item.how == how] for how in ("integral", "final", "peak"))
+        sized = [
+            pair
+            for pair in zip(graph.reductions, scales.reductions, strict=True)
+            if ca.depends_on(totals, pair[0].symbol)
+        ]
+        integrals, finals, peaks = (
+            [item for item, _ in sized if item.how == how] for how in ("integral", "final", "peak")
+        )
         peak_sizes = [abs(size) or 1.0 for item, size in sized if item.how == "peak"]
         watched = [Value(rule.excess / scales.constraints[rule.name], rule.kind) for rule in on_paths]
         watched += [Value(item.body.sx / size, item.body.kind) for item, size in zip(peaks, peak_sizes, strict=True)]
@@ -45,9 +51,14 @@ class Program:
         self.decisions, self.size, self.steps = controls.size, controls.size + len(peaks), mesh.steps
         self.lower = np.append(np.zeros(controls.size), np.full(len(peaks), -np.inf))
         self.upper = np.append(np.ones(controls.size), np.full(len(peaks), np.inf))
-        self.rounds_corners = bool(step.function.nnz_in(3) and _uses(step.function, 3)) or bool(ca.depends_on(totals, graph.softness))
+        self.rounds_corners = bool(step.function.nnz_in(3) and _uses(step.function, 3)) or bool(
+            ca.depends_on(totals, graph.softness)
+        )
         lengths = [rule.quantity.numel() for rule in on_totals] + [len(rows) for rows in step.watched[: len(watched)]]
-        rows = [slice(end - length, end) for end, length in zip(np.cumsum(lengths, dtype=int).tolist(), lengths, strict=True)]
+        rows = [
+            slice(end - length, end)
+            for end, length in zip(np.cumsum(lengths, dtype=int).tolist(), lengths, strict=True)
+        ]
         self.rows = sum(lengths)
         self.rows_of = {rule.name: part for rule, part in zip([*on_totals, *on_paths], rows, strict=False)}
         self.row_weights = np.concatenate([np.empty(0), *(np.full(length, min(1, 10 / length)) for length in lengths)])
@@ -61,6 +72,7 @@ class Program:
         totals = ca.substitute(totals, symbols(peaks), ceilings * ca.DM(peak_sizes)) if peaks else totals
         gathered = column([symbols(integrals), symbols(finals), ceilings])
         totals = ca.Function("totals", [gathered, graph.softness], [totals])
+        self.longest_step = float(mesh.lengths.max())
         self.operations = mesh.steps * step.function.n_instructions()
         self._start, self._data = step.start, step.data
         self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T.tocsr()
@@ -83,7 +95,9 @@ class Program:
         work.z[0], work.softness[:] = x[:decisions], softness
         self._knots(work.z, work.knots)
         work.inputs[:] = (self._matrix @ work.knots[0]).reshape(work.inputs.shape)
-        self._step(work.states[:-1], work.inputs, self._data, work.each_step, work.states[1:], work.outputs, work.residual)
+        self._step(
+            work.states[:-1], work.inputs, self._data, work.each_step, work.states[1:], work.outputs, work.residual
+        )
         flat = work.outputs.reshape(-1, LANES)
         with np.errstate(all="ignore"):  # a policy under which the step blows up is for the caller to reject
             sums = work.outputs[:, : self._integrals].sum(axis=0)
@@ -118,7 +132,7 @@ class Program:
         return np.concatenate([work.z_bar[0], ceilings - pressing])
 
     def residual(self) -> Array:
-        """How much the last sweep still moved the non-linear flows, as a share of them, at the points last evaluated."""
+        """The share by which the last sweep still moved the non-linear flows, at the points last evaluated."""
         correction, size = self._work.residual.sum(axis=0)
         return np.asarray(correction / np.where(size > 0, size, 1.0))
 
@@ -139,7 +153,15 @@ class _Work:
     """The arrays that the kernels read and write. A `_bar` holds the adjoints of its namesake."""
 
     def __init__(
-        self, start: Array, steps: int, decisions: int, inputs: int, knots: int, outputs: int, gathered: int, totals: int
+        self,
+        start: Array,
+        steps: int,
+        decisions: int,
+        inputs: int,
+        knots: int,
+        outputs: int,
+        gathered: int,
+        totals: int,
     ) -> None:
         def pair(*shape: int) -> tuple[Array, Array]:
             return lane_array(*shape), lane_array(*shape)

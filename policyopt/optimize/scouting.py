@@ -1,26 +1,24 @@
 """Look for the best basin: screen many policies, race the promising ones, and then vary the winners."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from policyopt.jobs import Jobs
-from policyopt.optimize.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance
+from policyopt.optimize.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance, exact_points
 from policyopt.optimize.machine import LANES
 from policyopt.optimize.program import Program
 from policyopt.optimize.starts import at_rest, random_start, variation
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
+from policyopt.progress import Progress
 
 SCREENED_FOR_EACH_START = 16
 GENERATIONS = 3
 FINALISTS = 2 * LANES
 SAME_VALUE = 1e-3
 """Starts whose objectives are this close count as having ended at the same value."""
-
-Progress = Callable[[str], None]
 
 
 class Scout:
@@ -43,33 +41,40 @@ class Scout:
         for generation in range(GENERATIONS if varied else 0):
             children = [self._child(field) for _ in range(varied)]
             self.tried += varied
-            field = self._ranked(field + self._race(children, [(2, 0.5), (4, 1.0)], f"variations, round {generation + 1}"))
+            field = self._ranked(
+                field + self._race(children, [(2, 0.5), (4, 1.0)], f"variations, round {generation + 1}")
+            )
         return self._race(self._cut(field, FINALISTS), [(4, 1.0)], "finalists")
 
     def continued(self, descents: list[Descent], legs: int, what: str) -> list[Descent]:
         size = LANES * min(math.ceil(len(descents) / LANES / self.jobs.workers), 2)
         batches = [descents[first : first + size] for first in range(0, len(descents), size)]
-        self.progress(what)
-        for index, batch in self.jobs.run(advance, [(self.program, batch, legs, self.least_scale) for batch in batches]):
+        self._report(what)
+        for index, batch in self.jobs.run(
+            advance, [(self.program, batch, legs, self.least_scale) for batch in batches]
+        ):
             batches[index] = batch
             self.note([descent.best for descent in batch])
-            self.progress(what)
+            self._report(what)
         return [descent for batch in batches for descent in batch]
 
     def note(self, points: list[Point]) -> None:
         self.best = min([*points, *filter(None, [self.best])], key=lambda point: point.rank)
 
-    def points(self, decisions: list[Array]) -> list[Point]:
-        points = []
-        for first in range(0, len(decisions), LANES):
-            batch = decisions[first : first + LANES]
-            x = self.program.with_ceilings(np.column_stack(batch + batch[:1] * (LANES - len(batch))))
-            objectives, excess = self.program.evaluate(x, 0.0)
-            points += [Point(x[:, k].copy(), objectives[k], excess[:, k].max(initial=0)) for k in range(len(batch))]
-        return points
+    def points(self, policies: list[Array]) -> list[Point]:
+        return exact_points(self.program, policies)
+
+    def move_to(self, program: Program, controls: Controls, z: Array) -> Point:
+        """Carry on with another program, from these decisions."""
+        point = exact_points(program, [z])[0]
+        self.program, self.controls, self.best = program, controls, point
+        return point
+
+    def _report(self, what: str) -> None:
+        self.progress(what, self.best.objective if self.best and not self.best.rank[0] else None)
 
     def _screen(self, count: int) -> list[Descent]:
-        """Half the starts are the best of the screened policies. How good a start looks says little, so half are not."""
+        """Half the starts are the best policies screened. How good a start looks says little, so half are not."""
         self.progress("screening policies")
         drawn = [random_start(self.controls, self.random) for _ in range(count * SCREENED_FOR_EACH_START)]
         points = self.points([at_rest(self.controls), *drawn])

@@ -13,7 +13,7 @@ def at_rest(controls: Controls) -> Array:
 
 
 def random_start(controls: Controls, random: np.random.Generator) -> Array:
-    """Some of the levers are used together, over one stretch of time whose length is spread over orders of magnitude."""
+    """Some of the levers are used together, over one stretch of time that may be brief or the whole run."""
     span = controls.horizon * min(np.exp(random.uniform(np.log(0.04), 0.4)), 1.0)
     begin = 0.0 if random.random() < 0.3 else span * random.random() ** 2
     share_used, strength = random.uniform(0.1, 1.2), random.uniform(0.2, 1.5)
@@ -34,12 +34,18 @@ def variation(controls: Controls, z: Array, other: Array, random: np.random.Gene
     """A policy near z, but far enough to fall into a neighbouring optimum. `other` is another good policy."""
     z, rest = z.copy(), at_rest(controls)
     parts = [(lever, part) for lever, part in controls.parts() if lever.shape.size]
-    in_use = [lever.shape.times[np.abs(z - rest)[part] > 0.02] for lever, part in parts if isinstance(lever.shape, Free)]
+    in_use = [
+        lever.shape.times[np.abs(z - rest)[part] > 0.02] for lever, part in parts if isinstance(lever.shape, Free)
+    ]
     busy = np.concatenate([[], *in_use])
     busy = busy if len(busy) else np.array([0.0, controls.horizon])
     when, width = random.choice(busy), np.ptp(busy) * random.uniform(0.05, 0.4)
     kind = random.choice(["blur", "shift", "blend", "redraw", "redraw", "fade"])
-    steps, share, always = random.choice([-1, 1]) * random.uniform(0.5, 1.5), random.random(), random.integers(len(parts))
+    steps, share, always = (
+        random.choice([-1, 1]) * random.uniform(0.5, 1.5),
+        random.random(),
+        random.integers(len(parts)),
+    )
     for index, (lever, part) in enumerate(parts):
         shape, picked = lever.shape, index == always or random.random() < 0.25
         if kind == "blend":

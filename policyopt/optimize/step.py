@@ -12,7 +12,7 @@ import numpy as np
 from policyopt.optimize.inputs import StepInputs
 from policyopt.optimize.linear import LinearPart, split_flows
 from policyopt.optimize.mesh import GAUSS, POINTS, Mesh, StepData
-from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls import Controls
 from policyopt.problem.graph import Graph, column
 from policyopt.problem.values import Kind, Value
@@ -27,9 +27,8 @@ class Step:
     start: Array
     data: Array
     inputs: StepInputs
-    watched: list[Array]
+    watched: list[Indices]
     """For each watched value, the places where it is sampled, in the outputs of all steps laid end to end."""
-    watched_times: list[Array]
 
 
 def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value], watched: list[Value]) -> Step:
@@ -58,13 +57,14 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
 
     ledger = _Ledger(graph, integral(column([item.body.sx for item in graph.today])), ends_day, moments[-1])
     outputs = [ends_day * ledger.value(body.sx) if body.kind == Kind.DAILY else integral(body.sx) for body in summed]
-    samples = []  # for each watched value: the output, the point, and the steps in which it counts
+    # For each watched value: the output, and the steps in which it counts.
+    samples: list[list[tuple[int, Indices]]] = []
     for body in watched:
         samples.append([])
         for k, steps in _sampling(graph, mesh, body):
             values = ledger.value(body.sx) if body.kind == Kind.DAILY else graph.at_moment([body.sx])(*moments[k])
             for value in ca.vertsplit(values):
-                samples[-1].append((len(outputs), POINTS[k], steps))
+                samples[-1].append((len(outputs), steps))
                 outputs.append(value)
 
     # The next step starts from this one's line, unless it is so much longer that the line would run wild.
@@ -80,11 +80,7 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
         start=np.pad(start, (0, state.numel() - len(start))),
         data=table,
         inputs=inputs,
-        watched=[np.concatenate([steps * len(outputs) + output for output, _, steps in rows]) for rows in samples],
-        watched_times=[
-            np.concatenate([mesh.edges[steps] + point * mesh.lengths[steps] for _, point, steps in rows])
-            for rows in samples
-        ],
+        watched=[np.concatenate([steps * len(outputs) + output for output, steps in rows]) for rows in samples],
     )
 
 
@@ -95,12 +91,14 @@ def _line(at_gauss: list[Symbolic], point: Symbolic) -> Symbolic:
     return at_gauss[0] + (at_gauss[1] - at_gauss[0]) * ((point - GAUSS[0]) / (GAUSS[1] - GAUSS[0]))
 
 
-def _sampling(graph: Graph, mesh: Mesh, body: Value) -> list[tuple[int, Array]]:
+def _sampling(graph: Graph, mesh: Mesh, body: Value) -> list[tuple[int, Indices]]:
     """The points at which to sample a value, and for each the steps. A step's start is new only if a control jumps."""
     every, last = np.arange(mesh.steps), len(POINTS) - 1
     if body.kind == Kind.DAILY:
         return [(last, np.flatnonzero(mesh.ends_day))]
-    return [(0, every if ca.depends_on(body.sx, graph.controls) else every[:1])] + [(k, every) for k in range(1, last + 1)]
+    return [(0, every if ca.depends_on(body.sx, graph.controls) else every[:1])] + [
+        (k, every) for k in range(1, last + 1)
+    ]
 
 
 class _Ledger:
@@ -115,7 +113,11 @@ class _Ledger:
             today = this_step + self.state[0]
             self.next_state.append((1 - ends_day) * today)
         histories = [ca.SX.sym("history", memory.days) for memory in graph.past]
-        self._arguments = (*at_end, today, column([ca.sum1(history) if history.numel() else 0 for history in histories]))
+        self._arguments = (
+            *at_end,
+            today,
+            column([ca.sum1(history) if history.numel() else 0 for history in histories]),
+        )
         for memory, history in zip(graph.past, histories, strict=True):
             if memory.days:
                 shifted = column([self.value(memory.body.sx), history])[: memory.days]

@@ -6,5 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
 Symbolic: TypeAlias = Any
 """A CasADi SX matrix, or a plain number that stands where one may."""

@@ -72,7 +72,12 @@ class Model:
         return symbol
 
     def flow(
-        self, source: Expr | str | None, target: Expr | str | None, *, rate: Term | None = None, total: Term | None = None
+        self,
+        source: Expr | str | None,
+        target: Expr | str | None,
+        *,
+        rate: Term | None = None,
+        total: Term | None = None,
     ) -> None:
         """Move people at a `rate` for each member of the source, or a `total` in a unit of time.
 

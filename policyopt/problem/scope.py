@@ -219,7 +219,9 @@ class Scope:
                 raise InputError("a start value may use only parameters, and N if population.sizes is given", key)
             value = Value(sx, Kind.CONSTANT)
             if not (np.isfinite(value.numbers()).all() and value.numbers().min() >= 0):
-                raise InputError(f'must start at 0 or more; "{self.homes[name][name]}" gives {value.numbers().min():g}', key)
+                raise InputError(
+                    f'must start at 0 or more; "{self.homes[name][name]}" gives {value.numbers().min():g}', key
+                )
             return value
 
         return self._once(f"the start of {name}", key, work).numbers().ravel()

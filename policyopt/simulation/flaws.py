@@ -42,10 +42,14 @@ def _unfinished(problem: Definition, run: Run) -> Notice | None:
         try:
             path = equations.follow(normal, time, ends[-1], state)
         except SimulationError as error:
-            return Notice("unfinished-epidemic", f"Could not check whether the epidemic is over: after the horizon, {error}.")
+            return Notice(
+                "unfinished-epidemic", f"Could not check whether the epidemic is over: after the horizon, {error}."
+            )
         before, last = Watch(graph, normal, path, ends).at([graph.infected()], ends).sum(axis=1)
         time, state, more = ends[-1], path.state(ends)[:, -1], more + path.integrals(ends)[0, -1]
-        falling_from_a_wave = last < before and np.diff(path.integrals(ends)[0])[0] > 1e-3 * more and last < 0.99 * before
+        falling_from_a_wave = (
+            last < before and np.diff(path.integrals(ends)[0])[0] > 1e-3 * more and last < 0.99 * before
+        )
         if not (last > before * (1 + 1e-3) or falling_from_a_wave):
             break
     so_far = float(run.infections @ weights)

@@ -58,8 +58,8 @@ class Equations:
         self._time, self._y, self._piece = (np.zeros(function.nnz_in(index)) for index in range(3))
         self._change = np.zeros(y.numel())
         for index, array in enumerate((self._time, self._y, self._piece)):
-            self._buffer.set_arg(index, memoryview(array))
-        self._buffer.set_res(0, memoryview(self._change))
+            self._buffer.set_arg(index, array.data)
+        self._buffer.set_res(0, self._change.data)
 
         people = graph.start[states.population].sum()
         self._tolerance = np.full(y.numel(), OTHER_TOLERANCE * people)
@@ -90,7 +90,7 @@ class Equations:
                     break
             if solver.status != "finished":
                 raise SimulationError(
-                    f"the simulator cannot get past time {solver.t:.6g}: a rate there is too fast, or grows without limit"
+                    f"the simulator cannot get past time {solver.t:.6g}: a rate there is too fast or has no limit"
                 )
             y = solver.y
         return Path(OdeSolution(times, pieces), np.array(times), len(state))

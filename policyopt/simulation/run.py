@@ -63,7 +63,9 @@ def simulate(problem: Definition, policy: Policy) -> Run:
     watch = Watch(graph, policy, equations.follow(policy, 0.0, problem.horizon, graph.start), rows)
     at_end = watch.path.integrals(rows[-1:])[:, 0]
     integrated = dict(zip(running, at_end, strict=False))
-    reductions = np.array([integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions])
+    reductions = np.array(
+        [integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions]
+    )
 
     def total(expression: Symbolic, key: str) -> float:
         number = float(graph.of_totals([expression])(reductions, 0))

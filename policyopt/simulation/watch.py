@@ -27,8 +27,8 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> Array:
     buffer, run = function.map(rows).buffer()
     inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
     for index, array in enumerate(inputs):
-        buffer.set_arg(index, memoryview(array))
-    buffer.set_res(0, memoryview(result.reshape(-1)))
+        buffer.set_arg(index, array.data)
+    buffer.set_res(0, result.reshape(-1).data)
     run()
     return result
 
@@ -98,7 +98,7 @@ class Watch:
             for index, memory in enumerate(graph.past):
                 past[day, index] = remembered[max(day - memory.days, 0) : day, index].sum()
             for index, array in enumerate(inputs):
-                buffer.set_arg(index, memoryview(array[day]))
-            buffer.set_res(0, memoryview(remembered[day]))
+                buffer.set_arg(index, array[day].data)
+            buffer.set_res(0, remembered[day].data)
             run()
         return arguments

@@ -75,8 +75,11 @@ def read_cells(path: Path) -> Cells:
     text = read_text(path)
     header_line = next((line for line in text.splitlines() if line.strip()), "")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key=header_line.count))
+    lines = {}
     try:
-        lines = {reader.line_num: [cell.strip() for cell in row] for row in reader if "".join(row).strip()}
+        for row in reader:
+            if "".join(row).strip():
+                lines[reader.line_num] = [cell.strip() for cell in row]
     except csv.Error as error:
         raise InputError(f"cannot read this as CSV: {error}", f"line {reader.line_num}", str(path)) from None
     filled = {column for row in lines.values() for column, cell in enumerate(row) if cell}

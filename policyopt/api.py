@@ -1,0 +1,114 @@
+"""The public verbs. Each imports what it needs when it is called, so that `policyopt list` starts at once."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from policyopt.errors import InputError
+from policyopt.interrupts import deferred_interrupts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from policyopt.files.problems import Problem
+    from policyopt.problem.model import Model
+    from policyopt.problem.policy import PolicyTable
+    from policyopt.result import Result
+
+
+def load(
+    problem: str | Path | Model | Problem, settings: Mapping[str, Any] | None = None, *, unset: Iterable[str] = ()
+) -> Problem:
+    """Load and check a problem: a bundled name, a file, a result folder, a `Model`, or another `Problem`.
+
+    `settings` maps dotted keys to new values, and `unset` names keys to remove.
+
+    >>> load("uk-exit", {"parameters.beds": 15_000}).parameters["beds"]
+    15000.0
+    """
+    from policyopt.files.problems import load_problem
+
+    if not isinstance(settings, Mapping | None):
+        raise InputError(f'must map keys to values, as in {{"horizon": 100}}; got {settings!r}', "settings")
+    return load_problem(problem, settings or {}, [unset] if isinstance(unset, str) else unset, "settings")
+
+
+def solve(problem: str | Path | Model | Problem, *, seed: int = 0, progress: bool = True) -> Result:
+    """Find the best policy by collocation and IPOPT, and verify it with the simulator.
+
+    Look at the result's `status`: where there is no verified answer it says so, and nothing is raised. Ctrl-C returns
+    the best policy so far. `progress` reports on standard error.
+    """
+    from policyopt.optimize.solve import optimise
+    from policyopt.progress import Progress
+    from policyopt.report.text import objective_currency
+    from policyopt.result import Result
+
+    began, problem, seed = time.monotonic(), _loaded(problem), _checked(seed)
+    with deferred_interrupts(), Progress(progress, objective_currency(problem._definition)) as report:
+        answer = optimise(problem._definition, seed, report)
+        return Result(problem, answer, seed, time.monotonic() - began)
+
+
+def simulate(
+    problem: str | Path | Model | Problem, policy: str | Path | pd.DataFrame | Result | None = None, *, seed: int = 0
+) -> Result:
+    """Price a policy: a `policy.csv`, a result or its folder, or a DataFrame.
+
+    By default the policy is whatever the problem fixes, and otherwise no intervention.
+
+    >>> round(simulate("uk-do-nothing").outcomes["deaths"])
+    109174
+    """
+    from policyopt.result import Result
+    from policyopt.simulation.answer import price_policy
+
+    began, problem, seed = time.monotonic(), _loaded(problem), _checked(seed)
+    controls = problem._definition.controls
+    schedule = controls.fixed() if policy is None else controls.given(_table(policy))
+    with deferred_interrupts(then_raise=True):
+        answer = price_policy(problem._definition, schedule)
+    return Result(problem, answer, seed, time.monotonic() - began)
+
+
+def list() -> dict[str, dict[str, str]]:
+    """The bundled `problems`, `models`, `costs` and `data`: for each, names and titles.
+
+    >>> "uk-exit" in list()["problems"]
+    True
+    """
+    from policyopt.epidemics import MODELS
+    from policyopt.tables.catalogue import titles
+
+    models = {name: model.title for name, model in MODELS.items()}
+    return {"problems": titles("problems"), "models": models, "costs": titles("costs"), "data": titles("data")}
+
+
+def _loaded(problem: str | Path | Model | Problem) -> Problem:
+    from policyopt.files.problems import Problem
+
+    return problem if isinstance(problem, Problem) else load(problem)
+
+
+def _checked(seed: object) -> int:
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise InputError(f"must be a whole number, 0 or more; got {seed!r}", "seed")
+    return int(seed)
+
+
+def _table(policy: str | Path | pd.DataFrame | Result) -> PolicyTable:
+    from policyopt.files.sources import policy_file
+    from policyopt.result import Result
+    from policyopt.tables.policies import read_policy
+    from policyopt.tables.reader import frame_cells, read_cells
+
+    if isinstance(policy, str | Path):
+        return read_policy(read_cells(policy_file(Path(policy).expanduser())))
+    frame = policy.policy if isinstance(policy, Result) else policy
+    if not hasattr(frame, "itertuples"):
+        raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
+    return read_policy(frame_cells(frame, "the policy"))

@@ -1,0 +1,29 @@
+"""The command line: arguments in, tables and progress out."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from policyopt.cli.arguments import parser
+from policyopt.cli.commands import BAD_INPUT, COMMANDS, INTERRUPTED, NO_ANSWER
+from policyopt.errors import InputError, PolicyoptError, SimulationError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console that lacks £ should still show the answer
+    arguments = parser().parse_args(argv)
+    try:
+        status = COMMANDS[arguments.command](arguments)
+        sys.stdout.flush()
+    except PolicyoptError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError | SimulationError) else NO_ANSWER
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader has gone, as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return status

@@ -1,0 +1,76 @@
+"""What the commands accept."""
+
+import argparse
+import tomllib
+from pathlib import Path
+from typing import Any, NoReturn
+
+from policyopt.errors import InputError
+from policyopt.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    # A shortened flag that works today could clash with tomorrow's new one.
+    top = _Parser(
+        prog="policyopt",
+        description="Find the best policy against an epidemic, and check it with an independent simulator.",
+        epilog="Try: policyopt solve uk-exit",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"policyopt {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    _problem_arguments(command("solve", "optimise by collocation and IPOPT, then verify"))
+    simulate = command("simulate", "price a policy")
+    _problem_arguments(simulate)
+    simulate.add_argument(
+        "--policy",
+        type=Path,
+        metavar="FILE",
+        help="a policy.csv or a result folder (default: what the problem fixes, or else no intervention)",
+    )
+    command("list", "show the bundled problems, models, price lists and data")
+    return top
+
+
+def _problem_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("problem", metavar="PROBLEM", help="a bundled problem's name, a file, or a result folder")
+    command.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, as in parameters.beds=15000"
+    )
+    command.add_argument(
+        "--unset", action="append", default=[], metavar="KEY", help="remove a key, as in constraints.capacity"
+    )
+    command.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
+    command.add_argument("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME/COMMAND)")
+
+
+def read_settings(pairs: list[str]) -> dict[str, Any]:
+    """A value is TOML if it reads as TOML, and otherwise a bare word, path or expression."""
+    settings: dict[str, Any] = {}
+    for pair in pairs:
+        key, _, text = (part.strip() for part in pair.partition("="))
+        if not (key and text):
+            raise InputError(f'needs KEY=VALUE, as in parameters.beds=15000; got "{pair}"', source="--set")
+        settings.pop(key, None)  # the last word counts, and counts last
+        settings[key] = _value(text)
+    return settings
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {' '.join(text.splitlines())}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)  # TOML does not read .5 or 5.
+    except ValueError:
+        return text

@@ -1,0 +1,67 @@
+"""What each command does with its arguments."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from policyopt import api
+from policyopt.cli.arguments import read_settings
+from policyopt.interrupts import deferred_interrupts
+
+if TYPE_CHECKING:
+    from policyopt.files.problems import Problem
+    from policyopt.result import Result
+
+DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def solve(arguments: Namespace) -> int:
+    problem, folder = _prepare(arguments)
+    with deferred_interrupts():
+        result = api.solve(problem, seed=arguments.seed)
+        _deliver(result, folder)
+    return INTERRUPTED if result.status == "interrupted" else DONE if result.verified else NO_ANSWER
+
+
+def simulate(arguments: Namespace) -> int:
+    problem, folder = _prepare(arguments)
+    _deliver(api.simulate(problem, arguments.policy, seed=arguments.seed), folder)
+    return DONE
+
+
+def list_bundled(arguments: Namespace) -> int:
+    headings = {"problems": "Problems", "models": "Models", "costs": "Price lists", "data": "Data"}
+    blocks = []
+    for kind, titles in api.list().items():
+        width = max(map(len, titles))
+        blocks.append("\n".join([headings[kind], *(f"  {name:{width}}  {title}" for name, title in titles.items())]))
+    print("\n\n".join(blocks))
+    return DONE
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {"solve": solve, "simulate": simulate, "list": list_bundled}
+
+
+def _prepare(arguments: Namespace) -> tuple["Problem", Path]:
+    settings = read_settings(arguments.set)
+    with deferred_interrupts(then_raise=True):
+        from policyopt.files.folders import check_folder
+        from policyopt.files.problems import load_problem
+
+        problem = load_problem(arguments.problem, settings, arguments.unset, "--set")
+    folder = (arguments.out or Path("results", problem.name, arguments.command)).expanduser()
+    check_folder(folder, arguments.command)
+    return problem, folder
+
+
+def _deliver(result: "Result", folder: Path) -> None:
+    """The answer is printed even if it cannot be saved, and saved even if nobody is reading."""
+    try:
+        result.save(folder)
+    finally:
+        print(result, flush=True)
+        for warning in result.warnings:
+            print(f"\nwarning ({warning['code']}): {warning['message']}", file=sys.stderr)
+    print(f"\nThe plots, policy and trajectory are in {folder}")

@@ -1,0 +1,79 @@
+"""Write a problem out with everything resolved and its tables beside it, so that it runs again anywhere."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from policyopt.epidemics import MODELS
+from policyopt.files.layers import FORMAT, PROBLEM_FILE
+from policyopt.files.problems import Problem
+from policyopt.files.sources import with_tables
+from policyopt.problem.ages import ContactTable, Pyramid, band_labels
+from policyopt.problem.policy import Policy, PolicyTable
+from policyopt.problem.section import Document
+
+PRICES_FILE = "costs.toml"
+
+
+def write_problem(problem: Problem, folder: Path) -> None:
+    statement, definition = problem._statement, problem._definition
+    document: Document = {"format": FORMAT} | statement.stated.document
+    if statement.model_name:
+        version = MODELS[statement.model_name].version
+        document["model"] = {"use": statement.model_name, "version": version} | document.get("model", {})
+        # The model's formulas stay its own, so that they follow whatever a later run sets.
+        defaults = {
+            name: definition.document["parameters"][name]
+            for name, value in statement.model.document.get("parameters", {}).items()
+            if not isinstance(value, str | dict) and name not in definition.unused
+        }
+        document["parameters"] = defaults | document.get("parameters", {})
+        document |= {
+            key: definition.document[key]
+            for key in ("population", "contacts", "controls")
+            if key in definition.document
+        }
+    if statement.prices.document:
+        _write_toml(folder / PRICES_FILE, {"format": FORMAT} | statement.prices.document)
+        document["costs"] = {"use": PRICES_FILE} | document.get("costs", {})
+    _write_toml(folder / PROBLEM_FILE, with_tables(document, lambda value, key: _write_table(value, key, folder)))
+
+
+def write_policy(policy: Policy, path: Path) -> None:
+    """In full precision, so that the policy read back is the same one."""
+    rows = ([time, *values] for time, values in zip(policy.times.tolist(), policy.values.tolist(), strict=True))
+    write_csv(path, ["time", *policy.columns], rows)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)
+
+
+def _write_toml(path: Path, document: Document) -> None:
+    path.write_text(tomli_w.dumps(document), encoding="utf-8")
+
+
+def _write_table(table: Any, key: str, folder: Path) -> Any:
+    """Write a table to a file of its own, and return that file's name. Anything else stays as it is."""
+    if not isinstance(table, Pyramid | ContactTable | PolicyTable):
+        return table
+    stem = key.removesuffix(".sizes").removesuffix(".file").replace(".", "-")
+    path, count = folder / f"{stem}.csv", 1
+    while path.exists():
+        count += 1
+        path = folder / f"{stem}-{count}.csv"
+    if isinstance(table, PolicyTable):
+        write_policy(table.policy, path)
+    elif isinstance(table, Pyramid):
+        write_csv(path, ["age", "population"], zip(band_labels(table.ages), table.sizes.tolist(), strict=True))
+    else:
+        labels = band_labels(table.ages)
+        rows = ([label, *row] for label, row in zip(labels, table.matrix.tolist(), strict=True))
+        write_csv(path, ["participant_age", *labels], rows)
+    return path.name

@@ -1,0 +1,26 @@
+"""Judge the optimiser's policy by the simulator."""
+
+from dataclasses import dataclass
+
+from policyopt.simulation.run import Run
+
+OBJECTIVE_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    run: Run
+    gap: float  # between the two objectives, as a share of the simulator's
+
+    @property
+    def agrees(self) -> bool:
+        return self.gap <= OBJECTIVE_TOLERANCE
+
+    @property
+    def verified(self) -> bool:
+        return self.agrees and self.run.feasible
+
+
+def judge(run: Run, claimed: float, typical: float) -> Verdict:
+    """`typical` is the size of the objective under arbitrary policies. A billionth of it is rounding."""
+    return Verdict(run, abs(claimed - run.objective) / max(abs(run.objective), 1e-9 * typical))

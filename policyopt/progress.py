@@ -1,0 +1,37 @@
+"""Say on standard error how long work is going."""
+
+import sys
+import time
+
+from policyopt.wording import number
+
+QUIET_SECONDS = 1.5  # work that ends sooner needs no commentary
+LOG_SECONDS = 10  # between repeats of one stage, where lines cannot be rewritten
+
+
+class Progress:
+    """Call it with the stage of the work, and the best objective so far if there is one."""
+
+    def __init__(self, show: bool, currency: str = "") -> None:
+        self._show, self._currency = show, currency
+        self._began = time.monotonic()
+        self._stage, self._written, self._width = "", 0.0, 0
+
+    def __call__(self, stage: str, best: float | None = None) -> None:
+        seconds = time.monotonic() - self._began
+        if not self._show or seconds < QUIET_SECONDS:
+            return
+        line = f"{seconds:4.0f} s  {stage}" + ("" if best is None else f"; best so far {number(best, self._currency)}")
+        if sys.stderr.isatty():
+            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
+            self._width = len(line)
+        elif stage != self._stage or seconds - self._written > LOG_SECONDS:
+            print(line, file=sys.stderr, flush=True)
+            self._stage, self._written = stage, seconds
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._width:
+            print(f"\r{'':{self._width + 2}}\r", end="", file=sys.stderr, flush=True)

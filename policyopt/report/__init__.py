@@ -1,0 +1,1 @@
+"""Results for people: the printed answer and the plots."""

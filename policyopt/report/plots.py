@@ -1,0 +1,184 @@
+"""The plots of a result: the policy, infections, whatever is held against a limit, and costs."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Lever
+from policyopt.problem.definition import Chart, Definition
+from policyopt.report.words import in_use
+from policyopt.simulation.answer import Answer
+from policyopt.wording import number
+
+# From Okabe and Ito's palette, which stays distinct under colour blindness.
+POLICY, BASELINE, LIMIT = "#0072B2", "#8C8C8C", "#D55E00"
+WIDTH = 8.0
+STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's title is a dollar
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 12,
+    "legend.frameon": False,
+}
+_READABLE = FuncFormatter(lambda value, _: _tick(value))
+
+
+def make_plots(problem: Definition, answer: Answer, new_figure: Callable[..., Figure] = Figure) -> dict[str, Figure]:
+    with mpl.rc_context(STYLE):
+        return _Plots(problem, answer, new_figure).all()
+
+
+def save_plots(problem: Definition, answer: Answer, folder: Path) -> None:
+    with mpl.rc_context(STYLE):
+        for name, figure in make_plots(problem, answer).items():
+            figure.savefig(folder / f"{name}.png", dpi=120, metadata={"Software": None})
+
+
+def _tick(value: float, currency: str = "") -> str:
+    digits, _, unit = number(value, currency).partition(" ")
+    return f"{digits.rstrip('0').rstrip('.')} {unit}" if unit else digits
+
+
+class _Plots:
+    def __init__(self, problem: Definition, answer: Answer, new_figure: Callable[..., Figure]) -> None:
+        self.problem, self.run, self.baseline, self.new_figure = problem, answer.run, answer.baseline, new_figure
+        self.times = answer.run.trajectory["time"]
+        self.charts = list(problem.charts)
+        for rule in problem.graph.constraints:
+            covered = any(chart.show == rule.quantity_text or chart.name == rule.name for chart in self.charts)
+            if rule.quantity_text in self.run.trajectory and rule.quantity.numel() == 1 and not covered:
+                level = float(rule.bound) if rule.bound.is_constant() else None
+                self.charts.append(
+                    Chart(f"constraint-{len(self.charts) + 1}", rule.text, rule.quantity_text, "limit", level)
+                )
+        self.end = self._end_of_interest()
+
+    def all(self) -> dict[str, Figure]:
+        figures = {"policy": self._policy()} if self.problem.controls.levers else {}
+        figures["infections"] = self._infections()
+        figures |= {chart.name: self._chart(chart) for chart in self.charts}
+        if self.run.costs:
+            figures["costs"] = self._costs()
+        return figures
+
+    def _end_of_interest(self) -> float:
+        """Leave out a long tail in which no control is used and every curve has died down."""
+        policy, ends = self.run.policy, [0.0]
+        for lever in self.problem.controls.levers:
+            used = np.flatnonzero(in_use(lever, policy.path(lever.column)[1]))
+            ends += policy.times[np.minimum(used[-1:] + 1, len(policy.times) - 1)].tolist()
+        for run in (self.run, self.baseline):
+            for curve in (run.infected.sum(axis=1), *(run.trajectory[chart.show] for chart in self.charts)):
+                ends += self.times[np.abs(curve) >= 0.005 * np.abs(curve).max()][-1:].tolist()
+        return 1.15 * max(ends) if 0 < max(ends) < 0.6 * self.problem.horizon else self.problem.horizon
+
+    def _figure(self, height: float) -> Figure:
+        return self.new_figure(figsize=(WIDTH, height), layout="constrained")
+
+    def _time_axis(self, axes: Axes) -> None:
+        cut = (
+            f" (of {self.problem.horizon:g}; no measures after those shown)" if self.end < self.problem.horizon else ""
+        )
+        axes.set(xlim=(0, self.end), xlabel=f"Day{cut}")
+
+    def _policy(self) -> Figure:
+        groups = self.problem.controls.by_control()
+        heights = [min(0.6 + 0.28 * len(levers), 5.0) if levers[0].band else 1.5 for levers in groups.values()]
+        figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
+        panels = figure.subplots(len(groups), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
+        for axes, (name, levers) in zip(panels, groups.items(), strict=True):
+            phrase = f"; shaded where {levers[0].phrase}" if levers[0].phrase else ""
+            if levers[0].band:
+                axes.set_title(f"{name} by age{phrase}")
+                self._calendar(figure, axes, list(levers))
+            else:
+                axes.set_title(f"{name}{phrase}")
+                self._level(axes, levers[0])
+        self._time_axis(panels[-1])
+        return figure
+
+    def _calendar(self, figure: Figure, axes: Axes, levers: list[Lever]) -> None:
+        policy, edges = self.run.policy, np.linspace(0, self.end, 901)
+        values = policy.at((edges[:-1] + edges[1:]) / 2)[:, [policy.columns.index(lever.column) for lever in levers]]
+        low, high = min(lever.bounds.low for lever in levers), max(lever.bounds.high for lever in levers)
+        colours = "Blues_r" if levers[0].normal > (low + high) / 2 else "Blues"
+        mesh = axes.pcolormesh(edges, np.arange(len(levers) + 1), values.T, cmap=colours, vmin=low, vmax=high)
+        labelled = np.arange(0, len(levers), 1 + len(levers) // 21)
+        axes.set_yticks(labelled + 0.5, [levers[row].band for row in labelled])
+        axes.set_ylabel("Age")
+        axes.hlines(np.arange(1, len(levers)), 0, self.end, color="white", linewidth=1.5 if len(levers) < 21 else 0)
+        figure.colorbar(mesh, ax=axes, label=f"{levers[0].control} (normal is {levers[0].normal:g})", pad=0.02)
+
+    def _level(self, axes: Axes, lever: Lever) -> None:
+        times, values = self.run.policy.path(lever.column)
+        axes.plot(times, values, color=POLICY)
+        axes.fill_between(times, values, lever.normal, color=POLICY, alpha=0.25, linewidth=0)
+        low, high = min(lever.bounds.low, lever.normal), max(lever.bounds.high, lever.normal)
+        room = 0.05 * (high - low) or 0.5
+        axes.set(ylim=(low - room, high + room), ylabel=lever.control)
+        axes.yaxis.set_major_formatter(_READABLE)
+
+    def _over_time(self, title: str, label: str, ours: Array, theirs: Array) -> tuple[Figure, Axes]:
+        figure = self._figure(4.0)
+        axes = figure.subplots()
+        axes.plot(self.times, theirs, color=BASELINE, label="No intervention")
+        axes.plot(self.times, ours, color=POLICY, linewidth=2, label="This policy")
+        axes.set(title=title, ylabel=label)
+        axes.yaxis.set_major_formatter(_READABLE)
+        self._time_axis(axes)
+        axes.legend()
+        return figure, axes
+
+    def _infections(self) -> Figure:
+        states, people = self.problem.graph.states, self.problem.people_per_unit()
+        label = "People" if people is not None else "Share of the population"
+        if states.infected:
+            weights = np.ones(states.width) if people is None else people
+            curves = [run.infected @ weights for run in (self.run, self.baseline)]
+            return self._over_time(f"Infected at any one time ({' + '.join(states.infected)})", label, *curves)[0]
+        figure = self._figure(4.0)
+        axes = figure.subplots()
+        for name in states.index:
+            axes.plot(self.times, self.run.trajectory[name], label=name)
+        axes.set(title="Compartments under this policy", ylabel="Members")
+        axes.yaxis.set_major_formatter(_READABLE)
+        self._time_axis(axes)
+        axes.legend()
+        return figure
+
+    def _chart(self, chart: Chart) -> Figure:
+        curves = [run.trajectory[chart.show] for run in (self.run, self.baseline)]
+        figure, axes = self._over_time(chart.title, chart.show, *curves)
+        if chart.level is not None:
+            axes.axhline(
+                chart.level, color=LIMIT, linestyle="--", linewidth=1, label=f"{chart.against}: {number(chart.level)}"
+            )
+            axes.legend()
+        return figure
+
+    def _costs(self) -> Figure:
+        names, currency = [*self.run.costs, "Total"], self.problem.currency
+        figure = self._figure(1.4 + 0.65 * len(names))
+        axes = figure.subplots()
+        for run, offset, colour, label in (
+            (self.run, -0.2, POLICY, "This policy"),
+            (self.baseline, 0.2, BASELINE, "No intervention"),
+        ):
+            costs = [*run.costs.values(), sum(run.costs.values())]
+            bars = axes.barh(np.arange(len(names)) + offset, costs, height=0.38, color=colour, label=label)
+            axes.bar_label(bars, [number(cost, currency) for cost in costs], padding=3)
+        axes.set_yticks(range(len(names)), names)
+        axes.invert_yaxis()
+        axes.margins(x=0.15)
+        axes.set(title=f"Costs over {self.problem.horizon:g} days", xlabel="Cost")
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, currency)))
+        figure.legend(loc="outside lower center", ncols=2)
+        return figure

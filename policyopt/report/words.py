@@ -1,0 +1,100 @@
+"""Say a policy in words."""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls, Lever
+from policyopt.problem.policy import Policy
+from policyopt.wording import day, number
+
+SAME_LEVEL = 2e-3  # as a share of the control's range
+MOST_SPELLS = 4
+MOST_LEVELS = 6
+
+
+@dataclass(frozen=True)
+class _Hold:
+    """A stretch of time at one level."""
+
+    begin: float
+    end: float
+    level: float
+
+
+def policy_in_words(controls: Controls, policy: Policy) -> list[str]:
+    """A line for each lever, such as "70-79: locked down on days 50 to 110"."""
+    by_age = {lever.control for lever in controls.levers if lever.band}
+    lines = []
+    for lever in controls.levers:
+        label = lever.band if lever.band and len(by_age) == 1 else f"{lever.control} {lever.band}".strip()
+        lines.append(f"{label}: {_describe(lever, *policy.path(lever.column))}")
+    return lines
+
+
+def in_use(lever: Lever, values: Array) -> Array:
+    return np.asarray(np.abs(values - lever.normal) > _tolerance(lever))
+
+
+def _tolerance(lever: Lever) -> float:
+    return SAME_LEVEL * (lever.bounds.high - lever.bounds.low)
+
+
+def _describe(lever: Lever, times: Array, values: Array) -> str:
+    used = in_use(lever, values)
+    spells = []  # each as the rows from the last normal one before it to the first after it
+    for is_used, rows in groupby(range(len(times)), key=lambda row: used[row]):
+        first, *_, last = [*rows] * 2
+        spell = slice(max(first - 1, 0), last + 2)
+        if is_used and np.ptp(times[spell]) > 0:
+            spells.append(spell)
+    if not spells:
+        return "normal throughout"
+    if len(spells) > MOST_SPELLS:
+        span = _days(times[spells[0]][0], times[spells[-1]][-1])
+        return f"{lever.phrase or 'in use'} in {len(spells)} spells {span} ({_reach(lever, values)})"
+    return "; ".join(_spell(lever, times[spell], values[spell]) for spell in spells)
+
+
+def _spell(lever: Lever, times: Array, values: Array) -> str:
+    begin, end = times[0], times[-1]
+    holds = [hold for hold in _holds(lever, times, values) if hold.end - hold.begin > 0.01 * (end - begin)]
+    if len(holds) > MOST_LEVELS or sum(hold.end - hold.begin for hold in holds) < 0.6 * (end - begin):
+        holds = [hold for hold in holds if _in_full(lever, hold.level)]
+    if not holds or len(holds) > MOST_LEVELS:
+        return f"{f'partly {lever.phrase}' if lever.phrase else 'in use'} {_days(begin, end)} ({_reach(lever, values)})"
+    parts = [
+        f"{lever.phrase if lever.phrase and _in_full(lever, hold.level) else f'at {number(hold.level)}'} "
+        + _days(hold.begin, hold.end)
+        for hold in holds
+    ]
+    edges = [f"from day {day(begin)}"] * (day(begin) != day(holds[0].begin))
+    edges += [f"until day {day(end)}"] * (day(end) != day(holds[-1].end))
+    return ", ".join(parts) + (f" (partly {' and '.join(edges)})" if edges else "")
+
+
+def _holds(lever: Lever, times: Array, values: Array) -> list[_Hold]:
+    holds, first = [], 0
+    for row in range(1, len(times) + 1):
+        if row == len(times) or abs(values[row] - values[first]) > _tolerance(lever):
+            if times[row - 1] > times[first] and in_use(lever, values[first]):
+                holds.append(_Hold(times[first], times[row - 1], float(np.median(values[first:row]))))
+            first = row
+    return holds
+
+
+def _in_full(lever: Lever, level: float) -> bool:
+    furthest = max(lever.bounds.low, lever.bounds.high, key=lambda bound: abs(bound - lever.normal))
+    return abs(level - furthest) <= _tolerance(lever)
+
+
+def _reach(lever: Lever, values: Array) -> str:
+    furthest = values[np.argmax(np.abs(values - lever.normal))]
+    name = f"{lever.control} " if lever.band else ""
+    return f"{name}{'down' if furthest < lever.normal else 'up'} to {number(float(f'{furthest:.2g}'))}"
+
+
+def _days(begin: float, end: float) -> str:
+    return f"on days {day(begin)} to {day(end)}"

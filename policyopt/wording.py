@@ -1,0 +1,24 @@
+"""Numbers as people read them."""
+
+import math
+
+
+def number(value: float, currency: str = "") -> str:
+    """
+    >>> number(18_066_000_000, "£"), number(34_350.2), number(0.59490251), number(3.2e-9)
+    ('£18.07 bn', '34,350', '0.5949', '3.2e-09')
+    """
+    size = abs(value)
+    if size >= 1e15 or not math.isfinite(size) or size < 1e-3:
+        text = f"{size:.4g}"
+    elif size >= 999_999.5:
+        unit, name = next(pair for pair in ((1e12, "tn"), (1e9, "bn"), (1e6, "m")) if size >= pair[0] * 0.99995)
+        text = f"{size / unit:#.4g} {name}"
+    else:
+        text = f"{size:,.0f}" if size >= 1000 else f"{size:.4g}"
+    return f"{'-' if value < 0 else ''}{currency}{text}"
+
+
+def day(time: float) -> str:
+    """A time to three figures, or to the nearest whole day where that is finer."""
+    return f"{time:,.0f}" if time >= 100 else f"{round(time, 2):.3g}"
