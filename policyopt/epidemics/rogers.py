@@ -49,7 +49,7 @@ def build() -> Model:
 
 def _force_of_infection(model: Model, mixers: Expr, tau: Expr, share_mixing: Expr) -> Expr:
     activity = model.control("activity", by="age", min=LOCKDOWN_FLOOR, max=1, normal=1, phrase="locked down")
-    mixing = model.control("mixing", min=0.2, max=1, normal=1, phrase="social distancing")
+    mixing = model.control("mixing", min=0.2, max=1, normal=1, phrase="distanced")
     # Surveys count a normal day. The model needs the contacts of a day spent wholly outside, or wholly at home.
     places = [f"contacts_prem2017_uk_{place}" for place in ("work", "school", "other")]
     outside = model.contacts("outside", places) / TIME_OUTSIDE**2

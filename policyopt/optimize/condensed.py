@@ -9,7 +9,7 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.jobs import Jobs
 from policyopt.optimize.descent import NEARLY_FEASIBLE, Descent
-from policyopt.optimize.machine import LANES
+from policyopt.optimize.machine import LANES, in_every_lane
 from policyopt.optimize.mesh import make_mesh
 from policyopt.optimize.polish import Polished, polish
 from policyopt.optimize.program import Program, Scales
@@ -22,7 +22,7 @@ from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
-STARTS = 80
+STARTS = 64
 FIRST_STEPS = 200
 MAX_STEPS = 200_000
 RESIDUAL_TOLERANCE = 1e-4
@@ -109,7 +109,7 @@ class CondensedSolver:
         return True
 
     def _residual(self, program: Program, x: Array) -> float:
-        program.evaluate(np.repeat(x[:, None], LANES, axis=1), 0.0)
+        program.evaluate(in_every_lane(x), 0.0)
         return float(np.nan_to_num(program.residual()[0], nan=1.0))
 
     def _finish(self, scout: Scout, finalists: list[Descent]) -> Polished:
@@ -167,5 +167,5 @@ class CondensedSolver:
     def _resumed(self, scout: Scout, result: Polished, controls: Controls) -> Polished:
         """Compile again, for a shorter step or finer controls, and descend from the same policy."""
         point = scout.move_to(self._program(controls), controls, carried_over(scout.controls, result.point.x, controls))
-        descent = Descent(point, point, np.zeros(scout.program.rows), penalty=100.0)
-        return self._finish(scout, scout.continued([descent], 8, "refining"))
+        descent = Descent(point, point, np.zeros(scout.program.rows), penalty=10.0)
+        return self._finish(scout, scout.finished([descent], "refining"))

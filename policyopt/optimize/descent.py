@@ -17,6 +17,8 @@ from policyopt.optimize.program import Program
 from policyopt.problem.arrays import Array
 
 EVALUATIONS_A_LEG = 50
+MEMORY = 20
+MOST_PENALTY = 30.0  # a stiffer penalty stalls L-BFGS-B, and meeting the constraints exactly is left to `vertices`
 FIRST_SOFTNESS, LAST_SOFTNESS = 0.05, 0.002
 NEARLY_FEASIBLE = 5e-4
 """Half of what verification allows, which leaves the other half for the difference between step and simulator."""
@@ -88,7 +90,7 @@ def _leg(program: Program, descent: Descent, evaluate: Evaluate, least_scale: fl
         seen.append(found)
         return found.value, found.gradient / stretch
 
-    options = {"maxfun": EVALUATIONS_A_LEG, "maxcor": 20, "ftol": 1e-9, "gtol": 1e-9}
+    options = {"maxfun": EVALUATIONS_A_LEG, "maxcor": MEMORY, "ftol": 1e-9, "gtol": 1e-9}
     bounds = Bounds(program.lower * stretch, program.upper * stretch)
     outcome = minimize(merit, descent.here.x * stretch, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     if not seen:
@@ -104,14 +106,13 @@ def _leg(program: Program, descent: Descent, evaluate: Evaluate, least_scale: fl
     if len(seen) > 5 and effect.max() > 0:
         stretch = np.sqrt(np.maximum(effect / effect.max(), 1e-3))
     met = here.violation <= NEARLY_FEASIBLE
-    growth = 1.0 if met else 1.7 if here.violation < 0.7 * descent.here.violation else 3.0
     sharp = descent.softness <= LAST_SOFTNESS or not program.rounds_corners
     return replace(
         descent,
         here=here,
         best=min([descent.best, *points], key=lambda point: point.rank),
         multipliers=multipliers,
-        penalty=min(descent.penalty * growth, 1e7),
+        penalty=min(descent.penalty * (1.0 if met else 1.7), MOST_PENALTY),
         softness=max(descent.softness * 0.6, LAST_SOFTNESS),
         stretch=stretch,
         promise=promise,

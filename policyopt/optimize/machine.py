@@ -44,6 +44,10 @@ def lane_array(*shape: int) -> Array:
     return memory[skip : skip + size].reshape(*shape, LANES)
 
 
+def in_every_lane(vector: Array) -> Array:
+    return np.repeat(vector[:, None], LANES, axis=1)
+
+
 class Kernel:
     """Call it with one array for each input and output, all with the same number of rows.
 

@@ -14,12 +14,12 @@ import numpy as np
 
 from policyopt.interrupts import interrupt_requested, stop_if_interrupted
 from policyopt.optimize.descent import Point
-from policyopt.optimize.machine import LANES
+from policyopt.optimize.machine import LANES, in_every_lane
 from policyopt.optimize.program import Program
 from policyopt.problem.arrays import Array, Indices
 
 ROUNDS = 8
-NEAR_BOUND = 0.03  # rows with less room than this are in the working set
+NEAR_BOUND = 0.01  # rows with less room than this are in the working set
 ROW_TOLERANCE = 1e-6
 SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
 HESSIAN_STEP = 1e-7
@@ -65,9 +65,9 @@ def polish(
     free, rows = np.zeros(program.size, dtype=bool), np.zeros(program.rows, dtype=bool)
     multipliers, converged, iterations, work = multipliers / scale, False, 0, 0.0
     for round_ in range(ROUNDS + 1):
-        objectives, excess = program.evaluate(_lanes(x), softness)
+        objectives, excess = program.evaluate(in_every_lane(x), softness)
         point = Point(x, objectives[0], excess[:, 0].max(initial=0))
-        slope = program.gradient(1 / scale, _lanes(multipliers))[:, 0]
+        slope = program.gradient(1 / scale, in_every_lane(multipliers))[:, 0]
         # How hard each decision presses against its bound: negative if it wants to leave, and 0 if it is on neither.
         pressing = np.where(x <= program.lower, slope, np.where(x >= program.upper, -slope, 0.0))
         loose, broken = ~free & (pressing < -SLOPE_TOLERANCE), ~rows & (excess[:, 0] > ROW_TOLERANCE)
@@ -82,10 +82,6 @@ def polish(
         x, multipliers, converged, steps = part.solve(multipliers, slope)
         iterations, work = iterations + steps, work + part.work
     raise AssertionError("the last round returns")
-
-
-def _lanes(vector: Array) -> Array:
-    return np.repeat(vector[:, None], LANES, axis=1)
 
 
 class _Part:
@@ -148,7 +144,7 @@ class _Part:
     def _values(self, y: Array) -> list[Any]:
         if self._last[0] != y.tobytes():
             x = self._whole(y)
-            objectives, excess = self.program.evaluate(_lanes(x), self.softness)
+            objectives, excess = self.program.evaluate(in_every_lane(x), self.softness)
             self.work += self.program.operations
             self.note(Point(x, objectives[0], excess[:, 0].max(initial=0)))
             self._last = (y.tobytes(), objectives[0] / self.scale, excess[self.rows, 0])
@@ -159,21 +155,16 @@ class _Part:
         return [objective, self.program.gradient(1 / self.scale, np.zeros((self.program.rows, LANES)))[self.free, 0]]
 
     def _jacobian(self, y: Array, _: Array) -> list[Any]:
-        excess, jacobian = self._values(y)[1], np.empty((len(self.rows), len(y)))
-        for first in range(0, len(self.rows), LANES):
-            rows = self.rows[first : first + LANES]
-            weights = np.zeros((self.program.rows, LANES))
-            weights[rows, np.arange(len(rows))] = 1
-            jacobian[first : first + LANES] = self.program.gradient(0.0, weights)[self.free, : len(rows)].T
-            self.work += self.program.operations
-        return [excess, jacobian.ravel(order="F")]
+        excess = self._values(y)[1]
+        self.work += self.program.operations * len(self.rows) / LANES
+        return [excess, self.program.jacobian(self.rows)[:, self.free].ravel(order="F")]
 
     def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Any]:
         weights = np.zeros((self.program.rows, LANES))
         weights[self.rows] = row_weights[:, None]
         nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
         points = np.vstack([y, y + np.diag(nudges), *[y] * (-(len(y) + 1) % LANES)])
-        gradients = []
+        gradients: list[Array] = []
         for batch in points.reshape(-1, LANES, len(y)):
             self.program.evaluate(np.column_stack([self._whole(point) for point in batch]), self.softness)
             gradients.extend(self.program.gradient(objective_weight[0] / self.scale, weights)[self.free].T)

@@ -10,7 +10,7 @@ import numpy as np
 from policyopt.optimize.machine import LANES, Kernel, lane_array
 from policyopt.optimize.mesh import Mesh
 from policyopt.optimize.step import build_step
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls import Controls
 from policyopt.problem.graph import Graph, column, symbols
 from policyopt.problem.values import Kind, Value
@@ -63,6 +63,9 @@ class Program:
         self.rows_of = {rule.name: part for rule, part in zip([*on_totals, *on_paths], rows, strict=False)}
         self.row_weights = np.concatenate([np.empty(0), *(np.full(length, min(1, 10 / length)) for length in lengths)])
         """Makes a path count about as much as a total does, however finely it is sampled."""
+        most_decisions = max(lever.shape.size for lever in controls.levers)
+        self.row_stride = min(max(round(mesh.steps / most_decisions / 2.5), 1), 8)
+        """A path cannot turn much faster than the controls, so every so-many rows show its outline."""
         self._ceilings = rows[len(self.rows_of) :]
         self._samples = np.concatenate([np.empty(0, dtype=int), *step.watched[: len(watched)]])
         self._finals = np.array([places[-1] for places in step.watched[len(watched) :]], dtype=int)
@@ -130,6 +133,16 @@ class Program:
         self._knots_back(work.z, work.knots_bar, work.z_bar)
         pressing = np.array([row_weights[rows].sum(axis=0) for rows in self._ceilings]).reshape(-1, LANES)
         return np.concatenate([work.z_bar[0], ceilings - pressing])
+
+    def jacobian(self, rows: Indices) -> Array:
+        """The gradients of these rows, at a point that was last evaluated in every lane."""
+        jacobian = np.empty((len(rows), self.size))
+        for first in range(0, len(rows), LANES):
+            batch = rows[first : first + LANES]
+            weights = np.zeros((self.rows, LANES))
+            weights[batch, np.arange(len(batch))] = 1
+            jacobian[first : first + LANES] = self.gradient(0.0, weights)[:, : len(batch)].T
+        return jacobian
 
     def residual(self) -> Array:
         """The share by which the last sweep still moved the non-linear flows, at the points last evaluated."""

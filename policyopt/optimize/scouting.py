@@ -1,6 +1,7 @@
 """Look for the best basin: screen many policies, race the promising ones, and then vary the winners."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,13 @@ from policyopt.optimize.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent,
 from policyopt.optimize.machine import LANES
 from policyopt.optimize.program import Program
 from policyopt.optimize.starts import at_rest, random_start, variation
+from policyopt.optimize.vertices import settle
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
 from policyopt.progress import Progress
 
 SCREENED_FOR_EACH_START = 16
-GENERATIONS = 3
-FINALISTS = 2 * LANES
+LINEAR_STEPS = 14
 SAME_VALUE = 1e-3
 """Starts whose objectives are this close count as having ended at the same value."""
 
@@ -33,25 +34,35 @@ class Scout:
         self.dropped: list[Descent] = []
 
     def search(self, starts: int) -> list[Descent]:
-        """The finalists, the most promising first. Two fifths of the starts are fresh, and the rest are variations."""
-        varied = starts // 5
-        field = self._screen(starts - GENERATIONS * varied)
+        """The finalists, the most promising first. Half the starts are fresh, and half are variations, in rounds."""
+        rounds = max(2, round(math.sqrt(starts) / 4))
+        varied = starts // (2 * rounds)
+        field = self._screen(starts - rounds * varied)
         self.tried += len(field)
-        field = self._race(field, [(2, 0.5), (3, 0.5), (4, 1.0)], "fresh starts")
-        for generation in range(GENERATIONS if varied else 0):
+        field = self._race(field, "fresh starts")
+        for round_ in range(rounds if varied else 0):
             children = [self._child(field) for _ in range(varied)]
             self.tried += varied
-            field = self._ranked(
-                field + self._race(children, [(2, 0.5), (4, 1.0)], f"variations, round {generation + 1}")
-            )
-        return self._race(self._cut(field, FINALISTS), [(4, 1.0)], "finalists")
+            field = self._ranked(field + self._race(children, f"variations, round {round_ + 1} of {rounds}"))
+        return self._ranked(self.finished(self._cut(field, LANES), "finalists"))
 
-    def continued(self, descents: list[Descent], legs: int, what: str) -> list[Descent]:
-        size = LANES * min(math.ceil(len(descents) / LANES / self.jobs.workers), 2)
+    def started(self, descents: list[Descent], what: str) -> list[Descent]:
+        """Two legs of the penalty method."""
+        return self._in_batches(advance, descents, 2, LANES, what)
+
+    def finished(self, descents: list[Descent], what: str) -> list[Descent]:
+        """Go on to the bottom of each basin, or near it."""
+        if self.program.rows:
+            return self._in_batches(settle, descents, LINEAR_STEPS, 1, what)
+        return self._in_batches(advance, descents, 4, LANES, what)
+
+    def _in_batches(
+        self, method: Callable[..., list[Descent]], descents: list[Descent], effort: int, size: int, what: str
+    ) -> list[Descent]:
         batches = [descents[first : first + size] for first in range(0, len(descents), size)]
         self._report(what)
         for index, batch in self.jobs.run(
-            advance, [(self.program, batch, legs, self.least_scale) for batch in batches]
+            method, [(self.program, batch, effort, self.least_scale) for batch in batches]
         ):
             batches[index] = batch
             self.note([descent.best for descent in batch])
@@ -84,7 +95,7 @@ class Scout:
         self.least_scale = 0.1 * typical if 0 < typical < math.inf else 1.0
         merits = [point.objective + self.least_scale * min(point.violation, 1e3) for point in points]
         order = dict.fromkeys([0, *np.argsort(merits)[: count // 2].tolist(), *range(len(points))])
-        penalties = np.exp(self.random.uniform(0, np.log(30), count))
+        penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(10), count - 1)))
         return [
             Descent(points[index], points[index], np.zeros(self.program.rows), penalty)
             for index, penalty in zip(order, penalties, strict=False)
@@ -92,19 +103,19 @@ class Scout:
 
     def _child(self, field: list[Descent]) -> Descent:
         parent = field[min(self.random.geometric(0.4), len(field)) - 1]
-        other = field[self.random.integers(min(len(field), FINALISTS))]
+        other = field[self.random.integers(min(len(field), 8))]
         z = [descent.here.x[: self.program.decisions] for descent in (parent, other)]
         point = self.points([variation(self.controls, z[0], z[1], self.random)])[0]
         here = replace(point, objective=parent.here.objective)  # the parent's objective is the better measure of scale
-        penalty = float(np.exp(self.random.uniform(np.log(3), np.log(30))))
+        penalty = float(np.exp(self.random.uniform(0, np.log(10))))
         return Descent(here, point, parent.multipliers, penalty, FIRST_SOFTNESS / 2, parent.stretch)
 
-    def _race(self, field: list[Descent], heats: list[tuple[int, float]], what: str) -> list[Descent]:
-        """Each heat is so many legs, after which that share of the field goes on."""
-        for legs, share in heats:
-            keep = LANES * math.ceil(share * len(field) / LANES)
-            field = self._cut(self._ranked(self.continued(field, legs, what)), keep)
-        return field
+    def _race(self, field: list[Descent], what: str) -> list[Descent]:
+        """Half the field goes on after each of two heats, and the last quarter is finished."""
+        count = len(field)
+        for share in (2, 4):
+            field = self._cut(self._ranked(self.started(field, what)), LANES * math.ceil(count / share / LANES))
+        return self._ranked(self.finished(field, what))
 
     def _cut(self, field: list[Descent], keep: int) -> list[Descent]:
         self.dropped += field[keep:]

@@ -4,7 +4,7 @@ from threadpoolctl import threadpool_limits
 
 from policyopt.errors import InputError
 from policyopt.jobs import Jobs, available_cores
-from policyopt.optimize import descent
+from policyopt.optimize import vertices
 from policyopt.optimize.condensed import STARTS, CondensedSolver
 from policyopt.optimize.machine import LANES
 from policyopt.optimize.polish import Polished
@@ -23,10 +23,10 @@ def optimise(problem: Definition, seed: int, progress: Progress) -> Answer:
         raise InputError("there is nothing to choose, since every control is fixed; `simulate` prices a fixed policy")
     if not (problem.graph.costs or problem.minimize):
         raise InputError("there is nothing to minimise; add a cost under [costs], or state `minimize`")
-    widest_field = (problem.solver.starts or STARTS) * 2 // 5
+    widest_field = (problem.solver.starts or STARTS) // 2
     workers = problem.solver.workers or min(available_cores(), widest_field // LANES)
     # The matrices are small, so threads within the linear algebra would only get in the workers' way.
-    with Jobs(workers, preload=descent.__name__) as jobs, threadpool_limits(1):
+    with Jobs(workers, preload=vertices.__name__) as jobs, threadpool_limits(1):
         baseline = simulate(problem, problem.controls.no_intervention())
         solver = CondensedSolver(problem, baseline, seed, progress)
         try:

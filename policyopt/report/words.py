@@ -44,12 +44,13 @@ def _tolerance(lever: Lever) -> float:
 
 def _describe(lever: Lever, times: Array, values: Array) -> str:
     used = in_use(lever, values)
-    spells = []  # each as the rows from the last normal one before it to the first after it
+    spells: list[slice] = []  # each as the rows from the last normal one before it to the first after it
     for is_used, rows in groupby(range(len(times)), key=lambda row: used[row]):
         first, *_, last = [*rows] * 2
         spell = slice(max(first - 1, 0), last + 2)
         if is_used and np.ptp(times[spell]) > 0:
-            spells.append(spell)
+            touches = bool(spells) and spells[-1].stop > spell.start  # normal for no more than an instant
+            spells.append(slice(spells.pop().start, spell.stop) if touches else spell)
     if not spells:
         return "normal throughout"
     if len(spells) > MOST_SPELLS:
