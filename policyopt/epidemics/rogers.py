@@ -25,7 +25,7 @@ def build() -> Model:
     epsilon = model.parameter("epsilon", 0.05, min=0, max=1)
     imports = model.parameter("imports", 0, min=0)
     arrivals = model.parameter("arrivals", 0, min=0)
-    first_cases = model.parameter("first_cases", 50, min=0)
+    first_cases = model.parameter("first_cases", [50] * len(BANDS), min=0)
 
     S = model.compartment("S", model.N - first_cases)
     I = model.compartment("I", stages=STAGES, infected=True)
@@ -89,7 +89,7 @@ def _critical_care(model: Model, cases_ending: Expr) -> None:
     """The bed ledger, kept on whole days."""
     beds = model.parameter("beds", 12_500, min=0)
     bed_days = model.parameter("bed_days", 20, min=1, max=365, whole=True)
-    survival = model.parameter("critical_survival", 0.5, min=0, max=1)
+    survival = model.parameter("critical_survival", [0.5] * len(BANDS), min=0, max=1)
     hospital_share = model.parameter("hospital_share", HOSPITAL_SHARE, min=0, max=1)
     critical_share = model.parameter("critical_share", CRITICAL_SHARE, min=0, max=1)
 

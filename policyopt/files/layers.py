@@ -88,7 +88,7 @@ def read_toml(path: Path) -> Document:
 
 def read_layers(path: Path, readers: tuple[Path, ...] = ()) -> Layer:
     """A problem file, over whatever it extends."""
-    if path.resolve() in readers:
+    if path.resolve() in (reader.resolve() for reader in readers):
         circle = " -> ".join(file.name for file in (*readers, path))
         raise InputError(f"the files extend one another in a circle: {circle}", "extends", str(readers[-1]))
     layer = Layer.of(read_toml(path), str(path), path.parent)
@@ -100,7 +100,7 @@ def read_layers(path: Path, readers: tuple[Path, ...] = ()) -> Layer:
             base = find_problem(name, path.parent)
         except InputError as error:
             raise InputError(str(error), "extends") from None
-    return layer.without("extends").over(read_layers(base, (*readers, path.resolve())))
+    return layer.without("extends").over(read_layers(base, (*readers, path)))
 
 
 def settings_layer(settings: Mapping[str, Any], origin: str) -> Layer:

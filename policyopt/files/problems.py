@@ -17,6 +17,7 @@ from policyopt.files.layers import (
     settings_layer,
     source_at,
 )
+from policyopt.files.slips import refuse_idle_names, refuse_misplaced
 from policyopt.files.sources import read_tables
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.model import Model, document_of
@@ -34,8 +35,11 @@ class Statement:
     model: Layer = field(default_factory=Layer)
     model_name: str = ""
 
+    def defaults(self) -> Layer:
+        return self.prices.without("title").over(self.model)
+
     def merged(self) -> Layer:
-        return self.stated.over(self.prices.without("title").over(self.model))
+        return self.stated.over(self.defaults())
 
 
 class Problem:
@@ -73,12 +77,13 @@ def load_problem(
     for key in unset:
         statement = _unset(statement, key)
     with statement.merged().blamed(source):
+        refuse_misplaced(statement.stated, statement.defaults())
         stated, model = (
             replace(layer, document=read_tables(layer.document)) for layer in (statement.stated, statement.model)
         )
         statement = replace(statement, stated=stated, model=model)
         definition = define(statement.merged().document)
-        _refuse_idle_parameters(statement, changes, definition)
+        refuse_idle_names(statement.stated, changes, statement.model, statement.prices, definition)
     return Problem(name, statement, definition)
 
 
@@ -145,21 +150,3 @@ def _unset(statement: Statement, key: str) -> Statement:
         raise InputError(message or no_such_key(key, stated, prices), source="unset")
     keep_default = stated.has(key) and key.startswith("parameters")
     return replace(statement, stated=stated.without(key), prices=prices if keep_default else prices.without(key))
-
-
-def _refuse_idle_parameters(statement: Statement, changes: Layer, definition: Definition) -> None:
-    """A parameter with no effect is a slip of the pen, unless it is a spare in the user's own model."""
-    for name in sorted(definition.unused):
-        key = f"parameters.{name}"
-        if statement.prices.has(key) or not (changes.has(key) or (statement.model_name and statement.stated.has(key))):
-            continue
-        if statement.model.has(key):
-            formulas = statement.model.document["parameters"]
-            replaced = [
-                f"parameters.{other}"
-                for other, formula in formulas.items()
-                if isinstance(formula, str | dict) and other != name and statement.stated.has(f"parameters.{other}")
-            ]
-            raise InputError(f"has no effect once {' or '.join(replaced) or 'the rest'} is set; unset one of them", key)
-        others = [other for other in definition.document["parameters"] if other not in definition.unused]
-        raise InputError(f"nothing in the problem uses it: {unknown('parameter', name, others)}", key)

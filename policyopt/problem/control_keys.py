@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from policyopt.errors import InputError
+from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls, Lever, column_for
 from policyopt.problem.section import Section
@@ -36,6 +36,9 @@ def read_controls(section: Section, bands: tuple[str, ...], horizon: float, cons
     levers = []
     for name in section:
         control = section.section(name)
+        if len(section.data) > 1 and not any(key in control for key in ("min", "max", "normal")):
+            others = unknown("control", name, set(section) - {name})
+            raise InputError(f"a new control needs min, max and normal: {others}", control.key)
         for index, band in enumerate(bands if is_by_age(control, bands) else ("",)):
             levers.append(_LeverKeys(control, index, band, horizon, constant).lever(name))
     controls = Controls(tuple(levers), horizon)

@@ -52,7 +52,7 @@ class Definition:
     minimize: str  # empty where the objective is the sum of the costs
     population: Population
     parameters: dict[str, Array]  # those that are constant and have an effect, worked out
-    unused: frozenset[str]  # the parameters that have none
+    unused: frozenset[str]  # the parameters and contact matrices that have none
     controls: Controls
     graph: Graph
     charts: tuple[Chart, ...]
@@ -96,7 +96,7 @@ def _define(document: Document) -> Definition:
         minimize=top.text("minimize", ""),
         population=population,
         parameters={name: value.numbers().squeeze() for name, value in values.items() if value.kind == Kind.CONSTANT},
-        unused=frozenset(names) - used,
+        unused=frozenset([*names, *population.contacts]) - used,
         controls=controls,
         graph=graph,
         charts=charts,

@@ -1,0 +1,40 @@
+"""The main job at full size, from a cold start. The bounds are just above the best optima that were known before."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import policyopt
+
+
+def test_the_main_job(cli):
+    status, output, progress = cli("solve", "uk-exit")
+    folder = Path("results/uk-exit/solve")
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (status, summary["status"], summary["verified"], summary["warnings"]) == (0, "optimal", True, [])
+    assert summary["objective"] <= 18.15e9
+    assert summary["outcomes"]["peak_bed_demand"] <= 12_512
+    assert "70-79: locked down on days" in output and "No intervention" in output and "best so far" in progress
+    assert {"policy.png", "infections.png", "beds.png", "costs.png"} <= {path.name for path in folder.iterdir()}
+    assert policyopt.simulate(folder, folder).objective == pytest.approx(summary["objective"], rel=1e-12)
+
+    fewer, more = (
+        policyopt.solve(policyopt.load("uk-exit", {"parameters.beds": beds, "horizon": 400}), progress=False).objective
+        for beds in (12_000, 13_000)
+    )
+    assert summary["constraints"]["capacity"]["price"] == pytest.approx((fewer - more) / 1000, rel=0.1)
+
+
+def test_the_priced_exit():
+    result = policyopt.solve("uk-exit-priced", progress=False)
+    assert (result.status, result.verified) == ("optimal", True)
+    assert result.objective <= 14.33e9
+
+
+def test_the_staged_exit():
+    result = policyopt.solve("uk-exit-staged", progress=False)
+    assert (result.status, result.verified) == ("optimal", True)
+    assert result.objective <= 59.70e9
+    assert result.decisions["activity[70-79].start"] <= 395
+    assert result.decisions["mixing.4.start"] + result.decisions["mixing.4.duration"] <= 840 + 1e-6
