@@ -2,7 +2,7 @@
 
 from process import header, measure, row
 
-from policyopt.optimize.condensed import STARTS
+from policyopt.optimize.condensed.solver import STARTS
 
 SETTINGS = [
     {"parameters.infectivity": 1.5},

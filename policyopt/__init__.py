@@ -6,8 +6,8 @@ The names exported here are the public API. The modules below them are not, and 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from policyopt.api import check, export, load, new, simulate, solve
 from policyopt.api import list as list  # left out of __all__, so that `import *` cannot hide the built-in
-from policyopt.api import load, simulate, solve
 from policyopt.errors import InputError, PolicyoptError, SimulationError
 from policyopt.version import __version__
 
@@ -28,8 +28,11 @@ __all__ = [
     "Result",
     "SimulationError",
     "__version__",
+    "check",
+    "export",
     "fn",
     "load",
+    "new",
     "read_column",
     "simulate",
     "solve",

@@ -8,7 +8,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from policyopt.errors import InputError
+from policyopt.errors import InputError, import_extra
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
@@ -49,7 +49,11 @@ def solve(problem: str | Path | Model | Problem, *, seed: int = 0, progress: boo
     from policyopt.result import Result
 
     began, problem, seed = time.monotonic(), _loaded(problem), _checked(seed)
-    with deferred_interrupts(), Progress(progress, objective_currency(problem._definition)) as report:
+    with (
+        deferred_interrupts(),
+        problem._blamed(),
+        Progress(progress, objective_currency(problem._definition)) as report,
+    ):
         answer = optimise(problem._definition, seed, report)
         return Result(problem, answer, seed, time.monotonic() - began)
 
@@ -70,9 +74,60 @@ def simulate(
     began, problem, seed = time.monotonic(), _loaded(problem), _checked(seed)
     controls = problem._definition.controls
     schedule = controls.fixed() if policy is None else controls.given(_table(policy))
-    with deferred_interrupts(then_raise=True):
+    with deferred_interrupts(then_raise=True), problem._blamed():
         answer = price_policy(problem._definition, schedule)
     return Result(problem, answer, seed, time.monotonic() - began)
+
+
+def check(problem: str | Path | Model | Problem) -> str:
+    """Say what was understood, without solving. The equations are run once, with no intervention, to try them."""
+    from policyopt.report.understood import problem_text
+    from policyopt.simulation.flaws import epidemic_warnings
+    from policyopt.simulation.run import simulate as run
+
+    problem = _loaded(problem)
+    definition = problem._definition
+    with deferred_interrupts(then_raise=True), problem._blamed():
+        notices = epidemic_warnings(definition, run(definition, definition.controls.fixed()), optimised=False)
+        notes = [f"warning ({notice.code}): {notice.message}" for notice in notices]
+        return "\n\n".join([problem_text(problem.title, definition), *notes])
+
+
+def new(path: str | Path | None = None) -> str:
+    """The text of a commented starter problem. It is also written to `path`, which must not exist yet."""
+    from policyopt.files.starter import starter_text, write_starter
+
+    if path is not None:
+        write_starter(Path(path).expanduser())
+    return starter_text()
+
+
+def export(
+    problem: str | Path | Model | Problem, folder: str | Path | None = None, *, seed: int = 0, progress: bool = True
+) -> Any:
+    """The problem as a native Pyomo model, in the full form. Needs the extra `pyomo`.
+
+    With a `folder`, this also writes `model.nl`, and a `model.py` that builds the model with Pyomo alone.
+    """
+    problem, seed = _loaded(problem), _checked(seed)
+    import_extra("pyomo.environ", "pyomo", "export")
+    from policyopt.files.exports import write_export
+    from policyopt.files.folders import check_folder
+    from policyopt.optimize.export import describe
+    from policyopt.optimize.full.pyomo_model import build
+    from policyopt.progress import Progress
+
+    if folder is not None:
+        check_folder(folder := Path(folder).expanduser(), "export")
+    with Progress(progress) as report:
+        with deferred_interrupts(then_raise=True), problem._blamed():
+            program = describe(problem._definition, seed, report)
+        report("building the Pyomo model")
+        model = build(program)
+        if folder is not None:
+            report("writing the .nl file")
+            write_export(folder, problem, program, model, seed)
+    return model
 
 
 def list() -> dict[str, dict[str, str]]:

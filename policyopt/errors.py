@@ -2,14 +2,16 @@
 
 import difflib
 from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
 
 
 class PolicyoptError(Exception):
     """The root of every error that policyopt raises on purpose."""
 
 
-class InputError(PolicyoptError, ValueError):
-    """Something the user gave is wrong. The message says where, what, and the way out."""
+class _Placed(PolicyoptError):
+    """An error that can name the key, and the file, that it concerns."""
 
     def __init__(self, message: str, key: str = "", source: str = "") -> None:
         super().__init__(message, key, source)
@@ -21,8 +23,23 @@ class InputError(PolicyoptError, ValueError):
         return ": ".join(part for part in (self.source, self.key, self.message) if part)
 
 
-class SimulationError(PolicyoptError):
+class InputError(_Placed, ValueError):
+    """Something the user gave is wrong. The message says where, what, and the way out."""
+
+
+class SimulationError(_Placed):
     """The equations could not be followed to the horizon."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional package, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs the extra "{extra}". Install it with: pip install "policyopt[{extra}]" '
+            f'(or, in a clone, pip install ".[{extra}]")'
+        ) from None
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
-from policyopt.files.results import summarise, write_result
+from policyopt.files.results import summarise, tables_of, write_result
 from policyopt.interrupts import deferred_interrupts
 from policyopt.report.text import answer_text
 from policyopt.simulation.answer import Answer
@@ -70,17 +70,22 @@ class Result:
     @property
     def policy(self) -> "pd.DataFrame":
         """`time`, then a column for each control. Straight lines join the rows, and a repeated time is a jump."""
-        import pandas as pd
-
-        policy = self._answer.run.policy
-        return pd.DataFrame({"time": policy.times, **dict(zip(policy.columns, policy.values.T, strict=True))})
+        return self._frame("policy")
 
     @property
     def trajectory(self) -> "pd.DataFrame":
         """`time`, then the compartments and observables, in all and by band."""
-        import pandas as pd
+        return self._frame("trajectory")
 
-        return pd.DataFrame(self._answer.run.trajectory)
+    @property
+    def costates(self) -> "pd.DataFrame":
+        """`time`, then what one more member of each compartment would add to the optimal cost. Empty unless optimal."""
+        return self._frame("costates")
+
+    @property
+    def sensitivities(self) -> dict[str, float]:
+        """The change in the optimal objective for each unit by which a parameter rises. Empty unless optimal."""
+        return dict(self._answer.sensitivities)
 
     def plot(self) -> "dict[str, Figure]":
         """Draw the plots with pyplot, and return them by name. In a script, `pyplot.show()` then opens them."""
@@ -97,8 +102,13 @@ class Result:
             from policyopt.report.plots import save_plots
 
             save_plots(self.problem._definition, self._answer, new)
-            write_result(new, self.problem, self._answer.run, self._summary)
+            write_result(new, self.problem, self._answer, self._summary)
         return folder
+
+    def _frame(self, name: str) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(tables_of(self.problem, self._answer)[name])
 
     def __str__(self) -> str:
         return answer_text(self.problem.title, self.problem._definition, self._answer)

@@ -6,9 +6,9 @@ import pytest
 from examples import sir
 
 import policyopt
-from policyopt.optimize.machine import LANES, Kernel, lane_array
-from policyopt.optimize.mesh import make_mesh
-from policyopt.optimize.program import Program, Scales
+from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
+from policyopt.optimize.condensed.mesh import make_mesh
+from policyopt.optimize.condensed.program import Program, Scales
 from policyopt.simulation.run import simulate
 
 

@@ -37,11 +37,17 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="a policy.csv or a result folder (default: what the problem fixes, or else no intervention)",
     )
+    _problem_arguments(command("check", "show what was understood, without solving"), writes=False)
+    _problem_arguments(command("export", "write the problem as a Pyomo model and an .nl file"))
+    new = command("new", "give a commented starter problem")
+    place = new.add_mutually_exclusive_group()
+    place.add_argument("file", nargs="?", type=Path, metavar="FILE", help="where to write it (default: print it)")
+    place.add_argument("--out", type=Path, metavar="DIR", help="write it to DIR/problem.toml")
     command("list", "show the bundled problems, models, price lists and data")
     return top
 
 
-def _problem_arguments(command: argparse.ArgumentParser) -> None:
+def _problem_arguments(command: argparse.ArgumentParser, writes: bool = True) -> None:
     command.add_argument("problem", metavar="PROBLEM", help="a bundled problem's name, a file, or a result folder")
     command.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, as in parameters.beds=15000"
@@ -50,7 +56,10 @@ def _problem_arguments(command: argparse.ArgumentParser) -> None:
         "--unset", action="append", default=[], metavar="KEY", help="remove a key, as in constraints.capacity"
     )
     command.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
-    command.add_argument("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME/COMMAND)")
+    if writes:
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME/COMMAND)"
+        )
 
 
 def read_settings(pairs: list[str]) -> dict[str, Any]:

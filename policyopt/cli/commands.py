@@ -31,6 +31,28 @@ def simulate(arguments: Namespace) -> int:
     return DONE
 
 
+def check(arguments: Namespace) -> int:
+    print(api.check(_load(arguments)))
+    return DONE
+
+
+def export(arguments: Namespace) -> int:
+    problem, folder = _prepare(arguments)
+    model = api.export(problem, folder, seed=arguments.seed)
+    print(f"{problem.title}\n{model.nvariables():,} variables and {model.nconstraints():,} constraints.")
+    print(f"\nmodel.nl, and model.py, which builds the Pyomo model, are in {folder}")
+    return DONE
+
+
+def new(arguments: Namespace) -> int:
+    path, out = arguments.file, arguments.out
+    if out is not None:
+        path = out if out.suffix == ".toml" else out / "problem.toml"
+    text = api.new(path)
+    print(text.rstrip() if path is None else f"Wrote {path}. Change it, then try: policyopt check {path}")
+    return DONE
+
+
 def list_bundled(arguments: Namespace) -> int:
     headings = {"problems": "Problems", "models": "Models", "costs": "Price lists", "data": "Data"}
     blocks = []
@@ -41,16 +63,28 @@ def list_bundled(arguments: Namespace) -> int:
     return DONE
 
 
-COMMANDS: dict[str, Callable[[Namespace], int]] = {"solve": solve, "simulate": simulate, "list": list_bundled}
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "solve": solve,
+    "simulate": simulate,
+    "check": check,
+    "export": export,
+    "new": new,
+    "list": list_bundled,
+}
+
+
+def _load(arguments: Namespace) -> "Problem":
+    settings = read_settings(arguments.set)
+    with deferred_interrupts(then_raise=True):
+        from policyopt.files.problems import load_problem
+
+        return load_problem(arguments.problem, settings, arguments.unset, "--set")
 
 
 def _prepare(arguments: Namespace) -> tuple["Problem", Path]:
-    settings = read_settings(arguments.set)
-    with deferred_interrupts(then_raise=True):
-        from policyopt.files.folders import check_folder
-        from policyopt.files.problems import load_problem
+    from policyopt.files.folders import check_folder
 
-        problem = load_problem(arguments.problem, settings, arguments.unset, "--set")
+    problem = _load(arguments)
     folder = (arguments.out or Path("results", problem.name, arguments.command)).expanduser()
     check_folder(folder, arguments.command)
     return problem, folder

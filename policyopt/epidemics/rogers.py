@@ -17,7 +17,7 @@ CRITICAL_SHARE = [0.05, 0.05, 0.05, 0.05, 0.063, 0.122, 0.274, 0.432, 0.709]
 
 
 def build() -> Model:
-    model = Model()
+    model = Model(time_unit="day")
     model.population("population_uk_2019", bands=BANDS)
     tau = model.parameter("tau", 7, above=0)
     p = model.parameter("p", 0.3, min=0, max=1)
@@ -30,7 +30,7 @@ def build() -> Model:
     S = model.compartment("S", model.N - first_cases)
     I = model.compartment("I", stages=STAGES, infected=True)
     A = model.compartment("A", first_cases, stages=STAGES, infected=True)
-    R = model.compartment("R")
+    R = model.compartment("R", immune=True)
 
     force = _force_of_infection(model, A + delta * I, tau, share_mixing=1 - p + p * delta)
     model.flow(S, I, rate=p * force)

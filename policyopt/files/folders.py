@@ -7,12 +7,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from policyopt.errors import InputError
 
 SUMMARY_FILE = "summary.json"
 RESULT_FORMAT = 1
-_LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_LITTER = {"__pycache__", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 def check_folder(folder: Path, command: str) -> None:
@@ -23,7 +24,7 @@ def check_folder(folder: Path, command: str) -> None:
             raise InputError(f"{nearest} is a file, so no folder can be made here; choose another", source=str(folder))
         if not os.access(nearest, os.W_OK):
             raise InputError("there is no permission to write here; choose another folder", source=str(nearest))
-        held = {path.name for path in folder.iterdir()} - _LEFT_BY_FILE_BROWSERS if nearest == folder else set()
+        held = {path.name for path in folder.iterdir()} - _LITTER if nearest == folder else set()
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot use this folder: {getattr(error, 'strerror', error)}", source=str(folder)) from None
     if not held:
@@ -68,6 +69,12 @@ def replacing(folder: Path, command: str) -> Iterator[Path]:
             shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
         raise InputError(f"cannot write the result: {error.strerror}", source=str(folder)) from None
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    """Call this last. The summary lists the folder's files, which is how a later run knows what it may replace."""
+    files = sorted([SUMMARY_FILE, *(path.name for path in folder.iterdir())])
+    (folder / SUMMARY_FILE).write_text(json.dumps(summary | {"files": files}, indent=2) + "\n", encoding="utf-8")
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from policyopt.errors import InputError, unknown
+from policyopt.errors import InputError, SimulationError, unknown
 from policyopt.files.sources import Source, anchored
 from policyopt.problem.control_keys import COMMON_KEYS
 from policyopt.problem.expr import plain
@@ -18,6 +18,13 @@ from policyopt.tables.reader import read_text
 
 FORMAT = 1
 PROBLEM_FILE = "problem.toml"
+MAX_BYTES = 5_000_000
+MAX_NESTING = 20
+MAX_EXTENDS = 50
+_FORMS = {
+    ("start", 1): ({"infected", "immune"}, {"result", "time"}, {"state", "past", "waiting"}),
+    ("parameters", 2): ({"solves"}, {"time", "value"}, {"file", "column"}),
+}
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Layer:
     @classmethod
     def of(cls, document: Document, origin: str, base: Path) -> "Layer":
         try:
+            _check_nesting(document)
             return cls(anchored(document, base), dict.fromkeys(_keys(document), origin))
         except InputError as error:
             raise InputError(error.message, error.key, origin) from None
@@ -50,13 +58,13 @@ class Layer:
         """Add to any complaint the file or setting that stated its key."""
         try:
             yield
-        except InputError as error:
+        except (InputError, SimulationError) as error:
             if error.source:
                 raise
             key = error.key
             while key and key not in self.origins:
                 key = re.sub(r"[.\[]?[^.\[]*$", "", key, count=1)
-            raise InputError(error.message, error.key, self.origins.get(key, default)) from None
+            raise type(error)(error.message, error.key, self.origins.get(key, default)) from None
 
 
 def find_problem(name: str, base: Path) -> Path:
@@ -69,10 +77,12 @@ def find_problem(name: str, base: Path) -> Path:
 
 def read_toml(path: Path) -> Document:
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(read_text(path, MAX_BYTES))
     except InputError:
         raise
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"tables and lists may be nested at most {MAX_NESTING} deep", source=str(path)) from None
+    except ValueError as error:
         raise InputError(f"this is not valid TOML: {error}", source=str(path)) from None
     stated = document.pop("format", None)
     if stated is None:
@@ -91,6 +101,8 @@ def read_layers(path: Path, readers: tuple[Path, ...] = ()) -> Layer:
     if path.resolve() in (reader.resolve() for reader in readers):
         circle = " -> ".join(file.name for file in (*readers, path))
         raise InputError(f"the files extend one another in a circle: {circle}", "extends", str(readers[-1]))
+    if len(readers) > MAX_EXTENDS:
+        raise InputError(f"at most {MAX_EXTENDS} files may extend one another", "extends", str(readers[0]))
     layer = Layer.of(read_toml(path), str(path), path.parent)
     if "extends" not in layer.document:
         return layer
@@ -129,6 +141,19 @@ def source_at(layer: Layer, table: str) -> Source | None:
     return source
 
 
+def _check_nesting(document: Document) -> None:
+    level: list[Any] = [document]
+    for _ in range(MAX_NESTING):
+        level = [
+            inner
+            for item in level
+            for inner in (item.values() if isinstance(item, dict) else item)
+            if isinstance(inner, dict | list)
+        ]
+    if level:
+        raise InputError(f"tables and lists may be nested at most {MAX_NESTING} deep")
+
+
 def _keys(document: Document, prefix: str = "") -> Iterator[str]:
     for name, value in document.items():
         yield prefix + name
@@ -140,6 +165,11 @@ def _merged(below: Document, above: Document, path: tuple[str, ...]) -> Document
     is_control = len(path) == 2 and path[0] == "controls"
     if is_control and "shape" in above and above["shape"] != below.get("shape", "free"):
         below = {name: value for name, value in below.items() if name in COMMON_KEYS}
+    # These tables each have several forms, and keys of one form replace those of the others.
+    forms = _FORMS.get((path[0], len(path)) if path else ("", 0), ())
+    if any(keys & above.keys() for keys in forms):
+        replaced = {name for keys in forms if not keys & above.keys() for name in keys}
+        below = {name: value for name, value in below.items() if name not in replaced}
     merged = dict(below)
     for name, value in above.items():
         both = isinstance(value, dict) and isinstance(below.get(name), dict)

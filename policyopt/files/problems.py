@@ -1,6 +1,7 @@
 """Load a problem: gather its layers, read its tables and check the whole."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,10 +19,13 @@ from policyopt.files.layers import (
     source_at,
 )
 from policyopt.files.slips import refuse_idle_names, refuse_misplaced
-from policyopt.files.sources import read_tables
+from policyopt.files.sources import policy_file, read_tables
+from policyopt.problem.clock import read_clock
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.model import Model, document_of
-from policyopt.problem.section import Section
+from policyopt.problem.section import Document, Section
+from policyopt.tables.policies import read_policy
+from policyopt.tables.reader import read_cells
 
 PRICE_LIST_KEYS = ("title", "currency", "parameters", "limits", "costs")
 
@@ -45,8 +49,8 @@ class Statement:
 class Problem:
     """An epidemic, what may be done about it and what everything costs. `policyopt.load` makes one."""
 
-    def __init__(self, name: str, statement: Statement, definition: Definition) -> None:
-        self.name = name
+    def __init__(self, name: str, statement: Statement, definition: Definition, source: str) -> None:
+        self.name, self._source = name, source
         self._statement = statement
         self._definition = definition
 
@@ -62,6 +66,9 @@ class Problem:
     def parameters(self) -> dict[str, Any]:
         """Each constant parameter that has an effect, worked out: a number, or a list by band."""
         return {name: value.tolist() for name, value in self._definition.parameters.items()}
+
+    def _blamed(self) -> AbstractContextManager[None]:
+        return self._statement.merged().blamed(self._source)
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}: {self.title}>"
@@ -82,14 +89,14 @@ def load_problem(
             replace(layer, document=read_tables(layer.document)) for layer in (statement.stated, statement.model)
         )
         statement = replace(statement, stated=stated, model=model)
-        definition = define(statement.merged().document)
+        definition = define(_with_earlier_start(statement.merged().document))
         refuse_idle_names(statement.stated, changes, statement.model, statement.prices, definition)
-    return Problem(name, statement, definition)
+    return Problem(name, statement, definition, source)
 
 
 def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
     if isinstance(problem, Problem):
-        return problem.name, problem.name, problem._statement
+        return problem.name, problem._source, problem._statement
     if isinstance(problem, Model):
         return "model", "the model", Statement(Layer.of(document_of(problem), "the model", Path()))
     if not isinstance(problem, str | Path):
@@ -98,7 +105,7 @@ def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
     name = path.stem
     if path.name == PROBLEM_FILE:  # a result's problem is named after its folder, as in results/<name>/solve
         folder = path.resolve().parent
-        name = folder.parent.name if folder.name in ("solve", "simulate") else folder.name
+        name = folder.parent.name if folder.name in ("solve", "simulate", "export") else folder.name
     return name, str(path), Statement(read_layers(path))
 
 
@@ -138,6 +145,32 @@ def _with_price_list(statement: Statement, source: str) -> Statement:
         if prices.has("costs.use"):
             raise InputError("a price list cannot use another", "costs.use")
     return replace(statement, stated=statement.stated.without("costs.use"), prices=prices)
+
+
+def _with_earlier_start(document: Document) -> Document:
+    """Put the state at a chosen time of an earlier result in place of the keys that name it."""
+    start = Section(document).section("start")
+    if "result" not in start and "time" not in start:
+        return document
+    from policyopt.files.earlier import start_at
+
+    folder, time = (
+        start.allow("result", "time")["result"].find("problems", "result", "start.result"),
+        start.number("time"),
+    )
+    if not folder.is_dir():
+        raise InputError(f'must be a result folder; got "{start["result"].name}"', "start.result")
+    if read_layers(find_problem(str(folder), Path())).has("start.result"):
+        raise InputError("this folder's problem names a result of its own, as no saved one does", "start.result")
+    earlier = load_problem(folder, {}, (), "")._definition
+    policy = earlier.controls.given(read_policy(read_cells(policy_file(folder))))
+    clock = earlier.clock
+    inherited = {"time_unit": clock.unit} | (
+        {} if clock.start is None else {"start_date": clock.date(min(max(time, 0), earlier.horizon))}
+    )
+    if read_clock(Section(inherited | document), 0).unit != clock.unit:
+        raise InputError(f"the earlier result counts time in {clock.unit}s, and so must this problem", "time_unit")
+    return inherited | document | {"start": start_at(earlier, policy, time)}
 
 
 def _unset(statement: Statement, key: str) -> Statement:

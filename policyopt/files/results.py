@@ -1,6 +1,5 @@
-"""The files of a result: the summary, the policy and the trajectory."""
+"""The files of a result: the summary and the tables."""
 
-import json
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
@@ -9,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE
+from policyopt.files.folders import RESULT_FORMAT, write_summary
 from policyopt.files.problems import Problem
-from policyopt.files.saved_problem import write_csv, write_policy, write_problem
-from policyopt.files.sources import POLICY_FILE
+from policyopt.files.saved_problem import write_csv, write_problem
+from policyopt.problem.clock import DATE, Clock
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.version import __version__
@@ -33,24 +32,61 @@ def summarise(problem: Problem, answer: Answer, seed: int, seconds: float) -> di
             name: {"margin": margin.margin, "time": margin.time, "price": answer.prices.get(name), "met": margin.met}
             for name, margin in answer.run.margins.items()
         },
+        "sensitivities": answer.sensitivities,
+        "time_unit": problem._definition.clock.unit,
+        **_dates(problem._definition.clock, answer),
         "warnings": [asdict(notice) for notice in answer.warnings],
         "no_intervention": _totals(answer.baseline),
         "method": answer.method,
-        "versions": {"policyopt": __version__, "python": platform.python_version()}
-        | {package: version(package) for package in ("casadi", "llvmlite", "numpy", "scipy")},
+        "versions": versions(),
         "seed": seed,
         "seconds": round(seconds, 2),
     }
 
 
-def write_result(folder: Path, problem: Problem, run: Run, summary: dict[str, Any]) -> None:
-    """Call this last. The summary lists the folder's files, which is how a later run knows what it may replace."""
+def versions(*others: str) -> dict[str, str]:
+    packages = {package: version(package) for package in ("casadi", "llvmlite", "numpy", "scipy", *others)}
+    return {"policyopt": __version__, "python": platform.python_version()} | packages
+
+
+def tables_of(problem: Problem, answer: Answer) -> dict[str, dict[str, Any]]:
+    """The columns of the policy, the trajectory and the costates. A start date adds a last column, `date`."""
+    policy, clock = answer.run.policy, problem._definition.clock
+    tables: dict[str, dict[str, Any]] = {
+        "policy": {"time": policy.times, **dict(zip(policy.columns, policy.values.T, strict=True))},
+        "trajectory": answer.run.trajectory,
+        "costates": answer.costates,
+    }
+    if clock.start is None:
+        return tables
+    return {
+        name: table and {**table, DATE: np.array([clock.date(time) for time in table["time"]], dtype="M8[D]")}
+        for name, table in tables.items()
+    }
+
+
+def write_result(folder: Path, problem: Problem, answer: Answer, summary: dict[str, Any]) -> None:
     write_problem(problem, folder)
-    write_policy(run.policy, folder / POLICY_FILE)
-    rows = np.column_stack(list(run.trajectory.values())).tolist()
-    write_csv(folder / "trajectory.csv", list(run.trajectory), ([f"{value:.10g}" for value in row] for row in rows))
-    files = sorted([SUMMARY_FILE, *(path.name for path in folder.iterdir())])
-    (folder / SUMMARY_FILE).write_text(json.dumps(summary | {"files": files}, indent=2) + "\n", encoding="utf-8")
+    for name, table in tables_of(problem, answer).items():
+        # The policy is in full precision, so that the one read back is the same.
+        cell = repr if name == "policy" else "{:.10g}".format
+        columns = [map(cell if values.dtype == float else str, values.tolist()) for values in table.values()]
+        if table:
+            write_csv(folder / f"{name}.csv", list(table), zip(*columns, strict=True))
+    write_summary(folder, summary)
+
+
+def _dates(clock: Clock, answer: Answer) -> dict[str, Any]:
+    if clock.start is None:
+        return {}
+    starts = {name: time for name, time in answer.decisions.items() if name.endswith(".start")}
+    worst = {
+        f"constraints.{name}": margin.time for name, margin in answer.run.margins.items() if margin.time is not None
+    }
+    return {
+        "start_date": str(clock.start),
+        "dates": {name: str(clock.date(time)) for name, time in (starts | worst).items()},
+    }
 
 
 def _totals(run: Run) -> dict[str, Any]:

@@ -21,6 +21,9 @@ PRICES_FILE = "costs.toml"
 def write_problem(problem: Problem, folder: Path) -> None:
     statement, definition = problem._statement, problem._definition
     document: Document = {"format": FORMAT} | statement.stated.document
+    document |= {
+        key: definition.document[key] for key in ("time_unit", "start_date", "start") if key in definition.document
+    }
     if statement.model_name:
         version = MODELS[statement.model_name].version
         document["model"] = {"use": statement.model_name, "version": version} | document.get("model", {})
@@ -42,7 +45,7 @@ def write_problem(problem: Problem, folder: Path) -> None:
     _write_toml(folder / PROBLEM_FILE, with_tables(document, lambda value, key: _write_table(value, key, folder)))
 
 
-def write_policy(policy: Policy, path: Path) -> None:
+def _write_policy(policy: Policy, path: Path) -> None:
     """In full precision, so that the policy read back is the same one."""
     rows = ([time, *values] for time, values in zip(policy.times.tolist(), policy.values.tolist(), strict=True))
     write_csv(path, ["time", *policy.columns], rows)
@@ -69,7 +72,7 @@ def _write_table(table: Any, key: str, folder: Path) -> Any:
         count += 1
         path = folder / f"{stem}-{count}.csv"
     if isinstance(table, PolicyTable):
-        write_policy(table.policy, path)
+        _write_policy(table.policy, path)
     elif isinstance(table, Pyramid):
         write_csv(path, ["age", "population"], zip(band_labels(table.ages), table.sizes.tolist(), strict=True))
     else:

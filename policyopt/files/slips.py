@@ -2,16 +2,20 @@
 
 from policyopt.errors import InputError, unknown
 from policyopt.files.layers import Layer
+from policyopt.problem.clock import read_clock
 from policyopt.problem.definition import TOP_KEYS, Definition
 from policyopt.problem.section import Section, is_number
 
 
 def refuse_misplaced(stated: Layer, defaults: Layer) -> None:
-    """A parameter outside `[parameters]`, or a list where the model or price list works with one number."""
+    """A parameter outside `[parameters]`, a unit of time unlike the model's, or a list where one number belongs."""
     parameters = Section(stated.over(defaults).document).section("parameters")
     for name in stated.document:
         if name in parameters and name not in TOP_KEYS:
             raise InputError(f'unknown key "{name}"; did you mean "parameters.{name}"?', name)
+    unit = defaults.document.get("time_unit")
+    if unit and read_clock(Section(stated.over(defaults).document), 0).unit != unit:
+        raise InputError(f"the model's rates are by the {unit}, so this cannot be changed", "time_unit")
     for name, default in Section(defaults.document).section("parameters").data.items():
         if is_number(default) and isinstance(parameters[name], list):
             raise InputError("must be one number, not a list", parameters.at(name))

@@ -43,10 +43,10 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
             else change(value, f"contacts.{name}")
             for name, value in document["contacts"].items()
         }
-    for name in top.section("controls"):
-        if "file" in (control := top.section("controls").section(name)):
-            schedule = {**control.data, "file": change(control["file"], control.at("file"))}
-            changed["controls"] = changed["controls"] | {name: schedule}
+    for table in ("controls", "parameters"):
+        for name, keys in top.section(table).data.items():
+            if isinstance(keys, dict) and "file" in keys:
+                changed[table] = changed[table] | {name: keys | {"file": change(keys["file"], f"{table}.{name}.file")}}
     return changed
 
 
@@ -56,14 +56,14 @@ def anchored(document: Document, base: Path) -> Document:
     def anchor(value: Any, key: str) -> Any:
         if isinstance(value, dict):
             value = Section(value, key).allow("file").text("file")
-        if key.startswith("controls.") and not isinstance(value, str):
-            raise InputError(f"must be the path of a policy table; got {shown(value)}", key)
+        if key.endswith(".file") and not isinstance(value, str):
+            raise InputError(f"must be the path of a table over time; got {shown(value)}", key)
         return Source(value, base) if isinstance(value, str) and key != "contacts.reciprocal" else value
 
     document = with_tables(document, anchor)
-    for table in ("model", "costs"):
-        if "use" in (section := Section(document).section(table)):
-            document[table] = {**section.data, "use": Source(section.text("use"), base)}
+    for table, key in (("model", "use"), ("costs", "use"), ("start", "result")):
+        if key in (section := Section(document).section(table)):
+            document[table] = {**section.data, key: Source(section.text(key), base)}
     return document
 
 
@@ -72,7 +72,7 @@ def read_tables(document: Document) -> Document:
         if not isinstance(value, Source):
             return value
         path = value.find("data", "table", key)
-        if key.startswith("controls."):
+        if key.endswith(".file"):
             return read_policy(read_cells(policy_file(path)))
         return read_pyramid(path) if key == "population.sizes" else read_contacts(path)
 

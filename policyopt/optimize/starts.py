@@ -9,7 +9,7 @@ from policyopt.problem.shapes import Free, Shape, Stages
 
 def at_rest(controls: Controls) -> Array:
     """The decisions nearest to no intervention."""
-    return np.concatenate([_at_rest(lever) for lever in controls.levers])
+    return _decisions(controls, np.concatenate([_at_rest(lever) for lever in controls.levers]))
 
 
 def random_start(controls: Controls, random: np.random.Generator) -> Array:
@@ -27,12 +27,13 @@ def random_start(controls: Controls, random: np.random.Generator) -> Array:
             during = (shape.times >= begin - shape.every / 2) & (shape.times <= begin + span + shape.every / 2)
             z[during] += (far - z[during]) * min(strength * random.uniform(0.5, 1.5), 1.0)
         parts.append(z)
-    return np.concatenate(parts)
+    return _decisions(controls, np.concatenate(parts))
 
 
 def variation(controls: Controls, z: Array, other: Array, random: np.random.Generator) -> Array:
     """A policy near z, but far enough to fall into a neighbouring optimum. `other` is another good policy."""
-    z, rest = z.copy(), at_rest(controls)
+    z, other = _levels(controls, z), _levels(controls, other)
+    rest = np.concatenate([_at_rest(lever) for lever in controls.levers])
     parts = [(lever, part) for lever, part in controls.parts() if lever.shape.size]
     in_use = [
         lever.shape.times[np.abs(z - rest)[part] > 0.02] for lever, part in parts if isinstance(lever.shape, Free)
@@ -66,7 +67,7 @@ def variation(controls: Controls, z: Array, other: Array, random: np.random.Gene
                 z[part] = np.where(near, rest[part] + (z[part] - rest[part]) * share * 0.7, z[part])
             elif picked:
                 z[part] = np.where(near, float(z[part][near].mean() < 0.5), z[part])
-    return np.clip(z, 0, 1)
+    return _decisions(controls, np.clip(z, 0, 1))
 
 
 def carried_over(old: Controls, z: Array, new: Controls) -> Array:
@@ -81,8 +82,35 @@ def carried_over(old: Controls, z: Array, new: Controls) -> Array:
 
 def _at_rest(lever: Lever) -> Array:
     if isinstance(lever.shape, Free):
-        return lever.shape.nearest(np.full(lever.shape.size, lever.normal))
+        return np.full(lever.shape.size, _share(lever, lever.normal))
     return np.zeros(lever.shape.size)
+
+
+def _share(lever: Lever, values: Array | float) -> Array:
+    return np.asarray(np.clip((values - lever.bounds.low) / (lever.span or 1.0), 0, 1))
+
+
+def _levels(controls: Controls, z: Array) -> Array:
+    """Turn a tethered control's shares of each move into shares of its range, which are easier to vary."""
+    z = z.copy()
+    for lever, part in controls.parts():
+        if isinstance(lever.shape, Free) and lever.shape.tethered:
+            z[part] = _share(lever, np.array(lever.shape.levels(z[part], lever.shape.gaps)))
+    return z
+
+
+def _decisions(controls: Controls, z: Array) -> Array:
+    """The way back from `_levels`. A control that can only relax is held until the last time that it is wanted."""
+    for lever, part in controls.parts():
+        shape = lever.shape
+        if isinstance(shape, Free) and shape.tethered and shape.size:
+            values = lever.bounds.low + z[part] * lever.span
+            if shape.relax_to is not None:
+                away = values - shape.relax_to
+                side = np.sign(away[np.argmax(np.abs(away))])
+                values = shape.relax_to + side * np.maximum.accumulate((side * away)[::-1])[::-1]
+            z[part] = shape.nearest(values)
+    return z
 
 
 def _shifted(shape: Free, z: Array, steps: float) -> Array:

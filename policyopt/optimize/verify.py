@@ -24,3 +24,17 @@ class Verdict:
 def judge(run: Run, claimed: float, typical: float) -> Verdict:
     """`typical` is the size of the objective under arbitrary policies. A billionth of it is rounding."""
     return Verdict(run, abs(claimed - run.objective) / max(abs(run.objective), 1e-9 * typical))
+
+
+def constraint_sizes(baseline: Run) -> dict[str, float]:
+    """What the optimiser measures each constraint's excess against."""
+    return {name: margin.scale or 1.0 for name, margin in baseline.margins.items()}
+
+
+def greatest_excess(run: Run, sizes: dict[str, float]) -> float:
+    return max((-margin.margin / sizes[name] for name, margin in run.margins.items()), default=0.0)
+
+
+def standing(run: Run, sizes: dict[str, float]) -> tuple[float, float]:
+    """Feasible runs come first, the cheapest of them first; then the rest, the nearest to feasible first."""
+    return 0.0 if run.feasible else greatest_excess(run, sizes), run.objective

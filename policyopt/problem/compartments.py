@@ -1,5 +1,6 @@
 """Compartments and flows as the user states them, and their expansion into stages and bands."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,13 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.delays import Delay, Lags, trace_lags
 from policyopt.problem.section import Section, shown
 
 MAX_STAGES = 100
 MAX_STATES = 5_000
+MAX_FLOWS = 2_000
+FLOW_KINDS = ("rate", "total", "delay")
 
 
 @dataclass(frozen=True)
@@ -19,12 +23,12 @@ class Flow:
     key: str
     source: str | None
     target: str | None
-    per_member: bool  # a rate, not a total
+    kind: str  # rate, total or delay
     amount: Any
 
     @property
     def amount_key(self) -> str:
-        return f"{self.key}.{'rate' if self.per_member else 'total'}"
+        return f"{self.key}.{self.kind}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +76,19 @@ class States:
                 rows.append(rows[0][index].sum(axis=0))
         self.readout: Array = np.vstack(rows)
         self.signals = ca.SX.sym("s", len(self.readout))
+        self.add_lags(trace_lags([], 1.0))
+
+    def add_lags(self, lags: Lags) -> None:
+        """From here on, the members of a state are the state itself plus `moved @ lags.symbols`."""
+        self.lags, self.moved = lags, self.stoichiometry(lags.through)
+        self._members = self.signals + ca.mtimes(ca.sparsify(ca.DM(self.readout @ self.moved)), lags.symbols)
+
+    def without_lags(self, expression: Symbolic) -> Symbolic:
+        """The expression as it stands before anyone has come through a delay."""
+        return ca.substitute(expression, self.lags.symbols, ca.SX.zeros(len(self.lags))) if self.lags else expression
 
     def symbols(self, index: Any) -> Symbolic:
-        return self.signals[index.tolist()]
+        return self._members[index.tolist()]
 
     def total(self, name: str) -> Symbolic:
         return self.symbols(self._totals[name])
@@ -84,7 +98,7 @@ class States:
 
     def leaving(self, flow: Flow, amount: Symbolic) -> Symbolic:
         """How many people a flow moves in a unit of time, by band."""
-        if flow.source is None or not flow.per_member:
+        if flow.source is None or flow.kind == "total":
             return amount
         index = self.index[flow.source]
         return len(index) * amount * self.symbols(index[-1])
@@ -102,7 +116,7 @@ class States:
         else:
             index = self.index[flow.source]
             for stage, here in enumerate(index):
-                if flow.per_member:
+                if flow.kind == "rate":
                     onward = index[stage + 1] if stage + 1 < len(index) else target
                     moves.append((here, onward, len(index) * amount * self.symbols(here)))
                 else:
@@ -114,7 +128,18 @@ class States:
             for band in range(self.width)
         ]
 
-    def stoichiometry(self, transitions: list[Transition]) -> Array:
+    def delays(self, flow: Flow, lengths: Array) -> list[Delay]:
+        """Expand a delay flow, which has one length or a length for each band."""
+        assert flow.source is not None
+        if lengths.min() <= 0:
+            raise InputError(f"must be above 0; got {lengths.min():g}", flow.amount_key)
+        target = None if flow.target is None else self.index[flow.target][0]
+        return [
+            Delay(int(self.index[flow.source][0, band]), _at(target, band), float(length), flow.amount_key)
+            for band, length in enumerate(np.resize(lengths, self.width))
+        ]
+
+    def stoichiometry(self, transitions: Sequence[Transition | Delay]) -> Array:
         """What one person's move along each transition does to each state."""
         matrix = np.zeros((self.size, len(transitions)))
         for column, move in enumerate(transitions):
@@ -126,19 +151,31 @@ class States:
 
 def read_flows(model: Section, states: States) -> list[Flow]:
     flows = []
+    if len(model.items("flows")) > MAX_FLOWS:
+        raise InputError(f"there may be at most {MAX_FLOWS:,} flows; got {len(model['flows']):,}", model.at("flows"))
     for number, item in enumerate(model.items("flows")):
-        flow = Section(item, f"{model.at('flows')}[{number}]").allow("from", "to", "rate", "total")
+        flow = Section(item, f"{model.at('flows')}[{number}]").allow("from", "to", *FLOW_KINDS)
         source, target = (
             _check_compartment(flow[end], list(states.index), flow.at(end)) if end in flow else None
             for end in ("from", "to")
         )
         if source == target:
             raise InputError("needs a `from`, a `to`, or one of each that differ", flow.key)
-        if ("rate" in flow) == ("total" in flow):
-            raise InputError("needs either `rate` (for each member of `from`) or `total`, and not both", flow.key)
-        if source is None and "rate" in flow:
-            raise InputError("an arrival has no members for a rate to act on; give its `total`", flow.at("rate"))
-        flows.append(Flow(flow.key, source, target, "rate" in flow, flow["rate" if "rate" in flow else "total"]))
+        kinds = [kind for kind in FLOW_KINDS if kind in flow]
+        if len(kinds) != 1:
+            raise InputError("needs exactly one of `rate` (for each member of `from`), `total` and `delay`", flow.key)
+        if source is None and kinds != ["total"]:
+            raise InputError(
+                f"an arrival has no members for a {kinds[0]} to act on; give its `total`", flow.at(kinds[0])
+            )
+        flows.append(Flow(flow.key, source, target, kinds[0], flow[kinds[0]]))
+    for delay in (flow for flow in flows if flow.kind == "delay"):
+        if others := [flow.key for flow in flows if flow.source == delay.source and flow is not delay]:
+            raise InputError(
+                f"a delay must be the only exit from {delay.source}, but {others[0]} is another", delay.amount_key
+            )
+        if len(states.index[str(delay.source)]) > 1:
+            raise InputError(f"a stay in {delay.source} has either stages or a delay, not both", delay.amount_key)
     return flows
 
 

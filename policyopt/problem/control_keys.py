@@ -1,5 +1,6 @@
 """Read the `[controls]` tables into levers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,11 +9,12 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls, Lever, column_for
 from policyopt.problem.section import Section
-from policyopt.problem.shapes import Free, Given, Ramp, Range, Shape, Stages
+from policyopt.problem.shapes import Free, Given, Ramp, Range, Shape, Stages, Window, Windows
 
 COMMON_KEYS = ("min", "max", "normal", "by", "phrase", "shape")
 SHAPE_KEYS = {
-    "free": ("every", "between"),
+    "free": ("every", "between", "only", "max_change", "initial"),
+    "window": ("start", "duration", "level", "count"),
     "ramp": ("level", "start", "duration"),
     "stages": ("level", "end_level", "count", "min_duration", "finish_by"),
     "table": ("file",),
@@ -65,25 +67,79 @@ class _LeverKeys:
         bounds, normal = self._ends(control), self._value(control, "normal")
         phrase = control.text("phrase", "")
         lever = Lever(name, self.band, bounds, normal, phrase, Free(bounds, self.horizon, self.horizon, True, False))
-        readers = {"free": self._free, "ramp": self._ramp, "stages": self._stages, "table": self._table}
-        return replace(lever, shape=readers[shape](lever))
+        readers = (self._free, self._windows, self._ramp, self._stages, self._table)
+        return replace(lever, shape=dict(zip(SHAPE_KEYS, readers, strict=True))[shape](lever))
 
     def _free(self, lever: Lever) -> Shape:
-        linear = self.control.choice("between", ("linear", "constant"), "linear") == "linear"
-        if "every" not in self.control:
-            return Free(lever.bounds, self.horizon, self.horizon / FIRST_INTERVALS, linear, refines=True)
-        every = self._value(self.control, "every")
-        least = self.horizon / MAX_DECISIONS
+        control, bounds = self.control, lever.bounds
+        every, least = self._value(control, "every", self.horizon / FIRST_INTERVALS), self.horizon / MAX_DECISIONS
         if every < least:
-            raise InputError(f"must be at least {least:g}; got {every:g}", self.control.at("every"))
-        return Free(lever.bounds, self.horizon, every, linear, refines=False)
+            raise InputError(
+                f"must be at least {least:g}, which gives the limit of {MAX_DECISIONS:,} decisions; got {every:g}",
+                control.at("every"),
+            )
+        max_change = self._value(control, "max_change", math.inf)
+        if max_change <= 0:
+            raise InputError(f"must be above 0; got {max_change:g}", control.at("max_change"))
+        initial = self._range("initial", bounds) if "initial" in control else None
+        if initial is not None and initial.chosen:
+            raise InputError("must be one level; leave it out for the optimiser to choose", control.at("initial"))
+        return Free(
+            bounds,
+            self.horizon,
+            every,
+            linear=control.choice("between", ("linear", "constant"), "linear") == "linear",
+            refines="every" not in control,
+            relax_to=min(max(lever.normal, bounds.low), bounds.high)
+            if control.choice("only", ("relax",), "")
+            else None,
+            max_change=max_change,
+            initial=None if initial is None else initial.low,
+        )
 
-    def _ramp(self, lever: Lever) -> Shape:
+    def _windows(self, lever: Lever) -> Shape:
+        self._check_normal(lever, "window")
+        count = self.control.count("count", most=100) if "count" in self.control else 1
+        ahead, windows, latest_end = Range(0.0, math.inf), list[Window](), self.horizon
+        for index in reversed(range(count)):
+            keys = self._of_window(index, count)
+            start, duration = keys._range("start", ahead), keys._range("duration", ahead)
+            latest = min(start.high, latest_end - duration.low)
+            if latest < start.low - 1e-9 * self.horizon:
+                limit = "the horizon" if index == count - 1 else "the latest start of the next one"
+                raise InputError(
+                    f"a window that starts at {start.low:g} or later and lasts {duration.low:g} or more{self.where} "
+                    f"runs past {limit}, {latest_end:g}",
+                    self.control.at("start"),
+                )
+            start = Range(start.low, max(latest, start.low))
+            windows.insert(0, Window(start, duration, keys._range("level", lever.bounds), latest_end))
+            latest_end = start.high
+        return Windows(tuple(windows), lever.normal)
+
+    def _of_window(self, index: int, count: int) -> "_LeverKeys":
+        """Unless the control is by age, a list gives a key for each window."""
+        keys = dict(self.control.data)
+        for name in ("start", "duration", "level"):
+            if isinstance(keys.get(name), list) and not self.band:
+                if len(keys[name]) != count:
+                    raise InputError(
+                        f"a list needs an entry for each window, and count is {count}; got {len(keys[name])}",
+                        self.control.at(name),
+                    )
+                keys[name] = keys[name][index]
+        return _LeverKeys(Section(keys, self.control.key), self.index, self.band, self.horizon, self.constant)
+
+    def _check_normal(self, lever: Lever, shape: str) -> None:
         if not lever.bounds.low <= lever.normal <= lever.bounds.high:
             raise InputError(
-                f"a ramp ends at normal, {lever.normal:g}, so min and max must allow it{self.where}", self.control.key
+                f"a {shape} ends at normal, {lever.normal:g}, so min and max must allow it{self.where}",
+                self.control.key,
             )
-        ahead = Range(0.0, float("inf"))
+
+    def _ramp(self, lever: Lever) -> Shape:
+        self._check_normal(lever, "ramp")
+        ahead = Range(0.0, math.inf)
         level = self._range("level", lever.bounds)
         return Ramp(level, self._range("start", ahead), self._range("duration", ahead), lever.normal)
 

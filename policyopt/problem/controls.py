@@ -23,6 +23,10 @@ class Lever:
     shape: Shape
 
     @property
+    def span(self) -> float:
+        return self.bounds.high - self.bounds.low
+
+    @property
     def column(self) -> str:
         return f"{self.control}[{self.band}]" if self.band else self.control
 
@@ -52,15 +56,15 @@ class Controls:
     def policy(self, z: Array) -> Policy:
         return Policy.joined({lever.column: lever.shape.path(z[part]) for lever, part in self.parts()}, self.horizon)
 
-    def named(self, z: Array) -> dict[str, float]:
-        return {
-            f"{lever.column}.{name}": value
-            for lever, part in self.parts()
-            for name, value in lever.shape.named(z[part]).items()
-        }
-
     def no_intervention(self) -> Policy:
         return Policy.constant(self.columns, np.array([lever.normal for lever in self.levers]), self.horizon)
+
+    def at_start(self) -> Array:
+        """The levels in force at time 0, so far as the problem states them, and otherwise normal."""
+        stated = [lever.shape.initial if isinstance(lever.shape, Free) else None for lever in self.levers]
+        return np.array(
+            [level if first is None else first for first, level in zip(stated, self.fixed().values[0], strict=True)]
+        )
 
     def fixed(self) -> Policy:
         """The schedules that the problem fixes, and no intervention wherever there is something to choose."""

@@ -7,25 +7,42 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
+from policyopt.problem.clock import Clock, read_clock
 from policyopt.problem.control_keys import read_controls
 from policyopt.problem.controls import Controls
 from policyopt.problem.graph import Graph, build_graph
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.scope import Scope
-from policyopt.problem.section import Document, Section
+from policyopt.problem.section import Document, Section, is_number, shown
+from policyopt.problem.start import START_KEYS, read_history, read_state, stated_start
 from policyopt.problem.values import Kind
 
 MAX_HORIZON = 100_000
 TOP_KEYS = (
     *("format", "title", "horizon", "currency", "minimize", "extends", "parameters", "limits", "model", "population"),
-    *("contacts", "controls", "costs", "outcomes", "constraints", "plots", "solver"),
+    *(
+        "contacts",
+        "controls",
+        "costs",
+        "outcomes",
+        "constraints",
+        "plots",
+        "solver",
+        "time_unit",
+        "start_date",
+        "start",
+    ),
 )
-MODEL_KEYS = ("compartments", "stages", "infected", "flows", "observables", "use", "version")
-STANDARD_PLOTS = ("policy", "infections", "costs")
+MODEL_KEYS = ("compartments", "stages", "infected", "immune", "flows", "observables", "use", "version")
+STANDARD_PLOTS = ("policy", "infections", "costs", "reproduction")
+FILE_OPTIONS = ("hsllib", "pardisolib", "output_file", "option_file_name")
 
 
 @dataclass(frozen=True)
 class SolverSettings:
+    form: str = "auto"
+    backend: str = "casadi"
+    options: dict[str, Any] = field(default_factory=dict)  # IPOPT's own
     starts: int | None = None
     step: float | None = None
     workers: int | None = None
@@ -48,6 +65,7 @@ class Definition:
 
     title: str
     horizon: float
+    clock: Clock
     currency: str
     minimize: str  # empty where the objective is the sum of the costs
     population: Population
@@ -57,6 +75,7 @@ class Definition:
     graph: Graph
     charts: tuple[Chart, ...]
     solver: SolverSettings
+    stated_state: Array | None  # for a start in mid-epidemic
     document: Document = field(repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -83,15 +102,26 @@ def _define(document: Document) -> Definition:
     top.section("model").allow(*MODEL_KEYS)
     horizon = top.positive("horizon", most=MAX_HORIZON)
     population = read_population(top)
-    scope = Scope(top, population)
+    scope = Scope(top, population, horizon)
     graph = build_graph(top, scope)
     controls = read_controls(top.section("controls"), population.bands, horizon, scope.constant)
+    start, state, used = top.section("start").allow(*START_KEYS), None, set[str]()
+    if "infected" in start or "immune" in start:
+        start = Section(stated_start(start, scope, graph, controls.at_start()), start.key)
+        used = scope.used()
+    if "state" in start:
+        state = read_state(start, graph.states)
+        scope = Scope(top, population, horizon, state)
+        graph = build_graph(top, scope)
+        controls = read_controls(top.section("controls"), population.bands, horizon, scope.constant)
+        read_history(start, graph)
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
-    names, used = list(top.section("parameters")), scope.used()
+    names, used = list(top.section("parameters")), used | scope.used()
     values = {name: scope.named(name) for name in names if name in used}
     return Definition(
         title=top.text("title", ""),
         horizon=horizon,
+        clock=read_clock(top, horizon),
         currency=top.text("currency", ""),
         minimize=top.text("minimize", ""),
         population=population,
@@ -101,13 +131,24 @@ def _define(document: Document) -> Definition:
         graph=graph,
         charts=charts,
         solver=_solver(top.section("solver")),
+        stated_state=state,
         document=document,
     )
 
 
 def _solver(section: Section) -> SolverSettings:
-    section.allow("form", "starts", "step", "workers").choice("form", ("auto", "condensed"), "auto")
+    options = section.allow("form", "backend", "options", "starts", "step", "workers").section("options")
+    for name in options:
+        if not (is_number(options[name]) or isinstance(options[name], str)):
+            raise InputError(f'must be a number or text, such as "yes"; got {shown(options[name])}', options.at(name))
+        if name.lower().rpartition(".")[2] in FILE_OPTIONS:
+            raise InputError(
+                "names a file, which a problem may not have IPOPT load or write; use ipopt.opt", options.at(name)
+            )
     return SolverSettings(
+        form=section.choice("form", ("auto", "full", "condensed"), "auto"),
+        backend=section.choice("backend", ("casadi", "cyipopt"), "casadi"),
+        options=dict(options.data),
         starts=section.count("starts", most=100_000) if "starts" in section else None,
         step=section.positive("step") if "step" in section else None,
         workers=section.count("workers", most=1_024) if "workers" in section else None,

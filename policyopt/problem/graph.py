@@ -9,6 +9,7 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.compartments import States, Transition
+from policyopt.problem.policy import Knots, Policy, sample
 from policyopt.problem.scope import REDUCTIONS, Deferred, Scope
 from policyopt.problem.section import Section
 from policyopt.problem.syntax import parse_comparison
@@ -38,7 +39,8 @@ class Graph:
     states: States
     start: Array
     time: Symbolic
-    controls: Symbolic
+    inputs: Symbolic  # the controls, then the `tables`, then the states' lags
+    tables: list[Knots]  # the paths that parameters over time are made of
     softness: Symbolic  # how much `overflow` is rounded; 0 is exact
     transitions: list[Transition]
     today: list[Deferred]
@@ -49,6 +51,8 @@ class Graph:
     outcomes: dict[str, Symbolic]
     objective: Symbolic
     constraints: list[Constraint]
+    history: list[Array]  # for each of `past`, its values on the days before time 0, the latest last
+    paths: dict[str, Symbolic]  # named parts of the flows and costs, each before any that uses it
 
     @property
     def has_ledger(self) -> bool:
@@ -56,12 +60,12 @@ class Graph:
         return bool(self.today or self.past)
 
     def at_moment(self, outputs: Sequence[Symbolic]) -> ca.Function:
-        """(signals, controls, time, softness) -> the outputs in one column."""
-        return ca.Function("at_moment", self._moment, [column(outputs)])
+        """(signals, inputs, time, softness) -> the outputs in one column."""
+        return ca.Function("at_moment", self.moment, [column(outputs)])
 
     def at_days_end(self, outputs: Sequence[Symbolic]) -> ca.Function:
-        """(signals, controls, time, softness, today, past) -> the outputs in one column."""
-        return ca.Function("at_days_end", [*self._moment, symbols(self.today), symbols(self.past)], [column(outputs)])
+        """(signals, inputs, time, softness, today, past) -> the outputs in one column."""
+        return ca.Function("at_days_end", [*self.moment, symbols(self.today), symbols(self.past)], [column(outputs)])
 
     def of_totals(self, outputs: Sequence[Symbolic]) -> ca.Function:
         """(reductions, softness) -> the outputs in one column."""
@@ -79,9 +83,27 @@ class Graph:
                 total[move.source % self.states.width] += move.total
         return total
 
+    def infected_by_delay(self) -> Symbolic:
+        """How many a delay has so far moved into the infected compartments from outside them, by band."""
+        infected, total, lags = self.states.infected_states(), ca.SX.zeros(self.states.width), self.states.lags
+        for index, delay in enumerate(lags.through):
+            if delay.source not in infected and delay.target in infected:
+                total[delay.source % self.states.width] += lags.symbols[index]
+        return total
+
+    def driven(self, policy: Policy, until: float) -> Policy:
+        """The policy with the tables as further columns: all the inputs that are known in advance."""
+        paths = {name: policy.path(name) for name in policy.columns}
+        return Policy.joined(paths | {f"table {k}": table for k, table in enumerate(self.tables)}, until)
+
+    def first_inputs(self, controls: Array) -> Array:
+        return np.concatenate(
+            [controls, *(sample(table, 0.0) for table in self.tables), np.zeros(len(self.states.lags))]
+        )
+
     @property
-    def _moment(self) -> list[Symbolic]:
-        return [self.states.signals, self.controls, self.time, self.softness]
+    def moment(self) -> list[Symbolic]:
+        return [self.states.signals, self.inputs, self.time, self.softness]
 
 
 def column(parts: Sequence[Symbolic]) -> Symbolic:
@@ -92,14 +114,29 @@ def symbols(deferred: Sequence[Deferred]) -> Symbolic:
     return column([item.symbol for item in deferred])
 
 
+def evaluate_rows(function: ca.Function, *arguments: Array) -> Array:
+    """Call a function on each row of its arguments."""
+    rows = len(arguments[0])
+    result = np.zeros((rows, function.nnz_out(0)))
+    if result.size:
+        buffer, run = function.map(rows).buffer()
+        inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
+        for index, array in enumerate(inputs):
+            buffer.set_arg(index, array.data)
+        buffer.set_res(0, result.reshape(-1).data)
+        run()
+    return result
+
+
 def build_graph(document: Section, scope: Scope) -> Graph:
     # Parameters come first, so that a bad one is blamed rather than whatever uses it.
     for name in document.section("parameters"):
         scope.check(name)
-    start = scope.start()
+    start = Value(scope.start(), Kind.CONSTANT).numbers().ravel()
     if not start.any():
         raise InputError("every compartment starts empty; give at least one a start value", "model.compartments")
-    transitions = [move for flow in scope.flows for move in scope.states.transitions(flow, scope.amount(flow))]
+    flows = [flow for flow in scope.flows if flow.kind != "delay"]
+    transitions = [move for flow in flows for move in scope.states.transitions(flow, scope.amount(flow))]
     observables = {name: _observable(scope, name) for name in document.section("model").section("observables")}
     outcomes = {
         label: value
@@ -117,7 +154,8 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         states=scope.states,
         start=start,
         time=scope.time,
-        controls=column(list(scope.controls.values())),
+        inputs=column([*scope.controls.values(), *(s for s, _ in scope.tables.values()), scope.states.lags.symbols]),
+        tables=[knots for _, knots in scope.tables.values()],
         softness=scope.softness,
         transitions=transitions,
         today=[item for item in deferred if item.how == "today"],
@@ -128,6 +166,8 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         outcomes=outcomes,
         objective=objective,
         constraints=constraints,
+        history=[np.zeros(item.days) for item in deferred if item.how == "past"],
+        paths=scope.paths(),
     )
 
 

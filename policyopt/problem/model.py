@@ -1,7 +1,9 @@
 """State a model, or a whole problem, in Python."""
 
 import copy
+import datetime
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
@@ -27,8 +29,29 @@ class Model:
     N = Expr("N")
     """The population by band: everyone in any compartment."""
 
-    def __init__(self, *, title: str | None = None, horizon: float | None = None) -> None:
-        self._document: Document = _given(title=title, horizon=horizon)
+    def __init__(
+        self,
+        *,
+        title: str | None = None,
+        horizon: float | None = None,
+        time_unit: str | None = None,
+        start_date: datetime.date | str | None = None,
+        currency: str | None = None,
+    ) -> None:
+        self._document: Document = _given(
+            title=title, horizon=horizon, time_unit=time_unit, start_date=start_date, currency=currency
+        )
+
+    def start(
+        self,
+        *,
+        infected: Term | None = None,
+        immune: Term | None = None,
+        result: str | Path | None = None,
+        time: float | None = None,
+    ) -> None:
+        """Start in mid-epidemic: from so many `infected` and `immune`, or from a `time` of a saved `result`."""
+        self._document["start"] = _given(infected=infected, immune=immune, result=result, time=time)
 
     def population(self, sizes: Any, bands: Sequence[int] | None = None) -> None:
         """Give the people by age (a list, a file or a bundled table) and each band's lower age."""
@@ -41,7 +64,7 @@ class Model:
     def parameter(
         self,
         name: str,
-        value: Term | None = None,
+        value: Term | dict[str, Any] | None = None,
         *,
         solves: tuple[Term, Term] | None = None,
         min: float | None = None,
@@ -52,6 +75,7 @@ class Model:
     ) -> Expr:
         """Name a value, or the positive number that makes the two sides of `solves` equal.
 
+        A table over time is a dict, as in `{"time": [0, 30], "value": [0.5, 0.2]}`.
         The other arguments limit what a user may set it to.
         """
         if (value is None) == (solves is None):
@@ -62,13 +86,20 @@ class Model:
             self._add(name, limits, "limits")
         return symbol
 
-    def compartment(self, name: str, start: Term = 0, *, stages: int = 1, infected: bool = False) -> Expr:
-        """Add a compartment. With `stages`, a stay in it is Erlang with the same mean."""
+    def compartment(
+        self, name: str, start: Term = 0, *, stages: int = 1, infected: bool = False, immune: bool = False
+    ) -> Expr:
+        """Add a compartment. With `stages`, a stay in it is Erlang with the same mean.
+
+        `immune` marks the one in which a start in mid-epidemic puts the immune.
+        """
         symbol = self._add(name, start, "model", "compartments")
         if stages != 1:
             self._add(name, stages, "model", "stages")
         if infected:
             self._document["model"].setdefault("infected", []).append(name)
+        if immune:
+            self._add("immune", name, "model")
         return symbol
 
     def flow(
@@ -78,12 +109,13 @@ class Model:
         *,
         rate: Term | None = None,
         total: Term | None = None,
+        delay: Term | None = None,
     ) -> None:
-        """Move people at a `rate` for each member of the source, or a `total` in a unit of time.
+        """Move people at a `rate` for each member of the source, a `total` in a unit of time, or all after a `delay`.
 
         With no source they arrive from outside, and with no target they leave.
         """
-        flow = _given(**{"from": source, "to": target}, rate=rate, total=total)
+        flow = _given(**{"from": source, "to": target}, rate=rate, total=total, delay=delay)
         self._document.setdefault("model", {}).setdefault("flows", []).append(flow)
 
     def control(self, name: str, *, min: Term, max: Term, normal: Term, **keys: Any) -> Expr:

@@ -14,15 +14,19 @@ from policyopt.problem import values
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.compartments import Flow, States, read_flows
 from policyopt.problem.control_keys import is_by_age
+from policyopt.problem.delays import trace_lags
 from policyopt.problem.parameters import check_limits, read_limits, solve_for
+from policyopt.problem.policy import Knots, sample
 from policyopt.problem.population import Population
 from policyopt.problem.section import Section, as_number, is_number, shown
 from policyopt.problem.syntax import Node, parse, parse_comparison
+from policyopt.problem.timetables import read_timetable
 from policyopt.problem.values import FUNCTIONS, OPERATIONS, Kind, Value
 
 MAX_MEMORY_DAYS = 1_000
 REDUCTIONS = ("integral", "final", "peak")
-_ARGUMENTS = dict.fromkeys((*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "today"), 1) | {"past": 2, "overflow": 2}
+_ARGUMENTS = dict.fromkeys((*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "spectral_radius", "today"), 1)
+_ARGUMENTS |= {"past": 2, "overflow": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +38,15 @@ class Deferred:
     body: Value
     key: str
     days: int = 0
+    label: str = ""  # names a memory in a stored start
 
 
 class Scope:
     """Works out names on demand, each once, so that they may be stated in any order."""
 
-    def __init__(self, document: Section, population: Population) -> None:
-        self.document, self.population = document, population
+    def __init__(self, document: Section, population: Population, horizon: float, state: Array | None = None) -> None:
+        """`state` takes the place of the compartments' own start values."""
+        self.document, self.population, self._state = document, population, state
         model = document.section("model")
         self.states = States(model, population.width)
         self.flows = read_flows(model, self.states)
@@ -59,7 +65,12 @@ class Scope:
         self.limits = read_limits(document.section("limits"), document.section("parameters"))
         self._uses: dict[str, set[str]] = {}  # the names that each parameter uses; under "", those that the rest use
         self._user = ""
+        self.tables: dict[tuple[str, int], tuple[Symbolic, Knots]] = {}
         self._reset({})
+        delayed = [flow for flow in self.flows if flow.kind == "delay"]
+        delays = [d for flow in delayed for d in self.states.delays(flow, self.constant(flow.amount, flow.amount_key))]
+        self.states.add_lags(trace_lags(delays, horizon))
+        self._reset({})  # what was worked out so far knows nothing of the delays
 
     def _reset(self, known: dict[object, Any]) -> None:
         self._known = known
@@ -72,6 +83,8 @@ class Scope:
             return
         if not name.isidentifier():
             raise InputError("a name has only letters, digits and _, and starts with no digit", section.at(name))
+        if name in ("time", "date") and section.key in ("controls", "model.compartments", "model.observables"):
+            raise InputError("this name is kept for a column of the result's tables", section.at(name))
         if name in self.homes:
             raise InputError(f"this name is already taken by {self.homes[name].at(name)}", section.at(name))
         self.homes[name] = section
@@ -129,8 +142,10 @@ class Scope:
             self._uses.setdefault(self._user, set()).update(node.names())
         else:
             value = self._compute(node, key)
-            if value.kind == Kind.CONSTANT and not value.sx.is_regular():
-                raise InputError("is not a finite number; look for a division by zero or a negative root or log", key)
+            if value.kind == Kind.CONSTANT and not np.isfinite(value.numbers()).all():
+                raise InputError(
+                    f"{node} is not a finite number; look for a division by zero or a negative root or log", key
+                )
             self._known[node] = value
         found: Value = self._known[node]
         return found
@@ -148,13 +163,24 @@ class Scope:
 
         return self._once(flow.key, flow.amount_key, work).sx
 
-    def start(self) -> Array:
+    def start(self) -> Symbolic:
         """The state at time 0. People start in a compartment's first stage."""
-        state = np.zeros(self.states.size)
+        if self._state is not None:
+            return ca.SX(ca.DM(self._state))
+        state = ca.SX.zeros(self.states.size)
         for name, index in self.states.index.items():
-            state[index[0]] = self._start_of(name)
-            state[self.states.population] += state[index[0]]
+            state[index[0].tolist()] = self._start_of(name)
+            state[self.states.population.tolist()] += state[index[0].tolist()]
         return state
+
+    def paths(self) -> dict[str, Symbolic]:
+        """The parameters and observables that have been worked out and change from moment to moment, by key."""
+        named = {name: value for name, value in self._known.items() if isinstance(name, str) and name in self.homes}
+        return {
+            self.homes[name].at(name): ca.vec(value.sx)
+            for name, value in named.items()
+            if value.kind == Kind.PATH and self.homes[name].key in ("parameters", "model.observables")
+        }
 
     def deferred(self) -> list[Deferred]:
         """Everything that a run must supply. Ask last: a memory may refer back to what is defined through it."""
@@ -163,7 +189,7 @@ class Scope:
             body = self.evaluate(node, key)
             if body.kind == Kind.TOTAL or body.sx.numel() > 1:
                 raise InputError("past() remembers one number a day; add up the bands with sum()", key)
-            self._deferred.append(Deferred("past", symbol, body, key, days))
+            self._deferred.append(Deferred("past", symbol, body, key, days, str(node)))
         return self._deferred
 
     def _once(self, what: str, key: str, work: Callable[[], Value]) -> Value:
@@ -186,18 +212,31 @@ class Scope:
             return Value(self.controls[name], Kind.PATH)
         if name in self.population.contacts:
             return values.constant(self.population.contacts[name])
-        if home.key == "parameters" and isinstance(stated, dict):
-            value = self._solved(name, Section(stated, key).allow("solves"))
+        if home.key == "parameters" and isinstance(stated, dict) and "solves" in stated:
+            text, key = Section(stated, key).allow("solves").text("solves"), f"{key}.solves"
+            value = self._root(name, Node("-", parse_comparison(text, key, ("==",)).args), key)
+        elif home.key == "parameters" and isinstance(stated, dict):
+            value = self._timetable(name, Section(stated, key))
         else:
             value = self.value(stated, key)
         if name in self.limits and value.kind == Kind.CONSTANT:
-            check_limits(value.numbers(), self.limits[name], key)
+            check_limits(value.numbers(), self.limits[name], home.at(name))
         return value
 
-    def _solved(self, name: str, parameter: Section) -> Value:
-        key = parameter.at("solves")
-        gap = Node("-", parse_comparison(parameter.text("solves"), key, ("==",)).args)
+    def _timetable(self, name: str, table: Section) -> Value:
+        total, rows = ca.SX(0), np.zeros((1, 1))
+        for number, (stated, knots) in enumerate(read_timetable(table, name, self.population.bands)):
+            factor = self.value(stated, table.at("value"))
+            if factor.kind != Kind.CONSTANT or factor.is_matrix:
+                raise InputError(
+                    "must hold numbers, lists by band or expressions that do not change", table.at("value")
+                )
+            total = total + factor.sx * self.tables.setdefault((name, number), (ca.SX.sym(name), knots))[0]
+            rows = rows + factor.numbers() * knots[1]
+        check_limits(rows, self.limits.get(name, {}), table.key)
+        return Value(total, Kind.PATH)
 
+    def _root(self, name: str, gap: Node, key: str) -> Value:
         def residual(trial: float) -> float:
             scope = copy.copy(self)
             scope._reset(self._known | {name: values.constant(trial)})
@@ -208,14 +247,16 @@ class Scope:
 
         return values.constant(solve_for(residual, key))
 
-    def _start_of(self, name: str) -> Array:
+    def _start_of(self, name: str) -> Symbolic:
         key = f"model.compartments.{name}"
 
         def work() -> Value:
-            sx = self.value(self.homes[name][name], key).sx
+            stated = self.value(self.homes[name][name], key)
+            sx, signals = self.states.without_lags(stated.sx), self.states.signals
             if self.population.sizes is not None:
-                sx = ca.substitute(sx, self.states.symbols(self.states.population), ca.SX(self.population.sizes))
-            if ca.symvar(sx) or sx.size2() > 1:
+                sx = ca.substitute(sx, signals[self.states.population.tolist()], ca.SX(self.population.sizes))
+            moving = ca.vertcat(signals, self.time, *self.controls.values(), *(s for s, _ in self.tables.values()))
+            if stated.kind > Kind.PATH or stated.is_matrix or ca.depends_on(sx, moving):
                 raise InputError("a start value may use only parameters, and N if population.sizes is given", key)
             value = Value(sx, Kind.CONSTANT)
             if not (np.isfinite(value.numbers()).all() and value.numbers().min() >= 0):
@@ -224,7 +265,7 @@ class Scope:
                 )
             return value
 
-        return self._once(f"the start of {name}", key, work).numbers().ravel()
+        return self._once(f"the start of {name}", key, work).sx
 
     def _by_band(self, items: list[Value], key: str) -> Value:
         if len(items) != self.population.width or any(item.sx.numel() > 1 for item in items):
@@ -248,6 +289,8 @@ class Scope:
         kind = values.joint_kind(args, key)
         if node.name == "initial":
             return self._initial(args[0], key)
+        if node.name == "spectral_radius":
+            return self._spectral_radius(args[0], key)
         if node.name in (*REDUCTIONS, "today"):
             return self._defer(node.name, args[0], key)
         if node.name == "overflow":
@@ -270,8 +313,17 @@ class Scope:
     def _outflow(self, compartment: Node, key: str) -> Value:
         if compartment.op != "name" or compartment.name not in self.states.index:
             raise InputError("outflow() takes the name of a compartment", key)
+        if any(flow.source == compartment.name and flow.kind == "delay" for flow in self.flows):
+            raise InputError(f"{compartment.name} is left by a delay, which has no rate for outflow() to give", key)
         exits = [self.states.leaving(flow, self.amount(flow)) for flow in self.flows if flow.source == compartment.name]
         return Value(sum(exits, ca.SX.zeros(self.population.width)), Kind.PATH)
+
+    def _spectral_radius(self, matrix: Value, key: str) -> Value:
+        if matrix.kind != Kind.CONSTANT or matrix.sx.size1() != matrix.sx.size2():
+            raise InputError(
+                "spectral_radius() needs a matrix that does not change; initial() gives its first value", key
+            )
+        return values.constant(float(np.abs(np.linalg.eigvals(matrix.numbers())).max()))
 
     def _past(self, node: Node, key: str) -> Value:
         length = self.evaluate(node.args[1], key)
@@ -285,10 +337,14 @@ class Scope:
     def _initial(self, value: Value, key: str) -> Value:
         if value.kind > Kind.PATH:
             raise InputError("initial() needs something that is known at every moment", key)
-        sx = ca.substitute(value.sx, self.time, 0)
+        sx = ca.substitute(self.states.without_lags(value.sx), self.time, 0)
+        for symbol, knots in self.tables.values():
+            sx = ca.substitute(sx, symbol, sample(knots, 0.0)[0])
         sx = ca.substitute(sx, self.softness, 0)
         if ca.depends_on(sx, self.states.signals):
-            sx = ca.substitute(sx, self.states.signals, ca.SX(self.states.readout @ self.start()))
+            sx = ca.substitute(
+                sx, self.states.signals, ca.mtimes(ca.sparsify(ca.DM(self.states.readout)), self.start())
+            )
         for name, symbol in self.controls.items():
             if ca.depends_on(sx, symbol):
                 control = self.homes[name].section(name)

@@ -1,6 +1,7 @@
 """Read the tables of a problem document, so that every complaint names its key."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -24,6 +25,17 @@ def shown(value: object) -> str:
     """A value as the user would have typed it, cut short."""
     text = f'"{value}"' if isinstance(value, str) else str(value).lower() if isinstance(value, bool) else str(value)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def stated_at(document: Document, key: str) -> Any:
+    """What stands at a key such as `model.flows[1].rate`, or None."""
+    value: Any = document
+    try:
+        for part in re.findall(r"[^.\[\]]+", key):
+            value = value[int(part) if isinstance(value, list) else part]
+    except (LookupError, TypeError, ValueError):
+        return None
+    return value if key else None
 
 
 class Section:

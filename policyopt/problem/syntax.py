@@ -35,6 +35,15 @@ class Node:
     name: str = ""
     number: float = 0.0
 
+    def __str__(self) -> str:
+        """The same text for the same expression, however it was spaced."""
+        args = [str(arg) for arg in self.args]
+        if self.op in ("call", "list"):
+            return f"{self.name}({', '.join(args)})" if self.name else f"[{', '.join(args)}]"
+        if self.op == "neg":
+            return f"(-{args[0]})"
+        return f"({f' {self.op} '.join(args)})" if args else self.name or repr(self.number)
+
     def names(self) -> set[str]:
         return {self.name} if self.op == "name" else {name for arg in self.args for name in arg.names()}
 

@@ -35,7 +35,10 @@ class Value:
         return bool(self.sx.size2() > 1)
 
     def numbers(self) -> Array:
-        return np.asarray(ca.evalf(self.sx).full())
+        """The value of a constant. Any symbols in one are nudges to its parameters, and count as zero."""
+        nudges = ca.symvar(self.sx)
+        sx = ca.substitute([self.sx], nudges, [ca.SX(0)] * len(nudges))[0] if nudges else self.sx
+        return np.asarray(ca.evalf(sx).full())
 
 
 def constant(numbers: float | Array) -> Value:
@@ -79,13 +82,6 @@ def _extreme(pairwise: Symbolic, overall: Symbolic) -> Callable[..., Symbolic]:
     return lambda *values: overall(values[0]) if len(values) == 1 else _elementwise(pairwise)(*values)
 
 
-def _spectral_radius(matrix: Symbolic) -> Symbolic:
-    if matrix.size1() != matrix.size2() or not matrix.is_constant():
-        raise InputError("spectral_radius() needs a matrix that does not change; initial() gives its starting value")
-    numbers = ca.evalf(matrix).full()
-    return ca.SX(float(np.abs(np.linalg.eigvals(numbers)).max()) if np.isfinite(numbers).all() else np.nan)
-
-
 def overflow(demand: Symbolic, capacity: Symbolic, softness: Symbolic) -> Symbolic:
     """How far demand exceeds capacity, with the corner rounded over a width of `softness` times the capacity.
 
@@ -118,7 +114,6 @@ FUNCTIONS: dict[str, Callable[..., Symbolic]] = {
     "abs": ca.fabs,
     "sum": lambda value: ca.sum1(ca.sum2(value)),
     "cumsum": lambda value: ca.cumsum(value, 0),
-    "spectral_radius": _spectral_radius,
     "min": _extreme(ca.fmin, ca.mmin),
     "max": _extreme(ca.fmax, ca.mmax),
 }

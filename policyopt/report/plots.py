@@ -8,13 +8,13 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Lever
 from policyopt.problem.definition import Chart, Definition
 from policyopt.report.words import in_use
-from policyopt.simulation.answer import Answer
+from policyopt.simulation.answer import REPRODUCTION, Answer
 from policyopt.wording import number
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -64,6 +64,10 @@ class _Plots:
     def all(self) -> dict[str, Figure]:
         figures = {"policy": self._policy()} if self.problem.controls.levers else {}
         figures["infections"] = self._infections()
+        if REPRODUCTION in self.run.trajectory and np.isfinite(self.run.trajectory[REPRODUCTION]).any():
+            figures["reproduction"] = self._chart(
+                Chart("", "Reproduction number", REPRODUCTION, "Growth threshold", 1.0)
+            )
         figures |= {chart.name: self._chart(chart) for chart in self.charts}
         if self.run.costs:
             figures["costs"] = self._costs()
@@ -87,7 +91,13 @@ class _Plots:
         cut = (
             f" (of {self.problem.horizon:g}; no measures after those shown)" if self.end < self.problem.horizon else ""
         )
-        axes.set(xlim=(0, self.end), xlabel=f"Day{cut}")
+        clock = self.problem.clock
+        axes.set(xlim=(0, self.end), xlabel=f"{clock.unit.capitalize()}{cut}")
+        if clock.start is not None:
+            axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+            axes.xaxis.set_major_formatter(
+                FuncFormatter(lambda time, _: f"{time:g}\n{clock.date(min(max(time, 0), self.end)):%d %b %Y}")
+            )
 
     def _policy(self) -> Figure:
         groups = self.problem.controls.by_control()
@@ -156,7 +166,7 @@ class _Plots:
 
     def _chart(self, chart: Chart) -> Figure:
         curves = [run.trajectory[chart.show] for run in (self.run, self.baseline)]
-        figure, axes = self._over_time(chart.title, chart.show, *curves)
+        figure, axes = self._over_time(chart.title, chart.show.replace("_", " "), *curves)
         if chart.level is not None:
             axes.axhline(
                 chart.level, color=LIMIT, linestyle="--", linewidth=1, label=f"{chart.against}: {number(chart.level)}"
@@ -178,7 +188,7 @@ class _Plots:
         axes.set_yticks(range(len(names)), names)
         axes.invert_yaxis()
         axes.margins(x=0.15)
-        axes.set(title=f"Costs over {self.problem.horizon:g} days", xlabel="Cost")
+        axes.set(title=f"Costs over {self.problem.horizon:g} {self.problem.clock.unit}s", xlabel="Cost")
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, currency)))
         figure.legend(loc="outside lower center", ncols=2)
         return figure

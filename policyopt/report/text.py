@@ -5,14 +5,15 @@ from policyopt.problem.graph import Constraint
 from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
-from policyopt.wording import day, number
+from policyopt.wording import number
 
 
 def answer_text(title: str, problem: Definition, answer: Answer) -> str:
     blocks = [[title, *_verdict(answer)], _table(problem, answer)]
     blocks.append([_constraint(problem, rule, answer) for rule in problem.graph.constraints])
-    if words := policy_in_words(problem.controls, answer.run.policy):
+    if words := policy_in_words(problem.controls, answer.run.policy, problem.clock):
         blocks.append(["The policy", *(f"  {line}" for line in words)])
+    blocks.append(_sensitivities(problem, answer))
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -54,9 +55,21 @@ def _table(problem: Definition, answer: Answer) -> list[str]:
     return [f"{a:{widths[0]}}   {b:>{widths[1]}}   {c:>{widths[2]}}" for a, b, c in rows] if ours else []
 
 
+def _sensitivities(problem: Definition, answer: Answer) -> list[str]:
+    """The few parameters that matter most. All the bands of one rise together."""
+    shares, objective = {}, abs(answer.run.objective)
+    for name, value in problem.parameters.items():
+        labels = problem.population.columns(name) if value.size > 1 else [name]
+        if objective and value.ndim < 2 and all(label in answer.sensitivities for label in labels):
+            shares[name] = float(value.ravel() @ [answer.sensitivities[label] for label in labels]) / objective
+    greatest = sorted((name for name in shares if abs(shares[name]) >= 0.005), key=lambda name: -abs(shares[name]))[:5]
+    listed = ", ".join(f"{name} {shares[name]:+.2f}%" for name in greatest)
+    return ["What 1% more of a parameter does to the objective", f"  {listed}"] if greatest else []
+
+
 def _constraint(problem: Definition, rule: Constraint, answer: Answer) -> str:
     margin, price = answer.run.margins[rule.name], answer.prices.get(rule.name)
-    when = "" if margin.time is None else f" on day {day(margin.time)}"
+    when = "" if margin.time is None else f" {problem.clock.when(margin.time)}"
     line = (
         f"{rule.name} ({rule.text}) is {'met' if margin.met else 'broken'}: "
         f"{number(margin.value)} against {number(margin.bound)}{when}."

@@ -6,6 +6,7 @@ from itertools import groupby
 import numpy as np
 
 from policyopt.problem.arrays import Array
+from policyopt.problem.clock import Clock
 from policyopt.problem.controls import Controls, Lever
 from policyopt.problem.policy import Policy
 from policyopt.wording import day, number
@@ -24,13 +25,13 @@ class _Hold:
     level: float
 
 
-def policy_in_words(controls: Controls, policy: Policy) -> list[str]:
+def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[str]:
     """A line for each lever, such as "70-79: locked down on days 50 to 110"."""
     by_age = {lever.control for lever in controls.levers if lever.band}
     lines = []
     for lever in controls.levers:
         label = lever.band if lever.band and len(by_age) == 1 else f"{lever.control} {lever.band}".strip()
-        lines.append(f"{label}: {_describe(lever, *policy.path(lever.column))}")
+        lines.append(f"{label}: {_describe(clock, lever, *policy.path(lever.column))}")
     return lines
 
 
@@ -39,10 +40,10 @@ def in_use(lever: Lever, values: Array) -> Array:
 
 
 def _tolerance(lever: Lever) -> float:
-    return SAME_LEVEL * (lever.bounds.high - lever.bounds.low)
+    return SAME_LEVEL * lever.span
 
 
-def _describe(lever: Lever, times: Array, values: Array) -> str:
+def _describe(clock: Clock, lever: Lever, times: Array, values: Array) -> str:
     used = in_use(lever, values)
     spells: list[slice] = []  # each as the rows from the last normal one before it to the first after it
     for is_used, rows in groupby(range(len(times)), key=lambda row: used[row]):
@@ -54,25 +55,26 @@ def _describe(lever: Lever, times: Array, values: Array) -> str:
     if not spells:
         return "normal throughout"
     if len(spells) > MOST_SPELLS:
-        span = _days(times[spells[0]][0], times[spells[-1]][-1])
+        span = clock.span(times[spells[0]][0], times[spells[-1]][-1])
         return f"{lever.phrase or 'in use'} in {len(spells)} spells {span} ({_reach(lever, values)})"
-    return "; ".join(_spell(lever, times[spell], values[spell]) for spell in spells)
+    return "; ".join(_spell(clock, lever, times[spell], values[spell]) for spell in spells)
 
 
-def _spell(lever: Lever, times: Array, values: Array) -> str:
+def _spell(clock: Clock, lever: Lever, times: Array, values: Array) -> str:
     begin, end = times[0], times[-1]
     holds = [hold for hold in _holds(lever, times, values) if hold.end - hold.begin > 0.01 * (end - begin)]
     if len(holds) > MOST_LEVELS or sum(hold.end - hold.begin for hold in holds) < 0.6 * (end - begin):
         holds = [hold for hold in holds if _in_full(lever, hold.level)]
     if not holds or len(holds) > MOST_LEVELS:
-        return f"{f'partly {lever.phrase}' if lever.phrase else 'in use'} {_days(begin, end)} ({_reach(lever, values)})"
+        use = f"partly {lever.phrase}" if lever.phrase else "in use"
+        return f"{use} {clock.span(begin, end)} ({_reach(lever, values)})"
     parts = [
         f"{lever.phrase if lever.phrase and _in_full(lever, hold.level) else f'at {number(hold.level)}'} "
-        + _days(hold.begin, hold.end)
+        + clock.span(hold.begin, hold.end)
         for hold in holds
     ]
-    edges = [f"from day {day(begin)}"] * (day(begin) != day(holds[0].begin))
-    edges += [f"until day {day(end)}"] * (day(end) != day(holds[-1].end))
+    edges = [f"from {clock.moment(begin)}"] * (day(begin) != day(holds[0].begin))
+    edges += [f"until {clock.moment(end)}"] * (day(end) != day(holds[-1].end))
     return ", ".join(parts) + (f" (partly {' and '.join(edges)})" if edges else "")
 
 
@@ -95,7 +97,3 @@ def _reach(lever: Lever, values: Array) -> str:
     furthest = values[np.argmax(np.abs(values - lever.normal))]
     name = f"{lever.control} " if lever.band else ""
     return f"{name}{'down' if furthest < lever.normal else 'up'} to {number(float(f'{furthest:.2g}'))}"
-
-
-def _days(begin: float, end: float) -> str:
-    return f"on days {day(begin)} to {day(end)}"

@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.problem.generations import Generations
 from policyopt.problem.policy import Policy
 from policyopt.simulation.flaws import Notice, epidemic_warnings
 from policyopt.simulation.run import Run, simulate
 
+REPRODUCTION = "reproduction_number"
 Status = Literal["optimal", "feasible", "infeasible", "failed", "interrupted", "simulated"]
 
 
@@ -22,6 +25,8 @@ class Answer:
     reason: str = ""  # why the status is not `optimal`, and what to change
     decisions: dict[str, float] = field(default_factory=dict)
     prices: dict[str, float] = field(default_factory=dict)
+    sensitivities: dict[str, float] = field(default_factory=dict)
+    costates: dict[str, Array] = field(default_factory=dict)  # `time` first
 
     @property
     def command(self) -> str:
@@ -31,4 +36,18 @@ class Answer:
 def price_policy(problem: Definition, policy: Policy) -> Answer:
     run, normal = simulate(problem, policy), problem.controls.no_intervention()
     baseline = run if (policy.values == normal.values[0]).all() else simulate(problem, normal)
-    return Answer("simulated", run, baseline, epidemic_warnings(problem, run), {"name": "simulation"})
+    return answer_for(problem, "simulated", run, baseline, {"name": "simulation"})
+
+
+def answer_for(
+    problem: Definition, status: Status, run: Run, baseline: Run, method: dict[str, Any], **rest: Any
+) -> Answer:
+    """Check the run for flaws, and add the reproduction number to both trajectories."""
+    if problem.graph.states.infected and REPRODUCTION not in run.trajectory:
+        generations = Generations(problem.graph)
+        for each in {run, baseline}:
+            times, path = each.trajectory["time"], each.watch.path
+            each.trajectory[REPRODUCTION] = generations.reproduction_number(
+                path.members(times), path.inputs(times, "right"), times
+            )
+    return Answer(status, run, baseline, epidemic_warnings(problem, run), method, **rest)

@@ -1,110 +1,131 @@
 """Follow a problem's differential equations with SciPy, restarting at every knot of the policy."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import LSODA, OdeSolution
+from scipy.integrate import LSODA
 
 from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.graph import Graph, column
 from policyopt.problem.policy import Policy
+from policyopt.simulation.path import Curve, Path
 
 RELATIVE_TOLERANCE = 1e-10
 # As shares of the population. Infections can fall far below one person and still grow back.
 INFECTED_TOLERANCE = 1e-60
 OTHER_TOLERANCE = 1e-16
 MAX_STEPS_BETWEEN_KNOTS = 500_000
+STEPS_IF_TIMED = 200
+"""Where an expression of `t` might hide a short pulse, a run takes at least this many steps."""
 
 
-@dataclass(frozen=True)
-class Path:
-    """A solution that can be read at any time: the states, followed by the running integrals."""
+class Buffered:
+    """Calls a function on the arrays in `arguments`. That spares a conversion that would cost more than the work."""
 
-    at: Any  # times -> a column of values for each
-    steps: Array
-    states: int
+    def __init__(self, function: ca.Function) -> None:
+        self._buffer, self._run = function.buffer()
+        self.arguments = [np.zeros(function.nnz_in(index)) for index in range(function.n_in())]
+        self._result = np.zeros(function.nnz_out(0))
+        for index, array in enumerate(self.arguments):
+            self._buffer.set_arg(index, array.data)
+        self._buffer.set_res(0, self._result.data)
 
-    def state(self, times: Array) -> Array:
-        return np.asarray(self.at(times)[: self.states])
+    def __call__(self) -> Array:
+        self._run()
+        return self._result.copy()
 
-    def integrals(self, times: Array) -> Array:
-        return np.asarray(self.at(times)[self.states :])
+
+def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, **options: Any) -> Array:
+    """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there."""
+    start = curve.steps[-1]
+    if stop - start < 1e-11 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
+        return y
+    first_step = min((stop - start) * options.pop("first_share", 1e-6), options["max_step"])
+    solver = LSODA(slope, start, y, stop, first_step, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a failure is raised below, in the user's terms
+        for _ in range(MAX_STEPS_BETWEEN_KNOTS):
+            solver.step()
+            if solver.status == "failed" or solver.t <= curve.steps[-1]:
+                break
+            curve.add(solver.t, solver.dense_output())
+            if solver.status == "finished":
+                return np.asarray(solver.y)
+    raise SimulationError(
+        f"the simulator cannot get past time {solver.t:.6g}: a rate there is too fast or has no limit"
+    )
 
 
 class Equations:
     """The right-hand side, with a running integral of each of the given integrands."""
 
-    def __init__(self, graph: Graph, integrands: Sequence[Symbolic], names: Sequence[str]) -> None:
+    def __init__(self, graph: Graph, integrands: Sequence[Symbolic], keys: Sequence[str]) -> None:
         self.graph = graph
-        self.names = [move.key for move in graph.transitions] + list(names)
-        states, flows = graph.states, len(graph.transitions)
-        self._terms = graph.at_moment([*(move.total for move in graph.transitions), *integrands])
-        y = ca.SX.sym("y", states.size + len(integrands))
+        states, flows = graph.states, [move.total for move in graph.transitions]
+        self._terms = [*zip((move.key for move in graph.transitions), flows, strict=True)]
+        self._terms += zip(keys, integrands, strict=True)
+        y, lagged = ca.SX.sym("y", states.size + len(integrands)), states.lags.symbols
         time, begin = ca.SX.sym("t"), ca.SX.sym("begin")
-        level, slope = (ca.SX.sym(name, graph.controls.numel()) for name in ("level", "slope"))
+        level, slope = (ca.SX.sym(name, graph.inputs.numel() - lagged.numel()) for name in ("level", "slope"))
         signals = ca.mtimes(ca.sparsify(ca.DM(states.readout)), y[: states.size])
-        terms = self._terms(signals, level + slope * (time - begin), time, 0)
-        change = ca.mtimes(ca.sparsify(ca.DM(states.stoichiometry(graph.transitions))), terms[:flows, :])
-        function = ca.Function("rhs", [time, y, ca.vertcat(begin, level, slope)], [column([change, terms[flows:, :]])])
-
-        # CasADi's buffers spare a conversion that would cost more than the arithmetic.
-        self._buffer, self._evaluate = function.buffer()
-        self._time, self._y, self._piece = (np.zeros(function.nnz_in(index)) for index in range(3))
-        self._change = np.zeros(y.numel())
-        for index, array in enumerate((self._time, self._y, self._piece)):
-            self._buffer.set_arg(index, array.data)
-        self._buffer.set_res(0, self._change.data)
+        moment = [signals, ca.vertcat(level + slope * (time - begin), lagged), time, 0]
+        terms = graph.at_moment([*flows, *integrands])(*moment)
+        change = ca.mtimes(ca.sparsify(ca.DM(states.stoichiometry(graph.transitions))), terms[: len(flows), :])
+        arguments = [time, y, ca.vertcat(begin, level, slope), lagged]
+        self._change = Buffered(ca.Function("rhs", arguments, [column([change, terms[len(flows) :, :]])]))
+        self._moment = ca.Function("moment", arguments, [ca.SX(part) for part in moment])
+        self._timed = ca.depends_on(column([*flows, *integrands]), graph.time)
 
         people = graph.start[states.population].sum()
         self._tolerance = np.full(y.numel(), OTHER_TOLERANCE * people)
         self._tolerance[states.size :] = OTHER_TOLERANCE * min(people, 1.0) * 1e4
         self._tolerance[list(states.infected_states() or range(states.size))] = INFECTED_TOLERANCE * people
 
-    def follow(self, policy: Policy, begin: float, end: float, state: Array, breaks: Sequence[float] = ()) -> Path:
-        """An adaptive step would stride over a short measure, so each straight piece gets a fresh integrator."""
-        knots = np.unique([begin, end, *(time for time in (*policy.times, *breaks) if begin < time < end)])
-        y = np.concatenate([state, np.zeros(len(self._y) - len(state))])
-        times, pieces = [begin], []
-        for start, stop in pairwise(knots):
-            if stop - start < 1e-11 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
-                continue
-            first, last = policy.at(start)[0], policy.at(stop, "left")[0]
-            self._piece[:] = [start, *first, *((last - first) / (stop - start))]
-            first_step = (stop - start) * 1e-6
-            solver = LSODA(self._rhs, start, y, stop, first_step, rtol=RELATIVE_TOLERANCE, atol=self._tolerance)
-            for _ in range(MAX_STEPS_BETWEEN_KNOTS):
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # a failure is raised below, in the user's terms
-                    solver.step()
-                if solver.status == "failed" or solver.t <= times[-1]:
-                    break
-                times.append(solver.t)
-                pieces.append(solver.dense_output())
-                if solver.status == "finished":
-                    break
-            if solver.status != "finished":
-                raise SimulationError(
-                    f"the simulator cannot get past time {solver.t:.6g}: a rate there is too fast or has no limit"
-                )
-            y = solver.y
-        return Path(OdeSolution(times, pieces), np.array(times), len(state))
+    def follow(self, policy: Policy, end: float, before: Path | None = None, rtol: float = RELATIVE_TOLERANCE) -> Path:
+        """From the start, or on from where an earlier path ends.
 
-    def _rhs(self, time: float, y: Array) -> Array:
-        self._time[0], self._y[:] = time, y
-        self._evaluate()
-        if not np.isfinite(self._change.sum()):
-            raise SimulationError(self._not_a_number(time, y))
-        return self._change.copy()
+        An adaptive step would stride over a short measure, so each straight piece gets a fresh integrator.
+        """
+        graph, lags = self.graph, self.graph.states.lags
+        path = Path(graph, graph.driven(policy, end), before)
+        begin, (now, state, piece, lagged) = path.steps[0], self._change.arguments
+        knots = np.unique([begin, end, *(time for time in path.breaks() if begin < time < end)])
+        y = np.pad(graph.start if before is None else before.now(begin)[: path.states], (0, len(state) - path.states))
+        longest = min(lags.shortest, (end - begin) / STEPS_IF_TIMED if self._timed else np.inf)
+        firsts, lasts = path.drive.at(knots[:-1]), path.drive.at(knots[1:], "left")
+        waiting = np.zeros(len(lags), dtype=bool)
 
-    def _not_a_number(self, time: float, y: Array) -> str:
-        states, count = self.graph.states, self.graph.controls.numel()
-        controls = self._piece[1 : 1 + count] + self._piece[1 + count :] * (time - self._piece[0])
-        terms = self._terms(states.readout @ y[: states.size], controls, time, 0).full().ravel()
-        culprit = next((name for name, term in zip(self.names, terms, strict=True) if not np.isfinite(term)), "a flow")
-        return f"{culprit} is not a finite number at time {time:.6g}"
+        def slope(time: float, y: Array) -> Array:
+            now[0], state[:] = time, y
+            if len(lagged):
+                lagged[:] = path.lagged(time, waiting)
+            change = self._change()
+            if not np.isfinite(change.sum()):
+                raise not_finite(graph, self._terms, self._moment(*self._change.arguments))
+            return change
+
+        for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
+            piece[:] = [start, *first, *((last - first) / (stop - start))]
+            waiting[:] = (start + stop) / 2 < lags.lengths
+            # Behind a delay, members are a difference of two counts, and no more exact than the counts are.
+            atol = np.maximum(self._tolerance, 0.01 * rtol * np.abs(y[lags.states]).max(initial=0))
+            y = extend(path, slope, y, stop, rtol=rtol, atol=atol, max_step=longest)
+        return path
+
+
+def not_finite(graph: Graph, terms: Sequence[tuple[str, Symbolic]], moment: Sequence[Any]) -> SimulationError:
+    """Name the first of these keyed terms that is not finite at a moment, or the named part of it that is to blame."""
+    broken = [(key, sx) for key, sx in terms if not graph.at_moment([sx])(*moment).is_regular()]
+    key = broken[0][0] if broken else "model.flows"
+    parts = (name for name, sx in graph.paths.items() if not graph.at_moment([sx])(*moment).is_regular())
+    part = next(parts, key)
+    return SimulationError(
+        f"is not a finite number at time {float(moment[2]):.6g}"
+        + (f", and so neither is {key}" if part != key else ""),
+        part,
+    )

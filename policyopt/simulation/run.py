@@ -12,8 +12,9 @@ from policyopt.problem.definition import Definition
 from policyopt.problem.graph import Constraint, Graph
 from policyopt.problem.policy import Policy
 from policyopt.problem.scope import Deferred
+from policyopt.problem.section import shown, stated_at
 from policyopt.problem.values import Kind
-from policyopt.simulation.ode import Equations
+from policyopt.simulation.ode import RELATIVE_TOLERANCE, Equations, not_finite
 from policyopt.simulation.watch import Watch, day_ends
 
 CONSTRAINT_TOLERANCE = 1e-3
@@ -45,14 +46,22 @@ class Run:
     trajectory: dict[str, Array]  # `time` first
     infected: Array  # by time and band, on the trajectory's rows
     infections: Array  # so far, at the horizon, by band
-    final_state: Array
+    watch: Watch
 
     @property
     def feasible(self) -> bool:
         return all(margin.met for margin in self.margins.values())
 
 
-def simulate(problem: Definition, policy: Policy) -> Run:
+def simulate(problem: Definition, policy: Policy, rtol: float = RELATIVE_TOLERANCE) -> Run:
+    try:
+        return _simulate(problem, policy, rtol)
+    except SimulationError as error:
+        stated = stated_at(problem.document, error.key)
+        raise SimulationError(f"{shown(stated)} {error.message}" if stated else error.message, error.key) from None
+
+
+def _simulate(problem: Definition, policy: Policy, rtol: float) -> Run:
     graph, rows = problem.graph, _rows(problem)
     integrals = [item for item in graph.reductions if item.how == "integral" and item.body.kind != Kind.DAILY]
     running = [*graph.today, *integrals]
@@ -60,8 +69,8 @@ def simulate(problem: Definition, policy: Policy) -> Run:
     equations = Equations(
         graph, [item.body.sx for item in running] + incidence, [item.key for item in running] + [""] * len(incidence)
     )
-    watch = Watch(graph, policy, equations.follow(policy, 0.0, problem.horizon, graph.start), rows)
-    at_end = watch.path.integrals(rows[-1:])[:, 0]
+    watch = Watch(equations.follow(policy, problem.horizon, rtol=rtol), rows)
+    at_end = watch.path.integrals(rows[-1:])[0]
     integrated = dict(zip(running, at_end, strict=False))
     reductions = np.array(
         [integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions]
@@ -70,8 +79,11 @@ def simulate(problem: Definition, policy: Policy) -> Run:
     def total(expression: Symbolic, key: str) -> float:
         number = float(graph.of_totals([expression])(reductions, 0))
         if not math.isfinite(number):
-            raise SimulationError(f"{key} is not a finite number under this policy")
+            raise SimulationError("is not a finite number under this policy", key)
         return number
+
+    trajectory = _trajectory(problem, watch, rows)
+    ever = watch.at([graph.infected(), graph.infected_by_delay()], rows[[0, -1]]).reshape(2, 2, -1)
 
     return Run(
         policy=policy,
@@ -80,15 +92,15 @@ def simulate(problem: Definition, policy: Policy) -> Run:
         objective=total(graph.objective, "minimize"),
         margins={rule.name: _margin(rule, graph, watch, reductions) for rule in graph.constraints},
         reductions=reductions,
-        trajectory=_trajectory(problem, watch, rows),
+        trajectory=trajectory,
         infected=watch.at([graph.infected()], rows),
-        infections=at_end[len(running) :] + watch.at([graph.infected()], rows[:1])[0],
-        final_state=watch.path.state(rows[-1:])[:, 0],
+        infections=at_end[len(running) :] + ever[0, 0] + ever[1, 1],
+        watch=watch,
     )
 
 
 def _rows(problem: Definition) -> Array:
-    """The trajectory's times: whole days, or tenths or less of one where the run is short and keeps no ledger."""
+    """The trajectory's times: whole units, or tenths or less of one where the run is short and keeps no ledger."""
     finer = 0 if problem.graph.has_ledger else max(math.ceil(math.log10(100 / problem.horizon) - 1e-9), 0)
     return np.concatenate([[0.0], day_ends(problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
 
@@ -99,7 +111,16 @@ def _reduce(item: Deferred, watch: Watch) -> float:
         return float({"integral": days.sum(), "final": days[-1], "peak": days.max()}[item.how])
     if item.how == "final":
         return float(watch.at([item.body.sx], watch.moments[-1:], "left")[0, 0])
+    _check_finite(watch, item.key, item.body.sx)
     return watch.highest(item.body.sx)[0]
+
+
+def _check_finite(watch: Watch, key: str, expression: Symbolic) -> None:
+    for side, values in zip(("left", "right"), watch.sampled(expression), strict=True):
+        times = watch.moments[~np.isfinite(values).all(axis=1)]
+        if len(times):
+            moment = watch.arguments(times[:1], "left" if side == "left" else "right")
+            raise not_finite(watch.graph, [(key, expression)], [rows[0] for rows in moment])
 
 
 def _margin(rule: Constraint, graph: Graph, watch: Watch, reductions: Array) -> Margin:
@@ -109,9 +130,10 @@ def _margin(rule: Constraint, graph: Graph, watch: Watch, reductions: Array) -> 
     elif rule.kind == Kind.DAILY:
         quantity, bound = (watch.daily([side]) for side in sides)
     else:
+        _check_finite(watch, f"constraints.{rule.name}", rule.excess)
         quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
     if not (np.isfinite(quantity).all() and np.isfinite(bound).all()):
-        raise SimulationError(f"constraints.{rule.name} is not a finite number under this policy")
+        raise SimulationError("is not a finite number under this policy", f"constraints.{rule.name}")
     excess = rule.sign * (quantity - bound)
     worst = np.unravel_index(np.argmax(excess), excess.shape)
     most, limit = float(excess[worst]), float(bound[worst])

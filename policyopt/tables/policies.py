@@ -3,11 +3,13 @@
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.problem.clock import DATE
 from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.tables.reader import Cells
 
 
 def read_policy(cells: Cells) -> PolicyTable:
+    cells = cells.without(DATE)
     header = ["time" if name.lower() == "time" else name for name in cells.header]
     if "time" not in header:
         raise InputError(f'lacks the column "time"; its header is {", ".join(header)[:200]}', source=cells.source)
@@ -17,7 +19,7 @@ def read_policy(cells: Cells) -> PolicyTable:
     numbers, at = cells.numbers(), header.index("time")
     times = numbers[:, at]
     if times[0] != 0:
-        raise InputError(f"a policy must start at time 0; got {times[0]:g}", cells.places[0], cells.source)
+        raise InputError(f"the table must start at time 0; got {times[0]:g}", cells.places[0], cells.source)
     for row in range(1, len(times)):
         if times[row] < times[row - 1]:
             raise InputError(

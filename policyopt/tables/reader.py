@@ -19,15 +19,15 @@ if TYPE_CHECKING:
 MAX_BYTES = 50_000_000
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most: int = MAX_BYTES) -> str:
     """A file's text: UTF-8, or UTF-16 where a byte-order mark says so."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise InputError(f"cannot read this file: {error.strerror}", source=str(path)) from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"a file may have at most {MAX_BYTES // 1_000_000} MB", source=str(path))
+    if len(data) > most:
+        raise InputError(f"such a file may have at most {most // 1_000_000} MB", source=str(path))
     try:
         return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except UnicodeDecodeError as error:
@@ -50,6 +50,11 @@ class Cells:
         for place, row in zip(self.places, self.rows, strict=True):
             if len(row) != len(self.header):
                 raise InputError(f"has {len(row)} cells, but the header has {len(self.header)}", place, self.source)
+
+    def without(self, name: str) -> "Cells":
+        kept = [column for column, title in enumerate(self.header) if title.lower() != name]
+        header, *rows = ([row[column] for column in kept] for row in (self.header, *self.rows))
+        return Cells(self.source, header, rows, self.places)
 
     def numbers(self, first_column: int = 0) -> Array:
         return np.array(

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from policyopt.optimize.lanes import Evaluate, Evaluation, Lagrangian, run_in_lanes
-from policyopt.optimize.machine import LANES
-from policyopt.optimize.program import Program
+from policyopt.optimize.condensed.lanes import Evaluate, Evaluation, Lagrangian, run_in_lanes
+from policyopt.optimize.condensed.machine import LANES
+from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array
 
 EVALUATIONS_A_LEG = 50

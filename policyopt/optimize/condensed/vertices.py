@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import linprog
 
-from policyopt.optimize.descent import Descent, Point
-from policyopt.optimize.machine import LANES, in_every_lane
-from policyopt.optimize.program import Program
+from policyopt.optimize.condensed.descent import Descent, Point
+from policyopt.optimize.condensed.machine import LANES, in_every_lane
+from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array, Indices
 
 IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs

@@ -18,6 +18,7 @@ import numpy as np
 from policyopt.errors import PolicyoptError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array
+from policyopt.problem.replay import instructions
 
 LANES = 4
 _V, _BITS, _MASK = (f"<{LANES} x {element}>" for element in ("double", "i64", "i1"))
@@ -108,14 +109,9 @@ class _Writer:
     def module(self) -> str:
         function, arguments = self.function, range(self.function.n_in() + self.function.n_out())
         slots: dict[int, str] = {}
-        for k in range(function.n_instructions()):
-            op, reads, writes = (
-                function.instruction_id(k),
-                function.instruction_input(k),
-                function.instruction_output(k),
-            )
+        for op, reads, writes in instructions(function):
             if op == ca.OP_CONST:
-                slots[writes[0]] = _constant(function.instruction_constant(k))
+                slots[writes[0]] = _constant(reads)
             elif op == ca.OP_INPUT:
                 slots[writes[0]] = self._read(*reads)
             elif op == ca.OP_OUTPUT:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.csgraph import shortest_path
 
-from policyopt.optimize.mesh import GAUSS, POINTS, Mesh, StepData
+from policyopt.optimize.condensed.mesh import GAUSS, POINTS, Mesh, StepData
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.graph import Graph, column
 

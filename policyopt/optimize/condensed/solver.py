@@ -8,14 +8,15 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.jobs import Jobs
-from policyopt.optimize.descent import NEARLY_FEASIBLE, Descent
-from policyopt.optimize.machine import LANES, in_every_lane
-from policyopt.optimize.mesh import make_mesh
-from policyopt.optimize.polish import Polished, polish
-from policyopt.optimize.program import Program, Scales
-from policyopt.optimize.scouting import SAME_VALUE, Scout
+from policyopt.optimize.condensed.descent import NEARLY_FEASIBLE, Descent
+from policyopt.optimize.condensed.machine import LANES, in_every_lane
+from policyopt.optimize.condensed.mesh import make_mesh
+from policyopt.optimize.condensed.polish import Polished, polish
+from policyopt.optimize.condensed.program import Program, Scales
+from policyopt.optimize.condensed.scouting import SAME_VALUE, Scout
+from policyopt.optimize.found import Found
 from policyopt.optimize.starts import at_rest, carried_over, random_start
-from policyopt.optimize.verify import Verdict, judge
+from policyopt.optimize.verify import Verdict, constraint_sizes, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
 from policyopt.problem.definition import Definition
@@ -26,6 +27,7 @@ STARTS = 64
 FIRST_STEPS = 200
 MAX_STEPS = 200_000
 RESIDUAL_TOLERANCE = 1e-4
+SKETCH_RESIDUAL, SKETCH_STEPS = 2e-3, 7_000
 MESH_HALVINGS = 4
 CONTROL_HALVINGS = 4
 SETTLED = 2e-4
@@ -41,28 +43,39 @@ class CondensedSolver:
 
     def __init__(self, problem: Definition, baseline: Run, seed: int, progress: Progress) -> None:
         self.problem, self.seed, self.progress = problem, seed, progress
-        sizes = {name: margin.scale or 1.0 for name, margin in baseline.margins.items()}
-        self.scales = Scales(sizes, baseline.reductions)
+        self.scales = Scales(constraint_sizes(baseline), baseline.reductions)
         self.step = problem.solver.step or (1.0 if problem.graph.has_ledger else problem.horizon / FIRST_STEPS)
         if problem.horizon / self.step > MAX_STEPS:
             raise InputError(f"must be at least {problem.horizon / MAX_STEPS:g}; got {self.step:g}", "solver.step")
         self.scout: Scout | None = None
-        self.method: dict[str, Any] = {"name": "collocation", "form": "condensed", "solver": "ipopt"}
+        self.method: dict[str, Any] = {}
 
-    def solve(self, jobs: Jobs) -> tuple[Polished, Verdict]:
-        scout = self.scout = Scout(self._accurate_program(), self.problem.controls, jobs, self.seed, self.progress)
-        finalists = scout.search(self.problem.solver.starts or STARTS)
-        result = self._finish(scout, finalists)
-        scale = max(abs(result.point.objective), 1e-6 * scout.least_scale)
-        self.method["starts"] = scout.tried
-        self.method["starts_at_best"] = max(
-            sum(
-                d.starts
-                for d in finalists + scout.dropped
-                if abs(d.promise - result.point.objective) <= SAME_VALUE * scale
-            ),
-            1,
+    def best(self) -> Found | None:
+        return (
+            None if self.scout is None or self.scout.best is None else Found.at(self.scout.controls, self.scout.best.x)
         )
+
+    def sketch(self, jobs: Jobs, starts: int) -> list[tuple[Found, int]]:
+        """Rough optima, the best first, with how many starts led to each. None if the equations are too stiff."""
+        program, accurate = self._accurate_program(SKETCH_RESIDUAL, SKETCH_STEPS)
+        if not accurate:
+            return []
+        scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress, rough=True)
+        return [
+            (Found.at(scout.controls, descent.here.x), scout.starts_at(descent.promise, finalists, 10 * SAME_VALUE))
+            for finalists in [scout.search(starts)]
+            for descent in finalists
+        ]
+
+    def solve(self, jobs: Jobs, starts: int) -> tuple[Found, Verdict]:
+        program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
+        scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
+        finalists = scout.search(starts)
+        result = self._finish(scout, finalists)
+        self.method = {
+            "starts": scout.tried,
+            "starts_at_best": scout.starts_at(result.point.objective, finalists, SAME_VALUE),
+        }
         if result.feasible:
             result = self._refine_controls(scout, result)
         for halvings in range(MESH_HALVINGS + 1):
@@ -76,22 +89,21 @@ class CondensedSolver:
             result = self._resumed(scout, result, scout.controls)
         self.method |= {"steps": scout.program.steps, "decisions": scout.controls.size, "residual": residual}
         self.method["ipopt_iterations"] = result.iterations
-        return replace(result, converged=result.converged and residual <= RESIDUAL_TOLERANCE), verdict
-
-    def prices(self, result: Polished) -> dict[str, float]:
-        """Easing a bound eases it at every sample, so its price is the sum of their multipliers."""
-        rows_of = self.scout.program.rows_of if self.scout and result.converged else {}
-        return {
-            name: float(result.multipliers[rows].sum()) / self.scales.constraints[name]
-            for name, rows in rows_of.items()
-        }
+        found = replace(
+            Found.at(scout.controls, result.point.x),
+            objective=result.point.objective,
+            feasible=result.feasible,
+            converged=result.converged and residual <= RESIDUAL_TOLERANCE,
+            pressures=scout.program.pressures(result.multipliers),
+        )
+        return found, verdict
 
     def _program(self, controls: Controls) -> Program:
         self.progress("compiling")
-        mesh = make_mesh(controls, self.step, self.problem.graph.has_ledger)
+        mesh = make_mesh(self.problem.graph, controls, self.step)
         return Program(self.problem.graph, controls, mesh, self.scales)
 
-    def _accurate_program(self) -> Program:
+    def _accurate_program(self, tolerance: float, most_steps: int) -> tuple[Program, bool]:
         """Shorten the step until the sweeps solve the collocation equations, for no intervention and most policies."""
         controls, random = self.problem.controls, np.random.default_rng(self.seed)
         z = np.column_stack([at_rest(controls), *(random_start(controls, random) for _ in range(LANES - 1))])
@@ -99,8 +111,9 @@ class CondensedSolver:
             program = self._program(controls)
             program.evaluate(program.with_ceilings(z), 0.0)
             residuals = np.nan_to_num(program.residual(), nan=np.inf)
-            if max(residuals[0], np.sort(residuals)[LANES // 2]) <= RESIDUAL_TOLERANCE or not self._halve_step(program):
-                return program
+            accurate = max(residuals[0], np.sort(residuals)[LANES // 2]) <= tolerance
+            if accurate or 2 * program.steps > most_steps or not self._halve_step(program):
+                return program, accurate
 
     def _halve_step(self, program: Program) -> bool:
         if 2 * program.steps > MAX_STEPS:
@@ -137,7 +150,9 @@ class CondensedSolver:
         x, multipliers, softness = descent.here.x, descent.multipliers, descent.softness
         scale, result = max(abs(descent.here.objective), 1e-3 * scout.least_scale), None
         for _ in range(4):
-            rounded = polish(scout.program, x, multipliers, softness, scale, lambda point: scout.note([point]))
+            rounded = polish(
+                scout.program, x, multipliers, softness, scale, lambda point: scout.note([point]), self.problem.solver
+            )
             exact = scout.points([rounded.point.x])[0]
             if result is not None and result.converged and result.feasible and not rounded.converged:
                 break

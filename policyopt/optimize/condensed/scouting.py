@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from policyopt.jobs import Jobs
-from policyopt.optimize.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance, exact_points
-from policyopt.optimize.machine import LANES
-from policyopt.optimize.program import Program
+from policyopt.optimize.condensed.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance, exact_points
+from policyopt.optimize.condensed.machine import LANES
+from policyopt.optimize.condensed.program import Program
+from policyopt.optimize.condensed.vertices import settle
 from policyopt.optimize.starts import at_rest, random_start, variation
-from policyopt.optimize.vertices import settle
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
 from policyopt.progress import Progress
@@ -25,7 +25,11 @@ SAME_VALUE = 1e-3
 class Scout:
     """`best` is always the best point so far, so that an interruption loses nothing."""
 
-    def __init__(self, program: Program, controls: Controls, jobs: Jobs, seed: int, progress: Progress) -> None:
+    def __init__(
+        self, program: Program, controls: Controls, jobs: Jobs, seed: int, progress: Progress, rough: bool = False
+    ) -> None:
+        """A `rough` search leaves the last of each descent to the full form."""
+        self.rough = rough
         self.program, self.controls, self.jobs, self.progress = program, controls, jobs, progress
         self.random = np.random.default_rng(seed)
         self.best: Point | None = None
@@ -46,12 +50,19 @@ class Scout:
             field = self._ranked(field + self._race(children, f"variations, round {round_ + 1} of {rounds}"))
         return self._ranked(self.finished(self._cut(field, LANES), "finalists"))
 
+    def starts_at(self, objective: float, finalists: list[Descent], within: float) -> int:
+        """How many starts ended at this value, to that share."""
+        near = within * max(abs(objective), 1e-6 * self.least_scale)
+        return max(sum(d.starts for d in finalists + self.dropped if abs(d.promise - objective) <= near), 1)
+
     def started(self, descents: list[Descent], what: str) -> list[Descent]:
         """Two legs of the penalty method."""
         return self._in_batches(advance, descents, 2, LANES, what)
 
     def finished(self, descents: list[Descent], what: str) -> list[Descent]:
         """Go on to the bottom of each basin, or near it."""
+        if self.rough:
+            return self._in_batches(advance, descents, 1, LANES, what)
         if self.program.rows:
             return self._in_batches(settle, descents, LINEAR_STEPS, 1, what)
         return self._in_batches(advance, descents, 4, LANES, what)

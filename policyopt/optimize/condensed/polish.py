@@ -12,11 +12,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from policyopt.interrupts import interrupt_requested, stop_if_interrupted
-from policyopt.optimize.descent import Point
-from policyopt.optimize.machine import LANES, in_every_lane
-from policyopt.optimize.program import Program
+from policyopt.optimize.condensed.descent import Point
+from policyopt.optimize.condensed.machine import LANES, in_every_lane
+from policyopt.optimize.condensed.program import Program
+from policyopt.optimize.ipopt import Call, Task, run_ipopt
 from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.definition import SolverSettings
 
 ROUNDS = 8
 NEAR_BOUND = 0.01  # rows with less room than this are in the working set
@@ -27,8 +28,6 @@ WORK = 4e10
 """IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
 
 OPTIONS = {
-    "print_level": 0,
-    "sb": "yes",
     "tol": 1e-8,
     "constr_viol_tol": ROW_TOLERANCE,
     "acceptable_tol": 1e-5,
@@ -59,7 +58,13 @@ class Polished:
 
 
 def polish(
-    program: Program, x: Array, multipliers: Array, softness: float, scale: float, note: Callable[[Point], None]
+    program: Program,
+    x: Array,
+    multipliers: Array,
+    softness: float,
+    scale: float,
+    note: Callable[[Point], None],
+    settings: SolverSettings,
 ) -> Polished:
     """`scale` is the objective's size, and `note` is told of every point that IPOPT tries."""
     free, rows = np.zeros(program.size, dtype=bool), np.zeros(program.rows, dtype=bool)
@@ -79,7 +84,7 @@ def polish(
         free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True
         rows |= (excess[:, 0] > -NEAR_BOUND) | (multipliers > 0)
         part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(rows), softness, scale, note, WORK - work)
-        x, multipliers, converged, steps = part.solve(multipliers, slope)
+        x, multipliers, converged, steps = part.solve(multipliers, slope, settings)
         iterations, work = iterations + steps, work + part.work
     raise AssertionError("the last round returns")
 
@@ -103,38 +108,30 @@ class _Part:
         self.work = 0.0
         self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
 
-    def solve(self, multipliers: Array, slope: Array) -> tuple[Array, Array, bool, int]:
+    def solve(self, multipliers: Array, slope: Array, settings: SolverSettings) -> tuple[Array, Array, bool, int]:
         n, m, dense = len(self.free), len(self.rows), ca.Sparsity.dense
         point, none, one, rows = dense(n, 1), dense(0, 1), dense(1, 1), dense(m, 1)
-        outputs = {"x": point, "f": one, "g": rows, "lam_x": point, "lam_g": rows, "lam_p": none}
-        calls = {
-            "grad_f": _Call("grad_f", [point, none], [one, point], self._gradient),
-            "jac_g": _Call("jac_g", [point, none], [rows, dense(m, n)], self._jacobian),
-            "hess_lag": _Call("hess_lag", [point, none, one, rows], [ca.Sparsity.upper(n)], self._hessian),
-            "iteration_callback": _Call("stop", [outputs[name] for name in ca.nlpsol_out()], [one], self._stop),
-        }
-        values = _Call("values", [point], [one, rows], self._values)
-        y = ca.MX.sym("y", n)
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        solver = ca.nlpsol(
-            "polish", "ipopt", dict(zip("xfg", (y, *values(y)), strict=True)), {**calls, **quiet, "ipopt": OPTIONS}
+        calls = (
+            Call("values", [point], [one, rows], self._values),
+            Call("grad_f", [point, none], [one, point], self._gradient),
+            Call("jac_g", [point, none], [rows, dense(m, n)], self._jacobian),
+            Call("hess_lag", [point, none, one, rows], [ca.Sparsity.upper(n)], self._hessian),
         )
         lower, upper = self.program.lower[self.free], self.program.upper[self.free]
-        found = solver(
-            x0=self.x[self.free], lbx=lower, ubx=upper, ubg=0, lam_g0=multipliers[self.rows], lam_x0=-slope[self.free]
-        )
-        stop_if_interrupted()
-        for call in (values, *calls.values()):
+        warm = (-slope[self.free], multipliers[self.rows])
+        task = Task(*calls, self.x[self.free], (lower, upper), (np.full(m, -np.inf), np.zeros(m)), warm)
+        found = run_ipopt(task, OPTIONS, settings, lambda: self.work > self.allowance)
+        for call in calls:
             if call.error is not None:
                 raise call.error
-        y, pull = (found[name].full().ravel() for name in ("x", "lam_x"))
+        y, pull = found.x, found.pull
         # IPOPT ends just inside the bounds that hold a decision; put it on them.
         y = np.where(
             (y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y)
         )
         multipliers = np.zeros(self.program.rows)
-        multipliers[self.rows] = np.maximum(found["lam_g"].full().ravel(), 0)
-        return self._whole(y), multipliers, bool(solver.stats()["success"]), int(solver.stats()["iter_count"])
+        multipliers[self.rows] = np.maximum(found.multipliers, 0)
+        return self._whole(y), multipliers, found.converged, found.iterations
 
     def _whole(self, y: Array) -> Array:
         x = self.x.copy()
@@ -172,45 +169,3 @@ class _Part:
         self._last = (b"", *self._last[1:])
         hessian = (np.array(gradients[1 : len(y) + 1]) - gradients[0]) / nudges[:, None]
         return [((hessian + hessian.T) / 2)[np.tril_indices(len(y))]]
-
-    def _stop(self, *_: Array) -> list[Any]:
-        return [float(self.work > self.allowance or interrupt_requested())]
-
-
-class _Call(ca.Callback):  # type: ignore[misc]
-    """A NumPy function that CasADi can call. An exception cannot cross IPOPT, so it is kept in `error`."""
-
-    def __init__(self, name: str, inputs: list[Any], outputs: list[Any], function: Callable[..., list[Any]]) -> None:
-        super().__init__()
-        self._inputs, self._outputs, self._function = inputs, outputs, function
-        self.error: BaseException | None = None
-        self.construct(name, {})
-
-    def get_n_in(self) -> int:
-        return len(self._inputs)
-
-    def get_n_out(self) -> int:
-        return len(self._outputs)
-
-    def get_sparsity_in(self, index: int) -> Any:
-        return self._inputs[index]
-
-    def get_sparsity_out(self, index: int) -> Any:
-        return self._outputs[index]
-
-    def has_eval_buffer(self) -> bool:
-        return True
-
-    def eval_buffer(self, arguments: Any, results: Any) -> int:
-        try:
-            arrays = [
-                np.zeros(shape.nnz()) if memory is None else np.frombuffer(memory).copy()
-                for memory, shape in zip(arguments, self._inputs, strict=True)
-            ]
-            values = self._function(*arrays)
-        except BaseException as error:
-            self.error, values = error, [np.nan] * len(results)
-        for memory, value in zip(results, values, strict=True):
-            if memory is not None:
-                np.frombuffer(memory)[:] = value
-        return 0

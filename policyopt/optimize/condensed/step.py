@@ -5,13 +5,15 @@ carries the ledger's short history along, and hands out what the objective and t
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from policyopt.optimize.inputs import StepInputs
-from policyopt.optimize.linear import LinearPart, split_flows
-from policyopt.optimize.mesh import GAUSS, POINTS, Mesh, StepData
+from policyopt.optimize.condensed.delay_memory import DelayMemory
+from policyopt.optimize.condensed.inputs import StepInputs
+from policyopt.optimize.condensed.linear import LinearPart, split_flows
+from policyopt.optimize.condensed.mesh import GAUSS, POINTS, Mesh, StepData
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls import Controls
 from policyopt.problem.graph import Graph, column
@@ -21,25 +23,36 @@ SWEEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
+class Samples:
+    """Where a watched value is sampled: in which step and output, at what time and on which side, and which row."""
+
+    steps: Indices
+    outputs: Indices
+    times: Array
+    after: Any
+    rows: Indices
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     function: ca.Function
     """(state, inputs, data, softness) -> (next state, outputs, (size of the last sweep's correction, size of f))."""
     start: Array
     data: Array
     inputs: StepInputs
-    watched: list[Indices]
-    """For each watched value, the places where it is sampled, in the outputs of all steps laid end to end."""
+    watched: list[Samples]
 
 
 def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value], watched: list[Value]) -> Step:
     """The outputs are each `summed` value's integral over the step, and then samples of the `watched` ones."""
     data, split = StepData(), split_flows(graph)
     bodies = [*summed, *watched, *(item.body for item in (*graph.today, *graph.past))]
-    linear = LinearPart(graph, split, mesh, data, column([split.f, *(body.sx for body in bodies)]))
-    inputs = StepInputs(controls, mesh, data)
+    memory = DelayMemory(graph, mesh, data)
+    linear = LinearPart(graph, split, mesh, data, column([split.f, memory.needed, *(body.sx for body in bodies)]))
+    inputs = StepInputs(controls, graph.tables, mesh, data)
     length, ends_day = data.add(mesh.lengths), data.add(mesh.ends_day)
     times = [data.add(mesh.edges[:-1] + point * mesh.lengths) for point in POINTS]
-    levels = [_line(inputs.at_gauss, point) for point in POINTS]
+    levels = [column([_line(inputs.at_gauss, point), memory.lagged(point)]) for point in POINTS]
 
     flows = graph.at_moment([split.f])
     guess = [ca.SX.sym("f", split.f.numel()) for _ in GAUSS]
@@ -57,30 +70,34 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
 
     ledger = _Ledger(graph, integral(column([item.body.sx for item in graph.today])), ends_day, moments[-1])
     outputs = [ends_day * ledger.value(body.sx) if body.kind == Kind.DAILY else integral(body.sx) for body in summed]
-    # For each watched value: the output, and the steps in which it counts.
-    samples: list[list[tuple[int, Indices]]] = []
+    samples: list[Samples] = []
     for body in watched:
-        samples.append([])
+        places, pieces = [], []
         for k, steps in _sampling(graph, mesh, body):
             values = ledger.value(body.sx) if body.kind == Kind.DAILY else graph.at_moment([body.sx])(*moments[k])
-            for value in ca.vertsplit(values):
-                samples[-1].append((len(outputs), steps))
+            for row, value in enumerate(ca.vertsplit(values)):
+                places.append(np.column_stack(np.broadcast_arrays(steps, len(outputs), row, k == 0)))
+                pieces.append((mesh.edges[:-1] * (1 - POINTS[k]) + mesh.edges[1:] * POINTS[k])[steps])
                 outputs.append(value)
+        found = np.concatenate(places).T
+        samples.append(Samples(found[0], found[1], np.concatenate(pieces), found[3] == 1, found[2]))
 
     # The next step starts from this one's line, unless it is so much longer that the line would run wild.
     stretch = data.add(np.minimum(np.append(mesh.lengths[1:] / mesh.lengths[:-1], 1.0), 2.0))
     next_guess = [_line(f, 1 + point * stretch) for point in GAUSS]
-    state = column([linear.state, *guess, *ledger.state])
-    results = [column([linear.next_state(f), *next_guess, *ledger.next_state]), column(outputs), residual]
+    state = column([linear.state, *guess, *ledger.state, memory.state])
+    remembered = memory.next_state([signals for signals, *_ in moments])
+    results = [column([linear.next_state(f), *next_guess, *ledger.next_state, remembered]), column(outputs), residual]
     known, table = data.used_by(column(results), mesh.steps)
-    first_flows = flows(graph.states.readout @ graph.start, controls.no_intervention().values[0], 0, 0).full().ravel()
-    start = np.concatenate([linear.start, np.tile(np.nan_to_num(first_flows, posinf=0, neginf=0), 2)])
+    first_inputs = graph.first_inputs(controls.no_intervention().values[0])
+    first_flows = flows(graph.states.readout @ graph.start, first_inputs, 0, 0).full().ravel()
+    start = np.concatenate([linear.start, np.tile(np.nan_to_num(first_flows, posinf=0, neginf=0), 2), *ledger.start])
     return Step(
         function=ca.Function("step", [state, inputs.symbols, known, graph.softness], results, {"cse": True}),
         start=np.pad(start, (0, state.numel() - len(start))),
         data=table,
         inputs=inputs,
-        watched=[np.concatenate([steps * len(outputs) + output for output, steps in rows]) for rows in samples],
+        watched=samples,
     )
 
 
@@ -96,7 +113,7 @@ def _sampling(graph: Graph, mesh: Mesh, body: Value) -> list[tuple[int, Indices]
     every, last = np.arange(mesh.steps), len(POINTS) - 1
     if body.kind == Kind.DAILY:
         return [(last, np.flatnonzero(mesh.ends_day))]
-    return [(0, every if ca.depends_on(body.sx, graph.controls) else every[:1])] + [
+    return [(0, every if ca.depends_on(body.sx, graph.inputs) else every[:1])] + [
         (k, every) for k in range(1, last + 1)
     ]
 
@@ -106,10 +123,11 @@ class _Ledger:
 
     def __init__(self, graph: Graph, this_step: Symbolic, ends_day: Symbolic, at_end: tuple[Symbolic, ...]) -> None:
         self._graph = graph
-        self.state, self.next_state = [], []
+        self.state, self.next_state, self.start = [], [], []
         today = this_step
         if not ends_day.is_one():
             self.state.append(ca.SX.sym("earlier_today", this_step.numel()))
+            self.start.append(np.zeros(this_step.numel()))
             today = this_step + self.state[0]
             self.next_state.append((1 - ends_day) * today)
         histories = [ca.SX.sym("history", memory.days) for memory in graph.past]
@@ -118,10 +136,11 @@ class _Ledger:
             today,
             column([ca.sum1(history) if history.numel() else 0 for history in histories]),
         )
-        for memory, history in zip(graph.past, histories, strict=True):
+        for memory, history, earlier in zip(graph.past, histories, graph.history, strict=True):
             if memory.days:
                 shifted = column([self.value(memory.body.sx), history])[: memory.days]
                 self.state.append(history)
+                self.start.append(earlier[::-1])
                 self.next_state.append(ends_day * shifted + (1 - ends_day) * history)
 
     def value(self, body: Symbolic) -> Symbolic:

@@ -7,13 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from policyopt.optimize.machine import LANES, Kernel, lane_array
-from policyopt.optimize.mesh import Mesh
-from policyopt.optimize.step import build_step
+from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
+from policyopt.optimize.condensed.mesh import Mesh
+from policyopt.optimize.condensed.step import build_step
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls import Controls
 from policyopt.problem.graph import Graph, column, symbols
 from policyopt.problem.values import Kind, Value
+from policyopt.simulation.lagrangian import Pressure, Pressures
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Program:
         self.rounds_corners = bool(step.function.nnz_in(3) and _uses(step.function, 3)) or bool(
             ca.depends_on(totals, graph.softness)
         )
-        lengths = [rule.quantity.numel() for rule in on_totals] + [len(rows) for rows in step.watched[: len(watched)]]
+        places = [samples.steps * step.function.nnz_out(1) + samples.outputs for samples in step.watched]
+        lengths = [rule.quantity.numel() for rule in on_totals] + [len(rows) for rows in places[: len(watched)]]
         rows = [
             slice(end - length, end)
             for end, length in zip(np.cumsum(lengths, dtype=int).tolist(), lengths, strict=True)
@@ -67,9 +69,12 @@ class Program:
         self.row_stride = min(max(round(mesh.steps / most_decisions / 2.5), 1), 8)
         """A path cannot turn much faster than the controls, so every so-many rows show its outline."""
         self._ceilings = rows[len(self.rows_of) :]
-        self._samples = np.concatenate([np.empty(0, dtype=int), *step.watched[: len(watched)]])
-        self._finals = np.array([places[-1] for places in step.watched[len(watched) :]], dtype=int)
+        self._samples = np.concatenate([np.empty(0, dtype=int), *places[: len(watched)]])
+        self._finals = np.array([found[-1] for found in places[len(watched) :]], dtype=int)
         self._integrals = len(integrals)
+        names: list[str | int] = [*self.rows_of, *(graph.reductions.index(item) for item in peaks)]
+        sizes = [*(scales.constraints[name] for name in self.rows_of), *peak_sizes]
+        self._meanings = list(zip(names, rows, sizes, [None] * len(on_totals) + step.watched, strict=False))
 
         ceilings = ca.SX.sym("ceilings", len(peaks))
         totals = ca.substitute(totals, symbols(peaks), ceilings * ca.DM(peak_sizes)) if peaks else totals
@@ -143,6 +148,15 @@ class Program:
             weights[batch, np.arange(len(batch))] = 1
             jacobian[first : first + LANES] = self.gradient(0.0, weights)[:, : len(batch)].T
         return jacobian
+
+    def pressures(self, multipliers: Array) -> Pressures:
+        """The rows' multipliers, in the problem's own terms."""
+        return {
+            name: Pressure(multipliers[rows] / size)
+            if at is None
+            else Pressure(multipliers[rows] / size, at.times, at.after, at.rows)
+            for name, rows, size, at in self._meanings
+        }
 
     def residual(self) -> Array:
         """The share by which the last sweep still moved the non-linear flows, at the points last evaluated."""

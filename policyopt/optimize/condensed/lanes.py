@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from policyopt.optimize.machine import LANES
-from policyopt.optimize.program import Program
+from policyopt.optimize.condensed.machine import LANES
+from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls import Controls
-from policyopt.problem.graph import column
+from policyopt.problem.graph import Graph, column
 from policyopt.problem.shapes import Free, Given
 
 GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -31,16 +31,17 @@ class Mesh:
         return np.diff(self.edges)
 
 
-def make_mesh(controls: Controls, longest: float, ledger: bool) -> Mesh:
+def make_mesh(graph: Graph, controls: Controls, longest: float) -> Mesh:
     """Steps no longer than `longest` that end on every fixed knot and, for a ledger, on every whole day."""
-    horizon = controls.horizon
-    days = np.arange(1.0, math.ceil(horizon - 1e-9)) if ledger else np.empty(0)
+    horizon, lags = controls.horizon, graph.states.lags
+    longest = min(longest, lags.shortest)  # a step looks back only to steps that are over
+    days = np.arange(1.0, math.ceil(horizon - 1e-9)) if graph.has_ledger else np.empty(0)
     knots = [
         lever.shape.path(np.zeros(lever.shape.size))[0]
         for lever in controls.levers
         if isinstance(lever.shape, Free | Given)
     ]
-    marks = np.concatenate([days, *knots])
+    marks = np.concatenate([days, lags.lengths, *knots, *(times for times, _ in graph.tables)])
     marks = np.unique(np.round(marks[(marks > 1e-9 * horizon) & (marks < horizon * (1 - 1e-9))], 9))
     pieces = [
         np.linspace(start, stop, math.ceil((stop - start) / longest - 1e-6) or 1, endpoint=False)

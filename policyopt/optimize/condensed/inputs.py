@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from policyopt.optimize.mesh import GAUSS, Mesh, StepData
+from policyopt.optimize.condensed.mesh import GAUSS, Mesh, StepData
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls import Controls
 from policyopt.problem.graph import column
-from policyopt.problem.policy import sample
+from policyopt.problem.policy import Knots, sample
 from policyopt.problem.shapes import Free, Given
 
 SHORTEST_RISE = 1e-6
@@ -21,9 +21,9 @@ SHORTEST_RISE = 1e-6
 
 
 class StepInputs:
-    """`matrix @ knots(z)` gives the `symbols` of every step, and `at_gauss` is the controls in terms of them."""
+    """`matrix @ knots(z)` gives the `symbols` of every step. `at_gauss` is the controls and tables in their terms."""
 
-    def __init__(self, controls: Controls, mesh: Mesh, data: StepData) -> None:
+    def __init__(self, controls: Controls, tables: list[Knots], mesh: Mesh, data: StepData) -> None:
         self._mesh, self._start, self._length = mesh, data.add(mesh.edges[:-1]), data.add(mesh.lengths)
         self._knots: list[Symbolic] = []
         self._symbols: list[Symbolic] = []
@@ -39,6 +39,7 @@ class StepInputs:
                 lines.append(self._fixed(np.array(times), values, gauss_times))
             else:
                 lines.append([data.add(sample((np.array(times), np.array(values)), at)) for at in gauss_times])
+        lines += [[data.add(sample(table, at)) for at in gauss_times] for table in tables]
         self.at_gauss = [column([line[point] for line in lines]) for point in range(2)]
         self.symbols = column(self._symbols)
         self.knots = ca.Function("knots", [z], [column(self._knots)])

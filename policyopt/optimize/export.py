@@ -1,0 +1,121 @@
+"""Describe a problem's full form as plain data, from which `pyomo_model` builds a Pyomo model."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.optimize.forms import Optimiser, form_of, usual_runs
+from policyopt.optimize.found import Found
+from policyopt.optimize.full.linear import Linear
+from policyopt.optimize.full.nlp import Block
+from policyopt.optimize.full.solver import LAST, ROUGH, FullSolver, first_draft
+from policyopt.optimize.full.statement import Statement
+from policyopt.optimize.full.transcription import Accuracy, Transcription
+from policyopt.optimize.solve import checked_baseline
+from policyopt.optimize.starts import at_rest
+from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
+from policyopt.problem.replay import instructions
+from policyopt.progress import Progress
+from policyopt.simulation.run import simulate
+
+MAX_OPERATIONS = 30_000_000
+"""Pyomo keeps an object for each, at about a hundred bytes."""
+_OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")}
+
+
+def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, Any]:
+    """A small problem is solved first, since that alone shows which mesh and which switches it needs.
+
+    A large one gets a coarser mesh, around no intervention.
+    """
+    baseline = checked_baseline(problem)
+    usual = usual_runs(problem, baseline)
+    statement = Statement(problem, usual, every_state=True)
+    if form_of(problem) == "full":
+        solver = FullSolver(Statement(problem, usual), progress)
+        solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0][0])
+        draft, accuracy = solver.draft, replace(LAST, softness=1e-4)
+        run = simulate(problem, draft.found.policy, ROUGH)
+    else:
+        found, accuracy = Found.at(problem.controls, at_rest(problem.controls)), Accuracy(1e-2, 1e-3)
+        run = simulate(problem, found.policy, ROUGH)
+        draft = first_draft(statement, found, run, 128, accuracy)
+    progress("describing the program")
+    program = Transcription(statement, draft, run, accuracy, charge=None)
+    nlp, readings = program.nlp, _readings(program)
+    operations = sum(len(block.known) * block.function.n_instructions() for block in nlp.blocks)
+    if operations > MAX_OPERATIONS:
+        raise InputError(
+            f"an export may have at most {MAX_OPERATIONS:,} operations; this needs {operations:,}. Shorten the horizon"
+        )
+    variables = [
+        {"name": group.name, "columns": group.columns.tolist(), "start": nlp.start[group.columns].tolist()}
+        | _bounds(group)
+        for group in nlp.variables
+        if len(group.columns)
+    ]
+    return {
+        "format": 1,
+        "title": problem.title or "policyopt",
+        "variables": variables,
+        "blocks": [_block(block) for block in nlp.blocks],
+        "rows": [
+            {"name": rows.name, "forms": _terms(rows.forms)} | _bounds(rows) for rows in nlp.rows if len(rows.forms)
+        ],
+        "objective": _terms(program.objective)[0],
+        "time": _terms(program.times),
+        **readings,
+    }
+
+
+def _readings(program: Transcription) -> dict[str, Any]:
+    """The compartments, controls, costs and outcomes, in the user's units."""
+    problem, graph, nlp = program.statement.problem, program.statement.graph, program.nlp
+    points = np.arange(len(program.places))
+    moment, inputs = program.moments(points, np.maximum(points - 1, 0) // 3)
+    names = [label for name in graph.states.index for label in problem.population.columns(name)]
+    members = graph.at_moment([graph.states.total(name) for name in graph.states.index])(*moment, 0)
+    states = nlp.apply(ca.vertsplit(members), inputs, len(points))
+    controls = {name: inputs[1][1][k :: graph.inputs.numel()] for k, name in enumerate(problem.controls.columns)}
+    readings = {"state": dict(zip(names, states, strict=True)), "control": controls}
+    described = {kind: {name: _terms(forms) for name, forms in table.items()} for kind, table in readings.items()}
+
+    symbols = ca.SX.sym("r", len(graph.reductions))
+    missing = [item.symbol for index, item in enumerate(graph.reductions) if index not in program.reductions]
+    for kind, table in (("cost", graph.costs), ("outcome", graph.outcomes)):
+        described[kind] = {}
+        for name, total in table.items():
+            if not any(ca.depends_on(total, symbol) for symbol in missing):  # a peak that nothing presses on is unknown
+                value = nlp.apply([graph.of_totals([total])(symbols, 0)], [(symbols, program.all_reductions())], 1)[0]
+                described[kind][name] = _terms(value)[0]
+    return described
+
+
+def _block(block: Block) -> dict[str, Any]:
+    count, varying = len(block.known), _terms(block.varying)
+    width = len(varying) // count
+    return {
+        "instructions": [(_OPERATIONS[op], reads, writes) for op, reads, writes in instructions(block.function)],
+        "applications": [
+            (varying[k * width : (k + 1) * width], block.known[k].tolist(), outputs)
+            for k, outputs in enumerate(block.columns.reshape(count, -1).tolist())
+        ],
+    }
+
+
+def _terms(forms: Linear) -> list[Any]:
+    """Each row as pairs of a column and its weight."""
+    pairs = list(zip(forms.matrix.indices.tolist(), forms.matrix.data.tolist(), strict=True))
+    return [[pair for pair in pairs[begin:end] if pair[1]] for begin, end in pairwise(forms.matrix.indptr)]
+
+
+def _bounds(group: Any) -> dict[str, list[float | None]]:
+    def finite(bounds: Array) -> list[float | None]:
+        return [bound if np.isfinite(bound) else None for bound in bounds.tolist()]
+
+    return {"lower": finite(group.lower), "upper": finite(group.upper)}

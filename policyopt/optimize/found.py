@@ -1,0 +1,38 @@
+"""What either form of collocation hands back."""
+
+from dataclasses import dataclass, field
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls
+from policyopt.problem.policy import Knots, Policy
+from policyopt.simulation.lagrangian import Pressures
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A policy, with what the optimiser claims for it."""
+
+    controls: Controls
+    paths: dict[str, Knots]  # by column
+    decisions: list[Array]  # for each lever. A free one's may be left out, since its path says it all
+    objective: float = float("nan")
+    feasible: bool = False
+    converged: bool = False
+    pressures: Pressures = field(default_factory=dict)
+
+    @classmethod
+    def at(cls, controls: Controls, z: Array) -> "Found":
+        paths = {lever.column: lever.shape.path(z[part]) for lever, part in controls.parts()}
+        return cls(controls, paths, [z[part] for _, part in controls.parts()])
+
+    @property
+    def policy(self) -> Policy:
+        return Policy.joined(self.paths, self.controls.horizon)
+
+    @property
+    def named(self) -> dict[str, float]:
+        return {
+            f"{lever.column}.{name}": value
+            for lever, z in zip(self.controls.levers, self.decisions, strict=True)
+            for name, value in lever.shape.named(z).items()
+        }

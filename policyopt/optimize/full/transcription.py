@@ -1,0 +1,257 @@
+"""Radau collocation with three points a step, of fifth order, as one sparse program around a simulated run."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.optimize.full.levers import Draft, Levers
+from policyopt.optimize.full.linear import Linear
+from policyopt.optimize.full.meshing import POINTS, choose_edges
+from policyopt.optimize.full.nlp import Nlp
+from policyopt.optimize.full.statement import FLOWS, PAST, TODAY, Name, Statement
+from policyopt.optimize.ipopt import Solution
+from policyopt.optimize.polynomials import slopes_at, weights_at
+from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.graph import column
+from policyopt.simulation.lagrangian import Pressure
+from policyopt.simulation.run import Run
+
+SLOPES = slopes_at(POINTS, np.array(POINTS[1:]))
+WEIGHTS = np.linalg.inv(SLOPES[:, 1:])[-1]
+BERNSTEIN = np.linalg.inv([[math.comb(3, k) * p**k * (1 - p) ** (3 - k) for k in range(4)] for p in POINTS]).round(14)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    tolerance: float  # of the mesh
+    softness: float  # of the corners
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    draft: Draft
+    excess: float  # the share by which the constraints had to give way
+    held_back: bool  # a switch was stopped short of where it wanted to go
+
+
+class Transcription:
+    """The points are time 0 and then each step's Radau points.
+
+    With a `charge`, every constraint may give way by one common share, at that price. The program then always has a
+    solution, and where no policy keeps the constraints it finds the one that comes nearest.
+    """
+
+    def __init__(self, statement: Statement, draft: Draft, run: Run, accuracy: Accuracy, charge: float | None) -> None:
+        self.statement, self.nlp, self._run, self._softness = statement, Nlp(), run, accuracy.softness
+        graph, nlp = statement.graph, self.nlp
+        statement.observe(run)
+        self.levers = Levers(nlp, graph, draft, run.watch.days if graph.has_ledger else np.empty(0))
+        timeline, self.coordinates = self.levers.timeline, statement.coordinates(run)
+        edges = self._edges = choose_edges(
+            statement, self.coordinates, run, timeline, self.levers.cells, accuracy.tolerance
+        )
+        self.steps = len(edges) - 1
+        self.places = np.append(0, edges[:-1, None] * (1 - np.array(POINTS[1:])) + edges[1:, None] * POINTS[1:])
+        self.times, self._now = timeline.at(self.places), timeline.now(self.places)
+        self._scales = self.coordinates.scales(self._now)
+        start = self.coordinates.encoded(np.vstack([graph.start, run.watch.path.state(self._now[1:])]))
+        unknown = nlp.add_variables("coordinate", start[1:], self.coordinates.lower_bounds(), scale=self._scales[1:])
+        self.values = Linear.stacked([start[0], unknown])
+        self._table = np.arange(start.size).reshape(start.shape)  # where each point's coordinates stand in `values`
+
+        self.objective_size = max(abs(run.objective), 1e-4 * statement.typical)
+        self._sizes = statement.reduction_sizes(run)
+        self.reductions = {
+            index: nlp.add_variables(f"{item.how}_{index}", [run.reductions[index]], scale=self._sizes[index])
+            for index, item in statement.reductions.items()
+        }
+        worst = max(
+            (-margin.margin / statement.constraint_sizes[name] for name, margin in run.margins.items()), default=0
+        )
+        self._give = Linear.of([0.0]) if charge is None or not run.margins else nlp.add_variables("give", [worst], 0)
+        self._limits: list[tuple[Name, slice, float, Any]] = []  # with each one's size and, on a path, its samples
+        today = self._collocate()
+        if graph.has_ledger:
+            self._keep_ledger(today)
+        self.objective = self._totals()
+        nlp.objective = self.objective * (1 / self.objective_size) + self.levers.penalty + self._give * (charge or 0.0)
+
+    def moments(self, points: Indices, steps: Indices) -> tuple[list[Symbolic], list[tuple[Symbolic, Linear]]]:
+        """The signals, inputs and time as symbols, and what to put in for them at these points of these steps."""
+        graph, count = self.statement.graph, len(points)
+        coordinates, inputs, time = (
+            ca.SX.sym("c", self.coordinates.size),
+            ca.SX.sym("u", graph.inputs.numel()),
+            ca.SX.sym("t"),
+        )
+        signals = ca.mtimes(ca.sparsify(ca.DM(graph.states.readout)), self.coordinates.state(coordinates))
+        cells = np.searchsorted(self.levers.cells, self._edges[steps], side="right") - 1
+        lagged = [self._lagged(lag, points, steps) for lag in range(len(graph.states.lags))]
+        forms = Linear.side_by_side([self.levers.at(self.places[points], cells), *lagged], count)
+        return [signals, inputs, time], [
+            (coordinates, self.values[self._table[points]]),
+            (inputs, forms),
+            (time, self.times[points]),
+        ]
+
+    def all_reductions(self) -> Linear:
+        """One that the program has no use for stands at its simulated value."""
+        return Linear.stacked([self.reductions.get(index, [value]) for index, value in enumerate(self._run.reductions)])
+
+    def read(self, solution: Solution, weight: float) -> Outcome:
+        """`weight` is what the objective was multiplied by."""
+        columns, multipliers = self.nlp.columns_at(solution.x), solution.multipliers / weight
+        draft, held_back = self.levers.read(columns, multipliers)
+        timeline, parts = self.levers.timeline, dict[Name, list[Any]]()
+        for name, rows, size, samples in self._limits:
+            weights = np.maximum(multipliers[rows], 0) * self.objective_size / size
+            parts.setdefault(name, []).append(
+                [weights]
+                if samples is None
+                else [weights, _tidy(timeline.at(samples[0]).at(columns), draft), *samples[1:]]
+            )
+        pressures = {name: Pressure(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in parts.items()}
+        objective = float(self.objective.at(columns)[0])
+        found = replace(draft.found, objective=objective, converged=solution.converged, pressures=pressures)
+        return Outcome(replace(draft, found=found), float(self._give.at(columns)[0]), held_back)
+
+    def _collocate(self) -> Linear:
+        """State the equations of every step. Returns what each point adds to the ledger's `today` integrals."""
+        nlp, statement, graph, count = self.nlp, self.statement, self.statement.graph, 3 * self.steps
+        points, steps = 1 + np.arange(count), np.arange(count) // 3
+        own = self._table[3 * steps[:, None] + np.arange(4)].transpose(0, 2, 1).reshape(-1, 4)
+        slopes = self.values.mixed(own, np.repeat(np.tile(SLOPES, (self.steps, 1)), self.coordinates.size, axis=0))
+        is_level = np.tile((np.arange(self.coordinates.size) == 0) & bool(len(self.coordinates.polar)), count)
+
+        moment, inputs = self.moments(points, steps)
+        length, log_change = ca.SX.sym("h"), ca.SX.sym("log_change", int(is_level.any()))
+        inputs += [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (log_change, slopes[is_level])]
+        parts = statement.at_moment(self._softness, *moment)
+        change = ca.mtimes(ca.sparsify(ca.DM(graph.states.stoichiometry(graph.transitions))), parts.pop(FLOWS))
+        summed = [
+            TODAY,
+            *(index for index, item in statement.reductions.items() if item.how == "integral" and index in parts),
+        ]
+        outputs = [self.coordinates.change(inputs[0][0], length * change, log_change)]
+        outputs += [length * value if name in summed else value for name, value in parts.items()]
+        changes, *rest = nlp.apply(outputs, inputs, count)
+        nlp.require("collocation", (slopes * ~is_level - changes) * (1 / self._scales[1:]))
+
+        found = dict(zip(parts, rest, strict=True))
+        for name in summed:
+            found[name] *= np.repeat(np.tile(WEIGHTS, self.steps), parts[name].numel())
+        self._add_up(found)
+        self._limit_paths({name: values for name, values in found.items() if name in statement.watched})
+        return found[TODAY]
+
+    def _add_up(self, found: dict[Name, Linear]) -> None:
+        """Tie each integral and final value to its samples."""
+        for index, item in self.statement.reductions.items():
+            if index in found and item.how != "peak":
+                total = found[index].summed(0, 1) if item.how == "integral" else found[index][-1:]
+                self.nlp.require(f"total_{index}", (self.reductions[index] - total) * (1 / self._sizes[index]))
+
+    def _limit_paths(self, at_points: dict[Name, Linear]) -> None:
+        """Limit the Bernstein coefficients of the cubic through each step's values.
+
+        The cubic lies within their hull, so the limit holds between the points too, and no summit can hide there.
+        """
+        statement, steps = self.statement, np.arange(self.steps)
+        for name, values in at_points.items():
+            body, width = statement.watched[name], len(values) // (3 * self.steps)
+            if ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
+                moment, inputs = self.moments(3 * steps, steps)
+                firsts = self.nlp.apply([statement.at_moment(self._softness, *moment)[name]], inputs, self.steps)[0]
+                fresh = np.flatnonzero(self._edges[:-1] % 1 == 0)
+            else:
+                ends = np.arange(len(values)).reshape(self.steps, 3, width)[:-1, -1]
+                firsts = Linear.stacked([self._run.watch.at([body.sx], np.zeros(1)), values[ends]])
+                fresh = steps[: isinstance(name, int)]  # a peak may be at the start, where a constraint is past mending
+            table = Linear.side_by_side([firsts, values], self.steps)
+            own = np.arange(len(table)).reshape(self.steps, 4, width).transpose(0, 2, 1).reshape(-1, 4)
+            for k in (1, 2, 3):
+                places = self._edges[:-1] + np.diff(self._edges) * k / 3
+                self._limit(name, table.mixed(own, BERNSTEIN[k]), places, after=False)
+            if len(fresh):
+                self._limit(name, firsts[fresh[:, None] * width + np.arange(width)], self._edges[fresh], after=True)
+
+    def _limit(self, name: Name, values: Linear, places: Array, after: bool) -> None:
+        size, width = self.statement.watched_sizes(self._run)[name], len(values) // len(places)
+        excess = values * (1 / size) - (self.reductions[name] * (1 / size) if isinstance(name, int) else self._give)
+        rows = self.nlp.require(f"under_peak_{name}" if isinstance(name, int) else name, excess, -np.inf)
+        samples = (np.repeat(places, width), np.full(len(values), after), np.tile(np.arange(width), len(places)))
+        self._limits.append((name, rows, size, samples))
+
+    def _keep_ledger(self, contributions: Linear) -> None:
+        nlp, graph, watch = self.nlp, self.statement.graph, self._run.watch
+        days, width = len(watch.days), len(graph.today)
+        last_steps = np.searchsorted(self._edges, self.levers.timeline.ranks_at(watch.days)) - 1
+        day_of_point = np.repeat(np.searchsorted(last_steps, np.arange(self.steps)), 3)
+        totals = contributions.summed((day_of_point[:, None] * width + np.arange(width)).ravel(), days * width)
+        today = nlp.named("today", totals, np.tile(_size(watch.ledger[4]), days))
+        kept, past = watch.daily([memory.body.sx for memory in graph.past]), []
+        remembered = nlp.add_variables("remembered", kept, scale=_size(kept))
+        for index, (memory, earlier) in enumerate(zip(graph.past, graph.history, strict=True)):
+            series = Linear.stacked([earlier, remembered[index :: len(graph.past)]])
+            past.append(series.mixed(np.arange(days)[:, None] + np.arange(memory.days), 1.0))
+
+        points = 3 * last_steps + 3
+        moment, inputs = self.moments(points, last_steps)
+        symbols = ca.SX.sym("today", width), ca.SX.sym("past", len(past))
+        parts = self.statement.at_days_end(self._softness, moment, *symbols)
+        inputs += [(symbols[0], today), (symbols[1], Linear.side_by_side(past, days))]
+        found = dict(zip(parts, nlp.apply(list(parts.values()), inputs, days), strict=True))
+        nlp.require("remembered_defined", (remembered - found[PAST]) * np.tile(1 / _size(kept), days))
+        self._add_up(found)
+        for name in (name for name in found if name in self.statement.watched):
+            self._limit(name, found[name], self.places[points], after=False)
+
+    def _totals(self) -> Linear:
+        statement, symbols = self.statement, ca.SX.sym("r", len(self._sizes))
+        ends = np.cumsum([0, 1, *(rule.quantity.numel() for rule in statement.on_totals)]).tolist()
+        outputs = ca.vertsplit(column([statement.totals(self._softness, symbols)]), ends)
+        objective, *excesses = self.nlp.apply(outputs, [(symbols, self.all_reductions())], 1)
+        for rule, excess in zip(statement.on_totals, excesses, strict=True):
+            size = statement.constraint_sizes[rule.name]
+            self._limits.append(
+                (rule.name, self.nlp.require(rule.name, excess * (1 / size) - self._give, -np.inf), size, None)
+            )
+        return objective
+
+    def _lagged(self, lag: int, points: Indices, steps: Indices) -> Linear:
+        """A state as it was a while before these points. Where the mesh stretches, this follows it to first order."""
+        lags, edges = self.statement.graph.states.lags, self._now[::3]
+        state, length = lags.states[lag], lags.lengths[lag]
+        then, waiting = (
+            self._now[points] - length,
+            self._edges[steps] < self.levers.timeline.ranks_at(np.array([length])),
+        )
+        before = lags.before_start(lag, then)
+        if state not in self.coordinates.plain:  # nobody ever enters it
+            return Linear.of(np.where(waiting, before, self.statement.graph.start[state]))
+        source = np.clip(np.searchsorted(edges, then, side="right") - 1, 0, self.steps - 1)
+        span = np.diff(edges)[source] + 1e-12 * edges[-1]
+        share = np.clip((then - edges[source]) / span, 0, 1)
+        rows = self._table[
+            3 * source[:, None] + np.arange(4),
+            self.coordinates.first_plain + np.searchsorted(self.coordinates.plain, state),
+        ]
+        speed = self.values.mixed(rows, slopes_at(POINTS, share)).at(self.nlp.start) / span
+        drift = self.times[points] - self.times.between(3 * source, 3 * source + 3, share)
+        value: Linear = self.values.mixed(rows, weights_at(POINTS, share)) + (drift - drift.at(self.nlp.start)) * speed
+        return value * ~waiting + Linear.of(before * waiting)
+
+
+def _size(rows: Array) -> Array:
+    sizes = np.abs(rows).max(axis=0)
+    return np.asarray(np.where(sizes > 0, sizes, 1.0))
+
+
+def _tidy(times: Array, draft: Draft) -> Array:
+    """Put a sample that rounding has set a hair from a knot of the policy on that knot, so that its side holds."""
+    knots = draft.found.policy.times
+    nearest = knots[np.clip(np.searchsorted((knots[1:] + knots[:-1]) / 2, times), 0, len(knots) - 1)]
+    return np.asarray(np.where(np.abs(times - nearest) < 1e-6 * knots[-1], nearest, np.clip(times, 0, knots[-1])))

@@ -1,0 +1,68 @@
+"""Parameters that are given as a table over time."""
+
+from typing import Any
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array
+from policyopt.problem.policy import Knots, PolicyTable
+from policyopt.problem.section import Section, as_number, is_number, shown
+
+MAX_TERMS = 200
+
+
+def read_timetable(table: Section, name: str, bands: tuple[str, ...]) -> list[tuple[Any, Knots]]:
+    """Terms that add up to the parameter: each a constant, as it was stated, times a path of plain numbers.
+
+    A value that is an expression keeps a term of its own, so that it can still be differentiated.
+    """
+    table.allow("time", "value", "between", "file", "column")
+    if "file" in table:
+        times, terms = _from_file(table.allow("file", "column", "between"), name, bands)
+    else:
+        times, terms = _inline(table.allow("time", "value", "between"))
+    if table.choice("between", ("linear", "constant"), "linear") == "linear":
+        return [(factor, (times, values)) for factor, values in terms]
+    last = np.append(np.diff(times) > 0, True)
+    return [(factor, (np.repeat(times[last], 2)[1:], np.repeat(values[last], 2)[:-1])) for factor, values in terms]
+
+
+def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:
+    for name in ("time", "value"):
+        if name not in table:
+            raise InputError("a table over time needs `time` and `value`, or else a `file`", table.at(name))
+    times, values = np.array([as_number(time, table.at("time")) for time in table.items("time")]), table.items("value")
+    if not len(times) or times[0] != 0 or (np.diff(times) < 0).any() or (times[2:] == times[:-2]).any():
+        raise InputError(
+            f"must start at 0 and rise, with a time given twice for a jump; got {shown(table['time'])}",
+            table.at("time"),
+        )
+    if len(values) != len(times):
+        raise InputError(f"needs one value for each of the {len(times)} times; got {len(values)}", table.at("value"))
+    numbers = [as_number(value, table.at("value")) if is_number(value) else 0.0 for value in values]
+    if all(isinstance(value, list) and all(map(is_number, value)) for value in values):
+        if len({len(value) for value in values}) > 1:
+            raise InputError("each list needs one number for each band", table.at("value"))
+        return times, _by_band(np.array(values, dtype=float))
+    others = {repr(value): value for value in values if not is_number(value)}
+    if len(others) > MAX_TERMS:
+        raise InputError(f"may hold at most {MAX_TERMS} different expressions; got {len(others)}", table.at("value"))
+    terms = [(other, np.array([value == other for value in values], dtype=float)) for other in others.values()]
+    return times, terms + [(1.0, np.array(numbers))] * (any(numbers) or not terms)
+
+
+def _from_file(table: Section, name: str, bands: tuple[str, ...]) -> tuple[Array, list[tuple[Any, Array]]]:
+    """The column named, or else the one with the parameter's name, or else the only one."""
+    given: PolicyTable = table["file"]
+    policy = given.policy
+    column = table.text("column", policy.columns[0] if len(policy.columns) == 1 else name)
+    if column in policy.columns:
+        return policy.times, [(1.0, policy.path(column)[1])]
+    if not bands or any(f"{column}[{band}]" not in policy.columns for band in bands):
+        raise InputError(f"{given.source}: {unknown('column', column, policy.columns)}", table.at("column"))
+    return policy.times, _by_band(np.column_stack([policy.path(f"{column}[{band}]")[1] for band in bands]))
+
+
+def _by_band(rows: Array) -> list[tuple[Any, Array]]:
+    return [(unit.tolist(), values) for unit, values in zip(np.eye(rows.shape[1]), rows.T, strict=True)]

@@ -1,0 +1,101 @@
+"""What `check` prints: a problem as it was understood."""
+
+import math
+
+import numpy as np
+
+from policyopt.optimize.forms import form_of
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Lever
+from policyopt.problem.definition import Definition
+from policyopt.problem.generations import Generations
+from policyopt.problem.section import Section, shown
+from policyopt.problem.shapes import Free, Given, Range
+from policyopt.problem.values import Kind
+from policyopt.wording import number
+
+_WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.TOTAL: "for the whole run"}
+
+
+def problem_text(title: str, problem: Definition) -> str:
+    graph, top, clock = problem.graph, Section(problem.document), problem.clock
+    states, bands = graph.states, problem.population.bands
+    dates = "" if clock.start is None else f", from {clock.start} to {clock.date(problem.horizon)}"
+    heading = [title, f"Runs for {problem.horizon:g} {clock.unit}s{dates}."]
+    if bands and problem.population.sizes is not None:
+        sizes = ", ".join(f"{band} {number(size)}" for band, size in zip(bands, problem.population.sizes, strict=True))
+        heading.append(f"{number(problem.population.sizes.sum())} people in {len(bands)} age bands: {sizes}.")
+    if states.infected:
+        inputs = graph.first_inputs(problem.controls.no_intervention().values[0])
+        first = Generations(graph).reproduction_number(graph.start[None], inputs[None], np.zeros(1))[0]
+        heading.append(f"The reproduction number at the start, with no intervention, is {number(first)}.")
+    compartments = [
+        f"{name}: {number(graph.start[index].sum())}"
+        + (f", in {len(index)} stages" if len(index) > 1 else "")
+        + ", infected" * (name in states.infected)
+        for name, index in states.index.items()
+    ]
+    flows = [
+        f"{flow.get('from', 'outside')} -> {flow.get('to', 'outside')}: {kind} {_text(flow[kind])}"
+        for flow in top.section("model").items("flows")
+        for kind in ("rate", "total", "delay")
+        if kind in flow
+    ]
+    parameters = [
+        f"{name} = {_parameter(problem, name)}{' (not used)' * (name in problem.unused)}"
+        for name in top.section("parameters")
+    ]
+    objective = problem.minimize or " + ".join(graph.costs) or "nothing is stated, so the problem can only be simulated"
+    blocks = {
+        "Compartments at the start": compartments,
+        "Flows": flows,
+        "Parameters": parameters,
+        "Controls": [f"{lever.column}: {_lever(lever, clock.unit)}" for lever in problem.controls.levers],
+        **{
+            table.capitalize(): [f"{name} = {_text(value)}" for name, value in top.section(table).data.items()]
+            for table in ("costs", "outcomes")
+        },
+        "Constraints": [f"{rule.name}: {rule.text}, {_WHEN[rule.kind]}" for rule in graph.constraints],
+        "Minimise": [objective],
+    }
+    size = f"{states.size - states.width:,} states and {problem.controls.size:,} decisions"
+    closing = (
+        f"{size}, for the {form_of(problem)} form." if problem.controls.size else f"{size}: there is nothing to choose."
+    )
+    parts = ["\n".join([name, *(f"  {line}" for line in lines)]) for name, lines in blocks.items() if lines]
+    return "\n\n".join(["\n".join(heading), *parts, closing])
+
+
+def _text(stated: object) -> str:
+    return shown(stated).strip('"')
+
+
+def _numbers(values: Array) -> str:
+    if values.ndim > 1:
+        return "a matrix"
+    return f"[{', '.join(map(number, values))}]" if values.ndim else number(float(values))
+
+
+def _parameter(problem: Definition, name: str) -> str:
+    stated = problem.document["parameters"][name]
+    if name in problem.parameters:
+        return _numbers(problem.parameters[name])
+    return "a table over time" if isinstance(stated, dict) and "solves" not in stated else _text(stated)
+
+
+def _lever(lever: Lever, unit: str) -> str:
+    shape, heading = lever.shape, f"{lever.bounds.low:g} to {lever.bounds.high:g}, normally {lever.normal:g}"
+    if isinstance(shape, Given):
+        return f"{heading}; a given table"
+    if isinstance(shape, Free):
+        rules = ["free" if shape.refines else f"one decision every {shape.every:g} {unit}s"]
+        rules += ["in steps"] * (not shape.linear) + ["only relaxing"] * (shape.relax_to is not None)
+        rules += [] if shape.initial is None else [f"starting at {shape.initial:g}"]
+        rules += [f"changing by at most {shape.max_change:g} a {unit}"] * (shape.max_change < math.inf)
+        return f"{heading}; {', '.join(rules)}"
+    keys = ", ".join(f"{name} {_range(key)}" for name, key in shape.keys.items())
+    return f"{heading}; {type(shape).__name__.lower()} with {keys}"
+
+
+def _range(key: Range) -> str:
+    return f"chosen from {key.low:g} to {key.high:g}" if key.chosen else f"{key.low:g}"

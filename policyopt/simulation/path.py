@@ -1,0 +1,87 @@
+"""A solution of the equations, which can be read at any time."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.graph import Graph
+from policyopt.problem.policy import Policy
+
+Side = Literal["left", "right"]
+
+
+class Curve:
+    """The integrator's steps so far, and the polynomial that it leaves for each."""
+
+    def __init__(self, begin: float) -> None:
+        self.steps = [begin]
+        self._pieces: list[Callable[[Any], Array]] = []
+
+    def add(self, time: float, piece: Callable[[Any], Array]) -> None:
+        self.steps.append(time)
+        self._pieces.append(piece)
+
+    def now(self, time: float) -> Array:
+        return self._pieces[min(max(bisect_left(self.steps, time) - 1, 0), len(self._pieces) - 1)](time)
+
+    def at(self, times: Array) -> Array:
+        """A row for each time."""
+        which = np.clip(np.searchsorted(self.steps, times) - 1, 0, len(self._pieces) - 1)
+        order = np.argsort(which, kind="stable")
+        rows = np.empty((len(times), len(self.now(self.steps[0]))))
+        for group in np.split(order, np.flatnonzero(np.diff(which[order])) + 1) if len(times) else ():
+            rows[group] = self._pieces[which[group[0]]](times[group]).T
+        return rows
+
+
+class Path(Curve):
+    """The states, followed by the running integrals. `drive` holds the inputs that were known in advance."""
+
+    def __init__(self, graph: Graph, drive: Policy, before: "Path | None") -> None:
+        super().__init__(0.0 if before is None else before.steps[-1])
+        self.graph, self.drive, self.states, self._before = graph, drive, graph.states.size, before
+        lags = self._lags = graph.states.lags
+        self.lag_groups = [(length, np.flatnonzero(lags.lengths == length)) for length in np.unique(lags.lengths)]
+
+    def state(self, times: Array) -> Array:
+        return self.at(times)[:, : self.states]
+
+    def integrals(self, times: Array) -> Array:
+        return self.at(times)[:, self.states :]
+
+    def members(self, times: Array, side: Side = "right") -> Array:
+        """The people in each state, which behind a delay is not the state itself."""
+        return self.state(times) + self.lags(times, side) @ self.graph.states.moved.T
+
+    def inputs(self, times: Array, side: Side) -> Array:
+        return np.hstack([self.drive.at(times, side), self.lags(times, side)])
+
+    def lags(self, times: Array, side: Side) -> Array:
+        if not self._lags:
+            return np.empty((len(times), 0))
+        lengths = self._lags.lengths * (1 + (1e-12 if side == "left" else -1e-12))
+        return np.array([self.lagged(time, time < lengths) for time in times]).reshape(len(times), -1)
+
+    def lagged(self, time: float, waiting: Any) -> Array:
+        """The lags at one time. Those that are `waiting` still look back to before the start."""
+        values = np.empty(len(self._lags))
+        for length, group in self.lag_groups:
+            if waiting[group[0]]:
+                values[group] = [self._lags.before_start(lag, np.array([time - length]))[0] for lag in group.tolist()]
+            else:
+                values[group] = self._recall(max(time - length, 0.0))[self._lags.states[group]]
+        return values
+
+    def breaks(self) -> Array:
+        """Where the inputs turn or jump. Each delay echoes the start, and a few more keep the tolerance fresh."""
+        echoes = [np.arange(1, 4) * length for length, _ in self.lag_groups]
+        spread = np.linspace(self.steps[0], self.drive.times[-1], 20 if echoes else 0)
+        return np.concatenate([self.drive.times, *echoes, spread])
+
+    def _recall(self, time: float) -> Array:
+        if self._before is not None and (time < self.steps[0] or not self._pieces):
+            return self._before._recall(time)
+        return self.now(time) if self._pieces else self.graph.start
