@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
@@ -65,6 +66,30 @@ def sir(horizon=100, people=1.0, seed=1e-4, beta=0.6, stages=1, **control):
     model.flow(I, R, rate=0.2)
     model.outcome("ever_infected", 1 - fn.final(S) / people)
     model.outcome("highest", fn.peak(I) / people)
+    return model
+
+
+def solved(problem, settings=None, unset=(), **keys):
+    return policyopt.solve(policyopt.load(problem, QUICK | (settings or {}), unset=unset), progress=False, **keys)
+
+
+def used_between(result, column="u", above=1e-6):
+    """The first and last times at which a control is in use."""
+    times, used = result.policy.time.to_numpy(), np.flatnonzero(result.policy[column] > above)
+    return times[max(used[0] - 1, 0)], times[min(used[-1] + 1, len(times) - 1)]
+
+
+def seir(horizon=150, delay=None, stages=1, **control):
+    """The latent stay is a fixed delay if one is given, and otherwise has a mean of four days."""
+    model = Model(horizon=horizon)
+    S, E = model.compartment("S", 0.999), model.compartment("E", 0.001, infected=True, stages=stages)
+    I, R = model.compartment("I", infected=True), model.compartment("R")
+    u = model.control("u", **({"min": 0, "max": 0.8, "normal": 0} | control))
+    model.flow(S, E, rate=(1 - u) * model.parameter("beta", 0.6) * I)
+    model.flow(E, I, **({"rate": 0.25} if delay is None else {"delay": model.parameter("latent", delay)}))
+    model.flow(I, R, rate=model.parameter("gamma", 0.2))
+    model.outcome("ever_infected", 1 - fn.final(S))
+    model.outcome("effort", fn.integral(u**2))
     return model
 
 

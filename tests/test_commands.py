@@ -88,7 +88,7 @@ def test_a_policy_saved_by_a_spreadsheet_is_read(cli, cap, encoding):
         ("uk-exit --set controls.mixing.min=2", "min must not exceed max"),
         ("uk-exit --set controls.mixing.every=0", "controls.mixing.every: must be at least"),
         ("uk-exit --set controls.mixng.every=5", 'did you mean "mixing"?'),
-        ("uk-exit --set controls.mixing.level=1", 'belongs to the shape "ramp"'),
+        ("uk-exit --set controls.mixing.level=1", 'belongs to the shape "window" or "ramp"'),
         ("uk-exit --set controls.mixing.shape=rmap", 'did you mean "ramp"?'),
         ("uk-exit --set controls=3", "controls: must be a table"),
         ("uk-exit --set model.use=roger", 'did you mean "rogers"?'),
@@ -159,7 +159,7 @@ def test_a_save_that_fails_leaves_the_earlier_result_whole(monkeypatch, inside):
     def disk_full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("policyopt.files.results.write_policy", disk_full)
+    monkeypatch.setattr("policyopt.files.results.write_csv", disk_full)
     with pytest.raises(InputError, match="No space left"):
         result.save(folder)
     assert contents(folder.parent) == before and Path.cwd().exists()
@@ -169,7 +169,7 @@ def test_python_writes_nothing_unasked_and_plots_on_request():
     from matplotlib import pyplot
 
     figures = policyopt.simulate("uk-do-nothing").plot()
-    assert list(figures) == ["policy", "infections", "beds", "costs"] and contents(".") == {}
+    assert list(figures) == ["policy", "infections", "reproduction", "beds", "costs"] and contents(".") == {}
     assert figures["beds"].axes[0].lines[1].get_ydata().max() == pytest.approx(77_198, rel=1e-4)
     pyplot.close("all")
 

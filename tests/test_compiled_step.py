@@ -15,7 +15,7 @@ from policyopt.simulation.run import simulate
 def compiled(problem, step):
     problem = problem._definition
     scales = Scales({rule.name: 1.0 for rule in problem.graph.constraints}, np.ones(len(problem.graph.reductions)))
-    mesh = make_mesh(problem.controls, step, problem.graph.has_ledger)
+    mesh = make_mesh(problem.graph, problem.controls, step)
     return problem, Program(problem.graph, problem.controls, mesh, scales)
 
 

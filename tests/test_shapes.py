@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import policyopt
+from policyopt.problem.clock import Clock
 from policyopt.problem.policy import Policy, sample
 from policyopt.problem.shapes import Free, Range, Stages
 from policyopt.report.words import policy_in_words
@@ -61,4 +62,4 @@ def test_a_policy_is_said_in_words(times, values, words):
     controls = policyopt.load("uk-exit")._definition.controls
     paths = {column: controls.no_intervention().path(column) for column in controls.columns}
     paths["activity[70-79]"] = (np.array(times, dtype=float), np.array(values, dtype=float))
-    assert policy_in_words(controls, Policy.joined(paths, 900.0))[7] == f"70-79: {words}"
+    assert policy_in_words(controls, Policy.joined(paths, 900.0), Clock())[7] == f"70-79: {words}"

@@ -103,5 +103,7 @@ def test_the_ledger_counts_whole_days_and_a_short_last_one():
 def test_a_rate_that_is_not_a_number_is_named():
     model = Model(horizon=10)
     model.flow(model.compartment("X", 1), None, rate="sqrt(5 - t)")
-    with pytest.raises(SimulationError, match=r"model.flows\[0\].rate is not a finite number at time 5"):
+    with pytest.raises(
+        SimulationError, match=r'model.flows\[0\].rate: "sqrt\(5 - t\)" is not a finite number at time 5'
+    ):
         policyopt.simulate(model)

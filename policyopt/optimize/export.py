@@ -39,7 +39,7 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
     if form_of(problem) == "full":
         solver = FullSolver(Statement(problem, usual), progress)
         solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0][0])
-        draft, accuracy = solver.draft, replace(LAST, softness=1e-4)
+        draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, softness=1e-4)
         run = simulate(problem, draft.found.policy, ROUGH)
     else:
         found, accuracy = Found.at(problem.controls, at_rest(problem.controls)), Accuracy(1e-2, 1e-3)

@@ -19,6 +19,8 @@ class Found:
     feasible: bool = False
     converged: bool = False
     pressures: Pressures = field(default_factory=dict)
+    softness: float = 0.0  # of overflow(), when the pressures were found
+    smooth: bool = True  # False for a policy that stays on a corner of min, max or abs, where there is no derivative
 
     @classmethod
     def at(cls, controls: Controls, z: Array) -> "Found":

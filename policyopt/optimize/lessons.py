@@ -32,9 +32,11 @@ class Lessons:
 def lessons_of(problem: Definition, found: Found, run: Run) -> Lessons:
     """Easing a bound eases it at every sample, so its price is the sum of their weights."""
     prices = {rule.name: float(found.pressures[rule.name].weights.sum()) for rule in problem.graph.constraints}
+    if not found.smooth:
+        return Lessons(prices, {}, {})
     tangent = tangent_of(problem)
     try:
-        adjoint = Adjoint(tangent, run, found.pressures)
+        adjoint = Adjoint(tangent, run, found.pressures, found.softness)
     except SimulationError:  # the equations have no derivative along this run, as sqrt has none at 0
         return Lessons(prices, {}, {})
     slopes, sensitivities = iter(adjoint.gradient.tolist()), {}
@@ -64,14 +66,8 @@ def _by_differences(problem: Definition, found: Found, run: Run, worth: Array, n
         parameters = problem.document["parameters"] | {name: moved.tolist()}
         try:
             if len(ends) < 2:
-                ends.append(
-                    (
-                        change,
-                        _lagrangian(
-                            define(problem.document | {"parameters": parameters}), found, run.reductions, worth
-                        ),
-                    )
-                )
+                nearby = define(problem.document | {"parameters": parameters})
+                ends.append((change, _lagrangian(nearby, found, run.reductions, worth)))
         except (InputError, SimulationError):
             continue
     return (ends[1][1] - ends[0][1]) / (ends[1][0] - ends[0][0]) if len(ends) == 2 else np.nan

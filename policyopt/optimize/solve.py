@@ -17,8 +17,15 @@ from policyopt.problem.graph import column, symbols
 from policyopt.problem.values import Kind
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status, answer_for
+from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import number
+
+NO_DERIVATIVE = Notice(
+    "no-derivative",
+    "There are no costates or sensitivities, since this optimum lies where an expression has no derivative, such as "
+    "on a corner of min() or max(). For a soft limit, overflow() does give them.",
+)
 
 
 def optimise(problem: Definition, seed: int, progress: Progress) -> Answer:
@@ -38,7 +45,8 @@ def optimise(problem: Definition, seed: int, progress: Progress) -> Answer:
             )
         status, reason = _status(problem, found, verdict)
         progress("costates and sensitivities")
-        return answer_for(
+        lessons = lessons_of(problem, found, verdict.run) if status == "optimal" else None
+        answer = answer_for(
             problem,
             status,
             verdict.run,
@@ -47,8 +55,11 @@ def optimise(problem: Definition, seed: int, progress: Progress) -> Answer:
             verified=verdict.verified,
             reason=reason,
             decisions=found.named,
-            **(asdict(lessons_of(problem, found, verdict.run)) if status == "optimal" else {}),
+            **(asdict(lessons) if lessons else {}),
         )
+        if lessons and not lessons.costates:
+            answer.warnings.append(NO_DERIVATIVE)
+        return answer
 
 
 def checked_baseline(problem: Definition) -> Run:

@@ -62,7 +62,8 @@ class _LeverKeys:
         for key in control:
             owners = [other for other, keys in SHAPE_KEYS.items() if key in keys]
             if owners and shape not in owners:
-                raise InputError(f'belongs to the shape "{owners[0]}", but the shape is "{shape}"', control.at(key))
+                choices = " or ".join(f'"{owner}"' for owner in owners)
+                raise InputError(f'belongs to the shape {choices}, but the shape is "{shape}"', control.at(key))
         control.allow(*COMMON_KEYS, *SHAPE_KEYS[shape])
         bounds, normal = self._ends(control), self._value(control, "normal")
         phrase = control.text("phrase", "")

@@ -44,11 +44,11 @@ def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) ->
         places = states.index[_immune(scope, graph, susceptible[0], carriers)][0]
         move_to(places, count if len(count) > 1 else count * people / people.sum())
     if "infected" in start:
-        count, mix = _count(start, "infected", scope), generations.settled_mix(np.maximum(members, 0), inputs)
-        bands = carriers % states.width
-        move_to(
-            carriers, count[bands] * mix / (np.bincount(bands, mix)[bands] + 1e-300) if len(count) > 1 else count * mix
-        )
+        count, bands = _count(start, "infected", scope), carriers % states.width
+        for _ in range(3):  # the mix depends on how many are left susceptible
+            mix = generations.settled_mix(np.maximum(members, 0), inputs)
+            by_band = np.bincount(bands, mix)[bands] + 1e-300
+            move_to(carriers, count[bands] * mix / by_band if len(count) > 1 else count * mix)
     if members[pool].min() < 0:
         band = int(np.argmin(members[pool]))
         where = f" in {scope.population.bands[band]}" if scope.population.bands else ""

@@ -88,7 +88,8 @@ def overflow(demand: Symbolic, capacity: Symbolic, softness: Symbolic) -> Symbol
     The rounding lies wholly above capacity. So a policy that keeps within capacity is priced exactly, and the
     multiplier of a constraint on the demand is the whole worth of a unit of capacity.
     """
-    over = ca.fmax(demand - capacity, 0)
+    # The floor is 0 in all but name. Its use of `softness` shows that this corner needs no other rounding.
+    over = ca.fmax(demand - capacity, 1e-200 * softness)
     width = softness * ca.fabs(capacity)
     rounded = ca.fmin(over, width)
     return over - rounded + rounded * rounded * (0.5 / (width + 1e-100))

@@ -24,7 +24,9 @@ SIDES: tuple[Side, Side] = ("left", "right")
 class Adjoint:
     """`gradient` is the Lagrangian's, in the tangent's nudges. `costates` reads the solution at any time."""
 
-    def __init__(self, tangent: Tangent, run: Run, pressures: Pressures) -> None:
+    def __init__(self, tangent: Tangent, run: Run, pressures: Pressures, softness: float) -> None:
+        """An optimum often sits on the corner of an overflow(). Its slope there is the rounded one, at `softness`."""
+        self._softness = softness
         self._graph = graph = tangent.graph
         self._nudges, self._watch, self._path = tangent.symbols, run.watch, run.watch.path
         self._horizon, self._lags = run.watch.days[-1], graph.states.lags
@@ -32,7 +34,7 @@ class Adjoint:
 
         totals, reductions = of_totals(graph, pressures), symbols(graph.reductions)
         slopes = [ca.gradient(totals, part) for part in (reductions, self._nudges)]
-        found = ca.Function("slopes", [reductions, graph.softness, self._nudges], slopes)(run.reductions, 0, 0)
+        found = ca.Function("slopes", [reductions, graph.softness, self._nudges], slopes)(run.reductions, softness, 0)
         self.worth, self.gradient = (part.full().ravel() for part in found)
 
         sampled = on_paths(graph, pressures, self.worth, self._horizon)
@@ -77,6 +79,7 @@ class Adjoint:
         self, value: Symbolic, arguments: list[Symbolic], *gradients: Callable[[Symbolic], Symbolic]
     ) -> ca.Function:
         result = column([gradient(ca.SX(value)) for gradient in gradients])
+        result = ca.substitute(result, self._graph.softness, self._softness)
         return ca.Function("pullback", arguments, [ca.substitute(result, self._nudges, 0 * self._nudges)])
 
     def _push(self, times: Array, side: Side, rows: Array) -> None:

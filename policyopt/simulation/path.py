@@ -63,7 +63,7 @@ class Path(Curve):
         if not self._lags:
             return np.empty((len(times), 0))
         lengths = self._lags.lengths * (1 + (1e-12 if side == "left" else -1e-12))
-        return np.array([self.lagged(time, time < lengths) for time in times]).reshape(len(times), -1)
+        return np.array([self.lagged(time, time < lengths) for time in times]).reshape(len(times), len(lengths))
 
     def lagged(self, time: float, waiting: Any) -> Array:
         """The lags at one time. Those that are `waiting` still look back to before the start."""

@@ -48,6 +48,9 @@ class Run:
     infections: Array  # so far, at the horizon, by band
     watch: Watch
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"watch": None}  # its symbols do not pickle, and a finished result has no use for it
+
     @property
     def feasible(self) -> bool:
         return all(margin.met for margin in self.margins.values())

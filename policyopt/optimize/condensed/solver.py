@@ -95,6 +95,7 @@ class CondensedSolver:
             feasible=result.feasible,
             converged=result.converged and residual <= RESIDUAL_TOLERANCE,
             pressures=scout.program.pressures(result.multipliers),
+            softness=result.softness,
         )
         return found, verdict
 

@@ -13,10 +13,13 @@ _CORNERS = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 class Corners:
     """Only a corner that some run has turned is rounded. So a guard such as max(I, 0) never moves a tiny number."""
 
-    def __init__(self, function: ca.Function) -> None:
+    def __init__(self, function: ca.Function, softness: int) -> None:
+        """`softness` is the place of the argument by which overflow() rounds its own corner."""
         self._function, self._arguments = function, function.sx_in()
+        self._softness = self._arguments[softness]
         self._distances: ca.Function | None = None
         self._sizes = np.empty(0)
+        self.ridden = False  # whether the run last observed stays on a rounded corner for a while
         if any(op in _CORNERS for op, _, _ in instructions(function)):
             distances: list[Symbolic] = []
             self._replay(None, distances)
@@ -31,6 +34,7 @@ class Corners:
         """Take note of the corners that these rows of arguments turn, and how far they go to either side."""
         if self._distances is not None:
             distances = np.nan_to_num(evaluate_rows(self._distances, *arguments), posinf=0, neginf=0)
+            self.ridden = bool(((np.abs(distances) < 2e-3 * self._sizes).mean(axis=0) > 0.03).any())
             above, below = distances.max(axis=0), -distances.min(axis=0)
             turned = np.minimum(above, below) > 1e-7 * np.maximum(above, below)
             size = np.abs(distances).mean(axis=0)
@@ -44,7 +48,7 @@ class Corners:
     def _replay(self, widths: Array | None, distances: list[Symbolic]) -> list[Symbolic]:
         def operate(op: int, a: Symbolic, *others: Symbolic) -> Symbolic:
             exact = as_usual(op, a, *others)
-            if op not in _CORNERS:
+            if op not in _CORNERS or ca.depends_on(exact, self._softness):
                 return exact
             distances.append(a - others[0] if others else 2 * a)
             width = 0.0 if widths is None else widths[len(distances) - 1]

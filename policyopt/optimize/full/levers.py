@@ -34,6 +34,7 @@ class Draft:
     knots: Array
     jumps: Array  # times at which those controls may jump, and which the optimiser may move
     leaning: dict[Hashable, float] = field(default_factory=dict)
+    frozen: bool = False  # the jumps stay where they are
 
 
 def adapts(lever: Lever) -> bool:
@@ -55,7 +56,7 @@ class Levers:
         for number, (times, values) in enumerate(graph.tables):
             self._knots[f"table {number}"] = Linear.of(times), Linear.of(values), [None] * len(times)
 
-        reach = 0.6 * ELASTIC * horizon
+        reach = 0.0 if draft.frozen else 0.6 * ELASTIC * horizon
         self._jump_ends = np.maximum(draft.jumps - reach, 0), np.minimum(draft.jumps + reach, horizon)
         self._jumps = nlp.add_variables("jump_time", draft.jumps, *self._jump_ends, scale=0.1 * horizon)
         for k, (time, earliest, latest) in enumerate(zip(draft.jumps, *self._jump_ends, strict=True)):
@@ -190,7 +191,7 @@ class Levers:
             is_new[1::2] = False
         # Where a jump leaves or reaches a bound, that side is held there. Otherwise a ramp could take the jump's place.
         leaps = jumps & (np.abs(np.diff(sample(path, inside.ravel()))[1::2]) > 0.01 * lever.span)
-        beside = np.pad(np.repeat(leaps, 2), 1) & shape.linear & (shape.max_change == np.inf)
+        beside = np.pad(np.repeat(leaps, 2), 1) & shape.linear & (shape.max_change == np.inf and not self._draft.frozen)
         knots = self.timeline.at(np.repeat(self.cells, 2)[1:-1][is_new])
         times = inside.ravel()[is_new]
         levels = self._free(lever, shape, sample(path, times), knots[1:] - knots[:-1], times, beside[is_new])
@@ -207,8 +208,8 @@ class Levers:
                 first == shape.relax_to and shape.relax_to > shape.bounds.low + span / 2
             )
             (upper if rising else lower)[:], ways = shape.relax_to, [1.0 if rising else -1.0]
-        upper = np.where(held & (start - lower < ON_BOUND * span), lower, upper)
-        lower = np.where(held & (upper - start < ON_BOUND * span), upper, lower)
+        np.copyto(upper, lower, where=held & (start - lower < ON_BOUND * span))
+        np.copyto(lower, upper, where=held & (upper - start < ON_BOUND * span))
         if shape.initial is not None:
             lower[0] = upper[0] = shape.initial
         levels = (
@@ -217,7 +218,7 @@ class Levers:
         )
         steps = (levels[1:] - levels[:-1]) * (1 / span)
         for way in ways:
-            move = nlp.add_variables(f"{name}_{'rise' if way > 0 else 'fall'}", way * np.diff(start) / span, 0)
+            move = nlp.add_variables(f"{name}_{'rise' if way > 0 else 'fall'}", way * np.diff(start) / span, 0, 2)
             steps, self.penalty = steps - move * way, self.penalty + move.summed(0, 1) * CALM
             if shape.max_change < np.inf:
                 nlp.require(f"{name}_max_change", move - gaps * (shape.max_change / span), -np.inf)

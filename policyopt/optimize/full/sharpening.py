@@ -13,7 +13,6 @@ from policyopt.problem.shapes import Free
 
 # These are shares of the range that a control uses.
 STRAIGHT = 5e-4  # how far a straight line between two knots may miss the control where it leaves a bound
-NEARLY_STRAIGHT = 2e-3  # and elsewhere
 LEAST_NEW_JUMP, LEAST_JUMP = 0.08, 0.01
 STEEPER = 8.0
 """A change is taken for a jump where it is this many times steeper than on either side, spans few cells, and leaves or
@@ -23,8 +22,8 @@ ROOM_BESIDE_A_JUMP, SHORTEST_CELL, VANISHED_CELL = 1e-2, 4e-5, 2e-6  # as shares
 MOST_KNOTS = 1_500
 
 
-def sharpened(draft: Draft, *, jumps: bool, corners: bool, curves: bool) -> Draft | None:
-    """Resolve those kinds of feature more finely. None where there is nothing to change."""
+def sharpened(draft: Draft, *, jumps: bool, corners: bool, curves: float) -> Draft | None:
+    """Resolve those kinds of feature more finely, and smooth `curves` to that share. None if nothing changes."""
     if not any(map(adapts, draft.found.controls.levers)):
         return None
     grid = _Grid(draft)
@@ -118,7 +117,7 @@ class _Grid:
             else:
                 knot += 1
 
-    def split_bends(self, curves: bool) -> bool:
+    def split_bends(self, curves: float) -> bool:
         lengths, outline = np.diff(self.times), self._outline()
         slopes = np.diff(outline, axis=1)[:, 0] / lengths[:, None]
         bends = np.pad(np.abs(np.diff(slopes, axis=0)), ((1, 1), (0, 0))) * ~self.jumps[:, None]
@@ -126,7 +125,7 @@ class _Grid:
         held = self._on_bound().all(axis=1)
         changing = np.pad(held[:-1] != held[1:], ((1, 1), (0, 0))) & ~self.jumps[:, None]
         corner = changing[:-1] | changing[1:]
-        over = (misses / np.where(corner, STRAIGHT, NEARLY_STRAIGHT if curves else np.inf)).max(axis=1)
+        over = (misses / np.where(corner, STRAIGHT, curves)).max(axis=1)
         pieces = np.where(over > 1, np.clip(np.ceil(np.where(corner.any(axis=1), over, np.sqrt(over))), 2, 5), 1)
         pieces = np.maximum(np.minimum(pieces, lengths // (SHORTEST_CELL * self._horizon)), 1).astype(int)
         if pieces.max() == 1 or pieces.sum() > MOST_KNOTS:

@@ -17,13 +17,17 @@ from policyopt.progress import Progress
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run, simulate
 
-ROUNDS, ROUNDS_OF_KNOTS = 14, 7
+ROUNDS, ROUNDS_OF_KNOTS, MOST_FAILURES = 14, 7, 3
 FIRST_CELLS = 64
 FIRST, LAST = Accuracy(tolerance=1e-3, softness=1e-2), Accuracy(tolerance=1e-5, softness=1e-6)
 AGREEMENT = 1e-5
 """Refinement ends when the simulator confirms the objective and the constraints to this share."""
 SETTLED = 2e-4
 """Smooth stretches of a control get more knots until that moves the objective by less than this share."""
+FIRST_CURVES, LAST_CURVES = 2e-3, 3e-4
+HOPELESS = 2e-3
+"""Constraints that must give way by more than this share cannot be verified, so only that share is refined."""
+FAR, NEAR = 1e-2, 1e-5
 FIRST_CHARGE, LAST_CHARGE = 1e2, 1e6
 ROUGH = 1e-7  # the simulator's tolerance, for a run that is only a starting point
 MAX_VARIABLES = 400_000
@@ -74,27 +78,15 @@ class FullSolver:
         """The last policy that the simulator verified, or else the last one found."""
         run = self._priced(start, ROUGH)
         draft = first_draft(self.statement, start, run, FIRST_CELLS, replace(FIRST, tolerance=10 * FIRST.tolerance))
-        accuracy, charge, kept, last, failures = FIRST, FIRST_CHARGE, None, np.inf, 0
-        self.method = {"ipopt_iterations": 0}
-        for round_ in range(ROUNDS):
+        plan, kept, self.method = _Plan(max(self.statement.unavoidable, 0)), None, {"ipopt_iterations": 0}
+        while not plan.over:
             self.progress("IPOPT", self.best[1].objective if self.best and self.best[1].feasible else None)
-            outcome = self._solved(draft, run, accuracy, charge, 1e-2 if round_ == 0 or failures else 1e-5)
+            outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
-            failures = 0 if found.converged else failures + 1
-            gain, early, sharper = (
-                (last - found.objective) / (abs(found.objective) or 1.0),
-                round_ < ROUNDS_OF_KNOTS,
-                None,
-            )
-            if found.converged and round_ < ROUNDS - 2:
-                sharper = sharpened(
-                    outcome.draft, jumps=early and round_ > 0, corners=early, curves=abs(gain) > SETTLED
-                )
-            pressed = outcome.excess > 1e-7 and charge < LAST_CHARGE
-            moving = outcome.held_back and abs(gain) > 1e-7
+            if not found.converged and plan.step_back():
+                continue
             self.draft = outcome.draft
-            draft, last = sharper or outcome.draft, found.objective
-            final = sharper is None and not (pressed or moving) and accuracy.tolerance <= LAST.tolerance
+            draft, final = plan.next_draft(outcome)
             try:
                 run = self._priced(draft.found, RELATIVE_TOLERANCE if final else ROUGH)
             except SimulationError:
@@ -103,21 +95,11 @@ class FullSolver:
                 break
             verdict = judge(run, found.objective, self.statement.typical)
             if kept is None or verdict.verified or not kept[1].verified:
-                kept = replace(found, paths=draft.found.paths, converged=found.converged and final), verdict
-            error = max(
-                verdict.gap, greatest_excess(run, self._sizes) - max(outcome.excess, self._excess_at_start(run))
-            )
-            if (final and error <= AGREEMENT and found.converged) or failures == 3:
-                break
-            charge *= 100 if pressed else 1
-            tighter = accuracy.tolerance > LAST.tolerance or (final and accuracy.tolerance > 1e-3 * LAST.tolerance)
-            accuracy = Accuracy(
-                accuracy.tolerance / (10 if tighter else 1),
-                max(accuracy.softness / (10 if found.converged else 1), LAST.softness),
-            )
+                kept = replace(found, paths=draft.found.paths), verdict, final
+            plan.advance(outcome, final, max(verdict.gap, greatest_excess(run, self._sizes) - outcome.excess))
         assert kept is not None
-        found, verdict = kept
-        if not found.converged:
+        found, verdict, final = kept
+        if not final:
             verdict = judge(self._priced(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
         return found, verdict
 
@@ -141,9 +123,55 @@ class FullSolver:
             self.best = found, run
         return run
 
-    def _excess_at_start(self, run: Run) -> float:
-        """No policy can mend a constraint that the start itself breaks."""
-        return max(
-            (-margin.margin / self._sizes[name] for name, margin in run.margins.items() if margin.time == 0),
-            default=0.0,
-        )
+
+class _Plan:
+    """What each round asks of IPOPT, and when to stop."""
+
+    def __init__(self, unavoidable: float) -> None:
+        self.accuracy, self.charge, self.distance, self.over = FIRST, FIRST_CHARGE, FAR, False
+        self._unavoidable, self._round, self._failures = unavoidable, 0, 0
+        self._last: Outcome | None = None  # that converged
+        self._softness, self._least_softness = FIRST.softness, LAST.softness
+
+    def step_back(self) -> bool:
+        """After a failure, try the same draft again from further off, with corners as round as they last worked."""
+        again, self._failures, self.distance = self.distance == FAR, self._failures + 1, FAR
+        if self._last is None:
+            return False
+        self._least_softness, self.over = self._softness, again or self._failures >= MOST_FAILURES
+        self.accuracy = replace(self.accuracy, softness=self._softness)
+        return True
+
+    def next_draft(self, outcome: Outcome) -> tuple[Draft, bool]:
+        """The draft to go on from, and whether only the simulator's agreement is still wanted."""
+        draft, last, early = outcome.draft, self._last, self._round < ROUNDS_OF_KNOTS
+        if not draft.found.converged:
+            return draft, False
+        gain = np.inf
+        if last is not None:
+            gain = abs(last.draft.found.objective - draft.found.objective) / (abs(draft.found.objective) or 1.0)
+            if outcome.excess > HOPELESS and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
+                return draft, True
+        curves = FIRST_CURVES if last is None else LAST_CURVES if gain > SETTLED else np.inf
+        if self._round < ROUNDS - 2 and self._failures < 2:
+            sharper = sharpened(draft, jumps=early and last is not None, corners=early, curves=curves)
+            if sharper is not None:
+                return sharper, False
+        moving = outcome.held_back and gain > 1e-6
+        return draft, not (moving or self._pressed(outcome)) and self.accuracy.tolerance <= LAST.tolerance
+
+    def advance(self, outcome: Outcome, final: bool, error: float) -> None:
+        """`error` is how far the simulator differs, on the objective or a constraint."""
+        tolerance, softness = self.accuracy.tolerance, self.accuracy.softness
+        enough = AGREEMENT if self._least_softness == LAST.softness and outcome.excess < HOPELESS else 10 * AGREEMENT
+        self._round += 1
+        self.over = (final and error <= enough) or self._round == ROUNDS or self._failures >= MOST_FAILURES
+        self.charge *= 100 if self._pressed(outcome) else 1
+        if outcome.draft.found.converged:
+            self._last, self._softness, self.distance = outcome, softness, NEAR
+            softness = max(softness / 10, self._least_softness)
+        tighter = tolerance > LAST.tolerance or (final and tolerance > 1e-3 * LAST.tolerance)
+        self.accuracy = Accuracy(tolerance / (10 if tighter else 1), softness)
+
+    def _pressed(self, outcome: Outcome) -> bool:
+        return outcome.excess > self._unavoidable + 1e-7 and self.charge < LAST_CHARGE

@@ -52,18 +52,27 @@ class Statement:
             graph.at_days_end(list(daily.values())),
             graph.of_totals([totals]),
         )
-        self._corners = [Corners(function) for function in functions]
+        self._corners = [Corners(function, place) for function, place in zip(functions, (3, 3, 1), strict=True)]
         needed = column(
             [*list(at_moment.values())[1:], *daily.values(), graph.states.signals[: graph.states.size * every_state, :]]
         )
         self._live, self._generations = live_states(graph, needed), Generations(graph)
         self._greatest = np.max([greatest(run) for run in usual], axis=0)
         self.constraint_sizes = constraint_sizes(usual[0])
+        self.unavoidable = max(
+            (
+                float(usual[0].watch.at([rule.excess], np.zeros(1)).max()) / self.constraint_sizes[rule.name]
+                for rule in graph.constraints
+                if rule.kind == Kind.PATH and not ca.depends_on(rule.excess, graph.inputs)
+            ),
+            default=0.0,
+        )
+        """The share by which the start itself breaks a constraint, which no policy can mend."""
         self.typical = max(abs(run.objective) for run in usual) or 1.0
 
     @property
-    def has_corners(self) -> bool:
-        return any(corners.any_turned for corners in self._corners)
+    def rides_a_corner(self) -> bool:
+        return any(corners.ridden for corners in self._corners)
 
     def coordinates(self, run: Run) -> Coordinates:
         return Coordinates(self._generations, self._live, run, self._greatest)
@@ -86,16 +95,16 @@ class Statement:
 
     def at_moment(self, softness: float, *arguments: Symbolic) -> dict[Name, Symbolic]:
         """Given the signals, inputs and time."""
-        return self._split(0, self._corners[0].rounded(softness)(*arguments, 0))
+        return self._split(0, self._corners[0].rounded(softness)(*arguments, softness))
 
     def at_days_end(
         self, softness: float, moment: list[Symbolic], today: Symbolic, past: Symbolic
     ) -> dict[Name, Symbolic]:
-        return self._split(1, self._corners[1].rounded(softness)(*moment, 0, today, past))
+        return self._split(1, self._corners[1].rounded(softness)(*moment, softness, today, past))
 
     def totals(self, softness: float, reductions: Symbolic) -> Symbolic:
         """The objective, and then the excess of each constraint on a total."""
-        return self._corners[2].rounded(softness)(reductions, 0)
+        return self._corners[2].rounded(softness)(reductions, softness)
 
     def _split(self, which: int, values: Symbolic) -> dict[Name, Symbolic]:
         layout = self._layouts[which]

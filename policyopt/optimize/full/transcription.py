@@ -71,7 +71,9 @@ class Transcription:
         worst = max(
             (-margin.margin / statement.constraint_sizes[name] for name, margin in run.margins.items()), default=0
         )
-        self._give = Linear.of([0.0]) if charge is None or not run.margins else nlp.add_variables("give", [worst], 0)
+        self._give = Linear.of([0.0])
+        if charge is not None and run.margins:
+            self._give = nlp.add_variables("give", [worst], max(statement.unavoidable, 0))
         self._limits: list[tuple[Name, slice, float, Any]] = []  # with each one's size and, on a path, its samples
         today = self._collocate()
         if graph.has_ledger:
@@ -116,6 +118,7 @@ class Transcription:
         pressures = {name: Pressure(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in parts.items()}
         objective = float(self.objective.at(columns)[0])
         found = replace(draft.found, objective=objective, converged=solution.converged, pressures=pressures)
+        found = replace(found, softness=self._softness, smooth=not self.statement.rides_a_corner)
         return Outcome(replace(draft, found=found), float(self._give.at(columns)[0]), held_back)
 
     def _collocate(self) -> Linear:
