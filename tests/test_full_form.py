@@ -13,6 +13,7 @@ from policyopt.optimize.full.levers import Draft
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
 from policyopt.optimize.ipopt import run_ipopt
+from policyopt.optimize.verify import OBJECTIVE_TOLERANCE
 from policyopt.simulation.run import simulate
 
 sys.path.append(str(ROOT / "benchmarks"))
@@ -128,7 +129,8 @@ def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
 @pytest.mark.parametrize(("excess", "codes"), [("max(I - cap, 0)", ["no-derivative"]), ("overflow(I, cap)", [])])
 def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough(excess, codes):
     result = solved("sir-cap", {"costs.over": f"1000 * integral({excess})"}, ["constraints.capacity"])
-    assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=1e-4)
+    # The optimum rides a rounded corner for five weeks, so it is promised only what verification promises.
+    assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=OBJECTIVE_TOLERANCE)
     assert [warning["code"] for warning in result.warnings] == codes
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -46,19 +47,25 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
     if stop - start < 1e-11 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
         return y
     first_step = min((stop - start) * options.pop("first_share", 1e-6), options["max_step"])
-    solver = LSODA(slope, start, y, stop, first_step, **options)
+    # Time counts from the start of this piece, since its first steps may be too short to change a large time.
+    solver = LSODA(lambda time, y: slope(start + time, y), 0.0, y, stop - start, first_step, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a failure is raised below, in the user's terms
         for _ in range(MAX_STEPS_BETWEEN_KNOTS):
             solver.step()
-            if solver.status == "failed" or solver.t <= curve.steps[-1]:
+            if solver.status == "failed" or solver.t <= solver.t_old:
                 break
-            curve.add(solver.t, solver.dense_output())
+            if (reached := stop if solver.status == "finished" else start + solver.t) > curve.steps[-1]:
+                curve.add(reached, partial(_since, start, solver.dense_output()))
             if solver.status == "finished":
                 return np.asarray(solver.y)
     raise SimulationError(
-        f"the simulator cannot get past time {solver.t:.6g}: a rate there is too fast or has no limit"
+        f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
     )
+
+
+def _since(start: float, piece: Callable[[Any], Array], time: Any) -> Array:
+    return piece(time - start)
 
 
 class Equations:
