@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from examples import cap_problem, sir, table
+from examples import cap_problem, seir, sir, table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -107,3 +107,14 @@ def test_a_rate_that_is_not_a_number_is_named():
         SimulationError, match=r'model.flows\[0\].rate: "sqrt\(5 - t\)" is not a finite number at time 5'
     ):
         policyopt.simulate(model)
+
+
+@pytest.mark.parametrize("gap", [1e-9, 1e-6, 5.0])
+def test_a_latent_state_can_fill_from_empty_at_any_time(gap):
+    """Until the full lockdown starts to lift, nobody is latent and the infectious only recover."""
+    model = seir(horizon=60, max=1)
+    problem = policyopt.load(model, {"model.compartments": {"E": 0, "I": 0.001}})
+    result = policyopt.simulate(problem, table(time=[0, 40, 40 + gap, 60], u=[1, 1, 0.5, 0.5]))
+    rows = result.trajectory.set_index("time")
+    assert rows.I[40.0] == pytest.approx(0.001 * math.exp(-8), rel=1e-8)
+    assert rows.E[40.0] == 0 and rows.E[41.0] > 0

@@ -1,6 +1,6 @@
 """The flows as one infected person sees them: who carries the infection, and the reproduction number."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -109,6 +109,11 @@ class Generations:
         entry = np.flatnonzero(effect[:, is_new].any(axis=1))
         new, onward = (ca.mtimes(ca.sparsify(ca.DM(m)), slopes) for m in ((effect * is_new)[entry], effect * ~is_new))
         return new, onward, states.readout[infected][:, carriers], entry
+
+
+@lru_cache(maxsize=4)
+def generations_of(graph: Graph) -> Generations:
+    return Generations(graph)
 
 
 def _numerator_slopes(flows: ca.Function, graph: Graph) -> Symbolic:

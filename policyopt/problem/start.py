@@ -8,7 +8,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.compartments import States
-from policyopt.problem.generations import Generations
+from policyopt.problem.generations import generations_of
 from policyopt.problem.graph import Graph
 from policyopt.problem.policy import Knots
 from policyopt.problem.scope import Scope
@@ -26,7 +26,7 @@ def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) ->
     states, members = graph.states, graph.start.copy()
     if not states.infected:
         raise InputError("needs the model to name its `infected` compartments", start.key)
-    generations = Generations(graph)
+    generations = generations_of(graph)
     carriers, people = generations.carriers, graph.start[states.population]
     sources = [move.source for move in graph.transitions if move.target in carriers and move.source not in carriers]
     susceptible = [name for name, index in states.index.items() if index[0, 0] in sources and members[index].any()]

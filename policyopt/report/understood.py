@@ -8,7 +8,7 @@ from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Lever
 from policyopt.problem.definition import Definition
-from policyopt.problem.generations import Generations
+from policyopt.problem.generations import generations_of
 from policyopt.problem.section import Section, shown
 from policyopt.problem.shapes import Free, Given, Range
 from policyopt.problem.values import Kind
@@ -27,7 +27,7 @@ def problem_text(title: str, problem: Definition) -> str:
         heading.append(f"{number(problem.population.sizes.sum())} people in {len(bands)} age bands: {sizes}.")
     if states.infected:
         inputs = graph.first_inputs(problem.controls.no_intervention().values[0])
-        first = Generations(graph).reproduction_number(graph.start[None], inputs[None], np.zeros(1))[0]
+        first = generations_of(graph).reproduction_number(graph.start[None], inputs[None], np.zeros(1))[0]
         heading.append(f"The reproduction number at the start, with no intervention, is {number(first)}.")
     compartments = [
         f"{name}: {number(graph.start[index].sum())}"

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
-from policyopt.problem.generations import Generations
+from policyopt.problem.generations import generations_of
 from policyopt.problem.policy import Policy
 from policyopt.simulation.flaws import Notice, epidemic_warnings
 from policyopt.simulation.run import Run, simulate
@@ -44,7 +44,7 @@ def answer_for(
 ) -> Answer:
     """Check the run for flaws, and add the reproduction number to both trajectories."""
     if problem.graph.states.infected and REPRODUCTION not in run.trajectory:
-        generations = Generations(problem.graph)
+        generations = generations_of(problem.graph)
         for each in {run, baseline}:
             times, path = each.trajectory["time"], each.watch.path
             each.trajectory[REPRODUCTION] = generations.reproduction_number(

@@ -12,14 +12,17 @@ from scipy.integrate import LSODA
 
 from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.generations import generations_of
 from policyopt.problem.graph import Graph, column
 from policyopt.problem.policy import Policy
 from policyopt.simulation.path import Curve, Path
 
 RELATIVE_TOLERANCE = 1e-10
-# As shares of the population. Infections can fall far below one person and still grow back.
-INFECTED_TOLERANCE = 1e-60
-OTHER_TOLERANCE = 1e-16
+OTHER_TOLERANCE = 1e-16  # as a share of the population
+# Infections can fall far below one person and still grow back. So their tolerance is a share of their own number,
+# set afresh whenever that has fallen far. One fixed and tiny tolerance would chase rounding in a state that is empty.
+INFECTED_TOLERANCE, FAR_FALL = 1e-21, 1e-9
+LEAST_TOLERANCE = 1e-60  # as a share of the population
 MAX_STEPS_BETWEEN_KNOTS = 500_000
 STEPS_IF_TIMED = 200
 """Where an expression of `t` might hide a short pulse, a run takes at least this many steps."""
@@ -42,8 +45,11 @@ class Buffered:
 
 
 def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, **options: Any) -> Array:
-    """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there."""
-    start = curve.steps[-1]
+    """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there.
+
+    The option `enough` is asked about each value, and may end it sooner.
+    """
+    start, enough = curve.steps[-1], options.pop("enough", None)
     if stop - start < 1e-11 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
         return y
     first_step = min((stop - start) * options.pop("first_share", 1e-6), options["max_step"])
@@ -57,7 +63,7 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
                 break
             if (reached := stop if solver.status == "finished" else start + solver.t) > curve.steps[-1]:
                 curve.add(reached, partial(_since, start, solver.dense_output()))
-            if solver.status == "finished":
+            if solver.status == "finished" or (enough is not None and enough(solver.y)):
                 return np.asarray(solver.y)
     raise SimulationError(
         f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
@@ -91,7 +97,7 @@ class Equations:
         people = graph.start[states.population].sum()
         self._tolerance = np.full(y.numel(), OTHER_TOLERANCE * people)
         self._tolerance[states.size :] = OTHER_TOLERANCE * min(people, 1.0) * 1e4
-        self._tolerance[list(states.infected_states() or range(states.size))] = INFECTED_TOLERANCE * people
+        self._carriers, self._people = generations_of(graph).carriers, people
 
     def follow(self, policy: Policy, end: float, before: Path | None = None, rtol: float = RELATIVE_TOLERANCE) -> Path:
         """From the start, or on from where an earlier path ends.
@@ -119,10 +125,21 @@ class Equations:
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
             piece[:] = [start, *first, *((last - first) / (stop - start))]
             waiting[:] = (start + stop) / 2 < lags.lengths
-            # Behind a delay, members are a difference of two counts, and no more exact than the counts are.
-            atol = np.maximum(self._tolerance, 0.01 * rtol * np.abs(y[lags.states]).max(initial=0))
-            y = extend(path, slope, y, stop, rtol=rtol, atol=atol, max_step=longest)
+            while True:
+                options = self._tolerances(y, rtol)
+                y = extend(path, slope, y, stop, max_step=longest, **options)
+                if not options["enough"](y):
+                    break
         return path
+
+    def _tolerances(self, y: Array, rtol: float) -> dict[str, Any]:
+        carriers, atol, least = self._carriers, self._tolerance.copy(), LEAST_TOLERANCE * self._people
+        infected = np.abs(y[carriers]).sum()
+        atol[carriers] = max(INFECTED_TOLERANCE * (infected or FAR_FALL * self._people), least)
+        low = FAR_FALL * infected if INFECTED_TOLERANCE * infected > least else 0.0
+        # Behind a delay, members are a difference of two counts, and no more exact than the counts are.
+        atol = np.maximum(atol, 0.01 * rtol * np.abs(y[self.graph.states.lags.states]).max(initial=0))
+        return {"rtol": rtol, "atol": atol, "enough": lambda y: np.abs(y[carriers]).sum() < low}
 
 
 def not_finite(graph: Graph, terms: Sequence[tuple[str, Symbolic]], moment: Sequence[Any]) -> SimulationError:
