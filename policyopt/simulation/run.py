@@ -104,7 +104,8 @@ def _simulate(problem: Definition, policy: Policy, rtol: float) -> Run:
 
 def _rows(problem: Definition) -> Array:
     """The trajectory's times: whole units, or tenths or less of one where the run is short and keeps no ledger."""
-    finer = 0 if problem.graph.has_ledger else max(math.ceil(math.log10(100 / problem.horizon) - 1e-9), 0)
+    fewest = 100 if problem.clock.unit == "day" else 300  # a longer unit can hide a whole wave
+    finer = 0 if problem.graph.has_ledger else max(math.ceil(math.log10(fewest / problem.horizon) - 1e-9), 0)
     return np.concatenate([[0.0], day_ends(problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
 
 
