@@ -6,7 +6,7 @@ The names exported here are the public API. The modules below them are not, and 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api import check, export, load, new, simulate, solve
+from policyopt.api import check, export, fit, load, new, reproduce, simulate, solve
 from policyopt.api import list as list  # left out of __all__, so that `import *` cannot hide the built-in
 from policyopt.errors import InputError, PolicyoptError, SimulationError
 from policyopt.version import __version__
@@ -30,10 +30,12 @@ __all__ = [
     "__version__",
     "check",
     "export",
+    "fit",
     "fn",
     "load",
     "new",
     "read_column",
+    "reproduce",
     "simulate",
     "solve",
 ]

@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 
     from policyopt.files.problems import Problem
     from policyopt.problem.model import Model
-    from policyopt.problem.policy import PolicyTable
     from policyopt.result import Result
 
 
@@ -45,6 +44,7 @@ def solve(problem: str | Path | Model | Problem, *, seed: int = 0, progress: boo
     """
     from policyopt.optimize.solve import optimise
     from policyopt.progress import Progress
+    from policyopt.report.presentation import present_answer
     from policyopt.report.text import objective_currency
     from policyopt.result import Result
 
@@ -55,28 +55,71 @@ def solve(problem: str | Path | Model | Problem, *, seed: int = 0, progress: boo
         Progress(progress, objective_currency(problem._definition)) as report,
     ):
         answer = optimise(problem._definition, seed, report)
-        return Result(problem, answer, seed, time.monotonic() - began)
+        return Result(present_answer("solve", problem, answer), seed, time.monotonic() - began)
 
 
 def simulate(
-    problem: str | Path | Model | Problem, policy: str | Path | pd.DataFrame | Result | None = None, *, seed: int = 0
+    problem: str | Path | Model | Problem,
+    policy: str | Path | pd.DataFrame | Result | None = None,
+    *,
+    runs: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
 ) -> Result:
     """Price a policy: a `policy.csv`, a result or its folder, or a DataFrame.
 
-    By default the policy is whatever the problem fixes, and otherwise no intervention.
+    By default the policy is whatever the problem fixes, and otherwise no intervention. A result's feedback rules stay
+    rules. With `runs`, the epidemic is run so many times in whole people, and the figures are their means.
 
     >>> round(simulate("uk-do-nothing").outcomes["deaths"])
     109174
     """
+    from policyopt.files.policies import with_policy
+    from policyopt.progress import Progress
+    from policyopt.report.presentation import present_answer
     from policyopt.result import Result
     from policyopt.simulation.answer import price_policy
 
-    began, problem, seed = time.monotonic(), _loaded(problem), _checked(seed)
-    controls = problem._definition.controls
-    schedule = controls.fixed() if policy is None else controls.given(_table(policy))
-    with deferred_interrupts(then_raise=True), problem._blamed():
+    began, seed = time.monotonic(), _checked(seed)
+    given = (policy.policy, policy.summary.get("rules", {})) if isinstance(policy, Result) else (policy, {})
+    problem, schedule = with_policy(_loaded(problem), *given)
+    with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
         answer = price_policy(problem._definition, schedule)
-    return Result(problem, answer, seed, time.monotonic() - began)
+        if runs is None:
+            return Result(present_answer("simulate", problem, answer), seed, time.monotonic() - began)
+        from policyopt.report.ensemble import present_ensemble
+        from policyopt.simulation.stochastic.ensemble import run_ensemble
+
+        ensemble = run_ensemble(problem._definition, answer.run, _checked(runs, "runs", 1), seed, report)
+    return Result(present_ensemble(problem, answer, ensemble), seed, time.monotonic() - began)
+
+
+def fit(problem: str | Path | Model | Problem, *, seed: int = 0, progress: bool = True) -> Result:
+    """Fit what `[fit]` names to its series. The values are the result's `decisions`, and are in its `problem`."""
+    from policyopt.progress import Progress
+    from policyopt.report.fit import present_fit
+    from policyopt.result import Result
+    from policyopt.studies.fitting.fit import fit_problem
+
+    began, problem, seed = time.monotonic(), _loaded(problem), _checked(seed)
+    with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
+        return Result(present_fit(fit_problem(problem, seed, report)), seed, time.monotonic() - began)
+
+
+def reproduce(paper: str | None = None, *, seed: int = 0, progress: bool = True) -> Result:
+    """Compute a paper's figures, by default of all four, and set them beside the published ones.
+
+    They are in `tables["reproduction"]`. The result is `verified` if every figure that should come out does.
+    """
+    from policyopt.progress import Progress
+    from policyopt.report.reproduction import present_reproductions
+    from policyopt.result import Result
+    from policyopt.studies.reproduce import papers_named, reproduce_paper
+
+    began, papers, seed = time.monotonic(), papers_named(paper), _checked(seed)
+    with deferred_interrupts(then_raise=True), Progress(progress) as report:
+        found = [reproduce_paper(name, seed, report) for name in papers]
+    return Result(present_reproductions(found), seed, time.monotonic() - began)
 
 
 def check(problem: str | Path | Model | Problem) -> str:
@@ -149,21 +192,7 @@ def _loaded(problem: str | Path | Model | Problem) -> Problem:
     return problem if isinstance(problem, Problem) else load(problem)
 
 
-def _checked(seed: object) -> int:
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise InputError(f"must be a whole number, 0 or more; got {seed!r}", "seed")
-    return int(seed)
-
-
-def _table(policy: str | Path | pd.DataFrame | Result) -> PolicyTable:
-    from policyopt.files.sources import policy_file
-    from policyopt.result import Result
-    from policyopt.tables.policies import read_policy
-    from policyopt.tables.reader import frame_cells, read_cells
-
-    if isinstance(policy, str | Path):
-        return read_policy(read_cells(policy_file(Path(policy).expanduser())))
-    frame = policy.policy if isinstance(policy, Result) else policy
-    if not hasattr(frame, "itertuples"):
-        raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
-    return read_policy(frame_cells(frame, "the policy"))
+def _checked(count: object, name: str = "seed", least: int = 0) -> int:
+    if not isinstance(count, Integral) or int(count) < least:
+        raise InputError(f"must be a whole number, {least} or more; got {count!r}", name)
+    return int(count)

@@ -3,7 +3,8 @@
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from importlib import import_module
 from types import TracebackType
 from typing import Any, TypeVar
@@ -22,6 +23,18 @@ def available_cores() -> int:
     from loky import cpu_count
 
     return int(cpu_count())
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """The matrices here are small, so threads within the linear algebra only get in the way."""
+    limits: AbstractContextManager[Any] = _threads().limit(limits=1)
+    return limits
+
+
+@cache
+def _threads() -> Any:
+    import_module("scipy.linalg")  # only libraries that are already loaded can be limited
+    return import_module("threadpoolctl").ThreadpoolController()
 
 
 class Jobs:

@@ -1,15 +1,15 @@
-"""The result of `solve` or `simulate`."""
+"""The result of a command."""
 
 import copy
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
-from policyopt.files.results import summarise, tables_of, write_result
+from policyopt.files.results import stamped, write_result
 from policyopt.interrupts import deferred_interrupts
-from policyopt.report.text import answer_text
-from policyopt.simulation.answer import Answer
+from policyopt.report.presentation import Presentation
 from policyopt.wording import number
 
 if TYPE_CHECKING:
@@ -18,12 +18,17 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """A policy and what it buys. Every number is the simulator's. `print` it for the answer in words."""
+    """What a command found. Every number is the simulator's. `print` it for the answer in words."""
 
-    def __init__(self, problem: Problem, answer: Answer, seed: int, seconds: float) -> None:
-        self.problem = problem
-        self._answer = answer
-        self._summary = summarise(problem, answer, seed, seconds)
+    def __init__(self, shown: Presentation, seed: int, seconds: float) -> None:
+        self._shown, self._summary = shown, stamped(shown.summary, seed, seconds)
+
+    @property
+    def problem(self) -> Problem:
+        """For a fit, the problem with the fitted values in it."""
+        if self._shown.problem is None:
+            raise AttributeError(f"a result of `{self._summary['command']}` has no one problem")
+        return self._shown.problem
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -33,39 +38,39 @@ class Result:
     @property
     def status(self) -> str:
         """One of optimal, feasible, infeasible, failed, interrupted and simulated."""
-        return self._answer.status
+        return str(self._summary["status"])
 
     @property
     def verified(self) -> bool:
         """Whether the simulator confirms the optimiser's objective, and every constraint, to 0.1%."""
-        return self._answer.verified
+        return bool(self._summary["verified"])
 
     @property
     def objective(self) -> float:
-        return self._answer.run.objective
+        return float(self._summary.get("objective", math.nan))
 
     @property
     def costs(self) -> dict[str, float]:
-        return dict(self._answer.run.costs)
+        return dict(self._summary.get("costs", {}))
 
     @property
     def outcomes(self) -> dict[str, float]:
-        return dict(self._answer.run.outcomes)
+        return dict(self._summary.get("outcomes", {}))
 
     @property
     def decisions(self) -> dict[str, float]:
-        """The times and levels chosen for shapes, such as `"activity[80+].start"`."""
-        return dict(self._answer.decisions)
+        """The times and levels chosen for shapes, such as `"activity[80+].start"`, or the fitted values."""
+        return dict(self._summary.get("decisions", {}))
 
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
         """For each constraint, its `margin`, `time`, `price`, and whether it is `met`."""
-        return dict(self.summary["constraints"])
+        return dict(self.summary.get("constraints", {}))
 
     @property
     def warnings(self) -> list[dict[str, str]]:
         """Each has a `code` and a `message`."""
-        return list(self.summary["warnings"])
+        return list(self.summary.get("warnings", []))
 
     @property
     def policy(self) -> "pd.DataFrame":
@@ -85,33 +90,45 @@ class Result:
     @property
     def sensitivities(self) -> dict[str, float]:
         """The change in the optimal objective for each unit by which a parameter rises. Empty unless optimal."""
-        return dict(self._answer.sensitivities)
+        return dict(self._summary.get("sensitivities", {}))
+
+    @property
+    def tables(self) -> "dict[str, pd.DataFrame]":
+        """Every table of the result folder, by the name of its file without `.csv`."""
+        return {name: self._frame(name) for name, table in self._shown.tables.items() if table}
 
     def plot(self) -> "dict[str, Figure]":
         """Draw the plots with pyplot, and return them by name. In a script, `pyplot.show()` then opens them."""
-        from matplotlib import pyplot
+        from matplotlib import pyplot, rc_context
 
-        from policyopt.report.plots import make_plots
+        from policyopt.report.plots.style import STYLE
 
-        return make_plots(self.problem._definition, self._answer, pyplot.figure)
+        with rc_context(STYLE):
+            return self._shown.draw(pyplot.figure)
 
     def save(self, folder: str | Path) -> Path:
         """Write a result folder. It replaces an earlier result of the same command, and refuses anything else."""
         folder = Path(folder).expanduser()
-        with deferred_interrupts(), replacing(folder, self._answer.command) as new:
-            from policyopt.report.plots import save_plots
+        with deferred_interrupts(), replacing(folder, self._summary["command"]) as new:
+            from matplotlib import figure, rc_context
 
-            save_plots(self.problem._definition, self._answer, new)
-            write_result(new, self.problem, self._answer, self._summary)
+            from policyopt.report.plots.style import STYLE
+
+            with rc_context(STYLE):
+                for name, plot in self._shown.draw(figure.Figure).items():
+                    plot.savefig(new / f"{name}.png", dpi=120, metadata={"Software": None})
+            write_result(new, self._shown.problem, self._shown.tables, self._summary)
         return folder
 
     def _frame(self, name: str) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame(tables_of(self.problem, self._answer)[name])
+        return pd.DataFrame(self._shown.tables.get(name, {}))
 
     def __str__(self) -> str:
-        return answer_text(self.problem.title, self.problem._definition, self._answer)
+        return self._shown.text
 
     def __repr__(self) -> str:
-        return f"<Result {self.problem.name}: {self.status}, objective {number(self.objective)}>"
+        if "objective" not in self._summary:
+            return f"<Result of {self._summary['command']}: {self.status}>"
+        return f"<Result {self._summary['problem']}: {self.status}, objective {number(self.objective)}>"

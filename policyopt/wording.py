@@ -19,6 +19,16 @@ def number(value: float, currency: str = "") -> str:
     return f"{'-' if value < 0 else ''}{currency}{text}"
 
 
+def percent(share: float) -> str:
+    """Only none and all read as 0% and 100%.
+
+    >>> percent(0.4567), percent(0.0004), percent(0.9996), percent(1)
+    ('45.7%', '0.04%', '99.96%', '100%')
+    """
+    nearest = min(share, 1 - share)
+    return f"{share:.{0 if nearest <= 0 else max(1, math.ceil(-math.log10(nearest)) - 2)}%}"
+
+
 def day(time: float) -> str:
     """A time to three figures, or to the nearest whole day where that is finer."""
     return f"{time:,.0f}" if time >= 100 else f"{round(time, 2):.3g}"

@@ -66,3 +66,15 @@ def test_the_reproduction_number_by_age_is_the_spectral_radius():
     assert policyopt.simulate("vaccination-by-age").trajectory.reproduction_number[0] == pytest.approx(1.8 * 0.9999)
     path = policyopt.simulate("uk-exit").trajectory
     assert path.reproduction_number[0] == pytest.approx(2.4 * 0.715, rel=1e-4)
+
+
+def test_two_infectious_compartments_add_their_reproduction_numbers():
+    model = policyopt.Model(horizon=5)
+    S, E = model.compartment("S", 1), model.compartment("E", 1e-9, infected=True)
+    A, B = (model.compartment(name, infected=True) for name in "AB")
+    model.flow(S, E, rate=0.5 * A + 0.1 * B)
+    for infectious, onset, recovery in ((A, 0.3, 0.25), (B, 0.1, 0.05)):
+        model.flow(E, infectious, rate=onset)
+        model.flow(infectious, None, rate=recovery)
+    expected = 0.75 * 0.5 / 0.25 + 0.25 * 0.1 / 0.05
+    assert policyopt.simulate(model).trajectory.reproduction_number.to_numpy() == pytest.approx(expected, rel=1e-6)

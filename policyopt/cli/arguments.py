@@ -37,6 +37,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="a policy.csv or a result folder (default: what the problem fixes, or else no intervention)",
     )
+    simulate.add_argument("--runs", type=int, metavar="N", help="run it so many times, by chance and in whole people")
+    _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
+    reproduce = command("reproduce", "set the figures of the models' papers beside ours")
+    reproduce.add_argument(
+        "paper", nargs="?", metavar="PAPER", help="rogers, staged-seir, seirq or shielding (default: all)"
+    )
+    _run_arguments(reproduce, writes=True)
     _problem_arguments(command("check", "show what was understood, without solving"), writes=False)
     _problem_arguments(command("export", "write the problem as a Pyomo model and an .nl file"))
     new = command("new", "give a commented starter problem")
@@ -55,6 +62,11 @@ def _problem_arguments(command: argparse.ArgumentParser, writes: bool = True) ->
     command.add_argument(
         "--unset", action="append", default=[], metavar="KEY", help="remove a key, as in constraints.capacity"
     )
+    command.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
+    _run_arguments(command, writes)
+
+
+def _run_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
     command.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
     if writes:
         command.add_argument(

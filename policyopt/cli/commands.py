@@ -27,8 +27,23 @@ def solve(arguments: Namespace) -> int:
 
 def simulate(arguments: Namespace) -> int:
     problem, folder = _prepare(arguments)
-    _deliver(api.simulate(problem, arguments.policy, seed=arguments.seed), folder)
+    _deliver(api.simulate(problem, arguments.policy, runs=arguments.runs, seed=arguments.seed), folder)
     return DONE
+
+
+def fit(arguments: Namespace) -> int:
+    problem, folder = _prepare(arguments)
+    _deliver(result := api.fit(problem, seed=arguments.seed), folder)
+    return DONE if result.verified else NO_ANSWER
+
+
+def reproduce(arguments: Namespace) -> int:
+    from policyopt.studies.reproduce import papers_named
+
+    papers = papers_named(arguments.paper)
+    folder = _folder(arguments, papers[0] if arguments.paper else "papers")
+    _deliver(result := api.reproduce(arguments.paper, seed=arguments.seed), folder)
+    return DONE if result.verified else NO_ANSWER
 
 
 def check(arguments: Namespace) -> int:
@@ -66,6 +81,8 @@ def list_bundled(arguments: Namespace) -> int:
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "solve": solve,
     "simulate": simulate,
+    "fit": fit,
+    "reproduce": reproduce,
     "check": check,
     "export": export,
     "new": new,
@@ -74,7 +91,9 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 
 
 def _load(arguments: Namespace) -> "Problem":
-    settings = read_settings(arguments.set)
+    settings = read_settings(arguments.set) | (
+        {} if arguments.workers is None else {"solver.workers": arguments.workers}
+    )
     with deferred_interrupts(then_raise=True):
         from policyopt.files.problems import load_problem
 
@@ -82,12 +101,16 @@ def _load(arguments: Namespace) -> "Problem":
 
 
 def _prepare(arguments: Namespace) -> tuple["Problem", Path]:
+    problem = _load(arguments)
+    return problem, _folder(arguments, problem.name)
+
+
+def _folder(arguments: Namespace, name: str) -> Path:
     from policyopt.files.folders import check_folder
 
-    problem = _load(arguments)
-    folder = (arguments.out or Path("results", problem.name, arguments.command)).expanduser()
+    folder = (arguments.out or Path("results", name, arguments.command)).expanduser()
     check_folder(folder, arguments.command)
-    return problem, folder
+    return folder
 
 
 def _deliver(result: "Result", folder: Path) -> None:
@@ -98,4 +121,4 @@ def _deliver(result: "Result", folder: Path) -> None:
         print(result, flush=True)
         for warning in result.warnings:
             print(f"\nwarning ({warning['code']}): {warning['message']}", file=sys.stderr)
-    print(f"\nThe plots, policy and trajectory are in {folder}")
+    print(f"\nThe plots and tables are in {folder}")

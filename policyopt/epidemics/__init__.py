@@ -1,11 +1,13 @@
-"""The bundled models. Each is a module with a `build()` that uses the public API alone."""
+"""The bundled models. Each is a function, in a module of its own, that uses the public API alone."""
 
+import inspect
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from policyopt.problem.model import Model
+    from policyopt.problem.section import Section
 
 
 @dataclass(frozen=True)
@@ -14,12 +16,21 @@ class BundledModel:
     title: str
     version: int
     """Results store this. A change to the equations or defaults needs a new version, with the old one kept."""
+    function: str = "build"
 
-    def build(self) -> "Model":
-        model: Model = import_module(f"{__name__}.{self.module}").build()
+    def build(self, options: "Section") -> "Model":
+        """The options are the function's arguments. They change what a parameter cannot: which compartments exist."""
+        function: Any = getattr(import_module(f"{__name__}.{self.module}"), self.function)
+        model: Model = function(**options.allow(*inspect.signature(function).parameters).data)
         return model
 
 
 MODELS = {
     "rogers": BundledModel("rogers", "COVID-19 in nine age bands, with households and critical care (Rogers 2020)", 1),
+    "staged-seir": BundledModel(
+        "staged_seir", "SEIR in stages and 18 age bands, with hospitals (Blyuss and Kyrychko 2021)", 1
+    ),
+    "staged-seir-one-band": BundledModel("staged_seir", "The same without ages", 1, "build_one_band"),
+    "seirq": BundledModel("seirq", "SEIR with contact tracing and quarantine (Piasecki, Mucha and Rosińska 2020)", 1),
+    "shielding": BundledModel("shielding", "Shielding a vulnerable group (Zhigljavsky and others 2020)", 1),
 }

@@ -2,6 +2,7 @@
 
 import math
 
+from policyopt.epidemics.severity import CRITICAL_SHARE, HOSPITAL_SHARE
 from policyopt.problem import fn
 from policyopt.problem.expr import Expr
 from policyopt.problem.model import Model
@@ -11,9 +12,6 @@ BANDS = [0, 10, 20, 30, 40, 50, 60, 70, 80]
 STAGES = 9
 TIME_OUTSIDE = 60 / 112  # of a normal week's waking hours
 LOCKDOWN_FLOOR = [0.05, 0.05, 0.1, 0.1, 0.1, 0.1, 0.05, 0.05, 0.05]
-# The estimates of Verity et al. (2020), which Rogers uses.
-HOSPITAL_SHARE = [0.001, 0.003, 0.012, 0.032, 0.049, 0.102, 0.166, 0.243, 0.273]
-CRITICAL_SHARE = [0.05, 0.05, 0.05, 0.05, 0.063, 0.122, 0.274, 0.432, 0.709]
 
 
 def build() -> Model:

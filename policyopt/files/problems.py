@@ -19,7 +19,7 @@ from policyopt.files.layers import (
     source_at,
 )
 from policyopt.files.slips import refuse_idle_names, refuse_misplaced
-from policyopt.files.sources import policy_file, read_tables
+from policyopt.files.sources import Source, policy_file, read_tables
 from policyopt.problem.clock import read_clock
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.model import Model, document_of
@@ -105,15 +105,17 @@ def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
     name = path.stem
     if path.name == PROBLEM_FILE:  # a result's problem is named after its folder, as in results/<name>/solve
         folder = path.resolve().parent
-        name = folder.parent.name if folder.name in ("solve", "simulate", "export") else folder.name
+        name = folder.parent.name if folder.name in ("solve", "simulate", "export", "fit") else folder.name
     return name, str(path), Statement(read_layers(path))
 
 
 def _with_model(statement: Statement, source: str) -> Statement:
     stated = statement.stated
     with stated.blamed(source):
-        use = source_at(stated, "model")
+        use = source_at(stated, "model") or (Source(statement.model_name, Path()) if statement.model_name else None)
         if use is None:
+            if stated.has("model.options"):
+                raise InputError("only a bundled model has options", "model.options")
             return statement
         if use.name not in MODELS:
             if not Path(use.name).suffix:
@@ -128,7 +130,8 @@ def _with_model(statement: Statement, source: str) -> Statement:
                 f'this policyopt has version {bundled.version} of "{use.name}"; got {section["version"]}',
                 "model.version",
             )
-    model = Layer.of(document_of(bundled.build()), f'the model "{use.name}"', Path())
+        built = bundled.build(section.section("options"))
+    model = Layer.of(document_of(built), f'the model "{use.name}"', Path())
     stated = stated.without("model.use").without("model.version")
     return replace(statement, stated=stated, model=model, model_name=use.name)
 

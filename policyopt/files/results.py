@@ -1,5 +1,6 @@
 """The files of a result: the summary and the tables."""
 
+import math
 import platform
 from dataclasses import asdict
 from importlib.metadata import version
@@ -16,11 +17,19 @@ from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.version import __version__
 
+Tables = dict[str, dict[str, Any]]
+"""By the name of its file, each table's columns."""
+EXACT_TABLES = ("policy", "samples")  # written in full precision, so that what is read back is the same
 
-def summarise(problem: Problem, answer: Answer, seed: int, seconds: float) -> dict[str, Any]:
+
+def stamped(summary: dict[str, Any], seed: int, seconds: float) -> dict[str, Any]:
+    return {"format": RESULT_FORMAT, **summary, "versions": versions(), "seed": seed, "seconds": round(seconds, 2)}
+
+
+def summarise(command: str, problem: Problem, answer: Answer) -> dict[str, Any]:
+    rules = problem._definition.controls.rules_as_keys(answer.run.policy)
     return {
-        "format": RESULT_FORMAT,
-        "command": answer.command,
+        "command": command,
         "problem": problem.name,
         "title": problem.title,
         "status": answer.status,
@@ -28,6 +37,7 @@ def summarise(problem: Problem, answer: Answer, seed: int, seconds: float) -> di
         "reason": answer.reason,
         **_totals(answer.run),
         "decisions": answer.decisions,
+        **({"rules": rules} if rules else {}),
         "constraints": {
             name: {"margin": margin.margin, "time": margin.time, "price": answer.prices.get(name), "met": margin.met}
             for name, margin in answer.run.margins.items()
@@ -38,9 +48,6 @@ def summarise(problem: Problem, answer: Answer, seed: int, seconds: float) -> di
         "warnings": [asdict(notice) for notice in answer.warnings],
         "no_intervention": _totals(answer.baseline),
         "method": answer.method,
-        "versions": versions(),
-        "seed": seed,
-        "seconds": round(seconds, 2),
     }
 
 
@@ -49,31 +56,36 @@ def versions(*others: str) -> dict[str, str]:
     return {"policyopt": __version__, "python": platform.python_version()} | packages
 
 
-def tables_of(problem: Problem, answer: Answer) -> dict[str, dict[str, Any]]:
-    """The columns of the policy, the trajectory and the costates. A start date adds a last column, `date`."""
-    policy, clock = answer.run.policy, problem._definition.clock
-    tables: dict[str, dict[str, Any]] = {
+def tables_of(problem: Problem, answer: Answer) -> Tables:
+    policy = answer.run.policy
+    tables: Tables = {
         "policy": {"time": policy.times, **dict(zip(policy.columns, policy.values.T, strict=True))},
         "trajectory": answer.run.trajectory,
         "costates": answer.costates,
     }
+    return {name: table and dated(table, problem._definition.clock) for name, table in tables.items()}
+
+
+def dated(table: dict[str, Any], clock: Clock) -> dict[str, Any]:
+    """A start date adds a last column, `date`."""
     if clock.start is None:
-        return tables
-    return {
-        name: table and {**table, DATE: np.array([clock.date(time) for time in table["time"]], dtype="M8[D]")}
-        for name, table in tables.items()
-    }
+        return table
+    return {**table, DATE: np.array([clock.date(time) for time in table["time"]], dtype="M8[D]")}
 
 
-def write_result(folder: Path, problem: Problem, answer: Answer, summary: dict[str, Any]) -> None:
-    write_problem(problem, folder)
-    for name, table in tables_of(problem, answer).items():
-        # The policy is in full precision, so that the one read back is the same.
-        cell = repr if name == "policy" else "{:.10g}".format
+def write_result(folder: Path, problem: Problem | None, tables: Tables, summary: dict[str, Any]) -> None:
+    if problem is not None:
+        write_problem(problem, folder)
+    for name, table in tables.items():
+        cell = repr if name in EXACT_TABLES else _cell
         columns = [map(cell if values.dtype == float else str, values.tolist()) for values in table.values()]
         if table:
             write_csv(folder / f"{name}.csv", list(table), zip(*columns, strict=True))
     write_summary(folder, summary)
+
+
+def _cell(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.10g}"
 
 
 def _dates(clock: Clock, answer: Answer) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Write a problem out with everything resolved and its tables beside it, so that it runs again anywhere."""
 
 import csv
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from policyopt.files.layers import FORMAT, PROBLEM_FILE
 from policyopt.files.problems import Problem
 from policyopt.files.sources import with_tables
 from policyopt.problem.ages import ContactTable, Pyramid, band_labels
+from policyopt.problem.observed import SeriesTable
 from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.problem.section import Document
 
@@ -64,15 +66,19 @@ def _write_toml(path: Path, document: Document) -> None:
 
 def _write_table(table: Any, key: str, folder: Path) -> Any:
     """Write a table to a file of its own, and return that file's name. Anything else stays as it is."""
-    if not isinstance(table, Pyramid | ContactTable | PolicyTable):
+    if not isinstance(table, Pyramid | ContactTable | PolicyTable | SeriesTable):
         return table
-    stem = key.removesuffix(".sizes").removesuffix(".file").replace(".", "-")
+    stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source)$", "", key))
     path, count = folder / f"{stem}.csv", 1
     while path.exists():
         count += 1
         path = folder / f"{stem}-{count}.csv"
     if isinstance(table, PolicyTable):
         _write_policy(table.policy, path)
+    elif isinstance(table, SeriesTable):
+        columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
+        axis = "time" if isinstance(table.when[0], float) else "date"
+        write_csv(path, [axis, *columns], zip(table.when, *columns.values(), strict=True))
     elif isinstance(table, Pyramid):
         write_csv(path, ["age", "population"], zip(band_labels(table.ages), table.sizes.tolist(), strict=True))
     else:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
+from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Document, Section, shown
 from policyopt.tables.ages import read_contacts, read_pyramid
 from policyopt.tables.bundled import locate
 from policyopt.tables.policies import read_policy
-from policyopt.tables.reader import read_cells
+from policyopt.tables.reader import column_cells, frame_cells, read_cells
+from policyopt.tables.series import read_series
 
 POLICY_FILE = "policy.csv"
 
@@ -32,9 +34,19 @@ class Source:
 def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Document:
     """A copy of the document with `change(value, key)` in place of each value that stands for a table."""
     top, changed = Section(document), dict(document)
-    if "sizes" in top.section("population"):
-        changed["population"] = document["population"] | {
-            "sizes": change(document["population"]["sizes"], "population.sizes")
+    for name in ("sizes", "surveyed"):
+        if name in top.section("population"):
+            changed["population"] = changed["population"] | {
+                name: change(top["population"][name], f"population.{name}")
+            }
+    if observed := observed_sections(top):
+        series = [
+            {**one.data, "source": change(one["source"], one.at("source"))} if "source" in one else one.data
+            for one in observed
+        ]
+        stated = document["fit"]["observed"]
+        changed["fit"] = document["fit"] | {
+            "observed": dict(zip(stated, series, strict=True)) if isinstance(stated, dict) else series
         }
     if top.section("contacts").data:
         changed["contacts"] = {
@@ -54,9 +66,13 @@ def anchored(document: Document, base: Path) -> Document:
     """Tie each name of a file to the folder it is relative to, before documents from different folders merge."""
 
     def anchor(value: Any, key: str) -> Any:
+        if key.endswith(".source") and hasattr(value, "itertuples"):
+            return read_series(frame_cells(value, key))
+        if key.endswith(".source") and isinstance(value, dict) and "file" not in value:
+            return read_series(column_cells(value, key))
         if isinstance(value, dict):
             value = Section(value, key).allow("file").text("file")
-        if key.endswith(".file") and not isinstance(value, str):
+        if key.endswith((".file", ".source")) and not isinstance(value, str):
             raise InputError(f"must be the path of a table over time; got {shown(value)}", key)
         return Source(value, base) if isinstance(value, str) and key != "contacts.reciprocal" else value
 
@@ -74,7 +90,9 @@ def read_tables(document: Document) -> Document:
         path = value.find("data", "table", key)
         if key.endswith(".file"):
             return read_policy(read_cells(policy_file(path)))
-        return read_pyramid(path) if key == "population.sizes" else read_contacts(path)
+        if key.endswith(".source"):
+            return read_series(read_cells(path))
+        return read_pyramid(path) if key.startswith("population.") else read_contacts(path)
 
     return with_tables(document, read)
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.optimize.forms import Optimiser, form_of, usual_runs
+from policyopt.optimize.forms import Optimiser, check_full_form, form_of, usual_runs
 from policyopt.optimize.found import Found
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Block
@@ -33,6 +33,7 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
 
     A large one gets a coarser mesh, around no intervention.
     """
+    check_full_form(problem, "")
     baseline = checked_baseline(problem)
     usual = usual_runs(problem, baseline)
     statement = Statement(problem, usual, every_state=True)

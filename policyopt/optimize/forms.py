@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.errors import SimulationError
+from policyopt.errors import InputError, SimulationError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs, available_cores
 from policyopt.optimize.condensed import vertices
@@ -30,11 +30,22 @@ FULL_ATTEMPTS = 3
 
 
 def form_of(problem: Definition) -> str:
+    if problem.solver.form == "full":
+        check_full_form(problem, "solver.form")
     if problem.solver.form != "auto":
         return problem.solver.form
+    if problem.graph.watches or problem.graph.daily_scheme:
+        return "condensed"
     states = problem.graph.states
     small = states.size - states.width <= MOST_STATES_FOR_FULL and problem.controls.size <= 4_000
     return "full" if small and not problem.graph.has_ledger else "condensed"
+
+
+def check_full_form(problem: Definition, key: str) -> None:
+    if problem.graph.watches:
+        raise InputError(f"the full form cannot hold a feedback rule, as {next(iter(problem.graph.watches))} has", key)
+    if problem.graph.daily_scheme:
+        raise InputError('the full form needs model.scheme = "continuous"', key)
 
 
 def usual_runs(problem: Definition, baseline: Run) -> list[Run]:

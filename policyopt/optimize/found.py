@@ -29,7 +29,7 @@ class Found:
 
     @property
     def policy(self) -> Policy:
-        return Policy.joined(self.paths, self.controls.horizon)
+        return self.controls.with_rules(self.paths, self.decisions)
 
     @property
     def named(self) -> dict[str, float]:

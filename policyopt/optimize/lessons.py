@@ -32,14 +32,16 @@ class Lessons:
 def lessons_of(problem: Definition, found: Found, run: Run) -> Lessons:
     """Easing a bound eases it at every sample, so its price is the sum of their weights."""
     prices = {rule.name: float(found.pressures[rule.name].weights.sum()) for rule in problem.graph.constraints}
-    if not found.smooth:
+    if not found.smooth or problem.graph.watches or problem.graph.daily_scheme:
         return Lessons(prices, {}, {})
     tangent = tangent_of(problem)
     try:
         adjoint = Adjoint(tangent, run, found.pressures, found.softness)
     except SimulationError:  # the equations have no derivative along this run, as sqrt has none at 0
         return Lessons(prices, {}, {})
-    slopes, sensitivities = iter(adjoint.gradient.tolist()), {}
+    chain = tangent.resolve(np.zeros(sum(nudge.numel() for nudge in tangent.nudges.values())))[1]
+    gradient = np.where(chain != 0, adjoint.gradient[:, None] * chain, 0).sum(axis=0)  # one NaN must not spoil all
+    slopes, sensitivities = iter(gradient.tolist()), {}
     for name, nudge in tangent.nudges.items():
         for index, label in enumerate(problem.population.columns(name) if nudge.numel() > 1 else [name]):
             slope = next(slopes)

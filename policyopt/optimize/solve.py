@@ -4,9 +4,9 @@ from dataclasses import asdict
 
 import casadi as ca
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from policyopt.errors import InputError
+from policyopt.jobs import one_thread
 from policyopt.optimize.forms import Optimiser
 from policyopt.optimize.found import Found
 from policyopt.optimize.ipopt import check_backend
@@ -23,14 +23,13 @@ from policyopt.wording import number
 
 NO_DERIVATIVE = Notice(
     "no-derivative",
-    "There are no costates or sensitivities, since this optimum lies where an expression has no derivative, such as "
-    "on a corner of min() or max(). For a soft limit, overflow() does give them.",
+    "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and an optimum that "
+    "stays off the corners of min() and max(). For a soft limit, overflow() does give them.",
 )
 
 
 def optimise(problem: Definition, seed: int, progress: Progress) -> Answer:
-    # The matrices are small, so threads within the linear algebra would only get in the workers' way.
-    with threadpool_limits(1):
+    with one_thread():
         baseline = checked_baseline(problem)
         check_backend(problem.solver)
         optimiser = Optimiser(problem, baseline, seed, progress)

@@ -68,6 +68,7 @@ class States:
             raise InputError(f"may have at most {MAX_STATES:,} states; got {self.size:,}", model.key)
         self.infected = tuple(_check_compartment(name, names, model.at("infected")) for name in model.items("infected"))
 
+        self.spread = {_check_compartment(name, names, model.at("spread")) for name in model.items("spread")}
         rows = [np.eye(self.size)]
         self._totals: dict[str, Any] = {}
         for name, index in self.index.items():

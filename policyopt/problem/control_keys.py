@@ -8,6 +8,7 @@ from typing import Any
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls, Lever, column_for
+from policyopt.problem.feedback import Feedback, is_condition
 from policyopt.problem.section import Section
 from policyopt.problem.shapes import Free, Given, Ramp, Range, Shape, Stages, Window, Windows
 
@@ -101,6 +102,8 @@ class _LeverKeys:
     def _windows(self, lever: Lever) -> Shape:
         self._check_normal(lever, "window")
         count = self.control.count("count", most=100) if "count" in self.control else 1
+        if is_condition(self.control.data.get("start")):
+            return self._conditional_window(lever, count)
         ahead, windows, latest_end = Range(0.0, math.inf), list[Window](), self.horizon
         for index in reversed(range(count)):
             keys = self._of_window(index, count)
@@ -117,6 +120,13 @@ class _LeverKeys:
             windows.insert(0, Window(start, duration, keys._range("level", lever.bounds), latest_end))
             latest_end = start.high
         return Windows(tuple(windows), lever.normal)
+
+    def _conditional_window(self, lever: Lever, count: int) -> Shape:
+        if count > 1:
+            raise InputError("must be 1, since a condition is met once", self.control.at("count"))
+        ranges = {"duration": self._range("duration", Range(0.0, math.inf), self.horizon)}
+        ranges["level"] = self._range("level", lever.bounds)
+        return Feedback({"shape": "window", "start": self.control["start"]}, ranges, lever.normal)
 
     def _of_window(self, index: int, count: int) -> "_LeverKeys":
         """Unless the control is by age, a list gives a key for each window."""

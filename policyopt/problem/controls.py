@@ -1,14 +1,16 @@
 """Controls: what may be done, within which bounds, and in what shape."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
+from policyopt.problem.feedback import Feedback
 from policyopt.problem.policy import Knots, Policy, PolicyTable
-from policyopt.problem.shapes import Free, Range, Shape
+from policyopt.problem.section import Document
+from policyopt.problem.shapes import Free, Given, Range, Shape
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,25 @@ class Controls:
             start += lever.shape.size
 
     def policy(self, z: Array) -> Policy:
-        return Policy.joined({lever.column: lever.shape.path(z[part]) for lever, part in self.parts()}, self.horizon)
+        paths = {lever.column: lever.shape.path(z[part]) for lever, part in self.parts()}
+        return self.with_rules(paths, [z[part] for _, part in self.parts()])
+
+    def with_rules(self, paths: Mapping[str, Knots], decisions: Sequence[Array]) -> Policy:
+        """These paths, and the rule of each feedback lever whose decisions are given."""
+        rules = {
+            lever.column: lever.shape.rule(z)
+            for lever, z in zip(self.levers, decisions, strict=True)
+            if isinstance(lever.shape, Feedback) and len(z) == lever.shape.size
+        }
+        return replace(Policy.joined(paths, self.horizon), rules=rules)
+
+    def following(self, policy: Policy) -> "Controls":
+        """Controls with nothing to choose, for a policy whose rules are their own."""
+        levers = (
+            lever if lever.column in policy.rules else replace(lever, shape=Given(policy.path(lever.column)))
+            for lever in self.levers
+        )
+        return Controls(tuple(levers), self.horizon)
 
     def no_intervention(self) -> Policy:
         return Policy.constant(self.columns, np.array([lever.normal for lever in self.levers]), self.horizon)
@@ -73,15 +93,28 @@ class Controls:
             lever.column: normal.path(lever.column) if lever.shape.size else lever.shape.path(np.empty(0))
             for lever in self.levers
         }
-        return Policy.joined(paths, self.horizon)
+        return self.with_rules(paths, [np.empty(0)] * len(paths))
 
-    def given(self, table: PolicyTable) -> Policy:
-        """A user's policy, which must set every lever and nothing else."""
+    def given(self, table: PolicyTable, ruled: Collection[str] = ()) -> Policy:
+        """A user's policy, which must set every lever and nothing else. The `ruled` controls keep their own rules."""
         known = {*self.columns, *(lever.control for lever in self.levers)}
         for column in table.policy.columns:
             if column not in known:
                 raise InputError(unknown("column", column, known), source=table.source)
-        return Policy.joined({lever.column: column_for(lever, table) for lever in self.levers}, self.horizon)
+        rules = {column: rule for column, rule in self.fixed().rules.items() if column.partition("[")[0] in ruled}
+        paths = {lever.column: column_for(lever, table) for lever in self.levers}
+        return replace(Policy.joined(paths, self.horizon), rules=rules)
+
+    def rules_as_keys(self, policy: Policy) -> dict[str, Document]:
+        """For each control under a rule in this policy, the keys of a problem file that state that rule."""
+        stated = {}
+        for name, levers in self.by_control().items():
+            if isinstance(shape := levers[0].shape, Feedback) and levers[0].column in policy.rules:
+                values = {
+                    key: [float(getattr(policy.rules[lever.column], key)) for lever in levers] for key in shape.keys
+                }
+                stated[name] = shape.stated | {key: row if levers[0].band else row[0] for key, row in values.items()}
+        return stated
 
     def refined(self) -> "Controls":
         """The same controls, with twice the decisions wherever the user left their spacing open."""

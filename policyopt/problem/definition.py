@@ -15,25 +15,19 @@ from policyopt.problem.population import Population, read_population
 from policyopt.problem.scope import Scope
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.start import START_KEYS, read_history, read_state, stated_start
+from policyopt.problem.uncertainty import Distribution, read_uncertainty
 from policyopt.problem.values import Kind
 
 MAX_HORIZON = 100_000
 TOP_KEYS = (
-    *("format", "title", "horizon", "currency", "minimize", "extends", "parameters", "limits", "model", "population"),
-    *(
-        "contacts",
-        "controls",
-        "costs",
-        "outcomes",
-        "constraints",
-        "plots",
-        "solver",
-        "time_unit",
-        "start_date",
-        "start",
-    ),
+    *("format", "title", "horizon", "time_unit", "start_date", "currency", "minimize", "extends", "parameters"),
+    *("limits", "model", "population", "contacts", "start", "controls", "costs", "outcomes", "constraints", "plots"),
+    *("solver", "uncertainty", "fit"),
 )
-MODEL_KEYS = ("compartments", "stages", "infected", "immune", "flows", "observables", "use", "version")
+MODEL_KEYS = (
+    *("compartments", "stages", "spread", "infected", "immune", "flows", "observables", "scheme"),
+    *("use", "version", "options"),
+)
 STANDARD_PLOTS = ("policy", "infections", "costs", "reproduction")
 FILE_OPTIONS = ("hsllib", "pardisolib", "output_file", "option_file_name")
 
@@ -71,6 +65,7 @@ class Definition:
     population: Population
     parameters: dict[str, Array]  # those that are constant and have an effect, worked out
     unused: frozenset[str]  # the parameters and contact matrices that have none
+    uncertainty: dict[str, Distribution]
     controls: Controls
     graph: Graph
     charts: tuple[Chart, ...]
@@ -118,6 +113,7 @@ def _define(document: Document) -> Definition:
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
     names, used = list(top.section("parameters")), used | scope.used()
     values = {name: scope.named(name) for name in names if name in used}
+    parameters = {name: value.numbers().squeeze() for name, value in values.items() if value.kind == Kind.CONSTANT}
     return Definition(
         title=top.text("title", ""),
         horizon=horizon,
@@ -125,7 +121,8 @@ def _define(document: Document) -> Definition:
         currency=top.text("currency", ""),
         minimize=top.text("minimize", ""),
         population=population,
-        parameters={name: value.numbers().squeeze() for name, value in values.items() if value.kind == Kind.CONSTANT},
+        parameters=parameters,
+        uncertainty=read_uncertainty(top.section("uncertainty"), parameters, scope.limits),
         unused=frozenset([*names, *population.contacts]) - used,
         controls=controls,
         graph=graph,

@@ -56,7 +56,9 @@ class Generations:
         """For each row, the spectral radius of the next-generation matrix. It is infinite where nobody recovers."""
         new, onward, readout, entry = self._matrices
         arguments = (members @ self.graph.states.readout.T, inputs, times, np.zeros_like(times))
-        births, changes = (evaluate_rows(self.graph.at_moment([matrix.nz[:]]), *arguments) for matrix in (new, onward))
+        births, changes = (
+            evaluate_rows(self.graph.at_moment([_nonzeros(matrix)]), *arguments) for matrix in (new, onward)
+        )
         numbers, stay, last = np.full(len(times), np.nan), None, None
         for row in np.flatnonzero(np.isfinite(births.sum(axis=1) + changes.sum(axis=1))):
             if last is None or not np.array_equal(changes[row], last):
@@ -75,7 +77,7 @@ class Generations:
         """How the infected come to be spread over the `carriers` while the rates stay as they are."""
         new, onward, readout, entry = self._matrices
         at = (self.graph.states.readout @ members, inputs, 0, 0)
-        births, growth = (_dense(m, self.graph.at_moment([m.nz[:]])(*at).full().ravel()) for m in (new, onward))
+        births, growth = (_dense(m, self.graph.at_moment([_nonzeros(m)])(*at).full().ravel()) for m in (new, onward))
         growth[entry] += births
         # Power iteration from every state, so that groups which never meet each keep their share.
         step = np.eye(len(growth)) + growth @ readout / (2 * np.abs(growth).max() or 1.0)
@@ -144,6 +146,10 @@ def _reachable(links: Any, starts: list[int], barred: int | None) -> set[int]:
         links = links.multiply(np.arange(links.shape[0]) != barred).tocsr()
         links.eliminate_zeros()
     return {int(state) for start in starts for state in breadth_first_order(links, start, return_predecessors=False)}
+
+
+def _nonzeros(matrix: Symbolic) -> Symbolic:
+    return ca.vec(matrix.nz[:])
 
 
 def _dense(matrix: Symbolic, nonzeros: Array) -> Array:

@@ -8,9 +8,12 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.calls import REDUCTIONS, Deferred
 from policyopt.problem.compartments import States, Transition
+from policyopt.problem.feedback import watched_by
+from policyopt.problem.observed import observed_sections
 from policyopt.problem.policy import Knots, Policy, sample
-from policyopt.problem.scope import REDUCTIONS, Deferred, Scope
+from policyopt.problem.scope import Scope
 from policyopt.problem.section import Section
 from policyopt.problem.syntax import parse_comparison
 from policyopt.problem.values import Kind, Value, joint_kind
@@ -38,8 +41,10 @@ class Constraint:
 class Graph:
     states: States
     start: Array
+    open_start: Symbolic  # the same, in terms of any parameters that are left open
     time: Symbolic
-    inputs: Symbolic  # the controls, then the `tables`, then the states' lags
+    inputs: Symbolic  # the controls, then the `tables`, then the `open` symbols, then the states' lags
+    open: Symbolic
     tables: list[Knots]  # the paths that parameters over time are made of
     softness: Symbolic  # how much `overflow` is rounded; 0 is exact
     transitions: list[Transition]
@@ -53,6 +58,9 @@ class Graph:
     constraints: list[Constraint]
     history: list[Array]  # for each of `past`, its values on the days before time 0, the latest last
     paths: dict[str, Symbolic]  # named parts of the flows and costs, each before any that uses it
+    watches: dict[str, Value]  # what each column that is under a rule watches
+    observed: list[Value]  # what each series under [fit] is a record of
+    daily_scheme: bool  # every flow is held for a whole unit of time at its value when that began
 
     @property
     def has_ledger(self) -> bool:
@@ -97,9 +105,8 @@ class Graph:
         return Policy.joined(paths | {f"table {k}": table for k, table in enumerate(self.tables)}, until)
 
     def first_inputs(self, controls: Array) -> Array:
-        return np.concatenate(
-            [controls, *(sample(table, 0.0) for table in self.tables), np.zeros(len(self.states.lags))]
-        )
+        known = np.concatenate([controls, *(sample(table, 0.0) for table in self.tables)])
+        return np.pad(known, (0, self.inputs.numel() - len(known)))
 
     @property
     def moment(self) -> list[Symbolic]:
@@ -149,10 +156,13 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         objective = _total(scope.value(document.text("minimize"), "minimize"), "minimize")
     section = document.section("constraints")
     constraints = [_constraint(scope, name, section.text(name), section.at(name)) for name in section]
+    watches, observed = _watches(document.section("controls"), scope), _observed(document, scope)
     deferred = scope.deferred()
     return Graph(
         states=scope.states,
         start=start,
+        open_start=scope.start(),
+        open=column([]),
         time=scope.time,
         inputs=column([*scope.controls.values(), *(s for s, _ in scope.tables.values()), scope.states.lags.symbols]),
         tables=[knots for _, knots in scope.tables.values()],
@@ -168,7 +178,41 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         constraints=constraints,
         history=[np.zeros(item.days) for item in deferred if item.how == "past"],
         paths=scope.paths(),
+        watches=watches,
+        observed=observed,
+        daily_scheme=_is_daily(document.section("model"), scope.states),
     )
+
+
+def _is_daily(model: Section, states: States) -> bool:
+    daily = model.choice("scheme", ("continuous", "daily"), "continuous") == "daily"
+    for delay in states.lags.delays:
+        if daily and not delay.length.is_integer():
+            raise InputError(f'must be a whole number under the scheme "daily"; got {delay.length:g}', delay.key)
+    return daily
+
+
+def _watches(controls: Section, scope: Scope) -> dict[str, Value]:
+    watches: dict[str, Value] = {}
+    for name in controls:
+        if watched := watched_by(controls.section(name)):
+            columns = scope.population.columns(name) if "by" in controls.section(name) else [name]
+            value = _over_time(scope.evaluate(*watched), watched[1], len(columns))
+            watches |= {column: Value(value.sx[k % value.sx.numel()], value.kind) for k, column in enumerate(columns)}
+    return watches
+
+
+def _observed(document: Section, scope: Scope) -> list[Value]:
+    keyed = [(series.text("expression"), series.at("expression")) for series in observed_sections(document)]
+    return [_over_time(scope.value(text, key), key, 1) for text, key in keyed]
+
+
+def _over_time(value: Value, key: str, width: int) -> Value:
+    if value.kind not in (Kind.PATH, Kind.DAILY) or value.is_matrix:
+        raise InputError("must be about something that changes over time, such as a compartment", key)
+    if value.sx.numel() > width:
+        raise InputError("has a value for each band; add them up with sum()", key)
+    return value
 
 
 def _observable(scope: Scope, name: str) -> Value:

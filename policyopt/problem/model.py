@@ -53,9 +53,12 @@ class Model:
         """Start in mid-epidemic: from so many `infected` and `immune`, or from a `time` of a saved `result`."""
         self._document["start"] = _given(infected=infected, immune=immune, result=result, time=time)
 
-    def population(self, sizes: Any, bands: Sequence[int] | None = None) -> None:
-        """Give the people by age (a list, a file or a bundled table) and each band's lower age."""
-        self._document["population"] = _given(sizes=sizes, bands=bands)
+    def population(self, sizes: Any, bands: Sequence[int] | None = None, *, surveyed: Any = None) -> None:
+        """Give the people by age (a list, a file or a bundled table) and each band's lower age.
+
+        `surveyed` is the population behind the contact matrices, if it is another one.
+        """
+        self._document["population"] = _given(sizes=sizes, bands=bands, surveyed=surveyed)
 
     def contacts(self, name: str, source: Any) -> Expr:
         """Name a contact matrix: a file, a bundled table, a list of these to add, or the matrix itself."""
@@ -67,10 +70,10 @@ class Model:
         value: Term | dict[str, Any] | None = None,
         *,
         solves: tuple[Term, Term] | None = None,
-        min: float | None = None,
-        above: float | None = None,
-        max: float | None = None,
-        below: float | None = None,
+        min: Term | None = None,
+        above: Term | None = None,
+        max: Term | None = None,
+        below: Term | None = None,
         whole: bool = False,
     ) -> Expr:
         """Name a value, or the positive number that makes the two sides of `solves` equal.
@@ -87,17 +90,26 @@ class Model:
         return symbol
 
     def compartment(
-        self, name: str, start: Term = 0, *, stages: int = 1, infected: bool = False, immune: bool = False
+        self,
+        name: str,
+        start: Term = 0,
+        *,
+        stages: int = 1,
+        spread: bool = False,
+        infected: bool = False,
+        immune: bool = False,
     ) -> Expr:
         """Add a compartment. With `stages`, a stay in it is Erlang with the same mean.
 
+        `spread` shares its first members among all the stages.
         `immune` marks the one in which a start in mid-epidemic puts the immune.
         """
         symbol = self._add(name, start, "model", "compartments")
         if stages != 1:
             self._add(name, stages, "model", "stages")
-        if infected:
-            self._document["model"].setdefault("infected", []).append(name)
+        for key, wanted in (("infected", infected), ("spread", spread)):
+            if wanted:
+                self._document["model"].setdefault(key, []).append(name)
         if immune:
             self._add("immune", name, "model")
         return symbol
@@ -144,6 +156,15 @@ class Model:
     def plot(self, name: str, show: Expr | str, *, against: Term | None = None, title: str | None = None) -> None:
         """Ask for a plot of an observable or a compartment, against a fixed level."""
         self._add(name, _given(show=show, against=against, title=title), "plots")
+
+    def fit(self, name: Expr | str, *, min: Term, max: Term) -> None:
+        """Have `policyopt.fit` choose a parameter, or a compartment's start value, between these ends."""
+        self._add(str(name), {"min": min, "max": max}, "fit", "parameters")
+
+    def observed(self, expression: Expr | str, source: Any, **keys: Any) -> None:
+        """Give a record of an expression: a file, a DataFrame or a dict of columns. `keys` are as in a file."""
+        series = _given(expression=expression, source=source, **keys)
+        self._document.setdefault("fit", {}).setdefault("observed", []).append(series)
 
     def _add(self, name: str, value: Any, *tables: str) -> Expr:
         table = self._document

@@ -9,8 +9,10 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.section import Section
+from policyopt.problem.values import Kind, Value
 
-Limits = dict[str, float]
+Limits = dict[str, Any]
+"""By rule, a number or the text of an expression."""
 _RULES: dict[str, tuple[str, Callable[[Any, float], Any]]] = {
     "min": ("at least", operator.ge),
     "above": ("above", operator.gt),
@@ -25,19 +27,28 @@ def read_limits(section: Section, parameters: Section) -> dict[str, Limits]:
         if name not in parameters:
             raise InputError(unknown("parameter", name, parameters), section.at(name))
         rules = section.section(name).allow(*_RULES, "whole")
-        limits[name] = {rule: rules.number(rule) for rule in _RULES if rule in rules}
+        limits[name] = {
+            rule: rules[rule] if isinstance(rules[rule], str) else rules.number(rule)
+            for rule in _RULES
+            if rule in rules
+        }
         if rules.flag("whole", False):
             limits[name]["whole"] = 1.0
     return limits
 
 
-def check_limits(numbers: Array, limits: Limits, key: str) -> None:
-    rules = [rule for rule in _RULES if rule in limits]
+def check_limits(numbers: Array, limits: Limits, key: str, value_of: Callable[[Any, str], Value]) -> None:
+    words = ["a whole number"] * ("whole" in limits)
     allowed = numbers == np.round(numbers) if "whole" in limits else np.ones(numbers.shape, dtype=bool)
-    for rule in rules:
-        allowed &= _RULES[rule][1](numbers, limits[rule])
+    for rule in (rule for rule in _RULES if rule in limits):
+        where = f"limits.{key.removeprefix('parameters.')}.{rule}"
+        value = value_of(limits[rule], where)
+        if value.kind != Kind.CONSTANT or value.sx.numel() > 1:
+            raise InputError("must be one number that does not change over time", where)
+        limit, stated = value.numbers().item(), f"{limits[rule]}, " * isinstance(limits[rule], str)
+        allowed &= _RULES[rule][1](numbers, limit)
+        words.append(f"{_RULES[rule][0]} {stated}{limit:g}")
     if not allowed.all():
-        words = ["a whole number"] * ("whole" in limits) + [f"{_RULES[rule][0]} {limits[rule]:g}" for rule in rules]
         raise InputError(f"must be {' and '.join(words)}; got {numbers[~allowed][0]:g}", key)
 
 

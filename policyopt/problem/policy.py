@@ -1,13 +1,13 @@
 """A policy: every control's value over time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Symbolic
 
 Knots = tuple[Array, Array]
 """Times and values: straight lines between them, a jump where a time repeats, and the last value holds on."""
@@ -25,6 +25,21 @@ def sample(knots: Knots, times: ArrayLike, side: Literal["left", "right"] = "rig
     return np.where(share == 1, values[high], values[low] + share * (values[high] - values[low]))
 
 
+@dataclass(frozen=True)
+class Rule:
+    """Feedback for one column: `level` from when the value that it watches rises to `on`.
+
+    A trigger goes back to normal when the value falls to `off`, and may act again. With no `off`, the rule acts once,
+    for `duration`.
+    """
+
+    normal: float
+    level: Symbolic
+    on: Symbolic
+    off: Symbolic
+    duration: Symbolic
+
+
 @dataclass(frozen=True, eq=False)
 class Policy:
     """A row for each time and a column for each control, or band of one. The rows are read as `Knots`."""
@@ -32,6 +47,8 @@ class Policy:
     times: Array
     values: Array
     columns: tuple[str, ...]
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    """The simulator writes these columns anew, as their rules act."""
 
     @classmethod
     def joined(cls, paths: Mapping[str, Knots], horizon: float) -> "Policy":
@@ -52,6 +69,12 @@ class Policy:
 
     def at(self, times: ArrayLike, side: Literal["left", "right"] = "right") -> Array:
         return sample((self.times, self.values), times, side)
+
+    def means(self, edges: Array) -> Array:
+        """Each column's mean between each pair of edges."""
+        times = np.union1d(edges, self.times[(self.times > edges[0]) & (self.times < edges[-1])])
+        areas = self.at((times[:-1] + times[1:]) / 2) * np.diff(times)[:, None]
+        return np.asarray(np.add.reduceat(areas, np.searchsorted(times, edges[:-1])) / np.diff(edges)[:, None])
 
     def path(self, column: str) -> Knots:
         return self.times, self.values[:, self.columns.index(column)]

@@ -31,7 +31,7 @@ class Population:
 
 
 def read_population(document: Section) -> Population:
-    section = document.section("population").allow("sizes", "bands")
+    section = document.section("population").allow("sizes", "bands", "surveyed")
     contacts = document.section("contacts")
     if "bands" not in section and not isinstance(section.data.get("sizes"), Pyramid):
         if contacts.data or isinstance(section.data.get("sizes"), list):
@@ -45,11 +45,14 @@ def read_population(document: Section) -> Population:
         if size <= 0:
             raise InputError(f"every band needs people; {label} has {size:g}", section.at("sizes"))
     balance = contacts.flag("reciprocal", True)
+    surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if "surveyed" in section else people
+    if surveyed.rebanded(ages).sizes.min() <= 0:
+        raise InputError("every band needs people", section.at("surveyed"))
     matrices = {}
     for name in contacts:
         if name != "reciprocal":
             tables = _tables(contacts[name], ages, contacts.at(name))
-            matrix = np.sum([table.rebanded(ages, people) for table in tables], axis=0)
+            matrix = np.sum([table.rebanded(ages, surveyed) for table in tables], axis=0)
             matrices[name] = reciprocal(matrix, sizes) if balance else matrix
     return Population(band_labels(ages), sizes, matrices)
 

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -12,6 +11,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem import values
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.calls import REDUCTIONS, Deferred, check_call
 from policyopt.problem.compartments import Flow, States, read_flows
 from policyopt.problem.control_keys import is_by_age
 from policyopt.problem.delays import trace_lags
@@ -24,21 +24,6 @@ from policyopt.problem.timetables import read_timetable
 from policyopt.problem.values import FUNCTIONS, OPERATIONS, Kind, Value
 
 MAX_MEMORY_DAYS = 1_000
-REDUCTIONS = ("integral", "final", "peak")
-_ARGUMENTS = dict.fromkeys((*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "spectral_radius", "today"), 1)
-_ARGUMENTS |= {"past": 2, "overflow": 2}
-
-
-@dataclass(frozen=True, eq=False)
-class Deferred:
-    """A symbol for something that only a run can supply: a reduction, `today()` or `past()` of the body."""
-
-    how: str
-    symbol: Symbolic
-    body: Value
-    key: str
-    days: int = 0
-    label: str = ""  # names a memory in a stored start
 
 
 class Scope:
@@ -164,13 +149,15 @@ class Scope:
         return self._once(flow.key, flow.amount_key, work).sx
 
     def start(self) -> Symbolic:
-        """The state at time 0. People start in a compartment's first stage."""
+        """The state at time 0. People start in a compartment's first stage, unless they are spread over all."""
         if self._state is not None:
             return ca.SX(ca.DM(self._state))
         state = ca.SX.zeros(self.states.size)
         for name, index in self.states.index.items():
-            state[index[0].tolist()] = self._start_of(name)
-            state[self.states.population.tolist()] += state[index[0].tolist()]
+            stages = index if name in self.states.spread else index[:1]
+            for stage in stages:
+                state[stage.tolist()] = self._start_of(name) / len(stages)
+            state[self.states.population.tolist()] += self._start_of(name)
         return state
 
     def paths(self) -> dict[str, Symbolic]:
@@ -220,7 +207,7 @@ class Scope:
         else:
             value = self.value(stated, key)
         if name in self.limits and value.kind == Kind.CONSTANT:
-            check_limits(value.numbers(), self.limits[name], home.at(name))
+            check_limits(value.numbers(), self.limits[name], home.at(name), self.value)
         return value
 
     def _timetable(self, name: str, table: Section) -> Value:
@@ -233,7 +220,7 @@ class Scope:
                 )
             total = total + factor.sx * self.tables.setdefault((name, number), (ca.SX.sym(name), knots))[0]
             rows = rows + factor.numbers() * knots[1]
-        check_limits(rows, self.limits.get(name, {}), table.key)
+        check_limits(rows, self.limits.get(name, {}), table.key, self.value)
         return Value(total, Kind.PATH)
 
     def _root(self, name: str, gap: Node, key: str) -> Value:
@@ -278,7 +265,7 @@ class Scope:
         if node.op == "number":
             return values.constant(node.number)
         if node.op == "call":
-            self._check_call(node, key)
+            check_call(node, self.homes, key)
             if node.name == "outflow":
                 return self._outflow(node.args[0], key)
             if node.name == "past":
@@ -300,15 +287,6 @@ class Scope:
             return Value((FUNCTIONS.get(node.name) or OPERATIONS[node.op])(*(arg.sx for arg in args)), kind)
         except InputError as error:
             raise InputError(error.message, key) from None
-
-    def _check_call(self, node: Node, key: str) -> None:
-        if node.name in self.homes:
-            raise InputError(f'"{node.name}" is {self.homes[node.name].at(node.name)}, not a function', key)
-        if node.name not in _ARGUMENTS:
-            raise InputError(unknown("function", node.name, _ARGUMENTS), key)
-        wanted = _ARGUMENTS[node.name]
-        if len(node.args) != wanted and not (node.name in ("min", "max") and node.args):
-            raise InputError(f"{node.name}() takes {wanted} argument{'s' * (wanted > 1)}; got {len(node.args)}", key)
 
     def _outflow(self, compartment: Node, key: str) -> Value:
         if compartment.op != "name" or compartment.name not in self.states.index:

@@ -104,8 +104,8 @@ class Section:
             raise InputError(f"must be above 0{limit}; got {value:g}", self.at(name))
         return value
 
-    def count(self, name: str, most: int) -> int:
+    def count(self, name: str, most: int, least: int = 1) -> int:
         value = self.number(name)
-        if not (value.is_integer() and 1 <= value <= most):
-            raise InputError(f"must be a whole number from 1 to {most:,}; got {value:g}", self.at(name))
+        if not (value.is_integer() and least <= value <= most):
+            raise InputError(f"must be a whole number from {least} to {most:,}; got {value:g}", self.at(name))
         return int(value)

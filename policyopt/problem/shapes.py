@@ -162,11 +162,11 @@ class Ramp(Shape):
         return sum(key.chosen for key in self.keys.values())
 
     def knots(self, z: Decisions) -> SymbolicKnots:
-        level, start, duration = _choose(self.keys, z).values()
+        level, start, duration = choose(self.keys, z).values()
         return [start, start + duration], [level, self.normal]
 
     def named(self, z: Array) -> dict[str, float]:
-        return {name: float(value) for name, value in _choose(self.keys, z).items() if self.keys[name].chosen}
+        return {name: float(value) for name, value in choose(self.keys, z).items() if self.keys[name].chosen}
 
 
 @dataclass(frozen=True)
@@ -193,7 +193,7 @@ class Stages(Shape):
         return self.gaps + sum(key.chosen for key in self.keys.values())
 
     def knots(self, z: Decisions) -> SymbolicKnots:
-        level, end_level = _choose(self.keys, z[self.gaps :]).values()
+        level, end_level = choose(self.keys, z[self.gaps :]).values()
         # Each gap takes a share of the time that is still to spare.
         spare = self.finish_by - self.count * self.min_duration
         gaps = []
@@ -204,7 +204,7 @@ class Stages(Shape):
         return list(accumulate(gaps)), [level * (1 - share) + end_level * share for share in risen]
 
     def named(self, z: Array) -> dict[str, float]:
-        levels = _choose(self.keys, z[self.gaps :])
+        levels = choose(self.keys, z[self.gaps :])
         named = {name: float(value) for name, value in levels.items() if self.keys[name].chosen}
         rises = self.path(z)[0].reshape(-1, 2).tolist()
         return named | _numbered([{"start": start, "duration": end - start} for start, end in rises])
@@ -298,6 +298,6 @@ def _most(a: Symbolic, b: Symbolic) -> Symbolic:
     return -_least(-a, -b)
 
 
-def _choose(keys: dict[str, Range], z: Decisions) -> dict[str, Symbolic]:
+def choose(keys: dict[str, Range], z: Decisions) -> dict[str, Symbolic]:
     shares = iter(z)
     return {name: _between(key, next(shares)) if key.chosen else key.low for name, key in keys.items()}

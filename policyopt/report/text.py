@@ -1,5 +1,8 @@
 """The printed answer: a verdict, a short table beside no intervention, the constraints, and the policy in words."""
 
+from collections.abc import Collection
+from typing import Any
+
 from policyopt.problem.definition import Definition
 from policyopt.problem.graph import Constraint
 from policyopt.report.words import policy_in_words
@@ -11,9 +14,7 @@ from policyopt.wording import number
 def answer_text(title: str, problem: Definition, answer: Answer) -> str:
     blocks = [[title, *_verdict(answer)], _table(problem, answer)]
     blocks.append([_constraint(problem, rule, answer) for rule in problem.graph.constraints])
-    if words := policy_in_words(problem.controls, answer.run.policy, problem.clock):
-        blocks.append(["The policy", *(f"  {line}" for line in words)])
-    blocks.append(_sensitivities(problem, answer))
+    blocks += [policy_block(problem, answer.run), _sensitivities(problem, answer)]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -28,31 +29,50 @@ def _verdict(answer: Answer) -> list[str]:
         return [f"Simulated. This policy breaks {' and '.join(broken)}." if broken else "Simulated."]
     if not answer.verified:
         return [f"{answer.status.capitalize()}: not a verified answer. {answer.reason}"]
-    starts, at_best = answer.method["starts"], answer.method["starts_at_best"]
     kind = "Locally optimal" if answer.status == "optimal" else "Feasible"
-    line = (
-        f"{kind}, and verified by the simulator. {at_best} of {starts} start{'s' * (starts > 1)} ended at this value."
-    )
-    return [line, *filter(None, [answer.reason])]
+    return [f"{kind}, and verified by the simulator. {starts_sentence(answer)}", *filter(None, [answer.reason])]
+
+
+def starts_sentence(answer: Answer) -> str:
+    starts = answer.method["starts"]
+    return f"{answer.method['starts_at_best']} of {starts} start{'s' * (starts > 1)} ended at this value."
+
+
+def policy_block(problem: Definition, run: Run) -> list[str]:
+    words = policy_in_words(problem.controls, run.policy, problem.clock)
+    return ["The policy", *(f"  {line}" for line in words)] if words else []
+
+
+def total_rows(
+    problem: Definition, objective: Any, costs: dict[str, Any], outcomes: dict[str, Any]
+) -> list[tuple[str, Any, str]]:
+    """The label, value and currency of each row of a table of totals."""
+    rows = [(f"Objective ({problem.minimize})", objective, "")] if problem.minimize else []
+    if costs:
+        rows.append(("Total cost", sum(costs.values()), problem.currency))
+    rows += [(f"  {name}", cost, problem.currency) for name, cost in costs.items()]
+    return rows + [(name, value, "") for name, value in outcomes.items()]
+
+
+def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "   ".join(cell.ljust(widths[k]) if k in left else cell.rjust(widths[k]) for k, cell in enumerate(row)).rstrip()
+        for row in rows
+    ]
 
 
 def _table(problem: Definition, answer: Answer) -> list[str]:
-    def cells(run: Run) -> list[tuple[str, str]]:
-        rows = [(f"Objective ({problem.minimize})", number(run.objective))] if problem.minimize else []
-        if run.costs:
-            rows.append(("Total cost", number(sum(run.costs.values()), problem.currency)))
-        rows += [(f"  {name}", number(cost, problem.currency)) for name, cost in run.costs.items()]
-        # A rounding error in a count that is large under no intervention is no news.
-        shown = {
-            name: value if abs(value) > 1e-6 * abs(answer.baseline.outcomes[name]) or abs(value) >= 0.5 else 0.0
-            for name, value in run.outcomes.items()
-        }
-        return rows + [(name, number(value)) for name, value in shown.items()]
-
-    ours, theirs = cells(answer.run), cells(answer.baseline)
-    rows = [("", "This policy", "No intervention"), *((a, b, c) for (a, b), (_, c) in zip(ours, theirs, strict=True))]
-    widths = [max(len(row[column]) for row in rows) for column in range(3)]
-    return [f"{a:{widths[0]}}   {b:>{widths[1]}}   {c:>{widths[2]}}" for a, b, c in rows] if ours else []
+    run, baseline = answer.run, answer.baseline
+    # A rounding error in a count that is large under no intervention is no news.
+    shown = {
+        name: value if abs(value) > 1e-6 * abs(baseline.outcomes[name]) or abs(value) >= 0.5 else 0.0
+        for name, value in run.outcomes.items()
+    }
+    ours = total_rows(problem, run.objective, run.costs, shown)
+    theirs = total_rows(problem, baseline.objective, baseline.costs, baseline.outcomes)
+    rows = [[label, number(a, unit), number(b, unit)] for (label, a, unit), (_, b, _) in zip(ours, theirs, strict=True)]
+    return aligned([["", "This policy", "No intervention"], *rows]) if rows else []
 
 
 def _sensitivities(problem: Definition, answer: Answer) -> list[str]:

@@ -8,6 +8,7 @@ from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Lever
 from policyopt.problem.definition import Definition
+from policyopt.problem.feedback import Feedback
 from policyopt.problem.generations import generations_of
 from policyopt.problem.section import Section, shown
 from policyopt.problem.shapes import Free, Given, Range
@@ -94,6 +95,8 @@ def _lever(lever: Lever, unit: str) -> str:
         rules += [f"changing by at most {shape.max_change:g} a {unit}"] * (shape.max_change < math.inf)
         return f"{heading}; {', '.join(rules)}"
     keys = ", ".join(f"{name} {_range(key)}" for name, key in shape.keys.items())
+    if isinstance(shape, Feedback):
+        return f"{heading}; {', '.join(f'{name} {text}' for name, text in shape.stated.items())}, {keys}"
     return f"{heading}; {type(shape).__name__.lower()} with {keys}"
 
 

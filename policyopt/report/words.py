@@ -96,4 +96,6 @@ def _in_full(lever: Lever, level: float) -> bool:
 def _reach(lever: Lever, values: Array) -> str:
     furthest = values[np.argmax(np.abs(values - lever.normal))]
     name = f"{lever.control} " if lever.band else ""
+    if values[0] == furthest and in_use(lever, values[-1]):  # it only ever eases
+        return f"{name}from {number(float(f'{furthest:.2g}'))} to {number(float(f'{values[-1]:.2g}'))}"
     return f"{name}{'down' if furthest < lever.normal else 'up'} to {number(float(f'{furthest:.2g}'))}"

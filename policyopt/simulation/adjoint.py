@@ -22,7 +22,7 @@ SIDES: tuple[Side, Side] = ("left", "right")
 
 
 class Adjoint:
-    """`gradient` is the Lagrangian's, in the tangent's nudges. `costates` reads the solution at any time."""
+    """`gradient` is the Lagrangian's, in the tangent's symbols. `costates` reads the solution at any time."""
 
     def __init__(self, tangent: Tangent, run: Run, pressures: Pressures, softness: float) -> None:
         """An optimum often sits on the corner of an overflow(). Its slope there is the rounded one, at `softness`."""
@@ -59,7 +59,7 @@ class Adjoint:
         self._follow_back(self._pullback(hamiltonian, arguments, self._states_of), scale)
         self._integrate(self._pullback(hamiltonian, arguments, self._in_nudges))
         first = ca.Function(
-            "first", [self._nudges], [ca.gradient(ca.dot(tangent.start, ca.DM(self._first)), self._nudges)]
+            "first", [self._nudges], [ca.gradient(ca.dot(graph.open_start, ca.DM(self._first)), self._nudges)]
         )
         self.gradient += first(0).full().ravel()
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from policyopt.jobs import one_thread
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.generations import generations_of
@@ -28,14 +29,10 @@ class Answer:
     sensitivities: dict[str, float] = field(default_factory=dict)
     costates: dict[str, Array] = field(default_factory=dict)  # `time` first
 
-    @property
-    def command(self) -> str:
-        return "simulate" if self.status == "simulated" else "solve"
-
 
 def price_policy(problem: Definition, policy: Policy) -> Answer:
     run, normal = simulate(problem, policy), problem.controls.no_intervention()
-    baseline = run if (policy.values == normal.values[0]).all() else simulate(problem, normal)
+    baseline = run if (run.policy.values == normal.values[0]).all() else simulate(problem, normal)
     return answer_for(problem, "simulated", run, baseline, {"name": "simulation"})
 
 
@@ -47,7 +44,7 @@ def answer_for(
         generations = generations_of(problem.graph)
         for each in {run, baseline}:
             times, path = each.trajectory["time"], each.watch.path
-            each.trajectory[REPRODUCTION] = generations.reproduction_number(
-                path.members(times), path.inputs(times, "right"), times
-            )
+            with one_thread():
+                numbers = generations.reproduction_number(path.members(times), path.inputs(times, "right"), times)
+            each.trajectory[REPRODUCTION] = numbers
     return Answer(status, run, baseline, epidemic_warnings(problem, run), method, **rest)

@@ -70,6 +70,10 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
     )
 
 
+def _line(first: Array, slope: Array, time: Any) -> Array:
+    return np.asarray((first + np.multiply.outer(time, slope)).T)
+
+
 def _since(start: float, piece: Callable[[Any], Array], time: Any) -> Array:
     return piece(time - start)
 
@@ -99,16 +103,25 @@ class Equations:
         self._tolerance[states.size :] = OTHER_TOLERANCE * min(people, 1.0) * 1e4
         self._carriers, self._people = generations_of(graph).carriers, people
 
-    def follow(self, policy: Policy, end: float, before: Path | None = None, rtol: float = RELATIVE_TOLERANCE) -> Path:
-        """From the start, or on from where an earlier path ends.
+    def follow(
+        self,
+        policy: Policy,
+        end: float,
+        before: Path | None = None,
+        rtol: float = RELATIVE_TOLERANCE,
+        resume: Path | None = None,
+    ) -> Path:
+        """From the start; or on from where a path `before` ends, with fresh integrals; or as more of one to `resume`.
 
         An adaptive step would stride over a short measure, so each straight piece gets a fresh integrator.
         """
         graph, lags = self.graph, self.graph.states.lags
-        path = Path(graph, graph.driven(policy, end), before)
-        begin, (now, state, piece, lagged) = path.steps[0], self._change.arguments
+        path = resume or Path(graph, policy, before)
+        path.drive = graph.driven(policy, end)
+        begin, (now, state, piece, lagged) = path.steps[-1], self._change.arguments
         knots = np.unique([begin, end, *(time for time in path.breaks() if begin < time < end)])
         y = np.pad(graph.start if before is None else before.now(begin)[: path.states], (0, len(state) - path.states))
+        y = path.now(begin) if len(path.steps) > 1 else y
         longest = min(lags.shortest, (end - begin) / STEPS_IF_TIMED if self._timed else np.inf)
         firsts, lasts = path.drive.at(knots[:-1]), path.drive.at(knots[1:], "left")
         waiting = np.zeros(len(lags), dtype=bool)
@@ -122,6 +135,13 @@ class Equations:
                 raise not_finite(graph, self._terms, self._moment(*self._change.arguments))
             return change
 
+        if graph.daily_scheme:
+            days = np.append(np.arange(begin, end - 1e-9), end)
+            for (start, stop), mean in zip(pairwise(days), path.drive.means(days), strict=True):
+                piece[:], waiting[:] = [start, *mean, *0 * mean], start + 0.5 < lags.lengths
+                path.add(stop, partial(_since, start, partial(_line, y, slope(start, y))))
+                y = path.now(stop)
+            return path
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
             piece[:] = [start, *first, *((last - first) / (stop - start))]
             waiting[:] = (start + stop) / 2 < lags.lengths

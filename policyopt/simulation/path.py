@@ -1,5 +1,6 @@
 """A solution of the equations, which can be read at any time."""
 
+import copy
 from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any, Literal
@@ -45,6 +46,12 @@ class Path(Curve):
         self.graph, self.drive, self.states, self._before = graph, drive, graph.states.size, before
         lags = self._lags = graph.states.lags
         self.lag_groups = [(length, np.flatnonzero(lags.lengths == length)) for length in np.unique(lags.lengths)]
+
+    def cut(self, time: float) -> "Path":
+        """The same path as far as this time, for another run to go on from."""
+        path, count = copy.copy(self), bisect_left(self.steps, time)
+        path.steps, path._pieces = [*self.steps[:count], time], self._pieces[:count]
+        return path
 
     def state(self, times: Array) -> Array:
         return self.at(times)[:, : self.states]

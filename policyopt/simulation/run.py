@@ -7,14 +7,16 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import SimulationError
+from policyopt.jobs import one_thread
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.calls import Deferred
 from policyopt.problem.definition import Definition
 from policyopt.problem.graph import Constraint, Graph
 from policyopt.problem.policy import Policy
-from policyopt.problem.scope import Deferred
 from policyopt.problem.section import shown, stated_at
 from policyopt.problem.values import Kind
 from policyopt.simulation.ode import RELATIVE_TOLERANCE, Equations, not_finite
+from policyopt.simulation.switching import with_switches
 from policyopt.simulation.watch import Watch, day_ends
 
 CONSTRAINT_TOLERANCE = 1e-3
@@ -58,20 +60,23 @@ class Run:
 
 def simulate(problem: Definition, policy: Policy, rtol: float = RELATIVE_TOLERANCE) -> Run:
     try:
-        return _simulate(problem, policy, rtol)
+        with one_thread():
+            return _simulate(problem, policy, rtol)
     except SimulationError as error:
         stated = stated_at(problem.document, error.key)
         raise SimulationError(f"{shown(stated)} {error.message}" if stated else error.message, error.key) from None
 
 
 def _simulate(problem: Definition, policy: Policy, rtol: float) -> Run:
-    graph, rows = problem.graph, _rows(problem)
+    graph, rows = problem.graph, trajectory_times(problem)
     integrals = [item for item in graph.reductions if item.how == "integral" and item.body.kind != Kind.DAILY]
     running = [*graph.today, *integrals]
     incidence = ca.vertsplit(graph.incidence())
     equations = Equations(
         graph, [item.body.sx for item in running] + incidence, [item.key for item in running] + [""] * len(incidence)
     )
+    if policy.rules:
+        policy = with_switches(equations, policy, problem.horizon, rtol)
     watch = Watch(equations.follow(policy, problem.horizon, rtol=rtol), rows)
     at_end = watch.path.integrals(rows[-1:])[0]
     integrated = dict(zip(running, at_end, strict=False))
@@ -102,10 +107,11 @@ def _simulate(problem: Definition, policy: Policy, rtol: float) -> Run:
     )
 
 
-def _rows(problem: Definition) -> Array:
+def trajectory_times(problem: Definition) -> Array:
     """The trajectory's times: whole units, or tenths or less of one where the run is short and keeps no ledger."""
     fewest = 100 if problem.clock.unit == "day" else 300  # a longer unit can hide a whole wave
-    finer = 0 if problem.graph.has_ledger else max(math.ceil(math.log10(fewest / problem.horizon) - 1e-9), 0)
+    by_day = problem.graph.has_ledger or problem.graph.daily_scheme
+    finer = 0 if by_day else max(math.ceil(math.log10(fewest / problem.horizon) - 1e-9), 0)
     return np.concatenate([[0.0], day_ends(problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
 
 
@@ -151,15 +157,20 @@ def _margin(rule: Constraint, graph: Graph, watch: Watch, reductions: Array) -> 
 
 
 def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Array]:
-    graph, population = problem.graph, problem.population
-    columns = {"time": rows}
+    graph = problem.graph
     compartments = {name: graph.states.total(name) for name in graph.states.index}
     moving = compartments | {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
     ends = np.cumsum([sx.numel() for sx in moving.values()])
     found = dict(zip(moving, np.split(watch.at(list(moving.values()), rows), ends[:-1], axis=1), strict=True))
-    for name in (*compartments, *graph.observables):
-        if name not in found:  # counted by the day, and no day has ended at time 0
-            found[name] = np.pad(watch.daily([graph.observables[name].sx]), ((1, 0), (0, 0)))
+    for name in graph.observables.keys() - found.keys():  # counted by the day, and no day has ended at time 0
+        found[name] = np.pad(watch.daily([graph.observables[name].sx]), ((1, 0), (0, 0)))
+    return {"time": rows} | trajectory_columns(problem, found)
+
+
+def trajectory_columns(problem: Definition, found: dict[str, Array]) -> dict[str, Array]:
+    """Each compartment and observable in all and by band, given its rows."""
+    columns, population = {}, problem.population
+    for name in (*problem.graph.states.index, *problem.graph.observables):
         columns[name] = found[name].sum(axis=1)
         if population.bands and found[name].shape[1] == population.width:
             columns |= dict(zip(population.columns(name), found[name].T, strict=True))

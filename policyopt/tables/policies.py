@@ -13,9 +13,7 @@ def read_policy(cells: Cells) -> PolicyTable:
     header = ["time" if name.lower() == "time" else name for name in cells.header]
     if "time" not in header:
         raise InputError(f'lacks the column "time"; its header is {", ".join(header)[:200]}', source=cells.source)
-    for index, name in enumerate(header):
-        if name in header[:index]:
-            raise InputError(f'has the column "{name}" twice', source=cells.source)
+    cells.refuse_repeats(header)
     numbers, at = cells.numbers(), header.index("time")
     times = numbers[:, at]
     if times[0] != 0:

@@ -4,9 +4,11 @@ import codecs
 import csv
 import io
 import math
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -57,12 +59,17 @@ class Cells:
         return Cells(self.source, header, rows, self.places)
 
     def numbers(self, first_column: int = 0) -> Array:
-        return np.array(
-            [
-                [self._number(row[column], place, column) for column in range(first_column, len(row))]
-                for place, row in zip(self.places, self.rows, strict=True)
-            ]
-        )
+        return np.column_stack([self.column(column) for column in range(first_column, len(self.header))])
+
+    def column(self, column: int, gaps: Collection[str] = ()) -> Array:
+        """A cell that reads as one of the `gaps` is NaN."""
+        cells = zip((row[column] for row in self.rows), self.places, strict=True)
+        return np.array([math.nan if cell.lower() in gaps else self._number(cell, at, column) for cell, at in cells])
+
+    def refuse_repeats(self, names: list[str]) -> None:
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise InputError(f'has the column "{name}" twice', source=self.source)
 
     def _number(self, cell: str, place: str, column: int) -> float:
         try:
@@ -90,6 +97,14 @@ def read_cells(path: Path) -> Cells:
     filled = {column for row in lines.values() for column, cell in enumerate(row) if cell}
     rows = [[cell for column, cell in enumerate(row) if column in filled] for row in lines.values()]
     return Cells(str(path), rows[0] if rows else [], rows[1:], [f"line {number}" for number in lines][1:])
+
+
+def column_cells(columns: Mapping[str, Any], source: str) -> Cells:
+    """A table that is stated as a list for each column."""
+    if not all(isinstance(cells, list) for cells in columns.values()) or len({*map(len, columns.values())}) > 1:
+        raise InputError("needs a list for each column, all of one length", source)
+    rows = [[str(cell) for cell in row] for row in zip(*columns.values(), strict=True)]
+    return Cells(source, list(columns), rows, [f"entry {number + 1}" for number in range(len(rows))])
 
 
 def frame_cells(frame: "pd.DataFrame", source: str) -> Cells:

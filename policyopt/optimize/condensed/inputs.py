@@ -5,15 +5,19 @@ mesh, so there the line is exact. A knot whose time is a decision may fall insid
 least-squares line through the true path, which keeps the gradient in that time continuous.
 """
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from policyopt.optimize.condensed.mesh import GAUSS, Mesh, StepData
+from policyopt.optimize.condensed.switches import Switch
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls import Controls
+from policyopt.problem.feedback import Feedback
 from policyopt.problem.graph import column
-from policyopt.problem.policy import Knots, sample
+from policyopt.problem.policy import Knots, Rule, sample
 from policyopt.problem.shapes import Free, Given
 
 SHORTEST_RISE = 1e-6
@@ -28,12 +32,16 @@ class StepInputs:
         self._knots: list[Symbolic] = []
         self._symbols: list[Symbolic] = []
         self._entries: list[tuple[Array, Array]] = []  # for each symbol and step: two knots, and their weights
+        self.switches: dict[str, Switch] = {}
         z = ca.SX.sym("z", controls.size)
         gauss_times = [mesh.edges[:-1] + point * mesh.lengths for point in GAUSS]
         lines = []
         for lever, part in controls.parts():
-            times, values = lever.shape.knots([z[index] for index in range(part.start, part.stop)])
-            if not isinstance(lever.shape, Free | Given):
+            own = [z[index] for index in range(part.start, part.stop)]
+            times, values = lever.shape.knots(own)
+            if isinstance(lever.shape, Feedback):
+                lines.append(self._ruled(lever.column, lever.shape.rule(own)))
+            elif not isinstance(lever.shape, Free | Given):
                 lines.append(self._moving(times, values))
             elif lever.shape.size:
                 lines.append(self._fixed(np.array(times), values, gauss_times))
@@ -43,9 +51,9 @@ class StepInputs:
         self.at_gauss = [column([line[point] for line in lines]) for point in range(2)]
         self.symbols = column(self._symbols)
         self.knots = ca.Function("knots", [z], [column(self._knots)])
-        columns, weights = (np.stack(part, axis=1).ravel() for part in zip(*self._entries, strict=True))
+        columns, weights = np.reshape(self._entries, (-1, 2, mesh.steps, 2)).transpose(1, 2, 0, 3).reshape(2, -1)
         shape = (mesh.steps * len(self._symbols), len(self._knots))
-        self.matrix = sparse.csr_array((weights, (np.arange(len(weights)) // 2, columns)), shape=shape)
+        self.matrix = sparse.csr_array((weights, (np.arange(len(weights)) // 2, columns.astype(int))), shape=shape)
         self.matrix.eliminate_zeros()
 
     def _symbol(self, first_knot: int, places: Array) -> Symbolic:
@@ -77,7 +85,21 @@ class StepInputs:
                 span = self._throughout(times[k + 1] - times[k]) / self._length + SHORTEST_RISE
                 height, (rise_mean, rise_moment) = self._throughout(height), _rise(begin, span)
                 mean, moment = mean + height * rise_mean, moment + height * rise_moment
-        return [mean + 12 * moment * (point - 0.5) for point in GAUSS]
+        return _at_gauss(mean, moment)
+
+    def _ruled(self, name: str, rule: Rule) -> list[Symbolic]:
+        keys = {key: self._throughout(value) for key, value in vars(rule).items() if value is not None}
+        switch = self.switches[name] = Switch(
+            replace(rule, **keys),
+            self._start,
+            self._length,
+            lambda time: _rise((time - self._start) / self._length, SHORTEST_RISE),
+        )
+        return _at_gauss(switch.mean, switch.moment)
+
+
+def _at_gauss(mean: Symbolic, moment: Symbolic) -> list[Symbolic]:
+    return [mean + 12 * moment * (point - 0.5) for point in GAUSS]
 
 
 def _rise(begin: Symbolic, span: Symbolic) -> tuple[Symbolic, Symbolic]:

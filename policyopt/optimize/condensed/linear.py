@@ -4,7 +4,7 @@ The equations are split as  x' = A x + b + B f,  where f holds each distinct non
 straight line through its values at the two Gauss points, and x follows from matrix exponentials.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -68,13 +68,18 @@ class LinearPart:
         readout, size = graph.states.readout, graph.states.size
         self._data, self._signals = data, len(readout)
         feeds = np.isfinite(shortest_path(split.A != 0, unweighted=True))  # [i, j]: state j can affect state i
-        leader, ratio = _leaders(readout @ _response(split, feeds, mesh))
+        # A start that open parameters can move acts on the states as a flow does.
+        movable = np.eye(size)[:, np.array(ca.which_depends(graph.open_start, graph.open, 1, True), dtype=bool)]
+        leader, ratio = _leaders(readout @ _response(replace(split, B=np.hstack([split.B, movable])), feeds, mesh))
         used = np.array(ca.which_depends(needed, graph.states.signals, 1, False), dtype=bool)
         live = np.flatnonzero((readout[used] @ feeds).any(axis=0) & (ratio[:size] != 0))
         live = np.flatnonzero(feeds[np.union1d(live, leader[live])].any(axis=0) & (ratio[:size] != 0))
         carried = np.unique(leader[live])
         spread = (leader[:size, None] == carried) * ratio[:size, None]  # x = spread @ carried + offset
-        self.state, self.start = ca.SX.sym("x", len(carried)), graph.start[carried]
+        self.state, self.start = (
+            ca.SX.sym("x", len(carried)),
+            column([graph.open_start[int(state)] for state in carried]),
+        )
 
         used[carried] = True
         self._rows = np.flatnonzero(used)
@@ -83,7 +88,8 @@ class LinearPart:
         self._follow, self._carried = ca.sparsify(ca.DM(follow.reshape(len(self._rows), -1))), carried
 
         lengths, self._which = np.unique(np.round(mesh.lengths, 11), return_inverse=True)
-        flows = [[_propagate(split, feeds, length, point) for length in lengths] for point in POINTS]
+        propagate = _hold if graph.daily_scheme else _propagate
+        flows = [[propagate(split, feeds, length, point) for length in lengths] for point in POINTS]
         free = np.empty((mesh.steps, size))  # the states at the start of each step, were f zero
         state = graph.start
         for step, which in enumerate(self._which):
@@ -142,6 +148,12 @@ def _leaders(response: Array) -> tuple[Indices, Array]:
             alike &= (np.arange(len(response)) > row) & (multiple != 0)
             leader[alike], ratio[alike] = row, multiple[alike]
     return leader, ratio
+
+
+def _hold(split: Split, feeds: Array, length: float, point: float) -> tuple[Array, Array, Array]:
+    """As `_propagate`, but by Euler's method."""
+    time = point * length
+    return np.eye(len(split.A)) + time * split.A, time * split.b, time / 2 * np.hstack([split.B, split.B])
 
 
 def _propagate(split: Split, feeds: Array, length: float, point: float) -> tuple[Array, Array, Array]:

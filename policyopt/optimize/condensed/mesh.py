@@ -1,20 +1,24 @@
 """The steps that collocation takes, and the numbers that differ from one step to the next."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
+from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls import Controls
+from policyopt.problem.definition import Definition
 from policyopt.problem.graph import Graph, column
 from policyopt.problem.shapes import Free, Given
 
 GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 """Where the two collocation points stand in a step."""
 POINTS = (0.0, *GAUSS, 1.0)
+FIRST_STEPS, MAX_STEPS = 200, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +35,26 @@ class Mesh:
         return np.diff(self.edges)
 
 
-def make_mesh(graph: Graph, controls: Controls, longest: float) -> Mesh:
-    """Steps no longer than `longest` that end on every fixed knot and, for a ledger, on every whole day."""
+def first_step(problem: Definition) -> float:
+    step = problem.solver.step or (1.0 if problem.graph.has_ledger else problem.horizon / FIRST_STEPS)
+    if problem.horizon / step > MAX_STEPS:
+        raise InputError(f"must be at least {problem.horizon / MAX_STEPS:g}; got {step:g}", "solver.step")
+    return step
+
+
+def make_mesh(graph: Graph, controls: Controls, longest: float, times: Sequence[float] = ()) -> Mesh:
+    """Steps no longer than `longest` that end on every fixed knot, at these times and, for a ledger, on every day."""
     horizon, lags = controls.horizon, graph.states.lags
     longest = min(longest, lags.shortest)  # a step looks back only to steps that are over
-    days = np.arange(1.0, math.ceil(horizon - 1e-9)) if graph.has_ledger else np.empty(0)
+    days = np.arange(1.0, math.ceil(horizon - 1e-9) if graph.has_ledger or graph.daily_scheme else 0)
+    if graph.daily_scheme:
+        return Mesh(np.concatenate([[0.0], days, [horizon]]), np.ones(len(days) + 1))
     knots = [
         lever.shape.path(np.zeros(lever.shape.size))[0]
         for lever in controls.levers
         if isinstance(lever.shape, Free | Given)
     ]
-    marks = np.concatenate([days, lags.lengths, *knots, *(times for times, _ in graph.tables)])
+    marks = np.concatenate([days, times, lags.lengths, *knots, *(table[0] for table in graph.tables)])
     marks = np.unique(np.round(marks[(marks > 1e-9 * horizon) & (marks < horizon * (1 - 1e-9))], 9))
     pieces = [
         np.linspace(start, stop, math.ceil((stop - start) / longest - 1e-6) or 1, endpoint=False)

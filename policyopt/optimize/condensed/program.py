@@ -82,7 +82,7 @@ class Program:
         totals = ca.Function("totals", [gathered, graph.softness], [totals])
         self.longest_step = float(mesh.lengths.max())
         self.operations = mesh.steps * step.function.n_instructions()
-        self._start, self._data = step.start, step.data
+        self._start, self._data = step.start(0).full().ravel(), step.data
         self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T.tocsr()
         self._sizes = {
             "knots": step.inputs.matrix.shape[1],

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.errors import InputError
 from policyopt.jobs import Jobs
 from policyopt.optimize.condensed.descent import NEARLY_FEASIBLE, Descent
 from policyopt.optimize.condensed.machine import LANES, in_every_lane
-from policyopt.optimize.condensed.mesh import make_mesh
+from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.optimize.condensed.polish import Polished, polish
 from policyopt.optimize.condensed.program import Program, Scales
 from policyopt.optimize.condensed.scouting import SAME_VALUE, Scout
@@ -24,8 +23,6 @@ from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
 STARTS = 64
-FIRST_STEPS = 200
-MAX_STEPS = 200_000
 RESIDUAL_TOLERANCE = 1e-4
 SKETCH_RESIDUAL, SKETCH_STEPS = 2e-3, 7_000
 MESH_HALVINGS = 4
@@ -44,9 +41,7 @@ class CondensedSolver:
     def __init__(self, problem: Definition, baseline: Run, seed: int, progress: Progress) -> None:
         self.problem, self.seed, self.progress = problem, seed, progress
         self.scales = Scales(constraint_sizes(baseline), baseline.reductions)
-        self.step = problem.solver.step or (1.0 if problem.graph.has_ledger else problem.horizon / FIRST_STEPS)
-        if problem.horizon / self.step > MAX_STEPS:
-            raise InputError(f"must be at least {problem.horizon / MAX_STEPS:g}; got {self.step:g}", "solver.step")
+        self.step = first_step(problem)
         self.scout: Scout | None = None
         self.method: dict[str, Any] = {}
 
@@ -117,7 +112,7 @@ class CondensedSolver:
                 return program, accurate
 
     def _halve_step(self, program: Program) -> bool:
-        if 2 * program.steps > MAX_STEPS:
+        if 2 * program.steps > MAX_STEPS or self.problem.graph.daily_scheme:
             return False
         self.step = min(self.step, program.longest_step) / 2
         return True

@@ -36,8 +36,11 @@ class Samples:
 @dataclass(frozen=True, eq=False)
 class Step:
     function: ca.Function
-    """(state, inputs, data, softness) -> (next state, outputs, (size of the last sweep's correction, size of f))."""
-    start: Array
+    """(state, inputs, data, softness) -> (next state, outputs, (size of the last sweep's correction, size of f)).
+
+    The graph's open symbols are the last of the state, and never change.
+    """
+    start: ca.Function  # of the open symbols
     data: Array
     inputs: StepInputs
     watched: list[Samples]
@@ -46,18 +49,20 @@ class Step:
 def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value], watched: list[Value]) -> Step:
     """The outputs are each `summed` value's integral over the step, and then samples of the `watched` ones."""
     data, split = StepData(), split_flows(graph)
-    bodies = [*summed, *watched, *(item.body for item in (*graph.today, *graph.past))]
+    bodies = [*summed, *watched, *graph.watches.values(), *(item.body for item in (*graph.today, *graph.past))]
     memory = DelayMemory(graph, mesh, data)
     linear = LinearPart(graph, split, mesh, data, column([split.f, memory.needed, *(body.sx for body in bodies)]))
     inputs = StepInputs(controls, graph.tables, mesh, data)
     length, ends_day = data.add(mesh.lengths), data.add(mesh.ends_day)
     times = [data.add(mesh.edges[:-1] + point * mesh.lengths) for point in POINTS]
-    levels = [column([_line(inputs.at_gauss, point), memory.lagged(point)]) for point in POINTS]
+    levels = [column([_line(inputs.at_gauss, point), graph.open, memory.lagged(point)]) for point in POINTS]
 
     flows = graph.at_moment([split.f])
     guess = [ca.SX.sym("f", split.f.numel()) for _ in GAUSS]
     f = list(guess)
-    for _ in range(SWEEPS):
+    held = (linear.signals(0, f), column([_line(inputs.at_gauss, 0.5), graph.open, memory.lagged(0.0)]), times[0])
+    f = previous = [flows(*held, graph.softness)] * 2 if graph.daily_scheme else f
+    for _ in range(0 if graph.daily_scheme else SWEEPS):
         previous = list(f)
         for node in (0, 1):
             f[node] = flows(linear.signals(node + 1, f), levels[node + 1], times[node + 1], graph.softness)
@@ -66,6 +71,8 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
 
     def integral(body: Symbolic) -> Symbolic:
         function = graph.at_moment([body])
+        if graph.daily_scheme:
+            return length * function(*held, graph.softness)
         return length / 2 * (function(*moments[1]) + function(*moments[2]))
 
     ledger = _Ledger(graph, integral(column([item.body.sx for item in graph.today])), ends_day, moments[-1])
@@ -85,16 +92,34 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
     # The next step starts from this one's line, unless it is so much longer that the line would run wild.
     stretch = data.add(np.minimum(np.append(mesh.lengths[1:] / mesh.lengths[:-1], 1.0), 2.0))
     next_guess = [_line(f, 1 + point * stretch) for point in GAUSS]
-    state = column([linear.state, *guess, *ledger.state, memory.state])
+    first_inputs = ca.SX(graph.first_inputs(controls.at_start()))
+    known_inputs = inputs.at_gauss[0].numel()
+    first_inputs[known_inputs : known_inputs + graph.open.numel(), :] = graph.open
+    first = (ca.mtimes(ca.sparsify(ca.DM(graph.states.readout)), graph.open_start), first_inputs, 0, 0)
+    first_flows = np.nan_to_num(Value(flows(*first), Kind.CONSTANT).numbers().ravel(), posinf=0, neginf=0)
     remembered = memory.next_state([signals for signals, *_ in moments])
-    results = [column([linear.next_state(f), *next_guess, *ledger.next_state, remembered]), column(outputs), residual]
+    # Each part of the state, what it becomes, and where it starts.
+    carried = [
+        (linear.state, linear.next_state(f), linear.start),
+        (column(guess), column(next_guess), np.tile(first_flows, 2)),
+        *zip(ledger.state, ledger.next_state, ledger.start, strict=True),
+        (memory.state, remembered, np.zeros(remembered.numel())),
+    ]
+    for name, switch in inputs.switches.items():
+        watch = graph.watches[name]
+        if watch.kind == Kind.DAILY:
+            value = ca.if_else(ends_day, ledger.value(watch.sx), switch.state[0])
+            carried.append((switch.state, switch.next_state(value, 0), switch.start(-1e100)))
+        else:
+            at_first, before, value = (graph.at_moment([watch.sx])(*at) for at in (first, *moments[-2:]))
+            slope = 0 if graph.daily_scheme else (value - before) / (length * (1 - GAUSS[1]))
+            carried.append((switch.state, switch.next_state(value, slope), switch.start(at_first)))
+    state, next_state, start = map(column, zip(*carried, (graph.open,) * 3, strict=True))
+    results = [next_state, column(outputs), residual]
     known, table = data.used_by(column(results), mesh.steps)
-    first_inputs = graph.first_inputs(controls.no_intervention().values[0])
-    first_flows = flows(graph.states.readout @ graph.start, first_inputs, 0, 0).full().ravel()
-    start = np.concatenate([linear.start, np.tile(np.nan_to_num(first_flows, posinf=0, neginf=0), 2), *ledger.start])
     return Step(
         function=ca.Function("step", [state, inputs.symbols, known, graph.softness], results, {"cse": True}),
-        start=np.pad(start, (0, state.numel() - len(start))),
+        start=ca.Function("start", [graph.open], [start]),
         data=table,
         inputs=inputs,
         watched=samples,

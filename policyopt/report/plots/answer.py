@@ -1,54 +1,24 @@
 """The plots of a result: the policy, infections, whatever is held against a limit, and costs."""
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
-
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Lever
 from policyopt.problem.definition import Chart, Definition
+from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis
 from policyopt.report.words import in_use
 from policyopt.simulation.answer import REPRODUCTION, Answer
 from policyopt.wording import number
 
-# From Okabe and Ito's palette, which stays distinct under colour blindness.
-POLICY, BASELINE, LIMIT = "#0072B2", "#8C8C8C", "#D55E00"
-WIDTH = 8.0
-STYLE: Any = {
-    "text.parse_math": False,  # a $ in a user's title is a dollar
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlelocation": "left",
-    "axes.titlesize": 12,
-    "legend.frameon": False,
-}
-_READABLE = FuncFormatter(lambda value, _: _tick(value))
+
+def draw(problem: Definition, answer: Answer, new_figure: NewFigure) -> dict[str, Figure]:
+    return Plots(problem, answer, new_figure).all()
 
 
-def make_plots(problem: Definition, answer: Answer, new_figure: Callable[..., Figure] = Figure) -> dict[str, Figure]:
-    with mpl.rc_context(STYLE):
-        return _Plots(problem, answer, new_figure).all()
-
-
-def save_plots(problem: Definition, answer: Answer, folder: Path) -> None:
-    with mpl.rc_context(STYLE):
-        for name, figure in make_plots(problem, answer).items():
-            figure.savefig(folder / f"{name}.png", dpi=120, metadata={"Software": None})
-
-
-def _tick(value: float, currency: str = "") -> str:
-    digits, _, unit = number(value, currency).partition(" ")
-    return f"{digits.rstrip('0').rstrip('.')} {unit}" if unit else digits
-
-
-class _Plots:
-    def __init__(self, problem: Definition, answer: Answer, new_figure: Callable[..., Figure]) -> None:
+class Plots:
+    def __init__(self, problem: Definition, answer: Answer, new_figure: NewFigure) -> None:
         self.problem, self.run, self.baseline, self.new_figure = problem, answer.run, answer.baseline, new_figure
         self.times = answer.run.trajectory["time"]
         self.charts = list(problem.charts)
@@ -62,7 +32,7 @@ class _Plots:
         self.end = self._end_of_interest()
 
     def all(self) -> dict[str, Figure]:
-        figures = {"policy": self._policy()} if self.problem.controls.levers else {}
+        figures = {"policy": self.policy()} if self.problem.controls.levers else {}
         figures["infections"] = self._infections()
         if REPRODUCTION in self.run.trajectory and np.isfinite(self.run.trajectory[REPRODUCTION]).any():
             figures["reproduction"] = self._chart(
@@ -91,15 +61,9 @@ class _Plots:
         cut = (
             f" (of {self.problem.horizon:g}; no measures after those shown)" if self.end < self.problem.horizon else ""
         )
-        clock = self.problem.clock
-        axes.set(xlim=(0, self.end), xlabel=f"{clock.unit.capitalize()}{cut}")
-        if clock.start is not None:
-            axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-            axes.xaxis.set_major_formatter(
-                FuncFormatter(lambda time, _: f"{time:g}\n{clock.date(min(max(time, 0), self.end)):%d %b %Y}")
-            )
+        time_axis(axes, self.problem.clock, self.end, cut)
 
-    def _policy(self) -> Figure:
+    def policy(self) -> Figure:
         groups = self.problem.controls.by_control()
         heights = [min(0.6 + 0.28 * len(levers), 5.0) if levers[0].band else 1.5 for levers in groups.values()]
         figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
@@ -134,18 +98,25 @@ class _Plots:
         low, high = min(lever.bounds.low, lever.normal), max(lever.bounds.high, lever.normal)
         room = 0.05 * (high - low) or 0.5
         axes.set(ylim=(low - room, high + room), ylabel=lever.control)
-        axes.yaxis.set_major_formatter(_READABLE)
+        axes.yaxis.set_major_formatter(readable())
 
-    def _over_time(self, title: str, label: str, ours: Array, theirs: Array) -> tuple[Figure, Axes]:
+    def finish(self, axes: Axes, chart: Chart | None = None) -> None:
+        """Add the axes of a plot over time, its legend, and any level that the chart is held against."""
+        if chart is not None and chart.level is not None:
+            label = f"{chart.against}: {number(chart.level)}"
+            axes.axhline(chart.level, color=LIMIT, linestyle="--", linewidth=1, label=label)
+        axes.yaxis.set_major_formatter(readable())
+        self._time_axis(axes)
+        axes.legend()
+
+    def _over_time(self, title: str, label: str, ours: Array, theirs: Array, chart: Chart | None = None) -> Figure:
         figure = self._figure(4.0)
         axes = figure.subplots()
         axes.plot(self.times, theirs, color=BASELINE, label="No intervention")
         axes.plot(self.times, ours, color=POLICY, linewidth=2, label="This policy")
         axes.set(title=title, ylabel=label)
-        axes.yaxis.set_major_formatter(_READABLE)
-        self._time_axis(axes)
-        axes.legend()
-        return figure, axes
+        self.finish(axes, chart)
+        return figure
 
     def _infections(self) -> Figure:
         states, people = self.problem.graph.states, self.problem.people_per_unit()
@@ -153,26 +124,20 @@ class _Plots:
         if states.infected:
             weights = np.ones(states.width) if people is None else people
             curves = [run.infected @ weights for run in (self.run, self.baseline)]
-            return self._over_time(f"Infected at any one time ({' + '.join(states.infected)})", label, *curves)[0]
+            return self._over_time(
+                f"Infected at any one time ({' + '.join(states.infected)})", label, curves[0], curves[1]
+            )
         figure = self._figure(4.0)
         axes = figure.subplots()
         for name in states.index:
             axes.plot(self.times, self.run.trajectory[name], label=name)
         axes.set(title="Compartments under this policy", ylabel="Members")
-        axes.yaxis.set_major_formatter(_READABLE)
-        self._time_axis(axes)
-        axes.legend()
+        self.finish(axes)
         return figure
 
     def _chart(self, chart: Chart) -> Figure:
         curves = [run.trajectory[chart.show] for run in (self.run, self.baseline)]
-        figure, axes = self._over_time(chart.title, chart.show.replace("_", " "), *curves)
-        if chart.level is not None:
-            axes.axhline(
-                chart.level, color=LIMIT, linestyle="--", linewidth=1, label=f"{chart.against}: {number(chart.level)}"
-            )
-            axes.legend()
-        return figure
+        return self._over_time(chart.title, chart.show.replace("_", " "), curves[0], curves[1], chart)
 
     def _costs(self) -> Figure:
         names, currency = [*self.run.costs, "Total"], self.problem.currency
@@ -189,6 +154,6 @@ class _Plots:
         axes.invert_yaxis()
         axes.margins(x=0.15)
         axes.set(title=f"Costs over {self.problem.horizon:g} {self.problem.clock.unit}s", xlabel="Cost")
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value, currency)))
+        axes.xaxis.set_major_formatter(readable(currency))
         figure.legend(loc="outside lower center", ncols=2)
         return figure

@@ -1,0 +1,51 @@
+"""Controls that are switched by the epidemic itself, and not by the clock."""
+
+import math
+from dataclasses import dataclass
+
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.policy import Rule
+from policyopt.problem.section import Document, Section
+from policyopt.problem.shapes import Decisions, Range, Shape, SymbolicKnots, choose
+from policyopt.problem.syntax import Node, parse_comparison
+
+
+@dataclass(frozen=True)
+class Feedback(Shape):
+    """Its knots say only that it is normal until its `rule` first acts."""
+
+    stated: Document  # the keys that are text, such as the shape's name and what it watches
+    ranges: dict[str, Range]  # by the names of a rule's fields
+    normal: float
+
+    @property
+    def keys(self) -> dict[str, Range]:
+        return self.ranges
+
+    @property
+    def size(self) -> int:
+        return sum(key.chosen for key in self.ranges.values())
+
+    def knots(self, z: Decisions) -> SymbolicKnots:
+        return [0.0], [self.normal]
+
+    def chosen(self, z: Decisions) -> dict[str, Symbolic]:
+        return choose(self.ranges, z)
+
+    def rule(self, z: Decisions) -> Rule:
+        return Rule(normal=self.normal, **{"on": 0.0, "off": None, "duration": math.inf} | self.chosen(z))
+
+    def named(self, z: Array) -> dict[str, float]:
+        return {name: float(value) for name, value in self.chosen(z).items() if self.ranges[name].chosen}
+
+
+def is_condition(stated: object) -> bool:
+    return isinstance(stated, str) and ("<" in stated or ">" in stated)
+
+
+def watched_by(control: Section) -> tuple[Node, str] | None:
+    """What a control's rule watches, with its key. A condition is watched as how far it is over its threshold."""
+    if not is_condition(control.data.get("start")):
+        return None
+    condition = parse_comparison(control["start"], control.at("start"), ("<=", ">=", "<", ">"))
+    return Node("-", condition.args[:: 1 if ">" in condition.op else -1]), control.at("start")

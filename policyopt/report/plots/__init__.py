@@ -1,0 +1,1 @@
+"""The plots. Each module but `style` has a `draw`, which returns figures by name."""

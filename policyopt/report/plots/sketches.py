@@ -1,0 +1,27 @@
+"""The papers' main plots, from our own runs."""
+
+from matplotlib.figure import Figure
+
+from policyopt.report.plots.style import PALETTE, NewFigure, panels, readable
+from policyopt.studies.reproduce import Reproduction
+
+
+def draw(papers: list[Reproduction], new_figure: NewFigure) -> dict[str, Figure]:
+    figures = {}
+    for paper in papers:
+        for sketch in paper.sketches:
+            figure, cells = panels(new_figure, len(sketch.panels), 3 if len(sketch.panels) == 3 else 2, 3.6)
+            figure.suptitle(sketch.title)
+            for axes, (title, curves) in zip(cells, sketch.panels.items(), strict=True):
+                for colour, (label, curve) in zip(PALETTE, curves.items(), strict=False):
+                    axes.plot(
+                        *curve,
+                        "." if label == "Observed" else ".-" if len(curve[0]) < 30 else "-",
+                        color=colour,
+                        label=label,
+                    )
+                axes.set(title=title, xlabel=sketch.across, ylabel=sketch.up, yscale="log" if sketch.log else "linear")
+                axes.yaxis.set_major_formatter(readable())
+                axes.legend(fontsize=8)
+            figures[f"{paper.paper}-{sketch.name}"] = figure
+    return figures

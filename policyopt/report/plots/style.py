@@ -1,0 +1,49 @@
+"""What all the plots share: colours, fonts, and axes of time and of large numbers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from policyopt.problem.clock import Clock
+from policyopt.wording import number
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+POLICY, BASELINE, LIMIT = "#0072B2", "#8C8C8C", "#D55E00"
+PALETTE = (POLICY, LIMIT, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+WIDTH = 8.0
+STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's title is a dollar
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 12,
+    "legend.frameon": False,
+}
+NewFigure = Callable[..., Figure]
+
+
+def readable(currency: str = "") -> FuncFormatter:
+    def tick(value: float, _: object) -> str:
+        digits, _, unit = number(value, currency).partition(" ")
+        return f"{digits.rstrip('0').rstrip('.')} {unit}" if unit else digits
+
+    return FuncFormatter(tick)
+
+
+def panels(new_figure: NewFigure, count: int, across: int = 1, height: float = 4.0) -> tuple[Figure, list[Axes]]:
+    """`height` is that of each row."""
+    rows = -(-count // across)
+    figure = new_figure(figsize=(WIDTH * (1.4 if across > 2 else 1), height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, across, index + 1) for index in range(count)]
+
+
+def time_axis(axes: Axes, clock: Clock, end: float, note: str = "") -> None:
+    axes.set(xlim=(0, end), xlabel=f"{clock.unit.capitalize()}{note}")
+    if clock.start is not None:
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_formatter(
+            FuncFormatter(lambda time, _: f"{time:g}\n{clock.date(min(max(time, 0), end)):%d %b %Y}")
+        )

@@ -1,0 +1,42 @@
+"""What any command has to show: a summary, tables, words and plots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from policyopt.files.problems import Problem
+from policyopt.files.results import Tables, summarise, tables_of
+from policyopt.report.text import answer_text
+from policyopt.simulation.answer import Answer
+
+
+@dataclass(frozen=True, eq=False)
+class Presentation:
+    problem: Problem | None  # which is saved with it
+    summary: dict[str, Any]
+    tables: Tables
+    text: str
+    draw: Callable[..., dict[str, Any]]  # given a maker of figures, the plots by name
+
+
+def drawing(module: str, *arguments: Any) -> Callable[..., dict[str, Any]]:
+    """The `draw` of a module of plots, which is imported only if it is called: Matplotlib takes a second to load."""
+    return partial(_draw, module, arguments)
+
+
+def _draw(module: str, arguments: tuple[Any, ...], new_figure: Any) -> dict[str, Any]:
+    figures: dict[str, Any] = import_module(f"policyopt.report.plots.{module}").draw(*arguments, new_figure)
+    return figures
+
+
+def present_answer(command: str, problem: Problem, answer: Answer) -> Presentation:
+    definition = problem._definition
+    return Presentation(
+        problem,
+        summarise(command, problem, answer),
+        tables_of(problem, answer),
+        answer_text(problem.title, definition, answer),
+        drawing("answer", definition, answer),
+    )

@@ -1,0 +1,1 @@
+"""Stochastic runs of any model, from its flows, in whole people."""

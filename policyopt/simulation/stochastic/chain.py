@@ -1,0 +1,111 @@
+"""A problem as a Markov chain: who can move where, how fast, and what to note along the way."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from policyopt.errors import InputError
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.compartments import Transition
+from policyopt.problem.definition import Definition
+from policyopt.problem.delays import Delay
+from policyopt.problem.generations import generations_of
+from policyopt.problem.graph import column, symbols
+from policyopt.problem.values import Kind
+from policyopt.simulation.ode import Buffered
+
+TRACE = 1e-30
+"""Added to every count, so that an empty state still has a rate for each member, and a share of nobody is defined."""
+MOST_PEOPLE = 1e15  # whole numbers up to here are exact as floats
+
+
+class Rowwise:
+    """Evaluates groups of expressions for each run. Its arguments, and each result, have a row for each."""
+
+    def __init__(self, arguments: Sequence[Symbolic], groups: Sequence[Symbolic]) -> None:
+        self._function = ca.Function("rowwise", [column(arguments)], [column(groups)], {"cse": True})
+        self._ends = np.cumsum([group.numel() for group in groups]).tolist()
+        self._mapped: dict[int, Buffered] = {}
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        rows = len(arguments[0])
+        grain = 1 << max(rows.bit_length() - 3, 0)  # a few sizes serve every number of rows
+        size = -(-rows // grain) * grain
+        if size not in self._mapped:
+            self._mapped[size] = Buffered(self._function.map(size))
+        mapped = self._mapped[size]
+        np.concatenate(arguments, axis=1, out=mapped.arguments[0].reshape(size, -1)[:rows])
+        values = mapped().reshape(size, self._ends[-1])[:rows]
+        return [values[:, begin:end] for begin, end in zip([0, *self._ends], self._ends, strict=False)]
+
+
+class Chain:
+    """Here a state is the number of people in it, behind a delay too.
+
+    A move is a transition or, after all of those, a delay.
+    """
+
+    def __init__(self, problem: Definition) -> None:
+        graph, people = problem.graph, problem.people_per_unit()
+        if people is None:
+            raise InputError("is needed for runs in whole people, since this model is in shares", "population.sizes")
+        states = graph.states
+        self.problem, self.graph, self.delays = problem, graph, states.lags.delays
+        self.scale = np.resize(people, states.size)
+        self.start = _whole_people(problem, graph.start * self.scale)
+        self.people = float(self.start[states.population].sum())
+        if not 1 <= self.people <= MOST_PEOPLE:
+            raise InputError(f"runs in whole people need from 1 to 1e15; got {self.people:g}", "population.sizes")
+
+        moves: list[Transition | Delay] = [*graph.transitions, *self.delays]
+        self.effect = sparse.csr_array(states.stoichiometry(moves).T)
+        self.carriers = generations_of(graph).carriers
+        sources, targets = (
+            np.array([-1 if end is None else end for end in ends], dtype=int)
+            for ends in ([move.source for move in moves], [move.target for move in moves])
+        )
+        self.into_carriers = (np.isin(targets, self.carriers) & ~np.isin(sources, self.carriers)).astype(float)
+        self.infects = self.into_carriers * (sources >= 0)
+        self.sources = sources[: len(graph.transitions)]
+        self.enters_delay = (targets[:, None] == [delay.source for delay in self.delays]).astype(float)
+
+        self.counts, known = ca.SX.sym("counts", states.size), graph.inputs.numel() - len(states.lags)
+        self._known = graph.inputs[:known, :]
+        self.known = ca.SX.sym("known", known + 1)  # the controls and tables, and then the time
+        self.flows = column(
+            [move.total * self.scale[move.target if move.source is None else move.source] for move in graph.transitions]
+        )
+        self.watches = list(graph.watches.values())
+
+    def at_moment(self, *groups: Sequence[Symbolic]) -> Rowwise:
+        """Takes the counts and what is known."""
+        return Rowwise([self.counts, self.known], [self._in_counts(group) for group in groups])
+
+    def at_days_end(self, *groups: Sequence[Symbolic]) -> Rowwise:
+        """Takes the day's integrals and memories too."""
+        ledger = [symbols(self.graph.today), symbols(self.graph.past)]
+        return Rowwise([self.counts, self.known, *ledger], [self._in_counts(group) for group in groups])
+
+    def watched(self, daily: bool) -> list[Symbolic]:
+        """What each rule watches, or NaN where it is not of this kind."""
+        return [value.sx if (value.kind == Kind.DAILY) == daily else np.nan for value in self.watches]
+
+    def _in_counts(self, group: Sequence[Symbolic]) -> Symbolic:
+        states, graph = self.graph.states, self.graph
+        signals = ca.mtimes(ca.sparsify(ca.DM(states.readout / self.scale)), self.counts + TRACE)
+        old = column([states.signals, self._known, graph.time, graph.softness])
+        return ca.substitute(states.without_lags(column(group)), old, column([signals, self.known, 0]))
+
+
+def _whole_people(problem: Definition, members: Array) -> Array:
+    """Round each compartment's total, and share that out by the largest remainders."""
+    states, counts = problem.graph.states, np.zeros(len(members))
+    for index in states.index.values():
+        places = index.ravel()
+        counts[places] = np.floor(members[places] + 1e-9)
+        short = round(members[places].sum()) - int(counts[places].sum())
+        counts[places[np.argsort(counts[places] - members[places], kind="stable")[: max(short, 0)]]] += 1
+        counts[states.population] += counts[index].sum(axis=0)
+    return counts

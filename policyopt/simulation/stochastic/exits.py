@@ -1,0 +1,38 @@
+"""Draw the moves of a leap. Each person leaves a state at most once, so no count can go negative."""
+
+import numpy as np
+from scipy import sparse
+
+from policyopt.problem.arrays import Array, Indices
+
+
+class Exits:
+    """The transitions, grouped by the state that they leave. `states` are those that have an exit."""
+
+    def __init__(self, sources: Indices) -> None:
+        self.arrivals, self._size = np.flatnonzero(sources < 0), len(sources)
+        self.states = np.unique(sources[sources >= 0])
+        self._belongs = sparse.csr_array((sources[:, None] == self.states).astype(float))
+        ranks = np.array([np.count_nonzero(sources[:index] == source) for index, source in enumerate(sources)])
+        by_rank = [np.flatnonzero((ranks == rank) & (sources >= 0)) for rank in np.unique(ranks[sources >= 0])]
+        self._ranks = [(moves, np.searchsorted(self.states, sources[moves])) for moves in by_rank]
+
+    def totals(self, rates: Array) -> Array:
+        return np.asarray(rates @ self._belongs)
+
+    def odds(self, rates: Array) -> list[Array]:
+        """For each rank of exit, the chance that it takes someone who leaves by none of the ranks before it."""
+        later, odds = np.zeros((len(rates), len(self.states))), []
+        for moves, owners in reversed(self._ranks):
+            later[:, owners] += rates[:, moves]
+            odds.append(rates[:, moves] / np.maximum(later[:, owners], 1e-300))
+        return odds[::-1]
+
+    def draw(self, members: Array, chance: Array, odds: list[Array], random: np.random.Generator) -> Array:
+        leaving, moved = random.binomial(members.astype(np.int64), chance), np.zeros((len(members), self._size))
+        for (moves, owners), share in zip(self._ranks, odds, strict=True):
+            taken, open_ = leaving[:, owners], share < 1
+            taken[open_] = random.binomial(taken[open_], share[open_])
+            moved[:, moves] = taken
+            leaving[:, owners] -= taken
+        return moved

@@ -1,0 +1,52 @@
+"""Feedback rules, each run on its own."""
+
+import numpy as np
+
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.policy import Policy
+
+
+class Switches:
+    """Watched values have a column for each of `names`. One that is NaN is not being looked at."""
+
+    def __init__(self, policy: Policy, names: list[str], runs: int) -> None:
+        self._kept = [index for index, name in enumerate(names) if name in policy.rules]
+        rules = [policy.rules[names[index]] for index in self._kept]
+        self._columns = [policy.columns.index(names[index]) for index in self._kept]
+        fields = [(r.normal, r.level, r.on, np.nan if r.off is None else r.off, r.duration) for r in rules]
+        self._normal, self._level, self._on, self._off, self._duration = np.reshape(fields, (-1, 5)).T
+        self._active, self._spent = np.zeros((2, runs, len(rules)), dtype=bool)
+        self._until, self._crossing = np.full((2, runs, len(rules)), np.inf)
+        self._last, self._last_time = np.full((runs, len(rules)), np.nan), np.zeros(runs)
+
+    def __bool__(self) -> bool:
+        return bool(self._kept)
+
+    def apply(self, runs: Indices, known: Array) -> None:
+        if self:
+            known[:, self._columns] = np.where(self._active[runs], self._level, self._normal)
+
+    def look(self, runs: Indices, now: Array, watched: Array) -> bool:
+        """Switch what is due, and say whether anything was."""
+        active, values = self._active[runs], watched[:, self._kept]
+        gaps = np.where(active, values - self._off, np.where(self._spent[runs], np.nan, self._on - values))
+        flips = (gaps <= 0) | (self._until[runs] <= now[:, None] * (1 + 1e-12))
+        closed, elapsed = self._last[runs] - gaps, (now - self._last_time[runs])[:, None]
+        self._crossing[runs] = np.where(
+            (closed > 0) & (elapsed > 0), gaps * elapsed / np.maximum(closed, 1e-200), np.inf
+        )
+        self._last[runs], self._last_time[runs] = np.where(flips, np.nan, gaps), now
+        if flips.any():
+            self._until[runs] = np.where(
+                flips, np.where(active, np.inf, now[:, None] + self._duration), self._until[runs]
+            )
+            self._spent[runs] |= flips & np.isnan(self._off)
+            self._active[runs] ^= flips
+        return bool(flips.any())
+
+    def next_end(self, runs: Indices) -> Array:
+        return np.asarray(self._until[runs].min(axis=1, initial=np.inf))
+
+    def time_to_cross(self, runs: Indices) -> Array:
+        """At the pace between the last two looks."""
+        return np.asarray(self._crossing[runs].min(axis=1, initial=np.inf))

@@ -1,0 +1,77 @@
+"""Add up each run as it goes: its integrals, peaks, ledger and constraints."""
+
+import casadi as ca
+import numpy as np
+
+from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.graph import column, evaluate_rows
+from policyopt.problem.values import Kind
+from policyopt.simulation.stochastic.chain import Chain
+
+
+class Tally:
+    """Whoever steps the runs evaluates the `integrands` and the `highs`, and hands them to `add` and `note`."""
+
+    def __init__(self, chain: Chain, runs: int) -> None:
+        graph = self._graph = chain.graph
+        self._moving = [item for item in graph.reductions if item.body.kind != Kind.DAILY]
+        self._daily = [item for item in graph.reductions if item.body.kind == Kind.DAILY]
+        self._summed, self._peaks, self._finals = (
+            [item for item in self._moving if item.how == how] for how in ("integral", "peak", "final")
+        )
+        self._on_paths, self._by_day = ([r for r in graph.constraints if r.kind == k] for k in (Kind.PATH, Kind.DAILY))
+        self.integrands = [item.body.sx for item in (*graph.today, *self._summed)]
+        self.highs = [*(item.body.sx for item in self._peaks), *(ca.mmax(rule.excess) for rule in self._on_paths)]
+        self._sums, self._highest = np.zeros((runs, len(self.integrands))), np.full((runs, len(self.highs)), -np.inf)
+        self._at_end = chain.at_moment([item.body.sx for item in self._finals])
+
+        bodies = [*(item.body.sx for item in self._daily), *(ca.mmax(rule.excess) for rule in self._by_day)]
+        observables = [value.sx for value in graph.observables.values() if value.kind == Kind.DAILY]
+        self._ledger = chain.at_days_end([m.body.sx for m in graph.past], bodies, observables, chain.watched(True))
+        self._histories = [np.tile(days, (runs, 1)) for days in graph.history]
+        self._days = {how: np.zeros((runs, len(bodies))) for how in ("integral", "final")}
+        self._days["peak"] = np.full((runs, len(bodies)), -np.inf)
+        self.observables = np.zeros((runs, column(observables).numel()))
+        """Those that are counted by the day, for the day that last ended."""
+
+    def add(self, runs: Indices, integrands: Array, lengths: Array) -> None:
+        self._sums[runs] += integrands * lengths[:, None]
+
+    def note(self, runs: Indices, highs: Array) -> None:
+        self._highest[runs] = np.maximum(self._highest[runs], highs)
+
+    def end_day(self, counts: Array, known: Array) -> Array:
+        """Write up the ledger, and return what the rules watch in it."""
+        today = self._sums[:, : len(self._graph.today)]
+        past = np.reshape([days.sum(axis=1) for days in self._histories], (-1, len(counts))).T
+        latest, bodies, self.observables, watched = self._ledger(counts, known, today, past)
+        self._histories = [np.column_stack([days, latest[:, k]])[:, 1:] for k, days in enumerate(self._histories)]
+        self._days["integral"] += bodies
+        self._days |= {"final": bodies, "peak": np.maximum(self._days["peak"], bodies)}
+        today[:] = 0
+        return watched
+
+    def totals(self, counts: Array, known: Array) -> dict[str, dict[str, Array]]:
+        """Each run's `objective`, `costs`, `outcomes`, and the `margins` of its constraints."""
+        graph = self._graph
+        found = dict(zip(self._summed, self._sums.T[len(graph.today) :], strict=True))
+        found |= dict(zip(self._peaks, self._highest.T, strict=False))
+        found |= dict(zip(self._finals, self._at_end(counts, known)[0].T, strict=True))
+        found |= {item: self._days[item.how][:, index] for index, item in enumerate(self._daily)}
+        reductions = np.reshape([found[item] for item in graph.reductions], (-1, len(counts))).T
+
+        def total(expression: Symbolic) -> Array:
+            return np.asarray(
+                evaluate_rows(graph.of_totals([expression]), reductions, np.zeros(len(counts))).max(axis=1)
+            )
+
+        excess = dict(zip(self._on_paths, self._highest.T[len(self._peaks) :], strict=True))
+        excess |= dict(zip(self._by_day, self._days["peak"].T[len(self._daily) :], strict=True))
+        return {
+            "objective": {"objective": total(graph.objective)},
+            "costs": {name: total(cost) for name, cost in graph.costs.items()},
+            "outcomes": {name: total(outcome) for name, outcome in graph.outcomes.items()},
+            "margins": {
+                rule.name: -(excess[rule] if rule in excess else total(rule.excess)) for rule in graph.constraints
+            },
+        }

@@ -1,0 +1,1 @@
+"""Calibrate parameters and start values to observed series."""
