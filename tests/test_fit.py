@@ -112,7 +112,8 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
 )
 def test_poland_gives_the_betas_of_a_separate_implementation(settings, betas):
     result = policyopt.fit(policyopt.load("poland-fit", settings | {"fit.bootstrap": 0}), progress=False)
-    assert result.verified and result.objective <= 0.011
+    assert result.verified
+    assert result.objective <= 0.011 or "model.scheme" in settings  # that bound is for the paper's own scheme
     assert result.decisions == pytest.approx(dict(zip(["beta1", "beta2", "beta3"], betas, strict=True)), abs=1.5e-3)
 
 

@@ -1,5 +1,6 @@
 """The flows as one infected person sees them: who carries the infection, and the reproduction number."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -59,17 +60,18 @@ class Generations:
         births, changes = (
             evaluate_rows(self.graph.at_moment([_nonzeros(matrix)]), *arguments) for matrix in (new, onward)
         )
+        fill_new, fill_onward = _filler(new), _filler(onward)
         numbers, stay, last = np.full(len(times), np.nan), None, None
         for row in np.flatnonzero(np.isfinite(births.sum(axis=1) + changes.sum(axis=1))):
             if last is None or not np.array_equal(changes[row], last):
                 last = changes[row]
                 # A vanishing rate of exit lets a state that nobody leaves, and that infects nobody, do no harm.
-                leaving = -_dense(onward, last) @ readout + 1e-30 * np.eye(len(self.carriers))
+                leaving = -fill_onward(last) @ readout + 1e-30 * np.eye(len(self.carriers))
                 try:
                     stay = readout @ np.linalg.solve(leaving, np.eye(len(leaving))[:, entry])
                 except np.linalg.LinAlgError:
                     stay = None
-            generation = None if stay is None else _dense(new, births[row]) @ stay
+            generation = None if stay is None else fill_new(births[row]) @ stay
             numbers[row] = np.inf if generation is None else np.abs(np.linalg.eigvals(generation)).max(initial=0)
         return np.where(numbers > 1e20, np.inf, numbers)
 
@@ -77,7 +79,7 @@ class Generations:
         """How the infected come to be spread over the `carriers` while the rates stay as they are."""
         new, onward, readout, entry = self._matrices
         at = (self.graph.states.readout @ members, inputs, 0, 0)
-        births, growth = (_dense(m, self.graph.at_moment([_nonzeros(m)])(*at).full().ravel()) for m in (new, onward))
+        births, growth = (_filler(m)(self.graph.at_moment([_nonzeros(m)])(*at).full().ravel()) for m in (new, onward))
         growth[entry] += births
         # Power iteration from every state, so that groups which never meet each keep their share.
         step = np.eye(len(growth)) + growth @ readout / (2 * np.abs(growth).max() or 1.0)
@@ -152,5 +154,13 @@ def _nonzeros(matrix: Symbolic) -> Symbolic:
     return ca.vec(matrix.nz[:])
 
 
-def _dense(matrix: Symbolic, nonzeros: Array) -> Array:
-    return np.asarray(ca.DM(matrix.sparsity(), nonzeros).full())
+def _filler(matrix: Symbolic) -> Callable[[Array], Array]:
+    """Turns the values of the matrix's nonzeros into a dense array."""
+    places, shape = tuple(np.array(matrix.sparsity().get_triplet(), dtype=int)), matrix.shape
+
+    def fill(nonzeros: Array) -> Array:
+        dense = np.zeros(shape)
+        dense[places] = nonzeros
+        return dense
+
+    return fill

@@ -126,12 +126,14 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> Array:
     rows = len(arguments[0])
     result = np.zeros((rows, function.nnz_out(0)))
     if result.size:
-        buffer, run = function.map(rows).buffer()
-        inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
-        for index, array in enumerate(inputs):
-            buffer.set_arg(index, array.data)
-        buffer.set_res(0, result.reshape(-1).data)
-        run()
+        count = min(rows, 1 + 8_000 // (function.nnz_in() + function.nnz_out()))  # a longer map is slow to make
+        buffer, run = function.map(count).buffer()
+        inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+        for first in [*range(0, rows - count, count), rows - count]:
+            for index, array in enumerate(inputs):
+                buffer.set_arg(index, array[first : first + count].reshape(-1).data)
+            buffer.set_res(0, result[first : first + count].reshape(-1).data)
+            run()
     return result
 
 

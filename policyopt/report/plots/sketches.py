@@ -22,6 +22,7 @@ def draw(papers: list[Reproduction], new_figure: NewFigure) -> dict[str, Figure]
                     )
                 axes.set(title=title, xlabel=sketch.across, ylabel=sketch.up, yscale="log" if sketch.log else "linear")
                 axes.yaxis.set_major_formatter(readable())
-                axes.legend(fontsize=8)
+            labelled = {str(line.get_label()): line for axes in cells for line in axes.lines}
+            figure.legend(labelled.values(), labelled.keys(), loc="outside lower center", ncols=4, fontsize=9)
             figures[f"{paper.paper}-{sketch.name}"] = figure
     return figures
