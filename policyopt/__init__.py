@@ -6,9 +6,10 @@ The names exported here are the public API. The modules below them are not, and 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api import check, export, fit, load, new, reproduce, simulate, solve
+from policyopt.api import check, export, fit, load, new, reproduce, search, simulate, solve
 from policyopt.api import list as list  # left out of __all__, so that `import *` cannot hide the built-in
 from policyopt.errors import InputError, PolicyoptError, SimulationError
+from policyopt.jobs import running_on
 from policyopt.version import __version__
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ __all__ = [
     "new",
     "read_column",
     "reproduce",
+    "running_on",
+    "search",
     "simulate",
     "solve",
 ]

@@ -94,6 +94,40 @@ def simulate(
     return Result(present_ensemble(problem, answer, ensemble), seed, time.monotonic() - began)
 
 
+def search(
+    problem: str | Path | Model | Problem,
+    trials: int,
+    *,
+    folder: str | Path | None = None,
+    sampler: str | None = None,
+    objectives: Iterable[str] = (),
+    polish: bool = True,
+    storage: str | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Search for a policy without gradients, polish the best few with IPOPT, and verify the winner.
+
+    With a `folder`, the study and its result are kept there, and the same call resumes it: `trials` is the total.
+    `objectives` are expressions to minimise in place of the problem's own. `storage` is a PostgreSQL URL.
+    """
+    from policyopt.progress import Progress
+    from policyopt.report.search import present_search
+    from policyopt.report.text import objective_currency
+    from policyopt.result import Result
+    from policyopt.studies.search.search import Plan, run_search
+
+    began, problem, folder = time.monotonic(), _loaded(problem), None if folder is None else Path(folder).expanduser()
+    aims = (objectives,) if isinstance(objectives, str) else tuple(map(str, objectives))
+    plan = Plan(_checked(trials, "trials", 1), sampler, aims, polish, _checked(seed), storage)
+    with deferred_interrupts():
+        with problem._blamed(), Progress(progress, objective_currency(problem._definition) * (not aims)) as report:
+            result = Result(present_search(run_search(problem, plan, folder, report)), seed, time.monotonic() - began)
+        if folder is not None:
+            result.save(folder)
+    return result
+
+
 def fit(problem: str | Path | Model | Problem, *, seed: int = 0, progress: bool = True) -> Result:
     """Fit what `[fit]` names to its series. The values are the result's `decisions`, and are in its `problem`."""
     from policyopt.progress import Progress

@@ -10,18 +10,20 @@ LOG_SECONDS = 10  # between repeats of one stage, where lines cannot be rewritte
 
 
 class Progress:
-    """Call it with the stage of the work, and the best objective so far if there is one."""
+    """Call it with the stage of the work, the best objective so far if there is one, and how far it has got."""
 
     def __init__(self, show: bool, currency: str = "") -> None:
         self._show, self._currency = show, currency
         self._began = time.monotonic()
         self._stage, self._written, self._width = "", 0.0, 0
 
-    def __call__(self, stage: str, best: float | None = None) -> None:
+    def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
         seconds = time.monotonic() - self._began
         if not self._show or seconds < QUIET_SECONDS:
             return
-        line = f"{seconds:4.0f} s  {stage}" + ("" if best is None else f"; best so far {number(best, self._currency)}")
+        line = f"{seconds:4.0f} s  {stage}{count and ': '}{count}" + (
+            "" if best is None else f"; best so far {number(best, self._currency)}"
+        )
         if sys.stderr.isatty():
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
             self._width = len(line)

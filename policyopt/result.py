@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
 from policyopt.files.results import stamped, write_result
+from policyopt.files.studies import updating
 from policyopt.interrupts import deferred_interrupts
 from policyopt.report.presentation import Presentation
 from policyopt.wording import number
@@ -107,9 +108,14 @@ class Result:
             return self._shown.draw(pyplot.figure)
 
     def save(self, folder: str | Path) -> Path:
-        """Write a result folder. It replaces an earlier result of the same command, and refuses anything else."""
+        """Write a result folder. It replaces an earlier result of the same command, and refuses anything else.
+
+        A study is saved only to an empty folder, or to its own.
+        """
         folder = Path(folder).expanduser()
-        with deferred_interrupts(), replacing(folder, self._summary["command"]) as new:
+        if keeper := self._shown.keeper:
+            keeper(folder)
+        with deferred_interrupts(), updating(folder) if keeper else replacing(folder, self._summary["command"]) as new:
             from matplotlib import figure, rc_context
 
             from policyopt.report.plots.style import STYLE

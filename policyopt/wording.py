@@ -1,6 +1,7 @@
 """Numbers as people read them."""
 
 import math
+import re
 
 
 def number(value: float, currency: str = "") -> str:
@@ -27,6 +28,15 @@ def percent(share: float) -> str:
     """
     nearest = min(share, 1 - share)
     return f"{share:.{0 if nearest <= 0 else max(1, math.ceil(-math.log10(nearest)) - 2)}%}"
+
+
+def without_passwords(text: str) -> str:
+    """
+    >>> without_passwords("postgresql://ann:p@ss/1@db:5432/studies?password=x&sslmode=require")
+    'postgresql://ann:***@db:5432/studies?password=***&sslmode=require'
+    """
+    text = re.sub(r"(?i)(password=)[^&]*", r"\1***", text)
+    return re.sub(r"^((?:.*?://)?[^:@/]*):(?!//).*@", r"\1:***@", text)
 
 
 def day(time: float) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from policyopt.cli.arguments import parser
 from policyopt.cli.commands import BAD_INPUT, COMMANDS, INTERRUPTED, NO_ANSWER
 from policyopt.errors import InputError, PolicyoptError, SimulationError
+from policyopt.jobs import running_on
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,7 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a console that lacks £ should still show the answer
     arguments = parser().parse_args(argv)
     try:
-        status = COMMANDS[arguments.command](arguments)
+        with running_on(getattr(arguments, "workers", None), getattr(arguments, "scheduler", None)):
+            status = COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
     except PolicyoptError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -7,11 +7,12 @@ from typing import Any, NoReturn
 
 from policyopt.errors import InputError
 from policyopt.version import __version__
+from policyopt.wording import without_passwords
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+        self.exit(2, f"error: {without_passwords(message)}; see {self.prog} --help\n")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -38,6 +39,21 @@ def parser() -> argparse.ArgumentParser:
         help="a policy.csv or a result folder (default: what the problem fixes, or else no intervention)",
     )
     simulate.add_argument("--runs", type=int, metavar="N", help="run it so many times, by chance and in whole people")
+    search = command("search", "search for a policy as an Optuna study; the same command resumes it")
+    _problem_arguments(search)
+    search.add_argument(
+        "--trials", type=int, required=True, metavar="N", help="how many in all, with those already done"
+    )
+    search.add_argument("--sampler", metavar="NAME", help="cmaes (default), tpe, nsga2, qmc or random")
+    search.add_argument("--no-polish", action="store_true", help="report the best trial as it is, without IPOPT")
+    search.add_argument(
+        "--objective",
+        action="append",
+        default=[],
+        metavar="EXPRESSION",
+        help="minimise this instead; give several for a front",
+    )
+    search.add_argument("--storage", metavar="URL", help="keep the trials in PostgreSQL, and not in the result folder")
     _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
     reproduce = command("reproduce", "set the figures of the models' papers beside ours")
     reproduce.add_argument(
@@ -62,13 +78,14 @@ def _problem_arguments(command: argparse.ArgumentParser, writes: bool = True) ->
     command.add_argument(
         "--unset", action="append", default=[], metavar="KEY", help="remove a key, as in constraints.capacity"
     )
-    command.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
     _run_arguments(command, writes)
 
 
 def _run_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
     command.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
     if writes:
+        command.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run the jobs on a Dask cluster instead")
         command.add_argument(
             "--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME/COMMAND)"
         )

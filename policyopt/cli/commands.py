@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from policyopt.result import Result
 
 DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+STUDIES = ("search",)
 
 
 def solve(arguments: Namespace) -> int:
@@ -22,13 +23,25 @@ def solve(arguments: Namespace) -> int:
     with deferred_interrupts():
         result = api.solve(problem, seed=arguments.seed)
         _deliver(result, folder)
-    return INTERRUPTED if result.status == "interrupted" else DONE if result.verified else NO_ANSWER
+    return _exit_status(result)
 
 
 def simulate(arguments: Namespace) -> int:
     problem, folder = _prepare(arguments)
     _deliver(api.simulate(problem, arguments.policy, runs=arguments.runs, seed=arguments.seed), folder)
     return DONE
+
+
+def search(arguments: Namespace) -> int:
+    problem, folder = _prepare(arguments)
+    keys = {"sampler": arguments.sampler, "objectives": arguments.objective, "storage": arguments.storage}
+    with deferred_interrupts():
+        result = api.search(
+            problem, arguments.trials, folder=folder, polish=not arguments.no_polish, seed=arguments.seed, **keys
+        )
+        _deliver(result, None)
+    print(f"\nThe study, plots and tables are in {folder}")
+    return _exit_status(result)
 
 
 def fit(arguments: Namespace) -> int:
@@ -81,6 +94,7 @@ def list_bundled(arguments: Namespace) -> int:
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "solve": solve,
     "simulate": simulate,
+    "search": search,
     "fit": fit,
     "reproduce": reproduce,
     "check": check,
@@ -91,9 +105,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 
 
 def _load(arguments: Namespace) -> "Problem":
-    settings = read_settings(arguments.set) | (
-        {} if arguments.workers is None else {"solver.workers": arguments.workers}
-    )
+    settings = read_settings(arguments.set)
     with deferred_interrupts(then_raise=True):
         from policyopt.files.problems import load_problem
 
@@ -109,16 +121,23 @@ def _folder(arguments: Namespace, name: str) -> Path:
     from policyopt.files.folders import check_folder
 
     folder = (arguments.out or Path("results", name, arguments.command)).expanduser()
-    check_folder(folder, arguments.command)
+    if arguments.command not in STUDIES:  # a study checks its own, since it may be resumed
+        check_folder(folder, arguments.command)
     return folder
 
 
-def _deliver(result: "Result", folder: Path) -> None:
+def _deliver(result: "Result", folder: Path | None) -> None:
     """The answer is printed even if it cannot be saved, and saved even if nobody is reading."""
     try:
-        result.save(folder)
+        if folder is not None:
+            result.save(folder)
     finally:
         print(result, flush=True)
         for warning in result.warnings:
             print(f"\nwarning ({warning['code']}): {warning['message']}", file=sys.stderr)
-    print(f"\nThe plots and tables are in {folder}")
+    if folder is not None:
+        print(f"\nThe plots and tables are in {folder}")
+
+
+def _exit_status(result: "Result") -> int:
+    return INTERRUPTED if result.status == "interrupted" else DONE if result.verified else NO_ANSWER

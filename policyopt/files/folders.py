@@ -13,23 +13,27 @@ from policyopt.errors import InputError
 
 SUMMARY_FILE = "summary.json"
 RESULT_FORMAT = 1
-_LITTER = {"__pycache__", ".DS_Store", "Thumbs.db", "desktop.ini"}
+LITTER = {"__pycache__", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-def check_folder(folder: Path, command: str) -> None:
-    """Refuse a folder that the command may not replace. Call this before long work too, not only after it."""
+def check_writable(folder: Path) -> set[str]:
+    """The names of what the folder holds, if it exists."""
     try:
         nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, so no folder can be made here; choose another", source=str(folder))
         if not os.access(nearest, os.W_OK):
             raise InputError("there is no permission to write here; choose another folder", source=str(nearest))
-        held = {path.name for path in folder.iterdir()} - _LITTER if nearest == folder else set()
+        return {path.name for path in folder.iterdir()} - LITTER if nearest == folder else set()
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot use this folder: {getattr(error, 'strerror', error)}", source=str(folder)) from None
-    if not held:
+
+
+def check_folder(folder: Path, command: str) -> None:
+    """Refuse a folder that the command may not replace. Call this before long work too, not only after it."""
+    if not (held := check_writable(folder)):
         return
-    earlier, files = _earlier_result(folder)
+    earlier, files = earlier_result(folder)
     if others := sorted(name for name in held if name not in files or (folder / name).is_dir()):
         listed = ", ".join(others[:3]) + (", ..." if len(others) > 3 else "")
         raise InputError(
@@ -89,7 +93,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def _earlier_result(folder: Path) -> tuple[str, list[str]]:
+def earlier_result(folder: Path) -> tuple[str, list[str]]:
     """The command that wrote the folder and the files it wrote, if it is a result."""
     try:
         summary = json.loads((folder / SUMMARY_FILE).read_text(encoding="utf-8"))

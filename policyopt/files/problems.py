@@ -1,6 +1,6 @@
 """Load a problem: gather its layers, read its tables and check the whole."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from policyopt.files.layers import (
 )
 from policyopt.files.slips import refuse_idle_names, refuse_misplaced
 from policyopt.files.sources import Source, policy_file, read_tables
+from policyopt.problem.arrays import Symbolic
 from policyopt.problem.clock import read_clock
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.model import Model, document_of
@@ -94,6 +95,23 @@ def load_problem(
     return Problem(name, statement, definition, source)
 
 
+def with_totals(problem: Problem, texts: Sequence[str], origin: str) -> tuple[Definition, dict[str, Symbolic]]:
+    """The problem with the first of these expressions as its objective, and each of them as part of its graph."""
+    if len(set(texts)) < len(texts):
+        raise InputError("the same expression is there twice", source=origin)
+    document, names = problem._definition.document, [f"_total_{index}" for index in range(len(texts))]
+    outcomes = document.get("outcomes", {}) | dict(zip(names, texts, strict=True))
+    try:
+        definition = define(document | {"minimize": texts[0], "outcomes": outcomes})
+    except InputError as error:
+        raise InputError(error.message, source=origin) from None
+    graph = definition.graph
+    for name, text in zip(names, texts, strict=True):
+        if name not in graph.outcomes:
+            raise InputError(f'"{text}" has a value for each band; add them up with sum()', source=origin)
+    return definition, {text: graph.outcomes.pop(name) for name, text in zip(names, texts, strict=True)}
+
+
 def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
     if isinstance(problem, Problem):
         return problem.name, problem._source, problem._statement
@@ -105,7 +123,7 @@ def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
     name = path.stem
     if path.name == PROBLEM_FILE:  # a result's problem is named after its folder, as in results/<name>/solve
         folder = path.resolve().parent
-        name = folder.parent.name if folder.name in ("solve", "simulate", "export", "fit") else folder.name
+        name = folder.parent.name if folder.name in ("solve", "simulate", "export", "fit", "search") else folder.name
     return name, str(path), Statement(read_layers(path))
 
 

@@ -13,13 +13,19 @@ from policyopt.files.folders import RESULT_FORMAT, write_summary
 from policyopt.files.problems import Problem
 from policyopt.files.saved_problem import write_csv, write_problem
 from policyopt.problem.clock import DATE, Clock
+from policyopt.problem.policy import Policy
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.version import __version__
 
 Tables = dict[str, dict[str, Any]]
 """By the name of its file, each table's columns."""
-EXACT_TABLES = ("policy", "samples")  # written in full precision, so that what is read back is the same
+EXACT_TABLES = (
+    "policy",
+    "optimum-",
+    "trial-",
+    "samples",
+)  # written in full precision, so that what is read back is the same
 
 
 def stamped(summary: dict[str, Any], seed: int, seconds: float) -> dict[str, Any]:
@@ -42,6 +48,7 @@ def summarise(command: str, problem: Problem, answer: Answer) -> dict[str, Any]:
             name: {"margin": margin.margin, "time": margin.time, "price": answer.prices.get(name), "met": margin.met}
             for name, margin in answer.run.margins.items()
         },
+        **_simplicity(answer),
         "sensitivities": answer.sensitivities,
         "time_unit": problem._definition.clock.unit,
         **_dates(problem._definition.clock, answer),
@@ -57,13 +64,16 @@ def versions(*others: str) -> dict[str, str]:
 
 
 def tables_of(problem: Problem, answer: Answer) -> Tables:
-    policy = answer.run.policy
-    tables: Tables = {
-        "policy": {"time": policy.times, **dict(zip(policy.columns, policy.values.T, strict=True))},
-        "trajectory": answer.run.trajectory,
-        "costates": answer.costates,
+    clock = problem._definition.clock
+    return {
+        "policy": policy_table(answer.run.policy, clock),
+        "trajectory": dated(answer.run.trajectory, clock),
+        "costates": answer.costates and dated(answer.costates, clock),
     }
-    return {name: table and dated(table, problem._definition.clock) for name, table in tables.items()}
+
+
+def policy_table(policy: Policy, clock: Clock) -> dict[str, Any]:
+    return dated({"time": policy.times, **dict(zip(policy.columns, policy.values.T, strict=True))}, clock)
 
 
 def dated(table: dict[str, Any], clock: Clock) -> dict[str, Any]:
@@ -77,11 +87,17 @@ def write_result(folder: Path, problem: Problem | None, tables: Tables, summary:
     if problem is not None:
         write_problem(problem, folder)
     for name, table in tables.items():
-        cell = repr if name in EXACT_TABLES else _cell
+        cell = repr if name.startswith(EXACT_TABLES) else _cell
         columns = [map(cell if values.dtype == float else str, values.tolist()) for values in table.values()]
         if table:
             write_csv(folder / f"{name}.csv", list(table), zip(*columns, strict=True))
     write_summary(folder, summary)
+
+
+def _simplicity(answer: Answer) -> dict[str, Any]:
+    if answer.continuous is None:
+        return {}
+    return {"simplicity": {"continuous": answer.continuous, "cost": answer.run.objective - answer.continuous}}
 
 
 def _cell(value: float) -> str:

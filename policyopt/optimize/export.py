@@ -17,6 +17,7 @@ from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
 from policyopt.optimize.solve import checked_baseline
 from policyopt.optimize.starts import at_rest
+from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.replay import instructions
@@ -34,6 +35,8 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
     A large one gets a coarser mesh, around no intervention.
     """
     check_full_form(problem, "")
+    if has_tiers(problem.controls):
+        raise InputError('tiers cannot be exported; give the control the shape "free", with between = "constant"')
     baseline = checked_baseline(problem)
     usual = usual_runs(problem, baseline)
     statement = Statement(problem, usual, every_state=True)

@@ -4,6 +4,7 @@ Both forms begin with the compiled step, which can try many policies quickly. A 
 A small one is finished in the full form, which resolves switches exactly.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.jobs import Jobs, available_cores
+from policyopt.jobs import Jobs
 from policyopt.optimize.condensed import vertices
 from policyopt.optimize.condensed.machine import LANES
 from policyopt.optimize.condensed.solver import STARTS, CondensedSolver
@@ -20,6 +21,7 @@ from policyopt.optimize.full.solver import ROUGH, FullSolver
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.starts import at_rest, random_start
 from policyopt.optimize.verify import Verdict, constraint_sizes, standing
+from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
@@ -57,7 +59,11 @@ def usual_runs(problem: Definition, baseline: Run) -> list[Run]:
 
 
 class Optimiser:
-    def __init__(self, problem: Definition, baseline: Run, seed: int, progress: Progress) -> None:
+    def __init__(
+        self, problem: Definition, baseline: Run, seed: int, progress: Progress, seeds: Sequence[Array] = ()
+    ) -> None:
+        """`seeds` are decisions to try among the starts."""
+        self._seeds, self._runners_up = seeds, list[Found]()
         self.problem, self.baseline, self.seed, self.progress = problem, baseline, seed, progress
         self.form = form_of(problem)
         self.method: dict[str, Any] = {"name": "collocation", "form": self.form, "solver": "ipopt"}
@@ -84,32 +90,54 @@ class Optimiser:
             self.method = method
         return found, verdict
 
+    def others(self, count: int) -> list[tuple[Found, Verdict]]:
+        """Once it is solved: the optima of the next most promising basins."""
+        results = []
+        for start in self._runners_up[1 : count + 1]:
+            with suppress(SimulationError):
+                results.append(self.solve_from(start))
+        return results
+
+    def solve_from(self, start: Found) -> tuple[Found, Verdict]:
+        """The optimum of one policy's own basin."""
+        if self.method["form"] == "condensed":
+            with Jobs(1, "") as jobs:
+                return self._condensed.solve_from(jobs, start)
+        return self._full_solver().solve(start)
+
+    def _full_solver(self) -> FullSolver:
+        self._full = self._full or FullSolver(
+            Statement(self.problem, usual_runs(self.problem, self.baseline)), self.progress
+        )
+        return self._full
+
     def starting_policies(self) -> list[tuple[Found, int]]:
         """The most promising policies for the full form, each with the number of starts that led to it."""
         starts = self.problem.solver.starts or SMALL_STARTS
         self.method["starts"] = starts
         with self._jobs(starts // 4) as jobs:
-            return self._condensed.sketch(jobs, starts) or self._screened(starts)
+            return self._condensed.sketch(jobs, starts, self._seeds) or self._screened(starts)
 
     def _solve_condensed(self) -> tuple[Found, Verdict]:
         starts = self.problem.solver.starts or STARTS
         with self._jobs(starts) as jobs:
-            result = self._condensed.solve(jobs, starts)
+            result = self._condensed.solve(jobs, starts, self._seeds)
+        self._runners_up = self._condensed.runners_up
         self.method |= self._condensed.method
         return result
 
     def _solve_full(self) -> tuple[Found, Verdict]:
         """Go on to the next starting policy only while there is no verified optimum."""
-        starts = self.starting_policies()[:FULL_ATTEMPTS]
-        self._full = FullSolver(Statement(self.problem, usual_runs(self.problem, self.baseline)), self.progress)
-        results, error = [], None
+        starts = self.starting_policies()
+        self._runners_up, starts = [start for start, _ in starts], starts[:FULL_ATTEMPTS]
+        full, results, error = self._full_solver(), [], None
         for start, count in starts:
             try:
-                found, verdict = self._full.solve(start)
+                found, verdict = full.solve(start)
             except SimulationError as caught:
                 error = caught
                 continue
-            results.append(((found, verdict), self._full.method | {"starts_at_best": count}))
+            results.append(((found, verdict), full.method | {"starts_at_best": count}))
             if found.converged and (verdict.verified or len(results) > 1):
                 break
         if not results:
@@ -128,7 +156,7 @@ class Optimiser:
     def _screened(self, count: int) -> list[tuple[Found, int]]:
         """For equations too stiff for the compiled step: random policies, ranked by the simulator."""
         controls, random, ranked = self.problem.controls, np.random.default_rng(self.seed), []
-        for z in [at_rest(controls), *(random_start(controls, random) for _ in range(count - 1))]:
+        for z in [*self._seeds, at_rest(controls), *(random_start(controls, random) for _ in range(count - 1))][:count]:
             stop_if_interrupted()
             self.progress("screening policies")
             with suppress(SimulationError):
@@ -138,6 +166,4 @@ class Optimiser:
 
     def _jobs(self, starts: int) -> Jobs:
         """As many workers as the widest field of these starts can keep busy."""
-        return Jobs(
-            self.problem.solver.workers or min(available_cores(), starts // 2 // LANES), preload=vertices.__name__
-        )
+        return Jobs(starts // 2 // LANES, vertices.__name__, self.problem.solver.workers)

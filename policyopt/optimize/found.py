@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
-from policyopt.problem.policy import Knots, Policy
+from policyopt.problem.policy import Knots, Policy, sample
+from policyopt.problem.shapes import Free
 from policyopt.simulation.lagrangian import Pressures
 
 
@@ -26,6 +29,16 @@ class Found:
     def at(cls, controls: Controls, z: Array) -> "Found":
         paths = {lever.column: lever.shape.path(z[part]) for lever, part in controls.parts()}
         return cls(controls, paths, [z[part] for _, part in controls.parts()])
+
+    def point_in(self, controls: Controls) -> Array:
+        """The nearest decisions of the same levers, where the free ones may have other knots."""
+        parts = [
+            lever.shape.nearest(sample(self.paths[lever.column], lever.shape.times))
+            if isinstance(lever.shape, Free)
+            else z[: lever.shape.size]
+            for lever, z in zip(controls.levers, self.decisions, strict=True)
+        ]
+        return np.concatenate(parts)
 
     @property
     def policy(self) -> Policy:

@@ -1,17 +1,23 @@
 """Find the best policy, and say how far the answer can be trusted."""
 
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.jobs import one_thread
-from policyopt.optimize.forms import Optimiser
+from policyopt.optimize.condensed.solver import STARTS
+from policyopt.optimize.forms import Optimiser, form_of
 from policyopt.optimize.found import Found
 from policyopt.optimize.ipopt import check_backend
 from policyopt.optimize.lessons import lessons_of
+from policyopt.optimize.tiers.rounding import check_extra
+from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
 from policyopt.optimize.verify import Verdict
+from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.graph import column, symbols
 from policyopt.problem.values import Kind
@@ -28,46 +34,120 @@ NO_DERIVATIVE = Notice(
 )
 
 
-def optimise(problem: Definition, seed: int, progress: Progress) -> Answer:
+NOT_CONFIRMED = "IPOPT did not confirm that this is a local optimum. Another seed or more solver.starts may."
+
+
+def optimise(problem: Definition, seed: int, progress: Progress, seeds: Sequence[Array] = ()) -> Answer:
+    """`seeds` are decisions to try among the starts."""
     with one_thread():
-        baseline = checked_baseline(problem)
+        baseline, tiered = checked_baseline(problem), has_tiers(problem.controls)
         check_backend(problem.solver)
-        optimiser = Optimiser(problem, baseline, seed, progress)
+        if tiered:
+            check_extra()
+        optimiser, extra = Optimiser(problem, baseline, seed, progress, seeds), dict[str, Any]()
         try:
             found, verdict = optimiser.solve()
+            if tiered:
+                ((found, verdict), *_), extra = _in_tiers(problem, baseline, (found, verdict), (), seed, progress)
         except KeyboardInterrupt:
             found = optimiser.best()
+            found = Found.at(problem.controls, in_tiers(problem.controls, found, by_program=False)) if tiered else found
             reason = "Stopped by Ctrl-C. This is the best policy found by then."
             run = simulate(problem, found.policy)
             return answer_for(
                 problem, "interrupted", run, baseline, optimiser.method, reason=reason, decisions=found.named
             )
-        status, reason = _status(problem, found, verdict)
-        progress("costates and sensitivities")
-        lessons = lessons_of(problem, found, verdict.run) if status == "optimal" else None
-        answer = answer_for(
-            problem,
-            status,
-            verdict.run,
-            baseline,
-            optimiser.method | {"objective_gap": verdict.gap},
-            verified=verdict.verified,
-            reason=reason,
-            decisions=found.named,
-            **(asdict(lessons) if lessons else {}),
-        )
-        if lessons and not lessons.costates:
-            answer.warnings.append(NO_DERIVATIVE)
-        return answer
+        return answer_from(problem, baseline, found, verdict, optimiser.method, progress, **extra)
 
 
-def checked_baseline(problem: Definition) -> Run:
+def local_optima(
+    problem: Definition, baseline: Run, seeds: list[Array], starts: int, count: int, seed: int, progress: Progress
+) -> tuple[list[tuple[Found, Verdict]], dict[str, Any], dict[str, Any]]:
+    """Up to so many, from the seeds and from further starts. Also the method, and any more keys for `answer_from`."""
+    check_backend(problem.solver)
+    if has_tiers(problem.controls):
+        optimiser = Optimiser(problem, baseline, seed, progress, seeds[:4])
+        results, extra = _in_tiers(problem, baseline, optimiser.solve(), seeds[: count - 1], seed, progress)
+        return results, optimiser.method, extra
+    starts = starts if form_of(problem) == "condensed" else problem.solver.starts or min(starts, STARTS)
+    optimiser = Optimiser(
+        replace(problem, solver=replace(problem.solver, starts=starts)), baseline, seed, progress, seeds
+    )
+    best, method = optimiser.solve(), dict(optimiser.method)
+    return [best, *optimiser.others(count - 1)], method, {}
+
+
+def _in_tiers(
+    problem: Definition,
+    baseline: Run,
+    relaxed: tuple[Found, Verdict],
+    others: Sequence[Array],
+    seed: int,
+    progress: Progress,
+) -> tuple[list[tuple[Found, Verdict]], dict[str, Any]]:
+    progress("rounding to tiers")
+    try:
+        check_extra()
+    except InputError:  # a search has schedules of its own, and can do without
+        rounding = in_tiers(problem.controls, relaxed[0], by_program=False)
+    else:
+        rounding = in_tiers(problem.controls, relaxed[0], by_program=True)
+    results = tiered_optima(problem, baseline, rounding, others, seed, progress)
+    return results, {"continuous": relaxed[1].run.objective if relaxed[1].verified else None}
+
+
+def answer_from(
+    problem: Definition,
+    baseline: Run,
+    found: Found,
+    verdict: Verdict,
+    method: dict[str, Any],
+    progress: Progress,
+    **extra: Any,
+) -> Answer:
+    status, reason = _status(problem, found, verdict)
+    if status == "feasible" and has_tiers(problem.controls):
+        reason = "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
+    progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
+    lessons = lessons_of(problem, found, verdict.run) if status == "optimal" else None
+    answer = answer_for(
+        problem,
+        status,
+        verdict.run,
+        baseline,
+        method | {"objective_gap": verdict.gap},
+        verified=verdict.verified,
+        reason=reason,
+        decisions=found.named,
+        **(asdict(lessons) if lessons else {}),
+        **extra,
+    )
+    if lessons and not lessons.costates:
+        answer.warnings.append(NO_DERIVATIVE)
+    return answer
+
+
+def lacks_gradient(problem: Definition) -> str:
+    """The control, if any, that has a threshold to choose on something that is looked at only once a day."""
+    for lever in problem.controls.levers:
+        keys = lever.shape.keys
+        by_day = "on" in keys and (problem.graph.daily_scheme or problem.graph.watches[lever.column].kind == Kind.DAILY)
+        if by_day and (keys["on"].chosen or keys["off"].chosen):
+            return lever.control
+    return ""
+
+
+def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     """The run with no intervention, for a problem that there is any sense in optimising."""
     graph = problem.graph
     if not problem.controls.size:
         raise InputError("there is nothing to choose, since every control is fixed; `simulate` prices a fixed policy")
     if not (graph.costs or problem.minimize):
         raise InputError("there is nothing to minimise; add a cost under [costs], or state `minimize`")
+    if gradients and (name := lacks_gradient(problem)):
+        raise InputError(
+            "thresholds on a daily count have no gradient; `policyopt search` chooses them", f"controls.{name}"
+        )
     baseline = simulate(problem, problem.controls.no_intervention())
     totals = column([graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)])
     slopes = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
@@ -81,7 +161,7 @@ def _status(problem: Definition, found: Found, verdict: Verdict) -> tuple[Status
     if verdict.verified and found.converged:
         return "optimal", ""
     if verdict.verified:
-        return "feasible", "IPOPT did not confirm that this is a local optimum. Another seed or more solver.starts may."
+        return "feasible", NOT_CONFIRMED
     margins = verdict.run.margins
     broken = [rule for rule in problem.graph.constraints if not margins[rule.name].met]
     if broken and not (found.feasible and all(margins[rule.name].time != 0 for rule in broken)):

@@ -32,6 +32,11 @@ def random_start(controls: Controls, random: np.random.Generator) -> Array:
 
 def variation(controls: Controls, z: Array, other: Array, random: np.random.Generator) -> Array:
     """A policy near z, but far enough to fall into a neighbouring optimum. `other` is another good policy."""
+    keyed = [
+        k for lever, part in controls.parts() if not isinstance(lever.shape, Free) for k in range(part.start, part.stop)
+    ]
+    if keyed and random.random() < 0.6 * len(keyed) / len(z) + 0.1:
+        return _flipped(z, keyed, random)
     z, other = _levels(controls, z), _levels(controls, other)
     rest = np.concatenate([_at_rest(lever) for lever in controls.levers])
     parts = [(lever, part) for lever, part in controls.parts() if lever.shape.size]
@@ -70,14 +75,11 @@ def variation(controls: Controls, z: Array, other: Array, random: np.random.Gene
     return _decisions(controls, np.clip(z, 0, 1))
 
 
-def carried_over(old: Controls, z: Array, new: Controls) -> Array:
-    """The same policy in the decisions of refined controls."""
-    policy = old.policy(z)
-    parts = [
-        lever.shape.nearest(policy.at(lever.shape.times)[:, index]) if isinstance(lever.shape, Free) else z[part]
-        for index, (lever, (_, part)) in enumerate(zip(new.levers, old.parts(), strict=True))
-    ]
-    return np.concatenate(parts)
+def _flipped(z: Array, keyed: list[int], random: np.random.Generator) -> Array:
+    """Do without a measure or two that are used, or try some that are not. No slope leads from one to the other."""
+    z, places = z.copy(), random.permutation(keyed)[: random.geometric(0.6)]
+    z[places] = np.where(z[places] > 0.1, 0.03, 0.8) * random.random(len(places))
+    return np.where(np.isin(np.arange(len(z)), keyed) & (random.random(len(z)) < 0.2), 0.7 * random.random(len(z)), z)
 
 
 def _at_rest(lever: Lever) -> Array:

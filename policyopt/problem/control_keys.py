@@ -8,9 +8,10 @@ from typing import Any
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls, Lever, column_for
-from policyopt.problem.feedback import Feedback, is_condition
+from policyopt.problem.feedback import LEAST_GAP, Feedback, is_condition
 from policyopt.problem.section import Section
 from policyopt.problem.shapes import Free, Given, Ramp, Range, Shape, Stages, Window, Windows
+from policyopt.problem.tiers import Tiers
 
 COMMON_KEYS = ("min", "max", "normal", "by", "phrase", "shape")
 SHAPE_KEYS = {
@@ -18,9 +19,11 @@ SHAPE_KEYS = {
     "window": ("start", "duration", "level", "count"),
     "ramp": ("level", "start", "duration"),
     "stages": ("level", "end_level", "count", "min_duration", "finish_by"),
+    "tiers": ("levels", "every", "min_stay"),
+    "trigger": ("watch", "on", "off", "level"),
     "table": ("file",),
 }
-MAX_DECISIONS = 50_000
+MAX_DECISIONS, MAX_TIERS = 50_000, 20
 FIRST_INTERVALS = 32
 """Where refinement starts, for a free control with no `every`."""
 
@@ -69,17 +72,12 @@ class _LeverKeys:
         bounds, normal = self._ends(control), self._value(control, "normal")
         phrase = control.text("phrase", "")
         lever = Lever(name, self.band, bounds, normal, phrase, Free(bounds, self.horizon, self.horizon, True, False))
-        readers = (self._free, self._windows, self._ramp, self._stages, self._table)
+        readers = (self._free, self._windows, self._ramp, self._stages, self._tiers, self._trigger, self._table)
         return replace(lever, shape=dict(zip(SHAPE_KEYS, readers, strict=True))[shape](lever))
 
     def _free(self, lever: Lever) -> Shape:
         control, bounds = self.control, lever.bounds
-        every, least = self._value(control, "every", self.horizon / FIRST_INTERVALS), self.horizon / MAX_DECISIONS
-        if every < least:
-            raise InputError(
-                f"must be at least {least:g}, which gives the limit of {MAX_DECISIONS:,} decisions; got {every:g}",
-                control.at("every"),
-            )
+        every = self._every(self.horizon / FIRST_INTERVALS)
         max_change = self._value(control, "max_change", math.inf)
         if max_change <= 0:
             raise InputError(f"must be above 0; got {max_change:g}", control.at("max_change"))
@@ -97,6 +95,47 @@ class _LeverKeys:
             else None,
             max_change=max_change,
             initial=None if initial is None else initial.low,
+        )
+
+    def _every(self, default: float | None) -> float:
+        every, least = self._value(self.control, "every", default), self.horizon / MAX_DECISIONS
+        if every < least:
+            raise InputError(
+                f"must be at least {least:g}, which gives the limit of {MAX_DECISIONS:,} decisions; got {every:g}",
+                self.control.at("every"),
+            )
+        return every
+
+    def _tiers(self, lever: Lever) -> Shape:
+        control, stated = self.control, self.control["levels"]
+        if isinstance(stated, list):
+            stated = {f"tier {number + 1}": level for number, level in enumerate(stated)}
+        levels = _LeverKeys(Section(stated, control.at("levels")), self.index, self.band, self.horizon, self.constant)
+        if not 2 <= len(stated) <= MAX_TIERS:
+            example = "as in { open = 1, shut = 0.2 }"
+            raise InputError(f"needs 2 to {MAX_TIERS} levels, {example}; got {len(stated)}", control.at("levels"))
+        names: dict[float, str] = {}
+        for name in stated:
+            if (level := levels._range(name, lever.bounds)).chosen:
+                raise InputError("must be one level, and not a range", levels.control.at(name))
+            names.setdefault(level.low, name)
+        every = self._every(7.0)
+        if (stay := self._value(control, "min_stay", 0.0)) < 0:
+            raise InputError(f"must be at least 0; got {stay:g}", control.at("min_stay"))
+        tiers, reviews = {names[level]: level for level in sorted(names)}, max(math.ceil(stay / every - 1e-9), 1)
+        return Tiers(Range(min(names), max(names)), self.horizon, every, False, False, tiers=tiers, stay=reviews)
+
+    def _trigger(self, lever: Lever) -> Shape:
+        self._check_normal(lever, "trigger")
+        on, off = (self._range(name, Range(-math.inf, math.inf)) for name in ("on", "off"))
+        level, gap = self._range("level", lever.bounds), LEAST_GAP * (on.high - off.low)
+        if gap <= 0:
+            raise InputError(f"must be below `on`{self.where}; got {off.low:g} and {on.high:g}", self.control.at("off"))
+        on = Range(max(on.low, off.low + gap), on.high)
+        if level == Range(lever.normal, lever.normal):  # the thresholds make no difference, so they are no choice
+            on, off = Range(on.high, on.high), Range(off.low, off.low)
+        return Feedback(
+            {"shape": "trigger", "watch": self.control["watch"]}, {"on": on, "off": off, "level": level}, lever.normal
         )
 
     def _windows(self, lever: Lever) -> Shape:

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.policy import Rule
 from policyopt.problem.section import Document, Section
-from policyopt.problem.shapes import Decisions, Range, Shape, SymbolicKnots, choose
-from policyopt.problem.syntax import Node, parse_comparison
+from policyopt.problem.shapes import Decisions, Range, Shape, SymbolicKnots, choose, least
+from policyopt.problem.syntax import Node, parse, parse_comparison
+
+LEAST_GAP = 0.01
+"""Between thresholds that are chosen, as a share of the span from the lowest `off` to the highest `on`."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,15 @@ class Feedback(Shape):
         return [0.0], [self.normal]
 
     def chosen(self, z: Decisions) -> dict[str, Symbolic]:
-        return choose(self.ranges, z)
+        if "off" not in self.ranges:
+            return choose(self.ranges, z)
+        # `off` stays below `on`, by enough that the rule cannot flicker.
+        on, off = self.ranges["on"], self.ranges["off"]
+        found = choose(self.ranges | ({"off": Range(0.0, 1.0)} if off.chosen else {}), z)
+        if off.chosen:
+            highest = least(off.high, found["on"] - LEAST_GAP * (on.high - off.low))
+            found["off"] = off.low + found["off"] * (highest - off.low)
+        return found
 
     def rule(self, z: Decisions) -> Rule:
         return Rule(normal=self.normal, **{"on": 0.0, "off": None, "duration": math.inf} | self.chosen(z))
@@ -45,6 +56,8 @@ def is_condition(stated: object) -> bool:
 
 def watched_by(control: Section) -> tuple[Node, str] | None:
     """What a control's rule watches, with its key. A condition is watched as how far it is over its threshold."""
+    if control.data.get("shape") == "trigger":
+        return parse(control.text("watch"), control.at("watch")), control.at("watch")
     if not is_condition(control.data.get("start")):
         return None
     condition = parse_comparison(control["start"], control.at("start"), ("<=", ">=", "<", ">"))

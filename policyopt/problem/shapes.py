@@ -140,7 +140,7 @@ class Free(Shape):
         ends = [self.bounds.low, self.bounds.high] if self.relax_to is None else [last, self.relax_to]
         if self.max_change < math.inf:
             step = self.max_change * gap
-            ends = [end if end is last else _least(_most(end, last - step), last + step) for end in ends]
+            ends = [end if end is last else least(_most(end, last - step), last + step) for end in ends]
         return Range(*ends)
 
 
@@ -258,7 +258,7 @@ class Windows(Shape):
             if window.duration.chosen:
                 longest, room = window.duration.high, window.latest_end - start
                 if longest > window.latest_end - window.start.high:
-                    longest = room if longest >= window.latest_end - window.start.low else _least(longest, room)
+                    longest = room if longest >= window.latest_end - window.start.low else least(longest, room)
                 duration = _between(Range(duration, longest), next(shares))
             if window.level.chosen:
                 level = _between(window.level, next(shares))
@@ -290,12 +290,12 @@ def _numbered(parts: list[dict[str, T]]) -> dict[str, T]:
     return {f"{k + 1}.{name}" if k else name: value for k, part in enumerate(parts) for name, value in part.items()}
 
 
-def _least(a: Symbolic, b: Symbolic) -> Symbolic:
+def least(a: Symbolic, b: Symbolic) -> Symbolic:
     return ca.fmin(a, b) if isinstance(a, ca.SX) or isinstance(b, ca.SX) else min(a, b)
 
 
 def _most(a: Symbolic, b: Symbolic) -> Symbolic:
-    return -_least(-a, -b)
+    return -least(-a, -b)
 
 
 def choose(keys: dict[str, Range], z: Decisions) -> dict[str, Symbolic]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from policyopt.files.problems import Problem
@@ -19,6 +20,7 @@ class Presentation:
     tables: Tables
     text: str
     draw: Callable[..., dict[str, Any]]  # given a maker of figures, the plots by name
+    keeper: Callable[[Path], None] | None = None  # for a study: makes a folder its own, or refuses it
 
 
 def drawing(module: str, *arguments: Any) -> Callable[..., dict[str, Any]]:

@@ -14,7 +14,7 @@ from policyopt.wording import number
 def answer_text(title: str, problem: Definition, answer: Answer) -> str:
     blocks = [[title, *_verdict(answer)], _table(problem, answer)]
     blocks.append([_constraint(problem, rule, answer) for rule in problem.graph.constraints])
-    blocks += [policy_block(problem, answer.run), _sensitivities(problem, answer)]
+    blocks += [_simplicity(problem, answer), policy_block(problem, answer.run), _sensitivities(problem, answer)]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -34,8 +34,12 @@ def _verdict(answer: Answer) -> list[str]:
 
 
 def starts_sentence(answer: Answer) -> str:
-    starts = answer.method["starts"]
-    return f"{answer.method['starts_at_best']} of {starts} start{'s' * (starts > 1)} ended at this value."
+    method = answer.method
+    if "trials" in method:
+        return f"It is the best found from {method['trials']:,} trials by {method['sampler']}."
+    if answer.continuous is not None:
+        return "It is rounded from the continuous optimum, and then improved."
+    return f"{method['starts_at_best']} of {method['starts']} start{'s' * (method['starts'] > 1)} ended at this value."
 
 
 def policy_block(problem: Definition, run: Run) -> list[str]:
@@ -73,6 +77,17 @@ def _table(problem: Definition, answer: Answer) -> list[str]:
     theirs = total_rows(problem, baseline.objective, baseline.costs, baseline.outcomes)
     rows = [[label, number(a, unit), number(b, unit)] for (label, a, unit), (_, b, _) in zip(ours, theirs, strict=True)]
     return aligned([["", "This policy", "No intervention"], *rows]) if rows else []
+
+
+def _simplicity(problem: Definition, answer: Answer) -> list[str]:
+    if answer.continuous is None or not answer.verified:
+        return []
+    extra, currency = answer.run.objective - answer.continuous, objective_currency(problem)
+    share = f" ({extra / answer.continuous:.1%})" if answer.continuous > 0 else ""
+    return [
+        f"The simplicity of tiers costs {number(extra, currency)}{share}: with any level between them allowed at each "
+        f"review, the optimum is {number(answer.continuous, currency)}."
+    ]
 
 
 def _sensitivities(problem: Definition, answer: Answer) -> list[str]:

@@ -12,6 +12,7 @@ from policyopt.problem.feedback import Feedback
 from policyopt.problem.generations import generations_of
 from policyopt.problem.section import Section, shown
 from policyopt.problem.shapes import Free, Given, Range
+from policyopt.problem.tiers import Tiers
 from policyopt.problem.values import Kind
 from policyopt.wording import number
 
@@ -88,6 +89,10 @@ def _lever(lever: Lever, unit: str) -> str:
     shape, heading = lever.shape, f"{lever.bounds.low:g} to {lever.bounds.high:g}, normally {lever.normal:g}"
     if isinstance(shape, Given):
         return f"{heading}; a given table"
+    if isinstance(shape, Tiers):
+        tiers = ", ".join(f"{name} {level:g}" for name, level in shape.tiers.items())
+        stay = f"each held for {shape.stay * shape.every:g} or more"
+        return f"{heading}; tiers ({tiers}), reviewed every {shape.every:g} {unit}s, {stay}"
     if isinstance(shape, Free):
         rules = ["free" if shape.refines else f"one decision every {shape.every:g} {unit}s"]
         rules += ["in steps"] * (not shape.linear) + ["only relaxing"] * (shape.relax_to is not None)

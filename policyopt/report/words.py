@@ -8,7 +8,10 @@ import numpy as np
 from policyopt.problem.arrays import Array
 from policyopt.problem.clock import Clock
 from policyopt.problem.controls import Controls, Lever
-from policyopt.problem.policy import Policy
+from policyopt.problem.feedback import Feedback
+from policyopt.problem.policy import Policy, Rule
+from policyopt.problem.section import Document
+from policyopt.problem.tiers import Tiers
 from policyopt.wording import day, number
 
 SAME_LEVEL = 2e-3  # as a share of the control's range
@@ -31,8 +34,19 @@ def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[st
     lines = []
     for lever in controls.levers:
         label = lever.band if lever.band and len(by_age) == 1 else f"{lever.control} {lever.band}".strip()
-        lines.append(f"{label}: {_describe(clock, lever, *policy.path(lever.column))}")
+        words, rule = _describe(clock, lever, *policy.path(lever.column)), policy.rules.get(lever.column)
+        if isinstance(lever.shape, Feedback) and rule and rule.level != rule.normal:
+            words = f"{_rule(lever.shape.stated, rule)}. So, {words}"
+        lines.append(f"{label}: {words}")
     return lines
+
+
+def _rule(stated: Document, rule: Rule) -> str:
+    if rule.off is None:
+        return f"{number(rule.level)} once {stated['start']}"
+    return (
+        f"{number(rule.level)} when {stated['watch']} rises to {number(rule.on)}, until it falls to {number(rule.off)}"
+    )
 
 
 def in_use(lever: Lever, values: Array) -> Array:
@@ -44,6 +58,9 @@ def _tolerance(lever: Lever) -> float:
 
 
 def _describe(clock: Clock, lever: Lever, times: Array, values: Array) -> str:
+    if isinstance(shape := lever.shape, Tiers) and np.isin(values, shape.values).all() and np.ptp(values):
+        names, holds = {level: name for name, level in shape.tiers.items()}, _holds(lever, times, values)
+        return ", ".join(f"{names[hold.level]} {clock.span(hold.begin, hold.end)}" for hold in holds)
     used = in_use(lever, values)
     spells: list[slice] = []  # each as the rows from the last normal one before it to the first after it
     for is_used, rows in groupby(range(len(times)), key=lambda row: used[row]):

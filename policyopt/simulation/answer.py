@@ -28,6 +28,7 @@ class Answer:
     prices: dict[str, float] = field(default_factory=dict)
     sensitivities: dict[str, float] = field(default_factory=dict)
     costates: dict[str, Array] = field(default_factory=dict)  # `time` first
+    continuous: float | None = None  # for tiers: the optimum with any level between them allowed, and no least stay
 
 
 def price_policy(problem: Definition, policy: Policy) -> Answer:

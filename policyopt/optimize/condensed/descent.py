@@ -99,7 +99,8 @@ def _leg(program: Program, descent: Descent, evaluate: Evaluate, least_scale: fl
     lowest = int(np.argmin([found.value for found in seen]))
     here, excess = points[lowest], seen[lowest].excess
     multipliers = lagrangian.pressure(excess) * scale
-    promise = here.objective + float(multipliers @ excess)
+    # A price says nothing of what a great deal of room is worth, so the credit for room is capped.
+    promise = here.objective + max(float(multipliers @ excess), -0.03 * abs(here.objective))
 
     # A variable's effect varies a thousandfold, between a band of children and the over-80s, say.
     effect = np.sqrt(np.mean([found.gradient**2 for found in seen], axis=0))

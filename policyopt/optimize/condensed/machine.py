@@ -7,8 +7,9 @@ two overlapping views of one array, a row apart, turns that loop into a recurren
 import ctypes
 import math
 import struct
+import zlib
 from collections.abc import Collection
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import casadi as ca
@@ -53,7 +54,7 @@ class Kernel:
     """Call it with one array for each input and output, all with the same number of rows.
 
     An array is (rows, size, LANES), or (rows, size) for an input that is `shared` by the lanes. A kernel pickles as
-    its object code, so worker processes need not compile it again.
+    its object code, so worker processes need not compile it again. One on another kind of processor does.
     """
 
     def __init__(self, function: ca.Function, shared: Collection[int] = ()) -> None:
@@ -61,9 +62,13 @@ class Kernel:
         sizes = [function.nnz_in(i) for i in range(function.n_in())]
         sizes += [function.nnz_out(i) for i in range(function.n_out())]
         self._shapes = [(size,) if index in shared else (size, LANES) for index, size in enumerate(sizes)]
-        module = llvm.parse_assembly(_Writer(function, shared).module())
-        module.triple = llvm.get_process_triple()
-        self._code: bytes = _target().emit_object(module)
+        self._source = zlib.compress(_Writer(function, shared).module().encode(), 1)
+        self._processor, self._code = processor(), _compiled(self._source)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._processor != processor():
+            self._processor, self._code = processor(), _compiled(self._source)
 
     def __call__(self, *arrays: Array) -> None:
         stop_if_interrupted()
@@ -74,15 +79,30 @@ class Kernel:
         _load(self._code)[1](len(arrays[0]), layout.ctypes.data)
 
 
-def _target() -> Any:
+@cache
+def processor() -> tuple[str, str, str]:
+    """The system, the processor's name, and its features."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some systems cannot list them; the processor's name then decides
         features = ""
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=1, reloc="pic", jit=True)
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _target() -> Any:
+    triple, name, features = processor()
+    return llvm.Target.from_triple(triple).create_target_machine(
+        cpu=name, features=features, opt=1, reloc="pic", jit=True
+    )
+
+
+@lru_cache(maxsize=32)
+def _compiled(source: bytes) -> bytes:
+    module = llvm.parse_assembly(zlib.decompress(source).decode())
+    module.triple = processor()[0]
+    return bytes(_target().emit_object(module))
 
 
 @cache

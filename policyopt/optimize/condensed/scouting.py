@@ -1,12 +1,12 @@
 """Look for the best basin: screen many policies, race the promising ones, and then vary the winners."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from policyopt.jobs import Jobs
+from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.condensed.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance, exact_points
 from policyopt.optimize.condensed.machine import LANES
 from policyopt.optimize.condensed.program import Program
@@ -34,21 +34,24 @@ class Scout:
         self.random = np.random.default_rng(seed)
         self.best: Point | None = None
         self.least_scale = 1.0
-        self.tried = 0
+        self.tried, self._shared = 0, Shared(program)
         self.dropped: list[Descent] = []
 
-    def search(self, starts: int) -> list[Descent]:
-        """The finalists, the most promising first. Half the starts are fresh, and half are variations, in rounds."""
+    def search(self, starts: int, seeds: Sequence[Array]) -> list[Descent]:
+        """The finalists, the most promising first. Half the starts are fresh, and half are variations, in rounds.
+
+        The `seeds` are decisions to take as the first of the fresh ones.
+        """
         rounds = max(2, round(math.sqrt(starts) / 4))
         varied = starts // (2 * rounds)
-        field = self._screen(starts - rounds * varied)
+        field = self._screen(starts - rounds * varied, seeds)
         self.tried += len(field)
         field = self._race(field, "fresh starts")
         for round_ in range(rounds if varied else 0):
             children = [self._child(field) for _ in range(varied)]
             self.tried += varied
             field = self._ranked(field + self._race(children, f"variations, round {round_ + 1} of {rounds}"))
-        return self._ranked(self.finished(self._cut(field, LANES), "finalists"))
+        return self._ranked(self.finished(self._cut(field, LANES * (1 + (starts > 100))), "finalists"))
 
     def starts_at(self, objective: float, finalists: list[Descent], within: float) -> int:
         """How many starts ended at this value, to that share."""
@@ -72,9 +75,8 @@ class Scout:
     ) -> list[Descent]:
         batches = [descents[first : first + size] for first in range(0, len(descents), size)]
         self._report(what)
-        for index, batch in self.jobs.run(
-            method, [(self.program, batch, effort, self.least_scale) for batch in batches]
-        ):
+        shared = self._shared = self._shared if self._shared.value is self.program else Shared(self.program)
+        for index, batch in self.jobs.run(method, [(shared, batch, effort, self.least_scale) for batch in batches]):
             batches[index] = batch
             self.note([descent.best for descent in batch])
             self._report(what)
@@ -95,7 +97,7 @@ class Scout:
     def _report(self, what: str) -> None:
         self.progress(what, self.best.objective if self.best and not self.best.rank[0] else None)
 
-    def _screen(self, count: int) -> list[Descent]:
+    def _screen(self, count: int, seeds: Sequence[Array]) -> list[Descent]:
         """Half the starts are the best policies screened. How good a start looks says little, so half are not."""
         self.progress("screening policies")
         drawn = [random_start(self.controls, self.random) for _ in range(count * SCREENED_FOR_EACH_START)]
@@ -107,10 +109,11 @@ class Scout:
         merits = [point.objective + self.least_scale * min(point.violation, 1e3) for point in points]
         order = dict.fromkeys([0, *np.argsort(merits)[: count // 2].tolist(), *range(len(points))])
         penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(10), count - 1)))
-        return [
-            Descent(points[index], points[index], np.zeros(self.program.rows), penalty)
-            for index, penalty in zip(order, penalties, strict=False)
-        ]
+        given = [point for point in self.points(list(seeds)) if point.rank[0] < math.inf]
+        self.note(given)
+        # A policy that is already good needs a stiff penalty, or it would first slide off into the infeasible.
+        pairs = [*((point, 10.0) for point in given), *zip((points[index] for index in order), penalties, strict=False)]
+        return [Descent(point, point, np.zeros(self.program.rows), penalty) for point, penalty in pairs[:count]]
 
     def _child(self, field: list[Descent]) -> Descent:
         parent = field[min(self.random.geometric(0.4), len(field)) - 1]

@@ -1,6 +1,7 @@
 """Solve a problem in the condensed form: compile, scout, polish, and refine until the simulator agrees."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,13 @@ import numpy as np
 
 from policyopt.jobs import Jobs
 from policyopt.optimize.condensed.descent import NEARLY_FEASIBLE, Descent
-from policyopt.optimize.condensed.machine import LANES, in_every_lane
+from policyopt.optimize.condensed.machine import in_every_lane
 from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.optimize.condensed.polish import Polished, polish
+from policyopt.optimize.condensed.pricer import RESIDUAL_TOLERANCE, probes, usual_residual
 from policyopt.optimize.condensed.program import Program, Scales
 from policyopt.optimize.condensed.scouting import SAME_VALUE, Scout
 from policyopt.optimize.found import Found
-from policyopt.optimize.starts import at_rest, carried_over, random_start
 from policyopt.optimize.verify import Verdict, constraint_sizes, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
@@ -23,7 +24,6 @@ from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
 STARTS = 64
-RESIDUAL_TOLERANCE = 1e-4
 SKETCH_RESIDUAL, SKETCH_STEPS = 2e-3, 7_000
 MESH_HALVINGS = 4
 CONTROL_HALVINGS = 4
@@ -44,13 +44,14 @@ class CondensedSolver:
         self.step = first_step(problem)
         self.scout: Scout | None = None
         self.method: dict[str, Any] = {}
+        self.runners_up: list[Found] = []
 
     def best(self) -> Found | None:
         return (
             None if self.scout is None or self.scout.best is None else Found.at(self.scout.controls, self.scout.best.x)
         )
 
-    def sketch(self, jobs: Jobs, starts: int) -> list[tuple[Found, int]]:
+    def sketch(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[tuple[Found, int]]:
         """Rough optima, the best first, with how many starts led to each. None if the equations are too stiff."""
         program, accurate = self._accurate_program(SKETCH_RESIDUAL, SKETCH_STEPS)
         if not accurate:
@@ -58,19 +59,32 @@ class CondensedSolver:
         scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress, rough=True)
         return [
             (Found.at(scout.controls, descent.here.x), scout.starts_at(descent.promise, finalists, 10 * SAME_VALUE))
-            for finalists in [scout.search(starts)]
+            for finalists in [scout.search(starts, seeds)]
             for descent in finalists
         ]
 
-    def solve(self, jobs: Jobs, starts: int) -> tuple[Found, Verdict]:
+    def solve(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> tuple[Found, Verdict]:
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
         scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
-        finalists = scout.search(starts)
+        finalists = scout.search(starts, seeds)
+        self.runners_up = [Found.at(scout.controls, one.here.x) for one in finalists if one.here.violation < HOPELESS]
         result = self._finish(scout, finalists)
         self.method = {
             "starts": scout.tried,
             "starts_at_best": scout.starts_at(result.point.objective, finalists, SAME_VALUE),
         }
+        return self._refined(scout, result)
+
+    def solve_from(self, jobs: Jobs, start: Found) -> tuple[Found, Verdict]:
+        """The optimum of this policy's own basin, on the program that was last used if there is one."""
+        if self.scout is None:
+            program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
+            self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
+        scout = self.scout
+        scout.jobs = jobs
+        return self._refined(scout, self._descended(scout, scout.program, scout.controls, start))
+
+    def _refined(self, scout: Scout, result: Polished) -> tuple[Found, Verdict]:
         if result.feasible:
             result = self._refine_controls(scout, result)
         for halvings in range(MESH_HALVINGS + 1):
@@ -101,13 +115,11 @@ class CondensedSolver:
 
     def _accurate_program(self, tolerance: float, most_steps: int) -> tuple[Program, bool]:
         """Shorten the step until the sweeps solve the collocation equations, for no intervention and most policies."""
-        controls, random = self.problem.controls, np.random.default_rng(self.seed)
-        z = np.column_stack([at_rest(controls), *(random_start(controls, random) for _ in range(LANES - 1))])
+        controls = self.problem.controls
         while True:
             program = self._program(controls)
-            program.evaluate(program.with_ceilings(z), 0.0)
-            residuals = np.nan_to_num(program.residual(), nan=np.inf)
-            accurate = max(residuals[0], np.sort(residuals)[LANES // 2]) <= tolerance
+            program.evaluate(program.with_ceilings(probes(controls, self.seed).T), 0.0)
+            accurate = usual_residual(program.residual()) <= tolerance
             if accurate or 2 * program.steps > most_steps or not self._halve_step(program):
                 return program, accurate
 
@@ -177,6 +189,9 @@ class CondensedSolver:
 
     def _resumed(self, scout: Scout, result: Polished, controls: Controls) -> Polished:
         """Compile again, for a shorter step or finer controls, and descend from the same policy."""
-        point = scout.move_to(self._program(controls), controls, carried_over(scout.controls, result.point.x, controls))
+        return self._descended(scout, self._program(controls), controls, Found.at(scout.controls, result.point.x))
+
+    def _descended(self, scout: Scout, program: Program, controls: Controls, start: Found) -> Polished:
+        point = scout.move_to(program, controls, start.point_in(controls))
         descent = Descent(point, point, np.zeros(scout.program.rows), penalty=10.0)
         return self._finish(scout, scout.finished([descent], "refining"))

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from policyopt.problem.arrays import Array
 from policyopt.problem.clock import Clock
 from policyopt.wording import number
 
@@ -31,6 +33,16 @@ def readable(currency: str = "") -> FuncFormatter:
         return f"{digits.rstrip('0').rstrip('.')} {unit}" if unit else digits
 
     return FuncFormatter(tick)
+
+
+def span_scale(axis: Any, values: Array, currency: str = "") -> None:
+    """A logarithmic scale, where the values are all above 0 and span more than a factor of 20."""
+    finite = values[np.isfinite(values)]
+    if len(finite) and 0 < 20 * finite.min() < finite.max():
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        axis.set_major_locator(LogLocator(subs=(1.0, 3.0) if finite.max() < 1e3 * finite.min() else (1.0,)))
+        axis.set_minor_formatter(NullFormatter())
+    axis.set_major_formatter(readable(currency))
 
 
 def panels(new_figure: NewFigure, count: int, across: int = 1, height: float = 4.0) -> tuple[Figure, list[Axes]]:

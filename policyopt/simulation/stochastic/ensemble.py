@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.jobs import Jobs, available_cores
+from policyopt.jobs import Jobs, Shared
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
@@ -46,12 +46,13 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
     size = min(max(20_000 // (len(chain.sources) + 1), 32), 1_000, max(math.ceil(runs / 2), 25))
     sizes = [min(size, runs - first) for first in range(0, runs, size)]
     stride = math.ceil(runs * len(rows) * len(names) / MOST_NUMBERS_KEPT)
-    jobs = [(problem, equations.policy, count, (seed, index), stride) for index, count in enumerate(sizes)]
+    shared = Shared(problem)
+    jobs = [(shared, equations.policy, count, (seed, index), stride) for index, count in enumerate(sizes)]
     done: dict[int, batch.Sample] = {}
-    with Jobs(min(problem.solver.workers or available_cores(), len(jobs)), batch.__name__) as workers:
+    with Jobs(len(jobs), batch.__name__, problem.solver.workers) as workers:
         for index, sample in workers.run(batch.run_batch, jobs):
             done[index] = sample
-            progress(f"{sum(sizes[k] for k in done):,} of {runs:,} runs")
+            progress("runs", None, f"{sum(sizes[k] for k in done):,} of {runs:,}")
     samples = [done[index] for index in range(len(jobs))]
     totals = {
         kind: {name: np.concatenate([sample.totals[kind][name] for sample in samples]) for name in table}

@@ -7,7 +7,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.files.problems import Problem, load_problem
-from policyopt.jobs import Jobs, available_cores, one_thread
+from policyopt.jobs import Jobs, one_thread
 from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step
 from policyopt.optimize.verify import OBJECTIVE_TOLERANCE
 from policyopt.problem.arrays import Array
@@ -153,14 +153,14 @@ def _bootstrap(
 ) -> list[Estimate]:
     count, seeds = len(others), [(seed, index + 1) for index in range(len(others))]
     parts = [slice(first, first + SAMPLES_IN_A_JOB) for first in range(0, count, SAMPLES_IN_A_JOB)]
-    workers = problem.solver.workers or (available_cores() if estimator.curves.operations * count > ALONE else 1)
     done: dict[int, list[Estimate]] = {}
-    with Jobs(min(workers, len(parts)), estimating.__name__) as jobs:
+    useful = len(parts) if problem.solver.workers or estimator.curves.operations * count > ALONE else 1
+    with Jobs(useful, estimating.__name__, problem.solver.workers) as jobs:
         for index, found in jobs.run(
             estimating.refit, [(estimator, best, others[part], seeds[part]) for part in parts]
         ):
             done[index] = found
-            progress(f"bootstrap: {sum(map(len, done.values())):,} of {count:,}")
+            progress("bootstrap", None, f"{sum(map(len, done.values())):,} of {count:,}")
     return [one for index in sorted(done) for one in done[index]]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.jobs import Jobs, available_cores
+from policyopt.jobs import Jobs
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 from policyopt.studies.fitting.fit import fit_problem
@@ -80,8 +80,8 @@ def check(seed: int, progress: Progress) -> Checked:
         ours = BETAS[kappa][2][0] - known["theta"] * known["alpha"] / known["days_to_diagnosis"]
         findings.append(_near(f"Table 3.3, kappa {kappa}: beta3 - theta alpha gamma_d", row[4], ours, 0, 0.001))
     progress("searching for the betas that overwhelm tracing")
-    with Jobs(min(available_cores(), len(CLIFFS)), __name__) as jobs:
-        found = dict(jobs.run(_cliff, list(CLIFFS)))
+    with Jobs(len(CLIFFS), __name__) as jobs:
+        found = jobs.map(_cliff, list(CLIFFS))
     cliffs = Sketch(
         "cliffs", "Piasecki and others, Figures 3.4 and 3.5: relaxing on day 59", "beta", "Ever infected", log=True
     )

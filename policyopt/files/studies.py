@@ -1,0 +1,159 @@
+"""The folder of a study, which is resumed and never replaced."""
+
+import datetime
+import hashlib
+import json
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from policyopt.epidemics import MODELS
+from policyopt.errors import InputError
+from policyopt.files.folders import SUMMARY_FILE, check_writable, earlier_result
+from policyopt.files.problems import Problem
+from policyopt.files.saved_problem import write_problem
+from policyopt.problem.section import shown
+from policyopt.tables.reader import read_text
+
+STUDY_FILE, LOCK_FILE, SCRATCH = "study.json", ".lock", ".scratch-"
+STUDY_FORMAT = 1
+IMMATERIAL = ("title", "currency", "plots.", "solver.workers")  # to the numbers of a study
+_DESCRIPTIVE = ("source", "places")  # fields of a table that say only where it came from
+
+
+def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
+    """All that a study's numbers depend on, by dotted key. A bundled model's own statements go by its version."""
+    statement = problem._statement
+    own, stated = _flat(statement.model.document), _flat(problem._definition.document)
+    found = {key: value for key, value in stated.items() if own.get(key) != value and not key.startswith(IMMATERIAL)}
+    if statement.model_name:
+        found["model.use"] = f"{statement.model_name}, version {MODELS[statement.model_name].version}"
+    # The order of the controls is that of a trial's parameters.
+    return found | {"the order of the controls": list(problem._definition.controls.by_control())} | _flat(settings)
+
+
+def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in table.items():
+        found |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: _plain(value)}
+    return found
+
+
+def _plain(value: Any, inside: bool = False) -> Any:
+    if is_dataclass(value):
+        parts = [_plain(getattr(value, field.name), True) for field in fields(value) if field.name not in _DESCRIPTIVE]
+        return parts if inside else f"a table ({hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]})"
+    if isinstance(value, dict):
+        return {key: _plain(item, inside) for key, item in value.items() if not isinstance(item, Exception)}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item, inside) for item in value]
+    if isinstance(value, datetime.date):
+        return str(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+@dataclass(frozen=True)
+class Study:
+    folder: Path | None
+    name: str
+    _problem: Problem
+    _record: dict[str, Any]
+
+    def begin(self) -> None:
+        """Mark the folder as this study's. Until then, a failure leaves it free for anything else."""
+        if self.folder is not None and not (self.folder / STUDY_FILE).exists():
+            with updating(self.folder) as new:
+                write_problem(self._problem, new)
+                (new / STUDY_FILE).write_text(json.dumps(self._record, indent=2) + "\n", encoding="utf-8")
+
+
+@contextmanager
+def open_study(
+    folder: Path | None, command: str, problem: Problem, identity: dict[str, Any], name: str = ""
+) -> Iterator[Study]:
+    """Lock the folder, which must be empty or hold this very study. With no folder, nothing is kept."""
+    record = {"format": STUDY_FORMAT, "command": command, "name": name, "identity": identity}
+    if folder is None:
+        yield Study(None, name, problem, record)
+        return
+    from filelock import FileLock, Timeout
+
+    earlier, existed = check_study(folder, command), folder.exists()
+    if earlier and earlier["identity"] != identity:
+        raise InputError(
+            f"this study was begun with another problem: {differences(earlier['identity'], identity)}. "
+            "Put that back to resume it, or choose another folder",
+            source=str(folder),
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / LOCK_FILE).acquire(timeout=0)
+    except Timeout:
+        raise InputError("another process is at work on this study", source=str(folder)) from None
+    except OSError as error:
+        raise InputError(f"cannot write here: {error.strerror}", source=str(folder)) from None
+    try:
+        with lock:
+            for scratch in folder.glob(f"{SCRATCH}*"):
+                shutil.rmtree(scratch, ignore_errors=True)
+            yield Study(folder, earlier.get("name", name), problem, record)
+    finally:
+        if not existed and {path.name for path in folder.iterdir()} <= {LOCK_FILE}:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def check_study(folder: Path, command: str) -> dict[str, Any]:
+    """What the folder's `study.json` holds; nothing if the folder is free. Anything else is refused."""
+    held = {name for name in check_writable(folder) - {LOCK_FILE} if not name.startswith(SCRATCH)}
+    if not held:
+        return {}
+    try:
+        record: dict[str, Any] = json.loads(read_text(folder / STUDY_FILE)) if STUDY_FILE in held else {}
+        if record and record["format"] != STUDY_FORMAT:
+            raise InputError(
+                f"this study has format {record['format']}, and needs a newer policyopt", source=str(folder)
+            )
+        if record and record["command"] == command and isinstance(record["identity"], dict):
+            return record
+    except (json.JSONDecodeError, KeyError, TypeError):
+        pass
+    raise InputError(
+        f"this folder holds files that are not a study of `{command}` ({', '.join(sorted(held)[:3])}); "
+        "choose a new or empty one",
+        source=str(folder),
+    )
+
+
+def differences(before: dict[str, Any], after: dict[str, Any]) -> str:
+    keys = [key for key in before | after if before.get(key) != after.get(key)]
+
+    def stated(table: dict[str, Any], key: str) -> str:
+        return shown(table[key]) if key in table else "not set"
+
+    told = [f"{key} was {stated(before, key)}, and is now {stated(after, key)}" for key in keys[:5]]
+    return "; ".join(told) + f"; and {len(keys) - 5} more" * (len(keys) > 5)
+
+
+@contextmanager
+def updating(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder to fill. Its files then each take their place whole, and what they outdate goes."""
+    try:
+        with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch:
+            yield (new := Path(scratch))
+            names = sorted(
+                (path.name for path in new.iterdir()), key=lambda name: (name == SUMMARY_FILE, name != STUDY_FILE)
+            )
+            outdated = set(earlier_result(folder)[1]) - set(names) if SUMMARY_FILE in names else set()
+            for name in names:
+                (new / name).replace(folder / name)
+            for path in folder.iterdir():
+                if path.name in outdated and path.is_file():
+                    path.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write the result: {error.strerror}", source=str(folder)) from None

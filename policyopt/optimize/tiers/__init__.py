@@ -1,0 +1,1 @@
+"""From the continuous optimum to a schedule of named tiers."""

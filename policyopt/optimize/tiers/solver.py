@@ -1,0 +1,78 @@
+"""Turn the continuous optimum of a problem with tiers into a verified schedule of tiers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from policyopt.jobs import Jobs
+from policyopt.optimize.condensed.pricer import policy_pricer
+from policyopt.optimize.forms import Optimiser
+from policyopt.optimize.found import Found
+from policyopt.optimize.tiers import walk as walking
+from policyopt.optimize.tiers.rounding import rounded
+from policyopt.optimize.verify import Verdict, constraint_sizes, judge, standing
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls import Controls
+from policyopt.problem.definition import Definition
+from policyopt.problem.shapes import Given
+from policyopt.problem.tiers import Tiers
+from policyopt.progress import Progress
+from policyopt.simulation.run import Run, simulate
+
+WALKS = 2  # from the rounded optimum
+
+
+def has_tiers(controls: Controls) -> bool:
+    return any(isinstance(lever.shape, Tiers) and lever.shape.size for lever in controls.levers)
+
+
+def in_tiers(controls: Controls, relaxed: Found, by_program: bool) -> Array:
+    """Decisions near a relaxed policy: by the mixed-integer program, or else by the nearest tier."""
+    z = relaxed.point_in(controls)
+    for lever, part in controls.parts():
+        if isinstance(shape := lever.shape, Tiers) and shape.size:
+            z[part] = shape.decisions(rounded(shape, z[part]) if by_program else shape.lasting(shape.schedule(z[part])))
+    return z
+
+
+def tiered_optima(
+    problem: Definition, baseline: Run, rounding: Array, others: Sequence[Array], seed: int, progress: Progress
+) -> list[tuple[Found, Verdict]]:
+    """Walk on from the rounded optimum, and from each of the other schedules. The best comes first."""
+    controls, sizes = problem.controls, constraint_sizes(baseline)
+    starts = [*[rounding] * WALKS, *others]
+    with Jobs(len(starts), walking.__name__, problem.solver.workers) as jobs:
+        pricer = policy_pricer(problem, [problem.graph.objective])
+        progress("improving the schedule of tiers")
+        scales = np.array(list(sizes.values()))
+        walks = jobs.map(walking.walk, [(pricer, controls, scales, [z], (seed, k)) for k, z in enumerate(starts)])
+    results = []
+    for best in walks:
+        for z, claimed in best[:4]:
+            found = replace(Found.at(controls, z), objective=claimed)
+            verdict = judge(simulate(problem, found.policy), claimed, abs(baseline.objective))
+            results.append((found, verdict))
+            if verdict.verified:
+                break
+
+    def rank(result: tuple[Found, Verdict]) -> tuple[bool, float, float]:
+        return not result[1].verified, *standing(result[1].run, sizes)
+
+    results.sort(key=rank)
+    if any(lever.shape.size and not isinstance(lever.shape, Tiers) for lever in controls.levers):
+        results.append(_rest_solved_again(problem, baseline, results[0][0], seed, progress))
+    return sorted(results, key=rank)
+
+
+def _rest_solved_again(
+    problem: Definition, baseline: Run, found: Found, seed: int, progress: Progress
+) -> tuple[Found, Verdict]:
+    """The other controls were chosen to go with the relaxed tiers, and not with these."""
+    levers = tuple(
+        replace(lever, shape=Given(found.paths[lever.column])) if isinstance(lever.shape, Tiers) else lever
+        for lever in problem.controls.levers
+    )
+    rest = replace(problem, controls=Controls(levers, problem.horizon))
+    again, verdict = Optimiser(rest, baseline, seed, progress, [found.point_in(rest.controls)]).solve()
+    return replace(again, converged=False), verdict

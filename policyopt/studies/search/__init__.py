@@ -1,0 +1,1 @@
+"""Search for a policy without gradients, as an Optuna study."""

@@ -1,0 +1,29 @@
+"""Which of a search's parameters matter."""
+
+import warnings
+
+import numpy as np
+import optuna
+
+from policyopt.studies.search.samplers import Trials, frozen_trials
+from policyopt.studies.search.search import Search
+from policyopt.studies.search.storage import quiet_optuna
+
+FEWEST_TRIALS, MOST_TRIALS = 30, 1_000
+
+
+def importances(search: Search) -> dict[str, float]:
+    """Optuna's PED-ANOVA, on the trials' ranks, so that breaking a constraint counts as doing badly."""
+    trials, names = search.trials, search.layout.parameters
+    if len(trials) < FEWEST_TRIALS:
+        return {}
+    points = (some := trials[:: -(-len(trials) // MOST_TRIALS)]).points
+    ranked = Trials(points, np.argsort(some.ranking())[:, None].astype(float), points[:, :0], points[:, :0])
+    with quiet_optuna(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        study = optuna.create_study()
+        study.add_trials(frozen_trials(ranked, dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))))
+        found = optuna.importance.get_param_importances(
+            study, evaluator=optuna.importance.PedAnovaImportanceEvaluator()
+        )
+    return {name: float(weight) for name, weight in found.items()}

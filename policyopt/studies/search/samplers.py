@@ -1,0 +1,217 @@
+"""Propose trials a batch at a time. What comes next depends only on the seed and on the batches so far.
+
+Optuna's own samplers read a whole study for each trial. So each is shown a small study of the trials that matter, and
+a trial costs the same however many came before.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import cmaes
+import numpy as np
+import optuna
+from scipy.stats import qmc
+
+from policyopt.problem.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """A row for each trial. The values of one that failed are infinite."""
+
+    points: Array
+    values: Array  # of each objective
+    excess: Array  # of each constraint, as a share of its size. A trial is feasible if none is above 0
+    totals: Array  # the costs and outcomes
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Any) -> "Trials":
+        return Trials(*(table[rows] for table in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: list["Trials"]) -> "Trials":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def violation(self) -> Array:
+        return np.where(np.isfinite(self.values[:, 0]), self.excess.max(axis=1, initial=0), np.inf)
+
+    def ranking(self) -> Indices:
+        """The feasible first, by their first objective; then the rest, the nearest to feasible first."""
+        return np.lexsort((self.values[:, 0], self.violation))
+
+
+class Sampler(ABC):
+    size = 64
+    """Of the next batch."""
+
+    def __init__(self, dimensions: int, seed: int) -> None:
+        self.dimensions, self.seed, self.batches = dimensions, seed, 0
+
+    @abstractmethod
+    def ask(self) -> Array: ...
+
+    def tell(self, batch: Trials) -> None:
+        self.batches += 1
+
+    def replay(self, batch: Trials) -> None:
+        """Take in a batch that an earlier run asked for."""
+        self.ask()
+        self.tell(batch)
+
+    def _fresh_seed(self) -> int:
+        return int(np.random.default_rng([self.seed, self.batches]).integers(2**31))
+
+
+class Random(Sampler):
+    def ask(self) -> Array:
+        return np.random.default_rng(self._fresh_seed()).random((self.size, self.dimensions))
+
+
+class Sobol(Sampler):
+    def __init__(self, dimensions: int, seed: int) -> None:
+        super().__init__(dimensions, seed)
+        self._sequence = qmc.Sobol(dimensions, rng=seed)
+
+    def ask(self) -> Array:
+        return np.asarray(self._sequence.random(self.size))
+
+
+class CmaEs(Sampler):
+    """Restarts whenever it stalls: from each of the best of some quasi-random trials in turn, and larger each time."""
+
+    FIRST_STEP, PATIENCE, LEAST_GAIN = 0.2, 25, 2e-3
+
+    def __init__(self, dimensions: int, seed: int) -> None:
+        super().__init__(dimensions, seed)
+        self.size = 2 ** min(max(math.ceil(math.log2(8 * dimensions)), 4), 8)
+        self._asked = np.asarray(qmc.Sobol(dimensions, rng=seed).random(self.size))
+        self._strategy: Any = None
+        self._restarts, self._charge, self._scale = 0, 1.0, 1.0
+        self._origins, self._bests = self._asked, list[tuple[float, float]]()
+
+    def ask(self) -> Array:
+        if self._strategy is not None:
+            self._asked = np.array([self._strategy.ask()[: self.dimensions] for _ in range(self.size)])
+        return np.asarray(np.clip(self._asked, 0, 1))
+
+    def tell(self, batch: Trials) -> None:
+        super().tell(batch)
+        if self._strategy is None:
+            self._scale = 1e-4 * float(np.median(np.abs(batch.values[np.isfinite(batch.values)]).tolist() or 1)) or 1.0
+        # On these scales a gain is a share, and so a constraint's charge is an elasticity.
+        pairs = np.minimum([np.arcsinh(batch.values[:, 0] / self._scale), np.log1p(batch.violation)], 1e6).T
+        merits = pairs @ [1, self._charge]
+        if self._strategy is None:
+            self._origins = batch.points[np.argsort(merits, kind="stable")]
+            return self._restart()
+        # A sample outside the box is tried on its edge, and charged a little for the distance.
+        asked = np.where(np.clip(self._asked, 0, 1) == batch.points, self._asked, batch.points)
+        merits += 0.02 * ((asked - batch.points) ** 2).sum(axis=1)
+        self._strategy.tell(list(zip(self._padded(asked), merits, strict=True)))
+        self._bests.append(tuple(pairs[np.argmin(merits)]))
+        self._charge = min(self._charge * 1.2, 1e4) if self._bests[-1][1] > 0 else max(self._charge / 1.1, 0.3)
+        history = np.array(self._bests[-4 * self.PATIENCE :]) @ [1, self._charge]
+        gain = history[: -self.PATIENCE].min() - history.min() if len(history) > 1.5 * self.PATIENCE else np.inf
+        if gain < self.LEAST_GAIN / (1 + self._restarts) or self._strategy.should_stop():
+            self._restart()
+        return None
+
+    def _restart(self) -> None:
+        least = 4 * math.ceil(max(4, 1 + 0.75 * math.log(self.dimensions)))
+        self.size = least * 2 ** (self._restarts // 2 % 4)
+        mean = self._padded(self._origins[self._restarts % len(self._origins)][None])[0]
+        kind = cmaes.CMA if self.dimensions <= 150 else cmaes.SepCMA
+        self._strategy = kind(mean, self.FIRST_STEP, seed=self._fresh_seed(), population_size=self.size)
+        self._restarts, self._bests, self._charge = self._restarts + 1, [], 1.0
+
+    def _padded(self, points: Array) -> Array:
+        """The library needs two dimensions."""
+        return np.pad(points, ((0, 0), (0, self.dimensions == 1)), mode="edge")
+
+
+class _OnOptuna(Sampler):
+    def __init__(self, dimensions: int, seed: int) -> None:
+        super().__init__(dimensions, seed)
+        self._kept: Trials | None = None
+        self._space: Any = {str(index): optuna.distributions.FloatDistribution(0, 1) for index in range(dimensions)}
+
+    def _asked(self, study: optuna.Study) -> Array:
+        return np.array([list(study.ask(self._space).params.values()) for _ in range(self.size)])
+
+    def _sound(self, batch: Trials) -> Trials:
+        both = batch if self._kept is None else Trials.joined([self._kept, batch])
+        return both[np.isfinite(both.values[:, 0])]
+
+
+class Tpe(_OnOptuna):
+    size, BEST, LATEST = 16, 50, 100
+
+    def ask(self) -> Array:
+        sampler = optuna.samplers.TPESampler(seed=self._fresh_seed(), n_startup_trials=16)
+        study = optuna.create_study(sampler=sampler)
+        if self._kept is not None:
+            study.add_trials(frozen_trials(self._kept, self._space))
+        return self._asked(study)
+
+    def tell(self, batch: Trials) -> None:
+        super().tell(batch)
+        both = self._sound(batch)
+        self._kept = both[np.union1d(both.ranking()[: self.BEST], np.arange(len(both))[-self.LATEST :])]
+
+    def replay(self, batch: Trials) -> None:
+        self.tell(batch)
+
+
+class Nsga2(_OnOptuna):
+    size = 48
+
+    def ask(self) -> Array:
+        kept = self._kept
+        if kept is None or len(kept) < self.size:
+            return np.random.default_rng(self._fresh_seed()).random((self.size, self.dimensions))
+        sampler = optuna.samplers.NSGAIISampler(population_size=self.size, seed=self._fresh_seed())
+        study = optuna.create_study(sampler=sampler, directions=["minimize"] * kept.values.shape[1])
+        for point in kept.points.tolist():  # all are asked for before any is told, which makes them one generation
+            study.enqueue_trial(dict(zip(self._space, point, strict=True)))
+        for trial, values, excess in zip(
+            [study.ask(self._space) for _ in kept.points], kept.values, kept.excess, strict=True
+        ):
+            for index, value in enumerate(excess):
+                trial.set_constraint(str(index), value)
+            study.tell(trial, values.tolist())
+        self._kept = kept[[parent.number for parent in sampler.get_parent_population(study, 1)]]
+        return self._asked(study)
+
+    def tell(self, batch: Trials) -> None:
+        super().tell(batch)
+        self._kept = self._sound(batch)
+
+
+SAMPLERS: dict[str, type[Sampler]] = {"cmaes": CmaEs, "tpe": Tpe, "nsga2": Nsga2, "qmc": Sobol, "random": Random}
+
+
+def frozen_trials(
+    trials: Trials,
+    space: dict[str, Any],
+    constraints: list[str] | None = None,
+    notes: list[dict[str, float]] | None = None,
+) -> list[optuna.trial.FrozenTrial]:
+    names = constraints or [str(index) for index in range(trials.excess.shape[1])]
+    rows = zip(trials.points.tolist(), trials.values.tolist(), trials.excess.tolist(), strict=True)
+    return [
+        optuna.trial.create_trial(
+            state=optuna.trial.TrialState.COMPLETE if sound else optuna.trial.TrialState.FAIL,
+            params=dict(zip(space, point, strict=True)),
+            distributions=space,
+            values=values if sound else None,
+            constraints=dict(zip(names, excess, strict=True)) if sound else None,
+            user_attrs=notes[index] if notes and sound else None,
+        )
+        for index, (point, values, excess) in enumerate(rows)
+        for sound in [math.isfinite(values[0])]
+    ]

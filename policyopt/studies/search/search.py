@@ -1,0 +1,182 @@
+"""A whole search: trials, polish, and the simulator's verdict."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.files.problems import Problem, with_totals
+from policyopt.files.studies import identity_of, open_study
+from policyopt.jobs import one_thread
+from policyopt.optimize.solve import answer_from, checked_baseline, lacks_gradient, local_optima
+from policyopt.optimize.verify import constraint_sizes, standing
+from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
+from policyopt.progress import Progress
+from policyopt.simulation.answer import Answer, answer_for
+from policyopt.simulation.flaws import Notice
+from policyopt.simulation.run import Run
+from policyopt.studies.search.samplers import SAMPLERS, Trials
+from policyopt.studies.search.storage import Layout, database, journal, quiet_optuna
+from policyopt.studies.search.trials import Runner
+from policyopt.studies.search.winners import Checked, Checker, differ, distinct, undominated
+from policyopt.wording import without_passwords
+
+MAX_TRIALS = 10_000_000
+TRIALS_FOR_A_START, FEWEST_STARTS, MOST_STARTS = 6, 16, 800
+MOST_RANKED, MOST_OPTIMA = 20_000, 5
+ROUGH = 0.01
+_OTHER_NAMES = {"cma": "cmaes", "nsgaii": "nsga2", "sobol": "qmc", "quasirandom": "qmc"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    trials: int
+    sampler: str | None
+    objectives: tuple[str, ...]
+    polish: bool
+    seed: int
+    storage: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    problem: Problem
+    answer: Answer
+    layout: Layout
+    trials: Trials
+    decisions: list[dict[str, float]]
+    optima: list[Checked]  # that differ in kind, the best first
+    front: list[tuple[int, Run, Array]]  # for several objectives: each trial, its run, and their values in it
+
+
+def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Progress) -> Search:
+    if not 1 <= plan.trials <= MAX_TRIALS:
+        raise InputError(f"must be from 1 to {MAX_TRIALS:,}; got {plan.trials:,}", "trials", "search")
+    name = _sampler(plan)
+    definition, objectives = problem._definition, {"objective": problem._definition.graph.objective}
+    if plan.objectives:
+        definition, objectives = with_totals(problem, plan.objectives, "objectives")
+    settings = {"sampler": name, "seed": plan.seed, "objectives": list(plan.objectives)}
+    identity = identity_of(problem, settings | {"storage": without_passwords(plan.storage or "the folder")})
+    with one_thread(), quiet_optuna():
+        baseline = checked_baseline(definition, gradients=False)
+        progress("compiling")
+        runner = Runner(definition, baseline, objectives, problem.name, identity)
+        stopped = False
+        with open_study(folder, "search", problem, identity, runner.layout.name) as study:
+            runner.layout = replace(runner.layout, name=study.name)
+            kept: Any = nullcontext()
+            if plan.storage:
+                kept = database(plan.storage, runner.layout)
+            elif folder is not None:
+                study.begin()
+                kept = journal(folder, runner.layout)
+            with kept as store:
+                study.begin()
+                try:
+                    runner.run(SAMPLERS[name](len(runner.space.names), plan.seed), plan.trials, store, progress)
+                except KeyboardInterrupt:
+                    if not runner.batches:
+                        raise
+                    stopped = True
+        return _concluded(problem, plan, runner, baseline, {"name": "search", "sampler": name}, stopped, progress)
+
+
+def _sampler(plan: Plan) -> str:
+    several = len(plan.objectives) > 1
+    name = "".join(filter(str.isalnum, str(plan.sampler or ("nsga2" if several else "cmaes")).lower()))
+    if (name := _OTHER_NAMES.get(name, name)) not in SAMPLERS:
+        raise InputError(unknown("sampler", str(plan.sampler), SAMPLERS))
+    if several and name in ("cmaes", "tpe"):
+        raise InputError(f"the sampler {name} takes one objective; for several, choose nsga2, qmc or random")
+    return name
+
+
+def _concluded(
+    problem: Problem,
+    plan: Plan,
+    runner: Runner,
+    baseline: Run,
+    method: dict[str, Any],
+    stopped: bool,
+    progress: Progress,
+) -> Search:
+    definition, trials = runner.problem, Trials.joined(runner.batches)
+    progress("checking the best trials")
+    check, ranked = Checker(runner, trials, baseline), trials.ranking()
+    ranked = ranked[: max(np.isfinite(trials.values[:, 0]).sum(), 1)]
+    results = [check.best(ranked[:MOST_RANKED])]
+    for row in np.argsort(trials.values[ranked, 0])[[0, len(ranked) // 2, -1]]:
+        check(int(ranked[row]))
+    method |= {
+        "trials": len(trials),
+        "feasible_trials": int((trials.violation == 0).sum()),
+        "study": runner.layout.name,
+    }
+    method |= {
+        "best_trial": results[0][1].run.objective,
+        "steps": runner.pricer.steps,
+        "spot_check_gap": max(check.gaps),
+    }
+    several, extra = len(plan.objectives) > 1, dict[str, Any]()
+    front = _front(definition, runner, check) if several else []
+    decisions = runner.space.decisions(trials.points[ranked[:MOST_RANKED]])
+    polish = plan.polish and not (stopped or several or lacks_gradient(definition))
+    if polish:
+        starts = definition.solver.starts or min(max(len(trials) // TRIALS_FOR_A_START, FEWEST_STARTS), MOST_STARTS)
+        try:
+            seeds = list(decisions[distinct(decisions, max(starts // 4, 1))])
+            optima, polished, extra = local_optima(
+                definition, baseline, seeds, starts, MOST_OPTIMA, plan.seed, progress
+            )
+            results, method["polish"] = optima + results, polished
+        except KeyboardInterrupt:
+            stopped = True
+    elif not stopped and not several:
+        results += filter(None, map(check, ranked[distinct(decisions, MOST_OPTIMA)].tolist()))
+    results = _different(definition, baseline, results)
+    found, verdict = results[0]
+    if stopped:
+        reason = f"Stopped by Ctrl-C, after {len(trials):,} trials. The same command goes on from here."
+        answer = answer_for(
+            definition, "interrupted", verdict.run, baseline, method, reason=reason, decisions=found.named
+        )
+    else:
+        answer = answer_from(definition, baseline, found, verdict, method, progress, **extra)
+    if answer.status == "feasible" and not extra:
+        why = "no trial was polished" if not plan.polish or several else "its thresholds have no gradient to polish by"
+        why = "IPOPT confirmed none better" if polish else why
+        answer = replace(answer, reason=f"It is not known to be a local optimum: {why}.")
+    if max(check.gaps) > ROUGH:
+        message = (
+            f"The compiled step and the simulator differ by up to {max(check.gaps):.1%} on the trials checked, so "
+            "trials.csv is that rough. The policy reported is the simulator's. A shorter solver.step may help."
+        )
+        answer.warnings.append(Notice("rough-trials", message))
+    optima = [result for result in results if result[1].verified and not several][:MOST_OPTIMA]
+    return Search(problem, answer, runner.layout, trials, runner.named(trials.points), optima, front)
+
+
+def _different(problem: Definition, baseline: Run, results: list[Checked]) -> list[Checked]:
+    """The best first. A policy that IPOPT did not confirm must beat one that it did clearly."""
+    sizes, kept = constraint_sizes(baseline), list[Checked]()
+
+    def rank(result: Checked) -> tuple[float, bool, float]:
+        excess, objective = standing(result[1].run, sizes)
+        return excess, not result[1].verified, objective + 1e-3 * abs(objective) * (not result[0].converged)
+
+    for result in sorted(results, key=rank):
+        if all(differ(problem.controls, result[1].run.policy, other[1].run.policy) for other in kept):
+            kept.append(result)
+    # Beside local optima, a mere trial is of no interest.
+    return [result for result in kept if result[0].converged or result is kept[0] or not kept[0][0].converged]
+
+
+def _front(problem: Definition, runner: Runner, check: Checker) -> list[tuple[int, Run, Array]]:
+    evaluate = problem.graph.of_totals(runner.objectives)
+    points = [(row, run, evaluate(run.reductions, 0).full().ravel()) for row, run in check.front()]
+    return [points[index] for index in undominated(np.array([values for *_, values in points]))] if points else []

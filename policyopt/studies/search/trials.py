@@ -1,0 +1,87 @@
+"""Run a study's trials: replay those that are stored, and then ask, price and store a batch at a time."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from policyopt.interrupts import stop_if_interrupted
+from policyopt.jobs import Jobs, Shared
+from policyopt.optimize.condensed import pricer as pricing
+from policyopt.optimize.condensed.machine import LANES
+from policyopt.optimize.condensed.pricer import Pricer, policy_pricer
+from policyopt.optimize.found import Found
+from policyopt.optimize.verify import constraint_sizes
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.definition import Definition
+from policyopt.progress import Progress
+from policyopt.simulation.run import Run
+from policyopt.studies.search.samplers import Sampler, Trials
+from policyopt.studies.search.space import Space
+from policyopt.studies.search.storage import Layout, Store
+
+ROUNDING = 1e-9  # the share by which a trial may pass a bound that it sits on
+WORTH_SENDING = 4e7  # operations of the step, below which a worker process would cost more than it saves
+
+
+class Runner:
+    """`batches` always holds every trial that is finished."""
+
+    def __init__(
+        self, problem: Definition, baseline: Run, objectives: dict[str, Symbolic], name: str, identity: dict[str, Any]
+    ) -> None:
+        graph = problem.graph
+        self.problem, self.space, self.batches = problem, Space(problem.controls), list[Trials]()
+        totals = {f"costs.{key}": cost for key, cost in graph.costs.items()}
+        totals |= {f"outcomes.{key}": outcome for key, outcome in graph.outcomes.items()}
+        self._expressions, self._sizes = [*objectives.values(), *totals.values()], constraint_sizes(baseline)
+        digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
+        self.layout = Layout(
+            f"{name}-{digest}", self.space.names, list(objectives), list(self._sizes), list(totals), identity
+        )
+        self.objectives = list(objectives.values())
+        self.pricer = policy_pricer(problem, self._expressions)
+
+    def named(self, points: Array) -> list[dict[str, float]]:
+        controls = self.problem.controls
+        parts = [part for _, part in controls.parts()]
+        return [Found(controls, {}, [z[part] for part in parts]).named for z in self.space.decisions(points)]
+
+    def run(self, sampler: Sampler, count: int, store: Store | None, progress: Progress) -> None:
+        stored, done, best = store.read() if store else None, 0, np.inf
+        if stored is not None and len(stored):
+            self.batches.append(stored)
+            best = stored.values[stored.violation == 0, 0].min(initial=np.inf)
+        if stored is not None and len(stored) >= count:
+            return
+        shared, useful = Shared(self.pricer), int(self.pricer.operations * Sampler.size / WORTH_SENDING)
+        with Jobs(useful, pricing.__name__, self.problem.solver.workers) as jobs:
+            while done < count:
+                stop_if_interrupted()
+                size, parts = sampler.size, [] if stored is None else [stored[done : done + sampler.size]]
+                if (known := sum(map(len, parts))) == size:
+                    sampler.replay(parts[0])
+                else:
+                    batch = self._priced(sampler.ask()[known : count - done], jobs, shared)
+                    if store is not None:
+                        store.add(batch, self.named(batch.points))
+                    self.batches.append(batch)
+                    best = batch.values[batch.violation == 0, 0].min(initial=best)
+                    if known + len(batch) == size:
+                        sampler.tell(Trials.joined([*parts, batch]))
+                done += size
+                progress("trials", best if best < np.inf else None, f"{min(done, count):,} of {count:,}")
+
+    def _priced(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
+        z, worth = self.space.decisions(points), self.pricer.operations * len(points) / WORTH_SENDING
+        pieces = min(jobs.workers, -(-len(z) // LANES), jobs.workers if jobs.remote else int(worth))
+        if pieces > 1 or jobs.remote:
+            found = jobs.map(Pricer.__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
+        else:
+            found = [self.pricer(z)]
+        totals = np.concatenate([prices.totals for prices in found])
+        excess = np.concatenate([prices.excess for prices in found]) / list(self._sizes.values()) - ROUNDING
+        failed = ~np.isfinite(np.hstack([totals, excess])).all(axis=1)
+        totals[failed], excess[failed], count = np.inf, np.inf, len(self.layout.objectives)
+        return Trials(points, totals[:, :count], excess, totals[:, count:])

@@ -1,0 +1,113 @@
+"""From trials to verified policies: the best trials as they are, the polished optima, and a front."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from policyopt.errors import SimulationError
+from policyopt.optimize.condensed.mesh import make_mesh
+from policyopt.optimize.condensed.pricer import Pricer
+from policyopt.optimize.found import Found
+from policyopt.optimize.verify import Verdict, judge
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.controls import Controls
+from policyopt.problem.policy import Policy
+from policyopt.simulation.run import Run, simulate
+from policyopt.studies.search.samplers import Trials
+from policyopt.studies.search.trials import Runner
+
+APART = 0.15  # of the unit box, in some coordinate
+DIFFERENT = 0.2
+"""Two policies differ in kind if some control differs by this share of the most that any control is used."""
+MOST_CHECKED, FINER_MESHES, MOST_ON_FRONT = 12, 2, 40
+Checked = tuple[Found, Verdict]
+
+
+def distinct(decisions: Array, count: int) -> Indices:
+    """The first rows that are each well apart from all before them."""
+    left, kept = np.arange(len(decisions)), list[int]()
+    while len(left) and len(kept) < count:
+        kept.append(left[0])
+        left = left[np.abs(decisions[left] - decisions[left[0]]).max(axis=1) > APART]
+    return np.array(kept, dtype=int)
+
+
+def differ(controls: Controls, one: Policy, other: Policy) -> bool:
+    times, normal = np.linspace(0, controls.horizon, 2001), np.array([lever.normal for lever in controls.levers])
+    spans = np.array([lever.span or 1.0 for lever in controls.levers])
+    a, b = ((policy.at(times) - normal) / spans for policy in (one, other))
+    return bool(np.abs(a - b).mean(axis=0).max() > DIFFERENT * np.maximum(np.abs(a), np.abs(b)).mean(axis=0).max())
+
+
+class Checker:
+    """Has the simulator judge trials. `gaps` are the shares by which their stored objectives were off."""
+
+    def __init__(self, runner: Runner, trials: Trials, baseline: Run) -> None:
+        self._runner, self._trials, self._baseline, self._problem = runner, trials, baseline, runner.problem
+        self._done: dict[int, Checked | None] = {}
+        self._finer = cache(self._finer_pricer)
+        self.gaps: list[float] = []
+
+    def __call__(self, row: int) -> Checked | None:
+        """None where the simulator cannot follow the policy."""
+        if row not in self._done:
+            self._done[row] = self._checked(row)
+        return self._done[row]
+
+    def best(self, ranked: Indices) -> Checked:
+        """The first that is verified; or else the first that could be simulated."""
+        results, feasible = list[Checked](), self._trials.violation == 0
+        # The best are often near copies, which would all fail in the same way.
+        apart = ranked[distinct(self._runner.space.decisions(self._trials.points[ranked]), MOST_CHECKED)]
+        for row in dict.fromkeys(
+            [*ranked[:2].tolist(), *ranked[[4, 16, 64] if len(ranked) > 64 else []].tolist(), *apart.tolist()]
+        ):
+            if results and not feasible[row]:
+                break
+            if result := self(row):
+                results.append(result)
+                if result[1].verified:
+                    return result
+        if not results:
+            raise SimulationError("the simulator could follow none of the best trials; try `policyopt check`")
+        return results[0]
+
+    def front(self) -> list[tuple[int, Run]]:
+        """The feasible trials that no other beats on every objective, thinned, and as the simulator prices them."""
+        rows = np.flatnonzero(self._trials.violation == 0)
+        rows = rows[undominated(self._trials.values[rows])]
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), MOST_ON_FRONT)).round().astype(int))]
+        return [(row, found[1].run) for row in rows.tolist() if (found := self(row)) and found[1].run.feasible]
+
+    def _checked(self, row: int) -> Checked | None:
+        z, problem = self._runner.space.decisions(self._trials.points[[row]]), self._problem
+        found = Found.at(problem.controls, z[0])
+        try:
+            run = simulate(problem, found.policy)
+        except SimulationError:
+            return None
+        verdict = judge(run, self._trials.values[row, 0], abs(self._baseline.objective))
+        self.gaps.append(verdict.gap)
+        for halvings in range(1, 1 + FINER_MESHES * (run.feasible and not problem.graph.daily_scheme)):
+            if not verdict.agrees:
+                verdict = judge(run, self._finer(halvings)(z).totals[0, 0], abs(self._baseline.objective))
+        return replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict
+
+    def _finer_pricer(self, halvings: int) -> Pricer:
+        graph, controls = self._problem.graph, self._problem.controls
+        return Pricer(
+            graph,
+            controls,
+            make_mesh(graph, controls, self._runner.pricer.longest_step / 3**halvings),
+            [graph.objective],
+        )
+
+
+def undominated(values: Array) -> Indices:
+    """The rows that no other matches or beats in every column, in the order of the first."""
+    left, kept = np.lexsort(values.T[::-1]), list[int]()
+    while len(left):
+        kept.append(left[0])
+        left = left[(values[left] < values[left[0]]).any(axis=1)]
+    return np.array(kept, dtype=int)
