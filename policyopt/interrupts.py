@@ -32,6 +32,11 @@ def deferred_interrupts(then_raise: bool = False) -> Iterator[None]:
         _requested.clear()
 
 
+def interrupt_handled() -> None:
+    """Let the work that wraps up after a Ctrl-C run to its end."""
+    _requested.clear()
+
+
 def interrupt_requested() -> bool:
     return _requested.is_set()
 

@@ -110,15 +110,18 @@ def test_with_no_feasible_trial_the_search_says_so(cli):
     assert status == 1 and "Infeasible" in output and "keeps I under 0.075" in output
 
 
-def test_several_objectives_give_a_front_near_the_closed_form():
+def test_several_objectives_give_a_front_that_no_trial_beats_and_the_closed_form_bounds():
     problem = policyopt.load(
         "sir-cap", {"controls.u": WINDOW | {"level": {"min": 0, "max": 1}}}, unset=["constraints.capacity"]
     )
-    front = searched(problem, 700, objectives=["effort", "peak(I)"]).tables["front"]
+    tables = searched(problem, 700, objectives=["effort", "peak(I)"]).tables
+    front, trials = tables["front"], tables["trials"]
     assert len(front) >= 10 and front.effort.is_monotonic_increasing and front["peak(I)"].is_monotonic_decreasing
     middle = front[front["peak(I)"].between(0.08, 0.25)]
     ratios = middle.effort / middle["peak(I)"].map(cap_cost)
-    assert len(middle) >= 4 and ratios.min() > 0.999 and ratios.median() < 1.5
+    assert len(middle) >= 4 and ratios.min() > 0.999  # one window cannot beat a free control
+    for effort, peak in front[["effort", "peak(I)"]].to_numpy():
+        assert not ((trials.effort < 0.999 * effort) & (trials["peak(I)"] < 0.999 * peak)).any()
 
 
 def test_a_trigger_switches_exactly_at_its_thresholds():

@@ -28,7 +28,7 @@ def trials(count, folder=None, problem="sir-peak", **keys):
 
 def stored(folder="out"):
     path = Path(folder, "study.log")
-    return max(path.read_bytes().count(b"\n") - 2, 0) if path.exists() else 0
+    return sum(b'"params"' in line for line in path.read_bytes().split(b"\n")[:-1]) if path.exists() else 0
 
 
 @pytest.mark.parametrize("sampler", ["cmaes", "tpe", "nsga2", "qmc", "random"])

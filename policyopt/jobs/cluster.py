@@ -23,13 +23,15 @@ class Cluster:
     def __init__(self, address: str) -> None:
         self._dask = import_extra("distributed", "dask", "a scheduler")
         self._name = without_passwords(address)
-        self._log = logging.getLogger("distributed")
-        self._level = self._log.level
-        self._log.setLevel(logging.CRITICAL + 1)  # it would print tracebacks, and the address as it was given
+        # Dask would log tracebacks, and the address as it was given.
+        names = [name for name in logging.root.manager.loggerDict if name.startswith(("distributed", "tornado"))]
+        self._levels = {log: log.level for log in map(logging.getLogger, names)}
+        for log in self._levels:
+            log.setLevel(logging.CRITICAL + 1)
         try:
             self._client = self._dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError):
-            self._log.setLevel(self._level)
+            self._restore_logs()
             message = "cannot reach a Dask scheduler here; start one with `dask scheduler`, or check the address"
             raise InputError(message, source=self._name) from None
         try:
@@ -41,7 +43,11 @@ class Cluster:
     def close(self) -> None:
         with suppress(OSError, CancelledError):
             self._client.close(timeout=2)
-        self._log.setLevel(self._level)
+        self._restore_logs()
+
+    def _restore_logs(self) -> None:
+        for log, level in self._levels.items():
+            log.setLevel(level)
 
     def run(self, jobs: list[Job]) -> Iterator[tuple[int, Any]]:
         """Dask itself runs a job again if its worker dies."""

@@ -89,7 +89,8 @@ def _at_rest(lever: Lever) -> Array:
 
 
 def _share(lever: Lever, values: Array | float) -> Array:
-    return np.asarray(np.clip((values - lever.bounds.low) / (lever.span or 1.0), 0, 1))
+    bounds = lever.shape.bounds if isinstance(lever.shape, Free) else lever.bounds
+    return np.asarray(np.clip((values - bounds.low) / (bounds.high - bounds.low or 1.0), 0, 1))
 
 
 def _levels(controls: Controls, z: Array) -> Array:

@@ -23,7 +23,7 @@ class Verdict:
 
 def judge(run: Run, claimed: float, typical: float) -> Verdict:
     """`typical` is the size of the objective under arbitrary policies. A billionth of it is rounding."""
-    return Verdict(run, abs(float(claimed) - run.objective) / max(abs(run.objective), 1e-9 * typical))
+    return Verdict(run, abs(float(claimed) - run.objective) / max(abs(run.objective), 1e-9 * (typical or 1.0)))
 
 
 def constraint_sizes(baseline: Run) -> dict[str, float]:

@@ -85,7 +85,7 @@ class LinearPart:
         self._rows = np.flatnonzero(used)
         leaders = np.unique(leader[self._rows][ratio[self._rows] != 0])
         follow = (leader[self._rows, None] == leaders) * ratio[self._rows, None]
-        self._follow, self._carried = ca.sparsify(ca.DM(follow.reshape(len(self._rows), -1))), carried
+        self._follow, self._carried = ca.sparsify(ca.DM(follow)) if follow.size else ca.DM(*follow.shape), carried
 
         lengths, self._which = np.unique(np.round(mesh.lengths, 11), return_inverse=True)
         propagate = _hold if graph.daily_scheme else _propagate

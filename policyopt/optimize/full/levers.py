@@ -125,7 +125,7 @@ class Levers:
                 Linear.of(shape.gaps),
                 shape.times,
             )
-            self._decisions[lever.column] = (levels - shape.bounds.low) * (1 / lever.span)
+            self._decisions[lever.column] = (levels - shape.bounds.low) * (1 / (shape.bounds.high - shape.bounds.low))
             times = _untethered(shape).path(np.zeros(shape.size))[0]
             return Linear.of(times), levels[np.arange(len(times)) // (2 - shape.linear)], [None] * len(times)
 

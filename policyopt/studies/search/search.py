@@ -10,6 +10,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.files.problems import Problem, with_totals
 from policyopt.files.studies import identity_of, open_study
+from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import one_thread
 from policyopt.optimize.solve import answer_from, checked_baseline, lacks_gradient, local_optima
 from policyopt.optimize.verify import constraint_sizes, standing
@@ -106,6 +107,8 @@ def _concluded(
     progress: Progress,
 ) -> Search:
     definition, trials = runner.problem, Trials.joined(runner.batches)
+    if stopped:
+        interrupt_handled()
     progress("checking the best trials")
     check, ranked = Checker(runner, trials, baseline), trials.ranking()
     ranked = ranked[: max(np.isfinite(trials.values[:, 0]).sum(), 1)]
