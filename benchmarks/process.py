@@ -1,5 +1,6 @@
 """Run a policyopt command as a whole process, from a cold start, and measure it."""
 
+import io
 import json
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
 import psutil
 
 
@@ -17,6 +19,10 @@ class Measured:
     summary: dict
     seconds: float
     gigabytes: float  # the most that the process and its workers held at one time
+    tables: dict[str, str]
+
+    def table(self, name: str) -> pd.DataFrame:
+        return pd.read_csv(io.StringIO(self.tables[name]))
 
 
 def measure(*arguments: str, settings: dict | None = None) -> Measured:
@@ -30,7 +36,9 @@ def measure(*arguments: str, settings: dict | None = None) -> Measured:
                 most = max(most, sum(member.memory_info().rss for member in (process, *process.children(True))))
             time.sleep(0.05)
         seconds = time.monotonic() - began
-        return Measured(json.loads(Path(folder, "result", "summary.json").read_text()), seconds, most / 1e9)
+        result = Path(folder, "result")
+        tables = {path.stem: path.read_text(encoding="utf-8") for path in result.glob("*.csv")}
+        return Measured(json.loads((result / "summary.json").read_text()), seconds, most / 1e9, tables)
 
 
 def median_of(repeats: int, *arguments: str) -> Measured:

@@ -15,7 +15,14 @@ EQUAL_SECONDS = 10
 
 
 def basin() -> None:
-    header("`search uk-exit-16100 --trials 5000 --workers 2`", "Status", "Best trial, £ bn", "Polished, £ bn", "Deaths", "Seconds")
+    header(
+        "`search uk-exit-16100 --trials 5000 --workers 2`",
+        "Status",
+        "Best trial, £ bn",
+        "Polished, £ bn",
+        "Deaths",
+        "Seconds",
+    )
     for seed in SEEDS:
         run = measure("search", "uk-exit-16100", "--trials", "5000", "--workers", "2", "--seed", str(seed))
         summary = run.summary
@@ -24,7 +31,9 @@ def basin() -> None:
 
 
 def unpolished() -> None:
-    runs = [measure("search", "uk-exit-staged", "--trials", "5000", "--no-polish", "--seed", str(seed)) for seed in SEEDS]
+    runs = [
+        measure("search", "uk-exit-staged", "--trials", "5000", "--no-polish", "--seed", str(seed)) for seed in SEEDS
+    ]
     print("£ bn, by seed:", ", ".join(f"{run.summary['objective'] / 1e9:.2f}" for run in runs))
 
 
@@ -53,12 +62,16 @@ def samplers() -> None:
         for name in names:
             trials = int(EQUAL_SECONDS * pace(name, sampler))
             result = policyopt.search(name, trials, sampler=sampler, polish=False, progress=False)
-            cells.append(f"{result.objective / 1e9:.1f} ({trials:,})" if result.verified else f"none feasible ({trials:,})")
+            cells.append(
+                f"{result.objective / 1e9:.1f} ({trials:,})" if result.verified else f"none feasible ({trials:,})"
+            )
         row(f"`{sampler}`", *cells)
     cells = []
     for name in names:
         began = time.monotonic()
-        cells.append(f"{policyopt.solve(name, progress=False).objective / 1e9:.1f} (in {time.monotonic() - began:.0f} s)")
+        cells.append(
+            f"{policyopt.solve(name, progress=False).objective / 1e9:.1f} (in {time.monotonic() - began:.0f} s)"
+        )
     row("Collocation", *cells)
 
 

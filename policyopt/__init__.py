@@ -6,7 +6,21 @@ The names exported here are the public API. The modules below them are not, and 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api import check, export, fit, load, new, reproduce, search, simulate, solve
+from policyopt.api import (
+    check,
+    compare,
+    export,
+    fit,
+    load,
+    new,
+    reproduce,
+    search,
+    simulate,
+    solve,
+    stress,
+    sweep,
+    tradeoff,
+)
 from policyopt.api import list as list  # left out of __all__, so that `import *` cannot hide the built-in
 from policyopt.errors import InputError, PolicyoptError, SimulationError
 from policyopt.jobs import running_on
@@ -30,6 +44,7 @@ __all__ = [
     "SimulationError",
     "__version__",
     "check",
+    "compare",
     "export",
     "fit",
     "fn",
@@ -41,6 +56,9 @@ __all__ = [
     "search",
     "simulate",
     "solve",
+    "stress",
+    "sweep",
+    "tradeoff",
 ]
 
 _ON_DEMAND = {

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
-from policyopt.files.results import stamped, write_result
+from policyopt.files.results import stamped
 from policyopt.files.studies import updating
 from policyopt.interrupts import deferred_interrupts
+from policyopt.report.output import pictures, write_files
+from policyopt.report.page import page
 from policyopt.report.presentation import Presentation
 from policyopt.wording import number
 
@@ -116,14 +118,7 @@ class Result:
         if keeper := self._shown.keeper:
             keeper(folder)
         with deferred_interrupts(), updating(folder) if keeper else replacing(folder, self._summary["command"]) as new:
-            from matplotlib import figure, rc_context
-
-            from policyopt.report.plots.style import STYLE
-
-            with rc_context(STYLE):
-                for name, plot in self._shown.draw(figure.Figure).items():
-                    plot.savefig(new / f"{name}.png", dpi=120, metadata={"Software": None})
-            write_result(new, self._shown.problem, self._shown.tables, self._summary)
+            write_files(new, self._shown, self._summary)
         return folder
 
     def _frame(self, name: str) -> "pd.DataFrame":
@@ -133,6 +128,9 @@ class Result:
 
     def __str__(self) -> str:
         return self._shown.text
+
+    def _repr_html_(self) -> str:
+        return page(self._shown, self._summary, pictures(self._shown), whole=False)
 
     def __repr__(self) -> str:
         if "objective" not in self._summary:

@@ -1,13 +1,17 @@
 """What the commands accept."""
 
 import argparse
+import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from policyopt.errors import InputError
 from policyopt.version import __version__
 from policyopt.wording import without_passwords
+
+_POLICY_HELP = "a policy.csv or a result folder (default: what the problem fixes, or else no intervention)"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,14 +33,19 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    _problem_arguments(command("solve", "optimise by collocation and IPOPT, then verify"))
+    solve = command("solve", "optimise by collocation and IPOPT, then verify")
+    _problem_arguments(solve)
+    solve.add_argument("--from", dest="start_from", type=Path, metavar="RESULT", help="start from this result alone")
+    solve.add_argument("--scenarios", type=int, metavar="N", help="find one policy for so many draws of [uncertainty]")
+    solve.add_argument("--risk", metavar="R", help="what to minimise over them: mean (default), cvar or worst")
+    solve.add_argument("--chance", type=float, metavar="P", help="with which the constraints must hold, as in 0.9")
     simulate = command("simulate", "price a policy")
     _problem_arguments(simulate)
     simulate.add_argument(
         "--policy",
         type=Path,
         metavar="FILE",
-        help="a policy.csv or a result folder (default: what the problem fixes, or else no intervention)",
+        help=_POLICY_HELP,
     )
     simulate.add_argument("--runs", type=int, metavar="N", help="run it so many times, by chance and in whole people")
     search = command("search", "search for a policy as an Optuna study; the same command resumes it")
@@ -54,6 +63,7 @@ def parser() -> argparse.ArgumentParser:
         help="minimise this instead; give several for a front",
     )
     search.add_argument("--storage", metavar="URL", help="keep the trials in PostgreSQL, and not in the result folder")
+    _study_commands(command)
     _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
     reproduce = command("reproduce", "set the figures of the models' papers beside ours")
     reproduce.add_argument(
@@ -70,8 +80,51 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
+    tradeoff = command("tradeoff", "the Pareto front between two expressions; the same command resumes it")
+    _problem_arguments(tradeoff)
+    tradeoff.add_argument("x", metavar="X", help="an expression in the costs and outcomes, such as deaths")
+    tradeoff.add_argument("y", metavar="Y", help='another, such as "lockdown + distancing"')
+    tradeoff.add_argument("--points", type=int, default=12, metavar="N", help="how many (default: 12)")
+    for axis in "xy":
+        words = f"keep {axis.upper()} between these; either may be left out"
+        tradeoff.add_argument(f"--{axis}-range", type=_range, default=(None, None), metavar="LOW:HIGH", help=words)
+    tradeoff.add_argument(
+        "--policy", type=Path, action="append", default=[], metavar="FILE", help="one to plot beside it"
+    )
+    sweep = command("sweep", "solve across settings; the same command resumes it")
+    _problem_arguments(sweep)
+    sweep.add_argument("--over", action="append", required=True, metavar="KEY=A,B,C", help="a key and its values")
+    sweep.add_argument("--policy", type=Path, metavar="FILE", help="price this policy in each cell, and solve nothing")
+    stress = command("stress", "run one policy under uncertain parameters")
+    _problem_arguments(stress)
+    stress.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
+    stress.add_argument("--samples", type=int, default=1000, metavar="N", help="how many (default: 1000)")
+    compare = command("compare", "results side by side, with incremental cost-effectiveness ratios")
+    compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="a result folder")
+    compare.add_argument("--problem", metavar="PROBLEM", help="price every policy under this one")
+    compare.add_argument("--costs", metavar="LIST", help="price every policy by this price list")
+    compare.add_argument("--cost", metavar="EXPRESSION", help="the ratios' cost (default: what the measures cost)")
+    compare.add_argument(
+        "--effect", metavar="EXPRESSION", help="the harm that they avert (default: deaths, or the like)"
+    )
+    _setting_arguments(compare, writes=True)
+
+
+def _range(text: str) -> tuple[float | None, float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in re.split(r"[:,]", text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'a range looks like 1000:50000, 1e3: or :5e4; got "{text}"') from None
+    return low, high
+
+
 def _problem_arguments(command: argparse.ArgumentParser, writes: bool = True) -> None:
     command.add_argument("problem", metavar="PROBLEM", help="a bundled problem's name, a file, or a result folder")
+    _setting_arguments(command, writes)
+
+
+def _setting_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
     command.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a key, as in parameters.beds=15000"
     )
@@ -101,6 +154,22 @@ def read_settings(pairs: list[str]) -> dict[str, Any]:
         settings.pop(key, None)  # the last word counts, and counts last
         settings[key] = _value(text)
     return settings
+
+
+def read_sweep(pairs: list[str]) -> dict[str, list[Any]]:
+    """The values are a TOML array, with or without its brackets, or else bare words between commas."""
+    over: dict[str, list[Any]] = {}
+    for pair in pairs:
+        key, _, text = (part.strip() for part in pair.partition("="))
+        if not (key and text) or key in over:
+            raise InputError(
+                f'needs each KEY=A,B,C once, as in parameters.beds=9000,12000; got "{pair}"', source="--over"
+            )
+        values = _value(f"[{text}]")
+        if not isinstance(values, list):
+            values = [_value(word.strip()) for word in text.split(",")]
+        over[key] = values[0] if len(values) == 1 and isinstance(values[0], list) else values
+    return over
 
 
 def _value(text: str) -> Any:

@@ -4,10 +4,10 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from policyopt import api
-from policyopt.cli.arguments import read_settings
+from policyopt.cli.arguments import read_settings, read_sweep
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from policyopt.result import Result
 
 DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-STUDIES = ("search",)
+STUDIES = ("search", "tradeoff", "sweep")
 
 
 def solve(arguments: Namespace) -> int:
     problem, folder = _prepare(arguments)
     with deferred_interrupts():
-        result = api.solve(problem, seed=arguments.seed)
+        result = api.solve(problem, **_keys(arguments, "start_from", "scenarios", "risk", "chance", "seed"))
         _deliver(result, folder)
     return _exit_status(result)
 
@@ -33,15 +33,40 @@ def simulate(arguments: Namespace) -> int:
 
 
 def search(arguments: Namespace) -> int:
+    keys = _keys(arguments, "trials", "sampler", "storage")
+    return _study(arguments, api.search, objectives=arguments.objective, polish=not arguments.no_polish, **keys)
+
+
+def tradeoff(arguments: Namespace) -> int:
+    keys = _keys(arguments, "x", "y", "points", "x_range", "y_range")
+    return _study(arguments, api.tradeoff, policies=arguments.policy, **keys)
+
+
+def sweep(arguments: Namespace) -> int:
+    return _study(arguments, api.sweep, over=read_sweep(arguments.over), policy=arguments.policy)
+
+
+def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> int:
+    """A study keeps its own folder as it goes."""
     problem, folder = _prepare(arguments)
-    keys = {"sampler": arguments.sampler, "objectives": arguments.objective, "storage": arguments.storage}
     with deferred_interrupts():
-        result = api.search(
-            problem, arguments.trials, folder=folder, polish=not arguments.no_polish, seed=arguments.seed, **keys
-        )
-        _deliver(result, None)
-    print(f"\nThe study, plots and tables are in {folder}")
+        _deliver(result := verb(problem, folder=folder, seed=arguments.seed, **keys), None)
+    print(f"\nThe study and its report.html are in {folder}")
     return _exit_status(result)
+
+
+def stress(arguments: Namespace) -> int:
+    problem, folder = _prepare(arguments)
+    _deliver(api.stress(problem, **_keys(arguments, "policy", "samples", "seed")), folder)
+    return DONE
+
+
+def compare(arguments: Namespace) -> int:
+    folder = _folder(arguments, "comparison")
+    settings = ({"costs.use": arguments.costs} if arguments.costs else {}) | read_settings(arguments.set)
+    keys = _keys(arguments, "results", "problem", "unset", "cost", "effect")
+    _deliver(api.compare(settings=settings, **keys), folder)
+    return DONE
 
 
 def fit(arguments: Namespace) -> int:
@@ -95,6 +120,10 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "solve": solve,
     "simulate": simulate,
     "search": search,
+    "tradeoff": tradeoff,
+    "sweep": sweep,
+    "stress": stress,
+    "compare": compare,
     "fit": fit,
     "reproduce": reproduce,
     "check": check,
@@ -102,6 +131,10 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "new": new,
     "list": list_bundled,
 }
+
+
+def _keys(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
 
 
 def _load(arguments: Namespace) -> "Problem":
@@ -136,8 +169,14 @@ def _deliver(result: "Result", folder: Path | None) -> None:
         for warning in result.warnings:
             print(f"\nwarning ({warning['code']}): {warning['message']}", file=sys.stderr)
     if folder is not None:
-        print(f"\nThe plots and tables are in {folder}")
+        print(f"\nreport.html, the plots and the tables are in {folder}")
 
 
 def _exit_status(result: "Result") -> int:
-    return INTERRUPTED if result.status == "interrupted" else DONE if result.verified else NO_ANSWER
+    return (
+        INTERRUPTED
+        if result.status == "interrupted"
+        else DONE
+        if result.verified or result.status == "simulated"
+        else NO_ANSWER
+    )

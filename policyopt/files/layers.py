@@ -13,6 +13,7 @@ from policyopt.files.sources import Source, anchored
 from policyopt.problem.control_keys import COMMON_KEYS
 from policyopt.problem.expr import plain
 from policyopt.problem.section import Document, Section, shown
+from policyopt.problem.uncertainty import FAMILIES
 from policyopt.tables.bundled import locate
 from policyopt.tables.reader import read_text
 
@@ -23,6 +24,7 @@ MAX_NESTING = 20
 MAX_EXTENDS = 50
 _FORMS = {
     ("start", 1): ({"infected", "immune"}, {"result", "time"}, {"state", "past", "waiting"}),
+    ("uncertainty", 2): (*({family} for family in FAMILIES), {"samples", "column"}),
     ("parameters", 2): ({"solves"}, {"time", "value"}, {"file", "column"}),
 }
 

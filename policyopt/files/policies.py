@@ -8,7 +8,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.files.folders import SUMMARY_FILE
 from policyopt.files.problems import Problem, load_problem
 from policyopt.files.sources import policy_file
-from policyopt.problem.policy import Policy
+from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import frame_cells, read_cells, read_text
 
@@ -20,22 +20,25 @@ def with_policy(problem: Problem, policy: Any, rules: dict[str, Any]) -> tuple[P
     """
     if policy is None:
         return problem, problem._definition.controls.fixed()
-    if isinstance(policy, str | Path):
-        path = Path(policy).expanduser()
-        cells, rules = read_cells(policy_file(path)), _stored_rules(path / SUMMARY_FILE)
-    elif hasattr(policy, "itertuples"):
-        cells = frame_cells(policy, "the policy")
-    else:
-        raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
+    table, summary = read_given(policy)
+    rules = rules or summary.get("rules", {})
     for name in rules.keys() - (controls := problem._definition.controls.by_control()).keys():
-        raise InputError(unknown("control", name, controls), source=cells.source)
+        raise InputError(unknown("control", name, controls), source=table.source)
     if rules:
         problem = load_problem(problem, {"controls": rules}, (), "the policy's rules")
-    return problem, problem._definition.controls.given(read_policy(cells), rules)
+    return problem, problem._definition.controls.given(table, rules)
 
 
-def _stored_rules(path: Path) -> dict[str, Any]:
+def read_given(policy: Any) -> tuple[PolicyTable, dict[str, Any]]:
+    """The table in a path or a DataFrame and, if the path is a result folder, its summary."""
+    if hasattr(policy, "itertuples"):
+        return read_policy(frame_cells(policy, "the policy")), {}
+    if not isinstance(policy, str | Path):
+        raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
+    path = Path(policy).expanduser()
+    table = read_policy(read_cells(policy_file(path)))
     try:
-        return dict(json.loads(read_text(path)).get("rules", {})) if path.is_file() else {}
-    except (ValueError, TypeError, AttributeError):
-        raise InputError("this is not the summary of a result", source=str(path)) from None
+        summary = dict(json.loads(read_text(path / SUMMARY_FILE))) if (path / SUMMARY_FILE).is_file() else {}
+        return table, {key: dict(summary.get(key, {})) for key in ("rules", "shares")}
+    except (ValueError, TypeError):
+        raise InputError("this is not the summary of a result", source=str(path / SUMMARY_FILE)) from None

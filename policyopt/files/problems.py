@@ -28,7 +28,7 @@ from policyopt.problem.section import Document, Section
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import read_cells
 
-PRICE_LIST_KEYS = ("title", "currency", "parameters", "limits", "costs")
+PRICE_LIST_KEYS = ("title", "sources", "currency", "parameters", "limits", "costs")
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,11 @@ def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
     name = path.stem
     if path.name == PROBLEM_FILE:  # a result's problem is named after its folder, as in results/<name>/solve
         folder = path.resolve().parent
-        name = folder.parent.name if folder.name in ("solve", "simulate", "export", "fit", "search") else folder.name
+        name = (
+            folder.parent.name
+            if folder.name in ("solve", "simulate", "export", "fit", "search", "stress", "sweep", "tradeoff")
+            else folder.name
+        )
     return name, str(path), Statement(read_layers(path))
 
 

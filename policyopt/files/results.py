@@ -43,6 +43,7 @@ def summarise(command: str, problem: Problem, answer: Answer) -> dict[str, Any]:
         "reason": answer.reason,
         **_totals(answer.run),
         "decisions": answer.decisions,
+        "shares": answer.shares,
         **({"rules": rules} if rules else {}),
         "constraints": {
             name: {"margin": margin.margin, "time": margin.time, "price": answer.prices.get(name), "met": margin.met}
@@ -88,9 +89,9 @@ def write_result(folder: Path, problem: Problem | None, tables: Tables, summary:
         write_problem(problem, folder)
     for name, table in tables.items():
         cell = repr if name.startswith(EXACT_TABLES) else _cell
-        columns = [map(cell if values.dtype == float else str, values.tolist()) for values in table.values()]
+        columns = [map(cell if values.dtype == float else _text, values.tolist()) for values in table.values()]
         if table:
-            write_csv(folder / f"{name}.csv", list(table), zip(*columns, strict=True))
+            write_csv(folder / f"{name}.csv", list(map(_text, table)), zip(*columns, strict=True))
     write_summary(folder, summary)
 
 
@@ -98,6 +99,11 @@ def _simplicity(answer: Answer) -> dict[str, Any]:
     if answer.continuous is None:
         return {}
     return {"simplicity": {"continuous": answer.continuous, "cost": answer.run.objective - answer.continuous}}
+
+
+def _text(value: object) -> str:
+    """A spreadsheet would run text that starts like a formula. After an apostrophe it stays text."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else str(value)
 
 
 def _cell(value: float) -> str:

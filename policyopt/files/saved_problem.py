@@ -16,6 +16,7 @@ from policyopt.problem.ages import ContactTable, Pyramid, band_labels
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.problem.section import Document
+from policyopt.problem.uncertainty import SampleTable
 
 PRICES_FILE = "costs.toml"
 
@@ -66,19 +67,20 @@ def _write_toml(path: Path, document: Document) -> None:
 
 def _write_table(table: Any, key: str, folder: Path) -> Any:
     """Write a table to a file of its own, and return that file's name. Anything else stays as it is."""
-    if not isinstance(table, Pyramid | ContactTable | PolicyTable | SeriesTable):
+    if not isinstance(table, Pyramid | ContactTable | PolicyTable | SeriesTable | SampleTable):
         return table
-    stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source)$", "", key))
+    stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
     path, count = folder / f"{stem}.csv", 1
     while path.exists():
         count += 1
         path = folder / f"{stem}-{count}.csv"
     if isinstance(table, PolicyTable):
         _write_policy(table.policy, path)
-    elif isinstance(table, SeriesTable):
+    elif isinstance(table, SeriesTable | SampleTable):
         columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
-        axis = "time" if isinstance(table.when[0], float) else "date"
-        write_csv(path, [axis, *columns], zip(table.when, *columns.values(), strict=True))
+        if isinstance(table, SeriesTable):
+            columns = {"time" if isinstance(table.when[0], float) else "date": table.when} | columns
+        write_csv(path, list(columns), zip(*columns.values(), strict=True))
     elif isinstance(table, Pyramid):
         write_csv(path, ["age", "population"], zip(band_labels(table.ages), table.sizes.tolist(), strict=True))
     else:

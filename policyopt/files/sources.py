@@ -12,9 +12,9 @@ from policyopt.tables.ages import read_contacts, read_pyramid
 from policyopt.tables.bundled import locate
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import column_cells, frame_cells, read_cells
-from policyopt.tables.series import read_series
+from policyopt.tables.series import read_samples, read_series
 
-POLICY_FILE = "policy.csv"
+POLICY_FILE, SAMPLES_FILE = "policy.csv", "samples.csv"
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,10 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
             else change(value, f"contacts.{name}")
             for name, value in document["contacts"].items()
         }
-    for table in ("controls", "parameters"):
+    for table, key in (("controls", "file"), ("parameters", "file"), ("uncertainty", "samples")):
         for name, keys in top.section(table).data.items():
-            if isinstance(keys, dict) and "file" in keys:
-                changed[table] = changed[table] | {name: keys | {"file": change(keys["file"], f"{table}.{name}.file")}}
+            if isinstance(keys, dict) and key in keys:
+                changed[table] = changed[table] | {name: keys | {key: change(keys[key], f"{table}.{name}.{key}")}}
     return changed
 
 
@@ -70,10 +70,14 @@ def anchored(document: Document, base: Path) -> Document:
             return read_series(frame_cells(value, key))
         if key.endswith(".source") and isinstance(value, dict) and "file" not in value:
             return read_series(column_cells(value, key))
+        if key.endswith(".samples") and hasattr(value, "itertuples"):
+            return read_samples(frame_cells(value, key))
+        if key.endswith(".samples") and isinstance(value, list):
+            return read_samples(column_cells({"value": value}, key))
         if isinstance(value, dict):
             value = Section(value, key).allow("file").text("file")
-        if key.endswith((".file", ".source")) and not isinstance(value, str):
-            raise InputError(f"must be the path of a table over time; got {shown(value)}", key)
+        if key.endswith((".file", ".source", ".samples")) and not isinstance(value, str):
+            raise InputError(f"must be the path of a table; got {shown(value)}", key)
         return Source(value, base) if isinstance(value, str) and key != "contacts.reciprocal" else value
 
     document = with_tables(document, anchor)
@@ -90,6 +94,8 @@ def read_tables(document: Document) -> Document:
         path = value.find("data", "table", key)
         if key.endswith(".file"):
             return read_policy(read_cells(policy_file(path)))
+        if key.endswith(".samples"):
+            return read_samples(read_cells(_in_result(path, SAMPLES_FILE)))
         if key.endswith(".source"):
             return read_series(read_cells(path))
         return read_pyramid(path) if key.startswith("population.") else read_contacts(path)
@@ -98,7 +104,11 @@ def read_tables(document: Document) -> Document:
 
 
 def policy_file(path: Path) -> Path:
-    """The table itself, or the one in a result folder."""
-    if path.is_dir() and not (path / POLICY_FILE).is_file():
-        raise InputError(f"this folder is not a result: it has no {POLICY_FILE}", source=str(path))
-    return path / POLICY_FILE if path.is_dir() else path
+    return _in_result(path, POLICY_FILE)
+
+
+def _in_result(path: Path, name: str) -> Path:
+    """The table itself, or the one of that name in a result folder."""
+    if path.is_dir() and not (path / name).is_file():
+        raise InputError(f"this folder is not a result that has a {name}", source=str(path))
+    return path / name if path.is_dir() else path

@@ -23,14 +23,14 @@ from policyopt.tables.reader import read_text
 
 STUDY_FILE, LOCK_FILE, SCRATCH = "study.json", ".lock", ".scratch-"
 STUDY_FORMAT = 1
-IMMATERIAL = ("title", "currency", "plots.", "solver.workers")  # to the numbers of a study
+IMMATERIAL = ("title", "sources", "currency", "plots.", "solver.workers")  # to the numbers of a study
 _DESCRIPTIVE = ("source", "places")  # fields of a table that say only where it came from
 
 
-def identity_of(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
-    """All that a study's numbers depend on, by dotted key. A bundled model's own statements go by its version."""
+def identity_of(problem: Problem, settings: dict[str, Any], defaults: bool = False) -> dict[str, Any]:
+    """All that a study's numbers depend on, by dotted key. A bundled model's `defaults` go by its version."""
     statement = problem._statement
-    own, stated = _flat(statement.model.document), _flat(problem._definition.document)
+    own, stated = _flat({} if defaults else statement.model.document), _flat(problem._definition.document)
     found = {key: value for key, value in stated.items() if own.get(key) != value and not key.startswith(IMMATERIAL)}
     if statement.model_name:
         found["model.use"] = f"{statement.model_name}, version {MODELS[statement.model_name].version}"

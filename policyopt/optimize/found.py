@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from policyopt.optimize.starts import at_rest
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
-from policyopt.problem.policy import Knots, Policy, sample
+from policyopt.problem.policy import Knots, Policy
 from policyopt.problem.shapes import Free
 from policyopt.simulation.lagrangian import Pressures
 
@@ -32,17 +33,16 @@ class Found:
 
     def point_in(self, controls: Controls) -> Array:
         """The nearest decisions of the same levers, where the free ones may have other knots."""
-        parts = [
-            lever.shape.nearest(sample(self.paths[lever.column], lever.shape.times))
-            if isinstance(lever.shape, Free)
-            else z[: lever.shape.size]
-            for lever, z in zip(controls.levers, self.decisions, strict=True)
-        ]
-        return np.concatenate(parts)
+        return point_near(controls, Policy.joined(self.paths, self.controls.horizon), self.shares)
 
     @property
     def policy(self) -> Policy:
         return self.controls.with_rules(self.paths, self.decisions)
+
+    @property
+    def shares(self) -> dict[str, list[float]]:
+        pairs = zip(self.controls.levers, self.decisions, strict=True)
+        return {lever.column: z.tolist() for lever, z in pairs if len(z) and not isinstance(lever.shape, Free)}
 
     @property
     def named(self) -> dict[str, float]:
@@ -51,3 +51,14 @@ class Found:
             for lever, z in zip(self.controls.levers, self.decisions, strict=True)
             for name, value in lever.shape.named(z).items()
         }
+
+
+def point_near(controls: Controls, policy: Policy, shares: dict[str, list[float]]) -> Array:
+    """The decisions nearest to an earlier policy, given its `shares`. Where it says nothing, they are at rest."""
+    z = at_rest(controls)
+    for lever, part in controls.parts():
+        if isinstance(lever.shape, Free) and lever.column in policy.columns:
+            z[part] = lever.shape.nearest(policy.at(lever.shape.times)[:, policy.columns.index(lever.column)])
+        elif len(shares.get(lever.column, ())) == lever.shape.size > 0:
+            z[part] = np.clip(shares[lever.column], 0, 1)
+    return z

@@ -37,8 +37,17 @@ NO_DERIVATIVE = Notice(
 NOT_CONFIRMED = "IPOPT did not confirm that this is a local optimum. Another seed or more solver.starts may."
 
 
-def optimise(problem: Definition, seed: int, progress: Progress, seeds: Sequence[Array] = ()) -> Answer:
-    """`seeds` are decisions to try among the starts."""
+def optimise(
+    problem: Definition,
+    seed: int,
+    progress: Progress,
+    seeds: Sequence[Array] = (),
+    starts: int | None = None,
+    to_beat: float | None = None,
+) -> Answer:
+    """`seeds` are decisions to try among the starts. An optimum that is no better than `to_beat` is not studied."""
+    if starts is not None and (problem.solver.starts is None or to_beat is not None):
+        problem = replace(problem, solver=replace(problem.solver, starts=starts))
     with one_thread():
         baseline, tiered = checked_baseline(problem), has_tiers(problem.controls)
         check_backend(problem.solver)
@@ -57,6 +66,8 @@ def optimise(problem: Definition, seed: int, progress: Progress, seeds: Sequence
             return answer_for(
                 problem, "interrupted", run, baseline, optimiser.method, reason=reason, decisions=found.named
             )
+        if to_beat is not None and verdict.run.objective >= to_beat:
+            return Answer("failed", verdict.run, baseline, [], optimiser.method)
         return answer_from(problem, baseline, found, verdict, optimiser.method, progress, **extra)
 
 
@@ -105,7 +116,7 @@ def answer_from(
     progress: Progress,
     **extra: Any,
 ) -> Answer:
-    status, reason = _status(problem, found, verdict)
+    status, reason = status_of(problem, found, verdict)
     if status == "feasible" and has_tiers(problem.controls):
         reason = "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
     progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
@@ -119,6 +130,7 @@ def answer_from(
         verified=verdict.verified,
         reason=reason,
         decisions=found.named,
+        shares=found.shares,
         **(asdict(lessons) if lessons else {}),
         **extra,
     )
@@ -137,17 +149,21 @@ def lacks_gradient(problem: Definition) -> str:
     return ""
 
 
-def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
-    """The run with no intervention, for a problem that there is any sense in optimising."""
-    graph = problem.graph
+def check_solvable(problem: Definition, gradients: bool = True) -> None:
     if not problem.controls.size:
         raise InputError("there is nothing to choose, since every control is fixed; `simulate` prices a fixed policy")
-    if not (graph.costs or problem.minimize):
+    if not (problem.graph.costs or problem.minimize):
         raise InputError("there is nothing to minimise; add a cost under [costs], or state `minimize`")
     if gradients and (name := lacks_gradient(problem)):
         raise InputError(
             "thresholds on a daily count have no gradient; `policyopt search` chooses them", f"controls.{name}"
         )
+
+
+def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
+    """The run with no intervention, for a problem that there is any sense in optimising."""
+    check_solvable(problem, gradients)
+    graph = problem.graph
     baseline = simulate(problem, problem.controls.no_intervention())
     totals = column([graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)])
     slopes = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
@@ -157,7 +173,7 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     return baseline
 
 
-def _status(problem: Definition, found: Found, verdict: Verdict) -> tuple[Status, str]:
+def status_of(problem: Definition, found: Found, verdict: Verdict) -> tuple[Status, str]:
     if verdict.verified and found.converged:
         return "optimal", ""
     if verdict.verified:

@@ -24,6 +24,7 @@ class Pyramid:
 
     ages: tuple[int, ...]
     sizes: Array
+    source: str = ""
 
     def rebanded(self, ages: Sequence[int]) -> "Pyramid":
         """The same people in other bands. Where a band is cut, its people are spread evenly over its years."""
@@ -38,6 +39,7 @@ class ContactTable:
 
     ages: tuple[int, ...]
     matrix: Array
+    source: str = ""
 
     def rebanded(self, ages: Sequence[int], people: Pyramid) -> Array:
         """The matrix in other bands, with the same total of contacts.

@@ -15,14 +15,14 @@ from policyopt.problem.population import Population, read_population
 from policyopt.problem.scope import Scope
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.start import START_KEYS, read_history, read_state, stated_start
-from policyopt.problem.uncertainty import Distribution, read_uncertainty
+from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 from policyopt.problem.values import Kind
 
 MAX_HORIZON = 100_000
 TOP_KEYS = (
     *("format", "title", "horizon", "time_unit", "start_date", "currency", "minimize", "extends", "parameters"),
     *("limits", "model", "population", "contacts", "start", "controls", "costs", "outcomes", "constraints", "plots"),
-    *("solver", "uncertainty", "fit"),
+    *("solver", "uncertainty", "fit", "sources"),
 )
 MODEL_KEYS = (
     *("compartments", "stages", "spread", "infected", "immune", "flows", "observables", "scheme"),
@@ -65,7 +65,7 @@ class Definition:
     population: Population
     parameters: dict[str, Array]  # those that are constant and have an effect, worked out
     unused: frozenset[str]  # the parameters and contact matrices that have none
-    uncertainty: dict[str, Distribution]
+    uncertainty: dict[str, Distribution | Samples]
     controls: Controls
     graph: Graph
     charts: tuple[Chart, ...]
@@ -95,6 +95,8 @@ def define(document: Document) -> Definition:
 def _define(document: Document) -> Definition:
     top = Section(document).allow(*TOP_KEYS)
     top.section("model").allow(*MODEL_KEYS)
+    if not all(isinstance(text, str) for text in top.items("sources")):
+        raise InputError("must be a list of texts", "sources")
     horizon = top.positive("horizon", most=MAX_HORIZON)
     population = read_population(top)
     scope = Scope(top, population, horizon)

@@ -49,6 +49,15 @@ class Distribution:
     low: float  # it is cut off at the parameter's own limits
     high: float
 
+    @property
+    def group(self) -> object:
+        """Those that are equal in this are drawn together."""
+        return self.key
+
+    def __str__(self) -> str:
+        told = (f"{name} {value:g}" for name, value in zip(FAMILIES[self.family].numbers, self.numbers, strict=True))
+        return f"{self.family}, with {', '.join(told)}"
+
     def quantiles(self, shares: Array) -> Array:
         from scipy import stats
 
@@ -59,9 +68,43 @@ class Distribution:
         return np.asarray(law.ppf(below + (above - below) * np.clip(shares, 1e-12, 1 - 1e-12)))
 
 
-def read_uncertainty(section: Section, values: dict[str, Array], limits: dict[str, Limits]) -> dict[str, Distribution]:
+@dataclass(frozen=True, eq=False)
+class SampleTable:
+    columns: dict[str, Array | InputError]
+    source: str
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A column of a table. All the columns of one table keep their rows together."""
+
+    values: Array
+    group: object
+
+    def __str__(self) -> str:
+        return f"{len(self.values):,} samples, from {self.values.min():g} to {self.values.max():g}"
+
+    def quantiles(self, shares: Array) -> Array:
+        return np.asarray(self.values[np.minimum(shares * len(self.values), len(self.values) - 1).astype(int)])
+
+
+def _samples(stated: Section, name: str) -> Samples:
+    table: SampleTable = stated.allow("samples", "column")["samples"]
+    column = stated.text("column", next(iter(table.columns)) if len(table.columns) == 1 else name)
+    if column not in table.columns:
+        raise InputError(f"{table.source}: {unknown('column', column, table.columns)}", stated.at("column"))
+    if isinstance(values := table.columns[column], InputError):
+        raise values
+    return Samples(
+        values, tuple(cells.tobytes() for cells in table.columns.values() if not isinstance(cells, InputError))
+    )
+
+
+def read_uncertainty(
+    section: Section, values: dict[str, Array], limits: dict[str, Limits]
+) -> dict[str, Distribution | Samples]:
     """`values` are the constant parameters that have an effect."""
-    found = {}
+    found: dict[str, Distribution | Samples] = {}
     for name in section:
         if name not in values:
             raise InputError(
@@ -71,7 +114,10 @@ def read_uncertainty(section: Section, values: dict[str, Array], limits: dict[st
             raise InputError(
                 "has a value for each band; multiply it by a factor, and make that uncertain", section.at(name)
             )
-        stated = section.section(name).allow(*FAMILIES)
+        if "samples" in section.section(name):
+            found[name] = _samples(section.section(name), name)
+            continue
+        stated = section.section(name).allow(*FAMILIES, "samples")
         if len(stated.data) != 1:
             raise InputError("needs exactly one distribution, as in { uniform = [0.2, 0.4] }", stated.key)
         ((kind, given),) = stated.data.items()

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from policyopt.files.results import dated, summarise, tables_of
+from policyopt.report.blocks import Block
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.text import aligned, starts_sentence
+from policyopt.report.text import starts_sentence
 from policyopt.studies.fitting.fit import Fit
 from policyopt.studies.fitting.series import Series
 from policyopt.wording import number
@@ -31,7 +32,9 @@ def present_fit(fit: Fit) -> Presentation:
     }
     table |= dict(zip(("low", "high"), np.hstack(fit.bands), strict=True)) if fit.bands else {}
     tables = tables_of(problem, fit.answer) | {"fit": dated(table, problem._definition.clock), "samples": fit.samples}
-    return Presentation(problem, summary, tables, _text(fit, described), drawing("fit", fit))
+    values = ", ".join(f"{name} = {number(value)}" for name, value in list(fit.answer.decisions.items())[:6])
+    lead = f"The data are best met with {values}{', and others' * (len(fit.answer.decisions) > 6)}."
+    return Presentation(problem, summary, tables, lead, _blocks(fit, described), drawing("fit", fit))
 
 
 def _described(series: Series, curve: Any, spread: float) -> dict[str, Any]:
@@ -40,7 +43,7 @@ def _described(series: Series, curve: Any, spread: float) -> dict[str, Any]:
     return found | ({SPREADS[series.likelihood]: spread} if math.isfinite(spread) else {})
 
 
-def _text(fit: Fit, described: list[dict[str, Any]]) -> str:
+def _blocks(fit: Fit, described: list[dict[str, Any]]) -> list[Block]:
     answer, intervals = fit.answer, fit.intervals
     verdict = f"Failed: not a verified fit. {answer.reason}"
     if answer.verified:
@@ -55,4 +58,4 @@ def _text(fit: Fit, described: list[dict[str, Any]]) -> str:
         + f" Left out, as empty or outside the horizon: {one['left_out']:,} of the rows." * bool(one["left_out"])
         for one in described
     ]
-    return "\n\n".join("\n".join(block) for block in ([fit.problem.title, verdict], aligned(rows), series))
+    return [Block("answer", [verdict]), Block("answer", rows=rows), Block("answer", series)]

@@ -1,6 +1,6 @@
 """What any command has to show: a summary, tables, words and plots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -9,8 +9,19 @@ from typing import Any
 
 from policyopt.files.problems import Problem
 from policyopt.files.results import Tables, summarise, tables_of
-from policyopt.report.text import answer_text
+from policyopt.report.blocks import Block
+from policyopt.report.text import answer_blocks, plain_answer
+from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A point of a plot, and the policy that the page shows when it is chosen."""
+
+    title: str
+    words: list[str]
+    picture: bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +29,15 @@ class Presentation:
     problem: Problem | None  # which is saved with it
     summary: dict[str, Any]
     tables: Tables
-    text: str
+    lead: str  # the answer in a sentence or two, which opens the page
+    blocks: list[Block]  # the verdict first
     draw: Callable[..., dict[str, Any]]  # given a maker of figures, the plots by name
     keeper: Callable[[Path], None] | None = None  # for a study: makes a folder its own, or refuses it
+    choices: Sequence[Choice] = ()
+
+    @property
+    def text(self) -> str:
+        return f"{self.summary['title']}\n" + "\n\n".join(str(block) for block in self.blocks if block)
 
 
 def drawing(module: str, *arguments: Any) -> Callable[..., dict[str, Any]]:
@@ -35,10 +52,12 @@ def _draw(module: str, arguments: tuple[Any, ...], new_figure: Any) -> dict[str,
 
 def present_answer(command: str, problem: Problem, answer: Answer) -> Presentation:
     definition = problem._definition
+    words = policy_in_words(definition.controls, answer.run.policy, definition.clock)
     return Presentation(
         problem,
-        summarise(command, problem, answer),
+        summarise(command, problem, answer) | {"words": words},
         tables_of(problem, answer),
-        answer_text(problem.title, definition, answer),
+        plain_answer(definition, answer),
+        answer_blocks(definition, answer),
         drawing("answer", definition, answer),
     )

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from policyopt.report.blocks import Block
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.text import aligned
-from policyopt.studies.papers.findings import Finding
+from policyopt.studies.papers.findings import REPRODUCED, Finding
 from policyopt.studies.reproduce import PAPERS, Reproduction
 from policyopt.wording import number
 
@@ -36,9 +36,12 @@ def present_reproductions(papers: list[Reproduction]) -> Presentation:
         "reason": np.array([finding.reason for finding in findings]),
     }
     closing = ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()) + ". "
-    closing += f"{len(missed)} that should come out did not." if missed else "Every figure that should come out does."
-    text = "\n\n".join([*map(_text, papers), closing])
-    return Presentation(None, summary, {"reproduction": table}, text, drawing("sketches", papers))
+    verdict = f"{len(missed)} that should come out did not." if missed else "Every figure that should come out does."
+    blocks = [Block("answer", [closing + verdict]), *map(_table, papers)]
+    lead = (
+        f"Of {len(findings)} published figures, {counts[REPRODUCED]} come out of our runs. The rest each have a reason."
+    )
+    return Presentation(None, summary, {"reproduction": table}, lead, blocks, drawing("sketches", papers))
 
 
 def _published(finding: Finding, show: Callable[[float], str] = number) -> str:
@@ -50,7 +53,7 @@ def _published(finding: Finding, show: Callable[[float], str] = number) -> str:
     return f"{show(low)} to {show(high)}"
 
 
-def _text(paper: Reproduction) -> str:
+def _table(paper: Reproduction) -> Block:
     reasons = list(dict.fromkeys(finding.reason for finding in paper.findings if finding.reason))
     rows = [
         [
@@ -62,5 +65,5 @@ def _text(paper: Reproduction) -> str:
         ]
         for finding in paper.findings
     ]
-    table = aligned([[PAPERS[paper.paper], "Published", "Ours", "Within", "Verdict"], *rows], left=(0, 4))
-    return "\n".join([*table, *(f"  ({index + 1}) {reason}" for index, reason in enumerate(reasons))])
+    notes = [f"({index + 1}) {reason}" for index, reason in enumerate(reasons)]
+    return Block("answer", notes, PAPERS[paper.paper], [["", "Published", "Ours", "Within", "Verdict"], *rows], (0, 4))

@@ -8,8 +8,9 @@ import numpy as np
 
 from policyopt.files.results import Tables, policy_table
 from policyopt.files.studies import open_study
+from policyopt.report.blocks import Block
 from policyopt.report.presentation import Presentation, drawing, present_answer
-from policyopt.report.text import aligned, objective_currency
+from policyopt.report.text import objective_currency
 from policyopt.report.words import policy_in_words
 from policyopt.studies.search.importance import importances
 from policyopt.studies.search.search import Search
@@ -21,11 +22,7 @@ MOST_POINTS_SHOWN = 12
 
 def present_search(search: Search) -> Presentation:
     problem, layout = search.problem._definition, search.layout
-    plain, best, weights = (
-        present_answer("search", search.problem, search.answer),
-        search.answer.run,
-        importances(search),
-    )
+    plain, weights = present_answer("search", search.problem, search.answer), importances(search)
     tables: Tables = plain.tables | {"trials": _trials(search)}
     optima = []
     for rank, (found, verdict) in enumerate(search.optima, start=1):
@@ -33,21 +30,7 @@ def present_search(search: Search) -> Presentation:
         tables[name] = policy_table(run.policy, problem.clock)
         entry = {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes, "decisions": found.named}
         optima.append(entry | {"status": "optimal" if found.converged else "feasible", "policy": f"{name}.csv"})
-    blocks = [plain.text]
-    if len(optima) > 1:
-        own, lines = (
-            policy_in_words(problem.controls, best.policy, problem.clock),
-            ["Other policies that differ in kind, and where they differ"],
-        )
-        for entry, (_, verdict) in zip(optima[1:], search.optima[1:], strict=True):
-            share = f" ({verdict.run.objective / best.objective - 1:+.1%})" if best.objective > 0 else ""
-            lines.append(f"  {entry['policy']}: {number(verdict.run.objective, objective_currency(problem))}{share}")
-            lines += [
-                f"    {line}"
-                for line in policy_in_words(problem.controls, verdict.run.policy, problem.clock)
-                if line not in own
-            ]
-        blocks.append("\n".join(lines))
+    blocks = [*plain.blocks, _other_optima(search)]
     if search.front:
         values = np.array([values for *_, values in search.front])
         tables["front"] = dict(zip(layout.objectives, values.T, strict=True))
@@ -55,14 +38,22 @@ def present_search(search: Search) -> Presentation:
         tables["front"] |= {"policy": np.array([f"trial-{row}.csv" for row, *_ in search.front])}
         tables |= {f"trial-{row}": policy_table(run.policy, problem.clock) for row, run, _ in search.front}
         rows = [list(map(number, row)) for row in values[:: -(-len(values) // MOST_POINTS_SHOWN)]]
-        blocks.append(
-            "\n".join(
-                [f"The front has {len(values)} policies; see front.csv", *aligned([layout.objectives, *rows], left=())]
-            )
-        )
+        heading = f"The front has {len(values)} policies; see front.csv"
+        blocks.append(Block("answer", heading=heading, rows=[layout.objectives, *rows], left=()))
     summary = plain.summary | {"optima": optima, "importance": weights}
     draw = drawing("search", search, weights)
-    return replace(plain, summary=summary, tables=tables, text="\n\n".join(blocks), draw=draw, keeper=_Keeper(search))
+    return replace(plain, summary=summary, tables=tables, blocks=blocks, draw=draw, keeper=_Keeper(search))
+
+
+def _other_optima(search: Search) -> Block:
+    problem, best, lines = search.problem._definition, search.answer.run, []
+    own = policy_in_words(problem.controls, best.policy, problem.clock)
+    for rank, (_, verdict) in enumerate(search.optima[1:], start=2):
+        share = f" ({verdict.run.objective / best.objective - 1:+.1%})" if best.objective > 0 else ""
+        lines.append(f"optimum-{rank}.csv: {number(verdict.run.objective, objective_currency(problem))}{share}")
+        words = policy_in_words(problem.controls, verdict.run.policy, problem.clock)
+        lines += [f"  {line}" for line in words if line not in own]
+    return Block("more", lines, "Other policies that differ in kind, and where they differ")
 
 
 def _trials(search: Search) -> dict[str, Any]:

@@ -1,21 +1,47 @@
 """The printed answer: a verdict, a short table beside no intervention, the constraints, and the policy in words."""
 
-from collections.abc import Collection
 from typing import Any
 
 from policyopt.problem.definition import Definition
 from policyopt.problem.graph import Constraint
+from policyopt.report.blocks import Block
 from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.wording import number
 
 
-def answer_text(title: str, problem: Definition, answer: Answer) -> str:
-    blocks = [[title, *_verdict(answer)], _table(problem, answer)]
-    blocks.append([_constraint(problem, rule, answer) for rule in problem.graph.constraints])
-    blocks += [_simplicity(problem, answer), policy_block(problem, answer.run), _sensitivities(problem, answer)]
-    return "\n\n".join("\n".join(block) for block in blocks if block)
+def answer_blocks(problem: Definition, answer: Answer) -> list[Block]:
+    return [
+        Block("answer", _verdict(answer)),
+        _table(problem, answer),
+        Block("prices", [_constraint(problem, rule, answer) for rule in problem.graph.constraints]),
+        Block("costs", _simplicity(problem, answer)),
+        policy_block(problem, answer.run),
+        Block("prices", _sensitivities(problem, answer), "What 1% more of a parameter does to the objective"),
+    ]
+
+
+def plain_answer(problem: Definition, answer: Answer) -> str:
+    """The answer in a sentence or two, beside no intervention."""
+    run, baseline, unit = answer.run, answer.baseline, objective_currency(problem)
+    if answer.status == "infeasible":
+        return "No policy was found that keeps within the limits. The one below comes nearest."
+    subject, sentences = "The best policy found" if answer.verified else "This policy", []
+    if run.costs or problem.minimize:
+        ours, theirs = number(run.objective, unit), number(baseline.objective, unit)
+        does = f"brings {problem.minimize} to" if problem.minimize else "costs"
+        sentences.append(f"{subject} {does} {ours}, against {theirs} with no intervention.")
+    for name in [name for name in run.outcomes if name != problem.minimize][:1]:
+        ours, theirs = number(run.outcomes[name]), number(baseline.outcomes[name])
+        sentences.append(
+            f"Under it, {name.replace('_', ' ')} come{'s' * (name[-1] != 's')} to {ours}, against {theirs}."
+        )
+    if mended := [name for name, margin in run.margins.items() if margin.met and not baseline.margins[name].met]:
+        sentences.append(
+            f"It keeps within the limit{'s' * (len(mended) > 1)} on {' and '.join(mended)}, as doing nothing does not."
+        )
+    return " ".join(sentences) or "The problem states no costs or outcomes, so there is only its course to show."
 
 
 def objective_currency(problem: Definition) -> str:
@@ -42,9 +68,8 @@ def starts_sentence(answer: Answer) -> str:
     return f"{method['starts_at_best']} of {method['starts']} start{'s' * (method['starts'] > 1)} ended at this value."
 
 
-def policy_block(problem: Definition, run: Run) -> list[str]:
-    words = policy_in_words(problem.controls, run.policy, problem.clock)
-    return ["The policy", *(f"  {line}" for line in words)] if words else []
+def policy_block(problem: Definition, run: Run) -> Block:
+    return Block("policy", policy_in_words(problem.controls, run.policy, problem.clock), "The policy")
 
 
 def total_rows(
@@ -58,15 +83,7 @@ def total_rows(
     return rows + [(name, value, "") for name, value in outcomes.items()]
 
 
-def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "   ".join(cell.ljust(widths[k]) if k in left else cell.rjust(widths[k]) for k, cell in enumerate(row)).rstrip()
-        for row in rows
-    ]
-
-
-def _table(problem: Definition, answer: Answer) -> list[str]:
+def _table(problem: Definition, answer: Answer) -> Block:
     run, baseline = answer.run, answer.baseline
     # A rounding error in a count that is large under no intervention is no news.
     shown = {
@@ -76,7 +93,7 @@ def _table(problem: Definition, answer: Answer) -> list[str]:
     ours = total_rows(problem, run.objective, run.costs, shown)
     theirs = total_rows(problem, baseline.objective, baseline.costs, baseline.outcomes)
     rows = [[label, number(a, unit), number(b, unit)] for (label, a, unit), (_, b, _) in zip(ours, theirs, strict=True)]
-    return aligned([["", "This policy", "No intervention"], *rows]) if rows else []
+    return Block("answer", rows=[["", "This policy", "No intervention"], *rows])
 
 
 def _simplicity(problem: Definition, answer: Answer) -> list[str]:
@@ -99,7 +116,7 @@ def _sensitivities(problem: Definition, answer: Answer) -> list[str]:
             shares[name] = float(value.ravel() @ [answer.sensitivities[label] for label in labels]) / objective
     greatest = sorted((name for name in shares if abs(shares[name]) >= 0.005), key=lambda name: -abs(shares[name]))[:5]
     listed = ", ".join(f"{name} {shares[name]:+.2f}%" for name in greatest)
-    return ["What 1% more of a parameter does to the objective", f"  {listed}"] if greatest else []
+    return [listed] if greatest else []
 
 
 def _constraint(problem: Definition, rule: Constraint, answer: Answer) -> str:

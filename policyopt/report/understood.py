@@ -1,9 +1,14 @@
 """What `check` prints: a problem as it was understood."""
 
 import math
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from policyopt.epidemics import MODELS
+from policyopt.files.problems import Problem
+from policyopt.files.sources import with_tables
 from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Lever
@@ -14,16 +19,50 @@ from policyopt.problem.section import Section, shown
 from policyopt.problem.shapes import Free, Given, Range
 from policyopt.problem.tiers import Tiers
 from policyopt.problem.values import Kind
+from policyopt.report.blocks import Block
+from policyopt.tables.bundled import bundled
+from policyopt.tables.catalogue import titles
 from policyopt.wording import number
 
 _WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.TOTAL: "for the whole run"}
 
 
-def problem_text(title: str, problem: Definition) -> str:
+def problem_text(problem: Problem) -> str:
+    definition = problem._definition
+    states = definition.graph.states
+    size = f"{states.size - states.width:,} states and {definition.controls.size:,} decisions"
+    closing = (
+        f"{size}, for the {form_of(definition)} form."
+        if definition.controls.size
+        else f"{size}: there is nothing to choose."
+    )
+    return f"{problem.title}\n" + "\n\n".join([*map(str, filter(None, assumptions(problem))), closing])
+
+
+def sources(problem: Problem) -> list[str]:
+    """Where the model, the prices and the tables come from."""
+    statement, credits, lines = problem._statement, titles("data"), []
+    if statement.model_name:
+        lines.append(f"The model: {MODELS[statement.model_name].title}")
+    for layer, what in ((statement.prices, "The prices: "), (statement.stated, "")):
+        lines += [f"{what}{text}" for text in layer.document.get("sources", [])]
+
+    def note(table: Any, key: str) -> Any:
+        if origin := getattr(table, "source", ""):
+            path = Path(origin)
+            lines.append(f"{key}: {credits[path.stem] if path == bundled('data').get(path.stem) else path.name}")
+        return table
+
+    with_tables(problem._definition.document, note)
+    return lines
+
+
+def assumptions(stated: Problem) -> list[Block]:
+    problem = stated._definition
     graph, top, clock = problem.graph, Section(problem.document), problem.clock
     states, bands = graph.states, problem.population.bands
     dates = "" if clock.start is None else f", from {clock.start} to {clock.date(problem.horizon)}"
-    heading = [title, f"Runs for {problem.horizon:g} {clock.unit}s{dates}."]
+    heading = [f"Runs for {problem.horizon:g} {clock.unit}s{dates}."]
     if bands and problem.population.sizes is not None:
         sizes = ", ".join(f"{band} {number(size)}" for band, size in zip(bands, problem.population.sizes, strict=True))
         heading.append(f"{number(problem.population.sizes.sum())} people in {len(bands)} age bands: {sizes}.")
@@ -60,12 +99,9 @@ def problem_text(title: str, problem: Definition) -> str:
         "Constraints": [f"{rule.name}: {rule.text}, {_WHEN[rule.kind]}" for rule in graph.constraints],
         "Minimise": [objective],
     }
-    size = f"{states.size - states.width:,} states and {problem.controls.size:,} decisions"
-    closing = (
-        f"{size}, for the {form_of(problem)} form." if problem.controls.size else f"{size}: there is nothing to choose."
-    )
-    parts = ["\n".join([name, *(f"  {line}" for line in lines)]) for name, lines in blocks.items() if lines]
-    return "\n\n".join(["\n".join(heading), *parts, closing])
+    blocks |= {"Uncertain": [f"{name}: {law}" for name, law in problem.uncertainty.items()]}
+    named = (Block("assumptions", lines, name) for name, lines in blocks.items())
+    return [Block("assumptions", heading), Block("assumptions", sources(stated), "Sources"), *named]
 
 
 def _text(stated: object) -> str:

@@ -25,6 +25,7 @@ class Answer:
     verified: bool = False
     reason: str = ""  # why the status is not `optimal`, and what to change
     decisions: dict[str, float] = field(default_factory=dict)
+    shares: dict[str, list[float]] = field(default_factory=dict)  # the same in the unit box, for a later start
     prices: dict[str, float] = field(default_factory=dict)
     sensitivities: dict[str, float] = field(default_factory=dict)
     costates: dict[str, Array] = field(default_factory=dict)  # `time` first

@@ -31,7 +31,7 @@ def read_column(source: str | Path) -> dict[str, float]:
 def read_pyramid(path: Path) -> Pyramid:
     cells = read_cells(path)
     sizes = _not_negative(_second_column(cells), cells)
-    return Pyramid(_lower_ages([row[0] for row in cells.rows], cells.places, cells.source), sizes)
+    return Pyramid(_lower_ages([row[0] for row in cells.rows], cells.places, cells.source), sizes, cells.source)
 
 
 def read_contacts(path: Path) -> ContactTable:
@@ -39,7 +39,7 @@ def read_contacts(path: Path) -> ContactTable:
     ages = _lower_ages([row[0] for row in cells.rows], cells.places, cells.source)
     if _lower_ages(cells.header[1:], ["the header"] * (len(cells.header) - 1), cells.source) != ages:
         raise InputError("a contact matrix needs the same age bands across as down", source=cells.source)
-    return ContactTable(ages, _not_negative(cells.numbers(first_column=1), cells))
+    return ContactTable(ages, _not_negative(cells.numbers(first_column=1), cells), cells.source)
 
 
 def _second_column(cells: Cells) -> Array:

@@ -83,8 +83,11 @@ class Cells:
 
 
 def read_cells(path: Path) -> Cells:
+    return text_cells(read_text(path), str(path))
+
+
+def text_cells(text: str, path: str) -> Cells:
     """A table whose cells are separated by commas, semicolons or tabs. Empty rows and columns are passed over."""
-    text = read_text(path)
     header_line = next((line for line in text.splitlines() if line.strip()), "")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key=header_line.count))
     lines = {}

@@ -1,4 +1,4 @@
-"""Read observed series: a column `time` or `date`, and columns of numbers."""
+"""Read tables of named columns: observed series, which also have a `time` or a `date`, and samples."""
 
 import datetime
 
@@ -7,6 +7,7 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
 from policyopt.problem.observed import SeriesTable
+from policyopt.problem.uncertainty import SampleTable
 from policyopt.tables.reader import Cells
 
 GAPS = ("", "na", "n/a", "nan", "<na>", "none")
@@ -30,9 +31,14 @@ def read_series(cells: Cells) -> SeriesTable:
     return SeriesTable(when, columns, cells.source, tuple(cells.places))
 
 
-def _numbers(cells: Cells, index: int) -> Array | InputError:
+def read_samples(cells: Cells) -> SampleTable:
+    cells.refuse_repeats(cells.header)
+    return SampleTable({name: _numbers(cells, index, ()) for index, name in enumerate(cells.header)}, cells.source)
+
+
+def _numbers(cells: Cells, index: int, gaps: tuple[str, ...] = GAPS) -> Array | InputError:
     try:
-        return np.asarray(cells.column(index, GAPS))
+        return np.asarray(cells.column(index, gaps))
     except InputError as error:
         return error
 

@@ -1,5 +1,6 @@
 """The non-linear program that is left once the states are eliminated, compiled, with its exact gradient."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
+from policyopt.optimize.condensed.machine import LANES, Kernel, in_every_lane, lane_array
 from policyopt.optimize.condensed.mesh import Mesh
 from policyopt.optimize.condensed.step import build_step
 from policyopt.problem.arrays import Array, Indices
@@ -78,11 +79,11 @@ class Program:
 
         ceilings = ca.SX.sym("ceilings", len(peaks))
         totals = ca.substitute(totals, symbols(peaks), ceilings * ca.DM(peak_sizes)) if peaks else totals
-        gathered = column([symbols(integrals), symbols(finals), ceilings])
+        gathered = column([symbols(integrals), symbols(finals), ceilings, graph.open])
         totals = ca.Function("totals", [gathered, graph.softness], [totals])
         self.longest_step = float(mesh.lengths.max())
         self.operations = mesh.steps * step.function.n_instructions()
-        self._start, self._data = step.start(0).full().ravel(), step.data
+        self._start, self._data, self._open = step.start, step.data, np.zeros(graph.open.numel())
         self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T.tocsr()
         self._sizes = {
             "knots": step.inputs.matrix.shape[1],
@@ -97,6 +98,12 @@ class Program:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_work"}
 
+    def at(self, open_values: Array) -> "Program":
+        """The same code, for other values of the graph's open symbols."""
+        program = copy.copy(self)
+        program._open = open_values
+        return program
+
     def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
         """The objective and the excess of each row, for x of shape (size, LANES)."""
         work, decisions = self._work, self.decisions
@@ -109,7 +116,7 @@ class Program:
         flat = work.outputs.reshape(-1, LANES)
         with np.errstate(all="ignore"):  # a policy under which the step blows up is for the caller to reject
             sums = work.outputs[:, : self._integrals].sum(axis=0)
-            work.gathered[0] = np.concatenate([sums, flat[self._finals], x[decisions:]])
+            work.gathered[0] = np.concatenate([sums, flat[self._finals], x[decisions:], in_every_lane(self._open)])
             self._totals(work.gathered, work.softness, work.totals)
             excess = np.concatenate([work.totals[0, 1:], flat[self._samples]])
             for rows, ceiling in zip(self._ceilings, x[decisions:], strict=True):
@@ -121,7 +128,8 @@ class Program:
         work, on_totals = self._work, self._sizes["totals"] - 1
         work.totals_bar[0, 0], work.totals_bar[0, 1:] = objective_weight, row_weights[:on_totals]
         self._totals_back(work.gathered, work.softness, work.totals_bar, work.gathered_bar)
-        sums, finals, ceilings = np.split(work.gathered_bar[0], np.cumsum([self._integrals, len(self._finals)]))
+        sizes = [self._integrals, len(self._finals), len(self._ceilings)]
+        sums, finals, ceilings, _ = np.split(work.gathered_bar[0], np.cumsum(sizes))
         work.outputs_bar[:, : self._integrals] = sums
         flat = work.outputs_bar.reshape(-1, LANES)
         flat[self._finals], flat[self._samples] = finals, row_weights[on_totals:]
@@ -173,7 +181,13 @@ class Program:
 
     @cached_property
     def _work(self) -> "_Work":
-        return _Work(self._start, self.steps, self.decisions, self._matrix.shape[0] // self.steps, **self._sizes)
+        return _Work(
+            self._start(self._open).full().ravel(),
+            self.steps,
+            self.decisions,
+            self._matrix.shape[0] // self.steps,
+            **self._sizes,
+        )
 
 
 class _Work:

@@ -44,6 +44,7 @@ class Scout:
         """
         rounds = max(2, round(math.sqrt(starts) / 4))
         varied = starts // (2 * rounds)
+        varied *= starts > len(seeds)  # as many starts as seeds asks for their own basins alone
         field = self._screen(starts - rounds * varied, seeds)
         self.tried += len(field)
         field = self._race(field, "fresh starts")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from policyopt.jobs import Jobs
-from policyopt.optimize.condensed.descent import NEARLY_FEASIBLE, Descent
+from policyopt.optimize.condensed.descent import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent
 from policyopt.optimize.condensed.machine import in_every_lane
 from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.optimize.condensed.polish import Polished, polish
@@ -20,6 +20,7 @@ from policyopt.optimize.verify import Verdict, constraint_sizes, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Controls
 from policyopt.problem.definition import Definition
+from policyopt.problem.policy import Policy
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
@@ -64,9 +65,8 @@ class CondensedSolver:
         ]
 
     def solve(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> tuple[Found, Verdict]:
-        program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
-        scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
-        finalists = scout.search(starts, seeds)
+        finalists, scout = self.scouted(jobs, starts, seeds), self.scout
+        assert scout is not None
         self.runners_up = [Found.at(scout.controls, one.here.x) for one in finalists if one.here.violation < HOPELESS]
         result = self._finish(scout, finalists)
         self.method = {
@@ -74,6 +74,25 @@ class CondensedSolver:
             "starts_at_best": scout.starts_at(result.point.objective, finalists, SAME_VALUE),
         }
         return self._refined(scout, result)
+
+    def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
+        program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
+        self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
+        return self.scout.search(starts, seeds)
+
+    def settled(self, program: Program, z: Array) -> Descent:
+        """Go on from these decisions, to the bottom of their basin in another program."""
+        assert self.scout is not None
+        point = self.scout.move_to(program, self.scout.controls, z)
+        descents = [Descent(point, point, np.zeros(program.rows), penalty=10.0, softness=LAST_SOFTNESS)]
+        return self.scout.finished(self.scout.finished(descents, "adjusting"), "adjusting")[0]
+
+    def finished(self, descent: Descent) -> tuple[Found, Verdict]:
+        assert self.scout is not None
+        return self._refined(self.scout, self._finish(self.scout, [descent]))
+
+    def priced(self, policy: Policy) -> Run:
+        return simulate(self.problem, policy)
 
     def solve_from(self, jobs: Jobs, start: Found) -> tuple[Found, Verdict]:
         """The optimum of this policy's own basin, on the program that was last used if there is one."""
@@ -89,7 +108,7 @@ class CondensedSolver:
             result = self._refine_controls(scout, result)
         for halvings in range(MESH_HALVINGS + 1):
             self.progress("checking with the simulator")
-            run = simulate(self.problem, scout.controls.policy(result.point.x))
+            run = self.priced(scout.controls.policy(result.point.x))
             verdict = judge(run, result.point.objective, scout.least_scale)
             residual = self._residual(scout.program, result.point.x)
             accurate = verdict.agrees and residual <= RESIDUAL_TOLERANCE and (run.feasible or not result.feasible)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls import Lever
 from policyopt.problem.definition import Chart, Definition
-from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis
+from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
 from policyopt.report.words import in_use
 from policyopt.simulation.answer import REPRODUCTION, Answer
 from policyopt.wording import number
@@ -29,6 +29,9 @@ class Plots:
                 self.charts.append(
                     Chart(f"constraint-{len(self.charts) + 1}", rule.text, rule.quantity_text, "limit", level)
                 )
+        self.members = (
+            "People" if problem.graph.start[problem.graph.states.population].sum() > 1.5 else "Share of the population"
+        )
         self.end = self._end_of_interest()
 
     def all(self) -> dict[str, Figure]:
@@ -40,7 +43,7 @@ class Plots:
             )
         figures |= {chart.name: self._chart(chart) for chart in self.charts}
         if self.run.costs:
-            figures["costs"] = self._costs()
+            figures["costs"] = self.costs()
         return figures
 
     def _end_of_interest(self) -> float:
@@ -120,7 +123,7 @@ class Plots:
 
     def _infections(self) -> Figure:
         states, people = self.problem.graph.states, self.problem.people_per_unit()
-        label = "People" if people is not None else "Share of the population"
+        label = "People" if people is not None else self.members
         if states.infected:
             weights = np.ones(states.width) if people is None else people
             curves = [run.infected @ weights for run in (self.run, self.baseline)]
@@ -139,7 +142,7 @@ class Plots:
         curves = [run.trajectory[chart.show] for run in (self.run, self.baseline)]
         return self._over_time(chart.title, chart.show.replace("_", " "), curves[0], curves[1], chart)
 
-    def _costs(self) -> Figure:
+    def costs(self) -> Figure:
         names, currency = [*self.run.costs, "Total"], self.problem.currency
         figure = self._figure(1.4 + 0.65 * len(names))
         axes = figure.subplots()
@@ -153,7 +156,9 @@ class Plots:
         axes.set_yticks(range(len(names)), names)
         axes.invert_yaxis()
         axes.margins(x=0.15)
-        axes.set(title=f"Costs over {self.problem.horizon:g} {self.problem.clock.unit}s", xlabel="Cost")
+        axes.set(
+            title=f"Costs over {self.problem.horizon:g} {self.problem.clock.unit}s", xlabel=with_unit("Cost", currency)
+        )
         axes.xaxis.set_major_formatter(readable(currency))
         figure.legend(loc="outside lower center", ncols=2)
         return figure

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from policyopt.report.plots.style import PALETTE, NewFigure, panels, readable
+from policyopt.report.plots.style import PALETTE, NewFigure, labelled_legend, panels, readable
 from policyopt.studies.reproduce import Reproduction
 
 
@@ -23,6 +23,6 @@ def draw(papers: list[Reproduction], new_figure: NewFigure) -> dict[str, Figure]
                 axes.set(title=title, xlabel=sketch.across, ylabel=sketch.up, yscale="log" if sketch.log else "linear")
                 axes.yaxis.set_major_formatter(readable())
             labelled = {str(line.get_label()): line for axes in cells for line in axes.lines}
-            figure.legend(labelled.values(), labelled.keys(), loc="outside lower center", ncols=4, fontsize=9)
+            labelled_legend(figure, labelled, 4)
             figures[f"{paper.paper}-{sketch.name}"] = figure
     return figures

@@ -35,6 +35,19 @@ def readable(currency: str = "") -> FuncFormatter:
     return FuncFormatter(tick)
 
 
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def labelled_legend(figure: Figure, lines: dict[str, Any], across: int = 3) -> None:
+    """Below the plots. Given like this, a user's name that starts with _ is not taken for one to hide."""
+    legend = figure.legend(
+        lines.values(), ["-" * len(name) for name in lines], loc="outside lower center", ncols=across, fontsize=9
+    )
+    for text, name in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(name)
+
+
 def span_scale(axis: Any, values: Array, currency: str = "") -> None:
     """A logarithmic scale, where the values are all above 0 and span more than a factor of 20."""
     finite = values[np.isfinite(values)]

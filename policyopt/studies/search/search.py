@@ -20,10 +20,11 @@ from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, answer_for
 from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import Run
+from policyopt.studies.fronts.geometry import undominated
 from policyopt.studies.search.samplers import SAMPLERS, Trials
 from policyopt.studies.search.storage import Layout, database, journal, quiet_optuna
 from policyopt.studies.search.trials import Runner
-from policyopt.studies.search.winners import Checked, Checker, differ, distinct, undominated
+from policyopt.studies.search.winners import Checked, Checker, differ, distinct
 from policyopt.wording import without_passwords
 
 MAX_TRIALS = 10_000_000

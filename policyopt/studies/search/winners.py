@@ -14,6 +14,7 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls import Controls
 from policyopt.problem.policy import Policy
 from policyopt.simulation.run import Run, simulate
+from policyopt.studies.fronts.geometry import undominated
 from policyopt.studies.search.samplers import Trials
 from policyopt.studies.search.trials import Runner
 
@@ -102,12 +103,3 @@ class Checker:
             make_mesh(graph, controls, self._runner.pricer.longest_step / 3**halvings),
             [graph.objective],
         )
-
-
-def undominated(values: Array) -> Indices:
-    """The rows that no other matches or beats in every column, in the order of the first."""
-    left, kept = np.lexsort(values.T[::-1]), list[int]()
-    while len(left):
-        kept.append(left[0])
-        left = left[(values[left] < values[left[0]]).any(axis=1)]
-    return np.array(kept, dtype=int)

@@ -1,0 +1,38 @@
+"""A front, a stress test and a robust policy for the UK. Usage: decisions.py [front | stress | robust]..."""
+
+import sys
+from pathlib import Path
+
+from process import header, measure, row
+
+HEADLINE = Path(__file__).resolve().parent.parent / "results" / "headline" / "policy.csv"
+
+
+def front() -> None:
+    run = measure("tradeoff", "uk-exit-priced", "mortality", "lockdown + distancing", "--points", "12")
+    places, summary = run.table("front").iloc[:, :2].to_numpy(), run.summary
+    own = summary["marks"]["The problem's own optimum"]
+    beaten = sum(any((other < 0.995 * place).all() for other in (*places, own)) for place in places)
+    print(f"{summary['points']} points, status {summary['status']}, in {run.seconds:.0f} s. {beaten} are dominated.")
+    print(run.table("front").iloc[:, :5].to_string(), *summary["failures"], sep="\n")
+
+
+def stress() -> None:
+    run = measure("stress", "uk-exit-uncertain", "--policy", str(HEADLINE), "--samples", "10000")
+    print(f"10,000 samples in {run.seconds:.0f} s and {run.gigabytes:.2f} GB.")
+
+
+def robust() -> None:
+    run = measure("solve", "uk-exit-uncertain", "--scenarios", "16", "--chance", "0.9")
+    print(f"Status {run.summary['status']}, in {run.seconds:.0f} s and {run.gigabytes:.2f} GB.\n")
+    header("On 1,000 fresh samples", "Overflows critical care", "Mean cost, £ bn")
+    for name, label in (("nominal", "The optimum as stated"), ("robust", "The robust policy")):
+        fresh = run.summary["fresh"][name]
+        row(label, f"{fresh['chance_broken']['capacity']:.1%}", f"{fresh['mean'] / 1e9:.2f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (front, stress, robust)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+        print()

@@ -1,0 +1,21 @@
+"""The public verbs. Each imports what it needs when it is called, so that `policyopt list` starts at once."""
+
+from policyopt.api.core import check, export, list, load, new, simulate, solve
+from policyopt.api.studies import compare, fit, reproduce, search, stress, sweep, tradeoff
+
+__all__ = [
+    "check",
+    "compare",
+    "export",
+    "fit",
+    "list",
+    "load",
+    "new",
+    "reproduce",
+    "search",
+    "simulate",
+    "solve",
+    "stress",
+    "sweep",
+    "tradeoff",
+]

@@ -1,0 +1,52 @@
+"""The report as one HTML page, which needs no network and runs no script."""
+
+import base64
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from policyopt.report.blocks import SECTIONS, Block
+from policyopt.report.presentation import Presentation
+
+_LEADING = ("front", "sweep", "fit", "options", "scenarios")
+_PLACES = {"policy": "policy", "costs": "costs", "constraint": "prices"} | dict.fromkeys(_LEADING, "answer")
+_PLACES |= dict.fromkeys(("progress", "importance", "bootstrap", "outbreaks", "influence", "spread"), "more")
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    name: str
+    png: bytes
+    description: str
+    spots: list[list[float]]  # where each choice stands, as shares of the width and the height
+
+
+def page(shown: Presentation, summary: dict[str, Any], pictures: list[Picture], whole: bool = True) -> str:
+    """All text is escaped. Unless it is `whole`, it is a fragment whose style reaches nothing around it."""
+    import jinja2
+
+    from policyopt.report.understood import assumptions
+
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["image"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    verdict, *blocks = shown.blocks
+    blocks += assumptions(shown.problem) if shown.problem else []
+    elsewhere = "epidemic" if shown.problem or "options" in summary else "more"
+    sections: list[tuple[str, str, list[Block], list[Picture]]] = []
+    for key, heading in SECTIONS.items():
+        own = [block for block in blocks if block and block.section == key]
+        drawn = [picture for picture in pictures if _PLACES.get(picture.name.partition("-")[0], elsewhere) == key]
+        sections += [(key, heading, own, drawn)] * bool(own or drawn)
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    return template.render(
+        whole=whole,
+        summary=summary,
+        lead=shown.lead,
+        verdict=verdict.lines,
+        sound=summary["verified"] or summary["status"] == "simulated",
+        warnings=summary.get("warnings", []),
+        sections=sections,
+        choices=shown.choices,
+    )

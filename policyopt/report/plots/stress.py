@@ -1,0 +1,40 @@
+"""The plots of a stress test: fans, the spread of the objective, and which parameters matter."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from policyopt.problem.definition import Definition
+from policyopt.report.plots.answer import Plots
+from policyopt.report.plots.fans import fans
+from policyopt.report.plots.style import LIMIT, POLICY, NewFigure, panels, readable, with_unit
+from policyopt.report.text import objective_currency
+from policyopt.simulation.answer import Answer
+from policyopt.studies.uncertain.stress import Stress
+
+MOST_PANELS = 4
+KINDS = ("objective", "margins", "outcomes", "costs")
+
+
+def draw(
+    problem: Definition, answer: Answer, stress: Stress, influence: dict[str, dict[str, float]], new_figure: NewFigure
+) -> dict[str, Figure]:
+    figures = fans(Plots(problem, answer, new_figure), stress.times, stress.bands, "samples", "As stated")
+    objectives, unit = stress.totals["objective"]["objective"], objective_currency(problem)
+    if "objective" in influence:
+        figures["spread"], (axes,) = panels(new_figure, 1)
+        parts = [objectives[stress.held], objectives[~stress.held]]
+        axes.hist(parts, 50, stacked=True, color=[POLICY, LIMIT], label=["Within the limits", "Breaks a limit"])
+        axes.set(title="The objective in each sample", xlabel=with_unit("Objective", unit), ylabel="Samples")
+        axes.xaxis.set_major_formatter(readable(unit))
+        if stress.broken:
+            axes.legend()
+    if names := sorted(influence, key=lambda name: KINDS.index(name.partition(".")[0]))[:MOST_PANELS]:
+        figures["influence"], cells = panels(new_figure, len(names), min(len(names), 2), 1.4 + 0.25 * len(stress.names))
+        for axes, name in zip(cells, names, strict=True):
+            axes.barh(
+                np.arange(len(stress.names)), list(influence[name].values()), color=POLICY, tick_label=stress.names
+            )
+            axes.set(title=name, xlim=(0, 1), xlabel="Variance explained alone")
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+    return figures

@@ -1,0 +1,1 @@
+"""Pareto fronts between two expressions."""

@@ -1,0 +1,100 @@
+"""The shape of a front: its scales, where further points belong, and where the strategy jumps."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.controls import Controls
+from policyopt.problem.policy import Policy
+
+WIDE, DECADES = 30, 1e3
+SAME = 1e-3  # of the way across both axes
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Takes values to shares of the way across. Above `knee` it is logarithmic."""
+
+    low: float
+    high: float
+    knee: float
+
+    @classmethod
+    def of(cls, values: Array) -> "Axis":
+        """Logarithmic where the values span orders of magnitude, or most of them crowd near zero."""
+        low, high = float(values.min()), float(values.max())
+        wide = 0 <= WIDE * low < high and (low > high / DECADES**2 or np.median(values) < high / 10)
+        inner = values[values > high / DECADES**2].min(initial=high)
+        return cls(low, high, max(inner / 2, high / DECADES**1.5) if wide else 1e3 * (max(-low, high) or 1.0))
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.knee < self.high
+
+    def share(self, values: Array) -> Array:
+        low, high = np.arcsinh(np.array([self.low, self.high]) / self.knee)
+        return np.asarray((np.arcsinh(values / self.knee) - low) / (high - low or 1.0))
+
+    def value(self, shares: Array) -> Array:
+        low, high = np.arcsinh(np.array([self.low, self.high]) / self.knee)
+        return np.asarray(self.knee * np.sinh(low + shares * (high - low)))
+
+
+def in_shares(points: Array) -> Array:
+    return np.column_stack([Axis.of(values).share(values) for values in points.T])
+
+
+def undominated(values: Array) -> Indices:
+    """The rows that no other matches or beats in every column, in the order of the first."""
+    left, kept = np.lexsort(values.T[::-1]), list[int]()
+    while len(left):
+        kept.append(left[0])
+        left = left[(values[left] < values[left[0]]).any(axis=1)]
+    return np.array(kept, dtype=int)
+
+
+def on_front(points: Array) -> Indices:
+    """The same, without a point that all but repeats the one before it or gains nothing on it."""
+    order, shares = undominated(points), in_shares(points)
+    kept = order[:1].tolist()
+    for index in order[1:]:
+        across, down = np.abs(shares[index] - shares[kept[-1]])
+        kept += [index] * bool(down > 1e-5 and max(across, down) > SAME)
+    return np.array(kept, dtype=int)
+
+
+def further_limits(points: Array, tried: Array, count: int) -> Array:
+    """Limits on x that cut the longest chords between these points, which are in order, into even pieces.
+
+    A limit that was tried, and gave no point of its own, shows that the front has a hole from there back to the last.
+    """
+    axis, shares = Axis.of(points[:, 0]), in_shares(points)
+    reach = axis.share(tried)
+    begins = np.array([reach[reach < end - SAME].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
+    widths = np.diff(shares[:, 0])
+    lengths = np.hypot(widths, np.diff(shares[:, 1])) * (shares[1:, 0] - begins) / widths
+    pieces = np.ones(len(lengths), dtype=int)
+    for _ in range(count if len(lengths) else 0):
+        pieces[np.argmax(lengths / pieces)] += 1
+    cuts = [np.linspace(begin, end, n + 1)[1:-1] for begin, end, n in zip(begins, shares[1:, 0], pieces, strict=True)]
+    return axis.value(np.concatenate([[], *cuts]))
+
+
+def jumps(controls: Controls, policies: list[Policy], points: Array, rates: Array) -> list[bool]:
+    """Whether the kind of strategy changes between each point and the next.
+
+    It does if the two policies have little in common, or differ clearly and the front between them is not convex.
+    """
+    times, normal = np.linspace(0, controls.horizon, 2001), np.array([lever.normal for lever in controls.levers])
+    uses = [
+        ((policy.at(times) - normal) / [lever.span or 1.0 for lever in controls.levers]).ravel() for policy in policies
+    ]
+    found = []
+    for k, (one, other) in enumerate(pairwise(uses)):
+        sizes = np.linalg.norm(one) * np.linalg.norm(other)
+        alike, slope = one @ other / sizes if sizes > 1e-6 else 1.0, -np.divide(*(points[k + 1] - points[k])[::-1])
+        convex = 0.95 * rates[k + 1] <= slope <= 1.05 * rates[k]
+        found.append(bool(alike < 0.4 or (alike < 0.9 and not convex and np.isfinite(rates[k : k + 2]).all())))
+    return [*found, False][: len(policies)]

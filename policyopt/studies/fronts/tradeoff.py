@@ -1,0 +1,241 @@
+"""Trace a front by minimising Y under limits on X. Unlike a weighted sum, that reaches where it is not convex."""
+
+import zlib
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.files.problems import Problem, load_problem, with_totals
+from policyopt.files.shelves import Kept, Shelf
+from policyopt.files.studies import identity_of, open_study
+from policyopt.jobs import Jobs
+from policyopt.optimize.found import point_near
+from policyopt.optimize.solve import check_solvable
+from policyopt.problem.arrays import Array
+from policyopt.progress import Progress
+from policyopt.studies import solving
+from policyopt.studies.fronts.geometry import Axis, further_limits, on_front
+from policyopt.studies.solving import Render, Solver, Task
+
+X, Y, LIMIT = "front_x", "front_y", "front"
+"""The outcomes and the constraint that each point's problem gains."""
+MAX_POINTS = 200
+FRESH_STARTS, ROUNDS, PASSES = 16, 4, 2
+BETTER = 1e-3
+Range = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    x: str
+    y: str
+    points: int
+    x_range: Range
+    y_range: Range
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    kept: Kept
+    limit: float | None  # on X; None at the end where Y is least
+
+    @property
+    def place(self) -> tuple[float, float]:
+        return self.kept.summary["outcomes"][X], self.kept.summary["outcomes"][Y]
+
+    @property
+    def rate(self) -> float:
+        """How much more Y each unit less of X costs here. NaN where there is no price."""
+        price = self.kept.summary["constraints"].get(LIMIT, {}).get("price")
+        return np.nan if price is None else price
+
+
+@dataclass(eq=False)
+class Front:
+    problem: Problem
+    plan: Plan
+    shelf: Shelf
+    solved: dict[float | None, Point] = field(default_factory=dict)  # the best verified result for each limit
+    failures: dict[float | None, str] = field(default_factory=dict)
+    own: Point | None = None  # the optimum of the problem as it stands
+    stopped: bool = False
+
+    @property
+    def points(self) -> list[Point]:
+        """Those in range that nothing dominates, by rising X."""
+        ranges = zip((self.plan.x_range, self.plan.y_range), (0, 1), strict=True)
+        inside = list(self.solved.values())
+        for (low, high), axis in ranges:
+            low, high = -np.inf if low is None else low, np.inf if high is None else high
+            inside = [p for p in inside if low - 2e-3 * abs(low) <= p.place[axis] <= high + 2e-3 * abs(high)] or inside
+        return [inside[k] for k in on_front(np.array([point.place for point in inside]))] if inside else []
+
+
+def run_tradeoff(problem: Problem, plan: Plan, folder: Path | None, render: Render, progress: Progress) -> Front:
+    if not 2 <= plan.points <= MAX_POINTS:
+        raise InputError(f"must be from 2 to {MAX_POINTS}; got {plan.points}", "points", "tradeoff")
+    for name, (low, high) in (("x_range", plan.x_range), ("y_range", plan.y_range)):
+        if low is not None and high is not None and not low < high:
+            raise InputError(f"must rise; got {low:g} and {high:g}", name, "tradeoff")
+    definition, totals = with_totals(problem, (plan.x, plan.y), "tradeoff")
+    check_solvable(definition)
+    for text, total in totals.items():
+        if total.is_constant():
+            raise InputError(f'"{text}" is a fixed number, so no policy can change it', source="tradeoff")
+    identity = identity_of(problem, {"X": plan.x, "Y": plan.y, "seed": plan.seed})
+    front = Front(problem, plan, Shelf(folder, "tradeoff", problem, identity))
+    with open_study(folder, "tradeoff", problem, identity) as study:
+        study.begin()
+        with Jobs(plan.points, solving.__name__, definition.solver.workers) as jobs:
+            try:
+                _Tracer(front, Solver(front.shelf, jobs, render, plan.seed, progress)).trace()
+            except KeyboardInterrupt:
+                front.stopped = True
+    return front
+
+
+class _Tracer:
+    """Each step depends only on the results before it, so a resumed front asks for the same ones again."""
+
+    def __init__(self, front: Front, solver: Solver) -> None:
+        self.front, self.solve, self.plan = front, solver, front.plan
+        self.known: list[Point] = []  # every verified policy, to start from
+        self.tried: dict[float, set[str]] = {}  # for each limit, the results that it has been started from
+
+    def trace(self) -> None:
+        front, plan = self.front, self.plan
+        if (ends := self._ends()) is None:
+            return
+        low, high = ends
+        limits = Axis.of(np.array(ends)).value(np.linspace(0, 1, min(plan.points, 2 + plan.points // 4)))[1:-1].tolist()
+        own = front.own.place[0] if front.own else low
+        if limits and low + 0.01 * (high - low) < own < high - 0.01 * (high - low):
+            limits[int(np.argmin(np.abs(np.array(limits) - own)))] = own
+        self._solve_at([low, *limits, *[high] * (None not in front.solved)], "first points")
+        for _ in range(ROUNDS):
+            points = front.points
+            if len(points) >= plan.points or len(points) < 2:
+                break
+            wanted = plan.points - len(points)
+            wanted = wanted if wanted < 4 else 2 * (wanted // 4 + 1)  # the rest then fill whatever gaps these leave
+            places, tried = np.array([point.place for point in points]), np.array(list(self.tried))
+            self._solve_at(further_limits(places, tried, wanted).tolist(), "further points")
+        for _ in range(PASSES):
+            self._challenge()
+
+    def _ends(self) -> tuple[float, float] | None:
+        """The lowest and the highest limit on X. None if there is no front to trace."""
+        front, (x_low, x_high), (y_low, y_high) = self.front, self.plan.x_range, self.plan.y_range
+        definition = front.problem._definition
+        tasks = {"ends/least-y": partial(self._task, Y, None)}
+        if definition.graph.costs or definition.minimize:
+            tasks["ends/own-optimum"] = partial(self._task, None, None, starts=None)
+        for cap in [y_high] * (x_low is None or y_high is not None) + [y_low] * (y_low is not None):
+            tasks[_key("ends/least-x", cap)] = partial(self._task, X, cap)
+        done = dict(zip(tasks, self.solve("the ends of the front", tasks), strict=True))
+        sound = {key: Point(kept, None) for key, kept in done.items() if _meets_constraints(kept)}
+        self.known, front.own = list(sound.values()), sound.get("ends/own-optimum")
+        if "ends/least-y" not in sound:
+            front.failures[None] = done["ends/least-y"].summary["reason"]
+            return None
+        top = sound["ends/least-y"]
+        least = min(point.place[0] for point in sound.values())
+        if y_high is not None and (capped := sound.get(_key("ends/least-x", y_high))):
+            low = capped.place[0] + 1e-4 * abs(capped.place[0])
+        else:  # at the very least X, the price of one unit less is without limit
+            low = least + max(0.02 * min(abs(least), top.place[0] - least), 0.002 * (top.place[0] - least))
+        low = low if x_low is None else x_low if y_high is None else max(x_low, low)
+        floor = sound.get(_key("ends/least-x", y_low)) if y_low is not None else None
+        high = min(top.place[0], np.inf if x_high is None else x_high, floor.place[0] if floor else np.inf)
+        if high == top.place[0] and top.kept.summary["verified"]:
+            front.solved[None] = top
+        if low < high:
+            return low, high
+        if not front.solved:
+            front.failures[high] = (
+                f"No policy on the front lies in that range: X runs from {least:.4g} to {top.place[0]:.4g}."
+            )
+        return None
+
+    def _solve_at(self, limits: list[float], stage: str) -> None:
+        limits = [float(f"{limit:.6g}") for limit in limits]
+        seeds = {limit: self._neighbours(limit) for limit in limits if limit not in self.tried}
+        tasks = {_key("points/x", limit): partial(self._task, Y, limit, near) for limit, near in seeds.items()}
+        self._take(seeds, tasks, stage)
+
+    def _challenge(self) -> None:
+        """Start each point again from any neighbour that has come since, in case it is a poor local optimum."""
+        seeds, tasks = {}, {}
+        for limit, before in self.tried.items():
+            if fresh := [point for point in self._neighbours(limit) if point.kept.key not in before]:
+                now = self.front.solved.get(limit)
+                beat = None if now is None else now.place[1] - BETTER * abs(now.place[1])
+                key = _key(f"points/from-{'-'.join(_short(point.kept.key) for point in fresh)}-x", limit)
+                seeds[limit], tasks[key] = (
+                    fresh,
+                    partial(self._task, Y, limit, fresh, len(fresh) + (now is None) * 32, beat),
+                )
+        self._take(seeds, tasks, "each point from its neighbours")
+
+    def _take(self, seeds: dict[float, list[Point]], tasks: dict[str, partial[Task]], stage: str) -> None:
+        try:
+            self.solve(stage, tasks)
+        finally:  # after Ctrl-C too, so that what is finished is shown
+            for (limit, near), key in zip(seeds.items(), tasks, strict=True):
+                if (kept := self.front.shelf.get(key)) is None:
+                    continue
+                self.tried.setdefault(limit, set()).update([key, *(point.kept.key for point in near)])
+                if kept.summary["verified"]:
+                    self.known = [point for point in self.known if point.limit != limit] + [Point(kept, limit)]
+                    self.front.solved[limit] = self.known[-1]
+                    self.front.failures.pop(limit, None)
+                elif limit not in self.front.solved:
+                    self.front.failures[limit] = kept.summary["reason"]
+
+    def _neighbours(self, limit: float) -> list[Point]:
+        """The best other policy within the limit, and the nearest beyond it."""
+        others = [point for point in self.known if point.limit != limit]
+        within, beyond = (
+            [p for p in others if (p.place[0] <= limit + 1e-3 * abs(limit)) == side] for side in (True, False)
+        )
+        return (
+            sorted(within, key=lambda point: point.place[1])[:1] + sorted(beyond, key=lambda point: point.place[0])[:1]
+        )
+
+    def _task(
+        self,
+        aim: str | None,
+        limit: float | None,
+        near: list[Point] | None = None,
+        starts: int | None = FRESH_STARTS,
+        to_beat: float | None = None,
+    ) -> Task:
+        settings: dict[str, str] = {f"outcomes.{X}": self.plan.x, f"outcomes.{Y}": self.plan.y}
+        least, held = (self.plan.x, self.plan.y) if aim == X else (self.plan.y, self.plan.x)
+        if aim is not None:
+            settings |= {"minimize": least, "title": f"The least {least}"}
+        if limit is not None:
+            settings[f"constraints.{LIMIT}"] = f"{held} <= {limit!r}"
+            settings["title"] += f", with {held} at most {limit:.4g}"
+        problem = load_problem(self.front.problem, settings, (), "tradeoff")
+        seeds: list[Array] = [
+            point_near(problem._definition.controls, point.kept.policy, point.kept.summary["shares"])
+            for point in near or ()
+        ]
+        return Task(problem, seeds, starts, to_beat)
+
+
+def _meets_constraints(kept: Kept) -> bool:
+    return "objective" in kept.summary and all(entry["met"] for entry in kept.summary["constraints"].values())
+
+
+def _key(stem: str, limit: float | None) -> str:
+    return stem if limit is None else f"{stem}-{limit:.6g}".replace("+", "")
+
+
+def _short(key: str) -> str:
+    return f"{zlib.crc32(key.encode()):08x}"[:5]

@@ -1,0 +1,60 @@
+"""Solve many problems as jobs, and keep each result as it comes, so that a study can be resumed."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from policyopt.errors import InputError, SimulationError
+from policyopt.files.problems import Problem
+from policyopt.files.shelves import Files, Kept, Shelf, nothing
+from policyopt.jobs import Jobs
+from policyopt.optimize.solve import optimise
+from policyopt.problem.arrays import Array
+from policyopt.problem.policy import Policy
+from policyopt.progress import Progress
+from policyopt.simulation.answer import Answer, price_policy
+
+Render = Callable[[str, Problem, Answer, int, float], Files]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    problem: Problem
+    seeds: Sequence[Array] = ()
+    starts: int | None = None  # in place of the default
+    to_beat: float | None = None  # the objective of a verified result that is already there
+    policy: Policy | None = None  # to price, in place of solving
+
+
+class Solver:
+    def __init__(self, shelf: Shelf, jobs: Jobs, render: Render, seed: int, progress: Progress) -> None:
+        self.shelf, self._jobs, self._render, self._seed, self._progress = shelf, jobs, render, seed, progress
+
+    def __call__(self, stage: str, tasks: Mapping[str, Callable[[], Task]]) -> list[Kept]:
+        """By key, how to make each task that is not yet on the shelf."""
+        keys = [key for key in tasks if self.shelf.get(key) is None]
+        self._progress(stage, None, f"{len(tasks) - len(keys)} of {len(tasks)}")
+        jobs = [(tasks[key](), self._render, self._seed) for key in keys]
+        for done, (index, files) in enumerate(self._jobs.run(carry_out, jobs), start=len(tasks) - len(keys) + 1):
+            self.shelf.put(keys[index], files)
+            self._progress(stage, None, f"{done} of {len(tasks)}")
+        return [kept for key in tasks if (kept := self.shelf.get(key))]
+
+
+def carry_out(task: Task, render: Render, seed: int) -> Files:
+    began, problem = time.monotonic(), task.problem
+    try:
+        with problem._blamed():
+            if task.policy is not None:
+                answer = price_policy(problem._definition, task.policy)
+            else:
+                answer = optimise(
+                    problem._definition, seed, Progress(show=False), task.seeds, task.starts, task.to_beat
+                )
+    except (InputError, SimulationError) as error:
+        return nothing("failed", str(error))
+    if answer.status == "interrupted":
+        raise KeyboardInterrupt
+    if task.to_beat is not None and not (answer.verified and answer.run.objective < task.to_beat):
+        return nothing("failed", "It found nothing better than the point already there.")
+    return render("solve" if task.policy is None else "simulate", problem, answer, seed, time.monotonic() - began)

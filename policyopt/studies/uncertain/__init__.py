@@ -1,0 +1,1 @@
+"""Policies under uncertain parameters: stress tests, and one policy for many scenarios."""
