@@ -17,6 +17,8 @@ from policyopt.jobs.calls import Job, call
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Loky would take a worker that has compiled a large model for one that leaks, and restart it with a warning.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _IDLE_SECONDS = 120  # after which a worker leaves, so that none outlives a parent that was killed
 MOST_DEATHS = 3  # with no job finished in between
 
@@ -55,7 +57,7 @@ class Pool:
 
     def _start(self) -> None:
         self._pool = ProcessPoolExecutor(
-            self.workers, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(self._preload,), env=_ONE_THREAD
+            self.workers, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(self._preload,), env=_ENVIRONMENT
         )
         with _ctrl_c_held():
             self._pool.submit(int)

@@ -71,6 +71,9 @@ class Optimiser:
         self._condensed = CondensedSolver(problem, baseline, seed, progress)
         self._full: FullSolver | None = None
 
+    def give_up_above(self, objective: float | None) -> None:
+        self._condensed.to_beat = objective
+
     def best(self) -> Found:
         """The best policy so far."""
         if self._full is not None and self._full.best is not None:

@@ -60,6 +60,8 @@ def lessons_of(problem: Definition, found: Found, run: Run) -> Lessons:
 
 def _by_differences(problem: Definition, found: Found, run: Run, worth: Array, name: str, index: int) -> float:
     """For a parameter that sets a control's key or a delay. NaN where it cannot move, as a whole number cannot."""
+    if problem.document.get("limits", {}).get(name, {}).get("whole"):
+        return np.nan
     value, ends = problem.parameters[name], list[tuple[float, float]]()
     step = NUDGE * (abs(value.flat[index]) or 1.0)
     for change in (-step, step, 0.0):
@@ -67,7 +69,7 @@ def _by_differences(problem: Definition, found: Found, run: Run, worth: Array, n
         moved.flat[index] += change
         parameters = problem.document["parameters"] | {name: moved.tolist()}
         try:
-            if len(ends) < 2:
+            if change or len(ends) == 1:
                 nearby = define(problem.document | {"parameters": parameters})
                 ends.append((change, _lagrangian(nearby, found, run.reductions, worth)))
         except (InputError, SimulationError):

@@ -54,6 +54,7 @@ def optimise(
         if tiered:
             check_extra()
         optimiser, extra = Optimiser(problem, baseline, seed, progress, seeds), dict[str, Any]()
+        optimiser.give_up_above(to_beat)
         try:
             found, verdict = optimiser.solve()
             if tiered:

@@ -7,7 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from policyopt.jobs import Jobs, Shared
-from policyopt.optimize.condensed.descent import FIRST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point, advance, exact_points
+from policyopt.optimize.condensed.descent import (
+    FIRST_SOFTNESS,
+    LAST_SOFTNESS,
+    NEARLY_FEASIBLE,
+    Descent,
+    Point,
+    advance,
+    exact_points,
+)
 from policyopt.optimize.condensed.machine import LANES
 from policyopt.optimize.condensed.program import Program
 from policyopt.optimize.condensed.vertices import settle
@@ -47,7 +55,10 @@ class Scout:
         varied *= starts > len(seeds)  # as many starts as seeds asks for their own basins alone
         field = self._screen(starts - rounds * varied, seeds)
         self.tried += len(field)
-        field = self._race(field, "fresh starts")
+        # The race's first bold steps may leave a seed's own basin, so a few seeds are also followed with short ones.
+        near = [replace(one, softness=LAST_SOFTNESS) for one in field[: len(seeds) * (len(seeds) <= LANES)]]
+        near = self.finished(near, "the given policies") if near and self.program.rows and not self.rough else []
+        field = self._ranked(near + self._race(field, "fresh starts"))
         for round_ in range(rounds if varied else 0):
             children = [self._child(field) for _ in range(varied)]
             self.tried += varied

@@ -45,6 +45,7 @@ class CondensedSolver:
         self.step = first_step(problem)
         self.scout: Scout | None = None
         self.method: dict[str, Any] = {}
+        self.to_beat: float | None = None  # a descent that promises no better than this is not worth polishing
         self.runners_up: list[Found] = []
 
     def best(self) -> Found | None:
@@ -68,7 +69,8 @@ class CondensedSolver:
         finalists, scout = self.scouted(jobs, starts, seeds), self.scout
         assert scout is not None
         self.runners_up = [Found.at(scout.controls, one.here.x) for one in finalists if one.here.violation < HOPELESS]
-        result = self._finish(scout, finalists)
+        beaten = self.to_beat is not None and finalists[0].promise > self.to_beat + SAME_VALUE * abs(self.to_beat)
+        result = self._finish(scout, [] if beaten else finalists)
         self.method = {
             "starts": scout.tried,
             "starts_at_best": scout.starts_at(result.point.objective, finalists, SAME_VALUE),

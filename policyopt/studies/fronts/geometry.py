@@ -31,7 +31,7 @@ class Axis:
 
     @property
     def logarithmic(self) -> bool:
-        return self.knee < self.high
+        return bool(self.knee < self.high)
 
     def share(self, values: Array) -> Array:
         low, high = np.arcsinh(np.array([self.low, self.high]) / self.knee)
@@ -96,5 +96,5 @@ def jumps(controls: Controls, policies: list[Policy], points: Array, rates: Arra
         sizes = np.linalg.norm(one) * np.linalg.norm(other)
         alike, slope = one @ other / sizes if sizes > 1e-6 else 1.0, -np.divide(*(points[k + 1] - points[k])[::-1])
         convex = 0.95 * rates[k + 1] <= slope <= 1.05 * rates[k]
-        found.append(bool(alike < 0.4 or (alike < 0.9 and not convex and np.isfinite(rates[k : k + 2]).all())))
+        found.append(bool(alike < 0.4 or (alike < 0.7 and not convex and np.isfinite(rates[k : k + 2]).all())))
     return [*found, False][: len(policies)]

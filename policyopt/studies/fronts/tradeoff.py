@@ -23,7 +23,7 @@ from policyopt.studies.solving import Render, Solver, Task
 X, Y, LIMIT = "front_x", "front_y", "front"
 """The outcomes and the constraint that each point's problem gains."""
 MAX_POINTS = 200
-FRESH_STARTS, ROUNDS, PASSES = 16, 4, 2
+FRESH_STARTS, ROUNDS, PASSES = 8, 4, 2
 BETTER = 1e-3
 Range = tuple[float | None, float | None]
 

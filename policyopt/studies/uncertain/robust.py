@@ -32,7 +32,8 @@ from policyopt.studies.uncertain.worlds import Worlds, standard_error
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
-MAX_SCENARIOS, STARTS, FRESH, CALIBRATIONS = 256, 16, 1_000, 6
+MAX_SCENARIOS, STARTS, FRESH, CALIBRATIONS = 256, 16, 1_000, 5
+ADDED_AT_ONCE = 5
 SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
 
 
@@ -106,6 +107,17 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
     return Robust(plan, answer, table, fresh)
 
 
+def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
+    """Of the mildest samples, which make up the chance with a little to spare, a few that fail badly and lie apart."""
+    mildest = np.argsort(excess)[: math.ceil((chance + (1 - chance) / 3) * len(samples))]
+    failing = mildest[excess[mildest] > 0]
+    places, apart, chosen = samples[failing] / (np.ptp(samples, axis=0) + 1e-300), np.ones(len(failing)), []
+    for _ in range(min(ADDED_AT_ONCE, len(failing))):
+        chosen.append(int(np.argmax(excess[failing] * apart)))
+        apart = np.minimum(apart, np.linalg.norm(places - places[chosen[-1]], axis=1))
+    return np.asarray(samples[failing[np.unique(chosen).astype(int)]])
+
+
 class _Solver(CondensedSolver):
     def __init__(self, worlds: Worlds, plan: Plan, baseline: Run, progress: Progress) -> None:
         super().__init__(worlds.problem, baseline, plan.seed, progress)
@@ -147,12 +159,9 @@ class _Solver(CondensedSolver):
                     [-margins / self.scales.constraints[name] for name, margins in stress.totals["margins"].items()],
                     axis=0,
                 )
-                # The sample just past the chance that is asked for: holding there should bring in all that are milder.
-                wanted = np.argsort(worst)[min(math.ceil((chance + (1 - chance) / 10) * FRESH), FRESH - 1)]
-                self._scenarios, self._enforced = (
-                    np.vstack([self._scenarios, samples[wanted]]),
-                    np.append(self._enforced, True),
-                )
+                more = _worth_adding(samples, worst, chance)
+                self._scenarios = np.vstack([self._scenarios, more])
+                self._enforced = np.append(self._enforced, np.ones(len(more), dtype=bool))
                 best = self.settled(self._combined(), z)
             return self.finished(best)
 
