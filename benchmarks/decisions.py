@@ -12,7 +12,9 @@ def front() -> None:
     run = measure("tradeoff", "uk-exit-priced", "mortality", "lockdown + distancing", "--points", "12")
     places, summary = run.table("front").iloc[:, :2].to_numpy(), run.summary
     own = summary["marks"]["The problem's own optimum"]
-    beaten = sum(any((other < 0.995 * place).all() for other in (*places, own)) for place in places)
+    beaten = sum(
+        any((other <= place).all() and (other < 0.995 * place).any() for other in (*places, own)) for place in places
+    )
     print(f"{summary['points']} points, status {summary['status']}, in {run.seconds:.0f} s. {beaten} are dominated.")
     print(run.table("front").iloc[:, :5].to_string(), *summary["failures"], sep="\n")
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -25,20 +26,30 @@ class Measured:
         return pd.read_csv(io.StringIO(self.tables[name]))
 
 
+def timed(command: list[str], folder: str, limit: float = math.inf) -> tuple[float, float, int | None]:
+    """Seconds, gigabytes and the exit status, which is None after a time-out."""
+    began, most, status = time.monotonic(), 0, None
+    with Path(folder, "output.txt").open("w") as output:
+        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=subprocess.DEVNULL)
+    while status is None and time.monotonic() - began < limit:
+        with suppress(psutil.Error):
+            most = max(most, sum(member.memory_info().rss for member in (process, *process.children(True))))
+        with suppress(psutil.TimeoutExpired):
+            status = process.wait(0.1 if time.monotonic() - began > 1 else 0.01)
+    if status is None:
+        process.kill()
+        process.wait()
+    return time.monotonic() - began, most / 1e9, status
+
+
 def measure(*arguments: str, settings: dict | None = None) -> Measured:
     changes = [word for key, value in (settings or {}).items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "policyopt", *arguments, *changes, "--out", "result"]
-        began, most = time.monotonic(), 0
-        process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                most = max(most, sum(member.memory_info().rss for member in (process, *process.children(True))))
-            time.sleep(0.05)
-        seconds = time.monotonic() - began
+        seconds, gigabytes, _ = timed(command, folder)
         result = Path(folder, "result")
         tables = {path.stem: path.read_text(encoding="utf-8") for path in result.glob("*.csv")}
-        return Measured(json.loads((result / "summary.json").read_text()), seconds, most / 1e9, tables)
+        return Measured(json.loads((result / "summary.json").read_text()), seconds, gigabytes, tables)
 
 
 def median_of(repeats: int, *arguments: str) -> Measured:

@@ -14,7 +14,7 @@ def number(value: float, currency: str = "") -> str:
         text = f"{size:.4g}"
     elif size >= 999_999.5:
         unit, name = next(pair for pair in ((1e12, "tn"), (1e9, "bn"), (1e6, "m")) if size >= pair[0] * 0.99995)
-        text = f"{size / unit:#.4g} {name}"
+        text = f"{size / unit:.4g} {name}"
     else:
         text = f"{size:,.0f}" if size >= 1000 else f"{size:.4g}"
     return f"{'-' if value < 0 else ''}{currency}{text}"

@@ -93,5 +93,15 @@ def seir(horizon=150, delay=None, stages=1, **control):
     return model
 
 
+def one_level(y, settings=None):
+    """One level is chosen for a day. The outcome x is that level, and y is any function of it."""
+    model = Model(horizon=1)
+    u = model.control("u", min=0, max=1, normal=0, every=1, between="constant")
+    model.flow(None, model.compartment("X", 1), total=u)
+    model.outcome("x", fn.final("X") - 1)
+    model.outcome("y", y)
+    return policyopt.load(model, QUICK | (settings or {}))
+
+
 def table(**columns):
     return pd.DataFrame(columns)

@@ -124,8 +124,8 @@ def test_bad_input_gets_one_message_and_status_2(cli, arguments, complaint):
         ("time,activity,mixing\n0,1,1\n5,1,", 'line 3: column "mixing" must hold numbers'),
         ("time,activity,mixing\n0,1,1\n5,1,1\n4,1,1", "line 4: times must not go back"),
         ("time,activity,mixing\n3,1,1", "must start at time 0"),
-        ("time,activity,mixing\n0,1", "line 2: has 2 cells"),
-        ("", "needs a header"),
+        ("time,activity,mixing\n0,1", 'line 2: column "mixing" must hold numbers; got an empty cell'),
+        ("", "holds no table"),
     ],
 )
 def test_a_bad_policy_file_is_refused(cli, text, complaint):

@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 import policyopt
 from policyopt import InputError, Model, fn
 from policyopt.optimize.verify import judge
+from policyopt.simulation.run import simulate
 
 CONDENSED = {"solver.form": "condensed"}
 
@@ -79,7 +80,7 @@ def test_an_impossible_cap_is_called_infeasible_with_the_nearest_miss():
 def test_verification_fails_on_a_wrong_objective_or_a_broken_constraint():
     def verified(cap, claimed):
         problem = cap_problem({"parameters.cap": cap, "costs.effort": "final(R)"})
-        run = policyopt.simulate(problem)._answer.run
+        run = simulate(problem._definition, problem._definition.controls.no_intervention())
         return judge(run, claimed * run.objective, 1.0).verified
 
     peak = 1 - (1 + math.log(3 * (1 - 1e-4))) / 3

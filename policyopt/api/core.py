@@ -130,8 +130,11 @@ def simulate(
     return Result(present_ensemble(problem, answer, ensemble), seed, time.monotonic() - began)
 
 
-def check(problem: AnyProblem) -> str:
-    """Say what was understood, without solving. The equations are run once, with no intervention, to try them."""
+def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
+    """Say what was understood, without solving. The equations are run once, with no intervention, to try them.
+
+    With a `folder`, pictures of the population and of each contact matrix are written there too.
+    """
     from policyopt.report.understood import problem_text
     from policyopt.simulation.flaws import epidemic_warnings
     from policyopt.simulation.run import simulate as run
@@ -140,8 +143,14 @@ def check(problem: AnyProblem) -> str:
     definition = problem._definition
     with deferred_interrupts(then_raise=True), problem._blamed():
         notices = epidemic_warnings(definition, run(definition, definition.controls.fixed()), optimised=False)
-        notes = [f"warning ({notice.code}): {notice.message}" for notice in notices]
-        return "\n\n".join([problem_text(problem), *notes])
+        text = "\n\n".join(
+            [problem_text(problem), *(f"warning ({notice.code}): {notice.message}" for notice in notices)]
+        )
+        if folder is not None:
+            from policyopt.report.output import write_check
+
+            write_check(Path(folder).expanduser(), problem, text)
+    return text
 
 
 def new(path: str | Path | None = None) -> str:

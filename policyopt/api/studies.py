@@ -185,7 +185,9 @@ def compare(
                 own = result.problem
             elif policy_file(path := Path(result).expanduser()) != path:
                 own = loaded(path.resolve())
-            elif problem is None or not path.exists():
+            elif not path.exists():
+                raise InputError("there is no such file or folder", source=str(path))
+            elif problem is None:
                 raise InputError("this is not a result folder; a policy file needs --problem", source=str(path))
             else:
                 own = loaded(problem)

@@ -70,7 +70,8 @@ def parser() -> argparse.ArgumentParser:
         "paper", nargs="?", metavar="PAPER", help="rogers, staged-seir, seirq or shielding (default: all)"
     )
     _run_arguments(reproduce, writes=True)
-    _problem_arguments(command("check", "show what was understood, without solving"), writes=False)
+    _problem_arguments(check := command("check", "show what was understood, without solving"), writes=False)
+    check.add_argument("--out", type=Path, metavar="DIR", help="also draw the population and each matrix there")
     _problem_arguments(command("export", "write the problem as a Pyomo model and an .nl file"))
     new = command("new", "give a commented starter problem")
     place = new.add_mutually_exclusive_group()

@@ -85,7 +85,7 @@ def reproduce(arguments: Namespace) -> int:
 
 
 def check(arguments: Namespace) -> int:
-    print(api.check(_load(arguments)))
+    print(api.check(_load(arguments), arguments.out))
     return DONE
 
 

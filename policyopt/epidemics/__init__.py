@@ -1,7 +1,7 @@
 """The bundled models. Each is a function, in a module of its own, that uses the public API alone."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,8 @@ class BundledModel:
     version: int
     """Results store this. A change to the equations or defaults needs a new version, with the old one kept."""
     function: str = "build"
+    local: dict[str, str] = field(default_factory=dict)
+    """Parameters whose defaults are the UK's, with what to call them."""
 
     def build(self, options: "Section") -> "Model":
         """The options are the function's arguments. They change what a parameter cannot: which compartments exist."""
@@ -25,10 +27,16 @@ class BundledModel:
         return model
 
 
+_SEVERITY = {"hospital_share": "the shares who need hospital"}
 MODELS = {
-    "rogers": BundledModel("rogers", "COVID-19 in nine age bands, with households and critical care (Rogers 2020)", 1),
+    "rogers": BundledModel(
+        "rogers",
+        "COVID-19 in nine age bands, with households and critical care (Rogers 2020)",
+        1,
+        local={"beds": "the beds", "households_of_1": "the households", **_SEVERITY},
+    ),
     "staged-seir": BundledModel(
-        "staged_seir", "SEIR in stages and 18 age bands, with hospitals (Blyuss and Kyrychko 2021)", 1
+        "staged_seir", "SEIR in stages and 18 age bands, with hospitals (Blyuss and Kyrychko 2021)", 1, local=_SEVERITY
     ),
     "staged-seir-one-band": BundledModel("staged_seir", "The same without ages", 1, "build_one_band"),
     "seirq": BundledModel("seirq", "SEIR with contact tracing and quarantine (Piasecki, Mucha and Rosińska 2020)", 1),

@@ -2,10 +2,11 @@
 
 from policyopt.epidemics.severity import CRITICAL_SHARE, HOSPITAL_SHARE
 from policyopt.problem import fn
-from policyopt.problem.expr import Expr, Term
+from policyopt.problem.expr import Expr
 from policyopt.problem.model import Model
 
 STAGES = 6
+Shares = Expr | str | float | list[float]
 
 
 def build() -> Model:
@@ -35,11 +36,11 @@ def _restriction(model: Model) -> Expr:
     return model.control("restriction", min=0, max=1, normal=0, phrase="locked down")
 
 
-def _epidemic(model: Model, infectious_contacts: Expr, first: float, hospital: Term, critical: Term) -> None:
+def _epidemic(model: Model, infectious_contacts: Expr, first: float, hospital: Shares, critical: Shares) -> None:
     def days(name: str, mean: float) -> Expr:
         return model.parameter(name, mean, above=0)
 
-    def share(name: str, value: Term) -> Expr:
+    def share(name: str, value: Shares) -> Expr:
         return model.parameter(name, value, min=0, max=1)
 
     seeds = model.parameter("first_cases", first, min=0) * model.N / fn.sum(model.N)

@@ -15,7 +15,8 @@ from policyopt.problem.expr import plain
 from policyopt.problem.section import Document, Section, shown
 from policyopt.problem.uncertainty import FAMILIES
 from policyopt.tables.bundled import locate
-from policyopt.tables.reader import read_text
+from policyopt.tables.reader import OPTIONS
+from policyopt.tables.text import read_text
 
 FORMAT = 1
 PROBLEM_FILE = "problem.toml"
@@ -85,7 +86,10 @@ def read_toml(path: Path) -> Document:
     except RecursionError:
         raise InputError(f"tables and lists may be nested at most {MAX_NESTING} deep", source=str(path)) from None
     except ValueError as error:
-        raise InputError(f"this is not valid TOML: {error}", source=str(path)) from None
+        hint = "; write a Windows path with / or in 'single quotes'" * any(
+            word in str(error) for word in ("scape", "hex")
+        )
+        raise InputError(f"this is not valid TOML: {error}{hint}", source=str(path)) from None
     stated = document.pop("format", None)
     if stated is None:
         raise InputError(f"is missing; begin the file with format = {FORMAT}", "format", str(path))
@@ -174,8 +178,16 @@ def _merged(below: Document, above: Document, path: tuple[str, ...]) -> Document
         below = {name: value for name, value in below.items() if name not in replaced}
     merged = dict(below)
     for name, value in above.items():
-        both = isinstance(value, dict) and isinstance(below.get(name), dict)
-        merged[name] = _merged(below[name], value, (*path, name)) if both else value
+        under = below.get(name)
+        if isinstance(value, dict) and path[-1:] != ("settings",) and path[-1:] != ("parameters",):
+            if (
+                "file" in value and path[-1:] != ("controls",) and path[:1] != ("settings",)
+            ):  # another file's options are not this one's
+                under = None
+            elif isinstance(under, Source | str) and value.keys() <= set(OPTIONS):
+                under = {"file": under}
+        both = isinstance(value, dict) and isinstance(under, dict)
+        merged[name] = _merged(under or {}, value, (*path, name)) if both else value
     return merged
 
 

@@ -10,7 +10,8 @@ from policyopt.files.problems import Problem, load_problem
 from policyopt.files.sources import policy_file
 from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.tables.policies import read_policy
-from policyopt.tables.reader import frame_cells, read_cells, read_text
+from policyopt.tables.reader import read_cells
+from policyopt.tables.text import read_text
 
 
 def with_policy(problem: Problem, policy: Any, rules: dict[str, Any]) -> tuple[Problem, Policy]:
@@ -32,7 +33,7 @@ def with_policy(problem: Problem, policy: Any, rules: dict[str, Any]) -> tuple[P
 def read_given(policy: Any) -> tuple[PolicyTable, dict[str, Any]]:
     """The table in a path or a DataFrame and, if the path is a result folder, its summary."""
     if hasattr(policy, "itertuples"):
-        return read_policy(frame_cells(policy, "the policy")), {}
+        return read_policy(read_cells(policy, key="the policy")), {}
     if not isinstance(policy, str | Path):
         raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
     path = Path(policy).expanduser()

@@ -8,6 +8,7 @@ from typing import Any
 
 from policyopt.epidemics import MODELS
 from policyopt.errors import InputError, unknown
+from policyopt.files.country import in_country
 from policyopt.files.layers import (
     PROBLEM_FILE,
     Layer,
@@ -90,6 +91,8 @@ def load_problem(
             replace(layer, document=read_tables(layer.document)) for layer in (statement.stated, statement.model)
         )
         statement = replace(statement, stated=stated, model=model)
+        if (merged := statement.merged()).has("population.country"):
+            statement = replace(statement, stated=in_country(stated, merged, _still_local(statement)))
         definition = define(_with_earlier_start(statement.merged().document))
         refuse_idle_names(statement.stated, changes, statement.model, statement.prices, definition)
     return Problem(name, statement, definition, source)
@@ -110,6 +113,13 @@ def with_totals(problem: Problem, texts: Sequence[str], origin: str) -> tuple[De
         if name not in graph.outcomes:
             raise InputError(f'"{text}" has a value for each band; add them up with sum()', source=origin)
     return definition, {text: graph.outcomes.pop(name) for name, text in zip(names, texts, strict=True)}
+
+
+def _still_local(statement: Statement) -> list[str]:
+    """The inputs that a bundled model and price list take from the UK, and that the user has left as they are."""
+    local = MODELS[statement.model_name].local if statement.model_name else {}
+    left = [words for name, words in local.items() if not statement.stated.has(f"parameters.{name}")]
+    return left + ["the prices"] * (statement.prices.document.get("currency") == "£")
 
 
 def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:

@@ -12,7 +12,7 @@ from policyopt.epidemics import MODELS
 from policyopt.files.layers import FORMAT, PROBLEM_FILE
 from policyopt.files.problems import Problem
 from policyopt.files.sources import with_tables
-from policyopt.problem.ages import ContactTable, Pyramid, band_labels
+from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.problem.section import Document
@@ -45,6 +45,9 @@ def write_problem(problem: Problem, folder: Path) -> None:
     if statement.prices.document:
         _write_toml(folder / PRICES_FILE, {"format": FORMAT} | statement.prices.document)
         document["costs"] = {"use": PRICES_FILE} | document.get("costs", {})
+    for name, keys in list(document.get("parameters", {}).items()):
+        if isinstance(keys, dict) and isinstance(keys.get("file"), Rates):  # only the column that was read is saved
+            document["parameters"] = document["parameters"] | {name: {"file": keys["file"]}}
     _write_toml(folder / PROBLEM_FILE, with_tables(document, lambda value, key: _write_table(value, key, folder)))
 
 
@@ -67,7 +70,7 @@ def _write_toml(path: Path, document: Document) -> None:
 
 def _write_table(table: Any, key: str, folder: Path) -> Any:
     """Write a table to a file of its own, and return that file's name. Anything else stays as it is."""
-    if not isinstance(table, Pyramid | ContactTable | PolicyTable | SeriesTable | SampleTable):
+    if not isinstance(table, Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable):
         return table
     stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
     path, count = folder / f"{stem}.csv", 1
@@ -78,11 +81,17 @@ def _write_table(table: Any, key: str, folder: Path) -> Any:
         _write_policy(table.policy, path)
     elif isinstance(table, SeriesTable | SampleTable):
         columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
+        # Percentages have been worked out, so their titles must not call for that again.
+        columns = {re.sub(r"(?i)%|percent", "share", name): cells for name, cells in columns.items()}
         if isinstance(table, SeriesTable):
             columns = {"time" if isinstance(table.when[0], float) else "date": table.when} | columns
         write_csv(path, list(columns), zip(*columns.values(), strict=True))
     elif isinstance(table, Pyramid):
         write_csv(path, ["age", "population"], zip(band_labels(table.ages), table.sizes.tolist(), strict=True))
+    elif isinstance(table, Rates):
+        write_csv(path, ["age", "value"], zip(band_labels(table.ages), table.values.tolist(), strict=True))
+    elif not table.ages:
+        write_csv(path, [f"band_{k + 1}" for k in range(len(table.matrix))], table.matrix.tolist())
     else:
         labels = band_labels(table.ages)
         rows = ([label, *row] for label, row in zip(labels, table.matrix.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""The keys of a document that name other files, and the reading of those files."""
+"""The keys of a document that name tables, and the reading of those tables."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,10 +8,11 @@ from typing import Any
 from policyopt.errors import InputError
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Document, Section, shown
-from policyopt.tables.ages import read_contacts, read_pyramid
+from policyopt.tables.ages import read_pyramid, read_rates
 from policyopt.tables.bundled import locate
+from policyopt.tables.matrices import read_contacts
 from policyopt.tables.policies import read_policy
-from policyopt.tables.reader import column_cells, frame_cells, read_cells
+from policyopt.tables.reader import OPTIONS, read_cells
 from policyopt.tables.series import read_samples, read_series
 
 POLICY_FILE, SAMPLES_FILE = "policy.csv", "samples.csv"
@@ -57,6 +58,7 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
         }
     for table, key in (("controls", "file"), ("parameters", "file"), ("uncertainty", "samples")):
         for name, keys in top.section(table).data.items():
+            keys = {key: keys} if table == "parameters" and _is_frame(keys) else keys
             if isinstance(keys, dict) and key in keys:
                 changed[table] = changed[table] | {name: keys | {key: change(keys[key], f"{table}.{name}.{key}")}}
     return changed
@@ -66,19 +68,10 @@ def anchored(document: Document, base: Path) -> Document:
     """Tie each name of a file to the folder it is relative to, before documents from different folders merge."""
 
     def anchor(value: Any, key: str) -> Any:
-        if key.endswith(".source") and hasattr(value, "itertuples"):
-            return read_series(frame_cells(value, key))
-        if key.endswith(".source") and isinstance(value, dict) and "file" not in value:
-            return read_series(column_cells(value, key))
-        if key.endswith(".samples") and hasattr(value, "itertuples"):
-            return read_samples(frame_cells(value, key))
-        if key.endswith(".samples") and isinstance(value, list):
-            return read_samples(column_cells({"value": value}, key))
-        if isinstance(value, dict):
-            value = Section(value, key).allow("file").text("file")
-        if key.endswith((".file", ".source", ".samples")) and not isinstance(value, str):
-            raise InputError(f"must be the path of a table; got {shown(value)}", key)
-        return Source(value, base) if isinstance(value, str) and key != "contacts.reciprocal" else value
+        if isinstance(value, dict) and "file" in value:
+            return value | {"file": anchor(value["file"], key)}
+        named = isinstance(value, str) and key != "contacts.reciprocal" and (value, key[:9]) != ("country", "contacts.")
+        return Source(value, base) if named else value
 
     document = with_tables(document, anchor)
     for table, key in (("model", "use"), ("costs", "use"), ("start", "result")):
@@ -88,19 +81,49 @@ def anchored(document: Document, base: Path) -> Document:
 
 
 def read_tables(document: Document) -> Document:
+    """A source is a name, a path or a DataFrame, or a table of one of those as its `file` with the reader's options."""
+    top, beside = Section(document), dict[str, Document]()
+    for series in observed_sections(top):  # so that a column's name can decide the file's encoding
+        beside[series.at("source")] = {"column": series["column"]} if "column" in series else {}
+    for name, keys in top.section("parameters").data.items():
+        if isinstance(keys, dict) and (isinstance(keys.get("file"), Source | dict) or _is_frame(keys.get("file"))):
+            beside[f"parameters.{name}.file"] = {option: keys[option] for option in OPTIONS if option in keys}
+            kept = {key: value for key, value in keys.items() if key not in OPTIONS or key == "column"}
+            document = document | {"parameters": document["parameters"] | {name: kept}}
+
     def read(value: Any, key: str) -> Any:
-        if not isinstance(value, Source):
+        options = beside.get(key, {})
+        if isinstance(value, dict) and ("file" in value or not key.endswith(".source")):
+            options, value = (
+                options | {name: value[name] for name in value if name != "file"},
+                Section(value, key)["file"],
+            )
+        elif not (
+            isinstance(value, Source | dict)
+            or _is_frame(value)
+            or (isinstance(value, list) and key.endswith(".samples"))
+        ):
+            if key.endswith((".file", ".source", ".samples")) and not hasattr(value, "source"):
+                raise InputError(f"must be the path of a table; got {shown(value)}", key)
             return value
-        path = value.find("data", "table", key)
+        if isinstance(value, Source):
+            value = _in_result(
+                value.find("data", "table", key), SAMPLES_FILE if key.endswith(".samples") else POLICY_FILE
+            )
+        elif not (isinstance(value, dict | list) or _is_frame(value)):
+            raise InputError(f"must be the path of a table; got {shown(value)}", f"{key}.file")
+        cells = read_cells(value, options, key)
         if key.endswith(".file"):
-            return read_policy(read_cells(policy_file(path)))
-        if key.endswith(".samples"):
-            return read_samples(read_cells(_in_result(path, SAMPLES_FILE)))
-        if key.endswith(".source"):
-            return read_series(read_cells(path))
-        return read_pyramid(path) if key.startswith("population.") else read_contacts(path)
+            by_age = key.startswith("parameters.") and cells.find("time") is None
+            return read_rates(cells) if by_age else read_policy(cells)
+        readers: dict[str, Any] = {"population": read_pyramid, "contacts": read_contacts, "fit": read_series}
+        return readers.get(key.partition(".")[0], read_samples)(cells)
 
     return with_tables(document, read)
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "itertuples")
 
 
 def policy_file(path: Path) -> Path:

@@ -19,12 +19,12 @@ from policyopt.files.folders import SUMMARY_FILE, check_writable, earlier_result
 from policyopt.files.problems import Problem
 from policyopt.files.saved_problem import write_problem
 from policyopt.problem.section import shown
-from policyopt.tables.reader import read_text
+from policyopt.tables.text import read_text
 
 STUDY_FILE, LOCK_FILE, SCRATCH = "study.json", ".lock", ".scratch-"
 STUDY_FORMAT = 1
 IMMATERIAL = ("title", "sources", "currency", "plots.", "solver.workers")  # to the numbers of a study
-_DESCRIPTIVE = ("source", "places")  # fields of a table that say only where it came from
+_DESCRIPTIVE = ("source", "places", "notes", "warnings")  # fields of a table that say only where it came from
 
 
 def identity_of(problem: Problem, settings: dict[str, Any], defaults: bool = False) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 Job = tuple[Callable[..., Any], tuple[Any, ...]]
-MOST_KEPT = 4
+MOST_KEPT = 2
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array
 
+MAX_AGE = 130
 OLDEST = 100
 """Where an open last band is taken to end, if it has to be cut."""
 
@@ -25,6 +26,8 @@ class Pyramid:
     ages: tuple[int, ...]
     sizes: Array
     source: str = ""
+    notes: tuple[str, ...] = ()  # what the reader decided
+    warnings: tuple[str, ...] = ()  # that come with a change of country
 
     def rebanded(self, ages: Sequence[int]) -> "Pyramid":
         """The same people in other bands. Where a band is cut, its people are spread evenly over its years."""
@@ -40,6 +43,7 @@ class ContactTable:
     ages: tuple[int, ...]
     matrix: Array
     source: str = ""
+    notes: tuple[str, ...] = ()
 
     def rebanded(self, ages: Sequence[int], people: Pyramid) -> Array:
         """The matrix in other bands, with the same total of contacts.
@@ -53,6 +57,28 @@ class ContactTable:
         share = np.divide(sizes, in_old_band, out=np.zeros_like(sizes), where=in_old_band > 0)
         contacts = sizes[:, None] * (old @ self.matrix @ old.T) * share
         return np.asarray(new.T @ contacts @ new / (sizes @ new)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """A value for each person of an age band, such as a chance of dying."""
+
+    ages: tuple[int, ...]
+    values: Array
+    source: str = ""
+    notes: tuple[str, ...] = ()
+
+    def rebanded(self, ages: Sequence[int], people: Pyramid) -> Array:
+        """The mean over each band's people."""
+        cuts = sorted({*self.ages, *ages})
+        sizes, new = people.rebanded(cuts).sizes, _membership(cuts, ages)
+        return np.asarray((sizes * (_membership(cuts, self.ages) @ self.values)) @ new / (sizes @ new))
+
+
+def imbalance(matrix: Array, sizes: Array) -> float:
+    """How far band i's contacts with band j are from as many as j's with i, as a share of all contacts."""
+    contacts = sizes[:, None] * matrix
+    return float(np.abs(contacts - contacts.T).sum() / 2 / (contacts.sum() or 1.0))
 
 
 def reciprocal(matrix: Array, sizes: Array) -> Array:

@@ -98,6 +98,7 @@ class Controls:
     def given(self, table: PolicyTable, ruled: Collection[str] = ()) -> Policy:
         """A user's policy, which must set every lever and nothing else. The `ruled` controls keep their own rules."""
         known = {*self.columns, *(lever.control for lever in self.levers)}
+        table = table.spelled(known)
         for column in table.policy.columns:
             if column not in known:
                 raise InputError(unknown("column", column, known), source=table.source)
@@ -133,6 +134,7 @@ class Controls:
 
 def column_for(lever: Lever, table: PolicyTable) -> Knots:
     """A lever's path in a user's table, checked against its bounds. A column without a band serves every band."""
+    table = table.spelled({lever.column, lever.control})
     found = [name for name in dict.fromkeys((lever.column, lever.control)) if name in table.policy.columns]
     if not found:
         raise InputError(f'lacks the column "{lever.column}"', source=table.source)

@@ -80,6 +80,8 @@ def plain(value: Any) -> Any:
     """A Python value as a problem file would hold it: text for expressions and paths, and lists for arrays."""
     if isinstance(value, Expr) or hasattr(value, "__fspath__"):
         return str(value)
+    if hasattr(value, "to_frame") and (value.index.name or list(value.index) != list(range(len(value)))):
+        return value.to_frame()  # a Series keeps its labels
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple | range):

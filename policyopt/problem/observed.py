@@ -1,6 +1,7 @@
 """The series under `[fit]`, as they are stated and stored."""
 
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from policyopt.errors import InputError
@@ -18,7 +19,8 @@ class SeriesTable:
     when: list[float] | list[datetime.date]
     columns: dict[str, Array | InputError]  # a column that is not numbers is an error only if it is asked for
     source: str
-    places: tuple[str, ...]
+    places: Sequence[str]
+    notes: tuple[str, ...] = ()
 
 
 def observed_sections(document: Section) -> list[Section]:

@@ -1,7 +1,7 @@
 """A policy: every control's value over time."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -86,4 +86,13 @@ class PolicyTable:
 
     policy: Policy
     source: str
-    places: tuple[str, ...]  # where each row stands in the source, such as "line 3"
+    places: Sequence[str]  # where each row stands in the source, such as "line 3"
+
+    def spelled(self, names: Collection[str]) -> "PolicyTable":
+        """With each column that is one of these names but for its case spelled as that name."""
+        taken = set(self.policy.columns)
+        spellings = {name.casefold(): name for name in names if name not in taken}
+        columns = tuple(
+            c if c in names else spellings.pop(c.casefold().replace("\N{EN DASH}", "-"), c) for c in self.policy.columns
+        )
+        return replace(self, policy=replace(self.policy, columns=columns))

@@ -1,17 +1,17 @@
 """Read `[population]` and `[contacts]` into sizes and matrices on the problem's own bands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.ages import ContactTable, Pyramid, band_labels, reciprocal
+from policyopt.problem.ages import MAX_AGE, ContactTable, Pyramid, band_labels, imbalance, reciprocal
 from policyopt.problem.arrays import Array
 from policyopt.problem.section import Section, as_number, is_number, shown
 
-MAX_AGE = 130
+LARGE_CORRECTION, LEAST_DOUBT = 0.25, 0.1  # of `imbalance`
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,10 @@ class Population:
     bands: tuple[str, ...]  # empty in a model without ages
     sizes: Array | None  # None where the problem states no population
     contacts: dict[str, Array]
+    ages: tuple[int, ...] = ()
+    people: Pyramid | None = None  # in the bands that they were given in
+    imbalances: dict[str, tuple[float, float]] = field(default_factory=dict)  # of each matrix as read, and transposed
+    warnings: list[tuple[str, str]] = field(default_factory=list)  # each a code and a message
 
     @property
     def width(self) -> int:
@@ -48,13 +52,38 @@ def read_population(document: Section) -> Population:
     surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if "surveyed" in section else people
     if surveyed.rebanded(ages).sizes.min() <= 0:
         raise InputError("every band needs people", section.at("surveyed"))
-    matrices = {}
+    matrices, imbalances, warnings = {}, {}, [("partly-another-country", text) for text in people.warnings]
     for name in contacts:
         if name != "reciprocal":
             tables = _tables(contacts[name], ages, contacts.at(name))
             matrix = np.sum([table.rebanded(ages, surveyed) for table in tables], axis=0)
             matrices[name] = reciprocal(matrix, sizes) if balance else matrix
-    return Population(band_labels(ages), sizes, matrices)
+            imbalances[name] = _imbalances(tables, surveyed)
+            warnings += _doubts(name, *imbalances[name], balance)
+    return Population(band_labels(ages), sizes, matrices, ages, people, imbalances, warnings)
+
+
+def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, float]:
+    """On the first table's own bands, where an error in its orientation shows best."""
+    ages = tables[0].ages
+    sizes = np.maximum(people.rebanded(ages).sizes, 1e-300)
+    if any(table.ages != ages for table in tables):
+        return max(_imbalances([table], people) for table in tables)
+    matrix = np.sum([table.matrix for table in tables], axis=0)
+    return imbalance(matrix, sizes), imbalance(matrix.T, sizes)
+
+
+def _doubts(name: str, as_read: float, turned: float, balanced: bool) -> list[tuple[str, str]]:
+    if as_read > LEAST_DOUBT and turned < as_read / 2:
+        message = (
+            f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {turned:.0%} the "
+            'other way round. If its rows are the contacts, give it rows = "contacts".'
+        )
+        return [("transposed-matrix", message)]
+    if balanced and as_read > LARGE_CORRECTION:
+        message = f"contacts.{name} is {as_read:.0%} from reciprocal, so making it so changes it a great deal. "
+        return [("large-correction", message + "Check its bands, and that it is of people like these.")]
+    return []
 
 
 def _ages(section: Section) -> tuple[int, ...]:
@@ -81,7 +110,15 @@ def _pyramid(value: Any, ages: tuple[int, ...], key: str) -> Pyramid:
 def _tables(value: Any, ages: tuple[int, ...], key: str) -> list[ContactTable]:
     sources = value if isinstance(value, list) else [value]
     if sources and all(isinstance(source, ContactTable) for source in sources):
-        return sources
+        for table in (table for table in sources if not table.ages and len(table.matrix) != len(ages)):
+            raise InputError(
+                f"{table.source} has {len(table.matrix)} bands and no labels of age; give the table its `bands`, as in "
+                '{ file = "...", bands = 5 } for bands of five years',
+                key,
+            )
+        return [table if table.ages else replace(table, ages=ages) for table in sources]
+    if value == "country":
+        raise InputError("needs population.country", key)
     n = len(ages)
     if len(sources) != n or not all(isinstance(row, list) and len(row) == n for row in sources):
         raise InputError(f"must be a source, a list of sources, or {n} rows of {n} numbers; got {shown(value)}", key)

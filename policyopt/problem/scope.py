@@ -10,6 +10,7 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem import values
+from policyopt.problem.ages import Rates
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.calls import REDUCTIONS, Deferred, check_call
 from policyopt.problem.compartments import Flow, States, read_flows
@@ -202,6 +203,13 @@ class Scope:
         if home.key == "parameters" and isinstance(stated, dict) and "solves" in stated:
             text, key = Section(stated, key).allow("solves").text("solves"), f"{key}.solves"
             value = self._root(name, Node("-", parse_comparison(text, key, ("==",)).args), key)
+        elif home.key == "parameters" and isinstance(stated, dict) and isinstance(stated.get("file"), Rates):
+            if self.population.people is None:
+                raise InputError(
+                    'is a table by age, and the problem has no bands; one over time needs a column "time"', key
+                )
+            rates = Section(stated, key).allow("file", "column")["file"]
+            value = values.constant(rates.rebanded(self.population.ages, self.population.people))
         elif home.key == "parameters" and isinstance(stated, dict):
             value = self._timetable(name, Section(stated, key))
         else:

@@ -55,7 +55,7 @@ def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:
 def _from_file(table: Section, name: str, bands: tuple[str, ...]) -> tuple[Array, list[tuple[Any, Array]]]:
     """The column named, or else the one with the parameter's name, or else the only one."""
     given: PolicyTable = table["file"]
-    policy = given.policy
+    policy = given.spelled([table.text("column", name)]).policy
     column = table.text("column", policy.columns[0] if len(policy.columns) == 1 else name)
     if column in policy.columns:
         return policy.times, [(1.0, policy.path(column)[1])]

@@ -72,6 +72,7 @@ class Distribution:
 class SampleTable:
     columns: dict[str, Array | InputError]
     source: str
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,9 @@ class Samples:
 def _samples(stated: Section, name: str) -> Samples:
     table: SampleTable = stated.allow("samples", "column")["samples"]
     column = stated.text("column", next(iter(table.columns)) if len(table.columns) == 1 else name)
+    column = next(
+        (c for c in table.columns if column not in table.columns and c.casefold() == column.casefold()), column
+    )
     if column not in table.columns:
         raise InputError(f"{table.source}: {unknown('column', column, table.columns)}", stated.at("column"))
     if isinstance(values := table.columns[column], InputError):

@@ -36,10 +36,14 @@ def present_front(front: Front, marks: dict[str, Array]) -> Presentation:
     names, units = (plan.x, plan.y), [currency_of(problem, text) for text in (plan.x, plan.y)]
     places, rates = np.reshape([point.place for point in points], (-1, 2)), np.array([point.rate for point in points])
     leaps = jumps(problem._definition.controls, [point.kept.policy for point in points], places, rates)
+    priced = np.isfinite(rates)
+    if len(points) > 1:  # where IPOPT gave no price, the slope through the neighbours stands in
+        rates = np.where(priced, rates, -np.gradient(places[:, 1]) / np.gradient(places[:, 0]))
     marks = marks | ({"The problem's own optimum": np.array(front.own.place)} if front.own else {})
     statuses = [point.kept.summary["status"] for point in points]
     table: dict[str, Any] = dict(zip(names, places.T, strict=True)) | {
         "marginal_rate": rates,
+        "rate_is_exact": priced,
         "jump_to_next": np.array(leaps, dtype=bool),
         "status": np.array(statuses),
         "result": np.array([point.kept.key for point in points]),

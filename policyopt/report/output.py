@@ -5,10 +5,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
 from policyopt.files.results import stamped, write_result
 from policyopt.report.page import Picture, page
-from policyopt.report.presentation import Presentation, present_answer
+from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.simulation.answer import Answer
 
 REPORT_FILE = "report.html"
@@ -40,6 +41,15 @@ def write_files(folder: Path, shown: Presentation, summary: dict[str, Any]) -> N
         (folder / f"{picture.name}.png").write_bytes(picture.png)
     (folder / REPORT_FILE).write_text(page(shown, summary, drawn), encoding="utf-8")
     write_result(folder, shown.problem, shown.tables, summary)
+
+
+def write_check(folder: Path, problem: Problem, text: str) -> None:
+    shown = Presentation(problem, {}, {}, "", [], drawing("matrices", problem._definition.population))
+    with replacing(folder, "check") as new:
+        for picture in pictures(shown):
+            (new / f"{picture.name}.png").write_bytes(picture.png)
+        (new / "check.txt").write_text(f"{text}\n", encoding="utf-8")
+        write_result(new, None, {}, stamped({"command": "check", "problem": problem.name}, 0, 0.0))
 
 
 def rendered(command: str, problem: Problem, answer: Answer, seed: int, seconds: float) -> dict[str, bytes]:

@@ -53,7 +53,9 @@ def present_sweep(sweep: Sweep) -> Presentation:
     rows = [[*sweep.over, *(name.removeprefix("outcomes.") for name in listed), "status"]]
     for cell, row, status in zip(cells, figures, statuses, strict=True):
         values = [number(row[name], unit) if name in row else "" for name, unit in listed.items()]
-        rows.append([*map(label_of, cell.settings.values()), *values, status])
+        limits = cell.kept.summary["constraints"] if cell.kept else {}
+        broken = "".join(f"; {name} is broken" for name, entry in limits.items() if not entry["met"])
+        rows.append([*map(label_of, cell.settings.values()), *values, status + broken])
     problems = [
         f"{', '.join(f'{key} = {label_of(value)}' for key, value in cell.settings.items())}: {cell.reason}"
         for cell, fine in zip(cells, sound, strict=True)

@@ -20,6 +20,7 @@ from policyopt.problem.shapes import Free, Given, Range
 from policyopt.problem.tiers import Tiers
 from policyopt.problem.values import Kind
 from policyopt.report.blocks import Block
+from policyopt.report.tables import table_blocks
 from policyopt.tables.bundled import bundled
 from policyopt.tables.catalogue import titles
 from policyopt.wording import number
@@ -28,7 +29,7 @@ _WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.T
 
 
 def problem_text(problem: Problem) -> str:
-    definition = problem._definition
+    definition, (first, *rest) = problem._definition, assumptions(problem)
     states = definition.graph.states
     size = f"{states.size - states.width:,} states and {definition.controls.size:,} decisions"
     closing = (
@@ -36,7 +37,9 @@ def problem_text(problem: Problem) -> str:
         if definition.controls.size
         else f"{size}: there is nothing to choose."
     )
-    return f"{problem.title}\n" + "\n\n".join([*map(str, filter(None, assumptions(problem))), closing])
+    return f"{problem.title}\n" + "\n\n".join(
+        [*map(str, filter(None, [first, *table_blocks(problem), *rest])), closing]
+    )
 
 
 def sources(problem: Problem) -> list[str]:

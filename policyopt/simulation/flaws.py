@@ -33,7 +33,8 @@ def epidemic_warnings(problem: Definition, run: Run, optimised: bool = True) -> 
         _restarted_clock,
         *([_unfinished, _below_one_case] if optimised and problem.graph.states.infected else []),
     ]
-    return [notice for check in checks if (notice := check(problem, run))]
+    of_the_tables = [Notice(*warning) for warning in problem.population.warnings]
+    return of_the_tables + [notice for check in checks if (notice := check(problem, run))]
 
 
 def _negative(problem: Definition, run: Run) -> Notice | None:

@@ -1,21 +1,26 @@
 """Read a policy table: `time`, then a column for each control."""
 
-import numpy as np
-
 from policyopt.errors import InputError
 from policyopt.problem.clock import DATE
 from policyopt.problem.policy import Policy, PolicyTable
+from policyopt.tables.body import TEXT
+from policyopt.tables.numbers import is_number
 from policyopt.tables.reader import Cells
 
 
 def read_policy(cells: Cells) -> PolicyTable:
-    cells = cells.without(DATE)
-    header = ["time" if name.lower() == "time" else name for name in cells.header]
-    if "time" not in header:
-        raise InputError(f'lacks the column "time"; its header is {", ".join(header)[:200]}', source=cells.source)
-    cells.refuse_repeats(header)
-    numbers, at = cells.numbers(), header.index("time")
-    times = numbers[:, at]
+    """A column of dates, or of remarks with no number in it, is for people."""
+    cells.refuse_repeats()
+    if (at := cells.find("time")) is None:
+        raise cells.refuse(f'lacks the column "time"; its header is {", ".join(cells.header)[:200] or "missing"}')
+    remarks = [
+        k
+        for k, kind in enumerate(cells.kinds)
+        if len(cells.rows) > 1 and kind == TEXT and not any(map(is_number, cells.rows[:, k]))
+    ]
+    kept = [at, *(k for k in range(len(cells.kinds)) if k not in (at, cells.find(DATE), *remarks))]
+    numbers = cells.numbers(kept)
+    times = numbers[:, 0]
     if times[0] != 0:
         raise InputError(f"the table must start at time 0; got {times[0]:g}", cells.places[0], cells.source)
     for row in range(1, len(times)):
@@ -29,5 +34,6 @@ def read_policy(cells: Cells) -> PolicyTable:
                 cells.places[row],
                 cells.source,
             )
-    policy = Policy(times, np.delete(numbers, at, axis=1), tuple(name for name in header if name != "time"))
-    return PolicyTable(policy, cells.source, tuple(cells.places))
+    return PolicyTable(
+        Policy(times, numbers[:, 1:], tuple(cells.header[k] for k in kept[1:])), cells.source, cells.places
+    )

@@ -19,7 +19,7 @@ class Corners:
         self._softness = self._arguments[softness]
         self._distances: ca.Function | None = None
         self._sizes = np.empty(0)
-        self.ridden = False  # whether the run last observed stays on a rounded corner for a while
+        self._nearest = np.inf  # to a turned corner that the run last observed stays for a while, as a share
         if any(op in _CORNERS for op, _, _ in instructions(function)):
             distances: list[Symbolic] = []
             self._replay(None, distances)
@@ -30,11 +30,16 @@ class Corners:
     def any_turned(self) -> bool:
         return bool(self._sizes.any())
 
+    def ridden(self, softness: float) -> bool:
+        """That run was found with corners ten times as round, and a steep penalty holds it several widths away."""
+        return bool(self._nearest < np.clip(100 * softness, 2e-3, 2e-2))
+
     def observe(self, *arguments: Array) -> None:
         """Take note of the corners that these rows of arguments turn, and how far they go to either side."""
         if self._distances is not None:
             distances = np.nan_to_num(evaluate_rows(self._distances, *arguments), posinf=0, neginf=0)
-            self.ridden = bool(((np.abs(distances) < 2e-3 * self._sizes).mean(axis=0) > 0.03).any())
+            near = np.quantile(np.abs(distances), 0.03, axis=0)[self._sizes > 0] / self._sizes[self._sizes > 0]
+            self._nearest = near.min(initial=np.inf)
             above, below = distances.max(axis=0), -distances.min(axis=0)
             turned = np.minimum(above, below) > 1e-7 * np.maximum(above, below)
             size = np.abs(distances).mean(axis=0)

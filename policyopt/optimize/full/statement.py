@@ -70,9 +70,8 @@ class Statement:
         """The share by which the start itself breaks a constraint, which no policy can mend."""
         self.typical = max(abs(run.objective) for run in usual) or 1.0
 
-    @property
-    def rides_a_corner(self) -> bool:
-        return any(corners.ridden for corners in self._corners)
+    def rides_a_corner(self, softness: float) -> bool:
+        return any(corners.ridden(softness) for corners in self._corners)
 
     def coordinates(self, run: Run) -> Coordinates:
         return Coordinates(self._generations, self._live, run, self._greatest)

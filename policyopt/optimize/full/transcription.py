@@ -118,7 +118,7 @@ class Transcription:
         pressures = {name: Pressure(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in parts.items()}
         objective = float(self.objective.at(columns)[0])
         found = replace(draft.found, objective=objective, converged=solution.converged, pressures=pressures)
-        found = replace(found, softness=self._softness, smooth=not self.statement.rides_a_corner)
+        found = replace(found, softness=self._softness, smooth=not self.statement.rides_a_corner(self._softness))
         return Outcome(replace(draft, found=found), float(self._give.at(columns)[0]), held_back)
 
     def _collocate(self) -> Linear:

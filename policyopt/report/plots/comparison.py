@@ -57,7 +57,8 @@ def draw(comparison: Comparison, units: list[str], new_figure: NewFigure) -> dic
         for lever in one.problem._definition.controls.levers
         if in_use(lever, policy.path(lever.column)[1]).any()
     ]
-    if columns := list(dict.fromkeys(used))[-MOST_LEVERS:]:
+    every = dict.fromkeys(column for policy in policies for column in policy.columns)
+    if columns := [column for column in every if column in used][-MOST_LEVERS:]:
         paths = {
             column: [policy.path(column) if column in policy.columns else None for policy in policies]
             for column in columns

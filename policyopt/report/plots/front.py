@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from policyopt.problem.arrays import Array
 from policyopt.report.output import CHOICES
 from policyopt.report.plots.style import PALETTE, POLICY, NewFigure, labelled_legend, panels, readable, with_unit
-from policyopt.studies.fronts.geometry import Axis
+from policyopt.studies.fronts.geometry import axes_of
 
 
 def draw(
@@ -34,9 +34,9 @@ def draw(
         entries[name] = axes.plot(
             *place, marker, color=colour, markersize=11, markerfacecolor="none", markeredgewidth=2
         )[0]
-    everything = np.vstack([places, *marks.values()])
-    for axis, values, name, unit in zip((axes.xaxis, axes.yaxis), everything.T, names, units, strict=True):
-        scale, letter = Axis.of(values), "x" if axis is axes.xaxis else "y"
+    scales = axes_of(np.vstack([places, *marks.values()]))
+    for axis, scale, name, unit in zip((axes.xaxis, axes.yaxis), scales, names, units, strict=True):
+        letter = "x" if axis is axes.xaxis else "y"
         if scale.logarithmic:
             getattr(axes, f"set_{letter}scale")("symlog", linthresh=10 ** np.ceil(np.log10(scale.knee)), linscale=0.5)
         axis.set_label_text(with_unit(name, unit) + ", on a log scale" * scale.logarithmic)

@@ -28,11 +28,7 @@ NewFigure = Callable[..., Figure]
 
 
 def readable(currency: str = "") -> FuncFormatter:
-    def tick(value: float, _: object) -> str:
-        digits, _, unit = number(value, currency).partition(" ")
-        return f"{digits.rstrip('0').rstrip('.')} {unit}" if unit else digits
-
-    return FuncFormatter(tick)
+    return FuncFormatter(lambda value, _: number(value, currency))
 
 
 def with_unit(name: str, unit: str) -> str:

@@ -82,6 +82,11 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
     run = simulate(fitted._definition, fitted._definition.controls.fixed())
     status, reason = _status(best, gap)
     notices = [*epidemic_warnings(fitted._definition, run, optimised=False), *_doubts(unknowns, best, boxes)]
+    for one in (one for one in series if one.corrections):
+        message = (
+            f"{one.expression} has {one.corrections} negative corrections. Each is taken off the counts just before it."
+        )
+        notices.append(Notice("negative-corrections", message))
     if len(kept) < len(refits):
         notices.append(
             Notice("bootstrap-failures", f"{len(refits) - len(kept)} of {count} refits failed, and are left out.")

@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -32,6 +32,7 @@ class Series:
     cumulative: bool
     redraws_counts: bool  # the bootstrap perturbs the counts themselves, and not the fitted curve
     left_out: int  # rows that are empty, or outside the run
+    corrections: int = 0  # negative counts, which have been taken off earlier ones
 
     @property
     def counted(self) -> bool:
@@ -97,6 +98,7 @@ def _size(values: Array) -> float:
 def read_observed(keys: Section, observed: Value, problem: Definition) -> Series:
     table: SeriesTable = keys["source"]
     name = keys.text("column", next(iter(table.columns)) if len(table.columns) == 1 else keys["expression"])
+    name = next(iter(table.columns)) if len(table.columns) == 1 else name  # the reader has already chosen it
     if name not in table.columns:
         raise InputError(f"{table.source}: {unknown('column', name, table.columns)}", keys.at("column"))
     if isinstance(values := table.columns[name], InputError):
@@ -122,7 +124,7 @@ def read_observed(keys: Section, observed: Value, problem: Definition) -> Series
 
     def refuse(rows: Flags, message: str) -> None:
         if rows.any():
-            raise InputError(message, table.places[kept[np.argmax(rows)]], table.source)
+            raise InputError(message, table.places[int(kept[np.argmax(rows)])], table.source)
 
     if daily or problem.graph.daily_scheme:
         refuse(
@@ -130,8 +132,13 @@ def read_observed(keys: Section, observed: Value, problem: Definition) -> Series
             "the time must be whole, as the model's days are",
         )
     if series.counted or series.redraws_counts:
-        refuse(series.values < 0, "a count cannot be negative")
-        refuse((np.diff(series.values, prepend=0) < 0) * series.cumulative, "a cumulative count cannot fall")
+        totals = series.values if series.cumulative else np.cumsum(series.values)
+        refuse(totals < 0, "a count cannot be negative, or take back more than came before it")
+        mended = np.minimum.accumulate(totals[::-1])[::-1]  # a correction comes off the counts just before it
+        if corrections := int((np.diff(totals) < 0).sum()):
+            series = replace(
+                series, values=mended if series.cumulative else np.diff(mended, prepend=0), corrections=corrections
+            )
     return series
 
 

@@ -10,6 +10,7 @@ from policyopt.problem.controls import Controls
 from policyopt.problem.policy import Policy
 
 WIDE, DECADES = 30, 1e3
+HUGGING = 0.55  # a front that comes this near the corner, in shares of both axes added, cannot be read on even scales
 SAME = 1e-3  # of the way across both axes
 
 
@@ -22,10 +23,10 @@ class Axis:
     knee: float
 
     @classmethod
-    def of(cls, values: Array) -> "Axis":
+    def of(cls, values: Array, may_bend: bool = True) -> "Axis":
         """Logarithmic where the values span orders of magnitude, or most of them crowd near zero."""
         low, high = float(values.min()), float(values.max())
-        wide = 0 <= WIDE * low < high and (low > high / DECADES**2 or np.median(values) < high / 10)
+        wide = may_bend and 0 <= WIDE * low < high and (low > high / DECADES**2 or np.median(values) < high / 10)
         inner = values[values > high / DECADES**2].min(initial=high)
         return cls(low, high, max(inner / 2, high / DECADES**1.5) if wide else 1e3 * (max(-low, high) or 1.0))
 
@@ -42,8 +43,19 @@ class Axis:
         return np.asarray(self.knee * np.sinh(low + shares * (high - low)))
 
 
+def axes_of(points: Array) -> list[Axis]:
+    even = np.sum([Axis.of(values, may_bend=False).share(values) for values in points.T], axis=0)
+    return [Axis.of(values, may_bend=even.min() < HUGGING) for values in points.T]
+
+
 def in_shares(points: Array) -> Array:
-    return np.column_stack([Axis.of(values).share(values) for values in points.T])
+    return np.column_stack([axis.share(values) for axis, values in zip(axes_of(points), points.T, strict=True)])
+
+
+def first_limits(low: float, high: float, count: int) -> Array:
+    """The front's shape is not yet known, so across orders of magnitude these lie between even and logarithmic."""
+    axis = Axis.of(np.array([low, high]))
+    return axis.value(np.linspace(0, 1, count + 2)[1:-1] ** (0.6 if axis.logarithmic else 1))
 
 
 def undominated(values: Array) -> Indices:
@@ -70,7 +82,7 @@ def further_limits(points: Array, tried: Array, count: int) -> Array:
 
     A limit that was tried, and gave no point of its own, shows that the front has a hole from there back to the last.
     """
-    axis, shares = Axis.of(points[:, 0]), in_shares(points)
+    axis, shares = axes_of(points)[0], in_shares(points)
     reach = axis.share(tried)
     begins = np.array([reach[reach < end - SAME].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
     widths = np.diff(shares[:, 0])

@@ -17,7 +17,7 @@ from policyopt.optimize.solve import check_solvable
 from policyopt.problem.arrays import Array
 from policyopt.progress import Progress
 from policyopt.studies import solving
-from policyopt.studies.fronts.geometry import Axis, further_limits, on_front
+from policyopt.studies.fronts.geometry import first_limits, further_limits, on_front
 from policyopt.studies.solving import Render, Solver, Task
 
 X, Y, LIMIT = "front_x", "front_y", "front"
@@ -111,7 +111,7 @@ class _Tracer:
         if (ends := self._ends()) is None:
             return
         low, high = ends
-        limits = Axis.of(np.array(ends)).value(np.linspace(0, 1, min(plan.points, 2 + plan.points // 4)))[1:-1].tolist()
+        limits = first_limits(low, high, plan.points // 4).tolist()
         own = front.own.place[0] if front.own else low
         if limits and low + 0.01 * (high - low) < own < high - 0.01 * (high - low):
             limits[int(np.argmin(np.abs(np.array(limits) - own)))] = own

@@ -1,0 +1,85 @@
+"""What was understood from each table that a problem reads."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from policyopt.files.problems import Problem
+from policyopt.files.sources import with_tables
+from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
+from policyopt.problem.arrays import Array
+from policyopt.problem.observed import SeriesTable
+from policyopt.problem.policy import PolicyTable
+from policyopt.problem.uncertainty import SampleTable
+from policyopt.report.blocks import Block
+from policyopt.wording import number
+
+SHADES = " .:-=+*#%@"
+MOST_DRAWN = 30
+
+
+def table_blocks(problem: Problem) -> list[Block]:
+    lines, population = list[str](), problem._definition.population
+
+    def note(table: Any, key: str) -> Any:
+        if words := _described(table):
+            name = table.source if "starsim" in table.source else Path(table.source).name
+            lines.extend([f"{key}, from {name}: {words}", *(f"  {note}" for note in getattr(table, "notes", ()))])
+        return table
+
+    with_tables(problem._definition.document, note)
+    blocks = [Block("assumptions", lines, "Tables")]
+    for name, matrix in population.contacts.items():
+        assert population.sizes is not None
+        mean = population.sizes @ matrix.sum(axis=1) / population.sizes.sum()
+        (as_read, turned), radius = population.imbalances[name], np.abs(np.linalg.eigvals(matrix)).max()
+        lines = [
+            f"{number(mean)} contacts a person; its greatest eigenvalue is {number(radius)}.",
+            f"Rows are the participants. Read so, it is {as_read:.0%} from reciprocal; transposed, {turned:.0%}.",
+        ]
+        blocks.append(
+            Block("assumptions", [*lines, *_picture(matrix, population.bands)], f"The matrix {name}, as it is used")
+        )
+    return blocks
+
+
+def _described(table: Any) -> str:
+    if isinstance(table, Pyramid | ContactTable | Rates):
+        labels = band_labels(table.ages) if table.ages else ()
+        bands = (
+            f"{len(labels)} bands, {labels[0]} to {labels[-1]}"
+            if labels
+            else "no labels, so it is on the problem's bands"
+        )
+        if isinstance(table, Rates):
+            return f"{bands}; from {number(table.values.min())} to {number(table.values.max())}."
+        return f"{bands}; {table.sizes.sum():,.0f} people." if isinstance(table, Pyramid) else f"{bands}."
+    if isinstance(table, SeriesTable | SampleTable):
+        sound = {
+            name: cells
+            for name, cells in table.columns.items()
+            if not isinstance(cells, Exception) and not np.isnan(cells).all()
+        }
+        when: Any = getattr(table, "when", None)
+        told = [
+            f"{name} from {number(np.nanmin(cells))} to {number(np.nanmax(cells))}" for name, cells in sound.items()
+        ]
+        return f"{f'{len(when):,} rows, {min(when)} to {max(when)}; ' if when else ''}{', '.join(told[:6])}."
+    if isinstance(table, PolicyTable):
+        return f"{len(table.policy.times):,} rows, to time {table.policy.times[-1]:g}."
+    return ""
+
+
+def _picture(matrix: Array, bands: tuple[str, ...]) -> list[str]:
+    if len(bands) > MOST_DRAWN:
+        return []
+    levels = np.ceil(np.sqrt(matrix / (matrix.max() or 1.0)) * (len(SHADES) - 1)).astype(int)
+    rows = [
+        f"{band:>6} |{''.join(SHADES[level] * 2 for level in row)}| {number(total)}"
+        for band, row, total in zip(bands, levels, matrix.sum(axis=1), strict=True)
+    ]
+    return [
+        *rows,
+        f"Contacts run across, youngest first. {SHADES[-1]} is {number(matrix.max())}, and each row ends in its sum.",
+    ]

@@ -1,0 +1,113 @@
+"""Read contact matrices: square, with or without labels, or long."""
+
+import re
+
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.problem.ages import ContactTable, band_labels
+from policyopt.problem.arrays import Array, Indices
+from policyopt.tables.ages import age_columns, not_negative, stated_bands
+from policyopt.tables.body import NUMBER, TEXT
+from policyopt.tables.labels import date_parts, is_total, lower_ages, parse_band
+from policyopt.tables.reader import Cells, told_apart
+from policyopt.tables.text import folded
+
+MOST_NAMED = 8
+_CONTACT = re.compile(r"contact(?:ee|ed)?\b|cnt|target|\bto\b")
+
+
+def read_contacts(cells: Cells) -> ContactTable:
+    """One with no labels and no `bands` has no ages yet, and must be on the problem's own."""
+    pairs = age_columns(cells) or [
+        k for k in (0, 1) if len(cells.kinds) == 3 < len(cells.rows) - bool(not cells.header)
+    ]
+    ages, matrix = _long(cells, pairs[:2]) if len(pairs) > 1 else _square(cells)
+    if (missing := np.argwhere(np.isnan(matrix))).size:
+        labels = band_labels(ages) if ages else [str(k + 1) for k in range(len(matrix))]
+        gaps = {row: [labels[k] for k in missing[missing[:, 0] == row, 1]] for row in np.unique(missing[:, 0])}
+        told = [
+            f"row {labels[row]}: {'every column' if at == list(labels) else ', '.join(at)}" for row, at in gaps.items()
+        ]
+        named = "; ".join(told[:MOST_NAMED]) + "; ..." * (len(told) > MOST_NAMED)
+        raise cells.refuse(f"{len(missing)} cells are missing ({named}). Fill them in; 0 means no contacts")
+    if cells.options.choice("rows", ("participants", "contacts"), "participants") == "contacts":
+        cells.notes.append("Its rows are stated to be the contacts, so it is transposed.")
+        matrix = matrix.T
+    return ContactTable(ages, np.ascontiguousarray(matrix), cells.source, tuple(cells.notes))
+
+
+def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
+    first = cells.rows[0].tolist()
+    if not cells.header and (
+        first[0] == ""
+        or (len(first) > 2 and first[1:] == cells.rows[1:, 0].tolist())
+        or len(cells.rows) == len(first) + 1
+    ):
+        cells = cells.headed()
+    cells = cells.only(
+        [not is_total(label) for label in cells.rows[:, 0]],
+        [
+            k
+            for k, kind in enumerate(cells.kinds)
+            if k == 0
+            or not (cells.header and (is_total(cells.header[k]) or (kind == TEXT and not parse_band(cells.header[k]))))
+        ],
+    )
+    count, width = cells.rows.shape
+    if width not in (count, count + 1) or (width == count and cells.kinds[0] not in (NUMBER, "")):
+        across = width - (cells.kinds[0] not in (NUMBER, ""))
+        raise cells.refuse(
+            f"a contact matrix needs the same age bands across as down; got {count} rows of {across} numbers"
+        )
+    matrix = not_negative(cells.numbers(range(width - count, width), gaps=True), cells)
+    down, across_labels = cells.rows[:, 0].tolist() if width > count else [], cells.header[width - count :]
+    if (stated := stated_bands(cells, count)) is not None:
+        return tuple(stated), matrix
+
+    def are_ages(labels: list[str]) -> bool:
+        numbered = labels == [str(k + 1) for k in range(count)]
+        return not numbered and sum(bool(parse_band(label) or date_parts(label)) for label in labels) > count / 2
+
+    rows = lower_ages(down, cells.refuse, cells.notes) if are_ages(down) else None
+    columns = None
+    if are_ages(across_labels):
+        columns = lower_ages(
+            across_labels, lambda message, _: InputError(message, "the header", cells.source), cells.notes
+        )
+    if not (rows := rows or columns):
+        return (), matrix
+    if sorted(columns := columns or rows) != sorted(rows):
+        raise cells.refuse("a contact matrix needs the same age bands across as down")
+    return tuple(sorted(rows)), matrix[np.ix_(np.argsort(rows), np.argsort(columns))]
+
+
+def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
+    if cells.header and [bool(_CONTACT.search(folded(cells.header[k]))) for k in pair] == [True, False]:
+        pair = pair[::-1]
+    cells.notes.append(f"{cells.title(pair[0]).capitalize()} gives the rows, and {cells.title(pair[1])} the columns.")
+    named = cells.named_column()
+    numeric = (
+        [k for k, kind in enumerate(cells.kinds) if kind == NUMBER and k not in pair] if named is None else [named]
+    )
+    if len(numeric) != 1:
+        raise cells.refuse(f"has {len(numeric)} columns of numbers beside the ages; name one with `column`")
+    seen: dict[tuple[str, str], int] = {}
+    for row, both in enumerate(zip(*cells.rows[:, pair].T, strict=True)):
+        if seen.setdefault(both, row) != row:
+            raise told_apart(cells, seen[both], row, f"the pair {both[0]} and {both[1]}")
+    places = [_lower_ages_down(cells, column) for column in pair]
+    if (ages := np.unique(places[0]).tolist()) != np.unique(places[1]).tolist():
+        raise cells.refuse("a contact matrix needs the same age bands in both its columns of ages")
+    matrix = np.full((len(ages), len(ages)), np.nan)
+    matrix[tuple(np.searchsorted(ages, lows) for lows in places)] = not_negative(
+        cells.numbers(numeric, gaps=True), cells
+    )[:, 0]
+    return tuple(ages), matrix
+
+
+def _lower_ages_down(cells: Cells, column: int) -> Indices:
+    labels = cells.rows[:, column].tolist()
+    bands = list(dict.fromkeys(labels))
+    lows = lower_ages(bands, lambda message, index: cells.refuse(message, labels.index(bands[index])), cells.notes)
+    return np.array([lows[bands.index(label)] for label in labels])

@@ -1,0 +1,80 @@
+"""Stress tests, and policies for many scenarios, on a model whose answers are known on paper."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from examples import CAP_FILE, QUICK, table
+
+import policyopt
+from policyopt import Model, fn
+
+
+def growth(settings=None):
+    """With one level u, the last X is exp(r - u)."""
+    model = Model(horizon=1)
+    X, u = model.compartment("X", 1), model.control("u", min=0, max=2, normal=0, every=1, between="constant")
+    model.flow(None, X, total=model.parameter("r", 0.5) * X)
+    model.flow(X, None, rate=u)
+    model.cost("effort", model.parameter("price", 1) * fn.integral(u))
+    model.constraint("contained", fn.final(X) <= 1)
+    model.outcome("last", fn.final(X))
+    return policyopt.load(model, QUICK | {"uncertainty.r.uniform": [0, 1]} | (settings or {}))
+
+
+def test_a_stress_test_meets_the_distribution_on_paper():
+    result = policyopt.stress(growth({"uncertainty.price.normal": [1, 0.1]}), table(time=[0], u=[0.7]), samples=1024)
+    samples, summary = result.tables["samples"], result.summary
+    assert samples["outcomes.last"].tolist() == pytest.approx(np.exp(samples.r - 0.7).tolist(), rel=1e-6)
+    assert result.outcomes["last"] == pytest.approx((math.e - 1) * math.exp(-0.7), rel=1e-3)
+    assert summary["constraints"]["contained"]["chance_broken"] == pytest.approx(0.3, abs=0.004)
+    assert summary["influence"]["outcomes.last"]["r"] > 0.95 > 0.05 > summary["influence"]["outcomes.last"]["price"]
+    assert summary["influence"]["objective"]["price"] > 0.95
+
+
+def test_a_table_of_samples_keeps_its_rows_together():
+    Path("draws.csv").write_text("r;price\n0,1;10\n0,2;20\n0,9;90\n")
+    drawn = {f"uncertainty.{name}.samples": "draws.csv" for name in ("r", "price")}
+    result = policyopt.stress(policyopt.load(growth(), drawn), table(time=[0], u=[1]), samples=48)
+    samples = result.tables["samples"]
+    assert set(zip(samples.r, samples.price, strict=True)) == {(0.1, 10), (0.2, 20), (0.9, 90)}
+    assert policyopt.stress(result.save("kept"), "kept", samples=48).objective == pytest.approx(result.objective)
+
+
+def test_a_policy_for_a_chance_holds_that_often_on_fresh_samples():
+    result = policyopt.solve(growth(), scenarios=16, chance=0.8)
+    fresh = result.summary["fresh"]
+    assert result.verified and 0.79 < result.objective < 0.9
+    assert fresh["robust"]["chance_held"] == pytest.approx(result.objective, abs=0.005)
+    assert fresh["nominal"]["chance_held"] == pytest.approx(0.5, abs=0.005)
+    assert fresh["cost_of_safety"] == pytest.approx(result.objective - 0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(("risk", "worst"), [("mean", 20), ("cvar", 2), ("worst", 1)])
+def test_each_risk_is_least_where_it_is_on_paper(risk, worst):
+    """u + mean(exp(r - u)) is least at u = log(mean(exp(r))), over the scenarios that count."""
+    problem = policyopt.load(growth({"costs.harm": "last"}), unset=["constraints.contained"])
+    result = policyopt.solve(problem, scenarios=20, risk=risk)
+    level = math.log(np.exp(np.sort(result.tables["scenarios"].r)[-worst:]).mean())
+    assert result.objective == pytest.approx(level + 1, rel=1e-4)
+    assert result.policy.u[0] == pytest.approx(level, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["stress"], "nothing is uncertain"),
+        (["stress", "--set", "uncertainty.beta.uniform=[0.7,0.5]"], "low < high"),
+        (["stress", "--set", "uncertainty.bta.uniform=[0.5,0.7]"], 'did you mean "beta"'),
+        (["stress", "--set", "uncertainty.gamma.normal=[0.2,0.3]"], "uncertainty"),
+        (["stress", "--set", "uncertainty.beta.normal=[-1,0.1]", "--set", "limits.beta.min=0"], "mostly outside"),
+        (["solve", "--set", "uncertainty.beta.uniform=[0.5,0.7]", "--scenarios", 4, "--chance", 90], "as in 0.9"),
+        (["solve", "--set", "uncertainty.beta.uniform=[0.5,0.7]", "--scenarios", 4, "--risk", "cva"], '"cvar"'),
+        (["solve", "--risk", "worst"], "needs scenarios"),
+    ],
+)
+def test_bad_input_names_its_cause(cli, arguments, words):
+    Path("cap.toml").write_text(CAP_FILE)
+    status, _, errors = cli(arguments[0], "cap.toml", *arguments[1:])
+    assert status == 2 and words in errors and not Path("results").exists()
