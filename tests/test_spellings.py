@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from itertools import pairwise
 
 import pytest
 from hypothesis import given
@@ -20,7 +21,7 @@ OPEN = ["{0}+", "{0} and over", ">={0}", "[{0},Inf)", "{0} years or older", "{0}
 def test_labels_in_any_spelling_and_order_give_back_their_ages(cuts, data):
     ages = [0, *sorted(2 * cut for cut in cuts)]
     labels = {ages[-1]: data.draw(st.sampled_from(OPEN)).format(ages[-1])}
-    for low, high in zip(ages, ages[1:], strict=False):
+    for low, high in pairwise(ages):
         labels[low] = data.draw(st.sampled_from(CLOSED + ["under {2}", "<{2}"] * (low == 0))).format(
             low, high - 1, high
         )

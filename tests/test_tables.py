@@ -108,6 +108,7 @@ def test_rates_may_be_percentages(content):
         ("area,0-4,5+\nHere,1,2\nThere,3,4\n", 'place = "There"'),
         (workbook(a=ROWS, b=ROWS), "`sheet`: a, b"),
         (b"PK\x03\x04 cut short", "workbook"),
+        (CLEAN.replace("people", "Men"), "one sex alone"),
         ("", "no table"),
     ],
     ids=lambda value: value[:24] if isinstance(value, str) else "bytes",
@@ -135,6 +136,7 @@ MATRICES = {
     "as R writes it": (FRAME.to_csv(sep=" ", index_label=False), {}),
     "header alone": (FRAME.to_csv(index=False), {}),
     "shuffled": (FRAME.iloc[[2, 0, 1], [1, 2, 0]].to_csv(), {}),
+    "labels last": (FRAME.assign(age=LABELS).to_csv(index=False), {}),
     "with totals": (FRAME.assign(Total=FRAME.sum(axis=1)).to_csv(), {}),
     "bare": (FRAME.to_csv(index=False, header=False, sep="\t"), {"bands": [0, 20, 65]}),
     "rows are the contacts": (FRAME.T.to_csv(), {"rows": "contacts"}),
@@ -189,6 +191,10 @@ def test_a_wide_series_adds_the_parts_of_a_place_and_can_be_made_daily():
     assert by_date(read_series(cells(wide, place="Here")))[0] == [3, 8, 7]
     assert by_date(read_series(cells(wide, place="Here", **{"as": "daily"})))[0][1:] == [5, -1]
     assert by_date(read_series(cells(wide, place=["Here", "B"])))[0] == [2, 4, 4]
+
+
+def test_a_series_total_is_not_one_of_its_days():
+    assert by_date(read_series(cells("date,cases\n2020-03-11,3\n2020-03-12,5\nTotal,8\n")))[0] == [3, 5]
 
 
 def test_dates_that_could_be_read_both_ways_are_asked_about():

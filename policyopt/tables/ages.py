@@ -174,6 +174,9 @@ def _amounts(cells: Cells, columns: list[int], people: bool) -> Array:
             if columns
             else "has no column of numbers"
         )
+    elif people and _SEX.fullmatch(titles[columns[0]]):
+        title = cells.header[columns[0]]
+        raise cells.refuse(f'counts one sex alone; if that is meant, give the table column = "{title}"')
     values = cells.numbers(columns, counts=people)
     if people and _THOUSANDS.search(titles[columns[0]]):
         cells.notes.append("The numbers are taken as thousands, as their title says.")

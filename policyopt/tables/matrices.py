@@ -8,7 +8,7 @@ from policyopt.errors import InputError
 from policyopt.problem.ages import ContactTable, band_labels
 from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.ages import age_columns, not_negative, stated_bands
-from policyopt.tables.body import NUMBER, TEXT
+from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.labels import date_parts, is_total, lower_ages, parse_band
 from policyopt.tables.reader import Cells, told_apart
 from policyopt.tables.text import folded
@@ -38,6 +38,7 @@ def read_contacts(cells: Cells) -> ContactTable:
 
 
 def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
+    cells = cells.only(columns=np.argsort([kind != AGE for kind in cells.kinds], kind="stable"))  # labels first
     first = cells.rows[0].tolist()
     if not cells.header and (
         first[0] == ""

@@ -39,6 +39,8 @@ def read_series(cells: Cells) -> SeriesTable:
         )
     else:
         axis, by_date = found
+        totals = {cell: is_total(cell) for cell in set(cells.rows[:, axis])}
+        cells = cells.only(np.array([not totals[cell] for cell in cells.rows[:, axis]]))
         when = (
             read_dates(cells.rows[:, axis].tolist(), order, cells.refuse)
             if by_date
