@@ -1,6 +1,6 @@
 import sys
 
-from policyopt.cli import main
+from policyopt.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run())

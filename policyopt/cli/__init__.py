@@ -1,5 +1,6 @@
 """The command line: arguments in, tables and progress out."""
 
+import gc
 import io
 import os
 import sys
@@ -9,6 +10,14 @@ from policyopt.cli.arguments import parser
 from policyopt.cli.commands import BAD_INPUT, COMMANDS, INTERRUPTED, NO_ANSWER
 from policyopt.errors import InputError, PolicyoptError, SimulationError
 from policyopt.jobs import running_on
+
+
+def run() -> int:
+    """For a process of its own, which can spare a tenth of its time by not searching the libraries for garbage."""
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

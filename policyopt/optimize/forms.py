@@ -117,9 +117,10 @@ class Optimiser:
     def starting_policies(self) -> list[tuple[Found, int]]:
         """The most promising policies for the full form, each with the number of starts that led to it."""
         starts = self.problem.solver.starts or SMALL_STARTS
-        self.method["starts"] = starts
         with self._jobs(starts // 4) as jobs:
-            return self._condensed.sketch(jobs, starts, self._seeds) or self._screened(starts)
+            found = self._condensed.sketch(jobs, starts, self._seeds)
+        self.method["starts"] = starts if self._condensed.scout is None else self._condensed.scout.tried
+        return found or self._screened(starts)
 
     def _solve_condensed(self) -> tuple[Found, Verdict]:
         starts = self.problem.solver.starts or STARTS

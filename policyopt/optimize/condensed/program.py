@@ -33,7 +33,7 @@ class Program:
     of `excess` for each sample, and so does each ceiling. Rows are scaled so that 0.01 is 1% over the bound.
     """
 
-    def __init__(self, graph: Graph, controls: Controls, mesh: Mesh, scales: Scales) -> None:
+    def __init__(self, graph: Graph, controls: Controls, mesh: Mesh, scales: Scales, tuned: bool = True) -> None:
         on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
         on_paths = [rule for rule in graph.constraints if rule.kind != Kind.TOTAL]
         totals = column([graph.objective, *(rule.excess / scales.constraints[rule.name] for rule in on_totals)])
@@ -84,16 +84,16 @@ class Program:
         self.longest_step = float(mesh.lengths.max())
         self.operations = mesh.steps * step.function.n_instructions()
         self._start, self._data, self._open = step.start, step.data, np.zeros(graph.open.numel())
-        self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T.tocsr()
+        self._matrix, self._transposed = step.inputs.matrix, step.inputs.matrix.T
         self._sizes = {
             "knots": step.inputs.matrix.shape[1],
             "outputs": step.function.nnz_out(1),
             "gathered": gathered.numel(),
             "totals": totals.nnz_out(0),
         }
-        self._knots, self._knots_back = Kernel(step.inputs.knots), Kernel(_adjoint(step.inputs.knots, 1, 1))
-        self._totals, self._totals_back = Kernel(totals), Kernel(_adjoint(totals, 1, 1))
-        self._step, self._step_back = Kernel(step.function, {2}), Kernel(_adjoint(step.function, 2, 2), {2})
+        self._knots, self._knots_back = _both_ways(step.inputs.knots, 1, (), tuned=False)
+        self._totals, self._totals_back = _both_ways(totals, 1, (), tuned=False)
+        self._step, self._step_back = _both_ways(step.function, 2, (2,), tuned)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_work"}
@@ -115,7 +115,7 @@ class Program:
         )
         flat = work.outputs.reshape(-1, LANES)
         with np.errstate(all="ignore"):  # a policy under which the step blows up is for the caller to reject
-            sums = work.outputs[:, : self._integrals].sum(axis=0)
+            sums = np.einsum("so->o", work.outputs.reshape(self.steps, -1)).reshape(-1, LANES)[: self._integrals]
             work.gathered[0] = np.concatenate([sums, flat[self._finals], x[decisions:], in_every_lane(self._open)])
             self._totals(work.gathered, work.softness, work.totals)
             excess = np.concatenate([work.totals[0, 1:], flat[self._samples]])
@@ -219,12 +219,16 @@ class _Work:
         self.states[0] = start[:, None]
 
 
-def _adjoint(function: ca.Function, inputs: int, outputs: int) -> ca.Function:
-    """(the inputs, a weight for each of the first outputs) -> the weighted sum's gradient in the first inputs."""
+def _both_ways(function: ca.Function, count: int, shared: tuple[int, ...], tuned: bool) -> tuple[Kernel, Kernel]:
+    return Kernel(function, shared, tuned), Kernel(_adjoint(function, count), shared, tuned)
+
+
+def _adjoint(function: ca.Function, count: int) -> ca.Function:
+    """(the inputs, a weight for each of the first outputs) -> the weighted sum's gradient in as many first inputs."""
     arguments = function.sx_in()
-    results = function.call(arguments)[:outputs]
+    results = function.call(arguments)[:count]
     weights = [ca.SX.sym("weight", result.numel()) for result in results]
-    gradients = ca.reverse(results, arguments[:inputs], [weights])[0]
+    gradients = ca.reverse(results, arguments[:count], [weights])[0]
     return ca.Function("adjoint", arguments + weights, [ca.densify(part) for part in gradients], {"cse": True})
 
 

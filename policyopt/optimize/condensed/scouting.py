@@ -45,10 +45,11 @@ class Scout:
         self.tried, self._shared = 0, Shared(program)
         self.dropped: list[Descent] = []
 
-    def search(self, starts: int, seeds: Sequence[Array]) -> list[Descent]:
+    def search(self, starts: int, seeds: Sequence[Array], may_stop: bool = False) -> list[Descent]:
         """The finalists, the most promising first. Half the starts are fresh, and half are variations, in rounds.
 
-        The `seeds` are decisions to take as the first of the fresh ones.
+        The `seeds` are decisions to take as the first of the fresh ones. If it `may_stop`, there are no variations
+        once half of the fresh starts have come to the best value.
         """
         rounds = max(2, round(math.sqrt(starts) / 4))
         varied = starts // (2 * rounds)
@@ -58,12 +59,19 @@ class Scout:
         # The race's first bold steps may leave a seed's own basin, so a few seeds are also followed with short ones.
         near = [replace(one, softness=LAST_SOFTNESS) for one in field[: len(seeds) * (len(seeds) <= LANES)]]
         near = self.finished(near, "the given policies") if near and self.program.rows and not self.rough else []
-        field = self._ranked(near + self._race(field, "fresh starts"))
+        arrived = len(near) == starts and all(one.settled and not one.here.rank[0] for one in near)
+        field = self._ranked(near + ([] if arrived else self._race(field, "fresh starts")))
+        varied *= not (may_stop and self._agreed(field))
         for round_ in range(rounds if varied else 0):
             children = [self._child(field) for _ in range(varied)]
             self.tried += varied
             field = self._ranked(field + self._race(children, f"variations, round {round_ + 1} of {rounds}"))
         return self._ranked(self.finished(self._cut(field, LANES * (1 + (starts > 100))), "finalists"))
+
+    def _agreed(self, field: list[Descent]) -> bool:
+        """Starts that end with no intervention may only have found no slope, so they prove nothing."""
+        best, idle = field[0].promise, self.points([at_rest(self.controls)])[0].objective
+        return abs(best - idle) > SAME_VALUE * abs(idle) and 2 * self.starts_at(best, field, SAME_VALUE) >= self.tried
 
     def starts_at(self, objective: float, finalists: list[Descent], within: float) -> int:
         """How many starts ended at this value, to that share."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from policyopt.jobs import Jobs
 from policyopt.optimize.condensed.descent import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent
-from policyopt.optimize.condensed.machine import in_every_lane
+from policyopt.optimize.condensed.machine import LANES, in_every_lane
 from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.optimize.condensed.polish import Polished, polish
 from policyopt.optimize.condensed.pricer import RESIDUAL_TOLERANCE, probes, usual_residual
@@ -47,6 +47,7 @@ class CondensedSolver:
         self.method: dict[str, Any] = {}
         self.to_beat: float | None = None  # a descent that promises no better than this is not worth polishing
         self.runners_up: list[Found] = []
+        self._tuned = True
 
     def best(self) -> Found | None:
         return (
@@ -61,7 +62,7 @@ class CondensedSolver:
         scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress, rough=True)
         return [
             (Found.at(scout.controls, descent.here.x), scout.starts_at(descent.promise, finalists, 10 * SAME_VALUE))
-            for finalists in [scout.search(starts, seeds)]
+            for finalists in [scout.search(starts, seeds, self.problem.solver.starts is None)]
             for descent in finalists
         ]
 
@@ -78,9 +79,10 @@ class CondensedSolver:
         return self._refined(scout, result)
 
     def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
+        self._tuned = starts > LANES  # a few descents are over before tuning would pay
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
         self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
-        return self.scout.search(starts, seeds)
+        return self.scout.search(starts, seeds, self.problem.solver.starts is None)
 
     def settled(self, program: Program, z: Array) -> Descent:
         """Go on from these decisions, to the bottom of their basin in another program."""
@@ -132,7 +134,7 @@ class CondensedSolver:
     def _program(self, controls: Controls) -> Program:
         self.progress("compiling")
         mesh = make_mesh(self.problem.graph, controls, self.step)
-        return Program(self.problem.graph, controls, mesh, self.scales)
+        return Program(self.problem.graph, controls, mesh, self.scales, self._tuned)
 
     def _accurate_program(self, tolerance: float, most_steps: int) -> tuple[Program, bool]:
         """Shorten the step until the sweeps solve the collocation equations, for no intervention and most policies."""
