@@ -37,7 +37,8 @@ def timed(command: list[str], folder: str, limit: float = math.inf) -> tuple[flo
         with suppress(psutil.TimeoutExpired):
             status = process.wait(0.1 if time.monotonic() - began > 1 else 0.01)
     if status is None:
-        process.kill()
+        for member in (*process.children(True), process):
+            member.kill()
         process.wait()
     return time.monotonic() - began, most / 1e9, status
 

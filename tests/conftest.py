@@ -8,6 +8,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
+def _one_core_each(monkeypatch):
+    """The tests already run side by side, so only those that ask for workers start any."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+
+
+@pytest.fixture(autouse=True)
 def _away_from_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 

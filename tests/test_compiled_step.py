@@ -6,6 +6,7 @@ import pytest
 from examples import sir
 
 import policyopt
+from policyopt.optimize.condensed import translation
 from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
 from policyopt.optimize.condensed.mesh import make_mesh
 from policyopt.optimize.condensed.program import Program, Scales
@@ -19,7 +20,11 @@ def compiled(problem, step):
     return problem, Program(problem.graph, problem.controls, mesh, scales)
 
 
-def test_machine_code_gives_what_casadi_gives_for_every_function_and_its_derivative():
+@pytest.mark.parametrize(("tuned", "in_blocks"), [(True, False), (False, False), (True, True)])
+def test_machine_code_gives_what_casadi_gives_for_every_function_and_its_derivative(tuned, in_blocks, monkeypatch):
+    if in_blocks:
+        monkeypatch.setattr(translation, "LONG", 0)
+        monkeypatch.setattr(translation, "BLOCK", 7)
     x = ca.SX.sym("x", 2)
     a, b = x[0], x[1]
     values = ca.vertcat(
@@ -29,7 +34,7 @@ def test_machine_code_gives_what_casadi_gives_for_every_function_and_its_derivat
     function = ca.Function("all", [x], [ca.densify(ca.vertcat(values, ca.vec(ca.jacobian(values, x))))])
     inputs, outputs = lane_array(50, 2), lane_array(50, function.nnz_out(0))
     inputs[:] = np.random.default_rng(0).uniform([[-3], [0.1]], 3, inputs.shape)
-    pickle.loads(pickle.dumps(Kernel(function)))(inputs, outputs)
+    pickle.loads(pickle.dumps(Kernel(function, tuned=tuned)))(inputs, outputs)
     for lane in range(LANES):
         assert outputs[:, :, lane] == pytest.approx(function(inputs[:, :, lane].T).full().T, rel=1e-11, abs=1e-300)
 

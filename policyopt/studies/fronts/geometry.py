@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls import Controls
@@ -78,20 +79,20 @@ def on_front(points: Array) -> Indices:
 
 
 def further_limits(points: Array, tried: Array, count: int) -> Array:
-    """Limits on x that cut the longest chords between these points, which are in order, into even pieces.
+    """Limits on x that cut the longest arcs between these points, which are in order, into even pieces.
 
     A limit that was tried, and gave no point of its own, shows that the front has a hole from there back to the last.
     """
     axis, shares = axes_of(points)[0], in_shares(points)
     reach = axis.share(tried)
     begins = np.array([reach[reach < end - SAME].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
-    widths = np.diff(shares[:, 0])
-    lengths = np.hypot(widths, np.diff(shares[:, 1])) * (shares[1:, 0] - begins) / widths
-    pieces = np.ones(len(lengths), dtype=int)
-    for _ in range(count if len(lengths) else 0):
-        pieces[np.argmax(lengths / pieces)] += 1
-    cuts = [np.linspace(begin, end, n + 1)[1:-1] for begin, end, n in zip(begins, shares[1:, 0], pieces, strict=True)]
-    return axis.value(np.concatenate([[], *cuts]))
+    across = np.linspace(begins, shares[1:, 0], 50).T
+    steps = np.hypot(np.diff(across), np.diff(PchipInterpolator(*shares.T)(across)))
+    arcs, pieces = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0))), np.ones(len(begins), dtype=int)
+    for _ in range(count):
+        pieces[np.argmax(arcs[:, -1] / pieces)] += 1
+    cuts = [np.interp(arc[-1] * np.arange(1, n) / n, arc, x) for arc, x, n in zip(arcs, across, pieces, strict=True)]
+    return axis.value(np.concatenate(cuts))
 
 
 def jumps(controls: Controls, policies: list[Policy], points: Array, rates: Array) -> list[bool]:

@@ -120,10 +120,10 @@ class _Tracer:
             points = front.points
             if len(points) >= plan.points or len(points) < 2:
                 break
-            wanted = plan.points - len(points)
-            wanted = wanted if wanted < 4 else 2 * (wanted // 4 + 1)  # the rest then fill whatever gaps these leave
             places, tried = np.array([point.place for point in points]), np.array(list(self.tried))
-            self._solve_at(further_limits(places, tried, wanted).tolist(), "further points")
+            limits = further_limits(places, tried, plan.points - len(points)).tolist()
+            # Of many, half go first, and show where the others belong.
+            self._solve_at(limits if len(limits) < 6 else limits[::2], "further points")
         for _ in range(PASSES):
             self._challenge()
 
