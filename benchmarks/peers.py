@@ -9,6 +9,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from known_answers import KNOWN
@@ -18,8 +19,8 @@ import policyopt
 
 RUN = Path(__file__).resolve().parent / "rivals" / "run.py"
 PEERS = {"casadi": "Textbook CasADi", "rockit": "rockit", "pyomo": "Pyomo.DAE", "random": "Random search"}
-STEPS, SECONDS = (51, 102, 201, 402, 801, 1602, 3201), 20
-UK_STEPS, UK_SECONDS, UK_GOAL = 180, 600, 18.15
+STEPS, SECONDS = (51, 102, 201, 402, 801, 1602, 3201), 15
+UK_STEPS, UK_GOAL, UK_PATIENCE = 180, 18.15, 30  # the last is in times policyopt's own time
 
 
 @dataclass(frozen=True)
@@ -59,16 +60,15 @@ def attempt(tool: str, name: str, steps: int, limit: float, inputs: str) -> Atte
     return Attempt(seconds, gigabytes, objective, excess, late=seconds > limit)
 
 
-def best_of(tool: str, name: str, inputs: str) -> Attempt:
+def best_of(tool: str, name: str, inputs: str, limit: float) -> Attempt:
     """The first that is accurate, or else the nearest."""
-    if name == "uk-exit" and tool != "policyopt":
-        return attempt(tool, name, UK_STEPS, UK_SECONDS, inputs)
     tried = []
-    for steps in STEPS[2:3] if tool in ("policyopt", "random") else STEPS:
-        limit = UK_SECONDS if tool == "policyopt" else SECONDS
+    for steps in [UK_STEPS] if name == "uk-exit" else STEPS[2:3] if tool in ("policyopt", "random") else STEPS:
         tried.append(last := attempt(tool, name, steps, limit, inputs))
         if last.accurate(name):
-            again = [attempt(tool, name, steps, limit, inputs) for _ in range(2 * (last.seconds < 10))]
+            again = [
+                attempt(tool, name, steps, limit, inputs) for _ in range(2 * (last.seconds < 10 or tool == "policyopt"))
+            ]
             return sorted([last, *again], key=lambda one: one.seconds)[len(again) // 2]
         if last.late:
             break
@@ -90,10 +90,11 @@ def main() -> None:
     inputs = uk_inputs()
     header("Problem", "Tool", "Seconds", "GB", "Error, or cost", "Verdict")
     for name in sys.argv[1:] or [*(name for name, known in KNOWN.items() if known), "uk-exit"]:
-        report(name, "**policyopt**", best_of("policyopt", name, inputs))
+        report(name, "**policyopt**", ours := best_of("policyopt", name, inputs, 600))
+        limit = UK_PATIENCE * ours.seconds if name == "uk-exit" else SECONDS
         # Each peer uses one core, so the long runs go two at a time.
         with ThreadPoolExecutor(2 if name == "uk-exit" else 1) as pool:
-            found = pool.map(best_of, PEERS, [name] * len(PEERS), [inputs] * len(PEERS))
+            found = pool.map(partial(best_of, name=name, inputs=inputs, limit=limit), PEERS)
             for label, one in zip(PEERS.values(), found, strict=True):
                 report(name, label, one)
 

@@ -1,4 +1,4 @@
-"""Policy search on the UK problems. Usage: searches.py [basin | unpolished | storage | samplers]..., by default all."""
+"""Policy search on the UK problems. Usage: searches.py [basin | unpolished | samplers]..., by default all."""
 
 import sys
 import tempfile
@@ -37,13 +37,6 @@ def unpolished() -> None:
     print("£ bn, by seed:", ", ".join(f"{run.summary['objective'] / 1e9:.2f}" for run in runs))
 
 
-def storage() -> None:
-    header("Trials", "Whole process, s", "ms a trial", "GB")
-    for trials in (5_000, 50_000):
-        run = measure("search", "uk-exit-staged", "--trials", str(trials), "--no-polish")
-        row(f"{trials:,}", f"{run.seconds:.0f}", f"{1e3 * run.seconds / trials:.1f}", f"{run.gigabytes:.2f}")
-
-
 def pace(name: str, sampler: str) -> float:
     """Trials a second, storage included, from the times that a short study stored."""
     with tempfile.TemporaryDirectory() as folder:
@@ -77,7 +70,7 @@ def samplers() -> None:
 
 if __name__ == "__main__":
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    parts = {part.__name__: part for part in (basin, unpolished, storage, samplers)}
+    parts = {part.__name__: part for part in (basin, unpolished, samplers)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         print()

@@ -1,6 +1,6 @@
 """Cost, time and memory of the bundled UK problems, and the price of a bed beside two solves at nearby bed counts."""
 
-from process import header, measure, median_of, row
+from process import header, measure, row
 
 import policyopt
 
@@ -9,9 +9,9 @@ def main() -> None:
     header("Command", "Status", "Cost, £ bn", "Deaths", "Peak bed demand", "Seconds", "GB")
     runs = {}
     for name in policyopt.list()["problems"]:
-        if name.startswith("uk-"):
-            command = "simulate" if name == "uk-do-nothing" else "solve"
-            run = runs[name] = median_of(3, command, name)
+        if name.startswith("uk-") and name != "uk-exit-uncertain":
+            command = {"uk-do-nothing": "simulate", "uk-exit-trigger": "search"}.get(name, "solve")
+            run = runs[name] = measure(command, name, *["--trials", "1000"] * (command == "search"))
             outcomes = run.summary["outcomes"]
             row(
                 f"`{command} {name}`",

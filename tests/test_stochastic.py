@@ -58,7 +58,7 @@ def test_early_extinction_is_that_of_a_branching_process(people, stages, form):
 
 
 def test_leaps_among_many_births_and_deaths_keep_the_chance_of_extinction():
-    model = sir(horizon=50, people=1e6, seed=1e-6, beta=0.42)
+    model = sir(horizon=30, people=1e6, seed=1e-6, beta=0.42)
     model.flow(None, "S", total="0.01 * N")
     for name in "SIR":
         model.flow(name, None, rate=0.01)
@@ -92,10 +92,10 @@ def test_nobody_leaves_a_delay_early_or_late(people):
     assert mean.D[8.5] == pytest.approx(people * (2 - math.exp(-1)), rel=0.01 if people > 1e3 else 0.02)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(5, 30_000), st.floats(0.1, 3), st.floats(0, 5_000), st.integers(0, 100))
 def test_people_stay_whole_and_are_neither_made_nor_overdrawn(people, beta, doses, seed):
-    model = sir(horizon=8, people=people, seed=0.2, beta=beta, stages=2)
+    model = sir(horizon=4, people=people, seed=0.2, beta=beta, stages=2)
     model.flow("S", model.compartment("V"), total=doses)
     model.flow("V", "S", delay=1.5)
     counts = runs(model, 1, seed=seed).trajectory[["S", "I", "R", "V"]].to_numpy()

@@ -63,7 +63,7 @@ POPULATIONS = {
     "across": "area,0-4,5-9,10-64,65+\nHere,1200,34500,1678000,890\n",
     "row numbers": '"","age","people"\n"1","0-4",1200\n"2","5-9",34500\n"3","10-64",1678000\n"4","65+",890\n',
     "a label made a date": CLEAN.replace("5-9", "09-May"),
-    "workbook": workbook(people=[["A title"], [], *ROWS]),
+    "workbook": workbook(people=[["A title", None], [None, None], *ROWS]),
     "workbook with a date": workbook(people=[*ROWS[:2], [datetime.datetime(2021, 9, 5), 34500], *ROWS[3:]]),
     "frame": pd.DataFrame(ROWS[1:], columns=ROWS[0]),
     "frame with an index": pd.DataFrame(ROWS[1:], columns=ROWS[0]).set_index("age"),

@@ -20,10 +20,12 @@ def test_the_main_job(cli):
     assert policyopt.simulate(folder, folder).objective == pytest.approx(summary["objective"], rel=1e-12)
 
     fewer, more = (
-        policyopt.solve(policyopt.load("uk-exit", {"parameters.beds": beds, "horizon": 400}), progress=False).objective
-        for beds in (12_000, 13_000)
+        policyopt.solve(policyopt.load("uk-exit", {"parameters.beds": beds}), start_from=folder, progress=False)
+        for beds in (12_250, 12_750)
     )
-    assert summary["constraints"]["capacity"]["price"] == pytest.approx((fewer - more) / 1000, rel=0.1)
+    assert fewer.verified and more.verified
+    slope = (fewer.objective - more.objective) / 500
+    assert summary["constraints"]["capacity"]["price"] == pytest.approx(slope, rel=0.1)
 
 
 def test_the_priced_exit():

@@ -71,7 +71,7 @@ class Free(Case):
 
 
 class Window(Case):
-    """Time is stretched so that before, during and after the measure each take 1. v is its start, level and the peak."""
+    """Time is stretched: before, during and after the measure each take 1. v is its start, its level and the peak."""
 
     horizon, start, v_bounds = 3, np.array([1 - 1e-6, 1e-6]), np.array([[0, 160], [0, 1], [0, 0.6]])
 

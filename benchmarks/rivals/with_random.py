@@ -1,4 +1,4 @@
-"""The method of Rogers's paper: NumPy, solve_ivp and random search. Each control gets one measure of random strength."""
+"""The method of Rogers's paper: NumPy, solve_ivp and random search. Each control gets one random measure."""
 
 import time
 

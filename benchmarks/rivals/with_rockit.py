@@ -2,10 +2,8 @@
 
 import casadi as ca
 import numpy as np
-from rockit import DirectCollocation, Ocp, direct_collocation
+from rockit import DirectCollocation, Ocp
 from with_casadi import as_function, options
-
-direct_collocation.kron = ca.kron  # rockit 0.6.7 needs it for a simulated guess, and does not import it
 
 
 def solve(case, n, deadline):
@@ -25,7 +23,7 @@ def solve(case, n, deadline):
         ocp.subject_to(limit <= 0, grid="integrator_roots")
     if lag := round(case.stay * n / case.horizon):
         ocp.subject_to(ocp.offset(x[-1], lag) - x[-1] <= 1)
-    ocp.set_initial(x, x0[:-1].T)
+    ocp.set_initial(x, ca.interpolant("guess", "linear", [np.linspace(0, case.horizon, n + 1)], x0.ravel())(ocp.t))
     ocp.add_objective(case.objective(ocp.at_tf(x), v))
     ocp.method(DirectCollocation(N=n, degree=3, scheme="radau"))
     ocp.solver("ipopt", {"print_time": False, "detect_simple_bounds": True, "ipopt": options(deadline)})

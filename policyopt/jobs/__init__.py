@@ -1,14 +1,12 @@
 """The one way to run many jobs: in this process, in worker processes, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import cache
-from importlib import import_module
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from policyopt.errors import InputError
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.jobs.calls import PLACE, Place, Shared
+from policyopt.jobs.calls import PLACE, Place, Shared, one_thread
 
 __all__ = ["Jobs", "Shared", "one_thread", "running_on"]
 T = TypeVar("T")
@@ -32,18 +30,6 @@ def running_on(workers: int | None = None, scheduler: str | None = None) -> Iter
         if workers or cluster:
             stack.callback(PLACE.reset, PLACE.set(Place(workers, cluster)))
         yield
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """The matrices here are small, so threads within the linear algebra only get in the way."""
-    limits: AbstractContextManager[Any] = _threads().limit(limits=1)
-    return limits
-
-
-@cache
-def _threads() -> Any:
-    import_module("scipy.linalg")  # only libraries that are already loaded can be limited
-    return import_module("threadpoolctl").ThreadpoolController()
 
 
 class Jobs:

@@ -4,9 +4,11 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from importlib import import_module
 from typing import Any
 
 Job = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -46,9 +48,21 @@ def _restore(key: str, data: bytes) -> Any:
     return _kept[key]
 
 
+def one_thread() -> AbstractContextManager[Any]:
+    """The matrices here are small, so threads in the linear algebra only get in the way, and change its rounding."""
+    limits: AbstractContextManager[Any] = _threads().limit(limits=1)
+    return limits
+
+
+@cache
+def _threads() -> Any:
+    import_module("scipy.linalg")  # only libraries that are already loaded can be limited
+    return import_module("threadpoolctl").ThreadpoolController()
+
+
 def call(job: bytes) -> bytes:
     """Run a pickled job. Any jobs of its own stay in this process."""
-    with _one_at_a_time:
+    with _one_at_a_time, one_thread():
         token = PLACE.set(Place(workers=1))
         try:
             function, arguments = pickle.loads(job)

@@ -14,11 +14,10 @@ from policyopt.problem.tangent import Tangent
 from policyopt.problem.values import Kind, Value
 from policyopt.simulation.lagrangian import Pressure, Pressures, day_of, of_totals, on_paths
 from policyopt.simulation.ode import Buffered, extend
-from policyopt.simulation.path import Curve, Side
+from policyopt.simulation.path import SIDES, Curve, Side
 from policyopt.simulation.run import Run
 
 TOLERANCE = 1e-6
-SIDES: tuple[Side, Side] = ("left", "right")
 
 
 class Adjoint:

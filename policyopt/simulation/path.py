@@ -12,6 +12,7 @@ from policyopt.problem.graph import Graph
 from policyopt.problem.policy import Policy
 
 Side = Literal["left", "right"]
+SIDES: tuple[Side, Side] = ("left", "right")
 
 
 class Curve:
@@ -67,10 +68,15 @@ class Path(Curve):
         return np.hstack([self.drive.at(times, side), self.lags(times, side)])
 
     def lags(self, times: Array, side: Side) -> Array:
-        if not self._lags:
-            return np.empty((len(times), 0))
-        lengths = self._lags.lengths * (1 + (1e-12 if side == "left" else -1e-12))
-        return np.array([self.lagged(time, time < lengths) for time in times]).reshape(len(times), len(lengths))
+        values = np.empty((len(times), len(self._lags)))
+        for length, group in self.lag_groups:
+            waiting = times < length * (1 + (1e-12 if side == "left" else -1e-12))
+            values[np.ix_(~waiting, group)] = self._recall_all(np.maximum(times[~waiting] - length, 0.0))[
+                :, self._lags.states[group]
+            ]
+            for lag in group.tolist():
+                values[waiting, lag] = self._lags.before_start(lag, times[waiting] - length)
+        return values
 
     def lagged(self, time: float, waiting: Any) -> Array:
         """The lags at one time. Those that are `waiting` still look back to before the start."""
@@ -92,3 +98,9 @@ class Path(Curve):
         if self._before is not None and (time < self.steps[0] or not self._pieces):
             return self._before._recall(time)
         return self.now(time) if self._pieces else self.graph.start
+
+    def _recall_all(self, times: Array) -> Array:
+        rows = self.state(times) if self._pieces else np.tile(self.graph.start, (len(times), 1))
+        if self._before is not None and (earlier := (times < self.steps[0]) | (not self._pieces)).any():
+            rows[earlier] = self._before._recall_all(times[earlier])
+        return rows

@@ -16,6 +16,7 @@ from policyopt.problem.policy import Policy
 from policyopt.problem.section import shown, stated_at
 from policyopt.problem.values import Kind
 from policyopt.simulation.ode import RELATIVE_TOLERANCE, Equations, not_finite
+from policyopt.simulation.path import SIDES
 from policyopt.simulation.switching import with_switches
 from policyopt.simulation.watch import Watch, day_ends
 
@@ -126,10 +127,10 @@ def _reduce(item: Deferred, watch: Watch) -> float:
 
 
 def _check_finite(watch: Watch, key: str, expression: Symbolic) -> None:
-    for side, values in zip(("left", "right"), watch.sampled(expression), strict=True):
+    for side, values in zip(SIDES, watch.sampled(expression), strict=True):
         times = watch.moments[~np.isfinite(values).all(axis=1)]
         if len(times):
-            moment = watch.arguments(times[:1], "left" if side == "left" else "right")
+            moment = watch.arguments(times[:1], side)
             raise not_finite(watch.graph, [(key, expression)], [rows[0] for rows in moment])
 
 

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize_scalar
 
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.graph import evaluate_rows
 from policyopt.simulation.ode import Buffered
-from policyopt.simulation.path import Path, Side
+from policyopt.simulation.path import SIDES, Path, Side
+
+MOST_KEPT = 6  # sets of times at which the path has been read, since the same few are asked for again and again
 
 
 def day_ends(horizon: float) -> Array:
@@ -24,6 +27,8 @@ class Watch:
     def __init__(self, path: Path, rows: Array) -> None:
         self.graph, self.path = path.graph, path
         self.days = day_ends(rows[-1])
+        self._readout = sparse.csr_array(self.graph.states.readout.T)
+        self._known: dict[tuple[bytes, Side], list[Array]] = {}
         self.moments = np.unique(np.concatenate([rows, path.steps]))
 
     def at(self, expressions: Sequence[Symbolic], times: Array, side: Side = "right") -> Array:
@@ -57,17 +62,18 @@ class Watch:
     def sampled(self, expression: Symbolic) -> Array:
         """Values just before and just after each of `moments`, since a control may jump there."""
         function = self.graph.at_moment([expression])
-        return np.array([evaluate_rows(function, *arguments) for arguments in self._at_moments])
-
-    @cached_property
-    def _at_moments(self) -> list[list[Array]]:
-        before = self.arguments(self.moments, "left")
-        return [before, [before[0], self.path.inputs(self.moments, "right"), *before[2:]]]
+        return np.array([evaluate_rows(function, *self.arguments(self.moments, side)) for side in SIDES])
 
     def arguments(self, times: Array, side: Side) -> list[Array]:
         """Those of `Graph.at_moment`."""
-        signals = self.path.state(times) @ self.graph.states.readout.T
-        return [signals, self.path.inputs(times, side), times, np.zeros_like(times)]
+        if (key := times.tobytes(), side) in self._known:
+            return self._known[key, side]
+        other = self._known.get((key, "left" if side == "right" else "right"))
+        signals = other[0] if other else np.ascontiguousarray(self.path.state(times) @ self._readout)
+        found = [signals, self.path.inputs(times, side), times, np.zeros_like(times)]
+        if len(times) >= len(self.days) and len(self._known) < MOST_KEPT:
+            self._known[key, side] = found
+        return found
 
     @cached_property
     def ledger(self) -> list[Array]:

@@ -79,7 +79,7 @@ class CondensedSolver:
         return self._refined(scout, result)
 
     def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
-        self._tuned = starts > LANES  # a few descents are over before tuning would pay
+        self._tuned = starts > 2 * LANES  # a few descents are over before tuning would pay
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
         self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
         return self.scout.search(starts, seeds, self.problem.solver.starts is None)

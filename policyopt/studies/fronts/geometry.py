@@ -54,9 +54,9 @@ def in_shares(points: Array) -> Array:
 
 
 def first_limits(low: float, high: float, count: int) -> Array:
-    """The front's shape is not yet known, so across orders of magnitude these lie between even and logarithmic."""
+    """Across orders of magnitude there is only one, which suits either scale, until it shows the front's shape."""
     axis = Axis.of(np.array([low, high]))
-    return axis.value(np.linspace(0, 1, count + 2)[1:-1] ** (0.6 if axis.logarithmic else 1))
+    return axis.value(np.array([0.75][:count]) if axis.logarithmic else np.linspace(0, 1, count + 2)[1:-1])
 
 
 def undominated(values: Array) -> Indices:

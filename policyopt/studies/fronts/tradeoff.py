@@ -114,7 +114,8 @@ class _Tracer:
         limits = first_limits(low, high, plan.points // 4).tolist()
         own = front.own.place[0] if front.own else low
         if limits and low + 0.01 * (high - low) < own < high - 0.01 * (high - low):
-            limits[int(np.argmin(np.abs(np.array(limits) - own)))] = own
+            nearest = min(limits, key=lambda limit: abs(limit - own))
+            limits = [limit for limit in limits if limit != nearest or abs(limit - own) > (high - low) / 8] + [own]
         self._solve_at([low, *limits, *[high] * (None not in front.solved)], "first points")
         for _ in range(ROUNDS):
             points = front.points

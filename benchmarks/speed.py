@@ -1,0 +1,72 @@
+"""The commands that users wait for, and the compiled step beside NumPy and the processor's limit."""
+
+import sys
+import tempfile
+import timeit
+from contextlib import chdir
+from pathlib import Path
+from statistics import median
+
+import casadi as ca
+import numpy as np
+from peers import uk_inputs
+from process import header, median_of, row, timed
+from rivals.cases import UkExit
+
+import policyopt
+from policyopt.jobs import one_thread
+from policyopt.optimize.condensed.mesh import make_mesh
+from policyopt.optimize.condensed.pricer import policy_pricer
+from policyopt.optimize.condensed.step import build_step
+from policyopt.optimize.starts import random_start
+from policyopt.problem.replay import instructions
+
+REPEATS = 5
+HEADLINE = Path(__file__).resolve().parent.parent / "results" / "headline" / "policy.csv"
+
+
+def seconds(work) -> float:
+    return median(timeit.repeat(work, number=1, repeat=REPEATS))
+
+
+def commands() -> None:
+    header("Command", "Seconds", "GB", "Cost, £ bn")
+    warm = ("--from", str(HEADLINE), "--set", "parameters.beds=13750")
+    for label, *arguments in (
+        ("solve uk-exit", "uk-exit"),
+        ("solve uk-exit --from RESULT --set parameters.beds=13750", "uk-exit", *warm),
+        ("solve uk-exit-priced", "uk-exit-priced"),
+    ):
+        run = median_of(REPEATS, "solve", *arguments)
+        row(f"`{label}`", f"{run.seconds:.1f}", f"{run.gigabytes:.2f}", f"{run.summary['objective'] / 1e9:.3f}")
+    for word in ("--help", "list"):
+        runs = sorted(timed([sys.executable, "-m", "policyopt", word], ".") for _ in range(REPEATS))
+        row(f"`{word}`", f"{runs[REPEATS // 2][0]:.2f}", f"{runs[REPEATS // 2][1]:.2f}", "")
+
+
+def step() -> None:
+    problem, random = policyopt.load("uk-exit")._definition, np.random.default_rng(0)
+    graph, controls = problem.graph, problem.controls
+    pricer, policies = policy_pricer(problem, [graph.objective]), [random_start(controls, random) for _ in range(1000)]
+    ours = seconds(lambda: pricer(np.array(policies))) / len(policies)
+    Path("uk.json").write_text(uk_inputs())
+    case = UkExit()
+    levels = random.uniform(*case.u_bounds.T, (90, 10))
+    theirs = seconds(lambda: case.judge(levels, (), rtol=1e-6))
+    print(f"A policy in a batch takes {1e3 * ours:.2f} ms, and by NumPy and solve_ivp {1e3 * theirs:.0f} ms.")
+
+    costs = [item.body for item in graph.reductions if item.how == "integral"]
+    function = build_step(graph, controls, make_mesh(graph, controls, 1.0), costs, []).function
+    flops = sum(op in (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV) for op, _, _ in instructions(function))
+    square = random.random((1000, 1000))
+    limit = 2 / seconds(lambda: square @ square)
+    print(
+        f"{flops:,} operations a day make {flops * 900 / ours / 1e9:.0f} GFLOPS. BLAS reaches {limit:.0f} on one core."
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder, chdir(folder), one_thread():
+        commands()
+        print()
+        step()
