@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -9,14 +10,14 @@ import policyopt
 from policyopt.optimize.condensed import translation
 from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
 from policyopt.optimize.condensed.mesh import make_mesh
-from policyopt.optimize.condensed.program import Program, Scales
+from policyopt.optimize.condensed.program import Program, Scales, resembles
 from policyopt.simulation.run import simulate
 
 
-def compiled(problem, step):
+def compiled(problem, step, draft=False):
     problem = problem._definition
     scales = Scales({rule.name: 1.0 for rule in problem.graph.constraints}, np.ones(len(problem.graph.reductions)))
-    mesh = make_mesh(problem.graph, problem.controls, step)
+    mesh = replace(make_mesh(problem.graph, problem.controls, step), draft=draft)
     return problem, Program(problem.graph, problem.controls, mesh, scales)
 
 
@@ -81,6 +82,18 @@ def test_the_step_agrees_with_the_simulator_and_its_gradient_with_differences(na
     difference = (weighted(x + 1e-7 * direction) - weighted(x - 1e-7 * direction)) / 2e-7
     weighted(x)
     assert (program.gradient(1.0, weights) * direction).sum(axis=0) == pytest.approx(difference, rel=1e-5)
+
+
+def test_a_draft_converges_at_second_order_and_is_refused_while_its_step_is_too_long():
+    model = sir(horizon=40, seed=1e-2, stages=3, every=7.3)
+    model.cost("cases", "integral(I * (1 + u**2)) - final(S)")
+    model.constraint("cap", "I <= 0.1")
+    problem, z = policyopt.load(model), np.random.default_rng(0).uniform(0, 0.6, (7, LANES))
+    exact, steps = compiled(problem, 1 / 16)[1].evaluate(z, 0.0)[0][0], [7.3 / 32, 7.3 / 64, 7.3 / 128]
+    errors = [abs(compiled(problem, step, draft=True)[1].evaluate(z, 0.0)[0][0] - exact) for step in steps]
+    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(2, abs=0.2)
+    verdicts = [resembles(compiled(problem, step, True)[1], compiled(problem, step)[1], z) for step in (4, 0.25)]
+    assert verdicts == [False, True]
 
 
 def test_the_residual_shows_a_step_that_is_too_long():

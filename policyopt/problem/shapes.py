@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 from typing import TypeVar
 
@@ -77,12 +78,12 @@ class Free(Shape):
         """Whether a level depends on the one before. A decision is then a share of the move that is allowed."""
         return self.relax_to is not None or self.max_change < math.inf or self.initial is not None
 
-    @property
+    @cached_property
     def edges(self) -> Array:
         intervals = max(1, math.ceil(self.horizon / self.every - 1e-9))
         return np.append(np.arange(intervals) * self.every, self.horizon)
 
-    @property
+    @cached_property
     def times(self) -> Array:
         """The time that each decision speaks for."""
         edges = self.edges
@@ -111,6 +112,8 @@ class Free(Shape):
         return spans if self.linear else np.append(0.0, spans[:-1])
 
     def levels(self, z: Decisions, gaps: Array) -> list[Symbolic]:
+        if not self.tethered and len(z) and isinstance(z[0], ca.SX):  # symbols are slow one by one
+            return list(ca.vertsplit(_between(self.bounds, ca.vcat(list(z)))))
         if not self.tethered:
             return [_between(self.bounds, share) for share in z]
         levels: list[Symbolic] = []

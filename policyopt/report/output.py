@@ -19,13 +19,16 @@ CHOICES = "choices"
 
 def pictures(shown: Presentation) -> list[Picture]:
     from matplotlib import figure, rc_context
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from policyopt.report.plots.style import STYLE
 
     found = []
     with rc_context(STYLE):
         for name, plot in shown.draw(figure.Figure).items():
-            plot.savefig(file := io.BytesIO(), format="png", dpi=120, metadata={"Software": None})
+            plot.set_dpi(120)
+            # `savefig` would draw everything twice.
+            FigureCanvasAgg(plot).print_png(file := io.BytesIO(), metadata={"Software": None})  # type: ignore[no-untyped-call]
             lines = [line for axes in plot.axes for line in axes.lines if line.get_gid() == CHOICES]
             spots = [(line.get_transform() - plot.transFigure).transform(line.get_xydata()).tolist() for line in lines]
             titles = [plot.get_suptitle(), *(axes.get_title("left") for axes in plot.axes)]

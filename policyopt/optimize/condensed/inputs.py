@@ -34,10 +34,10 @@ class StepInputs:
         self._entries: list[tuple[Array, Array]] = []  # for each symbol and step: two knots, and their weights
         self.switches: dict[str, Switch] = {}
         z = ca.SX.sym("z", controls.size)
-        gauss_times = [mesh.edges[:-1] + point * mesh.lengths for point in GAUSS]
-        lines = []
+        gauss_times = [mesh.edges[:-1] + point * mesh.lengths for point in mesh.points[1:-1]]
+        lines, shares = [], ca.vertsplit(z)
         for lever, part in controls.parts():
-            own = [z[index] for index in range(part.start, part.stop)]
+            own = shares[part]
             times, values = lever.shape.knots(own)
             if isinstance(lever.shape, Feedback):
                 lines.append(self._ruled(lever.column, lever.shape.rule(own)))
@@ -67,7 +67,8 @@ class StepInputs:
     def _fixed(self, times: Array, values: list[Symbolic], gauss_times: list[Array]) -> list[Symbolic]:
         first = len(self._knots)
         self._knots += values
-        return [self._symbol(first, sample((times, np.arange(len(times), dtype=float)), at)) for at in gauss_times]
+        places = [sample((times, np.arange(len(times), dtype=float)), at) for at in gauss_times]
+        return [self._symbol(first, places[0])] * 2 if self._mesh.draft else [self._symbol(first, at) for at in places]
 
     def _throughout(self, value: Symbolic) -> Symbolic:
         if ca.SX(value).is_constant():
@@ -85,7 +86,7 @@ class StepInputs:
                 span = self._throughout(times[k + 1] - times[k]) / self._length + SHORTEST_RISE
                 height, (rise_mean, rise_moment) = self._throughout(height), _rise(begin, span)
                 mean, moment = mean + height * rise_mean, moment + height * rise_moment
-        return _at_gauss(mean, moment)
+        return [mean] * 2 if self._mesh.draft else _at_gauss(mean, moment)
 
     def _ruled(self, name: str, rule: Rule) -> list[Symbolic]:
         keys = {key: self._throughout(value) for key, value in vars(rule).items() if value is not None}

@@ -88,8 +88,9 @@ class LinearPart:
         self._follow, self._carried = ca.sparsify(ca.DM(follow)) if follow.size else ca.DM(*follow.shape), carried
 
         lengths, self._which = np.unique(np.round(mesh.lengths, 11), return_inverse=True)
-        propagate = _hold if graph.daily_scheme else _propagate
-        flows = [[propagate(split, feeds, length, point) for length in lengths] for point in POINTS]
+        propagate = _hold if graph.daily_scheme else _propagate_level if mesh.draft else _propagate
+        by_point = {point: [propagate(split, feeds, length, point) for length in lengths] for point in {*mesh.points}}
+        flows = [by_point[point] for point in mesh.points]
         free = np.empty((mesh.steps, size))  # the states at the start of each step, were f zero
         state = graph.start
         for step, which in enumerate(self._which):
@@ -154,6 +155,13 @@ def _hold(split: Split, feeds: Array, length: float, point: float) -> tuple[Arra
     """As `_propagate`, but by Euler's method."""
     time = point * length
     return np.eye(len(split.A)) + time * split.A, time * split.b, time / 2 * np.hstack([split.B, split.B])
+
+
+def _propagate_level(split: Split, feeds: Array, length: float, point: float) -> tuple[Array, Array, Array]:
+    """As `_propagate`, but with f at its first value throughout."""
+    E, w, W = _propagate(split, feeds, length, point)
+    first, second = np.hsplit(W, 2)
+    return E, w, np.hstack([first + second, 0 * second])
 
 
 def _propagate(split: Split, feeds: Array, length: float, point: float) -> tuple[Array, Array, Array]:

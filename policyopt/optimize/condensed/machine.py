@@ -41,14 +41,22 @@ class Kernel:
     An array is (rows, size, LANES), or (rows, size) for an input that is `shared` by the lanes. A kernel pickles as
     its object code, so worker processes need not compile it again. One on another kind of processor does.
     Code that is not `tuned` takes a third of the time to compile, and half as long again to run.
+
+    `fed_back` numbers an input and an output of a recurrence whose past is not wanted. Give each one row, repeated.
     """
 
-    def __init__(self, function: ca.Function, shared: Collection[int] = (), tuned: bool = True) -> None:
+    def __init__(
+        self,
+        function: ca.Function,
+        shared: Collection[int] = (),
+        tuned: bool = True,
+        fed_back: tuple[int, int] | None = None,
+    ) -> None:
         stop_if_interrupted()
         sizes = [function.nnz_in(i) for i in range(function.n_in())]
         sizes += [function.nnz_out(i) for i in range(function.n_out())]
         self._shapes = [(size,) if index in shared else (size, LANES) for index, size in enumerate(sizes)]
-        self._source, self._tuned = zlib.compress(module_for(function, shared, tuned).encode(), 1), tuned
+        self._source, self._tuned = zlib.compress(module_for(function, shared, tuned, fed_back).encode(), 1), tuned
         self._processor, self._code = processor(), _compiled(self._source, tuned)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -25,6 +25,11 @@ FIRST_STEPS, MAX_STEPS = 200, 200_000
 class Mesh:
     edges: Array
     ends_day: Array  # 1 for a step at whose end the ledger is written up, otherwise 0
+    draft: bool = False  # a step then has its midpoint in place of both Gauss points, and is of second order
+
+    @property
+    def points(self) -> tuple[float, ...]:
+        return (0.0, 0.5, 0.5, 1.0) if self.draft else POINTS
 
     @property
     def steps(self) -> int:

@@ -91,9 +91,10 @@ class Program:
             "gathered": gathered.numel(),
             "totals": totals.nnz_out(0),
         }
-        self._knots, self._knots_back = _both_ways(step.inputs.knots, 1, (), tuned=False)
-        self._totals, self._totals_back = _both_ways(totals, 1, (), tuned=False)
-        self._step, self._step_back = _both_ways(step.function, 2, (2,), tuned)
+        self._knots, self._knots_back = _both_ways(step.inputs.knots)
+        self._totals, self._totals_back = _both_ways(totals)
+        self._step = Kernel(step.function, {2}, tuned)
+        self._step_back = Kernel(_adjoint(step.function, 2), {2}, tuned, fed_back=(4, 6))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_work"}
@@ -136,11 +137,12 @@ class Program:
         last = self.steps - 1
         if not work.totals_bar.any():  # samples of paths alone: nothing after the latest of them matters
             last = int(self._samples[row_weights[on_totals:].any(axis=1)].max(initial=0)) // work.outputs.shape[1]
-            work.states_bar[last + 1], work.inputs_bar[last + 1 :] = 0, 0
-        back = slice(last, None, -1)
+            work.inputs_bar[last + 1 :] = 0
+        back, work.states_bar[0] = slice(last, None, -1), 0
+        later, earlier = work.states_bar_each_step
         self._step_back(
             *(work.states[back], work.inputs[back], self._data[back], work.each_step[back]),
-            *(work.states_bar[1:][back], work.outputs_bar[back], work.states_bar[back], work.inputs_bar[back]),
+            *(later[back], work.outputs_bar[back], earlier[back], work.inputs_bar[back]),
         )
         work.knots_bar[0] = self._transposed @ work.inputs_bar.reshape(-1, LANES)
         self._knots_back(work.z, work.knots_bar, work.z_bar)
@@ -190,6 +192,15 @@ class Program:
         )
 
 
+def resembles(draft: Program, program: Program, z: Array) -> bool:
+    """Whether both agree at most of these decisions: to 2% in the objective, and 10% of the rows' bound or size."""
+    x = program.with_ceilings(z)
+    (rough, rough_rows), (exact, rows) = draft.evaluate(x, 0.0), program.evaluate(x, 0.0)
+    with np.errstate(all="ignore"):
+        close = np.abs(rough_rows - rows).max(axis=0, initial=0) <= 0.1 * np.abs(rows).max(axis=0, initial=1)
+        return bool((close & (np.abs(rough - exact) <= 0.02 * np.abs(exact))).mean() > 0.5)
+
+
 class _Work:
     """The arrays that the kernels read and write. A `_bar` holds the adjoints of its namesake."""
 
@@ -210,7 +221,8 @@ class _Work:
         self.z, self.z_bar = pair(1, decisions)
         self.knots, self.knots_bar = pair(1, knots)
         self.inputs, self.inputs_bar = pair(steps, inputs)
-        self.states, self.states_bar = pair(steps + 1, len(start))
+        self.states, self.states_bar = lane_array(steps + 1, len(start)), lane_array(2, len(start))
+        self.states_bar_each_step = [np.broadcast_to(row, (steps, *row.shape)) for row in self.states_bar]
         self.outputs, self.outputs_bar = pair(steps, outputs)
         self.gathered, self.gathered_bar = pair(1, gathered)
         self.totals, self.totals_bar = pair(1, totals)
@@ -219,8 +231,8 @@ class _Work:
         self.states[0] = start[:, None]
 
 
-def _both_ways(function: ca.Function, count: int, shared: tuple[int, ...], tuned: bool) -> tuple[Kernel, Kernel]:
-    return Kernel(function, shared, tuned), Kernel(_adjoint(function, count), shared, tuned)
+def _both_ways(function: ca.Function) -> tuple[Kernel, Kernel]:
+    return Kernel(function, tuned=False), Kernel(_adjoint(function, 1), tuned=False)
 
 
 def _adjoint(function: ca.Function, count: int) -> ca.Function:

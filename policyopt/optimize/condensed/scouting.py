@@ -34,11 +34,21 @@ class Scout:
     """`best` is always the best point so far, so that an interruption loses nothing."""
 
     def __init__(
-        self, program: Program, controls: Controls, jobs: Jobs, seed: int, progress: Progress, rough: bool = False
+        self,
+        program: Program,
+        controls: Controls,
+        jobs: Jobs,
+        seed: int,
+        progress: Progress,
+        rough: bool = False,
+        draft: Program | None = None,
     ) -> None:
-        """A `rough` search leaves the last of each descent to the full form."""
-        self.rough = rough
-        self.program, self.controls, self.jobs, self.progress = program, controls, jobs, progress
+        """A `rough` search leaves the last of each descent to the full form.
+
+        A `draft` is a quicker program with the same rows. The race is run on that, but `best` is never judged by it.
+        """
+        self.rough, self._true = rough, program if draft else None
+        self.program, self.controls, self.jobs, self.progress = draft or program, controls, jobs, progress
         self.random = np.random.default_rng(seed)
         self.best: Point | None = None
         self.least_scale = 1.0
@@ -63,10 +73,31 @@ class Scout:
         field = self._ranked(near + ([] if arrived else self._race(field, "fresh starts")))
         varied *= not (may_stop and self._agreed(field))
         for round_ in range(rounds if varied else 0):
+            if self._true and self._true.rows:  # what just keeps the draft's constraints may break the true ones
+                self.note([settle(self._true, [self._carried(field[0])], LINEAR_STEPS, self.least_scale)[0].best])
             children = [self._child(field) for _ in range(varied)]
             self.tried += varied
             field = self._ranked(field + self._race(children, f"variations, round {round_ + 1} of {rounds}"))
-        return self._ranked(self.finished(self._cut(field, LANES * (1 + (starts > 100))), "finalists"))
+        field = self._cut(field, LANES * (1 + (starts > 100)))
+        return self._ranked(self._off_the_draft(field) if self._true else self.finished(field, "finalists"))
+
+    def _off_the_draft(self, field: list[Descent]) -> list[Descent]:
+        """Go on with the true program. The starts that were dropped are taken to err as the leader did."""
+        assert self._true is not None
+        rows = self._true.rows
+        field = field if rows else self.finished(field, "finalists")
+        finalists = [self._carried(descent) for descent in field]
+        self.program, self._true = self._true, None
+        finalists = self.finished(finalists, "finalists") if rows else finalists
+        error = finalists[0].promise - field[0].promise
+        self.dropped = [replace(descent, promise=descent.promise + error) for descent in self.dropped]
+        return finalists
+
+    def _carried(self, descent: Descent) -> Descent:
+        """From the draft to the true program."""
+        assert self._true is not None
+        point = exact_points(self._true, [descent.here.x])[0]
+        return replace(descent, here=point, best=point, promise=point.objective, settled=False)
 
     def _agreed(self, field: list[Descent]) -> bool:
         """Starts that end with no intervention may only have found no slope, so they prove nothing."""
@@ -103,6 +134,8 @@ class Scout:
         return [descent for batch in batches for descent in batch]
 
     def note(self, points: list[Point]) -> None:
+        if self._true:
+            points = exact_points(self._true, [point.x for point in sorted(points, key=lambda p: p.rank)[:LANES]])
         self.best = min([*points, *filter(None, [self.best])], key=lambda point: point.rank)
 
     def points(self, policies: list[Array]) -> list[Point]:

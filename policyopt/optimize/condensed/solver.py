@@ -13,7 +13,7 @@ from policyopt.optimize.condensed.machine import LANES, in_every_lane
 from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.optimize.condensed.polish import Polished, polish
 from policyopt.optimize.condensed.pricer import RESIDUAL_TOLERANCE, probes, usual_residual
-from policyopt.optimize.condensed.program import Program, Scales
+from policyopt.optimize.condensed.program import Program, Scales, resembles
 from policyopt.optimize.condensed.scouting import SAME_VALUE, Scout
 from policyopt.optimize.found import Found
 from policyopt.optimize.verify import Verdict, constraint_sizes, judge
@@ -26,6 +26,7 @@ from policyopt.simulation.run import Run, simulate
 
 STARTS = 64
 SKETCH_RESIDUAL, SKETCH_STEPS = 2e-3, 7_000
+DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
 MESH_HALVINGS = 4
 CONTROL_HALVINGS = 4
 SETTLED = 2e-4
@@ -79,9 +80,17 @@ class CondensedSolver:
         return self._refined(scout, result)
 
     def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
-        self._tuned = starts > 2 * LANES  # a few descents are over before tuning would pay
+        graph, controls = self.problem.graph, self.problem.controls
+        long_race = starts > 2 * LANES  # a few descents are over before tuning or a draft would pay
+        plain = not (graph.states.lags or graph.watches or graph.daily_scheme)
+        drafting = long_race and plain and graph.states.size > DRAFT_STATES
+        self._tuned = long_race and not drafting
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
-        self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
+        draft = self._program(controls, draft=True) if drafting else None
+        if draft and not resembles(draft, program, probes(controls, self.seed).T):
+            self._tuned = True
+            draft, program = None, self._program(controls)
+        self.scout = Scout(program, controls, jobs, self.seed, self.progress, draft=draft)
         return self.scout.search(starts, seeds, self.problem.solver.starts is None)
 
     def settled(self, program: Program, z: Array) -> Descent:
@@ -131,10 +140,10 @@ class CondensedSolver:
         )
         return found, verdict
 
-    def _program(self, controls: Controls) -> Program:
+    def _program(self, controls: Controls, draft: bool = False) -> Program:
         self.progress("compiling")
-        mesh = make_mesh(self.problem.graph, controls, self.step)
-        return Program(self.problem.graph, controls, mesh, self.scales, self._tuned)
+        mesh = replace(make_mesh(self.problem.graph, controls, self.step), draft=draft)
+        return Program(self.problem.graph, controls, mesh, self.scales, self._tuned or draft)
 
     def _accurate_program(self, tolerance: float, most_steps: int) -> tuple[Program, bool]:
         """Shorten the step until the sweeps solve the collocation equations, for no intervention and most policies."""

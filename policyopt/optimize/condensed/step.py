@@ -2,6 +2,8 @@
 
 The step solves its own collocation equations, by sweeps of fixed-point iteration from the previous step's line. It
 carries the ledger's short history along, and hands out what the objective and the constraints need.
+
+A draft step evaluates the flows once, at its midpoint, and carries the last two steps' flows to guess the next.
 """
 
 from dataclasses import dataclass
@@ -54,15 +56,17 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
     linear = LinearPart(graph, split, mesh, data, column([split.f, memory.needed, *(body.sx for body in bodies)]))
     inputs = StepInputs(controls, graph.tables, mesh, data)
     length, ends_day = data.add(mesh.lengths), data.add(mesh.ends_day)
-    times = [data.add(mesh.edges[:-1] + point * mesh.lengths) for point in POINTS]
-    levels = [column([_line(inputs.at_gauss, point), graph.open, memory.lagged(point)]) for point in POINTS]
+    times = [data.add(mesh.edges[:-1] + point * mesh.lengths) for point in mesh.points]
+    levels = [column([_line(inputs.at_gauss, point), graph.open, memory.lagged(point)]) for point in mesh.points]
 
     flows = graph.at_moment([split.f])
     guess = [ca.SX.sym("f", split.f.numel()) for _ in GAUSS]
     f = list(guess)
     held = (linear.signals(0, f), column([_line(inputs.at_gauss, 0.5), graph.open, memory.lagged(0.0)]), times[0])
     f = previous = [flows(*held, graph.softness)] * 2 if graph.daily_scheme else f
-    for _ in range(0 if graph.daily_scheme else SWEEPS):
+    if mesh.draft:
+        f = previous = [flows(linear.signals(1, guess), levels[1], times[1], graph.softness)] * 2
+    for _ in range(0 if graph.daily_scheme or mesh.draft else SWEEPS):
         previous = list(f)
         for node in (0, 1):
             f[node] = flows(linear.signals(node + 1, f), levels[node + 1], times[node + 1], graph.softness)
@@ -84,14 +88,11 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
             values = ledger.value(body.sx) if body.kind == Kind.DAILY else graph.at_moment([body.sx])(*moments[k])
             for row, value in enumerate(ca.vertsplit(values)):
                 places.append(np.column_stack(np.broadcast_arrays(steps, len(outputs), row, k == 0)))
-                pieces.append((mesh.edges[:-1] * (1 - POINTS[k]) + mesh.edges[1:] * POINTS[k])[steps])
+                pieces.append((mesh.edges[:-1] * (1 - mesh.points[k]) + mesh.edges[1:] * mesh.points[k])[steps])
                 outputs.append(value)
         found = np.concatenate(places).T
         samples.append(Samples(found[0], found[1], np.concatenate(pieces), found[3] == 1, found[2]))
 
-    # The next step starts from this one's line, unless it is so much longer that the line would run wild.
-    stretch = data.add(np.minimum(np.append(mesh.lengths[1:] / mesh.lengths[:-1], 1.0), 2.0))
-    next_guess = [_line(f, 1 + point * stretch) for point in GAUSS]
     first_inputs = ca.SX(graph.first_inputs(controls.at_start()))
     known_inputs = inputs.at_gauss[0].numel()
     first_inputs[known_inputs : known_inputs + graph.open.numel(), :] = graph.open
@@ -101,7 +102,7 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
     # Each part of the state, what it becomes, and where it starts.
     carried = [
         (linear.state, linear.next_state(f), linear.start),
-        (column(guess), column(next_guess), np.tile(first_flows, 2)),
+        (column(guess), column(_next_guess(mesh, data, f, guess)), np.tile(first_flows, 2)),
         *zip(ledger.state, ledger.next_state, ledger.start, strict=True),
         (memory.state, remembered, np.zeros(remembered.numel())),
     ]
@@ -124,6 +125,17 @@ def build_step(graph: Graph, controls: Controls, mesh: Mesh, summed: list[Value]
         inputs=inputs,
         watched=samples,
     )
+
+
+def _next_guess(mesh: Mesh, data: StepData, f: list[Symbolic], guess: list[Symbolic]) -> list[Symbolic]:
+    """The next step starts from this one's line, unless it is so much longer that the line would run wild."""
+    lengths = mesh.lengths
+    stretch = np.minimum(np.append(lengths[1:] / lengths[:-1], 1.0), 2.0)
+    if not mesh.draft:
+        return [_line(f, 1 + point * data.add(stretch)) for point in GAUSS]
+    # What leads up to the next midpoint is the mean over half a step, which stands a quarter of the way in.
+    ahead = lengths * (1 + stretch / 2) / (lengths + np.append(lengths[0], lengths[:-1]))
+    return [f[0] + data.add(ahead) * (f[0] - guess[1]), f[0]]
 
 
 def _line(at_gauss: list[Symbolic], point: Symbolic) -> Symbolic:

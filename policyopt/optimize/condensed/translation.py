@@ -4,6 +4,7 @@ import math
 import re
 import struct
 from collections.abc import Collection
+from itertools import permutations
 
 import casadi as ca
 
@@ -29,9 +30,28 @@ _INTRINSICS = {
 _IN_MEMORY = re.compile(r"splat \(double \w+\)|%in\w+")
 
 
-def module_for(function: ca.Function, shared: Collection[int], tuned: bool) -> str:
+# Rows are read backwards and in no order, which the processor cannot foresee. So each is asked for a row ahead.
+_PREFETCH = """declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
+define internal void @prefetch(ptr %row, i64 %stride, i64 %bytes) nounwind {
+entry:
+%next = getelementptr i8, ptr %row, i64 %stride
+%still = icmp eq i64 %stride, 0
+br i1 %still, label %done, label %loop
+loop:
+%at = phi i64 [0, %entry], [%on, %loop]
+%line = getelementptr i8, ptr %next, i64 %at
+call void @llvm.prefetch.p0(ptr %line, i32 0, i32 2, i32 1)
+%on = add i64 %at, 64
+%more = icmp slt i64 %on, %bytes
+br i1 %more, label %loop, label %done
+done:
+ret void
+}"""
+
+
+def module_for(function: ca.Function, shared: Collection[int], tuned: bool, fed_back: tuple[int, int] | None) -> str:
     """Its function `run` takes a count of rows, and each argument's address and stride."""
-    return _Writer(function, shared, tuned).module()
+    return _Writer(function, shared, tuned).module(fed_back)
 
 
 def _constant(number: float) -> str:
@@ -47,7 +67,7 @@ class _Writer:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
 
-    def module(self) -> str:
+    def module(self, fed_back: tuple[int, int] | None) -> str:
         function, arguments = self.function, range(self.function.n_in() + self.function.n_out())
         slots: dict[int, str] = {}
         for count, (op, reads, writes) in enumerate(instructions(function), start=1):
@@ -68,11 +88,22 @@ class _Writer:
             f"%o{i} = mul i64 %s{i}, %row\n%a{i} = getelementptr i8, ptr %p{i}, i64 %o{i}"
             for i in arguments
         ]
+        sizes = [*map(function.nnz_in, range(function.n_in())), *map(function.nnz_out, range(function.n_out()))]
+        pointers += [
+            f"call void @prefetch(ptr %a{i}, i64 %s{i}, i64 {8 * size * (1 if i in self.shared else LANES)})"
+            for i, size in enumerate(sizes)
+        ]
+        # In odd rows the two change places, so what one row wrote is what the next one reads.
+        passed = [f"%{'w' if i in (fed_back or ()) else 'a'}{i}" for i in arguments]
+        pointers.append("%odd = trunc i64 %row to i1")
+        for i, other in permutations(fed_back or (), 2):
+            pointers.append(f"%w{i} = select i1 %odd, ptr %a{other}, ptr %a{i}")
         table = ", ".join(f"{_V} {constant}" for constant in self.constants)
         declared = ", ".join(f"ptr noalias %a{i}" for i in arguments)
         return "\n".join(
             [
                 *sorted(self.declarations),
+                _PREFETCH,
                 f"@constants = internal constant [{len(self.constants)} x {_V}] [{table}], align 64",
                 f"define internal void @row(ptr %constants, {declared}) noinline nounwind {{",
                 *self.lines,
@@ -80,7 +111,7 @@ class _Writer:
                 "define void @run(i64 %rows, ptr %layout) nounwind {\nentry:\nbr label %loop",
                 "loop:\n%row = phi i64 [0, %entry], [%next, %loop]",
                 *pointers,
-                f"call void @row(ptr @constants, {', '.join(f'ptr %a{i}' for i in arguments)})",
+                f"call void @row(ptr @constants, ptr {', ptr '.join(passed)})",
                 "%next = add i64 %row, 1\n%more = icmp slt i64 %next, %rows\nbr i1 %more, label %loop, label %done",
                 "done:\nret void\n}",
             ]

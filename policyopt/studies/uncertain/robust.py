@@ -192,12 +192,14 @@ class _Solver(CondensedSolver):
             for name in self._runs[0].margins
         }
 
-    def _program(self, controls: Controls) -> Program:
+    def _program(self, controls: Controls, draft: bool = False) -> Program:
         self.progress("compiling")
         graph = self._opened.graph
-        self._base = Program(graph, controls, make_mesh(graph, controls, self.step), self.scales)
-        return self._combined()
+        base = Program(graph, controls, replace(make_mesh(graph, controls, self.step), draft=draft), self.scales)
+        if not draft:
+            self._base = base
+        return self._combined(base)
 
-    def _combined(self) -> Program:
-        values = self._opened.values(self._scenarios)
-        return ScenarioProgram(self._base, values, self._plan.scenarios, self._enforced, RISKS[self._plan.risk])
+    def _combined(self, base: Program | None = None) -> Program:
+        values, plan = self._opened.values(self._scenarios), self._plan
+        return ScenarioProgram(base or self._base, values, plan.scenarios, self._enforced, RISKS[plan.risk])
