@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 from policyopt.errors import InputError
 
@@ -34,6 +35,16 @@ class Node:
     args: tuple["Node", ...] = ()
     name: str = ""
     number: float = 0.0
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.args, self.name, self.number))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Node, (self.op, self.args, self.name, self.number)  # the hash of a text differs between processes
 
     def __str__(self) -> str:
         """The same text for the same expression, however it was spaced."""

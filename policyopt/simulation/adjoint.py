@@ -152,7 +152,7 @@ class Adjoint:
             signals[:size] = path.now(time)[:size]
             signals[totals] = readout[totals] @ signals[:size]
             inputs[:known] = firsts[piece] + (lasts[piece] - firsts[piece]) * ((time - begin) / (end - begin))
-            if lags:
+            if path.lag_groups:
                 inputs[known:] = path.lagged(time, (begin + end) / 2 < lags.lengths)
             return slopes()
 

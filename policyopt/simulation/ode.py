@@ -1,8 +1,8 @@
 """Follow a problem's differential equations with SciPy, restarting at every knot of the policy."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +15,7 @@ from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.generations import generations_of
 from policyopt.problem.graph import Graph, column
 from policyopt.problem.policy import Policy
-from policyopt.simulation.path import Curve, Path
+from policyopt.simulation.path import Curve, Path, Piece
 
 RELATIVE_TOLERANCE = 1e-10
 OTHER_TOLERANCE = 1e-16  # as a share of the population
@@ -62,20 +62,13 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
             if solver.status == "failed" or solver.t <= solver.t_old:
                 break
             if (reached := stop if solver.status == "finished" else start + solver.t) > curve.steps[-1]:
-                curve.add(reached, partial(_since, start, solver.dense_output()))
+                dense = solver.dense_output()
+                curve.add(reached, Piece(start, dense.t, dense.h, dense.yh.T))
             if solver.status == "finished" or (enough is not None and enough(solver.y)):
                 return np.asarray(solver.y)
     raise SimulationError(
         f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
     )
-
-
-def _line(first: Array, slope: Array, time: Any) -> Array:
-    return np.asarray((first + np.multiply.outer(time, slope)).T)
-
-
-def _since(start: float, piece: Callable[[Any], Array], time: Any) -> Array:
-    return piece(time - start)
 
 
 class Equations:
@@ -131,7 +124,7 @@ class Equations:
             if len(lagged):
                 lagged[:] = path.lagged(time, waiting)
             change = self._change()
-            if not np.isfinite(change.sum()):
+            if not math.isfinite(np.add.reduce(change)):
                 raise not_finite(graph, self._terms, self._moment(*self._change.arguments))
             return change
 
@@ -139,7 +132,7 @@ class Equations:
             days = np.append(np.arange(begin, end - 1e-9), end)
             for (start, stop), mean in zip(pairwise(days), path.drive.means(days), strict=True):
                 piece[:], waiting[:] = [start, *mean, *0 * mean], start + 0.5 < lags.lengths
-                path.add(stop, partial(_since, start, partial(_line, y, slope(start, y))))
+                path.add(stop, Piece(start, 0.0, 1.0, np.array([y, slope(start, y)])))
                 y = path.now(stop)
             return path
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):

@@ -2,10 +2,10 @@
 
 import copy
 from bisect import bisect_left
-from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.graph import Graph
@@ -13,6 +13,16 @@ from policyopt.problem.policy import Policy
 
 Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("left", "right")
+_POWERS = np.arange(13.0)  # LSODA's highest order is 12
+
+
+class Piece(NamedTuple):
+    """A polynomial in (time - start - centre) / scale. Subtracting in turn keeps the digits of a very short step."""
+
+    start: float
+    centre: float
+    scale: float
+    terms: Array  # a row for each power, from 0 up
 
 
 class Curve:
@@ -20,22 +30,29 @@ class Curve:
 
     def __init__(self, begin: float) -> None:
         self.steps = [begin]
-        self._pieces: list[Callable[[Any], Array]] = []
+        self._pieces: list[Piece] = []
 
-    def add(self, time: float, piece: Callable[[Any], Array]) -> None:
+    def add(self, time: float, piece: Piece) -> None:
         self.steps.append(time)
         self._pieces.append(piece)
 
     def now(self, time: float) -> Array:
-        return self._pieces[min(max(bisect_left(self.steps, time) - 1, 0), len(self._pieces) - 1)](time)
+        start, centre, scale, terms = self._pieces[min(max(bisect_left(self.steps, time), 1), len(self._pieces)) - 1]
+        values: Array = np.dot(((time - start - centre) / scale) ** _POWERS[: len(terms)], terms)
+        return values
 
     def at(self, times: Array) -> Array:
         """A row for each time."""
         which = np.clip(np.searchsorted(self.steps, times) - 1, 0, len(self._pieces) - 1)
-        order = np.argsort(which, kind="stable")
-        rows = np.empty((len(times), len(self.now(self.steps[0]))))
-        for group in np.split(order, np.flatnonzero(np.diff(which[order])) + 1) if len(times) else ():
-            rows[group] = self._pieces[which[group[0]]](times[group]).T
+        rows = np.empty((len(times), self._pieces[0].terms.shape[1]))
+        batch = 1 + 20_000 // rows.shape[1]  # whose terms fit in the processor's cache
+        for first in range(0, len(times), batch):
+            pieces = [self._pieces[index] for index in which[first : first + batch].tolist()]
+            start, centre, scale, terms = zip(*pieces, strict=True)
+            places, ends = (times[first : first + batch] - start - centre) / scale, np.cumsum([0, *map(len, terms)])
+            counts = np.diff(ends)
+            powers = np.repeat(places, counts) ** (np.arange(ends[-1]) - np.repeat(ends[:-1], counts))
+            rows[first : first + batch] = sparse.csr_array((powers, np.arange(ends[-1]), ends)) @ np.concatenate(terms)
         return rows
 
 

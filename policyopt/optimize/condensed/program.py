@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import casadi as ca
@@ -129,8 +130,8 @@ class Program:
         work, on_totals = self._work, self._sizes["totals"] - 1
         work.totals_bar[0, 0], work.totals_bar[0, 1:] = objective_weight, row_weights[:on_totals]
         self._totals_back(work.gathered, work.softness, work.totals_bar, work.gathered_bar)
-        sizes = [self._integrals, len(self._finals), len(self._ceilings)]
-        sums, finals, ceilings, _ = np.split(work.gathered_bar[0], np.cumsum(sizes))
+        ends = accumulate([0, self._integrals, len(self._finals), len(self._ceilings)])
+        sums, finals, ceilings = (work.gathered_bar[0, first:last] for first, last in pairwise(ends))
         work.outputs_bar[:, : self._integrals] = sums
         flat = work.outputs_bar.reshape(-1, LANES)
         flat[self._finals], flat[self._samples] = finals, row_weights[on_totals:]
