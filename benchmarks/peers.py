@@ -8,7 +8,7 @@ import json
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -61,7 +61,7 @@ def attempt(tool: str, name: str, steps: int, limit: float, inputs: str) -> Atte
 
 
 def best_of(tool: str, name: str, inputs: str, limit: float) -> Attempt:
-    """The first that is accurate, or else the nearest."""
+    """The first that is accurate, or else the last, with the nearest answer of them all."""
     tried = []
     for steps in [UK_STEPS] if name == "uk-exit" else STEPS[2:3] if tool in ("policyopt", "random") else STEPS:
         tried.append(last := attempt(tool, name, steps, limit, inputs))
@@ -73,7 +73,8 @@ def best_of(tool: str, name: str, inputs: str, limit: float) -> Attempt:
         if last.late:
             break
     ended = [one for one in tried if one.objective is not None]
-    return min(ended, key=lambda one: (one.excess > 1e-3, one.error(name)), default=tried[-1])
+    nearest = min(ended, key=lambda one: (one.excess > 1e-3, one.error(name)), default=last)
+    return replace(last, objective=nearest.objective, excess=nearest.excess)
 
 
 def report(name: str, label: str, found: Attempt) -> None:

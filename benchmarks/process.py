@@ -35,7 +35,7 @@ def timed(command: list[str], folder: str, limit: float = math.inf) -> tuple[flo
         with suppress(psutil.Error):
             most = max(most, sum(member.memory_info().rss for member in (process, *process.children(True))))
         with suppress(psutil.TimeoutExpired):
-            status = process.wait(0.1 if time.monotonic() - began > 1 else 0.01)
+            status = process.wait(0.2 if time.monotonic() - began > 0.1 else 0.03)  # looking takes a core's time
     if status is None:
         for member in (*process.children(True), process):
             member.kill()
