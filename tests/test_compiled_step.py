@@ -7,10 +7,14 @@ import pytest
 from examples import sir
 
 import policyopt
+from policyopt.jobs import Jobs
 from policyopt.optimize.condensed import translation
+from policyopt.optimize.condensed.descent import Point
 from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
 from policyopt.optimize.condensed.mesh import make_mesh
 from policyopt.optimize.condensed.program import Program, Scales, resembles
+from policyopt.optimize.condensed.scouting import Scout
+from policyopt.progress import Progress
 from policyopt.simulation.run import simulate
 
 
@@ -94,6 +98,17 @@ def test_a_draft_converges_at_second_order_and_is_refused_while_its_step_is_too_
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(2, abs=0.2)
     verdicts = [resembles(compiled(problem, step, True)[1], compiled(problem, step)[1], z) for step in (4, 0.25)]
     assert verdicts == [False, True]
+
+
+def test_a_policy_that_is_feasible_only_with_rounded_corners_does_not_displace_the_best():
+    model = sir(every=100)
+    model.cost("effort", "integral(u)")
+    model.constraint("excess", "integral(overflow(I, 0.1)) <= 0.01")
+    problem, program = compiled(policyopt.load(model), 0.25)
+    scout = Scout(program, problem.controls, Jobs(1, ""), 0, Progress(False))
+    scout.note(scout.points([np.full(2, 0.8)]))
+    scout.note([Point(np.zeros(2), objective=0.0, violation=0.0)])
+    assert scout.best.rank == (0, pytest.approx(0.8 * problem.horizon))
 
 
 def test_the_residual_shows_a_step_that_is_too_long():

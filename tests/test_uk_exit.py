@@ -32,6 +32,11 @@ def test_the_priced_exit():
     result = policyopt.solve("uk-exit-priced", progress=False)
     assert (result.status, result.verified) == ("optimal", True)
     assert result.objective <= 14.33e9
+    # The same policy is the cheapest way to its own mortality, although it lies on a corner of the bed ledger.
+    capped = {"minimize": "lockdown + distancing", "constraints.front": f"mortality <= {result.costs['mortality']}"}
+    point = policyopt.solve(policyopt.load("uk-exit-priced", capped), start_from=result, progress=False)
+    assert point.verified
+    assert point.objective == pytest.approx(result.objective - result.costs["mortality"], rel=5e-3)
 
 
 def test_the_staged_exit():

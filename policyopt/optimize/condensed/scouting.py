@@ -129,13 +129,15 @@ class Scout:
         shared = self._shared = self._shared if self._shared.value is self.program else Shared(self.program)
         for index, batch in self.jobs.run(method, [(shared, batch, effort, self.least_scale) for batch in batches]):
             batches[index] = batch
-            self.note([descent.best for descent in batch])
+            self.note([point for descent in batch for point in (descent.best, descent.here)])
             self._report(what)
         return [descent for batch in batches for descent in batch]
 
     def note(self, points: list[Point]) -> None:
-        if self._true:
-            points = exact_points(self._true, [point.x for point in sorted(points, key=lambda p: p.rank)[:LANES]])
+        """A point that only a draft or a rounded corner makes feasible must not displace one that truly is."""
+        if self._true or self.program.rounds_corners:
+            leading = sorted(points, key=lambda point: point.rank)[: 2 * LANES]
+            points = exact_points(self._true or self.program, [point.x for point in leading])
         self.best = min([*points, *filter(None, [self.best])], key=lambda point: point.rank)
 
     def points(self, policies: list[Array]) -> list[Point]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from policyopt.jobs import Jobs
-from policyopt.optimize.condensed.descent import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent
-from policyopt.optimize.condensed.machine import LANES, in_every_lane
+from policyopt.optimize.condensed.descent import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point
+from policyopt.optimize.condensed.machine import in_every_lane
 from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.optimize.condensed.polish import Polished, polish
 from policyopt.optimize.condensed.pricer import RESIDUAL_TOLERANCE, probes, usual_residual
@@ -81,7 +81,7 @@ class CondensedSolver:
 
     def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
         graph, controls = self.problem.graph, self.problem.controls
-        long_race = starts > 2 * LANES  # a few descents are over before tuning or a draft would pay
+        long_race = starts > len(seeds)  # their own basins are searched before tuning or a draft would pay
         plain = not (graph.states.lags or graph.watches or graph.daily_scheme)
         drafting = long_race and plain and graph.states.size > DRAFT_STATES
         self._tuned = long_race and not drafting
@@ -190,9 +190,9 @@ class CondensedSolver:
         x, multipliers, softness = descent.here.x, descent.multipliers, descent.softness
         scale, result = max(abs(descent.here.objective), 1e-3 * scout.least_scale), None
         for _ in range(4):
-            rounded = polish(
-                scout.program, x, multipliers, softness, scale, lambda point: scout.note([point]), self.problem.solver
-            )
+            passed: list[Point] = []
+            rounded = polish(scout.program, x, multipliers, softness, scale, passed.append, self.problem.solver)
+            scout.note(passed)
             exact = scout.points([rounded.point.x])[0]
             if result is not None and result.converged and result.feasible and not rounded.converged:
                 break
