@@ -1,5 +1,6 @@
 """Price a policy: its costs, outcomes, constraint margins and trajectory."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -53,6 +54,10 @@ class Run:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"watch": None}  # its symbols do not pickle, and a finished result has no use for it
+
+    def figures(self) -> "Run":
+        """Without the `watch`, whose path holds nearly all of the memory."""
+        return copy.copy(self)
 
     @property
     def feasible(self) -> bool:

@@ -52,6 +52,7 @@ class Polished:
     converged: bool
     iterations: int
     softness: float = 0.0
+    worn_out: bool = False  # it used all the work that it was allowed
 
     @property
     def feasible(self) -> bool:
@@ -79,7 +80,7 @@ def polish(
         loose, broken = ~free & (pressing < -SLOPE_TOLERANCE), ~rows & (excess[:, 0] > ROW_TOLERANCE)
         finished = round_ > 0 and not loose.any() and not broken.any()
         if finished or round_ == ROUNDS or work > WORK or point.rank[0] == np.inf:
-            return Polished(point, multipliers * scale, converged and finished, iterations, softness)
+            return Polished(point, multipliers * scale, converged and finished, iterations, softness, work > WORK)
         free |= loose | ((x > program.lower) & (x < program.upper))
         held = np.flatnonzero(~free)
         free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True

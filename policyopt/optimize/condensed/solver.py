@@ -27,12 +27,15 @@ from policyopt.simulation.run import Run, simulate
 STARTS = 64
 SKETCH_RESIDUAL, SKETCH_STEPS = 2e-3, 7_000
 DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
+MANY_FREE = 40  # with more decisions off their bounds, IPOPT's Hessians repay tuning the code
 MESH_HALVINGS = 4
 CONTROL_HALVINGS = 4
 SETTLED = 2e-4
 """A free control with no `every` is refined until that lowers the objective by less than this share."""
 ROUNDING_ERROR = 5e-5
 """The share by which rounded corners may move the objective or a constraint."""
+SHARPENING_ITERATIONS = 50
+"""Once there is an optimum, sharper corners only trim it, and are not worth a long struggle."""
 HOPELESS = 0.05
 """IPOPT is not asked to finish a descent that ended this far outside the constraints."""
 
@@ -172,6 +175,8 @@ class CondensedSolver:
             best = min((result.point.objective for result in results if result.converged), default=math.inf)
             if descent.here.violation < HOPELESS and descent.promise + SAME_VALUE / 2 * abs(descent.promise) < best:
                 results.append(self._polish(scout, descent))
+                if results[-1].worn_out and results[-1].feasible:  # the runners-up would be as hard
+                    break
         assert scout.best is not None
         exact = scout.points([scout.best.x])[0]
         results.append(Polished(exact, np.zeros(scout.program.rows), converged=False, iterations=0))
@@ -186,19 +191,27 @@ class CondensedSolver:
 
     def _polish(self, scout: Scout, descent: Descent) -> Polished:
         """IPOPT, with corners made sharper until their rounding no longer matters."""
-        self.progress("IPOPT")
         x, multipliers, softness = descent.here.x, descent.multipliers, descent.softness
+        if not self._tuned and np.count_nonzero((x > 0) & (x < 1)) > MANY_FREE:
+            self._tuned = True
+            scout.program = self._program(scout.controls)
+        self.progress("IPOPT")
         scale, result = max(abs(descent.here.objective), 1e-3 * scout.least_scale), None
         for _ in range(4):
             passed: list[Point] = []
-            rounded = polish(scout.program, x, multipliers, softness, scale, passed.append, self.problem.solver)
+            safe = result is not None and result.converged and result.feasible
+            settings = self.problem.solver
+            settings = (
+                replace(settings, options={"max_iter": SHARPENING_ITERATIONS} | settings.options) if safe else settings
+            )
+            rounded = polish(scout.program, x, multipliers, softness, scale, passed.append, settings)
             scout.note(passed)
             exact = scout.points([rounded.point.x])[0]
-            if result is not None and result.converged and result.feasible and not rounded.converged:
+            if safe and not rounded.converged:
                 break
             result = replace(rounded, point=exact, iterations=rounded.iterations + (result.iterations if result else 0))
             gap = max(abs(exact.objective - rounded.point.objective) / scale, exact.violation - rounded.point.violation)
-            if gap <= ROUNDING_ERROR or not rounded.feasible:
+            if gap <= ROUNDING_ERROR or not rounded.feasible or rounded.worn_out:
                 break
             x, multipliers, softness = (
                 rounded.point.x,

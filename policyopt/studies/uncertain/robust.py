@@ -167,7 +167,7 @@ class _Solver(CondensedSolver):
 
     def priced(self, policy: Policy) -> Run:
         """The run under the stated parameters, with the figures of all the scenarios."""
-        self._runs = [simulate(self._worlds.defined(world), policy) for world in self._scenarios]
+        self._runs = [simulate(self._worlds.defined(world), policy).figures() for world in self._scenarios]
         counted = self._runs[: self._plan.scenarios]
         enforced = [run for run, kept in zip(self._runs, self._enforced, strict=True) if kept]
         risk = tail_mean(np.array([[run.objective] for run in counted]), RISKS[self._plan.risk])[0]
