@@ -1,4 +1,5 @@
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.optimize import brentq
 
 import policyopt
 from policyopt import Model, SimulationError, fn
+from policyopt.simulation.run import simulate
 
 
 @pytest.mark.parametrize("stages", [1, 4])
@@ -118,3 +120,16 @@ def test_a_latent_state_can_fill_from_empty_at_any_time(gap):
     rows = result.trajectory.set_index("time")
     assert rows.I[40.0] == pytest.approx(0.001 * math.exp(-8), rel=1e-8)
     assert rows.E[40.0] == 0 and rows.E[41.0] > 0
+
+
+def test_a_run_that_is_dropped_leaves_no_memory_behind():
+    problem = policyopt.load("uk-exit", {"horizon": 100})._definition
+    policy = problem.controls.policy(np.random.default_rng(0).uniform(0.7, 1, problem.controls.size))
+    simulate(problem, policy)
+    tracemalloc.start()
+    try:
+        simulate(problem, policy)
+        left, most = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert left < 0.03 * most

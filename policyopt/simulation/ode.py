@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from itertools import pairwise
 from typing import Any
 
@@ -55,7 +56,8 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
     first_step = min((stop - start) * options.pop("first_share", 1e-6), options["max_step"])
     # Time counts from the start of this piece, since its first steps may be too short to change a large time.
     solver = LSODA(lambda time, y: slope(start + time, y), 0.0, y, stop - start, first_step, **options)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ExitStack() as stack:
+        stack.callback(_release, solver)
         warnings.simplefilter("ignore")  # a failure is raised below, in the user's terms
         for _ in range(MAX_STEPS_BETWEEN_KNOTS):
             solver.step()
@@ -66,9 +68,16 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
                 curve.add(reached, Piece(start, dense.t, dense.h, dense.yh.T))
             if solver.status == "finished" or (enough is not None and enough(solver.y)):
                 return np.asarray(solver.y)
-    raise SimulationError(
-        f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
-    )
+        raise SimulationError(
+            f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
+        )
+
+
+def _release(solver: Any) -> None:
+    """SciPy 1.17 never frees LSODA's workspace, and the solver refers to itself, so it holds the curve for long."""
+    with suppress(AttributeError, ValueError):
+        solver._lsoda_solver._integrator.rwork.resize(0, refcheck=False)
+    vars(solver).clear()
 
 
 class Equations:
