@@ -118,3 +118,9 @@ def test_bad_input_names_its_cause(cli, arguments, words):
     cap_problem()
     status, _, errors = cli(*arguments)
     assert status == 2 and words in errors and not Path("results").exists()
+
+
+def test_a_comparison_draws_the_limit_of_each_result():
+    results = {str(cap): policyopt.simulate(policyopt.load("sir-cap", {"parameters.cap": cap})) for cap in (0.06, 0.1)}
+    (axes,) = policyopt.compare(results).plot()["constraint-1"].axes
+    assert [text.get_text() for text in axes.texts] == ["limit: 0.06", "limit: 0.1"]

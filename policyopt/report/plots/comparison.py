@@ -74,15 +74,11 @@ def draw(comparison: Comparison, units: list[str], new_figure: NewFigure) -> dic
         ]
         (axes,) = overlay(chart.name, {chart.title: curves}, 1, 4)
         axes.set_ylabel(chart.show.replace("_", " "))
-        if chart.level is not None:
-            axes.axhline(chart.level, color="black", linestyle="--", linewidth=1)
-            axes.annotate(
-                f"{chart.against}: {number(chart.level)}",
-                (end, chart.level),
-                (0, 4),
-                textcoords="offset points",
-                ha="right",
-            )
+        levels = {own.level for plots in each for own in plots.charts if own.show == chart.show}
+        for level in sorted(level for level in levels if level is not None):
+            axes.axhline(level, color="black", linestyle="--", linewidth=1)
+            label = f"{chart.against}: {number(level)}"
+            axes.annotate(label, (end, level), (0, 4), textcoords="offset points", ha="right")
     if ratios := comparison.ratios:
         figures["options"], (axes,) = panels(new_figure, 1, height=4.5)
         kept = np.isin(ratios.verdicts, ("cheapest", "efficient"))
