@@ -17,6 +17,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.policy import Knots
+from policyopt.problem.replay import entries
 
 T = TypeVar("T")
 Decisions = Sequence[Symbolic] | Array
@@ -113,7 +114,7 @@ class Free(Shape):
 
     def levels(self, z: Decisions, gaps: Array) -> list[Symbolic]:
         if not self.tethered and len(z) and isinstance(z[0], ca.SX):  # symbols are slow one by one
-            return list(ca.vertsplit(_between(self.bounds, ca.vcat(list(z)))))
+            return entries(_between(self.bounds, ca.vcat(list(z))))
         if not self.tethered:
             return [_between(self.bounds, share) for share in z]
         levels: list[Symbolic] = []

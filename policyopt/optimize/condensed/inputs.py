@@ -18,6 +18,7 @@ from policyopt.problem.controls import Controls
 from policyopt.problem.feedback import Feedback
 from policyopt.problem.graph import column
 from policyopt.problem.policy import Knots, Rule, sample
+from policyopt.problem.replay import entries
 from policyopt.problem.shapes import Free, Given
 
 SHORTEST_RISE = 1e-6
@@ -35,7 +36,7 @@ class StepInputs:
         self.switches: dict[str, Switch] = {}
         z = ca.SX.sym("z", controls.size)
         gauss_times = [mesh.edges[:-1] + point * mesh.lengths for point in mesh.points[1:-1]]
-        lines, shares = [], ca.vertsplit(z)
+        lines, shares = [], entries(z)
         for lever, part in controls.parts():
             own = shares[part]
             times, values = lever.shape.knots(own)

@@ -16,7 +16,7 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.optimize.condensed.translation import LANES, module_for
+from policyopt.optimize.condensed.translation import LANES, argument_sizes, module_for
 from policyopt.problem.arrays import Array
 
 __all__ = ["LANES", "Kernel", "in_every_lane", "lane_array", "processor"]
@@ -53,8 +53,7 @@ class Kernel:
         fed_back: tuple[int, int] | None = None,
     ) -> None:
         stop_if_interrupted()
-        sizes = [function.nnz_in(i) for i in range(function.n_in())]
-        sizes += [function.nnz_out(i) for i in range(function.n_out())]
+        sizes = argument_sizes(function)
         self._shapes = [(size,) if index in shared else (size, LANES) for index, size in enumerate(sizes)]
         self._source, self._tuned = zlib.compress(module_for(function, shared, tuned, fed_back).encode(), 1), tuned
         self._processor, self._code = processor(), _compiled(self._source, tuned)

@@ -54,6 +54,11 @@ def module_for(function: ca.Function, shared: Collection[int], tuned: bool, fed_
     return _Writer(function, shared, tuned).module(fed_back)
 
 
+def argument_sizes(function: ca.Function) -> list[int]:
+    """Of its inputs, and then of its outputs."""
+    return [*map(function.nnz_in, range(function.n_in())), *map(function.nnz_out, range(function.n_out()))]
+
+
 def _constant(number: float) -> str:
     return f"splat (double 0x{struct.pack('>d', number).hex()})"
 
@@ -88,10 +93,9 @@ class _Writer:
             f"%o{i} = mul i64 %s{i}, %row\n%a{i} = getelementptr i8, ptr %p{i}, i64 %o{i}"
             for i in arguments
         ]
-        sizes = [*map(function.nnz_in, range(function.n_in())), *map(function.nnz_out, range(function.n_out()))]
         pointers += [
             f"call void @prefetch(ptr %a{i}, i64 %s{i}, i64 {8 * size * (1 if i in self.shared else LANES)})"
-            for i, size in enumerate(sizes)
+            for i, size in enumerate(argument_sizes(function))
         ]
         # In odd rows the two change places, so what one row wrote is what the next one reads.
         passed = [f"%{'w' if i in (fed_back or ()) else 'a'}{i}" for i in arguments]
