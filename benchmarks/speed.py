@@ -14,12 +14,12 @@ from process import header, median_of, row, timed
 from rivals.cases import UkExit
 
 import policyopt
+from policyopt.integrators.mesh import make_mesh
+from policyopt.integrators.step import build_step
 from policyopt.jobs import one_thread
-from policyopt.optimize.condensed.mesh import make_mesh
-from policyopt.optimize.condensed.pricer import policy_pricer
-from policyopt.optimize.condensed.step import build_step
+from policyopt.optimize.condensed.batch import policy_simulator
 from policyopt.optimize.starts import random_start
-from policyopt.problem.replay import instructions
+from policyopt.problem.expressions.replay import instructions
 
 REPEATS = 5
 HEADLINE = Path(__file__).resolve().parent.parent / "results" / "headline" / "policy.csv"
@@ -47,8 +47,11 @@ def commands() -> None:
 def step() -> None:
     problem, random = policyopt.load("uk-exit")._definition, np.random.default_rng(0)
     graph, controls = problem.graph, problem.controls
-    pricer, policies = policy_pricer(problem, [graph.objective]), [random_start(controls, random) for _ in range(1000)]
-    ours = seconds(lambda: pricer(np.array(policies))) / len(policies)
+    simulator, policies = (
+        policy_simulator(problem, [graph.objective]),
+        [random_start(controls, random) for _ in range(1000)],
+    )
+    ours = seconds(lambda: simulator(np.array(policies))) / len(policies)
     Path("uk.json").write_text(uk_inputs())
     case = UkExit()
     levels = random.uniform(*case.u_bounds.T, (90, 10))

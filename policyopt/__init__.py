@@ -28,8 +28,8 @@ from policyopt.version import __version__
 
 if TYPE_CHECKING:
     from policyopt.files.problems import Problem
-    from policyopt.problem import fn
-    from policyopt.problem.expr import Expr
+    from policyopt.problem.expressions import fn
+    from policyopt.problem.expressions.expr import Expr
     from policyopt.problem.model import Model
     from policyopt.result import Result
     from policyopt.tables.ages import read_column
@@ -62,7 +62,7 @@ __all__ = [
 ]
 
 _ON_DEMAND = {
-    "Expr": "problem.expr",
+    "Expr": "problem.expressions.expr",
     "Model": "problem.model",
     "Problem": "files.problems",
     "Result": "result",
@@ -72,7 +72,7 @@ _ON_DEMAND = {
 
 def __getattr__(name: str) -> Any:
     if name == "fn":
-        return import_module("policyopt.problem.fn")
+        return import_module("policyopt.problem.expressions.fn")
     if name in _ON_DEMAND:
         return getattr(import_module(f"policyopt.{_ON_DEMAND[name]}"), name)
     raise AttributeError(f"module 'policyopt' has no attribute {name!r}")

@@ -24,7 +24,8 @@ class Result:
     """What a command found. Every number is the simulator's. `print` it for the answer in words."""
 
     def __init__(self, shown: Presentation, seed: int, seconds: float) -> None:
-        self._shown, self._summary = shown, stamped(shown.summary, seed, seconds)
+        self._shown = shown
+        self._summary = stamped(shown.summary, seed, seconds)
 
     @property
     def problem(self) -> Problem:

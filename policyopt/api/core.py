@@ -82,7 +82,7 @@ def solve(
 
 def _earlier_point(problem: Problem, result: AnyPolicy) -> Any:
     from policyopt.files.policies import read_given
-    from policyopt.optimize.found import point_near
+    from policyopt.optimize.candidate import point_near
     from policyopt.result import Result
 
     table, summary = read_given(policy_and_rules(result)[0])
@@ -115,12 +115,12 @@ def simulate(
     from policyopt.progress import Progress
     from policyopt.report.presentation import present_answer
     from policyopt.result import Result
-    from policyopt.simulation.answer import price_policy
+    from policyopt.simulation.answer import simulate_policy
 
     began, seed = time.monotonic(), whole(seed)
     problem, schedule = with_policy(loaded(problem), *policy_and_rules(policy))
     with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
-        answer = price_policy(problem._definition, schedule)
+        answer = simulate_policy(problem._definition, schedule)
         if runs is None:
             return Result(present_answer("simulate", problem, answer), seed, time.monotonic() - began)
         from policyopt.report.ensemble import present_ensemble
@@ -136,13 +136,14 @@ def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
     With a `folder`, pictures of the population and of each contact matrix are written there too.
     """
     from policyopt.report.understood import problem_text
-    from policyopt.simulation.flaws import epidemic_warnings
+    from policyopt.simulation.diagnostics import epidemic_warnings
     from policyopt.simulation.run import simulate as run
 
     problem = loaded(problem)
     definition = problem._definition
     with deferred_interrupts(then_raise=True), problem._blamed():
-        notices = epidemic_warnings(definition, run(definition, definition.controls.fixed()), optimised=False)
+        of_the_run = epidemic_warnings(definition, run(definition, definition.controls.fixed()), optimised=False)
+        notices = [*problem._notices, *of_the_run]
         text = "\n\n".join(
             [problem_text(problem), *(f"warning ({notice.code}): {notice.message}" for notice in notices)]
         )

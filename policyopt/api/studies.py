@@ -143,15 +143,18 @@ def stress(
     from policyopt.files.policies import with_policy
     from policyopt.progress import Progress
     from policyopt.report.uncertain import present_stress
-    from policyopt.simulation.answer import price_policy
+    from policyopt.simulation.answer import simulate_policy
+    from policyopt.studies.uncertain.sampling import ParameterSampler
     from policyopt.studies.uncertain.stress import Stresser
-    from policyopt.studies.uncertain.worlds import Worlds
 
     began, seed = time.monotonic(), whole(seed)
     problem, schedule = with_policy(loaded(problem), *policy_and_rules(policy))
     with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
-        worlds = Worlds(problem._definition)
-        drawn, answer = worlds.draw(whole(samples, "samples", 2), seed, 0), price_policy(problem._definition, schedule)
+        worlds = ParameterSampler(problem._definition)
+        drawn, answer = (
+            worlds.draw(whole(samples, "samples", 2), seed, 0),
+            simulate_policy(problem._definition, schedule),
+        )
         return _kept(present_stress(problem, answer, Stresser(worlds, answer.run, report)(drawn)), seed, began, None)
 
 

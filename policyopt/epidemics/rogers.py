@@ -3,8 +3,8 @@
 import math
 
 from policyopt.epidemics.severity import CRITICAL_SHARE, HOSPITAL_SHARE
-from policyopt.problem import fn
-from policyopt.problem.expr import Expr
+from policyopt.problem.expressions import fn
+from policyopt.problem.expressions.expr import Expr
 from policyopt.problem.model import Model
 from policyopt.tables.ages import read_column
 

@@ -1,7 +1,7 @@
 """The model of Piasecki, Mucha and Rosińska (2020), arXiv:2005.14532. docs/seirq.md gives its equations."""
 
-from policyopt.problem import fn
-from policyopt.problem.expr import Expr
+from policyopt.problem.expressions import fn
+from policyopt.problem.expressions.expr import Expr
 from policyopt.problem.model import Model
 
 PHASE_STARTS = [0, 13, 27, 59]  # days from 4 March 2020: no measures, schools shut, lockdown, and any relaxation

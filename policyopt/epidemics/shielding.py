@@ -5,8 +5,8 @@ from functools import reduce
 from operator import add
 
 from policyopt.errors import InputError
-from policyopt.problem import fn
-from policyopt.problem.expr import Expr
+from policyopt.problem.expressions import fn
+from policyopt.problem.expressions.expr import Expr
 from policyopt.problem.model import Model
 
 # The paper's table, from 0-19, 20-29, ... to 80+: millions of people, and their fatality before it is rescaled.

@@ -1,8 +1,8 @@
 """The model of Blyuss and Kyrychko (2021), J. Theor. Biol. 110587. docs/staged-seir.md gives its equations."""
 
 from policyopt.epidemics.severity import CRITICAL_SHARE, HOSPITAL_SHARE
-from policyopt.problem import fn
-from policyopt.problem.expr import Expr
+from policyopt.problem.expressions import fn
+from policyopt.problem.expressions.expr import Expr
 from policyopt.problem.model import Model
 
 STAGES = 6

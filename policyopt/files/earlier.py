@@ -4,10 +4,10 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Knots, Policy
 from policyopt.problem.definition import Definition
-from policyopt.problem.policy import Knots, Policy
+from policyopt.problem.dynamics.start import written_start
 from policyopt.problem.section import Document
-from policyopt.problem.start import written_start
 from policyopt.simulation.path import Path
 from policyopt.simulation.run import simulate
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from policyopt.errors import InputError, SimulationError, unknown
 from policyopt.files.sources import Source, anchored
-from policyopt.problem.control_keys import COMMON_KEYS
-from policyopt.problem.expr import plain
+from policyopt.problem.controls.keys import COMMON_KEYS
+from policyopt.problem.expressions.expr import plain
 from policyopt.problem.section import Document, Section, shown
 from policyopt.problem.uncertainty import FAMILIES
 from policyopt.tables.bundled import locate

@@ -8,7 +8,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.files.folders import SUMMARY_FILE
 from policyopt.files.problems import Problem, load_problem
 from policyopt.files.sources import policy_file
-from policyopt.problem.policy import Policy, PolicyTable
+from policyopt.problem.controls.policy import Policy, PolicyTable
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import read_cells
 from policyopt.tables.text import read_text

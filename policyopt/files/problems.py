@@ -19,8 +19,8 @@ from policyopt.files.layers import (
     settings_layer,
     source_at,
 )
-from policyopt.files.slips import refuse_idle_names, refuse_misplaced
-from policyopt.files.sources import Source, policy_file, read_tables
+from policyopt.files.lint import likely_mistakes, refuse_idle_names, refuse_misplaced
+from policyopt.files.sources import Source, policy_file, read_tables, reading_notices
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.clock import read_clock
 from policyopt.problem.definition import Definition, define
@@ -55,6 +55,7 @@ class Problem:
         self.name, self._source = name, source
         self._statement = statement
         self._definition = definition
+        self._notices = (*reading_notices(definition), *likely_mistakes(definition))
 
     @property
     def title(self) -> str:

@@ -13,7 +13,7 @@ from policyopt.files.folders import RESULT_FORMAT, write_summary
 from policyopt.files.problems import Problem
 from policyopt.files.saved_problem import write_csv, write_problem
 from policyopt.problem.clock import DATE, Clock
-from policyopt.problem.policy import Policy
+from policyopt.problem.controls.policy import Policy
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.version import __version__

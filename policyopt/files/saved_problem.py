@@ -13,8 +13,8 @@ from policyopt.files.layers import FORMAT, PROBLEM_FILE
 from policyopt.files.problems import Problem
 from policyopt.files.sources import with_tables
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
+from policyopt.problem.controls.policy import Policy, PolicyTable
 from policyopt.problem.observed import SeriesTable
-from policyopt.problem.policy import Policy, PolicyTable
 from policyopt.problem.section import Document
 from policyopt.problem.uncertainty import SampleTable
 

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
+from policyopt.notices import Notice
+from policyopt.problem.definition import Definition
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Document, Section, shown
 from policyopt.tables.ages import read_pyramid, read_rates
@@ -120,6 +122,11 @@ def read_tables(document: Document) -> Document:
         return readers.get(key.partition(".")[0], read_samples)(cells)
 
     return with_tables(document, read)
+
+
+def reading_notices(problem: Definition) -> list[Notice]:
+    """The warnings that come from reading a problem's tables."""
+    return [Notice(*warning) for warning in problem.population.warnings]
 
 
 def _is_frame(value: Any) -> bool:

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.forms import Optimiser, check_full_form, form_of, usual_runs
-from policyopt.optimize.found import Found
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Block
 from policyopt.optimize.full.solver import LAST, ROUGH, FullSolver, first_draft
@@ -20,7 +20,7 @@ from policyopt.optimize.starts import at_rest
 from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
-from policyopt.problem.replay import instructions
+from policyopt.problem.expressions.replay import instructions
 from policyopt.progress import Progress
 from policyopt.simulation.run import simulate
 
@@ -46,7 +46,7 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
         draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, softness=1e-4)
         run = simulate(problem, draft.found.policy, ROUGH)
     else:
-        found, accuracy = Found.at(problem.controls, at_rest(problem.controls)), Accuracy(1e-2, 1e-3)
+        found, accuracy = Candidate.at(problem.controls, at_rest(problem.controls)), Accuracy(1e-2, 1e-3)
         run = simulate(problem, found.policy, ROUGH)
         draft = first_draft(statement, found, run, 128, accuracy)
     progress("describing the program")

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from policyopt.codegen.jit import LANES
 from policyopt.errors import InputError, SimulationError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs
-from policyopt.optimize.condensed import vertices
-from policyopt.optimize.condensed.machine import LANES
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.condensed import slp
 from policyopt.optimize.condensed.solver import STARTS, CondensedSolver
-from policyopt.optimize.found import Found
 from policyopt.optimize.full.solver import ROUGH, FullSolver
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.starts import at_rest, random_start
@@ -63,7 +63,7 @@ class Optimiser:
         self, problem: Definition, baseline: Run, seed: int, progress: Progress, seeds: Sequence[Array] = ()
     ) -> None:
         """`seeds` are decisions to try among the starts."""
-        self._seeds, self._runners_up = seeds, list[Found]()
+        self._seeds, self._runners_up = seeds, list[Candidate]()
         self.problem, self.baseline, self.seed, self.progress = problem, baseline, seed, progress
         self.form = form_of(problem)
         self.method: dict[str, Any] = {"name": "collocation", "form": self.form, "solver": "ipopt"}
@@ -74,13 +74,13 @@ class Optimiser:
     def give_up_above(self, objective: float | None) -> None:
         self._condensed.to_beat = objective
 
-    def best(self) -> Found:
+    def best(self) -> Candidate:
         """The best policy so far."""
         if self._full is not None and self._full.best is not None:
             return self._full.best[0]
-        return self._condensed.best() or Found.at(self.problem.controls, at_rest(self.problem.controls))
+        return self._condensed.best() or Candidate.at(self.problem.controls, at_rest(self.problem.controls))
 
-    def solve(self) -> tuple[Found, Verdict]:
+    def solve(self) -> tuple[Candidate, Verdict]:
         if self.form == "condensed":
             return self._solve_condensed()
         found, verdict = self._solve_full()
@@ -93,7 +93,7 @@ class Optimiser:
             self.method = method
         return found, verdict
 
-    def others(self, count: int) -> list[tuple[Found, Verdict]]:
+    def others(self, count: int) -> list[tuple[Candidate, Verdict]]:
         """Once it is solved: the optima of the next most promising basins."""
         results = []
         for start in self._runners_up[1 : count + 1]:
@@ -101,7 +101,7 @@ class Optimiser:
                 results.append(self.solve_from(start))
         return results
 
-    def solve_from(self, start: Found) -> tuple[Found, Verdict]:
+    def solve_from(self, start: Candidate) -> tuple[Candidate, Verdict]:
         """The optimum of one policy's own basin."""
         if self.method["form"] == "condensed":
             with Jobs(1, "") as jobs:
@@ -114,15 +114,15 @@ class Optimiser:
         )
         return self._full
 
-    def starting_policies(self) -> list[tuple[Found, int]]:
+    def starting_policies(self) -> list[tuple[Candidate, int]]:
         """The most promising policies for the full form, each with the number of starts that led to it."""
         starts = self.problem.solver.starts or SMALL_STARTS
         with self._jobs(starts // 4) as jobs:
             found = self._condensed.sketch(jobs, starts, self._seeds)
-        self.method["starts"] = starts if self._condensed.scout is None else self._condensed.scout.tried
+        self.method["starts"] = starts if self._condensed.multistart is None else self._condensed.multistart.tried
         return found or self._screened(starts)
 
-    def _solve_condensed(self) -> tuple[Found, Verdict]:
+    def _solve_condensed(self) -> tuple[Candidate, Verdict]:
         starts = self.problem.solver.starts or STARTS
         with self._jobs(starts) as jobs:
             result = self._condensed.solve(jobs, starts, self._seeds)
@@ -130,7 +130,7 @@ class Optimiser:
         self.method |= self._condensed.method
         return result
 
-    def _solve_full(self) -> tuple[Found, Verdict]:
+    def _solve_full(self) -> tuple[Candidate, Verdict]:
         """Go on to the next starting policy only while there is no verified optimum."""
         starts = self.starting_policies()
         self._runners_up, starts = [start for start, _ in starts], starts[:FULL_ATTEMPTS]
@@ -151,13 +151,13 @@ class Optimiser:
         self.method |= method
         return best
 
-    def _standing(self, result: tuple[Found, Verdict]) -> tuple[float, ...]:
+    def _standing(self, result: tuple[Candidate, Verdict]) -> tuple[float, ...]:
         """A policy that IPOPT did not certify must win clearly."""
         found, verdict = result
         excess, objective = standing(verdict.run, constraint_sizes(self.baseline))
         return excess, not verdict.verified, objective + 1e-3 * abs(objective) * (not found.converged)
 
-    def _screened(self, count: int) -> list[tuple[Found, int]]:
+    def _screened(self, count: int) -> list[tuple[Candidate, int]]:
         """For equations too stiff for the compiled step: random policies, ranked by the simulator."""
         controls, random, ranked = self.problem.controls, np.random.default_rng(self.seed), []
         for z in [*self._seeds, at_rest(controls), *(random_start(controls, random) for _ in range(count - 1))][:count]:
@@ -165,9 +165,9 @@ class Optimiser:
             self.progress("screening policies")
             with suppress(SimulationError):
                 run = simulate(self.problem, controls.policy(z), 1e-5)
-                ranked.append((standing(run, constraint_sizes(self.baseline)), Found.at(controls, z)))
+                ranked.append((standing(run, constraint_sizes(self.baseline)), Candidate.at(controls, z)))
         return [(found, 1) for _, found in sorted(ranked, key=lambda pair: pair[0])]
 
     def _jobs(self, starts: int) -> Jobs:
         """As many workers as the widest field of these starts can keep busy."""
-        return Jobs(starts // 2 // LANES, vertices.__name__, self.problem.solver.workers)
+        return Jobs(starts // 2 // LANES, slp.__name__, self.problem.solver.workers)

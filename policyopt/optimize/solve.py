@@ -9,21 +9,21 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.jobs import one_thread
+from policyopt.notices import Notice
+from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.solver import STARTS
 from policyopt.optimize.forms import Optimiser, form_of
-from policyopt.optimize.found import Found
 from policyopt.optimize.ipopt import check_backend
-from policyopt.optimize.lessons import lessons_of
+from policyopt.optimize.sensitivity import sensitivities_of
 from policyopt.optimize.tiers.rounding import check_extra
 from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
 from policyopt.optimize.verify import Verdict
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import column, symbols
-from policyopt.problem.values import Kind
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status, answer_for
-from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import number
 
@@ -61,7 +61,9 @@ def optimise(
                 ((found, verdict), *_), extra = _in_tiers(problem, baseline, (found, verdict), (), seed, progress)
         except KeyboardInterrupt:
             found = optimiser.best()
-            found = Found.at(problem.controls, in_tiers(problem.controls, found, by_program=False)) if tiered else found
+            found = (
+                Candidate.at(problem.controls, in_tiers(problem.controls, found, by_program=False)) if tiered else found
+            )
             reason = "Stopped by Ctrl-C. This is the best policy found by then."
             run = simulate(problem, found.policy)
             return answer_for(
@@ -74,7 +76,7 @@ def optimise(
 
 def local_optima(
     problem: Definition, baseline: Run, seeds: list[Array], starts: int, count: int, seed: int, progress: Progress
-) -> tuple[list[tuple[Found, Verdict]], dict[str, Any], dict[str, Any]]:
+) -> tuple[list[tuple[Candidate, Verdict]], dict[str, Any], dict[str, Any]]:
     """Up to so many, from the seeds and from further starts. Also the method, and any more keys for `answer_from`."""
     check_backend(problem.solver)
     if has_tiers(problem.controls):
@@ -92,11 +94,11 @@ def local_optima(
 def _in_tiers(
     problem: Definition,
     baseline: Run,
-    relaxed: tuple[Found, Verdict],
+    relaxed: tuple[Candidate, Verdict],
     others: Sequence[Array],
     seed: int,
     progress: Progress,
-) -> tuple[list[tuple[Found, Verdict]], dict[str, Any]]:
+) -> tuple[list[tuple[Candidate, Verdict]], dict[str, Any]]:
     progress("rounding to tiers")
     try:
         check_extra()
@@ -111,7 +113,7 @@ def _in_tiers(
 def answer_from(
     problem: Definition,
     baseline: Run,
-    found: Found,
+    found: Candidate,
     verdict: Verdict,
     method: dict[str, Any],
     progress: Progress,
@@ -121,7 +123,7 @@ def answer_from(
     if status == "feasible" and has_tiers(problem.controls):
         reason = "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
     progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
-    lessons = lessons_of(problem, found, verdict.run) if status == "optimal" else None
+    lessons = sensitivities_of(problem, found, verdict.run) if status == "optimal" else None
     answer = answer_for(
         problem,
         status,
@@ -142,11 +144,13 @@ def answer_from(
 
 def lacks_gradient(problem: Definition) -> str:
     """The control, if any, that has a threshold to choose on something that is looked at only once a day."""
-    for lever in problem.controls.levers:
-        keys = lever.shape.keys
-        by_day = "on" in keys and (problem.graph.daily_scheme or problem.graph.watches[lever.column].kind == Kind.DAILY)
+    for channel in problem.controls.channels:
+        keys = channel.shape.keys
+        by_day = "on" in keys and (
+            problem.graph.daily_scheme or problem.graph.watches[channel.column].kind == Kind.DAILY
+        )
         if by_day and (keys["on"].chosen or keys["off"].chosen):
-            return lever.control
+            return channel.control
     return ""
 
 
@@ -174,7 +178,7 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     return baseline
 
 
-def status_of(problem: Definition, found: Found, verdict: Verdict) -> tuple[Status, str]:
+def status_of(problem: Definition, found: Candidate, verdict: Verdict) -> tuple[Status, str]:
     if verdict.verified and found.converged:
         return "optimal", ""
     if verdict.verified:

@@ -3,23 +3,23 @@
 import numpy as np
 
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls import Controls, Lever
-from policyopt.problem.shapes import Free, Shape, Stages
+from policyopt.problem.controls.channels import Channel, Controls
+from policyopt.problem.controls.shapes import Free, Shape, Stages
 
 
 def at_rest(controls: Controls) -> Array:
     """The decisions nearest to no intervention."""
-    return _decisions(controls, np.concatenate([_at_rest(lever) for lever in controls.levers]))
+    return _decisions(controls, np.concatenate([_at_rest(channel) for channel in controls.channels]))
 
 
 def random_start(controls: Controls, random: np.random.Generator) -> Array:
-    """Some of the levers are used together, over one stretch of time that may be brief or the whole run."""
+    """Some of the channels are used together, over one stretch of time that may be brief or the whole run."""
     span = controls.horizon * min(np.exp(random.uniform(np.log(0.04), 0.4)), 1.0)
     begin = 0.0 if random.random() < 0.3 else span * random.random() ** 2
     share_used, strength = random.uniform(0.1, 1.2), random.uniform(0.2, 1.5)
     parts = []
-    for lever in controls.levers:
-        shape, z = lever.shape, _at_rest(lever)
+    for channel in controls.channels:
+        shape, z = channel.shape, _at_rest(channel)
         if not isinstance(shape, Free):
             z = _random_keys(shape, span / controls.horizon, random)
         elif shape.size and random.random() < share_used:
@@ -33,15 +33,18 @@ def random_start(controls: Controls, random: np.random.Generator) -> Array:
 def variation(controls: Controls, z: Array, other: Array, random: np.random.Generator) -> Array:
     """A policy near z, but far enough to fall into a neighbouring optimum. `other` is another good policy."""
     keyed = [
-        k for lever, part in controls.parts() if not isinstance(lever.shape, Free) for k in range(part.start, part.stop)
+        k
+        for channel, part in controls.parts()
+        if not isinstance(channel.shape, Free)
+        for k in range(part.start, part.stop)
     ]
     if keyed and random.random() < 0.6 * len(keyed) / len(z) + 0.1:
         return _flipped(z, keyed, random)
     z, other = _levels(controls, z), _levels(controls, other)
-    rest = np.concatenate([_at_rest(lever) for lever in controls.levers])
-    parts = [(lever, part) for lever, part in controls.parts() if lever.shape.size]
+    rest = np.concatenate([_at_rest(channel) for channel in controls.channels])
+    parts = [(channel, part) for channel, part in controls.parts() if channel.shape.size]
     in_use = [
-        lever.shape.times[np.abs(z - rest)[part] > 0.02] for lever, part in parts if isinstance(lever.shape, Free)
+        channel.shape.times[np.abs(z - rest)[part] > 0.02] for channel, part in parts if isinstance(channel.shape, Free)
     ]
     busy = np.concatenate([[], *in_use])
     busy = busy if len(busy) else np.array([0.0, controls.horizon])
@@ -52,8 +55,8 @@ def variation(controls: Controls, z: Array, other: Array, random: np.random.Gene
         random.random(),
         random.integers(len(parts)),
     )
-    for index, (lever, part) in enumerate(parts):
-        shape, picked = lever.shape, index == always or random.random() < 0.25
+    for index, (channel, part) in enumerate(parts):
+        shape, picked = channel.shape, index == always or random.random() < 0.25
         if kind == "blend":
             z[part] += (other[part] - z[part]) * (0.5 if share < 0.5 else picked)
         elif not isinstance(shape, Free):
@@ -82,32 +85,32 @@ def _flipped(z: Array, keyed: list[int], random: np.random.Generator) -> Array:
     return np.where(np.isin(np.arange(len(z)), keyed) & (random.random(len(z)) < 0.2), 0.7 * random.random(len(z)), z)
 
 
-def _at_rest(lever: Lever) -> Array:
-    if isinstance(lever.shape, Free):
-        return np.full(lever.shape.size, _share(lever, lever.normal))
-    return np.zeros(lever.shape.size)
+def _at_rest(channel: Channel) -> Array:
+    if isinstance(channel.shape, Free):
+        return np.full(channel.shape.size, _share(channel, channel.normal))
+    return np.zeros(channel.shape.size)
 
 
-def _share(lever: Lever, values: Array | float) -> Array:
-    bounds = lever.shape.bounds if isinstance(lever.shape, Free) else lever.bounds
+def _share(channel: Channel, values: Array | float) -> Array:
+    bounds = channel.shape.bounds if isinstance(channel.shape, Free) else channel.bounds
     return np.asarray(np.clip((values - bounds.low) / (bounds.high - bounds.low or 1.0), 0, 1))
 
 
 def _levels(controls: Controls, z: Array) -> Array:
     """Turn a tethered control's shares of each move into shares of its range, which are easier to vary."""
     z = z.copy()
-    for lever, part in controls.parts():
-        if isinstance(lever.shape, Free) and lever.shape.tethered:
-            z[part] = _share(lever, np.array(lever.shape.levels(z[part], lever.shape.gaps)))
+    for channel, part in controls.parts():
+        if isinstance(channel.shape, Free) and channel.shape.tethered:
+            z[part] = _share(channel, np.array(channel.shape.levels(z[part], channel.shape.gaps)))
     return z
 
 
 def _decisions(controls: Controls, z: Array) -> Array:
     """The way back from `_levels`. A control that can only relax is held until the last time that it is wanted."""
-    for lever, part in controls.parts():
-        shape = lever.shape
+    for channel, part in controls.parts():
+        shape = channel.shape
         if isinstance(shape, Free) and shape.tethered and shape.size:
-            values = lever.bounds.low + z[part] * lever.span
+            values = channel.bounds.low + z[part] * channel.span
             if shape.relax_to is not None:
                 away = values - shape.relax_to
                 side = np.sign(away[np.argmax(np.abs(away))])

@@ -8,15 +8,15 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.clock import Clock, read_clock
-from policyopt.problem.control_keys import read_controls
-from policyopt.problem.controls import Controls
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.keys import read_controls
+from policyopt.problem.dynamics.start import START_KEYS, read_history, read_state, stated_start
+from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph, build_graph
 from policyopt.problem.population import Population, read_population
-from policyopt.problem.scope import Scope
 from policyopt.problem.section import Document, Section, is_number, shown
-from policyopt.problem.start import START_KEYS, read_history, read_state, stated_start
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
-from policyopt.problem.values import Kind
 
 MAX_HORIZON = 100_000
 TOP_KEYS = (

@@ -8,15 +8,15 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.calls import REDUCTIONS, Deferred
-from policyopt.problem.compartments import States, Transition
-from policyopt.problem.feedback import watched_by
+from policyopt.problem.controls.feedback import watched_by
+from policyopt.problem.controls.policy import Knots, Policy, sample
+from policyopt.problem.dynamics.compartments import States, Transition
+from policyopt.problem.expressions.calls import REDUCTIONS, Deferred
+from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.expressions.syntax import parse_comparison
+from policyopt.problem.expressions.values import Kind, Value, joint_kind
 from policyopt.problem.observed import observed_sections
-from policyopt.problem.policy import Knots, Policy, sample
-from policyopt.problem.scope import Scope
 from policyopt.problem.section import Section
-from policyopt.problem.syntax import parse_comparison
-from policyopt.problem.values import Kind, Value, joint_kind
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
-from policyopt.problem.expr import Expr, Term, plain
+from policyopt.problem.expressions.expr import Expr, Term, plain
 from policyopt.problem.section import Document
 
 

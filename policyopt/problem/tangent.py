@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import eig
 
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.control_keys import read_controls
+from policyopt.problem.controls.keys import read_controls
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.expressions.syntax import Node
+from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.graph import Graph, build_graph, column
-from policyopt.problem.scope import Scope
 from policyopt.problem.section import Section
-from policyopt.problem.syntax import Node
-from policyopt.problem.values import Kind, Value
 
 NEWTON_STEPS = 40
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
-from policyopt.problem.policy import Knots, PolicyTable
+from policyopt.problem.controls.policy import Knots, PolicyTable
 from policyopt.problem.section import Section, as_number, is_number, shown
 
 MAX_TERMS = 200

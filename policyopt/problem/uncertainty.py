@@ -9,7 +9,7 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
-from policyopt.problem.parameters import Limits
+from policyopt.problem.expressions.limits import Limits
 from policyopt.problem.section import Section, as_number, is_number, shown
 
 

@@ -22,8 +22,10 @@ def present_fit(fit: Fit) -> Presentation:
     described = [_described(*each) for each in zip(series, fit.curves, fit.spreads, strict=True)]
     summary = summarise("fit", problem, fit.answer)
     del summary["no_intervention"]
-    summary["objective"] = described[0]["error"] if len(series) == 1 and not series[0].counted else fit.surprise
-    summary |= {"intervals": fit.intervals, "series": described, "log_likelihood": -fit.surprise}
+    summary["objective"] = (
+        described[0]["error"] if len(series) == 1 and not series[0].counted else fit.negative_log_likelihood
+    )
+    summary |= {"intervals": fit.intervals, "series": described, "log_likelihood": -fit.negative_log_likelihood}
     table: dict[str, Any] = {
         "time": np.concatenate([one.times for one in series]),
         "series": np.repeat([one.expression for one in series], [len(one.times) for one in series]),

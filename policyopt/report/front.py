@@ -7,7 +7,7 @@ import numpy as np
 
 from policyopt.files.problems import Problem
 from policyopt.problem.arrays import Array
-from policyopt.problem.syntax import parse
+from policyopt.problem.expressions.syntax import parse
 from policyopt.report.blocks import Block
 from policyopt.report.presentation import Choice, Presentation, drawing
 from policyopt.studies.fronts.geometry import jumps
@@ -109,4 +109,4 @@ def present_front(front: Front, marks: dict[str, Array]) -> Presentation:
         for index, (point, (x, y)) in enumerate(zip(points, map(told, places), strict=True), start=1)
     ]
     draw = drawing("front", names, units, places, leaps, marks)
-    return Presentation(problem, summary, {"front": table}, lead, blocks, draw, front.shelf, choices)
+    return Presentation(problem, summary, {"front": table}, lead, blocks, draw, front.store, choices)

@@ -1,7 +1,7 @@
 """What any command has to show: a summary, tables, words and plots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -34,6 +34,12 @@ class Presentation:
     draw: Callable[..., dict[str, Any]]  # given a maker of figures, the plots by name
     keeper: Callable[[Path], None] | None = None  # for a study: makes a folder its own, or refuses it
     choices: Sequence[Choice] = ()
+
+    def __post_init__(self) -> None:
+        """Put the problem's own warnings first, so that every command gives them."""
+        own = [asdict(notice) for notice in self.problem._notices] if self.problem else []
+        others = [warning for warning in self.summary.get("warnings", []) if warning not in own]
+        self.summary["warnings"] = own + others
 
     @property
     def text(self) -> str:

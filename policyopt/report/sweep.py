@@ -76,7 +76,7 @@ def present_sweep(sweep: Sweep) -> Presentation:
         lead += f" With no intervention it is {low}{f' to {high}' * (high != low)}."
     curves = {name: (np.where(sound, table[name], np.nan), unit) for name, unit in listed.items()}
     return Presentation(
-        problem, summary, {"sweep": table}, lead, blocks, drawing("sweep", sweep.over, curves), sweep.shelf
+        problem, summary, {"sweep": table}, lead, blocks, drawing("sweep", sweep.over, curves), sweep.store
     )
 
 

@@ -9,8 +9,8 @@ from policyopt.files.problems import Problem
 from policyopt.files.sources import with_tables
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import PolicyTable
 from policyopt.problem.observed import SeriesTable
-from policyopt.problem.policy import PolicyTable
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.report.blocks import Block
 from policyopt.wording import number

@@ -11,14 +11,14 @@ from policyopt.files.problems import Problem
 from policyopt.files.sources import with_tables
 from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls import Lever
+from policyopt.problem.controls.channels import Channel
+from policyopt.problem.controls.feedback import Feedback
+from policyopt.problem.controls.shapes import Free, Given, Range
+from policyopt.problem.controls.tiers import Tiers
 from policyopt.problem.definition import Definition
-from policyopt.problem.feedback import Feedback
-from policyopt.problem.generations import generations_of
+from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.section import Section, shown
-from policyopt.problem.shapes import Free, Given, Range
-from policyopt.problem.tiers import Tiers
-from policyopt.problem.values import Kind
 from policyopt.report.blocks import Block
 from policyopt.report.tables import table_blocks
 from policyopt.tables.bundled import bundled
@@ -71,7 +71,7 @@ def assumptions(stated: Problem) -> list[Block]:
         heading.append(f"{number(problem.population.sizes.sum())} people in {len(bands)} age bands: {sizes}.")
     if states.infected:
         inputs = graph.first_inputs(problem.controls.no_intervention().values[0])
-        first = generations_of(graph).reproduction_number(graph.start[None], inputs[None], np.zeros(1))[0]
+        first = next_generation_of(graph).reproduction_number(graph.start[None], inputs[None], np.zeros(1))[0]
         heading.append(f"The reproduction number at the start, with no intervention, is {number(first)}.")
     compartments = [
         f"{name}: {number(graph.start[index].sum())}"
@@ -94,7 +94,7 @@ def assumptions(stated: Problem) -> list[Block]:
         "Compartments at the start": compartments,
         "Flows": flows,
         "Parameters": parameters,
-        "Controls": [f"{lever.column}: {_lever(lever, clock.unit)}" for lever in problem.controls.levers],
+        "Controls": [f"{channel.column}: {_lever(channel, clock.unit)}" for channel in problem.controls.channels],
         **{
             table.capitalize(): [f"{name} = {_text(value)}" for name, value in top.section(table).data.items()]
             for table in ("costs", "outcomes")
@@ -124,8 +124,8 @@ def _parameter(problem: Definition, name: str) -> str:
     return "a table over time" if isinstance(stated, dict) and "solves" not in stated else _text(stated)
 
 
-def _lever(lever: Lever, unit: str) -> str:
-    shape, heading = lever.shape, f"{lever.bounds.low:g} to {lever.bounds.high:g}, normally {lever.normal:g}"
+def _lever(channel: Channel, unit: str) -> str:
+    shape, heading = channel.shape, f"{channel.bounds.low:g} to {channel.bounds.high:g}, normally {channel.normal:g}"
     if isinstance(shape, Given):
         return f"{heading}; a given table"
     if isinstance(shape, Tiers):

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.graph import column, evaluate_rows, symbols
 from policyopt.problem.tangent import Tangent
-from policyopt.problem.values import Kind, Value
-from policyopt.simulation.lagrangian import Pressure, Pressures, day_of, of_totals, on_paths
+from policyopt.simulation.lagrangian import Multiplier, Multipliers, day_of, of_totals, on_paths
 from policyopt.simulation.ode import Buffered, extend
 from policyopt.simulation.path import SIDES, Curve, Side
 from policyopt.simulation.run import Run
@@ -23,7 +23,7 @@ TOLERANCE = 1e-6
 class Adjoint:
     """`gradient` is the Lagrangian's, in the tangent's symbols. `costates` reads the solution at any time."""
 
-    def __init__(self, tangent: Tangent, run: Run, pressures: Pressures, softness: float) -> None:
+    def __init__(self, tangent: Tangent, run: Run, pressures: Multipliers, softness: float) -> None:
         """An optimum often sits on the corner of an overflow(). Its slope there is the rounded one, at `softness`."""
         self._softness = softness
         self._graph = graph = tangent.graph
@@ -94,7 +94,7 @@ class Adjoint:
     def _in_nudges(self, value: Symbolic) -> Symbolic:
         return ca.gradient(value, self._nudges)
 
-    def _add_samples(self, body: Value, pressure: Pressure) -> None:
+    def _add_samples(self, body: Value, pressure: Multiplier) -> None:
         weights = ca.SX.sym("weights", body.sx.numel())
         function = self._pullback(
             ca.dot(weights, body.sx), [*self._graph.moment, weights], self._states_of, self._in_nudges
@@ -104,7 +104,7 @@ class Adjoint:
             rows = np.eye(weights.numel())[part.rows] * part.weights[:, None]
             self._push(part.times, side, evaluate_rows(function, *self._watch.arguments(part.times, side), rows))
 
-    def _unwind_ledger(self, every_day: Symbolic, sampled: list[tuple[Value, Pressure]]) -> Array:
+    def _unwind_ledger(self, every_day: Symbolic, sampled: list[tuple[Value, Multiplier]]) -> Array:
         """Go back through the days, and return what a unit of each `today` integral is worth on each."""
         graph, days = self._graph, self._watch.days
         if not graph.has_ledger:

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from policyopt.jobs import one_thread
+from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
-from policyopt.problem.generations import generations_of
-from policyopt.problem.policy import Policy
-from policyopt.simulation.flaws import Notice, epidemic_warnings
+from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import Run, simulate
 
 REPRODUCTION = "reproduction_number"
@@ -32,7 +33,7 @@ class Answer:
     continuous: float | None = None  # for tiers: the optimum with any level between them allowed, and no least stay
 
 
-def price_policy(problem: Definition, policy: Policy) -> Answer:
+def simulate_policy(problem: Definition, policy: Policy) -> Answer:
     run, normal = simulate(problem, policy), problem.controls.no_intervention()
     baseline = run if (run.policy.values == normal.values[0]).all() else simulate(problem, normal)
     return answer_for(problem, "simulated", run, baseline, {"name": "simulation"})
@@ -43,7 +44,7 @@ def answer_for(
 ) -> Answer:
     """Check the run for flaws, and add the reproduction number to both trajectories."""
     if problem.graph.states.infected and REPRODUCTION not in run.trajectory:
-        generations = generations_of(problem.graph)
+        generations = next_generation_of(problem.graph)
         for each in {run, baseline}:
             times, path = each.trajectory["time"], each.watch.path
             with one_thread():

@@ -13,9 +13,9 @@ from scipy.integrate import LSODA
 
 from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.generations import generations_of
+from policyopt.problem.controls.policy import Policy
+from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.graph import Graph, column
-from policyopt.problem.policy import Policy
 from policyopt.simulation.path import Curve, Path, Piece
 
 RELATIVE_TOLERANCE = 1e-10
@@ -103,7 +103,7 @@ class Equations:
         people = graph.start[states.population].sum()
         self._tolerance = np.full(y.numel(), OTHER_TOLERANCE * people)
         self._tolerance[states.size :] = OTHER_TOLERANCE * min(people, 1.0) * 1e4
-        self._carriers, self._people = generations_of(graph).carriers, people
+        self._carriers, self._people = next_generation_of(graph).carriers, people
 
     def follow(
         self,

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.graph import Graph
-from policyopt.problem.policy import Policy
 
 Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("left", "right")

@@ -10,12 +10,12 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.jobs import one_thread
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.calls import Deferred
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.calls import Deferred
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Constraint, Graph
-from policyopt.problem.policy import Policy
 from policyopt.problem.section import shown, stated_at
-from policyopt.problem.values import Kind
 from policyopt.simulation.ode import RELATIVE_TOLERANCE, Equations, not_finite
 from policyopt.simulation.path import SIDES
 from policyopt.simulation.switching import with_switches

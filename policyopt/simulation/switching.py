@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 
 from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.policy import Knots, Policy, Rule
-from policyopt.problem.values import Kind
+from policyopt.problem.controls.policy import Knots, Policy, Rule
+from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.ode import Equations
 from policyopt.simulation.watch import Watch
 

@@ -10,9 +10,9 @@ from policyopt.errors import InputError
 from policyopt.files.policies import with_policy
 from policyopt.files.problems import Problem, with_totals
 from policyopt.files.studies import identity_of
+from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
-from policyopt.simulation.answer import Answer, price_policy
-from policyopt.simulation.flaws import Notice
+from policyopt.simulation.answer import Answer, simulate_policy
 from policyopt.simulation.run import simulate
 
 NOTHING = "No intervention"
@@ -60,7 +60,7 @@ def run_comparison(
         try:
             problem, schedule = with_policy(under, *policy)
             with problem._blamed():
-                options.append(Option(name, problem, price_policy(problem._definition, schedule)))
+                options.append(Option(name, problem, simulate_policy(problem._definition, schedule)))
         except InputError as error:
             raise InputError(f"cannot be priced under this problem: {error}", source=name) from None
     warnings = [
@@ -76,7 +76,7 @@ def run_comparison(
     elif not any(one.answer.run is one.answer.baseline for one in options):
         first = options[0].problem
         options.append(
-            Option(NOTHING, first, price_policy(first._definition, first._definition.controls.no_intervention()))
+            Option(NOTHING, first, simulate_policy(first._definition, first._definition.controls.no_intervention()))
         )
     return Comparison(
         options, _differences([own for own, _, _ in given.values()]), _ratios(options, cost, effect), warnings

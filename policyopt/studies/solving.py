@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.files.problems import Problem
-from policyopt.files.shelves import Files, Kept, Shelf, nothing
+from policyopt.files.result_store import Files, ResultStore, StoredResult, nothing
 from policyopt.jobs import Jobs
 from policyopt.optimize.solve import optimise
 from policyopt.problem.arrays import Array
-from policyopt.problem.policy import Policy
+from policyopt.problem.controls.policy import Policy
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Answer, price_policy
+from policyopt.simulation.answer import Answer, simulate_policy
 
 Render = Callable[[str, Problem, Answer, int, float], Files]
 
@@ -27,18 +27,18 @@ class Task:
 
 
 class Solver:
-    def __init__(self, shelf: Shelf, jobs: Jobs, render: Render, seed: int, progress: Progress) -> None:
-        self.shelf, self._jobs, self._render, self._seed, self._progress = shelf, jobs, render, seed, progress
+    def __init__(self, store: ResultStore, jobs: Jobs, render: Render, seed: int, progress: Progress) -> None:
+        self.store, self._jobs, self._render, self._seed, self._progress = store, jobs, render, seed, progress
 
-    def __call__(self, stage: str, tasks: Mapping[str, Callable[[], Task]]) -> list[Kept]:
+    def __call__(self, stage: str, tasks: Mapping[str, Callable[[], Task]]) -> list[StoredResult]:
         """By key, how to make each task that is not yet on the shelf."""
-        keys = [key for key in tasks if self.shelf.get(key) is None]
+        keys = [key for key in tasks if self.store.get(key) is None]
         self._progress(stage, None, f"{len(tasks) - len(keys)} of {len(tasks)}")
         jobs = [(tasks[key](), self._render, self._seed) for key in keys]
         for done, (index, files) in enumerate(self._jobs.run(carry_out, jobs), start=len(tasks) - len(keys) + 1):
-            self.shelf.put(keys[index], files)
+            self.store.put(keys[index], files)
             self._progress(stage, None, f"{done} of {len(tasks)}")
-        return [kept for key in tasks if (kept := self.shelf.get(key))]
+        return [kept for key in tasks if (kept := self.store.get(key))]
 
 
 def carry_out(task: Task, render: Render, seed: int) -> Files:
@@ -46,7 +46,7 @@ def carry_out(task: Task, render: Render, seed: int) -> Files:
     try:
         with problem._blamed():
             if task.policy is not None:
-                answer = price_policy(problem._definition, task.policy)
+                answer = simulate_policy(problem._definition, task.policy)
             else:
                 answer = optimise(
                     problem._definition, seed, Progress(show=False), task.seeds, task.starts, task.to_beat

@@ -13,11 +13,11 @@ from typing import Any
 from policyopt.errors import InputError
 from policyopt.files.policies import with_policy
 from policyopt.files.problems import Problem, load_problem
-from policyopt.files.shelves import Kept, Shelf
+from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.files.studies import identity_of, open_study
 from policyopt.jobs import Jobs
 from policyopt.optimize.solve import check_solvable
-from policyopt.problem.expr import plain
+from policyopt.problem.expressions.expr import plain
 from policyopt.progress import Progress
 from policyopt.studies import solving
 from policyopt.studies.solving import Render, Solver, Task
@@ -28,7 +28,7 @@ MAX_CELLS = 10_000
 @dataclass(frozen=True, eq=False)
 class Cell:
     settings: dict[str, Any]
-    kept: Kept | None  # None where there is no result, and `reason` says why
+    kept: StoredResult | None  # None where there is no result, and `reason` says why
     reason: str
 
 
@@ -37,7 +37,7 @@ class Sweep:
     problem: Problem
     over: dict[str, list[Any]]
     cells: list[Cell]
-    shelf: Shelf
+    store: ResultStore
     stopped: bool
 
 
@@ -65,24 +65,24 @@ def run_sweep(
     if not tasks:
         raise errors[0]
     identity = identity_of(problem, {"seed": seed, "the keys swept": sorted(values)})
-    shelf, stopped = Shelf(folder, "sweep", problem, identity), False
+    store, stopped = ResultStore(folder, "sweep", problem, identity), False
     with open_study(folder, "sweep", problem, identity) as study:
         study.begin()
         with Jobs(
-            sum(shelf.get(key) is None for key in tasks), solving.__name__, problem._definition.solver.workers
+            sum(store.get(key) is None for key in tasks), solving.__name__, problem._definition.solver.workers
         ) as jobs:
             try:
-                Solver(shelf, jobs, render, seed, progress)(
+                Solver(store, jobs, render, seed, progress)(
                     "cells", {key: partial(tasks.__getitem__, key) for key in tasks}
                 )
             except KeyboardInterrupt:
                 stopped = True
     cells = []
     for index, (settings, key) in enumerate(zip(grid, keys, strict=True)):
-        kept = shelf.get(key) if key else None
+        kept = store.get(key) if key else None
         reason = kept.summary["reason"] if kept else str(errors.get(index, "The sweep was stopped before this cell."))
         cells.append(Cell(settings, kept if kept and "objective" in kept.summary else None, reason))
-    return Sweep(problem, values, cells, shelf, stopped)
+    return Sweep(problem, values, cells, store, stopped)
 
 
 def _checked(over: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -2,7 +2,7 @@
 
 from policyopt.errors import InputError
 from policyopt.problem.clock import DATE
-from policyopt.problem.policy import Policy, PolicyTable
+from policyopt.problem.controls.policy import Policy, PolicyTable
 from policyopt.tables.body import TEXT
 from policyopt.tables.numbers import is_number
 from policyopt.tables.reader import Cells

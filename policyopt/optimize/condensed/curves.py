@@ -3,11 +3,11 @@
 import casadi as ca
 import numpy as np
 
-from policyopt.optimize.condensed.machine import LANES, Kernel, lane_array
-from policyopt.optimize.condensed.mesh import make_mesh
-from policyopt.optimize.condensed.step import build_step
+from policyopt.codegen.jit import LANES, Kernel, lane_array
+from policyopt.integrators.mesh import make_mesh
+from policyopt.integrators.step import build_step
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls import Controls
+from policyopt.problem.controls.channels import Controls
 from policyopt.problem.graph import Graph
 
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from greenlet import getcurrent, greenlet
 
-from policyopt.optimize.condensed.machine import LANES
+from policyopt.codegen.jit import LANES
 from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array
 

@@ -9,14 +9,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from policyopt.optimize.condensed.machine import LANES, Kernel, in_every_lane, lane_array
-from policyopt.optimize.condensed.mesh import Mesh
-from policyopt.optimize.condensed.step import build_step
+from policyopt.codegen.jit import LANES, Kernel, in_every_lane, lane_array
+from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.step import build_step
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.controls import Controls
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.graph import Graph, column, symbols
-from policyopt.problem.values import Kind, Value
-from policyopt.simulation.lagrangian import Pressure, Pressures
+from policyopt.simulation.lagrangian import Multiplier, Multipliers
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Program:
         self.rows_of = {rule.name: part for rule, part in zip([*on_totals, *on_paths], rows, strict=False)}
         self.row_weights = np.concatenate([np.empty(0), *(np.full(length, min(1, 10 / length)) for length in lengths)])
         """Makes a path count about as much as a total does, however finely it is sampled."""
-        most_decisions = max(lever.shape.size for lever in controls.levers)
+        most_decisions = max(channel.shape.size for channel in controls.channels)
         self.row_stride = min(max(round(mesh.steps / most_decisions / 2.5), 1), 8)
         """A path cannot turn much faster than the controls, so every so-many rows show its outline."""
         self._ceilings = rows[len(self.rows_of) :]
@@ -160,12 +160,12 @@ class Program:
             jacobian[first : first + LANES] = self.gradient(0.0, weights)[:, : len(batch)].T
         return jacobian
 
-    def pressures(self, multipliers: Array) -> Pressures:
+    def pressures(self, multipliers: Array) -> Multipliers:
         """The rows' multipliers, in the problem's own terms."""
         return {
-            name: Pressure(multipliers[rows] / size)
+            name: Multiplier(multipliers[rows] / size)
             if at is None
-            else Pressure(multipliers[rows] / size, at.times, at.after, at.rows)
+            else Multiplier(multipliers[rows] / size, at.times, at.after, at.rows)
             for name, rows, size, at in self._meanings
         }
 

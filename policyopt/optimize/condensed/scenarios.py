@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from policyopt.optimize.condensed.machine import LANES
+from policyopt.codegen.jit import LANES
 from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array, Flags, Indices
-from policyopt.simulation.lagrangian import Pressure, Pressures
+from policyopt.simulation.lagrangian import Multiplier, Multipliers
 
 WIDTH = 0.2  # of the corner between the tail and the rest, for a softness of 1, as a share of the mean objective
 
@@ -95,10 +95,10 @@ class ScenarioProgram(Program):
             jacobian[np.ix_(kept, self._columns[scenario])] = self._each[scenario].jacobian(own[kept])
         return jacobian
 
-    def pressures(self, multipliers: Array) -> Pressures:
+    def pressures(self, multipliers: Array) -> Multipliers:
         """A bound that is eased is eased in every scenario."""
         summed = self._each[0].pressures(multipliers.reshape(len(self._each), -1).sum(axis=0))
-        return {name: Pressure(pressure.weights) for name, pressure in summed.items()}
+        return {name: Multiplier(pressure.weights) for name, pressure in summed.items()}
 
     def residual(self) -> Array:
         return np.asarray(np.max([program.residual() for program in self._each], axis=0))

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from policyopt.codegen.jit import in_every_lane
+from policyopt.integrators.mesh import MAX_STEPS, first_step, make_mesh
 from policyopt.jobs import Jobs
-from policyopt.optimize.condensed.descent import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point
-from policyopt.optimize.condensed.machine import in_every_lane
-from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step, make_mesh
-from policyopt.optimize.condensed.polish import Polished, polish
-from policyopt.optimize.condensed.pricer import RESIDUAL_TOLERANCE, probes, usual_residual
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.condensed.active_set import Polished, polish
+from policyopt.optimize.condensed.augmented_lagrangian import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point
+from policyopt.optimize.condensed.batch import RESIDUAL_TOLERANCE, probes, usual_residual
+from policyopt.optimize.condensed.multistart import SAME_VALUE, Multistart
 from policyopt.optimize.condensed.program import Program, Scales, resembles
-from policyopt.optimize.condensed.scouting import SAME_VALUE, Scout
-from policyopt.optimize.found import Found
 from policyopt.optimize.verify import Verdict, constraint_sizes, judge
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls import Controls
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
-from policyopt.problem.policy import Policy
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
@@ -47,40 +47,51 @@ class CondensedSolver:
         self.problem, self.seed, self.progress = problem, seed, progress
         self.scales = Scales(constraint_sizes(baseline), baseline.reductions)
         self.step = first_step(problem)
-        self.scout: Scout | None = None
+        self.multistart: Multistart | None = None
         self.method: dict[str, Any] = {}
         self.to_beat: float | None = None  # a descent that promises no better than this is not worth polishing
-        self.runners_up: list[Found] = []
+        self.runners_up: list[Candidate] = []
         self._tuned = True
 
-    def best(self) -> Found | None:
+    def best(self) -> Candidate | None:
         return (
-            None if self.scout is None or self.scout.best is None else Found.at(self.scout.controls, self.scout.best.x)
+            None
+            if self.multistart is None or self.multistart.best is None
+            else Candidate.at(self.multistart.controls, self.multistart.best.x)
         )
 
-    def sketch(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[tuple[Found, int]]:
+    def sketch(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[tuple[Candidate, int]]:
         """Rough optima, the best first, with how many starts led to each. None if the equations are too stiff."""
         program, accurate = self._accurate_program(SKETCH_RESIDUAL, SKETCH_STEPS)
         if not accurate:
             return []
-        scout = self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress, rough=True)
+        multistart = self.multistart = Multistart(
+            program, self.problem.controls, jobs, self.seed, self.progress, rough=True
+        )
         return [
-            (Found.at(scout.controls, descent.here.x), scout.starts_at(descent.promise, finalists, 10 * SAME_VALUE))
-            for finalists in [scout.search(starts, seeds, self.problem.solver.starts is None)]
+            (
+                Candidate.at(multistart.controls, descent.here.x),
+                multistart.starts_at(descent.estimated_objective, finalists, 10 * SAME_VALUE),
+            )
+            for finalists in [multistart.search(starts, seeds, self.problem.solver.starts is None)]
             for descent in finalists
         ]
 
-    def solve(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> tuple[Found, Verdict]:
-        finalists, scout = self.scouted(jobs, starts, seeds), self.scout
-        assert scout is not None
-        self.runners_up = [Found.at(scout.controls, one.here.x) for one in finalists if one.here.violation < HOPELESS]
-        beaten = self.to_beat is not None and finalists[0].promise > self.to_beat + SAME_VALUE * abs(self.to_beat)
-        result = self._finish(scout, [] if beaten else finalists)
+    def solve(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> tuple[Candidate, Verdict]:
+        finalists, multistart = self.scouted(jobs, starts, seeds), self.multistart
+        assert multistart is not None
+        self.runners_up = [
+            Candidate.at(multistart.controls, one.here.x) for one in finalists if one.here.violation < HOPELESS
+        ]
+        beaten = self.to_beat is not None and finalists[0].estimated_objective > self.to_beat + SAME_VALUE * abs(
+            self.to_beat
+        )
+        result = self._finish(multistart, [] if beaten else finalists)
         self.method = {
-            "starts": scout.tried,
-            "starts_at_best": scout.starts_at(result.point.objective, finalists, SAME_VALUE),
+            "starts": multistart.tried,
+            "starts_at_best": multistart.starts_at(result.point.objective, finalists, SAME_VALUE),
         }
-        return self._refined(scout, result)
+        return self._refined(multistart, result)
 
     def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
         graph, controls = self.problem.graph, self.problem.controls
@@ -93,52 +104,52 @@ class CondensedSolver:
         if draft and not resembles(draft, program, probes(controls, self.seed).T):
             self._tuned = True
             draft, program = None, self._program(controls)
-        self.scout = Scout(program, controls, jobs, self.seed, self.progress, draft=draft)
-        return self.scout.search(starts, seeds, self.problem.solver.starts is None)
+        self.multistart = Multistart(program, controls, jobs, self.seed, self.progress, draft=draft)
+        return self.multistart.search(starts, seeds, self.problem.solver.starts is None)
 
     def settled(self, program: Program, z: Array) -> Descent:
         """Go on from these decisions, to the bottom of their basin in another program."""
-        assert self.scout is not None
-        point = self.scout.move_to(program, self.scout.controls, z)
+        assert self.multistart is not None
+        point = self.multistart.move_to(program, self.multistart.controls, z)
         descents = [Descent(point, point, np.zeros(program.rows), penalty=10.0, softness=LAST_SOFTNESS)]
-        return self.scout.finished(self.scout.finished(descents, "adjusting"), "adjusting")[0]
+        return self.multistart.finished(self.multistart.finished(descents, "adjusting"), "adjusting")[0]
 
-    def finished(self, descent: Descent) -> tuple[Found, Verdict]:
-        assert self.scout is not None
-        return self._refined(self.scout, self._finish(self.scout, [descent]))
+    def finished(self, descent: Descent) -> tuple[Candidate, Verdict]:
+        assert self.multistart is not None
+        return self._refined(self.multistart, self._finish(self.multistart, [descent]))
 
-    def priced(self, policy: Policy) -> Run:
+    def simulated(self, policy: Policy) -> Run:
         return simulate(self.problem, policy)
 
-    def solve_from(self, jobs: Jobs, start: Found) -> tuple[Found, Verdict]:
+    def solve_from(self, jobs: Jobs, start: Candidate) -> tuple[Candidate, Verdict]:
         """The optimum of this policy's own basin, on the program that was last used if there is one."""
-        if self.scout is None:
+        if self.multistart is None:
             program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
-            self.scout = Scout(program, self.problem.controls, jobs, self.seed, self.progress)
-        scout = self.scout
-        scout.jobs = jobs
-        return self._refined(scout, self._descended(scout, scout.program, scout.controls, start))
+            self.multistart = Multistart(program, self.problem.controls, jobs, self.seed, self.progress)
+        multistart = self.multistart
+        multistart.jobs = jobs
+        return self._refined(multistart, self._descended(multistart, multistart.program, multistart.controls, start))
 
-    def _refined(self, scout: Scout, result: Polished) -> tuple[Found, Verdict]:
+    def _refined(self, multistart: Multistart, result: Polished) -> tuple[Candidate, Verdict]:
         if result.feasible:
-            result = self._refine_controls(scout, result)
+            result = self._refine_controls(multistart, result)
         for halvings in range(MESH_HALVINGS + 1):
             self.progress("checking with the simulator")
-            run = self.priced(scout.controls.policy(result.point.x))
-            verdict = judge(run, result.point.objective, scout.least_scale)
-            residual = self._residual(scout.program, result.point.x)
+            run = self.simulated(multistart.controls.policy(result.point.x))
+            verdict = judge(run, result.point.objective, multistart.least_scale)
+            residual = self._residual(multistart.program, result.point.x)
             accurate = verdict.agrees and residual <= RESIDUAL_TOLERANCE and (run.feasible or not result.feasible)
-            if accurate or halvings == MESH_HALVINGS or not self._halve_step(scout.program):
+            if accurate or halvings == MESH_HALVINGS or not self._halve_step(multistart.program):
                 break
-            result = self._resumed(scout, result, scout.controls)
-        self.method |= {"steps": scout.program.steps, "decisions": scout.controls.size, "residual": residual}
+            result = self._resumed(multistart, result, multistart.controls)
+        self.method |= {"steps": multistart.program.steps, "decisions": multistart.controls.size, "residual": residual}
         self.method["ipopt_iterations"] = result.iterations
         found = replace(
-            Found.at(scout.controls, result.point.x),
+            Candidate.at(multistart.controls, result.point.x),
             objective=result.point.objective,
             feasible=result.feasible,
             converged=result.converged and residual <= RESIDUAL_TOLERANCE,
-            pressures=scout.program.pressures(result.multipliers),
+            pressures=multistart.program.pressures(result.multipliers),
             softness=result.softness,
         )
         return found, verdict
@@ -168,18 +179,21 @@ class CondensedSolver:
         program.evaluate(in_every_lane(x), 0.0)
         return float(np.nan_to_num(program.residual()[0], nan=1.0))
 
-    def _finish(self, scout: Scout, finalists: list[Descent]) -> Polished:
+    def _finish(self, multistart: Multistart, finalists: list[Descent]) -> Polished:
         """Polish the winner, and the runners-up too if it ends dearer than they promise."""
         results: list[Polished] = []
         for descent in finalists[:3]:
             best = min((result.point.objective for result in results if result.converged), default=math.inf)
-            if descent.here.violation < HOPELESS and descent.promise + SAME_VALUE / 2 * abs(descent.promise) < best:
-                results.append(self._polish(scout, descent))
+            if (
+                descent.here.violation < HOPELESS
+                and descent.estimated_objective + SAME_VALUE / 2 * abs(descent.estimated_objective) < best
+            ):
+                results.append(self._polish(multistart, descent))
                 if results[-1].worn_out and results[-1].feasible:  # the runners-up would be as hard
                     break
-        assert scout.best is not None
-        exact = scout.points([scout.best.x])[0]
-        results.append(Polished(exact, np.zeros(scout.program.rows), converged=False, iterations=0))
+        assert multistart.best is not None
+        exact = multistart.points([multistart.best.x])[0]
+        results.append(Polished(exact, np.zeros(multistart.program.rows), converged=False, iterations=0))
         # A point that IPOPT did not certify may lean on the tolerance of the constraints, so it must win clearly.
         lean = max(result.multipliers.sum() for result in results) * NEARLY_FEASIBLE
 
@@ -189,14 +203,14 @@ class CondensedSolver:
 
         return min(results, key=rank)
 
-    def _polish(self, scout: Scout, descent: Descent) -> Polished:
+    def _polish(self, multistart: Multistart, descent: Descent) -> Polished:
         """IPOPT, with corners made sharper until their rounding no longer matters."""
         x, multipliers, softness = descent.here.x, descent.multipliers, descent.softness
         if not self._tuned and np.count_nonzero((x > 0) & (x < 1)) > MANY_FREE:
             self._tuned = True
-            scout.program = self._program(scout.controls)
+            multistart.program = self._program(multistart.controls)
         self.progress("IPOPT")
-        scale, result = max(abs(descent.here.objective), 1e-3 * scout.least_scale), None
+        scale, result = max(abs(descent.here.objective), 1e-3 * multistart.least_scale), None
         for _ in range(4):
             passed: list[Point] = []
             safe = result is not None and result.converged and result.feasible
@@ -204,9 +218,9 @@ class CondensedSolver:
             settings = (
                 replace(settings, options={"max_iter": SHARPENING_ITERATIONS} | settings.options) if safe else settings
             )
-            rounded = polish(scout.program, x, multipliers, softness, scale, passed.append, settings)
-            scout.note(passed)
-            exact = scout.points([rounded.point.x])[0]
+            rounded = polish(multistart.program, x, multipliers, softness, scale, passed.append, settings)
+            multistart.note(passed)
+            exact = multistart.points([rounded.point.x])[0]
             if safe and not rounded.converged:
                 break
             result = replace(rounded, point=exact, iterations=rounded.iterations + (result.iterations if result else 0))
@@ -221,22 +235,24 @@ class CondensedSolver:
         assert result is not None
         return result
 
-    def _refine_controls(self, scout: Scout, result: Polished) -> Polished:
+    def _refine_controls(self, multistart: Multistart, result: Polished) -> Polished:
         for _ in range(CONTROL_HALVINGS):
-            finer = scout.controls.refined()
-            if finer.size == scout.controls.size:
+            finer = multistart.controls.refined()
+            if finer.size == multistart.controls.size:
                 break
             before = result.point.objective
-            result = self._resumed(scout, result, finer)
+            result = self._resumed(multistart, result, finer)
             if before - result.point.objective <= SETTLED * abs(before):
                 break
         return result
 
-    def _resumed(self, scout: Scout, result: Polished, controls: Controls) -> Polished:
+    def _resumed(self, multistart: Multistart, result: Polished, controls: Controls) -> Polished:
         """Compile again, for a shorter step or finer controls, and descend from the same policy."""
-        return self._descended(scout, self._program(controls), controls, Found.at(scout.controls, result.point.x))
+        return self._descended(
+            multistart, self._program(controls), controls, Candidate.at(multistart.controls, result.point.x)
+        )
 
-    def _descended(self, scout: Scout, program: Program, controls: Controls, start: Found) -> Polished:
-        point = scout.move_to(program, controls, start.point_in(controls))
-        descent = Descent(point, point, np.zeros(scout.program.rows), penalty=10.0)
-        return self._finish(scout, scout.finished([descent], "refining"))
+    def _descended(self, multistart: Multistart, program: Program, controls: Controls, start: Candidate) -> Polished:
+        point = multistart.move_to(program, controls, start.point_in(controls))
+        descent = Descent(point, point, np.zeros(multistart.program.rows), penalty=10.0)
+        return self._finish(multistart, multistart.finished([descent], "refining"))

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array, Indices, Symbolic
-from policyopt.problem.generations import Generations
+from policyopt.problem.dynamics.next_generation import NextGeneration
 from policyopt.problem.graph import Graph, column
 from policyopt.simulation.run import Run
 
@@ -39,7 +39,7 @@ def greatest(run: Run) -> Array:
 class Coordinates:
     """In order: the level's logarithm and the shares, if there are `polar` states, and then the `plain` states."""
 
-    def __init__(self, generations: Generations, live: Indices, run: Run, usual: Array) -> None:
+    def __init__(self, generations: NextGeneration, live: Indices, run: Run, usual: Array) -> None:
         """`usual` is the `greatest` of several runs, for a state that this one leaves all but empty."""
         graph = self._graph = generations.graph
         states, self._path = graph.states, run.watch.path

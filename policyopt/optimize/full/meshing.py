@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from policyopt.integrators.polynomials import weights_at
 from policyopt.optimize.full.coordinates import Coordinates
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.timeline import Timeline
-from policyopt.optimize.polynomials import weights_at
 from policyopt.problem.arrays import Array
-from policyopt.problem.values import Kind
+from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.run import Run
 
 POINTS = (0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.optimize.full.levers import Draft, adapts
+from policyopt.optimize.full.channels import Draft, adapts
 from policyopt.optimize.full.meshing import split
 from policyopt.problem.arrays import Array
-from policyopt.problem.policy import Knots, sample
-from policyopt.problem.shapes import Free
+from policyopt.problem.controls.policy import Knots, sample
+from policyopt.problem.controls.shapes import Free
 
 # These are shares of the range that a control uses.
 STRAIGHT = 5e-4  # how far a straight line between two knots may miss the control where it leaves a bound
@@ -24,7 +24,7 @@ MOST_KNOTS = 1_500
 
 def sharpened(draft: Draft, *, jumps: bool, corners: bool, curves: float) -> Draft | None:
     """Resolve those kinds of feature more finely, and smooth `curves` to that share. None if nothing changes."""
-    if not any(map(adapts, draft.found.controls.levers)):
+    if not any(map(adapts, draft.found.controls.channels)):
         return None
     grid = _Grid(draft)
     changed = grid.drop_small_jumps()
@@ -37,31 +37,31 @@ def sharpened(draft: Draft, *, jumps: bool, corners: bool, curves: float) -> Dra
 
 
 class _Grid:
-    """`values` has each lever's level at the two ends of each cell."""
+    """`values` has each channel's level at the two ends of each cell."""
 
     def __init__(self, draft: Draft) -> None:
         self._draft, self._horizon = draft, draft.found.controls.horizon
-        self._levers = [lever for lever in draft.found.controls.levers if adapts(lever)]
-        shapes = [lever.shape for lever in self._levers if isinstance(lever.shape, Free)]
+        self._levers = [channel for channel in draft.found.controls.channels if adapts(channel)]
+        shapes = [channel.shape for channel in self._levers if isinstance(channel.shape, Free)]
         self._linear = np.array([shape.linear for shape in shapes])
         self._may_jump = np.array([shape.max_change == np.inf for shape in shapes])
         kept = np.diff(draft.knots) > VANISHED_CELL * self._horizon
         self.times = np.concatenate([[0.0], draft.knots[:-1][kept][1:], [self._horizon]])
         self.values = np.stack(
-            [draft.found.paths[lever.column][1].reshape(-1, 2)[kept] for lever in self._levers], axis=2
+            [draft.found.paths[channel.column][1].reshape(-1, 2)[kept] for channel in self._levers], axis=2
         )
         had_jump = np.isin(draft.knots, draft.jumps)
         self.jumps = np.zeros(len(self.times), dtype=bool)
         self.jumps[np.append(0, np.cumsum(kept))[had_jump]] = True
         self.jumps[[0, -1]] = False
         self.lost_a_jump = bool(self.jumps.sum() < len(draft.jumps))
-        spans = np.array([lever.span for lever in self._levers])
+        spans = np.array([channel.span for channel in self._levers])
         self._ranges = np.maximum(np.ptp(self.values, axis=(0, 1)), 0.02 * spans)
 
     def draft(self) -> Draft:
         times = np.repeat(self.times, 2)[1:-1]
         paths: dict[str, Knots] = {
-            lever.column: (times, self.values[:, :, k].ravel()) for k, lever in enumerate(self._levers)
+            channel.column: (times, self.values[:, :, k].ravel()) for k, channel in enumerate(self._levers)
         }
         found = replace(self._draft.found, paths=self._draft.found.paths | paths)
         return Draft(found, self.times, self.times[self.jumps], self._draft.leaning)
@@ -77,22 +77,22 @@ class _Grid:
         taken, runs = np.zeros(len(lengths), dtype=bool), []
         slopes, on_bound = changes / lengths[:, None], self._on_bound()
         for flat in np.argsort(-np.abs(slopes), axis=None, kind="stable"):
-            cell, lever = divmod(int(flat), len(self._levers))
-            if taken[cell] or abs(changes[cell, lever]) < LEAST_NEW_JUMP / MOST_CELLS_IN_A_JUMP:
+            cell, channel = divmod(int(flat), len(self._levers))
+            if taken[cell] or abs(changes[cell, channel]) < LEAST_NEW_JUMP / MOST_CELLS_IN_A_JUMP:
                 continue
-            steep = np.append(slopes[:, lever] / slopes[cell, lever] > 1 / STEEPER, False)
+            steep = np.append(slopes[:, channel] / slopes[cell, channel] > 1 / STEEPER, False)
             first, last = cell, cell + 1
             while steep[first - 1]:
                 first -= 1
             while steep[last]:
                 last += 1
-            brief = last - first <= MOST_CELLS_IN_A_JUMP and abs(changes[first:last, lever].sum()) >= LEAST_NEW_JUMP
-            bang = on_bound[first, 0, lever] or on_bound[last - 1, 1, lever]
+            brief = last - first <= MOST_CELLS_IN_A_JUMP and abs(changes[first:last, channel].sum()) >= LEAST_NEW_JUMP
+            bang = on_bound[first, 0, channel] or on_bound[last - 1, 1, channel]
             if brief and bang and not taken[first:last].any() and not self.jumps[first : last + 1].any():
                 taken[first:last] = True
-                runs.append((first, last, lever))
-        for first, last, lever in sorted(runs, reverse=True):
-            self._make_jump(first, last, lever)
+                runs.append((first, last, channel))
+        for first, last, channel in sorted(runs, reverse=True):
+            self._make_jump(first, last, channel)
         return bool(runs)
 
     def clear_beside_jumps(self) -> None:
@@ -138,7 +138,7 @@ class _Grid:
         return True
 
     def _on_bound(self) -> Any:
-        low, high = np.array([(lever.bounds.low, lever.bounds.high) for lever in self._levers]).T
+        low, high = np.array([(channel.bounds.low, channel.bounds.high) for channel in self._levers]).T
         return np.minimum(self.values - low, high - self.values) < STRAIGHT / 2 * self._ranges
 
     def _outline(self) -> Array:
@@ -152,12 +152,14 @@ class _Grid:
         )
         return np.asarray(outline / self._ranges)
 
-    def _make_jump(self, first: int, last: int, lever: int) -> None:
-        """Replace these cells with two, and a jump between them that leaves the area under the lever as it was."""
+    def _make_jump(self, first: int, last: int, channel: int) -> None:
+        """Replace these cells with two, and a jump between them that leaves the area under the channel as it was."""
         begin, end, cells = self.times[first], self.times[last], self.values[first:last]
         before, after = cells[0, 0], cells[-1, 1]
-        mean = np.diff(self.times[first : last + 1]) @ cells[:, :, lever].mean(axis=1) / (end - begin)
-        share = (after[lever] - mean) / (after[lever] - before[lever]) if after[lever] != before[lever] else 0.5
+        mean = np.diff(self.times[first : last + 1]) @ cells[:, :, channel].mean(axis=1) / (end - begin)
+        share = (
+            (after[channel] - mean) / (after[channel] - before[channel]) if after[channel] != before[channel] else 0.5
+        )
         time = begin + (end - begin) * np.clip(share, 0.02, 0.98)
         passing = sample((np.repeat(self.times[first : last + 1], 2)[1:-1], cells.reshape(-1, len(before))), time)[0]
         jumping = (self._may_jump & (np.abs(after - before) > LEAST_NEW_JUMP * self._ranges)) | ~self._linear

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
-from policyopt.optimize.found import Found
-from policyopt.optimize.full.levers import Draft, adapts
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.full.channels import Draft, adapts
 from policyopt.optimize.full.sharpening import sharpened
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Outcome, Transcription
@@ -55,13 +55,13 @@ def _near(distance: float) -> dict[str, float]:
     return {"mu_init": distance} | dict.fromkeys(pushes, distance)
 
 
-def first_draft(statement: Statement, found: Found, run: Run, cells: int, accuracy: Accuracy) -> Draft:
+def first_draft(statement: Statement, found: Candidate, run: Run, cells: int, accuracy: Accuracy) -> Draft:
     """Give the controls with no `every` evenly spread knots, and more wherever the epidemic moves fast."""
-    if not any(map(adapts, found.controls.levers)):
+    if not any(map(adapts, found.controls.channels)):
         return Draft(found, np.empty(0), np.empty(0))
     even = Draft(found, np.linspace(0, found.controls.horizon, cells + 1), np.empty(0))
     program = Transcription(statement, even, run, accuracy, None)
-    return replace(even, knots=program.levers.timeline.now(program.places[::3]))
+    return replace(even, knots=program.channels.timeline.now(program.places[::3]))
 
 
 class FullSolver:
@@ -70,13 +70,13 @@ class FullSolver:
     def __init__(self, statement: Statement, progress: Progress) -> None:
         self.statement, self.problem, self.progress = statement, statement.problem, progress
         self._sizes = statement.constraint_sizes
-        self.best: tuple[Found, Run] | None = None
+        self.best: tuple[Candidate, Run] | None = None
         self.method: dict[str, Any] = {}
         self.draft: Draft  # the last one solved
 
-    def solve(self, start: Found) -> tuple[Found, Verdict]:
+    def solve(self, start: Candidate) -> tuple[Candidate, Verdict]:
         """The last policy that the simulator verified, or else the last one found."""
-        run = self._priced(start, ROUGH)
+        run = self._evaluated(start, ROUGH)
         draft = first_draft(self.statement, start, run, FIRST_CELLS, replace(FIRST, tolerance=10 * FIRST.tolerance))
         plan, kept, self.method = _Plan(max(self.statement.unavoidable, 0)), None, {"ipopt_iterations": 0}
         while not plan.over:
@@ -88,7 +88,7 @@ class FullSolver:
             self.draft = outcome.draft
             draft, final = plan.next_draft(outcome)
             try:
-                run = self._priced(draft.found, RELATIVE_TOLERANCE if final else ROUGH)
+                run = self._evaluated(draft.found, RELATIVE_TOLERANCE if final else ROUGH)
             except SimulationError:
                 if kept is None:
                     raise
@@ -100,7 +100,7 @@ class FullSolver:
         assert kept is not None
         found, verdict, final = kept
         if not final:
-            verdict = judge(self._priced(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
+            verdict = judge(self._evaluated(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
         return found, verdict
 
     def _solved(self, draft: Draft, run: Run, accuracy: Accuracy, charge: float, distance: float) -> Outcome:
@@ -117,7 +117,7 @@ class FullSolver:
         self.method["ipopt_iterations"] += solution.iterations
         return program.read(solution, weight)
 
-    def _priced(self, found: Found, tolerance: float) -> Run:
+    def _evaluated(self, found: Candidate, tolerance: float) -> Run:
         run = simulate(self.problem, found.policy, tolerance)
         if self.best is None or standing(run, self._sizes) < standing(self.best[1], self._sizes):
             self.best = found, run

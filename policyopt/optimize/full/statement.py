@@ -4,13 +4,13 @@ import casadi as ca
 import numpy as np
 
 from policyopt.optimize.full.coordinates import LEAST_SHARE_OF_USUAL, Coordinates, greatest, live_states
-from policyopt.optimize.full.corners import Corners
+from policyopt.optimize.smoothing import Corners
 from policyopt.optimize.verify import constraint_sizes
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.definition import Definition
-from policyopt.problem.generations import generations_of
+from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.graph import column
-from policyopt.problem.values import Kind, Value
 from policyopt.simulation.run import Run
 
 Name = str | int
@@ -56,7 +56,7 @@ class Statement:
         needed = column(
             [*list(at_moment.values())[1:], *daily.values(), graph.states.signals[: graph.states.size * every_state, :]]
         )
-        self._live, self._generations = live_states(graph, needed), generations_of(graph)
+        self._live, self._generations = live_states(graph, needed), next_generation_of(graph)
         self._greatest = np.max([greatest(run) for run in usual], axis=0)
         self.constraint_sizes = constraint_sizes(usual[0])
         self.unavoidable = max(

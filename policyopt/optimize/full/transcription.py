@@ -7,16 +7,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from policyopt.optimize.full.levers import Draft, Levers
+from policyopt.integrators.polynomials import slopes_at, weights_at
+from policyopt.optimize.full.channels import Draft, Levers
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.meshing import POINTS, choose_edges
 from policyopt.optimize.full.nlp import Nlp
 from policyopt.optimize.full.statement import FLOWS, PAST, TODAY, Name, Statement
 from policyopt.optimize.ipopt import Solution
-from policyopt.optimize.polynomials import slopes_at, weights_at
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.graph import column
-from policyopt.simulation.lagrangian import Pressure
+from policyopt.simulation.lagrangian import Multiplier
 from policyopt.simulation.run import Run
 
 SLOPES = slopes_at(POINTS, np.array(POINTS[1:]))
@@ -48,10 +48,10 @@ class Transcription:
         self.statement, self.nlp, self._run, self._softness = statement, Nlp(), run, accuracy.softness
         graph, nlp = statement.graph, self.nlp
         statement.observe(run)
-        self.levers = Levers(nlp, graph, draft, run.watch.days if graph.has_ledger else np.empty(0))
-        timeline, self.coordinates = self.levers.timeline, statement.coordinates(run)
+        self.channels = Levers(nlp, graph, draft, run.watch.days if graph.has_ledger else np.empty(0))
+        timeline, self.coordinates = self.channels.timeline, statement.coordinates(run)
         edges = self._edges = choose_edges(
-            statement, self.coordinates, run, timeline, self.levers.cells, accuracy.tolerance
+            statement, self.coordinates, run, timeline, self.channels.cells, accuracy.tolerance
         )
         self.steps = len(edges) - 1
         self.places = np.append(0, edges[:-1, None] * (1 - np.array(POINTS[1:])) + edges[1:, None] * POINTS[1:])
@@ -79,7 +79,9 @@ class Transcription:
         if graph.has_ledger:
             self._keep_ledger(today)
         self.objective = self._totals()
-        nlp.objective = self.objective * (1 / self.objective_size) + self.levers.penalty + self._give * (charge or 0.0)
+        nlp.objective = (
+            self.objective * (1 / self.objective_size) + self.channels.penalty + self._give * (charge or 0.0)
+        )
 
     def moments(self, points: Indices, steps: Indices) -> tuple[list[Symbolic], list[tuple[Symbolic, Linear]]]:
         """The signals, inputs and time as symbols, and what to put in for them at these points of these steps."""
@@ -90,9 +92,9 @@ class Transcription:
             ca.SX.sym("t"),
         )
         signals = ca.mtimes(ca.sparsify(ca.DM(graph.states.readout)), self.coordinates.state(coordinates))
-        cells = np.searchsorted(self.levers.cells, self._edges[steps], side="right") - 1
+        cells = np.searchsorted(self.channels.cells, self._edges[steps], side="right") - 1
         lagged = [self._lagged(lag, points, steps) for lag in range(len(graph.states.lags))]
-        forms = Linear.side_by_side([self.levers.at(self.places[points], cells), *lagged], count)
+        forms = Linear.side_by_side([self.channels.at(self.places[points], cells), *lagged], count)
         return [signals, inputs, time], [
             (coordinates, self.values[self._table[points]]),
             (inputs, forms),
@@ -106,8 +108,8 @@ class Transcription:
     def read(self, solution: Solution, weight: float) -> Outcome:
         """`weight` is what the objective was multiplied by."""
         columns, multipliers = self.nlp.columns_at(solution.x), solution.multipliers / weight
-        draft, held_back = self.levers.read(columns, multipliers)
-        timeline, parts = self.levers.timeline, dict[Name, list[Any]]()
+        draft, held_back = self.channels.read(columns, multipliers)
+        timeline, parts = self.channels.timeline, dict[Name, list[Any]]()
         for name, rows, size, samples in self._limits:
             weights = np.maximum(multipliers[rows], 0) * self.objective_size / size
             parts.setdefault(name, []).append(
@@ -115,7 +117,9 @@ class Transcription:
                 if samples is None
                 else [weights, _tidy(timeline.at(samples[0]).at(columns), draft), *samples[1:]]
             )
-        pressures = {name: Pressure(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in parts.items()}
+        pressures = {
+            name: Multiplier(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in parts.items()
+        }
         objective = float(self.objective.at(columns)[0])
         found = replace(draft.found, objective=objective, converged=solution.converged, pressures=pressures)
         found = replace(found, softness=self._softness, smooth=not self.statement.rides_a_corner(self._softness))
@@ -191,7 +195,7 @@ class Transcription:
     def _keep_ledger(self, contributions: Linear) -> None:
         nlp, graph, watch = self.nlp, self.statement.graph, self._run.watch
         days, width = len(watch.days), len(graph.today)
-        last_steps = np.searchsorted(self._edges, self.levers.timeline.ranks_at(watch.days)) - 1
+        last_steps = np.searchsorted(self._edges, self.channels.timeline.ranks_at(watch.days)) - 1
         day_of_point = np.repeat(np.searchsorted(last_steps, np.arange(self.steps)), 3)
         totals = contributions.summed((day_of_point[:, None] * width + np.arange(width)).ravel(), days * width)
         today = nlp.named("today", totals, np.tile(_size(watch.ledger[4]), days))
@@ -230,7 +234,7 @@ class Transcription:
         state, length = lags.states[lag], lags.lengths[lag]
         then, waiting = (
             self._now[points] - length,
-            self._edges[steps] < self.levers.timeline.ranks_at(np.array([length])),
+            self._edges[steps] < self.channels.timeline.ranks_at(np.array([length])),
         )
         before = lags.before_start(lag, then)
         if state not in self.coordinates.plain:  # nobody ever enters it

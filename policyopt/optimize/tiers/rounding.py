@@ -4,7 +4,7 @@ import numpy as np
 
 from policyopt.errors import import_extra
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.tiers import Tiers
+from policyopt.problem.controls.tiers import Tiers
 
 MOST_REVIEWS = 200  # in one program. A longer path is rounded a stretch at a time
 OPTIONS = {"mip_rel_gap": 0.02, "mip_max_nodes": 300, "threads": 1}  # a count of nodes, unlike a clock, is repeatable

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls import Lever
+from policyopt.problem.controls.channels import Channel
 from policyopt.problem.definition import Chart, Definition
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
 from policyopt.report.words import in_use
@@ -35,7 +35,7 @@ class Plots:
         self.end = self._end_of_interest()
 
     def all(self) -> dict[str, Figure]:
-        figures = {"policy": self.policy()} if self.problem.controls.levers else {}
+        figures = {"policy": self.policy()} if self.problem.controls.channels else {}
         figures["infections"] = self._infections()
         if REPRODUCTION in self.run.trajectory and np.isfinite(self.run.trajectory[REPRODUCTION]).any():
             figures["reproduction"] = self._chart(
@@ -49,8 +49,8 @@ class Plots:
     def _end_of_interest(self) -> float:
         """Leave out a long tail in which no control is used and every curve has died down."""
         policy, ends = self.run.policy, [0.0]
-        for lever in self.problem.controls.levers:
-            used = np.flatnonzero(in_use(lever, policy.path(lever.column)[1]))
+        for channel in self.problem.controls.channels:
+            used = np.flatnonzero(in_use(channel, policy.path(channel.column)[1]))
             ends += policy.times[np.minimum(used[-1:] + 1, len(policy.times) - 1)].tolist()
         for run in (self.run, self.baseline):
             for curve in (run.infected.sum(axis=1), *(run.trajectory[chart.show] for chart in self.charts)):
@@ -68,39 +68,41 @@ class Plots:
 
     def policy(self) -> Figure:
         groups = self.problem.controls.by_control()
-        heights = [min(0.6 + 0.28 * len(levers), 5.0) if levers[0].band else 1.5 for levers in groups.values()]
+        heights = [min(0.6 + 0.28 * len(channels), 5.0) if channels[0].band else 1.5 for channels in groups.values()]
         figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
         panels = figure.subplots(len(groups), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
-        for axes, (name, levers) in zip(panels, groups.items(), strict=True):
-            phrase = f"; shaded where {levers[0].phrase}" if levers[0].phrase else ""
-            if levers[0].band:
+        for axes, (name, channels) in zip(panels, groups.items(), strict=True):
+            phrase = f"; shaded where {channels[0].phrase}" if channels[0].phrase else ""
+            if channels[0].band:
                 axes.set_title(f"{name} by age{phrase}")
-                self._calendar(figure, axes, list(levers))
+                self._calendar(figure, axes, list(channels))
             else:
                 axes.set_title(f"{name}{phrase}")
-                self._level(axes, levers[0])
+                self._level(axes, channels[0])
         self._time_axis(panels[-1])
         return figure
 
-    def _calendar(self, figure: Figure, axes: Axes, levers: list[Lever]) -> None:
+    def _calendar(self, figure: Figure, axes: Axes, channels: list[Channel]) -> None:
         policy, edges = self.run.policy, np.linspace(0, self.end, 901)
-        values = policy.at((edges[:-1] + edges[1:]) / 2)[:, [policy.columns.index(lever.column) for lever in levers]]
-        low, high = min(lever.bounds.low for lever in levers), max(lever.bounds.high for lever in levers)
-        colours = "Blues_r" if levers[0].normal > (low + high) / 2 else "Blues"
-        mesh = axes.pcolormesh(edges, np.arange(len(levers) + 1), values.T, cmap=colours, vmin=low, vmax=high)
-        labelled = np.arange(0, len(levers), 1 + len(levers) // 21)
-        axes.set_yticks(labelled + 0.5, [levers[row].band for row in labelled])
+        values = policy.at((edges[:-1] + edges[1:]) / 2)[
+            :, [policy.columns.index(channel.column) for channel in channels]
+        ]
+        low, high = min(channel.bounds.low for channel in channels), max(channel.bounds.high for channel in channels)
+        colours = "Blues_r" if channels[0].normal > (low + high) / 2 else "Blues"
+        mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), values.T, cmap=colours, vmin=low, vmax=high)
+        labelled = np.arange(0, len(channels), 1 + len(channels) // 21)
+        axes.set_yticks(labelled + 0.5, [channels[row].band for row in labelled])
         axes.set_ylabel("Age")
-        axes.hlines(np.arange(1, len(levers)), 0, self.end, color="white", linewidth=1.5 if len(levers) < 21 else 0)
-        figure.colorbar(mesh, ax=axes, label=f"{levers[0].control} (normal is {levers[0].normal:g})", pad=0.02)
+        axes.hlines(np.arange(1, len(channels)), 0, self.end, color="white", linewidth=1.5 if len(channels) < 21 else 0)
+        figure.colorbar(mesh, ax=axes, label=f"{channels[0].control} (normal is {channels[0].normal:g})", pad=0.02)
 
-    def _level(self, axes: Axes, lever: Lever) -> None:
-        times, values = self.run.policy.path(lever.column)
+    def _level(self, axes: Axes, channel: Channel) -> None:
+        times, values = self.run.policy.path(channel.column)
         axes.plot(times, values, color=POLICY)
-        axes.fill_between(times, values, lever.normal, color=POLICY, alpha=0.25, linewidth=0)
-        low, high = min(lever.bounds.low, lever.normal), max(lever.bounds.high, lever.normal)
+        axes.fill_between(times, values, channel.normal, color=POLICY, alpha=0.25, linewidth=0)
+        low, high = min(channel.bounds.low, channel.normal), max(channel.bounds.high, channel.normal)
         room = 0.05 * (high - low) or 0.5
-        axes.set(ylim=(low - room, high + room), ylabel=lever.control)
+        axes.set(ylim=(low - room, high + room), ylabel=channel.control)
         axes.yaxis.set_major_formatter(readable())
 
     def finish(self, axes: Axes, chart: Chart | None = None) -> None:

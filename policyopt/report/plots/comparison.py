@@ -52,10 +52,10 @@ def draw(comparison: Comparison, units: list[str], new_figure: NewFigure) -> dic
 
     policies = [one.answer.run.policy for one in options]
     used = [
-        lever.column
+        channel.column
         for one, policy in zip(options, policies, strict=True)
-        for lever in one.problem._definition.controls.levers
-        if in_use(lever, policy.path(lever.column)[1]).any()
+        for channel in one.problem._definition.controls.channels
+        if in_use(channel, policy.path(channel.column)[1]).any()
     ]
     every = dict.fromkeys(column for policy in policies for column in policy.columns)
     if columns := [column for column in every if column in used][-MOST_LEVERS:]:

@@ -9,10 +9,10 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import column
-from policyopt.problem.policy import Policy
-from policyopt.problem.values import Kind
 from policyopt.simulation.path import Side
 from policyopt.simulation.run import trajectory_columns, trajectory_times
 from policyopt.simulation.stochastic.chain import TRACE, Chain

@@ -8,12 +8,12 @@ from scipy import sparse
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.compartments import Transition
 from policyopt.problem.definition import Definition
-from policyopt.problem.delays import Delay
-from policyopt.problem.generations import generations_of
+from policyopt.problem.dynamics.compartments import Transition
+from policyopt.problem.dynamics.delays import Delay
+from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import column, symbols
-from policyopt.problem.values import Kind
 from policyopt.simulation.ode import Buffered
 
 TRACE = 1e-30
@@ -61,7 +61,7 @@ class Chain:
 
         moves: list[Transition | Delay] = [*graph.transitions, *self.delays]
         self.effect = sparse.csr_array(states.stoichiometry(moves).T)
-        self.carriers = generations_of(graph).carriers
+        self.carriers = next_generation_of(graph).carriers
         sources, targets = (
             np.array([-1 if end is None else end for end in ends], dtype=int)
             for ends in ([move.source for move in moves], [move.target for move in moves])

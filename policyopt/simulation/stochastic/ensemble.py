@@ -7,10 +7,10 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.jobs import Jobs, Shared
+from policyopt.notices import Notice
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
-from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import CONSTRAINT_TOLERANCE, Run, trajectory_times
 from policyopt.simulation.stochastic import batch
 from policyopt.simulation.stochastic.chain import Chain

@@ -3,7 +3,7 @@
 import numpy as np
 
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.policy import sample
+from policyopt.problem.controls.policy import sample
 from policyopt.simulation.stochastic.chain import Chain
 
 FIRST_COHORTS = 200  # into which those who are part way through a delay at the start are split

@@ -3,7 +3,7 @@
 import numpy as np
 
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.policy import Policy
+from policyopt.problem.controls.policy import Policy
 
 
 class Switches:

@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import column, evaluate_rows
-from policyopt.problem.values import Kind
 from policyopt.simulation.stochastic.chain import Chain
 
 

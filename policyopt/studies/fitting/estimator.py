@@ -25,7 +25,7 @@ class Estimate:
     z: Array
     curves: list[Array]
     spreads: list[float]
-    surprise: float
+    negative_log_likelihood: float
     slopes: Array  # of the residuals, in z
     converged: bool
 
@@ -65,9 +65,14 @@ class Estimator:
         )
         curves = np.split(self.curves(values, 0 * values)[0], self._ends)
         spreads = [one.first_spread() for one in self.series]
-        surprises = [self._surprise(data, [curve[:, k] for curve in curves], spreads) for k in range(count)]
-        chosen = [stated, *points[np.argsort(surprises, kind="stable")[: starts - 1]]]
-        return sorted((self.estimate(z, data, self.usual, spreads) for z in chosen), key=lambda found: found.surprise)
+        misfits = [
+            self._negative_log_likelihood(data, [curve[:, k] for curve in curves], spreads) for k in range(count)
+        ]
+        chosen = [stated, *points[np.argsort(misfits, kind="stable")[: starts - 1]]]
+        return sorted(
+            (self.estimate(z, data, self.usual, spreads) for z in chosen),
+            key=lambda found: found.negative_log_likelihood,
+        )
 
     def estimate(self, z: Array, data: list[Array], others: Array, spreads: list[float]) -> Estimate:
         """The curves and the spreads take turns, since each series' weight depends on how well it can be met."""
@@ -83,7 +88,7 @@ class Estimator:
             if np.allclose(before, spreads, rtol=1e-3, atol=0) or (len(data) == 1 and not self.series[0].counted):
                 break
         slopes = self._residuals(z, data, others, spreads)[1]
-        return Estimate(z, curves, spreads, self._surprise(data, curves, spreads), slopes, converged)
+        return Estimate(z, curves, spreads, self._negative_log_likelihood(data, curves, spreads), slopes, converged)
 
     def _descend(self, z: Array, data: list[Array], others: Array, spreads: list[float]) -> tuple[Array, bool]:
         @lru_cache(maxsize=1)
@@ -110,9 +115,9 @@ class Estimator:
         sound = (np.abs(residuals) < WALL).all() and (np.abs(slopes) < WALL).all()
         return (residuals, slopes) if sound else (np.full_like(residuals, WALL), np.zeros_like(slopes))
 
-    def _surprise(self, data: list[Array], curves: list[Array], spreads: list[float]) -> float:
+    def _negative_log_likelihood(self, data: list[Array], curves: list[Array], spreads: list[float]) -> float:
         with np.errstate(all="ignore"):
-            total = sum(map(Series.surprise, self.series, data, curves, spreads))
+            total = sum(map(Series.negative_log_likelihood, self.series, data, curves, spreads))
         return total if np.isfinite(total) else np.inf
 
 

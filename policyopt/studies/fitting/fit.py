@@ -7,17 +7,18 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.files.problems import Problem, load_problem
+from policyopt.integrators.mesh import MAX_STEPS, first_step
 from policyopt.jobs import Jobs, one_thread
-from policyopt.optimize.condensed.mesh import MAX_STEPS, first_step
+from policyopt.notices import Notice
 from policyopt.optimize.verify import OBJECTIVE_TOLERANCE
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
-from policyopt.problem.values import Kind
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status
-from policyopt.simulation.flaws import Notice, epidemic_warnings
+from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.fitting import estimator as estimating
 from policyopt.studies.fitting.estimator import Estimate, Estimator
@@ -42,8 +43,16 @@ class Fit:
     bands: list[Array]  # the interval of each curve: two rows, or none without a bootstrap
 
     @property
-    def surprise(self) -> float:
-        return sum(map(Series.surprise, self.series, [one.values for one in self.series], self.curves, self.spreads))
+    def negative_log_likelihood(self) -> float:
+        return sum(
+            map(
+                Series.negative_log_likelihood,
+                self.series,
+                [one.values for one in self.series],
+                self.curves,
+                self.spreads,
+            )
+        )
 
     @property
     def intervals(self) -> dict[str, list[float]]:
@@ -98,7 +107,9 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         "curve_gap": gap,
         "samples": len(kept),
     }
-    method["starts_at_best"] = sum(bool(one.surprise <= best.surprise + 0.01) for one in found)
+    method["starts_at_best"] = sum(
+        bool(one.negative_log_likelihood <= best.negative_log_likelihood + 0.01) for one in found
+    )
     decisions = dict(zip(unknowns.labels, values.tolist(), strict=True))
     samples = dict(zip(unknowns.labels, np.array([unknowns.values(z) for z in boxes]).T, strict=False))
     return Fit(
@@ -134,7 +145,13 @@ def _converged(
         progress("fitting")
         if found:
             again = estimator.estimate(z, [one.values for one in series], estimator.usual, found[0].spreads)
-            found = [again, *(again if one.surprise <= found[0].surprise + 0.01 else one for one in found[1:])]
+            found = [
+                again,
+                *(
+                    again if one.negative_log_likelihood <= found[0].negative_log_likelihood + 0.01 else one
+                    for one in found[1:]
+                ),
+            ]
         elif last or gap_at(z) < 0.01:
             found = estimator.search(z, problem.solver.starts or STARTS, np.random.default_rng(seed))
         if found and ((gap := gap_at(z := found[0].z)) <= AGREEMENT or last):

@@ -12,9 +12,9 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.clock import DAYS_IN
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Section
-from policyopt.problem.values import Kind, Value
 
 LIKELIHOODS = ("least_squares", "poisson", "negative_binomial")
 FEWEST_POINTS = 3
@@ -48,12 +48,12 @@ class Series:
     def best_spread(self, data: Array, curve: Array) -> float:
         if self.likelihood == "negative_binomial":
             found = minimize_scalar(
-                lambda log: self.surprise(data, curve, math.exp(log)), bounds=(-5, 16), method="bounded"
+                lambda log: self.negative_log_likelihood(data, curve, math.exp(log)), bounds=(-5, 16), method="bounded"
             )
             return math.exp(found.x)
         return math.inf if self.counted else max(_size(data - curve), 1e-9 * _size(data))
 
-    def surprise(self, data: Array, curve: Array, spread: float) -> float:
+    def negative_log_likelihood(self, data: Array, curve: Array, spread: float) -> float:
         """The negative log-likelihood."""
         if not self.counted:
             return float((((data - curve) / spread) ** 2 / 2 + math.log(spread * math.sqrt(2 * math.pi))).sum())

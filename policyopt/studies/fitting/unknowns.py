@@ -7,7 +7,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition, define
-from policyopt.problem.scope import Scope
+from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.section import Document, Section
 
 MAX_UNKNOWNS = 100

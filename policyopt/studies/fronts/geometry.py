@@ -7,8 +7,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.controls import Controls
-from policyopt.problem.policy import Policy
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.policy import Policy
 
 WIDE, DECADES = 30, 1e3
 HUGGING = 0.55  # a front that comes this near the corner, in shares of both axes added, cannot be read on even scales
@@ -100,9 +100,10 @@ def jumps(controls: Controls, policies: list[Policy], points: Array, rates: Arra
 
     It does if the two policies have little in common, or differ clearly and the front between them is not convex.
     """
-    times, normal = np.linspace(0, controls.horizon, 2001), np.array([lever.normal for lever in controls.levers])
+    times, normal = np.linspace(0, controls.horizon, 2001), np.array([channel.normal for channel in controls.channels])
     uses = [
-        ((policy.at(times) - normal) / [lever.span or 1.0 for lever in controls.levers]).ravel() for policy in policies
+        ((policy.at(times) - normal) / [channel.span or 1.0 for channel in controls.channels]).ravel()
+        for policy in policies
     ]
     found = []
     for k, (one, other) in enumerate(pairwise(uses)):

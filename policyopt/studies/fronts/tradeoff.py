@@ -9,10 +9,10 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.files.problems import Problem, load_problem, with_totals
-from policyopt.files.shelves import Kept, Shelf
+from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.files.studies import identity_of, open_study
 from policyopt.jobs import Jobs
-from policyopt.optimize.found import point_near
+from policyopt.optimize.candidate import point_near
 from policyopt.optimize.solve import check_solvable
 from policyopt.problem.arrays import Array
 from policyopt.progress import Progress
@@ -40,7 +40,7 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    kept: Kept
+    kept: StoredResult
     limit: float | None  # on X; None at the end where Y is least
 
     @property
@@ -58,7 +58,7 @@ class Point:
 class Front:
     problem: Problem
     plan: Plan
-    shelf: Shelf
+    store: ResultStore
     solved: dict[float | None, Point] = field(default_factory=dict)  # the best verified result for each limit
     failures: dict[float | None, str] = field(default_factory=dict)
     own: Point | None = None  # the optimum of the problem as it stands
@@ -87,12 +87,12 @@ def run_tradeoff(problem: Problem, plan: Plan, folder: Path | None, render: Rend
         if total.is_constant():
             raise InputError(f'"{text}" is a fixed number, so no policy can change it', source="tradeoff")
     identity = identity_of(problem, {"X": plan.x, "Y": plan.y, "seed": plan.seed})
-    front = Front(problem, plan, Shelf(folder, "tradeoff", problem, identity))
+    front = Front(problem, plan, ResultStore(folder, "tradeoff", problem, identity))
     with open_study(folder, "tradeoff", problem, identity) as study:
         study.begin()
         with Jobs(plan.points, solving.__name__, definition.solver.workers) as jobs:
             try:
-                _Tracer(front, Solver(front.shelf, jobs, render, plan.seed, progress)).trace()
+                _Tracer(front, Solver(front.store, jobs, render, plan.seed, progress)).trace()
             except KeyboardInterrupt:
                 front.stopped = True
     return front
@@ -187,7 +187,7 @@ class _Tracer:
             self.solve(stage, tasks)
         finally:  # after Ctrl-C too, so that what is finished is shown
             for (limit, near), key in zip(seeds.items(), tasks, strict=True):
-                if (kept := self.front.shelf.get(key)) is None:
+                if (kept := self.front.store.get(key)) is None:
                     continue
                 self.tried.setdefault(limit, set()).update([key, *(point.kept.key for point in near)])
                 if kept.summary["verified"]:
@@ -230,7 +230,7 @@ class _Tracer:
         return Task(problem, seeds, starts, to_beat)
 
 
-def _meets_constraints(kept: Kept) -> bool:
+def _meets_constraints(kept: StoredResult) -> bool:
     return "objective" in kept.summary and all(entry["met"] for entry in kept.summary["constraints"].values())
 
 

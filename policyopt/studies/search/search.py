@@ -12,13 +12,13 @@ from policyopt.files.problems import Problem, with_totals
 from policyopt.files.studies import identity_of, open_study
 from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import one_thread
+from policyopt.notices import Notice
 from policyopt.optimize.solve import answer_from, checked_baseline, lacks_gradient, local_optima
 from policyopt.optimize.verify import constraint_sizes, standing
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, answer_for
-from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import Run
 from policyopt.studies.fronts.geometry import undominated
 from policyopt.studies.search.samplers import SAMPLERS, Trials
@@ -123,7 +123,7 @@ def _concluded(
     }
     method |= {
         "best_trial": results[0][1].run.objective,
-        "steps": runner.pricer.steps,
+        "steps": runner.simulator.steps,
         "spot_check_gap": max(check.gaps),
     }
     several, extra = len(plan.objectives) > 1, dict[str, Any]()

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls import Controls
-from policyopt.problem.shapes import Free, Shape, Stages
-from policyopt.problem.tiers import Tiers
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.shapes import Free, Shape, Stages
+from policyopt.problem.controls.tiers import Tiers
 
 MOST_LEVELS = 40
 """Free controls with more decisions than this between them are drawn through a few knots, which move."""
@@ -19,16 +19,20 @@ FEWEST_KNOTS, MOST_KNOTS = 4, 8
 @dataclass(frozen=True, eq=False)
 class _Part:
     names: list[str]
-    decode: Callable[[Array], Array]  # from points to a lever's decisions, a row for each
+    decode: Callable[[Array], Array]  # from points to a channel's decisions, a row for each
 
 
 class Space:
     def __init__(self, controls: Controls) -> None:
-        free = [lever.shape.size for lever in controls.levers if isinstance(lever.shape, Free) and lever.shape.size]
+        free = [
+            channel.shape.size
+            for channel in controls.channels
+            if isinstance(channel.shape, Free) and channel.shape.size
+        ]
         knots = min(max(MOST_LEVELS // max(len(free), 1), FEWEST_KNOTS), MOST_KNOTS)
-        self._parts = [_part(lever.shape, knots, sum(free) <= MOST_LEVELS) for lever in controls.levers]
-        pairs = zip(controls.levers, self._parts, strict=True)
-        self.names = [f"{lever.column}.{name}" for lever, part in pairs for name in part.names]
+        self._parts = [_part(channel.shape, knots, sum(free) <= MOST_LEVELS) for channel in controls.channels]
+        pairs = zip(controls.channels, self._parts, strict=True)
+        self.names = [f"{channel.column}.{name}" for channel, part in pairs for name in part.names]
 
     def decisions(self, points: Array) -> Array:
         shares = np.split(points, np.cumsum([len(part.names) for part in self._parts])[:-1], axis=1)

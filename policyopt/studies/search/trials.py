@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from policyopt.codegen.jit import LANES
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs, Shared
-from policyopt.optimize.condensed import pricer as pricing
-from policyopt.optimize.condensed.machine import LANES
-from policyopt.optimize.condensed.pricer import Pricer, policy_pricer
-from policyopt.optimize.found import Found
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.condensed import batch as batches
+from policyopt.optimize.condensed.batch import BatchSimulator, policy_simulator
 from policyopt.optimize.verify import constraint_sizes
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.definition import Definition
@@ -41,12 +41,12 @@ class Runner:
             f"{name}-{digest}", self.space.names, list(objectives), list(self._sizes), list(totals), identity
         )
         self.objectives = list(objectives.values())
-        self.pricer = policy_pricer(problem, self._expressions)
+        self.simulator = policy_simulator(problem, self._expressions)
 
     def named(self, points: Array) -> list[dict[str, float]]:
         controls = self.problem.controls
         parts = [part for _, part in controls.parts()]
-        return [Found(controls, {}, [z[part] for part in parts]).named for z in self.space.decisions(points)]
+        return [Candidate(controls, {}, [z[part] for part in parts]).named for z in self.space.decisions(points)]
 
     def run(self, sampler: Sampler, count: int, store: Store | None, progress: Progress) -> None:
         stored, done, best = store.read() if store else None, 0, np.inf
@@ -55,15 +55,15 @@ class Runner:
             best = stored.values[stored.violation == 0, 0].min(initial=np.inf)
         if stored is not None and len(stored) >= count:
             return
-        shared, useful = Shared(self.pricer), int(self.pricer.operations * Sampler.size / WORTH_SENDING)
-        with Jobs(useful, pricing.__name__, self.problem.solver.workers) as jobs:
+        shared, useful = Shared(self.simulator), int(self.simulator.operations * Sampler.size / WORTH_SENDING)
+        with Jobs(useful, batches.__name__, self.problem.solver.workers) as jobs:
             while done < count:
                 stop_if_interrupted()
                 size, parts = sampler.size, [] if stored is None else [stored[done : done + sampler.size]]
                 if (known := sum(map(len, parts))) == size:
                     sampler.replay(parts[0])
                 else:
-                    batch = self._priced(sampler.ask()[known : count - done], jobs, shared)
+                    batch = self._evaluated(sampler.ask()[known : count - done], jobs, shared)
                     if store is not None:
                         store.add(batch, self.named(batch.points))
                     self.batches.append(batch)
@@ -73,13 +73,13 @@ class Runner:
                 done += size
                 progress("trials", best if best < np.inf else None, f"{min(done, count):,} of {count:,}")
 
-    def _priced(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
-        z, worth = self.space.decisions(points), self.pricer.operations * len(points) / WORTH_SENDING
+    def _evaluated(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
+        z, worth = self.space.decisions(points), self.simulator.operations * len(points) / WORTH_SENDING
         pieces = min(jobs.workers, -(-len(z) // LANES), jobs.workers if jobs.remote else int(worth))
         if pieces > 1 or jobs.remote:
-            found = jobs.map(Pricer.__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
+            found = jobs.map(BatchSimulator.__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
         else:
-            found = [self.pricer(z)]
+            found = [self.simulator(z)]
         totals = np.concatenate([prices.totals for prices in found])
         excess = np.concatenate([prices.excess for prices in found]) / list(self._sizes.values()) - ROUNDING
         failed = ~np.isfinite(np.hstack([totals, excess])).all(axis=1)

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 
 from policyopt.errors import SimulationError
-from policyopt.optimize.condensed.mesh import make_mesh
-from policyopt.optimize.condensed.pricer import Pricer
-from policyopt.optimize.found import Found
+from policyopt.integrators.mesh import make_mesh
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.condensed.batch import BatchSimulator
 from policyopt.optimize.verify import Verdict, judge
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.controls import Controls
-from policyopt.problem.policy import Policy
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.policy import Policy
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.fronts.geometry import undominated
 from policyopt.studies.search.samplers import Trials
@@ -22,7 +22,7 @@ APART = 0.15  # of the unit box, in some coordinate
 DIFFERENT = 0.2
 """Two policies differ in kind if some control differs by this share of the most that any control is used."""
 MOST_CHECKED, FINER_MESHES, MOST_ON_FRONT = 12, 2, 40
-Checked = tuple[Found, Verdict]
+Checked = tuple[Candidate, Verdict]
 
 
 def distinct(decisions: Array, count: int) -> Indices:
@@ -35,8 +35,8 @@ def distinct(decisions: Array, count: int) -> Indices:
 
 
 def differ(controls: Controls, one: Policy, other: Policy) -> bool:
-    times, normal = np.linspace(0, controls.horizon, 2001), np.array([lever.normal for lever in controls.levers])
-    spans = np.array([lever.span or 1.0 for lever in controls.levers])
+    times, normal = np.linspace(0, controls.horizon, 2001), np.array([channel.normal for channel in controls.channels])
+    spans = np.array([channel.span or 1.0 for channel in controls.channels])
     a, b = ((policy.at(times) - normal) / spans for policy in (one, other))
     return bool(np.abs(a - b).mean(axis=0).max() > DIFFERENT * np.maximum(np.abs(a), np.abs(b)).mean(axis=0).max())
 
@@ -83,7 +83,7 @@ class Checker:
 
     def _checked(self, row: int) -> Checked | None:
         z, problem = self._runner.space.decisions(self._trials.points[[row]]), self._problem
-        found = Found.at(problem.controls, z[0])
+        found = Candidate.at(problem.controls, z[0])
         try:
             run = simulate(problem, found.policy)
         except SimulationError:
@@ -95,11 +95,11 @@ class Checker:
                 verdict = judge(run, self._finer(halvings)(z).totals[0, 0], abs(self._baseline.objective))
         return replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict
 
-    def _finer_pricer(self, halvings: int) -> Pricer:
+    def _finer_pricer(self, halvings: int) -> BatchSimulator:
         graph, controls = self._problem.graph, self._problem.controls
-        return Pricer(
+        return BatchSimulator(
             graph,
             controls,
-            make_mesh(graph, controls, self._runner.pricer.longest_step / 3**halvings),
+            make_mesh(graph, controls, self._runner.simulator.longest_step / 3**halvings),
             [graph.objective],
         )

@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from policyopt.codegen.jit import in_every_lane
 from policyopt.errors import InputError, unknown
+from policyopt.integrators.mesh import make_mesh
 from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import Jobs, one_thread
-from policyopt.optimize.condensed import vertices
-from policyopt.optimize.condensed.machine import in_every_lane
-from policyopt.optimize.condensed.mesh import make_mesh
+from policyopt.notices import Notice
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.condensed import slp
 from policyopt.optimize.condensed.program import Program
 from policyopt.optimize.condensed.scenarios import ScenarioProgram, tail_mean
 from policyopt.optimize.condensed.solver import CondensedSolver
 from policyopt.optimize.forms import Optimiser
-from policyopt.optimize.found import Found
 from policyopt.optimize.solve import checked_baseline, status_of
 from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls import Controls
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
-from policyopt.problem.policy import Policy
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, answer_for
-from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import Run, simulate
+from policyopt.studies.uncertain.sampling import ParameterSampler, standard_error
 from policyopt.studies.uncertain.stress import Stress, Stresser
-from policyopt.studies.uncertain.worlds import Worlds, standard_error
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
@@ -63,7 +63,7 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
     if has_tiers(problem.controls):
         raise InputError("tiers cannot be solved over scenarios; solve them as they are, and `stress` the result")
     with one_thread():
-        worlds, baseline = Worlds(problem), checked_baseline(problem)
+        worlds, baseline = ParameterSampler(problem), checked_baseline(problem)
         solver, nominal = _Solver(worlds, plan, baseline, progress), Optimiser(problem, baseline, plan.seed, progress)
         method: dict[str, Any] = nominal.method | {"form": "condensed", "scenarios": plan.scenarios, "risk": plan.risk}
         try:
@@ -80,7 +80,7 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
             status, reason, run = (
                 "interrupted",
                 "Stopped by Ctrl-C. This is the best policy found by then.",
-                solver.priced(found.policy),
+                solver.simulated(found.policy),
             )
         table, prices = (
             solver.table(),
@@ -95,7 +95,7 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
             problem,
             status,
             run,
-            solver.priced(baseline.policy),
+            solver.simulated(baseline.policy),
             method,
             prices=prices if status == "optimal" else {},
             **keys,
@@ -119,7 +119,7 @@ def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
 
 
 class _Solver(CondensedSolver):
-    def __init__(self, worlds: Worlds, plan: Plan, baseline: Run, progress: Progress) -> None:
+    def __init__(self, worlds: ParameterSampler, plan: Plan, baseline: Run, progress: Progress) -> None:
         super().__init__(worlds.problem, baseline, plan.seed, progress)
         self._worlds, self._plan, self._opened = worlds, plan, worlds.opened()
         for name in self._opened.structural:
@@ -131,27 +131,27 @@ class _Solver(CondensedSolver):
         self._enforced, self._runs = np.ones(plan.scenarios, dtype=bool), list[Run]()
         self._base: Program
 
-    def solve_all(self, usual: Found) -> tuple[Found, Any]:
+    def solve_all(self, usual: Candidate) -> tuple[Candidate, Any]:
         """Hold the constraints everywhere, let go of the dearest scenarios, and add others until the chance is met."""
         plan, problem = self._plan, self.problem
         starts, chance = problem.solver.starts or STARTS, (plan.chance or 1.0) if problem.graph.constraints else 1.0
-        with Jobs(starts // 8, vertices.__name__, problem.solver.workers) as jobs:
+        with Jobs(starts // 8, slp.__name__, problem.solver.workers) as jobs:
             if chance == 1:
                 return self.solve(jobs, starts, [usual.point_in(problem.controls)])
             best = self.scouted(jobs, starts, [usual.point_in(problem.controls)])[0]
-            scout = self.scout
-            assert scout is not None
-            self.method = {"starts": scout.tried, "starts_at_best": best.starts}
+            multistart = self.multistart
+            assert multistart is not None
+            self.method = {"starts": multistart.tried, "starts_at_best": best.starts}
             for _ in range(math.floor((1 - chance) * plan.scenarios + 1e-9)):
-                excess = scout.program.evaluate(in_every_lane(best.here.x), 0.0)[1][:, 0].reshape(
+                excess = multistart.program.evaluate(in_every_lane(best.here.x), 0.0)[1][:, 0].reshape(
                     len(self._enforced), -1
                 )
                 pressure = best.multipliers.reshape(excess.shape).sum(axis=1)
                 self._enforced[np.lexsort((excess.max(axis=1), pressure, self._enforced))[-1]] = False
-                best = self.settled(self._combined(), best.here.x[: scout.program.decisions])
+                best = self.settled(self._combined(), best.here.x[: multistart.program.decisions])
             samples = self._worlds.draw(FRESH, plan.seed, CALIBRATION_STREAM)
             for _ in range(CALIBRATIONS):
-                z = best.here.x[: scout.program.decisions]
+                z = best.here.x[: multistart.program.decisions]
                 stress = Stresser(self._worlds, simulate(problem, problem.controls.policy(z)), self.progress)(samples)
                 if stress.held.mean() >= chance or best.here.violation > 0.01:
                     break
@@ -165,7 +165,7 @@ class _Solver(CondensedSolver):
                 best = self.settled(self._combined(), z)
             return self.finished(best)
 
-    def priced(self, policy: Policy) -> Run:
+    def simulated(self, policy: Policy) -> Run:
         """The run under the stated parameters, with the figures of all the scenarios."""
         self._runs = [simulate(self._worlds.defined(world), policy).figures() for world in self._scenarios]
         counted = self._runs[: self._plan.scenarios]

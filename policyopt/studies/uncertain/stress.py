@@ -8,17 +8,17 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.jobs import Jobs, Shared, one_thread
-from policyopt.optimize.condensed.pricer import Pricer, accurate_pricer
+from policyopt.notices import Notice
+from policyopt.optimize.condensed.batch import BatchSimulator, accurate_simulator
 from policyopt.problem.arrays import Array, Flags, Symbolic
+from policyopt.problem.controls.policy import Policy
+from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.graph import Graph
-from policyopt.problem.policy import Policy
-from policyopt.problem.values import Kind, Value
 from policyopt.progress import Progress
-from policyopt.simulation.flaws import Notice
 from policyopt.simulation.run import CONSTRAINT_TOLERANCE, Run, simulate
 from policyopt.simulation.stochastic.batch import INFECTED
 from policyopt.simulation.stochastic.ensemble import QUANTILES
-from policyopt.studies.uncertain.worlds import OpenValues, Worlds
+from policyopt.studies.uncertain.sampling import OpenValues, ParameterSampler
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 MOST_TIMES, MOST_IN_BANDS = 300, 20_000
@@ -46,7 +46,7 @@ class Stress:
 class Stresser:
     """`run` is the policy's under the stated parameters."""
 
-    def __init__(self, worlds: Worlds, run: Run, progress: Progress) -> None:
+    def __init__(self, worlds: ParameterSampler, run: Run, progress: Progress) -> None:
         self._worlds, self._run, self._progress, problem = worlds, run, progress, worlds.problem
         shown = [chart.show for chart in problem.charts] + [rule.quantity_text for rule in problem.graph.constraints]
         shown = [name for name in dict.fromkeys(shown) if name in run.trajectory and name != INFECTED]
@@ -99,15 +99,15 @@ class Stresser:
             else:
                 graph, controls = opened.graph, opened.problem.controls.following(policy)
                 extremes = opened.values(samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])])
-                pricer = accurate_pricer(
+                simulator = accurate_simulator(
                     problem,
                     controls,
-                    lambda mesh: Pricer(
+                    lambda mesh: BatchSimulator(
                         graph, controls, mesh, _totals(graph), [_curve(graph, name) for name in self._shown]
                     ),
-                    lambda pricer: pricer(extremes[:, :0], extremes).residual.max(),
+                    lambda simulator: simulator(extremes[:, :0], extremes).residual.max(),
                 )
-                times, function, shared = pricer.times, _priced, Shared((pricer, opened.values))
+                times, function, shared = simulator.times, _evaluated, Shared((simulator, opened.values))
             stride, done = -(-len(times) // MOST_TIMES), dict[int, Rows]()
             for index, rows in jobs.run(function, [(shared, piece, stride) for piece in pieces]):
                 done[index] = rows if index * size < MOST_IN_BANDS else (*rows[:2], rows[2][:0].copy())
@@ -140,12 +140,12 @@ def _curve(graph: Graph, name: str) -> Value:
     return Value(ca.sum1(graph.states.total(name) if name in graph.states.index else graph.infected()), Kind.PATH)
 
 
-def _priced(tools: tuple[Pricer, OpenValues], worlds: Array, stride: int) -> Rows:
+def _evaluated(tools: tuple[BatchSimulator, OpenValues], worlds: Array, stride: int) -> Rows:
     prices = tools[0](worlds[:, :0], tools[1](worlds))
     return prices.totals, prices.excess, prices.curves[:, :, ::stride].copy()
 
 
-def _simulated(tools: tuple[Worlds, Policy, list[str]], worlds: Array, stride: int) -> Rows:
+def _simulated(tools: tuple[ParameterSampler, Policy, list[str]], worlds: Array, stride: int) -> Rows:
     runs = [simulate(problem, tools[1]) for problem in map(tools[0].defined, worlds)]
     curves = [[run.trajectory.get(name, run.infected.sum(axis=1))[::stride] for name in tools[2]] for run in runs]
     return (

@@ -1,0 +1,218 @@
+"""Translate a CasADi function into LLVM's language, with each number a vector of lanes."""
+
+import math
+import re
+import struct
+from collections.abc import Collection
+from itertools import permutations
+
+import casadi as ca
+
+from policyopt.errors import PolicyoptError
+from policyopt.problem.expressions.replay import instructions
+
+LANES = 4
+LONG, BLOCK = 20_000, 1_000
+"""LLVM's time grows faster than a block's length, so a long function is cut up by jumps that it cannot remove."""
+_V, _BITS, _MASK = (f"<{LANES} x {element}>" for element in ("double", "i64", "i1"))
+_ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
+_COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
+_INTRINSICS = {
+    ca.OP_LOG: "log",
+    ca.OP_SQRT: "sqrt",
+    ca.OP_SIN: "sin",
+    ca.OP_COS: "cos",
+    ca.OP_TANH: "tanh",
+    ca.OP_FABS: "fabs",
+    ca.OP_POW: "pow",
+    ca.OP_CONSTPOW: "pow",
+}
+_IN_MEMORY = re.compile(r"splat \(double \w+\)|%in\w+")
+
+
+# Rows are read backwards and in no order, which the processor cannot foresee. So each is asked for a row ahead.
+_PREFETCH = """declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
+define internal void @prefetch(ptr %row, i64 %stride, i64 %bytes) nounwind {
+entry:
+%next = getelementptr i8, ptr %row, i64 %stride
+%still = icmp eq i64 %stride, 0
+br i1 %still, label %done, label %loop
+loop:
+%at = phi i64 [0, %entry], [%on, %loop]
+%line = getelementptr i8, ptr %next, i64 %at
+call void @llvm.prefetch.p0(ptr %line, i32 0, i32 2, i32 1)
+%on = add i64 %at, 64
+%more = icmp slt i64 %on, %bytes
+br i1 %more, label %loop, label %done
+done:
+ret void
+}"""
+
+
+def module_for(function: ca.Function, shared: Collection[int], tuned: bool, fed_back: tuple[int, int] | None) -> str:
+    """Its function `run` takes a count of rows, and each argument's address and stride."""
+    return _Writer(function, shared, tuned).module(fed_back)
+
+
+def argument_sizes(function: ca.Function) -> list[int]:
+    """Of its inputs, and then of its outputs."""
+    return [*map(function.nnz_in, range(function.n_in())), *map(function.nnz_out, range(function.n_out()))]
+
+
+def _constant(number: float) -> str:
+    return f"splat (double 0x{struct.pack('>d', number).hex()})"
+
+
+class _Writer:
+    """Translates CasADi's instructions, one by one, into LLVM's."""
+
+    def __init__(self, function: ca.Function, shared: Collection[int], tuned: bool) -> None:
+        self.function, self.shared, self.tuned = function, shared, tuned
+        self.constants: dict[str, int] = {}
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+
+    def module(self, fed_back: tuple[int, int] | None) -> str:
+        function, arguments = self.function, range(self.function.n_in() + self.function.n_out())
+        slots: dict[int, str] = {}
+        for count, (op, reads, writes) in enumerate(instructions(function), start=1):
+            if count % BLOCK == 0 and function.n_instructions() > LONG:
+                self.lines.append(f'callbr void asm sideeffect "", ""() to label %b{count} []\nb{count}:')
+            if op == ca.OP_CONST:
+                slots[writes[0]] = _constant(reads)
+            elif op == ca.OP_INPUT:
+                slots[writes[0]] = self._read(*reads)
+            elif op == ca.OP_OUTPUT:
+                place = self._emit(f"getelementptr {_V}, ptr %a{function.n_in() + writes[0]}, i64 {writes[1]}")
+                self.lines.append(self._fetched(f"store {_V} {slots[reads[0]]}, ptr {place}, align 8"))
+            else:
+                slots[writes[0]] = self._operation(op, *(slots[slot] for slot in reads))
+        pointers = [
+            f"%pp{i} = getelementptr i64, ptr %layout, i64 {2 * i}\n%p{i} = load ptr, ptr %pp{i}\n"
+            f"%ps{i} = getelementptr i64, ptr %layout, i64 {2 * i + 1}\n%s{i} = load i64, ptr %ps{i}\n"
+            f"%o{i} = mul i64 %s{i}, %row\n%a{i} = getelementptr i8, ptr %p{i}, i64 %o{i}"
+            for i in arguments
+        ]
+        pointers += [
+            f"call void @prefetch(ptr %a{i}, i64 %s{i}, i64 {8 * size * (1 if i in self.shared else LANES)})"
+            for i, size in enumerate(argument_sizes(function))
+        ]
+        # In odd rows the two change places, so what one row wrote is what the next one reads.
+        passed = [f"%{'w' if i in (fed_back or ()) else 'a'}{i}" for i in arguments]
+        pointers.append("%odd = trunc i64 %row to i1")
+        for i, other in permutations(fed_back or (), 2):
+            pointers.append(f"%w{i} = select i1 %odd, ptr %a{other}, ptr %a{i}")
+        table = ", ".join(f"{_V} {constant}" for constant in self.constants)
+        declared = ", ".join(f"ptr noalias %a{i}" for i in arguments)
+        return "\n".join(
+            [
+                *sorted(self.declarations),
+                _PREFETCH,
+                f"@constants = internal constant [{len(self.constants)} x {_V}] [{table}], align 64",
+                f"define internal void @row(ptr %constants, {declared}) noinline nounwind {{",
+                *self.lines,
+                "ret void\n}",
+                "define void @run(i64 %rows, ptr %layout) nounwind {\nentry:\nbr label %loop",
+                "loop:\n%row = phi i64 [0, %entry], [%next, %loop]",
+                *pointers,
+                f"call void @row(ptr @constants, ptr {', ptr '.join(passed)})",
+                "%next = add i64 %row, 1\n%more = icmp slt i64 %next, %rows\nbr i1 %more, label %loop, label %done",
+                "done:\nret void\n}",
+            ]
+        )
+
+    def _emit(self, instruction: str) -> str:
+        return self._named(self._fetched(instruction))
+
+    def _named(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def _fetched(self, instruction: str) -> str:
+        """Read each constant and input afresh wherever it is used.
+
+        Left to itself, LLVM reads it once, runs out of registers, and copies it to the stack in every row.
+        """
+
+        def fetch(operand: re.Match[str]) -> str:
+            if operand[0].startswith("%in"):
+                array, index = operand[0].replace("%in", "%a").split("_")
+            else:
+                array, index = "%constants", str(self.constants.setdefault(operand[0], len(self.constants)))
+            place = self._named(f"getelementptr {_V}, ptr {array}, i64 {index}")
+            return self._named(f"load volatile {_V}, ptr {place}, align 8")
+
+        return _IN_MEMORY.sub(fetch, instruction) if self.tuned else instruction
+
+    def _read(self, argument: int, index: int) -> str:
+        if self.tuned and argument not in self.shared:
+            return f"%in{argument}_{index}"
+        element = "double" if argument in self.shared else _V
+        place = self._emit(f"getelementptr {element}, ptr %a{argument}, i64 {index}")
+        value = self._emit(f"load {element}, ptr {place}, align 8")
+        if argument not in self.shared:
+            return value
+        first = self._emit(f"insertelement {_V} poison, double {value}, i32 0")
+        return self._emit(f"shufflevector {_V} {first}, {_V} poison, <{LANES} x i32> zeroinitializer")
+
+    def _float(self, op: str, a: str, b: str) -> str:
+        return self._emit(f"{op} contract {_V} {a}, {b}")
+
+    def _choose(self, comparison: str, a: str, b: str, yes: str, no: str) -> str:
+        mask = self._emit(f"fcmp {comparison} {_V} {a}, {b}")
+        return self._emit(f"select {_MASK} {mask}, {_V} {yes}, {_V} {no}")
+
+    def _operation(self, op: int, a: str, b: str = "") -> str:
+        zero, one = _constant(0.0), _constant(1.0)
+        if op in _ARITHMETIC:
+            return self._float(_ARITHMETIC[op], a, b)
+        if op in _COMPARISONS:
+            return self._choose(_COMPARISONS[op], a, b, one, zero)
+        if op in _INTRINSICS:
+            name, operands = f"@llvm.{_INTRINSICS[op]}.v{LANES}f64", [a, b] if b else [a]
+            self.declarations.add(f"declare {_V} {name}({', '.join([_V] * len(operands))})")
+            return self._emit(f"call {_V} {name}({', '.join(f'{_V} {operand}' for operand in operands)})")
+        match op:
+            case ca.OP_ASSIGN:
+                return a
+            case ca.OP_NEG:
+                return self._emit(f"fneg contract {_V} {a}")
+            case ca.OP_SQ:
+                return self._float("fmul", a, a)
+            case ca.OP_TWICE:
+                return self._float("fadd", a, a)
+            case ca.OP_INV:
+                return self._float("fdiv", one, a)
+            case ca.OP_FMIN:
+                return self._choose("ogt", a, b, b, a)
+            case ca.OP_FMAX:
+                return self._choose("olt", a, b, b, a)
+            case ca.OP_SIGN:
+                return self._choose("olt", a, zero, _constant(-1.0), self._choose("ogt", a, zero, one, zero))
+            case ca.OP_NOT:
+                return self._choose("oeq", a, zero, one, zero)
+            case ca.OP_IF_ELSE_ZERO:
+                return self._choose("oeq", a, zero, zero, b)
+            case ca.OP_EXP:
+                return self._exp(a)
+        raise PolicyoptError(f"the compiler does not know CasADi's operation number {op}")
+
+    def _exp(self, x: str) -> str:
+        """2**n * exp(r), with n the whole number nearest x / ln 2.
+
+        LLVM would call the C library once for each lane, and set every register aside to do so.
+        """
+        lowest, highest, rounder = _constant(-708.0), _constant(709.0), _constant(1.5 * 2.0**52 + 1023)
+        x = self._choose("olt", x, lowest, lowest, self._choose("ogt", x, highest, highest, x))
+        shifted = self._float("fadd", self._float("fmul", x, _constant(1 / math.log(2))), rounder)
+        n = self._float("fsub", shifted, rounder)  # the sum's last bits hold n + 1023, the exponent of 2**n
+        ln2_head, ln2_tail = 0.6931471803691238, 1.9082149292705877e-10
+        for part in (ln2_head, ln2_tail):
+            x = self._float("fsub", x, self._float("fmul", n, _constant(part)))
+        series = _constant(1 / math.factorial(12))
+        for power in reversed(range(12)):
+            series = self._float("fadd", self._float("fmul", series, x), _constant(1 / math.factorial(power)))
+        bits = self._emit(f"bitcast {_V} {shifted} to {_BITS}")
+        bits = self._emit(f"shl {_BITS} {bits}, splat (i64 52)")
+        return self._float("fmul", series, self._emit(f"bitcast {_BITS} {bits} to {_V}"))

@@ -1,0 +1,173 @@
+"""Finish a descent with IPOPT, to a local optimum and its multipliers.
+
+At an optimum most decisions sit on a bound and most rows are slack. IPOPT is shown the rest, with exact gradients
+and a Hessian from their differences. The conditions for optimality are then checked on the whole program; whatever
+fails them joins the working set, and IPOPT goes again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.codegen.jit import LANES, in_every_lane
+from policyopt.optimize.condensed.augmented_lagrangian import Point
+from policyopt.optimize.condensed.program import Program
+from policyopt.optimize.ipopt import Call, Task, run_ipopt
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.definition import SolverSettings
+
+ROUNDS = 8
+NEAR_BOUND = 0.01  # rows with less room than this are in the working set
+ROW_TOLERANCE = 1e-6
+SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
+HESSIAN_STEP = 1e-7
+WORK = 4e10
+"""IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
+
+OPTIONS = {
+    "tol": 1e-8,
+    "constr_viol_tol": ROW_TOLERANCE,
+    "acceptable_tol": 1e-5,
+    "acceptable_iter": 5,
+    "acceptable_constr_viol_tol": 1e-5,
+    "max_iter": 200,
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,
+    # The point is already close, so IPOPT must not begin by pushing it deep inside its bounds.
+    "mu_init": 1e-6,
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-4,
+    "warm_start_slack_bound_push": 1e-4,
+    "warm_start_mult_bound_push": 1e-6,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Polished:
+    point: Point
+    multipliers: Array  # of every row, in the objective's units
+    converged: bool
+    iterations: int
+    softness: float = 0.0
+    worn_out: bool = False  # it used all the work that it was allowed
+
+    @property
+    def feasible(self) -> bool:
+        return self.point.rank[0] == 0
+
+
+def polish(
+    program: Program,
+    x: Array,
+    multipliers: Array,
+    softness: float,
+    scale: float,
+    note: Callable[[Point], None],
+    settings: SolverSettings,
+) -> Polished:
+    """`scale` is the objective's size, and `note` is told of every point that IPOPT tries."""
+    free, rows = np.zeros(program.size, dtype=bool), np.zeros(program.rows, dtype=bool)
+    multipliers, converged, iterations, work = multipliers / scale, False, 0, 0.0
+    for round_ in range(ROUNDS + 1):
+        objectives, excess = program.evaluate(in_every_lane(x), softness)
+        point = Point(x, objectives[0], excess[:, 0].max(initial=0))
+        slope = program.gradient(1 / scale, in_every_lane(multipliers))[:, 0]
+        # How hard each decision presses against its bound: negative if it wants to leave, and 0 if it is on neither.
+        pressing = np.where(x <= program.lower, slope, np.where(x >= program.upper, -slope, 0.0))
+        loose, broken = ~free & (pressing < -SLOPE_TOLERANCE), ~rows & (excess[:, 0] > ROW_TOLERANCE)
+        finished = round_ > 0 and not loose.any() and not broken.any()
+        if finished or round_ == ROUNDS or work > WORK or point.rank[0] == np.inf:
+            return Polished(point, multipliers * scale, converged and finished, iterations, softness, work > WORK)
+        free |= loose | ((x > program.lower) & (x < program.upper))
+        held = np.flatnonzero(~free)
+        free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True
+        rows |= (excess[:, 0] > -NEAR_BOUND) | (multipliers > 0)
+        part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(rows), softness, scale, note, WORK - work)
+        x, multipliers, converged, steps = part.solve(multipliers, slope, settings)
+        iterations, work = iterations + steps, work + part.work
+    raise AssertionError("the last round returns")
+
+
+class _Part:
+    """The program with only some decisions free, and only some rows."""
+
+    def __init__(
+        self,
+        program: Program,
+        x: Array,
+        free: Indices,
+        rows: Indices,
+        softness: float,
+        scale: float,
+        note: Callable[[Point], None],
+        allowance: float,
+    ) -> None:
+        self.program, self.x, self.free, self.rows = program, x, free, rows
+        self.softness, self.scale, self.note, self.allowance = softness, scale, note, allowance
+        self.work = 0.0
+        self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
+
+    def solve(self, multipliers: Array, slope: Array, settings: SolverSettings) -> tuple[Array, Array, bool, int]:
+        n, m, dense = len(self.free), len(self.rows), ca.Sparsity.dense
+        point, none, one, rows = dense(n, 1), dense(0, 1), dense(1, 1), dense(m, 1)
+        calls = (
+            Call("values", [point], [one, rows], self._values),
+            Call("grad_f", [point, none], [one, point], self._gradient),
+            Call("jac_g", [point, none], [rows, dense(m, n)], self._jacobian),
+            Call("hess_lag", [point, none, one, rows], [ca.Sparsity.upper(n)], self._hessian),
+        )
+        lower, upper = self.program.lower[self.free], self.program.upper[self.free]
+        warm = (-slope[self.free], multipliers[self.rows])
+        task = Task(*calls, self.x[self.free], (lower, upper), (np.full(m, -np.inf), np.zeros(m)), warm)
+        found = run_ipopt(task, OPTIONS, settings, lambda: self.work > self.allowance)
+        for call in calls:
+            if call.error is not None:
+                raise call.error
+        y, pull = found.x, found.pull
+        # IPOPT ends just inside the bounds that hold a decision; put it on them.
+        y = np.where(
+            (y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y)
+        )
+        multipliers = np.zeros(self.program.rows)
+        multipliers[self.rows] = np.maximum(found.multipliers, 0)
+        return self._whole(y), multipliers, found.converged, found.iterations
+
+    def _whole(self, y: Array) -> Array:
+        x = self.x.copy()
+        x[self.free] = y
+        return x
+
+    def _values(self, y: Array) -> list[Any]:
+        if self._last[0] != y.tobytes():
+            x = self._whole(y)
+            objectives, excess = self.program.evaluate(in_every_lane(x), self.softness)
+            self.work += self.program.operations
+            self.note(Point(x, objectives[0], excess[:, 0].max(initial=0)))
+            self._last = (y.tobytes(), objectives[0] / self.scale, excess[self.rows, 0])
+        return list(self._last[1:])
+
+    def _gradient(self, y: Array, _: Array) -> list[Any]:
+        objective = self._values(y)[0]
+        return [objective, self.program.gradient(1 / self.scale, np.zeros((self.program.rows, LANES)))[self.free, 0]]
+
+    def _jacobian(self, y: Array, _: Array) -> list[Any]:
+        excess = self._values(y)[1]
+        self.work += self.program.operations * len(self.rows) / LANES
+        return [excess, self.program.jacobian(self.rows)[:, self.free].ravel(order="F")]
+
+    def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Any]:
+        weights = np.zeros((self.program.rows, LANES))
+        weights[self.rows] = row_weights[:, None]
+        nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
+        points = np.vstack([y, y + np.diag(nudges), *[y] * (-(len(y) + 1) % LANES)])
+        gradients: list[Array] = []
+        for batch in points.reshape(-1, LANES, len(y)):
+            self.program.evaluate(np.column_stack([self._whole(point) for point in batch]), self.softness)
+            gradients.extend(self.program.gradient(objective_weight[0] / self.scale, weights)[self.free].T)
+            self.work += 3 * self.program.operations
+        self._last = (b"", *self._last[1:])
+        hessian = (np.array(gradients[1 : len(y) + 1]) - gradients[0]) / nudges[:, None]
+        return [((hessian + hessian.T) / 2)[np.tril_indices(len(y))]]

@@ -1,0 +1,138 @@
+"""Take a descent to the bottom of its basin by sequential linear programming.
+
+Costs that are linear in the controls give bang-bang policies, held in place by a constraint's rows: a vertex, or
+nearly one. A penalty method crawls there along a narrow valley. Linear programs in a trust region arrive in a dozen
+steps.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linprog
+
+from policyopt.codegen.jit import LANES, in_every_lane
+from policyopt.optimize.condensed.augmented_lagrangian import Descent, Point
+from policyopt.optimize.condensed.program import Program
+from policyopt.problem.arrays import Array, Indices
+
+IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs
+FIRST_RADIUS, LEAST_RADIUS = 0.2, 1e-4
+NEGLIGIBLE = 1e-5  # a step that promises less than this share of the objective ends the descent
+MOST_CHARGE = 1e6
+
+
+def settle(program: Program, descents: list[Descent], steps: int, least_scale: float) -> list[Descent]:
+    return [descent if descent.settled else _Walk(program, descent, least_scale).go(steps) for descent in descents]
+
+
+class _Walk:
+    """Minimises the objective plus a charge on the greatest excess, which is raised until the constraints hold."""
+
+    def __init__(self, program: Program, descent: Descent, least_scale: float) -> None:
+        self.program, self.descent, self.best = program, descent, descent.best
+        self.scale = max(abs(descent.here.objective), least_scale)
+        self.multipliers = descent.multipliers / self.scale
+        self.radius, self.charge = FIRST_RADIUS, 1.0
+        self.reach = np.ones(program.size)  # a variable that zigzags is given less of the radius
+
+    def go(self, steps: int) -> Descent:
+        here, excess = self._evaluate(self.descent.here.x)
+        last_move, settled = np.zeros(self.program.size), False
+        for _ in range(steps):
+            self.charge = min(max(2 * self.multipliers.sum(), self.charge / 2, 1.0), MOST_CHARGE)
+            found = self._step(here, excess)
+            if found is None:
+                settled = True
+                break
+            move = found[0].x - here.x
+            turn = np.sign(move * last_move)
+            self.reach = np.clip(self.reach * np.select([turn < 0, turn > 0], [0.6, 1.3], 1.0), 0.01, 3)
+            (here, excess), last_move = found, move
+        estimated_objective = here.objective + self.scale * self.multipliers.sum() * here.violation
+        multipliers = self.multipliers * self.scale
+        estimated_objective = estimated_objective if np.isfinite(estimated_objective) else np.inf
+        return replace(
+            self.descent,
+            here=here,
+            best=self.best,
+            multipliers=multipliers,
+            estimated_objective=estimated_objective,
+            settled=settled,
+        )
+
+    def _evaluate(self, x: Array) -> tuple[Point, Array]:
+        x = np.clip(x, self.program.lower, self.program.upper)
+        objectives, excess = self.program.evaluate(in_every_lane(x), self.descent.softness)
+        point = Point(x, objectives[0], excess[:, 0].max(initial=0))
+        self.best = min(self.best, point, key=lambda candidate: candidate.rank)
+        return point, excess[:, 0]
+
+    def _merit(self, point: Point) -> float:
+        return point.objective / self.scale + self.charge * point.violation
+
+    def _step(self, here: Point, excess: Array) -> tuple[Point, Array] | None:
+        """A better point, or None at the bottom. The program must last have been evaluated `here`."""
+        program, x = self.program, here.x
+        weights = np.zeros((program.rows, LANES))
+        weights[:, 1] = self.multipliers
+        slope, net_slope = program.gradient(1 / self.scale, weights)[:, :2].T
+        rows = self._rows(excess)
+        jacobian = program.jacobian(rows)
+        if not np.isfinite(slope.sum() + jacobian.sum() + self._merit(here)):
+            return None
+        pressing = np.where(x <= program.lower, net_slope, np.where(x >= program.upper, -net_slope, 0.0))
+        free = np.flatnonzero(pressing <= 0.1 * (np.abs(slope) + np.abs(net_slope - slope)))
+        if here.violation > 1e-3:  # the multipliers may not yet know which variables can restore the constraints
+            free = np.union1d(free, np.flatnonzero(np.abs(jacobian[excess[rows] > 0]).max(axis=0) > 1e-4))
+
+        while self.radius >= LEAST_RADIUS:
+            offsets, promised = excess[rows], 0.0
+            # The rows curve, so a step that fails is tried again with each row shifted by the error that it showed.
+            for attempt in range(3):
+                move, change, multipliers = self._linear_program(x, slope, jacobian, offsets, free)
+                if attempt == 0:
+                    promised = self.charge * here.violation - change
+                    self.multipliers = np.zeros(program.rows)
+                    self.multipliers[rows] = multipliers
+                    if promised < NEGLIGIBLE * min(1.0, 10 * self.radius):
+                        outpriced = here.violation > 1e-4 and self.charge < MOST_CHARGE
+                        return self._evaluate(x) if outpriced else None
+                trial, trial_excess = self._evaluate(x + move)
+                gained = (self._merit(here) - self._merit(trial)) / promised
+                if gained > 0.1:
+                    self.radius = min(self.radius * (1.5 if gained > 0.4 else 1.0), 1.0)
+                    return trial, trial_excess
+                offsets = trial_excess[rows] - jacobian @ move
+                if not np.isfinite(offsets).all():
+                    break
+            self.radius /= 2.5
+        return None
+
+    def _rows(self, excess: Array) -> Indices:
+        """The summits of each path, the rows that held it last time, and a thin sample of the others near the bound."""
+        padded = np.pad(excess, 1, constant_values=-np.inf)
+        summits = (excess > padded[:-2]) & (excess >= padded[2:])
+        sample = (np.arange(len(excess)) % self.program.row_stride == 0) | (self.program.row_weights == 1)
+        holding = (
+            (self.multipliers > 0) & (np.abs(excess) < 0.01) & (np.count_nonzero(self.multipliers) <= sample.sum() / 2)
+        )
+        return np.flatnonzero((excess > -IN_SIGHT) & (summits | sample | holding) | (self.program.row_weights == 1))
+
+    def _linear_program(
+        self, x: Array, slope: Array, jacobian: Array, offsets: Array, free: Indices
+    ) -> tuple[Array, float, Array]:
+        """The best move, the change in the objective plus the charge that is left after it, and the multipliers."""
+        limit = self.radius * self.reach
+        lower, upper = np.maximum(self.program.lower - x, -limit), np.minimum(self.program.upper - x, limit)
+        found = linprog(
+            np.append(slope[free], self.charge),
+            A_ub=np.column_stack([jacobian[:, free], -np.ones(len(offsets))]),
+            b_ub=-offsets,
+            bounds=np.column_stack([np.append(lower[free], 0), np.append(upper[free], np.inf)]),
+            options={"presolve": False},
+        )
+        move = np.zeros(len(x))
+        if not found.success:
+            return move, np.inf, np.zeros(len(offsets))
+        move[free] = found.x[:-1]
+        return move, found.fun, np.maximum(-found.ineqlin.marginals, 0)

@@ -1,0 +1,267 @@
+"""The controls in the full form: their variables, their own rules, and their values anywhere on the timeline."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.full.linear import Linear
+from policyopt.optimize.full.nlp import Nlp
+from policyopt.optimize.full.timeline import Switch, Timeline
+from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.controls.channels import Channel
+from policyopt.problem.controls.policy import Knots, sample
+from policyopt.problem.controls.shapes import Free, Given
+from policyopt.problem.expressions.replay import instructions
+from policyopt.problem.graph import Graph, column
+
+CALM = 3e-6
+"""The share of the objective that is charged for moving a free control across its range, and for using all of it all
+the time. A jump costs no more than a gentle change, so this stops chatter without blurring a switch."""
+ON_BOUND = 2e-5
+ELASTIC = 0.02
+"""The share of the horizon on either side of a jump that stretches with it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A policy on its way to the optimum, with the knots that the controls with no `every` share."""
+
+    found: Candidate
+    knots: Array
+    jumps: Array  # times at which those controls may jump, and which the optimiser may move
+    leaning: dict[Hashable, float] = field(default_factory=dict)
+    frozen: bool = False  # the jumps stay where they are
+
+
+def adapts(channel: Channel) -> bool:
+    return isinstance(channel.shape, Free) and channel.shape.refines and channel.shape.size > 0
+
+
+class Levers:
+    """`penalty` is the charge that keeps the free controls calm, as a share of the objective."""
+
+    def __init__(self, nlp: Nlp, graph: Graph, draft: Draft, days: Array) -> None:
+        self._nlp, self._draft, self._controls = nlp, draft, draft.found.controls
+        self.penalty, horizon = Linear.of([0.0]), self._controls.horizon
+        self._switches: list[Switch] = []
+        self._decisions: dict[str, Linear] = {}
+        self._knots: dict[str, tuple[Linear, Linear, list[Hashable]]] = {}  # times, values, and which switch each is
+        for channel, z in zip(self._controls.channels, draft.found.decisions, strict=True):
+            if not adapts(channel):
+                self._knots[channel.column] = self._stated(channel, z)
+        for number, (times, values) in enumerate(graph.tables):
+            self._knots[f"table {number}"] = Linear.of(times), Linear.of(values), [None] * len(times)
+
+        reach = 0.0 if draft.frozen else 0.6 * ELASTIC * horizon
+        self._jump_ends = np.maximum(draft.jumps - reach, 0), np.minimum(draft.jumps + reach, horizon)
+        self._jumps = nlp.add_variables("jump_time", draft.jumps, *self._jump_ends, scale=0.1 * horizon)
+        for k, (time, earliest, latest) in enumerate(zip(draft.jumps, *self._jump_ends, strict=True)):
+            self._switches.append(Switch(time, self._jumps[[k]], earliest, latest, follows=k > 0))
+
+        fixed = [times.at(nlp.start)[~times.varies()] for times, _, _ in self._knots.values()]
+        self.timeline = Timeline(
+            nlp,
+            np.concatenate([days, graph.states.lags.lengths, _pins(draft, horizon), *fixed]),
+            self._switches,
+            draft.leaning,
+            horizon,
+        )
+        self.cells = self.timeline.places(draft.knots)
+        """The places between which every control is a straight line."""
+        self._lines = {name: self._on_cells(*knots) for name, knots in self._knots.items()}
+        self._lines |= {
+            channel.column: self._adaptive(channel) for channel in self._controls.channels if adapts(channel)
+        }
+        self._order = [*self._controls.columns, *(f"table {number}" for number in range(len(graph.tables)))]
+
+    def at(self, places: Array, cells: Indices) -> Linear:
+        """A line of all the controls and tables for each place, which lies in the given cell."""
+        share = (places - self.cells[cells]) / np.diff(self.cells)[cells]
+        return Linear.side_by_side(
+            [self._lines[name].between(2 * cells, 2 * cells + 1, share) for name in self._order], len(places)
+        )
+
+    def read(self, columns: Array, multipliers: Array) -> tuple[Draft, bool]:
+        """The policy at a solution, and whether a switch was stopped short of where it wanted to go."""
+        timeline, horizon = self.timeline, self._controls.horizon
+        times = np.clip(np.maximum.accumulate(timeline.at(self.cells).at(columns)), 0, horizon)
+        paths, decisions = {}, []
+        for channel in self._controls.channels:
+            shape = channel.shape
+            z = (
+                _snapped(self._decisions[channel.column].at(columns))
+                if channel.column in self._decisions
+                else np.empty(0)
+            )
+            if isinstance(shape, Free) and adapts(channel):
+                shares = _snapped(_untethered(shape).nearest(self._lines[channel.column].at(columns)))
+                paths[channel.column] = _obeying(
+                    shape, (np.repeat(times, 2)[1:-1], np.array(_untethered(shape).levels(shares, times)))
+                )
+            elif isinstance(shape, Free) and shape.size:
+                paths[channel.column] = _obeying(shape, _untethered(shape).path(z))
+            else:
+                paths[channel.column] = shape.path(z)
+            decisions.append(z)
+        leaning, cramped = timeline.leaning(multipliers)
+        jumps = times[np.searchsorted(self.cells, [timeline.rank_of(time) for time in self._draft.jumps])]
+        leaning |= {new: leaning.pop(old) for old, new in zip(self._draft.jumps, jumps, strict=True) if old in leaning}
+        at_reach = (np.abs(np.array(self._jump_ends) - jumps) < 1e-5 * horizon).any(axis=0) & (
+            jumps != self._draft.jumps
+        )
+        return Draft(Candidate(self._controls, paths, decisions), times, jumps, leaning), cramped or bool(
+            at_reach.any() or leaning
+        )
+
+    def _stated(self, channel: Channel, z: Array) -> tuple[Linear, Linear, list[Hashable]]:
+        """The knots of a control whose shape says where they are."""
+        shape, nlp = channel.shape, self._nlp
+        if isinstance(shape, Given) or not shape.size:
+            times, values = shape.path(np.empty(0))
+            return Linear.of(times), Linear.of(values), [None] * len(times)
+        if isinstance(shape, Free):
+            levels = self._free(
+                channel,
+                shape,
+                sample(self._draft.found.paths[channel.column], shape.times),
+                Linear.of(shape.gaps),
+                shape.times,
+            )
+            self._decisions[channel.column] = (levels - shape.bounds.low) * (1 / (shape.bounds.high - shape.bounds.low))
+            times = _untethered(shape).path(np.zeros(shape.size))[0]
+            return Linear.of(times), levels[np.arange(len(times)) // (2 - shape.linear)], [None] * len(times)
+
+        decisions = self._decisions[channel.column] = nlp.add_variables(f"{channel.column}_decision", z, 0, 1)
+        symbols = ca.SX.sym("z", shape.size)
+        knots = [column(part) for part in shape.knots([symbols[k] for k in range(shape.size)])]
+        is_new = [k == 0 or not ca.is_equal(knots[0][k], knots[0][k - 1]) for k in range(knots[0].numel())]
+        own = np.cumsum(is_new) - 1
+        moments = self._forms(channel, knots[0][np.flatnonzero(is_new).tolist()], symbols, decisions)[own]
+        names: list[Hashable] = [
+            (channel.column, k) if moves else None for k, moves in zip(own.tolist(), moments.varies(), strict=True)
+        ]
+        ends = [shape.path(np.full(shape.size, share))[0] for share in (0.0, 1.0)]
+        moving = np.flatnonzero(is_new & moments.varies())
+        self._switches += [
+            Switch(names[k], moments[[k]], ends[0][k], ends[1][k], follows=k > moving[0]) for k in moving
+        ]
+        return moments, self._forms(channel, knots[1], symbols, decisions), names
+
+    def _forms(self, channel: Channel, expressions: Symbolic, symbols: Symbolic, decisions: Linear) -> Linear:
+        """Expressions in a shape's decisions. One that is not affine gets a variable of its own."""
+        parts = ca.Function("parts", [symbols], [expressions, ca.jacobian(expressions, symbols)])
+        offsets, slopes = (part.full() for part in parts(0))
+        forms: Linear = decisions.mixed(np.arange(len(decisions)), slopes) + offsets.ravel()
+        curved = [
+            k
+            for k in range(len(forms))
+            if ca.depends_on(ca.gradient(expressions[k], symbols), symbols) or _has_corner(expressions[k], symbols)
+        ]
+        if not curved:
+            return forms
+        exact = self._nlp.apply([expressions[curved]], [(symbols, decisions)], 1)[0]
+        rows = np.arange(len(forms))
+        rows[curved] = len(forms) + np.arange(len(curved))
+        return Linear.stacked([forms, self._nlp.named(f"{channel.column}_time", exact, 0.1 * self._controls.horizon)])[
+            rows
+        ]
+
+    def _on_cells(self, times: Linear, values: Linear, names: list[Hashable]) -> Linear:
+        """A path's values at the two ends of each cell."""
+        timeline = self.timeline
+        ranks = timeline.ranks_at(times.at(self._nlp.start))
+        ranks = np.array(
+            [rank if name is None else timeline.rank_of(name) for rank, name in zip(ranks, names, strict=True)]
+        )
+        size = float(np.abs(values.at(self._nlp.start)).max()) or 1.0
+        phase = np.repeat(self.cells[:-1].astype(int), 2)
+        ends = Linear.stacked(timeline.along(np.maximum.accumulate(ranks), times, values, size))
+        return ends.between(phase, timeline.phases + phase, np.repeat(self.cells, 2)[1:-1] - phase)
+
+    def _adaptive(self, channel: Channel) -> Linear:
+        shape, path, times = channel.shape, self._draft.found.paths[channel.column], self.timeline.now(self.cells)
+        assert isinstance(shape, Free)
+        # Look from just inside each cell, since rounding may have set its end on the wrong side of a jump.
+        inside = np.column_stack([times[:-1], times[1:]]) + np.diff(times)[:, None] * (
+            [1e-6, -1e-6] if shape.linear else [0.5, -0.5]
+        )
+        jumps = np.isin(self.cells[1:-1], [self.timeline.rank_of(time) for time in self._draft.jumps])
+        is_new = np.ones(2 * len(inside), dtype=bool)
+        if shape.linear:
+            is_new[2::2] = jumps & (shape.max_change == np.inf)
+        else:
+            is_new[1::2] = False
+        # Where a jump leaves or reaches a bound, that side is held there. Otherwise a ramp could take the jump's place.
+        leaps = jumps & (np.abs(np.diff(sample(path, inside.ravel()))[1::2]) > 0.01 * channel.span)
+        beside = np.pad(np.repeat(leaps, 2), 1) & shape.linear & (shape.max_change == np.inf and not self._draft.frozen)
+        knots = self.timeline.at(np.repeat(self.cells, 2)[1:-1][is_new])
+        times = inside.ravel()[is_new]
+        levels = self._free(channel, shape, sample(path, times), knots[1:] - knots[:-1], times, beside[is_new])
+        return levels[np.cumsum(is_new) - 1]
+
+    def _free(
+        self, channel: Channel, shape: Free, start: Array, gaps: Linear, times: Array, held: Any = False
+    ) -> Linear:
+        """The levels of a free control, which keep to its rules. One that is `held` stays on the bound it is on."""
+        nlp, name, span = self._nlp, channel.column, channel.span
+        lower, upper = np.full((2, len(start)), [[shape.bounds.low], [shape.bounds.high]])
+        ways = [1.0, -1.0]
+        if shape.relax_to is not None:
+            first = start[0] if shape.initial is None else shape.initial
+            rising = first < shape.relax_to or (
+                first == shape.relax_to and shape.relax_to > shape.bounds.low + span / 2
+            )
+            (upper if rising else lower)[:], ways = shape.relax_to, [1.0 if rising else -1.0]
+        np.copyto(upper, lower, where=held & (start - lower < ON_BOUND * span))
+        np.copyto(lower, upper, where=held & (upper - start < ON_BOUND * span))
+        if shape.initial is not None:
+            lower[0] = upper[0] = shape.initial
+        levels = (
+            nlp.add_variables(name, start - shape.bounds.low, lower - shape.bounds.low, upper - shape.bounds.low, span)
+            + shape.bounds.low
+        )
+        steps = (levels[1:] - levels[:-1]) * (1 / span)
+        for way in ways:
+            move = nlp.add_variables(f"{name}_{'rise' if way > 0 else 'fall'}", way * np.diff(start) / span, 0, 2)
+            steps, self.penalty = steps - move * way, self.penalty + move.summed(0, 1) * CALM
+            if shape.max_change < np.inf:
+                nlp.require(f"{name}_max_change", move - gaps * (shape.max_change / span), -np.inf)
+        nlp.require(f"{name}_steps", steps)
+        away = float(channel.normal <= shape.bounds.low) - float(channel.normal >= shape.bounds.high)
+        weights = np.diff([0, *(times[1:] + times[:-1]) / 2, shape.horizon]) / shape.horizon
+        self.penalty += (levels * (CALM * away * np.maximum(weights, 0.1 / len(weights)) / span)).summed(0, 1)
+        return levels
+
+
+def _pins(draft: Draft, horizon: float) -> Array:
+    """Knots that stay put, so that a jump's time enters few equations and the program stays sparse."""
+    clear = draft.knots[np.abs(draft.knots[:, None] - draft.jumps).min(axis=1, initial=np.inf) >= ELASTIC * horizon]
+    after = np.searchsorted(clear, draft.jumps)
+    places = np.append(after - 1, after)
+    return np.asarray(clear[places[(places >= 0) & (places < len(clear))]])
+
+
+def _has_corner(expression: Symbolic, symbols: Symbolic) -> bool:
+    function = ca.Function("knot", [symbols], [expression])
+    return any(op in (ca.OP_FMIN, ca.OP_FMAX) for op, _, _ in instructions(function))
+
+
+def _untethered(shape: Free) -> Free:
+    return replace(shape, relax_to=None, max_change=np.inf, initial=None)
+
+
+def _snapped(shares: Array) -> Array:
+    """IPOPT ends just inside the bounds that hold a decision; put it on them."""
+    return np.where(shares < ON_BOUND, 0.0, np.where(shares > 1 - ON_BOUND, 1.0, shares))
+
+
+def _obeying(shape: Free, path: Knots) -> Knots:
+    """IPOPT keeps a control's own rules to its tolerance. This keeps them exactly."""
+    if not shape.tethered:
+        return path
+    gaps = shape.allowances(path[0])
+    return path[0], np.array(shape.levels(shape.nearest(path[1], gaps), gaps))

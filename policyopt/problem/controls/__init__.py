@@ -1,0 +1,1 @@
+"""Controls: their shapes, the keys that state them, policies and feedback rules."""

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from examples import sir
+from hypothesis import given
+from hypothesis import strategies as st
+
+import policyopt
+from policyopt.problem.clock import Clock
+from policyopt.problem.controls.policy import Policy, sample
+from policyopt.problem.controls.shapes import Free, Range, Stages
+from policyopt.report.words import policy_in_words
+
+
+@given(st.lists(st.floats(0, 1), min_size=8, max_size=8))
+def test_any_decisions_give_valid_stages(z):
+    times, values = Stages(Range(0.2, 0.2), Range(0.9, 0.9), 4, 5.0, 840.0).path(np.array(z))
+    assert values == pytest.approx([0.2, 0.375, 0.375, 0.55, 0.55, 0.725, 0.725, 0.9])
+    assert times[0] >= 0 and times[-1] <= 840 + 1e-9 and (np.diff(times) >= 0).all()
+    assert (times[1::2] - times[::2] >= 5 - 1e-9).all()
+
+
+def test_a_free_control_has_a_decision_at_each_knot_or_in_each_interval():
+    linear, constant = (Free(Range(1, 3), 25.0, 10.0, linear, False) for linear in (True, False))
+    assert sample(linear.path(np.array([0, 1, 0, 0.5])), [5, 10, 22.5]) == pytest.approx([2, 3, 1.5])
+    assert sample(constant.path(np.array([0, 1, 0.5])), [9.9, 10, 25]) == pytest.approx([1, 3, 2])
+
+
+@pytest.mark.parametrize(("duration", "effort"), [(10, 0.8 * 35), (0, 0.8 * 30), (140, 0.8 * 30 + 0.6 * 70)])
+def test_a_ramp_holds_its_level_and_then_goes_straight_to_normal(duration, effort):
+    model = sir(shape="ramp", level=0.8, start=30, duration=duration)
+    model.cost("effort", "integral(u)")
+    assert policyopt.simulate(model).objective == pytest.approx(effort)
+
+
+knots = st.lists(st.tuples(st.integers(0, 12), st.floats(0, 1)), min_size=1, max_size=6).map(
+    lambda rows: tuple(np.array(sorted(rows, key=lambda row: row[0]), dtype=float).T)
+)
+
+
+@given(knots, knots)
+def test_joining_paths_on_shared_rows_changes_neither(one, other):
+    policy, times = Policy.joined({"one": one, "other": other}, 10.0), np.arange(0.25, 10, 0.25)
+    for side in ("left", "right"):
+        assert pytest.approx(np.array([sample(path, times, side) for path in (one, other)])) == policy.at(times, side).T
+
+
+@pytest.mark.parametrize(
+    ("times", "values", "words"),
+    [
+        ([0], [1], "normal throughout"),
+        ([0, 50, 50, 110, 110], [1, 1, 0.05, 0.05, 1], "locked down on days 50 to 110"),
+        (
+            [40, 50, 110, 120],
+            [1, 0.05, 0.05, 1],
+            "locked down on days 50 to 110 (partly from day 40 and until day 120)",
+        ),
+        ([40, 50, 60, 70, 80], [1, 0.5, 1, 0.7, 1], "partly locked down on days 40 to 80 (activity down to 0.5)"),
+        ([0, 20, 20], [0.05, 0.05, 0.6], "locked down on days 0 to 20, at 0.6 on days 20 to 900"),
+    ],
+)
+def test_a_policy_is_said_in_words(times, values, words):
+    controls = policyopt.load("uk-exit")._definition.controls
+    paths = {column: controls.no_intervention().path(column) for column in controls.columns}
+    paths["activity[70-79]"] = (np.array(times, dtype=float), np.array(values, dtype=float))
+    assert policy_in_words(controls, Policy.joined(paths, 900.0), Clock())[7] == f"70-79: {words}"
