@@ -9,7 +9,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.section import Section
 
 FIT_KEYS = ("parameters", "observed", "bootstrap")
-SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "resample")
+SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "summed", "resample")
 
 
 @dataclass(frozen=True, eq=False)

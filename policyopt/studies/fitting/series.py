@@ -33,6 +33,22 @@ class Series:
     redraws_counts: bool  # the bootstrap perturbs the counts themselves, and not the fitted curve
     left_out: int  # rows that are empty, or outside the run
     corrections: int = 0  # negative counts, which have been taken off earlier ones
+    period_starts: Array | None = None  # for a summed series: each row counts from here to its time
+
+    @property
+    def sample_times(self) -> Array:
+        """The sorted times at which the model's curve must be known, for `observe`."""
+        return self.times if self.period_starts is None else np.union1d(self.period_starts, self.times)
+
+    def observe(self, rows: Array) -> Array:
+        """Map the curve, or its slopes, at `sample_times` to the modelled observations at `times`.
+
+        The curve of a summed series is the running integral of its expression, so a row is a difference of two.
+        """
+        if self.period_starts is None:
+            return rows
+        samples = self.sample_times
+        return rows[np.searchsorted(samples, self.times)] - rows[np.searchsorted(samples, self.period_starts)]
 
     @property
     def counted(self) -> bool:
