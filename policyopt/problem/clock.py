@@ -15,7 +15,8 @@ DAYS_IN |= {"fortnight": 14.0, "month": 365.25 / 12, "quarter": 365.25 / 4, "yea
 
 @dataclass(frozen=True)
 class Clock:
-    """
+    """A problem's unit of time and its start date, which put times into words.
+
     >>> Clock("week", datetime.date(2020, 3, 1)).when(2)
     'in week 2 (15 Mar 2020)'
     """
@@ -29,16 +30,20 @@ class Clock:
         return 365 / DAYS_IN[self.unit] if self.unit in DAYS_IN else None
 
     def date(self, time: float) -> datetime.date:
+        """The date on which a time falls. The clock must have a start."""
         assert self.start is not None
         return self.start + datetime.timedelta(days=int(time * DAYS_IN[self.unit] + 1e-6))
 
     def moment(self, time: float) -> str:
+        """A time in words, such as "day 30"."""
         return f"{self.unit} {day(time)}{self._dates(time)}"
 
     def when(self, time: float) -> str:
+        """A time in words with its preposition, such as "on day 30"."""
         return f"{self._preposition} {self.moment(time)}"
 
     def span(self, begin: float, end: float) -> str:
+        """An interval in words, such as "on days 30 to 60"."""
         return f"{self._preposition} {self.unit}s {day(begin)} to {day(end)}{self._dates(begin, end)}"
 
     @property
@@ -52,10 +57,12 @@ class Clock:
 
 
 def read_clock(document: Section, horizon: float) -> Clock:
+    """The clock that `time_unit` and `start_date` state."""
     unit = document.text("time_unit", "day").strip()
     if not 0 < len(unit) <= 40:
         raise InputError(f'must be a word such as "day" or "week"; got {shown(unit)}', "time_unit")
-    unit = unit.lower().removesuffix("s") if unit.lower().removesuffix("s") in DAYS_IN else unit.removesuffix("s")
+    known = unit.lower().removesuffix("s")
+    unit = known if known in DAYS_IN else unit.removesuffix("s")
     if "start_date" not in document:
         return Clock(unit)
     if unit not in DAYS_IN:

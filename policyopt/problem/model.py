@@ -12,10 +12,17 @@ from policyopt.problem.section import Document
 
 
 class Model:
-    """Collects the same statements as a problem file. `policyopt.load` checks them.
+    """A model, or a whole problem, stated in Python. It collects the same statements as a problem file.
 
-    Each method that names something returns an `Expr` for that name. Text works wherever an `Expr` does, and can
-    refer to a name that is stated later.
+    `policyopt.load` checks them. Each method that names something returns an `Expr` for that name. Text works wherever
+    an `Expr` does, and can refer to a name that is stated later.
+
+    Args:
+        title: The heading of the printed answer and of the report.
+        horizon: The length of the run. A model without one takes it from the problem that uses it.
+        time_unit: The unit of all rates, times and delays. By default "day".
+        start_date: The date of time 0, which adds calendar dates to the results.
+        currency: The symbol that is printed before costs.
 
     >>> model = Model(horizon=100)
     >>> S, I = model.compartment("S", 0.999), model.compartment("I", 0.001, infected=True)
@@ -49,19 +56,40 @@ class Model:
         immune: Term | None = None,
         result: str | Path | None = None,
         time: float | None = None,
+        continue_: bool = False,
     ) -> None:
-        """Start in mid-epidemic: from so many `infected` and `immune`, or from a `time` of a saved `result`."""
-        self._document["start"] = _given(infected=infected, immune=immune, result=result, time=time)
+        """Start in mid-epidemic: from counts of people, or from a moment of a saved result.
+
+        Args:
+            infected: How many are infected, in all or by band. They come out of the susceptible.
+            immune: How many are immune, in all or by band. They go to the compartment marked `immune`.
+            result: The folder of an earlier result, whose whole state is taken.
+            time: The moment of that result.
+            continue_: Go on from that moment with its clock, spending, peaks, controls' levels and triggers as they
+                were. `horizon` then counts from the first start. Otherwise the time starts again from 0.
+        """
+        start = _given(infected=infected, immune=immune, result=result, time=time)
+        if continue_:
+            start["continue"] = True
+        self._document["start"] = start
 
     def population(self, sizes: Any, bands: Sequence[int] | None = None, *, surveyed: Any = None) -> None:
-        """Give the people by age (a list, a file or a bundled table) and each band's lower age.
+        """State the population, and its age bands.
 
-        `surveyed` is the population behind the contact matrices, if it is another one.
+        Args:
+            sizes: The people by age: a list, a DataFrame, a file or a bundled table. Without bands, one number.
+            bands: The lower age of each band.
+            surveyed: The population behind the contact matrices, if it is another one, in the same forms as `sizes`.
         """
         self._document["population"] = _given(sizes=sizes, bands=bands, surveyed=surveyed)
 
     def contacts(self, name: str, source: Any) -> Expr:
-        """Name a contact matrix: a file, a bundled table, a list of these to add, or the matrix itself."""
+        """Add a contact matrix, whose rows are the survey's participants.
+
+        Args:
+            name: What expressions call it.
+            source: A file, a bundled table, a list of these to add together, or the matrix itself.
+        """
         return self._add(name, source, "contacts")
 
     def parameter(
@@ -76,10 +104,17 @@ class Model:
         below: Term | None = None,
         whole: bool = False,
     ) -> Expr:
-        """Name a value, or the positive number that makes the two sides of `solves` equal.
+        """Add a parameter: a stated value, or the root of an equation.
 
-        A table over time is a dict, as in `{"time": [0, 30], "value": [0.5, 0.2]}`.
-        The other arguments limit what a user may set it to.
+        Args:
+            name: What expressions and settings call it.
+            value: A number, a list by band, an expression, or a table such as `{"time": [0, 30], "value": [0.5, 0.2]}`.
+            solves: In place of a value, two expressions. The parameter is the positive number that makes them equal.
+            min: The least that it may be set to.
+            above: A value that it must exceed.
+            max: The most that it may be set to.
+            below: A value that it must stay under.
+            whole: Whether it must be a whole number.
         """
         if (value is None) == (solves is None):
             raise InputError("needs either a value or `solves`, and not both", f"parameters.{name}")
@@ -99,10 +134,15 @@ class Model:
         infected: bool = False,
         immune: bool = False,
     ) -> Expr:
-        """Add a compartment. With `stages`, a stay in it is Erlang with the same mean.
+        """Add a compartment.
 
-        `spread` shares its first members among all the stages.
-        `immune` marks the one in which a start in mid-epidemic puts the immune.
+        Args:
+            name: What expressions and the trajectory call it.
+            start: Its members at time 0, in people or in shares.
+            stages: The number of stages, which makes a stay Erlang with the same mean (the linear chain trick).
+            spread: Whether its first members are shared among all the stages, and not put in the first.
+            infected: Whether it counts as infected, for the reproduction number and the epidemic warnings.
+            immune: Whether a start in mid-epidemic puts the immune here.
         """
         symbol = self._add(name, start, "model", "compartments")
         if stages != 1:
@@ -123,50 +163,108 @@ class Model:
         total: Term | None = None,
         delay: Term | None = None,
     ) -> None:
-        """Move people at a `rate` for each member of the source, a `total` in a unit of time, or all after a `delay`.
+        """Add a flow of people, with exactly one of `rate`, `total` and `delay`.
 
-        With no source they arrive from outside, and with no target they leave.
+        Args:
+            source: The compartment that they leave. With None, they arrive from outside.
+            target: The compartment that they enter. With None, they leave the population.
+            rate: The flow in a unit of time, for each member of the source.
+            total: The whole flow in a unit of time.
+            delay: The fixed time after which everyone leaves. It must be the source's only exit.
         """
         flow = _given(**{"from": source, "to": target}, rate=rate, total=total, delay=delay)
         self._document.setdefault("model", {}).setdefault("flows", []).append(flow)
 
     def control(self, name: str, *, min: Term, max: Term, normal: Term, **keys: Any) -> Expr:
-        """Add a control. `keys` are those of a problem file, such as `by="age"`, `every=7` or `shape="ramp"`."""
+        """Add a control, whose path over time the optimiser chooses.
+
+        Args:
+            name: What expressions and the policy call it.
+            min: Its lowest level.
+            max: Its highest level.
+            normal: Its level with no intervention.
+            **keys: Any other keys of a control in a problem file, such as `by="age"`, `every=7` or `shape="ramp"`.
+        """
         return self._add(name, {"min": min, "max": max, "normal": normal, **keys}, "controls")
 
     def observable(self, name: str, value: Term) -> Expr:
-        """Name something that changes over time. It becomes a column of the trajectory."""
+        """Add an observable: something that changes over time, and becomes a column of the trajectory.
+
+        Args:
+            name: What expressions and the trajectory call it.
+            value: Its expression.
+        """
         return self._add(name, value, "model", "observables")
 
     def outcome(self, name: str, value: Term) -> Expr:
-        """Name a number to report for the whole run."""
+        """Add an outcome: a number that is reported for the whole run.
+
+        Args:
+            name: What expressions and the result call it.
+            value: Its expression, such as `fn.final(R)`.
+        """
         return self._add(name, value, "outcomes")
 
     def cost(self, name: str, value: Term) -> Expr:
-        """Name a cost. The objective is the sum of the costs, unless `minimize` says otherwise."""
+        """Add a cost. The objective is the sum of the costs, unless `minimize` says otherwise.
+
+        Args:
+            name: What expressions and the result call it.
+            value: One number for the whole run, such as `fn.integral(u)`.
+        """
         return self._add(name, value, "costs")
 
     def constraint(self, name: str, comparison: Expr | str) -> None:
-        """Require `a <= b` or `a >= b`: at all times, if either side changes over time."""
+        """Add a constraint. It holds at all times, if either side changes over time.
+
+        Args:
+            name: What the result calls it.
+            comparison: `a <= b` or `a >= b`.
+        """
         self._add(name, comparison, "constraints")
 
     def minimize(self, objective: Expr | str) -> None:
+        """State the objective, in place of the sum of the costs.
+
+        Args:
+            objective: One number for the whole run, such as the name of an outcome.
+        """
         self._document["minimize"] = plain(objective)
 
     def plot(self, name: str, show: Expr | str, *, against: Term | None = None, title: str | None = None) -> None:
-        """Ask for a plot of an observable or a compartment, against a fixed level."""
+        """Add a plot to the report.
+
+        Args:
+            name: The name of its file.
+            show: The observable or compartment to draw.
+            against: A fixed level to draw it against, such as a capacity.
+            title: Its heading. By default, the name of what it shows.
+        """
         self._add(name, _given(show=show, against=against, title=title), "plots")
 
     def fit(self, name: Expr | str, *, min: Term, max: Term) -> None:
-        """Have `policyopt.fit` choose a parameter, or a compartment's start value, between these ends."""
+        """Mark something as unknown, for `policyopt.fit` to estimate.
+
+        Args:
+            name: A parameter, or a compartment for its start value.
+            min: The lowest value to consider.
+            max: The highest value to consider.
+        """
         self._add(str(name), {"min": min, "max": max}, "fit", "parameters")
 
     def observed(self, expression: Expr | str, source: Any, **keys: Any) -> None:
-        """Give a record of an expression: a file, a DataFrame or a dict of columns. `keys` are as in a file."""
+        """Add an observed series, for `policyopt.fit` to match.
+
+        Args:
+            expression: What in the model the series records.
+            source: A file, a DataFrame or a dict of columns.
+            **keys: Any other keys of an observed series in a problem file, such as `likelihood="poisson"`.
+        """
         series = _given(expression=expression, source=source, **keys)
         self._document.setdefault("fit", {}).setdefault("observed", []).append(series)
 
     def _add(self, name: str, value: Any, *tables: str) -> Expr:
+        """Put a value under its name in the nested `tables`, and return the expression for that name."""
         table = self._document
         for part in tables:
             table = table.setdefault(part, {})
@@ -177,8 +275,10 @@ class Model:
 
 
 def document_of(model: Model) -> Document:
+    """A copy of the model's statements, with the keys of a problem file."""
     return copy.deepcopy(model._document)
 
 
 def _given(**keys: Any) -> Document:
+    """The keys that are not None, with their values as a problem file would hold them."""
     return {key: plain(value) for key, value in keys.items() if value is not None}

@@ -12,10 +12,12 @@ Document = dict[str, Any]
 
 
 def is_number(value: object) -> bool:
+    """Whether a value is a number, and not true or false."""
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def as_number(value: Any, key: str) -> float:
+    """A stated value as a float, which must be finite."""
     if not is_number(value) or abs(value) > 1e300 or math.isnan(value):
         raise InputError(f"must be a finite number; got {shown(value)}", key)
     return float(value)
@@ -23,7 +25,11 @@ def as_number(value: Any, key: str) -> float:
 
 def shown(value: object) -> str:
     """A value as the user would have typed it, cut short."""
-    text = f'"{value}"' if isinstance(value, str) else str(value).lower() if isinstance(value, bool) else str(value)
+    text = str(value)
+    if isinstance(value, str):
+        text = f'"{text}"'
+    elif isinstance(value, bool):
+        text = text.lower()
     return text if len(text) <= 80 else text[:77] + "..."
 
 
@@ -59,45 +65,54 @@ class Section:
         return self.data[name]
 
     def at(self, name: str) -> str:
+        """The dotted key of one of its entries."""
         return f"{self.key}.{name}" if self.key else name
 
     def allow(self, *names: str) -> "Section":
+        """This table, once any key but these has been refused."""
         for name in self.data:
             if name not in names:
                 raise InputError(unknown("key", name, names), self.at(name))
         return self
 
     def section(self, name: str) -> "Section":
+        """The table under a name, which is empty if it is not stated."""
         return Section(self.data.get(name, {}), self.at(name))
 
     def items(self, name: str) -> list[Any]:
+        """The list under a name, which is empty if it is not stated."""
         value = self.data.get(name, [])
         if not isinstance(value, list):
             raise InputError(f"must be a list; got {shown(value)}", self.at(name))
         return value
 
     def text(self, name: str, default: str | None = None) -> str:
+        """The text under a name. Without a default, it must be stated."""
         value = self[name] if default is None else self.data.get(name, default)
         if not isinstance(value, str):
             raise InputError(f"must be text; got {shown(value)}", self.at(name))
         return value
 
     def choice(self, name: str, choices: tuple[str, ...], default: str) -> str:
+        """The text under a name, which must be one of the choices."""
         value = self.text(name, default)
         if name in self and value not in choices:
             raise InputError(unknown("value", value, choices), self.at(name))
         return value
 
     def flag(self, name: str, default: bool) -> bool:
+        """The true or false under a name."""
         value = self.data.get(name, default)
         if not isinstance(value, bool):
             raise InputError(f"must be true or false; got {shown(value)}", self.at(name))
         return value
 
     def number(self, name: str) -> float:
+        """The finite number under a name."""
         return as_number(self[name], self.at(name))
 
     def positive(self, name: str, most: float = math.inf) -> float:
+        """The number under a name, which must be above 0."""
         value = self.number(name)
         if not 0 < value <= most:
             limit = f" and at most {most:,.0f}" if math.isfinite(most) else ""
@@ -105,6 +120,7 @@ class Section:
         return value
 
     def count(self, name: str, most: int, least: int = 1) -> int:
+        """The whole number under a name, within these limits."""
         value = self.number(name)
         if not (value.is_integer() and least <= value <= most):
             raise InputError(f"must be a whole number from {least} to {most:,}; got {value:g}", self.at(name))

@@ -15,6 +15,8 @@ from policyopt.problem.section import Section, as_number, is_number, shown
 
 @dataclass(frozen=True)
 class _Family:
+    """A family of distributions: what its numbers are called, which are allowed, and how SciPy makes it."""
+
     numbers: tuple[str, ...]
     rule: str
     allows: Callable[..., bool]
@@ -43,6 +45,8 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Distribution:
+    """One parameter's distribution, truncated at the parameter's own limits."""
+
     key: str
     family: str
     numbers: tuple[float, ...]
@@ -51,7 +55,7 @@ class Distribution:
 
     @property
     def group(self) -> object:
-        """Those that are equal in this are drawn together."""
+        """A label that is equal for parameters that are drawn together."""
         return self.key
 
     def __str__(self) -> str:
@@ -59,10 +63,12 @@ class Distribution:
         return f"{self.family}, with {', '.join(told)}"
 
     def quantiles(self, shares: Array) -> Array:
+        """The inverse of the truncated distribution function, at these probabilities."""
         from scipy import stats
 
         law = FAMILIES[self.family].make(stats, *self.numbers)
-        below, above = law.cdf(np.nextafter(self.low, -np.inf)), law.cdf(self.high)
+        below = law.cdf(np.nextafter(self.low, -np.inf))
+        above = law.cdf(self.high)
         if above - below < 0.5:
             raise InputError(f"lies mostly outside the parameter's limits, {self.low:g} to {self.high:g}", self.key)
         return np.asarray(law.ppf(below + (above - below) * np.clip(shares, 1e-12, 1 - 1e-12)))
@@ -70,6 +76,8 @@ class Distribution:
 
 @dataclass(frozen=True, eq=False)
 class SampleTable:
+    """A file of samples. A column that could not be read holds its error, to raise if it is used."""
+
     columns: dict[str, Array | InputError]
     source: str
     notes: tuple[str, ...] = ()
@@ -77,7 +85,7 @@ class SampleTable:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A column of a table. All the columns of one table keep their rows together."""
+    """An empirical distribution: a column of a table. All the columns of one table keep their rows together."""
 
     values: Array
     group: object
@@ -86,15 +94,16 @@ class Samples:
         return f"{len(self.values):,} samples, from {self.values.min():g} to {self.values.max():g}"
 
     def quantiles(self, shares: Array) -> Array:
+        """The samples at these shares of the way down the table, so that equal shares pick the same row."""
         return np.asarray(self.values[np.minimum(shares * len(self.values), len(self.values) - 1).astype(int)])
 
 
 def _samples(stated: Section, name: str) -> Samples:
+    """The column of samples that is stated for a parameter."""
     table: SampleTable = stated.allow("samples", "column")["samples"]
     column = stated.text("column", next(iter(table.columns)) if len(table.columns) == 1 else name)
-    column = next(
-        (c for c in table.columns if column not in table.columns and c.casefold() == column.casefold()), column
-    )
+    if column not in table.columns:
+        column = next((other for other in table.columns if other.casefold() == column.casefold()), column)
     if column not in table.columns:
         raise InputError(f"{table.source}: {unknown('column', column, table.columns)}", stated.at("column"))
     if isinstance(values := table.columns[column], InputError):
@@ -107,7 +116,7 @@ def _samples(stated: Section, name: str) -> Samples:
 def read_uncertainty(
     section: Section, values: dict[str, Array], limits: dict[str, Limits]
 ) -> dict[str, Distribution | Samples]:
-    """`values` are the constant parameters that have an effect."""
+    """The distribution of each uncertain parameter. `values` are the constant parameters that have an effect."""
     found: dict[str, Distribution | Samples] = {}
     for name in section:
         if name not in values:
@@ -132,6 +141,7 @@ def read_uncertainty(
                 f"needs [{', '.join(family.numbers)}], with {family.rule}; got {shown(given)}", stated.at(kind)
             )
         ends = {rule: limit for rule, limit in limits.get(name, {}).items() if is_number(limit)}
-        low, high = ends.get("min", ends.get("above", -math.inf)), ends.get("max", ends.get("below", math.inf))
+        low = ends.get("min", ends.get("above", -math.inf))
+        high = ends.get("max", ends.get("below", math.inf))
         found[name] = Distribution(stated.key, kind, numbers, low, high)
     return found

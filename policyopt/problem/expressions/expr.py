@@ -13,9 +13,12 @@ Term: TypeAlias = Union["Expr", str, float, Sequence["Term"]]
 
 
 def _operator(symbol: str, binding: int, reflected: bool = False) -> Callable[["Expr", Term], "Expr"]:
+    """The method for a binary operator of this precedence. A `reflected` one has the `Expr` on its right."""
+
     def method(self: "Expr", other: Term) -> "Expr":
         left, right = (expression(other), self) if reflected else (self, expression(other))
-        left_text = left._bracketed(binding + (symbol == "**"))
+        # A power groups from the right, so one on its left needs brackets.
+        left_text = left._bracketed(binding + 1 if symbol == "**" else binding)
         return Expr(f"{left_text} {symbol} {right._bracketed(binding + 1)}", binding)
 
     return method
@@ -23,6 +26,9 @@ def _operator(symbol: str, binding: int, reflected: bool = False) -> Callable[["
 
 class Expr:
     """An expression over a model's names, built with `+ - * / ** @`, and with `<=` or `>=` for a constraint.
+
+    Args:
+        text: A name, or any expression as a problem file would hold it.
 
     >>> beta, I = Expr("beta"), Expr("I")
     >>> (1 - 0.5 * beta) * I
@@ -33,7 +39,9 @@ class Expr:
 
     def __init__(self, text: str, _binding: int | None = None) -> None:
         self._text = text
-        self._binding = (_ATOM if text.isidentifier() else _COMPARISON) if _binding is None else _binding
+        if _binding is None:
+            _binding = _ATOM if text.isidentifier() else _COMPARISON
+        self._binding = _binding
 
     def __str__(self) -> str:
         return self._text
@@ -48,6 +56,7 @@ class Expr:
         return Expr(f"-{self._bracketed(_SIGN)}", _SIGN)
 
     def _bracketed(self, binding: int) -> str:
+        """The text, in brackets if its own precedence is lower than `binding`."""
         return self._text if self._binding >= binding else f"({self._text})"
 
     __add__, __radd__ = _operator("+", _SUM), _operator("+", _SUM, True)
@@ -59,10 +68,11 @@ class Expr:
     __le__, __ge__ = _operator("<=", _COMPARISON), _operator(">=", _COMPARISON)
 
 
-def expression(term: Any) -> Expr:
-    term = plain(term) if not isinstance(term, Expr) else term
+def expression(term: object) -> Expr:
+    """A term as an `Expr`."""
     if isinstance(term, Expr):
         return term
+    term = plain(term)
     if isinstance(term, str):
         return Expr(term)
     if isinstance(term, Real):
@@ -73,6 +83,7 @@ def expression(term: Any) -> Expr:
 
 
 def call(name: str, *args: Term) -> Expr:
+    """The expression that calls a function of the language."""
     return Expr(f"{name}({', '.join(str(expression(arg)) for arg in args)})", _ATOM)
 
 

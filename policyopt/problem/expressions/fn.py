@@ -9,93 +9,184 @@ __all__ = [
 
 
 def exp(x: Term) -> Expr:
+    """The exponential, band by band.
+
+    Args:
+        x: A number, an expression or a list by band.
+    """
     return call("exp", x)
 
 
 def log(x: Term) -> Expr:
+    """The natural logarithm, band by band.
+
+    Args:
+        x: A value above 0.
+    """
     return call("log", x)
 
 
 def sqrt(x: Term) -> Expr:
+    """The square root, band by band.
+
+    Args:
+        x: A value of 0 or more.
+    """
     return call("sqrt", x)
 
 
 def sin(x: Term) -> Expr:
+    """The sine, band by band.
+
+    Args:
+        x: An angle in radians.
+    """
     return call("sin", x)
 
 
 def cos(x: Term) -> Expr:
+    """The cosine, band by band.
+
+    Args:
+        x: An angle in radians.
+    """
     return call("cos", x)
 
 
 def tanh(x: Term) -> Expr:
+    """The hyperbolic tangent, band by band.
+
+    Args:
+        x: A number, an expression or a list by band.
+    """
     return call("tanh", x)
 
 
 def abs(x: Term) -> Expr:
+    """The absolute value, band by band.
+
+    Args:
+        x: A number, an expression or a list by band.
+    """
     return call("abs", x)
 
 
 def min(x: Term, *others: Term) -> Expr:
-    """The least of several values, band by band; or, of one value, its least band."""
+    """The least of several values, band by band; or, of one value, its least band.
+
+    Args:
+        x: The first value.
+        *others: Any further values.
+    """
     return call("min", x, *others)
 
 
 def max(x: Term, *others: Term) -> Expr:
-    """The greatest of several values, band by band; or, of one value, its greatest band."""
+    """The greatest of several values, band by band; or, of one value, its greatest band.
+
+    Args:
+        x: The first value.
+        *others: Any further values.
+    """
     return call("max", x, *others)
 
 
 def sum(x: Term) -> Expr:
-    """The sum over the bands."""
+    """The sum over the bands.
+
+    Args:
+        x: A value by band.
+    """
     return call("sum", x)
 
 
 def cumsum(x: Term) -> Expr:
-    """For each band, the sum over it and all younger bands."""
+    """The running sum over the bands: for each, itself and all younger ones.
+
+    Args:
+        x: A value by band.
+    """
     return call("cumsum", x)
 
 
 def spectral_radius(matrix: Term) -> Expr:
-    """The largest modulus among the eigenvalues of a constant matrix."""
+    """The largest modulus among a matrix's eigenvalues.
+
+    Args:
+        matrix: A square matrix that does not change over time.
+    """
     return call("spectral_radius", matrix)
 
 
 def overflow(demand: Term, capacity: Term) -> Expr:
-    """`max(demand - capacity, 0)`. The optimiser may round its corner; the simulator does not."""
+    """The unmet demand, `max(demand - capacity, 0)`. The optimiser may round its corner; the simulator does not.
+
+    Args:
+        demand: How much is needed.
+        capacity: How much there is.
+    """
     return call("overflow", demand, capacity)
 
 
 def outflow(compartment: Term) -> Expr:
-    """How many leave a compartment in a unit of time, by all its exits."""
+    """The number who leave a compartment in a unit of time, by all its exits.
+
+    Args:
+        compartment: The compartment, or its name.
+    """
     return call("outflow", compartment)
 
 
 def initial(x: Term) -> Expr:
-    """The value at time 0, with no intervention."""
+    """The value at time 0, with no intervention. A control is at its normal level there, whatever the policy.
+
+    Args:
+        x: Something that is known at every moment.
+    """
     return call("initial", x)
 
 
 def today(x: Term) -> Expr:
-    """The integral of x over the day that has just ended. Whatever uses it is counted by the day."""
+    """The integral over the day that has just ended. Whatever uses it is counted by the day.
+
+    Args:
+        x: Something that is known at every moment, such as a rate of admissions.
+    """
     return call("today", x)
 
 
 def past(x: Term, days: Term) -> Expr:
-    """The sum of x over that many days before today. Nothing happened before time 0."""
+    """The sum over some days before today. Nothing happened before time 0.
+
+    Args:
+        x: One number for each day, such as `today(rate)`. Anything continuous is taken at each day's end.
+        days: How many days, a fixed whole number.
+    """
     return call("past", x, days)
 
 
 def integral(x: Term) -> Expr:
-    """The integral over the whole run, or the sum over its days if x is counted by the day."""
+    """The integral over the whole run, or the sum over its days if x is counted by the day.
+
+    Args:
+        x: Something that changes over time.
+    """
     return call("integral", x)
 
 
 def final(x: Term) -> Expr:
-    """The value at the horizon."""
+    """The value at the horizon.
+
+    Args:
+        x: Something that changes over time.
+    """
     return call("final", x)
 
 
 def peak(x: Term) -> Expr:
-    """The highest value in the run."""
+    """The highest value in the run. It can be minimised or limited, but not pushed up.
+
+    Args:
+        x: Something that changes over time.
+    """
     return call("peak", x)
