@@ -1,15 +1,14 @@
-"""Catch settings that are valid in form but cannot be what the user meant, and would otherwise pass in silence."""
+"""Refuse settings that are valid in form but cannot be what the user meant, and would otherwise pass in silence."""
 
 from policyopt.errors import InputError, unknown
 from policyopt.files.layers import Layer
-from policyopt.notices import Notice
 from policyopt.problem.clock import read_clock
 from policyopt.problem.definition import TOP_KEYS, Definition
 from policyopt.problem.section import Section, is_number
 
 
 def refuse_misplaced(stated: Layer, defaults: Layer) -> None:
-    """A parameter outside `[parameters]`, a unit of time unlike the model's, or a list where one number belongs."""
+    """Refuse a parameter outside `[parameters]`, a unit of time unlike the model's, or a list for one number."""
     parameters = Section(stated.over(defaults).document).section("parameters")
     for name in stated.document:
         if name in parameters and name not in TOP_KEYS:
@@ -23,7 +22,7 @@ def refuse_misplaced(stated: Layer, defaults: Layer) -> None:
 
 
 def refuse_idle_names(stated: Layer, changes: Layer, model: Layer, prices: Layer, definition: Definition) -> None:
-    """A parameter or matrix with no effect is a slip of the pen, unless it is a spare in the user's own model."""
+    """Refuse a parameter or matrix that has no effect, unless it is a spare in the user's own model."""
     for table, what in (("parameters", "parameter"), ("contacts", "contact matrix")):
         names = definition.document.get(table, {})
         for name in sorted(definition.unused.intersection(names)):
@@ -39,12 +38,3 @@ def refuse_idle_names(stated: Layer, changes: Layer, model: Layer, prices: Layer
                 if isinstance(formula, str | dict) and other != name and stated.has(f"parameters.{other}")
             ]
             raise InputError(f"has no effect once {' or '.join(replaced) or 'the rest'} is set; unset one of them", key)
-
-
-def likely_mistakes(problem: Definition) -> list[Notice]:
-    """Warnings about what is legal, and so must keep its meaning, but is probably not what was meant."""
-    return [
-        Notice("misplaced-key", f"{table}.minimize is taken as a name. To minimise it, move it above the first table.")
-        for table in ("outcomes", "costs")
-        if "minimize" in problem.document.get(table, {})
-    ]
