@@ -19,7 +19,7 @@ from policyopt.files.layers import (
     settings_layer,
     source_at,
 )
-from policyopt.files.lint import likely_mistakes, refuse_idle_names, refuse_misplaced
+from policyopt.files.lint import likely_mistakes, naming_misplaced_keys, refuse_idle_names, refuse_misplaced
 from policyopt.files.sources import Source, policy_file, read_tables, reading_notices
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.clock import read_clock
@@ -86,7 +86,7 @@ def load_problem(
     statement = _with_price_list(_with_model(replace(statement, stated=changes.over(statement.stated)), source), source)
     for key in unset:
         statement = _unset(statement, key)
-    with statement.merged().blamed(source):
+    with statement.merged().blamed(source), naming_misplaced_keys(statement.stated.document):
         refuse_misplaced(statement.stated, statement.defaults())
         stated, model = (
             replace(layer, document=read_tables(layer.document)) for layer in (statement.stated, statement.model)
