@@ -53,7 +53,7 @@ def solve(
     from policyopt.optimize.solve import optimise
     from policyopt.progress import Progress
     from policyopt.report.presentation import present_answer
-    from policyopt.report.text import objective_currency
+    from policyopt.report.totals import objective_currency
     from policyopt.result import Result
 
     began, problem, seed = time.monotonic(), loaded(problem), whole(seed)

@@ -35,7 +35,7 @@ def search(
     """
     from policyopt.progress import Progress
     from policyopt.report.search import present_search
-    from policyopt.report.text import objective_currency
+    from policyopt.report.totals import objective_currency
     from policyopt.studies.search.search import Plan, run_search
 
     began, problem, folder = time.monotonic(), loaded(problem), place(folder)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policyopt.files.folders import RESULT_FORMAT, write_summary
 from policyopt.files.problems import Problem
@@ -18,21 +19,23 @@ from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.version import __version__
 
-Tables = dict[str, dict[str, Any]]
-"""By the name of its file, each table's columns."""
-EXACT_TABLES = (
-    "policy",
-    "optimum-",
-    "trial-",
-    "samples",
-)  # written in full precision, so that what is read back is the same
+Summary = dict[str, Any]
+"""The contents of a `summary.json`, or of a part of it."""
+Columns = dict[str, NDArray[Any]]
+"""A table's columns by title. Each holds numbers, flags, dates or text."""
+Tables = dict[str, Columns]
+"""Tables by the names of their files."""
+EXACT_TABLES = ("policy", "optimum-", "trial-", "samples")
+"""Those written in full precision, so that what is read back is the same."""
 
 
-def stamped(summary: dict[str, Any], seed: int, seconds: float) -> dict[str, Any]:
+def stamped(summary: Summary, seed: int, seconds: float) -> Summary:
+    """A summary with its format, and with how it was made."""
     return {"format": RESULT_FORMAT, **summary, "versions": versions(), "seed": seed, "seconds": round(seconds, 2)}
 
 
-def summarise(command: str, problem: Problem, answer: Answer) -> dict[str, Any]:
+def summarise(command: str, problem: Problem, answer: Answer) -> Summary:
+    """The summary of one policy."""
     rules = problem._definition.controls.rules_as_keys(answer.run.policy)
     return {
         "command": command,
@@ -60,31 +63,35 @@ def summarise(command: str, problem: Problem, answer: Answer) -> dict[str, Any]:
 
 
 def versions(*others: str) -> dict[str, str]:
+    """The versions of policyopt, Python, the numerical libraries and any other packages named."""
     packages = {package: version(package) for package in ("casadi", "llvmlite", "numpy", "scipy", *others)}
     return {"policyopt": __version__, "python": platform.python_version()} | packages
 
 
 def tables_of(problem: Problem, answer: Answer) -> Tables:
+    """The tables of one policy. One that is empty is not written."""
     clock = problem._definition.clock
     return {
         "policy": policy_table(answer.run.policy, clock),
         "trajectory": dated(answer.run.trajectory, clock),
-        "costates": answer.costates and dated(answer.costates, clock),
+        "costates": dated(answer.costates, clock) if answer.costates else {},
     }
 
 
-def policy_table(policy: Policy, clock: Clock) -> dict[str, Any]:
+def policy_table(policy: Policy, clock: Clock) -> Columns:
+    """The columns of a `policy.csv`."""
     return dated({"time": policy.times, **dict(zip(policy.columns, policy.values.T, strict=True))}, clock)
 
 
-def dated(table: dict[str, Any], clock: Clock) -> dict[str, Any]:
-    """A start date adds a last column, `date`."""
+def dated(table: Columns, clock: Clock) -> Columns:
+    """A table over time with a last column, `date`, if the clock has a start date."""
     if clock.start is None:
         return table
     return {**table, DATE: np.array([clock.date(time) for time in table["time"]], dtype="M8[D]")}
 
 
-def write_result(folder: Path, problem: Problem | None, tables: Tables, summary: dict[str, Any]) -> None:
+def write_result(folder: Path, problem: Problem | None, tables: Tables, summary: Summary) -> None:
+    """Write the problem, the tables and last the summary, which lists every file in the folder."""
     if problem is not None:
         write_problem(problem, folder)
     for name, table in tables.items():
@@ -95,14 +102,14 @@ def write_result(folder: Path, problem: Problem | None, tables: Tables, summary:
     write_summary(folder, summary)
 
 
-def _simplicity(answer: Answer) -> dict[str, Any]:
+def _simplicity(answer: Answer) -> Summary:
     if answer.continuous is None:
         return {}
     return {"simplicity": {"continuous": answer.continuous, "cost": answer.run.objective - answer.continuous}}
 
 
 def _text(value: object) -> str:
-    """A spreadsheet would run text that starts like a formula. After an apostrophe it stays text."""
+    """A cell's text, after an apostrophe if a spreadsheet would otherwise run it as a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else str(value)
 
 
@@ -110,7 +117,7 @@ def _cell(value: float) -> str:
     return "" if math.isnan(value) else f"{value:.10g}"
 
 
-def _dates(clock: Clock, answer: Answer) -> dict[str, Any]:
+def _dates(clock: Clock, answer: Answer) -> Summary:
     if clock.start is None:
         return {}
     starts = {name: time for name, time in answer.decisions.items() if name.endswith(".start")}
@@ -123,5 +130,5 @@ def _dates(clock: Clock, answer: Answer) -> dict[str, Any]:
     }
 
 
-def _totals(run: Run) -> dict[str, Any]:
+def _totals(run: Run) -> Summary:
     return {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes}

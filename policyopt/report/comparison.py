@@ -10,7 +10,7 @@ from policyopt.problem.section import shown
 from policyopt.report.blocks import Block
 from policyopt.report.front import currency_of
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.text import total_rows
+from policyopt.report.totals import totals_of
 from policyopt.report.understood import sources
 from policyopt.report.words import policy_in_words
 from policyopt.studies.compare import NOTHING, Comparison, Ratios
@@ -24,10 +24,7 @@ def present_comparison(comparison: Comparison) -> Presentation:
     names, runs = [one.name for one in options], [one.answer.run for one in options]
     first = options[0].problem
     figures = [
-        {
-            label: (value, unit)
-            for label, value, unit in total_rows(one.problem._definition, run.objective, run.costs, run.outcomes)
-        }
+        {total.label: (total.value, total.currency) for total in totals_of(one.problem._definition, run)}
         for one, run in zip(options, runs, strict=True)
     ]
     labels = dict.fromkeys(label for column in figures for label in column)

@@ -1,4 +1,4 @@
-"""Present stochastic runs."""
+"""The presentation of stochastic runs."""
 
 from dataclasses import asdict, replace
 
@@ -8,41 +8,48 @@ from policyopt.files.problems import Problem
 from policyopt.files.results import dated
 from policyopt.report import spread
 from policyopt.report.blocks import Block
+from policyopt.report.caveats import price_list_caveat
+from policyopt.report.chances import Chance
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.text import policy_block
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.stochastic.ensemble import Ensemble
-from policyopt.wording import percent
+from policyopt.wording import counted
 
 
 def present_ensemble(problem: Problem, answer: Answer, ensemble: Ensemble) -> Presentation:
-    """The summary's figures and the trajectory are means over the runs. `answer` is the equations'."""
-    plain, totals, definition = present_answer("simulate", problem, answer), ensemble.totals, problem._definition
-    runs, early, gone = len(ensemble.infections), float(ensemble.died_early.mean()), float(ensemble.died_out.mean())
+    """Stochastic runs, whose summary and trajectory are means over them. `answer` is that of the equations."""
+    definition, totals, runs = problem._definition, ensemble.totals, len(ensemble.infections)
+    plain = present_answer("simulate", problem, answer)
+    early, gone = Chance.of(ensemble.died_early), Chance.of(ensemble.died_out)
+    extinction = {**early.as_keys("early"), **gone.as_keys("by_horizon"), "most_infections_if_early": ensemble.outbreak}
     summary = spread.spread_summary(plain.summary, totals, ensemble.broken, "equations") | {
         "warnings": [*plain.summary["warnings"], *map(asdict, ensemble.warnings)],
         "method": {"name": "stochastic simulation", "form": "exact" if ensemble.exact else "leaping", "runs": runs},
-        "extinction": {"early": early, "by_horizon": gone, "most_infections_if_early": ensemble.outbreak},
+        "extinction": extinction,
     }
-    each = {"infections": ensemble.infections, "died_out": ensemble.died_out}
+    fates = {"infections": ensemble.infections, "died_out": ensemble.died_out}
     tables = plain.tables | {
         "trajectory": dated(ensemble.mean, definition.clock),
         "bands": spread.bands_table(definition, ensemble.times, ensemble.bands),
-        "runs": {"run": np.arange(1, runs + 1)} | spread.columns_of(totals) | each,
+        "runs": {"run": np.arange(1, runs + 1), **spread.columns_of(totals), **fates},
     }
     how = "event by event" if ensemble.exact else "by leaps, and event by event where events are few"
-    extinction = (
+    dying_out = [
         f"The infection dies out early, with at most {ensemble.outbreak:,.0f} more people infected, in "
-        f"{percent(early)} of runs. It is gone by the horizon in {percent(gone)}."
-    )
+        f"{early.in_words('run')}.",
+        f"It is gone by the horizon in {gone.in_words('run')}.",
+    ]
+    chances = spread.chances_broken(definition, ensemble.broken, "run")
     policy = policy_block(definition, answer.run)
     if answer.run.policy.rules:
         policy = replace(policy, heading="The policy in the equations. In each run, its rules act at their own times")
     blocks = [
-        Block("answer", [f"Simulated {runs:,} time{'s' * (runs > 1)} in whole people, {how}."]),
-        spread.spread_table(definition, totals, {"The equations": answer.run}),
-        Block("answer", [extinction, *spread.chances_broken(definition, ensemble.broken, "runs")]),
+        Block("answer", [f"Simulated {counted(runs, 'time')} in whole people, {how}."]),
+        spread.spread_table(definition, totals, "The equations", answer.run),
+        price_list_caveat(problem),
+        Block("answer", [*dying_out, *chances]),
         policy,
     ]
-    lead = spread.spread_lead(definition, totals, answer.baseline, "runs") or extinction
+    lead = " ".join([*(spread.spread_lead(definition, totals, answer.baseline, "run") or dying_out), *chances])
     return Presentation(problem, summary, tables, lead, blocks, drawing("ensemble", definition, answer, ensemble))

@@ -1,18 +1,27 @@
 """What any command has to show: a summary, tables, words and plots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from policyopt.files.problems import Problem
-from policyopt.files.results import Tables, summarise, tables_of
+from policyopt.files.results import Summary, Tables, summarise, tables_of
+from policyopt.notices import Notice
+from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
-from policyopt.report.text import answer_blocks, plain_answer
+from policyopt.report.caveats import price_list_caveat
+from policyopt.report.text import detail_blocks, headline, totals_block, verdict_block
 from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Draw = Callable[[Callable[..., "Figure"]], dict[str, "Figure"]]
+"""Given a maker of figures, the plots by name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +35,17 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Presentation:
+    """All that a command shows and saves."""
+
     problem: Problem | None  # which is saved with it
-    summary: dict[str, Any]
+    summary: Summary
     tables: Tables
     lead: str  # the answer in a sentence or two, which opens the page
     blocks: list[Block]  # the verdict first
-    draw: Callable[..., dict[str, Any]]  # given a maker of figures, the plots by name
+    draw: Draw
     keeper: Callable[[Path], None] | None = None  # for a study: makes a folder its own, or refuses it
     choices: Sequence[Choice] = ()
+    prints_lead: bool = False  # in the terminal too, where the tables do not speak for themselves
 
     def __post_init__(self) -> None:
         """Put the problem's own warnings first, so that every command gives them."""
@@ -43,27 +55,38 @@ class Presentation:
 
     @property
     def text(self) -> str:
-        return f"{self.summary['title']}\n" + "\n\n".join(str(block) for block in self.blocks if block)
+        """The answer as the terminal shows it."""
+        parts = [self.lead] if self.prints_lead else []
+        parts += [str(block) for block in self.blocks if block]
+        return f"{self.summary['title']}\n" + "\n\n".join(parts)
+
+    def prefaced(self, sentence: str, warnings: Sequence[Notice] = ()) -> "Presentation":
+        """The same, with a sentence at the head of the verdict, and with further warnings."""
+        verdict, *others = self.blocks
+        summary = self.summary | {"warnings": [*map(asdict, warnings), *self.summary["warnings"]]}
+        return replace(self, summary=summary, blocks=[replace(verdict, lines=[sentence, *verdict.lines]), *others])
 
 
-def drawing(module: str, *arguments: Any) -> Callable[..., dict[str, Any]]:
+def drawing(module: str, *arguments: object) -> Draw:
     """The `draw` of a module of plots, which is imported only if it is called: Matplotlib takes a second to load."""
     return partial(_draw, module, arguments)
 
 
-def _draw(module: str, arguments: tuple[Any, ...], new_figure: Any) -> dict[str, Any]:
-    figures: dict[str, Any] = import_module(f"policyopt.report.plots.{module}").draw(*arguments, new_figure)
+def _draw(module: str, arguments: tuple[object, ...], new_figure: Callable[..., "Figure"]) -> dict[str, "Figure"]:
+    figures: dict[str, Figure] = import_module(f"policyopt.report.plots.{module}").draw(*arguments, new_figure)
     return figures
 
 
-def present_answer(command: str, problem: Problem, answer: Answer) -> Presentation:
-    definition = problem._definition
+def present_answer(command: str, problem: Problem, answer: Answer, solved: Definition | None = None) -> Presentation:
+    """The presentation of one policy. `solved` is the problem with another objective, if a study put one in."""
+    definition = solved or problem._definition
     words = policy_in_words(definition.controls, answer.run.policy, definition.clock)
+    blocks = [verdict_block(answer), totals_block(definition, answer), price_list_caveat(problem)]
     return Presentation(
         problem,
         summarise(command, problem, answer) | {"words": words},
         tables_of(problem, answer),
-        plain_answer(definition, answer),
-        answer_blocks(definition, answer),
+        " ".join(headline(definition, answer)),
+        blocks + detail_blocks(definition, answer),
         drawing("answer", definition, answer),
     )

@@ -10,7 +10,7 @@ from policyopt.files.results import Tables, policy_table
 from policyopt.files.studies import open_study
 from policyopt.report.blocks import Block
 from policyopt.report.presentation import Presentation, drawing, present_answer
-from policyopt.report.text import objective_currency
+from policyopt.report.totals import objective_currency
 from policyopt.report.words import policy_in_words
 from policyopt.studies.search.importance import importances
 from policyopt.studies.search.search import Search

@@ -9,7 +9,7 @@ from policyopt.problem.section import is_number, shown
 from policyopt.report.blocks import Block
 from policyopt.report.front import STOPPED, study_status
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.text import objective_currency
+from policyopt.report.totals import objective_currency
 from policyopt.studies.sweep import Cell, Sweep
 from policyopt.wording import number
 

@@ -1,133 +1,124 @@
 """The printed answer: a verdict, a short table beside no intervention, the constraints, and the policy in words."""
 
-from typing import Any
-
 from policyopt.problem.definition import Definition
-from policyopt.problem.graph import Constraint
 from policyopt.report.blocks import Block
+from policyopt.report.prices import constraint_in_words, sensitivities_block
+from policyopt.report.totals import objective_aim, objective_currency, objective_in_words, total_rows, totals_of
 from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
-from policyopt.wording import number
+from policyopt.studies.caveats import Caveats
+from policyopt.wording import counted, listed, number
+
+LOCALLY_OPTIMAL = '"Locally optimal": no small change to the policy does better, though a very different one might.'
+FEASIBLE = '"Feasible": the policy keeps within the limits, but a better one may lie close by.'
+VERIFIED = (
+    '"Verified": a separate simulator gets the same figures and finds every limit kept, to 0.1%. That checks the '
+    "calculation, and not the model or its prices."
+)
+UNFINISHED = "The epidemic is not over at the horizon, and what comes after is not counted."
 
 
-def answer_blocks(problem: Definition, answer: Answer) -> list[Block]:
+def verdict_block(answer: Answer) -> Block:
+    """The status in a sentence, and what its words mean."""
+    if answer.status == "simulated":
+        broken = Caveats.of_run(answer.run, ()).broken
+        breach = f" {policy_name(answer)} breaks {listed(broken)}." if broken else ""
+        return Block("answer", [f"Simulated.{breach}"])
+    if not answer.verified:
+        return Block("answer", [f"{answer.status.capitalize()}: not a verified answer. {answer.reason}"])
+    kind, meaning = ("Locally optimal", LOCALLY_OPTIMAL) if answer.status == "optimal" else ("Feasible", FEASIBLE)
+    verdict = f"{kind}, and verified by the simulator. {starts_sentence(answer)}"
+    return Block("answer", [line for line in (verdict, answer.reason, meaning, VERIFIED) if line])
+
+
+def detail_blocks(problem: Definition, answer: Answer) -> list[Block]:
+    """What follows the table of totals: the constraints, the policy in words and the sensitivities."""
     return [
-        Block("answer", _verdict(answer)),
-        _table(problem, answer),
-        Block("prices", [_constraint(problem, rule, answer) for rule in problem.graph.constraints]),
+        Block("prices", [constraint_in_words(problem, rule, answer) for rule in problem.graph.constraints]),
         Block("costs", _simplicity(problem, answer)),
         policy_block(problem, answer.run),
-        Block("prices", _sensitivities(problem, answer), "What 1% more of a parameter does to the objective"),
+        sensitivities_block(problem, answer),
     ]
 
 
-def plain_answer(problem: Definition, answer: Answer) -> str:
-    """The answer in a sentence or two, beside no intervention."""
-    run, baseline, unit = answer.run, answer.baseline, objective_currency(problem)
+def policy_name(answer: Answer) -> str:
+    """What the answer's policy is called in headings and legends."""
+    return "No intervention" if answer.run is answer.baseline else "This policy"
+
+
+def headline(problem: Definition, answer: Answer) -> list[str]:
+    """The answer in a few sentences: its figures beside no intervention, and how it stands with the limits."""
     if answer.status == "infeasible":
-        return "No policy was found that keeps within the limits. The one below comes nearest."
-    subject, sentences = "The best policy found" if answer.verified else "This policy", []
+        return ["No policy was found that keeps within the limits. The one below comes nearest."]
+    run, caveats = answer.run, Caveats.of_run(answer.run, answer.warnings)
+    sentences = figures_in_words(problem, answer)
+    mended = [name for name, margin in run.margins.items() if margin.met and not answer.baseline.margins[name].met]
+    if caveats.broken:
+        sentences.append(f"It breaks the limit on {listed(caveats.broken)}.")
+    elif mended:
+        sentences.append(f"It keeps within the limit on {listed(mended)}, as doing nothing does not.")
+    if caveats.postponed:
+        sentences.append(UNFINISHED)
+    return sentences
+
+
+def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
+    """The objective and the first other outcome, each beside no intervention."""
+    run, baseline, aim = answer.run, answer.baseline, objective_aim(problem)
+    subject = "The best policy found" if answer.verified else policy_name(answer)
+    sentences = []
     if run.costs or problem.minimize:
-        ours, theirs = number(run.objective, unit), number(baseline.objective, unit)
-        does = f"brings {problem.minimize} to" if problem.minimize else "costs"
-        sentences.append(f"{subject} {does} {ours}, against {theirs} with no intervention.")
-    for name in [name for name in run.outcomes if name != problem.minimize][:1]:
-        ours, theirs = number(run.outcomes[name]), number(baseline.outcomes[name])
-        sentences.append(
-            f"Under it, {name.replace('_', ' ')} come{'s' * (name[-1] != 's')} to {ours}, against {theirs}."
-        )
-    if mended := [name for name, margin in run.margins.items() if margin.met and not baseline.margins[name].met]:
-        sentences.append(
-            f"It keeps within the limit{'s' * (len(mended) > 1)} on {' and '.join(mended)}, as doing nothing does not."
-        )
-    return " ".join(sentences) or "The problem states no costs or outcomes, so there is only its course to show."
-
-
-def objective_currency(problem: Definition) -> str:
-    """An objective other than the sum of the costs may not be money."""
-    return "" if problem.minimize else problem.currency
-
-
-def _verdict(answer: Answer) -> list[str]:
-    if answer.status == "simulated":
-        broken = [name for name, margin in answer.run.margins.items() if not margin.met]
-        return [f"Simulated. This policy breaks {' and '.join(broken)}." if broken else "Simulated."]
-    if not answer.verified:
-        return [f"{answer.status.capitalize()}: not a verified answer. {answer.reason}"]
-    kind = "Locally optimal" if answer.status == "optimal" else "Feasible"
-    return [f"{kind}, and verified by the simulator. {starts_sentence(answer)}", *filter(None, [answer.reason])]
+        does = f"brings {aim.text} to" if problem.minimize else "costs"
+        theirs = objective_in_words(problem, baseline.objective)
+        against = "" if run is baseline else f", against {theirs} with no intervention"
+        sentences.append(f"{subject} {does} {objective_in_words(problem, run.objective)}{against}.")
+    if name := next((name for name in run.outcomes if name != aim.text), None):
+        under = "it" if sentences else subject.lower()
+        comes = "come" if name.endswith("s") else "comes"
+        against = "" if run is baseline else f", against {number(baseline.outcomes[name])}"
+        sentences.append(f"Under {under}, {name.replace('_', ' ')} {comes} to {number(run.outcomes[name])}{against}.")
+    return sentences or ["The problem states no costs or outcomes, so there is only its course to show."]
 
 
 def starts_sentence(answer: Answer) -> str:
+    """How widely the optimiser looked."""
     method = answer.method
     if "trials" in method:
-        return f"It is the best found from {method['trials']:,} trials by {method['sampler']}."
+        return f"It is the best found from {counted(method['trials'], 'trial')} by {method['sampler']}."
     if answer.continuous is not None:
         return "It is rounded from the continuous optimum, and then improved."
-    return f"{method['starts_at_best']} of {method['starts']} start{'s' * (method['starts'] > 1)} ended at this value."
+    return f"{method['starts_at_best']} of {counted(method['starts'], 'start')} ended at this value."
 
 
 def policy_block(problem: Definition, run: Run) -> Block:
+    """The policy in words, under its heading."""
     return Block("policy", policy_in_words(problem.controls, run.policy, problem.clock), "The policy")
 
 
-def total_rows(
-    problem: Definition, objective: Any, costs: dict[str, Any], outcomes: dict[str, Any]
-) -> list[tuple[str, Any, str]]:
-    """The label, value and currency of each row of a table of totals."""
-    rows = [(f"Objective ({problem.minimize})", objective, "")] if problem.minimize else []
-    if costs:
-        rows.append(("Total cost", sum(costs.values()), problem.currency))
-    rows += [(f"  {name}", cost, problem.currency) for name, cost in costs.items()]
-    return rows + [(name, value, "") for name, value in outcomes.items()]
-
-
-def _table(problem: Definition, answer: Answer) -> Block:
+def totals_block(problem: Definition, answer: Answer) -> Block:
+    """The table of the objective, costs and outcomes, beside those of no intervention."""
     run, baseline = answer.run, answer.baseline
     # A rounding error in a count that is large under no intervention is no news.
-    shown = {
+    outcomes = {
         name: value if abs(value) > 1e-6 * abs(baseline.outcomes[name]) or abs(value) >= 0.5 else 0.0
         for name, value in run.outcomes.items()
     }
-    ours = total_rows(problem, run.objective, run.costs, shown)
-    theirs = total_rows(problem, baseline.objective, baseline.costs, baseline.outcomes)
-    rows = [[label, number(a, unit), number(b, unit)] for (label, a, unit), (_, b, _) in zip(ours, theirs, strict=True)]
-    return Block("answer", rows=[["", "This policy", "No intervention"], *rows])
+    columns = {policy_name(answer): total_rows(problem, run.objective, run.costs, outcomes)}
+    columns["No intervention"] = totals_of(problem, baseline)
+    rows = [
+        [totals[0].label, *(number(total.value, total.currency) for total in totals)]
+        for totals in zip(*columns.values(), strict=True)
+    ]
+    return Block("answer", rows=[["", *columns], *rows])
 
 
 def _simplicity(problem: Definition, answer: Answer) -> list[str]:
     if answer.continuous is None or not answer.verified:
         return []
-    extra, currency = answer.run.objective - answer.continuous, objective_currency(problem)
+    extra = answer.run.objective - answer.continuous
     share = f" ({extra / answer.continuous:.1%})" if answer.continuous > 0 else ""
     return [
-        f"The simplicity of tiers costs {number(extra, currency)}{share}: with any level between them allowed at each "
-        f"review, the optimum is {number(answer.continuous, currency)}."
+        f"The simplicity of tiers costs {number(extra, objective_currency(problem))}{share}: with any level between "
+        f"them allowed at each review, the optimum is {objective_in_words(problem, answer.continuous)}."
     ]
-
-
-def _sensitivities(problem: Definition, answer: Answer) -> list[str]:
-    """The few parameters that matter most. All the bands of one rise together."""
-    shares, objective = {}, abs(answer.run.objective)
-    for name, value in problem.parameters.items():
-        labels = problem.population.columns(name) if value.size > 1 else [name]
-        if objective and value.ndim < 2 and all(label in answer.sensitivities for label in labels):
-            shares[name] = float(value.ravel() @ [answer.sensitivities[label] for label in labels]) / objective
-    greatest = sorted((name for name in shares if abs(shares[name]) >= 0.005), key=lambda name: -abs(shares[name]))[:5]
-    listed = ", ".join(f"{name} {shares[name]:+.2f}%" for name in greatest)
-    return [listed] if greatest else []
-
-
-def _constraint(problem: Definition, rule: Constraint, answer: Answer) -> str:
-    margin, price = answer.run.margins[rule.name], answer.prices.get(rule.name)
-    when = "" if margin.time is None else f" {problem.clock.when(margin.time)}"
-    line = (
-        f"{rule.name} ({rule.text}) is {'met' if margin.met else 'broken'}: "
-        f"{number(margin.value)} against {number(margin.bound)}{when}."
-    )
-    if price is None:
-        return line
-    if price * margin.scale <= 1e-6 * abs(answer.run.objective):
-        return f"{line} Easing it would save nothing."
-    return f"{line} Easing it saves {number(float(f'{price:.3g}'), objective_currency(problem))} a unit."

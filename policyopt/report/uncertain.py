@@ -1,110 +1,169 @@
-"""Present a stress test, and a policy for many scenarios."""
+"""The presentation of a stress test, and of one policy for many scenarios."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from policyopt.files.problems import Problem
+from policyopt.files.results import Summary, Tables
+from policyopt.notices import Notice
 from policyopt.optimize.condensed.scenarios import tail_mean
+from policyopt.problem.definition import Definition
 from policyopt.report import spread
 from policyopt.report.blocks import Block
+from policyopt.report.caveats import price_list_caveat
+from policyopt.report.chances import CONFIDENCE, Chance
+from policyopt.report.influence import FEWEST_SAMPLES, Influence, influences
 from policyopt.report.presentation import Presentation, drawing, present_answer
-from policyopt.report.text import objective_currency, policy_block
+from policyopt.report.text import UNFINISHED, figures_in_words, policy_block
+from policyopt.report.totals import objective_currency, objective_in_words
 from policyopt.simulation.answer import Answer
+from policyopt.studies.caveats import Caveats
 from policyopt.studies.uncertain.robust import RISKS, Robust
-from policyopt.studies.uncertain.stress import Stress, influences
-from policyopt.wording import number, percent
+from policyopt.studies.uncertain.stress import Stress
+from policyopt.wording import counted, listed, number, percent
 
 MEASURES = {"mean": "the mean", "cvar": "the mean of the worst tenth", "worst": "the worst"}
+EXPECTED_CHANCE = 0.95
+"""With no `chance` given, the constraints are expected to hold this often in fresh samples."""
 
 
 def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presentation:
-    """The summary's figures are means over the samples. `answer` is that of the stated parameters."""
-    plain, definition, count = present_answer("stress", problem, answer), problem._definition, len(stress.worlds)
+    """A stress test, whose summary has means over the samples. `answer` is that of the stated parameters."""
+    definition, count = problem._definition, len(stress.worlds)
+    plain = present_answer("stress", problem, answer)
     columns = spread.columns_of(stress.totals)
     varied = {name: values for name, values in columns.items() if np.ptp(values) > 1e-9 * np.abs(values).max()}
     found = {name: influences(stress.worlds, values) for name, values in varied.items()}
-    influence = {name: dict(zip(stress.names, shares.tolist(), strict=True)) for name, (shares, _) in found.items()}
+    shares = {
+        name: {parameter: one.share for parameter, one in zip(stress.names, row, strict=True)}
+        for name, row in found.items()
+        if row
+    }
     summary = spread.spread_summary(plain.summary, stress.totals, stress.broken, "as_stated") | {
         "warnings": [*plain.summary["warnings"], *map(asdict, stress.warnings)],
         "method": {"name": "stress", "samples": count, "spot_check_gap": stress.gap},
-        "influence": influence,
+        "influence": shares,
     }
-    tables = plain.tables | {
-        "samples": _samples(stress),
-        "bands": spread.bands_table(definition, stress.times, stress.bands),
-    }
-    chances = spread.chances_broken(definition, stress.broken, "samples")
-    rows = [
-        [name, *(f"{share:.0%} ({'rises' if way > 0 else 'falls'})" for share, way in zip(*found[name], strict=True))]
-        for name in found
-        if not name.startswith("costs.")
-    ]
+    chances = spread.chances_broken(definition, stress.broken, "sample")
     blocks = [
-        Block("answer", [f"Simulated under {count:,} quasi-random samples of {', '.join(stress.names)}."]),
-        spread.spread_table(definition, stress.totals, {"As stated": answer.run}),
+        Block("answer", [f"Simulated under {counted(count, 'quasi-random sample')} of {listed(stress.names)}."]),
+        spread.spread_table(definition, stress.totals, "As stated", answer.run),
+        price_list_caveat(problem),
         Block("prices", chances),
-        Block(
-            "more",
-            heading="The share of the variance that each parameter explains alone",
-            rows=[["", *stress.names], *rows],
-        ),
+        _influence_block(stress, found),
         policy_block(definition, answer.run),
     ]
-    lead = " ".join([spread.spread_lead(definition, stress.totals, answer.baseline, "samples"), *chances])
-    return Presentation(
-        problem, summary, tables, lead, blocks, drawing("stress", definition, answer, stress, influence)
-    )
+    lead = [*spread.spread_lead(definition, stress.totals, answer.baseline, "sample"), *chances, *_unfinished(answer)]
+    tables = plain.tables | _sample_tables(definition, stress)
+    draw = drawing("stress", definition, answer, stress, shares)
+    return Presentation(problem, summary, tables, " ".join(lead), blocks, draw)
 
 
-def _samples(stress: Stress) -> dict[str, Any]:
-    return dict(zip(stress.names, stress.worlds.T, strict=True)) | spread.columns_of(stress.totals)
+def _unfinished(answer: Answer) -> list[str]:
+    return [UNFINISHED] if Caveats.of_run(answer.run, answer.warnings).postponed else []
+
+
+def _influence_block(stress: Stress, found: dict[str, list[Influence]]) -> Block:
+    if not all(found.values()):
+        return Block("more", [f"It takes {FEWEST_SAMPLES} samples or more to say which parameter matters."])
+    rows = [[name, *map(str, row)] for name, row in found.items() if not name.startswith("costs.")]
+    heading = "The share of the variance that each parameter explains alone, and how the figure goes as it rises"
+    return Block("more", heading=heading, rows=[["", *stress.names], *rows])
+
+
+def _sample_tables(problem: Definition, stress: Stress) -> Tables:
+    samples = dict(zip(stress.names, stress.worlds.T, strict=True)) | spread.columns_of(stress.totals)
+    return {"samples": samples, "bands": spread.bands_table(problem, stress.times, stress.bands)}
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """How one policy fares in the fresh samples."""
+
+    risks: dict[str, float]  # each measure of the objective
+    held: Chance  # that all the constraints hold together
+    broken: dict[str, Chance]
+
+    @classmethod
+    def of(cls, stress: Stress) -> "_Trial":
+        objectives = stress.totals["objective"]["objective"][:, None]
+        risks = {name: float(tail_mean(objectives, share)[0][0]) for name, share in RISKS.items()}
+        return cls(risks, Chance.of(stress.held), {name: Chance.of(flags) for name, flags in stress.broken.items()})
+
+    @property
+    def summary(self) -> Summary:
+        broken = {
+            "chance_broken": {name: chance.share for name, chance in self.broken.items()},
+            "chance_broken_count": {name: chance.count for name, chance in self.broken.items()},
+            "chance_broken_interval": {name: chance.interval for name, chance in self.broken.items()},
+        }
+        return {**self.risks, **self.held.as_keys("chance_held"), **broken}
 
 
 def present_robust(problem: Problem, robust: Robust) -> Presentation:
-    plain, definition, plan = present_answer("solve", problem, robust.answer), problem._definition, robust.plan
-    currency, tables = objective_currency(definition), plain.tables | {"scenarios": robust.scenarios}
-    held = f"{int(robust.scenarios['enforced'].sum())} of {len(robust.scenarios['enforced'])}"
-    about = (
-        f"It minimises {MEASURES[plan.risk]} over {plan.scenarios} scenarios: "
-        f"{number(robust.answer.run.objective, currency)}. The costs and outcomes are means over them."
-        + f" The constraints are held in {held}."
-        * bool(definition.graph.constraints)
-    )
-    verdict, *blocks = plain.blocks
-    blocks = [replace(verdict, lines=[*verdict.lines, about]), *blocks]
+    """A policy for many scenarios. It leads with the fresh samples, since its own scenarios flatter it."""
+    definition, answer = problem._definition, robust.answer
+    plain = present_answer("solve", problem, answer)
+    tables = plain.tables | {"scenarios": robust.scenarios}
+    verdict, totals, *blocks = plain.blocks
+    verdict = replace(verdict, lines=[*verdict.lines, _about_scenarios(definition, robust)])
     if not robust.fresh:
-        return replace(plain, tables=tables, blocks=blocks)
-    fresh = {name: _judged(stress) for name, stress in robust.fresh.items()}
-    ours, theirs, stress = fresh["robust"], fresh["nominal"], robust.fresh["robust"]
+        return replace(plain, tables=tables, blocks=[verdict, totals, *blocks])
+    stress = robust.fresh["robust"]
+    ours, theirs = _Trial.of(stress), _Trial.of(robust.fresh["nominal"])
+    extra = ours.risks["mean"] - theirs.risks["mean"]
+    lead = [plain.lead]
+    if stress.broken and answer.status != "infeasible":
+        lead = [
+            f"The policy keeps within the limits in {ours.held.in_words('fresh sample')}.",
+            f"The optimum for the stated parameters does so in {theirs.held.in_words('fresh sample')}.",
+            *figures_in_words(definition, answer),
+            *_unfinished(answer),
+        ]
+    fresh = {"robust": ours.summary, "nominal": theirs.summary, "samples": len(stress.worlds), "cost_of_safety": extra}
+    warnings = [*plain.summary["warnings"], *map(asdict, _chance_warnings(ours.held, robust.plan.chance))]
+    summary = plain.summary | {"fresh": fresh, "chance": robust.plan.chance, "warnings": warnings}
+    blocks = [verdict, _fresh_block(definition, robust.plan.risk, ours, theirs), totals, *blocks]
+    tables |= _sample_tables(definition, stress)
+    draw = drawing("robust", definition, robust)
+    return Presentation(problem, summary, tables, "\n".join(lead), blocks, draw, prints_lead=True)
+
+
+def _about_scenarios(problem: Definition, robust: Robust) -> str:
+    plan, enforced = robust.plan, robust.scenarios["enforced"]
+    about = (
+        f"It minimises {MEASURES[plan.risk]} over {counted(plan.scenarios, 'scenario')}: "
+        f"{objective_in_words(problem, robust.answer.run.objective)}. The costs and outcomes are means over them."
+    )
+    if not problem.graph.constraints:
+        return about
+    held = f"{int(enforced.sum())} of {counted(len(enforced), 'scenario')}"
+    return f'{about} The constraints are imposed in {held}, and "verified" and "met" speak only of those.'
+
+
+def _fresh_block(problem: Definition, risk: str, ours: _Trial, theirs: _Trial) -> Block:
     rows = [["", "This policy", "Optimum as stated"]]
-    rows += [
-        [f"Objective: {MEASURES[key]}", *(number(one[key], currency) for one in (ours, theirs))]
-        for key in dict.fromkeys(["mean", plan.risk])
-    ]
-    rows += [
-        [f"{name} is broken in", *(percent(one["chance_broken"][name]) for one in (ours, theirs))]
-        for name in stress.broken
-    ]
-    extra = ours["mean"] - theirs["mean"]
-    cost = f"On average, this safety {'costs' if extra >= 0 else 'saves'} {number(abs(extra), currency)}"
-    cost += f" ({abs(extra / theirs['mean']):.1%})." if theirs["mean"] else "."
-    blocks.insert(2, Block("answer", [cost], f"On {len(stress.worlds):,} fresh samples", rows))
-    lead = plain.lead
-    if stress.broken:
-        lead += f" It keeps within the limits in {percent(ours['chance_held'])} of fresh samples, and the policy"
-        lead += f" that is best for the stated parameters in {percent(theirs['chance_held'])}. {cost}"
-    summary = plain.summary | {
-        "fresh": fresh | {"samples": len(stress.worlds), "cost_of_safety": extra},
-        "chance": plan.chance,
-    }
-    tables |= {"samples": _samples(stress), "bands": spread.bands_table(definition, stress.times, stress.bands)}
-    return Presentation(problem, summary, tables, lead, blocks, drawing("robust", definition, robust))
+    for measure in dict.fromkeys(["mean", risk]):
+        values = [objective_in_words(problem, trial.risks[measure]) for trial in (ours, theirs)]
+        rows.append([f"Objective: {MEASURES[measure]}", *values])
+    for name in ours.broken:
+        chances = [trial.broken[name].in_brief() for trial in (ours, theirs)]
+        rows.append([f"Samples that break {name} ({CONFIDENCE:.0%} interval)", *chances])
+    usual = theirs.risks["mean"]
+    extra = ours.risks["mean"] - usual
+    amount = number(abs(extra), objective_currency(problem))
+    share = f" ({abs(extra / usual):.1%})" if usual else ""
+    cost = f"On average, planning for the scenarios {'costs' if extra >= 0 else 'saves'} {amount}{share}."
+    return Block("answer", [cost], f"On {counted(ours.held.samples, 'fresh sample')}", rows)
 
 
-def _judged(stress: Stress) -> dict[str, Any]:
-    objectives = stress.totals["objective"]["objective"][:, None]
-    found: dict[str, Any] = {name: float(tail_mean(objectives, share)[0][0]) for name, share in RISKS.items()}
-    chances = {name: float(broken.mean()) for name, broken in stress.broken.items()}
-    return found | {"chance_held": float(stress.held.mean()), "chance_broken": chances}
+def _chance_warnings(held: Chance, asked: float | None) -> list[Notice]:
+    if held.interval[1] >= (asked or EXPECTED_CHANCE):
+        return []
+    message = f"The constraints hold in only {held.in_words('fresh sample')}"
+    if asked:
+        message += f", and not the {percent(asked)} that was asked for. Try more scenarios."
+    else:
+        message += ". Ask for the chance that you need, as in --chance 0.95, or try more scenarios."
+    return [Notice("chance-not-met", message)]

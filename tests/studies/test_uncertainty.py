@@ -6,9 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from examples import CAP_FILE, QUICK, table
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import binomtest, qmc
 
 import policyopt
 from policyopt import Model, fn
+from policyopt.report.chances import Chance
+from policyopt.report.influence import influences
 
 
 def growth(settings=None):
@@ -78,3 +83,37 @@ def test_bad_input_names_its_cause(cli, arguments, words):
     Path("cap.toml").write_text(CAP_FILE)
     status, _, errors = cli(arguments[0], "cap.toml", *arguments[1:])
     assert status == 2 and words in errors and not Path("results").exists()
+
+
+@given(st.integers(1, 500), st.floats(0, 1))
+def test_a_chance_s_interval_is_the_exact_binomial_one(samples, share):
+    count = round(share * samples)
+    assert Chance(count, samples).interval == pytest.approx(list(binomtest(count, samples).proportion_ci()), abs=1e-9)
+
+
+def test_a_few_samples_give_a_count_and_an_interval_and_one_parameter_explains_everything():
+    result = policyopt.stress(growth({"outcomes.hump": "-(last - 0.35)**2"}), table(time=[0], u=[1.5]), samples=4)
+    entry = result.constraints["contained"]
+    assert (entry["chance_broken"], entry["chance_broken_count"]) == (0, 0)
+    assert entry["chance_broken_interval"] == pytest.approx([0, 1 - 0.025**0.25])
+    assert "broken in 0 of 4 samples (0%; 95% interval 0% to 60.2%)" in str(result)
+    rows = {line.split()[0]: line for line in str(result).splitlines() if line.startswith(("outcomes.", "margins."))}
+    assert rows["outcomes.last"].endswith("100% (rises)") and rows["margins.contained"].endswith("100% (falls)")
+    assert rows["outcomes.hump"].endswith("100% (both ways)")
+
+
+def test_influences_are_the_first_order_indices_of_the_ishigami_function():
+    x = np.pi * (2 * qmc.Sobol(3, rng=0).random(4096) - 1)
+    found = influences(x, np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2)
+    assert [one.share for one in found] == pytest.approx([0.3139, 0.4424, 0], abs=0.01)
+    assert [one.trend for one in found] == ["both ways", "both ways", ""]
+    assert [one.trend for one in influences(x, x[:, 0] - 2 * x[:, 1])] == ["rises", "falls", ""]
+    assert influences(x[:8], x[:8, 0]) == []
+
+
+def test_a_policy_for_too_few_scenarios_leads_with_the_fresh_samples_and_warns():
+    result = policyopt.solve(growth(), scenarios=2)
+    held = result.summary["fresh"]["robust"]["chance_held_count"]
+    assert held == pytest.approx(1000 * result.tables["scenarios"].r.max(), abs=4) and held < 900
+    assert f"within the limits in {held} of 1,000 fresh samples" in str(result).splitlines()[1]
+    assert [warning["code"] for warning in result.warnings] == ["chance-not-met"]

@@ -8,7 +8,7 @@ from policyopt.problem.definition import Definition
 from policyopt.report.plots.answer import Plots
 from policyopt.report.plots.fans import fans
 from policyopt.report.plots.style import LIMIT, POLICY, NewFigure, panels, readable, with_unit
-from policyopt.report.text import objective_currency
+from policyopt.report.totals import objective_currency
 from policyopt.studies.uncertain.robust import Robust
 
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from policyopt.report.plots import answer
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, panels, readable, span_scale
-from policyopt.report.text import objective_currency
+from policyopt.report.totals import objective_currency
 from policyopt.studies.search.search import Search
 
 MOST_DOTS, MOST_BARS = 20_000, 20

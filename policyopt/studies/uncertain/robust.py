@@ -11,7 +11,6 @@ from policyopt.errors import InputError, unknown
 from policyopt.integrators.mesh import make_mesh
 from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import Jobs, one_thread
-from policyopt.notices import Notice
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed import slp
 from policyopt.optimize.condensed.program import Program
@@ -27,7 +26,7 @@ from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, answer_for
 from policyopt.simulation.run import Run, simulate
-from policyopt.studies.uncertain.sampling import ParameterSampler, standard_error
+from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.studies.uncertain.stress import Stress, Stresser
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
@@ -100,10 +99,6 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
             prices=prices if status == "optimal" else {},
             **keys,
         )
-    held = float(fresh["robust"].held.mean()) if fresh else 1.0
-    if plan.chance and held < plan.chance - 2 * standard_error(plan.chance, FRESH):
-        message = f"The constraints hold in {held:.1%} of fresh samples, not {plan.chance:.1%}. Try more scenarios."
-        answer.warnings.append(Notice("chance-not-met", message))
     return Robust(plan, answer, table, fresh)
 
 

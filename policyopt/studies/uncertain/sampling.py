@@ -1,6 +1,5 @@
 """The worlds that `[uncertainty]` allows: draw them, state one as a problem, or leave them open in one graph."""
 
-import math
 import warnings
 
 import numpy as np
@@ -80,7 +79,3 @@ class OpenValues:
 
     def __call__(self, worlds: Array) -> Array:
         return np.array([self._resolve(world - self._usual)[0] for world in worlds])
-
-
-def standard_error(share: float, count: int) -> float:
-    return math.sqrt(share * (1 - share) / count)

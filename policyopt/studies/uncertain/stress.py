@@ -153,19 +153,3 @@ def _simulated(tools: tuple[ParameterSampler, Policy, list[str]], worlds: Array,
         np.array([[-margin.margin for margin in run.margins.values()] for run in runs]),
         np.array(curves),
     )
-
-
-def influences(worlds: Array, values: Array) -> tuple[Array, Array]:
-    """For each parameter: the share of the values' variance that it explains alone, and which way it acts."""
-    from scipy.stats import rankdata
-
-    bins = int(np.clip(np.sqrt(len(values)) / 2, 2, 40))
-    centred, shares, ways = values - values.mean(), [], []
-    for column in worlds.T:
-        ranks = rankdata(column, "min") - 1
-        groups = (ranks * bins // len(values)).astype(int)
-        counts = np.bincount(groups)
-        between = (np.bincount(groups, centred) ** 2 / np.maximum(counts, 1)).sum() / (centred @ centred or 1.0)
-        shares.append(between)
-        ways.append(np.sign((ranks - ranks.mean()) @ centred))
-    return np.array(shares), np.array(ways)

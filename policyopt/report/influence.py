@@ -1,0 +1,59 @@
+"""First-order Sobol' indices from given samples, by a regression spline of the figure on each parameter.
+
+The index is Pearson's correlation ratio, Var(E[Y | X]) / Var(Y): Sobol' (2001), Math. Comput. Simul. 55, 271.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from policyopt.problem.arrays import Array
+
+FEWEST_SAMPLES = 32
+"""Below this, the effects of several parameters cannot be told apart."""
+MOST_PIECES = 20
+SLIGHT = 0.01  # a share of the variance, or of the curve's range, that is not worth a word
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What one parameter does to one figure."""
+
+    share: float  # of the figure's variance, which the parameter explains alone
+    trend: str  # "rises", "falls" or "both ways" as the parameter rises; empty where none can be seen
+
+    def __str__(self) -> str:
+        return f"{self.share:.0%} ({self.trend})" if self.trend else f"{self.share:.0%}"
+
+
+def influences(samples: Array, values: Array) -> list[Influence]:
+    """The influence of each column of `samples` on values that vary. Empty if the samples are too few to say."""
+    if samples.shape[1] == 1:  # nothing else varies, so the values lie on one curve
+        return [Influence(1.0, _trend(values[np.argsort(samples[:, 0])], noise=0.0))]
+    if len(values) < FEWEST_SAMPLES:
+        return []
+    return [_fitted(column, values - values.mean()) for column in samples.T]
+
+
+def _fitted(parameter: Array, centred: Array) -> Influence:
+    pieces = min(round(len(centred) ** (1 / 3)), MOST_PIECES)
+    knots = np.unique(np.quantile(parameter, np.linspace(0, 1, pieces + 1), method="nearest"))
+    basis = np.column_stack([np.interp(parameter, knots, hat) for hat in np.eye(len(knots))])
+    inverse = np.linalg.pinv(basis.T @ basis)
+    curve = inverse @ (basis.T @ centred)
+    residuals = centred - basis @ curve
+    share = max(1 - float(residuals.var() / centred.var()), 0.0)
+    standard_error = float(residuals.std() * np.sqrt(inverse.diagonal().max()))
+    return Influence(share, _trend(curve, 3 * standard_error) if share >= SLIGHT else "")
+
+
+def _trend(curve: Array, noise: float) -> str:
+    """Which way a curve goes, leaving aside moves that are slight or within its noise."""
+    least = max(noise, SLIGHT * np.ptp(curve))
+    rises = (curve - np.minimum.accumulate(curve)).max() > least
+    falls = (np.maximum.accumulate(curve) - curve).max() > least
+    if rises and falls:
+        return "both ways"
+    if rises:
+        return "rises"
+    return "falls" if falls else ""

@@ -1,0 +1,63 @@
+"""Shadow prices and sensitivities in words."""
+
+import math
+
+from policyopt.problem.definition import Definition
+from policyopt.problem.graph import Constraint
+from policyopt.report.blocks import Block
+from policyopt.report.totals import objective_aim, objective_currency
+from policyopt.simulation.answer import Answer
+from policyopt.wording import listed, number, rough
+
+STEP = 0.005
+"""A price is quoted for the power of ten nearest to this share of the bound."""
+MOST_SAVED = 0.1  # the share of the objective beyond which a price, being a slope, is not to be trusted
+NEGLIGIBLE_PRICE, NEGLIGIBLE_ELASTICITY = 1e-6, 0.005
+MOST_PARAMETERS = 5
+
+
+def constraint_in_words(problem: Definition, rule: Constraint, answer: Answer) -> str:
+    """Whether a constraint is met, where it has the least room, and what easing it would save."""
+    margin = answer.run.margins[rule.name]
+    when = "" if margin.time is None else f" {problem.clock.when(margin.time)}"
+    state = "met" if margin.met else "broken"
+    line = f"{rule.name} ({rule.text}) is {state}: {number(margin.value)} against {number(margin.bound)}{when}."
+    if rule.name in answer.prices:
+        return f"{line} {_price_in_words(problem, rule, answer)}"
+    if answer.status == "optimal" and margin.margin <= STEP * margin.scale:
+        return f"{line} What easing it would save cannot be vouched for, and is withheld."
+    return line
+
+
+def _price_in_words(problem: Definition, rule: Constraint, answer: Answer) -> str:
+    price, scale = answer.prices[rule.name], answer.run.margins[rule.name].scale or 1.0
+    objective = abs(answer.run.objective)
+    if price * scale <= NEGLIGIBLE_PRICE * objective:
+        return "Easing it would save nothing."
+    step = 10.0 ** round(math.log10(STEP * scale))
+    if objective and price * step > MOST_SAVED * objective:
+        step = 10.0 ** math.floor(math.log10(MOST_SAVED * objective / price))
+    aim, amount = objective_aim(problem), rough(price * step, objective_currency(problem))
+    easing = f"{'Raising' if rule.sign > 0 else 'Lowering'} the limit on {rule.quantity_text} by {number(step)}"
+    return f"{easing} would {'raise' if aim.gain else 'lower'} {aim.text} by about {amount}."
+
+
+def sensitivities_block(problem: Definition, answer: Answer) -> Block:
+    """The elasticities of the few parameters that matter most. All the bands of one rise together."""
+    aim, objective = objective_aim(problem), abs(answer.run.objective)
+    elasticities, lacking = {}, []
+    for name, value in problem.parameters.items():
+        if value.ndim > 1 or not objective:
+            continue
+        labels = problem.population.columns(name) if value.size > 1 else [name]
+        if all(label in answer.sensitivities for label in labels):
+            change = float(value.ravel() @ [answer.sensitivities[label] for label in labels])
+            elasticities[name] = aim.sign * change / objective
+        else:
+            lacking.append(name)
+    ranked = sorted(elasticities, key=lambda name: -abs(elasticities[name]))[:MOST_PARAMETERS]
+    told = [f"{name} {elasticities[name]:+.2f}%" for name in ranked if abs(elasticities[name]) >= NEGLIGIBLE_ELASTICITY]
+    lines = [", ".join(told)] if told else []
+    if told and lacking:
+        lines.append(f"There is no figure for {listed(lacking)}, which may matter too.")
+    return Block("prices", lines, f"What 1% more of a parameter does to {aim.text}")
