@@ -3,6 +3,7 @@
 The names exported here are the public API. The modules below them are not, and may change.
 """
 
+from collections.abc import Iterable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -71,6 +72,7 @@ _ON_DEMAND = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name on first use, so that `import policyopt` stays instant."""
     if name == "fn":
         return import_module("policyopt.problem.expressions.fn")
     if name in _ON_DEMAND:
@@ -78,5 +80,5 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module 'policyopt' has no attribute {name!r}")
 
 
-def __dir__() -> Any:
+def __dir__() -> Iterable[str]:
     return [*__all__, "list"]

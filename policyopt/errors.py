@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
+MAX_CAUSE = 300
+
 
 class PolicyoptError(Exception):
     """The root of every error that policyopt raises on purpose."""
@@ -24,22 +26,43 @@ class _Placed(PolicyoptError):
 
 
 class InputError(_Placed, ValueError):
-    """Something the user gave is wrong. The message says where, what, and the way out."""
+    """Something that the user gave is wrong. The error says where, what, and the way out.
+
+    Attributes:
+        message: What is wrong, and the way out.
+        key: The dotted key or the line that it concerns, if any.
+        source: The file or setting that stated it, if any.
+    """
 
 
 class SimulationError(_Placed):
-    """The equations could not be followed to the horizon."""
+    """The equations could not be followed to the horizon. It has the attributes of an `InputError`."""
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional package, or say how to install it."""
+    """Import an optional package. If it is missing, say how to install it, and if it is broken, say why."""
     try:
         return import_module(module)
-    except ImportError:
+    except Exception as error:  # a clash between compiled packages can be any error
+        install = f'pip install "policyopt[{extra}]" (or, in a clone, pip install ".[{extra}]")'
+        if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+            raise InputError(f'{purpose} needs the extra "{extra}". Install it with: {install}') from None
         raise InputError(
-            f'{purpose} needs the extra "{extra}". Install it with: pip install "policyopt[{extra}]" '
-            f'(or, in a clone, pip install ".[{extra}]")'
-        ) from None
+            f"{purpose} needs {module}, which is installed but cannot be imported ({cause_of(error)}). "
+            f"Upgrade it and what it clashes with, or start from a new environment with: {install}"
+        ) from error
+
+
+def cause_of(error: BaseException) -> str:
+    """A library's error in one short line.
+
+    >>> cause_of(ImportError("no wrapper\\n  was found"))
+    'ImportError: no wrapper was found'
+    """
+    words = " ".join(str(error).split())
+    if len(words) > MAX_CAUSE:
+        words = f"{words[:MAX_CAUSE]}..."
+    return f"{type(error).__name__}: {words}" if words else type(error).__name__
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:

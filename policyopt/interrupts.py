@@ -14,7 +14,7 @@ _requested = threading.Event()
 
 @contextmanager
 def deferred_interrupts(then_raise: bool = False) -> Iterator[None]:
-    """Within this block the first Ctrl-C only sets a flag. A second one interrupts at once.
+    """Defer Ctrl-C: within this block the first only sets a flag, and a second interrupts at once.
 
     With `then_raise`, a Ctrl-C takes its usual effect when the block ends. Otherwise the block has dealt with it.
     """
@@ -38,10 +38,12 @@ def interrupt_handled() -> None:
 
 
 def interrupt_requested() -> bool:
+    """Whether a deferred Ctrl-C is waiting."""
     return _requested.is_set()
 
 
 def stop_if_interrupted() -> None:
+    """Raise `KeyboardInterrupt` if a deferred Ctrl-C is waiting."""
     if _requested.is_set():
         raise KeyboardInterrupt
 

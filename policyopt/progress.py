@@ -10,26 +10,33 @@ LOG_SECONDS = 10  # between repeats of one stage, where lines cannot be rewritte
 
 
 class Progress:
-    """Call it with the stage of the work, the best objective so far if there is one, and how far it has got."""
+    """A progress line, which a terminal rewrites in place and a log repeats now and then."""
 
     def __init__(self, show: bool, currency: str = "") -> None:
-        self._show, self._currency = show, currency
+        self._show = show
+        self._currency = currency
         self._began = time.monotonic()
-        self._stage, self._written, self._width = "", 0.0, 0
+        self._logged_stage = ""
+        self._logged_at = 0.0
+        self._width = 0  # of the line that a terminal is showing
 
     def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
+        """Report the stage of the work, the best objective so far if there is one, and how far it has got."""
         seconds = time.monotonic() - self._began
         if not self._show or seconds < QUIET_SECONDS:
             return
-        line = f"{seconds:4.0f} s  {stage}{count and ': '}{count}" + (
-            "" if best is None else f"; best so far {number(best, self._currency)}"
-        )
+        line = f"{seconds:4.0f} s  {stage}"
+        if count:
+            line += f": {count}"
+        if best is not None:
+            line += f"; best so far {number(best, self._currency)}"
         if sys.stderr.isatty():
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
             self._width = len(line)
-        elif stage != self._stage or seconds - self._written > LOG_SECONDS:
+        elif stage != self._logged_stage or seconds - self._logged_at > LOG_SECONDS:
             print(line, file=sys.stderr, flush=True)
-            self._stage, self._written = stage, seconds
+            self._logged_stage = stage
+            self._logged_at = seconds
 
     def __enter__(self) -> "Progress":
         return self
