@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from policyopt.errors import InputError
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.jobs.calls import PLACE, Place, Shared, one_thread
+from policyopt.jobs.calls import PLACE, Executor, Job, Place, Shared, one_thread
 
 __all__ = ["Jobs", "Shared", "one_thread", "running_on"]
 T = TypeVar("T")
@@ -15,61 +15,72 @@ MAX_WORKERS = 1_024
 
 @contextmanager
 def running_on(workers: int | None = None, scheduler: str | None = None) -> Iterator[None]:
-    """Within this block, all jobs go to so many local processes, or to that Dask scheduler.
+    """Choose where jobs run, within a `with` block. No answer depends on it.
 
-    A problem file cannot name a scheduler, since whoever runs one can run code on its clients.
+    Args:
+        workers: How many local processes to use. By default `solver.workers`, or else one for each core.
+        scheduler: The address of a Dask scheduler, whose workers then run every job. A problem file cannot name one,
+            since whoever runs a scheduler can run code on its clients.
     """
     if workers is not None and not (hasattr(workers, "__index__") and 1 <= workers <= MAX_WORKERS):
         raise InputError(f"must be a whole number from 1 to {MAX_WORKERS:,}; got {workers!r}", "workers")
+    if not isinstance(scheduler, str | None):
+        raise InputError(f"must be an address such as tcp://host:8786; got a {type(scheduler).__name__}", "scheduler")
     with ExitStack() as stack:
         cluster = None
         if scheduler is not None:
             from policyopt.jobs.cluster import Cluster
 
-            stack.callback((cluster := Cluster(scheduler)).close)
+            cluster = Cluster(scheduler)
+            stack.callback(cluster.close)
         if workers or cluster:
             stack.callback(PLACE.reset, PLACE.set(Place(workers, cluster)))
         yield
 
 
 class Jobs:
-    """Use as a context manager. A job whose worker dies is run again, so it must do no more than return a value."""
+    """A runner of independent jobs, as a context manager.
+
+    A job whose worker dies is run again, so it must do no more than return a value.
+    """
 
     def __init__(self, useful: int, preload: str, stated: int | None = None) -> None:
-        """At most `useful` workers can be kept busy, and the problem may have `stated` a number.
+        """Start up to `useful` workers, or as many as the problem has `stated`.
 
         Local workers start at once, and import `preload` while the caller gets on with other work.
         """
         place = PLACE.get()
-        self._backend: Any = place.cluster
+        self._executor: Executor | None = place.cluster
         self.remote = place.cluster is not None
-        if not self.remote and useful > 1 and (stated := place.workers or stated) != 1:
+        wanted = place.workers or stated
+        if not self.remote and useful > 1 and wanted != 1:
             from policyopt.jobs.pool import Pool, available_cores
 
-            count = min(stated or available_cores(), useful)
-            self._backend = Pool(count, preload) if count > 1 else None
+            count = min(wanted or available_cores(), useful)
+            self._executor = Pool(count, preload) if count > 1 else None
 
     @property
     def workers(self) -> int:
-        return 1 if self._backend is None else int(self._backend.workers)
+        """How many jobs can run at once."""
+        return 1 if self._executor is None else self._executor.workers
 
     def __enter__(self) -> "Jobs":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._backend is not None and not self.remote:
-            self._backend.close()
+        if self._executor is not None and not self.remote:
+            self._executor.close()
 
-    def run(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> Iterator[tuple[int, T]]:
+    def run(self, function: Callable[..., T], jobs: Sequence[tuple[object, ...]]) -> Iterator[tuple[int, T]]:
         """Call the function with each job's arguments, and yield (the job's index, its result) as each one ends."""
-        if self._backend is None:
+        if self._executor is None:
             for index, arguments in enumerate(jobs):
                 stop_if_interrupted()
                 yield index, function(*(item.value if isinstance(item, Shared) else item for item in arguments))
         else:
-            yield from self._backend.run([(function, arguments) for arguments in jobs])
+            yield from self._executor.run([Job(function, arguments) for arguments in jobs])
 
-    def map(self, function: Callable[..., T], jobs: Sequence[tuple[Any, ...]]) -> list[T]:
-        """The results, in the jobs' order."""
+    def map(self, function: Callable[..., T], jobs: Sequence[tuple[object, ...]]) -> list[T]:
+        """Call the function with each job's arguments, and return the results in the jobs' order."""
         done = dict(self.run(function, jobs))
         return [done[index] for index in range(len(jobs))]

@@ -3,44 +3,79 @@
 import pickle
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib import import_module
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
-Job = tuple[Callable[..., Any], tuple[Any, ...]]
+from policyopt.errors import InputError
+
 MOST_KEPT = 2
+OPTION_FILE = "ipopt.opt"
+
+
+@dataclass(frozen=True)
+class Job:
+    """A function and its arguments."""
+
+    function: Callable[..., Any]
+    arguments: tuple[object, ...]
+
+    def pickled(self) -> bytes:
+        """What a worker needs to run the job as this process would, wherever it stands."""
+        try:
+            options = option_file()
+        except InputError:  # a job that uses IPOPT is sent only once the file has been checked
+            options = b""
+        return pickle.dumps((self, options))
+
+
+class Executor(Protocol):
+    """Workers that run jobs: a local pool, or a cluster."""
+
+    workers: int
+
+    def run(self, jobs: list[Job]) -> Iterator[tuple[int, Any]]:
+        """Yield each job's index and result, as it ends."""
+
+    def close(self) -> None:
+        """Let the workers go."""
 
 
 @dataclass(frozen=True)
 class Place:
+    """Where jobs run. Inside a job, it also has the `ipopt.opt` of the process that sent it."""
+
     workers: int | None = None
-    cluster: Any = None
+    cluster: Executor | None = None
+    option_file: bytes | None = None
 
 
 PLACE: ContextVar[Place] = ContextVar("place", default=Place())  # noqa: B039 (it is frozen)
-_kept: dict[str, Any] = {}
+_kept: dict[str, object] = {}
 _one_at_a_time = threading.Lock()  # CasADi's symbols are not safe between threads
 
 
 class Shared:
     """An argument of many jobs. It is pickled once, and each worker unpickles it once and then keeps it."""
 
-    def __init__(self, value: Any) -> None:
-        self.value, self._key = value, uuid.uuid4().hex
+    def __init__(self, value: object) -> None:
+        self.value = value
+        self._key = uuid.uuid4().hex
 
     @cached_property
     def _data(self) -> bytes:
         return pickle.dumps(self.value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restore, (self._key, self._data)
 
 
-def _restore(key: str, data: bytes) -> Any:
+def _restore(key: str, data: bytes) -> object:
     if key not in _kept:
         _kept[key] = pickle.loads(data)
         if len(_kept) > MOST_KEPT:
@@ -48,9 +83,20 @@ def _restore(key: str, data: bytes) -> Any:
     return _kept[key]
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """The matrices here are small, so threads in the linear algebra only get in the way, and change its rounding."""
-    limits: AbstractContextManager[Any] = _threads().limit(limits=1)
+def option_file() -> bytes:
+    """The contents of `ipopt.opt` in the folder where the command was given. Empty if there is none."""
+    sent = PLACE.get().option_file
+    if sent is not None:
+        return sent
+    try:
+        return Path(OPTION_FILE).read_bytes() if Path(OPTION_FILE).is_file() else b""
+    except OSError as error:
+        raise InputError(f"cannot read this file: {error.strerror}", source=OPTION_FILE) from None
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Limit the linear algebra to one thread. Its matrices are small, so more only slow it and change its rounding."""
+    limits: AbstractContextManager[object] = _threads().limit(limits=1)
     return limits
 
 
@@ -60,12 +106,13 @@ def _threads() -> Any:
     return import_module("threadpoolctl").ThreadpoolController()
 
 
-def call(job: bytes) -> bytes:
-    """Run a pickled job. Any jobs of its own stay in this process."""
+def call(pickled: bytes) -> bytes:
+    """Run a pickled job, and pickle its result. Any jobs of its own stay in this process."""
     with _one_at_a_time, one_thread():
         token = PLACE.set(Place(workers=1))
         try:
-            function, arguments = pickle.loads(job)
-            return pickle.dumps(function(*arguments))
+            job, options = pickle.loads(pickled)
+            PLACE.set(Place(workers=1, option_file=options))
+            return pickle.dumps(job.function(*job.arguments))
         finally:
             PLACE.reset(token)

@@ -10,19 +10,29 @@ from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
-from policyopt.errors import InputError, PolicyoptError, import_extra
+from policyopt.errors import InputError, PolicyoptError, cause_of, import_extra
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import Job, call
 from policyopt.version import __version__
 from policyopt.wording import without_passwords
 
-CONNECT_SECONDS, FIRST_WORKER_SECONDS, NO_WORKER_SECONDS = 5, 15, 60
+CONNECT_SECONDS = 5
+FIRST_WORKER_SECONDS = 15
+NO_WORKER_SECONDS = 60
+
+
+class WorkerOSError(PolicyoptError, OSError):
+    """A job met a fault of its worker's machine, such as a full disk."""
 
 
 class Cluster:
+    """A client of a Dask scheduler, whose workers have been checked to have this policyopt."""
+
     def __init__(self, address: str) -> None:
         self._dask = import_extra("distributed", "dask", "a scheduler")
         self._name = without_passwords(address)
+        self.workers = 1
+        self._check_address(address)
         # Dask would log tracebacks, and the address as it was given.
         names = [name for name in logging.root.manager.loggerDict if name.startswith(("distributed", "tornado"))]
         self._levels = {log: log.level for log in map(logging.getLogger, names)}
@@ -30,17 +40,19 @@ class Cluster:
             log.setLevel(logging.CRITICAL + 1)
         try:
             self._client = self._dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError):
+        except Exception as error:  # a scheduler of another version sends back whatever it raised
             self._restore_logs()
-            message = "cannot reach a Dask scheduler here; start one with `dask scheduler`, or check the address"
-            raise InputError(message, source=self._name) from None
+            raise self._unusable(error) from None
         try:
             self._check_workers()
-        except BaseException:
+        except BaseException as error:
             self.close()
+            if isinstance(error, Exception) and not isinstance(error, PolicyoptError):
+                raise self._unusable(error) from None
             raise
 
     def close(self) -> None:
+        """Disconnect, and leave the cluster running."""
         with suppress(OSError, CancelledError):
             self._client.close(timeout=2)
         self._restore_logs()
@@ -50,14 +62,16 @@ class Cluster:
             log.setLevel(level)
 
     def run(self, jobs: list[Job]) -> Iterator[tuple[int, Any]]:
-        """Dask itself runs a job again if its worker dies."""
-        waiting, running, done = list(range(len(jobs)))[::-1], dict[Any, int](), queue.SimpleQueue[Any]()
+        """Yield each job's index and result, as it ends. Dask itself runs a job again if its worker dies."""
+        waiting = list(reversed(range(len(jobs))))
+        running: dict[Any, int] = {}
+        done = queue.SimpleQueue[Any]()
         lively = time.monotonic()
         try:
             while waiting or running:
                 while waiting and len(running) < 2 * self.workers:
                     self._check_scheduler()
-                    future = self._client.submit(call, pickle.dumps(jobs[waiting[-1]]), pure=False)
+                    future = self._client.submit(call, jobs[waiting[-1]].pickled(), pure=False)
                     running[future] = waiting.pop()
                     future.add_done_callback(done.put)
                 try:
@@ -65,12 +79,31 @@ class Cluster:
                 except queue.Empty:
                     lively = self._still_there(lively)
                 else:
-                    result, lively = self._result(future), time.monotonic()
+                    result = self._result(future)
+                    lively = time.monotonic()
                     yield running.pop(future), result
                 stop_if_interrupted()
         finally:
             for future in running:
                 future.release()
+
+    def _check_address(self, address: str) -> None:
+        try:
+            scheme, location = self._dask.comm.parse_address(address)
+            self._dask.comm.registry.get_backend(scheme).get_address_host(location)
+        except ValueError:
+            raise InputError("a Dask scheduler's address looks like tcp://host:8786", source=self._name) from None
+
+    def _unusable(self, error: Exception) -> InputError:
+        """The error for a scheduler that did not let this client start."""
+        if isinstance(error, OSError):
+            message = "cannot reach a Dask scheduler here; start one with `dask scheduler`, or check the address"
+        else:
+            message = (
+                f"this scheduler answers, but does not work with Dask {self._dask.__version__} here "
+                f"({cause_of(error)}); install the same version of `distributed` on every machine"
+            )
+        return InputError(message, source=self._name)
 
     def _check_workers(self) -> None:
         try:
@@ -81,9 +114,15 @@ class Cluster:
             ) from None
         versions = self._client.run(metadata.version, "policyopt", on_error="return")
         for worker, version in versions.items():
-            if version != __version__:
-                has = version if isinstance(version, str) else "none"
-                raise InputError(f"the worker {worker} needs policyopt {__version__}, and has {has}", source=self._name)
+            if version == __version__:
+                continue
+            if isinstance(version, str):
+                has = f"has {version}"
+            elif isinstance(version, metadata.PackageNotFoundError):
+                has = "has none"
+            else:
+                has = f"cannot say which it has ({cause_of(version)}); its Python and Dask must match those here"
+            raise InputError(f"the worker {worker} needs policyopt {__version__}, and {has}", source=self._name)
         self.workers = max(len(versions), 1)
 
     def _check_scheduler(self) -> None:
@@ -91,7 +130,7 @@ class Cluster:
             raise self._lost()
 
     def _still_there(self, lively: float) -> float:
-        """The time at which there last was a worker."""
+        """The time at which there last was a worker. It is an error if that is too long ago."""
         self._check_scheduler()
         if time.monotonic() - lively < 2:
             return lively
@@ -106,12 +145,21 @@ class Cluster:
         return lively
 
     def _result(self, future: Any) -> Any:
+        """A finished job's result. The job's own errors are told apart from those of the connection."""
         try:
-            return pickle.loads(future.result())
-        except self._dask.KilledWorker:
-            raise PolicyoptError("a job keeps killing its Dask worker, perhaps for lack of memory") from None
+            if future.status != "error":
+                return pickle.loads(future.result())
+            error = future.exception()
         except (OSError, CancelledError):
             raise self._lost() from None
+        if isinstance(error, self._dask.KilledWorker):
+            raise PolicyoptError("a job keeps killing its Dask worker, perhaps for lack of memory")
+        if isinstance(error, OSError):
+            raise WorkerOSError(f"a job failed on its Dask worker ({cause_of(error)})") from error
+        if isinstance(error, ImportError):
+            message = f"a worker cannot import what a job needs ({cause_of(error)}); install policyopt there again"
+            raise InputError(message, source=self._name) from error
+        raise error.with_traceback(future.traceback())
 
     def _lost(self) -> InputError:
         return InputError("lost the Dask scheduler; a study keeps what it has finished", source=self._name)

@@ -1,9 +1,14 @@
 """Worker processes on this machine. They are loky's, which do not run the user's script again."""
 
+import ctypes
+import os
 import pickle
 import signal
+import sys
+import threading
+import time
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
@@ -19,59 +24,91 @@ _ONE_THREAD = dict.fromkeys(
 )
 # Loky would take a worker that has compiled a large model for one that leaks, and restart it with a warning.
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
-_IDLE_SECONDS = 120  # after which a worker leaves, so that none outlives a parent that was killed
+_IDLE_SECONDS = 120  # after which a worker leaves, even where it cannot tell that its parent has gone
+_PR_SET_PDEATHSIG = 1
 MOST_DEATHS = 3  # with no job finished in between
 
 
 def available_cores() -> int:
+    """The cores that this process may use, allowing for a container's limits."""
     return int(cpu_count())
 
 
 class Pool:
+    """A pool of worker processes, each of which has imported `preload`. It is started again if one dies."""
+
     def __init__(self, workers: int, preload: str) -> None:
-        self.workers, self._preload = workers, preload
+        self.workers = workers
+        self._preload = preload
         self._start()
 
     def close(self) -> None:
+        """End the workers, in mid-job if need be."""
         self._pool.shutdown(kill_workers=True)
 
     def run(self, jobs: list[Job]) -> Iterator[tuple[int, Any]]:
-        waiting, running, deaths = list(range(len(jobs)))[::-1], dict[Any, int](), 0
+        """Yield each job's index and result, as it ends."""
+        waiting = list(reversed(range(len(jobs))))
+        running: dict[Future[bytes], int] = {}
+        deaths = 0
         while waiting or running:
             try:
                 while waiting and len(running) < self.workers:
-                    future = self._pool.submit(call, pickle.dumps(jobs[waiting[-1]]))
+                    future = self._pool.submit(call, jobs[waiting[-1]].pickled())
                     running[future] = waiting.pop()
                 for future in wait(running, timeout=0.05, return_when=FIRST_COMPLETED).done:
-                    result, deaths = pickle.loads(future.result()), 0
+                    result = pickle.loads(future.result())
+                    deaths = 0
                     yield running.pop(future), result
             except BrokenExecutor as error:
-                if (deaths := deaths + 1) == MOST_DEATHS:
+                deaths += 1
+                if deaths == MOST_DEATHS:
                     raise PolicyoptError(
                         "worker processes keep dying, perhaps for lack of memory; --workers 1 uses none"
                     ) from error
-                waiting, running = [*waiting, *running.values()], {}
+                waiting += running.values()
+                running.clear()
                 self.close()
                 self._start()
             stop_if_interrupted()
 
     def _start(self) -> None:
         self._pool = ProcessPoolExecutor(
-            self.workers, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(self._preload,), env=_ENVIRONMENT
+            self.workers,
+            timeout=_IDLE_SECONDS,
+            initializer=_prepare,
+            initargs=(self._preload, os.getpid()),
+            env=_ENVIRONMENT,
         )
         with _ctrl_c_held():
             self._pool.submit(int)
 
 
-def _prepare(preload: str) -> None:
+def _prepare(preload: str, parent: int) -> None:
+    """Set up a new worker."""
+    _end_with(parent)
     # Ctrl-C reaches the whole process group, and is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     import_module(preload)
 
 
+def _end_with(parent: int) -> None:
+    """Have this process end when its parent does, even if that is killed and can tell nobody."""
+    if sys.platform == "linux":  # the kernel does it at once, even while compiled code holds Python's lock
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    if os.name == "posix":  # this also covers a parent that has gone already
+        threading.Thread(target=_watch, args=(parent,), daemon=True).start()
+
+
+def _watch(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
 @contextmanager
 def _ctrl_c_held() -> Iterator[None]:
-    """Workers inherit the hold, which covers the moments before they can ignore the signal themselves."""
+    """Hold back Ctrl-C. New workers inherit the hold, until they can ignore the signal themselves."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

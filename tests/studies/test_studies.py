@@ -133,6 +133,8 @@ def test_a_dask_cluster_gives_the_same_answers_and_outlasts_a_worker(cli):
     with dask_cluster(workers=2) as (address, (scheduler, worker, _)):
         with policyopt.running_on(scheduler=address):
             remote = others()
+            with pytest.raises(PolicyoptError, match=r"a job failed on its Dask worker \(FileNotFoundError"):
+                Jobs(1, "os").map(os.stat, [("nothing-here",)])
         assert remote == others()
 
         search = command(*SMALL, "--trials", 10**6, "--scheduler", address, "--out", "out")
