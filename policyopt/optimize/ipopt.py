@@ -1,25 +1,39 @@
-"""Hand a program to IPOPT: the build inside CasADi, or the user's own through cyipopt."""
+"""Solve a nonlinear program with IPOPT: the build inside CasADi, or the user's own through cyipopt.
+
+IPOPT is a primal-dual interior-point method: Wächter and Biegler (2006), Mathematical Programming 106, 25-57.
+"""
 
 import contextlib
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from policyopt.errors import InputError, import_extra
+from policyopt.errors import PolicyoptError, import_extra
 from policyopt.interrupts import interrupt_requested, stop_if_interrupted
+from policyopt.optimize.ipopt_options import Options, StatedOption, Value, file_options, stated_options
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import SolverSettings
 
-QUIET = {"print_level": 0, "sb": "yes"}
+QUIET: Options = {"print_level": 0, "sb": "yes", "option_file_name": ""}
+LIBRARY_OPTIONS = ("hsllib", "pardisolib")  # which other options may need
+INVALID_OPTION = -12  # IPOPT's status
+
+
+class _RefusedError(PolicyoptError):
+    """IPOPT would not start with these options."""
+
+    def __str__(self) -> str:
+        return "IPOPT cannot start with these options together; look at solver.options and ipopt.opt"
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Minimise f(x) with x and g(x) between bounds. The derivatives have the signatures that CasADi asks for."""
+    """A nonlinear program: minimise f(x), with x and g(x) between bounds. Derivatives have CasADi's signatures."""
 
     values: ca.Function  # x -> f, g
     grad_f: ca.Function  # x, nothing -> f, its gradient
@@ -33,6 +47,8 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The point at which IPOPT stopped, with its multipliers."""
+
     x: Array
     pull: Array  # the bounds' multipliers: negative on a lower bound
     multipliers: Array
@@ -41,11 +57,16 @@ class Solution:
 
 
 def run_ipopt(
-    task: Task, options: dict[str, Any], settings: SolverSettings, enough: Callable[[], bool] = bool
+    task: Task, options: Mapping[str, Any], settings: SolverSettings, enough: Callable[[], bool] = bool
 ) -> Solution:
-    """The user's options go over ours. IPOPT stops early on Ctrl-C, or once `enough` says so."""
-    backend = _with_cyipopt if settings.backend == "cyipopt" else _with_casadi
-    solution = backend(task, QUIET | options | settings.options, lambda: enough() or interrupt_requested())
+    """Solve a task. IPOPT stops early on Ctrl-C, or once `enough` says so.
+
+    `ipopt.opt` goes over the options given here, and the problem's `solver.options` go over both.
+    """
+    theirs = _checked(settings.backend, stated_options(settings.options))
+    solution = _BACKENDS[settings.backend](
+        task, {**QUIET, **options, **theirs}, lambda: enough() or interrupt_requested()
+    )
     stop_if_interrupted()
     return solution
 
@@ -53,31 +74,66 @@ def run_ipopt(
 def check_backend(settings: SolverSettings) -> None:
     """Find out before long work that the extra is missing, or that IPOPT refuses an option."""
     if settings.backend == "cyipopt":
-        import_extra("cyipopt", "cyipopt", 'solver.backend = "cyipopt"')
-    x, none, weight, pull = ca.SX.sym("x"), ca.SX.sym("p", 0), ca.SX.sym("weight"), ca.SX.sym("pull")
-    task = Task(
+        _cyipopt()
+    _checked(settings.backend, stated_options(settings.options))
+
+
+def backend_record(settings: SolverSettings) -> dict[str, str | Options]:
+    """What a result's `method` says of IPOPT: the backend, and any options that were taken from `ipopt.opt`."""
+    taken = {option.name: option.value for option in file_options() if option.name not in settings.options}
+    return {"backend": settings.backend, "ipopt_opt": taken} if taken else {"backend": settings.backend}
+
+
+@lru_cache(maxsize=8)
+def _checked(backend: str, stated: tuple[StatedOption, ...]) -> Options:
+    """The user's options, each in the type that IPOPT wants, once it has been seen to start with them."""
+    checked: Options = {}
+    # Each is tried with those before it, since a linear solver is valid only once its library is named.
+    for option in sorted(stated, key=lambda option: option.name not in LIBRARY_OPTIONS):
+        typed = _typed_for_cyipopt(option) if backend == "cyipopt" else option.value
+        checked[option.name] = typed
+        silent = {"print_level": 0} if backend == "cyipopt" else {}  # which prints past Python
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                _BACKENDS[backend](_small_task(), QUIET | checked | silent, bool)
+        except (_RefusedError, RuntimeError, TypeError, OverflowError):
+            raise option.refusal() from None
+    return checked
+
+
+def _typed_for_cyipopt(option: StatedOption) -> Value:
+    """An option's value as an int or a float, whichever IPOPT takes: cyipopt goes by the Python type alone."""
+    value = option.value
+    forms = [value]
+    if not isinstance(value, str) and abs(value) < 1e300 and value == int(value):
+        forms = [int(value), float(value)]
+    task = _small_task()
+    program = _cyipopt_problem(task, _Callbacks(task, bool), QUIET)
+    program.solve(task.start)  # only a run puts print_level into effect, without which a wrong try is printed
+    for form in forms:
+        with contextlib.suppress(TypeError, OverflowError, UnicodeError):
+            program.add_option(option.name, form)
+            return form
+    raise option.refusal()
+
+
+def _small_task() -> Task:
+    """A task on which to try options: the least square of a number between -1 and 2."""
+    x, weight, pull = map(ca.SX.sym, ("x", "weight", "pull"))
+    none = ca.SX.sym("p", 0)
+    bounds = (-np.ones(1), 2 * np.ones(1))
+    return Task(
         ca.Function("values", [x], [x**2, x]),
         ca.Function("grad_f", [x, none], [x**2, 2 * x]),
         ca.Function("jac_g", [x, none], [x, 1]),
         ca.Function("hess_lag", [x, none, weight, pull], [2 * weight]),
-        np.ones(1),
-        *[(-np.ones(1), 2 * np.ones(1))] * 2,
+        start=np.ones(1),
+        bounds=bounds,
+        row_bounds=bounds,
     )
-    for name, value in settings.options.items():
-        alone = SolverSettings(backend=settings.backend, options={name: value})
-        try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                solution = run_ipopt(task, {}, alone)
-            taken = solution.converged or solution.iterations > 0 or name.startswith("max_")
-        except (RuntimeError, TypeError, OverflowError):
-            taken = False
-        if not taken:
-            raise InputError(
-                f"this build of IPOPT has no such option, or it cannot be {value!r}", f"solver.options.{name}"
-            )
 
 
-def _with_casadi(task: Task, options: dict[str, Any], stop: Callable[[], bool]) -> Solution:
+def _with_casadi(task: Task, options: Options, stop: Callable[[], bool]) -> Solution:
     sizes = {"x": len(task.start), "f": 1, "g": len(task.row_bounds[0]), "p": 0}
     shapes = [ca.Sparsity.dense(sizes[name[-1]], 1) for name in ca.nlpsol_out()]
     check = Call("stop", shapes, [ca.Sparsity.dense(1, 1)], lambda *_: [float(stop())])
@@ -92,33 +148,48 @@ def _with_casadi(task: Task, options: dict[str, Any], stop: Callable[[], bool]) 
     )
     if check.error is not None:
         raise check.error
+    if solver.stats()["return_status"] == "Invalid_Option":
+        raise _RefusedError
     point, pull, multipliers = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
     return Solution(point, pull, multipliers, bool(solver.stats()["success"]), int(solver.stats().get("iter_count", 0)))
 
 
-def _with_cyipopt(task: Task, options: dict[str, Any], stop: Callable[[], bool]) -> Solution:
-    cyipopt = import_extra("cyipopt", "cyipopt", 'solver.backend = "cyipopt"')
-    callbacks = _Callbacks(task, stop)
-    program = cyipopt.Problem(len(task.start), len(task.row_bounds[0]), callbacks, *task.bounds, *task.row_bounds)
+def _cyipopt() -> Any:
+    return import_extra("cyipopt", "cyipopt", 'solver.backend = "cyipopt"')
+
+
+def _cyipopt_problem(task: Task, callbacks: "_Callbacks", options: Options) -> Any:
+    program = _cyipopt().Problem(len(task.start), len(task.row_bounds[0]), callbacks, *task.bounds, *task.row_bounds)
     for name, value in options.items():
-        # cyipopt goes by the Python type, and a whole number may be meant for an option that takes a real one.
-        whole = isinstance(value, int) and not name.endswith(("tol", "time", "factor", "push", "frac", "init"))
-        program.add_option(name, value if whole or isinstance(value, str) else float(value))
+        program.add_option(name, float(value) if isinstance(value, float) else value)  # it refuses NumPy's floats
+    return program
+
+
+def _with_cyipopt(task: Task, options: Options, stop: Callable[[], bool]) -> Solution:
+    callbacks = _Callbacks(task, stop)
+    program = _cyipopt_problem(task, callbacks, options)
     warm = {}
     if task.multipliers is not None:
         pull, multipliers = task.multipliers
         warm = {"lagrange": multipliers, "zl": np.maximum(-pull, 0), "zu": np.maximum(pull, 0)}
     x, found = program.solve(task.start, **warm)
+    if found["status"] == INVALID_OPTION:
+        raise _RefusedError
     return Solution(
         x, found["mult_x_U"] - found["mult_x_L"], found["mult_g"], found["status"] in (0, 1), callbacks.iterations
     )
+
+
+_BACKENDS = {"casadi": _with_casadi, "cyipopt": _with_cyipopt}
 
 
 class _Callbacks:
     """A task, under the names that cyipopt calls."""
 
     def __init__(self, task: Task, stop: Callable[[], bool]) -> None:
-        self._task, self._stop, self.iterations = task, stop, 0
+        self._task = task
+        self._stop = stop
+        self.iterations = 0
 
     def objective(self, x: Array) -> float:
         return float(self._task.values(x)[0])
@@ -151,7 +222,9 @@ class Call(ca.Callback):  # type: ignore[misc]
 
     def __init__(self, name: str, inputs: list[Any], outputs: list[Any], function: Callable[..., list[Any]]) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self._inputs = inputs
+        self._outputs = outputs
+        self._function = function
         self.error: BaseException | None = None
         self.construct(name, {})
 
@@ -178,7 +251,8 @@ class Call(ca.Callback):  # type: ignore[misc]
             ]
             values = self._function(*arrays)
         except BaseException as error:
-            self.error, values = error, [np.nan] * len(results)
+            self.error = error
+            values = [np.nan] * len(results)
         for memory, value in zip(results, values, strict=True):
             if memory is not None:
                 np.frombuffer(memory)[:] = value
