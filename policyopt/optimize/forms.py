@@ -19,6 +19,7 @@ from policyopt.optimize.condensed import slp
 from policyopt.optimize.condensed.solver import STARTS, CondensedSolver
 from policyopt.optimize.full.solver import ROUGH, FullSolver
 from policyopt.optimize.full.statement import Statement
+from policyopt.optimize.ipopt import backend_record
 from policyopt.optimize.starts import at_rest, random_start
 from policyopt.optimize.verify import Verdict, constraint_sizes, standing
 from policyopt.problem.arrays import Array
@@ -67,7 +68,7 @@ class Optimiser:
         self.problem, self.baseline, self.seed, self.progress = problem, baseline, seed, progress
         self.form = form_of(problem)
         self.method: dict[str, Any] = {"name": "collocation", "form": self.form, "solver": "ipopt"}
-        self.method["backend"] = problem.solver.backend
+        self.method |= backend_record(problem.solver)
         self._condensed = CondensedSolver(problem, baseline, seed, progress)
         self._full: FullSolver | None = None
 

@@ -50,7 +50,6 @@ def optimise(
         problem = replace(problem, solver=replace(problem.solver, starts=starts))
     with one_thread():
         baseline, tiered = checked_baseline(problem), has_tiers(problem.controls)
-        check_backend(problem.solver)
         if tiered:
             check_extra()
         optimiser, extra = Optimiser(problem, baseline, seed, progress, seeds), dict[str, Any]()
@@ -163,6 +162,8 @@ def check_solvable(problem: Definition, gradients: bool = True) -> None:
         raise InputError(
             "thresholds on a daily count have no gradient; `policyopt search` chooses them", f"controls.{name}"
         )
+    if gradients:  # or a study would store each of its solves as a failure
+        check_backend(problem.solver)
 
 
 def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
