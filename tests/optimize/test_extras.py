@@ -3,14 +3,18 @@
 import os
 import runpy
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import casadi as ca
+import numpy as np
 import pytest
-from examples import cap_cost, solved
+from examples import cap_cost, cap_problem, solved
 
 import policyopt
-from policyopt import InputError
+from policyopt import InputError, PolicyoptError
+from policyopt.errors import import_extra
+from policyopt.optimize.tiers import rounding
 
 
 @pytest.fixture
@@ -83,3 +87,60 @@ def test_a_missing_extra_gives_the_command_that_installs_it(cli, monkeypatch, mo
     monkeypatch.setitem(sys.modules, module, None)
     status, _, errors = cli(*arguments)
     assert status == 2 and f'pip install "policyopt[{module.split(".")[0]}]"' in errors
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        ("raise ImportError('type ObjSense is already registered')", "ObjSense is already registered"),
+        ("import something_it_needs", "No module named 'something_it_needs'"),
+        ("raise ValueError('numpy.dtype size changed')", "numpy.dtype size changed"),
+    ],
+)
+def test_an_extra_that_is_installed_but_broken_gives_the_cause(monkeypatch, tmp_path, code, cause):
+    Path("clashing.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match=f"installed but cannot be imported.*{cause}"):
+        import_extra("clashing", "pyomo", "export")
+
+
+@pytest.fixture
+def tiers():
+    """Three tiers that last for three reviews, and a relaxed path that no schedule follows."""
+    pytest.importorskip("highspy")
+    keys = {"shape": "tiers", "levels": {"open": 0, "careful": 0.3, "shut": 1}, "every": 2, "min_stay": 6}
+    shape = cap_problem({"controls.u": keys, "horizon": 40})._definition.controls.channels[0].shape
+    return shape, np.random.default_rng(0).uniform(0.4, 0.9, shape.size)
+
+
+def test_rounding_neither_depends_on_the_user_s_own_highs_runs_nor_spoils_them(tiers):
+    highspy = pytest.importorskip("highspy")
+
+    def own_run():
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", 3)
+        highs.addVar(0, 1)
+        return highs.run()
+
+    def in_turn():
+        return rounding.rounded(*tiers).tolist(), own_run(), rounding.rounded(*tiers).tolist()
+
+    with ThreadPoolExecutor(1) as thread:  # so that no other test meets these settings
+        before, status, after = thread.submit(in_turn).result()
+    shape, z = tiers
+    assert status == highspy.HighsStatus.kOk
+    assert before == after != shape.lasting(shape.schedule(z)).tolist()
+
+
+@pytest.mark.parametrize("nodes", [0, 1])
+def test_highs_reaches_its_node_limit_in_silence(tiers, monkeypatch, capfd, caplog, nodes):
+    monkeypatch.setitem(rounding.OPTIONS, "mip_max_nodes", nodes)
+    assert len(rounding.rounded(*tiers)) == tiers[0].size
+    assert (*capfd.readouterr(), caplog.text) == ("", "", "")
+
+
+def test_any_other_status_of_highs_is_an_error(tiers, monkeypatch):
+    monkeypatch.setitem(rounding.OPTIONS, "time_limit", 0.0)
+    with pytest.raises(PolicyoptError, match=r"HiGHS could not round.*maxTimeLimit"):
+        rounding.rounded(*tiers)
