@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from policyopt.files.folders import replacing
+from policyopt.files.json_text import finite
 from policyopt.files.problems import Problem
 from policyopt.files.results import stamped
 from policyopt.files.studies import updating
 from policyopt.interrupts import deferred_interrupts
-from policyopt.report.output import pictures, write_files
+from policyopt.notices import Notice
+from policyopt.report.output import draw_pictures, import_matplotlib, with_warnings, write_files
 from policyopt.report.page import page
 from policyopt.report.presentation import Presentation
 from policyopt.wording import number
@@ -21,27 +23,31 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """What a command found. Every number is the simulator's. `print` it for the answer in words."""
+    """What a command found. `policyopt.solve` and the other verbs make one.
+
+    Every number is the simulator's. `print` it for the answer in words. In a notebook it shows as its report.
+    """
 
     def __init__(self, shown: Presentation, seed: int, seconds: float) -> None:
         self._shown = shown
         self._summary = stamped(shown.summary, seed, seconds)
+        self._not_drawn: list[Notice] = []  # when it was last saved
 
     @property
     def problem(self) -> Problem:
-        """For a fit, the problem with the fitted values in it."""
+        """The problem that it answers. For a fit, it has the fitted values in it."""
         if self._shown.problem is None:
             raise AttributeError(f"a result of `{self._summary['command']}` has no one problem")
         return self._shown.problem
 
     @property
     def summary(self) -> dict[str, Any]:
-        """What `summary.json` holds."""
-        return copy.deepcopy(self._summary)
+        """What `summary.json` holds. A number that is not finite is None, as it is null there."""
+        return dict(finite(with_warnings(self._summary, self._not_drawn)))
 
     @property
     def status(self) -> str:
-        """One of optimal, feasible, infeasible, failed, interrupted and simulated."""
+        """How it ended: optimal, feasible, infeasible, failed, interrupted or simulated."""
         return str(self._summary["status"])
 
     @property
@@ -51,14 +57,17 @@ class Result:
 
     @property
     def objective(self) -> float:
+        """The objective under the policy. NaN for a command that has no one policy."""
         return float(self._summary.get("objective", math.nan))
 
     @property
     def costs(self) -> dict[str, float]:
+        """Each cost under the policy, by name."""
         return dict(self._summary.get("costs", {}))
 
     @property
     def outcomes(self) -> dict[str, float]:
+        """Each outcome under the policy, by name."""
         return dict(self._summary.get("outcomes", {}))
 
     @property
@@ -68,27 +77,27 @@ class Result:
 
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
-        """For each constraint, its `margin`, `time`, `price`, and whether it is `met`."""
-        return dict(self.summary.get("constraints", {}))
+        """The constraints by name, each with its `margin`, its `time`, its shadow `price`, and whether it is `met`."""
+        return dict(copy.deepcopy(self._summary.get("constraints", {})))
 
     @property
     def warnings(self) -> list[dict[str, str]]:
-        """Each has a `code` and a `message`."""
+        """The warnings, each with a `code` and a `message`."""
         return list(self.summary.get("warnings", []))
 
     @property
     def policy(self) -> "pd.DataFrame":
-        """`time`, then a column for each control. Straight lines join the rows, and a repeated time is a jump."""
+        """The policy: `time`, then each control. Straight lines join the rows, and a repeated time is a jump."""
         return self._frame("policy")
 
     @property
     def trajectory(self) -> "pd.DataFrame":
-        """`time`, then the compartments and observables, in all and by band."""
+        """The run: `time`, then the compartments and observables, in all and by band."""
         return self._frame("trajectory")
 
     @property
     def costates(self) -> "pd.DataFrame":
-        """`time`, then what one more member of each compartment would add to the optimal cost. Empty unless optimal."""
+        """The costates: what one more member of each compartment would add to the cost. Empty unless optimal."""
         return self._frame("costates")
 
     @property
@@ -103,6 +112,7 @@ class Result:
 
     def plot(self) -> "dict[str, Figure]":
         """Draw the plots with pyplot, and return them by name. In a script, `pyplot.show()` then opens them."""
+        import_matplotlib()
         from matplotlib import pyplot, rc_context
 
         from policyopt.report.plots.style import STYLE
@@ -111,15 +121,20 @@ class Result:
             return self._shown.draw(pyplot.figure)
 
     def save(self, folder: str | Path) -> Path:
-        """Write a result folder. It replaces an earlier result of the same command, and refuses anything else.
+        """Write a result folder, and return its path. If a plot cannot be drawn, the rest is saved, with a warning.
 
-        A study is saved only to an empty folder, or to its own.
+        Args:
+            folder: A new or empty folder, or one with an earlier result of the same command, which is replaced.
+                A study is saved only to an empty folder, or to its own. Anything else is refused.
         """
         folder = Path(folder).expanduser()
-        if keeper := self._shown.keeper:
-            keeper(folder)
-        with deferred_interrupts(), updating(folder) if keeper else replacing(folder, self._summary["command"]) as new:
-            write_files(new, self._shown, self._summary)
+        if self._shown.keeper:
+            self._shown.keeper(folder)
+            writing = updating(folder)
+        else:
+            writing = replacing(folder, self._summary["command"])
+        with deferred_interrupts(), writing as new:
+            self._not_drawn = write_files(new, self._shown, self._summary)
         return folder
 
     def _frame(self, name: str) -> "pd.DataFrame":
@@ -131,7 +146,8 @@ class Result:
         return self._shown.text
 
     def _repr_html_(self) -> str:
-        return page(self._shown, self._summary, pictures(self._shown), whole=False)
+        drawn = draw_pictures(self._shown)
+        return page(self._shown, with_warnings(self._summary, drawn.failures), drawn.pictures, whole=False)
 
     def __repr__(self) -> str:
         if "objective" not in self._summary:

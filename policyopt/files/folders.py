@@ -1,4 +1,4 @@
-"""Write a result folder whole or not at all, and never over anything but an earlier result of the same command."""
+"""Write a result folder atomically, and never over anything but an earlier result of the same command."""
 
 import json
 import os
@@ -6,18 +6,28 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
+from policyopt.files.json_text import json_text
 
 SUMMARY_FILE = "summary.json"
 RESULT_FORMAT = 1
 LITTER = {"__pycache__", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
+@dataclass(frozen=True)
+class EarlierResult:
+    """The command that wrote a folder, and the files that it wrote. Both are empty if the folder is no result."""
+
+    command: str = ""
+    files: tuple[str, ...] = ()
+
+
 def check_writable(folder: Path) -> set[str]:
-    """The names of what the folder holds, if it exists."""
+    """Refuse a place where no folder can be written, and return the names of whatever is there already."""
     try:
         nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
         if not nearest.is_dir():
@@ -33,23 +43,23 @@ def check_folder(folder: Path, command: str) -> None:
     """Refuse a folder that the command may not replace. Call this before long work too, not only after it."""
     if not (held := check_writable(folder)):
         return
-    earlier, files = earlier_result(folder)
-    if others := sorted(name for name in held if name not in files or (folder / name).is_dir()):
+    earlier = earlier_result(folder)
+    if others := sorted(name for name in held if name not in earlier.files or (folder / name).is_dir()):
         listed = ", ".join(others[:3]) + (", ..." if len(others) > 3 else "")
         raise InputError(
             f"this folder holds files that are not part of a result ({listed}); choose a new or empty one",
             source=str(folder),
         )
-    if earlier != command:
+    if earlier.command != command:
         raise InputError(
-            f"this folder holds the result of `{earlier}`, which `{command}` may not replace; choose another",
+            f"this folder holds the result of `{earlier.command}`, which `{command}` may not replace; choose another",
             source=str(folder),
         )
 
 
 @contextmanager
 def replacing(folder: Path, command: str) -> Iterator[Path]:
-    """Yield an empty folder to fill. It takes the given one's place only if the block succeeds."""
+    """Replace a folder atomically: yield an empty one to fill, which takes its place if the block succeeds."""
     check_folder(folder, command)
     target = folder.resolve()
     try:
@@ -59,7 +69,8 @@ def replacing(folder: Path, command: str) -> Iterator[Path]:
             target == Path.cwd() or target.is_mount() or not os.access(target.parent, os.W_OK)
         )
         scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}-", dir=target if in_place else target.parent))
-        new, old = scratch / "new", scratch / "old"
+        new = scratch / "new"
+        old = scratch / "old"
         try:
             new.mkdir()
             yield new
@@ -67,8 +78,10 @@ def replacing(folder: Path, command: str) -> Iterator[Path]:
                 old.mkdir()
                 moves = [(path, old / path.name) for path in target.iterdir() if path != scratch]
                 _move_all(moves + [(path, target / path.name) for path in new.iterdir()])
+            elif target.exists():
+                _move_all([(target, old), (new, target)])
             else:
-                _move_all([(target, old)] * target.exists() + [(new, target)])
+                new.rename(target)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
@@ -76,12 +89,13 @@ def replacing(folder: Path, command: str) -> Iterator[Path]:
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    """Call this last. The summary lists the folder's files, which is how a later run knows what it may replace."""
+    """Write `summary.json`, last of all. It lists the folder's files, so a later run knows what it may replace."""
     files = sorted([SUMMARY_FILE, *(path.name for path in folder.iterdir())])
-    (folder / SUMMARY_FILE).write_text(json.dumps(summary | {"files": files}, indent=2) + "\n", encoding="utf-8")
+    (folder / SUMMARY_FILE).write_text(json_text(summary | {"files": files}, indent=2) + "\n", encoding="utf-8")
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each path to its partner. If one fails, put the others back."""
     done = []
     try:
         for source, destination in moves:
@@ -93,12 +107,12 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def earlier_result(folder: Path) -> tuple[str, list[str]]:
-    """The command that wrote the folder and the files it wrote, if it is a result."""
+def earlier_result(folder: Path) -> EarlierResult:
+    """What the folder's summary says of the result that is there."""
     try:
         summary = json.loads((folder / SUMMARY_FILE).read_text(encoding="utf-8"))
         if summary["format"] == RESULT_FORMAT and "policyopt" in summary["versions"]:
-            return summary["command"], list(summary["files"])
+            return EarlierResult(summary["command"], tuple(summary["files"]))
     except (OSError, ValueError, KeyError, TypeError):
         pass
-    return "", []
+    return EarlierResult()

@@ -1,27 +1,30 @@
 """The results that a study is made of, each in a folder of its own inside the study's."""
 
 import json
+import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
-from policyopt.files.folders import SUMMARY_FILE, replacing
+from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE, replacing
+from policyopt.files.json_text import json_text
 from policyopt.files.problems import Problem
 from policyopt.files.sources import POLICY_FILE
-from policyopt.files.studies import open_study
+from policyopt.files.studies import Identity, open_study
 from policyopt.problem.controls.policy import Policy
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import text_cells
 
 Files = dict[str, bytes]
-_AT_HAND = (SUMMARY_FILE, POLICY_FILE, "policy.png")
+_PICTURE = "policy.png"
+_AT_HAND = (SUMMARY_FILE, POLICY_FILE, _PICTURE)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredResult:
-    """One result. A job that left nothing worth keeping has a summary with only a `status` and a `reason`."""
+    """One result of a study. A job that left nothing worth keeping has only a `status` and a `reason`."""
 
     key: str  # its path within the study
     summary: dict[str, Any]
@@ -29,34 +32,42 @@ class StoredResult:
 
     @property
     def policy(self) -> Policy:
+        """The policy in its `policy.csv`."""
         return read_policy(text_cells(self.files[POLICY_FILE].decode(), self.key)).policy
+
+    @property
+    def picture(self) -> bytes:
+        """The plot of its policy, as a PNG. Empty if that could not be drawn."""
+        return self.files.get(_PICTURE, b"")
 
 
 class ResultStore:
-    """With no folder, the results are held in memory. Call it with a folder to make that a copy of the study."""
+    """A study's results by key: in its folder, or in memory if it has none."""
 
-    def __init__(self, folder: Path | None, command: str, problem: Problem, identity: dict[str, Any]) -> None:
-        self._folder, self._study, self._kept = (
-            folder and folder.resolve(),
-            (command, problem, identity),
-            dict[str, StoredResult](),
-        )
+    def __init__(self, folder: Path | None, command: str, problem: Problem, identity: Identity) -> None:
+        self._folder = None if folder is None else folder.resolve()
+        self._command = command
+        self._problem = problem
+        self._identity = identity
+        self._kept: dict[str, StoredResult] = {}
 
     def get(self, key: str) -> StoredResult | None:
+        """The result under a key, if it is finished."""
         if key not in self._kept and self._folder is not None and (self._folder / key / SUMMARY_FILE).is_file():
             paths = [self._folder / key / name for name in _AT_HAND]
             self._note(key, {path.name: path.read_bytes() for path in paths if path.is_file()})
         return self._kept.get(key)
 
     def put(self, key: str, files: Files) -> StoredResult:
-        """Whole or not at all."""
+        """Store a result atomically."""
         if self._folder is not None:
             _write(self._folder / key, files)
             files = {name: files[name] for name in _AT_HAND if name in files}
         return self._note(key, files)
 
     def __call__(self, folder: Path) -> None:
-        with open_study(folder, *self._study) as study:
+        """Make a folder a copy of the study, or refuse it."""
+        with open_study(folder, self._command, self._problem, self._identity) as study:
             study.begin()
             for key, kept in self._kept.items():
                 if (folder / key).exists():
@@ -68,7 +79,7 @@ class ResultStore:
 
     def _note(self, key: str, files: Files) -> StoredResult:
         try:
-            self._kept[key] = StoredResult(key, json.loads(files[SUMMARY_FILE]), files)
+            self._kept[key] = StoredResult(key, _with_nans(json.loads(files[SUMMARY_FILE])), files)
         except ValueError:
             raise InputError(
                 "this result is damaged; delete it, and it will be made again", key, str(self._folder)
@@ -77,7 +88,22 @@ class ResultStore:
 
 
 def nothing(status: str, reason: str) -> Files:
-    return {SUMMARY_FILE: json.dumps({"format": 1, "status": status, "verified": False, "reason": reason}).encode()}
+    """The files of a job that left no result."""
+    summary = {"format": RESULT_FORMAT, "status": status, "verified": False, "reason": reason}
+    return {SUMMARY_FILE: json_text(summary).encode()}
+
+
+def _with_nans(summary: dict[str, Any]) -> dict[str, Any]:
+    """A summary as it was before it was written: a total that JSON had to leave null is NaN again."""
+
+    def restored(total: object) -> object:
+        if isinstance(total, dict):
+            return {name: restored(item) for name, item in total.items()}
+        if isinstance(total, list):
+            return [restored(item) for item in total]
+        return math.nan if total is None else total
+
+    return summary | {key: restored(summary[key]) for key in ("objective", "costs", "outcomes") if key in summary}
 
 
 def _write(folder: Path, files: Files) -> None:

@@ -6,31 +6,40 @@ import json
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 
 from policyopt.epidemics import MODELS
 from policyopt.errors import InputError
 from policyopt.files.folders import SUMMARY_FILE, check_writable, earlier_result
+from policyopt.files.json_text import finite, json_text
 from policyopt.files.problems import Problem
 from policyopt.files.saved_problem import write_problem
 from policyopt.problem.section import shown
 from policyopt.tables.text import read_text
 
-STUDY_FILE, LOCK_FILE, SCRATCH = "study.json", ".lock", ".scratch-"
+Identity = dict[str, Any]
+"""All that a study's numbers depend on, by dotted key."""
+STUDY_FILE = "study.json"
+LOCK_FILE = ".lock"
+SCRATCH = ".scratch-"
+STORAGE = "storage"  # the key of a search's identity that says where its trials are
 STUDY_FORMAT = 1
+POSTGRES_PORT = 5432
 IMMATERIAL = ("title", "sources", "currency", "plots.", "solver.workers")  # to the numbers of a study
 _DESCRIPTIVE = ("source", "places", "notes", "warnings")  # fields of a table that say only where it came from
 
 
-def identity_of(problem: Problem, settings: dict[str, Any], defaults: bool = False) -> dict[str, Any]:
-    """All that a study's numbers depend on, by dotted key. A bundled model's `defaults` go by its version."""
+def identity_of(problem: Problem, settings: dict[str, Any], defaults: bool = False) -> Identity:
+    """The identity of a study of this problem. A bundled model's `defaults` usually go by its version alone."""
     statement = problem._statement
-    own, stated = _flat({} if defaults else statement.model.document), _flat(problem._definition.document)
+    own = _flat({} if defaults else statement.model.document)
+    stated = _flat(problem._definition.document)
     found = {key: value for key, value in stated.items() if own.get(key) != value and not key.startswith(IMMATERIAL)}
     if statement.model_name:
         found["model.use"] = f"{statement.model_name}, version {MODELS[statement.model_name].version}"
@@ -39,6 +48,7 @@ def identity_of(problem: Problem, settings: dict[str, Any], defaults: bool = Fal
 
 
 def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one, by dotted key."""
     found: dict[str, Any] = {}
     for name, value in table.items():
         found |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: _plain(value)}
@@ -46,6 +56,7 @@ def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _plain(value: Any, inside: bool = False) -> Any:
+    """A value as JSON could hold it. A table from a file becomes a digest of its contents."""
     if is_dataclass(value):
         parts = [_plain(getattr(value, field.name), True) for field in fields(value) if field.name not in _DESCRIPTIVE]
         return parts if inside else f"a table ({hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]})"
@@ -60,6 +71,8 @@ def _plain(value: Any, inside: bool = False) -> Any:
 
 @dataclass(frozen=True)
 class Study:
+    """An open study: its folder, if it has one, and its name."""
+
     folder: Path | None
     name: str
     _problem: Problem
@@ -70,22 +83,23 @@ class Study:
         if self.folder is not None and not (self.folder / STUDY_FILE).exists():
             with updating(self.folder) as new:
                 write_problem(self._problem, new)
-                (new / STUDY_FILE).write_text(json.dumps(self._record, indent=2) + "\n", encoding="utf-8")
+                (new / STUDY_FILE).write_text(json_text(self._record, indent=2) + "\n", encoding="utf-8")
 
 
 @contextmanager
 def open_study(
-    folder: Path | None, command: str, problem: Problem, identity: dict[str, Any], name: str = ""
+    folder: Path | None, command: str, problem: Problem, identity: Identity, name: str = ""
 ) -> Iterator[Study]:
-    """Lock the folder, which must be empty or hold this very study. With no folder, nothing is kept."""
+    """Open a study and lock its folder, which must be empty or hold this very study. With none, nothing is kept."""
     record = {"format": STUDY_FORMAT, "command": command, "name": name, "identity": identity}
     if folder is None:
         yield Study(None, name, problem, record)
         return
     from filelock import FileLock, Timeout
 
-    earlier, existed = check_study(folder, command), folder.exists()
-    if earlier and earlier["identity"] != identity:
+    earlier = check_study(folder, command)
+    existed = folder.exists()
+    if earlier and _comparable(earlier["identity"]) != _comparable(identity):
         raise InputError(
             f"this study was begun with another problem: {differences(earlier['identity'], identity)}. "
             "Put that back to resume it, or choose another folder",
@@ -130,26 +144,44 @@ def check_study(folder: Path, command: str) -> dict[str, Any]:
     )
 
 
-def differences(before: dict[str, Any], after: dict[str, Any]) -> str:
-    keys = [key for key in before | after if before.get(key) != after.get(key)]
+def _comparable(identity: Identity) -> Identity:
+    """An identity as JSON keeps it, with any database's URL cut down to what tells one database from another."""
+    found: Identity = finite(identity)
+    if isinstance(address := found.get(STORAGE), str) and "://" in address:
+        with suppress(ValueError):
+            url = urlsplit(address)
+            query = dict(parse_qsl(url.query))
+            host = query.get("host", url.hostname)
+            port = query.get("port", str(url.port or POSTGRES_PORT))
+            found[STORAGE] = [host, port, query.get("dbname", url.path.strip("/") or url.username)]
+    return found
 
-    def stated(table: dict[str, Any], key: str) -> str:
+
+def differences(before: Identity, after: Identity) -> str:
+    """The first few ways in which two identities differ, in words."""
+    old, new = map(_comparable, (before, after))
+    keys = [key for key in old | new if old.get(key) != new.get(key)]
+
+    def stated(table: Identity, key: str) -> str:
         return shown(table[key]) if key in table else "not set"
 
     told = [f"{key} was {stated(before, key)}, and is now {stated(after, key)}" for key in keys[:5]]
-    return "; ".join(told) + f"; and {len(keys) - 5} more" * (len(keys) > 5)
+    if len(keys) > len(told):
+        told.append(f"and {len(keys) - len(told)} more")
+    return "; ".join(told)
 
 
 @contextmanager
 def updating(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder to fill. Its files then each take their place whole, and what they outdate goes."""
+    """Update a folder in place: yield an empty one to fill, whose files then each take their place atomically."""
     try:
         with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch:
-            yield (new := Path(scratch))
+            new = Path(scratch)
+            yield new
             names = sorted(
                 (path.name for path in new.iterdir()), key=lambda name: (name == SUMMARY_FILE, name != STUDY_FILE)
             )
-            outdated = set(earlier_result(folder)[1]) - set(names) if SUMMARY_FILE in names else set()
+            outdated = set(earlier_result(folder).files) - set(names) if SUMMARY_FILE in names else set()
             for name in names:
                 (new / name).replace(folder / name)
             for path in folder.iterdir():

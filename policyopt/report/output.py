@@ -1,58 +1,122 @@
-"""Turn a presentation into the files of a result."""
+"""Turn a presentation into the files of a result. No failure to draw ever loses the answer."""
 
 import io
+import os
+import sys
 import tempfile
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from policyopt.errors import cause_of
 from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
 from policyopt.files.results import stamped, write_result
+from policyopt.notices import Notice
 from policyopt.report.page import Picture, page
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.simulation.answer import Answer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REPORT_FILE = "report.html"
 CHOICES = "choices"
 """The gid of the line whose points stand for a presentation's `choices`."""
 
 
-def pictures(shown: Presentation) -> list[Picture]:
-    from matplotlib import figure, rc_context
+@dataclass(frozen=True)
+class Drawn:
+    """The pictures that could be drawn, and a warning for whatever could not."""
+
+    pictures: list[Picture]
+    failures: list[Notice]
+
+
+def import_matplotlib() -> None:
+    """Import Matplotlib ahead of its use, if MPLBACKEND could stop that: Jupyter's backend may not be installed."""
+    if "matplotlib" in sys.modules or not os.environ.get("MPLBACKEND"):
+        return
+    backend = os.environ.pop("MPLBACKEND")
+    try:
+        import matplotlib
+    finally:
+        os.environ["MPLBACKEND"] = backend
+    with suppress(ValueError):
+        matplotlib.rcParams["backend"] = backend
+
+
+def draw_pictures(shown: Presentation) -> Drawn:
+    """Draw the plots as PNGs, in Matplotlib's default style with ours over it, whatever a matplotlibrc says."""
+    drawn = Drawn([], [])
+    try:
+        import_matplotlib()
+        from matplotlib import figure, rc_context, rcdefaults, rcParams
+
+        from policyopt.report.plots.style import STYLE
+
+        with rc_context():
+            rcdefaults()
+            rcParams.update(STYLE)
+            for name, plot in shown.draw(figure.Figure).items():
+                try:
+                    drawn.pictures.append(_picture(name, plot))
+                except Exception as error:
+                    drawn.failures.append(_not_drawn(f"{name}.png", error))
+    except Exception as error:
+        drawn.failures.append(_not_drawn("the plots", error))
+    return drawn
+
+
+def _picture(name: str, plot: "Figure") -> Picture:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    from policyopt.report.plots.style import STYLE
-
-    found = []
-    with rc_context(STYLE):
-        for name, plot in shown.draw(figure.Figure).items():
-            plot.set_dpi(120)
-            # `savefig` would draw everything twice.
-            FigureCanvasAgg(plot).print_png(file := io.BytesIO(), metadata={"Software": None})  # type: ignore[no-untyped-call]
-            lines = [line for axes in plot.axes for line in axes.lines if line.get_gid() == CHOICES]
-            spots = [(line.get_transform() - plot.transFigure).transform(line.get_xydata()).tolist() for line in lines]
-            titles = [plot.get_suptitle(), *(axes.get_title("left") for axes in plot.axes)]
-            found.append(
-                Picture(name, file.getvalue(), "; ".join(filter(None, titles)) or name, spots[0] if spots else [])
-            )
-    return found
+    plot.set_dpi(120)
+    file = io.BytesIO()
+    # `savefig` would draw everything twice.
+    FigureCanvasAgg(plot).print_png(file, metadata={"Software": None})  # type: ignore[no-untyped-call]
+    lines = [line for axes in plot.axes for line in axes.lines if line.get_gid() == CHOICES]
+    spots = [(line.get_transform() - plot.transFigure).transform(line.get_xydata()).tolist() for line in lines]
+    titles = [plot.get_suptitle(), *(axes.get_title("left") for axes in plot.axes)]
+    return Picture(name, file.getvalue(), "; ".join(filter(None, titles)) or name, spots[0] if spots else [])
 
 
-def write_files(folder: Path, shown: Presentation, summary: dict[str, Any]) -> None:
-    drawn = pictures(shown)
-    for picture in drawn:
+def _not_drawn(what: str, error: Exception) -> Notice:
+    return Notice("not-drawn", f"Could not make {what} ({cause_of(error)}). The answer and its tables are unaffected.")
+
+
+def with_warnings(summary: dict[str, Any], notices: list[Notice]) -> dict[str, Any]:
+    """A summary with further warnings after its own."""
+    return summary | {"warnings": [*summary.get("warnings", []), *map(asdict, notices)]} if notices else summary
+
+
+def write_files(folder: Path, shown: Presentation, summary: dict[str, Any]) -> list[Notice]:
+    """Write a result's files, and return a warning for each plot or page that could not be made."""
+    drawn = draw_pictures(shown)
+    for picture in drawn.pictures:
         (folder / f"{picture.name}.png").write_bytes(picture.png)
-    (folder / REPORT_FILE).write_text(page(shown, summary, drawn), encoding="utf-8")
-    write_result(folder, shown.problem, shown.tables, summary)
+    failures = list(drawn.failures)
+    try:
+        report = page(shown, with_warnings(summary, failures), drawn.pictures).encode()
+    except Exception as error:
+        failures.append(_not_drawn(REPORT_FILE, error))
+    else:
+        (folder / REPORT_FILE).write_bytes(report)
+    write_result(folder, shown.problem, shown.tables, with_warnings(summary, failures))
+    return failures
 
 
 def write_check(folder: Path, problem: Problem, text: str) -> None:
-    shown = Presentation(problem, {}, {}, "", [], drawing("matrices", problem._definition.population))
+    """Write what `check` understood, with pictures of the population and the contact matrices."""
+    drawn = draw_pictures(Presentation(problem, {}, {}, "", [], drawing("matrices", problem._definition.population)))
+    paragraphs = [text, *(f"warning ({notice.code}): {notice.message}" for notice in drawn.failures)]
     with replacing(folder, "check") as new:
-        for picture in pictures(shown):
+        for picture in drawn.pictures:
             (new / f"{picture.name}.png").write_bytes(picture.png)
-        (new / "check.txt").write_text(f"{text}\n", encoding="utf-8")
-        write_result(new, None, {}, stamped({"command": "check", "problem": problem.name}, 0, 0.0))
+        (new / "check.txt").write_text("\n\n".join(paragraphs) + "\n", encoding="utf-8")
+        summary = stamped({"command": "check", "problem": problem.name}, 0, 0.0)
+        write_result(new, None, {}, with_warnings(summary, drawn.failures))
 
 
 def rendered(command: str, problem: Problem, answer: Answer, seed: int, seconds: float) -> dict[str, bytes]:

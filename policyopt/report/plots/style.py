@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -13,11 +14,14 @@ from policyopt.problem.clock import Clock
 from policyopt.wording import number
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
-POLICY, BASELINE, LIMIT = "#0072B2", "#8C8C8C", "#D55E00"
+POLICY = "#0072B2"
+BASELINE = "#8C8C8C"
+LIMIT = "#D55E00"
 PALETTE = (POLICY, LIMIT, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 WIDTH = 8.0
 STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's title is a dollar
+    "text.usetex": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlelocation": "left",
@@ -28,15 +32,17 @@ NewFigure = Callable[..., Figure]
 
 
 def readable(currency: str = "") -> FuncFormatter:
+    """A tick formatter that writes numbers as the text does, such as £18 bn."""
     return FuncFormatter(lambda value, _: number(value, currency))
 
 
 def with_unit(name: str, unit: str) -> str:
+    """A label with its unit in brackets, if it has one."""
     return f"{name} ({unit})" if unit else name
 
 
 def labelled_legend(figure: Figure, lines: dict[str, Any], across: int = 3) -> None:
-    """Below the plots. Given like this, a user's name that starts with _ is not taken for one to hide."""
+    """Put a legend below the plots. A user's name that starts with _ is shown, where Matplotlib would hide it."""
     legend = figure.legend(
         lines.values(), ["-" * len(name) for name in lines], loc="outside lower center", ncols=across, fontsize=9
     )
@@ -44,8 +50,8 @@ def labelled_legend(figure: Figure, lines: dict[str, Any], across: int = 3) -> N
         text.set_text(name)
 
 
-def span_scale(axis: Any, values: Array, currency: str = "") -> None:
-    """A logarithmic scale, where the values are all above 0 and span more than a factor of 20."""
+def span_scale(axis: XAxis | YAxis, values: Array, currency: str = "") -> None:
+    """Make an axis logarithmic, if its values are all above 0 and span more than a factor of 20."""
     finite = values[np.isfinite(values)]
     if len(finite) and 0 < 20 * finite.min() < finite.max():
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
@@ -55,13 +61,14 @@ def span_scale(axis: Any, values: Array, currency: str = "") -> None:
 
 
 def panels(new_figure: NewFigure, count: int, across: int = 1, height: float = 4.0) -> tuple[Figure, list[Axes]]:
-    """`height` is that of each row."""
+    """A figure with a grid of so many axes. `height` is that of each row."""
     rows = -(-count // across)
     figure = new_figure(figsize=(WIDTH * (1.4 if across > 2 else 1), height * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, across, index + 1) for index in range(count)]
 
 
 def time_axis(axes: Axes, clock: Clock, end: float, note: str = "") -> None:
+    """Make the x axis run from 0 to `end` in the clock's unit, with dates if it has a start."""
     axes.set(xlim=(0, end), xlabel=f"{clock.unit.capitalize()}{note}")
     if clock.start is not None:
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
