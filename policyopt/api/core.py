@@ -170,10 +170,9 @@ def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int =
     """
     problem, seed = loaded(problem), whole(seed)
     import_extra("pyomo.environ", "pyomo", "export")
-    from policyopt.files.exports import write_export
+    from policyopt.files.exports import build_model, write_export
     from policyopt.files.folders import check_folder
     from policyopt.optimize.export import describe
-    from policyopt.optimize.full.pyomo_model import build
     from policyopt.progress import Progress
 
     if folder is not None:
@@ -182,7 +181,7 @@ def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int =
         with deferred_interrupts(then_raise=True), problem._blamed():
             program = describe(problem._definition, seed, report)
         report("building the Pyomo model")
-        model = build(program)
+        model = build_model(program)
         if folder is not None:
             report("writing the .nl file")
             write_export(folder, problem, program, model, seed)

@@ -103,9 +103,7 @@ def present_front(front: Front, marks: dict[str, Array]) -> Presentation:
         lead = lead if len(points) > 1 else f"There is no trade-off here: one policy gives {x_least} and {y_least}."
         lead += f" With no intervention they are {nothing[0]} and {nothing[1]}."
     choices = [
-        Choice(
-            f"Point {index}: {plan.x} {x}, {plan.y} {y}", point.kept.summary["words"], point.kept.files["policy.png"]
-        )
+        Choice(f"Point {index}: {plan.x} {x}, {plan.y} {y}", point.kept.summary["words"], point.kept.picture)
         for index, (point, (x, y)) in enumerate(zip(points, map(told, places), strict=True), start=1)
     ]
     draw = drawing("front", names, units, places, leaps, marks)

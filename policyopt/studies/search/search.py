@@ -78,6 +78,7 @@ def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Prog
                 study.begin()
                 kept = journal(folder, runner.layout)
             with kept as store:
+                runner.layout = store.layout if store else runner.layout  # a database may have it under another name
                 study.begin()
                 try:
                     runner.run(SAMPLERS[name](len(runner.space.names), plan.seed), plan.trials, store, progress)
