@@ -2,6 +2,7 @@ import pytest
 from hypothesis import settings
 
 from policyopt.cli import main
+from policyopt.report import output
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -16,6 +17,16 @@ def _one_core_each(monkeypatch):
 @pytest.fixture(autouse=True)
 def _away_from_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _plots_must_draw(monkeypatch):
+    """A user keeps the result when a plot fails. In a test, the failure must show."""
+
+    def fail(what, error):
+        raise error
+
+    monkeypatch.setattr(output, "_not_drawn", fail)
 
 
 @pytest.fixture
