@@ -9,9 +9,9 @@ from statistics import median
 
 import casadi as ca
 import numpy as np
-from peers import uk_inputs
 from process import header, median_of, row, timed
 from rivals.cases import UkExit
+from rivals.uk_inputs import uk_inputs
 
 import policyopt
 from policyopt.integrators.mesh import make_mesh

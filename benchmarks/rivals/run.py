@@ -11,7 +11,7 @@ if __name__ == "__main__":
         import policyopt
 
         result = policyopt.solve(name, progress=False)
-        print(result.objective / (1e9 if name == "uk-exit" else 1), float(not result.verified))
+        print(result.objective, float(not result.verified))
     else:
         case = import_module("cases").CASES[name]()
         print(*case.judge(*import_module(f"with_{tool}").solve(case, int(steps), deadline)))
