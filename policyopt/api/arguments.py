@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from numbers import Integral
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from policyopt.errors import InputError
 
@@ -14,56 +16,80 @@ if TYPE_CHECKING:
     from policyopt.files.problems import Problem
     from policyopt.problem.model import Model
     from policyopt.result import Result
+    from policyopt.studies.solving import GivenPolicy
 
 AnyProblem: TypeAlias = "str | Path | Model | Problem"
 AnyPolicy: TypeAlias = "str | Path | pd.DataFrame | Result"
+_USUAL_ENDS = ("solve", "simulate", "search", "policy.csv")
 
 
 def loaded(problem: AnyProblem) -> Problem:
+    """The problem, loaded unless it already is."""
     from policyopt.files.problems import Problem, load_problem
 
     return problem if isinstance(problem, Problem) else load_problem(problem, {}, (), "settings")
 
 
 def whole(count: object, name: str = "seed", least: int = 0) -> int:
+    """An argument that must be a whole number."""
     if not isinstance(count, Integral) or int(count) < least:
         raise InputError(f"must be a whole number, {least} or more; got {count!r}", name)
     return int(count)
 
 
+def amount(value: object, name: str) -> float:
+    """An argument that must be a finite number, 0 or more."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"must be a number, 0 or more; got {value!r}", name)
+    return float(value)
+
+
+def expressions(given: str | Iterable[str], name: str) -> list[str]:
+    """An argument that is one expression, or several."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"must be an expression, or a list of them; got {given!r}", name)
+    return [given] if isinstance(given, str) else list(map(str, given))
+
+
+def same_expression(one: str, other: str) -> bool:
+    """Whether two texts are the same but for their spacing."""
+    return "".join(one.split()) == "".join(other.split())
+
+
 def place(folder: str | Path | None) -> Path | None:
+    """An argument that may name a file or a folder."""
     return None if folder is None else Path(folder).expanduser()
 
 
-def policy_and_rules(policy: AnyPolicy | None) -> tuple[Any, dict[str, Any]]:
-    """The last two arguments of `with_policy`."""
+def given_policy(policy: AnyPolicy | None) -> GivenPolicy:
+    """An argument that may be a policy. A result brings its feedback rules."""
     from policyopt.result import Result
+    from policyopt.studies.solving import GivenPolicy
 
     if not isinstance(policy, Result):
-        return policy, {}
+        return GivenPolicy(policy)
     if policy.policy.empty:
         raise InputError(f"a result of `{policy.summary['command']}` has no one policy", "policy")
-    return policy.policy, policy.summary.get("rules", {})
+    return GivenPolicy(policy.policy, policy.summary.get("rules", {}))
 
 
-def names_of(policies: list[Any]) -> list[str]:
-    """The shortest ends of their paths that tell them apart."""
-    from policyopt.result import Result
-
-    def parts(index: int, policy: Any) -> tuple[str, ...]:
-        if isinstance(policy, Result):
-            return (policy.summary.get("problem", "result"),)
-        return Path(policy).parts or (".",) if isinstance(policy, str | Path) else (f"policy {index + 1}",)
-
-    paths = [parts(index, policy) for index, policy in enumerate(policies)]
-    for ends in (
-        [
-            path[:-1] if len(path) > 1 and path[-1] in ("solve", "simulate", "search", "policy.csv") else path
-            for path in paths
-        ],
-        paths,
-    ):
+def names_of(policies: Sequence[AnyPolicy]) -> list[str]:
+    """A name for each policy: the shortest ends of their paths that tell them apart."""
+    paths = [_parts(policy, index) for index, policy in enumerate(policies)]
+    telling = [path[:-1] if len(path) > 1 and path[-1] in _USUAL_ENDS else path for path in paths]
+    for ends in (telling, paths):
         for depth in (1, 2, 3):
-            if len(set(names := ["/".join(path[-depth:]) for path in ends])) == len(paths):
+            names = ["/".join(path[-depth:]) for path in ends]
+            if len(set(names)) == len(paths):
                 return names
     return [f"{'/'.join(path[-2:])} ({index + 1})" for index, path in enumerate(paths)]
+
+
+def _parts(policy: AnyPolicy, index: int) -> tuple[str, ...]:
+    from policyopt.result import Result
+
+    if isinstance(policy, Result):
+        return (policy.summary.get("problem", "result"),)
+    if isinstance(policy, str | Path):
+        return Path(policy).parts or (".",)
+    return (f"policy {index + 1}",)

@@ -7,19 +7,23 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api.arguments import AnyPolicy, AnyProblem, loaded, policy_and_rules, whole
+from policyopt.api.arguments import AnyPolicy, AnyProblem, given_policy, loaded, place, whole
 from policyopt.errors import InputError, import_extra
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
     from policyopt.files.problems import Problem
+    from policyopt.problem.arrays import Array
     from policyopt.result import Result
 
 
 def load(problem: AnyProblem, settings: Mapping[str, Any] | None = None, *, unset: Iterable[str] = ()) -> Problem:
-    """Load and check a problem: a bundled name, a file, a result folder, a `Model`, or another `Problem`.
+    """Load and check a problem.
 
-    `settings` maps dotted keys to new values, and `unset` names keys to remove.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        settings: New values, by dotted key.
+        unset: Dotted keys to remove.
 
     >>> load("uk-exit", {"parameters.beds": 15_000}).parameters["beds"]
     15000.0
@@ -44,11 +48,16 @@ def solve(
     """Find the best policy by collocation and IPOPT, and verify it with the simulator.
 
     Look at the result's `status`: where there is no verified answer it says so, and nothing is raised. Ctrl-C returns
-    the best policy so far. `progress` reports on standard error.
+    the best policy so far.
 
-    `start_from` is an earlier result, whose own basin is then searched and no other. With `scenarios` drawn from
-    `[uncertainty]`, one policy minimises the `risk` (mean, cvar or worst) over them, and keeps the constraints with
-    that `chance`.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        start_from: An earlier result or policy, whose own basin is then searched and no other.
+        scenarios: How many draws of `[uncertainty]` to find one policy for.
+        risk: What to minimise over the scenarios: "mean" (the default), "cvar" or "worst".
+        chance: The probability with which the constraints are to hold. By default they hold in every scenario.
+        seed: For anything random.
+        progress: Whether to report progress on standard error.
     """
     from policyopt.optimize.solve import optimise
     from policyopt.progress import Progress
@@ -56,7 +65,8 @@ def solve(
     from policyopt.report.totals import objective_currency
     from policyopt.result import Result
 
-    began, problem, seed = time.monotonic(), loaded(problem), whole(seed)
+    began = time.monotonic()
+    problem, seed = loaded(problem), whole(seed)
     if scenarios is None and (risk is not None or chance is not None):
         raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
     if scenarios is not None and start_from is not None:
@@ -68,9 +78,8 @@ def solve(
         Progress(progress, objective_currency(problem._definition)) as report,
     ):
         if scenarios is None:
-            shown = present_answer(
-                "solve", problem, optimise(problem._definition, seed, report, seeds, len(seeds) or None)
-            )
+            answer = optimise(problem._definition, seed, report, seeds, starts=1 if seeds else None)
+            shown = present_answer("solve", problem, answer)
         else:
             from policyopt.report.uncertain import present_robust
             from policyopt.studies.uncertain.robust import Plan, solve_robustly
@@ -80,16 +89,15 @@ def solve(
     return Result(shown, seed, time.monotonic() - began)
 
 
-def _earlier_point(problem: Problem, result: AnyPolicy) -> Any:
+def _earlier_point(problem: Problem, result: AnyPolicy) -> Array:
+    """The problem's decisions that come nearest to an earlier result."""
     from policyopt.files.policies import read_given
     from policyopt.optimize.candidate import point_near
     from policyopt.result import Result
 
-    table, summary = read_given(policy_and_rules(result)[0])
-    controls, shares = (
-        problem._definition.controls,
-        (result.summary if isinstance(result, Result) else summary).get("shares", {}),
-    )
+    table, summary = read_given(given_policy(result).table)
+    shares = (result.summary if isinstance(result, Result) else summary).get("shares", {})
+    controls = problem._definition.controls
     if not set(table.policy.columns) & set(controls.columns):
         raise InputError(f"has none of this problem's controls, such as {controls.columns[:1]}", source=table.source)
     return point_near(controls, table.policy, shares)
@@ -103,37 +111,49 @@ def simulate(
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
-    """Price a policy: a `policy.csv`, a result or its folder, or a DataFrame.
+    """Simulate a policy, for its costs, outcomes and constraints.
 
-    By default the policy is whatever the problem fixes, and otherwise no intervention. A result's feedback rules stay
-    rules. With `runs`, the epidemic is run so many times in whole people, and the figures are their means.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        policy: A `policy.csv`, a result or its folder, or a DataFrame. A result's feedback rules stay rules. By
+            default, whatever the problem fixes, and otherwise no intervention.
+        runs: How many times to run the epidemic by chance, in whole people. The figures are then their means.
+        seed: For anything random.
+        progress: Whether to report progress on standard error.
 
     >>> round(simulate("uk-do-nothing").outcomes["deaths"])
     109174
     """
-    from policyopt.files.policies import with_policy
     from policyopt.progress import Progress
+    from policyopt.report.defaults import without_policy
     from policyopt.report.presentation import present_answer
     from policyopt.result import Result
     from policyopt.simulation.answer import simulate_policy
 
-    began, seed = time.monotonic(), whole(seed)
-    problem, schedule = with_policy(loaded(problem), *policy_and_rules(policy))
+    began = time.monotonic()
+    seed = whole(seed)
+    problem, schedule = given_policy(policy).under(loaded(problem))
     with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
         answer = simulate_policy(problem._definition, schedule)
         if runs is None:
-            return Result(present_answer("simulate", problem, answer), seed, time.monotonic() - began)
-        from policyopt.report.ensemble import present_ensemble
-        from policyopt.simulation.stochastic.ensemble import run_ensemble
+            shown = present_answer("simulate", problem, answer)
+        else:
+            from policyopt.report.ensemble import present_ensemble
+            from policyopt.simulation.stochastic.ensemble import run_ensemble
 
-        ensemble = run_ensemble(problem._definition, answer.run, whole(runs, "runs", 1), seed, report)
-    return Result(present_ensemble(problem, answer, ensemble), seed, time.monotonic() - began)
+            ensemble = run_ensemble(problem._definition, answer.run, whole(runs, "runs", 1), seed, report)
+            shown = present_ensemble(problem, answer, ensemble)
+        if policy is None:
+            shown = without_policy(shown, problem, answer)
+    return Result(shown, seed, time.monotonic() - began)
 
 
 def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
-    """Say what was understood, without solving. The equations are run once, with no intervention, to try them.
+    """Say what was understood, without solving. The equations are run once, to try them.
 
-    With a `folder`, pictures of the population and of each contact matrix are written there too.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        folder: Where to write pictures of the population and of each contact matrix too.
     """
     from policyopt.report.understood import problem_text
     from policyopt.simulation.diagnostics import epidemic_warnings
@@ -154,19 +174,34 @@ def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
     return text
 
 
-def new(path: str | Path | None = None) -> str:
-    """The text of a commented starter problem. It is also written to `path`, which must not exist yet."""
-    from policyopt.files.starter import starter_text, write_starter
+def new(path: str | Path | None = None, *, problem: str | None = None) -> str:
+    """Return the text of a problem file to start from.
 
+    Args:
+        path: Where to write it too. This must not exist yet. A bundled problem's name means a copy of that problem, in
+            `NAME.toml`.
+        problem: The name of a bundled problem to copy, in place of the commented starter.
+
+    >>> "cap = 0.075" in new(problem="sir-cap")
+    True
+    """
+    from policyopt.files.starter import copy_asked_for, original_file, write_copy
+
+    path, problem = copy_asked_for(place(path), problem)
+    original = original_file(problem)
     if path is not None:
-        write_starter(Path(path).expanduser())
-    return starter_text()
+        write_copy(original, path)
+    return original.read_text(encoding="utf-8")
 
 
 def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int = 0, progress: bool = True) -> Any:
-    """The problem as a native Pyomo model, in the full form. Needs the extra `pyomo`.
+    """Build the problem as a native Pyomo model, in the full form. Needs the extra `pyomo`.
 
-    With a `folder`, this also writes `model.nl`, and a `model.py` that builds the model with Pyomo alone.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        folder: Where to write `model.nl`, and a `model.py` that builds the model with Pyomo alone.
+        seed: For the solve that shows which mesh a small problem needs.
+        progress: Whether to report progress on standard error.
     """
     problem, seed = loaded(problem), whole(seed)
     import_extra("pyomo.environ", "pyomo", "export")

@@ -7,11 +7,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api.arguments import AnyPolicy, AnyProblem, loaded, names_of, place, policy_and_rules, whole
+from policyopt.api.arguments import (
+    AnyPolicy,
+    AnyProblem,
+    amount,
+    expressions,
+    given_policy,
+    loaded,
+    names_of,
+    place,
+    same_expression,
+    whole,
+)
 from policyopt.errors import InputError
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
+    from policyopt.files.problems import Problem
     from policyopt.report.presentation import Presentation
     from policyopt.result import Result
 
@@ -23,6 +35,7 @@ def search(
     folder: str | Path | None = None,
     sampler: str | None = None,
     objectives: Iterable[str] = (),
+    gain: str | Iterable[str] = (),
     polish: bool = True,
     storage: str | None = None,
     seed: int = 0,
@@ -30,46 +43,73 @@ def search(
 ) -> Result:
     """Search for a policy without gradients, polish the best few with IPOPT, and verify the winner.
 
-    With a `folder`, the study and its result are kept there, and the same call resumes it: `trials` is the total.
-    `objectives` are expressions to minimise in place of the problem's own. `storage` is a PostgreSQL URL.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        trials: How many in all, with any that the folder already holds.
+        folder: Where the study and its result are kept, so that the same call resumes it.
+        sampler: "cmaes", "tpe", "nsga2", "qmc" or "random". By default CMA-ES, or NSGA-II for several aims.
+        objectives: Expressions to minimise in place of the problem's own objective. Several give a front.
+        gain: Expressions to seek more of. Any that is not among the `objectives` comes after them.
+        polish: Whether to refine the best trials with IPOPT.
+        storage: A PostgreSQL URL, to keep the trials there and not in the folder.
+        seed: For anything random.
+        progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
     from policyopt.report.search import present_search
     from policyopt.report.totals import objective_currency
+    from policyopt.studies.quantities import Aim
     from policyopt.studies.search.search import Plan, run_search
 
-    began, problem, folder = time.monotonic(), loaded(problem), place(folder)
-    aims = (objectives,) if isinstance(objectives, str) else tuple(map(str, objectives))
+    began = time.monotonic()
+    problem, folder = loaded(problem), place(folder)
+    texts, gains = expressions(objectives, "objectives"), expressions(gain, "gain")
+    texts += [one for one in gains if not any(same_expression(one, text) for text in texts)]
+    aims = tuple(Aim(text, any(same_expression(text, one) for one in gains)) for text in texts)
     plan = Plan(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage)
+    currency = "" if aims else objective_currency(problem._definition)
     with deferred_interrupts():
-        with problem._blamed(), Progress(progress, objective_currency(problem._definition) * (not aims)) as report:
+        with problem._blamed(), Progress(progress, currency) as report:
             shown = present_search(run_search(problem, plan, folder, report))
         return _kept(shown, plan.seed, began, folder)
 
 
 def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
-    """Fit what `[fit]` names to its series. The values are the result's `decisions`, and are in its `problem`."""
+    """Fit what `[fit]` names to its series. The values are the result's `decisions`, and are in its `problem`.
+
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        seed: For the starts and the bootstrap.
+        progress: Whether to report progress on standard error.
+    """
     from policyopt.progress import Progress
     from policyopt.report.fit import present_fit
     from policyopt.result import Result
     from policyopt.studies.fitting.fit import fit_problem
 
-    began, problem, seed = time.monotonic(), loaded(problem), whole(seed)
+    began = time.monotonic()
+    problem, seed = loaded(problem), whole(seed)
     with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
         return Result(present_fit(fit_problem(problem, seed, report)), seed, time.monotonic() - began)
 
 
 def reproduce(paper: str | None = None, *, seed: int = 0, progress: bool = True) -> Result:
-    """Compute a paper's figures, by default of all four, and set them beside the published ones.
+    """Compute a paper's figures, and set them beside the published ones in `tables["reproduction"]`.
 
-    They are in `tables["reproduction"]`. The result is `verified` if every figure that should come out does.
+    The result is `verified` if every figure that should come out does.
+
+    Args:
+        paper: "rogers", "staged-seir", "seirq" or "shielding", or a first author's name. By default, all four.
+        seed: For anything random.
+        progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
     from policyopt.report.reproduction import present_reproductions
     from policyopt.result import Result
     from policyopt.studies.reproduce import papers_named, reproduce_paper
 
-    began, papers, seed = time.monotonic(), papers_named(paper), whole(seed)
+    began = time.monotonic()
+    papers, seed = papers_named(paper), whole(seed)
     with deferred_interrupts(then_raise=True), Progress(progress) as report:
         found = [reproduce_paper(name, seed, report) for name in papers]
     return Result(present_reproductions(found), seed, time.monotonic() - began)
@@ -80,6 +120,7 @@ def tradeoff(
     x: str,
     y: str,
     *,
+    gain: str | Iterable[str] = (),
     points: int = 12,
     x_range: tuple[float | None, float | None] = (None, None),
     y_range: tuple[float | None, float | None] = (None, None),
@@ -88,25 +129,43 @@ def tradeoff(
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
-    """The Pareto front between two expressions, in `tables["front"]`. The `policies` are plotted beside it.
+    """Trace the Pareto front between two expressions, in `tables["front"]`.
 
-    With a `folder`, each point is kept there as a result of its own, and the same call resumes the front.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        x: An expression in the costs and outcomes, which is held to a series of limits.
+        y: Another, which is made as good as it can be under each limit.
+        gain: Whichever of `x` and `y` more is better of. By default, less of each is.
+        points: How many points to find.
+        x_range: The lowest and the highest `x`. Either may be None.
+        y_range: The same for `y`.
+        policies: Other policies, to show beside the front.
+        folder: Where each point is kept as a result of its own, so that the same call resumes the front.
+        seed: For anything random.
+        progress: Whether to report progress on standard error.
     """
-    from policyopt.files.policies import with_policy
     from policyopt.progress import Progress
     from policyopt.report.front import present_front
     from policyopt.report.output import rendered
-    from policyopt.studies.compare import NOTHING, totals_under
-    from policyopt.studies.fronts.tradeoff import Plan, run_tradeoff
+    from policyopt.studies.compare import NOTHING
+    from policyopt.studies.fronts.front import Mark, Plan
+    from policyopt.studies.fronts.tradeoff import run_tradeoff
+    from policyopt.studies.quantities import Aim
 
-    began, problem, folder = time.monotonic(), loaded(problem), place(folder)
-    plan = Plan(str(x), str(y), whole(points, "points"), x_range, y_range, whole(seed))
+    began = time.monotonic()
+    problem, folder = loaded(problem), place(folder)
+    axes, gains = (str(x), str(y)), expressions(gain, "gain")
+    for one in gains:
+        if not any(same_expression(one, text) for text in axes):
+            raise InputError(f'must be X or Y, that is "{x}" or "{y}"; got "{one}"', "gain", "tradeoff")
+    across, up = (Aim(text, any(same_expression(text, one) for one in gains)) for text in axes)
+    plan = Plan(across, up, whole(points, "points"), x_range, y_range, whole(seed))
     beside = {NOTHING: (problem, problem._definition.controls.no_intervention())}
     for name, policy in zip(names_of(list(policies)), policies, strict=True):
-        beside[name] = with_policy(problem, *policy_and_rules(policy))
+        beside[name] = given_policy(policy).under(problem)
     with deferred_interrupts():
         with problem._blamed(), Progress(progress) as report:
-            marks = {name: totals_under(*pair, (plan.x, plan.y), "tradeoff") for name, pair in beside.items()}
+            marks = {name: Mark.of(under, schedule, plan) for name, (under, schedule) in beside.items()}
             shown = present_front(run_tradeoff(problem, plan, folder, rendered, report), marks)
         return _kept(shown, plan.seed, began, folder)
 
@@ -120,42 +179,59 @@ def sweep(
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
-    """Solve for every combination of these dotted keys' values, or price one `policy` in each. See `tables["sweep"]`.
+    """Solve for every combination of some settings, or simulate one policy in each. See `tables["sweep"]`.
 
-    With a `folder`, each cell is kept there as a result of its own, and the same call resumes the sweep.
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        over: By dotted key, the values to try.
+        policy: One to simulate in each cell, in place of solving.
+        folder: Where each cell is kept as a result of its own, so that the same call resumes the sweep.
+        seed: For anything random.
+        progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
     from policyopt.report.output import rendered
     from policyopt.report.sweep import present_sweep
     from policyopt.studies.sweep import run_sweep
 
-    began, problem, folder, seed = time.monotonic(), loaded(problem), place(folder), whole(seed)
+    began = time.monotonic()
+    problem, folder, seed = loaded(problem), place(folder), whole(seed)
     with deferred_interrupts():
         with problem._blamed(), Progress(progress) as report:
-            shown = present_sweep(run_sweep(problem, over, policy_and_rules(policy), folder, seed, rendered, report))
+            shown = present_sweep(run_sweep(problem, over, given_policy(policy), folder, seed, rendered, report))
         return _kept(shown, seed, began, folder)
 
 
 def stress(
     problem: AnyProblem, policy: AnyPolicy | None = None, *, samples: int = 1_000, seed: int = 0, progress: bool = True
 ) -> Result:
-    """Run one policy under quasi-random samples of `[uncertainty]`. `tables["samples"]` has each of them."""
-    from policyopt.files.policies import with_policy
+    """Run one policy under quasi-random samples of `[uncertainty]`. `tables["samples"]` has each of them.
+
+    Args:
+        problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
+        policy: As for `simulate`. By default, whatever the problem fixes, and otherwise no intervention.
+        samples: How many to draw.
+        seed: For the samples.
+        progress: Whether to report progress on standard error.
+    """
     from policyopt.progress import Progress
+    from policyopt.report.defaults import without_policy
     from policyopt.report.uncertain import present_stress
     from policyopt.simulation.answer import simulate_policy
     from policyopt.studies.uncertain.sampling import ParameterSampler
     from policyopt.studies.uncertain.stress import Stresser
 
-    began, seed = time.monotonic(), whole(seed)
-    problem, schedule = with_policy(loaded(problem), *policy_and_rules(policy))
+    began = time.monotonic()
+    seed = whole(seed)
+    problem, schedule = given_policy(policy).under(loaded(problem))
     with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
-        worlds = ParameterSampler(problem._definition)
-        drawn, answer = (
-            worlds.draw(whole(samples, "samples", 2), seed, 0),
-            simulate_policy(problem._definition, schedule),
-        )
-        return _kept(present_stress(problem, answer, Stresser(worlds, answer.run, report)(drawn)), seed, began, None)
+        sampler = ParameterSampler(problem._definition)
+        drawn = sampler.draw(whole(samples, "samples", 2), seed, 0)
+        answer = simulate_policy(problem._definition, schedule)
+        shown = present_stress(problem, answer, Stresser(sampler, answer.run, report)(drawn))
+        if policy is None:
+            shown = without_policy(shown, problem, answer)
+        return _kept(shown, seed, began, None)
 
 
 def compare(
@@ -166,39 +242,64 @@ def compare(
     unset: Iterable[str] = (),
     cost: str | None = None,
     effect: str | None = None,
+    gain: str | bool | None = None,
+    threshold: float | None = None,
 ) -> Result:
-    """Results side by side, with incremental ratios of a `cost` to an `effect` averted. See `tables["comparison"]`.
+    """Set results side by side, with their incremental cost-effectiveness ratios. See `tables["comparison"]`.
 
-    Each policy is priced under its own problem, or else under `problem`, with any `settings` such as `costs.use`.
+    Args:
+        results: Results or their folders, as a list or by name. With a `problem`, policy files do too.
+        problem: The one to simulate every policy under. By default, each has its own.
+        settings: New values for those problems, by dotted key, such as "costs.use".
+        unset: Dotted keys to remove from them.
+        cost: The ratios' cost. By default, the sum of the costs, but for any that puts a value on the effect.
+        effect: The harm that is averted. By default "deaths", or the like.
+        gain: In place of `effect`, one of which more is better, such as QALYs. True says that of `effect` itself.
+        threshold: What a unit of the effect is worth, for each option's net benefit.
     """
     from policyopt.files.problems import load_problem
-    from policyopt.files.sources import policy_file
     from policyopt.report.comparison import present_comparison
-    from policyopt.result import Result
-    from policyopt.studies.compare import run_comparison
+    from policyopt.studies.compare import Entrant, Question, run_comparison
 
-    began, given, unset = time.monotonic(), {}, list(unset)
+    began = time.monotonic()
     if isinstance(results, str | Path):
         raise InputError("needs a list of two or more results", source="compare")
+    if gain is True and not effect:
+        raise InputError("needs the effect of which more is better, as in --gain qalys", "gain", "compare")
+    if gain and gain is not True:
+        if effect and not same_expression(str(effect), str(gain)):
+            raise InputError(f'there can be only one effect; got "{effect}" and "{gain}"', "gain", "compare")
+        effect = str(gain)
+    question = Question(cost, effect, bool(gain), None if threshold is None else amount(threshold, "threshold"))
     named = results if isinstance(results, Mapping) else dict(zip(names_of(list(results)), results, strict=True))
+    removed, entrants = expressions(unset, "unset"), {}
     with deferred_interrupts(then_raise=True):
         for name, result in named.items():
-            policy = policy_and_rules(result)
-            if isinstance(result, Result):
-                own = result.problem
-            elif policy_file(path := Path(result).expanduser()) != path:
-                own = loaded(path.resolve())
-            elif not path.exists():
-                raise InputError("there is no such file or folder", source=str(path))
-            elif problem is None:
-                raise InputError("this is not a result folder; a policy file needs --problem", source=str(path))
-            else:
-                own = loaded(problem)
-            given[str(name)] = own, load_problem(problem or own, settings or {}, unset, "--set"), policy
-        return _kept(present_comparison(run_comparison(given, cost, effect)), 0, began, None)
+            policy = given_policy(result)
+            own = _own_problem(result, problem)
+            entrants[str(name)] = Entrant(own, load_problem(problem or own, settings or {}, removed, "--set"), policy)
+        return _kept(present_comparison(run_comparison(entrants, question)), 0, began, None)
+
+
+def _own_problem(result: str | Path | Result, common: AnyProblem | None) -> Problem:
+    """The problem that a result came from. A bare policy file has only the common one."""
+    from policyopt.files.sources import policy_file
+    from policyopt.result import Result
+
+    if isinstance(result, Result):
+        return result.problem
+    path = Path(result).expanduser()
+    if policy_file(path) != path:
+        return loaded(path.resolve())
+    if not path.exists():
+        raise InputError("there is no such file or folder", source=str(path))
+    if common is None:
+        raise InputError("this is not a result folder; a policy file needs --problem", source=str(path))
+    return loaded(common)
 
 
 def _kept(shown: Presentation, seed: int, began: float, folder: Path | None) -> Result:
+    """The result of a presentation, saved if there is a folder."""
     from policyopt.result import Result
 
     result = Result(shown, seed, time.monotonic() - began)

@@ -13,7 +13,7 @@ from policyopt.jobs import running_on
 
 
 def run() -> int:
-    """For a process of its own, which can spare a tenth of its time by not searching the libraries for garbage."""
+    """The entry point of a process of its own, which spares a tenth of its time by seldom collecting garbage."""
     gc.set_threshold(100_000)
     status = main()
     gc.freeze()
@@ -21,6 +21,7 @@ def run() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Carry out one command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console that lacks £ should still show the answer
     arguments = parser().parse_args(argv)

@@ -15,11 +15,14 @@ _POLICY_HELP = "a policy.csv or a result folder (default: what the problem fixes
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose complaints are one line, and show no password."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {without_passwords(message)}; see {self.prog} --help\n")
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
     # A shortened flag that works today could clash with tomorrow's new one.
     top = _Parser(
         prog="policyopt",
@@ -39,14 +42,9 @@ def parser() -> argparse.ArgumentParser:
     solve.add_argument("--scenarios", type=int, metavar="N", help="find one policy for so many draws of [uncertainty]")
     solve.add_argument("--risk", metavar="R", help="what to minimise over them: mean (default), cvar or worst")
     solve.add_argument("--chance", type=float, metavar="P", help="with which the constraints must hold, as in 0.9")
-    simulate = command("simulate", "price a policy")
+    simulate = command("simulate", "the costs, outcomes and constraints under one policy")
     _problem_arguments(simulate)
-    simulate.add_argument(
-        "--policy",
-        type=Path,
-        metavar="FILE",
-        help=_POLICY_HELP,
-    )
+    simulate.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
     simulate.add_argument("--runs", type=int, metavar="N", help="run it so many times, by chance and in whole people")
     search = command("search", "search for a policy as an Optuna study; the same command resumes it")
     _problem_arguments(search)
@@ -62,6 +60,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="EXPRESSION",
         help="minimise this instead; give several for a front",
     )
+    search.add_argument(
+        "--gain", action="append", default=[], metavar="EXPRESSION", help="the same, but seek more of it"
+    )
     search.add_argument("--storage", metavar="URL", help="keep the trials in PostgreSQL, and not in the result folder")
     _study_commands(command)
     _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
@@ -70,10 +71,12 @@ def parser() -> argparse.ArgumentParser:
         "paper", nargs="?", metavar="PAPER", help="rogers, staged-seir, seirq or shielding (default: all)"
     )
     _run_arguments(reproduce, writes=True)
-    _problem_arguments(check := command("check", "show what was understood, without solving"), writes=False)
+    check = command("check", "show what was understood, without solving")
+    _problem_arguments(check, writes=False)
     check.add_argument("--out", type=Path, metavar="DIR", help="also draw the population and each matrix there")
     _problem_arguments(command("export", "write the problem as a Pyomo model and an .nl file"))
-    new = command("new", "give a commented starter problem")
+    new = command("new", "give a commented starter problem, or a copy of a bundled one")
+    new.add_argument("--from", dest="problem", metavar="NAME", help="copy this bundled problem")
     place = new.add_mutually_exclusive_group()
     place.add_argument("file", nargs="?", type=Path, metavar="FILE", help="where to write it (default: print it)")
     place.add_argument("--out", type=Path, metavar="DIR", help="write it to DIR/problem.toml")
@@ -86,6 +89,9 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
     _problem_arguments(tradeoff)
     tradeoff.add_argument("x", metavar="X", help="an expression in the costs and outcomes, such as deaths")
     tradeoff.add_argument("y", metavar="Y", help='another, such as "lockdown + distancing"')
+    tradeoff.add_argument(
+        "--gain", action="append", default=[], metavar="EXPRESSION", help="X or Y, if more of it is better"
+    )
     tradeoff.add_argument("--points", type=int, default=12, metavar="N", help="how many (default: 12)")
     for axis in "xy":
         words = f"keep {axis.upper()} between these; either may be left out"
@@ -96,18 +102,28 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
     sweep = command("sweep", "solve across settings; the same command resumes it")
     _problem_arguments(sweep)
     sweep.add_argument("--over", action="append", required=True, metavar="KEY=A,B,C", help="a key and its values")
-    sweep.add_argument("--policy", type=Path, metavar="FILE", help="price this policy in each cell, and solve nothing")
+    sweep.add_argument("--policy", type=Path, metavar="FILE", help="simulate this in each cell, and solve nothing")
     stress = command("stress", "run one policy under uncertain parameters")
     _problem_arguments(stress)
     stress.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
     stress.add_argument("--samples", type=int, default=1000, metavar="N", help="how many (default: 1000)")
     compare = command("compare", "results side by side, with incremental cost-effectiveness ratios")
     compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="a result folder")
-    compare.add_argument("--problem", metavar="PROBLEM", help="price every policy under this one")
-    compare.add_argument("--costs", metavar="LIST", help="price every policy by this price list")
-    compare.add_argument("--cost", metavar="EXPRESSION", help="the ratios' cost (default: what the measures cost)")
+    compare.add_argument("--problem", metavar="PROBLEM", help="simulate every policy under this one")
+    compare.add_argument("--costs", metavar="LIST", help="take the costs from this price list")
+    compare.add_argument(
+        "--cost",
+        metavar="EXPRESSION",
+        help="the ratios' cost (default: all the costs, but for any value put on the effect)",
+    )
     compare.add_argument(
         "--effect", metavar="EXPRESSION", help="the harm that they avert (default: deaths, or the like)"
+    )
+    compare.add_argument(
+        "--gain", nargs="?", const=True, metavar="EXPRESSION", help="an effect of which more is better, such as QALYs"
+    )
+    compare.add_argument(
+        "--threshold", type=float, metavar="AMOUNT", help="what a unit of the effect is worth, for net benefit"
     )
     _setting_arguments(compare, writes=True)
 
@@ -146,7 +162,7 @@ def _run_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
 
 
 def read_settings(pairs: list[str]) -> dict[str, Any]:
-    """A value is TOML if it reads as TOML, and otherwise a bare word, path or expression."""
+    """The settings of `--set`. A value is TOML if it reads as TOML, and otherwise a bare word, path or expression."""
     settings: dict[str, Any] = {}
     for pair in pairs:
         key, _, text = (part.strip() for part in pair.partition("="))
@@ -158,7 +174,7 @@ def read_settings(pairs: list[str]) -> dict[str, Any]:
 
 
 def read_sweep(pairs: list[str]) -> dict[str, list[Any]]:
-    """The values are a TOML array, with or without its brackets, or else bare words between commas."""
+    """The values of `--over`: each a TOML array, with or without its brackets, or else bare words between commas."""
     over: dict[str, list[Any]] = {}
     for pair in pairs:
         key, _, text = (part.strip() for part in pair.partition("="))

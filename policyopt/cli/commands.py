@@ -1,5 +1,6 @@
 """What each command does with its arguments."""
 
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -33,12 +34,12 @@ def simulate(arguments: Namespace) -> int:
 
 
 def search(arguments: Namespace) -> int:
-    keys = _keys(arguments, "trials", "sampler", "storage")
+    keys = _keys(arguments, "trials", "sampler", "storage", "gain")
     return _study(arguments, api.search, objectives=arguments.objective, polish=not arguments.no_polish, **keys)
 
 
 def tradeoff(arguments: Namespace) -> int:
-    keys = _keys(arguments, "x", "y", "points", "x_range", "y_range")
+    keys = _keys(arguments, "x", "y", "gain", "points", "x_range", "y_range")
     return _study(arguments, api.tradeoff, policies=arguments.policy, **keys)
 
 
@@ -47,7 +48,7 @@ def sweep(arguments: Namespace) -> int:
 
 
 def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> int:
-    """A study keeps its own folder as it goes."""
+    """Run a command that keeps its own folder as it goes."""
     problem, folder = _prepare(arguments)
     with deferred_interrupts():
         _deliver(result := verb(problem, folder=folder, seed=arguments.seed, **keys), None)
@@ -64,7 +65,7 @@ def stress(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> int:
     folder = _folder(arguments, "comparison")
     settings = ({"costs.use": arguments.costs} if arguments.costs else {}) | read_settings(arguments.set)
-    keys = _keys(arguments, "results", "problem", "unset", "cost", "effect")
+    keys = _keys(arguments, "results", "problem", "unset", "cost", "effect", "gain", "threshold")
     _deliver(api.compare(settings=settings, **keys), folder)
     return DONE
 
@@ -98,11 +99,19 @@ def export(arguments: Namespace) -> int:
 
 
 def new(arguments: Namespace) -> int:
+    from policyopt.files.starter import copy_asked_for
+
     path, out = arguments.file, arguments.out
     if out is not None:
         path = out if out.suffix == ".toml" else out / "problem.toml"
-    text = api.new(path)
-    print(text.rstrip() if path is None else f"Wrote {path}. Change it, then try: policyopt check {path}")
+    path, name = copy_asked_for(path, arguments.problem)
+    text = api.new(path, problem=name)
+    if path is None:
+        print(text.rstrip())
+    else:
+        what = f"a copy of {name}" if name else "the starter problem"
+        word = shlex.quote(f"./{path}" if str(path).startswith("-") else path.expanduser().as_posix())
+        print(f"Wrote {what} to {path}. Change it, then try: policyopt check {word}")
     return DONE
 
 
@@ -160,7 +169,7 @@ def _folder(arguments: Namespace, name: str) -> Path:
 
 
 def _deliver(result: "Result", folder: Path | None) -> None:
-    """The answer is printed even if it cannot be saved, and saved even if nobody is reading."""
+    """Save and print a result. It is printed even if it cannot be saved, and saved even if nobody is reading."""
     try:
         if folder is not None:
             result.save(folder)
@@ -173,10 +182,6 @@ def _deliver(result: "Result", folder: Path | None) -> None:
 
 
 def _exit_status(result: "Result") -> int:
-    return (
-        INTERRUPTED
-        if result.status == "interrupted"
-        else DONE
-        if result.verified or result.status == "simulated"
-        else NO_ANSWER
-    )
+    if result.status == "interrupted":
+        return INTERRUPTED
+    return DONE if result.verified or result.status == "simulated" else NO_ANSWER

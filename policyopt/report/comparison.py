@@ -1,123 +1,152 @@
-"""Present results side by side."""
+"""The presentation of results side by side."""
 
 import math
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
+from policyopt.files.results import Columns, Summary
 from policyopt.problem.section import shown
+from policyopt.report.appraisal import AppraisalText
 from policyopt.report.blocks import Block
-from policyopt.report.front import currency_of
+from policyopt.report.caveats import caveat_columns, caveat_notes, price_list_caveat
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.totals import totals_of
+from policyopt.report.totals import objective_aim, objective_in_words, totals_of
 from policyopt.report.understood import sources
 from policyopt.report.words import policy_in_words
-from policyopt.studies.compare import NOTHING, Comparison, Ratios
-from policyopt.wording import number
+from policyopt.studies.compare import NOTHING, Appraisal, Comparison, Option
+from policyopt.wording import listed, number
 
 MOST_DIFFERENCES = 25
 
 
 def present_comparison(comparison: Comparison) -> Presentation:
-    options, ratios = comparison.options, comparison.ratios
-    names, runs = [one.name for one in options], [one.answer.run for one in options]
-    first = options[0].problem
-    figures = [
-        {total.label: (total.value, total.currency) for total in totals_of(one.problem._definition, run)}
-        for one, run in zip(options, runs, strict=True)
-    ]
-    labels = dict.fromkeys(label for column in figures for label in column)
-    rows = [
-        ["", *names],
-        *([label, *(number(*column[label]) if label in column else "" for column in figures)] for label in labels),
-    ]
-    for limit in dict.fromkeys(name for run in runs for name in run.margins):
-        rows.append(
-            [
-                limit,
-                *("" if limit not in run.margins else "met" if run.margins[limit].met else "broken" for run in runs),
-            ]
-        )
-    entries = {
-        name: {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes}
-        for name, run in zip(names, runs, strict=True)
-    }
-    table: dict[str, Any] = {"option": np.array(names), "objective": np.array([run.objective for run in runs])}
-    for kind in ("costs", "outcomes"):
-        for name in dict.fromkeys(name for run in runs for name in getattr(run, kind)):
-            table[f"{kind}.{name}"] = np.array([getattr(run, kind).get(name, math.nan) for run in runs])
-    summary: dict[str, Any] = {
+    """A comparison, which leads with the options that keep within the limits."""
+    options, appraisal = comparison.options, comparison.appraisal
+    table, lead = _table(comparison), _lead(comparison)
+    summary: Summary = {
         "command": "compare",
         "title": "Policies side by side",
         "status": "simulated",
         "verified": False,
-    }
-    summary |= {
-        "options": entries,
+        "options": {one.name: _entry(one, comparison) for one in options},
         "differences": comparison.differences,
         "warnings": list(map(asdict, comparison.warnings)),
     }
-    blocks = [Block("answer", ["Each policy is priced afresh by the simulator."]), Block("answer", rows=rows)]
-    order, unit = (
-        np.argsort(table["objective"], kind="stable"),
-        first._definition.currency * (not first._definition.minimize),
-    )
-    lead = f"{names[order[0]]} has the lowest objective, {number(runs[order[0]].objective, unit)}; "
-    lead += f"{names[order[1]]} comes next, at {number(runs[order[1]].objective, unit)}."
-    units = [currency_of(first, text) for text in (ratios.cost, ratios.effect)] if ratios else []
-    if ratios:
-        table |= {
-            "cost": ratios.places[:, 0],
-            "effect": ratios.places[:, 1],
-            "icer": ratios.ratios,
-            "verdict": np.array(ratios.verdicts),
-        }
-        summary |= {"cost": ratios.cost, "effect": ratios.effect}
-        for entry, ratio, verdict in zip(entries.values(), ratios.ratios.tolist(), ratios.verdicts, strict=True):
-            entry |= {"icer": None if math.isnan(ratio) else ratio, "verdict": verdict}
-        blocks.append(_ratios(names, ratios, units))
-    blocks += [
-        Block(
-            "policy",
-            policy_in_words(one.problem._definition.controls, run.policy, one.problem._definition.clock),
-            one.name,
-        )
-        for one, run in zip(options, runs, strict=True)
-        if one.name != NOTHING
-    ]
-    differences = [
-        [key, *("" if value is None else shown(value)[:30] for value in row)]
-        for key, row in comparison.differences.items()
-    ]
-    more = [f"And {len(differences) - MOST_DIFFERENCES} more, in summary.json."] * (len(differences) > MOST_DIFFERENCES)
-    header = [
-        "",
-        *(
-            name
-            for name in names
-            if name != NOTHING or len(names) == len(next(iter(comparison.differences.values()), names))
-        ),
-    ]
-    blocks.append(
-        Block(
-            "assumptions",
-            more,
-            "What differs in their problems",
-            [header, *differences[:MOST_DIFFERENCES]],
-            range(len(header)),
-        )
-    )
-    blocks.append(
-        Block("assumptions", list(dict.fromkeys(line for one in options for line in sources(one.problem))), "Sources")
-    )
-    return Presentation(None, summary, {"comparison": table}, lead, blocks, drawing("comparison", comparison, units))
+    blocks = [Block("answer", ["Each policy is simulated afresh."]), _totals_block(options)]
+    if appraisal:
+        text = AppraisalText(comparison, appraisal)
+        lead += text.headline()
+        blocks.append(text.block())
+        _add_appraisal(appraisal, text.best, summary, table)
+    table |= _caveat_columns(comparison)
+    blocks.append(price_list_caveat(*(one.problem for one in options)))
+    for one in options:
+        problem = one.problem._definition
+        if one.name != NOTHING:
+            words = policy_in_words(problem.controls, one.answer.run.policy, problem.clock)
+            blocks.append(Block("policy", words, one.name))
+    credits = list(dict.fromkeys(line for one in options for line in sources(one.problem)))
+    blocks += [_differences_block(comparison), Block("assumptions", credits, "Sources")]
+    draw = drawing("comparison", comparison)
+    return Presentation(None, summary, {"comparison": table}, "\n".join(lead), blocks, draw, prints_lead=True)
 
 
-def _ratios(names: list[str], ratios: Ratios, units: list[str]) -> Block:
-    rows = [["", ratios.cost, ratios.effect, "For each one averted", ""]]
-    for index in np.argsort(ratios.places[:, 0], kind="stable"):
-        ratio = "" if math.isnan(ratios.ratios[index]) else number(ratios.ratios[index], units[0])
-        rows.append([names[index], *map(number, ratios.places[index], units), ratio, ratios.verdicts[index]])
-    note = "Each ratio is against the next cheaper option that is not dominated."
-    return Block("answer", [note], "Incremental cost-effectiveness", rows, (0, 4))
+def _lead(comparison: Comparison) -> list[str]:
+    """What stands against any of the options, and then the best of those that nothing stands against."""
+    options, sentences = comparison.options, []
+    if comparison.unlike:
+        sentences.append(
+            f"The figures of {listed(comparison.unlike)} rest on other assumptions than those of {options[0].name}, so "
+            "the differences below are not due to the policies alone."
+        )
+    sentences += [f"{one.name} {' and '.join(one.caveats.phrases)}." for one in options if one.caveats]
+    allowed = [one for one in options if not one.caveats.broken]
+    sound = sorted([one for one in allowed if not one.caveats] or allowed, key=lambda one: one.answer.run.objective)
+    problem = options[0].problem._definition
+    if not allowed:
+        sentences.append("No option keeps within the limits.")
+    elif len(allowed) == 1:
+        sentences.append(f"Only {allowed[0].name} keeps within the limits.")
+    if len({one.problem._definition.minimize for one in options}) > 1 or not (problem.minimize or problem.graph.costs):
+        return sentences
+    aim, values = objective_aim(problem), [objective_in_words(problem, one.answer.run.objective) for one in sound]
+    if len(sound) == 1:
+        sentences.append(f"Under {sound[0].name}, {aim.text} is {values[0]}.")
+    elif sound:
+        among = "" if len(sound) == len(options) else "Of the others, "
+        best = f"{sound[0].name} does best on {aim.text}, at {values[0]}"
+        sentences.append(f"{among}{best}; {sound[1].name} comes next, at {values[1]}.")
+    return sentences
+
+
+def _entry(option: Option, comparison: Comparison) -> Summary:
+    run = option.answer.run
+    return {
+        "objective": run.objective,
+        "costs": run.costs,
+        "outcomes": run.outcomes,
+        "broken": list(option.caveats.broken),
+        "postponed": option.caveats.postponed,
+        "unlike": comparison.unlike.get(option.name, []),
+    }
+
+
+def _table(comparison: Comparison) -> Columns:
+    """The columns of `comparison.csv`, without those of the appraisal."""
+    options = comparison.options
+    runs = [one.answer.run for one in options]
+    table = {"option": np.array([one.name for one in options]), "objective": np.array([run.objective for run in runs])}
+    for kind, figures in (("costs", [run.costs for run in runs]), ("outcomes", [run.outcomes for run in runs])):
+        for name in dict.fromkeys(name for own in figures for name in own):
+            table[f"{kind}.{name}"] = np.array([own.get(name, math.nan) for own in figures])
+    return table
+
+
+def _add_appraisal(appraisal: Appraisal, best: str | None, summary: Summary, table: Columns) -> None:
+    ranking = appraisal.ranking
+    table |= {"cost": appraisal.places[:, 0], "effect": appraisal.places[:, 1]}
+    table |= {"icer": ranking.ratios, "verdict": np.array(ranking.verdicts)}
+    summary |= {"cost": appraisal.cost, "effect": appraisal.effect.text}
+    summary |= {"gain": appraisal.effect.gain, "left_out": appraisal.left_out}
+    entries = list(summary["options"].values())
+    for entry, ratio, verdict in zip(entries, ranking.ratios.tolist(), ranking.verdicts, strict=True):
+        entry |= {"icer": None if math.isnan(ratio) else ratio, "verdict": verdict}
+    if appraisal.benefits is not None:
+        table["net_benefit"] = appraisal.benefits
+        summary |= {"threshold": appraisal.threshold, "best": best}
+        for entry, benefit in zip(entries, appraisal.benefits.tolist(), strict=True):
+            entry["net_benefit"] = benefit
+
+
+def _caveat_columns(comparison: Comparison) -> Columns:
+    unlike = ["; ".join(comparison.unlike.get(one.name, [])) for one in comparison.options]
+    return caveat_columns([one.caveats for one in comparison.options]) | {"unlike": np.array(unlike)}
+
+
+def _totals_block(options: list[Option]) -> Block:
+    columns = []
+    for one in options:
+        run = one.answer.run
+        cells = {total.label: number(total.value, total.currency) for total in totals_of(one.problem._definition, run)}
+        limits = {f"{name} (limit)": "met" if margin.met else "broken" for name, margin in run.margins.items()}
+        columns.append(cells | limits)
+    labels = dict.fromkeys(label for column in columns for label in column)
+    rows = [["", *(one.name for one in options)]]
+    rows += [[label, *(column.get(label, "") for column in columns)] for label in labels]
+    if notes := caveat_notes(one.caveats for one in options):
+        rows.append(["Postpones a wave", *("yes" if one.caveats.postponed else "no" for one in options)])
+    return Block("answer", notes, rows=rows)
+
+
+def _differences_block(comparison: Comparison) -> Block:
+    rows = [
+        [key, *("" if value is None else shown(value)[:30] for value in values)]
+        for key, values in comparison.differences.items()
+    ]
+    if not rows:
+        return Block("assumptions")
+    header = ["", *(one.name for one in comparison.options)][: len(rows[0])]
+    more = [f"And {len(rows) - MOST_DIFFERENCES} more, in summary.json."] if len(rows) > MOST_DIFFERENCES else []
+    heading = "What differs in their problems"
+    return Block("assumptions", more, heading, [header, *rows[:MOST_DIFFERENCES]], left=range(len(header)))

@@ -1,110 +1,210 @@
-"""Present a front."""
+"""The presentation of a Pareto front."""
 
 import math
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 
-from policyopt.files.problems import Problem
+from policyopt.files.results import Columns, Summary
 from policyopt.problem.arrays import Array
-from policyopt.problem.expressions.syntax import parse
 from policyopt.report.blocks import Block
+from policyopt.report.caveats import (
+    STOPPED,
+    caveat_columns,
+    caveat_notes,
+    gathered_warnings,
+    price_list_caveat,
+    study_status,
+)
 from policyopt.report.presentation import Choice, Presentation, drawing
+from policyopt.studies.compare import NOTHING
+from policyopt.studies.fronts.front import Front, Mark
 from policyopt.studies.fronts.geometry import jumps
-from policyopt.studies.fronts.tradeoff import Front
-from policyopt.wording import number
+from policyopt.studies.quantities import currency_of, gain_warning, looks_like_gain
+from policyopt.wording import counted, number, rough
 
-STOPPED = "Stopped by Ctrl-C. The same command goes on from here."
-
-
-def currency_of(problem: Problem, text: str) -> str:
-    """An expression in the costs alone is taken to be money."""
-    names, definition = parse(text, "").names(), problem._definition
-    return definition.currency if names and names <= set(definition.graph.costs) else ""
+OWN_OPTIMUM = "The problem's own optimum"
 
 
-def study_status(statuses: list[str], stopped: bool) -> dict[str, Any]:
-    """That of the worst of a study's results."""
-    order = ["failed", "infeasible", "feasible", "optimal", "simulated"]
-    status = "interrupted" if stopped else min(statuses, key=order.index, default="failed")
-    return {"status": status, "verified": status in ("feasible", "optimal")}
-
-
-def present_front(front: Front, marks: dict[str, Array]) -> Presentation:
-    """`marks` are the places of other policies, by name."""
-    problem, plan, points = front.problem, front.plan, front.points
-    names, units = (plan.x, plan.y), [currency_of(problem, text) for text in (plan.x, plan.y)]
-    places, rates = np.reshape([point.place for point in points], (-1, 2)), np.array([point.rate for point in points])
-    leaps = jumps(problem._definition.controls, [point.kept.policy for point in points], places, rates)
-    priced = np.isfinite(rates)
-    if len(points) > 1:  # where IPOPT gave no price, the slope through the neighbours stands in
-        rates = np.where(priced, rates, -np.gradient(places[:, 1]) / np.gradient(places[:, 0]))
-    marks = marks | ({"The problem's own optimum": np.array(front.own.place)} if front.own else {})
-    statuses = [point.kept.summary["status"] for point in points]
-    table: dict[str, Any] = dict(zip(names, places.T, strict=True)) | {
-        "marginal_rate": rates,
-        "rate_is_exact": priced,
-        "jump_to_next": np.array(leaps, dtype=bool),
-        "status": np.array(statuses),
-        "result": np.array([point.kept.key for point in points]),
-    }
-    failures = [
-        f"{'At the least ' + plan.y if limit is None else f'With {plan.x} at most {number(limit, units[0])}'}: {reason}"
-        for limit, reason in front.failures.items()
-    ]
-    summary: dict[str, Any] = {
-        "command": "tradeoff",
-        "problem": problem.name,
-        "title": f"{plan.y} against {plan.x}: {problem.title}",
-    }
-    summary |= study_status(statuses + ["failed"] * len(failures), front.stopped)
-    warnings = {warning["code"]: warning for point in points for warning in point.kept.summary["warnings"]}
-    summary |= {
-        "x": plan.x,
-        "y": plan.y,
-        "points": len(points),
-        "dropped": len(front.solved) - len(points),
-        "failures": failures,
-        "marks": {name: place.tolist() for name, place in marks.items()},
-        "warnings": [
-            warning | {"message": f"At some points; their results say which. At one of them: {warning['message']}"}
-            for warning in warnings.values()
-        ],
-    }
-
-    def told(place: Any) -> list[str]:
-        return [number(value, unit) for value, unit in zip(place, units, strict=True)]
-
-    rows = [["", *names, "Marginal rate", ""]]
-    for index, (place, rate, leap) in enumerate(zip(places, rates, leaps, strict=True), start=1):
-        rows.append(
-            [str(index), *told(place), "" if math.isnan(rate) else number(float(f"{rate:.3g}")), "then a jump" * leap]
-        )
-    verdict = f"{len(points)} point{'s' * (len(points) != 1)}, each verified by the simulator."
-    verdict += (
-        f" {summary['dropped']} more {'was' if summary['dropped'] == 1 else 'were'} dominated, or the same as another."
-        * bool(summary["dropped"])
-    )
-    notes = [f"The marginal rate is how much more {plan.y} each unit less of {plan.x} costs there."]
-    notes += ["A jump is a change in the kind of strategy."] * any(leaps)
+def present_front(front: Front, marks: dict[str, Mark]) -> Presentation:
+    """A front, with other policies beside it as `marks`, of which no intervention is one."""
+    shown = ShownFront(front, marks)
     blocks = [
-        Block("answer", [verdict, *[STOPPED] * front.stopped, *failures]),
-        Block("answer", notes * bool(points), rows=rows, left=(0, 4)),
-        Block("answer", rows=[["Beside it", *names], *([name, *told(place)] for name, place in marks.items())]),
+        Block("answer", shown.verdict()),
+        shown.points_block(),
+        shown.marks_block(),
+        price_list_caveat(front.problem),
     ]
-    lead = "No point of the front was found."
-    if points:
-        (x_least, y_most), (x_most, y_least), nothing = (
-            told(places[0]),
-            told(places[-1]),
-            told(next(iter(marks.values()))),
-        )
-        lead = f"Bringing {plan.x} down from {x_most} to {x_least} takes {plan.y} up from {y_least} to {y_most}."
-        lead = lead if len(points) > 1 else f"There is no trade-off here: one policy gives {x_least} and {y_least}."
-        lead += f" With no intervention they are {nothing[0]} and {nothing[1]}."
-    choices = [
-        Choice(f"Point {index}: {plan.x} {x}, {plan.y} {y}", point.kept.summary["words"], point.kept.picture)
-        for index, (point, (x, y)) in enumerate(zip(points, map(told, places), strict=True), start=1)
-    ]
-    draw = drawing("front", names, units, places, leaps, marks)
-    return Presentation(problem, summary, {"front": table}, lead, blocks, draw, front.store, choices)
+    return Presentation(
+        front.problem,
+        shown.summary(),
+        {"front": shown.table()},
+        "\n".join(shown.headline()),
+        blocks,
+        drawing("front", shown),
+        keeper=front.store,
+        choices=shown.choices(),
+        prints_lead=True,
+    )
+
+
+class ShownFront:
+    """A front as it is shown: a gain has its own sign again."""
+
+    def __init__(self, front: Front, marks: dict[str, Mark]) -> None:
+        self._front, self._points = front, front.points
+        problem, self.aims = front.problem._definition, (front.plan.x, front.plan.y)
+        self.currencies = [currency_of(problem, aim.text) for aim in self.aims]
+        self.places = np.reshape([point.values for point in self._points], (-1, 2))
+        self.caveats = [point.caveats for point in self._points]
+        self.marks = dict(marks)
+        if front.own:
+            self.marks[OWN_OPTIMUM] = Mark(front.own.values, front.own.caveats)
+        # By the limit on X at which nothing was verified, which is NaN at the end where Y is best.
+        self.failures = [
+            (math.nan if limit is None else front.plan.x.sign * limit, reason)
+            for limit, reason in front.failures.items()
+        ]
+        harms, prices = self.places * front.plan.signs, np.array([point.rate for point in self._points])
+        self.leaps = jumps(problem.controls, [point.kept.policy for point in self._points], harms, prices)
+        self._exact, self._rates = np.isfinite(prices), prices
+        if len(harms) > 1:  # where there is no shadow price, the slope through the neighbours stands in
+            self._rates = np.where(self._exact, prices, -np.gradient(harms[:, 1]) / np.gradient(harms[:, 0]))
+
+    def summary(self) -> Summary:
+        front, (x, y) = self._front, self.aims
+        summaries = [point.kept.summary for point in self._points]
+        statuses = [summary["status"] for summary in summaries] + ["failed"] * len(self.failures)
+        return {
+            "command": "tradeoff",
+            "problem": front.problem.name,
+            "title": f"{y.text} against {x.text}: {front.problem.title}",
+            **study_status(statuses, front.stopped),
+            "x": x.text,
+            "y": y.text,
+            "gain": [aim.text for aim in self.aims if aim.gain],
+            "points": len(summaries),
+            "postponed": sum(one.postponed for one in self.caveats),
+            "dropped": len(front.solved) - len(summaries),
+            "failures": self._failures_in_words(),
+            "marks": {name: mark.values.tolist() for name, mark in self.marks.items()},
+            "warnings": [*self._gain_warnings(), *gathered_warnings(summaries, "point")],
+        }
+
+    def table(self) -> Columns:
+        """The columns of `front.csv`. A limit at which nothing was verified has a row at the end, with no figures."""
+        points, (x, y) = self._points, self.aims
+        columns: Columns = {
+            x.text: self.places[:, 0],
+            y.text: self.places[:, 1],
+            "marginal_rate": self._rates,
+            "rate_is_exact": self._exact,
+            "jump_to_next": np.array(self.leaps, dtype=bool),
+            "status": np.array([point.kept.summary["status"] for point in points], dtype=str),
+            "result": np.array([point.kept.key for point in points], dtype=str),
+            "postponed": caveat_columns(self.caveats)["postponed"],
+            "reason": np.array([point.kept.summary["reason"] for point in points], dtype=str),
+        }
+        blanks = {"f": math.nan, "b": False, "U": ""}
+        for reason in self._failures_in_words():
+            row = {"status": "failed", "reason": reason}
+            columns = {
+                name: np.concatenate([cells, np.array([row.get(name, blanks[cells.dtype.kind])])])
+                for name, cells in columns.items()
+            }
+        return columns
+
+    def headline(self) -> list[str]:
+        """The trade-off between the outermost points that do not merely postpone a wave."""
+        if not self._points:
+            return ["No point of the front was found."]
+        (x, y), postponed = self.aims, sum(one.postponed for one in self.caveats)
+        sound = self.places[[not one.postponed for one in self.caveats]]
+        sentences = []
+        if len(sound) > 1:
+            (x_best, y_worst), (x_worst, y_best) = self._told(sound[0]), self._told(sound[-1])
+            sentences.append(
+                f"Bringing {x.text} {'up' if x.gain else 'down'} from {x_worst} to {x_best} takes {y.text} "
+                f"{'down' if y.gain else 'up'} from {y_best} to {y_worst}."
+            )
+        elif len(sound) == 1:
+            alone = len(self._points) == 1 and not (self.failures or self._front.stopped)
+            opening = "There is no trade-off here: one policy" if alone else "One point"
+            sentences.append(f"{opening} gives {self._both(sound[0])}.")
+        if postponed:
+            which = f"{postponed} of {counted(len(self._points), 'point')}"
+            sentences.append(f"At {which} the epidemic is not over at the horizon, so the figures there are too good.")
+        if self.failures:
+            sentences.append(f"No answer was verified at {counted(len(self.failures), 'further point')}.")
+        nothing = self.marks[NOTHING]
+        breach = f", and {' and '.join(nothing.caveats.phrases)}" if nothing.caveats.broken else ""
+        return [*sentences, f"No intervention gives {self._both(nothing.values)}{breach}."]
+
+    def verdict(self) -> list[str]:
+        verdict = f"{counted(len(self._points), 'point')}, each verified by the simulator."
+        if dropped := len(self._front.solved) - len(self._points):
+            verdict += f" {dropped} more {'was' if dropped == 1 else 'were'} dominated, or the same as another."
+        stopped = [STOPPED] if self._front.stopped else []
+        return [verdict, *stopped, *self._failures_in_words()]
+
+    def points_block(self) -> Block:
+        (x, y), step = self.aims, self._step()
+        rows = [["", x.text, y.text, "Marginal rate", ""]]
+        for index, place in enumerate(self.places):
+            rate = "" if math.isnan(self._rates[index]) else rough(self._rates[index] * step, self.currencies[1])
+            remarks = [*self.caveats[index].phrases, *(["then a jump"] if self.leaps[index] else [])]
+            rows.append([str(index + 1), *self._told(place), rate, "; ".join(remarks)])
+        rows += [["", "", "", "", f"no verified answer {self._where(limit)}"] for limit, _ in self.failures]
+        notes = []
+        if self._points:
+            notes.append(
+                f"The marginal rate is the {'fall' if y.gain else 'rise'} in {y.text} there, for a "
+                f"{'rise' if x.gain else 'fall'} of {number(step, self.currencies[0])} in {x.text}."
+            )
+        if any(self.leaps):
+            notes.append("A jump is a change in the kind of strategy.")
+        notes += caveat_notes([*self.caveats, *(mark.caveats for mark in self.marks.values())])
+        return Block("answer", notes, rows=rows, left=(0, 4))
+
+    def marks_block(self) -> Block:
+        rows = [[name, *self._told(mark.values), "; ".join(mark.caveats.phrases)] for name, mark in self.marks.items()]
+        return Block("answer", rows=[["Beside it", *(aim.text for aim in self.aims), ""], *rows], left=(0, 3))
+
+    def choices(self) -> list[Choice]:
+        return [
+            Choice(
+                point.caveats.after(f"Point {index}: {self._both(point.values)}"),
+                point.kept.summary["words"],
+                point.kept.picture,
+            )
+            for index, point in enumerate(self._points, start=1)
+        ]
+
+    def _step(self) -> float:
+        """The change in X that a marginal rate is for: 1, unless the whole front spans too little for that."""
+        span = np.ptp(self.places[:, 0]) if len(self.places) > 1 else np.abs(self.places[:, 0]).sum()
+        return float(min(10.0 ** math.floor(math.log10(span / 10)), 1.0)) if span > 0 else 1.0
+
+    def _gain_warnings(self) -> list[dict[str, str]]:
+        """If doing nothing beats every point on both counts, one of the two is probably the wrong way up."""
+        rises = (self.places - self.marks[NOTHING].values) * self._front.plan.signs
+        beaten = bool((rises > 0).all())
+        return [
+            asdict(gain_warning(aim.text))
+            for aim, own in zip(self.aims, rises.T, strict=True)
+            if not aim.gain
+            and looks_like_gain(self._front.problem._definition, aim.text, own.tolist() if beaten else ())
+        ]
+
+    def _failures_in_words(self) -> list[str]:
+        return [f"No verified answer {self._where(limit)}: {reason}" for limit, reason in self.failures]
+
+    def _where(self, limit: float) -> str:
+        x, y = self.aims
+        return f"at the {y.best}" if math.isnan(limit) else f"with {x.held_to(number(limit, self.currencies[0]))}"
+
+    def _told(self, place: Array) -> list[str]:
+        return [number(value, currency) for value, currency in zip(place, self.currencies, strict=True)]
+
+    def _both(self, place: Array) -> str:
+        return " and ".join(f"{aim.text} {value}" for aim, value in zip(self.aims, self._told(place), strict=True))

@@ -1,80 +1,118 @@
-"""Present a search."""
+"""The presentation of a search."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from policyopt.files.results import Tables, policy_table
+from policyopt.files.results import Columns, Summary, Tables, policy_table
 from policyopt.files.studies import open_study
+from policyopt.problem.arrays import Array
 from policyopt.report.blocks import Block
+from policyopt.report.caveats import caveat_columns, caveat_notes
 from policyopt.report.presentation import Presentation, drawing, present_answer
-from policyopt.report.totals import objective_currency
+from policyopt.report.totals import objective_in_words
 from policyopt.report.words import policy_in_words
+from policyopt.studies.quantities import currency_of, gain_warning, looks_like_gain
 from policyopt.studies.search.importance import importances
 from policyopt.studies.search.search import Search
 from policyopt.studies.search.storage import JOURNAL_FILE, journal, quiet_optuna
-from policyopt.wording import number
+from policyopt.wording import listed, number
 
 MOST_POINTS_SHOWN = 12
 
 
 def present_search(search: Search) -> Presentation:
-    problem, layout = search.problem._definition, search.layout
-    plain, weights = present_answer("search", search.problem, search.answer), importances(search)
+    """A search: its best policy, the other optima, its trials, and any front."""
+    problem, weights = search.solved, importances(search)
+    plain = present_answer("search", search.problem, search.answer, problem)
     tables: Tables = plain.tables | {"trials": _trials(search)}
     optima = []
-    for rank, (found, verdict) in enumerate(search.optima, start=1):
-        run, name = verdict.run, f"optimum-{rank}" if rank > 1 else "policy"
+    for rank, optimum in enumerate(search.optima, start=1):
+        run, name = optimum.run, f"optimum-{rank}" if rank > 1 else "policy"
         tables[name] = policy_table(run.policy, problem.clock)
-        entry = {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes, "decisions": found.named}
-        optima.append(entry | {"status": "optimal" if found.converged else "feasible", "policy": f"{name}.csv"})
-    blocks = [*plain.blocks, _other_optima(search)]
+        entry: Summary = {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes}
+        entry |= {"decisions": optimum.decisions, "status": "optimal" if optimum.converged else "feasible"}
+        optima.append(entry | {"policy": f"{name}.csv", "postponed": optimum.caveats.postponed})
+    doubts = [
+        asdict(gain_warning(aim.text)) for aim in search.aims if not aim.gain and looks_like_gain(problem, aim.text)
+    ]
+    summary = plain.summary | {
+        "optima": optima,
+        "importance": weights,
+        "gain": [aim.text for aim in search.aims if aim.gain],
+        "warnings": [*doubts, *plain.summary["warnings"]],
+    }
+    lead, blocks = plain.lead, [*plain.blocks, _other_optima(search)]
     if search.front:
-        values = np.array([values for *_, values in search.front])
-        tables["front"] = dict(zip(layout.objectives, values.T, strict=True))
-        tables["front"] |= {"trial": np.array([row for row, *_ in search.front])}
-        tables["front"] |= {"policy": np.array([f"trial-{row}.csv" for row, *_ in search.front])}
-        tables |= {f"trial-{row}": policy_table(run.policy, problem.clock) for row, run, _ in search.front}
-        rows = [list(map(number, row)) for row in values[:: -(-len(values) // MOST_POINTS_SHOWN)]]
-        heading = f"The front has {len(values)} policies; see front.csv"
-        blocks.append(Block("answer", heading=heading, rows=[layout.objectives, *rows], left=()))
-    summary = plain.summary | {"optima": optima, "importance": weights}
+        tables["front"] = _front_table(search)
+        tables |= {f"trial-{point.trial}": policy_table(point.run.policy, problem.clock) for point in search.front}
+        lead = f"{_front_headline(search)} {lead}"
+        blocks.append(_front_block(search))
     draw = drawing("search", search, weights)
-    return replace(plain, summary=summary, tables=tables, blocks=blocks, draw=draw, keeper=_Keeper(search))
+    return replace(plain, summary=summary, tables=tables, lead=lead, blocks=blocks, draw=draw, keeper=_Keeper(search))
 
 
 def _other_optima(search: Search) -> Block:
-    problem, best, lines = search.problem._definition, search.answer.run, []
-    own = policy_in_words(problem.controls, best.policy, problem.clock)
-    for rank, (_, verdict) in enumerate(search.optima[1:], start=2):
-        share = f" ({verdict.run.objective / best.objective - 1:+.1%})" if best.objective > 0 else ""
-        lines.append(f"optimum-{rank}.csv: {number(verdict.run.objective, objective_currency(problem))}{share}")
-        words = policy_in_words(problem.controls, verdict.run.policy, problem.clock)
+    problem, best = search.solved, search.answer.run
+    own, lines = policy_in_words(problem.controls, best.policy, problem.clock), []
+    for rank, optimum in enumerate(search.optima[1:], start=2):
+        run = optimum.run
+        share = f" ({run.objective / best.objective - 1:+.1%})" if best.objective else ""
+        lines.append(optimum.caveats.after(f"optimum-{rank}.csv: {objective_in_words(problem, run.objective)}{share}"))
+        words = policy_in_words(problem.controls, run.policy, problem.clock)
         lines += [f"  {line}" for line in words if line not in own]
     return Block("more", lines, "Other policies that differ in kind, and where they differ")
 
 
-def _trials(search: Search) -> dict[str, Any]:
+def _front_table(search: Search) -> Columns:
+    values = np.array([point.values for point in search.front])
+    return {
+        **{aim.text: column for aim, column in zip(search.aims, values.T, strict=True)},
+        "trial": np.array([point.trial for point in search.front]),
+        "policy": np.array([f"trial-{point.trial}.csv" for point in search.front]),
+        "postponed": caveat_columns([point.caveats for point in search.front])["postponed"],
+    }
+
+
+def _front_headline(search: Search) -> str:
+    count, postponed = len(search.front), sum(point.caveats.postponed for point in search.front)
+    doubt = (
+        f", of which {postponed} postpone{'s' if postponed == 1 else ''} a wave past the horizon" if postponed else ""
+    )
+    return (
+        f"The front of {listed(aim.text for aim in search.aims)} has {count} {'policy' if count == 1 else 'policies'}"
+        f"{doubt}. What follows is the one with the {search.aims[0].best}."
+    )
+
+
+def _front_block(search: Search) -> Block:
+    currencies = [currency_of(search.solved, aim.text) for aim in search.aims]
+    shown = search.front[:: -(-len(search.front) // MOST_POINTS_SHOWN)]
+    rows = [[*(aim.text for aim in search.aims), ""]]
+    rows += [[*map(number, point.values, currencies), "; ".join(point.caveats.phrases)] for point in shown]
+    heading = f"{len(shown)} of the front's {len(search.front)} policies; front.csv has them all"
+    return Block("answer", caveat_notes(point.caveats for point in shown), heading, rows, left=(len(currencies),))
+
+
+def _trials(search: Search) -> Columns:
+    """The columns of `trials.csv`."""
     trials, layout = search.trials, search.layout
 
-    def named(prefix: str, names: list[str], rows: Any) -> dict[str, Any]:
-        return {
-            prefix + name: np.where(np.isinf(column), np.nan, column)
-            for name, column in zip(names, rows.T, strict=True)
-        }
+    def named(prefix: str, names: list[str], rows: Array) -> Columns:
+        finite = np.where(np.isinf(rows), np.nan, rows)
+        return {prefix + name: column for name, column in zip(names, finite.T, strict=True)}
 
     decisions = {name: np.array([row[name] for row in search.decisions]) for name in search.decisions[0]}
-    return (
-        {"trial": np.arange(len(trials))}
-        | named("", layout.objectives, trials.values)
-        | {"feasible": trials.violation == 0}
-        | named("excess.", layout.constraints, trials.excess)
-        | named("", layout.totals, trials.totals)
-        | decisions
-        | named("share.", layout.parameters, trials.points)
-    )
+    return {
+        "trial": np.arange(len(trials)),
+        **named("", search.objective_names, trials.values * search.signs),
+        "feasible": trials.violation == 0,
+        **named("excess.", layout.constraints, trials.excess),
+        **named("", layout.totals, trials.totals),
+        **decisions,
+        **named("share.", layout.parameters, trials.points),
+    }
 
 
 class _Keeper:

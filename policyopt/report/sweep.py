@@ -1,92 +1,135 @@
-"""Present a sweep."""
+"""The presentation of a sweep."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from policyopt.files.results import Columns, Summary
+from policyopt.problem.arrays import Array
 from policyopt.problem.section import is_number, shown
 from policyopt.report.blocks import Block
-from policyopt.report.front import STOPPED, study_status
+from policyopt.report.caveats import (
+    STOPPED,
+    caveat_columns,
+    caveat_notes,
+    gathered_warnings,
+    price_list_caveat,
+    study_status,
+)
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.totals import objective_currency
+from policyopt.report.totals import Total, objective_aim, objective_currency
 from policyopt.studies.sweep import Cell, Sweep
-from policyopt.wording import number
+from policyopt.wording import counted, listed, number
 
 MOST_OUTCOMES_SHOWN = 3
 
 
-def label_of(value: Any) -> str:
-    return number(value) if is_number(value) else value if isinstance(value, str) else shown(value)
+def label_of(value: object) -> str:
+    """A setting's value as a table or an axis shows it."""
+    if isinstance(value, int | float) and is_number(value):
+        return f"{value:,.10g}"
+    return value if isinstance(value, str) else shown(value)
 
 
 def present_sweep(sweep: Sweep) -> Presentation:
-    problem, cells, currency = sweep.problem, sweep.cells, objective_currency(sweep.problem._definition)
-    figures = [_figures(cell) for cell in cells]
-    statuses = [cell.kept.summary["status"] if cell.kept else "failed" for cell in cells]
-    table: dict[str, Any] = {
-        key: np.array(
-            [cell.settings[key] if all(map(is_number, values)) else label_of(cell.settings[key]) for cell in cells]
-        )
-        for key, values in sweep.over.items()
+    """A sweep, with each cell's caveats wherever that cell shows."""
+    problem, cells, table = sweep.problem, sweep.cells, _table(sweep)
+    answered = sum(not cell.caveats.failed for cell in cells)
+    summary: Summary = {
+        "command": "sweep",
+        "problem": problem.name,
+        "title": problem.title,
+        **study_status([cell.status for cell in cells], sweep.stopped),
+        "over": {key: [v if is_number(v) else label_of(v) for v in values] for key, values in sweep.over.items()},
+        "cells": len(cells),
+        "failed": len(cells) - answered,
+        "broken": sum(bool(cell.caveats.broken) for cell in cells),
+        "postponed": sum(cell.caveats.postponed for cell in cells),
+        "warnings": gathered_warnings([cell.kept.summary for cell in cells if cell.kept], "cell"),
     }
-    names = list(dict.fromkeys(["objective", *(name for row in figures for name in row)]))
-    table |= {"status": np.array(statuses), "verified": np.isin(statuses, ("optimal", "feasible"))}
-    table |= {name: np.array([row.get(name, math.nan) for row in figures]) for name in names}
-    table |= {"result": np.array([cell.kept.key if cell.kept else "" for cell in cells])}
-    table |= {"reason": np.array([cell.reason for cell in cells])}
-    sound = np.isin(statuses, ("optimal", "feasible", "simulated"))
-    summary = {"command": "sweep", "problem": problem.name, "title": problem.title} | study_status(
-        statuses, sweep.stopped
-    )
-    warnings = {w["code"]: w for cell in cells if cell.kept for w in cell.kept.summary["warnings"]}
-    summary |= {
-        "over": {key: [v if is_number(v) else label_of(v) for v in values] for key, values in sweep.over.items()}
-    }
-    summary |= {"cells": len(cells), "failed": int((~sound).sum())}
-    summary["warnings"] = [
-        w | {"message": f"In some cells; their results say which. In one: {w['message']}"} for w in warnings.values()
-    ]
-
-    outcomes = [name for name in names if name.startswith("outcomes.")][:MOST_OUTCOMES_SHOWN]
-    listed = {"objective": currency} | dict.fromkeys(outcomes, "")
-    rows = [[*sweep.over, *(name.removeprefix("outcomes.") for name in listed), "status"]]
-    for cell, row, status in zip(cells, figures, statuses, strict=True):
-        values = [number(row[name], unit) if name in row else "" for name, unit in listed.items()]
-        limits = cell.kept.summary["constraints"] if cell.kept else {}
-        broken = "".join(f"; {name} is broken" for name, entry in limits.items() if not entry["met"])
-        rows.append([*map(label_of, cell.settings.values()), *values, status + broken])
-    problems = [
-        f"{', '.join(f'{key} = {label_of(value)}' for key, value in cell.settings.items())}: {cell.reason}"
-        for cell, fine in zip(cells, sound, strict=True)
-        if not (fine or sweep.stopped)
-    ]
-    how = "simulated" if "simulated" in statuses else "solved, and verified by the simulator"
+    outcomes = [name for name in table if name.startswith("outcomes.") and name not in sweep.over]
+    curves: list[Total[Array]] = [Total("objective", table["objective"], objective_currency(problem._definition))]
+    curves += [Total(name.removeprefix("outcomes."), table[name], "") for name in outcomes[:MOST_OUTCOMES_SHOWN]]
+    simulated = any(cell.status == "simulated" for cell in cells)
+    how = "simulated" if simulated else "solved, and verified by the simulator"
+    verdict = [f"{answered:,} of {counted(len(cells), 'cell')} {how}."]
+    failures = [f"{_settings_in_words(cell)}: {cell.reason}" for cell in cells if cell.caveats.failed]
     blocks = [
-        Block("answer", [f"{sound.sum():,} of {len(cells):,} cells {how}.", *[STOPPED] * sweep.stopped]),
-        Block("answer", rows=rows, left=(len(rows[0]) - 1,)),
-        Block("answer", problems, "Cells with no verified answer"),
+        Block("answer", [*verdict, STOPPED] if sweep.stopped else verdict),
+        _cells_block(sweep, curves),
+        Block("answer", [] if sweep.stopped else failures, "Cells with no verified answer"),
+        price_list_caveat(problem),
     ]
-    lead = "No cell has a verified answer."
-    if sound.any():
-        low, high = (number(end(table["objective"][sound]), currency) for end in (min, max))
-        lead = f"Across {' and '.join(sweep.over)}, the objective runs from {low} to {high}."
-        alone = [cell.kept.summary["no_intervention"]["objective"] for cell in cells if cell.kept]
-        low, high = number(min(alone), currency), number(max(alone), currency)
-        lead += f" With no intervention it is {low}{f' to {high}' * (high != low)}."
-    curves = {name: (np.where(sound, table[name], np.nan), unit) for name, unit in listed.items()}
-    return Presentation(
-        problem, summary, {"sweep": table}, lead, blocks, drawing("sweep", sweep.over, curves), sweep.store
-    )
+    lead, draw = "\n".join(_headline(sweep)), drawing("sweep", sweep, curves)
+    return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, prints_lead=True)
+
+
+def _headline(sweep: Sweep) -> list[str]:
+    """The range of the objective over the cells that have no caveat, and then a count of each kind of caveat."""
+    problem, cells = sweep.problem._definition, sweep.cells
+    sound = [cell.kept.summary for cell in cells if cell.kept and not cell.caveats]
+    answered = [cell.caveats for cell in cells if not cell.caveats.failed]
+    if not answered:
+        return ["No cell has a verified answer."]
+
+    def spanned(values: list[float]) -> str:
+        low, high = (number(end(values), objective_currency(problem)) for end in (min, max))
+        return low if low == high else f"from {low} to {high}"
+
+    def among(count: int) -> str:
+        return f"{count:,} of {counted(len(cells), 'cell')}"
+
+    sentences = []
+    for name in dict.fromkeys(name for caveats in answered for name in caveats.broken):
+        sentences.append(f"The policy breaks {name} in {among(sum(name in one.broken for one in answered))}.")
+    if postponed := sum(one.postponed for one in answered):
+        sentences.append(f"In {among(postponed)} the epidemic is not over at the horizon.")
+    if len(answered) < len(cells):
+        sentences.append(f"There is no verified answer in {among(len(cells) - len(answered))}.")
+    if sound:
+        aim = objective_aim(problem)
+        where = f"In the other {counted(len(sound), 'cell')}" if sentences else f"Across {listed(sweep.over)}"
+        ours = spanned([aim.sign * summary["objective"] for summary in sound])
+        theirs = spanned([aim.sign * summary["no_intervention"]["objective"] for summary in sound])
+        sentences.append(f"{where}, {aim.text} is {ours}. With no intervention it is {theirs}.")
+    return sentences
+
+
+def _table(sweep: Sweep) -> Columns:
+    """The columns of `sweep.csv`."""
+    cells, table = sweep.cells, Columns()
+    for key, values in sweep.over.items():
+        settings = [cell.settings[key] for cell in cells]
+        table[key] = np.array(settings if all(map(is_number, values)) else list(map(label_of, settings)))
+    table["status"] = np.array([cell.status for cell in cells])
+    table["verified"] = np.isin(table["status"], ("optimal", "feasible"))
+    figures = [_figures(cell) for cell in cells]
+    for name in dict.fromkeys(["objective", *(name for row in figures for name in row)]):
+        table[name] = np.array([row.get(name, math.nan) for row in figures])
+    table["result"] = np.array([cell.kept.key if cell.kept else "" for cell in cells])
+    table["reason"] = np.array([cell.reason for cell in cells])
+    return table | caveat_columns([cell.caveats for cell in cells])
 
 
 def _figures(cell: Cell) -> dict[str, float]:
     if cell.kept is None:
         return {}
     summary = cell.kept.summary
-    found = {
-        f"{kind}.{name}": value for kind in ("costs", "outcomes", "decisions") for name, value in summary[kind].items()
-    }
+    found = {"objective": summary["objective"]}
+    for kind in ("costs", "outcomes", "decisions"):
+        found |= {f"{kind}.{name}": value for name, value in summary[kind].items()}
     for name, entry in summary["constraints"].items():
         found |= {f"{what}s.{name}": entry[what] for what in ("margin", "price") if entry[what] is not None}
-    return {"objective": summary["objective"]} | found
+    return found
+
+
+def _cells_block(sweep: Sweep, curves: list[Total[Array]]) -> Block:
+    rows = [[*sweep.over, *(curve.label for curve in curves), "status"]]
+    for index, cell in enumerate(sweep.cells):
+        values = ["" if np.isnan(one.value[index]) else number(one.value[index], one.currency) for one in curves]
+        rows.append([*map(label_of, cell.settings.values()), *values, "; ".join([cell.status, *cell.caveats.phrases])])
+    return Block("answer", caveat_notes(cell.caveats for cell in sweep.cells), rows=rows, left=(len(rows[0]) - 1,))
+
+
+def _settings_in_words(cell: Cell) -> str:
+    return ", ".join(f"{key} = {label_of(value)}" for key, value in cell.settings.items())

@@ -2,91 +2,162 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from policyopt.errors import InputError
-from policyopt.files.policies import with_policy
+from policyopt.errors import InputError, SimulationError
 from policyopt.files.problems import Problem, with_totals
 from policyopt.files.studies import identity_of
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
+from policyopt.problem.expressions.syntax import parse
 from policyopt.simulation.answer import Answer, simulate_policy
-from policyopt.simulation.run import simulate
+from policyopt.simulation.run import Run, simulate
+from policyopt.studies.caveats import Caveats
+from policyopt.studies.cost_effectiveness import Ranking, net_benefits, rank
+from policyopt.studies.quantities import Aim, counts_lives, gain_warning, looks_like_gain, names_behind
+from policyopt.studies.solving import GivenPolicy
 
 NOTHING = "No intervention"
 MAX_OPTIONS = 50
 HARMS = ("deaths", "life_years_lost", "infections", "cases")
 """Outcomes that are taken as the effect, if the user names none."""
-_OF_THE_POLICY = ("controls.", "constraints.", "solver.", "minimize", "outcomes.", "fit.", "uncertainty.", "the order")
+_OF_THE_POLICY = ("controls.", "constraints.", "solver.", "minimize", "fit.", "uncertainty.", "the order")
+
+
+@dataclass(frozen=True, eq=False)
+class Entrant:
+    """A result to be compared."""
+
+    own: Problem  # that it came from
+    under: Problem  # that it is to be simulated under
+    policy: GivenPolicy
+
+
+@dataclass(frozen=True)
+class Question:
+    """What the user asks of the ratios. Whatever is None has a default."""
+
+    cost: str | None = None
+    effect: str | None = None
+    gain: bool = False  # more of the effect is better
+    threshold: float | None = None  # what a unit of the effect is worth
 
 
 @dataclass(frozen=True, eq=False)
 class Option:
+    """A policy, as simulated for the comparison."""
+
     name: str
-    problem: Problem  # under which it is priced
+    problem: Problem
     answer: Answer
+
+    @property
+    def caveats(self) -> Caveats:
+        return Caveats.of_run(self.answer.run, self.answer.warnings)
 
 
 @dataclass(frozen=True, eq=False)
-class Ratios:
-    """A ratio is an option's extra cost for each unit of the effect averted, over the last option worth having."""
+class Appraisal:
+    """The options' cost-effectiveness."""
 
     cost: str
-    effect: str
-    places: Array
-    verdicts: list[str]
-    ratios: Array
+    effect: Aim
+    left_out: list[str]  # the costs that `cost` does not count
+    places: Array  # each option's cost and effect
+    ranking: Ranking
+    comparator: int  # no intervention, or else the cheapest option
+    threshold: float | None
+    benefits: Array | None  # net, over the comparator, at the threshold
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    options: list[Option]  # no intervention last, if they share one
-    differences: dict[str, list[Any]]  # in the problems that they came from
-    ratios: Ratios | None
+    """The options, with no intervention last if they share one."""
+
+    options: list[Option]
+    differences: dict[str, list[object]]  # by key, the value in each problem that a result came from
+    unlike: dict[str, list[str]]  # by option, the assumptions that set its figures apart from the first's
+    appraisal: Appraisal | None
     warnings: list[Notice]
 
 
-def run_comparison(
-    given: Mapping[str, tuple[Problem, Problem, tuple[Any, Any]]], cost: str | None, effect: str | None
-) -> Comparison:
-    """By name: the problem that a result came from, the one to price it under, and its policy for `with_policy`."""
-    if not 2 <= len(given) <= MAX_OPTIONS:
-        raise InputError(f"needs 2 to {MAX_OPTIONS} results; got {len(given)}", source="compare")
-    _check_comparable({name: under for name, (_, under, _) in given.items()})
-    options = []
-    for name, (_, under, policy) in given.items():
-        try:
-            problem, schedule = with_policy(under, *policy)
-            with problem._blamed():
-                options.append(Option(name, problem, simulate_policy(problem._definition, schedule)))
-        except InputError as error:
-            raise InputError(f"cannot be priced under this problem: {error}", source=name) from None
+def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Comparison:
+    """Simulate each policy afresh, and rank them all."""
+    if not 2 <= len(entrants) <= MAX_OPTIONS:
+        raise InputError(f"needs 2 to {MAX_OPTIONS} results; got {len(entrants)}", source="compare")
+    _check_comparable({name: entrant.under for name, entrant in entrants.items()})
+    options = [_simulated(name, entrant) for name, entrant in entrants.items()]
+    first = options[0].problem
+    unlike = {one.name: keys for one in options[1:] if (keys := _unlike(one, entrants[one.name].policy, first))}
     warnings = [
-        Notice(notice.code, f"{one.name}: {notice.message}") for one in options for notice in one.answer.warnings
+        Notice(notice.code, f"{one.name}: {notice.message}")
+        for one in options
+        for notice in (*one.problem._notices, *one.answer.warnings)
     ]
-    unlike = [key for key in _differences([one.problem for one in options]) if not key.startswith(_OF_THE_POLICY)]
     if unlike:
+        keys = list(dict.fromkeys(key for own in unlike.values() for key in own))
         message = (
-            f"These results are priced under different assumptions ({', '.join(unlike[:4])}), so their differences are "
-            "not due to the policies alone. --problem prices them all under one."
+            f"These results rest on different assumptions ({', '.join(keys[:4])}), so their differences are not due to "
+            "the policies alone. --problem puts them all under one."
         )
         warnings.insert(0, Notice("unlike-problems", message))
     elif not any(one.answer.run is one.answer.baseline for one in options):
-        first = options[0].problem
-        options.append(
-            Option(NOTHING, first, simulate_policy(first._definition, first._definition.controls.no_intervention()))
-        )
-    return Comparison(
-        options, _differences([own for own, _, _ in given.values()]), _ratios(options, cost, effect), warnings
-    )
+        nothing = first._definition.controls.no_intervention()
+        options.append(Option(NOTHING, first, simulate_policy(first._definition, nothing)))
+    appraisal = _appraised(options, question)
+    if appraisal and not question.gain and _effect_looks_like_gain(options, appraisal):
+        warnings.insert(0, gain_warning(appraisal.effect.text))
+    differences = _differences([entrant.own for entrant in entrants.values()])
+    return Comparison(options, differences, unlike, appraisal, warnings)
 
 
-def _differences(problems: list[Problem]) -> dict[str, list[Any]]:
+def totals_under(problem: Problem, policy: Policy, texts: Sequence[str], origin: str) -> Array:
+    """The values of some expressions under a policy. `origin` is what to call them in a complaint."""
+    definition, totals = with_totals(problem, texts, origin)
+    evaluate = definition.graph.of_totals(list(totals.values()))
+    return np.asarray(evaluate(simulate(definition, policy).reductions, 0).full().ravel())
+
+
+def _simulated(name: str, entrant: Entrant) -> Option:
+    try:
+        problem, policy = entrant.policy.under(entrant.under)
+        with problem._blamed():
+            return Option(name, problem, simulate_policy(problem._definition, policy))
+    except InputError as error:
+        raise InputError(f"cannot be simulated under this problem: {error}", source=name) from None
+
+
+def _differences(problems: list[Problem]) -> dict[str, list[object]]:
     stated = [identity_of(problem, {}, defaults=True) for problem in problems]
-    rows = {key: [one.get(key) for one in stated] for key in dict.fromkeys(key for one in stated for key in one)}
+    keys = dict.fromkeys(key for one in stated for key in one)
+    rows: dict[str, list[object]] = {key: [one.get(key) for one in stated] for key in keys}
     return {key: row for key, row in rows.items() if any(value != row[0] for value in row)}
+
+
+def _unlike(option: Option, policy: GivenPolicy, first: Problem) -> list[str]:
+    """The keys in which an option's problem differs from the first, unless its figures are the same under both."""
+    keys = [
+        key
+        for key, values in _differences([first, option.problem]).items()
+        if not key.startswith(_OF_THE_POLICY) and not (key.startswith("outcomes.") and None in values)
+    ]
+    if not keys:
+        return []
+    try:
+        problem, schedule = policy.under(first)
+        return [] if _same_figures(simulate(problem._definition, schedule), option.answer.run) else keys
+    except (InputError, SimulationError):
+        return keys
+
+
+def _same_figures(one: Run, other: Run) -> bool:
+    if one.costs.keys() != other.costs.keys():
+        return False
+    pairs = [(cost, other.costs[name]) for name, cost in one.costs.items()]
+    pairs += [(one.outcomes[name], other.outcomes[name]) for name in one.outcomes.keys() & other.outcomes.keys()]
+    return all(np.isclose(*pair, rtol=1e-6, atol=0) for pair in pairs)
 
 
 def _check_comparable(problems: dict[str, Problem]) -> None:
@@ -100,48 +171,66 @@ def _check_comparable(problems: dict[str, Problem]) -> None:
             if mine != theirs:
                 raise InputError(
                     f"{first} and {name} cannot be compared: {what} is {mine!r} in one and {theirs!r} in the other. "
-                    "--problem prices both policies under one problem"
+                    "--problem puts both policies under one problem"
                 )
     if not set.intersection(*({*p._definition.graph.costs, *p._definition.graph.outcomes} for p in problems.values())):
         raise InputError("these results cannot be compared: no cost or outcome is common to them all")
 
 
-def _ratios(options: Sequence[Option], cost: str | None, effect: str | None) -> Ratios | None:
-    """By default the cost is what is spent: all the costs that no intervention does not have."""
-    runs, baseline = [one.answer.run for one in options], options[0].answer.baseline
-    costs = [name for name in baseline.costs if all(name in run.costs for run in runs)]
-    outcomes = [name for name in baseline.outcomes if name.isidentifier() and all(name in run.outcomes for run in runs)]
-    spent = [name for name in costs if abs(baseline.costs[name]) <= 1e-9 * max(abs(run.costs[name]) for run in runs)]
-    harms = [name for name in HARMS if name in outcomes] + [name for name in costs if name not in spent]
-    harms += [name for name in outcomes if baseline.outcomes[name] > min(run.outcomes[name] for run in runs)]
-    cost, effect = cost or " + ".join(spent or costs), effect or next(iter(harms), "")
+def _appraised(options: Sequence[Option], question: Question) -> Appraisal | None:
+    """The ranking, or None if the problem has no cost and effect to set against each other."""
+    effect = question.effect or _default_effect(options)
+    cost = question.cost or _default_cost(options, effect)
     if not (cost and effect) or cost == effect:
+        if question.gain or question.threshold is not None:
+            raise InputError(
+                "needs a cost and an effect that differ; name them with --cost and --effect", "", "compare"
+            )
         return None
+    aim = Aim(effect, question.gain)
     places = np.array([totals_under(one.problem, one.answer.run.policy, (cost, effect), "compare") for one in options])
-    return Ratios(cost, effect, places, *incremental_ratios(places))
+    harms = places * [1, aim.sign]
+    nothing = next((row for row, one in enumerate(options) if one.answer.run is one.answer.baseline), None)
+    ranking = rank(harms, np.array([one.answer.run.feasible for one in options]), nothing)
+    comparator = ranking.frontier[0] if nothing is None else nothing
+    benefits = None if question.threshold is None else net_benefits(harms, question.threshold, comparator)
+    counted = names_behind(options[0].problem._definition, cost)
+    left_out = list(dict.fromkeys(name for one in options for name in one.answer.run.costs if name not in counted))
+    return Appraisal(cost, aim, left_out, places, ranking, comparator, question.threshold, benefits)
 
 
-def totals_under(problem: Problem, policy: Any, texts: Sequence[str], origin: str) -> Array:
-    definition, totals = with_totals(problem, texts, origin)
-    return np.asarray(
-        definition.graph.of_totals(list(totals.values()))(simulate(definition, policy).reductions, 0).full().ravel()
+def _default_effect(options: Sequence[Option]) -> str:
+    """A harm that is known by its name; or else the first cost, or outcome, that a policy lowers."""
+    baseline, runs = options[0].answer.baseline, [one.answer.run for one in options]
+    figures = [run.costs | run.outcomes for run in runs]
+    shared = {
+        name: value
+        for name, value in (baseline.costs | baseline.outcomes).items()
+        if name.isidentifier() and all(name in own for own in figures)
+    }
+    known = [name for name in HARMS if name in shared]
+    lowered = [name for name, value in shared.items() if value > min(own[name] for own in figures)]
+    return next(iter(known + lowered), "")
+
+
+def _default_cost(options: Sequence[Option], effect: str) -> str:
+    """The sum of the costs, so that savings count, but for any that would count the effect a second time."""
+    if not effect:
+        return ""
+    problem, in_effect = options[0].problem._definition, parse(effect, "effect").names()
+    of_lives = counts_lives(problem, effect)
+    return " + ".join(
+        name
+        for name in problem.graph.costs
+        if all(name in one.answer.run.costs for one in options)
+        and name not in in_effect
+        and not (of_lives and counts_lives(problem, name))
     )
 
 
-def incremental_ratios(places: Array) -> tuple[list[str], Array]:
-    """Given each option's cost and harm. One that a mix of two others beats is dominated by extension."""
-    verdicts, ratios, kept = ["dominated"] * len(places), np.full(len(places), np.nan), list[int]()
-
-    def ratio(dearer: int, cheaper: int) -> float:
-        return float((places[dearer, 0] - places[cheaper, 0]) / (places[cheaper, 1] - places[dearer, 1]))
-
-    for index in np.lexsort(places.T[::-1]).tolist():
-        if kept and places[index, 1] >= places[kept[-1], 1]:
-            verdicts[index] = "the same as another" if (places[index] == places[kept[-1]]).all() else "dominated"
-            continue
-        while len(kept) > 1 and ratio(index, kept[-1]) < ratios[kept[-1]]:
-            verdicts[kept[-1]], ratios[kept[-1]] = "dominated by extension", np.nan
-            kept.pop()
-        verdicts[index], ratios[index] = ("efficient", ratio(index, kept[-1])) if kept else ("cheapest", np.nan)
-        kept.append(index)
-    return verdicts, ratios
+def _effect_looks_like_gain(options: Sequence[Option], appraisal: Appraisal) -> bool:
+    effects = appraisal.places[:, 1]
+    rises = np.delete(effects - effects[appraisal.comparator], appraisal.comparator).tolist()
+    comparator, text = options[appraisal.comparator], appraisal.effect.text
+    telling = comparator.answer.run is comparator.answer.baseline and text not in HARMS
+    return looks_like_gain(options[0].problem._definition, text, rises if telling else ())

@@ -33,7 +33,8 @@ class Aim:
         if not minimised.startswith("-") or parse(minimised, "minimize").op != "neg":
             return cls(minimised)
         text = minimised[1:].strip()
-        return cls(text[1:-1] if text.startswith("(") else text, gain=True)
+        bracketed = text.startswith("(") and "**" not in text  # as -(a)**(b) is not
+        return cls(text[1:-1] if bracketed else text, gain=True)
 
     @property
     def sign(self) -> float:

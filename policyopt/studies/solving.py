@@ -2,36 +2,60 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from policyopt.errors import InputError, SimulationError
+from policyopt.files.policies import with_policy
 from policyopt.files.problems import Problem
 from policyopt.files.result_store import Files, ResultStore, StoredResult, nothing
 from policyopt.jobs import Jobs
 from policyopt.optimize.solve import optimise
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
+from policyopt.problem.section import Document
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, simulate_policy
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Render = Callable[[str, Problem, Answer, int, float], Files]
+"""Makes a result's files from the command's name, the problem, the answer, the seed and the seconds taken."""
+
+
+@dataclass(frozen=True, eq=False)
+class GivenPolicy:
+    """A policy as the user gave it, which can be put under any problem that has its controls."""
+
+    table: "str | Path | pd.DataFrame | None"  # None for whatever the problem fixes
+    rules: Document = field(default_factory=dict)  # any feedback rules, as keys of [controls]
+
+    def under(self, problem: Problem) -> tuple[Problem, Policy]:
+        """The problem with any rules made part of it, and the policy checked against it."""
+        return with_policy(problem, self.table, self.rules)
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """One problem of a study, to be solved or simulated."""
+
     problem: Problem
     seeds: Sequence[Array] = ()
     starts: int | None = None  # in place of the default
     to_beat: float | None = None  # the objective of a verified result that is already there
-    policy: Policy | None = None  # to price, in place of solving
+    policy: Policy | None = None  # to simulate, in place of solving
 
 
 class Solver:
+    """Carries out a study's tasks as jobs, and stores their results."""
+
     def __init__(self, store: ResultStore, jobs: Jobs, render: Render, seed: int, progress: Progress) -> None:
         self.store, self._jobs, self._render, self._seed, self._progress = store, jobs, render, seed, progress
 
     def __call__(self, stage: str, tasks: Mapping[str, Callable[[], Task]]) -> list[StoredResult]:
-        """By key, how to make each task that is not yet on the shelf."""
+        """The result of each task, by its key. A task is made and carried out only if the store lacks its result."""
         keys = [key for key in tasks if self.store.get(key) is None]
         self._progress(stage, None, f"{len(tasks) - len(keys)} of {len(tasks)}")
         jobs = [(tasks[key](), self._render, self._seed) for key in keys]
@@ -42,7 +66,9 @@ class Solver:
 
 
 def carry_out(task: Task, render: Render, seed: int) -> Files:
-    began, problem = time.monotonic(), task.problem
+    """One job: the files of a task's result, or a bare summary that says why there is none."""
+    began = time.monotonic()
+    problem = task.problem
     try:
         with problem._blamed():
             if task.policy is not None:

@@ -1,17 +1,15 @@
-"""Solve a problem for every combination of some settings."""
+"""A parameter sweep: solve a problem, or simulate one policy, for every combination of some settings."""
 
 import hashlib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 from policyopt.errors import InputError
-from policyopt.files.policies import with_policy
 from policyopt.files.problems import Problem, load_problem
 from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.files.studies import identity_of, open_study
@@ -20,22 +18,35 @@ from policyopt.optimize.solve import check_solvable
 from policyopt.problem.expressions.expr import plain
 from policyopt.progress import Progress
 from policyopt.studies import solving
-from policyopt.studies.solving import Render, Solver, Task
+from policyopt.studies.caveats import Caveats
+from policyopt.studies.solving import GivenPolicy, Render, Solver, Task
 
 MAX_CELLS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    settings: dict[str, Any]
+    """One combination of settings, and its result."""
+
+    settings: dict[str, object]
     kept: StoredResult | None  # None where there is no result, and `reason` says why
     reason: str
+
+    @property
+    def status(self) -> str:
+        return str(self.kept.summary["status"]) if self.kept else "failed"
+
+    @property
+    def caveats(self) -> Caveats:
+        return Caveats.of_summary(self.kept.summary) if self.kept else Caveats(failed=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
+    """Every cell of a sweep, with the last key changing fastest."""
+
     problem: Problem
-    over: dict[str, list[Any]]
+    over: dict[str, list[object]]
     cells: list[Cell]
     store: ResultStore
     stopped: bool
@@ -43,38 +54,41 @@ class Sweep:
 
 def run_sweep(
     problem: Problem,
-    over: Mapping[str, Any],
-    policy: tuple[Any, Any],
+    over: Mapping[str, Iterable[object]],
+    policy: GivenPolicy,
     folder: Path | None,
     seed: int,
     render: Render,
     progress: Progress,
 ) -> Sweep:
-    """A cell is kept under its own settings, so a sweep can be resumed with more values."""
+    """Work out each cell. It is kept under its own settings, so a sweep can be resumed with more values."""
     values = _checked(over)
     grid = [dict(zip(values, row, strict=True)) for row in product(*values.values())]
-    tasks, keys, errors = dict[str, Task](), list[str](), dict[int, InputError]()
+    tasks: dict[str, Task] = {}
+    keys: list[str] = []  # of each cell's task; empty for a cell that has an error
+    errors: dict[int, InputError] = {}
     for index, settings in enumerate(grid):
         progress("checking the cells", None, f"{index + 1:,} of {len(grid):,}")
         try:
             task = _task(load_problem(problem, settings, (), "--over"), policy)
-            tasks[key := _key(settings, task)] = task
         except InputError as error:
-            errors[index], key = error, ""
-        keys.append(key)
+            errors[index] = error
+            keys.append("")
+        else:
+            keys.append(_key(settings, task))
+            tasks[keys[-1]] = task
     if not tasks:
         raise errors[0]
     identity = identity_of(problem, {"seed": seed, "the keys swept": sorted(values)})
-    store, stopped = ResultStore(folder, "sweep", problem, identity), False
+    store = ResultStore(folder, "sweep", problem, identity)
+    stopped = False
     with open_study(folder, "sweep", problem, identity) as study:
         study.begin()
-        with Jobs(
-            sum(store.get(key) is None for key in tasks), solving.__name__, problem._definition.solver.workers
-        ) as jobs:
+        waiting = sum(store.get(key) is None for key in tasks)
+        with Jobs(waiting, solving.__name__, problem._definition.solver.workers) as jobs:
+            solve = Solver(store, jobs, render, seed, progress)
             try:
-                Solver(store, jobs, render, seed, progress)(
-                    "cells", {key: partial(tasks.__getitem__, key) for key in tasks}
-                )
+                solve("cells", {key: partial(tasks.__getitem__, key) for key in tasks})
             except KeyboardInterrupt:
                 stopped = True
     cells = []
@@ -85,7 +99,7 @@ def run_sweep(
     return Sweep(problem, values, cells, store, stopped)
 
 
-def _checked(over: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _checked(over: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
     if not isinstance(over, Mapping) or not over:
         raise InputError("needs a key and its values, as in parameters.beds=10000,15000", source="--over")
     values = {key: plain(row) for key, row in over.items()}
@@ -101,16 +115,16 @@ def _checked(over: Mapping[str, Any]) -> dict[str, list[Any]]:
     return values
 
 
-def _task(problem: Problem, policy: tuple[Any, Any]) -> Task:
-    if policy[0] is None and problem._definition.controls.size:
+def _task(problem: Problem, policy: GivenPolicy) -> Task:
+    if policy.table is None and problem._definition.controls.size:
         check_solvable(problem._definition)
         return Task(problem)
-    problem, schedule = with_policy(problem, *policy)
+    problem, schedule = policy.under(problem)
     return Task(problem, policy=schedule)
 
 
-def _key(settings: dict[str, Any], task: Task) -> str:
-    """Readable, and different for anything that changes the numbers, the contents of a file included."""
+def _key(settings: dict[str, object], task: Task) -> str:
+    """A cell's folder: readable, and different for anything that changes the numbers, a file's contents included."""
     fixed = None if task.policy is None else [task.policy.times.tolist(), task.policy.values.tolist()]
     digest = hashlib.sha256(repr([sorted(identity_of(task.problem, {}).items()), fixed]).encode()).hexdigest()[:8]
     words = "-".join(f"{key.rpartition('.')[2]}-{value}" for key, value in sorted(settings.items()))

@@ -1,6 +1,7 @@
 """`new`, `check`, faults of a model, and the limits on a problem's size."""
 
 import json
+import shlex
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,16 @@ def test_a_problem_past_a_limit_is_refused(cli, old, new, complaint):
     Path("p.toml").write_text(CAP_FILE.replace(old, new))
     status, _, errors = cli("solve", "p.toml")
     assert status == 2 and complaint in errors and "p.toml" in errors
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [(["sir-cap"], "sir-cap"), (["--from", "uk-do-nothing", "my copy/p.toml"], "uk-do-nothing")],
+)
+def test_a_bundled_problem_is_copied_and_the_hint_checks_the_copy(cli, arguments, name):
+    status, output, _ = cli("new", *arguments)
+    hint = shlex.split(output.partition("policyopt ")[2])
+    copy = Path(hint[1])
+    assert status == 0 and policyopt.load(copy).parameters == policyopt.load(name).parameters
+    copy.write_text(copy.read_text(encoding="utf-8").replace('title = "', 'title = "Mine: '), encoding="utf-8")
+    assert cli(*hint)[1].startswith("Mine: ") and cli("new", *arguments)[0] == 2

@@ -8,7 +8,7 @@ from wsgiref.util import setup_testing_defaults
 import numpy as np
 import optuna
 import pytest
-from examples import cap_cost, sir, solved
+from examples import cap_cost, one_level, sir, solved
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -223,3 +223,13 @@ def test_the_study_opens_in_plain_optuna_and_its_dashboard(cli):
 def test_bad_input_names_its_cause_and_leaves_nothing(cli, arguments, words):
     status, _, errors = cli("search", *arguments, "--trials", 10, "--out", "out")
     assert status == 2 and words in errors and "secret" not in errors and not Path("out").exists()
+
+
+def test_a_search_can_seek_more_of_something():
+    """The most of x (1 - x) is a quarter, and it is no amount of money."""
+    problem = one_level("x * (1 - x)", {"currency": "£", "costs.effort": "x"})
+    result = policyopt.search(problem, 32, gain="y", progress=False)
+    assert result.outcomes["y"] == pytest.approx(0.25) and "brings y to 0.25," in result._repr_html_()
+    assert result.tables["trials"].y.tolist() == pytest.approx(result.tables["trials"]["outcomes.y"].tolist())
+    front = policyopt.search(problem, 48, objectives=["x"], gain="y", progress=False).tables["front"]
+    assert front.x.max() < 0.55 and front.y.is_monotonic_increasing and len(front) > 5

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from servers import command, wait_until
 
 import policyopt
-from policyopt.studies.compare import incremental_ratios
+from policyopt.studies.cost_effectiveness import incremental_ratios, net_benefits, rank
 from policyopt.studies.fronts.geometry import undominated
 
 
@@ -124,3 +124,37 @@ def test_a_comparison_draws_the_limit_of_each_result():
     results = {str(cap): policyopt.simulate(policyopt.load("sir-cap", {"parameters.cap": cap})) for cap in (0.06, 0.1)}
     (axes,) = policyopt.compare(results).plot()["constraint-1"].axes
     assert [text.get_text() for text in axes.texts] == ["limit: 0.06", "limit: 0.1"]
+
+
+def test_a_front_can_seek_more_of_either_axis_and_keeps_the_identity_of_one_that_does_not():
+    """x = u and y = u**2, so more x takes more y, at the rate 2 x."""
+    result = policyopt.tradeoff(one_level("x**2"), "x", "y", gain="x", points=2, x_range=(0.2, 0.8), folder="more")
+    front = result.tables["front"]
+    assert front[["x", "y", "marginal_rate"]].to_numpy() == pytest.approx(
+        np.array([[0.8, 0.64, 1.6], [0.2, 0.04, 0.4]]), rel=2e-3
+    )
+    assert "Bringing x up from 0.2 to 0.8 takes y up from 0.04 to 0.64" in str(result) and not result.warnings
+    with pytest.raises(policyopt.InputError, match="gain was"):
+        policyopt.tradeoff(one_level("x**2"), "x", "y", folder="more")
+    front = policyopt.tradeoff(one_level("x**2"), "y", "x", gain=["x"], points=2, y_range=(0.5, None)).tables["front"]
+    assert front.x.tolist() == pytest.approx([0.5, 1], rel=2e-3)
+
+
+def test_a_limit_with_no_answer_has_its_row_and_its_mark():
+    result = policyopt.tradeoff(one_level("(1 - x)**2"), "x", "y", points=2, x_range=(-2, -1))
+    front = result.tables["front"]
+    assert not result.verified and set(front.status) == {"failed"} and front.x.isna().all()
+    assert "No verified answer with x at most -2" in front.reason[0]
+    assert "No verified answer at this limit" in [text.get_text() for text in result.plot()["front"].legends[0].texts]
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9), st.booleans()), min_size=2, max_size=7), st.floats(0, 9)
+)
+def test_at_any_threshold_the_best_allowed_option_is_on_the_frontier(options, threshold):
+    places, allowed = np.array(options, dtype=float)[:, :2], np.array(options)[:, 2] > 0
+    allowed[-1] = True
+    ranking, benefits = rank(places, allowed, nothing=0), net_benefits(places, threshold, 0)
+    ranked = [row for row in ranking.frontier if allowed[row]]
+    assert benefits[ranked].max() == pytest.approx(benefits[allowed].max())
+    assert set(ranking.frontier) - set(ranked) <= {0}

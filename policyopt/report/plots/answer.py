@@ -8,6 +8,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.definition import Chart, Definition
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
+from policyopt.report.text import policy_name
 from policyopt.report.words import in_use
 from policyopt.simulation.answer import REPRODUCTION, Answer
 from policyopt.wording import number
@@ -20,6 +21,7 @@ def draw(problem: Definition, answer: Answer, new_figure: NewFigure) -> dict[str
 class Plots:
     def __init__(self, problem: Definition, answer: Answer, new_figure: NewFigure) -> None:
         self.problem, self.run, self.baseline, self.new_figure = problem, answer.run, answer.baseline, new_figure
+        self.name = policy_name(answer)
         self.times = answer.run.trajectory["time"]
         self.charts = list(problem.charts)
         for rule in problem.graph.constraints:
@@ -117,8 +119,9 @@ class Plots:
     def _over_time(self, title: str, label: str, ours: Array, theirs: Array, chart: Chart | None = None) -> Figure:
         figure = self._figure(4.0)
         axes = figure.subplots()
-        axes.plot(self.times, theirs, color=BASELINE, label="No intervention")
-        axes.plot(self.times, ours, color=POLICY, linewidth=2, label="This policy")
+        if self.run is not self.baseline:
+            axes.plot(self.times, theirs, color=BASELINE, label="No intervention")
+        axes.plot(self.times, ours, color=POLICY, linewidth=2, label=self.name)
         axes.set(title=title, ylabel=label)
         self.finish(axes, chart)
         return figure
@@ -136,7 +139,7 @@ class Plots:
         axes = figure.subplots()
         for name in states.index:
             axes.plot(self.times, self.run.trajectory[name], label=name)
-        axes.set(title="Compartments under this policy", ylabel="Members")
+        axes.set(title=f"Compartments under {self.name.lower()}", ylabel="Members")
         self.finish(axes)
         return figure
 
@@ -148,10 +151,10 @@ class Plots:
         names, currency = [*self.run.costs, "Total"], self.problem.currency
         figure = self._figure(1.4 + 0.65 * len(names))
         axes = figure.subplots()
-        for run, offset, colour, label in (
-            (self.run, -0.2, POLICY, "This policy"),
-            (self.baseline, 0.2, BASELINE, "No intervention"),
-        ):
+        series = [(self.run, -0.2, POLICY, self.name), (self.baseline, 0.2, BASELINE, "No intervention")]
+        if self.run is self.baseline:
+            series = [(self.run, 0.0, POLICY, self.name)]
+        for run, offset, colour, label in series:
             costs = [*run.costs.values(), sum(run.costs.values())]
             bars = axes.barh(np.arange(len(names)) + offset, costs, height=0.38, color=colour, label=label)
             axes.bar_label(bars, [number(cost, currency) for cost in costs], padding=3)

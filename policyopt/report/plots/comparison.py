@@ -1,12 +1,15 @@
-"""The plots of results side by side, overlaid."""
+"""The plots of results side by side: their curves overlaid, and the cost-effectiveness plane."""
 
+from collections.abc import Mapping, Sequence
 from itertools import cycle, product
-from typing import Any
 
-import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Chart
 from policyopt.report.plots.answer import Plots
+from policyopt.report.plots.marks import mark_caveats, widen
 from policyopt.report.plots.style import (
     BASELINE,
     LIMIT,
@@ -19,79 +22,101 @@ from policyopt.report.plots.style import (
     with_unit,
 )
 from policyopt.report.words import in_use
-from policyopt.studies.compare import NOTHING, Comparison
+from policyopt.studies.compare import NOTHING, Appraisal, Comparison
+from policyopt.studies.quantities import currency_of
 from policyopt.wording import number
 
-MOST_LEVERS = 12
+MOST_CHANNELS = 12
+Curves = Sequence[tuple[Array, Array] | None]
+"""For each option its times and values, or None where it has no such curve."""
 
 
-def draw(comparison: Comparison, units: list[str], new_figure: NewFigure) -> dict[str, Figure]:
-    options = comparison.options
-    first, each = (
-        options[0].problem._definition,
-        [Plots(one.problem._definition, one.answer, new_figure) for one in options],
-    )
-    looks = cycle({"linestyle": dashes, "color": colour} for dashes, colour in product(("-", "--", ":"), PALETTE))
-    styles: list[dict[str, Any]] = [{"color": BASELINE} if one.name == NOTHING else next(looks) for one in options]
-    end, figures = max(plots.end for plots in each), {}
+def draw(comparison: Comparison, new_figure: NewFigure) -> dict[str, Figure]:
+    """Every plot of a comparison, by name."""
+    overlays, figures = _Overlays(comparison, new_figure), {}
+    if paths := overlays.used_channels():
+        figures["policy"], _ = overlays.overlaid(paths, across=min(len(paths), 2), height=2.6)
+    if all(one.problem._definition.graph.states.infected for one in comparison.options):
+        figures["infections"] = overlays.infections()
+    figures |= {chart.name: overlays.chart(chart) for chart in overlays.each[0].charts}
+    if comparison.appraisal:
+        figures["options"] = overlays.plane(comparison.appraisal)
+    return figures
 
-    def overlay(name: str, curves: dict[str, list[Any]], across: int, height: float) -> list[Any]:
-        figures[name], cells = panels(new_figure, len(curves), across, height)
-        lines: dict[str, Any] = {}
-        for axes, (title, row) in zip(cells, curves.items(), strict=True):
-            lines |= {
-                one.name: axes.plot(*curve, **style)[0]
-                for one, curve, style in zip(options, row, styles, strict=True)
-                if curve
-            }
-            axes.set(title=title, ylabel=title.partition(" (")[0].partition("[")[0] if across > 1 else "")
-            axes.yaxis.set_major_formatter(readable())
-            time_axis(axes, first.clock, end)
-        labelled_legend(figures[name], lines)
-        return cells
 
-    policies = [one.answer.run.policy for one in options]
-    used = [
-        channel.column
-        for one, policy in zip(options, policies, strict=True)
-        for channel in one.problem._definition.controls.channels
-        if in_use(channel, policy.path(channel.column)[1]).any()
-    ]
-    every = dict.fromkeys(column for policy in policies for column in policy.columns)
-    if columns := [column for column in every if column in used][-MOST_LEVERS:]:
-        paths = {
-            column: [policy.path(column) if column in policy.columns else None for policy in policies]
-            for column in columns
+class _Overlays:
+    """Draws the options together, each in a style of its own."""
+
+    def __init__(self, comparison: Comparison, new_figure: NewFigure) -> None:
+        self._options, self._unlike, self._new_figure = comparison.options, comparison.unlike, new_figure
+        self.each = [Plots(one.problem._definition, one.answer, new_figure) for one in self._options]
+        self._end = max(plots.end for plots in self.each)
+        styles = cycle(product(("-", "--", ":"), PALETTE))
+        self._styles = [("-", BASELINE) if one.name == NOTHING else next(styles) for one in self._options]
+
+    def used_channels(self) -> dict[str, Curves]:
+        policies = [plots.run.policy for plots in self.each]
+        used = {
+            channel.column
+            for plots in self.each
+            for channel in plots.problem.controls.channels
+            if in_use(channel, plots.run.policy.path(channel.column)[1]).any()
         }
-        overlay("policy", paths, min(len(columns), 2), 2.6)
-    if all(one.problem._definition.graph.states.infected for one in options):
-        infected = [(plots.times, plots.run.infected.sum(axis=1)) for plots in each]
-        overlay("infections", {"Infected at any one time": infected}, 1, 4)[0].set_ylabel(each[0].members)
-    for chart in each[0].charts:
+        columns = list(dict.fromkeys(column for policy in policies for column in policy.columns if column in used))
+        return {
+            column: [policy.path(column) if column in policy.columns else None for policy in policies]
+            for column in columns[-MOST_CHANNELS:]
+        }
+
+    def overlaid(self, curves: Mapping[str, Curves], across: int = 1, height: float = 4) -> tuple[Figure, list[Axes]]:
+        """A panel for each title."""
+        figure, cells = panels(self._new_figure, len(curves), across, height)
+        lines = {}
+        for axes, (title, row) in zip(cells, curves.items(), strict=True):
+            for one, curve, (dashes, colour) in zip(self._options, row, self._styles, strict=True):
+                if curve is not None:
+                    (lines[one.caveats.after(one.name)],) = axes.plot(*curve, linestyle=dashes, color=colour)
+            axes.set(title=title, ylabel=title.partition("[")[0] if across > 1 else "")
+            axes.yaxis.set_major_formatter(readable())
+            time_axis(axes, self.each[0].problem.clock, self._end)
+        labelled_legend(figure, lines, 2)
+        return figure, cells
+
+    def infections(self) -> Figure:
+        infected = [(plots.times, plots.run.infected.sum(axis=1)) for plots in self.each]
+        figure, (axes,) = self.overlaid({"Infected at any one time": infected})
+        axes.set_ylabel(self.each[0].members)
+        return figure
+
+    def chart(self, chart: Chart) -> Figure:
         curves = [
             (plots.times, plots.run.trajectory[chart.show]) if chart.show in plots.run.trajectory else None
-            for plots in each
+            for plots in self.each
         ]
-        (axes,) = overlay(chart.name, {chart.title: curves}, 1, 4)
+        figure, (axes,) = self.overlaid({chart.title: curves})
         axes.set_ylabel(chart.show.replace("_", " "))
-        levels = {own.level for plots in each for own in plots.charts if own.show == chart.show}
+        levels = {own.level for plots in self.each for own in plots.charts if own.show == chart.show}
         for level in sorted(level for level in levels if level is not None):
             axes.axhline(level, color="black", linestyle="--", linewidth=1)
             label = f"{chart.against}: {number(level)}"
-            axes.annotate(label, (end, level), (0, 4), textcoords="offset points", ha="right")
-    if ratios := comparison.ratios:
-        figures["options"], (axes,) = panels(new_figure, 1, height=4.5)
-        kept = np.isin(ratios.verdicts, ("cheapest", "efficient"))
-        frontier = ratios.places[kept][np.argsort(ratios.places[kept, 0])]
-        entries = {"Not dominated": axes.plot(*frontier.T[::-1], color=LIMIT, linewidth=1)[0]}
-        for one, place, style, marker in zip(options, ratios.places, styles, cycle("osD^vPX*"), strict=False):
-            entries[one.name] = axes.plot(*place[::-1], marker, color=style["color"], markersize=9)[0]
-        axes.set(
-            title="What each option costs, and what it leaves",
-            xlabel=with_unit(ratios.effect, units[1]),
-            ylabel=with_unit(ratios.cost, units[0]),
-        )
-        axes.xaxis.set_major_formatter(readable(units[1]))
-        axes.yaxis.set_major_formatter(readable(units[0]))
-        labelled_legend(figures["options"], entries)
-    return figures
+            axes.annotate(label, (self._end, level), (0, 4), textcoords="offset points", ha="right")
+        return figure
+
+    def plane(self, appraisal: Appraisal) -> Figure:
+        figure, (axes,) = panels(self._new_figure, 1, height=4.8)
+        places, effect = appraisal.places[:, ::-1], appraisal.effect
+        entries = {}
+        for one, place, (_, colour), marker in zip(self._options, places, self._styles, cycle("oD^vP*"), strict=False):
+            name = f"{one.name} (on other assumptions)" if one.name in self._unlike else one.name
+            (entries[name],) = axes.plot(*place, marker, color=colour, markersize=8)
+        if len(frontier := appraisal.ranking.frontier) > 1:
+            (entries["The frontier"],) = axes.plot(*places[frontier].T, color=LIMIT, linewidth=1, zorder=1)
+        entries |= mark_caveats(axes, places, [one.caveats for one in self._options])
+        for axis, text in ((axes.xaxis, effect.text), (axes.yaxis, appraisal.cost)):
+            currency = currency_of(self.each[0].problem, text)
+            axis.set_label_text(with_unit(text, currency))
+            axis.set_major_formatter(readable(currency))
+            widen(axis)
+        axes.set_title(f"What each option costs, and what it {'gains' if effect.gain else 'leaves'}")
+        labelled_legend(figure, entries)
+        return figure

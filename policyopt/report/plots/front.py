@@ -1,47 +1,49 @@
-"""The plot of a front, with other policies beside it."""
+"""The plot of a Pareto front, with other policies beside it."""
 
-from collections.abc import Sequence
+import math
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from policyopt.problem.arrays import Array
+from policyopt.report.front import ShownFront
 from policyopt.report.output import CHOICES
+from policyopt.report.plots.marks import mark_caveats, widen
 from policyopt.report.plots.style import PALETTE, POLICY, NewFigure, labelled_legend, panels, readable, with_unit
 from policyopt.studies.fronts.geometry import axes_of
 
 
-def draw(
-    names: Sequence[str],
-    units: list[str],
-    places: Array,
-    leaps: list[bool],
-    marks: dict[str, Array],
-    new_figure: NewFigure,
-) -> dict[str, Figure]:
+def draw(front: ShownFront, new_figure: NewFigure) -> dict[str, Figure]:
+    """The one plot of a front, by name."""
     figure, (axes,) = panels(new_figure, 1, height=5.5)
-    entries: dict[str, Any] = {}
-    for index, leap in enumerate(leaps[:-1]):
-        (line,) = axes.plot(*places[index : index + 2].T, color=POLICY, linestyle=":" if leap else "-")
-        entries |= {"A jump in the kind of strategy": line} if leap else {}
+    places, entries = front.places, {}
     if len(places):
-        entries = {"The front": axes.plot(*places.T, "o", color=POLICY, gid=CHOICES)[0]} | entries
+        (entries["The front"],) = axes.plot(*places.T, "o", color=POLICY, gid=CHOICES)
+    for index, leap in enumerate(front.leaps[:-1]):
+        (line,) = axes.plot(*places[index : index + 2].T, color=POLICY, linestyle=":" if leap else "-")
+        if leap:
+            entries["A jump in the kind of strategy"] = line
     for index, place in enumerate(places.tolist(), start=1):
-        axes.annotate(str(index), place, (7, 7), textcoords="offset points", color=POLICY, fontsize=9)
-    for (name, place), colour, marker in zip(marks.items(), cycle(PALETTE[1:]), cycle("sD^vPX*"), strict=False):
-        entries[name] = axes.plot(
-            *place, marker, color=colour, markersize=11, markerfacecolor="none", markeredgewidth=2
-        )[0]
-    scales = axes_of(np.vstack([places, *marks.values()]))
-    for axis, scale, name, unit in zip((axes.xaxis, axes.yaxis), scales, names, units, strict=True):
-        letter = "x" if axis is axes.xaxis else "y"
-        if scale.logarithmic:
-            getattr(axes, f"set_{letter}scale")("symlog", linthresh=10 ** np.ceil(np.log10(scale.knee)), linscale=0.5)
-        axis.set_label_text(with_unit(name, unit) + ", on a log scale" * scale.logarithmic)
-        axis.set_major_formatter(readable(unit))
+        axes.annotate(str(index), place, (9, 9), textcoords="offset points", color=POLICY, fontsize=9)
+    entries |= mark_caveats(axes, places, front.caveats)
+    for limit, _ in front.failures:
+        if not math.isnan(limit):
+            entries["No verified answer at this limit"] = axes.axvline(limit, color="black", linestyle=":", linewidth=1)
+    for (name, mark), colour, marker in zip(front.marks.items(), cycle(PALETTE[2:]), cycle("D^vP*"), strict=False):
+        (entries[mark.caveats.after(name)],) = axes.plot(
+            *mark.values, marker, color=colour, markersize=11, markerfacecolor="none", markeredgewidth=2
+        )
+    scales = axes_of(np.vstack([places, *(mark.values for mark in front.marks.values())]))
+    setters = (axes.set_xscale, axes.set_yscale)
+    for index, axis in enumerate((axes.xaxis, axes.yaxis)):
+        label = with_unit(front.aims[index].text, front.currencies[index])
+        if scales[index].logarithmic:
+            setters[index]("symlog", linthresh=10 ** np.ceil(np.log10(scales[index].knee)), linscale=0.5)
+            label += ", on a log scale"
+        axis.set_label_text(label)
+        axis.set_major_formatter(readable(front.currencies[index]))
     axes.margins(0.06)
-    axes.set_title("The least of each, for any amount of the other")
-    labelled_legend(figure, entries)
+    widen(axes.xaxis, axes.yaxis)
+    axes.set_title(f"The {front.aims[1].best}, for each level of {front.aims[0].text}", wrap=True)
+    labelled_legend(figure, entries, 2)
     return {"front": figure}

@@ -1,65 +1,79 @@
 """The plot of a sweep: a heat map for two keys, and otherwise lines against the first."""
 
+from collections.abc import Sequence
 from itertools import cycle, product
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.section import is_number
+from policyopt.report.plots.marks import mark_caveats, readable_range, widen
 from policyopt.report.plots.style import PALETTE, NewFigure, labelled_legend, panels, readable, span_scale, with_unit
 from policyopt.report.sweep import label_of
+from policyopt.report.totals import Total
+from policyopt.studies.sweep import Sweep
 from policyopt.wording import number
 
 MOST_LABELLED = 60
 
 
-def draw(over: dict[str, list[Any]], curves: dict[str, tuple[Array, str]], new_figure: NewFigure) -> dict[str, Figure]:
-    figure, cells = panels(new_figure, len(curves), 1 if len(over) == 2 or len(curves) == 1 else 2, 3.6)
-    (key, values), *others = over.items()
-    for axes, (name, (flat, unit)) in zip(cells, curves.items(), strict=True):
-        grid, name = flat.reshape(len(values), -1), name.removeprefix("outcomes.")
-        axes.set(title=name, xlabel=key)
-        if len(others) == 1 and len(others[0][1]) > 1:
-            _heat_map(figure, axes, grid, values, others[0], with_unit(name, unit), unit)
-            continue
-        numeric = all(map(is_number, values))
-        across = np.array(values if numeric else range(len(values)), dtype=float)
-        labels = [
-            ", ".join(f"{k} {label_of(v)}" for (k, _), v in zip(others, row, strict=True))
-            for row in product(*(v for _, v in others))
-        ]
-        styles, order = cycle(product(("-", "--", ":"), PALETTE)), np.argsort(across)
-        lines = {
-            label: axes.plot(
-                across[order], column[order], marker="o", linestyle=dashes if numeric else "", color=colour
-            )[0]
-            for label, column, (dashes, colour) in zip(labels, grid.T, styles, strict=False)
-        }
-        if numeric:
-            span_scale(axes.xaxis, across)
-        else:
-            axes.set_xticks(across, [label_of(value)[:20] for value in values], rotation=20, ha="right")
-        axes.set_ylabel(with_unit(name, unit))
-        axes.yaxis.set_major_formatter(readable(unit))
-        if others and axes is cells[0]:
-            labelled_legend(figure, lines, 2)
+def draw(sweep: Sweep, curves: Sequence[Total[Array]], new_figure: NewFigure) -> dict[str, Figure]:
+    """A panel for each curve, which has a value for each cell. A cell with no verified answer gets only a mark."""
+    sizes = [len(values) for values in sweep.over.values()]
+    as_map = len(sizes) == 2 and sizes[1] > 1
+    figure, cells = panels(new_figure, len(curves), 1 if as_map or len(curves) == 1 else 2, 3.6)
+    failed = np.array([cell.caveats.failed for cell in sweep.cells])
+    entries: dict[str, Line2D] = {}
+    for axes, curve in zip(cells, curves, strict=True):
+        grid = np.where(failed, np.nan, curve.value).reshape(sizes[0], -1)
+        axes.set(title=curve.label, xlabel=next(iter(sweep.over)))
+        entries |= _heat_map(figure, axes, sweep, grid, curve) if as_map else _lines(axes, sweep, grid, curve)
+    if entries:
+        labelled_legend(figure, entries, 2)
     return {"sweep": figure}
 
 
-def _heat_map(
-    figure: Figure, axes: Axes, grid: Array, across: list[Any], up: tuple[str, list[Any]], label: str, unit: str
-) -> None:
-    """A cell with no verified answer is left blank."""
-    image = axes.imshow(grid.T, cmap="cividis", origin="lower", aspect="auto")
-    for axis, values in ((axes.xaxis, across), (axes.yaxis, up[1])):
+def _lines(axes: Axes, sweep: Sweep, grid: Array, curve: Total[Array]) -> dict[str, Line2D]:
+    """A line for each combination of the keys after the first. Returns the legend's entries."""
+    (_, values), *others = sweep.over.items()
+    numeric = all(map(is_number, values))
+    across = np.array(values if numeric else range(len(values)), dtype=float)
+    order, entries = np.argsort(across), {}
+    labels = product(*([f"{key} {label_of(value)}" for value in row] for key, row in others))
+    for label, column, (dashes, colour) in zip(labels, grid.T, cycle(product(("-", "--", ":"), PALETTE)), strict=False):
+        (line,) = axes.plot(across[order], column[order], marker="o", linestyle=dashes if numeric else "", color=colour)
+        if label:
+            entries[", ".join(label)] = line
+    if numeric:
+        span_scale(axes.xaxis, across)
+    else:
+        axes.set_xticks(across, [label_of(value)[:20] for value in values], rotation=20, ha="right")
+    axes.set_ylabel(with_unit(curve.label, curve.currency))
+    axes.yaxis.set_major_formatter(readable(curve.currency))
+    widen(axes.yaxis)
+    floor, _ = axes.set_ylim(axes.get_ylim())  # a cell with no value is marked on the axis itself
+    places = np.column_stack([np.repeat(across, grid.shape[1]), np.where(np.isnan(grid), floor, grid).ravel()])
+    return entries | mark_caveats(axes, places, [cell.caveats for cell in sweep.cells])
+
+
+def _heat_map(figure: Figure, axes: Axes, sweep: Sweep, grid: Array, curve: Total[Array]) -> dict[str, Line2D]:
+    """The first key across and the second up. Returns the legend's entries."""
+    known = grid[np.isfinite(grid)]
+    low, high = readable_range(known.min(), known.max()) if len(known) else (0.0, 1.0)
+    image = axes.imshow(grid.T, cmap="cividis", origin="lower", aspect="auto", vmin=low, vmax=high)
+    for axis, (key, values) in zip((axes.xaxis, axes.yaxis), sweep.over.items(), strict=True):
         kept = range(0, len(values), 1 + len(values) // 10)
         axis.set_ticks(kept, [label_of(values[k])[:20] for k in kept])
-    axes.set_ylabel(up[0])
-    figure.colorbar(image, ax=axes, label=label, format=readable(unit))
-    for (x, y), value in np.ndenumerate(grid if grid.size <= MOST_LABELLED else grid[:0]):
-        dark = np.isfinite(value) and value <= 0.45 * np.nanmin(grid) + 0.55 * np.nanmax(grid)
-        words = number(value, unit) if np.isfinite(value) else "no answer"
-        axes.text(x, y, words, ha="center", va="center", fontsize=8, color="white" if dark else "black")
+        axis.set_label_text(key)
+    figure.colorbar(image, ax=axes, label=with_unit(curve.label, curve.currency), format=readable(curve.currency))
+    places = np.array(list(np.ndindex(grid.shape)), dtype=float)
+    if grid.size <= MOST_LABELLED:
+        for (x, y), value in zip(places, grid.ravel(), strict=True):
+            words = number(value, curve.currency) if np.isfinite(value) else "no answer"
+            colour = "white" if value <= 0.45 * low + 0.55 * high else "black"
+            axes.text(x, y - 0.15, words, ha="center", va="center", fontsize=8, color=colour)
+        places[:, 1] += 0.2
+    return mark_caveats(axes, places, [cell.caveats for cell in sweep.cells])

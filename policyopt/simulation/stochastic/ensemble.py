@@ -1,4 +1,4 @@
-"""Many stochastic runs, and what they show together."""
+"""A Monte Carlo ensemble: many stochastic runs, and what they show together."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +22,9 @@ MOST_NUMBERS_KEPT = 3e7  # for the quantile bands, which otherwise skip rows
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    exact: bool
+    """The figures of many runs. Each array has an entry for each run, unless it says otherwise."""
+
+    exact: bool  # simulated event by event, with no leaps
     totals: dict[str, dict[str, Array]]  # each run's `objective`, `costs`, `outcomes` and `margins`
     broken: dict[str, Flags]  # whether each run breaks a constraint
     infections: Array
@@ -39,10 +41,12 @@ class Ensemble:
 
 
 def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, progress: Progress) -> Ensemble:
-    """Under the policy of a run of the equations. Batches and their seeds depend on the runs, never on the workers."""
+    """Run the policy of the `equations` by chance. Batches and their seeds depend on the runs, never on the workers."""
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"must be from 1 to {MAX_RUNS:,}; got {runs:,}", "runs", "simulate")
-    chain, rows, names = Chain(problem), trajectory_times(problem), batch.curve_names(problem)
+    chain = Chain(problem)
+    rows = trajectory_times(problem)
+    names = batch.curve_names(problem)
     size = min(max(20_000 // (len(chain.sources) + 1), 32), 1_000, max(math.ceil(runs / 2), 25))
     sizes = [min(size, runs - first) for first in range(0, runs, size)]
     stride = math.ceil(runs * len(rows) * len(names) / MOST_NUMBERS_KEPT)
@@ -81,7 +85,8 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
 
 
 def _warnings(chain: Chain) -> list[Notice]:
-    notices, seeds = [], float((chain.graph.start * chain.scale)[chain.carriers].sum())
+    notices = []
+    seeds = float((chain.graph.start * chain.scale)[chain.carriers].sum())
     if seeds > 0 and abs((whole := chain.start[chain.carriers].sum()) - seeds) > 0.1 * seeds:
         notices.append(
             Notice("rounded-start", f"The {seeds:.3g} infected at the start are {whole:.0f} in whole people.")

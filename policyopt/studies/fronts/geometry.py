@@ -17,7 +17,7 @@ SAME = 1e-3  # of the way across both axes
 
 @dataclass(frozen=True)
 class Axis:
-    """Takes values to shares of the way across. Above `knee` it is logarithmic."""
+    """A scale that takes values to shares of the way across. Above `knee` it is logarithmic."""
 
     low: float
     high: float
@@ -25,7 +25,7 @@ class Axis:
 
     @classmethod
     def of(cls, values: Array, may_bend: bool = True) -> "Axis":
-        """Logarithmic where the values span orders of magnitude, or most of them crowd near zero."""
+        """The scale for these values: logarithmic where they span orders of magnitude, or most crowd near zero."""
         low, high = float(values.min()), float(values.max())
         wide = may_bend and 0 <= WIDE * low < high and (low > high / DECADES**2 or np.median(values) < high / 10)
         inner = values[values > high / DECADES**2].min(initial=high)
@@ -45,23 +45,26 @@ class Axis:
 
 
 def axes_of(points: Array) -> list[Axis]:
+    """A scale for each column. They bend only if the front would hug the corner of even ones."""
     even = np.sum([Axis.of(values, may_bend=False).share(values) for values in points.T], axis=0)
     return [Axis.of(values, may_bend=even.min() < HUGGING) for values in points.T]
 
 
 def in_shares(points: Array) -> Array:
+    """The points as shares of the way across their own axes."""
     return np.column_stack([axis.share(values) for axis, values in zip(axes_of(points), points.T, strict=True)])
 
 
 def first_limits(low: float, high: float, count: int) -> Array:
-    """Across orders of magnitude there is only one, which suits either scale, until it shows the front's shape."""
+    """The first limits between the ends. Across orders of magnitude there is only one, to show the front's shape."""
     axis = Axis.of(np.array([low, high]))
     return axis.value(np.array([0.75][:count]) if axis.logarithmic else np.linspace(0, 1, count + 2)[1:-1])
 
 
 def undominated(values: Array) -> Indices:
     """The rows that no other matches or beats in every column, in the order of the first."""
-    left, kept = np.lexsort(values.T[::-1]), list[int]()
+    left = np.lexsort(values.T[::-1])
+    kept: list[int] = []
     while len(left):
         kept.append(left[0])
         left = left[(values[left] < values[left[0]]).any(axis=1)]
@@ -69,12 +72,13 @@ def undominated(values: Array) -> Indices:
 
 
 def on_front(points: Array) -> Indices:
-    """The same, without a point that all but repeats the one before it or gains nothing on it."""
+    """The `undominated` rows, without any that all but repeats the one before it or gains nothing on it."""
     order, shares = undominated(points), in_shares(points)
     kept = order[:1].tolist()
     for index in order[1:]:
         across, down = np.abs(shares[index] - shares[kept[-1]])
-        kept += [index] * bool(down > 1e-5 and max(across, down) > SAME)
+        if down > 1e-5 and max(across, down) > SAME:
+            kept.append(index)
     return np.array(kept, dtype=int)
 
 
@@ -88,11 +92,19 @@ def further_limits(points: Array, tried: Array, count: int) -> Array:
     begins = np.array([reach[reach < end - SAME].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
     across = np.linspace(begins, shares[1:, 0], 50).T
     steps = np.hypot(np.diff(across), np.diff(PchipInterpolator(*shares.T)(across)))
-    arcs, pieces = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0))), np.ones(len(begins), dtype=int)
+    arcs = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
+    pieces = np.ones(len(begins), dtype=int)
     for _ in range(count):
         pieces[np.argmax(arcs[:, -1] / pieces)] += 1
     cuts = [np.interp(arc[-1] * np.arange(1, n) / n, arc, x) for arc, x, n in zip(arcs, across, pieces, strict=True)]
     return axis.value(np.concatenate(cuts))
+
+
+def use_of(controls: Controls, policy: Policy) -> Array:
+    """How far each channel is from normal, as a share of its range, at evenly spaced times."""
+    normal = np.array([channel.normal for channel in controls.channels])
+    spans = np.array([channel.span or 1.0 for channel in controls.channels])
+    return np.asarray((policy.at(np.linspace(0, controls.horizon, 2001)) - normal) / spans)
 
 
 def jumps(controls: Controls, policies: list[Policy], points: Array, rates: Array) -> list[bool]:
@@ -100,15 +112,13 @@ def jumps(controls: Controls, policies: list[Policy], points: Array, rates: Arra
 
     It does if the two policies have little in common, or differ clearly and the front between them is not convex.
     """
-    times, normal = np.linspace(0, controls.horizon, 2001), np.array([channel.normal for channel in controls.channels])
-    uses = [
-        ((policy.at(times) - normal) / [channel.span or 1.0 for channel in controls.channels]).ravel()
-        for policy in policies
-    ]
+    uses = [use_of(controls, policy).ravel() for policy in policies]
     found = []
     for k, (one, other) in enumerate(pairwise(uses)):
         sizes = np.linalg.norm(one) * np.linalg.norm(other)
-        alike, slope = one @ other / sizes if sizes > 1e-6 else 1.0, -np.divide(*(points[k + 1] - points[k])[::-1])
+        alike = one @ other / sizes if sizes > 1e-6 else 1.0
+        across, up = points[k + 1] - points[k]
+        slope = -up / across
         convex = 0.95 * rates[k + 1] <= slope <= 1.05 * rates[k]
         found.append(bool(alike < 0.4 or (alike < 0.7 and not convex and np.isfinite(rates[k : k + 2]).all())))
-    return [*found, False][: len(policies)]
+    return [*found, False] if policies else []

@@ -1,7 +1,10 @@
-"""Trace a front by minimising Y under limits on X. Unlike a weighted sum, that reaches where it is not convex."""
+"""Trace a Pareto front by the epsilon-constraint method: minimise Y under a series of limits on X.
+
+Haimes, Lasdon and Wismer (1971), IEEE Trans. Syst. Man Cybern. 1, 296. Unlike a weighted sum, it reaches the stretches
+where the front is not convex.
+"""
 
 import zlib
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -17,76 +20,32 @@ from policyopt.optimize.solve import check_solvable
 from policyopt.problem.arrays import Array
 from policyopt.progress import Progress
 from policyopt.studies import solving
-from policyopt.studies.fronts.geometry import first_limits, further_limits, on_front
+from policyopt.studies.fronts.front import LIMIT, Front, Plan, Point, X, Y
+from policyopt.studies.fronts.geometry import first_limits, further_limits
 from policyopt.studies.solving import Render, Solver, Task
 
-X, Y, LIMIT = "front_x", "front_y", "front"
-"""The outcomes and the constraint that each point's problem gains."""
 MAX_POINTS = 200
-FRESH_STARTS, ROUNDS, PASSES = 8, 4, 2
-BETTER = 1e-3
-Range = tuple[float | None, float | None]
-
-
-@dataclass(frozen=True)
-class Plan:
-    x: str
-    y: str
-    points: int
-    x_range: Range
-    y_range: Range
-    seed: int
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    kept: StoredResult
-    limit: float | None  # on X; None at the end where Y is least
-
-    @property
-    def place(self) -> tuple[float, float]:
-        return self.kept.summary["outcomes"][X], self.kept.summary["outcomes"][Y]
-
-    @property
-    def rate(self) -> float:
-        """How much more Y each unit less of X costs here. NaN where there is no price."""
-        price = self.kept.summary["constraints"].get(LIMIT, {}).get("price")
-        return np.nan if price is None else price
-
-
-@dataclass(eq=False)
-class Front:
-    problem: Problem
-    plan: Plan
-    store: ResultStore
-    solved: dict[float | None, Point] = field(default_factory=dict)  # the best verified result for each limit
-    failures: dict[float | None, str] = field(default_factory=dict)
-    own: Point | None = None  # the optimum of the problem as it stands
-    stopped: bool = False
-
-    @property
-    def points(self) -> list[Point]:
-        """Those in range that nothing dominates, by rising X."""
-        ranges = zip((self.plan.x_range, self.plan.y_range), (0, 1), strict=True)
-        inside = list(self.solved.values())
-        for (low, high), axis in ranges:
-            low, high = -np.inf if low is None else low, np.inf if high is None else high
-            inside = [p for p in inside if low - 2e-3 * abs(low) <= p.place[axis] <= high + 2e-3 * abs(high)] or inside
-        return [inside[k] for k in on_front(np.array([point.place for point in inside]))] if inside else []
+FRESH_STARTS, RESCUE_STARTS = 8, 32  # for a new limit, and for one that has failed
+ROUNDS, PASSES = 4, 2  # of further points, and of starting each again from its neighbours
+BETTER = 1e-3  # the share by which a second solve must beat the first
 
 
 def run_tradeoff(problem: Problem, plan: Plan, folder: Path | None, render: Render, progress: Progress) -> Front:
+    """Trace a front, or go on with the one in the folder. After Ctrl-C, the points so far are returned."""
     if not 2 <= plan.points <= MAX_POINTS:
         raise InputError(f"must be from 2 to {MAX_POINTS}; got {plan.points}", "points", "tradeoff")
     for name, (low, high) in (("x_range", plan.x_range), ("y_range", plan.y_range)):
         if low is not None and high is not None and not low < high:
             raise InputError(f"must rise; got {low:g} and {high:g}", name, "tradeoff")
-    definition, totals = with_totals(problem, (plan.x, plan.y), "tradeoff")
+    definition, totals = with_totals(problem, (plan.x.text, plan.y.text), "tradeoff")
     check_solvable(definition)
     for text, total in totals.items():
         if total.is_constant():
             raise InputError(f'"{text}" is a fixed number, so no policy can change it', source="tradeoff")
-    identity = identity_of(problem, {"X": plan.x, "Y": plan.y, "seed": plan.seed})
+    settings: dict[str, object] = {"X": plan.x.text, "Y": plan.y.text, "seed": plan.seed}
+    if gains := [aim.text for aim in (plan.x, plan.y) if aim.gain]:  # a study with none keeps the identity it had
+        settings["gain"] = gains
+    identity = identity_of(problem, settings)
     front = Front(problem, plan, ResultStore(folder, "tradeoff", problem, identity))
     with open_study(folder, "tradeoff", problem, identity) as study:
         study.begin()
@@ -99,7 +58,10 @@ def run_tradeoff(problem: Problem, plan: Plan, folder: Path | None, render: Rend
 
 
 class _Tracer:
-    """Each step depends only on the results before it, so a resumed front asks for the same ones again."""
+    """Chooses the limits and solves at each. It minimises both axes, and sees a gain with its sign changed.
+
+    Each step depends only on the results before it, so a resumed front asks for the same ones again.
+    """
 
     def __init__(self, front: Front, solver: Solver) -> None:
         self.front, self.solve, self.plan = front, solver, front.plan
@@ -116,7 +78,9 @@ class _Tracer:
         if limits and low + 0.01 * (high - low) < own < high - 0.01 * (high - low):
             nearest = min(limits, key=lambda limit: abs(limit - own))
             limits = [limit for limit in limits if limit != nearest or abs(limit - own) > (high - low) / 8] + [own]
-        self._solve_at([low, *limits, *[high] * (None not in front.solved)], "first points")
+        if None not in front.solved:
+            limits.append(high)
+        self._solve_at([low, *limits], "first points")
         for _ in range(ROUNDS):
             points = front.points
             if len(points) >= plan.points or len(points) < 2:
@@ -130,16 +94,20 @@ class _Tracer:
 
     def _ends(self) -> tuple[float, float] | None:
         """The lowest and the highest limit on X. None if there is no front to trace."""
-        front, (x_low, x_high), (y_low, y_high) = self.front, self.plan.x_range, self.plan.y_range
+        front, plan = self.front, self.plan
+        (x_low, x_high), (y_low, y_high) = plan.ranges
         definition = front.problem._definition
         tasks = {"ends/least-y": partial(self._task, Y, None)}
         if definition.graph.costs or definition.minimize:
             tasks["ends/own-optimum"] = partial(self._task, None, None, starts=None)
-        for cap in [y_high] * (x_low is None or y_high is not None) + [y_low] * (y_low is not None):
-            tasks[_key("ends/least-x", cap)] = partial(self._task, X, cap)
+        if x_low is None or y_high is not None:
+            tasks[_key("ends/least-x", y_high)] = partial(self._task, X, y_high)
+        if y_low is not None:
+            tasks[_key("ends/least-x", y_low)] = partial(self._task, X, y_low)
         done = dict(zip(tasks, self.solve("the ends of the front", tasks), strict=True))
-        sound = {key: Point(kept, None) for key, kept in done.items() if _meets_constraints(kept)}
-        self.known, front.own = list(sound.values()), sound.get("ends/own-optimum")
+        sound = {key: Point(kept, None, plan) for key, kept in done.items() if _meets_constraints(kept)}
+        self.known = list(sound.values())
+        front.own = sound.get("ends/own-optimum")
         if "ends/least-y" not in sound:
             front.failures[None] = done["ends/least-y"].summary["reason"]
             return None
@@ -149,7 +117,8 @@ class _Tracer:
             low = capped.place[0] + 1e-4 * abs(capped.place[0])
         else:  # at the very least X, the price of one unit less is without limit
             low = least + max(0.02 * min(abs(least), top.place[0] - least), 0.002 * (top.place[0] - least))
-        low = low if x_low is None else x_low if y_high is None else max(x_low, low)
+        if x_low is not None:
+            low = x_low if y_high is None else max(x_low, low)
         floor = sound.get(_key("ends/least-x", y_low)) if y_low is not None else None
         high = min(top.place[0], np.inf if x_high is None else x_high, floor.place[0] if floor else np.inf)
         if high == top.place[0] and top.kept.summary["verified"]:
@@ -157,9 +126,8 @@ class _Tracer:
         if low < high:
             return low, high
         if not front.solved:
-            front.failures[high] = (
-                f"No policy on the front lies in that range: X runs from {least:.4g} to {top.place[0]:.4g}."
-            )
+            first, last = sorted([plan.x.sign * least, plan.x.sign * top.place[0]])
+            front.failures[high] = f"No policy on the front lies in that range: X runs from {first:.4g} to {last:.4g}."
         return None
 
     def _solve_at(self, limits: list[float], stage: str) -> None:
@@ -176,10 +144,9 @@ class _Tracer:
                 now = self.front.solved.get(limit)
                 beat = None if now is None else now.place[1] - BETTER * abs(now.place[1])
                 key = _key(f"points/from-{'-'.join(_short(point.kept.key) for point in fresh)}-x", limit)
-                seeds[limit], tasks[key] = (
-                    fresh,
-                    partial(self._task, Y, limit, fresh, len(fresh) + (now is None) * 32, beat),
-                )
+                starts = len(fresh) + (RESCUE_STARTS if now is None else 0)
+                seeds[limit] = fresh
+                tasks[key] = partial(self._task, Y, limit, fresh, starts, beat)
         self._take(seeds, tasks, "each point from its neighbours")
 
     def _take(self, seeds: dict[float, list[Point]], tasks: dict[str, partial[Task]], stage: str) -> None:
@@ -191,7 +158,9 @@ class _Tracer:
                     continue
                 self.tried.setdefault(limit, set()).update([key, *(point.kept.key for point in near)])
                 if kept.summary["verified"]:
-                    self.known = [point for point in self.known if point.limit != limit] + [Point(kept, limit)]
+                    self.known = [point for point in self.known if point.limit != limit] + [
+                        Point(kept, limit, self.plan)
+                    ]
                     self.front.solved[limit] = self.known[-1]
                     self.front.failures.pop(limit, None)
                 elif limit not in self.front.solved:
@@ -200,28 +169,29 @@ class _Tracer:
     def _neighbours(self, limit: float) -> list[Point]:
         """The best other policy within the limit, and the nearest beyond it."""
         others = [point for point in self.known if point.limit != limit]
-        within, beyond = (
-            [p for p in others if (p.place[0] <= limit + 1e-3 * abs(limit)) == side] for side in (True, False)
-        )
-        return (
-            sorted(within, key=lambda point: point.place[1])[:1] + sorted(beyond, key=lambda point: point.place[0])[:1]
-        )
+        within = [point for point in others if point.place[0] <= limit + 1e-3 * abs(limit)]
+        beyond = [point for point in others if point not in within]
+        within.sort(key=lambda point: point.place[1])
+        beyond.sort(key=lambda point: point.place[0])
+        return within[:1] + beyond[:1]
 
     def _task(
         self,
-        aim: str | None,
+        axis: str | None,
         limit: float | None,
         near: list[Point] | None = None,
         starts: int | None = FRESH_STARTS,
         to_beat: float | None = None,
     ) -> Task:
-        settings: dict[str, str] = {f"outcomes.{X}": self.plan.x, f"outcomes.{Y}": self.plan.y}
-        least, held = (self.plan.x, self.plan.y) if aim == X else (self.plan.y, self.plan.x)
-        if aim is not None:
-            settings |= {"minimize": least, "title": f"The least {least}"}
+        """The task of minimising one axis under a limit on the other. With no axis, the problem's own objective."""
+        settings = {f"outcomes.{X}": self.plan.x.text, f"outcomes.{Y}": self.plan.y.text}
+        sought, held = (self.plan.x, self.plan.y) if axis == X else (self.plan.y, self.plan.x)
+        if axis is not None:
+            settings |= {"minimize": sought.minimised, "title": f"The {sought.best}"}
         if limit is not None:
-            settings[f"constraints.{LIMIT}"] = f"{held} <= {limit!r}"
-            settings["title"] += f", with {held} at most {limit:.4g}"
+            bound = held.sign * limit
+            settings[f"constraints.{LIMIT}"] = f"{held.text} {'>=' if held.gain else '<='} {bound!r}"
+            settings["title"] += f", with {held.held_to(f'{bound:.4g}')}"
         problem = load_problem(self.front.problem, settings, (), "tradeoff")
         seeds: list[Array] = [
             point_near(problem._definition.controls, point.kept.policy, point.kept.summary["shares"])

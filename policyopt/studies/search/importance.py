@@ -1,4 +1,4 @@
-"""Which of a search's parameters matter."""
+"""Which of a search's parameters matter, by PED-ANOVA: Watanabe, Bansal and Hutter (2023), IJCAI."""
 
 import warnings
 
@@ -13,11 +13,12 @@ FEWEST_TRIALS, MOST_TRIALS = 30, 1_000
 
 
 def importances(search: Search) -> dict[str, float]:
-    """Optuna's PED-ANOVA, on the trials' ranks, so that breaking a constraint counts as doing badly."""
+    """Each parameter's share of importance. It goes by rank, so breaking a constraint counts as doing badly."""
     trials, names = search.trials, search.layout.parameters
     if len(trials) < FEWEST_TRIALS:
         return {}
-    points = (some := trials[:: -(-len(trials) // MOST_TRIALS)]).points
+    some = trials[:: -(-len(trials) // MOST_TRIALS)]
+    points = some.points
     ranked = Trials(points, np.argsort(some.ranking())[:, None].astype(float), points[:, :0], points[:, :0])
     with quiet_optuna(), warnings.catch_warnings():
         warnings.simplefilter("ignore")

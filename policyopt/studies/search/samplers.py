@@ -1,4 +1,7 @@
-"""Propose trials a batch at a time. What comes next depends only on the seed and on the batches so far.
+"""Samplers that propose trials a batch at a time: CMA-ES, TPE, NSGA-II, Sobol' points and random search.
+
+CMA-ES with restarts of rising size is Auger and Hansen's IPOP (2005), the tree-structured Parzen estimator is Bergstra
+et al.'s (2011), and NSGA-II is Deb et al.'s (2002). What comes next depends only on the seed and the batches so far.
 
 Optuna's own samplers read a whole study for each trial. So each is shown a small study of the trials that matter, and
 a trial costs the same however many came before.
@@ -14,12 +17,12 @@ import numpy as np
 import optuna
 from scipy.stats import qmc
 
-from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.arrays import Array, Flags, Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """A row for each trial. The values of one that failed are infinite."""
+    """A table with a row for each trial. The values of one that failed are infinite."""
 
     points: Array
     values: Array  # of each objective
@@ -29,7 +32,7 @@ class Trials:
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, rows: Any) -> "Trials":
+    def __getitem__(self, rows: slice | Indices | Flags | list[int]) -> "Trials":
         return Trials(*(table[rows] for table in vars(self).values()))
 
     @classmethod
@@ -41,16 +44,19 @@ class Trials:
         return np.where(np.isfinite(self.values[:, 0]), self.excess.max(axis=1, initial=0), np.inf)
 
     def ranking(self) -> Indices:
-        """The feasible first, by their first objective; then the rest, the nearest to feasible first."""
+        """The rows in order of merit: the feasible by their first objective, then the rest by their violation."""
         return np.lexsort((self.values[:, 0], self.violation))
 
 
 class Sampler(ABC):
+    """A source of points in the unit box, which is told how each batch fared."""
+
     size = 64
-    """Of the next batch."""
+    """The size of the next batch."""
 
     def __init__(self, dimensions: int, seed: int) -> None:
-        self.dimensions, self.seed, self.batches = dimensions, seed, 0
+        self.dimensions, self.seed = dimensions, seed
+        self.batches = 0
 
     @abstractmethod
     def ask(self) -> Array: ...
@@ -68,11 +74,15 @@ class Sampler(ABC):
 
 
 class Random(Sampler):
+    """Uniform random search."""
+
     def ask(self) -> Array:
         return np.random.default_rng(self._fresh_seed()).random((self.size, self.dimensions))
 
 
 class Sobol(Sampler):
+    """Quasi-random search, on a scrambled Sobol' sequence."""
+
     def __init__(self, dimensions: int, seed: int) -> None:
         super().__init__(dimensions, seed)
         self._sequence = qmc.Sobol(dimensions, rng=seed)
@@ -82,7 +92,10 @@ class Sobol(Sampler):
 
 
 class CmaEs(Sampler):
-    """Restarts whenever it stalls: from each of the best of some quasi-random trials in turn, and larger each time."""
+    """The covariance matrix adaptation evolution strategy, with an adaptive penalty on broken constraints.
+
+    It restarts whenever it stalls: from each of the best of some quasi-random trials in turn, and larger each time.
+    """
 
     FIRST_STEP, PATIENCE, LEAST_GAIN = 0.2, 25, 2e-3
 
@@ -91,8 +104,11 @@ class CmaEs(Sampler):
         self.size = 2 ** min(max(math.ceil(math.log2(8 * dimensions)), 4), 8)
         self._asked = np.asarray(qmc.Sobol(dimensions, rng=seed).random(self.size))
         self._strategy: Any = None
-        self._restarts, self._charge, self._scale = 0, 1.0, 1.0
-        self._origins, self._bests = self._asked, list[tuple[float, float]]()
+        self._restarts = 0
+        self._charge = 1.0  # the weight of a violation in a trial's merit
+        self._scale = 1.0  # of the objective, above which merit is logarithmic
+        self._origins = self._asked
+        self._bests: list[tuple[float, float]] = []  # each generation's best objective and violation
 
     def ask(self) -> Array:
         if self._strategy is not None:
@@ -127,14 +143,18 @@ class CmaEs(Sampler):
         mean = self._padded(self._origins[self._restarts % len(self._origins)][None])[0]
         kind = cmaes.CMA if self.dimensions <= 150 else cmaes.SepCMA
         self._strategy = kind(mean, self.FIRST_STEP, seed=self._fresh_seed(), population_size=self.size)
-        self._restarts, self._bests, self._charge = self._restarts + 1, [], 1.0
+        self._restarts += 1
+        self._bests = []
+        self._charge = 1.0
 
     def _padded(self, points: Array) -> Array:
-        """The library needs two dimensions."""
-        return np.pad(points, ((0, 0), (0, self.dimensions == 1)), mode="edge")
+        """The points with a lone coordinate repeated, since the library needs two dimensions."""
+        return np.repeat(points, 2, axis=1) if self.dimensions == 1 else points
 
 
 class _OnOptuna(Sampler):
+    """A sampler of Optuna's, which is shown only the trials that are kept."""
+
     def __init__(self, dimensions: int, seed: int) -> None:
         super().__init__(dimensions, seed)
         self._kept: Trials | None = None
@@ -149,7 +169,10 @@ class _OnOptuna(Sampler):
 
 
 class Tpe(_OnOptuna):
-    size, BEST, LATEST = 16, 50, 100
+    """The tree-structured Parzen estimator, fitted to the best trials and the latest."""
+
+    size = 16
+    BEST, LATEST = 50, 100
 
     def ask(self) -> Array:
         sampler = optuna.samplers.TPESampler(seed=self._fresh_seed(), n_startup_trials=16)
@@ -168,6 +191,8 @@ class Tpe(_OnOptuna):
 
 
 class Nsga2(_OnOptuna):
+    """The non-dominated sorting genetic algorithm, for several objectives."""
+
     size = 48
 
     def ask(self) -> Array:
@@ -201,6 +226,7 @@ def frozen_trials(
     constraints: list[str] | None = None,
     notes: list[dict[str, float]] | None = None,
 ) -> list[optuna.trial.FrozenTrial]:
+    """The trials as Optuna stores them, with each one's `notes` as its user attributes."""
     names = constraints or [str(index) for index in range(trials.excess.shape[1])]
     rows = zip(trials.points.tolist(), trials.values.tolist(), trials.excess.tolist(), strict=True)
     return [

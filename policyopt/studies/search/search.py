@@ -1,6 +1,6 @@
-"""A whole search: trials, polish, and the simulator's verdict."""
+"""A derivative-free policy search: its trials, a local polish of the best, and the simulator's verdict."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,10 +19,13 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, answer_for
-from policyopt.simulation.run import Run
+from policyopt.simulation.diagnostics import epidemic_warnings
+from policyopt.simulation.run import Run, simulate
+from policyopt.studies.caveats import Caveats
 from policyopt.studies.fronts.geometry import undominated
+from policyopt.studies.quantities import Aim
 from policyopt.studies.search.samplers import SAMPLERS, Trials
-from policyopt.studies.search.storage import Layout, database, journal, quiet_optuna
+from policyopt.studies.search.storage import Layout, Store, database, journal, quiet_optuna
 from policyopt.studies.search.trials import Runner
 from policyopt.studies.search.winners import Checked, Checker, differ, distinct
 from policyopt.wording import without_passwords
@@ -36,33 +39,69 @@ _OTHER_NAMES = {"cma": "cmaes", "nsgaii": "nsga2", "sobol": "qmc", "quasirandom"
 
 @dataclass(frozen=True)
 class Plan:
+    """What the user asked for."""
+
     trials: int
     sampler: str | None
-    objectives: tuple[str, ...]
+    aims: tuple[Aim, ...]  # in place of the problem's own objective
     polish: bool
     seed: int
     storage: str | None
 
 
 @dataclass(frozen=True, eq=False)
+class Optimum:
+    """One of the best policies found."""
+
+    run: Run
+    decisions: dict[str, float]
+    converged: bool  # IPOPT confirmed it
+    caveats: Caveats
+
+
+@dataclass(frozen=True, eq=False)
+class FrontPoint:
+    """A trial that no other beats on every aim, as the simulator finds it."""
+
+    trial: int
+    run: Run
+    values: Array  # of each aim
+    caveats: Caveats
+
+
+@dataclass(frozen=True, eq=False)
 class Search:
+    """A finished search. Its `trials` hold what was minimised, so a gain has its sign changed there."""
+
     problem: Problem
+    solved: Definition  # the problem, with the first of any aims as its objective
+    aims: tuple[Aim, ...]
     answer: Answer
     layout: Layout
     trials: Trials
-    decisions: list[dict[str, float]]
-    optima: list[Checked]  # that differ in kind, the best first
-    front: list[tuple[int, Run, Array]]  # for several objectives: each trial, its run, and their values in it
+    decisions: list[dict[str, float]]  # of each trial
+    optima: list[Optimum]  # that differ in kind, the best first
+    front: list[FrontPoint]  # for several aims
+
+    @property
+    def objective_names(self) -> list[str]:
+        return [aim.text for aim in self.aims] or ["objective"]
+
+    @property
+    def signs(self) -> Array:
+        return np.array([aim.sign for aim in self.aims] or [1.0])
 
 
 def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Progress) -> Search:
+    """Run a search, or go on with the one in the folder. After Ctrl-C, the best policy so far is returned."""
     if not 1 <= plan.trials <= MAX_TRIALS:
         raise InputError(f"must be from 1 to {MAX_TRIALS:,}; got {plan.trials:,}", "trials", "search")
     name = _sampler(plan)
     definition, objectives = problem._definition, {"objective": problem._definition.graph.objective}
-    if plan.objectives:
-        definition, objectives = with_totals(problem, plan.objectives, "objectives")
-    settings = {"sampler": name, "seed": plan.seed, "objectives": list(plan.objectives)}
+    minimised = [aim.minimised for aim in plan.aims]
+    if minimised:
+        definition, objectives = with_totals(problem, minimised, "objectives")
+    settings = {"sampler": name, "seed": plan.seed, "objectives": minimised}
     identity = identity_of(problem, settings | {"storage": without_passwords(plan.storage or "the folder")})
     with one_thread(), quiet_optuna():
         baseline = checked_baseline(definition, gradients=False)
@@ -71,7 +110,7 @@ def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Prog
         stopped = False
         with open_study(folder, "search", problem, identity, runner.layout.name) as study:
             runner.layout = replace(runner.layout, name=study.name)
-            kept: Any = nullcontext()
+            kept: AbstractContextManager[Store | None] = nullcontext()
             if plan.storage:
                 kept = database(plan.storage, runner.layout)
             elif folder is not None:
@@ -90,7 +129,7 @@ def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Prog
 
 
 def _sampler(plan: Plan) -> str:
-    several = len(plan.objectives) > 1
+    several = len(plan.aims) > 1
     name = "".join(filter(str.isalnum, str(plan.sampler or ("nsga2" if several else "cmaes")).lower()))
     if (name := _OTHER_NAMES.get(name, name)) not in SAMPLERS:
         raise InputError(unknown("sampler", str(plan.sampler), SAMPLERS))
@@ -112,7 +151,8 @@ def _concluded(
     if stopped:
         interrupt_handled()
     progress("checking the best trials")
-    check, ranked = Checker(runner, trials, baseline), trials.ranking()
+    check = Checker(runner, trials, baseline)
+    ranked = trials.ranking()
     ranked = ranked[: max(np.isfinite(trials.values[:, 0]).sum(), 1)]
     results = [check.best(ranked[:MOST_RANKED])]
     for row in np.argsort(trials.values[ranked, 0])[[0, len(ranked) // 2, -1]]:
@@ -127,8 +167,9 @@ def _concluded(
         "steps": runner.simulator.steps,
         "spot_check_gap": max(check.gaps),
     }
-    several, extra = len(plan.objectives) > 1, dict[str, Any]()
-    front = _front(definition, runner, check) if several else []
+    several = len(plan.aims) > 1
+    extra: dict[str, Any] = {}  # further keys for `answer_from`
+    front = _front(definition, plan.aims, runner, check) if several else []
     decisions = runner.space.decisions(trials.points[ranked[:MOST_RANKED]])
     polish = plan.polish and not (stopped or several or lacks_gradient(definition))
     if polish:
@@ -138,7 +179,8 @@ def _concluded(
             optima, polished, extra = local_optima(
                 definition, baseline, seeds, starts, MOST_OPTIMA, plan.seed, progress
             )
-            results, method["polish"] = optima + results, polished
+            results = optima + results
+            method["polish"] = polished
         except KeyboardInterrupt:
             stopped = True
     elif not stopped and not several:
@@ -153,26 +195,42 @@ def _concluded(
     else:
         answer = answer_from(definition, baseline, found, verdict, method, progress, **extra)
     if answer.status == "feasible" and not extra:
-        why = "no trial was polished" if not plan.polish or several else "its thresholds have no gradient to polish by"
-        why = "IPOPT confirmed none better" if polish else why
-        answer = replace(answer, reason=f"It is not known to be a local optimum: {why}.")
+        answer = replace(answer, reason=f"It is not known to be a local optimum: {_why_not_optimal(plan, polish)}.")
     if max(check.gaps) > ROUGH:
         message = (
             f"The compiled step and the simulator differ by up to {max(check.gaps):.1%} on the trials checked, so "
             "trials.csv is that rough. The policy reported is the simulator's. A shorter solver.step may help."
         )
         answer.warnings.append(Notice("rough-trials", message))
-    optima = [result for result in results if result[1].verified and not several][:MOST_OPTIMA]
-    return Search(problem, answer, runner.layout, trials, runner.named(trials.points), optima, front)
+    verified = [] if several else [result for result in results if result[1].verified][:MOST_OPTIMA]
+    listed = [Optimum(one.run, own.named, own.converged, _caveats(definition, one.run)) for own, one in verified]
+    decided = runner.named(trials.points)
+    return Search(problem, definition, plan.aims, answer, runner.layout, trials, decided, listed, front)
+
+
+def _why_not_optimal(plan: Plan, polished: bool) -> str:
+    if polished:
+        return "IPOPT confirmed none better"
+    if plan.polish and len(plan.aims) <= 1:
+        return "its thresholds have no gradient to polish by"
+    return "no trial was polished"
+
+
+def _caveats(problem: Definition, run: Run) -> Caveats:
+    if run.watch is None:  # it came from a worker, without the path that the checks follow on from
+        run = simulate(problem, run.policy)
+    return Caveats.of_run(run, epidemic_warnings(problem, run))
 
 
 def _different(problem: Definition, baseline: Run, results: list[Checked]) -> list[Checked]:
-    """The best first. A policy that IPOPT did not confirm must beat one that it did clearly."""
-    sizes, kept = constraint_sizes(baseline), list[Checked]()
+    """The results that differ in kind, the best first. One that IPOPT did not confirm must win clearly."""
+    sizes = constraint_sizes(baseline)
+    kept: list[Checked] = []
 
     def rank(result: Checked) -> tuple[float, bool, float]:
         excess, objective = standing(result[1].run, sizes)
-        return excess, not result[1].verified, objective + 1e-3 * abs(objective) * (not result[0].converged)
+        handicap = 0.0 if result[0].converged else 1e-3 * abs(objective)
+        return excess, not result[1].verified, objective + handicap
 
     for result in sorted(results, key=rank):
         if all(differ(problem.controls, result[1].run.policy, other[1].run.policy) for other in kept):
@@ -181,7 +239,14 @@ def _different(problem: Definition, baseline: Run, results: list[Checked]) -> li
     return [result for result in kept if result[0].converged or result is kept[0] or not kept[0][0].converged]
 
 
-def _front(problem: Definition, runner: Runner, check: Checker) -> list[tuple[int, Run, Array]]:
+def _front(problem: Definition, aims: tuple[Aim, ...], runner: Runner, check: Checker) -> list[FrontPoint]:
+    if not (runs := check.front()):
+        return []
     evaluate = problem.graph.of_totals(runner.objectives)
-    points = [(row, run, evaluate(run.reductions, 0).full().ravel()) for row, run in check.front()]
-    return [points[index] for index in undominated(np.array([values for *_, values in points]))] if points else []
+    minimised = np.array([evaluate(run.reductions, 0).full().ravel() for _, run in runs])
+    values = minimised * [aim.sign for aim in aims]
+    front = []
+    for index in undominated(minimised):
+        trial, run = runs[index]
+        front.append(FrontPoint(trial, run, values[index], _caveats(problem, run)))
+    return front

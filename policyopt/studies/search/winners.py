@@ -14,7 +14,7 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.simulation.run import Run, simulate
-from policyopt.studies.fronts.geometry import undominated
+from policyopt.studies.fronts.geometry import undominated, use_of
 from policyopt.studies.search.samplers import Trials
 from policyopt.studies.search.trials import Runner
 
@@ -27,7 +27,8 @@ Checked = tuple[Candidate, Verdict]
 
 def distinct(decisions: Array, count: int) -> Indices:
     """The first rows that are each well apart from all before them."""
-    left, kept = np.arange(len(decisions)), list[int]()
+    left = np.arange(len(decisions))
+    kept: list[int] = []
     while len(left) and len(kept) < count:
         kept.append(left[0])
         left = left[np.abs(decisions[left] - decisions[left[0]]).max(axis=1) > APART]
@@ -35,35 +36,35 @@ def distinct(decisions: Array, count: int) -> Indices:
 
 
 def differ(controls: Controls, one: Policy, other: Policy) -> bool:
-    times, normal = np.linspace(0, controls.horizon, 2001), np.array([channel.normal for channel in controls.channels])
-    spans = np.array([channel.span or 1.0 for channel in controls.channels])
-    a, b = ((policy.at(times) - normal) / spans for policy in (one, other))
+    """Whether two policies differ in kind."""
+    a, b = use_of(controls, one), use_of(controls, other)
     return bool(np.abs(a - b).mean(axis=0).max() > DIFFERENT * np.maximum(np.abs(a), np.abs(b)).mean(axis=0).max())
 
 
 class Checker:
-    """Has the simulator judge trials. `gaps` are the shares by which their stored objectives were off."""
+    """The simulator's verdicts on trials. `gaps` are the shares by which their stored objectives were off."""
 
     def __init__(self, runner: Runner, trials: Trials, baseline: Run) -> None:
-        self._runner, self._trials, self._baseline, self._problem = runner, trials, baseline, runner.problem
+        self._runner, self._trials, self._baseline = runner, trials, baseline
+        self._problem = runner.problem
         self._done: dict[int, Checked | None] = {}
-        self._finer = cache(self._finer_pricer)
+        self._finer = cache(self._finer_simulator)
         self.gaps: list[float] = []
 
     def __call__(self, row: int) -> Checked | None:
-        """None where the simulator cannot follow the policy."""
+        """One trial with its verdict, or None where the simulator cannot follow its policy."""
         if row not in self._done:
             self._done[row] = self._checked(row)
         return self._done[row]
 
     def best(self, ranked: Indices) -> Checked:
-        """The first that is verified; or else the first that could be simulated."""
-        results, feasible = list[Checked](), self._trials.violation == 0
+        """The first of the ranked trials that is verified; or else the first that could be simulated."""
+        results: list[Checked] = []
+        feasible = self._trials.violation == 0
         # The best are often near copies, which would all fail in the same way.
         apart = ranked[distinct(self._runner.space.decisions(self._trials.points[ranked]), MOST_CHECKED)]
-        for row in dict.fromkeys(
-            [*ranked[:2].tolist(), *ranked[[4, 16, 64] if len(ranked) > 64 else []].tolist(), *apart.tolist()]
-        ):
+        further = ranked[[4, 16, 64]].tolist() if len(ranked) > 64 else []
+        for row in dict.fromkeys([*ranked[:2].tolist(), *further, *apart.tolist()]):
             if results and not feasible[row]:
                 break
             if result := self(row):
@@ -75,7 +76,7 @@ class Checker:
         return results[0]
 
     def front(self) -> list[tuple[int, Run]]:
-        """The feasible trials that no other beats on every objective, thinned, and as the simulator prices them."""
+        """The feasible trials that no other beats on every objective, thinned, each with its simulated run."""
         rows = np.flatnonzero(self._trials.violation == 0)
         rows = rows[undominated(self._trials.values[rows])]
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), MOST_ON_FRONT)).round().astype(int))]
@@ -95,7 +96,7 @@ class Checker:
                 verdict = judge(run, self._finer(halvings)(z).totals[0, 0], abs(self._baseline.objective))
         return replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict
 
-    def _finer_pricer(self, halvings: int) -> BatchSimulator:
+    def _finer_simulator(self, halvings: int) -> BatchSimulator:
         graph, controls = self._problem.graph, self._problem.controls
         return BatchSimulator(
             graph,

@@ -1,0 +1,101 @@
+"""An incremental cost-effectiveness analysis in words: its headline and its table."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from policyopt.report.blocks import Block
+from policyopt.studies.compare import Appraisal, Comparison
+from policyopt.studies.cost_effectiveness import BREAKS
+from policyopt.studies.quantities import currency_of
+from policyopt.wording import listed, number
+
+
+class AppraisalText:
+    """The words for one comparison's appraisal."""
+
+    def __init__(self, comparison: Comparison, appraisal: Appraisal) -> None:
+        self._options, self._unlike, self._appraisal = comparison.options, comparison.unlike, appraisal
+        problem, effect = self._options[0].problem._definition, appraisal.effect
+        self._currency = currency_of(problem, appraisal.cost)
+        self._effect_currency = currency_of(problem, effect.text)
+        unit = f"{self._effect_currency}1" if self._effect_currency else "unit"
+        self._for_each = f"for each {unit} of {effect.text} {'gained' if effect.gain else 'averted'}"
+
+    @property
+    def best(self) -> str | None:
+        """The option with the most net benefit, among those that keep within the limits."""
+        benefits = self._appraisal.benefits
+        allowed = [row for row, one in enumerate(self._options) if not one.caveats.broken]
+        if benefits is None or not allowed:
+            return None
+        return self._options[max(allowed, key=lambda row: benefits[row])].name
+
+    def headline(self) -> list[str]:
+        """Each step along the frontier, and the best option at the threshold."""
+        appraisal, sentences = self._appraisal, []
+        ranking, effect = appraisal.ranking, appraisal.effect
+        first, comparator = ranking.frontier[0], appraisal.comparator
+        saved, averted = (appraisal.places[comparator] - appraisal.places[first]) * [1, effect.sign]
+        if saved > 0 and averted > 0:
+            sentences.append(
+                f"Against {self._named(comparator)}, {self._named(first)} saves {self._money(saved)} and "
+                f"{'raises' if effect.gain else 'lowers'} {effect.text} by {number(averted, self._effect_currency)}."
+            )
+        sentences += [
+            f"Against {self._named(cheaper)}, {self._named(dearer)} costs {self._money(ranking.ratios[dearer])} "
+            f"{self._for_each}."
+            for cheaper, dearer in pairwise(ranking.frontier)
+        ]
+        if appraisal.benefits is not None and appraisal.threshold is not None and self.best is not None:
+            best = [one.name for one in self._options].index(self.best)
+            within = " within the limits" if any(one.caveats.broken for one in self._options) else ""
+            over = f": {self._money(appraisal.benefits[best])} over {self._named(comparator)}"
+            sentences.append(
+                f"At {self._money(appraisal.threshold)} {self._for_each}, {self._named(best)} has the greatest net "
+                f"benefit{within}{'' if best == comparator else over}."
+            )
+        return sentences
+
+    def block(self) -> Block:
+        """The table of options from the cheapest up, and what it counts."""
+        appraisal = self._appraisal
+        header = ["", "Cost", appraisal.effect.text, "Ratio"]
+        if appraisal.benefits is not None:
+            header.append("Net benefit")
+        rows = [[*header, ""]]
+        for row in np.argsort(appraisal.places[:, 0], kind="stable").tolist():
+            (cost, effect), ratio = appraisal.places[row], appraisal.ranking.ratios[row]
+            cells = [self._options[row].name, self._money(cost), number(effect, self._effect_currency)]
+            cells.append("" if math.isnan(ratio) else self._money(ratio))
+            if appraisal.benefits is not None:
+                cells.append(self._money(appraisal.benefits[row]))
+            rows.append([*cells, self._standing(row)])
+        return Block("answer", self._notes(), "Incremental cost-effectiveness", rows, left=(0, len(header)))
+
+    def _notes(self) -> list[str]:
+        appraisal = self._appraisal
+        if appraisal.left_out:
+            counts = f"The cost is {appraisal.cost}. It leaves out {listed(appraisal.left_out)}; --cost chooses."
+        else:
+            counts = (
+                f"The cost is {appraisal.cost}, which leaves nothing out. If part of it puts a value on "
+                f"{appraisal.effect.text} itself, name the rest with --cost."
+            )
+        notes = [f"A ratio is the extra cost {self._for_each}, over the next cheaper option worth having.", counts]
+        if BREAKS in appraisal.ranking.verdicts:
+            notes.append("An option that breaks a constraint is not ranked.")
+        return notes
+
+    def _standing(self, row: int) -> str:
+        verdict, option = self._appraisal.ranking.verdicts[row], self._options[row]
+        phrases = option.caveats.phrases if verdict == BREAKS else [verdict, *option.caveats.phrases]
+        return "; ".join([*phrases, "on other assumptions"] if option.name in self._unlike else phrases)
+
+    def _named(self, row: int) -> str:
+        option = self._options[row]
+        return f"{option.name} (which postpones a wave)" if option.caveats.postponed else option.name
+
+    def _money(self, amount: float) -> str:
+        return number(amount, self._currency)

@@ -1,0 +1,112 @@
+"""The records of a Pareto front: what was asked for, its points, and the policies beside it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from policyopt.files.problems import Problem
+from policyopt.files.result_store import ResultStore, StoredResult
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
+from policyopt.simulation.answer import simulate_policy
+from policyopt.studies.caveats import Caveats
+from policyopt.studies.compare import totals_under
+from policyopt.studies.fronts.geometry import on_front
+from policyopt.studies.quantities import Aim
+
+X, Y, LIMIT = "front_x", "front_y", "front"
+"""The outcomes and the constraint that each point's problem gains."""
+IN_RANGE = 2e-3  # the share by which a point may pass the end of a range
+Range = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the user asked for. The tracer minimises both axes, so it sees a gain with its sign changed."""
+
+    x: Aim
+    y: Aim
+    points: int
+    x_range: Range
+    y_range: Range
+    seed: int
+
+    @property
+    def signs(self) -> Array:
+        return np.array([self.x.sign, self.y.sign])
+
+    @property
+    def ranges(self) -> tuple[Range, Range]:
+        """The ranges as the tracer sees them."""
+        return _as_minimised(self.x, self.x_range), _as_minimised(self.y, self.y_range)
+
+
+def _as_minimised(aim: Aim, ends: Range) -> Range:
+    low, high = (None if end is None else aim.sign * end for end in ends)
+    return (high, low) if aim.gain else (low, high)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One solved problem of a front."""
+
+    kept: StoredResult
+    limit: float | None  # on X as the tracer sees it; None at the end where Y is best
+    plan: Plan
+
+    @property
+    def values(self) -> Array:
+        """X and Y."""
+        return np.array([self.kept.summary["outcomes"][axis] for axis in (X, Y)])
+
+    @property
+    def place(self) -> list[float]:
+        """X and Y as the tracer sees them."""
+        return [float(value) for value in self.values * self.plan.signs]
+
+    @property
+    def rate(self) -> float:
+        """How much worse Y gets here for each unit by which X gets better. NaN where there is no shadow price."""
+        price = self.kept.summary["constraints"].get(LIMIT, {}).get("price")
+        return np.nan if price is None else price
+
+    @property
+    def caveats(self) -> Caveats:
+        return Caveats.of_summary(self.kept.summary)
+
+
+@dataclass(frozen=True, eq=False)
+class Mark:
+    """A policy that is shown beside the front."""
+
+    values: Array  # X and Y
+    caveats: Caveats
+
+    @classmethod
+    def of(cls, problem: Problem, policy: Policy, plan: Plan) -> "Mark":
+        values = totals_under(problem, policy, (plan.x.text, plan.y.text), "tradeoff")
+        answer = simulate_policy(problem._definition, policy)
+        return cls(values, Caveats.of_run(answer.run, answer.warnings))
+
+
+@dataclass(eq=False)
+class Front:
+    """A front, so far as it has been traced."""
+
+    problem: Problem
+    plan: Plan
+    store: ResultStore
+    solved: dict[float | None, Point] = field(default_factory=dict)  # the best verified result for each limit
+    failures: dict[float | None, str] = field(default_factory=dict)
+    own: Point | None = None  # the optimum of the problem as it stands
+    stopped: bool = False
+
+    @property
+    def points(self) -> list[Point]:
+        """The points in range that nothing dominates, from the best X to the worst."""
+        inside = list(self.solved.values())
+        for axis, (low, high) in enumerate(self.plan.ranges):
+            low = -np.inf if low is None else low - IN_RANGE * abs(low)
+            high = np.inf if high is None else high + IN_RANGE * abs(high)
+            inside = [point for point in inside if low <= point.place[axis] <= high] or inside
+        return [inside[k] for k in on_front(np.array([point.place for point in inside]))] if inside else []
