@@ -91,7 +91,7 @@ def _front_block(search: Search) -> Block:
     shown = search.front[:: -(-len(search.front) // MOST_POINTS_SHOWN)]
     rows = [[*(aim.text for aim in search.aims), ""]]
     rows += [[*map(number, point.values, currencies), "; ".join(point.caveats.phrases)] for point in shown]
-    heading = f"{len(shown)} of the front's {len(search.front)} policies; front.csv has them all"
+    heading = "The front" if len(shown) == len(search.front) else f"Some of the {len(search.front)} rows of front.csv"
     return Block("answer", caveat_notes(point.caveats for point in shown), heading, rows, left=(len(currencies),))
 
 

@@ -53,10 +53,11 @@ def _front(search: Search, values: Array, new_figure: NewFigure) -> Figure:
     for label, line in mark_caveats(axes, places, [point.caveats for point in search.front]).items():
         line.set_label(label)
     axes.set_title("Trials, and those that no other beats")
-    for axis, aim, column in zip((axes.xaxis, axes.yaxis), search.aims, values.T, strict=False):
-        axis.set_label_text(aim.text)
-        span_scale(axis, column, currency_of(search.solved, aim.text))
-        widen(axis)
+    x, y = (aim.text for aim in search.aims[:2])
+    axes.set(xlabel=x, ylabel=y)
+    span_scale(axes.xaxis, values[:, 0], currency_of(search.solved, x))
+    span_scale(axes.yaxis, values[:, 1], currency_of(search.solved, y))
+    widen(axes.xaxis, axes.yaxis)
     axes.legend()
     return figure
 
