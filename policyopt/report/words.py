@@ -1,118 +1,228 @@
-"""Say a policy in words."""
+"""A policy in words: when each measure starts and ends, how hard it is, and for whom."""
 
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
 
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.clock import Clock
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.feedback import Feedback
-from policyopt.problem.controls.policy import Policy, Rule
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.controls.tiers import Tiers
-from policyopt.problem.section import Document
-from policyopt.wording import day, number
+from policyopt.report.phases import FLAT, Phase, Precision, Stretch, one_phase, phases_of, spells_of
+from policyopt.wording import listed, number, rough
 
-SAME_LEVEL = 2e-3  # as a share of the control's range
-MOST_SPELLS = 4
-MOST_LEVELS = 6
-
-
-@dataclass(frozen=True)
-class _Hold:
-    """A stretch of time at one level."""
-
-    begin: float
-    end: float
-    level: float
+UNUSED = 1e-3
+"""A control is not in use within this share of its range from normal, which is as near as IPOPT comes to a bound."""
+MOST_PHASES, MOST_TIERS = 8, 16  # that one line lists
 
 
 def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[str]:
-    """A line for each channel, such as "70-79: locked down on days 50 to 110"."""
-    by_age = {channel.control for channel in controls.channels if channel.band}
+    """A line for each control, or for each group of its bands that act alike, such as "70+: locked down on days...".
+
+    Times are right to a unit, or to a hundredth of a short horizon, and levels to a twentieth of the control's
+    greatest use. Whenever a line says nothing, the control is normal.
+    """
+    groups = controls.by_control()
+    banded = [name for name, channels in groups.items() if channels[0].band]
     lines = []
-    for channel in controls.channels:
-        label = channel.band if channel.band and len(by_age) == 1 else f"{channel.control} {channel.band}".strip()
-        words, rule = _describe(clock, channel, *policy.path(channel.column)), policy.rules.get(channel.column)
-        if isinstance(channel.shape, Feedback) and rule and rule.level != rule.normal:
-            words = f"{_rule(channel.shape.stated, rule)}. So, {words}"
-        lines.append(f"{label}: {words}")
+    for name, channels in groups.items():
+        for words, bands in _bands_by_words(channels, policy, clock).items():
+            label = _bands_in_words(bands, [channel.band for channel in channels])
+            speaks_for_itself = banded == [name] and channels[0].phrase and len(bands) < len(channels)
+            lines.append(f"{label if speaks_for_itself else f'{name} {label}'.strip()}: {words}")
     return lines
 
 
-def _rule(stated: Document, rule: Rule) -> str:
+def in_use(channel: Channel, values: Array) -> Flags:
+    """Whether each of a channel's values differs from normal."""
+    return np.asarray(np.abs(values - channel.normal) > UNUSED * channel.span)
+
+
+def _bands_by_words(channels: Sequence[Channel], policy: Policy, clock: Clock) -> dict[str, list[str]]:
+    """One control's bands, under the words that are true of them."""
+    paths = [policy.path(channel.column)[1] for channel in channels]
+    scale = max(np.abs(path - channel.normal).max() for channel, path in zip(channels, paths, strict=True))
+    precision = Precision(float(scale), time=min(1.0, float(policy.times[-1]) / 100))
+    told: list[tuple[Channel, Array, str]] = []
+    found: dict[str, list[str]] = {}
+    for channel, path in zip(channels, paths, strict=True):
+        alike = (
+            words
+            for other, theirs, words in told
+            if other.normal == channel.normal and np.abs(path - theirs).max() <= precision.level / 2
+        )
+        if (words := next(alike, None)) is None:
+            words = _Narrator(channel, clock, precision).line(policy.times, path)
+            told.append((channel, path, words))
+        found.setdefault(_rule_in_words(channel, policy) + words, []).append(channel.band)
+    return found
+
+
+def _bands_in_words(bands: list[str], every: list[str]) -> str:
+    """Some of a control's bands, with neighbouring ages joined.
+
+    >>> _bands_in_words(["0-9", "10-19", "40-59", "60+"], ["0-9", "10-19", "20-39", "40-59", "60+"])
+    '0-19 and 40+'
+    """
+    if bands == every and len(every) > 1:
+        return "for all"
+    labels = []
+    for chosen, neighbours in groupby(every, key=bands.__contains__):
+        run = list(neighbours) if chosen else []
+        ages = [re.fullmatch(r"([\d.]+)(-[\d.]+|\+)", band) for band in run]
+        if len(run) > 1 and ages[0] and ages[-1]:
+            labels.append(ages[0][1] + ages[-1][2])
+        else:
+            labels += run
+    return listed(labels)
+
+
+def _rule_in_words(channel: Channel, policy: Policy) -> str:
+    """The sentence that goes before what a feedback rule did, or nothing if there is no rule."""
+    rule = policy.rules.get(channel.column)
+    if not isinstance(channel.shape, Feedback) or rule is None or rule.level == rule.normal:
+        return ""
+    level, stated = number(rule.level), channel.shape.stated
     if rule.off is None:
-        return f"{number(rule.level)} once {stated['start']}"
-    return (
-        f"{number(rule.level)} when {stated['watch']} rises to {number(rule.on)}, until it falls to {number(rule.off)}"
-    )
+        return f"{level} once {stated['start']}. So, "
+    return f"{level} when {stated['watch']} rises to {number(rule.on)}, until it falls to {number(rule.off)}. So, "
 
 
-def in_use(channel: Channel, values: Array) -> Array:
-    return np.asarray(np.abs(values - channel.normal) > _tolerance(channel))
+class _Narrator:
+    """Says one channel's path."""
+
+    def __init__(self, channel: Channel, clock: Clock, precision: Precision) -> None:
+        self._channel, self._clock, self._precision = channel, clock, precision
+        self._full = max(channel.bounds.low - channel.normal, channel.bounds.high - channel.normal, key=abs)
+        self._in_part = f"partly {channel.phrase}" if channel.phrase else "in use"
+        self._shortest: dict[float, float] = {}  # by time, the length of the shortest phase that it bounds
+
+    def line(self, times: Array, values: Array) -> str:
+        channel, precision = self._channel, self._precision
+        if not in_use(channel, values).any():
+            return "normal throughout"
+        spells, rest = spells_of((times, values), channel.normal, precision)
+        within = f"within {_rounded(rest, precision.rounding)} of normal"
+        if not spells:
+            return f"{within} throughout" if rest > precision.level else "all but normal throughout"
+        words = self._tiers(spells, values) or self._phases(spells) or self._overview(spells)
+        return f"{words}; otherwise {within}" if rest > precision.level else words
+
+    def _tiers(self, spells: list[Stretch], values: Array) -> str:
+        """Each tier by its name, or nothing if the path is not a schedule of a few tiers."""
+        shape = self._channel.shape
+        if not isinstance(shape, Tiers) or not np.isin(values, shape.values).all():
+            return ""
+        phases = [phase for spell in spells for phase in phases_of(spell, self._precision, self._full, every_hold=True)]
+        if len(phases) > MOST_TIERS or any(
+            phase.kind != "hold" or phase.phased_in or phase.phased_out for phase in phases
+        ):
+            return ""
+        spans: dict[str, list[str]] = {}
+        for phase in phases:
+            tier = np.argmin(np.abs(shape.values - self._channel.normal - phase.levels[0]))
+            spans.setdefault(list(shape.tiers)[tier], []).append(self._span(phase.begin, phase.end))
+        return "; ".join(f"{name} {self._during(own)}" for name, own in spans.items())
+
+    def _phases(self, spells: list[Stretch]) -> str:
+        """The phases in order, with neighbours of one kind said together. Nothing if they are too many."""
+        if len(spells) > MOST_PHASES:
+            return ""
+        phases = [phase for spell in spells for phase in phases_of(spell, self._precision, self._full)]
+        if len(phases) > MOST_PHASES:
+            phases = [one_phase(spell, self._precision) for spell in spells]
+        for phase in phases:  # a time that two phases share is given alike in both
+            for time in (phase.begin, phase.end):
+                self._shortest[time] = min(self._shortest.get(time, math.inf), phase.end - phase.begin)
+        clauses = []
+        for (opening, closing), alike in groupby(phases, key=self._frame):
+            spans = [self._span(phase.begin, phase.end) + self._detail(phase) for phase in alike]
+            clauses.append(f"{opening} {self._during(spans)}{closing}")
+        return "; ".join(clauses)
+
+    def _overview(self, spells: list[Stretch]) -> str:
+        """Spells that are too many to list."""
+        values = np.concatenate([spell.values.ravel() for spell in spells])
+        use, reach = "in use", f"between {self._level(values.min())} and {self._level(values.max())}"
+        if np.ptp(values) <= self._precision.level:
+            reach = f"at {self._level(values[0])}"
+            use = self._channel.phrase if self._is_named(values[0]) else use
+        length = rough(sum(spell.length for spell in spells))
+        during = self._during([self._span(spells[0].begin, spells[-1].end)])
+        return f"{use} in {len(spells)} spells {during}, for {length} {self._clock.unit}s in all, {reach}"
+
+    def _frame(self, phase: Phase) -> tuple[str, str]:
+        """The words before a phase's times, and those after them."""
+        first, last = map(self._level, phase.levels)
+        if phase.kind == "pulse" or (phase.kind == "ramp" and self._channel.phrase):
+            return self._in_part, ""
+        if phase.kind == "ramp":
+            return f"{'rising' if phase.levels[1] > phase.levels[0] else 'falling'} from {first} to {last}", ""
+        if self._is_named(phase.levels[0]):
+            return self._channel.phrase, f", with {self._channel.control} at {first}"
+        return f"at {first}", ""
+
+    def _detail(self, phase: Phase) -> str:
+        """What stands in brackets after a phase's times."""
+        if phase.kind == "ramp":
+            return f" (from {' to '.join(map(self._level, phase.levels))})" if self._channel.phrase else ""
+        weakest, strongest = phase.levels
+        if phase.kind == "pulse" and abs(weakest) > abs(strongest) / 2:
+            return f" (between {' and '.join(map(self._level, sorted(phase.levels)))})"
+        if phase.kind == "pulse":
+            when = f"{self._on} {self._moment(phase.peak, phase.end - phase.begin)}"
+            return f" ({'up' if strongest > 0 else 'down'} to {self._level(strongest)} {when})"
+        edges = []
+        if phase.phased_in is not None:
+            edges.append(f"in from {self._moment(phase.phased_in, 5 * (phase.begin - phase.phased_in))}")
+        if phase.phased_out is not None:
+            edges.append(f"out by {self._moment(phase.phased_out, 5 * (phase.phased_out - phase.end))}")
+        return f" (phased {' and '.join(edges)})" if edges else ""
+
+    def _is_named(self, departure: float) -> bool:
+        """Whether the control's phrase stands for this level, which it does at full strength."""
+        return bool(self._channel.phrase) and abs(departure - self._full) <= FLAT * abs(self._full)
+
+    def _level(self, departure: float) -> str:
+        return _rounded(self._channel.normal + departure, self._precision.rounding)
+
+    def _time(self, time: float, length: float) -> str:
+        """A time, closely enough to give the length of what it bounds to a tenth. An exact half is kept."""
+        step = min(self._precision.time, min(length, self._shortest.get(time, length)) / 10)
+        return _rounded(time, min(step, 0.5) if time % 1 == 0.5 else step)
+
+    def _date(self, time: str) -> str:
+        date = self._clock.date(float(time.replace(",", "")))
+        return f"{date.day} {date:%b %Y}"
+
+    def _moment(self, time: float, length: float) -> str:
+        text = self._time(time, length)
+        return f"{self._clock.unit} {text}" + (f", {self._date(text)}" if self._clock.start else "")
+
+    def _span(self, begin: float, end: float) -> str:
+        first, last = self._time(begin, end - begin), self._time(end, end - begin)
+        dates = f" ({self._date(first)} to {self._date(last)})" if self._clock.start else ""
+        return f"{first} to {last}{dates}"
+
+    def _during(self, spans: list[str]) -> str:
+        return f"{self._on} {self._clock.unit}s {listed(spans)}"
+
+    @property
+    def _on(self) -> str:
+        return "on" if self._clock.unit == "day" else "in"
 
 
-def _tolerance(channel: Channel) -> float:
-    return SAME_LEVEL * channel.span
+def _rounded(value: float, step: float) -> str:
+    """A number to the coarsest power of ten that is within the step, and to a whole number at the least.
 
-
-def _describe(clock: Clock, channel: Channel, times: Array, values: Array) -> str:
-    if isinstance(shape := channel.shape, Tiers) and np.isin(values, shape.values).all() and np.ptp(values):
-        names, holds = {level: name for name, level in shape.tiers.items()}, _holds(channel, times, values)
-        return ", ".join(f"{names[hold.level]} {clock.span(hold.begin, hold.end)}" for hold in holds)
-    used = in_use(channel, values)
-    spells: list[slice] = []  # each as the rows from the last normal one before it to the first after it
-    for is_used, rows in groupby(range(len(times)), key=lambda row: used[row]):
-        first, *_, last = [*rows] * 2
-        spell = slice(max(first - 1, 0), last + 2)
-        if is_used and np.ptp(times[spell]) > 0:
-            touches = bool(spells) and spells[-1].stop > spell.start  # normal for no more than an instant
-            spells.append(slice(spells.pop().start, spell.stop) if touches else spell)
-    if not spells:
-        return "normal throughout"
-    if len(spells) > MOST_SPELLS:
-        span = clock.span(times[spells[0]][0], times[spells[-1]][-1])
-        return f"{channel.phrase or 'in use'} in {len(spells)} spells {span} ({_reach(channel, values)})"
-    return "; ".join(_spell(clock, channel, times[spell], values[spell]) for spell in spells)
-
-
-def _spell(clock: Clock, channel: Channel, times: Array, values: Array) -> str:
-    begin, end = times[0], times[-1]
-    holds = [hold for hold in _holds(channel, times, values) if hold.end - hold.begin > 0.01 * (end - begin)]
-    if len(holds) > MOST_LEVELS or sum(hold.end - hold.begin for hold in holds) < 0.6 * (end - begin):
-        holds = [hold for hold in holds if _in_full(channel, hold.level)]
-    if not holds or len(holds) > MOST_LEVELS:
-        use = f"partly {channel.phrase}" if channel.phrase else "in use"
-        return f"{use} {clock.span(begin, end)} ({_reach(channel, values)})"
-    parts = [
-        f"{channel.phrase if channel.phrase and _in_full(channel, hold.level) else f'at {number(hold.level)}'} "
-        + clock.span(hold.begin, hold.end)
-        for hold in holds
-    ]
-    edges = [f"from {clock.moment(begin)}"] * (day(begin) != day(holds[0].begin))
-    edges += [f"until {clock.moment(end)}"] * (day(end) != day(holds[-1].end))
-    return ", ".join(parts) + (f" (partly {' and '.join(edges)})" if edges else "")
-
-
-def _holds(channel: Channel, times: Array, values: Array) -> list[_Hold]:
-    holds, first = [], 0
-    for row in range(1, len(times) + 1):
-        if row == len(times) or abs(values[row] - values[first]) > _tolerance(channel):
-            if times[row - 1] > times[first] and in_use(channel, values[first]):
-                holds.append(_Hold(times[first], times[row - 1], float(np.median(values[first:row]))))
-            first = row
-    return holds
-
-
-def _in_full(channel: Channel, level: float) -> bool:
-    furthest = max(channel.bounds.low, channel.bounds.high, key=lambda bound: abs(bound - channel.normal))
-    return abs(level - furthest) <= _tolerance(channel)
-
-
-def _reach(channel: Channel, values: Array) -> str:
-    furthest = values[np.argmax(np.abs(values - channel.normal))]
-    name = f"{channel.control} " if channel.band else ""
-    if values[0] == furthest and in_use(channel, values[-1]):  # it only ever eases
-        return f"{name}from {number(float(f'{furthest:.2g}'))} to {number(float(f'{values[-1]:.2g}'))}"
-    return f"{name}{'down' if furthest < channel.normal else 'up'} to {number(float(f'{furthest:.2g}'))}"
+    >>> _rounded(0.3983, 0.014), _rounded(1250.4, 30), _rounded(58.0, 0.5), _rounded(-1e-9, 0.01)
+    ('0.4', '1,250', '58', '0')
+    """
+    decimals = max(math.ceil(-math.log10(step) - 1e-9), 0)
+    text = f"{round(value, decimals) + 0.0:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text

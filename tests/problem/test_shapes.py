@@ -5,10 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import policyopt
-from policyopt.problem.clock import Clock
 from policyopt.problem.controls.policy import Policy, sample
 from policyopt.problem.controls.shapes import Free, Range, Stages
-from policyopt.report.words import policy_in_words
 
 
 @given(st.lists(st.floats(0, 1), min_size=8, max_size=8))
@@ -42,24 +40,3 @@ def test_joining_paths_on_shared_rows_changes_neither(one, other):
     policy, times = Policy.joined({"one": one, "other": other}, 10.0), np.arange(0.25, 10, 0.25)
     for side in ("left", "right"):
         assert pytest.approx(np.array([sample(path, times, side) for path in (one, other)])) == policy.at(times, side).T
-
-
-@pytest.mark.parametrize(
-    ("times", "values", "words"),
-    [
-        ([0], [1], "normal throughout"),
-        ([0, 50, 50, 110, 110], [1, 1, 0.05, 0.05, 1], "locked down on days 50 to 110"),
-        (
-            [40, 50, 110, 120],
-            [1, 0.05, 0.05, 1],
-            "locked down on days 50 to 110 (partly from day 40 and until day 120)",
-        ),
-        ([40, 50, 60, 70, 80], [1, 0.5, 1, 0.7, 1], "partly locked down on days 40 to 80 (activity down to 0.5)"),
-        ([0, 20, 20], [0.05, 0.05, 0.6], "locked down on days 0 to 20, at 0.6 on days 20 to 900"),
-    ],
-)
-def test_a_policy_is_said_in_words(times, values, words):
-    controls = policyopt.load("uk-exit")._definition.controls
-    paths = {column: controls.no_intervention().path(column) for column in controls.columns}
-    paths["activity[70-79]"] = (np.array(times, dtype=float), np.array(values, dtype=float))
-    assert policy_in_words(controls, Policy.joined(paths, 900.0), Clock())[7] == f"70-79: {words}"

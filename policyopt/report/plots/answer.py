@@ -13,14 +13,20 @@ from policyopt.report.words import in_use
 from policyopt.simulation.answer import REPRODUCTION, Answer
 from policyopt.wording import number
 
+NARROWEST = 1 / 300  # the share of the time axis that a measure is drawn across, however short it is
+
 
 def draw(problem: Definition, answer: Answer, new_figure: NewFigure) -> dict[str, Figure]:
+    """Every plot of one policy, by name."""
     return Plots(problem, answer, new_figure).all()
 
 
 class Plots:
+    """Draws one policy and its run. The plots of studies build on it."""
+
     def __init__(self, problem: Definition, answer: Answer, new_figure: NewFigure) -> None:
-        self.problem, self.run, self.baseline, self.new_figure = problem, answer.run, answer.baseline, new_figure
+        self.problem, self.new_figure = problem, new_figure
+        self.run, self.baseline = answer.run, answer.baseline
         self.name = policy_name(answer)
         self.times = answer.run.trajectory["time"]
         self.charts = list(problem.charts)
@@ -48,27 +54,35 @@ class Plots:
             figures["costs"] = self.costs()
         return figures
 
-    def _end_of_interest(self) -> float:
-        """Leave out a long tail in which no control is used and every curve has died down."""
+    def _last_measure(self) -> float:
+        """When every control is back to normal for good."""
         policy, ends = self.run.policy, [0.0]
         for channel in self.problem.controls.channels:
             used = np.flatnonzero(in_use(channel, policy.path(channel.column)[1]))
             ends += policy.times[np.minimum(used[-1:] + 1, len(policy.times) - 1)].tolist()
+        return max(ends)
+
+    def _end_of_interest(self) -> float:
+        """Where the plots end, which leaves out a long tail in which no control is used and every curve is low."""
+        ends = [self._last_measure()]
         for run in (self.run, self.baseline):
             for curve in (run.infected.sum(axis=1), *(run.trajectory[chart.show] for chart in self.charts)):
                 ends += self.times[np.abs(curve) >= 0.005 * np.abs(curve).max()][-1:].tolist()
-        return 1.15 * max(ends) if 0 < max(ends) < 0.6 * self.problem.horizon else self.problem.horizon
+        return self._just_after(max(ends))
+
+    def _just_after(self, time: float) -> float:
+        return 1.15 * time if 0 < time < 0.6 * self.problem.horizon else self.problem.horizon
 
     def _figure(self, height: float) -> Figure:
         return self.new_figure(figsize=(WIDTH, height), layout="constrained")
 
-    def _time_axis(self, axes: Axes) -> None:
-        cut = (
-            f" (of {self.problem.horizon:g}; no measures after those shown)" if self.end < self.problem.horizon else ""
-        )
-        time_axis(axes, self.problem.clock, self.end, cut)
+    def _time_axis(self, axes: Axes, end: float) -> None:
+        note = f" (of {self.problem.horizon:g}; no measures after those shown)" if end < self.problem.horizon else ""
+        time_axis(axes, self.problem.clock, end, note)
 
     def policy(self) -> Figure:
+        """A panel for each control. It ends soon after the last measure, so that short ones show."""
+        end = min(self.end, self._just_after(self._last_measure()))
         groups = self.problem.controls.by_control()
         heights = [min(0.6 + 0.28 * len(channels), 5.0) if channels[0].band else 1.5 for channels in groups.values()]
         figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
@@ -77,25 +91,33 @@ class Plots:
             phrase = f"; shaded where {channels[0].phrase}" if channels[0].phrase else ""
             if channels[0].band:
                 axes.set_title(f"{name} by age{phrase}")
-                self._calendar(figure, axes, list(channels))
+                self._calendar(figure, axes, list(channels), end)
             else:
                 axes.set_title(f"{name}{phrase}")
                 self._level(axes, channels[0])
-        self._time_axis(panels[-1])
+        self._time_axis(panels[-1], end)
         return figure
 
-    def _calendar(self, figure: Figure, axes: Axes, channels: list[Channel]) -> None:
-        policy, edges = self.run.policy, np.linspace(0, self.end, 901)
-        values = policy.at((edges[:-1] + edges[1:]) / 2)[
-            :, [policy.columns.index(channel.column) for channel in channels]
-        ]
+    def _calendar(self, figure: Figure, axes: Axes, channels: list[Channel], end: float) -> None:
+        """A row for each band, shaded by its level."""
+        policy = self.run.policy
+        edges = np.union1d(np.linspace(0, end, 901), policy.times[policy.times < end])
+        columns = [policy.columns.index(channel.column) for channel in channels]
+        values = policy.at((edges[:-1] + edges[1:]) / 2)[:, columns]
         low, high = min(channel.bounds.low for channel in channels), max(channel.bounds.high for channel in channels)
         colours = "Blues_r" if channels[0].normal > (low + high) / 2 else "Blues"
         mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), values.T, cmap=colours, vmin=low, vmax=high)
+        for row, channel in enumerate(channels):  # a measure that is narrower than a pixel would be lost
+            changes = np.flatnonzero(np.diff(in_use(channel, values[:, row]), prepend=False, append=False))
+            for first, last in changes.reshape(-1, 2):
+                if edges[last] - edges[first] < NARROWEST * end:
+                    levels = values[first:last, row]
+                    strongest = levels[np.argmax(np.abs(levels - channel.normal))]
+                    axes.broken_barh([(edges[first], NARROWEST * end)], (row, 1), facecolor=mesh.to_rgba(strongest))
         labelled = np.arange(0, len(channels), 1 + len(channels) // 21)
         axes.set_yticks(labelled + 0.5, [channels[row].band for row in labelled])
         axes.set_ylabel("Age")
-        axes.hlines(np.arange(1, len(channels)), 0, self.end, color="white", linewidth=1.5 if len(channels) < 21 else 0)
+        axes.hlines(np.arange(1, len(channels)), 0, end, color="white", linewidth=1.5 if len(channels) < 21 else 0)
         figure.colorbar(mesh, ax=axes, label=f"{channels[0].control} (normal is {channels[0].normal:g})", pad=0.02)
 
     def _level(self, axes: Axes, channel: Channel) -> None:
@@ -113,7 +135,7 @@ class Plots:
             label = f"{chart.against}: {number(chart.level)}"
             axes.axhline(chart.level, color=LIMIT, linestyle="--", linewidth=1, label=label)
         axes.yaxis.set_major_formatter(readable())
-        self._time_axis(axes)
+        self._time_axis(axes, self.end)
         axes.legend()
 
     def _over_time(self, title: str, label: str, ours: Array, theirs: Array, chart: Chart | None = None) -> Figure:
