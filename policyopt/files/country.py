@@ -5,11 +5,13 @@ from pathlib import Path
 
 from policyopt.errors import InputError
 from policyopt.files.layers import Layer
-from policyopt.problem.ages import ContactTable, Pyramid
+from policyopt.problem.ages import Pyramid
 from policyopt.problem.section import Document, Section
 from policyopt.tables.countries import KEY, Country
 
 YEAR = 2020
+TERMS = "The terms of"
+"""How a line of `sources` begins if it must go with every copy of a table."""
 _BUNDLED = {f"contacts_prem2017_uk_{place}": place for place in ("home", "work", "school")}
 _BUNDLED |= {
     "contacts_prem2017_uk_other": "community",
@@ -25,46 +27,57 @@ def in_country(stated: Layer, merged: Layer, still_local: list[str]) -> Layer:
 
     `still_local` are the other inputs that belong to the country for which the problem was written.
     """
-    top, origins = Section(merged.document), merged.origins
+    top = Section(merged.document)
     population = top.section("population")
-    country, sizes = Country(population.text("country")), population.data.get("sizes")
+    country = Country(population.text("country"))
+    sizes = population.data.get("sizes")
     if "bands" not in population and not isinstance(sizes, Pyramid):
         raise InputError("needs a model with ages; give population.bands", KEY)
 
     def beside(key: str) -> bool:
-        return origins.get(key) == origins[KEY]
+        return merged.origins.get(key) == merged.origins[KEY]
 
     contacts: Document = {}
     kept = []
     for name, value in top.section("contacts").data.items():
-        tables = value if isinstance(value, list) else [value]
-        settings = [
-            _BUNDLED.get(Path(table.source).stem) if isinstance(table, ContactTable) else None for table in tables
-        ]
-        own = beside(f"contacts.{name}") and not all(settings) and value != "country"
-        if wanted := [] if own else [str(setting) for setting in settings] if all(settings) else _NAMED.get(name, []):
+        surveys = [_BUNDLED.get(Path(getattr(table, "source", "")).stem, "") for table in _as_list(value)]
+        if name == "reciprocal" or (beside(f"contacts.{name}") and not all(surveys) and value != "country"):
+            continue
+        if wanted := surveys if all(surveys) else _NAMED.get(name, []):
             contacts[name] = [country.contacts(setting) for setting in wanted]
         elif value == "country":
             raise InputError(f"a country has matrices by the names {', '.join(_NAMED)}", f"contacts.{name}")
-        elif name != "reciprocal" and not own:
+        else:
             kept.append(f"contacts.{name}")
     pyramid = country.pyramid(population.count("year", 2100, 1950) if "year" in population else YEAR)
-    mine = beside("population.sizes")
-    taken = " and ".join(["its people"] * (not mine) + ["its contacts"] * bool(contacts)) or "nothing"
-    notice = f"From {country.name} come {taken}. The rest is as the problem states it"
-    notice += (
-        f", and these are still the UK's: {', '.join([*still_local, *kept])}."
-        if still_local
-        else f": {', '.join(kept)}."
-        if kept
-        else "."
-    )
-    changes: Document = (
-        {"sizes": replace(sizes, warnings=(notice,)) if isinstance(sizes, Pyramid) else sizes} if mine else {}
-    )
-    changes = changes or {"sizes": replace(pyramid, warnings=(notice,))}
-    changes |= {"surveyed": pyramid} if "surveyed" in population else {}
-    changes |= {} if "bands" in population else {"bands": list(population["sizes"].ages)}
+    own_people = beside("population.sizes")
+    notice = _notice(country, not own_people, bool(contacts), still_local, kept)
+    people = sizes if own_people else pyramid
+    changes = {"sizes": replace(people, warnings=(notice,)) if isinstance(people, Pyramid) else people}
+    if "surveyed" in population:
+        changes["surveyed"] = pyramid
+    if "bands" not in population:
+        changes["bands"] = list(population["sizes"].ages)
     sources = [*Section(stated.document).items("sources"), notice]
+    if contacts:
+        copies = ", ".join(f"contacts-{name}*.csv" for name in contacts)
+        sources.append(f"{TERMS} {country.name}'s contact matrices ({copies} in a result): {country.terms('prem')}")
+    if not own_people or "surveyed" in population:
+        sources.append(
+            f"{TERMS} {country.name}'s population (population*.csv in a result): {country.terms('population')}"
+        )
     layer = Layer({"population": changes, "contacts": contacts, "sources": sources})
     return layer.over(stated.without(KEY).without("population.year"))
+
+
+def _as_list(value: object) -> list[object]:
+    return value if isinstance(value, list) else [value]
+
+
+def _notice(country: Country, people: bool, contacts: bool, still_local: list[str], kept: list[str]) -> str:
+    """What has come from the country, and what has not."""
+    taken = [words for words, came in (("its people", people), ("its contacts", contacts)) if came]
+    notice = f"From {country.name} come {' and '.join(taken) or 'nothing'}. The rest is as the problem states it"
+    if still_local:
+        return f"{notice}, and these are still the UK's: {', '.join([*still_local, *kept])}."
+    return f"{notice}: {', '.join(kept)}." if kept else f"{notice}."

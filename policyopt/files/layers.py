@@ -1,33 +1,23 @@
 """A problem is stated in layers: a model, a price list, files that extend one another, and settings on top."""
 
 import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError, SimulationError, unknown
+from policyopt.files.merging import merged
 from policyopt.files.sources import Source, anchored
-from policyopt.problem.controls.keys import COMMON_KEYS
+from policyopt.files.toml_text import MAX_NESTING, read_toml
+from policyopt.notices import Notice
 from policyopt.problem.expressions.expr import plain
 from policyopt.problem.section import Document, Section, shown
-from policyopt.problem.uncertainty import FAMILIES
 from policyopt.tables.bundled import locate
-from policyopt.tables.reader import OPTIONS
-from policyopt.tables.text import read_text
 
-FORMAT = 1
 PROBLEM_FILE = "problem.toml"
-MAX_BYTES = 5_000_000
-MAX_NESTING = 20
 MAX_EXTENDS = 50
-_FORMS = {
-    ("start", 1): ({"infected", "immune"}, {"result", "time"}, {"state", "past", "waiting"}),
-    ("uncertainty", 2): (*({family} for family in FAMILIES), {"samples", "column"}),
-    ("parameters", 2): ({"solves"}, {"time", "value"}, {"file", "column"}),
-}
 
 
 @dataclass(frozen=True)
@@ -36,9 +26,17 @@ class Layer:
 
     document: Document = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
+    warnings: tuple[Notice, ...] = ()  # from reading its files, and from merging them
+
+    @classmethod
+    def read(cls, path: Path) -> "Layer":
+        """The layer of one file, apart from any that it extends."""
+        file = read_toml(path)
+        return replace(cls.of(file.document, str(path), path.parent), warnings=file.warnings)
 
     @classmethod
     def of(cls, document: Document, origin: str, base: Path) -> "Layer":
+        """The layer of a document, whose paths are from `base`. `origin` is what to call it in a complaint."""
         try:
             _check_nesting(document)
             return cls(anchored(document, base), dict.fromkeys(_keys(document), origin))
@@ -46,15 +44,17 @@ class Layer:
             raise InputError(error.message, error.key, origin) from None
 
     def over(self, below: "Layer") -> "Layer":
-        """Tables merge, arrays are replaced, and a new shape replaces the control's shape keys."""
-        return Layer(_merged(below.document, self.document, ()), below.origins | self.origins)
+        """This layer merged over another."""
+        warnings = [*below.warnings, *self.warnings]
+        document = merged(below.document, self.document, (), warnings)
+        return Layer(document, below.origins | self.origins, tuple(dict.fromkeys(warnings)))
 
     def has(self, key: str) -> bool:
         return key in _keys(self.document)
 
     def without(self, key: str) -> "Layer":
         origins = {name: origin for name, origin in self.origins.items() if not f"{name}.".startswith(f"{key}.")}
-        return Layer(_without(self.document, key.split(".")), origins)
+        return Layer(_without(self.document, key.split(".")), origins, self.warnings)
 
     @contextmanager
     def blamed(self, default: str) -> Iterator[None]:
@@ -78,38 +78,14 @@ def find_problem(name: str, base: Path) -> Path:
     return path / PROBLEM_FILE if path.is_dir() else path
 
 
-def read_toml(path: Path) -> Document:
-    try:
-        document = tomllib.loads(read_text(path, MAX_BYTES))
-    except InputError:
-        raise
-    except RecursionError:
-        raise InputError(f"tables and lists may be nested at most {MAX_NESTING} deep", source=str(path)) from None
-    except ValueError as error:
-        hint = "; write a Windows path with / or in 'single quotes'" * any(
-            word in str(error) for word in ("scape", "hex")
-        )
-        raise InputError(f"this is not valid TOML: {error}{hint}", source=str(path)) from None
-    stated = document.pop("format", None)
-    if stated is None:
-        raise InputError(f"is missing; begin the file with format = {FORMAT}", "format", str(path))
-    if isinstance(stated, bool) or stated != FORMAT:
-        raise InputError(
-            f"this policyopt reads format {FORMAT}; got {shown(stated)}. A newer file needs a newer policyopt",
-            "format",
-            str(path),
-        )
-    return document
-
-
 def read_layers(path: Path, readers: tuple[Path, ...] = ()) -> Layer:
-    """A problem file, over whatever it extends."""
+    """The layer of a problem file, over whatever it extends."""
     if path.resolve() in (reader.resolve() for reader in readers):
         circle = " -> ".join(file.name for file in (*readers, path))
         raise InputError(f"the files extend one another in a circle: {circle}", "extends", str(readers[-1]))
     if len(readers) > MAX_EXTENDS:
         raise InputError(f"at most {MAX_EXTENDS} files may extend one another", "extends", str(readers[0]))
-    layer = Layer.of(read_toml(path), str(path), path.parent)
+    layer = Layer.read(path)
     if "extends" not in layer.document:
         return layer
     with layer.blamed(str(path)):
@@ -122,7 +98,7 @@ def read_layers(path: Path, readers: tuple[Path, ...] = ()) -> Layer:
 
 
 def settings_layer(settings: Mapping[str, Any], origin: str) -> Layer:
-    """Dotted keys and their values. Paths in them are relative to the working directory."""
+    """The layer of dotted keys and their values. Paths in them are relative to the working directory."""
     document: Document = {}
     for key, value in settings.items():
         parts = key.split(".") if isinstance(key, str) else [""]
@@ -133,11 +109,12 @@ def settings_layer(settings: Mapping[str, Any], origin: str) -> Layer:
         nested = plain(value)
         for part in reversed(parts):
             nested = {part: nested}
-        document = _merged(document, nested, ("settings",))
+        document = merged(document, nested, ("settings",), [])
     return Layer.of(document, origin, Path())
 
 
 def no_such_key(key: str, *layers: Layer) -> str:
+    """The message for a key that none of the layers has."""
     return unknown("key", key, [known for layer in layers for known in _keys(layer.document)])
 
 
@@ -165,30 +142,6 @@ def _keys(document: Document, prefix: str = "") -> Iterator[str]:
         yield prefix + name
         if isinstance(value, dict):
             yield from _keys(value, f"{prefix}{name}.")
-
-
-def _merged(below: Document, above: Document, path: tuple[str, ...]) -> Document:
-    is_control = len(path) == 2 and path[0] == "controls"
-    if is_control and "shape" in above and above["shape"] != below.get("shape", "free"):
-        below = {name: value for name, value in below.items() if name in COMMON_KEYS}
-    # These tables each have several forms, and keys of one form replace those of the others.
-    forms = _FORMS.get((path[0], len(path)) if path else ("", 0), ())
-    if any(keys & above.keys() for keys in forms):
-        replaced = {name for keys in forms if not keys & above.keys() for name in keys}
-        below = {name: value for name, value in below.items() if name not in replaced}
-    merged = dict(below)
-    for name, value in above.items():
-        under = below.get(name)
-        if isinstance(value, dict) and path[-1:] != ("settings",) and path[-1:] != ("parameters",):
-            if (
-                "file" in value and path[-1:] != ("controls",) and path[:1] != ("settings",)
-            ):  # another file's options are not this one's
-                under = None
-            elif isinstance(under, Source | str) and value.keys() <= set(OPTIONS):
-                under = {"file": under}
-        both = isinstance(value, dict) and isinstance(under, dict)
-        merged[name] = _merged(under or {}, value, (*path, name)) if both else value
-    return merged
 
 
 def _without(document: Document, parts: list[str]) -> Document:

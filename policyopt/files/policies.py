@@ -1,43 +1,53 @@
 """Take a policy from wherever the user has it."""
 
+import copy
 import json
 from pathlib import Path
-from typing import Any
 
 from policyopt.errors import InputError, unknown
 from policyopt.files.folders import SUMMARY_FILE
 from policyopt.files.problems import Problem, load_problem
-from policyopt.files.sources import policy_file
+from policyopt.files.sources import policy_file, table_notices
+from policyopt.problem.clock import Clock
 from policyopt.problem.controls.policy import Policy, PolicyTable
+from policyopt.problem.section import Document
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import read_cells
 from policyopt.tables.text import read_text
 
 
-def with_policy(problem: Problem, policy: Any, rules: dict[str, Any]) -> tuple[Problem, Policy]:
-    """The policy is a path, a DataFrame, or None for what the problem fixes.
+def with_policy(problem: Problem, policy: object, rules: Document) -> tuple[Problem, Policy]:
+    """The problem under a given policy, and that policy: a path, a DataFrame, or None for what the problem fixes.
 
-    Feedback rules, given here or stored in a result folder, become part of the problem that is returned.
+    Feedback rules, given here or stored in a result folder, become part of the problem that is returned. So do the
+    warnings from reading the table.
     """
     if policy is None:
         return problem, problem._definition.controls.fixed()
-    table, summary = read_given(policy)
+    table, summary = read_given(policy, problem._definition.clock)
     rules = rules or summary.get("rules", {})
-    for name in rules.keys() - (controls := problem._definition.controls.by_control()).keys():
+    controls = problem._definition.controls.by_control()
+    for name in rules.keys() - controls.keys():
         raise InputError(unknown("control", name, controls), source=table.source)
     if rules:
         problem = load_problem(problem, {"controls": rules}, (), "the policy's rules")
+    if notices := table_notices(table.source, table.notes):
+        problem = copy.copy(problem)
+        problem._notices = (*problem._notices, *notices)
     return problem, problem._definition.controls.given(table, rules)
 
 
-def read_given(policy: Any) -> tuple[PolicyTable, dict[str, Any]]:
-    """The table in a path or a DataFrame and, if the path is a result folder, its summary."""
+def read_given(policy: object, clock: Clock | None = None) -> tuple[PolicyTable, Document]:
+    """The table in a path or a DataFrame and, if the path is a result folder, the `rules` and `shares` of its summary.
+
+    A table by date needs the problem's `clock`.
+    """
     if hasattr(policy, "itertuples"):
-        return read_policy(read_cells(policy, key="the policy")), {}
+        return read_policy(read_cells(policy, key="the policy"), clock), {}
     if not isinstance(policy, str | Path):
         raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
     path = Path(policy).expanduser()
-    table = read_policy(read_cells(policy_file(path)))
+    table = read_policy(read_cells(policy_file(path)), clock)
     try:
         summary = dict(json.loads(read_text(path / SUMMARY_FILE))) if (path / SUMMARY_FILE).is_file() else {}
         return table, {key: dict(summary.get(key, {})) for key in ("rules", "shares")}

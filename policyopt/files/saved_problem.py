@@ -3,26 +3,34 @@
 import csv
 import re
 from collections.abc import Iterable, Sequence
+from itertools import count
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
 from policyopt.epidemics import MODELS
-from policyopt.files.layers import FORMAT, PROBLEM_FILE
+from policyopt.files.country import TERMS
+from policyopt.files.layers import PROBLEM_FILE
 from policyopt.files.problems import Problem
-from policyopt.files.sources import with_tables
+from policyopt.files.sources import ORIGINAL, with_tables
+from policyopt.files.toml_text import FORMAT
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
-from policyopt.problem.controls.policy import Policy, PolicyTable
+from policyopt.problem.controls.policy import PolicyTable
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Document
 from policyopt.problem.uncertainty import SampleTable
+from policyopt.tables.text import folded
+from policyopt.tables.units import unit_of_column
 
 PRICES_FILE = "costs.toml"
+NOTICE_FILE = "NOTICE.txt"
+Table = Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable
 
 
 def write_problem(problem: Problem, folder: Path) -> None:
-    statement, definition = problem._statement, problem._definition
+    """Write `problem.toml` to the folder, with a copy of each table and of any price list."""
+    statement = problem._statement
+    definition = problem._definition
     document: Document = {"format": FORMAT} | statement.stated.document
     document |= {
         key: definition.document[key] for key in ("time_unit", "start_date", "start") if key in definition.document
@@ -48,16 +56,12 @@ def write_problem(problem: Problem, folder: Path) -> None:
     for name, keys in list(document.get("parameters", {}).items()):
         if isinstance(keys, dict) and isinstance(keys.get("file"), Rates):  # only the column that was read is saved
             document["parameters"] = document["parameters"] | {name: {"file": keys["file"]}}
-    _write_toml(folder / PROBLEM_FILE, with_tables(document, lambda value, key: _write_table(value, key, folder)))
+    _write_toml(folder / PROBLEM_FILE, with_tables(document, lambda value, key: _saved_source(value, key, folder)))
+    if terms := [text for text in document.get("sources", []) if text.startswith(TERMS)]:
+        (folder / NOTICE_FILE).write_text("\n\n".join(terms) + "\n", encoding="utf-8")
 
 
-def _write_policy(policy: Policy, path: Path) -> None:
-    """In full precision, so that the policy read back is the same one."""
-    rows = ([time, *values] for time, values in zip(policy.times.tolist(), policy.values.tolist(), strict=True))
-    write_csv(path, ["time", *policy.columns], rows)
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
@@ -68,32 +72,46 @@ def _write_toml(path: Path, document: Document) -> None:
     path.write_text(tomli_w.dumps(document), encoding="utf-8")
 
 
-def _write_table(table: Any, key: str, folder: Path) -> Any:
-    """Write a table to a file of its own, and return that file's name. Anything else stays as it is."""
-    if not isinstance(table, Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable):
+def _saved_source(table: object, key: str, folder: Path) -> object:
+    """Write a table to a file of its own, and return the source that reads it back. Anything else stays as it is."""
+    if not isinstance(table, Table):
         return table
     stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
-    path, count = folder / f"{stem}.csv", 1
-    while path.exists():
-        count += 1
-        path = folder / f"{stem}-{count}.csv"
+    names = (f"{stem}.csv" if number == 1 else f"{stem}-{number}.csv" for number in count(1))
+    name = next(name for name in names if not (folder / name).exists())
+    columns = _columns(table)
+    write_csv(folder / name, list(columns), zip(*columns.values(), strict=True))
+    options: Document = {}
+    if any(map(unit_of_column, columns)):
+        options["scale"] = 1  # the units have been worked out
+    if isinstance(table, SeriesTable) and table.by_date and "time" in map(folded, columns):
+        options["when"] = next(iter(columns))
+    stated = table.notes.stated
+    original = stated.get(ORIGINAL, {option: value for option, value in stated.items() if option != "file"})
+    return {"file": name, **options, ORIGINAL: original} if options or original else name
+
+
+def _columns(table: Table) -> dict[str, Sequence[object]]:
+    """A table's columns by title, in full precision, so that the table read back is the same one."""
     if isinstance(table, PolicyTable):
-        _write_policy(table.policy, path)
-    elif isinstance(table, SeriesTable | SampleTable):
+        policy = table.policy
+        return {"time": policy.times.tolist()} | dict(zip(policy.columns, policy.values.T.tolist(), strict=True))
+    if isinstance(table, SeriesTable | SampleTable):
         columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
-        # Percentages have been worked out, so their titles must not call for that again.
-        columns = {re.sub(r"(?i)%|percent", "share", name): cells for name, cells in columns.items()}
-        if isinstance(table, SeriesTable):
-            columns = {"time" if isinstance(table.when[0], float) else "date": table.when} | columns
-        write_csv(path, list(columns), zip(*columns.values(), strict=True))
-    elif isinstance(table, Pyramid):
-        write_csv(path, ["age", "population"], zip(band_labels(table.ages), table.sizes.tolist(), strict=True))
-    elif isinstance(table, Rates):
-        write_csv(path, ["age", "value"], zip(band_labels(table.ages), table.values.tolist(), strict=True))
-    elif not table.ages:
-        write_csv(path, [f"band_{k + 1}" for k in range(len(table.matrix))], table.matrix.tolist())
-    else:
-        labels = band_labels(table.ages)
-        rows = ([label, *row] for label, row in zip(labels, table.matrix.tolist(), strict=True))
-        write_csv(path, ["participant_age", *labels], rows)
-    return path.name
+        return _times(table) | columns if isinstance(table, SeriesTable) else columns
+    if isinstance(table, Pyramid):
+        return {"age": band_labels(table.ages), "population": table.sizes.tolist()}
+    if isinstance(table, Rates):
+        return {"age": band_labels(table.ages), "value": table.values.tolist()}
+    if not table.ages:
+        return {f"band_{k}": column for k, column in enumerate(table.matrix.T.tolist(), start=1)}
+    labels = band_labels(table.ages)
+    return {"participant_age": labels} | dict(zip(labels, table.matrix.T.tolist(), strict=True))
+
+
+def _times(table: SeriesTable) -> dict[str, Sequence[object]]:
+    if not table.by_date:
+        return {f"time ({table.unit}s)" if table.unit else "time": table.when}
+    if table.first_days:
+        return {"date": [f"{first}/{last}" for first, last in zip(table.first_days, table.when, strict=True)]}
+    return {f"date {table.side}".strip(): table.when}

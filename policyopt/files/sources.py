@@ -1,23 +1,36 @@
 """The keys of a document that name tables, and the reading of those tables."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
+from policyopt.files.typos import typos
 from policyopt.notices import Notice
 from policyopt.problem.definition import Definition
+from policyopt.problem.notes import Notes
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Document, Section, shown
-from policyopt.tables.ages import read_pyramid, read_rates
+from policyopt.tables.ages import age_columns, read_pyramid, read_rates
 from policyopt.tables.bundled import locate
+from policyopt.tables.cells import Cells
+from policyopt.tables.labels import parse_band
 from policyopt.tables.matrices import read_contacts
-from policyopt.tables.policies import read_policy
+from policyopt.tables.observations import observations
+from policyopt.tables.policies import read_schedule
 from policyopt.tables.reader import OPTIONS, read_cells
 from policyopt.tables.series import read_samples, read_series
+from policyopt.tables.time_axis import find_time_axis
 
-POLICY_FILE, SAMPLES_FILE = "policy.csv", "samples.csv"
+ORIGINAL = "original"
+"""Beside a result's copy of a table: the options of the file that it came from, for any new `file` in its place."""
+SOURCE_KEYS = ("file", ORIGINAL, *OPTIONS)
+_ESCAPES = {"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"}
+POLICY_FILE = "policy.csv"
+SAMPLES_FILE = "samples.csv"
 
 
 @dataclass(frozen=True)
@@ -28,15 +41,22 @@ class Source:
     base: Path
 
     def find(self, folder: str, what: str, key: str) -> Path:
+        """The path, which must exist. `folder` holds the bundled ones, and `what` is one of them called."""
+        # In double quotes, the \n of a Windows path such as "data\new.csv" has become a line break.
+        typed = re.sub("[\b\t\n\f\r]", lambda escape: _ESCAPES[escape[0]], self.name)
         try:
-            return locate(self.name, folder, what, self.base)
+            return locate(typed, folder, what, self.base)
         except InputError as error:
-            raise InputError(error.message, key) from None
+            if typed == self.name:
+                raise InputError(error.message, key) from None
+            advice = f". In \"{typed}\", a \\ begins an escape; write a Windows path with / or in 'single quotes'"
+            raise InputError(error.message + advice, key) from None
 
 
 def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Document:
     """A copy of the document with `change(value, key)` in place of each value that stands for a table."""
-    top, changed = Section(document), dict(document)
+    top = Section(document)
+    changed = dict(document)
     for name in ("sizes", "surveyed"):
         if name in top.section("population"):
             changed["population"] = changed["population"] | {
@@ -72,8 +92,10 @@ def anchored(document: Document, base: Path) -> Document:
     def anchor(value: Any, key: str) -> Any:
         if isinstance(value, dict) and "file" in value:
             return value | {"file": anchor(value["file"], key)}
-        named = isinstance(value, str) and key != "contacts.reciprocal" and (value, key[:9]) != ("country", "contacts.")
-        return Source(value, base) if named else value
+        is_keyword = key == "contacts.reciprocal" or (
+            key.startswith("contacts.") and isinstance(value, str) and value == "country"
+        )
+        return Source(value, base) if isinstance(value, str) and not is_keyword else value
 
     document = with_tables(document, anchor)
     for table, key in (("model", "use"), ("costs", "use"), ("start", "result")):
@@ -83,50 +105,102 @@ def anchored(document: Document, base: Path) -> Document:
 
 
 def read_tables(document: Document) -> Document:
-    """A source is a name, a path or a DataFrame, or a table of one of those as its `file` with the reader's options."""
-    top, beside = Section(document), dict[str, Document]()
-    for series in observed_sections(top):  # so that a column's name can decide the file's encoding
-        beside[series.at("source")] = {"column": series["column"]} if "column" in series else {}
+    """A copy of the document with each source read.
+
+    A source is a name, a path or a DataFrame, or a table of one of those as its `file` with the reader's options.
+    """
+    top = Section(document)
+    series = {keys.at("source"): keys.data for keys in observed_sections(top)}
+    beside: dict[str, Document] = {}  # a parameter's options stand beside its file
     for name, keys in top.section("parameters").data.items():
         if isinstance(keys, dict) and (isinstance(keys.get("file"), Source | dict) or _is_frame(keys.get("file"))):
-            beside[f"parameters.{name}.file"] = {option: keys[option] for option in OPTIONS if option in keys}
-            kept = {key: value for key, value in keys.items() if key not in OPTIONS or key == "column"}
+            beside[f"parameters.{name}.file"] = {key: keys[key] for key in SOURCE_KEYS if key in keys and key != "file"}
+            kept = {key: value for key, value in keys.items() if key not in SOURCE_KEYS or key in ("file", "column")}
             document = document | {"parameters": document["parameters"] | {name: kept}}
 
     def read(value: Any, key: str) -> Any:
-        options = beside.get(key, {})
+        stated = dict(beside.get(key, {}))
         if isinstance(value, dict) and ("file" in value or not key.endswith(".source")):
-            options, value = (
-                options | {name: value[name] for name in value if name != "file"},
-                Section(value, key)["file"],
-            )
-        elif not (
+            stated |= value | {"file": Section(value, key)["file"]}
+        elif (
             isinstance(value, Source | dict)
             or _is_frame(value)
             or (isinstance(value, list) and key.endswith(".samples"))
         ):
-            if key.endswith((".file", ".source", ".samples")) and not hasattr(value, "source"):
-                raise InputError(f"must be the path of a table; got {shown(value)}", key)
+            stated["file"] = value
+        elif key.endswith((".file", ".source", ".samples")) and not hasattr(value, "source"):
+            raise InputError(f"must be the path of a table; got {shown(value)}", key)
+        else:
             return value
-        if isinstance(value, Source):
-            value = _in_result(
-                value.find("data", "table", key), SAMPLES_FILE if key.endswith(".samples") else POLICY_FILE
-            )
-        elif not (isinstance(value, dict | list) or _is_frame(value)):
-            raise InputError(f"must be the path of a table; got {shown(value)}", f"{key}.file")
-        cells = read_cells(value, options, key)
-        if key.endswith(".file"):
-            by_age = key.startswith("parameters.") and cells.find("time") is None
-            return read_rates(cells) if by_age else read_policy(cells)
-        readers: dict[str, Any] = {"population": read_pyramid, "contacts": read_contacts, "fit": read_series}
-        return readers.get(key.partition(".")[0], read_samples)(cells)
+        keys = series.get(key, {})
+        return _interpreted(_cells(stated, keys, key), key, str(keys.get("expression", "")))
 
     return with_tables(document, read)
 
 
+def _cells(stated: Document, series: Mapping[str, Any], key: str) -> Cells:
+    """The cells of a source, with a record of how it was stated. Its `series`, if it has one, may name the column."""
+    table = stated["file"]
+    if isinstance(table, Source):
+        table = _in_result(table.find("data", "table", key), SAMPLES_FILE if key.endswith(".samples") else POLICY_FILE)
+    elif not (isinstance(table, dict | list) or _is_frame(table)):
+        raise InputError(f"must be the path of a table; got {shown(table)}", f"{key}.file")
+    options = {"column": series["column"]} if "column" in series else {}
+    options |= {name: value for name, value in stated.items() if name not in ("file", ORIGINAL)}
+    cells = read_cells(table, options, key)
+    cells.notes.stated = {name: value for name, value in stated.items() if name != "file" or isinstance(value, Source)}
+    return cells
+
+
+def _interpreted(cells: Cells, key: str, expression: str) -> object:
+    """The kind of table that stands at this key."""
+    match key.split("."):
+        case ["population", *_]:
+            return read_pyramid(cells)
+        case ["contacts", *_]:
+            return read_contacts(cells)
+        case ["fit", *_]:
+            return read_series(cells, expression)
+        case ["controls", *_]:
+            return read_schedule(cells)
+        case ["parameters", name, *_]:
+            return read_schedule(cells, name) if _is_over_time(cells) else read_rates(cells)
+    return read_samples(cells)
+
+
+def _is_over_time(cells: Cells) -> bool:
+    """Whether a parameter's table is over time, and not by age."""
+    if cells.find("time") is not None or "when" in cells.options:
+        return True
+    if (
+        age_columns(cells)
+        or "bands" in cells.options
+        or len(cells.rows) == 1 < sum(map(bool, map(parse_band, cells.header)))
+    ):
+        return False
+    return find_time_axis(replace(cells, notes=Notes())) is not None
+
+
+def table_notices(source: str, notes: Notes) -> list[Notice]:
+    """The warnings of one table, each under the name of its file."""
+    return [Notice(warning.code, f"{Path(source).name}: {warning.message}") for warning in notes.warnings]
+
+
 def reading_notices(problem: Definition) -> list[Notice]:
-    """The warnings that come from reading a problem's tables."""
-    return [Notice(*warning) for warning in problem.population.warnings]
+    """The warnings that come from reading a problem's tables and expressions."""
+    found = list(problem.population.warnings)
+
+    def collect(table: Any, key: str) -> Any:
+        if isinstance(notes := getattr(table, "notes", None), Notes):
+            found.extend(table_notices(table.source, notes))
+        return table
+
+    with_tables(problem.document, collect)
+    for keys, observed in zip(observed_sections(Section(problem.document)), problem.graph.observed, strict=True):
+        with suppress(InputError):  # a series that cannot be fitted stops only a fit
+            rows = observations(keys, observed, problem)
+            found += table_notices(rows.table.source, rows.notes)
+    return list(dict.fromkeys([*found, *typos(problem.document)]))
 
 
 def _is_frame(value: Any) -> bool:
@@ -134,6 +208,7 @@ def _is_frame(value: Any) -> bool:
 
 
 def policy_file(path: Path) -> Path:
+    """The table itself, or the policy in a result folder."""
     return _in_result(path, POLICY_FILE)
 
 

@@ -1,12 +1,13 @@
 """Age bands, and moving people and contacts from one set of bands to another."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
 from policyopt.problem.arrays import Array
+from policyopt.problem.notes import Notes
 
 MAX_AGE = 130
 OLDEST = 100
@@ -26,7 +27,7 @@ class Pyramid:
     ages: tuple[int, ...]
     sizes: Array
     source: str = ""
-    notes: tuple[str, ...] = ()  # what the reader decided
+    notes: Notes = field(default_factory=Notes)
     warnings: tuple[str, ...] = ()  # that come with a change of country
 
     def rebanded(self, ages: Sequence[int]) -> "Pyramid":
@@ -43,7 +44,7 @@ class ContactTable:
     ages: tuple[int, ...]
     matrix: Array
     source: str = ""
-    notes: tuple[str, ...] = ()
+    notes: Notes = field(default_factory=Notes)
 
     def rebanded(self, ages: Sequence[int], people: Pyramid) -> Array:
         """The matrix in other bands, with the same total of contacts.
@@ -66,7 +67,7 @@ class Rates:
     ages: tuple[int, ...]
     values: Array
     source: str = ""
-    notes: tuple[str, ...] = ()
+    notes: Notes = field(default_factory=Notes)
 
     def rebanded(self, ages: Sequence[int], people: Pyramid) -> Array:
         """The mean over each band's people."""

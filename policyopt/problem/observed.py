@@ -2,29 +2,96 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.clock import DAYS_IN, Clock
+from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section
 
+SECONDS_IN_A_DAY = 86_400
 FIT_KEYS = ("parameters", "observed", "bootstrap")
 SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "summed", "resample")
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesTable:
-    """Observations by time or by date. A gap is NaN."""
+    """Columns of numbers by time or by date. A gap is NaN, and a period's date is its last day.
+
+    The fields that are not compared are no part of a study's identity.
+    """
 
     when: list[float] | list[datetime.date]
     columns: dict[str, Array | InputError]  # a column that is not numbers is an error only if it is asked for
     source: str
     places: Sequence[str]
-    notes: tuple[str, ...] = ()
+    notes: Notes = field(default_factory=Notes)
+    first_days: list[datetime.date] | None = field(default=None, compare=False)  # where the rows are periods
+    side: str = field(default="", compare=False)  # "starting" or "ending", if the title of the dates says so
+    unit: str = field(default="", compare=False)  # of the times, if their title names one
+    name: str = field(default="", compare=False)  # of one label's series, cut from a table by age
+
+    @property
+    def by_date(self) -> bool:
+        return isinstance(self.when[0], datetime.date)
+
+    def matrix(self) -> Array:
+        """The columns that hold numbers, side by side."""
+        return np.column_stack([values for values in self.columns.values() if not isinstance(values, InputError)])
+
+    def only(self, rows: Indices) -> "SeriesTable":
+        when: list[Any] = [self.when[row] for row in rows]
+        return replace(
+            self,
+            when=when,
+            columns={name: one if isinstance(one, InputError) else one[rows] for name, one in self.columns.items()},
+            places=[self.places[row] for row in rows.tolist()],
+            first_days=self.first_days and [self.first_days[row] for row in rows],
+        )
+
+    def elapsed(self) -> Array:
+        """Each row's time as it stands, or its date as days after the first row's."""
+        if not isinstance(first := self.when[0], datetime.date):
+            return np.array(self.when)
+        return self._seconds_after(first) / SECONDS_IN_A_DAY
+
+    def times(self, clock: Clock) -> Array:
+        """Each row's time in the problem. A clock time counts only where the unit is finer than a day."""
+        if not self.by_date:
+            convert = self.unit and self.unit != clock.unit and clock.unit in DAYS_IN
+            return self.elapsed() * DAYS_IN[self.unit] / DAYS_IN[clock.unit] if convert else self.elapsed()
+        if clock.start is None:
+            message = f"{self.source} is by date, from {min(self.when)}, so the problem needs a start_date"
+            raise InputError(message)
+        if DAYS_IN[clock.unit] < 1:
+            return self._seconds_after(clock.start) / round(DAYS_IN[clock.unit] * SECONDS_IN_A_DAY)
+        days = [day.toordinal() for day in self.when if isinstance(day, datetime.date)]
+        return np.asarray((np.array(days) - clock.start.toordinal()) / DAYS_IN[clock.unit])
+
+    def _seconds_after(self, day: datetime.date) -> Array:
+        """From this day's midnight, in the zone of the earliest row."""
+        instants = [one for one in self.when if isinstance(one, datetime.datetime)]
+        if not instants:
+            days = [one.toordinal() - day.toordinal() for one in self.when if isinstance(one, datetime.date)]
+            return np.array(days, dtype=float) * SECONDS_IN_A_DAY
+        midnight = datetime.datetime.combine(day, datetime.time.min, min(instants).tzinfo)
+        return np.array([round((one - midnight).total_seconds()) for one in instants], dtype=float)
+
+    def conversion(self, clock: Clock) -> str:
+        """What is done with times whose title names another unit than the problem's."""
+        fate = f"are turned into {clock.unit}s" if clock.unit in DAYS_IN else f"are read as {clock.unit}s all the same"
+        return (
+            f"Its times are in {self.unit}s, by their title. They count from the start of the run, and {fate}. "
+            f'If they are {clock.unit}s already, title them "time"; for a calendar\'s, add a column "year".'
+        )
 
 
 def observed_sections(document: Section) -> list[Section]:
-    """`fit.observed` is a list of tables, or a table of named ones."""
+    """The keys of each series. `fit.observed` is a list of tables, or a table of named ones."""
     fit = document.section("fit").allow(*FIT_KEYS)
     if isinstance(fit.data.get("observed"), dict):
         found = [fit.section("observed").section(name) for name in fit.section("observed")]

@@ -7,22 +7,26 @@ from typing import Any
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.notices import Notice
 from policyopt.problem.ages import MAX_AGE, ContactTable, Pyramid, band_labels, imbalance, reciprocal
 from policyopt.problem.arrays import Array
 from policyopt.problem.section import Section, as_number, is_number, shown
 
-LARGE_CORRECTION, LEAST_DOUBT = 0.25, 0.1  # of `imbalance`
+LARGE_CORRECTION = 0.25  # of `imbalance`
+LEAST_DOUBT = 0.1  # of `imbalance`, below which a matrix is not suspected of being transposed
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
+    """A problem's people and their contacts, on its own bands."""
+
     bands: tuple[str, ...]  # empty in a model without ages
     sizes: Array | None  # None where the problem states no population
     contacts: dict[str, Array]
     ages: tuple[int, ...] = ()
     people: Pyramid | None = None  # in the bands that they were given in
     imbalances: dict[str, tuple[float, float]] = field(default_factory=dict)  # of each matrix as read, and transposed
-    warnings: list[tuple[str, str]] = field(default_factory=list)  # each a code and a message
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -52,7 +56,9 @@ def read_population(document: Section) -> Population:
     surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if "surveyed" in section else people
     if surveyed.rebanded(ages).sizes.min() <= 0:
         raise InputError("every band needs people", section.at("surveyed"))
-    matrices, imbalances, warnings = {}, {}, [("partly-another-country", text) for text in people.warnings]
+    matrices = {}
+    imbalances = {}
+    warnings = [Notice("partly-another-country", text) for text in people.warnings]
     for name in contacts:
         if name != "reciprocal":
             tables = _tables(contacts[name], ages, contacts.at(name))
@@ -64,7 +70,7 @@ def read_population(document: Section) -> Population:
 
 
 def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, float]:
-    """On the first table's own bands, where an error in its orientation shows best."""
+    """The imbalance as read and transposed, on the tables' own bands, where an error in its orientation shows best."""
     ages = tables[0].ages
     sizes = np.maximum(people.rebanded(ages).sizes, 1e-300)
     if any(table.ages != ages for table in tables):
@@ -73,16 +79,17 @@ def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, flo
     return imbalance(matrix, sizes), imbalance(matrix.T, sizes)
 
 
-def _doubts(name: str, as_read: float, turned: float, balanced: bool) -> list[tuple[str, str]]:
+def _doubts(name: str, as_read: float, turned: float, balanced: bool) -> list[Notice]:
+    """The warning for a matrix that is this far from reciprocal as read, and when transposed."""
     if as_read > LEAST_DOUBT and turned < as_read / 2:
         message = (
             f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {turned:.0%} the "
             'other way round. If its rows are the contacts, give it rows = "contacts".'
         )
-        return [("transposed-matrix", message)]
+        return [Notice("transposed-matrix", message)]
     if balanced and as_read > LARGE_CORRECTION:
         message = f"contacts.{name} is {as_read:.0%} from reciprocal, so making it so changes it a great deal. "
-        return [("large-correction", message + "Check its bands, and that it is of people like these.")]
+        return [Notice("large-correction", message + "Check its bands, and that it is of people like these.")]
     return []
 
 

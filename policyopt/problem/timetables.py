@@ -13,7 +13,7 @@ MAX_TERMS = 200
 
 
 def read_timetable(table: Section, name: str, bands: tuple[str, ...]) -> list[tuple[Any, Knots]]:
-    """Terms that add up to the parameter: each a constant, as it was stated, times a path of plain numbers.
+    """The terms that add up to the parameter: each a constant, as it was stated, times a path of plain numbers.
 
     A value that is an expression keeps a term of its own, so that it can still be differentiated.
     """
@@ -32,7 +32,8 @@ def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:
     for name in ("time", "value"):
         if name not in table:
             raise InputError("a table over time needs `time` and `value`, or else a `file`", table.at(name))
-    times, values = np.array([as_number(time, table.at("time")) for time in table.items("time")]), table.items("value")
+    times = np.array([as_number(time, table.at("time")) for time in table.items("time")])
+    values = table.items("value")
     if not len(times) or times[0] != 0 or (np.diff(times) < 0).any() or (times[2:] == times[:-2]).any():
         raise InputError(
             f"must start at 0 and rise, with a time given twice for a jump; got {shown(table['time'])}",
@@ -49,11 +50,13 @@ def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:
     if len(others) > MAX_TERMS:
         raise InputError(f"may hold at most {MAX_TERMS} different expressions; got {len(others)}", table.at("value"))
     terms = [(other, np.array([value == other for value in values], dtype=float)) for other in others.values()]
-    return times, terms + [(1.0, np.array(numbers))] * (any(numbers) or not terms)
+    if any(numbers) or not terms:
+        terms.append((1.0, np.array(numbers)))
+    return times, terms
 
 
 def _from_file(table: Section, name: str, bands: tuple[str, ...]) -> tuple[Array, list[tuple[Any, Array]]]:
-    """The column named, or else the one with the parameter's name, or else the only one."""
+    """The times and terms of a file: from the column named, or else the one with the parameter's name, or else the only one."""
     given: PolicyTable = table["file"]
     policy = given.spelled([table.text("column", name)]).policy
     column = table.text("column", policy.columns[0] if len(policy.columns) == 1 else name)

@@ -1,6 +1,5 @@
 """Read populations, rates by age, and other tables with labelled rows."""
 
-import re
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,19 +11,19 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.section import as_number, is_number, shown
 from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.bundled import locate
-from policyopt.tables.labels import is_total, lower_ages, parse_band
-from policyopt.tables.reader import Cells, read_cells, told_apart
-from policyopt.tables.text import folded
+from policyopt.tables.cells import Cells, Measure
+from policyopt.tables.labels import is_code, is_total, is_unknown, lower_ages, parse_band, sex_of
+from policyopt.tables.reader import read_cells
+from policyopt.tables.selection import columns_to_add, told_apart
 
-_SEX = re.compile(
-    r"(?:pop(?:ulation)? ?)?(?:(m|males?|men|boys)|f|w|females?|women|girls)(?: ?\(.*\)| pop(?:ulation)?)?"
-)
-_THOUSANDS = re.compile(r"thousand|000s|'000|\b1 ?,?000\b")
 TOTAL_TOLERANCE = 0.01
 
 
 def read_column(source: str | Path) -> dict[str, float]:
     """Read a table of two columns, labels and numbers, from a file or by its bundled name.
+
+    Args:
+        source: A path, or the name of a bundled table.
 
     >>> read_column("households_uk")["2"]
     9936.0
@@ -36,17 +35,17 @@ def read_column(source: str | Path) -> dict[str, float]:
     for row, label in enumerate(labels):
         if label in labels[:row]:
             raise cells.refuse(f'the label "{label}" is there twice', row)
-    return dict(zip(labels, cells.numbers([1])[:, 0].tolist(), strict=True))
+    return dict(zip(labels, cells.amounts([1], "values")[:, 0].tolist(), strict=True))
 
 
 def read_pyramid(cells: Cells) -> Pyramid:
-    ages, sizes = _by_age(cells, people=True)
-    return Pyramid(ages, sizes, cells.source, tuple(cells.notes))
+    ages, sizes = _by_age(cells, "people")
+    return Pyramid(ages, sizes, cells.source, cells.notes)
 
 
 def read_rates(cells: Cells) -> Rates:
-    ages, values = _by_age(cells, people=False)
-    return Rates(ages, values, cells.source, tuple(cells.notes))
+    ages, values = _by_age(cells, "values")
+    return Rates(ages, values, cells.source, cells.notes)
 
 
 def stated_bands(cells: Cells, count: int) -> list[int] | None:
@@ -67,13 +66,11 @@ def stated_bands(cells: Cells, count: int) -> list[int] | None:
 
 
 def age_columns(cells: Cells) -> list[int]:
-    """Those whose cells are ages: by their look, or else by their title."""
-    titles = [folded(title) for title in cells.header] or [""] * len(cells.kinds)
-    named = [
-        bool(re.search(r"(?:\b|^)age|age\b", title)) and not re.search(r"\d|\ball\b|average|percentage", title)
-        for title in titles
+    """The columns whose cells are ages: by their look, or else by their title."""
+    named = [k for k in range(len(cells.kinds)) if cells.titled_age(k)]
+    return [
+        k for k, kind in enumerate(cells.kinds) if kind == AGE or (k in named and (kind != TEXT or len(named) == 1))
     ]
-    return [k for k, kind in enumerate(cells.kinds) if kind == AGE or (named[k] and (kind != TEXT or sum(named) == 1))]
 
 
 def not_negative(values: Array, cells: Cells) -> Array:
@@ -83,125 +80,157 @@ def not_negative(values: Array, cells: Cells) -> Array:
     return values
 
 
-def _by_age(cells: Cells, people: bool) -> tuple[tuple[int, ...], Array]:
+def _by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
     if not cells.header and cells.kinds[0] == TEXT and len(cells.kinds) > 2:
         cells = cells.headed()
     across = [k for k, title in enumerate(cells.header) if parse_band(title)]
-    down, numeric = age_columns(cells), [k for k, kind in enumerate(cells.kinds) if kind in (NUMBER, "")]
+    down = age_columns(cells)
+    numeric = [k for k, kind in enumerate(cells.kinds) if not kind or cells.holds_numbers(k)]
+    numeric = [k for k in numeric if k not in cells.chosen_by]
     if not down and len(across) < 2 and "bands" not in cells.options and len(cells.kinds) == 2:
         down = [0]
     if len(across) > 1 and (not down or len(across) > len(numeric) / 2):
-        ages, values = _wide(cells, people)
+        ages, values = _wide(cells, measure)
     elif down:
-        ages, values = _long(cells, down[0], people)
+        column = min(down, key=lambda k: not cells.titled_age(k))
+        others = [k for k in range(len(cells.kinds)) if k != column]
+        ages, values = _long(cells, column, [k for k in numeric if k != column] or others, measure)
     elif "bands" not in cells.options:
         raise cells.refuse("has no labels of age, down or across; give the table its `bands`, such as 5 or [0, 20, 65]")
-    elif len(numeric) == 1 or "column" in cells.options or (len(cells.rows) > 1 and len(numeric) < 4):
-        values = _amounts(cells, numeric, people)
-        ages = stated_bands(cells, len(values)) or []
     else:
-        values = _one_row(cells, numeric, people)
+        in_a_column = len(numeric) == 1 or "column" in cells.options or (len(cells.rows) > 1 and len(numeric) < 4)
+        values = _one_column(cells, numeric, measure) if in_a_column else _one_row(cells, numeric, measure)
         ages = stated_bands(cells, len(values)) or []
     order = np.argsort(ages)
     return tuple(np.array(ages)[order].tolist()), values[order]
 
 
-def _wide(cells: Cells, people: bool) -> tuple[list[int], Array]:
-    totals = [k for k, title in enumerate(cells.header) if is_total(title) and cells.kinds[k] == NUMBER]
+def _wide(cells: Cells, measure: Measure) -> tuple[list[int], Array]:
+    """Ages across."""
     first = min(k for k, title in enumerate(cells.header) if parse_band(title))
+    numeric = [k for k, kind in enumerate(cells.kinds) if kind == NUMBER]
+    others = [k for k in numeric if is_total(cells.header[k]) or (k > first and _is_no_band(cells.header[k]))]
     columns = [
         k
         for k, kind in enumerate(cells.kinds)
-        if k >= first and k not in totals and (kind != TEXT or parse_band(cells.header[k]))
+        if k >= first and k not in others and (kind != TEXT or parse_band(cells.header[k]))
     ]
-    ages = lower_ages(
-        [cells.header[k] for k in columns],
-        lambda message, _: InputError(message, "the header", cells.source),
-        cells.notes,
-    )
-    values = _one_row(cells, columns + totals[:1] * people, people)
-    if totals and people:
-        _check_total(cells, values[:-1].sum(), values[-1], 0)
+    labels = [cells.header[k] for k in columns]
+    ages = lower_ages(labels, lambda message, _: InputError(message, "the header", cells.source), cells.notes)
+    if measure != "people":
+        return ages, _one_row(cells, columns, measure)
+    values = _one_row(cells, columns + others, measure)
+    extras = dict(zip((cells.header[k] for k in others), values[len(columns) :], strict=True))
+    _check_extras(cells, values[: len(columns)].sum(), extras, dict.fromkeys(extras, 0))
     return ages, values[: len(columns)]
 
 
-def _one_row(cells: Cells, columns: list[int], people: bool) -> Array:
-    cells = _of_each_sex(cells) if people else cells
-    sexes = _sex_column(cells) if people else None
-    if len(cells.rows) > 1 and (sexes is None or len(cells.rows) > 2):
-        raise told_apart(cells, 0, 1, "a row of ages")
-    return np.asarray(not_negative(cells.numbers(columns, counts=people), cells).sum(axis=0))
+def _one_row(cells: Cells, columns: list[int], measure: Measure) -> Array:
+    cells, added = _parts_to_add(cells, measure)
+    _refuse_twins(cells, added, [""] * len(cells.rows))
+    return np.asarray(not_negative(cells.amounts(columns, measure), cells).sum(axis=0))
 
 
-def _long(cells: Cells, column: int, people: bool) -> tuple[list[int], Array]:
-    cells = _of_each_sex(cells) if people else cells
-    labels, sexes = cells.rows[:, column].tolist(), _sex_column(cells) if people else None
-    seen: dict[tuple[object, ...], int] = {}
-    for row, label in enumerate(labels):
-        sex = sexes is not None and _SEX.fullmatch(folded(cells.rows[row, sexes]))
-        if (first := seen.setdefault((label, sex and sex[1] is None), row)) != row:
-            raise told_apart(cells, first, row, f'the age "{label}"')
-    if sexes is not None and (lone := [label for label in labels if labels.count(label) == 1]):
-        raise cells.refuse(f'the age "{lone[0]}" is there for one sex only', labels.index(lone[0]))
-    values = _amounts(
-        cells,
-        [k for k, kind in enumerate(cells.kinds) if kind in (NUMBER, "") and k != column]
-        or [k for k in range(len(cells.kinds)) if k != column],
-        people,
-    )
-    bands = [label for label in dict.fromkeys(labels) if label and not is_total(label)]
-    ages = lower_ages(bands, lambda message, index: cells.refuse(message, labels.index(bands[index])), cells.notes)
-    sums = {label: values[cells.rows[:, column] == label].sum() for label in dict.fromkeys(labels)}
-    for label in (label for label in sums if label not in bands):
-        if people or not label:
-            _check_total(cells, sum(sums[band] for band in bands), sums[label], labels.index(label))
-        cells.notes.append("The row for all ages is left out.")
+def _long(cells: Cells, column: int, numeric: list[int], measure: Measure) -> tuple[list[int], Array]:
+    """Ages down."""
+    cells, added = _parts_to_add(cells, measure)
+    labels = cells.rows[:, column].tolist()
+    _refuse_twins(cells, added, labels)
+    rows = {label: labels.index(label) for label in dict.fromkeys(labels)}
+    bands = [label for label in rows if not _is_no_band(label)]
+    if not bands:
+        raise cells.refuse(f"has no age band in {cells.title(column)}", 0)
+    counts = {band: labels.count(band) for band in bands}
+    if short := [band for band in bands if counts[band] < max(counts.values())]:
+        parts = " and ".join(map(cells.title, added))
+        raise cells.refuse(f'the age "{short[0]}" is not there for every value of {parts}', rows[short[0]])
+    values = _one_column(cells, numeric, measure)
+    ages = lower_ages(bands, lambda message, index: cells.refuse(message, rows[bands[index]]), cells.notes)
+    sums = {label: values[cells.rows[:, column] == label].sum() for label in rows}
+    extras = {label: sums[label] for label in rows if label not in bands}
+    if measure == "people":
+        _check_extras(cells, sum(sums[band] for band in bands), extras, rows)
+    elif "" in extras:
+        raise cells.refuse(
+            f'this row has no age in {cells.title(column)}; if it is for all ages, label it "Total"', rows[""]
+        )
+    elif extras:
+        cells.notes.say(f"Left out, as no band: {', '.join(extras)}.")
     return ages, np.array([sums[label] for label in bands])
 
 
-def _amounts(cells: Cells, columns: list[int], people: bool) -> Array:
+def _is_no_band(label: str) -> bool:
+    return is_total(label) or is_unknown(label) or is_code(label)
+
+
+def _refuse_twins(cells: Cells, added: list[int], ages: list[str]) -> None:
+    seen: dict[tuple[str, ...], int] = {}
+    for row, age in enumerate(ages):
+        if (first := seen.setdefault((age, *cells.rows[row, added]), row)) != row:
+            raise told_apart(cells, first, row, f'the age "{age}"' if any(ages) else "a row of ages")
+
+
+def _one_column(cells: Cells, columns: list[int], measure: Measure) -> Array:
     """The column that is named, or the only one, or the sexes added up."""
-    titles = [folded(cells.header[k]) if cells.header else "" for k in range(len(cells.kinds))]
+    people = measure == "people"
+    sexes = [k for k in columns if sex_of(cells.name(k))]
     if (named := cells.named_column()) is not None:
         columns = [named]
-    elif people and len(sexes := [k for k in columns if _SEX.fullmatch(titles[k])]) == 2:
-        cells.notes.append(f"{' and '.join(cells.header[k] for k in sexes)} are added.")
+    elif people and sorted(sex_of(cells.name(k)) for k in sexes) == ["female", "male"]:
+        cells.notes.say(f"{' and '.join(map(cells.name, sexes))} are added.")
         columns = sexes
-    elif len(columns := [k for k in columns if len(columns) == 1 or titles[k] not in ("year", "time")]) != 1:
-        choices = ", ".join(cells.title(k).removeprefix("column ") for k in columns)
-        raise cells.refuse(
-            f"has {len(columns)} columns of numbers; name one with `column`: {choices}"
-            if columns
-            else "has no column of numbers"
-        )
-    elif people and _SEX.fullmatch(titles[columns[0]]):
-        title = cells.header[columns[0]]
-        raise cells.refuse(f'counts one sex alone; if that is meant, give the table column = "{title}"')
-    values = cells.numbers(columns, counts=people)
-    if people and _THOUSANDS.search(titles[columns[0]]):
-        cells.notes.append("The numbers are taken as thousands, as their title says.")
-        values *= 1000
+    else:
+        if len(columns) > 1:
+            columns = [k for k in columns if cells.words(k) not in ("year", "time")]
+        if not columns:
+            raise cells.refuse("has no column of numbers")
+        if len(columns) > 1:
+            choices = ", ".join(cells.title(k).removeprefix("column ") for k in columns)
+            raise cells.refuse(f"has {len(columns)} columns of numbers; name one with `column`: {choices}")
+        if people and sexes == columns:
+            raise cells.refuse(
+                f'counts one sex alone; if that is meant, give the table column = "{cells.name(sexes[0])}"'
+            )
+    values = cells.amounts(columns, measure)
     return np.asarray((not_negative(values, cells) if people else values).sum(axis=1))
 
 
-def _sex_column(cells: Cells) -> int | None:
-    for column in (k for k, kind in enumerate(cells.kinds) if kind == TEXT):
+def _parts_to_add(cells: Cells, measure: Measure) -> tuple[Cells, list[int]]:
+    """The table without its rows for all parts together, and the columns whose parts are to be added.
+
+    People are added over the sexes, and wherever `where` keeps several values. Rates are never added.
+    """
+    if measure != "people":
+        return cells, []
+    added = columns_to_add(cells)
+    for column in (k for k, kind in enumerate(cells.kinds) if kind == TEXT and k not in added):
         names = [name for name in set(cells.rows[:, column]) if not is_total(name)]
-        found = [_SEX.fullmatch(folded(name)) for name in names[:3]]
-        if len(names) == 2 and all(found) and sum(bool(match and match[1]) for match in found) == 1:
-            return column
-    return None
+        if len(names) == 2 and sorted(map(sex_of, names)) == ["female", "male"]:
+            added.append(column)
+            break
+    for column in added:
+        cells.notes.say(f"The rows are added over {cells.title(column)}.")
+        totals = {name: is_total(name) for name in set(cells.rows[:, column])}
+        if not all(totals.values()):
+            cells = cells.only([not totals[name] for name in cells.rows[:, column]])
+    return cells, added
 
 
-def _of_each_sex(cells: Cells) -> Cells:
-    """Where there are rows by sex, without those for both together."""
-    if (column := _sex_column(cells)) is None:
-        return cells
-    cells.notes.append("The rows of the two sexes are added.")
-    totals = {name: is_total(name) for name in set(cells.rows[:, column])}
-    return cells.only(np.array([not totals[name] for name in cells.rows[:, column]]))
+def _check_extras(cells: Cells, found: float, extras: dict[str, float], rows: dict[str, int]) -> None:
+    """Account for the counts that are of no band: each is the total, or is of people whose age is not known."""
 
+    def agrees(total: float, parts: float) -> bool:
+        return abs(parts - total) <= TOTAL_TOLERANCE * abs(total)
 
-def _check_total(cells: Cells, found: float, stated: float, row: int) -> None:
-    if abs(found - stated) > TOTAL_TOLERANCE * abs(stated):
-        raise cells.refuse(f"this looks like a total, of {stated:,.0f}, but the bands add up to {found:,.0f}", row)
+    unknown = {label: count for label, count in extras.items() if label and not is_total(label) and count < found / 2}
+    for label, count in extras.items():
+        if label not in unknown and not (agrees(count, found) or agrees(count, found + sum(unknown.values()))):
+            message = f"this looks like a total, of {count:,.0f}, but the bands add up to {found:,.0f}"
+            raise cells.refuse(message, rows[label])
+        if label not in unknown:
+            cells.notes.say(f'The count for all ages, labelled "{label}", agrees with the bands and is left out.')
+        elif count:
+            message = (
+                f'The {count:,.0f} people whose age is "{label}" are left out, beside the {found:,.0f} who are kept.'
+            )
+            cells.notes.warn("rows-passed-over", f"{message} To count them, share them among the bands.")

@@ -1,113 +1,272 @@
-"""Find the table within a grid: under any title, over any notes, and with or without a header."""
+"""Find the table within a grid: under any titles, over any footnotes, and with or without a header.
+
+A row that could be data is never passed over as a note. It is kept, so that it is either read or refused by its line.
+"""
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Indices
+from policyopt.problem.notes import Notes
 from policyopt.tables.dates import is_date
 from policyopt.tables.grids import Grid
 from policyopt.tables.labels import date_parts, is_total, parse_band
-from policyopt.tables.numbers import GAPS, is_number
+from policyopt.tables.numbers import Formula, is_censored, is_gap, is_number, unmarked
+from policyopt.tables.text import title_words
+from policyopt.tables.units import is_unit, without_unit
 
 NUMBER, AGE, DATE, TEXT = "number", "age", "date", "text"
 SAMPLED = 60
-_UNIT = re.compile(r"[(\[].*[)\]]|[-%#]?")
+MOST_NOTES = 2_000  # rows at either end that are looked at one by one
+_TITLE = re.compile(
+    r"(?:(?:participant|contact) )?ages?(?: ?(?:group|band|class)s?)?|alter|dat[ea]|datum|fecha|time|day|week|month"
+    r"|area|region|country|name|code"
+)
+_NOTE = re.compile(
+    r"(?:sources?|notes?|footnotes?|nb|quelle|fonte|fuente|bron|copyright|(?:last )?updated?|data (?:as|from)|as (?:of|at)"
+    r"|stand|exported|generated|downloaded|extracted|published|total rows)\b|[*\u2020\u2021\u00a9]|[(\[]\w{1,2}[)\]]",
+    re.IGNORECASE,
+)
+_GARBLED = re.compile(r"[-+~\u2248=(]?\d(?:(?![^\W\d]{3}).)*(?:\(.*\))?")  # begins as a number does, and holds no word
 
 
 @dataclass(frozen=True, eq=False)
 class Body:
+    """Where the table stands in its grid, and what stands around it."""
+
     header: list[str]  # empty if there is none
-    rows: Indices  # of the grid
+    qualifiers: list[str]  # for each column, what a second header row adds: its unit, or its group
+    rows: Indices
     columns: Indices
     kinds: list[str]
-    passed_over: int  # rows of titles and notes
+    remarks: list[str]  # the titles and footnotes
 
 
 def kind_of(cell: str) -> str:
-    return NUMBER if is_number(cell) else DATE if is_date(cell) else AGE if parse_band(cell) else TEXT
+    if isinstance(cell, Formula) or is_number(unmarked(cell)):
+        return NUMBER
+    if is_date(cell):
+        return DATE
+    return AGE if parse_band(cell) else TEXT
 
 
-def column_kind(cells: Any) -> str:
-    """Empty if the cells are all gaps. A column of single years that ends in 90+ is one of ages."""
-    counts = Counter(kind_of(cell) for cell in cells if cell.lower() not in GAPS)
-    values = counts.total() - counts[TEXT]
-    if not counts or values < counts[TEXT]:
-        return TEXT * bool(counts)
-    return AGE if counts[AGE] and (counts[AGE] > counts[NUMBER] / 200) else max((NUMBER, DATE), key=counts.__getitem__)
+def column_kind(cells: Iterable[str]) -> str:
+    """The kind of most of a column's cells; empty if they are all gaps. Single years that end in 90+ are ages."""
+    cells = list(cells)
+    counts = Counter(kind_of(cell) for cell in cells if not is_gap(cell) or cell.startswith((">", "\u2265")))
+    if not counts:
+        return NUMBER if any(map(is_censored, cells)) else ""
+    if counts[TEXT] > counts.total() / 2:
+        return TEXT
+    if counts[AGE] > counts[NUMBER] / 200:
+        return AGE
+    return max((NUMBER, DATE), key=counts.__getitem__)
 
 
-def find_body(grid: Grid, source: str) -> Body:
-    cells, filled = grid.cells, grid.cells != ""
-    if not len(cells):
-        raise InputError("this file holds no table", source=source)
-    counts = filled.sum(axis=1)
-    spread = np.unique(np.linspace(0, len(cells) - 1, SAMPLED).astype(int))
-    numeric = [row for row in spread if any(map(is_number, cells[row]))]
-    if not numeric:
-        raise InputError("needs a header row and at least one row of numbers", source=source)
-    wide = counts >= min(max(0.6 * np.median(counts[numeric]), 2), counts[numeric].max())
-    sample = [row for row in numeric if wide[row]]
-    sample = sample[len(sample) > 1 :]  # the first may be a header of years or ages
-    kinds = [column_kind(column) for column in cells[sample].T]
+def spread_sample(count: int) -> Indices:
+    """Up to `SAMPLED` indices, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, SAMPLED).astype(int))
 
-    def fits(cell: str, kind: str) -> bool:
-        if kind == AGE:
-            return bool(parse_band(cell) or date_parts(cell) or is_total(cell))
-        return kind in (NUMBER, DATE) and kind_of(cell) == kind
 
-    def has_values(row: int) -> bool:
-        return any(map(fits, cells[row], kinds))
+class _Rows:
+    """Judges each row of a grid against the kinds of cell that most rows have."""
 
-    def conforms(row: int) -> bool:
-        return all(
-            kind in (TEXT, "") or cell.lower() in GAPS or fits(cell, kind)
-            for cell, kind in zip(cells[row], kinds, strict=True)
+    def __init__(self, grid: Grid, source: str) -> None:
+        self.cells = grid.cells
+        self.filled = grid.cells != ""
+        self.counts = self.filled.sum(axis=1)
+        numeric = [row for row in spread_sample(len(self.cells)) if any(map(_is_value, self.cells[row]))]
+        if not numeric:
+            last = ", ".join(filter(None, self.cells[-1]))[:80]
+            raise InputError(f'has no row with a number in it; its last is "{last}"', grid.place(-1), source)
+        typical = np.median(self.counts[numeric])
+        self.wide = self.counts >= min(max(0.6 * typical, 2), self.counts[numeric].max())
+        sample = [row for row in numeric if self.wide[row]]
+        if len(sample) > 1:
+            sample = sample[1:]  # the first may be a header of years or ages
+        self.kinds = [column_kind(column) for column in self.cells[sample].T]
+        self.leftmost = int(np.argmax(self.filled[sample].any(axis=0)))
+        self.keys = [k for k, kind in enumerate(self.kinds) if kind in (AGE, DATE)]
+        self.numeric = [k for k, kind in enumerate(self.kinds) if kind == NUMBER]
+
+    def has_key(self, row: int) -> bool:
+        """Whether the row has its age or its date."""
+        return any(self._is_key(self.cells[row, k], self.kinds[k]) for k in self.keys)
+
+    @staticmethod
+    def _is_key(cell: str, kind: str) -> bool:
+        return bool(parse_band(cell) or date_parts(cell)) if kind == AGE else is_date(cell)
+
+    def has_number(self, row: int) -> bool:
+        return any(map(_is_value, self.cells[row, self.numeric]))
+
+    def is_garbled(self, row: int) -> bool:
+        """Whether a cell that should be a number, an age or a date is a spoilt one."""
+        cells = self.cells[row, self.keys + self.numeric]
+        return any(_GARBLED.fullmatch(cell) and kind_of(cell) == TEXT for cell in cells)
+
+    def is_clean(self, row: int) -> bool:
+        """Whether the row is data beyond doubt."""
+        if not self.wide[row] or not all(_is_value(cell) or is_gap(cell) for cell in self.cells[row, self.numeric]):
+            return False
+        if not self.keys:
+            return self.has_number(row)
+        keys = [(self.cells[row, k], self.kinds[k]) for k in self.keys]
+        return self.has_key(row) and all(
+            self._is_key(cell, kind) or is_gap(cell) or is_total(cell) for cell, kind in keys
         )
 
-    def begins(row: int) -> bool:
-        if top is None:
-            return bool(has_values(row) and wide[row] and conforms(row))
-        # A much wider row that does not conform is the true header, under a title of several cells.
-        return bool(has_values(row) and (conforms(row) or (wide[row] and counts[row] <= counts[top] + 1)))
+    def is_data_above(self, row: int) -> bool:
+        """Whether a row above the first clean one is data too, and not the header or a caption."""
+        across = [kind_of(cell) for cell in self.cells[row, self.numeric] if not is_gap(cell)]
+        labelled = across.count(AGE) + across.count(DATE) > len(across) / 2
+        above = np.flatnonzero(self.wide[:row])
+        if any(_is_title(self.cells[row, k]) for k in {self.leftmost, *self.keys, *self.numeric}):
+            return False
+        if self.has_key(row) and not labelled:
+            return bool(self.wide[row] or len(above))
+        if self.is_garbled(row) and self.wide[row]:
+            return True
+        if not (len(above) and self.has_number(row)) or labelled:
+            return False
+        # A wider row is the true header, under a title of several cells.
+        years = all(re.fullmatch(r"(?:19|20)\d\d", cell) for cell in self.cells[row, self.numeric])
+        return bool(self.counts[row] <= self.counts[above[-1]] + (0 if years else 1))
 
-    top: int | None = None
-    first, last = 0, len(cells) - 1
-    while first <= last and not begins(first):
-        if wide[first] and (top is None or not all(map(_UNIT.fullmatch, cells[first]))):
-            top = first
-        first += 1
-    while last >= first and not has_values(last):
+    def is_footnote(self, row: int) -> bool:
+        texts = [cell for cell in self.cells[row] if cell]
+        numbered = len(texts) > 1 and re.fullmatch(r"\d\d?[.)]?", texts[0]) and _is_prose(texts[1])
+        if numbered and self.keys and not self.has_number(row):
+            return True
+        if self.has_key(row):
+            return False
+        if _NOTE.match(texts[0]) and not (self.kinds[self.leftmost] == TEXT and self.is_clean(row)):
+            return True
+        if len(texts) == 1:  # perhaps a row that was typed with another separator
+            pieces = re.split(r"[;,|\s]+", texts[0])
+            if len(pieces) > 1 and kind_of(pieces[0]) != TEXT and _is_value(pieces[-1]) and not _is_prose(texts[0]):
+                return False
+        return not (self.has_number(row) or self.is_garbled(row))
+
+    def heads_numbers(self, row: int) -> bool:
+        """Whether a narrow row has something to say of the numbers below it, as a row of units has."""
+        return not self.filled[row, self.leftmost] and bool(self.filled[row, self.numeric].any())
+
+
+def _is_value(cell: str) -> bool:
+    return isinstance(cell, Formula) or is_number(unmarked(cell))
+
+
+def _is_title(cell: str) -> bool:
+    return bool(_TITLE.fullmatch(title_words(without_unit(cell))))
+
+
+def _is_prose(cell: str) -> bool:
+    return len(re.findall(r"[^\W\d]{2,}", cell)) > 1
+
+
+def find_body(grid: Grid, source: str, notes: Notes) -> Body:
+    if not len(grid.cells):
+        raise InputError("this file holds no table", source=source)
+    judge = _Rows(grid, source)
+    first, top = _first_row(judge)
+    last = len(grid.cells) - 1
+    while last > max(first, len(grid.cells) - MOST_NOTES) and judge.is_footnote(last):
+        texts = [cell for cell in grid.cells[last] if cell]
+        if len(texts) >= max(judge.counts[first], 2) and not (any(map(_is_prose, texts)) or _NOTE.match(texts[0])):
+            message = f'{grid.place(last).capitalize()}, "{", ".join(texts)[:60]}", is passed over as a note.'
+            notes.warn("rows-passed-over", f"{message} If it is data, give it numbers.")
         last -= 1
     rows = np.arange(first, last + 1)
-    if not len(rows):
-        raise InputError("needs a header row and at least one row of numbers", source=source)
-    header = [] if top is None else cells[top].tolist()
+    header, qualifiers, used = _header(judge, grid, top, first)
     if top is not None:
-        rows = rows[(cells[rows] != cells[top]).any(axis=1)]  # a header repeated further down
-        if (
-            (grid.lengths[rows] == grid.lengths[top] + 1).all()
-            and filled[rows, grid.lengths[top]].all()
-            and grid.separator.isspace()
-        ):
-            header = ["", *header[:-1]]  # R leaves out the cell over its row names
-        beyond = np.flatnonzero(filled[rows, max(np.flatnonzero(header)) + 1 :].any(axis=1))
-        if len(beyond) and grid.separator:
-            row = rows[beyond[0]]
-            message = f"has {grid.lengths[row]} cells, but the header has {grid.lengths[top]}; "
-            message += "put quotes round a cell that holds a separator"
-            raise InputError(message, f"{grid.unit} {grid.lines[row]}", source)
-    columns = np.flatnonzero(filled[rows].any(axis=0) | np.array(header or [""], dtype=bool))
-    sample = rows[np.unique(np.linspace(0, len(rows) - 1, SAMPLED).astype(int))].tolist()
-    kinds = [column_kind(cells[sample, column]) for column in columns]
+        for row in used:  # a header that is repeated further down
+            repeats = rows[grid.cells[rows, -1] == grid.cells[row, -1]]
+            rows = np.setdiff1d(rows, repeats[(grid.cells[repeats] == grid.cells[row]).all(axis=1)], assume_unique=True)
+        header = _aligned(header, grid, judge, rows, top, source)
+    columns = np.flatnonzero(judge.filled[rows].any(axis=0) | np.array(header or [""], dtype=bool))
+    outside = [row for row in (*range(first), *range(last + 1, len(grid.cells))) if row not in used]
+    if outside:
+        notes.say(f"Titles or notes are passed over: {len(outside)} of the rows, from {grid.place(outside[0])}.")
+    remarks = [", ".join(filter(None, grid.cells[row])) for row in outside]
+    remarks += [grid.cells[row, 0] for row in used if row < (top or 0) and not _is_title(grid.cells[row, 0])]
+    sample = rows[spread_sample(len(rows))]
     return Body(
-        [header[column] for column in columns] if header else [],
-        rows,
-        columns,
-        kinds,
-        len(cells) - len(rows) - bool(header),
+        header=[header[column] for column in columns] if header else [],
+        qualifiers=[qualifiers[column] for column in columns],
+        rows=rows,
+        columns=columns,
+        kinds=[column_kind(grid.cells[sample, column]) for column in columns],
+        remarks=[*grid.comments, *filter(None, remarks)],
     )
+
+
+def _first_row(judge: _Rows) -> tuple[int, int | None]:
+    """The first row of data, and the nearest row above it that is wide enough for a header."""
+    head = range(min(len(judge.cells), MOST_NOTES))
+    clean = next((row for row in head if judge.is_clean(row)), None)
+    first = clean if clean is not None else max((row for row in head if judge.has_number(row)), default=head[-1])
+    for row in range(first - 1, -1, -1):
+        if judge.is_data_above(row):
+            first = row
+        elif judge.wide[row]:
+            return first, row
+    return first, None
+
+
+def _header(judge: _Rows, grid: Grid, top: int | None, first: int) -> tuple[list[str], list[str], list[int]]:
+    """The titles, what other header rows add to each, and all the rows that these come from."""
+    cells = grid.cells
+    units = [row for row in range(0 if top is None else top + 1, first) if judge.heads_numbers(row)]
+    while top and judge.wide[top - 1] and all(map(is_unit, cells[top])) and not _is_title_row(judge, top):
+        units.append(top)
+        top -= 1
+    qualifiers = [" ".join(filter(None, column)) for column in cells[units].T]
+    if top is None:
+        return [], qualifiers, units
+    header = cells[top].tolist()
+    if first - 1 > top and judge.counts[first - 1] == 1 and _is_title(cells[first - 1, 0]):
+        header[0] = cells[first - 1, 0]  # pandas gives the name of its index a row of its own
+    upper = top - 1
+    adjacent = top > 0 and grid.lines[upper] == grid.lines[top] - 1
+    if not (adjacent and (judge.counts[upper] > 1 or judge.heads_numbers(upper))):
+        return header, qualifiers, [top, *units]
+    repeated = {title for title, count in Counter(header).items() if count > 1}
+    group = ""
+    for k, title in enumerate(list(header)):
+        above = cells[upper, k]
+        if not title:
+            header[k] = above if k or _is_title(above) else ""
+            group = ""
+            continue
+        group = above or group  # a title that spans several columns stands over the first
+        if title in repeated:
+            header[k] = f"{group} {title}".strip()
+        else:
+            qualifiers[k] = f"{group} {qualifiers[k]}".strip()
+        if k == 0:
+            group = ""
+    return header, qualifiers, [upper, top, *units]
+
+
+def _is_title_row(judge: _Rows, row: int) -> bool:
+    """Whether a row of words that could be units, such as `day, count`, is the header itself."""
+    return any(map(_is_title, judge.cells[row])) and not any(map(_is_title, judge.cells[row - 1]))
+
+
+def _aligned(header: list[str], grid: Grid, judge: _Rows, rows: Indices, top: int, source: str) -> list[str]:
+    """The header, with a title for every cell of every row."""
+    length = grid.lengths[top]
+    if grid.separator.isspace() and (grid.lengths[rows] == length + 1).all() and judge.filled[rows, length].all():
+        header = ["", *header[:-1]]  # R leaves out the cell over its row names
+    beyond = np.flatnonzero(judge.filled[rows, max(np.flatnonzero(header)) + 1 :].any(axis=1))
+    if len(beyond) and grid.separator:
+        row = rows[beyond[0]]
+        message = f"has {grid.lengths[row]} cells, but the header, {grid.place(top)}, has {length}; "
+        raise InputError(message + "put quotes round a cell that holds a separator", grid.place(row), source)
+    return header

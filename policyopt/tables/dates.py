@@ -1,59 +1,254 @@
-"""Dates as tables spell them."""
+"""Dates, clock times and periods as tables spell them. Nothing here depends on today's date or the local zone."""
 
+import calendar
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections import Counter
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
 
-from policyopt.errors import InputError
+from policyopt.tables.calendar_names import month_number, weekday_number
+from policyopt.tables.numbers import unmarked
+from policyopt.tables.text import folded
 
-ORDERS = ("day first", "month first")
-_TIME = r"(?:[T ]\s*\d\d?:\d\d.*)?"
-_YEAR_FIRST = re.compile(rf"X?(\d{{4}})[-/. ](\d\d?)[-/. ](\d\d?){_TIME}|(\d{{4}})(\d\d)(\d\d)")
-_YEAR_LAST = re.compile(rf"X?(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}|\d\d){_TIME}")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY = r"\d\d?(?:st|nd|rd|th)?"
-_WORDED = re.compile(rf"(?i)(?:[a-z]+,? )?(?:{_DAY}[-/ ]?{_MONTH}|{_MONTH} {_DAY}),?[-/ ]?(?:\d{{4}}|\d\d){_TIME}")
-_EPOCH = datetime.date(1899, 12, 30)  # from which spreadsheets count days
+ORDERS = DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ("day first", "month first", "year first")
+WEEK_SYSTEMS = ("iso", "mmwr")
+LONGEST = 70  # characters in a date
+DAY = datetime.timedelta(days=1)
+_EPOCH = datetime.datetime(1899, 12, 30)  # from which spreadsheets count days
+_YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
+_YEAR_FIRST = re.compile(r"x?(\d{4})[-/. ] ?(\d\d?)[-/. ] ?(\d\d?)\.?|(\d{4})(\d\d)(\d\d)(?:\.0)?")
+_YEAR_LAST = re.compile(r"x?(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)")
+_SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
+CLOCK = re.compile(r"(\d\d?)[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\b\.?)? ?(.*)")
+_WITH_CLOCK = re.compile(r"(.*?\d\.?)(?:t|,? (?:at |um |a )?|:)(\d\d?[:h]\d\d.*)")
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?):?(\d\d)?\b.*")
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
+_ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_FILLERS = frozenset(("st", "nd", "rd", "th", "er", "o", "de", "del", "of", "the", "r", "den", "feira"))
+_W = r"(?:w|wk|week|kw|cw|s|se|sem|semaine|semana|woche|ew)\.? ?"
+_WEEK = re.compile(rf"{_YEAR}[-/ ,]*{_W}(\d\d?)(?:-([1-7]))?")
+_WEEK_FIRST = re.compile(rf"{_W}(\d\d?)(?:[-/ ,]+| of ){_YEAR}")
+_PAIR = re.compile(rf"{_YEAR}(?:[-/. ](\d\d?)|(\d\d))")
+_PAIR_YEAR_LAST = re.compile(rf"(\d\d?)[-/.]{_YEAR}")
+_MONTH = re.compile(rf"{_YEAR}[- ]?m(\d\d?)")
+_QUARTER = re.compile(rf"{_YEAR}[- ]?q([1-4])|q([1-4])[- /]?{_YEAR}")
+_SHORT_MONTH = re.compile(r"([^\W\d]{3,})\.?[- ](\d\d)")
+_RANGE = re.compile(r" (?:to|-|bis|au) | ?\u2013 ?|(?<=-\d\d)/(?=\d{4}-)")
+
+
+@dataclass(frozen=True, order=True)
+class Period:
+    """A week, a month or any other run of whole days."""
+
+    first: datetime.date
+    last: datetime.date
+
+    def __str__(self) -> str:
+        return f"{self.first}/{self.last}"
+
+
+Moment = datetime.date | Period
+"""What a cell of a column of dates stands for. A date with a clock time is a `datetime`."""
+
+
+def day_of(moment: Moment) -> datetime.date:
+    """A moment's date, without its clock time. That of a period is its last day."""
+    if isinstance(moment, Period):
+        return moment.last
+    return moment.date() if isinstance(moment, datetime.datetime) else moment
+
+
+def periods_of(days: list[datetime.date], side: str) -> list[Period]:
+    """The periods that these dates start or end: calendar months if they all fit those, or else their usual step."""
+    distinct = sorted(set(days))
+    firsts = distinct if side == "starting" else [day + DAY for day in distinct]
+    if len(distinct) > 1 and all(day.day == 1 for day in firsts):
+        count = usual_step([12 * day.year + day.month for day in firsts])
+        if side == "starting":
+            return [Period(day, _months_after(day, count) - DAY) for day in days]
+        return [Period(_months_after(day + DAY, -count), day) for day in days]
+    rest = (usual_step([day.toordinal() for day in distinct]) - 1) * DAY
+    return [Period(day, day + rest) if side == "starting" else Period(day - rest, day) for day in days]
+
+
+def usual_step(rising: list[int]) -> int:
+    """The commonest step between rising numbers, or the least where several are as common."""
+    steps = Counter(later - earlier for earlier, later in pairwise(rising))
+    return min(steps, key=lambda step: (-steps[step], step), default=1)
+
+
+def _months_after(first: datetime.date, count: int) -> datetime.date:
+    year, month = divmod(12 * first.year + first.month - 1 + count, 12)
+    return datetime.date(year, month + 1, 1)
+
+
+def week_of(year: int, week: int, system: str) -> Period | None:
+    """ISO weeks begin on Monday, and the CDC's MMWR weeks on Sunday. In both, week 1 holds 4 January.
+
+    >>> str(week_of(2020, 53, "iso")), str(week_of(2020, 1, "mmwr")), week_of(2021, 53, "iso")
+    ('2020-12-28/2021-01-03', '2019-12-29/2020-01-04', None)
+    """
+    fourth = datetime.date(year, 1, 4)
+    into_week = fourth.weekday() if system == "iso" else fourth.isoweekday() % 7
+    first = fourth + (7 * (week - 1) - into_week) * DAY
+    return Period(first, first + 6 * DAY) if (first + 3 * DAY).year == year else None
+
+
+def months_of(year: int, month: int, count: int = 1) -> Period | None:
+    """The period of `count` months that begins with this one, and ends in the same year."""
+    last = month + count - 1
+    if not 1 <= month <= last <= 12:
+        return None
+    return Period(datetime.date(year, month, 1), datetime.date(year, last, calendar.monthrange(year, last)[1]))
 
 
 def is_date(cell: str) -> bool:
-    return not cell.isdigit() and bool(
-        _YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell) or _WORDED.fullmatch(cell)
-    )
+    """Whether a cell looks like a date or a period, whatever its column is called. A plain number does not."""
+    if len(cell) > LONGEST or not re.search(r"\d\d", cell) or (re.fullmatch(r"[\d.,]+", cell) and cell.count(".") != 2):
+        return False
+    text = _plain(cell)
+    day = _split_clock(text)[0]
+    shapes = (_YEAR_FIRST, _YEAR_LAST, _WEEK, _WEEK_FIRST, _PAIR, _PAIR_YEAR_LAST)
+    return any(shape.fullmatch(day) for shape in shapes) or any(parse_moment(cell, order) for order in ORDERS[:2])
+
+
+def is_bare_pair(cell: str) -> bool:
+    """Whether a cell is a year and a number, as 2020-11 is, which may be a month or a week."""
+    return _bare_pair(_plain(cell)) is not None
+
+
+def is_short_month(cell: str) -> bool:
+    """Whether a cell is like Mar-20, which may be a month or a day with no year."""
+    return bool(_SHORT_MONTH.fullmatch(_plain(cell)))
 
 
 def parse_date(cell: str, order: str) -> datetime.date | None:
-    with suppress(ValueError, OverflowError):
-        if match := _YEAR_FIRST.fullmatch(cell):
-            return datetime.date(*(int(part) for part in match.groups() if part))
-        if match := _YEAR_LAST.fullmatch(cell):
-            first, second, year = map(int, match.groups())
-            year += 0 if year > 99 else 2000 if year < 69 else 1900
-            return datetime.date(year, *((second, first) if order == ORDERS[0] else (first, second)))
-        if _WORDED.fullmatch(cell):
-            from dateutil import parser
+    """The day in a cell, without any clock time."""
+    return _day(_split_clock(_plain(cell))[0], order) if len(cell) <= LONGEST else None
 
-            moment: datetime.datetime = parser.parse(cell, dayfirst=True, ignoretz=True)
-            return moment.date()
-        if cell.isdigit() and 20_000 < int(cell) < 80_000:
-            return _EPOCH + datetime.timedelta(int(cell))
+
+def parse_moment(cell: str, order: str, weeks: str = "") -> Moment | None:
+    """The day, instant or period in a cell. With `weeks`, a bare pair such as 2020-11 is a week, and not a month.
+
+    >>> [str(parse_moment(cell, DAY_FIRST)) for cell in ("lundi 9 mars 2020", "2020-W11", "Feb 2020", "43900.75")]
+    ['2020-03-09', '2020-03-09/2020-03-15', '2020-02-01/2020-02-29', '2020-03-10 18:00:00']
+    """
+    if len(cell) > LONGEST:
+        return None
+    if len(cell) in (10, 16, 19, 20, 25) and cell[4] == cell[7] == "-" and cell[11:13] != "24":  # the usual, quickly
+        with suppress(ValueError):
+            return datetime.date.fromisoformat(cell) if len(cell) == 10 else datetime.datetime.fromisoformat(cell)
+    text = _plain(cell)
+    if _SERIAL.fullmatch(text):
+        return _EPOCH + datetime.timedelta(seconds=round(float(text.replace(",", ".")) * 86_400))
+    if len(ends := _RANGE.split(text)) == 2:
+        first, last = (parse_date(end, order) for end in ends)
+        return Period(first, last) if first and last and first <= last else None
+    day_text, clock = _split_clock(text)
+    if day := _day(day_text, order):
+        return _at(day, clock) if clock else day
+    return _period(text, weeks)
+
+
+def _plain(cell: str) -> str:
+    return folded(unmarked(cell))
+
+
+def _split_clock(text: str) -> tuple[str, str]:
+    match = _WITH_CLOCK.fullmatch(text)
+    return (match[1], match[2]) if match else (text, "")
+
+
+def _day(text: str, order: str) -> datetime.date | None:
+    with suppress(ValueError):
+        if match := _YEAR_FIRST.fullmatch(text):
+            return datetime.date(*(int(part) for part in match.groups() if part))
+        if match := _YEAR_LAST.fullmatch(text):
+            one, two, three = map(int, match.groups())
+            if order == YEAR_FIRST:
+                return datetime.date(_full_year(one), two, three)
+            month, day = (two, one) if order == DAY_FIRST else (one, two)
+            return datetime.date(_full_year(three), month, day)
+        if _SERIAL.fullmatch(text):
+            return _EPOCH.date() + int(text[:5]) * DAY
+        return _worded_day(text, order)
     return None
 
 
-def read_dates(cells: Sequence[str], order: str, refuse: Callable[[str, int], InputError]) -> list[datetime.date]:
-    """With no `order`, the cells must show one. `refuse` makes the error for a message and a cell's index."""
-    distinct = list(dict.fromkeys(cells))
-    orders = [order] if order else ORDERS[: 1 + any(map(_YEAR_LAST.fullmatch, distinct))]
-    readings = sorted(
-        ([parse_date(cell, each) for cell in distinct] for each in orders), key=lambda dates: dates.count(None)
-    )
-    if None in readings[0]:
-        cell = distinct[readings[0].index(None)]
-        raise refuse(f'needs a date, such as 2020-03-23, in one order throughout; got "{cell}"', cells.index(cell))
-    if None not in readings[-1] and readings[0] != readings[-1]:
-        cell = next(cell for cell, a, b in zip(distinct, *readings, strict=True) if a != b)
-        message = f'cannot tell the day from the month in "{cell}"; give the table dates = "day first" or "month first"'
-        raise refuse(message, cells.index(cell))
-    found = {cell: date for cell, date in zip(distinct, readings[0], strict=True) if date}
-    return [found[cell] for cell in cells]
+def _tokens(text: str) -> list[str]:
+    return [token for token in re.findall(r"[^\W\d]+|\d+", text) if token not in _FILLERS]
+
+
+def _worded_day(text: str, order: str) -> datetime.date | None:
+    """A day with the name of its month, or of its weekday, or both."""
+    tokens = _tokens(text)
+    if len(tokens) == 4:
+        for weekday, rest in ((tokens[0], tokens[1:]), (tokens[-1], tokens[:-1])):
+            if weekday.isalpha() and sum(map(str.isdecimal, rest)) > 1 and weekday_number(weekday):
+                return _day("-".join(rest), order)
+    words = [token for token in tokens if token.isalpha()]
+    if len(tokens) != 3 or len(words) != 1 or tokens[-1] == words[0]:
+        return None
+    day, year = (token for token in tokens if token != words[0])
+    if len(day) == 4:
+        day, year = year, day
+    if len(day) > 2 or len(year) not in (2, 4):
+        return None
+    month = month_number(words[0], english_only=tokens[0] == words[0] and len(year) == 2)
+    return datetime.date(_full_year(int(year)), month, int(day)) if month else None
+
+
+def _full_year(year: int) -> int:
+    """A year of two digits, as POSIX reads it."""
+    if year > 99:
+        return year
+    return year + (2000 if year < 69 else 1900)
+
+
+def _at(day: datetime.date, clock: str) -> datetime.datetime | None:
+    match = CLOCK.fullmatch(clock)
+    assert match
+    hour, minute, second = (int(part or 0) for part in match.groups()[:3])
+    if match[4]:
+        hour = hour % 12 + (12 if match[4] == "p" else 0)
+    with suppress(ValueError):
+        # 24:00 ends its own day.
+        time = datetime.time.max if (hour, minute, second) == (24, 0, 0) else datetime.time(hour, minute, second)
+        return datetime.datetime.combine(day, time, _zone(match[5]))
+    return None
+
+
+def _zone(text: str) -> datetime.timezone | None:
+    if offset := _OFFSET.fullmatch(text):
+        ahead = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return datetime.timezone(ahead if offset[1] == "+" else -ahead)
+    return datetime.timezone(datetime.timedelta(hours=_ZONES[text])) if text in _ZONES else None
+
+
+def _bare_pair(text: str) -> tuple[int, int] | None:
+    if match := _PAIR.fullmatch(text):
+        return int(match[1]), int(match[2] or match[3])
+    match = _PAIR_YEAR_LAST.fullmatch(text)
+    return (int(match[2]), int(match[1])) if match else None
+
+
+def _period(text: str, weeks: str) -> Moment | None:
+    if match := _WEEK.fullmatch(text):
+        week = week_of(int(match[1]), int(match[2]), weeks or "iso")
+        return week.first + (int(match[3]) - 1) * DAY if week and match[3] else week
+    if match := _WEEK_FIRST.fullmatch(text):
+        return week_of(int(match[2]), int(match[1]), weeks or "iso")
+    if pair := _bare_pair(text):
+        return week_of(*pair, weeks) if weeks else months_of(*pair)
+    if match := _MONTH.fullmatch(text):
+        return months_of(int(match[1]), int(match[2]))
+    if match := _QUARTER.fullmatch(text):
+        return months_of(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, count=3)
+    if match := _SHORT_MONTH.fullmatch(text):
+        return months_of(_full_year(int(match[2])), month_number(match[1]))
+    tokens = sorted(_tokens(text))
+    if len(tokens) == 2 and re.fullmatch(_YEAR, tokens[0]) and tokens[1].isalpha() and len(tokens[1]) > 2:
+        return months_of(int(tokens[0]), month_number(tokens[1]))
+    return None

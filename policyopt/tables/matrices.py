@@ -9,8 +9,9 @@ from policyopt.problem.ages import ContactTable, band_labels
 from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.ages import age_columns, not_negative, stated_bands
 from policyopt.tables.body import AGE, NUMBER, TEXT
+from policyopt.tables.cells import Cells
 from policyopt.tables.labels import date_parts, is_total, lower_ages, parse_band
-from policyopt.tables.reader import Cells, told_apart
+from policyopt.tables.selection import told_apart
 from policyopt.tables.text import folded
 
 MOST_NAMED = 8
@@ -18,10 +19,11 @@ _CONTACT = re.compile(r"contact(?:ee|ed)?\b|cnt|target|\bto\b")
 
 
 def read_contacts(cells: Cells) -> ContactTable:
-    """One with no labels and no `bands` has no ages yet, and must be on the problem's own."""
-    pairs = age_columns(cells) or [
-        k for k in (0, 1) if len(cells.kinds) == 3 < len(cells.rows) - bool(not cells.header)
-    ]
+    """Read a contact matrix. One with no labels and no `bands` has no ages yet, and must be on the problem's own."""
+    pairs = age_columns(cells)
+    too_long_for_a_square = len(cells.rows) > (3 if cells.header else 4)
+    if not pairs and len(cells.kinds) == 3 and too_long_for_a_square:
+        pairs = [0, 1]
     ages, matrix = _long(cells, pairs[:2]) if len(pairs) > 1 else _square(cells)
     if (missing := np.argwhere(np.isnan(matrix))).size:
         labels = band_labels(ages) if ages else [str(k + 1) for k in range(len(matrix))]
@@ -29,12 +31,12 @@ def read_contacts(cells: Cells) -> ContactTable:
         told = [
             f"row {labels[row]}: {'every column' if at == list(labels) else ', '.join(at)}" for row, at in gaps.items()
         ]
-        named = "; ".join(told[:MOST_NAMED]) + "; ..." * (len(told) > MOST_NAMED)
+        named = "; ".join(told[:MOST_NAMED]) + ("; ..." if len(told) > MOST_NAMED else "")
         raise cells.refuse(f"{len(missing)} cells are missing ({named}). Fill them in; 0 means no contacts")
     if cells.options.choice("rows", ("participants", "contacts"), "participants") == "contacts":
-        cells.notes.append("Its rows are stated to be the contacts, so it is transposed.")
+        cells.notes.say("Its rows are stated to be the contacts, so it is transposed.")
         matrix = matrix.T
-    return ContactTable(ages, np.ascontiguousarray(matrix), cells.source, tuple(cells.notes))
+    return ContactTable(ages, np.ascontiguousarray(matrix), cells.source, cells.notes)
 
 
 def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
@@ -61,8 +63,9 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
         raise cells.refuse(
             f"a contact matrix needs the same age bands across as down; got {count} rows of {across} numbers"
         )
-    matrix = not_negative(cells.numbers(range(width - count, width), gaps=True), cells)
-    down, across_labels = cells.rows[:, 0].tolist() if width > count else [], cells.header[width - count :]
+    matrix = not_negative(cells.amounts(range(width - count, width), "values", gaps=True), cells)
+    down = cells.rows[:, 0].tolist() if width > count else []
+    across_labels = cells.header[width - count :]
     if (stated := stated_bands(cells, count)) is not None:
         return tuple(stated), matrix
 
@@ -86,11 +89,10 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
 def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
     if cells.header and [bool(_CONTACT.search(folded(cells.header[k]))) for k in pair] == [True, False]:
         pair = pair[::-1]
-    cells.notes.append(f"{cells.title(pair[0]).capitalize()} gives the rows, and {cells.title(pair[1])} the columns.")
+    cells.notes.say(f"The {cells.title(pair[0])} gives the rows, and the {cells.title(pair[1])} the columns.")
     named = cells.named_column()
-    numeric = (
-        [k for k, kind in enumerate(cells.kinds) if kind == NUMBER and k not in pair] if named is None else [named]
-    )
+    others = [k for k in range(len(cells.kinds)) if k not in pair and k not in cells.chosen_by]
+    numeric = [k for k in others if cells.holds_numbers(k)] if named is None else [named]
     if len(numeric) != 1:
         raise cells.refuse(f"has {len(numeric)} columns of numbers beside the ages; name one with `column`")
     seen: dict[tuple[str, str], int] = {}
@@ -102,7 +104,7 @@ def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
         raise cells.refuse("a contact matrix needs the same age bands in both its columns of ages")
     matrix = np.full((len(ages), len(ages)), np.nan)
     matrix[tuple(np.searchsorted(ages, lows) for lows in places)] = not_negative(
-        cells.numbers(numeric, gaps=True), cells
+        cells.amounts(numeric, "values", gaps=True), cells
     )[:, 0]
     return tuple(ages), matrix
 

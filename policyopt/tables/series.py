@@ -1,108 +1,220 @@
 """Read tables of named columns: observed series, wide or long, and samples."""
 
-from typing import Any
+import datetime
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
+from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
-from policyopt.tables.body import DATE, NUMBER, TEXT
-from policyopt.tables.dates import is_date, read_dates
-from policyopt.tables.labels import is_total
-from policyopt.tables.reader import Cells, Places, told_apart
+from policyopt.tables.body import DATE
+from policyopt.tables.cells import Cells, Places, label_codes
+from policyopt.tables.dates import Moment, Period, day_of, is_date, periods_of
+from policyopt.tables.labels import is_total, is_unknown, label_in, parse_band
+from policyopt.tables.moments import alike, read_dates, read_moments
+from policyopt.tables.parts import REMARK, combined
+from policyopt.tables.text import folded
+from policyopt.tables.time_axis import TimeAxis, elapsed_unit, find_time_axis, period_side
+from policyopt.tables.totals import find_falls
+
+Columns = dict[str, Array | InputError]
 
 
-def time_column(cells: Cells) -> tuple[int, bool] | None:
-    """Which column says when, and whether by dates. Where there is both a time and a date, the time counts."""
-    dated = [k for k, kind in enumerate(cells.kinds) if kind == DATE]
-    for column in (cells.find("time"), *dated[:1], *map(cells.find, ("date", "day", "days", "t"))):
-        if column is not None:
-            return column, column in dated or column == cells.find("date")
-    return None
-
-
-def read_series(cells: Cells) -> SeriesTable:
-    order, across = cells.options.data.get("dates", ""), [k for k, title in enumerate(cells.header) if is_date(title)]
+def read_series(cells: Cells, expression: str = "") -> SeriesTable:
+    """Read observations. Of several columns, the one titled as the `expression` is the one that will be used."""
     cells.refuse_repeats()
-    columns: dict[str, Array | InputError]
-    when: Any
+    across = [k for k, title in enumerate(cells.header) if is_date(title)]
     if len(across) > 1:
-        when = read_dates(
-            [cells.header[k] for k in across], order, lambda message, _: InputError(message, "the header", cells.source)
-        )
-        columns, places = {"value": _row(cells, across)}, Places("column", np.array(across) + 1)
-    elif (found := time_column(cells)) is None:
-        raise cells.refuse(
-            f'needs a column "time" or of dates, or dates across; its header is {", ".join(cells.header)[:200]}'
-        )
+        table = _wide(cells, across)
+    elif axis := find_time_axis(cells):
+        table = _long(with_times(cells, axis), axis, expression)
     else:
-        axis, by_date = found
-        totals = {cell: is_total(cell) for cell in set(cells.rows[:, axis])}
-        cells = cells.only(np.array([not totals[cell] for cell in cells.rows[:, axis]]))
-        when = (
-            read_dates(cells.rows[:, axis].tolist(), order, cells.refuse)
-            if by_date
-            else cells.numbers([axis])[:, 0].tolist()
-        )
-        if len(set(when)) < len(when):
-            first: dict[object, int] = {}
-            row = next(row for row, moment in enumerate(when) if first.setdefault(moment, row) != row)
-            raise told_apart(cells, first[when[row]], row, str(when[row]))
-        named = cells.named_column()
-        kept = [k for k, kind in enumerate(cells.kinds) if k != axis and kind != DATE] if named is None else [named]
-        kept = [k for k in kept if cells.kinds[k] == NUMBER] or kept
-        columns, places = (
-            {cells.header[k] if cells.header else "value": _numbers(cells, k, gaps=True) for k in kept},
-            cells.places,
-        )
+        header = f"its header is {', '.join(cells.header)[:200]}" if cells.header else "it has no header"
+        raise cells.refuse(f'needs a column "time" or of dates, or dates across; {header}. `when` can name the column')
     if wanted := cells.options.choice("as", ("cumulative", "daily"), ""):
-        columns = {
-            name: v if isinstance(v, InputError) else _converted(v, when, wanted, cells) for name, v in columns.items()
-        }
-    return SeriesTable(when, columns, cells.source, places, tuple(dict.fromkeys(cells.notes)))
+        used = [name for name in table.columns if folded(name) == folded(expression)] or list(table.columns)
+        for name, values in table.columns.items():
+            if not isinstance(values, InputError):
+                notes = table.notes if name in used else Notes()
+                table.columns[name] = _converted(values, table, wanted, notes)
+    return table
 
 
-def _row(cells: Cells, columns: list[int]) -> Array:
-    """The rows of one place are its parts, and are added, unless one of them is their total."""
-    if len(cells.rows) > 1 and "place" not in cells.options:
-        raise told_apart(cells, 0, 1, "a row of dates")
-    names = [k for k, kind in enumerate(cells.kinds) if kind == TEXT]
-    cells = cells.only(
-        [row for row in range(len(cells.rows)) if any(map(is_total, cells.rows[row, names]))][:1] or slice(None)
-    )
-    cells.notes.extend(
-        [f"Its {len(cells.rows)} rows are added; a list of names as `place` picks one."] * (len(cells.rows) > 1)
-    )
-    return np.asarray(cells.numbers(columns, gaps=True).sum(axis=0))
+def with_times(cells: Cells, axis: TimeAxis) -> Cells:
+    """The table without its rows of totals, and without those whose date is not known."""
+    keep = np.ones(len(cells.rows), dtype=bool)
+    for column in axis.columns:
+        labels = cells.rows[:, column]
+        odd = {cell for cell in set(labels) if not cell[:1].isdigit()}
+        totals = {cell for cell in odd if is_total(cell)}
+        undated = {cell for cell in odd if is_unknown(cell) and axis.by_date}
+        if totals:
+            keep &= np.fromiter((cell not in totals for cell in labels), bool, len(labels))
+            cells.notes.say("The rows of totals are left out.")
+        rows = [row for row, cell in enumerate(labels) if cell in undated and keep[row]] if undated else []
+        # A row that ends the table with no date is its total, and says so in another column or not at all.
+        lost = [row for row in rows if not any(map(is_total, cells.rows[row]))]
+        if lost:
+            message = f"Left out, as having no date: {len(lost):,} of the rows, from {cells.places[lost[0]]}."
+            cells.notes.warn("rows-passed-over", message)
+        keep[rows] = False
+    if not keep.any():
+        raise cells.refuse(f"has no row with a date or a time in {cells.title(axis.columns[0])}")
+    return cells if keep.all() else cells.only(keep)
 
 
-def _converted(values: Array, when: list[Any], wanted: str, cells: Cells) -> Array:
-    days = np.array([moment if isinstance(moment, float) else moment.toordinal() for moment in when])
-    order, result = np.argsort(days), np.full(len(values), np.nan)
+def timed_table(
+    cells: Cells, when: Sequence[float] | Sequence[Moment], title: str, places: Sequence[str]
+) -> SeriesTable:
+    """A table with these times or moments, and no columns yet. `title` is that of their column."""
+    table = SeriesTable([one for one in when if isinstance(one, float)], {}, cells.source, places, cells.notes)
+    if table.when:
+        return replace(table, unit=elapsed_unit(title))
+    moments = [one for one in when if isinstance(one, datetime.date | Period)]
+    periods = [one for one in moments if isinstance(one, Period)]
+    if not periods and (side := cells.options.choice("period", ("starting", "ending"), "")):
+        periods = periods_of(list(map(day_of, moments)), side)
+    if periods:
+        return replace(table, when=[one.last for one in periods], first_days=[one.first for one in periods])
+    return replace(table, when=[one for one in moments if not isinstance(one, Period)], side=period_side(title))
+
+
+def _wide(cells: Cells, across: list[int]) -> SeriesTable:
+    def refuse(message: str, index: int) -> InputError:
+        return InputError(message, f"the header, column {across[index] + 1}", cells.source)
+
+    for column in range(across[0], across[-1]):
+        if column not in across and not is_total(cells.header[column]) and cells.holds_numbers(column):
+            raise cells.refuse(f"{cells.title(column)} stands among the dates, and is not one")
+    moments = alike(read_dates([cells.header[k] for k in across], "", cells.options, refuse))
+    if len(set(moments)) < len(moments):
+        index = next(k for k, moment in enumerate(moments) if moment in moments[:k])
+        raise refuse(f"{moments[index]} is there twice", index)
+    values = cells.amounts(across, "observations", gaps=True)
+    found = {"": values[0]} if len(values) == 1 else combined(cells, across, None, values, "")
+    table = timed_table(cells, moments, "", Places("column", np.array(across) + 1))
+    return replace(table, columns=_labelled(str(cells.options.data.get("column", "value")), found))
+
+
+def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
+    when = read_moments(cells, axis) if axis.by_date else cells.numbers(axis.columns)[:, 0].tolist()
+    title = cells.name(axis.columns[0])
+    candidates = _value_columns(cells, axis)
+    titled = [k for k in candidates if folded(cells.name(k)) == folded(expression)]
+    used = titled if titled and len(candidates) > 1 else candidates
+    codes = label_codes(when)
+    if codes.max() + 1 == len(when):
+        columns: Columns = {}
+        for k in candidates:
+            quiet = replace(cells, notes=Notes())
+            columns[_column_name(cells, k)] = _numbers(cells if k in used else quiet, k, gaps=True)
+        return replace(timed_table(cells, when, title, cells.places), columns=columns)
+    by_age = all(parse_band(label_in(cells.name(k))) for k in used)
+    columns = {}
+    for k in used:
+        try:
+            values = cells.amounts([k], "observations", gaps=True)[:, 0]
+            found = combined(cells, [*axis.columns, k], codes, values, cells.name(k))
+        except InputError as error:
+            raise _with_moment(error, cells, when) from None
+        if len(used) > 1 and not by_age:
+            raise cells.refuse(
+                f"has several columns of numbers; name one with `column`: {', '.join(map(cells.name, used))}"
+            )
+        columns |= _labelled(_column_name(cells, k), found)
+    firsts = np.unique(codes, return_index=True)[1]
+    return replace(timed_table(cells, [when[row] for row in firsts], title, cells.places.only(firsts)), columns=columns)
+
+
+def _with_moment(error: InputError, cells: Cells, when: Sequence[object]) -> InputError:
+    """The error, with the date of its row in place of the words that stand for it."""
+    line = error.key.rpartition(" ")[2]
+    if not line.isdigit():
+        return error
+    moment = when[int(np.searchsorted(cells.places.lines, int(line)))]
+    told = f"the period to {moment.last}" if isinstance(moment, Period) else str(moment)
+    return InputError(error.message.replace("this date or time", told, 1), error.key, error.source)
+
+
+def _column_name(cells: Cells, column: int) -> str:
+    """A column's title, or the name that was asked for if it took a second header row to find that."""
+    name = cells.name(column) if cells.header else "value"
+    wanted = str(cells.options.data.get("column", name))
+    return name if folded(name).startswith(folded(wanted)) else wanted
+
+
+def _labelled(name: str, found: dict[str, Array]) -> Columns:
+    return {f"{name}[{label}]" if label else name: values for label, values in found.items()}
+
+
+def _value_columns(cells: Cells, axis: TimeAxis) -> list[int]:
+    """The column that is named, with any labels, or else all that could be meant, whatever bad cells they have."""
+    if "column" in cells.options:
+        name = str(cells.options["column"])
+        labelled = [k for k, title in enumerate(cells.header) if folded(title).startswith(f"{folded(name)}[")]
+        return labelled if labelled and name not in cells.header else [cells.column(name)]
+    others = [k for k, kind in enumerate(cells.kinds) if k not in axis.columns and kind != DATE]
+    numeric = [k for k in others if cells.holds_numbers(k)]
+    measures = [k for k in numeric if k not in cells.chosen_by and cells.words(k) != "age"] or numeric
+    if len(measures) == 1:
+        for empty in (k for k in others if not cells.kinds[k] and not REMARK.search(cells.words(k))):
+            message = f"The {cells.title(measures[0])} is taken, as the {cells.title(empty)} is empty. "
+            cells.notes.warn(
+                "table-guess", f'{message}Give the table column = "{cells.name(measures[0])}" to confirm that.'
+            )
+    if not others:
+        raise cells.refuse("has no column of numbers beside its dates or times")
+    return measures or others
+
+
+def _converted(values: Array, table: SeriesTable, wanted: str, notes: Notes) -> Array:
+    """A column as a running total, or as the increases of one."""
+    days = table.elapsed()
+    order = np.argsort(days)
     order = order[~np.isnan(values[order])]
-    steps = np.diff(days[order]).astype(float)
-    whole = steps <= 1.5 * steps.min(initial=np.inf)
-    if wanted == "cumulative":
-        result[order] = np.cumsum(values[order])
-    else:
+    if wanted == "daily":
+        mistyped = find_falls(days[order], values[order]).mistyped
+        if mistyped.any():
+            lines = ", ".join(table.places[row] for row in order[mistyped][:5])
+            message = f"Passed over, as out of line with the running totals on both sides: {lines}."
+            notes.warn("negative-corrections", message)
+        order = order[~mistyped]
+    steps = np.diff(days[order])
+    least = steps.min(initial=np.inf)
+    whole = steps <= 1.5 * least
+    result = np.full(len(values), np.nan)
+    notes.say(f"It is made {wanted}.")
+    if wanted == "daily":
         result[order[1:][whole]] = np.diff(values[order])[whole]
-    fate = "nothing is counted in them" if wanted == "cumulative" else "the increase over each is left out"
-    cells.notes.append(f"It is made {wanted}." + f" It has {(~whole).sum()} gaps, and {fate}." * (not whole.all()))
+        if not whole.all():
+            notes.say(f"It has {(~whole).sum()} gaps, and the increase over each is left out.")
+        return result
+    result[order] = np.cumsum(values[order])
+    if not whole.all():
+        gaps = f"It has {(~whole).sum()} gaps, and nothing is counted in them"
+        neighbours = np.minimum(values[order][:-1], values[order][1:])
+        if (neighbours * (steps / least - 1))[~whole].sum() > 0.01 * values[order].sum():
+            notes.warn("missing-values", f"{gaps}, so its running total may be too low. Fit the counts themselves.")
+        else:
+            notes.say(f"{gaps}.")
     return result
 
 
 def read_samples(cells: Cells) -> SampleTable:
+    """Read samples of uncertain parameters, a column for each."""
     cells.refuse_repeats()
     named = cells.named_column()
     kept = range(len(cells.kinds)) if named is None else [named]
     columns = {cells.header[k] if cells.header else f"column {k + 1}": _numbers(cells, k, gaps=False) for k in kept}
-    return SampleTable(columns, cells.source, tuple(cells.notes))
+    return SampleTable(columns, cells.source, cells.notes)
 
 
 def _numbers(cells: Cells, column: int, gaps: bool) -> Array | InputError:
     try:
-        return cells.numbers([column], gaps)[:, 0]
+        return cells.amounts([column], "observations" if gaps else "values", gaps)[:, 0]
     except InputError as error:
         return error

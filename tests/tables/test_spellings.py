@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from policyopt import InputError
+from policyopt.problem.notes import Notes
 from policyopt.tables.dates import parse_date
 from policyopt.tables.labels import lower_ages, parse_band
 from policyopt.tables.numbers import parse_number
@@ -26,7 +27,7 @@ def test_labels_in_any_spelling_and_order_give_back_their_ages(cuts, data):
             low, high - 1, high
         )
     order = data.draw(st.permutations(ages))
-    assert lower_ages([labels[age] for age in order], lambda message, _: InputError(message), []) == order
+    assert lower_ages([labels[age] for age in order], lambda message, _: InputError(message), Notes()) == order
 
 
 @given(st.integers(-(10**12), 10**12), st.sampled_from(["", ",", " ", "'", "\u00a0"]), st.booleans(), st.booleans())

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from policyopt import InputError
-from policyopt.tables import grids, text
+from policyopt.tables import formats, text
 from policyopt.tables.ages import read_pyramid, read_rates
 from policyopt.tables.matrices import read_contacts
 from policyopt.tables.policies import read_policy
@@ -220,6 +220,6 @@ def test_a_file_past_the_limit_is_refused_unread():
 def test_a_workbook_that_unpacks_past_the_limit_is_refused(monkeypatch):
     with zipfile.ZipFile(file := io.BytesIO(workbook(people=ROWS)), "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings2.xml", " " * 3_000_000)
-    monkeypatch.setattr(grids, "MAX_BYTES", 2_000_000)
+    monkeypatch.setattr(formats, "MAX_BYTES", 2_000_000)
     with pytest.raises(InputError, match="unpack to at most 2 MB"):
         cells(file.getvalue())

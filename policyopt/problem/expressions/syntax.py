@@ -5,8 +5,10 @@ import keyword
 import math
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from unicodedata import normalize
 
 from policyopt.errors import InputError
 
@@ -25,6 +27,25 @@ _COMPARISONS: dict[type, str] = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "==", ast
 # `lambda` and `in` are ordinary names in an epidemic model, so Python must not see its keywords.
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
 _DISGUISE = "__keyword_"
+# Signs as word processors and papers print them.
+_TYPESET = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2013\u2014", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
+    | dict.fromkeys("\u00f7\u2215", "/")
+    | dict.fromkeys("\u2264\u2a7d\u2266", "<=")
+    | dict.fromkeys("\u2265\u2a7e\u2267", ">=")
+    | dict.fromkeys("\u200b\u2060\ufeff", "")
+    | {"\u00b2": "**2", "\u00b3": "**3"}
+)
+_SLIPS = {
+    r"\d ?%": "a number has no % sign; write 70% as 0.7",
+    r"[£$€]": "a number has no currency sign",
+    r"\d,\d": "a number has no comma; write 15000 or 2.5",
+    r"=<|=>": "write <= or >=",
+    r"[^<>=!]=[^=]": "a single = cannot stand in an expression",
+    r"(?<![\w.])\d+\.?\d*(?![eE][-+]?\d) ?[^\W\d]|[\w)] +\w|\)\w": "an operator is missing; write a product with *",
+    r"[{}]": "group with round brackets",
+}
 
 
 @dataclass(frozen=True)
@@ -74,6 +95,33 @@ def parse_comparison(text: str, key: str, allowed: tuple[str, ...]) -> Node:
     raise InputError(f'must compare two expressions with one {" or ".join(allowed)}; got "{text}"', key)
 
 
+def plain_signs(text: str) -> str:
+    """An expression with its typeset signs as they are typed."""
+    return text.translate(_TYPESET)
+
+
+def _as_typed(tree: ast.expr, code: str) -> ast.expr:
+    """The tree with its names as they were typed. Python turns a letter such as the micro sign into another."""
+    if not code.isascii():
+        encoded = code.encode()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and not node.id.isascii():
+                node.id = encoded[node.col_offset : node.end_col_offset].decode()
+    return tree
+
+
+def same_name(name: str, known: Iterable[str]) -> str:
+    """The known name that differs from this one only in its Unicode form; otherwise the name itself."""
+    twins = [other for other in known if normalize("NFKC", other) == normalize("NFKC", name)]
+    return twins[0] if twins and name not in twins else name
+
+
+def _likely_slip(text: str) -> str:
+    if text.count("(") != text.count(")"):
+        return f": it opens {text.count('(')} round brackets, and closes {text.count(')')}"
+    return next((f": {cause}" for slip, cause in _SLIPS.items() if re.search(slip, text)), "")
+
+
 def _tree(text: str, key: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have at most {MAX_LENGTH:,} characters; got {len(text):,}", key)
@@ -82,9 +130,10 @@ def _tree(text: str, key: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return ast.parse(_KEYWORD.sub(_DISGUISE + r"\1", " ".join(text.split())), mode="eval").body
+            code = _KEYWORD.sub(_DISGUISE + r"\1", " ".join(plain_signs(text).split()))
+            return _as_typed(ast.parse(code, mode="eval").body, code)
     except (SyntaxError, ValueError):
-        raise InputError(f'cannot read "{text}" as a number or an expression', key) from None
+        raise InputError(f'cannot read "{text}" as a number or an expression{_likely_slip(text)}', key) from None
     except (RecursionError, MemoryError):
         raise InputError("the expression is nested too deeply", key) from None
 

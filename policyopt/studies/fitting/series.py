@@ -1,29 +1,30 @@
-"""One observed series: which of its rows count, and how far a curve is from them."""
+"""One observed series, and its likelihood: Gaussian, Poisson or negative binomial.
 
-import datetime
+Counts enter Gauss-Newton steps as deviance residuals (McCullagh and Nelder 1989, Generalized Linear Models).
+"""
+
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
-from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Flags
-from policyopt.problem.clock import DAYS_IN
 from policyopt.problem.definition import Definition
-from policyopt.problem.expressions.values import Kind, Value
-from policyopt.problem.observed import SeriesTable
+from policyopt.problem.expressions.values import Value
 from policyopt.problem.section import Section
+from policyopt.tables.observations import LIKELIHOODS, observations
 
-LIKELIHOODS = ("least_squares", "poisson", "negative_binomial")
-FEWEST_POINTS = 3
 LEAST_MEAN = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Its `spread` is the standard deviation for least squares, and otherwise the dispersion, infinite or not."""
+    """An observed series.
+
+    In its methods, `spread` is the standard deviation for least squares, and otherwise the dispersion, infinite or not.
+    """
 
     expression: str
     times: Array
@@ -31,9 +32,10 @@ class Series:
     likelihood: str
     cumulative: bool
     redraws_counts: bool  # the bootstrap perturbs the counts themselves, and not the fitted curve
-    left_out: int  # rows that are empty, or outside the run
+    left_out: int  # rows that are empty, spoilt, or outside the run
     corrections: int = 0  # negative counts, which have been taken off earlier ones
     period_starts: Array | None = None  # for a summed series: each row counts from here to its time
+    revised: Flags | None = None  # running totals that were revised downwards, so that their increase is not known
 
     @property
     def sample_times(self) -> Array:
@@ -55,13 +57,20 @@ class Series:
         return self.likelihood != "least_squares"
 
     def compared(self, rows: Array) -> Array:
-        """Counts are independent from one interval to the next, and their running totals are not."""
-        return np.diff(rows, axis=0) if self.counted and self.cumulative else rows
+        """The rows as the likelihood takes them. Counts are independent, and their running totals are not."""
+        if not (self.counted and self.cumulative):
+            return rows
+        increases = np.diff(rows, axis=0)
+        return increases if self.revised is None else increases[~self.revised[1:]]
 
     def first_spread(self) -> float:
-        return {"poisson": math.inf, "negative_binomial": 10.0}.get(self.likelihood) or 0.1 * _size(self.values)
+        """A spread to start from."""
+        if not self.counted:
+            return 0.1 * _size(self.values)
+        return math.inf if self.likelihood == "poisson" else 10.0
 
     def best_spread(self, data: Array, curve: Array) -> float:
+        """The spread of greatest likelihood, for this curve."""
         if self.likelihood == "negative_binomial":
             found = minimize_scalar(
                 lambda log: self.negative_log_likelihood(data, curve, math.exp(log)), bounds=(-5, 16), method="bounded"
@@ -79,7 +88,7 @@ class Series:
         return float((betaln(k, y + 1) + np.log(k + y) + k * np.log1p(mean / k) + y * np.log1p(k / mean)).sum())
 
     def residuals(self, data: Array, curve: Array, slopes: Array, spread: float) -> tuple[Array, Array]:
-        """Their squares add up to twice the surprise, less a constant. Also their slopes, given the curve's."""
+        """The residuals and their slopes. Their squares add up to twice the negative log-likelihood, less a constant."""
         if not self.counted:
             return (curve - data) / spread, slopes / spread
         y, mean, k = self.compared(data), np.maximum(self.compared(curve), LEAST_MEAN), spread
@@ -91,10 +100,10 @@ class Series:
         return residuals, self.compared(slopes) * (steepness * (mean > LEAST_MEAN))[:, None]
 
     def redrawn(self, curve: Array, spread: float, inflation: float, random: np.random.Generator) -> Array:
-        """Data as they might as well have been. `inflation` makes up for the noise that the fit has absorbed."""
+        """A bootstrap sample of the data. `inflation` makes up for the noise that the fit has absorbed."""
         data, curve = (np.diff(rows, prepend=0) if self.cumulative else rows for rows in (self.values, curve))
         if self.redraws_counts:
-            drawn = random.poisson(data).astype(float)
+            drawn = np.where(data < 0, data, random.poisson(np.maximum(data, 0)))
         elif self.counted:
             mean = np.maximum(curve, 0) * (1 if math.isinf(spread) else random.gamma(spread, 1 / spread, len(curve)))
             drawn = random.poisson(mean).astype(float)
@@ -112,59 +121,16 @@ def _size(values: Array) -> float:
 
 
 def read_observed(keys: Section, observed: Value, problem: Definition) -> Series:
-    table: SeriesTable = keys["source"]
-    name = keys.text("column", next(iter(table.columns)) if len(table.columns) == 1 else keys["expression"])
-    name = next(iter(table.columns)) if len(table.columns) == 1 else name  # the reader has already chosen it
-    if name not in table.columns:
-        raise InputError(f"{table.source}: {unknown('column', name, table.columns)}", keys.at("column"))
-    if isinstance(values := table.columns[name], InputError):
-        raise values
-    times, daily = _times(table, problem, keys), observed.kind == Kind.DAILY
-    kept = np.flatnonzero(~np.isnan(values) & (times > 0 if daily else times >= 0) & (times <= problem.horizon))
-    kept = kept[np.argsort(times[kept])]
-    series = Series(
-        expression=keys["expression"],
-        times=times[kept],
-        values=values[kept],
+    """The series with these keys of `[fit.observed]`, whose expression has the value `observed`."""
+    rows = observations(keys, observed, problem)
+    return Series(
+        expression=rows.name,
+        times=rows.times,
+        values=rows.values,
         likelihood=keys.choice("likelihood", LIKELIHOODS, "least_squares"),
         cumulative=keys.flag("cumulative", False),
         redraws_counts=keys.choice("resample", ("fitted", "counts"), "fitted") == "counts",
-        left_out=len(times) - len(kept),
+        left_out=sum(rows.passed_over.values()),
+        period_starts=rows.period_starts,
+        revised=rows.revised if rows.revised.any() else None,
     )
-    if len(kept) < FEWEST_POINTS:
-        raise InputError(
-            f"has too few points: {len(kept)} of the {len(times)} rows of {table.source} have a value and lie within "
-            f"the horizon, and a series needs {FEWEST_POINTS}",
-            keys.at("source"),
-        )
-
-    def refuse(rows: Flags, message: str) -> None:
-        if rows.any():
-            raise InputError(message, table.places[int(kept[np.argmax(rows)])], table.source)
-
-    if daily or problem.graph.daily_scheme:
-        refuse(
-            (series.times % 1 != 0) & (series.times != problem.horizon),
-            "the time must be whole, as the model's days are",
-        )
-    if series.counted or series.redraws_counts:
-        totals = series.values if series.cumulative else np.cumsum(series.values)
-        refuse(totals < 0, "a count cannot be negative, or take back more than came before it")
-        mended = np.minimum.accumulate(totals[::-1])[::-1]  # a correction comes off the counts just before it
-        if corrections := int((np.diff(totals) < 0).sum()):
-            series = replace(
-                series, values=mended if series.cumulative else np.diff(mended, prepend=0), corrections=corrections
-            )
-    return series
-
-
-def _times(table: SeriesTable, problem: Definition, keys: Section) -> Array:
-    start, times = problem.clock.start, []
-    for moment in table.when:
-        if not isinstance(moment, datetime.date):
-            times.append(moment)
-        elif start is None:
-            raise InputError(f"{table.source} is by date, so the problem needs a start_date", keys.at("source"))
-        else:
-            times.append((moment - start).days / DAYS_IN[problem.clock.unit])
-    return np.array(times)

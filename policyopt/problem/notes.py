@@ -1,0 +1,26 @@
+"""The record of how a table was read, which travels with the table."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from policyopt.notices import Notice
+
+
+@dataclass
+class Notes:
+    """What the reader of a table was told, and what it decided."""
+
+    lines: list[str] = field(default_factory=list)  # plain decisions, which only `check` shows
+    warnings: list[Notice] = field(default_factory=list)  # those that change a number, or that had a rival
+    stated: dict[str, Any] = field(default_factory=dict)  # the source's `file` and options, for when one is changed
+
+    def say(self, line: str) -> None:
+        if line not in self.lines:
+            self.lines.append(line)
+
+    def warn(self, code: str, message: str) -> None:
+        if (notice := Notice(code, message)) not in self.warnings:
+            self.warnings.append(notice)
+
+    def copy(self) -> "Notes":
+        return Notes(list(self.lines), list(self.warnings), dict(self.stated))

@@ -1,0 +1,281 @@
+"""`Cells`: a table as text, with its header, and the turning of its columns into numbers."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, overload
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.notes import Notes
+from policyopt.problem.section import Section
+from policyopt.tables import units
+from policyopt.tables.body import NUMBER, kind_of, spread_sample
+from policyopt.tables.grids import Texts
+from policyopt.tables.numbers import (
+    BLANKS,
+    Formula,
+    decimal_mark,
+    is_gap,
+    is_percentage,
+    parse_number,
+    unmarked,
+)
+from policyopt.tables.text import folded, title_words
+
+VOTERS = 20_000  # cells that decide the decimal mark
+Measure = Literal["people", "observations", "values"]
+Selection = slice | Sequence[int] | Sequence[bool] | Indices | Flags
+_AGE_TITLE = re.compile(r"\bage|age\b|\balter|\bedad\b|\beta\b|leeftijd|\bwiek")
+_NOT_AGE_TITLE = re.compile(r"\d|\ball\b|average|percentage|coverage|usage")
+_SMALL_RANGE = re.compile(r"[01] ?(?:-|to|\u2013) ?\d")  # as some agencies print a count that they hold back
+
+
+@dataclass(frozen=True, eq=False)
+class Places(Sequence[str]):
+    """Where each row stands in its source, such as "line 3"."""
+
+    unit: str
+    lines: Indices
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Places": ...
+    def __getitem__(self, index: int | slice) -> "str | Places":
+        return self.only(index) if isinstance(index, slice) else f"{self.unit} {self.lines[index]}"
+
+    def only(self, rows: Selection) -> "Places":
+        return Places(self.unit, self.lines[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The body of a table, as text."""
+
+    source: str
+    header: list[str]  # empty if there is none
+    qualifiers: list[str]  # for each column, what a second header row adds
+    rows: Texts
+    kinds: list[str]
+    places: Places
+    options: Section
+    separator: str = ""
+    remarks: Sequence[str] = ()  # the titles and footnotes around it
+    notes: Notes = field(default_factory=Notes)
+    whole: Texts | None = None  # the rows before `place` and `where` chose among them
+    chosen_by: tuple[int, ...] = ()  # the columns in which those two chose
+
+    def refuse(self, message: str, row: int | None = None) -> InputError:
+        return InputError(message, "" if row is None else self.places[row], self.source)
+
+    def name(self, column: int) -> str:
+        """A column's title; empty if it has none."""
+        return self.header[column] if self.header else ""
+
+    def title(self, column: int) -> str:
+        """A column as a message names it."""
+        return f'column "{self.name(column)}"' if self.name(column) else f"column {column + 1}"
+
+    def words(self, column: int) -> str:
+        """A column's title as folded words, without its unit."""
+        return title_words(units.without_unit(self.name(column)))
+
+    def only(self, rows: Selection = slice(None), columns: Selection | None = None) -> "Cells":
+        cells = replace(self, rows=self.rows[rows], places=self.places.only(rows))
+        if columns is None:
+            return cells
+        kept = np.arange(len(self.kinds))[columns].tolist()
+        return replace(
+            cells,
+            header=[self.header[column] for column in kept] if self.header else [],
+            qualifiers=[self.qualifiers[column] for column in kept],
+            rows=cells.rows[:, kept],
+            kinds=[self.kinds[column] for column in kept],
+            whole=None,
+            chosen_by=(),
+        )
+
+    def headed(self) -> "Cells":
+        """The table with its first row for a header, if it has none. One of plain numbers looks like any other row."""
+        if self.header or len(self.rows) < 2:
+            return self
+        return replace(self.only(slice(1, None)), header=self.rows[0].tolist())
+
+    def find(self, name: str) -> int | None:
+        """The column with this title: exactly, or else in any case, without its unit, or with its second header."""
+        every = range(len(self.kinds))
+        spellings = (
+            self.name,
+            lambda k: units.without_unit(unmarked(self.name(k))),
+            lambda k: f"{self.qualifiers[k]} {self.name(k)}",
+            lambda k: f"{self.name(k)} {self.qualifiers[k]}",
+        )
+        found = [k for k in every if self.name(k) == name]
+        for spelling in spellings:
+            found = found or [k for k in every if folded(spelling(k)) == folded(name)]
+        if len(found) > 1:
+            raise self.refuse(f'has the column "{name}" twice')
+        above = [k for k in every if folded(self.qualifiers[k]) == folded(name)]
+        return next(iter(found or (above if len(above) == 1 else [])), None)
+
+    def column(self, name: str) -> int:
+        """The column with this title, which must be there."""
+        if (found := self.find(name)) is None:
+            raise self.refuse(unknown("column", name, filter(None, self.header)))
+        return found
+
+    def named_column(self) -> int | None:
+        """The column that the option `column` names."""
+        return self.column(str(self.options["column"])) if "column" in self.options else None
+
+    def refuse_repeats(self) -> None:
+        for name, count in Counter(filter(None, self.header)).items():
+            if count > 1:
+                raise self.refuse(f'has the column "{name}" twice')
+
+    def titled_age(self, column: int) -> bool:
+        words = self.words(column)
+        return bool(_AGE_TITLE.search(words)) and not _NOT_AGE_TITLE.search(words)
+
+    def holds_numbers(self, column: int) -> bool:
+        """Whether a column is meant as numbers, even if many of its cells are bad."""
+        if self.kinds[column] == NUMBER:
+            return True
+        kinds = [kind_of(cell) for cell in self.rows[spread_sample(len(self.rows)), column] if not is_gap(cell)]
+        return kinds.count(NUMBER) >= max(len(kinds) / 4, 1) and not self.titled_age(column)
+
+    def numbers(self, columns: Sequence[int], gaps: bool = False, counts: bool = False) -> Array:
+        """The numbers as they stand. With `gaps`, a missing one is NaN. `counts` are of people, and seldom fractions."""
+        block = self.rows[:, list(columns)]
+        decimal = self._decimal(columns, counts)
+        values = np.fromiter((parse_number(cell, decimal) for cell in block.flat), float, block.size)
+        values = values.reshape(block.shape)
+        marked, withheld = [], []
+        for row, index in np.argwhere(np.isnan(values)).tolist():
+            cell = block[row, index]
+            if gaps and cell.lower() in BLANKS:
+                continue
+            if gaps and (is_gap(cell) or _SMALL_RANGE.fullmatch(cell)):
+                withheld.append((row, columns[index]))
+                continue
+            values[row, index] = parse_number(unmarked(cell), decimal)
+            if math.isnan(values[row, index]):
+                raise self.refuse(f"{self.title(columns[index])} must hold numbers; got {_fault(cell, decimal)}", row)
+            marked.append((row, columns[index]))
+        if withheld:
+            self.notes.warn("missing-values", f"Taken as missing, and not as 0: {self._examples(withheld)}.")
+        if marked:
+            message = f"Read without their marks: {self._examples(marked)}. See what the publisher means by them."
+            self.notes.warn("marked-values", message)
+        return values
+
+    def _examples(self, spots: list[tuple[int, int]]) -> str:
+        row, column = spots[0]
+        first = f'"{self.rows[row, column]}" in {self.title(column)}, {self.places[row]}'
+        return f"1 cell, {first}" if len(spots) == 1 else f"{len(spots):,} cells, such as {first}"
+
+    def amounts(self, columns: Sequence[int], measure: Measure, gaps: bool = False) -> Array:
+        """The numbers in plain units, by the option `scale` or else by what the table says of them."""
+        values = self.numbers(columns, gaps, counts=measure == "people")
+        # A unit stated for the whole table is sure only if there is nothing else for it to be about.
+        alone = all(k in columns or k in self.chosen_by or self._is_label(k) for k in range(len(self.kinds)))
+        for index, column in enumerate(columns):
+            signed = np.zeros(len(values), dtype=bool)
+            if any(map(is_percentage, dict.fromkeys(self.rows[:, column]))) or not self.separator:
+                signed = np.fromiter(map(is_percentage, self.rows[:, column]), bool, len(values))
+            bare = ~signed & ~np.isnan(values[:, index]) & (values[:, index] != 0)
+            if not bare.any():
+                continue
+            factor = self._factor(column, measure, alone, lone=len(columns) == 1)
+            if factor is None and signed.any():
+                self._mixed_signs(column, values[:, index], bare)
+            elif factor is not None and factor < 1:
+                values[bare, index] /= 1 / factor  # dividing by 100 rounds as the cell 12% does
+            elif factor is not None:
+                values[bare, index] *= factor
+        return values
+
+    def _is_label(self, column: int) -> bool:
+        return self.kinds[column] != NUMBER or self.titled_age(column) or self.words(column) in ("time", "year", "t")
+
+    def _factor(self, column: int, measure: Measure, alone: bool, lone: bool) -> float | None:
+        if "scale" in self.options:
+            return self.options.positive("scale")
+        own = f"{self.name(column)} {self.qualifiers[column]}".strip()
+        stated = [(text, units.unit_of_column(text), True) for text in (own, *self._unit_cells())]
+        stated += [(text, units.unit_of_table(text), alone or measure == "people") for text in self.remarks]
+        for text, unit, sure in stated:
+            if unit is None or (measure != "values" and unit.name.startswith("per ")):
+                continue
+            subject = f"The {self.title(column)}" if lone or text is own else "The table"
+            reason = f'as "{text[:80]}" says' if text != self.name(column) else "as its title says"
+            if measure == "people":
+                sure = unit in (units.THOUSANDS, units.MILLIONS) or (unit == units.PERCENT and text is own)
+            if sure and (unit == units.PERCENT or measure == "people"):
+                change = "divided by 100" if unit == units.PERCENT else f"multiplied by {unit.factor:,.0f}"
+                message = f"{subject} is taken as {unit.name}, {reason}, and {change}. Give the table "
+                self.notes.warn("table-unit", f"{message}scale = {unit.factor:.10g} to confirm that, or scale = 1.")
+                return unit.factor
+            message = (
+                f"{subject} is read as it stands, though it may be {unit.name.removeprefix('perhaps ')}, {reason}. "
+            )
+            self.notes.warn("table-unit", f"{message}Give the table scale = {unit.factor:.10g}, or scale = 1.")
+            break
+        return None
+
+    def _unit_cells(self) -> list[str]:
+        """What a column of units says, if it says one thing."""
+        columns = [k for k in range(len(self.kinds)) if self.words(k) in ("unit", "units", "unit of measure", "uom")]
+        return [self.rows[0, k] for k in columns if (self.rows[:, k] == self.rows[0, k]).all()]
+
+    def _mixed_signs(self, column: int, values: Array, bare: Flags) -> None:
+        """Some of the column's cells are percentages, and nothing says what the others are."""
+        row = int(np.argmax(np.where(bare, np.abs(values), 0)))
+        fault = f'{self.title(column)} has percentages, and "{self.rows[row, column]}" with no % sign'
+        way_out = "Give the table scale = 0.01 if such cells are percentages too, or scale = 1"
+        if abs(values[row]) > 1:
+            raise self.refuse(f"{fault}. {way_out}", row)
+        self.notes.warn("table-unit", f"In {self.places[row]}, {fault}, which is read as it stands. {way_out}.")
+
+    def _decimal(self, columns: Sequence[int], counts: bool) -> str:
+        if "decimal" in self.options:
+            return self.options.choice("decimal", (".", ","), ".")
+        voters = list({*columns, *(k for k, kind in enumerate(self.kinds) if kind == NUMBER)})
+        stride = 1 + len(self.rows) * len(voters) // VOTERS
+        mark, doubtful = decimal_mark(self.rows[::stride, voters].flat)
+        doubtful = doubtful and decimal_mark(self.rows[::stride, list(columns)].flat)[1]
+        if mark or not doubtful:
+            return mark or "."
+        row = int(np.argwhere(self.rows == doubtful)[0, 0])
+        doubt = f'"{doubtful}" may have a decimal mark or a mark for thousands; give the table decimal = "." or ","'
+        # Where commas part the cells, the decimal mark is a point. Elsewhere, a point may part thousands.
+        if self.separator != "," and ("," in doubtful or self.separator == ";" or counts):
+            raise self.refuse(doubt, row)
+        if "." in doubtful and (counts or self.separator not in ("", ",")):
+            self.notes.warn("table-guess", f"In {self.places[row]}, {doubt}. It is taken as a decimal point.")
+        return "."
+
+
+def _fault(cell: str, decimal: str) -> str:
+    """A cell that is no number, as a message tells of it."""
+    if isinstance(cell, Formula):
+        return f"the formula {cell}, which was never calculated. Open the workbook in a spreadsheet, and save it again"
+    if not cell:
+        return "an empty cell"
+    if not math.isnan(parse_number(cell, "," if decimal == "." else ".")):
+        return f'"{cell}", as the decimal mark here is "{decimal}"'
+    return f'"{cell[:80]}"'
+
+
+def label_codes(labels: Sequence[Any] | Texts) -> Indices:
+    """Each label's number, in the order in which the labels first appear."""
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return np.fromiter(map(numbers.__getitem__, labels), int, len(labels))

@@ -1,0 +1,151 @@
+"""Read whole columns of dates, weeks and months, asking wherever they could be read in two ways."""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.problem.section import Section
+from policyopt.tables import dates
+from policyopt.tables.calendar_names import month_number, weekday_number
+from policyopt.tables.cells import Cells
+from policyopt.tables.dates import DAY, Moment, Period, day_of
+from policyopt.tables.text import folded, title_words
+from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis
+
+Refuse = Callable[[str, int], InputError]
+_WHICH_WEEKS = 'give the table weeks = "iso" (from Monday) or "mmwr" (the CDC\'s, from Sunday)'
+
+
+def read_moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
+    """Each row's date, instant or period."""
+    roles = axis.roles
+    if "date" in roles:
+        moments = read_dates(
+            cells.rows[:, roles["date"]].tolist(), cells.name(roles["date"]), cells.options, cells.refuse
+        )
+    else:
+        moments = _from_parts(cells, roles)
+    if "end" in roles:
+        ends = read_dates(cells.rows[:, roles["end"]].tolist(), "", cells.options, cells.refuse)
+        moments = [Period(day_of(first), day_of(last)) for first, last in zip(moments, ends, strict=True)]
+    if "clock" in roles:
+        for row, clock in enumerate(cells.rows[:, roles["clock"]]):
+            moment = dates.parse_moment(f"{day_of(moments[row])} {clock}{':00' if clock.isdecimal() else ''}", "")
+            if moment is None:
+                raise cells.refuse(f'needs a time of day, such as 18:00; got "{clock}"', row)
+            moments[row] = moment
+    return alike(moments)
+
+
+def alike(moments: list[Moment]) -> list[Moment]:
+    """The moments all as periods, or all as instants in one zone, or all as days, whichever loses nothing."""
+    distinct = dict.fromkeys(moments)
+    instants = [one for one in distinct if isinstance(one, datetime.datetime)]
+    if any(isinstance(one, Period) for one in distinct):
+        return [one if isinstance(one, Period) else Period(day_of(one), day_of(one)) for one in moments]
+    if not any(one.time() != datetime.time.min for one in instants):
+        return [day_of(one) for one in moments] if instants else moments
+    zone = next((one.tzinfo for one in instants if one.tzinfo), None)
+    full = (one if isinstance(one, datetime.datetime) else _midnight(day_of(one)) for one in moments)
+    return [one if one.tzinfo or not zone else one.replace(tzinfo=zone) for one in full]
+
+
+def _midnight(day: datetime.date) -> datetime.datetime:
+    return datetime.datetime.combine(day, datetime.time.min)
+
+
+def _week_system(titles: str, options: Section) -> str:
+    words = title_words(titles)
+    return options.text("weeks", "mmwr" if re.search("mmwr|cdc", words) else "iso" if "iso" in words else "")
+
+
+def _from_parts(cells: Cells, roles: dict[str, int]) -> list[Moment]:
+    names = [role for role in roles if role != "clock"]
+    columns = [roles[role] for role in names]
+    system = _week_system(" ".join(map(cells.name, columns)), cells.options)
+    if "week" in roles and not system:
+        raise cells.refuse(f"has a year and a week, and weeks are numbered in two ways; {_WHICH_WEEKS}")
+    keys = list(zip(*cells.rows[:, columns].T, strict=True))
+    found = {key: _composed(dict(zip(names, key, strict=True)), system) for key in dict.fromkeys(keys)}
+    for key in (key for key, moment in found.items() if moment is None):
+        told = ", ".join(f'{role} "{cell}"' for role, cell in zip(names, key, strict=True))
+        calendar = f"the {system.upper()} calendar; see the option `weeks`" if "week" in roles else "the calendar"
+        raise cells.refuse(f"there is no {told} in {calendar}", keys.index(key))
+    return [moment for key in keys if (moment := found[key])]
+
+
+def _composed(texts: dict[str, str], system: str) -> Moment | None:
+    number = {}
+    for role, text in texts.items():
+        word = folded(text).rstrip(".")
+        if digits := re.fullmatch(r"(?:[a-z]{1,4} ?)?(\d{1,4})(?:\.0)?", word):
+            number[role] = int(digits[1])
+        elif role == "month":
+            number[role] = month_number(word)
+        else:  # a weekday's name, as its place in the week
+            named = weekday_number(word) if "week" in texts and role.endswith("day") else 0
+            number[role] = named % 7 + 1 if named > 0 and system == "mmwr" else named
+    if min(number.values()) < 1 or not 1600 <= number["year"] < 2200:
+        return None
+    if "week" in number:
+        period = dates.week_of(number["year"], number["week"], system)
+    else:
+        period = dates.months_of(number["year"], number.get("month", 1), 1 if "month" in number else 12)
+    day = number.get("day") or number.get("weekday")
+    if not (period and day):
+        return period
+    date = period.first + (day - 1) * DAY
+    return date if date <= period.last else None
+
+
+def read_dates(cells: Sequence[str], title: str, options: Section, refuse: Refuse) -> list[Moment]:
+    """Read one column, or a header. `refuse` makes the error for a message and a cell's index."""
+    distinct = list(dict.fromkeys(cells))
+    weeks = _week_system(title, options)
+    pairs = [cell for cell in distinct[:1000] if dates.is_bare_pair(cell)]
+    months = (dates.parse_moment(cell, "") for cell in pairs)
+    if pairs and not weeks and (WEEK_TITLE.search(title_words(title)) or list(months).count(None) > len(pairs) / 4):
+        raise refuse(
+            f'"{pairs[0]}" is a week, and weeks are numbered in two ways; {_WHICH_WEEKS}', cells.index(pairs[0])
+        )
+
+    def reading(order: str) -> list[Moment | None]:
+        return [dates.parse_moment(cell, order, weeks) for cell in distinct]
+
+    stated = options.text("dates", "")
+    best = reading(stated or dates.DAY_FIRST)
+    if not stated and not all(re.match(r"\d{4}", cell) for cell in distinct):
+        best, rival = sorted((best, reading(dates.MONTH_FIRST)), key=lambda found: found.count(None))
+        if None not in rival and best != rival:
+            cell = next(cell for cell, one, other in zip(distinct, best, rival, strict=True) if one != other)
+            message = (
+                f'cannot tell the day from the month in "{cell}"; give the table dates = "day first" or "month first"'
+            )
+            raise refuse(message, cells.index(cell))
+        if re.match(r"\d\d\D\d\d?\D\d\d?\b", distinct[0]) and 5 * _span(reading(dates.YEAR_FIRST)) < _span(best):
+            raise refuse(
+                f'the year may come first in "{distinct[0]}"; give the table dates = "year first" or another order', 0
+            )
+    if None in best:
+        cell = distinct[best.index(None)]
+        if re.search(r"53\D*$|^\D*53", cell) and dates.is_date(cell) and not dates.parse_date(cell, dates.DAY_FIRST):
+            raise refuse(
+                f'there is no week "{cell}" in the {weeks.upper() or "ISO"} calendar; {_WHICH_WEEKS}', cells.index(cell)
+            )
+        raise refuse(f'needs a date, such as 2020-03-23, in one order throughout; got "{cell}"', cells.index(cell))
+    found = {cell: moment for cell, moment in zip(distinct, best, strict=True) if moment}
+    if dates.is_short_month(distinct[0]):
+        days = sorted(day_of(moment) for moment in found.values())
+        if any((later - day).days > 100 for day, later in pairwise(days)):
+            raise refuse(f'needs a date with its year, such as 2020-03-23; got "{distinct[0]}"', 0)
+    return [found[cell] for cell in cells]
+
+
+def _span(moments: list[Moment | None]) -> float:
+    """The days from the first to the last; infinite if any is no date."""
+    days = [day_of(moment).toordinal() for moment in moments if moment]
+    return max(days) - min(days) if len(days) == len(moments) else np.inf

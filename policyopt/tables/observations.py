@@ -1,0 +1,206 @@
+"""The rows of an observed series that count: on the problem's clock, within its run, and without spoilt totals."""
+
+import datetime
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.clock import DAYS_IN, Clock
+from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind, Value
+from policyopt.problem.notes import Notes
+from policyopt.problem.observed import SeriesTable
+from policyopt.problem.section import Section
+from policyopt.tables.dates import DAY, day_of, periods_of, usual_step
+from policyopt.tables.text import folded
+from policyopt.tables.totals import find_falls
+
+LIKELIHOODS = ("least_squares", "poisson", "negative_binomial")
+FEWEST_POINTS = 3
+TICK = 1e-6  # times that differ by less are the same
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The rows that a fit compares with the model, from the earliest."""
+
+    name: str
+    column: str
+    table: SeriesTable  # of those rows alone
+    times: Array
+    values: Array
+    period_starts: Array | None  # for a summed series
+    revised: Flags  # the running totals that are lower than the one before
+    passed_over: dict[str, int]  # how many rows, for each reason
+    notes: Notes  # what was decided here, beyond the reading of the table
+
+
+def observations(keys: Section, observed: Value, problem: Definition) -> Observations:
+    """The rows of the series with these `keys`, whose expression has the value `observed`."""
+    table: SeriesTable = keys["source"]
+    column, values = _column(keys, table)
+    notes, clock = Notes(), problem.clock
+    summed, cumulative = keys.flag("summed", False), keys.flag("cumulative", False)
+    if summed and cumulative:
+        message = 'cannot go with `cumulative`. To fit the increases of a running total, give its source as = "daily"'
+        raise InputError(message, keys.at("summed"))
+    if table.by_date and clock.start is None:
+        raise InputError(f"{table.source} is by date, so the problem needs a start_date", keys.at("source"))
+    if table.unit and table.unit != clock.unit:
+        notes.warn("table-unit", table.conversion(clock))
+    _refuse_repeats(table, clock)
+    if summed:
+        table = _with_periods(table, clock, notes)
+    times = table.times(clock)
+    starts = _period_starts(table, times, clock) if summed else None
+    earliest = times if starts is None else starts
+    # A count by the day has no value at time 0, when no day has ended.
+    begun = earliest > 0 if observed.kind == Kind.DAILY and not summed else earliest >= 0
+    known = ~np.isnan(values)
+    passed_over = {
+        "with no value": np.count_nonzero(~known),
+        "before the run": np.count_nonzero(known & ~begun),
+        "after it": np.count_nonzero(known & (times > problem.horizon)),
+    }
+    rows = np.flatnonzero(known & begun & (times <= problem.horizon))
+    rows = rows[np.argsort(times[rows])]
+    _refuse_too_few(len(rows), table, keys, problem)
+    if observed.kind == Kind.DAILY or problem.graph.daily_scheme:
+        broken = (times[rows] % 1 != 0) & (times[rows] != problem.horizon)
+        _refuse(broken, "the time must be whole, as the model's days are", table, rows)
+    spoilt, revised = _spoilt(keys, table, times, values, rows, notes)
+    passed_over["spoilt by a correction"] = np.count_nonzero(spoilt)
+    rows = rows[~spoilt]
+    _refuse_too_few(len(rows), table, keys, problem)
+    if not (summed or cumulative):
+        _doubt_daily(keys, table, notes)
+    return Observations(
+        name=table.name or keys["expression"],
+        column=column,
+        table=table.only(rows),
+        times=times[rows],
+        values=values[rows],
+        period_starts=None if starts is None else starts[rows],
+        revised=revised[~spoilt],
+        passed_over={reason: int(count) for reason, count in passed_over.items() if count},
+        notes=notes,
+    )
+
+
+def _column(keys: Section, table: SeriesTable) -> tuple[str, Array]:
+    """The only column, which the reader may have chosen, or the one that is named, or the expression's."""
+    wanted = keys.text("column", keys["expression"])
+    names = list(table.columns)
+    if len(names) > 1:
+        names = [wanted] if wanted in names else [name for name in names if folded(name) == folded(wanted)]
+    if len(names) != 1:
+        choices = (
+            f"has several columns of numbers, so the series needs a `column`; choose from {', '.join(table.columns)}"
+        )
+        message = unknown("column", wanted, table.columns) if "column" in keys else choices[:600]
+        raise InputError(f"{table.source}: {message}", keys.at("column"))
+    if isinstance(values := table.columns[names[0]], InputError):
+        raise values
+    return names[0], values
+
+
+def _refuse(faulty: Flags, message: str, table: SeriesTable, rows: Indices) -> None:
+    if faulty.any():
+        raise InputError(message, table.places[int(rows[np.argmax(faulty)])], table.source)
+
+
+def _refuse_repeats(table: SeriesTable, clock: Clock) -> None:
+    times = table.times(clock)
+    rows = np.argsort(times, kind="stable")
+    message = (
+        f"has a second row for this date, at another time of day or for another period. In a problem by the "
+        f'{clock.unit} the time of day does not count: keep one row a day, or use time_unit = "hour"'
+    )
+    _refuse(np.diff(times[rows]) == 0, message, table, rows[1:])
+
+
+def _refuse_too_few(count: int, table: SeriesTable, keys: Section, problem: Definition) -> None:
+    if count >= FEWEST_POINTS:
+        return
+    if table.by_date:
+        read = f"Its dates were read as {min(table.when)} to {max(table.when)}"
+        run = f"{problem.clock.start} to {problem.clock.date(problem.horizon)}; see start_date and horizon"
+    else:
+        read = f"Its times were read as {min(table.when):g} to {max(table.when):g}"
+        run = f"0 to {problem.horizon:g}"
+    raise InputError(
+        f"has too few points: {count} of the {len(table.when)} rows of {table.source} have a value and lie within "
+        f"the horizon, and a series needs {FEWEST_POINTS}. {read}, and the run is from {run}",
+        keys.at("source"),
+    )
+
+
+def _with_periods(table: SeriesTable, clock: Clock, notes: Notes) -> SeriesTable:
+    """The table with each date as the period that it stands for."""
+    has_clocks = isinstance(table.when[0], datetime.datetime) and DAYS_IN[clock.unit] < 1
+    if table.first_days or not table.by_date or has_clocks:
+        return table
+    days = [day_of(day) for day in table.when if isinstance(day, datetime.date)]
+    side = table.side or ("starting" if all(day.day == 1 for day in days) else "ending")
+    periods = periods_of(days, side)
+    first = min(periods)
+    if first.first < first.last:
+        taken = f"Each date is taken as the {'first' if side == 'starting' else 'last'} day of its period, "
+        taken += f"so the earliest row counts {first.first} to {first.last}."
+        if not table.side and all(day.weekday() == 0 for day in days):
+            advice = 'They are all Mondays: give the table period = "starting" if they begin their weeks, or "ending".'
+            notes.warn("table-guess", f"{taken} {advice}")
+        else:
+            notes.say(taken)
+    return replace(table, when=[one.last for one in periods], first_days=[one.first for one in periods])
+
+
+def _period_starts(table: SeriesTable, times: Array, clock: Clock) -> Array:
+    """When each row's period begins. As with `today`, the day of a date ends at that date's time."""
+    if table.first_days:
+        return replace(table, when=[day - DAY for day in table.first_days]).times(clock)
+    ticks = np.round(np.sort(times) / TICK).astype(int).tolist()
+    starts = times - usual_step(ticks) * TICK
+    # A period that begins where another ends must do so exactly.
+    ends = np.sort(np.append(times, 0.0))
+    nearest = ends[np.minimum(np.searchsorted(ends, starts - 10 * TICK), len(ends) - 1)]
+    return np.where(np.abs(nearest - starts) < 10 * TICK, nearest, starts)
+
+
+def _spoilt(
+    keys: Section, table: SeriesTable, times: Array, values: Array, rows: Indices, notes: Notes
+) -> tuple[Flags, Flags]:
+    """Which of the rows to pass over, and which are running totals that were revised downwards."""
+    counts = keys.choice("likelihood", LIKELIHOODS, "least_squares") != "least_squares"
+    counts = counts or keys.data.get("resample") == "counts"
+    values, none = values[rows], np.zeros(len(rows), dtype=bool)
+    cumulative = keys.flag("cumulative", False)
+    if counts:
+        totals = values if cumulative else np.cumsum(values)
+        _refuse(totals < 0, "a count cannot be negative, or take back more than came before it", table, rows)
+
+    def tell(flags: Flags, words: str) -> None:
+        if flags.any():
+            named = [f"{table.places[int(rows[k])]} ({values[k]:,.10g})" for k in np.flatnonzero(flags)[:5]]
+            more = f" and {flags.sum() - 5} more" if flags.sum() > 5 else ""
+            notes.warn("negative-corrections", f"{words}: {', '.join(named)}{more}. The other rows stand.")
+
+    if not cumulative:
+        negative = values < 0 if counts else none
+        tell(negative, "Passed over, as a negative count that corrects earlier ones")
+        return negative, none
+    falls = find_falls(times[rows], values)
+    tell(falls.mistyped, "Passed over, as out of line with the running totals on both sides")
+    fate = "so that one increase is passed over" if counts else "and least squares fits it as it stands"
+    tell(falls.revised, f"The running total is revised downwards, {fate}")
+    return falls.mistyped, falls.revised
+
+
+def _doubt_daily(keys: Section, table: SeriesTable, notes: Notes) -> None:
+    """Warn where one day's count is compared with rows that are weeks or months."""
+    expression = keys["expression"]
+    if table.first_days and "today(" in expression and "past(" not in expression and table.first_days != table.when:
+        message = f"Each row is a week or a longer period, and {expression} counts only its last day. If the rows "
+        notes.warn("period-not-summed", f"{message}count their whole periods, give the series summed = true.")

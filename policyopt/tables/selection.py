@@ -1,0 +1,135 @@
+"""Choose a table's rows by `place` and `where`, and say how to choose where that is needed."""
+
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Flags
+from policyopt.problem.section import Section, is_number, shown
+from policyopt.tables.body import NUMBER, TEXT
+from policyopt.tables.cells import Cells
+from policyopt.tables.grids import Texts
+from policyopt.tables.numbers import parse_number, unmarked
+from policyopt.tables.text import folded
+
+EVERY = "*"
+"""The value in `where` that keeps all of a column's rows, to be added up."""
+
+
+def places_of(options: Section) -> list[str]:
+    place = options.data.get("place", [])
+    return [str(name) for name in (place if isinstance(place, list) else [place])]
+
+
+def conditions_of(options: Section) -> dict[str, list[object]]:
+    """The option `where`: for each column's name, the values to keep."""
+    where = options.section("where")
+    found = {name: value if isinstance(value, list) else [value] for name, value in where.data.items()}
+    for name, values in found.items():
+        if not values or any(isinstance(value, dict | list) for value in values):
+            raise InputError(f"must be a value or a list of values; got {shown(where[name])}", where.at(name))
+    return found
+
+
+def columns_to_add(cells: Cells) -> list[int]:
+    """The columns in which `where` keeps several values, and so asks for their rows to be added."""
+    conditions = conditions_of(cells.options)
+    return [cells.column(name) for name, values in conditions.items() if len(values) > 1 or values == [EVERY]]
+
+
+def selected(cells: Cells) -> Cells:
+    """The rows that meet `where`, and that have each name of `place` in some column."""
+    whole, columns, told = cells.rows, [], []
+    for name, values in conditions_of(cells.options).items():
+        columns.append(cells.column(name))
+        if values != [EVERY]:
+            cells = cells.only(_rows_where(cells, columns[-1], values))
+            told.append(f"{name} = {' or '.join(map(shown, values))}")
+    for name in places_of(cells.options):
+        column, rows = _rows_of_place(cells, name)
+        cells = cells.only(rows)
+        columns.append(column)
+        told.append(name)
+    if told:
+        cells.notes.say(f"{len(cells.rows):,} of its {len(whole):,} rows are those of {', '.join(told)}.")
+    return replace(cells, whole=whole, chosen_by=tuple(columns))
+
+
+def label_key(label: object) -> str:
+    """A label without what people vary when they retype it: case, accents, marks and a full stop."""
+    return folded(unmarked(str(label))).rstrip(".")
+
+
+def _matching(column: Texts, value: object) -> Flags:
+    distinct, key = set(column), label_key(value)
+    spellings = {cell for cell in distinct if label_key(cell) == key}
+    if is_number(value):
+        spellings |= {cell for cell in distinct if parse_number(cell, ".") == value}
+    if not spellings:
+        return np.zeros(len(column), dtype=bool)
+    return np.fromiter(map(spellings.__contains__, column), bool, len(column))
+
+
+def _rows_where(cells: Cells, column: int, values: list[object]) -> Flags:
+    kept = np.zeros(len(cells.rows), dtype=bool)
+    for value in values:
+        rows = _matching(cells.rows[:, column], value)
+        if not rows.any():
+            choices = sorted(set(cells.rows[:200_000, column]))[:5_000]
+            raise cells.refuse(f"in {cells.title(column)}, `where` has the {unknown('value', str(value), choices)}")
+        kept |= rows
+    return kept
+
+
+def _rows_of_place(cells: Cells, name: str) -> tuple[int, Flags]:
+    """The column that holds this name, and the rows in which it does. An exact spelling goes first, then most rows."""
+    columns = [k for k, kind in enumerate(cells.kinds) if kind != NUMBER or name.isdigit()]
+    columns = [k for k in columns if (cells.rows[:, k] == name).any()] or columns
+    found = {k: rows for k in columns if (rows := _matching(cells.rows[:, k], name)).any()}
+    if not found:
+        texts = {cell for k, kind in enumerate(cells.kinds) if kind == TEXT for cell in cells.rows[:200_000, k]}
+        raise cells.refuse(unknown("place", name, sorted(filter(None, texts))[:5_000]))
+    best = max(found, key=lambda k: np.count_nonzero(found[k]))
+    for rival in (k for k, rows in found.items() if (rows != found[best]).any()):
+        message = f'"{name}" is in {cells.title(best)}, which is taken, and in {cells.title(rival)}. '
+        cells.notes.warn("table-guess", f"{message}To choose, give {where_setting(cells, best, name)} for `place`.")
+    return best, found[best]
+
+
+def where_setting(cells: Cells, column: int, value: str) -> str:
+    """The option `where` for this value, as it is typed."""
+    name = cells.name(column)
+    key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+    literal = value if re.fullmatch(r"0|-?[1-9]\d*", value) else json.dumps(value, ensure_ascii=False)
+    return f"where = {{ {key} = {literal} }}"
+
+
+def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None = None) -> InputError:
+    """The error for two rows that should have been one, with the column and the setting that choose between them."""
+    message = f"{what} is there twice; see {cells.places[one]}"
+    if column is None:
+        column = _telling_column(cells, one, other)
+    if column is None:
+        return cells.refuse(message, other)
+    values = list(dict.fromkeys(cells.rows[:200_000, column]))
+    listed = ", ".join(shown(value) for value in values[:5]) + (", ..." if len(values) > 5 else "")
+    settings = [where_setting(cells, column, cells.rows[one, column])] if cells.name(column) else []
+    if cells.rows[other, column] and (cells.kinds[column] == TEXT or not settings):
+        names = [*places_of(cells.options), cells.rows[other, column]]
+        settings.insert(0, f"place = {json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)}")
+    advice = f"; choose with {' or '.join(settings)}" if settings else ""
+    return cells.refuse(f"{message}. They differ in {cells.title(column)}, which has {listed}{advice}", other)
+
+
+def _telling_column(cells: Cells, one: int, other: int) -> int | None:
+    """The column of labels or codes in which two rows differ. Codes are known by how often they repeat."""
+    differing = [k for k in range(len(cells.kinds)) if cells.rows[one, k] != cells.rows[other, k]]
+    if labels := [k for k in differing if not cells.holds_numbers(k)]:
+        return next((k for k in labels if cells.kinds[k] == TEXT), labels[0])
+    sample = cells.rows[:200_000]
+    counts = {k: len(set(sample[:, k])) for k in differing if k != cells.named_column()}
+    codes = [k for k in counts if counts[k] <= len(sample) / 2 or cells.words(k) in ("year", "time")]
+    return min(codes, key=counts.__getitem__) if codes and len(cells.kinds) > 2 else None
