@@ -8,6 +8,7 @@ from typing import Any
 
 from policyopt.epidemics import MODELS
 from policyopt.errors import InputError, unknown
+from policyopt.files.alignment import aligned
 from policyopt.files.country import in_country
 from policyopt.files.layers import (
     PROBLEM_FILE,
@@ -15,7 +16,6 @@ from policyopt.files.layers import (
     find_problem,
     no_such_key,
     read_layers,
-    read_toml,
     settings_layer,
     source_at,
 )
@@ -55,7 +55,7 @@ class Problem:
         self.name, self._source = name, source
         self._statement = statement
         self._definition = definition
-        self._notices = (*reading_notices(definition), *likely_mistakes(definition))
+        self._notices = (*statement.merged().warnings, *reading_notices(definition), *likely_mistakes(definition))
 
     @property
     def title(self) -> str:
@@ -94,7 +94,7 @@ def load_problem(
         statement = replace(statement, stated=stated, model=model)
         if (merged := statement.merged()).has("population.country"):
             statement = replace(statement, stated=in_country(stated, merged, _still_local(statement)))
-        definition = define(_with_earlier_start(statement.merged().document))
+        definition = define(aligned(_with_earlier_start(statement.merged().document)))
         refuse_idle_names(statement.stated, changes, statement.model, statement.prices, definition)
     return Problem(name, statement, definition, source)
 
@@ -175,7 +175,7 @@ def _with_price_list(statement: Statement, source: str) -> Statement:
         if use is None:
             return statement
         path = use.find("costs", "price list", "costs.use")
-    prices = Layer.of(read_toml(path), str(path), path.parent)
+    prices = Layer.read(path)
     with prices.blamed(str(path)):
         Section(prices.document).allow(*PRICE_LIST_KEYS)
         if prices.has("costs.use"):

@@ -58,7 +58,8 @@ def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def _plain(value: Any, inside: bool = False) -> Any:
     """A value as JSON could hold it. A table from a file becomes a digest of its contents."""
     if is_dataclass(value):
-        parts = [_plain(getattr(value, field.name), True) for field in fields(value) if field.name not in _DESCRIPTIVE]
+        material = [field.name for field in fields(value) if field.compare and field.name not in _DESCRIPTIVE]
+        parts = [_plain(getattr(value, name), True) for name in material]
         return parts if inside else f"a table ({hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]})"
     if isinstance(value, dict):
         return {key: _plain(item, inside) for key, item in value.items() if not isinstance(item, Exception)}

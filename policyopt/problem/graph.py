@@ -13,7 +13,7 @@ from policyopt.problem.controls.policy import Knots, Policy, sample
 from policyopt.problem.dynamics.compartments import States, Transition
 from policyopt.problem.expressions.calls import REDUCTIONS, Deferred
 from policyopt.problem.expressions.scope import Scope
-from policyopt.problem.expressions.syntax import parse_comparison
+from policyopt.problem.expressions.syntax import parse_comparison, plain_signs
 from policyopt.problem.expressions.values import Kind, Value, joint_kind
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
@@ -245,7 +245,7 @@ def _total(value: Value, key: str) -> Symbolic:
 def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
     comparison = parse_comparison(text, key, ("<=", ">="))
     sides = [scope.evaluate(side, key) for side in comparison.args]
-    texts = [side.strip() for side in text.split(comparison.op)]
+    texts = [side.strip() for side in plain_signs(text).split(comparison.op)]
     kind, sign = joint_kind(sides, key), 1.0 if comparison.op == "<=" else -1.0
     if kind == Kind.CONSTANT:
         raise InputError("compares two fixed numbers, so no policy can change it", key)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.expressions.limits import Limits
+from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section, as_number, is_number, shown
 
 
@@ -80,7 +81,7 @@ class SampleTable:
 
     columns: dict[str, Array | InputError]
     source: str
-    notes: tuple[str, ...] = ()
+    notes: Notes = field(default_factory=Notes)
 
 
 @dataclass(frozen=True, eq=False)

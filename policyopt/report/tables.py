@@ -25,7 +25,7 @@ def table_blocks(problem: Problem) -> list[Block]:
     def note(table: Any, key: str) -> Any:
         if words := _described(table):
             name = table.source if "starsim" in table.source else Path(table.source).name
-            lines.extend([f"{key}, from {name}: {words}", *(f"  {note}" for note in getattr(table, "notes", ()))])
+            lines.extend([f"{key}, from {name}: {words}", *(f"  {note}" for note in table.notes.lines)])
         return table
 
     with_tables(problem._definition.document, note)

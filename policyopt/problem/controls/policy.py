@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.notes import Notes
 
 Knots = tuple[Array, Array]
 """Times and values: straight lines between them, a jump where a time repeats, and the last value holds on."""
@@ -87,6 +88,7 @@ class PolicyTable:
     policy: Policy
     source: str
     places: Sequence[str]  # where each row stands in the source, such as "line 3"
+    notes: Notes = field(default_factory=Notes)
 
     def spelled(self, names: Collection[str]) -> "PolicyTable":
         """With each column that is one of these names but for its case spelled as that name."""

@@ -18,7 +18,7 @@ from policyopt.problem.dynamics.delays import trace_lags
 from policyopt.problem.expressions import values
 from policyopt.problem.expressions.calls import REDUCTIONS, Deferred, check_call
 from policyopt.problem.expressions.limits import check_limits, read_limits, solve_for
-from policyopt.problem.expressions.syntax import Node, parse, parse_comparison
+from policyopt.problem.expressions.syntax import Node, parse, parse_comparison, same_name
 from policyopt.problem.expressions.values import FUNCTIONS, OPERATIONS, Kind, Value
 from policyopt.problem.population import Population
 from policyopt.problem.section import Section, as_number, is_number, shown
@@ -92,6 +92,7 @@ class Scope:
         return value.numbers().ravel()
 
     def named(self, name: str, key: str = "") -> Value:
+        name = name if name.isascii() else same_name(name, self.homes)
         if name in self.homes:
             self._uses.setdefault(self._user, set()).add(name)
             return self.check(name)
