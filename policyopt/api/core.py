@@ -95,7 +95,7 @@ def _earlier_point(problem: Problem, result: AnyPolicy) -> Array:
     from policyopt.optimize.candidate import point_near
     from policyopt.result import Result
 
-    table, summary = read_given(given_policy(result).table)
+    table, summary = read_given(given_policy(result).table, problem._definition.clock)
     shares = (result.summary if isinstance(result, Result) else summary).get("shares", {})
     controls = problem._definition.controls
     if not set(table.policy.columns) & set(controls.columns):

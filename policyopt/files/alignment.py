@@ -85,7 +85,8 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
             table.notes.say(f'The expression is one number, so "{totals[0]}" is taken.')
             return {"": series(expression, "", totals[:1])}
         if not _covers(sorted(spans.values()), 0, OPEN):
-            message = f"{table.source} has only the ages {', '.join(spans)}; name one with `column`, or give an expression by band"
+            message = f"{table.source} has only the ages {', '.join(spans)}; "
+            message += "name one with `column`, or give an expression by band"
             raise InputError(message, keys.at("expression"))
         message = (
             f"Its {len(spans)} age bands are added, as {expression} is one number. An expression by band fits each."
@@ -165,7 +166,7 @@ def _values(table: SeriesTable, column: str) -> Array:
 
 
 def _added(table: SeriesTable, columns: list[str], keys: Section) -> Array:
-    """The sum of these columns, which must be counts if there are several. An unknown age with no value adds nothing."""
+    """The sum of these columns, which must be counts if there are several. A gap of unknown age adds nothing."""
     rows = [_values(table, name) for name in columns]
     parts = np.array(
         [np.nan_to_num(row) if is_unknown(label_in(name)) else row for name, row in zip(columns, rows, strict=True)]

@@ -68,7 +68,7 @@ class SeriesTable:
             message = f"{self.source} is by date, from {min(self.when)}, so the problem needs a start_date"
             raise InputError(message)
         if DAYS_IN[clock.unit] < 1:
-            return self._seconds_after(clock.start) / round(DAYS_IN[clock.unit] * SECONDS_IN_A_DAY)
+            return self._seconds_after(clock.start) / float(round(DAYS_IN[clock.unit] * SECONDS_IN_A_DAY))
         days = [day.toordinal() for day in self.when if isinstance(day, datetime.date)]
         return np.asarray((np.array(days) - clock.start.toordinal()) / DAYS_IN[clock.unit])
 

@@ -56,7 +56,7 @@ def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:
 
 
 def _from_file(table: Section, name: str, bands: tuple[str, ...]) -> tuple[Array, list[tuple[Any, Array]]]:
-    """The times and terms of a file: from the column named, or else the one with the parameter's name, or else the only one."""
+    """The times and terms in a file's column: the one named, or the parameter's, or the only one."""
     given: PolicyTable = table["file"]
     policy = given.spelled([table.text("column", name)]).policy
     column = table.text("column", policy.columns[0] if len(policy.columns) == 1 else name)

@@ -28,8 +28,9 @@ _TITLE = re.compile(
     r"|area|region|country|name|code"
 )
 _NOTE = re.compile(
-    r"(?:sources?|notes?|footnotes?|nb|quelle|fonte|fuente|bron|copyright|(?:last )?updated?|data (?:as|from)|as (?:of|at)"
-    r"|stand|exported|generated|downloaded|extracted|published|total rows)\b|[*\u2020\u2021\u00a9]|[(\[]\w{1,2}[)\]]",
+    r"(?:sources?|notes?|footnotes?|nb|quelle|fonte|fuente|bron|copyright|(?:last )?updated?|data (?:as|from)"
+    r"|as (?:of|at)|stand|exported|generated|downloaded|extracted|published|total rows)\b"
+    r"|[*\u2020\u2021\u00a9]|[(\[]\w{1,2}[)\]]",
     re.IGNORECASE,
 )
 _GARBLED = re.compile(r"[-+~\u2248=(]?\d(?:(?![^\W\d]{3}).)*(?:\(.*\))?")  # begins as a number does, and holds no word

@@ -153,7 +153,7 @@ class Cells:
         return kinds.count(NUMBER) >= max(len(kinds) / 4, 1) and not self.titled_age(column)
 
     def numbers(self, columns: Sequence[int], gaps: bool = False, counts: bool = False) -> Array:
-        """The numbers as they stand. With `gaps`, a missing one is NaN. `counts` are of people, and seldom fractions."""
+        """The bare numbers. With `gaps`, a missing one is NaN. `counts` are of people, so mostly whole."""
         block = self.rows[:, list(columns)]
         decimal = self._decimal(columns, counts)
         values = np.fromiter((parse_number(cell, decimal) for cell in block.flat), float, block.size)

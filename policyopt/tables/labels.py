@@ -45,7 +45,8 @@ _FORMS: list[tuple[re.Pattern[str], Callable[..., Band]]] = [
 ]
 _TOTAL = re.compile(
     r"(?:grand )?totals?|all(?: ages?| persons| people| sexes| areas| regions| groups| age groups)?|sum|overall"
-    r"|both(?: sexes)?|persons|t|(?:ins)?gesamt|summe|alle|totale|totaal|totalt|ensemble|tous(?: ages)?|todos|razem|ogo.em"
+    r"|both(?: sexes)?|persons|t|(?:ins)?gesamt|summe|alle|totale|totaal|totalt"
+    r"|ensemble|tous(?: ages)?|todos|razem|ogo.em"
 )
 _SEX = re.compile(
     r"(?:pop(?:ulation)? ?)?(?:(m|males?|men|boys|mannlich|manner|hommes?|hombres?|maschi|mannen)"
@@ -82,7 +83,7 @@ def label_in(title: str) -> str:
 
 
 def is_total(label: str, strictly: bool = False) -> bool:
-    """Whether a label stands for the whole. `strictly` leaves out the likes of "total cases", which may be a measure."""
+    """Whether a label stands for the whole. `strictly` leaves out the likes of "total cases", a measure."""
     text = folded(unmarked(label)).rstrip(":")
     return bool(_TOTAL.fullmatch(text)) or (not strictly and text.startswith(("total ", "totals ", "grand total ")))
 

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 BLANKS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "none", "null"))
 _CENSORED = re.compile(r"(?:[<>]=?|[\u2264\u2265]|less than|fewer than|under) ?\d+(?:[.,]\d+)?%?", re.IGNORECASE)
 _FLAG = re.compile(
-    r"[-\u2010-\u2015\u2212.\u2026\u00b7*\u2020\u2021?/^~#]+|:(?: ?[a-z]{1,3})?|[xcsuz]|[(\[][a-z]{1,3}[)\]]|#[a-z/0]+[!?]"
-    r"|n[./]?[adpr]\.?|k\. ?a\.|suppressed|masked|withheld|redacted|confidential|missing|unknown|pending"
+    r"[-\u2010-\u2015\u2212.\u2026\u00b7*\u2020\u2021?/^~#]+|:(?: ?[a-z]{1,3})?|[xcsuz]|[(\[][a-z]{1,3}[)\]]"
+    r"|#[a-z/0]+[!?]|n[./]?[adpr]\.?|k\. ?a\.|suppressed|masked|withheld|redacted|confidential|missing|unknown|pending"
     r"|no data|not (?:available|applicable|reported)",
     re.IGNORECASE,
 )
-# Footnote signs, and the letters with which statistics offices flag a value. None of them can be a unit, as k and m can.
+# Footnote signs, and the letters with which statistics offices flag a value. None can be a unit, as k and m can.
 _MARK = re.compile(
     r"^[*\u2020\u2021]+ ?|(?: ?(?:[*\u2020\u2021\u00a7]+|(?<!10)[\u00b9\u00b2\u00b3\u2070-\u2079]+"
     r"|\[(?:note ?)?\d{1,2}\]|[(\[][a-jn-su-z][)\]])|(?<=\d) [bepru]{1,3})+$"

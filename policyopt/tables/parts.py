@@ -186,7 +186,7 @@ def _is_by_sex(labels: list[str]) -> bool:
 
 
 def _is_within_place(cells: Cells, column: int, labels: list[str]) -> bool:
-    """Whether the labels are areas of the chosen place. Other places then have others, as they would not have of measures."""
+    """Whether the labels are areas of the chosen place. Places differ in their areas, but share their measures."""
     if cells.whole is None or not cells.chosen_by or REMARK.fullmatch(cells.words(column) or "-"):
         return False
     named = {label for label in labels if not (is_unknown(label) or is_total(label))}
@@ -214,7 +214,7 @@ def _total(sums: dict[str, Array], plain: bool) -> str | None:
 
 
 def _added(cells: Cells, group: dict[str, Part], column: int, has_zeros: bool) -> Part:
-    """The sum of the parts. A table that prints no zeros leaves their rows out; in any other, an absent row is a gap."""
+    """The sum of the parts. An absent row is 0 in a table that prints no zeros, and a gap in any other."""
     values = np.array([part.values for part in group.values()])
     present = np.array([part.present for part in group.values()])
     total = np.where(present, values, 0).sum(axis=0)

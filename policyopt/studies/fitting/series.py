@@ -88,7 +88,7 @@ class Series:
         return float((betaln(k, y + 1) + np.log(k + y) + k * np.log1p(mean / k) + y * np.log1p(k / mean)).sum())
 
     def residuals(self, data: Array, curve: Array, slopes: Array, spread: float) -> tuple[Array, Array]:
-        """The residuals and their slopes. Their squares add up to twice the negative log-likelihood, less a constant."""
+        """The residuals, and their slopes. The squares sum to twice the negative log-likelihood, less a constant."""
         if not self.counted:
             return (curve - data) / spread, slopes / spread
         y, mean, k = self.compared(data), np.maximum(self.compared(curve), LEAST_MEAN), spread
