@@ -38,22 +38,21 @@ class Cluster:
         self._levels = {log: log.level for log in map(logging.getLogger, names)}
         for log in self._levels:
             log.setLevel(logging.CRITICAL + 1)
+        # A client that fails to start must still be closed, or it hangs and prints a traceback when Python exits.
+        self._client = self._dask.Client.__new__(self._dask.Client)
         try:
-            self._client = self._dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except Exception as error:  # a scheduler of another version sends back whatever it raised
-            self._restore_logs()
-            raise self._unusable(error) from None
-        try:
+            self._client.__init__(address, timeout=CONNECT_SECONDS, set_as_default=False)
             self._check_workers()
         except BaseException as error:
             self.close()
+            # A scheduler of another version sends back whatever it raised.
             if isinstance(error, Exception) and not isinstance(error, PolicyoptError):
                 raise self._unusable(error) from None
             raise
 
     def close(self) -> None:
         """Disconnect, and leave the cluster running."""
-        with suppress(OSError, CancelledError):
+        with suppress(OSError, CancelledError, AttributeError):  # the last is from a client that never began
             self._client.close(timeout=2)
         self._restore_logs()
 

@@ -44,13 +44,20 @@ def test_busy_workers_end_when_their_parent_is_killed():
 def test_a_scheduler_of_another_version_is_not_said_to_be_out_of_reach(monkeypatch):
     distributed = pytest.importorskip("distributed")
 
-    def client(*_, **__):
-        raise TypeError("Scheduler.identity() got an unexpected keyword argument 'n_workers'")  # as 2024.1 answers
+    closed = []
 
-    monkeypatch.setattr(distributed, "Client", client)
+    class Client:
+        def __init__(self, *_, **__):
+            raise TypeError("Scheduler.identity() got an unexpected keyword argument 'n_workers'")  # as 2024.1 answers
+
+        def close(self, timeout):
+            closed.append(self)
+
+    monkeypatch.setattr(distributed, "Client", Client)
     expected = r"answers, but does not work with Dask .*n_workers.*same version"
     with pytest.raises(InputError, match=expected), running_on(scheduler="tcp://127.0.0.1:8786"):
         pass
+    assert len(closed) == 1
 
 
 @pytest.mark.parametrize("address", ["tpc://127.0.0.1:8786", "tcp://127.0.0.1:port"])
