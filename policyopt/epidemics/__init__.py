@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from policyopt.problem.model import Model
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class BundledModel:
+    """A bundled model's entry in the list: where its function is, and what results record of it."""
+
     module: str
     title: str
     version: int
@@ -21,8 +23,8 @@ class BundledModel:
     """Parameters whose defaults are the UK's, with what to call them."""
 
     def build(self, options: "Section") -> "Model":
-        """The options are the function's arguments. They change what a parameter cannot: which compartments exist."""
-        function: Any = getattr(import_module(f"{__name__}.{self.module}"), self.function)
+        """The model. Its options are its function's arguments, and change what no parameter can: the compartments."""
+        function = getattr(import_module(f"{__name__}.{self.module}"), self.function)
         model: Model = function(**options.allow(*inspect.signature(function).parameters).data)
         return model
 

@@ -15,6 +15,7 @@ LOCKDOWN_FLOOR = [0.05, 0.05, 0.1, 0.1, 0.1, 0.1, 0.05, 0.05, 0.05]
 
 
 def build() -> Model:
+    """The model, with the UK's people, contacts and critical care."""
     model = Model(time_unit="day")
     model.population("population_uk_2019", bands=BANDS)
     tau = model.parameter("tau", 7, above=0)
@@ -46,6 +47,7 @@ def build() -> Model:
 
 
 def _force_of_infection(model: Model, mixers: Expr, tau: Expr, share_mixing: Expr) -> Expr:
+    """The rate at which each band is infected, outside and at home, with the two controls that act on it."""
     activity = model.control("activity", by="age", min=LOCKDOWN_FLOOR, max=1, normal=1, phrase="locked down")
     mixing = model.control("mixing", min=0.2, max=1, normal=1, phrase="distanced")
     # Surveys count a normal day. The model needs the contacts of a day spent wholly outside, or wholly at home.
@@ -84,7 +86,7 @@ def _within_household(model: Model, attempts: Expr) -> Expr:
 
 
 def _critical_care(model: Model, cases_ending: Expr) -> None:
-    """The bed ledger, kept on whole days."""
+    """Add the ledger of critical-care beds, kept on whole days, and the deaths that follow from it."""
     beds = model.parameter("beds", 12_500, min=0)
     bed_days = model.parameter("bed_days", 20, min=1, max=365, whole=True)
     survival = model.parameter("critical_survival", [0.5] * len(BANDS), min=0, max=1)

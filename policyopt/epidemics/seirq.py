@@ -8,16 +8,18 @@ PHASE_STARTS = [0, 13, 27, 59]  # days from 4 March 2020: no measures, schools s
 
 
 def build() -> Model:
+    """The model, with Poland's people and its phases of spring 2020."""
     model = Model(time_unit="day")
     model.population(38_400_000)
-    sigma, gamma_d, gamma_u = (
-        1 / model.parameter(name, days, above=0)
-        for name, days in (("latent_days", 3.5), ("days_to_diagnosis", 5.5), ("undiagnosed_days", 10))
-    )
-    kappa, alpha = model.parameter("kappa", 0.5, above=0, max=1), model.parameter("alpha", 75, min=0)
+    sigma = 1 / model.parameter("latent_days", 3.5, above=0)
+    gamma_d = 1 / model.parameter("days_to_diagnosis", 5.5, above=0)
+    gamma_u = 1 / model.parameter("undiagnosed_days", 10, above=0)
+    kappa = model.parameter("kappa", 0.5, above=0, max=1)
+    alpha = model.parameter("alpha", 75, min=0)
     beta, theta = _phases(model, alpha * gamma_d)
     # A problem makes these two depend on its controls.
-    diagnosed, traced = model.parameter("diagnosed", kappa), model.parameter("traced", alpha)
+    diagnosed = model.parameter("diagnosed", kappa)
+    traced = model.parameter("traced", alpha)
     beta_u = model.parameter("undiagnosed_factor", 1, min=0) * beta
 
     first = {"Id": model.parameter("first_Id", 20, min=0)}
@@ -26,9 +28,11 @@ def build() -> Model:
     first |= {name: model.parameter(f"first_{name}", 0, min=0) for name in ("Rd", "Ru")}
     S = model.compartment("S", model.N - first["E"] - first["Id"] - first["Iu"] - first["Rd"] - first["Ru"])
     E, Id, Iu = (model.compartment(name, first[name], infected=True) for name in ("E", "Id", "Iu"))
-    Rd, Ru = model.compartment("Rd", first["Rd"]), model.compartment("Ru", first["Ru"], immune=True)
+    Rd = model.compartment("Rd", first["Rd"])
+    Ru = model.compartment("Ru", first["Ru"], immune=True)
     # The healthy and the infected in quarantine are kept apart, so each cohort leaves with the theta it came in with.
-    QS, QE = model.compartment("QS"), model.compartment("QE")
+    QS = model.compartment("QS")
+    QE = model.compartment("QE")
 
     force = (beta * Id + beta_u * Iu + model.parameter("imports", 0, min=0)) / model.N
     infections = model.observable("new_infections", force * S)
@@ -64,7 +68,7 @@ def build() -> Model:
 
 
 def _phases(model: Model, tracing_rate: Expr) -> tuple[Expr, Expr]:
-    """beta and theta over time. Tracing cannot find more infected contacts than a case makes, which limits theta."""
+    """Add beta and theta over time. Theta is limited, since tracing finds no more infected than a case makes."""
     # These fit Poland's cases under the continuous scheme. The paper's own belong to the daily one.
     betas = [model.parameter(f"beta{k}", value, min=0) for k, value in enumerate([0.601, 0.384, 0.137], 1)]
     betas.append(model.parameter("beta4", betas[-1], min=0))

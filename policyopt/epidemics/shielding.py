@@ -17,11 +17,12 @@ MOST_SUBPOPULATIONS = 50
 
 
 def mean_fatality(ages: slice) -> float:
+    """The paper's fatality ratio, averaged over the people in some rows of its table."""
     return sum(n * share for n, share in zip(PEOPLE[ages], FATALITY[ages], strict=True)) / sum(PEOPLE[ages])
 
 
 def build(weights: Sequence[float] = (1,)) -> Model:
-    """`weights` are the sizes of sub-populations that never meet. Each is seeded `lag` days after the one before."""
+    """The model, for sub-populations of these sizes that never meet. Each is seeded `lag` days after the last."""
     numbers = isinstance(weights, list | tuple) and all(type(w) in (int, float) and 0 < w < 1e300 for w in weights)
     if not (numbers and 0 < len(weights) <= MOST_SUBPOPULATIONS):
         raise InputError(f"must be a list of 1 to {MOST_SUBPOPULATIONS} numbers above 0", "model.options.weights")
@@ -65,13 +66,16 @@ def build(weights: Sequence[float] = (1,)) -> Model:
 
 
 def _subpopulation(model: Model, index: int, share: float, numbered: bool, rate: Expr) -> list[Expr]:
-    """Its S, E, I, R and D. Until it is seeded, its first cases wait in a compartment and count among its S."""
-    tag, people = f"_{index + 1}" * numbered, share * model.N
-    seeds, fatality = people * "seed", Expr("fatality")
+    """Add one sub-population, and return its S, E, I, R and D. Its first cases count among S until it is seeded."""
+    tag = f"_{index + 1}" if numbered else ""
+    people = share * model.N
+    seeds = people * "seed"
+    fatality = Expr("fatality")
     S = model.compartment(f"S{tag}", people - seeds)
     E = model.compartment(f"E{tag}", 0 if index else seeds, infected=True)
     I = model.compartment(f"I{tag}", stages=3, infected=True)
-    R, D = model.compartment(f"R{tag}", immune=not numbered), model.compartment(f"D{tag}")
+    R = model.compartment(f"R{tag}", immune=not numbered)
+    D = model.compartment(f"D{tag}")
     model.flow(S, E, rate=rate * fn.sum(I) / fn.sum(people))
     model.flow(E, I, rate="1 / latent_days")
     model.flow(I, R, rate=(1 - fatality) / "infectious_days")

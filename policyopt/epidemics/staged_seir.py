@@ -10,21 +10,20 @@ Shares = Expr | str | float | list[float]
 
 
 def build() -> Model:
+    """The model in 18 age bands, for West Sussex."""
     model = Model(time_unit="day")
     # The surveys are of the whole country, so it is the UK's people who share out a band that has to be cut.
     model.population("population_west_sussex_2018", bands=range(0, 90, 5), surveyed="population_uk_2019")
     normal = model.contacts("normal", "contacts_polymod_gb_all")
     lockdown = model.contacts("lockdown", "contacts_comix_uk_all")
     restriction = _restriction(model)
-    contacts = ((1 - restriction) * (normal @ "I / N") + restriction * (lockdown @ "I / N")) / fn.spectral_radius(
-        normal
-    )
-    by_band = ([share for share in by_decade for _ in range(2)] for by_decade in (HOSPITAL_SHARE, CRITICAL_SHARE))
-    _epidemic(model, contacts, 100, *by_band)
+    contacts = (1 - restriction) * (normal @ "I / N") + restriction * (lockdown @ "I / N")
+    _epidemic(model, contacts / fn.spectral_radius(normal), 100, _by_band(HOSPITAL_SHARE), _by_band(CRITICAL_SHARE))
     return model
 
 
 def build_one_band() -> Model:
+    """The model without ages, for a million people."""
     model = Model(time_unit="day")
     model.population(1_000_000)
     remaining = model.parameter("lockdown_contacts", 0.31, min=0)  # CoMix against the BBC survey, by their eigenvalues
@@ -32,11 +31,18 @@ def build_one_band() -> Model:
     return model
 
 
+def _by_band(by_decade: list[float]) -> list[float]:
+    """Shares by decade of age, repeated for the two five-year bands of each."""
+    return [share for share in by_decade for _ in range(2)]
+
+
 def _restriction(model: Model) -> Expr:
     return model.control("restriction", min=0, max=1, normal=0, phrase="locked down")
 
 
 def _epidemic(model: Model, infectious_contacts: Expr, first: float, hospital: Shares, critical: Shares) -> None:
+    """Add the compartments, flows and outcomes, given each person's contacts with the infectious."""
+
     def days(name: str, mean: float) -> Expr:
         return model.parameter(name, mean, above=0)
 
@@ -53,7 +59,8 @@ def _epidemic(model: Model, infectious_contacts: Expr, first: float, hospital: S
     model.flow(S, E, rate=model.parameter("beta", 0.15, min=0) * infectious_contacts)
     model.flow(E, I, rate=1 / days("latent_days", 5))
     admitted = (1 - share("asymptomatic_share", 0.5)) * share("hospital_share", hospital)
-    worsening, infectious_days = share("critical_share", critical), days("infectious_days", 16.6)
+    worsening = share("critical_share", critical)
+    infectious_days = days("infectious_days", 16.6)
     model.flow(I, R, rate=(1 - admitted) / infectious_days)
     model.flow(I, HH, rate=admitted * (1 - worsening) / infectious_days)
     model.flow(I, HC, rate=admitted * worsening / infectious_days)

@@ -18,22 +18,28 @@ PAPERS = {
 
 @dataclass(frozen=True, eq=False)
 class Reproduction:
+    """One paper's figures beside ours, and its plots from our runs."""
+
     paper: str
     findings: list[Finding]
     sketches: list[Sketch]
 
 
 def papers_named(name: str | None) -> list[str]:
-    """A paper goes by its model's name, or by its first author's with anything after it. None means all."""
+    """The papers that a name stands for: a model's, or a first author's with anything after it. None means all."""
     authors = {title.split()[0].rstrip(",").lower(): paper for paper, title in PAPERS.items()}
-    if name is None or name in PAPERS:
-        return list(PAPERS) if name is None else [name]
-    if (author := str(name).lower().partition("-")[0]) not in authors:
+    if name is None:
+        return list(PAPERS)
+    if name in PAPERS:
+        return [name]
+    author = str(name).lower().partition("-")[0]
+    if author not in authors:
         raise InputError(unknown("paper", str(name), [*PAPERS, *authors]))
     return [authors[author]]
 
 
 def reproduce_paper(paper: str, seed: int, progress: Progress) -> Reproduction:
-    return Reproduction(
-        paper, *import_module(f"policyopt.studies.papers.{paper.replace('-', '_')}").check(seed, progress)
-    )
+    """Compute one paper's figures."""
+    module = import_module(f"policyopt.studies.papers.{paper.replace('-', '_')}")
+    findings, sketches = module.check(seed, progress)
+    return Reproduction(paper, findings, sketches)

@@ -1,18 +1,24 @@
 """A published figure beside ours, and the curves that redraw a paper's plot."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 from policyopt.files.problems import Problem, load_problem
 from policyopt.problem.arrays import Array
+from policyopt.problem.section import Document
 from policyopt.simulation.run import Run, simulate
 
-REPRODUCED, MISPRINT, NOT_REPRODUCED = "reproduced", "misprint", "not reproduced"
+REPRODUCED = "reproduced"
+MISPRINT = "misprint"
+NOT_REPRODUCED = "not reproduced"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """With no `doubt`, the figure is one that we must meet. With no `tolerance`, ours is not the same quantity."""
+    """A published figure, and ours beside it.
+
+    With no `doubt`, the figure is one that we must meet. With no `tolerance`, ours is not the same quantity.
+    """
 
     figure: str
     published: float | tuple[float, float]  # or a range
@@ -27,44 +33,62 @@ class Finding:
 
     @property
     def verdict(self) -> str:
+        """Whether the figure is reproduced, is a misprint of one that is, or is not reproduced."""
         if self.meant is not None and self._meets(self.meant):
             return MISPRINT
         return REPRODUCED if self._meets(self.published) else NOT_REPRODUCED
 
     @property
     def missed(self) -> bool:
+        """Whether a figure that should come out does not."""
         return self.verdict == NOT_REPRODUCED and (not self.doubt or self.meant is not None)
 
     @property
     def reason(self) -> str:
+        """Why it is not reproduced. Empty if it is."""
         if self.missed:
             return "This figure should come out, and does not."
         return "" if self.verdict == REPRODUCED else self.doubt
 
 
+class Curve(NamedTuple):
+    """The points of one line."""
+
+    across: Array
+    up: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """Panels of labelled curves."""
+    """One of a paper's plots, as panels of labelled curves."""
 
     name: str
     title: str
     across: str
     up: str
-    panels: dict[str, dict[str, tuple[Array, Array]]] = field(default_factory=dict)
+    panels: dict[str, dict[str, Curve]] = field(default_factory=dict)
     log: bool = False
 
     def add(self, panel: str, label: str, run: Run, column: str, until: float, scale: float = 1.0) -> None:
+        """Add a column of a run's trajectory to a panel, up to a time."""
         rows = run.trajectory["time"] <= until
-        self.panels.setdefault(panel, {})[label] = run.trajectory["time"][rows], scale * run.trajectory[column][rows]
+        curve = Curve(run.trajectory["time"][rows], scale * run.trajectory[column][rows])
+        self.panels.setdefault(panel, {})[label] = curve
 
 
-Checked = tuple[list[Finding], list[Sketch]]
+class Checked(NamedTuple):
+    """What the check of a paper, or of a part of one, gives."""
+
+    findings: list[Finding]
+    sketches: list[Sketch]
 
 
-def loaded(name: str, settings: dict[str, Any]) -> Problem:
+def loaded(name: str, settings: Document) -> Problem:
+    """A bundled problem, with settings."""
     return load_problem(name, settings, (), "the reproduction")
 
 
-def simulated(name: str, settings: dict[str, Any]) -> Run:
+def simulated(name: str, settings: Document) -> Run:
+    """The run of a bundled problem, under the policy that it fixes."""
     problem = loaded(name, settings)._definition
     return simulate(problem, problem.controls.fixed())

@@ -1,11 +1,12 @@
 """The figures of Rogers (2020), arXiv:2004.12462."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from policyopt.errors import PolicyoptError
 from policyopt.optimize.solve import optimise
+from policyopt.problem.section import Document
 from policyopt.progress import Progress
 from policyopt.studies.papers.findings import Checked, Finding, Sketch, loaded, simulated
 
@@ -13,17 +14,36 @@ MATRICES = "The paper does not say how it prepared its contact matrices. Ours ar
 SCHEDULES = (
     "The paper's schedule is not given, and its data differ. Ours is the cheapest found under its count of deaths."
 )
-# The settings, the deaths, and the social and mortality costs in billions.
-SCENARIOS: dict[str, tuple[dict[str, Any], int, float | None, float]] = {
-    "Main scenario": ({}, 16_100, 146, 4.4),
-    "Infectivity 2.8": ({"parameters.infectivity": 2.8}, 38_700, 146, 8.5),
-    "p = 0.2": ({"parameters.p": 0.2}, 17_500, None, 4.2),
-    "Distancing ends at 1": ({"controls.mixing.end_level": 1}, 22_700, 124, 5.7),
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One of the paper's exits from lockdown, with its published deaths, and its costs in billions."""
+
+    settings: Document
+    deaths: int
+    social: float | None
+    mortality: float
+
+
+SCENARIOS = {
+    "Main scenario": Scenario({}, 16_100, 146, 4.4),
+    "Infectivity 2.8": Scenario({"parameters.infectivity": 2.8}, 38_700, 146, 8.5),
+    "p = 0.2": Scenario({"parameters.p": 0.2}, 17_500, None, 4.2),
+    "Distancing ends at 1": Scenario({"controls.mixing.end_level": 1}, 22_700, 124, 5.7),
 }
 
 
 def check(seed: int, progress: Progress) -> Checked:
-    run, problem = simulated("uk-do-nothing", {}), loaded("uk-do-nothing", {})._definition
+    """The paper's baseline, and its four exits."""
+    baseline = _doing_nothing()
+    exits = _exits(seed, progress)
+    return Checked(baseline.findings + exits.findings, baseline.sketches + exits.sketches)
+
+
+def _doing_nothing() -> Checked:
+    run = simulated("uk-do-nothing", {})
+    problem = loaded("uk-do-nothing", {})._definition
     needs = np.array([run.trajectory[column] for column in problem.population.columns("critical_need")])
     to_hospital = (needs / problem.parameters["critical_share"][:, None]).sum(axis=0)
     prevalence = "The paper's curves fit the number ill times the share admitted, which is 7 times the daily rate."
@@ -52,20 +72,29 @@ def check(seed: int, progress: Progress) -> Checked:
         ("Each day", "Deaths", "daily_deaths"),
     ):
         nothing.add(panel, label, run, column, 200)
+    return Checked(findings, [nothing])
+
+
+def _exits(seed: int, progress: Progress) -> Checked:
+    """The cheapest schedule of the paper's kind in each scenario, under the paper's count of deaths."""
+    findings = []
     exits = Sketch("scenarios", "Rogers, Figures 3 to 10, under our schedules", "Day", "People")
-    for name, (settings, deaths, social, mortality) in SCENARIOS.items():
+    for name, scenario in SCENARIOS.items():
         progress(f"solving Rogers's scenario: {name}")
-        scenario = loaded("uk-exit-staged", settings | {"constraints.death_limit": f"deaths <= {deaths}"})
-        answer = optimise(scenario._definition, seed, Progress(show=False))
+        limit = {"constraints.death_limit": f"deaths <= {scenario.deaths}"}
+        problem = loaded("uk-exit-staged", scenario.settings | limit)
+        answer = optimise(problem._definition, seed, Progress(show=False))
         if answer.status == "interrupted":
             raise KeyboardInterrupt
         if not answer.verified:
             raise PolicyoptError(f'Rogers\'s scenario "{name}" has no verified answer. {answer.reason}')
-        costs, where = answer.run.costs, f"{name}, with at most {deaths:,} deaths"
-        if social is not None:
+        costs = answer.run.costs
+        where = f"{name}, with at most {scenario.deaths:,} deaths"
+        if scenario.social is not None:
             ours = (costs["lockdown"] + costs["distancing"]) / 1e9
-            findings.append(Finding(f"{where}: social cost, £ bn", social, ours, None, SCHEDULES))
-        findings.append(Finding(f"{where}: cost of deaths, £ bn", mortality, costs["mortality"] / 1e9, None, SCHEDULES))
+            findings.append(Finding(f"{where}: social cost, £ bn", scenario.social, ours, None, SCHEDULES))
+        ours = costs["mortality"] / 1e9
+        findings.append(Finding(f"{where}: cost of deaths, £ bn", scenario.mortality, ours, None, SCHEDULES))
         exits.add(name, "Symptomatic", answer.run, "I", 900)
         exits.add(name, "Asymptomatic", answer.run, "A", 900)
-    return findings, [nothing, exits]
+    return Checked(findings, [exits])

@@ -2,15 +2,15 @@
 
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from policyopt.jobs import Jobs
+from policyopt.problem.section import Document
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 from policyopt.studies.fitting.fit import fit_problem
-from policyopt.studies.papers.findings import Checked, Finding, Sketch, loaded, simulated
+from policyopt.studies.papers.findings import Checked, Curve, Finding, Sketch, loaded, simulated
 
 LONG = 6_000  # days, by when even an epidemic with R near 1 is over
 # Table 3.1: each beta with its interval. Table A.1: the error of the fit.
@@ -55,61 +55,76 @@ NO_RULE = "The paper does not say when an epidemic is over. Ours is while 20 or 
 
 
 def check(seed: int, progress: Progress) -> Checked:
-    findings, fits = _fits(seed, progress)
-    courses = Sketch("courses", "Piasecki and others, Figure 3.2: if the lockdown stays", "Day", "People", log=True)
-    for (kappa, traced), published in COURSES.items():
+    """The paper's fits, the courses that follow from them, and the points at which tracing is overwhelmed."""
+    parts = [_fits(seed, progress), _courses(progress), _cliffs(progress)]
+    findings = [finding for part in parts for finding in part.findings]
+    by_table = sorted(findings, key=lambda finding: finding.figure.partition(",")[0])
+    return Checked(by_table, [sketch for part in parts for sketch in part.sketches])
+
+
+def _courses(progress: Progress) -> Checked:
+    """Tables 3.2 and 3.3: the epidemic if the lockdown stays, with and without quarantine."""
+    findings = []
+    sketch = Sketch("courses", "Piasecki and others, Figure 3.2: if the lockdown stays", "Day", "People", log=True)
+    outcomes = {"final Rd": "confirmed", "final Ru": "unnoticed", "peak Id": "peak_Id", "peak Iu": "peak_Iu"}
+    for (kappa, traced), (*thousands, days) in COURSES.items():
         progress("simulating Poland")
-        run, label = _run(kappa, {} if traced else {"alpha": 0}), f"kappa {kappa}{', no quarantine' * (not traced)}"
+        run = _run(kappa, {} if traced else {"alpha": 0})
+        note = "" if traced else ", no quarantine"
+        label = f"kappa {kappa}{note}"
         peaks = 0.15 if (kappa, traced) == (0.5, False) else 0.1  # there R is 1.02, and the peaks are very sensitive
-        names = {"final Rd": "confirmed", "final Ru": "unnoticed", "peak Id": "peak_Id", "peak Iu": "peak_Iu"}
-        for (what, outcome), figure, share in zip(names.items(), published, (0.08, 0.08, peaks, peaks), strict=False):
+        for (what, outcome), figure, share in zip(outcomes.items(), thousands, (0.08, 0.08, peaks, peaks), strict=True):
             findings.append(_near(f"Table 3.2, {label}: {what}, thousands", figure, run.outcomes[outcome] / 1e3, share))
-        findings.append(
-            Finding(f"Table 3.2, {label}: days", published[4], run.outcomes["epidemic_days"], None, NO_RULE)
-        )
+        findings.append(Finding(f"Table 3.2, {label}: days", days, run.outcomes["epidemic_days"], None, NO_RULE))
         for column in ("Rd", "Ru"):
-            courses.add(f"kappa {kappa}", f"{column}{', no quarantine' * (not traced)}", run, column, 1_000)
-        first, note = (0, "") if traced else (2, ", no quarantine")
-        for what, figure, tolerance in zip(
-            ("critical_beta", "R"), FORMULAS[kappa][first:], (0.002, 0.015), strict=False
-        ):
-            name = f"Table 3.3, kappa {kappa}{note}: {what.replace('_', ' ')}"
-            findings.append(Finding(name, figure, run.trajectory[what][-1], tolerance))
+            sketch.add(f"kappa {kappa}", f"{column}{note}", run, column, 1_000)
+        beta, R = FORMULAS[kappa][:2] if traced else FORMULAS[kappa][2:4]
+        findings += [
+            Finding(f"Table 3.3, {label}: critical beta", beta, run.trajectory["critical_beta"][-1], 0.002),
+            Finding(f"Table 3.3, {label}: R", R, run.trajectory["R"][-1], 0.015),
+        ]
     known = loaded("poland-fit", {}).parameters
     for kappa, row in FORMULAS.items():
         ours = BETAS[kappa][2][0] - known["theta"] * known["alpha"] / known["days_to_diagnosis"]
         findings.append(_near(f"Table 3.3, kappa {kappa}: beta3 - theta alpha gamma_d", row[4], ours, 0, 0.001))
+    return Checked(findings, [sketch])
+
+
+def _cliffs(progress: Progress) -> Checked:
+    """Table 3.4: how far contacts can be restored before tracing is overwhelmed."""
     progress("searching for the betas that overwhelm tracing")
     with Jobs(len(CLIFFS), __name__) as jobs:
         found = jobs.map(_cliff, list(CLIFFS))
-    cliffs = Sketch(
-        "cliffs", "Piasecki and others, Figures 3.4 and 3.5: relaxing on day 59", "beta", "Ever infected", log=True
-    )
-    for index, (kappa, most) in enumerate(CLIFFS):
-        findings += found[index][0]
-        cliffs.panels.setdefault(f"kappa {kappa}", {})["theta at its most" if most else "theta 0.006"] = found[index][1]
-    return sorted(findings, key=lambda finding: finding.figure[:9]), [fits, courses, cliffs]
+    findings = []
+    title = "Piasecki and others, Figures 3.4 and 3.5: relaxing on day 59"
+    sketch = Sketch("cliffs", title, "beta", "Ever infected", log=True)
+    for (kappa, most), (rows, curve) in zip(CLIFFS, found, strict=True):
+        findings += rows
+        sketch.panels.setdefault(f"kappa {kappa}", {})["theta at its most" if most else "theta 0.006"] = curve
+    return Checked(findings, [sketch])
 
 
 def _near(figure: str, published: float, ours: float, share: float, more: float = 0.0) -> Finding:
+    """A figure that ours must come within a `share` of, and `more` besides. A misprint is held to what was meant."""
     meant, doubt = MISPRINTS.get(figure, (None, ""))
     return Finding(figure, published, ours, share * (meant or published) + more, doubt, meant)
 
 
-def _run(kappa: float, parameters: dict[str, Any], horizon: float = LONG) -> Run:
+def _run(kappa: float, parameters: Document, horizon: float = LONG) -> Run:
+    """The run under the paper's own betas for this kappa."""
     betas = {f"beta{phase + 1}": beta for phase, (beta, _, _) in enumerate(BETAS[kappa])}
     return simulated("poland-fit", {"horizon": horizon, "parameters": {"kappa": kappa} | betas | parameters})
 
 
-def _fits(seed: int, progress: Progress) -> tuple[list[Finding], Sketch]:
-    findings, sketch = (
-        [],
-        Sketch("fit", "Piasecki and others, Figure 3.1: the fit", "Day from 4 March 2020", "Confirmed cases"),
-    )
+def _fits(seed: int, progress: Progress) -> Checked:
+    """Tables 3.1 and A.1: the three betas, fitted for each kappa."""
+    findings = []
+    sketch = Sketch("fit", "Piasecki and others, Figure 3.1: the fit", "Day from 4 March 2020", "Confirmed cases")
     for kappa, betas in BETAS.items():
         progress(f"fitting Poland, kappa {kappa}")
         fit = fit_problem(loaded("poland-fit", {"parameters.kappa": kappa}), seed, Progress(show=False))
-        (series,), (curve,) = fit.series, fit.curves
+        (series,) = fit.series
+        (curve,) = fit.curves
         for (name, ours), (beta, low, high) in zip(fit.answer.decisions.items(), betas, strict=True):
             where = f"Table 3.1, kappa {kappa}: {name}"
             findings += [
@@ -123,12 +138,18 @@ def _fits(seed: int, progress: Progress) -> tuple[list[Finding], Sketch]:
                 )
         doubt = "No choice of betas reaches the published error on these counts, nor on the Ministry's own."
         findings.append(Finding(f"Table A.1, kappa {kappa}: error", ERRORS[kappa], series.error(curve), 0.0005, doubt))
-        sketch.panels[f"kappa {kappa}"] = {"Observed": (series.times, series.values), "Fitted": (series.times, curve)}
-    return findings, sketch
+        sketch.panels[f"kappa {kappa}"] = {
+            "Observed": Curve(series.times, series.values),
+            "Fitted": Curve(series.times, curve),
+        }
+    return Checked(findings, [sketch])
 
 
-def _cliff(kappa: float, most: bool) -> tuple[list[Finding], Any]:
-    """Search in thousandths: at the paper's exact beta, a correct model can be on the other side of the jump."""
+def _cliff(kappa: float, most: bool) -> tuple[list[Finding], Curve]:
+    """One row of Table 3.4, and the final size against beta, by bisection in thousandths.
+
+    At the paper's exact beta, a correct model can be on the other side of the jump.
+    """
     tried: dict[int, dict[str, float]] = {}
     capacity = loaded("poland-fit", {}).parameters["tracing_capacity"]
 
@@ -143,15 +164,21 @@ def _cliff(kappa: float, most: bool) -> tuple[list[Finding], Any]:
         low, high = high, high + 2 * (high - low)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if overwhelmed(middle) else (middle, high)
+        if overwhelmed(middle):
+            high = middle
+        else:
+            low = middle
     for beta in (low, high + 20, high + 60):  # the last two are for the plot
         overwhelmed(beta)
     threshold, below, past, unnoticed = CLIFFS[kappa, most]
-    where, betas = f"Table 3.4, kappa {kappa}, theta {'at its most' if most else 0.006}", sorted(tried)
-    return [
+    where = f"Table 3.4, kappa {kappa}, theta {'at its most' if most else 0.006}"
+    findings = [
         Finding(f"{where}: beta that overwhelms tracing", threshold, high / 1000, 0.004 + 1e-9),
         _near(f"{where}: Rd one step below, thousands", below, tried[low]["confirmed"] / 1e3, 0.2),
         _near(f"{where}: Rd past it, thousands", past, tried[high]["confirmed"] / 1e3, 0.1),
         _near(f"{where}: Ru past it, thousands", unnoticed, tried[high]["unnoticed"] / 1e3, 0.1),
         Finding(f"{where}: the jump in Rd, times", (5, np.inf), tried[high]["confirmed"] / tried[low]["confirmed"], 0),
-    ], (np.array(betas) / 1000, np.array([tried[beta]["confirmed"] + tried[beta]["unnoticed"] for beta in betas]))
+    ]
+    betas = sorted(tried)
+    infected = [tried[beta]["confirmed"] + tried[beta]["unnoticed"] for beta in betas]
+    return findings, Curve(np.array(betas) / 1000, np.array(infected))

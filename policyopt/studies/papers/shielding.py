@@ -1,8 +1,7 @@
 """The figures of Zhigljavsky and others (2020), arXiv:2004.01991, from the mean field."""
 
-from typing import Any
-
 from policyopt.epidemics.shielding import mean_fatality
+from policyopt.problem.section import Document
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 from policyopt.studies.papers.findings import Checked, Finding, Sketch, loaded, simulated
@@ -16,15 +15,27 @@ A_FIFTH = {"population.sizes": [800_000, 200_000]}  # the vulnerable of Figures 
 STAGGERED = {2: ([1, 1], 50, 0.124), 3: ([3, 1], 50, 0.136), 4: ([1] * 10, 7, 0.134), 5: ([9] + [1] * 9, 7, 0.132)}
 
 
-def _run(c: float = 1.0, settings: dict[str, Any] | None = None) -> Run:
+def _run(c: float = 1.0, settings: Document | None = None) -> Run:
+    """The run in which the vulnerable keep a share c of their contacts."""
     return simulated("shielding-scenario", {"controls.shielding.level": 1 - c, "horizon": 600} | (settings or {}))
 
 
 def check(seed: int, progress: Progress) -> Checked:
+    """The paper's peaks, its staggered starts, and its effects of shielding."""
     progress("simulating shielding")
-    known, plain, fifth = loaded("shielding-scenario", {}).parameters, _run(), _run(0.25, A_FIFTH)
-    peak, in_group = plain.outcomes["peak_prevalence"], fifth.trajectory["I[70+]"].max() / 200_000
-    both, sudden = fifth.outcomes["peak_prevalence"], _run(0.25, A_FIFTH | NO_LATENCY)
+    plain = _run()
+    parts = [_peaks(plain), _staggered(plain), _shielded(plain)]
+    return Checked([row for part in parts for row in part.findings], [plot for part in parts for plot in part.sketches])
+
+
+def _peaks(plain: Run) -> Checked:
+    """The fatality table, and Figures 1, 6 and 7. `plain` is the run with no measures."""
+    known = loaded("shielding-scenario", {}).parameters
+    fifth = _run(0.25, A_FIFTH)
+    sudden = _run(0.25, A_FIFTH | NO_LATENCY)
+    peak = plain.outcomes["peak_prevalence"]
+    both = fifth.outcomes["peak_prevalence"]
+    in_group = fifth.trajectory["I[70+]"].max() / 200_000
     to_deaths = BIRMINGHAM * known["mean_fatality"] / known["infectious_days"]
     backwards = "Removing the latency raises the peak. The paper has it the other way round."
     findings = [
@@ -47,6 +58,13 @@ def check(seed: int, progress: Progress) -> Checked:
             backwards,
         ),
     ]
+    return Checked(findings, [])
+
+
+def _staggered(plain: Run) -> Checked:
+    """Figures 2 to 5: sub-populations that are seeded one after another."""
+    findings = []
+    peak = plain.outcomes["peak_prevalence"]
     waves = Sketch("staggered", "Zhigljavsky and others, Figures 1 to 5: staggered starts", "Day", "Share infectious")
     for figure, (weights, lag, published) in STAGGERED.items():
         run = _run(1, {"model.options.weights": weights, "parameters.lag": lag})
@@ -59,7 +77,13 @@ def check(seed: int, progress: Progress) -> Checked:
         )
         for label, each in (("One population", plain), ("Staggered", run)):
             waves.add(f"Figure {figure}: {len(weights)} parts, {lag} days apart", label, each, "prevalence", 300)
+    return Checked(findings, [waves])
 
+
+def _shielded(plain: Run) -> Checked:
+    """Figures 6 and 8 to 19: what shielding does to infections and deaths."""
+    findings = []
+    shielded = _run(0.25)
     shares = Sketch("shielding", "Zhigljavsky and others, Figures 6 and 8 to 11", "Day", "Share infectious")
     for panel, c, more in (
         ("c = 0.25", 0.25, {}),
@@ -75,7 +99,7 @@ def check(seed: int, progress: Progress) -> Checked:
         "deaths", "Zhigljavsky and others, Figures 12 to 19: shielding the over-70s", "Day", "Daily deaths in a million"
     )
     for panel, run in (
-        ("c = 0.25", shielded := _run(0.25)),
+        ("c = 0.25", shielded),
         ("The same, with 30 days of lockdown", _run(0.25, {"controls.lockdown.level": 1})),
     ):
         deaths.add(panel, "No measures", plain, "daily_deaths", 300)
@@ -86,4 +110,5 @@ def check(seed: int, progress: Progress) -> Checked:
         ours = shielded.outcomes[outcome] / plain.outcomes[outcome]
         findings.append(Finding(f"c = 0.25: {what} over those with no measures", (0, 0.5), ours, 0, halved))
     ours = shielded.outcomes["group_deaths[70+]"] / shielded.outcomes["deaths"]
-    return [*findings, Finding("c = 0.25: the over-70s' share of deaths", 0.5, ours, 0.08)], [waves, shares, deaths]
+    findings.append(Finding("c = 0.25: the over-70s' share of deaths", 0.5, ours, 0.08))
+    return Checked(findings, [shares, deaths])

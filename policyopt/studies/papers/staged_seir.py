@@ -1,12 +1,12 @@
 """The figures of Blyuss and Kyrychko (2021), J. Theor. Biol. 110587."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from policyopt.files.problems import load_problem
 from policyopt.problem.model import Model
+from policyopt.problem.section import Document
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.papers.findings import Checked, Finding, Sketch, simulated
@@ -16,21 +16,27 @@ FROM_WEEK_8 = {"West Sussex": (2.8, 3.7), "East Sussex": (4.2, 5.5), "Brighton":
 
 
 def check(seed: int, progress: Progress) -> Checked:
+    """The paper's effects of a lockdown's start and length in three regions, and of the number of stages."""
+
     @cache
     def run(region: str, week: int = 0, weeks: int = 0, as_stated: bool = False) -> Run:
+        """The run with a lockdown of so many `weeks` from a `week`. `as_stated` has the seeding of the paper's text."""
         progress(f"simulating {region}")
-        settings: dict[str, Any] = {"controls.restriction.start": 7 * week, "controls.restriction.duration": 7 * weeks}
-        return simulated(
-            REGIONS[region], settings | ({"model.spread": [], "parameters.first_cases": 100} if as_stated else {})
-        )
+        settings: Document = {"controls.restriction.start": 7 * week, "controls.restriction.duration": 7 * weeks}
+        if as_stated:
+            settings |= {"model.spread": [], "parameters.first_cases": 100}
+        return simulated(REGIONS[region], settings)
 
     def saved(region: str, week: int, weeks: int, as_stated: bool = False) -> float:
-        return 100 * (
-            1 - run(region, week, weeks, as_stated).outcomes["deaths"] / run(region, 0, 0, as_stated).outcomes["deaths"]
-        )
+        """The percentage of deaths that a lockdown averts."""
+        deaths = run(region, week, weeks, as_stated).outcomes["deaths"]
+        return 100 * (1 - deaths / run(region, 0, 0, as_stated).outcomes["deaths"])
 
     def lowered(region: str, peak: str) -> float:
-        """The paper does not say of which peak this is a share. That with no lockdown is the one that matches."""
+        """How much lower a peak is after 16 weeks of lockdown than after 8, as a percentage of the peak with none.
+
+        The paper does not say of which peak this is a share. That with no lockdown is the one that matches.
+        """
         short, long, none = (run(region, *when).outcomes[peak] for when in ((8, 8), (8, 16), (0, 0, False)))
         return 100 * (short - long) / none
 
@@ -50,7 +56,7 @@ def check(seed: int, progress: Progress) -> Checked:
     for region, published in zip(REGIONS, ((1, np.inf), (1, np.inf), (0, 1)), strict=True):
         infectious = run(region, 10, 8).trajectory["infectious"]
         ratio = infectious[18 * 7 :].max() / infectious[: 18 * 7].max()
-        doubt = "The two peaks are too nearly equal to tell." * (region == "East Sussex")
+        doubt = "The two peaks are too nearly equal to tell." if region == "East Sussex" else ""
         findings.append(Finding(f"Second peak over first, from week 10: {region}", published, ratio, 0, doubt))
     findings.append(
         Finding(
@@ -73,12 +79,12 @@ def check(seed: int, progress: Progress) -> Checked:
         ):
             for label, when in ({"No lockdown": (0, 0)} | cases).items():
                 sketch.add(region, label, run(region, *when, False), column, 400)
-    more, stages = _stages()
-    return findings + more, [stages, timing, length]
+    stages = _stages()
+    return Checked(findings + stages.findings, [*stages.sketches, timing, length])
 
 
 def _in_range(what: str, published: tuple[float, float], ours: dict[str, float]) -> list[Finding]:
-    """The paper gives only a range. Each of ours must lie within half a point of it, and the ends within one."""
+    """Findings for a published range: each of ours must lie within half a point of it, and the ends within one."""
     return [
         *(Finding(f"{what}: {label}", published, value, 0.5) for label, value in ours.items()),
         Finding(f"{what}: least", published[0], min(ours.values()), 1),
@@ -86,8 +92,10 @@ def _in_range(what: str, published: tuple[float, float], ours: dict[str, float])
     ]
 
 
-def _stages() -> tuple[list[Finding], Sketch]:
-    sketch, runs = Sketch("stages", "Blyuss and Kyrychko, Figure 3: the number of stages", "Day", "People"), {}
+def _stages() -> Checked:
+    """Figure 3: what the numbers of latent and infectious stages do to the final size and the peak."""
+    sketch = Sketch("stages", "Blyuss and Kyrychko, Figure 3: the number of stages", "Day", "People")
+    runs = {}
     for latent, infectious in ((1, 1), (6, 1), (1, 6), (6, 6)):
         settings = {"model": {"use": "staged-seir-one-band", "stages": {"E": latent, "I": infectious}}}
         problem = load_problem(Model(horizon=900), settings, (), "the reproduction")._definition
@@ -96,7 +104,7 @@ def _stages() -> tuple[list[Finding], Sketch]:
             sketch.add(panel, f"{latent} latent, {infectious} infectious", run, column, 400)
     sizes = [run.outcomes["infections"] for run in runs.values()]
     days = {stages: float(run.trajectory["time"][np.argmax(run.trajectory["I"])]) for stages, run in runs.items()}
-    return [
+    findings = [
         Finding("Greatest final size over least, for 1 or 6 stages", 1, max(sizes) / min(sizes), 1e-4),
         Finding("Days by which six infectious stages move the peak", (-np.inf, 0), days[1, 6] - days[1, 1], 0),
         Finding(
@@ -106,4 +114,5 @@ def _stages() -> tuple[list[Finding], Sketch]:
             0,
             "More latent stages delay the peak. It is more infectious stages that bring it forward.",
         ),
-    ], sketch
+    ]
+    return Checked(findings, [sketch])
