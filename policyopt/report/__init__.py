@@ -1,1 +1,1 @@
-"""Results for people: the printed answer and the plots."""
+"""Results for people: the printed answer, the plots and the page."""

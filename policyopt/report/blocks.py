@@ -16,9 +16,9 @@ SECTIONS = {
 
 @dataclass(frozen=True)
 class Block:
-    """Sentences, or a list under a heading, or a table whose first row is its header."""
+    """A piece of an answer: sentences, or a list under a heading, or a table whose first row is its header."""
 
-    section: str
+    section: str  # one of the `SECTIONS` of the page
     lines: Sequence[str] = ()
     heading: str = ""
     rows: Sequence[Sequence[str]] = ()
@@ -33,5 +33,6 @@ class Block:
             "   ".join(cell.ljust(widths[k]) if k in self.left else cell.rjust(widths[k]) for k, cell in enumerate(row))
             for row in self.rows
         ]
-        lines = [f"{'  ' * bool(self.heading or table)}{line}" for line in self.lines]
-        return "\n".join([*filter(None, [self.heading]), *map(str.rstrip, table), *lines])
+        indent = "  " if self.heading or table else ""
+        heading = [self.heading] if self.heading else []
+        return "\n".join([*heading, *map(str.rstrip, table), *(indent + line for line in self.lines)])

@@ -26,6 +26,11 @@ class Influence:
         return f"{self.share:.0%} ({self.trend})" if self.trend else f"{self.share:.0%}"
 
 
+def varies(values: Array) -> bool:
+    """Whether values differ by more than rounding."""
+    return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
+
+
 def influences(samples: Array, values: Array) -> list[Influence]:
     """The influence of each column of `samples` on values that vary. Empty if the samples are too few to say."""
     if samples.shape[1] == 1:  # nothing else varies, so the values lie on one curve

@@ -3,8 +3,8 @@
 import base64
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from policyopt.files.results import Summary
 from policyopt.report.blocks import SECTIONS, Block
 from policyopt.report.presentation import Presentation
 
@@ -15,14 +15,16 @@ _PLACES |= dict.fromkeys(("progress", "importance", "bootstrap", "outbreaks", "i
 
 @dataclass(frozen=True, eq=False)
 class Picture:
+    """A plot, drawn."""
+
     name: str
     png: bytes
     description: str
     spots: list[list[float]]  # where each choice stands, as shares of the width and the height
 
 
-def page(shown: Presentation, summary: dict[str, Any], pictures: list[Picture], whole: bool = True) -> str:
-    """All text is escaped. Unless it is `whole`, it is a fragment whose style reaches nothing around it."""
+def page(shown: Presentation, summary: Summary, pictures: list[Picture], whole: bool = True) -> str:
+    """The page, with all text escaped. Unless it is `whole`, it is a fragment whose style stays inside it."""
     import jinja2
 
     from policyopt.report.understood import assumptions
@@ -32,13 +34,15 @@ def page(shown: Presentation, summary: dict[str, Any], pictures: list[Picture], 
     )
     environment.filters["image"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
     verdict, *blocks = shown.blocks
-    blocks += assumptions(shown.problem) if shown.problem else []
+    if shown.problem:
+        blocks += assumptions(shown.problem)
     elsewhere = "epidemic" if shown.problem or "options" in summary else "more"
     sections: list[tuple[str, str, list[Block], list[Picture]]] = []
     for key, heading in SECTIONS.items():
         own = [block for block in blocks if block and block.section == key]
         drawn = [picture for picture in pictures if _PLACES.get(picture.name.partition("-")[0], elsewhere) == key]
-        sections += [(key, heading, own, drawn)] * bool(own or drawn)
+        if own or drawn:
+            sections.append((key, heading, own, drawn))
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     return template.render(
         whole=whole,

@@ -191,7 +191,8 @@ def _is_phasing(edge: Stretch, hold: Phase, precision: Precision) -> bool:
 
 def _pulses(stretch: Stretch, precision: Precision) -> list[Stretch]:
     """The stretch, cut at each trough that is less than half as strong as the peaks on both sides."""
-    pulses, left = [], [stretch]
+    pulses: list[Stretch] = []
+    left = [stretch]
     while left:
         part = left.pop()
         strengths = part.strengths

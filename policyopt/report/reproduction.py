@@ -1,4 +1,4 @@
-"""Present published figures beside ours."""
+"""The presentation of published figures beside ours."""
 
 import math
 from collections import Counter
@@ -14,6 +14,7 @@ from policyopt.wording import number
 
 
 def present_reproductions(papers: list[Reproduction]) -> Presentation:
+    """A table for each paper, with a verdict on each of its figures."""
     findings = [finding for paper in papers for finding in paper.findings]
     missed = [finding.figure for finding in findings if finding.missed]
     counts = Counter(finding.verdict for finding in findings)

@@ -1,6 +1,7 @@
 """The presentation of a sweep."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def _headline(sweep: Sweep) -> list[str]:
         sentences.append(f"There is no verified answer in {among(len(cells) - len(answered))}.")
     if sound:
         aim = objective_aim(problem)
-        where = f"In the other {counted(len(sound), 'cell')}" if sentences else f"Across {listed(sweep.over)}"
+        where = "In the rest" if sentences else f"Across {listed(sweep.over)}"
         ours = spanned([aim.sign * summary["objective"] for summary in sound])
         theirs = spanned([aim.sign * summary["no_intervention"]["objective"] for summary in sound])
         sentences.append(f"{where}, {aim.text} is {ours}. With no intervention it is {theirs}.")
@@ -127,7 +128,8 @@ def _cells_block(sweep: Sweep, curves: list[Total[Array]]) -> Block:
     rows = [[*sweep.over, *(curve.label for curve in curves), "status"]]
     for index, cell in enumerate(sweep.cells):
         values = ["" if np.isnan(one.value[index]) else number(one.value[index], one.currency) for one in curves]
-        rows.append([*map(label_of, cell.settings.values()), *values, "; ".join([cell.status, *cell.caveats.phrases])])
+        remarks = [cell.status, *replace(cell.caveats, failed=False).phrases]  # the status says that it failed
+        rows.append([*map(label_of, cell.settings.values()), *values, "; ".join(remarks)])
     return Block("answer", caveat_notes(cell.caveats for cell in sweep.cells), rows=rows, left=(len(rows[0]) - 1,))
 
 

@@ -16,13 +16,15 @@ from policyopt.report.blocks import Block
 from policyopt.wording import number
 
 SHADES = " .:-=+*#%@"
-MOST_DRAWN = 30
+MOST_DRAWN, MOST_COLUMNS = 30, 6
 
 
 def table_blocks(problem: Problem) -> list[Block]:
-    lines, population = list[str](), problem._definition.population
+    """A line for each table, and a picture of each contact matrix."""
+    population = problem._definition.population
+    lines: list[str] = []
 
-    def note(table: Any, key: str) -> Any:
+    def note(table: Any, key: str) -> Any:  # any value of the parsed file
         if words := _described(table):
             name = table.source if "starsim" in table.source else Path(table.source).name
             lines.extend([f"{key}, from {name}: {words}", *(f"  {note}" for note in table.notes.lines)])
@@ -33,7 +35,8 @@ def table_blocks(problem: Problem) -> list[Block]:
     for name, matrix in population.contacts.items():
         assert population.sizes is not None
         mean = population.sizes @ matrix.sum(axis=1) / population.sizes.sum()
-        (as_read, turned), radius = population.imbalances[name], np.abs(np.linalg.eigvals(matrix)).max()
+        as_read, turned = population.imbalances[name]
+        radius = np.abs(np.linalg.eigvals(matrix)).max()
         lines = [
             f"{number(mean)} contacts a person; its greatest eigenvalue is {number(radius)}.",
             f"Rows are the participants. Read so, it is {as_read:.0%} from reciprocal; transposed, {turned:.0%}.",
@@ -44,7 +47,7 @@ def table_blocks(problem: Problem) -> list[Block]:
     return blocks
 
 
-def _described(table: Any) -> str:
+def _described(table: object) -> str:
     if isinstance(table, Pyramid | ContactTable | Rates):
         labels = band_labels(table.ages) if table.ages else ()
         bands = (
@@ -61,11 +64,13 @@ def _described(table: Any) -> str:
             for name, cells in table.columns.items()
             if not isinstance(cells, Exception) and not np.isnan(cells).all()
         }
-        when: Any = getattr(table, "when", None)
         told = [
             f"{name} from {number(np.nanmin(cells))} to {number(np.nanmax(cells))}" for name, cells in sound.items()
         ]
-        return f"{f'{len(when):,} rows, {min(when)} to {max(when)}; ' if when else ''}{', '.join(told[:6])}."
+        columns = ", ".join(told[:MOST_COLUMNS])
+        if isinstance(table, SeriesTable) and table.when:
+            return f"{len(table.when):,} rows, {min(table.when)} to {max(table.when)}; {columns}."
+        return f"{columns}."
     if isinstance(table, PolicyTable):
         return f"{len(table.policy.times):,} rows, to time {table.policy.times[-1]:g}."
     return ""

@@ -2,8 +2,6 @@
 
 from dataclasses import asdict, dataclass, replace
 
-import numpy as np
-
 from policyopt.files.problems import Problem
 from policyopt.files.results import Summary, Tables
 from policyopt.notices import Notice
@@ -13,7 +11,7 @@ from policyopt.report import spread
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import price_list_caveat
 from policyopt.report.chances import CONFIDENCE, Chance
-from policyopt.report.influence import FEWEST_SAMPLES, Influence, influences
+from policyopt.report.influence import FEWEST_SAMPLES, Influence, influences, varies
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.text import UNFINISHED, figures_in_words, policy_block
 from policyopt.report.totals import objective_currency, objective_in_words
@@ -33,7 +31,7 @@ def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presenta
     definition, count = problem._definition, len(stress.worlds)
     plain = present_answer("stress", problem, answer)
     columns = spread.columns_of(stress.totals)
-    varied = {name: values for name, values in columns.items() if np.ptp(values) > 1e-9 * np.abs(values).max()}
+    varied = {name: values for name, values in columns.items() if varies(values)}
     found = {name: influences(stress.worlds, values) for name, values in varied.items()}
     shares = {
         name: {parameter: one.share for parameter, one in zip(stress.names, row, strict=True)}

@@ -91,11 +91,8 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Compa
     options = [_simulated(name, entrant) for name, entrant in entrants.items()]
     first = options[0].problem
     unlike = {one.name: keys for one in options[1:] if (keys := _unlike(one, entrants[one.name].policy, first))}
-    warnings = [
-        Notice(notice.code, f"{one.name}: {notice.message}")
-        for one in options
-        for notice in (*one.problem._notices, *one.answer.warnings)
-    ]
+    warnings = list(dict.fromkeys(notice for one in options for notice in one.problem._notices))
+    warnings += [Notice(own.code, f"{one.name}: {own.message}") for one in options for own in one.answer.warnings]
     if unlike:
         keys = list(dict.fromkeys(key for own in unlike.values() for key in own))
         message = (

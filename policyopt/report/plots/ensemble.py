@@ -12,9 +12,11 @@ from policyopt.simulation.stochastic.ensemble import Ensemble
 
 
 def draw(problem: Definition, answer: Answer, ensemble: Ensemble, new_figure: NewFigure) -> dict[str, Figure]:
+    """Every plot of stochastic runs, by name."""
     figures = fans(Plots(problem, answer, new_figure), ensemble.times, ensemble.bands, "runs", "The equations")
     figures["outbreaks"], (axes,) = panels(new_figure, 1)
-    early, edges = ensemble.died_early, np.histogram_bin_edges(ensemble.infections, 50)
+    early = ensemble.died_early
+    edges = np.histogram_bin_edges(ensemble.infections, 50)
     parts = [ensemble.infections[~early], ensemble.infections[early]]
     axes.hist(
         parts, edges.tolist(), stacked=True, color=[POLICY, LIMIT], label=["Took off, or goes on", "Died out early"]

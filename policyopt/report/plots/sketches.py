@@ -7,6 +7,7 @@ from policyopt.studies.reproduce import Reproduction
 
 
 def draw(papers: list[Reproduction], new_figure: NewFigure) -> dict[str, Figure]:
+    """Each paper's plots, by name."""
     figures = {}
     for paper in papers:
         for sketch in paper.sketches:
@@ -14,12 +15,8 @@ def draw(papers: list[Reproduction], new_figure: NewFigure) -> dict[str, Figure]
             figure.suptitle(sketch.title)
             for axes, (title, curves) in zip(cells, sketch.panels.items(), strict=True):
                 for colour, (label, curve) in zip(PALETTE, curves.items(), strict=False):
-                    axes.plot(
-                        *curve,
-                        "." if label == "Observed" else ".-" if len(curve[0]) < 30 else "-",
-                        color=colour,
-                        label=label,
-                    )
+                    joined = ".-" if len(curve[0]) < 30 else "-"
+                    axes.plot(*curve, "." if label == "Observed" else joined, color=colour, label=label)
                 axes.set(title=title, xlabel=sketch.across, ylabel=sketch.up, yscale="log" if sketch.log else "linear")
                 axes.yaxis.set_major_formatter(readable())
             labelled = {str(line.get_label()): line for axes in cells for line in axes.lines}

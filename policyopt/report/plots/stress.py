@@ -5,8 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from policyopt.problem.definition import Definition
+from policyopt.report.influence import varies
 from policyopt.report.plots.answer import Plots
 from policyopt.report.plots.fans import fans
+from policyopt.report.plots.marks import widen
 from policyopt.report.plots.style import LIMIT, POLICY, NewFigure, panels, readable, with_unit
 from policyopt.report.totals import objective_currency
 from policyopt.simulation.answer import Answer
@@ -19,14 +21,17 @@ KINDS = ("objective", "margins", "outcomes", "costs")
 def draw(
     problem: Definition, answer: Answer, stress: Stress, influence: dict[str, dict[str, float]], new_figure: NewFigure
 ) -> dict[str, Figure]:
+    """Every plot of a stress test, by name. `influence` has each parameter's share of each figure's variance."""
     figures = fans(Plots(problem, answer, new_figure), stress.times, stress.bands, "samples", "As stated")
-    objectives, unit = stress.totals["objective"]["objective"], objective_currency(problem)
-    if "objective" in influence:
+    objectives = stress.totals["objective"]["objective"]
+    unit = objective_currency(problem)
+    if varies(objectives):
         figures["spread"], (axes,) = panels(new_figure, 1)
         parts = [objectives[stress.held], objectives[~stress.held]]
         axes.hist(parts, 50, stacked=True, color=[POLICY, LIMIT], label=["Within the limits", "Breaks a limit"])
         axes.set(title="The objective in each sample", xlabel=with_unit("Objective", unit), ylabel="Samples")
         axes.xaxis.set_major_formatter(readable(unit))
+        widen(axes.xaxis)
         if stress.broken:
             axes.legend()
     if names := sorted(influence, key=lambda name: KINDS.index(name.partition(".")[0]))[:MOST_PANELS]:
