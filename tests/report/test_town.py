@@ -113,9 +113,9 @@ def test_a_sweep_marks_postponed_waves_and_cells_with_no_answer(town):
 
 def test_a_front_s_headline_does_not_rest_on_a_postponed_wave(town):
     quick = policyopt.load(town, {"controls.distancing.every": 30, "solver.starts": 4})
-    result = policyopt.tradeoff(quick, "deaths", "economy", points=2, progress=False)
+    result = policyopt.tradeoff(quick, "deaths", "economy", points=2, x_range=(600, None), progress=False)
     front = result.tables["front"]
-    assert front.postponed.tolist() == [True, False] and front.deaths[0] < 100
+    assert front.postponed.tolist() == [True, False] and front.deaths[0] == pytest.approx(600, rel=1e-3)
     assert lead(result).splitlines()[1].startswith(f"One point gives deaths {front.deaths[1]:,.0f}")
     assert "Postpones a wave past the horizon" in legend(result.plot()["front"])
 
