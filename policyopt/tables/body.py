@@ -81,17 +81,14 @@ class _Rows:
         self.cells = grid.cells
         self.filled = grid.cells != ""
         self.counts = self.filled.sum(axis=1)
-        numeric = [row for row in spread_sample(len(self.cells)) if any(map(_is_value, self.cells[row]))]
-        if not numeric:
-            last = ", ".join(filter(None, self.cells[-1]))[:80]
-            raise InputError(f'has no row with a number in it; its last is "{last}"', grid.place(-1), source)
-        typical = np.median(self.counts[numeric])
-        self.wide = self.counts >= min(max(0.6 * typical, 2), self.counts[numeric].max())
-        sample = [row for row in numeric if self.wide[row]]
+        sample = _typical_rows(grid, source)
+        counts = self.counts[sample]
+        self.wide = self.counts >= min(max(0.6 * np.median(counts), 2), counts.max())
+        sample = [row for row in sample if self.wide[row]]
         if len(sample) > 1:
             sample = sample[1:]  # the first may be a header of years or ages
         self.kinds = [column_kind(column) for column in self.cells[sample].T]
-        self.leftmost = int(np.argmax(self.filled[sample].any(axis=0)))
+        self.leftmost = int(np.argmax(self.filled[self.wide][:MOST_NOTES].any(axis=0)))
         self.keys = [k for k, kind in enumerate(self.kinds) if kind in (AGE, DATE)]
         self.numeric = [k for k, kind in enumerate(self.kinds) if kind == NUMBER]
 
@@ -115,8 +112,8 @@ class _Rows:
         """Whether the row is data beyond doubt."""
         if not self.wide[row] or not all(_is_value(cell) or is_gap(cell) for cell in self.cells[row, self.numeric]):
             return False
-        if not self.keys:
-            return self.has_number(row)
+        if not (self.keys and self.has_number(row)):
+            return self.has_number(row) or (not self.numeric and self.has_key(row))
         keys = [(self.cells[row, k], self.kinds[k]) for k in self.keys]
         return self.has_key(row) and all(
             self._is_key(cell, kind) or is_gap(cell) or is_total(cell) for cell, kind in keys
@@ -144,10 +141,11 @@ class _Rows:
         numbered = len(texts) > 1 and re.fullmatch(r"\d\d?[.)]?", texts[0]) and _is_prose(texts[1])
         if numbered and self.keys and not self.has_number(row):
             return True
+        could_be_label = kind_of(texts[0]) != TEXT or (self.kinds[self.leftmost] == TEXT and self.is_clean(row))
+        if _NOTE.match(texts[0]) and not could_be_label:
+            return True
         if self.has_key(row):
             return False
-        if _NOTE.match(texts[0]) and not (self.kinds[self.leftmost] == TEXT and self.is_clean(row)):
-            return True
         if len(texts) == 1:  # perhaps a row that was typed with another separator
             pieces = re.split(r"[;,|\s]+", texts[0])
             if len(pieces) > 1 and kind_of(pieces[0]) != TEXT and _is_value(pieces[-1]) and not _is_prose(texts[0]):
@@ -157,6 +155,23 @@ class _Rows:
     def heads_numbers(self, row: int) -> bool:
         """Whether a narrow row has something to say of the numbers below it, as a row of units has."""
         return not self.filled[row, self.leftmost] and bool(self.filled[row, self.numeric].any())
+
+
+def _typical_rows(grid: Grid, source: str) -> list[int]:
+    """A sample of the rows with numbers, without the titles and notes that happen to have one."""
+    rows = spread_sample(len(grid.cells)).tolist()
+    numbers = {row: [k for k, cell in enumerate(grid.cells[row]) if _is_value(cell)] for row in rows}
+    rows = [row for row in rows if numbers[row]]
+    if not rows:
+        last = ", ".join(filter(None, grid.cells[-1]))[:80]
+        raise InputError(f'has no row with a number in it; its last is "{last}"', grid.place(-1), source)
+    labelled = [row for row in rows if any(kind_of(cell) in (AGE, DATE) for cell in grid.cells[row, :SAMPLED])]
+    # Single years of age are numbers, so a few labels such as 90+ do not make the rows that have them typical.
+    if len(labelled) >= len(rows) / 2 or (len(labelled) > 1 and all(len(numbers[row]) == 1 for row in rows)):
+        return labelled
+    rows = [row for row in rows if not _NOTE.match(grid.cells[row, 0])] or rows
+    column = Counter(k for row in rows for k in reversed(numbers[row])).most_common(1)[0][0]
+    return [row for row in rows if column in numbers[row]]
 
 
 def _is_value(cell: str) -> bool:

@@ -81,6 +81,7 @@ def _rows_where(cells: Cells, column: int, values: list[object]) -> Flags:
             choices = sorted(set(cells.rows[:200_000, column]))[:5_000]
             raise cells.refuse(f"in {cells.title(column)}, `where` has the {unknown('value', str(value), choices)}")
         kept |= rows
+        _doubt_blanks(cells, column, rows)
     return kept
 
 
@@ -96,7 +97,16 @@ def _rows_of_place(cells: Cells, name: str) -> tuple[int, Flags]:
     for rival in (k for k, rows in found.items() if (rows != found[best]).any()):
         message = f'"{name}" is in {cells.title(best)}, which is taken, and in {cells.title(rival)}. '
         cells.notes.warn("table-guess", f"{message}To choose, give {where_setting(cells, best, name)} for `place`.")
+    _doubt_blanks(cells, best, found[best])
     return best, found[best]
+
+
+def _doubt_blanks(cells: Cells, column: int, rows: Flags) -> None:
+    """Warn if a label stands once, over empty cells that may have been merged with it."""
+    labels, row = cells.rows[:, column], int(np.argmax(rows))
+    if column == 0 and np.count_nonzero(rows) == 1 and labels[0] and row + 1 < len(labels) and not labels[row + 1]:
+        message = f'Only {cells.places[row]} is kept for "{labels[row]}". If the rows under it, which have no label, '
+        cells.notes.warn("table-guess", f"{message}belong to it too, fill the label in.")
 
 
 def where_setting(cells: Cells, column: int, value: str) -> str:
