@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.section import Section, shown
 from policyopt.report.blocks import Block
+from policyopt.report.series import series_block
 from policyopt.report.tables import table_blocks
 from policyopt.tables.bundled import bundled
 from policyopt.tables.catalogue import titles
@@ -29,28 +29,30 @@ _WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.T
 
 
 def problem_text(problem: Problem) -> str:
-    definition, (first, *rest) = problem._definition, assumptions(problem)
+    """The whole text of `check`, but for its warnings."""
+    definition = problem._definition
+    first, *rest = assumptions(problem)
+    blocks = [first, *table_blocks(problem), series_block(definition), *rest]
     states = definition.graph.states
     size = f"{states.size - states.width:,} states and {definition.controls.size:,} decisions"
-    closing = (
-        f"{size}, for the {form_of(definition)} form."
-        if definition.controls.size
-        else f"{size}: there is nothing to choose."
-    )
-    return f"{problem.title}\n" + "\n\n".join(
-        [*map(str, filter(None, [first, *table_blocks(problem), *rest])), closing]
-    )
+    if definition.controls.size:
+        closing = f"{size}, for the {form_of(definition)} form."
+    else:
+        closing = f"{size}: there is nothing to choose."
+    return f"{problem.title}\n" + "\n\n".join([*(str(block) for block in blocks if block), closing])
 
 
 def sources(problem: Problem) -> list[str]:
-    """Where the model, the prices and the tables come from."""
-    statement, credits, lines = problem._statement, titles("data"), []
+    """The lines that say where the model, the prices and the tables come from."""
+    statement = problem._statement
+    credits = titles("data")
+    lines = []
     if statement.model_name:
         lines.append(f"The model: {MODELS[statement.model_name].title}")
     for layer, what in ((statement.prices, "The prices: "), (statement.stated, "")):
         lines += [f"{what}{text}" for text in layer.document.get("sources", [])]
 
-    def note(table: Any, key: str) -> Any:
+    def note(table: object, key: str) -> object:
         if origin := getattr(table, "source", ""):
             path = Path(origin)
             lines.append(f"{key}: {credits[path.stem] if path == bundled('data').get(path.stem) else path.name}")
@@ -61,9 +63,13 @@ def sources(problem: Problem) -> list[str]:
 
 
 def assumptions(stated: Problem) -> list[Block]:
+    """The problem's statement in blocks, for `check` and for a result's page. The first is a summary."""
     problem = stated._definition
-    graph, top, clock = problem.graph, Section(problem.document), problem.clock
-    states, bands = graph.states, problem.population.bands
+    top = Section(problem.document)
+    graph = problem.graph
+    states = graph.states
+    clock = problem.clock
+    bands = problem.population.bands
     dates = "" if clock.start is None else f", from {clock.start} to {clock.date(problem.horizon)}"
     heading = [f"Runs for {problem.horizon:g} {clock.unit}s{dates}."]
     if bands and problem.population.sizes is not None:
@@ -76,7 +82,7 @@ def assumptions(stated: Problem) -> list[Block]:
     compartments = [
         f"{name}: {number(graph.start[index].sum())}"
         + (f", in {len(index)} stages" if len(index) > 1 else "")
-        + ", infected" * (name in states.infected)
+        + (", infected" if name in states.infected else "")
         for name, index in states.index.items()
     ]
     flows = [
@@ -86,7 +92,7 @@ def assumptions(stated: Problem) -> list[Block]:
         if kind in flow
     ]
     parameters = [
-        f"{name} = {_parameter(problem, name)}{' (not used)' * (name in problem.unused)}"
+        f"{name} = {_parameter(problem, name)}{' (not used)' if name in problem.unused else ''}"
         for name in top.section("parameters")
     ]
     objective = problem.minimize or " + ".join(graph.costs) or "nothing is stated, so the problem can only be simulated"
@@ -94,7 +100,7 @@ def assumptions(stated: Problem) -> list[Block]:
         "Compartments at the start": compartments,
         "Flows": flows,
         "Parameters": parameters,
-        "Controls": [f"{channel.column}: {_lever(channel, clock.unit)}" for channel in problem.controls.channels],
+        "Controls": [f"{channel.column}: {_channel(channel, clock.unit)}" for channel in problem.controls.channels],
         **{
             table.capitalize(): [f"{name} = {_text(value)}" for name, value in top.section(table).data.items()]
             for table in ("costs", "outcomes")
@@ -124,8 +130,10 @@ def _parameter(problem: Definition, name: str) -> str:
     return "a table over time" if isinstance(stated, dict) and "solves" not in stated else _text(stated)
 
 
-def _lever(channel: Channel, unit: str) -> str:
-    shape, heading = channel.shape, f"{channel.bounds.low:g} to {channel.bounds.high:g}, normally {channel.normal:g}"
+def _channel(channel: Channel, unit: str) -> str:
+    """One control channel's bounds and shape, in words."""
+    shape = channel.shape
+    heading = f"{channel.bounds.low:g} to {channel.bounds.high:g}, normally {channel.normal:g}"
     if isinstance(shape, Given):
         return f"{heading}; a given table"
     if isinstance(shape, Tiers):
@@ -134,9 +142,14 @@ def _lever(channel: Channel, unit: str) -> str:
         return f"{heading}; tiers ({tiers}), reviewed every {shape.every:g} {unit}s, {stay}"
     if isinstance(shape, Free):
         rules = ["free" if shape.refines else f"one decision every {shape.every:g} {unit}s"]
-        rules += ["in steps"] * (not shape.linear) + ["only relaxing"] * (shape.relax_to is not None)
-        rules += [] if shape.initial is None else [f"starting at {shape.initial:g}"]
-        rules += [f"changing by at most {shape.max_change:g} a {unit}"] * (shape.max_change < math.inf)
+        if not shape.linear:
+            rules.append("in steps")
+        if shape.relax_to is not None:
+            rules.append("only relaxing")
+        if shape.initial is not None:
+            rules.append(f"starting at {shape.initial:g}")
+        if shape.max_change < math.inf:
+            rules.append(f"changing by at most {shape.max_change:g} a {unit}")
         return f"{heading}; {', '.join(rules)}"
     keys = ", ".join(f"{name} {_range(key)}" for name, key in shape.keys.items())
     if isinstance(shape, Feedback):

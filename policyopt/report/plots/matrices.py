@@ -5,9 +5,12 @@ from matplotlib.figure import Figure
 from policyopt.problem.population import Population
 from policyopt.report.plots.style import POLICY, NewFigure, panels, readable
 
+MOST_LABELS = 20  # along an axis
+
 
 def draw(population: Population, new_figure: NewFigure) -> dict[str, Figure]:
-    figures, kept = {}, range(0, len(population.bands), 1 + len(population.bands) // 20)
+    figures = {}
+    kept = range(0, len(population.bands), 1 + len(population.bands) // MOST_LABELS)
     labels = [population.bands[k] for k in kept]
     if population.bands and population.sizes is not None:
         figures["population"], (axes,) = panels(new_figure, 1)
