@@ -108,8 +108,8 @@ def write_files(folder: Path, shown: Presentation, summary: dict[str, Any]) -> l
 
 
 def write_check(folder: Path, problem: Problem, text: str) -> None:
-    """Write what `check` understood, with pictures of the population and the contact matrices."""
-    drawn = draw_pictures(Presentation(problem, {}, {}, "", [], drawing("matrices", problem._definition.population)))
+    """Write what `check` understood, with pictures of the population, the contact matrices and the series."""
+    drawn = draw_pictures(Presentation(problem, {}, {}, "", [], drawing("inputs", problem._definition)))
     paragraphs = [text, *(f"warning ({notice.code}): {notice.message}" for notice in drawn.failures)]
     with replacing(folder, "check") as new:
         for picture in drawn.pictures:
