@@ -215,6 +215,8 @@ class Cells:
         for text, unit, sure in stated:
             if unit is None or (measure != "values" and unit.name.startswith("per ")):
                 continue
+            if unit == units.PCT and not sure:  # a title that only mentions percentages, over several columns
+                continue
             subject = f"The {self.title(column)}" if lone or text is own else "The table"
             reason = f'as "{text[:80]}" says' if text != self.name(column) else "as its title says"
             if measure == "people":

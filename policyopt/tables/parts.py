@@ -11,7 +11,7 @@ from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.tables.ages import TOTAL_TOLERANCE, age_columns
 from policyopt.tables.body import DATE
 from policyopt.tables.cells import Cells, label_codes
-from policyopt.tables.labels import is_code, is_total, is_unknown, sex_of
+from policyopt.tables.labels import is_code, is_total, is_unknown, parse_band, sex_of
 from policyopt.tables.selection import EVERY, columns_to_add, label_key, told_apart, where_setting
 
 MAX_VALUES = 40_000_000
@@ -48,13 +48,23 @@ def combined(cells: Cells, skipped: list[int], moments: Indices | None, values: 
     what = "a row of dates" if moments is None else "this date or time"
     times = np.zeros(len(values), dtype=int) if moments is None else moments
     columns = _label_columns(cells, skipped, times, what)
-    ages = [k for k in columns if k in age_columns(cells)][:1]
+    ages = [k for k in columns if k in _age_columns(cells)][:1]
     columns = [*ages, *(k for k in columns if k not in ages)]
     parts = _parts(cells, columns, moments, values, what)
     counts = not _NOT_A_COUNT.search(title.lower().replace("_", " ")) and not (np.nan_to_num(values) % 1).any()
     for column in reversed(columns[len(ages) :]):
         parts = _reduced(cells, parts, column, counts, what, wide=moments is None)
     return {(labels[0] or "unknown") if ages else "": part.values for labels, part in parts.items()}
+
+
+def _age_columns(cells: Cells) -> list[int]:
+    """The columns of ages. Codes such as A1 and A2 look like single years, so those need a title that says so."""
+
+    def has_bands(column: int) -> bool:
+        bands = map(parse_band, dict.fromkeys(cells.rows[:10_000, column]))
+        return any(band and band[1] > band[0] + 1 for band in bands)
+
+    return [k for k in age_columns(cells) if cells.titled_age(k) or has_bands(k)]
 
 
 def _twins(keys: Indices) -> tuple[int, int] | None:
@@ -72,7 +82,7 @@ def _joined(keys: Indices, codes: list[Indices]) -> Indices:
 
 def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) -> list[int]:
     """The fewest columns of labels that tell apart the rows of each moment."""
-    asked, ages = columns_to_add(cells), age_columns(cells)
+    asked, ages = columns_to_add(cells), _age_columns(cells)
     candidates = [
         k
         for k in range(len(cells.kinds))

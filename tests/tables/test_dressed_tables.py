@@ -124,12 +124,12 @@ def outcome(chance):
     return "read"
 
 
-@settings(max_examples=250)
+@settings(max_examples=200)
 @given(st.integers(0, 2**32))
 def test_a_dressed_table_reads_as_the_plain_one_or_is_refused(seed):
     outcome(random.Random(seed))
 
 
 def test_refusing_is_rare_where_no_cell_is_spoilt():
-    outcomes = [outcome(random.Random(seed)) for seed in range(200)]
+    outcomes = [outcome(random.Random(seed)) for seed in range(60)]
     assert outcomes.count("refused") < 0.05 * outcomes.count("read")

@@ -87,6 +87,8 @@ def test_another_country_brings_its_people_and_says_what_is_still_the_uk_s():
     (notice,) = (one["message"] for one in result.warnings if one["code"] == "partly-another-country")
     assert all(word in notice for word in ("Poland", "UK's", "beds", "prices", "households"))
     assert policyopt.simulate(result.save("kept")).objective == pytest.approx(result.objective, rel=1e-9)
+    for folder in (Path("kept"), policyopt.simulate("kept").save("again")):
+        assert "GPL-3.0" in (folder / "NOTICE.txt").read_text() and "GPL-3.0" in (folder / "report.html").read_text()
 
 
 def test_a_country_is_found_by_its_name_or_its_code(by_age):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from saving import cells
 
 from policyopt import InputError
 from policyopt.tables import formats, text
@@ -20,13 +21,6 @@ from policyopt.tables.series import read_series
 AGES, SIZES = (0, 5, 10, 65), [1200.0, 34500.0, 1678000.0, 890.0]
 CLEAN = "age,people\n0-4,1200\n5-9,34500\n10-64,1678000\n65+,890\n"
 MATRIX = [[1.5, 0.25, 3.0], [2.0, 4.5, 0.5], [0.75, 1.0, 6.0]]
-
-
-def cells(content, **options):
-    if not isinstance(content, str | bytes):
-        return read_cells(content, options)
-    Path("table.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_cells(Path("table.csv"), options)
 
 
 def workbook(**sheets):
