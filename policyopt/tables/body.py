@@ -103,6 +103,9 @@ class _Rows:
     def has_number(self, row: int) -> bool:
         return any(map(_is_value, self.cells[row, self.numeric]))
 
+    def has_dates_across(self, row: int) -> bool:
+        return len(self.numeric) > 2 and all(map(is_date, self.cells[row, self.numeric]))
+
     def is_garbled(self, row: int) -> bool:
         """Whether a cell that should be a number, an age or a date is a spoilt one."""
         cells = self.cells[row, self.keys + self.numeric]
@@ -139,7 +142,7 @@ class _Rows:
     def is_footnote(self, row: int) -> bool:
         texts = [cell for cell in self.cells[row] if cell]
         numbered = len(texts) > 1 and re.fullmatch(r"\d\d?[.)]?", texts[0]) and _is_prose(texts[1])
-        if numbered and self.keys and not self.has_number(row):
+        if numbered and self.keys and not any(map(_is_value, texts[1:])):
             return True
         could_be_label = kind_of(texts[0]) != TEXT or (self.kinds[self.leftmost] == TEXT and self.is_clean(row))
         if _NOTE.match(texts[0]) and not could_be_label:
@@ -203,7 +206,8 @@ def find_body(grid: Grid, source: str, notes: Notes) -> Body:
     if top is not None:
         for row in used:  # a header that is repeated further down
             repeats = rows[grid.cells[rows, -1] == grid.cells[row, -1]]
-            rows = np.setdiff1d(rows, repeats[(grid.cells[repeats] == grid.cells[row]).all(axis=1)], assume_unique=True)
+            if len(repeats := repeats[(grid.cells[repeats] == grid.cells[row]).all(axis=1)]):
+                rows = np.setdiff1d(rows, repeats, assume_unique=True)
         header = _aligned(header, grid, judge, rows, top, source)
     columns = np.flatnonzero(judge.filled[rows].any(axis=0) | np.array(header or [""], dtype=bool))
     outside = [row for row in (*range(first), *range(last + 1, len(grid.cells))) if row not in used]
@@ -225,6 +229,9 @@ def find_body(grid: Grid, source: str, notes: Notes) -> Body:
 def _first_row(judge: _Rows) -> tuple[int, int | None]:
     """The first row of data, and the nearest row above it that is wide enough for a header."""
     head = range(min(len(judge.cells), MOST_NOTES))
+    dated = next((row for row in head[:SAMPLED] if judge.has_dates_across(row)), None)
+    if dated is not None and dated < head[-1] and any(map(judge.is_clean, range(dated))):
+        return dated + 1, dated  # the numbers above the dates are those of their weeks
     clean = next((row for row in head if judge.is_clean(row)), None)
     first = clean if clean is not None else max((row for row in head if judge.has_number(row)), default=head[-1])
     for row in range(first - 1, -1, -1):

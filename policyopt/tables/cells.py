@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -32,6 +33,7 @@ Measure = Literal["people", "observations", "values"]
 Selection = slice | Sequence[int] | Sequence[bool] | Indices | Flags
 _AGE_TITLE = re.compile(r"\bage|age\b|\balter|\bedad\b|\beta\b|leeftijd|\bwiek")
 _NOT_AGE_TITLE = re.compile(r"\d|\ball\b|average|percentage|coverage|usage")
+_UNIT_TITLE = re.compile(r"units?(?: of measure)?|uom|scalar factor|multiplier")
 _SMALL_RANGE = re.compile(r"[01] ?(?:-|to|\u2013) ?\d")  # as some agencies print a count that they hold back
 
 
@@ -156,7 +158,8 @@ class Cells:
         """The bare numbers. With `gaps`, a missing one is NaN. `counts` are of people, so mostly whole."""
         block = self.rows[:, list(columns)]
         decimal = self._decimal(columns, counts)
-        values = np.fromiter((parse_number(cell, decimal) for cell in block.flat), float, block.size)
+        parse = lru_cache(maxsize=100_000, typed=True)(partial(parse_number, decimal=decimal))
+        values = np.fromiter(map(parse, block.flat), float, block.size)
         values = values.reshape(block.shape)
         marked, withheld = [], []
         for row, index in np.argwhere(np.isnan(values)).tolist():
@@ -189,7 +192,7 @@ class Cells:
         alone = all(k in columns or k in self.chosen_by or self._is_label(k) for k in range(len(self.kinds)))
         for index, column in enumerate(columns):
             signed = np.zeros(len(values), dtype=bool)
-            if any(map(is_percentage, dict.fromkeys(self.rows[:, column]))) or not self.separator:
+            if not self.separator or re.search("[%\uff05]", "".join(self.rows[:, column])):
                 signed = np.fromiter(map(is_percentage, self.rows[:, column]), bool, len(values))
             bare = ~signed & ~np.isnan(values[:, index]) & (values[:, index] != 0)
             if not bare.any():
@@ -235,7 +238,7 @@ class Cells:
 
     def _unit_cells(self) -> list[str]:
         """What a column of units says, if it says one thing."""
-        columns = [k for k in range(len(self.kinds)) if self.words(k) in ("unit", "units", "unit of measure", "uom")]
+        columns = [k for k in range(len(self.kinds)) if _UNIT_TITLE.fullmatch(self.words(k))]
         return [self.rows[0, k] for k in columns if (self.rows[:, k] == self.rows[0, k]).all()]
 
     def _mixed_signs(self, column: int, values: Array, bare: Flags) -> None:
@@ -281,3 +284,10 @@ def label_codes(labels: Sequence[Any] | Texts) -> Indices:
     """Each label's number, in the order in which the labels first appear."""
     numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     return np.fromiter(map(numbers.__getitem__, labels), int, len(labels))
+
+
+def first_rows(codes: Indices) -> Indices:
+    """The first row that has each code, where the codes run from 0 with none missing."""
+    firsts = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    return firsts

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, compress, islice
 from numbers import Real
 from typing import Any
 
@@ -19,12 +19,13 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Indices
 from policyopt.tables.dates import is_date
 from policyopt.tables.labels import parse_band
-from policyopt.tables.numbers import Exact, Formula, is_number, unmarked
+from policyopt.tables.numbers import Exact, Formula, Share, is_number, unmarked
 
 Texts = NDArray[Any]
 """An array of `str` objects."""
 MAX_CELLS = 40_000_000
-MOST_REMEMBERED = 200_000  # different texts, of which one copy serves every cell that repeats it
+MOST_REMEMBERED = 200_000  # different texts
+BATCH = 500  # rows
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 
 
@@ -43,27 +44,42 @@ class Grid:
         return f"{self.unit} {self.lines[row]}"
 
 
-def grid_of(rows: Iterable[tuple[int, Sequence[str]]], source: str, unit: str, separator: str = "") -> Grid:
+def grid_of(rows: Iterable[tuple[int, Sequence[str]]], source: str, unit: str) -> Grid:
     """The grid of numbered rows."""
     flat: list[str] = []
     lines: list[int] = []
     lengths: list[int] = []
-    known: dict[str, str] = {}
     for line, row in rows:
         if any(row):
-            flat += map(known.setdefault, row, row) if separator else row
+            flat += row
             lines.append(line)
             lengths.append(len(row))
-            if len(known) > MOST_REMEMBERED:
-                known.clear()
     sizes = np.array(lengths, dtype=int)
-    if len(sizes) * (width := sizes.max(initial=0)) > MAX_CELLS:
-        raise InputError(
-            f"a table may have at most {MAX_CELLS:,} cells; got {len(sizes):,} rows of {width:,}", source=source
-        )
+    return Grid(_rectangle(flat, sizes, source), np.array(lines, dtype=int), sizes, unit)
+
+
+def _rectangle(flat: list[str], sizes: Indices, source: str) -> Texts:
+    """The cells in rows of these sizes, filled out to the longest."""
+    width = sizes.max(initial=0)
+    if len(sizes) * width > MAX_CELLS:
+        message = f"a table may have at most {MAX_CELLS:,} cells; got {len(sizes):,} rows of {width:,}"
+        raise InputError(message, source=source)
+    texts = np.fromiter(flat, dtype=object, count=len(flat))
+    if len(flat) == len(sizes) * width:
+        return texts.reshape(len(sizes), width)
     cells = np.full((len(sizes), width), "", dtype=object)
-    cells[np.arange(width) < sizes[:, None]] = np.fromiter(flat, dtype=object, count=len(flat))
-    return Grid(cells, np.array(lines, dtype=int), sizes, unit, separator)
+    cells[np.arange(width) < sizes[:, None]] = texts
+    return cells
+
+
+class _Stripped(dict[str, str]):
+    """Each text without the spaces around it. One copy serves every cell that repeats it, which saves most memory."""
+
+    def __missing__(self, text: str) -> str:
+        if len(self) > MOST_REMEMBERED:
+            self.clear()
+        self[text] = stripped = text.strip()
+        return stripped
 
 
 def text_grid(text: str, source: str, separator: str = "") -> Grid:
@@ -73,16 +89,26 @@ def text_grid(text: str, source: str, separator: str = "") -> Grid:
         separator = separator or stated[1]
         text = text[stated.end() :]
     separator = separator or _likeliest_separator(text[:200_000], source)
-    comments: list[str] = []
-    grid = grid_of(_split(text, separator, source, comments), source, "line", separator)
-    return replace(grid, comments=comments[:100])
+    return _with_split_labels(_split(text, separator, source))
+
+
+def _with_split_labels(grid: Grid) -> Grid:
+    """Eurostat parts its values by tabs, and its labels, such as `sex,age,geo\\time`, by commas within the first cell."""
+    corner = grid.cells[0, 0] if grid.cells.size else ""
+    if grid.separator != "\t" or not re.fullmatch(r"\w+(?:,\w+)+\\\w+", corner):
+        return grid
+    labels = [cell.partition("\\")[0].split(",") for cell in grid.cells[:, 0]]
+    if len(set(map(len, labels))) > 1:
+        return grid
+    cells = np.hstack([np.array(labels, dtype=object), grid.cells[:, 1:]])
+    return replace(grid, cells=cells, lengths=grid.lengths + len(labels[0]) - 1)
 
 
 def _likeliest_separator(sample: str, source: str) -> str:
     def clarity(candidate: str) -> float:
         """The share of cells that come out as a number, an age or a date. Prose counts by the row, not the word."""
         try:
-            rows = [row for _, row in islice(_split(sample, candidate, source, []), 60)]
+            rows = _split(sample, candidate, source, most_rows=60).cells.tolist()
         except InputError:
             return -1.0
         clear = [[_is_clear(cell) for cell in row[:60] if cell] for row in rows]
@@ -98,22 +124,40 @@ def _is_clear(cell: str) -> bool:
     return bool(is_number(unmarked(cell)) or is_date(cell) or parse_band(cell))
 
 
-def _split(text: str, separator: str, source: str, comments: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _split(text: str, separator: str, source: str, most_rows: int | None = None) -> Grid:
+    """Split text with the `csv` module. The rows go in batches, so that Python does no work for each."""
     lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), encoding="utf-8", newline="")
     if separator == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     elif separator == "  ":
         lines = (re.sub(r"\s{2,}|\t", "\t", line.strip()) for line in lines)
-        separator = "\t"
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter="\t" if separator == "  " else separator, skipinitialspace=True)
+    rows = islice(reader, most_rows)
+    stripped = _Stripped()
+    flat: list[str] = []
+    lengths: list[int] = []
+    ends: list[Indices] = [np.zeros(0, dtype=int)]  # the line on which each row ends
+    comments: list[str] = []
+    has_comments = "#" in text or "```" in text
+    done = 0
     try:
-        for row in reader:
-            if row and row[0].startswith(("# ", "##", "```")):
-                comments.append(", ".join(row).lstrip("# "))
-            else:
-                yield reader.line_num, list(map(str.strip, row))
+        while batch := list(islice(rows, BATCH)):
+            spans = [1] * len(batch)
+            if reader.line_num - done > len(batch):  # a cell in quotes holds a line break
+                spans = [1 + sum(len(re.findall(r"\r\n?|\n", cell)) for cell in row) for row in batch]
+            kept = list(map(bool, map(str.strip, map("".join, batch))))
+            for index, row in enumerate(batch if has_comments else ()):
+                if row and row[0].startswith(("# ", "##", "```")):
+                    comments.append(", ".join(row).lstrip("# "))
+                    kept[index] = False
+            ends.append((done + np.cumsum(spans))[kept])
+            done = reader.line_num
+            flat += map(stripped.__getitem__, chain.from_iterable(compress(batch, kept)))
+            lengths += map(len, compress(batch, kept))
     except csv.Error as error:
         raise InputError(f"cannot read this as a table: {error}", f"line {reader.line_num}", source) from None
+    sizes = np.array(lengths, dtype=int)
+    return Grid(_rectangle(flat, sizes, source), np.concatenate(ends), sizes, "line", separator, comments[:100])
 
 
 def cell_text(value: Any) -> str:
@@ -124,7 +168,7 @@ def cell_text(value: Any) -> str:
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         return Exact(repr(float(value)).removesuffix(".0"))
-    return value if isinstance(value, Exact | Formula) else str(value).strip()
+    return value if isinstance(value, Exact | Formula | Share) else str(value).strip()
 
 
 def typed_rows(rows: Iterable[Iterable[Any]], source: str) -> Iterator[tuple[int, list[str]]]:

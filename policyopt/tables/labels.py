@@ -46,7 +46,7 @@ _FORMS: list[tuple[re.Pattern[str], Callable[..., Band]]] = [
 _TOTAL = re.compile(
     r"(?:grand )?totals?|all(?: ages?| persons| people| sexes| areas| regions| groups| age groups)?|sum|overall"
     r"|both(?: sexes)?|persons|t|(?:ins)?gesamt|summe|alle|totale|totaal|totalt"
-    r"|ensemble|tous(?: ages)?|todos|razem|ogo.em"
+    r"|ensemble|tous(?: ages)?|todos|i alt|yhteensa|celkem|razem|ogo.em"
 )
 _SEX = re.compile(
     r"(?:pop(?:ulation)? ?)?(?:(m|males?|men|boys|mannlich|manner|hommes?|hombres?|maschi|mannen)"
@@ -54,7 +54,7 @@ _SEX = re.compile(
 )
 _UNKNOWN = re.compile(
     r"(?:age )?(?:unknown|unk|not (?:stated|known|specified|reported))(?: age)?|missing|unspecified|unassigned"
-    r"|unbekannt|inconnu|desconocido|non noto|onbekend|nc|\?"
+    r"|unbekannt|inconnu|desconocido|non noto|onbekend|nc|\?|\d{4}-?w99"
 )
 
 

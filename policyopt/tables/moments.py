@@ -29,6 +29,12 @@ def read_moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
         )
     else:
         moments = _from_parts(cells, roles)
+    first = cells.rows[0, axis.columns[0]]
+    is_month = isinstance(moments[0], Period) and (moments[0].last - moments[0].first).days > 7
+    if is_month and re.fullmatch(r"\d{6}", first) and "month" not in cells.words(axis.columns[0]):
+        cells.notes.warn(
+            "table-guess", f'Dates such as "{first}" are taken as months. If they are weeks, {_WHICH_WEEKS}.'
+        )
     if "end" in roles:
         ends = read_dates(cells.rows[:, roles["end"]].tolist(), "", cells.options, cells.refuse)
         moments = [Period(day_of(first), day_of(last)) for first, last in zip(moments, ends, strict=True)]

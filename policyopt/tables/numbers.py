@@ -25,8 +25,12 @@ class Exact(str):
     """The text of a cell that held a true number, so that its point is a point whatever the table's style."""
 
 
-class Share(Exact):
+class Share(str):
     """A workbook's cell that is formatted as a percentage: it shows 6%, and its text here is 0.06."""
+
+
+class ExactShare(Share, Exact):
+    """Such a cell that held a true number."""
 
 
 class Formula(str):

@@ -10,7 +10,7 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.tables.ages import TOTAL_TOLERANCE, age_columns
 from policyopt.tables.body import DATE
-from policyopt.tables.cells import Cells, label_codes
+from policyopt.tables.cells import Cells, first_rows, label_codes
 from policyopt.tables.labels import is_code, is_total, is_unknown, parse_band, sex_of
 from policyopt.tables.selection import EVERY, columns_to_add, label_key, told_apart, where_setting
 
@@ -19,6 +19,7 @@ _AREA = re.compile(
     r"provinc|count(?:y|ies)\b|district|municip|commun[ea]|\bstate\b|region|admin ?\d|departe?ment|kreis|canton|gemeen?"
     r"|borough|city|town|\bward\b|hospital|trust|fips|powiat|\barea\b"
 )
+_SEX_TITLE = re.compile(r"sex[eo]?|gender|geschlecht|sesso|geslacht|plec|kon")
 _LEVEL = re.compile(r"\b(?:type|level|tier)\b|geography")
 REMARK = re.compile(r"note|comment|remark|flag|status|source|quality|^$")
 """The title of a column that is about the numbers, and neither one of them nor a label."""
@@ -69,14 +70,21 @@ def _age_columns(cells: Cells) -> list[int]:
 
 def _twins(keys: Indices) -> tuple[int, int] | None:
     """The first row whose key has been seen before, after the row where it was."""
-    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    repeats = np.flatnonzero(firsts[inverse] != np.arange(len(keys)))
-    return (int(firsts[inverse[repeats[0]]]), int(repeats[0])) if len(repeats) else None
+    if keys.max() + 1 == len(keys):
+        return None
+    firsts = first_rows(keys)[keys]
+    repeat = int(np.argmax(firsts != np.arange(len(keys))))
+    return int(firsts[repeat]), repeat
 
 
 def _joined(keys: Indices, codes: list[Indices]) -> Indices:
+    """A number from 0 for each combination of a key and these codes."""
     for column in codes:
-        keys = np.unique(keys * (column.max() + 1) + column, return_inverse=True)[1]
+        keys = keys * (column.max() + 1) + column
+        if keys.max() < 4 * len(keys):  # they can be renumbered without sorting
+            keys = np.cumsum(np.bincount(keys) > 0)[keys] - 1
+        else:
+            keys = np.unique(keys, return_inverse=True)[1]
     return keys
 
 
@@ -97,7 +105,13 @@ def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) 
     def worth(column: int) -> tuple[int, ...]:
         words = cells.words(column)
         is_remark = bool(cells.name(column) and REMARK.search(words))
-        return column in asked, not is_remark, -int(codes[column].max()), bool(_AREA.search(words))
+        return (
+            column in asked,
+            not is_remark,
+            not cells.holds_numbers(column),
+            -int(codes[column].max()),
+            bool(_AREA.search(words)),
+        )
 
     for column in sorted(varying, key=worth):
         if column not in asked and not _twins(_joined(times, [codes[k] for k in kept if k != column])):
@@ -117,7 +131,7 @@ def _is_area_code(cells: Cells, column: int) -> bool:
 
 def _refusal(cells: Cells, column: int, times: Indices, what: str, can_add: bool) -> InputError:
     labels = cells.rows[:, column]
-    firsts = np.unique(times, return_index=True)[1][times]
+    firsts = first_rows(times)[times]
     other = int(np.argmax(labels != labels[firsts]))
     return _asking(cells, column, int(firsts[other]), other, what, can_add)
 
@@ -142,7 +156,7 @@ def _parts(cells: Cells, columns: list[int], moments: Indices | None, values: Ar
     table, present = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
     table[codes, moments] = values
     present[codes, moments] = True
-    firsts = np.unique(codes, return_index=True)[1].tolist()
+    firsts = first_rows(codes).tolist()
     return {tuple(cells.rows[row, columns]): Part(table[code], present[code], row) for code, row in enumerate(firsts)}
 
 
@@ -154,7 +168,8 @@ def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, w
     rows = [group[0].row for group in by_label.values()]
     sums = {label: np.nansum([part.values for part in group], axis=0) for label, group in by_label.items()}
     asked = column in columns_to_add(cells)
-    plain = asked or _is_by_sex(list(sums)) or _is_within_place(cells, column, list(sums))
+    by_sex = _is_by_sex(list(sums), cells.words(column))
+    plain = asked or by_sex or _is_within_place(cells, column, list(sums))
     total = _total(sums, plain)
     if total is not None:
         taken = f'Of the {len(sums)} values in {cells.title(column)}, "{total}" is taken as the total of the others.'
@@ -170,7 +185,7 @@ def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, w
     if len(sums) > 1 and not asked and not (plain and counts and not blank_leads):
         raise _asking(cells, column, rows[0], rows[1], what, can_add=counts)
     added = f"The rows are added over the {len(sums)} values of {cells.title(column)}: {_some(list(sums))}."
-    if asked or _is_by_sex(list(sums)):
+    if asked or by_sex:
         cells.notes.say(added)
     elif len(sums) > 1:
         setting = where_setting(cells, column, EVERY)
@@ -186,13 +201,14 @@ def _some(labels: list[str]) -> str:
     return ", ".join(label or "(blank)" for label in labels[:6]) + (", ..." if len(labels) > 6 else "")
 
 
-def _is_by_sex(labels: list[str]) -> bool:
+def _is_by_sex(labels: list[str], title: str) -> bool:
     named = [
         label
         for label in labels
         if not (is_unknown(label) or is_total(label) or label_key(label) in ("other", "x", "u"))
     ]
-    return sorted(map(sex_of, named)) == ["female", "male"]
+    titled = _SEX_TITLE.fullmatch(title) and len(named) == 2 and all(map(str.isalpha, named))
+    return bool(titled) or sorted(map(sex_of, named)) == ["female", "male"]
 
 
 def _is_within_place(cells: Cells, column: int, labels: list[str]) -> bool:

@@ -8,11 +8,11 @@ import numpy as np
 
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section
-from policyopt.tables.body import AGE, DATE, NUMBER, find_body
+from policyopt.tables.body import AGE, DATE, NUMBER, TEXT, Body, find_body
 from policyopt.tables.cells import Cells, Places
 from policyopt.tables.dates import ORDERS, WEEK_SYSTEMS
 from policyopt.tables.formats import file_grid
-from policyopt.tables.grids import Grid, object_grid, text_grid
+from policyopt.tables.grids import Grid, Texts, object_grid, text_grid
 from policyopt.tables.selection import conditions_of, places_of, selected
 
 OPTIONS = (
@@ -46,7 +46,7 @@ def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
         source=source,
         header=body.header,
         qualifiers=body.qualifiers,
-        rows=grid.cells[np.ix_(body.rows, body.columns)],
+        rows=_body_cells(grid, body),
         kinds=body.kinds,
         places=Places(grid.unit, grid.lines[body.rows]),
         options=options,
@@ -56,8 +56,27 @@ def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
     )
     if _is_numbered(cells):
         cells = cells.only(columns=slice(1, None))
+    if _has_numbers_for_titles(cells):
+        cells = cells.headed()
     _fill_down(cells)
     return cells
+
+
+def _body_cells(grid: Grid, body: Body) -> Texts:
+    first, last = body.rows[[0, -1]]
+    if len(body.rows) == last + 1 - first and len(body.columns) == grid.cells.shape[1]:
+        return grid.cells[first : last + 1]  # with no copy, as it may be large
+    return grid.cells[np.ix_(body.rows, body.columns)]
+
+
+def _has_numbers_for_titles(cells: Cells) -> bool:
+    """Whether the first row is like `country, 2018, 2019, 2020`, and would be lost when a place is chosen."""
+    if cells.header or cells.kinds[0] != TEXT or not {"place", "where"} & set(cells.options):
+        return False
+    titles = [cell for cell, kind in zip(cells.rows[0], cells.kinds, strict=True) if kind == NUMBER]
+    if len(titles) < 3 or not all(map(str.isdecimal, titles)):
+        return False
+    return set(np.diff(list(map(int, titles))).tolist()) in ({1}, {5})
 
 
 def _is_numbered(cells: Cells) -> bool:

@@ -64,13 +64,15 @@ def label_key(label: object) -> str:
 
 
 def _matching(column: Texts, value: object) -> Flags:
-    distinct, key = set(column), label_key(value)
+    distinct = set(column.tolist())
+    key = label_key(value)
     spellings = {cell for cell in distinct if label_key(cell) == key}
     if is_number(value):
         spellings |= {cell for cell in distinct if parse_number(cell, ".") == value}
-    if not spellings:
-        return np.zeros(len(column), dtype=bool)
-    return np.fromiter(map(spellings.__contains__, column), bool, len(column))
+    rows = np.zeros(len(column), dtype=bool)
+    for spelling in spellings:
+        rows |= column == spelling
+    return rows
 
 
 def _rows_where(cells: Cells, column: int, values: list[object]) -> Flags:

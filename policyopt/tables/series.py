@@ -1,8 +1,10 @@
 """Read tables of named columns: observed series, wide or long, and samples."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,15 +14,17 @@ from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.tables.body import DATE
-from policyopt.tables.cells import Cells, Places, label_codes
+from policyopt.tables.cells import Cells, Places, first_rows, label_codes
 from policyopt.tables.dates import Moment, Period, day_of, is_date, periods_of
 from policyopt.tables.labels import is_total, is_unknown, label_in, parse_band
 from policyopt.tables.moments import alike, read_dates, read_moments
 from policyopt.tables.parts import REMARK, combined
+from policyopt.tables.selection import told_apart
 from policyopt.tables.text import folded
 from policyopt.tables.time_axis import TimeAxis, elapsed_unit, find_time_axis, period_side
 from policyopt.tables.totals import find_falls
 
+_YEAR = re.compile(r"(?:19|20)\d\d")
 Columns = dict[str, Array | InputError]
 
 
@@ -28,10 +32,13 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
     """Read observations. Of several columns, the one titled as the `expression` is the one that will be used."""
     cells.refuse_repeats()
     across = [k for k, title in enumerate(cells.header) if is_date(title)]
+    years = [k for k, title in enumerate(cells.headed().header) if _YEAR.fullmatch(title)]
     if len(across) > 1:
         table = _wide(cells, across)
     elif axis := find_time_axis(cells):
         table = _long(with_times(cells, axis), axis, expression)
+    elif len(years) > 2:
+        table = _wide(cells.headed(), years)
     else:
         header = f"its header is {', '.join(cells.header)[:200]}" if cells.header else "it has no header"
         raise cells.refuse(f'needs a column "time" or of dates, or dates across; {header}. `when` can name the column')
@@ -49,7 +56,7 @@ def with_times(cells: Cells, axis: TimeAxis) -> Cells:
     keep = np.ones(len(cells.rows), dtype=bool)
     for column in axis.columns:
         labels = cells.rows[:, column]
-        odd = {cell for cell in set(labels) if not cell[:1].isdigit()}
+        odd = {cell for cell in set(labels) if not cell[:1].isdigit() or cell.endswith("W99")}
         totals = {cell for cell in odd if is_total(cell)}
         undated = {cell for cell in odd if is_unknown(cell) and axis.by_date}
         if totals:
@@ -90,12 +97,19 @@ def _wide(cells: Cells, across: list[int]) -> SeriesTable:
     for column in range(across[0], across[-1]):
         if column not in across and not is_total(cells.header[column]) and cells.holds_numbers(column):
             raise cells.refuse(f"{cells.title(column)} stands among the dates, and is not one")
-    moments = alike(read_dates([cells.header[k] for k in across], "", cells.options, refuse))
+    labelled = list(across)
+    if undated := [cells.header[k] for k in across if is_unknown(cells.header[k])]:
+        across = [k for k in across if cells.header[k] not in undated]
+        cells.notes.warn("rows-passed-over", f"Left out, as being of no known week: {', '.join(undated[:6])}.")
+    titles = [cells.header[k] for k in across]
+    if all(map(_YEAR.fullmatch, titles)):
+        titles = [f"{year}-01-01/{year}-12-31" for year in titles]
+    moments = alike(read_dates(titles, "", cells.options, refuse))
     if len(set(moments)) < len(moments):
         index = next(k for k, moment in enumerate(moments) if moment in moments[:k])
         raise refuse(f"{moments[index]} is there twice", index)
     values = cells.amounts(across, "observations", gaps=True)
-    found = {"": values[0]} if len(values) == 1 else combined(cells, across, None, values, "")
+    found = {"": values[0]} if len(values) == 1 else combined(cells, labelled, None, values, "")
     table = timed_table(cells, moments, "", Places("column", np.array(across) + 1))
     return replace(table, columns=_labelled(str(cells.options.data.get("column", "value")), found))
 
@@ -106,6 +120,7 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
     candidates = _value_columns(cells, axis)
     titled = [k for k in candidates if folded(cells.name(k)) == folded(expression)]
     used = titled if titled and len(candidates) > 1 else candidates
+    _refuse_overlaps(cells, axis, when)
     codes = label_codes(when)
     if codes.max() + 1 == len(when):
         columns: Columns = {}
@@ -126,8 +141,22 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
                 f"has several columns of numbers; name one with `column`: {', '.join(map(cells.name, used))}"
             )
         columns |= _labelled(_column_name(cells, k), found)
-    firsts = np.unique(codes, return_index=True)[1]
+    firsts = first_rows(codes)
     return replace(timed_table(cells, [when[row] for row in firsts], title, cells.places.only(firsts)), columns=columns)
+
+
+def _refuse_overlaps(cells: Cells, axis: TimeAxis, when: Sequence[object]) -> None:
+    """Refuse periods of several lengths that cover the same days, as weeks and months in one file do."""
+    if not isinstance(when[0], Period):
+        return
+    periods = sorted(one for one in set(when) if isinstance(one, Period))
+    for one, other in pairwise(periods):
+        lengths = sorted(period.last - period.first for period in (one, other))
+        if other.first <= one.last and lengths[0] != lengths[1]:
+            rest = cells.only(
+                columns=[k for k, kind in enumerate(cells.kinds) if k not in axis.columns and kind != DATE]
+            )
+            raise told_apart(rest, when.index(one), when.index(other), f"the day {other.first}")
 
 
 def _with_moment(error: InputError, cells: Cells, when: Sequence[object]) -> InputError:
@@ -161,7 +190,7 @@ def _value_columns(cells: Cells, axis: TimeAxis) -> list[int]:
     numeric = [k for k in others if cells.holds_numbers(k)]
     measures = [k for k in numeric if k not in cells.chosen_by and cells.words(k) != "age"] or numeric
     if len(measures) == 1:
-        for empty in (k for k in others if not cells.kinds[k] and not REMARK.search(cells.words(k))):
+        for empty in (k for k in others if _is_empty(cells, k)):
             message = f"The {cells.title(measures[0])} is taken, as the {cells.title(empty)} is empty. "
             cells.notes.warn(
                 "table-guess", f'{message}Give the table column = "{cells.name(measures[0])}" to confirm that.'
@@ -169,6 +198,13 @@ def _value_columns(cells: Cells, axis: TimeAxis) -> list[int]:
     if not others:
         raise cells.refuse("has no column of numbers beside its dates or times")
     return measures or others
+
+
+def _is_empty(cells: Cells, column: int) -> bool:
+    """Whether a column that could have been one of numbers holds only blanks and dashes."""
+    labels = set(cells.rows[:1000, column])
+    is_label = any(label.isalpha() and not is_unknown(label) for label in labels)
+    return not (cells.kinds[column] or is_label or REMARK.search(cells.words(column)))
 
 
 def _converted(values: Array, table: SeriesTable, wanted: str, notes: Notes) -> Array:

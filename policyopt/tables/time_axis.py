@@ -23,7 +23,9 @@ _QUALIFIER = r"(?:(?:iso|mmwr|epi|cdc|calendar|report(?:ing)?|melde|kalender|ste
 _PARTS = {
     "year": re.compile(rf"{_QUALIFIER}(?:year|yr|jahr|annee|ano|anno|jaar|rok|ar)"),
     "month": re.compile(rf"{_QUALIFIER}(?:month|monat|mois|mes|mese|maand|miesiac|manad)"),
-    "week": re.compile(rf"{_QUALIFIER}(?:week|wk|woche|kw|semaine|semana|settimana|tydzien)(?: ?(?:no|num|number))?"),
+    "week": re.compile(
+        rf"{_QUALIFIER}(?:week|wk|woche|kw|semaine|semana|settimana|tydzien|veck[ao]|u[gk]e)(?: ?(?:no|nr|num|nummer|number))?"
+    ),
     "day": re.compile(r"day|day of month|tag|jour|dia|giorno|dag|dzien"),
     "weekday": re.compile(r"week ?day|day of (?:the )?week|wochentag|mmwr day"),
 }
@@ -89,7 +91,7 @@ def _holds_dates(cells: Cells, column: int) -> bool:
         return False
     if _DATE.fullmatch(words) and cells.kinds[column] != NUMBER:
         return words != "data"
-    moments = [dates.parse_moment(cell, dates.DAY_FIRST, "iso" if WEEK_TITLE.search(words) else "") for cell in sample]
+    moments = [dates.parse_moment(cell, dates.DAY_FIRST, "iso") for cell in sample]
     is_measure = re.search(r"\d|\b(?:per|to date|this|last|cases|deaths|tests|total|count)\b", words)
     return not is_measure and moments.count(None) < len(moments) / 2
 
@@ -134,21 +136,28 @@ def _best_dates(cells: Cells, dated: list[int]) -> TimeAxis:
     starts = [k for k in dated if _STARTING.search(cells.words(k))]
     ends = [k for k in dated if _ENDING.search(cells.words(k)) and k not in starts]
     plain = [k for k in dated if _DATE.fullmatch(cells.words(k))]
-    if len(starts) == len(ends) == 1 and not plain:
+    if len(starts) == 1 and ends and not plain:
         cells.notes.say(f"Each row runs from its {cells.title(starts[0])} to its {cells.title(ends[0])}.")
         return TimeAxis({"date": starts[0], "end": ends[0]})
-    of_days = [k for k in dated if dates.parse_date(next(iter(_sample(cells, k)), ""), dates.DAY_FIRST)]
-    best = min(dated, key=lambda k: (k not in plain, bool(_PUBLISHED.search(cells.words(k))), k not in of_days))
-    for rival in dated:
-        varies = len(set(_sample(cells, rival))) > 1
-        if rival != best and varies and rival in of_days and _days(cells, rival) != _days(cells, best):
+    days = {k: _days(cells, k) for k in dated}
+    varying = [k for k in dated if len(set(_sample(cells, k))) > 1]
+
+    def unfitness(k: int) -> tuple[bool, ...]:
+        return k not in varying, k not in plain, bool(_PUBLISHED.search(cells.words(k))), not any(days[k])
+
+    best = min(dated, key=unfitness)
+    for rival in varying:
+        if rival != best and any(days[rival]) and days[rival] != days[best]:
             message = f'The rows go by {cells.title(best)}, and not by {cells.title(rival)}. Give the table when = "'
             cells.notes.warn("table-guess", f'{message}{cells.name(best)}" to confirm that, or name the other.')
     return _date_axis(cells, best)
 
 
 def _days(cells: Cells, column: int) -> list[datetime.date | None]:
-    return [dates.parse_date(cell, dates.DAY_FIRST) for cell in _sample(cells, column)]
+    return [
+        dates.parse_date(cell, dates.DAY_FIRST) or dates.parse_date(cell, dates.MONTH_FIRST)
+        for cell in _sample(cells, column)
+    ]
 
 
 def _time_or_date(cells: Cells, time: int, dated: list[int]) -> TimeAxis:

@@ -14,7 +14,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.notes import Notes
 from policyopt.tables.grids import MAX_CELLS, Grid, cell_text, grid_of, typed_rows
-from policyopt.tables.numbers import Formula, Share, is_number
+from policyopt.tables.numbers import ExactShare, Formula, Share, is_number
 from policyopt.tables.text import folded
 
 ROWS_LOOKED_AT = 200  # of each sheet, to tell a table from a page of notes
@@ -151,11 +151,12 @@ _READERS: dict[str, type[_Xlsx | _Xls | _Ods]] = {".xlsx": _Xlsx, ".xls": _Xls, 
 
 def _formatted(value: object, number_format: str | None) -> object:
     """A number with what its format says of it: 0.06 shown as 6% is a share, and 6 shown as 6% is that text."""
-    if not number_format or "%" not in number_format or isinstance(value, bool) or not isinstance(value, int | float):
+    if not number_format or "%" not in number_format or isinstance(value, bool):
         return value
-    if "%" in re.sub(r'"[^"]*"|[\\_].', "", number_format):
-        return Share(cell_text(value))
-    return Share(cell_text(value / 100))
+    is_share = "%" in re.sub(r'"[^"]*"|[\\_].', "", number_format)
+    if isinstance(value, int | float):
+        return ExactShare(cell_text(value if is_share else value / 100))
+    return Share(value.strip()) if isinstance(value, str) and is_share else value
 
 
 def workbook_grid(data: bytes, kind: str, source: str, sheet: str, notes: Notes) -> Grid:
