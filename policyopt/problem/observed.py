@@ -75,11 +75,13 @@ class SeriesTable:
     def _seconds_after(self, day: datetime.date) -> Array:
         """From this day's midnight, in the zone of the earliest row."""
         instants = [one for one in self.when if isinstance(one, datetime.datetime)]
-        if not instants:
-            days = [one.toordinal() - day.toordinal() for one in self.when if isinstance(one, datetime.date)]
-            return np.array(days, dtype=float) * SECONDS_IN_A_DAY
-        midnight = datetime.datetime.combine(day, datetime.time.min, min(instants).tzinfo)
-        return np.array([round((one - midnight).total_seconds()) for one in instants], dtype=float)
+        if instants:
+            midnight = datetime.datetime.combine(day, datetime.time.min, min(instants).tzinfo)
+            seconds = [round((one - midnight).total_seconds()) for one in instants]
+        else:
+            days = (one.toordinal() - day.toordinal() for one in self.when if isinstance(one, datetime.date))
+            seconds = [count * SECONDS_IN_A_DAY for count in days]
+        return np.array(seconds, dtype=float)
 
     def conversion(self, clock: Clock) -> str:
         """What is done with times whose title names another unit than the problem's."""

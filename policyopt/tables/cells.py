@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -24,6 +23,7 @@ from policyopt.tables.numbers import (
     is_gap,
     is_percentage,
     parse_number,
+    parse_numbers,
     unmarked,
 )
 from policyopt.tables.text import folded, title_words
@@ -158,9 +158,7 @@ class Cells:
         """The bare numbers. With `gaps`, a missing one is NaN. `counts` are of people, so mostly whole."""
         block = self.rows[:, list(columns)]
         decimal = self._decimal(columns, counts)
-        parse = lru_cache(maxsize=100_000, typed=True)(partial(parse_number, decimal=decimal))
-        values = np.fromiter(map(parse, block.flat), float, block.size)
-        values = values.reshape(block.shape)
+        values = parse_numbers(block.ravel().tolist(), decimal).reshape(block.shape)
         marked, withheld = [], []
         for row, index in np.argwhere(np.isnan(values)).tolist():
             cell = block[row, index]

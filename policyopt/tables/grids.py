@@ -93,7 +93,7 @@ def text_grid(text: str, source: str, separator: str = "") -> Grid:
 
 
 def _with_split_labels(grid: Grid) -> Grid:
-    """Eurostat parts its values by tabs, and its labels, such as `sex,age,geo\\time`, by commas within the first cell."""
+    """The grid with a column for each label, where the first holds several, as Eurostat's `sex,age,geo` does."""
     corner = grid.cells[0, 0] if grid.cells.size else ""
     if grid.separator != "\t" or not re.fullmatch(r"\w+(?:,\w+)+\\\w+", corner):
         return grid

@@ -3,6 +3,11 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from policyopt.problem.arrays import Array
 
 BLANKS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "none", "null"))
 _CENSORED = re.compile(r"(?:[<>]=?|[\u2264\u2265]|less than|fewer than|under) ?\d+(?:[.,]\d+)?%?", re.IGNORECASE)
@@ -65,6 +70,15 @@ def parse_number(cell: str, decimal: str) -> float:
     except ValueError:
         return math.nan
     return number if math.isfinite(number) else math.nan
+
+
+def parse_numbers(cells: list[str], decimal: str) -> Array:
+    """`parse_number` of each cell, and quickly where they are all plain."""
+    if decimal == "." and "_" not in "".join(cells):
+        with suppress(ValueError):
+            values = np.fromiter(map(float, cells), float, len(cells))
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.fromiter((parse_number(cell, decimal) for cell in cells), float, len(cells))
 
 
 def is_number(cell: str) -> bool:

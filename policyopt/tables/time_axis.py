@@ -24,7 +24,8 @@ _PARTS = {
     "year": re.compile(rf"{_QUALIFIER}(?:year|yr|jahr|annee|ano|anno|jaar|rok|ar)"),
     "month": re.compile(rf"{_QUALIFIER}(?:month|monat|mois|mes|mese|maand|miesiac|manad)"),
     "week": re.compile(
-        rf"{_QUALIFIER}(?:week|wk|woche|kw|semaine|semana|settimana|tydzien|veck[ao]|u[gk]e)(?: ?(?:no|nr|num|nummer|number))?"
+        rf"{_QUALIFIER}(?:week|wk|woche|kw|semaine|semana|settimana|tydzien|veck[ao]|u[gk]e)"
+        r"(?: ?(?:no|nr|num|nummer|number))?"
     ),
     "day": re.compile(r"day|day of month|tag|jour|dia|giorno|dag|dzien"),
     "weekday": re.compile(r"week ?day|day of (?:the )?week|wochentag|mmwr day"),

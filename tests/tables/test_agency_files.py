@@ -141,7 +141,7 @@ def test_rows_for_one_date_are_added_where_that_is_plainly_meant(header, groups,
 @pytest.mark.parametrize(
     ("header", "groups", "options", "named"),
     [
-        ("zone,part", NESTED, {}, 'column "part".*place = "a2"'),
+        ("zone,part", NESTED, {}, 'column "part", which has "a1", "a2", "b1", "b2"'),
         ("zone,what", {"A,cases": 9, "A,deaths": 1, "B,cases": 8, "B,deaths": 2}, {"place": "A"}, 'column "what"'),
         ("zone,what", {"A,new cases": 9, "A,total cases": 90}, {"place": "A"}, 'where = { what = "new cases" }'),
         ("SEX", {"0": 30, "1": 10, "2": 20}, {"column": "n"}, "line 3: 2020-03-11 is there twice.*where = { SEX = 0 }"),

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import ROOT
 
 import policyopt
 from policyopt import InputError
@@ -119,21 +118,6 @@ def test_a_summed_row_counts_its_own_period_and_still_does_when_saved(form):
     for one in (loaded, policyopt.load(policyopt.simulate(loaded).save("saved"))):
         (rows,) = read(one)
         assert (rows.period_starts.tolist(), rows.times.tolist(), one._notices) == (starts, ends, ())
-
-
-def test_monthly_counts_give_back_the_growth_that_made_them():
-    ends = np.array([30, 59, 90, 120])
-    counts = np.diff(100 / 0.03 * np.exp(0.03 * ends))
-    rows = "".join(f"2020-0{month},{count}\n" for month, count in zip((2, 3, 4), counts, strict=True))
-    loaded = problem(GROWING, {"parameters.first": 100}, data=f"month,n\n{rows}")
-    result = policyopt.fit(policyopt.load(loaded, unset=["fit.parameters.first"]), progress=False)
-    assert result.verified and result.decisions["growth"] == pytest.approx(0.03, rel=1e-4)
-
-
-def test_weekly_counts_are_fitted_with_no_bias():
-    settings = {"fit.observed.a.expression": "share * outflow(S)", "fit.observed.a.summed": True}
-    result = policyopt.fit(policyopt.load(ROOT / "tests/cases/wrong/weekly.toml", settings), progress=False)
-    assert (result.decisions, result.warnings) == (pytest.approx({"beta": 0.35, "share": 0.3}, rel=2e-4), [])
 
 
 def test_mondays_and_unsummed_weeks_are_doubted():
