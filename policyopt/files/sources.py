@@ -13,7 +13,7 @@ from policyopt.notices import Notice
 from policyopt.problem.definition import Definition
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import observed_sections
-from policyopt.problem.section import Document, Section, shown
+from policyopt.problem.section import Document, Section, shown, stated_at
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells
@@ -132,8 +132,7 @@ def read_tables(document: Document) -> Document:
             raise InputError(f"must be the path of a table; got {shown(value)}", key)
         else:
             return value
-        keys = series.get(key, {})
-        return _interpreted(_cells(stated, keys, key), key, str(keys.get("expression", "")))
+        return _interpreted(_cells(stated, series.get(key, {}), key), key, top)
 
     return with_tables(document, read)
 
@@ -152,7 +151,7 @@ def _cells(stated: Document, series: Mapping[str, Any], key: str) -> Cells:
     return cells
 
 
-def _interpreted(cells: Cells, key: str, expression: str) -> object:
+def _interpreted(cells: Cells, key: str, top: Section) -> object:
     """The kind of table that stands at this key."""
     match key.split("."):
         case ["population", *_]:
@@ -160,12 +159,13 @@ def _interpreted(cells: Cells, key: str, expression: str) -> object:
         case ["contacts", *_]:
             return read_contacts(cells)
         case ["fit", *_]:
-            return read_series(cells, expression)
+            return read_series(cells, str(stated_at(dict(top.data), f"{key.removesuffix('.source')}.expression")))
         case ["controls", *_]:
             return read_schedule(cells)
         case ["parameters", name, *_]:
             return read_schedule(cells, name) if _is_over_time(cells) else read_rates(cells)
-    return read_samples(cells)
+    name = key.removeprefix("uncertainty.").removesuffix(".samples")
+    return read_samples(cells, name, str(top["uncertainty"][name].get("column", "")))
 
 
 def _is_over_time(cells: Cells) -> bool:

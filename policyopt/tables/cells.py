@@ -74,6 +74,7 @@ class Cells:
     notes: Notes = field(default_factory=Notes)
     whole: Texts | None = None  # the rows before `place` and `where` chose among them
     chosen_by: tuple[int, ...] = ()  # the columns in which those two chose
+    own_names: tuple[str, ...] = ()
 
     def refuse(self, message: str, row: int | None = None) -> InputError:
         return InputError(message, "" if row is None else self.places[row], self.source)
@@ -104,6 +105,10 @@ class Cells:
             whole=None,
             chosen_by=(),
         )
+
+    def unitless(self, column: int) -> "Cells":
+        """The table, with this column's title known to be a name in the problem, and so to state no unit."""
+        return replace(self, own_names=(*self.own_names, self.name(column)))
 
     def headed(self) -> "Cells":
         """The table with its first row for a header, if it has none. One of plain numbers looks like any other row."""
@@ -210,7 +215,8 @@ class Cells:
     def _factor(self, column: int, measure: Measure, alone: bool, lone: bool) -> float | None:
         if "scale" in self.options:
             return self.options.positive("scale")
-        own = f"{self.name(column)} {self.qualifiers[column]}".strip()
+        title = "" if self.name(column) in self.own_names else self.name(column)
+        own = f"{title} {self.qualifiers[column]}".strip()
         stated = [(text, units.unit_of_column(text), True) for text in (own, *self._unit_cells())]
         stated += [(text, units.unit_of_table(text), alone or measure == "people") for text in self.remarks]
         for text, unit, sure in stated:

@@ -188,7 +188,8 @@ def _spoilt(
             notes.warn("negative-corrections", f"{words}: {', '.join(named)}{more}. The other rows stand.")
 
     if not cumulative:
-        negative = values < 0 if counts else none
+        made_daily = table.notes.stated.get("original", table.notes.stated).get("as") == "daily"
+        negative = values < 0 if counts or made_daily else none
         tell(negative, "Passed over, as a negative count that corrects earlier ones")
         return negative, none
     falls = find_falls(times[rows], values)

@@ -47,7 +47,10 @@ def read_schedule(cells: Cells, parameter: str = "") -> SeriesTable:
         raise cells.refuse(f"has two columns for one quantity: {', '.join(map(cells.name, names))}")
     for column in kept:
         if column in names:
-            table.columns[names[column]] = cells.amounts([column], "values", gaps=bool(parameter))[:, 0]
+            name = cells.name(column).partition("[")[0]
+            is_own_name = name == parameter if parameter else name.isidentifier()
+            source = cells.unitless(column) if is_own_name else cells
+            table.columns[names[column]] = source.amounts([column], "values", gaps=bool(parameter))[:, 0]
         elif not axis.by_date:  # the other columns are kept where they can be, since a study's identity covers them
             try:
                 table.columns[cells.name(column)] = replace(cells, notes=Notes()).amounts([column], "values")[:, 0]

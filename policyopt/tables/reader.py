@@ -100,6 +100,8 @@ def _fill_down(cells: Cells) -> None:
         lone = np.count_nonzero(filled[:-1] & filled[1:])
         if not filled[0] or filled.all() or lone > np.count_nonzero(filled) / 4:
             return
+        if np.count_nonzero(filled) == 1 and cells.kinds[column + 1] == TEXT:  # one province, among whole countries
+            return
         above = np.maximum.accumulate(np.where(filled, np.arange(len(filled)), 0))
         cells.rows[:, column] = cells.rows[above, column]
         message = f"The empty cells of {cells.title(column)}, from {cells.places[int(np.argmin(filled))]}, are taken "

@@ -240,12 +240,17 @@ def _converted(values: Array, table: SeriesTable, wanted: str, notes: Notes) -> 
     return result
 
 
-def read_samples(cells: Cells) -> SampleTable:
-    """Read samples of uncertain parameters, a column for each."""
+def read_samples(cells: Cells, parameter: str = "", column: str = "") -> SampleTable:
+    """Read samples of uncertain parameters, a column for each. That of this `parameter` may be named by `column`."""
     cells.refuse_repeats()
     named = cells.named_column()
     kept = range(len(cells.kinds)) if named is None else [named]
-    columns = {cells.header[k] if cells.header else f"column {k + 1}": _numbers(cells, k, gaps=False) for k in kept}
+    columns: Columns = {}
+    for k in kept:
+        is_used = len(kept) == 1 or folded(cells.name(k)) == folded(column or parameter)
+        source = cells if is_used else replace(cells, notes=Notes())
+        source = source.unitless(k) if cells.name(k) == parameter else source
+        columns[cells.name(k) if cells.header else f"column {k + 1}"] = _numbers(source, k, gaps=False)
     return SampleTable(columns, cells.source, cells.notes)
 
 

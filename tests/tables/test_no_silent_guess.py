@@ -232,3 +232,13 @@ def test_no_bundled_problem_has_a_warning_from_its_reading():
     }
     for path in (ROOT / "data").glob("population*.csv"):
         assert codes(read_pyramid(cells(path.read_bytes()))) == []
+
+
+def test_a_control_s_own_name_states_no_unit():
+    model = policyopt.Model(horizon=10)
+    closed = model.control("percent_closed", min=0, max=100, normal=50)
+    model.flow(model.compartment("S", 1), None, rate=closed / 1000)
+    model.cost("effort", "integral(percent_closed)")
+    saved = policyopt.simulate(model).save("saved")
+    again = policyopt.simulate(saved, saved)
+    assert (again.costs["effort"], again.warnings) == (pytest.approx(500), [])
