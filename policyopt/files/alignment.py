@@ -67,7 +67,8 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     """The series that stand for one by age, each under its label."""
     table: SeriesTable = keys["source"]
     table = replace(table, notes=table.notes.copy())
-    expression, spans = keys.text("expression"), _spans(table, _age_columns(keys))
+    expression = keys.text("expression")
+    spans = _spans(table, _age_columns(keys))
     ages = _ages_of(expression, document, keys)
     others = [name for name in table.columns if name not in spans]
     unknown = [name for name in others if is_unknown(label_in(name))]

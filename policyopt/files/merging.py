@@ -24,26 +24,23 @@ def merged(below: Document, above: Document, path: KeyPath, warnings: list[Notic
     """The table at `path`, with `above` over `below`. Any doubt is added to `warnings`."""
     below = _without_replaced(below, above, path)
     if len(path) == 2 and path[0] == "parameters" and "file" in below and above.keys() & set(SOURCE_KEYS):
+        # A parameter's options may stand beside its file, or within it.
+        if isinstance(inner := above.get("file"), dict):
+            above = {name: value for name, value in above.items() if name != "file"} | inner
         stated = _as_stated(below["file"])
         if "file" in above or "file" in stated:
             below = _for_new_file(below | stated, above.get("file"))
-    elif (
-        path[:2] == ("fit", "observed") and "column" in above and "file" in (stated := _as_stated(below.get("source")))
-    ):
-        below = below | {"source": stated}  # another column needs another reading
+    elif path[:2] == ("fit", "observed") and "column" in above and "file" in _as_stated(below.get("source")):
+        below = below | {"source": _as_stated(below["source"])}  # another column needs another reading
     result = dict(below)
     for name, value in above.items():
         under = below.get(name)
+        is_options = isinstance(value, dict) and value.keys() <= set(SOURCE_KEYS)
         if under is not None and _is_source((*path, name)):
             under = _under_source(under, value, (*path, name), warnings)
             if name == "file" and isinstance(under, dict) and not isinstance(value, dict):
                 value = {"file": value}
-        elif (
-            path[:1] == ("settings",)
-            and isinstance(under, str)
-            and isinstance(value, dict)
-            and value.keys() <= set(SOURCE_KEYS)
-        ):
+        elif path[:1] == ("settings",) and isinstance(under, str) and is_options:
             under = {"file": under}  # one setting names a source, and a later one gives it an option
         if isinstance(value, dict) and isinstance(under, dict):
             value = merged(under, value, (*path, name), warnings)

@@ -13,6 +13,7 @@ from policyopt.tables.text import MIXED, Decoded, decode, read_bytes
 FORMAT = 1
 MAX_BYTES = 5_000_000
 MAX_NESTING = 20
+LONGEST_EXPLAINED = 2_000  # characters in a line
 _STRING_OR_COMMENT = re.compile(r'''"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*''')
 _ODD_SPACES = dict.fromkeys(map(ord, "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000"), " ")
 _ODD_SPACES |= dict.fromkeys(map(ord, "\u200b\u2060\ufeff"), "")
@@ -53,8 +54,9 @@ def _parsed(text: str, source: str) -> Document:
 
 def _unpasted(text: str) -> str:
     """The text without a code fence, and with plain spaces outside its strings. Each line keeps its number."""
-    text = re.sub(r"(?m)^\s*?(?:```|~~~)\w*[ \t]*$", lambda fence: "\n" * fence[0].count("\n"), text)
-    pieces, done = [], 0
+    text = re.sub(r"(?m)^[ \t]*(?:```|~~~)\w*[ \t]*$", "", text)
+    pieces = []
+    done = 0
     for kept in _STRING_OR_COMMENT.finditer(text):
         pieces += [text[done : kept.start()].translate(_ODD_SPACES), kept[0]]
         done = kept.end()
@@ -65,14 +67,16 @@ def _explained(complaint: str, text: str, source: str) -> InputError:
     lines = text.split("\n")
     place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", complaint)
     if place and place[1]:
-        number, column = int(place[1]), int(place[2]) - 1
+        number = int(place[1])
+        column = int(place[2]) - 1
     else:
         number = len(text.rstrip().split("\n"))
         column = len(lines[number - 1])
     complaint = complaint[: place.start()] if place else complaint
     line = lines[number - 1]
     before = next((one for one in reversed(lines[: number - 1]) if one.split("#")[0].strip()), "")
-    cause = _cause(complaint, line, column, before) or complaint[:1].lower() + complaint[1:]
+    cause = _cause(complaint, line, column, before) if len(line) <= LONGEST_EXPLAINED else ""
+    cause = cause or complaint[:1].lower() + complaint[1:]
     return InputError(f"this is not valid TOML: {cause}\n    {_quoted(line, column)}", f"line {number}", source)
 
 

@@ -12,10 +12,10 @@ from policyopt.problem.section import Document, Section
 _EXPRESSION_TABLES = ("parameters", "model", "controls", "costs", "outcomes", "constraints", "minimize")
 # Two plain numbers side by side in min or max: one of them can have no effect.
 _SPLIT_NUMBER = re.compile(r"(?<=[(,]) *(-?\d{1,3}(?:,\d+)+(?:\.\d+)?) *(?=[,)])")
-MAX_NAMES_DEEP = 20
 
 
 def typos(document: Document) -> list[Notice]:
+    """The warnings for a document that has been checked."""
     return [*_split_numbers(document), *_totals_as_rates(Section(document))]
 
 
@@ -57,13 +57,14 @@ def _totals_as_rates(top: Section) -> Iterator[Notice]:
     model = top.section("model")
     named = {**top.section("parameters").data, **model.section("observables").data}
     for index, flow in enumerate(model.items("flows")):
-        source, rate = flow.get("from"), flow.get("rate")
+        source = flow.get("from")
+        rate = flow.get("rate")
         if not (isinstance(source, str) and isinstance(rate, str)):
             continue
-        with suppress(InputError):
+        with suppress(InputError, RecursionError):
             node = parse(rate, "")
             is_crowding = "to" not in flow and node.op == "/"  # deaths that rise with density, as in mu * S / K
-            if _has_factor(node, source, named, 0) and not is_crowding:
+            if _has_factor(node, source, named, {}) and not is_crowding:
                 message = (
                     f'model.flows[{index}]: rate = "{rate}" has {source} as a factor, and a rate is multiplied by '
                     f"{source} again. If it is the whole flow, write `total` for `rate`. If {source} twice is meant, "
@@ -72,13 +73,15 @@ def _totals_as_rates(top: Section) -> Iterator[Notice]:
                 yield Notice("total-as-rate", message)
 
 
-def _has_factor(node: Node, name: str, named: Document, depth: int) -> bool:
+def _has_factor(node: Node, name: str, named: Document, known: dict[str, bool]) -> bool:
+    """Whether an expression is a multiple of `name`. It follows the `named` expressions, each once."""
     if node.op == "name":
-        stated = named.get(node.name)
-        inner = isinstance(stated, str) and depth < MAX_NAMES_DEEP
-        return node.name == name or (inner and _has_factor(parse(str(stated), ""), name, named, depth + 1))
+        if node.name not in known and isinstance(stated := named.get(node.name), str):
+            known[node.name] = False  # in case it is defined through itself
+            known[node.name] = _has_factor(parse(stated, ""), name, named, known)
+        return node.name == name or known.get(node.name, False)
     if node.op == "*":
-        return any(_has_factor(arg, name, named, depth) for arg in node.args)
+        return any(_has_factor(arg, name, named, known) for arg in node.args)
     if node.op == "/":  # but a share such as I / (I + K) only saturates
-        return _has_factor(node.args[0], name, named, depth) and name not in node.args[1].names()
-    return node.op in ("+", "-") and all(_has_factor(arg, name, named, depth) for arg in node.args)
+        return _has_factor(node.args[0], name, named, known) and name not in node.args[1].names()
+    return node.op in ("+", "-") and all(_has_factor(arg, name, named, known) for arg in node.args)

@@ -53,7 +53,8 @@ class ContactTable:
         """
         cuts = sorted({*self.ages, *ages})
         sizes = people.rebanded(cuts).sizes
-        old, new = _membership(cuts, self.ages), _membership(cuts, ages)
+        old = _membership(cuts, self.ages)
+        new = _membership(cuts, ages)
         in_old_band = old @ (sizes @ old)
         share = np.divide(sizes, in_old_band, out=np.zeros_like(sizes), where=in_old_band > 0)
         contacts = sizes[:, None] * (old @ self.matrix @ old.T) * share
@@ -70,9 +71,10 @@ class Rates:
     notes: Notes = field(default_factory=Notes)
 
     def rebanded(self, ages: Sequence[int], people: Pyramid) -> Array:
-        """The mean over each band's people."""
+        """The values in other bands: the mean over each band's people."""
         cuts = sorted({*self.ages, *ages})
-        sizes, new = people.rebanded(cuts).sizes, _membership(cuts, ages)
+        sizes = people.rebanded(cuts).sizes
+        new = _membership(cuts, ages)
         return np.asarray((sizes * (_membership(cuts, self.ages) @ self.values)) @ new / (sizes @ new))
 
 

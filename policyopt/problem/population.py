@@ -39,6 +39,7 @@ class Population:
 
 
 def read_population(document: Section) -> Population:
+    """The population of a document whose tables have been read."""
     section = document.section("population").allow("sizes", "bands", "surveyed")
     contacts = document.section("contacts")
     if "bands" not in section and not isinstance(section.data.get("sizes"), Pyramid):

@@ -1,4 +1,4 @@
-"""Present a fit."""
+"""The summary, tables and words of a fit."""
 
 import math
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from policyopt.files.results import dated, summarise, tables_of
+from policyopt.problem.arrays import Array
 from policyopt.report.blocks import Block
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.text import starts_sentence
@@ -14,50 +15,82 @@ from policyopt.studies.fitting.series import Series
 from policyopt.wording import number
 
 SPREADS = {"least_squares": "standard_deviation", "negative_binomial": "dispersion"}
+MOST_IN_THE_LEAD = 6  # fitted values
 
 
 def present_fit(fit: Fit) -> Presentation:
-    """The objective is the error of a single series by least squares, and otherwise the negative log-likelihood."""
-    problem, series = fit.problem, fit.series
-    described = [_described(*each) for each in zip(series, fit.curves, fit.spreads, strict=True)]
+    """The presentation of a fit.
+
+    Its objective is the error of a single series by least squares, and otherwise the negative log-likelihood.
+    """
+    problem = fit.problem
+    described = [_described(*each) for each in zip(fit.series, fit.curves, fit.spreads, strict=True)]
     summary = summarise("fit", problem, fit.answer)
     del summary["no_intervention"]
-    summary["objective"] = (
-        described[0]["error"] if len(series) == 1 and not series[0].counted else fit.negative_log_likelihood
-    )
+    by_error = len(fit.series) == 1 and not fit.series[0].counted
+    summary["objective"] = described[0]["error"] if by_error else fit.negative_log_likelihood
     summary |= {"intervals": fit.intervals, "series": described, "log_likelihood": -fit.negative_log_likelihood}
-    table: dict[str, Any] = {
+    tables = tables_of(problem, fit.answer)
+    tables |= {"fit": dated(_fit_table(fit), problem._definition.clock), "samples": fit.samples}
+    return Presentation(problem, summary, tables, _lead(fit), _blocks(fit), drawing("fit", fit))
+
+
+def _fit_table(fit: Fit) -> dict[str, Any]:
+    """The columns of `fit.csv`."""
+    series = fit.series
+    table = {
         "time": np.concatenate([one.times for one in series]),
         "series": np.repeat([one.expression for one in series], [len(one.times) for one in series]),
         "observed": np.concatenate([one.values for one in series]),
         "fitted": np.concatenate(fit.curves),
     }
-    table |= dict(zip(("low", "high"), np.hstack(fit.bands), strict=True)) if fit.bands else {}
-    tables = tables_of(problem, fit.answer) | {"fit": dated(table, problem._definition.clock), "samples": fit.samples}
-    values = ", ".join(f"{name} = {number(value)}" for name, value in list(fit.answer.decisions.items())[:6])
-    lead = f"The data are best met with {values}{', and others' * (len(fit.answer.decisions) > 6)}."
-    return Presentation(problem, summary, tables, lead, _blocks(fit, described), drawing("fit", fit))
+    if fit.bands:
+        table["low"], table["high"] = np.hstack(fit.bands)
+    return table
 
 
-def _described(series: Series, curve: Any, spread: float) -> dict[str, Any]:
-    found = {"expression": series.expression, "likelihood": series.likelihood, "points": len(series.times)}
-    found |= {"left_out": series.left_out, "error": series.error(curve)}
-    return found | ({SPREADS[series.likelihood]: spread} if math.isfinite(spread) else {})
+def _lead(fit: Fit) -> str:
+    values = [f"{name} = {number(value)}" for name, value in fit.answer.decisions.items()]
+    if len(values) > MOST_IN_THE_LEAD:
+        values[MOST_IN_THE_LEAD:] = ["and others"]
+    return f"The data are best met with {', '.join(values)}."
 
 
-def _blocks(fit: Fit, described: list[dict[str, Any]]) -> list[Block]:
-    answer, intervals = fit.answer, fit.intervals
+def _described(series: Series, curve: Array, spread: float) -> dict[str, object]:
+    """A series as `summary.json` has it."""
+    found = {
+        "expression": series.expression,
+        "likelihood": series.likelihood,
+        "points": len(series.times),
+        "left_out": series.left_out,
+        "error": series.error(curve),
+    }
+    if math.isfinite(spread):
+        found[SPREADS[series.likelihood]] = spread
+    return found
+
+
+def _blocks(fit: Fit) -> list[Block]:
+    answer = fit.answer
     verdict = f"Failed: not a verified fit. {answer.reason}"
     if answer.verified:
         verdict = f"Fitted, and verified by the simulator. {starts_sentence(answer)}"
-    rows = [["", "Fitted", *[f"95% interval, from {answer.method['samples']:,} refits"] * bool(intervals)]]
-    for name, value in answer.decisions.items():
-        rows.append([name, number(value), *([" to ".join(map(number, intervals[name]))] if intervals else [])])
-    series = [
-        f"{one['expression']}: {one['points']:,} points, by {one['likelihood'].replace('_', ' ')}"
-        + (f" with dispersion {number(one['dispersion'])}" if "dispersion" in one else "")
-        + f". The error is {one['error']:.2%} of the series."
-        + f" Left out, as empty or outside the horizon: {one['left_out']:,} of the rows." * bool(one["left_out"])
-        for one in described
-    ]
+    rows = [["", "Fitted"], *([name, number(value)] for name, value in answer.decisions.items())]
+    if intervals := fit.intervals:
+        rows[0].append(f"95% interval, from {answer.method['samples']:,} refits")
+        for row in rows[1:]:
+            row.append(" to ".join(map(number, intervals[row[0]])))
+    series = [_sentences(*each) for each in zip(fit.series, fit.curves, fit.spreads, strict=True)]
     return [Block("answer", [verdict]), Block("answer", rows=rows), Block("answer", series)]
+
+
+def _sentences(series: Series, curve: Array, spread: float) -> str:
+    """How well one series is met."""
+    points = "points" if series.period_starts is None else "periods"
+    text = f"{series.expression}: {len(series.times):,} {points}, by {series.likelihood.replace('_', ' ')}"
+    if series.likelihood == "negative_binomial":
+        text += f" with dispersion {number(spread)}"
+    text += f". The error is {series.error(curve):.2%} of the series."
+    if series.left_out:
+        text += f" Left out, as empty, spoilt or outside the horizon: {series.left_out:,} of the rows."
+    return text

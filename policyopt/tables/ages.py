@@ -39,20 +39,23 @@ def read_column(source: str | Path) -> dict[str, float]:
 
 
 def read_pyramid(cells: Cells) -> Pyramid:
+    """Read people by age."""
     ages, sizes = _by_age(cells, "people")
     return Pyramid(ages, sizes, cells.source, cells.notes)
 
 
 def read_rates(cells: Cells) -> Rates:
+    """Read a value for each person of an age, such as a chance of dying."""
     ages, values = _by_age(cells, "values")
     return Rates(ages, values, cells.source, cells.notes)
 
 
 def stated_bands(cells: Cells, count: int) -> list[int] | None:
-    """The option `bands`: the lower ages, or the years in each band."""
+    """The lower ages that the option `bands` gives, as such or as the years in each band."""
     if "bands" not in cells.options:
         return None
-    stated, key = cells.options["bands"], cells.options.at("bands")
+    stated = cells.options["bands"]
+    key = cells.options.at("bands")
     ages = (
         [stated * k for k in range(count)]
         if is_number(stated)
@@ -74,6 +77,7 @@ def age_columns(cells: Cells) -> list[int]:
 
 
 def not_negative(values: Array, cells: Cells) -> Array:
+    """The values, which are refused if any is negative."""
     if (values < 0).any():
         row = int(np.argwhere(values < 0)[0, 0])
         raise cells.refuse(f"numbers must not be negative; got {values[row].min():g}", row)

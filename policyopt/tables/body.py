@@ -20,7 +20,10 @@ from policyopt.tables.numbers import Formula, is_censored, is_gap, is_number, un
 from policyopt.tables.text import title_words
 from policyopt.tables.units import is_unit, without_unit
 
-NUMBER, AGE, DATE, TEXT = "number", "age", "date", "text"
+NUMBER = "number"
+AGE = "age"
+DATE = "date"
+TEXT = "text"
 SAMPLED = 60
 MOST_NOTES = 2_000  # rows at either end that are looked at one by one
 _TITLE = re.compile(

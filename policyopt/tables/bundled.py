@@ -23,9 +23,8 @@ def locate(name: str, folder: str, what: str, base: Path) -> Path:
         return known[name]
     try:
         path = base / Path(name).expanduser()
-        path = (
-            path if path.exists() else base / name.replace("\\", "/") if "\\" in name else path
-        )  # as Windows writes it
+        if "\\" in name and not path.exists():
+            path = base / name.replace("\\", "/")  # as Windows writes it
         if name and path.exists():
             return path
     except (OSError, RuntimeError, ValueError) as error:

@@ -8,6 +8,7 @@ from policyopt.tables.bundled import bundled
 
 
 def titles(folder: str) -> dict[str, str]:
+    """The title of each bundled file in `problems`, `costs` or `data`, by its name."""
     files = bundled(folder)
     if folder == "data":
         index = _read(next(iter(files.values())).with_name("index.toml"))

@@ -164,7 +164,8 @@ class Cells:
         block = self.rows[:, list(columns)]
         decimal = self._decimal(columns, counts)
         values = parse_numbers(block.ravel().tolist(), decimal).reshape(block.shape)
-        marked, withheld = [], []
+        marked = []
+        withheld = []
         for row, index in np.argwhere(np.isnan(values)).tolist():
             cell = block[row, index]
             if gaps and cell.lower() in BLANKS:

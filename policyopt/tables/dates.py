@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
+from policyopt.errors import InputError
 from policyopt.tables.calendar_names import month_number, weekday_number
 from policyopt.tables.numbers import unmarked
 from policyopt.tables.text import folded
@@ -63,6 +64,8 @@ def day_of(moment: Moment) -> datetime.date:
 def periods_of(days: list[datetime.date], side: str) -> list[Period]:
     """The periods that these dates start or end: calendar months if they all fit those, or else their usual step."""
     distinct = sorted(set(days))
+    for day in (day for day in (distinct[0], distinct[-1]) if not re.fullmatch(_YEAR, str(day.year))):
+        raise InputError(f"the date {day} looks like a placeholder, and has no period; take its row out of the table")
     firsts = distinct if side == "starting" else [day + DAY for day in distinct]
     if len(distinct) > 1 and all(day.day == 1 for day in firsts):
         count = usual_step([12 * day.year + day.month for day in firsts])

@@ -56,7 +56,8 @@ _UNREAD_MEMBERS = {
 
 def file_grid(path: Path, options: Section, names: Sequence[str], notes: Notes) -> Grid:
     """The grid of a file in any format. `names` are texts that it should hold, which can decide its encoding."""
-    source, sheet = str(path), str(options.data.get("sheet", ""))
+    source = str(path)
+    sheet = str(options.data.get("sheet", ""))
     data = read_bytes(path)
     kind = _format_of(data, source)
     if kind == "archive":

@@ -40,6 +40,7 @@ def read_contacts(cells: Cells) -> ContactTable:
 
 
 def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
+    """The lower ages and the matrix, from a row and a column for each band."""
     cells = cells.only(columns=np.argsort([kind != AGE for kind in cells.kinds], kind="stable"))  # labels first
     first = cells.rows[0].tolist()
     if not cells.header and (
@@ -48,18 +49,17 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
         or len(cells.rows) == len(first) + 1
     ):
         cells = cells.headed()
-    cells = cells.only(
-        [not is_total(label) for label in cells.rows[:, 0]],
-        [
-            k
-            for k, kind in enumerate(cells.kinds)
-            if k == 0
-            or not (cells.header and (is_total(cells.header[k]) or (kind == TEXT and not parse_band(cells.header[k]))))
-        ],
-    )
+
+    def is_band(column: int) -> bool:
+        title = cells.name(column)
+        is_remark = cells.header and cells.kinds[column] == TEXT and not parse_band(title)
+        return not (is_total(title) or is_remark)
+
+    bands_down = [not is_total(label) for label in cells.rows[:, 0]]
+    cells = cells.only(bands_down, [0, *filter(is_band, range(1, len(cells.kinds)))])
     count, width = cells.rows.shape
     if width not in (count, count + 1) or (width == count and cells.kinds[0] not in (NUMBER, "")):
-        across = width - (cells.kinds[0] not in (NUMBER, ""))
+        across = width if cells.kinds[0] in (NUMBER, "") else width - 1
         raise cells.refuse(
             f"a contact matrix needs the same age bands across as down; got {count} rows of {across} numbers"
         )
@@ -87,6 +87,7 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
 
 
 def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
+    """The lower ages and the matrix, from a row for each pair of bands, whose labels are in these two columns."""
     if cells.header and [bool(_CONTACT.search(folded(cells.header[k]))) for k in pair] == [True, False]:
         pair = pair[::-1]
     cells.notes.say(f"The {cells.title(pair[0])} gives the rows, and the {cells.title(pair[1])} the columns.")

@@ -19,7 +19,7 @@ _FLAG = re.compile(
 )
 # Footnote signs, and the letters with which statistics offices flag a value. None can be a unit, as k and m can.
 _MARK = re.compile(
-    r"^[*\u2020\u2021]+ ?|(?: ?(?:[*\u2020\u2021\u00a7]+|(?<!10)[\u00b9\u00b2\u00b3\u2070-\u2079]+"
+    r"^[*\u2020\u2021]+ ?|(?: ?(?:[*\u2020\u2021\u00a7]|(?<!10)[\u00b9\u00b2\u00b3\u2070-\u2079]"
     r"|\[(?:note ?)?\d{1,2}\]|[(\[][a-jn-su-z][)\]])|(?<=\d) [bepru]{1,3})+$"
 )
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x2212: "-"}

@@ -41,8 +41,10 @@ def observations(keys: Section, observed: Value, problem: Definition) -> Observa
     """The rows of the series with these `keys`, whose expression has the value `observed`."""
     table: SeriesTable = keys["source"]
     column, values = _column(keys, table)
-    notes, clock = Notes(), problem.clock
-    summed, cumulative = keys.flag("summed", False), keys.flag("cumulative", False)
+    notes = Notes()
+    clock = problem.clock
+    summed = keys.flag("summed", False)
+    cumulative = keys.flag("cumulative", False)
     if summed and cumulative:
         message = 'cannot go with `cumulative`. To fit the increases of a running total, give its source as = "daily"'
         raise InputError(message, keys.at("summed"))
@@ -175,7 +177,8 @@ def _spoilt(
     """Which of the rows to pass over, and which are running totals that were revised downwards."""
     counts = keys.choice("likelihood", LIKELIHOODS, "least_squares") != "least_squares"
     counts = counts or keys.data.get("resample") == "counts"
-    values, none = values[rows], np.zeros(len(rows), dtype=bool)
+    values = values[rows]
+    none = np.zeros(len(rows), dtype=bool)
     cumulative = keys.flag("cumulative", False)
     if counts:
         totals = values if cumulative else np.cumsum(values)

@@ -90,7 +90,8 @@ def _joined(keys: Indices, codes: list[Indices]) -> Indices:
 
 def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) -> list[int]:
     """The fewest columns of labels that tell apart the rows of each moment."""
-    asked, ages = columns_to_add(cells), _age_columns(cells)
+    asked = columns_to_add(cells)
+    ages = _age_columns(cells)
     candidates = [
         k
         for k in range(len(cells.kinds))
@@ -153,7 +154,8 @@ def _parts(cells: Cells, columns: list[int], moments: Indices | None, values: Ar
     few_repeat = np.count_nonzero(np.bincount(moments) > 1) < shape[1] / 10
     if shape[0] * shape[1] > MAX_VALUES or (few_repeat and not columns_to_add(cells)):
         raise _refusal(cells, columns[0], moments, what, can_add=False)
-    table, present = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+    table = np.full(shape, np.nan)
+    present = np.zeros(shape, dtype=bool)
     table[codes, moments] = values
     present[codes, moments] = True
     firsts = first_rows(codes).tolist()

@@ -119,7 +119,8 @@ def _in_order(table: SeriesTable, cells: Cells, drop_gaps: bool) -> SeriesTable:
 
 def on_clock(table: SeriesTable, clock: Clock, holds: bool = False) -> PolicyTable:
     """A schedule in the problem's own time, from time 0. `holds` says that each value holds until the next."""
-    times, notes = table.times(clock), table.notes.copy()
+    times = table.times(clock)
+    notes = table.notes.copy()
     if table.unit and table.unit != clock.unit:
         notes.warn("table-unit", table.conversion(clock))
     # A period's value holds from its first day, and covers a start that falls within it.
@@ -132,7 +133,8 @@ def on_clock(table: SeriesTable, clock: Clock, holds: bool = False) -> PolicyTab
     if table.by_date and len(times) > 1 and times[-1] < 0:
         message = f"the table ends on {table.when[-1]}, before the start_date, {clock.start}"
         raise InputError(message, table.places[-1], table.source)
-    values, places = table.matrix(), table.places
+    values = table.matrix()
+    places = table.places
     if table.by_date:
         notes.say(f"It goes by date, from {table.when[0]} to {table.when[-1]}. After that its last value holds.")
     if times[0] != 0:

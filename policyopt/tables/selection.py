@@ -42,7 +42,9 @@ def columns_to_add(cells: Cells) -> list[int]:
 
 def selected(cells: Cells) -> Cells:
     """The rows that meet `where`, and that have each name of `place` in some column."""
-    whole, columns, told = cells.rows, [], []
+    whole = cells.rows
+    columns = []
+    told = []
     for name, values in conditions_of(cells.options).items():
         columns.append(cells.column(name))
         if values != [EVERY]:
@@ -105,7 +107,8 @@ def _rows_of_place(cells: Cells, name: str) -> tuple[int, Flags]:
 
 def _doubt_blanks(cells: Cells, column: int, rows: Flags) -> None:
     """Warn if a label stands once, over empty cells that may have been merged with it."""
-    labels, row = cells.rows[:, column], int(np.argmax(rows))
+    labels = cells.rows[:, column]
+    row = int(np.argmax(rows))
     if column == 0 and np.count_nonzero(rows) == 1 and labels[0] and row + 1 < len(labels) and not labels[row + 1]:
         message = f'Only {cells.places[row]} is kept for "{labels[row]}". If the rows under it, which have no label, '
         cells.notes.warn("table-guess", f"{message}belong to it too, fill the label in.")

@@ -19,7 +19,8 @@ class Falls:
 
 def find_falls(times: Array, totals: Array) -> Falls:
     """Explain each fall in the way that leaves the increases around it nearest to their neighbours'."""
-    mistyped, revised = np.zeros(len(totals), dtype=bool), np.zeros(len(totals), dtype=bool)
+    mistyped = np.zeros(len(totals), dtype=bool)
+    revised = np.zeros(len(totals), dtype=bool)
     rates = np.diff(totals) / np.diff(times)
 
     def misfit(one: int, other: int, usual: float) -> float:
@@ -33,8 +34,10 @@ def find_falls(times: Array, totals: Array) -> Falls:
             [rates[max(high - 1 - NEIGHBOURS, 0) : max(high - 1, 0)], rates[low + 1 :][:NEIGHBOURS]]
         )
         usual = float(np.median(around)) if len(around) else 0.0
-        into, out_of = misfit(high - 1, high, usual), misfit(low, low + 1, usual)
-        too_low, too_high = misfit(high, low + 1, usual), misfit(high - 1, low, usual)
+        into = misfit(high - 1, high, usual)
+        out_of = misfit(low, low + 1, usual)
+        too_low = misfit(high, low + 1, usual)
+        too_high = misfit(high - 1, low, usual)
         stands_out = too_high < into and (len(around) > 0 or totals[high] > 2 * totals[low])
         if stands_out and (too_low >= out_of or into - too_high > out_of - too_low):
             mistyped[high] = True

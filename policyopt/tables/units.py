@@ -30,8 +30,10 @@ class Unit:
     factor: float
 
 
-PERCENT, PCT = Unit("percentages", 0.01), Unit("perhaps percentages", 0.01)
-THOUSANDS, MILLIONS = Unit("thousands", 1e3), Unit("millions", 1e6)
+PERCENT = Unit("percentages", 0.01)
+PCT = Unit("perhaps percentages", 0.01)
+THOUSANDS = Unit("thousands", 1e3)
+MILLIONS = Unit("millions", 1e6)
 _SPELLINGS = {PERCENT: _PERCENT, THOUSANDS: _THOUSANDS, MILLIONS: _MILLIONS}
 
 

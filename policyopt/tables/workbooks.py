@@ -207,7 +207,8 @@ def _fill_merged(grid: Grid, merges: list[Merge]) -> None:
         top, end = np.searchsorted(grid.lines, [merge.first_row, merge.last_row + 1])
         if end - top < 2 or grid.lines[top] != merge.first_row or merge.column >= grid.cells.shape[1]:
             continue
-        label, left = grid.cells[top, merge.column], slice(merge.column)
+        label = grid.cells[top, merge.column]
+        left = slice(merge.column)
         leading = (repeated[top + 1, left] | (grid.cells[top + 1, left] == "")).all()
         if leading or not is_number(label):
             grid.cells[top:end, merge.column] = np.array([label], dtype=object)

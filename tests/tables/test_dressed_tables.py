@@ -133,3 +133,7 @@ def test_a_dressed_table_reads_as_the_plain_one_or_is_refused(seed):
 def test_refusing_is_rare_where_no_cell_is_spoilt():
     outcomes = [outcome(random.Random(seed)) for seed in range(60)]
     assert outcomes.count("refused") < 0.05 * outcomes.count("read")
+
+
+def test_a_banner_of_stars_is_a_title():
+    assert read_rates(cells(f"Risks {'*' * 70} 2020\nage,risk\n0-19,0.1\n20+,0.2\n")).values.tolist() == [0.1, 0.2]

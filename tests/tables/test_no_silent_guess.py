@@ -220,6 +220,8 @@ def test_a_parameter_keeps_its_options_for_a_new_file_and_loses_them_for_a_new_f
         assert changed.parameters["fatality"] == pytest.approx([0.6, 0.8, 0.8])
     other_column = policyopt.load(first, {"parameters.fatality.column": "low"})
     assert other_column.parameters["fatality"] == pytest.approx([0.1, 0.3, 0.3])
+    within = policyopt.load(first, {"parameters.fatality.file.scale": 0.2})
+    assert within.parameters["fatality"] == pytest.approx([0.4, 0.8, 0.8])
     inline = {"parameters.fatality": {"time": [0], "value": [0.5]}, "outcomes.deaths": "final(fatality)"}
     assert policyopt.simulate(policyopt.load(first, inline)).outcomes["deaths"] == 0.5
 

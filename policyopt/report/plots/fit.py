@@ -1,9 +1,11 @@
 """The plots of a fit: each series with its curve, and the bootstrap's values."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from policyopt.problem.arrays import Array
 from policyopt.report.plots.style import LIMIT, POLICY, NewFigure, panels, readable, time_axis
 from policyopt.studies.fitting.fit import Fit
 
@@ -11,34 +13,54 @@ MOST_HISTOGRAMS = 24
 
 
 def draw(fit: Fit, new_figure: NewFigure) -> dict[str, Figure]:
-    """A running total hides a poor fit, so its increases are drawn too."""
-    problem = fit.problem._definition
-    figure, rows = panels(new_figure, sum(1 + one.cumulative for one in fit.series), height=3.4)
-    for index, (one, curve) in enumerate(zip(fit.series, fit.curves, strict=True)):
-        views = [(one.expression, one.times, one.values, curve, fit.bands[index : index + 1])]
-        if one.cumulative:
-            views.append((f"Increase in {one.expression}", one.times[1:], np.diff(one.values), np.diff(curve), []))
-        for title, times, observed, fitted, bands in views:
-            axes = rows.pop(0)
-            axes.plot(times, observed, "o", color="black", markersize=3, label="Observed")
-            axes.plot(times, fitted, color=POLICY, label="Fitted")
-            for low, high in bands:
-                axes.fill_between(
-                    times, low, high, color=POLICY, alpha=0.25, linewidth=0, label="95% interval of the curve"
-                )
-            axes.set(title=title, ylabel=one.expression)
-            axes.yaxis.set_major_formatter(readable())
-            time_axis(axes, problem.clock, min(problem.horizon, 1.02 * max(each.times[-1] for each in fit.series)))
-            axes.legend()
-    figures, fitted_values = {"fit": figure}, list(fit.answer.decisions.items())[:MOST_HISTOGRAMS]
+    """The figures `fit` and, after a bootstrap, `bootstrap`."""
+    figures = {"fit": _curves(fit, new_figure)}
     if fit.samples:
-        figures["bootstrap"], cells = panels(new_figure, len(fitted_values), min(len(fitted_values), 3), 2.8)
-        for axes, (name, value) in zip(cells, fitted_values, strict=True):
-            room = max(np.ptp(fit.samples[name]) / 20, 1e-6 * abs(value), 1e-12)
-            ends = fit.samples[name].min() - room, fit.samples[name].max() + room
-            axes.hist(fit.samples[name], 20, range=ends, color=POLICY, alpha=0.6)
-            axes.axvline(value, color=LIMIT, label="Fitted")
-            axes.set(xlabel=name, ylabel="Refits")
-            axes.xaxis.set_major_locator(MaxNLocator(4))
-        cells[0].legend()
+        figures["bootstrap"] = _histograms(fit, new_figure)
     return figures
+
+
+def _curves(fit: Fit, new_figure: NewFigure) -> Figure:
+    """Each series with its curve. A running total hides a poor fit, so its increases are drawn too."""
+    problem = fit.problem._definition
+    figure, rows = panels(new_figure, sum(2 if one.cumulative else 1 for one in fit.series), height=3.4)
+    free = iter(rows)
+    for index, (one, curve) in enumerate(zip(fit.series, fit.curves, strict=True)):
+        axes = next(free)
+        title = one.expression if one.period_starts is None else f"{one.expression}, summed over each row's period"
+        _compare(axes, one.times, one.values, curve)
+        if fit.bands:
+            low, high = fit.bands[index]
+            axes.fill_between(one.times, low, high, color=POLICY, alpha=0.25, lw=0, label="95% interval of the curve")
+        axes.set(title=title, ylabel=one.expression)
+        if one.cumulative:
+            axes = next(free)
+            known = slice(None) if one.revised is None else ~one.revised[1:]
+            _compare(axes, one.times[1:][known], np.diff(one.values)[known], np.diff(curve)[known])
+            axes.set(title=f"Increase in {one.expression}", ylabel=one.expression)
+    end = min(problem.horizon, 1.02 * max(one.times[-1] for one in fit.series))
+    for axes in rows:
+        axes.yaxis.set_major_formatter(readable())
+        time_axis(axes, problem.clock, end)
+        axes.legend()
+    return figure
+
+
+def _compare(axes: Axes, times: Array, observed: Array, fitted: Array) -> None:
+    axes.plot(times, observed, "o", color="black", markersize=3, label="Observed")
+    axes.plot(times, fitted, color=POLICY, label="Fitted")
+
+
+def _histograms(fit: Fit, new_figure: NewFigure) -> Figure:
+    """The bootstrap's values of each fitted number."""
+    fitted = list(fit.answer.decisions.items())[:MOST_HISTOGRAMS]
+    figure, cells = panels(new_figure, len(fitted), min(len(fitted), 3), 2.8)
+    for axes, (name, value) in zip(cells, fitted, strict=True):
+        samples = fit.samples[name]
+        room = max(np.ptp(samples) / 20, 1e-6 * abs(value), 1e-12)
+        axes.hist(samples, 20, range=(samples.min() - room, samples.max() + room), color=POLICY, alpha=0.6)
+        axes.axvline(value, color=LIMIT, label="Fitted")
+        axes.set(xlabel=name, ylabel="Refits")
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    cells[0].legend()
+    return figure

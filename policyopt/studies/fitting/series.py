@@ -82,7 +82,9 @@ class Series:
         """The negative log-likelihood."""
         if not self.counted:
             return float((((data - curve) / spread) ** 2 / 2 + math.log(spread * math.sqrt(2 * math.pi))).sum())
-        y, mean, k = self.compared(data), np.maximum(self.compared(curve), LEAST_MEAN), spread
+        y = self.compared(data)
+        mean = np.maximum(self.compared(curve), LEAST_MEAN)
+        k = spread
         if math.isinf(k):
             return float((mean - xlogy(y, mean) + gammaln(y + 1)).sum())
         return float((betaln(k, y + 1) + np.log(k + y) + k * np.log1p(mean / k) + y * np.log1p(k / mean)).sum())
@@ -91,8 +93,11 @@ class Series:
         """The residuals, and their slopes. The squares sum to twice the negative log-likelihood, less a constant."""
         if not self.counted:
             return (curve - data) / spread, slopes / spread
-        y, mean, k = self.compared(data), np.maximum(self.compared(curve), LEAST_MEAN), spread
-        gap, variance = y - mean, mean + mean**2 / k
+        y = self.compared(data)
+        mean = np.maximum(self.compared(curve), LEAST_MEAN)
+        k = spread
+        gap = y - mean
+        variance = mean + mean**2 / k
         deviance = 2 * (xlog1py(y, gap / mean) - (gap if math.isinf(k) else (y + k) * np.log1p(gap / (mean + k))))
         near = gap**2 < 1e-12 * variance  # where the deviance is lost in rounding, and this is its limit
         residuals = np.where(near, -gap / np.sqrt(variance), -np.sign(gap) * np.sqrt(np.abs(deviance)))
