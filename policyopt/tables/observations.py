@@ -64,7 +64,7 @@ def observations(keys: Section, observed: Value, problem: Definition) -> Observa
     passed_over = {
         "with no value": np.count_nonzero(~known),
         "before the run": np.count_nonzero(known & ~begun),
-        "after it": np.count_nonzero(known & (times > problem.horizon)),
+        "after the run": np.count_nonzero(known & (times > problem.horizon)),
     }
     rows = np.flatnonzero(known & begun & (times <= problem.horizon))
     rows = rows[np.argsort(times[rows])]
