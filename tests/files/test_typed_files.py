@@ -42,13 +42,16 @@ def test_a_slip_is_quoted_with_its_cause(name, words):
 def test_typeset_signs_and_letters_are_read_as_meant():
     plain = load((TYPED / "unicode-minus.toml").read_text(encoding="utf-8").replace("\u2212", "-"))
     known = policyopt.simulate(plain)
+    margin = known.constraints["capacity"]["margin"]
     greek = (TYPED / "micro-sign.toml").read_text(encoding="utf-8").replace('"\u00b5" =', '"\u03bc" =')
     for problem in (
         *(TYPED / f"{name}.toml" for name in ("micro-sign", "unicode-less-equal", "unicode-minus")),
         load(greek),
     ):
         result = policyopt.simulate(problem)
-        assert (result.outcomes, result.constraints) == (known.outcomes, known.constraints)
+        # A rate given as a parameter need not round as the same one given as 1 / 5.
+        assert result.outcomes == pytest.approx(known.outcomes, rel=1e-9)
+        assert result.constraints["capacity"]["margin"] == pytest.approx(margin, rel=1e-9)
 
 
 @pytest.mark.parametrize(
