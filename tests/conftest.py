@@ -1,8 +1,16 @@
+import os
+import tempfile
+
 import pytest
 from hypothesis import settings
 
 from policyopt.cli import main
 from policyopt.report import output
+
+# One cache of compiled code serves every process of a test run, and the user's own is left alone.
+if "POLICYOPT_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="policyopt-tests-")
+    os.environ["POLICYOPT_TEST_CACHE"] = os.environ["XDG_CACHE_HOME"] = _cache.name
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

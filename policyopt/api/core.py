@@ -13,7 +13,7 @@ from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
     from policyopt.files.problems import Problem
-    from policyopt.problem.arrays import Array
+    from policyopt.optimize.candidate import Candidate
     from policyopt.result import Result
 
 
@@ -66,7 +66,8 @@ def solve(
     from policyopt.result import Result
 
     began = time.monotonic()
-    problem, seed = loaded(problem), whole(seed)
+    problem = loaded(problem)
+    seed = whole(seed)
     if scenarios is None and (risk is not None or chance is not None):
         raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
     if scenarios is not None and start_from is not None:
@@ -78,7 +79,7 @@ def solve(
         Progress(progress, objective_currency(problem._definition)) as report,
     ):
         if scenarios is None:
-            answer = optimise(problem._definition, seed, report, seeds, starts=1 if seeds else None)
+            answer = optimise(problem._definition, seed, report, seeds, 1 if seeds else None, look_around=not seeds)
             shown = present_answer("solve", problem, answer)
         else:
             from policyopt.report.uncertain import present_robust
@@ -89,10 +90,10 @@ def solve(
     return Result(shown, seed, time.monotonic() - began)
 
 
-def _earlier_point(problem: Problem, result: AnyPolicy) -> Array:
+def _earlier_point(problem: Problem, result: AnyPolicy) -> Candidate:
     """The problem's decisions that come nearest to an earlier result."""
     from policyopt.files.policies import read_given
-    from policyopt.optimize.candidate import point_near
+    from policyopt.optimize.candidate import candidate_near
     from policyopt.result import Result
 
     table, summary = read_given(given_policy(result).table, problem._definition.clock)
@@ -100,7 +101,7 @@ def _earlier_point(problem: Problem, result: AnyPolicy) -> Array:
     controls = problem._definition.controls
     if not set(table.policy.columns) & set(controls.columns):
         raise InputError(f"has none of this problem's controls, such as {controls.columns[:1]}", source=table.source)
-    return point_near(controls, table.policy, shares)
+    return candidate_near(controls, table.policy, shares)
 
 
 def simulate(
@@ -203,7 +204,8 @@ def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int =
         seed: For the solve that shows which mesh a small problem needs.
         progress: Whether to report progress on standard error.
     """
-    problem, seed = loaded(problem), whole(seed)
+    problem = loaded(problem)
+    seed = whole(seed)
     import_extra("pyomo.environ", "pyomo", "export")
     from policyopt.files.exports import build_model, write_export
     from policyopt.files.folders import check_folder

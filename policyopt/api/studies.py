@@ -62,7 +62,8 @@ def search(
     from policyopt.studies.search.search import Plan, run_search
 
     began = time.monotonic()
-    problem, folder = loaded(problem), place(folder)
+    problem = loaded(problem)
+    folder = place(folder)
     texts, gains = expressions(objectives, "objectives"), expressions(gain, "gain")
     texts += [one for one in gains if not any(same_expression(one, text) for text in texts)]
     aims = tuple(Aim(text, any(same_expression(text, one) for one in gains)) for text in texts)
@@ -88,7 +89,8 @@ def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
     from policyopt.studies.fitting.fit import fit_problem
 
     began = time.monotonic()
-    problem, seed = loaded(problem), whole(seed)
+    problem = loaded(problem)
+    seed = whole(seed)
     with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
         return Result(present_fit(fit_problem(problem, seed, report)), seed, time.monotonic() - began)
 
@@ -109,7 +111,8 @@ def reproduce(paper: str | None = None, *, seed: int = 0, progress: bool = True)
     from policyopt.studies.reproduce import papers_named, reproduce_paper
 
     began = time.monotonic()
-    papers, seed = papers_named(paper), whole(seed)
+    papers = papers_named(paper)
+    seed = whole(seed)
     with deferred_interrupts(then_raise=True), Progress(progress) as report:
         found = [reproduce_paper(name, seed, report) for name in papers]
     return Result(present_reproductions(found), seed, time.monotonic() - began)
@@ -153,8 +156,10 @@ def tradeoff(
     from policyopt.studies.quantities import Aim
 
     began = time.monotonic()
-    problem, folder = loaded(problem), place(folder)
-    axes, gains = (str(x), str(y)), expressions(gain, "gain")
+    problem = loaded(problem)
+    folder = place(folder)
+    axes = (str(x), str(y))
+    gains = expressions(gain, "gain")
     for one in gains:
         if not any(same_expression(one, text) for text in axes):
             raise InputError(f'must be X or Y, that is "{x}" or "{y}"; got "{one}"', "gain", "tradeoff")
@@ -195,7 +200,9 @@ def sweep(
     from policyopt.studies.sweep import run_sweep
 
     began = time.monotonic()
-    problem, folder, seed = loaded(problem), place(folder), whole(seed)
+    problem = loaded(problem)
+    folder = place(folder)
+    seed = whole(seed)
     with deferred_interrupts():
         with problem._blamed(), Progress(progress) as report:
             shown = present_sweep(run_sweep(problem, over, given_policy(policy), folder, seed, rendered, report))
@@ -272,7 +279,8 @@ def compare(
         effect = str(gain)
     question = Question(cost, effect, bool(gain), None if threshold is None else amount(threshold, "threshold"))
     named = results if isinstance(results, Mapping) else dict(zip(names_of(list(results)), results, strict=True))
-    removed, entrants = expressions(unset, "unset"), {}
+    removed = expressions(unset, "unset")
+    entrants = {}
     with deferred_interrupts(then_raise=True):
         for name, result in named.items():
             policy = given_policy(result)

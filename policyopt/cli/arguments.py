@@ -27,7 +27,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="policyopt",
         description="Find the best policy against an epidemic, and check it with an independent simulator.",
-        epilog="Try: policyopt solve uk-exit",
+        epilog="Try: policyopt solve uk-exit-free",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"policyopt {__version__}")

@@ -1,4 +1,4 @@
-"""Translate a CasADi function into LLVM's language, with each number a vector of lanes."""
+"""LLVM IR for a CasADi function, with each number a vector of lanes. Every operation does as CasADi's, NaN included."""
 
 import math
 import re
@@ -50,12 +50,12 @@ ret void
 
 
 def module_for(function: ca.Function, shared: Collection[int], tuned: bool, fed_back: tuple[int, int] | None) -> str:
-    """Its function `run` takes a count of rows, and each argument's address and stride."""
+    """The text of a module whose function `run` takes a count of rows, and each argument's address and stride."""
     return _Writer(function, shared, tuned).module(fed_back)
 
 
-def argument_sizes(function: ca.Function) -> list[int]:
-    """Of its inputs, and then of its outputs."""
+def _argument_sizes(function: ca.Function) -> list[int]:
+    """The sizes of its inputs, and then of its outputs."""
     return [*map(function.nnz_in, range(function.n_in())), *map(function.nnz_out, range(function.n_out()))]
 
 
@@ -67,13 +67,16 @@ class _Writer:
     """Translates CasADi's instructions, one by one, into LLVM's."""
 
     def __init__(self, function: ca.Function, shared: Collection[int], tuned: bool) -> None:
-        self.function, self.shared, self.tuned = function, shared, tuned
+        self.function = function
+        self.shared = shared
+        self.tuned = tuned
         self.constants: dict[str, int] = {}
         self.lines: list[str] = []
         self.declarations: set[str] = set()
 
     def module(self, fed_back: tuple[int, int] | None) -> str:
-        function, arguments = self.function, range(self.function.n_in() + self.function.n_out())
+        function = self.function
+        arguments = range(self.function.n_in() + self.function.n_out())
         slots: dict[int, str] = {}
         for count, (op, reads, writes) in enumerate(instructions(function), start=1):
             if count % BLOCK == 0 and function.n_instructions() > LONG:
@@ -95,7 +98,7 @@ class _Writer:
         ]
         pointers += [
             f"call void @prefetch(ptr %a{i}, i64 %s{i}, i64 {8 * size * (1 if i in self.shared else LANES)})"
-            for i, size in enumerate(argument_sizes(function))
+            for i, size in enumerate(_argument_sizes(function))
         ]
         # In odd rows the two change places, so what one row wrote is what the next one reads.
         passed = [f"%{'w' if i in (fed_back or ()) else 'a'}{i}" for i in arguments]
@@ -137,24 +140,25 @@ class _Writer:
 
         def fetch(operand: re.Match[str]) -> str:
             if operand[0].startswith("%in"):
-                array, index = operand[0].replace("%in", "%a").split("_")
-            else:
-                array, index = "%constants", str(self.constants.setdefault(operand[0], len(self.constants)))
-            place = self._named(f"getelementptr {_V}, ptr {array}, i64 {index}")
-            return self._named(f"load volatile {_V}, ptr {place}, align 8")
+                argument, index = map(int, operand[0].removeprefix("%in").split("_"))
+                return self._load(f"%a{argument}", index, argument in self.shared, "volatile ")
+            return self._load(
+                "%constants", self.constants.setdefault(operand[0], len(self.constants)), False, "volatile "
+            )
 
         return _IN_MEMORY.sub(fetch, instruction) if self.tuned else instruction
 
     def _read(self, argument: int, index: int) -> str:
-        if self.tuned and argument not in self.shared:
-            return f"%in{argument}_{index}"
-        element = "double" if argument in self.shared else _V
-        place = self._emit(f"getelementptr {element}, ptr %a{argument}, i64 {index}")
-        value = self._emit(f"load {element}, ptr {place}, align 8")
-        if argument not in self.shared:
+        return f"%in{argument}_{index}" if self.tuned else self._load(f"%a{argument}", index, argument in self.shared)
+
+    def _load(self, array: str, index: int, shared: bool, manner: str = "") -> str:
+        element = "double" if shared else _V
+        place = self._named(f"getelementptr {element}, ptr {array}, i64 {index}")
+        value = self._named(f"load {manner}{element}, ptr {place}, align 8")
+        if not shared:
             return value
-        first = self._emit(f"insertelement {_V} poison, double {value}, i32 0")
-        return self._emit(f"shufflevector {_V} {first}, {_V} poison, <{LANES} x i32> zeroinitializer")
+        first = self._named(f"insertelement {_V} poison, double {value}, i32 0")
+        return self._named(f"shufflevector {_V} {first}, {_V} poison, <{LANES} x i32> zeroinitializer")
 
     def _float(self, op: str, a: str, b: str) -> str:
         return self._emit(f"{op} contract {_V} {a}, {b}")
@@ -185,15 +189,19 @@ class _Writer:
             case ca.OP_INV:
                 return self._float("fdiv", one, a)
             case ca.OP_FMIN:
-                return self._choose("ogt", a, b, b, a)
+                return self._choose("uno", a, a, b, self._choose("ogt", a, b, b, a))
             case ca.OP_FMAX:
-                return self._choose("olt", a, b, b, a)
+                return self._choose("uno", a, a, b, self._choose("olt", a, b, b, a))
             case ca.OP_SIGN:
-                return self._choose("olt", a, zero, _constant(-1.0), self._choose("ogt", a, zero, one, zero))
+                return self._choose("olt", a, zero, _constant(-1.0), self._choose("ogt", a, zero, one, a))
             case ca.OP_NOT:
                 return self._choose("oeq", a, zero, one, zero)
             case ca.OP_IF_ELSE_ZERO:
                 return self._choose("oeq", a, zero, zero, b)
+            case ca.OP_AND:
+                return self._choose("oeq", a, zero, zero, self._choose("oeq", b, zero, zero, one))
+            case ca.OP_OR:
+                return self._choose("une", a, zero, one, self._choose("une", b, zero, one, zero))
             case ca.OP_EXP:
                 return self._exp(a)
         raise PolicyoptError(f"the compiler does not know CasADi's operation number {op}")
@@ -203,16 +211,21 @@ class _Writer:
 
         LLVM would call the C library once for each lane, and set every register aside to do so.
         """
-        lowest, highest, rounder = _constant(-708.0), _constant(709.0), _constant(1.5 * 2.0**52 + 1023)
+        lowest, highest = _constant(-746.0), _constant(710.0)  # beyond which it is 0, or infinite, all the same
+        rounder = _constant(1.5 * 2.0**52 + 2046)
         x = self._choose("olt", x, lowest, lowest, self._choose("ogt", x, highest, highest, x))
         shifted = self._float("fadd", self._float("fmul", x, _constant(1 / math.log(2))), rounder)
-        n = self._float("fsub", shifted, rounder)  # the sum's last bits hold n + 1023, the exponent of 2**n
+        n = self._float("fsub", shifted, rounder)  # the sum's last bits hold n + 2046
         ln2_head, ln2_tail = 0.6931471803691238, 1.9082149292705877e-10
         for part in (ln2_head, ln2_tail):
             x = self._float("fsub", x, self._float("fmul", n, _constant(part)))
         series = _constant(1 / math.factorial(12))
         for power in reversed(range(12)):
             series = self._float("fadd", self._float("fmul", series, x), _constant(1 / math.factorial(power)))
+        # 2**n may be out of range when the result is not, so it is applied in two halves.
         bits = self._emit(f"bitcast {_V} {shifted} to {_BITS}")
-        bits = self._emit(f"shl {_BITS} {bits}, splat (i64 52)")
-        return self._float("fmul", series, self._emit(f"bitcast {_BITS} {bits} to {_V}"))
+        half = self._emit(f"lshr {_BITS} {bits}, splat (i64 1)")
+        for exponent in (half, self._emit(f"sub {_BITS} {bits}, {half}")):
+            power_of_two = self._emit(f"shl {_BITS} {exponent}, splat (i64 52)")
+            series = self._float("fmul", series, self._emit(f"bitcast {_BITS} {power_of_two} to {_V}"))
+        return series

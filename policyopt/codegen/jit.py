@@ -1,25 +1,32 @@
-"""Compile a CasADi function to machine code with LLVM, so that no C compiler is needed.
+"""Just-in-time compilation of a CasADi function by LLVM, so that no C compiler is needed.
 
 The code works on several policies at once, one in each vector lane, and loops over rows of its arguments. Passing
 two overlapping views of one array, a row apart, turns that loop into a recurrence.
 """
 
 import ctypes
+import hashlib
 import math
 import zlib
-from collections.abc import Collection
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from pathlib import Path
 
 import casadi as ca
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from policyopt.codegen.ir import LANES, argument_sizes, module_for
+from policyopt.codegen import cache as disk
+from policyopt.codegen.derivatives import Derivative
+from policyopt.codegen.ir import LANES, module_for
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array
+from policyopt.version import __version__
 
-__all__ = ["LANES", "Kernel", "in_every_lane", "lane_array", "processor"]
+__all__ = ["LANES", "Build", "Kernel", "in_every_lane", "lane_array", "processor"]
+KEPT_IN_MEMORY = 64
 _ALIGNMENT = 64
 
 
@@ -32,44 +39,71 @@ def lane_array(*shape: int) -> Array:
 
 
 def in_every_lane(vector: Array) -> Array:
+    """The same vector for each lane."""
     return np.repeat(vector[:, None], LANES, axis=1)
 
 
+@dataclass(frozen=True)
+class Build:
+    """How a function is compiled."""
+
+    shared: tuple[int, ...] = ()  # the inputs that are the same in every lane
+    tuned: bool = True  # otherwise it takes a third of the time to compile, and half as long again to run
+    derivative: Derivative | None = None  # to compile in the function's place
+    fed_back: tuple[int, int] | None = None
+    """An input and an output of a recurrence whose past is not wanted. Give each one row, repeated."""
+
+
 class Kernel:
-    """Call it with one array for each input and output, all with the same number of rows.
+    """Machine code for a function. Call it with an array for each input and output, all with as many rows.
 
-    An array is (rows, size, LANES), or (rows, size) for an input that is `shared` by the lanes. A kernel pickles as
-    its object code, so worker processes need not compile it again. One on another kind of processor does.
-    Code that is not `tuned` takes a third of the time to compile, and half as long again to run.
-
-    `fed_back` numbers an input and an output of a recurrence whose past is not wanted. Give each one row, repeated.
+    An array is (rows, size, LANES), or (rows, size) for an input that is shared. A function that this process or an
+    earlier one has compiled is not compiled again. A kernel pickles with its code, for workers on the same processor.
     """
 
-    def __init__(
-        self,
-        function: ca.Function,
-        shared: Collection[int] = (),
-        tuned: bool = True,
-        fed_back: tuple[int, int] | None = None,
-    ) -> None:
+    def __init__(self, function: ca.Function, build: Build) -> None:
         stop_if_interrupted()
-        sizes = argument_sizes(function)
-        self._shapes = [(size,) if index in shared else (size, LANES) for index, size in enumerate(sizes)]
-        self._source, self._tuned = zlib.compress(module_for(function, shared, tuned, fed_back).encode(), 1), tuned
-        self._processor, self._code = processor(), _compiled(self._source, tuned)
+        inputs = [function.nnz_in(place) for place in range(function.n_in())]
+        outputs = [function.nnz_out(place) for place in range(function.n_out())]
+        sizes = build.derivative.sizes(inputs, outputs) if build.derivative else inputs + outputs
+        self._shapes = [(size,) if place in build.shared else (size, LANES) for place, size in enumerate(sizes)]
+        self._source = zlib.compress(function.serialize().encode(), 1)
+        self._build = build
+        self._processor = processor()
+        self._code = _object_code(self._source, build)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self._processor != processor():
-            self._processor, self._code = processor(), _compiled(self._source, self._tuned)
+            self._processor = processor()
+            self._code = _object_code(self._source, self._build)
 
     def __call__(self, *arrays: Array) -> None:
-        stop_if_interrupted()
+        self.prepared(*arrays)(len(arrays[0]))
+
+    def prepared(self, *arrays: Array) -> "Call":
+        """The kernel on these arrays, checked once, to be called many times."""
         for array, shape in zip(arrays, self._shapes, strict=True):
             if array.shape != (len(arrays[0]), *shape) or array.dtype != float or not array[0].flags.c_contiguous:
                 raise ValueError(f"a kernel needs {len(arrays[0])} contiguous rows of {shape}; got {array.shape}")
-        layout = np.array([(array.ctypes.data, array.strides[0]) for array in arrays], dtype=np.int64)
-        _load(self._code)[1](len(arrays[0]), layout.ctypes.data)
+        return Call(_load(self._code), arrays)
+
+
+class Call:
+    """A kernel with its arrays. Call it with the number of rows to run, and of those to pass over first."""
+
+    def __init__(self, loaded: "_Loaded", arrays: tuple[Array, ...]) -> None:
+        self._loaded = loaded
+        self._arrays = arrays  # which must outlive their addresses
+        self._layout = np.array([(array.ctypes.data, array.strides[0]) for array in arrays], dtype=np.int64)
+
+    def __call__(self, rows: int, skipped: int = 0) -> None:
+        stop_if_interrupted()
+        if not 0 <= skipped < skipped + rows <= len(self._arrays[0]):
+            raise ValueError(f"there are {len(self._arrays[0])} rows; got {rows} after {skipped}")
+        layout = self._layout.copy()
+        layout[:, 0] += skipped * layout[:, 1]
+        self._loaded.run(rows, layout.ctypes.data)
 
 
 @cache
@@ -84,24 +118,47 @@ def processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _target(tuned: bool = False) -> Any:
+def _target(tuned: bool = False) -> llvm.TargetMachine:
     triple, name, features = processor()
     return llvm.Target.from_triple(triple).create_target_machine(
         cpu=name, features=features, opt=int(tuned), reloc="pic", jit=True
     )
 
 
-@lru_cache(maxsize=32)
-def _compiled(source: bytes, tuned: bool) -> bytes:
-    module = llvm.parse_assembly(zlib.decompress(source).decode())
-    module.triple = processor()[0]
-    return bytes(_target(tuned).emit_object(module))
-
-
 @cache
-def _load(code: bytes) -> tuple[Any, Any]:
-    """The engine, which owns the code's memory, and the function in it."""
+def _toolchain() -> str:
+    """All that machine code depends on besides the function: the processor, the versions, and this package's text."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    own = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return repr((processor(), __version__, ca.__version__, llvmlite.__version__, llvm.llvm_version_info, own))
+
+
+@lru_cache(maxsize=KEPT_IN_MEMORY)
+def _object_code(source: bytes, build: Build) -> bytes:
+    key = hashlib.sha256(source + repr((build, _toolchain())).encode()).hexdigest()
+    if (code := disk.read(key)) is None:
+        code = compile_function(ca.Function.deserialize(zlib.decompress(source).decode()), build)
+        disk.write(key, code)
+    return code
+
+
+def compile_function(function: ca.Function, build: Build) -> bytes:
+    """Object code for this processor. This is the slow step, which the caches spare."""
+    function = build.derivative.of(function) if build.derivative else function
+    module = llvm.parse_assembly(module_for(function, build.shared, build.tuned, build.fed_back))
+    module.triple = processor()[0]
+    return bytes(_target(build.tuned).emit_object(module))
+
+
+@dataclass(frozen=True, eq=False)
+class _Loaded:
+    engine: llvm.ExecutionEngine  # which owns the code's memory
+    run: Callable[[int, int], None]
+
+
+@lru_cache(maxsize=KEPT_IN_MEMORY)
+def _load(code: bytes) -> _Loaded:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return engine, ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address("run"))
+    return _Loaded(engine, ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address("run")))

@@ -1,49 +1,203 @@
-"""Start a problem from a chosen time of an earlier result."""
+"""Start a problem from a chosen time of an earlier result: afresh from its state, or as the rest of the same run."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Channel, Controls
+from policyopt.problem.controls.feedback import watched_by
+from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Knots, Policy
-from policyopt.problem.definition import Definition
+from policyopt.problem.definition import Definition, define
+from policyopt.problem.dynamics.delays import Delay
+from policyopt.problem.dynamics.initial_condition import InitialCondition
 from policyopt.problem.dynamics.start import written_start
-from policyopt.problem.section import Document
-from policyopt.simulation.path import Path
+from policyopt.problem.expressions.calls import Deferred
+from policyopt.problem.expressions.values import Kind
+from policyopt.problem.graph import Graph
+from policyopt.problem.section import Document, Section
+from policyopt.simulation.continuation import condition_at, crowds, entered, ledger_history
+from policyopt.simulation.path import SIDES, Path
 from policyopt.simulation.run import simulate
 
+if TYPE_CHECKING:
+    from policyopt.files.problems import Problem
+
+T = TypeVar("T")
 QUEUE_POINTS = 400
 
 
-def start_at(earlier: Definition, policy: Policy, time: float) -> Document:
-    """The keys of `[start]` for that moment. A result keeps no stages or history, so its policy is run again."""
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """An earlier result as far as some time. A result keeps no stages or history, so its policy is run again.
+
+    That run has the earlier problem's model and numbers. It also adds up whatever the later problem asks for, so a
+    new cost or constraint covers the whole run too.
+    """
+
+    document: Document
+    policy: Policy
+    time: float
+    source: "Problem"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_runs"}
+
+    @cached_property
+    def _runs(self) -> dict[str, tuple[Definition, InitialCondition]]:
+        return {}
+
+    @property
+    def depth(self) -> int:
+        """How many runs, each continuing the one before, it is made of."""
+        definition = self.source._definition
+        return 1 + (definition.start["result"].depth if definition.begin else 0)
+
+    def first_state(self) -> Array | None:
+        return self.source._definition.stated_state
+
+    def initial_condition(self, graph: Graph, controls: Controls, document: Document) -> InitialCondition:
+        _check_alike(self.source._definition.graph, graph)
+        graph.scheme.check_time(self.time, "start.time")
+        past_document = _with_what_is_asked(self.document, document, graph)
+        key = repr([past_document[table] for table in ("model", "outcomes", "constraints")])
+        key += repr(
+            [
+                value
+                for name, value in past_document["parameters"].items()
+                if name not in self.document.get("parameters", {})
+            ]
+        )
+        if key not in self._runs:
+            before = define(past_document)
+            self._runs[key] = before, condition_at(before, self._policy_of(before.controls), self.time)
+        before, found = self._runs[key]
+        assert found.past is not None
+        policy = self._policy_of(controls)
+        ruled = [channel for channel in controls.channels if channel.column in graph.watches]
+        last_day = {name: rows[-1] for name, rows in found.past.trajectory.items() if self.time % 1 == 0}
+        return replace(
+            found,
+            history=_matched(graph.past, before.graph.past, found.history),
+            today=np.array(_matched(graph.today, before.graph.today, list(found.today))),
+            reductions=np.array(_matched(graph.reductions, before.graph.reductions, list(found.reductions))),
+            switches={channel.column: _switches(channel, policy, self.time) for channel in ruled},
+            watched={
+                one.column: float(last_day.get(f"_watch_{one.column}", last_day.get(f"_watch_{one.control}", np.nan)))
+                for one in ruled
+            },
+            past=replace(found.past, policy=policy),
+        )
+
+    def _policy_of(self, controls: Controls) -> Policy:
+        """The earlier policy in these channels. One that it did not have was at its normal level."""
+        paths = {}
+        for channel in controls.channels:
+            known = [name for name in (channel.column, channel.control) if name in self.policy.columns]
+            if not known and any(name.startswith(f"{channel.control}[") for name in self.policy.columns):
+                raise InputError("is by age in the earlier result, and so must be here", f"controls.{channel.control}")
+            paths[channel.column] = self.policy.path(known[0]) if known else (np.zeros(1), np.array([channel.normal]))
+        return Policy.joined(paths, max(controls.horizon, self.time))
+
+
+def earlier_run(problem: "Problem", policy: Policy, time: float) -> Earlier | None:
+    """The run that was under way at a time, which may be one that the result itself continued. None at time 0."""
+    definition = problem._definition
+    if not 0 <= time <= definition.horizon:
+        raise InputError(f"must be from 0 to the result's horizon, {definition.horizon:g}; got {time:g}", "start.time")
+    if time > definition.begin:
+        return Earlier(definition.document, policy, time, problem)
+    return earlier_run(definition.start["result"].source, policy, time) if time else None
+
+
+def start_at(problem: "Problem", policy: Policy, time: float) -> Document:
+    """The keys of `[start]` that begin a run of its own, with the state at a time of an earlier one."""
+    under_way = earlier_run(problem, policy, time)
+    while not under_way and problem._definition.begin:
+        problem = problem._definition.start["result"].source
+    earlier = (under_way.source if under_way else problem)._definition
     graph = earlier.graph
-    if not 0 <= time <= earlier.horizon:
-        raise InputError(f"must be from 0 to the result's horizon, {earlier.horizon:g}; got {time:g}", "start.time")
     if graph.has_ledger and not float(time).is_integer():
         raise InputError(f"must be a whole number, since this model counts by the day; got {time:g}", "start.time")
     watch = simulate(earlier, policy).watch
-    remembered = watch.daily([memory.body.sx for memory in graph.past])[: int(time)]
-    history = [np.append(before, remembered[:, k])[len(remembered) :] for k, before in enumerate(graph.history)]
-    waiting = {delay.source: _queue(watch.path, delay.source, delay.length, time) for delay in graph.states.lags.delays}
+    history = ledger_history(watch, int(np.searchsorted(watch.days, time + 1e-9)))
+    waiting = {delay.source: _queue(watch.path, delay, time) for delay in graph.states.lags.delays}
     return written_start(graph, watch.path.members(np.array([time]))[0], history, waiting)
 
 
-def _queue(path: Path, state: int, length: float, time: float) -> Knots:
-    """How many of those now in a delay had entered it by each earlier time."""
-    lags = path.graph.states.lags
-    own = int(np.argmax(lags.states == state))
-    feeding = [lag for lag, delay in enumerate(lags.through) if delay.target == state]
-    # Those who were there at the start, or at the start of a delay before this one, entered all at once.
-    bursts = [burst for burst in (0.0, *lags.lengths[feeding]) if time - length < burst <= time]
-    times = np.union1d(np.linspace(time - length, time, QUEUE_POINTS), bursts)
-
-    def entered(side: str) -> Array:
-        later = np.maximum(times, 0.0)
-        counts = path.state(later)[:, state] + path.lags(later, "left" if side == "left" else "right")[:, feeding].sum(
-            axis=1
-        )
-        return np.where(times <= 0 if side == "left" else times < 0, lags.before_start(own, times), counts)
-
-    counts = np.column_stack([entered("left"), entered("right")])
-    kept = np.column_stack([np.isin(times, bursts), np.ones(len(times), dtype=bool)])
+def _queue(path: Path, delay: Delay, time: float) -> Knots:
+    """How many of those now in a delay had entered it by each earlier time, counted back from now."""
+    sudden = crowds(path, delay, time)
+    times = np.union1d(np.linspace(time - delay.length, time, QUEUE_POINTS), sudden)
+    counts = np.column_stack([entered(path, delay.source, times, side) for side in SIDES])
+    kept = np.column_stack([np.isin(times, sudden), np.ones(len(times), dtype=bool)])
     return np.repeat(times - time, 2)[kept.ravel()], counts[kept] - counts[0, 1]
+
+
+def _check_alike(earlier: Graph, later: Graph) -> None:
+    layouts = [[(name, index.shape) for name, index in graph.states.index.items()] for graph in (earlier, later)]
+    if layouts[0] != layouts[1]:
+        raise InputError(
+            "needs the earlier result's compartments, in their order and with their stages and bands: "
+            + ", ".join(earlier.states.index),
+            "start.continue",
+        )
+
+
+def _with_what_is_asked(earlier: Document, later: Document, graph: Graph) -> Document:
+    """The earlier problem, with every total, memory and constraint of the later one, and any names that those need."""
+
+    def both(*tables: str) -> Document:
+        old, new = Section(earlier), Section(later)
+        for table in tables:
+            old = old.section(table)
+            new = new.section(table)
+        return {**old.data, **{name: value for name, value in new.data.items() if name not in old}}
+
+    memories = [f"today({item.label})" for item in graph.today] + [f"past({m.label}, {m.days})" for m in graph.past]
+    totals = [f"{item.how}({item.label})" for item in graph.reductions]
+    observables = both("model", "observables") | {
+        f"_memory_{k}": text for k, text in enumerate(dict.fromkeys(memories))
+    }
+    controls = Section(later).section("controls")
+    for name in controls:
+        if watched := watched_by(controls.section(name)):
+            observables[f"_watch_{name}"] = str(watched[0])
+    return earlier | {
+        "parameters": both("parameters"),
+        "contacts": both("contacts"),
+        "model": earlier["model"] | {"observables": observables},
+        "controls": {
+            name: earlier.get("controls", {}).get(name)
+            or {k: keys[k] for k in ("min", "max", "normal", "by") if k in keys}
+            for name, keys in both("controls").items()
+        },
+        "costs": both("costs"),
+        "outcomes": both("outcomes") | {f"_so_far_{k}": text for k, text in enumerate(dict.fromkeys(totals))},
+        "constraints": {rule.name: rule.text for rule in graph.constraints if rule.kind != Kind.TOTAL},
+        "uncertainty": {},
+        "plots": {},
+        "fit": {},
+    }
+
+
+def _matched(wanted: list[Deferred], known: list[Deferred], values: list[T]) -> list[T]:
+    """The values of what is known, for each of what is wanted."""
+    by_text = {(item.how, item.label, item.cell, item.days): value for item, value in zip(known, values, strict=True)}
+    for item in wanted:
+        if (item.how, item.label, item.cell, item.days) not in by_text:
+            raise InputError(f"{item.label} has other bands in the earlier result", item.key)
+    return [by_text[item.how, item.label, item.cell, item.days] for item in wanted]
+
+
+def _switches(channel: Channel, policy: Policy, time: float) -> list[float]:
+    """The times at which a channel has left or regained its normal level."""
+    switches: list[float] = []
+    for piece in pieces_of(policy.path(channel.column), 0.0, time):
+        if (piece.level != channel.normal) != len(switches) % 2:
+            switches.append(piece.begin)
+    return switches

@@ -11,7 +11,7 @@ from policyopt.problem.uncertainty import FAMILIES
 
 # These tables, by their name and depth, each have several forms. Keys of one form replace those of the others.
 _FORMS = {
-    ("start", 1): ({"infected", "immune"}, {"result", "time"}, {"state", "past", "waiting"}),
+    ("start", 1): ({"infected", "immune"}, {"result", "time", "continue"}, {"state", "past", "waiting"}),
     ("uncertainty", 2): (*({family} for family in FAMILIES), {"samples", "column"}),
     ("parameters", 2): ({"solves"}, {"time", "value"}, set(SOURCE_KEYS)),
 }

@@ -1,5 +1,6 @@
 """Load a problem: gather its layers, read its tables and check the whole."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -23,12 +24,14 @@ from policyopt.files.lint import likely_mistakes, naming_misplaced_keys, refuse_
 from policyopt.files.sources import Source, policy_file, read_tables, reading_notices
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.clock import read_clock
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.model import Model, document_of
 from policyopt.problem.section import Document, Section
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import read_cells
 
+EARLIER_FILE = re.compile(r"earlier-(\d+)\.toml")
 PRICE_LIST_KEYS = ("title", "sources", "currency", "parameters", "limits", "costs")
 
 
@@ -52,7 +55,8 @@ class Problem:
     """An epidemic, what may be done about it and what everything costs. `policyopt.load` makes one."""
 
     def __init__(self, name: str, statement: Statement, definition: Definition, source: str) -> None:
-        self.name, self._source = name, source
+        self.name = name
+        self._source = source
         self._statement = statement
         self._definition = definition
         self._notices = (*statement.merged().warnings, *reading_notices(definition), *likely_mistakes(definition))
@@ -103,7 +107,8 @@ def with_totals(problem: Problem, texts: Sequence[str], origin: str) -> tuple[De
     """The problem with the first of these expressions as its objective, and each of them as part of its graph."""
     if len(set(texts)) < len(texts):
         raise InputError("the same expression is there twice", source=origin)
-    document, names = problem._definition.document, [f"_total_{index}" for index in range(len(texts))]
+    document = problem._definition.document
+    names = [f"_total_{index}" for index in range(len(texts))]
     outcomes = document.get("outcomes", {}) | dict(zip(names, texts, strict=True))
     try:
         definition = define(document | {"minimize": texts[0], "outcomes": outcomes})
@@ -113,6 +118,8 @@ def with_totals(problem: Problem, texts: Sequence[str], origin: str) -> tuple[De
     for name, text in zip(names, texts, strict=True):
         if name not in graph.outcomes:
             raise InputError(f'"{text}" has a value for each band; add them up with sum()', source=origin)
+    for name in names:
+        del definition.parametric.outcomes[name]
     return definition, {text: graph.outcomes.pop(name) for name, text in zip(names, texts, strict=True)}
 
 
@@ -120,7 +127,7 @@ def _still_local(statement: Statement) -> list[str]:
     """The inputs that a bundled model and price list take from the UK, and that the user has left as they are."""
     local = MODELS[statement.model_name].local if statement.model_name else {}
     left = [words for name, words in local.items() if not statement.stated.has(f"parameters.{name}")]
-    return left + ["the prices"] * (statement.prices.document.get("currency") == "£")
+    return [*left, "the prices"] if statement.prices.document.get("currency") == "£" else left
 
 
 def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
@@ -157,7 +164,8 @@ def _with_model(statement: Statement, source: str) -> Statement:
             if (inner := source_at(below, "model")) is not None and inner.name not in MODELS:
                 raise InputError("a model file can itself use only a bundled model", "model.use")
             return _with_model(replace(statement, stated=stated.without("model.use").over(below)), source)
-        bundled, section = MODELS[use.name], Section(stated.document).section("model")
+        bundled = MODELS[use.name]
+        section = Section(stated.document).section("model")
         if "version" in section and section.number("version") != bundled.version:
             raise InputError(
                 f'this policyopt has version {bundled.version} of "{use.name}"; got {section["version"]}',
@@ -184,29 +192,53 @@ def _with_price_list(statement: Statement, source: str) -> Statement:
 
 
 def _with_earlier_start(document: Document) -> Document:
-    """Put the state at a chosen time of an earlier result in place of the keys that name it."""
+    """Put an earlier result's state at a chosen time, or its run until then, in place of the keys that name it."""
     start = Section(document).section("start")
+    continues = start.flag("continue", False)
     if "result" not in start and "time" not in start:
+        if continues:
+            raise InputError("needs start.result and start.time, to say what is continued", "start.continue")
         return document
-    from policyopt.files.earlier import start_at
+    from policyopt.files.earlier import earlier_run, start_at
 
-    folder, time = (
-        start.allow("result", "time")["result"].find("problems", "result", "start.result"),
-        start.number("time"),
-    )
-    if not folder.is_dir():
-        raise InputError(f'must be a result folder; got "{start["result"].name}"', "start.result")
-    if read_layers(find_problem(str(folder), Path())).has("start.result"):
-        raise InputError("this folder's problem names a result of its own, as no saved one does", "start.result")
-    earlier = load_problem(folder, {}, (), "")._definition
-    policy = earlier.controls.given(read_policy(read_cells(policy_file(folder))))
-    clock = earlier.clock
-    inherited = {"time_unit": clock.unit} | (
-        {} if clock.start is None else {"start_date": clock.date(min(max(time, 0), earlier.horizon))}
-    )
-    if read_clock(Section(inherited | document), 0).unit != clock.unit:
+    time = start.allow("result", "time", "continue").number("time")
+    earlier, policy = _earlier_result(start["result"], continues)
+    clock = earlier._definition.clock
+    inherited: Document = {"time_unit": clock.unit}
+    if clock.start is not None:
+        inherited["start_date"] = clock.start if continues else clock.date(min(max(time, 0), earlier.horizon))
+    own = read_clock(Section(inherited | document), 0)
+    if own.unit != clock.unit:
         raise InputError(f"the earlier result counts time in {clock.unit}s, and so must this problem", "time_unit")
-    return inherited | document | {"start": start_at(earlier, policy, time)}
+    if not continues:
+        return inherited | document | {"start": start_at(earlier, policy, time)}
+    if clock.start is not None and own.start != clock.start:
+        raise InputError(f"a continued run keeps the date of its first start, {clock.start}", "start_date")
+    if time >= (horizon := Section(document).number("horizon")):
+        raise InputError(
+            f"must come before the horizon, {horizon:g}, which counts from the first start; got {time:g}", "start.time"
+        )
+    run = earlier_run(earlier, policy, time)
+    while run is None and earlier._definition.begin:
+        earlier = earlier._definition.start["result"].source
+    keys = {"result": run, "time": time, "continue": True} if run else earlier._definition.start
+    return inherited | document | {"start": keys}
+
+
+def _earlier_result(source: Source, continues: bool) -> tuple[Problem, Policy]:
+    """A result folder's problem and policy. A saved continued run names the files of its own past instead."""
+    path = source.find("problems", "result", "start.result")
+    saved = continues and EARLIER_FILE.fullmatch(path.name)
+    if not (saved or path.is_dir()):
+        raise InputError(f'must be a result folder; got "{source.name}"', "start.result")
+    # Each saved past has a lower number than what continues it, so none can lead back to itself.
+    if own := Section(read_layers(find_problem(str(path), Path())).document).section("start").data.get("result"):
+        before = EARLIER_FILE.fullmatch(own.name)
+        if not before or (saved and int(before[1]) >= int(saved[1])):
+            raise InputError("this folder's problem names a result of its own, as no saved one does", "start.result")
+    problem = load_problem(path, {}, (), "")
+    table = read_policy(read_cells(path.with_suffix(".policy.csv") if saved else policy_file(path)))
+    return problem, problem._definition.controls.given(table)
 
 
 def _unset(statement: Statement, key: str) -> Statement:

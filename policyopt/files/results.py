@@ -53,7 +53,9 @@ def summarise(command: str, problem: Problem, answer: Answer) -> Summary:
             for name, margin in answer.run.margins.items()
         },
         **_simplicity(answer),
+        **_optimality(answer),
         "sensitivities": answer.sensitivities,
+        **({"too_slight_to_measure": answer.slight} if answer.slight else {}),
         "time_unit": problem._definition.clock.unit,
         **_dates(problem._definition.clock, answer),
         "warnings": [asdict(notice) for notice in answer.warnings],
@@ -75,6 +77,8 @@ def tables_of(problem: Problem, answer: Answer) -> Tables:
         "policy": policy_table(answer.run.policy, clock),
         "trajectory": dated(answer.run.trajectory, clock),
         "costates": dated(answer.costates, clock) if answer.costates else {},
+        "switching": dated(answer.pontryagin.switching, clock) if answer.pontryagin else {},
+        **{name: policy_table(other.run.policy, clock) for name, other in answer.named_alternatives().items()},
     }
 
 
@@ -106,6 +110,20 @@ def _simplicity(answer: Answer) -> Summary:
     if answer.continuous is None:
         return {}
     return {"simplicity": {"continuous": answer.continuous, "cost": answer.run.objective - answer.continuous}}
+
+
+def _optimality(answer: Answer) -> Summary:
+    found: Summary = {}
+    if answer.pontryagin:
+        found["pontryagin"] = {"saving": answer.pontryagin.saving, "by_control": answer.pontryagin.savings}
+    if answer.held_back:
+        found["held_back"] = asdict(answer.held_back)
+    if answer.alternatives:
+        found["alternatives"] = [
+            {"file": f"{name}.csv", **_totals(other.run), "decisions": other.decisions}
+            for name, other in answer.named_alternatives().items()
+        ]
+    return found
 
 
 def _text(value: object) -> str:

@@ -10,12 +10,13 @@ import tomli_w
 
 from policyopt.epidemics import MODELS
 from policyopt.files.country import TERMS
+from policyopt.files.earlier import Earlier
 from policyopt.files.layers import PROBLEM_FILE
 from policyopt.files.problems import Problem
 from policyopt.files.sources import ORIGINAL, with_tables
 from policyopt.files.toml_text import FORMAT
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
-from policyopt.problem.controls.policy import PolicyTable
+from policyopt.problem.controls.policy import Policy, PolicyTable
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Document
 from policyopt.problem.uncertainty import SampleTable
@@ -27,14 +28,16 @@ NOTICE_FILE = "NOTICE.txt"
 Table = Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable
 
 
-def write_problem(problem: Problem, folder: Path) -> None:
-    """Write `problem.toml` to the folder, with a copy of each table and of any price list."""
+def write_problem(problem: Problem, folder: Path, file: str = PROBLEM_FILE) -> None:
+    """Write a problem's file to the folder, with a copy of each table and of any price list."""
     statement = problem._statement
     definition = problem._definition
     document: Document = {"format": FORMAT} | statement.stated.document
     document |= {
         key: definition.document[key] for key in ("time_unit", "start_date", "start") if key in definition.document
     }
+    if definition.begin:
+        document["start"] = definition.start | {"result": _write_earlier(definition.start["result"], folder)}
     if statement.model_name:
         version = MODELS[statement.model_name].version
         document["model"] = {"use": statement.model_name, "version": version} | document.get("model", {})
@@ -51,14 +54,27 @@ def write_problem(problem: Problem, folder: Path) -> None:
             if key in definition.document
         }
     if statement.prices.document:
-        _write_toml(folder / PRICES_FILE, {"format": FORMAT} | statement.prices.document)
-        document["costs"] = {"use": PRICES_FILE} | document.get("costs", {})
+        prices = PRICES_FILE if file == PROBLEM_FILE else str(Path(file).with_suffix(f".{PRICES_FILE}"))
+        _write_toml(folder / prices, {"format": FORMAT} | statement.prices.document)
+        document["costs"] = {"use": prices} | document.get("costs", {})
     for name, keys in list(document.get("parameters", {}).items()):
         if isinstance(keys, dict) and isinstance(keys.get("file"), Rates):  # only the column that was read is saved
             document["parameters"] = document["parameters"] | {name: {"file": keys["file"]}}
-    _write_toml(folder / PROBLEM_FILE, with_tables(document, lambda value, key: _saved_source(value, key, folder)))
+    _write_toml(folder / file, with_tables(document, lambda value, key: _saved_source(value, key, folder)))
     if terms := [text for text in document.get("sources", []) if text.startswith(TERMS)]:
         (folder / NOTICE_FILE).write_text("\n\n".join(terms) + "\n", encoding="utf-8")
+
+
+def _write_earlier(earlier: Earlier, folder: Path) -> str:
+    """Write the run that a problem continues, so that its result is not needed again, and return its file's name."""
+    path = folder / f"earlier-{earlier.depth}.toml"
+    write_problem(earlier.source, folder, path.name)
+    _write_columns(path.with_suffix(".policy.csv"), _policy_columns(earlier.policy))
+    return path.name
+
+
+def _write_columns(path: Path, columns: dict[str, Sequence[object]]) -> None:
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -80,7 +96,7 @@ def _saved_source(table: object, key: str, folder: Path) -> object:
     names = (f"{stem}.csv" if number == 1 else f"{stem}-{number}.csv" for number in count(1))
     name = next(name for name in names if not (folder / name).exists())
     columns = _columns(table)
-    write_csv(folder / name, list(columns), zip(*columns.values(), strict=True))
+    _write_columns(folder / name, columns)
     options: Document = {}
     if any(map(unit_of_column, columns)):
         options["scale"] = 1  # the units have been worked out
@@ -94,8 +110,7 @@ def _saved_source(table: object, key: str, folder: Path) -> object:
 def _columns(table: Table) -> dict[str, Sequence[object]]:
     """A table's columns by title, in full precision, so that the table read back is the same one."""
     if isinstance(table, PolicyTable):
-        policy = table.policy
-        return {"time": policy.times.tolist()} | dict(zip(policy.columns, policy.values.T.tolist(), strict=True))
+        return _policy_columns(table.policy)
     if isinstance(table, SeriesTable | SampleTable):
         columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
         return _times(table) | columns if isinstance(table, SeriesTable) else columns
@@ -107,6 +122,10 @@ def _columns(table: Table) -> dict[str, Sequence[object]]:
         return {f"band_{k}": column for k, column in enumerate(table.matrix.T.tolist(), start=1)}
     labels = band_labels(table.ages)
     return {"participant_age": labels} | dict(zip(labels, table.matrix.T.tolist(), strict=True))
+
+
+def _policy_columns(policy: Policy) -> dict[str, Sequence[object]]:
+    return {"time": policy.times.tolist()} | dict(zip(policy.columns, policy.values.T.tolist(), strict=True))
 
 
 def _times(table: SeriesTable) -> dict[str, Sequence[object]]:

@@ -198,7 +198,7 @@ def reading_notices(problem: Definition) -> list[Notice]:
     with_tables(problem.document, collect)
     for keys, observed in zip(observed_sections(Section(problem.document)), problem.graph.observed, strict=True):
         with suppress(InputError):  # a series that cannot be fitted stops only a fit
-            rows = observations(keys, observed, problem)
+            rows = observations(keys, observed.value, problem)
             found += table_notices(rows.table.source, rows.notes)
     return list(dict.fromkeys([*found, *typos(problem.document)]))
 

@@ -1,113 +1,225 @@
-"""From decisions to the controls that each step sees.
+"""From decisions to the controls that each step sees, and the gradient back.
 
-A step sees each control as a straight line, given by its values at the two Gauss points. Fixed knots lie on the
-mesh, so there the line is exact. A knot whose time is a decision may fall inside a step: the step then takes the
-least-squares line through the true path, which keeps the gradient in that time continuous.
+A step sees each control as a straight line: the least-squares line through the true path, given by its mean and its
+slope across the step. Fixed knots lie on the mesh, so there the line is exact. A knot whose time is a decision may
+fall inside a step, and the line then keeps the gradient in that time continuous.
+
+All this happens outside the compiled step, which is therefore the same for every shape and every grid.
 """
 
-from dataclasses import replace
+from collections.abc import Collection
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from policyopt.integrators.mesh import GAUSS, Mesh, StepData
-from policyopt.integrators.switches import Switch
-from policyopt.problem.arrays import Array, Symbolic
+from policyopt.codegen.jit import LANES
+from policyopt.integrators.lanes import InLanes
+from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.switches import NEVER
+from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
-from policyopt.problem.controls.feedback import Feedback
-from policyopt.problem.controls.policy import Knots, Rule, sample
-from policyopt.problem.controls.shapes import Free, Given
+from policyopt.problem.controls.policy import Knots, sample
+from policyopt.problem.controls.shape import least
 from policyopt.problem.expressions.replay import entries
-from policyopt.problem.graph import column
+from policyopt.problem.symbolic import column
 
 SHORTEST_RISE = 1e-6
 """As a share of a step. A jump is taken as a rise this short."""
 
 
+def line_weights(times: Array, mesh: Mesh) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The weights on a path's values at these fixed times that give each step's mean, and those that give its slope."""
+    cuts = np.union1d(mesh.edges, times[(times > mesh.edges[0]) & (times < mesh.edges[-1])])
+    at = (cuts[:-1, None] + np.diff(cuts)[:, None] * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
+    steps = np.repeat(np.searchsorted(mesh.edges, cuts[:-1], side="right") - 1, 2)
+    share = np.repeat(np.diff(cuts), 2) / 2 / mesh.lengths[steps]
+    places = sample((times, np.arange(len(times), dtype=float)), at)
+    low = np.floor(places).astype(int)
+    columns = np.minimum(np.append(low, low + 1), len(times) - 1)
+    between = np.append(1 - (places - low), places - low)
+    arms = 12 * (at - mesh.at(0.5)[steps]) / mesh.lengths[steps]
+    mean, slope = (
+        sparse.csr_array((np.tile(weights, 2) * between, (np.tile(steps, 2), columns)), (mesh.steps, len(times)))
+        for weights in (share, share * arms)
+    )
+    return mean, slope
+
+
+def known_line(path: Knots, mesh: Mesh) -> tuple[Array, Array]:
+    """Each step's mean and slope of a path that is known in advance."""
+    mean, slope = (weights @ (path[1] - path[1][0]) for weights in line_weights(path[0], mesh))
+    return path[1][0] + mean, np.where(np.abs(slope) > 1e-10 * np.abs(path[1]).max(), slope, 0.0)
+
+
 class StepInputs:
-    """`matrix @ knots(z)` gives the `symbols` of every step. `at_gauss` is the controls and tables in their terms."""
+    """The map from decisions to each step's inputs, for `LANES` policies at a time.
 
-    def __init__(self, controls: Controls, tables: list[Knots], mesh: Mesh, data: StepData) -> None:
-        self._mesh, self._start, self._length = mesh, data.add(mesh.edges[:-1]), data.add(mesh.lengths)
-        self._knots: list[Symbolic] = []
-        self._symbols: list[Symbolic] = []
-        self._entries: list[tuple[Array, Array]] = []  # for each symbol and step: two knots, and their weights
-        self.switches: dict[str, Switch] = {}
+    `columns` has the places among a step's inputs of each channel that has decisions: those of its mean and any slope,
+    or those of its rule's level, thresholds and duration.
+    """
+
+    def __init__(self, controls: Controls, mesh: Mesh, slopes: bool, kept: Collection[str] = ()) -> None:
+        """The channels that are `kept` have inputs even if they have no decisions."""
+        self._mesh = mesh
+        self._terms = 2 if slopes else 1
+        self.columns: dict[str, list[int]] = {}
+        self.width = 0
         z = ca.SX.sym("z", controls.size)
-        gauss_times = [mesh.edges[:-1] + point * mesh.lengths for point in mesh.points[1:-1]]
-        lines, shares = [], entries(z)
-        for channel, part in controls.parts():
-            own = shares[part]
-            times, values = channel.shape.knots(own)
-            if isinstance(channel.shape, Feedback):
-                lines.append(self._ruled(channel.column, channel.shape.rule(own)))
-            elif not isinstance(channel.shape, Free | Given):
-                lines.append(self._moving(times, values))
-            elif channel.shape.size:
-                lines.append(self._fixed(np.array(times), values, gauss_times))
+        shares = entries(z)
+        knots: list[Symbolic] = []
+        blocks: list[tuple[int, int, sparse.csr_array]] = []  # an input, its first knot, and its weights on the knots
+        rises: list[tuple[int, Symbolic, Symbolic, Symbolic]] = []  # an input, and a rise's begin, span and height
+        throughout = sparse.csr_array(np.ones((mesh.steps, 1)))
+        for channel, part in (pair for pair in controls.parts() if pair[0].shape.size or pair[0].column in kept):
+            shape, first = channel.shape, self.width
+            if rule := shape.rule(shares[part]):
+                values = [rule.level, rule.on, 0.0 if rule.off is None else rule.off, least(rule.duration, NEVER)]
+                blocks += [(first + k, len(knots) + k, throughout) for k in range(len(values))]
+                self.width += len(values)
             else:
-                lines.append([data.add(sample((np.array(times), np.array(values)), at)) for at in gauss_times])
-        lines += [[data.add(sample(table, at)) for at in gauss_times] for table in tables]
-        self.at_gauss = [column([line[point] for line in lines]) for point in range(2)]
-        self.symbols = column(self._symbols)
-        self.knots = ca.Function("knots", [z], [column(self._knots)])
-        columns, weights = np.reshape(self._entries, (-1, 2, mesh.steps, 2)).transpose(1, 2, 0, 3).reshape(2, -1)
-        shape = (mesh.steps * len(self._symbols), len(self._knots))
-        self.matrix = sparse.csr_array((weights, (np.arange(len(weights)) // 2, columns.astype(int))), shape=shape)
-        self.matrix.eliminate_zeros()
+                times, values = shape.knots(shares[part])
+                if (fixed := shape.fixed_times) is not None:
+                    weights = line_weights(fixed, mesh)[: self._terms]
+                    blocks += [(first + k, len(knots), matrix) for k, matrix in enumerate(weights)]
+                else:
+                    blocks.append((first, len(knots), throughout))
+                    steps = [
+                        (times[k], times[k + 1] - times[k], values[k + 1] - values[k]) for k in range(len(times) - 1)
+                    ]
+                    rises += [(first, *rise) for rise in steps if not ca.SX(rise[2]).is_zero()]
+                    values = values[:1]
+                self.width += self._terms
+            knots += values
+            self.columns[channel.column] = list(range(first, self.width))
 
-    def _symbol(self, first_knot: int, places: Array) -> Symbolic:
-        """A step input that lies, in each step, at a fractional place among the knots from `first_knot` on."""
-        low = np.floor(places).astype(int)
-        pairs = np.minimum(first_knot + np.column_stack([low, low + 1]), len(self._knots) - 1)
-        self._entries.append((pairs, np.column_stack([1 - (places - low), places - low])))
-        self._symbols.append(ca.SX.sym("v"))
-        return self._symbols[-1]
+        self._count = len(knots)
+        self._matrix = _assembled(blocks, mesh.steps, self.width, len(knots))
+        self._rise_inputs = np.array([rise[0] for rise in rises], dtype=int)
+        parts = column([*knots, *(rise[k] for k in (1, 2, 3) for rise in rises)])
+        self._parts = _Map(z, parts)
+        self._transposed: dict[int, sparse.csc_array] = {}  # of the matrix's rows for the first so many steps
+        self._rises: _Rises | None = None
 
-    def _fixed(self, times: Array, values: list[Symbolic], gauss_times: list[Array]) -> list[Symbolic]:
-        first = len(self._knots)
-        self._knots += values
-        places = [sample((times, np.arange(len(times), dtype=float)), at) for at in gauss_times]
-        return [self._symbol(first, places[0])] * 2 if self._mesh.draft else [self._symbol(first, at) for at in places]
+    def fill(self, z: Array, inputs: Array) -> None:
+        """Write each step's inputs, of shape (steps, width, LANES), for decisions of shape (size, LANES)."""
+        parts = self._parts(z)
+        inputs[:] = (self._matrix @ parts[: self._count]).reshape(inputs.shape)
+        if len(self._rise_inputs):
+            self._rises = _Rises(self._mesh, self._rise_inputs, *parts[self._count :].reshape(3, -1, LANES))
+            self._rises.add_to(inputs, self._terms)
 
-    def _throughout(self, value: Symbolic) -> Symbolic:
-        if ca.SX(value).is_constant():
-            return ca.SX(value)
-        self._knots.append(value)
-        return self._symbol(len(self._knots) - 1, np.zeros(self._mesh.steps))
-
-    def _moving(self, times: list[Symbolic], values: list[Symbolic]) -> list[Symbolic]:
-        """The first value, plus a rise between each pair of knots."""
-        mean, moment = self._throughout(values[0]), 0.0
-        for k in range(len(times) - 1):
-            height = ca.SX(values[k + 1] - values[k])
-            if not height.is_zero():
-                begin = (self._throughout(times[k]) - self._start) / self._length
-                span = self._throughout(times[k + 1] - times[k]) / self._length + SHORTEST_RISE
-                height, (rise_mean, rise_moment) = self._throughout(height), _rise(begin, span)
-                mean, moment = mean + height * rise_mean, moment + height * rise_moment
-        return [mean] * 2 if self._mesh.draft else _at_gauss(mean, moment)
-
-    def _ruled(self, name: str, rule: Rule) -> list[Symbolic]:
-        keys = {key: self._throughout(value) for key, value in vars(rule).items() if value is not None}
-        switch = self.switches[name] = Switch(
-            replace(rule, **keys),
-            self._start,
-            self._length,
-            lambda time: _rise((time - self._start) / self._length, SHORTEST_RISE),
-        )
-        return _at_gauss(switch.mean, switch.moment)
+    def gradient(self, z: Array, inputs_bar: Array, steps: int) -> Array:
+        """The gradient in the decisions that were last filled in, from that in the inputs, which is 0 after `steps`."""
+        steps = min(1 << (steps - 1).bit_length(), len(inputs_bar))
+        if steps not in self._transposed:
+            self._transposed[steps] = self._matrix[: steps * self.width].T
+        parts_bar = self._transposed[steps] @ inputs_bar[:steps].reshape(-1, LANES)
+        if self._rises is not None:
+            parts_bar = np.vstack([parts_bar, *self._rises.gradient(inputs_bar, self._terms)])
+        return self._parts.gradient(z, parts_bar)
 
 
-def _at_gauss(mean: Symbolic, moment: Symbolic) -> list[Symbolic]:
-    return [mean + 12 * moment * (point - 0.5) for point in GAUSS]
+class _Map:
+    """Expressions in the decisions, with their gradient. Most are affine, and are then one sparse product."""
+
+    def __init__(self, z: Symbolic, expressions: Symbolic) -> None:
+        slopes = ca.jacobian(expressions, z) if ca.is_linear(expressions, z) else None
+        self._affine: tuple[sparse.csr_array, sparse.csr_array, Array] | None = None
+        if slopes is not None and slopes.is_constant() and _is_smooth(expressions, z):
+            matrix = sparse.csr_array(ca.evalf(slopes).sparse())
+            self._affine = matrix, matrix.T.tocsr(), ca.Function("offset", [z], [expressions])(0).full()
+            return
+        weights = ca.SX.sym("weights", expressions.numel())
+        self._forward = InLanes([z], expressions)
+        self._back = InLanes([z, weights], ca.gradient(ca.dot(weights, expressions), z))
+
+    def __call__(self, z: Array) -> Array:
+        return self._forward(z) if self._affine is None else np.asarray(self._affine[0] @ z + self._affine[2])
+
+    def gradient(self, z: Array, weights: Array) -> Array:
+        return self._back(z, weights) if self._affine is None else np.asarray(self._affine[1] @ weights)
 
 
-def _rise(begin: Symbolic, span: Symbolic) -> tuple[Symbolic, Symbolic]:
-    """The mean over [0, 1], and the moment about 1/2, of a path that climbs from 0 at `begin` to 1 over `span`."""
-    p, q = (ca.fmin(ca.fmax(time, 0), 1) for time in (begin, begin + span))
-    at_p, at_q = (p - begin) / span, (q - begin) / span
-    mean = (q - p) * (at_p + at_q) / 2 + 1 - q
-    first_moment = (q - p) * (at_p * (2 * p + q) + at_q * (p + 2 * q)) / 6 + (1 - q * q) / 2
-    return mean, first_moment - mean / 2
+def _is_smooth(expressions: Symbolic, z: Symbolic) -> bool:
+    """Whether every expression that changes with the decisions has a slope. One that is rounded has none."""
+    at = ca.Function("at", [z], [expressions, ca.mtimes(ca.jacobian(expressions, z), z)])
+    (first, _), (last, rise) = at(0), at(1)
+    return bool(np.allclose((last - first).full(), rise.full()))
+
+
+class _Rises:
+    """Climbs by a `height` from a `begin` over a `span`, with a row for each and a column for each lane.
+
+    Each adds its whole height to the steps after it, and part of it to the steps that it overlaps.
+    """
+
+    def __init__(self, mesh: Mesh, inputs: Indices, begin: Array, span: Array, height: Array) -> None:
+        self._shape = begin.shape
+        self._inputs = np.repeat(inputs, LANES)
+        self._lanes = np.tile(np.arange(LANES), len(inputs))
+        begin = np.nan_to_num(begin).ravel()
+        span = np.maximum(np.nan_to_num(span), 0).ravel()
+        self._height = height.ravel()
+        first = np.clip(np.searchsorted(mesh.edges, begin, side="right") - 1, 0, mesh.steps - 1)
+        self._after = np.clip(np.searchsorted(mesh.edges, begin + span, side="right"), first + 1, mesh.steps)
+        counts = self._after - first
+        own = self._own = np.repeat(np.arange(len(first)), counts)
+        self._steps = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts - first, counts)
+        self._length = mesh.lengths[self._steps]
+        self._begin = (begin[own] - mesh.edges[self._steps]) / self._length
+        self._span = span[own] / self._length + SHORTEST_RISE
+        # The part of each step over which it climbs, from p to q, and how far it has climbed at each.
+        self._p = p = np.clip(self._begin, 0, 1)
+        self._q = q = np.clip(self._begin + self._span, 0, 1)
+        self._at_p = (p - self._begin) / self._span
+        self._at_q = (q - self._begin) / self._span
+        self._area, self._moment = self._climb()
+        mean = self._area + 1 - q
+        self._lines = (mean, 12 * (self._moment + (1 - q * q) / 2 - mean / 2))
+
+    def _climb(self) -> tuple[Array, Array]:
+        """The integral of the climb from p to q, and that of the climb times the time."""
+        p, q, at_p, at_q = self._p, self._q, self._at_p, self._at_q
+        return (q - p) * (at_p + at_q) / 2, (q - p) * (at_p * (2 * p + q) + at_q * (p + 2 * q)) / 6
+
+    def add_to(self, inputs: Array, terms: int) -> None:
+        own = self._own
+        columns, places = np.unique(self._inputs, return_inverse=True)
+        whole = np.zeros((len(inputs) + 1, len(columns), LANES))
+        np.add.at(whole, (self._after, places, self._lanes), self._height)
+        inputs[:, columns] += np.cumsum(whole[:-1], axis=0)
+        for term, line in enumerate(self._lines[:terms]):
+            np.add.at(inputs, (self._steps, self._inputs[own] + term, self._lanes[own]), self._height[own] * line)
+
+    def gradient(self, inputs_bar: Array, terms: int) -> list[Array]:
+        """The gradients in each rise's begin, its span and its height."""
+        own, p, q = self._own, self._p, self._q
+        bars = [inputs_bar[self._steps, self._inputs[own] + term, self._lanes[own]] for term in range(terms)]
+        # Within a step, the inputs' gradient weighs the path by a straight line: level + tilt * time.
+        tilt = 12 * bars[1] if terms > 1 else 0.0
+        level = bars[0] - tilt / 2
+        pull = -self._height[own] / (self._span * self._length)
+        by_pair = [
+            pull * (q - p) * (level + tilt * (p + q) / 2),
+            pull * (level * self._area + tilt * self._moment),
+            sum(bar * line for bar, line in zip(bars, self._lines, strict=False)),
+        ]
+        begin, span, height = (np.bincount(own, part, len(self._height)) for part in by_pair)
+        columns, places = np.unique(self._inputs, return_inverse=True)
+        later = np.zeros((len(inputs_bar) + 1, len(columns), LANES))
+        np.cumsum(inputs_bar[::-1, columns], axis=0, out=later[-2::-1])
+        return [
+            np.reshape(part, self._shape).astype(float)
+            for part in (begin, span, height + later[self._after, places, self._lanes])
+        ]
+
+
+def _assembled(blocks: list[tuple[int, int, sparse.csr_array]], steps: int, width: int, knots: int) -> sparse.csr_array:
+    """One matrix from the knots to every input of every step."""
+    cells = [(block.tocoo(), place, first) for place, first, block in blocks]
+    rows = np.concatenate([np.empty(0, dtype=int), *(cell.row * width + place for cell, place, _ in cells)])
+    columns = np.concatenate([np.empty(0, dtype=int), *(cell.col + first for cell, _, first in cells)])
+    weights = np.concatenate([np.empty(0), *(cell.data for cell, _, _ in cells)])
+    kept = np.abs(weights) > 1e-11
+    return sparse.csr_array((weights[kept], (rows[kept], columns[kept])), shape=(steps * width, knots))

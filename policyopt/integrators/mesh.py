@@ -1,35 +1,33 @@
-"""The steps that collocation takes, and the numbers that differ from one step to the next."""
+"""The mesh of a fixed-step integrator, and its refinement by step halving."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Generic, TypeVar
 
-import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array, Symbolic
+from policyopt.integrators import integrators_for
+from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.controls.channels import Controls
-from policyopt.problem.controls.shapes import Free, Given
 from policyopt.problem.definition import Definition
-from policyopt.problem.graph import Graph, column
 
-GAUSS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
-"""Where the two collocation points stand in a step."""
-POINTS = (0.0, *GAUSS, 1.0)
+T = TypeVar("T")
 FIRST_STEPS, MAX_STEPS = 200, 200_000
+RESIDUAL_TOLERANCE = 1e-4
+SAME_TIME = 1e-11  # as a share of the horizon
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    edges: Array
-    ends_day: Array  # 1 for a step at whose end the ledger is written up, otherwise 0
-    draft: bool = False  # a step then has its midpoint in place of both Gauss points, and is of second order
+    """The times at which steps begin and end."""
 
-    @property
-    def points(self) -> tuple[float, ...]:
-        return (0.0, 0.5, 0.5, 1.0) if self.draft else POINTS
+    edges: Array
+    ends_day: Flags  # whether the ledger is written up at each step's end
+    refinable: bool  # otherwise the model itself sets the steps
+    halvings: int = 0
 
     @property
     def steps(self) -> int:
@@ -39,56 +37,84 @@ class Mesh:
     def lengths(self) -> Array:
         return np.diff(self.edges)
 
+    def at(self, point: float) -> Array:
+        """The time of a point of each step, which is given as a share of the step."""
+        return self.edges[:-1] * (1 - point) + self.edges[1:] * point
+
+    def distinct_lengths(self) -> tuple[Array, Indices]:
+        """The lengths that differ by more than rounding, and which of them each step has."""
+        order = np.argsort(self.lengths)
+        rising = self.lengths[order]
+        fresh = np.diff(rising, prepend=-np.inf) > 1e-14 * self.edges[-1]
+        which = np.empty(self.steps, dtype=int)
+        which[order] = np.cumsum(fresh) - 1
+        return np.bincount(which, self.lengths) / np.bincount(which), which
+
+    def halved(self, most_steps: int = MAX_STEPS) -> "Mesh | None":
+        """The mesh with each step cut in two, if it may be."""
+        if not self.refinable or 2 * self.steps > most_steps:
+            return None
+        edges = np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.edges)
+        ends_day = np.column_stack([np.zeros_like(self.ends_day), self.ends_day]).ravel()
+        return replace(self, edges=edges, ends_day=ends_day, halvings=self.halvings + 1)
+
 
 def first_step(problem: Definition) -> float:
-    step = problem.solver.step or (1.0 if problem.graph.has_ledger else problem.horizon / FIRST_STEPS)
-    if problem.horizon / step > MAX_STEPS:
-        raise InputError(f"must be at least {problem.horizon / MAX_STEPS:g}; got {step:g}", "solver.step")
-    return step
+    """The longest step of a mesh that has not been halved."""
+    span = problem.horizon - problem.begin
+    step = problem.solver.step or (1.0 if problem.graph.has_ledger else span / FIRST_STEPS)
+    if span / step > MAX_STEPS:
+        raise InputError(f"must be at least {span / MAX_STEPS:g}; got {step:g}", "solver.step")
+    # A step looks back only to steps that are over.
+    return integrators_for(problem.graph)[0].period or min(step, problem.graph.states.lags.shortest * (1 + 2e-6))
 
 
-def make_mesh(graph: Graph, controls: Controls, longest: float, times: Sequence[float] = ()) -> Mesh:
-    """Steps no longer than `longest` that end on every fixed knot, at these times and, for a ledger, on every day."""
-    horizon, lags = controls.horizon, graph.states.lags
-    longest = min(longest, lags.shortest)  # a step looks back only to steps that are over
-    days = np.arange(1.0, math.ceil(horizon - 1e-9) if graph.has_ledger or graph.daily_scheme else 0)
-    if graph.daily_scheme:
-        return Mesh(np.concatenate([[0.0], days, [horizon]]), np.ones(len(days) + 1))
-    knots = [
-        channel.shape.path(np.zeros(channel.shape.size))[0]
-        for channel in controls.channels
-        if isinstance(channel.shape, Free | Given)
-    ]
-    marks = np.concatenate([days, times, lags.lengths, *knots, *(table[0] for table in graph.tables)])
-    marks = np.unique(np.round(marks[(marks > 1e-9 * horizon) & (marks < horizon * (1 - 1e-9))], 9))
+def make_mesh(problem: Definition, controls: Controls, halvings: int = 0, times: Sequence[float] = ()) -> Mesh:
+    """Steps that end on every fixed knot, at these times, on every day of a ledger, and around whatever `t` does."""
+    graph, begin, horizon = problem.graph, problem.begin, problem.horizon
+    period = integrators_for(graph)[0].period
+    days = np.arange(math.floor(begin + 1e-9) + 1.0, math.ceil(horizon - 1e-9) if graph.has_ledger or period else 0)
+    if period:
+        return Mesh(np.concatenate([[begin], days, [horizon]]), np.ones(len(days) + 1, dtype=bool), refinable=False)
+    longest = first_step(problem)
+    knots = [own for channel in controls.channels if (own := channel.shape.fixed_times) is not None]
+    knots += [table[0] for table in graph.tables]
+    others = np.unique(np.concatenate([times, graph.delayed_jumps(), problem.features.marks(longest), *knots]))
+    marks = _with_others(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
     pieces = [
         np.linspace(start, stop, math.ceil((stop - start) / longest - 1e-6) or 1, endpoint=False)
-        for start, stop in pairwise([0.0, *marks, horizon])
+        for start, stop in pairwise(marks)
     ]
     edges = np.concatenate([*pieces, [horizon]])
-    return Mesh(edges, np.isin(edges[1:], [*days, horizon]).astype(float))
+    mesh = Mesh(edges, np.isin(edges[1:], [*days, horizon]), refinable=True)
+    for _ in range(halvings):
+        mesh = mesh.halved() or mesh
+    return mesh
 
 
-class StepData:
-    """Numbers that are known in advance for every step. One compiled step then serves the whole mesh."""
+def _with_others(marks: Array, others: Array, hair: float) -> Array:
+    """The marks, and those of the other times that lie between them and are not the same but for rounding."""
+    others = others[(others > marks[0]) & (others < marks[-1]) & (np.diff(others, prepend=-np.inf) > hair)]
+    after = np.searchsorted(marks, others)
+    return np.union1d(marks, others[np.minimum(marks[after] - others, others - marks[after - 1]) > hair])
 
-    def __init__(self) -> None:
-        self._columns: dict[bytes, tuple[Symbolic, Array]] = {}
 
-    def add(self, by_step: Array) -> Symbolic:
-        """A symbol for these numbers, or the number itself if it never changes."""
-        if np.ptp(by_step) <= 1e-13 * abs(by_step[0]):
-            return ca.SX(by_step[0])
-        # Numbers this small mean nothing, and on some processors arithmetic on subnormal ones is very slow.
-        by_step = np.where(np.abs(by_step) < 1e-150, 0.0, by_step)
-        return self._columns.setdefault(by_step.tobytes(), (ca.SX.sym("d"), by_step))[0]
+@dataclass(frozen=True, eq=False)
+class Refined(Generic[T]):
+    """What was built on the last mesh, and whether that was fine enough."""
 
-    def vector(self, by_step: Array) -> Symbolic:
-        return column([self.add(numbers) for numbers in by_step.T])
+    built: T
+    mesh: Mesh
+    accurate: bool
 
-    def used_by(self, expression: Symbolic, steps: int) -> tuple[Symbolic, Array]:
-        """The symbols that an expression needs, and their table, with a row for each step."""
-        needed = {symbol.element_hash() for symbol in ca.symvar(expression)}
-        kept = [pair for pair in self._columns.values() if pair[0].element_hash() in needed]
-        table = np.array([numbers for _, numbers in kept]).reshape(len(kept), steps)
-        return column([symbol for symbol, _ in kept]), np.ascontiguousarray(table.T)
+
+def refine(
+    mesh: Mesh, build: Callable[[Mesh], T], accurate: Callable[[T], bool], most_steps: int = MAX_STEPS
+) -> Refined[T]:
+    """Halve the steps until what is built on them is accurate, or they can be halved no further."""
+    while True:
+        built = build(mesh)
+        enough = accurate(built)
+        if enough or (finer := mesh.halved(most_steps)) is None:
+            return Refined(built, mesh, enough)
+        mesh = finer

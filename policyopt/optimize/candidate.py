@@ -1,15 +1,27 @@
-"""What either form of collocation hands back."""
+"""A candidate policy, as either form of collocation hands it back."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from policyopt.optimize.starts import at_rest
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots, Policy
-from policyopt.problem.controls.shapes import Free
+from policyopt.problem.graph import Graph
 from policyopt.simulation.lagrangian import Multipliers
+
+DIFFERENT = 0.4
+"""Two policies differ in kind if this share of what the busier one does would have to be moved, added or removed."""
+OUTLINE_CELLS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class ControlSlopes:
+    """The optimiser's own switching function: for each channel that it chose, a value for each step."""
+
+    edges: Array
+    slopes: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +34,26 @@ class Candidate:
     objective: float = float("nan")
     feasible: bool = False
     converged: bool = False
-    pressures: Multipliers = field(default_factory=dict)
-    softness: float = 0.0  # of overflow(), when the pressures were found
-    smooth: bool = True  # False for a policy that stays on a corner of min, max or abs, where there is no derivative
+    multipliers: Multipliers = field(default_factory=dict)
+    softness: float = 0.0  # of the corners, when the multipliers were found
+    graph: Graph | None = None  # with those corners rounded, and not bound
+    lagrangian: Callable[[Graph], float] | None = None  # of the optimiser's program, for that graph with other numbers
+    control_slopes: ControlSlopes | None = None
+    rougher: tuple["Candidate", ...] = ()  # earlier optima on the way to this one, the latest first
 
     @classmethod
     def at(cls, controls: Controls, z: Array) -> "Candidate":
+        """The policy at a point of the unit box, with no claim."""
         paths = {channel.column: channel.shape.path(z[part]) for channel, part in controls.parts()}
         return cls(controls, paths, [z[part] for _, part in controls.parts()])
 
     def point_in(self, controls: Controls) -> Array:
-        """The nearest decisions of the same channels, where the free ones may have other knots."""
-        return point_near(controls, Policy.joined(self.paths, self.controls.horizon), self.shares)
+        """The nearest decisions of the same channels, which may have other shapes."""
+        z = controls.nearest_to(self.paths)
+        for (channel, part), own, earlier in zip(controls.parts(), self.controls.channels, self.decisions, strict=True):
+            if not own.shape.free and channel.shape == own.shape:
+                z[part] = earlier
+        return z
 
     @property
     def policy(self) -> Policy:
@@ -41,24 +61,47 @@ class Candidate:
 
     @property
     def shares(self) -> dict[str, list[float]]:
+        """The decisions that the paths do not tell, for a later start."""
         pairs = zip(self.controls.channels, self.decisions, strict=True)
-        return {channel.column: z.tolist() for channel, z in pairs if len(z) and not isinstance(channel.shape, Free)}
+        return {channel.column: z.tolist() for channel, z in pairs if len(z) and channel.shape.keys}
 
     @property
     def named(self) -> dict[str, float]:
+        """The decisions that a person would quote, in their own units."""
         return {
             f"{channel.column}.{name}": value
             for channel, z in zip(self.controls.channels, self.decisions, strict=True)
             for name, value in channel.shape.named(z).items()
         }
 
+    def outline(self) -> Array:
+        """How far each channel is from normal in each of a few cells of time, as a share of its span."""
+        controls = self.controls
+        edges = np.linspace(controls.begin, controls.horizon, OUTLINE_CELLS + 1)
+        rows = []
+        for channel, z in zip(controls.channels, self.decisions, strict=True):
+            times, values = self.paths[channel.column]
+            if channel.shape.rule(z):  # when it acts is not known, so its keys stand for that
+                rows.append(np.resize(z, OUTLINE_CELLS))
+            else:
+                shares = (values[:, None] - channel.normal) / (channel.span or np.inf)
+                rows.append(Policy(times, shares, ("",)).means(edges)[:, 0])
+        return np.array(rows)
 
-def point_near(controls: Controls, policy: Policy, shares: dict[str, list[float]]) -> Array:
-    """The decisions nearest to an earlier policy, given its `shares`. Where it says nothing, they are at rest."""
-    z = at_rest(controls)
+
+def differ_in_kind(one: Array, other: Array) -> bool:
+    """Whether the policies with these outlines are more than variants of each other."""
+    return bool(np.abs(one - other).sum() > DIFFERENT * max(np.abs(one).sum(), np.abs(other).sum(), 1e-3))
+
+
+def candidate_near(controls: Controls, policy: Policy, shares: Mapping[str, list[float]]) -> Candidate:
+    """The start nearest to an earlier policy, given its `shares`. Where that says nothing, it is at rest."""
+    z = controls.nearest_to({column: policy.path(column) for column in policy.columns})
     for channel, part in controls.parts():
-        if isinstance(channel.shape, Free) and channel.column in policy.columns:
-            z[part] = channel.shape.nearest(policy.at(channel.shape.times)[:, policy.columns.index(channel.column)])
-        elif len(shares.get(channel.column, ())) == channel.shape.size > 0:
-            z[part] = np.clip(shares[channel.column], 0, 1)
-    return z
+        known = shares.get(channel.column, ())
+        if channel.shape.keys and len(known) == channel.shape.size > 0:
+            z[part] = np.clip(known, 0, 1)
+    found = Candidate.at(controls, z)
+    # A free path keeps all its detail, for whatever grid the solver chooses.
+    free = [channel.column for channel in controls.channels if channel.shape.free and channel.column in policy.columns]
+    return replace(found, paths=found.paths | {column: policy.path(column) for column in free})

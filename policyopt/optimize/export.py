@@ -16,9 +16,9 @@ from policyopt.optimize.full.solver import LAST, ROUGH, FullSolver, first_draft
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
 from policyopt.optimize.solve import checked_baseline
-from policyopt.optimize.starts import at_rest
 from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.replay import instructions
 from policyopt.progress import Progress
@@ -42,16 +42,18 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
     statement = Statement(problem, usual, every_state=True)
     if form_of(problem) == "full":
         solver = FullSolver(Statement(problem, usual), progress)
-        solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0][0])
+        solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0].found)
         draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, softness=1e-4)
         run = simulate(problem, draft.found.policy, ROUGH)
     else:
-        found, accuracy = Candidate.at(problem.controls, at_rest(problem.controls)), Accuracy(1e-2, 1e-3)
+        found = Candidate.at(problem.controls, problem.controls.at_rest())
+        accuracy = Accuracy(1e-2, 1e-3)
         run = simulate(problem, found.policy, ROUGH)
         draft = first_draft(statement, found, run, 128, accuracy)
     progress("describing the program")
     program = Transcription(statement, draft, run, accuracy, charge=None)
-    nlp, readings = program.nlp, _readings(program)
+    nlp = program.nlp
+    readings = _readings(program)
     operations = sum(len(block.known) * block.function.n_instructions() for block in nlp.blocks)
     if operations > MAX_OPERATIONS:
         raise InputError(
@@ -82,7 +84,7 @@ def _readings(program: Transcription) -> dict[str, Any]:
     problem, graph, nlp = program.statement.problem, program.statement.graph, program.nlp
     points = np.arange(len(program.places))
     moment, inputs = program.moments(points, np.maximum(points - 1, 0) // 3)
-    names = [label for name in graph.states.index for label in problem.population.columns(name)]
+    names = [label for name in graph.states.index for label in column_names(name, graph.states.axes)]
     members = graph.at_moment([graph.states.total(name) for name in graph.states.index])(*moment, 0)
     states = nlp.apply(ca.vertsplit(members), inputs, len(points))
     controls = {name: inputs[1][1][k :: graph.inputs.numel()] for k, name in enumerate(problem.controls.columns)}
@@ -101,7 +103,8 @@ def _readings(program: Transcription) -> dict[str, Any]:
 
 
 def _block(block: Block) -> dict[str, Any]:
-    count, varying = len(block.known), _terms(block.varying)
+    count = len(block.known)
+    varying = _terms(block.varying)
     width = len(varying) // count
     return {
         "instructions": [(_OPERATIONS[op], reads, writes) for op, reads, writes in instructions(block.function)],

@@ -1,102 +1,175 @@
-"""What an optimum teaches: the price of each constraint, the costates, and the worth of each parameter.
+"""Post-optimal sensitivity analysis (Fiacco 1983): shadow prices, costates, and the worth of each parameter.
 
-By the envelope theorem, the optimal cost changes with a parameter as the Lagrangian does under the same decisions.
+They rest on the multipliers, which are delicate where an optimum rides a corner. So a figure is given only if a
+second calculation bears it out: that from the optimum of the round before, on another mesh and with rounder corners,
+or the optimiser's own discrete adjoint. Where an optimum rides a steep penalty, the simulated run is too
+blunt for the adjoint equations, and the optimiser's own Lagrangian is differenced instead.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 
-from policyopt.errors import InputError, SimulationError
+from policyopt.errors import SimulationError
+from policyopt.integrators import is_continuous
+from policyopt.notices import Notice
 from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.envelope import AGREEMENT, Estimate, Key, discrete_figure, prices_of
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls.policy import Policy
-from policyopt.problem.controls.shapes import Free
-from policyopt.problem.definition import Definition, define
-from policyopt.problem.expressions.values import Kind
-from policyopt.problem.tangent import tangent_of
+from policyopt.problem.axes import column_names
+from policyopt.problem.definition import Definition
 from policyopt.simulation.adjoint import Adjoint
-from policyopt.simulation.lagrangian import of_totals, on_paths, sampled_sum
 from policyopt.simulation.run import Run, simulate
+from policyopt.wording import listed
 
-NUDGE = 1e-5
+NOTHING = 1e-7  # an elasticity that is zero but for rounding
+SLIGHT = 2e-3  # an elasticity that is too small to be missed, if it cannot be confirmed
+SLACK = 0.01  # a constraint with this much room costs nothing
+MOST_ROUNDS, MOST_DIFFERENCED = 3, 20
+NO_DERIVATIVE = Notice(
+    "no-derivative",
+    "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and equations that "
+    "have a slope all along the run, as sqrt() has none at 0.",
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sensitivities:
+    """The figures that could be vouched for, and a warning about any others."""
+
     prices: dict[str, float]
-    sensitivities: dict[str, float]
-    costates: dict[str, Array]
+    sensitivities: dict[str, float] = field(default_factory=dict)
+    costates: dict[str, Array] = field(default_factory=dict)
+    adjoint: Adjoint | None = None  # that gave the costates
+    warnings: list[Notice] = field(default_factory=list)
+    slight: list[str] = field(default_factory=list)  # the parameters whose effect is too small to measure
 
 
 def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensitivities:
-    """Easing a bound eases it at every sample, so its price is the sum of their weights."""
-    prices = {rule.name: float(found.pressures[rule.name].weights.sum()) for rule in problem.graph.constraints}
-    if not found.smooth or problem.graph.watches or problem.graph.daily_scheme:
-        return Sensitivities(prices, {}, {})
-    tangent = tangent_of(problem)
-    try:
-        adjoint = Adjoint(tangent, run, found.pressures, found.softness)
-    except SimulationError:  # the equations have no derivative along this run, as sqrt has none at 0
-        return Sensitivities(prices, {}, {})
-    chain = tangent.resolve(np.zeros(sum(nudge.numel() for nudge in tangent.nudges.values())))[1]
-    gradient = np.where(chain != 0, adjoint.gradient[:, None] * chain, 0).sum(axis=0)  # one NaN must not spoil all
-    slopes, sensitivities = iter(gradient.tolist()), {}
-    for name, nudge in tangent.nudges.items():
-        for index, label in enumerate(problem.population.columns(name) if nudge.numel() > 1 else [name]):
-            slope = next(slopes)
-            if name in tangent.structural:
-                slope = _by_differences(problem, found, run, adjoint.worth, name, index)
-            if np.isfinite(slope):
-                sensitivities[label] = slope
+    """What an optimum teaches, as far as it can be checked."""
+    if problem.graph.watches or not is_continuous(problem.graph):
+        return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
+    sizes = _sizes(problem, run)
+    checks = _Checks(sizes, abs(run.objective))
+    from_the_optimiser = cache(partial(_from_the_optimiser, problem, found))
+    most = MOST_DIFFERENCED if problem.graph.states.size <= 100 else MOST_DIFFERENCED // 5
+    for estimate, second in _pairs(problem, found, run):
+        if found.softness and found.control_slopes is None:  # on a rounded corner, two rounds could both be wrong
+            differenced = [key for key in estimate.figures if key[1].partition("[")[0] not in problem.structural]
+            checks.take(estimate, {key: from_the_optimiser(key) for key in differenced[:most]})
+            break
+        if checks.take(estimate, second):
+            break
+    if not checks.estimated:
+        return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
+    given = checks.given | {("price", name): 0.0 for name, one in run.margins.items() if one.margin > SLACK * one.scale}
+    given |= {key: figure for key in checks.doubtful[:most] if np.isfinite(figure := from_the_optimiser(key))}
+    prices, slopes = (
+        {name: given[kind, name] for kind, name in sizes if kind == wanted and (kind, name) in given}
+        for wanted in ("price", "parameter")
+    )
+    slight = [name for kind, name in checks.slight if kind == "parameter"]
+    if checks.source is not None:
+        adjoint = checks.source.adjoint
+        return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, slight=slight)
+    lacking = [f"the price of {name}" if kind == "price" else name for kind, name in checks.doubtful]
+    return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking])], slight=slight)
 
-    times, states = run.trajectory["time"], problem.graph.states
-    by_state, costates = adjoint.costates(times), {"time": times}
+
+def _sizes(problem: Definition, run: Run) -> dict[Key, float]:
+    """For each figure, the size of the number that it is a slope in."""
+    sizes = {("price", name): margin.scale for name, margin in run.margins.items()}
+    for name, value in problem.parameters.items():
+        if value.ndim < 2:
+            labels = zip(problem.parameter_columns(name), value.flat, strict=False)
+            sizes |= {("parameter", label): abs(float(number)) for label, number in labels}
+    return sizes
+
+
+def _from_the_optimiser(problem: Definition, found: Candidate, key: Key) -> float:
+    """A figure of the optimiser's own program. NaN if it moved much when the corners were last sharpened."""
+    figure, *earlier = (discrete_figure(problem, one, key) for one in (found, *found.rougher[:1]))
+    if not earlier:
+        return figure if found.control_slopes is not None else np.nan
+    # The error falls with the corners' width, so most of a difference is the earlier round's.
+    allowed = AGREEMENT * (5 if found.softness < found.rougher[0].softness / 5 else 1)
+    return figure if abs(figure - earlier[0]) <= allowed * abs(figure) else np.nan
+
+
+class _Checks:
+    """Sorts the figures into those that are borne out, those that are too slight to measure, and the doubtful."""
+
+    def __init__(self, sizes: dict[Key, float], objective: float) -> None:
+        self._weights = {key: size / (objective or 1.0) for key, size in sizes.items()}
+        self._greatest: dict[Key, float] = {}  # elasticity that any calculation gave
+        self.given: dict[Key, float] = {}
+        self.source: Estimate | None = None  # the latest estimate in which nothing is doubtful
+        self.estimated = False
+
+    def take(self, estimate: Estimate, second: dict[Key, float]) -> bool:
+        """Hold an estimate against a second calculation, and say whether nothing in it is doubtful."""
+        self.estimated = True
+        sound = bool(second or not estimate.figures) and estimate.trusted
+        for key, value in estimate.figures.items():
+            other = second.get(key, np.nan)
+            elasticity = float(np.fmax(abs(value), abs(other))) * self._weights[key]
+            self._greatest[key] = max(self._greatest.get(key, 0.0), elasticity)
+            if abs(value - other) <= AGREEMENT * abs(other):
+                self.given.setdefault(key, value)
+            elif key in second and self._weights[key] and elasticity <= NOTHING:
+                self.given.setdefault(key, 0.0)
+            elif elasticity > SLIGHT:
+                sound = False
+        if sound:
+            self.source = estimate
+        return sound
+
+    @property
+    def doubtful(self) -> list[Key]:
+        """The figures that matter and are not given, the greatest first."""
+        keys = [key for key, elasticity in self._greatest.items() if elasticity > SLIGHT and key not in self.given]
+        return sorted(keys, key=self._greatest.__getitem__, reverse=True)
+
+    @property
+    def slight(self) -> list[Key]:
+        return [key for key in self._greatest if self._weights[key] and key not in (*self.given, *self.doubtful)]
+
+
+def _withheld(names: list[str]) -> Notice:
+    return Notice(
+        "withheld-sensitivity",
+        f"There is no figure for {listed(names[:8])}{' and others' if len(names) > 8 else ''}: two calculations differ "
+        f"by over {AGREEMENT:.0%}, as they may where the optimum rides a steep penalty or a constraint can barely be "
+        "kept. To see the effect of a change, solve again with it, or use `sweep`.",
+    )
+
+
+def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[Estimate, dict[Key, float]]]:
+    """Each round's estimate, the latest first, with the figures of a second calculation."""
+    finer: Estimate | None = None
+    for candidate in (found, *found.rougher)[:MOST_ROUNDS]:
+        try:
+            own = run if candidate is found else simulate(problem, candidate.policy, 1e-8)
+            estimate = Estimate(problem, candidate, own)
+        except SimulationError:
+            continue
+        if candidate.control_slopes is not None:
+            yield estimate, estimate.figures if estimate.trusted else {}
+        elif finer is not None:
+            yield finer, estimate.figures
+        finer = estimate
+    if finer is not None and not found.rougher and found.control_slopes is None:
+        yield finer, {}
+
+
+def _costates(problem: Definition, adjoint: Adjoint, run: Run) -> dict[str, Array]:
+    states, times = problem.graph.states, run.trajectory["time"]
+    times = times[times >= problem.begin]
+    by_state = adjoint.costates(times)
+    costates = {"time": times}
     for name, index in states.index.items():
         newcomers = by_state[:, index[0]] + by_state[:, states.population]
-        costates |= dict(zip(problem.population.columns(name), newcomers.T, strict=True))
-    return Sensitivities(prices, sensitivities, costates)
-
-
-def _by_differences(problem: Definition, found: Candidate, run: Run, worth: Array, name: str, index: int) -> float:
-    """For a parameter that sets a control's key or a delay. NaN where it cannot move, as a whole number cannot."""
-    if problem.document.get("limits", {}).get(name, {}).get("whole"):
-        return np.nan
-    value, ends = problem.parameters[name], list[tuple[float, float]]()
-    step = NUDGE * (abs(value.flat[index]) or 1.0)
-    for change in (-step, step, 0.0):
-        moved = value.copy()
-        moved.flat[index] += change
-        parameters = problem.document["parameters"] | {name: moved.tolist()}
-        try:
-            if change or len(ends) == 1:
-                nearby = define(problem.document | {"parameters": parameters})
-                ends.append((change, _lagrangian(nearby, found, run.reductions, worth)))
-        except (InputError, SimulationError):
-            continue
-    return (ends[1][1] - ends[0][1]) / (ends[1][0] - ends[0][0]) if len(ends) == 2 else np.nan
-
-
-def _lagrangian(problem: Definition, found: Candidate, reductions: Array, worth: Array) -> float:
-    """To first order, under the decisions that were found, in a problem that differs a little from theirs."""
-    paths, before, after = {}, [0.0, problem.horizon], [0.0, problem.horizon]
-    for old, new, z in zip(found.controls.channels, problem.controls.channels, found.decisions, strict=True):
-        times, values = found.paths[old.column]
-        if isinstance(old.shape, Free) and isinstance(new.shape, Free):
-            shares = old.shape.nearest(values, old.shape.allowances(times))
-            paths[new.column] = times, np.array(new.shape.levels(shares, old.shape.allowances(times)))
-        elif new.shape.size == old.shape.size:
-            paths[new.column] = new.shape.path(z)
-            before, after = [*before, *times], [*after, *paths[new.column][0]]
-        else:
-            raise InputError("the change opens or closes a choice")
-    graph, run = problem.graph, simulate(problem, Policy.joined(paths, problem.horizon))
-    integrals = np.array([item.how == "integral" for item in graph.reductions], dtype=bool)
-    total = float(worth[integrals] @ run.reductions[integrals])
-    total += float(graph.of_totals([of_totals(graph, found.pressures)])(reductions, 0))
-    order = np.argsort(before, kind="stable")
-    for body, pressure in on_paths(graph, found.pressures, worth, problem.horizon):
-        # A sample at a switch of the controls moves with it.
-        times = np.minimum(np.interp(pressure.times, np.array(before)[order], np.array(after)[order]), problem.horizon)
-        total += sampled_sum(run.watch, body, pressure if body.kind == Kind.DAILY else replace(pressure, times=times))
-    return total
+        costates |= dict(zip(column_names(name, states.axes), newcomers.T, strict=True))
+    return costates

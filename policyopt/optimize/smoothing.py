@@ -1,66 +1,118 @@
-"""Round the corners of min, max and abs, on which Newton's method would bounce."""
+"""Smoothing of the corners of min, max and abs by softplus (Chen and Mangasarian 1996), for both forms.
+
+Newton's method would bounce on a corner. The width of the rounding is the graph's `softness` times the usual size of
+what turns the corner, so a softness of zero is still exact.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
 
-from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.expressions.replay import as_usual, entries, instructions, replay
-from policyopt.problem.graph import column, evaluate_rows
+from policyopt.problem.arrays import Array, Flags, Symbolic
+from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.replay import as_usual, entries, replay
+from policyopt.problem.graph import Graph, symbols
+from policyopt.problem.symbolic import column
+from policyopt.simulation.run import Run
 
 _CORNERS = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 
 
-class Corners:
-    """Only a corner that some run has turned is rounded. So a guard such as max(I, 0) never moves a tiny number."""
+class Smoothing:
+    """`graph` is the problem's, not bound, with the corners rounded that some run has turned.
 
-    def __init__(self, function: ca.Function, softness: int) -> None:
-        """`softness` is the place of the argument by which overflow() rounds its own corner."""
-        self._function, self._arguments = function, function.sx_in()
-        self._softness = self._arguments[softness]
-        self._distances: ca.Function | None = None
+    The others stay as they are, so a guard such as max(I, 0) never moves a tiny number. So do those that no decision
+    can move, such as the corners of a pulse in `t`.
+    """
+
+    def __init__(self, problem: Definition, graph: Graph | None = None) -> None:
+        """Another `graph` may stand in for the problem's own, if it has the same symbols."""
+        self.graph = self._exact = graph or problem.parametric
+        self._problem = problem
+        self._stated = column([item.distances.sx for item in problem.graph.extremes if item.call.name != "overflow"])
+        self._distances: Symbolic | None = None
+        self._own: list[bool] = []  # for each corner among the operations, whether it may be rounded here
         self._sizes = np.empty(0)
-        self._nearest = np.inf  # to a turned corner that the run last observed stays for a while, as a share
-        if any(op in _CORNERS for op, _, _ in instructions(function)):
-            distances: list[Symbolic] = []
-            self._replay(None, distances)
-            self._distances = ca.Function("distances", self._arguments, [column(distances)])
-            self._sizes = np.zeros(len(distances))
 
-    @property
-    def any_turned(self) -> bool:
-        return bool(self._sizes.any())
+    def observe(self, runs: Sequence[Run]) -> bool:
+        """Round the corners that the first run turns, or that lie between the runs' totals. Say if any is new."""
+        if self._distances is None:
+            if not self._turned(self._stated, runs).any():
+                return False
+            found: list[Symbolic] = []
+            self._replay(None, found)
+            self._distances = self._exact.parameters.bind([column(found)])[0]
+            self._sizes = np.zeros(len(found))
+        sizes = self._turned(self._distances, runs) * self._own
+        if not (sizes[self._sizes == 0] > 0).any():
+            return False
+        self._sizes = np.where(self._sizes > 0, self._sizes, sizes)
+        self.graph = self._rounded()
+        return True
 
-    def ridden(self, softness: float) -> bool:
-        """That run was found with corners ten times as round, and a steep penalty holds it several widths away."""
-        return bool(self._nearest < np.clip(100 * softness, 2e-3, 2e-2))
+    def _turned(self, distances: Symbolic, runs: Sequence[Run]) -> Array:
+        """The mean size of each distance that changes sign, and zero for the others."""
+        graph, watch = self._problem.graph, runs[0].watch
+        of_totals = _depend(distances, symbols(graph.reductions))
+        by_day = _depend(distances, symbols([*graph.today, *graph.past]))
+        sizes = np.zeros(distances.numel())
+        for kind in (of_totals, by_day, ~of_totals & ~by_day):
+            if not kind.any():
+                continue
+            own = [distances[np.flatnonzero(kind).tolist()]]
+            if kind is of_totals:
+                rows = np.array([graph.of_totals(own)(run.reductions, 0).full().ravel() for run in runs])
+            else:
+                times = np.linspace(self._problem.begin, self._problem.horizon, 400)
+                rows = watch.daily(own) if kind is by_day else watch.at(own, times)
+            rows = np.nan_to_num(rows, posinf=0, neginf=0)
+            above = rows.max(axis=0)
+            below = -rows.min(axis=0)
+            sizes[kind] = np.abs(rows).mean(axis=0) * (np.minimum(above, below) > 1e-7 * np.maximum(above, below))
+        return sizes
 
-    def observe(self, *arguments: Array) -> None:
-        """Take note of the corners that these rows of arguments turn, and how far they go to either side."""
-        if self._distances is not None:
-            distances = np.nan_to_num(evaluate_rows(self._distances, *arguments), posinf=0, neginf=0)
-            near = np.quantile(np.abs(distances), 0.03, axis=0)[self._sizes > 0] / self._sizes[self._sizes > 0]
-            self._nearest = near.min(initial=np.inf)
-            above, below = distances.max(axis=0), -distances.min(axis=0)
-            turned = np.minimum(above, below) > 1e-7 * np.maximum(above, below)
-            size = np.abs(distances).mean(axis=0)
-            self._sizes = np.where(turned & (self._sizes == 0), size, self._sizes)
+    def _rounded(self) -> Graph:
+        graph = self._exact
+        parameters = graph.parameters.copy()
+        widths: list[Symbolic | None] = [None] * len(self._sizes)
+        for corner in np.flatnonzero(self._sizes):
+            widths[corner] = graph.softness * parameters.add(self._sizes[[corner]])[0] + 1e-150
+        cells = iter(self._replay(widths, []))
 
-    def rounded(self, softness: float) -> ca.Function:
-        if not self.any_turned:
-            return self._function
-        return ca.Function("rounded", self._arguments, [column(self._replay(softness * self._sizes, []))])
+        def rounded(old: Symbolic) -> Symbolic:
+            return ca.reshape(column([next(cells) for _ in range(ca.SX(old).numel())]), ca.SX(old).shape)
 
-    def _replay(self, widths: Array | None, distances: list[Symbolic]) -> list[Symbolic]:
+        return replace(graph.mapped(rounded), parameters=parameters)
+
+    def _replay(self, widths: list[Symbolic | None] | None, distances: list[Symbolic]) -> list[Symbolic]:
+        """Every cell of the graph's expressions, with the corners rounded to these widths."""
+        graph = self._exact
+
+        controls = graph.inputs[: len(self._problem.controls.channels), :]
+        deferred = symbols([*graph.today, *graph.past, *graph.reductions])
+        movable = column([graph.states.signals, controls, graph.states.lags.symbols, deferred])
+
         def operate(op: int, a: Symbolic, *others: Symbolic) -> Symbolic:
             exact = as_usual(op, a, *others)
-            if op not in _CORNERS or ca.depends_on(exact, self._softness):
+            if op not in _CORNERS:
                 return exact
             distances.append(a - others[0] if others else 2 * a)
-            width = 0.0 if widths is None else widths[len(distances) - 1]
-            if not width:
-                return exact
-            # Softplus: smooth to every order, and exact to rounding a few dozen widths from the corner.
-            bulge = width * ca.log(1 + ca.exp(-ca.fabs(distances[-1]) / width))
-            return exact - bulge if op == ca.OP_FMIN else exact + bulge
+            if widths is None:
+                self._own.append(ca.depends_on(exact, movable) and not ca.depends_on(exact, graph.softness))
+            elif (width := widths[len(distances) - 1]) is not None:
+                # Smooth to every order, and exact to rounding a few dozen widths from the corner.
+                bulge = width * ca.log(1 + ca.exp(-ca.fabs(distances[-1]) / width))
+                return exact - bulge if op == ca.OP_FMIN else exact + bulge
+            return exact
 
-        return replay(self._function, [entries(part) for part in self._arguments], ca.SX, operate)
+        known = column([*graph.moment, deferred, graph.parameters.symbols])
+        function = ca.Function("all", [known], [column([ca.vec(one) for one in graph.expressions()])])
+        return replay(function, [entries(known)], ca.SX, operate)
+
+
+def _depend(expressions: Symbolic, others: Symbolic) -> Flags:
+    if not (expressions.numel() and others.numel()):
+        return np.zeros(expressions.numel(), dtype=bool)
+    return np.array(ca.which_depends(expressions, others, 1, True), dtype=bool)

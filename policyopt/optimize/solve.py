@@ -1,19 +1,20 @@
 """Find the best policy, and say how far the answer can be trusted."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.integrators import is_continuous
 from policyopt.jobs import one_thread
-from policyopt.notices import Notice
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.solver import STARTS
-from policyopt.optimize.forms import Optimiser, form_of
+from policyopt.optimize.forms import Optimiser, Solved, form_of, usual_runs
+from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
 from policyopt.optimize.ipopt import check_backend
+from policyopt.optimize.pontryagin import pontryagin_check
 from policyopt.optimize.sensitivity import sensitivities_of
 from policyopt.optimize.tiers.rounding import check_extra
 from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
@@ -21,92 +22,147 @@ from policyopt.optimize.verify import Verdict
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.graph import column, symbols
+from policyopt.problem.graph import symbols
+from policyopt.problem.symbolic import column
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Answer, Status, answer_for
+from policyopt.simulation.answer import Alternative, Answer, HeldBack, Method, Status, answer_for
+from policyopt.simulation.diagnostics import hidden_nan
 from policyopt.simulation.run import Run, simulate
-from policyopt.wording import number
 
-NO_DERIVATIVE = Notice(
-    "no-derivative",
-    "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and an optimum that "
-    "stays off the corners of min() and max(). For a soft limit, overflow() does give them.",
-)
+NOT_CONFIRMED = "The optimiser could not confirm that this is a local optimum. Another seed or more solver.starts may."
+INTERRUPTED = "Stopped by Ctrl-C. This is the best policy found by then."
+NEAR_THE_BEST, MOST_ALTERNATIVES = 0.04, 2
+HELD_BACK = 0.01  # the share that free timing must save, to be worth a word
+Seed = Candidate | Array
+"""A policy to start from, or its decisions in the problem's own controls."""
 
 
-NOT_CONFIRMED = "IPOPT did not confirm that this is a local optimum. Another seed or more solver.starts may."
+@dataclass(frozen=True, eq=False)
+class Optima:
+    """Local optima, with how they were found."""
+
+    results: list[Solved]
+    method: Method
+    continuous: float | None = None  # for tiers: the optimum with any level between them allowed
 
 
 def optimise(
     problem: Definition,
     seed: int,
     progress: Progress,
-    seeds: Sequence[Array] = (),
+    seeds: Sequence[Seed] = (),
     starts: int | None = None,
     to_beat: float | None = None,
+    look_around: bool = False,
 ) -> Answer:
-    """`seeds` are decisions to try among the starts. An optimum that is no better than `to_beat` is not studied."""
+    """The answer to a problem, with the `seeds` among its starts. One that is no better than `to_beat` is not studied.
+
+    To `look_around` is also to seek optima of other kinds, and to try whether free timing would do much better.
+    """
     if starts is not None and (problem.solver.starts is None or to_beat is not None):
         problem = replace(problem, solver=replace(problem.solver, starts=starts))
     with one_thread():
-        baseline, tiered = checked_baseline(problem), has_tiers(problem.controls)
-        if tiered:
-            check_extra()
-        optimiser, extra = Optimiser(problem, baseline, seed, progress, seeds), dict[str, Any]()
+        baseline = checked_baseline(problem)
+        optimiser = Optimiser(problem, baseline, seed, progress, _candidates(problem, seeds))
         optimiser.give_up_above(to_beat)
         try:
-            found, verdict = optimiser.solve()
-            if tiered:
-                ((found, verdict), *_), extra = _in_tiers(problem, baseline, (found, verdict), (), seed, progress)
+            optima = _best(problem, baseline, optimiser, seed, progress)
         except KeyboardInterrupt:
             found = optimiser.best()
-            found = (
-                Candidate.at(problem.controls, in_tiers(problem.controls, found, by_program=False)) if tiered else found
-            )
-            reason = "Stopped by Ctrl-C. This is the best policy found by then."
+            if has_tiers(problem.controls):
+                found = in_tiers(problem.controls, found, by_program=False)
             run = simulate(problem, found.policy)
-            return answer_for(
-                problem, "interrupted", run, baseline, optimiser.method, reason=reason, decisions=found.named
-            )
-        if to_beat is not None and verdict.run.objective >= to_beat:
-            return Answer("failed", verdict.run, baseline, [], optimiser.method)
-        return answer_from(problem, baseline, found, verdict, optimiser.method, progress, **extra)
+            return answer_for(problem, "interrupted", run, baseline, optimiser.method, INTERRUPTED, found.named)
+        best = optima.results[0]
+        if to_beat is not None and best[1].run.objective >= to_beat:
+            return Answer("failed", best[1].run, baseline, [], optima.method)
+        others: list[Solved] = []
+        if look_around and best[1].verified and not has_tiers(problem.controls):
+            progress("other optima")
+            others = optimiser.alternatives(best, NEAR_THE_BEST, MOST_ALTERNATIVES)
+            if others and others[0][1].run.objective < best[1].run.objective:
+                best, *others = sorted([best, *others], key=lambda pair: pair[1].run.objective)
+        answer = answer_from(problem, baseline, *best, optima.method, progress, optima.continuous)
+        if not look_around:
+            return answer
+        alternatives = [Alternative(verdict.run, found.named) for found, verdict in others]
+        return replace(answer, alternatives=alternatives, held_back=_held_back(problem, optimiser, best[0], answer))
+
+
+def _best(problem: Definition, baseline: Run, optimiser: Optimiser, seed: int, progress: Progress) -> Optima:
+    def solve(eased: Definition, seeds: list[Candidate]) -> Solved:
+        other = Optimiser(eased, checked_baseline(eased), seed, progress, seeds)
+        solved = other.solve()
+        optimiser.method |= other.method
+        return (
+            _in_tiers(eased, other.baseline, solved, (), seed, progress, {}).results[0]
+            if has_tiers(eased.controls)
+            else solved
+        )
+
+    if broken := broken_at_start(problem, baseline):
+        return Optima([way_back(problem, broken, baseline, solve)], optimiser.method)
+    solved = optimiser.solve()
+    if has_tiers(problem.controls):
+        return _in_tiers(problem, baseline, solved, (), seed, progress, optimiser.method)
+    return Optima([solved], dict(optimiser.method))
+
+
+def _held_back(problem: Definition, optimiser: Optimiser, found: Candidate, answer: Answer) -> HeldBack | None:
+    """Pontryagin's condition says cheaply whether free timing might pay, and a short descent shows how much."""
+    keys = {f"controls.{one.control}.{key}": one for one in problem.controls.channels if (key := one.shape.hindrance())}
+    check, objective = answer.pontryagin, answer.run.objective
+    if not (keys and answer.verified and objective) or (check and check.saving < HELD_BACK):
+        return None
+    run = optimiser.freed(found)
+    if run is None or run.objective > objective - HELD_BACK * abs(objective):
+        return None
+    return HeldBack(list(keys), run.objective)
+
+
+def _candidates(problem: Definition, seeds: Sequence[Seed]) -> list[Candidate]:
+    return [seed if isinstance(seed, Candidate) else Candidate.at(problem.controls, seed) for seed in seeds]
 
 
 def local_optima(
     problem: Definition, baseline: Run, seeds: list[Array], starts: int, count: int, seed: int, progress: Progress
-) -> tuple[list[tuple[Candidate, Verdict]], dict[str, Any], dict[str, Any]]:
-    """Up to so many, from the seeds and from further starts. Also the method, and any more keys for `answer_from`."""
+) -> Optima:
+    """Up to so many optima, from the seeds and from further starts."""
     check_backend(problem.solver)
+    given = _candidates(problem, seeds)
     if has_tiers(problem.controls):
-        optimiser = Optimiser(problem, baseline, seed, progress, seeds[:4])
-        results, extra = _in_tiers(problem, baseline, optimiser.solve(), seeds[: count - 1], seed, progress)
-        return results, optimiser.method, extra
+        optimiser = Optimiser(problem, baseline, seed, progress, given[:4])
+        return _in_tiers(problem, baseline, optimiser.solve(), seeds[: count - 1], seed, progress, optimiser.method)
     starts = starts if form_of(problem) == "condensed" else problem.solver.starts or min(starts, STARTS)
     optimiser = Optimiser(
-        replace(problem, solver=replace(problem.solver, starts=starts)), baseline, seed, progress, seeds
+        replace(problem, solver=replace(problem.solver, starts=starts)), baseline, seed, progress, given
     )
-    best, method = optimiser.solve(), dict(optimiser.method)
-    return [best, *optimiser.others(count - 1)], method, {}
+    best = optimiser.solve()
+    method = dict(optimiser.method)
+    return Optima([best, *optimiser.others(count - 1)], method)
 
 
 def _in_tiers(
     problem: Definition,
     baseline: Run,
-    relaxed: tuple[Candidate, Verdict],
+    relaxed: Solved,
     others: Sequence[Array],
     seed: int,
     progress: Progress,
-) -> tuple[list[tuple[Candidate, Verdict]], dict[str, Any]]:
+    method: Method,
+) -> Optima:
     progress("rounding to tiers")
+    results = tiered_optima(problem, baseline, rounded_to_tiers(problem, relaxed[0]), others, seed, progress)
+    return Optima(results, method, relaxed[1].run.objective if relaxed[1].verified else None)
+
+
+def rounded_to_tiers(problem: Definition, relaxed: Candidate) -> Candidate:
+    """The schedule of tiers nearest to a relaxed optimum, by the best means that is installed."""
     try:
         check_extra()
     except InputError:  # a search has schedules of its own, and can do without
-        rounding = in_tiers(problem.controls, relaxed[0], by_program=False)
-    else:
-        rounding = in_tiers(problem.controls, relaxed[0], by_program=True)
-    results = tiered_optima(problem, baseline, rounding, others, seed, progress)
-    return results, {"continuous": relaxed[1].run.objective if relaxed[1].verified else None}
+        return in_tiers(problem.controls, relaxed, by_program=False)
+    return in_tiers(problem.controls, relaxed, by_program=True)
 
 
 def answer_from(
@@ -114,48 +170,46 @@ def answer_from(
     baseline: Run,
     found: Candidate,
     verdict: Verdict,
-    method: dict[str, Any],
+    method: Method,
     progress: Progress,
-    **extra: Any,
+    continuous: float | None = None,
 ) -> Answer:
+    """The answer that a candidate makes, with what it teaches if it is an optimum."""
     status, reason = status_of(problem, found, verdict)
-    if status == "feasible" and has_tiers(problem.controls):
-        reason = "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
     progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
-    lessons = sensitivities_of(problem, found, verdict.run) if status == "optimal" else None
     answer = answer_for(
-        problem,
-        status,
-        verdict.run,
-        baseline,
-        method | {"objective_gap": verdict.gap},
-        verified=verdict.verified,
-        reason=reason,
-        decisions=found.named,
-        shares=found.shares,
-        **(asdict(lessons) if lessons else {}),
-        **extra,
+        problem, status, verdict.run, baseline, method | {"objective_gap": verdict.gap}, reason, found.named
     )
-    if lessons and not lessons.costates:
-        answer.warnings.append(NO_DERIVATIVE)
-    return answer
+    answer = replace(answer, verified=status in ("optimal", "feasible"), shares=found.shares, continuous=continuous)
+    if status != "optimal":
+        return answer
+    taught = sensitivities_of(problem, found, verdict.run)
+    return replace(
+        answer,
+        prices=taught.prices,
+        sensitivities=taught.sensitivities,
+        slight=taught.slight,
+        costates=taught.costates,
+        pontryagin=None if taught.adjoint is None else pontryagin_check(problem, verdict.run, taught.adjoint),
+        warnings=answer.warnings + taught.warnings,
+    )
 
 
 def lacks_gradient(problem: Definition) -> str:
     """The control, if any, that has a threshold to choose on something that is looked at only once a day."""
+    graph = problem.graph
     for channel in problem.controls.channels:
         keys = channel.shape.keys
-        by_day = "on" in keys and (
-            problem.graph.daily_scheme or problem.graph.watches[channel.column].kind == Kind.DAILY
-        )
+        by_day = "on" in keys and (not is_continuous(graph) or graph.watches[channel.column].kind == Kind.DAILY)
         if by_day and (keys["on"].chosen or keys["off"].chosen):
             return channel.control
     return ""
 
 
 def check_solvable(problem: Definition, gradients: bool = True) -> None:
+    """Refuse a problem that leaves nothing to optimise."""
     if not problem.controls.size:
-        raise InputError("there is nothing to choose, since every control is fixed; `simulate` prices a fixed policy")
+        raise InputError("there is nothing to choose, since every control is fixed; `simulate` runs a fixed policy")
     if not (problem.graph.costs or problem.minimize):
         raise InputError("there is nothing to minimise; add a cost under [costs], or state `minimize`")
     if gradients and (name := lacks_gradient(problem)):
@@ -164,6 +218,8 @@ def check_solvable(problem: Definition, gradients: bool = True) -> None:
         )
     if gradients:  # or a study would store each of its solves as a failure
         check_backend(problem.solver)
+    if gradients and has_tiers(problem.controls):
+        check_extra()
 
 
 def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
@@ -171,32 +227,34 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     check_solvable(problem, gradients)
     graph = problem.graph
     baseline = simulate(problem, problem.controls.no_intervention())
+    if (found := hidden_nan(problem, baseline)) and not found[0].key.startswith("outcomes"):
+        raise InputError(found[1], found[0].key)
     totals = column([graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)])
     slopes = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
     for item, by_total in zip(graph.reductions, np.reshape(slopes.full(), (totals.numel(), -1)).T, strict=True):
         if item.how == "peak" and (by_total < 0).any():
             raise InputError("a peak() can be minimised or held under a limit, but not pushed up", item.key)
-    return baseline
+    if all(margin.size for margin in baseline.margins.values()):
+        return baseline
+    # A constraint that reads 0 <= 0 with no intervention takes its size from a policy that does something.
+    other = usual_runs(problem, baseline)[-1].margins
+    margins = {name: replace(m, size=m.size or other[name].size) for name, m in baseline.margins.items()}
+    return replace(baseline, margins=margins)
 
 
 def status_of(problem: Definition, found: Candidate, verdict: Verdict) -> tuple[Status, str]:
-    if verdict.verified and found.converged:
-        return "optimal", ""
+    """The status of a candidate and, unless it is optimal, the reason."""
+    if verdict.verified and has_tiers(problem.controls):
+        return "feasible", "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
     if verdict.verified:
-        return "feasible", NOT_CONFIRMED
+        return ("optimal", "") if found.converged else ("feasible", NOT_CONFIRMED)
     margins = verdict.run.margins
-    broken = [rule for rule in problem.graph.constraints if not margins[rule.name].met]
-    if broken and not (found.feasible and all(margins[rule.name].time != 0 for rule in broken)):
-        sentences = [
-            f"Found no policy that keeps {rule.quantity_text} {'under' if rule.sign > 0 else 'over'} "
-            f"{number(margin.bound)} ({rule.name}): the closest one found reaches {number(margin.value)}"
-            + ("." if margin.time is None else f" {problem.clock.when(margin.time)}.")
-            for rule in broken
-            for margin in [margins[rule.name]]
-        ]
-        return "infeasible", " ".join([*sentences, "Ease the limit or widen a control."])
+    broken = [name for name, margin in margins.items() if not margin.met]
+    too_soon = any((time := margins[name].time) is not None and time <= problem.begin for name in broken)
+    if broken and (too_soon or not found.feasible):
+        return "infeasible", explanation(problem, verdict.run)
     if broken:
-        names = " and ".join(rule.name for rule in broken)
+        names = " and ".join(broken)
         return (
             "failed",
             f"The simulator finds {names} broken between the optimiser's samples. Try a shorter solver.step.",

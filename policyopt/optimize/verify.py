@@ -9,6 +9,8 @@ OBJECTIVE_TOLERANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
+    """The simulator's run of a candidate, and how far its objective is from the optimiser's."""
+
     run: Run
     gap: float  # between the two objectives, as a share of the simulator's
 
@@ -22,19 +24,20 @@ class Verdict:
 
 
 def judge(run: Run, claimed: float, typical: float) -> Verdict:
-    """`typical` is the size of the objective under arbitrary policies. A billionth of it is rounding."""
+    """The verdict on a claimed objective. `typical` is its size under any policy, and a billionth is rounding."""
     return Verdict(run, abs(float(claimed) - run.objective) / max(abs(run.objective), 1e-9 * (typical or 1.0)))
 
 
 def constraint_sizes(baseline: Run) -> dict[str, float]:
     """What the optimiser measures each constraint's excess against."""
-    return {name: margin.scale or 1.0 for name, margin in baseline.margins.items()}
+    return {name: margin.size or 1.0 for name, margin in baseline.margins.items()}
 
 
 def greatest_excess(run: Run, sizes: dict[str, float]) -> float:
+    """The greatest share by which a constraint is broken."""
     return max((-margin.margin / sizes[name] for name, margin in run.margins.items()), default=0.0)
 
 
 def standing(run: Run, sizes: dict[str, float]) -> tuple[float, float]:
-    """Feasible runs come first, the cheapest of them first; then the rest, the nearest to feasible first."""
+    """A key to sort by: feasible runs, the cheapest first, and then the rest, the nearest to feasible first."""
     return 0.0 if run.feasible else greatest_excess(run, sizes), run.objective

@@ -1,21 +1,26 @@
 """A checked problem, and how one is built from a document."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import Axes, column_names
 from policyopt.problem.clock import Clock, read_clock
 from policyopt.problem.controls.channels import Controls
-from policyopt.problem.controls.keys import read_controls
-from policyopt.problem.dynamics.start import START_KEYS, read_history, read_state, stated_start
+from policyopt.problem.controls.shapes import read_controls
+from policyopt.problem.dynamics.delayed_outflow import check_delayed_outflow
+from policyopt.problem.dynamics.start import START_KEYS, EarlierRun, read_history, read_state, stated_start
+from policyopt.problem.dynamics.time_features import TimeFeatures, time_features
 from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.graph import Graph, build_graph
+from policyopt.problem.graph import Graph
+from policyopt.problem.graph_builder import build_graph
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.section import Document, Section, is_number, shown
+from policyopt.problem.symbolic import column
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 
 MAX_HORIZON = 100_000
@@ -34,9 +39,11 @@ FILE_OPTIONS = ("hsllib", "pardisolib", "output_file", "option_file_name")
 
 @dataclass(frozen=True)
 class SolverSettings:
+    """The `[solver]` table."""
+
     form: str = "auto"
     backend: str = "casadi"
-    options: dict[str, Any] = field(default_factory=dict)  # IPOPT's own
+    options: dict[str, float | str] = field(default_factory=dict)  # IPOPT's own
     starts: int | None = None
     step: float | None = None
     workers: int | None = None
@@ -67,14 +74,41 @@ class Definition:
     unused: frozenset[str]  # the parameters and contact matrices that have none
     uncertainty: dict[str, Distribution | Samples]
     controls: Controls
-    graph: Graph
+    parametric: Graph  # with a symbol for every number
+    graph: Graph  # the same, with the numbers in
+    structural: dict[str, str]  # each parameter that sets a delay, a memory's length, a control's key or the start
+    axes: dict[str, Axes]  # of each constant parameter
     charts: tuple[Chart, ...]
     solver: SolverSettings
-    stated_state: Array | None  # for a start in mid-epidemic
+    start: Document  # the `[start]` table, with any `infected` and `immune` worked out as a state
+    stated_state: Array | None  # at time 0, for a start in mid-epidemic
     document: Document = field(repr=False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return define, (self.document,)  # symbols do not pickle, and are quick to make again
+
+    @property
+    def begin(self) -> float:
+        """The time from which the equations are followed: 0, unless the run is continued."""
+        return self.graph.initial.time
+
+    @cached_property
+    def features(self) -> TimeFeatures:
+        """What the equations do in `t` alone."""
+        return self.features_between(self.begin, self.horizon)
+
+    def features_between(self, begin: float, end: float) -> TimeFeatures:
+        """The `features` over another stretch of time."""
+        return time_features(self.graph.over_time(), self.graph.time, begin, end)
+
+    def parameter_columns(self, name: str) -> list[str]:
+        """The label of each number of a constant parameter."""
+        return column_names(name, self.axes[name])
+
+    def with_parameters(self, values: dict[str, float | list[float]]) -> "Definition":
+        """The same problem with these parameters given other values, and none uncertain."""
+        parameters = self.document.get("parameters", {}) | values
+        return define(self.document | {"parameters": parameters, "uncertainty": {}})
 
     def people_per_unit(self) -> Array | None:
         """How many people one unit of a compartment stands for, by band. None for shares of an unstated whole."""
@@ -99,23 +133,36 @@ def _define(document: Document) -> Definition:
         raise InputError("must be a list of texts", "sources")
     horizon = top.positive("horizon", most=MAX_HORIZON)
     population = read_population(top)
+    start = top.section("start").allow(*START_KEYS)
+    earlier: EarlierRun | None = start["result"] if start.flag("continue", False) else None
+    state = earlier.first_state() if earlier else None
     scope = Scope(top, population, horizon)
-    graph = build_graph(top, scope)
-    controls = read_controls(top.section("controls"), population.bands, horizon, scope.constant)
-    start, state, used = top.section("start").allow(*START_KEYS), None, set[str]()
+    parametric, controls = _built(top, scope, horizon)
+    used = scope.used() if earlier else set()
+    structural = {}
     if "infected" in start or "immune" in start:
-        start = Section(stated_start(start, scope, graph, controls.at_start()), start.key)
+        start = Section(stated_start(start, scope, parametric.bound(), controls.at_start()), start.key)
         used = scope.used()
+        structural = _structural(scope)
     if "state" in start:
-        state = read_state(start, graph.states)
+        state = read_state(start, scope.states)
+    if state is not None and len(state) == scope.states.size:
         scope = Scope(top, population, horizon, state)
-        graph = build_graph(top, scope)
-        controls = read_controls(top.section("controls"), population.bands, horizon, scope.constant)
-        read_history(start, graph)
+        parametric, controls = _built(top, scope, horizon)
+        parametric = replace(parametric, initial=read_history(start, parametric))
+    if earlier:
+        initial = earlier.initial_condition(parametric, controls, document)
+        parametric = replace(parametric, initial=initial, start_formula=column([initial.state]))
+        controls = controls.continued(initial.past.policy, initial.time) if initial.past else controls
+    structural |= _structural(scope)
+    graph = parametric.bound()
+    check_delayed_outflow(graph)
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
-    names, used = list(top.section("parameters")), used | scope.used()
+    names = list(top.section("parameters"))
+    used |= scope.used()
     values = {name: scope.named(name) for name in names if name in used}
-    parameters = {name: value.numbers().squeeze() for name, value in values.items() if value.kind == Kind.CONSTANT}
+    values = {name: value for name, value in values.items() if value.kind == Kind.CONSTANT}
+    parameters = {name: value.numbers().squeeze() for name, value in values.items()}
     return Definition(
         title=top.text("title", ""),
         horizon=horizon,
@@ -127,12 +174,29 @@ def _define(document: Document) -> Definition:
         uncertainty=read_uncertainty(top.section("uncertainty"), parameters, scope.limits),
         unused=frozenset([*names, *population.contacts]) - used,
         controls=controls,
+        parametric=parametric,
         graph=graph,
+        structural=structural,
+        axes={name: value.axes for name, value in values.items()},
+        start=dict(start.data),
         charts=charts,
         solver=_solver(top.section("solver")),
         stated_state=state,
         document=document,
     )
+
+
+def _built(top: Section, scope: Scope, horizon: float) -> tuple[Graph, Controls]:
+    return build_graph(top, scope), read_controls(top.section("controls"), scope.states.axes, horizon, scope.constant)
+
+
+def _structural(scope: Scope) -> dict[str, str]:
+    """Each parameter that a plain number rests on, with the table that states such a number: `controls` if any does."""
+    by_table: dict[str, list[object]] = {}
+    for key, expressions in scope.fixed.items():
+        by_table.setdefault(key.partition(".")[0], []).extend(expressions)
+    tables = sorted(by_table, key=lambda table: table == "controls")
+    return {name: table for table in tables for name in scope.parameters.affecting(by_table[table])}
 
 
 def _solver(section: Section) -> SolverSettings:
@@ -158,7 +222,8 @@ def _chart(plots: Section, name: str, scope: Scope, graph: Graph) -> Chart:
     chart = plots.section(name).allow("show", "against", "title")
     if not name.isidentifier() or name in STANDARD_PLOTS:
         raise InputError(f"needs a name of letters, digits and _ other than {', '.join(STANDARD_PLOTS)}", chart.key)
-    show, shown_names = chart.text("show"), [*graph.observables, *graph.states.index]
+    show = chart.text("show")
+    shown_names = [*graph.observables, *graph.states.index]
     if show not in shown_names:
         raise InputError(unknown("observable or compartment", show, shown_names), chart.at("show"))
     level = float(scope.constant(chart["against"], chart.at("against")).sum()) if "against" in chart else None

@@ -141,7 +141,7 @@ def read_uncertainty(
             raise InputError(
                 f"needs [{', '.join(family.numbers)}], with {family.rule}; got {shown(given)}", stated.at(kind)
             )
-        ends = {rule: limit for rule, limit in limits.get(name, {}).items() if is_number(limit)}
+        ends = {rule: float(limit) for rule, limit in limits.get(name, {}).items() if is_number(limit)}
         low = ends.get("min", ends.get("above", -math.inf))
         high = ends.get("max", ends.get("below", math.inf))
         found[name] = Distribution(stated.key, kind, numbers, low, high)

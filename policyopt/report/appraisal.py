@@ -16,7 +16,9 @@ class AppraisalText:
     """The words for one comparison's appraisal."""
 
     def __init__(self, comparison: Comparison, appraisal: Appraisal) -> None:
-        self._options, self._unlike, self._appraisal = comparison.options, comparison.unlike, appraisal
+        self._options = comparison.options
+        self._unlike = comparison.unlike
+        self._appraisal = appraisal
         problem, effect = self._options[0].problem._definition, appraisal.effect
         self._currency = currency_of(problem, appraisal.cost)
         self._effect_currency = currency_of(problem, effect.text)

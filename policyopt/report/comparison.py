@@ -23,7 +23,8 @@ MOST_DIFFERENCES = 25
 def present_comparison(comparison: Comparison) -> Presentation:
     """A comparison, which leads with the options that keep within the limits."""
     options, appraisal = comparison.options, comparison.appraisal
-    table, lead = _table(comparison), _lead(comparison)
+    table = _table(comparison)
+    lead = _lead(comparison)
     summary: Summary = {
         "command": "compare",
         "title": "Policies side by side",
@@ -70,7 +71,8 @@ def _lead(comparison: Comparison) -> list[str]:
         sentences.append(f"Only {allowed[0].name} keeps within the limits.")
     if len({one.problem._definition.minimize for one in options}) > 1 or not (problem.minimize or problem.graph.costs):
         return sentences
-    aim, values = objective_aim(problem), [objective_in_words(problem, one.answer.run.objective) for one in sound]
+    aim = objective_aim(problem)
+    values = [objective_in_words(problem, one.answer.run.objective) for one in sound]
     if len(sound) == 1:
         sentences.append(f"Under {sound[0].name}, {aim.text} is {values[0]}.")
     elif sound:

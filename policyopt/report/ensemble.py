@@ -19,7 +19,9 @@ from policyopt.wording import counted
 
 def present_ensemble(problem: Problem, answer: Answer, ensemble: Ensemble) -> Presentation:
     """Stochastic runs, whose summary and trajectory are means over them. `answer` is that of the equations."""
-    definition, totals, runs = problem._definition, ensemble.totals, len(ensemble.infections)
+    definition = problem._definition
+    totals = ensemble.totals
+    runs = len(ensemble.infections)
     plain = present_answer("simulate", problem, answer)
     early, gone = Chance.of(ensemble.died_early), Chance.of(ensemble.died_out)
     extinction = {**early.as_keys("early"), **gone.as_keys("by_horizon"), "most_infections_if_early": ensemble.outbreak}

@@ -8,8 +8,8 @@ import numpy as np
 from policyopt.files.results import dated, summarise, tables_of
 from policyopt.problem.arrays import Array
 from policyopt.report.blocks import Block
+from policyopt.report.optimality import starts_sentence
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.text import starts_sentence
 from policyopt.studies.fitting.fit import Fit
 from policyopt.studies.fitting.series import Series
 from policyopt.wording import number

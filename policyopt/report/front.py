@@ -52,8 +52,10 @@ class ShownFront:
     """A front as it is shown: a gain has its own sign again."""
 
     def __init__(self, front: Front, marks: dict[str, Mark]) -> None:
-        self._front, self._points = front, front.points
-        problem, self.aims = front.problem._definition, (front.plan.x, front.plan.y)
+        self._front = front
+        self._points = front.points
+        problem = front.problem._definition
+        self.aims = (front.plan.x, front.plan.y)
         self.currencies = [currency_of(problem, aim.text) for aim in self.aims]
         self.places = np.reshape([point.values for point in self._points], (-1, 2))
         self.caveats = [point.caveats for point in self._points]
@@ -65,9 +67,11 @@ class ShownFront:
             (math.nan if limit is None else front.plan.x.sign * limit, reason)
             for limit, reason in front.failures.items()
         ]
-        harms, prices = self.places * front.plan.signs, np.array([point.rate for point in self._points])
+        harms = self.places * front.plan.signs
+        prices = np.array([point.rate for point in self._points])
         self.leaps = jumps(problem.controls, [point.kept.policy for point in self._points], harms, prices)
-        self._exact, self._rates = np.isfinite(prices), prices
+        self._exact = np.isfinite(prices)
+        self._rates = prices
         if len(harms) > 1:  # where there is no shadow price, the slope through the neighbours stands in
             self._rates = np.where(self._exact, prices, -np.gradient(harms[:, 1]) / np.gradient(harms[:, 0]))
 
@@ -118,7 +122,8 @@ class ShownFront:
         """The trade-off between the outermost points that do not merely postpone a wave."""
         if not self._points:
             return ["No point of the front was found."]
-        (x, y), postponed = self.aims, sum(one.postponed for one in self.caveats)
+        (x, y) = self.aims
+        postponed = sum(one.postponed for one in self.caveats)
         sound = self.places[[not one.postponed for one in self.caveats]]
         sentences = []
         if len(sound) > 1:
@@ -148,7 +153,8 @@ class ShownFront:
         return [verdict, *stopped, *self._failures_in_words()]
 
     def points_block(self) -> Block:
-        (x, y), step = self.aims, self._step()
+        (x, y) = self.aims
+        step = self._step()
         rows = [["", x.text, y.text, "Marginal rate", ""]]
         for index, place in enumerate(self.places):
             rate = "" if math.isnan(self._rates[index]) else rough(self._rates[index] * step, self.currencies[1])

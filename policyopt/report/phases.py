@@ -119,7 +119,8 @@ def phases_of(spell: Stretch, precision: Precision, full: float, every_hold: boo
 
 def one_phase(stretch: Stretch, precision: Precision) -> Phase:
     """The most that can be said of a whole stretch in one clause."""
-    values, strengths = stretch.values.ravel(), stretch.strengths
+    values = stretch.values.ravel()
+    strengths = stretch.strengths
     if np.ptp(values) <= precision.level:
         return _hold(stretch)
     fall = (np.maximum.accumulate(values) - values).max()

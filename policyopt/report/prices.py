@@ -2,8 +2,8 @@
 
 import math
 
+from policyopt.problem.constraints import Constraint
 from policyopt.problem.definition import Definition
-from policyopt.problem.graph import Constraint
 from policyopt.report.blocks import Block
 from policyopt.report.totals import objective_aim, objective_currency
 from policyopt.simulation.answer import Answer
@@ -37,21 +37,24 @@ def _price_in_words(problem: Definition, rule: Constraint, answer: Answer) -> st
     step = 10.0 ** round(math.log10(STEP * scale))
     if objective and price * step > MOST_SAVED * objective:
         step = 10.0 ** math.floor(math.log10(MOST_SAVED * objective / price))
-    aim, amount = objective_aim(problem), rough(price * step, objective_currency(problem))
-    easing = f"{'Raising' if rule.sign > 0 else 'Lowering'} the limit on {rule.quantity_text} by {number(step)}"
+    aim = objective_aim(problem)
+    amount = rough(price * step, objective_currency(problem))
+    way = "Raising" if answer.run.margins[rule.name].sign > 0 else "Lowering"
+    easing = f"{way} the limit on {rule.quantity_text} by {number(step)}"
     return f"{easing} would {'raise' if aim.gain else 'lower'} {aim.text} by about {amount}."
 
 
 def sensitivities_block(problem: Definition, answer: Answer) -> Block:
     """The elasticities of the few parameters that matter most. All the bands of one rise together."""
-    aim, objective = objective_aim(problem), abs(answer.run.objective)
+    aim = objective_aim(problem)
+    objective = abs(answer.run.objective)
     elasticities, lacking = {}, []
     for name, value in problem.parameters.items():
         if value.ndim > 1 or not objective:
             continue
-        labels = problem.population.columns(name) if value.size > 1 else [name]
-        if all(label in answer.sensitivities for label in labels):
-            change = float(value.ravel() @ [answer.sensitivities[label] for label in labels])
+        labels = problem.parameter_columns(name)
+        if all(label in answer.sensitivities or label in answer.slight for label in labels):
+            change = float(value.ravel() @ [answer.sensitivities.get(label, 0.0) for label in labels])
             elasticities[name] = aim.sign * change / objective
         else:
             lacking.append(name)

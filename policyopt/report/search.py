@@ -24,7 +24,8 @@ MOST_POINTS_SHOWN = 12
 
 def present_search(search: Search) -> Presentation:
     """A search: its best policy, the other optima, its trials, and any front."""
-    problem, weights = search.solved, importances(search)
+    problem = search.solved
+    weights = importances(search)
     plain = present_answer("search", search.problem, search.answer, problem)
     tables: Tables = plain.tables | {"trials": _trials(search)}
     optima = []
@@ -43,7 +44,8 @@ def present_search(search: Search) -> Presentation:
         "gain": [aim.text for aim in search.aims if aim.gain],
         "warnings": [*doubts, *plain.summary["warnings"]],
     }
-    lead, blocks = plain.lead, [*plain.blocks, _other_optima(search)]
+    lead = plain.lead
+    blocks = [*plain.blocks, _other_optima(search)]
     if search.front:
         tables["front"] = _front_table(search)
         tables |= {f"trial-{point.trial}": policy_table(point.run.policy, problem.clock) for point in search.front}
@@ -55,7 +57,8 @@ def present_search(search: Search) -> Presentation:
 
 def _other_optima(search: Search) -> Block:
     problem, best = search.solved, search.answer.run
-    own, lines = policy_in_words(problem.controls, best.policy, problem.clock), []
+    own = policy_in_words(problem.controls, best.policy, problem.clock)
+    lines = []
     for rank, optimum in enumerate(search.optima[1:], start=2):
         run = optimum.run
         share = f" ({run.objective / best.objective - 1:+.1%})" if best.objective else ""
@@ -76,7 +79,8 @@ def _front_table(search: Search) -> Columns:
 
 
 def _front_headline(search: Search) -> str:
-    count, postponed = len(search.front), sum(point.caveats.postponed for point in search.front)
+    count = len(search.front)
+    postponed = sum(point.caveats.postponed for point in search.front)
     doubt = (
         f", of which {postponed} postpone{'s' if postponed == 1 else ''} a wave past the horizon" if postponed else ""
     )

@@ -21,7 +21,7 @@ def series_as_read(problem: Definition) -> list[tuple[Section, Observations | In
     found: list[tuple[Section, Observations | InputError]] = []
     for keys, observed in zip(observed_sections(Section(problem.document)), problem.graph.observed, strict=True):
         try:
-            found.append((keys, observations(keys, observed, problem)))
+            found.append((keys, observations(keys, observed.value, problem)))
         except InputError as error:
             found.append((keys, error))
     return found

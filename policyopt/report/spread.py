@@ -74,9 +74,11 @@ def spread_lead(problem: Definition, totals: Totals, baseline: Run, sample: str)
         return []
     values, currency = rows[0].value, rows[0].currency
     if len(values) < FEWEST_FOR_PERCENTILES:
-        ends, among = np.quantile(values, [0, 1]), f"only {counted(len(values), sample)}"
+        ends = np.quantile(values, [0, 1])
+        among = f"only {counted(len(values), sample)}"
     else:
-        ends, among = np.quantile(values, [0.05, 0.95]), f"nine {sample}s out of ten"
+        ends = np.quantile(values, [0.05, 0.95])
+        among = f"nine {sample}s out of ten"
     low, high = (number(end, currency) for end in ends)
     spread = f"{number(values.mean(), currency)} on average, and from {low} to {high}" if low != high else low
     nothing = number(totals_of(problem, baseline)[0].value, currency)

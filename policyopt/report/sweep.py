@@ -34,7 +34,9 @@ def label_of(value: object) -> str:
 
 def present_sweep(sweep: Sweep) -> Presentation:
     """A sweep, with each cell's caveats wherever that cell shows."""
-    problem, cells, table = sweep.problem, sweep.cells, _table(sweep)
+    problem = sweep.problem
+    cells = sweep.cells
+    table = _table(sweep)
     answered = sum(not cell.caveats.failed for cell in cells)
     summary: Summary = {
         "command": "sweep",
@@ -61,7 +63,8 @@ def present_sweep(sweep: Sweep) -> Presentation:
         Block("answer", [] if sweep.stopped else failures, "Cells with no verified answer"),
         price_list_caveat(problem),
     ]
-    lead, draw = "\n".join(_headline(sweep)), drawing("sweep", sweep, curves)
+    lead = "\n".join(_headline(sweep))
+    draw = drawing("sweep", sweep, curves)
     return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, prints_lead=True)
 
 
@@ -98,7 +101,8 @@ def _headline(sweep: Sweep) -> list[str]:
 
 def _table(sweep: Sweep) -> Columns:
     """The columns of `sweep.csv`."""
-    cells, table = sweep.cells, Columns()
+    cells = sweep.cells
+    table = Columns()
     for key, values in sweep.over.items():
         settings = [cell.settings[key] for cell in cells]
         table[key] = np.array(settings if all(map(is_number, values)) else list(map(label_of, settings)))

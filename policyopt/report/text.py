@@ -2,13 +2,14 @@
 
 from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
+from policyopt.report.optimality import alternatives_blocks, optimality_block, starts_sentence
 from policyopt.report.prices import constraint_in_words, sensitivities_block
 from policyopt.report.totals import objective_aim, objective_currency, objective_in_words, total_rows, totals_of
 from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.studies.caveats import Caveats
-from policyopt.wording import counted, listed, number
+from policyopt.wording import listed, number
 
 LOCALLY_OPTIMAL = '"Locally optimal": no small change to the policy does better, though a very different one might.'
 FEASIBLE = '"Feasible": the policy keeps within the limits, but a better one may lie close by.'
@@ -38,6 +39,8 @@ def detail_blocks(problem: Definition, answer: Answer) -> list[Block]:
         Block("prices", [constraint_in_words(problem, rule, answer) for rule in problem.graph.constraints]),
         Block("costs", _simplicity(problem, answer)),
         policy_block(problem, answer.run),
+        optimality_block(problem, answer),
+        *alternatives_blocks(problem, answer),
         sensitivities_block(problem, answer),
     ]
 
@@ -51,7 +54,8 @@ def headline(problem: Definition, answer: Answer) -> list[str]:
     """The answer in a few sentences: its figures beside no intervention, and how it stands with the limits."""
     if answer.status == "infeasible":
         return ["No policy was found that keeps within the limits. The one below comes nearest."]
-    run, caveats = answer.run, Caveats.of_run(answer.run, answer.warnings)
+    run = answer.run
+    caveats = Caveats.of_run(answer.run, answer.warnings)
     sentences = figures_in_words(problem, answer)
     mended = [name for name, margin in run.margins.items() if margin.met and not answer.baseline.margins[name].met]
     if caveats.broken:
@@ -65,7 +69,9 @@ def headline(problem: Definition, answer: Answer) -> list[str]:
 
 def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
     """The objective and the first other outcome, each beside no intervention."""
-    run, baseline, aim = answer.run, answer.baseline, objective_aim(problem)
+    run = answer.run
+    baseline = answer.baseline
+    aim = objective_aim(problem)
     subject = "The best policy found" if answer.verified else policy_name(answer)
     sentences = []
     if run.costs or problem.minimize:
@@ -79,16 +85,6 @@ def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
         against = "" if run is baseline else f", against {number(baseline.outcomes[name])}"
         sentences.append(f"Under {under}, {name.replace('_', ' ')} {comes} to {number(run.outcomes[name])}{against}.")
     return sentences or ["The problem states no costs or outcomes, so there is only its course to show."]
-
-
-def starts_sentence(answer: Answer) -> str:
-    """How widely the optimiser looked."""
-    method = answer.method
-    if "trials" in method:
-        return f"It is the best found from {counted(method['trials'], 'trial')} by {method['sampler']}."
-    if answer.continuous is not None:
-        return "It is rounded from the continuous optimum, and then improved."
-    return f"{method['starts_at_best']} of {counted(method['starts'], 'start')} ended at this value."
 
 
 def policy_block(problem: Definition, run: Run) -> Block:

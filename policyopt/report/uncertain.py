@@ -28,11 +28,12 @@ EXPECTED_CHANCE = 0.95
 
 def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presentation:
     """A stress test, whose summary has means over the samples. `answer` is that of the stated parameters."""
-    definition, count = problem._definition, len(stress.worlds)
+    definition = problem._definition
+    count = len(stress.samples)
     plain = present_answer("stress", problem, answer)
     columns = spread.columns_of(stress.totals)
     varied = {name: values for name, values in columns.items() if varies(values)}
-    found = {name: influences(stress.worlds, values) for name, values in varied.items()}
+    found = {name: influences(stress.samples, values) for name, values in varied.items()}
     shares = {
         name: {parameter: one.share for parameter, one in zip(stress.names, row, strict=True)}
         for name, row in found.items()
@@ -71,7 +72,7 @@ def _influence_block(stress: Stress, found: dict[str, list[Influence]]) -> Block
 
 
 def _sample_tables(problem: Definition, stress: Stress) -> Tables:
-    samples = dict(zip(stress.names, stress.worlds.T, strict=True)) | spread.columns_of(stress.totals)
+    samples = dict(zip(stress.names, stress.samples.T, strict=True)) | spread.columns_of(stress.totals)
     return {"samples": samples, "bands": spread.bands_table(problem, stress.times, stress.bands)}
 
 
@@ -119,7 +120,7 @@ def present_robust(problem: Problem, robust: Robust) -> Presentation:
             *figures_in_words(definition, answer),
             *_unfinished(answer),
         ]
-    fresh = {"robust": ours.summary, "nominal": theirs.summary, "samples": len(stress.worlds), "cost_of_safety": extra}
+    fresh = {"robust": ours.summary, "nominal": theirs.summary, "samples": len(stress.samples), "cost_of_safety": extra}
     warnings = [*plain.summary["warnings"], *map(asdict, _chance_warnings(ours.held, robust.plan.chance))]
     summary = plain.summary | {"fresh": fresh, "chance": robust.plan.chance, "warnings": warnings}
     blocks = [verdict, _fresh_block(definition, robust.plan.risk, ours, theirs), totals, *blocks]

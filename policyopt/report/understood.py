@@ -1,6 +1,5 @@
 """What `check` prints: a problem as it was understood."""
 
-import math
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,6 @@ from policyopt.files.sources import with_tables
 from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
-from policyopt.problem.controls.feedback import Feedback
-from policyopt.problem.controls.shapes import Free, Given, Range
-from policyopt.problem.controls.tiers import Tiers
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.values import Kind
@@ -132,30 +128,5 @@ def _parameter(problem: Definition, name: str) -> str:
 
 def _channel(channel: Channel, unit: str) -> str:
     """One control channel's bounds and shape, in words."""
-    shape = channel.shape
-    heading = f"{channel.bounds.low:g} to {channel.bounds.high:g}, normally {channel.normal:g}"
-    if isinstance(shape, Given):
-        return f"{heading}; a given table"
-    if isinstance(shape, Tiers):
-        tiers = ", ".join(f"{name} {level:g}" for name, level in shape.tiers.items())
-        stay = f"each held for {shape.stay * shape.every:g} or more"
-        return f"{heading}; tiers ({tiers}), reviewed every {shape.every:g} {unit}s, {stay}"
-    if isinstance(shape, Free):
-        rules = ["free" if shape.refines else f"one decision every {shape.every:g} {unit}s"]
-        if not shape.linear:
-            rules.append("in steps")
-        if shape.relax_to is not None:
-            rules.append("only relaxing")
-        if shape.initial is not None:
-            rules.append(f"starting at {shape.initial:g}")
-        if shape.max_change < math.inf:
-            rules.append(f"changing by at most {shape.max_change:g} a {unit}")
-        return f"{heading}; {', '.join(rules)}"
-    keys = ", ".join(f"{name} {_range(key)}" for name, key in shape.keys.items())
-    if isinstance(shape, Feedback):
-        return f"{heading}; {', '.join(f'{name} {text}' for name, text in shape.stated.items())}, {keys}"
-    return f"{heading}; {type(shape).__name__.lower()} with {keys}"
-
-
-def _range(key: Range) -> str:
-    return f"chosen from {key.low:g} to {key.high:g}" if key.chosen else f"{key.low:g}"
+    bounds = f"{channel.bounds.low:g} to {channel.bounds.high:g}"
+    return f"{bounds}, normally {channel.normal:g}; {channel.shape.describe(unit)}"

@@ -10,11 +10,9 @@ import numpy as np
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.clock import Clock
 from policyopt.problem.controls.channels import Channel, Controls
-from policyopt.problem.controls.feedback import Feedback
 from policyopt.problem.controls.policy import Policy
-from policyopt.problem.controls.tiers import Tiers
 from policyopt.report.phases import FLAT, Phase, Precision, Stretch, one_phase, phases_of, spells_of
-from policyopt.wording import listed, number, rough
+from policyopt.wording import listed, rough
 
 UNUSED = 1e-3
 """A control is not in use within this share of its range from normal, which is as near as IPOPT comes to a bound."""
@@ -85,19 +83,18 @@ def _bands_in_words(bands: list[str], every: list[str]) -> str:
 def _rule_in_words(channel: Channel, policy: Policy) -> str:
     """The sentence that goes before what a feedback rule did, or nothing if there is no rule."""
     rule = policy.rules.get(channel.column)
-    if not isinstance(channel.shape, Feedback) or rule is None or rule.level == rule.normal:
+    if rule is None or rule.level == rule.normal:
         return ""
-    level, stated = number(rule.level), channel.shape.stated
-    if rule.off is None:
-        return f"{level} once {stated['start']}. So, "
-    return f"{level} when {stated['watch']} rises to {number(rule.on)}, until it falls to {number(rule.off)}. So, "
+    return f"{channel.shape.rule_in_words(rule)}. So, "
 
 
 class _Narrator:
     """Says one channel's path."""
 
     def __init__(self, channel: Channel, clock: Clock, precision: Precision) -> None:
-        self._channel, self._clock, self._precision = channel, clock, precision
+        self._channel = channel
+        self._clock = clock
+        self._precision = precision
         self._full = max(channel.bounds.low - channel.normal, channel.bounds.high - channel.normal, key=abs)
         self._in_part = f"partly {channel.phrase}" if channel.phrase else "in use"
         self._shortest: dict[float, float] = {}  # by time, the length of the shortest phase that it bounds
@@ -115,8 +112,8 @@ class _Narrator:
 
     def _tiers(self, spells: list[Stretch], values: Array) -> str:
         """Each tier by its name, or nothing if the path is not a schedule of a few tiers."""
-        shape = self._channel.shape
-        if not isinstance(shape, Tiers) or not np.isin(values, shape.values).all():
+        shape = self._channel.shape.tiered
+        if shape is None or not np.isin(values, shape.values).all():
             return ""
         phases = [phase for spell in spells for phase in phases_of(spell, self._precision, self._full, every_hold=True)]
         if len(phases) > MOST_TIERS or any(
@@ -148,7 +145,8 @@ class _Narrator:
     def _overview(self, spells: list[Stretch]) -> str:
         """Spells that are too many to list."""
         values = np.concatenate([spell.values.ravel() for spell in spells])
-        use, reach = "in use", f"between {self._level(values.min())} and {self._level(values.max())}"
+        use = "in use"
+        reach = f"between {self._level(values.min())} and {self._level(values.max())}"
         if np.ptp(values) <= self._precision.level:
             reach = f"at {self._level(values[0])}"
             use = self._channel.phrase if self._is_named(values[0]) else use

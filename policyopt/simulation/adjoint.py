@@ -1,193 +1,231 @@
-"""Follow the adjoint equations back along a simulated run, for the costates and the gradient in every parameter."""
+"""The continuous adjoint equations (Pontryagin and others 1962), followed back along a simulated run.
+
+They give the costates, the gradient of the Lagrangian in every parameter, and the Hamiltonian.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.expressions.values import Kind, Value
-from policyopt.problem.graph import column, evaluate_rows, symbols
-from policyopt.problem.tangent import Tangent
+from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.controls.policy import Side
+from policyopt.problem.expressions.values import Kind, Quantity
+from policyopt.problem.graph import Graph, symbols
+from policyopt.problem.symbolic import Buffered, column, evaluate_rows, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, day_of, of_totals, on_paths
-from policyopt.simulation.ode import Buffered, extend
-from policyopt.simulation.path import SIDES, Curve, Side
+from policyopt.simulation.ode import Accuracy, extend
+from policyopt.simulation.path import SIDES, Curve
 from policyopt.simulation.run import Run
 
 TOLERANCE = 1e-6
 
 
 class Adjoint:
-    """`gradient` is the Lagrangian's, in the tangent's symbols. `costates` reads the solution at any time."""
+    """The solution of the adjoint equations. `gradient` is the Lagrangian's, in the graph's variable parameters."""
 
-    def __init__(self, tangent: Tangent, run: Run, pressures: Multipliers, softness: float) -> None:
-        """An optimum often sits on the corner of an overflow(). Its slope there is the rounded one, at `softness`."""
+    def __init__(self, graph: Graph, run: Run, multipliers: Multipliers, softness: float) -> None:
+        """The graph must not be bound. An optimum often sits on a corner, whose slope is that at this `softness`."""
+        self._graph = graph
         self._softness = softness
-        self._graph = graph = tangent.graph
-        self._nudges, self._watch, self._path = tangent.symbols, run.watch, run.watch.path
-        self._horizon, self._lags = run.watch.days[-1], graph.states.lags
+        self._watch = run.watch
+        self._path = run.watch.path
+        self._begin, self._horizon = run.watch.moments[[0, -1]]
+        self._lags = graph.states.lags
+        self._variables = graph.parameters.parted(graph.parameters.variable)[0]
+        self.controls = graph.inputs[: len(run.policy.columns), :]
         self._jumps: dict[float, Array] = defaultdict(lambda: np.zeros(graph.states.size))
+        self.impulses: list[tuple[float, Array]] = []
+        """The slopes in the controls of whatever is sampled at single times, such as a constraint that holds them."""
 
-        totals, reductions = of_totals(graph, pressures), symbols(graph.reductions)
-        slopes = [ca.gradient(totals, part) for part in (reductions, self._nudges)]
-        found = ca.Function("slopes", [reductions, graph.softness, self._nudges], slopes)(run.reductions, softness, 0)
-        self.worth, self.gradient = (part.full().ravel() for part in found)
+        totals = of_totals(graph, multipliers)
+        reductions = symbols(graph.reductions)
+        slopes = self._function([reductions], ca.gradient(totals, column([reductions, self._variables])))
+        self.worth, self.gradient = np.split(slopes(run.reductions).full().ravel(), [reductions.numel()])
 
-        sampled = on_paths(graph, pressures, self.worth, self._horizon)
-        integrals = [
-            (item.body, worth)
-            for item, worth in zip(graph.reductions, self.worth, strict=True)
-            if item.how == "integral"
-        ]
-        for body, pressure in sampled:
+        sampled = on_paths(graph, multipliers, self.worth, run)
+        pairs = zip(graph.reductions, self.worth, strict=True)
+        integrals = [(item.body, worth) for item, worth in pairs if item.how == "integral" and worth]
+        for body, multiplier in sampled:
             if body.kind != Kind.DAILY:
-                self._add_samples(body, pressure)
+                self._add_samples(body, multiplier)
         by_day = sum((worth * body.sx for body, worth in integrals if body.kind == Kind.DAILY), ca.SX(0))
         self._today = self._unwind_ledger(by_day, [pair for pair in sampled if pair[0].kind == Kind.DAILY])
 
         costate, today = ca.SX.sym("costate", graph.states.size), ca.SX.sym("today", len(graph.today))
-        gains = ca.mtimes(ca.sparsify(ca.DM(graph.states.stoichiometry(graph.transitions).T)), costate)
-        hamiltonian = ca.dot(gains, column([move.total for move in graph.transitions]))
-        hamiltonian += ca.dot(today, column([item.body.sx for item in graph.today]))
-        hamiltonian += sum(worth * body.sx for body, worth in integrals if body.kind != Kind.DAILY and worth)
-        arguments = [*graph.moment, costate, today]
+        gains = ca.mtimes(sparse_constant(graph.states.stoichiometry(graph.transitions).T), costate)
+        running = sum((worth * body.sx for body, worth in integrals if body.kind != Kind.DAILY), ca.SX(0))
+        self._hamiltonian = ca.dot(gains, graph.flows) + ca.dot(today, column([item.body.sx for item in graph.today]))
+        self._hamiltonian += running
+        self._arguments = [*graph.moment[:3], costate, today]
         scale = max(abs(run.objective), float(np.abs(self.worth * run.reductions).max(initial=0))) or 1.0
-        self._follow_back(self._pullback(hamiltonian, arguments, self._states_of), scale)
-        self._integrate(self._pullback(hamiltonian, arguments, self._in_nudges))
-        first = ca.Function(
-            "first", [self._nudges], [ca.gradient(ca.dot(graph.open_start, ca.DM(self._first)), self._nudges)]
-        )
-        self.gradient += first(0).full().ravel()
+        self._follow_back(scale)
+        in_parameters = self._function(self._arguments, ca.gradient(self._hamiltonian, self._variables))
+        self.gradient += self.quadrature[1] @ evaluate_rows(in_parameters, *self._along)
+        at_first = ca.gradient(ca.dot(graph.start_formula, ca.DM(self._first)), self._variables)
+        self.gradient += graph.parameters.evaluate(at_first).full().ravel()
 
     def costates(self, times: Array) -> Array:
         """A row for each time: what one more member of each state would add to the cost, from then on."""
         rows = self._curve.at(self._horizon - times)
-        rows[times == 0] = self._first
+        rows[times == self._begin] = self._first
         return rows
 
-    def _states_of(self, value: Symbolic) -> Symbolic:
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """The times and weights of Gauss's rule, on a few of the simulator's steps at a time."""
+        steps = self._path.steps
+        edges = np.union1d(self._marks, steps[:: max(4, len(steps) // 500)])
+        points, weights = np.polynomial.legendre.leggauss(3)
+        times = (edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2).ravel()
+        return times, np.outer(np.diff(edges), weights / 2).ravel()
+
+    def switching_function(self) -> Array:
+        """The Hamiltonian's slope in each control, with a row for each time of the `quadrature`."""
+        slopes = self._function(self._arguments, ca.gradient(self._hamiltonian, self.controls))
+        return evaluate_rows(slopes, *self._along)
+
+    def hamiltonian(self, control: int, levels: Array) -> Array:
+        """The Hamiltonian at those times, with one control at these levels in place of its own."""
+        signals, inputs, *rest = self._along
+        inputs = inputs.copy()
+        inputs[:, control] = levels
+        return evaluate_rows(self._hamiltonian_function, signals, inputs, *rest)[:, 0]
+
+    @cached_property
+    def _hamiltonian_function(self) -> ca.Function:
+        return self._function(self._arguments, self._hamiltonian)
+
+    @cached_property
+    def _along(self) -> list[Array]:
+        times = self.quadrature[0]
+        return [*self._watch.arguments(times, "right")[:3], self.costates(times), self._today[self._day_at(times)]]
+
+    def _day_at(self, times: Array) -> Indices:
+        return np.minimum(np.searchsorted(self._watch.days, times), len(self._today) - 1)
+
+    def _function(self, arguments: list[Symbolic], result: Symbolic) -> ca.Function:
+        result = ca.substitute(column([result]), self._graph.softness, self._softness)
+        return ca.Function("pullback", arguments, [ca.densify(self._graph.parameters.bind([result])[0])])
+
+    def _in_states(self, value: Symbolic) -> Symbolic:
         """The gradient in the states, and then in the lags."""
         states = self._graph.states
-        in_states = ca.mtimes(ca.sparsify(ca.DM(states.readout.T)), ca.gradient(value, states.signals))
-        return column([in_states, ca.gradient(value, self._lags.symbols)])
+        gradient = ca.gradient(value, column([states.signals, self._lags.symbols]))
+        signals = states.signals.numel()
+        return column([ca.mtimes(sparse_constant(states.readout.T), gradient[:signals]), gradient[signals:, :]])
 
-    def _pullback(
-        self, value: Symbolic, arguments: list[Symbolic], *gradients: Callable[[Symbolic], Symbolic]
-    ) -> ca.Function:
-        result = column([gradient(ca.SX(value)) for gradient in gradients])
-        result = ca.substitute(result, self._graph.softness, self._softness)
-        return ca.Function("pullback", arguments, [ca.substitute(result, self._nudges, 0 * self._nudges)])
+    def _in_all(self, value: Symbolic) -> Symbolic:
+        """The same, and then in the controls and in the parameters."""
+        return column([self._in_states(value), ca.gradient(value, column([self.controls, self._variables]))])
 
     def _push(self, times: Array, side: Side, rows: Array) -> None:
-        """Take in what `_states_of` and the nudges' gradient gave at these times."""
-        size, lags = self._graph.states.size, self._lags
-        self.gradient += rows[:, size + len(lags) :].sum(axis=0)
-        for time, row in zip(times.tolist(), rows, strict=True):
-            self._jumps[time] += row[:size]
-            for state, then, slope in zip(lags.states, time - lags.lengths, row[size:], strict=False):
-                if slope and then > (1e-9 if side == "left" else -1e-9):
-                    self._jumps[max(then, 0.0)][state] += slope
+        """Take in what `_in_all` gave at these times."""
+        lags = self._lags
+        ends = np.cumsum([self._graph.states.size, len(lags), self.controls.numel()])
+        states, lagged, controls, parameters = np.split(rows, ends, axis=1)
+        self.gradient += parameters.sum(axis=0)
+        hair = 1e-9 if side == "left" else -1e-9
+        for row in np.flatnonzero(rows[:, : ends[-1]].any(axis=1)):
+            time = float(times[row])
+            self._jumps[time] += states[row]
+            if controls[row].any():
+                self.impulses.append((time - hair, controls[row]))
+            for state, then, slope in zip(lags.states, time - lags.lengths, lagged[row], strict=True):
+                if slope and then > self._begin + hair:
+                    self._jumps[max(then, self._begin)][state] += slope
 
-    def _in_nudges(self, value: Symbolic) -> Symbolic:
-        return ca.gradient(value, self._nudges)
-
-    def _add_samples(self, body: Value, pressure: Multiplier) -> None:
+    def _add_samples(self, body: Quantity, multiplier: Multiplier) -> None:
         weights = ca.SX.sym("weights", body.sx.numel())
-        function = self._pullback(
-            ca.dot(weights, body.sx), [*self._graph.moment, weights], self._states_of, self._in_nudges
-        )
+        function = self._function([*self._graph.moment[:3], weights], self._in_all(ca.dot(weights, body.sx)))
         for side in SIDES:
-            part = pressure.only(np.flatnonzero(pressure.after == (side == "right")))
+            part = multiplier.only(np.flatnonzero(multiplier.after == (side == "right")))
             rows = np.eye(weights.numel())[part.rows] * part.weights[:, None]
-            self._push(part.times, side, evaluate_rows(function, *self._watch.arguments(part.times, side), rows))
+            self._push(part.times, side, evaluate_rows(function, *self._watch.arguments(part.times, side)[:3], rows))
 
-    def _unwind_ledger(self, every_day: Symbolic, sampled: list[tuple[Value, Multiplier]]) -> Array:
-        """Go back through the days, and return what a unit of each `today` integral is worth on each."""
+    def _unwind_ledger(self, every_day: Symbolic, sampled: list[tuple[Quantity, Multiplier]]) -> Array:
+        """What a unit of each `today` integral is worth on each day, found by going back through the days."""
         graph, days = self._graph, self._watch.days
         if not graph.has_ledger:
-            return np.zeros((len(days), 0))
+            return np.zeros((1, 0))
         table = np.zeros((len(days), len(graph.past)))
-        for body, pressure in sampled:
+        for body, multiplier in sampled:
             more = np.zeros((len(days), body.sx.numel()))
-            np.add.at(more, (day_of(self._watch, pressure.times), pressure.rows), pressure.weights)
+            np.add.at(more, (day_of(self._watch, multiplier.times), multiplier.rows), multiplier.weights)
             table = np.hstack([table, more])
         bodies = column([*(memory.body.sx for memory in graph.past), *(body.sx for body, _ in sampled)])
-        weights, ledger = ca.SX.sym("weights", bodies.numel()), [symbols(graph.today), symbols(graph.past)]
-        gradients = (lambda value: ca.gradient(value, column(ledger)), self._states_of, self._in_nudges)
-        one_day = Buffered(
-            self._pullback(every_day + ca.dot(weights, bodies), [*graph.moment, *ledger, weights], *gradients)
-        )
+        weights = ca.SX.sym("weights", bodies.numel())
+        ledger = [symbols(graph.today), symbols(graph.past)]
+        value = every_day + ca.dot(weights, bodies)
+        gradients = column([ca.gradient(value, column(ledger)), self._in_all(value)])
+        one_day = Buffered(self._function([*graph.moment[:3], *ledger, weights], gradients))
+        arguments = [*self._watch.ledger[:3], *self._watch.ledger[4:], table]
         found = []
         for day in reversed(range(len(days))):
-            for place, rows in zip(one_day.arguments, [*self._watch.ledger, table], strict=True):
-                place[:] = rows[day]
-            found.append(one_day())
+            found.append(one_day.at(*(rows[day] for rows in arguments)))
             for index, memory in enumerate(graph.past):
                 table[max(day - memory.days, 0) : day, index] += found[-1][len(graph.today) + index]
         rows = np.array(found[::-1])
         self._push(days, "left", rows[:, len(graph.today) + len(graph.past) :])
         return rows[:, : len(graph.today)]
 
-    def _follow_back(self, pullback: ca.Function, scale: float) -> None:
-        """The curve runs in time left, from the horizon back to 0."""
+    def _restarts(self) -> Array:
+        """The times at which the adjoint equations jump or turn, each also as the delays bring it forward."""
+        today = self._today
+        changing = (np.abs(np.diff(today, axis=0)) > 1e-3 * TOLERANCE * np.abs(today).max(axis=0)).any(axis=1)
+        days = self._watch.days[: len(changing)][changing]
+        marks = np.concatenate([self._path.breaks(), list(self._jumps), days, [self._horizon]])
+        # The two lags of an outflow() lie an instant apart, so what jumps in the future is a brief pulse here.
+        echoed = marks if self._lags.probed_at else marks[-1:]
+        marks = np.append(marks, np.subtract.outer(echoed, np.unique(self._lags.lengths)))
+        return np.unique([self._begin, self._horizon, *marks[(marks > self._begin) & (marks < self._horizon)]])
+
+    def _follow_back(self, scale: float) -> None:
+        """The curve runs in time left, from the horizon back to the start."""
         graph, path, lags, horizon = self._graph, self._path, self._lags, self._horizon
-        size, readout, slopes = graph.states.size, graph.states.readout, Buffered(pullback)
-        marks = np.concatenate(
-            [path.breaks(), list(self._jumps), self._watch.days[: len(self._watch.days) * bool(graph.today)]]
-        )
-        marks = np.concatenate([marks, horizon - np.unique(lags.lengths)])
-        self._marks = np.unique([0.0, horizon, *marks[(marks > 0) & (marks < horizon)]])
-        self._curve = curve = Curve(0.0)
-        signals, inputs, now, _, costate, today = slopes.arguments
+        size = graph.states.size
+        slopes = Buffered(self._function(self._arguments, self._in_states(self._hamiltonian)))
+        marks = self._marks = self._restarts()
+        curve = self._curve = Curve(0.0)
+        signals, inputs, now, costate, today = slopes.arguments
         known = len(inputs) - len(lags)
-        firsts, lasts = path.drive.at(self._marks[:-1]), path.drive.at(self._marks[1:], "left")
-        totals = slice(size, len(readout))
+        firsts = path.drive.at(marks[:-1])
+        rates = (path.drive.at(marks[1:], "left") - firsts) / np.diff(marks)[:, None]
+        middles = (marks[:-1] + marks[1:]) / 2
+        todays = self._today[self._day_at(middles)]
+        totals = graph.states.readout[size:]
+        totals = sparse.csr_array(totals) if totals.size > 20_000 else totals
 
         def at(time: float, piece: int, values: Array) -> Array:
-            begin, end = self._marks[piece : piece + 2]
-            now[0], costate[:], today[:] = time, values, self._today[min(int((begin + end) / 2), len(self._today) - 1)]
-            signals[:size] = path.now(time)[:size]
-            signals[totals] = readout[totals] @ signals[:size]
-            inputs[:known] = firsts[piece] + (lasts[piece] - firsts[piece]) * ((time - begin) / (end - begin))
+            now[0] = time
+            costate[:] = values
+            today[:] = todays[piece]
+            signals[:size] = state = path.now(time)[:size]
+            signals[size:] = totals @ state
+            inputs[:known] = firsts[piece] + rates[piece] * (time - marks[piece])
             if path.lag_groups:
-                inputs[known:] = path.lagged(time, (begin + end) / 2 < lags.lengths)
+                inputs[known:] = path.lagged(time, middles[piece] < self._begin + lags.lengths)
             return slopes()
 
         def slope(piece: int, left: float, values: Array) -> Array:
             change = at(horizon - left, piece, values)[:size]
             for length, group in path.lag_groups:
-                if self._marks[piece : piece + 2].mean() + length < horizon:
+                if middles[piece] + length < horizon:
                     later = horizon - left + length
-                    ahead = min(int(np.searchsorted(self._marks, later)) - 1, len(firsts) - 1)
+                    inside = middles[piece] + length if lags.probed_at else later
+                    ahead = min(int(np.searchsorted(marks, inside)) - 1, len(firsts) - 1)
                     values = curve.now(max(left - length, 0.0))
                     np.add.at(change, lags.states[group], at(later, ahead, values)[size + group])
             return change
 
-        values, floor = np.zeros(size), TOLERANCE * 1e-3 * scale / graph.start[graph.states.population].sum()
-        for piece, (begin, end) in reversed(list(enumerate(pairwise(self._marks)))):
+        values = np.zeros(size)
+        floor = TOLERANCE * 1e-3 * scale / graph.start[graph.states.population].sum()
+        longest = min(lags.shortest, (horizon - self._begin) / 50)
+        for piece, (begin, end) in reversed(list(enumerate(pairwise(marks)))):
             values = values + self._jumps.get(end, 0.0)
-            atol = max(floor, TOLERANCE * 1e-3 * np.abs(values).max())
-            options = {
-                "rtol": TOLERANCE,
-                "atol": atol,
-                "max_step": min(lags.shortest, horizon / 50),
-                "first_share": 1e-2,
-            }
-            values = extend(curve, partial(slope, piece), values, horizon - begin, **options)
-        self._first = values + self._jumps.get(0.0, 0.0)
-
-    def _integrate(self, pullback: ca.Function) -> None:
-        """By Gauss's rule, on a few of the simulator's steps at a time."""
-        steps = self._path.steps
-        edges = np.union1d(self._marks, steps[:: max(4, len(steps) // 1000)])
-        points, weights = np.polynomial.legendre.leggauss(3)
-        times = (edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2).ravel()
-        arguments = [
-            *self._watch.arguments(times, "right"),
-            self.costates(times),
-            self._today[np.minimum(times.astype(int), len(self._today) - 1)],
-        ]
-        self.gradient += np.outer(np.diff(edges), weights / 2).ravel() @ evaluate_rows(pullback, *arguments)
+            accuracy = Accuracy(TOLERANCE, max(floor, TOLERANCE * 1e-3 * np.abs(values).max()), longest, 1e-2)
+            values = extend(curve, partial(slope, piece), values, horizon - begin, accuracy)
+        self._first = values + self._jumps.get(self._begin, 0.0)

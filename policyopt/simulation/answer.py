@@ -1,53 +1,97 @@
-"""What a command found, as a plain record for the layers that store and show it."""
+"""What a command found, as plain records for the layers that store and show it."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from policyopt.jobs import one_thread
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
-from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.simulation.diagnostics import epidemic_warnings
-from policyopt.simulation.run import Run, simulate
+from policyopt.simulation.run import REPRODUCTION, Run, reproduction_numbers, simulate
 
-REPRODUCTION = "reproduction_number"
 Status = Literal["optimal", "feasible", "infeasible", "failed", "interrupted", "simulated"]
+Method = dict[str, Any]
+"""How an answer was made, as `summary.json` has it. The keys differ from one command to another."""
+
+
+@dataclass(frozen=True, eq=False)
+class PontryaginCheck:
+    """How far a policy is from minimising the Hamiltonian at every moment."""
+
+    savings: dict[str, float]  # the share of the objective that short changes of each channel promise, to first order
+    switching: dict[str, Array]  # `time`, and then the Hamiltonian's slope in each channel
+
+    @property
+    def saving(self) -> float:
+        return sum(self.savings.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Alternative:
+    """A verified policy of another kind, which costs little more than the best."""
+
+    run: Run
+    decisions: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class HeldBack:
+    """The user's own keys that restrict the timing, and the objective of a feasible policy without them."""
+
+    keys: list[str]
+    objective: float
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """One policy's run beside that of no intervention, with all that is known about it."""
+
     status: Status
     run: Run
     baseline: Run  # no intervention
     warnings: list[Notice]
-    method: dict[str, Any]
+    method: Method
     verified: bool = False
     reason: str = ""  # why the status is not `optimal`, and what to change
     decisions: dict[str, float] = field(default_factory=dict)
     shares: dict[str, list[float]] = field(default_factory=dict)  # the same in the unit box, for a later start
     prices: dict[str, float] = field(default_factory=dict)
     sensitivities: dict[str, float] = field(default_factory=dict)
+    slight: list[str] = field(default_factory=list)  # parameters whose sensitivity is too small to measure
     costates: dict[str, Array] = field(default_factory=dict)  # `time` first
     continuous: float | None = None  # for tiers: the optimum with any level between them allowed, and no least stay
+    pontryagin: PontryaginCheck | None = None
+    alternatives: list[Alternative] = field(default_factory=list)
+    held_back: HeldBack | None = None
+
+    def named_alternatives(self) -> dict[str, Alternative]:
+        """The alternatives by the names of their tables. The answer itself counts as the first optimum."""
+        return {f"optimum-{rank}": other for rank, other in enumerate(self.alternatives, start=2)}
 
 
 def simulate_policy(problem: Definition, policy: Policy) -> Answer:
-    run, normal = simulate(problem, policy), problem.controls.no_intervention()
+    """The answer for a given policy."""
+    run = simulate(problem, policy)
+    normal = problem.controls.no_intervention()
     baseline = run if (run.policy.values == normal.values[0]).all() else simulate(problem, normal)
     return answer_for(problem, "simulated", run, baseline, {"name": "simulation"})
 
 
 def answer_for(
-    problem: Definition, status: Status, run: Run, baseline: Run, method: dict[str, Any], **rest: Any
+    problem: Definition,
+    status: Status,
+    run: Run,
+    baseline: Run,
+    method: Method,
+    reason: str = "",
+    decisions: dict[str, float] | None = None,
 ) -> Answer:
-    """Check the run for flaws, and add the reproduction number to both trajectories."""
-    if problem.graph.states.infected and REPRODUCTION not in run.trajectory:
-        generations = next_generation_of(problem.graph)
-        for each in {run, baseline}:
-            times, path = each.trajectory["time"], each.watch.path
-            with one_thread():
-                numbers = generations.reproduction_number(path.members(times), path.inputs(times, "right"), times)
-            each.trajectory[REPRODUCTION] = numbers
-    return Answer(status, run, baseline, epidemic_warnings(problem, run), method, **rest)
+    """An answer with the run's diagnostics, and with the reproduction number added to both trajectories."""
+    for each in {run, baseline}:
+        if REPRODUCTION not in each.trajectory:
+            numbers = reproduction_numbers(each.watch, each.trajectory["time"])
+            each.trajectory.update({} if numbers is None else {REPRODUCTION: numbers})
+    return Answer(
+        status, run, baseline, epidemic_warnings(problem, run), method, reason=reason, decisions=decisions or {}
+    )

@@ -1,14 +1,16 @@
-"""Check a run for the flaws of epidemic equations that optimisers exploit."""
+"""Diagnostics of a run: the flaws of epidemic equations that optimisers exploit."""
 
 import casadi as ca
 import numpy as np
 
-from policyopt.errors import SimulationError
+from policyopt.errors import InputError, SimulationError
 from policyopt.notices import Notice
+from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition
-from policyopt.problem.graph import column
+from policyopt.problem.expressions.calls import Extreme
+from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.ode import Equations
-from policyopt.simulation.run import Run
+from policyopt.simulation.run import REPRODUCTION, Run
 from policyopt.simulation.watch import Watch
 from policyopt.wording import number
 
@@ -20,22 +22,62 @@ NEGATIVE_SHARE = 1e-6
 
 
 def epidemic_warnings(problem: Definition, run: Run, optimised: bool = True) -> list[Notice]:
-    """A run that only tries the equations out is checked for faults of the model alone."""
-    checks = [
-        _negative,
-        _restarted_clock,
-        *([_unfinished, _below_one_case] if optimised and problem.graph.states.infected else []),
-    ]
+    """The warnings about a run. One that only tries the equations out is checked for faults of the model alone."""
+    checks = [_negative, _restarted_clock, _hidden_nan]
+    if optimised and problem.graph.states.infected:
+        checks += [_unfinished, _below_one_case, _no_reproduction_number]
     return [notice for check in checks if (notice := check(problem, run))]
 
 
+def hidden_nan(problem: Definition, run: Run) -> tuple[Extreme, str] | None:
+    """The first min, max or overflow that passes over something which is not a number, with what to say of it."""
+    graph, watch = problem.graph, run.watch
+    for item in (item for item in graph.extremes if item.call.name != "abs"):
+        distances = item.distances
+        if distances.kind == Kind.TOTAL:
+            times = np.full(2, problem.horizon)
+            rows = graph.of_totals([distances.sx])(run.reductions, 0).full().T
+            rows = np.repeat(rows, 2, axis=0)
+        elif distances.kind == Kind.DAILY:
+            times = watch.days
+            rows = watch.daily([distances.sx])
+        else:
+            times = watch.moments
+            rows = watch.at([distances.sx], watch.moments)
+        undefined = times[np.isnan(rows).any(axis=1)]
+        if len(undefined) > 1:  # a single moment, such as 0 / 0 at the start, changes no integral
+            return item, (
+                f"inside {item.call} something is not a number {problem.clock.when(undefined[0])}, such as a root or a "
+                f"power of a negative number, and {item.call.name}() passes over it. Put {item.call.name}() inside "
+                "instead, as in max(x, 0) ** 1.5"
+            )
+    return None
+
+
+def _hidden_nan(problem: Definition, run: Run) -> Notice | None:
+    found = hidden_nan(problem, run)
+    return found and Notice("hidden-nan", f"{found[0].key}: {found[1]}.")
+
+
+def _no_reproduction_number(problem: Definition, run: Run) -> Notice | None:
+    if REPRODUCTION in run.trajectory:
+        return None
+    return Notice(
+        "no-reproduction-number",
+        "There is no reproduction number, since no flow of new infections depends on the compartments under "
+        "model.infected, or on anything that they feed. Check that list.",
+    )
+
+
 def _negative(problem: Definition, run: Run) -> Notice | None:
-    states, times, found = problem.graph.states, run.watch.moments, []
+    states = problem.graph.states
+    times = run.watch.moments
+    found = []
     # Behind a delay, members are a difference of two counts.
     noise = 1e-8 * np.abs(run.watch.path.state(times[-1:])[0, states.lags.states]).max(initial=0)
     for name in states.index:
         by_band = run.watch.sampled(states.total(name)).min(axis=0)
-        for label, sizes in zip(problem.population.columns(name), by_band.T, strict=True):
+        for label, sizes in zip(column_names(name, states.axes), by_band.T, strict=True):
             below = sizes < -max(NEGATIVE_SHARE * sizes.max(), noise, 1e-12 * problem.graph.start.max())
             if below.any():
                 first = max(int(np.argmax(below)), 1)
@@ -43,41 +85,45 @@ def _negative(problem: Definition, run: Run) -> Notice | None:
                 found.append(f"{label} goes negative {problem.clock.when(when)} and falls to {number(sizes.min())}")
     if not found:
         return None
+    listed = "; ".join([*found[:3], "and more"] if len(found) > 3 else found)
     return Notice(
         "negative-compartment",
-        f"{'; '.join(found[:3])}{'; and more' * (len(found) > 3)}. A flow takes people who are not there, so the "
+        f"{listed}. A flow takes people who are not there, so the "
         "result cannot be trusted. Give that flow a rate in place of a total, or constrain the compartment to be >= 0.",
     )
 
 
 def _restarted_clock(problem: Definition, run: Run) -> Notice | None:
     graph = problem.graph
-    timed = graph.tables or ca.depends_on(column([move.total for move in graph.transitions]), graph.time)
+    timed = graph.tables or ca.depends_on(graph.flows, graph.time)
     if not (timed and "state" in problem.document.get("start", {})):
         return None
     return Notice(
         "restarted-clock",
         "This run continues an earlier one, and its time t starts again from 0. "
-        "Check that seasons and tables over time are stated from the new start.",
+        "Check that seasons and tables over time are stated from the new start, or set start.continue = true.",
     )
 
 
 def _unfinished(problem: Definition, run: Run) -> Notice | None:
-    """Lift the controls and follow on for a year, and for longer while a wave is building or under way.
+    """Whether lifting the controls would add many infections: in a year, or longer while a wave is building.
 
     Some limit is needed: with imports or fading immunity, infections never stop.
     """
-    graph, normal, people = problem.graph, problem.controls.no_intervention(), problem.people_per_unit()
+    graph = problem.graph
+    normal = problem.controls.no_intervention()
+    people = problem.people_per_unit()
     weights = np.ones(graph.states.width) if people is None else people
-    equations = Equations(graph, [ca.dot(graph.incidence(), ca.DM(weights))], [""])
-    path, more = run.watch.path, 0.0
+    equations = Equations(graph, [ca.dot(graph.incidence(), ca.DM(weights))], [""], np.empty(0))
+    path = run.watch.path
+    more = 0.0
     for _ in range(MAX_SEQUELS):
-        ends = path.steps[-1] + min(problem.clock.year or problem.horizon, 100 * problem.horizon) * np.array(
-            [0, 0.99, 1]
-        )
+        length = min(problem.clock.year or problem.horizon, 100 * problem.horizon)
+        ends = path.steps[-1] + length * np.array([0, 0.99, 1])
         try:
+            equations.marks = problem.features_between(ends[0], ends[-1]).breaks
             path = equations.follow(normal, ends[-1], path, SEQUEL_TOLERANCE)
-        except SimulationError as error:
+        except (InputError, SimulationError) as error:
             return Notice(
                 "unfinished-epidemic", f"Could not check whether the epidemic is over: after the horizon, {error}."
             )

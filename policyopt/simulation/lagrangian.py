@@ -1,14 +1,15 @@
-"""The objective plus each constraint's excess at its price. At an optimum, this changes as the optimal cost does."""
+"""The Lagrangian: the objective plus each constraint's excess, weighted by its multipliers."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
 
-from policyopt.problem.arrays import Array, Indices, Symbolic
-from policyopt.problem.expressions.values import Kind, Value
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
+from policyopt.simulation.path import SIDES
+from policyopt.simulation.run import Run
 from policyopt.simulation.watch import Watch
 
 NEGLIGIBLE = 1e-5
@@ -16,22 +17,22 @@ NEGLIGIBLE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Multiplier:
-    """Where a constraint, or a peak, presses on the optimum.
+    """The Lagrange multipliers of one constraint, or of one peak.
 
     A weight is the fall in the objective for each unit by which one sample is eased. A constraint on a total has a
     weight for each of its rows, and no times.
     """
 
     weights: Array
-    times: Any = None
-    after: Any = None  # whether a sample is taken just after its time, rather than just before
-    rows: Any = None
+    times: Array = field(default_factory=lambda: np.empty(0))
+    after: Flags = field(default_factory=lambda: np.empty(0, dtype=bool))  # a sample is taken just after its time
+    rows: Indices = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def only(self, kept: Indices) -> "Multiplier":
         return Multiplier(self.weights[kept], self.times[kept], self.after[kept], self.rows[kept])
 
     def thinned(self) -> "Multiplier":
-        """Without the many samples that IPOPT's barrier alone gave a weight, and with the same total."""
+        """The multipliers without the many samples that IPOPT's barrier alone gave a weight, to the same total."""
         sizes = np.abs(self.weights)
         kept = self.only(np.flatnonzero(sizes > NEGLIGIBLE * sizes.max(initial=0)))
         return replace(kept, weights=kept.weights * (self.weights.sum() / (kept.weights.sum() or 1.0)))
@@ -41,35 +42,41 @@ Multipliers = dict[str | int, Multiplier]
 """By the name of a constraint, or the place of a peak among the graph's reductions."""
 
 
-def of_totals(graph: Graph, pressures: Multipliers) -> Symbolic:
+def of_totals(graph: Graph, multipliers: Multipliers) -> Symbolic:
     """The part that depends on the reductions alone."""
     rules = (rule for rule in graph.constraints if rule.kind == Kind.TOTAL)
-    return sum((ca.dot(ca.DM(pressures[rule.name].weights), rule.excess) for rule in rules), graph.objective)
+    return sum((ca.dot(ca.DM(multipliers[rule.name].weights), rule.excess) for rule in rules), graph.objective)
 
 
-def on_paths(graph: Graph, pressures: Multipliers, worth: Array, horizon: float) -> list[tuple[Value, Multiplier]]:
+def on_paths(graph: Graph, multipliers: Multipliers, worth: Array, run: Run) -> list[tuple[Quantity, Multiplier]]:
     """The part that is sampled along the way, given the `worth` of each reduction. Integrals are not in it."""
     found = [
-        (Value(rule.excess, rule.kind), pressures[rule.name]) for rule in graph.constraints if rule.kind != Kind.TOTAL
+        (Quantity(rule.excess, rule.kind), multipliers[rule.name])
+        for rule in graph.constraints
+        if rule.kind != Kind.TOTAL
     ]
+    horizon = run.watch.moments[-1]
     for index, item in enumerate(graph.reductions):
         if item.how == "final":
             found.append((item.body, Multiplier(worth[[index]], np.array([horizon]), np.array([False]), np.array([0]))))
-        elif index in pressures and (total := pressures[index].weights.sum()) > 0:
-            found.append(
-                (item.body, replace(pressures[index], weights=pressures[index].weights * worth[index] / total))
-            )
-    return [(body, pressure.thinned()) for body, pressure in found]
+        elif index in multipliers and (total := multipliers[index].weights.sum()) > 0:
+            # Where a continued run's peak lies in its past, that takes the weight which is missing here.
+            in_the_past = graph.initial.reductions[index] >= run.reductions[index] * (1 - 1e-4)
+            weights = multipliers[index].weights * (1.0 if in_the_past else worth[index] / total)
+            found.append((item.body, replace(multipliers[index], weights=weights)))
+    return [(body, multiplier.thinned()) for body, multiplier in found]
 
 
 def day_of(watch: Watch, times: Array) -> Indices:
+    """The place of each of these day's ends among a run's days."""
     return np.searchsorted(watch.days, times - 1e-6)
 
 
-def sampled_sum(watch: Watch, body: Value, pressure: Multiplier) -> float:
+def sampled_values(watch: Watch, body: Quantity, at: Multiplier) -> Array:
+    """A quantity's value at each of the samples that these multipliers belong to."""
     if body.kind == Kind.DAILY:
-        values = watch.daily([body.sx])[day_of(watch, pressure.times)]
+        values = watch.daily([body.sx])[day_of(watch, at.times)]
     else:
-        before, after = watch.at([body.sx], pressure.times, "left"), watch.at([body.sx], pressure.times, "right")
-        values = np.where(pressure.after[:, None], after, before)
-    return float(pressure.weights @ values[np.arange(len(values)), pressure.rows])
+        before, after = (watch.at([body.sx], at.times, side) for side in SIDES)
+        values = np.where(at.after[:, None], after, before)
+    return np.asarray(values[np.arange(len(values)), at.rows])

@@ -1,11 +1,11 @@
-"""Follow a problem's differential equations with SciPy, restarting at every knot of the policy."""
+"""The simulator's integration: SciPy's LSODA (Petzold 1983), restarted wherever an input or the equations turn."""
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -15,7 +15,8 @@ from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.dynamics.next_generation import next_generation_of
-from policyopt.problem.graph import Graph, column
+from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import Buffered, column, sparse_constant
 from policyopt.simulation.path import Curve, Path, Piece
 
 RELATIVE_TOLERANCE = 1e-10
@@ -23,37 +24,29 @@ OTHER_TOLERANCE = 1e-16  # as a share of the population
 # Infections can fall far below one person and still grow back. So their tolerance is a share of their own number,
 # set afresh whenever that has fallen far. One fixed and tiny tolerance would chase rounding in a state that is empty.
 INFECTED_TOLERANCE, FAR_FALL = 1e-21, 1e-9
-LEAST_TOLERANCE = 1e-60  # as a share of the population
+EXTINCT = 1e-240  # the share of the population below which floating point can follow them no further
 MAX_STEPS_BETWEEN_KNOTS = 500_000
-STEPS_IF_TIMED = 200
-"""Where an expression of `t` might hide a short pulse, a run takes at least this many steps."""
+STEPS_IF_TIMED = 200  # the fewest steps of a run whose equations depend on `t`
 
 
-class Buffered:
-    """Calls a function on the arrays in `arguments`. That spares a conversion that would cost more than the work."""
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """What one stretch of integration is held to."""
 
-    def __init__(self, function: ca.Function) -> None:
-        self._buffer, self._run = function.buffer()
-        self.arguments = [np.zeros(function.nnz_in(index)) for index in range(function.n_in())]
-        self._result = np.zeros(function.nnz_out(0))
-        for index, array in enumerate(self.arguments):
-            self._buffer.set_arg(index, array.data)
-        self._buffer.set_res(0, self._result.data)
-
-    def __call__(self) -> Array:
-        self._run()
-        return self._result.copy()
+    rtol: float
+    atol: Array | float
+    longest_step: float
+    first_share: float = 1e-6  # of the stretch, for the first step
+    enough: Callable[[Array], bool] | None = None  # is asked about each value, and may end the stretch sooner
 
 
-def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, **options: Any) -> Array:
-    """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there.
-
-    The option `enough` is asked about each value, and may end it sooner.
-    """
-    start, enough = curve.steps[-1], options.pop("enough", None)
-    if stop - start < 1e-11 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
+def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, accuracy: Accuracy) -> Array:
+    """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there."""
+    start = curve.steps[-1]
+    if stop - start < 1e-13 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
         return y
-    first_step = min((stop - start) * options.pop("first_share", 1e-6), options["max_step"])
+    first_step = min((stop - start) * accuracy.first_share, accuracy.longest_step)
+    options = {"rtol": accuracy.rtol, "atol": accuracy.atol, "max_step": accuracy.longest_step}
     # Time counts from the start of this piece, since its first steps may be too short to change a large time.
     solver = LSODA(lambda time, y: slope(start + time, y), 0.0, y, stop - start, first_step, **options)
     with warnings.catch_warnings(), ExitStack() as stack:
@@ -66,14 +59,14 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
             if (reached := stop if solver.status == "finished" else start + solver.t) > curve.steps[-1]:
                 dense = solver.dense_output()
                 curve.add(reached, Piece(start, dense.t, dense.h, dense.yh.T))
-            if solver.status == "finished" or (enough is not None and enough(solver.y)):
+            if solver.status == "finished" or (accuracy.enough and accuracy.enough(solver.y)):
                 return np.asarray(solver.y)
         raise SimulationError(
             f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
         )
 
 
-def _release(solver: Any) -> None:
+def _release(solver: LSODA) -> None:
     """SciPy 1.17 never frees LSODA's workspace, and the solver refers to itself, so it holds the curve for long."""
     with suppress(AttributeError, ValueError):
         solver._lsoda_solver._integrator.rwork.resize(0, refcheck=False)
@@ -83,18 +76,22 @@ def _release(solver: Any) -> None:
 class Equations:
     """The right-hand side, with a running integral of each of the given integrands."""
 
-    def __init__(self, graph: Graph, integrands: Sequence[Symbolic], keys: Sequence[str]) -> None:
+    def __init__(self, graph: Graph, integrands: Sequence[Symbolic], keys: Sequence[str], marks: Array) -> None:
+        """The graph must be bound. `marks` are the times at which the equations turn in `t`."""
         self.graph = graph
-        states, flows = graph.states, [move.total for move in graph.transitions]
+        self.marks = marks
+        states = graph.states
+        flows = [move.total for move in graph.transitions]
         self._terms = [*zip((move.key for move in graph.transitions), flows, strict=True)]
         self._terms += zip(keys, integrands, strict=True)
-        y, lagged = ca.SX.sym("y", states.size + len(integrands)), states.lags.symbols
+        y = ca.SX.sym("y", states.size + len(integrands))
+        lagged = states.lags.symbols
         time, begin = ca.SX.sym("t"), ca.SX.sym("begin")
         level, slope = (ca.SX.sym(name, graph.inputs.numel() - lagged.numel()) for name in ("level", "slope"))
-        signals = ca.mtimes(ca.sparsify(ca.DM(states.readout)), y[: states.size])
+        signals = ca.mtimes(sparse_constant(states.readout), y[: states.size])
         moment = [signals, ca.vertcat(level + slope * (time - begin), lagged), time, 0]
         terms = graph.at_moment([*flows, *integrands])(*moment)
-        change = ca.mtimes(ca.sparsify(ca.DM(states.stoichiometry(graph.transitions))), terms[: len(flows), :])
+        change = ca.mtimes(sparse_constant(states.stoichiometry(graph.transitions)), terms[: len(flows), :])
         arguments = [time, y, ca.vertcat(begin, level, slope), lagged]
         self._change = Buffered(ca.Function("rhs", arguments, [column([change, terms[len(flows) :, :]])]))
         self._moment = ca.Function("moment", arguments, [ca.SX(part) for part in moment])
@@ -103,7 +100,8 @@ class Equations:
         people = graph.start[states.population].sum()
         self._tolerance = np.full(y.numel(), OTHER_TOLERANCE * people)
         self._tolerance[states.size :] = OTHER_TOLERANCE * min(people, 1.0) * 1e4
-        self._carriers, self._people = next_generation_of(graph).carriers, people
+        self._carriers = next_generation_of(graph).carriers
+        self._people = people
 
     def follow(
         self,
@@ -113,14 +111,16 @@ class Equations:
         rtol: float = RELATIVE_TOLERANCE,
         resume: Path | None = None,
     ) -> Path:
-        """From the start; or on from where a path `before` ends, with fresh integrals; or as more of one to `resume`.
+        """The path from the start; or on from a path `before`, with fresh integrals; or as more of one to `resume`.
 
         An adaptive step would stride over a short measure, so each straight piece gets a fresh integrator.
         """
         graph, lags = self.graph, self.graph.states.lags
         path = resume or Path(graph, policy, before)
         path.drive = graph.driven(policy, end)
-        begin, (now, state, piece, lagged) = path.steps[-1], self._change.arguments
+        path.marks = self.marks
+        begin = path.steps[-1]
+        now, state, piece, lagged = self._change.arguments
         knots = np.unique([begin, end, *(time for time in path.breaks() if begin < time < end)])
         y = np.pad(graph.start if before is None else before.now(begin)[: path.states], (0, len(state) - path.states))
         y = path.now(begin) if len(path.steps) > 1 else y
@@ -131,40 +131,45 @@ class Equations:
         def slope(time: float, y: Array) -> Array:
             now[0], state[:] = time, y
             if len(lagged):
-                lagged[:] = path.lagged(time, waiting)
+                lagged[:] = path.lagged(time, waiting, "right" if 2 * time < piece[0] + stop else "left")
             change = self._change()
             if not math.isfinite(np.add.reduce(change)):
                 raise not_finite(graph, self._terms, self._moment(*self._change.arguments))
             return change
 
-        if graph.daily_scheme:
-            days = np.append(np.arange(begin, end - 1e-9), end)
+        if period := graph.scheme.period:
+            days = np.append(np.arange(begin, end - 1e-9, period), end)
             for (start, stop), mean in zip(pairwise(days), path.drive.means(days), strict=True):
-                piece[:], waiting[:] = [start, *mean, *0 * mean], start + 0.5 < lags.lengths
+                piece[:] = [start, *mean, *0 * mean]
+                waiting[:] = start + period / 2 < graph.initial.time + lags.lengths
                 path.add(stop, Piece(start, 0.0, 1.0, np.array([y, slope(start, y)])))
                 y = path.now(stop)
             return path
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
             piece[:] = [start, *first, *((last - first) / (stop - start))]
-            waiting[:] = (start + stop) / 2 < lags.lengths
+            waiting[:] = (start + stop) / 2 < graph.initial.time + lags.lengths
             while True:
-                options = self._tolerances(y, rtol)
-                y = extend(path, slope, y, stop, max_step=longest, **options)
-                if not options["enough"](y):
+                accuracy = self._accuracy(y, rtol, longest)
+                y = extend(path, slope, y, stop, accuracy)
+                if not (accuracy.enough and accuracy.enough(y)):
                     break
+                if np.abs(y[self._carriers]).sum() < EXTINCT * self._people:  # or rounding errors would grow back
+                    y[self._carriers] = 0
         return path
 
-    def _tolerances(self, y: Array, rtol: float) -> dict[str, Any]:
-        carriers, atol, least = self._carriers, self._tolerance.copy(), LEAST_TOLERANCE * self._people
+    def _accuracy(self, y: Array, rtol: float, longest: float) -> Accuracy:
+        carriers = self._carriers
         infected = np.abs(y[carriers]).sum()
-        atol[carriers] = max(INFECTED_TOLERANCE * (infected or FAR_FALL * self._people), least)
-        low = FAR_FALL * infected if INFECTED_TOLERANCE * infected > least else 0.0
+        atol = self._tolerance.copy()
+        atol[carriers] = max(INFECTED_TOLERANCE * (infected or FAR_FALL * self._people), 1e-290)
+        low = FAR_FALL * infected
         # Behind a delay, members are a difference of two counts, and no more exact than the counts are.
-        atol = np.maximum(atol, 0.01 * rtol * np.abs(y[self.graph.states.lags.states]).max(initial=0))
-        return {"rtol": rtol, "atol": atol, "enough": lambda y: np.abs(y[carriers]).sum() < low}
+        lags = self.graph.states.lags
+        atol = np.maximum(atol, (1 if lags.probed_at else 0.01) * rtol * np.abs(y[lags.states]).max(initial=0))
+        return Accuracy(rtol, atol, longest, enough=lambda y: np.abs(y[carriers]).sum() < low)
 
 
-def not_finite(graph: Graph, terms: Sequence[tuple[str, Symbolic]], moment: Sequence[Any]) -> SimulationError:
+def not_finite(graph: Graph, terms: Sequence[tuple[str, Symbolic]], moment: Sequence[Symbolic]) -> SimulationError:
     """Name the first of these keyed terms that is not finite at a moment, or the named part of it that is to blame."""
     broken = [(key, sx) for key, sx in terms if not graph.at_moment([sx])(*moment).is_regular()]
     key = broken[0][0] if broken else "model.flows"

@@ -2,16 +2,15 @@
 
 import copy
 from bisect import bisect_left
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from policyopt.problem.arrays import Array
-from policyopt.problem.controls.policy import Policy
+from policyopt.problem.arrays import Array, Flags
+from policyopt.problem.controls.policy import Policy, Side
 from policyopt.problem.graph import Graph
 
-Side = Literal["left", "right"]
 SIDES: tuple[Side, Side] = ("left", "right")
 _POWERS = np.arange(13.0)  # LSODA's highest order is 12
 
@@ -49,7 +48,8 @@ class Curve:
         for first in range(0, len(times), batch):
             pieces = [self._pieces[index] for index in which[first : first + batch].tolist()]
             start, centre, scale, terms = zip(*pieces, strict=True)
-            places, ends = (times[first : first + batch] - start - centre) / scale, np.cumsum([0, *map(len, terms)])
+            places = (times[first : first + batch] - start - centre) / scale
+            ends = np.cumsum([0, *map(len, terms)])
             counts = np.diff(ends)
             powers = np.repeat(places, counts) ** (np.arange(ends[-1]) - np.repeat(ends[:-1], counts))
             rows[first : first + batch] = sparse.csr_array((powers, np.arange(ends[-1]), ends)) @ np.concatenate(terms)
@@ -60,15 +60,21 @@ class Path(Curve):
     """The states, followed by the running integrals. `drive` holds the inputs that were known in advance."""
 
     def __init__(self, graph: Graph, drive: Policy, before: "Path | None") -> None:
-        super().__init__(0.0 if before is None else before.steps[-1])
-        self.graph, self.drive, self.states, self._before = graph, drive, graph.states.size, before
+        super().__init__(graph.initial.time if before is None else before.steps[-1])
+        self.graph = graph
+        self.drive = drive
+        self.states = graph.states.size
+        self.marks = np.empty(0)  # where the equations turn in `t`
+        self._before = before
         lags = self._lags = graph.states.lags
         self.lag_groups = [(length, np.flatnonzero(lags.lengths == length)) for length in np.unique(lags.lengths)]
 
     def cut(self, time: float) -> "Path":
         """The same path as far as this time, for another run to go on from."""
-        path, count = copy.copy(self), bisect_left(self.steps, time)
-        path.steps, path._pieces = [*self.steps[:count], time], self._pieces[:count]
+        path = copy.copy(self)
+        count = bisect_left(self.steps, time)
+        path.steps = [*self.steps[:count], time]
+        path._pieces = self._pieces[:count]
         return path
 
     def state(self, times: Array) -> Array:
@@ -85,31 +91,36 @@ class Path(Curve):
         return np.hstack([self.drive.at(times, side), self.lags(times, side)])
 
     def lags(self, times: Array, side: Side) -> Array:
+        """A row of the lags for each time."""
+        initial = self.graph.initial
         values = np.empty((len(times), len(self._lags)))
         for length, group in self.lag_groups:
-            waiting = times < length * (1 + (1e-12 if side == "left" else -1e-12))
-            values[np.ix_(~waiting, group)] = self._recall_all(np.maximum(times[~waiting] - length, 0.0))[
-                :, self._lags.states[group]
-            ]
-            for lag in group.tolist():
-                values[waiting, lag] = self._lags.before_start(lag, times[waiting] - length)
+            waiting = times < (initial.time + length) * (1 + (1e-12 if side == "left" else -1e-12))
+            recalled = self._recall_all(np.maximum(times[~waiting] - length, initial.time))
+            values[np.ix_(~waiting, group)] = recalled[:, self._lags.states[group]]
+            for lag, state in zip(group, self._lags.states[group].tolist(), strict=True):
+                values[waiting, lag] = initial.entered(state, times[waiting] - length, side)
         return values
 
-    def lagged(self, time: float, waiting: Any) -> Array:
+    def lagged(self, time: float, waiting: Flags, side: Side = "left") -> Array:
         """The lags at one time. Those that are `waiting` still look back to before the start."""
+        initial = self.graph.initial
         values = np.empty(len(self._lags))
         for length, group in self.lag_groups:
+            states = self._lags.states[group]
             if waiting[group[0]]:
-                values[group] = [self._lags.before_start(lag, np.array([time - length]))[0] for lag in group.tolist()]
+                values[group] = [
+                    initial.entered(state, np.array([time - length]), side)[0] for state in states.tolist()
+                ]
             else:
-                values[group] = self._recall(max(time - length, 0.0))[self._lags.states[group]]
+                values[group] = self._recall(max(time - length, initial.time))[states]
         return values
 
     def breaks(self) -> Array:
         """Where the inputs turn or jump. Each delay echoes the start, and a few more keep the tolerance fresh."""
-        echoes = [np.arange(1, 4) * length for length, _ in self.lag_groups]
+        echoes = [self.graph.initial.time + np.arange(1, 4) * length for length, _ in self.lag_groups]
         spread = np.linspace(self.steps[0], self.drive.times[-1], 20 if echoes else 0)
-        return np.concatenate([self.drive.times, *echoes, spread])
+        return np.concatenate([self.drive.turns(), self.marks, *echoes, self.graph.delayed_jumps(), spread])
 
     def _recall(self, time: float) -> Array:
         if self._before is not None and (time < self.steps[0] or not self._pieces):

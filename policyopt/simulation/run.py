@@ -1,8 +1,10 @@
-"""Price a policy: its costs, outcomes, constraint margins and trajectory."""
+"""Simulate a policy: its costs, outcomes, constraint margins and trajectory."""
 
 import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -10,37 +12,30 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.jobs import one_thread
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.axes import column_names
+from policyopt.problem.constraints import Constraint, Margin
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
+from policyopt.problem.dynamics.initial_condition import Past
+from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.calls import Deferred
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.graph import Constraint, Graph
+from policyopt.problem.graph import Graph, Observed
 from policyopt.problem.section import shown, stated_at
+from policyopt.problem.symbolic import column
 from policyopt.simulation.ode import RELATIVE_TOLERANCE, Equations, not_finite
 from policyopt.simulation.path import SIDES
 from policyopt.simulation.switching import with_switches
 from policyopt.simulation.watch import Watch, day_ends
 
-CONSTRAINT_TOLERANCE = 1e-3
-
-
-@dataclass(frozen=True)
-class Margin:
-    """How a constraint fares where it has the least room."""
-
-    margin: float  # negative where it is broken
-    time: float | None  # None for a constraint on a total
-    value: float
-    bound: float
-    scale: float  # the bound's size or, where the bound is zero, the quantity's own range
-
-    @property
-    def met(self) -> bool:
-        return self.margin >= -CONSTRAINT_TOLERANCE * self.scale
+REPRODUCTION = "reproduction_number"
+LEAST_SCALE = 1e-2  # of a bound that changes over time, as a share of its greatest size
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """What the simulator finds under one policy. A continued run's figures cover the whole of it."""
+
     policy: Policy
     objective: float
     costs: dict[str, float]
@@ -56,7 +51,7 @@ class Run:
         return vars(self) | {"watch": None}  # its symbols do not pickle, and a finished result has no use for it
 
     def figures(self) -> "Run":
-        """Without the `watch`, whose path holds nearly all of the memory."""
+        """The run without its `watch`, whose path holds nearly all of the memory."""
         return copy.copy(self)
 
     @property
@@ -65,66 +60,157 @@ class Run:
 
 
 def simulate(problem: Definition, policy: Policy, rtol: float = RELATIVE_TOLERANCE) -> Run:
+    """The run under a policy. In a continued run, the policy counts only from the start."""
+    graph = problem.graph
+    with _explained(problem):
+        policy, watch, rows = followed(problem, policy, rtol)
+        reductions = reductions_of(watch)
+        names = [f"costs.{name}" for name in graph.costs] + [f"outcomes.{name}" for name in graph.outcomes]
+        totals = graph.of_totals([*graph.costs.values(), *graph.outcomes.values(), graph.objective])
+        numbers = totals(reductions, 0).full().ravel().tolist()
+        for key, number in zip([*names, "minimize"], numbers, strict=True):
+            if not math.isfinite(number):
+                raise SimulationError("is not a finite number under this policy", key)
+        course = course_of(problem, policy, watch, rows)
+        on_totals = {
+            rule.name: _margin(rule, watch, reductions) for rule in graph.constraints if rule.kind == Kind.TOTAL
+        }
+    margins = course.margins | on_totals
+    return Run(
+        policy=policy,
+        objective=numbers[-1],
+        costs=dict(zip(graph.costs, numbers, strict=False)),
+        outcomes=dict(zip(graph.outcomes, numbers[len(graph.costs) :], strict=False)),
+        margins={rule.name: margins[rule.name] for rule in graph.constraints},
+        reductions=reductions,
+        trajectory=course.trajectory,
+        infected=course.infected,
+        infections=course.infections,
+        watch=watch,
+    )
+
+
+@contextmanager
+def _explained(problem: Definition) -> Iterator[None]:
+    """Quote, in any failure, what the user wrote at its key."""
     try:
         with one_thread():
-            return _simulate(problem, policy, rtol)
+            yield
     except SimulationError as error:
         stated = stated_at(problem.document, error.key)
         raise SimulationError(f"{shown(stated)} {error.message}" if stated else error.message, error.key) from None
 
 
-def _simulate(problem: Definition, policy: Policy, rtol: float) -> Run:
-    graph, rows = problem.graph, trajectory_times(problem)
-    integrals = [item for item in graph.reductions if item.how == "integral" and item.body.kind != Kind.DAILY]
-    running = [*graph.today, *integrals]
-    incidence = ca.vertsplit(graph.incidence())
-    equations = Equations(
-        graph, [item.body.sx for item in running] + incidence, [item.key for item in running] + [""] * len(incidence)
-    )
+def followed(
+    problem: Definition, policy: Policy, rtol: float, until: float | None = None
+) -> tuple[Policy, Watch, Array]:
+    """The policy as it was carried out, the solved path, and the trajectory's times along it.
+
+    A path that stops `until` some time, for another run to go on from, ends no day there unless the time is whole.
+    """
+    graph = problem.graph
+    running = [*graph.today, *_integrals(graph.reductions)]
+    others = [*(series.value.sx for series in _summed(graph)), *ca.vertsplit(graph.incidence())]
+    keys = [item.key for item in running] + ["fit.observed"] * len(others)
+    equations = Equations(graph, [item.body.sx for item in running] + others, keys, problem.features.breaks)
     if policy.rules:
         policy = with_switches(equations, policy, problem.horizon, rtol)
-    watch = Watch(equations.follow(policy, problem.horizon, rtol=rtol), rows)
-    at_end = watch.path.integrals(rows[-1:])[0]
-    integrated = dict(zip(running, at_end, strict=False))
-    reductions = np.array(
-        [integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions]
-    )
+    if graph.initial.past:
+        policy = policy.after(graph.initial.past.policy, problem.begin)
+    end = problem.horizon if until is None else until
+    rows = trajectory_times(problem)
+    rows = rows[(rows >= problem.begin) & (rows <= end)]
+    days = None if until is None else np.arange(math.floor(problem.begin) + 1.0, math.floor(until) + 1)
+    return policy, Watch(equations.follow(policy, end, rtol=rtol), np.append(rows, end), days), rows
 
-    def total(expression: Symbolic, key: str) -> float:
-        number = float(graph.of_totals([expression])(reductions, 0))
-        if not math.isfinite(number):
-            raise SimulationError("is not a finite number under this policy", key)
-        return number
 
+def reductions_of(watch: Watch) -> Array:
+    """Each integral, final value and peak to the end of a path, with what came before its start."""
+    graph = watch.graph
+    at_end = watch.path.integrals(watch.moments[-1:])[0, len(graph.today) :]
+    integrated = dict(zip(_integrals(graph.reductions), at_end, strict=False))
+    own = np.array([integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions])
+    hows = np.array([item.how for item in graph.reductions], dtype=str)
+    before = graph.initial.reductions
+    added = own + np.where(hows == "integral", before, 0.0)
+    return np.asarray(np.where(hows == "peak", np.maximum(own, before), added))
+
+
+def course_of(problem: Definition, policy: Policy, watch: Watch, rows: Array) -> Past:
+    """The course of a path, joined to that of any run before it."""
+    graph, before = problem.graph, problem.graph.initial.past
     trajectory = _trajectory(problem, watch, rows)
-    ever = watch.at([graph.infected(), graph.infected_by_delay()], rows[[0, -1]]).reshape(2, 2, -1)
-
-    return Run(
-        policy=policy,
-        costs={name: total(cost, f"costs.{name}") for name, cost in graph.costs.items()},
-        outcomes={name: total(outcome, f"outcomes.{name}") for name, outcome in graph.outcomes.items()},
-        objective=total(graph.objective, "minimize"),
-        margins={rule.name: _margin(rule, graph, watch, reductions) for rule in graph.constraints},
-        reductions=reductions,
-        trajectory=trajectory,
-        infected=watch.at([graph.infected()], rows),
-        infections=at_end[len(running) :] + ever[0, 0] + ever[1, 1],
-        watch=watch,
+    infected = watch.at([graph.infected()], rows)
+    by_flows = watch.path.integrals(watch.moments[-1:])[0, -graph.states.width :]
+    infections = by_flows + watch.at([graph.infected_by_delay()], watch.moments[-1:])[0]
+    on_paths = [
+        rule for rule in graph.constraints if rule.kind == Kind.PATH or (rule.kind == Kind.DAILY and len(watch.days))
+    ]
+    margins = {rule.name: _margin(rule, watch, np.empty(0)) for rule in on_paths}
+    if before is None:
+        return Past(policy, trajectory, infected, infections + watch.at([graph.infected()], np.zeros(1))[0], margins)
+    kept = before.trajectory["time"] < problem.begin
+    trajectory = {name: np.append(before.trajectory[name][kept], own) for name, own in trajectory.items()}
+    daily = tuple(name for name, value in graph.observables.items() if value.kind == Kind.DAILY)
+    for name in (name for name in trajectory if name.partition("[")[0] in daily):
+        trajectory[name][: len(kept)] = before.trajectory[name]  # the day that ends at the start belongs to the past
+    for name, earlier in before.margins.items():
+        own = margins.get(name, earlier)
+        worst = min(earlier, own, key=lambda margin: margin.margin)
+        scale = worst.scale if worst.bound else max(earlier.scale, own.scale)
+        margins[name] = replace(worst, scale=scale, size=max(earlier.size, own.size))
+    return Past(
+        policy, trajectory, np.vstack([before.infected[kept], infected]), before.infections + infections, margins
     )
+
+
+def reproduction_numbers(watch: Watch, times: Array) -> Array | None:
+    """The reproduction number at a trajectory's times. None where the flows show no transmission to derive it from."""
+    graph, before = watch.graph, watch.graph.initial.past
+    if not (graph.states.infected and next_generation_of(graph).transmits):
+        return None
+    own = times[times >= graph.initial.time]
+    with one_thread():
+        numbers = next_generation_of(graph).reproduction_number(
+            watch.path.members(own), watch.path.inputs(own, "right"), own
+        )
+    earlier = before.trajectory.get(REPRODUCTION, np.full(len(times), np.nan)) if before else np.empty(0)
+    return np.append(earlier[: len(times) - len(own)], numbers)
+
+
+def observed_curve(watch: Watch, place: int, times: Array) -> Array:
+    """The curve of one of the graph's observed series, at these times."""
+    graph = watch.graph
+    series = graph.observed[place]
+    if series.value.kind == Kind.DAILY:
+        days = np.append(0.0, watch.daily([series.value.sx]))
+        return np.asarray((np.cumsum(days) if series.summed else days)[np.searchsorted(watch.days, times + 1e-9)])
+    if not series.summed:
+        return watch.at([series.value.sx], times, "left")[:, 0]
+    integral = len(graph.today) + len(_integrals(graph.reductions)) + _summed(graph).index(series)
+    return watch.path.integrals(times)[:, integral]
 
 
 def trajectory_times(problem: Definition) -> Array:
     """The trajectory's times: whole units, or tenths or less of one where the run is short and keeps no ledger."""
     fewest = 100 if problem.clock.unit == "day" else 300  # a longer unit can hide a whole wave
-    by_day = problem.graph.has_ledger or problem.graph.daily_scheme
+    by_day = problem.graph.has_ledger or problem.graph.scheme.period
     finer = 0 if by_day else max(math.ceil(math.log10(fewest / problem.horizon) - 1e-9), 0)
-    return np.concatenate([[0.0], day_ends(problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
+    return np.concatenate([[0.0], day_ends(0, problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
+
+
+def _integrals(reductions: list[Deferred]) -> list[Deferred]:
+    return [item for item in reductions if item.how == "integral" and item.body.kind != Kind.DAILY]
+
+
+def _summed(graph: Graph) -> list[Observed]:
+    return [series for series in graph.observed if series.summed and series.value.kind != Kind.DAILY]
 
 
 def _reduce(item: Deferred, watch: Watch) -> float:
     if item.body.kind == Kind.DAILY:
         days = watch.daily([item.body.sx])[:, 0]
-        return float({"integral": days.sum(), "final": days[-1], "peak": days.max()}[item.how])
+        return float({"integral": days.sum(), "final": days[-1:].sum(), "peak": days.max(initial=-np.inf)}[item.how])
     if item.how == "final":
         return float(watch.at([item.body.sx], watch.moments[-1:], "left")[0, 0])
     _check_finite(watch, item.key, item.body.sx)
@@ -139,10 +225,12 @@ def _check_finite(watch: Watch, key: str, expression: Symbolic) -> None:
             raise not_finite(watch.graph, [(key, expression)], [rows[0] for rows in moment])
 
 
-def _margin(rule: Constraint, graph: Graph, watch: Watch, reductions: Array) -> Margin:
-    sides, time = [rule.quantity, rule.bound], None
+def _margin(rule: Constraint, watch: Watch, reductions: Array) -> Margin:
+    """Of the side and the row that have the least room."""
+    sides = [column([rule.quantity] * len(rule.sides)), column([bound for _, bound in rule.sides])]
+    signs = np.repeat([sign for sign, _ in rule.sides], rule.quantity.numel())
     if rule.kind == Kind.TOTAL:
-        quantity, bound = graph.of_totals(sides)(reductions, 0).full().reshape(2, 1, -1)
+        quantity, bound = watch.graph.of_totals(sides)(reductions, 0).full().reshape(2, 1, -1)
     elif rule.kind == Kind.DAILY:
         quantity, bound = (watch.daily([side]) for side in sides)
     else:
@@ -150,16 +238,19 @@ def _margin(rule: Constraint, graph: Graph, watch: Watch, reductions: Array) -> 
         quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
     if not (np.isfinite(quantity).all() and np.isfinite(bound).all()):
         raise SimulationError("is not a finite number under this policy", f"constraints.{rule.name}")
-    excess = rule.sign * (quantity - bound)
-    worst = np.unravel_index(np.argmax(excess), excess.shape)
-    most, limit = float(excess[worst]), float(bound[worst])
-    if rule.kind == Kind.DAILY:
-        time = float(watch.days[worst[0]])
-    elif rule.kind == Kind.PATH:
+    excess = signs * (quantity - bound)
+    moment, row = map(int, np.unravel_index(np.argmax(excess), excess.shape))
+    most, limit = float(excess[moment, row]), float(bound[moment, row])
+    time = float(watch.days[moment]) if rule.kind == Kind.DAILY else None
+    if rule.kind == Kind.PATH:
         most, time, row = watch.highest(rule.excess)
-        limit = float(watch.at([rule.bound], np.array([time]))[0, row])
+        limit = float(watch.at([sides[1]], np.array([time]))[0, row])
     own_range = np.ptp(quantity) if rule.kind != Kind.TOTAL else max(np.abs(quantity).max(), 1e-3)
-    return Margin(0.0 - most, time, limit + rule.sign * most, limit, abs(limit) or float(own_range))
+    size = float(np.abs(bound[:, row]).max() or own_range)
+    # A bound that passes through zero, as a running stock's does, still needs a size for its tolerance.
+    scale = max(abs(limit), LEAST_SCALE * size) if bound[:, row].any() else size
+    sign = float(signs[row])
+    return Margin(0.0 - most, time, limit + sign * most, limit, scale, sign, size)
 
 
 def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Array]:
@@ -168,16 +259,18 @@ def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Arr
     moving = compartments | {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
     ends = np.cumsum([sx.numel() for sx in moving.values()])
     found = dict(zip(moving, np.split(watch.at(list(moving.values()), rows), ends[:-1], axis=1), strict=True))
-    for name in graph.observables.keys() - found.keys():  # counted by the day, and no day has ended at time 0
-        found[name] = np.pad(watch.daily([graph.observables[name].sx]), ((1, 0), (0, 0)))
+    for name in graph.observables.keys() - found.keys():  # counted by the day, and no day has ended at the start
+        days = np.pad(watch.daily([graph.observables[name].sx]), ((1, 0), (0, 0)))
+        found[name] = days[np.searchsorted(watch.days, rows + 1e-9)]
     return {"time": rows} | trajectory_columns(problem, found)
 
 
 def trajectory_columns(problem: Definition, found: dict[str, Array]) -> dict[str, Array]:
     """Each compartment and observable in all and by band, given its rows."""
-    columns, population = {}, problem.population
-    for name in (*problem.graph.states.index, *problem.graph.observables):
+    graph, columns = problem.graph, {}
+    for name in (*graph.states.index, *graph.observables):
         columns[name] = found[name].sum(axis=1)
-        if population.bands and found[name].shape[1] == population.width:
-            columns |= dict(zip(population.columns(name), found[name].T, strict=True))
+        by_every_axis = name in graph.states.index or graph.states.width == 1
+        if axes := graph.states.axes if by_every_axis else graph.observables[name].axes:
+            columns |= dict(zip(column_names(name, axes), found[name].T, strict=True))
     return columns

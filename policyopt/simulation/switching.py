@@ -19,8 +19,10 @@ LOOKS_AHEAD = 24  # the horizon is followed in this many stretches, since all th
 
 def with_switches(equations: Equations, policy: Policy, horizon: float, rtol: float) -> Policy:
     """The policy with its ruled columns filled in. The equations must integrate the graph's `today` bodies first."""
-    switches: dict[str, list[float]] = {column: [] for column in policy.rules}
-    now, path = 0.0, None
+    initial = equations.graph.initial
+    switches = {column: list(initial.switches.get(column, ())) for column in policy.rules}
+    now = initial.time
+    path = None
     while True:
         paths = {column: policy.path(column) for column in policy.columns}
         paths |= {column: _knots(rule, switches[column]) for column, rule in policy.rules.items()}
@@ -50,12 +52,16 @@ def _knots(rule: Rule, switches: list[float]) -> Knots:
 
 
 def _next_switch(watch: Watch, column: str, rule: Rule, earlier: list[float], now: float) -> float:
-    """Infinite if there is none on this stretch. What is counted by the day is looked at when each day ends."""
+    """When a rule next acts; infinite if not on this stretch. What is counted by the day is seen as each day ends."""
     watched = watch.graph.watches[column]
     over: Symbolic = rule.off - watched.sx if len(earlier) % 2 else watched.sx - rule.on
-    by_day = watched.kind == Kind.DAILY or watch.graph.daily_scheme
-    times = np.append(0.0, watch.days) if by_day else watch.moments
-    values = np.append(-1.0, watch.daily([over])) if watched.kind == Kind.DAILY else None
+    initial = watch.graph.initial
+    by_day = watched.kind == Kind.DAILY or watch.graph.scheme.period is not None
+    times = np.append(initial.time, watch.days) if by_day else watch.moments
+    values = None
+    if watched.kind == Kind.DAILY:
+        seen = initial.watched.get(column, math.nan)
+        values = np.append(rule.off - seen if len(earlier) % 2 else seen - rule.on, watch.daily([over]))
     ahead = times > now if by_day and earlier[-1:] == [now] else times >= now
     times = times[ahead]
     crossed = np.flatnonzero((watch.at([over], times)[:, 0] if values is None else values[ahead]) >= 0)

@@ -9,34 +9,36 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.graph import evaluate_rows
-from policyopt.simulation.ode import Buffered
-from policyopt.simulation.path import SIDES, Path, Side
+from policyopt.problem.controls.policy import Side
+from policyopt.problem.symbolic import Buffered, evaluate_rows
+from policyopt.simulation.path import SIDES, Path
 
 MOST_KEPT = 6  # sets of times at which the path has been read, since the same few are asked for again and again
 
 
-def day_ends(horizon: float) -> Array:
-    """Where the horizon is not whole, the last day is a short one."""
-    return np.append(np.arange(1.0, math.ceil(horizon - 1e-9)), horizon)
+def day_ends(begin: float, end: float) -> Array:
+    """The end of each day between two times. Where the later is not whole, the last day is a short one."""
+    return np.append(np.arange(math.floor(begin + 1e-9) + 1.0, math.ceil(end - 1e-9)), end)
 
 
 class Watch:
-    """The path must carry the integrals of the graph's `today` bodies, ahead of any others."""
+    """A reader of expressions along a path, which must carry the integrals of the `today` bodies ahead of others."""
 
-    def __init__(self, path: Path, rows: Array) -> None:
-        self.graph, self.path = path.graph, path
-        self.days = day_ends(rows[-1])
+    def __init__(self, path: Path, rows: Array, days: Array | None = None) -> None:
+        """`rows` are times to look at besides the solver's own, to the path's end. By default that ends a day."""
+        self.graph = path.graph
+        self.path = path
+        self.days = day_ends(self.graph.initial.time, rows[-1]) if days is None else days
         self._readout = sparse.csr_array(self.graph.states.readout.T)
         self._known: dict[tuple[bytes, Side], list[Array]] = {}
         self.moments = np.unique(np.concatenate([rows, path.steps]))
 
     def at(self, expressions: Sequence[Symbolic], times: Array, side: Side = "right") -> Array:
-        """A row for each time."""
+        """The expressions' values, with a row for each time."""
         return evaluate_rows(self.graph.at_moment(expressions), *self.arguments(times, side))
 
     def daily(self, expressions: Sequence[Symbolic]) -> Array:
-        """A row for each day."""
+        """The expressions' values, with a row for each day."""
         return evaluate_rows(self.graph.at_days_end(expressions), *self.ledger)
 
     def highest(self, expression: Symbolic) -> tuple[float, float, int]:
@@ -54,6 +56,7 @@ class Watch:
                 lambda time: -evaluate_rows(function, *self.arguments(np.array([time]), "right"))[0, row],
                 bounds=(near[0], near[-1]),
                 method="bounded",
+                options={"xatol": 1e-6 * (near[-1] - near[0])},
             )
             if -found.fun > best[0]:
                 best = (float(-found.fun), float(found.x))
@@ -65,13 +68,13 @@ class Watch:
         return np.array([evaluate_rows(function, *self.arguments(self.moments, side)) for side in SIDES])
 
     def arguments(self, times: Array, side: Side) -> list[Array]:
-        """Those of `Graph.at_moment`."""
+        """The arguments of `Graph.at_moment`, with a row for each time."""
         if (key := times.tobytes(), side) in self._known:
             return self._known[key, side]
         other = self._known.get((key, "left" if side == "right" else "right"))
         signals = other[0] if other else np.ascontiguousarray(self.path.state(times) @ self._readout)
         found = [signals, self.path.inputs(times, side), times, np.zeros_like(times)]
-        if len(times) >= len(self.days) and len(self._known) < MOST_KEPT:
+        if len(times) >= max(len(self.days), 2) and len(self._known) < MOST_KEPT:
             self._known[key, side] = found
         return found
 
@@ -79,9 +82,11 @@ class Watch:
     def ledger(self) -> list[Array]:
         """The arguments of `Graph.at_days_end` for each day. Each day's memories come from the days before it."""
         graph = self.graph
-        today = np.diff(self.path.integrals(self.days)[:, : len(graph.today)], axis=0, prepend=0)
+        today = np.diff(
+            self.path.integrals(self.days)[:, : len(graph.today)], axis=0, prepend=-graph.initial.today[None]
+        )
         arguments = [*self.arguments(self.days, "left"), today, np.zeros((len(self.days), len(graph.past)))]
-        remembered = [np.append(earlier, np.zeros(len(self.days))) for earlier in graph.history]
+        remembered = [np.append(earlier, np.zeros(len(self.days))) for earlier in graph.initial.history]
         remember = Buffered(graph.at_days_end([memory.body.sx for memory in graph.past]))
         for day in range(len(self.days) if graph.past else 0):
             arguments[-1][day] = [

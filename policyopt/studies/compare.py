@@ -214,7 +214,8 @@ def _default_cost(options: Sequence[Option], effect: str) -> str:
     """The sum of the costs, so that savings count, but for any that would count the effect a second time."""
     if not effect:
         return ""
-    problem, in_effect = options[0].problem._definition, parse(effect, "effect").names()
+    problem = options[0].problem._definition
+    in_effect = parse(effect, "effect").names()
     of_lives = counts_lives(problem, effect)
     return " + ".join(
         name

@@ -30,7 +30,8 @@ def rank(places: Array, allowed: Flags, nothing: int | None) -> Ranking:
     """
     places = _without_rounding(places)
     rows = np.flatnonzero(allowed if allowed.any() else ~allowed).tolist()
-    verdicts, ratios = [BREAKS] * len(places), np.full(len(places), np.nan)
+    verdicts = [BREAKS] * len(places)
+    ratios = np.full(len(places), np.nan)
     own_verdicts, ratios[rows] = incremental_ratios(places[rows])
     for row, verdict in zip(rows, own_verdicts, strict=True):
         verdicts[row] = verdict

@@ -83,7 +83,8 @@ def names_behind(problem: Definition, text: str) -> set[str]:
     stated = dict(document.get("model", {}).get("observables", {}))
     for table in ("parameters", "outcomes", "costs"):
         stated |= document.get(table, {})
-    found, left = set[str](), parse(text, "").names()
+    found = set[str]()
+    left = parse(text, "").names()
     while left:
         found.add(name := left.pop())
         if isinstance(stated.get(name), str):

@@ -11,8 +11,8 @@ from policyopt.files.policies import with_policy
 from policyopt.files.problems import Problem
 from policyopt.files.result_store import Files, ResultStore, StoredResult, nothing
 from policyopt.jobs import Jobs
+from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.solve import optimise
-from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.section import Document
 from policyopt.progress import Progress
@@ -42,7 +42,7 @@ class Task:
     """One problem of a study, to be solved or simulated."""
 
     problem: Problem
-    seeds: Sequence[Array] = ()
+    seeds: Sequence[Candidate] = ()
     starts: int | None = None  # in place of the default
     to_beat: float | None = None  # the objective of a verified result that is already there
     policy: Policy | None = None  # to simulate, in place of solving
@@ -52,7 +52,11 @@ class Solver:
     """Carries out a study's tasks as jobs, and stores their results."""
 
     def __init__(self, store: ResultStore, jobs: Jobs, render: Render, seed: int, progress: Progress) -> None:
-        self.store, self._jobs, self._render, self._seed, self._progress = store, jobs, render, seed, progress
+        self.store = store
+        self._jobs = jobs
+        self._render = render
+        self._seed = seed
+        self._progress = progress
 
     def __call__(self, stage: str, tasks: Mapping[str, Callable[[], Task]]) -> list[StoredResult]:
         """The result of each task, by its key. A task is made and carried out only if the store lacks its result."""

@@ -9,7 +9,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.clock import DAYS_IN, Clock
 from policyopt.problem.definition import Definition
-from policyopt.problem.expressions.values import Kind, Value
+from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Section
@@ -37,7 +37,7 @@ class Observations:
     notes: Notes  # what was decided here, beyond the reading of the table
 
 
-def observations(keys: Section, observed: Value, problem: Definition) -> Observations:
+def observations(keys: Section, observed: Quantity, problem: Definition) -> Observations:
     """The rows of the series with these `keys`, whose expression has the value `observed`."""
     table: SeriesTable = keys["source"]
     column, values = _column(keys, table)
@@ -69,7 +69,7 @@ def observations(keys: Section, observed: Value, problem: Definition) -> Observa
     rows = np.flatnonzero(known & begun & (times <= problem.horizon))
     rows = rows[np.argsort(times[rows])]
     _refuse_too_few(len(rows), table, keys, problem)
-    if observed.kind == Kind.DAILY or problem.graph.daily_scheme:
+    if observed.kind == Kind.DAILY or problem.graph.scheme.period:
         broken = (times[rows] % 1 != 0) & (times[rows] != problem.horizon)
         _refuse(broken, "the time must be whole, as the model's days are", table, rows)
     spoilt, revised = _spoilt(keys, table, times, values, rows, notes)

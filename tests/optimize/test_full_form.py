@@ -13,7 +13,6 @@ from policyopt.optimize.full.channels import Draft
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
 from policyopt.optimize.ipopt import run_ipopt
-from policyopt.optimize.verify import OBJECTIVE_TOLERANCE
 from policyopt.simulation.run import simulate
 
 sys.path.append(str(ROOT / "benchmarks"))
@@ -126,19 +125,19 @@ def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
     assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=2e-4)
 
 
-@pytest.mark.parametrize(("excess", "codes"), [("max(I - cap, 0)", ["no-derivative"]), ("overflow(I, cap)", [])])
-def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough(excess, codes):
+@pytest.mark.parametrize("excess", ["max(I - cap, 0)", "overflow(I, cap)", "abs(I - cap) + I - cap", "I - min(cap, I)"])
+def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough(excess):
     result = solved("sir-cap", {"costs.over": f"1000 * integral({excess})"}, ["constraints.capacity"])
-    # The optimum rides a rounded corner for five weeks, so it is promised only what verification promises.
-    assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=OBJECTIVE_TOLERANCE)
-    assert [warning["code"] for warning in result.warnings] == codes
+    assert (result.status, result.objective) == ("optimal", pytest.approx(cap_cost(0.075), rel=5e-5))
+    price = (cap_cost(0.075 - 1e-6) - cap_cost(0.075 + 1e-6)) / 2e-6
+    assert (result.sensitivities["cap"], result.warnings) == (pytest.approx(-price, rel=0.01), [])
 
 
 @pytest.mark.parametrize(
     ("settings", "nearest", "words"),
     [
         ({"controls.u.max": 0.2}, 1 - (1 + math.log(2.4 * 0.9999)) / 2.4, "keeps I under 0.075 (capacity)"),
-        ({"parameters.seed": 0.1}, 0.1, "reaches 0.1 on day 0"),
+        ({"parameters.seed": 0.1}, 0.1, "the start itself breaks that"),
     ],
 )
 def test_an_infeasible_problem_names_the_constraint_the_time_and_the_nearest_miss(settings, nearest, words):
@@ -169,4 +168,5 @@ def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate()
 
 @pytest.mark.parametrize("number", [0, 1, 2, 3])
 def test_a_random_problem_is_verified_and_rightly_so(number):
-    assert random_problems.attempt(number)[0] == "optimal"
+    judged = random_problems.attempt(0, number)
+    assert judged.verdict == "optimal" and "wrong" not in judged.slopes

@@ -11,11 +11,12 @@ from policyopt import Model, fn
 
 
 def test_sensitivities_are_the_derivatives_of_the_known_cost():
-    result, values = solved("sir-cap"), {"cap": 0.075, "beta": 0.6, "gamma": 0.2, "seed": 1e-4}
+    result, values = solved("sir-cap"), {"cap": 0.075, "beta": 0.6, "gamma": 0.2}
     for name, value in values.items():
         low, high = (cap_cost(**values | {name: value * (1 + way * 1e-4)}) for way in (-1, 1))
-        # As elasticities: the seed's is next to nothing.
         assert result.sensitivities[name] * value / low == pytest.approx((high - low) / 2e-4 / low, abs=1e-3)
+    # One per cent more of the seed adds 0.0006%, which is less than the mesh's own error.
+    assert "seed" not in result.sensitivities and result.summary["too_slight_to_measure"] == ["seed"]
 
 
 def test_the_costate_of_a_linear_quadratic_problem_is_twice_its_control():

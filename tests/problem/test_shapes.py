@@ -5,8 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import policyopt
+from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.policy import Policy, sample
-from policyopt.problem.controls.shapes import Free, Range, Stages
+from policyopt.problem.controls.shape import Range
+from policyopt.problem.controls.stages import Stages
 
 
 @given(st.lists(st.floats(0, 1), min_size=8, max_size=8))
@@ -18,7 +20,7 @@ def test_any_decisions_give_valid_stages(z):
 
 
 def test_a_free_control_has_a_decision_at_each_knot_or_in_each_interval():
-    linear, constant = (Free(Range(1, 3), 25.0, 10.0, linear, False) for linear in (True, False))
+    linear, constant = (Free(Range(1, 3), 1.0, 25.0, 10.0, linear, False) for linear in (True, False))
     assert sample(linear.path(np.array([0, 1, 0, 0.5])), [5, 10, 22.5]) == pytest.approx([2, 3, 1.5])
     assert sample(constant.path(np.array([0, 1, 0.5])), [9.9, 10, 25]) == pytest.approx([1, 3, 2])
 

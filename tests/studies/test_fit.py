@@ -10,9 +10,8 @@ from scipy import stats
 
 import policyopt
 from policyopt import InputError, Model, fn
-from policyopt.studies.fitting.estimator import Estimator
+from policyopt.studies.fitting.predictor import Predictor
 from policyopt.studies.fitting.series import Series
-from policyopt.studies.fitting.unknowns import read_unknowns
 
 RANGES = {"beta": {"min": 0.05, "max": 3}, "gamma": {"min": 0.02, "max": 1}, "E": {"min": 1e-5, "max": 0.01}}
 WRONG = {"parameters.beta": 1.5, "parameters.gamma": 0.5, "model.compartments.E": 1e-4}
@@ -82,11 +81,28 @@ def test_the_slopes_are_exact():
     model, times = seir(delay=3.5, shape="window", start="I >= 0.02", duration=10, level=0.5), np.arange(5.0, 90, 7)
     model.observed(fn.past(fn.today("beta * I"), 3), table(time=times, value=times))
     problem = policyopt.load(model, {"fit.parameters": RANGES})._definition
-    unknowns, series = read_unknowns(problem), Series("", times, times, "least_squares", False, False, 0)
-    estimator = Estimator(unknowns.defined(problem.document, unknowns.stated), unknowns, [series], [], 1.0)
-    z, none = np.array([0.2, 0.17, 0.5]), np.empty(0)
-    ahead, behind = ([estimator.predict(z + way * nudge, none)[0][0] for nudge in np.eye(3)] for way in (1e-7, -1e-7))
-    assert estimator.predict(z, none)[1][0] == pytest.approx((np.array(ahead) - behind).T / 2e-7, rel=1e-5, abs=1e-8)
+    series = [Series("", times, times, "least_squares", False, False, 0)]
+    predictor, values = Predictor(problem, ["beta", "gamma"], series, 0), np.array([0.64, 0.19])
+    ahead, behind = (predictor(values + way * np.eye(2))[0] for way in (1e-7, -1e-7))
+    slopes = predictor.with_slopes(values, np.ones(2))[1][0]
+    assert slopes == pytest.approx((ahead - behind) / 2e-7, rel=1e-5, abs=1e-8)
+
+
+def test_a_delay_is_fitted():
+    model = seir(delay=3.7)
+    ranges = {"latent": {"min": 1, "max": 8}, "beta": {"min": 0.1, "max": 2}}
+    observed = [{"expression": name, "source": record(model, name)} for name in "EI"]
+    result = fitted(model, ranges, observed, {"parameters.latent": 2, "parameters.beta": 0.4, "solver.starts": 1})
+    assert result.verified and result.decisions == pytest.approx({"latent": 3.7, "beta": 0.6}, rel=1e-3)
+
+
+def test_the_day_on_which_a_lockdown_began_is_fitted_with_its_strength():
+    model = seir(shape="window", start="began", duration=30, level="strength")
+    model.parameter("began", 27.3), model.parameter("strength", 0.6)
+    ranges = {"began": {"min": 5, "max": 60}, "strength": {"min": 0.1, "max": 0.8}}
+    wrong = {"parameters.began": 45, "parameters.strength": 0.2, "solver.starts": 2}
+    result = fitted(model, ranges, [{"expression": "I", "source": record(model, "I")}], wrong)
+    assert result.verified and result.decisions == pytest.approx({"began": 27.3, "strength": 0.6}, rel=1e-3)
 
 
 def test_parameters_that_the_data_cannot_tell_apart_are_named():
@@ -159,7 +175,6 @@ def test_the_bootstrap_does_not_depend_on_the_workers():
         ("time,n\n1,2\n2,3\n3,4", {}, {"bta": {"min": 0, "max": 1}}, 'did you mean "beta"'),
         ("time,n\n1,2\n2,3\n3,4", {}, {"gamma": {"min": -1, "max": 1}}, "gamma.min: .* must not be negative"),
         ("time,n\n1,2\n2,3\n3,4", {}, {"gamma": {"min": 1, "max": 1}}, "min must be below max"),
-        ("time,n\n1,2\n2,3\n3,4", {}, {"latent": {"min": 1, "max": 5}}, "sets a delay"),
     ],
 )
 def test_bad_input_names_its_cause(text, keys, ranges, words):

@@ -2,11 +2,9 @@
 
 import json
 import os
-import pickle
 import signal
 from pathlib import Path
 
-import casadi as ca
 import optuna
 import pandas as pd
 import psutil
@@ -15,7 +13,6 @@ from servers import PASSWORD, command, dask_cluster, free_port, postgres, wait_u
 
 import policyopt
 from policyopt import InputError, PolicyoptError
-from policyopt.codegen import jit
 from policyopt.jobs import Jobs
 
 SMALL = ["search", "sir-peak", "--no-polish"]
@@ -105,18 +102,6 @@ def test_the_trials_do_not_depend_on_the_workers_even_if_one_dies():
 def test_a_job_that_kills_every_worker_gives_up():
     with pytest.raises(PolicyoptError, match="keep dying"), Jobs(2, "os", 2) as jobs:
         jobs.map(os._exit, [(1,)])
-
-
-def test_a_kernel_is_compiled_again_on_another_processor():
-    x = ca.SX.sym("x")
-    kernel, given, found = (
-        jit.Kernel(ca.Function("f", [x], [3 * x])),
-        jit.lane_array(1, 1) + 2,
-        jit.lane_array(1, 1),
-    )
-    kernel._processor, kernel._code = ("elsewhere", "", ""), b"code that cannot run here"
-    pickle.loads(pickle.dumps(kernel))(given, found)
-    assert (found == 6).all()
 
 
 def test_a_dask_cluster_gives_the_same_answers_and_outlasts_a_worker(cli):

@@ -117,3 +117,30 @@ def test_a_policy_for_too_few_scenarios_leads_with_the_fresh_samples_and_warns()
     assert held == pytest.approx(1000 * result.tables["scenarios"].r.max(), abs=4) and held < 900
     assert f"within the limits in {held} of 1,000 fresh samples" in str(result).splitlines()[1]
     assert [warning["code"] for warning in result.warnings] == ["chance-not-met"]
+
+
+def waiting(settings=None):
+    """People arrive at 1 - u a day, and wait for exactly `stay`. So by day 10, (10 - stay) * (1 - u) have passed."""
+    model = Model(horizon=10)
+    queue, u = model.compartment("Q"), model.control("u", min=0, max=1, normal=0, every=10, between="constant")
+    model.flow(None, queue, total=1 - u)
+    model.flow(queue, model.compartment("P", 1), delay=model.parameter("stay", 3))
+    model.outcome("passed", fn.final("P") - 1)
+    model.cost("all", "passed + integral(u**2)")
+    return policyopt.load(model, QUICK | {"uncertainty.stay.uniform": [1, 7]} | (settings or {}))
+
+
+def test_an_uncertain_delay_is_sampled_and_solved_for():
+    samples = policyopt.stress(waiting(), table(time=[0], u=[0.5]), samples=16).tables["samples"]
+    assert samples["outcomes.passed"].tolist() == pytest.approx(((10 - samples.stay) / 2).tolist(), rel=1e-5)
+    result = policyopt.solve(waiting(), scenarios=8, progress=False)
+    assert result.verified and result.policy.u.iloc[0] == pytest.approx((10 - 4) / 20, abs=0.01)
+
+
+def test_tiers_are_chosen_over_scenarios():
+    """Growth of up to 1 needs the top tier. As stated, at 0.5, the middle one would do."""
+    tiers = {"shape": "tiers", "min": 0, "max": 2, "normal": 0, "every": 1, "levels": {"a": 0, "b": 0.6, "c": 1.1}}
+    problem = growth({"controls.u": tiers})
+    assert set(policyopt.solve(problem, progress=False).policy.u) == {0.6}
+    result = policyopt.solve(problem, scenarios=8, progress=False)
+    assert result.verified and set(result.policy.u) == {1.1}

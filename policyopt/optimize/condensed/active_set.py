@@ -1,4 +1,4 @@
-"""Finish a descent with IPOPT, to a local optimum and its multipliers.
+"""An active-set solve (Nocedal and Wright 2006, chapter 16), which takes a descent to a local optimum by IPOPT.
 
 At an optimum most decisions sit on a bound and most rows are slack. IPOPT is shown the rest, with exact gradients
 and a Hessian from their differences. The conditions for optimality are then checked on the whole program; whatever
@@ -7,7 +7,6 @@ fails them joins the working set, and IPOPT goes again.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -47,12 +46,15 @@ OPTIONS = {
 
 @dataclass(frozen=True, eq=False)
 class Polished:
+    """Where IPOPT left a descent."""
+
     point: Point
     multipliers: Array  # of every row, in the objective's units
     converged: bool
     iterations: int
     softness: float = 0.0
     worn_out: bool = False  # it used all the work that it was allowed
+    rougher: tuple["Polished", ...] = ()  # the optima with rounder corners that led to it, the latest first
 
     @property
     def feasible(self) -> bool:
@@ -67,27 +69,34 @@ def polish(
     scale: float,
     note: Callable[[Point], None],
     settings: SolverSettings,
+    allowance: float = WORK,
 ) -> Polished:
-    """`scale` is the objective's size, and `note` is told of every point that IPOPT tries."""
+    """The local optimum near x. `scale` is the objective's size, and `note` is told of every point that IPOPT tries."""
     free, rows = np.zeros(program.size, dtype=bool), np.zeros(program.rows, dtype=bool)
-    multipliers, converged, iterations, work = multipliers / scale, False, 0, 0.0
+    multipliers = multipliers / scale
+    converged = False
+    iterations = 0
+    work = 0.0
     for round_ in range(ROUNDS + 1):
         objectives, excess = program.evaluate(in_every_lane(x), softness)
         point = Point(x, objectives[0], excess[:, 0].max(initial=0))
         slope = program.gradient(1 / scale, in_every_lane(multipliers))[:, 0]
         # How hard each decision presses against its bound: negative if it wants to leave, and 0 if it is on neither.
         pressing = np.where(x <= program.lower, slope, np.where(x >= program.upper, -slope, 0.0))
-        loose, broken = ~free & (pressing < -SLOPE_TOLERANCE), ~rows & (excess[:, 0] > ROW_TOLERANCE)
+        loose = ~free & (pressing < -SLOPE_TOLERANCE)
+        broken = ~rows & (excess[:, 0] > ROW_TOLERANCE)
         finished = round_ > 0 and not loose.any() and not broken.any()
-        if finished or round_ == ROUNDS or work > WORK or point.rank[0] == np.inf:
-            return Polished(point, multipliers * scale, converged and finished, iterations, softness, work > WORK)
+        stuck = round_ > 1 and not converged
+        if finished or stuck or round_ == ROUNDS or work > allowance or point.rank[0] == np.inf:
+            return Polished(point, multipliers * scale, converged and finished, iterations, softness, work > allowance)
         free |= loose | ((x > program.lower) & (x < program.upper))
         held = np.flatnonzero(~free)
         free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True
         rows |= (excess[:, 0] > -NEAR_BOUND) | (multipliers > 0)
-        part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(rows), softness, scale, note, WORK - work)
+        part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(rows), softness, scale, note, allowance - work)
         x, multipliers, converged, steps = part.solve(multipliers, slope, settings)
-        iterations, work = iterations + steps, work + part.work
+        iterations += steps
+        work += part.work
     raise AssertionError("the last round returns")
 
 
@@ -105,13 +114,21 @@ class _Part:
         note: Callable[[Point], None],
         allowance: float,
     ) -> None:
-        self.program, self.x, self.free, self.rows = program, x, free, rows
-        self.softness, self.scale, self.note, self.allowance = softness, scale, note, allowance
+        self.program = program
+        self.x = x
+        self.free = free
+        self.rows = rows
+        self.softness = softness
+        self.scale = scale
+        self.note = note
+        self.allowance = allowance
         self.work = 0.0
         self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
 
     def solve(self, multipliers: Array, slope: Array, settings: SolverSettings) -> tuple[Array, Array, bool, int]:
-        n, m, dense = len(self.free), len(self.rows), ca.Sparsity.dense
+        n = len(self.free)
+        m = len(self.rows)
+        dense = ca.Sparsity.dense
         point, none, one, rows = dense(n, 1), dense(0, 1), dense(1, 1), dense(m, 1)
         calls = (
             Call("values", [point], [one, rows], self._values),
@@ -140,7 +157,7 @@ class _Part:
         x[self.free] = y
         return x
 
-    def _values(self, y: Array) -> list[Any]:
+    def _values(self, y: Array) -> list[Array | float]:
         if self._last[0] != y.tobytes():
             x = self._whole(y)
             objectives, excess = self.program.evaluate(in_every_lane(x), self.softness)
@@ -149,16 +166,16 @@ class _Part:
             self._last = (y.tobytes(), objectives[0] / self.scale, excess[self.rows, 0])
         return list(self._last[1:])
 
-    def _gradient(self, y: Array, _: Array) -> list[Any]:
+    def _gradient(self, y: Array, _: Array) -> list[Array | float]:
         objective = self._values(y)[0]
         return [objective, self.program.gradient(1 / self.scale, np.zeros((self.program.rows, LANES)))[self.free, 0]]
 
-    def _jacobian(self, y: Array, _: Array) -> list[Any]:
+    def _jacobian(self, y: Array, _: Array) -> list[Array | float]:
         excess = self._values(y)[1]
         self.work += self.program.operations * len(self.rows) / LANES
         return [excess, self.program.jacobian(self.rows)[:, self.free].ravel(order="F")]
 
-    def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Any]:
+    def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Array | float]:
         weights = np.zeros((self.program.rows, LANES))
         weights[self.rows] = row_weights[:, None]
         nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside

@@ -1,54 +1,59 @@
-"""The observed quantities at chosen times, compiled, with their exact slopes in the open parameters."""
+"""The observed quantities at chosen times, compiled, with their exact slopes in the opened parameters."""
 
-import casadi as ca
 import numpy as np
 
-from policyopt.codegen.jit import LANES, Kernel, lane_array
-from policyopt.integrators.mesh import make_mesh
-from policyopt.integrators.step import build_step
-from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls.channels import Controls
-from policyopt.problem.graph import Graph
+from policyopt.codegen.jit import LANES
+from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.rollout import Options, Rollout
+from policyopt.integrators.step import Readout
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.definition import Definition
 
 
 class Curves:
-    """The graph must be an open one, and the controls must have nothing to choose."""
+    """Each series' curve under the policy that the problem fixes. The mesh must have an edge at each of their times."""
 
-    def __init__(self, graph: Graph, controls: Controls, longest: float, times: list[Array]) -> None:
-        mesh = make_mesh(graph, controls, longest, np.concatenate(times).tolist())
-        step = build_step(graph, controls, mesh, [], graph.observed)
-        state, inputs, data, softness = step.function.sx_in()
-        self._step = Kernel(_forward(state, step.function(state, inputs, data, 0 * softness)[:2], data), {2})
-        self._start = Kernel(_forward(graph.open, [step.start(graph.open)]))
-        self._data, self._sizes = step.data, (graph.open.numel(), state.numel(), step.function.nnz_out(1))
-        self.steps, self.operations = mesh.steps, mesh.steps * step.function.n_instructions()
-        places = []
-        for samples, wanted in zip(step.watched, times, strict=True):
-            usable = np.flatnonzero(~samples.after | (samples.times == 0))
+    def __init__(self, problem: Definition, mesh: Mesh, times: list[Array], opened: Indices) -> None:
+        graph = problem.parametric
+        controls = problem.controls.following(problem.controls.fixed())
+        summed = [series for series in graph.observed if series.summed]
+        sampled = [series for series in graph.observed if not series.summed]
+        readout = Readout([series.value for series in summed], [series.value for series in sampled])
+        rollout = self._rollout = Rollout(graph, controls, mesh, readout, Options(opened=opened, tangent=True))
+        self.mesh = mesh
+        self.operations = rollout.operations
+        self._readings: list[tuple[int | None, Indices]] = []  # the output to add up, if any, and where to read
+        for series, wanted in zip(graph.observed, times, strict=True):
+            if series.summed:
+                self._readings.append((summed.index(series), _nearest(mesh.edges, wanted)))
+                continue
+            samples = rollout.sampled[sampled.index(series)]
+            usable = np.flatnonzero(~samples.after | (samples.times == mesh.edges[0]))
             usable = usable[np.argsort(samples.times[usable])]
-            known = samples.times[usable]
-            nearest = usable[np.searchsorted((known[1:] + known[:-1]) / 2, wanted)]
-            places.append(samples.steps[nearest] * self._sizes[2] + samples.outputs[nearest])
-        self._places = np.concatenate(places)
+            self._readings.append((None, rollout.places(samples)[usable[_nearest(samples.times[usable], wanted)]]))
 
     def __call__(self, values: Array, directions: Array) -> tuple[Array, Array]:
-        """For each column of values of the open symbols: all the series in one column, and their slopes that way."""
-        symbols, states, outputs = self._sizes
-        given = [lane_array(1, symbols) for _ in range(2)]
-        state, change = (lane_array(self.steps + 1, states) for _ in range(2))
-        results = [lane_array(self.steps, outputs) for _ in range(2)]
-        found = np.empty((2, len(self._places), values.shape[1]))
+        """For each column of values of the opened parameters: all the series in a column, and their slopes."""
+        found = np.empty((2, sum(len(places) for _, places in self._readings), values.shape[1]))
         for first in range(0, values.shape[1], LANES):
             lanes = np.minimum(first + np.arange(LANES), values.shape[1] - 1)
-            given[0][0], given[1][0] = values[:, lanes], directions[:, lanes]
-            self._start(*given, state[:1], change[:1])
-            self._step(state[:-1], change[:-1], self._data, state[1:], results[0], change[1:], results[1])
-            found[:, :, lanes] = [result.reshape(-1, LANES)[self._places] for result in results]
+            with np.errstate(all="ignore"):
+                found[:, :, lanes] = [
+                    *map(self._read, self._rollout.run_with_slopes(values[:, lanes], directions[:, lanes]))
+                ]
         return found[0], found[1]
 
+    def _read(self, outputs: Array) -> Array:
+        parts = []
+        for output, places in self._readings:
+            rows = (
+                outputs
+                if output is None
+                else np.pad(np.cumsum(outputs[output :: self._rollout.width], axis=0), ((1, 0), (0, 0)))
+            )
+            parts.append(rows[places])
+        return np.concatenate(parts)
 
-def _forward(argument: Symbolic, results: list[Symbolic], *fixed: Symbolic) -> ca.Function:
-    """(the argument, a change in it, what is fixed) -> (the results, the changes in them)."""
-    change = ca.SX.sym("change", argument.numel())
-    changes = ca.forward(list(results), [argument], [[change]])[0]
-    return ca.Function("forward", [argument, change, *fixed], [*map(ca.densify, (*results, *changes))], {"cse": True})
+
+def _nearest(known: Array, wanted: Array) -> Indices:
+    return np.searchsorted((known[1:] + known[:-1]) / 2, wanted)

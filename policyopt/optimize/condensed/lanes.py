@@ -7,7 +7,7 @@ so the results are reproducible.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from greenlet import getcurrent, greenlet
@@ -28,16 +28,18 @@ class Lagrangian:
     penalty: Array
     softness: float
 
-    def pressure(self, excess: Array) -> Array:
+    def estimate(self, excess: Array) -> Array:
         """The charge's slope in each row, which is also the next estimate of the multipliers."""
         return np.asarray(np.maximum(self.multipliers + self.penalty * excess, 0))
 
-    def value(self, objective: float, pressure: Array) -> float:
-        return objective / self.scale + float(((pressure**2 - self.multipliers**2) / self.penalty).sum()) / 2
+    def value(self, objective: float, estimate: Array) -> float:
+        return objective / self.scale + float(((estimate**2 - self.multipliers**2) / self.penalty).sum()) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """The augmented Lagrangian at one point."""
+
     x: Array
     objective: float
     excess: Array
@@ -49,27 +51,29 @@ Evaluate = Callable[[Array, Lagrangian], Evaluation]
 
 
 def evaluate_together(program: Program, requests: Sequence[tuple[Array, Lagrangian]]) -> list[Evaluation]:
+    """The answers to up to `LANES` requests, from one run of the program."""
     padded = [*requests, *[requests[0]] * (LANES - len(requests))]
     objectives, excess = program.evaluate(
         np.column_stack([x for x, _ in padded]), np.array([l.softness for _, l in padded])
     )
     with np.errstate(all="ignore"):
         rows = excess.T.copy()
-        pressures = np.array([l.pressure(one) for one, (_, l) in zip(rows, padded, strict=True)])
-        gradients = program.gradient(np.array([1 / l.scale for _, l in padded]), pressures.T).T.copy()
+        estimates = np.array([l.estimate(one) for one, (_, l) in zip(rows, padded, strict=True)])
+        gradients = program.gradient(np.array([1 / l.scale for _, l in padded]), estimates.T).T.copy()
         return [
-            Evaluation(x, objectives[k], rows[k], l.value(objectives[k], pressures[k]), gradients[k])
+            Evaluation(x, objectives[k], rows[k], l.value(objectives[k], estimates[k]), gradients[k])
             for k, (x, l) in enumerate(requests)
         ]
 
 
 def run_in_lanes(program: Program, tasks: Sequence[Callable[[Evaluate], T]]) -> list[T]:
     """Run the tasks, `LANES` at a time, and return their results in order."""
-    results: list[Any] = [None] * len(tasks)
+    results: dict[int, T] = {}
     waiting: list[tuple[int, greenlet, tuple[Array, Lagrangian]]] = []
-    caller, started = getcurrent(), 0
+    caller = getcurrent()
+    started = 0
 
-    def resume(index: int, task: greenlet, value: Any) -> None:
+    def resume(index: int, task: greenlet, value: object) -> None:
         said = task.switch(value)
         if task.dead:
             results[index] = said
@@ -83,4 +87,4 @@ def run_in_lanes(program: Program, tasks: Sequence[Callable[[Evaluate], T]]) -> 
             continue
         for reply in evaluate_together(program, [request for *_, request in waiting]):
             resume(*waiting.pop(0)[:2], reply)
-    return results
+    return [results[index] for index in range(len(tasks))]

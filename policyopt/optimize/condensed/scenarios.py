@@ -1,14 +1,17 @@
-"""One program for many scenarios: the same decisions in each, and a measure of risk over their objectives."""
+"""The scenario approach (Calafiore and Campi 2006): the same decisions in each, and a risk over their objectives."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import expit
 
 from policyopt.codegen.jit import LANES
-from policyopt.optimize.condensed.program import Program
+from policyopt.optimize.candidate import ControlSlopes
+from policyopt.optimize.condensed.program import ShootingProgram
 from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.controls.channels import Controls
 from policyopt.simulation.lagrangian import Multiplier, Multipliers
+from policyopt.simulation.run import Run
 
 WIDTH = 0.2  # of the corner between the tail and the rest, for a softness of 1, as a share of the mean objective
 
@@ -19,8 +22,8 @@ def tail_mean(objectives: Array, tail: float, width: Array | float = 0.0) -> tup
     It is the least of  t + mean(max(objective - t, 0)) / tail  over t (Rockafellar and Uryasev 2000), with that corner
     rounded over a width.
     """
-    count, size = len(objectives), max(tail * len(objectives), 1.0)
-    if tail >= 1 or count == 1 or not np.any(width):
+    size = max(tail * len(objectives), 1.0)
+    if tail >= 1 or len(objectives) == 1 or not np.any(width):
         ranks = np.argsort(np.argsort(-objectives, axis=0, kind="stable"), axis=0)
         weights = np.clip(size - ranks, 0, 1) / size
         return (weights * objectives).sum(axis=0), weights
@@ -34,42 +37,45 @@ def tail_mean(objectives: Array, tail: float, width: Array | float = 0.0) -> tup
     return level + width * np.logaddexp(0, over).sum(axis=0) / size, expit(over) / size
 
 
-class ScenarioProgram(Program):
-    """x is the decisions, and then each scenario's ceilings. The rows are each scenario's in turn.
+class ScenarioProgram:
+    """The `Program` of several problems that differ in their numbers, and so share their machine code.
 
-    The first `counted` scenarios make up the objective. The constraints hold in those that are `enforced`.
+    x is the decisions, and then each scenario's ceilings. The rows are each scenario's in turn. The first `counted`
+    scenarios make up the objective. The constraints hold in those that are `enforced`.
     """
 
-    def __init__(self, base: Program, open_values: Array, counted: int, enforced: Flags, tail: float) -> None:
-        self._each, self._counted, self._tail = [base.at(values) for values in open_values], counted, tail
-        count, own = len(open_values), base.size - base.decisions
-        self.decisions, self.size, self.rows = base.decisions, base.decisions + count * own, count * base.rows
-        self.steps, self.longest_step, self.row_stride = base.steps, base.longest_step, base.row_stride
+    def __init__(self, each: Sequence[ShootingProgram], counted: int, enforced: Flags, tail: float) -> None:
+        self._each = list(each)
+        self._counted = counted
+        self._enforced = enforced.copy()
+        self._tail = tail
+        first = each[0]
+        self.controls = first.controls
+        self.mesh = first.mesh
+        decisions = first.controls.size
+        own = first.size - decisions
+        self.size = decisions + len(each) * own
+        self._columns = [np.r_[:decisions, decisions + k * own : decisions + (k + 1) * own] for k in range(len(each))]
+        self.lower = np.concatenate([first.lower[:decisions], *(one.lower[decisions:] for one in each)])
+        self.upper = np.concatenate([first.upper[:decisions], *(one.upper[decisions:] for one in each)])
+        self._ends = np.cumsum([one.rows for one in each])
+        self.rows = int(self._ends[-1])
+        self.row_weights = np.concatenate([one.row_weights for one in each])
         # A row's gradient runs through one scenario alone, so this is less than their number times one's.
-        self.operations = base.operations * max(count // 4, 1)
-        self.lower, self.upper = (
-            np.append(ends[: base.decisions], np.tile(ends[base.decisions :], count))
-            for ends in (base.lower, base.upper)
-        )
-        self.rounds_corners, self.row_weights = base.rounds_corners or tail < 1, np.tile(base.row_weights, count)
-        self._columns = [
-            np.r_[: base.decisions, base.decisions + k * own : base.decisions + (k + 1) * own] for k in range(count)
-        ]
-        constraint_rows = np.arange(base.rows) < max((rows.stop for rows in base.rows_of.values()), default=0)
-        self._waived = (~enforced[:, None] & constraint_rows).ravel()
-        self._weights = np.zeros((count, LANES))
+        self.operations = first.operations * max(len(each) // 4, 1)
+        self.rounds_corners = first.rounds_corners or tail < 1
+        self._waived = np.concatenate([one.constraint_rows & ~kept for one, kept in zip(each, enforced, strict=True)])
+        self._weights = np.zeros((len(each), LANES))
+        self._pulled: list[ShootingProgram] = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+    def by_scenario(self, rows: Array) -> list[Array]:
+        """Each scenario's part of something that has a value for each row."""
+        return np.split(rows, self._ends[:-1])
 
     def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
-        found = [
-            program.evaluate(x[columns], softness) for program, columns in zip(self._each, self._columns, strict=True)
-        ]
-        objectives, excess = (
-            np.array([pair[0] for pair in found[: self._counted]]),
-            np.vstack([pair[1] for pair in found]),
-        )
+        found = [one.evaluate(x[columns], softness) for one, columns in zip(self._each, self._columns, strict=True)]
+        objectives = np.array([objective for objective, _ in found[: self._counted]])
+        excess = np.vstack([rows for _, rows in found])
         excess[self._waived] = -1.0
         with np.errstate(all="ignore"):
             width = WIDTH * softness * np.abs(objectives).mean(axis=0)
@@ -77,31 +83,56 @@ class ScenarioProgram(Program):
         return risk, excess
 
     def gradient(self, objective_weight: Array | float, row_weights: Array) -> Array:
-        total, by_scenario = (
-            np.zeros((self.size, LANES)),
-            np.split(row_weights * ~self._waived[:, None], len(self._each)),
+        total = np.zeros((self.size, LANES))
+        weights = zip(
+            self._weights * objective_weight, self.by_scenario(row_weights * ~self._waived[:, None]), strict=True
         )
-        for program, columns, weight, rows in zip(
-            self._each, self._columns, self._weights * objective_weight, by_scenario, strict=True
-        ):
+        self._pulled = []
+        for one, columns, (weight, rows) in zip(self._each, self._columns, weights, strict=True):
             if weight.any() or rows.any():
-                total[columns] += program.gradient(weight, rows)
+                total[columns] += one.gradient(weight, rows)
+                self._pulled.append(one)
         return total
 
     def jacobian(self, rows: Indices) -> Array:
-        jacobian, (scenarios, own) = np.zeros((len(rows), self.size)), np.divmod(rows, self._each[0].rows)
+        jacobian = np.zeros((len(rows), self.size))
+        scenarios = np.searchsorted(self._ends, rows, side="right")
         for scenario in np.unique(scenarios):
+            one = self._each[scenario]
             kept = np.flatnonzero((scenarios == scenario) & ~self._waived[rows])
-            jacobian[np.ix_(kept, self._columns[scenario])] = self._each[scenario].jacobian(own[kept])
+            jacobian[np.ix_(kept, self._columns[scenario])] = one.jacobian(
+                rows[kept] - (self._ends[scenario] - one.rows)
+            )
         return jacobian
 
-    def pressures(self, multipliers: Array) -> Multipliers:
+    def control_slopes(self) -> ControlSlopes:
+        middles = self.mesh.at(0.5)
+        each = [one.control_slopes() for one in self._pulled]
+        slopes = {
+            name: np.sum(
+                [np.interp(middles, (own.edges[:-1] + own.edges[1:]) / 2, own.slopes[name]) for own in each], axis=0
+            )
+            for name in each[0].slopes
+        }
+        return ControlSlopes(self.mesh.edges, slopes)
+
+    def multipliers(self, weights: Array) -> Multipliers:
         """A bound that is eased is eased in every scenario."""
-        summed = self._each[0].pressures(multipliers.reshape(len(self._each), -1).sum(axis=0))
-        return {name: Multiplier(pressure.weights) for name, pressure in summed.items()}
+        each = [one.multipliers(rows) for one, rows in zip(self._each, self.by_scenario(weights), strict=True)]
+        return {name: Multiplier(np.concatenate([own[name].weights for own in each])) for name in each[0]}
 
     def residual(self) -> Array:
-        return np.asarray(np.max([program.residual() for program in self._each], axis=0))
+        return np.asarray(np.max([one.residual() for one in self._each], axis=0))
 
     def with_ceilings(self, z: Array) -> Array:
-        return np.vstack([z, *(program.with_ceilings(z)[self.decisions :] for program in self._each)])
+        return np.vstack([z, *(one.with_ceilings(z)[len(z) :] for one in self._each)])
+
+    def with_controls(self, controls: Controls) -> "ScenarioProgram":
+        return self._of([one.with_controls(controls) for one in self._each])
+
+    def corrected(self, x: Array, runs: Iterable[Run]) -> "ScenarioProgram":
+        each = zip(self._each, self._columns, runs, strict=True)
+        return self._of([one.corrected(x[columns], [run]) for one, columns, run in each])
+
+    def _of(self, each: list[ShootingProgram]) -> "ScenarioProgram":
+        return ScenarioProgram(each, self._counted, self._enforced, self._tail)

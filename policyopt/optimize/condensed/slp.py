@@ -1,16 +1,18 @@
-"""Take a descent to the bottom of its basin by sequential linear programming.
+"""Sequential linear programming in a trust region (Fletcher and Sainz de la Maza 1989).
 
-Costs that are linear in the controls give bang-bang policies, held in place by a constraint's rows: a vertex, or
-nearly one. A penalty method crawls there along a narrow valley. Linear programs in a trust region arrive in a dozen
-steps.
+It takes a descent to the bottom of its basin. Costs that are linear in the controls give bang-bang policies, held in
+place by a constraint's rows: a vertex, or nearly one. A penalty method crawls there along a narrow valley, and linear
+programs arrive in a dozen steps.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linprog
 
 from policyopt.codegen.jit import LANES, in_every_lane
+from policyopt.integrators.mesh import FIRST_STEPS
 from policyopt.optimize.condensed.augmented_lagrangian import Descent, Point
 from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array, Indices
@@ -18,27 +20,46 @@ from policyopt.problem.arrays import Array, Indices
 IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs
 FIRST_RADIUS, LEAST_RADIUS = 0.2, 1e-4
 NEGLIGIBLE = 1e-5  # a step that promises less than this share of the objective ends the descent
+RANKED = 1e-4  # in a race, so does one that gains less than this
+OUT_OF_REACH = 0.02  # or a pace that would leave it this far behind its rival
 MOST_CHARGE = 1e6
+MOST_RELEASED = 100  # variables, from their bounds, to mend a small breach
+STALLED = 5  # steps, which together gain next to nothing
+MOST_REACH = 20.0  # times the radius, for a variable that keeps going the same way
+SAMPLED_ROWS, MOST_SAMPLED_ROWS = 30, 240  # of those in sight
 
 
-def settle(program: Program, descents: list[Descent], steps: int, least_scale: float) -> list[Descent]:
-    return [descent if descent.settled else _Walk(program, descent, least_scale).go(steps) for descent in descents]
+def settle(
+    program: Program, descents: list[Descent], steps: int, least_scale: float, rival: float | None = None
+) -> list[Descent]:
+    """The descents after so many more linear programs. Against a `rival`, they go only far enough to be ranked."""
+    return [one if one.settled else _Walk(program, one, least_scale).go(steps, rival) for one in descents]
 
 
 class _Walk:
     """Minimises the objective plus a charge on the greatest excess, which is raised until the constraints hold."""
 
     def __init__(self, program: Program, descent: Descent, least_scale: float) -> None:
-        self.program, self.descent, self.best = program, descent, descent.best
+        self.program = program
+        self.descent = descent
+        self.best = descent.best
         self.scale = max(abs(descent.here.objective), least_scale)
         self.multipliers = descent.multipliers / self.scale
-        self.radius, self.charge = FIRST_RADIUS, 1.0
+        self.radius = FIRST_RADIUS
+        self.charge = 1.0
+        sizes = np.concatenate([channel.shape.step_sizes for channel in program.controls.channels])
+        # Whatever needs a fine mesh moves fast, so a bold step in a time is then a shorter one.
+        sizes = np.where(sizes < 1, sizes * min(FIRST_STEPS / program.mesh.steps, 1), sizes)
+        self.sizes = np.append(sizes, np.ones(program.size - len(sizes)))
         self.reach = np.ones(program.size)  # a variable that zigzags is given less of the radius
+        self.sampled = SAMPLED_ROWS
 
-    def go(self, steps: int) -> Descent:
+    def go(self, steps: int, rival: float | None) -> Descent:
         here, excess = self._evaluate(self.descent.here.x)
-        last_move, settled = np.zeros(self.program.size), False
-        for _ in range(steps):
+        last_move = np.zeros(self.program.size)
+        settled = False
+        values = []
+        for left in reversed(range(steps)):
             self.charge = min(max(2 * self.multipliers.sum(), self.charge / 2, 1.0), MOST_CHARGE)
             found = self._step(here, excess)
             if found is None:
@@ -46,9 +67,22 @@ class _Walk:
                 break
             move = found[0].x - here.x
             turn = np.sign(move * last_move)
-            self.reach = np.clip(self.reach * np.select([turn < 0, turn > 0], [0.6, 1.3], 1.0), 0.01, 3)
-            (here, excess), last_move = found, move
-        estimated_objective = here.objective + self.scale * self.multipliers.sum() * here.violation
+            self.reach = np.clip(self.reach * np.select([turn < 0, turn > 0], [0.6, 1.3], 1.0), 0.01, MOST_REACH)
+            here, excess = found
+            last_move = move
+            values.append(self._estimate(here))
+            if (
+                len(values) > STALLED
+                and here.violation < 1e-5
+                and np.ptp(values[-STALLED - 1 :]) < NEGLIGIBLE * self.scale
+            ):
+                settled = True
+                break
+            if rival is not None and len(values) > 2 and here.violation < 0.02:
+                pace = max(values[-3] - values[-1], 0) / 2
+                if pace < RANKED * self.scale or values[-1] - pace * left > rival + OUT_OF_REACH * abs(rival):
+                    break
+        estimated_objective = self._estimate(here)
         multipliers = self.multipliers * self.scale
         estimated_objective = estimated_objective if np.isfinite(estimated_objective) else np.inf
         return replace(
@@ -59,6 +93,9 @@ class _Walk:
             estimated_objective=estimated_objective,
             settled=settled,
         )
+
+    def _estimate(self, here: Point) -> float:
+        return float(here.objective + self.scale * self.multipliers.sum() * here.violation)
 
     def _evaluate(self, x: Array) -> tuple[Point, Array]:
         x = np.clip(x, self.program.lower, self.program.upper)
@@ -83,10 +120,14 @@ class _Walk:
         pressing = np.where(x <= program.lower, net_slope, np.where(x >= program.upper, -net_slope, 0.0))
         free = np.flatnonzero(pressing <= 0.1 * (np.abs(slope) + np.abs(net_slope - slope)))
         if here.violation > 1e-3:  # the multipliers may not yet know which variables can restore the constraints
-            free = np.union1d(free, np.flatnonzero(np.abs(jacobian[excess[rows] > 0]).max(axis=0) > 1e-4))
+            helps = np.abs(jacobian[excess[rows] > 0]).max(axis=0, initial=0)
+            cheapest = np.argsort(np.maximum(pressing, 0) / np.maximum(helps, 1e-300), kind="stable")
+            cheapest = cheapest[helps[cheapest] > 1e-4]
+            free = np.union1d(free, cheapest[: len(free) + round(MOST_RELEASED * max(here.violation / 0.05, 1))])
 
         while self.radius >= LEAST_RADIUS:
-            offsets, promised = excess[rows], 0.0
+            offsets = excess[rows]
+            promised = 0.0
             # The rows curve, so a step that fails is tried again with each row shifted by the error that it showed.
             for attempt in range(3):
                 move, change, multipliers = self._linear_program(x, slope, jacobian, offsets, free)
@@ -102,6 +143,8 @@ class _Walk:
                 if gained > 0.1:
                     self.radius = min(self.radius * (1.5 if gained > 0.4 else 1.0), 1.0)
                     return trial, trial_excess
+                if attempt == 0 and trial.violation > 1.5 * trial_excess[rows].max(initial=0) + 1e-6:
+                    self.sampled = min(2 * self.sampled, MOST_SAMPLED_ROWS)  # the step slipped between them
                 offsets = trial_excess[rows] - jacobian @ move
                 if not np.isfinite(offsets).all():
                     break
@@ -112,18 +155,18 @@ class _Walk:
         """The summits of each path, the rows that held it last time, and a thin sample of the others near the bound."""
         padded = np.pad(excess, 1, constant_values=-np.inf)
         summits = (excess > padded[:-2]) & (excess >= padded[2:])
-        sample = (np.arange(len(excess)) % self.program.row_stride == 0) | (self.program.row_weights == 1)
-        holding = (
-            (self.multipliers > 0) & (np.abs(excess) < 0.01) & (np.count_nonzero(self.multipliers) <= sample.sum() / 2)
-        )
+        stride = math.ceil(np.count_nonzero(excess > -IN_SIGHT) / self.sampled) or 1
+        sample = np.arange(len(excess)) % stride == 0
+        holding = (self.multipliers > 0) & (np.abs(excess) < 0.01)
         return np.flatnonzero((excess > -IN_SIGHT) & (summits | sample | holding) | (self.program.row_weights == 1))
 
     def _linear_program(
         self, x: Array, slope: Array, jacobian: Array, offsets: Array, free: Indices
     ) -> tuple[Array, float, Array]:
         """The best move, the change in the objective plus the charge that is left after it, and the multipliers."""
-        limit = self.radius * self.reach
-        lower, upper = np.maximum(self.program.lower - x, -limit), np.minimum(self.program.upper - x, limit)
+        limit = self.radius * self.reach * self.sizes
+        lower = np.maximum(self.program.lower - x, -limit)
+        upper = np.minimum(self.program.upper - x, limit)
         found = linprog(
             np.append(slope[free], self.charge),
             A_ub=np.column_stack([jacobian[:, free], -np.ones(len(offsets))]),

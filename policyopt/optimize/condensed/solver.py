@@ -1,258 +1,287 @@
-"""Solve a problem in the condensed form: compile, scout, polish, and refine until the simulator agrees."""
+"""The condensed form: single shooting with an exponential collocation integrator (Sargent and Sullivan 1978).
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+It compiles the step, finds the best basin by multistart, finishes there with IPOPT, and refines until the simulator
+agrees.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from policyopt.codegen.jit import in_every_lane
-from policyopt.integrators.mesh import MAX_STEPS, first_step, make_mesh
+from policyopt.integrators import integrators_for
+from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, make_mesh, refine
+from policyopt.integrators.rollout import Options
 from policyopt.jobs import Jobs
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.condensed.active_set import Polished, polish
-from policyopt.optimize.condensed.augmented_lagrangian import LAST_SOFTNESS, NEARLY_FEASIBLE, Descent, Point
-from policyopt.optimize.condensed.batch import RESIDUAL_TOLERANCE, probes, usual_residual
-from policyopt.optimize.condensed.multistart import SAME_VALUE, Multistart
-from policyopt.optimize.condensed.program import Program, Scales, resembles
-from policyopt.optimize.verify import Verdict, constraint_sizes, judge
+from policyopt.optimize.condensed.active_set import Polished
+from policyopt.optimize.condensed.augmented_lagrangian import LAST_SOFTNESS, Descent
+from policyopt.optimize.condensed.batch import probes, usual_residual
+from policyopt.optimize.condensed.finishing import Finisher
+from policyopt.optimize.condensed.free_timing import on_fine_grid
+from policyopt.optimize.condensed.multistart import SAME_VALUE, Effort, Multistart
+from policyopt.optimize.condensed.program import Program, Scales, ShootingProgram, resembles
+from policyopt.optimize.condensed.timing import HOPELESS
+from policyopt.optimize.full.solver import ROUGH
+from policyopt.optimize.smoothing import Smoothing
+from policyopt.optimize.verify import Verdict, constraint_sizes, greatest_excess, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
+from policyopt.problem.graph import Graph
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
 STARTS = 64
-SKETCH_RESIDUAL, SKETCH_STEPS = 2e-3, 7_000
+SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 7_000, 100
 DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
-MANY_FREE = 40  # with more decisions off their bounds, IPOPT's Hessians repay tuning the code
-MESH_HALVINGS = 4
-CONTROL_HALVINGS = 4
-SETTLED = 2e-4
-"""A free control with no `every` is refined until that lowers the objective by less than this share."""
-ROUNDING_ERROR = 5e-5
-"""The share by which rounded corners may move the objective or a constraint."""
-SHARPENING_ITERATIONS = 50
-"""Once there is an optimum, sharper corners only trim it, and are not worth a long struggle."""
-HOPELESS = 0.05
-"""IPOPT is not asked to finish a descent that ended this far outside the constraints."""
+MESH_HALVINGS, CORRECTIONS = 4, 3
+LEANING = 2e-4  # the excess that is corrected, though verification would allow it
+
+
+@dataclass(frozen=True, eq=False)
+class Rough:
+    """A policy near a local optimum, with its objective and the number of independent starts that led to it."""
+
+    found: Candidate
+    starts: int
 
 
 class CondensedSolver:
-    """Once there is a `scout`, its `best` is the best policy so far at every moment."""
+    """Once there is a `multistart`, `best` gives the best policy so far at every moment."""
 
     def __init__(self, problem: Definition, baseline: Run, seed: int, progress: Progress) -> None:
-        self.problem, self.seed, self.progress = problem, seed, progress
+        self.problem = problem
+        self.seed = seed
+        self.progress = progress
         self.scales = Scales(constraint_sizes(baseline), baseline.reductions)
-        self.step = first_step(problem)
         self.multistart: Multistart | None = None
-        self.method: dict[str, Any] = {}
-        self.to_beat: float | None = None  # a descent that promises no better than this is not worth polishing
+        self.method: dict[str, float] = {}
+        self.to_beat: float | None = None  # a descent that promises no better than this is not worth finishing
         self.runners_up: list[Candidate] = []
+        self._smoothing = Smoothing(problem)
+        self._smoothing.observe([baseline])
         self._tuned = True
+        self._controls = on_fine_grid(problem, problem.controls)
+        self._draft: Program | None = None
 
     def best(self) -> Candidate | None:
-        return (
-            None
-            if self.multistart is None or self.multistart.best is None
-            else Candidate.at(self.multistart.controls, self.multistart.best.x)
-        )
+        """The best policy so far."""
+        search = self.multistart
+        if search is None or search.best is None:
+            return None
+        found = Candidate.at(search.program.controls, search.best.x)
+        return replace(found, objective=search.best.objective, feasible=not search.best.rank[0])
 
-    def sketch(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[tuple[Candidate, int]]:
-        """Rough optima, the best first, with how many starts led to each. None if the equations are too stiff."""
+    def rough_program(self) -> Program | None:
+        """A program that is accurate enough to tell basins apart. None if the equations are too stiff."""
+        self._controls = on_fine_grid(self.problem, self.problem.controls, SKETCH_CELLS)
         program, accurate = self._accurate_program(SKETCH_RESIDUAL, SKETCH_STEPS)
-        if not accurate:
-            return []
-        multistart = self.multistart = Multistart(
-            program, self.problem.controls, jobs, self.seed, self.progress, rough=True
-        )
+        return program if accurate else None
+
+    def sketch(self, program: Program, jobs: Jobs, effort: Effort, seeds: Sequence[Candidate]) -> list[Rough]:
+        """Rough optima, the best first."""
+        search, finalists = self._searched(program, jobs, replace(effort, rough=True), seeds)
         return [
-            (
-                Candidate.at(multistart.controls, descent.here.x),
-                multistart.starts_at(descent.estimated_objective, finalists, 10 * SAME_VALUE),
-            )
-            for finalists in [multistart.search(starts, seeds, self.problem.solver.starts is None)]
-            for descent in finalists
+            Rough(self._roughly(one), search.starts_at(one.estimated_objective, finalists, 10 * SAME_VALUE))
+            for one in finalists
         ]
 
-    def solve(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> tuple[Candidate, Verdict]:
-        finalists, multistart = self.scouted(jobs, starts, seeds), self.multistart
-        assert multistart is not None
-        self.runners_up = [
-            Candidate.at(multistart.controls, one.here.x) for one in finalists if one.here.violation < HOPELESS
-        ]
-        beaten = self.to_beat is not None and finalists[0].estimated_objective > self.to_beat + SAME_VALUE * abs(
-            self.to_beat
-        )
-        result = self._finish(multistart, [] if beaten else finalists)
+    def solve(self, jobs: Jobs, effort: Effort, seeds: Sequence[Candidate]) -> tuple[Candidate, Verdict]:
+        """The best policy that a multistart leads to."""
+        search, finalists = self.searched(jobs, effort, seeds)
+        self.runners_up = [self._roughly(one) for one in finalists if one.here.violation < HOPELESS]
+        leader = finalists[0].estimated_objective
         self.method = {
-            "starts": multistart.tried,
-            "starts_at_best": multistart.starts_at(result.point.objective, finalists, SAME_VALUE),
+            "starts": search.tried,
+            "independent_starts": search.independent,
+            "starts_at_best": search.starts_at(leader, finalists, SAME_VALUE),
         }
-        return self._refined(multistart, result)
+        beaten = self.to_beat is not None and leader > self.to_beat + SAME_VALUE * abs(self.to_beat)
+        return self.finished([] if beaten else finalists)
 
-    def scouted(self, jobs: Jobs, starts: int, seeds: Sequence[Array]) -> list[Descent]:
-        graph, controls = self.problem.graph, self.problem.controls
-        long_race = starts > len(seeds)  # their own basins are searched before tuning or a draft would pay
-        plain = not (graph.states.lags or graph.watches or graph.daily_scheme)
-        drafting = long_race and plain and graph.states.size > DRAFT_STATES
-        self._tuned = long_race and not drafting
+    def searched(self, jobs: Jobs, effort: Effort, seeds: Sequence[Candidate]) -> tuple[Multistart, list[Descent]]:
+        """The search, and its finalists."""
+        graph = self.problem.graph
+        long_search = effort.starts > len(seeds)  # their own basins are searched before tuning or a draft would pay
+        drafts = integrators_for(graph)[1:]
+        plain = not (graph.states.lags or graph.watches)
+        drafting = bool(drafts) and long_search and plain and graph.states.size > DRAFT_STATES
+        self._tuned = long_search and not drafting
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
-        draft = self._program(controls, draft=True) if drafting else None
-        if draft and not resembles(draft, program, probes(controls, self.seed).T):
-            self._tuned = True
-            draft, program = None, self._program(controls)
-        self.multistart = Multistart(program, controls, jobs, self.seed, self.progress, draft=draft)
-        return self.multistart.search(starts, seeds, self.problem.solver.starts is None)
+        if drafting:
+            self._draft = self.program(self._controls, program.mesh, Options(drafts[0]))
+            if not resembles(self._draft, program, probes(self._controls, self.seed).T):
+                self._tuned = True
+                self._draft = None
+                program = self.program(self._controls, program.mesh, Options())
+        return self._searched(program, jobs, effort, seeds)
 
     def settled(self, program: Program, z: Array) -> Descent:
-        """Go on from these decisions, to the bottom of their basin in another program."""
-        assert self.multistart is not None
-        point = self.multistart.move_to(program, self.multistart.controls, z)
+        """The bottom of the basin of these decisions, in another program."""
+        search = self.multistart
+        assert search is not None
+        point = search.move_to(program, z)
         descents = [Descent(point, point, np.zeros(program.rows), penalty=10.0, softness=LAST_SOFTNESS)]
-        return self.multistart.finished(self.multistart.finished(descents, "adjusting"), "adjusting")[0]
+        return search.finished(search.finished(descents, "adjusting"), "adjusting")[0]
 
-    def finished(self, descent: Descent) -> tuple[Candidate, Verdict]:
-        assert self.multistart is not None
-        return self._refined(self.multistart, self._finish(self.multistart, [descent]))
-
-    def simulated(self, policy: Policy) -> Run:
-        return simulate(self.problem, policy)
-
-    def solve_from(self, jobs: Jobs, start: Candidate) -> tuple[Candidate, Verdict]:
+    def solve_from(self, jobs: Jobs, start: Candidate, thorough: bool = True) -> tuple[Candidate, Verdict]:
         """The optimum of this policy's own basin, on the program that was last used if there is one."""
         if self.multistart is None:
-            program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
-            self.multistart = Multistart(program, self.problem.controls, jobs, self.seed, self.progress)
-        multistart = self.multistart
-        multistart.jobs = jobs
-        return self._refined(multistart, self._descended(multistart, multistart.program, multistart.controls, start))
+            self.multistart = Multistart(
+                self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)[0], jobs, self.seed, self.progress
+            )
+        self.multistart.jobs = jobs
+        return self.finished([self._descended(self.multistart.program, self._controls, start, thorough)], thorough)
 
-    def _refined(self, multistart: Multistart, result: Polished) -> tuple[Candidate, Verdict]:
-        if result.feasible:
-            result = self._refine_controls(multistart, result)
-        for halvings in range(MESH_HALVINGS + 1):
+    def freed(self, start: Candidate, controls: Controls) -> Run | None:
+        """The run of a feasible policy that a short descent leads to, with more freedom. It may be far from optimal."""
+        search = self.multistart
+        assert search is not None
+        program = search.program.with_controls(controls)
+        quick = self._draft.with_controls(controls) if self._draft else program
+        z = controls.nearest_to(start.paths, start.point_in(controls))
+        point = search.move_to(quick, z)
+        descent = search.started([Descent(point, point, np.zeros(quick.rows), penalty=10.0)], "trying free timing")[0]
+        point = search.move_to(program, descent.here.x)
+        multipliers = descent.multipliers if quick.rows == program.rows else np.zeros(program.rows)
+        descent = replace(descent, here=point, best=point, multipliers=multipliers, settled=False)
+        search.rough = False
+        for _ in range(CORRECTIONS):
+            descent = search.finished([replace(descent, settled=False)], "trying free timing", np.inf)[0]
+            run = simulate(self.problem, controls.policy(descent.here.x), ROUGH)
+            if run.feasible:
+                return run
+            program = program.corrected(descent.here.x, [run])
+            search.move_to(program, descent.here.x)
+        return None
+
+    def finished(self, finalists: list[Descent], thorough: bool = True) -> tuple[Candidate, Verdict]:
+        """The best of these descents, taken to an optimum, on a mesh that is refined until the simulator agrees."""
+        search = self.multistart
+        assert search is not None
+        finisher = Finisher(search, self.problem, thorough)
+        result = finisher.best_of(finalists)
+        corrections = halvings = 0
+        while True:
             self.progress("checking with the simulator")
-            run = self.simulated(multistart.controls.policy(result.point.x))
-            verdict = judge(run, result.point.objective, multistart.least_scale)
-            residual = self._residual(multistart.program, result.point.x)
-            accurate = verdict.agrees and residual <= RESIDUAL_TOLERANCE and (run.feasible or not result.feasible)
-            if accurate or halvings == MESH_HALVINGS or not self._halve_step(multistart.program):
+            program = search.program
+            run, runs = self.simulated(program.controls.policy(result.point.x))
+            verdict = judge(run, result.point.objective, search.least_scale)
+            program.evaluate(in_every_lane(result.point.x), 0.0)
+            residual = min(float(program.residual()[0]), 1.0)
+            sound = verdict.agrees and residual <= RESIDUAL_TOLERANCE
+            leaning = thorough and not corrections and greatest_excess(run, self.scales.constraints) > LEANING
+            if sound and ((run.feasible and not leaning) or not result.feasible):
                 break
-            result = self._resumed(multistart, result, multistart.controls)
-        self.method |= {"steps": multistart.program.steps, "decisions": multistart.controls.size, "residual": residual}
+            if sound and corrections < CORRECTIONS:  # a jump inside a step moves the constraints a little
+                corrections += 1
+                program = program.corrected(result.point.x, runs)
+            elif halvings < MESH_HALVINGS and (mesh := program.mesh.halved()):
+                halvings += 1
+                corrections = 0
+                program = self.program(self._controls, mesh, Options(tuned=self._tuned)).with_controls(program.controls)
+            else:
+                break
+            result = finisher.again(program, result)
+        self.method |= {"steps": program.mesh.steps, "decisions": int(program.controls.size), "residual": residual}
         self.method["ipopt_iterations"] = result.iterations
-        found = replace(
-            Candidate.at(multistart.controls, result.point.x),
-            objective=result.point.objective,
-            feasible=result.feasible,
-            converged=result.converged and residual <= RESIDUAL_TOLERANCE,
-            pressures=multistart.program.pressures(result.multipliers),
-            softness=result.softness,
-        )
-        return found, verdict
+        return replace(self._claimed(result), converged=result.converged and residual <= RESIDUAL_TOLERANCE), verdict
 
-    def _program(self, controls: Controls, draft: bool = False) -> Program:
+    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run]]:
+        """The run that judges a policy, and the run behind each part of the program."""
+        run = simulate(self.problem, policy)
+        return run, [run]
+
+    def program(self, controls: Controls, mesh: Mesh, options: Options) -> Program:
+        """The program on a mesh. Whatever has been compiled for the same structure is used again."""
         self.progress("compiling")
-        mesh = replace(make_mesh(self.problem.graph, controls, self.step), draft=draft)
-        return Program(self.problem.graph, controls, mesh, self.scales, self._tuned or draft)
+        return ShootingProgram(self._smoothing.graph, controls, mesh, self.scales, options)
+
+    def plain_program(self) -> Program:
+        """The program in the problem's own controls, for a search that takes no gradients."""
+        self._controls = self.problem.controls
+        self._tuned = True
+        return self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)[0]
+
+    def _searched(
+        self, program: Program, jobs: Jobs, effort: Effort, seeds: Sequence[Candidate]
+    ) -> tuple[Multistart, list[Descent]]:
+        """Shapes with a few windows or changes have many optima. Those of free timing show which are worth a start."""
+        controls = program.controls
+        starts = [seed.point_in(controls) for seed in seeds]
+        relaxed = on_fine_grid(self.problem, controls.reshaped(lambda one: one.shape.relaxed()))
+        guides = []
+        if effort.starts >= len(seeds) + 8 and any(one.shape.relaxed() for one in controls.channels):
+            draft = self._draft and self._draft.with_controls(relaxed)
+            guide = Multistart(draft or program.with_controls(relaxed), jobs, self.seed, _Unquoted(self.progress))
+            optima = guide.search(Effort(effort.starts // 4, rough=True), [])
+            guides = [Candidate.at(relaxed, one.here.x).point_in(controls) for one in optima]
+        search = self.multistart = Multistart(program, jobs, self.seed, self.progress, self._draft)
+        return search, search.search(effort, starts, guides)
 
     def _accurate_program(self, tolerance: float, most_steps: int) -> tuple[Program, bool]:
-        """Shorten the step until the sweeps solve the collocation equations, for no intervention and most policies."""
-        controls = self.problem.controls
-        while True:
-            program = self._program(controls)
-            program.evaluate(program.with_ceilings(probes(controls, self.seed).T), 0.0)
-            accurate = usual_residual(program.residual()) <= tolerance
-            if accurate or 2 * program.steps > most_steps or not self._halve_step(program):
-                return program, accurate
+        """On a mesh whose steps solve their own equations, for no intervention and for most policies."""
+        controls = self._controls
+        z = probes(controls, self.seed).T
 
-    def _halve_step(self, program: Program) -> bool:
-        if 2 * program.steps > MAX_STEPS or self.problem.graph.daily_scheme:
-            return False
-        self.step = min(self.step, program.longest_step) / 2
-        return True
+        def accurate(program: Program) -> bool:
+            program.evaluate(program.with_ceilings(z), 0.0)
+            return usual_residual(program.residual()) <= tolerance
 
-    def _residual(self, program: Program, x: Array) -> float:
-        program.evaluate(in_every_lane(x), 0.0)
-        return float(np.nan_to_num(program.residual()[0], nan=1.0))
+        options = Options(tuned=self._tuned)
+        found = refine(
+            make_mesh(self.problem, controls), lambda mesh: self.program(controls, mesh, options), accurate, most_steps
+        )
+        return found.built, found.accurate
 
-    def _finish(self, multistart: Multistart, finalists: list[Descent]) -> Polished:
-        """Polish the winner, and the runners-up too if it ends dearer than they promise."""
-        results: list[Polished] = []
-        for descent in finalists[:3]:
-            best = min((result.point.objective for result in results if result.converged), default=math.inf)
-            if (
-                descent.here.violation < HOPELESS
-                and descent.estimated_objective + SAME_VALUE / 2 * abs(descent.estimated_objective) < best
-            ):
-                results.append(self._polish(multistart, descent))
-                if results[-1].worn_out and results[-1].feasible:  # the runners-up would be as hard
-                    break
-        assert multistart.best is not None
-        exact = multistart.points([multistart.best.x])[0]
-        results.append(Polished(exact, np.zeros(multistart.program.rows), converged=False, iterations=0))
-        # A point that IPOPT did not certify may lean on the tolerance of the constraints, so it must win clearly.
-        lean = max(result.multipliers.sum() for result in results) * NEARLY_FEASIBLE
+    def _descended(self, program: Program, controls: Controls, start: Candidate, thorough: bool) -> Descent:
+        search = self.multistart
+        assert search is not None
+        program = program if program.controls is controls else program.with_controls(controls)
+        point = search.move_to(program, start.point_in(controls))
+        descent = Descent(
+            point, point, np.zeros(program.rows), 10.0, LAST_SOFTNESS, estimated_objective=point.objective
+        )
+        return search.finished([descent], "refining")[0] if thorough else descent
 
-        def rank(result: Polished) -> tuple[float, float]:
-            violation, objective = result.point.rank
-            return violation, objective + (0.0 if result.converged else lean + SAME_VALUE * abs(objective))
+    def _roughly(self, descent: Descent) -> Candidate:
+        assert self.multistart is not None
+        found = Candidate.at(self.multistart.program.controls, descent.here.x)
+        return replace(found, objective=descent.estimated_objective, feasible=descent.here.violation < HOPELESS)
 
-        return min(results, key=rank)
-
-    def _polish(self, multistart: Multistart, descent: Descent) -> Polished:
-        """IPOPT, with corners made sharper until their rounding no longer matters."""
-        x, multipliers, softness = descent.here.x, descent.multipliers, descent.softness
-        if not self._tuned and np.count_nonzero((x > 0) & (x < 1)) > MANY_FREE:
-            self._tuned = True
-            multistart.program = self._program(multistart.controls)
-        self.progress("IPOPT")
-        scale, result = max(abs(descent.here.objective), 1e-3 * multistart.least_scale), None
-        for _ in range(4):
-            passed: list[Point] = []
-            safe = result is not None and result.converged and result.feasible
-            settings = self.problem.solver
-            settings = (
-                replace(settings, options={"max_iter": SHARPENING_ITERATIONS} | settings.options) if safe else settings
-            )
-            rounded = polish(multistart.program, x, multipliers, softness, scale, passed.append, settings)
-            multistart.note(passed)
-            exact = multistart.points([rounded.point.x])[0]
-            if safe and not rounded.converged:
-                break
-            result = replace(rounded, point=exact, iterations=rounded.iterations + (result.iterations if result else 0))
-            gap = max(abs(exact.objective - rounded.point.objective) / scale, exact.violation - rounded.point.violation)
-            if gap <= ROUNDING_ERROR or not rounded.feasible or rounded.worn_out:
-                break
-            x, multipliers, softness = (
-                rounded.point.x,
-                rounded.multipliers,
-                softness * max(ROUNDING_ERROR / gap / 2, 0.1),
-            )
-        assert result is not None
-        return result
-
-    def _refine_controls(self, multistart: Multistart, result: Polished) -> Polished:
-        for _ in range(CONTROL_HALVINGS):
-            finer = multistart.controls.refined()
-            if finer.size == multistart.controls.size:
-                break
-            before = result.point.objective
-            result = self._resumed(multistart, result, finer)
-            if before - result.point.objective <= SETTLED * abs(before):
-                break
-        return result
-
-    def _resumed(self, multistart: Multistart, result: Polished, controls: Controls) -> Polished:
-        """Compile again, for a shorter step or finer controls, and descend from the same policy."""
-        return self._descended(
-            multistart, self._program(controls), controls, Candidate.at(multistart.controls, result.point.x)
+    def _claimed(self, result: Polished) -> Candidate:
+        assert self.multistart is not None
+        program = self.multistart.program
+        program.evaluate(in_every_lane(result.point.x), result.softness)
+        program.gradient(1.0, in_every_lane(result.multipliers))
+        return replace(
+            Candidate.at(program.controls, result.point.x),
+            objective=result.point.objective,
+            feasible=result.feasible,
+            converged=result.converged,
+            multipliers=program.multipliers(result.multipliers),
+            softness=result.softness,
+            graph=self._smoothing.graph,
+            lagrangian=partial(self._lagrangian, program, result),
+            control_slopes=program.control_slopes(),
+            rougher=tuple(self._claimed(earlier) for earlier in result.rougher),
         )
 
-    def _descended(self, multistart: Multistart, program: Program, controls: Controls, start: Candidate) -> Polished:
-        point = multistart.move_to(program, controls, start.point_in(controls))
-        descent = Descent(point, point, np.zeros(multistart.program.rows), penalty=10.0)
-        return self._finish(multistart, multistart.finished([descent], "refining"))
+    def _lagrangian(self, program: Program, result: Polished, graph: Graph) -> float:
+        other = ShootingProgram(graph, program.controls, program.mesh, self.scales, Options(tuned=self._tuned))
+        objectives, excess = other.evaluate(in_every_lane(result.point.x), result.softness)
+        return float(objectives[0] + result.multipliers @ excess[:, 0])
+
+
+class _Unquoted(Progress):
+    """Progress that quotes no objective, for a search whose policies the problem does not allow."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+
+    def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
+        self._progress("trying free timing")

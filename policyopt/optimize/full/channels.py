@@ -1,8 +1,7 @@
 """The controls in the full form: their variables, their own rules, and their values anywhere on the timeline."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import casadi as ca
 import numpy as np
@@ -11,12 +10,14 @@ from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Nlp
 from policyopt.optimize.full.timeline import Switch, Timeline
-from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.channels import Channel
-from policyopt.problem.controls.policy import Knots, sample
-from policyopt.problem.controls.shapes import Free, Given
+from policyopt.problem.controls.free import Free
+from policyopt.problem.controls.policy import Knots, sample, since
+from policyopt.problem.controls.shape import Range
 from policyopt.problem.expressions.replay import instructions
-from policyopt.problem.graph import Graph, column
+from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import column
 
 CALM = 3e-6
 """The share of the objective that is charged for moving a free control across its range, and for using all of it all
@@ -38,26 +39,32 @@ class Draft:
 
 
 def adapts(channel: Channel) -> bool:
-    return isinstance(channel.shape, Free) and channel.shape.refines and channel.shape.size > 0
+    """Whether a channel is a free path whose timing is the solver's to choose."""
+    return channel.shape.free is not None and channel.shape.free.refines
 
 
-class Levers:
+class Channels:
     """`penalty` is the charge that keeps the free controls calm, as a share of the objective."""
 
-    def __init__(self, nlp: Nlp, graph: Graph, draft: Draft, days: Array) -> None:
-        self._nlp, self._draft, self._controls = nlp, draft, draft.found.controls
-        self.penalty, horizon = Linear.of([0.0]), self._controls.horizon
+    def __init__(self, nlp: Nlp, graph: Graph, draft: Draft, marks: Array) -> None:
+        """`marks` are times at which a phase must end, whatever the controls do."""
+        self._nlp = nlp
+        self._draft = draft
+        self._controls = draft.found.controls
+        self.penalty = Linear.of([0.0])
+        begin, horizon = self._controls.begin, self._controls.horizon
         self._switches: list[Switch] = []
         self._decisions: dict[str, Linear] = {}
         self._knots: dict[str, tuple[Linear, Linear, list[Hashable]]] = {}  # times, values, and which switch each is
         for channel, z in zip(self._controls.channels, draft.found.decisions, strict=True):
             if not adapts(channel):
                 self._knots[channel.column] = self._stated(channel, z)
-        for number, (times, values) in enumerate(graph.tables):
+        for number, table in enumerate(graph.tables):
+            times, values = since(table, begin)
             self._knots[f"table {number}"] = Linear.of(times), Linear.of(values), [None] * len(times)
 
         reach = 0.0 if draft.frozen else 0.6 * ELASTIC * horizon
-        self._jump_ends = np.maximum(draft.jumps - reach, 0), np.minimum(draft.jumps + reach, horizon)
+        self._jump_ends = np.maximum(draft.jumps - reach, begin), np.minimum(draft.jumps + reach, horizon)
         self._jumps = nlp.add_variables("jump_time", draft.jumps, *self._jump_ends, scale=0.1 * horizon)
         for k, (time, earliest, latest) in enumerate(zip(draft.jumps, *self._jump_ends, strict=True)):
             self._switches.append(Switch(time, self._jumps[[k]], earliest, latest, follows=k > 0))
@@ -65,10 +72,10 @@ class Levers:
         fixed = [times.at(nlp.start)[~times.varies()] for times, _, _ in self._knots.values()]
         self.timeline = Timeline(
             nlp,
-            np.concatenate([days, graph.states.lags.lengths, _pins(draft, horizon), *fixed]),
+            np.concatenate([marks, graph.delayed_jumps(), _pins(draft, horizon), *fixed]),
             self._switches,
             draft.leaning,
-            horizon,
+            Range(begin, horizon),
         )
         self.cells = self.timeline.places(draft.knots)
         """The places between which every control is a straight line."""
@@ -88,7 +95,7 @@ class Levers:
     def read(self, columns: Array, multipliers: Array) -> tuple[Draft, bool]:
         """The policy at a solution, and whether a switch was stopped short of where it wanted to go."""
         timeline, horizon = self.timeline, self._controls.horizon
-        times = np.clip(np.maximum.accumulate(timeline.at(self.cells).at(columns)), 0, horizon)
+        times = np.clip(np.maximum.accumulate(timeline.at(self.cells).at(columns)), self._controls.begin, horizon)
         paths, decisions = {}, []
         for channel in self._controls.channels:
             shape = channel.shape
@@ -97,13 +104,12 @@ class Levers:
                 if channel.column in self._decisions
                 else np.empty(0)
             )
-            if isinstance(shape, Free) and adapts(channel):
-                shares = _snapped(_untethered(shape).nearest(self._lines[channel.column].at(columns)))
-                paths[channel.column] = _obeying(
-                    shape, (np.repeat(times, 2)[1:-1], np.array(_untethered(shape).levels(shares, times)))
-                )
-            elif isinstance(shape, Free) and shape.size:
-                paths[channel.column] = _obeying(shape, _untethered(shape).path(z))
+            if (free := shape.free) and free.refines:
+                shares = _snapped(free.untethered.nearest(self._lines[channel.column].at(columns)))
+                levels = np.array(free.untethered.levels(shares, times))
+                paths[channel.column] = _obeying(free, (np.repeat(times, 2)[1:-1], levels))
+            elif free:
+                paths[channel.column] = _obeying(free, free.untethered.path(z))
             else:
                 paths[channel.column] = shape.path(z)
             decisions.append(z)
@@ -120,27 +126,22 @@ class Levers:
     def _stated(self, channel: Channel, z: Array) -> tuple[Linear, Linear, list[Hashable]]:
         """The knots of a control whose shape says where they are."""
         shape, nlp = channel.shape, self._nlp
-        if isinstance(shape, Given) or not shape.size:
-            times, values = shape.path(np.empty(0))
+        if not shape.size:
+            times, values = since(shape.path(np.empty(0)), self._controls.begin)
             return Linear.of(times), Linear.of(values), [None] * len(times)
-        if isinstance(shape, Free):
-            levels = self._free(
-                channel,
-                shape,
-                sample(self._draft.found.paths[channel.column], shape.times),
-                Linear.of(shape.gaps),
-                shape.times,
-            )
-            self._decisions[channel.column] = (levels - shape.bounds.low) * (1 / (shape.bounds.high - shape.bounds.low))
-            times = _untethered(shape).path(np.zeros(shape.size))[0]
-            return Linear.of(times), levels[np.arange(len(times)) // (2 - shape.linear)], [None] * len(times)
+        if free := shape.free:
+            start = sample(self._draft.found.paths[channel.column], free.times)
+            levels = self._free(channel, free, start, Linear.of(free.gaps), free.times)
+            self._decisions[channel.column] = (levels - free.bounds.low) * (1 / (free.bounds.high - free.bounds.low))
+            knots = np.arange(len(free.fixed_times))
+            return Linear.of(free.fixed_times), levels[knots if free.linear else knots // 2], [None] * len(knots)
 
         decisions = self._decisions[channel.column] = nlp.add_variables(f"{channel.column}_decision", z, 0, 1)
         symbols = ca.SX.sym("z", shape.size)
-        knots = [column(part) for part in shape.knots([symbols[k] for k in range(shape.size)])]
-        is_new = [k == 0 or not ca.is_equal(knots[0][k], knots[0][k - 1]) for k in range(knots[0].numel())]
+        parts = [column(part) for part in shape.knots([symbols[k] for k in range(shape.size)])]
+        is_new = [k == 0 or not ca.is_equal(parts[0][k], parts[0][k - 1]) for k in range(parts[0].numel())]
         own = np.cumsum(is_new) - 1
-        moments = self._forms(channel, knots[0][np.flatnonzero(is_new).tolist()], symbols, decisions)[own]
+        moments = self._forms(channel, parts[0][np.flatnonzero(is_new).tolist()], symbols, decisions)[own]
         names: list[Hashable] = [
             (channel.column, k) if moves else None for k, moves in zip(own.tolist(), moments.varies(), strict=True)
         ]
@@ -149,7 +150,7 @@ class Levers:
         self._switches += [
             Switch(names[k], moments[[k]], ends[0][k], ends[1][k], follows=k > moving[0]) for k in moving
         ]
-        return moments, self._forms(channel, knots[1], symbols, decisions), names
+        return moments, self._forms(channel, parts[1], symbols, decisions), names
 
     def _forms(self, channel: Channel, expressions: Symbolic, symbols: Symbolic, decisions: Linear) -> Linear:
         """Expressions in a shape's decisions. One that is not affine gets a variable of its own."""
@@ -183,8 +184,10 @@ class Levers:
         return ends.between(phase, timeline.phases + phase, np.repeat(self.cells, 2)[1:-1] - phase)
 
     def _adaptive(self, channel: Channel) -> Linear:
-        shape, path, times = channel.shape, self._draft.found.paths[channel.column], self.timeline.now(self.cells)
-        assert isinstance(shape, Free)
+        shape = channel.shape.free
+        assert shape is not None
+        path = self._draft.found.paths[channel.column]
+        times = self.timeline.now(self.cells)
         # Look from just inside each cell, since rounding may have set its end on the wrong side of a jump.
         inside = np.column_stack([times[:-1], times[1:]]) + np.diff(times)[:, None] * (
             [1e-6, -1e-6] if shape.linear else [0.5, -0.5]
@@ -204,22 +207,22 @@ class Levers:
         return levels[np.cumsum(is_new) - 1]
 
     def _free(
-        self, channel: Channel, shape: Free, start: Array, gaps: Linear, times: Array, held: Any = False
+        self, channel: Channel, shape: Free, start: Array, gaps: Linear, times: Array, held: Flags | bool = False
     ) -> Linear:
         """The levels of a free control, which keep to its rules. One that is `held` stays on the bound it is on."""
         nlp, name, span = self._nlp, channel.column, channel.span
         lower, upper = np.full((2, len(start)), [[shape.bounds.low], [shape.bounds.high]])
         ways = [1.0, -1.0]
         if shape.relax_to is not None:
-            first = start[0] if shape.initial is None else shape.initial
+            first = shape.leading[0].at(0.5) if shape.leading else start[0]
             rising = first < shape.relax_to or (
                 first == shape.relax_to and shape.relax_to > shape.bounds.low + span / 2
             )
             (upper if rising else lower)[:], ways = shape.relax_to, [1.0 if rising else -1.0]
         np.copyto(upper, lower, where=held & (start - lower < ON_BOUND * span))
         np.copyto(lower, upper, where=held & (upper - start < ON_BOUND * span))
-        if shape.initial is not None:
-            lower[0] = upper[0] = shape.initial
+        for place, allowed in enumerate(shape.leading):
+            lower[place], upper[place] = allowed.low, allowed.high
         levels = (
             nlp.add_variables(name, start - shape.bounds.low, lower - shape.bounds.low, upper - shape.bounds.low, span)
             + shape.bounds.low
@@ -227,12 +230,13 @@ class Levers:
         steps = (levels[1:] - levels[:-1]) * (1 / span)
         for way in ways:
             move = nlp.add_variables(f"{name}_{'rise' if way > 0 else 'fall'}", way * np.diff(start) / span, 0, 2)
-            steps, self.penalty = steps - move * way, self.penalty + move.summed(0, 1) * CALM
+            steps = steps - move * way
+            self.penalty = self.penalty + move.summed(0, 1) * CALM
             if shape.max_change < np.inf:
                 nlp.require(f"{name}_max_change", move - gaps * (shape.max_change / span), -np.inf)
         nlp.require(f"{name}_steps", steps)
         away = float(channel.normal <= shape.bounds.low) - float(channel.normal >= shape.bounds.high)
-        weights = np.diff([0, *(times[1:] + times[:-1]) / 2, shape.horizon]) / shape.horizon
+        weights = np.diff([shape.begin, *(times[1:] + times[:-1]) / 2, shape.horizon]) / (shape.horizon - shape.begin)
         self.penalty += (levels * (CALM * away * np.maximum(weights, 0.1 / len(weights)) / span)).summed(0, 1)
         return levels
 
@@ -250,10 +254,6 @@ def _has_corner(expression: Symbolic, symbols: Symbolic) -> bool:
     return any(op in (ca.OP_FMIN, ca.OP_FMAX) for op, _, _ in instructions(function))
 
 
-def _untethered(shape: Free) -> Free:
-    return replace(shape, relax_to=None, max_change=np.inf, initial=None)
-
-
 def _snapped(shares: Array) -> Array:
     """IPOPT ends just inside the bounds that hold a decision; put it on them."""
     return np.where(shares < ON_BOUND, 0.0, np.where(shares > 1 - ON_BOUND, 1.0, shares))
@@ -261,7 +261,9 @@ def _snapped(shares: Array) -> Array:
 
 def _obeying(shape: Free, path: Knots) -> Knots:
     """IPOPT keeps a control's own rules to its tolerance. This keeps them exactly."""
-    if not shape.tethered:
+    if not (shape.tethered or shape.leading):
         return path
+    if not shape.linear and not shape.refines:  # each level has two knots
+        return shape.path(shape.nearest(path[1][::2]))
     gaps = shape.allowances(path[0])
     return path[0], np.array(shape.levels(shape.nearest(path[1], gaps), gaps))

@@ -10,7 +10,8 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.dynamics.next_generation import NextGeneration
-from policyopt.problem.graph import Graph, column
+from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import column
 from policyopt.simulation.run import Run
 
 LEAST_LEVEL = 1e-45
@@ -21,8 +22,9 @@ LEAST_SHARE_OF_USUAL = 1e-4
 def live_states(graph: Graph, needed: Symbolic) -> Indices:
     """The states that change, and that the needed expressions depend on by any route."""
     states = graph.states
-    flows = column([move.total for move in graph.transitions])
-    touches = ca.DM(ca.jacobian_sparsity(column([needed, flows]), states.signals), 1).sparse() @ states.readout > 0
+    touches = (
+        ca.DM(ca.jacobian_sparsity(column([needed, graph.flows]), states.signals), 1).sparse() @ states.readout > 0
+    )
     changes = states.stoichiometry(graph.transitions) != 0
     live = touches[: needed.numel()].any(axis=0)
     live[states.lags.states] = True
@@ -42,7 +44,8 @@ class Coordinates:
     def __init__(self, generations: NextGeneration, live: Indices, run: Run, usual: Array) -> None:
         """`usual` is the `greatest` of several runs, for a state that this one leaves all but empty."""
         graph = self._graph = generations.graph
-        states, self._path = graph.states, run.watch.path
+        states = graph.states
+        self._path = run.watch.path
         self._people = people = float(graph.start[states.population].sum())
         self._times = run.watch.moments[:: 1 + len(run.watch.moments) // 400]
         samples = self._path.state(self._times)
@@ -52,7 +55,7 @@ class Coordinates:
         self._total = total = np.abs(samples[:, infected]).sum(axis=1)
         delayed = states.moved[infected].any()
         negative = (samples[:, infected].min(axis=1, initial=0) < -1e-3 * total - LEAST_LEVEL * people).any()
-        self.polar = infected[: 0 if delayed or negative or not total.any() else None]
+        self.polar = infected if total.any() and not (delayed or negative) else np.empty(0, dtype=int)
         self.plain = np.setdiff1d(live, self.polar)
         self.first_plain = len(self.polar) + bool(len(self.polar))
         self.size = self.first_plain + len(self.plain)
@@ -108,7 +111,8 @@ class Coordinates:
         plain = [state_change[state] for state in self.plain.tolist()]
         if not len(self.polar):
             return column(plain)
-        shares, level = coordinates[1 : self.first_plain], self._level(coordinates)
+        shares = coordinates[1 : self.first_plain]
+        level = self._level(coordinates)
         miss = ca.sum1(shares) + self._floor / level - 1
         return column([miss, state_change[self.polar.tolist()] / level - shares * log_change, *plain])
 

@@ -7,6 +7,7 @@ from policyopt.optimize.full.coordinates import Coordinates
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.timeline import Timeline
 from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.run import Run
 
@@ -23,12 +24,20 @@ def split(edges: Array, pieces: Array) -> Array:
     return np.interp(np.arange(ends[-1] + 1), ends, edges)
 
 
+def fixed_marks(problem: Definition) -> Array:
+    """The corners in `t`, and the ends of each brief pulse. The mesh must not stretch away from these."""
+    cells = problem.features.brief_cells((problem.horizon - problem.begin) / FEWEST_STEPS / 4)
+    return np.union1d(problem.features.corners, np.setxor1d(cells[:, 0], cells[:, 1]))
+
+
 def choose_edges(
     statement: Statement, coordinates: Coordinates, run: Run, timeline: Timeline, cells: Array, tolerance: float
 ) -> Array:
     """The places at which steps end. They include the cells' own."""
     problem = statement.problem
-    longest = min(problem.solver.step or np.inf, problem.horizon / FEWEST_STEPS)
+    longest = min(problem.solver.step or np.inf, (problem.horizon - problem.begin) / FEWEST_STEPS)
+    marks = timeline.places(problem.features.marks(longest / 4), clearance=0.1)
+    cells = np.union1d(cells, marks[np.abs(marks[:, None] - cells).min(axis=1) > 1e-9])
     edges = split(cells, np.maximum(np.ceil(np.diff(timeline.now(cells)) / longest - 1e-6), 1))
     for _ in range(12):
         times = timeline.now(edges)
@@ -48,7 +57,8 @@ def choose_edges(
 
 def _error(coordinates: Coordinates, run: Run, probes: Array) -> Array:
     """How far a cubic through each step's points misses the coordinates, and the running integrals, between them."""
-    times, size = probes.ravel(), run.watch.path.states
+    times = probes.ravel()
+    size = run.watch.path.states
     rows = run.watch.path.at(times)
     values = np.hstack([coordinates.encoded(rows[:, :size]), rows[:, size:] / coordinates.sizes[size:]]).reshape(
         *probes.shape, -1
@@ -64,7 +74,13 @@ def _bulge(statement: Statement, run: Run, probes: Array) -> Array:
     for name, size in statement.watched_sizes(run).items():
         if (body := statement.watched[name]).kind != Kind.DAILY:
             values = run.watch.at([body.sx], probes.ravel()).reshape(*probes.shape, -1) / size
+            if name in statement.hinges:  # a step across the corner pays for more slack than is used
+                both_sides = np.minimum(values.max(axis=1), -values.min(axis=1)).clip(0).sum(axis=1) * size
+                paid = statement.reduction_sizes(run)[statement.hinges[str(name)]]
+                worst = np.maximum(worst, both_sides * np.ptp(probes, axis=1) / 8 / paid)
             bulge = (values[:, 1::2] - (values[:, :-1:2] + values[:, 2::2]) / 2).max(axis=1)
             limit = max(values.max(), 0.0) if isinstance(name, str) else values.max()
-            worst = np.maximum(worst, (bulge * (values.max(axis=1) + 30 * bulge > limit)).max(axis=1))
+            limit = 0.0 if name in statement.hinges else limit
+            near = (values.max(axis=1) + 30 * bulge > limit) & (values.min(axis=1) - 30 * bulge <= limit)
+            worst = np.maximum(worst, (bulge * near).max(axis=1))
     return worst

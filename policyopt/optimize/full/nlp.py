@@ -16,7 +16,7 @@ from scipy import sparse
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.ipopt import Task
 from policyopt.problem.arrays import Array, Indices, Symbolic
-from policyopt.problem.graph import column, evaluate_rows
+from policyopt.problem.symbolic import column, evaluate_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +84,8 @@ class Nlp:
         columns, found = self._new_columns(evaluate_rows(function, values[:, varies], values[:, ~varies]).ravel())
         if len(columns):
             self.blocks.append(Block(function, forms[places[:, varies]], values[:, ~varies], columns))
-        ends, table = (
-            np.cumsum([ca.SX(part).numel() for part in outputs]),
-            np.arange(len(found)).reshape(count, result.numel()),
-        )
+        ends = np.cumsum([ca.SX(part).numel() for part in outputs])
+        table = np.arange(len(found)).reshape(count, result.numel())
         return [found[part] for part in np.split(table, ends[:-1], axis=1)]
 
     def named(self, name: str, forms: Linear, scale: ArrayLike = 1.0) -> Linear:
@@ -111,15 +109,19 @@ class Nlp:
 
     def task(self, weight: float) -> Task:
         """The program for IPOPT, with the objective multiplied by `weight`."""
-        width, free = len(self.start), self.free
+        width = len(self.start)
+        free = self.free
         table = Linear.stacked([self.objective * weight, *(rows.forms for rows in self.rows)]).widened(width).tocsc()
         x, none, pull = ca.MX.sym("x", len(free)), ca.MX.sym("p", 0), ca.MX.sym("pull", table.shape[0] - 1)
-        own, direct = ca.MX.sym("own"), _matrix(table[:, free])
+        own = ca.MX.sym("own")
+        direct = _matrix(table[:, free])
         values = ca.mtimes(direct, x) + ca.DM(table[:, [0]].toarray())
         gradient, jacobian, hessian = ca.MX(direct[0, :]), ca.MX(_matrix(table[1:, free])), ca.MX(len(free), len(free))
         for block in self.blocks:
-            count, forms = len(block.known), block.varying.widened(width).tocsc()
-            gather, spread = _matrix(forms[:, free]), table[:, block.columns]
+            count = len(block.known)
+            forms = block.varying.widened(width).tocsc()
+            gather = _matrix(forms[:, free])
+            spread = table[:, block.columns]
             inputs = ca.reshape(ca.mtimes(gather, x) + ca.DM(forms[:, [0]].toarray()), -1, count)
             known = ca.DM(block.known.T) if block.known.size else ca.DM(0, count)
             weights = ca.reshape(ca.mtimes(_matrix(spread.T), ca.vertcat(own, pull)), -1, count)
@@ -172,4 +174,6 @@ def _derivatives(function: ca.Function) -> tuple[ca.Function, ca.Function]:
 
 def _diagonal(function: ca.Function, count: int, *arguments: Any) -> Any:
     """The function's matrices at every application, along the diagonal of one."""
-    return ca.sparsity_cast(function.map(count)(*arguments), ca.kron(ca.Sparsity.diag(count), function.sparsity_out(0)))
+    pattern = function.sparsity_out(0)
+    side_by_side = ca.project(function.map(count)(*arguments), ca.repmat(pattern, 1, count))  # with any zeros
+    return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), pattern))

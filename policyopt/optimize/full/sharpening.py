@@ -1,15 +1,13 @@
 """Adapt the knots of the controls that have no `every`: find their jumps, and add knots where they bend."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from policyopt.optimize.full.channels import Draft, adapts
 from policyopt.optimize.full.meshing import split
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.controls.policy import Knots, sample
-from policyopt.problem.controls.shapes import Free
 
 # These are shares of the range that a control uses.
 STRAIGHT = 5e-4  # how far a straight line between two knots may miss the control where it leaves a bound
@@ -40,28 +38,29 @@ class _Grid:
     """`values` has each channel's level at the two ends of each cell."""
 
     def __init__(self, draft: Draft) -> None:
-        self._draft, self._horizon = draft, draft.found.controls.horizon
-        self._levers = [channel for channel in draft.found.controls.channels if adapts(channel)]
-        shapes = [channel.shape for channel in self._levers if isinstance(channel.shape, Free)]
+        self._draft = draft
+        self._horizon = draft.found.controls.horizon
+        self._channels = [channel for channel in draft.found.controls.channels if adapts(channel)]
+        shapes = [free for channel in self._channels if (free := channel.shape.free)]
         self._linear = np.array([shape.linear for shape in shapes])
         self._may_jump = np.array([shape.max_change == np.inf for shape in shapes])
         kept = np.diff(draft.knots) > VANISHED_CELL * self._horizon
-        self.times = np.concatenate([[0.0], draft.knots[:-1][kept][1:], [self._horizon]])
+        self.times = np.concatenate([draft.knots[:1], draft.knots[:-1][kept][1:], [self._horizon]])
         self.values = np.stack(
-            [draft.found.paths[channel.column][1].reshape(-1, 2)[kept] for channel in self._levers], axis=2
+            [draft.found.paths[channel.column][1].reshape(-1, 2)[kept] for channel in self._channels], axis=2
         )
         had_jump = np.isin(draft.knots, draft.jumps)
         self.jumps = np.zeros(len(self.times), dtype=bool)
         self.jumps[np.append(0, np.cumsum(kept))[had_jump]] = True
         self.jumps[[0, -1]] = False
         self.lost_a_jump = bool(self.jumps.sum() < len(draft.jumps))
-        spans = np.array([channel.span for channel in self._levers])
+        spans = np.array([channel.span for channel in self._channels])
         self._ranges = np.maximum(np.ptp(self.values, axis=(0, 1)), 0.02 * spans)
 
     def draft(self) -> Draft:
         times = np.repeat(self.times, 2)[1:-1]
         paths: dict[str, Knots] = {
-            channel.column: (times, self.values[:, :, k].ravel()) for k, channel in enumerate(self._levers)
+            channel.column: (times, self.values[:, :, k].ravel()) for k, channel in enumerate(self._channels)
         }
         found = replace(self._draft.found, paths=self._draft.found.paths | paths)
         return Draft(found, self.times, self.times[self.jumps], self._draft.leaning)
@@ -73,11 +72,14 @@ class _Grid:
         return bool(small.any())
 
     def find_jumps(self) -> bool:
-        changes, lengths = np.diff(self._outline(), axis=1)[:, 0] * self._may_jump, np.diff(self.times)
-        taken, runs = np.zeros(len(lengths), dtype=bool), []
-        slopes, on_bound = changes / lengths[:, None], self._on_bound()
+        changes = np.diff(self._outline(), axis=1)[:, 0] * self._may_jump
+        lengths = np.diff(self.times)
+        taken = np.zeros(len(lengths), dtype=bool)
+        runs = []
+        slopes = changes / lengths[:, None]
+        on_bound = self._on_bound()
         for flat in np.argsort(-np.abs(slopes), axis=None, kind="stable"):
-            cell, channel = divmod(int(flat), len(self._levers))
+            cell, channel = divmod(int(flat), len(self._channels))
             if taken[cell] or abs(changes[cell, channel]) < LEAST_NEW_JUMP / MOST_CELLS_IN_A_JUMP:
                 continue
             steep = np.append(slopes[:, channel] / slopes[cell, channel] > 1 / STEEPER, False)
@@ -109,20 +111,19 @@ class _Grid:
             if shortest < ROOM_BESIDE_A_JUMP * self._horizon and straight and not self.jumps[knot]:
                 self.values[knot, 0] = first
                 self.values = np.delete(self.values, knot - 1, axis=0)
-                self.times, self.jumps, knot = (
-                    np.delete(self.times, knot),
-                    np.delete(self.jumps, knot),
-                    max(knot - 1, 1),
-                )
+                self.times = np.delete(self.times, knot)
+                self.jumps = np.delete(self.jumps, knot)
+                knot = max(knot - 1, 1)
             else:
                 knot += 1
 
     def split_bends(self, curves: float) -> bool:
-        lengths, outline = np.diff(self.times), self._outline()
+        lengths = np.diff(self.times)
+        outline = self._outline()
         slopes = np.diff(outline, axis=1)[:, 0] / lengths[:, None]
         bends = np.pad(np.abs(np.diff(slopes, axis=0)), ((1, 1), (0, 0))) * ~self.jumps[:, None]
         misses = np.maximum(np.maximum(bends[:-1], bends[1:]), np.abs(slopes) * ~self._linear) * lengths[:, None] / 4
-        held = self._on_bound().all(axis=1)
+        held = np.asarray(self._on_bound().all(axis=1))
         changing = np.pad(held[:-1] != held[1:], ((1, 1), (0, 0))) & ~self.jumps[:, None]
         corner = changing[:-1] | changing[1:]
         over = (misses / np.where(corner, STRAIGHT, curves)).max(axis=1)
@@ -134,12 +135,13 @@ class _Grid:
         cell = np.repeat(np.arange(len(lengths)), pieces)
         share = (np.column_stack([places[:-1], places[1:]]) - cell[:, None])[:, :, None]
         self.values = self.values[cell, :1] * (1 - share) + self.values[cell, 1:] * share
-        self.times, self.jumps = split(self.times, pieces), np.isin(places, np.flatnonzero(self.jumps))
+        self.times = split(self.times, pieces)
+        self.jumps = np.isin(places, np.flatnonzero(self.jumps))
         return True
 
-    def _on_bound(self) -> Any:
-        low, high = np.array([(channel.bounds.low, channel.bounds.high) for channel in self._levers]).T
-        return np.minimum(self.values - low, high - self.values) < STRAIGHT / 2 * self._ranges
+    def _on_bound(self) -> Flags:
+        low, high = np.array([(channel.bounds.low, channel.bounds.high) for channel in self._channels]).T
+        return np.asarray(np.minimum(self.values - low, high - self.values) < STRAIGHT / 2 * self._ranges)
 
     def _outline(self) -> Array:
         """The values as shares of the ranges, with a control that moves in steps drawn through the steps' middles."""

@@ -1,7 +1,7 @@
 """Take a starting policy to an optimum in the full form: solve, adapt the mesh and the knots, and solve again."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,6 +24,7 @@ AGREEMENT = 1e-5
 """Refinement ends when the simulator confirms the objective and the constraints to this share."""
 SETTLED = 2e-4
 """Smooth stretches of a control get more knots until that moves the objective by less than this share."""
+NO_GAIN, MANY_KNOTS = 5e-6, 120  # with so many, a round that moves it by less is not worth another
 FIRST_CURVES, LAST_CURVES = 2e-3, 3e-4
 HOPELESS = 2e-3
 """Constraints that must give way by more than this share cannot be verified, so only that share is refined."""
@@ -59,28 +60,39 @@ def first_draft(statement: Statement, found: Candidate, run: Run, cells: int, ac
     """Give the controls with no `every` evenly spread knots, and more wherever the epidemic moves fast."""
     if not any(map(adapts, found.controls.channels)):
         return Draft(found, np.empty(0), np.empty(0))
-    even = Draft(found, np.linspace(0, found.controls.horizon, cells + 1), np.empty(0))
+    even = Draft(found, np.linspace(found.controls.begin, found.controls.horizon, cells + 1), np.empty(0))
     program = Transcription(statement, even, run, accuracy, None)
     return replace(even, knots=program.channels.timeline.now(program.places[::3]))
 
 
 class FullSolver:
-    """`best` is the best policy that the simulator has priced so far, so that an interruption loses nothing."""
+    """`best` is the best policy that the simulator has run so far, so that an interruption loses nothing."""
 
     def __init__(self, statement: Statement, progress: Progress) -> None:
-        self.statement, self.problem, self.progress = statement, statement.problem, progress
+        self.statement = statement
+        self.problem = statement.problem
+        self.progress = progress
         self._sizes = statement.constraint_sizes
         self.best: tuple[Candidate, Run] | None = None
-        self.method: dict[str, Any] = {}
+        self.method: dict[str, int] = {}
         self.draft: Draft  # the last one solved
 
-    def solve(self, start: Candidate) -> tuple[Candidate, Verdict]:
-        """The last policy that the simulator verified, or else the last one found."""
-        run = self._evaluated(start, ROUGH)
+    def solve(
+        self, start: Candidate, distance: float = FAR, worth_more: Callable[[Candidate], bool] | None = None
+    ) -> tuple[Candidate, Verdict]:
+        """The last policy that the simulator verified, or else the last one found, from a start so far from it.
+
+        The rounds end early at a verified policy that is not `worth_more` of them. It is then not claimed as optimal.
+        """
+        run = self._simulated(start, ROUGH)
         draft = first_draft(self.statement, start, run, FIRST_CELLS, replace(FIRST, tolerance=10 * FIRST.tolerance))
-        plan, kept, self.method = _Plan(max(self.statement.unavoidable, 0)), None, {"ipopt_iterations": 0}
+        plan = _Plan(max(self.statement.unavoidable, 0), distance)
+        self.method = {"ipopt_iterations": 0}
+        kept = None
+        rounds: tuple[Candidate, ...] = ()
         while not plan.over:
-            self.progress("IPOPT", self.best[1].objective if self.best and self.best[1].feasible else None)
+            shown = self.best[1] if self.best and greatest_excess(self.best[1], self._sizes) <= AGREEMENT else None
+            self.progress("IPOPT", shown.objective if shown else None)
             outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
             if not found.converged and plan.step_back():
@@ -88,19 +100,24 @@ class FullSolver:
             self.draft = outcome.draft
             draft, final = plan.next_draft(outcome)
             try:
-                run = self._evaluated(draft.found, RELATIVE_TOLERANCE if final else ROUGH)
+                run = self._simulated(draft.found, RELATIVE_TOLERANCE if final else ROUGH)
             except SimulationError:
                 if kept is None:
                     raise
                 break
             verdict = judge(run, found.objective, self.statement.typical)
             if kept is None or verdict.verified or not kept[1].verified:
-                kept = replace(found, paths=draft.found.paths), verdict, final
+                kept = replace(found, paths=draft.found.paths, rougher=rounds), verdict, final
+            if worth_more and verdict.verified and found.converged and not worth_more(found):
+                kept = replace(kept[0], converged=False), verdict, final
+                break
+            if found.converged:
+                rounds = (found, *rounds)
             plan.advance(outcome, final, max(verdict.gap, greatest_excess(run, self._sizes) - outcome.excess))
         assert kept is not None
         found, verdict, final = kept
         if not final:
-            verdict = judge(self._evaluated(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
+            verdict = judge(self._simulated(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
         return found, verdict
 
     def _solved(self, draft: Draft, run: Run, accuracy: Accuracy, charge: float, distance: float) -> Outcome:
@@ -117,7 +134,7 @@ class FullSolver:
         self.method["ipopt_iterations"] += solution.iterations
         return program.read(solution, weight)
 
-    def _evaluated(self, found: Candidate, tolerance: float) -> Run:
+    def _simulated(self, found: Candidate, tolerance: float) -> Run:
         run = simulate(self.problem, found.policy, tolerance)
         if self.best is None or standing(run, self._sizes) < standing(self.best[1], self._sizes):
             self.best = found, run
@@ -127,18 +144,27 @@ class FullSolver:
 class _Plan:
     """What each round asks of IPOPT, and when to stop."""
 
-    def __init__(self, unavoidable: float) -> None:
-        self.accuracy, self.charge, self.distance, self.over = FIRST, FIRST_CHARGE, FAR, False
-        self._unavoidable, self._round, self._failures = unavoidable, 0, 0
+    def __init__(self, unavoidable: float, distance: float) -> None:
+        self.accuracy = FIRST
+        self.charge = FIRST_CHARGE
+        self.distance = distance
+        self.over = False
+        self._unavoidable = unavoidable
+        self._round = 0
+        self._failures = 0
         self._last: Outcome | None = None  # that converged
-        self._softness, self._least_softness = FIRST.softness, LAST.softness
+        self._softness = FIRST.softness
+        self._least_softness = LAST.softness
 
     def step_back(self) -> bool:
         """After a failure, try the same draft again from further off, with corners as round as they last worked."""
-        again, self._failures, self.distance = self.distance == FAR, self._failures + 1, FAR
+        again = self.distance == FAR
+        self._failures += 1
+        self.distance = FAR
         if self._last is None:
             return False
-        self._least_softness, self.over = self._softness, again or self._failures >= MOST_FAILURES
+        self._least_softness = self._softness
+        self.over = again or self._failures >= MOST_FAILURES
         self.accuracy = replace(self.accuracy, softness=self._softness)
         return True
 
@@ -153,6 +179,8 @@ class _Plan:
             if outcome.excess > HOPELESS and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
                 return draft, True
         curves = FIRST_CURVES if last is None else LAST_CURVES if gain > SETTLED else np.inf
+        if gain < NO_GAIN and len(draft.knots) > MANY_KNOTS and not (outcome.held_back or self._pressed(outcome)):
+            return draft, True
         if self._round < ROUNDS - 2 and self._failures < 2:
             sharper = sharpened(draft, jumps=early and last is not None, corners=early, curves=curves)
             if sharper is not None:
@@ -168,7 +196,9 @@ class _Plan:
         self.over = (final and error <= enough) or self._round == ROUNDS or self._failures >= MOST_FAILURES
         self.charge *= 100 if self._pressed(outcome) else 1
         if outcome.draft.found.converged:
-            self._last, self._softness, self.distance = outcome, softness, NEAR
+            self._last = outcome
+            self._softness = softness
+            self.distance = NEAR
             softness = max(softness / 10, self._least_softness)
         tighter = tolerance > LAST.tolerance or (final and tolerance > 1e-3 * LAST.tolerance)
         self.accuracy = Accuracy(tolerance / (10 if tighter else 1), softness)

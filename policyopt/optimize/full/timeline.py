@@ -15,6 +15,7 @@ import numpy as np
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Nlp
 from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.controls.shape import Range
 
 TOUCHING = 1e-9
 """As a share of the horizon: times this close are the same."""
@@ -24,6 +25,8 @@ PRESSING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Switch:
+    """A moment whose time is chosen."""
+
     name: Hashable
     time: Linear
     earliest: float
@@ -32,26 +35,32 @@ class Switch:
 
 
 class Timeline:
+    """The switches of one program, in order."""
+
     def __init__(
-        self, nlp: Nlp, fixed: Array, switches: list[Switch], leaning: dict[Hashable, float], horizon: float
+        self, nlp: Nlp, fixed: Array, switches: list[Switch], leaning: dict[Hashable, float], run: Range
     ) -> None:
         """`fixed` are the times of the switches that cannot move, and `leaning` says which way to break a tie."""
-        self._nlp, self.horizon, hair = nlp, horizon, TOUCHING * horizon
-        fixed = np.unique([0.0, *fixed[(fixed > hair) & (fixed < horizon - hair)], horizon])
+        self._nlp = nlp
+        self.horizon = horizon = run.high
+        hair = TOUCHING * horizon
+        fixed = np.unique([run.low, *fixed[(fixed > run.low + hair) & (fixed < horizon - hair)], horizon])
         self._fixed = fixed = fixed[np.append(True, np.diff(fixed) > hair)]
         forms = Linear.stacked([fixed, *(switch.time for switch in switches)])
-        times, keys = forms.at(nlp.start), fixed.tolist()
+        times = forms.at(nlp.start)
+        keys = fixed.tolist()
         for switch, time in zip(switches, times[len(fixed) :], strict=True):
             key = min(
                 max(time + 1e3 * hair * leaning.get(switch.name, 0), switch.earliest + hair), switch.latest - hair
             )
-            keys.append(max(key, keys[-1] if switch.follows else 0.0))
+            keys.append(max(key, keys[-1] if switch.follows else run.low))
         order = np.argsort(keys, kind="stable")
         self._rank = np.argsort(order)
         self._switches = {
             switch.name: int(rank) for switch, rank in zip(switches, self._rank[len(fixed) :], strict=True)
         }
-        self.forms, self.times = forms[order], np.maximum.accumulate(times[order])
+        self.forms = forms[order]
+        self.times = np.maximum.accumulate(times[order])
         self.phases = int(self._rank[len(fixed) - 1])  # any switches after these fall past the horizon
         self.times[: self.phases + 1] = np.minimum(self.times[: self.phases + 1], horizon)
 
@@ -68,9 +77,10 @@ class Timeline:
         nearest = np.searchsorted(self._fixed, np.minimum(times, self.horizon) - 1.5 * TOUCHING * self.horizon)
         return np.where(times > self.horizon * (1 + TOUCHING), len(self.times), self._rank[nearest])
 
-    def places(self, times: Array) -> Array:
+    def places(self, times: Array, clearance: float = 1e3) -> Array:
         """The places of every switch, and of those of these times that lie clear of the switches and one another."""
-        ends, clear = self.times[: self.phases + 1], 1e3 * TOUCHING * self.horizon
+        ends = self.times[: self.phases + 1]
+        clear = clearance * TOUCHING * self.horizon
         times = np.unique(times)
         times = times[np.append(True, np.diff(times) > clear)[: len(times)]]
         phase = np.clip(np.searchsorted(ends, times) - 1, 0, self.phases - 1)
@@ -91,8 +101,10 @@ class Timeline:
         phase = np.arange(self.phases)
         after = np.searchsorted(ranks, phase, side="right")
         low, high = np.tile(np.maximum(after - 1, 0), 2), np.tile(np.minimum(after, len(ranks) - 1), 2)
-        rank, start = np.append(phase, phase + 1), self._nlp.start
-        knots, hair = times.at(start), TOUCHING * self.horizon
+        rank = np.append(phase, phase + 1)
+        start = self._nlp.start
+        knots = times.at(start)
+        hair = TOUCHING * self.horizon
         share = np.clip((self.times[rank] - knots[low]) / (knots[high] - knots[low] + 1e-300), 0, 1)
         share = np.where(rank == ranks[low], 0.0, np.where(rank == ranks[high], 1.0, share))
         result = values.between(low, high, share)

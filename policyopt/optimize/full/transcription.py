@@ -1,21 +1,22 @@
-"""Radau collocation with three points a step, of fifth order, as one sparse program around a simulated run."""
+"""Direct transcription by Radau IIA collocation of fifth order (Biegler 2010), around a simulated run."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from policyopt.integrators.polynomials import slopes_at, weights_at
-from policyopt.optimize.full.channels import Draft, Levers
+from policyopt.optimize.full.channels import Channels, Draft
 from policyopt.optimize.full.linear import Linear
-from policyopt.optimize.full.meshing import POINTS, choose_edges
+from policyopt.optimize.full.meshing import POINTS, choose_edges, fixed_marks
 from policyopt.optimize.full.nlp import Nlp
 from policyopt.optimize.full.statement import FLOWS, PAST, TODAY, Name, Statement
 from policyopt.optimize.ipopt import Solution
-from policyopt.problem.arrays import Array, Indices, Symbolic
-from policyopt.problem.graph import column
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import column, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier
 from policyopt.simulation.run import Run
 
@@ -24,38 +25,61 @@ WEIGHTS = np.linalg.inv(SLOPES[:, 1:])[-1]
 BERNSTEIN = np.linalg.inv([[math.comb(3, k) * p**k * (1 - p) ** (3 - k) for k in range(4)] for p in POINTS]).round(14)
 
 
+Samples = tuple[Array, Flags, Indices]
+"""Where a path is limited: at which places, on which side of each, and in which of its rows."""
+
+
 @dataclass(frozen=True)
 class Accuracy:
+    """What one round is held to."""
+
     tolerance: float  # of the mesh
     softness: float  # of the corners
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """What one round found."""
+
     draft: Draft
     excess: float  # the share by which the constraints had to give way
     held_back: bool  # a switch was stopped short of where it wanted to go
 
 
 class Transcription:
-    """The points are time 0 and then each step's Radau points.
+    """The program of the full form. Its points are the start and then each step's Radau points.
 
     With a `charge`, every constraint may give way by one common share, at that price. The program then always has a
     solution, and where no policy keeps the constraints it finds the one that comes nearest.
     """
 
-    def __init__(self, statement: Statement, draft: Draft, run: Run, accuracy: Accuracy, charge: float | None) -> None:
-        self.statement, self.nlp, self._run, self._softness = statement, Nlp(), run, accuracy.softness
-        graph, nlp = statement.graph, self.nlp
+    def __init__(
+        self,
+        statement: Statement,
+        draft: Draft,
+        run: Run,
+        accuracy: Accuracy,
+        charge: float | None,
+        edges: Array | None = None,
+    ) -> None:
+        self._again = partial(Transcription, draft=draft, run=run, accuracy=accuracy, charge=charge)
+        self.statement = statement
+        self.nlp = nlp = Nlp()
+        self._run = run
+        self._softness = accuracy.softness
+        graph = statement.graph
         statement.observe(run)
-        self.channels = Levers(nlp, graph, draft, run.watch.days if graph.has_ledger else np.empty(0))
-        timeline, self.coordinates = self.channels.timeline, statement.coordinates(run)
-        edges = self._edges = choose_edges(
-            statement, self.coordinates, run, timeline, self.channels.cells, accuracy.tolerance
-        )
+        marks = np.append(fixed_marks(statement.problem), run.watch.days if graph.has_ledger else [])
+        self.channels = Channels(nlp, graph, draft, marks)
+        timeline = self.channels.timeline
+        self.coordinates = statement.coordinates(run)
+        if edges is None:
+            edges = choose_edges(statement, self.coordinates, run, timeline, self.channels.cells, accuracy.tolerance)
+        self._edges = edges
         self.steps = len(edges) - 1
         self.places = np.append(0, edges[:-1, None] * (1 - np.array(POINTS[1:])) + edges[1:, None] * POINTS[1:])
-        self.times, self._now = timeline.at(self.places), timeline.now(self.places)
+        self.times = timeline.at(self.places)
+        self._now = timeline.now(self.places)
         self._scales = self.coordinates.scales(self._now)
         start = self.coordinates.encoded(np.vstack([graph.start, run.watch.path.state(self._now[1:])]))
         unknown = nlp.add_variables("coordinate", start[1:], self.coordinates.lower_bounds(), scale=self._scales[1:])
@@ -65,7 +89,12 @@ class Transcription:
         self.objective_size = max(abs(run.objective), 1e-4 * statement.typical)
         self._sizes = statement.reduction_sizes(run)
         self.reductions = {
-            index: nlp.add_variables(f"{item.how}_{index}", [run.reductions[index]], scale=self._sizes[index])
+            index: nlp.add_variables(
+                f"{item.how}_{index}",
+                [run.reductions[index]],
+                graph.initial.reductions[index] if item.how == "peak" else -np.inf,
+                scale=self._sizes[index],
+            )
             for index, item in statement.reductions.items()
         }
         worst = max(
@@ -74,7 +103,8 @@ class Transcription:
         self._give = Linear.of([0.0])
         if charge is not None and run.margins:
             self._give = nlp.add_variables("give", [worst], max(statement.unavoidable, 0))
-        self._limits: list[tuple[Name, slice, float, Any]] = []  # with each one's size and, on a path, its samples
+        self._limits: list[tuple[Name, slice, float, Samples | None]] = []  # with each one's rows and size
+        self._slacks: dict[str, list[Linear]] = {}
         today = self._collocate()
         if graph.has_ledger:
             self._keep_ledger(today)
@@ -85,13 +115,14 @@ class Transcription:
 
     def moments(self, points: Indices, steps: Indices) -> tuple[list[Symbolic], list[tuple[Symbolic, Linear]]]:
         """The signals, inputs and time as symbols, and what to put in for them at these points of these steps."""
-        graph, count = self.statement.graph, len(points)
+        graph = self.statement.graph
+        count = len(points)
         coordinates, inputs, time = (
             ca.SX.sym("c", self.coordinates.size),
             ca.SX.sym("u", graph.inputs.numel()),
             ca.SX.sym("t"),
         )
-        signals = ca.mtimes(ca.sparsify(ca.DM(graph.states.readout)), self.coordinates.state(coordinates))
+        signals = ca.mtimes(sparse_constant(graph.states.readout), self.coordinates.state(coordinates))
         cells = np.searchsorted(self.channels.cells, self._edges[steps], side="right") - 1
         lagged = [self._lagged(lag, points, steps) for lag in range(len(graph.states.lags))]
         forms = Linear.side_by_side([self.channels.at(self.places[points], cells), *lagged], count)
@@ -107,9 +138,11 @@ class Transcription:
 
     def read(self, solution: Solution, weight: float) -> Outcome:
         """`weight` is what the objective was multiplied by."""
-        columns, multipliers = self.nlp.columns_at(solution.x), solution.multipliers / weight
+        columns = self.nlp.columns_at(solution.x)
+        multipliers = solution.multipliers / weight
         draft, held_back = self.channels.read(columns, multipliers)
-        timeline, parts = self.channels.timeline, dict[Name, list[Any]]()
+        timeline = self.channels.timeline
+        parts: dict[Name, list[list[Array | Flags | Indices]]] = {}
         for name, rows, size, samples in self._limits:
             weights = np.maximum(multipliers[rows], 0) * self.objective_size / size
             parts.setdefault(name, []).append(
@@ -117,13 +150,21 @@ class Transcription:
                 if samples is None
                 else [weights, _tidy(timeline.at(samples[0]).at(columns), draft), *samples[1:]]
             )
-        pressures = {
-            name: Multiplier(*map(np.concatenate, zip(*pieces, strict=True))) for name, pieces in parts.items()
-        }
-        objective = float(self.objective.at(columns)[0])
-        found = replace(draft.found, objective=objective, converged=solution.converged, pressures=pressures)
-        found = replace(found, softness=self._softness, smooth=not self.statement.rides_a_corner(self._softness))
+        found = replace(
+            draft.found,
+            objective=float(self.objective.at(columns)[0]),
+            converged=solution.converged,
+            multipliers={name: Multiplier(*map(np.concatenate, zip(*own, strict=True))) for name, own in parts.items()},
+            softness=self._softness if self.statement.rounds_corners else 0.0,
+            graph=self.statement.smoothing.graph,
+            lagrangian=partial(self._lagrangian, solution.x, multipliers),
+        )
         return Outcome(replace(draft, found=found), float(self._give.at(columns)[0]), held_back)
+
+    def _lagrangian(self, x: Array, multipliers: Array, graph: Graph) -> float:
+        task = self._again(self.statement.restated(graph), edges=self._edges).nlp.task(1.0)
+        objective, rows = (values.full().ravel() for values in task.values(x))
+        return float(objective[0] + multipliers @ rows) * self.objective_size
 
     def _collocate(self) -> Linear:
         """State the equations of every step. Returns what each point adds to the ledger's `today` integrals."""
@@ -137,7 +178,7 @@ class Transcription:
         length, log_change = ca.SX.sym("h"), ca.SX.sym("log_change", int(is_level.any()))
         inputs += [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (log_change, slopes[is_level])]
         parts = statement.at_moment(self._softness, *moment)
-        change = ca.mtimes(ca.sparsify(ca.DM(graph.states.stoichiometry(graph.transitions))), parts.pop(FLOWS))
+        change = ca.mtimes(sparse_constant(graph.states.stoichiometry(graph.transitions)), parts.pop(FLOWS))
         summed = [
             TODAY,
             *(index for index, item in statement.reductions.items() if item.how == "integral" and index in parts),
@@ -150,15 +191,18 @@ class Transcription:
         found = dict(zip(parts, rest, strict=True))
         for name in summed:
             found[name] *= np.repeat(np.tile(WEIGHTS, self.steps), parts[name].numel())
-        self._add_up(found)
         self._limit_paths({name: values for name, values in found.items() if name in statement.watched})
+        for hinge, index in statement.hinges.items():
+            found[index] = Linear.stacked([found[index], self._paid_for(hinge)])
+        self._add_up(found)
         return found[TODAY]
 
     def _add_up(self, found: dict[Name, Linear]) -> None:
         """Tie each integral and final value to its samples."""
         for index, item in self.statement.reductions.items():
             if index in found and item.how != "peak":
-                total = found[index].summed(0, 1) if item.how == "integral" else found[index][-1:]
+                before = self.statement.graph.initial.reductions[index]
+                total = found[index].summed(0, 1) + before if item.how == "integral" else found[index][-1:]
                 self.nlp.require(f"total_{index}", (self.reductions[index] - total) * (1 / self._sizes[index]))
 
     def _limit_paths(self, at_points: dict[Name, Linear]) -> None:
@@ -166,17 +210,20 @@ class Transcription:
 
         The cubic lies within their hull, so the limit holds between the points too, and no summit can hide there.
         """
-        statement, steps = self.statement, np.arange(self.steps)
+        statement = self.statement
+        steps = np.arange(self.steps)
         for name, values in at_points.items():
-            body, width = statement.watched[name], len(values) // (3 * self.steps)
+            body = statement.watched[name]
+            width = len(values) // (3 * self.steps)
             if ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
                 moment, inputs = self.moments(3 * steps, steps)
                 firsts = self.nlp.apply([statement.at_moment(self._softness, *moment)[name]], inputs, self.steps)[0]
                 fresh = np.flatnonzero(self._edges[:-1] % 1 == 0)
             else:
                 ends = np.arange(len(values)).reshape(self.steps, 3, width)[:-1, -1]
-                firsts = Linear.stacked([self._run.watch.at([body.sx], np.zeros(1)), values[ends]])
-                fresh = steps[: isinstance(name, int)]  # a peak may be at the start, where a constraint is past mending
+                firsts = Linear.stacked([self._run.watch.at([body.sx], self._now[:1]), values[ends]])
+                # A peak may be at the start, where a constraint is past mending.
+                fresh = steps[:1] if isinstance(name, int) else steps[:0]
             table = Linear.side_by_side([firsts, values], self.steps)
             own = np.arange(len(table)).reshape(self.steps, 4, width).transpose(0, 2, 1).reshape(-1, 4)
             for k in (1, 2, 3):
@@ -186,11 +233,36 @@ class Transcription:
                 self._limit(name, firsts[fresh[:, None] * width + np.arange(width)], self._edges[fresh], after=True)
 
     def _limit(self, name: Name, values: Linear, places: Array, after: bool) -> None:
-        size, width = self.statement.watched_sizes(self._run)[name], len(values) // len(places)
-        excess = values * (1 / size) - (self.reductions[name] * (1 / size) if isinstance(name, int) else self._give)
+        size = self.statement.watched_sizes(self._run)[name]
+        width = len(values) // len(places)
+        excess = values * (1 / size) - self._allowance(name, values, size)
         rows = self.nlp.require(f"under_peak_{name}" if isinstance(name, int) else name, excess, -np.inf)
         samples = (np.repeat(places, width), np.full(len(values), after), np.tile(np.arange(width), len(places)))
         self._limits.append((name, rows, size, samples))
+
+    def _allowance(self, name: Name, values: Linear, size: float) -> Linear:
+        """What some watched values may rise to, as a share of their size: a peak, a slack each, or the common give."""
+        if isinstance(name, int):
+            return self.reductions[name] * (1 / size)
+        if name not in self.statement.hinges:
+            return self._give
+        slacks = self._slacks.setdefault(name, [])
+        slacks.append(self.nlp.add_variables(f"{name} {len(slacks)}", values.at(self.nlp.start), 0, scale=size))
+        return slacks[-1] * (1 / size)
+
+    def _paid_for(self, hinge: str) -> Linear:
+        """Each step's integral of a hinge's slack, which is the mean of its four Bernstein coefficients.
+
+        No slack is needed at the start, by the way that each hinge is turned.
+        """
+        steps = np.arange(self.steps)
+        (*inner, last) = self._slacks[hinge]
+        width = len(last) // self.steps
+        first = Linear.stacked([np.zeros(width), last[: len(last) - width]])
+        total = (first + inner[0] + inner[1] + last).summed(np.repeat(steps, width), self.steps)
+        length, slack = ca.SX.sym("h"), ca.SX.sym("slack")
+        inputs = [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (slack, total)]
+        return self.nlp.apply([length * slack / 4], inputs, self.steps)[0]
 
     def _keep_ledger(self, contributions: Linear) -> None:
         nlp, graph, watch = self.nlp, self.statement.graph, self._run.watch
@@ -198,10 +270,12 @@ class Transcription:
         last_steps = np.searchsorted(self._edges, self.channels.timeline.ranks_at(watch.days)) - 1
         day_of_point = np.repeat(np.searchsorted(last_steps, np.arange(self.steps)), 3)
         totals = contributions.summed((day_of_point[:, None] * width + np.arange(width)).ravel(), days * width)
+        totals += np.pad(graph.initial.today, (0, (days - 1) * width))
         today = nlp.named("today", totals, np.tile(_size(watch.ledger[4]), days))
-        kept, past = watch.daily([memory.body.sx for memory in graph.past]), []
+        kept = watch.daily([memory.body.sx for memory in graph.past])
+        past = []
         remembered = nlp.add_variables("remembered", kept, scale=_size(kept))
-        for index, (memory, earlier) in enumerate(zip(graph.past, graph.history, strict=True)):
+        for index, (memory, earlier) in enumerate(zip(graph.past, graph.initial.history, strict=True)):
             series = Linear.stacked([earlier, remembered[index :: len(graph.past)]])
             past.append(series.mixed(np.arange(days)[:, None] + np.arange(memory.days), 1.0))
 
@@ -217,7 +291,8 @@ class Transcription:
             self._limit(name, found[name], self.places[points], after=False)
 
     def _totals(self) -> Linear:
-        statement, symbols = self.statement, ca.SX.sym("r", len(self._sizes))
+        statement = self.statement
+        symbols = ca.SX.sym("r", len(self._sizes))
         ends = np.cumsum([0, 1, *(rule.quantity.numel() for rule in statement.on_totals)]).tolist()
         outputs = ca.vertsplit(column([statement.totals(self._softness, symbols)]), ends)
         objective, *excesses = self.nlp.apply(outputs, [(symbols, self.all_reductions())], 1)
@@ -232,11 +307,10 @@ class Transcription:
         """A state as it was a while before these points. Where the mesh stretches, this follows it to first order."""
         lags, edges = self.statement.graph.states.lags, self._now[::3]
         state, length = lags.states[lag], lags.lengths[lag]
-        then, waiting = (
-            self._now[points] - length,
-            self._edges[steps] < self.channels.timeline.ranks_at(np.array([length])),
-        )
-        before = lags.before_start(lag, then)
+        initial = self.statement.graph.initial
+        then = self._now[points] - length
+        waiting = self._edges[steps] < self.channels.timeline.ranks_at(np.array([initial.time + length]))
+        before = initial.entered(int(state), then)
         if state not in self.coordinates.plain:  # nobody ever enters it
             return Linear.of(np.where(waiting, before, self.statement.graph.start[state]))
         source = np.clip(np.searchsorted(edges, then, side="right") - 1, 0, self.steps - 1)

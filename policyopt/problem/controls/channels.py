@@ -1,15 +1,15 @@
-"""Controls: what may be done, within which bounds, and in what shape."""
+"""The control channels: what may be done, within which bounds, and in what shape."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls.feedback import Feedback
+from policyopt.problem.controls.given import Given, column_for
 from policyopt.problem.controls.policy import Knots, Policy, PolicyTable
-from policyopt.problem.controls.shapes import Free, Given, Range, Shape
+from policyopt.problem.controls.shape import Range, Shape
 from policyopt.problem.section import Document
 
 
@@ -39,6 +39,7 @@ class Controls:
 
     channels: tuple[Channel, ...]
     horizon: float
+    begin: float = 0.0  # of what is left to choose
 
     @property
     def size(self) -> int:
@@ -56,32 +57,56 @@ class Controls:
             start += channel.shape.size
 
     def policy(self, z: Array) -> Policy:
+        """The policy that a point of the unit box stands for."""
         paths = {channel.column: channel.shape.path(z[part]) for channel, part in self.parts()}
         return self.with_rules(paths, [z[part] for _, part in self.parts()])
 
     def with_rules(self, paths: Mapping[str, Knots], decisions: Sequence[Array]) -> Policy:
         """These paths, and the rule of each feedback channel whose decisions are given."""
         rules = {
-            channel.column: channel.shape.rule(z)
+            channel.column: rule
             for channel, z in zip(self.channels, decisions, strict=True)
-            if isinstance(channel.shape, Feedback) and len(z) == channel.shape.size
+            if len(z) == channel.shape.size and (rule := channel.shape.rule(z))
         }
         return replace(Policy.joined(paths, self.horizon), rules=rules)
 
+    def reshaped(self, shape_of: Callable[[Channel], Shape | None]) -> "Controls":
+        """The same channels, each with the shape that this gives it, if it gives one."""
+        channels = (replace(channel, shape=shape_of(channel) or channel.shape) for channel in self.channels)
+        return replace(self, channels=tuple(channels))
+
     def following(self, policy: Policy) -> "Controls":
         """Controls with nothing to choose, for a policy whose rules are their own."""
-        channels = (
-            channel if channel.column in policy.rules else replace(channel, shape=Given(policy.path(channel.column)))
-            for channel in self.channels
-        )
-        return Controls(tuple(channels), self.horizon)
+        return self.reshaped(lambda one: None if one.column in policy.rules else Given(policy.path(one.column)))
+
+    def continued(self, earlier: Policy, time: float) -> "Controls":
+        """What is left to choose from this time on, after an earlier policy."""
+        return replace(self.reshaped(lambda one: one.shape.continued(earlier.path(one.column), time)), begin=time)
+
+    def pruned(self, z: Array) -> tuple["Controls", Array]:
+        """The same policy, with no decision for a part that has no length or no effect."""
+        found = {channel.column: channel.shape.pruned(z[part]) for channel, part in self.parts()}
+        return self.reshaped(lambda one: found[one.column][0]), np.concatenate([own for _, own in found.values()])
+
+    def at_rest(self) -> Array:
+        """The decisions nearest to no intervention."""
+        return np.concatenate([channel.shape.at_rest() for channel in self.channels])
+
+    def nearest_to(self, paths: Mapping[str, Knots], otherwise: Array | None = None) -> Array:
+        """The decisions nearest to these paths. Where there is none, or a shape cannot tell, they are `otherwise`."""
+        z = self.at_rest() if otherwise is None else otherwise.copy()
+        for channel, part in self.parts():
+            if channel.column in paths and (own := channel.shape.nearest_to(paths[channel.column])) is not None:
+                z[part] = own
+        return z
 
     def no_intervention(self) -> Policy:
+        """Every channel at its normal level throughout."""
         return Policy.constant(self.columns, np.array([channel.normal for channel in self.channels]), self.horizon)
 
     def at_start(self) -> Array:
         """The levels in force at time 0, so far as the problem states them, and otherwise normal."""
-        stated = [channel.shape.initial if isinstance(channel.shape, Free) else None for channel in self.channels]
+        stated = [channel.shape.initial for channel in self.channels]
         return np.array(
             [level if first is None else first for first, level in zip(stated, self.fixed().values[0], strict=True)]
         )
@@ -103,54 +128,18 @@ class Controls:
             if column not in known:
                 raise InputError(unknown("column", column, known), source=table.source)
         rules = {column: rule for column, rule in self.fixed().rules.items() if column.partition("[")[0] in ruled}
-        paths = {channel.column: column_for(channel, table) for channel in self.channels}
+        paths = {one.column: column_for(table, one.control, one.band, one.bounds, one.normal) for one in self.channels}
         return replace(Policy.joined(paths, self.horizon), rules=rules)
 
     def rules_as_keys(self, policy: Policy) -> dict[str, Document]:
         """For each control under a rule in this policy, the keys of a problem file that state that rule."""
-        stated = {}
-        for name, channels in self.by_control().items():
-            if isinstance(shape := channels[0].shape, Feedback) and channels[0].column in policy.rules:
-                values = {
-                    key: [float(getattr(policy.rules[channel.column], key)) for channel in channels]
-                    for key in shape.keys
-                }
-                stated[name] = shape.stated | {key: row if channels[0].band else row[0] for key, row in values.items()}
-        return stated
-
-    def refined(self) -> "Controls":
-        """The same controls, with twice the decisions wherever the user left their spacing open."""
-        channels = tuple(
-            replace(channel, shape=replace(channel.shape, every=channel.shape.every / 2))
-            if isinstance(channel.shape, Free) and channel.shape.refines and channel.shape.size
-            else channel
-            for channel in self.channels
-        )
-        return Controls(channels, self.horizon)
+        return {
+            name: channels[0].shape.rule_keys([policy.rules[one.column] for one in channels], bool(channels[0].band))
+            for name, channels in self.by_control().items()
+            if channels[0].column in policy.rules
+        }
 
     def by_control(self) -> dict[str, Sequence[Channel]]:
+        """The channels of each control."""
         names = dict.fromkeys(channel.control for channel in self.channels)
         return {name: [channel for channel in self.channels if channel.control == name] for name in names}
-
-
-def column_for(channel: Channel, table: PolicyTable) -> Knots:
-    """A channel's path in a user's table, checked against its bounds. A column without a band serves every band."""
-    table = table.spelled({channel.column, channel.control})
-    found = [name for name in dict.fromkeys((channel.column, channel.control)) if name in table.policy.columns]
-    if not found:
-        raise InputError(f'lacks the column "{channel.column}"', source=table.source)
-    if len(found) > 1:
-        raise InputError(f'has both "{found[0]}" and "{found[1]}"; keep one of them', source=table.source)
-    times, values = table.policy.path(found[0])
-    low, high = channel.bounds.low, channel.bounds.high
-    rounding = 1e-9 * max(abs(low), abs(high))
-    # Doing nothing is always a policy that can be priced, even where the bounds rule it out for the optimiser.
-    outside = ((values < low - rounding) | (values > high + rounding)) & (values != channel.normal).any()
-    if outside.any():
-        row = int(np.argmax(outside))
-        raise InputError(
-            f"{channel.column} must stay between {low:g} and {high:g}; got {values[row]:.10g}",
-            table.places[row],
-            table.source,
-        )
-    return times, values

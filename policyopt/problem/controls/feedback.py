@@ -1,33 +1,50 @@
 """Controls that are switched by the epidemic itself, and not by the clock."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.controls.keys import AHEAD, ChannelKeys
 from policyopt.problem.controls.policy import Rule
-from policyopt.problem.controls.shapes import Decisions, Range, Shape, SymbolicKnots, choose, least
+from policyopt.problem.controls.shape import Decisions, Range, Shape, SymbolicKnots, choose, least
 from policyopt.problem.expressions.syntax import Node, parse, parse_comparison
-from policyopt.problem.section import Document, Section
+from policyopt.problem.section import Section
+from policyopt.wording import number
 
 LEAST_GAP = 0.01
 """Between thresholds that are chosen, as a share of the span from the lowest `off` to the highest `on`."""
 
 
 @dataclass(frozen=True)
-class Feedback(Shape):
-    """Its knots say only that it is normal until its `rule` first acts."""
+class Trigger(Shape):
+    """A feedback rule with hysteresis, or one that acts once. Its knots say only that it is normal until it acts."""
 
-    stated: Document  # the keys that are text, such as the shape's name and what it watches
+    NAME = "trigger"
+    KEYS = ("watch", "on", "off", "level")
+
+    stated: dict[str, str]  # the keys that are text, such as the shape's name and what it watches
     ranges: dict[str, Range]  # by the names of a rule's fields
     normal: float
+
+    @classmethod
+    def read(cls, keys: ChannelKeys) -> Shape:
+        keys.check_normal("trigger")
+        on, off = (keys.range(name, Range(-math.inf, math.inf)) for name in ("on", "off"))
+        level = keys.range("level", keys.bounds)
+        gap = LEAST_GAP * (on.high - off.low)
+        if gap <= 0:
+            raise InputError(f"must be below `on`{keys.where}; got {off.low:g} and {on.high:g}", keys.control.at("off"))
+        on = Range(max(on.low, off.low + gap), on.high)
+        if level == Range.of(keys.normal):  # the thresholds make no difference, so they are no choice
+            on, off = Range.of(on.high), Range.of(off.low)
+        stated = {"shape": "trigger", "watch": keys.control["watch"]}
+        return cls(stated, {"on": on, "off": off, "level": level}, keys.normal)
 
     @property
     def keys(self) -> dict[str, Range]:
         return self.ranges
-
-    @property
-    def size(self) -> int:
-        return sum(key.chosen for key in self.ranges.values())
 
     def knots(self, z: Decisions) -> SymbolicKnots:
         return [0.0], [self.normal]
@@ -49,8 +66,33 @@ class Feedback(Shape):
     def named(self, z: Array) -> dict[str, float]:
         return {name: float(value) for name, value in self.chosen(z).items() if self.ranges[name].chosen}
 
+    def describe(self, unit: str) -> str:
+        return ", ".join(f"{name} {key}" for name, key in (self.stated | self.ranges).items())
+
+    def rule_in_words(self, rule: Rule) -> str:
+        if rule.off is None:
+            return f"{number(rule.level)} once {self.stated['start']}"
+        thresholds = f"rises to {number(rule.on)}, until it falls to {number(rule.off)}"
+        return f"{number(rule.level)} when {self.stated['watch']} {thresholds}"
+
+    def hindrance(self) -> str:
+        return ""  # a rule is chosen for being a rule
+
+    def rule_keys(self, rules: Sequence[Rule], by_band: bool) -> dict[str, object]:
+        rows = {key: [float(getattr(rule, key)) for rule in rules] for key in self.ranges}
+        return {**self.stated, **{key: row if by_band else row[0] for key, row in rows.items()}}
+
+
+def conditional_window(keys: ChannelKeys, count: int) -> Shape:
+    """The rule of a window whose start is a condition."""
+    if count > 1:
+        raise InputError("must be 1, since a condition is met once", keys.control.at("count"))
+    ranges = {"duration": keys.range("duration", AHEAD, keys.horizon), "level": keys.range("level", keys.bounds)}
+    return Trigger({"shape": "window", "start": keys.control["start"]}, ranges, keys.normal)
+
 
 def is_condition(stated: object) -> bool:
+    """Whether a window's `start` is a comparison, and not a time."""
     return isinstance(stated, str) and ("<" in stated or ">" in stated)
 
 

@@ -12,18 +12,44 @@ from policyopt.problem.notes import Notes
 
 Knots = tuple[Array, Array]
 """Times and values: straight lines between them, a jump where a time repeats, and the last value holds on."""
+Side = Literal["left", "right"]
 
 
-def sample(knots: Knots, times: ArrayLike, side: Literal["left", "right"] = "right") -> Array:
+def sample(knots: Knots, times: ArrayLike, side: Side = "right") -> Array:
     """Values at the given times. At a jump, `side` picks the value just before or just after."""
     knot_times, values = knots
     at = np.atleast_1d(np.asarray(times, dtype=float))
     after = np.searchsorted(knot_times, at, side=side)
-    low, high = np.maximum(after - 1, 0), np.minimum(after, len(knot_times) - 1)
+    low = np.maximum(after - 1, 0)
+    high = np.minimum(after, len(knot_times) - 1)
     span = knot_times[high] - knot_times[low]
     share = np.divide(at - knot_times[low], span, out=np.zeros_like(at), where=span > 0)
     share = share.reshape(-1, *[1] * (values.ndim - 1))
     return np.where(share == 1, values[high], values[low] + share * (values[high] - values[low]))
+
+
+def until(knots: Knots, time: float) -> Knots:
+    """The path as far as just before a time."""
+    kept = knots[0] < time
+    return np.append(knots[0][kept], time), np.append(knots[1][kept], sample(knots, time, "left"))
+
+
+def since(knots: Knots, time: float) -> Knots:
+    """The path from just after a time."""
+    kept = knots[0] > time
+    return np.append(time, knots[0][kept]), np.append(sample(knots, time), knots[1][kept])
+
+
+def simplified(knots: Knots) -> Knots:
+    """The same path without the knots at which it neither turns nor jumps."""
+    times, values = knots
+    fresh = np.append(True, (np.diff(times) != 0) | (np.diff(values) != 0))
+    times, values = times[fresh], values[fresh]
+    spans, rises = np.diff(times), np.diff(values)
+    bend = np.abs(rises[:-1] * spans[1:] - rises[1:] * spans[:-1])
+    turns = bend > 1e-12 * (np.abs(rises[:-1]) + np.abs(rises[1:])) * (spans[:-1] + spans[1:])
+    kept = np.concatenate([[True], turns, [True]])[: len(times)]
+    return times[kept], values[kept]
 
 
 @dataclass(frozen=True)
@@ -66,9 +92,20 @@ class Policy:
 
     @classmethod
     def constant(cls, columns: Sequence[str], values: Array, horizon: float) -> "Policy":
+        """The policy that holds these values throughout."""
         return cls(np.array([0.0, horizon]), np.array([values, values]), tuple(columns))
 
-    def at(self, times: ArrayLike, side: Literal["left", "right"] = "right") -> Array:
+    def after(self, earlier: "Policy", time: float) -> "Policy":
+        """An earlier policy until a time, and this one from then on."""
+        paths = {}
+        for column in self.columns:
+            before = until(earlier.path(column), time)
+            rest = since(self.path(column), time)
+            paths[column] = np.append(before[0], rest[0]), np.append(before[1], rest[1])
+        return replace(Policy.joined(paths, self.times[-1]), rules=self.rules)
+
+    def at(self, times: ArrayLike, side: Side = "right") -> Array:
+        """A row of every column's value for each time."""
         return sample((self.times, self.values), times, side)
 
     def means(self, edges: Array) -> Array:
@@ -77,7 +114,12 @@ class Policy:
         areas = self.at((times[:-1] + times[1:]) / 2) * np.diff(times)[:, None]
         return np.asarray(np.add.reduceat(areas, np.searchsorted(times, edges[:-1])) / np.diff(edges)[:, None])
 
+    def turns(self) -> Array:
+        """The times at which any column turns or jumps, with the first and the last."""
+        return np.unique(np.concatenate([self.times[[0, -1]], *(simplified(self.path(c))[0] for c in self.columns)]))
+
     def path(self, column: str) -> Knots:
+        """One column's knots."""
         return self.times, self.values[:, self.columns.index(column)]
 
 

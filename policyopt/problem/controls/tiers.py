@@ -1,12 +1,21 @@
 """A control that takes one of a few named levels at a time."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.controls.free import Free
+from policyopt.problem.controls.keys import ChannelKeys
+from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Knots
-from policyopt.problem.controls.shapes import Free
+from policyopt.problem.controls.shape import Coordinates, Range, Shape, counted, times_after
+from policyopt.problem.section import Section
+
+MAX_TIERS = 20
 
 
 @dataclass(frozen=True)
@@ -16,17 +25,68 @@ class Tiers(Free):
     A schedule of tiers proper is the number of a tier for each review.
     """
 
+    NAME = "tiers"
+    KEYS = ("levels", "every", "min_stay")
+
     tiers: dict[str, float] = field(default_factory=dict)  # distinct, and in rising order
     stay: int = 1  # the fewest reviews for which a tier holds, unless the horizon cuts it short
+    in_force: int | None = None  # the tier that a continued run begins in
+
+    @classmethod
+    def read(cls, keys: ChannelKeys) -> Shape:
+        stated = keys.control["levels"]
+        key = keys.control.at("levels")
+        if isinstance(stated, list):
+            stated = {f"tier {number + 1}": level for number, level in enumerate(stated)}
+        levels = keys.within(Section(stated, key))
+        if not 2 <= len(stated) <= MAX_TIERS:
+            raise InputError(f"needs 2 to {MAX_TIERS} levels, as in {{ open = 1, shut = 0.2 }}; got {len(stated)}", key)
+        names: dict[float, str] = {}
+        for name in stated:
+            if (level := levels.range(name, keys.bounds)).chosen:
+                raise InputError("must be one level, and not a range", levels.control.at(name))
+            names.setdefault(level.low, name)
+        every = keys.every(7.0)
+        return cls(
+            Range(min(names), max(names)),
+            keys.normal,
+            keys.horizon,
+            every,
+            linear=False,
+            refines=False,
+            tiers={names[level]: level for level in sorted(names)},
+            stay=max(math.ceil(keys.value("min_stay", 0.0, least=0) / every - 1e-9), 1),
+        )
+
+    @property
+    def tiered(self) -> "Tiers | None":
+        return self if self.size else None
 
     @property
     def values(self) -> Array:
+        """The level of each tier."""
         return np.array(list(self.tiers.values()))
+
+    @property
+    def shares(self) -> Array:
+        """The decision that stands for each tier."""
+        return self.untethered.nearest(self.values)
+
+    def describe(self, unit: str) -> str:
+        tiers = ", ".join(f"{name} {level:g}" for name, level in self.tiers.items())
+        stay = f"each held for {self.stay * self.every:g} or more"
+        return f"tiers ({tiers}), reviewed every {self.every:g} {unit}s, {stay}"
+
+    def hindrance(self) -> str:
+        return ""  # the answer says what their simplicity costs
 
     def lasting(self, wanted: Indices) -> Indices:
         """The schedule with each change put off until the tier before it has had its stay."""
-        schedule, changes, since = wanted.copy(), np.flatnonzero(np.diff(wanted)) + 1, 0
-        if np.diff(changes, prepend=0).min(initial=self.stay) < self.stay:
+        schedule = wanted.copy()
+        if self.in_force is not None:
+            schedule[: len(self.leading)] = self.in_force
+        since = -self.stay if schedule[0] == self.in_force else 0
+        if np.diff(np.flatnonzero(np.diff(schedule)) + 1, prepend=since).min(initial=self.stay) < self.stay:
             for review in range(1, len(schedule)):
                 if review - since < self.stay:
                     schedule[review] = schedule[review - 1]
@@ -34,15 +94,43 @@ class Tiers(Free):
                     since = review
         return schedule
 
+    def continued(self, before: Knots, time: float) -> Shape:
+        """The tier that is in force holds until the next review, and for the rest of its stay."""
+        if not self.size:
+            return self
+        spell = pieces_of(before, 0.0, time)[-1]
+        tier = int(np.abs(self.values - spell.level).argmin())
+        rest = replace(self, begin=time, in_force=tier)
+        free_from = max(spell.begin + self.stay * self.every, math.ceil(time / self.every - 1e-9) * self.every)
+        held = np.count_nonzero(rest.edges[:-1] < free_from - 1e-9 * self.every)
+        return replace(rest, leading=(Range.of(float(self.values[tier])),) * int(held))
+
+    def coordinates(self, knots: int, whole: bool) -> Coordinates:
+        if not self.size:
+            return Coordinates([], np.asarray)
+        changes = min(knots, (self.size - 1) // self.stay)
+        return Coordinates(counted("wait", changes) + counted("tier", changes + 1), partial(_from_waits, self))
+
     def decisions(self, schedule: Indices) -> Array:
-        return self.nearest(self.values[schedule])
+        """The decisions that give a schedule, or each row of schedules."""
+        return np.asarray(self.shares[schedule])
 
     def schedule(self, z: Array) -> Indices:
         """The nearest tier at each review."""
-        return np.asarray(np.abs(z[:, None] - self.nearest(self.values)).argmin(axis=1))
+        return np.asarray(np.abs(z[:, None] - self.shares).argmin(axis=1))
 
     def path(self, z: Array) -> Knots:
         """A level that is a tier but for rounding is that tier exactly."""
         times, values = super().path(z)
         nearest = self.values[np.abs(values[:, None] - self.values).argmin(axis=1)]
         return times, np.where(np.abs(values - nearest) <= 1e-12 * np.ptp(self.values), nearest, values)
+
+
+def _from_waits(shape: Tiers, points: Array) -> Array:
+    changes = points.shape[1] // 2
+    count = len(shape.tiers)
+    spare = shape.size - changes * shape.stay
+    reviews = np.floor(times_after(points[:, :changes]) * (spare + 1)) + shape.stay * np.arange(1, changes + 1)
+    spells = (np.arange(shape.size)[:, None] >= reviews[:, None, :]).sum(axis=2)
+    tiers = np.minimum(points[:, changes:] * count, count - 1).astype(int)
+    return shape.decisions(np.array([shape.lasting(row) for row in np.take_along_axis(tiers, spells, axis=1)]))

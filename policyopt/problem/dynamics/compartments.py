@@ -8,9 +8,11 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.dynamics.delays import Delay, Lags, trace_lags
+from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.axes import Axes, cell_count
+from policyopt.problem.dynamics.delays import INSTANT, Delay, Lags, trace_lags
 from policyopt.problem.section import Section, shown
+from policyopt.problem.symbolic import sparse_constant
 
 MAX_STAGES = 100
 MAX_STATES = 5_000
@@ -20,6 +22,8 @@ FLOW_KINDS = ("rate", "total", "delay")
 
 @dataclass(frozen=True)
 class Flow:
+    """A flow as it is stated, between compartments."""
+
     key: str
     source: str | None
     target: str | None
@@ -48,15 +52,16 @@ class States:
     totals as symbols lets the optimiser treat them as linear read-outs of the state.
     """
 
-    def __init__(self, model: Section, width: int) -> None:
+    def __init__(self, model: Section, axes: Axes) -> None:
         names = list(Section(model["compartments"], model.at("compartments")))
         if not names:
             raise InputError("a model needs at least one compartment", model.at("compartments"))
         staged = model.section("stages")
         for name in staged:
             _check_compartment(name, names, staged.at(name))
-        self.width = width
-        self.index: dict[str, Any] = {}  # a row for each stage, a column for each band
+        self.axes = axes
+        self.width = width = cell_count(axes)
+        self.index: dict[str, Indices] = {}  # a row for each stage, a column for each cell of the axes
         size = 0
         for name in names:
             stages = staged.count(name, MAX_STAGES) if name in staged else 1
@@ -64,13 +69,16 @@ class States:
             size += stages * width
         self.population = size + np.arange(width)
         self.size = size + width
+        self.cell = np.empty(self.size, dtype=int)  # of the axes, for each state
+        for index in (*self.index.values(), self.population):
+            self.cell[index] = np.arange(width)
         if self.size > MAX_STATES:
             raise InputError(f"may have at most {MAX_STATES:,} states; got {self.size:,}", model.key)
         self.infected = tuple(_check_compartment(name, names, model.at("infected")) for name in model.items("infected"))
 
         self.spread = {_check_compartment(name, names, model.at("spread")) for name in model.items("spread")}
         rows = [np.eye(self.size)]
-        self._totals: dict[str, Any] = {}
+        self._totals: dict[str, Indices] = {}
         for name, index in self.index.items():
             self._totals[name] = index[0] if len(index) == 1 else sum(map(len, rows)) + np.arange(width)
             if len(index) > 1:
@@ -81,17 +89,38 @@ class States:
 
     def add_lags(self, lags: Lags) -> None:
         """From here on, the members of a state are the state itself plus `moved @ lags.symbols`."""
-        self.lags, self.moved = lags, self.stoichiometry(lags.through)
-        self._members = self.signals + ca.mtimes(ca.sparsify(ca.DM(self.readout @ self.moved)), lags.symbols)
+        self.lags = lags
+        self.moved = self.stoichiometry(lags.through)
+        self._members = self.signals + ca.mtimes(sparse_constant(self.readout @ self.moved), lags.symbols)
+
+    def leaving_delay(self, name: str, period: float | None, key: str) -> Symbolic:
+        """How many leave a delayed compartment in a unit of time, by cell: the mean over the instant that is to come.
+
+        That is a difference of two lags, so all who follow lags follow this too. With a `period`, the instant is that.
+        """
+        rates = ca.SX.zeros(self.width)
+        for lag, delay in enumerate(self.lags.through):
+            if delay.source in self.index[name]:
+                instant = period or INSTANT * delay.length
+                state, length = self.lags.states[lag], self.lags.lengths[lag] - instant
+                sooner = self.signals[int(state)]
+                if length > 0:
+                    self.lags = self.lags.with_probe(state, length, key)
+                    self.moved = np.pad(self.moved, ((0, 0), (0, 1)))
+                    sooner = self.lags.symbols[-1]
+                rates[int(self.cell[delay.source])] += (sooner - self.lags.symbols[lag]) / instant
+        return rates
 
     def without_lags(self, expression: Symbolic) -> Symbolic:
         """The expression as it stands before anyone has come through a delay."""
         return ca.substitute(expression, self.lags.symbols, ca.SX.zeros(len(self.lags))) if self.lags else expression
 
-    def symbols(self, index: Any) -> Symbolic:
+    def symbols(self, index: Indices) -> Symbolic:
+        """The members of these states."""
         return self._members[index.tolist()]
 
     def total(self, name: str) -> Symbolic:
+        """A compartment's members in all its stages, by cell."""
         return self.symbols(self._totals[name])
 
     def infected_states(self) -> set[int]:
@@ -111,7 +140,7 @@ class States:
         stay and the odds of each exit are those without stages. A total takes from every stage in proportion.
         """
         target = None if flow.target is None else self.index[flow.target][0]
-        moves: list[tuple[Any, Any, Symbolic]] = []
+        moves: list[tuple[Indices | None, Indices | None, Symbolic]] = []
         if flow.source is None:
             moves.append((None, target, amount))
         else:
@@ -146,11 +175,12 @@ class States:
         for column, move in enumerate(transitions):
             for state, change in ((move.source, -1.0), (move.target, 1.0)):
                 if state is not None:
-                    matrix[[state, self.population[state % self.width]], column] += change
+                    matrix[[state, self.population[self.cell[state]]], column] += change
         return matrix
 
 
 def read_flows(model: Section, states: States) -> list[Flow]:
+    """The checked flows of `[model]`."""
     flows = []
     if len(model.items("flows")) > MAX_FLOWS:
         raise InputError(f"there may be at most {MAX_FLOWS:,} flows; got {len(model['flows']):,}", model.at("flows"))
@@ -188,5 +218,5 @@ def _check_compartment(name: object, names: list[str], key: str) -> str:
     return name
 
 
-def _at(index: Any, band: int) -> int | None:
+def _at(index: Indices | None, band: int) -> int | None:
     return None if index is None else int(index[band])

@@ -5,16 +5,17 @@ has passed on, follow from that count now and at earlier times. So the states st
 all who were there at the start leave together.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Indices, Symbolic
-from policyopt.problem.controls.policy import Knots, sample
 
 MAX_DELAYS_IN_HORIZON = 20_000
+INSTANT = 1e-6
+"""The share of a delay over which outflow() counts those who leave it."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Delay:
 @dataclass(frozen=True, eq=False)
 class Lags:
     """Earlier values of states. `symbols[j]` is state `states[j]` as it was `lengths[j]` ago: the people who entered
-    there and have by now come through the delay `through[j]`.
+    there and have by now come through the delay `through[j]`. Any lags beyond those are probes for outflow().
     """
 
     delays: list[Delay]
@@ -38,8 +39,7 @@ class Lags:
     lengths: Array
     through: list[Delay]
     symbols: Symbolic
-    waiting: dict[int, Knots] = field(default_factory=dict)
-    """For a start in mid-epidemic: how many of a state's first members had entered by each time before 0."""
+    probed_at: str = ""  # a key that takes the outflow of a delay, if any does
 
     def __len__(self) -> int:
         return len(self.states)
@@ -48,13 +48,19 @@ class Lags:
     def shortest(self) -> float:
         return float(self.lengths.min(initial=np.inf))
 
-    def before_start(self, lag: int, times: Array) -> Array:
-        knots = self.waiting.get(int(self.states[lag]))
-        return np.zeros(len(times)) if knots is None else sample(knots, np.minimum(times, -1e-12), "left")
+    def with_probe(self, state: int, length: float, key: str) -> "Lags":
+        """These lags and one more, which moves nobody."""
+        return replace(
+            self,
+            states=np.append(self.states, state),
+            lengths=np.append(self.lengths, length),
+            symbols=ca.vertcat(self.symbols, ca.SX.sym("lagged")),
+            probed_at=self.probed_at or key,
+        )
 
 
 def trace_lags(delays: list[Delay], horizon: float) -> Lags:
-    """Follow each delay on through any delays that come straight after it."""
+    """The lags that these delays need. Each is followed on through any delays that come straight after it."""
     by_source = {delay.source: delay for delay in delays}
     states, lengths, through = [], [], []
     for first in delays:

@@ -1,20 +1,33 @@
 """A start in mid-epidemic: the `[start]` table."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots
 from policyopt.problem.dynamics.compartments import States
+from policyopt.problem.dynamics.initial_condition import InitialCondition, Queue
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.graph import Graph
 from policyopt.problem.section import Document, Section, is_number, shown
 
-START_KEYS = ("infected", "immune", "result", "time", "state", "past", "waiting")
+START_KEYS = ("infected", "immune", "result", "time", "state", "past", "waiting", "continue")
+
+
+class EarlierRun(Protocol):
+    """The run that a problem continues. It takes the place of `start.result` once that has been read."""
+
+    def first_state(self) -> Array | None:
+        """Its state at time 0, if that was stated under `[start]`."""
+
+    def initial_condition(self, graph: Graph, controls: Controls, document: Document) -> InitialCondition:
+        """Where it had got to, in the terms of the problem that continues it."""
 
 
 def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) -> Document:
@@ -23,19 +36,21 @@ def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) ->
     Both come out of the susceptible. The infected are spread over stages and bands as the model itself spreads them
     under these controls, and the immune in proportion to population, unless they are given by band.
     """
-    states, members = graph.states, graph.start.copy()
+    states = graph.states
+    members = graph.start.copy()
     if not states.infected:
         raise InputError("needs the model to name its `infected` compartments", start.key)
     generations = next_generation_of(graph)
-    carriers, people = generations.carriers, graph.start[states.population]
+    carriers = generations.carriers
+    people = graph.start[states.population]
     sources = [move.source for move in graph.transitions if move.target in carriers and move.source not in carriers]
     susceptible = [name for name, index in states.index.items() if index[0, 0] in sources and members[index].any()]
     if len(susceptible) != 1:
         raise InputError("needs a model with one susceptible compartment; set model.compartments instead", start.key)
     pool = states.index[susceptible[0]][0]
 
-    def move_to(places: Any, numbers: Array) -> None:
-        np.add.at(members, pool[places % states.width], members[places] - numbers)
+    def move_to(places: Indices, numbers: Array) -> None:
+        np.add.at(members, pool[states.cell[places]], members[places] - numbers)
         members[places] = numbers
 
     inputs = graph.first_inputs(controls)
@@ -44,7 +59,8 @@ def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) ->
         places = states.index[_immune(scope, graph, susceptible[0], carriers)][0]
         move_to(places, count if len(count) > 1 else count * people / people.sum())
     if "infected" in start:
-        count, bands = _count(start, "infected", scope), carriers % states.width
+        count = _count(start, "infected", scope)
+        bands = states.cell[carriers]
         for _ in range(3):  # the mix depends on how many are left susceptible
             mix = generations.settled_mix(np.maximum(members, 0), inputs)
             by_band = np.bincount(bands, mix)[bands] + 1e-300
@@ -78,7 +94,9 @@ def written_start(graph: Graph, members: Array, history: list[Array], waiting: d
 
 
 def read_state(start: Section, states: States) -> Array:
-    given, members = start.section("state"), np.zeros(states.size)
+    """The members of each state, from `start.state`."""
+    given = start.section("state")
+    members = np.zeros(states.size)
     for name in given:
         if name not in states.index:
             raise InputError(
@@ -98,10 +116,12 @@ def read_state(start: Section, states: States) -> Array:
     return members
 
 
-def read_history(start: Section, graph: Graph) -> None:
-    """Give the graph's ledger and delays what happened before time 0."""
+def read_history(start: Section, graph: Graph) -> InitialCondition:
+    """The graph's initial condition, with what its ledger and its delays are said to hold from before time 0."""
+    history = [days.copy() for days in graph.initial.history]
+    queues = {}
     past, waiting = start.section("past"), start.section("waiting")
-    for memory, days in zip(graph.past, graph.history, strict=True):
+    for memory, days in zip(graph.past, history, strict=True):
         if memory.label in past:
             known = _numbers(past[memory.label], past.at(memory.label)).ravel()[::-1][: len(days)]
             days[::-1][: len(known)] = known
@@ -113,7 +133,8 @@ def read_history(start: Section, graph: Graph) -> None:
             times, values = (_numbers(queue[key], queue.at(key)).ravel() for key in ("time", "value"))
             if not 0 < len(times) == len(values) or (np.diff(times) < 0).any():
                 raise InputError("needs rising times, and a value for each", queue.key)
-            graph.states.lags.waiting[state] = (times, values)
+            queues[state] = Queue.through((times, values))
+    return replace(graph.initial, history=history, waiting=queues)
 
 
 def _numbers(value: Any, key: str) -> Array:
@@ -130,7 +151,7 @@ def _count(start: Section, name: str, scope: Scope) -> Array:
     return count
 
 
-def _immune(scope: Scope, graph: Graph, susceptible: str, carriers: Any) -> str:
+def _immune(scope: Scope, graph: Graph, susceptible: str, carriers: Indices) -> str:
     model = scope.document.section("model")
     others = [name for name, index in graph.states.index.items() if name != susceptible and index[0, 0] not in carriers]
     if "immune" not in model and len(others) != 1:

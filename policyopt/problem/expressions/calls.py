@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.expressions.syntax import Node
-from policyopt.problem.expressions.values import FUNCTIONS, Value
+from policyopt.problem.expressions.values import FUNCTIONS, Quantity
 from policyopt.problem.section import Section
 
 REDUCTIONS = ("integral", "final", "peak")
@@ -20,18 +20,30 @@ class Deferred:
 
     how: str
     symbol: Symbolic
-    body: Value
+    body: Quantity
     key: str
-    days: int = 0
-    label: str = ""  # names a memory in a stored start
+    label: str  # the body's text, which names a memory in a stored start
+    cell: int = 0  # of the value that this text stands for
+    days: int = 0  # that past() looks back
+
+
+@dataclass(frozen=True, eq=False)
+class Extreme:
+    """A call of min, max, abs or overflow, which has a corner. All but abs can hide a value that is not a number."""
+
+    call: Node
+    values: Symbolic
+    distances: Quantity  # each changes sign at a corner, and is not a number where an argument is not
+    key: str
 
 
 def check_call(node: Node, homes: Mapping[str, Section], key: str) -> None:
-    """`homes` has the table in which each of the user's names is stated."""
+    """Refuse an unknown function, or the wrong number of arguments. `homes` has the table of each stated name."""
     if node.name in homes:
         raise InputError(f'"{node.name}" is {homes[node.name].at(node.name)}, not a function', key)
     if node.name not in _ARGUMENTS:
         raise InputError(unknown("function", node.name, _ARGUMENTS), key)
     wanted = _ARGUMENTS[node.name]
     if len(node.args) != wanted and not (node.name in ("min", "max") and node.args):
-        raise InputError(f"{node.name}() takes {wanted} argument{'s' * (wanted > 1)}; got {len(node.args)}", key)
+        noun = "argument" if wanted == 1 else "arguments"
+        raise InputError(f"{node.name}() takes {wanted} {noun}; got {len(node.args)}", key)

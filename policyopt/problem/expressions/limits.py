@@ -2,18 +2,17 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.section import Section
 
-Limits = dict[str, Any]
+Limits = dict[str, float | str]
 """By rule, a number or the text of an expression."""
-_RULES: dict[str, tuple[str, Callable[[Any, float], Any]]] = {
+_RULES: dict[str, tuple[str, Callable[[Array, float], Flags]]] = {
     "min": ("at least", operator.ge),
     "above": ("above", operator.gt),
     "max": ("at most", operator.le),
@@ -22,6 +21,7 @@ _RULES: dict[str, tuple[str, Callable[[Any, float], Any]]] = {
 
 
 def read_limits(section: Section, parameters: Section) -> dict[str, Limits]:
+    """The `[limits]` table, by parameter."""
     limits = {}
     for name in section:
         if name not in parameters:
@@ -37,15 +37,17 @@ def read_limits(section: Section, parameters: Section) -> dict[str, Limits]:
     return limits
 
 
-def check_limits(numbers: Array, limits: Limits, key: str, value_of: Callable[[Any, str], Value]) -> None:
-    words = ["a whole number"] * ("whole" in limits)
+def check_limits(numbers: Array, limits: Limits, key: str, value_of: Callable[[float | str, str], Value]) -> None:
+    """Refuse numbers that break a parameter's limits."""
+    words = ["a whole number"] if "whole" in limits else []
     allowed = numbers == np.round(numbers) if "whole" in limits else np.ones(numbers.shape, dtype=bool)
     for rule in (rule for rule in _RULES if rule in limits):
         where = f"limits.{key.removeprefix('parameters.')}.{rule}"
         value = value_of(limits[rule], where)
-        if value.kind != Kind.CONSTANT or value.sx.numel() > 1:
+        if value.kind != Kind.CONSTANT or value.axes:
             raise InputError("must be one number that does not change over time", where)
-        limit, stated = value.numbers().item(), f"{limits[rule]}, " * isinstance(limits[rule], str)
+        limit = value.numbers().item()
+        stated = f"{limits[rule]}, " if isinstance(limits[rule], str) else ""
         allowed &= _RULES[rule][1](numbers, limit)
         words.append(f"{_RULES[rule][0]} {stated}{limit:g}")
     if not allowed.all():

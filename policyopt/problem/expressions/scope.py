@@ -1,8 +1,9 @@
-"""Give every name of a problem its value, as part of one CasADi graph."""
+"""The scope of a problem's names, which gives each its value as part of one CasADi graph."""
 
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -11,20 +12,22 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.ages import Rates
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls.keys import is_by_age
-from policyopt.problem.controls.policy import Knots, sample
+from policyopt.problem.axes import axes_of, cell_count
+from policyopt.problem.controls.keys import axes_of_control
+from policyopt.problem.controls.policy import Knots
 from policyopt.problem.dynamics.compartments import Flow, States, read_flows
 from policyopt.problem.dynamics.delays import trace_lags
-from policyopt.problem.expressions import values
-from policyopt.problem.expressions.calls import REDUCTIONS, Deferred, check_call
+from policyopt.problem.dynamics.schemes import read_scheme
+from policyopt.problem.expressions import constants, values
 from policyopt.problem.expressions.limits import check_limits, read_limits, solve_for
+from policyopt.problem.expressions.operations import Operations
 from policyopt.problem.expressions.syntax import Node, parse, parse_comparison, same_name
-from policyopt.problem.expressions.values import FUNCTIONS, OPERATIONS, Kind, Value
+from policyopt.problem.expressions.values import Kind, Value
+from policyopt.problem.parameters import Parameters, Resolver
 from policyopt.problem.population import Population
 from policyopt.problem.section import Section, as_number, is_number, shown
+from policyopt.problem.symbolic import column
 from policyopt.problem.timetables import read_timetable
-
-MAX_MEMORY_DAYS = 1_000
 
 
 class Scope:
@@ -32,37 +35,46 @@ class Scope:
 
     def __init__(self, document: Section, population: Population, horizon: float, state: Array | None = None) -> None:
         """`state` takes the place of the compartments' own start values."""
-        self.document, self.population, self._state = document, population, state
-        model = document.section("model")
-        self.states = States(model, population.width)
-        self.flows = read_flows(model, self.states)
-        self.time, self.softness = ca.SX.sym("t"), ca.SX.sym("softness")
-        controls = document.section("controls")
-        self.controls = {
-            name: ca.SX.sym(name, population.width if is_by_age(controls.section(name), population.bands) else 1)
-            for name in controls
-        }
+        self.document = document
+        self.population = population
+        self.parameters = Parameters()
+        self.states = States(document.section("model"), axes_of(population))
+        self.axes = tuple(axis for axis in self.states.axes if len(axis.labels) > 1)
+        self.flows = read_flows(document.section("model"), self.states)
+        self.scheme = read_scheme(document.section("model"))
+        self.time = ca.SX.sym("t")
+        self.softness = ca.SX.sym("softness")
+        self.controls = {name: self._control(name) for name in document.section("controls")}
         self.homes: dict[str, Section] = {}
-        inner = (model.section("compartments"), model.section("observables"))
+        inner = (document.section("model").section(table) for table in ("compartments", "observables"))
         outer = (document.section(table) for table in ("contacts", "controls", "parameters", "outcomes", "costs"))
         for section in (*inner, *outer):
             for name in section:
                 self._declare(name, section)
         self.limits = read_limits(document.section("limits"), document.section("parameters"))
+        self.tables: dict[tuple[str, int], tuple[Symbolic, Knots]] = {}
+        self.fixed: dict[str, list[Symbolic]] = {}  # by key, the constants that were taken as plain numbers
         self._uses: dict[str, set[str]] = {}  # the names that each parameter uses; under "", those that the rest use
         self._user = ""
-        self.tables: dict[tuple[str, int], tuple[Symbolic, Knots]] = {}
+        self._state = None if state is None else constants.given(self.parameters, state).sx
+        self._sizes = None if population.sizes is None else constants.given(self.parameters, population.sizes).sx
         self._reset({})
         delayed = [flow for flow in self.flows if flow.kind == "delay"]
         delays = [d for flow in delayed for d in self.states.delays(flow, self.constant(flow.amount, flow.amount_key))]
+        self.scheme.check(delays)
         self.states.add_lags(trace_lags(delays, horizon))
-        self._reset({})  # what was worked out so far knows nothing of the delays
+        # What was worked out so far knows nothing of the delays, which matters to all but the constants.
+        self._reset({name: value for name, value in self._known.items() if value.kind == Kind.CONSTANT})
 
-    def _reset(self, known: dict[object, Any]) -> None:
+    def _reset(self, known: dict[object, Value]) -> None:
         self._known = known
         self._pending: list[object] = []
-        self._memories: list[tuple[Symbolic, Node, str, int]] = []
-        self._deferred: list[Deferred] = []
+        self.operations = Operations(self)
+
+    def _control(self, name: str) -> Value:
+        by = axes_of_control(self.document.section("controls").section(name), self.states.axes)
+        axes = tuple(axis for axis in by if axis in self.axes)
+        return Value(ca.SX.sym(name, cell_count(axes)), Kind.PATH, axes)
 
     def _declare(self, name: str, section: Section) -> None:
         if section.at(name) == "contacts.reciprocal":
@@ -78,20 +90,23 @@ class Scope:
     def value(self, stated: Any, key: str) -> Value:
         """The value of a number, a list by band or an expression."""
         if is_number(stated):
-            return values.constant(as_number(stated, key))
+            return constants.given(self.parameters, as_number(stated, key))
         if isinstance(stated, str):
             return self.evaluate(parse(stated, key), key)
         if isinstance(stated, list) and stated:
-            return self._by_band([self.value(item, key) for item in stated], key)
+            return self.operations.by_band([self.value(item, key) for item in stated], key)
         raise InputError(f"must be a number, a list by band or an expression; got {shown(stated)}", key)
 
     def constant(self, stated: Any, key: str) -> Array:
+        """The numbers of something that the graph's structure rests on, such as a delay or a control's key."""
         value = self.value(stated, key)
+        self.fixed.setdefault(key, []).append(value.sx)
         if value.kind != Kind.CONSTANT or value.is_matrix:
             raise InputError("must be a number or a list by band that does not change over time", key)
         return value.numbers().ravel()
 
     def named(self, name: str, key: str = "") -> Value:
+        """The value of a name, which counts as a use of it."""
         name = name if name.isascii() else same_name(name, self.homes)
         if name in self.homes:
             self._uses.setdefault(self._user, set()).add(name)
@@ -99,14 +114,15 @@ class Scope:
         if name == "t":
             return Value(self.time, Kind.PATH)
         if name == "N":
-            return Value(self.states.symbols(self.states.population), Kind.PATH)
+            return Value(self.states.symbols(self.states.population), Kind.PATH, self.axes)
         if name == "pi":
-            return values.constant(math.pi)
+            return values.literal(math.pi)
         raise InputError(unknown("name", name, [*self.homes, "t", "N", "pi"]), key)
 
     def check(self, name: str) -> Value:
         """Work out a name without counting that as a use of it."""
-        home, user = self.homes[name], self._user
+        home = self.homes[name]
+        user = self._user
         self._user = name if home.key == "parameters" else ""
         value = self._once(name, home.at(name), lambda: self._define(name))
         self._user = user
@@ -123,19 +139,19 @@ class Scope:
         return found
 
     def evaluate(self, node: Node, key: str) -> Value:
+        """The value of a parsed expression."""
         if node.op == "name":
             return self.named(node.name, key)
         if node in self._known:
             self._uses.setdefault(self._user, set()).update(node.names())
         else:
-            value = self._compute(node, key)
+            value = self.operations.compute(node, key)
             if value.kind == Kind.CONSTANT and not np.isfinite(value.numbers()).all():
                 raise InputError(
                     f"{node} is not a finite number; look for a division by zero or a negative root or log", key
                 )
             self._known[node] = value
-        found: Value = self._known[node]
-        return found
+        return self._known[node]
 
     def amount(self, flow: Flow) -> Symbolic:
         """A flow's rate or total, for each band."""
@@ -146,14 +162,14 @@ class Scope:
                 raise InputError("must be a number or a value by band that is known at every moment", flow.amount_key)
             if value.kind == Kind.CONSTANT and value.numbers().min() < 0:
                 raise InputError(f"must not be negative; got {value.numbers().min():g}", flow.amount_key)
-            return Value(value.sx * ca.DM.ones(self.population.width), value.kind)
+            return replace(value, sx=value.across(self.axes), axes=self.axes)
 
         return self._once(flow.key, flow.amount_key, work).sx
 
     def start(self) -> Symbolic:
         """The state at time 0. People start in a compartment's first stage, unless they are spread over all."""
         if self._state is not None:
-            return ca.SX(ca.DM(self._state))
+            return self._state
         state = ca.SX.zeros(self.states.size)
         for name, index in self.states.index.items():
             stages = index if name in self.states.spread else index[:1]
@@ -171,16 +187,6 @@ class Scope:
             if value.kind == Kind.PATH and self.homes[name].key in ("parameters", "model.observables")
         }
 
-    def deferred(self) -> list[Deferred]:
-        """Everything that a run must supply. Ask last: a memory may refer back to what is defined through it."""
-        while self._memories:
-            symbol, node, key, days = self._memories.pop(0)
-            body = self.evaluate(node, key)
-            if body.kind == Kind.TOTAL or body.sx.numel() > 1:
-                raise InputError("past() remembers one number a day; add up the bands with sum()", key)
-            self._deferred.append(Deferred("past", symbol, body, key, days, str(node)))
-        return self._deferred
-
     def _once(self, what: str, key: str, work: Callable[[], Value]) -> Value:
         if what not in self._known:
             if what in self._pending:
@@ -189,159 +195,98 @@ class Scope:
             self._pending.append(what)
             self._known[what] = work()
             self._pending.pop()
-        found: Value = self._known[what]
-        return found
+        return self._known[what]
 
     def _define(self, name: str) -> Value:
         home = self.homes[name]
-        stated, key = home[name], home.at(name)
         if name in self.states.index:
-            return Value(self.states.total(name), Kind.PATH)
+            return Value(self.states.total(name), Kind.PATH, self.axes)
         if name in self.controls:
-            return Value(self.controls[name], Kind.PATH)
+            return self.controls[name]
         if name in self.population.contacts:
-            return values.constant(self.population.contacts[name])
-        if home.key == "parameters" and isinstance(stated, dict) and "solves" in stated:
-            text, key = Section(stated, key).allow("solves").text("solves"), f"{key}.solves"
-            value = self._root(name, Node("-", parse_comparison(text, key, ("==",)).args), key)
-        elif home.key == "parameters" and isinstance(stated, dict) and isinstance(stated.get("file"), Rates):
+            return constants.given(self.parameters, self.population.contacts[name], self.axes[:1] * 2)
+        if home.key != "parameters":
+            return self.value(home[name], home.at(name))
+        value = self._parameter(name, home[name], home.at(name))
+        if name in self.limits and value.kind == Kind.CONSTANT:
+            check_limits(value.numbers(), self.limits[name], home.at(name), self.value)
+        return value
+
+    def _parameter(self, name: str, stated: Any, key: str) -> Value:
+        if not isinstance(stated, dict):
+            value = self.value(stated, key)
+        elif "solves" in stated:
+            text = Section(stated, key).allow("solves").text("solves")
+            sides = parse_comparison(text, f"{key}.solves", ("==",)).args
+            return self._root(name, Node("-", sides), f"{key}.solves")
+        elif isinstance(stated.get("file"), Rates):
             if self.population.people is None:
                 raise InputError(
                     'is a table by age, and the problem has no bands; one over time needs a column "time"', key
                 )
             rates = Section(stated, key).allow("file", "column")["file"]
-            value = values.constant(rates.rebanded(self.population.ages, self.population.people))
-        elif home.key == "parameters" and isinstance(stated, dict):
-            value = self._timetable(name, Section(stated, key))
+            value = values.literal(rates.rebanded(self.population.ages, self.population.people), self.axes[:1])
         else:
-            value = self.value(stated, key)
-        if name in self.limits and value.kind == Kind.CONSTANT:
-            check_limits(value.numbers(), self.limits[name], home.at(name), self.value)
-        return value
+            value = self._timetable(name, Section(stated, key))
+        if value.kind != Kind.CONSTANT or value.is_matrix:
+            return value
+        return constants.named(self.parameters, name, value)
 
     def _timetable(self, name: str, table: Section) -> Value:
-        total, rows = ca.SX(0), np.zeros((1, 1))
+        total = Value(ca.SX(0), Kind.PATH)
+        rows = np.zeros((1, 1))
         for number, (stated, knots) in enumerate(read_timetable(table, name, self.population.bands)):
             factor = self.value(stated, table.at("value"))
             if factor.kind != Kind.CONSTANT or factor.is_matrix:
                 raise InputError(
                     "must hold numbers, lists by band or expressions that do not change", table.at("value")
                 )
-            total = total + factor.sx * self.tables.setdefault((name, number), (ca.SX.sym(name), knots))[0]
+            path = self.tables.setdefault((name, number), (ca.SX.sym(name), knots))[0]
+            total = Value(total.sx + factor.sx * path, Kind.PATH, total.axes or factor.axes)
             rows = rows + factor.numbers() * knots[1]
         check_limits(rows, self.limits.get(name, {}), table.key, self.value)
-        return Value(total, Kind.PATH)
+        return total
 
     def _root(self, name: str, gap: Node, key: str) -> Value:
-        def residual(trial: float) -> float:
-            scope = copy.copy(self)
-            scope._reset(self._known | {name: values.constant(trial)})
-            value = scope.evaluate(gap, key)
-            if value.kind != Kind.CONSTANT or value.sx.numel() > 1:
-                raise InputError("each side must be one number that does not change over time", key)
-            return float(value.numbers().item())
+        """The equation is first stated in a scope that is then dropped, since its numbers are those of a trial."""
+        trial = copy.copy(self)
+        trial.parameters = parameters = self.parameters.copy()
+        symbol, own = parameters.add(np.ones(1))
+        trial._reset(self._known | {name: Value(symbol, Kind.CONSTANT, (), ca.DM(1.0))})
+        miss = trial.evaluate(gap, key)
+        if miss.kind != Kind.CONSTANT or miss.axes:
+            raise InputError("each side must be one number that does not change over time", key)
+        places = parameters.add(np.zeros(1))[1]
+        parameters.derive("formula", places, miss.sx)
+        resolve = Resolver(parameters, own)
+        missed = np.flatnonzero(resolve.places == places[0])
+        root = solve_for(lambda value: float(resolve(np.array([value]))[missed[0]]) if len(missed) else math.nan, key)
 
-        return values.constant(solve_for(residual, key))
+        symbol, own = self.parameters.add(np.array([root]), name)
+        first = len(self.parameters.derived)
+        value = self._known[name] = Value(symbol, Kind.CONSTANT, (), ca.DM(root))
+        waiting, self._pending = self._pending, []  # the equation may use whatever is waiting for its root
+        self.parameters.derive("root", own, self.evaluate(gap, key).sx, first)
+        self._pending = waiting
+        return value
 
     def _start_of(self, name: str) -> Symbolic:
         key = f"model.compartments.{name}"
 
         def work() -> Value:
             stated = self.value(self.homes[name][name], key)
-            sx, signals = self.states.without_lags(stated.sx), self.states.signals
-            if self.population.sizes is not None:
-                sx = ca.substitute(sx, signals[self.states.population.tolist()], ca.SX(self.population.sizes))
-            moving = ca.vertcat(signals, self.time, *self.controls.values(), *(s for s, _ in self.tables.values()))
+            sx = self.states.without_lags(stated.sx)
+            if self._sizes is not None:
+                sx = ca.substitute(sx, self.states.signals[self.states.population.tolist()], self._sizes)
+            tables = (symbol for symbol, _ in self.tables.values())
+            moving = column([self.states.signals, self.time, *(one.sx for one in self.controls.values()), *tables])
             if stated.kind > Kind.PATH or stated.is_matrix or ca.depends_on(sx, moving):
                 raise InputError("a start value may use only parameters, and N if population.sizes is given", key)
-            value = Value(sx, Kind.CONSTANT)
+            value = constants.worked_out(self.parameters, ca.substitute(sx, self.softness, 0), stated.axes)
             if not (np.isfinite(value.numbers()).all() and value.numbers().min() >= 0):
                 raise InputError(
                     f'must start at 0 or more; "{self.homes[name][name]}" gives {value.numbers().min():g}', key
                 )
             return value
 
-        return self._once(f"the start of {name}", key, work).sx
-
-    def _by_band(self, items: list[Value], key: str) -> Value:
-        if len(items) != self.population.width or any(item.sx.numel() > 1 for item in items):
-            raise InputError(
-                f"a list needs one number for each band, {self.population.width} in all; got {len(items)}", key
-            )
-        return Value(ca.vertcat(*(item.sx for item in items)), values.joint_kind(items, key))
-
-    def _compute(self, node: Node, key: str) -> Value:
-        if node.op == "number":
-            return values.constant(node.number)
-        if node.op == "call":
-            check_call(node, self.homes, key)
-            if node.name == "outflow":
-                return self._outflow(node.args[0], key)
-            if node.name == "past":
-                return self._past(node, key)
-        args = [self.evaluate(arg, key) for arg in node.args]
-        if node.op == "list":
-            return self._by_band(args, key)
-        kind = values.joint_kind(args, key)
-        if node.name == "initial":
-            return self._initial(args[0], key)
-        if node.name == "spectral_radius":
-            return self._spectral_radius(args[0], key)
-        if node.name in (*REDUCTIONS, "today"):
-            return self._defer(node.name, args[0], key)
-        if node.name == "overflow":
-            softness = 0.0 if kind == Kind.CONSTANT else self.softness
-            return Value(values.overflow(args[0].sx, args[1].sx, softness), kind)
-        try:
-            return Value((FUNCTIONS.get(node.name) or OPERATIONS[node.op])(*(arg.sx for arg in args)), kind)
-        except InputError as error:
-            raise InputError(error.message, key) from None
-
-    def _outflow(self, compartment: Node, key: str) -> Value:
-        if compartment.op != "name" or compartment.name not in self.states.index:
-            raise InputError("outflow() takes the name of a compartment", key)
-        if any(flow.source == compartment.name and flow.kind == "delay" for flow in self.flows):
-            raise InputError(f"{compartment.name} is left by a delay, which has no rate for outflow() to give", key)
-        exits = [self.states.leaving(flow, self.amount(flow)) for flow in self.flows if flow.source == compartment.name]
-        return Value(sum(exits, ca.SX.zeros(self.population.width)), Kind.PATH)
-
-    def _spectral_radius(self, matrix: Value, key: str) -> Value:
-        if matrix.kind != Kind.CONSTANT or matrix.sx.size1() != matrix.sx.size2():
-            raise InputError(
-                "spectral_radius() needs a matrix that does not change; initial() gives its first value", key
-            )
-        return values.constant(float(np.abs(np.linalg.eigvals(matrix.numbers())).max()))
-
-    def _past(self, node: Node, key: str) -> Value:
-        length = self.evaluate(node.args[1], key)
-        days = length.numbers().item() if length.kind == Kind.CONSTANT and length.sx.numel() == 1 else math.nan
-        if not (days.is_integer() and 0 <= days <= MAX_MEMORY_DAYS):
-            raise InputError(f"past() needs a fixed whole number of days, up to {MAX_MEMORY_DAYS:,}; got {days:g}", key)
-        symbol = ca.SX.sym("past")
-        self._memories.append((symbol, node.args[0], key, int(days)))
-        return Value(symbol, Kind.DAILY)
-
-    def _initial(self, value: Value, key: str) -> Value:
-        if value.kind > Kind.PATH:
-            raise InputError("initial() needs something that is known at every moment", key)
-        sx = ca.substitute(self.states.without_lags(value.sx), self.time, 0)
-        for symbol, knots in self.tables.values():
-            sx = ca.substitute(sx, symbol, sample(knots, 0.0)[0])
-        sx = ca.substitute(sx, self.softness, 0)
-        if ca.depends_on(sx, self.states.signals):
-            sx = ca.substitute(
-                sx, self.states.signals, ca.mtimes(ca.sparsify(ca.DM(self.states.readout)), self.start())
-            )
-        for name, symbol in self.controls.items():
-            if ca.depends_on(sx, symbol):
-                control = self.homes[name].section(name)
-                normal = self.constant(control["normal"], control.at("normal"))
-                sx = ca.substitute(sx, symbol, ca.SX(np.resize(normal, symbol.numel())))
-        return Value(sx, Kind.CONSTANT)
-
-    def _defer(self, how: str, body: Value, key: str) -> Value:
-        if body.is_matrix or body.kind > (Kind.PATH if how == "today" else Kind.DAILY):
-            raise InputError(f"{how}() needs a number or a value by band that changes over time", key)
-        symbol = ca.SX.sym(how, body.sx.numel())
-        self._deferred += [Deferred(how, symbol[i], Value(body.sx[i], body.kind), key) for i in range(symbol.numel())]
-        return Value(symbol, Kind.DAILY if how == "today" else Kind.TOTAL)
+        return self._once(f"the start of {name}", key, work).across(self.axes)

@@ -1,19 +1,22 @@
 """The values of expressions, and arithmetic on them.
 
-A value is one number, a number for each band (a column) or a matrix over bands.
+A value knows its axes. With none it is one number, and with different ones it is a column of their cells. With the
+same axis twice it is a matrix along that axis.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import reduce
+from itertools import combinations
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.axes import Axes, cell_count, cells_in
 
 
 class Kind(IntEnum):
@@ -26,26 +29,46 @@ class Kind(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Value:
+class Quantity:
+    """A column of expressions, and when they are known."""
+
     sx: Symbolic
     kind: Kind
 
+
+@dataclass(frozen=True, eq=False)
+class Value(Quantity):
+    """A quantity with its axes. An axis of one label changes nothing, and is left out."""
+
+    axes: Axes = ()
+    known: ca.DM | None = None  # a constant's numbers
+
     @property
     def is_matrix(self) -> bool:
-        return bool(self.sx.size2() > 1)
+        return _is_matrix(self.axes)
 
     def numbers(self) -> Array:
-        """The value of a constant. Any symbols in one are nudges to its parameters, and count as zero."""
-        nudges = ca.symvar(self.sx)
-        sx = ca.substitute([self.sx], nudges, [ca.SX(0)] * len(nudges))[0] if nudges else self.sx
-        return np.asarray(ca.evalf(sx).full())
+        """The numbers of a constant."""
+        assert self.known is not None
+        return np.asarray(self.known.full())
+
+    def across(self, axes: Axes) -> Symbolic:
+        """The column of the value's expressions for every cell of wider axes."""
+        return _broadcast((self.sx, self.axes), axes)
 
 
-def constant(numbers: float | Array) -> Value:
-    return Value(ca.SX(ca.DM(numbers)), Kind.CONSTANT)
+Labelled = tuple[Symbolic, Axes]
+"""Symbols or numbers, with their axes."""
+Operation = Callable[..., Labelled]
 
 
-def joint_kind(values: list[Value], key: str) -> Kind:
+def literal(numbers: float | Array, axes: Axes = ()) -> Value:
+    """A constant that is written into the graph as it is."""
+    return Value(ca.SX(ca.DM(numbers)), Kind.CONSTANT, axes, ca.DM(numbers))
+
+
+def joint_kind(values: Sequence[Value], key: str) -> Kind:
+    """When something made of these values is known."""
     kinds = {value.kind for value in values}
     if Kind.TOTAL in kinds and kinds & {Kind.PATH, Kind.DAILY}:
         raise InputError(
@@ -56,36 +79,103 @@ def joint_kind(values: list[Value], key: str) -> Kind:
     return max(kinds)
 
 
-def _elementwise(op: Callable[[Symbolic, Symbolic], Symbolic]) -> Callable[..., Symbolic]:
-    """A list by band acts on a matrix's rows from the left, and on its columns from the right.
+def joint_axes(all_axes: Sequence[Axes]) -> Axes:
+    """The axes of something that is made, cell by cell, of values by these."""
+    return tuple(dict.fromkeys(axis for axes in all_axes for axis in axes))
+
+
+def applied(operation: Operation, arguments: Sequence[Value], key: str) -> Value:
+    """The result of an operation. That of constants is worked out in numbers too."""
+    kind = joint_kind(arguments, key)
+    try:
+        sx, axes = operation(*((value.sx, value.axes) for value in arguments))
+    except InputError as error:
+        raise InputError(error.message, key) from None
+    if kind != Kind.CONSTANT:
+        return Value(sx, kind, axes)
+    return Value(sx, kind, axes, ca.DM(operation(*((value.known, value.axes) for value in arguments))[0]))
+
+
+def _is_matrix(axes: Axes) -> bool:
+    return len(set(axes)) < len(axes)
+
+
+def _broadcast(value: Labelled, axes: Axes) -> Symbolic:
+    cells, own = value
+    return cells if own == axes else ca.vec(cells[cells_in(own, axes).tolist()])
+
+
+def elementwise(op: Callable[[Symbolic, Symbolic], Symbolic]) -> Operation:
+    """Cell by cell. A list by band acts on a matrix's rows from the left, and on its columns from the right.
 
     So `a * M @ x` is `a * (M @ x)` and `M * a @ x` is `M @ (a * x)`: it cannot matter which way they are read.
     """
 
-    def apply(left: Symbolic, right: Symbolic) -> Symbolic:
-        if right.size2() > 1 and left.size2() == 1 and left.size1() > 1:
-            left = ca.repmat(left, 1, right.size2())
-        elif left.size2() > 1 and right.size2() == 1 and right.size1() > 1:
-            right = ca.repmat(right.T, left.size1(), 1)
-        return op(left, right)
+    def apply(first: Labelled, second: Labelled) -> Labelled:
+        (left, left_axes), (right, right_axes) = first, second
+        if left_axes == right_axes or not (left_axes and right_axes):
+            return op(left, right), left_axes or right_axes
+        if _is_matrix(right_axes) and left_axes == right_axes[:1]:
+            return op(ca.repmat(left, 1, right.size2()), right), right_axes
+        if _is_matrix(left_axes) and right_axes == left_axes[:1]:
+            return op(left, ca.repmat(right.T, left.size1(), 1)), left_axes
+        if _is_matrix(left_axes) or _is_matrix(right_axes):
+            raise InputError("a matrix can be combined cell by cell only with values along its own axis")
+        axes = joint_axes([left_axes, right_axes])
+        return op(_broadcast(first, axes), _broadcast(second, axes)), axes
 
     return lambda *values: reduce(apply, values)
 
 
-def _matmul(left: Symbolic, right: Symbolic) -> Symbolic:
-    if left.size1() != right.size1():
-        raise InputError("@ needs a matrix or a value for each band on both sides; for a single number use *")
-    return ca.mtimes(left, right) if left.size2() > 1 else ca.mtimes(right.T, left)
+def _each(op: Callable[[Symbolic], Symbolic]) -> Operation:
+    return lambda value: (op(value[0]), value[1])
 
 
-def _extreme(pairwise: Symbolic, overall: Symbolic) -> Callable[..., Symbolic]:
-    return lambda *values: overall(values[0]) if len(values) == 1 else _elementwise(pairwise)(*values)
+def _along(matrix: Symbolic, own: Axes, value: Labelled) -> Labelled:
+    """A matrix's product with a value along the matrix's own axis, for each cell of the value's others."""
+    axes = value[1]
+    order = (*(axis for axis in axes if axis != own[0]), own[0])
+    product = ca.mtimes(matrix, ca.reshape(_broadcast(value, order), cell_count(own[:1]), -1))
+    return _broadcast((ca.vec(product), order), axes), axes
+
+
+def _matmul(first: Labelled, second: Labelled) -> Labelled:
+    (left, left_axes), (right, right_axes) = first, second
+    if left_axes == right_axes:
+        return (ca.mtimes(left, right), left_axes) if _is_matrix(left_axes) else (ca.mtimes(right.T, left), ())
+    if _is_matrix(left_axes) and not _is_matrix(right_axes) and left_axes[0] in right_axes:
+        return _along(left, left_axes, second)
+    if _is_matrix(right_axes) and not _is_matrix(left_axes) and right_axes[0] in left_axes:
+        return _along(right.T, right_axes, first)
+    raise InputError("@ needs a matrix or a value for each band on both sides; for a single number use *")
+
+
+def _extreme(pairwise: Symbolic, overall: Symbolic) -> Operation:
+    return lambda *values: (overall(values[0][0]), ()) if len(values) == 1 else elementwise(pairwise)(*values)
+
+
+def _cumsum(value: Labelled) -> Labelled:
+    """Along the first axis."""
+    cells, axes = value
+    if len(axes) < 2 or _is_matrix(axes):
+        return ca.cumsum(cells, 0), axes
+    return ca.vec(ca.cumsum(ca.reshape(cells, -1, cell_count(axes[:1])), 1)), axes
+
+
+def corner_distances(function: str, arguments: Sequence[Value]) -> Symbolic:
+    """A column of what changes sign at the corners of min, max, abs or overflow."""
+    if function == "abs":
+        return ca.vec(arguments[0].sx)
+    if len(arguments) == 1:
+        return ca.diff(ca.vertcat(ca.vec(arguments[0].sx), arguments[0].sx[0]))
+    pairs = combinations([(value.sx, value.axes) for value in arguments], 2)
+    return ca.vertcat(*(ca.vec(OPERATIONS["-"](*pair)[0]) for pair in pairs))
 
 
 def overflow(demand: Symbolic, capacity: Symbolic, softness: Symbolic) -> Symbolic:
     """How far demand exceeds capacity, with the corner rounded over a width of `softness` times the capacity.
 
-    The rounding lies wholly above capacity. So a policy that keeps within capacity is priced exactly, and the
+    The rounding lies wholly above capacity. So a policy that keeps within capacity is costed exactly, and the
     multiplier of a constraint on the demand is the whole worth of a unit of capacity.
     """
     # The floor is 0 in all but name. Its use of `softness` shows that this corner needs no other rounding.
@@ -95,26 +185,26 @@ def overflow(demand: Symbolic, capacity: Symbolic, softness: Symbolic) -> Symbol
     return over - rounded + rounded * rounded * (0.5 / (width + 1e-100))
 
 
-OPERATIONS: dict[str, Callable[..., Symbolic]] = {
-    "+": _elementwise(operator.add),
-    "-": _elementwise(operator.sub),
-    "*": _elementwise(operator.mul),
-    "/": _elementwise(operator.truediv),
-    "**": _elementwise(operator.pow),
+OPERATIONS: dict[str, Operation] = {
+    "+": elementwise(operator.add),
+    "-": elementwise(operator.sub),
+    "*": elementwise(operator.mul),
+    "/": elementwise(operator.truediv),
+    "**": elementwise(operator.pow),
     "@": _matmul,
-    "neg": operator.neg,
+    "neg": _each(operator.neg),
 }
 
-FUNCTIONS: dict[str, Callable[..., Symbolic]] = {
-    "exp": ca.exp,
-    "log": ca.log,
-    "sqrt": ca.sqrt,
-    "sin": ca.sin,
-    "cos": ca.cos,
-    "tanh": ca.tanh,
-    "abs": ca.fabs,
-    "sum": lambda value: ca.sum1(ca.sum2(value)),
-    "cumsum": lambda value: ca.cumsum(value, 0),
+FUNCTIONS: dict[str, Operation] = {
+    "exp": _each(ca.exp),
+    "log": _each(ca.log),
+    "sqrt": _each(ca.sqrt),
+    "sin": _each(ca.sin),
+    "cos": _each(ca.cos),
+    "tanh": _each(ca.tanh),
+    "abs": _each(ca.fabs),
+    "sum": lambda value: (ca.sum1(ca.sum2(value[0])), ()),
+    "cumsum": _cumsum,
     "min": _extreme(ca.fmin, ca.mmin),
     "max": _extreme(ca.fmax, ca.mmax),
 }

@@ -8,9 +8,11 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.definition import Chart, Definition
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
+from policyopt.report.plots.switching import draw_switching
 from policyopt.report.text import policy_name
 from policyopt.report.words import in_use
-from policyopt.simulation.answer import REPRODUCTION, Answer
+from policyopt.simulation.answer import Answer
+from policyopt.simulation.run import REPRODUCTION
 from policyopt.wording import number
 
 NARROWEST = 1 / 300  # the share of the time axis that a measure is drawn across, however short it is
@@ -25,15 +27,19 @@ class Plots:
     """Draws one policy and its run. The plots of studies build on it."""
 
     def __init__(self, problem: Definition, answer: Answer, new_figure: NewFigure) -> None:
-        self.problem, self.new_figure = problem, new_figure
-        self.run, self.baseline = answer.run, answer.baseline
+        self.problem = problem
+        self.new_figure = new_figure
+        self.run = answer.run
+        self.baseline = answer.baseline
         self.name = policy_name(answer)
+        self.switching = answer.pontryagin.switching if answer.pontryagin else {}
         self.times = answer.run.trajectory["time"]
         self.charts = list(problem.charts)
         for rule in problem.graph.constraints:
             covered = any(chart.show == rule.quantity_text or chart.name == rule.name for chart in self.charts)
             if rule.quantity_text in self.run.trajectory and rule.quantity.numel() == 1 and not covered:
-                level = float(rule.bound) if rule.bound.is_constant() else None
+                bound = rule.sides[0][1]
+                level = float(bound) if bound.is_constant() else None
                 self.charts.append(
                     Chart(f"constraint-{len(self.charts) + 1}", rule.text, rule.quantity_text, "limit", level)
                 )
@@ -81,13 +87,15 @@ class Plots:
         time_axis(axes, self.problem.clock, end, note)
 
     def policy(self) -> Figure:
-        """A panel for each control. It ends soon after the last measure, so that short ones show."""
+        """A panel for each control, and then its switching function. It ends soon after the last measure."""
         end = min(self.end, self._just_after(self._last_measure()))
         groups = self.problem.controls.by_control()
         heights = [min(0.6 + 0.28 * len(channels), 5.0) if channels[0].band else 1.5 for channels in groups.values()]
+        chosen = {name: own for name, own in groups.items() if any(one.column in self.switching for one in own)}
+        heights += [1.2] * len(chosen)
         figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
-        panels = figure.subplots(len(groups), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
-        for axes, (name, channels) in zip(panels, groups.items(), strict=True):
+        panels = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
+        for axes, (name, channels) in zip(panels, groups.items(), strict=False):
             phrase = f"; shaded where {channels[0].phrase}" if channels[0].phrase else ""
             if channels[0].band:
                 axes.set_title(f"{name} by age{phrase}")
@@ -95,6 +103,8 @@ class Plots:
             else:
                 axes.set_title(f"{name}{phrase}")
                 self._level(axes, channels[0])
+        for axes, channels in zip(panels[len(groups) :], chosen.values(), strict=True):
+            draw_switching(axes, self.switching, channels, end)
         self._time_axis(panels[-1], end)
         return figure
 
@@ -104,7 +114,8 @@ class Plots:
         edges = np.union1d(np.linspace(0, end, 901), policy.times[policy.times < end])
         columns = [policy.columns.index(channel.column) for channel in channels]
         values = policy.at((edges[:-1] + edges[1:]) / 2)[:, columns]
-        low, high = min(channel.bounds.low for channel in channels), max(channel.bounds.high for channel in channels)
+        low = min(channel.bounds.low for channel in channels)
+        high = max(channel.bounds.high for channel in channels)
         colours = "Blues_r" if channels[0].normal > (low + high) / 2 else "Blues"
         mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), values.T, cmap=colours, vmin=low, vmax=high)
         for row, channel in enumerate(channels):  # a measure that is narrower than a pixel would be lost
@@ -124,7 +135,8 @@ class Plots:
         times, values = self.run.policy.path(channel.column)
         axes.plot(times, values, color=POLICY)
         axes.fill_between(times, values, channel.normal, color=POLICY, alpha=0.25, linewidth=0)
-        low, high = min(channel.bounds.low, channel.normal), max(channel.bounds.high, channel.normal)
+        low = min(channel.bounds.low, channel.normal)
+        high = max(channel.bounds.high, channel.normal)
         room = 0.05 * (high - low) or 0.5
         axes.set(ylim=(low - room, high + room), ylabel=channel.control)
         axes.yaxis.set_major_formatter(readable())
@@ -149,7 +161,8 @@ class Plots:
         return figure
 
     def _infections(self) -> Figure:
-        states, people = self.problem.graph.states, self.problem.people_per_unit()
+        states = self.problem.graph.states
+        people = self.problem.people_per_unit()
         label = "People" if people is not None else self.members
         if states.infected:
             weights = np.ones(states.width) if people is None else people

@@ -33,7 +33,8 @@ Curves = Sequence[tuple[Array, Array] | None]
 
 def draw(comparison: Comparison, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a comparison, by name."""
-    overlays, figures = _Overlays(comparison, new_figure), {}
+    overlays = _Overlays(comparison, new_figure)
+    figures = {}
     if paths := overlays.used_channels():
         figures["policy"], _ = overlays.overlaid(paths, across=min(len(paths), 2), height=2.6)
     if all(one.problem._definition.graph.states.infected for one in comparison.options):
@@ -48,7 +49,9 @@ class _Overlays:
     """Draws the options together, each in a style of its own."""
 
     def __init__(self, comparison: Comparison, new_figure: NewFigure) -> None:
-        self._options, self._unlike, self._new_figure = comparison.options, comparison.unlike, new_figure
+        self._options = comparison.options
+        self._unlike = comparison.unlike
+        self._new_figure = new_figure
         self.each = [Plots(one.problem._definition, one.answer, new_figure) for one in self._options]
         self._end = max(plots.end for plots in self.each)
         styles = cycle(product(("-", "--", ":"), PALETTE))

@@ -17,7 +17,8 @@ MOST_PANELS = 4
 
 def draw(problem: Definition, robust: Robust, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a policy for many scenarios, by name."""
-    plots, ours = Plots(problem, robust.answer, new_figure), robust.fresh["robust"]
+    plots = Plots(problem, robust.answer, new_figure)
+    ours = robust.fresh["robust"]
     figures = fans(plots, ours.times, ours.bands, "fresh samples", "As stated")
     if robust.answer.run.costs:
         figures["costs"] = plots.costs()

@@ -41,7 +41,8 @@ def _lines(axes: Axes, sweep: Sweep, grid: Array, curve: Total[Array]) -> dict[s
     (_, values), *others = sweep.over.items()
     numeric = all(map(is_number, values))
     across = np.array(values if numeric else range(len(values)), dtype=float)
-    order, entries = np.argsort(across), {}
+    order = np.argsort(across)
+    entries = {}
     labels = product(*([f"{key} {label_of(value)}" for value in row] for key, row in others))
     for label, column, (dashes, colour) in zip(labels, grid.T, cycle(product(("-", "--", ":"), PALETTE)), strict=False):
         (line,) = axes.plot(across[order], column[order], marker="o", linestyle=dashes if numeric else "", color=colour)

@@ -1,4 +1,4 @@
-"""Step a batch of runs together: one event at a time where events are few, and by leaps where they are many."""
+"""A batch of stochastic runs: Gillespie's (1977) direct method for few events, and tau-leaping (2001) for many."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,11 +9,10 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array, Flags, Indices
-from policyopt.problem.controls.policy import Policy
+from policyopt.problem.controls.policy import Policy, Side
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.graph import column
-from policyopt.simulation.path import Side
+from policyopt.problem.symbolic import column
 from policyopt.simulation.run import trajectory_columns, trajectory_times
 from policyopt.simulation.stochastic.chain import TRACE, Chain
 from policyopt.simulation.stochastic.exits import Exits
@@ -42,25 +41,40 @@ class Sample:
     curves: Array  # the `curve_names`, at every so-many rows
 
 
+def row_times(problem: Definition) -> Array:
+    """The times of the runs' rows: the start, and those of the trajectory after it."""
+    times = trajectory_times(problem)
+    return np.append(problem.begin, times[times > problem.begin])
+
+
 def curve_names(problem: Definition) -> list[str]:
+    """What the quantile bands are of."""
     names = [*problem.graph.states.index, *problem.graph.observables]
-    return names + [INFECTED] * (INFECTED not in names)
+    return names if INFECTED in names else [*names, INFECTED]
 
 
 def run_batch(problem: Definition, policy: Policy, runs: int, seed: tuple[int, int], stride: int) -> Sample:
+    """So many runs, with curves at every `stride` rows."""
     return _Batch(Chain(problem), policy, runs, np.random.default_rng(seed)).run(stride)
 
 
 class _Batch:
     def __init__(self, chain: Chain, policy: Policy, runs: int, random: np.random.Generator) -> None:
-        self.chain, self.random, graph = chain, random, chain.graph
-        self.drive, self.everyone = graph.driven(policy, chain.problem.horizon), np.arange(runs)
-        self.counts, self.infections = np.tile(chain.start, (runs, 1)), np.zeros(runs)
-        self.exits, self.queues, self.tally = Exits(chain.sources), Queues(chain, runs), Tally(chain, runs)
-        self.switches = Switches(policy, list(graph.watches), runs)
+        self.chain = chain
+        self.random = random
+        graph = chain.graph
+        self.drive = graph.driven(policy, chain.problem.horizon)
+        self.everyone = np.arange(runs)
+        self.counts = np.tile(chain.start, (runs, 1))
+        self.infections = np.zeros(runs)
+        self.exits = Exits(chain.sources)
+        self.queues = Queues(chain, runs)
+        self.tally = Tally(chain, runs)
+        self.switches = Switches(policy, list(graph.watches), runs, graph.initial)
         self.evaluate = chain.at_moment([chain.flows], self.tally.integrands, self.tally.highs, chain.watched(False))
         self.transitions = len(chain.sources)
-        self.effect, self.gains = chain.effect, chain.effect.maximum(0)[:, self.exits.states]
+        self.effect = chain.effect
+        self.gains = chain.effect.maximum(0)[:, self.exits.states]
         self.moving = {name: graph.states.total(name) for name in graph.states.index}
         self.moving |= {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
         self.daily = {name: value.sx for name, value in graph.observables.items() if value.kind == Kind.DAILY}
@@ -68,17 +82,20 @@ class _Batch:
 
     def run(self, stride: int) -> Sample:
         problem, graph = self.chain.problem, self.chain.graph
-        rows, sums, curves = trajectory_times(problem), list[Array](), list[Array]()
+        rows = row_times(problem)
+        sums: list[Array] = []
+        curves: list[Array] = []
         widths = {name: sx.numel() for name, sx in (self.moving | self.daily).items()}
-        starts, order = np.cumsum([0, *widths.values()])[:-1], [*widths, INFECTED]
-        for begin, end in pairwise([0.0, *self._cell_ends(rows)]):
+        starts = np.cumsum([0, *widths.values()])[:-1]
+        order = [*widths, INFECTED]
+        for begin, end in pairwise([problem.begin, *self._cell_ends(rows)]):
             stop_if_interrupted()
             if end > begin:
                 self._cross(begin, end)
             if end == rows[len(sums)]:
                 now = np.full(len(self.everyone), end)
-                known = self._known(self.everyone, now, "left" if end else "right")
-                if graph.has_ledger and end:
+                known = self._known(self.everyone, now, "left" if end > problem.begin else "right")
+                if graph.has_ledger and end > problem.begin:
                     self.switches.look(self.everyone, now, self.tally.end_day(self.counts, known))
                 self._release(self.everyone, now)
                 values = np.hstack([self.observe(self.counts, known)[0], self.tally.observables])
@@ -99,7 +116,7 @@ class _Batch:
         )
 
     def _cell_ends(self, rows: Array) -> Array:
-        """Time 0, and the ends of the cells within which the policy is a straight line."""
+        """The start, and the ends of the cells within which the policy is a straight line."""
         graph, drive, horizon = self.chain.graph, self.drive, rows[-1]
         sloping = (np.diff(drive.values, axis=0)[np.diff(drive.times) > 0] != 0).any()
         timed = ca.depends_on(
@@ -107,8 +124,9 @@ class _Batch:
         )
         pieces = -(-CELLS_IF_VARYING // len(rows)) if sloping or timed else 1
         finer = (rows[:-1, None] + np.diff(rows)[:, None] * np.arange(pieces) / pieces).ravel()
-        ends = np.union1d(finer, [*drive.times, *graph.states.lags.lengths, horizon])
-        return np.asarray(ends[ends <= horizon])
+        pulses = self.chain.problem.features.marks(4 * (horizon - rows[0]) / len(finer))
+        ends = np.union1d(finer, [*drive.times, *graph.delayed_jumps(), *pulses, horizon])
+        return np.asarray(ends[(ends >= rows[0]) & (ends <= horizon)])
 
     def _known(self, runs: Indices, times: Array, side: Side = "right") -> Array:
         known = np.column_stack([self.drive.at(times, side), times])
@@ -116,8 +134,10 @@ class _Batch:
         return known
 
     def _cross(self, begin: float, end: float) -> None:
-        runs, now = self.everyone, np.full(len(self.everyone), begin)
-        middle, hair = self._known(runs, np.full(len(runs), (begin + end) / 2)), 1e-12 * end
+        runs = self.everyone
+        now = np.full(len(self.everyone), begin)
+        middle = self._known(runs, np.full(len(runs), (begin + end) / 2))
+        hair = 1e-12 * end
         while len(runs):
             stop_if_interrupted()
             self._release(runs, now)
@@ -185,7 +205,8 @@ class _Batch:
         rates, integrands, _, _ = self._rates(halfway, self._known(runs, now + lengths / 2))
         stays = np.clip(exits.totals(rates) * span / (halfway[:, exits.states] + TRACE), 1e-300, 700)
         stays *= exits.totals(rates) > 0
-        chance, odds = -np.expm1(-stays), exits.odds(rates)
+        chance = -np.expm1(-stays)
+        odds = exits.odds(rates)
         moved[:, exits.arrivals] = self.random.poisson(rates[:, exits.arrivals] * span)
         moved[:, : self.transitions] += exits.draw(counts[:, exits.states], chance, odds, self.random)
         latest = moved

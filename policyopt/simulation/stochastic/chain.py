@@ -1,4 +1,4 @@
-"""A problem as a Markov chain: who can move where, how fast, and what to note along the way."""
+"""A problem as a continuous-time Markov chain (Kurtz 1970): who can move where, how fast, and what to note."""
 
 from collections.abc import Sequence
 
@@ -13,8 +13,8 @@ from policyopt.problem.dynamics.compartments import Transition
 from policyopt.problem.dynamics.delays import Delay
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.graph import column, symbols
-from policyopt.simulation.ode import Buffered
+from policyopt.problem.graph import symbols
+from policyopt.problem.symbolic import Buffered, column, sparse_constant
 
 TRACE = 1e-30
 """Added to every count, so that an empty state still has a rate for each member, and a share of nobody is defined."""
@@ -48,12 +48,21 @@ class Chain:
     """
 
     def __init__(self, problem: Definition) -> None:
-        graph, people = problem.graph, problem.people_per_unit()
+        graph = problem.graph
+        people = problem.people_per_unit()
         if people is None:
             raise InputError("is needed for runs in whole people, since this model is in shares", "population.sizes")
         states = graph.states
-        self.problem, self.graph, self.delays = problem, graph, states.lags.delays
-        self.scale = np.resize(people, states.size)
+        if states.lags.probed_at:
+            raise InputError(
+                "runs in whole people cannot follow the outflow() of a delay, since each person leaves at an instant; "
+                "count the compartment that they move to",
+                states.lags.probed_at,
+            )
+        self.problem = problem
+        self.graph = graph
+        self.delays = states.lags.delays
+        self.scale = people[states.cell]
         self.start = _whole_people(problem, graph.start * self.scale)
         self.people = float(self.start[states.population].sum())
         if not 1 <= self.people <= MOST_PEOPLE:
@@ -71,7 +80,8 @@ class Chain:
         self.sources = sources[: len(graph.transitions)]
         self.enters_delay = (targets[:, None] == [delay.source for delay in self.delays]).astype(float)
 
-        self.counts, known = ca.SX.sym("counts", states.size), graph.inputs.numel() - len(states.lags)
+        self.counts = ca.SX.sym("counts", states.size)
+        known = graph.inputs.numel() - len(states.lags)
         self._known = graph.inputs[:known, :]
         self.known = ca.SX.sym("known", known + 1)  # the controls and tables, and then the time
         self.flows = column(
@@ -94,14 +104,15 @@ class Chain:
 
     def _in_counts(self, group: Sequence[Symbolic]) -> Symbolic:
         states, graph = self.graph.states, self.graph
-        signals = ca.mtimes(ca.sparsify(ca.DM(states.readout / self.scale)), self.counts + TRACE)
+        signals = ca.mtimes(sparse_constant(states.readout / self.scale), self.counts + TRACE)
         old = column([states.signals, self._known, graph.time, graph.softness])
         return ca.substitute(states.without_lags(column(group)), old, column([signals, self.known, 0]))
 
 
 def _whole_people(problem: Definition, members: Array) -> Array:
     """Round each compartment's total, and share that out by the largest remainders."""
-    states, counts = problem.graph.states, np.zeros(len(members))
+    states = problem.graph.states
+    counts = np.zeros(len(members))
     for index in states.index.values():
         places = index.ravel()
         counts[places] = np.floor(members[places] + 1e-9)

@@ -9,9 +9,10 @@ from policyopt.errors import InputError
 from policyopt.jobs import Jobs, Shared
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array, Flags
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
-from policyopt.simulation.run import CONSTRAINT_TOLERANCE, Run, trajectory_times
+from policyopt.simulation.run import Run
 from policyopt.simulation.stochastic import batch
 from policyopt.simulation.stochastic.chain import Chain
 
@@ -45,7 +46,7 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"must be from 1 to {MAX_RUNS:,}; got {runs:,}", "runs", "simulate")
     chain = Chain(problem)
-    rows = trajectory_times(problem)
+    rows = batch.row_times(problem)
     names = batch.curve_names(problem)
     size = min(max(20_000 // (len(chain.sources) + 1), 32), 1_000, max(math.ceil(runs / 2), 25))
     sizes = [min(size, runs - first) for first in range(0, runs, size)]
@@ -91,7 +92,7 @@ def _warnings(chain: Chain) -> list[Notice]:
         notices.append(
             Notice("rounded-start", f"The {seeds:.3g} infected at the start are {whole:.0f} in whole people.")
         )
-    if chain.graph.daily_scheme:
+    if chain.graph.scheme.period:
         message = 'Stochastic runs are in continuous time, so their mean differs from the scheme "daily".'
         notices.append(Notice("continuous-runs", message))
     return notices

@@ -10,7 +10,8 @@ class Exits:
     """The transitions, grouped by the state that they leave. `states` are those that have an exit."""
 
     def __init__(self, sources: Indices) -> None:
-        self.arrivals, self._size = np.flatnonzero(sources < 0), len(sources)
+        self.arrivals = np.flatnonzero(sources < 0)
+        self._size = len(sources)
         self.states = np.unique(sources[sources >= 0])
         self._belongs = sparse.csr_array((sources[:, None] == self.states).astype(float))
         ranks = np.array([np.count_nonzero(sources[:index] == source) for index, source in enumerate(sources)])
@@ -22,14 +23,16 @@ class Exits:
 
     def odds(self, rates: Array) -> list[Array]:
         """For each rank of exit, the chance that it takes someone who leaves by none of the ranks before it."""
-        later, odds = np.zeros((len(rates), len(self.states))), []
+        later = np.zeros((len(rates), len(self.states)))
+        odds = []
         for moves, owners in reversed(self._ranks):
             later[:, owners] += rates[:, moves]
             odds.append(rates[:, moves] / np.maximum(later[:, owners], 1e-300))
         return odds[::-1]
 
     def draw(self, members: Array, chance: Array, odds: list[Array], random: np.random.Generator) -> Array:
-        leaving, moved = random.binomial(members.astype(np.int64), chance), np.zeros((len(members), self._size))
+        leaving = random.binomial(members.astype(np.int64), chance)
+        moved = np.zeros((len(members), self._size))
         for (moves, owners), share in zip(self._ranks, odds, strict=True):
             taken, open_ = leaving[:, owners], share < 1
             taken[open_] = random.binomial(taken[open_], share[open_])

@@ -3,7 +3,6 @@
 import numpy as np
 
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.controls.policy import sample
 from policyopt.simulation.stochastic.chain import Chain
 
 FIRST_COHORTS = 200  # into which those who are part way through a delay at the start are split
@@ -15,17 +14,18 @@ class Queues:
     def __init__(self, chain: Chain, runs: int) -> None:
         shape = (runs, len(chain.delays))
         self._lengths = np.array([delay.length for delay in chain.delays])
-        self._due, self._sizes = np.full((*shape, 16), np.inf), np.zeros((*shape, 16))
+        self._due = np.full((*shape, 16), np.inf)
+        self._sizes = np.zeros((*shape, 16))
         self._first, self._held = np.zeros((2, *shape), dtype=int)
         self._next = np.full(shape, np.inf)
-        waiting, everyone = chain.graph.states.lags.waiting, np.arange(runs)
+        initial = chain.graph.initial
+        everyone = np.arange(runs)
         for index, delay in enumerate(chain.delays):
-            times, shares = np.zeros(1), np.ones(1)
-            if delay.source in waiting and waiting[delay.source][1][-1] > 0:
-                times = np.linspace(-delay.length, 0, FIRST_COHORTS + 1)[1:]
-                shares = np.maximum.accumulate(sample(waiting[delay.source], times)) / waiting[delay.source][1][-1]
+            times = np.linspace(initial.time - delay.length, initial.time, FIRST_COHORTS + 1)[1:]
+            shares = np.maximum.accumulate(initial.entered(delay.source, times)) / (initial.state[delay.source] or 1.0)
+            shares[-1] = 1
             sizes = np.diff(np.round(np.minimum(shares, 1) * chain.start[delay.source]), prepend=0)
-            for time, size in zip(times, sizes, strict=True):
+            for time, size in zip(times[sizes > 0], sizes[sizes > 0], strict=True):
                 self.enter(everyone, np.full(runs, time), np.outer(np.full(runs, size), np.arange(shape[1]) == index))
 
     def next_due(self, runs: Indices) -> Array:
@@ -58,7 +58,8 @@ class Queues:
 
     def _grow(self) -> None:
         size = self._due.shape[2]
-        order, more = (self._first[:, :, None] + np.arange(size)) % size, ((0, 0), (0, 0), (0, size))
+        order = (self._first[:, :, None] + np.arange(size)) % size
+        more = ((0, 0), (0, 0), (0, size))
         self._due = np.pad(np.take_along_axis(self._due, order, 2), more, constant_values=np.inf)
         self._sizes = np.pad(np.take_along_axis(self._sizes, order, 2), more)
         self._first[:] = 0

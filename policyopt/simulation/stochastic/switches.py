@@ -4,12 +4,13 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.policy import Policy
+from policyopt.problem.dynamics.initial_condition import InitialCondition
 
 
 class Switches:
     """Watched values have a column for each of `names`. One that is NaN is not being looked at."""
 
-    def __init__(self, policy: Policy, names: list[str], runs: int) -> None:
+    def __init__(self, policy: Policy, names: list[str], runs: int, initial: InitialCondition) -> None:
         self._kept = [index for index, name in enumerate(names) if name in policy.rules]
         rules = [policy.rules[names[index]] for index in self._kept]
         self._columns = [policy.columns.index(names[index]) for index in self._kept]
@@ -17,7 +18,13 @@ class Switches:
         self._normal, self._level, self._on, self._off, self._duration = np.reshape(fields, (-1, 5)).T
         self._active, self._spent = np.zeros((2, runs, len(rules)), dtype=bool)
         self._until, self._crossing = np.full((2, runs, len(rules)), np.inf)
-        self._last, self._last_time = np.full((runs, len(rules)), np.nan), np.zeros(runs)
+        self._last = np.full((runs, len(rules)), np.nan)
+        self._last_time = np.zeros(runs)
+        for place, rule in enumerate(rules):
+            if earlier := initial.switches.get(names[self._kept[place]]):
+                self._active[:, place] = len(earlier) % 2
+                self._spent[:, place] = rule.off is None
+                self._until[:, place] = earlier[0] + rule.duration if len(earlier) == 1 else np.inf
 
     def __bool__(self) -> bool:
         return bool(self._kept)
@@ -35,7 +42,8 @@ class Switches:
         self._crossing[runs] = np.where(
             (closed > 0) & (elapsed > 0), gaps * elapsed / np.maximum(closed, 1e-200), np.inf
         )
-        self._last[runs], self._last_time[runs] = np.where(flips, np.nan, gaps), now
+        self._last[runs] = np.where(flips, np.nan, gaps)
+        self._last_time[runs] = now
         if flips.any():
             self._until[runs] = np.where(
                 flips, np.where(active, np.inf, now[:, None] + self._duration), self._until[runs]

@@ -5,7 +5,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.graph import column, evaluate_rows
+from policyopt.problem.symbolic import column, evaluate_rows
 from policyopt.simulation.stochastic.chain import Chain
 
 
@@ -22,15 +22,22 @@ class Tally:
         self._on_paths, self._by_day = ([r for r in graph.constraints if r.kind == k] for k in (Kind.PATH, Kind.DAILY))
         self.integrands = [item.body.sx for item in (*graph.today, *self._summed)]
         self.highs = [*(item.body.sx for item in self._peaks), *(ca.mmax(rule.excess) for rule in self._on_paths)]
-        self._sums, self._highest = np.zeros((runs, len(self.integrands))), np.full((runs, len(self.highs)), -np.inf)
+        initial = graph.initial
+        before = dict(zip(graph.reductions, initial.reductions, strict=True))
+        margins = initial.past.margins if initial.past else {}
+        broken = {rule: -margins[rule.name].margin if rule.name in margins else -np.inf for rule in graph.constraints}
+        self._sums = np.tile([*initial.today, *(before[item] for item in self._summed)], (runs, 1)).astype(float)
+        self._highest = np.tile(
+            [*(before[one] for one in self._peaks), *(broken[one] for one in self._on_paths)], (runs, 1)
+        ).astype(float)
         self._at_end = chain.at_moment([item.body.sx for item in self._finals])
 
         bodies = [*(item.body.sx for item in self._daily), *(ca.mmax(rule.excess) for rule in self._by_day)]
         observables = [value.sx for value in graph.observables.values() if value.kind == Kind.DAILY]
         self._ledger = chain.at_days_end([m.body.sx for m in graph.past], bodies, observables, chain.watched(True))
-        self._histories = [np.tile(days, (runs, 1)) for days in graph.history]
-        self._days = {how: np.zeros((runs, len(bodies))) for how in ("integral", "final")}
-        self._days["peak"] = np.full((runs, len(bodies)), -np.inf)
+        self._histories = [np.tile(days, (runs, 1)) for days in graph.initial.history]
+        so_far = [*(before[one] for one in self._daily), *(broken[one] for one in self._by_day)]
+        self._days = {how: np.tile(so_far, (runs, 1)).astype(float) for how in ("integral", "final", "peak")}
         self.observables = np.zeros((runs, column(observables).numel()))
         """Those that are counted by the day, for the day that last ended."""
 

@@ -5,35 +5,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.errors import InputError
+from policyopt.errors import InputError, SimulationError
 from policyopt.files.problems import Problem, load_problem
-from policyopt.integrators.mesh import MAX_STEPS, first_step
+from policyopt.integrators.mesh import MAX_STEPS, Mesh, refine
 from policyopt.jobs import Jobs, one_thread
 from policyopt.notices import Notice
 from policyopt.optimize.verify import OBJECTIVE_TOLERANCE
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
-from policyopt.problem.expressions.values import Kind
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Answer, Status
+from policyopt.simulation.answer import Answer, Method, Status
 from policyopt.simulation.diagnostics import epidemic_warnings
-from policyopt.simulation.run import Run, simulate
+from policyopt.simulation.run import Run, observed_curve, simulate
 from policyopt.studies.fitting import estimator as estimating
 from policyopt.studies.fitting.estimator import Estimate, Estimator
+from policyopt.studies.fitting.predictor import Predictor, mesh_for
 from policyopt.studies.fitting.series import Series, read_observed
 from policyopt.studies.fitting.unknowns import Unknowns, read_unknowns
 from policyopt.wording import number
 
 STARTS, SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 8, 200, 100_000, 25
-ROUNDS, AGREEMENT = 8, 2e-5
+MOST_HALVINGS, FIRST_HALVINGS, AGREEMENT = 7, 4, 2e-5
+SAME_LIKELIHOOD = 0.01  # a difference in its logarithm that counts as none
 INTERVAL = (0.025, 0.975)
 ALONE = 3e7  # operations of the step, over all samples, that are not worth starting workers for
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A fitted problem, its curves, and what the bootstrap found."""
+
     problem: Problem  # with the fitted values in it
     answer: Answer
     series: list[Series]
@@ -44,15 +47,8 @@ class Fit:
 
     @property
     def negative_log_likelihood(self) -> float:
-        return sum(
-            map(
-                Series.negative_log_likelihood,
-                self.series,
-                [one.values for one in self.series],
-                self.curves,
-                self.spreads,
-            )
-        )
+        data = [one.values for one in self.series]
+        return sum(map(Series.negative_log_likelihood, self.series, data, self.curves, self.spreads))
 
     @property
     def intervals(self) -> dict[str, list[float]]:
@@ -62,13 +58,19 @@ class Fit:
 
 
 def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
-    definition, top = problem._definition, Section(problem._definition.document)
-    series = [
-        read_observed(*pair, definition) for pair in zip(observed_sections(top), definition.graph.observed, strict=True)
-    ]
+    """The maximum-likelihood fit of a problem's `[fit]`."""
+    definition = problem._definition
+    top = Section(definition.document)
+    if definition.begin:
+        raise InputError(
+            "a continued run keeps its past as it was, so it cannot be fitted; fit the whole run", "start.continue"
+        )
+    pairs = zip(observed_sections(top), definition.graph.observed, strict=True)
+    series = [read_observed(keys, observed.value, definition) for keys, observed in pairs]
     if not series:
         raise InputError("there is nothing to fit to; give each series an `expression` and a `source`", "fit.observed")
-    unknowns, points = read_unknowns(definition), sum(len(one.compared(one.values)) for one in series)
+    unknowns = read_unknowns(definition)
+    points = sum(len(one.compared(one.values)) for one in series)
     if points < len(unknowns.labels) + 2:
         raise InputError(
             f"has too few points: {points}, where this fit needs {len(unknowns.labels) + 2}",
@@ -79,36 +81,41 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
     )
     others = [name for name in definition.uncertainty if name not in unknowns.sizes and count]
     with one_thread():
-        estimator, found, gap = _converged(definition, unknowns, series, others, seed, progress)
-        best, values = found[0], unknowns.values(found[0].z)
+        fitter = _Fitter(definition, unknowns, series, others, seed, progress)
+        estimator = fitter.converged()
+        found, gap, unknowns = fitter.found, fitter.gap, estimator.unknowns
+        best = found[0]
+        values = unknowns.values(best.z)
         shares = np.random.default_rng(seed).random((len(others), count))
         drawn = {name: definition.uncertainty[name].quantiles(row) for name, row in zip(others, shares, strict=True)}
         rows = np.reshape(list(drawn.values()), (len(others), count)).T
-        refits = _bootstrap(definition, estimator, best, rows[: count * (gap <= OBJECTIVE_TOLERANCE)], seed, progress)
+        status, reason = fitter.verdict()
+        refits = _bootstrap(definition, estimator, best, rows, seed, progress) if status == "optimal" else []
     kept = [index for index, one in enumerate(refits) if one.converged]
     boxes = np.array([refits[index].z for index in kept])
     fitted = load_problem(problem, unknowns.settings(values), (), "the fit")
     run = simulate(fitted._definition, fitted._definition.controls.fixed())
-    status, reason = _status(best, gap)
+    curves = _simulated(run, series)
     notices = [*epidemic_warnings(fitted._definition, run, optimised=False), *_doubts(unknowns, best, boxes)]
-    for one in (one for one in series if one.corrections):
+    for one in (one for one, curve in zip(series, curves, strict=True) if one.error(curve) > 1):
         message = (
-            f"{one.expression} has {one.corrections} negative corrections. Each is taken off the counts just before it."
+            f"The fitted curve is further from {one.expression} than a line at zero is. Check the series' unit and "
+            "dates, widen the ranges, or doubt the model."
         )
-        notices.append(Notice("negative-corrections", message))
+        notices.append(Notice("poor-fit", message))
     if len(kept) < len(refits):
         notices.append(
             Notice("bootstrap-failures", f"{len(refits) - len(kept)} of {count} refits failed, and are left out.")
         )
-    method = {
+    method: Method = {
         "name": "fit",
         "starts": len(found),
-        "steps": estimator.curves.steps,
+        "steps": estimator.predictor.mesh.steps,
         "curve_gap": gap,
         "samples": len(kept),
     }
     method["starts_at_best"] = sum(
-        bool(one.negative_log_likelihood <= best.negative_log_likelihood + 0.01) for one in found
+        bool(one.negative_log_likelihood <= best.negative_log_likelihood + SAME_LIKELIHOOD) for one in found
     )
     decisions = dict(zip(unknowns.labels, values.tolist(), strict=True))
     samples = dict(zip(unknowns.labels, np.array([unknowns.values(z) for z in boxes]).T, strict=False))
@@ -116,67 +123,141 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         problem=fitted,
         answer=Answer(status, run, run, notices, method, status == "optimal", reason, decisions),
         series=series,
-        curves=_simulated(fitted._definition, run, series),
+        curves=curves,
         spreads=best.spreads,
         samples=samples and samples | {name: row[kept] for name, row in drawn.items()},
         bands=[np.quantile([refits[k].curves[i] for k in kept], INTERVAL, axis=0) for i in range(len(series)) if kept],
     )
 
 
-def _converged(
-    problem: Definition, unknowns: Unknowns, series: list[Series], others: list[str], seed: int, progress: Progress
-) -> tuple[Estimator, list[Estimate], float]:
-    """Halve the step until the simulator agrees with the fitted curves. Also returns the share by which it differs."""
-    z, step, found = unknowns.place(unknowns.stated), first_step(problem), list[Estimate]()
-    # A parameter that is stated as a formula is varied as a plain number.
-    plain = {name: float(problem.parameters[name]) for name in others}
-    document = problem.document | {"parameters": problem.document.get("parameters", {}) | plain}
+class _Fitter:
+    """Searches for the likeliest values, and halves the step until the simulator agrees with the fitted curves."""
 
-    def gap_at(z: Array) -> float:
-        here = unknowns.defined(document, unknowns.values(z))
-        truth = _simulated(here, simulate(here, here.controls.fixed()), series)
-        pairs = zip(truth, estimator.predict(z, estimator.usual)[0], strict=True)
-        return max(float(np.nan_to_num(np.abs(a - b).max(), nan=np.inf)) / (np.abs(a).max() or 1.0) for a, b in pairs)
+    def __init__(
+        self,
+        problem: Definition,
+        unknowns: Unknowns,
+        series: list[Series],
+        others: list[str],
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        self._problem = problem
+        self._unknowns = unknowns
+        self._series = series
+        self._seed = seed
+        self._progress = progress
+        self._names = [*map(unknowns.parameter, unknowns.sizes), *others]
+        # A parameter that is stated as a formula is varied as a plain number.
+        plain = {name: float(problem.parameters[name]) for name in others}
+        self._document = problem.document | {"parameters": problem.document.get("parameters", {}) | plain}
+        self._start = unknowns.values(unknowns.place(unknowns.stated))
+        self.found: list[Estimate] = []  # the likeliest first
+        self.gap = math.inf  # the share by which the simulator differs
 
-    for round_ in range(ROUNDS):
-        progress("compiling")
-        estimator = Estimator(unknowns.defined(document, unknowns.values(z)), unknowns, series, others, step)
-        last = round_ == ROUNDS - 1 or problem.graph.daily_scheme or 2 * estimator.curves.steps > MAX_STEPS
-        progress("fitting")
-        if found:
-            again = estimator.estimate(z, [one.values for one in series], estimator.usual, found[0].spreads)
-            found = [
-                again,
-                *(
-                    again if one.negative_log_likelihood <= found[0].negative_log_likelihood + 0.01 else one
-                    for one in found[1:]
-                ),
-            ]
-        elif last or gap_at(z) < 0.01:
-            found = estimator.search(z, problem.solver.starts or STARTS, np.random.default_rng(seed))
-        if found and ((gap := gap_at(z := found[0].z)) <= AGREEMENT or last):
-            break
-        step /= 2
-    return estimator, found, float(min(gap, 1e300))
+    def converged(self) -> Estimator:
+        """The estimator that gave `found`."""
+        mesh = mesh_for(self._problem, self._series)
+        at_start = self._truth(self._start)
+        first = refine(
+            mesh,
+            lambda mesh: self._predictor(self._start, mesh),
+            lambda predictor: _gap(at_start, predictor(predictor.usual[None])) < 0.01,
+            min(mesh.steps << FIRST_HALVINGS, MAX_STEPS),
+        )
+        # A start at which no step is short enough says nothing about the steps that the fit will need.
+        estimator = self._searched(first.built if first.accurate else self._predictor(self._start, mesh))
+        searched_on = first.mesh if first.accurate else mesh
+
+        def build(finer: Mesh) -> Estimator:
+            return estimator if finer is searched_on else self._again(finer)
+
+        return refine(searched_on, build, self._agrees, min(mesh.steps << MOST_HALVINGS, MAX_STEPS)).built
+
+    def verdict(self) -> tuple[Status, str]:
+        """The status of the fit and, unless it is verified, the reason."""
+        if self.gap > OBJECTIVE_TOLERANCE:
+            return (
+                "failed",
+                f"The fitted curves and the simulator's differ by {self.gap:.2%}. Try a shorter solver.step.",
+            )
+        if not self.found[0].converged:
+            return "failed", "The search did not settle. Narrow the ranges, or raise solver.starts."
+        fitted, stated = self._truth(self._unknowns.values(self.found[0].z)), self._truth(self._start)
+        if self._misfit(fitted) > self._misfit(stated) + SAME_LIKELIHOOD and _gap(stated, fitted) > OBJECTIVE_TOLERANCE:
+            return "failed", "The fit is worse than the stated values. Narrow the ranges around those."
+        return "optimal", ""
+
+    def _searched(self, predictor: Predictor) -> Estimator:
+        """A range that reaches zero is also searched by orders of magnitude, since the value may be far smaller."""
+        self._progress("fitting")
+        starts = self._problem.solver.starts or STARTS
+        random = np.random.default_rng(self._seed)
+        estimator = Estimator(predictor, self._unknowns, self._series)
+        self.found = estimator.search(self._unknowns.place(self._start), starts, random)
+        if (wide := self._unknowns.in_every_size()) is None:
+            return estimator
+        best = Estimator(predictor, wide, self._series).search(wide.place(self._start), -(-starts // 2), random)[0]
+        if best.negative_log_likelihood > self.found[0].negative_log_likelihood - 100 * SAME_LIKELIHOOD:
+            return estimator
+        values = wide.values(best.z)
+        self._unknowns = self._unknowns.sized_for(values)
+        estimator = Estimator(predictor, self._unknowns, self._series)
+        data = [one.values for one in self._series]
+        self.found.insert(0, estimator.estimate(self._unknowns.place(values), data, estimator.usual, best.spreads))
+        return estimator
+
+    def _again(self, mesh: Mesh) -> Estimator:
+        best = self.found[0]
+        estimator = Estimator(self._predictor(self._unknowns.values(best.z), mesh), self._unknowns, self._series)
+        self._progress("fitting")
+        again = estimator.estimate(best.z, [one.values for one in self._series], estimator.usual, best.spreads)
+        alike = best.negative_log_likelihood + SAME_LIKELIHOOD
+        self.found = [again, *(again if one.negative_log_likelihood <= alike else one for one in self.found[1:])]
+        return estimator
+
+    def _agrees(self, estimator: Estimator) -> bool:
+        z = self.found[0].z
+        self.gap = _gap(self._truth(self._unknowns.values(z)), estimator.predict(z, estimator.usual)[0])
+        return self.gap <= AGREEMENT
+
+    def _predictor(self, values: Array, mesh: Mesh) -> Predictor:
+        self._progress("compiling")
+        return Predictor(self._unknowns.defined(self._document, values), self._names, self._series, mesh.halvings)
+
+    def _truth(self, values: Array) -> list[Array]:
+        """The simulator's curves. They are not numbers where it cannot follow the equations."""
+        problem = self._unknowns.defined(self._document, values)
+        try:
+            return _simulated(simulate(problem, problem.controls.fixed()), self._series)
+        except SimulationError:
+            return [np.full(len(one.times), np.nan) for one in self._series]
+
+    def _misfit(self, curves: list[Array]) -> float:
+        if not all(np.isfinite(curve).all() for curve in curves):
+            return math.inf
+        pairs = zip(self._series, curves, strict=True)
+        return sum(one.negative_log_likelihood(one.values, c, one.best_spread(one.values, c)) for one, c in pairs)
 
 
-def _simulated(problem: Definition, run: Run, series: list[Series]) -> list[Array]:
-    watch = run.watch
-    return [
-        watch.daily([value.sx])[np.searchsorted(watch.days, one.times - 1e-9), 0]
-        if value.kind == Kind.DAILY
-        else watch.at([value.sx], one.times, "left")[:, 0]
-        for value, one in zip(problem.graph.observed, series, strict=True)
-    ]
+def _gap(truth: list[Array], curves: list[Array]) -> float:
+    with np.errstate(all="ignore"):
+        gaps = [np.abs(a - b.ravel()).max() / (np.abs(a).max() or 1.0) for a, b in zip(truth, curves, strict=True)]
+    return float(np.nan_to_num(gaps, nan=1e300, posinf=1e300).max())
+
+
+def _simulated(run: Run, series: list[Series]) -> list[Array]:
+    return [one.observe(observed_curve(run.watch, place, one.sample_times)) for place, one in enumerate(series)]
 
 
 def _bootstrap(
     problem: Definition, estimator: Estimator, best: Estimate, others: Array, seed: int, progress: Progress
 ) -> list[Estimate]:
-    count, seeds = len(others), [(seed, index + 1) for index in range(len(others))]
+    count = len(others)
+    seeds = [(seed, index + 1) for index in range(count)]
     parts = [slice(first, first + SAMPLES_IN_A_JOB) for first in range(0, count, SAMPLES_IN_A_JOB)]
     done: dict[int, list[Estimate]] = {}
-    useful = len(parts) if problem.solver.workers or estimator.curves.operations * count > ALONE else 1
+    useful = len(parts) if problem.solver.workers or estimator.predictor.operations * count > ALONE else 1
     with Jobs(useful, estimating.__name__, problem.solver.workers) as jobs:
         for index, found in jobs.run(
             estimating.refit, [(estimator, best, others[part], seeds[part]) for part in parts]
@@ -186,17 +267,10 @@ def _bootstrap(
     return [one for index in sorted(done) for one in done[index]]
 
 
-def _status(best: Estimate, gap: float) -> tuple[Status, str]:
-    if gap > OBJECTIVE_TOLERANCE:
-        return "failed", f"The fitted curves and the simulator's differ by {gap:.2%}. Try a shorter solver.step."
-    if not best.converged:
-        return "failed", "The search did not settle. Narrow the ranges, or raise solver.starts."
-    return "optimal", ""
-
-
 def _doubts(unknowns: Unknowns, best: Estimate, refits: Array) -> list[Notice]:
     """An unknown is undetermined if the others can undo its effect, or if its interval covers most of its range."""
-    slopes, loose, cornered = best.slopes, [], []
+    slopes = best.slopes
+    loose, cornered = [], []
     sizes = np.linalg.norm(slopes, axis=0)
     for index, label in enumerate(unknowns.labels):
         rest = np.delete(slopes / np.maximum(sizes, 1e-300), index, axis=1)

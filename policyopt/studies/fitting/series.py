@@ -12,7 +12,7 @@ from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition
-from policyopt.problem.expressions.values import Value
+from policyopt.problem.expressions.values import Quantity
 from policyopt.problem.section import Section
 from policyopt.tables.observations import LIKELIHOODS, observations
 
@@ -33,7 +33,6 @@ class Series:
     cumulative: bool
     redraws_counts: bool  # the bootstrap perturbs the counts themselves, and not the fitted curve
     left_out: int  # rows that are empty, spoilt, or outside the run
-    corrections: int = 0  # negative counts, which have been taken off earlier ones
     period_starts: Array | None = None  # for a summed series: each row counts from here to its time
     revised: Flags | None = None  # running totals that were revised downwards, so that their increase is not known
 
@@ -125,7 +124,7 @@ def _size(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2))) or 1e-300
 
 
-def read_observed(keys: Section, observed: Value, problem: Definition) -> Series:
+def read_observed(keys: Section, observed: Quantity, problem: Definition) -> Series:
     """The series with these keys of `[fit.observed]`, whose expression has the value `observed`."""
     rows = observations(keys, observed, problem)
     return Series(

@@ -1,23 +1,29 @@
 """What a fit chooses: parameters and start values, each between two ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.section import Document, Section
 
 MAX_UNKNOWNS = 100
 INSIDE = 1e-9  # of the unit box, so that rounding cannot take a value past a limit that is also its end
-WIDE = 100  # a range whose ends differ by this factor is searched by its logarithm
+WIDE = 100  # a range that is this many times the size of its lower end, or of its value, is searched by logarithms
+LEAST_SIZE = 1e-15  # as a share of a range
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """A point of the unit box stands for all of them. One that is by band has a coordinate for each."""
+    """A point of the unit box stands for all of them. One that is by band has a coordinate for each.
+
+    A coordinate is the inverse hyperbolic sine of the value over its `size`. That is a logarithm for values well above
+    the size, and linear below it, so an unknown of any size has room, even in a range that reaches zero.
+    """
 
     sizes: dict[str, int]
     compartments: frozenset[str]
@@ -25,30 +31,42 @@ class Unknowns:
     low: Array
     high: Array
     stated: Array
+    size: Array
 
-    @property
-    def _wide(self) -> Array:
-        return np.asarray((self.low > 0) & (self.high >= WIDE * self.low))
+    def sized_for(self, values: Array) -> "Unknowns":
+        """The same unknowns, in coordinates that suit values such as these."""
+        reach = np.maximum(np.abs(self.low), np.abs(self.high))
+        small = (values != 0) & (WIDE * np.abs(values) < self.high - self.low)
+        size = np.where(small, np.maximum(np.abs(values), LEAST_SIZE * reach), 1e3 * reach)
+        return replace(self, size=np.where((self.low > 0) & (self.high >= WIDE * self.low), 1e-3 * self.low, size))
+
+    def in_every_size(self) -> "Unknowns | None":
+        """The same, with each range that reaches zero searched over many orders of magnitude. None if none does."""
+        reaching = (self.low <= 0) & (self.high >= 0)
+        size = np.where(reaching, LEAST_SIZE * (self.high - self.low), self.size)
+        return replace(self, size=size) if reaching.any() else None
 
     def _stretched(self, values: Array) -> Array:
-        return np.where(self._wide, np.log(np.maximum(values, 1e-300)), values)
+        return np.asarray(np.arcsinh(values / self.size))
 
     def values(self, z: Array) -> Array:
+        """The values at a point of the unit box."""
         low, high = self._stretched(self.low), self._stretched(self.high)
-        along = low + (high - low) * np.clip(z, INSIDE, 1 - INSIDE)
-        return np.where(self._wide, np.exp(along * self._wide), along)
+        return np.asarray(self.size * np.sinh(low + (high - low) * np.clip(z, INSIDE, 1 - INSIDE)))
 
     def slopes(self, z: Array) -> Array:
+        """The slope of each value in its own coordinate."""
         return np.asarray(
-            (self._stretched(self.high) - self._stretched(self.low)) * np.where(self._wide, self.values(z), 1)
+            (self._stretched(self.high) - self._stretched(self.low)) * np.hypot(self.size, self.values(z))
         )
 
     def place(self, values: Array) -> Array:
+        """The nearest point of the unit box."""
         low, high = self._stretched(self.low), self._stretched(self.high)
         return np.asarray(np.clip((self._stretched(values) - low) / (high - low), 0, 1))
 
     def parameter(self, name: str) -> str:
-        """While fitting, a start value is a parameter too."""
+        """The parameter that stands for an unknown. While fitting, a start value is one too."""
         return f"_start_of_{name}" if name in self.compartments else name
 
     def by_name(self, values: Array) -> dict[str, float | list[float]]:
@@ -58,12 +76,14 @@ class Unknowns:
         }
 
     def settings(self, values: Array) -> Document:
+        """The dotted keys that put these values in a problem."""
         return {
             f"{'model.compartments' if name in self.compartments else 'parameters'}.{name}": value
             for name, value in self.by_name(values).items()
         }
 
     def defined(self, document: Document, values: Array) -> Definition:
+        """The problem with these values, and with each unknown as a plain parameter."""
         parameters = {self.parameter(name): value for name, value in self.by_name(values).items()}
         compartments = document["model"]["compartments"] | {name: self.parameter(name) for name in self.compartments}
         model = document["model"] | {"compartments": compartments}
@@ -74,11 +94,15 @@ class Unknowns:
 
 
 def read_unknowns(problem: Definition) -> Unknowns:
-    top, graph = Section(problem.document), problem.graph
-    section, scope = top.section("fit").section("parameters"), Scope(top, problem.population, problem.horizon)
+    """The checked `fit.parameters`."""
+    top = Section(problem.document)
+    graph = problem.graph
+    section = top.section("fit").section("parameters")
+    scope = Scope(top, problem.population, problem.horizon)
     known = {name: value.ravel() for name, value in problem.parameters.items() if value.ndim < 2}
     known |= {name: graph.start[index].sum(axis=0) for name, index in graph.states.index.items()}
-    labels, ends = list[str](), list[Array]()
+    labels: list[str] = []
+    ends: list[Array] = []
     for name in section:
         if name not in known:
             why = "has no effect, or changes over time" if name in top.section("parameters") else ""
@@ -90,23 +114,26 @@ def read_unknowns(problem: Definition) -> Unknowns:
         ends.append(np.array(np.broadcast_arrays(low, high, known[name])))
         if (low >= high).any():
             raise InputError(f"min must be below max; got {low.max():g} and {high.min():g}", keys.key)
-        labels += problem.population.columns(name) if len(known[name]) > 1 else [name]
+        labels += column_names(name, problem.axes.get(name, scope.axes))
     if not 0 < len(labels) <= MAX_UNKNOWNS:
         example = "as in beta = { min = 0, max = 2 }"
         raise InputError(f"must name 1 to {MAX_UNKNOWNS} numbers to fit, {example}; got {len(labels)}", section.key)
     sizes = {name: len(known[name]) for name in section}
-    unknowns = Unknowns(sizes, frozenset(sizes).intersection(graph.states.index), labels, *np.hstack(ends))
+    low, high, stated = np.hstack(ends)
+    compartments = frozenset(sizes).intersection(graph.states.index)
+    unknowns = Unknowns(sizes, compartments, labels, low, high, stated, size=high - low).sized_for(stated)
     _check_ends(problem, unknowns, section)
     return unknowns
 
 
 def _check_ends(problem: Definition, unknowns: Unknowns, section: Section) -> None:
-    owners, stated = np.repeat(list(unknowns.sizes), list(unknowns.sizes.values())), unknowns.stated
+    owners = np.repeat(list(unknowns.sizes), list(unknowns.sizes.values()))
     for name in unknowns.sizes:
         for end, share in (("min", 0.0), ("max", 1.0)):
+            values = np.where(owners == name, unknowns.values(np.full(len(owners), share)), unknowns.stated)
             try:
-                unknowns.defined(
-                    problem.document, np.where(owners == name, unknowns.values(0 * stated + share), stated)
-                )
+                unknowns.defined(problem.document, values)
             except InputError as error:
+                if "whole number" in error.message:
+                    raise InputError(f"a fit cannot choose whole numbers: {error}", section.at(name)) from None
                 raise InputError(f"the problem does not allow this end: {error}", f"{section.at(name)}.{end}") from None

@@ -73,7 +73,8 @@ def undominated(values: Array) -> Indices:
 
 def on_front(points: Array) -> Indices:
     """The `undominated` rows, without any that all but repeats the one before it or gains nothing on it."""
-    order, shares = undominated(points), in_shares(points)
+    order = undominated(points)
+    shares = in_shares(points)
     kept = order[:1].tolist()
     for index in order[1:]:
         across, down = np.abs(shares[index] - shares[kept[-1]])
@@ -87,7 +88,8 @@ def further_limits(points: Array, tried: Array, count: int) -> Array:
 
     A limit that was tried, and gave no point of its own, shows that the front has a hole from there back to the last.
     """
-    axis, shares = axes_of(points)[0], in_shares(points)
+    axis = axes_of(points)[0]
+    shares = in_shares(points)
     reach = axis.share(tried)
     begins = np.array([reach[reach < end - SAME].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
     across = np.linspace(begins, shares[1:, 0], 50).T

@@ -15,9 +15,8 @@ from policyopt.files.problems import Problem, load_problem, with_totals
 from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.files.studies import identity_of, open_study
 from policyopt.jobs import Jobs
-from policyopt.optimize.candidate import point_near
+from policyopt.optimize.candidate import candidate_near
 from policyopt.optimize.solve import check_solvable
-from policyopt.problem.arrays import Array
 from policyopt.progress import Progress
 from policyopt.studies import solving
 from policyopt.studies.fronts.front import LIMIT, Front, Plan, Point, X, Y
@@ -64,7 +63,9 @@ class _Tracer:
     """
 
     def __init__(self, front: Front, solver: Solver) -> None:
-        self.front, self.solve, self.plan = front, solver, front.plan
+        self.front = front
+        self.solve = solver
+        self.plan = front.plan
         self.known: list[Point] = []  # every verified policy, to start from
         self.tried: dict[float, set[str]] = {}  # for each limit, the results that it has been started from
 
@@ -193,8 +194,8 @@ class _Tracer:
             settings[f"constraints.{LIMIT}"] = f"{held.text} {'>=' if held.gain else '<='} {bound!r}"
             settings["title"] += f", with {held.held_to(f'{bound:.4g}')}"
         problem = load_problem(self.front.problem, settings, (), "tradeoff")
-        seeds: list[Array] = [
-            point_near(problem._definition.controls, point.kept.policy, point.kept.summary["shares"])
+        seeds = [
+            candidate_near(problem._definition.controls, point.kept.policy, point.kept.summary["shares"])
             for point in near or ()
         ]
         return Task(problem, seeds, starts, to_beat)

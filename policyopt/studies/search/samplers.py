@@ -55,7 +55,8 @@ class Sampler(ABC):
     """The size of the next batch."""
 
     def __init__(self, dimensions: int, seed: int) -> None:
-        self.dimensions, self.seed = dimensions, seed
+        self.dimensions = dimensions
+        self.seed = seed
         self.batches = 0
 
     @abstractmethod

@@ -14,6 +14,7 @@ from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import one_thread
 from policyopt.notices import Notice
 from policyopt.optimize.solve import answer_from, checked_baseline, lacks_gradient, local_optima
+from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.optimize.verify import constraint_sizes, standing
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
@@ -147,7 +148,8 @@ def _concluded(
     stopped: bool,
     progress: Progress,
 ) -> Search:
-    definition, trials = runner.problem, Trials.joined(runner.batches)
+    definition = runner.problem
+    trials = Trials.joined(runner.batches)
     if stopped:
         interrupt_handled()
     progress("checking the best trials")
@@ -168,7 +170,7 @@ def _concluded(
         "spot_check_gap": max(check.gaps),
     }
     several = len(plan.aims) > 1
-    extra: dict[str, Any] = {}  # further keys for `answer_from`
+    polished = None
     front = _front(definition, plan.aims, runner, check) if several else []
     decisions = runner.space.decisions(trials.points[ranked[:MOST_RANKED]])
     polish = plan.polish and not (stopped or several or lacks_gradient(definition))
@@ -176,11 +178,9 @@ def _concluded(
         starts = definition.solver.starts or min(max(len(trials) // TRIALS_FOR_A_START, FEWEST_STARTS), MOST_STARTS)
         try:
             seeds = list(decisions[distinct(decisions, max(starts // 4, 1))])
-            optima, polished, extra = local_optima(
-                definition, baseline, seeds, starts, MOST_OPTIMA, plan.seed, progress
-            )
-            results = optima + results
-            method["polish"] = polished
+            polished = local_optima(definition, baseline, seeds, starts, MOST_OPTIMA, plan.seed, progress)
+            results = polished.results + results
+            method["polish"] = polished.method
         except KeyboardInterrupt:
             stopped = True
     elif not stopped and not several:
@@ -193,8 +193,9 @@ def _concluded(
             definition, "interrupted", verdict.run, baseline, method, reason=reason, decisions=found.named
         )
     else:
-        answer = answer_from(definition, baseline, found, verdict, method, progress, **extra)
-    if answer.status == "feasible" and not extra:
+        continuous = polished.continuous if polished else None
+        answer = answer_from(definition, baseline, found, verdict, method, progress, continuous)
+    if answer.status == "feasible" and not (polished and has_tiers(definition.controls)):
         answer = replace(answer, reason=f"It is not known to be a local optimum: {_why_not_optimal(plan, polish)}.")
     if max(check.gaps) > ROUGH:
         message = (

@@ -32,10 +32,13 @@ class Runner:
         self, problem: Definition, baseline: Run, objectives: dict[str, Symbolic], name: str, identity: dict[str, Any]
     ) -> None:
         graph = problem.graph
-        self.problem, self.space, self.batches = problem, Space(problem.controls), list[Trials]()
+        self.problem = problem
+        self.space = Space(problem.controls)
+        self.batches = list[Trials]()
         totals = {f"costs.{key}": cost for key, cost in graph.costs.items()}
         totals |= {f"outcomes.{key}": outcome for key, outcome in graph.outcomes.items()}
-        self._expressions, self._sizes = [*objectives.values(), *totals.values()], constraint_sizes(baseline)
+        self._expressions = [*objectives.values(), *totals.values()]
+        self._sizes = constraint_sizes(baseline)
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
         self.layout = Layout(
             f"{name}-{digest}", self.space.names, list(objectives), list(self._sizes), list(totals), identity
@@ -49,13 +52,16 @@ class Runner:
         return [Candidate(controls, {}, [z[part] for part in parts]).named for z in self.space.decisions(points)]
 
     def run(self, sampler: Sampler, count: int, store: Store | None, progress: Progress) -> None:
-        stored, done, best = store.read() if store else None, 0, np.inf
+        stored = store.read() if store else None
+        done = 0
+        best = np.inf
         if stored is not None and len(stored):
             self.batches.append(stored)
             best = stored.values[stored.violation == 0, 0].min(initial=np.inf)
         if stored is not None and len(stored) >= count:
             return
-        shared, useful = Shared(self.simulator), int(self.simulator.operations * Sampler.size / WORTH_SENDING)
+        shared = Shared(self.simulator)
+        useful = int(self.simulator.operations * Sampler.size / WORTH_SENDING)
         with Jobs(useful, batches.__name__, self.problem.solver.workers) as jobs:
             while done < count:
                 stop_if_interrupted()
@@ -74,7 +80,8 @@ class Runner:
                 progress("trials", best if best < np.inf else None, f"{min(done, count):,} of {count:,}")
 
     def _evaluated(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
-        z, worth = self.space.decisions(points), self.simulator.operations * len(points) / WORTH_SENDING
+        z = self.space.decisions(points)
+        worth = self.simulator.operations * len(points) / WORTH_SENDING
         pieces = min(jobs.workers, -(-len(z) // LANES), jobs.workers if jobs.remote else int(worth))
         if pieces > 1 or jobs.remote:
             found = jobs.map(BatchSimulator.__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
@@ -83,5 +90,7 @@ class Runner:
         totals = np.concatenate([prices.totals for prices in found])
         excess = np.concatenate([prices.excess for prices in found]) / list(self._sizes.values()) - ROUNDING
         failed = ~np.isfinite(np.hstack([totals, excess])).all(axis=1)
-        totals[failed], excess[failed], count = np.inf, np.inf, len(self.layout.objectives)
+        totals[failed] = np.inf
+        excess[failed] = np.inf
+        count = len(self.layout.objectives)
         return Trials(points, totals[:, :count], excess, totals[:, count:])

@@ -45,7 +45,9 @@ class Checker:
     """The simulator's verdicts on trials. `gaps` are the shares by which their stored objectives were off."""
 
     def __init__(self, runner: Runner, trials: Trials, baseline: Run) -> None:
-        self._runner, self._trials, self._baseline = runner, trials, baseline
+        self._runner = runner
+        self._trials = trials
+        self._baseline = baseline
         self._problem = runner.problem
         self._done: dict[int, Checked | None] = {}
         self._finer = cache(self._finer_simulator)
@@ -83,7 +85,8 @@ class Checker:
         return [(row, found[1].run) for row in rows.tolist() if (found := self(row)) and found[1].run.feasible]
 
     def _checked(self, row: int) -> Checked | None:
-        z, problem = self._runner.space.decisions(self._trials.points[[row]]), self._problem
+        z = self._runner.space.decisions(self._trials.points[[row]])
+        problem = self._problem
         found = Candidate.at(problem.controls, z[0])
         try:
             run = simulate(problem, found.policy)
@@ -91,16 +94,12 @@ class Checker:
             return None
         verdict = judge(run, self._trials.values[row, 0], abs(self._baseline.objective))
         self.gaps.append(verdict.gap)
-        for halvings in range(1, 1 + FINER_MESHES * (run.feasible and not problem.graph.daily_scheme)):
+        for halvings in range(1, 1 + FINER_MESHES * (run.feasible and self._runner.simulator.mesh.refinable)):
             if not verdict.agrees:
                 verdict = judge(run, self._finer(halvings)(z).totals[0, 0], abs(self._baseline.objective))
         return replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict
 
     def _finer_simulator(self, halvings: int) -> BatchSimulator:
-        graph, controls = self._problem.graph, self._problem.controls
-        return BatchSimulator(
-            graph,
-            controls,
-            make_mesh(graph, controls, self._runner.simulator.longest_step / 3**halvings),
-            [graph.objective],
-        )
+        problem = self._problem
+        mesh = make_mesh(problem, problem.controls, self._runner.simulator.mesh.halvings + 2 * halvings)
+        return BatchSimulator(problem.parametric, problem.controls, mesh, [problem.parametric.objective])

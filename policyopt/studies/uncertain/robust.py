@@ -1,24 +1,31 @@
-"""Find one policy for many scenarios, and judge it in worlds that it has not seen."""
+"""Scenario optimisation with sampling and discarding (Campi and Garatti 2011): one policy for many scenarios.
+
+The policy is then judged on samples that it has not seen.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from policyopt.codegen.jit import in_every_lane
 from policyopt.errors import InputError, unknown
-from policyopt.integrators.mesh import make_mesh
+from policyopt.integrators.mesh import Mesh, make_mesh
+from policyopt.integrators.rollout import Options
 from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import Jobs, one_thread
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed import slp
-from policyopt.optimize.condensed.program import Program
+from policyopt.optimize.condensed.augmented_lagrangian import Descent
+from policyopt.optimize.condensed.multistart import Effort
+from policyopt.optimize.condensed.program import ShootingProgram
 from policyopt.optimize.condensed.scenarios import ScenarioProgram, tail_mean
 from policyopt.optimize.condensed.solver import CondensedSolver
-from policyopt.optimize.forms import Optimiser
-from policyopt.optimize.solve import checked_baseline, status_of
-from policyopt.optimize.tiers.solver import has_tiers
+from policyopt.optimize.envelope import prices_of
+from policyopt.optimize.forms import Optimiser, Solved
+from policyopt.optimize.solve import INTERRUPTED, checked_baseline, rounded_to_tiers, status_of
+from policyopt.optimize.tiers.solver import has_tiers, improved, in_tiers, tiered_optima
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
@@ -38,6 +45,8 @@ SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
 
 @dataclass(frozen=True)
 class Plan:
+    """What a solve over scenarios is asked for."""
+
     scenarios: int
     risk: str
     chance: float | None  # None holds the constraints in every scenario
@@ -46,6 +55,8 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Robust:
+    """One policy for many scenarios, and how it fares on fresh samples."""
+
     plan: Plan
     answer: Answer  # the objective is the risk, the costs and outcomes are means, and a margin is the least
     scenarios: dict[str, Array]
@@ -53,52 +64,47 @@ class Robust:
 
 
 def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robust:
+    """The policy that minimises the plan's risk, and keeps the constraints with its chance."""
     if not 1 <= plan.scenarios <= MAX_SCENARIOS:
         raise InputError(f"must be from 1 to {MAX_SCENARIOS}; got {plan.scenarios}", "scenarios", "solve")
     if plan.risk not in RISKS:
         raise InputError(unknown("risk", plan.risk, RISKS), source="solve")
     if plan.chance is not None and not 0 < plan.chance <= 1:
         raise InputError(f"must be above 0 and at most 1, as in 0.9; got {plan.chance:g}", "chance", "solve")
-    if has_tiers(problem.controls):
-        raise InputError("tiers cannot be solved over scenarios; solve them as they are, and `stress` the result")
     with one_thread():
-        worlds, baseline = ParameterSampler(problem), checked_baseline(problem)
-        solver, nominal = _Solver(worlds, plan, baseline, progress), Optimiser(problem, baseline, plan.seed, progress)
-        method: dict[str, Any] = nominal.method | {"form": "condensed", "scenarios": plan.scenarios, "risk": plan.risk}
+        sampler = ParameterSampler(problem)
+        baseline = checked_baseline(problem)
+        solver = _Solver(sampler, plan, baseline, progress)
+        nominal = Optimiser(problem, baseline, plan.seed, progress)
+        method = nominal.method | {"form": "condensed", "scenarios": plan.scenarios, "risk": plan.risk}
+        continuous = None
         try:
             usual = nominal.solve()[0]
             found, verdict = solver.solve_all(usual)
+            if has_tiers(problem.controls):
+                continuous = verdict.run.objective if verdict.verified else None
+                found, verdict = improved(solver, baseline, rounded_to_tiers(problem, found), ())[0]
+                usual = tiered_optima(problem, baseline, rounded_to_tiers(problem, usual), (), plan.seed, progress)[0][
+                    0
+                ]
+                solver.simulated(found.policy)
             status, reason = status_of(problem, found, verdict)
-            samples, run = worlds.draw(FRESH, plan.seed, FRESH_STREAM), verdict.run
+            run = verdict.run
+            samples = sampler.draw(FRESH, plan.seed, FRESH_STREAM)
             policies = {"robust": run, "nominal": simulate(problem, usual.policy)}
-            fresh = {name: Stresser(worlds, one, progress)(samples) for name, one in policies.items()}
+            fresh = {name: Stresser(sampler, one, progress)(samples) for name, one in policies.items()}
             method |= solver.method | {"objective_gap": verdict.gap}
         except KeyboardInterrupt:
             interrupt_handled()
-            found, fresh = solver.best() or nominal.best(), {}
-            status, reason, run = (
-                "interrupted",
-                "Stopped by Ctrl-C. This is the best policy found by then.",
-                solver.simulated(found.policy),
-            )
-        table, prices = (
-            solver.table(),
-            {name: float(p.weights.sum()) for name, p in found.pressures.items() if isinstance(name, str)},
-        )
-        keys: dict[str, Any] = {
-            "verified": status in ("optimal", "feasible"),
-            "reason": reason,
-            "decisions": found.named,
-        }
-        answer = answer_for(
-            problem,
-            status,
-            run,
-            solver.simulated(baseline.policy),
-            method,
-            prices=prices if status == "optimal" else {},
-            **keys,
-        )
+            found = solver.best() or nominal.best()
+            found = in_tiers(problem.controls, found, by_program=False) if has_tiers(problem.controls) else found
+            status, reason = "interrupted", INTERRUPTED
+            run = solver.simulated(found.policy)[0]
+            fresh = {}
+        table = solver.table()
+        answer = answer_for(problem, status, run, solver.simulated(baseline.policy)[0], method, reason, found.named)
+    prices = prices_of(problem, found) if status == "optimal" else {}
+    answer = replace(answer, verified=status in ("optimal", "feasible"), prices=prices, continuous=continuous)
     return Robust(plan, answer, table, fresh)
 
 
@@ -106,7 +112,9 @@ def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
     """Of the mildest samples, which make up the chance with a little to spare, a few that fail badly and lie apart."""
     mildest = np.argsort(excess)[: math.ceil((chance + (1 - chance) / 3) * len(samples))]
     failing = mildest[excess[mildest] > 0]
-    places, apart, chosen = samples[failing] / (np.ptp(samples, axis=0) + 1e-300), np.ones(len(failing)), []
+    places = samples[failing] / (np.ptp(samples, axis=0) + 1e-300)
+    apart = np.ones(len(failing))
+    chosen = []
     for _ in range(min(ADDED_AT_ONCE, len(failing))):
         chosen.append(int(np.argmax(excess[failing] * apart)))
         apart = np.minimum(apart, np.linalg.norm(places - places[chosen[-1]], axis=1))
@@ -114,87 +122,104 @@ def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
 
 
 class _Solver(CondensedSolver):
-    def __init__(self, worlds: ParameterSampler, plan: Plan, baseline: Run, progress: Progress) -> None:
-        super().__init__(worlds.problem, baseline, plan.seed, progress)
-        self._worlds, self._plan, self._opened = worlds, plan, worlds.opened()
-        for name in self._opened.structural:
-            raise InputError(
-                "sets a delay, a memory's length or a control's key, which scenarios cannot vary", f"uncertainty.{name}"
-            )
-        self._scenarios = worlds.draw(plan.scenarios, plan.seed, SCENARIO_STREAM)
-        worlds.check(self._scenarios)
-        self._enforced, self._runs = np.ones(plan.scenarios, dtype=bool), list[Run]()
-        self._base: Program
+    """The condensed solver, on a program that is the same compiled step with each scenario's numbers."""
 
-    def solve_all(self, usual: Candidate) -> tuple[Candidate, Any]:
+    def __init__(self, sampler: ParameterSampler, plan: Plan, baseline: Run, progress: Progress) -> None:
+        super().__init__(sampler.problem, baseline, plan.seed, progress)
+        self._sampler = sampler
+        self._plan = plan
+        for name, table in sampler.opened().structural.items():
+            if table == "controls":
+                raise InputError(
+                    "sets a control's key, so the scenarios would not share one policy", f"uncertainty.{name}"
+                )
+        self._scenarios = sampler.draw(plan.scenarios, plan.seed, SCENARIO_STREAM)
+        self._problems = [sampler.defined(sample) for sample in self._scenarios]
+        self._enforced = np.ones(plan.scenarios, dtype=bool)
+        self._runs: list[Run] = []
+        self._built: dict[tuple[int, int, str], ShootingProgram] = {}
+
+    def solve_all(self, usual: Candidate) -> Solved:
         """Hold the constraints everywhere, let go of the dearest scenarios, and add others until the chance is met."""
         plan, problem = self._plan, self.problem
-        starts, chance = problem.solver.starts or STARTS, (plan.chance or 1.0) if problem.graph.constraints else 1.0
-        with Jobs(starts // 8, slp.__name__, problem.solver.workers) as jobs:
+        effort = Effort(problem.solver.starts or STARTS)
+        chance = plan.chance if plan.chance and problem.graph.constraints else 1.0
+        with Jobs(effort.starts // 8, slp.__name__, problem.solver.workers) as jobs:
             if chance == 1:
-                return self.solve(jobs, starts, [usual.point_in(problem.controls)])
-            best = self.scouted(jobs, starts, [usual.point_in(problem.controls)])[0]
-            multistart = self.multistart
-            assert multistart is not None
-            self.method = {"starts": multistart.tried, "starts_at_best": best.starts}
+                return self.solve(jobs, effort, [usual])
+            search, (best, *_) = self.searched(jobs, effort, [usual])
+            self.method = {
+                "starts": search.tried,
+                "independent_starts": search.independent,
+                "starts_at_best": best.starts,
+            }
             for _ in range(math.floor((1 - chance) * plan.scenarios + 1e-9)):
-                excess = multistart.program.evaluate(in_every_lane(best.here.x), 0.0)[1][:, 0].reshape(
-                    len(self._enforced), -1
-                )
-                pressure = best.multipliers.reshape(excess.shape).sum(axis=1)
-                self._enforced[np.lexsort((excess.max(axis=1), pressure, self._enforced))[-1]] = False
-                best = self.settled(self._combined(), best.here.x[: multistart.program.decisions])
-            samples = self._worlds.draw(FRESH, plan.seed, CALIBRATION_STREAM)
+                program = search.program
+                assert isinstance(program, ScenarioProgram)
+                excess = [
+                    rows.max()
+                    for rows in program.by_scenario(program.evaluate(in_every_lane(best.here.x), 0.0)[1][:, 0])
+                ]
+                weights = [rows.sum() for rows in program.by_scenario(best.multipliers)]
+                self._enforced[np.lexsort((excess, weights, self._enforced))[-1]] = False
+                best = self._again(best)
+            samples = self._sampler.draw(FRESH, plan.seed, CALIBRATION_STREAM)
             for _ in range(CALIBRATIONS):
-                z = best.here.x[: multistart.program.decisions]
-                stress = Stresser(self._worlds, simulate(problem, problem.controls.policy(z)), self.progress)(samples)
+                run = simulate(problem, search.program.controls.policy(best.here.x))
+                stress = Stresser(self._sampler, run, self.progress)(samples)
                 if stress.held.mean() >= chance or best.here.violation > 0.01:
                     break
-                worst = np.max(
-                    [-margins / self.scales.constraints[name] for name, margins in stress.totals["margins"].items()],
-                    axis=0,
-                )
-                more = _worth_adding(samples, worst, chance)
+                shares = [
+                    -margins / self.scales.constraints[name] for name, margins in stress.totals["margins"].items()
+                ]
+                more = _worth_adding(samples, np.max(shares, axis=0), chance)
                 self._scenarios = np.vstack([self._scenarios, more])
+                self._problems += [self._sampler.defined(sample) for sample in more]
                 self._enforced = np.append(self._enforced, np.ones(len(more), dtype=bool))
-                best = self.settled(self._combined(), z)
-            return self.finished(best)
+                best = self._again(best)
+            return self.finished([best])
 
-    def simulated(self, policy: Policy) -> Run:
-        """The run under the stated parameters, with the figures of all the scenarios."""
-        self._runs = [simulate(self._worlds.defined(world), policy).figures() for world in self._scenarios]
+    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run]]:
+        """The run under the stated parameters, with the figures of all the scenarios, and each scenario's own."""
+        self._runs = [simulate(problem, policy).figures() for problem in self._problems]
         counted = self._runs[: self._plan.scenarios]
         enforced = [run for run, kept in zip(self._runs, self._enforced, strict=True) if kept]
         risk = tail_mean(np.array([[run.objective] for run in counted]), RISKS[self._plan.risk])[0]
-        return replace(
+        run = replace(
             simulate(self.problem, policy),
             objective=float(risk[0]),
             costs={name: float(np.mean([run.costs[name] for run in counted])) for name in counted[0].costs},
             outcomes={name: float(np.mean([run.outcomes[name] for run in counted])) for name in counted[0].outcomes},
             margins={
-                name: min((run.margins[name] for run in enforced), key=lambda m: m.margin)
+                name: min((run.margins[name] for run in enforced), key=lambda margin: margin.margin)
                 for name in counted[0].margins
             },
         )
+        return run, (simulate(problem, policy) for problem in self._problems)
 
     def table(self) -> dict[str, Array]:
-        """Of the policy that was last priced."""
-        columns: dict[str, Any] = dict(zip(self._worlds.names, self._scenarios.T, strict=True))
+        """Each scenario's values and figures, under the policy that was last simulated."""
+        columns = dict(zip(self._sampler.names, self._scenarios.T, strict=True))
         columns |= {"in_objective": np.arange(len(self._runs)) < self._plan.scenarios, "enforced": self._enforced}
         columns["objective"] = np.array([run.objective for run in self._runs])
-        return columns | {
-            f"margins.{name}": np.array([run.margins[name].margin for run in self._runs])
-            for name in self._runs[0].margins
-        }
+        margins = {name: [run.margins[name].margin for run in self._runs] for name in self._runs[0].margins}
+        return columns | {f"margins.{name}": np.array(column) for name, column in margins.items()}
 
-    def _program(self, controls: Controls, draft: bool = False) -> Program:
+    def program(self, controls: Controls, mesh: Mesh, options: Options) -> ScenarioProgram:
         self.progress("compiling")
-        graph = self._opened.graph
-        base = Program(graph, controls, replace(make_mesh(graph, controls, self.step), draft=draft), self.scales)
-        if not draft:
-            self._base = base
-        return self._combined(base)
+        options = replace(options, tuned=True)  # many scenarios repay it
+        each = []
+        for index, problem in enumerate(self._problems):
+            key = (index, mesh.halvings, options.integrator.name if options.integrator else "")
+            if key not in self._built:  # a scenario's delays and pulses have a mesh of their own
+                own = make_mesh(problem, controls, mesh.halvings)
+                self._built[key] = ShootingProgram(problem.parametric, controls, own, self.scales, options)
+            built = self._built[key]
+            each.append(built if built.controls is controls else built.with_controls(controls))
+        return ScenarioProgram(each, self._plan.scenarios, self._enforced, RISKS[self._plan.risk])
 
-    def _combined(self, base: Program | None = None) -> Program:
-        values, plan = self._opened.values(self._scenarios), self._plan
-        return ScenarioProgram(base or self._base, values, plan.scenarios, self._enforced, RISKS[plan.risk])
+    def _again(self, best: Descent) -> Descent:
+        """The bottom of the same basin, now that the scenarios have changed."""
+        assert self.multistart is not None
+        program = self.multistart.program
+        return self.settled(self.program(program.controls, program.mesh, Options()), best.here.x)

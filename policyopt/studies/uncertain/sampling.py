@@ -1,20 +1,20 @@
-"""The worlds that `[uncertainty]` allows: draw them, state one as a problem, or leave them open in one graph."""
+"""Quasi-Monte Carlo sampling of `[uncertainty]`, by scrambled Sobol points (Owen 1998)."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition, define
-from policyopt.problem.dynamics.start import written_start
-from policyopt.problem.tangent import Resolver, tangent_of
+from policyopt.problem.parameters import Resolver
 
 MAX_SAMPLES = 1_000_000
 
 
 class ParameterSampler:
-    """A row of values, one for each of `names`, is a world. A start in mid-epidemic is the same in all of them."""
+    """Draws samples, each a row with a value for each of `names`. A start in mid-epidemic is the same in all."""
 
     def __init__(self, problem: Definition) -> None:
         if not problem.uncertainty:
@@ -22,16 +22,13 @@ class ParameterSampler:
                 "nothing is uncertain; give a parameter a distribution, as in p = { uniform = [0.2, 0.4] }",
                 "uncertainty",
             )
-        self.problem, self.names = problem, list(problem.uncertainty)
+        self.problem = problem
+        self.names = list(problem.uncertainty)
         self.usual = np.array([float(problem.parameters[name]) for name in self.names])
-        graph, self._document = problem.graph, problem.document
-        if problem.stated_state is not None:
-            self._document = self._document | {
-                "start": written_start(graph, graph.start, graph.history, graph.states.lags.waiting)
-            }
+        self._document = problem.document | {"start": problem.start, "uncertainty": {}}
 
     def draw(self, count: int, seed: int, stream: int) -> Array:
-        """Scrambled Sobol points. Parameters that come from the same table take the same row of it."""
+        """So many samples. Parameters that come from the same table take the same row of it."""
         from scipy.stats import qmc
 
         if count > MAX_SAMPLES:
@@ -43,39 +40,34 @@ class ParameterSampler:
             shares = qmc.Sobol(len(groups), rng=np.random.default_rng([seed, stream])).random(count)
         return np.column_stack([law.quantiles(shares[:, groups.index(law.group)]) for law in laws])
 
-    def defined(self, world: Array) -> Definition:
-        values = dict(zip(self.names, world.tolist(), strict=True))
+    def defined(self, sample: Array) -> Definition:
+        """The problem with a sample's values."""
+        values = dict(zip(self.names, sample.tolist(), strict=True))
         try:
-            return define(self._document | {"parameters": self._document["parameters"] | values, "uncertainty": {}})
+            return define(self._document | {"parameters": self._document["parameters"] | values})
         except InputError as error:
             told = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             raise InputError(f"allows {told}, which the problem does not: {error}", "uncertainty") from None
 
-    def check(self, worlds: Array) -> None:
-        """The compiled step would run an impossible world without a word, so the extremes are stated in full."""
-        for row in np.unique([*worlds.argmin(axis=0), *worlds.argmax(axis=0)]):
-            self.defined(worlds[row])
+    def check(self, samples: Array) -> None:
+        """Refuse impossible samples, which the compiled step would run without a word, by stating the extremes."""
+        for row in np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)]):
+            self.defined(samples[row])
 
     def opened(self) -> "Opened":
-        return Opened(self)
-
-
-class Opened:
-    def __init__(self, worlds: ParameterSampler) -> None:
-        self.problem = worlds.defined(worlds.usual)
-        unused = [name for name in worlds.names if name not in self.problem.parameters]
-        if unused:
+        """The problem with the uncertain parameters as inputs."""
+        problem = self.defined(self.usual)
+        if unused := [name for name in self.names if name not in problem.parameters]:
             raise InputError("has no effect once the other uncertain parameters are set", f"uncertainty.{unused[0]}")
-        tangent = tangent_of(self.problem, worlds.names)
-        self.graph, self.structural = tangent.open_graph(), sorted(tangent.structural)
-        self.values = OpenValues(tangent.resolve, worlds.usual)
+        parameters = problem.parametric.parameters
+        structural = {name: table for name, table in problem.structural.items() if name in self.names}
+        return Opened(problem, Resolver(parameters, parameters.places_of(self.names)), structural)
 
 
-class OpenValues:
-    """From worlds to the values of the open graph's symbols. It is small enough to send to a worker."""
+@dataclass(frozen=True, eq=False)
+class Opened:
+    """A problem, and the map from a sample to all the parameters that it changes."""
 
-    def __init__(self, resolve: Resolver, usual: Array) -> None:
-        self._resolve, self._usual = resolve, usual
-
-    def __call__(self, worlds: Array) -> Array:
-        return np.array([self._resolve(world - self._usual)[0] for world in worlds])
+    problem: Definition
+    resolve: Resolver
+    structural: dict[str, str]  # as in a definition, for the uncertain parameters

@@ -1,53 +1,68 @@
-"""Run one policy in many worlds."""
+"""Probabilistic sensitivity analysis (Briggs, Claxton and Sculpher 2006): one policy under many samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import SimulationError
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, first_step, make_mesh, refine
 from policyopt.jobs import Jobs, Shared, one_thread
 from policyopt.notices import Notice
-from policyopt.optimize.condensed.batch import BatchSimulator, accurate_simulator
+from policyopt.optimize.condensed.batch import BatchSimulator
 from policyopt.problem.arrays import Array, Flags, Symbolic
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
-from policyopt.problem.expressions.values import Kind, Value
+from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
+from policyopt.problem.parameters import Resolver
 from policyopt.progress import Progress
-from policyopt.simulation.run import CONSTRAINT_TOLERANCE, Run, simulate
+from policyopt.simulation.run import Run, simulate
 from policyopt.simulation.stochastic.batch import INFECTED
 from policyopt.simulation.stochastic.ensemble import QUANTILES
-from policyopt.studies.uncertain.sampling import OpenValues, ParameterSampler
+from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 MOST_TIMES, MOST_IN_BANDS = 300, 20_000
 ROUGH = 0.01
-Rows = tuple[Array, Array, Array]
-"""For each world: the totals, each constraint's excess, and the curves."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """For each sample: the totals, each constraint's excess, and the curves."""
+
+    totals: Array
+    excess: Array
+    curves: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Stress:
+    """What one policy does under each of many samples."""
+
     names: list[str]
-    worlds: Array
-    totals: dict[str, dict[str, Array]]  # each world's `objective`, `costs`, `outcomes` and `margins`
+    samples: Array
+    totals: dict[str, dict[str, Array]]  # each sample's `objective`, `costs`, `outcomes` and `margins`
     broken: dict[str, Flags]
     times: Array
     bands: dict[str, Array]  # a row for each of the `QUANTILES`
-    gap: float  # the most by which the simulator differed, in the worlds that it checked
+    gap: float  # the most by which the simulator differed, in the samples that it checked
     warnings: list[Notice]
 
     @property
     def held(self) -> Flags:
-        return np.asarray(~np.any([np.zeros(len(self.worlds), dtype=bool), *self.broken.values()], axis=0))
+        return np.asarray(~np.any([np.zeros(len(self.samples), dtype=bool), *self.broken.values()], axis=0))
 
 
 class Stresser:
-    """`run` is the policy's under the stated parameters."""
+    """Runs one policy under samples. `run` is the policy's under the stated parameters."""
 
-    def __init__(self, worlds: ParameterSampler, run: Run, progress: Progress) -> None:
-        self._worlds, self._run, self._progress, problem = worlds, run, progress, worlds.problem
+    def __init__(self, sampler: ParameterSampler, run: Run, progress: Progress) -> None:
+        self._sampler = sampler
+        self._run = run
+        self._progress = progress
+        problem = sampler.problem
         shown = [chart.show for chart in problem.charts] + [rule.quantity_text for rule in problem.graph.constraints]
         shown = [name for name in dict.fromkeys(shown) if name in run.trajectory and name != INFECTED]
         self._shown = [INFECTED, *shown] if problem.graph.states.infected else [*problem.graph.states.index, *shown]
@@ -55,22 +70,22 @@ class Stresser:
 
     def __call__(self, samples: Array) -> Stress:
         with one_thread():
-            self._worlds.check(samples)
-            times, (totals, excess, curves), compiled = self._rows(samples)
-            sound = np.isfinite(np.hstack([totals, excess])).all(axis=1)
-            if not sound.all():
-                raise SimulationError(
-                    f"the equations blow up in {(~sound).sum():,} of the samples; narrow it", "uncertainty"
-                )
-            gap = self._spot_check(samples, totals, excess) if compiled else 0.0
-        graph, scales = self._worlds.problem.graph, self._scales()
+            self._sampler.check(samples)
+            opened = self._sampler.opened()
+            # The compiled step takes delays, memories, controls' keys and the times of brief pulses as fixed.
+            compiled = not (opened.structural or self._moves_a_pulse(opened, samples))
+            times, rows = self._rows(opened, samples, compiled)
+            gap = self._spot_check(samples, rows) if compiled else 0.0
+        totals, excess, curves = rows.totals, rows.excess, rows.curves
+        graph = self._sampler.problem.graph
+        scales = self._scales()
         columns = iter(totals.T)
         tables = {"objective": ["objective"], "costs": list(graph.costs), "outcomes": list(graph.outcomes)}
         found = {kind: {name: next(columns) for name in names} for kind, names in tables.items()}
         message = f"The compiled step and the simulator differ by up to {gap:.1%}. Try a shorter solver.step."
         return Stress(
-            names=self._worlds.names,
-            worlds=samples,
+            names=self._sampler.names,
+            samples=samples,
             totals=found | {"margins": dict(zip(scales, -excess.T, strict=True))},
             broken={
                 name: column > CONSTRAINT_TOLERANCE * scales[name]
@@ -79,48 +94,68 @@ class Stresser:
             times=times,
             bands=dict(zip(self._shown, np.quantile(curves, QUANTILES, axis=0).swapaxes(0, 1), strict=True)),
             gap=gap,
-            warnings=[Notice("rough-samples", message)] * (gap > ROUGH),
+            warnings=[Notice("rough-samples", message)] if gap > ROUGH else [],
         )
 
     def _scales(self) -> dict[str, float]:
         return {name: margin.scale or 1.0 for name, margin in self._run.margins.items()}
 
-    def _rows(self, samples: Array) -> tuple[Array, Rows, bool]:
-        """By the compiled step; or by the simulator, where a parameter sets something that a step takes as fixed."""
-        self._progress("compiling")
-        opened, problem, policy = self._worlds.opened(), self._worlds.problem, self._run.policy
-        function: Callable[..., Rows]
-        size = SIMULATED_IN_A_JOB if opened.structural else IN_A_JOB
-        pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
-        with Jobs(len(pieces) // 2, __name__, problem.solver.workers) as jobs:
-            if opened.structural:
-                times = self._run.trajectory["time"]
-                function, shared = _simulated, Shared((self._worlds, policy, self._shown))
-            else:
-                graph, controls = opened.graph, opened.problem.controls.following(policy)
-                extremes = opened.values(samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])])
-                simulator = accurate_simulator(
-                    problem,
-                    controls,
-                    lambda mesh: BatchSimulator(
-                        graph, controls, mesh, _totals(graph), [_curve(graph, name) for name in self._shown]
-                    ),
-                    lambda simulator: simulator(extremes[:, :0], extremes).residual.max(),
-                )
-                times, function, shared = simulator.times, _evaluated, Shared((simulator, opened.values))
-            stride, done = -(-len(times) // MOST_TIMES), dict[int, Rows]()
-            for index, rows in jobs.run(function, [(shared, piece, stride) for piece in pieces]):
-                done[index] = rows if index * size < MOST_IN_BANDS else (*rows[:2], rows[2][:0].copy())
-                self._progress("samples", None, f"{sum(len(rows[0]) for rows in done.values()):,} of {len(samples):,}")
-        totals, excess, curves = (np.concatenate([done[index][k] for index in sorted(done)]) for k in range(3))
-        return times[::stride], (totals, excess, curves), not opened.structural
+    def _moves_a_pulse(self, opened: Opened, samples: Array) -> bool:
+        step = first_step(opened.problem)
+        usual = opened.problem.features.brief_cells(step)
+        extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])] if len(usual) else []
+        return any(not np.array_equal(self._sampler.defined(one).features.brief_cells(step), usual) for one in extremes)
 
-    def _spot_check(self, samples: Array, totals: Array, excess: Array) -> float:
-        """The simulator's figures take the place of the step's, in the extremes and the median."""
+    def _rows(self, opened: Opened, samples: Array, compiled: bool) -> tuple[Array, _Rows]:
+        """The curves' times and each sample's figures, by the compiled step or else by the simulator."""
+        self._progress("compiling")
+        size = IN_A_JOB if compiled else SIMULATED_IN_A_JOB
+        pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
+        function: Callable[..., _Rows] = _compiled if compiled else _simulated
+        with Jobs(len(pieces) // 2, __name__, opened.problem.solver.workers) as jobs:
+            if compiled:
+                simulator = self._simulator(opened, samples)
+                times = simulator.times
+                shared = Shared((simulator, opened.resolve))
+            else:
+                times = self._run.trajectory["time"]
+                shared = Shared((self._sampler, self._run.policy, self._shown))
+            stride = -(-len(times) // MOST_TIMES)
+            done: dict[int, _Rows] = {}
+            for index, rows in jobs.run(function, [(shared, piece, stride) for piece in pieces]):
+                done[index] = rows if index * size < MOST_IN_BANDS else replace(rows, curves=rows.curves[:0].copy())
+                self._progress(
+                    "samples", None, f"{sum(len(one.totals) for one in done.values()):,} of {len(samples):,}"
+                )
+        parts = [vars(done[index]).values() for index in sorted(done)]
+        rows = _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+        if (unsound := ~np.isfinite(np.hstack([rows.totals, rows.excess])).all(axis=1)).any():
+            raise SimulationError(
+                f"the equations blow up in {unsound.sum():,} of the samples; narrow it", "uncertainty"
+            )
+        return times[::stride], rows
+
+    def _simulator(self, opened: Opened, samples: Array) -> BatchSimulator:
+        graph = opened.problem.parametric
+        controls = opened.problem.controls.following(self._run.policy)
+        curves = [_curve(graph, name) for name in self._shown]
+        extremes = np.array(
+            [*map(opened.resolve, samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])])]
+        )
+        return refine(
+            make_mesh(opened.problem, controls),
+            lambda mesh: BatchSimulator(graph, controls, mesh, _totals(graph), curves, opened.resolve.places),
+            lambda simulator: simulator(extremes[:, :0], extremes).residual.max() <= RESIDUAL_TOLERANCE,
+        ).built
+
+    def _spot_check(self, samples: Array, found: _Rows) -> float:
+        """The most by which the simulator differs in the extremes and the median, whose figures it then replaces."""
+        totals, excess = found.totals, found.excess
         self._progress("checking with the simulator")
         order = np.argsort(totals[:, 0] if np.ptp(totals[:, 0]) else totals.sum(axis=1))
         rows = np.unique([*order[[0, len(order) // 2, -1]], *excess.argmax(axis=0)])
-        exact, over, _ = _simulated((self._worlds, self._run.policy, []), samples[rows], 1)
+        truth = _simulated((self._sampler, self._run.policy, []), samples[rows], 1)
+        exact, over = truth.totals, truth.excess
         sizes = np.maximum(np.abs(exact), 0.01 * np.abs(totals).max(axis=0)) + 1e-300
         scales = np.maximum(list(self._scales().values()), np.abs(over))
         gap = max(
@@ -134,21 +169,22 @@ def _totals(graph: Graph) -> list[Symbolic]:
     return [graph.objective, *graph.costs.values(), *graph.outcomes.values()]
 
 
-def _curve(graph: Graph, name: str) -> Value:
+def _curve(graph: Graph, name: str) -> Quantity:
     if name in graph.observables:
-        return Value(ca.sum1(graph.observables[name].sx), graph.observables[name].kind)
-    return Value(ca.sum1(graph.states.total(name) if name in graph.states.index else graph.infected()), Kind.PATH)
+        return Quantity(ca.sum1(graph.observables[name].sx), graph.observables[name].kind)
+    return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.index else graph.infected()), Kind.PATH)
 
 
-def _evaluated(tools: tuple[BatchSimulator, OpenValues], worlds: Array, stride: int) -> Rows:
-    prices = tools[0](worlds[:, :0], tools[1](worlds))
-    return prices.totals, prices.excess, prices.curves[:, :, ::stride].copy()
+def _compiled(tools: tuple[BatchSimulator, Resolver], samples: Array, stride: int) -> _Rows:
+    simulator, resolve = tools
+    found = simulator(samples[:, :0], np.array([resolve(sample) for sample in samples]))
+    return _Rows(found.totals, found.excess, found.curves[:, :, ::stride].copy())
 
 
-def _simulated(tools: tuple[ParameterSampler, Policy, list[str]], worlds: Array, stride: int) -> Rows:
-    runs = [simulate(problem, tools[1]) for problem in map(tools[0].defined, worlds)]
+def _simulated(tools: tuple[ParameterSampler, Policy, list[str]], samples: Array, stride: int) -> _Rows:
+    runs = [simulate(problem, tools[1]) for problem in map(tools[0].defined, samples)]
     curves = [[run.trajectory.get(name, run.infected.sum(axis=1))[::stride] for name in tools[2]] for run in runs]
-    return (
+    return _Rows(
         np.array([[run.objective, *run.costs.values(), *run.outcomes.values()] for run in runs]),
         np.array([[-margin.margin for margin in run.margins.values()] for run in runs]),
         np.array(curves),

@@ -1,0 +1,34 @@
+"""The exponential midpoint rule, of second order, with an Adams-Bashforth predictor (Hochbruck and Ostermann 2010).
+
+It evaluates the flows once in a step, and so is the draft on which a large model's many starts are run.
+"""
+
+import numpy as np
+
+from policyopt.integrators.base import AddData, Flows, Integrator, Propagator, Split, exponentials, stretches
+from policyopt.problem.arrays import Array, Symbolic
+
+
+class ExponentialMidpoint(Integrator):
+    """A step hands on its prediction of the next one's flows, and its own."""
+
+    name = "exponential midpoint"
+    order = 2
+    scheme = "continuous"
+    points = (0.0, 0.5, 1.0)
+    nodes = (1,)
+    weights = (1.0,)
+    guesses = 2
+    sees_slopes = False
+
+    def propagator(self, split: Split, length: float, point: float) -> Propagator:
+        return exponentials(split, length, point)[0]
+
+    def stages(self, flows: Flows, guess: list[Symbolic]) -> tuple[list[Symbolic], list[Symbolic]]:
+        f = [flows(0, guess[:1])]
+        return f, f
+
+    def next_guess(self, f: list[Symbolic], guess: list[Symbolic], lengths: Array, add: AddData) -> list[Symbolic]:
+        # What leads up to the next midpoint is the mean over half a step, which stands a quarter of the way in.
+        ahead = lengths * (1 + stretches(lengths) / 2) / (lengths + np.append(lengths[0], lengths[:-1]))
+        return [f[0] + add(ahead) * (f[0] - guess[1]), f[0]]

@@ -1,0 +1,135 @@
+"""Where no policy keeps the constraints: the true cause, and the policy that breaks them least."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.verify import Verdict
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE, Constraint
+from policyopt.problem.definition import Definition, define
+from policyopt.problem.expressions.syntax import parse_comparison
+from policyopt.problem.expressions.values import Kind
+from policyopt.simulation.run import Run, simulate
+from policyopt.wording import listed, number
+
+Solve = Callable[[Definition, list[Candidate]], tuple[Candidate, Verdict]]
+"""Finds a problem's best policy, with these among its starts."""
+GRACE = 1.002  # times as long, and as far over, as the quickest way back takes
+
+
+def broken_at_start(problem: Definition, baseline: Run) -> list[Constraint]:
+    """The constraints that the initial state breaks, whatever the controls do."""
+    graph = problem.graph
+    start = np.array([problem.begin])
+    controls = graph.inputs[: len(problem.controls.channels), :]
+    return [
+        rule
+        for rule in graph.constraints
+        if rule.kind == Kind.PATH
+        and not ca.depends_on(rule.excess, controls)
+        and baseline.watch.at([rule.excess], start).max() > CONSTRAINT_TOLERANCE * baseline.margins[rule.name].scale
+    ]
+
+
+def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve: Solve) -> tuple[Candidate, Verdict]:
+    """The cheapest policy that gets within these constraints as soon as any can, and then stays within them."""
+    document = problem.document
+    excesses = {rule.name: _excess_text(rule) for rule in broken}
+    kept = {name: text for name, text in document["constraints"].items() if name not in excesses}
+    total = " + ".join(
+        f"integral(sum(max({text}, 0))) / {baseline.margins[name].size or 1.0!r}" for name, text in excesses.items()
+    )
+    quickest, _ = solve(define(document | {"constraints": kept, "minimize": total}), [])
+    run = simulate(problem, quickest.policy)
+    parameters = dict(document.get("parameters", {}))
+    times = run.watch.moments
+    for place, rule in enumerate(broken):
+        excess = run.watch.at([rule.excess], times).max(axis=1)
+        inside = np.flatnonzero(excess <= 0)
+        if not len(inside):
+            return replace(quickest, feasible=False), Verdict(run, 0.0)
+        first = inside[0]
+        back = float(np.interp(0, -excess[first - 1 : first + 1], times[first - 1 : first + 1]))
+        until = problem.begin + (back - problem.begin) * GRACE
+        grace = {"time": [0, until, until], "value": [GRACE * float(excess[:first].max())] * 2 + [0]}
+        parameters[f"_grace_{place}"] = grace
+        kept[rule.name] = f"{excesses[rule.name]} + {_size(rule, baseline)} <= _grace_{place} + {_size(rule, baseline)}"
+    found, verdict = solve(define(document | {"constraints": kept, "parameters": parameters}), [quickest])
+    found = found if verdict.verified else quickest
+    return replace(found, feasible=False), Verdict(
+        simulate(problem, found.policy), verdict.gap if verdict.verified else 0.0
+    )
+
+
+def _size(rule: Constraint, baseline: Run) -> str:
+    return repr(baseline.margins[rule.name].size or 1.0)
+
+
+def _excess_text(rule: Constraint) -> str:
+    comparison = parse_comparison(rule.text, "", ("<=", ">="))
+    low, high = comparison.args if comparison.op == "<=" else comparison.args[::-1]
+    return f"{low} - {high}"
+
+
+def explanation(problem: Definition, run: Run) -> str:
+    """Why the closest policy that was found breaks the constraints, and the way out."""
+    broken = [rule for rule in problem.graph.constraints if not run.margins[rule.name].met]
+    at_start = broken_at_start(problem, run)
+    past = problem.graph.initial.past
+    sentences, open_ = [], []
+    for rule in broken:
+        margin, clock = run.margins[rule.name], problem.clock
+        limit = f"{rule.quantity_text} {'under' if margin.sign > 0 else 'over'} {number(margin.bound)} ({rule.name})"
+        if rule in at_start:
+            sentences.append(f"No policy can keep {limit}: the start itself breaks that. {_return(problem, rule, run)}")
+        elif past and rule.name in past.margins and not past.margins[rule.name].met:
+            when = clock.when(past.margins[rule.name].time or 0.0)
+            sentences.append(f"No policy can keep {limit}: that was broken {when}, before this run's start.")
+        else:
+            when = "" if margin.time is None else f" {clock.when(margin.time)}"
+            sentences.append(
+                f"Found no policy that keeps {limit}: the closest one found reaches {number(margin.value)}{when}."
+            )
+            open_.append(rule)
+    if not open_:
+        return " ".join([*sentences, "Ease the limit, or change the start."])
+    return " ".join([*sentences, *_ways_out(problem, open_, run)])
+
+
+def _return(problem: Definition, rule: Constraint, run: Run) -> str:
+    times = run.watch.moments
+    excess = run.watch.at([rule.excess], times).max(axis=1)
+    outside = np.flatnonzero(excess > CONSTRAINT_TOLERANCE * run.margins[rule.name].scale)
+    if outside[-1] == len(times) - 1:
+        return "No policy was found that gets within it and stays there."
+    return (
+        f"This one gets within it {problem.clock.when(times[outside[-1] + 1])}, as soon as any found, and stays there."
+    )
+
+
+def _ways_out(problem: Definition, broken: list[Constraint], run: Run) -> list[str]:
+    graph = problem.graph
+    controls = graph.inputs[: len(problem.controls.channels), :]
+    if not ca.depends_on(graph.over_time(), controls):
+        return ["No control has any effect on it. Use one in a flow, or ease the limit."]
+    sentences = []
+    tight = [name for name, margin in run.margins.items() if margin.margin < 10 * CONSTRAINT_TOLERANCE * margin.scale]
+    if len(tight) > 1:
+        sentences.append(f"The limits on {listed(tight)} may conflict, so easing one may do.")
+    keys: dict[str, list[str]] = {}
+    for channel in problem.controls.channels:
+        free = channel.shape.free
+        found = [channel.shape.hindrance()]
+        if free:
+            found += ["only" if free.relax_to is not None else "", "max_change" if free.max_change < np.inf else ""]
+            found += ["initial" if free.initial is not None and free.tethered else ""]
+        keys[channel.control] = [key for key in found if key]
+    if few := [f"controls.{name}.changes" for name, own in keys.items() if "changes" in own]:
+        sentences.append(f"Too few changes may be the cause: raise {listed(few)}.")
+    rules = [f"controls.{name}.{key}" for name, own in keys.items() for key in own if key != "changes"]
+    if rules:
+        sentences.append(f"{listed(rules)} may hold the policy back.")
+    return [*sentences, "Ease the limit or widen a control."]

@@ -1,0 +1,55 @@
+"""Pontryagin's minimum principle, checked along a simulated run (Pontryagin and others 1962).
+
+At an optimum with free timing, each control minimises the Hamiltonian at every moment. Wherever another level gives a
+lower one, a short change there would help.
+"""
+
+import numpy as np
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Channel
+from policyopt.problem.controls.policy import sample
+from policyopt.problem.definition import Definition
+from policyopt.simulation.adjoint import Adjoint
+from policyopt.simulation.answer import PontryaginCheck
+from policyopt.simulation.run import Run
+
+LEVELS = 5  # that are tried between a control's bounds, besides a small step each way
+SMALL_STEP = 0.02
+CELLS = 400  # over each of which a change is held. A briefer one would ride the ripple of the multipliers
+
+
+def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> PontryaginCheck:
+    """How much short changes could still save, to first order, and the switching function."""
+    times, weights = adjoint.quadrature
+    edges = np.linspace(problem.begin, problem.horizon, CELLS + 1)
+    cells = np.clip(np.searchsorted(edges, times) - 1, 0, CELLS - 1)
+    lengths = np.bincount(cells, weights, CELLS)
+    slopes = adjoint.switching_function()
+    impulses = np.zeros((CELLS, slopes.shape[1]))
+    for time, slope in adjoint.impulses:
+        impulses[np.clip(np.searchsorted(edges, time) - 1, 0, CELLS - 1)] += slope
+    seen = lengths > 0
+    switching = {"time": np.bincount(cells, weights * times, CELLS)[seen] / lengths[seen]}
+    savings = {}
+    at_own: Array | None = None
+    for place, channel in enumerate(problem.controls.channels):
+        if not channel.shape.size:
+            continue
+        own = sample(run.policy.path(channel.column), times)
+        at_own = adjoint.hamiltonian(place, own) if at_own is None else at_own
+        total = np.bincount(cells, weights * slopes[:, place], CELLS) + impulses[:, place]
+        switching[channel.column] = total[seen] / lengths[seen]
+        changes = []
+        for levels in _trials(channel, own):
+            by_flows = np.bincount(cells, weights * np.nan_to_num(adjoint.hamiltonian(place, levels) - at_own), CELLS)
+            moved = np.bincount(cells, weights * (levels - own), CELLS) / np.maximum(lengths, 1e-300)
+            changes.append(by_flows + impulses[:, place] * moved)
+        savings[channel.column] = float(np.maximum(-np.min(changes, axis=0), 0).sum()) / (abs(run.objective) or 1.0)
+    return PontryaginCheck(savings, switching)
+
+
+def _trials(channel: Channel, own: Array) -> list[Array]:
+    low, high = channel.bounds.low, channel.bounds.high
+    steps = [np.clip(own + way * SMALL_STEP * channel.span, low, high) for way in (-1, 1)]
+    return [*steps, *(np.full(len(own), level) for level in np.linspace(low, high, LEVELS))]

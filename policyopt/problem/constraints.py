@@ -1,0 +1,49 @@
+"""Constraints, as rows between a lower and an upper bound, and how a run fares against one."""
+
+from dataclasses import dataclass
+
+from policyopt.problem.arrays import Symbolic
+from policyopt.problem.expressions.values import Kind
+from policyopt.problem.symbolic import column
+
+CONSTRAINT_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`lower <= quantity <= upper`, row by row. Either bound may be absent."""
+
+    name: str
+    text: str
+    quantity_text: str
+    quantity: Symbolic
+    lower: Symbolic | None
+    upper: Symbolic | None
+    kind: Kind
+
+    @property
+    def sides(self) -> list[tuple[float, Symbolic]]:
+        """Each bound that it has, after its sign: 1 for the upper and -1 for the lower."""
+        return [(sign, bound) for sign, bound in ((1.0, self.upper), (-1.0, self.lower)) if bound is not None]
+
+    @property
+    def excess(self) -> Symbolic:
+        """The rows of each side in turn, positive where the constraint is broken."""
+        return column([sign * (self.quantity - bound) for sign, bound in self.sides])
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How a constraint fares where it has the least room."""
+
+    margin: float  # negative where it is broken
+    time: float | None  # None for a constraint on a total
+    value: float
+    bound: float
+    scale: float  # what the tolerance is a share of: that bound's size or, where it is zero, the quantity's range
+    sign: float  # 1 if that is an upper bound, and -1 if it is a lower one
+    size: float  # the greatest size of the bound at any time or, where that is zero, the `scale`
+
+    @property
+    def met(self) -> bool:
+        return self.margin >= -CONSTRAINT_TOLERANCE * self.scale

@@ -1,0 +1,211 @@
+"""What every shape of a control answers: a control parametrisation, from the unit box to a path.
+
+Every point of the box is a valid schedule, so a search needs no constraints to keep times in order.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.controls.policy import Knots, Rule
+
+if TYPE_CHECKING:
+    from policyopt.problem.controls.free import Free
+    from policyopt.problem.controls.keys import ChannelKeys
+    from policyopt.problem.controls.tiers import Tiers
+
+T = TypeVar("T")
+Decisions = Sequence[Symbolic] | Array
+SymbolicKnots = tuple[list[Symbolic], list[Symbolic]]
+
+
+@dataclass(frozen=True)
+class Range:
+    """A shape's key: fixed where both ends are the same, and otherwise for the optimiser to choose."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, value: float) -> "Range":
+        """The key that is fixed at this value."""
+        return cls(value, value)
+
+    @property
+    def chosen(self) -> bool:
+        return self.high > self.low
+
+    def at(self, share: Symbolic) -> Symbolic:
+        """The value so far from one end to the other. It is exact at both."""
+        return self.low * (1 - share) + self.high * share
+
+    def share_of(self, value: float) -> float:
+        """The way back from `at`, to the nearest share from 0 to 1."""
+        return min(max((value - self.low) / (self.high - self.low), 0.0), 1.0) if self.high != self.low else 1.0
+
+    def clip(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
+
+    def __str__(self) -> str:
+        return f"chosen from {self.low:g} to {self.high:g}" if self.chosen else f"{self.low:g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """What a search without gradients varies for one channel."""
+
+    names: list[str]
+    decode: Callable[[Array], Array]  # from points to the channel's decisions, a row for each
+
+
+class Shape(ABC):
+    """The path of one channel. `knots` works on numbers and on symbols."""
+
+    NAME: ClassVar[str]
+    KEYS: ClassVar[tuple[str, ...]]
+
+    @classmethod
+    @abstractmethod
+    def read(cls, keys: "ChannelKeys") -> "Shape":
+        """The shape that a control's keys state."""
+
+    @abstractmethod
+    def knots(self, z: Decisions) -> SymbolicKnots:
+        """The path's times and values under these decisions."""
+
+    @property
+    def keys(self) -> dict[str, Range]:
+        """The numbers that state it, by name."""
+        return {}
+
+    @property
+    def size(self) -> int:
+        """The number of decisions."""
+        return sum(key.chosen for key in self.keys.values())
+
+    @property
+    def fixed_times(self) -> Array | None:
+        """The times of its knots, if no decision moves them."""
+        return None if self.size else self.path(np.empty(0))[0]
+
+    @property
+    def free(self) -> "Free | None":
+        """The path's own rules, if each decision is its level at a set time."""
+        return None
+
+    @property
+    def tiered(self) -> "Tiers | None":
+        """Its tiers, if the levels that it chooses must in the end be rounded to some."""
+        return None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether every decision has a slope."""
+        return True
+
+    @property
+    def initial(self) -> float | None:
+        """The level at the start, if that is stated."""
+        return None
+
+    @property
+    def step_sizes(self) -> Array:
+        """For each decision, how far a bold step takes it."""
+        return np.ones(self.size)
+
+    def path(self, z: Array) -> Knots:
+        """The knots, as numbers."""
+        times, values = self.knots(z)
+        # Rounding must not put a knot before the one that it touches.
+        return np.maximum.accumulate(np.array(times, dtype=float)), np.array(values, dtype=float)
+
+    def rule(self, z: Decisions) -> Rule | None:
+        """Its feedback rule, if the epidemic switches it."""
+        return None
+
+    def rule_keys(self, rules: Sequence[Rule], by_band: bool) -> dict[str, object]:
+        """The keys of a problem file that state its rules, one for each channel of its control."""
+        return {}
+
+    def rule_in_words(self, rule: Rule) -> str:
+        """What one of its rules does, and when."""
+        return ""
+
+    def named(self, z: Array) -> dict[str, float]:
+        """The decisions that a person would quote, in their own units."""
+        return {name: float(value) for name, value in choose(self.keys, z).items() if self.keys[name].chosen}
+
+    def describe(self, unit: str) -> str:
+        """What was understood of it, in words."""
+        return f"{self.NAME} with {', '.join(f'{name} {key}' for name, key in self.keys.items())}"
+
+    def hindrance(self) -> str:
+        """The key that may hold the answer back, if the same channel with free timing could do more."""
+        return "shape" if self.size else ""
+
+    def at_rest(self) -> Array:
+        """The decisions nearest to no intervention."""
+        return np.zeros(self.size)
+
+    def random(self, reach: float, random: np.random.Generator) -> Array:
+        """Random decisions, most of which lie within the first `reach` of their ranges."""
+        return random.random(self.size) * np.where(random.random(self.size) < 0.7, reach, 1.0)
+
+    def nearest_to(self, path: Knots) -> Array | None:
+        """The decisions that come nearest to a path, if this shape can tell."""
+        return None
+
+    def relaxed(self) -> "Free | None":
+        """A free path that can do all that this shape can, if its optimum is a guide to this shape's."""
+        return None
+
+    def pruned(self, z: Array) -> tuple["Shape", Array]:
+        """The same path, in a shape without the parts that have no length or no effect."""
+        return self, z
+
+    def continued(self, before: Knots, time: float) -> "Shape":
+        """What is left to choose from this time on, given the path that was followed until then."""
+        return self
+
+    def coordinates(self, knots: int, whole: bool) -> Coordinates:
+        """What a search varies. A long free path is drawn through so many `knots`, unless it is searched `whole`."""
+        return Coordinates([name for name, key in self.keys.items() if key.chosen], np.asarray)
+
+
+def choose(keys: dict[str, Range], z: Decisions) -> dict[str, Symbolic]:
+    """Each key's value, where those that are chosen take the decisions in turn."""
+    shares = iter(z)
+    return {name: key.at(next(shares)) if key.chosen else key.low for name, key in keys.items()}
+
+
+def numbered(parts: list[dict[str, T]]) -> dict[str, T]:
+    """Names such as `start` for the first part, and `2.start` for the second."""
+    return {f"{k + 1}.{name}" if k else name: value for k, part in enumerate(parts) for name, value in part.items()}
+
+
+def counted(name: str, count: int) -> list[str]:
+    """Names such as `1.wait` and `2.wait`."""
+    return [f"{index + 1}.{name}" for index in range(count)]
+
+
+def least(a: Symbolic, b: Symbolic) -> Symbolic:
+    """The lesser of two numbers or symbols."""
+    return ca.fmin(a, b) if isinstance(a, ca.SX) or isinstance(b, ca.SX) else min(a, b)
+
+
+def most(a: Symbolic, b: Symbolic) -> Symbolic:
+    """The greater of two numbers or symbols."""
+    return ca.fmax(a, b) if isinstance(a, ca.SX) or isinstance(b, ca.SX) else max(a, b)
+
+
+def times_after(waits: Array) -> Array:
+    """Times in order, as shares of the whole, for rows of waits.
+
+    Each wait takes a share of the time that is left. Short ones get more of the range, as they matter more.
+    """
+    return np.asarray(1 - np.cumprod(1 - waits**2, axis=1))

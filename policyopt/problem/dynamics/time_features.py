@@ -1,0 +1,187 @@
+"""What the equations do in `t` alone: their corners, turning points and brief pulses.
+
+An adaptive integrator strides over a pulse that none of its points falls in. So the parts of the equations that
+depend on nothing but `t` are searched beforehand, by bisection. A pulse can hide from any grid, but it is built from
+parts that cannot, such as `t - 400`. Every intermediate value is therefore resolved, and where one of them turns or
+crosses a corner the grid gains a point, which shows up the values that are built from it.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.problem.arrays import Array, Flags, Symbolic
+from policyopt.problem.expressions.replay import as_usual, replay
+from policyopt.problem.symbolic import column, evaluate_rows
+
+FIRST_CELLS = 256
+MOST_POINTS = 2_000_000
+STRAIGHT = 2e-3  # the share of its range by which a value may miss a straight line across a cell
+GRADUAL = 0.125  # the share of its range by which it may change there
+TAIL = 1e-4  # the share of its area that such a line may miss, as in the long, low tail of a pulse
+SHORTEST = 1e-13  # of a cell, as a share of its time
+MOST_TURN = 0.7  # radians of a sine or a cosine, across a cell
+BRIEF = 0.25  # a cell that is shorter than this share of a step needs a step of its own
+
+
+@dataclass(frozen=True, eq=False)
+class TimeFeatures:
+    """Between two `breaks`, each part of the equations that depends on `t` alone is smooth and goes one way."""
+
+    breaks: Array
+    corners: Array  # the breaks at which one of them is not smooth
+    grid: Array  # times between which each is nearly a straight line
+
+    def marks(self, longest: float) -> Array:
+        """The times at which steps must end, for steps that are otherwise this long."""
+        return np.union1d(self.corners, self.brief_cells(longest))
+
+    def brief_cells(self, longest: float) -> Array:
+        """A row for each cell of the grid that such steps would pass over, with its two ends."""
+        cells = np.column_stack([self.grid[:-1], self.grid[1:]])
+        return np.asarray(cells[np.diff(self.grid) < BRIEF * longest])
+
+
+NO_FEATURES = TimeFeatures(np.empty(0), np.empty(0), np.empty(0))
+
+
+def timed_parts(expressions: Symbolic, symbols: Symbolic) -> Symbolic:
+    """The greatest parts of the expressions that depend on these symbols alone."""
+    if not ca.depends_on(expressions, symbols):
+        return column([])
+    return column(ca.extract_parametric(expressions, symbols)[2])
+
+
+def time_features(expressions: Symbolic, time: Symbolic, begin: float, end: float) -> TimeFeatures:
+    """The features, between two times, of expressions that have numbers in place of their parameters."""
+    parts = timed_parts(expressions, time)
+    if not parts.numel() or not begin < end:
+        return NO_FEATURES
+    nodes, corners, angles = _intermediates(parts, time)
+    if not corners and not ca.depends_on(ca.jacobian(column(nodes), time), time):  # all are straight lines
+        return NO_FEATURES
+    values, turning, cornering, outer = (
+        ca.Function("parts", [time], [column(rows)])
+        for rows in (nodes, [ca.jacobian(column(nodes), time)], corners, [parts])
+    )
+    phases = ca.Function("phases", [time], [column(angles)])
+    grid = even = np.linspace(begin, end, FIRST_CELLS + 1)
+    turns = kinks = np.empty(0)
+    for _ in range(len(nodes)):  # a round brings to light what is built from the last one's finds
+        grid = _refined(values, phases, grid)
+        known = len(turns) + len(kinks)
+        kinks = _merged(kinks, _crossings(cornering, grid))
+        turns = _merged(turns, _crossings(turning, grid, _varying(evaluate_rows(values, grid))))
+        if len(turns) + len(kinks) == known:
+            break
+        grid = np.union1d(grid, np.append(turns, kinks))
+    kinks = _defined_at(outer, kinks[(kinks > begin) & (kinks < end)])
+    breaks = _merged(kinks, _defined_at(outer, turns[(turns > begin) & (turns < end)]))
+    # A break that happens to fall beside a point of the even grid would make a cell that only seems brief.
+    nearest = np.rint((breaks - begin) / (even[1] - even[0])).astype(int)
+    seeds = np.union1d(np.delete(even, nearest[(nearest > 0) & (nearest < FIRST_CELLS)]), breaks)
+    return TimeFeatures(breaks, kinks, _defined_at(outer, _refined(outer, phases, seeds)))
+
+
+def _intermediates(parts: Symbolic, time: Symbolic) -> tuple[list[Symbolic], list[Symbolic], list[Symbolic]]:
+    """Every value on the way to the parts; what changes sign at each of their corners; and the angles."""
+    nodes = [time]
+    corners = list[Symbolic]()
+    angles = list[Symbolic]()
+
+    def operate(op: int, *operands: Symbolic) -> Symbolic:
+        nodes.append(as_usual(op, *operands))
+        if op in (ca.OP_FMIN, ca.OP_FMAX):
+            corners.append(operands[0] - operands[1])
+        elif op == ca.OP_FABS:
+            corners.append(operands[0])
+        elif op in (ca.OP_SIN, ca.OP_COS):
+            angles.append(operands[0])
+        return nodes[-1]
+
+    replay(ca.Function("parts", [time], [parts]), [[time]], ca.SX, operate)
+    return nodes, corners, angles
+
+
+def _ranges(rows: Array) -> tuple[Array, Array]:
+    """The range of each column's finite values, and their greatest size."""
+    sound = np.abs(rows) < 1e300
+    high = np.where(sound, rows, -1e300).max(axis=0)
+    low = np.where(sound, rows, 1e300).min(axis=0)
+    return high - low, np.maximum(np.abs(high), np.abs(low))
+
+
+def _varying(rows: Array) -> Flags:
+    """Which columns change by more than rounding."""
+    spans, sizes = _ranges(rows)
+    return spans > 1e-11 * sizes
+
+
+def _clipped(values: ca.Function, times: Array) -> Array:
+    """The values, levelled off before they overflow, as that inside a steep logistic does."""
+    return np.asarray(np.clip(evaluate_rows(values, times), -1e299, 1e299))
+
+
+def _refined(values: ca.Function, phases: ca.Function, grid: Array) -> Array:
+    """The grid, with each cell halved until every value is nearly straight across it."""
+    rows = _clipped(values, grid)
+    fresh = np.arange(len(grid) - 1)
+    while len(fresh):
+        middles = (grid[fresh] + grid[fresh + 1]) / 2
+        inside = _clipped(values, middles)
+        both = np.vstack([rows, inside])
+        spans = np.where(_varying(both), _ranges(both)[0], np.inf)
+        first, last = rows[fresh], rows[fresh + 1]
+        with np.errstate(all="ignore"):
+            misses = np.abs(inside - (first + last) / 2)
+            lengths = np.diff(grid)[:, None]
+            areas = (np.abs((rows[1:] + rows[:-1]) / 2 - rows[0]) * lengths).sum(axis=0)
+            rough = (misses > STRAIGHT * spans) | (np.abs(last - first) > GRADUAL * spans)
+            rough |= (misses * lengths[fresh] > TAIL * areas) & (misses > 1e-9 * spans)
+            turned = np.abs(evaluate_rows(phases, grid[fresh + 1]) - evaluate_rows(phases, grid[fresh])) > MOST_TURN
+        rough &= np.isfinite(first) | np.isfinite(last)
+        room = grid[fresh + 1] - grid[fresh] > SHORTEST * np.maximum(grid[fresh + 1], 1e-3 * grid[-1])
+        split = (rough.any(axis=1) | turned.any(axis=1)) & room
+        grid = np.insert(grid, fresh[split] + 1, middles[split])
+        rows = np.insert(rows, fresh[split] + 1, inside[split], axis=0)
+        if rows.size > 20 * MOST_POINTS or len(grid) > MOST_POINTS:
+            raise InputError(
+                "an expression in t changes too often over this horizon to be followed; shorten the horizon, or use "
+                "its mean",
+                "horizon",
+            )
+        left = fresh[split] + np.arange(split.sum())
+        fresh = np.column_stack([left, left + 1]).ravel()
+    return grid
+
+
+def _crossings(function: ca.Function, grid: Array, wanted: Flags | bool = True) -> Array:
+    """The times at which a wanted column changes sign, by bisection."""
+    signs = np.sign(np.nan_to_num(evaluate_rows(function, grid))) * wanted
+    # A stretch of zeros takes the sign before it, so that a plateau counts once.
+    latest = np.maximum.accumulate(np.where(signs != 0, np.arange(len(grid))[:, None], 0), axis=0)
+    signs = np.take_along_axis(signs, latest, axis=0)
+    cells, columns = np.nonzero(signs[:-1] * signs[1:] < 0)
+    low, high, after = grid[cells], grid[cells + 1], signs[cells + 1, columns]
+    for _ in range(60 if len(cells) else 0):
+        middle = (low + high) / 2
+        crossed = evaluate_rows(function, middle)[np.arange(len(cells)), columns] * after > 0
+        low, high = np.where(crossed, low, middle), np.where(crossed, middle, high)
+    return low
+
+
+def _merged(times: Array, more: Array) -> Array:
+    """The times, and those of the others that differ from all of them by more than rounding."""
+    more = np.unique(more)
+    more = more[np.diff(more, prepend=-np.inf) > 10 * SHORTEST * more]
+    around = np.concatenate([[-np.inf], times, [np.inf]])
+    after = np.searchsorted(around, more)
+    apart = np.minimum(around[after] - more, more - around[after - 1]) > 10 * SHORTEST * more
+    return np.union1d(times, more[apart])
+
+
+def _defined_at(values: ca.Function, times: Array) -> Array:
+    """The times, moved by a hair where a value is 0 / 0, as a jump that is written as x / abs(x) is."""
+    return np.where(np.isnan(evaluate_rows(values, times)).any(axis=1), times * (1 + 4e-16), times)

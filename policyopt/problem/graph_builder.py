@@ -1,0 +1,144 @@
+"""Build a problem's graph from its document, and check each part's kind and axes."""
+
+import casadi as ca
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.problem.arrays import Symbolic
+from policyopt.problem.axes import Axes, column_names
+from policyopt.problem.constraints import Constraint
+from policyopt.problem.controls.feedback import watched_by
+from policyopt.problem.controls.keys import axes_of_control
+from policyopt.problem.dynamics.initial_condition import InitialCondition
+from policyopt.problem.expressions.calls import REDUCTIONS
+from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.expressions.syntax import parse_comparison, plain_signs
+from policyopt.problem.expressions.values import Kind, Quantity, Value, joint_axes, joint_kind
+from policyopt.problem.graph import Graph, Observed
+from policyopt.problem.observed import observed_sections
+from policyopt.problem.section import Section
+from policyopt.problem.symbolic import column
+
+
+def build_graph(document: Section, scope: Scope) -> Graph:
+    """The graph in terms of its parameters, for a run from time 0 with nothing before it."""
+    # Parameters come first, so that a bad one is blamed rather than whatever uses it.
+    for name in document.section("parameters"):
+        scope.check(name)
+    start_formula = scope.start()
+    start = scope.parameters.evaluate(start_formula).full().ravel()
+    if not start.any():
+        raise InputError("every compartment starts empty; give at least one a start value", "model.compartments")
+    flows = [flow for flow in scope.flows if flow.kind != "delay"]
+    transitions = [move for flow in flows for move in scope.states.transitions(flow, scope.amount(flow))]
+    observables = {name: _observable(scope, name) for name in document.section("model").section("observables")}
+    outcomes = {label: sx for name in document.section("outcomes") for label, sx in _outcome(scope, name).items()}
+    costs = {name: _total(scope.named(name), f"costs.{name}") for name in document.section("costs")}
+    objective = sum(costs.values(), ca.SX(0))
+    if "minimize" in document:
+        objective = _total(scope.value(document.text("minimize"), "minimize"), "minimize")
+    section = document.section("constraints")
+    constraints = [_constraint(scope, name, section.text(name), section.at(name)) for name in section]
+    watches = _watches(document.section("controls"), scope)
+    observed = [_observed(series, scope) for series in observed_sections(document)]
+    deferred = scope.operations.deferred()
+    today = [item for item in deferred if item.how == "today"]
+    past = [item for item in deferred if item.how == "past"]
+    reductions = [item for item in deferred if item.how in REDUCTIONS]
+    controls = [control.sx for control in scope.controls.values()]
+    return Graph(
+        states=scope.states,
+        scheme=scope.scheme,
+        parameters=scope.parameters,
+        initial=InitialCondition(
+            state=start,
+            history=[np.zeros(item.days) for item in past],
+            today=np.zeros(len(today)),
+            reductions=np.array([-np.inf if item.how == "peak" else 0.0 for item in reductions]),
+        ),
+        start_formula=start_formula,
+        time=scope.time,
+        inputs=column([*controls, *(symbol for symbol, _ in scope.tables.values()), scope.states.lags.symbols]),
+        tables=[knots for _, knots in scope.tables.values()],
+        softness=scope.softness,
+        transitions=transitions,
+        today=today,
+        past=past,
+        reductions=reductions,
+        observables=observables,
+        costs=costs,
+        outcomes=outcomes,
+        objective=objective,
+        constraints=constraints,
+        paths=scope.paths(),
+        watches=watches,
+        observed=observed,
+        extremes=list(scope.operations.extremes),
+    )
+
+
+def _watches(controls: Section, scope: Scope) -> dict[str, Quantity]:
+    watches: dict[str, Quantity] = {}
+    for name in controls:
+        if watched := watched_by(controls.section(name)):
+            axes = scope.controls[name].axes
+            value = _over_time(scope.evaluate(*watched), watched[1], axes)
+            columns = column_names(name, axes_of_control(controls.section(name), scope.states.axes))
+            cells = ca.vertsplit(value.across(axes))
+            watches |= {label: Quantity(cell, value.kind) for label, cell in zip(columns, cells, strict=True)}
+    return watches
+
+
+def _observed(series: Section, scope: Scope) -> Observed:
+    key = series.at("expression")
+    return Observed(_over_time(scope.value(series.text("expression"), key), key, ()), series.flag("summed", False))
+
+
+def _over_time(value: Value, key: str, allowed: Axes) -> Value:
+    if value.kind not in (Kind.PATH, Kind.DAILY) or value.is_matrix:
+        raise InputError("must be about something that changes over time, such as a compartment", key)
+    if not set(value.axes) <= set(allowed):
+        raise InputError("has a value for each band; add them up with sum()", key)
+    return value
+
+
+def _observable(scope: Scope, name: str) -> Value:
+    value = scope.named(name)
+    if value.kind == Kind.TOTAL or value.is_matrix:
+        raise InputError(
+            "must be a number or a value by band over time; a total belongs in [outcomes]", f"model.observables.{name}"
+        )
+    return value
+
+
+def _outcome(scope: Scope, name: str) -> dict[str, Symbolic]:
+    value = scope.named(name)
+    if value.is_matrix or value.kind in (Kind.PATH, Kind.DAILY):
+        return {name: _total(value, f"outcomes.{name}")}
+    return dict(zip(column_names(name, value.axes), ca.vertsplit(value.sx), strict=True))
+
+
+def _total(value: Value, key: str) -> Symbolic:
+    if value.kind in (Kind.PATH, Kind.DAILY):
+        raise InputError("changes over time; turn it into one number with integral(), final() or peak()", key)
+    if value.axes:
+        raise InputError("has a value for each band; add them up with sum()", key)
+    return value.sx
+
+
+def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
+    comparison = parse_comparison(text, key, ("<=", ">="))
+    sides = [scope.evaluate(side, key) for side in comparison.args]
+    texts = [side.strip() for side in plain_signs(text).split(comparison.op)]
+    kind = joint_kind(sides, key)
+    if kind == Kind.CONSTANT:
+        raise InputError("compares two fixed numbers, so no policy can change it", key)
+    if any(side.is_matrix for side in sides):
+        raise InputError("must compare numbers or values by band, not matrices", key)
+    is_upper = comparison.op == "<="
+    if sides[0].kind == Kind.CONSTANT:
+        sides.reverse()
+        texts.reverse()
+        is_upper = not is_upper
+    quantity, bound = (side.across(joint_axes([side.axes for side in sides])) for side in sides)
+    return Constraint(name, text, texts[0], quantity, None if is_upper else bound, bound if is_upper else None, kind)

@@ -1,0 +1,77 @@
+"""Small tools for CasADi's symbols and functions."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from policyopt.problem.arrays import Array, Flags, Symbolic
+
+
+def column(parts: Sequence[Symbolic]) -> Symbolic:
+    """The parts, one above another, as a dense column of symbols."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+
+
+def used_in(expression: Symbolic, symbols: Symbolic) -> Flags:
+    """For each of the symbols, whether the expression holds it."""
+    held = {symbol.element_hash() for symbol in ca.symvar(expression)}
+    return np.array([symbol.element_hash() in held for symbol in symbols.nonzeros()], dtype=bool)
+
+
+def sparse_constant(matrix: Array) -> ca.DM:
+    """A matrix of numbers without its zeros, so that a product with it has no needless terms."""
+    rows, columns = np.nonzero(matrix.T)[::-1]
+    pattern = ca.Sparsity.triplet(*matrix.shape, rows.tolist(), columns.tolist())
+    return ca.DM(pattern, matrix[rows, columns].tolist()) if len(rows) else ca.DM(*matrix.shape)
+
+
+def evaluate_rows(function: ca.Function, *arguments: Array) -> Array:
+    """A function's value for each row of its arguments."""
+    rows = len(arguments[0])
+    result = np.zeros((rows, function.nnz_out(0)))
+    if result.size:
+        count = min(rows, 1 + 8_000 // (function.nnz_in() + function.nnz_out()))  # a longer map is slow to make
+        buffer, run = function.map(count).buffer()
+        inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+        for first in [*range(0, rows - count, count), rows - count]:
+            for index, array in enumerate(inputs):
+                buffer.set_arg(index, array[first : first + count].reshape(-1).data)
+            buffer.set_res(0, result[first : first + count].reshape(-1).data)
+            run()
+    return result
+
+
+class Buffered:
+    """A function of one result that is called on the arrays in `arguments`.
+
+    That spares a conversion which would cost more than the work.
+    """
+
+    def __init__(self, function: ca.Function) -> None:
+        self._function = function
+        self._buffer, self._run = function.buffer()
+        self.arguments = [np.zeros(function.nnz_in(index)) for index in range(function.n_in())]
+        self._result = np.zeros(function.nnz_out(0))
+        for index, array in enumerate(self.arguments):
+            self._buffer.set_arg(index, array.data)
+        self._buffer.set_res(0, self._result.data)
+
+    def __reduce__(self) -> tuple[type["Buffered"], tuple[ca.Function]]:
+        return Buffered, (self._function,)
+
+    def __call__(self) -> Array:
+        self._run()
+        return self._result.copy()
+
+    def at(self, *arguments: Array | float) -> Array:
+        """The result for these arguments."""
+        for place, argument in zip(self.arguments, arguments, strict=True):
+            place[:] = argument
+        return self()
+
+
+def coefficients_of(expressions: Symbolic, parameters: Symbolic) -> tuple[Symbolic, list[Symbolic], list[Symbolic]]:
+    """The expressions with a new symbol for each part that is made of parameters alone; those symbols; those parts."""
+    rest, symbols, parts = ca.extract_parametric(expressions, parameters, {"extract_trivial": True})
+    return rest, symbols, parts

@@ -1,0 +1,75 @@
+"""How good an optimum is, in words: the starts that agree, Pontryagin's condition, and what else would do."""
+
+from policyopt.problem.definition import Definition
+from policyopt.report.blocks import Block
+from policyopt.report.totals import objective_in_words
+from policyopt.report.words import policy_in_words
+from policyopt.simulation.answer import Answer
+from policyopt.wording import counted, listed
+
+WORTH_A_WORD = 0.01  # the share of the objective that short changes must promise
+_WAYS_OUT = {"every": "--unset {key}", "changes": "a higher {key}, or --unset {key}", "shape": 'a {key} of "free"'}
+
+
+def starts_sentence(answer: Answer) -> str:
+    """How widely the optimiser looked. A start that was made from another's optimum is no evidence of agreement."""
+    method = answer.method
+    if "trials" in method:
+        return f"It is the best found from {counted(method['trials'], 'trial')} by {method['sampler']}."
+    if answer.continuous is not None:
+        return "It is rounded from the continuous optimum, and then improved."
+    independent = int(method["independent_starts" if "independent_starts" in method else "starts"])
+    starts = counted(independent, "independent start")
+    if method["starts_at_best"]:
+        return f"{method['starts_at_best']} of {starts} ended at this value."
+    if method["starts"] > independent:
+        return f"It was found by varying the best of {starts}, none of which reached it alone."
+    return f"It was refined from the best of {starts}."
+
+
+def optimality_block(problem: Definition, answer: Answer) -> Block:
+    """Whether another timing would do better, and which of the user's own settings stands in the way."""
+    return Block("policy", [line for line in (_held_back(problem, answer) or _pontryagin(problem, answer),) if line])
+
+
+def _held_back(problem: Definition, answer: Answer) -> str:
+    if answer.held_back is None:
+        return ""
+    keys, objective = answer.held_back.keys, answer.held_back.objective
+    share = (answer.run.objective - objective) / abs(answer.run.objective)
+    ways = [_WAYS_OUT[key.rpartition(".")[2]].format(key=key) for key in keys]
+    return (
+        f"{listed(keys)} {'holds' if len(keys) == 1 else 'hold'} this answer back by {share:.1%} or more: a policy "
+        f"with free timing comes to {objective_in_words(problem, objective)}. To free it, use {listed(ways)}."
+    )
+
+
+def _pontryagin(problem: Definition, answer: Answer) -> str:
+    check = answer.pontryagin
+    if check is None:
+        return ""
+    if check.saving < WORTH_A_WORD:
+        return (
+            "Pontryagin's condition holds along the simulated run: short changes, at any moments, promise under "
+            f"{WORTH_A_WORD:.0%} in all."
+        )
+    by_control = {
+        name: sum(check.savings.get(channel.column, 0.0) for channel in channels)
+        for name, channels in problem.controls.by_control().items()
+    }
+    names = [name for name, saving in by_control.items() if saving >= check.saving / (2 * len(by_control))]
+    return (
+        f"Pontryagin's condition is not met: short changes to {listed(names)} would help, whether or not the "
+        "problem allows them. The switching function, under the policy's plot, shows when."
+    )
+
+
+def alternatives_blocks(problem: Definition, answer: Answer) -> list[Block]:
+    """Each optimum of another kind, in words."""
+    blocks = []
+    for name, other in answer.named_alternatives().items():
+        extra = (other.run.objective - answer.run.objective) / (abs(answer.run.objective) or 1.0)
+        heading = f"Another kind of policy comes to {objective_in_words(problem, other.run.objective)}"
+        words = policy_in_words(problem.controls, other.run.policy, problem.clock)
+        blocks.append(Block("policy", words, f"{heading}, {extra:.1%} worse ({name}.csv)"))
+    return blocks

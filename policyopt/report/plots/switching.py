@@ -1,0 +1,30 @@
+"""The plot of a control's switching function: the slope of the Hamiltonian in it, over time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Channel
+from policyopt.report.plots.style import BASELINE, POLICY
+
+MOST_IN_LEGEND = 10
+
+
+def draw_switching(axes: Axes, switching: dict[str, Array], channels: Sequence[Channel], end: float) -> None:
+    """A line for each channel, as a share of its own greatest size, since only its sign decides."""
+    shown = switching["time"] <= end
+    channels = [channel for channel in channels if channel.column in switching]
+    colours = colormaps["viridis_r"](np.linspace(0.1, 1, len(channels))) if len(channels) > 1 else [POLICY]
+    for channel, colour in zip(channels, colours, strict=True):
+        values = switching[channel.column][shown]
+        size = np.abs(values).max(initial=0) or 1.0
+        axes.plot(switching["time"][shown], values / size, color=colour, linewidth=1.2, label=channel.band)
+    axes.axhline(0, color=BASELINE, linewidth=0.8)
+    axes.set_title(f"Switching function of {channels[0].control}: where a lower or a higher level pays")
+    axes.set_ylim(-1.1, 1.1)
+    axes.set_yticks([-0.6, 0, 0.6], ["higher", "0", "lower"])
+    if 1 < len(channels) <= MOST_IN_LEGEND:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="xx-small", labelspacing=0.15, handlelength=1)

@@ -1,0 +1,99 @@
+"""The modelled observations for any values of some parameters, from the compiled step."""
+
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.integrators.mesh import Mesh, first_step, make_mesh
+from policyopt.optimize.condensed.curves import Curves
+from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
+from policyopt.problem.parameters import Resolver
+from policyopt.studies.fitting.series import Series
+
+NUDGE = 1e-6  # of the unit box, for a slope that is found by differences
+
+
+def mesh_for(problem: Definition, series: list[Series], halvings: int = 0) -> Mesh:
+    """A mesh with an edge wherever a series is sampled."""
+    times = np.concatenate([one.sample_times for one in series]).tolist()
+    return make_mesh(problem, problem.controls.following(problem.controls.fixed()), halvings, times)
+
+
+class Predictor:
+    """Most parameters are inputs of the step, and have exact slopes.
+
+    A structural one, which sets a delay, a control's key or the time of a pulse, moves the mesh. The problem is then
+    stated again with its value, on the same machine code, and its slope is a difference.
+    """
+
+    def __init__(self, problem: Definition, names: list[str], series: list[Series], halvings: int) -> None:
+        """Each of the names must be a plain parameter of the problem. Values are given in their order."""
+        self._series = series
+        self._halvings = halvings
+        self._sizes = {name: problem.parameters[name].size for name in names}
+        self.usual = np.concatenate([problem.parameters[name].ravel() for name in names])
+        structural = [name in problem.structural or _moves_a_pulse(problem, name) for name in names]
+        self._structural = np.repeat(structural, list(self._sizes.values()))
+        self._problem = problem if any(structural) else None  # a worker has no need of it otherwise
+        self._compiled = self._compile(problem)
+        self.mesh = self._compiled[0].mesh
+        self.operations = self._compiled[0].operations * (1_000 if any(structural) else 1)
+        self.precision = 1e-7 if any(structural) else 1e-11
+
+    def __call__(self, rows: Array) -> list[Array]:
+        """Each series' curve, with a column for each row of values."""
+        if self._problem is None:
+            values = np.column_stack([self._compiled[1](row) for row in rows])
+            return self._observed(self._compiled[0](values, 0 * values)[0])
+        return self._observed(np.column_stack([self._at(row, np.zeros((len(row), 1)))[0] for row in rows]))
+
+    def with_slopes(self, values: Array, steps: Array) -> tuple[list[Array], list[Array]]:
+        """Each series' curve, and its change for such a step in each of the first values."""
+        directions = np.eye(len(values), len(steps)) * steps
+        curve, slopes = self._at(values, directions)
+        for place in np.flatnonzero(self._structural[: len(steps)]):
+            for way in (NUDGE, -NUDGE):  # backwards at the end of its range
+                moved = self._at(values + way * directions[:, place], directions[:, :1])[0]
+                slopes[:, place] = (moved - curve) / way
+                if np.isfinite(moved).all():
+                    break
+        return self._observed(curve), self._observed(slopes)
+
+    def _at(self, values: Array, directions: Array) -> tuple[Array, Array]:
+        curves, resolve = self._compiled
+        if self._problem is not None:
+            parts = np.split(values, np.cumsum(list(self._sizes.values()))[:-1])
+            stated = {
+                name: part.tolist() if len(part) > 1 else part.item()
+                for name, part in zip(self._sizes, parts, strict=True)
+            }
+            try:
+                curves, resolve = self._compile(self._problem.with_parameters(stated))
+            except InputError:  # such values are ruled out together, as a window past the horizon is
+                count = sum(len(one.sample_times) for one in self._series)
+                return np.full(count, np.nan), np.full((count, directions.shape[1]), np.nan)
+        opened = resolve(values)
+        found, slopes = curves(np.tile(opened[:, None], directions.shape[1]), resolve.slopes(opened) @ directions)
+        return found[:, 0], slopes
+
+    def _compile(self, problem: Definition) -> tuple[Curves, Resolver]:
+        parameters = problem.parametric.parameters
+        resolve = Resolver(parameters, parameters.places_of(self._sizes))
+        mesh = mesh_for(problem, self._series, self._halvings)
+        return Curves(problem, mesh, [one.sample_times for one in self._series], resolve.places), resolve
+
+    def _observed(self, rows: Array) -> list[Array]:
+        parts = np.split(rows, np.cumsum([len(one.sample_times) for one in self._series])[:-1])
+        return [one.observe(part) for one, part in zip(self._series, parts, strict=True)]
+
+
+def _moves_a_pulse(problem: Definition, name: str) -> bool:
+    usual = problem.features.brief_cells(first_step(problem))
+    if not len(usual):
+        return False
+    try:
+        moved = problem.with_parameters({name: (problem.parameters[name] * 1.001 + 1e-9).tolist()})
+    except InputError:
+        return True
+    cells = moved.features.brief_cells(first_step(problem))
+    return cells.shape != usual.shape or not np.allclose(cells, usual, rtol=1e-9, atol=0)

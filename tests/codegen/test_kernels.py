@@ -1,0 +1,74 @@
+import math
+import operator
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from policyopt.codegen import ir
+from policyopt.codegen.jit import LANES, Build, Kernel, compile_function, lane_array
+
+UNARY = [ca.exp, ca.log, ca.sqrt, ca.sin, ca.cos, ca.tanh, ca.fabs, ca.sign, operator.neg, ca.logic_not]
+UNARY += [lambda a: a * a, lambda a: 2 * a, lambda a: 1 / a, lambda a: a**1.5, lambda a: a**-3]
+BINARY = [operator.add, operator.sub, operator.mul, operator.truediv, operator.pow, ca.fmin, ca.fmax]
+BINARY += [operator.lt, operator.le, ca.eq, ca.ne, ca.logic_and, ca.logic_or, lambda a, b: ca.if_else(a, b, 0)]
+AWKWARD = [0.0, -0.0, 1.0, -1.0, 0.5, -2.0, 3.0, 709.7, -745.0, 1e300, -1e-300, math.inf, -math.inf, math.nan]
+X = ca.SX.sym("x", 2)
+
+expressions = st.recursive(
+    st.sampled_from([X[0], X[1]]),
+    lambda parts: (
+        st.builds(lambda op, a: op(a), st.sampled_from(UNARY), parts)
+        | st.builds(lambda op, a, b: op(a, b), st.sampled_from(BINARY), parts, parts)
+    ),
+    max_leaves=6,
+)
+
+
+def by_both(values, pairs, tuned=True):
+    """Each value at each pair of arguments, by machine code and by CasADi."""
+    function = ca.Function("all", [X], [ca.densify(values)])
+    inputs, outputs = lane_array(len(pairs) // LANES, 2), lane_array(len(pairs) // LANES, function.nnz_out(0))
+    inputs[:] = pairs.reshape(-1, LANES, 2).transpose(0, 2, 1)
+    pickle.loads(pickle.dumps(Kernel(function, Build(tuned=tuned))))(inputs, outputs)
+    return outputs.transpose(0, 2, 1).reshape(len(pairs), -1), function(pairs.T).full().T
+
+
+def awkward_pairs():
+    return np.array([(a, b) for a in AWKWARD for b in AWKWARD])
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+def test_every_operation_and_its_derivative_are_casadis_at_zeros_infinities_and_nan(tuned):
+    values = ca.vertcat(*(op(X[0]) for op in UNARY), *(op(X[0], X[1]) for op in BINARY))
+    ours, theirs = by_both(ca.vertcat(values, ca.vec(ca.jacobian(values, X))), awkward_pairs(), tuned)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-300)
+
+
+@given(st.lists(expressions, min_size=1, max_size=8))
+def test_random_expressions_are_casadis_at_zeros_infinities_and_nan(values):
+    pairs = awkward_pairs()
+    pairs = pairs[(~np.isfinite(pairs) | (np.abs(pairs) < 10)).all(axis=1)][: 30 * LANES]  # sin(huge) is all rounding
+    np.testing.assert_allclose(*by_both(ca.vertcat(*values), pairs), rtol=1e-9, atol=1e-12)
+
+
+def test_a_long_function_that_is_cut_into_blocks_gives_the_same(monkeypatch):
+    monkeypatch.setenv("POLICYOPT_CACHE", "off")
+    values = ca.vertcat(*(op(X[1] + 0.123) for op in UNARY), *(op(X[1], X[0]) for op in BINARY))
+    function = ca.Function("all", [X], [values])
+    whole = compile_function(function, Build())
+    monkeypatch.setattr(ir, "LONG", 0)
+    monkeypatch.setattr(ir, "BLOCK", 7)
+    assert compile_function(function, Build()) != whole
+    np.testing.assert_allclose(*by_both(values, np.random.default_rng(0).uniform(0.1, 3, (40, 2))), rtol=1e-11)
+
+
+def test_a_kernel_is_compiled_again_on_another_processor():
+    kernel = Kernel(ca.Function("f", [X], [3 * X[0]]), Build())
+    kernel._processor, kernel._code = ("elsewhere", "", ""), b"code that cannot run here"
+    found = lane_array(1, 1)
+    pickle.loads(pickle.dumps(kernel))(lane_array(1, 2) + 2, found)
+    assert (found == 6).all()

@@ -1,0 +1,129 @@
+"""The best basin, few changes, and what the verdict says of both."""
+
+import numpy as np
+import pytest
+from examples import ROOT, cap_cost, cap_problem, sir, solved
+
+import policyopt
+from policyopt import InputError
+
+CASES = ROOT / "tests" / "cases" / "optimum"
+
+
+def by_default(problem, settings=None, seed=0):
+    return policyopt.solve(policyopt.load(problem, {"solver.workers": 1} | (settings or {})), seed=seed, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "form", "best_known"),
+    [
+        ("two-basins", "auto", 248.55),
+        ("four-campaigns", "auto", 59_152),
+        ("running-stock", "full", 1_850_518),
+        ("running-stock", "condensed", 1_850_518),
+    ],
+)
+def test_the_best_basin_is_found_by_default(name, form, best_known):
+    result = by_default(CASES / f"{name}.toml", {"solver.form": form})
+    assert result.verified and result.objective <= 1.002 * best_known
+    if name == "running-stock":  # a dose spares a few people. The first is worth more, so the price may be withheld
+        assert 0 <= (result.constraints["stock"]["price"] or 0) < 100
+
+
+def small_problem(seed, **control):
+    random = np.random.default_rng(seed)
+    model = sir(horizon=80, seed=1e-3, beta=random.uniform(0.4, 0.8), max=random.uniform(0.6, 0.9), **control)
+    model.cost("all", f"integral(u**{random.choice([1, 2])}) + {random.uniform(20, 80)} * ever_infected")
+    if seed % 2:
+        model.constraint("cap", f"I <= {random.uniform(0.08, 0.12)}")
+    return model
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_more_freedom_never_costs_more(seed):
+    free = by_default(small_problem(seed)).objective
+    grids = [by_default(small_problem(seed, every=8, between=way)).objective for way in ("linear", "constant")]
+    few = [by_default(small_problem(seed, changes=count)).objective for count in (1, 2, 3, 4)]
+    assert free <= (1 + 1e-4) * min(*grids, *few)
+    assert (np.diff(few) <= 1e-4 * free).all()
+
+
+@pytest.mark.parametrize("form", ["full", "condensed"])
+def test_changes_count_jumps_from_normal_and_find_the_one_block_of_a_budget(form):
+    best = solved("sir-budget")
+    result = solved("sir-budget", {"controls.u.changes": 4, "solver.form": form})
+    levels = result.policy.u.to_numpy()
+    assert (result.status, result.objective) == ("optimal", pytest.approx(best.objective, rel=1e-5))
+    assert levels[0] == 0 and np.count_nonzero(np.diff(levels)) == 2  # the other two would have no length
+
+
+def test_changes_count_from_an_initial_level_and_keep_to_the_days_of_every():
+    result = solved(cap_problem({"controls.u.changes": 2, "controls.u.initial": 0.1, "controls.u.every": 7}))
+    policy = result.policy
+    jumps = policy.time[policy.u.diff().fillna(0) != 0]
+    assert result.verified and policy.u[0] == 0.1 and len(jumps) == 2 and (jumps % 7 == 0).all()
+
+
+def test_too_few_changes_are_named_as_a_cause():
+    result = solved(cap_problem({"controls.u.changes": 1, "constraints.open": "final(u) <= 0.01"}))
+    assert result.status == "infeasible" and "controls.u.changes" in result.summary["reason"]
+
+
+@pytest.mark.parametrize("keys", [{"changes": -1}, {"changes": 1.5}, {"changes": 2, "max_change": 0.1}])
+def test_changes_that_make_no_sense_are_refused(keys):
+    with pytest.raises(InputError, match="changes"):
+        policyopt.load(sir(**keys))
+
+
+def test_free_timing_in_the_condensed_form_finds_a_jump_and_leaves_no_chatter():
+    result = solved(cap_problem({"solver.form": "condensed"}))
+    u = result.policy.u.to_numpy()
+    assert result.objective == pytest.approx(cap_cost(0.075), rel=1e-3)
+    assert len(u) < 40 and np.abs(np.diff(u)).sum() < 2.1 * u.max()
+
+
+def test_a_window_that_would_have_no_length_is_dropped():
+    keys = {
+        "shape": "window",
+        "count": 3,
+        "level": 0.5,
+        "start": {"min": 0, "max": 90},
+        "duration": {"min": 0, "max": 60},
+    }
+    model = sir(**keys)
+    model.cost("all", "integral(u) + 100 * ever_infected")
+    result = solved(model)
+    lengths = [value for name, value in result.decisions.items() if name.endswith("duration")]
+    assert result.status == "optimal" and lengths and min(lengths) > 0.01
+
+
+def test_pontryagins_condition_holds_at_a_true_optimum_and_the_switching_function_has_its_signs():
+    result = solved("sir-budget")
+    switching = result.tables["switching"]
+    u = np.interp(switching.time, result.policy.time, result.policy.u)
+    clear = np.abs(switching.u) > 0.02 * np.abs(switching.u).max()
+    assert result.summary["pontryagin"]["saving"] < 1e-4 and "held_back" not in result.summary
+    assert ((switching.u < 0) == (u > 0.01))[clear].all()
+
+
+def test_a_coarse_grid_is_named_as_what_holds_the_answer_back():
+    result = solved(cap_problem({"controls.u.every": 25, "controls.u.between": "constant"}))
+    held = result.summary["held_back"]
+    assert held["keys"] == ["controls.u.every"] and "--unset controls.u.every" in str(result)
+    assert 0.999 * cap_cost(0.075) < held["objective"] < 0.99 * result.objective
+
+
+def test_an_optimum_of_another_kind_is_listed_and_saved():
+    """A day of effort is worth as much in one summer as in the next, but for a discount."""
+    model = policyopt.Model(horizon=700)
+    start = {"min": 0, "max": 650}
+    model.control("u", min=0, max=1, normal=0, shape="window", start=start, duration=30, level=1)
+    model.flow(model.compartment("X", 1), None, rate="0.01 * u * (1 - cos(2 * pi * t / 350)) * exp(-t / 10000)")
+    model.cost("left", "final(X)")
+    result = by_default(model)
+    folder = result.save("out")
+    (other,) = result.summary["alternatives"]
+    assert (result.decisions["u.start"], other["decisions"]["u.start"]) == pytest.approx((160, 510), abs=1)
+    assert policyopt.simulate(model, folder / other["file"]).objective == pytest.approx(other["objective"])
+    method = result.summary["method"]
+    assert method["starts_at_best"] < method["independent_starts"] <= method["starts"]
