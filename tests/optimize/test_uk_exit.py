@@ -9,23 +9,29 @@ import policyopt
 
 
 def test_the_main_job(cli):
-    status, output, progress = cli("solve", "uk-exit")
-    folder = Path("results/uk-exit/solve")
+    status, output, progress = cli("solve", "uk-exit-free")
+    folder = Path("results/uk-exit-free/solve")
     summary = json.loads((folder / "summary.json").read_text())
     assert (status, summary["status"], summary["verified"], summary["warnings"]) == (0, "optimal", True, [])
-    assert summary["objective"] <= 18.15e9
+    assert summary["objective"] <= 15.90e9
     assert summary["outcomes"]["peak_bed_demand"] <= 12_512
     assert "70-79: locked down on days" in output and "No intervention" in output and "best so far" in progress
     assert {"policy.png", "infections.png", "beds.png", "costs.png"} <= {path.name for path in folder.iterdir()}
     assert policyopt.simulate(folder, folder).objective == pytest.approx(summary["objective"], rel=1e-12)
 
     fewer, more = (
-        policyopt.solve(policyopt.load("uk-exit", {"parameters.beds": beds}), start_from=folder, progress=False)
+        policyopt.solve(policyopt.load("uk-exit-free", {"parameters.beds": beds}), start_from=folder, progress=False)
         for beds in (12_250, 12_750)
     )
     assert fewer.verified and more.verified
     slope = (fewer.objective - more.objective) / 500
     assert summary["constraints"]["capacity"]["price"] == pytest.approx(slope, rel=0.1)
+
+
+def test_a_decision_every_ten_days_is_named_as_what_holds_the_exit_back():
+    result = policyopt.solve("uk-exit", progress=False)
+    assert (result.status, result.warnings) == ("optimal", []) and result.objective <= 18.15e9
+    assert result.summary["held_back"]["keys"] == ["controls.activity.every", "controls.mixing.every"]
 
 
 def test_the_priced_exit():
