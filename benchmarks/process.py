@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -29,8 +30,9 @@ class Measured:
 def timed(command: list[str], folder: str, limit: float = math.inf) -> tuple[float, float, int | None]:
     """Seconds, gigabytes and the exit status, which is None after a time-out."""
     began, most, status = time.monotonic(), 0, None
+    cold = os.environ | {"POLICYOPT_CACHE": "off"}
     with Path(folder, "output.txt").open("w") as output:
-        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=subprocess.DEVNULL)
+        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=subprocess.DEVNULL, env=cold)
     while status is None and time.monotonic() - began < limit:
         with suppress(psutil.Error):
             most = max(most, sum(member.memory_info().rss for member in (process, *process.children(True))))

@@ -1,149 +1,102 @@
-"""Solve seeded random SIR, SEIR and SEIRS problems, and judge each answer with code that policyopt has no part in.
+"""Solve seeded random problems, and judge each answer: is it right, is it the best, and are its slopes true?
 
-Usage: random_problems.py [COUNT [FIRST_SEED]]
+Usage: random_problems.py [COUNT [FIRST_SEED [TIMES_THE_STARTS]]]. With 0 times the starts, nothing better is sought.
 """
 
+import math
 import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from random_cases import Case, draw, faults, model_of
 
 import policyopt
-from policyopt import Model, fn
+from policyopt.optimize.forms import SMALL_STARTS
+
+STEP = 0.01  # of a parameter, for solving again
+NO_EFFECT = 2e-3  # an elasticity that solving again cannot tell from 0
 
 
-@dataclass(frozen=True)
-class Case:
-    family: str  # SIR, SEIR or SEIRS
-    aim: str  # cap, budget or peak
-    r0: float
-    infectious: float
-    latent: float
-    immune: float
-    people: float
-    seed: float
-    horizon: float
-    most: float  # the control's upper bound
-    power: int  # of the control, in the effort
-    window: bool
-    limit: float = 0.0  # the cap as a share of the people, or the budget
+@dataclass
+class Judged:
+    verdict: str
+    seconds: float
+    above_best: float = 0.0
+    slopes: list[str] = field(default_factory=list)  # right, wrong or withheld
 
 
-def draw(number: int) -> Case:
-    """Each limit is set so that a constant policy meets it, which makes the problem feasible."""
-    random = np.random.default_rng(number)
-    aim = str(random.choice(["cap", "budget", "peak"]))
-    case = Case(
-        family=str(random.choice(["SIR", "SEIR", "SEIRS"])),
-        aim=aim,
-        r0=random.uniform(1.2, 8),
-        infectious=random.uniform(3, 14),
-        latent=random.uniform(1, 7),
-        immune=random.uniform(90, 720),
-        people=10 ** random.uniform(0, 9) if random.random() < 0.8 else 1.0,
-        seed=10 ** random.uniform(-6, -2),
-        horizon=random.uniform(100, 500),
-        most=random.uniform(0.4, 1) if random.random() < 0.7 else 1.0,
-        power=int(random.choice([1, 2])),
-        window=aim != "cap" and random.random() < 0.3,
-    )
-    if aim != "cap":
-        return replace(case, limit=case.most**case.power * random.uniform(10, 60))
-    lowest, highest = (judge(case, [0, case.horizon], [u, u])["peak"] for u in (case.most, 0))
-    return replace(case, limit=lowest + (highest - lowest) * random.uniform(0.05, 0.8))
+def solve(case: Case, settings: dict | None = None, **keys) -> policyopt.Result:
+    problem = policyopt.load(model_of(case), {"solver.workers": 1} | (settings or {}))
+    return policyopt.solve(problem, progress=False, **keys)
 
 
-def model_of(case: Case) -> Model:
-    model = Model(horizon=case.horizon)
-    S = model.compartment("S", case.people * (1 - case.seed))
-    I = model.compartment("I", case.people * case.seed, infected=True)
-    R = model.compartment("R")
-    shape = {
-        "start": {"min": 0, "max": case.horizon},
-        "duration": {"min": 0, "max": 90},
-        "level": {"min": 0, "max": case.most},
-    }
-    u = model.control("u", min=0, max=case.most, normal=0, **({"shape": "window", **shape} if case.window else {}))
-    first = I if case.family == "SIR" else model.compartment("E", infected=True)
-    force = (1 - u) * case.r0 / case.infectious * I / model.N
-    model.flow(S, first, rate=force)
-    model.flow(I, R, rate=1 / case.infectious)
-    if case.family != "SIR":
-        model.flow(first, I, rate=1 / case.latent)
-    if case.family == "SEIRS":
-        model.flow(R, S, rate=1 / case.immune)
-    effort = fn.integral(u**case.power)
-    model.minimize({"cap": effort, "budget": fn.integral(force * S), "peak": fn.peak(I)}[case.aim])
-    model.constraint("limit", case.limit * case.people >= I if case.aim == "cap" else effort <= case.limit)
-    return model
+def best_otherwise(case: Case, times: int) -> float:
+    """By many more starts, by the other form, and by CMA-ES, which takes no gradients."""
+    problem = policyopt.load(model_of(case), {"solver.workers": 1})
+    results = [
+        solve(case, {"solver.starts": times * SMALL_STARTS}, seed=1),
+        solve(case, {"solver.form": "condensed"}, seed=2),
+        policyopt.search(problem, trials=2_000, polish=False, progress=False),
+    ]
+    return min((honest_objective(result) for result in results if result.verified), default=math.inf)
 
 
-def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, float]:
-    """The effort, infections and peak of a policy, in shares, by a plain Runge-Kutta method."""
-
-    def change(t: float, y: list[float], begin: float, level: float, slope: float) -> list[float]:
-        s, e, i, r, _, _ = y
-        u = level + slope * (t - begin)
-        new, recovering = (1 - u) * case.r0 / case.infectious * s * i, i / case.infectious
-        onset = new if case.family == "SIR" else e / case.latent
-        waning = r / case.immune if case.family == "SEIRS" else 0
-        return [waning - new, new - onset, onset - recovering, recovering - waning, u**case.power, new]
-
-    y, peak, floors = [1 - case.seed, 0, case.seed, 0, 0, 0], case.seed, [1e-14, 1e-60, 1e-60, 1e-14, 1e-14, 1e-20]
-    for (begin, end), (first, last) in zip(pairwise(times), pairwise(levels), strict=True):
-        if end > begin:
-            line = (begin, first, (last - first) / (end - begin))
-            path = solve_ivp(
-                change,
-                (begin, end),
-                y,
-                "DOP853",
-                args=line,
-                rtol=1e-10,
-                atol=floors,
-                dense_output=True,
-                first_step=(end - begin) / 100,
-            )
-            y, peak = path.y[:, -1], max(peak, path.sol(np.linspace(begin, end, 5 + int(20 * (end - begin))))[2].max())
-    return {"cap": y[4], "budget": y[5], "peak": peak}
+def honest_objective(result: policyopt.Result) -> float:
+    """With what it gained by any breach that verification allows, where that is known."""
+    breaches = [max(-one["margin"], 0) * (one["price"] or 0) for one in result.constraints.values()]
+    return result.objective + sum(breaches)
 
 
-def faults(case: Case, result: policyopt.Result) -> list[str]:
-    """Why a result should not have been called verified."""
-    truth = judge(case, list(result.policy.time), list(result.policy.u))
-    cost = truth[case.aim] * (1 if case.aim == "cap" else case.people)
-    holds = {
-        "objective": abs(result.objective - cost) <= 1e-3 * cost + 1e-12,
-        "limit": truth["peak" if case.aim == "cap" else "cap"] <= case.limit * 1.001,
-        "bounds": result.policy.u.between(0, case.most).all(),
-    }
-    return [name for name, held in holds.items() if not held]
+def slopes_of(number: int, case: Case, result: policyopt.Result) -> list[str]:
+    verdicts = []
+    for name, value in {"r0": case.r0, "limit": case.limit}.items():
+        ends = [solve(case, {f"parameters.{name}": value * (1 + way * STEP)}, start_from=result) for way in (-1, 1)]
+        if not all(end.verified for end in ends):
+            continue
+        truth = (ends[1].objective - ends[0].objective) / (2 * STEP * value)
+        given = {name: result.sensitivities.get(name)}
+        if name == "limit" and not case.soft_price:
+            price = result.constraints["kept"]["price"]
+            given["price"] = price and -price * (case.people if case.aim == "cap" else 1)
+        for label, figure in given.items():
+            allowed = max(0.05 * abs(truth), NO_EFFECT * abs(result.objective) / value)
+            verdicts.append("withheld" if figure is None else "right" if abs(figure - truth) <= allowed else "wrong")
+            if verdicts[-1] != "right":
+                print(f"{number}: {label} is {figure}, and by solving again {truth:.5g}", flush=True)
+    return verdicts
 
 
-def attempt(number: int) -> tuple[str, float]:
+def attempt(times: int, number: int) -> Judged:
     case, began = draw(number), time.monotonic()
     try:
-        result = policyopt.solve(policyopt.load(model_of(case), {"solver.workers": 1}), progress=False)
+        result = solve(case)
     except policyopt.PolicyoptError as error:
         print(f"{number}: {error}: {case}", flush=True)
-        return "errors", time.monotonic() - began
+        return Judged("errors", time.monotonic() - began)
     seconds = time.monotonic() - began
     wrong = faults(case, result) if result.verified else []
-    verdict = f"called verified wrongly ({', '.join(wrong)})" if wrong else result.status
-    if verdict != "optimal" or seconds > 10:
-        print(f"{number}: {verdict} in {seconds:.0f} s: {case}", flush=True)
-    return verdict, seconds
+    judged = Judged(f"called verified wrongly ({', '.join(wrong)})" if wrong else result.status, seconds)
+    judged.slopes = slopes_of(number, case, result)
+    if times:
+        judged.above_best = result.objective / best_otherwise(case, times) - 1 if result.objective else 0.0
+    if judged.verdict != "optimal" or seconds > 20 or judged.above_best > 1e-3:
+        print(f"{number}: {judged}: {case}", flush=True)
+    return judged
 
 
-def main(count: int = 200, first: int = 0) -> None:
+def main(count: int = 260, first: int = 0, times: int = 20) -> None:
     with ProcessPoolExecutor() as pool:
-        verdicts, seconds = zip(*pool.map(attempt, range(first, first + count)), strict=True)
-    print(", ".join(f"{number} {verdict}" for verdict, number in Counter(verdicts).most_common()))
+        judged = list(pool.map(partial(attempt, times), range(first, first + count)))
+    slopes = [word for one in judged for word in one.slopes]
+    for what, words in (("Answers", [one.verdict for one in judged]), ("Slopes", slopes)):
+        print(f"{what}: " + ", ".join(f"{number} {word}" for word, number in Counter(words).most_common()))
+    if times:
+        print(f"{sum(one.above_best <= 1e-3 for one in judged)} of {count} are within 0.1% of the best found.")
+    seconds = [one.seconds for one in judged]
     print(f"Seconds a solve: median {np.median(seconds):.1f}, longest {max(seconds):.1f}")
 
 

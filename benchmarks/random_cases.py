@@ -1,0 +1,141 @@
+"""Seeded random SIR, SEIR and SEIRS problems, and a judge of their answers that policyopt has no part in."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import policyopt
+from policyopt import Model, fn
+
+
+@dataclass(frozen=True)
+class Case:
+    family: str  # SIR, SEIR or SEIRS
+    aim: str  # cap, budget or peak
+    r0: float
+    infectious: float
+    latent: float
+    immune: float
+    people: float
+    seed: float
+    horizon: float
+    most: float  # the control's upper bound
+    power: int  # of the control, in the effort
+    window: bool
+    limit: float = 0.0  # the cap as a share of the people, or the budget
+    soft_price: float = 0.0  # of a day spent a whole cap's worth over it, in place of the constraint
+    season: float = 0.0  # the share by which transmission swings
+    fatigue: float = 0.0  # makes the effort concave, so that half measures do not pay
+    windows: int = 1
+
+
+def draw(number: int) -> Case:
+    """Each limit is set so that a constant policy meets it, which makes the problem feasible.
+
+    Every other cap is soft. From number 200 on, there are also seasons, two windows, and efforts that are not convex.
+    """
+    random = np.random.default_rng(number)
+    aim = str(random.choice(["cap", "budget", "peak"]))
+    case = Case(
+        family=str(random.choice(["SIR", "SEIR", "SEIRS"])),
+        aim=aim,
+        r0=random.uniform(1.2, 8),
+        infectious=random.uniform(3, 14),
+        latent=random.uniform(1, 7),
+        immune=random.uniform(90, 720),
+        people=10 ** random.uniform(0, 9) if random.random() < 0.8 else 1.0,
+        seed=10 ** random.uniform(-6, -2),
+        horizon=random.uniform(100, 500),
+        most=random.uniform(0.4, 1) if random.random() < 0.7 else 1.0,
+        power=int(random.choice([1, 2])),
+        window=aim != "cap" and random.random() < 0.3,
+    )
+    if number >= 200:
+        kinds = [{"season": 0.3}, {"fatigue": 0.4, "power": 1}, {"window": aim != "cap", "windows": 2, "season": 0.2}]
+        case = replace(case, **kinds[number % 3])
+    if aim != "cap":
+        return replace(case, limit=case.most**case.power * random.uniform(10, 60))
+    lowest, highest = (judge(case, [0, case.horizon], [u, u])["peak"] for u in (case.most, 0))
+    limit = lowest + (highest - lowest) * random.uniform(0.05, 0.8)
+    return replace(case, limit=limit, soft_price=10 ** random.uniform(-0.5, 2.5) if number % 2 else 0.0)
+
+
+def model_of(case: Case) -> Model:
+    model = Model(horizon=case.horizon)
+    S = model.compartment("S", case.people * (1 - case.seed))
+    I = model.compartment("I", case.people * case.seed, infected=True)
+    R = model.compartment("R")
+    shape = {
+        "start": {"min": 0, "max": case.horizon},
+        "duration": {"min": 0, "max": 90},
+        "level": {"min": 0, "max": case.most},
+        "count": case.windows,
+    }
+    u = model.control("u", min=0, max=case.most, normal=0, **({"shape": "window", **shape} if case.window else {}))
+    first = I if case.family == "SIR" else model.compartment("E", infected=True)
+    r0, limit = model.parameter("r0", case.r0), model.parameter("limit", case.limit)
+    swing = model.parameter("swing", f"1 + {case.season} * cos(2 * pi * t / 365)") if case.season else 1
+    force = (1 - u) * r0 * swing / case.infectious * I / model.N
+    model.flow(S, first, rate=force)
+    model.flow(I, R, rate=1 / case.infectious)
+    if case.family != "SIR":
+        model.flow(first, I, rate=1 / case.latent)
+    if case.family == "SEIRS":
+        model.flow(R, S, rate=1 / case.immune)
+    effort = fn.integral(u**case.power - case.fatigue * u**2 if case.fatigue else u**case.power)
+    if case.soft_price:
+        model.minimize(effort + case.soft_price / case.limit * fn.integral(fn.overflow(I / case.people, limit)))
+        return model
+    model.minimize({"cap": effort, "budget": fn.integral(force * S), "peak": fn.peak(I)}[case.aim])
+    model.constraint("kept", limit * case.people >= I if case.aim == "cap" else effort <= limit)
+    return model
+
+
+def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, float]:
+    """The effort, infections and peak of a policy, in shares, by a plain Runge-Kutta method."""
+
+    def change(t: float, y: list[float], begin: float, level: float, slope: float) -> list[float]:
+        s, e, i, r, *_ = y
+        u = level + slope * (t - begin)
+        r0 = case.r0 * (1 + case.season * math.cos(2 * math.pi * t / 365))
+        new, recovering = (1 - u) * r0 / case.infectious * s * i, i / case.infectious
+        cost = u**case.power - case.fatigue * u**2
+        if case.soft_price:
+            cost += case.soft_price * max(i / case.limit - 1, 0)
+        onset = new if case.family == "SIR" else e / case.latent
+        waning = r / case.immune if case.family == "SEIRS" else 0
+        return [waning - new, new - onset, onset - recovering, recovering - waning, cost, new]
+
+    y, peak, floors = [1 - case.seed, 0, case.seed, 0, 0, 0], case.seed, [1e-14, 1e-60, 1e-60, 1e-14, 1e-14, 1e-20]
+    for (begin, end), (first, last) in zip(pairwise(times), pairwise(levels), strict=True):
+        if end > begin:
+            line = (begin, first, (last - first) / (end - begin))
+            path = solve_ivp(
+                change,
+                (begin, end),
+                y,
+                "DOP853",
+                args=line,
+                rtol=1e-10,
+                atol=floors,
+                dense_output=True,
+                first_step=(end - begin) / 100,
+                max_step=0.5 if case.soft_price else np.inf,
+            )
+            y, peak = path.y[:, -1], max(peak, path.sol(np.linspace(begin, end, 5 + int(20 * (end - begin))))[2].max())
+    return {"cap": y[4], "budget": y[5], "peak": peak}
+
+
+def faults(case: Case, result: policyopt.Result) -> list[str]:
+    """Why a result should not have been called verified."""
+    truth = judge(case, list(result.policy.time), list(result.policy.u))
+    cost = truth[case.aim] * (1 if case.aim == "cap" else case.people)
+    holds = {
+        "objective": abs(result.objective - cost) <= 1e-3 * cost + 1e-12,
+        "limit": case.soft_price or truth["peak" if case.aim == "cap" else "cap"] <= case.limit * 1.001,
+        "bounds": result.policy.u.between(0, case.most).all(),
+    }
+    return [name for name, held in holds.items() if not held]
