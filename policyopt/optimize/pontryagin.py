@@ -4,6 +4,9 @@ At an optimum with free timing, each control minimises the Hamiltonian at every 
 lower one, a short change there would help.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from policyopt.problem.arrays import Array
@@ -16,6 +19,7 @@ from policyopt.simulation.run import Run
 
 LEVELS = 5  # that are tried between a control's bounds, besides a small step each way
 SMALL_STEP = 0.02
+MIDDLES = slice(1, None, 3)  # of each three points of the quadrature
 CELLS = 400  # over each of which a change is held. A briefer one would ride the ripple of the multipliers
 
 
@@ -37,16 +41,35 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
         if not channel.shape.size:
             continue
         own = sample(run.policy.path(channel.column), times)
-        at_own = adjoint.hamiltonian(place, own) if at_own is None else at_own
+        at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
         total = np.bincount(cells, weights * slopes[:, place], CELLS) + impulses[:, place]
         switching[channel.column] = total[seen] / lengths[seen]
         changes = []
-        for levels in _trials(channel, own):
-            by_flows = np.bincount(cells, weights * np.nan_to_num(adjoint.hamiltonian(place, levels) - at_own), CELLS)
+        trials = _trials(channel, own)
+        bends = _bends(partial(adjoint.hamiltonian, place, rows=MIDDLES), own, at_own, slopes[:, place], trials)
+        for levels, bend in zip(trials, bends, strict=True):
+            by_flows = np.bincount(cells, weights * np.nan_to_num(slopes[:, place] * (levels - own) + bend), CELLS)
             moved = np.bincount(cells, weights * (levels - own), CELLS) / np.maximum(lengths, 1e-300)
             changes.append(by_flows + impulses[:, place] * moved)
         savings[channel.column] = float(np.maximum(-np.min(changes, axis=0), 0).sum()) / (abs(run.objective) or 1.0)
     return PontryaginCheck(savings, switching)
+
+
+def _bends(
+    hamiltonian: Callable[[Array], Array], own: Array, at_own: Array, slope: Array, trials: list[Array]
+) -> list[Array]:
+    """How far the Hamiltonian lies above its tangent under each trial. It is often a parabola, as two levels show."""
+    own, slope = own[MIDDLES], slope[MIDDLES]
+
+    def bend(levels: Array) -> Array:
+        return np.asarray(hamiltonian(levels) - at_own - slope * (levels - own))
+
+    steps = np.array([levels[MIDDLES] - own for levels in trials])
+    longest = np.take_along_axis(steps, np.abs(steps).argmax(axis=0)[None], axis=0)[0]
+    whole, half = bend(own + longest), bend(own + longest / 2)
+    if np.abs(whole - 4 * half).sum() <= 1e-6 * (np.abs(whole) + np.abs(slope * longest)).sum():
+        return [np.repeat(whole * (step / np.where(longest, longest, 1)) ** 2, 3) for step in steps]
+    return [np.repeat(bend(own + step), 3) for step in steps]
 
 
 def _trials(channel: Channel, own: Array) -> list[Array]:

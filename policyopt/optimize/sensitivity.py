@@ -57,7 +57,7 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
     most = MOST_DIFFERENCED if problem.graph.states.size <= 100 else MOST_DIFFERENCED // 5
     for estimate, second in _pairs(problem, found, run):
         if found.softness and found.control_slopes is None:  # on a rounded corner, two rounds could both be wrong
-            differenced = [key for key in estimate.figures if key[1].partition("[")[0] not in problem.structural]
+            differenced = [key for key in estimate.figures if not _is_structural(problem, key)]
             checks.take(estimate, {key: from_the_optimiser(key) for key in differenced[:most]})
             break
         if checks.take(estimate, second):
@@ -89,13 +89,16 @@ def _sizes(problem: Definition, run: Run) -> dict[Key, float]:
 
 
 def _from_the_optimiser(problem: Definition, found: Candidate, key: Key) -> float:
-    """A figure of the optimiser's own program. NaN if it moved much when the corners were last sharpened."""
-    figure, *earlier = (discrete_figure(problem, one, key) for one in (found, *found.rougher[:1]))
-    if not earlier:
+    """A figure of the optimiser's own program, from the latest round that the one before bears out. Otherwise NaN."""
+    figure = discrete_figure(problem, found, key)
+    if not found.rougher:
         return figure if found.control_slopes is not None else np.nan
-    # The error falls with the corners' width, so most of a difference is the earlier round's.
-    allowed = AGREEMENT * (5 if found.softness < found.rougher[0].softness / 5 else 1)
-    return figure if abs(figure - earlier[0]) <= allowed * abs(figure) else np.nan
+    for candidate in found.rougher[: MOST_ROUNDS - 1]:
+        earlier = discrete_figure(problem, candidate, key)
+        if abs(figure - earlier) <= AGREEMENT * abs(figure):
+            return figure
+        figure = earlier
+    return np.nan
 
 
 class _Checks:
@@ -156,12 +159,29 @@ def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[Es
         except SimulationError:
             continue
         if candidate.control_slopes is not None:
-            yield estimate, estimate.figures if estimate.trusted else {}
+            on_corner = bool(found.rougher)
+            sound = estimate.trusted and not (on_corner and _strays(problem, candidate, estimate, run))
+            yield estimate, estimate.figures if sound else {}
         elif finer is not None:
             yield finer, estimate.figures
         finer = estimate
     if finer is not None and not found.rougher and found.control_slopes is None:
         yield finer, {}
+
+
+def _strays(problem: Definition, found: Candidate, estimate: Estimate, run: Run) -> bool:
+    """Whether the sensitivity that matters most differs from that of the optimiser's own program."""
+    sizes = _sizes(problem, run)
+    keys = [key for key in estimate.figures if key[0] == "parameter" and not _is_structural(problem, key)]
+    if not keys:
+        return False
+    key = max(keys, key=lambda key: abs(estimate.figures[key]) * sizes[key])
+    figure = estimate.figures[key]
+    return not abs(figure - discrete_figure(problem, found, key)) <= AGREEMENT * abs(figure)
+
+
+def _is_structural(problem: Definition, key: Key) -> bool:
+    return key[1].partition("[")[0] in problem.structural
 
 
 def _costates(problem: Definition, adjoint: Adjoint, run: Run) -> dict[str, Array]:

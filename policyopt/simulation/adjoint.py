@@ -88,9 +88,9 @@ class Adjoint:
         slopes = self._function(self._arguments, ca.gradient(self._hamiltonian, self.controls))
         return evaluate_rows(slopes, *self._along)
 
-    def hamiltonian(self, control: int, levels: Array) -> Array:
-        """The Hamiltonian at those times, with one control at these levels in place of its own."""
-        signals, inputs, *rest = self._along
+    def hamiltonian(self, control: int, levels: Array, rows: slice) -> Array:
+        """The Hamiltonian at some of those times, with one control at these levels in place of its own."""
+        signals, inputs, *rest = (part[rows] for part in self._along)
         inputs = inputs.copy()
         inputs[:, control] = levels
         return evaluate_rows(self._hamiltonian_function, signals, inputs, *rest)[:, 0]

@@ -129,7 +129,7 @@ def test_shielding_and_lockdown_together_cost_no_more_than_either():
 
 def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
     # Rogers's schedules are unpublished, so our optima for them are only shown beside his. One brief solve will do.
-    monkeypatch.setattr(rogers, "SCENARIOS", {"Main scenario": ({"solver.starts": 4}, 16_100, 146, 4.4)})
+    monkeypatch.setattr(rogers, "SCENARIOS", {"Main scenario": rogers.Scenario({"solver.starts": 4}, 16_100, 146, 4.4)})
     status, output, _ = cli("reproduce", "--out", "out")
     with Path("out/reproduction.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))

@@ -130,7 +130,8 @@ def waiting(settings=None):
     return policyopt.load(model, QUICK | {"uncertainty.stay.uniform": [1, 7]} | (settings or {}))
 
 
-def test_an_uncertain_delay_is_sampled_and_solved_for():
+def test_an_uncertain_delay_is_sampled_and_solved_for(monkeypatch):
+    monkeypatch.setattr("policyopt.studies.uncertain.robust.FRESH", 32)
     samples = policyopt.stress(waiting(), table(time=[0], u=[0.5]), samples=16).tables["samples"]
     assert samples["outcomes.passed"].tolist() == pytest.approx(((10 - samples.stay) / 2).tolist(), rel=1e-5)
     result = policyopt.solve(waiting(), scenarios=8, progress=False)

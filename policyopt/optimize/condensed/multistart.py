@@ -91,11 +91,10 @@ class Multistart:
         if 0 < len(seeds) <= LANES and self.program.rows and not effort.rough:
             # The first bold steps may leave a seed's own basin, so a few seeds are also followed with short ones.
             given = [replace(descent, softness=LAST_SOFTNESS, starts=0) for descent in field[: len(seeds)]]
-            near = self.finished(given, "the given policies")
-        if len(near) == effort.starts and all(one.settled and not one.here.rank[0] for one in near):
-            field = self._ranked([replace(descent, starts=1) for descent in near])
-        else:
-            field = self._ranked(near + self._halving(field, "fresh starts"))
+            near = self.finished(given, "the given policies", math.inf)
+        if len(near) == effort.starts and all(one.here.violation < 10 * NEARLY_FEASIBLE for one in near):
+            return self._ranked([replace(descent, starts=1) for descent in near])
+        field = self._ranked(near + self._halving(field, "fresh starts"))
         if varied and not (effort.adapts and self._agreed(field)):
             field = self._varied(field, varied, rounds, effort.adapts)
         field = self._cut(field, 2 * LANES if effort.starts > 100 else LANES)
