@@ -19,6 +19,7 @@ from policyopt.simulation.run import Run
 
 LEVELS = 5  # that are tried between a control's bounds, besides a small step each way
 SMALL_STEP = 0.02
+NEARLY = 0.05  # a parabola
 MIDDLES = slice(1, None, 3)  # of each three points of the quadrature
 CELLS = 400  # over each of which a change is held. A briefer one would ride the ripple of the multipliers
 
@@ -58,7 +59,7 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
 def _bends(
     hamiltonian: Callable[[Array], Array], own: Array, at_own: Array, slope: Array, trials: list[Array]
 ) -> list[Array]:
-    """How far the Hamiltonian lies above its tangent under each trial. It is often a parabola, as two levels show."""
+    """How far the Hamiltonian lies above its tangent under each trial. Two levels show if a parabola will do."""
     own, slope = own[MIDDLES], slope[MIDDLES]
 
     def bend(levels: Array) -> Array:
@@ -67,7 +68,7 @@ def _bends(
     steps = np.array([levels[MIDDLES] - own for levels in trials])
     longest = np.take_along_axis(steps, np.abs(steps).argmax(axis=0)[None], axis=0)[0]
     whole, half = bend(own + longest), bend(own + longest / 2)
-    if np.abs(whole - 4 * half).sum() <= 1e-6 * (np.abs(whole) + np.abs(slope * longest)).sum():
+    if np.abs(whole - 4 * half).sum() <= NEARLY * (np.abs(whole) + np.abs(slope * longest)).sum():
         return [np.repeat(whole * (step / np.where(longest, longest, 1)) ** 2, 3) for step in steps]
     return [np.repeat(bend(own + step), 3) for step in steps]
 

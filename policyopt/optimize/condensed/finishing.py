@@ -127,4 +127,7 @@ class Finisher:
         (end,) = settle(program, [start], CONFIRMING_STEPS, search.least_scale)
         search.note([end.best])
         converged = end.settled and end.here.violation <= ROUNDING_ERROR
-        return Polished(end.here, end.multipliers, converged, found.iterations if found else 0, softness)
+        # A few jumps on creases leave the multipliers loose. A level for every step pins them down.
+        pinned = self._timing.grid_multipliers
+        multipliers = pinned if pinned is not None and len(pinned) == program.rows else end.multipliers
+        return Polished(end.here, multipliers, converged, found.iterations if found else 0, softness)

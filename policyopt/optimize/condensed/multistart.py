@@ -16,6 +16,7 @@ from policyopt.optimize.candidate import Candidate, differ_in_kind
 from policyopt.optimize.condensed.augmented_lagrangian import (
     FIRST_SOFTNESS,
     LAST_SOFTNESS,
+    MANY_VARIABLES,
     NEARLY_FEASIBLE,
     Descent,
     Point,
@@ -169,13 +170,15 @@ class Multistart:
 
     def _varied(self, field: list[Descent], count: int, rounds: int, adapts: bool) -> list[Descent]:
         idle = 0
+        # On a fine grid, small gains are those of timing, which is seen to later.
+        news = SAME_VALUE * (5 if self.program.size >= MANY_VARIABLES else 1)
         cheap = self.program.size < FEW_DECISIONS and not self._guided
         for round_ in range((MOST_EFFORT + cheap) * rounds if adapts else rounds):
             before = _standing(field[0])
             children = [self._child(field) for _ in range(count)]
             self.tried += count
             field = self._ranked(field + self._halving(children, f"variations, round {round_ + 1}", before))
-            idle = 0 if _standing(field[0]) < before - SAME_VALUE * abs(before) else idle + 1
+            idle = 0 if _standing(field[0]) < before - news * abs(before) else idle + 1
             # A lone best start says that there may well be better, and with few decisions it is cheap to look.
             doubtful = self.starts_at(field[0].estimated_objective, field, SAME_VALUE) < 3
             if adapts and idle >= PATIENCE * (3 if doubtful and cheap else 1):

@@ -48,6 +48,7 @@ class Timing:
         self._search = search
         self._problem = problem
         self._thorough = thorough
+        self.grid_multipliers: Array | None = None  # of the optimum on a grid, if the timing came from one
 
     def of(self, leader: Descent) -> Descent:
         """The descent in its final shapes. It is the same one if they are its own."""
@@ -79,6 +80,7 @@ class Timing:
         if self._thorough:
             on_grid = search.nudged(self._on_finest_grid(on_grid))
         grid = search.program
+        self.grid_multipliers = on_grid.multipliers
         sloping = {one.column for one in grid.controls.channels if self._may_slope(one.column)}
         levels = self._without_idle_measures(grid, on_grid)
         tried: list[tuple[Program, Descent]] = []
