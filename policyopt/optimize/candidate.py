@@ -35,6 +35,7 @@ class Candidate:
     feasible: bool = False
     converged: bool = False
     multipliers: Multipliers = field(default_factory=dict)
+    pinned: bool = True  # otherwise other multipliers would do as well, and they teach nothing
     softness: float = 0.0  # of the corners, when the multipliers were found
     graph: Graph | None = None  # with those corners rounded, and not bound
     lagrangian: Callable[[Graph], float] | None = None  # of the optimiser's program, for that graph with other numbers

@@ -33,6 +33,11 @@ NO_DERIVATIVE = Notice(
     "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and equations that "
     "have a slope all along the run, as sqrt() has none at 0.",
 )
+ON_A_CREASE = Notice(
+    "withheld-sensitivity",
+    "There are no prices, costates or sensitivities. Controls jump at the same moment, where the cost has no one "
+    "slope. To see the effect of a change, solve again with it, or use `sweep`.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,8 @@ class Sensitivities:
 
 def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensitivities:
     """What an optimum teaches, as far as it can be checked."""
+    if not found.pinned:
+        return Sensitivities(_slack_prices(run), warnings=[ON_A_CREASE])
     if problem.graph.watches or not is_continuous(problem.graph):
         return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
     sizes = _sizes(problem, run)
@@ -64,7 +71,7 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
             break
     if not checks.estimated:
         return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
-    given = checks.given | {("price", name): 0.0 for name, one in run.margins.items() if one.margin > SLACK * one.scale}
+    given = checks.given | {("price", name): price for name, price in _slack_prices(run).items()}
     given |= {key: figure for key in checks.doubtful[:most] if np.isfinite(figure := from_the_optimiser(key))}
     prices, slopes = (
         {name: given[kind, name] for kind, name in sizes if kind == wanted and (kind, name) in given}
@@ -76,6 +83,10 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, slight=slight)
     lacking = [f"the price of {name}" if kind == "price" else name for kind, name in checks.doubtful]
     return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking])], slight=slight)
+
+
+def _slack_prices(run: Run) -> dict[str, float]:
+    return {name: 0.0 for name, one in run.margins.items() if one.margin > SLACK * one.scale}
 
 
 def _sizes(problem: Definition, run: Run) -> dict[Key, float]:

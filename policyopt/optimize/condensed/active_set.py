@@ -54,6 +54,7 @@ class Polished:
     iterations: int
     softness: float = 0.0
     worn_out: bool = False  # it used all the work that it was allowed
+    pinned: bool = True  # otherwise other multipliers would do as well
     rougher: tuple["Polished", ...] = ()  # the optima with rounder corners that led to it, the latest first
 
     @property

@@ -17,7 +17,7 @@ from policyopt.optimize.condensed.augmented_lagrangian import (
 from policyopt.optimize.condensed.multistart import SAME_VALUE, Multistart
 from policyopt.optimize.condensed.program import Program
 from policyopt.optimize.condensed.slp import settle
-from policyopt.optimize.condensed.timing import HOPELESS, Timing, moving_jumps, value_of
+from policyopt.optimize.condensed.timing import HOPELESS, Timing, moving_jumps, shares_jumps, value_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 
@@ -128,6 +128,9 @@ class Finisher:
         search.note([end.best])
         converged = end.settled and end.here.violation <= ROUNDING_ERROR
         # A few jumps on creases leave the multipliers loose. A level for every step pins them down.
-        pinned = self._timing.grid_multipliers
-        multipliers = pinned if pinned is not None and len(pinned) == program.rows else end.multipliers
-        return Polished(end.here, multipliers, converged, found.iterations if found else 0, softness)
+        on_grid = self._timing.grid_multipliers
+        iterations = found.iterations if found else 0
+        if on_grid is not None and len(on_grid) == program.rows:
+            return Polished(end.here, on_grid, converged, iterations, softness)
+        pinned = not shares_jumps(program, end.here.x)
+        return Polished(end.here, end.multipliers, converged, iterations, softness, pinned=pinned)

@@ -264,6 +264,7 @@ class CondensedSolver:
             feasible=result.feasible,
             converged=result.converged,
             multipliers=program.multipliers(result.multipliers),
+            pinned=result.pinned,
             softness=result.softness,
             graph=self._smoothing.graph,
             lagrangian=partial(self._lagrangian, program, result),

@@ -40,6 +40,11 @@ def moving_jumps(controls: Controls, z: Array) -> list[Indices]:
     return found
 
 
+def shares_jumps(program: Program, z: Array) -> bool:
+    """Whether decisions move the jump of one channel that lies within a step of another's."""
+    return bool(_on_edges(program, z)[1].any())
+
+
 class Timing:
     """It works on the search's program, and leaves the search on that of the result."""
 
