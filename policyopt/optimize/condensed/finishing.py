@@ -16,7 +16,7 @@ from policyopt.optimize.condensed.augmented_lagrangian import (
 )
 from policyopt.optimize.condensed.multistart import SAME_VALUE, Multistart
 from policyopt.optimize.condensed.program import Program
-from policyopt.optimize.condensed.slp import settle
+from policyopt.optimize.condensed.slp import MET, settle
 from policyopt.optimize.condensed.timing import HOPELESS, Timing, moving_jumps, shares_jumps, value_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
@@ -126,7 +126,7 @@ class Finisher:
         start = Descent(point, point, multipliers, 10.0, softness)
         (end,) = settle(program, [start], CONFIRMING_STEPS, search.least_scale)
         search.note([end.best])
-        converged = end.settled and end.here.violation <= ROUNDING_ERROR
+        converged = end.settled and end.here.violation <= MET
         # A few jumps on creases leave the multipliers loose. A level for every step pins them down.
         on_grid = self._timing.grid_multipliers
         iterations = found.iterations if found else 0

@@ -22,6 +22,7 @@ FIRST_RADIUS, LEAST_RADIUS = 0.2, 1e-4
 NEGLIGIBLE = 1e-5  # a step that promises less than this share of the objective ends the descent
 RANKED = 1e-4  # in a race, so does one that gains less than this
 OUT_OF_REACH = 0.02  # or a pace that would leave it this far behind its rival
+MET = 1e-4  # an excess that is not worth a higher charge
 MOST_CHARGE = 1e6
 MOST_RELEASED = 100  # variables, from their bounds, to mend a small breach
 STALLED = 5  # steps, which together gain next to nothing
@@ -136,7 +137,7 @@ class _Walk:
                     self.multipliers = np.zeros(program.rows)
                     self.multipliers[rows] = multipliers
                     if promised < NEGLIGIBLE * min(1.0, 10 * self.radius):
-                        outpriced = here.violation > 1e-4 and self.charge < MOST_CHARGE
+                        outpriced = here.violation > MET and self.charge < MOST_CHARGE
                         return self._evaluate(x) if outpriced else None
                 trial, trial_excess = self._evaluate(x + move)
                 gained = (self._merit(here) - self._merit(trial)) / promised
