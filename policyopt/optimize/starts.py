@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from policyopt.optimize.candidate import Candidate
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel, Controls
+from policyopt.problem.controls.pieces import Piece, measures, pieces_of
 from policyopt.problem.controls.policy import Knots
 
 Spells = list[tuple[float, float]]
@@ -51,6 +53,36 @@ def plain_starts(controls: Controls) -> list[Array]:
         paths = {one.column: (np.zeros(1), np.array([one.bounds.at(share)])) for one in controls.channels}
         found.append(controls.nearest_to(paths, np.full(controls.size, share)))
     return found
+
+
+def simplifications(free: Candidate, controls: Controls) -> list[Array]:
+    """Starts for shapes with few changes, from a policy with more: the nearest, and some that keep fewer measures.
+
+    A channel that has too many keeps only its first, or bridges the gaps. The weakest channels give up theirs first.
+    """
+    found = [free.point_in(controls)]
+    nearest = Candidate.at(controls, found[0]).paths
+
+    def measures_of(channel: Channel, path: Knots) -> list[Piece]:
+        return measures(pieces_of(path, controls.begin, controls.horizon), channel.bounds.clip(channel.normal))
+
+    wanted = {one: measures_of(one, free.paths[one.column]) for one in controls.channels if one.shape.relaxed()}
+    crowded = [one for one, own in wanted.items() if len(own) > len(measures_of(one, nearest[one.column]))]
+    crowded.sort(key=lambda one: sum(_area(one, measure) for measure in wanted[one]))
+    for count in np.unique(np.linspace(0, len(crowded), 4).round().astype(int)) if crowded else ():
+        paths = dict(free.paths)
+        for place, channel in enumerate(crowded):
+            greatest = max(wanted[channel], key=lambda measure: _area(channel, measure))
+            kept = [one for one in wanted[channel] if _area(channel, one) > 0.15 * _area(channel, greatest)]
+            begin, end = kept[0].begin, kept[0 if place < count else -1].end
+            levels = [channel.normal, greatest.level, greatest.level, channel.normal]
+            paths[channel.column] = np.array([begin, begin, end, end]), np.array(levels)
+        found.append(controls.nearest_to(paths))
+    return found
+
+
+def _area(channel: Channel, measure: Piece) -> float:
+    return abs(measure.level - channel.normal) / channel.span * measure.length
 
 
 def random_start(controls: Controls, random: np.random.Generator, kind: int | None = None) -> Array:

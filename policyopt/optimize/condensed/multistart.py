@@ -89,11 +89,12 @@ class Multistart:
         self.tried += len(field)
         self.independent = sum(descent.starts for descent in field)
         near = []
-        if 0 < len(seeds) <= LANES and self.program.rows and not effort.rough:
+        known = len(seeds) + len(guides)
+        if (0 < len(seeds) <= LANES or guides) and self.program.rows and not effort.rough:
             # The first bold steps may leave a seed's own basin, so a few seeds are also followed with short ones.
-            given = [replace(descent, softness=LAST_SOFTNESS, starts=0) for descent in field[: len(seeds)]]
+            given = [replace(descent, softness=LAST_SOFTNESS, starts=0) for descent in field[:known]]
             near = self.finished(given, "the given policies", math.inf)
-        if len(near) == effort.starts and all(one.here.violation < 10 * NEARLY_FEASIBLE for one in near):
+        if len(seeds) == len(near) == effort.starts and all(one.here.violation < 10 * NEARLY_FEASIBLE for one in near):
             return self._ranked([replace(descent, starts=1) for descent in near])
         field = self._ranked(near + self._halving(field, "fresh starts"))
         if varied and not (effort.adapts and self._agreed(field)):

@@ -26,6 +26,7 @@ from policyopt.optimize.condensed.program import Program, Scales, ShootingProgra
 from policyopt.optimize.condensed.timing import HOPELESS
 from policyopt.optimize.full.solver import ROUGH
 from policyopt.optimize.smoothing import Smoothing
+from policyopt.optimize.starts import simplifications
 from policyopt.optimize.verify import Verdict, constraint_sizes, greatest_excess, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
@@ -218,8 +219,8 @@ class CondensedSolver:
         if effort.starts >= len(seeds) + 8 and any(one.shape.relaxed() for one in controls.channels):
             draft = self._draft and self._draft.with_controls(relaxed)
             guide = Multistart(draft or program.with_controls(relaxed), jobs, self.seed, _Unquoted(self.progress))
-            optima = guide.search(Effort(effort.starts // 4, rough=True), [])
-            guides = [Candidate.at(relaxed, one.here.x).point_in(controls) for one in optima]
+            optima = guide.search(Effort(effort.starts // 2, rough=effort.rough), [])
+            guides = [z for one in optima[:2] for z in simplifications(Candidate.at(relaxed, one.here.x), controls)]
         search = self.multistart = Multistart(program, jobs, self.seed, self.progress, self._draft)
         return search, search.search(effort, starts, guides)
 
