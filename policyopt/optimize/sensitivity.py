@@ -7,8 +7,9 @@ blunt for the adjoint equations, and the optimiser's own Lagrangian is differenc
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
+from itertools import takewhile
 
 import numpy as np
 
@@ -58,6 +59,7 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         return Sensitivities(_slack_prices(run), warnings=[ON_A_CREASE])
     if problem.graph.watches or not is_continuous(problem.graph):
         return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
+    found = replace(found, rougher=tuple(takewhile(partial(_is_the_same_optimum, found), found.rougher)))
     sizes = _sizes(problem, run)
     checks = _Checks(sizes, abs(run.objective))
     from_the_optimiser = cache(partial(_from_the_optimiser, problem, found))
@@ -83,6 +85,12 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, slight=slight)
     lacking = [f"the price of {name}" if kind == "price" else name for kind, name in checks.doubtful]
     return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking])], slight=slight)
+
+
+def _is_the_same_optimum(found: Candidate, earlier: Candidate) -> bool:
+    """Whether an earlier round had arrived. One that was still on its way checks nothing."""
+    allowed = (0.02 if found.softness else 5e-4) * abs(found.objective)
+    return abs(earlier.objective - found.objective) <= allowed
 
 
 def _slack_prices(run: Run) -> dict[str, float]:
@@ -118,6 +126,7 @@ class _Checks:
     def __init__(self, sizes: dict[Key, float], objective: float) -> None:
         self._weights = {key: size / (objective or 1.0) for key, size in sizes.items()}
         self._greatest: dict[Key, float] = {}  # elasticity that any calculation gave
+        self._latest: dict[Key, float] = {}
         self.given: dict[Key, float] = {}
         self.source: Estimate | None = None  # the latest estimate in which nothing is doubtful
         self.estimated = False
@@ -130,11 +139,12 @@ class _Checks:
             other = second.get(key, np.nan)
             elasticity = float(np.fmax(abs(value), abs(other))) * self._weights[key]
             self._greatest[key] = max(self._greatest.get(key, 0.0), elasticity)
-            if abs(value - other) <= AGREEMENT * abs(other):
+            latest = self._latest.setdefault(key, value)
+            if abs(value - other) <= AGREEMENT * abs(other) and abs(value - latest) <= 2 * AGREEMENT * abs(value):
                 self.given.setdefault(key, value)
-            elif key in second and self._weights[key] and elasticity <= NOTHING:
+            elif key in second and self._weights[key] and self._greatest[key] <= NOTHING:
                 self.given.setdefault(key, 0.0)
-            elif elasticity > SLIGHT:
+            elif self._greatest[key] > SLIGHT:
                 sound = False
         if sound:
             self.source = estimate
@@ -177,7 +187,8 @@ def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[Es
             yield finer, estimate.figures
         finer = estimate
     if finer is not None and not found.rougher and found.control_slopes is None:
-        yield finer, {}
+        keys = [key for key in finer.figures if not _is_structural(problem, key)][:MOST_DIFFERENCED]
+        yield finer, {key: discrete_figure(problem, found, key) for key in keys}
 
 
 def _strays(problem: Definition, found: Candidate, estimate: Estimate, run: Run) -> bool:

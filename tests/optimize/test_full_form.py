@@ -166,7 +166,7 @@ def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate()
     assert used_between(result, "vaccination")[1] > 8 and str(result.trajectory.date.iloc[-1]).startswith("2040-06-30")
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 6])
 def test_a_random_problem_is_verified_and_rightly_so(number):
     judged = random_problems.attempt(0, number)
     assert judged.verdict == "optimal" and "wrong" not in judged.slopes
