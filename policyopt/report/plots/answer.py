@@ -104,7 +104,7 @@ class Plots:
                 axes.set_title(f"{name}{phrase}")
                 self._level(axes, channels[0])
         for axes, channels in zip(panels[len(groups) :], chosen.values(), strict=True):
-            draw_switching(axes, self.switching, channels, end)
+            draw_switching(axes, self.switching, channels, end, self.run.objective)
         self._time_axis(panels[-1], end)
         return figure
 

@@ -13,14 +13,20 @@ from policyopt.report.plots.style import BASELINE, POLICY
 MOST_IN_LEGEND = 10
 
 
-def draw_switching(axes: Axes, switching: dict[str, Array], channels: Sequence[Channel], end: float) -> None:
-    """A line for each channel, as a share of its own greatest size, since only its sign decides."""
+def draw_switching(
+    axes: Axes, switching: dict[str, Array], channels: Sequence[Channel], end: float, objective: float
+) -> None:
+    """A line for each channel, as a share of its own greatest size, since only its sign decides.
+
+    One that is small beside the objective is not magnified. Between a control's bounds it is zero but for error.
+    """
     shown = switching["time"] <= end
     channels = [channel for channel in channels if channel.column in switching]
     colours = colormaps["viridis_r"](np.linspace(0.1, 1, len(channels))) if len(channels) > 1 else [POLICY]
     for channel, colour in zip(channels, colours, strict=True):
         values = switching[channel.column][shown]
-        size = np.abs(values).max(initial=0) or 1.0
+        usual = abs(objective) / (np.ptp(switching["time"]) * channel.span or 1.0)
+        size = max(np.abs(values).max(initial=0), usual) or 1.0
         axes.plot(switching["time"][shown], values / size, color=colour, linewidth=1.2, label=channel.band)
     axes.axhline(0, color=BASELINE, linewidth=0.8)
     axes.set_title(f"Switching function of {channels[0].control}: where a lower or a higher level pays")
