@@ -64,7 +64,7 @@ def simplifications(free: Candidate, controls: Controls) -> list[Array]:
     nearest = Candidate.at(controls, found[0]).paths
 
     def measures_of(channel: Channel, path: Knots) -> list[Piece]:
-        return measures(pieces_of(path, controls.begin, controls.horizon), channel.bounds.clip(channel.normal))
+        return measures(pieces_of(path, controls.begin, controls.horizon), channel.rest)
 
     wanted = {one: measures_of(one, free.paths[one.column]) for one in controls.channels if one.shape.relaxed()}
     crowded = [one for one, own in wanted.items() if len(own) > len(measures_of(one, nearest[one.column]))]
@@ -126,7 +126,7 @@ def far_bound(channel: Channel, random: np.random.Generator) -> float:
 def _in_spells(
     controls: Controls, channel: Channel, spells: Spells, height: float, random: np.random.Generator
 ) -> Knots:
-    normal = channel.bounds.clip(channel.normal)
+    normal = channel.rest
     times = controls.begin + (controls.horizon - controls.begin) * np.repeat(np.ravel(spells), 2)
     levels = [normal + height * (far_bound(channel, random) - normal) for _ in spells]
     return times, np.ravel([(normal, level, level, normal) for level in levels])

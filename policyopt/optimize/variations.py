@@ -61,7 +61,7 @@ class _Measures:
         self._measures = [
             (one, measure)
             for one in channels
-            for measure in measures(pieces_of(paths[one.column], controls.begin, controls.horizon), _rest(one))
+            for measure in measures(pieces_of(paths[one.column], controls.begin, controls.horizon), one.rest)
         ]
 
     def varied(self) -> dict[str, Knots]:
@@ -69,7 +69,7 @@ class _Measures:
         random = self._random
         if not self._measures:
             return self._added(self._channels[random.integers(len(self._channels))], self._span * 0.1 * random.random())
-        weights = np.sqrt([abs(m.level - _rest(one)) / one.span * m.length for one, m in self._measures])
+        weights = np.sqrt([abs(m.level - one.rest) / one.span * m.length for one, m in self._measures])
         channel, measure = self._measures[random.choice(len(weights), p=weights / weights.sum())]
         move = MOVES[random.integers(len(MOVES))]
         along = self._channels if random.random() < 0.5 else [channel]
@@ -102,7 +102,7 @@ class _Measures:
         control = controls[random.integers(len(controls))]
         others = [one for one in self._channels if one.control == control]
         other = others[random.integers(len(others))]
-        level = _rest(other) + (far_bound(other, random) - _rest(other)) * random.uniform(0.15, 1)
+        level = other.rest + (far_bound(other, random) - other.rest) * random.uniform(0.15, 1)
         end = measure.end + measure.length * random.uniform(0, 0.5)
         taken = self._overlaid([channel], Piece(measure.begin, measure.end, np.nan))
         return taken | self._overlaid([other], Piece(measure.begin, end, level))
@@ -111,7 +111,7 @@ class _Measures:
         """What a measure adds to the Lagrangian, to first order, for each unit of time. Brief ones come last."""
         edges = self._switching.edges
         running = np.append(0, np.cumsum(self._switching.slopes[channel.column] * np.diff(edges)))
-        cost = np.diff(np.interp([measure.begin, measure.end], edges, running))[0] * (measure.level - _rest(channel))
+        cost = np.diff(np.interp([measure.begin, measure.end], edges, running))[0] * (measure.level - channel.rest)
         longest = max(other.length for _, other in self._measures)
         return float(cost / measure.length) if measure.length > 0.2 * longest else -np.inf
 
@@ -137,16 +137,12 @@ class _Measures:
         found = {}
         for channel in channels:
             path = self._paths[channel.column]
-            level = _rest(channel) if np.isnan(piece.level) else piece.level
+            level = channel.rest if np.isnan(piece.level) else piece.level
             before = until(path, piece.begin)
             after = since(path, piece.end)
             times = np.concatenate([before[0], [piece.begin, piece.end], after[0]])
             found[channel.column] = times, np.concatenate([before[1], [level, level], after[1]])
         return found
-
-
-def _rest(channel: Channel) -> float:
-    return channel.bounds.clip(channel.normal)
 
 
 def _shifted(path: Knots, measure: Piece, by: float) -> Knots:
@@ -169,7 +165,7 @@ def _perturbed(controls: Controls, z: Array, other: Array, random: np.random.Gen
     """Blur, shift, blend, redraw or fade the decisions, around one of the times at which measures are in use."""
     parts = [(channel, part) for channel, part in controls.parts() if channel.shape.size]
     busy = [
-        free.times[np.abs(_levels(free, z[part]) - _rest(channel)) > 0.02 * channel.span]
+        free.times[np.abs(_levels(free, z[part]) - channel.rest) > 0.02 * channel.span]
         for channel, part in parts
         if (free := channel.shape.free)
     ]
@@ -210,7 +206,7 @@ def _perturbed(controls: Controls, z: Array, other: Array, random: np.random.Gen
                 (free.times >= when) | (share < 0.5), np.interp(free.times - shift, free.times, levels), levels
             )
         elif kind == "fade":
-            levels[near] = _rest(channel) + (levels[near] - _rest(channel)) * share * 0.7
+            levels[near] = channel.rest + (levels[near] - channel.rest) * share * 0.7
         elif picked:
             levels[near] = free.bounds.at(float(free.bounds.share_of(levels[near].mean()) < 0.5))
         z[part] = free.nearest_to((free.times, levels)) if free.tethered else free.nearest(levels)

@@ -52,7 +52,7 @@ def segmented(controls: Controls, z: Array, tolerance: float, sloping: set[str])
         for one, part in controls.parts()
         if is_timed_freely(one)
     }
-    busiest = max(sum(abs(p.level - _rest(one)) * p.length for p in pieces) / one.span for one, pieces in paths.items())
+    busiest = max(sum(abs(p.level - one.rest) * p.length for p in pieces) / one.span for one, pieces in paths.items())
     for channel, pieces in paths.items():
         rules = channel.shape.free
         assert rules is not None
@@ -67,13 +67,9 @@ def _shape_through(lines: list[Line], rules: Free) -> tuple[Shape, Array]:
     return SwitchingTimes.through(lines, rules)
 
 
-def _rest(channel: Channel) -> float:
-    return channel.bounds.clip(channel.normal)
-
-
 def _with_jumps(pieces: list[Piece], channel: Channel) -> list[Piece]:
     """The pieces with each cell that lies between a bound and another level given out to its two neighbours."""
-    marks = np.array([channel.bounds.low, channel.bounds.high, _rest(channel)])
+    marks = np.array([channel.bounds.low, channel.bounds.high, channel.rest])
     snapped = []
     for piece in pieces:
         nearest = marks[np.argmin(np.abs(marks - piece.level))]
@@ -135,7 +131,7 @@ class _Segmentation:
         mean = float(lengths @ levels / span)
         longest = float(levels[np.argmax(lengths)])
         options = [(mean, mean)]
-        if longest in (bounds.low, bounds.high, _rest(self._channel)) and lengths.max() > span / 2:
+        if longest in (bounds.low, bounds.high, self._channel.rest) and lengths.max() > span / 2:
             options = [(longest, longest)]
         elif self._sloping:
             rise = 12 * float((lengths * arms) @ levels) / span**2

@@ -29,6 +29,11 @@ class Channel:
         return self.bounds.high - self.bounds.low
 
     @property
+    def rest(self) -> float:
+        """The level nearest to normal that the bounds allow."""
+        return self.bounds.clip(self.normal)
+
+    @property
     def column(self) -> str:
         return f"{self.control}[{self.band}]" if self.band else self.control
 
