@@ -30,7 +30,7 @@ def merged(below: Document, above: Document, path: KeyPath, warnings: list[Notic
         stated = _as_stated(below["file"])
         if "file" in above or "file" in stated:
             below = _for_new_file(below | stated, above.get("file"))
-    elif path[:2] == ("fit", "observed") and "column" in above and "file" in _as_stated(below.get("source")):
+    elif path[1:2] == ("observed",) and "column" in above and "file" in _as_stated(below.get("source")):
         below = below | {"source": _as_stated(below["source"])}  # another column needs another reading
     result = dict(below)
     for name, value in above.items():
@@ -62,7 +62,7 @@ def _without_replaced(below: Document, above: Document, path: KeyPath) -> Docume
 
 def _is_source(path: KeyPath) -> bool:
     match path:
-        case ("population", "sizes" | "surveyed") | ("contacts", _) | ("fit", "observed", _, "source"):
+        case ("population", "sizes" | "surveyed") | ("contacts", _) | ("fit" | "replan", "observed", _, "source"):
             return True
         case ("controls", _, "file") | ("uncertainty", _, "samples"):
             return True

@@ -12,7 +12,7 @@ from policyopt.files.typos import typos
 from policyopt.notices import Notice
 from policyopt.problem.definition import Definition
 from policyopt.problem.notes import Notes
-from policyopt.problem.observed import observed_sections
+from policyopt.problem.observed import OBSERVING_TABLES, observed_sections
 from policyopt.problem.section import Document, Section, shown, stated_at
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
 from policyopt.tables.bundled import locate
@@ -62,15 +62,16 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
             changed["population"] = changed["population"] | {
                 name: change(top["population"][name], f"population.{name}")
             }
-    if observed := observed_sections(top):
-        series = [
-            {**one.data, "source": change(one["source"], one.at("source"))} if "source" in one else one.data
-            for one in observed
-        ]
-        stated = document["fit"]["observed"]
-        changed["fit"] = document["fit"] | {
-            "observed": dict(zip(stated, series, strict=True)) if isinstance(stated, dict) else series
-        }
+    for table in OBSERVING_TABLES:
+        if observed := observed_sections(top, table):
+            series = [
+                {**one.data, "source": change(one["source"], one.at("source"))} if "source" in one else one.data
+                for one in observed
+            ]
+            stated = document[table]["observed"]
+            changed[table] = document[table] | {
+                "observed": dict(zip(stated, series, strict=True)) if isinstance(stated, dict) else series
+            }
     if top.section("contacts").data:
         changed["contacts"] = {
             name: [change(item, f"contacts.{name}") for item in value]
@@ -110,7 +111,7 @@ def read_tables(document: Document) -> Document:
     A source is a name, a path or a DataFrame, or a table of one of those as its `file` with the reader's options.
     """
     top = Section(document)
-    series = {keys.at("source"): keys.data for keys in observed_sections(top)}
+    series = {keys.at("source"): keys.data for table in OBSERVING_TABLES for keys in observed_sections(top, table)}
     beside: dict[str, Document] = {}  # a parameter's options stand beside its file
     for name, keys in top.section("parameters").data.items():
         if isinstance(keys, dict) and (isinstance(keys.get("file"), Source | dict) or _is_frame(keys.get("file"))):
@@ -158,7 +159,7 @@ def _interpreted(cells: Cells, key: str, top: Section) -> object:
             return read_pyramid(cells)
         case ["contacts", *_]:
             return read_contacts(cells)
-        case ["fit", *_]:
+        case ["fit" | "replan", *_]:
             return read_series(cells, str(stated_at(dict(top.data), f"{key.removesuffix('.source')}.expression")))
         case ["controls", *_]:
             return read_schedule(cells)

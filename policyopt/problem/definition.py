@@ -26,7 +26,19 @@ from policyopt.problem.uncertainty import Distribution, Samples, read_uncertaint
 MAX_HORIZON = 100_000
 TOP_KEYS = (
     *("format", "title", "horizon", "time_unit", "start_date", "currency", "minimize", "extends", "parameters"),
-    *("limits", "model", "population", "contacts", "start", "controls", "costs", "outcomes", "constraints", "plots"),
+    *(
+        "replan",
+        "limits",
+        "model",
+        "population",
+        "contacts",
+        "start",
+        "controls",
+        "costs",
+        "outcomes",
+        "constraints",
+        "plots",
+    ),
     *("solver", "uncertainty", "fit", "sources"),
 )
 MODEL_KEYS = (

@@ -16,6 +16,9 @@ from policyopt.problem.section import Section
 SECONDS_IN_A_DAY = 86_400
 FIT_KEYS = ("parameters", "observed", "bootstrap")
 SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "summed", "resample")
+REPLAN_KEYS = ("every", "chance", "observed")
+REPLAN_SERIES_KEYS = ("dispersion", "sd", "delay")
+OBSERVING_TABLES = ("fit", "replan")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +95,12 @@ class SeriesTable:
         )
 
 
-def observed_sections(document: Section) -> list[Section]:
-    """The keys of each series. `fit.observed` is a list of tables, or a table of named ones."""
-    fit = document.section("fit").allow(*FIT_KEYS)
-    if isinstance(fit.data.get("observed"), dict):
-        found = [fit.section("observed").section(name) for name in fit.section("observed")]
+def observed_sections(document: Section, table: str = "fit") -> list[Section]:
+    """The keys of each series of `[fit]` or `[replan]`: a list of tables, or a table of named ones."""
+    own, more = (FIT_KEYS, ()) if table == "fit" else (REPLAN_KEYS, REPLAN_SERIES_KEYS)
+    keys = document.section(table).allow(*own)
+    if isinstance(keys.data.get("observed"), dict):
+        found = [keys.section("observed").section(name) for name in keys.section("observed")]
     else:
-        found = [Section(item, f"fit.observed[{index}]") for index, item in enumerate(fit.items("observed"))]
-    return [series.allow(*SERIES_KEYS) for series in found]
+        found = [Section(item, f"{table}.observed[{index}]") for index, item in enumerate(keys.items("observed"))]
+    return [series.allow(*SERIES_KEYS, *more) for series in found]
