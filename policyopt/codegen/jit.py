@@ -2,14 +2,16 @@
 
 The code works on several policies at once, one in each vector lane, and loops over rows of its arguments. Passing
 two overlapping views of one array, a row apart, turns that loop into a recurrence.
+
+A short function that will be run very often becomes straight-line code. Any other becomes a tape, which takes no
+compiling and is run by one small machine.
 """
 
 import ctypes
 import hashlib
 import math
-import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -21,12 +23,17 @@ import numpy as np
 from policyopt.codegen import cache as disk
 from policyopt.codegen.derivatives import Derivative
 from policyopt.codegen.ir import LANES, module_for
+from policyopt.codegen.machine import machine_module
+from policyopt.codegen.tape import ONE, Table, Tape, loops_of, tape_of
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array
 from policyopt.version import __version__
 
 __all__ = ["LANES", "Build", "Kernel", "in_every_lane", "lane_array", "processor"]
-KEPT_IN_MEMORY = 64
+KEPT_IN_MEMORY, TAPES_IN_MEMORY = 64, 8
+
+MOST_COMPILED = 50_000  # operations. Longer straight-line code runs no faster than a tape
+
 _ALIGNMENT = 64
 
 
@@ -48,7 +55,7 @@ class Build:
     """How a function is compiled."""
 
     shared: tuple[int, ...] = ()  # the inputs that are the same in every lane
-    tuned: bool = True  # otherwise it takes a third of the time to compile, and half as long again to run
+    tuned: bool = True  # it will be run often enough to repay compiling
     derivative: Derivative | None = None  # to compile in the function's place
     fed_back: tuple[int, int] | None = None
     """An input and an output of a recurrence whose past is not wanted. Give each one row, repeated."""
@@ -67,16 +74,25 @@ class Kernel:
         outputs = [function.nnz_out(place) for place in range(function.n_out())]
         sizes = build.derivative.sizes(inputs, outputs) if build.derivative else inputs + outputs
         self._shapes = [(size,) if place in build.shared else (size, LANES) for place, size in enumerate(sizes)]
-        self._source = zlib.compress(function.serialize().encode(), 1)
         self._build = build
+        source = _source_of(function)
+        self._source: _Source | None = source
+        self._tape = None
+        if not build.tuned or function.n_instructions() > MOST_COMPILED:
+            forwards = build.derivative if build.derivative and not build.derivative.reverse else None
+            self._tape = _tape_of(source, build.shared, forwards)
+            self._source = None
         self._processor = processor()
-        self._code = _object_code(self._source, build)
+        self._code = self._compiled()
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self._processor != processor():
             self._processor = processor()
-            self._code = _object_code(self._source, self._build)
+            self._code = self._compiled()
+
+    def _compiled(self) -> bytes:
+        return _machine_code() if self._source is None else _object_code(self._source, self._build)
 
     def __call__(self, *arrays: Array) -> None:
         self.prepared(*arrays)(len(arrays[0]))
@@ -86,24 +102,55 @@ class Kernel:
         for array, shape in zip(arrays, self._shapes, strict=True):
             if array.shape != (len(arrays[0]), *shape) or array.dtype != float or not array[0].flags.c_contiguous:
                 raise ValueError(f"a kernel needs {len(arrays[0])} contiguous rows of {shape}; got {array.shape}")
-        return Call(_load(self._code), arrays)
+        if self._tape is None:
+            return Call(_load(self._code), arrays, [])
+        if self._build.fed_back:  # a tape has read all that it needs before it writes
+            read, written = self._build.fed_back
+            arrays = (*arrays[:written], arrays[read], *arrays[written + 1 :])
+        tape = self._tape
+        work = [lane_array(len(tape.operands)) for _ in range(2)]
+        work[0][ONE] = 1
+        loops = loops_of(tape, self._build.derivative)
+        return Call(
+            _load(self._code), arrays, [loops, tape.operands, tape.terms, tape.nodes_of, tape.pool.copy(), *work]
+        )
 
 
 class Call:
     """A kernel with its arrays. Call it with the number of rows to run, and of those to pass over first."""
 
-    def __init__(self, loaded: "_Loaded", arrays: tuple[Array, ...]) -> None:
+    def __init__(self, loaded: "_Loaded", arrays: tuple[Array, ...], tables: list[Array | Table]) -> None:
+        """The machine needs the `tables` of its tape."""
         self._loaded = loaded
         self._arrays = arrays  # which must outlive their addresses
+        self._tables = tables
         self._layout = np.array([(array.ctypes.data, array.strides[0]) for array in arrays], dtype=np.int64)
+        self._header = np.array([*map(len, tables[:1]), *(table.ctypes.data for table in tables)], dtype=np.int64)
+        self._addresses = self._layout.ctypes.data, self._header.ctypes.data
 
     def __call__(self, rows: int, skipped: int = 0) -> None:
         stop_if_interrupted()
         if not 0 <= skipped < skipped + rows <= len(self._arrays[0]):
             raise ValueError(f"there are {len(self._arrays[0])} rows; got {rows} after {skipped}")
+        if not skipped:
+            self._loaded.run(rows, *self._addresses)
+            return
         layout = self._layout.copy()
         layout[:, 0] += skipped * layout[:, 1]
-        self._loaded.run(rows, layout.ctypes.data)
+        self._loaded.run(rows, layout.ctypes.data, self._addresses[1])
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A function, which is told from others by its digest."""
+
+    digest: str
+    function: ca.Function = field(compare=False)
+
+
+@lru_cache(maxsize=1)  # a function's derivative follows it
+def _source_of(function: ca.Function) -> _Source:
+    return _Source(hashlib.sha256(function.serialize().encode()).hexdigest(), function)
 
 
 @cache
@@ -118,10 +165,10 @@ def processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _target(tuned: bool = False) -> llvm.TargetMachine:
+def _target(effort: int) -> llvm.TargetMachine:
     triple, name, features = processor()
     return llvm.Target.from_triple(triple).create_target_machine(
-        cpu=name, features=features, opt=int(tuned), reloc="pic", jit=True
+        cpu=name, features=features, opt=effort, reloc="pic", jit=True
     )
 
 
@@ -133,32 +180,53 @@ def _toolchain() -> str:
     return repr((processor(), __version__, ca.__version__, llvmlite.__version__, llvm.llvm_version_info, own))
 
 
+def _cached(make: Callable[[], bytes], *parts: object) -> bytes:
+    key = hashlib.sha256(repr((parts, _toolchain())).encode()).hexdigest()
+    if (data := disk.read(key)) is None:
+        disk.write(key, data := make())
+    return data
+
+
 @lru_cache(maxsize=KEPT_IN_MEMORY)
-def _object_code(source: bytes, build: Build) -> bytes:
-    key = hashlib.sha256(source + repr((build, _toolchain())).encode()).hexdigest()
-    if (code := disk.read(key)) is None:
-        code = compile_function(ca.Function.deserialize(zlib.decompress(source).decode()), build)
-        disk.write(key, code)
-    return code
+def _object_code(source: _Source, build: Build) -> bytes:
+    return _cached(lambda: compile_function(source.function, build), source.digest, build)
+
+
+@lru_cache(maxsize=TAPES_IN_MEMORY)
+def _tape_of(source: _Source, shared: tuple[int, ...], derivative: Derivative | None) -> Tape:
+    def record() -> bytes:
+        return tape_of(derivative.of(source.function) if derivative else source.function, shared).to_bytes()
+
+    return Tape.from_bytes(_cached(record, "tape", source.digest, shared, derivative))
+
+
+@cache
+def _machine_code() -> bytes:
+    return _cached(lambda: _emitted(machine_module()), "machine")
 
 
 def compile_function(function: ca.Function, build: Build) -> bytes:
-    """Object code for this processor. This is the slow step, which the caches spare."""
+    """Straight-line object code for this processor. This is the slow step, which the caches spare."""
     function = build.derivative.of(function) if build.derivative else function
-    module = llvm.parse_assembly(module_for(function, build.shared, build.tuned, build.fed_back))
+    return _emitted(module_for(function, build.shared, build.fed_back))
+
+
+def _emitted(text: str) -> bytes:
+    module = llvm.parse_assembly(text)
     module.triple = processor()[0]
-    return bytes(_target(build.tuned).emit_object(module))
+    return bytes(_target(1).emit_object(module))
 
 
 @dataclass(frozen=True, eq=False)
 class _Loaded:
     engine: llvm.ExecutionEngine  # which owns the code's memory
-    run: Callable[[int, int], None]
+    run: Callable[[int, int, int], None]
 
 
 @lru_cache(maxsize=KEPT_IN_MEMORY)
 def _load(code: bytes) -> _Loaded:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target(0))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return _Loaded(engine, ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address("run")))
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+    return _Loaded(engine, signature(engine.get_function_address("run")))

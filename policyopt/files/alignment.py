@@ -10,6 +10,7 @@ from policyopt.errors import InputError
 from policyopt.files.sources import with_tables
 from policyopt.problem.ages import band_labels
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import AGE
 from policyopt.problem.clock import DAYS_IN, read_clock
 from policyopt.problem.definition import define
 from policyopt.problem.observed import SeriesTable, observed_sections
@@ -103,7 +104,12 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     for low, high, columns in _common_bands(spans, ages, table, keys):
         label = band_labels((low,) if high == OPEN else (low, high))[0]
         weights = [int(low <= age < high) for age in ages]
-        found[f"[{label}]"] = series(f"sum({weights} * ({expression}))", f"{expression} [{label}]", columns)
+        text = f"sum({weights} * ({expression}))"
+        if "groups" in document:  # where a list could be by a group
+            text = " + ".join(
+                f"sum(({expression})['{band}'])" for band, kept in zip(band_labels(ages), weights, strict=True) if kept
+            )
+        found[f"[{label}]"] = series(text, f"{expression} [{label}]", columns)
     return found
 
 
@@ -137,7 +143,7 @@ def _ages_of(expression: str, document: Document, keys: Section) -> tuple[int, .
         if _PROBE in error.key:
             raise InputError(error.message, keys.at("expression")) from None
         raise
-    return problem.population.ages if problem.graph.observables[_PROBE].sx.numel() > 1 else ()
+    return problem.population.ages if any(axis.name == AGE for axis in problem.graph.observables[_PROBE].axes) else ()
 
 
 def _common_bands(

@@ -8,6 +8,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import AGE
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.feedback import watched_by
 from policyopt.problem.controls.pieces import pieces_of
@@ -17,6 +18,7 @@ from policyopt.problem.dynamics.delays import Delay
 from policyopt.problem.dynamics.initial_condition import InitialCondition
 from policyopt.problem.dynamics.start import written_start
 from policyopt.problem.expressions.calls import Deferred
+from policyopt.problem.expressions.syntax import parse
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph
 from policyopt.problem.section import Document, Section
@@ -99,7 +101,9 @@ class Earlier:
         for channel in controls.channels:
             known = [name for name in (channel.column, channel.control) if name in self.policy.columns]
             if not known and any(name.startswith(f"{channel.control}[") for name in self.policy.columns):
-                raise InputError("is by age in the earlier result, and so must be here", f"controls.{channel.control}")
+                raise InputError(
+                    "has other axes in the earlier result, and must have those here", f"controls.{channel.control}"
+                )
             paths[channel.column] = self.policy.path(known[0]) if known else (np.zeros(1), np.array([channel.normal]))
         return Policy.joined(paths, max(controls.horizon, self.time))
 
@@ -139,10 +143,14 @@ def _queue(path: Path, delay: Delay, time: float) -> Knots:
 
 
 def _check_alike(earlier: Graph, later: Graph) -> None:
-    layouts = [[(name, index.shape) for name, index in graph.states.index.items()] for graph in (earlier, later)]
+    layouts = [
+        [(name, index.shape) for name, index in (states.index | states.own).items()]
+        + [(axis.name, axis.labels) for axis in states.axes if axis.name != AGE]
+        for states in (earlier.states, later.states)
+    ]
     if layouts[0] != layouts[1]:
         raise InputError(
-            "needs the earlier result's compartments, in their order and with their stages and bands: "
+            "needs the earlier result's compartments, in their order and with their stages, bands and groups: "
             + ", ".join(earlier.states.index),
             "start.continue",
         )
@@ -158,8 +166,10 @@ def _with_what_is_asked(earlier: Document, later: Document, graph: Graph) -> Doc
             new = new.section(table)
         return {**old.data, **{name: value for name, value in new.data.items() if name not in old}}
 
-    memories = [f"today({item.label})" for item in graph.today] + [f"past({m.label}, {m.days})" for m in graph.past]
-    totals = [f"{item.how}({item.label})" for item in graph.reductions]
+    memories = [item.call for item in (*graph.today, *graph.past)]
+    totals = [item.call for item in graph.reductions]
+    # An integral over part of the later run may reach past the earlier horizon.
+    reaches = any(len(parse(text, "").args) > 1 for text in totals)
     observables = both("model", "observables") | {
         f"_memory_{k}": text for k, text in enumerate(dict.fromkeys(memories))
     }
@@ -168,6 +178,8 @@ def _with_what_is_asked(earlier: Document, later: Document, graph: Graph) -> Doc
         if watched := watched_by(controls.section(name)):
             observables[f"_watch_{name}"] = str(watched[0])
     return earlier | {
+        "horizon": max(earlier["horizon"], later["horizon"]) if reaches else earlier["horizon"],
+        "decisions": both("decisions"),
         "parameters": both("parameters"),
         "contacts": both("contacts"),
         "model": earlier["model"] | {"observables": observables},

@@ -5,6 +5,7 @@ from pathlib import Path
 from policyopt.files.sources import ORIGINAL, SOURCE_KEYS, Source
 from policyopt.notices import Notice
 from policyopt.problem.controls.keys import COMMON_KEYS
+from policyopt.problem.groups import is_by_label
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Document
 from policyopt.problem.uncertainty import FAMILIES
@@ -13,7 +14,7 @@ from policyopt.problem.uncertainty import FAMILIES
 _FORMS = {
     ("start", 1): ({"infected", "immune"}, {"result", "time", "continue"}, {"state", "past", "waiting"}),
     ("uncertainty", 2): (*({family} for family in FAMILIES), {"samples", "column"}),
-    ("parameters", 2): ({"solves"}, {"time", "value"}, set(SOURCE_KEYS)),
+    ("parameters", 2): ({"solves"}, {"time", "value"}, {"values"}, set(SOURCE_KEYS) - {"by"}),
 }
 _QUIET_OPTIONS = ("as", "scale", "rows", "period", "when")  # without which a file is still read, but as other numbers
 _WITH_SHEETS = (".xlsx", ".xlsm", ".xls", ".ods", ".zip")
@@ -36,7 +37,9 @@ def merged(below: Document, above: Document, path: KeyPath, warnings: list[Notic
     for name, value in above.items():
         under = below.get(name)
         is_options = isinstance(value, dict) and value.keys() <= set(SOURCE_KEYS)
-        if under is not None and _is_source((*path, name)):
+        if is_by_label(value) and "values" in value and _is_source((*path, name)):
+            under = None
+        elif under is not None and _is_source((*path, name)):
             under = _under_source(under, value, (*path, name), warnings)
             if name == "file" and isinstance(under, dict) and not isinstance(value, dict):
                 value = {"file": value}
@@ -53,7 +56,9 @@ def _without_replaced(below: Document, above: Document, path: KeyPath) -> Docume
     is_control = len(path) == 2 and path[0] == "controls"
     if is_control and "shape" in above and above["shape"] != below.get("shape", "free"):
         return {name: value for name, value in below.items() if name in COMMON_KEYS}
-    forms = _FORMS.get((path[0], len(path)), ()) if path else ()
+    if "file" in above and "values" in below:
+        return {}
+    forms = _FORMS.get((path[0], len(path)), ()) if path else ({"minimize"}, {"maximize"})
     if not any(keys & above.keys() for keys in forms):
         return below
     replaced = {name for keys in forms if not keys & above.keys() for name in keys}
@@ -62,7 +67,11 @@ def _without_replaced(below: Document, above: Document, path: KeyPath) -> Docume
 
 def _is_source(path: KeyPath) -> bool:
     match path:
-        case ("population", "sizes" | "surveyed") | ("contacts", _) | ("fit" | "replan", "observed", _, "source"):
+        case (
+            ("population", "sizes" | "surveyed")
+            | ("contacts" | "groups", _)
+            | ("fit" | "replan", "observed", _, "source")
+        ):
             return True
         case ("controls", _, "file") | ("uncertainty", _, "samples"):
             return True

@@ -25,7 +25,8 @@ from policyopt.files.sources import Source, policy_file, read_tables, reading_no
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.clock import read_clock
 from policyopt.problem.controls.policy import Policy
-from policyopt.problem.definition import Definition, define
+from policyopt.problem.definition import Definition, define, minimising
+from policyopt.problem.groups import read_groups
 from policyopt.problem.model import Model, document_of
 from policyopt.problem.section import Document, Section
 from policyopt.tables.policies import read_policy
@@ -71,8 +72,10 @@ class Problem:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Each constant parameter that has an effect, worked out: a number, or a list by band."""
-        return {name: value.tolist() for name, value in self._definition.parameters.items()}
+        """Each constant parameter that has an effect, worked out: a number, or lists by its axes."""
+        definition = self._definition
+        shapes = {name: [len(axis.labels) for axis in axes] for name, axes in definition.axes.items()}
+        return {name: value.reshape(shapes[name]).tolist() for name, value in definition.parameters.items()}
 
     def _blamed(self) -> AbstractContextManager[None]:
         return self._statement.merged().blamed(self._source)
@@ -111,7 +114,7 @@ def with_totals(problem: Problem, texts: Sequence[str], origin: str) -> tuple[De
     names = [f"_total_{index}" for index in range(len(texts))]
     outcomes = document.get("outcomes", {}) | dict(zip(names, texts, strict=True))
     try:
-        definition = define(document | {"minimize": texts[0], "outcomes": outcomes})
+        definition = define(minimising(document, texts[0]) | {"outcomes": outcomes})
     except InputError as error:
         raise InputError(error.message, source=origin) from None
     graph = definition.graph
@@ -210,10 +213,16 @@ def _with_earlier_start(document: Document) -> Document:
     own = read_clock(Section(inherited | document), 0)
     if own.unit != clock.unit:
         raise InputError(f"the earlier result counts time in {clock.unit}s, and so must this problem", "time_unit")
+    if "groups" in document and read_groups(Section(document)) != earlier._definition.population.groups:
+        raise InputError("must be those of the earlier result, in the same order", "groups")
     if not continues:
         return inherited | document | {"start": start_at(earlier, policy, time)}
     if clock.start is not None and own.start != clock.start:
         raise InputError(f"a continued run keeps the date of its first start, {clock.start}", "start_date")
+    if isinstance(document.get("horizon"), dict) or earlier._definition.controls.ends_freely:
+        raise InputError(
+            "a run whose horizon is chosen cannot be continued; state one horizon in both", "start.continue"
+        )
     if time >= (horizon := Section(document).number("horizon")):
         raise InputError(
             f"must come before the horizon, {horizon:g}, which counts from the first start; got {time:g}", "start.time"

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from policyopt.files.folders import RESULT_FORMAT, write_summary
 from policyopt.files.problems import Problem
-from policyopt.files.saved_problem import write_csv, write_problem
+from policyopt.files.saved_problem import as_text, write_csv, write_problem
 from policyopt.problem.clock import DATE, Clock
 from policyopt.problem.controls.policy import Policy
 from policyopt.simulation.answer import Answer
@@ -34,9 +34,10 @@ def stamped(summary: Summary, seed: int, seconds: float) -> Summary:
     return {"format": RESULT_FORMAT, **summary, "versions": versions(), "seed": seed, "seconds": round(seconds, 2)}
 
 
-def summarise(command: str, problem: Problem, answer: Answer) -> Summary:
-    """The summary of one policy."""
-    rules = problem._definition.controls.rules_as_keys(answer.run.policy)
+def summarise(command: str, problem: Problem, answer: Answer, sign: float = 1.0) -> Summary:
+    """The summary of one policy. The objective, and its slopes, are reported with this `sign`."""
+    definition = problem._definition
+    rules = definition.controls.rules_as_keys(answer.run.policy, definition.population.axes)
     return {
         "command": command,
         "problem": problem.name,
@@ -44,22 +45,23 @@ def summarise(command: str, problem: Problem, answer: Answer) -> Summary:
         "status": answer.status,
         "verified": answer.verified,
         "reason": answer.reason,
-        **_totals(answer.run),
+        **_totals(answer.run, sign),
         "decisions": answer.decisions,
         "shares": answer.shares,
         **({"rules": rules} if rules else {}),
         "constraints": {
             name: {"margin": margin.margin, "time": margin.time, "price": answer.prices.get(name), "met": margin.met}
+            | ({"label": margin.label} if margin.label else {})
             for name, margin in answer.run.margins.items()
         },
-        **_simplicity(answer),
-        **_optimality(answer),
-        "sensitivities": answer.sensitivities,
+        **_simplicity(answer, sign),
+        **_optimality(answer, sign),
+        "sensitivities": {name: sign * slope for name, slope in answer.sensitivities.items()},
         **({"too_slight_to_measure": answer.slight} if answer.slight else {}),
         "time_unit": problem._definition.clock.unit,
         **_dates(problem._definition.clock, answer),
         "warnings": [asdict(notice) for notice in answer.warnings],
-        "no_intervention": _totals(answer.baseline),
+        "no_intervention": _totals(answer.baseline, sign),
         "method": answer.method,
     }
 
@@ -73,12 +75,13 @@ def versions(*others: str) -> dict[str, str]:
 def tables_of(problem: Problem, answer: Answer) -> Tables:
     """The tables of one policy. One that is empty is not written."""
     clock = problem._definition.clock
+    stated = problem._definition.controls.as_stated
     return {
-        "policy": policy_table(answer.run.policy, clock),
+        "policy": policy_table(stated(answer.run.policy), clock),
         "trajectory": dated(answer.run.trajectory, clock),
         "costates": dated(answer.costates, clock) if answer.costates else {},
         "switching": dated(answer.pontryagin.switching, clock) if answer.pontryagin else {},
-        **{name: policy_table(other.run.policy, clock) for name, other in answer.named_alternatives().items()},
+        **{name: policy_table(stated(other.run.policy), clock) for name, other in answer.named_alternatives().items()},
     }
 
 
@@ -100,35 +103,30 @@ def write_result(folder: Path, problem: Problem | None, tables: Tables, summary:
         write_problem(problem, folder)
     for name, table in tables.items():
         cell = repr if name.startswith(EXACT_TABLES) else _cell
-        columns = [map(cell if values.dtype == float else _text, values.tolist()) for values in table.values()]
+        columns = [map(cell if values.dtype == float else as_text, values.tolist()) for values in table.values()]
         if table:
-            write_csv(folder / f"{name}.csv", list(map(_text, table)), zip(*columns, strict=True))
+            write_csv(folder / f"{name}.csv", list(map(as_text, table)), zip(*columns, strict=True))
     write_summary(folder, summary)
 
 
-def _simplicity(answer: Answer) -> Summary:
+def _simplicity(answer: Answer, sign: float) -> Summary:
     if answer.continuous is None:
         return {}
-    return {"simplicity": {"continuous": answer.continuous, "cost": answer.run.objective - answer.continuous}}
+    return {"simplicity": {"continuous": sign * answer.continuous, "cost": answer.run.objective - answer.continuous}}
 
 
-def _optimality(answer: Answer) -> Summary:
+def _optimality(answer: Answer, sign: float) -> Summary:
     found: Summary = {}
     if answer.pontryagin:
         found["pontryagin"] = {"saving": answer.pontryagin.saving, "by_control": answer.pontryagin.savings}
     if answer.held_back:
-        found["held_back"] = asdict(answer.held_back)
+        found["held_back"] = asdict(answer.held_back) | {"objective": sign * answer.held_back.objective}
     if answer.alternatives:
         found["alternatives"] = [
-            {"file": f"{name}.csv", **_totals(other.run), "decisions": other.decisions}
+            {"file": f"{name}.csv", **_totals(other.run, sign), "decisions": other.decisions}
             for name, other in answer.named_alternatives().items()
         ]
     return found
-
-
-def _text(value: object) -> str:
-    """A cell's text, after an apostrophe if a spreadsheet would otherwise run it as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else str(value)
 
 
 def _cell(value: float) -> str:
@@ -148,5 +146,5 @@ def _dates(clock: Clock, answer: Answer) -> Summary:
     }
 
 
-def _totals(run: Run) -> Summary:
-    return {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes}
+def _totals(run: Run, sign: float) -> Summary:
+    return {"objective": sign * run.objective, "costs": run.costs, "outcomes": run.outcomes}

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 from policyopt.epidemics import MODELS
@@ -17,6 +18,7 @@ from policyopt.files.sources import ORIGINAL, with_tables
 from policyopt.files.toml_text import FORMAT
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
 from policyopt.problem.controls.policy import Policy, PolicyTable
+from policyopt.problem.groups import GroupTable, LabelTable
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Document
 from policyopt.problem.uncertainty import SampleTable
@@ -25,7 +27,7 @@ from policyopt.tables.units import unit_of_column
 
 PRICES_FILE = "costs.toml"
 NOTICE_FILE = "NOTICE.txt"
-Table = Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable
+Table = Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable | GroupTable
 
 
 def write_problem(problem: Problem, folder: Path, file: str = PROBLEM_FILE) -> None:
@@ -58,7 +60,9 @@ def write_problem(problem: Problem, folder: Path, file: str = PROBLEM_FILE) -> N
         _write_toml(folder / prices, {"format": FORMAT} | statement.prices.document)
         document["costs"] = {"use": prices} | document.get("costs", {})
     for name, keys in list(document.get("parameters", {}).items()):
-        if isinstance(keys, dict) and isinstance(keys.get("file"), Rates):  # only the column that was read is saved
+        if isinstance(keys, dict) and isinstance(
+            keys.get("file"), Rates | GroupTable
+        ):  # only the column that was read is saved
             document["parameters"] = document["parameters"] | {name: {"file": keys["file"]}}
     _write_toml(folder / file, with_tables(document, lambda value, key: _saved_source(value, key, folder)))
     if terms := [text for text in document.get("sources", []) if text.startswith(TERMS)]:
@@ -90,8 +94,11 @@ def _write_toml(path: Path, document: Document) -> None:
 
 def _saved_source(table: object, key: str, folder: Path) -> object:
     """Write a table to a file of its own, and return the source that reads it back. Anything else stays as it is."""
+    if isinstance(table, LabelTable):
+        return list(table.labels)
     if not isinstance(table, Table):
         return table
+
     stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
     names = (f"{stem}.csv" if number == 1 else f"{stem}-{number}.csv" for number in count(1))
     name = next(name for name in names if not (folder / name).exists())
@@ -114,6 +121,8 @@ def _columns(table: Table) -> dict[str, Sequence[object]]:
     if isinstance(table, SeriesTable | SampleTable):
         columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
         return _times(table) | columns if isinstance(table, SeriesTable) else columns
+    if isinstance(table, GroupTable):
+        return _long_columns(table)
     if isinstance(table, Pyramid):
         return {"age": band_labels(table.ages), "population": table.sizes.tolist()}
     if isinstance(table, Rates):
@@ -122,6 +131,25 @@ def _columns(table: Table) -> dict[str, Sequence[object]]:
         return {f"band_{k}": column for k, column in enumerate(table.matrix.T.tolist(), start=1)}
     labels = band_labels(table.ages)
     return {"participant_age": labels} | dict(zip(labels, table.matrix.T.tolist(), strict=True))
+
+
+def _long_columns(table: GroupTable) -> dict[str, Sequence[object]]:
+    """A row for each cell. Of a matrix, only the diagonal and what is not zero are written."""
+    twice = [place for place, name in enumerate(table.by) if table.by.count(name) > 1]
+    titles = list(table.by)
+    for side, place in zip(("from", "to"), twice, strict=False):
+        titles[place] = f"{side} {titles[place]}"
+    labels = [band_labels(table.ages), *table.labels] if table.ages else list(table.labels)
+    cells = np.indices(table.values.shape).reshape(table.values.ndim, -1)
+    if twice and not table.ages:
+        cells = cells[:, (table.values.ravel() != 0) | (cells[twice[0]] == cells[twice[1]])]
+    texts = [[as_text(own[place]) for place in places.tolist()] for own, places in zip(labels, cells, strict=True)]
+    return dict(zip(["age"] * bool(table.ages) + titles, texts, strict=True)) | {"value": table.values[*cells].tolist()}
+
+
+def as_text(value: object) -> str:
+    """A cell's text, after an apostrophe if a spreadsheet would otherwise run it as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else str(value)
 
 
 def _policy_columns(policy: Policy) -> dict[str, Sequence[object]]:

@@ -10,13 +10,16 @@ from typing import Any
 from policyopt.errors import InputError
 from policyopt.files.typos import typos
 from policyopt.notices import Notice
+from policyopt.problem.axes import Axes
 from policyopt.problem.definition import Definition
+from policyopt.problem.groups import GroupTable, is_by_label, read_groups
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import OBSERVING_TABLES, observed_sections
 from policyopt.problem.section import Document, Section, shown, stated_at
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells
+from policyopt.tables.groups import read_by_group, read_labels
 from policyopt.tables.labels import parse_band
 from policyopt.tables.matrices import read_contacts
 from policyopt.tables.observations import observations
@@ -27,7 +30,7 @@ from policyopt.tables.time_axis import find_time_axis
 
 ORIGINAL = "original"
 """Beside a result's copy of a table: the options of the file that it came from, for any new `file` in its place."""
-SOURCE_KEYS = ("file", ORIGINAL, *OPTIONS)
+SOURCE_KEYS = ("file", "by", ORIGINAL, *OPTIONS)
 _ESCAPES = {"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"}
 POLICY_FILE = "policy.csv"
 SAMPLES_FILE = "samples.csv"
@@ -57,6 +60,8 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
     """A copy of the document with `change(value, key)` in place of each value that stands for a table."""
     top = Section(document)
     changed = dict(document)
+    if top.section("groups").data:
+        changed["groups"] = {name: change(value, f"groups.{name}") for name, value in document["groups"].items()}
     for name in ("sizes", "surveyed"):
         if name in top.section("population"):
             changed["population"] = changed["population"] | {
@@ -121,6 +126,9 @@ def read_tables(document: Document) -> Document:
 
     def read(value: Any, key: str) -> Any:
         stated = dict(beside.get(key, {}))
+        if is_by_label(value) and not key.endswith((".source", ".samples", ".file")):
+            return value
+
         if isinstance(value, dict) and ("file" in value or not key.endswith(".source")):
             stated |= value | {"file": Section(value, key)["file"]}
         elif (
@@ -133,9 +141,22 @@ def read_tables(document: Document) -> Document:
             raise InputError(f"must be the path of a table; got {shown(value)}", key)
         else:
             return value
-        return _interpreted(_cells(stated, series.get(key, {}), key), key, top)
+        by = Section({"by": stated.pop("by")} if "by" in stated else {}, key.removesuffix(".file"))
+        cells = _cells(stated, series.get(key, {}), key)
+        return (groups and _by_group(cells, key, groups, by)) or _interpreted(cells, key, top)
 
+    groups: Axes = ()
+    if "groups" in document:  # the other tables are read by these labels
+        document = document | with_tables({"groups": document["groups"]}, read)
+        groups = read_groups(Section(document))
     return with_tables(document, read)
+
+
+def _by_group(cells: Cells, key: str, groups: Axes, by: Section) -> GroupTable | None:
+    table = key.partition(".")[0]
+    if key == "population.sizes" or table == "contacts" or (table == "parameters" and not _is_over_time(cells)):
+        return read_by_group(cells, groups, "people" if table == "population" else "values", by)
+    return None
 
 
 def _cells(stated: Document, series: Mapping[str, Any], key: str) -> Cells:
@@ -155,6 +176,8 @@ def _cells(stated: Document, series: Mapping[str, Any], key: str) -> Cells:
 def _interpreted(cells: Cells, key: str, top: Section) -> object:
     """The kind of table that stands at this key."""
     match key.split("."):
+        case ["groups", name]:
+            return read_labels(cells, name)
         case ["population", *_]:
             return read_pyramid(cells)
         case ["contacts", *_]:

@@ -9,7 +9,7 @@ from policyopt.notices import Notice
 from policyopt.problem.expressions.syntax import Node, parse
 from policyopt.problem.section import Document, Section
 
-_EXPRESSION_TABLES = ("parameters", "model", "controls", "costs", "outcomes", "constraints", "minimize")
+_EXPRESSION_TABLES = ("parameters", "model", "controls", "costs", "outcomes", "constraints", "minimize", "maximize")
 # Two plain numbers side by side in min or max: one of them can have no effect.
 _SPLIT_NUMBER = re.compile(r"(?<=[(,]) *(-?\d{1,3}(?:,\d+)+(?:\.\d+)?) *(?=[,)])")
 

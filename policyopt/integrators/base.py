@@ -18,12 +18,11 @@ AddData = Callable[[Array], Symbolic]
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The equations as  x' = A x + b + B f."""
+    """Some of the equations as  x' = A x + b + B f."""
 
     A: Array
     b: Array
     B: Array
-    f: Symbolic
     feeds: Flags  # [i, j]: state j can affect state i through A
 
 

@@ -4,48 +4,77 @@ The equations are split as  x' = A x + b + B f,  where f holds each distinct flo
 rate. The rest is solved exactly, by matrices that are data to the compiled step.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, shortest_path
 
 from policyopt.integrators.base import Integrator, Split
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.step_data import StepData
-from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.dynamics.compartments import Transition
+from policyopt.problem.expressions.replay import entries
 from policyopt.problem.graph import Graph
-from policyopt.problem.symbolic import coefficients_of, column, used_in
+from policyopt.problem.symbolic import coefficients_of, column, dependence, used_in
+
+BLOCK_STATES = 64  # that independent parts are gathered up to, since very small matrices are slow to handle
+MOST_COUPLED = 32  # cells. Among more, the exponential of moves between labels would be a large and dense matrix
 
 
-def split_flows(graph: Graph, fixed: Symbolic) -> Split:
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """All the equations as  x' = A x + b + B f."""
+
+    A: sparse.csr_array
+    b: Array
+    B: sparse.csr_array
+    f: Symbolic
+
+
+def split_flows(graph: Graph, fixed: Symbolic) -> Equations:
     """The split, where the parameters that are `fixed` count as constants.
 
     Flows that differ by a constant factor, such as the two shares of new infections, count as one.
     """
     states = graph.states
-    flows, coefficients, formulas = coefficients_of(graph.flows, fixed)
+    moves = graph.transitions if states.width <= MOST_COUPLED else _with_net_moves(graph)
+    flows, coefficients, formulas = coefficients_of(column([move.total for move in moves]), fixed)
     values = graph.parameters.evaluate(column(formulas)).full().ravel()
     constants = {symbol.element_hash(): value for symbol, value in zip(coefficients, values.tolist(), strict=True)}
     signal_of = {signal.element_hash(): place for place, signal in enumerate(states.signals.nonzeros())}
-    A = np.zeros((states.size, states.size))
-    b = np.zeros(states.size)
-    nonlinear: dict[tuple[int, ...], tuple[Symbolic, float, Array]] = {}
-    changes = states.stoichiometry(graph.transitions).T
-    for place, (move, change) in enumerate(zip(graph.transitions, changes, strict=True)):
-        scale, factors = _factorise(flows[place], constants)
+    steady = np.zeros(len(moves))
+    linear, others = sparse.dok_array((len(moves), len(signal_of))), sparse.dok_array((len(moves), len(moves)))
+    nonlinear: dict[tuple[int, ...], tuple[int, Symbolic, float]] = {}
+    for place, (move, flow) in enumerate(zip(moves, entries(flows), strict=True)):
+        scale, factors = _factorise(flow, constants)
         key = tuple(sorted(factors))
         if scale == 0 or not key:
-            b += scale * change
+            steady[place] = scale
         elif len(key) == 1 and key[0] in signal_of:
-            touched = np.flatnonzero(change)
-            A[touched] += scale * np.outer(change[touched], states.readout[signal_of[key[0]]])
+            linear[place, signal_of[key[0]]] = scale
         else:
-            _, first_scale, effect = nonlinear.setdefault(key, (move.total, scale, np.zeros(states.size)))
-            effect += scale / first_scale * change
-    B = np.array([effect for *_, effect in nonlinear.values()]).reshape(-1, states.size).T
-    feeds = np.isfinite(shortest_path(A != 0, unweighted=True))
-    return Split(A, b, B, column([total for total, *_ in nonlinear.values()]), feeds)
+            own, _, first_scale = nonlinear.setdefault(key, (len(nonlinear), move.total, scale))
+            others[place, own] = scale / first_scale
+    changes = states.stoichiometry(moves)
+    A, B = changes @ linear.tocsr() @ states.readout, changes @ others.tocsr()[:, : len(nonlinear)]
+    return Equations(A, changes @ steady, B, column([total for _, total, _ in nonlinear.values()]))
+
+
+def _with_net_moves(graph: Graph) -> list[Transition]:
+    """The transitions, with one net arrival for each state in place of those between labels."""
+    cell = graph.states.cell
+    kept = []
+    arrivals: dict[int, Symbolic] = {}
+    for move in graph.transitions:
+        if move.source is None or move.target is None or cell[move.source] == cell[move.target]:
+            kept.append(move)
+        else:
+            arrivals[move.source] = arrivals.get(move.source, 0) - move.total
+            arrivals[move.target] = arrivals.get(move.target, 0) + move.total
+    return kept + [Transition(None, state, total, "") for state, total in arrivals.items()]
 
 
 def _factorise(product: Symbolic, constants: dict[int, float]) -> tuple[float, list[int]]:
@@ -54,9 +83,9 @@ def _factorise(product: Symbolic, constants: dict[int, float]) -> tuple[float, l
         return float(product), []
     if product.element_hash() in constants:
         return constants[product.element_hash()], []
-    if product.is_op(ca.OP_TWICE):
+    if product.is_op(ca.OP_TWICE) or product.is_op(ca.OP_NEG):
         scale, factors = _factorise(product.dep(0), constants)
-        return 2 * scale, factors
+        return (2 if product.is_op(ca.OP_TWICE) else -1) * scale, factors
     if product.is_op(ca.OP_MUL) or product.is_op(ca.OP_DIV):
         (left, left_factors), (right, right_factors) = (_factorise(product.dep(k), constants) for k in (0, 1))
         if product.is_op(ca.OP_MUL):
@@ -69,59 +98,114 @@ def _factorise(product: Symbolic, constants: dict[int, float]) -> tuple[float, l
 class LinearPart:
     """The signals at each of a step's points, from the carried states and from f at the integrator's nodes.
 
-    Two economies, both exact. A state that nothing in `needed` depends on is dropped. And where f moves two signals in
-    a fixed proportion, as in twin chains of stages, one is carried and the other is a multiple of it plus an offset
-    that is known in advance.
+    States that no linear flow joins, such as those of different regions, are solved apart.
     """
 
     def __init__(
         self,
         graph: Graph,
-        split: Split,
+        equations: Equations,
         integrator: Integrator,
         mesh: Mesh,
         data: StepData,
         needed: Symbolic,
         opened: Symbolic,
     ) -> None:
-        readout, size, feeds = graph.states.readout, graph.states.size, split.feeds
-        self._signals = len(readout)
-        # A start that the `opened` parameters can move acts on the states as a flow does.
-        moved = ca.DM(ca.jacobian_sparsity(graph.start_formula, opened), 1).full().any(axis=1)
-        leader, ratio = _leaders(
-            readout @ _response(replace(split, B=np.hstack([split.B, np.eye(size)[:, moved]])), mesh)
-        )
-        used = used_in(needed, graph.states.signals)
+        states = graph.states
+        # An event, and a start that the `opened` parameters can move, act on the states as a flow does.
+        moved = np.flatnonzero(dependence(graph.start_formula, opened).sum(axis=1))
+        sudden = states.stoichiometry([move for event in graph.events for move in event.moves])
+        pushes = sparse.hstack([sparse.eye_array(states.size, format="csc")[:, moved], sudden], format="csr")
+        used = used_in(needed, states.signals)
+        self._signals = len(used)
+        self._blocks = []
+        for own in _blocks([equations.A + sparse.eye_array(states.size), equations.B, states.readout.T]):
+            signals, flows, forced = (
+                np.unique(part[own].indices) for part in (states.readout.T.tocsr(), equations.B, pushes)
+            )
+            A = equations.A[own][:, own].toarray()
+            feeds = np.isfinite(shortest_path(A != 0, unweighted=True))
+            split = Split(A, equations.b[own], equations.B[own][:, flows].toarray(), feeds)
+            readout = states.readout[signals][:, own].toarray()
+            part = _Part(split, pushes[own][:, forced].toarray(), readout, used[signals], graph.start[own])
+            self._blocks.append((own, signals, flows, _Block(part, integrator, mesh, data)))
+        self._carried = np.concatenate([own[block.carried] for own, _, _, block in self._blocks])
+        self.state = column([block.state for *_, block in self._blocks])
+        self.start = _rows(graph.start_formula, self._carried)
+
+    def signals(self, point: int, f: list[Symbolic]) -> Symbolic:
+        """The signals at one of the integrator's points, which is given by its place."""
+        signals = ca.SX.zeros(self._signals)
+        for _, places, flows, block in self._blocks:
+            if len(block.rows):
+                signals[places[block.rows].tolist()] = block.signals(point, [_rows(node, flows) for node in f])
+        return signals
+
+    def carried_of(self, signals: Symbolic) -> Symbolic:
+        """The carried states among the signals."""
+        return _rows(signals, self._carried)
+
+
+def _blocks(links: list[sparse.sparray]) -> list[Indices]:
+    """Sets of states, between which no column of these matrices has entries in both."""
+    touches = abs(sparse.hstack(links, format="csr"))
+    labels = connected_components(sparse.block_array([[None, touches], [touches.T, None]]))[1][: touches.shape[0]]
+    gathered = np.cumsum(np.bincount(labels)) // BLOCK_STATES
+    order = np.argsort(gathered[labels], kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(gathered[labels][order])) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some states' equations, what else pushes them, their signals, which of those are used, and their start."""
+
+    split: Split
+    pushes: Array
+    readout: Array
+    used: Flags
+    start: Array
+
+
+class _Block:
+    """The signals of one part of the states, with two economies that are both exact.
+
+    A state that nothing which is used depends on is dropped. And where f moves two signals in a fixed proportion, as
+    in twin chains of stages, one is carried and the other is a multiple of it plus an offset that is known in advance.
+    """
+
+    def __init__(self, part: _Part, integrator: Integrator, mesh: Mesh, data: StepData) -> None:
+        split, readout, used = part.split, part.readout, part.used.copy()
+        size, feeds = len(split.A), split.feeds
+        leader, ratio = _leaders(readout @ _response(replace(split, B=np.hstack([split.B, part.pushes])), mesh))
         live = np.flatnonzero((readout[used] @ feeds).any(axis=0) & (ratio[:size] != 0))
         live = np.flatnonzero(feeds[np.union1d(live, leader[live])].any(axis=0) & (ratio[:size] != 0))
-        carried = self._carried = np.unique(leader[live])
+        carried = self.carried = np.unique(leader[live])
         spread = (leader[:size, None] == carried) * ratio[:size, None]  # x = spread @ carried + offset
         self.state = ca.SX.sym("x", len(carried))
-        self.start = _rows(graph.start_formula, carried)
-
         used[carried] = True
-        self._rows = np.flatnonzero(used)
-        leaders = np.unique(leader[self._rows][ratio[self._rows] != 0])
-        follow = (leader[self._rows, None] == leaders) * ratio[self._rows, None]
+        self.rows = np.flatnonzero(used)
+        leaders = np.unique(leader[self.rows][ratio[self.rows] != 0])
+        follow = (leader[self.rows, None] == leaders) * ratio[self.rows, None]
         self._follow = data.matrix(follow[None], np.zeros(mesh.steps, dtype=int))
 
         lengths, which = mesh.distinct_lengths()
         by_point = [[integrator.propagator(split, length, point) for length in lengths] for point in integrator.points]
         free = np.empty((mesh.steps, size))  # the states at the start of each step, were f zero
-        state = graph.start
+        state = part.start
+
         for step, kind in enumerate(which):
             free[step] = state
             state = by_point[-1][kind].E @ state + by_point[-1][kind].w
         offset = free - free[:, carried] @ spread.T
         of_leaders = readout[leaders]
-        of_the_rest = readout[self._rows] - follow @ of_leaders
+        of_the_rest = readout[self.rows] - follow @ of_leaders
 
         self._base = []
         self._forcing = []
         self._offsets = []
         for by_length in by_point:
             drift = np.empty((mesh.steps, len(leaders)))
-            rest = np.empty((mesh.steps, len(self._rows)))
+            rest = np.empty((mesh.steps, len(self.rows)))
             for kind, one in enumerate(by_length):
                 steps = which == kind
                 drift[steps] = offset[steps] @ (of_leaders @ one.E).T + of_leaders @ one.w
@@ -132,15 +216,9 @@ class LinearPart:
             self._offsets.append(data.vector(rest))
 
     def signals(self, point: int, f: list[Symbolic]) -> Symbolic:
-        """The signals at one of the integrator's points, which is given by its place."""
+        """Those of its signals that are in `rows`, at one of the integrator's points."""
         leaders = self._base[point] + ca.mtimes(self._forcing[point], column(f))
-        signals = ca.SX.zeros(self._signals)
-        signals[self._rows.tolist()] = ca.mtimes(self._follow, leaders) + self._offsets[point]
-        return signals
-
-    def next_state(self, at_end: Symbolic) -> Symbolic:
-        """The carried states among the signals at a step's end."""
-        return _rows(at_end, self._carried)
+        return ca.mtimes(self._follow, leaders) + self._offsets[point]
 
 
 def _rows(expressions: Symbolic, places: Indices) -> Symbolic:

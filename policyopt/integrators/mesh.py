@@ -16,6 +16,8 @@ from policyopt.problem.definition import Definition
 
 T = TypeVar("T")
 FIRST_STEPS, MAX_STEPS = 200, 200_000
+MANY_STATES = 500  # with which a mesh begins coarser, since each step is dear
+
 RESIDUAL_TOLERANCE = 1e-4
 SAME_TIME = 1e-11  # as a share of the horizon
 
@@ -62,7 +64,8 @@ class Mesh:
 def first_step(problem: Definition) -> float:
     """The longest step of a mesh that has not been halved."""
     span = problem.horizon - problem.begin
-    step = problem.solver.step or (1.0 if problem.graph.has_ledger else span / FIRST_STEPS)
+    steps = FIRST_STEPS // (4 if problem.graph.states.size > MANY_STATES else 1)
+    step = problem.solver.step or (1.0 if problem.graph.has_ledger else span / steps)
     if span / step > MAX_STEPS:
         raise InputError(f"must be at least {span / MAX_STEPS:g}; got {step:g}", "solver.step")
     # A step looks back only to steps that are over.
@@ -78,7 +81,7 @@ def make_mesh(problem: Definition, controls: Controls, halvings: int = 0, times:
         return Mesh(np.concatenate([[begin], days, [horizon]]), np.ones(len(days) + 1, dtype=bool), refinable=False)
     longest = first_step(problem)
     knots = [own for channel in controls.channels if (own := channel.shape.fixed_times) is not None]
-    knots += [table[0] for table in graph.tables]
+    knots += [graph.event_times, *(table[0] for table in graph.tables)]
     others = np.unique(np.concatenate([times, graph.delayed_jumps(), problem.features.marks(longest), *knots]))
     marks = _with_others(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
     pieces = [

@@ -108,8 +108,11 @@ class Rollout:
             correction, size = self._work.residual.sum(axis=0)
             return np.asarray(np.nan_to_num(correction / np.where(size > 0, size, 1.0), nan=np.inf))
 
-    def gradient(self, on_sums: Array, places: Indices, on_samples: Array) -> Array:
-        """The gradient in the last run's decisions of a weighted total of the sums and of the samples at `places`."""
+    def gradient(self, on_sums: Array, places: Indices, on_samples: Array, stateless: bool = False) -> Array:
+        """The gradient in the last run's decisions of a weighted total of the sums and of the samples at `places`.
+
+        If all that has a weight is `stateless`, being made of the inputs alone, only its own steps are run.
+        """
         work, steps = self._work, self.mesh.steps
         work.outputs_bar[:, : self._summed] = on_sums
         work.outputs_bar.reshape(-1, LANES)[places] = on_samples
@@ -117,7 +120,12 @@ class Rollout:
             steps = int(places[on_samples.any(axis=1)].max(initial=0)) // self.width + 1
             work.inputs_bar[steps:] = 0
         work.states_bar[0] = 0
-        work.backward(steps, self.mesh.steps - steps)
+        first = (
+            int(places[on_samples.any(axis=1)].min(initial=steps * self.width - 1)) // self.width if stateless else 0
+        )
+        work.inputs_bar[:first] = 0
+        work.backward(steps - first, self.mesh.steps - steps)
+
         return self.inputs.gradient(work.z, work.inputs_bar, steps)
 
     def switching_function(self) -> dict[str, Array]:

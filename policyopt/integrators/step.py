@@ -14,11 +14,13 @@ from policyopt.integrators.base import Integrator
 from policyopt.integrators.delay_memory import DelayMemory
 from policyopt.integrators.inputs import StepInputs, known_line
 from policyopt.integrators.linear import LinearPart, split_flows
-from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.mesh import SAME_TIME, Mesh
 from policyopt.integrators.step_data import StepData
 from policyopt.integrators.switches import NEVER, Switch
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
+from policyopt.problem.dynamics.events import happening_at, jump
+from policyopt.problem.expressions.replay import entries
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column, sparse_constant
@@ -80,7 +82,8 @@ def build_step(
     bodies = [*readout.summed, *readout.sampled, *graph.watches.values()]
     bodies += [item.body for item in (*graph.today, *graph.past)]
     memory = DelayMemory(graph, integrator.points, mesh, data)
-    needed = column([split.f, memory.needed, *(body.sx for body in bodies)])
+    amounts = [event.amounts for event in graph.events]
+    needed = column([split.f, memory.needed, *amounts, *(body.sx for body in bodies)])
     linear = LinearPart(graph, split, integrator, mesh, data, needed, open_symbols)
     length = data.add(mesh.lengths)
     times = [data.add(mesh.at(point)) for point in integrator.points]
@@ -107,8 +110,10 @@ def build_step(
         function = graph.at_moment([body])
         return length * sum(weight * function(*at) for weight, at in zip(integrator.weights, at_nodes, strict=True))
 
-    ledger = _Ledger(graph, mesh, data, integral(column([item.body.sx for item in graph.today])), moments[-1])
-    outputs = [ledger.counted(body.sx) if body.kind == Kind.DAILY else integral(body.sx) for body in readout.summed]
+    continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
+    integrals = iter(entries(integral(column([*(item.body.sx for item in graph.today), *continuous]))))
+    ledger = _Ledger(graph, mesh, data, column([next(integrals) for _ in graph.today]), moments[-1])
+    outputs = [ledger.counted(body.sx) if body.kind == Kind.DAILY else next(integrals) for body in readout.summed]
     sampled = [_sample(graph, integrator, mesh, body, moments, ledger, outputs) for body in readout.sampled]
 
     first = (
@@ -120,7 +125,7 @@ def build_step(
     first_flows = np.nan_to_num(parameters.evaluate(flows(*first)).full().ravel(), posinf=0, neginf=0)
     remembered = memory.next_state([signals for signals, *_ in moments])
     carried = [
-        _Carried(linear.state, linear.next_state(moments[-1][0]), linear.start),
+        _Carried(linear.state, linear.carried_of(moments[-1][0]), linear.start),
         _Carried(
             column(guess),
             column(integrator.next_guess(f, guess, mesh.lengths, data.add)),
@@ -143,6 +148,11 @@ def build_step(
             carried.append(_Carried(switch.state, switch.next_state(value, slope), switch.start(at_first, switches)))
 
     results = [column([part.next for part in carried]), column(outputs), residual]
+    if len(graph.event_times):  # all the above follows from the state just after any events at the step's start
+        flags = happening_at(graph.events, mesh.edges[:-1], SAME_TIME * mesh.edges[-1])
+        change = graph.at_moment([jump(graph.states, graph.events, entries(data.vector(flags)))[0]])
+        after = linear.state + linear.carried_of(change(*moment(0, unknown, 0.0)))
+        results = ca.substitute(results, [linear.state], [after])
     known = data.gathered(column(results), parameters, fixed)
     arguments = [column([part.state for part in carried]), lines.symbols, known.by_step, known.throughout]
     ends = np.cumsum([0, *(result.numel() for result in results)]).tolist()
@@ -189,6 +199,7 @@ class _Lines:
                 switch = self.switches[channel.column] = Switch(rule, start, length)
                 own = [switch.mean, switch.slope]
             lines.append(own or [*map(data.add, known_line(channel.shape.path(np.empty(0)), mesh))])
+        lines += [[lines[place][1] / length, 0] for place in graph.sloped]
         lines += [[*map(data.add, known_line(table, mesh))] for table in graph.tables]
         self._means = column([line[0] for line in lines])
         self._slopes = column([line[1] if integrator.sees_slopes else 0 for line in lines])
@@ -237,18 +248,19 @@ def _sample(
     ledger: _Ledger,
     outputs: list[Symbolic],
 ) -> Samples:
-    """Add a quantity's samples to the outputs. A step's start is new only if an input can jump there."""
+    """Add a quantity's samples to the outputs. A step's start is new only if something can jump there."""
     every = np.arange(mesh.steps)
     last = len(integrator.points) - 1
     if body.kind == Kind.DAILY:
         wanted = [(last, np.flatnonzero(mesh.ends_day))]
     else:
-        wanted = [(0, every if ca.depends_on(body.sx, graph.inputs) else every[:1])]
+        sudden = happening_at(graph.events, mesh.edges[:-1], SAME_TIME * mesh.edges[-1]).any(axis=1) | (every == 0)
+        wanted = [(0, every if ca.depends_on(body.sx, graph.inputs) else every[sudden])]
         wanted += [(place, every) for place in range(1, last + 1)]
     places, times = [], []
     for place, steps in wanted:
         values = ledger.value(body.sx) if body.kind == Kind.DAILY else graph.at_moment([body.sx])(*moments[place])
-        for row, value in enumerate(ca.vertsplit(values)):
+        for row, value in enumerate(entries(values)):
             places.append(np.column_stack(np.broadcast_arrays(steps, len(outputs), row, place == 0)))
             times.append(mesh.at(integrator.points[place])[steps])
             outputs.append(value)

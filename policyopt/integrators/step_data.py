@@ -9,6 +9,8 @@ from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.parameters import Parameters
 from policyopt.problem.symbolic import coefficients_of, column, used_in
 
+MOST_MERGED = 100_000  # nodes. Among more, to look for equal ones takes longer than it saves
+
 
 @dataclass(frozen=True, eq=False)
 class Gathered:
@@ -60,7 +62,9 @@ class StepData:
     def gathered(self, expressions: Symbolic, parameters: Parameters, fixed: Symbolic) -> Gathered:
         """Whatever is made of steady numbers and `fixed` parameters alone is worked out here, and not in every step."""
         steady = column([symbols for symbols, _ in self._steady])
-        expressions, coefficients, formulas = coefficients_of(ca.cse(expressions), column([fixed, steady]))
+        if ca.n_nodes(expressions) <= MOST_MERGED:
+            expressions = ca.cse(expressions)
+        expressions, coefficients, formulas = coefficients_of(expressions, column([fixed, steady]))
         numbers = np.concatenate([np.empty(0), *(rows[0] for _, rows in self._steady)])
         work_out = ca.Function("coefficients", [parameters.symbols, steady], [column(formulas)])
         varying = column([symbols for symbols, _ in self._varying])

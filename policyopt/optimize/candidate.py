@@ -70,7 +70,7 @@ class Candidate:
     def named(self) -> dict[str, float]:
         """The decisions that a person would quote, in their own units."""
         return {
-            f"{channel.column}.{name}": value
+            f"{channel.column}.{name}".removesuffix("."): value
             for channel, z in zip(self.controls.channels, self.decisions, strict=True)
             for name, value in channel.shape.named(z).items()
         }
@@ -104,5 +104,5 @@ def candidate_near(controls: Controls, policy: Policy, shares: Mapping[str, list
             z[part] = np.clip(known, 0, 1)
     found = Candidate.at(controls, z)
     # A free path keeps all its detail, for whatever grid the solver chooses.
-    free = [channel.column for channel in controls.channels if channel.shape.free and channel.column in policy.columns]
-    return replace(found, paths=found.paths | {column: policy.path(column) for column in free})
+    free = [one.column for one in controls.channels if one.shape.free and not one.shape.free.gridded_for_slope]
+    return replace(found, paths=found.paths | {name: policy.path(name) for name in free if name in policy.columns})

@@ -16,13 +16,15 @@ from policyopt.simulation.run import Run, simulate
 
 NUDGE, FINE_NUDGE = 1e-5, 1e-8  # of a parameter, for the simulator and for the optimiser's program
 AGREEMENT = 0.02  # between two calculations of one figure
+MOST_RESTATED = 20_000  # states, over all the problems that are stated again for a difference
+
 Key = tuple[str, str]
 """A figure's kind, `price` or `parameter`, and its name."""
 
 
 def prices_of(problem: Definition, found: Candidate) -> dict[str, float]:
     """Each constraint's shadow price. Easing a bound eases it at every sample, so that is the sum of their weights."""
-    return {rule.name: float(found.multipliers[rule.name].weights.sum()) for rule in problem.graph.constraints}
+    return {rule.name: found.multipliers[rule.name].price(rule) for rule in problem.graph.constraints}
 
 
 def discrete_figure(problem: Definition, found: Candidate, key: Key) -> float:
@@ -43,7 +45,7 @@ def discrete_figure(problem: Definition, found: Candidate, key: Key) -> float:
 def _moved(problem: Definition, name: str, cell: int, change: float) -> Definition:
     values = problem.parameters[name].copy()
     values.flat[cell] += change
-    return problem.with_parameters({name: values.tolist()})
+    return problem.with_parameters({name: values})
 
 
 class Estimate:
@@ -93,6 +95,9 @@ class Estimate:
         """For a parameter that sets a control's key or a delay. NaN where it cannot move, as a whole number cannot."""
         problem = self._problem
         has_hinges = len(self._graph.constraints) > len(problem.graph.constraints)
+        too_many = sum(problem.parameters[one].size for one in problem.structural if one in problem.parameters)
+        if too_many * problem.graph.states.size > MOST_RESTATED:
+            return np.nan
         if has_hinges or problem.document.get("limits", {}).get(name, {}).get("whole"):
             return np.nan
         step = NUDGE * (abs(problem.parameters[name].flat[cell]) or 1.0)
@@ -110,12 +115,18 @@ class Estimate:
         found, worth, graph = self._found, self.adjoint.worth, nearby.graph
         paths = self._paths_in(nearby)
         run = simulate(nearby, Policy.joined(paths, nearby.horizon))
-        integrals = np.array([item.how == "integral" for item in graph.reductions], dtype=bool)
+        integrals = np.array([item.how in ("integral", "variation") for item in graph.reductions], dtype=bool)
         total = float(worth[integrals] @ run.reductions[integrals])
         total += float(graph.of_totals([of_totals(graph, found.multipliers)])(self._run.reductions, 0))
         # A sample at a switch of the controls moves with it.
         pairs = [
             (found.paths[name][0], path[0]) for name, path in paths.items() if len(path[0]) == len(found.paths[name][0])
+        ]
+        pairs += [(old.times, new.times) for old, new in zip(self._graph.events, graph.events, strict=True)]
+        pairs += [
+            (old[0], new[0])
+            for old, new in zip(self._graph.tables, graph.tables, strict=False)
+            if len(old[0]) == len(new[0])
         ]
         before, after = np.hstack(
             [[[0.0, nearby.horizon]] * 2, *(np.array(pair) for pair in pairs if (pair[0] != pair[1]).any())]

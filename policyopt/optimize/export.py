@@ -73,7 +73,8 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
         "rows": [
             {"name": rows.name, "forms": _terms(rows.forms)} | _bounds(rows) for rows in nlp.rows if len(rows.forms)
         ],
-        "objective": _terms(program.objective)[0],
+        "objective": _terms(program.objective * problem.sign)[0],
+        **({"maximize": True} if problem.sign < 0 else {}),
         "time": _terms(program.times),
         **readings,
     }
@@ -84,8 +85,8 @@ def _readings(program: Transcription) -> dict[str, Any]:
     problem, graph, nlp = program.statement.problem, program.statement.graph, program.nlp
     points = np.arange(len(program.places))
     moment, inputs = program.moments(points, np.maximum(points - 1, 0) // 3)
-    names = [label for name in graph.states.index for label in column_names(name, graph.states.axes)]
-    members = graph.at_moment([graph.states.total(name) for name in graph.states.index])(*moment, 0)
+    names = [label for name in graph.states.names for label in column_names(name, graph.states.axes_of(name))]
+    members = graph.at_moment([graph.states.total(name) for name in graph.states.names])(*moment, 0)
     states = nlp.apply(ca.vertsplit(members), inputs, len(points))
     controls = {name: inputs[1][1][k :: graph.inputs.numel()] for k, name in enumerate(problem.controls.columns)}
     readings = {"state": dict(zip(names, states, strict=True)), "control": controls}

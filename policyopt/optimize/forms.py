@@ -50,9 +50,10 @@ def form_of(problem: Definition) -> str:
         check_full_form(problem, "solver.form")
     if problem.solver.form != "auto":
         return problem.solver.form
-    return (
-        "full" if is_small(problem) and not problem.graph.has_ledger and not _bar_to_full_form(problem) else "condensed"
-    )
+    # The full form is for what it alone does well, which is to resolve the timing of measures.
+    has_timing = bool(problem.controls.measures()) or problem.controls.ends_freely
+    suits = is_small(problem) and has_timing and not (problem.graph.has_ledger or _bar_to_full_form(problem))
+    return "full" if suits else "condensed"
 
 
 def is_small(problem: Definition) -> bool:
@@ -321,7 +322,7 @@ class Optimiser:
     def _charged(self, run: Run, optimum: Candidate) -> float:
         """A run's objective, and what an optimum's prices would charge it for leaning on the constraints' tolerance."""
         prices = prices_of(self.problem, optimum) if optimum.multipliers else {}
-        leaning = sum(price * max(-run.margins[name].margin, 0) for name, price in prices.items())
+        leaning = sum(abs(price) * max(-run.margins[name].margin, 0) for name, price in prices.items())
         return run.objective + leaning + SAME_VALUE * abs(run.objective)
 
     def _standing(self, result: Solved) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.verify import Verdict
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE, Constraint
-from policyopt.problem.definition import Definition, define
-from policyopt.problem.expressions.syntax import parse_comparison
+from policyopt.problem.definition import Definition, define, minimising
+from policyopt.problem.expressions.syntax import parse_chain
 from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed, number
@@ -29,7 +30,7 @@ def broken_at_start(problem: Definition, baseline: Run) -> list[Constraint]:
         rule
         for rule in graph.constraints
         if rule.kind == Kind.PATH
-        and not ca.depends_on(rule.excess, controls)
+        and not (graph.start_is_chosen or ca.depends_on(rule.excess, controls))
         and baseline.watch.at([rule.excess], start).max() > CONSTRAINT_TOLERANCE * baseline.margins[rule.name].scale
     ]
 
@@ -42,7 +43,7 @@ def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve
     total = " + ".join(
         f"integral(sum(max({text}, 0))) / {baseline.margins[name].size or 1.0!r}" for name, text in excesses.items()
     )
-    quickest, _ = solve(define(document | {"constraints": kept, "minimize": total}), [])
+    quickest, _ = solve(define(minimising(document, total) | {"constraints": kept}), [])
     run = simulate(problem, quickest.policy)
     parameters = dict(document.get("parameters", {}))
     times = run.watch.moments
@@ -69,9 +70,10 @@ def _size(rule: Constraint, baseline: Run) -> str:
 
 
 def _excess_text(rule: Constraint) -> str:
-    comparison = parse_comparison(rule.text, "", ("<=", ">="))
-    low, high = comparison.args if comparison.op == "<=" else comparison.args[::-1]
-    return f"{low} - {high}"
+    signs, sides = parse_chain(rule.text, "")
+    pairs = list(pairwise(sides if signs[0] == "<=" else sides[::-1]))
+    gaps = [f"{low} - {high}" for low, high in (pairs + [pairs[0][::-1]] * rule.is_equality)]
+    return gaps[0] if len(gaps) == 1 else f"max({', '.join(gaps)})"
 
 
 def explanation(problem: Definition, run: Run) -> str:
@@ -82,7 +84,8 @@ def explanation(problem: Definition, run: Run) -> str:
     sentences, open_ = [], []
     for rule in broken:
         margin, clock = run.margins[rule.name], problem.clock
-        limit = f"{rule.quantity_text} {'under' if margin.sign > 0 else 'over'} {number(margin.bound)} ({rule.name})"
+        side = "at" if rule.is_equality else "under" if margin.sign > 0 else "over"
+        limit = f"{rule.quantity_text} {side} {number(margin.bound)}{margin.where} ({rule.name})"
         if rule in at_start:
             sentences.append(f"No policy can keep {limit}: the start itself breaks that. {_return(problem, rule, run)}")
         elif past and rule.name in past.margins and not past.margins[rule.name].met:

@@ -37,17 +37,29 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
     seen = lengths > 0
     switching = {"time": np.bincount(cells, weights * times, CELLS)[seen] / lengths[seen]}
     savings = {}
+    graph = problem.graph
+    worths = zip(graph.reductions, adjoint.worth, strict=True)
+    paid_to_change = {
+        *graph.sloped,
+        *(graph.channel_of(one.body.sx) for one, worth in worths if one.how == "variation" and worth),
+    }
+
     at_own: Array | None = None
     for place, channel in enumerate(problem.controls.channels):
-        if not channel.shape.size:
+        if not (channel.shape.size and channel.shape.timed):
             continue
         own = sample(run.policy.path(channel.column), times)
         at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
         total = np.bincount(cells, weights * slopes[:, place], CELLS) + impulses[:, place]
         switching[channel.column] = total[seen] / lengths[seen]
+        if place in paid_to_change:  # a short change would cost more than the Hamiltonian knows of
+            continue
         changes = []
         trials = _trials(channel, own)
-        bends = _bends(partial(adjoint.hamiltonian, place, rows=MIDDLES), own, at_own, slopes[:, place], trials)
+        bends = [np.zeros(len(own))] * len(trials)
+        if adjoint.curved[place]:
+            bends = _bends(partial(adjoint.hamiltonian, place, rows=MIDDLES), own, at_own, slopes[:, place], trials)
+
         for levels, bend in zip(trials, bends, strict=True):
             by_flows = np.bincount(cells, weights * np.nan_to_num(slopes[:, place] * (levels - own) + bend), CELLS)
             moved = np.bincount(cells, weights * (levels - own), CELLS) / np.maximum(lengths, 1e-300)

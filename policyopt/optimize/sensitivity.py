@@ -208,10 +208,12 @@ def _is_structural(problem: Definition, key: Key) -> bool:
 
 def _costates(problem: Definition, adjoint: Adjoint, run: Run) -> dict[str, Array]:
     states, times = problem.graph.states, run.trajectory["time"]
-    times = times[times >= problem.begin]
+    times = times[(times >= problem.begin) & (times <= problem.controls.end_under(run.policy))]
     by_state = adjoint.costates(times)
     costates = {"time": times}
     for name, index in states.index.items():
         newcomers = by_state[:, index[0]] + by_state[:, states.population]
         costates |= dict(zip(column_names(name, states.axes), newcomers.T, strict=True))
+    for name in (name for name in states.own if name in states.names):
+        costates |= dict(zip(column_names(name, states.axes_of(name)), by_state[:, states.own[name]].T, strict=True))
     return costates

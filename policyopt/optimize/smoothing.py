@@ -90,7 +90,7 @@ class Smoothing:
         """Every cell of the graph's expressions, with the corners rounded to these widths."""
         graph = self._exact
 
-        controls = graph.inputs[: len(self._problem.controls.channels), :]
+        controls = graph.inputs[: len(self._problem.controls.channels) + len(graph.sloped), :]
         deferred = symbols([*graph.today, *graph.past, *graph.reductions])
         movable = column([graph.states.signals, controls, graph.states.lags.symbols, deferred])
 

@@ -232,8 +232,8 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     totals = column([graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)])
     slopes = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
     for item, by_total in zip(graph.reductions, np.reshape(slopes.full(), (totals.numel(), -1)).T, strict=True):
-        if item.how == "peak" and (by_total < 0).any():
-            raise InputError("a peak() can be minimised or held under a limit, but not pushed up", item.key)
+        if item.how in ("peak", "variation") and (by_total < 0).any():
+            raise InputError(f"a {item.how}() can be minimised or held under a limit, but not pushed up", item.key)
     if all(margin.size for margin in baseline.margins.values()):
         return baseline
     # A constraint that reads 0 <= 0 with no intervention takes its size from a policy that does something.

@@ -32,7 +32,7 @@ def variation(controls: Controls, parent: Parent, other: Array, random: np.rando
     """A policy near the parent, but far enough to fall into a neighbouring optimum. `other` is another good one."""
     paths = Candidate.at(controls, parent.z).paths
     chosen = [channel for channel in controls.channels if channel.shape.size]
-    movable = [one for one in chosen if one.shape.nearest_to(paths[one.column]) is not None]
+    movable = [one for one in chosen if one.shape.timed and one.shape.nearest_to(paths[one.column]) is not None]
     on_grid = all(channel.shape.free for channel in chosen)  # where levels can also be blurred, blended and shifted
     if random.random() < (0.5 if on_grid else 0.75) * len(movable) / len(chosen):
         return controls.nearest_to(_Measures(controls, movable, paths, parent.switching, random).varied(), parent.z)

@@ -1,38 +1,36 @@
-"""Axes: the labelled dimensions along which a value may vary. Age is the first."""
+"""Axes: the labelled dimensions along which a value may vary, such as age and region."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from policyopt.problem.arrays import Indices
-from policyopt.problem.population import Population
+from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.section import shown
+from policyopt.wording import listed
+
+AGE = "age"
 
 
 @dataclass(frozen=True)
 class Axis:
-    """One dimension, such as age, with a label for each of its places."""
+    """One dimension, with a label for each of its places. Age has rank 0, and the groups follow as they are stated."""
 
     name: str
     labels: tuple[str, ...]
+    rank: int = 0
+
+    @property
+    def noun(self) -> str:
+        """What one of its places is called."""
+        return "band" if self.name == AGE else self.name
 
 
 Axes = tuple[Axis, ...]
 """A value by several axes has one cell for each combination of labels, the last axis changing fastest."""
-
-
-def _age(population: Population) -> Axes:
-    return (Axis("age", population.bands),) if population.bands else ()
-
-
-AXIS_READERS: tuple[Callable[[Population], Axes], ...] = (_age,)
-
-
-def axes_of(population: Population) -> Axes:
-    """The axes that every compartment of this population has."""
-    return tuple(axis for read in AXIS_READERS for axis in read(population))
 
 
 def cell_count(axes: Axes) -> int:
@@ -54,6 +52,16 @@ def column_names(name: str, axes: Axes) -> list[str]:
     return [f"{name}[{label}]" for label in cell_labels(axes)] if axes else [name]
 
 
+def joint_axes(all_axes: Iterable[Axes]) -> Axes:
+    """The axes of something that is made, cell by cell, of values by these."""
+    return tuple(sorted({axis for axes in all_axes for axis in axes}, key=lambda axis: axis.rank))
+
+
+def varying(axes: Axes) -> Axes:
+    """The axes that have more than one label. No value keeps any other."""
+    return tuple(axis for axis in axes if len(axis.labels) > 1)
+
+
 def cells_in(own: Axes, wider: Axes) -> Indices:
     """The broadcast from a value's `own` axes to `wider` ones: for each of their cells, the value's own cell."""
     cells = np.arange(cell_count(own)).reshape([len(axis.labels) for axis in own])
@@ -61,3 +69,47 @@ def cells_in(own: Axes, wider: Axes) -> Indices:
     shape = [len(axis.labels) for axis in wider]
     kept = [length if axis in own else 1 for axis, length in zip(wider, shape, strict=True)]
     return np.broadcast_to(cells.reshape(kept), shape).ravel()
+
+
+def relabelled(axes: Axes, axis: Axis, cells: Indices, places: Indices | int) -> Indices:
+    """The cells that differ from these only in having the labels at these `places` on one axis."""
+    stride = cell_count(axes[axes.index(axis) + 1 :])
+    return np.asarray(cells + (places - cells // stride % len(axis.labels)) * stride)
+
+
+def totals_by(axis: Axis, axes: Axes, numbers: Array) -> Array:
+    """Numbers whose last dimension is the cells of some axes, added up over all of those but one."""
+    cells = numbers.reshape(*numbers.shape[:-1], *(len(one.labels) for one in axes))
+    return np.asarray(cells.sum(axis=tuple(place - len(axes) for place, one in enumerate(axes) if one != axis)))
+
+
+def for_each(axes: Axes) -> str:
+    """Some axes in words.
+
+    >>> for_each((Axis("age", ("0+",)), Axis("region", ("North",))))
+    'for each band and region'
+    """
+    return f"for each {listed(axis.noun for axis in joint_axes([axes]))}"
+
+
+def axes_named(stated: object, axes: Axes, key: str) -> Axes:
+    """The axes that a `by` names, in its own order."""
+    names = [stated] if isinstance(stated, str) else stated
+    if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        raise InputError(f'must name an axis or list some, as in ["age", "region"]; got {shown(stated)}', key)
+    known = {axis.name: axis for axis in axes}
+    for name in names:
+        if name == AGE and name not in known:
+            raise InputError("by age needs age bands; give them in [population]", key)
+        if name not in known:
+            way_out = "" if any(other != AGE for other in known) else ". State its labels under [groups]"
+            raise InputError(unknown("axis", name, known) + way_out, key)
+    return tuple(known[name] for name in names)
+
+
+def distinct_axes(stated: object, axes: Axes, key: str) -> Axes:
+    """The axes that a `by` names, which must differ, in the problem's order."""
+    named = axes_named(stated, axes, key)
+    if len(set(named)) < len(named):
+        raise InputError(f"names an axis twice; got {shown(stated)}", key)
+    return joint_axes([named])

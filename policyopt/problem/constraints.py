@@ -1,8 +1,11 @@
 """Constraints, as rows between a lower and an upper bound, and how a run fares against one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from policyopt.problem.arrays import Symbolic
+import numpy as np
+
+from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.axes import Axes
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.symbolic import column
 
@@ -20,6 +23,8 @@ class Constraint:
     lower: Symbolic | None
     upper: Symbolic | None
     kind: Kind
+    axes: Axes = ()  # of its rows
+    is_equality: bool = False  # its two bounds are one
 
     @property
     def sides(self) -> list[tuple[float, Symbolic]]:
@@ -43,6 +48,13 @@ class Margin:
     scale: float  # what the tolerance is a share of: that bound's size or, where it is zero, the quantity's range
     sign: float  # 1 if that is an upper bound, and -1 if it is a lower one
     size: float  # the greatest size of the bound at any time or, where that is zero, the `scale`
+    label: str = ""  # of the row, in a constraint that has several
+    row_sizes: Array = field(default_factory=lambda: np.ones(1), compare=False)  # of each row's bound, over `size`
+
+    @property
+    def where(self) -> str:
+        """Its label, to follow a number in a sentence."""
+        return f" for {self.label.replace('][', ', ')}" if self.label else ""
 
     @property
     def met(self) -> bool:

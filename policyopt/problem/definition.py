@@ -1,8 +1,12 @@
 """A checked problem, and how one is built from a document."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
+import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError, unknown
@@ -10,42 +14,34 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.axes import Axes, column_names
 from policyopt.problem.clock import Clock, read_clock
 from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.constants import read_horizon
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.controls.shapes import read_controls
 from policyopt.problem.dynamics.delayed_outflow import check_delayed_outflow
+from policyopt.problem.dynamics.events import START, shares_taken
 from policyopt.problem.dynamics.start import START_KEYS, EarlierRun, read_history, read_state, stated_start
 from policyopt.problem.dynamics.time_features import TimeFeatures, time_features
 from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph
 from policyopt.problem.graph_builder import build_graph
+from policyopt.problem.groups import stated_by
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.symbolic import column
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 
-MAX_HORIZON = 100_000
 TOP_KEYS = (
     *("format", "title", "horizon", "time_unit", "start_date", "currency", "minimize", "extends", "parameters"),
-    *(
-        "replan",
-        "limits",
-        "model",
-        "population",
-        "contacts",
-        "start",
-        "controls",
-        "costs",
-        "outcomes",
-        "constraints",
-        "plots",
-    ),
-    *("solver", "uncertainty", "fit", "sources"),
+    *("limits", "model", "population", "contacts", "start", "controls", "costs", "outcomes", "constraints", "plots"),
+    *("solver", "uncertainty", "fit", "sources", "groups", "decisions", "maximize", "replan"),
 )
 MODEL_KEYS = (
     *("compartments", "stages", "spread", "infected", "immune", "flows", "observables", "scheme"),
-    *("use", "version", "options"),
+    *("states", "use", "version", "options"),
 )
 STANDARD_PLOTS = ("policy", "infections", "costs", "reproduction")
+SLOPE_PIECES = 200  # of a control with no `every` whose slope() is taken
 FILE_OPTIONS = ("hsllib", "pardisolib", "output_file", "option_file_name")
 
 
@@ -77,10 +73,12 @@ class Definition:
     """Everything that the simulator, the optimiser and the reports need to know about a problem."""
 
     title: str
-    horizon: float
+    horizon: float  # the longest, where it is chosen
     clock: Clock
     currency: str
     minimize: str  # empty where the objective is the sum of the costs
+    sign: float  # by which what is minimised is reported: -1 for `maximize`
+
     population: Population
     parameters: dict[str, Array]  # those that are constant and have an effect, worked out
     unused: frozenset[str]  # the parameters and contact matrices that have none
@@ -97,7 +95,12 @@ class Definition:
     document: Document = field(repr=False)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return define, (self.document,)  # symbols do not pickle, and are quick to make again
+        return _defined_until, (self.document, self.horizon)  # symbols do not pickle, and are quick to make again
+
+    def ended_by(self, policy: Policy) -> "Definition":
+        """The problem whose run stops where a policy ends it."""
+        end = self.controls.end_under(policy)
+        return self if end == self.horizon else replace(self, horizon=end)
 
     @property
     def begin(self) -> float:
@@ -117,10 +120,10 @@ class Definition:
         """The label of each number of a constant parameter."""
         return column_names(name, self.axes[name])
 
-    def with_parameters(self, values: dict[str, float | list[float]]) -> "Definition":
+    def with_parameters(self, values: Mapping[str, Array]) -> "Definition":
         """The same problem with these parameters given other values, and none uncertain."""
-        parameters = self.document.get("parameters", {}) | values
-        return define(self.document | {"parameters": parameters, "uncertainty": {}})
+        stated = {name: stated_by(self.axes[name], numbers, self.population.axes) for name, numbers in values.items()}
+        return define(self.document | {"parameters": self.document.get("parameters", {}) | stated, "uncertainty": {}})
 
     def people_per_unit(self) -> Array | None:
         """How many people one unit of a compartment stands for, by band. None for shares of an unstated whole."""
@@ -138,20 +141,31 @@ def define(document: Document) -> Definition:
         raise InputError("the problem's names and expressions are nested too deeply") from None
 
 
+def minimising(document: Document, objective: str) -> Document:
+    """A document with this objective in place of its own."""
+    return {key: value for key, value in document.items() if key != "maximize"} | {"minimize": objective}
+
+
+def _defined_until(document: Document, horizon: float) -> Definition:
+    return replace(define(document), horizon=horizon)
+
+
 def _define(document: Document) -> Definition:
     top = Section(document).allow(*TOP_KEYS)
     top.section("model").allow(*MODEL_KEYS)
     if not all(isinstance(text, str) for text in top.items("sources")):
         raise InputError("must be a list of texts", "sources")
-    horizon = top.positive("horizon", most=MAX_HORIZON)
+    horizon = read_horizon(top).high
     population = read_population(top)
     start = top.section("start").allow(*START_KEYS)
     earlier: EarlierRun | None = start["result"] if start.flag("continue", False) else None
     state = earlier.first_state() if earlier else None
-    scope = Scope(top, population, horizon)
-    parametric, controls = _built(top, scope, horizon)
+    scope = Scope(top, population)
+    parametric, controls = _built(top, scope)
     used = scope.used() if earlier else set()
     structural = {}
+    if start.data and not earlier and any(event.key == START for event in parametric.events):
+        raise InputError("would replace the start values, which use a decision; state it in those instead", "start")
     if "infected" in start or "immune" in start:
         start = Section(stated_start(start, scope, parametric.bound(), controls.at_start()), start.key)
         used = scope.used()
@@ -159,8 +173,8 @@ def _define(document: Document) -> Definition:
     if "state" in start:
         state = read_state(start, scope.states)
     if state is not None and len(state) == scope.states.size:
-        scope = Scope(top, population, horizon, state)
-        parametric, controls = _built(top, scope, horizon)
+        scope = Scope(top, population, state)
+        parametric, controls = _built(top, scope)
         parametric = replace(parametric, initial=read_history(start, parametric))
     if earlier:
         initial = earlier.initial_condition(parametric, controls, document)
@@ -169,6 +183,8 @@ def _define(document: Document) -> Definition:
     structural |= _structural(scope)
     graph = parametric.bound()
     check_delayed_outflow(graph)
+    _check_shares(graph, controls)
+
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
     names = list(top.section("parameters"))
     used |= scope.used()
@@ -180,7 +196,8 @@ def _define(document: Document) -> Definition:
         horizon=horizon,
         clock=read_clock(top, horizon),
         currency=top.text("currency", ""),
-        minimize=top.text("minimize", ""),
+        minimize=f"-({top.text('maximize')})" if "maximize" in top else top.text("minimize", ""),
+        sign=-1.0 if "maximize" in top else 1.0,
         population=population,
         parameters=parameters,
         uncertainty=read_uncertainty(top.section("uncertainty"), parameters, scope.limits),
@@ -198,8 +215,29 @@ def _define(document: Document) -> Definition:
     )
 
 
-def _built(top: Section, scope: Scope, horizon: float) -> tuple[Graph, Controls]:
-    return build_graph(top, scope), read_controls(top.section("controls"), scope.states.axes, horizon, scope.constant)
+def _built(top: Section, scope: Scope) -> tuple[Graph, Controls]:
+    graph = build_graph(top, scope)
+    controls = read_controls(top, scope.states.axes, scope.span, scope.numbers)
+    for item in (item for item in graph.reductions if item.how == "variation"):
+        shape = controls.channels[graph.channel_of(item.body.sx)].shape
+        if shape.rule(np.zeros(shape.size)):
+            raise InputError("variation() needs a control that goes by the clock, and not by a feedback rule", item.key)
+    step = scope.horizon / SLOPE_PIECES
+    step = math.ceil(step) if graph.has_ledger or graph.scheme.period else step
+    return graph, controls.reshaped(
+        lambda one: one.shape.without_jumps(f"controls.{one.control}", step) if one.control in scope.slopes else None
+    )
+
+
+def _check_shares(graph: Graph, controls: Controls) -> None:
+    """Refuse an event that could take more than everyone, with every control at one of its bounds."""
+    signals = graph.states.readout @ np.where(graph.start == 0, 1e-9, graph.start)
+    for event in (event for event in graph.events if event.is_share):
+        shares = graph.at_moment([shares_taken(graph.states, event)])
+        for end, time in product((0.0, 1.0), event.times[:: 1 + len(event.times) // 50]):
+            inputs = graph.first_inputs(np.array([one.bounds.at(end) for one in controls.channels]), time)
+            if (most := float(ca.mmax(shares(signals, inputs, time, 0)))) > 1 + 1e-9:
+                raise InputError(f"a share must be from 0 to 1; this comes to {most:g}", event.key)
 
 
 def _structural(scope: Scope) -> dict[str, str]:
@@ -235,8 +273,13 @@ def _chart(plots: Section, name: str, scope: Scope, graph: Graph) -> Chart:
     if not name.isidentifier() or name in STANDARD_PLOTS:
         raise InputError(f"needs a name of letters, digits and _ other than {', '.join(STANDARD_PLOTS)}", chart.key)
     show = chart.text("show")
-    shown_names = [*graph.observables, *graph.states.index]
+    shown_names = [*graph.observables, *graph.states.index, *graph.states.own]
     if show not in shown_names:
         raise InputError(unknown("observable or compartment", show, shown_names), chart.at("show"))
-    level = float(scope.constant(chart["against"], chart.at("against")).sum()) if "against" in chart else None
-    return Chart(name, chart.text("title", show), show, str(chart.data.get("against", "")), level)
+    if "against" not in chart:
+        return Chart(name, chart.text("title", show), show, "", None)
+    against = scope.value(chart["against"], chart.at("against"))
+    if against.kind == Kind.DECIDED:  # its level is not known until there is a policy
+        return Chart(name, chart.text("title", show), show, "", None)
+    level = float(scope.constant(chart["against"], chart.at("against")).numbers().sum())
+    return Chart(name, chart.text("title", show), show, str(chart["against"]), level)

@@ -8,16 +8,18 @@ from typing import TypeVar
 import casadi as ca
 import numpy as np
 
+from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.constraints import Constraint
-from policyopt.problem.controls.policy import Knots, Policy, sample
+from policyopt.problem.controls.policy import Knots, Policy, jumps_of, sample, slope_of
 from policyopt.problem.dynamics.compartments import States, Transition
+from policyopt.problem.dynamics.events import Event
 from policyopt.problem.dynamics.initial_condition import InitialCondition
 from policyopt.problem.dynamics.schemes import Scheme
 from policyopt.problem.expressions.calls import Deferred, Extreme
 from policyopt.problem.expressions.values import Kind, Quantity, Value
 from policyopt.problem.parameters import Parameters
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import column, used_in
 
 Q = TypeVar("Q", bound=Quantity)
 _IN_PARAMETERS = {"allow_free": True}  # a function of a graph that is not bound can be called on symbols alone
@@ -41,7 +43,7 @@ class Graph:
     initial: InitialCondition
     start_formula: Symbolic  # the initial state, in terms of the parameters
     time: Symbolic
-    inputs: Symbolic  # the controls, then the `tables`, then the states' lags
+    inputs: Symbolic  # the channels, the slopes of those that are `sloped`, the `tables`, then the states' lags
     tables: list[Knots]  # the paths that parameters over time are made of
     softness: Symbolic  # how much `overflow` is rounded; 0 is exact
     transitions: list[Transition]
@@ -57,6 +59,9 @@ class Graph:
     watches: dict[str, Quantity]  # what each column that is under a rule watches
     observed: list[Observed]
     extremes: list[Extreme]
+    events: list[Event]
+    sloped: list[int]  # the places of the channels whose slope() is taken
+    reproduction: Symbolic | None  # the formula of the reproduction number, if an expression uses it
 
     @property
     def start(self) -> Array:
@@ -67,6 +72,22 @@ class Graph:
     def has_ledger(self) -> bool:
         """Whether anything is counted by the day."""
         return bool(self.today or self.past)
+
+    @cached_property
+    def event_times(self) -> Array:
+        """The times at which the state jumps, from the start on."""
+        times = np.unique(np.concatenate([np.empty(0), *(event.times for event in self.events)]))
+        return np.asarray(times[times >= self.initial.time])
+
+    @property
+    def start_is_chosen(self) -> bool:
+        """Whether a policy can change the state at the very start."""
+        first = [event.amounts for event in self.events if self.initial.time in event.times]
+        return bool(ca.depends_on(column(first), self.inputs))
+
+    def channel_of(self, control: Symbolic) -> int:
+        """The place among the inputs of one channel's symbol."""
+        return int(np.argmax(used_in(control, self.inputs)))
 
     @property
     def moment(self) -> list[Symbolic]:
@@ -96,20 +117,16 @@ class Graph:
         quantities = [item.body for item in (*self.today, *self.past, *self.reductions)]
         quantities += [*self.watches.values(), *(series.value for series in self.observed)]
         limits = [rule.excess for rule in self.constraints if rule.kind != Kind.TOTAL]
-        return column([self.flows, *(quantity.sx for quantity in quantities), *limits])
+        amounts = [event.amounts for event in self.events]
+        return column([self.flows, *(quantity.sx for quantity in quantities), *limits, *amounts])
 
     def infected(self) -> Symbolic:
         """The number now infected, by band."""
         return sum((self.states.total(name) for name in self.states.infected), ca.SX.zeros(self.states.width))
 
     def incidence(self) -> Symbolic:
-        """New infections in a unit of time, by band. People who arrive already infected are not among them."""
-        infected = self.states.infected_states()
-        total = ca.SX.zeros(self.states.width)
-        for move in self.transitions:
-            if move.source is not None and move.source not in infected and move.target in infected:
-                total[int(self.states.cell[move.source])] += move.total
-        return total
+        """New infections in a unit of time, by cell."""
+        return self.states.infections(self.transitions)
 
     def infected_by_delay(self) -> Symbolic:
         """How many a delay has so far moved into the infected compartments from outside them, by band."""
@@ -121,8 +138,12 @@ class Graph:
         return total
 
     def driven(self, policy: Policy, until: float) -> Policy:
-        """The policy with the tables as further columns: all the inputs that are known in advance."""
+        """The policy with its slopes and the tables as further columns: all the inputs that are known in advance."""
         paths = {name: policy.path(name) for name in policy.columns}
+        for name in (policy.columns[place] for place in self.sloped):
+            if len(jumps := jumps_of(paths[name])):
+                raise SimulationError(f"slope() forbids jumps, and the policy's {name} jumps at time {jumps[0]:g}")
+            paths[f"slope of {name}"] = slope_of(paths[name])
         return Policy.joined(paths | {f"table {k}": table for k, table in enumerate(self.tables)}, until)
 
     def delayed_jumps(self) -> Array:
@@ -132,9 +153,11 @@ class Graph:
         crowds = [waiting[state].jumps + length for state, length in pairs if state in waiting]
         return np.unique(np.concatenate([self.initial.time + lags.lengths, *crowds]))
 
-    def first_inputs(self, controls: Array) -> Array:
-        """The inputs at the start, under these levels of the controls."""
-        known = np.concatenate([controls, *(sample(table, self.initial.time) for table in self.tables)])
+    def first_inputs(self, controls: Array, time: float | None = None) -> Array:
+        """The inputs under these steady levels of the controls, at the start or another time, with nobody delayed."""
+        time = self.initial.time if time is None else time
+        still = np.zeros(len(self.sloped))
+        known = np.concatenate([controls, still, *(sample(table, time) for table in self.tables)])
         return np.pad(known, (0, self.inputs.numel() - len(known)))
 
     def expressions(self) -> list[Symbolic]:
@@ -166,11 +189,14 @@ class Graph:
             lower, upper = (None if bound is None else change(bound) for bound in (rule.lower, rule.upper))
             return replace(rule, quantity=change(rule.quantity), lower=lower, upper=upper)
 
-        totals = ca.vertsplit(change(self.flows)) if self.transitions else []
+        def moves(old: list[Transition]) -> list[Transition]:
+            totals = ca.vertsplit(change(column([move.total for move in old]))) if old else []
+            return [Transition(one.source, one.target, total, one.key) for one, total in zip(old, totals, strict=True)]
+
         return replace(
             self,
             start_formula=change(self.start_formula),
-            transitions=[replace(move, total=total) for move, total in zip(self.transitions, totals, strict=True)],
+            transitions=moves(self.transitions),
             today=deferred(self.today),
             past=deferred(self.past),
             reductions=deferred(self.reductions),
@@ -183,6 +209,8 @@ class Graph:
             watches={name: quantity(value) for name, value in self.watches.items()},
             observed=[replace(series, value=quantity(series.value)) for series in self.observed],
             extremes=[replace(item, distances=quantity(item.distances)) for item in self.extremes],
+            events=[replace(event, moves=moves(event.moves)) for event in self.events],
+            reproduction=None if self.reproduction is None else change(self.reproduction),
         )
 
 

@@ -5,19 +5,21 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Symbolic
-from policyopt.problem.axes import Axes, column_names
+from policyopt.problem.axes import Axes, column_names, for_each, joint_axes
 from policyopt.problem.constraints import Constraint
 from policyopt.problem.controls.feedback import watched_by
 from policyopt.problem.controls.keys import axes_of_control
+from policyopt.problem.dynamics.events import read_events
+from policyopt.problem.dynamics.free_horizon import with_free_horizon
 from policyopt.problem.dynamics.initial_condition import InitialCondition
 from policyopt.problem.expressions.calls import REDUCTIONS
 from policyopt.problem.expressions.scope import Scope
-from policyopt.problem.expressions.syntax import parse_comparison, plain_signs
-from policyopt.problem.expressions.values import Kind, Quantity, Value, joint_axes, joint_kind
+from policyopt.problem.expressions.syntax import parse_chain, sides_of
+from policyopt.problem.expressions.values import Kind, Quantity, Value, joint_kind
 from policyopt.problem.graph import Graph, Observed
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import column, used_in
 
 
 def build_graph(document: Section, scope: Scope) -> Graph:
@@ -29,14 +31,17 @@ def build_graph(document: Section, scope: Scope) -> Graph:
     start = scope.parameters.evaluate(start_formula).full().ravel()
     if not start.any():
         raise InputError("every compartment starts empty; give at least one a start value", "model.compartments")
-    flows = [flow for flow in scope.flows if flow.kind != "delay"]
-    transitions = [move for flow in flows for move in scope.states.transitions(flow, scope.amount(flow))]
+    transitions = scope.transitions()
+    events = read_events(scope)
     observables = {name: _observable(scope, name) for name in document.section("model").section("observables")}
     outcomes = {label: sx for name in document.section("outcomes") for label, sx in _outcome(scope, name).items()}
-    costs = {name: _total(scope.named(name), f"costs.{name}") for name in document.section("costs")}
+    costs = {name: _total(scope, scope.named(name), f"costs.{name}") for name in document.section("costs")}
     objective = sum(costs.values(), ca.SX(0))
-    if "minimize" in document:
-        objective = _total(scope.value(document.text("minimize"), "minimize"), "minimize")
+    if "minimize" in document and "maximize" in document:
+        raise InputError("there can be only one objective; keep this or `minimize`", "maximize")
+    for key, sign in (("minimize", 1), ("maximize", -1)):
+        if key in document:
+            objective = sign * _total(scope, scope.value(document.text(key), key), key)
     section = document.section("constraints")
     constraints = [_constraint(scope, name, section.text(name), section.at(name)) for name in section]
     watches = _watches(document.section("controls"), scope)
@@ -45,8 +50,11 @@ def build_graph(document: Section, scope: Scope) -> Graph:
     today = [item for item in deferred if item.how == "today"]
     past = [item for item in deferred if item.how == "past"]
     reductions = [item for item in deferred if item.how in REDUCTIONS]
-    controls = [control.sx for control in scope.controls.values()]
-    return Graph(
+    running = ca.SX.sym("running", int(scope.span.chosen))
+    channels = column([*(control.sx for control in scope.controls.values()), running])
+    sloped = [name for name in scope.controls if name in scope.slopes]
+    tables = [symbol for symbol, _ in scope.tables.values()]
+    graph = Graph(
         states=scope.states,
         scheme=scope.scheme,
         parameters=scope.parameters,
@@ -58,7 +66,7 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         ),
         start_formula=start_formula,
         time=scope.time,
-        inputs=column([*controls, *(symbol for symbol, _ in scope.tables.values()), scope.states.lags.symbols]),
+        inputs=column([channels, *(scope.slopes[name] for name in sloped), *tables, scope.states.lags.symbols]),
         tables=[knots for _, knots in scope.tables.values()],
         softness=scope.softness,
         transitions=transitions,
@@ -74,7 +82,16 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         watches=watches,
         observed=observed,
         extremes=list(scope.operations.extremes),
+        events=events,
+        sloped=np.flatnonzero(used_in(column([scope.controls[name].sx for name in sloped]), channels)).tolist(),
+        reproduction=scope.reproduction_used(),
     )
+    if not scope.span.chosen:
+        return graph
+    measures = column(
+        [one.sx for one in scope.controls.values() if one.kind == Kind.PATH] + list(scope.slopes.values())
+    )
+    return with_free_horizon(graph, running, measures, column(tables))
 
 
 def _watches(controls: Section, scope: Scope) -> dict[str, Quantity]:
@@ -98,7 +115,8 @@ def _over_time(value: Value, key: str, allowed: Axes) -> Value:
     if value.kind not in (Kind.PATH, Kind.DAILY) or value.is_matrix:
         raise InputError("must be about something that changes over time, such as a compartment", key)
     if not set(value.axes) <= set(allowed):
-        raise InputError("has a value for each band; add them up with sum()", key)
+        extra = tuple(axis for axis in value.axes if axis not in allowed)
+        raise InputError(f"has a value {for_each(extra)}; add them up with sum()", key)
     return value
 
 
@@ -112,33 +130,42 @@ def _observable(scope: Scope, name: str) -> Value:
 
 
 def _outcome(scope: Scope, name: str) -> dict[str, Symbolic]:
-    value = scope.named(name)
+    value = scope.operations.as_total(scope.named(name))
     if value.is_matrix or value.kind in (Kind.PATH, Kind.DAILY):
-        return {name: _total(value, f"outcomes.{name}")}
+        return {name: _total(scope, value, f"outcomes.{name}")}
     return dict(zip(column_names(name, value.axes), ca.vertsplit(value.sx), strict=True))
 
 
-def _total(value: Value, key: str) -> Symbolic:
+def _total(scope: Scope, value: Value, key: str) -> Symbolic:
     if value.kind in (Kind.PATH, Kind.DAILY):
         raise InputError("changes over time; turn it into one number with integral(), final() or peak()", key)
     if value.axes:
-        raise InputError("has a value for each band; add them up with sum()", key)
-    return value.sx
+        raise InputError(f"has a value {for_each(value.axes)}; add them up with sum()", key)
+    return scope.operations.as_total(value).sx
 
 
 def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
-    comparison = parse_comparison(text, key, ("<=", ">="))
-    sides = [scope.evaluate(side, key) for side in comparison.args]
-    texts = [side.strip() for side in plain_signs(text).split(comparison.op)]
+    signs, nodes = parse_chain(text, key)
+    if signs not in (["<="], [">="], ["=="], ["<=", "<="], [">=", ">="]):
+        raise InputError(
+            f'must compare two expressions with one <= or >= or ==, or be of the form a <= x <= b; got "{text}"', key
+        )
+    sides = scope.operations.alike([scope.evaluate(node, key) for node in nodes])
+    if joint_kind(sides, key) == Kind.DECIDED:
+        sides = [scope.operations.as_total(side) for side in sides]
     kind = joint_kind(sides, key)
     if kind == Kind.CONSTANT:
         raise InputError("compares two fixed numbers, so no policy can change it", key)
     if any(side.is_matrix for side in sides):
         raise InputError("must compare numbers or values by band, not matrices", key)
-    is_upper = comparison.op == "<="
-    if sides[0].kind == Kind.CONSTANT:
-        sides.reverse()
-        texts.reverse()
-        is_upper = not is_upper
-    quantity, bound = (side.across(joint_axes([side.axes for side in sides])) for side in sides)
-    return Constraint(name, text, texts[0], quantity, None if is_upper else bound, bound if is_upper else None, kind)
+    axes = joint_axes([side.axes for side in sides])
+    own = 1 if len(sides) == 3 or sides[0].kind == Kind.CONSTANT else 0
+    cells = [None, *(side.across(axes) for side in sides), None]
+    before, quantity, after = cells[own : own + 3]
+    lower, upper = (after, before) if signs[0] == ">=" else (before, after)
+    if signs == ["=="]:
+        lower = upper = before if after is None else after
+    is_fixed_range = len(sides) == 3 and sides[0].kind == sides[2].kind == Kind.CONSTANT
+    if is_fixed_range and (overlap := float(ca.mmax(scope.parameters.evaluate(lower - upper)))) > 0:
+        raise InputError(f"its lower bound is above its upper one, by {overlap:g}", key)
+    return Constraint(name, text, sides_of(text)[own], quantity, lower, upper, kind, axes, signs == ["=="])

@@ -19,7 +19,8 @@ class Model:
 
     Args:
         title: The heading of the printed answer and of the report.
-        horizon: The length of the run. A model without one takes it from the problem that uses it.
+        horizon: The length of the run, or `{"min": 1, "max": 5}` to have it chosen. A model without one takes it
+            from the problem that uses it.
         time_unit: The unit of all rates, times and delays. By default "day".
         start_date: The date of time 0, which adds calendar dates to the results.
         currency: The symbol that is printed before costs.
@@ -36,11 +37,16 @@ class Model:
     N = Expr("N")
     """The population by band: everyone in any compartment."""
 
+    horizon = Expr("horizon")
+    """The length of the run."""
+    reproduction_number = Expr("reproduction_number")
+    """The reproduction number at each moment, as in the trajectory."""
+
     def __init__(
         self,
         *,
         title: str | None = None,
-        horizon: float | None = None,
+        horizon: float | dict[str, float] | None = None,
         time_unit: str | None = None,
         start_date: datetime.date | str | None = None,
         currency: str | None = None,
@@ -77,11 +83,20 @@ class Model:
         """State the population, and its age bands.
 
         Args:
-            sizes: The people by age: a list, a DataFrame, a file or a bundled table. Without bands, one number.
+            sizes: The people by age and group: lists, a DataFrame, a file or a bundled table. With neither, one number.
             bands: The lower age of each band.
             surveyed: The population behind the contact matrices, if it is another one, in the same forms as `sizes`.
         """
         self._document["population"] = _given(sizes=sizes, bands=bands, surveyed=surveyed)
+
+    def group(self, name: str, labels: Any) -> Expr:
+        """Add an axis beside age, such as regions. Every compartment then has a value for each of its labels.
+
+        Args:
+            name: What `by` and `fn.sum` call it.
+            labels: A list of them, or a table's column as in `{"file": "regions.csv", "column": "name"}`.
+        """
+        return self._add(name, labels, "groups")
 
     def contacts(self, name: str, source: Any) -> Expr:
         """Add a contact matrix, whose rows are the survey's participants.
@@ -108,7 +123,8 @@ class Model:
 
         Args:
             name: What expressions and settings call it.
-            value: A number, a list by band, an expression, or a table such as `{"time": [0, 30], "value": [0.5, 0.2]}`.
+            value: A number, a list, an expression, or a table such as `{"by": "region", "values": [0.3, 0.4]}` or
+                `{"time": [0, 30], "value": [0.5, 0.2]}`.
             solves: In place of a value, two expressions. The parameter is the positive number that makes them equal.
             min: The least that it may be set to.
             above: A value that it must exceed.
@@ -162,8 +178,15 @@ class Model:
         rate: Term | None = None,
         total: Term | None = None,
         delay: Term | None = None,
+        amount: Term | None = None,
+        share: Term | None = None,
+        at: Term | None = None,
     ) -> None:
-        """Add a flow of people, with exactly one of `rate`, `total` and `delay`.
+        """Add a flow of people, with one of `rate`, `total` and `delay`; or an event, with `amount` or `share`.
+
+        From a compartment to itself, with a matrix, it moves people from a row's label to a column's.
+
+
 
         Args:
             source: The compartment that they leave. With None, they arrive from outside.
@@ -171,8 +194,14 @@ class Model:
             rate: The flow in a unit of time, for each member of the source.
             total: The whole flow in a unit of time.
             delay: The fixed time after which everyone leaves. It must be the source's only exit.
+            amount: How many an event moves.
+            share: The share of the source that an event moves.
+            at: The time of an event, or a list of them.
+
         """
         flow = _given(**{"from": source, "to": target}, rate=rate, total=total, delay=delay)
+        flow |= _given(amount=amount, share=share, at=at)
+
         self._document.setdefault("model", {}).setdefault("flows", []).append(flow)
 
     def control(self, name: str, *, min: Term, max: Term, normal: Term, **keys: Any) -> Expr:
@@ -186,6 +215,29 @@ class Model:
             **keys: Any other keys of a control in a problem file, such as `by="age"`, `every=7` or `shape="ramp"`.
         """
         return self._add(name, {"min": min, "max": max, "normal": normal, **keys}, "controls")
+
+    def decision(self, name: str, *, min: Term, max: Term, normal: Term | None = None, by: Term | None = None) -> Expr:
+        """Add a decision: a constant that the optimiser chooses.
+
+        Args:
+            name: What expressions and the result call it.
+            min: Its lowest value.
+            max: Its highest value.
+            normal: Its value with no intervention. By default, the middle.
+            by: An axis or a list of them, for one decision in each cell.
+        """
+        return self._add(name, _given(min=min, max=max, normal=normal, by=by), "decisions")
+
+    def state(self, name: str, start: Term = 0, *, change: Term, by: Term | None = None) -> Expr:
+        """Add a quantity with its own equation, such as bacteria or debt. It is not counted in `N`.
+
+        Args:
+            name: What expressions and the trajectory call it.
+            start: Its value at time 0.
+            change: Its rate of change. `Expr(name)` or text can refer to the quantity itself.
+            by: Its axes. By default, those that its start and its change have.
+        """
+        return self._add(name, _given(start=start, change=change, by=by), "model", "states")
 
     def observable(self, name: str, value: Term) -> Expr:
         """Add an observable: something that changes over time, and becomes a column of the trajectory.
@@ -219,7 +271,7 @@ class Model:
 
         Args:
             name: What the result calls it.
-            comparison: `a <= b` or `a >= b`.
+            comparison: `a <= b`, `a >= b`, `a == b` or `fn.between(a, x, b)`.
         """
         self._add(name, comparison, "constraints")
 
@@ -229,7 +281,17 @@ class Model:
         Args:
             objective: One number for the whole run, such as the name of an outcome.
         """
+        self._document.pop("maximize", None)
         self._document["minimize"] = plain(objective)
+
+    def maximize(self, objective: Expr | str) -> None:
+        """State an objective of which more is better. It is reported with its own sign.
+
+        Args:
+            objective: One number for the whole run, such as the name of an outcome.
+        """
+        self._document.pop("minimize", None)
+        self._document["maximize"] = plain(objective)
 
     def plot(self, name: str, show: Expr | str, *, against: Term | None = None, title: str | None = None) -> None:
         """Add a plot to the report.

@@ -1,4 +1,4 @@
-"""Read `[population]` and `[contacts]` into sizes and matrices on the problem's own bands."""
+"""Read `[population]`, `[groups]` and `[contacts]` into sizes and matrices on the problem's own axes."""
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -8,8 +8,10 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.notices import Notice
-from policyopt.problem.ages import MAX_AGE, ContactTable, Pyramid, band_labels, imbalance, reciprocal
+from policyopt.problem.ages import MAX_AGE, ContactTable, Pyramid, Rates, band_labels, imbalance, reciprocal
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import AGE, Axes, Axis, cell_count, cell_labels, column_names, for_each, totals_by, varying
+from policyopt.problem.groups import GroupTable, arranged, cells_of, is_by_label, read_groups
 from policyopt.problem.section import Section, as_number, is_number, shown
 
 LARGE_CORRECTION = 0.25  # of `imbalance`
@@ -18,56 +20,147 @@ LEAST_DOUBT = 0.1  # of `imbalance`, below which a matrix is not suspected of be
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """A problem's people and their contacts, on its own bands."""
+    """A problem's people and their contacts, on its own axes."""
 
-    bands: tuple[str, ...]  # empty in a model without ages
-    sizes: Array | None  # None where the problem states no population
-    contacts: dict[str, Array]
+    axes: Axes  # age, if there are bands, and then the groups
+    sizes: Array | None  # of each cell. None where the problem states no population
+    contacts: dict[str, Array] = field(default_factory=dict)
+    contact_axes: dict[str, Axis] = field(default_factory=dict)
     ages: tuple[int, ...] = ()
     people: Pyramid | None = None  # in the bands that they were given in
     imbalances: dict[str, tuple[float, float]] = field(default_factory=dict)  # of each matrix as read, and transposed
     warnings: list[Notice] = field(default_factory=list)
 
     @property
+    def bands(self) -> tuple[str, ...]:
+        """The labels of the ages, of which a model may have none."""
+        return self.axes[0].labels if self.ages else ()
+
+    @property
+    def groups(self) -> Axes:
+        """The axes beside age."""
+        return self.axes[bool(self.ages) :]
+
+    @property
     def width(self) -> int:
         """How many numbers a compartment holds."""
-        return max(len(self.bands), 1)
+        return cell_count(self.axes)
 
     def columns(self, name: str) -> list[str]:
-        """The column names of a quantity that has a value for each band."""
-        return [f"{name}[{band}]" for band in self.bands] or [name]
+        """The column names of a quantity that has a value for each cell."""
+        return column_names(name, self.axes)
+
+    def sizes_by(self, axis: Axis) -> Array:
+        """The people who have each label of one axis."""
+        assert self.sizes is not None
+        return totals_by(axis, self.axes, self.sizes)
+
+    def on_axes(self, table: Rates | GroupTable, key: str) -> tuple[Axes, Array]:
+        """A table's values on the problem's own bands and labels, as `arranged` lays them out."""
+        named, cells = table.matched(self.axes, key) if isinstance(table, GroupTable) else ((), table.values)
+        if table.ages:
+            if self.people is None:
+                raise InputError(
+                    'is a table by age, and the problem has no bands; one over time needs a column "time"', key
+                )
+            columns = cells.reshape(len(table.ages), -1).T
+            banded = np.column_stack([Rates(table.ages, one).rebanded(self.ages, self.people) for one in columns])
+            named, cells = (self.axes[0], *named), banded.reshape(len(self.ages), *cells.shape[1:])
+        return arranged(named, cells, key)
 
 
 def read_population(document: Section) -> Population:
     """The population of a document whose tables have been read."""
     section = document.section("population").allow("sizes", "bands", "surveyed")
     contacts = document.section("contacts")
-    if "bands" not in section and not isinstance(section.data.get("sizes"), Pyramid):
-        if contacts.data or isinstance(section.data.get("sizes"), list):
+    groups = read_groups(document)
+    stated = section.data.get("sizes")
+    ages = _ages(section) if "bands" in section else getattr(stated, "ages", ())
+    if not (ages or groups):
+        if contacts.data or isinstance(stated, list):
             raise InputError("is needed: give the lower age of each band, as in [0, 20, 65]", section.at("bands"))
-        return Population((), np.array([section.positive("sizes")]) if "sizes" in section else None, {})
-
-    ages = _ages(section) if "bands" in section else section["sizes"].ages
-    people = _pyramid(section["sizes"], ages, section.at("sizes"))
-    sizes = people.rebanded(ages).sizes
-    for label, size in zip(band_labels(ages), sizes, strict=True):
+        return Population((), np.array([section.positive("sizes")]) if "sizes" in section else None)
+    axes = (Axis(AGE, band_labels(ages)), *groups) if ages else groups
+    if stated is None and not (ages or contacts.data):
+        return Population(axes, None)
+    sizes, people = _sizes(section["sizes"], axes, ages, section.at("sizes"))
+    for label, size in zip(cell_labels(axes), sizes, strict=True):
         if size <= 0:
-            raise InputError(f"every band needs people; {label} has {size:g}", section.at("sizes"))
-    balance = contacts.flag("reciprocal", True)
-    surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if "surveyed" in section else people
-    if surveyed.rebanded(ages).sizes.min() <= 0:
+            every = for_each(axes).replace("for each", "every")
+            raise InputError(f"{every} needs people; {label.replace('][', ', ')} has {size:g}", section.at("sizes"))
+    warnings = [Notice("partly-another-country", text) for text in (people.warnings if people else ())]
+    population = Population(axes, sizes, ages=ages, people=people, warnings=warnings)
+    surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if ages and "surveyed" in section else people
+    if surveyed and surveyed.rebanded(ages).sizes.min() <= 0:
         raise InputError("every band needs people", section.at("surveyed"))
-    matrices = {}
-    imbalances = {}
-    warnings = [Notice("partly-another-country", text) for text in people.warnings]
+    balance = contacts.flag("reciprocal", True)
     for name in contacts:
         if name != "reciprocal":
-            tables = _tables(contacts[name], ages, contacts.at(name))
-            matrix = np.sum([table.rebanded(ages, surveyed) for table in tables], axis=0)
-            matrices[name] = reciprocal(matrix, sizes) if balance else matrix
-            imbalances[name] = _imbalances(tables, surveyed)
-            warnings += _doubts(name, *imbalances[name], balance)
-    return Population(band_labels(ages), sizes, matrices, ages, people, imbalances, warnings)
+            _add_contacts(population, name, contacts[name], surveyed, balance)
+    return population
+
+
+def _sizes(stated: Any, axes: Axes, ages: tuple[int, ...], key: str) -> tuple[Array, Pyramid | None]:
+    """The people in each cell, and all of them by age."""
+    people = None
+    if isinstance(stated, GroupTable):
+        named, cells = stated.matched(axes, key)
+        if stated.ages:
+            columns = cells.reshape(len(stated.ages), -1).T
+            people = _pyramid(Pyramid(stated.ages, columns.sum(axis=0)), ages, key)
+            banded = np.column_stack([Pyramid(stated.ages, column).rebanded(ages).sizes for column in columns])
+            named, cells = (axes[0], *named), banded.reshape(len(ages), *cells.shape[1:])
+        own, cells = arranged(named, cells, key)
+    elif is_by_label(stated) or (isinstance(stated, list) and len(axes) > bool(ages)):
+        own, cells = cells_of(stated, axes, key)
+        cells = np.array([as_number(size, key) for size in cells.flat])
+    elif ages:
+        people = _pyramid(stated, ages, key)
+        own, cells = varying(axes[:1]), people.rebanded(ages).sizes
+    else:
+        own, cells = (), np.array([as_number(stated, key)])
+    if own != varying(axes):
+        got = f"it has one {for_each(own)}" if own else "it is one number"
+        raise InputError(f"needs the number of people {for_each(axes)}; {got}", key)
+    sizes = cells.ravel()
+    return sizes, people or (Pyramid(ages, totals_by(axes[0], axes, sizes)) if ages else None)
+
+
+def _add_contacts(population: Population, name: str, stated: Any, surveyed: Pyramid | None, balance: bool) -> None:
+    key = f"contacts.{name}"
+    if surveyed is None or isinstance(stated, GroupTable) or is_by_label(stated) or _is_of_a_group(stated, population):
+        axis, matrix = _group_contacts(stated, population.axes, key)
+        imbalances = imbalance(matrix, population.sizes_by(axis)), imbalance(matrix.T, population.sizes_by(axis))
+    else:
+        axis = population.axes[0]
+        tables = _tables(stated, population.ages, key)
+        matrix = np.sum([table.rebanded(population.ages, surveyed) for table in tables], axis=0)
+        imbalances = _imbalances(tables, surveyed)
+    population.contacts[name] = reciprocal(matrix, population.sizes_by(axis)) if balance else matrix
+    population.contact_axes[name] = axis
+    population.imbalances[name] = imbalances
+    population.warnings.extend(_doubts(name, *imbalances, balance))
+
+
+def _is_of_a_group(stated: Any, population: Population) -> bool:
+    """Whether rows of numbers are as many as some group has labels."""
+    is_rows = isinstance(stated, list) and all(isinstance(row, list) for row in stated)
+    return is_rows and any(len(stated) == len(axis.labels) for axis in population.groups)
+
+
+def _group_contacts(stated: Any, axes: Axes, key: str) -> tuple[Axis, Array]:
+    """A matrix that is stated on the labels of an axis, and so needs no other bands."""
+    if isinstance(stated, GroupTable) and not stated.ages:
+        own, cells = arranged(*stated.matched(axes, key), key)
+    elif is_by_label(stated) or (isinstance(stated, list) and all(isinstance(row, list) for row in stated)):
+        own, cells = cells_of(stated, axes, key)
+    else:
+        raise InputError("must be a matrix whose labels are those of a group, or else needs population.bands", key)
+    if len(own) != 2 or own[0] != own[1]:
+        raise InputError("must be a matrix, with the same axis down and across", key)
+    if not all(is_number(cell) and 0 <= cell < 1e300 for cell in cells.flat):
+        raise InputError("contacts must be numbers, none of them negative", key)
+    return own[0], cells.astype(float)
 
 
 def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, float]:

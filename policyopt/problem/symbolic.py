@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from policyopt.problem.arrays import Array, Flags, Symbolic
 
@@ -19,11 +20,21 @@ def used_in(expression: Symbolic, symbols: Symbolic) -> Flags:
     return np.array([symbol.element_hash() in held for symbol in symbols.nonzeros()], dtype=bool)
 
 
-def sparse_constant(matrix: Array) -> ca.DM:
+def sparse_constant(matrix: Array | sparse.sparray) -> ca.DM:
     """A matrix of numbers without its zeros, so that a product with it has no needless terms."""
-    rows, columns = np.nonzero(matrix.T)[::-1]
-    pattern = ca.Sparsity.triplet(*matrix.shape, rows.tolist(), columns.tolist())
-    return ca.DM(pattern, matrix[rows, columns].tolist()) if len(rows) else ca.DM(*matrix.shape)
+    cells = sparse.csc_array(matrix, dtype=float, copy=True)
+    cells.sum_duplicates()
+    cells.eliminate_zeros()
+    if not cells.nnz:
+        return ca.DM(*matrix.shape)
+    return ca.DM(ca.Sparsity(*matrix.shape, cells.indptr.tolist(), cells.indices.tolist()), cells.data.tolist())
+
+
+def dependence(expressions: Symbolic, symbols: Symbolic) -> sparse.csr_array:
+    """A row for each expression, with a one for each of the symbols that it depends on."""
+    if not (expressions.numel() and symbols.numel()):
+        return sparse.csr_array((expressions.numel(), symbols.numel()))
+    return sparse.csr_array(ca.DM(ca.jacobian_sparsity(expressions, symbols), 1).sparse())
 
 
 def evaluate_rows(function: ca.Function, *arguments: Array) -> Array:

@@ -1,25 +1,28 @@
 """Parameters that are given as a table over time."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import Axes, cell_labels, column_names
 from policyopt.problem.controls.policy import Knots, PolicyTable
+from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Section, as_number, is_number, shown
 
 MAX_TERMS = 200
 
 
-def read_timetable(table: Section, name: str, bands: tuple[str, ...]) -> list[tuple[Any, Knots]]:
+def read_timetable(table: Section, name: str, axes: Axes) -> list[tuple[Any, Knots]]:
     """The terms that add up to the parameter: each a constant, as it was stated, times a path of plain numbers.
 
     A value that is an expression keeps a term of its own, so that it can still be differentiated.
     """
     table.allow("time", "value", "between", "file", "column")
     if "file" in table:
-        times, terms = _from_file(table.allow("file", "column", "between"), name, bands)
+        times, terms = _from_file(table.allow("file", "column", "between"), name, axes)
     else:
         times, terms = _inline(table.allow("time", "value", "between"))
     if table.choice("between", ("linear", "constant"), "linear") == "linear":
@@ -55,16 +58,26 @@ def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:
     return times, terms
 
 
-def _from_file(table: Section, name: str, bands: tuple[str, ...]) -> tuple[Array, list[tuple[Any, Array]]]:
+def _from_file(table: Section, name: str, axes: Axes) -> tuple[Array, list[tuple[Any, Array]]]:
     """The times and terms in a file's column: the one named, or the parameter's, or the only one."""
     given: PolicyTable = table["file"]
     policy = given.spelled([table.text("column", name)]).policy
     column = table.text("column", policy.columns[0] if len(policy.columns) == 1 else name)
     if column in policy.columns:
         return policy.times, [(1.0, policy.path(column)[1])]
-    if not bands or any(f"{column}[{band}]" not in policy.columns for band in bands):
-        raise InputError(f"{given.source}: {unknown('column', column, policy.columns)}", table.at("column"))
-    return policy.times, _by_band(np.column_stack([policy.path(f"{column}[{band}]")[1] for band in bands]))
+    for count in range(len(axes), 0, -1):
+        for own in combinations(axes, count):
+            # A table of one parameter may have the bare labels for titles.
+            for names in (column_names(column, own), cell_labels(own)):
+                titled = given.spelled(names).policy
+                if set(names) <= set(titled.columns):
+                    units = np.eye(len(names))
+                    terms = [
+                        (stated_by(own, unit, axes), titled.path(one)[1])
+                        for unit, one in zip(units, names, strict=True)
+                    ]
+                    return policy.times, terms
+    raise InputError(f"{given.source}: {unknown('column', column, policy.columns)}", table.at("column"))
 
 
 def _by_band(rows: Array) -> list[tuple[Any, Array]]:

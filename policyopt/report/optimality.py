@@ -46,7 +46,7 @@ def _held_back(problem: Definition, answer: Answer) -> str:
 
 def _pontryagin(problem: Definition, answer: Answer) -> str:
     check = answer.pontryagin
-    if check is None:
+    if check is None or not check.savings:
         return ""
     if check.saving < WORTH_A_WORD:
         return (
@@ -55,7 +55,7 @@ def _pontryagin(problem: Definition, answer: Answer) -> str:
         )
     by_control = {
         name: sum(check.savings.get(channel.column, 0.0) for channel in channels)
-        for name, channels in problem.controls.by_control().items()
+        for name, channels in problem.controls.measures().items()
     }
     names = [name for name, saving in by_control.items() if saving >= check.saving / (2 * len(by_control))]
     return (

@@ -79,12 +79,12 @@ def _draw(module: str, arguments: tuple[object, ...], new_figure: Callable[..., 
 
 def present_answer(command: str, problem: Problem, answer: Answer, solved: Definition | None = None) -> Presentation:
     """The presentation of one policy. `solved` is the problem with another objective, if a study put one in."""
-    definition = solved or problem._definition
+    definition = answer.ended or solved or problem._definition
     words = policy_in_words(definition.controls, answer.run.policy, definition.clock)
     blocks = [verdict_block(answer), totals_block(definition, answer), price_list_caveat(problem)]
     return Presentation(
         problem,
-        summarise(command, problem, answer) | {"words": words},
+        summarise(command, problem, answer, definition.sign) | {"words": words},
         tables_of(problem, answer),
         " ".join(headline(definition, answer)),
         blocks + detail_blocks(definition, answer),

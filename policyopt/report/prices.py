@@ -2,6 +2,7 @@
 
 import math
 
+from policyopt.problem.axes import AGE, for_each
 from policyopt.problem.constraints import Constraint
 from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
@@ -21,7 +22,8 @@ def constraint_in_words(problem: Definition, rule: Constraint, answer: Answer) -
     margin = answer.run.margins[rule.name]
     when = "" if margin.time is None else f" {problem.clock.when(margin.time)}"
     state = "met" if margin.met else "broken"
-    line = f"{rule.name} ({rule.text}) is {state}: {number(margin.value)} against {number(margin.bound)}{when}."
+    figures = f"{number(margin.value)} against {number(margin.bound)}"
+    line = f"{rule.name} ({rule.text}) is {state}: {figures}{margin.where}{when}."
     if rule.name in answer.prices:
         return f"{line} {_price_in_words(problem, rule, answer)}"
     if answer.status == "optimal" and margin.margin <= STEP * margin.scale:
@@ -32,15 +34,22 @@ def constraint_in_words(problem: Definition, rule: Constraint, answer: Answer) -
 def _price_in_words(problem: Definition, rule: Constraint, answer: Answer) -> str:
     price, scale = answer.prices[rule.name], answer.run.margins[rule.name].scale or 1.0
     objective = abs(answer.run.objective)
-    if price * scale <= NEGLIGIBLE_PRICE * objective:
+    if abs(price) * scale <= NEGLIGIBLE_PRICE * objective:
         return "Easing it would save nothing."
+    rises = price > 0 if rule.is_equality else answer.run.margins[rule.name].sign > 0
+    price = abs(price)
+
     step = 10.0 ** round(math.log10(STEP * scale))
     if objective and price * step > MOST_SAVED * objective:
         step = 10.0 ** math.floor(math.log10(MOST_SAVED * objective / price))
     aim = objective_aim(problem)
     amount = rough(price * step, objective_currency(problem))
-    way = "Raising" if answer.run.margins[rule.name].sign > 0 else "Lowering"
-    easing = f"{way} the limit on {rule.quantity_text} by {number(step)}"
+    what = "value of" if rule.is_equality else "limit on"
+    easing = f"{'Raising' if rises else 'Lowering'} the {what} {rule.quantity_text} by {number(step)}"
+    if len(rule.sides) > 1 and not rule.is_equality:
+        easing = f"Widening both limits on {rule.quantity_text} by {number(step)}"
+    if any(axis.name != AGE for axis in rule.axes):
+        easing += f", {for_each(rule.axes)},"
     return f"{easing} would {'raise' if aim.gain else 'lower'} {aim.text} by about {amount}."
 
 

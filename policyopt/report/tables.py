@@ -10,6 +10,7 @@ from policyopt.files.sources import with_tables
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import PolicyTable
+from policyopt.problem.groups import GroupTable, LabelTable
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.report.blocks import Block
@@ -33,8 +34,9 @@ def table_blocks(problem: Problem) -> list[Block]:
     with_tables(problem._definition.document, note)
     blocks = [Block("assumptions", lines, "Tables")]
     for name, matrix in population.contacts.items():
-        assert population.sizes is not None
-        mean = population.sizes @ matrix.sum(axis=1) / population.sizes.sum()
+        axis = population.contact_axes[name]
+        sizes = population.sizes_by(axis)
+        mean = sizes @ matrix.sum(axis=1) / sizes.sum()
         as_read, turned = population.imbalances[name]
         radius = np.abs(np.linalg.eigvals(matrix)).max()
         lines = [
@@ -42,12 +44,19 @@ def table_blocks(problem: Problem) -> list[Block]:
             f"Rows are the participants. Read so, it is {as_read:.0%} from reciprocal; transposed, {turned:.0%}.",
         ]
         blocks.append(
-            Block("assumptions", [*lines, *_picture(matrix, population.bands)], f"The matrix {name}, as it is used")
+            Block("assumptions", [*lines, *_picture(matrix, axis.labels)], f"The matrix {name}, as it is used")
         )
     return blocks
 
 
 def _described(table: object) -> str:
+    if isinstance(table, LabelTable):
+        return f"{len(table.labels):,} labels."
+    if isinstance(table, GroupTable):
+        axes = [f"{len(table.ages)} ages"] * bool(table.ages)
+        axes += [f"{len(labels):,} of {name}" for name, labels in zip(table.by, table.labels, strict=True)]
+        return f"{' by '.join(axes)}; from {number(table.values.min())} to {number(table.values.max())}."
+
     if isinstance(table, Pyramid | ContactTable | Rates):
         labels = band_labels(table.ages) if table.ages else ()
         bands = (
@@ -86,5 +95,5 @@ def _picture(matrix: Array, bands: tuple[str, ...]) -> list[str]:
     ]
     return [
         *rows,
-        f"Contacts run across, youngest first. {SHADES[-1]} is {number(matrix.max())}, and each row ends in its sum.",
+        f"Contacts run across, in that order. {SHADES[-1]} is {number(matrix.max())}, and each row ends in its sum.",
     ]

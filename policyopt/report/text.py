@@ -1,16 +1,20 @@
 """The printed answer: a verdict, a short table beside no intervention, the constraints, and the policy in words."""
 
+from collections import Counter
+from dataclasses import replace
+
 from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
 from policyopt.report.optimality import alternatives_blocks, optimality_block, starts_sentence
 from policyopt.report.prices import constraint_in_words, sensitivities_block
-from policyopt.report.totals import objective_aim, objective_currency, objective_in_words, total_rows, totals_of
+from policyopt.report.totals import Total, objective_aim, objective_currency, objective_in_words, total_rows, totals_of
 from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.studies.caveats import Caveats
 from policyopt.wording import listed, number
 
+MOST_LABELS, FEW_LABELS = 20, 3  # of one outcome
 LOCALLY_OPTIMAL = '"Locally optimal": no small change to the policy does better, though a very different one might.'
 FEASIBLE = '"Feasible": the policy keeps within the limits, but a better one may lie close by.'
 VERIFIED = (
@@ -77,7 +81,8 @@ def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
     if run.costs or problem.minimize:
         does = f"brings {aim.text} to" if problem.minimize else "costs"
         theirs = objective_in_words(problem, baseline.objective)
-        against = "" if run is baseline else f", against {theirs} with no intervention"
+        same = run is baseline or (answer.ended and theirs == objective_in_words(problem, run.objective))
+        against = "" if same else f", against {theirs} with no intervention"
         sentences.append(f"{subject} {does} {objective_in_words(problem, run.objective)}{against}.")
     if name := next((name for name in run.outcomes if name != aim.text), None):
         under = "it" if sentences else subject.lower()
@@ -102,11 +107,28 @@ def totals_block(problem: Definition, answer: Answer) -> Block:
     }
     columns = {policy_name(answer): total_rows(problem, run.objective, run.costs, outcomes)}
     columns["No intervention"] = totals_of(problem, baseline)
+    columns = {name: _shortened(totals) for name, totals in columns.items()}
+
     rows = [
         [totals[0].label, *(number(total.value, total.currency) for total in totals)]
         for totals in zip(*columns.values(), strict=True)
     ]
     return Block("answer", rows=[["", *columns], *rows])
+
+
+def _shortened(totals: list[Total[float]]) -> list[Total[float]]:
+    """The rows, with only the first few of an outcome that has very many labels."""
+    counts = Counter(total.label.partition("[")[0] for total in totals)
+    seen = Counter[str]()
+    kept = []
+    for total in totals:
+        name = total.label.partition("[")[0]
+        seen[name] += 1
+        if counts[name] <= MOST_LABELS or seen[name] <= FEW_LABELS:
+            kept.append(total)
+        elif seen[name] == counts[name]:
+            kept.append(replace(total, label=f"{total.label} (summary.json has all {counts[name]})"))
+    return kept
 
 
 def _simplicity(problem: Definition, answer: Answer) -> list[str]:

@@ -1,5 +1,6 @@
 """What `check` prints: a problem as it was understood."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +10,23 @@ from policyopt.files.problems import Problem
 from policyopt.files.sources import with_tables
 from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import AGE, Axes, Axis
 from policyopt.problem.controls.channels import Channel
+from policyopt.problem.controls.policy import PolicyTable
 from policyopt.problem.definition import Definition
+from policyopt.problem.dynamics.flows import EVENT_KINDS, FLOW_KINDS
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.values import Kind
-from policyopt.problem.section import Section, shown
+from policyopt.problem.population import Population
+from policyopt.problem.section import Document, Section, shown
 from policyopt.report.blocks import Block
 from policyopt.report.series import series_block
 from policyopt.report.tables import table_blocks
 from policyopt.tables.bundled import bundled
 from policyopt.tables.catalogue import titles
-from policyopt.wording import number
+from policyopt.wording import listed, number
 
+MOST_LISTED = 20
 _WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.TOTAL: "for the whole run"}
 
 
@@ -65,15 +71,15 @@ def assumptions(stated: Problem) -> list[Block]:
     graph = problem.graph
     states = graph.states
     clock = problem.clock
-    bands = problem.population.bands
+
     dates = "" if clock.start is None else f", from {clock.start} to {clock.date(problem.horizon)}"
-    heading = [f"Runs for {problem.horizon:g} {clock.unit}s{dates}."]
-    if bands and problem.population.sizes is not None:
-        sizes = ", ".join(f"{band} {number(size)}" for band, size in zip(bands, problem.population.sizes, strict=True))
-        heading.append(f"{number(problem.population.sizes.sum())} people in {len(bands)} age bands: {sizes}.")
+    length = problem.controls.channels[-1].shape.describe(clock.unit) if problem.controls.ends_freely else ""
+    heading = [f"Its horizon is {length}{dates}." if length else f"Runs for {problem.horizon:g} {clock.unit}s{dates}."]
+    heading += [_axis(problem.population, axis) for axis in problem.population.axes]
     if states.infected:
         inputs = graph.first_inputs(problem.controls.no_intervention().values[0])
         first = next_generation_of(graph).reproduction_number(graph.start[None], inputs[None], np.zeros(1))[0]
+
         heading.append(f"The reproduction number at the start, with no intervention, is {number(first)}.")
     compartments = [
         f"{name}: {number(graph.start[index].sum())}"
@@ -83,8 +89,9 @@ def assumptions(stated: Problem) -> list[Block]:
     ]
     flows = [
         f"{flow.get('from', 'outside')} -> {flow.get('to', 'outside')}: {kind} {_text(flow[kind])}"
+        + (f", at {_text(flow['at'])}" if "at" in flow else "")
         for flow in top.section("model").items("flows")
-        for kind in ("rate", "total", "delay")
+        for kind in (*FLOW_KINDS, *EVENT_KINDS)
         if kind in flow
     ]
     parameters = [
@@ -92,38 +99,78 @@ def assumptions(stated: Problem) -> list[Block]:
         for name in top.section("parameters")
     ]
     objective = problem.minimize or " + ".join(graph.costs) or "nothing is stated, so the problem can only be simulated"
+    by_control = problem.controls.by_control()
     blocks = {
         "Compartments at the start": compartments,
         "Flows": flows,
+        "States with their own equations": [
+            f"{name}{_by(states.axes_of(name))}: from {_text(keys.get('start', 0))}, "
+            f"changing by {_text(keys['change'])}"
+            for name, keys in top.section("model").section("states").data.items()
+        ],
         "Parameters": parameters,
-        "Controls": [f"{channel.column}: {_channel(channel, clock.unit)}" for channel in problem.controls.channels],
+        **{
+            table.capitalize(): [
+                line for name in top.section(table) for line in _channels(by_control[name], clock.unit)
+            ]
+            for table in ("controls", "decisions")
+        },
         **{
             table.capitalize(): [f"{name} = {_text(value)}" for name, value in top.section(table).data.items()]
             for table in ("costs", "outcomes")
         },
         "Constraints": [f"{rule.name}: {rule.text}, {_WHEN[rule.kind]}" for rule in graph.constraints],
-        "Minimise": [objective],
+        **({"Maximise": [top.text("maximize")]} if problem.sign < 0 else {"Minimise": [objective]}),
     }
     blocks |= {"Uncertain": [f"{name}: {law}" for name, law in problem.uncertainty.items()]}
     named = (Block("assumptions", lines, name) for name, lines in blocks.items())
     return [Block("assumptions", heading), Block("assumptions", sources(stated), "Sources"), *named]
 
 
+def _axis(population: Population, axis: Axis) -> str:
+    noun = "age bands" if axis.name == AGE else f"labels of {axis.name}"
+    told = list(axis.labels)
+    if population.sizes is not None:
+        told = [f"{label} {number(size)}" for label, size in zip(told, population.sizes_by(axis), strict=True)]
+        noun = f"{number(population.sizes.sum())} people in {len(told)} {noun}"
+    else:
+        noun = f"{len(told)} {noun}"
+    shown_ = told if len(told) <= MOST_LISTED or axis.name == AGE else [*told[:5], "...", told[-1]]
+    return f"{noun}: {', '.join(shown_)}."
+
+
+def _by(axes: Axes) -> str:
+    return f" (by {listed(dict.fromkeys(axis.name for axis in axes))})" if axes else ""
+
+
+def _is_timetable(stated: Document) -> bool:
+    return "time" in stated or isinstance(stated.get("file"), PolicyTable)
+
+
+def _channels(channels: Sequence[Channel], unit: str) -> list[str]:
+    lines = [f"{channel.column}: {_channel(channel, unit)}" for channel in channels]
+    is_long = len(lines) > MOST_LISTED and any(axis.name != AGE for axis in channels[0].axes)
+    return [*lines[:3], f"and so on, to {lines[-1]}"] if is_long else lines
+
+
 def _text(stated: object) -> str:
-    return shown(stated).strip('"')
+    return "a table" if isinstance(stated, dict) and "file" in stated else shown(stated).strip('"')
 
 
 def _numbers(values: Array) -> str:
     if values.ndim > 1:
         return "a matrix"
+    if values.size > 5 * MOST_LISTED:
+        return f"{values.size:,} numbers, from {number(values.min())} to {number(values.max())}"
     return f"[{', '.join(map(number, values))}]" if values.ndim else number(float(values))
 
 
 def _parameter(problem: Definition, name: str) -> str:
     stated = problem.document["parameters"][name]
     if name in problem.parameters:
-        return _numbers(problem.parameters[name])
-    return "a table over time" if isinstance(stated, dict) and "solves" not in stated else _text(stated)
+        return _numbers(problem.parameters[name]) + _by(problem.axes[name]) * bool(problem.population.groups)
+
+    return "a table over time" if isinstance(stated, dict) and _is_timetable(stated) else _text(stated)
 
 
 def _channel(channel: Channel, unit: str) -> str:

@@ -8,15 +8,17 @@ from itertools import groupby
 import numpy as np
 
 from policyopt.problem.arrays import Array, Flags
+from policyopt.problem.axes import AGE
 from policyopt.problem.clock import Clock
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.report.phases import FLAT, Phase, Precision, Stretch, one_phase, phases_of, spells_of
-from policyopt.wording import listed, rough
+from policyopt.wording import listed, number, rough
 
 UNUSED = 1e-3
 """A control is not in use within this share of its range from normal, which is as near as IPOPT comes to a bound."""
 MOST_PHASES, MOST_TIERS = 8, 16  # that one line lists
+MOST_LINES, MOST_TOLD, MOST_NAMED = 12, 5, 12  # for a control by group; of those, where it has more; labels in a line
 
 
 def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[str]:
@@ -25,15 +27,85 @@ def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[st
     Times are right to a unit, or to a hundredth of a short horizon, and levels to a twentieth of the control's
     greatest use. Whenever a line says nothing, the control is normal.
     """
-    groups = controls.by_control()
-    banded = [name for name, channels in groups.items() if channels[0].band]
+    measures = controls.measures()
+    stated = controls.as_stated(policy)
+    banded = [name for name, channels in measures.items() if channels[0].band]
     lines = []
-    for name, channels in groups.items():
-        for words, bands in _bands_by_words(channels, policy, clock).items():
-            label = _bands_in_words(bands, [channel.band for channel in channels])
+    for name, channels in measures.items():
+        alike = _bands_by_words(channels, stated, clock)
+        if len(alike) > MOST_LINES and _is_by_group(channels):
+            lines += _many_labels(channels, stated, clock)
+            continue
+        for words, bands in alike.items():
+            label = _labels_in_words(bands, channels)
             speaks_for_itself = banded == [name] and channels[0].phrase and len(bands) < len(channels)
             lines.append(f"{label if speaks_for_itself else f'{name} {label}'.strip()}: {words}")
+    decided = controls.decided(policy)
+    for name, channels in controls.by_control().items():
+        if name not in measures:
+            lines.append(f"{name}: {_decided_in_words(channels, decided)}")
     return lines
+
+
+def use_of(channels: Sequence[Channel], policy: Policy) -> Array:
+    """How far each channel is from normal, on average over the run."""
+    edges = np.unique(policy.times)
+    means = policy.means(edges)[:, [policy.columns.index(channel.column) for channel in channels]]
+    return np.asarray(np.diff(edges) @ np.abs(means - [channel.normal for channel in channels]) / np.ptp(edges))
+
+
+def _is_by_group(channels: Sequence[Channel]) -> bool:
+    return any(axis.name != AGE for axis in channels[0].axes)
+
+
+def _many_labels(channels: Sequence[Channel], policy: Policy, clock: Clock) -> list[str]:
+    """A control with too many labels to tell each: those that it is used most in, and a count of the rest."""
+    name = channels[0].control
+    uses = use_of(channels, policy)
+    used = [one for one in channels if in_use(one, policy.path(one.column)[1]).any()]
+    most = [channels[place] for place in np.argsort(-uses, kind="stable")[:MOST_TOLD]]
+    lines = [
+        f"{name} {_labels_in_words(bands, channels)}: {words}"
+        for words, bands in _bands_by_words(most, policy, clock).items()
+    ]
+    rest = f"Those are the {len(most)} in which {name} is used most. It is used in {len(used)} of {len(channels)}"
+    return [*lines, f"{rest}; policy.csv has them all."]
+
+
+def _decided_in_words(channels: Sequence[Channel], decided: dict[str, float]) -> str:
+    by_value: dict[str, list[str]] = {}
+    for channel in sorted(channels, key=lambda one: -decided[one.column]):
+        by_value.setdefault(number(decided[channel.column]), []).append(channel.band)
+    if len(channels) == 1:
+        return next(iter(by_value))
+    told = [f"{value} for {_labels_in_words(own, channels).removeprefix('for ')}" for value, own in by_value.items()]
+    if len(told) > MOST_LINES:
+        told = [*told[:MOST_TOLD], f"and less for the others, down to {list(by_value)[-1]}"]
+    return "; ".join(told)
+
+
+def _labels_in_words(bands: list[str], channels: Sequence[Channel]) -> str:
+    every = [channel.band for channel in channels]
+    bands = [band for band in every if band in bands]
+    if bands == every or not _is_by_group(channels):
+        return _bands_in_words(bands, every)
+    labels = [band.replace("][", " ") for band in bands]
+    if len(channels[0].axes) == 2:  # the labels of the first axis are told together, for each of the second
+        first, second = channels[0].axes
+        alike: dict[str, list[str]] = {}
+        for label in second.labels:
+            if own := [one for one in first.labels if f"{one}][{label}" in bands]:
+                told = _bands_in_words(own, list(first.labels)) if first.name == AGE else listed(own)
+                alike.setdefault("" if len(own) == len(first.labels) else f"{told} in ", []).append(label)
+        labels = [
+            told + (f"every {second.name}" if len(own) == len(second.labels) else _some(own))
+            for told, own in alike.items()
+        ]
+    return _some(labels)
+
+
+def _some(labels: list[str]) -> str:
+    return listed(labels if len(labels) <= MOST_NAMED else [*labels[:MOST_TOLD], f"{len(labels) - MOST_TOLD} others"])
 
 
 def in_use(channel: Channel, values: Array) -> Flags:

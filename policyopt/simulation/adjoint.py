@@ -9,13 +9,14 @@ from itertools import pairwise
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
-from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.policy import Side
+from policyopt.problem.dynamics.events import happening_at, jump
+from policyopt.problem.expressions.replay import entries
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph, symbols
-from policyopt.problem.symbolic import Buffered, column, evaluate_rows, sparse_constant
+from policyopt.problem.symbolic import Buffered, column, dependence, evaluate_rows, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, day_of, of_totals, on_paths
 from policyopt.simulation.ode import Accuracy, extend
 from policyopt.simulation.path import SIDES, Curve
@@ -38,6 +39,8 @@ class Adjoint:
         self._variables = graph.parameters.parted(graph.parameters.variable)[0]
         self.controls = graph.inputs[: len(run.policy.columns), :]
         self._jumps: dict[float, Array] = defaultdict(lambda: np.zeros(graph.states.size))
+        self._after_events = {time: np.zeros(graph.states.size) for time in graph.event_times.tolist()}
+
         self.impulses: list[tuple[float, Array]] = []
         """The slopes in the controls of whatever is sampled at single times, such as a constraint that holds them."""
 
@@ -96,6 +99,13 @@ class Adjoint:
         return evaluate_rows(self._hamiltonian_function, signals, inputs, *rest)[:, 0]
 
     @cached_property
+    def curved(self) -> Flags:
+        """For each control, whether the Hamiltonian is other than a straight line in it."""
+        slopes = ca.gradient(self._hamiltonian, self.controls)
+        has_corners = any(ca.depends_on(item.distances.sx, self.controls) for item in self._graph.extremes)
+        return np.asarray((dependence(ca.densify(slopes), self.controls).diagonal() > 0) | has_corners)
+
+    @cached_property
     def _hamiltonian_function(self) -> ca.Function:
         return self._function(self._arguments, self._hamiltonian)
 
@@ -131,7 +141,8 @@ class Adjoint:
         hair = 1e-9 if side == "left" else -1e-9
         for row in np.flatnonzero(rows[:, : ends[-1]].any(axis=1)):
             time = float(times[row])
-            self._jumps[time] += states[row]
+            (self._after_events if side == "right" and time in self._after_events else self._jumps)[time] += states[row]
+
             if controls[row].any():
                 self.impulses.append((time - hair, controls[row]))
             for state, then, slope in zip(lags.states, time - lags.lengths, lagged[row], strict=True):
@@ -143,6 +154,9 @@ class Adjoint:
         function = self._function([*self._graph.moment[:3], weights], self._in_all(ca.dot(weights, body.sx)))
         for side in SIDES:
             part = multiplier.only(np.flatnonzero(multiplier.after == (side == "right")))
+            for time in self._after_events:
+                part.times[np.abs(part.times - time) < 1e-9 * self._horizon] = time
+
             rows = np.eye(weights.numel())[part.rows] * part.weights[:, None]
             self._push(part.times, side, evaluate_rows(function, *self._watch.arguments(part.times, side)[:3], rows))
 
@@ -197,13 +211,14 @@ class Adjoint:
         middles = (marks[:-1] + marks[1:]) / 2
         todays = self._today[self._day_at(middles)]
         totals = graph.states.readout[size:]
-        totals = sparse.csr_array(totals) if totals.size > 20_000 else totals
+        totals = totals if np.prod(totals.shape) > 20_000 else totals.toarray()
+        earliest = marks[:-1] + np.isin(marks[:-1], graph.event_times) * 1e-11 * horizon  # past any jump of the state
 
         def at(time: float, piece: int, values: Array) -> Array:
             now[0] = time
             costate[:] = values
             today[:] = todays[piece]
-            signals[:size] = state = path.now(time)[:size]
+            signals[:size] = state = path.now(max(time, earliest[piece]))[:size]
             signals[size:] = totals @ state
             inputs[:known] = firsts[piece] + rates[piece] * (time - marks[piece])
             if path.lag_groups:
@@ -225,7 +240,28 @@ class Adjoint:
         floor = TOLERANCE * 1e-3 * scale / graph.start[graph.states.population].sum()
         longest = min(lags.shortest, (horizon - self._begin) / 50)
         for piece, (begin, end) in reversed(list(enumerate(pairwise(marks)))):
-            values = values + self._jumps.get(end, 0.0)
+            values = self._across(end, values)
+
             accuracy = Accuracy(TOLERANCE, max(floor, TOLERANCE * 1e-3 * np.abs(values).max()), longest, 1e-2)
             values = extend(curve, partial(slope, piece), values, horizon - begin, accuracy)
-        self._first = values + self._jumps.get(self._begin, 0.0)
+        self._first = self._across(self._begin, values)
+
+    def _across(self, time: float, costate: Array) -> Array:
+        """The costate just before a time, given that just after it. An event adds the slope of what it moves."""
+        if time in self._after_events:
+            graph, times = self._graph, np.array([time])
+            costate = costate + self._after_events[time]
+            before = min(self._path.jumps, key=lambda one: abs(one.time - time)).before
+            moment = [(graph.states.readout @ before)[None], self._path.inputs(times, "right"), times]
+            rows = evaluate_rows(self._at_events, *moment, costate[None], happening_at(graph.events, times, 0.0))
+            costate = costate + rows[0, : graph.states.size]
+            rows[0, : graph.states.size] = 0
+            self._push(times, "right", rows)
+        return np.asarray(costate + self._jumps.get(time, 0.0))
+
+    @cached_property
+    def _at_events(self) -> ca.Function:
+        graph = self._graph
+        costate, happening = ca.SX.sym("costate", graph.states.size), ca.SX.sym("happening", len(graph.events))
+        change = jump(graph.states, graph.events, entries(happening))[0]
+        return self._function([*graph.moment[:3], costate, happening], self._in_all(ca.dot(costate, change)))

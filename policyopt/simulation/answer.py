@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
+from policyopt.errors import SimulationError
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
@@ -64,6 +67,7 @@ class Answer:
     pontryagin: PontryaginCheck | None = None
     alternatives: list[Alternative] = field(default_factory=list)
     held_back: HeldBack | None = None
+    ended: Definition | None = None  # where the horizon is chosen: the problem that stops there, as the runs do
 
     def named_alternatives(self) -> dict[str, Alternative]:
         """The alternatives by the names of their tables. The answer itself counts as the first optimum."""
@@ -88,10 +92,31 @@ def answer_for(
     decisions: dict[str, float] | None = None,
 ) -> Answer:
     """An answer with the run's diagnostics, and with the reproduction number added to both trajectories."""
+    ended = None
+    if problem.controls.ends_freely:
+        ended = problem = problem.ended_by(run.policy)
+        idle = run is baseline
+        run = simulate(problem, run.policy)
+        baseline = run if idle else simulate(problem, baseline.policy)
     for each in {run, baseline}:
         if REPRODUCTION not in each.trajectory:
             numbers = reproduction_numbers(each.watch, each.trajectory["time"])
             each.trajectory.update({} if numbers is None else {REPRODUCTION: numbers})
-    return Answer(
-        status, run, baseline, epidemic_warnings(problem, run), method, reason=reason, decisions=decisions or {}
-    )
+    _check_formula(run)
+    decided = problem.controls.decided(run.policy) | (decisions or {})
+    warnings = epidemic_warnings(problem, run)
+    return Answer(status, run, baseline, warnings, method, reason=reason, decisions=decided, ended=ended)
+
+
+def _check_formula(run: Run) -> None:
+    """Refuse a run in which the `reproduction_number` of an expression, an iteration, is not the trajectory's."""
+    graph = run.watch.graph
+    if graph.reproduction is not None:
+        own = run.trajectory["time"] >= graph.initial.time
+        formula = run.watch.at([graph.reproduction], run.trajectory["time"][own])[:, 0]
+        exact = run.trajectory[REPRODUCTION][own]
+        if (np.abs(formula - exact) > 5e-4 * np.abs(exact)).any():
+            raise SimulationError(
+                "reproduction_number cannot be worked out closely enough to stand in an expression, since groups that "
+                "hardly meet have nearly the same one. State the quantity for each group instead"
+            )

@@ -31,7 +31,7 @@ def condition_at(problem: Definition, policy: Policy, time: float) -> InitialCon
         since_dawn = np.array([max(math.floor(time), problem.begin), time])
         today = np.diff(watch.path.integrals(since_dawn), axis=0)[0, : len(graph.today)]
         return InitialCondition(
-            state=watch.path.members(np.array([time]))[0],
+            state=watch.path.members(np.array([time]))[0],  # before any event at that time
             history=ledger_history(watch, len(watch.days)),
             today=today if len(watch.days) else today + graph.initial.today,
             reductions=reductions_of(watch),

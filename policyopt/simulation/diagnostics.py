@@ -6,6 +6,8 @@ import numpy as np
 from policyopt.errors import InputError, SimulationError
 from policyopt.notices import Notice
 from policyopt.problem.axes import column_names
+from policyopt.problem.controls.constants import CLOCK
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.calls import Extreme
 from policyopt.problem.expressions.values import Kind
@@ -95,13 +97,13 @@ def _negative(problem: Definition, run: Run) -> Notice | None:
 
 def _restarted_clock(problem: Definition, run: Run) -> Notice | None:
     graph = problem.graph
-    timed = graph.tables or ca.depends_on(graph.flows, graph.time)
+    timed = graph.tables or graph.events or ca.depends_on(graph.flows, graph.time)
     if not (timed and "state" in problem.document.get("start", {})):
         return None
     return Notice(
         "restarted-clock",
         "This run continues an earlier one, and its time t starts again from 0. "
-        "Check that seasons and tables over time are stated from the new start, or set start.continue = true.",
+        "Check that seasons, events and tables over time are stated from the new start, or set start.continue = true.",
     )
 
 
@@ -112,6 +114,10 @@ def _unfinished(problem: Definition, run: Run) -> Notice | None:
     """
     graph = problem.graph
     normal = problem.controls.no_intervention()
+    decided = {column: value for column, value in problem.controls.decided(run.policy).items() if column != CLOCK}
+    levels = [decided.get(column, level) for column, level in zip(normal.columns, normal.values[0], strict=True)]
+    normal = Policy.constant(normal.columns, np.array(levels), problem.horizon)  # what has been built stays
+
     people = problem.people_per_unit()
     weights = np.ones(graph.states.width) if people is None else people
     equations = Equations(graph, [ca.dot(graph.incidence(), ca.DM(weights))], [""], np.empty(0))

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.constraints import Constraint
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.simulation.path import SIDES
@@ -36,6 +37,27 @@ class Multiplier:
         sizes = np.abs(self.weights)
         kept = self.only(np.flatnonzero(sizes > NEGLIGIBLE * sizes.max(initial=0)))
         return replace(kept, weights=kept.weights * (self.weights.sum() / (kept.weights.sum() or 1.0)))
+
+    @property
+    def row_of_each(self) -> Indices:
+        """For each weight, its row of the constraint."""
+        return self.rows if len(self.rows) else np.arange(len(self.weights))
+
+    def sides(self, rule: Constraint) -> Flags:
+        """Which weights belong to the first of a constraint's sides."""
+        return np.asarray(self.row_of_each < rule.quantity.numel())
+
+    def netted(self, rule: Constraint) -> "Multiplier":
+        """Those of an equality, in which only the difference between its two sides means anything."""
+        upper = self.sides(rule)
+        net = self.weights[upper] - self.weights[~upper]
+        weights = np.empty(len(self.weights))
+        weights[upper], weights[~upper] = np.maximum(net, 0), np.maximum(-net, 0)
+        return replace(self, weights=weights)
+
+    def price(self, rule: Constraint) -> float:
+        """The fall in the objective for each unit by which the bounds are eased, or an equality's value is raised."""
+        return float(self.weights @ np.where(self.sides(rule), 1, -1) if rule.is_equality else self.weights.sum())
 
 
 Multipliers = dict[str | int, Multiplier]

@@ -14,10 +14,12 @@ from scipy.integrate import LSODA
 from policyopt.errors import SimulationError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.policy import Policy
+from policyopt.problem.dynamics.events import happening_at, jump
 from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.expressions.replay import entries
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import Buffered, column, sparse_constant
-from policyopt.simulation.path import Curve, Path, Piece
+from policyopt.simulation.path import Curve, Jump, Path, Piece
 
 RELATIVE_TOLERANCE = 1e-10
 OTHER_TOLERANCE = 1e-16  # as a share of the population
@@ -95,6 +97,10 @@ class Equations:
         arguments = [time, y, ca.vertcat(begin, level, slope), lagged]
         self._change = Buffered(ca.Function("rhs", arguments, [column([change, terms[len(flows) :, :]])]))
         self._moment = ca.Function("moment", arguments, [ca.SX(part) for part in moment])
+        happening = ca.SX.sym("happening", len(graph.events))
+        jumps = column(jump(states, graph.events, entries(happening)))
+        at_jump = ca.Function("at_jump", [*graph.moment, happening], [jumps])
+        self._jump = ca.Function("jump", [*arguments, happening], [at_jump(*moment, happening)])
         self._timed = ca.depends_on(column([*flows, *integrands]), graph.time)
 
         people = graph.start[states.population].sum()
@@ -137,17 +143,33 @@ class Equations:
                 raise not_finite(graph, self._terms, self._moment(*self._change.arguments))
             return change
 
+        def after_events(time: float, y: Array) -> Array:
+            if time not in graph.event_times:
+                return y
+            now[0], state[:] = time, y
+            lagged[:] = path.lagged(time, waiting, "right")
+            found = (
+                self._jump(*self._change.arguments, happening_at(graph.events, np.array([time]), 0.0)).full().ravel()
+            )
+            if not np.isfinite(found).all():
+                amounts = [(event.key, event.amounts) for event in graph.events]
+                raise not_finite(graph, amounts, self._moment(*self._change.arguments))
+            path.jumps.append(Jump(path.steps[-1], y[: path.states].copy(), found[path.states :]))
+            return y + np.pad(found[: path.states], (0, len(y) - path.states))
+
         if period := graph.scheme.period:
             days = np.append(np.arange(begin, end - 1e-9, period), end)
             for (start, stop), mean in zip(pairwise(days), path.drive.means(days), strict=True):
                 piece[:] = [start, *mean, *0 * mean]
                 waiting[:] = start + period / 2 < graph.initial.time + lags.lengths
+                y = after_events(start, y)
                 path.add(stop, Piece(start, 0.0, 1.0, np.array([y, slope(start, y)])))
                 y = path.now(stop)
             return path
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
             piece[:] = [start, *first, *((last - first) / (stop - start))]
             waiting[:] = (start + stop) / 2 < graph.initial.time + lags.lengths
+            y = after_events(start, y)
             while True:
                 accuracy = self._accuracy(y, rtol, longest)
                 y = extend(path, slope, y, stop, accuracy)

@@ -13,6 +13,7 @@ from policyopt.problem.graph import Graph
 
 SIDES: tuple[Side, Side] = ("left", "right")
 _POWERS = np.arange(13.0)  # LSODA's highest order is 12
+HAIR = 1e-12  # as a share of a run: a time this near to a jump is at it
 
 
 class Piece(NamedTuple):
@@ -24,11 +25,20 @@ class Piece(NamedTuple):
     terms: Array  # a row for each power, from 0 up
 
 
+class Jump(NamedTuple):
+    """What events did at one time."""
+
+    time: float
+    before: Array  # the state
+    infections: Array  # by cell
+
+
 class Curve:
     """The integrator's steps so far, and the polynomial that it leaves for each."""
 
     def __init__(self, begin: float) -> None:
         self.steps = [begin]
+        self.jumps: list[Jump] = []
         self._pieces: list[Piece] = []
 
     def add(self, time: float, piece: Piece) -> None:
@@ -40,9 +50,16 @@ class Curve:
         values: Array = np.dot(((time - start - centre) / scale) ** _POWERS[: len(terms)], terms)
         return values
 
-    def at(self, times: Array) -> Array:
-        """A row for each time."""
-        which = np.clip(np.searchsorted(self.steps, times) - 1, 0, len(self._pieces) - 1)
+    def at(self, times: Array, side: Side = "left") -> Array:
+        """A row for each time. At one of its `jumps`, `side` picks the value just before or just after."""
+        which = np.searchsorted(self.steps, times) - 1
+        if self.jumps:
+            jumps = np.array([one.time for one in self.jumps])
+            nearest = jumps[np.searchsorted((jumps[1:] + jumps[:-1]) / 2, times)]
+            sudden = np.abs(times - nearest) <= HAIR * self.steps[-1]
+            which[sudden] = np.searchsorted(self.steps, nearest[sudden], side) - 1
+        which = np.clip(which, 0, len(self._pieces) - 1)
+
         rows = np.empty((len(times), self._pieces[0].terms.shape[1]))
         batch = 1 + 20_000 // rows.shape[1]  # whose terms fit in the processor's cache
         for first in range(0, len(times), batch):
@@ -74,18 +91,20 @@ class Path(Curve):
         path = copy.copy(self)
         count = bisect_left(self.steps, time)
         path.steps = [*self.steps[:count], time]
+        path.jumps = [one for one in self.jumps if one.time < time]
         path._pieces = self._pieces[:count]
+
         return path
 
-    def state(self, times: Array) -> Array:
-        return self.at(times)[:, : self.states]
+    def state(self, times: Array, side: Side = "left") -> Array:
+        return self.at(times, side)[:, : self.states]
 
     def integrals(self, times: Array) -> Array:
         return self.at(times)[:, self.states :]
 
     def members(self, times: Array, side: Side = "right") -> Array:
         """The people in each state, which behind a delay is not the state itself."""
-        return self.state(times) + self.lags(times, side) @ self.graph.states.moved.T
+        return self.state(times, side) + self.lags(times, side) @ self.graph.states.moved.T
 
     def inputs(self, times: Array, side: Side) -> Array:
         return np.hstack([self.drive.at(times, side), self.lags(times, side)])
@@ -120,7 +139,8 @@ class Path(Curve):
         """Where the inputs turn or jump. Each delay echoes the start, and a few more keep the tolerance fresh."""
         echoes = [self.graph.initial.time + np.arange(1, 4) * length for length, _ in self.lag_groups]
         spread = np.linspace(self.steps[0], self.drive.times[-1], 20 if echoes else 0)
-        return np.concatenate([self.drive.turns(), self.marks, *echoes, self.graph.delayed_jumps(), spread])
+        sudden = [self.graph.delayed_jumps(), self.graph.event_times]
+        return np.concatenate([self.drive.turns(), self.marks, *echoes, *sudden, spread])
 
     def _recall(self, time: float) -> Array:
         if self._before is not None and (time < self.steps[0] or not self._pieces):

@@ -12,12 +12,13 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.jobs import one_thread
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import column_names
+from policyopt.problem.axes import cell_labels, column_names, totals_by
 from policyopt.problem.constraints import Constraint, Margin
-from policyopt.problem.controls.policy import Policy
+from policyopt.problem.controls.policy import Policy, variation_of
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.initial_condition import Past
 from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.dynamics.transmission import REPRODUCTION as REPRODUCTION
 from policyopt.problem.expressions.calls import Deferred
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph, Observed
@@ -28,8 +29,9 @@ from policyopt.simulation.path import SIDES
 from policyopt.simulation.switching import with_switches
 from policyopt.simulation.watch import Watch, day_ends
 
-REPRODUCTION = "reproduction_number"
 LEAST_SCALE = 1e-2  # of a bound that changes over time, as a share of its greatest size
+LEAST_ROW = 1e-6  # of one row's bound, as a share of the greatest
+MOST_IN_FINE_ROWS = 50  # cells, of a model with groups whose trajectory is given in parts of a unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,7 @@ def reductions_of(watch: Watch) -> Array:
     own = np.array([integrated[item] if item in integrated else _reduce(item, watch) for item in graph.reductions])
     hows = np.array([item.how for item in graph.reductions], dtype=str)
     before = graph.initial.reductions
-    added = own + np.where(hows == "integral", before, 0.0)
+    added = own + np.where(hows == "integral", before, 0.0)  # a variation is that of the whole policy already
     return np.asarray(np.where(hows == "peak", np.maximum(own, before), added))
 
 
@@ -143,6 +145,7 @@ def course_of(problem: Definition, policy: Policy, watch: Watch, rows: Array) ->
     infected = watch.at([graph.infected()], rows)
     by_flows = watch.path.integrals(watch.moments[-1:])[0, -graph.states.width :]
     infections = by_flows + watch.at([graph.infected_by_delay()], watch.moments[-1:])[0]
+    infections += sum(one.infections for one in watch.path.jumps if one.time > 0)  # the rest are there at the start
     on_paths = [
         rule for rule in graph.constraints if rule.kind == Kind.PATH or (rule.kind == Kind.DAILY and len(watch.days))
     ]
@@ -194,6 +197,8 @@ def observed_curve(watch: Watch, place: int, times: Array) -> Array:
 def trajectory_times(problem: Definition) -> Array:
     """The trajectory's times: whole units, or tenths or less of one where the run is short and keeps no ledger."""
     fewest = 100 if problem.clock.unit == "day" else 300  # a longer unit can hide a whole wave
+    if problem.population.groups and problem.population.width > MOST_IN_FINE_ROWS:
+        fewest //= 3
     by_day = problem.graph.has_ledger or problem.graph.scheme.period
     finer = 0 if by_day else max(math.ceil(math.log10(fewest / problem.horizon) - 1e-9), 0)
     return np.concatenate([[0.0], day_ends(0, problem.horizon * 10**finer)[:-1] / 10**finer, [problem.horizon]])
@@ -208,6 +213,10 @@ def _summed(graph: Graph) -> list[Observed]:
 
 
 def _reduce(item: Deferred, watch: Watch) -> float:
+    if item.how == "variation":
+        drive = watch.path.drive
+        return variation_of(drive.path(drive.columns[watch.graph.channel_of(item.body.sx)]), watch.moments[-1])
+
     if item.body.kind == Kind.DAILY:
         days = watch.daily([item.body.sx])[:, 0]
         return float({"integral": days.sum(), "final": days[-1:].sum(), "peak": days.max(initial=-np.inf)}[item.how])
@@ -238,24 +247,30 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array) -> Margin:
         quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
     if not (np.isfinite(quantity).all() and np.isfinite(bound).all()):
         raise SimulationError("is not a finite number under this policy", f"constraints.{rule.name}")
+    # Each row is judged against its own bound, so that a large region's room cannot hide a small one's breach.
+    own_range = np.ptp(quantity) if rule.kind != Kind.TOTAL else max(np.abs(quantity).max(), 1e-3)
+    sizes = np.abs(bound).max(axis=0)
+    sizes = np.where(sizes > 0, np.maximum(sizes, LEAST_ROW * sizes.max()), own_range or sizes.max())
+    shares = sizes / sizes.max() if sizes.all() else np.ones(len(sizes))
     excess = signs * (quantity - bound)
-    moment, row = map(int, np.unravel_index(np.argmax(excess), excess.shape))
+    moment, row = map(int, np.unravel_index(np.argmax(excess / shares), excess.shape))
     most, limit = float(excess[moment, row]), float(bound[moment, row])
     time = float(watch.days[moment]) if rule.kind == Kind.DAILY else None
     if rule.kind == Kind.PATH:
-        most, time, row = watch.highest(rule.excess)
+        most, time, row = watch.highest(rule.excess / ca.DM(shares))
+        most *= float(shares[row])
         limit = float(watch.at([sides[1]], np.array([time]))[0, row])
-    own_range = np.ptp(quantity) if rule.kind != Kind.TOTAL else max(np.abs(quantity).max(), 1e-3)
-    size = float(np.abs(bound[:, row]).max() or own_range)
+    size = float(sizes[row])
     # A bound that passes through zero, as a running stock's does, still needs a size for its tolerance.
     scale = max(abs(limit), LEAST_SCALE * size) if bound[:, row].any() else size
     sign = float(signs[row])
-    return Margin(0.0 - most, time, limit + sign * most, limit, scale, sign, size)
+    label = cell_labels(rule.axes)[row % rule.quantity.numel()]
+    return Margin(0.0 - most, time, limit + sign * most, limit, scale, sign, size, label, shares / shares[row])
 
 
 def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Array]:
     graph = problem.graph
-    compartments = {name: graph.states.total(name) for name in graph.states.index}
+    compartments = {name: graph.states.total(name) for name in graph.states.names}
     moving = compartments | {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
     ends = np.cumsum([sx.numel() for sx in moving.values()])
     found = dict(zip(moving, np.split(watch.at(list(moving.values()), rows), ends[:-1], axis=1), strict=True))
@@ -266,11 +281,14 @@ def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Arr
 
 
 def trajectory_columns(problem: Definition, found: dict[str, Array]) -> dict[str, Array]:
-    """Each compartment and observable in all and by band, given its rows."""
+    """Each compartment, state and observable in all, by each of its axes and by cell, given its rows."""
     graph, columns = problem.graph, {}
-    for name in (*graph.states.index, *graph.observables):
+    for name in (*graph.states.names, *graph.observables):
         columns[name] = found[name].sum(axis=1)
-        by_every_axis = name in graph.states.index or graph.states.width == 1
-        if axes := graph.states.axes if by_every_axis else graph.observables[name].axes:
+        by_every_axis = name not in graph.observables or graph.states.width == 1
+        axes = graph.states.axes_of(name) if by_every_axis else graph.observables[name].axes
+        for axis in axes if len(axes) > 1 else ():
+            columns |= dict(zip(column_names(name, (axis,)), totals_by(axis, axes, found[name]).T, strict=True))
+        if axes:
             columns |= dict(zip(column_names(name, axes), found[name].T, strict=True))
     return columns

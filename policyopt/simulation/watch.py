@@ -63,7 +63,7 @@ class Watch:
         return *best, int(row)
 
     def sampled(self, expression: Symbolic) -> Array:
-        """Values just before and just after each of `moments`, since a control may jump there."""
+        """Values just before and just after each of `moments`, since a control or the state may jump there."""
         function = self.graph.at_moment([expression])
         return np.array([evaluate_rows(function, *self.arguments(self.moments, side)) for side in SIDES])
 
@@ -71,8 +71,8 @@ class Watch:
         """The arguments of `Graph.at_moment`, with a row for each time."""
         if (key := times.tobytes(), side) in self._known:
             return self._known[key, side]
-        other = self._known.get((key, "left" if side == "right" else "right"))
-        signals = other[0] if other else np.ascontiguousarray(self.path.state(times) @ self._readout)
+        other = None if self.path.jumps else self._known.get((key, "left" if side == "right" else "right"))
+        signals = other[0] if other else np.ascontiguousarray(self.path.state(times, side) @ self._readout)
         found = [signals, self.path.inputs(times, side), times, np.zeros_like(times)]
         if len(times) >= max(len(self.days), 2) and len(self._known) < MOST_KEPT:
             self._known[key, side] = found

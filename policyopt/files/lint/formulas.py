@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from policyopt.errors import InputError
-from policyopt.problem.expressions.syntax import Node, parse
+from policyopt.problem.expressions.syntax import Node, parse, sides_of
 from policyopt.problem.section import Document, is_number, stated_at
 
 _NAMING_TABLES = ("parameters", "model.observables", "outcomes", "costs")
-_COMPARISON = re.compile(r"<=|>=|==")
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,9 @@ class Formulas:
 
     def defines(self, name: str) -> bool:
         """Whether a name is the problem's own, and so hides any built-in one."""
-        return any(name in names for names in (self._definitions, self.compartments, self.controls))
+        others = map(self.table, ("decisions", "model.states"))
+
+        return any(name in names for names in (self._definitions, self.compartments, self.controls, *others))
 
     def calls(self, function: str) -> Iterator[tuple[Formula, Node]]:
         """Each different call of a function, with the expression that holds it."""
@@ -69,11 +70,17 @@ class Formulas:
 
     def _unnamed(self) -> Iterator[tuple[str, object]]:
         """The expressions that no other can refer to."""
-        yield "minimize", self.document.get("minimize")
+        yield from ((key, self.document.get(key)) for key in ("minimize", "maximize"))
+        yield from (
+            (f"model.states.{name}.change", keys.get("change")) for name, keys in self.table("model.states").items()
+        )
+
         for table in ("constraints", "model.compartments"):
             yield from ((f"{table}.{name}", stated) for name, stated in self.table(table).items())
         for index, flow in enumerate(self.table("model").get("flows", [])):
-            yield from ((f"model.flows[{index}].{kind}", flow.get(kind)) for kind in ("rate", "total"))
+            yield from (
+                (f"model.flows[{index}].{kind}", flow.get(kind)) for kind in ("rate", "total", "amount", "share")
+            )
         for name, control in self.controls.items():
             yield from ((f"controls.{name}.{key}", control.get(key)) for key in ("watch", "start"))
         observed = self.table("fit").get("observed")
@@ -125,7 +132,7 @@ def _formulas(stated: object, key: str) -> Iterator[Formula]:
         yield from _formulas(stated.get("solves"), f"{key}.solves")
         yield from _formulas(stated.get("value"), f"{key}.value")
     elif isinstance(stated, str):
-        yield from (Formula(key, tree) for side in _COMPARISON.split(stated) if (tree := _parsed(side)))
+        yield from (Formula(key, tree) for side in sides_of(stated) if (tree := _parsed(side)))
 
 
 @lru_cache(maxsize=1024)  # a sweep loads the same expressions for each of its cells

@@ -35,7 +35,7 @@ class _Slip:
         if self.name in TOP_KEYS:
             return "move it above the first table"
         if self.name.startswith("max"):
-            return 'write minimize = "-(...)" above the first table'
+            return "write it as maximize, above the first table"
         return "write it as minimize, above the first table"
 
 

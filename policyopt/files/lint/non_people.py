@@ -47,7 +47,8 @@ def non_people_in_population(formulas: Formulas) -> Iterator[Notice]:
         yield Notice(
             "non-people-in-population",
             f"N is the sum of every compartment, so it counts {' and '.join(others)} as people, though nobody moves "
-            f"there from the others. Write ({' + '.join(people)}) in place of N in {', '.join(dict.fromkeys(keys))}.",
+            f"there from the others. Write ({' + '.join(people)}) in place of N in {', '.join(dict.fromkeys(keys))}, "
+            "or state the others under model.states.",
         )
 
 

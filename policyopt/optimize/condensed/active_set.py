@@ -94,7 +94,9 @@ def polish(
         held = np.flatnonzero(~free)
         free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True
         rows |= (excess[:, 0] > -NEAR_BOUND) | (multipliers > 0)
-        part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(rows), softness, scale, note, allowance - work)
+        rows[program.opposite[rows & (program.opposite >= 0)]] = True
+        once = rows & ((program.opposite < 0) | (program.opposite > np.arange(program.rows)))  # an equality is one row
+        part = _Part(program, x, np.flatnonzero(free), np.flatnonzero(once), softness, scale, note, allowance - work)
         x, multipliers, converged, steps = part.solve(multipliers, slope, settings)
         iterations += steps
         work += part.work
@@ -138,8 +140,10 @@ class _Part:
             Call("hess_lag", [point, none, one, rows], [ca.Sparsity.upper(n)], self._hessian),
         )
         lower, upper = self.program.lower[self.free], self.program.upper[self.free]
-        warm = (-slope[self.free], multipliers[self.rows])
-        task = Task(*calls, self.x[self.free], (lower, upper), (np.full(m, -np.inf), np.zeros(m)), warm)
+        opposite = self.program.opposite[self.rows]
+        is_equality = opposite >= 0
+        warm = (-slope[self.free], multipliers[self.rows] - is_equality * multipliers[opposite])
+        task = Task(*calls, self.x[self.free], (lower, upper), (np.where(is_equality, 0, -np.inf), np.zeros(m)), warm)
         found = run_ipopt(task, OPTIONS, settings, lambda: self.work > self.allowance)
         for call in calls:
             if call.error is not None:
@@ -151,6 +155,8 @@ class _Part:
         )
         multipliers = np.zeros(self.program.rows)
         multipliers[self.rows] = np.maximum(found.multipliers, 0)
+        multipliers[opposite[is_equality]] = np.maximum(-found.multipliers[is_equality], 0)
+
         return self._whole(y), multipliers, found.converged, found.iterations
 
     def _whole(self, y: Array) -> Array:

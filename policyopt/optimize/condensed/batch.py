@@ -11,10 +11,12 @@ from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, Mesh, make_mesh, refine
 from policyopt.integrators.rollout import Options, Rollout
 from policyopt.integrators.step import Readout
+from policyopt.integrators.variation import Variations
 from policyopt.optimize.starts import random_start
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.calls import REDUCTIONS
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column
@@ -48,7 +50,9 @@ class BatchSimulator:
         highest = {rule: ca.SX.sym("highest") for rule in on_paths}
         results = column([*totals, *(highest[r] if r in highest else ca.mmax(r.excess) for r in graph.constraints)])
         used = [item for item in graph.reductions if ca.depends_on(results, item.symbol)]
-        integrals, finals, peaks = ([item for item in used if item.how == how] for how in ("integral", "final", "peak"))
+        integrals, finals, peaks, varied = ([item for item in used if item.how == how] for how in REDUCTIONS)
+        self._variations = Variations(graph, controls, varied) if varied else None
+
         watched = [item.body for item in (*finals, *peaks)] + [Quantity(rule.excess, rule.kind) for rule in on_paths]
         readout = Readout([item.body for item in integrals], [*watched, *curves])
         rollout = self._rollout = Rollout(graph, controls, mesh, readout, options)
@@ -65,8 +69,9 @@ class BatchSimulator:
         margins = graph.initial.past.margins if graph.initial.past else {}
         broken = [-margins[rule.name].margin if rule.name in margins else -np.inf for rule in on_paths]
         self._sums_before = np.array([before[item] for item in integrals])[:, None]
+        self._varied_before = np.array([before[item] for item in varied])[:, None]
         self._peaks_before = np.array([*(before[item] for item in peaks), *broken])[:, None]
-        gathered = column([symbols([*integrals, *finals, *peaks]), *highest.values()])
+        gathered = column([symbols([*varied, *integrals, *finals, *peaks]), *highest.values()])
         results = graph.parameters.bind([ca.substitute(results, graph.softness, 0)], options.opened)[0]
         self._totals = InLanes([gathered, graph.parameters.parted(options.opened)[0]], results)
         self._count = len(totals)
@@ -90,6 +95,9 @@ class BatchSimulator:
                 highest = np.reshape([outputs[places].max(axis=0) for places in self._peaks], (-1, LANES))
                 sums = self._rollout.sums() + self._sums_before
                 gathered = np.concatenate([sums, outputs[self._finals], np.maximum(highest, self._peaks_before)])
+            if self._variations:
+                varied = self._variations(decisions[lanes].T, np.zeros((1, LANES))) + self._varied_before
+                gathered = np.concatenate([varied, gathered])
             totals[lanes] = self._totals(gathered, np.empty((0, LANES)) if values is None else values).T
             residual[lanes] = self._rollout.residual()
             curves[lanes] = outputs[self._curves].transpose(2, 0, 1)

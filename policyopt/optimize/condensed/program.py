@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import casadi as ca
@@ -13,12 +13,16 @@ from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.rollout import Options, Rollout
 from policyopt.integrators.step import Readout, Samples
+from policyopt.integrators.variation import Variations
 from policyopt.optimize.candidate import ControlSlopes
+from policyopt.optimize.verify import constraint_sizes
 from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.constraints import Constraint
 from policyopt.problem.controls.channels import Controls
+from policyopt.problem.expressions.calls import REDUCTIONS
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph, symbols
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import column, used_in
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, sampled_values
 from policyopt.simulation.run import Run
 
@@ -29,6 +33,17 @@ class Scales:
 
     constraints: dict[str, float]
     reductions: Array
+    rows: dict[str, Array] = field(default_factory=dict)  # of a constraint's rows, as shares of its own size
+
+    @classmethod
+    def of(cls, baseline: Run) -> "Scales":
+        """The sizes in the run with no intervention."""
+        rows = {name: margin.row_sizes for name, margin in baseline.margins.items()}
+        return cls(constraint_sizes(baseline), baseline.reductions, rows)
+
+    def of_rows(self, rule: Constraint) -> Array:
+        """The size of each of a constraint's rows."""
+        return np.asarray(self.constraints[rule.name] * np.resize(self.rows.get(rule.name, 1.0), rule.excess.numel()))
 
 
 class Program(Protocol):
@@ -45,6 +60,8 @@ class Program(Protocol):
     lower: Array
     upper: Array
     row_weights: Array  # make a path count about as much as a total does, however finely it is sampled
+    direct: Flags  # the rows that limit the controls alone, whose gradients need no simulation
+    opposite: Indices  # for a row of an equality, that of its other side; otherwise -1
     operations: int  # of the step, in one evaluation
     rounds_corners: bool
 
@@ -82,8 +99,9 @@ class _Rows:
 
     name: str | int
     rows: slice
-    size: float
+    sizes: Array  # of each row
     samples: Samples | None = None
+    rule: Constraint | None = None
 
 
 class ShootingProgram:
@@ -93,11 +111,13 @@ class ShootingProgram:
         """The graph must not be bound."""
         on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
         on_paths = [rule for rule in graph.constraints if rule.kind != Kind.TOTAL]
-        totals = column([graph.objective, *(rule.excess / scales.constraints[rule.name] for rule in on_totals)])
-        used = [k for k, item in enumerate(graph.reductions) if ca.depends_on(totals, item.symbol)]
-        integrals, finals, peaks = (
-            [k for k in used if graph.reductions[k].how == how] for how in ("integral", "final", "peak")
+        totals = column([graph.objective, *(rule.excess / ca.DM(scales.of_rows(rule)) for rule in on_totals)])
+        used = np.flatnonzero(used_in(totals, symbols(graph.reductions))).tolist()
+        integrals, finals, peaks, variations = (
+            [k for k in used if graph.reductions[k].how == how] for how in REDUCTIONS
         )
+        self._graph = graph
+        self._varied = [graph.reductions[k] for k in variations]
         bodies = [item.body for item in graph.reductions]
         sampled = [*(Quantity(rule.excess, rule.kind) for rule in on_paths), *(bodies[k] for k in (*peaks, *finals))]
         readout = Readout([bodies[k] for k in integrals], sampled)
@@ -106,31 +126,45 @@ class ShootingProgram:
         self._groups: list[_Rows] = []
         self.rows = 0
         for rule in on_totals:
-            self._add_rows(rule.name, rule.excess.numel(), scales.constraints[rule.name])
+            self._add_rows(rule.name, scales.of_rows(rule), None, rule)
         self._on_totals = self.rows
         for rule, samples in zip(on_paths, rollout.sampled, strict=False):
-            if not ca.depends_on(rule.excess, graph.inputs):  # no decision can change it at the start
+            if not (graph.start_is_chosen or ca.depends_on(rule.excess, graph.inputs)):  # its start cannot be changed
                 samples = Samples(*(part[samples.times > mesh.edges[0]] for part in vars(samples).values()))
-            self._add_rows(rule.name, len(samples.steps), scales.constraints[rule.name], samples)
+            self._add_rows(rule.name, scales.of_rows(rule)[samples.rows], samples, rule)
         for k, samples in zip(peaks, rollout.sampled[len(on_paths) :], strict=False):
-            self._add_rows(k, len(samples.steps), abs(scales.reductions[k]) or 1.0, samples)
+            self._add_rows(k, np.full(len(samples.steps), abs(scales.reductions[k]) or 1.0), samples)
         self._ceilings = self._groups[len(graph.constraints) :]
         paths = [rollout.places(group.samples) for group in self._groups if group.samples is not None]
         last = [rollout.places(samples)[-1:] for samples in rollout.sampled[len(on_paths) + len(peaks) :]]
         self._places = np.concatenate([np.empty(0, dtype=int), *paths, *last])
-        counts = [group.rows.stop - group.rows.start for group in self._groups]
-        self._scales = np.repeat([1 / group.size for group in self._groups], counts)[self._on_totals :, None]
-        self.row_weights = np.repeat([min(1.0, 10 / count) for count in counts], counts)
+        self._scales = 1 / np.concatenate([[], *(group.sizes for group in self._groups)])[self._on_totals :, None]
+        self.direct = np.zeros(self.rows, dtype=bool)
+        self.opposite = np.full(self.rows, -1)
+        stateful = column([graph.states.signals, graph.states.lags.symbols])
+        for group in self._groups:
+            if group.rule and group.rule.kind == Kind.PATH and not graph.watches:
+                self.direct[group.rows] = not ca.depends_on(group.rule.excess, stateful)
+            if group.rule and group.rule.is_equality:
+                own = np.arange(self.rows)[group.rows]
+                upper = self._multiplier(group, np.zeros(self.rows)).sides(group.rule)
+                self.opposite[own[upper]], self.opposite[own[~upper]] = own[~upper], own[upper]
+        self._ruled_channels = used_in(
+            column([group.rule.excess for group in self._groups if group.rule and self.direct[group.rows].any()]),
+            graph.inputs[: len(controls.channels), :],
+        )
         self._shift = np.zeros((self.rows, 1))
 
-        peak_sizes = np.array([group.size for group in self._ceilings])
+        peak_sizes = np.array([group.sizes[0] for group in self._ceilings])
         self._least_ceilings = graph.initial.reductions[peaks] / peak_sizes
         self._integrals = len(integrals)
         # The totals are a function of these, which stand for the reductions once they are scaled and shifted.
         gathered = ca.SX.sym("gathered", len(used))
-        factors = np.append(np.ones(len(integrals) + len(finals)), peak_sizes)
-        before = np.append(graph.initial.reductions[integrals], np.zeros(len(finals) + len(peaks)))
-        own = symbols([graph.reductions[k] for k in (*integrals, *finals, *peaks)])
+        self._finals = len(finals)
+        order = [*integrals, *finals, *variations, *peaks]
+        factors = np.append(np.ones(len(used) - len(peaks)), peak_sizes)
+        before = np.where(np.isin(order, [*integrals, *variations]), graph.initial.reductions[order], 0.0)
+        own = symbols([graph.reductions[k] for k in order])
         totals = ca.substitute(graph.parameters.bind([totals])[0], own, gathered * ca.DM(factors) + ca.DM(before))
         weights = ca.SX.sym("weights", totals.numel())
         self._totals = InLanes([gathered, graph.softness], totals)
@@ -138,12 +172,22 @@ class ShootingProgram:
         self._last = (np.zeros((len(used), LANES)), np.zeros((1, LANES)))
         self.mesh = mesh
         self.operations = rollout.operations
-        self.rounds_corners = rollout.rounds_corners or bool(ca.depends_on(totals, graph.softness))
+        self.rounds_corners = bool(rollout.rounds_corners or variations or ca.depends_on(totals, graph.softness))
         self._choose(controls)
 
-    def _add_rows(self, name: str | int, count: int, size: float, samples: Samples | None = None) -> None:
-        self._groups.append(_Rows(name, slice(self.rows, self.rows + count), size, samples))
-        self.rows += count
+    def __getstate__(self) -> dict[str, object]:
+        """A worker only evaluates it, and symbols do not pickle."""
+        groups = [replace(group, rule=None) for group in self._groups]
+        return vars(self) | {"_graph": None, "_varied": [], "_groups": groups}
+
+    def __copy__(self) -> "ShootingProgram":
+        other = object.__new__(ShootingProgram)
+        vars(other).update(vars(self))
+        return other
+
+    def _add_rows(self, name: str | int, sizes: Array, samples: Samples | None, rule: Constraint | None = None) -> None:
+        self._groups.append(_Rows(name, slice(self.rows, self.rows + len(sizes)), sizes, samples, rule))
+        self.rows += len(sizes)
 
     def _choose(self, controls: Controls) -> None:
         self.controls = controls
@@ -151,6 +195,27 @@ class ShootingProgram:
         self.size = controls.size + len(self._ceilings)
         self.lower = np.append(np.zeros(controls.size), self._least_ceilings)
         self.upper = np.append(np.ones(controls.size), np.full(len(self._ceilings), np.inf))
+        self._variations = Variations(self._graph, controls, self._varied) if self._varied else None
+        self._repeats = np.zeros(self.rows, dtype=bool)
+        pairs = zip(controls.channels, self._ruled_channels, strict=True)
+        if self.direct.any() and all(one.shape.fixed_times is not None for one, ruled in pairs if ruled):
+            self._repeats = self._repeated_rows()
+        counts = [np.count_nonzero(~self._repeats[group.rows]) for group in self._groups]
+        # A constraint with a row for each region is one path for each.
+        paths = [1 + group.samples.rows.max(initial=0) if group.samples else len(group.sizes) for group in self._groups]
+        weights = [min(1.0, 10 * own / (count or 1)) for own, count in zip(paths, counts, strict=True)]
+        self.row_weights = np.repeat(weights, [len(group.sizes) for group in self._groups])
+
+    def _repeated_rows(self) -> Flags:
+        """The `direct` rows that only repeat the one before, as they do while the controls hold their levels."""
+        excess = self.evaluate(np.random.default_rng(0).random((self.size, LANES)), 0.0)[1] - self._shift
+        repeats = np.zeros(self.rows, dtype=bool)
+        for group in self._groups:
+            if group.samples is not None and self.direct[group.rows].any():
+                order = group.rows.start + np.lexsort((group.samples.after, group.samples.times, group.samples.rows))
+                repeats[order[1:]] = (np.abs(np.diff(excess[order], axis=0)) < 1e-11).all(axis=1)
+        # Both sides of an equality are kept, or neither.
+        return np.asarray(repeats & (repeats[self.opposite] | (self.opposite < 0)))
 
     @property
     def constraint_rows(self) -> Flags:
@@ -168,29 +233,32 @@ class ShootingProgram:
         with np.errstate(all="ignore"):  # a policy under which the step blows up is for the caller to reject
             samples = self._rollout.run(x[: self._decisions], softness)[self._places]
             on_paths = self.rows - self._on_totals
-            self._last = (
-                np.concatenate([self._rollout.sums(), samples[on_paths:], ceilings]),
-                np.full((1, LANES), softness),
-            )
+            self._z, softnesses = x[: self._decisions].copy(), np.full((1, LANES), softness)
+            varied = [self._variations(self._z, softnesses)] if self._variations else []
+            self._last = np.concatenate([self._rollout.sums(), samples[on_paths:], *varied, ceilings]), softnesses
             totals = self._totals(*self._last)
             excess = np.concatenate([totals[1:], samples[:on_paths] * self._scales]) + self._shift
             for group, ceiling in zip(self._ceilings, ceilings, strict=True):
                 excess[group.rows] -= ceiling
+            excess[self._repeats] = -1.0
+
         return totals[0], excess
 
     def gradient(self, objective_weight: Array | float, row_weights: Array) -> Array:
         on_totals = np.concatenate([np.full((1, LANES), objective_weight), row_weights[: self._on_totals]])
         gathered = self._totals_back(*self._last, on_totals)
-        last_final = len(gathered) - len(self._ceilings)
-        on_samples = np.concatenate(
-            [row_weights[self._on_totals :] * self._scales, gathered[self._integrals : last_final]]
-        )
+        ends = [self._integrals, self._integrals + self._finals, len(gathered) - len(self._ceilings)]
+        on_sums, on_finals, on_variations, on_ceilings = np.split(gathered, ends)
+        on_samples = np.concatenate([row_weights[self._on_totals :] * self._scales, on_finals])
+        stateless = bool(self.direct.any() and not (gathered.any() or row_weights[~self.direct].any()))
         with np.errstate(all="ignore"):
-            in_decisions = self._rollout.gradient(gathered[: self._integrals], self._places, on_samples)
+            in_decisions = self._rollout.gradient(on_sums, self._places, on_samples, stateless)
+        if self._variations:
+            in_decisions = in_decisions + self._variations.gradient(self._z, self._last[1], on_variations)
         if not self._ceilings:
             return in_decisions
         pressing = [row_weights[group.rows].sum(axis=0) for group in self._ceilings]
-        return np.concatenate([in_decisions, gathered[last_final:] - pressing])
+        return np.concatenate([in_decisions, on_ceilings - pressing])
 
     def jacobian(self, rows: Indices) -> Array:
         jacobian = np.empty((len(rows), self.size))
@@ -207,11 +275,12 @@ class ShootingProgram:
         )
 
     def multipliers(self, weights: Array) -> Multipliers:
-        found: Multipliers = {}
-        for group in self._groups:
-            own, at = weights[group.rows] / group.size, group.samples
-            found[group.name] = Multiplier(own) if at is None else Multiplier(own, at.times, at.after, at.rows)
-        return found
+        return {group.name: self._multiplier(group, weights) for group in self._groups}
+
+    def _multiplier(self, group: _Rows, weights: Array) -> Multiplier:
+        own, at = weights[group.rows] / group.sizes, group.samples
+        found = Multiplier(own) if at is None else Multiplier(own, at.times, at.after, at.rows)
+        return found.netted(group.rule) if group.rule and group.rule.is_equality else found
 
     def residual(self) -> Array:
         return self._rollout.residual()
@@ -239,8 +308,8 @@ class ShootingProgram:
                 truth = sampled_values(
                     watch, Quantity(rule.excess, rule.kind), Multiplier(np.empty(0), at.times, at.after, at.rows)
                 )
-            error[group.rows] += truth / group.size
-        other._shift = self._shift + (error * self.constraint_rows)[:, None]
+            error[group.rows] += truth / group.sizes
+        other._shift = self._shift + (error * (self.constraint_rows & ~self.direct))[:, None]
         return other
 
 

@@ -61,6 +61,12 @@ class ScenarioProgram:
         self._ends = np.cumsum([one.rows for one in each])
         self.rows = int(self._ends[-1])
         self.row_weights = np.concatenate([one.row_weights for one in each])
+        self.direct = np.concatenate([one.direct for one in each])
+        opposites = (
+            np.where(one.opposite < 0, -1, one.opposite + end - one.rows)
+            for one, end in zip(each, self._ends, strict=True)
+        )
+        self.opposite = np.concatenate(list(opposites))
         # A row's gradient runs through one scenario alone, so this is less than their number times one's.
         self.operations = first.operations * max(len(each) // 4, 1)
         self.rounds_corners = first.rounds_corners or tail < 1
@@ -119,7 +125,13 @@ class ScenarioProgram:
     def multipliers(self, weights: Array) -> Multipliers:
         """A bound that is eased is eased in every scenario."""
         each = [one.multipliers(rows) for one, rows in zip(self._each, self.by_scenario(weights), strict=True)]
-        return {name: Multiplier(np.concatenate([own[name].weights for own in each])) for name in each[0]}
+        return {
+            name: Multiplier(
+                np.concatenate([own[name].weights for own in each]),
+                rows=np.concatenate([own[name].row_of_each for own in each]),
+            )
+            for name in each[0]
+        }
 
     def residual(self) -> Array:
         return np.asarray(np.max([one.residual() for one in self._each], axis=0))

@@ -9,6 +9,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linprog
 
 from policyopt.codegen.jit import LANES, in_every_lane
@@ -156,10 +157,12 @@ class _Walk:
         """The summits of each path, the rows that held it last time, and a thin sample of the others near the bound."""
         padded = np.pad(excess, 1, constant_values=-np.inf)
         summits = (excess > padded[:-2]) & (excess >= padded[2:])
-        stride = math.ceil(np.count_nonzero(excess > -IN_SIGHT) / self.sampled) or 1
+        direct = self.program.direct
+        stride = math.ceil(np.count_nonzero(excess[~direct] > -IN_SIGHT) / self.sampled) or 1
         sample = np.arange(len(excess)) % stride == 0
         holding = (self.multipliers > 0) & (np.abs(excess) < 0.01)
-        return np.flatnonzero((excess > -IN_SIGHT) & (summits | sample | holding) | (self.program.row_weights == 1))
+        wanted = summits | sample | holding | direct
+        return np.flatnonzero((excess > -IN_SIGHT) & wanted | ((self.program.row_weights == 1) & (excess != -1)))
 
     def _linear_program(
         self, x: Array, slope: Array, jacobian: Array, offsets: Array, free: Indices
@@ -168,9 +171,10 @@ class _Walk:
         limit = self.radius * self.reach * self.sizes
         lower = np.maximum(self.program.lower - x, -limit)
         upper = np.minimum(self.program.upper - x, limit)
+        matrix = np.column_stack([jacobian[:, free], -np.ones(len(offsets))])
         found = linprog(
             np.append(slope[free], self.charge),
-            A_ub=np.column_stack([jacobian[:, free], -np.ones(len(offsets))]),
+            A_ub=sparse.csc_array(matrix) if self.program.direct.any() else matrix,
             b_ub=-offsets,
             bounds=np.column_stack([np.append(lower[free], 0), np.append(upper[free], np.inf)]),
             options={"presolve": False},

@@ -27,7 +27,7 @@ from policyopt.optimize.condensed.timing import HOPELESS
 from policyopt.optimize.full.solver import ROUGH
 from policyopt.optimize.smoothing import Smoothing
 from policyopt.optimize.starts import simplifications
-from policyopt.optimize.verify import Verdict, constraint_sizes, greatest_excess, judge
+from policyopt.optimize.verify import Verdict, greatest_excess, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
@@ -58,7 +58,7 @@ class CondensedSolver:
         self.problem = problem
         self.seed = seed
         self.progress = progress
-        self.scales = Scales(constraint_sizes(baseline), baseline.reductions)
+        self.scales = Scales.of(baseline)
         self.multistart: Multistart | None = None
         self.method: dict[str, float] = {}
         self.to_beat: float | None = None  # a descent that promises no better than this is not worth finishing
@@ -109,7 +109,7 @@ class CondensedSolver:
         graph = self.problem.graph
         long_search = effort.starts > len(seeds)  # their own basins are searched before tuning or a draft would pay
         drafts = integrators_for(graph)[1:]
-        plain = not (graph.states.lags or graph.watches)
+        plain = not (graph.states.lags or graph.watches or graph.sloped)
         drafting = bool(drafts) and long_search and plain and graph.states.size > DRAFT_STATES
         self._tuned = long_search and not drafting
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)

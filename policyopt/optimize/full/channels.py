@@ -9,11 +9,11 @@ import numpy as np
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Nlp
-from policyopt.optimize.full.timeline import Switch, Timeline
+from policyopt.optimize.full.timeline import TOUCHING, Switch, Timeline
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.policy import Knots, sample, since
+from policyopt.problem.controls.policy import Knots, Policy, sample, since
 from policyopt.problem.controls.shape import Range
 from policyopt.problem.expressions.replay import instructions
 from policyopt.problem.graph import Graph
@@ -59,6 +59,8 @@ class Channels:
         for channel, z in zip(self._controls.channels, draft.found.decisions, strict=True):
             if not adapts(channel):
                 self._knots[channel.column] = self._stated(channel, z)
+        sloped = [self._controls.columns[place] for place in graph.sloped]
+        self._knots |= {f"slope of {name}": _slope(nlp, *self._knots[name][:2]) for name in sloped}
         for number, table in enumerate(graph.tables):
             times, values = since(table, begin)
             self._knots[f"table {number}"] = Linear.of(times), Linear.of(values), [None] * len(times)
@@ -72,7 +74,7 @@ class Channels:
         fixed = [times.at(nlp.start)[~times.varies()] for times, _, _ in self._knots.values()]
         self.timeline = Timeline(
             nlp,
-            np.concatenate([marks, graph.delayed_jumps(), _pins(draft, horizon), *fixed]),
+            np.concatenate([marks, graph.delayed_jumps(), graph.event_times, _pins(draft, horizon), *fixed]),
             self._switches,
             draft.leaning,
             Range(begin, horizon),
@@ -83,7 +85,8 @@ class Channels:
         self._lines |= {
             channel.column: self._adaptive(channel) for channel in self._controls.channels if adapts(channel)
         }
-        self._order = [*self._controls.columns, *(f"table {number}" for number in range(len(graph.tables)))]
+        self._order = [*self._controls.columns, *(f"slope of {name}" for name in sloped)]
+        self._order += [f"table {number}" for number in range(len(graph.tables))]
 
     def at(self, places: Array, cells: Indices) -> Linear:
         """A line of all the controls and tables for each place, which lies in the given cell."""
@@ -91,6 +94,26 @@ class Channels:
         return Linear.side_by_side(
             [self._lines[name].between(2 * cells, 2 * cells + 1, share) for name in self._order], len(places)
         )
+
+    def variation(self, place: int, past: Policy | None) -> Linear:
+        """At least how far a channel moves in all, from its last level in any past. Each move has two slacks."""
+        channel, nlp = self._controls.channels[place], self._nlp
+        levels = self._lines[channel.column]
+        if not adapts(channel):  # a window that has no length at an end of the run makes no jump there
+            lasting = np.flatnonzero(np.diff(self.timeline.now(self.cells)) > TOUCHING * self._controls.horizon)
+            levels = levels[2 * lasting[0] : 2 * lasting[-1] + 2]
+        if past is not None:
+            levels = Linear.stacked([sample(past.path(channel.column), self._controls.begin, "left"), levels])
+        steps = levels[1:] - levels[:-1]
+        fixed = float(np.abs(steps.at(nlp.start))[~steps.varies()].sum())
+        steps = steps[steps.varies()]
+        size = channel.span or 1.0
+        rise, fall = (
+            nlp.add_variables(f"{channel.column}_{name}", way * steps.at(nlp.start), 0, scale=size)
+            for name, way in (("up", 1), ("down", -1))
+        )
+        nlp.require(f"{channel.column}_variation", (steps - rise + fall) * (1 / size))
+        return (rise + fall).summed(0, 1) + fixed
 
     def read(self, columns: Array, multipliers: Array) -> tuple[Draft, bool]:
         """The policy at a solution, and whether a switch was stopped short of where it wanted to go."""
@@ -239,6 +262,15 @@ class Channels:
         weights = np.diff([shape.begin, *(times[1:] + times[:-1]) / 2, shape.horizon]) / (shape.horizon - shape.begin)
         self.penalty += (levels * (CALM * away * np.maximum(weights, 0.1 / len(weights)) / span)).summed(0, 1)
         return levels
+
+
+def _slope(nlp: Nlp, times: Linear, values: Linear) -> tuple[Linear, Linear, list[Hashable]]:
+    """The knots of the slope of a path whose own knots are at fixed times."""
+    fixed = times.at(nlp.start)
+    lasting = np.flatnonzero(np.diff(fixed) > 0)
+    slopes = Linear.stacked([(values[lasting + 1] - values[lasting]) * (1 / np.diff(fixed)[lasting]), [0.0]])
+    edges = np.repeat(np.append(fixed[lasting], fixed[-1]), 2)[1:]
+    return Linear.of(edges), slopes[np.arange(len(edges)) // 2], [None] * len(edges)
 
 
 def _pins(draft: Draft, horizon: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.dynamics.next_generation import NextGeneration
 from policyopt.problem.graph import Graph
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import column, dependence
 from policyopt.simulation.run import Run
 
 LEAST_LEVEL = 1e-45
@@ -22,15 +22,14 @@ LEAST_SHARE_OF_USUAL = 1e-4
 def live_states(graph: Graph, needed: Symbolic) -> Indices:
     """The states that change, and that the needed expressions depend on by any route."""
     states = graph.states
-    touches = (
-        ca.DM(ca.jacobian_sparsity(column([needed, graph.flows]), states.signals), 1).sparse() @ states.readout > 0
-    )
-    changes = states.stoichiometry(graph.transitions) != 0
-    live = touches[: needed.numel()].any(axis=0)
+    moves = [*graph.transitions, *(move for event in graph.events for move in event.moves)]
+    touches = dependence(column([needed, *(move.total for move in moves)]), states.signals) @ states.readout
+    changes = abs(states.stoichiometry(moves))
+    live = touches[: needed.numel()].sum(axis=0) > 0
     live[states.lags.states] = True
-    while (more := touches[needed.numel() :][changes[live].any(axis=0)].any(axis=0) & ~live).any():
+    while (more := (live @ changes @ touches[needed.numel() :] > 0) & ~live).any():
         live |= more
-    return np.flatnonzero(live & changes.any(axis=1))
+    return np.flatnonzero(live & (changes.sum(axis=1) > 0))
 
 
 def greatest(run: Run) -> Array:
@@ -53,7 +52,7 @@ class Coordinates:
 
         self._infected = infected = np.intersect1d(generations.carriers, live)
         self._total = total = np.abs(samples[:, infected]).sum(axis=1)
-        delayed = states.moved[infected].any()
+        delayed = states.moved[infected].nnz
         negative = (samples[:, infected].min(axis=1, initial=0) < -1e-3 * total - LEAST_LEVEL * people).any()
         self.polar = infected if total.any() and not (delayed or negative) else np.empty(0, dtype=int)
         self.plain = np.setdiff1d(live, self.polar)
@@ -115,6 +114,10 @@ class Coordinates:
         level = self._level(coordinates)
         miss = ca.sum1(shares) + self._floor / level - 1
         return column([miss, state_change[self.polar.tolist()] / level - shares * log_change, *plain])
+
+    def mismatch(self, coordinates: Symbolic, state: Symbolic) -> Symbolic:
+        """What is zero where the coordinates are those of a state."""
+        return self.change(coordinates, state - self.state(coordinates), 0)
 
     def _level(self, coordinates: Symbolic) -> Symbolic:
         # Flows this small are proportional to the level, so a floor changes no growth rate, and avoids 0 / 0.

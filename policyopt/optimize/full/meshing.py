@@ -60,6 +60,9 @@ def _error(coordinates: Coordinates, run: Run, probes: Array) -> Array:
     times = probes.ravel()
     size = run.watch.path.states
     rows = run.watch.path.at(times)
+    if run.watch.path.jumps:  # each step has the state on its own side of them
+        rows[:: probes.shape[1]] = run.watch.path.at(probes[:, 0], "right")
+
     values = np.hstack([coordinates.encoded(rows[:, :size]), rows[:, size:] / coordinates.sizes[size:]]).reshape(
         *probes.shape, -1
     )

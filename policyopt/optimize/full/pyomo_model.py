@@ -109,7 +109,8 @@ def build(program: dict[str, Any] | None = None) -> Any:
         for terms, lower, upper in zip(group["forms"], group["lower"], group["upper"], strict=True):
             if not _is_number(body := linear(terms)):
                 rows.add(body == lower if lower == upper else (lower, body, upper))
-    model.objective = pyo.Objective(expr=linear(program["objective"]))
+    sense = pyo.maximize if program.get("maximize") else pyo.minimize
+    model.objective = pyo.Objective(expr=linear(program["objective"]), sense=sense)
 
     model.time = pyo.Expression(range(len(program["time"])), initialize=dict(enumerate(map(linear, program["time"]))))
     for name in ("state", "control"):

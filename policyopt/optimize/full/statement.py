@@ -11,7 +11,9 @@ from policyopt.optimize.smoothing import Smoothing
 from policyopt.optimize.verify import constraint_sizes
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.definition import Definition
+from policyopt.problem.dynamics.events import jump
 from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.expressions.replay import entries
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
@@ -38,7 +40,7 @@ class Statement:
         self.reductions = {
             index: item
             for index, item in enumerate(graph.reductions)
-            if ca.depends_on(totals if item.how == "peak" else used, item.symbol)
+            if ca.depends_on(totals if item.how in ("peak", "variation") else used, item.symbol)
         }
         self.watched: dict[Name, Quantity] = {
             rule.name: Quantity(rule.excess, rule.kind) for rule in graph.constraints if rule.kind != Kind.TOTAL
@@ -59,7 +61,7 @@ class Statement:
                 float(usual[0].watch.at([rule.excess], np.array([problem.begin])).max())
                 / self.constraint_sizes[rule.name]
                 for rule in problem.graph.constraints
-                if rule.kind == Kind.PATH and not ca.depends_on(rule.excess, graph.inputs)
+                if rule.kind == Kind.PATH and not (graph.start_is_chosen or ca.depends_on(rule.excess, graph.inputs))
             ),
             default=0.0,
         )
@@ -71,7 +73,9 @@ class Statement:
         bodies: dict[Name, Quantity] = {
             rule.name: Quantity(rule.excess, rule.kind) for rule in graph.constraints if rule.kind != Kind.TOTAL
         }
-        bodies |= {index: graph.reductions[index].body for index in self.reductions}
+        bodies |= {
+            index: graph.reductions[index].body for index, one in self.reductions.items() if one.how != "variation"
+        }
         at_moment: dict[Name, Symbolic] = {FLOWS: graph.flows, TODAY: column([item.body.sx for item in graph.today])}
         at_moment |= {name: body.sx for name, body in bodies.items() if body.kind != Kind.DAILY}
         daily: dict[Name, Symbolic] = {PAST: column([memory.body.sx for memory in graph.past])}
@@ -79,10 +83,14 @@ class Statement:
         self._layouts = [{name: sx.numel() for name, sx in table.items()} for table in (at_moment, daily)]
         self._at_moment = graph.at_moment(list(at_moment.values()))
         self._at_days_end = graph.at_days_end(list(daily.values()))
+        happening = ca.SX.sym("happening", len(graph.events))
+        change = jump(graph.states, graph.events, entries(happening))[0]
+        self.jump = ca.Function("jump", [*graph.moment, happening], [change])
         totals = [graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)]
+
         self._totals = graph.of_totals(totals)
         self.rounds_corners = bool(
-            ca.depends_on(column([*at_moment.values(), *daily.values(), *totals]), graph.softness)
+            ca.depends_on(column([*at_moment.values(), *daily.values(), *totals, change]), graph.softness)
         )
         return [at_moment, daily]
 

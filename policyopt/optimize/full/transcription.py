@@ -15,6 +15,7 @@ from policyopt.optimize.full.nlp import Nlp
 from policyopt.optimize.full.statement import FLOWS, PAST, TODAY, Name, Statement
 from policyopt.optimize.ipopt import Solution
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.dynamics.events import happening_at
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier
@@ -83,8 +84,15 @@ class Transcription:
         self._scales = self.coordinates.scales(self._now)
         start = self.coordinates.encoded(np.vstack([graph.start, run.watch.path.state(self._now[1:])]))
         unknown = nlp.add_variables("coordinate", start[1:], self.coordinates.lower_bounds(), scale=self._scales[1:])
-        self.values = Linear.stacked([start[0], unknown])
-        self._table = np.arange(start.size).reshape(start.shape)  # where each point's coordinates stand in `values`
+        # A step that begins with an event has a first point of its own, which comes after all the others.
+        self._sudden = np.searchsorted(edges, timeline.ranks_at(graph.event_times))
+        self._firsts = 3 * np.arange(self.steps)
+        self._firsts[self._sudden] = len(start) + np.arange(len(self._sudden))
+        after = self.coordinates.encoded(run.watch.path.state(graph.event_times, "right"))
+        scales = self._scales[3 * self._sudden + 1]
+        later = nlp.add_variables("after_event", after, self.coordinates.lower_bounds(), scale=scales)
+        self.values = Linear.stacked([start[0], unknown, later])
+        self._table = np.arange(len(self.values)).reshape(len(start) + len(after), -1)  # of each point's coordinates
 
         self.objective_size = max(abs(run.objective), 1e-4 * statement.typical)
         self._sizes = statement.reduction_sizes(run)
@@ -106,6 +114,10 @@ class Transcription:
         self._limits: list[tuple[Name, slice, float, Samples | None]] = []  # with each one's rows and size
         self._slacks: dict[str, list[Linear]] = {}
         today = self._collocate()
+        if len(self._sudden):
+            self._cross_events(scales)
+        self._add_variations()
+
         if graph.has_ledger:
             self._keep_ledger(today)
         self.objective = self._totals()
@@ -113,7 +125,9 @@ class Transcription:
             self.objective * (1 / self.objective_size) + self.channels.penalty + self._give * (charge or 0.0)
         )
 
-    def moments(self, points: Indices, steps: Indices) -> tuple[list[Symbolic], list[tuple[Symbolic, Linear]]]:
+    def moments(
+        self, points: Indices, steps: Indices, after_events: bool = False
+    ) -> tuple[list[Symbolic], list[tuple[Symbolic, Linear]]]:
         """The signals, inputs and time as symbols, and what to put in for them at these points of these steps."""
         graph = self.statement.graph
         count = len(points)
@@ -127,7 +141,7 @@ class Transcription:
         lagged = [self._lagged(lag, points, steps) for lag in range(len(graph.states.lags))]
         forms = Linear.side_by_side([self.channels.at(self.places[points], cells), *lagged], count)
         return [signals, inputs, time], [
-            (coordinates, self.values[self._table[points]]),
+            (coordinates, self.values[self._table[self._firsts[steps] if after_events else points]]),
             (inputs, forms),
             (time, self.times[points]),
         ]
@@ -150,11 +164,15 @@ class Transcription:
                 if samples is None
                 else [weights, _tidy(timeline.at(samples[0]).at(columns), draft), *samples[1:]]
             )
+        by_name = {name: Multiplier(*map(np.concatenate, zip(*own, strict=True))) for name, own in parts.items()}
+        by_name |= {
+            rule.name: by_name[rule.name].netted(rule) for rule in self.statement.graph.constraints if rule.is_equality
+        }
         found = replace(
             draft.found,
             objective=float(self.objective.at(columns)[0]),
             converged=solution.converged,
-            multipliers={name: Multiplier(*map(np.concatenate, zip(*own, strict=True))) for name, own in parts.items()},
+            multipliers=by_name,
             softness=self._softness if self.statement.rounds_corners else 0.0,
             graph=self.statement.smoothing.graph,
             lagrangian=partial(self._lagrangian, solution.x, multipliers),
@@ -170,7 +188,8 @@ class Transcription:
         """State the equations of every step. Returns what each point adds to the ledger's `today` integrals."""
         nlp, statement, graph, count = self.nlp, self.statement, self.statement.graph, 3 * self.steps
         points, steps = 1 + np.arange(count), np.arange(count) // 3
-        own = self._table[3 * steps[:, None] + np.arange(4)].transpose(0, 2, 1).reshape(-1, 4)
+        of_step = np.column_stack([self._firsts[steps], 3 * steps[:, None] + np.arange(1, 4)])
+        own = self._table[of_step].transpose(0, 2, 1).reshape(-1, 4)
         slopes = self.values.mixed(own, np.repeat(np.tile(SLOPES, (self.steps, 1)), self.coordinates.size, axis=0))
         is_level = np.tile((np.arange(self.coordinates.size) == 0) & bool(len(self.coordinates.polar)), count)
 
@@ -197,6 +216,25 @@ class Transcription:
         self._add_up(found)
         return found[TODAY]
 
+    def _cross_events(self, scales: Array) -> None:
+        """Tie the state just after each event to that just before it."""
+        graph, coordinates = self.statement.graph, self.coordinates
+        moment, inputs = self.moments(3 * self._sudden, self._sudden)
+        after, happening = ca.SX.sym("after", coordinates.size), ca.SX.sym("happening", len(graph.events))
+        state = coordinates.state(inputs[0][0]) + self.statement.jump(*moment, self._softness, happening)
+        flags = Linear.of(happening_at(graph.events, graph.event_times, 0.0))
+        inputs += [(after, self.values[self._table[self._firsts[self._sudden]]]), (happening, flags)]
+        (misses,) = self.nlp.apply([coordinates.mismatch(after, state)], inputs, len(self._sudden))
+        self.nlp.require("event", misses * (1 / scales))
+
+    def _add_variations(self) -> None:
+        graph = self.statement.graph
+        for index, item in self.statement.reductions.items():
+            if item.how == "variation":
+                past = graph.initial.past.policy if graph.initial.past else None
+                total = self.channels.variation(graph.channel_of(item.body.sx), past) + graph.initial.reductions[index]
+                self.nlp.require(f"total_{index}", (self.reductions[index] - total) * (1 / self._sizes[index]))
+
     def _add_up(self, found: dict[Name, Linear]) -> None:
         """Tie each integral and final value to its samples."""
         for index, item in self.statement.reductions.items():
@@ -215,8 +253,8 @@ class Transcription:
         for name, values in at_points.items():
             body = statement.watched[name]
             width = len(values) // (3 * self.steps)
-            if ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
-                moment, inputs = self.moments(3 * steps, steps)
+            if len(self._sudden) or ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
+                moment, inputs = self.moments(3 * steps, steps, after_events=True)
                 firsts = self.nlp.apply([statement.at_moment(self._softness, *moment)[name]], inputs, self.steps)[0]
                 fresh = np.flatnonzero(self._edges[:-1] % 1 == 0)
             else:
@@ -293,7 +331,7 @@ class Transcription:
     def _totals(self) -> Linear:
         statement = self.statement
         symbols = ca.SX.sym("r", len(self._sizes))
-        ends = np.cumsum([0, 1, *(rule.quantity.numel() for rule in statement.on_totals)]).tolist()
+        ends = np.cumsum([0, 1, *(rule.excess.numel() for rule in statement.on_totals)]).tolist()
         outputs = ca.vertsplit(column([statement.totals(self._softness, symbols)]), ends)
         objective, *excesses = self.nlp.apply(outputs, [(symbols, self.all_reductions())], 1)
         for rule, excess in zip(statement.on_totals, excesses, strict=True):

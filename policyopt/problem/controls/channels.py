@@ -1,28 +1,33 @@
 """The control channels: what may be done, within which bounds, and in what shape."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import Axes
+from policyopt.problem.controls.constants import CLOCK, Ending, end_of
 from policyopt.problem.controls.given import Given, column_for
 from policyopt.problem.controls.policy import Knots, Policy, PolicyTable
 from policyopt.problem.controls.shape import Range, Shape
+from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Document
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One column of a policy: a control, or one band of it."""
+    """One column of a policy: a control or a decision, or one cell of it."""
 
     control: str
-    band: str  # empty unless the control is by age
+    band: str  # the cell's label; empty unless the control is by some axis
     bounds: Range
     normal: float
     phrase: str  # says that the control is in use, such as "locked down"
     shape: Shape
+    axes: Axes = field(default=(), compare=False)  # of its control
 
     @property
     def span(self) -> float:
@@ -133,18 +138,51 @@ class Controls:
             if column not in known:
                 raise InputError(unknown("column", column, known), source=table.source)
         rules = {column: rule for column, rule in self.fixed().rules.items() if column.partition("[")[0] in ruled}
-        paths = {one.column: column_for(table, one.control, one.band, one.bounds, one.normal) for one in self.channels}
+        paths = {}
+        for one in self.channels:
+            stated = partial(column_for, table, one.control, one.band, one.bounds, one.normal)
+            paths[one.column] = one.shape.path_in(table, one.column, stated)
+
         return replace(Policy.joined(paths, self.horizon), rules=rules)
 
-    def rules_as_keys(self, policy: Policy) -> dict[str, Document]:
-        """For each control under a rule in this policy, the keys of a problem file that state that rule."""
+    def rules_as_keys(self, policy: Policy, axes: Axes) -> dict[str, Document]:
+        """For each control under a rule in this policy, the keys that state that rule in a problem with these axes."""
         return {
-            name: channels[0].shape.rule_keys([policy.rules[one.column] for one in channels], bool(channels[0].band))
-            for name, channels in self.by_control().items()
-            if channels[0].column in policy.rules
+            name: own[0].shape.rule_keys(
+                [policy.rules[one.column] for one in own], partial(stated_by, own[0].axes, among=axes)
+            )
+            for name, own in self.by_control().items()
+            if own[0].column in policy.rules
         }
 
     def by_control(self) -> dict[str, Sequence[Channel]]:
-        """The channels of each control."""
-        names = dict.fromkeys(channel.control for channel in self.channels)
-        return {name: [channel for channel in self.channels if channel.control == name] for name in names}
+        """The channels of each control and decision."""
+        found: dict[str, list[Channel]] = {}
+        for channel in self.channels:
+            found.setdefault(channel.control, []).append(channel)
+        return dict(found)
+
+    def measures(self) -> dict[str, Sequence[Channel]]:
+        """The channels of each control that has a course over time."""
+        return {name: own for name, own in self.by_control().items() if own[0].shape.timed}
+
+    @property
+    def ends_freely(self) -> bool:
+        """Whether the horizon is chosen. Its channel is then the last."""
+        return any(isinstance(channel.shape, Ending) for channel in self.channels[-1:])
+
+    def end_under(self, policy: Policy) -> float:
+        """When the run ends under a policy."""
+        return end_of(policy.path(CLOCK), self.horizon) if self.ends_freely else self.horizon
+
+    def decided(self, policy: Policy) -> dict[str, float]:
+        """What a policy chooses once for the whole run, by column."""
+        found = {one.column: float(policy.path(one.column)[1][0]) for one in self.channels if not one.shape.timed}
+        return found | ({CLOCK: self.end_under(policy)} if self.ends_freely else {})
+
+    def as_stated(self, policy: Policy) -> Policy:
+        """A policy as a user reads and writes it: where the horizon is chosen, its last row is the horizon."""
+        if not self.ends_freely or CLOCK not in policy.columns:
+            return policy
+        paths = {column: policy.path(column) for column in policy.columns if column != CLOCK}
+        return replace(Policy.joined(paths, self.end_under(policy)), rules=policy.rules)

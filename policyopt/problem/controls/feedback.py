@@ -1,8 +1,10 @@
 """Controls that are switched by the epidemic itself, and not by the clock."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
@@ -78,9 +80,9 @@ class Trigger(Shape):
     def hindrance(self) -> str:
         return ""  # a rule is chosen for being a rule
 
-    def rule_keys(self, rules: Sequence[Rule], by_band: bool) -> dict[str, object]:
+    def rule_keys(self, rules: Sequence[Rule], stated: Callable[[Array], object]) -> dict[str, object]:
         rows = {key: [float(getattr(rule, key)) for rule in rules] for key in self.ranges}
-        return {**self.stated, **{key: row if by_band else row[0] for key, row in rows.items()}}
+        return {**self.stated, **{key: stated(np.array(row)) for key, row in rows.items()}}
 
 
 def conditional_window(keys: ChannelKeys, count: int) -> Shape:

@@ -46,6 +46,7 @@ class Free(Shape):
     max_change: float = math.inf  # in a unit of time
     leading: tuple[Range, ...] = ()  # what the first few levels may be, where that is less than the bounds allow
     begin: float = 0.0
+    gridded_for_slope: bool = False  # its slope() is taken, so it keeps to straight pieces on a grid
 
     @classmethod
     def read(cls, keys: ChannelKeys) -> Shape:
@@ -207,7 +208,7 @@ class Free(Shape):
         return ", ".join(rules)
 
     def hindrance(self) -> str:
-        return "every" if self.size and not self.refines else ""
+        return "every" if self.size and not (self.refines or self.gridded_for_slope) else ""
 
     def at_rest(self) -> Array:
         return self.nearest(np.full(self.size, self.normal))
@@ -232,6 +233,11 @@ class Free(Shape):
         if linear is None:
             linear = self.linear and self.max_change < math.inf
         return replace(self, every=every, linear=linear, refines=True, leading=self.leading[:1])
+
+    def without_jumps(self, key: str, step: float) -> Shape:
+        if not self.linear:
+            raise InputError('slope() forbids jumps, so it needs the shape "free", with between = "linear"', key)
+        return replace(self, every=step if self.refines else self.every, refines=False, gridded_for_slope=True)
 
     def continued(self, before: Knots, time: float) -> Shape:
         """A decision that has been taken stands until the next, and the rules count from the last level."""

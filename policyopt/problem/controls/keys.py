@@ -7,24 +7,24 @@ from typing import Any
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
-from policyopt.problem.axes import Axes
+from policyopt.problem.axes import AGE, Axes, distinct_axes
 from policyopt.problem.controls.shape import Range
+from policyopt.problem.groups import is_by_label
 from policyopt.problem.section import Section
 
 COMMON_KEYS = ("min", "max", "normal", "by", "phrase", "shape")
-MAX_DECISIONS = 50_000
+MAX_DECISIONS = 200_000
 AHEAD = Range(0.0, math.inf)
 
 Constant = Callable[[Any, str], Array]
-"""Works out a number, a list by band or an expression of parameters, given its key."""
+"""Works out what is stated at a key, with a number for each cell of the control's axes."""
 
 
 def axes_of_control(control: Section, axes: Axes) -> Axes:
-    """Those of the problem's axes that a control is `by`."""
-    if control.data.get("by") == "age" and not axes:
+    """Those of the problem's axes that a control, a decision or a state is `by`."""
+    if control.data.get("by") == "age" and not any(axis.name == AGE for axis in axes):
         raise InputError("a control by age needs age bands; give them in [population]", control.at("by"))
-    by = control.choice("by", tuple(axis.name for axis in axes) or ("age",), "")
-    return tuple(axis for axis in axes if axis.name == by)
+    return distinct_axes(control["by"], axes, control.at("by")) if "by" in control else ()
 
 
 class ChannelKeys:
@@ -35,7 +35,7 @@ class ChannelKeys:
         self.name = name
         self.band = band  # the cell's label; empty where the control has no axis
         self.horizon = horizon
-        self.where = f" for {band}" if band else ""
+        self.where = f" for {band.replace('][', ', ')}" if band else ""
         self._cell = cell
         self._constant = constant
 
@@ -55,17 +55,14 @@ class ChannelKeys:
         """A key that is one number for this channel."""
         if default is not None and name not in self.control:
             return default
-        values = self._constant(self.control[name], self.control.at(name))
-        if len(values) > 1 and not self.band:
-            raise InputError('must be one number, unless the control has by = "age"', self.control.at(name))
-        value = float(values[self._cell if len(values) > 1 else 0])
+        value = float(self._constant(self.control[name], self.control.at(name))[self._cell])
         if value < least:
             raise InputError(f"must be at least {least:g}; got {value:g}", self.control.at(name))
         return value
 
     def range(self, name: str, allowed: Range, default: float | None = None) -> Range:
         """A key that is fixed, or has a `min` and a `max` for the optimiser to choose between."""
-        if isinstance(self.control.data.get(name), dict):
+        if isinstance(self.control.data.get(name), dict) and not is_by_label(self.control[name]):
             ends = self._ends(self.control.section(name).allow("min", "max"))
         else:
             ends = Range.of(self.value(name, default))

@@ -40,6 +40,25 @@ def since(knots: Knots, time: float) -> Knots:
     return np.append(time, knots[0][kept]), np.append(sample(knots, time), knots[1][kept])
 
 
+def jumps_of(knots: Knots) -> Array:
+    """The times at which a path jumps."""
+    times, values = knots
+    return np.asarray(times[1:][(np.diff(times) == 0) & (np.abs(np.diff(values)) > 1e-12 * np.abs(values).max())])
+
+
+def variation_of(knots: Knots, end: float) -> float:
+    """How far a path moves in all, after time 0 and before the end."""
+    return float(np.abs(np.diff(until(since(knots, 0.0), end)[1])).sum())
+
+
+def slope_of(knots: Knots) -> Knots:
+    """The rate of change of a path between its jumps."""
+    times, values = knots
+    lasting = np.flatnonzero(np.diff(times) > 0)
+    slopes = np.append(np.diff(values)[lasting] / np.diff(times)[lasting], 0.0)
+    return np.repeat(np.append(times[lasting], times[-1]), 2)[1:], np.repeat(slopes, 2)[:-1]
+
+
 def simplified(knots: Knots) -> Knots:
     """The same path without the knots at which it neither turns nor jumps."""
     times, values = knots

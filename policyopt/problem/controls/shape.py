@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, ClassVar, TypeVar
 import casadi as ca
 import numpy as np
 
+from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls.policy import Knots, Rule
+from policyopt.problem.controls.policy import Knots, PolicyTable, Rule, jumps_of, since, until
 
 if TYPE_CHECKING:
     from policyopt.problem.controls.free import Free
@@ -68,6 +69,7 @@ class Shape(ABC):
 
     NAME: ClassVar[str]
     KEYS: ClassVar[tuple[str, ...]]
+    timed: ClassVar[bool] = True  # otherwise it is one choice for the whole run, and no measure with a course
 
     @classmethod
     @abstractmethod
@@ -124,11 +126,17 @@ class Shape(ABC):
         # Rounding must not put a knot before the one that it touches.
         return np.maximum.accumulate(np.array(times, dtype=float)), np.array(values, dtype=float)
 
+    def levels_between(self, z: Decisions, begin: float, end: float) -> list[Symbolic]:
+        """The levels that the path goes through in turn, between two times."""
+        if self.size:
+            return self.knots(z)[1]
+        return list(until(since(self.path(np.empty(0)), begin), end)[1])
+
     def rule(self, z: Decisions) -> Rule | None:
         """Its feedback rule, if the epidemic switches it."""
         return None
 
-    def rule_keys(self, rules: Sequence[Rule], by_band: bool) -> dict[str, object]:
+    def rule_keys(self, rules: Sequence[Rule], stated: Callable[[Array], object]) -> dict[str, object]:
         """The keys of a problem file that state its rules, one for each channel of its control."""
         return {}
 
@@ -171,6 +179,16 @@ class Shape(ABC):
     def continued(self, before: Knots, time: float) -> "Shape":
         """What is left to choose from this time on, given the path that was followed until then."""
         return self
+
+    def without_jumps(self, key: str, step: float) -> "Shape":
+        """The shape of a control whose slope() is taken. One that has no grid of its own takes this `step`."""
+        if self.size or self.rule(np.empty(0)) or len(jumps_of(self.path(np.empty(0)))):
+            raise InputError('slope() forbids jumps, so it needs the shape "free", without `changes`', key)
+        return self
+
+    def path_in(self, table: PolicyTable, column: str, stated: Callable[[], Knots]) -> Knots:
+        """Its channel's path in a user's policy. `stated` reads the channel's column."""
+        return stated()
 
     def coordinates(self, knots: int, whole: bool) -> Coordinates:
         """What a search varies. A long free path is drawn through so many `knots`, unless it is searched `whole`."""

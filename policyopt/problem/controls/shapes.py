@@ -1,14 +1,19 @@
 """The list of shapes, and the reading of `[controls]` into channels that have them."""
 
+from collections.abc import Callable
+from typing import Any
+
 from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array
 from policyopt.problem.axes import Axes, cell_labels
 from policyopt.problem.controls.channels import Channel, Controls
+from policyopt.problem.controls.constants import CLOCK, Constant, Ending
 from policyopt.problem.controls.feedback import Trigger
 from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.given import Given
-from policyopt.problem.controls.keys import COMMON_KEYS, MAX_DECISIONS, ChannelKeys, Constant, axes_of_control
+from policyopt.problem.controls.keys import COMMON_KEYS, MAX_DECISIONS, ChannelKeys, axes_of_control
 from policyopt.problem.controls.ramp import Ramp
-from policyopt.problem.controls.shape import Shape
+from policyopt.problem.controls.shape import Range, Shape
 from policyopt.problem.controls.stages import Stages
 from policyopt.problem.controls.tiers import Tiers
 from policyopt.problem.controls.windows import Windows
@@ -17,22 +22,48 @@ from policyopt.problem.section import Section
 SHAPES: dict[str, type[Shape]] = {shape.NAME: shape for shape in (Free, Windows, Ramp, Stages, Tiers, Trigger, Given)}
 
 
-def read_controls(section: Section, axes: Axes, horizon: float, constant: Constant) -> Controls:
-    """Every channel of a problem, from its `[controls]`."""
+def read_controls(document: Section, axes: Axes, span: Range, numbers: Callable[[Any, str, Axes], Array]) -> Controls:
+    """Every channel of a problem: those of its `[controls]`, its `[decisions]`, and then any free horizon.
+
+    `numbers` works out what is stated at a key, for each cell of some axes.
+    """
     channels = []
+    section = document.section("controls")
     for name in section:
         control = section.section(name)
         if len(section.data) > 1 and not any(key in control for key in ("min", "max", "normal")):
             others = unknown("control", name, set(section) - {name})
             raise InputError(f"a new control needs min, max and normal: {others}", control.key)
         shape = _shape_of(control)
-        for cell, band in enumerate(cell_labels(axes_of_control(control, axes))):
-            keys = ChannelKeys(control, name, cell, band, horizon, constant)
-            channels.append(Channel(name, band, keys.bounds, keys.normal, control.text("phrase", ""), shape.read(keys)))
-    controls = Controls(tuple(channels), horizon)
+        by = axes_of_control(control, axes)
+        phrase = control.text("phrase", "")
+        for keys in _each_cell(control, name, by, span.high, numbers):
+            channels.append(Channel(name, keys.band, keys.bounds, keys.normal, phrase, shape.read(keys), by))
+    for name in document.section("decisions"):
+        decision = document.section("decisions").section(name).allow("min", "max", "normal", "by")
+        by = axes_of_control(decision, axes)
+        for keys in _each_cell(decision, name, by, span.high, numbers):
+            level = Constant.read(keys)
+            channels.append(Channel(name, keys.band, keys.bounds, level.normal, "", level, by))
+    if span.chosen:
+        channels.append(Channel(CLOCK, "", Range(0.0, 1.0), 1.0, "", Ending(span)))
+    controls = Controls(tuple(channels), span.high)
     if controls.size > MAX_DECISIONS:
         raise InputError(f"there may be at most {MAX_DECISIONS:,} decisions; got {controls.size:,}", section.key)
     return controls
+
+
+def _each_cell(
+    control: Section, name: str, by: Axes, horizon: float, numbers: Callable[[Any, str, Axes], Array]
+) -> list[ChannelKeys]:
+    known: dict[tuple[str, int], tuple[Any, Array]] = {}
+
+    def once(stated: Any, key: str) -> Array:
+        if (key, id(stated)) not in known:
+            known[key, id(stated)] = stated, numbers(stated, key, by)
+        return known[key, id(stated)][1]
+
+    return [ChannelKeys(control, name, cell, band, horizon, once) for cell, band in enumerate(cell_labels(by))]
 
 
 def _shape_of(control: Section) -> type[Shape]:

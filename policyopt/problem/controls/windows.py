@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -89,6 +90,15 @@ class Windows(Shape):
             times += [start, start, end, end]
             values += [self.normal, chosen["level"], chosen["level"], self.normal]
         return (times, values) if times else ([self.begin], [self.normal])
+
+    def levels_between(self, z: Decisions, begin: float, end: float) -> list[Symbolic]:
+        """A window that opens the run, or that closes it, has no jump at that end."""
+        times, levels = self.knots(z)
+        hair = NO_LENGTH * self.horizon
+        inside = [(time > begin + hair) * (time < end - hair) for time in times]
+        steps = [counts * (after - before) for counts, before, after in zip(inside, levels, levels[1:], strict=False)]
+        opening = sum((time <= begin + hair) * (b - a) for time, a, b in zip(times, levels, levels[1:], strict=False))
+        return list(accumulate(steps, initial=self.normal + opening))
 
     def named(self, z: Array) -> dict[str, float]:
         return {name: float(value) for name, value in numbered(self._chosen(z)).items() if self.keys[name].chosen}
@@ -192,7 +202,7 @@ def _spent(window: Window, piece: Piece, time: float) -> Window:
 
 
 def _of_window(keys: ChannelKeys, index: int, count: int) -> ChannelKeys:
-    """Unless the control is by age, a list gives a key for each window."""
+    """Unless the control is by some axis, a list gives a key for each window."""
     stated = dict(keys.control.data)
     for name in ("start", "duration", "level"):
         if isinstance(stated.get(name), list) and not keys.band:

@@ -1,38 +1,23 @@
-"""Compartments and flows as the user states them, and their expansion into stages and bands."""
+"""The layout of the state, and the expansion of flows into moves between its stages and cells."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
-from policyopt.errors import InputError, unknown
+from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Indices, Symbolic
-from policyopt.problem.axes import Axes, cell_count
+from policyopt.problem.axes import Axes, cell_count, varying
 from policyopt.problem.dynamics.delays import INSTANT, Delay, Lags, trace_lags
-from policyopt.problem.section import Section, shown
-from policyopt.problem.symbolic import sparse_constant
+from policyopt.problem.dynamics.flows import Flow, check_compartment
+from policyopt.problem.expressions.values import Value
+from policyopt.problem.section import Section
+from policyopt.problem.symbolic import column, sparse_constant
 
 MAX_STAGES = 100
-MAX_STATES = 5_000
-MAX_FLOWS = 2_000
-FLOW_KINDS = ("rate", "total", "delay")
-
-
-@dataclass(frozen=True)
-class Flow:
-    """A flow as it is stated, between compartments."""
-
-    key: str
-    source: str | None
-    target: str | None
-    kind: str  # rate, total or delay
-    amount: Any
-
-    @property
-    def amount_key(self) -> str:
-        return f"{self.key}.{self.kind}"
+MAX_STATES = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +31,19 @@ class Transition:
 
 
 class States:
-    """The layout of the state vector: each compartment's stages, band by band, and then the population `N`.
+    """The layout of the state vector: each compartment's stages, cell by cell, the model's `own` states, and then `N`.
 
     Expressions see `signals`: the states, followed by the total of each compartment that has stages. Keeping those
     totals as symbols lets the optimiser treat them as linear read-outs of the state.
     """
 
-    def __init__(self, model: Section, axes: Axes) -> None:
+    def __init__(self, model: Section, axes: Axes, own: dict[str, Axes]) -> None:
         names = list(Section(model["compartments"], model.at("compartments")))
         if not names:
             raise InputError("a model needs at least one compartment", model.at("compartments"))
         staged = model.section("stages")
         for name in staged:
-            _check_compartment(name, names, staged.at(name))
+            check_compartment(name, names, staged.at(name))
         self.axes = axes
         self.width = width = cell_count(axes)
         self.index: dict[str, Indices] = {}  # a row for each stage, a column for each cell of the axes
@@ -67,24 +52,32 @@ class States:
             stages = staged.count(name, MAX_STAGES) if name in staged else 1
             self.index[name] = size + np.arange(stages * width).reshape(stages, width)
             size += stages * width
+        self.own: dict[str, Indices] = {}  # each has an equation of its own, and holds no people
+        self._own_axes = own
+        for name, by in own.items():
+            self.own[name] = size + np.arange(cell_count(by))
+            size += cell_count(by)
+        self.names = [*self.index, *model.section("states")]  # that the user has stated
         self.population = size + np.arange(width)
+
         self.size = size + width
-        self.cell = np.empty(self.size, dtype=int)  # of the axes, for each state
+        self.cell = np.full(self.size, -1)  # of the axes, for each state that holds people
         for index in (*self.index.values(), self.population):
             self.cell[index] = np.arange(width)
         if self.size > MAX_STATES:
             raise InputError(f"may have at most {MAX_STATES:,} states; got {self.size:,}", model.key)
-        self.infected = tuple(_check_compartment(name, names, model.at("infected")) for name in model.items("infected"))
+        self.infected = tuple(check_compartment(name, names, model.at("infected")) for name in model.items("infected"))
 
-        self.spread = {_check_compartment(name, names, model.at("spread")) for name in model.items("spread")}
-        rows = [np.eye(self.size)]
-        self._totals: dict[str, Indices] = {}
+        self.spread = {check_compartment(name, names, model.at("spread")) for name in model.items("spread")}
+        rows = [sparse.eye_array(self.size, format="csr")]
+        self._totals: dict[str, Indices] = dict(self.own)
         for name, index in self.index.items():
-            self._totals[name] = index[0] if len(index) == 1 else sum(map(len, rows)) + np.arange(width)
+            self._totals[name] = index[0] if len(index) == 1 else self.size + (len(rows) - 1) * width + np.arange(width)
             if len(index) > 1:
-                rows.append(rows[0][index].sum(axis=0))
-        self.readout: Array = np.vstack(rows)
-        self.signals = ca.SX.sym("s", len(self.readout))
+                places = (np.tile(np.arange(width), len(index)), index.ravel())
+                rows.append(sparse.csr_array((np.ones(index.size), places), shape=(width, self.size)))
+        self.readout: sparse.csr_array = sparse.vstack(rows, format="csr")
+        self.signals = ca.SX.sym("s", self.readout.shape[0])
         self.add_lags(trace_lags([], 1.0))
 
     def add_lags(self, lags: Lags) -> None:
@@ -106,7 +99,7 @@ class States:
                 sooner = self.signals[int(state)]
                 if length > 0:
                     self.lags = self.lags.with_probe(state, length, key)
-                    self.moved = np.pad(self.moved, ((0, 0), (0, 1)))
+                    self.moved = sparse.hstack([self.moved, sparse.csr_array((self.size, 1))], format="csr")
                     sooner = self.lags.symbols[-1]
                 rates[int(self.cell[delay.source])] += (sooner - self.lags.symbols[lag]) / instant
         return rates
@@ -120,8 +113,12 @@ class States:
         return self._members[index.tolist()]
 
     def total(self, name: str) -> Symbolic:
-        """A compartment's members in all its stages, by cell."""
+        """A compartment's members in all its stages, or one of the model's own states, by cell."""
         return self.symbols(self._totals[name])
+
+    def axes_of(self, name: str) -> Axes:
+        """The axes of a compartment, or of one of the model's own states."""
+        return self._own_axes.get(name, self.axes)
 
     def infected_states(self) -> set[int]:
         return {int(state) for name in self.infected for state in self.index[name].ravel()}
@@ -133,89 +130,76 @@ class States:
         index = self.index[flow.source]
         return len(index) * amount * self.symbols(index[-1])
 
-    def transitions(self, flow: Flow, amount: Symbolic) -> list[Transition]:
-        """Expand a flow, whose amount has a value for each band.
+    def transitions(self, flow: Flow, value: Value) -> list[Transition]:
+        """Expand a flow, whose amount has a value for each cell, or is a matrix.
 
         A rate drives people through all K stages at K times its value, and they leave from the last, so the mean
-        stay and the odds of each exit are those without stages. A total takes from every stage in proportion.
+        stay and the odds of each exit are those without stages. A total or an event takes from every stage in
+        proportion. Those who move between labels keep their stage.
         """
         target = None if flow.target is None else self.index[flow.target][0]
+        amount = value.sx
         moves: list[tuple[Indices | None, Indices | None, Symbolic]] = []
         if flow.source is None:
             moves.append((None, target, amount))
+        elif flow.source == flow.target:
+            moves += self._between_labels(self.index[flow.source], value) if value.is_matrix else []
         else:
             index = self.index[flow.source]
             for stage, here in enumerate(index):
                 if flow.kind == "rate":
                     onward = index[stage + 1] if stage + 1 < len(index) else target
                     moves.append((here, onward, len(index) * amount * self.symbols(here)))
+                elif flow.kind == "share":
+                    moves.append((here, target, amount * self.symbols(here)))
                 else:
                     share = self.symbols(here) / (self.total(flow.source) + 1e-100) if len(index) > 1 else 1
                     moves.append((here, target, amount * share))
         return [
-            Transition(_at(source, band), _at(onward, band), total[band], flow.amount_key)
-            for source, onward, total in moves
-            for band in range(self.width)
+            Transition(_at(source, place), _at(onward, place), total, flow.amount_key)
+            for source, onward, totals in moves
+            for place, total in enumerate(ca.vertsplit(column([totals])))
         ]
 
+    def _between_labels(self, index: Indices, matrix: Value) -> list[tuple[Indices, Indices, Symbolic]]:
+        sources, targets, rates = matrix.entries(varying(self.axes))
+        kept = np.flatnonzero(sources != targets)
+        if not len(kept):
+            return []
+        sources, targets, rates = sources[kept], targets[kept], rates[kept.tolist()]
+        return [(stage[sources], stage[targets], rates * self.symbols(stage[sources])) for stage in index]
+
     def delays(self, flow: Flow, lengths: Array) -> list[Delay]:
-        """Expand a delay flow, which has one length or a length for each band."""
+        """Expand a delay flow, which has a length for each cell."""
         assert flow.source is not None
         if lengths.min() <= 0:
             raise InputError(f"must be above 0; got {lengths.min():g}", flow.amount_key)
         target = None if flow.target is None else self.index[flow.target][0]
         return [
             Delay(int(self.index[flow.source][0, band]), _at(target, band), float(length), flow.amount_key)
-            for band, length in enumerate(np.resize(lengths, self.width))
+            for band, length in enumerate(lengths)
         ]
 
-    def stoichiometry(self, transitions: Sequence[Transition | Delay]) -> Array:
+    def stoichiometry(self, transitions: Sequence[Transition | Delay]) -> sparse.csr_array:
         """What one person's move along each transition does to each state."""
-        matrix = np.zeros((self.size, len(transitions)))
-        for column, move in enumerate(transitions):
-            for state, change in ((move.source, -1.0), (move.target, 1.0)):
-                if state is not None:
-                    matrix[[state, self.population[self.cell[state]]], column] += change
+        ends = [(move.source, move.target) for move in transitions]
+        states = np.array([[-1 if end is None else end for end in pair] for pair in ends], dtype=int).reshape(-1, 2)
+        moves, sides = np.nonzero(states >= 0)
+        rows, changes = states[moves, sides], 2.0 * sides - 1
+        people = self.cell[rows] >= 0
+        places = np.append(rows, self.population[self.cell[rows[people]]]), np.append(moves, moves[people])
+        matrix = sparse.csr_array((np.append(changes, changes[people]), places), shape=(self.size, len(ends)))
+        matrix.eliminate_zeros()
         return matrix
 
-
-def read_flows(model: Section, states: States) -> list[Flow]:
-    """The checked flows of `[model]`."""
-    flows = []
-    if len(model.items("flows")) > MAX_FLOWS:
-        raise InputError(f"there may be at most {MAX_FLOWS:,} flows; got {len(model['flows']):,}", model.at("flows"))
-    for number, item in enumerate(model.items("flows")):
-        flow = Section(item, f"{model.at('flows')}[{number}]").allow("from", "to", *FLOW_KINDS)
-        source, target = (
-            _check_compartment(flow[end], list(states.index), flow.at(end)) if end in flow else None
-            for end in ("from", "to")
-        )
-        if source == target:
-            raise InputError("needs a `from`, a `to`, or one of each that differ", flow.key)
-        kinds = [kind for kind in FLOW_KINDS if kind in flow]
-        if len(kinds) != 1:
-            raise InputError("needs exactly one of `rate` (for each member of `from`), `total` and `delay`", flow.key)
-        if source is None and kinds != ["total"]:
-            raise InputError(
-                f"an arrival has no members for a {kinds[0]} to act on; give its `total`", flow.at(kinds[0])
-            )
-        flows.append(Flow(flow.key, source, target, kinds[0], flow[kinds[0]]))
-    for delay in (flow for flow in flows if flow.kind == "delay"):
-        if others := [flow.key for flow in flows if flow.source == delay.source and flow is not delay]:
-            raise InputError(
-                f"a delay must be the only exit from {delay.source}, but {others[0]} is another", delay.amount_key
-            )
-        if len(states.index[str(delay.source)]) > 1:
-            raise InputError(f"a stay in {delay.source} has either stages or a delay, not both", delay.amount_key)
-    return flows
-
-
-def _check_compartment(name: object, names: list[str], key: str) -> str:
-    if not isinstance(name, str):
-        raise InputError(f"must name a compartment; got {shown(name)}", key)
-    if name not in names:
-        raise InputError(unknown("compartment", name, names), key)
-    return name
+    def infections(self, transitions: Sequence[Transition]) -> Symbolic:
+        """How many these moves infect, by cell. People who arrive already infected are not among them."""
+        infected = self.infected_states()
+        totals = [ca.SX(0)] * self.width
+        for move in transitions:
+            if move.source is not None and move.source not in infected and move.target in infected:
+                totals[self.cell[move.source]] = totals[self.cell[move.source]] + move.total
+        return column(totals)
 
 
 def _at(index: Indices | None, band: int) -> int | None:

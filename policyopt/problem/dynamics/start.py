@@ -8,11 +8,13 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.axes import cell_labels, cells_in
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots
 from policyopt.problem.dynamics.compartments import States
 from policyopt.problem.dynamics.initial_condition import InitialCondition, Queue
 from policyopt.problem.dynamics.next_generation import next_generation_of
+from policyopt.problem.expressions.calls import Deferred
 from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.graph import Graph
 from policyopt.problem.section import Document, Section, is_number, shown
@@ -55,19 +57,20 @@ def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) ->
 
     inputs = graph.first_inputs(controls)
     if "immune" in start:
-        count = _count(start, "immune", scope)
+        count, parts = _count(start, "immune", scope)
+
         places = states.index[_immune(scope, graph, susceptible[0], carriers)][0]
-        move_to(places, count if len(count) > 1 else count * people / people.sum())
+        move_to(places, count[parts] * people / np.bincount(parts, people)[parts])
     if "infected" in start:
-        count = _count(start, "infected", scope)
-        bands = states.cell[carriers]
+        count, parts = _count(start, "infected", scope)
+        bands = parts[states.cell[carriers]]
         for _ in range(3):  # the mix depends on how many are left susceptible
             mix = generations.settled_mix(np.maximum(members, 0), inputs)
             by_band = np.bincount(bands, mix)[bands] + 1e-300
-            move_to(carriers, count[bands] * mix / by_band if len(count) > 1 else count * mix)
+            move_to(carriers, count[bands] * mix / by_band)
     if members[pool].min() < 0:
         band = int(np.argmin(members[pool]))
-        where = f" in {scope.population.bands[band]}" if scope.population.bands else ""
+        where = f" in {cell_labels(states.axes)[band].replace('][', ', ')}" if states.axes else ""
         raise InputError(f"the infected and the immune outnumber the {people[band]:g} people{where}", start.key)
     waiting = {
         delay.source: (np.array([-delay.length, 0.0]), np.array([0.0, members[delay.source]]))
@@ -86,8 +89,9 @@ def written_start(graph: Graph, members: Array, history: list[Array], waiting: d
         if rows[0, 0] in waiting
     }
     written = {
-        "state": {name: np.maximum(members[rows], 0).tolist() for name, rows in index.items()},
-        "past": {memory.label: days.tolist() for memory, days in zip(graph.past, history, strict=True)},
+        "state": {name: np.maximum(members[rows], 0).tolist() for name, rows in index.items()}
+        | {name: members[rows].tolist() for name, rows in graph.states.own.items() if name in graph.states.names},
+        "past": {_name_of(memory): days.tolist() for memory, days in zip(graph.past, history, strict=True)},
         "waiting": queues,
     }
     return {key: table for key, table in written.items() if table}
@@ -98,7 +102,7 @@ def read_state(start: Section, states: States) -> Array:
     given = start.section("state")
     members = np.zeros(states.size)
     for name in given:
-        if name not in states.index:
+        if name not in states.index and name not in states.own:
             raise InputError(
                 f"the start has a compartment that this model lacks: {unknown('one', name, states.index)}", start.key
             )
@@ -113,6 +117,13 @@ def read_state(start: Section, states: States) -> Array:
             )
         members[index] = numbers
         members[states.population] += numbers.sum(axis=0)
+    for name, index in states.own.items():
+        if name in states.names:
+            numbers = _numbers(given[name], given.at(name)).ravel()
+            if len(numbers) != len(index):
+                raise InputError(f"must have {len(index)} number(s), as this model has", given.at(name))
+            members[index] = numbers
+
     return members
 
 
@@ -122,8 +133,8 @@ def read_history(start: Section, graph: Graph) -> InitialCondition:
     queues = {}
     past, waiting = start.section("past"), start.section("waiting")
     for memory, days in zip(graph.past, history, strict=True):
-        if memory.label in past:
-            known = _numbers(past[memory.label], past.at(memory.label)).ravel()[::-1][: len(days)]
+        if (name := _name_of(memory)) in past:
+            known = _numbers(past[name], past.at(name)).ravel()[::-1][: len(days)]
             days[::-1][: len(known)] = known
     for name in waiting:
         if name not in graph.states.index or len(waiting.items(name)) != graph.states.width:
@@ -137,6 +148,10 @@ def read_history(start: Section, graph: Graph) -> InitialCondition:
     return replace(graph.initial, history=history, waiting=queues)
 
 
+def _name_of(memory: Deferred) -> str:
+    return f"{memory.label}, cell {memory.cell + 1}" if memory.cell else memory.label
+
+
 def _numbers(value: Any, key: str) -> Array:
     cells = np.array(value, dtype=object)
     if not all(is_number(cell) and abs(cell) < 1e300 for cell in cells.flat):
@@ -144,11 +159,13 @@ def _numbers(value: Any, key: str) -> Array:
     return cells.astype(float)
 
 
-def _count(start: Section, name: str, scope: Scope) -> Array:
-    count = scope.constant(start[name], start.at(name))
+def _count(start: Section, name: str, scope: Scope) -> tuple[Array, Indices]:
+    """The numbers that are stated, and which of them each cell is part of."""
+    value = scope.constant(start[name], start.at(name))
+    count = value.numbers().ravel()
     if count.min() < 0:
         raise InputError(f"must be at least 0; got {count.min():g}", start.at(name))
-    return count
+    return count, cells_in(value.axes, scope.axes)
 
 
 def _immune(scope: Scope, graph: Graph, susceptible: str, carriers: Indices) -> str:

@@ -6,7 +6,9 @@ parts that cannot, such as `t - 400`. Every intermediate value is therefore reso
 crosses a corner the grid gains a point, which shows up the values that are built from it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -72,8 +74,10 @@ def time_features(expressions: Symbolic, time: Symbolic, begin: float, end: floa
     for _ in range(len(nodes)):  # a round brings to light what is built from the last one's finds
         grid = _refined(values, phases, grid)
         known = len(turns) + len(kinks)
-        kinks = _merged(kinks, _crossings(cornering, grid))
-        turns = _merged(turns, _crossings(turning, grid, _varying(evaluate_rows(values, grid))))
+        kinks = _merged(kinks, sign_changes(partial(evaluate_rows, cornering), grid))
+        turns = _merged(
+            turns, sign_changes(partial(evaluate_rows, turning), grid, _varying(evaluate_rows(values, grid)))
+        )
         if len(turns) + len(kinks) == known:
             break
         grid = np.union1d(grid, np.append(turns, kinks))
@@ -157,9 +161,9 @@ def _refined(values: ca.Function, phases: ca.Function, grid: Array) -> Array:
     return grid
 
 
-def _crossings(function: ca.Function, grid: Array, wanted: Flags | bool = True) -> Array:
+def sign_changes(function: Callable[[Array], Array], grid: Array, wanted: Flags | bool = True) -> Array:
     """The times at which a wanted column changes sign, by bisection."""
-    signs = np.sign(np.nan_to_num(evaluate_rows(function, grid))) * wanted
+    signs = np.sign(np.nan_to_num(function(grid))) * wanted
     # A stretch of zeros takes the sign before it, so that a plateau counts once.
     latest = np.maximum.accumulate(np.where(signs != 0, np.arange(len(grid))[:, None], 0), axis=0)
     signs = np.take_along_axis(signs, latest, axis=0)
@@ -167,7 +171,7 @@ def _crossings(function: ca.Function, grid: Array, wanted: Flags | bool = True) 
     low, high, after = grid[cells], grid[cells + 1], signs[cells + 1, columns]
     for _ in range(60 if len(cells) else 0):
         middle = (low + high) / 2
-        crossed = evaluate_rows(function, middle)[np.arange(len(cells)), columns] * after > 0
+        crossed = function(middle)[np.arange(len(cells)), columns] * after > 0
         low, high = np.where(crossed, low, middle), np.where(crossed, middle, high)
     return low
 

@@ -9,9 +9,10 @@ from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.expressions.values import FUNCTIONS, Quantity
 from policyopt.problem.section import Section
 
-REDUCTIONS = ("integral", "final", "peak")
-_ARGUMENTS = dict.fromkeys((*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "spectral_radius", "today"), 1)
-_ARGUMENTS |= {"past": 2, "overflow": 2}
+REDUCTIONS = ("integral", "final", "peak", "variation")
+_OF_ONE = (*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "spectral_radius", "today", "slope")
+_ARGUMENTS: dict[str, tuple[int, ...]] = dict.fromkeys(_OF_ONE, (1,))
+_ARGUMENTS |= {"past": (2,), "last": (2,), "overflow": (2,), "where": (3,), "integral": (1, 3), "sum": (1, 2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Deferred:
     body: Quantity
     key: str
     label: str  # the body's text, which names a memory in a stored start
+    call: str  # the text of a call that gives rise to it
     cell: int = 0  # of the value that this text stands for
     days: int = 0  # that past() looks back
 
@@ -44,6 +46,6 @@ def check_call(node: Node, homes: Mapping[str, Section], key: str) -> None:
     if node.name not in _ARGUMENTS:
         raise InputError(unknown("function", node.name, _ARGUMENTS), key)
     wanted = _ARGUMENTS[node.name]
-    if len(node.args) != wanted and not (node.name in ("min", "max") and node.args):
-        noun = "argument" if wanted == 1 else "arguments"
-        raise InputError(f"{node.name}() takes {wanted} {noun}; got {len(node.args)}", key)
+    if len(node.args) not in wanted and not (node.name in ("min", "max") and node.args):
+        noun = "argument" if wanted == (1,) else "arguments"
+        raise InputError(f"{node.name}() takes {' or '.join(map(str, wanted))} {noun}; got {len(node.args)}", key)

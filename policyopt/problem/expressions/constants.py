@@ -8,6 +8,7 @@ from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.axes import Axes
 from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.parameters import Parameters, spectral_radius
+from policyopt.problem.symbolic import sparse_constant
 
 STRUCTURAL_NUMBERS = (0.0, 1.0)
 """These stay in the graph as they are. They give a list or a matrix its pattern, and cost no arithmetic."""
@@ -15,8 +16,9 @@ STRUCTURAL_NUMBERS = (0.0, 1.0)
 
 def given(parameters: Parameters, numbers: float | Array, axes: Axes = ()) -> Value:
     """A constant whose numbers are inputs of the graph."""
-    known = ca.DM(numbers)
-    cells = known.full().ravel(order="F")
+    is_matrix = len(set(axes)) < len(axes)
+    known = sparse_constant(np.asarray(numbers)) if is_matrix else ca.DM(numbers)
+    cells = np.array(known.nonzeros())
     others = np.flatnonzero(~np.isin(cells, STRUCTURAL_NUMBERS))
     sx = ca.SX(known)
     if len(others):
@@ -38,6 +40,8 @@ def worked_out(parameters: Parameters, sx: Symbolic, axes: Axes) -> Value:
 
 def radius(parameters: Parameters, matrix: Value, key: str) -> Value:
     """The spectral radius of a constant matrix."""
+    if len(matrix.axes) > 2:
+        raise InputError("spectral_radius() needs a matrix with no other axis; pick one label's, as in M['North']", key)
     if matrix.kind != Kind.CONSTANT or (matrix.axes and not matrix.is_matrix):
         raise InputError("spectral_radius() needs a matrix that does not change; initial() gives its first value", key)
     value = spectral_radius(matrix.numbers())

@@ -25,7 +25,7 @@ def _operator(symbol: str, binding: int, reflected: bool = False) -> Callable[["
 
 
 class Expr:
-    """An expression over a model's names, built with `+ - * / ** @`, and with `<=` or `>=` for a constraint.
+    """An expression over a model's names, built with `+ - * / ** @`, with labels as in `I["65+"]`, and comparisons.
 
     Args:
         text: A name, or any expression as a problem file would hold it.
@@ -50,7 +50,10 @@ class Expr:
         return f"Expr({self._text!r})"
 
     def __bool__(self) -> bool:
-        raise InputError(f'"{self}" is neither true nor false until the model runs; use fn.min() or fn.max()')
+        raise InputError(
+            f'"{self}" is neither true nor false until the model runs; use fn.min(), fn.max() or fn.where(). '
+            "For a <= x <= b, write fn.between(a, x, b)"
+        )
 
     def __neg__(self) -> "Expr":
         return Expr(f"-{self._bracketed(_SIGN)}", _SIGN)
@@ -66,6 +69,31 @@ class Expr:
     __matmul__, __rmatmul__ = _operator("@", _PRODUCT), _operator("@", _PRODUCT, True)
     __pow__, __rpow__ = _operator("**", _POWER), _operator("**", _POWER, True)
     __le__, __ge__ = _operator("<=", _COMPARISON), _operator(">=", _COMPARISON)
+    __lt__, __gt__ = _operator("<", _COMPARISON), _operator(">", _COMPARISON)
+    __hash__ = object.__hash__
+    __iter__ = None  # or Python would take its labels to be 0, 1, 2 and so on
+
+    def __eq__(self, other: object) -> "Expr":  # type: ignore[override]
+        if not isinstance(other, Expr | Real):
+            return NotImplemented  # type: ignore[no-any-return]
+        return _Equality(f"{self._bracketed(_SUM)} == {expression(other)._bracketed(_SUM)}", self is other)
+
+    def __getitem__(self, labels: str | tuple[str, ...]) -> "Expr":
+        text = self._bracketed(_ATOM)
+        for label in map(str, labels if isinstance(labels, tuple) else [labels]):
+            text += f'["{label}"]' if "'" in label else f"['{label}']"
+        return Expr(text, _ATOM)
+
+
+class _Equality(Expr):
+    """A constraint that two things be equal. To Python, as in `x in [S, I]`, it is whether they are the same one."""
+
+    def __init__(self, text: str, same: bool) -> None:
+        super().__init__(text, _COMPARISON)
+        self._same = same
+
+    def __bool__(self) -> bool:
+        return self._same
 
 
 def expression(term: object) -> Expr:

@@ -1,10 +1,11 @@
 """The functions of the expression language, for models written in Python. Public as `policyopt.fn`."""
 
-from policyopt.problem.expressions.expr import Expr, Term, call
+from policyopt.problem.expressions.expr import Expr, Term, call, expression
 
 __all__ = [
     *("abs", "cos", "cumsum", "exp", "final", "initial", "integral", "log", "max", "min", "outflow", "overflow"),
     *("past", "peak", "sin", "spectral_radius", "sqrt", "sum", "tanh", "today"),
+    *("between", "last", "slope", "variation", "where"),
 ]
 
 
@@ -91,13 +92,14 @@ def max(x: Term, *others: Term) -> Expr:
     return call("max", x, *others)
 
 
-def sum(x: Term) -> Expr:
-    """The sum over the bands.
+def sum(x: Term, axis: Expr | str | None = None) -> Expr:
+    """The sum over all the cells, or over one axis.
 
     Args:
-        x: A value by band.
+        x: A value by band or by group.
+        axis: "age", or a group.
     """
-    return call("sum", x)
+    return call("sum", x) if axis is None else call("sum", x, axis)
 
 
 def cumsum(x: Term) -> Expr:
@@ -165,13 +167,17 @@ def past(x: Term, days: Term) -> Expr:
     return call("past", x, days)
 
 
-def integral(x: Term) -> Expr:
-    """The integral over the whole run, or the sum over its days if x is counted by the day.
+def integral(x: Term, begin: Term | None = None, end: Term | None = None) -> Expr:
+    """The integral over the whole run or a part of it. If x is counted by the day, it is the sum over those days.
 
     Args:
         x: Something that changes over time.
+        begin: From when. By default, the start.
+        end: Until when. By default, the horizon.
     """
-    return call("integral", x)
+    if begin is None and end is None:
+        return call("integral", x)
+    return call("integral", x, 0 if begin is None else begin, "horizon" if end is None else end)
 
 
 def final(x: Term) -> Expr:
@@ -190,3 +196,53 @@ def peak(x: Term) -> Expr:
         x: Something that changes over time.
     """
     return call("peak", x)
+
+
+def last(x: Term, days: Term) -> Expr:
+    """The integral over the days that have just ended. Whatever uses it is counted by the day.
+
+    Args:
+        x: Something that changes over time.
+        days: How many days, a fixed whole number.
+    """
+    return call("last", x, days)
+
+
+def where(condition: Expr | str, a: Term, b: Term) -> Expr:
+    """One value while a condition holds, and another otherwise.
+
+    Args:
+        condition: A comparison of the time and parameters, such as `model.t < 250`.
+        a: The value while it holds.
+        b: The value otherwise.
+    """
+    return call("where", condition, a, b)
+
+
+def between(low: Term, x: Term, high: Term) -> Expr:
+    """The comparison `low <= x <= high`, for a constraint or a condition.
+
+    Args:
+        low: The lower bound.
+        x: What is held between them.
+        high: The upper bound.
+    """
+    return Expr(" <= ".join(str(expression(term)) for term in (low, x, high)))
+
+
+def variation(control: Term) -> Expr:
+    """How far a control moves in all during the run, jumps included. It can be minimised or limited.
+
+    Args:
+        control: The control, or its name.
+    """
+    return call("variation", control)
+
+
+def slope(control: Term) -> Expr:
+    """A control's rate of change. To use it is to forbid jumps.
+
+    Args:
+        control: The control, or its name.
+    """
+    return call("slope", control)

@@ -1,21 +1,22 @@
 """The operators and built-in functions of the language, as they act on the values of a scope."""
 
 import math
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
-import numpy as np
 
-from policyopt.errors import InputError
+from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Symbolic
-from policyopt.problem.axes import cell_count
+from policyopt.problem.axes import Axes, Axis, for_each, joint_axes
 from policyopt.problem.controls.policy import sample
-from policyopt.problem.expressions import constants, values
+from policyopt.problem.expressions import conditions, constants, values
 from policyopt.problem.expressions.calls import REDUCTIONS, Deferred, Extreme, check_call
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.expressions.values import FUNCTIONS, OPERATIONS, Kind, Quantity, Value
-from policyopt.problem.symbolic import sparse_constant
+from policyopt.problem.groups import folded_label
+from policyopt.problem.symbolic import column, sparse_constant
 
 if TYPE_CHECKING:
     from policyopt.problem.expressions.scope import Scope
@@ -36,39 +37,68 @@ class Operations:
         """Everything that a run must supply. Ask last: a memory may refer back to what is defined through it."""
         while self._memories:
             symbol, node, key, days = self._memories.pop(0)
-            body = self._scope.evaluate(node, key)
+            body = self._scope.evaluate(node.args[0], key)
             if body.kind == Kind.TOTAL or body.axes:
-                raise InputError("past() remembers one number a day; add up the bands with sum()", key)
-            self._deferred.append(Deferred("past", symbol, body, key, str(node), days=days))
+                raise InputError("past() remembers one number a day; add up the bands with sum(), or use last()", key)
+            self._deferred.append(Deferred("past", symbol, body, key, str(node.args[0]), str(node), days=days))
         return self._deferred
-
-    def by_band(self, items: list[Value], key: str) -> Value:
-        """A list with one number for each band."""
-        axes = self._scope.axes[:1]
-        if len(items) != cell_count(axes) or any(item.axes for item in items):
-            raise InputError(f"a list needs one number for each band, {cell_count(axes)} in all; got {len(items)}", key)
-        return values.applied(lambda *cells: (ca.vertcat(*(cell for cell, _ in cells)), axes), items, key)
 
     def compute(self, node: Node, key: str) -> Value:
         """The value of anything but a name."""
+        scope = self._scope
         if node.op == "number":
-            return constants.given(self._scope.parameters, node.number)
-        if node.op == "call":
-            check_call(node, self._scope.homes, key)
-            if node.name == "outflow":
-                return self._outflow(node.args[0], key)
-            if node.name == "past":
-                return self._past(node, key)
-        args = [self._scope.evaluate(arg, key) for arg in node.args]
+            return constants.given(scope.parameters, node.number)
         if node.op == "list":
-            return self.by_band(args, key)
+            return scope.value(_nested(node), key)
+        if node.op == "label":
+            return self._at_label(scope.evaluate(node.args[0], key), node.name, key)
+        if node.op == "call":
+            check_call(node, scope.homes, key)
+            special = {"outflow": self._outflow, "past": self._past, "last": self._last, "slope": self._slope}
+            if node.name in special:
+                return special[node.name](node, key)
+            if node.name == "where":
+                return conditions.where(scope, node, key)
+            if node.name in (*REDUCTIONS, "today"):
+                return self._reduction(node, key)
+            if axis := self._axis_of(node, key):
+                return self._over(axis, node, key)
+        if node.op == "@":
+            return self._product(node, key)
+        return self._applied(node, [scope.evaluate(arg, key) for arg in node.args], key)
+
+    def alike(self, args: list[Value]) -> list[Value]:
+        """Values that are to be combined. Beside a total, one that is made of decisions counts as a total too."""
+        return [self.as_total(arg) for arg in args] if any(arg.kind == Kind.TOTAL for arg in args) else args
+
+    def as_total(self, value: Value) -> Value:
+        """A value that is made of decisions, in terms of their final levels, as the totals of a run must be."""
+        if value.kind != Kind.DECIDED:
+            return value
+        sx = value.sx
+        for name in self._scope.decisions:
+            own = self._scope.controls[name].sx
+            if ca.depends_on(sx, own):
+                sx = ca.substitute(sx, own, self._scope.final_of(name).sx)
+        return Value(sx, Kind.TOTAL, value.axes)
+
+    def defer(self, how: str, body: Value, key: str, label: str, call: str, days: int = 0) -> Value:
+        """A symbol for each cell of a reduction or a memory of the body."""
+        symbol = ca.SX.sym(how, body.sx.numel())
+        cells = zip(ca.vertsplit(symbol), ca.vertsplit(ca.densify(body.sx)), strict=True)
+        self._deferred += [
+            Deferred(how, own, Quantity(part, body.kind), key, label, call, cell, days)
+            for cell, (own, part) in enumerate(cells)
+        ]
+        return Value(symbol, Kind.TOTAL if how in REDUCTIONS else Kind.DAILY, body.axes)
+
+    def _applied(self, node: Node, args: list[Value], key: str) -> Value:
+        args = self.alike(args)
         kind = values.joint_kind(args, key)
         if node.name == "initial":
             return self._initial(args[0], key)
         if node.name == "spectral_radius":
             return constants.radius(self._scope.parameters, args[0], key)
-        if node.name in (*REDUCTIONS, "today"):
-            return self._defer(node, args[0], key)
         if node.op == "**" and args[1].kind == Kind.CONSTANT and not node.args[1].names():
             args[1] = values.literal(args[1].numbers(), args[1].axes)  # a whole power is then a few products
         if node.name == "overflow":
@@ -77,56 +107,157 @@ class Operations:
         else:
             result = values.applied(FUNCTIONS.get(node.name) or OPERATIONS[node.op], args, key)
         if node.name in ("min", "max", "abs", "overflow") and kind != Kind.CONSTANT:
-            distances = Quantity(values.corner_distances(node.name, args), kind)
+            distances = Value(values.corner_distances(node.name, args), kind)
             self.extremes.append(Extreme(node, ca.vec(result.sx), distances, key))
+            if kind == Kind.DECIDED:  # in a cost, it is the totals of different runs that turn this corner
+                self.extremes.append(Extreme(node, column([]), self.as_total(distances), key))
         return result
 
-    def _outflow(self, compartment: Node, key: str) -> Value:
-        if compartment.op != "name" or compartment.name not in self._scope.states.index:
+    def _product(self, node: Node, key: str) -> Value:
+        """`A @ B @ x` is taken from the right, since two matrices along different axes have no product."""
+        scope = self._scope
+        left, right = node.args
+        last = scope.evaluate(right, key)
+        if left.op == "@" and not last.is_matrix and all(scope.evaluate(arg, key).is_matrix for arg in left.args):
+            return scope.evaluate(Node("@", (left.args[0], Node("@", (left.args[1], right)))), key)
+        args = self.alike([scope.evaluate(left, key), last])
+        if scope.probing and sum(arg.is_matrix for arg in args) == 1:
+            own = next(arg.axes[-1:] for arg in args if arg.is_matrix)
+            args = [arg if arg.is_matrix else _widened(arg, own) for arg in args]
+        elif len(scope.axes) < len(scope.states.axes) and not all(arg.axes for arg in args):
+            return values.applied(OPERATIONS["*"], args, key)  # a matrix along an axis of one label is one number
+        return values.applied(OPERATIONS["@"], args, key)
+
+    def _axis_of(self, node: Node, key: str) -> Axis | None:
+        """The axis that `sum`, `min` or `max` is taken over, if the call names one."""
+        if node.name not in ("sum", "min", "max") or len(node.args) != 2:
+            return None
+        axes = {axis.name: axis for axis in self._scope.states.axes}
+        name = str(node.args[1])
+        if node.name != "sum":
+            return None if name in self._scope.homes else axes.get(name)
+        if name not in axes:
+            raise InputError(f"the second argument of sum() is an axis: {unknown('axis', name, axes)}", key)
+        return axes[name]
+
+    def _over(self, axis: Axis, node: Node, key: str) -> Value:
+        value = self._scope.evaluate(node.args[0], key)
+        if axis not in value.axes:
+            if len(axis.labels) == 1 or self._scope.probing:
+                return value
+            has = f"a value {for_each(value.axes)}" if value.axes else "one value"
+            raise InputError(f"{node.name}() over {axis.name} needs that axis, and {node.args[0]} has {has}", key)
+        if node.name == "sum":
+            return values.applied(values.sum_over(axis), [value], key)
+        parts = [values.applied(values.at_label(axis, place), [value], key) for place in range(len(axis.labels))]
+        found = parts[0]
+        for part in parts[1:]:
+            found = self._applied(node, [found, part], key)
+        return found
+
+    def _at_label(self, value: Value, label: str, key: str) -> Value:
+        every = self._scope.states.axes
+        having = [axis for axis in every if folded_label(label) in map(folded_label, axis.labels)]
+        own = [axis for axis in having if axis in value.axes]
+        if len(own) > 1:
+            raise InputError(f'"{label}" is a label of both {own[0].name} and {own[1].name}; give them others', key)
+        if own:
+            place = list(map(folded_label, own[0].labels)).index(folded_label(label))
+            return values.applied(values.at_label(own[0], place), [value], key)
+        if not having:
+            labels = [one for axis in value.axes or every for one in axis.labels]
+            raise InputError(unknown("label", label, labels), key)
+        if self._scope.probing or any(len(axis.labels) == 1 for axis in having):
+            return value
+        has = f"a value {for_each(value.axes)}" if value.axes else "one value"
+        raise InputError(f'"{label}" is a {having[0].noun}, and what stands before it has {has}', key)
+
+    def _outflow(self, node: Node, key: str) -> Value:
+        scope, compartment = self._scope, node.args[0]
+        if compartment.op != "name" or compartment.name not in scope.states.index:
             raise InputError("outflow() takes the name of a compartment", key)
         exits = [
-            self._scope.states.leaving_delay(compartment.name, self._scope.scheme.period, key)
+            scope.states.leaving_delay(compartment.name, scope.scheme.period, key)
             if flow.kind == "delay"
-            else self._scope.states.leaving(flow, self._scope.amount(flow))
-            for flow in self._scope.flows
-            if flow.source == compartment.name
+            else scope.states.leaving(flow, scope.amount(flow).sx)
+            for flow in scope.flows
+            if flow.source == compartment.name != flow.target and flow.at is None
         ]
-        return Value(sum(exits, ca.SX.zeros(self._scope.states.width)), Kind.PATH, self._scope.axes)
+        return Value(sum(exits, ca.SX.zeros(scope.states.width)), Kind.PATH, scope.axes)
 
-    def _past(self, node: Node, key: str) -> Value:
+    def _days(self, node: Node, least: int, key: str) -> int:
         length = self._scope.evaluate(node.args[1], key)
         self._scope.fixed.setdefault(key, []).append(length.sx)
         days = length.numbers().item() if length.kind == Kind.CONSTANT and not length.axes else math.nan
-        if not (days.is_integer() and 0 <= days <= MAX_MEMORY_DAYS):
-            raise InputError(f"past() needs a fixed whole number of days, up to {MAX_MEMORY_DAYS:,}; got {days:g}", key)
+        if not (days.is_integer() and least <= days <= MAX_MEMORY_DAYS):
+            rule = f"a fixed whole number of days, {f'from {least} ' if least else ''}up to {MAX_MEMORY_DAYS:,}"
+            raise InputError(f"{node.name}() needs {rule}; got {days:g}", key)
+        return int(days)
+
+    def _past(self, node: Node, key: str) -> Value:
         symbol = ca.SX.sym("past")
-        self._memories.append((symbol, node.args[0], key, int(days)))
+        self._memories.append((symbol, node, key, self._days(node, 0, key)))
         return Value(symbol, Kind.DAILY)
 
+    def _last(self, node: Node, key: str) -> Value:
+        days = self._days(node, 1, key)
+        body = self._scope.evaluate(node.args[0], key)
+        if body.is_matrix or body.kind == Kind.TOTAL:
+            raise InputError("last() needs a number or a value by band that changes over time", key)
+        label = str(node.args[0])
+        if body.kind != Kind.DAILY:
+            body = self.defer("today", body, key, label, str(node))
+            label = f"today({label})"
+        before = self.defer("past", body, key, label, str(node), days - 1)
+        return Value(body.sx + before.sx, Kind.DAILY, body.axes)
+
+    def _control(self, node: Node, key: str) -> Value:
+        """The control, or those of its labels, that a call takes."""
+        named = node.args[0]
+        while named.op == "label":
+            named = named.args[0]
+        if named.op != "name" or named.name not in self._scope.document.section("controls"):
+            raise InputError(f"{node.name}() takes the name of a control; got {node.args[0]}", key)
+        return self._scope.evaluate(node.args[0], key)
+
+    def _slope(self, node: Node, key: str) -> Value:
+        scope, value = self._scope, self._control(node, key)
+        (name,) = node.args[0].names()
+        own = scope.controls[name].sx
+        slopes = scope.slopes.setdefault(name, ca.SX.sym(f"slope_{name}", own.numel()))
+        return replace(value, sx=ca.substitute(value.sx, own, slopes))
+
     def _initial(self, value: Value, key: str) -> Value:
+        scope = self._scope
         if value.kind > Kind.PATH:
             raise InputError("initial() needs something that is known at every moment", key)
-        sx = ca.substitute(self._scope.states.without_lags(value.sx), self._scope.time, 0)
-        for symbol, knots in self._scope.tables.values():
-            sx = ca.substitute(sx, symbol, constants.given(self._scope.parameters, sample(knots, 0.0)[0]).sx)
-        sx = ca.substitute(sx, self._scope.softness, 0)
-        states = self._scope.states
-        if ca.depends_on(sx, states.signals):
-            sx = ca.substitute(sx, states.signals, ca.mtimes(sparse_constant(states.readout), self._scope.start()))
-        for name, control in self._scope.controls.items():
-            if ca.depends_on(sx, control.sx):
-                keys = self._scope.homes[name].section(name)
-                normal = np.resize(self._scope.constant(keys["normal"], keys.at("normal")), control.sx.numel())
-                sx = ca.substitute(sx, control.sx, constants.given(self._scope.parameters, normal).sx)
-        return constants.worked_out(self._scope.parameters, sx, value.axes)
+        sx = ca.substitute(scope.states.without_lags(value.sx), scope.time, 0)
+        for symbol, knots in scope.tables.values():
+            if ca.depends_on(sx, symbol):
+                sx = ca.substitute(sx, symbol, constants.given(scope.parameters, sample(knots, 0.0)[0]).sx)
+        still = column([scope.softness, *scope.slopes.values()])
+        sx = ca.substitute(sx, still, ca.SX.zeros(still.numel()))
+        if ca.depends_on(sx, scope.states.signals):
+            sx = ca.substitute(
+                sx, scope.states.signals, ca.mtimes(sparse_constant(scope.states.readout), scope.start())
+            )
+        return constants.worked_out(scope.parameters, scope.at_normal(sx), value.axes)
 
-    def _defer(self, node: Node, body: Value, key: str) -> Value:
+    def _reduction(self, node: Node, key: str) -> Value:
         how = node.name
+        body = self._control(node, key) if how == "variation" else self._scope.evaluate(node.args[0], key)
         if body.is_matrix or body.kind > (Kind.PATH if how == "today" else Kind.DAILY):
             raise InputError(f"{how}() needs a number or a value by band that changes over time", key)
-        symbol = ca.SX.sym(how, body.sx.numel())
-        self._deferred += [
-            Deferred(how, symbol[cell], Quantity(body.sx[cell], body.kind), key, str(node.args[0]), cell)
-            for cell in range(symbol.numel())
-        ]
-        return Value(symbol, Kind.DAILY if how == "today" else Kind.TOTAL, body.axes)
+        if len(node.args) > 1:
+            body = conditions.between(self._scope, body, node.args[1:], key)
+        return self.defer(how, body, key, ", ".join(map(str, node.args)), str(node))
+
+
+def _nested(node: Node) -> Any:
+    """A list in an expression as a document would state it, with the trees of its items."""
+    return [_nested(item) for item in node.args] if node.op == "list" else node
+
+
+def _widened(value: Value, axes: Axes) -> Value:
+    wider = joint_axes([value.axes, axes])
+    return replace(value, sx=value.across(wider), axes=wider) if value.known is None else value

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
 import casadi as ca
@@ -12,47 +13,73 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.ages import Rates
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import axes_of, cell_count
+from policyopt.problem.axes import Axes, cell_count, cells_in, for_each, joint_axes, varying
+from policyopt.problem.controls.constants import CLOCK, read_horizon
 from policyopt.problem.controls.keys import axes_of_control
 from policyopt.problem.controls.policy import Knots
-from policyopt.problem.dynamics.compartments import Flow, States, read_flows
+from policyopt.problem.dynamics.compartments import States, Transition
 from policyopt.problem.dynamics.delays import trace_lags
+from policyopt.problem.dynamics.flows import Flow, check_amount, read_flows
 from policyopt.problem.dynamics.schemes import read_scheme
+from policyopt.problem.dynamics.transmission import REPRODUCTION, reproduction_formula
 from policyopt.problem.expressions import constants, values
 from policyopt.problem.expressions.limits import check_limits, read_limits, solve_for
 from policyopt.problem.expressions.operations import Operations
-from policyopt.problem.expressions.syntax import Node, parse, parse_comparison, same_name
+from policyopt.problem.expressions.syntax import Node, parse, parse_comparison, same_name, terms_of
 from policyopt.problem.expressions.values import Kind, Value
+from policyopt.problem.groups import GroupTable, cells_of, is_by_label
 from policyopt.problem.parameters import Parameters, Resolver
 from policyopt.problem.population import Population
 from policyopt.problem.section import Section, as_number, is_number, shown
 from policyopt.problem.symbolic import column
 from policyopt.problem.timetables import read_timetable
 
+_WITH_COLUMNS = ("controls", "decisions", "model.compartments", "model.states", "model.observables")
+
 
 class Scope:
     """Works out names on demand, each once, so that they may be stated in any order."""
 
-    def __init__(self, document: Section, population: Population, horizon: float, state: Array | None = None) -> None:
-        """`state` takes the place of the compartments' own start values."""
+    def __init__(
+        self,
+        document: Section,
+        population: Population,
+        state: Array | None = None,
+        own_axes: dict[str, Axes] | None = None,
+    ) -> None:
+        """`state` takes the place of the compartments' own start values.
+
+        With `own_axes`, this scope only probes which axes the model's own states need.
+        """
         self.document = document
         self.population = population
+        self.span = read_horizon(document)
+        self.horizon = horizon = self.span.high
+        self.probing = own_axes is not None
         self.parameters = Parameters()
-        self.states = States(document.section("model"), axes_of(population))
-        self.axes = tuple(axis for axis in self.states.axes if len(axis.labels) > 1)
+        own = _axes_of_states(document, population) if own_axes is None else own_axes
+        self.states = States(
+            document.section("model"), population.axes, own | ({CLOCK: ()} if self.span.chosen else {})
+        )
+        self.axes = varying(self.states.axes)
         self.flows = read_flows(document.section("model"), self.states)
         self.scheme = read_scheme(document.section("model"))
         self.time = ca.SX.sym("t")
         self.softness = ca.SX.sym("softness")
-        self.controls = {name: self._control(name) for name in document.section("controls")}
+        self.decisions = list(document.section("decisions"))
+        self.controls = {name: self._control("controls", name, Kind.PATH) for name in document.section("controls")}
+        self.controls |= {name: self._control("decisions", name, Kind.DECIDED) for name in self.decisions}
         self.homes: dict[str, Section] = {}
-        inner = (document.section("model").section(table) for table in ("compartments", "observables"))
-        outer = (document.section(table) for table in ("contacts", "controls", "parameters", "outcomes", "costs"))
+        inner = (document.section("model").section(table) for table in ("compartments", "states", "observables"))
+        outer = map(document.section, ("contacts", "controls", "decisions", "parameters", "outcomes", "costs"))
+
         for section in (*inner, *outer):
             for name in section:
                 self._declare(name, section)
         self.limits = read_limits(document.section("limits"), document.section("parameters"))
         self.tables: dict[tuple[str, int], tuple[Symbolic, Knots]] = {}
+        self.slopes: dict[str, Symbolic] = {}  # of each control whose slope() is taken
+
         self.fixed: dict[str, list[Symbolic]] = {}  # by key, the constants that were taken as plain numbers
         self._uses: dict[str, set[str]] = {}  # the names that each parameter uses; under "", those that the rest use
         self._user = ""
@@ -60,7 +87,8 @@ class Scope:
         self._sizes = None if population.sizes is None else constants.given(self.parameters, population.sizes).sx
         self._reset({})
         delayed = [flow for flow in self.flows if flow.kind == "delay"]
-        delays = [d for flow in delayed for d in self.states.delays(flow, self.constant(flow.amount, flow.amount_key))]
+        lengths = [self.numbers(flow.amount, flow.amount_key, self.axes) for flow in delayed]
+        delays = [delay for flow, own in zip(delayed, lengths, strict=True) for delay in self.states.delays(flow, own)]
         self.scheme.check(delays)
         self.states.add_lags(trace_lags(delays, horizon))
         # What was worked out so far knows nothing of the delays, which matters to all but the constants.
@@ -71,39 +99,89 @@ class Scope:
         self._pending: list[object] = []
         self.operations = Operations(self)
 
-    def _control(self, name: str) -> Value:
-        by = axes_of_control(self.document.section("controls").section(name), self.states.axes)
-        axes = tuple(axis for axis in by if axis in self.axes)
-        return Value(ca.SX.sym(name, cell_count(axes)), Kind.PATH, axes)
+    def _control(self, table: str, name: str, kind: Kind) -> Value:
+        axes = varying(axes_of_control(self.document.section(table).section(name), self.states.axes))
+        return Value(ca.SX.sym(name, cell_count(axes)), kind, axes)
 
     def _declare(self, name: str, section: Section) -> None:
         if section.at(name) == "contacts.reciprocal":
             return
         if not name.isidentifier():
             raise InputError("a name has only letters, digits and _, and starts with no digit", section.at(name))
-        if name in ("time", "date") and section.key in ("controls", "model.compartments", "model.observables"):
+        if name in ("time", "date") and section.key in _WITH_COLUMNS:
             raise InputError("this name is kept for a column of the result's tables", section.at(name))
+        if name == CLOCK and self.span.chosen:
+            raise InputError("this name is taken by the horizon, since that is chosen", section.at(name))
+        if any(name == axis.name for axis in self.population.groups):
+            raise InputError(f"this name is already taken by groups.{name}", section.at(name))
         if name in self.homes:
             raise InputError(f"this name is already taken by {self.homes[name].at(name)}", section.at(name))
         self.homes[name] = section
 
-    def value(self, stated: Any, key: str) -> Value:
-        """The value of a number, a list by band or an expression."""
+    def value(self, stated: Any, key: str, preferred: Axes = ()) -> Value:
+        """The value of a number, an expression, a list or `{ by, values }`. A list may take the `preferred` axes."""
         if is_number(stated):
             return constants.given(self.parameters, as_number(stated, key))
-        if isinstance(stated, str):
-            return self.evaluate(parse(stated, key), key)
-        if isinstance(stated, list) and stated:
-            return self.operations.by_band([self.value(item, key) for item in stated], key)
+        if isinstance(stated, str | Node):
+            return self.evaluate(parse(stated, key) if isinstance(stated, str) else stated, key)
+        if (isinstance(stated, list) and stated) or is_by_label(stated):
+            return self._of_cells(*cells_of(stated, self.states.axes, key, preferred), key)
         raise InputError(f"must be a number, a list by band or an expression; got {shown(stated)}", key)
 
-    def constant(self, stated: Any, key: str) -> Array:
-        """The numbers of something that the graph's structure rests on, such as a delay or a control's key."""
-        value = self.value(stated, key)
+    def _of_cells(self, axes: Axes, cells: Array, key: str) -> Value:
+        if all(map(is_number, cells.flat)):
+            numbers = np.array([as_number(cell, key) for cell in cells.flat])
+            return constants.given(self.parameters, numbers.reshape(cells.shape), axes)
+        items = self.operations.alike([self.value(cell, key) for cell in cells.flat])
+        if crowded := [item.axes for item in items if item.axes]:
+            raise InputError(f"each item of a list must be one number; one has a value {for_each(crowded[0])}", key)
+
+        def joined(*parts: values.Labelled) -> values.Labelled:
+            grid = ca.reshape(ca.vertcat(*(part for part, _ in parts)), cells.shape[::-1]).T
+            return (ca.sparsify(grid) if cells.shape[1] > 1 else grid), axes
+
+        return values.applied(joined, items, key)
+
+    def constant(self, stated: Any, key: str, preferred: Axes = ()) -> Value:
+        """Something that the graph's structure rests on, such as a delay or a control's key."""
+        value = self.value(stated, key, preferred)
         self.fixed.setdefault(key, []).append(value.sx)
+        if value.kind == Kind.DECIDED:
+            raise InputError(
+                "must be fixed before the run, so it cannot use a decision. To choose a time, give a control the "
+                'shape "window"; to tie a control to a decision, state a constraint',
+                key,
+            )
         if value.kind != Kind.CONSTANT or value.is_matrix:
             raise InputError("must be a number or a list by band that does not change over time", key)
-        return value.numbers().ravel()
+        return value
+
+    def numbers(self, stated: Any, key: str, axes: Axes) -> Array:
+        """The numbers of a `constant` for each cell of some axes, of which it may have any."""
+        value = self.constant(stated, key, axes)
+        if extra := [axis for axis in value.axes if axis not in axes]:
+            what = f"have no value {for_each(tuple(extra))}" if varying(axes) else "be one number"
+            way_out = f', unless the {key.partition("s.")[0]} has by = "{extra[0].name}"'
+            raise InputError(f"must {what}{way_out * key.startswith(('controls.', 'decisions.'))}", key)
+        return np.asarray(value.numbers().ravel()[cells_in(value.axes, axes)])
+
+    def at_normal(self, expression: Symbolic) -> Symbolic:
+        """An expression with every control and decision at its level with no intervention."""
+        for name, control in self.controls.items():
+            if ca.depends_on(expression, control.sx):
+                keys = self.homes[name].section(name)
+                ends = ("min", "max") if name in self.decisions and "normal" not in keys else ("normal",)
+                normal = np.mean([self.numbers(keys[end], keys.at(end), control.axes) for end in ends], axis=0)
+                expression = ca.substitute(expression, control.sx, constants.given(self.parameters, normal).sx)
+        return expression
+
+    def final_of(self, name: str) -> Value:
+        """The last value of a decision, or of the clock that stops at a free horizon."""
+        body = self.controls.get(name) or Value(self.states.total(name), Kind.PATH)
+        key = self.homes[name].at(name) if name in self.homes else name
+        return self._once(
+            f"the last {name}", key, lambda: self.operations.defer("final", body, key, name, f"final({name})")
+        )
 
     def named(self, name: str, key: str = "") -> Value:
         """The value of a name, which counts as a use of it."""
@@ -117,7 +195,11 @@ class Scope:
             return Value(self.states.symbols(self.states.population), Kind.PATH, self.axes)
         if name == "pi":
             return values.literal(math.pi)
-        raise InputError(unknown("name", name, [*self.homes, "t", "N", "pi"]), key)
+        if name == CLOCK:
+            return self.final_of(CLOCK) if self.span.chosen else constants.given(self.parameters, self.horizon)
+        if name == REPRODUCTION:
+            return self._once(name, key, lambda: self._reproduction_number(key))
+        raise InputError(unknown("name", name, [*self.homes, "t", "N", "pi", CLOCK, REPRODUCTION]), key)
 
     def check(self, name: str) -> Value:
         """Work out a name without counting that as a use of it."""
@@ -153,30 +235,73 @@ class Scope:
             self._known[node] = value
         return self._known[node]
 
-    def amount(self, flow: Flow) -> Symbolic:
-        """A flow's rate or total, for each band."""
+    def amount(self, flow: Flow) -> Value:
+        """A flow's rate, total, amount or share for each cell; or its matrix, if it moves people between labels."""
 
         def work() -> Value:
             value = self.value(flow.amount, flow.amount_key)
-            if value.kind > Kind.PATH or value.is_matrix:
-                raise InputError("must be a number or a value by band that is known at every moment", flow.amount_key)
-            if value.kind == Kind.CONSTANT and value.numbers().min() < 0:
-                raise InputError(f"must not be negative; got {value.numbers().min():g}", flow.amount_key)
-            return replace(value, sx=value.across(self.axes), axes=self.axes)
+            check_amount(flow, value, len(self.axes) < len(self.states.axes))
+            return value if flow.source == flow.target else replace(value, sx=value.across(self.axes), axes=self.axes)
 
-        return self._once(flow.key, flow.amount_key, work).sx
+        return self._once(flow.key, flow.amount_key, work)
+
+    def transitions(self) -> list[Transition]:
+        """Everything that changes the state from moment to moment, but for the delays."""
+        flows = [flow for flow in self.flows if flow.kind != "delay" and flow.at is None]
+        found = [move for flow in flows for move in self.states.transitions(flow, self.amount(flow))]
+        section = self.document.section("model").section("states")
+        for name in section:
+            key = section.section(name).at("change")
+            for term in self.terms_of_change(name):
+                cells = ca.vertsplit(self._of_state(name, term, key))
+                found += map(Transition, repeat(None), self.states.own[name].tolist(), cells, repeat(key))
+        return found
+
+    def terms_of_change(self, name: str) -> list[Value]:
+        """The terms that add up to the rate of change of one of the model's own states."""
+        keys = self.homes[name].section(name)
+        stated, key = keys["change"], keys.at("change")
+        terms = [
+            self.value(term, key) for term in (terms_of(parse(stated, key)) if isinstance(stated, str) else [stated])
+        ]
+        if any(term.kind > Kind.PATH or term.is_matrix for term in terms):
+            raise InputError("must be a number or a value by band that is known at every moment", key)
+        return terms
+
+    def _of_state(self, name: str, value: Value, key: str) -> Symbolic:
+        axes = self.states.axes_of(name)
+        if extra := tuple(axis for axis in value.axes if axis not in axes):
+            raise InputError(f"has a value {for_each(extra)}, and {name} has not; use sum(), or widen its `by`", key)
+        return ca.densify(value.across(axes))
 
     def start(self) -> Symbolic:
+        """The state at time 0 with no intervention."""
+        return self.at_normal(self.decided_start())
+
+    def decided_start(self) -> Symbolic:
         """The state at time 0. People start in a compartment's first stage, unless they are spread over all."""
         if self._state is not None:
             return self._state
         state = ca.SX.zeros(self.states.size)
         for name, index in self.states.index.items():
+            members = self.start_of(name).across(self.axes)
             stages = index if name in self.states.spread else index[:1]
             for stage in stages:
-                state[stage.tolist()] = self._start_of(name) / len(stages)
-            state[self.states.population.tolist()] += self._start_of(name)
+                state[stage.tolist()] = members / len(stages)
+            state[self.states.population.tolist()] += members
+        for name in self.document.section("model").section("states"):
+            state[self.states.own[name].tolist()] = self._of_state(
+                name, self.start_of(name), f"model.states.{name}.start"
+            )
         return state
+
+    def _reproduction_number(self, key: str) -> Value:
+        return Value(reproduction_formula(self.states, self.transitions(), key), Kind.PATH)
+
+    def reproduction_used(self) -> Symbolic | None:
+        """The formula of the reproduction number, if any expression uses it."""
+        used = REPRODUCTION in self._known and REPRODUCTION not in self.homes
+        return self._known[REPRODUCTION].sx if used else None
 
     def paths(self) -> dict[str, Symbolic]:
         """The parameters and observables that have been worked out and change from moment to moment, by key."""
@@ -199,12 +324,13 @@ class Scope:
 
     def _define(self, name: str) -> Value:
         home = self.homes[name]
-        if name in self.states.index:
-            return Value(self.states.total(name), Kind.PATH, self.axes)
+        if name in self.states.index or name in self.states.own:
+            return Value(self.states.total(name), Kind.PATH, varying(self.states.axes_of(name)))
         if name in self.controls:
             return self.controls[name]
         if name in self.population.contacts:
-            return constants.given(self.parameters, self.population.contacts[name], self.axes[:1] * 2)
+            axes = varying((self.population.contact_axes[name],) * 2)
+            return constants.given(self.parameters, self.population.contacts[name], axes)
         if home.key != "parameters":
             return self.value(home[name], home.at(name))
         value = self._parameter(name, home[name], home.at(name))
@@ -213,19 +339,16 @@ class Scope:
         return value
 
     def _parameter(self, name: str, stated: Any, key: str) -> Value:
-        if not isinstance(stated, dict):
+        if not isinstance(stated, dict) or is_by_label(stated):
             value = self.value(stated, key)
         elif "solves" in stated:
             text = Section(stated, key).allow("solves").text("solves")
             sides = parse_comparison(text, f"{key}.solves", ("==",)).args
             return self._root(name, Node("-", sides), f"{key}.solves")
-        elif isinstance(stated.get("file"), Rates):
-            if self.population.people is None:
-                raise InputError(
-                    'is a table by age, and the problem has no bands; one over time needs a column "time"', key
-                )
-            rates = Section(stated, key).allow("file", "column")["file"]
-            value = values.literal(rates.rebanded(self.population.ages, self.population.people), self.axes[:1])
+        elif isinstance(stated.get("file"), Rates | GroupTable):
+            axes, numbers = self.population.on_axes(Section(stated, key).allow("file", "column", "by")["file"], key)
+            is_matrix = len(set(axes)) < len(axes)
+            value = constants.given(self.parameters, numbers, axes) if is_matrix else values.literal(numbers, axes)
         else:
             value = self._timetable(name, Section(stated, key))
         if value.kind != Kind.CONSTANT or value.is_matrix:
@@ -235,15 +358,16 @@ class Scope:
     def _timetable(self, name: str, table: Section) -> Value:
         total = Value(ca.SX(0), Kind.PATH)
         rows = np.zeros((1, 1))
-        for number, (stated, knots) in enumerate(read_timetable(table, name, self.population.bands)):
+        for number, (stated, knots) in enumerate(read_timetable(table, name, self.population.axes)):
             factor = self.value(stated, table.at("value"))
             if factor.kind != Kind.CONSTANT or factor.is_matrix:
                 raise InputError(
                     "must hold numbers, lists by band or expressions that do not change", table.at("value")
                 )
             path = self.tables.setdefault((name, number), (ca.SX.sym(name), knots))[0]
-            total = Value(total.sx + factor.sx * path, Kind.PATH, total.axes or factor.axes)
-            rows = rows + factor.numbers() * knots[1]
+            axes = joint_axes([total.axes, factor.axes])
+            rows = rows[cells_in(total.axes, axes)] + factor.numbers()[cells_in(factor.axes, axes)] * knots[1]
+            total = Value(total.across(axes) + factor.across(axes) * path, Kind.PATH, axes)
         check_limits(rows, self.limits.get(name, {}), table.key, self.value)
         return total
 
@@ -270,23 +394,45 @@ class Scope:
         self._pending = waiting
         return value
 
-    def _start_of(self, name: str) -> Symbolic:
-        key = f"model.compartments.{name}"
+    def start_of(self, name: str) -> Value:
+        """The start value of a compartment, or of one of the model's own states."""
+        home = self.homes[name]
+        is_own = name in self.states.own
+        given = home.section(name).data.get("start", 0) if is_own else home[name]
+        key = home.at(name) + ".start" * is_own
 
         def work() -> Value:
-            stated = self.value(self.homes[name][name], key)
+            stated = self.value(given, key)
             sx = self.states.without_lags(stated.sx)
             if self._sizes is not None:
                 sx = ca.substitute(sx, self.states.signals[self.states.population.tolist()], self._sizes)
+            controls = (one.sx for one in self.controls.values() if one.kind == Kind.PATH)
             tables = (symbol for symbol, _ in self.tables.values())
-            moving = column([self.states.signals, self.time, *(one.sx for one in self.controls.values()), *tables])
+            moving = column([self.states.signals, self.time, *controls, *self.slopes.values(), *tables])
             if stated.kind > Kind.PATH or stated.is_matrix or ca.depends_on(sx, moving):
-                raise InputError("a start value may use only parameters, and N if population.sizes is given", key)
-            value = constants.worked_out(self.parameters, ca.substitute(sx, self.softness, 0), stated.axes)
-            if not (np.isfinite(value.numbers()).all() and value.numbers().min() >= 0):
                 raise InputError(
-                    f'must start at 0 or more; "{self.homes[name][name]}" gives {value.numbers().min():g}', key
+                    "a start value may use only parameters, decisions, and N if population.sizes is given", key
                 )
-            return value
+            sx = ca.substitute(sx, self.softness, 0)
+            numbers = self.parameters.evaluate(self.at_normal(sx)).full()
+            if not np.isfinite(numbers).all() or (numbers.min() < 0 and not is_own):
+                rule = "must be a finite number" if is_own else "must start at 0 or more"
+                raise InputError(f'{rule}; "{given}" gives {numbers.min():g}', key)
+            return Value(sx, Kind.DECIDED, stated.axes)
 
-        return self._once(f"the start of {name}", key, work).across(self.axes)
+        return self._once(f"the start of {name}", key, work)
+
+
+def _axes_of_states(document: Section, population: Population) -> dict[str, Axes]:
+    """The axes of each of the model's own states: those that it is `by`, or else the fewest that its equation needs."""
+    section = document.section("model").section("states")
+    keys = {name: section.section(name).allow("start", "change", "by") for name in section}
+    found = {name: varying(axes_of_control(own, population.axes)) for name, own in keys.items()}
+    while (open_ := [name for name in keys if "by" not in keys[name]]) and varying(population.axes):
+        probe = Scope(document, population, own_axes=found)
+        needs = {name: [probe.start_of(name), *probe.terms_of_change(name)] for name in open_}
+        wider = found | {name: joint_axes([found[name], *(one.axes for one in needs[name])]) for name in open_}
+        if wider == found:
+            break
+        found = wider
+    return found

@@ -27,6 +27,9 @@ _COMPARISONS: dict[type, str] = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "==", ast
 # `lambda` and `in` are ordinary names in an epidemic model, so Python must not see its keywords.
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
 _DISGUISE = "__keyword_"
+_QUOTED = r"""'[^']*'|"[^"]*"|\u2018[^\u2019]*\u2019|\u201c[^\u201d]*\u201d"""
+_LABELS = re.compile(rf"(?<=\[)\s*(?:{_QUOTED})(?:\s*,\s*(?:{_QUOTED}))*\s*(?=\])")
+_SIGNS = re.compile(r"<=|>=|==|[<>()]")
 # Signs as word processors and papers print them.
 _TYPESET = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2013\u2014", "-")
@@ -38,6 +41,7 @@ _TYPESET = str.maketrans(
     | {"\u00b2": "**2", "\u00b3": "**3"}
 )
 _SLIPS = {
+    r"\w\[ ?\d+(\+|-\d+) ?\]": "a label stands in quotes, as in I['65+']",
     r"\d ?%": "a number has no % sign; write 70% as 0.7",
     r"[£$€]": "a number has no currency sign",
     r"\d,\d": "a number has no comma; write 15000 or 2.5",
@@ -52,7 +56,7 @@ _SLIPS = {
 class Node:
     """One step of an expression. Equal sub-expressions are equal nodes, and are worked out once."""
 
-    op: str  # number, name, list, call, neg, or an operator
+    op: str  # number, name, list, call, label, condition, neg, or an operator
     args: tuple["Node", ...] = ()
     name: str = ""
     number: float = 0.0
@@ -72,6 +76,11 @@ class Node:
         args = [str(arg) for arg in self.args]
         if self.op in ("call", "list"):
             return f"{self.name}({', '.join(args)})" if self.name else f"[{', '.join(args)}]"
+        if self.op == "label":
+            quote = '"' if "'" in self.name else "'"
+            return f"{args[0]}[{quote}{self.name}{quote}]"
+        if self.op == "condition":
+            return args[0] + "".join(f" {sign} {arg}" for sign, arg in zip(self.name.split(), args[1:], strict=True))
         if self.op == "neg":
             return f"(-{args[0]})"
         return f"({f' {self.op} '.join(args)})" if args else self.name or repr(self.number)
@@ -87,12 +96,48 @@ def parse(text: str, key: str) -> Node:
 
 def parse_comparison(text: str, key: str, allowed: tuple[str, ...]) -> Node:
     """Parse `left OP right`, for one of the allowed operators."""
-    tree = _tree(text, key)
-    if isinstance(tree, ast.Compare) and len(tree.ops) == 1:
-        op = _COMPARISONS.get(type(tree.ops[0]))
-        if op is not None and op in allowed:
-            return Node(op, (_convert(tree.left, key, 0), _convert(tree.comparators[0], key, 0)))
+    signs, sides = parse_chain(text, key)
+    if len(signs) == 1 and signs[0] in allowed:
+        return Node(signs[0], sides)
     raise InputError(f'must compare two expressions with one {" or ".join(allowed)}; got "{text}"', key)
+
+
+def parse_chain(text: str, key: str) -> tuple[list[str], tuple[Node, ...]]:
+    """Parse expressions with signs of comparison between them. Text that is no such thing has no signs."""
+    tree = _tree(text, key)
+    if not isinstance(tree, ast.Compare) or any(type(op) not in _COMPARISONS for op in tree.ops):
+        return [], ()
+    condition = _condition(tree, key, 0)
+    return condition.name.split(), condition.args
+
+
+def sides_of(text: str) -> list[str]:
+    """The texts between a comparison's own signs.
+
+    >>> sides_of("0 <= where(t < 9, u['<5'], 1) <= 2")
+    ['0', "where(t < 9, u['<5'], 1)", '2']
+    """
+    text = plain_signs(text)
+    masked = _LABELS.sub(lambda labels: "_" * len(labels[0]), text)
+    depth = 0
+    cuts = [0]
+    for sign in _SIGNS.finditer(masked):
+        depth += (sign[0] == "(") - (sign[0] == ")")
+        if depth == 0 and sign[0] != ")":
+            cuts += sign.span()
+    return [text[begin:end].strip() for begin, end in zip(cuts[::2], [*cuts[1::2], len(text)], strict=True)]
+
+
+def terms_of(node: Node) -> list[Node]:
+    """The terms that an expression is the sum of.
+
+    >>> [str(term) for term in terms_of(parse("a - (b - c * d)", ""))]
+    ['a', '(-b)', '(-(-(c * d)))']
+    """
+    if node.op not in ("+", "-"):
+        return [node]
+    left, right = map(terms_of, node.args)
+    return left + (right if node.op == "+" else [Node("neg", (term,)) for term in right])
 
 
 def plain_signs(text: str) -> str:
@@ -107,6 +152,13 @@ def _as_typed(tree: ast.expr, code: str) -> ast.expr:
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and not node.id.isascii():
                 node.id = encoded[node.col_offset : node.end_col_offset].decode()
+    return tree
+
+
+def _with_labels(tree: ast.expr, labels: list[str]) -> ast.expr:
+    for node in ast.walk(tree) if labels else ():
+        if isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.isdecimal():
+            node.value = labels[min(int(node.value), len(labels) - 1)]
     return tree
 
 
@@ -125,13 +177,21 @@ def _likely_slip(text: str) -> str:
 def _tree(text: str, key: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have at most {MAX_LENGTH:,} characters; got {len(text):,}", key)
-    if "#" in text:  # Python would drop the rest of the line
+    labels: list[str] = []
+
+    def numbered(quoted: re.Match[str]) -> str:
+        labels.append(quoted[0][1:-1])
+        return f"'{len(labels) - 1}'"
+
+    # A label may hold anything, so it is set aside while the rest is read.
+    bare = _LABELS.sub(lambda found: re.sub(_QUOTED, numbered, found[0]), text)
+    if "#" in bare:  # Python would drop the rest of the line
         raise InputError(f'an expression cannot hold a # comment; got "{text}"', key)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            code = _KEYWORD.sub(_DISGUISE + r"\1", " ".join(plain_signs(text).split()))
-            return _as_typed(ast.parse(code, mode="eval").body, code)
+            code = _KEYWORD.sub(_DISGUISE + r"\1", " ".join(plain_signs(bare).split()))
+            return _with_labels(_as_typed(ast.parse(code, mode="eval").body, code), labels)
     except (SyntaxError, ValueError):
         raise InputError(f'cannot read "{text}" as a number or an expression{_likely_slip(text)}', key) from None
     except (RecursionError, MemoryError):
@@ -162,10 +222,35 @@ def _convert(tree: ast.expr, key: str, depth: int) -> Node:
             return Node(_OPERATORS[type(op)], parts(left, right))
         case ast.BinOp(op=ast.BitXor()):
             raise InputError("write a power as **, not ^", key)
+        case ast.Call(func=ast.Name(id="where"), args=[ast.Compare() as condition, *args], keywords=[]):
+            return Node("call", (_condition(condition, key, depth + 1), *parts(*args)), name="where")
+        case ast.Subscript(value=value, slice=labels):
+            (node,) = parts(value)
+            for label in labels.elts if isinstance(labels, ast.Tuple) else [labels]:
+                node = Node("label", (node,), name=_label(label, key))
+            return node
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
             return Node("call", parts(*args), name=name.removeprefix(_DISGUISE))
         case ast.Tuple():
             raise InputError("a comma cannot stand here; write numbers as 15000 or 2.5, and lists as [1, 2]", key)
     raise InputError(
-        "an expression holds only numbers, names, functions and + - * / ** @; comparisons belong in [constraints]", key
+        "an expression holds only numbers, names, functions and + - * / ** @; comparisons belong in [constraints], "
+        "or in where(t < 30, a, b)",
+        key,
     )
+
+
+def _condition(tree: ast.Compare, key: str, depth: int) -> Node:
+    if any(type(op) not in _COMPARISONS for op in tree.ops):
+        raise InputError("a condition compares with <, <=, >, >= or ==", key)
+    sides = tuple(_convert(side, key, depth) for side in (tree.left, *tree.comparators))
+    return Node("condition", sides, name=" ".join(_COMPARISONS[type(op)] for op in tree.ops))
+
+
+def _label(tree: ast.expr, key: str) -> str:
+    match tree:
+        case ast.Constant(value=str() as label):
+            return label
+        case ast.Name(id=name):
+            return name.removeprefix(_DISGUISE)
+    raise InputError("square brackets after a name hold a label in quotes, as in I['65+'] or I['North']", key)

@@ -1,7 +1,7 @@
 """The values of expressions, and arithmetic on them.
 
-A value knows its axes. With none it is one number, and with different ones it is a column of their cells. With the
-same axis twice it is a matrix along that axis.
+A value knows its axes. With none it is one number, and with different ones it is a column of their cells. If its last
+axis is there twice, it is a matrix along that axis: a row for each cell of the others, and a column for each label.
 """
 
 import operator
@@ -15,17 +15,18 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import Axes, cell_count, cells_in
+from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.axes import Axes, Axis, cell_count, cells_in, for_each, joint_axes, relabelled
 
 
 class Kind(IntEnum):
     """When a value is known."""
 
     CONSTANT = 0
-    PATH = 1  # at every moment
-    DAILY = 2  # at the end of each whole day
-    TOTAL = 3  # once, for the whole run
+    DECIDED = 1  # once the decisions that are constants have been taken
+    PATH = 2  # at every moment
+    DAILY = 3  # at the end of each whole day
+    TOTAL = 4  # once, for the whole run
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,10 @@ class Value(Quantity):
         """The column of the value's expressions for every cell of wider axes."""
         return _broadcast((self.sx, self.axes), axes)
 
+    def entries(self, axes: Axes) -> tuple[Indices, Indices, Symbolic]:
+        """A matrix's entries that are not zero, among the cells of wider axes: from where, to where, and how large."""
+        return _entries((self.sx, self.axes), axes)
+
 
 Labelled = tuple[Symbolic, Axes]
 """Symbols or numbers, with their axes."""
@@ -79,11 +84,6 @@ def joint_kind(values: Sequence[Value], key: str) -> Kind:
     return max(kinds)
 
 
-def joint_axes(all_axes: Sequence[Axes]) -> Axes:
-    """The axes of something that is made, cell by cell, of values by these."""
-    return tuple(dict.fromkeys(axis for axes in all_axes for axis in axes))
-
-
 def applied(operation: Operation, arguments: Sequence[Value], key: str) -> Value:
     """The result of an operation. That of constants is worked out in numbers too."""
     kind = joint_kind(arguments, key)
@@ -105,48 +105,95 @@ def _broadcast(value: Labelled, axes: Axes) -> Symbolic:
     return cells if own == axes else ca.vec(cells[cells_in(own, axes).tolist()])
 
 
+def _stacked(matrix: Labelled, rows: Axes) -> Symbolic:
+    """A matrix with a row for each cell of wider axes."""
+    cells, own = matrix
+    return cells if own[:-1] == rows else cells[cells_in(own[:-1], rows).tolist(), :]
+
+
+def _entries(matrix: Labelled, axes: Axes) -> tuple[Indices, Indices, Symbolic]:
+    cells = _stacked(matrix, axes)
+    rows, columns = np.array(cells.sparsity().get_triplet(), dtype=int)
+    return rows, relabelled(axes, matrix[1][-1], rows, columns), ca.vec(cells.nz[:])
+
+
+def _picked(cells: Symbolic, places: Indices) -> Symbolic:
+    return ca.vec(ca.densify(cells)[places.tolist()]) if len(places) else type(cells)(0, 1)
+
+
 def elementwise(op: Callable[[Symbolic, Symbolic], Symbolic]) -> Operation:
-    """Cell by cell. A list by band acts on a matrix's rows from the left, and on its columns from the right.
+    """Cell by cell. A value along a matrix's axis acts on its rows from the left, and on its columns from the right.
 
     So `a * M @ x` is `a * (M @ x)` and `M * a @ x` is `M @ (a * x)`: it cannot matter which way they are read.
     """
 
     def apply(first: Labelled, second: Labelled) -> Labelled:
         (left, left_axes), (right, right_axes) = first, second
+        if _is_matrix(left_axes) and _is_matrix(right_axes):
+            if left_axes[-1] != right_axes[-1]:
+                names = f"{left_axes[-1].name} and {right_axes[-1].name}"
+                raise InputError(f"matrices along {names} cannot be combined cell by cell; apply each in turn with @")
+            rows = joint_axes([left_axes, right_axes])
+            return op(_stacked(first, rows), _stacked(second, rows)), (*rows, left_axes[-1])
+        if _is_matrix(left_axes):
+            return _beside_matrix(op, first, second, True, op in (operator.mul, operator.truediv))
+        if _is_matrix(right_axes):
+            return _beside_matrix(lambda a, b: op(b, a), second, first, False, op is operator.mul)
         if left_axes == right_axes or not (left_axes and right_axes):
             return op(left, right), left_axes or right_axes
-        if _is_matrix(right_axes) and left_axes == right_axes[:1]:
-            return op(ca.repmat(left, 1, right.size2()), right), right_axes
-        if _is_matrix(left_axes) and right_axes == left_axes[:1]:
-            return op(left, ca.repmat(right.T, left.size1(), 1)), left_axes
-        if _is_matrix(left_axes) or _is_matrix(right_axes):
-            raise InputError("a matrix can be combined cell by cell only with values along its own axis")
         axes = joint_axes([left_axes, right_axes])
         return op(_broadcast(first, axes), _broadcast(second, axes)), axes
 
     return lambda *values: reduce(apply, values)
 
 
+def _beside_matrix(
+    op: Callable[[Symbolic, Symbolic], Symbolic], matrix: Labelled, other: Labelled, by_column: bool, keeps_zeros: bool
+) -> Labelled:
+    rows = joint_axes([matrix[1], other[1]])
+    axes = (*rows, matrix[1][-1])
+    cells = _stacked(matrix, rows) if keeps_zeros else ca.densify(_stacked(matrix, rows))
+    sources, targets, own = _entries((cells, axes), rows)
+    beside = _picked(_broadcast(other, rows), targets if by_column else sources) if other[1] else other[0]
+    found = ca.densify(op(own, beside))
+    return (type(found)(cells.sparsity(), found) if len(sources) else cells), axes
+
+
 def _each(op: Callable[[Symbolic], Symbolic]) -> Operation:
     return lambda value: (op(value[0]), value[1])
 
 
-def _along(matrix: Symbolic, own: Axes, value: Labelled) -> Labelled:
-    """A matrix's product with a value along the matrix's own axis, for each cell of the value's others."""
-    axes = value[1]
-    order = (*(axis for axis in axes if axis != own[0]), own[0])
-    product = ca.mtimes(matrix, ca.reshape(_broadcast(value, order), cell_count(own[:1]), -1))
-    return _broadcast((ca.vec(product), order), axes), axes
+def _along(matrix: Labelled, value: Labelled, transposed: bool) -> Labelled:
+    """A matrix's product with a value along the matrix's own axis, for each cell of their others."""
+    own = matrix[1][-1]
+    if own not in value[1]:
+        has = f"a value {for_each(value[1])}" if value[1] else "one number; for that, use *"
+        raise InputError(f"the matrix is along {own.name}, so @ needs a value for each {own.noun}; this has {has}")
+    axes = joint_axes([matrix[1], value[1]])
+    rows, columns, cells = _entries(matrix, axes)
+    if transposed:
+        rows, columns = columns, rows
+    order = np.lexsort((rows, columns))
+    count = cell_count(axes)
+    pattern = ca.Sparsity.triplet(count, count, rows[order].tolist(), columns[order].tolist())
+    square = type(cells)(pattern, _picked(cells, order)) if len(order) else type(cells)(count, count)
+    return ca.densify(ca.mtimes(square, _broadcast(value, axes))), axes
 
 
 def _matmul(first: Labelled, second: Labelled) -> Labelled:
     (left, left_axes), (right, right_axes) = first, second
+    if _is_matrix(left_axes) and _is_matrix(right_axes):
+        if left_axes != right_axes or len(left_axes) > 2:
+            raise InputError("these matrices have different axes; apply each to a value in turn, as in A @ (B @ x)")
+        return ca.mtimes(left, right), left_axes
+    if _is_matrix(left_axes):
+        return _along(first, second, transposed=False)
+    if _is_matrix(right_axes):
+        return _along(second, first, transposed=True)
     if left_axes == right_axes:
-        return (ca.mtimes(left, right), left_axes) if _is_matrix(left_axes) else (ca.mtimes(right.T, left), ())
-    if _is_matrix(left_axes) and not _is_matrix(right_axes) and left_axes[0] in right_axes:
-        return _along(left, left_axes, second)
-    if _is_matrix(right_axes) and not _is_matrix(left_axes) and right_axes[0] in left_axes:
-        return _along(right.T, right_axes, first)
+        return ca.mtimes(right.T, left), ()
+    if left_axes and right_axes:
+        raise InputError(f"the axes do not match: @ has a value {for_each(left_axes)}, and one {for_each(right_axes)}")
     raise InputError("@ needs a matrix or a value for each band on both sides; for a single number use *")
 
 
@@ -157,19 +204,54 @@ def _extreme(pairwise: Symbolic, overall: Symbolic) -> Operation:
 def _cumsum(value: Labelled) -> Labelled:
     """Along the first axis."""
     cells, axes = value
-    if len(axes) < 2 or _is_matrix(axes):
-        return ca.cumsum(cells, 0), axes
+    if len(axes) < 2 or (_is_matrix(axes) and len(axes) == 2):
+        return ca.cumsum(ca.densify(cells), 0), axes
+    if _is_matrix(axes):
+        raise InputError("cumsum() needs a value by label, or a matrix with no other axis")
     return ca.vec(ca.cumsum(ca.reshape(cells, -1, cell_count(axes[:1])), 1)), axes
+
+
+def at_label(axis: Axis, place: int) -> Operation:
+    """The part of a value that has one label. Of a matrix along that axis, it is the label's row."""
+
+    def pick(value: Labelled) -> Labelled:
+        cells, axes = value
+        rows = axes[:-1] if _is_matrix(axes) else axes
+        kept = np.flatnonzero(cells_in((axis,), rows) == place).tolist()
+        others = tuple(one for one in rows if one != axis)
+        if not _is_matrix(axes):
+            return ca.vec(cells[kept]), others
+        if axes[-1] != axis:
+            return cells[kept, :], (*others, axes[-1])
+        return _broadcast((ca.vec(ca.densify(cells[kept, :]).T), (*others, axis)), rows), rows
+
+    return pick
+
+
+def sum_over(axis: Axis) -> Operation:
+    """The sum over one axis. Of a matrix along that axis, it is the sum of each row."""
+
+    def add(value: Labelled) -> Labelled:
+        cells, axes = value
+        if _is_matrix(axes) and axes[-1] == axis:
+            return ca.densify(ca.sum2(cells)), axes[:-1]
+        rows = axes[:-1] if _is_matrix(axes) else axes
+        others = tuple(one for one in rows if one != axis)
+        count = cell_count(rows)
+        pattern = ca.Sparsity.triplet(cell_count(others), count, cells_in(others, rows).tolist(), list(range(count)))
+        return ca.mtimes(ca.DM(pattern, 1), cells), (*others, *axes[len(rows) :])
+
+    return add
 
 
 def corner_distances(function: str, arguments: Sequence[Value]) -> Symbolic:
     """A column of what changes sign at the corners of min, max, abs or overflow."""
     if function == "abs":
-        return ca.vec(arguments[0].sx)
+        return ca.densify(ca.vec(arguments[0].sx))
     if len(arguments) == 1:
-        return ca.diff(ca.vertcat(ca.vec(arguments[0].sx), arguments[0].sx[0]))
+        return ca.diff(ca.densify(ca.vertcat(ca.vec(arguments[0].sx), arguments[0].sx[0])))
     pairs = combinations([(value.sx, value.axes) for value in arguments], 2)
-    return ca.vertcat(*(ca.vec(OPERATIONS["-"](*pair)[0]) for pair in pairs))
+    return ca.densify(ca.vertcat(*(ca.vec(OPERATIONS["-"](*pair)[0]) for pair in pairs)))
 
 
 def overflow(demand: Symbolic, capacity: Symbolic, softness: Symbolic) -> Symbolic:
@@ -203,7 +285,7 @@ FUNCTIONS: dict[str, Operation] = {
     "cos": _each(ca.cos),
     "tanh": _each(ca.tanh),
     "abs": _each(ca.fabs),
-    "sum": lambda value: (ca.sum1(ca.sum2(value[0])), ()),
+    "sum": lambda value: (ca.densify(ca.sum1(ca.sum2(value[0]))), ()),
     "cumsum": _cumsum,
     "min": _extreme(ca.fmin, ca.mmin),
     "max": _extreme(ca.fmax, ca.mmax),

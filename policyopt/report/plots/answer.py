@@ -5,16 +5,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from policyopt.problem.arrays import Array
+from policyopt.problem.axes import AGE
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.definition import Chart, Definition
+from policyopt.report.plots.groups import draw_decisions, draw_groups, in_rows, with_decisions
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
 from policyopt.report.plots.switching import draw_switching
 from policyopt.report.text import policy_name
 from policyopt.report.words import in_use
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import REPRODUCTION
-from policyopt.wording import number
+from policyopt.wording import listed, number
 
+MOST_SWITCHING = 20  # lines of one switching function, for a control by group
 NARROWEST = 1 / 300  # the share of the time axis that a measure is drawn across, however short it is
 
 
@@ -27,7 +30,9 @@ class Plots:
     """Draws one policy and its run. The plots of studies build on it."""
 
     def __init__(self, problem: Definition, answer: Answer, new_figure: NewFigure) -> None:
-        self.problem = problem
+        self.problem = problem = answer.ended or problem
+        self.measures = problem.controls.measures()
+
         self.new_figure = new_figure
         self.run = answer.run
         self.baseline = answer.baseline
@@ -38,8 +43,9 @@ class Plots:
         for rule in problem.graph.constraints:
             covered = any(chart.show == rule.quantity_text or chart.name == rule.name for chart in self.charts)
             if rule.quantity_text in self.run.trajectory and rule.quantity.numel() == 1 and not covered:
-                bound = rule.sides[0][1]
+                bound = with_decisions(problem, answer.run, rule.sides[0][1])
                 level = float(bound) if bound.is_constant() else None
+
                 self.charts.append(
                     Chart(f"constraint-{len(self.charts) + 1}", rule.text, rule.quantity_text, "limit", level)
                 )
@@ -49,13 +55,16 @@ class Plots:
         self.end = self._end_of_interest()
 
     def all(self) -> dict[str, Figure]:
-        figures = {"policy": self.policy()} if self.problem.controls.channels else {}
+        figures = {"policy": self.policy()} if self.measures else {}
+        figures |= draw_decisions(self.problem, self.run, self.new_figure)
+
         figures["infections"] = self._infections()
         if REPRODUCTION in self.run.trajectory and np.isfinite(self.run.trajectory[REPRODUCTION]).any():
             figures["reproduction"] = self._chart(
                 Chart("", "Reproduction number", REPRODUCTION, "Growth threshold", 1.0)
             )
         figures |= {chart.name: self._chart(chart) for chart in self.charts}
+        figures |= draw_groups(self.problem, self.run, self.end, self.new_figure)
         if self.run.costs:
             figures["costs"] = self.costs()
         return figures
@@ -63,7 +72,7 @@ class Plots:
     def _last_measure(self) -> float:
         """When every control is back to normal for good."""
         policy, ends = self.run.policy, [0.0]
-        for channel in self.problem.controls.channels:
+        for channel in (channel for channels in self.measures.values() for channel in channels):
             used = np.flatnonzero(in_use(channel, policy.path(channel.column)[1]))
             ends += policy.times[np.minimum(used[-1:] + 1, len(policy.times) - 1)].tolist()
         return max(ends)
@@ -89,16 +98,19 @@ class Plots:
     def policy(self) -> Figure:
         """A panel for each control, and then its switching function. It ends soon after the last measure."""
         end = min(self.end, self._just_after(self._last_measure()))
-        groups = self.problem.controls.by_control()
+        groups = self.measures
         heights = [min(0.6 + 0.28 * len(channels), 5.0) if channels[0].band else 1.5 for channels in groups.values()]
         chosen = {name: own for name, own in groups.items() if any(one.column in self.switching for one in own)}
+        chosen = {
+            name: own for name, own in chosen.items() if len(own) <= MOST_SWITCHING or own[0].axes[-1].name == AGE
+        }
         heights += [1.2] * len(chosen)
         figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
         panels = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
         for axes, (name, channels) in zip(panels, groups.items(), strict=False):
             phrase = f"; shaded where {channels[0].phrase}" if channels[0].phrase else ""
             if channels[0].band:
-                axes.set_title(f"{name} by age{phrase}")
+                axes.set_title(f"{name} by {listed(axis.name for axis in channels[0].axes)}{phrase}")
                 self._calendar(figure, axes, list(channels), end)
             else:
                 axes.set_title(f"{name}{phrase}")
@@ -111,25 +123,32 @@ class Plots:
     def _calendar(self, figure: Figure, axes: Axes, channels: list[Channel], end: float) -> None:
         """A row for each band, shaded by its level."""
         policy = self.run.policy
+        channels, arrangement = in_rows(channels, policy)
         edges = np.union1d(np.linspace(0, end, 901), policy.times[policy.times < end])
         columns = [policy.columns.index(channel.column) for channel in channels]
         values = policy.at((edges[:-1] + edges[1:]) / 2)[:, columns]
         low = min(channel.bounds.low for channel in channels)
         high = max(channel.bounds.high for channel in channels)
         colours = "Blues_r" if channels[0].normal > (low + high) / 2 else "Blues"
-        mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), values.T, cmap=colours, vmin=low, vmax=high)
+        label = f"{channels[0].control} (normal is {channels[0].normal:g})"
+        shades = values
+        spans = np.array([channel.span for channel in channels])
+        if channels[0].axes[-1].name != AGE and 0 < 2 * spans.min() < spans.max():  # or small regions would not show
+            shades = (values - [channel.bounds.low for channel in channels]) / spans
+            low, high, label = 0.0, 1.0, f"{channels[0].control}, as a share of its range"
+        mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), shades.T, cmap=colours, vmin=low, vmax=high)
         for row, channel in enumerate(channels):  # a measure that is narrower than a pixel would be lost
             changes = np.flatnonzero(np.diff(in_use(channel, values[:, row]), prepend=False, append=False))
             for first, last in changes.reshape(-1, 2):
                 if edges[last] - edges[first] < NARROWEST * end:
                     levels = values[first:last, row]
-                    strongest = levels[np.argmax(np.abs(levels - channel.normal))]
+                    strongest = shades[first + np.argmax(np.abs(levels - channel.normal)), row]
                     axes.broken_barh([(edges[first], NARROWEST * end)], (row, 1), facecolor=mesh.to_rgba(strongest))
         labelled = np.arange(0, len(channels), 1 + len(channels) // 21)
-        axes.set_yticks(labelled + 0.5, [channels[row].band for row in labelled])
-        axes.set_ylabel("Age")
+        axes.set_yticks(labelled + 0.5, [channels[row].band.replace("][", ", ") for row in labelled])
+        axes.set_ylabel(arrangement)
         axes.hlines(np.arange(1, len(channels)), 0, end, color="white", linewidth=1.5 if len(channels) < 21 else 0)
-        figure.colorbar(mesh, ax=axes, label=f"{channels[0].control} (normal is {channels[0].normal:g})", pad=0.02)
+        figure.colorbar(mesh, ax=axes, label=label, pad=0.02)
 
     def _level(self, axes: Axes, channel: Channel) -> None:
         times, values = self.run.policy.path(channel.column)

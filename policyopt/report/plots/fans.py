@@ -19,7 +19,7 @@ def fans(plots: Plots, times: Array, bands: dict[str, Array], what: str, plain: 
         charts.insert(0, Chart("infections", "Infected at any one time", INFECTED, "", None))
     else:
         charts += [Chart(f"members-{k + 1}", name, name, "", None) for k, name in enumerate(problem.graph.states.index)]
-    figures = {"policy": plots.policy()} if problem.controls.channels else {}
+    figures = {"policy": plots.policy()} if plots.measures else {}
     infected = run.infected.sum(axis=1) if problem.graph.states.infected else None
     for chart in charts:
         figures[chart.name], (axes,) = panels(plots.new_figure, 1)

@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from policyopt.problem.axes import Axis
 from policyopt.problem.population import Population
 from policyopt.report.plots.style import POLICY, NewFigure, panels, readable
 
@@ -10,20 +11,26 @@ MOST_LABELS = 20  # along an axis
 
 def draw(population: Population, new_figure: NewFigure) -> dict[str, Figure]:
     figures = {}
-    kept = range(0, len(population.bands), 1 + len(population.bands) // MOST_LABELS)
-    labels = [population.bands[k] for k in kept]
-    if population.bands and population.sizes is not None:
-        figures["population"], (axes,) = panels(new_figure, 1)
-        axes.bar(range(population.width), population.sizes, color=POLICY)
-        axes.set(title="People by age", xlabel="Age", ylabel="People")
-        axes.set_xticks(kept, labels, rotation=45, ha="right")
+    for axis in population.axes if population.sizes is not None else ():
+        name = "population" if axis is population.axes[0] else f"population-by-{axis.name}"
+        figures[name], (axes,) = panels(new_figure, 1)
+        axes.bar(range(len(axis.labels)), population.sizes_by(axis), color=POLICY)
+        axes.set(title=f"People by {axis.name}", xlabel=axis.name.capitalize(), ylabel="People")
+        axes.set_xticks(*_ticks(axis), rotation=45, ha="right")
         axes.yaxis.set_major_formatter(readable())
     for name, matrix in population.contacts.items():
+        axis = population.contact_axes[name]
         figures[f"matrix-{name}"], (axes,) = panels(new_figure, 1, height=6)
         axes.figure.colorbar(axes.imshow(matrix, cmap="Blues", vmin=0), ax=axes, label="Contacts a day")
+        axes.set_title(f"The matrix {name}, as it is used")
         axes.set(
-            title=f"The matrix {name}, as it is used", xlabel="Age of the contact", ylabel="Age of the participant"
+            xlabel=f"{axis.name.capitalize()} of the contact", ylabel=f"{axis.name.capitalize()} of the participant"
         )
-        axes.set_xticks(kept, labels, rotation=45, ha="right")
-        axes.set_yticks(kept, labels)
+        axes.set_xticks(*_ticks(axis), rotation=45, ha="right")
+        axes.set_yticks(*_ticks(axis))
     return figures
+
+
+def _ticks(axis: Axis) -> tuple[range, list[str]]:
+    kept = range(0, len(axis.labels), 1 + len(axis.labels) // MOST_LABELS)
+    return kept, [axis.labels[k] for k in kept]

@@ -15,6 +15,7 @@ from policyopt.problem.expressions.values import Kind
 from policyopt.problem.symbolic import column
 from policyopt.simulation.run import trajectory_columns, trajectory_times
 from policyopt.simulation.stochastic.chain import TRACE, Chain
+from policyopt.simulation.stochastic.events import ChanceEvent
 from policyopt.simulation.stochastic.exits import Exits
 from policyopt.simulation.stochastic.queues import Queues
 from policyopt.simulation.stochastic.switches import Switches
@@ -55,7 +56,7 @@ def curve_names(problem: Definition) -> list[str]:
 
 def run_batch(problem: Definition, policy: Policy, runs: int, seed: tuple[int, int], stride: int) -> Sample:
     """So many runs, with curves at every `stride` rows."""
-    return _Batch(Chain(problem), policy, runs, np.random.default_rng(seed)).run(stride)
+    return _Batch(Chain(problem, policy), policy, runs, np.random.default_rng(seed)).run(stride)
 
 
 class _Batch:
@@ -69,7 +70,8 @@ class _Batch:
         self.infections = np.zeros(runs)
         self.exits = Exits(chain.sources)
         self.queues = Queues(chain, runs)
-        self.tally = Tally(chain, runs)
+        self.tally = Tally(chain, runs, policy)
+        self.events = [ChanceEvent(chain, event) for event in chain.events]
         self.switches = Switches(policy, list(graph.watches), runs, graph.initial)
         self.evaluate = chain.at_moment([chain.flows], self.tally.integrands, self.tally.highs, chain.watched(False))
         self.transitions = len(chain.sources)
@@ -92,12 +94,16 @@ class _Batch:
             stop_if_interrupted()
             if end > begin:
                 self._cross(begin, end)
-            if end == rows[len(sums)]:
-                now = np.full(len(self.everyone), end)
+            now = np.full(len(self.everyone), end)
+            if is_row := end == rows[len(sums)]:
                 known = self._known(self.everyone, now, "left" if end > problem.begin else "right")
                 if graph.has_ledger and end > problem.begin:
                     self.switches.look(self.everyone, now, self.tally.end_day(self.counts, known))
                 self._release(self.everyone, now)
+            for event in (event for event in self.events if end in event.times):
+                self.tally.note(self.everyone, self.evaluate(self.counts, self._known(self.everyone, now, "left"))[2])
+                self.infections += event.happen(self.counts, self._known(self.everyone, now), self.random)
+            if is_row:
                 values = np.hstack([self.observe(self.counts, known)[0], self.tally.observables])
                 values[np.abs(values) < 1e10 * TRACE] = 0
                 if len(sums) % stride == 0:
@@ -125,7 +131,7 @@ class _Batch:
         pieces = -(-CELLS_IF_VARYING // len(rows)) if sloping or timed else 1
         finer = (rows[:-1, None] + np.diff(rows)[:, None] * np.arange(pieces) / pieces).ravel()
         pulses = self.chain.problem.features.marks(4 * (horizon - rows[0]) / len(finer))
-        ends = np.union1d(finer, [*drive.times, *graph.delayed_jumps(), *pulses, horizon])
+        ends = np.union1d(finer, [*drive.times, *graph.delayed_jumps(), *graph.event_times, *pulses, horizon])
         return np.asarray(ends[(ends >= rows[0]) & (ends <= horizon)])
 
     def _known(self, runs: Indices, times: Array, side: Side = "right") -> Array:

@@ -8,9 +8,11 @@ from scipy import sparse
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.compartments import Transition
 from policyopt.problem.dynamics.delays import Delay
+from policyopt.problem.dynamics.events import START, jump
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import symbols
@@ -47,12 +49,19 @@ class Chain:
     A move is a transition or, after all of those, a delay.
     """
 
-    def __init__(self, problem: Definition) -> None:
+    def __init__(self, problem: Definition, policy: Policy) -> None:
         graph = problem.graph
         people = problem.people_per_unit()
         if people is None:
             raise InputError("is needed for runs in whole people, since this model is in shares", "population.sizes")
         states = graph.states
+        if problem.controls.ends_freely:
+            raise InputError("runs in whole people need one horizon; set it, as in --set horizon=100", "horizon")
+        for name in states.own:
+            raise InputError(
+                "runs in whole people cannot follow a state with its own equation, which is not made of people",
+                f"model.states.{name}",
+            )
         if states.lags.probed_at:
             raise InputError(
                 "runs in whole people cannot follow the outflow() of a delay, since each person leaves at an instant; "
@@ -63,7 +72,8 @@ class Chain:
         self.graph = graph
         self.delays = states.lags.delays
         self.scale = people[states.cell]
-        self.start = _whole_people(problem, graph.start * self.scale)
+        self.members = _first_members(problem, policy) * self.scale
+        self.start = _whole_people(problem, self.members)
         self.people = float(self.start[states.population].sum())
         if not 1 <= self.people <= MOST_PEOPLE:
             raise InputError(f"runs in whole people need from 1 to 1e15; got {self.people:g}", "population.sizes")
@@ -88,6 +98,7 @@ class Chain:
             [move.total * self.scale[move.target if move.source is None else move.source] for move in graph.transitions]
         )
         self.watches = list(graph.watches.values())
+        self.events = [event for event in graph.events if event.key != START]
 
     def at_moment(self, *groups: Sequence[Symbolic]) -> Rowwise:
         """Takes the counts and what is known."""
@@ -104,9 +115,18 @@ class Chain:
 
     def _in_counts(self, group: Sequence[Symbolic]) -> Symbolic:
         states, graph = self.graph.states, self.graph
-        signals = ca.mtimes(sparse_constant(states.readout / self.scale), self.counts + TRACE)
+        signals = ca.mtimes(sparse_constant(states.readout * (1 / self.scale)), self.counts + TRACE)
         old = column([states.signals, self._known, graph.time, graph.softness])
         return ca.substitute(states.without_lags(column(group)), old, column([signals, self.known, 0]))
+
+
+def _first_members(problem: Definition, policy: Policy) -> Array:
+    """The members of each state at the start, with what the policy's decisions add to that."""
+    graph = problem.graph
+    decided = [event for event in graph.events if event.key == START and not problem.begin]
+    change = graph.at_moment([jump(graph.states, decided, [1] * len(decided))[0]])
+    found = change(graph.states.readout @ graph.start, graph.first_inputs(policy.at(0.0)[0]), 0, 0)
+    return np.asarray(np.maximum(graph.start + found.full().ravel(), 0))
 
 
 def _whole_people(problem: Definition, members: Array) -> Array:

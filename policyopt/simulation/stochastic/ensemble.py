@@ -45,7 +45,7 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
     """Run the policy of the `equations` by chance. Batches and their seeds depend on the runs, never on the workers."""
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"must be from 1 to {MAX_RUNS:,}; got {runs:,}", "runs", "simulate")
-    chain = Chain(problem)
+    chain = Chain(problem, equations.policy)
     rows = batch.row_times(problem)
     names = batch.curve_names(problem)
     size = min(max(20_000 // (len(chain.sources) + 1), 32), 1_000, max(math.ceil(runs / 2), 25))
@@ -87,7 +87,7 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
 
 def _warnings(chain: Chain) -> list[Notice]:
     notices = []
-    seeds = float((chain.graph.start * chain.scale)[chain.carriers].sum())
+    seeds = float(chain.members[chain.carriers].sum())
     if seeds > 0 and abs((whole := chain.start[chain.carriers].sum()) - seeds) > 0.1 * seeds:
         notices.append(
             Notice("rounded-start", f"The {seeds:.3g} infected at the start are {whole:.0f} in whole people.")

@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.controls.policy import Policy, variation_of
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.symbolic import column, evaluate_rows
 from policyopt.simulation.stochastic.chain import Chain
@@ -12,13 +13,21 @@ from policyopt.simulation.stochastic.chain import Chain
 class Tally:
     """Whoever steps the runs evaluates the `integrands` and the `highs`, and hands them to `add` and `note`."""
 
-    def __init__(self, chain: Chain, runs: int) -> None:
+    def __init__(self, chain: Chain, runs: int, policy: Policy) -> None:
         graph = self._graph = chain.graph
         self._moving = [item for item in graph.reductions if item.body.kind != Kind.DAILY]
         self._daily = [item for item in graph.reductions if item.body.kind == Kind.DAILY]
         self._summed, self._peaks, self._finals = (
             [item for item in self._moving if item.how == how] for how in ("integral", "peak", "final")
         )
+        paths = {
+            item: policy.path(policy.columns[graph.channel_of(item.body.sx)])
+            for item in self._moving
+            if item.how == "variation"
+        }
+        self._variations = {
+            item: np.full(runs, variation_of(path, chain.problem.horizon)) for item, path in paths.items()
+        }
         self._on_paths, self._by_day = ([r for r in graph.constraints if r.kind == k] for k in (Kind.PATH, Kind.DAILY))
         self.integrands = [item.body.sx for item in (*graph.today, *self._summed)]
         self.highs = [*(item.body.sx for item in self._peaks), *(ca.mmax(rule.excess) for rule in self._on_paths)]
@@ -61,7 +70,7 @@ class Tally:
     def totals(self, counts: Array, known: Array) -> dict[str, dict[str, Array]]:
         """Each run's `objective`, `costs`, `outcomes`, and the `margins` of its constraints."""
         graph = self._graph
-        found = dict(zip(self._summed, self._sums.T[len(graph.today) :], strict=True))
+        found = dict(zip(self._summed, self._sums.T[len(graph.today) :], strict=True)) | self._variations
         found |= dict(zip(self._peaks, self._highest.T, strict=False))
         found |= dict(zip(self._finals, self._at_end(counts, known)[0].T, strict=True))
         found |= {item: self._days[item.how][:, index] for index, item in enumerate(self._daily)}

@@ -63,10 +63,8 @@ class Predictor:
         curves, resolve = self._compiled
         if self._problem is not None:
             parts = np.split(values, np.cumsum(list(self._sizes.values()))[:-1])
-            stated = {
-                name: part.tolist() if len(part) > 1 else part.item()
-                for name, part in zip(self._sizes, parts, strict=True)
-            }
+            stated = dict(zip(self._sizes, parts, strict=True))
+
             try:
                 curves, resolve = self._compile(self._problem.with_parameters(stated))
             except InputError:  # such values are ruled out together, as a window past the horizon is
@@ -92,7 +90,7 @@ def _moves_a_pulse(problem: Definition, name: str) -> bool:
     if not len(usual):
         return False
     try:
-        moved = problem.with_parameters({name: (problem.parameters[name] * 1.001 + 1e-9).tolist()})
+        moved = problem.with_parameters({name: np.asarray(problem.parameters[name] * 1.001 + 1e-9)})
     except InputError:
         return True
     cells = moved.features.brief_cells(first_step(problem))

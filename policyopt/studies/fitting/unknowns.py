@@ -6,9 +6,10 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
-from policyopt.problem.axes import column_names
+from policyopt.problem.axes import Axes, column_names
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Document, Section
 
 MAX_UNKNOWNS = 100
@@ -32,6 +33,8 @@ class Unknowns:
     high: Array
     stated: Array
     size: Array
+    axes: dict[str, Axes]
+    among: Axes  # the problem's own
 
     def sized_for(self, values: Array) -> "Unknowns":
         """The same unknowns, in coordinates that suit values such as these."""
@@ -69,10 +72,11 @@ class Unknowns:
         """The parameter that stands for an unknown. While fitting, a start value is one too."""
         return f"_start_of_{name}" if name in self.compartments else name
 
-    def by_name(self, values: Array) -> dict[str, float | list[float]]:
+    def by_name(self, values: Array) -> Document:
+        """Each one's values, as the problem would state them."""
         parts = np.split(values, np.cumsum(list(self.sizes.values()))[:-1])
         return {
-            name: part.tolist() if len(part) > 1 else part.item() for name, part in zip(self.sizes, parts, strict=True)
+            name: stated_by(self.axes[name], part, self.among) for name, part in zip(self.sizes, parts, strict=True)
         }
 
     def settings(self, values: Array) -> Document:
@@ -98,30 +102,34 @@ def read_unknowns(problem: Definition) -> Unknowns:
     top = Section(problem.document)
     graph = problem.graph
     section = top.section("fit").section("parameters")
-    scope = Scope(top, problem.population, problem.horizon)
+    scope = Scope(top, problem.population)
     known = {name: value.ravel() for name, value in problem.parameters.items() if value.ndim < 2}
     known |= {name: graph.start[index].sum(axis=0) for name, index in graph.states.index.items()}
     labels: list[str] = []
     ends: list[Array] = []
+    axes: dict[str, Axes] = {}
+
     for name in section:
         if name not in known:
             why = "has no effect, or changes over time" if name in top.section("parameters") else ""
             raise InputError(why or unknown("parameter or compartment", name, known), section.at(name))
         keys = section.section(name).allow("min", "max")
-        low, high = (scope.constant(keys[end], keys.at(end)) for end in ("min", "max"))
-        if max(len(low), len(high)) > len(known[name]):
+        axes[name] = problem.axes.get(name, scope.axes)
+        if not axes[name] and any(scope.constant(keys[end], keys.at(end)).axes for end in ("min", "max")):
             raise InputError(f"min and max must be single numbers, as {name} is", keys.key)
+        low, high = (scope.numbers(keys[end], keys.at(end), axes[name]) for end in ("min", "max"))
+
         ends.append(np.array(np.broadcast_arrays(low, high, known[name])))
         if (low >= high).any():
             raise InputError(f"min must be below max; got {low.max():g} and {high.min():g}", keys.key)
-        labels += column_names(name, problem.axes.get(name, scope.axes))
+        labels += column_names(name, axes[name])
     if not 0 < len(labels) <= MAX_UNKNOWNS:
         example = "as in beta = { min = 0, max = 2 }"
         raise InputError(f"must name 1 to {MAX_UNKNOWNS} numbers to fit, {example}; got {len(labels)}", section.key)
     sizes = {name: len(known[name]) for name in section}
     low, high, stated = np.hstack(ends)
     compartments = frozenset(sizes).intersection(graph.states.index)
-    unknowns = Unknowns(sizes, compartments, labels, low, high, stated, size=high - low).sized_for(stated)
+    unknowns = Unknowns(sizes, compartments, labels, low, high, stated, high - low, axes, scope.axes).sized_for(stated)
     _check_ends(problem, unknowns, section)
     return unknowns
 

@@ -71,6 +71,8 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
         raise InputError(unknown("risk", plan.risk, RISKS), source="solve")
     if plan.chance is not None and not 0 < plan.chance <= 1:
         raise InputError(f"must be above 0 and at most 1, as in 0.9; got {plan.chance:g}", "chance", "solve")
+    if problem.controls.ends_freely:
+        raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
     with one_thread():
         sampler = ParameterSampler(problem)
         baseline = checked_baseline(problem)

@@ -18,7 +18,7 @@ from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.parameters import Resolver
 from policyopt.progress import Progress
-from policyopt.simulation.run import Run, simulate
+from policyopt.simulation.run import Run, simulate, trajectory_times
 from policyopt.simulation.stochastic.batch import INFECTED
 from policyopt.simulation.stochastic.ensemble import QUANTILES
 from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
@@ -118,7 +118,7 @@ class Stresser:
                 times = simulator.times
                 shared = Shared((simulator, opened.resolve))
             else:
-                times = self._run.trajectory["time"]
+                times = trajectory_times(opened.problem)
                 shared = Shared((self._sampler, self._run.policy, self._shown))
             stride = -(-len(times) // MOST_TIMES)
             done: dict[int, _Rows] = {}
@@ -172,7 +172,7 @@ def _totals(graph: Graph) -> list[Symbolic]:
 def _curve(graph: Graph, name: str) -> Quantity:
     if name in graph.observables:
         return Quantity(ca.sum1(graph.observables[name].sx), graph.observables[name].kind)
-    return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.index else graph.infected()), Kind.PATH)
+    return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.names else graph.infected()), Kind.PATH)
 
 
 def _compiled(tools: tuple[BatchSimulator, Resolver], samples: Array, stride: int) -> _Rows:

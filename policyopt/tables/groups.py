@@ -1,0 +1,202 @@
+"""Read a group's labels, and tables by those labels: long or wide, with or without ages, and matrices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from policyopt.errors import InputError
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.axes import Axes, Axis, axes_named
+from policyopt.problem.groups import GroupTable, LabelTable, folded_label
+from policyopt.problem.section import Section
+from policyopt.tables.ages import age_columns, not_negative, read_pyramid, read_rates
+from policyopt.tables.body import TEXT
+from policyopt.tables.cells import Cells, Measure
+from policyopt.tables.labels import is_total, parse_band, sex_of
+from policyopt.tables.text import folded
+
+_ORIGINS = ("from", "origin", "home", "residence", "source")
+_DESTINATIONS = ("to", "destination", "work", "workplace", "target")
+
+
+def read_labels(cells: Cells, name: str) -> LabelTable:
+    """A group's labels: a column of the table or, where ages run down it and no column will do, its titles."""
+    ages = age_columns(cells)
+    column = cells.named_column() if "column" in cells.options else cells.find(name)
+    texts = [k for k, kind in enumerate(cells.kinds) if kind == TEXT and k not in (*ages, *cells.chosen_by)]
+    if column is None and len(texts) == 1:
+        column = texts[0]
+    if column is None and ages and not texts:
+        labels = [title for k, title in enumerate(cells.header) if k not in ages]
+    elif column is None:
+        raise cells.refuse(f"needs `column`, to say which holds the labels: {', '.join(filter(None, cells.header))}")
+    else:
+        labels = cells.rows[:, column].tolist()
+        others = [k for k in (*ages, *texts) if k != column]
+        if others and len(set(map(tuple, cells.rows[:, [column, *others]].tolist()))) == len(labels):
+            labels = list(dict.fromkeys(labels))  # a long table has each label once for each of the others
+
+    kept = [label.removeprefix("'") for label in labels if not is_total(label)]
+    return LabelTable(tuple(kept), cells.source, cells.notes)
+
+
+@dataclass(frozen=True)
+class _Dimension:
+    """A group that a table goes by: down one of its columns, or across its titles."""
+
+    axis: Axis
+    column: int | None
+
+
+def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> GroupTable | None:
+    """The table by whichever groups its labels show, or None if they show none. `by` may hold the key that says."""
+    if "by" in by:
+        named = [name for name in np.atleast_1d(by["by"]).tolist() if name != "age"]
+        groups = tuple(dict.fromkeys(axes_named(named, groups, by.at("by"))))
+    if not cells.header and any(_overlap(cells.rows[0].tolist(), axis) > 1 for axis in groups):
+        cells = cells.headed()
+    down = [_Dimension(axis, k) for k in range(len(cells.kinds)) if (axis := _axis_down(cells, k, groups))]
+    others = [k for k in range(len(cells.kinds)) if k not in [one.column for one in down]]
+    across = None if "column" in cells.options else _best(cells, [cells.name(k) for k in others], groups)
+    if not (down or across):
+        return None
+    for one in down:
+        cells = cells.only(np.array([_is_label(label, one.axis) for label in cells.rows[:, one.column].tolist()]))
+    if len(down) > 1 and _is_turned(cells, down):
+        down.reverse()
+    has_ages = any(k in others for k in age_columns(cells)) or sum(bool(parse_band(cells.name(k))) for k in others) > 1
+    columns: list[int] = []
+    if across:
+        candidates = [k for k in others if k not in age_columns(cells) and _is_label(cells.name(k), across)]
+        columns = [k for k in candidates if cells.holds_numbers(k) or _overlap([cells.name(k)], across)]
+    labels, places = _places(cells, down)
+    if across:
+        labels.append(tuple(cells.name(k) for k in columns))
+    dimensions = [*down, *([_Dimension(across, None)] if across else [])]
+    if has_ages:
+        ages, values = _with_ages(cells, down, places, columns, [len(one) for one in labels], measure)
+    else:
+        ages, values = (), _plain(cells, down, places, columns or [_value_column(cells, others)], labels, measure)
+    names = tuple(one.axis.name for one in dimensions)
+    return GroupTable(names, tuple(labels), ages, values, cells.source, cells.notes)
+
+
+def _overlap(labels: Sequence[str], axis: Axis) -> int:
+    return len(set(map(folded_label, labels)) & set(map(folded_label, axis.labels)))
+
+
+def _is_label(text: str, axis: Axis) -> bool:
+    """Whether a row or a column is one label's, and not the total of them all."""
+    return not is_total(text) or bool(_overlap([text], axis))
+
+
+def _best(cells: Cells, labels: Sequence[str], groups: Axes) -> Axis | None:
+    """The group that has most of these labels."""
+    counts = [_overlap(labels, axis) for axis in groups]
+    best = [axis for axis, count in zip(groups, counts, strict=True) if count == max(counts) > 0]
+    if len(best) > 1:
+        raise cells.refuse(
+            f'has labels of both {best[0].name} and {best[1].name}; say which, as in by = "{best[0].name}"'
+        )
+    return best[0] if best else None
+
+
+def _axis_down(cells: Cells, column: int, groups: Axes) -> Axis | None:
+    labels = cells.rows[:, column].tolist()
+    if column in cells.chosen_by and len(set(labels)) == 1:
+        return None
+    for axis in groups:
+        if folded(cells.name(column)) in (
+            folded(axis.name),
+            *(folded(f"{side} {axis.name}") for side in ("from", "to")),
+        ):
+            return axis
+    if cells.kinds[column] == TEXT or (
+        column == 0 and any(_overlap(labels, one) == len(set(labels)) for one in groups)
+    ):
+        return None if cells.titled_age(column) else _best(cells, labels, groups)
+    return None
+
+
+def _is_turned(cells: Cells, down: list[_Dimension]) -> bool:
+    """Whether the titles of a long matrix say that its destinations come first."""
+    first, last = (set(cells.words(one.column or 0).split()) for one in (down[0], down[-1]))
+    return down[0].axis == down[-1].axis and bool(first & set(_DESTINATIONS) and last & set(_ORIGINS))
+
+
+def _places(cells: Cells, down: list[_Dimension]) -> tuple[list[tuple[str, ...]], list[Indices]]:
+    """The labels of each dimension that runs down the table, and each row's place among them."""
+    labels, places = [], []
+    for one in down:
+        alike = [other.column for other in down if other.axis == one.axis]
+        spelled = {folded_label(label): label for label in reversed(cells.rows[:, alike].ravel().tolist())}
+        order = {label: place for place, label in enumerate(reversed(spelled))}
+        labels.append(tuple(spelled[label] for label in order))
+        places.append(np.array([order[folded_label(label)] for label in cells.rows[:, one.column].tolist()]))
+    return labels, places
+
+
+def _value_column(cells: Cells, others: list[int]) -> int:
+    if (named := cells.named_column()) is not None:
+        return named
+    numeric = [k for k in others if cells.holds_numbers(k) and k not in cells.chosen_by]
+    if len(numeric) != 1:
+        choices = ", ".join(cells.title(k).removeprefix("column ") for k in numeric)
+        raise cells.refuse(f"has {len(numeric)} columns of numbers; name one with `column`: {choices}".rstrip(": "))
+    return numeric[0]
+
+
+def _plain(
+    cells: Cells,
+    down: list[_Dimension],
+    places: list[Indices],
+    columns: list[int],
+    labels: list[tuple[str, ...]],
+    measure: Measure,
+) -> Array:
+    """The numbers of a table without ages. A matrix may leave out the pairs between which nothing moves."""
+    shape = [len(own) for own in labels[: len(down)]]
+    flat = np.ravel_multi_index(tuple(places), shape) if down else np.zeros(len(cells.rows), dtype=int)
+    seen: set[int] = set()
+    for row, place in enumerate(flat.tolist()):
+        if place in seen:
+            told = " and ".join(f'{one.axis.name} "{cells.rows[row, one.column]}"' for one in down)
+            raise cells.refuse(f"the {told or 'row of numbers'} is there twice; `where` can choose among rows", row)
+        seen.add(place)
+    is_matrix = len({one.axis for one in down}) + (len(labels) > len(down)) < len(labels)
+    is_matrix |= len(labels) > len(down) and any(_overlap(labels[-1], one.axis) for one in down)
+    numbers = cells.amounts(columns, measure, gaps=is_matrix)
+    if np.isnan(numbers).any():
+        cells.notes.warn("empty-cells", f"Its {np.isnan(numbers).sum():,} empty cells are read as 0.")
+    values = np.full((int(np.prod(shape)), len(columns)), 0.0 if is_matrix else np.nan)
+    values[flat] = not_negative(np.nan_to_num(numbers), cells) if measure == "people" else np.nan_to_num(numbers)
+    if len(missing := np.flatnonzero(np.isnan(values[:, 0]))):
+        lacking = (own[place] for own, place in zip(labels, np.unravel_index(missing[0], shape), strict=False))
+        raise cells.refuse(f"has no row for {' with '.join(lacking)}")
+    return values.reshape([len(own) for own in labels])
+
+
+def _with_ages(
+    cells: Cells, down: list[_Dimension], places: list[Indices], columns: list[int], shape: list[int], measure: Measure
+) -> tuple[tuple[int, ...], Array]:
+    """Each cell's part of the table is read as any table by age is."""
+    taken = [one.column for one in down]
+    beside = [k for k in range(len(cells.kinds)) if k not in taken and k not in columns]
+    if columns:
+        beside = [k for k in beside if k in age_columns(cells) or not cells.holds_numbers(k) or k in cells.chosen_by]
+    found: list[tuple[tuple[int, ...], Array]] = []
+    for index in np.ndindex(*shape):
+        rows = np.all(
+            [np.ones(len(cells.rows), dtype=bool), *(own == k for own, k in zip(places, index, strict=False))], axis=0
+        )
+        if not rows.any():
+            raise cells.refuse("lacks the rows for some of its labels together")
+        part = cells.only(rows, np.array(beside + columns[index[-1] :][:1] if columns else beside))
+        if columns and sex_of(cells.name(columns[index[-1]])):
+            part = replace(part, options=Section({**part.options.data, "column": part.header[-1]}, part.options.key))
+        table = read_pyramid(part) if measure == "people" else read_rates(part)
+        found.append((table.ages, table.sizes if hasattr(table, "sizes") else table.values))
+        if found[-1][0] != found[0][0]:
+            raise InputError("must have the same ages for every label", part.places[0], cells.source)
+    return found[0][0], np.column_stack([values for _, values in found]).reshape(-1, *shape)
