@@ -12,9 +12,11 @@ LOG_SECONDS = 10  # between repeats of one stage, where lines cannot be rewritte
 class Progress:
     """A progress line, which a terminal rewrites in place and a log repeats now and then."""
 
-    def __init__(self, show: bool, currency: str = "") -> None:
+    def __init__(self, show: bool, currency: str = "", sign: float = 1.0) -> None:
         self._show = show
         self._currency = currency
+        self._sign = sign  # with which an objective is shown
+
         self._began = time.monotonic()
         self._logged_stage = ""
         self._logged_at = 0.0
@@ -29,7 +31,7 @@ class Progress:
         if count:
             line += f": {count}"
         if best is not None:
-            line += f"; best so far {number(best, self._currency)}"
+            line += f"; best so far {number(self._sign * best, self._currency)}"
         if sys.stderr.isatty():
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
             self._width = len(line)

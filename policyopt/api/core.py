@@ -76,7 +76,7 @@ def solve(
     with (
         deferred_interrupts(),
         problem._blamed(),
-        Progress(progress, objective_currency(problem._definition)) as report,
+        Progress(progress, objective_currency(problem._definition), problem._definition.sign) as report,
     ):
         if scenarios is None:
             answer = optimise(problem._definition, seed, report, seeds, 1 if seeds else None, look_around=not seeds)

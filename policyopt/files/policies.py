@@ -2,6 +2,7 @@
 
 import copy
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from policyopt.errors import InputError, unknown
@@ -9,6 +10,7 @@ from policyopt.files.folders import SUMMARY_FILE
 from policyopt.files.problems import Problem, load_problem
 from policyopt.files.sources import policy_file, table_notices
 from policyopt.problem.clock import Clock
+from policyopt.problem.controls.constants import CLOCK
 from policyopt.problem.controls.policy import Policy, PolicyTable
 from policyopt.problem.section import Document
 from policyopt.tables.policies import read_policy
@@ -29,6 +31,10 @@ def with_policy(problem: Problem, policy: object, rules: Document) -> tuple[Prob
     controls = problem._definition.controls.by_control()
     for name in rules.keys() - controls.keys():
         raise InputError(unknown("control", name, controls), source=table.source)
+    if CLOCK in table.policy.columns and CLOCK not in controls:  # its own horizon was chosen, and this one is stated
+        kept = [place for place, column in enumerate(table.policy.columns) if column != CLOCK]
+        columns = tuple(table.policy.columns[place] for place in kept)
+        table = replace(table, policy=replace(table.policy, values=table.policy.values[:, kept], columns=columns))
     if rules:
         problem = load_problem(problem, {"controls": rules}, (), "the policy's rules")
     if notices := table_notices(table.source, table.notes):

@@ -7,6 +7,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.constants import CLOCK
 from policyopt.problem.controls.policy import Knots, Policy
 from policyopt.problem.graph import Graph
 from policyopt.simulation.lagrangian import Multipliers
@@ -97,7 +98,11 @@ def differ_in_kind(one: Array, other: Array) -> bool:
 
 def candidate_near(controls: Controls, policy: Policy, shares: Mapping[str, list[float]]) -> Candidate:
     """The start nearest to an earlier policy, given its `shares`. Where that says nothing, it is at rest."""
-    z = controls.nearest_to({column: policy.path(column) for column in policy.columns})
+    paths = {column: policy.path(column) for column in policy.columns}
+    if controls.ends_freely:
+        paths[CLOCK] = np.full(2, policy.times[-1]), np.array([1.0, 0.0])
+    z = controls.nearest_to(paths)
+
     for channel, part in controls.parts():
         known = shares.get(channel.column, ())
         if channel.shape.keys and len(known) == channel.shape.size > 0:

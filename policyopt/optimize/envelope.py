@@ -88,7 +88,8 @@ class Estimate:
                 running = np.append(0, np.cumsum(theirs.slopes[channel.column] * np.diff(theirs.edges)))
                 own = np.cumsum(ours[order, place]) - ours[order, place] / 2
                 misses = np.abs(own - np.interp(times[order], theirs.edges, running))
-                gaps.append(float(np.quantile(misses, 0.9)) * channel.span)
+                miss = np.quantile(misses, 0.9) if channel.shape.timed else abs(ours[:, place].sum() - running[-1])
+                gaps.append(float(miss) * channel.span)
         return bool(max(gaps) <= AGREEMENT * (abs(self._run.objective) or 1.0))
 
     def _by_differences(self, name: str, cell: int) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from policyopt.codegen.jit import LANES
 from policyopt.errors import InputError, SimulationError
 from policyopt.integrators import is_continuous
+from policyopt.integrators.mesh import MANY_STATES
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs
 from policyopt.optimize.candidate import Candidate, differ_in_kind
@@ -37,7 +38,7 @@ from policyopt.simulation.answer import Method
 from policyopt.simulation.run import Run, simulate
 
 MOST_STATES_FOR_FULL, MOST_DECISIONS_FOR_FULL = 50, 4_000
-SMALL_STARTS = 32
+SMALL_STARTS, VAST_STARTS = 32, 16
 FULL_ATTEMPTS = 3
 HEAVY = 1e6  # operations, in one evaluation
 CLOSE = 0.01  # a rough optimum of another kind that is this near the best may yet be better
@@ -60,6 +61,11 @@ def is_small(problem: Definition) -> bool:
     """Whether a problem has few enough states and decisions to be solved in a moment, in either form."""
     states = problem.graph.states
     return states.size - states.width <= MOST_STATES_FOR_FULL and problem.controls.size <= MOST_DECISIONS_FOR_FULL
+
+
+def is_vast(problem: Definition) -> bool:
+    """Whether a problem has so many states that each start, and each further optimum, is dear."""
+    return problem.graph.states.size > MANY_STATES
 
 
 def check_full_form(problem: Definition, key: str) -> None:
@@ -247,7 +253,7 @@ class Optimiser:
         return self._full
 
     def _solve_condensed(self) -> Solved:
-        effort = self._effort(STARTS)
+        effort = self._effort(VAST_STARTS if is_vast(self.problem) else STARTS)
         with self._jobs(effort.starts) as jobs:
             result = self._condensed.solve(jobs, effort, self._seeds)
         self._runners_up = self._condensed.runners_up

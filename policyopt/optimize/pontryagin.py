@@ -7,12 +7,16 @@ lower one, a short change there would help.
 from collections.abc import Callable
 from functools import partial
 
+import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.policy import sample
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind
+from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import column, used_in
 from policyopt.simulation.adjoint import Adjoint
 from policyopt.simulation.answer import PontryaginCheck
 from policyopt.simulation.run import Run
@@ -37,13 +41,7 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
     seen = lengths > 0
     switching = {"time": np.bincount(cells, weights * times, CELLS)[seen] / lengths[seen]}
     savings = {}
-    graph = problem.graph
-    worths = zip(graph.reductions, adjoint.worth, strict=True)
-    paid_to_change = {
-        *graph.sloped,
-        *(graph.channel_of(one.body.sx) for one, worth in worths if one.how == "variation" and worth),
-    }
-
+    tied = _tied_channels(problem.graph, adjoint.worth)
     at_own: Array | None = None
     for place, channel in enumerate(problem.controls.channels):
         if not (channel.shape.size and channel.shape.timed):
@@ -52,7 +50,7 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
         at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
         total = np.bincount(cells, weights * slopes[:, place], CELLS) + impulses[:, place]
         switching[channel.column] = total[seen] / lengths[seen]
-        if place in paid_to_change:  # a short change would cost more than the Hamiltonian knows of
+        if place in tied:
             continue
         changes = []
         trials = _trials(channel, own)
@@ -66,6 +64,15 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
             changes.append(by_flows + impulses[:, place] * moved)
         savings[channel.column] = float(np.maximum(-np.min(changes, axis=0), 0).sum()) / (abs(run.objective) or 1.0)
     return PontryaginCheck(savings, switching)
+
+
+def _tied_channels(graph: Graph, worth: Array) -> set[int]:
+    """The channels that the Hamiltonian does not speak for: a change is charged for, or must fit a shared supply."""
+    pairs = zip(graph.reductions, worth, strict=True)
+    charged = [graph.channel_of(item.body.sx) for item, own in pairs if item.how == "variation" and own]
+    on_paths = [rule.excess for rule in graph.constraints if rule.kind == Kind.PATH]
+    supplies = column([excess for excess in on_paths if not ca.depends_on(excess, graph.states.signals)])
+    return {*graph.sloped, *charged, *np.flatnonzero(used_in(supplies, graph.inputs)).tolist()}
 
 
 def _bends(

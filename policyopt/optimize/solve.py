@@ -11,7 +11,7 @@ from policyopt.integrators import is_continuous
 from policyopt.jobs import one_thread
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.solver import STARTS
-from policyopt.optimize.forms import Optimiser, Solved, form_of, usual_runs
+from policyopt.optimize.forms import Optimiser, Solved, form_of, is_vast, usual_runs
 from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
 from policyopt.optimize.ipopt import check_backend
 from policyopt.optimize.pontryagin import pontryagin_check
@@ -61,6 +61,7 @@ def optimise(
     """
     if starts is not None and (problem.solver.starts is None or to_beat is not None):
         problem = replace(problem, solver=replace(problem.solver, starts=starts))
+    look_around = look_around and not is_vast(problem)
     with one_thread():
         baseline = checked_baseline(problem)
         optimiser = Optimiser(problem, baseline, seed, progress, _candidates(problem, seeds))

@@ -82,10 +82,14 @@ def _lead(comparison: Comparison) -> list[str]:
     return sentences
 
 
+def _reported(option: Option) -> float:
+    return option.problem._definition.sign * option.answer.run.objective
+
+
 def _entry(option: Option, comparison: Comparison) -> Summary:
     run = option.answer.run
     return {
-        "objective": run.objective,
+        "objective": _reported(option),
         "costs": run.costs,
         "outcomes": run.outcomes,
         "broken": list(option.caveats.broken),
@@ -98,7 +102,7 @@ def _table(comparison: Comparison) -> Columns:
     """The columns of `comparison.csv`, without those of the appraisal."""
     options = comparison.options
     runs = [one.answer.run for one in options]
-    table = {"option": np.array([one.name for one in options]), "objective": np.array([run.objective for run in runs])}
+    table = {"option": np.array([one.name for one in options]), "objective": np.array([*map(_reported, options)])}
     for kind, figures in (("costs", [run.costs for run in runs]), ("outcomes", [run.outcomes for run in runs])):
         for name in dict.fromkeys(name for own in figures for name in own):
             table[f"{kind}.{name}"] = np.array([own.get(name, math.nan) for own in figures])

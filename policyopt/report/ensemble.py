@@ -21,11 +21,13 @@ def present_ensemble(problem: Problem, answer: Answer, ensemble: Ensemble) -> Pr
     """Stochastic runs, whose summary and trajectory are means over them. `answer` is that of the equations."""
     definition = problem._definition
     totals = ensemble.totals
+    reported = spread.as_reported(definition, totals)
+
     runs = len(ensemble.infections)
     plain = present_answer("simulate", problem, answer)
     early, gone = Chance.of(ensemble.died_early), Chance.of(ensemble.died_out)
     extinction = {**early.as_keys("early"), **gone.as_keys("by_horizon"), "most_infections_if_early": ensemble.outbreak}
-    summary = spread.spread_summary(plain.summary, totals, ensemble.broken, "equations") | {
+    summary = spread.spread_summary(plain.summary, reported, ensemble.broken, "equations") | {
         "warnings": [*plain.summary["warnings"], *map(asdict, ensemble.warnings)],
         "method": {"name": "stochastic simulation", "form": "exact" if ensemble.exact else "leaping", "runs": runs},
         "extinction": extinction,
@@ -34,7 +36,7 @@ def present_ensemble(problem: Problem, answer: Answer, ensemble: Ensemble) -> Pr
     tables = plain.tables | {
         "trajectory": dated(ensemble.mean, definition.clock),
         "bands": spread.bands_table(definition, ensemble.times, ensemble.bands),
-        "runs": {"run": np.arange(1, runs + 1), **spread.columns_of(totals), **fates},
+        "runs": {"run": np.arange(1, runs + 1), **spread.columns_of(reported), **fates},
     }
     how = "event by event" if ensemble.exact else "by leaps, and event by event where events are few"
     dying_out = [

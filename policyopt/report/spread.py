@@ -20,6 +20,11 @@ FEWEST_FOR_PERCENTILES = 20
 Totals = dict[str, dict[str, Array]]
 
 
+def as_reported(problem: Definition, totals: Totals) -> Totals:
+    """The totals with the objective's own sign, which differs under `maximize`."""
+    return totals | {"objective": {"objective": problem.sign * totals["objective"]["objective"]}}
+
+
 def spread_summary(summary: Summary, totals: Totals, broken: dict[str, Flags], plain: str) -> Summary:
     """A summary with means for its figures, and the chance of breaking each constraint.
 

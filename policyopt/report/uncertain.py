@@ -31,7 +31,9 @@ def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presenta
     definition = problem._definition
     count = len(stress.samples)
     plain = present_answer("stress", problem, answer)
-    columns = spread.columns_of(stress.totals)
+    reported = spread.as_reported(definition, stress.totals)
+    columns = spread.columns_of(reported)
+
     varied = {name: values for name, values in columns.items() if varies(values)}
     found = {name: influences(stress.samples, values) for name, values in varied.items()}
     shares = {
@@ -39,7 +41,7 @@ def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presenta
         for name, row in found.items()
         if row
     }
-    summary = spread.spread_summary(plain.summary, stress.totals, stress.broken, "as_stated") | {
+    summary = spread.spread_summary(plain.summary, reported, stress.broken, "as_stated") | {
         "warnings": [*plain.summary["warnings"], *map(asdict, stress.warnings)],
         "method": {"name": "stress", "samples": count, "spot_check_gap": stress.gap},
         "influence": shares,
@@ -72,7 +74,8 @@ def _influence_block(stress: Stress, found: dict[str, list[Influence]]) -> Block
 
 
 def _sample_tables(problem: Definition, stress: Stress) -> Tables:
-    samples = dict(zip(stress.names, stress.samples.T, strict=True)) | spread.columns_of(stress.totals)
+    samples = dict(zip(stress.names, stress.samples.T, strict=True))
+    samples |= spread.columns_of(spread.as_reported(problem, stress.totals))
     return {"samples": samples, "bands": spread.bands_table(problem, stress.times, stress.bands)}
 
 
@@ -90,14 +93,14 @@ class _Trial:
         risks = {name: float(tail_mean(objectives, share)[0][0]) for name, share in RISKS.items()}
         return cls(risks, Chance.of(stress.held), {name: Chance.of(flags) for name, flags in stress.broken.items()})
 
-    @property
-    def summary(self) -> Summary:
+    def summary(self, sign: float) -> Summary:
         broken = {
             "chance_broken": {name: chance.share for name, chance in self.broken.items()},
             "chance_broken_count": {name: chance.count for name, chance in self.broken.items()},
             "chance_broken_interval": {name: chance.interval for name, chance in self.broken.items()},
         }
-        return {**self.risks, **self.held.as_keys("chance_held"), **broken}
+        risks = {name: sign * risk for name, risk in self.risks.items()}
+        return {**risks, **self.held.as_keys("chance_held"), **broken}
 
 
 def present_robust(problem: Problem, robust: Robust) -> Presentation:
@@ -120,7 +123,8 @@ def present_robust(problem: Problem, robust: Robust) -> Presentation:
             *figures_in_words(definition, answer),
             *_unfinished(answer),
         ]
-    fresh = {"robust": ours.summary, "nominal": theirs.summary, "samples": len(stress.samples), "cost_of_safety": extra}
+    fresh: Summary = {"robust": ours.summary(definition.sign), "nominal": theirs.summary(definition.sign)}
+    fresh |= {"samples": len(stress.samples), "cost_of_safety": extra}
     warnings = [*plain.summary["warnings"], *map(asdict, _chance_warnings(ours.held, robust.plan.chance))]
     summary = plain.summary | {"fresh": fresh, "chance": robust.plan.chance, "warnings": warnings}
     blocks = [verdict, _fresh_block(definition, robust.plan.risk, ours, theirs), totals, *blocks]

@@ -54,8 +54,9 @@ def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> 
     if "by" in by:
         named = [name for name in np.atleast_1d(by["by"]).tolist() if name != "age"]
         groups = tuple(dict.fromkeys(axes_named(named, groups, by.at("by"))))
-    if not cells.header and any(_overlap(cells.rows[0].tolist(), axis) > 1 for axis in groups):
+    if not cells.header and _has_titles(cells, groups):
         cells = cells.headed()
+
     down = [_Dimension(axis, k) for k in range(len(cells.kinds)) if (axis := _axis_down(cells, k, groups))]
     others = [k for k in range(len(cells.kinds)) if k not in [one.column for one in down]]
     across = None if "column" in cells.options else _best(cells, [cells.name(k) for k in others], groups)
@@ -80,6 +81,17 @@ def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> 
         ages, values = (), _plain(cells, down, places, columns or [_value_column(cells, others)], labels, measure)
     names = tuple(one.axis.name for one in dimensions)
     return GroupTable(names, tuple(labels), ages, values, cells.source, cells.notes)
+
+
+def _has_titles(cells: Cells, groups: Axes) -> bool:
+    """Whether a first row that looks like the others has labels across, or titles over columns of labels."""
+    first = cells.rows[0].tolist()
+    for axis in groups:
+        down = [k for k in range(len(first)) if _overlap(cells.rows[1:, k].tolist(), axis)]
+        across = [cell for k, cell in enumerate(first) if k not in down[:2]]
+        if _overlap(across, axis) > 1 or (len(down) > 1 and not _overlap([first[k] for k in down], axis)):
+            return True
+    return False
 
 
 def _overlap(labels: Sequence[str], axis: Axis) -> int:

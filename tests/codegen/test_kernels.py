@@ -9,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from policyopt.codegen import ir
+from policyopt.codegen.derivatives import Derivative
 from policyopt.codegen.jit import LANES, Build, Kernel, compile_function, lane_array
+from policyopt.codegen.tape import tape_of
 
 UNARY = [ca.exp, ca.log, ca.sqrt, ca.sin, ca.cos, ca.tanh, ca.fabs, ca.sign, operator.neg, ca.logic_not]
 UNARY += [lambda a: a * a, lambda a: 2 * a, lambda a: 1 / a, lambda a: a**1.5, lambda a: a**-3]
@@ -48,11 +50,11 @@ def test_every_operation_and_its_derivative_are_casadis_at_zeros_infinities_and_
     np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-300)
 
 
-@given(st.lists(expressions, min_size=1, max_size=8))
-def test_random_expressions_are_casadis_at_zeros_infinities_and_nan(values):
+@given(st.lists(expressions, min_size=1, max_size=8), st.booleans())
+def test_random_expressions_are_casadis_at_zeros_infinities_and_nan(values, tuned):
     pairs = awkward_pairs()
     pairs = pairs[(~np.isfinite(pairs) | (np.abs(pairs) < 10)).all(axis=1)][: 30 * LANES]  # sin(huge) is all rounding
-    np.testing.assert_allclose(*by_both(ca.vertcat(*values), pairs), rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(*by_both(ca.vertcat(*values), pairs, tuned), rtol=1e-9, atol=1e-12)
 
 
 def test_a_long_function_that_is_cut_into_blocks_gives_the_same(monkeypatch):
@@ -72,3 +74,32 @@ def test_a_kernel_is_compiled_again_on_another_processor():
     found = lane_array(1, 1)
     pickle.loads(pickle.dumps(kernel))(lane_array(1, 2) + 2, found)
     assert (found == 6).all()
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_a_tape_of_matrices_and_its_adjoint_are_casadis(seed):
+    random = np.random.default_rng(seed)
+    size = int(random.integers(1, 14))
+    x, shared = ca.SX.sym("x", size), ca.SX.sym("shared", size * size)
+    matrix = ca.reshape(shared, size, size) * ca.sparsify(ca.DM(1.0 * (random.random((size, size)) < 0.8)))
+    mixed = matrix @ x - shared[0] * shared[-1] - 0.3 * x[::-1]
+    values = ca.densify(ca.vertcat(-(matrix.T @ ca.sin(mixed)) / (2 + x**2) - mixed, shared[0], x[0], 1.5))
+    function = ca.Function("f", [x, shared], [values])
+    reverse = Derivative((0,), 1, reverse=True)
+    point, seeds = lane_array(2, size), lane_array(2, values.numel())
+    point[:], seeds[:] = random.normal(size=point.shape), random.normal(size=seeds.shape)
+    numbers = random.normal(size=(2, size * size))
+    found, slopes = lane_array(2, values.numel()), lane_array(2, size)
+    Kernel(function, Build((1,), tuned=False))(point, numbers, found)
+    Kernel(function, Build((1,), tuned=False, derivative=reverse))(point, numbers, seeds, slopes)
+    for row in range(2):
+        np.testing.assert_allclose(found[row], function(point[row], numbers[row]), atol=1e-11)
+        np.testing.assert_allclose(slopes[row], reverse.of(function)(point[row], numbers[row], seeds[row]), atol=1e-10)
+
+
+def test_a_tape_has_as_many_loops_for_ten_times_the_labels():
+    def loops(size):
+        x, shared = ca.SX.sym("x", size), ca.SX.sym("shared", size, size)
+        return len(tape_of(ca.Function("f", [x, shared], [x * (shared @ ca.exp(shared.T @ x))]), (1,)).loops)
+
+    assert loops(10) == loops(100) < 8

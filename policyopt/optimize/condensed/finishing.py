@@ -26,6 +26,8 @@ ROUNDING_ERROR = 5e-5
 FEW_ITERATIONS = 50
 """Once there is an optimum, sharper corners only trim it, and are not worth a long struggle. Nor are jumps."""
 WORK_FOR_JUMPS = WORK / 40
+WORK_FOR_HESSIAN = WORK / 4
+
 CONFIRMING_STEPS = 40
 
 
@@ -109,13 +111,14 @@ class Finisher:
         return result
 
     def _optimum(self, x: Array, multipliers: Array, softness: float, scale: float, briefly: bool) -> Polished:
-        """By IPOPT. Where controls jump at one moment the cost has a crease, which only linear programs can confirm."""
+        """By IPOPT or else by linear programs, which need no Hessian and can confirm a crease where controls jump."""
         search, program, settings = self._search, self._search.program, self._problem.solver
         jumps = any(map(len, moving_jumps(program.controls, x)))
         if briefly or jumps:
             settings = replace(settings, options={"max_iter": FEW_ITERATIONS} | settings.options)
         found = None
-        if not jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS:
+        too_wide = np.count_nonzero((x > program.lower) & (x < program.upper)) * program.operations > WORK_FOR_HESSIAN
+        if not too_wide and (not jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS):
             passed: list[Point] = []
             allowance = WORK_FOR_JUMPS if jumps else WORK
             found = polish(program, x, multipliers, softness, scale, passed.append, settings, allowance)
@@ -124,7 +127,7 @@ class Finisher:
                 return found
         point = exact_points(program, [x])[0]
         start = Descent(point, point, multipliers, 10.0, softness)
-        (end,) = settle(program, [start], CONFIRMING_STEPS, search.least_scale)
+        (end,) = settle(program, [start], CONFIRMING_STEPS * (3 if too_wide else 1), search.least_scale)
         search.note([end.best])
         converged = end.settled and end.here.violation <= MET
         # A few jumps on creases leave the multipliers loose. A level for every step pins them down.

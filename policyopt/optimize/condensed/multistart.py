@@ -118,7 +118,13 @@ class Multistart:
         return self._in_batches(advance, descents, 4, LANES, what)
 
     def started(self, descents: list[Descent], what: str) -> list[Descent]:
-        """The descents after two legs of the augmented Lagrangian method."""
+        """The descents after two legs of the augmented Lagrangian method, or a few linear programs.
+
+        Those are far quicker to share a supply among very many decisions, and its rows cost them no simulation.
+        """
+        if self.program.size >= MANY_VARIABLES and self.program.rows and self.program.direct.all():
+            return self._in_batches(settle, descents, LINEAR_STEPS // 2, 1, what)
+
         return self._in_batches(advance, descents, 2, LANES, what)
 
     def nudged(self, leader: Descent) -> Descent:

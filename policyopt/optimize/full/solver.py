@@ -40,6 +40,7 @@ OPTIONS = {
     "acceptable_constr_viol_tol": 1e-7,
     "acceptable_compl_inf_tol": 1e-8,
     "acceptable_iter": 8,
+    "tiny_step_tol": 0.0,  # where rounding stops it short of `tol`, it must go on to find that acceptable
     "max_iter": 300,
     "nlp_scaling_method": "none",
     "bound_relax_factor": 1e-10,

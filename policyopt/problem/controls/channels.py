@@ -181,8 +181,9 @@ class Controls:
         return found | ({CLOCK: self.end_under(policy)} if self.ends_freely else {})
 
     def as_stated(self, policy: Policy) -> Policy:
-        """A policy as a user reads and writes it: where the horizon is chosen, its last row is the horizon."""
-        if not self.ends_freely or CLOCK not in policy.columns:
+        """A policy as a user reads and writes it: a free horizon is a decision like any other, and its last row."""
+        if not self.ends_freely:
             return policy
-        paths = {column: policy.path(column) for column in policy.columns if column != CLOCK}
-        return replace(Policy.joined(paths, self.end_under(policy)), rules=policy.rules)
+        end = self.end_under(policy)
+        paths = {column: policy.path(column) for column in policy.columns} | {CLOCK: (np.zeros(1), np.array([end]))}
+        return replace(Policy.joined(paths, end), rules=policy.rules)

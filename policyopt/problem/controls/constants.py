@@ -115,10 +115,12 @@ class Ending(Shape):
         return np.array([self.time.share_of(end_of(path, self.time.high))])
 
     def path_in(self, table: PolicyTable, column: str, stated: Callable[[], Knots]) -> Knots:
-        """A policy ends with its last row."""
-        end = float(table.policy.times[-1])
+        """A policy ends at the time in its column `horizon`, or else with its last row."""
+        policy = table.policy
+        end = float(policy.path(column)[1][-1] if column in policy.columns else policy.times[-1])
         if not self.time.low * (1 - 1e-9) <= end <= self.time.high * (1 + 1e-9):
-            rule = f"its last row is the horizon, which must be from {self.time.low:g} to {self.time.high:g}"
+            what = "its horizon" if column in policy.columns else "its last row is the horizon, which"
+            rule = f"{what} must be from {self.time.low:g} to {self.time.high:g}"
             raise InputError(f"{rule}; got {end:g}", table.places[-1], table.source)
         return self.path(np.array([self.time.share_of(end)]))
 

@@ -29,7 +29,7 @@ def draw(problem: Definition, robust: Robust, new_figure: NewFigure) -> dict[str
         for stress, colour, label in zip(
             robust.fresh.values(), (POLICY, LIMIT), ("This policy", "Optimum as stated"), strict=True
         ):
-            values = np.sort(stress.totals[kind][name])
+            values = np.sort(stress.totals[kind][name] * (problem.sign if kind == "objective" else 1))
             axes.plot(values, np.linspace(0, 1, len(values)), color=colour, label=label)
         if kind == "margins":
             axes.axvline(0, color="black", linestyle="--", linewidth=1)

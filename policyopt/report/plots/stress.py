@@ -23,7 +23,7 @@ def draw(
 ) -> dict[str, Figure]:
     """Every plot of a stress test, by name. `influence` has each parameter's share of each figure's variance."""
     figures = fans(Plots(problem, answer, new_figure), stress.times, stress.bands, "samples", "As stated")
-    objectives = stress.totals["objective"]["objective"]
+    objectives = problem.sign * stress.totals["objective"]["objective"]
     unit = objective_currency(problem)
     if varies(objectives):
         figures["spread"], (axes,) = panels(new_figure, 1)

@@ -203,7 +203,7 @@ class _Solver(CondensedSolver):
         """Each scenario's values and figures, under the policy that was last simulated."""
         columns = dict(zip(self._sampler.names, self._scenarios.T, strict=True))
         columns |= {"in_objective": np.arange(len(self._runs)) < self._plan.scenarios, "enforced": self._enforced}
-        columns["objective"] = np.array([run.objective for run in self._runs])
+        columns["objective"] = self.problem.sign * np.array([run.objective for run in self._runs])
         margins = {name: [run.margins[name].margin for run in self._runs] for name in self._runs[0].margins}
         return columns | {f"margins.{name}": np.array(column) for name, column in margins.items()}
 
