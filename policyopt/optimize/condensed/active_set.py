@@ -23,6 +23,9 @@ NEAR_BOUND = 0.01  # rows with less room than this are in the working set
 ROW_TOLERANCE = 1e-6
 SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
 HESSIAN_STEP = 1e-7
+DEAR_HESSIAN = 1e9  # operations. Such a one is used again, as in Shamanskii's method, while the point stays near
+NEAR_POINT, MOST_USES = 0.03, 8
+
 WORK = 4e10
 """IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
 
@@ -126,6 +129,8 @@ class _Part:
         self.note = note
         self.allowance = allowance
         self.work = 0.0
+        self._kept: tuple[Array, Array] | None = None  # a point and its Hessian
+        self._uses = 0
         self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
 
     def solve(self, multipliers: Array, slope: Array, settings: SolverSettings) -> tuple[Array, Array, bool, int]:
@@ -183,6 +188,15 @@ class _Part:
         return [excess, self.program.jacobian(self.rows)[:, self.free].ravel(order="F")]
 
     def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Array | float]:
+        is_dear = len(y) * self.program.operations > DEAR_HESSIAN and objective_weight[0] == 1
+        if is_dear and self._kept and self._uses < MOST_USES and np.abs(y - self._kept[0]).max() < NEAR_POINT:
+            self._uses += 1
+            return [self._kept[1]]
+        hessian = self._differenced(y, objective_weight, row_weights)
+        self._kept, self._uses = (y, hessian) if is_dear else None, 1
+        return [hessian]
+
+    def _differenced(self, y: Array, objective_weight: Array, row_weights: Array) -> Array:
         weights = np.zeros((self.program.rows, LANES))
         weights[self.rows] = row_weights[:, None]
         nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
@@ -194,4 +208,4 @@ class _Part:
             self.work += 3 * self.program.operations
         self._last = (b"", *self._last[1:])
         hessian = (np.array(gradients[1 : len(y) + 1]) - gradients[0]) / nudges[:, None]
-        return [((hessian + hessian.T) / 2)[np.tril_indices(len(y))]]
+        return np.asarray(((hessian + hessian.T) / 2)[np.tril_indices(len(y))])

@@ -65,7 +65,6 @@ class CondensedSolver:
         self.runners_up: list[Candidate] = []
         self._smoothing = Smoothing(problem)
         self._smoothing.observe([baseline])
-        self._tuned = True
         self._controls = on_fine_grid(problem, problem.controls)
         self._draft: Program | None = None
 
@@ -107,18 +106,16 @@ class CondensedSolver:
     def searched(self, jobs: Jobs, effort: Effort, seeds: Sequence[Candidate]) -> tuple[Multistart, list[Descent]]:
         """The search, and its finalists."""
         graph = self.problem.graph
-        long_search = effort.starts > len(seeds)  # their own basins are searched before tuning or a draft would pay
+        long_search = effort.starts > len(seeds)  # their own basins are searched before a draft would pay
         drafts = integrators_for(graph)[1:]
         plain = not (graph.states.lags or graph.watches or graph.sloped)
         drafting = bool(drafts) and long_search and plain and graph.states.size > DRAFT_STATES
-        self._tuned = long_search and not drafting
+
         program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
         if drafting:
             self._draft = self.program(self._controls, program.mesh, Options(drafts[0]))
             if not resembles(self._draft, program, probes(self._controls, self.seed).T):
-                self._tuned = True
                 self._draft = None
-                program = self.program(self._controls, program.mesh, Options())
         return self._searched(program, jobs, effort, seeds)
 
     def settled(self, program: Program, z: Array) -> Descent:
@@ -184,7 +181,7 @@ class CondensedSolver:
             elif halvings < MESH_HALVINGS and (mesh := program.mesh.halved()):
                 halvings += 1
                 corrections = 0
-                program = self.program(self._controls, mesh, Options(tuned=self._tuned)).with_controls(program.controls)
+                program = self.program(self._controls, mesh, Options()).with_controls(program.controls)
             else:
                 break
             result = finisher.again(program, result)
@@ -205,7 +202,7 @@ class CondensedSolver:
     def plain_program(self) -> Program:
         """The program in the problem's own controls, for a search that takes no gradients."""
         self._controls = self.problem.controls
-        self._tuned = True
+
         return self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)[0]
 
     def _searched(
@@ -233,7 +230,7 @@ class CondensedSolver:
             program.evaluate(program.with_ceilings(z), 0.0)
             return usual_residual(program.residual()) <= tolerance
 
-        options = Options(tuned=self._tuned)
+        options = Options()
         found = refine(
             make_mesh(self.problem, controls), lambda mesh: self.program(controls, mesh, options), accurate, most_steps
         )
@@ -274,7 +271,7 @@ class CondensedSolver:
         )
 
     def _lagrangian(self, program: Program, result: Polished, graph: Graph) -> float:
-        other = ShootingProgram(graph, program.controls, program.mesh, self.scales, Options(tuned=self._tuned))
+        other = ShootingProgram(graph, program.controls, program.mesh, self.scales, Options())
         objectives, excess = other.evaluate(in_every_lane(result.point.x), result.softness)
         return float(objectives[0] + result.multipliers @ excess[:, 0])
 

@@ -209,7 +209,7 @@ class _Solver(CondensedSolver):
 
     def program(self, controls: Controls, mesh: Mesh, options: Options) -> ScenarioProgram:
         self.progress("compiling")
-        options = replace(options, tuned=True)  # many scenarios repay it
+
         each = []
         for index, problem in enumerate(self._problems):
             key = (index, mesh.halvings, options.integrator.name if options.integrator else "")
