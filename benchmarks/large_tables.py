@@ -31,8 +31,8 @@ def main() -> None:
     for megabytes in (5, 25, 50):
         with tempfile.TemporaryDirectory() as folder:
             write(Path(folder, "long.csv"), megabytes)
-            seconds, gigabytes, status = timed([sys.executable, "-c", READ], folder)
-        row(megabytes, f"{seconds:.1f}" if status == 0 else "failed", f"{gigabytes:.2f}")
+            usage = timed([sys.executable, "-c", READ], folder)
+        row(megabytes, f"{usage.seconds:.1f}" if usage.status == 0 else "failed", f"{usage.gigabytes:.2f}")
 
 
 if __name__ == "__main__":

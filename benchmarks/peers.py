@@ -1,99 +1,98 @@
-"""policyopt beside its peers, on the problems with known answers. Usage: peers.py [PROBLEM]... Needs the extra `bench`.
+"""policyopt beside its peers, on the small problems with known answers. Needs the extra `bench`.
 
 Each run is a process of its own that solves, re-simulates and draws nothing. A peer gets ever finer meshes, and is
 timed only on the coarsest that is accurate, so the search for that mesh costs it nothing.
-
-`uk-exit` is left out. These peers make every state a variable, where single shooting suits that problem far better, so
-their failing on it would say nothing about the tools.
 """
 
-import sys
-import tempfile
-from dataclasses import dataclass, replace
-from pathlib import Path
+import argparse
+from dataclasses import dataclass
 
+from attempts import TOOLS, Attempt, Priced, attempt, last_of
 from known_answers import KNOWN
-from process import header, row, timed
+from process import header, middle, row
 
-RUN = Path(__file__).resolve().parent / "rivals" / "run.py"
-PEERS = {"casadi": "Textbook CasADi", "rockit": "rockit", "pyomo": "Pyomo.DAE", "random": "Random search"}
+PROBLEMS = [name for name, known in KNOWN.items() if known]
+PEERS = ("fatrop", "slsqp", "collocation", "rockit-fatrop", "rockit-ipopt", "pyomo", "random")
 MESHES = (51, 102, 201, 402, 801, 1602, 3201)  # in steps
 ONE_MESH = (201,)  # for tools that choose their own, or that gain nothing from a finer one
+TOLERANCE = 1e-4
 SECONDS = 15
-MOST_EXCESS = 1e-3
+OUR_SECONDS = 120
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """One run of one tool. `excess` is the share by which its policy breaks a limit."""
+class Outcome:
+    """How near a tool came to a known answer."""
 
-    seconds: float
-    gigabytes: float
-    objective: float | None
-    excess: float
-    late: bool
+    name: str
+    steps: int
+    run: Attempt
+    answer: Priced | None
 
-    def error(self, name: str) -> float:
-        """The distance from the known answer."""
-        return abs(self.objective - KNOWN[name])
+    @property
+    def seconds(self) -> float:
+        return self.run.seconds
 
-    def accurate(self, name: str) -> bool:
-        """Whether it has the known answer, within the limits."""
-        tolerance = 2e-6 if "peak" in name else 1e-4
-        return self.objective is not None and self.error(name) <= tolerance and self.excess <= MOST_EXCESS
+    @property
+    def error(self) -> float:
+        return abs(self.answer.objective - KNOWN[self.name]) if self.answer else float("inf")
 
-
-def attempt(tool: str, name: str, steps: int, limit: float) -> Attempt:
-    """Run a tool once. It is asked to stop at the limit and hand over its last policy, and is killed a little later."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, str(RUN), tool, name, str(steps), str(limit)]
-        seconds, gigabytes, status = timed(command, folder, 1.1 * limit + 3)
-        last = Path(folder, "output.txt").read_text().split()[-2:]
-    objective, excess = map(float, last) if status == 0 else (None, 0.0)
-    return Attempt(seconds, gigabytes, objective, excess, late=seconds > limit)
+    @property
+    def accurate(self) -> bool:
+        return self.error <= TOLERANCE and self.answer.met
 
 
-def best_of(tool: str, name: str, limit: float) -> Attempt:
-    """The first attempt that is accurate, or else the last, with the nearest answer of them all."""
+def best_of(tool: str, name: str, limit: float, repeats: int) -> Outcome:
+    """The median run on the coarsest mesh that is accurate, or else the run that came nearest."""
     tried = []
     for steps in ONE_MESH if tool in ("policyopt", "random") else MESHES:
-        last = attempt(tool, name, steps, limit)
+        run = attempt(tool, name, steps, limit)
+        last = Outcome(name, steps, run, last_of(name, run))
+        if last.accurate:
+            others = [attempt(tool, name, steps, limit) for _ in range(repeats - 1)]
+            return Outcome(name, steps, middle([run, *others]), last.answer)
         tried.append(last)
-        if last.accurate(name):
-            if last.seconds >= 10 and tool != "policyopt":
-                return last
-            three = [last, attempt(tool, name, steps, limit), attempt(tool, name, steps, limit)]
-            return sorted(three, key=lambda one: one.seconds)[1]
-        if last.late:
+        if run.seconds > limit:
             break
-    ended = [one for one in tried if one.objective is not None]
-    nearest = min(ended, key=lambda one: (one.excess > MOST_EXCESS, one.error(name)), default=last)
-    return replace(last, objective=nearest.objective, excess=nearest.excess)
+    return min(tried, key=lambda one: (not (one.answer and one.answer.met), one.error))
 
 
-def report(name: str, label: str, found: Attempt) -> None:
-    """Print a row of the table."""
-    if found.accurate(name):
-        verdict = "accurate"
-    elif found.late:
-        verdict = "time-out"
-    else:
-        verdict = "failed" if found.objective is None else "not accurate"
-    if found.excess > MOST_EXCESS:
-        verdict += f"; {found.excess:.1%} over its limit"
-    error = "" if found.objective is None else f"{found.error(name):.0e}"
-    row(f"`{name}`", label, f"{found.seconds:.1f}", f"{found.gigabytes:.2f}", error, verdict)
+def quickest_peer(name: str, repeats: int) -> tuple[str, Outcome] | None:
+    """The peer that is accurate soonest. Each is given only as long as the quickest before it took."""
+    quickest = None
+    limit = SECONDS
+    for tool in PEERS:
+        found = best_of(tool, name, limit, repeats)
+        if found.accurate and found.seconds < limit:
+            quickest = tool, found
+            limit = found.seconds
+    return quickest
+
+
+def verdict(found: Outcome) -> str:
+    if found.answer is None:
+        return f"failed: {found.run.complaint}" if found.run.complaint else "no policy in time"
+    if not found.answer.met:
+        return "breaks its limit"
+    return "accurate" if found.accurate else "not accurate"
 
 
 def main() -> None:
-    problems = [name for name, known in KNOWN.items() if known]
-    if set(sys.argv[1:]) - set(problems):
-        sys.exit(f"choose from {', '.join(problems)}")
-    header("Problem", "Tool", "Seconds", "GB", "Error", "Verdict")
-    for name in sys.argv[1:] or problems:
-        report(name, "**policyopt**", best_of("policyopt", name, 600))
-        for tool, label in PEERS.items():
-            report(name, label, best_of(tool, name, SECONDS))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
+    parser.add_argument("--tools", nargs="+", choices=["policyopt", *PEERS], default=["policyopt", *PEERS])
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=SECONDS, help="seconds for a peer, on each mesh")
+    asked = parser.parse_args()
+    header("Problem", "Tool", "Steps", "Seconds", "CPU seconds", "GB", "Error", "Verdict")
+    for name in asked.problems:
+        for tool in asked.tools:
+            ours = tool == "policyopt"
+            found = best_of(tool, name, OUR_SECONDS if ours else asked.limit, asked.repeats)
+            usage = found.run.usage
+            took = f"{usage.seconds:.1f}", f"{usage.cpu_seconds:.1f}", f"{usage.gigabytes:.2f}"
+            error = f"{found.error:.0e}" if found.answer else ""
+            row(f"`{name}`", TOOLS[tool], "" if ours else found.steps, *took, error, verdict(found))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ class Case:
     horizon: float
     start: np.ndarray
     u_bounds = v_bounds = np.empty((0, 2))
+    infected = (1,)  # the states that grow exponentially
     stay = 0  # where it is not 0, the last state may rise by at most 1 in so long
 
     def phases(self, n):
@@ -45,6 +46,10 @@ class Case:
 
     def mild(self):
         return self.u_bounds @ [0.8, 0.2]
+
+    def schedule(self, u, v):
+        """The days on which a policy changes, from first to last, and its levels between them."""
+        return np.linspace(0, self.horizon, len(u) + 1), u
 
     def judge(self, u, v, rtol=1e-8):
         """The objective, and the share by which a limit is broken."""
@@ -93,6 +98,9 @@ class Window(Case):
     def objective(self, x, v):
         return v[2]
 
+    def schedule(self, u, v):
+        return np.array([0, v[0], v[0] + self.duration, self.days]), np.array([[0], [v[1]], [0]])
+
     def judge(self, u, v, rtol=1e-8):
         return self.simulate(u, v, max(24_000 // len(u), 4), rtol)[:, 1].max(), 0.0
 
@@ -105,9 +113,10 @@ class UkExit(Case):
     """
 
     horizon, stay, out = 900, 20, 60 / 112
+    infected = range(9, 90)
 
-    def __init__(self):
-        vars(self).update({name: np.array(value) for name, value in json.loads(Path("uk.json").read_text()).items()})
+    def __init__(self, inputs):
+        vars(self).update({name: np.array(value) for name, value in json.loads(inputs).items()})
         self.u_bounds = np.column_stack([[0.05] * 2 + [0.1] * 4 + [0.05] * 3 + [0.2], np.ones(10)])
         self.start = np.concatenate([self.people - self.first_cases / 1e6, np.zeros(81), [1], np.zeros(19)])
         over = [self.housed[k:].sum() / self.housed.sum() for k in range(1, 6)]
@@ -150,13 +159,5 @@ CASES = {
     "sir-budget": lambda: Free(100, 0.5, 0.25, 0.01, budget=10),
     "sir-peak": lambda: Window(400, 27.651685393),
     "sir-peak-long": lambda: Window(600, 90),
-    "uk-exit": UkExit,
+    "uk-exit": lambda: UkExit(Path("uk.json").read_text()),
 }
-
-
-def symbols(vector):
-    """The entries of a CasADi vector, as an array."""
-    entries = np.empty(vector.numel(), dtype=object)
-    for index in range(len(entries)):
-        entries[index] = vector[index]
-    return entries

@@ -1,10 +1,12 @@
 """The numbers of `uk-exit` for code that does not use policyopt."""
 
 import json
+from functools import cache
 
 import policyopt
 
 
+@cache
 def uk_inputs() -> str:
     """The text of the `uk.json` that `cases.UkExit` reads: what policyopt prepares from the published tables."""
     problem = policyopt.load("uk-exit")

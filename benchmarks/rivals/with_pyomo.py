@@ -1,6 +1,5 @@
 """Pyomo.DAE with three Radau points a step, solved by POUNCE, the port of IPOPT that installs from a wheel."""
 
-import time
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,7 @@ import pyomo_pounce  # noqa: F401 (it registers the solver)
 from pyomo import dae
 
 
-def solve(case, n, deadline):
+def solve(case, n, trail):
     u0, v0, x0, scale = case.guess(n, 3)
     m, states, phases = pyo.ConcreteModel(), range(len(scale)), case.phases(n)
     m.t = dae.ContinuousSet(bounds=(0, case.horizon))
@@ -28,15 +27,15 @@ def solve(case, n, deadline):
     def x(k):
         return np.array([m.z[i, times[k]] * float(scale[i]) for i in states], dtype=object)
 
-    m.rules, lag = pyo.ConstraintList(), 3 * round(case.stay * n / case.horizon)
+    m.rules = pyo.ConstraintList()
     for k in range(1, len(times)):
         step = (k - 1) // 3
         u = np.array([1 * m.u[step, j] for j in range(u0.shape[1])], dtype=object)
         rates = case.rates(times[k], x(k), u, v, float(phases[step]), np.frompyfunc(pyo.exp, 1, 1))
         for i in states:
             m.rules.add(m.dz[i, times[k]] == rates[i] / float(scale[i]))
-        for limit in case.limits(x(k), v) + ([x(k)[-1] - x(k - lag)[-1] - 1] if 0 < lag <= k else []):
+        for limit in case.limits(x(k), v):
             m.rules.add(limit <= 0)
     m.objective = pyo.Objective(expr=case.objective(x(len(times) - 1), v))
-    pyo.SolverFactory("pounce").solve(m, options={"max_wall_time": max(deadline - time.monotonic(), 1e-3)})
+    pyo.SolverFactory("pounce").solve(m, options={"max_wall_time": max(trail.seconds_left(), 1e-3)})
     return np.reshape([level.value for level in m.u.values()], u0.shape), np.array([one.value for one in v])

@@ -1,7 +1,5 @@
 """The method of Rogers's paper: NumPy, solve_ivp and random search. Each control gets one random measure."""
 
-import time
-
 import numpy as np
 
 
@@ -15,10 +13,14 @@ def draw(case, n, random):
     return normal + during * strength * (strongest - normal), random.uniform(*case.v_bounds.T)
 
 
-def solve(case, n, deadline):
-    random, ranked = np.random.default_rng(0), []
-    while not ranked or time.monotonic() < deadline:
+def solve(case, n, trail):
+    random = np.random.default_rng(0)
+    best = least = None
+    while best is None or trail.seconds_left():
         policy = draw(case, n, random)
         objective, excess = case.judge(*policy, rtol=1e-5)
-        ranked = [min([*ranked, (excess, objective, policy)], key=lambda entry: entry[:2])]
-    return ranked[0][2]
+        if best is None or (excess, objective) < least:
+            best = policy
+            least = (excess, objective)
+            trail.write(*best)
+    return best

@@ -1,35 +1,41 @@
-"""Direct collocation by rockit, with three Radau points a step."""
+"""Multiple shooting in rockit, solved by IPOPT or FATROP with exact Hessians."""
 
 import casadi as ca
-import numpy as np
-from rockit import DirectCollocation, Ocp
-from with_casadi import as_function, options
+from rivals.stages import Stages
+from rivals.symbolic import ipopt_options
+from rockit import MultipleShooting, Ocp
 
 
-def solve(case, n, deadline):
-    u0, v0, x0, scale = case.guess(n, 1)
+def solve(case, n, trail, solver):
+    stages = Stages(case, n)
     ocp = Ocp(T=case.horizon)
-    x, phase = ocp.state(len(scale), scale=ca.DM(scale)), ocp.parameter(grid="control")
-    u, v = [ocp.control() for _ in case.u_bounds], [ocp.variable() for _ in case.v_bounds]
-    time = ocp.t if case.stay else 0  # rockit refuses a time that the equations do not use
-    ocp.set_value(phase, case.phases(n))
-    ocp.set_der(x, as_function(case)(time, x, ca.vertcat(*u), ca.vertcat(*v), phase), scale=ca.DM(scale))
-    ocp.subject_to(ocp.at_t0(x) == case.start)
-    ocp.subject_to(x >= 0, include_first=False)
-    for variable, (low, high), first in zip(u + v, [*case.u_bounds, *case.v_bounds], [*u0[0], *v0], strict=True):
-        ocp.subject_to(float(low) <= (variable <= float(high)))
-        ocp.set_initial(variable, first)
-    for limit in case.limits(x, v):
-        ocp.subject_to(limit <= 0, grid="integrator_roots")
-    if lag := round(case.stay * n / case.horizon):
-        ocp.subject_to(ocp.offset(x[-1], lag) - x[-1] <= 1)
-    ocp.set_initial(x, ca.interpolant("guess", "linear", [np.linspace(0, case.horizon, n + 1)], x0.ravel())(ocp.t))
-    ocp.add_objective(case.objective(ocp.at_tf(x), v))
-    ocp.method(DirectCollocation(N=n, degree=3, scheme="radau"))
-    ocp.solver("ipopt", {"print_time": False, "detect_simple_bounds": True, "ipopt": options(deadline)})
-    try:
-        found = ocp.solve()
-    except RuntimeError:  # out of time or iterations; its last policy is still judged
-        found = ocp.non_converged_solution
-    levels = [found.sample(control, grid="control")[1][:n] for control in u]
-    return np.reshape(levels, (len(u), n)).T, np.array([found.value(variable) for variable in v])
+    z, u, clock = (
+        ocp.state(stages.z.shape[1]),
+        ocp.control(max(len(case.u_bounds), 1)),
+        ocp.parameter(2, grid="control"),
+    )
+    used = len(case.u_bounds)  # rockit needs a control, even where the case has none
+    ocp.set_value(clock, stages.clock)
+    ocp.set_next(z, stages.advance(z, u[:used], clock))
+    for index, (low, high) in enumerate(stages.first_bounds.tolist()):
+        first = ocp.at_t0(z[index])
+        ocp.subject_to(first == low if low == high else low <= (first <= high))
+    low, high = map(ca.DM, case.u_bounds.T if used else (-1, 1))
+    ocp.subject_to(low <= (u <= high), include_last=False)
+    ocp.subject_to(stages.limits(z) <= 0)
+    ocp.add_objective(ocp.at_tf(stages.objective(z)))
+    ocp.method(MultipleShooting(N=n))
+
+    options = {"print_time": False, "error_on_fail": False, "expand": not case.stay}
+    if solver == "fatrop":
+        options |= {"structure_detection": "auto", "fatrop": {"print_level": 0, "mu_init": 1e-2}}
+    else:
+        options |= {"detect_simple_bounds": True, "ipopt": ipopt_options(trail) | {"mu_strategy": "adaptive"}}
+    ocp.solver(solver, options)
+
+    # As a function of its first guess, since `set_initial` takes longer than the solve.
+    states, levels = ocp.sample(z, grid="control")[1], ocp.sample(u, grid="control-")[1]
+    if case.stay:
+        ocp.callback(lambda _, found: trail.write(found.value(levels).T))
+    found = ocp.to_function("solve", [states, levels], [states, levels])(stages.z.T, stages.u.T if used else 0)
+    return found[1].full().T[:, :used], stages.constants(found[0][:, 0].full())
