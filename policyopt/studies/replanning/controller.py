@@ -1,0 +1,122 @@
+"""The loop of model predictive control: at each review, take in the new counts, check the fit, and plan if need be.
+
+It is given counts and nothing else, and its random numbers depend only on the seed and the review.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from policyopt.optimize.candidate import Candidate, candidate_near
+from policyopt.problem.arrays import Array
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
+from policyopt.problem.controls.policy import Policy
+from policyopt.studies.replanning import scenarios
+from policyopt.studies.replanning.belief import Belief
+from policyopt.studies.replanning.forecast import Forecast, Forecaster
+from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.planning import Plan, Planning
+from policyopt.studies.replanning.tiers import on_tiers
+
+PRIOR_STREAM, BELIEF_STREAM = 12, 13
+NEWS, LITTLE_NEWS = 0.2, 0.02  # the share of the belief's weight that has moved since the plan was made
+MISFIT = 1e-5  # the chance, were the model right, of residuals as bad. It is small, since every review looks again
+LATEST_ROWS = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """Where the controller stands after a review."""
+
+    belief: Belief
+    plan: Plan
+    forecast: Forecast  # of the belief's particles under the plan
+    counts: list[Array]  # the rows of each series that it has been given
+    solved: bool = False
+    failed: bool = False  # the solve did, so the last plan stands
+    misfits: tuple[str, ...] = ()  # the series that no particle fits
+
+
+def before_data(known: Knowledge, particles: int, past: Policy | None = None) -> Review:
+    """The prior, and as a plan either a past policy or no intervention."""
+    controls = known.controls
+    belief = Belief.of(known.prior.particles(particles, np.random.default_rng([known.seed, PRIOR_STREAM])))
+    if past is None:
+        start = Candidate.at(controls, on_tiers(controls, controls.at_rest())[0])
+        past = start.policy
+    else:
+        start = candidate_near(controls, past, {})
+    forecast = Forecaster(known.model, past, known.reviews)(belief.particles.opened)
+    return Review(belief, Plan(past, [start]), forecast, [np.empty(0) for _ in known.series])
+
+
+def reviewed(known: Knowledge, last: Review, review: int, counts: list[Array]) -> Review:
+    """The next review. `counts` are all the rows of each series that are known by then."""
+    belief, forecast = _learned(known, last, review, counts)
+    now = Review(belief, last.plan, forecast, counts, misfits=_misfits(known, belief, forecast, counts))
+    if _stands(known, now, review):
+        return now
+    try:
+        planning = Planning(known, review, belief, last.plan, forecast)
+        plan = planning.plan()
+    except (ArithmeticError, ValueError):  # as the linear algebra and SciPy's solvers raise, for numbers out of range
+        return replace(now, plan=replace(last.plan, stands_until=0.0), failed=True)
+    return replace(now, plan=plan, forecast=planning.forecast, solved=True)
+
+
+def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -> tuple[Belief, Forecast]:
+    """The belief after the new rows, and its forecast under the last plan."""
+    if all(len(new) == len(old) for new, old in zip(counts, last.counts, strict=True)):
+        return last.belief, last.forecast
+
+    def split(means: list[Array]) -> Array:
+        both = np.zeros((len(means[0]), 2))
+        for one, own, values, old in zip(known.series, means, counts, last.counts, strict=True):
+            with np.errstate(all="ignore"):
+                terms = one.log_likelihoods(values, own[:, : len(values)])
+            both += np.column_stack([terms[:, : len(old)].sum(axis=1), terms[:, len(old) :].sum(axis=1)])
+        return np.where(np.isfinite(both), both, -np.inf)
+
+    forecaster = Forecaster(known.model, last.plan.policy, known.reviews)
+    until = max(one.times[len(values) - 1] for one, values in zip(known.series, counts, strict=True) if len(values))
+    belief = last.belief.updated(
+        split(last.forecast.means)[:, 1],
+        lambda opened: split(forecaster.means(opened, until)),
+        known.prior,
+        np.random.default_rng([known.seed, BELIEF_STREAM, review]),
+    )
+    return belief, last.forecast if belief.particles is last.belief.particles else forecaster(belief.particles.opened)
+
+
+def _stands(known: Knowledge, now: Review, review: int) -> bool:
+    """Whether so little has changed that the last plan needs no solve."""
+    plan, belief = now.plan, now.belief
+    until = known.reviews[review + 1] if review + 1 < len(known.reviews) else known.controls.horizon
+    if plan.belief is None or until > plan.stands_until + 1e-9 * known.controls.horizon:
+        return False
+    if plan.scenarios is None:  # there is nothing left to choose
+        return True
+    if plan.belief.particles is not belief.particles:
+        return False
+    news = np.abs(belief.weights - plan.belief.weights).sum() / 2
+    if not LITTLE_NEWS < news < NEWS:
+        return bool(news < NEWS)
+    ahead = now.forecast.excess[:, :, review:]
+    kept = scenarios.kept_safe(belief, ahead, plan.risk)
+    return scenarios.uncovered(ahead, kept, plan.scenarios.rows, CONSTRAINT_TOLERANCE) is None
+
+
+def _misfits(known: Knowledge, belief: Belief, forecast: Forecast, counts: list[Array]) -> tuple[str, ...]:
+    """The series whose residuals, under the likeliest particle, are too large or too one-sided: in all, or of late."""
+    best = int(np.argmax(belief.log_likelihood))
+    found = []
+    for one, means, values in zip(known.series, forecast.means, counts, strict=True):
+        residuals = one.residuals(values, means[best, : len(values)])
+        parts = (residuals, residuals[-LATEST_ROWS:]) if len(values) else ()
+        chances = [chdtrc(len(part), part @ part) for part in parts]
+        chances += [2 * ndtr(-abs(part.sum()) / math.sqrt(len(part))) for part in parts]
+        if not all(chance > MISFIT for chance in chances):
+            found.append(one.name)
+    return tuple(found)

@@ -1,0 +1,106 @@
+"""All that a planner knows before any data: the compiled problem, the prior, the series and the reviews."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from policyopt.codegen.jit import LANES
+from policyopt.errors import SimulationError
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, first_step, make_mesh, refine
+from policyopt.optimize.condensed.batch import probes, usual_residual
+from policyopt.optimize.condensed.free_timing import on_fine_grid
+from policyopt.optimize.condensed.program import Scales
+from policyopt.optimize.solve import checked_baseline
+from policyopt.optimize.verify import constraint_sizes
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.given import Given
+from policyopt.problem.controls.policy import Policy
+from policyopt.studies.replanning.belief import Prior
+from policyopt.studies.replanning.compiled import Compiled
+from policyopt.studies.replanning.program import RestProgram
+from policyopt.studies.replanning.series import Watched
+from policyopt.studies.replanning.settings import Settings
+from policyopt.errors import InputError
+
+MOST_CELLS = 200  # of a control whose timing is the solver's to choose
+MOST_STEPS = 20_000
+HEAVY = 2e6  # operations of one run, above which fewer particles and starts are used
+EXTREMES_STREAM = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """It holds no truth, and is small enough to send to a worker."""
+
+    model: Compiled
+    controls: Controls
+    prior: Prior
+    series: list[Watched]
+    reviews: Array
+    chance: float
+    scale: float  # the least size that an objective is taken to have
+    seed: int
+
+    @property
+    def heavy(self) -> bool:
+        return self.model.rollout.operations > HEAVY
+
+    def rest(self, past: Policy, time: float) -> RestProgram:
+        """The program of what is left to choose at a time, after a policy."""
+        return RestProgram(self.model, past, self.controls.continued(past, time) if time else self.controls)
+
+
+def knowledge_of(
+    settings: Settings, series: list[Watched], seed: int, past: Policy | None = None, today: float = 0.0
+) -> Knowledge:
+    """The problem compiled for reviews from `today` on, after any past policy."""
+    sampler = settings.sampler
+    opened = sampler.opened()
+    problem = opened.problem
+    samples = sampler.draw(256, seed, EXTREMES_STREAM)
+    sampler.check(samples)
+    extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
+    _refuse_moving_pulses(settings, extremes)
+    baseline = checked_baseline(problem, gradients=False)
+    scales = Scales(constraint_sizes(baseline), baseline.reductions)
+    prior = Prior(list(settings.problem.uncertainty.values()), opened.resolve)
+    controls = on_fine_grid(problem, problem.controls, MOST_CELLS)
+    reviews = settings.reviews(today)
+    times = [reviews, *(one.times for one in series), *(one.starts for one in series if one.starts is not None)]
+    if past is not None and today:
+        # What was done counts, even where the problem fixes another schedule.
+        done = controls.fixed().after(past, today)
+        controls = controls.reshaped(lambda one: None if one.shape.size else Given(done.path(one.column)))
+        times.append(done.turns())
+    z = probes(controls, seed).T
+    objectives = []
+
+    def accurate(model: Compiled) -> bool:
+        rest = RestProgram(model, controls.no_intervention(), controls)
+        residuals = []
+        for values in prior.opened(extremes):
+            program = rest.under(values)
+            objectives.extend(program.evaluate(program.with_ceilings(z), 0.0)[0])
+            residuals.append(usual_residual(program.residual()))
+        return max(residuals) <= RESIDUAL_TOLERANCE
+
+    found = refine(
+        make_mesh(problem, controls, times=np.concatenate(times).tolist()),
+        lambda mesh: Compiled(problem.parametric, controls, mesh, opened.resolve.places, series, scales),
+        accurate,
+        MOST_STEPS,
+    )
+    if not found.accurate:
+        raise SimulationError("at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty")
+    sizes = np.abs(objectives[-LANES * len(extremes) :])
+    scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
+    return Knowledge(found.built, controls, prior, series, reviews, settings.chance, scale, seed)
+
+
+def _refuse_moving_pulses(settings: Settings, extremes: Array) -> None:
+    step = first_step(settings.problem)
+    usual = settings.problem.features.brief_cells(step)
+    for sample in extremes if len(usual) else []:
+        if not np.array_equal(settings.sampler.defined(sample).features.brief_cells(step), usual):
+            raise InputError("moves the time of a brief pulse, which re-planning needs to know exactly", "uncertainty")

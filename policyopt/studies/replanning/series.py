@@ -1,0 +1,83 @@
+"""A series that is watched: when its rows fall, when each becomes known, and how it scatters around the model."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+from scipy.special import betainc, ndtri, pdtr, xlogy
+
+from policyopt.problem.arrays import Array
+from policyopt.studies.fitting.series import LEAST_MEAN
+from policyopt.tables.observations import TICK
+
+PRECISION = 1e-4
+"""The share by which the compiled step may miss a curve. No series is taken to be more exact than this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """The rows of one series, from the earliest. Its methods take the first so many rows, along the last axis."""
+
+    name: str
+    likelihood: str
+    spread: float  # the standard deviation for least squares, and otherwise the dispersion, infinite or not
+    delay: float
+    times: Array
+    starts: Array | None  # where a row is the curve's increase since then
+
+    @property
+    def counted(self) -> bool:
+        return self.likelihood != "least_squares"
+
+    def known_by(self, time: float) -> int:
+        """How many of the rows have been reported by a time."""
+        return int(np.searchsorted(self.times + self.delay, time + TICK))
+
+    def followed_by(self, later: "Watched") -> "Watched":
+        """These rows, and then those of the same series."""
+        starts = None if self.starts is None or later.starts is None else np.append(self.starts, later.starts)
+        return replace(self, times=np.append(self.times, later.times), starts=starts)
+
+    def variance(self, means: Array) -> Array:
+        """The variance of a row around each of these means."""
+        if not self.counted:
+            return self.spread**2 + (PRECISION * means) ** 2 + 1e-200
+        means = np.maximum(means, LEAST_MEAN)
+        return np.asarray(means + means**2 * (1 / self.spread + PRECISION**2))
+
+    def log_likelihoods(self, values: Array, means: Array) -> Array:
+        """Each row's log-likelihood, less a constant that does not depend on the means."""
+        if not self.counted:
+            return np.asarray(-((values - means) ** 2) / (2 * self._noise(values) ** 2))
+        means = np.maximum(means, LEAST_MEAN)
+        if math.isinf(self.spread):
+            return np.asarray(xlogy(values, means) - means)
+        return np.asarray(xlogy(values, means) - (values + self.spread) * np.log1p(means / self.spread))
+
+    def drawn(self, means: Array, shares: Array) -> Array:
+        """Rows as they might be reported: these quantiles of the distribution around each mean."""
+        if not self.counted:
+            return np.asarray(means + self.spread * ndtri(shares))
+        means = np.maximum(means, LEAST_MEAN)
+        if math.isinf(self.spread):
+            return np.asarray(stats.poisson.ppf(shares, means))
+        return np.asarray(stats.nbinom.ppf(shares, self.spread, self.spread / (self.spread + means)))
+
+    def residuals(self, values: Array, means: Array) -> Array:
+        """Quantile residuals (Dunn and Smyth 1996), taken mid-step: near standard normal if the model is right."""
+        if not self.counted:
+            return np.asarray((values - means) / self._noise(values))
+        means = np.maximum(means, LEAST_MEAN)
+        below = np.where(values >= 1, self._distribution(np.maximum(values - 1, 0), means), 0.0)
+        return np.asarray(ndtri(np.clip((below + self._distribution(values, means)) / 2, 1e-15, 1 - 1e-15)))
+
+    def _distribution(self, values: Array, means: Array) -> Array:
+        if math.isinf(self.spread):
+            return np.asarray(pdtr(values, means))
+        return np.asarray(betainc(self.spread, values + 1, self.spread / (self.spread + means)))
+
+    def _noise(self, values: Array) -> Array:
+        """The standard deviation of a row under least squares. It is above zero even for exact data."""
+        floor = PRECISION * np.abs(values) + 1e-9 * np.maximum.accumulate(np.abs(values)) + 1e-12
+        return np.asarray(np.hypot(self.spread, floor))

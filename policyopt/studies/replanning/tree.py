@@ -1,0 +1,94 @@
+"""The program of multi-stage model predictive control (Lucia, Finkler and Engell 2013), on a small scenario tree.
+
+Each scenario shares the central one's decisions until the data could tell the two apart, and has its own from then on.
+"""
+
+import numpy as np
+
+from policyopt.codegen.jit import LANES, in_every_lane
+from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.controls.channels import Channel
+from policyopt.studies.replanning.program import RestProgram
+from policyopt.studies.replanning.scenarios import Scenarios
+
+
+class TreeProgram:
+    """Minimises the mean objective of the scenarios, which take the lanes. So it evaluates one point at a time.
+
+    x is the central scenario's variables, and then those that each other has of its own. The rows are each one's in
+    turn. A row may exceed its bound by its `allowance`.
+    """
+
+    def __init__(self, rest: RestProgram, scenarios: Scenarios) -> None:
+        self.count = count = len(scenarios.weights)
+        lanes = np.where(np.arange(LANES) < count, np.arange(LANES), 0)
+        self._rest = rest.under(scenarios.opened[lanes])
+        self._weights = np.pad(scenarios.weights, (0, LANES - count))
+        ceilings = np.full(rest.size - rest.controls.size, np.inf)
+        times = np.concatenate([*map(first_effects, rest.controls.channels), ceilings])
+        own = times[:, None] >= scenarios.told_apart[1:] - 1e-9 * rest.controls.horizon
+        self.size = rest.size + int(own.sum())
+        self.columns = np.repeat(np.arange(rest.size)[:, None], LANES, axis=1)
+        """The place in x of each variable of each lane."""
+        self.columns[:, 1:count].T[own.T] = np.arange(rest.size, self.size)
+        self.lower, self.upper = self.joined(in_every_lane(rest.lower)), self.joined(in_every_lane(rest.upper))
+        self.rows = count * rest.rows
+        self.row_weights = np.tile(rest.row_weights, count)
+        self.constraint_rows: Flags = np.tile(rest.constraint_rows, count)
+        self.allowance = np.zeros(self.rows)
+        self.controls = rest.controls
+        self.mesh = rest.mesh
+        self.rounds_corners = rest.rounds_corners
+
+    def joined(self, by_lane: Array) -> Array:
+        """The point with these variables in each lane. Where they are shared, the central scenario's count."""
+        x = np.empty(self.size)
+        for lane in reversed(range(self.count)):
+            x[self.columns[:, lane]] = by_lane[:, lane]
+        return x
+
+    def point(self, z: Array) -> Array:
+        """The point with these decisions in each lane, and with each ceiling on its peak."""
+        ceilings = self._rest.size - len(z)
+        shared = self.joined(np.pad(z, ((0, ceilings), (0, 0))))[self.columns]
+        return self.joined(self._rest.with_ceilings(shared[: len(z)]))
+
+    def alone(self, z: Array) -> tuple[Array, Array]:
+        """Each lane's objective and greatest excess, were these the decisions of all."""
+        objectives, excess = self._rest.evaluate(self._rest.with_ceilings(in_every_lane(z)), 0.0)
+        return objectives, excess.max(axis=0, initial=0)
+
+    def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
+        """The objective and the rows at the first column of x, in every column."""
+        objectives, excess = self._rest.evaluate(x[self.columns, 0], float(np.ravel(softness)[0]))
+        rows = excess[:, : self.count].T.ravel() - self.allowance
+        return np.full(LANES, self._weights @ objectives), np.broadcast_to(rows[:, None], (self.rows, LANES))
+
+    def gradient(self, objective_weight: Array | float, row_weights: Array) -> Array:
+        """The gradients for the first two columns of weights, which are as many as the solvers tell apart."""
+        on_objective = np.broadcast_to(objective_weight, LANES)
+        first = self._gradient(on_objective[0], row_weights[:, 0])
+        alike = on_objective[0] == on_objective[1] and np.array_equal(row_weights[:, 0], row_weights[:, 1])
+        second = first if alike else self._gradient(on_objective[1], row_weights[:, 1])
+        return np.column_stack([first, *[second] * (LANES - 1)])
+
+    def jacobian(self, rows: Indices) -> Array:
+        """The gradients of these rows, at the point last evaluated."""
+        lanes, own = np.divmod(rows, self._rest.rows)
+        jacobian = np.zeros((len(rows), self.size))
+        np.put_along_axis(jacobian, self.columns.T[lanes], self._rest.lane_jacobian(own, lanes), axis=1)
+        return jacobian
+
+    def _gradient(self, objective_weight: float, row_weights: Array) -> Array:
+        on_rows = np.zeros((self._rest.rows, LANES))
+        on_rows[:, : self.count] = row_weights.reshape(self.count, -1).T
+        by_lane = self._rest.gradient(objective_weight * self._weights, on_rows)
+        return np.bincount(self.columns.ravel(), by_lane.ravel(), self.size).astype(float)
+
+
+def first_effects(channel: Channel) -> Array:
+    """When each of a channel's decisions begins to act. One that sets a time of its own may act at any moment."""
+    free = channel.shape.free
+    if free is None:
+        return np.full(channel.shape.size, -np.inf)
+    return np.append(-np.inf, free.edges[:-1]) if free.linear else free.edges[:-1]
