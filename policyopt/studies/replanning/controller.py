@@ -34,6 +34,7 @@ class Review:
     plan: Plan
     forecast: Forecast  # of the belief's particles under the plan
     counts: list[Array]  # the rows of each series that it has been given
+    spent: float = 0.0  # the chances of a first breach before each next review, added up as in Boole's inequality
     solved: bool = False
     failed: bool = False  # the solve did, so the last plan stands
     misfits: tuple[str, ...] = ()  # the series that no particle fits
@@ -55,14 +56,19 @@ def before_data(known: Knowledge, particles: int, past: Policy | None = None) ->
 def reviewed(known: Knowledge, last: Review, review: int, counts: list[Array]) -> Review:
     """The next review. `counts` are all the rows of each series that are known by then."""
     belief, forecast = _learned(known, last, review, counts)
-    now = Review(belief, last.plan, forecast, counts, misfits=_misfits(known, belief, forecast, counts))
-    if _stands(known, now, review):
-        return now
+    now = Review(belief, last.plan, forecast, counts, last.spent, misfits=_misfits(known, belief, forecast, counts))
+    if not _stands(known, now, review):
+        now = _planned(known, now, review)
+    broken = (now.forecast.excess[:, :, : review + 1] > CONSTRAINT_TOLERANCE).any(axis=1)
+    return replace(now, spent=last.spent + belief.weights @ (broken[:, -1] & ~broken[:, :-1].any(axis=1)))
+
+
+def _planned(known: Knowledge, now: Review, review: int) -> Review:
     try:
-        planning = Planning(known, review, belief, last.plan, forecast)
-        plan = planning.plan()
+        planning = Planning(known, review, now.belief, now.plan, now.forecast)
+        plan = planning.plan(now.spent)
     except (ArithmeticError, ValueError):  # as the linear algebra and SciPy's solvers raise, for numbers out of range
-        return replace(now, plan=replace(last.plan, stands_until=0.0), failed=True)
+        return replace(now, plan=replace(now.plan, stands_until=0.0), failed=True)
     return replace(now, plan=plan, forecast=planning.forecast, solved=True)
 
 
@@ -101,11 +107,18 @@ def _stands(known: Knowledge, now: Review, review: int) -> bool:
     if plan.belief.particles is not belief.particles:
         return False
     news = np.abs(belief.weights - plan.belief.weights).sum() / 2
-    if not LITTLE_NEWS < news < NEWS:
-        return bool(news < NEWS)
+    if news < LITTLE_NEWS:
+        return True
+    # A plan that is still safe can be bettered by news, but not while it waits and does nothing.
+    levels = plan.policy.means(np.array([known.reviews[review], until]))[0]
+    waits = all(abs(level - one.rest) <= 1e-6 * one.span for one, level in zip(known.controls.channels, levels, strict=True))
     ahead = now.forecast.excess[:, :, review:]
     kept = scenarios.kept_safe(belief, ahead, plan.risk)
-    return scenarios.uncovered(ahead, kept, plan.scenarios.rows, CONSTRAINT_TOLERANCE) is None
+    if news > NEWS and not (waits and known.model.paths):
+        return False
+    threats = np.flatnonzero((ahead[kept] > CONSTRAINT_TOLERANCE).any(axis=(0, 1)))
+    first = ahead[:, :, : threats[0] + 1] if len(threats) else ahead
+    return scenarios.uncovered(first, kept, plan.scenarios.rows, CONSTRAINT_TOLERANCE) is None
 
 
 def _misfits(known: Knowledge, belief: Belief, forecast: Forecast, counts: list[Array]) -> tuple[str, ...]:

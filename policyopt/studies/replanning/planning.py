@@ -1,7 +1,7 @@
 """The plan of one review: the rest of the run, solved over a scenario tree from the last plan."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,11 +18,11 @@ from policyopt.studies.replanning.scenarios import Scenarios
 from policyopt.studies.replanning.tiers import dived, on_tiers
 from policyopt.studies.replanning.tree import TreeProgram
 
-RISK_SHARES = 4
-"""Each review runs the risk anew, so while the data can move the belief, a plan takes only one such share of it."""
+RISK_SHARES = 5
+"""Each review runs a risk anew. So while the data can move the belief, a plan takes one such share of what is left."""
 DEAR = 10.0  # a shadow price, in objectives for each constraint's size, at which a plan takes the whole risk instead
 ROUNDS = 3  # of adding a particle that the scenarios left out
-SURPRISE = 0.1  # a change in the central excess, or share of the objective, at which other basins are tried
+SURPRISE, SURPRISING_EXCESS = 0.1, 0.25  # changes in the central forecast at which other basins are tried
 STARTS, STARTS_IF_HEAVY = 16, 8
 
 
@@ -65,13 +65,16 @@ class Planning:
     def _ahead(self) -> Array:
         return self.forecast.excess[:, :, self._review :]
 
-    def plan(self) -> Plan:
-        """The new plan. It takes a share of the risk; or failing that the whole; or failing that, breaks least."""
+    def plan(self, spent: float) -> Plan:
+        """The new plan, once so much risk has been run.
+
+        It takes a share of the risk that is left; or failing that, the whole stated risk; or else it breaks least.
+        """
         if not self._rest.controls.size:
             return Plan(self._last.policy, self._last.branches, belief=self._belief, stands_until=math.inf)
         self._find_basin()
         whole = 1 - self._known.chance
-        risk = whole / RISK_SHARES if self._learns() else whole
+        risk = wanted = max(whole - spent, 0) / RISK_SHARES if self._learns() else whole
         rows = self._chosen(risk)
         for _ in range(ROUNDS):
             found = self._scenarios(rows)
@@ -89,7 +92,7 @@ class Planning:
             tight = sorted(rows[1:], key=lambda row: -self._ahead[row].max())
             rows = [rows[0], missed, *tight][:LANES]
             self._starts = [branch.point_in(tree.controls) for branch in plan.branches]
-        return plan
+        return plan if risk == wanted else replace(plan, stands_until=self._next)
 
     def _find_basin(self) -> None:
         """Where the last plan is no guide, put first among the starts the best that the central scenario allows."""
@@ -103,10 +106,10 @@ class Planning:
             self._forecast(self._policy(z)[0])
             return
         moved = abs(self.forecast.objective[centre] - objective) / max(abs(objective), known.scale)
-        if not (moved < SURPRISE and abs(max(self._ahead[centre].max(initial=-1), -1) - excess) < SURPRISE):
+        if not (moved < SURPRISE and abs(max(self._ahead[centre].max(initial=-1), -1) - excess) < SURPRISING_EXCESS):
             random = np.random.default_rng([known.seed, self._review])
             best = descents.raced(program, self._starts, known.scale, random)[0]
-            self._starts = [best.here.x[: program.controls.size]]
+            self._starts = [best.here.x[: program.controls.size], *self._starts[1:]]
             self._multipliers[program.of_whole_run] = best.multipliers
             self._forecast(self._policy(self._starts[0])[0])
 
