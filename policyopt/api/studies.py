@@ -38,6 +38,9 @@ def search(
     gain: str | Iterable[str] = (),
     polish: bool = True,
     storage: str | None = None,
+    scenarios: int | None = None,
+    risk: str | None = None,
+    chance: float | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
@@ -52,6 +55,9 @@ def search(
         gain: Expressions to seek more of. Any that is not among the `objectives` comes after them.
         polish: Whether to refine the best trials with IPOPT.
         storage: A PostgreSQL URL, to keep the trials there and not in the folder.
+        scenarios: Price each trial over so many draws of `[uncertainty]`. No trial is then polished.
+        risk: What to minimise over them: "mean" (the default), "cvar" or "worst".
+        chance: With which the constraints must hold, as in 0.9. By default, in every scenario.
         seed: For anything random.
         progress: Whether to report progress on standard error.
     """
@@ -59,6 +65,7 @@ def search(
     from policyopt.report.search import present_search
     from policyopt.report.totals import objective_currency
     from policyopt.studies.quantities import Aim
+    from policyopt.studies.search.scenarios import Hedge
     from policyopt.studies.search.search import Plan, run_search
 
     began = time.monotonic()
@@ -67,12 +74,16 @@ def search(
     texts, gains = expressions(objectives, "objectives"), expressions(gain, "gain")
     texts += [one for one in gains if not any(same_expression(one, text) for text in texts)]
     aims = tuple(Aim(text, any(same_expression(text, one) for one in gains)) for text in texts)
-    plan = Plan(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage)
+    if scenarios is None and (risk is not None or chance is not None):
+        raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
+    chance = None if chance is None else amount(chance, "chance")
+    hedge = None if scenarios is None else Hedge(whole(scenarios, "scenarios", 1), risk or "mean", chance, whole(seed))
+    plan = Plan(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage, hedge)
     currency = "" if aims else objective_currency(problem._definition)
     with deferred_interrupts():
         with problem._blamed(), Progress(progress, currency) as report:
             shown = present_search(run_search(problem, plan, folder, report))
-        return _kept(shown, plan.seed, began, folder)
+        return kept(shown, plan.seed, began, folder)
 
 
 def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
@@ -172,7 +183,7 @@ def tradeoff(
         with problem._blamed(), Progress(progress) as report:
             marks = {name: Mark.of(under, schedule, plan) for name, (under, schedule) in beside.items()}
             shown = present_front(run_tradeoff(problem, plan, folder, rendered, report), marks)
-        return _kept(shown, plan.seed, began, folder)
+        return kept(shown, plan.seed, began, folder)
 
 
 def sweep(
@@ -180,6 +191,7 @@ def sweep(
     over: Mapping[str, Iterable[Any]],
     *,
     policy: AnyPolicy | None = None,
+    truths: int | None = None,
     folder: str | Path | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -190,23 +202,34 @@ def sweep(
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         over: By dotted key, the values to try.
         policy: One to simulate in each cell, in place of solving.
+        truths: Rehearse re-planning in each cell, in so many truths. By default 20, if a key is under `replan`.
         folder: Where each cell is kept as a result of its own, so that the same call resumes the sweep.
         seed: For anything random.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
     from policyopt.report.output import rendered
+    from policyopt.report.rehearsed_sweep import present_rehearsed_sweep
     from policyopt.report.sweep import present_sweep
+    from policyopt.studies.replanning.sweeping import USUAL_TRUTHS, run_rehearsals
     from policyopt.studies.sweep import run_sweep
 
     began = time.monotonic()
     problem = loaded(problem)
     folder = place(folder)
     seed = whole(seed)
+    if truths is None and isinstance(over, Mapping) and any(str(key).split(".")[0] == "replan" for key in over):
+        truths = USUAL_TRUTHS
+    if truths is not None and policy is not None:
+        raise InputError("a sweep of rehearsals makes its own policies, and takes none", "policy", "sweep")
     with deferred_interrupts():
         with problem._blamed(), Progress(progress) as report:
-            shown = present_sweep(run_sweep(problem, over, given_policy(policy), folder, seed, rendered, report))
-        return _kept(shown, seed, began, folder)
+            if truths is None:
+                shown = present_sweep(run_sweep(problem, over, given_policy(policy), folder, seed, rendered, report))
+            else:
+                count = whole(truths, "truths", 1)
+                shown = present_rehearsed_sweep(run_rehearsals(problem, over, count, folder, seed, report))
+        return kept(shown, seed, began, folder)
 
 
 def stress(
@@ -238,7 +261,7 @@ def stress(
         shown = present_stress(problem, answer, Stresser(sampler, answer.run, report)(drawn))
         if policy is None:
             shown = without_policy(shown, problem, answer)
-        return _kept(shown, seed, began, None)
+        return kept(shown, seed, began, None)
 
 
 def compare(
@@ -286,7 +309,7 @@ def compare(
             policy = given_policy(result)
             own = _own_problem(result, problem)
             entrants[str(name)] = Entrant(own, load_problem(problem or own, settings or {}, removed, "--set"), policy)
-        return _kept(present_comparison(run_comparison(entrants, question)), 0, began, None)
+        return kept(present_comparison(run_comparison(entrants, question)), 0, began, None)
 
 
 def _own_problem(result: str | Path | Result, common: AnyProblem | None) -> Problem:
@@ -306,7 +329,7 @@ def _own_problem(result: str | Path | Result, common: AnyProblem | None) -> Prob
     return loaded(common)
 
 
-def _kept(shown: Presentation, seed: int, began: float, folder: Path | None) -> Result:
+def kept(shown: Presentation, seed: int, began: float, folder: Path | None) -> Result:
     """The result of a presentation, saved if there is a folder."""
     from policyopt.result import Result
 

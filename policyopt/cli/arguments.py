@@ -39,9 +39,7 @@ def parser() -> argparse.ArgumentParser:
     solve = command("solve", "optimise by collocation and IPOPT, then verify")
     _problem_arguments(solve)
     solve.add_argument("--from", dest="start_from", type=Path, metavar="RESULT", help="start from this result alone")
-    solve.add_argument("--scenarios", type=int, metavar="N", help="find one policy for so many draws of [uncertainty]")
-    solve.add_argument("--risk", metavar="R", help="what to minimise over them: mean (default), cvar or worst")
-    solve.add_argument("--chance", type=float, metavar="P", help="with which the constraints must hold, as in 0.9")
+    _scenario_arguments(solve)
     simulate = command("simulate", "the costs, outcomes and constraints under one policy")
     _problem_arguments(simulate)
     simulate.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
@@ -64,7 +62,15 @@ def parser() -> argparse.ArgumentParser:
         "--gain", action="append", default=[], metavar="EXPRESSION", help="the same, but seek more of it"
     )
     search.add_argument("--storage", metavar="URL", help="keep the trials in PostgreSQL, and not in the result folder")
+    _scenario_arguments(search)
     _study_commands(command)
+    replan = command("replan", "plan again as the data arrive: rehearse it, or advise for today")
+    _problem_arguments(replan)
+    replan.add_argument(
+        "--truths", type=_truths, metavar="N", help="rehearse in so many true epidemics, or in each row of a table"
+    )
+    replan.add_argument("--policy", type=Path, metavar="SO_FAR", help="for advice: a table of the measures so far")
+    replan.add_argument("--today", metavar="DATE_OR_TIME", help="for advice: later rows of the series are not used")
     _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
     reproduce = command("reproduce", "set the figures of the models' papers beside ours")
     reproduce.add_argument(
@@ -103,6 +109,9 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
     _problem_arguments(sweep)
     sweep.add_argument("--over", action="append", required=True, metavar="KEY=A,B,C", help="a key and its values")
     sweep.add_argument("--policy", type=Path, metavar="FILE", help="simulate this in each cell, and solve nothing")
+    sweep.add_argument(
+        "--truths", type=int, metavar="N", help="rehearse re-planning in each cell (default: 20 for a key of [replan])"
+    )
     stress = command("stress", "run one policy under uncertain parameters")
     _problem_arguments(stress)
     stress.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
@@ -126,6 +135,22 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
         "--threshold", type=float, metavar="AMOUNT", help="what a unit of the effect is worth, for net benefit"
     )
     _setting_arguments(compare, writes=True)
+
+
+def _scenario_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--scenarios", type=int, metavar="N", help="find one policy for so many draws of [uncertainty]"
+    )
+    command.add_argument("--risk", metavar="R", help="what to minimise over them: mean (default), cvar or worst")
+    command.add_argument("--chance", type=float, metavar="P", help="with which the constraints must hold, as in 0.9")
+
+
+def _truths(text: str) -> int | Path:
+    if re.fullmatch(r"[+-]?\d{1,18}", text):
+        return int(text)
+    if not Path(text).expanduser().is_file():
+        raise argparse.ArgumentTypeError(f'must be a whole number, or a file of parameters; got "{text}"')
+    return Path(text)
 
 
 def _range(text: str) -> tuple[float | None, float | None]:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from policyopt.result import Result
 
 DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-STUDIES = ("search", "tradeoff", "sweep")
+STUDIES = ("search", "tradeoff", "sweep", "replan")
 
 
 def solve(arguments: Namespace) -> int:
@@ -34,7 +34,7 @@ def simulate(arguments: Namespace) -> int:
 
 
 def search(arguments: Namespace) -> int:
-    keys = _keys(arguments, "trials", "sampler", "storage", "gain")
+    keys = _keys(arguments, "trials", "sampler", "storage", "gain", "scenarios", "risk", "chance")
     return _study(arguments, api.search, objectives=arguments.objective, polish=not arguments.no_polish, **keys)
 
 
@@ -44,7 +44,18 @@ def tradeoff(arguments: Namespace) -> int:
 
 
 def sweep(arguments: Namespace) -> int:
-    return _study(arguments, api.sweep, over=read_sweep(arguments.over), policy=arguments.policy)
+    return _study(arguments, api.sweep, over=read_sweep(arguments.over), **_keys(arguments, "policy", "truths"))
+
+
+def replan(arguments: Namespace) -> int:
+    keys = _keys(arguments, "truths", "policy", "today")
+    if arguments.today is None:
+        return _study(arguments, api.replan, **keys)
+    problem = _load(arguments)
+    folder = (arguments.out or Path("results", problem.name, "advice")).expanduser()
+    _deliver(result := api.replan(problem, folder=folder, seed=arguments.seed, **keys), None)
+    print(f"\nreport.html, the plots and the tables are in {folder}")
+    return _exit_status(result)
 
 
 def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> int:
@@ -131,6 +142,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "search": search,
     "tradeoff": tradeoff,
     "sweep": sweep,
+    "replan": replan,
     "stress": stress,
     "compare": compare,
     "fit": fit,

@@ -10,6 +10,7 @@ from policyopt.files.studies import open_study
 from policyopt.problem.arrays import Array
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import caveat_columns, caveat_notes
+from policyopt.report.hedged import with_scenarios
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.totals import objective_in_words
 from policyopt.report.words import policy_in_words
@@ -52,7 +53,8 @@ def present_search(search: Search) -> Presentation:
         lead = f"{_front_headline(search)} {lead}"
         blocks.append(_front_block(search))
     draw = drawing("search", search, weights)
-    return replace(plain, summary=summary, tables=tables, lead=lead, blocks=blocks, draw=draw, keeper=_Keeper(search))
+    shown = replace(plain, summary=summary, tables=tables, lead=lead, blocks=blocks, draw=draw, keeper=_Keeper(search))
+    return with_scenarios(shown, problem, search.hedged) if search.hedged else shown
 
 
 def _other_optima(search: Search) -> Block:

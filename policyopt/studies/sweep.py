@@ -62,7 +62,7 @@ def run_sweep(
     progress: Progress,
 ) -> Sweep:
     """Work out each cell. It is kept under its own settings, so a sweep can be resumed with more values."""
-    values = _checked(over)
+    values = checked_values(over)
     grid = [dict(zip(values, row, strict=True)) for row in product(*values.values())]
     tasks: dict[str, Task] = {}
     keys: list[str] = []  # of each cell's task; empty for a cell that has an error
@@ -75,7 +75,7 @@ def run_sweep(
             errors[index] = error
             keys.append("")
         else:
-            keys.append(_key(settings, task))
+            keys.append(cell_key(settings, task))
             tasks[keys[-1]] = task
     if not tasks:
         raise errors[0]
@@ -99,7 +99,8 @@ def run_sweep(
     return Sweep(problem, values, cells, store, stopped)
 
 
-def _checked(over: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
+def checked_values(over: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
+    """The values to try, by key."""
     if not isinstance(over, Mapping) or not over:
         raise InputError("needs a key and its values, as in parameters.beds=10000,15000", source="--over")
     values = {key: plain(row) for key, row in over.items()}
@@ -123,7 +124,7 @@ def _task(problem: Problem, policy: GivenPolicy) -> Task:
     return Task(problem, policy=schedule)
 
 
-def _key(settings: dict[str, object], task: Task) -> str:
+def cell_key(settings: dict[str, object], task: Task) -> str:
     """A cell's folder: readable, and different for anything that changes the numbers, a file's contents included."""
     fixed = None if task.policy is None else [task.policy.times.tolist(), task.policy.values.tolist()]
     digest = hashlib.sha256(repr([sorted(identity_of(task.problem, {}).items()), fixed]).encode()).hexdigest()[:8]

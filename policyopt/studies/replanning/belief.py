@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 from scipy.stats import qmc
 
-from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.parameters import Resolver
 from policyopt.problem.uncertainty import Distribution, Samples
 
@@ -40,7 +40,9 @@ class Particles:
 class Prior:
     """`[uncertainty]`, as a map from standard normal numbers."""
 
-    def __init__(self, laws: list[Distribution | Samples], resolve: Resolver) -> None:
+    def __init__(self, uncertainty: dict[str, Distribution | Samples], resolve: Resolver) -> None:
+        laws = list(uncertainty.values())
+        self.names = list(uncertainty)
         groups = list(dict.fromkeys(law.group for law in laws))
         self._laws = [(law, groups.index(law.group)) for law in laws]
         self._resolve = resolve
@@ -60,6 +62,11 @@ class Prior:
         """The particles at these points."""
         samples = np.column_stack([law.quantiles(ndtr(latent[:, group])) for law, group in self._laws])
         return Particles(latent, samples, self.opened(samples))
+
+    def names_of(self, dimensions: Flags) -> list[str]:
+        """The parameters with a distribution of their own that these dimensions stand for."""
+        pairs = zip(self.names, self._laws, strict=True)
+        return [name for name, (law, group) in pairs if dimensions[group] and isinstance(law, Distribution)]
 
     def opened(self, samples: Array) -> Array:
         """All that follows from each row of uncertain parameters."""

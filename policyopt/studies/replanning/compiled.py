@@ -26,7 +26,6 @@ class Sampled:
 
     places: Indices
     steps: Indices
-    times: Array
     size: float
 
 
@@ -38,9 +37,19 @@ class Compiled:
     """
 
     def __init__(
-        self, graph: Graph, controls: Controls, mesh: Mesh, opened: Indices, series: list[Watched], scales: Scales
+        self,
+        graph: Graph,
+        controls: Controls,
+        mesh: Mesh,
+        opened: Indices,
+        series: list[Watched],
+        scales: Scales,
+        drawn: dict[str, Quantity],
     ) -> None:
-        """The graph must not be bound. The mesh must have an edge at each review, and at each row of a series."""
+        """The graph must not be bound. The mesh must have an edge at each review, and at each row of a series.
+
+        The quantities that are `drawn` are read out too, for a report.
+        """
         on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
         on_paths = [rule for rule in graph.constraints if rule.kind != Kind.TOTAL]
         totals = column([graph.objective, *(rule.excess / scales.constraints[rule.name] for rule in on_totals)])
@@ -51,13 +60,12 @@ class Compiled:
         bodies = [item.body for item in graph.reductions]
         summed = [one for one in graph.observed if one.summed]
         at_times = [one for one in graph.observed if not one.summed]
-        drawn = [rule for rule in on_paths if rule.quantity.numel() == 1]
         readout = Readout(
             [*(bodies[k] for k in integrals), *(one.value for one in summed)],
             [
                 *(Quantity(rule.excess, rule.kind) for rule in on_paths),
                 *(bodies[k] for k in (*finals, *peaks)),
-                *(Quantity(rule.quantity, rule.kind) for rule in drawn),
+                *drawn.values(),
                 *(one.value for one in at_times),
             ],
         )
@@ -74,7 +82,7 @@ class Compiled:
         }
         self.finals = np.array([self.rollout.places(next(samples))[-1] for _ in finals], dtype=int)
         self.peaks = [self._sampled(next(samples), abs(scales.reductions[k]) or 1.0) for k in peaks]
-        self.quantities = {rule.name: self._sampled(next(samples), 1.0) for rule in drawn}
+        self.quantities = {name: self._ends(next(samples)) for name in drawn}
         self.total_rows = [rule.name for rule in on_totals for _ in range(rule.excess.numel())]
         self._readings = [
             _Reading(watched, self.integrals + summed.index(one), mesh.edges, np.arange(mesh.steps + 1))
@@ -98,7 +106,7 @@ class Compiled:
     def _sampled(self, samples: Samples, size: float, from_start: bool = True) -> Sampled:
         kept = np.flatnonzero(from_start | (samples.times > self.mesh.edges[0]))
         kept = kept[np.lexsort((samples.times[kept], samples.steps[kept], samples.rows[kept]))]
-        return Sampled(self.rollout.places(samples)[kept], samples.steps[kept], samples.times[kept], size)
+        return Sampled(self.rollout.places(samples)[kept], samples.steps[kept], size)
 
     def _ends(self, samples: Samples) -> tuple[Array, Indices]:
         """The times and places of the samples that a jump of a control has not yet touched."""

@@ -23,7 +23,8 @@ from policyopt.studies.replanning.tiers import on_tiers
 PRIOR_STREAM, BELIEF_STREAM = 12, 13
 NEWS, LITTLE_NEWS = 0.2, 0.02  # the share of the belief's weight that has moved since the plan was made
 MISFIT = 1e-5  # the chance, were the model right, of residuals as bad. It is small, since every review looks again
-LATEST_ROWS = 14
+LATEST_ROWS = 14  # which are also checked on their own
+FAR_OUT = 3.5  # standard deviations, where the prior is taken as normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Review:
     spent: float = 0.0  # the chances of a first breach before each next review, added up as in Boole's inequality
     solved: bool = False
     failed: bool = False  # the solve did, so the last plan stands
-    misfits: tuple[str, ...] = ()  # the series that no particle fits
+    misfits: tuple[str, ...] = ()  # each way in which the model does not fit the data, in words
 
 
 def before_data(known: Knowledge, particles: int, past: Policy | None = None) -> Review:
@@ -111,7 +112,9 @@ def _stands(known: Knowledge, now: Review, review: int) -> bool:
         return True
     # A plan that is still safe can be bettered by news, but not while it waits and does nothing.
     levels = plan.policy.means(np.array([known.reviews[review], until]))[0]
-    waits = all(abs(level - one.rest) <= 1e-6 * one.span for one, level in zip(known.controls.channels, levels, strict=True))
+    waits = all(
+        abs(level - one.rest) <= 1e-6 * one.span for one, level in zip(known.controls.channels, levels, strict=True)
+    )
     ahead = now.forecast.excess[:, :, review:]
     kept = scenarios.kept_safe(belief, ahead, plan.risk)
     if news > NEWS and not (waits and known.model.paths):
@@ -122,7 +125,7 @@ def _stands(known: Knowledge, now: Review, review: int) -> bool:
 
 
 def _misfits(known: Knowledge, belief: Belief, forecast: Forecast, counts: list[Array]) -> tuple[str, ...]:
-    """The series whose residuals, under the likeliest particle, are too large or too one-sided: in all, or of late."""
+    """The likeliest particle's residuals may be too large or too one-sided, or the belief may have left the prior."""
     best = int(np.argmax(belief.log_likelihood))
     found = []
     for one, means, values in zip(known.series, forecast.means, counts, strict=True):
@@ -131,5 +134,8 @@ def _misfits(known: Knowledge, belief: Belief, forecast: Forecast, counts: list[
         chances = [chdtrc(len(part), part @ part) for part in parts]
         chances += [2 * ndtr(-abs(part.sum()) / math.sqrt(len(part))) for part in parts]
         if not all(chance > MISFIT for chance in chances):
-            found.append(one.name)
+            found.append(f"no values that the prior allows fit the series {one.name}")
+    if not known.prior.enumerated:
+        far = np.abs(belief.weights @ belief.particles.latent) > FAR_OUT
+        found += [f"the data push {name} to the very edge of its prior" for name in known.prior.names_of(far)]
     return tuple(found)

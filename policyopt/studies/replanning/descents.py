@@ -1,4 +1,4 @@
-"""The local solves of a review, by the methods of the condensed form, and the least breach where there is no other way."""
+"""The local solves of a review, by the methods of the condensed form, and the least breach where need be."""
 
 import math
 from dataclasses import replace

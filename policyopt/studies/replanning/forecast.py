@@ -20,7 +20,7 @@ class Forecast:
     objective: Array
     excess: Array  # the greatest, by set, constraint and the stretch from each review to the next
     means: list[Array]  # of each series' rows
-    quantities: dict[str, Array]  # what each constraint limits, at the times of its samples, if that was asked for
+    quantities: dict[str, Array]  # each that is drawn, at the times of its samples, if they were asked for
 
 
 class Forecaster:
@@ -43,7 +43,7 @@ class Forecaster:
         """The whole run, for each row of opened parameters."""
         model = self._model
         wanted = [path.places for path in model.paths.values()]
-        wanted += [one.places for one in model.quantities.values()] if quantities else []
+        wanted += [places for _, places in model.quantities.values()] if quantities else []
         totals, samples, means = [], [], []
         with np.errstate(all="ignore"):
             for lanes, outputs in self._runs(opened, model.mesh.steps):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.codegen.jit import LANES
-from policyopt.errors import SimulationError
+from policyopt.errors import InputError, SimulationError
 from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, first_step, make_mesh, refine
 from policyopt.optimize.condensed.batch import probes, usual_residual
 from policyopt.optimize.condensed.free_timing import on_fine_grid
@@ -18,10 +18,10 @@ from policyopt.problem.controls.given import Given
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning.belief import Prior
 from policyopt.studies.replanning.compiled import Compiled
+from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.program import RestProgram
 from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
-from policyopt.errors import InputError
 
 MOST_CELLS = 200  # of a control whose timing is the solver's to choose
 MOST_STEPS = 20_000
@@ -54,7 +54,10 @@ class Knowledge:
 def knowledge_of(
     settings: Settings, series: list[Watched], seed: int, past: Policy | None = None, today: float = 0.0
 ) -> Knowledge:
-    """The problem compiled for reviews from `today` on, after any past policy."""
+    """The problem compiled for reviews from `today` on, after any past policy.
+
+    With one, it is for advice, and also reads out the curves that a report draws.
+    """
     sampler = settings.sampler
     opened = sampler.opened()
     problem = opened.problem
@@ -64,7 +67,7 @@ def knowledge_of(
     _refuse_moving_pulses(settings, extremes)
     baseline = checked_baseline(problem, gradients=False)
     scales = Scales(constraint_sizes(baseline), baseline.reductions)
-    prior = Prior(list(settings.problem.uncertainty.values()), opened.resolve)
+    prior = Prior(settings.problem.uncertainty, opened.resolve)
     controls = on_fine_grid(problem, problem.controls, MOST_CELLS)
     reviews = settings.reviews(today)
     times = [reviews, *(one.times for one in series), *(one.starts for one in series if one.starts is not None)]
@@ -73,6 +76,7 @@ def knowledge_of(
         done = controls.fixed().after(past, today)
         controls = controls.reshaped(lambda one: None if one.shape.size else Given(done.path(one.column)))
         times.append(done.turns())
+    drawn = {} if past is None else drawn_quantities(problem.parametric)
     z = probes(controls, seed).T
     objectives = []
 
@@ -87,12 +91,14 @@ def knowledge_of(
 
     found = refine(
         make_mesh(problem, controls, times=np.concatenate(times).tolist()),
-        lambda mesh: Compiled(problem.parametric, controls, mesh, opened.resolve.places, series, scales),
+        lambda mesh: Compiled(problem.parametric, controls, mesh, opened.resolve.places, series, scales, drawn),
         accurate,
         MOST_STEPS,
     )
     if not found.accurate:
-        raise SimulationError("at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty")
+        raise SimulationError(
+            "at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty"
+        )
     sizes = np.abs(objectives[-LANES * len(extremes) :])
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
     return Knowledge(found.built, controls, prior, series, reviews, settings.chance, scale, seed)

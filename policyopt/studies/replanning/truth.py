@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from policyopt.codegen.jit import in_every_lane
 from policyopt.optimize.candidate import Candidate, candidate_near
 from policyopt.optimize.solve import checked_baseline, local_optima
 from policyopt.optimize.tiers.solver import has_tiers
@@ -33,7 +34,7 @@ class Course:
     solves: int
     failures: int
     breaches: int  # reviews at which the constraints could not be kept with the stated chance
-    misfit: tuple[float, tuple[str, ...]] | None  # the first review at which the model did not fit, and which series
+    misfit: tuple[float, tuple[str, ...]] | None  # the first review at which the model did not fit, and how
 
 
 def controlled(known: Knowledge, first: Review, truth: Array, index: int) -> Course:
@@ -84,7 +85,7 @@ def _quickly(known: Knowledge, problem: Definition, truth: Array, guides: list[P
     field = descents.raced(program, seeds, known.scale, random) + descents.raced(program, [], known.scale, random)
     starts = [(one.here.x, one.multipliers) for one in sorted(field, key=descents.standing)[:FINISHED]]
     # The first bold steps may leave the basin of the measures that were taken, so that is followed with short ones.
-    starts.append((program.with_ceilings(np.repeat(seeds[0][:, None], 4, axis=1))[:, 0], np.zeros(program.rows)))
+    starts.append((program.with_ceilings(in_every_lane(seeds[0]))[:, 0], np.zeros(program.rows)))
     ends = [descents.descended(program, x, multipliers, known.scale).here for x, multipliers in starts]
     best = min(ends, key=lambda point: point.rank)
     if best.rank[0]:

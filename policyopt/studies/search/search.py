@@ -25,7 +25,9 @@ from policyopt.simulation.run import Run, simulate
 from policyopt.studies.caveats import Caveats
 from policyopt.studies.fronts.geometry import undominated
 from policyopt.studies.quantities import Aim
+from policyopt.studies.search.hedged import Hedged, best_over_scenarios
 from policyopt.studies.search.samplers import SAMPLERS, Trials
+from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
 from policyopt.studies.search.storage import Layout, Store, database, journal, quiet_optuna
 from policyopt.studies.search.trials import Runner
 from policyopt.studies.search.winners import Checked, Checker, differ, distinct
@@ -48,6 +50,7 @@ class Plan:
     polish: bool
     seed: int
     storage: str | None
+    hedge: Hedge | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,7 @@ class Search:
     decisions: list[dict[str, float]]  # of each trial
     optima: list[Optimum]  # that differ in kind, the best first
     front: list[FrontPoint]  # for several aims
+    hedged: Hedged | None = None  # for a search over scenarios
 
     @property
     def objective_names(self) -> list[str]:
@@ -103,11 +107,14 @@ def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Prog
     if minimised:
         definition, objectives = with_totals(problem, minimised, "objectives")
     settings = {"sampler": name, "seed": plan.seed, "objectives": minimised}
+    if plan.hedge:
+        plan.hedge.check(len(plan.aims))
+        settings |= {"scenarios": plan.hedge.scenarios, "risk": plan.hedge.risk, "chance": plan.hedge.chance}
     identity = identity_of(problem, settings | {"storage": without_passwords(plan.storage or "the folder")})
     with one_thread(), quiet_optuna():
         baseline = checked_baseline(definition, gradients=False)
         progress("compiling")
-        runner = Runner(definition, baseline, objectives, problem.name, identity)
+        runner = Runner(definition, baseline, objectives, problem.name, identity, plan.hedge)
         stopped = False
         with open_study(folder, "search", problem, identity, runner.layout.name) as study:
             runner.layout = replace(runner.layout, name=study.name)
@@ -153,17 +160,25 @@ def _concluded(
     if stopped:
         interrupt_handled()
     progress("checking the best trials")
+    method |= {
+        "trials": len(trials),
+        "feasible_trials": int((trials.violation == 0).sum()),
+        "study": runner.layout.name,
+    }
+    if isinstance(runner.simulator, ScenarioSimulator):
+        decisions = runner.space.decisions(trials.points[trials.ranking()[:MOST_RANKED]])
+        hedged = best_over_scenarios(definition, runner.simulator, decisions, baseline, method)
+        answer = hedged.answer
+        if stopped:
+            answer = replace(answer, status="interrupted", verified=False, reason=_stopped_after(trials))
+        named = runner.named(trials.points)
+        return Search(problem, definition, plan.aims, answer, runner.layout, trials, named, [], [], hedged)
     check = Checker(runner, trials, baseline)
     ranked = trials.ranking()
     ranked = ranked[: max(np.isfinite(trials.values[:, 0]).sum(), 1)]
     results = [check.best(ranked[:MOST_RANKED])]
     for row in np.argsort(trials.values[ranked, 0])[[0, len(ranked) // 2, -1]]:
         check(int(ranked[row]))
-    method |= {
-        "trials": len(trials),
-        "feasible_trials": int((trials.violation == 0).sum()),
-        "study": runner.layout.name,
-    }
     method |= {
         "best_trial": results[0][1].run.objective,
         "steps": runner.simulator.steps,
@@ -188,7 +203,7 @@ def _concluded(
     results = _different(definition, baseline, results)
     found, verdict = results[0]
     if stopped:
-        reason = f"Stopped by Ctrl-C, after {len(trials):,} trials. The same command goes on from here."
+        reason = _stopped_after(trials)
         answer = answer_for(
             definition, "interrupted", verdict.run, baseline, method, reason=reason, decisions=found.named
         )
@@ -207,6 +222,10 @@ def _concluded(
     listed = [Optimum(one.run, own.named, own.converged, _caveats(definition, one.run)) for own, one in verified]
     decided = runner.named(trials.points)
     return Search(problem, definition, plan.aims, answer, runner.layout, trials, decided, listed, front)
+
+
+def _stopped_after(trials: Trials) -> str:
+    return f"Stopped by Ctrl-C, after {len(trials):,} trials. The same command goes on from here."
 
 
 def _why_not_optimal(plan: Plan, polished: bool) -> str:

@@ -18,6 +18,7 @@ from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 from policyopt.studies.search.samplers import Sampler, Trials
+from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
 from policyopt.studies.search.space import Space
 from policyopt.studies.search.storage import Layout, Store
 
@@ -29,8 +30,15 @@ class Runner:
     """`batches` always holds every trial that is finished."""
 
     def __init__(
-        self, problem: Definition, baseline: Run, objectives: dict[str, Symbolic], name: str, identity: dict[str, Any]
+        self,
+        problem: Definition,
+        baseline: Run,
+        objectives: dict[str, Symbolic],
+        name: str,
+        identity: dict[str, Any],
+        hedge: Hedge | None = None,
     ) -> None:
+        """With a `hedge`, each trial is priced over its scenarios."""
         graph = problem.graph
         self.problem = problem
         self.space = Space(problem.controls)
@@ -44,7 +52,11 @@ class Runner:
             f"{name}-{digest}", self.space.names, list(objectives), list(self._sizes), list(totals), identity
         )
         self.objectives = list(objectives.values())
-        self.simulator = policy_simulator(problem, self._expressions)
+        self.simulator: BatchSimulator | ScenarioSimulator
+        if hedge is None:
+            self.simulator = policy_simulator(problem, self._expressions)
+        else:
+            self.simulator = ScenarioSimulator(problem, hedge, self._sizes)
 
     def named(self, points: Array) -> list[dict[str, float]]:
         controls = self.problem.controls
@@ -84,7 +96,7 @@ class Runner:
         worth = self.simulator.operations * len(points) / WORTH_SENDING
         pieces = min(jobs.workers, -(-len(z) // LANES), jobs.workers if jobs.remote else int(worth))
         if pieces > 1 or jobs.remote:
-            found = jobs.map(BatchSimulator.__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
+            found = jobs.map(type(self.simulator).__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
         else:
             found = [self.simulator(z)]
         totals = np.concatenate([prices.totals for prices in found])

@@ -1,0 +1,191 @@
+"""The presentation of advice: one page to hand over at a review."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from policyopt.files.results import Columns, Summary, dated, summarise, tables_of
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Channel
+from policyopt.problem.controls.policy import Policy, simplified, since, until
+from policyopt.report.blocks import Block
+from policyopt.report.caveats import price_list_caveat
+from policyopt.report.presentation import Presentation, drawing
+from policyopt.report.totals import totals_of
+from policyopt.report.words import UNUSED, in_use, policy_in_words
+from policyopt.simulation.run import REPRODUCTION
+from policyopt.studies.replanning.advice import Advice
+from policyopt.studies.replanning.curves import QUANTILES
+from policyopt.wording import counted, listed, number, rough
+
+INTERVAL = (0.05, 0.5, 0.95)
+RISK_NOTE = (
+    "The first chance is what the measures up to the next review leave. The second supposes that nobody looks again, "
+    "and so overstates the risk: the plan counts on acting on later data."
+)
+
+
+def present_advice(advice: Advice) -> Presentation:
+    """The advice. Its `policy` is the measures so far, and then the likely course to the horizon."""
+    problem, answer, belief = advice.problem, advice.answer, advice.review.belief
+    names = list(problem._definition.uncertainty)
+    believed = dict(zip(names, belief.quantiles(belief.particles.samples, INTERVAL).T, strict=True))
+    prior = dict(zip(names, np.quantile(advice.prior, INTERVAL, axis=0).T, strict=True))
+    state = {name: _at(advice, name) for name in advice.central.graph.states.index}
+    measures = _measures(advice)
+    summary: Summary = summarise("replan", problem, answer) | {
+        "today": advice.today,
+        "next_review": advice.next_review,
+        "chance": advice.chance,
+        "belief": {name: _keys(ends) for name, ends in believed.items()},
+        "state": {name: _keys(ends) for name, ends in state.items()},
+        "rows_used": {one.name: len(rows) for one, rows in zip(advice.series, advice.review.counts, strict=True)},
+        "measures": dict(zip(measures.columns, measures.means(measures.times[[0, -1]])[0].tolist(), strict=True)),
+        "chance_broken": {name: asdict(risk) for name, risk in advice.risks.items()},
+    }
+    next_table = {"time": measures.times, **dict(zip(measures.columns, measures.values.T, strict=True))}
+    tables = tables_of(problem, answer) | {"next": dated(next_table, advice.central.clock), "belief": _belief(advice)}
+    blocks = [
+        Block("answer", _verdict(advice)),
+        _believed_block(advice, believed, prior, state),
+        _risk_block(advice),
+        _course_block(advice),
+        _totals_block(advice),
+        price_list_caveat(problem),
+    ]
+    lead = "\n".join(_lead(advice, measures))
+    return Presentation(problem, summary, tables, lead, blocks, drawing("advice", advice), prints_lead=True)
+
+
+def _keys(ends: Array) -> dict[str, float]:
+    return dict(zip(("low", "median", "high"), ends.tolist(), strict=True))
+
+
+def _at(advice: Advice, name: str) -> Array:
+    """The `INTERVAL` of a compartment today."""
+    fan = advice.fans[name]
+    return fan.bands[[QUANTILES.index(share) for share in INTERVAL], np.abs(fan.times - advice.today).argmin()]
+
+
+def _measures(advice: Advice) -> Policy:
+    """The policy from today to the next review."""
+    policy = advice.answer.run.policy
+    paths = {
+        name: simplified(until(since(policy.path(name), advice.today), advice.next_review)) for name in policy.columns
+    }
+    joined = Policy.joined(paths, advice.next_review)
+    kept = joined.times >= advice.today
+    return Policy(joined.times[kept], joined.values[kept], joined.columns)
+
+
+def _belief(advice: Advice) -> Columns:
+    """The columns of `belief.csv`: the particles, with their weights."""
+    belief = advice.review.belief
+    columns = dict(zip(advice.problem._definition.uncertainty, belief.particles.samples.T, strict=True))
+    return columns | {"weight": belief.weights}
+
+
+def _lead(advice: Advice, measures: Policy) -> list[str]:
+    if advice.answer.status == "failed":
+        return ["There is no advice that can be vouched for."]
+    clock = advice.central.clock
+    lines = (
+        ["The model no longer fits the data, so what follows is not to be relied on."] if advice.review.misfits else []
+    )
+    used = [one for one in advice.central.controls.channels if in_use(one, measures.path(one.column)[1]).any()]
+    steps = [f"{one.column} {_levels(advice, one, measures)}" for one in used]
+    others = "; the rest as normal" if 0 < len(used) < len(measures.columns) else ""
+    span = f"From {clock.moment(advice.today)} until the next review, {clock.when(advice.next_review)}"
+    lines.append(f"{span}: {'; '.join(steps) or 'no measures'}{others}.")
+    if advice.answer.status == "infeasible":
+        lines.append(advice.answer.reason)
+    return lines
+
+
+def _levels(advice: Advice, channel: Channel, measures: Policy) -> str:
+    """What one channel does until the next review."""
+    times, values = simplified(measures.path(channel.column))
+    tiers = channel.shape.tiered.tiers if channel.shape.tiered else {}
+
+    def level(value: float) -> str:
+        return next((f'"{name}"' for name, own in tiers.items() if own == value), rough(value))
+
+    if np.ptp(values) <= UNUSED * channel.span:
+        return f"at {level(values[0])}"
+    if len(times) == 2:
+        return f"moving steadily from {level(values[0])} to {level(values[1])}"
+    if len(times) == 4 and times[1] == times[2] and values[0] == values[1] and values[2] == values[3]:
+        return f"at {level(values[0])}, and from {advice.central.clock.moment(times[1])} at {level(values[2])}"
+    return f"between {level(values.min())} and {level(values.max())}, as in next.csv"
+
+
+def _verdict(advice: Advice) -> list[str]:
+    answer, clock = advice.answer, advice.central.clock
+    if answer.verified:
+        lines = ["The simulator confirms the likely course. The chances come from the compiled step."]
+    else:
+        lines = [f"{answer.status.capitalize()}: not a verified answer. {answer.reason}"]
+    for one, rows in zip(advice.series, advice.review.counts, strict=True):
+        if len(rows):
+            late = f" Later rows count as not yet known, by its delay of {one.delay:g}." if one.delay else ""
+            last = clock.moment(one.times[len(rows) - 1])
+            lines.append(f"It rests on {counted(len(rows), 'row')} of {one.name}, to {last}.{late}")
+    return lines
+
+
+def _believed_block(
+    advice: Advice, believed: dict[str, Array], prior: dict[str, Array], state: dict[str, Array]
+) -> Block:
+    def interval(ends: Array) -> str:
+        return f"{number(ends[0])} to {number(ends[2])}"
+
+    rows = [["", "Median", "90% interval", "Before the data"]]
+    rows += [[name, number(ends[1]), interval(ends), interval(prior[name])] for name, ends in believed.items()]
+    rows += [[f"{name} today", number(ends[1]), interval(ends), ""] for name, ends in state.items()]
+    trajectory = advice.answer.run.trajectory
+    lines = []
+    if REPRODUCTION in trajectory:
+        row = min(np.searchsorted(trajectory["time"], advice.today), len(trajectory["time"]) - 1)
+        now = rough(trajectory[REPRODUCTION][row], figures=2)
+        lines.append(f"Under the advised measures, the reproduction number is now about {now}.")
+    return Block("answer", lines, "What is now believed", rows)
+
+
+def _risk_block(advice: Advice) -> Block:
+    if not advice.risks:
+        return Block("answer")
+    least = 1 / len(advice.review.belief.weights)
+
+    def chance(share: float) -> str:
+        floor = max(least, 0.01)
+        return (
+            f"under {floor:.0%}" if share < floor else f"over {1 - floor:.0%}" if share > 1 - floor else f"{share:.0%}"
+        )
+
+    rows = [["", "By the next review", "If never reviewed"]]
+    rows += [[name, chance(one.by_next_review), chance(one.if_never_reviewed)] for name, one in advice.risks.items()]
+    lines = [RISK_NOTE]
+    margins = advice.answer.run.margins
+    if past := [
+        name for name, one in margins.items() if not one.met and one.time is not None and one.time <= advice.today
+    ]:
+        lines.append(f"By the central estimate, {listed(past)} was already broken before today.")
+    return Block("answer", lines, "The chance of breaking each constraint, from today on", rows)
+
+
+def _course_block(advice: Advice) -> Block:
+    problem = advice.central
+    future = advice.answer.run.policy.after(problem.controls.no_intervention(), advice.today)
+    lines = policy_in_words(problem.controls, future, problem.clock)
+    found = advice.review.plan.scenarios
+    if found is not None and (told := found.told_apart.min()) < problem.horizon:
+        lines.append(f"The data could call for another course from {problem.clock.moment(told)}.")
+    return Block("policy", lines, "The likely course from today, if the central estimate is right")
+
+
+def _totals_block(advice: Advice) -> Block:
+    ours, idle = (totals_of(advice.central, run) for run in (advice.answer.run, advice.answer.baseline))
+    rows = [["The whole run, by the central estimate", "The likely course", "No more measures"]]
+    for own, other in zip(ours, idle, strict=True):
+        rows.append([own.label, number(own.value, own.currency), number(other.value, own.currency)])
+    return Block("costs", rows=rows)

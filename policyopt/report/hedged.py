@@ -1,0 +1,50 @@
+"""What a search over scenarios adds to the presentation of a search."""
+
+from dataclasses import asdict, replace
+
+from policyopt.notices import Notice
+from policyopt.optimize.condensed.scenarios import tail_mean
+from policyopt.problem.definition import Definition
+from policyopt.report.blocks import Block
+from policyopt.report.chances import Chance
+from policyopt.report.presentation import Presentation
+from policyopt.report.totals import objective_in_words
+from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES
+from policyopt.studies.search.hedged import Hedged
+from policyopt.studies.uncertain.robust import RISKS
+from policyopt.wording import counted
+
+
+def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> Presentation:
+    """The presentation, with how the policy fares in fresh samples, since its own scenarios flatter it."""
+    hedge, enforced = hedged.hedge, hedged.scenarios["enforced"]
+    objectives = hedged.fresh_objectives
+    risks = {name: float(tail_mean(objectives[:, None], share)[0][0]) for name, share in RISKS.items()}
+    broken = {name: Chance.of(flags) for name, flags in hedged.fresh_broken.items()}
+    held = Chance(sum(not any(row) for row in zip(*hedged.fresh_broken.values(), strict=True)), len(objectives))
+    about = [
+        f"It minimises {MEASURES[hedge.risk]} over {counted(hedge.scenarios, 'scenario')}. The costs and outcomes are "
+        "means over them, and the plots show the stated parameters."
+    ]
+    lines = [f"Objective, as {MEASURES[hedge.risk]}: {objective_in_words(problem, risks[hedge.risk])}."]
+    fresh = {**risks, "chance_broken": {name: chance.share for name, chance in broken.items()}}
+    notices = []
+    if broken:
+        about.append(f'The constraints are imposed in {enforced.sum()} of them, and "verified" speaks only of those.')
+        lines += [f"It breaks {name} in {chance.in_words('sample')}." for name, chance in broken.items()]
+        fresh |= held.as_keys("chance_held")
+        if held.interval[1] < (hedge.chance or EXPECTED_CHANCE):
+            message = f"The constraints hold in only {held.in_words('fresh sample')}. Try more scenarios."
+            notices.append(asdict(Notice("chance-not-met", message)))
+    verdict, *others = plain.blocks
+    summary = plain.summary | {
+        "chance": hedge.chance,
+        "fresh": {"robust": fresh, "samples": len(objectives)},
+        "warnings": [*plain.summary["warnings"], *notices],
+    }
+    blocks = [
+        replace(verdict, lines=[*verdict.lines, " ".join(about)]),
+        Block("answer", lines, f"On {counted(len(objectives), 'fresh sample')}, by the compiled step"),
+        *others,
+    ]
+    return replace(plain, summary=summary, tables=plain.tables | {"scenarios": hedged.scenarios}, blocks=blocks)

@@ -1,0 +1,65 @@
+"""The plots of advice: the fit to the counts, the likely course, and fans of what lies ahead."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from policyopt.report.plots.answer import Plots
+from policyopt.report.plots.spreads import draw_fan, end_of_interest
+from policyopt.report.plots.style import BASELINE, POLICY, NewFigure, panels, readable, time_axis
+from policyopt.studies.replanning.advice import Advice
+from policyopt.studies.replanning.curves import INFECTED
+
+MOST_PANELS = 12
+
+
+def draw(advice: Advice, new_figure: NewFigure) -> dict[str, Figure]:
+    """Every plot of advice, by name."""
+    problem = advice.central
+    fans = {f"constraint-{k + 1}": fan for k, fan in enumerate(advice.fans.values()) if fan.limit is not None}
+    if INFECTED in advice.fans:
+        fans["infections"] = advice.fans[INFECTED]
+    end = end_of_interest(problem.controls, [advice.answer.run.policy], list(fans.values()), advice.next_review)
+    figures = {"fit": _fit(advice, new_figure)} if any(map(len, advice.review.counts)) else {}
+    figures["policy"] = Plots(problem, advice.answer, new_figure).policy()
+    for axes in figures["policy"].axes:
+        if axes.get_title("left"):
+            _mark_today(axes, advice)
+    figures["policy"].suptitle("The measures so far and, from the dotted line, the likely course")
+    for name, fan in fans.items():
+        figures[name], (axes,) = panels(new_figure, 1)
+        draw_fan(axes, fan, "the belief")
+        _mark_today(axes, advice)
+        time_axis(axes, problem.clock, end, " (were the likely course never reviewed)")
+        axes.legend()
+    return figures
+
+
+def _mark_today(axes: Axes, advice: Advice) -> None:
+    axes.axvline(advice.today, color="black", linestyle=":", label="Today")
+
+
+def _fit(advice: Advice, new_figure: NewFigure) -> Figure:
+    """Each series' rows, with the belief's mean for them and for those of the next few reviews."""
+    review = advice.review
+    used = [one for one in zip(advice.series, review.counts, review.forecast.means, strict=True) if len(one[1])]
+    used = used[:MOST_PANELS]
+    end = min(advice.today + 3 * (advice.next_review - advice.today), advice.central.horizon)
+    figure, cells = panels(new_figure, len(used), 2 if len(used) > 3 else 1, 3.5 if len(used) == 1 else 2.5)
+    for axes, (series, counts, means) in zip(cells, used, strict=True):
+        shown = series.times <= end
+        low, middle, high = review.belief.quantiles(means[:, shown], (0.05, 0.5, 0.95))
+        times = series.times[shown]
+        least, most = (
+            series.drawn(mean, np.full(len(times), share)) for mean, share in ((middle, 0.05), (middle, 0.95))
+        )
+        axes.fill_between(times, least, most, color=BASELINE, alpha=0.2, lw=0, label="90% of counts, around the median")
+        axes.fill_between(times, low, high, color=POLICY, alpha=0.3, lw=0, label="90% of the belief")
+        axes.plot(times, middle, color=POLICY, label="Median")
+        axes.plot(series.times[: len(counts)], counts, ".", color="black", label="Reported")
+        _mark_today(axes, advice)
+        axes.set_title(series.name)
+        axes.yaxis.set_major_formatter(readable())
+        time_axis(axes, advice.central.clock, end)
+    figure.legend(*cells[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure

@@ -1,0 +1,264 @@
+"""The presentation of a rehearsal: re-planning beside the best fixed plan and foresight."""
+
+import math
+from dataclasses import asdict
+
+import numpy as np
+
+from policyopt.files.results import Columns, Summary
+from policyopt.files.sources import POLICY_FILE
+from policyopt.notices import Notice
+from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
+from policyopt.report.blocks import Block
+from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
+from policyopt.report.chances import CONFIDENCE, Chance
+from policyopt.report.estimates import Estimate
+from policyopt.report.presentation import Presentation, drawing
+from policyopt.report.totals import objective_aim, objective_currency, total_rows
+from policyopt.studies.replanning.advice import misfit_warning
+from policyopt.studies.replanning.records import Record
+from policyopt.studies.replanning.rehearsal import FIXED, Rehearsal, Truth
+from policyopt.wording import counted, listed, percent
+
+ROUGH = 0.01
+NO_GAP = 1e-3  # the share of the objective within which the fixed plan is as good as foresight
+
+
+def present_rehearsal(rehearsal: Rehearsal) -> Presentation:
+    """A rehearsal. Its summary's `objective`, `costs` and `outcomes` are means over the truths."""
+    problem, definition = rehearsal.problem, rehearsal.problem._definition
+    records = [truth.record for truth in rehearsal.truths if truth.record]
+    lost = [truth for truth in rehearsal.truths if truth.record is None]
+    summary: Summary = {
+        "command": "replan",
+        "problem": problem.name,
+        "title": problem.title,
+        "status": "interrupted" if rehearsal.stopped else "failed" if lost else "simulated",
+        "verified": False,
+        "truths": len(records),
+        "every": rehearsal.settings.every,
+        "chance": rehearsal.settings.chance,
+    }
+    verdict = Block("answer", [_verdict(rehearsal, records), *([STOPPED] if rehearsal.stopped else [])])
+    failures = Block(
+        "answer",
+        [f"Truth {truth.number}: {truth.kept.summary['reason']}" for truth in lost],
+        "Truths that could not be simulated, and are left out of every figure",
+    )
+    tables = {"replan": _table(rehearsal)}
+    if not records:
+        lead = "No truth could be simulated."
+        return Presentation(problem, summary, tables, lead, [verdict, failures], lambda _: {}, rehearsal.store)
+    comparison = _Comparison(definition, records)
+    summary |= comparison.summary | _activity(rehearsal, records)
+    summary["warnings"] = rehearsal_warnings(definition, records, rehearsal.settings.chance, rehearsal.drawn)
+    summary["warnings"] += map(asdict, _missing_rivals(rehearsal, records))
+    blocks = [
+        verdict,
+        comparison.block(),
+        failures,
+        _totals_block(definition, records),
+        Block("more", _activity_lines(summary), "The reviews"),
+        price_list_caveat(problem),
+    ]
+    lead = "\n".join(comparison.lead())
+    draw = drawing("rehearsal", rehearsal)
+    return Presentation(problem, summary, tables, lead, blocks, draw, rehearsal.store, prints_lead=True)
+
+
+def _column(records: list[Record], name: str) -> Array:
+    return np.array([getattr(record, name) for record in records], dtype=float)
+
+
+class _Comparison:
+    """The three ways of deciding. Each difference is taken truth by truth, over those that have both figures."""
+
+    def __init__(self, problem: Definition, records: list[Record]) -> None:
+        self._problem = problem
+        self._records = records
+        ours, fixed, best = (_column(records, name) for name in ("objective", "fixed", "foresight"))
+        self._means = {"replanning": ours, "fixed": fixed, "foresight": best}
+        self._saving, self._perfect, self._left = (_known(part) for part in (fixed - ours, fixed - best, ours - best))
+        both = np.isfinite(fixed - best)
+        wide = both.any() and self._perfect.mean > NO_GAP * np.abs(fixed[both]).mean()
+        self._closed = Estimate.ratio((fixed - ours)[both], (fixed - best)[both]) if wide else None
+        self._broken = broken_chances(problem, [record.broken for record in records])
+        has_fixed = np.isfinite(fixed).any()
+        self._broken_by_fixed = broken_chances(problem, [one.broken_by_fixed for one in records]) if has_fixed else {}
+
+    @property
+    def summary(self) -> Summary:
+        records = self._records
+        rows: Summary = {name: asdict(_known(values)) for name, values in self._means.items()}
+        for name, chances in (("replanning", self._broken), ("fixed", self._broken_by_fixed)):
+            rows[name]["chance_broken"] = {rule: chance.share for rule, chance in chances.items()}
+        return {
+            "objective": rows["replanning"]["mean"],
+            "costs": {name: float(values.mean()) for name, values in _by_name(records, "costs").items()},
+            "outcomes": {name: float(values.mean()) for name, values in _by_name(records, "outcomes").items()},
+            **rows,
+            "saving": asdict(self._saving),
+            "gap_closed": asdict(self._closed) if self._closed else None,
+            "value_of_perfect_information": asdict(self._perfect),
+            "value_of_perfect_information_left": asdict(self._left),
+        }
+
+    def lead(self) -> list[str]:
+        currency = objective_currency(self._problem)
+        ours, fixed, best = (self._shown(values) for values in self._means.values())
+        aim = objective_aim(self._problem).text
+        sentences = [
+            f"With re-planning, {aim} is {ours} on average. The best fixed plan gives {fixed}, and foresight {best}."
+        ]
+        if self._closed:
+            sentences.append(f"Re-planning closes {self._closed.as_percentage()} of the gap between those two.")
+        sentences += [f"It breaks {name} in {chance.in_words('truth')}." for name, chance in self._broken.items()]
+        if not math.isnan(self._perfect.mean):
+            sentences.append(
+                f"Perfect information would be worth {self._perfect.in_words(currency)} beside the fixed plan, and "
+                f"{self._left.in_words(currency)} beside re-planning."
+            )
+        return sentences
+
+    def block(self) -> Block:
+        rows = [["", "Re-planning", "Best fixed plan", "Foresight"]]
+        rows.append(["Objective: mean ± standard error", *map(self._shown, self._means.values())])
+        for name, chance in self._broken.items():
+            theirs = self._broken_by_fixed[name].in_brief() if self._broken_by_fixed else "not known"
+            rows.append([f"Truths that break {name} ({CONFIDENCE:.0%} interval)", chance.in_brief(), theirs, ""])
+        saving = self._saving.in_words(objective_currency(self._problem))
+        lines = (
+            []
+            if math.isnan(self._saving.mean)
+            else [f"Truth by truth, re-planning betters the fixed plan by {saving}."]
+        )
+        return Block("answer", lines, rows=rows)
+
+    def _shown(self, values: Array) -> str:
+        return _known(objective_aim(self._problem).sign * values).in_words(objective_currency(self._problem))
+
+
+def _known(values: Array) -> Estimate:
+    return Estimate.of(values[np.isfinite(values)])
+
+
+def _by_name(records: list[Record], kind: str) -> dict[str, Array]:
+    return {name: np.array([getattr(one, kind)[name] for one in records]) for name in getattr(records[0], kind)}
+
+
+def broken_chances(problem: Definition, broken: list[list[str]]) -> dict[str, Chance]:
+    """For each constraint, in how many of the truths it is among those broken."""
+    names = [rule.name for rule in problem.graph.constraints]
+    return {name: Chance(sum(name in own for own in broken), len(broken)) for name in names}
+
+
+def _verdict(rehearsal: Rehearsal, records: list[Record]) -> str:
+    settings = rehearsal.settings
+    origin = "drawn from [uncertainty]" if rehearsal.drawn else "from the given table"
+    return (
+        f"Rehearsed in {counted(len(records), 'true epidemic')} {origin}, with a review every "
+        f"{settings.every:g} {settings.problem.clock.unit}s. The planner saw only noisy counts of "
+        f"{listed(one.name for one in settings.scheduled())}, and the simulator priced what it did."
+    )
+
+
+def _totals_block(problem: Definition, records: list[Record]) -> Block:
+    totals = total_rows(
+        problem, _column(records, "objective"), _by_name(records, "costs"), _by_name(records, "outcomes")
+    )
+    rows = [[total.label, Estimate.of(total.value).in_words(total.currency)] for total in totals]
+    return Block("costs", rows=[["With re-planning", "Mean ± standard error"], *rows])
+
+
+def _activity(rehearsal: Rehearsal, records: list[Record]) -> Summary:
+    truths = np.array([truth.values for truth in rehearsal.truths if truth.record])
+    last = np.array([record.beliefs[-1] for record in records])
+    covered = ((last[:, 0] <= truths) & (truths <= last[:, -1])).mean(axis=0)
+    return {
+        "reviews": len(rehearsal.settings.reviews()) * len(records),
+        "solves": sum(record.solves for record in records),
+        "failed_reviews": sum(record.failures for record in records),
+        "least_breach_reviews": sum(record.breaches for record in records),
+        "coverage": dict(zip(rehearsal.settings.sampler.names, covered.tolist(), strict=True)),
+    }
+
+
+def _activity_lines(summary: Summary) -> list[str]:
+    covered = listed(f"{name} in {percent(share)}" for name, share in summary["coverage"].items())
+    return [
+        f"Of {counted(summary['reviews'], 'review')}, {summary['solves']:,} made a new plan, and "
+        f"{summary['failed_reviews']:,} failed to. At the others too little had changed.",
+        f"At {summary['least_breach_reviews']:,} the constraints could no longer be kept with the stated chance, and "
+        "the plan broke them least.",
+        f"The last belief's 90% interval holds the true {covered} of the truths.",
+    ]
+
+
+def rehearsal_warnings(problem: Definition, records: list[Record], chance: float, drawn: bool) -> list[dict[str, str]]:
+    """The warnings about what the controller did in these truths."""
+    notices = []
+    among = counted(len(records), "truth")
+    if unfit := [record for record in records if record.misfits]:
+        where = f"In one, {problem.clock.when(unfit[0].misfit_time)}: {'; '.join(unfit[0].misfits)}."
+        notices.append(misfit_warning(f"The model stopped fitting the data in {len(unfit):,} of {among}. {where}"))
+    if failures := sum(record.failures for record in records):
+        message = f"The solve failed at {counted(failures, 'review')}, where the last plan was kept."
+        notices.append(Notice("failed-reviews", message))
+    held = Chance(sum(not record.broken for record in records), len(records))
+    if drawn and held.interval[1] < chance:
+        message = (
+            f"The constraints hold in only {held.in_words('truth')}, and not the {percent(chance)} that was asked "
+            "for. The data may come too late or too seldom, or the controls be too weak."
+        )
+        notices.append(Notice("chance-not-met", message))
+    if not (gap := float(np.max(_column(records, "gap")))) <= ROUGH:
+        message = (
+            f"The planner's compiled step and the simulator differ by up to {gap:.1%}, so the plans and the counts are "
+            "that rough. The figures are the simulator's. Try a shorter solver.step."
+        )
+        notices.append(Notice("rough-plans", message))
+    return [*map(asdict, notices), *gathered_warnings([{"warnings": one.warnings} for one in records], "truth")]
+
+
+def _missing_rivals(rehearsal: Rehearsal, records: list[Record]) -> list[Notice]:
+    notices = []
+    if rehearsal.fixed and not rehearsal.fixed.summary["verified"]:
+        message = f"No fixed plan was verified, so `fixed` is empty. {rehearsal.fixed.summary['reason']}"
+        notices.append(Notice("no-fixed-plan", message))
+    if missing := int(np.isnan(_column(records, "foresight")).sum()):
+        message = (
+            f"In {missing:,} of {counted(len(records), 'truth')} no policy was verified even with foresight, so "
+            "`foresight` is empty there. Its mean, and every comparison with it, is over the other truths."
+        )
+        notices.append(Notice("no-foresight", message))
+    return notices
+
+
+def _table(rehearsal: Rehearsal) -> Columns:
+    """The columns of `replan.csv`."""
+    truths = rehearsal.truths
+    table: Columns = {"truth": np.array([truth.number for truth in truths])}
+    table |= dict(zip(rehearsal.settings.sampler.names, np.array([one.values for one in truths]).T, strict=True))
+    figures = [_figures(truth) for truth in truths]
+    for name in dict.fromkeys(["objective", *(name for row in figures for name in row)]):
+        table[name] = np.array([row.get(name, math.nan) for row in figures], dtype=float)
+    table["policy"] = np.array([f"{truth.kept.key}/{POLICY_FILE}" if truth.record else "" for truth in truths])
+    return table
+
+
+def _figures(truth: Truth) -> dict[str, float]:
+    if (record := truth.record) is None:
+        return {}
+    return {
+        "objective": record.objective,
+        **{f"margin.{name}": margin for name, margin in record.margins.items()},
+        FIXED: record.fixed,
+        "foresight": record.foresight,
+        **{f"costs.{name}": cost for name, cost in record.costs.items()},
+        **{f"outcomes.{name}": outcome for name, outcome in record.outcomes.items()},
+        "solves": record.solves,
+        "failed_reviews": record.failures,
+        "least_breach_reviews": record.breaches,
+        "misfit_time": record.misfit_time,
+    }

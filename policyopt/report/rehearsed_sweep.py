@@ -1,0 +1,85 @@
+"""The presentation of a sweep whose cells are rehearsals."""
+
+import math
+
+import numpy as np
+
+from policyopt.files.results import Columns, Summary
+from policyopt.problem.section import is_number
+from policyopt.report.blocks import Block
+from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
+from policyopt.report.estimates import Estimate
+from policyopt.report.presentation import Presentation, drawing
+from policyopt.report.rehearsal import rehearsal_warnings
+from policyopt.report.sweep import label_of
+from policyopt.report.totals import objective_aim, objective_currency
+from policyopt.studies.replanning.records import Record
+from policyopt.studies.replanning.sweeping import RehearsedCell, RehearsedSweep
+from policyopt.wording import counted, listed
+
+
+def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
+    """Each cell's mean, and what it saves on the first cell, truth by truth."""
+    problem, definition = sweep.problem, sweep.problem._definition
+    aim, currency = objective_aim(definition), objective_currency(definition)
+    records = [_records(cell) for cell in sweep.cells]
+    means = [Estimate.of(np.array([one.objective for one in own.values()])) for own in records]
+    savings = [_saving(records[0], own) for own in records]
+    broken = [sum(bool(one.broken) for one in own.values()) for own in records]
+    lost = sum(truth.record is None for cell in sweep.cells for truth in cell.truths)
+    table = Columns()
+    for key, values in sweep.over.items():
+        settings = [cell.settings[key] for cell in sweep.cells]
+        table[key] = np.array(settings if all(map(is_number, values)) else list(map(label_of, settings)))
+    table |= {
+        "truths": np.array([len(own) for own in records]),
+        "objective": np.array([one.mean for one in means]),
+        "standard_error": np.array([one.standard_error for one in means]),
+        "saving": np.array([one.mean for one in savings]),
+        "saving_standard_error": np.array([one.standard_error for one in savings]),
+        "chance_broken": np.array(
+            [count / len(own) if own else math.nan for count, own in zip(broken, records, strict=True)]
+        ),
+        "result": np.array([cell.key for cell in sweep.cells]),
+    }
+    warned = [
+        {"warnings": rehearsal_warnings(definition, list(own.values()), cell.chance, drawn=True)}
+        for cell, own in zip(sweep.cells, records, strict=True)
+        if own
+    ]
+    summary: Summary = {
+        "command": "sweep",
+        "problem": problem.name,
+        "title": problem.title,
+        "status": "interrupted" if sweep.stopped else "failed" if lost else "simulated",
+        "verified": False,
+        "over": {key: [v if is_number(v) else label_of(v) for v in values] for key, values in sweep.over.items()},
+        "cells": len(sweep.cells),
+        "warnings": gathered_warnings(warned, "cell"),
+    }
+    shown = [Estimate(aim.sign * one.mean, one.standard_error) for one in means]
+    rows = [[*sweep.over, "Objective", "Saving on the first", "Truths that break a limit"]]
+    for cell, own, mean, saving, count in zip(sweep.cells, records, shown, savings, broken, strict=True):
+        figures = [mean.in_words(currency), "" if cell is sweep.cells[0] else saving.in_words(currency)]
+        rows.append([*map(label_of, cell.settings.values()), *figures, f"{count:,} of {len(own):,}"])
+    verdict = [
+        f"Re-planning was rehearsed in {counted(len(sweep.cells), 'cell')}, with the same truths and noise in each."
+    ]
+    verdict += [f"{counted(lost, 'truth')} could not be simulated; each one's summary.json says why."] if lost else []
+    blocks = [
+        Block("answer", [*verdict, STOPPED] if sweep.stopped else verdict),
+        Block("answer", ["Each figure is a mean ± its standard error."], rows=rows, left=()),
+        price_list_caveat(problem),
+    ]
+    lead = f"With re-planning, {aim.text} across {listed(sweep.over)}."
+    labels = [", ".join(map(label_of, cell.settings.values())) for cell in sweep.cells]
+    draw = drawing("rehearsed_sweep", ", ".join(sweep.over), labels, shown, currency)
+    return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store)
+
+
+def _records(cell: RehearsedCell) -> dict[int, Record]:
+    return {truth.number: truth.record for truth in cell.truths if truth.record}
+
+
+def _saving(first: dict[int, Record], own: dict[int, Record]) -> Estimate:
+    return Estimate.of(np.array([first[number].objective - own[number].objective for number in own if number in first]))

@@ -1,0 +1,180 @@
+"""A rehearsal: run the controller in many true epidemics, beside the best fixed plan and foresight."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from policyopt.errors import InputError, unknown
+from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE
+from policyopt.files.json_text import json_text
+from policyopt.files.problems import Problem
+from policyopt.files.result_store import Files, ResultStore, StoredResult, nothing
+from policyopt.files.sources import POLICY_FILE
+from policyopt.files.studies import identity_of, open_study
+from policyopt.interrupts import interrupt_handled
+from policyopt.jobs import Jobs, Shared, one_thread
+from policyopt.problem.arrays import Array
+from policyopt.progress import Progress
+from policyopt.studies.replanning import records
+from policyopt.studies.replanning.controller import before_data, reviewed
+from policyopt.studies.replanning.knowledge import knowledge_of
+from policyopt.studies.replanning.records import Record, Stage
+from policyopt.studies.replanning.settings import Settings
+from policyopt.studies.uncertain.robust import Plan, solve_robustly
+from policyopt.tables.reader import read_cells
+from policyopt.tables.series import read_samples
+
+MAX_TRUTHS = 10_000
+TRUTH_STREAM = 20
+PARTICLES, PARTICLES_IF_HEAVY = 256, 128
+FIXED_SCENARIOS = 16
+FIXED = "fixed"
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """One true epidemic, with its record unless the simulator could not follow it."""
+
+    number: int
+    values: Array
+    kept: StoredResult
+    record: Record | None
+
+
+@dataclass(frozen=True, eq=False)
+class Rehearsal:
+    """The truths that are finished, in their order."""
+
+    problem: Problem
+    settings: Settings
+    asked: int
+    drawn: bool  # from the prior, and not given in a table
+    truths: list[Truth]
+    fixed: StoredResult | None
+    store: ResultStore
+    stopped: bool
+
+
+def run_rehearsal(problem: Problem, truths: object, folder: Path | None, seed: int, progress: Progress) -> Rehearsal:
+    """Rehearse, or go on with the rehearsal in the folder. `truths` is a count, or a table of parameters."""
+    settings = Settings(problem._definition)
+    samples = true_parameters(settings, truths, seed)
+    identity = identity_of(problem, {"seed": seed})
+    store = ResultStore(folder, "replan", problem, identity)
+    stopped = False
+    with open_study(folder, "replan", problem, identity) as study:
+        rehearser = Rehearser(settings, samples, store, seed)
+        try:
+            rehearser.prepare(progress)
+            study.begin()
+            rehearser.run(progress, rivals=True)
+        except KeyboardInterrupt:
+            if not rehearser.finished():
+                raise
+            interrupt_handled()
+            stopped = True
+    drawn = isinstance(truths, int)
+    return Rehearsal(problem, settings, len(samples), drawn, rehearser.finished(), store.get(FIXED), store, stopped)
+
+
+class Rehearser:
+    """Works out whichever truths a store lacks. They are kept under a `prefix`."""
+
+    def __init__(self, settings: Settings, samples: Array, store: ResultStore, seed: int, prefix: str = "") -> None:
+        self.settings = settings
+        self._samples = samples
+        self._store = store
+        self._seed = seed
+        # The same number may stand for other parameters, where the truths are given in a table.
+        digests = [hashlib.sha256(" ".join(f"{x:.10g}" for x in row).encode()).hexdigest()[:8] for row in samples]
+        self._keys = [f"{prefix}truths/{index + 1:04}-{digest}" for index, digest in enumerate(digests)]
+        self._waiting = [index for index, key in enumerate(self._keys) if store.get(key) is None]
+
+    def prepare(self, progress: Progress) -> None:
+        """Compile the problem, if there is anything to do. This is the last step that can refuse it."""
+        if self._waiting:
+            progress("compiling")
+            with one_thread():
+                self._known = knowledge_of(self.settings, self.settings.scheduled(), self._seed)
+
+    def run(self, progress: Progress, rivals: bool, stage: str = "truths") -> None:
+        """Store each truth's result as it comes."""
+        if not self._waiting:
+            return
+        store, known, count = self._store, self._known, len(self._keys)
+        fixed = store.get(FIXED) or store.put(FIXED, self._fixed_plan(progress)) if rivals else None
+        with Jobs(len(self._waiting), records.__name__, self.settings.problem.solver.workers) as jobs:
+            progress("the first plan")
+            with one_thread():
+                start = before_data(known, PARTICLES_IF_HEAVY if known.heavy else PARTICLES)
+                first = reviewed(known, start, 0, start.counts)
+            policy = fixed.policy if fixed and fixed.summary["verified"] else None
+            shared = Shared(Stage(known, first, self.settings.sampler, policy, rivals))
+            done = count - len(self._waiting)
+            progress(stage, None, f"{done:,} of {count:,}")
+            for place, files in jobs.run(records.rehearsed, [(shared, k, self._samples[k]) for k in self._waiting]):
+                store.put(self._keys[self._waiting[place]], files)
+                done += 1
+                progress(stage, None, f"{done:,} of {count:,}")
+
+    def finished(self) -> list[Truth]:
+        """The truths that the store holds."""
+        stored = [(index, self._store.get(key)) for index, key in enumerate(self._keys)]
+        return [Truth(index + 1, self._samples[index], kept, Record.of(kept)) for index, kept in stored if kept]
+
+    def _fixed_plan(self, progress: Progress) -> Files:
+        """The answer of `solve --scenarios`, for the same chance."""
+        plan = Plan(FIXED_SCENARIOS, "mean", self.settings.chance, self._seed)
+        answer = solve_robustly(self.settings.problem, plan, _Staged(progress, "the best fixed plan")).answer
+        if answer.status == "interrupted":
+            raise KeyboardInterrupt
+        if not answer.verified:
+            return nothing(answer.status, answer.reason)
+        summary = {"format": RESULT_FORMAT, "status": answer.status, "verified": True, "scenarios": plan.scenarios}
+        return {SUMMARY_FILE: json_text(summary).encode(), POLICY_FILE: records.policy_text(answer.run.policy)}
+
+
+class _Staged(Progress):
+    """Progress that names one stage, whatever goes on within it."""
+
+    def __init__(self, progress: Progress, stage: str) -> None:
+        self._progress = progress
+        self._stage = stage
+
+    def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
+        self._progress(self._stage)
+
+
+def true_parameters(settings: Settings, truths: object, seed: int) -> Array:
+    """A row of the uncertain parameters for each truth. More truths from the same seed begin with the same ones."""
+    sampler = settings.sampler
+    if isinstance(truths, int):
+        if not 1 <= truths <= MAX_TRUTHS:
+            raise InputError(f"must be from 1 to {MAX_TRUTHS:,}; got {truths:,}", "truths", "replan")
+        samples = sampler.draw(truths, seed, TRUTH_STREAM)
+        sampler.check(samples)
+        return samples
+    if not (isinstance(truths, str | Path) or hasattr(truths, "itertuples")):
+        raise InputError(f"must be a whole number, or a table of parameters; got {truths!r:.80}", "truths", "replan")
+    table = read_samples(
+        read_cells(Path(truths).expanduser() if isinstance(truths, str | Path) else truths, key="truths")
+    )
+    columns = []
+    for name in sampler.names:
+        if name not in table.columns:
+            raise InputError(
+                f"needs each uncertain parameter: {unknown('column', name, table.columns)}", "truths", table.source
+            )
+        if isinstance(values := table.columns[name], InputError):
+            raise values
+        columns.append(values)
+    samples = np.column_stack(columns)
+    if len(samples) > MAX_TRUTHS:
+        raise InputError(f"may have at most {MAX_TRUTHS:,} rows; got {len(samples):,}", "truths", table.source)
+    try:
+        sampler.check(samples)
+    except InputError as error:
+        raise InputError(error.message, "truths", table.source) from None
+    return samples

@@ -1,0 +1,80 @@
+"""A sweep whose cells are rehearsals, with the same truths and the same noise in each."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+from policyopt.files.problems import Problem, load_problem
+from policyopt.files.result_store import ResultStore
+from policyopt.files.studies import identity_of, open_study
+from policyopt.interrupts import interrupt_handled
+from policyopt.progress import Progress
+from policyopt.studies.replanning.rehearsal import Rehearser, Truth, true_parameters
+from policyopt.studies.replanning.settings import Settings
+from policyopt.studies.solving import Task
+from policyopt.studies.sweep import cell_key, checked_values
+
+USUAL_TRUTHS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class RehearsedCell:
+    """One combination of settings, and its truths."""
+
+    settings: dict[str, object]
+    key: str
+    chance: float
+    truths: list[Truth]
+
+
+@dataclass(frozen=True, eq=False)
+class RehearsedSweep:
+    """Every cell, with the last key changing fastest."""
+
+    problem: Problem
+    over: dict[str, list[object]]
+    cells: list[RehearsedCell]
+    store: ResultStore
+    stopped: bool
+
+
+def run_rehearsals(
+    problem: Problem,
+    over: Mapping[str, Iterable[object]],
+    truths: int,
+    folder: Path | None,
+    seed: int,
+    progress: Progress,
+) -> RehearsedSweep:
+    """Rehearse each cell, without the fixed plan or foresight. It can be resumed with more values or more truths."""
+    values = checked_values(over)
+    identity = identity_of(problem, {"seed": seed, "the keys swept": sorted(values), "the cells": "rehearsals"})
+    store = ResultStore(folder, "sweep", problem, identity)
+    stopped = False
+    with open_study(folder, "sweep", problem, identity) as study:
+        cells = []
+        for row in product(*values.values()):
+            changes = dict(zip(values, row, strict=True))
+            own = load_problem(problem, changes, (), "--over")
+            with own._blamed():
+                settings = Settings(own._definition)
+            key = cell_key(changes, Task(own))
+            cells.append(
+                (changes, key, Rehearser(settings, true_parameters(settings, truths, seed), store, seed, f"{key}/"))
+            )
+        try:
+            for number, (_, _, rehearser) in enumerate(cells, start=1):
+                rehearser.prepare(progress)
+                study.begin()
+                rehearser.run(progress, rivals=False, stage=f"truths of cell {number:,} of {len(cells):,}")
+        except KeyboardInterrupt:
+            if not cells[0][2].finished():
+                raise
+            interrupt_handled()
+            stopped = True
+    done = [
+        RehearsedCell(changes, key, rehearser.settings.chance, rehearser.finished())
+        for changes, key, rehearser in cells
+    ]
+    return RehearsedSweep(problem, values, done, store, stopped)

@@ -1,0 +1,116 @@
+"""The winner of a search over scenarios: chosen on further samples, simulated, and then tried on fresh ones."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from policyopt.errors import SimulationError
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.verify import judge
+from policyopt.problem.arrays import Array, Flags
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
+from policyopt.problem.definition import Definition
+from policyopt.simulation.answer import Answer, Method, Status, answer_for
+from policyopt.simulation.run import Run, simulate
+from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
+from policyopt.studies.uncertain.robust import CALIBRATION_STREAM, FRESH, FRESH_STREAM
+
+CANDIDATES = 48  # of the trials, spread from the best down, that are tried on further samples
+CALIBRATION = 256
+MOST_SIMULATED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Hedged:
+    """One policy for many scenarios."""
+
+    hedge: Hedge
+    answer: Answer  # the objective is the risk, the costs and outcomes are means, and a margin is the least enforced
+    scenarios: dict[str, Array]
+    fresh_objectives: Array
+    fresh_broken: dict[str, Flags]
+
+
+def best_over_scenarios(
+    problem: Definition, simulator: ScenarioSimulator, ranked: Array, baseline: Run, method: Method
+) -> Hedged:
+    """The first of the `ranked` decisions that also keeps the chance in samples that it was not tuned on."""
+    hedge, sampler = simulator.hedge, simulator.sampler
+    problems = [sampler.defined(sample) for sample in simulator.samples]
+    tried = []
+    for z in _in_order(simulator, ranked)[:MOST_SIMULATED]:
+        found = Candidate.at(problem.controls, z)
+        try:
+            run, table = _over(problem, problems, simulator, found)
+        except SimulationError:
+            continue
+        claimed = simulator(z[None])
+        tried.append((z, found, table, judge(run, claimed.totals[0, 0], abs(baseline.objective))))
+        if tried[-1][3].verified or (claimed.excess > 0).any():
+            break
+    if not tried:
+        raise SimulationError("the simulator could follow none of the best trials; try `policyopt check`")
+    z, found, table, verdict = tried[-1] if tried[-1][3].verified else tried[0]
+    status: Status = "feasible"
+    reason = "It is not known to be a local optimum: a search over scenarios polishes no trial."
+    if not verdict.run.feasible:
+        status = "infeasible"
+        reason = "No trial keeps the constraints in enough scenarios. Try more trials, wider ranges, or a lower chance."
+    elif not verdict.agrees:
+        status = "failed"
+        reason = (
+            f"The search and the simulator differ on the objective by {verdict.gap:.2%}. Try a shorter solver.step."
+        )
+    method = method | {"scenarios": hedge.scenarios, "risk": hedge.risk, "steps": simulator.steps}
+    method |= {"best_trial": verdict.run.objective, "objective_gap": verdict.gap, "spot_check_gap": verdict.gap}
+    idle = _over(problem, problems, simulator, None)[0]
+    answer = answer_for(problem, status, verdict.run, idle, method, reason, found.named)
+    fresh = simulator.each(z, simulator.resolved(sampler.draw(FRESH, hedge.seed, FRESH_STREAM)))
+    broken = dict(zip(verdict.run.margins, _broken(simulator, fresh.excess).T, strict=True))
+    answer = replace(answer, verified=status == "feasible", shares=found.shares)
+    return Hedged(hedge, answer, table, fresh.totals[:, 0], broken)
+
+
+def _in_order(simulator: ScenarioSimulator, ranked: Array) -> list[Array]:
+    """The trials worth simulating. The best were tuned to their scenarios, and so may keep the chance in no others."""
+    hedge = simulator.hedge
+    places = np.unique(np.geomspace(1, len(ranked), CANDIDATES).round().astype(int)) - 1
+    best = list(ranked[places])
+    if hedge.chance is None or not len(simulator.sizes):
+        return best
+    further = simulator.resolved(simulator.sampler.draw(CALIBRATION, hedge.seed, CALIBRATION_STREAM))
+    held = []
+    for z in best:
+        if (simulator(z[None]).excess > 0).any() or len(held) == MOST_SIMULATED:
+            break
+        if _broken(simulator, simulator.each(z, further).excess).any(axis=1).mean() <= 1 - hedge.chance:
+            held.append(z)
+    return held or best
+
+
+def _broken(simulator: ScenarioSimulator, excess: Array) -> Flags:
+    return np.asarray(~(excess <= CONSTRAINT_TOLERANCE * simulator.sizes))
+
+
+def _over(
+    problem: Definition, problems: list[Definition], simulator: ScenarioSimulator, found: Candidate | None
+) -> tuple[Run, dict[str, Array]]:
+    """The run of a policy, or of none, with the figures of all the scenarios; and each scenario's own."""
+    policy = found.policy if found else problem.controls.no_intervention()
+    runs = [simulate(one, policy).figures() for one in problems]
+    run = simulate(problem, policy)
+    objectives = np.array([one.objective for one in runs])
+    margins = np.array([[margin.margin for margin in one.margins.values()] for one in runs])
+    enforced = simulator.enforced(-margins)
+    kept = [one for one, is_kept in zip(runs, enforced, strict=True) if is_kept]
+    table = dict(zip(simulator.sampler.names, simulator.samples.T, strict=True))
+    table |= {"enforced": enforced, "objective": objectives}
+    table |= {f"margins.{name}": column for name, column in zip(run.margins, margins.T, strict=True)}
+    together = replace(
+        run,
+        objective=simulator.risk(objectives),
+        costs={name: float(np.mean([one.costs[name] for one in runs])) for name in run.costs},
+        outcomes={name: float(np.mean([one.outcomes[name] for one in runs])) for name in run.outcomes},
+        margins={name: min((one.margins[name] for one in kept), key=lambda m: m.margin) for name in run.margins},
+    )
+    return together, table
