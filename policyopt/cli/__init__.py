@@ -15,6 +15,7 @@ from policyopt.jobs import running_on
 def run() -> int:
     """The entry point of a process of its own, which spares a tenth of its time by seldom collecting garbage."""
     gc.set_threshold(100_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no more are ever used, and they spin while they start
     status = main()
     gc.freeze()
     return status

@@ -3,8 +3,8 @@
 The code works on several policies at once, one in each vector lane, and loops over rows of its arguments. Passing
 two overlapping views of one array, a row apart, turns that loop into a recurrence.
 
-A short function that will be run very often becomes straight-line code. Any other becomes a tape, which takes no
-compiling and is run by one small machine.
+A short function becomes straight-line code. A long one becomes a tape, which takes no compiling and is run by one
+small machine.
 """
 
 import ctypes
@@ -12,7 +12,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import casadi as ca
@@ -26,6 +26,7 @@ from policyopt.codegen.ir import LANES, module_for
 from policyopt.codegen.machine import machine_module
 from policyopt.codegen.tape import ONE, Table, Tape, loops_of, tape_of
 from policyopt.interrupts import stop_if_interrupted
+from policyopt.jobs import Aside
 from policyopt.problem.arrays import Array
 from policyopt.version import __version__
 
@@ -34,6 +35,7 @@ KEPT_IN_MEMORY, TAPES_IN_MEMORY = 64, 8
 
 MOST_COMPILED = 50_000  # operations. Longer straight-line code runs no faster than a tape
 
+SLOW_TO_COMPILE = 2_000  # operations. Such a function is compiled on a spare core
 _ALIGNMENT = 64
 
 
@@ -85,13 +87,19 @@ class Kernel:
         self._processor = processor()
         self._code = self._compiled()
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_code": self._finished()}
+
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self._processor != processor():
             self._processor = processor()
             self._code = self._compiled()
 
-    def _compiled(self) -> bytes:
+    def _finished(self) -> bytes:
+        return self._code if isinstance(self._code, bytes) else self._code.result()
+
+    def _compiled(self) -> bytes | Aside[bytes]:
         return _machine_code() if self._source is None else _object_code(self._source, self._build)
 
     def __call__(self, *arrays: Array) -> None:
@@ -103,7 +111,7 @@ class Kernel:
             if array.shape != (len(arrays[0]), *shape) or array.dtype != float or not array[0].flags.c_contiguous:
                 raise ValueError(f"a kernel needs {len(arrays[0])} contiguous rows of {shape}; got {array.shape}")
         if self._tape is None:
-            return Call(_load(self._code), arrays, [])
+            return Call(_load(self._finished()), arrays, [])
         if self._build.fed_back:  # a tape has read all that it needs before it writes
             read, written = self._build.fed_back
             arrays = (*arrays[:written], arrays[read], *arrays[written + 1 :])
@@ -112,7 +120,7 @@ class Kernel:
         work[0][ONE] = 1
         loops = loops_of(tape, self._build.derivative)
         return Call(
-            _load(self._code), arrays, [loops, tape.operands, tape.terms, tape.nodes_of, tape.pool.copy(), *work]
+            _load(self._finished()), arrays, [loops, tape.operands, tape.terms, tape.nodes_of, tape.pool.copy(), *work]
         )
 
 
@@ -180,16 +188,23 @@ def _toolchain() -> str:
     return repr((processor(), __version__, ca.__version__, llvmlite.__version__, llvm.llvm_version_info, own))
 
 
+def _key(*parts: object) -> str:
+    return hashlib.sha256(repr((parts, _toolchain())).encode()).hexdigest()
+
+
 def _cached(make: Callable[[], bytes], *parts: object) -> bytes:
-    key = hashlib.sha256(repr((parts, _toolchain())).encode()).hexdigest()
+    key = _key(*parts)
     if (data := disk.read(key)) is None:
         disk.write(key, data := make())
     return data
 
 
 @lru_cache(maxsize=KEPT_IN_MEMORY)
-def _object_code(source: _Source, build: Build) -> bytes:
-    return _cached(lambda: compile_function(source.function, build), source.digest, build)
+def _object_code(source: _Source, build: Build) -> bytes | Aside[bytes]:
+    if (code := disk.read(_key(source.digest, build))) is not None:
+        return code
+    make = partial(_cached, partial(compile_function, source.function, build), source.digest, build)
+    return Aside(make) if source.function.n_instructions() > SLOW_TO_COMPILE else make()
 
 
 @lru_cache(maxsize=TAPES_IN_MEMORY)

@@ -116,14 +116,14 @@ class Rollout:
         work, steps = self._work, self.mesh.steps
         work.outputs_bar[:, : self._summed] = on_sums
         work.outputs_bar.reshape(-1, LANES)[places] = on_samples
+        first = 0
         if not on_sums.any():  # nothing after the latest sample that has a weight matters
-            steps = int(places[on_samples.any(axis=1)].max(initial=0)) // self.width + 1
-            work.inputs_bar[steps:] = 0
-        work.states_bar[0] = 0
-        first = (
-            int(places[on_samples.any(axis=1)].min(initial=steps * self.width - 1)) // self.width if stateless else 0
-        )
+            weighted = places[np.flatnonzero(on_samples) // LANES] // self.width
+            steps = int(weighted.max(initial=0)) + 1
+            first = int(weighted.min(initial=steps - 1)) if stateless else 0
         work.inputs_bar[:first] = 0
+        work.inputs_bar[steps:] = 0
+        work.states_bar[0] = 0
         work.backward(steps - first, self.mesh.steps - steps)
 
         return self.inputs.gradient(work.z, work.inputs_bar, steps)

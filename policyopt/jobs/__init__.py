@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from policyopt.errors import InputError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import PLACE, Executor, Job, Place, Shared, one_thread
+from policyopt.jobs.forks import Aside, may_fork, shared_out
+from policyopt.jobs.processes import available_cores
 
-__all__ = ["Jobs", "Shared", "one_thread", "running_on"]
+__all__ = ["Aside", "Jobs", "Shared", "at_most", "one_thread", "running_on", "shared_out"]
 T = TypeVar("T")
 MAX_WORKERS = 1_024
 
@@ -38,23 +42,38 @@ def running_on(workers: int | None = None, scheduler: str | None = None) -> Iter
         yield
 
 
+@contextmanager
+def at_most(workers: int | None) -> Iterator[None]:
+    """Within a `with` block, use as many processes as a problem has stated, unless the user has chosen."""
+    place = PLACE.get()
+    token = PLACE.set(replace(place, workers=place.workers or workers))
+    try:
+        yield
+    finally:
+        PLACE.reset(token)
+
+
 class Jobs:
     """A runner of independent jobs, as a context manager.
 
     A job whose worker dies is run again, so it must do no more than return a value.
     """
 
-    def __init__(self, useful: int, preload: str, stated: int | None = None) -> None:
+    def __init__(self, useful: int, preload: str, stated: int | None = None, brief: bool = False) -> None:
         """Start up to `useful` workers, or as many as the problem has `stated`.
 
         Local workers start at once, and import `preload` while the caller gets on with other work.
+        Jobs that are `brief` go to forks in their place, where those can be made.
         """
         place = PLACE.get()
         self._executor: Executor | None = place.cluster
         self.remote = place.cluster is not None
         wanted = place.workers or stated
-        if not self.remote and useful > 1 and wanted != 1:
-            from policyopt.jobs.pool import Pool, available_cores
+        self._forks = 1
+        if brief and wanted != 1 and may_fork():
+            self._forks = min(wanted or useful, useful)
+        elif not self.remote and useful > 1 and wanted != 1:
+            from policyopt.jobs.pool import Pool
 
             count = min(wanted or available_cores(), useful)
             self._executor = Pool(count, preload) if count > 1 else None
@@ -62,7 +81,7 @@ class Jobs:
     @property
     def workers(self) -> int:
         """How many jobs can run at once."""
-        return 1 if self._executor is None else self._executor.workers
+        return self._forks if self._executor is None else self._executor.workers
 
     def __enter__(self) -> "Jobs":
         return self
@@ -74,9 +93,7 @@ class Jobs:
     def run(self, function: Callable[..., T], jobs: Sequence[tuple[object, ...]]) -> Iterator[tuple[int, T]]:
         """Call the function with each job's arguments, and yield (the job's index, its result) as each one ends."""
         if self._executor is None:
-            for index, arguments in enumerate(jobs):
-                stop_if_interrupted()
-                yield index, function(*(item.value if isinstance(item, Shared) else item for item in arguments))
+            yield from shared_out([partial(_here, function, arguments) for arguments in jobs], self._forks)
         else:
             yield from self._executor.run([Job(function, arguments) for arguments in jobs])
 
@@ -84,3 +101,8 @@ class Jobs:
         """Call the function with each job's arguments, and return the results in the jobs' order."""
         done = dict(self.run(function, jobs))
         return [done[index] for index in range(len(jobs))]
+
+
+def _here(function: Callable[..., T], arguments: tuple[object, ...]) -> T:
+    stop_if_interrupted()
+    return function(*(item.value if isinstance(item, Shared) else item for item in arguments))

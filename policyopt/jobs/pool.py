@@ -1,23 +1,20 @@
 """Worker processes on this machine. They are loky's, which do not run the user's script again."""
 
-import ctypes
 import os
 import pickle
 import signal
-import sys
-import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
-from loky import ProcessPoolExecutor, cpu_count
+from loky import ProcessPoolExecutor
 
 from policyopt.errors import PolicyoptError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import Job, call
+from policyopt.jobs.processes import end_with
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -25,13 +22,7 @@ _ONE_THREAD = dict.fromkeys(
 # Loky would take a worker that has compiled a large model for one that leaks, and restart it with a warning.
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _IDLE_SECONDS = 120  # after which a worker leaves, even where it cannot tell that its parent has gone
-_PR_SET_PDEATHSIG = 1
 MOST_DEATHS = 3  # with no job finished in between
-
-
-def available_cores() -> int:
-    """The cores that this process may use, allowing for a container's limits."""
-    return int(cpu_count())
 
 
 class Pool:
@@ -86,24 +77,10 @@ class Pool:
 
 def _prepare(preload: str, parent: int) -> None:
     """Set up a new worker."""
-    _end_with(parent)
+    end_with(parent)
     # Ctrl-C reaches the whole process group, and is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     import_module(preload)
-
-
-def _end_with(parent: int) -> None:
-    """Have this process end when its parent does, even if that is killed and can tell nobody."""
-    if sys.platform == "linux":  # the kernel does it at once, even while compiled code holds Python's lock
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-    if os.name == "posix":  # this also covers a parent that has gone already
-        threading.Thread(target=_watch, args=(parent,), daemon=True).start()
-
-
-def _watch(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)
 
 
 @contextmanager

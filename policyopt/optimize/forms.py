@@ -221,7 +221,7 @@ class Optimiser:
         effort = self._effort(SMALL_STARTS)
         found: list[Rough] = []
         if program := self._condensed.rough_program():
-            # Workers take a second to start, which a short step does not repay.
+            # A short step does not repay the start of another process.
             with self._jobs(effort.starts // (1 if program.operations > HEAVY else 8)) as jobs:
                 found = self._condensed.sketch(program, jobs, effort, self._seeds)
         search = self._condensed.multistart
@@ -353,4 +353,4 @@ class Optimiser:
 
     def _jobs(self, starts: int) -> Jobs:
         """As many workers as the widest field of these starts can keep busy."""
-        return Jobs(starts // 2 // LANES, slp.__name__, self.problem.solver.workers)
+        return Jobs(starts // 2 // LANES, slp.__name__, self.problem.solver.workers, brief=True)

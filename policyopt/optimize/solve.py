@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators import is_continuous
-from policyopt.jobs import one_thread
+from policyopt.jobs import Aside, at_most, one_thread
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.solver import STARTS
 from policyopt.optimize.forms import Optimiser, Solved, form_of, is_vast, usual_runs
@@ -62,7 +63,7 @@ def optimise(
     if starts is not None and (problem.solver.starts is None or to_beat is not None):
         problem = replace(problem, solver=replace(problem.solver, starts=starts))
     look_around = look_around and not is_vast(problem)
-    with one_thread():
+    with one_thread(), at_most(problem.solver.workers):
         baseline = checked_baseline(problem)
         optimiser = Optimiser(problem, baseline, seed, progress, _candidates(problem, seeds))
         optimiser.give_up_above(to_beat)
@@ -83,11 +84,12 @@ def optimise(
             others = optimiser.alternatives(best, NEAR_THE_BEST, MOST_ALTERNATIVES)
             if others and others[0][1].run.objective < best[1].run.objective:
                 best, *others = sorted([best, *others], key=lambda pair: pair[1].run.objective)
-        answer = answer_from(problem, baseline, *best, optima.method, progress, optima.continuous)
-        if not look_around:
-            return answer
+        keys = _hindrances(problem) if look_around and best[1].verified else []
+        with Aside(partial(optimiser.freed, best[0]), worthwhile=bool(keys)) as freed:
+            answer = answer_from(problem, baseline, *best, optima.method, progress, optima.continuous)
+            held_back = _held_back(keys, freed, answer)
         alternatives = [Alternative(verdict.run, found.named) for found, verdict in others]
-        return replace(answer, alternatives=alternatives, held_back=_held_back(problem, optimiser, best[0], answer))
+        return replace(answer, alternatives=alternatives, held_back=held_back)
 
 
 def _best(problem: Definition, baseline: Run, optimiser: Optimiser, seed: int, progress: Progress) -> Optima:
@@ -109,16 +111,21 @@ def _best(problem: Definition, baseline: Run, optimiser: Optimiser, seed: int, p
     return Optima([solved], dict(optimiser.method))
 
 
-def _held_back(problem: Definition, optimiser: Optimiser, found: Candidate, answer: Answer) -> HeldBack | None:
+def _hindrances(problem: Definition) -> list[str]:
+    """The user's keys that restrict the timing."""
+    keys = [f"controls.{one.control}.{key}" for one in problem.controls.channels if (key := one.shape.hindrance())]
+    return list(dict.fromkeys(keys))
+
+
+def _held_back(keys: list[str], freed: Aside[Run | None], answer: Answer) -> HeldBack | None:
     """Pontryagin's condition says cheaply whether free timing might pay, and a short descent shows how much."""
-    keys = {f"controls.{one.control}.{key}": one for one in problem.controls.channels if (key := one.shape.hindrance())}
     check, objective = answer.pontryagin, answer.run.objective
     if not (keys and answer.verified and objective) or (check and check.saving < HELD_BACK):
         return None
-    run = optimiser.freed(found)
+    run = freed.result()
     if run is None or run.objective > objective - HELD_BACK * abs(objective):
         return None
-    return HeldBack(list(keys), run.objective)
+    return HeldBack(keys, run.objective)
 
 
 def _candidates(problem: Definition, seeds: Sequence[Seed]) -> list[Candidate]:

@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from policyopt.errors import cause_of
 from policyopt.files.folders import replacing
 from policyopt.files.problems import Problem
 from policyopt.files.results import stamped, write_result
+from policyopt.jobs import shared_out
 from policyopt.notices import Notice
 from policyopt.report.page import Picture, page
 from policyopt.report.presentation import Presentation, drawing, present_answer
@@ -59,14 +61,22 @@ def draw_pictures(shown: Presentation) -> Drawn:
         with rc_context():
             rcdefaults()
             rcParams.update(STYLE)
-            for name, plot in shown.draw(figure.Figure).items():
-                try:
-                    drawn.pictures.append(_picture(name, plot))
-                except Exception as error:
-                    drawn.failures.append(_not_drawn(f"{name}.png", error))
+            calls = [partial(_picture_if_possible, *pair) for pair in shown.draw(figure.Figure).items()]
+            for _, made in sorted(shared_out(calls, len(calls) // 2, interruptible=False)):
+                if isinstance(made, Picture):
+                    drawn.pictures.append(made)
+                else:
+                    drawn.failures.append(made)
     except Exception as error:
         drawn.failures.append(_not_drawn("the plots", error))
     return drawn
+
+
+def _picture_if_possible(name: str, plot: "Figure") -> Picture | Notice:
+    try:
+        return _picture(name, plot)
+    except Exception as error:
+        return _not_drawn(f"{name}.png", error)
 
 
 def _picture(name: str, plot: "Figure") -> Picture:

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import PPoly
 
 from policyopt.jobs import one_thread
 from policyopt.problem.arrays import Array
@@ -86,4 +85,4 @@ def _queue(path: Path, delay: Delay, time: float) -> Queue:
     powers = np.arange(len(_NODES))[::-1, None]
     terms = np.linalg.solve(np.vander(_NODES), counts.reshape(len(_NODES), -1)) / spans**powers
     heights = entered(path, delay.source, sudden, "right") - entered(path, delay.source, sudden, "left")
-    return Queue(PPoly(terms, edges), sudden[heights > 1e-9 * np.abs(counts).max()])
+    return Queue.of_pieces(terms, edges, sudden[heights > 1e-9 * np.abs(counts).max()])

@@ -184,7 +184,7 @@ class _Part:
 
     def _jacobian(self, y: Array, _: Array) -> list[Array | float]:
         excess = self._values(y)[1]
-        self.work += self.program.operations * len(self.rows) / LANES
+        self.work += self.program.operations * min(len(self.rows), self.program.size) / LANES
         return [excess, self.program.jacobian(self.rows)[:, self.free].ravel(order="F")]
 
     def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Array | float]:

@@ -116,6 +116,9 @@ class Finisher:
         jumps = any(map(len, moving_jumps(program.controls, x)))
         if briefly or jumps:
             settings = replace(settings, options={"max_iter": FEW_ITERATIONS} | settings.options)
+        # A few jumps leave the multipliers loose, or tied to the steps. A level for every step pins them down.
+        on_grid = self._timing.grid_multipliers
+        on_grid = on_grid if on_grid is not None and len(on_grid) == program.rows else None
         found = None
         too_wide = np.count_nonzero((x > program.lower) & (x < program.upper)) * program.operations > WORK_FOR_HESSIAN
         if not too_wide and (not jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS):
@@ -124,16 +127,14 @@ class Finisher:
             found = polish(program, x, multipliers, softness, scale, passed.append, settings, allowance)
             search.note(passed)
             if found.converged or not jumps:
-                return found
+                return replace(found, multipliers=on_grid) if jumps and on_grid is not None else found
         point = exact_points(program, [x])[0]
         start = Descent(point, point, multipliers, 10.0, softness)
         (end,) = settle(program, [start], CONFIRMING_STEPS * (3 if too_wide else 1), search.least_scale)
         search.note([end.best])
         converged = end.settled and end.here.violation <= MET
-        # A few jumps on creases leave the multipliers loose. A level for every step pins them down.
-        on_grid = self._timing.grid_multipliers
         iterations = found.iterations if found else 0
-        if on_grid is not None and len(on_grid) == program.rows:
+        if on_grid is not None:
             return Polished(end.here, on_grid, converged, iterations, softness)
         pinned = not shares_jumps(program, end.here.x)
         return Polished(end.here, end.multipliers, converged, iterations, softness, pinned=pinned)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import casadi as ca
@@ -15,6 +16,7 @@ from policyopt.integrators.rollout import Options, Rollout
 from policyopt.integrators.step import Readout, Samples
 from policyopt.integrators.variation import Variations
 from policyopt.optimize.candidate import ControlSlopes
+from policyopt.optimize.condensed.differences import by_differences
 from policyopt.optimize.verify import constraint_sizes
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.constraints import Constraint
@@ -25,6 +27,8 @@ from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column, used_in
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, sampled_values
 from policyopt.simulation.run import Run
+
+DEAR_JACOBIAN = 1e8  # operations, by one adjoint for each row. With fewer decisions than rows, differences are cheaper
 
 
 @dataclass(frozen=True)
@@ -233,6 +237,7 @@ class ShootingProgram:
         with np.errstate(all="ignore"):  # a policy under which the step blows up is for the caller to reject
             samples = self._rollout.run(x[: self._decisions], softness)[self._places]
             on_paths = self.rows - self._on_totals
+            self._x = x[:, 0].copy()
             self._z, softnesses = x[: self._decisions].copy(), np.full((1, LANES), softness)
             varied = [self._variations(self._z, softnesses)] if self._variations else []
             self._last = np.concatenate([self._rollout.sums(), samples[on_paths:], *varied, ceilings]), softnesses
@@ -261,6 +266,9 @@ class ShootingProgram:
         return np.concatenate([in_decisions, on_ceilings - pressing])
 
     def jacobian(self, rows: Indices) -> Array:
+        swept = np.count_nonzero(~self.direct[rows])
+        if swept > 1.5 * self.size and swept * self.operations > DEAR_JACOBIAN:
+            return by_differences(partial(self.evaluate, softness=self._last[1][0]), self._x, rows)
         jacobian = np.empty((len(rows), self.size))
         for first in range(0, len(rows), LANES):
             batch = rows[first : first + LANES]

@@ -9,13 +9,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
 from policyopt.codegen.jit import LANES, in_every_lane
 from policyopt.integrators.mesh import FIRST_STEPS
 from policyopt.optimize.condensed.augmented_lagrangian import Descent, Point
 from policyopt.optimize.condensed.program import Program
+from policyopt.optimize.condensed.simplex import Simplex
 from policyopt.problem.arrays import Array, Indices
 
 IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs
@@ -35,13 +34,15 @@ def settle(
     program: Program, descents: list[Descent], steps: int, least_scale: float, rival: float | None = None
 ) -> list[Descent]:
     """The descents after so many more linear programs. Against a `rival`, they go only far enough to be ranked."""
-    return [one if one.settled else _Walk(program, one, least_scale).go(steps, rival) for one in descents]
+    with Simplex() as simplex:
+        return [one if one.settled else _Walk(program, one, least_scale, simplex).go(steps, rival) for one in descents]
 
 
 class _Walk:
     """Minimises the objective plus a charge on the greatest excess, which is raised until the constraints hold."""
 
-    def __init__(self, program: Program, descent: Descent, least_scale: float) -> None:
+    def __init__(self, program: Program, descent: Descent, least_scale: float, simplex: Simplex) -> None:
+        self.simplex = simplex
         self.program = program
         self.descent = descent
         self.best = descent.best
@@ -172,15 +173,10 @@ class _Walk:
         lower = np.maximum(self.program.lower - x, -limit)
         upper = np.minimum(self.program.upper - x, limit)
         matrix = np.column_stack([jacobian[:, free], -np.ones(len(offsets))])
-        found = linprog(
-            np.append(slope[free], self.charge),
-            A_ub=sparse.csc_array(matrix) if self.program.direct.any() else matrix,
-            b_ub=-offsets,
-            bounds=np.column_stack([np.append(lower[free], 0), np.append(upper[free], np.inf)]),
-            options={"presolve": False},
-        )
+        bounds = np.append(lower[free], 0), np.append(upper[free], np.inf)
+        found = self.simplex.solve(np.append(slope[free], self.charge), matrix, -offsets, *bounds)
         move = np.zeros(len(x))
-        if not found.success:
+        if found is None:
             return move, np.inf, np.zeros(len(offsets))
         move[free] = found.x[:-1]
-        return move, found.fun, np.maximum(-found.ineqlin.marginals, 0)
+        return move, found.objective, found.multipliers

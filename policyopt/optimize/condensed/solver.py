@@ -4,7 +4,7 @@ It compiles the step, finds the best basin by multistart, finishes there with IP
 agrees.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -111,11 +111,14 @@ class CondensedSolver:
         plain = not (graph.states.lags or graph.watches or graph.sloped)
         drafting = bool(drafts) and long_search and plain and graph.states.size > DRAFT_STATES
 
-        program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS)
-        if drafting:
-            self._draft = self.program(self._controls, program.mesh, Options(drafts[0]))
-            if not resembles(self._draft, program, probes(self._controls, self.seed).T):
-                self._draft = None
+        def both(controls: Controls, mesh: Mesh, options: Options) -> Program:
+            program = self.program(controls, mesh, options)  # which compiles aside, while the draft is made
+            self._draft = self.program(controls, mesh, Options(drafts[0]))
+            return program
+
+        program, _ = self._accurate_program(RESIDUAL_TOLERANCE, MAX_STEPS, both if drafting else None)
+        if self._draft and not resembles(self._draft, program, probes(self._controls, self.seed).T):
+            self._draft = None
         return self._searched(program, jobs, effort, seeds)
 
     def settled(self, program: Program, z: Array) -> Descent:
@@ -221,7 +224,9 @@ class CondensedSolver:
         search = self.multistart = Multistart(program, jobs, self.seed, self.progress, self._draft)
         return search, search.search(effort, starts, guides)
 
-    def _accurate_program(self, tolerance: float, most_steps: int) -> tuple[Program, bool]:
+    def _accurate_program(
+        self, tolerance: float, most_steps: int, build: Callable[[Controls, Mesh, Options], Program] | None = None
+    ) -> tuple[Program, bool]:
         """On a mesh whose steps solve their own equations, for no intervention and for most policies."""
         controls = self._controls
         z = probes(controls, self.seed).T
@@ -230,9 +235,9 @@ class CondensedSolver:
             program.evaluate(program.with_ceilings(z), 0.0)
             return usual_residual(program.residual()) <= tolerance
 
-        options = Options()
+        built = build or self.program
         found = refine(
-            make_mesh(self.problem, controls), lambda mesh: self.program(controls, mesh, options), accurate, most_steps
+            make_mesh(self.problem, controls), lambda mesh: built(controls, mesh, Options()), accurate, most_steps
         )
         return found.built, found.accurate
 

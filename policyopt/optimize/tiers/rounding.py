@@ -17,9 +17,8 @@ OPTIONS = {"mip_rel_gap": 0.02, "mip_max_nodes": 300, "threads": 1}  # a count o
 
 
 def check_extra() -> None:
-    """Find out before long work that Pyomo or HiGHS is missing."""
-    for module in ("pyomo.environ", "highspy"):
-        import_extra(module, "pyomo", "rounding to tiers")
+    """Find out before long work that Pyomo is missing."""
+    import_extra("pyomo.environ", "pyomo", "rounding to tiers")
 
 
 def rounded(shape: Tiers, z: Array) -> Indices:

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import PPoly
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import Margin
 from policyopt.problem.controls.policy import Knots, Policy, Side
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
 
 HAIR = 1e-11  # as a share of a time: enough to look past a jump that rounding has moved
 
@@ -17,7 +20,7 @@ HAIR = 1e-11  # as a share of a time: enough to look past a jump that rounding h
 class Queue:
     """How many of those who are in a delay at the start had entered it by each earlier time."""
 
-    curve: PPoly
+    curve: "PPoly"
     jumps: Array  # the times at which many entered at once
 
     @classmethod
@@ -28,7 +31,14 @@ class Queue:
         spans = np.diff(times)
         kept = spans > 0
         slopes = np.diff(counts)[kept] / spans[kept]
-        return cls(PPoly(np.array([slopes, counts[:-1][kept]]), np.unique(times)), times[:-1][~kept])
+        return cls.of_pieces(np.array([slopes, counts[:-1][kept]]), np.unique(times), times[:-1][~kept])
+
+    @classmethod
+    def of_pieces(cls, terms: Array, edges: Array, jumps: Array) -> "Queue":
+        """A polynomial between each two edges, with a column of terms for each, the highest power first."""
+        from scipy.interpolate import PPoly
+
+        return cls(PPoly(terms, edges), jumps)
 
     def entered(self, times: Array, side: Side) -> Array:
         """The count by these times. At a jump, `side` picks that just before or just after."""

@@ -14,7 +14,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.interrupts import interrupt_handled
-from policyopt.jobs import Jobs, one_thread
+from policyopt.jobs import Jobs, at_most, one_thread
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed import slp
 from policyopt.optimize.condensed.augmented_lagrangian import Descent
@@ -73,7 +73,7 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
         raise InputError(f"must be above 0 and at most 1, as in 0.9; got {plan.chance:g}", "chance", "solve")
     if problem.controls.ends_freely:
         raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
-    with one_thread():
+    with one_thread(), at_most(problem.solver.workers):
         sampler = ParameterSampler(problem)
         baseline = checked_baseline(problem)
         solver = _Solver(sampler, plan, baseline, progress)
@@ -146,7 +146,7 @@ class _Solver(CondensedSolver):
         plan, problem = self._plan, self.problem
         effort = Effort(problem.solver.starts or STARTS)
         chance = plan.chance if plan.chance and problem.graph.constraints else 1.0
-        with Jobs(effort.starts // 8, slp.__name__, problem.solver.workers) as jobs:
+        with Jobs(effort.starts // 8, slp.__name__, problem.solver.workers, brief=True) as jobs:
             if chance == 1:
                 return self.solve(jobs, effort, [usual])
             search, (best, *_) = self.searched(jobs, effort, [usual])

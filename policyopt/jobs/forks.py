@@ -1,0 +1,143 @@
+"""Brief work on a spare core, in a fork of this process.
+
+A fork has every import and symbol already, so it pays for work that is over before a worker could have started. It is
+made only where that is safe: on Linux, in a process with one thread. No answer depends on whether one is made.
+"""
+
+import os
+import pickle
+import select
+import signal
+import sys
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from typing import Generic, TypeVar
+
+from policyopt.interrupts import stop_if_interrupted
+from policyopt.jobs.calls import PLACE, Place
+from policyopt.jobs.processes import available_cores, end_with
+
+T = TypeVar("T")
+MOST_SHARED = 1_000  # calls. The smallest pipe has room for all their numbers
+
+
+def may_fork() -> bool:
+    """Whether a fork is safe, and has a core to run on."""
+    place = PLACE.get()
+    if sys.platform != "linux" or threading.active_count() > 1 or place.cluster is not None:
+        return False
+    return (place.workers or available_cores()) > 1
+
+
+class Aside(Generic[T]):
+    """A call that a fork makes while this process goes on. If none can, or it fails, `result` makes the call here."""
+
+    def __init__(self, call: Callable[[], T], worthwhile: bool = True) -> None:
+        self._call = call
+        self._results: list[T] = []
+        self._fork: _Fork | None = None
+        if worthwhile and may_fork():
+            with suppress(OSError):  # there is no room for another process
+                self._fork = _Fork(call)
+
+    def __enter__(self) -> "Aside[T]":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._fork is not None:
+            self._fork.end()
+
+    def result(self, interruptible: bool = True) -> T:
+        """What the call returned. Unless it is `interruptible`, a deferred Ctrl-C does not end the wait."""
+        if not self._results:
+            sent = b"" if self._fork is None else self._fork.received(interruptible)
+            self._results.append(pickle.loads(sent) if sent else self._call())
+        return self._results[0]
+
+
+def shared_out(calls: Sequence[Callable[[], T]], most: int, interruptible: bool = True) -> Iterator[tuple[int, T]]:
+    """Each call's place and result. Up to so many processes, this one included, each take the next call that waits."""
+    done: set[int] = set()
+    if most > 1 and 1 < len(calls) <= MOST_SHARED and may_fork():
+        count = min(most, len(calls), PLACE.get().workers or available_cores())
+        with ExitStack() as stack:
+            queue, filling = os.pipe()
+            stack.callback(os.close, queue)
+            os.write(filling, b"".join(place.to_bytes(2) for place in range(len(calls))))
+            os.close(filling)
+
+            def taken() -> Iterator[tuple[int, T]]:
+                while number := os.read(queue, 2):
+                    yield int.from_bytes(number), calls[int.from_bytes(number)]()
+
+            forks = [stack.enter_context(Aside(lambda: list(taken()))) for _ in range(count - 1)]
+            for place, result in taken():
+                done.add(place)
+                yield place, result
+            for place, result in (pair for fork in forks for pair in fork.result(interruptible)):
+                done.add(place)
+                yield place, result
+    for place, call in enumerate(calls):  # any that a fork took with it when it failed
+        if place not in done:
+            yield place, call()
+
+
+class _Fork:
+    """A copy of this process that makes one call, pickles the result to a file with no name, and ends."""
+
+    def __init__(self, call: Callable[[], object]) -> None:
+        self._parent = os.getpid()
+        self._held = stack = ExitStack()
+        self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115 (the stack closes it)
+        self._finished, finishing = os.pipe()
+        stack.callback(os.close, self._finished)
+        try:
+            child = os.fork()
+            if child == 0:
+                self._work(call, finishing)
+        except OSError:
+            stack.close()
+            raise
+        finally:
+            os.close(finishing)
+        self.end = weakref.finalize(self, _reap, self._parent, child, stack)
+
+    def _work(self, call: Callable[[], object], finishing: int) -> None:
+        try:
+            end_with(self._parent, watching=False)
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # the progress line is the parent's
+            PLACE.set(Place(workers=1, option_file=PLACE.get().option_file))
+            pickle.dump(call(), self._file)
+            self._file.flush()
+            os.write(finishing, b".")
+        finally:
+            os._exit(0)
+
+    def received(self, interruptible: bool) -> bytes:
+        """The pickled result. Nothing if the call failed, or if this process is itself a later fork."""
+        if os.getpid() != self._parent or not self.end.alive:
+            return b""
+        waiting = select.poll()
+        waiting.register(self._finished)
+        while not waiting.poll(50):
+            if interruptible:
+                stop_if_interrupted()
+        sent = b""
+        if os.read(self._finished, 1):
+            self._file.seek(0)
+            sent = self._file.read()
+        self.end()
+        return sent
+
+
+def _reap(parent: int, child: int, held: ExitStack) -> None:
+    if os.getpid() == parent:
+        held.close()
+        with suppress(ChildProcessError, ProcessLookupError):  # the user's program may have waited for it already
+            if os.waitpid(child, os.WNOHANG)[0] == 0:
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
