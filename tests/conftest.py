@@ -37,6 +37,21 @@ def _plots_must_draw(monkeypatch):
     monkeypatch.setattr(output, "_not_drawn", fail)
 
 
+@pytest.fixture(autouse=True)
+def _each_plot_painted_once(monkeypatch, request):
+    """A study paints the same plots for each of its results, which takes longer than to solve them."""
+    if request.path.parent.name == "report":
+        return
+    painted, paint = {}, output._picture
+
+    def once(name, plot):
+        if name not in painted:
+            painted[name] = paint(name, plot)
+        return painted[name]
+
+    monkeypatch.setattr(output, "_picture", once)
+
+
 @pytest.fixture
 def cli(capsys):
     """Run a command in this process, and return its exit status, output and errors."""

@@ -232,7 +232,8 @@ def test_no_bundled_problem_has_a_warning_from_its_reading():
         "uk-do-nothing": [],
         "west-sussex-timing": [],
     }
-    for path in (ROOT / "data").glob("population*.csv"):
+    assert warned(policyopt.load("uk-regions")) == []
+    for path in (path for path in (ROOT / "data").glob("population*.csv") if "regions" not in path.name):
         assert codes(read_pyramid(cells(path.read_bytes()))) == []
 
 

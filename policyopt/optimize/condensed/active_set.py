@@ -7,6 +7,7 @@ fails them joins the working set, and IPOPT goes again.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -23,9 +24,8 @@ NEAR_BOUND = 0.01  # rows with less room than this are in the working set
 ROW_TOLERANCE = 1e-6
 SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
 HESSIAN_STEP = 1e-7
-DEAR_HESSIAN = 1e9  # operations. Such a one is used again, as in Shamanskii's method, while the point stays near
-NEAR_POINT, MOST_USES = 0.03, 8
-
+DEAR_HESSIAN = 1e8  # operations. Such a one is kept up by rank-one updates, for as long as it foresees the gradient
+FORESEEN, MOST_UPDATES = 0.3, 8
 WORK = 4e10
 """IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
 
@@ -130,7 +130,7 @@ class _Part:
         self.allowance = allowance
         self.work = 0.0
         self._kept: tuple[Array, Array] | None = None  # a point and its Hessian
-        self._uses = 0
+        self._updates = 0
         self._last: tuple[bytes, float, Array] = (b"", 0.0, np.empty(0))
 
     def solve(self, multipliers: Array, slope: Array, settings: SolverSettings) -> tuple[Array, Array, bool, int]:
@@ -189,23 +189,39 @@ class _Part:
 
     def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Array | float]:
         is_dear = len(y) * self.program.operations > DEAR_HESSIAN and objective_weight[0] == 1
-        if is_dear and self._kept and self._uses < MOST_USES and np.abs(y - self._kept[0]).max() < NEAR_POINT:
-            self._uses += 1
-            return [self._kept[1]]
-        hessian = self._differenced(y, objective_weight, row_weights)
-        self._kept, self._uses = (y, hessian) if is_dear else None, 1
-        return [hessian]
-
-    def _differenced(self, y: Array, objective_weight: Array, row_weights: Array) -> Array:
         weights = np.zeros((self.program.rows, LANES))
         weights[self.rows] = row_weights[:, None]
-        nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
-        points = np.vstack([y, y + np.diag(nudges), *[y] * (-(len(y) + 1) % LANES)])
+        gradients = partial(self._gradients, objective_weight[0], weights)
+        hessian = self._updated(y, gradients) if is_dear else None
+        self._updates = 0 if hessian is None else self._updates + 1
+        if hessian is None:
+            nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
+            found = gradients(np.vstack([y, y + np.diag(nudges)]))
+            hessian = (found[1:] - found[0]) / nudges[:, None]
+            hessian = (hessian + hessian.T) / 2
+        self._kept = (y, hessian) if is_dear else None
+        return [hessian[np.tril_indices(len(y))]]
+
+    def _updated(self, y: Array, gradients: Callable[[Array], Array]) -> Array | None:
+        """The last Hessian after a symmetric rank-one update (SR1). None if it is too far out."""
+        if self._kept is None or self._updates == MOST_UPDATES:
+            return None
+        earlier, hessian = self._kept
+        step = y - earlier
+        change = np.diff(gradients(np.array([earlier, y])), axis=0)[0]
+        miss = change - hessian @ step
+        if not np.linalg.norm(miss) <= FORESEEN * np.linalg.norm(change):
+            return None
+        is_sound = abs(miss @ step) > 1e-3 * np.linalg.norm(miss) * np.linalg.norm(step)
+        return hessian + np.outer(miss, miss) / (miss @ step) if is_sound else hessian
+
+    def _gradients(self, objective_weight: float, weights: Array, points: Array) -> Array:
+        """The Lagrangian's, with a row for each point."""
+        padded = np.vstack([points, *[points[0]] * (-len(points) % LANES)])
         gradients: list[Array] = []
-        for batch in points.reshape(-1, LANES, len(y)):
+        for batch in padded.reshape(-1, LANES, points.shape[1]):
             self.program.evaluate(np.column_stack([self._whole(point) for point in batch]), self.softness)
-            gradients.extend(self.program.gradient(objective_weight[0] / self.scale, weights)[self.free].T)
+            gradients.extend(self.program.gradient(objective_weight / self.scale, weights)[self.free].T)
             self.work += 3 * self.program.operations
         self._last = (b"", *self._last[1:])
-        hessian = (np.array(gradients[1 : len(y) + 1]) - gradients[0]) / nudges[:, None]
-        return np.asarray(((hessian + hessian.T) / 2)[np.tril_indices(len(y))])
+        return np.array(gradients[: len(points)])

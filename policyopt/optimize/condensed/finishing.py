@@ -29,6 +29,7 @@ WORK_FOR_JUMPS = WORK / 40
 WORK_FOR_HESSIAN = WORK / 4
 
 CONFIRMING_STEPS = 40
+DEAR = 1e6  # operations in one evaluation. Where IPOPT struggles on such a program, linear programs take over
 
 
 class Finisher:
@@ -114,11 +115,9 @@ class Finisher:
         """By IPOPT or else by linear programs, which need no Hessian and can confirm a crease where controls jump."""
         search, program, settings = self._search, self._search.program, self._problem.solver
         jumps = any(map(len, moving_jumps(program.controls, x)))
-        if briefly or jumps:
+        dear = program.operations > DEAR
+        if briefly or jumps or dear:
             settings = replace(settings, options={"max_iter": FEW_ITERATIONS} | settings.options)
-        # A few jumps leave the multipliers loose, or tied to the steps. A level for every step pins them down.
-        on_grid = self._timing.grid_multipliers
-        on_grid = on_grid if on_grid is not None and len(on_grid) == program.rows else None
         found = None
         too_wide = np.count_nonzero((x > program.lower) & (x < program.upper)) * program.operations > WORK_FOR_HESSIAN
         if not too_wide and (not jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS):
@@ -126,15 +125,17 @@ class Finisher:
             allowance = WORK_FOR_JUMPS if jumps else WORK
             found = polish(program, x, multipliers, softness, scale, passed.append, settings, allowance)
             search.note(passed)
-            if found.converged or not jumps:
-                return replace(found, multipliers=on_grid) if jumps and on_grid is not None else found
+            if found.converged or not (jumps or (dear and not briefly)):
+                return found
         point = exact_points(program, [x])[0]
         start = Descent(point, point, multipliers, 10.0, softness)
-        (end,) = settle(program, [start], CONFIRMING_STEPS * (3 if too_wide else 1), search.least_scale)
+        (end,) = settle(program, [start], CONFIRMING_STEPS * (3 if too_wide or not jumps else 1), search.least_scale)
         search.note([end.best])
         converged = end.settled and end.here.violation <= MET
         iterations = found.iterations if found else 0
-        if on_grid is not None:
-            return Polished(end.here, on_grid, converged, iterations, softness)
         pinned = not shares_jumps(program, end.here.x)
+        # Jumps on creases leave the multipliers loose. A level for every step pins them down, though less exactly.
+        on_grid = self._timing.grid_multipliers
+        if not pinned and on_grid is not None and len(on_grid) == program.rows:
+            return Polished(end.here, on_grid, converged, iterations, softness)
         return Polished(end.here, end.multipliers, converged, iterations, softness, pinned=pinned)

@@ -93,8 +93,8 @@ class Program(Protocol):
     def with_controls(self, controls: Controls) -> "Program":
         """The same compiled program, for other shapes of the channels that have decisions."""
 
-    def corrected(self, x: Array, runs: Iterable[Run]) -> "Program":
-        """The program with its constraints shifted to equal the simulator's, at the point of these runs."""
+    def corrected(self, x: Array, runs: Iterable[Run | None]) -> "Program":
+        """The program with its constraints shifted to equal the simulator's, at the point of any runs given."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,8 +301,10 @@ class ShootingProgram:
             x[self._decisions :] = np.maximum(peaks, self._least_ceilings[:, None])
         return x
 
-    def corrected(self, x: Array, runs: Iterable[Run]) -> "ShootingProgram":
+    def corrected(self, x: Array, runs: Iterable[Run | None]) -> "ShootingProgram":
         (run,) = runs
+        if run is None:
+            return self
         other = copy.copy(self)
         graph, watch = run.watch.graph, run.watch
         error = -self.evaluate(in_every_lane(x), 0.0)[1][:, 0]

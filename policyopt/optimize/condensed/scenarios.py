@@ -67,8 +67,7 @@ class ScenarioProgram:
             for one, end in zip(each, self._ends, strict=True)
         )
         self.opposite = np.concatenate(list(opposites))
-        # A row's gradient runs through one scenario alone, so this is less than their number times one's.
-        self.operations = first.operations * max(len(each) // 4, 1)
+        self.operations = first.operations * len(each)
         self.rounds_corners = first.rounds_corners or tail < 1
         self._waived = np.concatenate([one.constraint_rows & ~kept for one, kept in zip(each, enforced, strict=True)])
         self._weights = np.zeros((len(each), LANES))
@@ -142,7 +141,7 @@ class ScenarioProgram:
     def with_controls(self, controls: Controls) -> "ScenarioProgram":
         return self._of([one.with_controls(controls) for one in self._each])
 
-    def corrected(self, x: Array, runs: Iterable[Run]) -> "ScenarioProgram":
+    def corrected(self, x: Array, runs: Iterable[Run | None]) -> "ScenarioProgram":
         each = zip(self._each, self._columns, runs, strict=True)
         return self._of([one.corrected(x[columns], [run]) for one, columns, run in each])
 

@@ -12,7 +12,13 @@ import numpy as np
 
 from policyopt.codegen.jit import in_every_lane
 from policyopt.integrators import integrators_for
-from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, make_mesh, refine
+from policyopt.integrators.mesh import (
+    MAX_STEPS,
+    RESIDUAL_TOLERANCE,
+    Mesh,
+    make_mesh,
+    refine,
+)
 from policyopt.integrators.rollout import Options
 from policyopt.jobs import Jobs
 from policyopt.optimize.candidate import Candidate
@@ -23,7 +29,7 @@ from policyopt.optimize.condensed.finishing import Finisher
 from policyopt.optimize.condensed.free_timing import on_fine_grid
 from policyopt.optimize.condensed.multistart import SAME_VALUE, Effort, Multistart
 from policyopt.optimize.condensed.program import Program, Scales, ShootingProgram, resembles
-from policyopt.optimize.condensed.timing import HOPELESS
+from policyopt.optimize.condensed.timing import HOPELESS, around_jumps
 from policyopt.optimize.full.solver import ROUGH
 from policyopt.optimize.smoothing import Smoothing
 from policyopt.optimize.starts import simplifications
@@ -53,6 +59,8 @@ class Rough:
 
 class CondensedSolver:
     """Once there is a `multistart`, `best` gives the best policy so far at every moment."""
+
+    moves_steps = True  # whether `program` keeps to a mesh with steps of its own choosing
 
     def __init__(self, problem: Definition, baseline: Run, seed: int, progress: Progress) -> None:
         self.problem = problem
@@ -100,8 +108,8 @@ class CondensedSolver:
             "independent_starts": search.independent,
             "starts_at_best": search.starts_at(leader, finalists, SAME_VALUE),
         }
-        beaten = self.to_beat is not None and leader > self.to_beat + SAME_VALUE * abs(self.to_beat)
-        return self.finished([] if beaten else finalists)
+        beaten = self.to_beat is not None and leader > self.to_beat + SAME_VALUE / 2 * abs(self.to_beat)
+        return self.finished([], thorough=False) if beaten else self.finished(finalists)
 
     def searched(self, jobs: Jobs, effort: Effort, seeds: Sequence[Candidate]) -> tuple[Multistart, list[Descent]]:
         """The search, and its finalists."""
@@ -166,6 +174,12 @@ class CondensedSolver:
         assert search is not None
         finisher = Finisher(search, self.problem, thorough)
         result = finisher.best_of(finalists)
+        priced = thorough and result.converged and result.multipliers.any() and self.moves_steps
+        if priced and (times := around_jumps(self.problem, search.program, result.point.x)):
+            mesh = make_mesh(self.problem, self._controls, times=times)
+            result = finisher.again(
+                self.program(self._controls, mesh, Options()).with_controls(search.program.controls), result
+            )
         corrections = halvings = 0
         while True:
             self.progress("checking with the simulator")
@@ -192,7 +206,7 @@ class CondensedSolver:
         self.method["ipopt_iterations"] = result.iterations
         return replace(self._claimed(result), converged=result.converged and residual <= RESIDUAL_TOLERANCE), verdict
 
-    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run]]:
+    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run | None]]:
         """The run that judges a policy, and the run behind each part of the program."""
         run = simulate(self.problem, policy)
         return run, [run]

@@ -15,6 +15,7 @@ from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
+from policyopt.problem.expressions.values import Kind
 
 HOPELESS = 0.05
 """A descent that ended this far outside the constraints is not worth finishing."""
@@ -23,6 +24,9 @@ TOLERANCES = (1.6e-2, 4e-3, 1e-3, 2.5e-4)
 WORTH_A_DECISION = 1e-5  # the share of the objective that a policy may lose for each decision that it is spared
 IDLE = 2e-4  # the share that all the measures which are dropped may be worth
 MOST_MEASURES = 200  # that are each tried without
+
+
+AROUND_A_JUMP = (-0.06, -0.02, 0.02, 0.06, 0.15)  # in steps
 
 
 def value_of(descent: Descent) -> float:
@@ -43,6 +47,23 @@ def moving_jumps(controls: Controls, z: Array) -> list[Indices]:
 def shares_jumps(program: Program, z: Array) -> bool:
     """Whether decisions move the jump of one channel that lies within a step of another's."""
     return bool(_on_edges(program, z)[1].any())
+
+
+def around_jumps(problem: Definition, program: Program, z: Array) -> list[float]:
+    """The ends of a few short steps around each jump, where there is a limit on a path.
+
+    The samples inside a step feel a jump there only roughly. That misplaces it, and puts the limit's price out by 2%.
+    """
+    mesh, graph = program.mesh, problem.graph
+    if mesh.halvings or not mesh.refinable or graph.has_ledger or shares_jumps(program, z):
+        return []
+    if not any(rule.kind == Kind.PATH for rule in graph.constraints):
+        return []
+    pairs = zip(program.controls.parts(), moving_jumps(program.controls, z), strict=True)
+    jumps = np.concatenate([channel.shape.path(z[part])[0][places] for (channel, part), places in pairs])
+    steps = np.clip(np.searchsorted(mesh.edges, jumps) - 1, 0, mesh.steps - 1)
+    times = jumps[:, None] + np.outer(mesh.lengths[steps], AROUND_A_JUMP)
+    return times.ravel().tolist() if times.size <= mesh.steps / 2 else []
 
 
 class Timing:

@@ -6,6 +6,7 @@ The policy is then judged on samples that it has not seen.
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.interrupts import interrupt_handled
-from policyopt.jobs import Jobs, at_most, one_thread
+from policyopt.jobs import Jobs, at_most, one_thread, shared_out
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed import slp
 from policyopt.optimize.condensed.augmented_lagrangian import Descent
@@ -26,6 +27,7 @@ from policyopt.optimize.envelope import prices_of
 from policyopt.optimize.forms import Optimiser, Solved
 from policyopt.optimize.solve import INTERRUPTED, checked_baseline, rounded_to_tiers, status_of
 from policyopt.optimize.tiers.solver import has_tiers, improved, in_tiers, tiered_optima
+from policyopt.optimize.verify import greatest_excess
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
@@ -40,6 +42,7 @@ RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
 MAX_SCENARIOS, STARTS, FRESH, CALIBRATIONS = 256, 16, 1_000, 5
 ADDED_AT_ONCE = 5
+ROOMY = 0.02  # a scenario with this much room under every limit needs no correction
 SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
 
 
@@ -123,8 +126,14 @@ def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
     return np.asarray(samples[failing[np.unique(chosen).astype(int)]])
 
 
+def _figures(problem: Definition, policy: Policy) -> Run:
+    return simulate(problem, policy).figures()
+
+
 class _Solver(CondensedSolver):
     """The condensed solver, on a program that is the same compiled step with each scenario's numbers."""
+
+    moves_steps = False
 
     def __init__(self, sampler: ParameterSampler, plan: Plan, baseline: Run, progress: Progress) -> None:
         super().__init__(sampler.problem, baseline, plan.seed, progress)
@@ -181,9 +190,10 @@ class _Solver(CondensedSolver):
                 best = self._again(best)
             return self.finished([best])
 
-    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run]]:
-        """The run under the stated parameters, with the figures of all the scenarios, and each scenario's own."""
-        self._runs = [simulate(problem, policy).figures() for problem in self._problems]
+    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run | None]]:
+        """The run under the stated parameters, with the figures of all the scenarios, and each pressed one's own."""
+        calls = [partial(_figures, problem, policy) for problem in self._problems]
+        self._runs = [run for _, run in sorted(shared_out(calls, len(calls) // 4))]
         counted = self._runs[: self._plan.scenarios]
         enforced = [run for run, kept in zip(self._runs, self._enforced, strict=True) if kept]
         risk = tail_mean(np.array([[run.objective] for run in counted]), RISKS[self._plan.risk])[0]
@@ -197,7 +207,9 @@ class _Solver(CondensedSolver):
                 for name in counted[0].margins
             },
         )
-        return run, (simulate(problem, policy) for problem in self._problems)
+        pressed = self._enforced & [greatest_excess(one, self.scales.constraints) > -ROOMY for one in self._runs]
+        pairs = zip(self._problems, pressed, strict=True)
+        return run, (simulate(problem, policy) if needed else None for problem, needed in pairs)
 
     def table(self) -> dict[str, Array]:
         """Each scenario's values and figures, under the policy that was last simulated."""
