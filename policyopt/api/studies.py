@@ -80,8 +80,9 @@ def search(
     hedge = None if scenarios is None else Hedge(whole(scenarios, "scenarios", 1), risk or "mean", chance, whole(seed))
     plan = Plan(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage, hedge)
     currency = "" if aims else objective_currency(problem._definition)
+    sign = 1.0 if aims else problem._definition.sign
     with deferred_interrupts():
-        with problem._blamed(), Progress(progress, currency) as report:
+        with problem._blamed(), Progress(progress, currency, sign) as report:
             shown = present_search(run_search(problem, plan, folder, report))
         return kept(shown, plan.seed, began, folder)
 

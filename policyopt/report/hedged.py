@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, replace
 
+from policyopt.files.results import Summary
 from policyopt.notices import Notice
 from policyopt.optimize.condensed.scenarios import tail_mean
 from policyopt.problem.definition import Definition
@@ -27,7 +28,8 @@ def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> 
         "means over them, and the plots show the stated parameters."
     ]
     lines = [f"Objective, as {MEASURES[hedge.risk]}: {objective_in_words(problem, risks[hedge.risk])}."]
-    fresh = {**risks, "chance_broken": {name: chance.share for name, chance in broken.items()}}
+    fresh: Summary = {name: problem.sign * risk for name, risk in risks.items()}
+    fresh["chance_broken"] = {name: chance.share for name, chance in broken.items()}
     notices = []
     if broken:
         about.append(f'The constraints are imposed in {enforced.sum()} of them, and "verified" speaks only of those.')

@@ -8,6 +8,8 @@ import numpy as np
 from policyopt.files.results import Columns, Summary, Tables, policy_table
 from policyopt.files.studies import open_study
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
+from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import caveat_columns, caveat_notes
 from policyopt.report.hedged import with_scenarios
@@ -32,8 +34,8 @@ def present_search(search: Search) -> Presentation:
     optima = []
     for rank, optimum in enumerate(search.optima, start=1):
         run, name = optimum.run, f"optimum-{rank}" if rank > 1 else "policy"
-        tables[name] = policy_table(run.policy, problem.clock)
-        entry: Summary = {"objective": run.objective, "costs": run.costs, "outcomes": run.outcomes}
+        tables[name] = _policy_table(problem, run.policy)
+        entry: Summary = {"objective": problem.sign * run.objective, "costs": run.costs, "outcomes": run.outcomes}
         entry |= {"decisions": optimum.decisions, "status": "optimal" if optimum.converged else "feasible"}
         optima.append(entry | {"policy": f"{name}.csv", "postponed": optimum.caveats.postponed})
     doubts = [
@@ -49,12 +51,16 @@ def present_search(search: Search) -> Presentation:
     blocks = [*plain.blocks, _other_optima(search)]
     if search.front:
         tables["front"] = _front_table(search)
-        tables |= {f"trial-{point.trial}": policy_table(point.run.policy, problem.clock) for point in search.front}
+        tables |= {f"trial-{point.trial}": _policy_table(problem, point.run.policy) for point in search.front}
         lead = f"{_front_headline(search)} {lead}"
         blocks.append(_front_block(search))
     draw = drawing("search", search, weights)
     shown = replace(plain, summary=summary, tables=tables, lead=lead, blocks=blocks, draw=draw, keeper=_Keeper(search))
     return with_scenarios(shown, problem, search.hedged) if search.hedged else shown
+
+
+def _policy_table(problem: Definition, policy: Policy) -> Columns:
+    return policy_table(problem.controls.as_stated(policy), problem.clock)
 
 
 def _other_optima(search: Search) -> Block:

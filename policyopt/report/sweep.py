@@ -93,8 +93,9 @@ def _headline(sweep: Sweep) -> list[str]:
     if sound:
         aim = objective_aim(problem)
         where = "In the rest" if sentences else f"Across {listed(sweep.over)}"
-        ours = spanned([aim.sign * summary["objective"] for summary in sound])
-        theirs = spanned([aim.sign * summary["no_intervention"]["objective"] for summary in sound])
+        sign = aim.sign * problem.sign  # a stored summary already has the sign of `maximize`
+        ours = spanned([sign * summary["objective"] for summary in sound])
+        theirs = spanned([sign * summary["no_intervention"]["objective"] for summary in sound])
         sentences.append(f"{where}, {aim.text} is {ours}. With no intervention it is {theirs}.")
     return sentences
 

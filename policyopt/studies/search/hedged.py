@@ -62,7 +62,8 @@ def best_over_scenarios(
             f"The search and the simulator differ on the objective by {verdict.gap:.2%}. Try a shorter solver.step."
         )
     method = method | {"scenarios": hedge.scenarios, "risk": hedge.risk, "steps": simulator.steps}
-    method |= {"best_trial": verdict.run.objective, "objective_gap": verdict.gap, "spot_check_gap": verdict.gap}
+    method |= {"best_trial": problem.sign * verdict.run.objective}
+    method |= {"objective_gap": verdict.gap, "spot_check_gap": verdict.gap}
     idle = _over(problem, problems, simulator, None)[0]
     answer = answer_for(problem, status, verdict.run, idle, method, reason, found.named)
     fresh = simulator.each(z, simulator.resolved(sampler.draw(FRESH, hedge.seed, FRESH_STREAM)))
@@ -104,7 +105,7 @@ def _over(
     enforced = simulator.enforced(-margins)
     kept = [one for one, is_kept in zip(runs, enforced, strict=True) if is_kept]
     table = dict(zip(simulator.sampler.names, simulator.samples.T, strict=True))
-    table |= {"enforced": enforced, "objective": objectives}
+    table |= {"enforced": enforced, "objective": problem.sign * objectives}
     table |= {f"margins.{name}": column for name, column in zip(run.margins, margins.T, strict=True)}
     together = replace(
         run,

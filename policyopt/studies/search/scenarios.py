@@ -43,6 +43,8 @@ class ScenarioSimulator:
     """
 
     def __init__(self, problem: Definition, hedge: Hedge, sizes: dict[str, float]) -> None:
+        if problem.controls.ends_freely:
+            raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
         self.hedge = hedge
         self.sampler = ParameterSampler(problem)
         self.samples = self.sampler.draw(hedge.scenarios, hedge.seed, SCENARIO_STREAM)

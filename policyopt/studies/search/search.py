@@ -94,7 +94,7 @@ class Search:
 
     @property
     def signs(self) -> Array:
-        return np.array([aim.sign for aim in self.aims] or [1.0])
+        return np.array([aim.sign for aim in self.aims] or [self.solved.sign])
 
 
 def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Progress) -> Search:
@@ -180,7 +180,7 @@ def _concluded(
     for row in np.argsort(trials.values[ranked, 0])[[0, len(ranked) // 2, -1]]:
         check(int(ranked[row]))
     method |= {
-        "best_trial": results[0][1].run.objective,
+        "best_trial": definition.sign * results[0][1].run.objective,
         "steps": runner.simulator.steps,
         "spot_check_gap": max(check.gaps),
     }
@@ -237,7 +237,9 @@ def _why_not_optimal(plan: Plan, polished: bool) -> str:
 
 
 def _caveats(problem: Definition, run: Run) -> Caveats:
-    if run.watch is None:  # it came from a worker, without the path that the checks follow on from
+    # A run from a worker lacks the path that the checks follow on from, and a free horizon's goes on past its end.
+    if run.watch is None or problem.controls.ends_freely:
+        problem = problem.ended_by(run.policy)
         run = simulate(problem, run.policy)
     return Caveats.of_run(run, epidemic_warnings(problem, run))
 
