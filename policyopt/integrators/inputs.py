@@ -97,12 +97,20 @@ class StepInputs:
         self._matrix = _assembled(blocks, mesh.steps, self.width, len(knots))
         self._rise_inputs = np.array([rise[0] for rise in rises], dtype=int)
         parts = column([*knots, *(rise[k] for k in (1, 2, 3) for rise in rises)])
-        self._parts = _Map(z, parts)
-        self._transposed: dict[int, sparse.csc_array] = {}  # of the matrix's rows for the first so many steps
+        self._parts: _Map | None = _Map(z, parts)
+        self._offset = np.zeros((1, 1))
+        if self._parts.affine is not None and not rises:  # one product then does for both
+            self._offset = np.repeat(self._matrix @ self._parts.affine[2], LANES, axis=1)
+            self._matrix = self._matrix @ self._parts.affine[0]
+            self._parts = None
+        self._transposed: dict[int, sparse.csr_array] = {}  # of the matrix's rows for the first so many steps
         self._rises: _Rises | None = None
 
     def fill(self, z: Array, inputs: Array) -> None:
         """Write each step's inputs, of shape (steps, width, LANES), for decisions of shape (size, LANES)."""
+        if self._parts is None:
+            np.add(self._matrix @ z, self._offset, out=inputs.reshape(-1, LANES))
+            return
         parts = self._parts(z)
         inputs[:] = (self._matrix @ parts[: self._count]).reshape(inputs.shape)
         if len(self._rise_inputs):
@@ -113,11 +121,11 @@ class StepInputs:
         """The gradient in the decisions that were last filled in, from that in the inputs, which is 0 after `steps`."""
         steps = min(1 << (steps - 1).bit_length(), len(inputs_bar))
         if steps not in self._transposed:
-            self._transposed[steps] = self._matrix[: steps * self.width].T
+            self._transposed[steps] = self._matrix[: steps * self.width].T.tocsr()
         parts_bar = self._transposed[steps] @ inputs_bar[:steps].reshape(-1, LANES)
         if self._rises is not None:
             parts_bar = np.vstack([parts_bar, *self._rises.gradient(inputs_bar, self._terms)])
-        return self._parts.gradient(z, parts_bar)
+        return np.asarray(parts_bar) if self._parts is None else self._parts.gradient(z, parts_bar)
 
 
 class _Map:
@@ -125,20 +133,20 @@ class _Map:
 
     def __init__(self, z: Symbolic, expressions: Symbolic) -> None:
         slopes = ca.jacobian(expressions, z) if ca.is_linear(expressions, z) else None
-        self._affine: tuple[sparse.csr_array, sparse.csr_array, Array] | None = None
+        self.affine: tuple[sparse.csr_array, sparse.csr_array, Array] | None = None
         if slopes is not None and slopes.is_constant() and _is_smooth(expressions, z):
             matrix = sparse.csr_array(ca.evalf(slopes).sparse())
-            self._affine = matrix, matrix.T.tocsr(), ca.Function("offset", [z], [expressions])(0).full()
+            self.affine = matrix, matrix.T.tocsr(), ca.Function("offset", [z], [expressions])(0).full()
             return
         weights = ca.SX.sym("weights", expressions.numel())
         self._forward = InLanes([z], expressions)
         self._back = InLanes([z, weights], ca.gradient(ca.dot(weights, expressions), z))
 
     def __call__(self, z: Array) -> Array:
-        return self._forward(z) if self._affine is None else np.asarray(self._affine[0] @ z + self._affine[2])
+        return self._forward(z) if self.affine is None else np.asarray(self.affine[0] @ z + self.affine[2])
 
     def gradient(self, z: Array, weights: Array) -> Array:
-        return self._back(z, weights) if self._affine is None else np.asarray(self._affine[1] @ weights)
+        return self._back(z, weights) if self.affine is None else np.asarray(self.affine[1] @ weights)
 
 
 def _is_smooth(expressions: Symbolic, z: Symbolic) -> bool:

@@ -12,11 +12,11 @@ from policyopt.integrators import is_continuous
 from policyopt.jobs import Aside, at_most, one_thread
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.solver import STARTS
-from policyopt.optimize.forms import Optimiser, Solved, form_of, is_vast, usual_runs
+from policyopt.optimize.forms import Optimiser, Solved, form_of, is_small, is_vast, usual_runs
 from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
 from policyopt.optimize.ipopt import check_backend
 from policyopt.optimize.pontryagin import pontryagin_check
-from policyopt.optimize.sensitivity import sensitivities_of
+from policyopt.optimize.sensitivity import Sensitivities, sensitivities_of
 from policyopt.optimize.tiers.rounding import check_extra
 from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
 from policyopt.optimize.verify import Verdict
@@ -26,7 +26,7 @@ from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import symbols
 from policyopt.problem.symbolic import column
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Alternative, Answer, HeldBack, Method, Status, answer_for
+from policyopt.simulation.answer import Alternative, Answer, HeldBack, Method, PontryaginCheck, Status, answer_for
 from policyopt.simulation.diagnostics import hidden_nan
 from policyopt.simulation.run import Run, simulate
 
@@ -122,7 +122,7 @@ def _held_back(keys: list[str], freed: Aside[Run | None], answer: Answer) -> Hel
     check, objective = answer.pontryagin, answer.run.objective
     if not (keys and answer.verified and objective) or (check and check.saving < HELD_BACK):
         return None
-    run = freed.result()
+    run = freed.result(interruptible=False)
     if run is None or run.objective > objective - HELD_BACK * abs(objective):
         return None
     return HeldBack(keys, run.objective)
@@ -185,22 +185,29 @@ def answer_from(
     """The answer that a candidate makes, with what it teaches if it is an optimum."""
     status, reason = status_of(problem, found, verdict)
     progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
-    answer = answer_for(
-        problem, status, verdict.run, baseline, method | {"objective_gap": verdict.gap}, reason, found.named
-    )
-    answer = replace(answer, verified=status in ("optimal", "feasible"), shares=found.shares, continuous=continuous)
-    if status != "optimal":
-        return answer
-    taught = sensitivities_of(problem, found, verdict.run)
+    worthwhile = status == "optimal" and not is_small(problem)
+    with Aside(partial(_taught, problem, found, verdict.run), worthwhile) as aside:
+        method = method | {"objective_gap": verdict.gap}
+        answer = answer_for(problem, status, verdict.run, baseline, method, reason, found.named)
+        answer = replace(answer, verified=status in ("optimal", "feasible"), shares=found.shares, continuous=continuous)
+        if status != "optimal":
+            return answer
+        taught, check = aside.result(interruptible=False)
     return replace(
         answer,
         prices=taught.prices,
         sensitivities=taught.sensitivities,
         slight=taught.slight,
         costates=taught.costates,
-        pontryagin=None if taught.adjoint is None else pontryagin_check(problem, verdict.run, taught.adjoint),
+        pontryagin=check,
         warnings=answer.warnings + taught.warnings,
     )
+
+
+def _taught(problem: Definition, found: Candidate, run: Run) -> tuple[Sensitivities, PontryaginCheck | None]:
+    taught = sensitivities_of(problem, found, run)
+    check = None if taught.adjoint is None else pontryagin_check(problem, run, taught.adjoint)
+    return replace(taught, adjoint=None), check
 
 
 def lacks_gradient(problem: Definition) -> str:

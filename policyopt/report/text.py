@@ -113,6 +113,8 @@ def totals_block(problem: Definition, answer: Answer) -> Block:
         [totals[0].label, *(number(total.value, total.currency) for total in totals)]
         for totals in zip(*columns.values(), strict=True)
     ]
+    if answer.ended and run is not baseline and run.objective == baseline.objective and rows:
+        rows[0][-1] = ""  # it is the horizon, which no intervention is only given
     return Block("answer", rows=[["", *columns], *rows])
 
 

@@ -18,7 +18,7 @@ def by_default(problem, settings=None, seed=0):
     ("name", "form", "best_known"),
     [
         ("two-basins", "auto", 248.55),
-        ("four-campaigns", "auto", 59_152),
+        pytest.param("four-campaigns", "auto", 59_152, marks=pytest.mark.long),
         ("running-stock", "full", 1_850_518),
         ("running-stock", "condensed", 1_850_518),
     ],

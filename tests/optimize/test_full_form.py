@@ -152,6 +152,7 @@ def test_constraints_that_conflict_are_both_named():
     assert result.status == "infeasible" and all(name in result.summary["reason"] for name in ("capacity", "budget"))
 
 
+@pytest.mark.long
 def test_vaccination_by_age_uses_its_supply_and_beats_sharing_by_population():
     result = policyopt.solve("vaccination-by-age", progress=False)
     shares = result.policy.drop(columns="time")
@@ -167,6 +168,7 @@ def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate()
 
 
 @pytest.mark.parametrize("number", [1, 6])
+@pytest.mark.long
 def test_a_random_problem_is_verified_and_rightly_so(number):
     judged = random_problems.attempt(0, number)
     assert judged.verdict == "optimal" and "wrong" not in judged.slopes

@@ -42,6 +42,7 @@ def test_a_delay_and_a_control_s_bound_have_sensitivities_too():
         assert result.sensitivities[name] == pytest.approx(by_solving_again(model, name, value), rel=0.01)
 
 
+@pytest.mark.long
 def test_sensitivities_pass_through_a_ledger_a_root_and_an_eigenvalue():
     problem = policyopt.load("uk-exit-priced", {"horizon": 120, "controls.activity.every": 60})
     result = solved(problem)

@@ -34,6 +34,7 @@ def test_a_decision_every_ten_days_is_named_as_what_holds_the_exit_back():
     assert result.summary["held_back"]["keys"] == ["controls.activity.every", "controls.mixing.every"]
 
 
+@pytest.mark.long
 def test_the_priced_exit():
     result = policyopt.solve("uk-exit-priced", progress=False)
     assert (result.status, result.verified) == ("optimal", True)
@@ -45,6 +46,7 @@ def test_the_priced_exit():
     assert point.objective == pytest.approx(result.objective - result.costs["mortality"], rel=5e-3)
 
 
+@pytest.mark.long
 def test_the_staged_exit():
     result = policyopt.solve("uk-exit-staged", progress=False)
     assert (result.status, result.verified) == ("optimal", True)

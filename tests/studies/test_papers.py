@@ -61,6 +61,7 @@ def test_the_best_start_is_that_of_a_scan(name, day, scanned):
     assert abs(result.decisions["restriction.start"] - day) < 1
 
 
+@pytest.mark.long
 def test_no_shorter_lockdown_keeps_critical_care_under_its_cap():
     result = policyopt.solve("west-sussex-shortest-lockdown", progress=False)
     start, days = result.decisions["restriction.start"], result.decisions["restriction.duration"]
@@ -93,6 +94,7 @@ def test_tracing_at_its_limits_takes_nobody_who_is_not_there_and_makes_no_cases(
     assert result.outcomes["confirmed"] <= 60 + result.trajectory.new_infections.sum() + 1e-6
 
 
+@pytest.mark.long
 def test_poland_s_exit_keeps_within_tracing_and_both_forms_agree():
     result = policyopt.solve("poland-exit", progress=False)
     assert result.status == "optimal" and result.outcomes["peak_tracing_demand"] <= 50_050
@@ -120,6 +122,7 @@ def test_staggered_parts_add_up_shifted_copies_of_one_epidemic():
     assert policyopt.simulate(result.save("out")).outcomes == pytest.approx(result.outcomes)
 
 
+@pytest.mark.long
 def test_shielding_and_lockdown_together_cost_no_more_than_either():
     both = policyopt.solve("shielding-or-lockdown", progress=False)
     alone = solved("shielding-or-lockdown", {"controls.shielding": {"start": 0, "duration": 0, "level": 0}})
