@@ -51,7 +51,7 @@ class BatchSimulator:
         results = column([*totals, *(highest[r] if r in highest else ca.mmax(r.excess) for r in graph.constraints)])
         used = [item for item in graph.reductions if ca.depends_on(results, item.symbol)]
         integrals, finals, peaks, varied = ([item for item in used if item.how == how] for how in REDUCTIONS)
-        self._variations = Variations(graph, controls, varied) if varied else None
+        self._variations = Variations.of(graph, controls, varied) if varied else None
 
         watched = [item.body for item in (*finals, *peaks)] + [Quantity(rule.excess, rule.kind) for rule in on_paths]
         readout = Readout([item.body for item in integrals], [*watched, *curves])

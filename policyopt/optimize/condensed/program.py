@@ -199,7 +199,7 @@ class ShootingProgram:
         self.size = controls.size + len(self._ceilings)
         self.lower = np.append(np.zeros(controls.size), self._least_ceilings)
         self.upper = np.append(np.ones(controls.size), np.full(len(self._ceilings), np.inf))
-        self._variations = Variations(self._graph, controls, self._varied) if self._varied else None
+        self._variations = Variations.of(self._graph, controls, self._varied) if self._varied else None
         self._repeats = np.zeros(self.rows, dtype=bool)
         pairs = zip(controls.channels, self._ruled_channels, strict=True)
         if self.direct.any() and all(one.shape.fixed_times is not None for one, ruled in pairs if ruled):
