@@ -1,39 +1,44 @@
 """A problem compiled once, with its uncertain parameters as inputs, for forecasting and for planning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from policyopt.codegen.jit import LANES
+from policyopt.codegen.jit import LANES, in_every_lane
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.rollout import Options
 from policyopt.integrators.step import Readout, Samples
 from policyopt.optimize.condensed.program import Scales
 from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.constraints import Constraint
 from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.policy import Policy, variation_of
+from policyopt.problem.expressions.calls import REDUCTIONS
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph, symbols
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import column, used_in
 from policyopt.studies.replanning.rollout import RecedingRollout
 from policyopt.studies.replanning.series import Watched
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """Where a quantity stands in the column of outputs, from its earliest sample, and its typical size."""
+    """Where a quantity stands in the column of outputs, row by row from its earliest sample."""
 
     places: Indices
     steps: Indices
-    size: float
+    sizes: Array  # that each sample is measured against
+    rows: int
+    direct: bool = False  # it limits the controls alone
 
 
 class Compiled:
     """One rollout that reads out the objective, the constraints and the watched series.
 
-    `totals` maps the gathered integrals, final values and peaks to the objective and each total constraint's rows.
-    A row is a share of its constraint's size, and is positive where that is broken.
+    `totals` maps the gathered integrals, final values, variations and peaks to the objective and each total
+    constraint's rows. A row is a share of its constraint's size, and is positive where that is broken.
     """
 
     def __init__(
@@ -52,10 +57,10 @@ class Compiled:
         """
         on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
         on_paths = [rule for rule in graph.constraints if rule.kind != Kind.TOTAL]
-        totals = column([graph.objective, *(rule.excess / scales.constraints[rule.name] for rule in on_totals)])
-        used = [k for k, item in enumerate(graph.reductions) if ca.depends_on(totals, item.symbol)]
-        integrals, finals, peaks = (
-            [k for k in used if graph.reductions[k].how == how] for how in ("integral", "final", "peak")
+        totals = column([graph.objective, *(rule.excess / ca.DM(scales.of_rows(rule)) for rule in on_totals)])
+        used = np.flatnonzero(used_in(totals, symbols(graph.reductions))).tolist()
+        integrals, finals, peaks, variations = (
+            [k for k in used if graph.reductions[k].how == how] for how in REDUCTIONS
         )
         bodies = [item.body for item in graph.reductions]
         summed = [one for one in graph.observed if one.summed]
@@ -74,14 +79,11 @@ class Compiled:
         self.sums = len(readout.summed)
         self.integrals = len(integrals)
         samples = iter(self.rollout.sampled)
-        self.paths = {
-            rule.name: self._sampled(
-                next(samples), scales.constraints[rule.name], bool(ca.depends_on(rule.excess, graph.inputs))
-            )
-            for rule in on_paths
-        }
+        self.paths = {rule.name: self._path(graph, rule, next(samples), scales) for rule in on_paths}
+        places = [graph.channel_of(bodies[k].sx) for k in variations]
+        self.varied = [(place, controls.columns[place]) for place in places]
         self.finals = np.array([self.rollout.places(next(samples))[-1] for _ in finals], dtype=int)
-        self.peaks = [self._sampled(next(samples), abs(scales.reductions[k]) or 1.0) for k in peaks]
+        self.peaks = [self._sampled(next(samples), np.array([abs(scales.reductions[k]) or 1.0])) for k in peaks]
         self.quantities = {name: self._ends(next(samples)) for name in drawn}
         self.total_rows = [rule.name for rule in on_totals for _ in range(rule.excess.numel())]
         self._readings = [
@@ -91,22 +93,32 @@ class Compiled:
             for watched, one in zip(series, graph.observed, strict=True)
         ]
 
-        gathered = symbols([graph.reductions[k] for k in (*integrals, *finals, *peaks)])
+        gathered = symbols([graph.reductions[k] for k in (*integrals, *finals, *variations, *peaks)])
         totals = graph.parameters.bind([totals], opened)[0]
         arguments = [gathered, graph.parameters.parted(opened)[0], graph.softness]
         weights = ca.SX.sym("weights", totals.numel())
         self.totals = InLanes(arguments, totals)
         self.totals_back = InLanes([*arguments, weights], ca.gradient(ca.dot(weights, totals), gathered))
-        self.rounds_corners = self.rollout.rounds_corners or bool(ca.depends_on(totals, graph.softness))
+        self.rounds_corners = bool(self.rollout.rounds_corners or variations or ca.depends_on(totals, graph.softness))
 
     def means(self, outputs: Array) -> list[Array]:
         """The mean of each row of each series, from a column of outputs."""
         return [reading(outputs, self.rollout.width) for reading in self._readings]
 
-    def _sampled(self, samples: Samples, size: float, from_start: bool = True) -> Sampled:
+    def variations_of(self, policy: Policy, until: float) -> Array:
+        """How far each of the `varied` channels moves before a time, in every lane."""
+        return in_every_lane(np.array([variation_of(policy.path(name), until) for _, name in self.varied]))
+
+    def _path(self, graph: Graph, rule: Constraint, samples: Samples, scales: Scales) -> Sampled:
+        from_start = graph.start_is_chosen or bool(ca.depends_on(rule.excess, graph.inputs))
+        stateful = column([graph.states.signals, graph.states.lags.symbols])
+        direct = rule.kind == Kind.PATH and not ca.depends_on(rule.excess, stateful)
+        return replace(self._sampled(samples, scales.of_rows(rule), from_start), direct=direct)
+
+    def _sampled(self, samples: Samples, sizes: Array, from_start: bool = True) -> Sampled:
         kept = np.flatnonzero(from_start | (samples.times > self.mesh.edges[0]))
         kept = kept[np.lexsort((samples.times[kept], samples.steps[kept], samples.rows[kept]))]
-        return Sampled(self.rollout.places(samples)[kept], samples.steps[kept], size)
+        return Sampled(self.rollout.places(samples)[kept], samples.steps[kept], sizes[samples.rows[kept]], len(sizes))
 
     def _ends(self, samples: Samples) -> tuple[Array, Indices]:
         """The times and places of the samples that a jump of a control has not yet touched."""

@@ -29,6 +29,7 @@ class Forecaster:
     def __init__(self, model: Compiled, policy: Policy, reviews: Array) -> None:
         self._model = model
         self._inputs = model.rollout.inputs_of(policy)
+        self._variations = model.variations_of(policy, float(model.mesh.edges[-1]))
         self._firsts = np.array([model.rollout.step_at(time) for time in reviews])
         self.constraints = [*model.paths, *dict.fromkeys(model.total_rows)]
 
@@ -48,7 +49,8 @@ class Forecaster:
         with np.errstate(all="ignore"):
             for lanes, outputs in self._runs(opened, model.mesh.steps):
                 peaks = [outputs[peak.places].max(axis=0) for peak in model.peaks]
-                gathered = np.vstack([model.rollout.sums()[: model.integrals], outputs[model.finals], *peaks])
+                sums = model.rollout.sums()[: model.integrals]
+                gathered = np.vstack([sums, outputs[model.finals], self._variations, *peaks])
                 totals.append(model.totals(gathered, lanes, np.zeros((1, LANES))).copy())
                 samples.append([outputs[places] for places in wanted])
                 means.append(model.means(outputs))
@@ -57,7 +59,7 @@ class Forecaster:
         sampled = [np.hstack(parts).T[:count] for parts in zip(*samples, strict=True)]
         excess = np.full((count, len(self.constraints), len(self._firsts)), -np.inf)
         for place, (path, rows) in enumerate(zip(model.paths.values(), sampled, strict=False)):
-            excess[:, place] = self._by_stretch(np.nan_to_num(rows, nan=BLOWN_UP * path.size), path.steps) / path.size
+            excess[:, place] = self._by_stretch(np.nan_to_num(rows / path.sizes, nan=BLOWN_UP), path.steps)
         for name, rows in zip(model.total_rows, np.nan_to_num(by_total[:, 1:].T, nan=BLOWN_UP), strict=True):
             own = excess[:, self.constraints.index(name), -1]
             np.maximum(own, rows, out=own)

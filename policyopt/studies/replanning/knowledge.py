@@ -11,7 +11,6 @@ from policyopt.optimize.condensed.batch import probes, usual_residual
 from policyopt.optimize.condensed.free_timing import on_fine_grid
 from policyopt.optimize.condensed.program import Scales
 from policyopt.optimize.solve import checked_baseline
-from policyopt.optimize.verify import constraint_sizes
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.given import Given
@@ -66,7 +65,7 @@ def knowledge_of(
     extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
     _refuse_moving_pulses(settings, extremes)
     baseline = checked_baseline(problem, gradients=False)
-    scales = Scales(constraint_sizes(baseline), baseline.reductions)
+    scales = Scales.of(baseline)
     prior = Prior(settings.problem.uncertainty, opened.resolve)
     controls = on_fine_grid(problem, problem.controls, MOST_CELLS)
     reviews = settings.reviews(today)

@@ -5,8 +5,9 @@ import copy
 import numpy as np
 
 from policyopt.codegen.jit import LANES
+from policyopt.integrators.variation import Variations
 from policyopt.optimize.candidate import ControlSlopes
-from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning.compiled import Compiled
@@ -45,16 +46,29 @@ class RestProgram:
         self.constraint_rows = np.arange(self.rows) < ends[len(paths)]
         self._ceilings = [slice(*ends[k : k + 2]) for k in range(len(paths), len(groups))]
         self._places = np.concatenate([*(one.places[own] for one, own in zip(groups, kept, strict=True)), model.finals])
-        self._scales = np.repeat([1 / one.size for one in groups], counts)[:, None]
-        self._peak_sizes = np.array([peak.size for peak in model.peaks])[:, None]
-        weights = np.repeat([min(1.0, 10 / len(one.steps)) for one in groups], counts)
+        sizes = np.concatenate([[], *(one.sizes[own] for one, own in zip(groups, kept, strict=True))])
+        self._scales = 1 / sizes[:, None]
+        self._peak_sizes = np.array([peak.sizes[0] for peak in model.peaks])[:, None]
+        weights = np.repeat([min(1.0, 10 * one.rows / len(one.steps)) for one in groups], counts)
         self.row_weights = np.append(np.ones(self._totals), weights)
+        self.direct = np.append(np.zeros(self._totals), np.repeat([one.direct for one in groups], counts)) > 0
+        self._repeats = np.zeros(self.rows, dtype=bool)
+        places = [place for place, _ in model.varied]
+        self._variations = Variations(controls, places, past if controls.begin else None) if places else None
+        self._varied_before = model.variations_of(past, controls.begin) if controls.begin else 0.0
 
     def under(self, opened: Array) -> "RestProgram":
         """The program with a row of opened parameters for each lane, or one for all. The two share their arrays."""
         other = copy.copy(self)
         other._opened = np.array(np.broadcast_to(opened, (LANES, opened.shape[-1])).T)
+        if self.direct.any() and all(one.shape.fixed_times is not None for one in self.controls.channels):
+            other._repeats = other._repeated_rows()
         return other
+
+    def _repeated_rows(self) -> Flags:
+        """The `direct` rows that only repeat the one before, as they do while the controls hold their levels."""
+        excess = self.evaluate(np.random.default_rng(0).random((self.size, LANES)), 0.0)[1]
+        return self.direct & np.append(False, (np.abs(np.diff(excess, axis=0)) < 1e-11).all(axis=1))
 
     def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
         """The objective and the excess of each row, for x of shape (size, LANES)."""
@@ -64,12 +78,15 @@ class RestProgram:
             samples = self._rollout.run(x[:decisions], softness, self._opened)[self._places]
             on_paths = len(self._scales)
             sums = self._rollout.sums()[: model.integrals]
-            gathered = np.concatenate([sums, samples[on_paths:], ceilings * self._peak_sizes])
-            self._last = (gathered, self._opened, np.full((1, LANES), softness))
+            self._z, softnesses = x[:decisions].copy(), np.full((1, LANES), softness)
+            varied = [self._variations(self._z, softnesses) + self._varied_before] if self._variations else []
+            gathered = np.concatenate([sums, samples[on_paths:], *varied, ceilings * self._peak_sizes])
+            self._last = (gathered, self._opened, softnesses)
             totals = model.totals(*self._last)
             excess = np.concatenate([totals[1:], samples[:on_paths] * self._scales])
             for rows, ceiling in zip(self._ceilings, ceilings, strict=True):
                 excess[rows] -= ceiling
+            excess[self._repeats] = -1.0
         return totals[0].copy(), excess
 
     def gradient(self, objective_weight: Array | float, row_weights: Array) -> Array:
@@ -79,10 +96,14 @@ class RestProgram:
         gathered = model.totals_back(*self._last, on_totals)
         on_sums = np.zeros((model.sums, LANES))
         on_sums[: model.integrals] = gathered[: model.integrals]
-        on_finals, on_peaks = np.split(gathered[model.integrals :], [len(model.finals)])
+        ends = np.cumsum([len(model.finals), len(model.varied)])
+        on_finals, on_variations, on_peaks = np.split(gathered[model.integrals :], ends)
+        stateless = bool(self.direct.any() and not (gathered.any() or row_weights[~self.direct].any()))
         on_samples = np.concatenate([row_weights[self._totals :] * self._scales, on_finals])
         with np.errstate(all="ignore"):
-            in_decisions = self._rollout.gradient(on_sums, self._places, on_samples)
+            in_decisions = self._rollout.gradient(on_sums, self._places, on_samples, stateless)
+        if self._variations:
+            in_decisions = in_decisions + self._variations.gradient(self._z, self._last[-1], on_variations)
         if not self._ceilings:
             return in_decisions
         pressing = [row_weights[rows].sum(axis=0) for rows in self._ceilings]

@@ -71,13 +71,16 @@ class RecedingRollout(Rollout):
         work.forward(self.mesh.steps - self.first, self.first)
         return work.outputs.reshape(-1, LANES)
 
-    def gradient(self, on_sums: Array, places: Indices, on_samples: Array) -> Array:
+    def gradient(self, on_sums: Array, places: Indices, on_samples: Array, stateless: bool = False) -> Array:
         work, steps = self._work, self.mesh.steps
         work.outputs_bar[:, : self._summed] = on_sums
         work.outputs_bar.reshape(-1, LANES)[places] = on_samples
+        weighted = places[on_samples.any(axis=1)] // self.width
         if not on_sums.any():  # nothing after the latest sample that has a weight matters
-            steps = max(int(places[on_samples.any(axis=1)].max(initial=0)) // self.width, self.first) + 1
+            steps = int(weighted.max(initial=self.first)) + 1
             work.inputs_bar[steps:] = 0
+        first = max(int(weighted.min(initial=steps - 1)) if stateless else 0, self.first)
+        work.inputs_bar[:first] = 0
         work.states_bar[0] = 0
-        work.backward(steps - self.first, self.mesh.steps - steps)
+        work.backward(steps - first, self.mesh.steps - steps)
         return self.inputs.gradient(work.z, work.inputs_bar, steps)

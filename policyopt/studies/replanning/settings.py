@@ -163,6 +163,8 @@ def _not_negative(keys: Section, name: str) -> float:
 
 
 def _refuse_unsuited(problem: Definition) -> None:
+    if problem.controls.ends_freely:
+        raise InputError("re-planning needs one horizon, since each truth would end at another time; set it", "horizon")
     if problem.begin:
         raise InputError(
             "a continued run takes its past as known; state the whole run, and give its past with --policy and --today",

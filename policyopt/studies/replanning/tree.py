@@ -35,6 +35,7 @@ class TreeProgram:
         self.rows = count * rest.rows
         self.row_weights = np.tile(rest.row_weights, count)
         self.constraint_rows: Flags = np.tile(rest.constraint_rows, count)
+        self.direct = np.tile(rest.direct, count)
         self.allowance = np.zeros(self.rows)
         self.controls = rest.controls
         self.mesh = rest.mesh
