@@ -19,6 +19,7 @@ from policyopt.studies.replanning.curves import QUANTILES
 from policyopt.wording import counted, listed, number, rough
 
 INTERVAL = (0.05, 0.5, 0.95)
+DRAWS = 1_000
 RISK_NOTE = (
     "The first chance is what the measures up to the next review leave. The second supposes that nobody looks again, "
     "and so overstates the risk: the plan counts on acting on later data."
@@ -33,7 +34,7 @@ def present_advice(advice: Advice) -> Presentation:
     prior = dict(zip(names, np.quantile(advice.prior, INTERVAL, axis=0).T, strict=True))
     state = {name: _at(advice, name) for name in advice.central.graph.states.index}
     measures = _measures(advice)
-    summary: Summary = summarise("replan", problem, answer) | {
+    summary: Summary = summarise("replan", problem, answer, advice.central.sign) | {
         "today": advice.today,
         "next_review": advice.next_review,
         "chance": advice.chance,
@@ -79,10 +80,9 @@ def _measures(advice: Advice) -> Policy:
 
 
 def _belief(advice: Advice) -> Columns:
-    """The columns of `belief.csv`: the particles, with their weights."""
-    belief = advice.review.belief
-    columns = dict(zip(advice.problem._definition.uncertainty, belief.particles.samples.T, strict=True))
-    return columns | {"weight": belief.weights}
+    """The columns of `belief.csv`: equally likely draws, so that it can be the `samples` of an `[uncertainty]`."""
+    draws = advice.review.belief.draws(DRAWS)
+    return dict(zip(advice.problem._definition.uncertainty, draws.T, strict=True))
 
 
 def _lead(advice: Advice, measures: Policy) -> list[str]:

@@ -15,7 +15,7 @@ from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_cave
 from policyopt.report.chances import CONFIDENCE, Chance
 from policyopt.report.estimates import Estimate
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.totals import objective_aim, objective_currency, total_rows
+from policyopt.report.totals import objective_aim, objective_currency, shown_sign, total_rows
 from policyopt.studies.replanning.advice import misfit_warning
 from policyopt.studies.replanning.records import Record
 from policyopt.studies.replanning.rehearsal import FIXED, Rehearsal, Truth
@@ -79,7 +79,9 @@ class _Comparison:
         self._records = records
         ours, fixed, best = (_column(records, name) for name in ("objective", "fixed", "foresight"))
         self._means = {"replanning": ours, "fixed": fixed, "foresight": best}
-        self._saving, self._perfect, self._left = (_known(part) for part in (fixed - ours, fixed - best, ours - best))
+        self._saving = _known(problem.sign * (fixed - ours))
+        self._perfect = _known(problem.sign * (fixed - best))
+        self._left = _known(problem.sign * (ours - best))
         both = np.isfinite(fixed - best)
         wide = both.any() and self._perfect.mean > NO_GAP * np.abs(fixed[both]).mean()
         self._closed = Estimate.ratio((fixed - ours)[both], (fixed - best)[both]) if wide else None
@@ -136,7 +138,7 @@ class _Comparison:
         return Block("answer", lines, rows=rows)
 
     def _shown(self, values: Array) -> str:
-        return _known(objective_aim(self._problem).sign * values).in_words(objective_currency(self._problem))
+        return _known(shown_sign(self._problem) * values).in_words(objective_currency(self._problem))
 
 
 def _known(values: Array) -> Estimate:
@@ -164,9 +166,8 @@ def _verdict(rehearsal: Rehearsal, records: list[Record]) -> str:
 
 
 def _totals_block(problem: Definition, records: list[Record]) -> Block:
-    totals = total_rows(
-        problem, _column(records, "objective"), _by_name(records, "costs"), _by_name(records, "outcomes")
-    )
+    minimised = problem.sign * _column(records, "objective")
+    totals = total_rows(problem, minimised, _by_name(records, "costs"), _by_name(records, "outcomes"))
     rows = [[total.label, Estimate.of(total.value).in_words(total.currency)] for total in totals]
     return Block("costs", rows=[["With re-planning", "Mean ± standard error"], *rows])
 
@@ -224,7 +225,7 @@ def rehearsal_warnings(problem: Definition, records: list[Record], chance: float
 def _missing_rivals(rehearsal: Rehearsal, records: list[Record]) -> list[Notice]:
     notices = []
     if rehearsal.fixed and not rehearsal.fixed.summary["verified"]:
-        message = f"No fixed plan was verified, so `fixed` is empty. {rehearsal.fixed.summary['reason']}"
+        message = f"There is no fixed plan, so `fixed` is empty. {rehearsal.fixed.summary['reason']}"
         notices.append(Notice("no-fixed-plan", message))
     if missing := int(np.isnan(_column(records, "foresight")).sum()):
         message = (

@@ -18,7 +18,7 @@ from policyopt.report.caveats import (
     study_status,
 )
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.totals import Total, objective_aim, objective_currency
+from policyopt.report.totals import Total, objective_aim, objective_currency, shown_sign
 from policyopt.studies.sweep import Cell, Sweep
 from policyopt.wording import counted, listed, number
 
@@ -93,7 +93,7 @@ def _headline(sweep: Sweep) -> list[str]:
     if sound:
         aim = objective_aim(problem)
         where = "In the rest" if sentences else f"Across {listed(sweep.over)}"
-        sign = aim.sign * problem.sign  # a stored summary already has the sign of `maximize`
+        sign = shown_sign(problem)
         ours = spanned([sign * summary["objective"] for summary in sound])
         theirs = spanned([sign * summary["no_intervention"]["objective"] for summary in sound])
         sentences.append(f"{where}, {aim.text} is {ours}. With no intervention it is {theirs}.")

@@ -29,6 +29,11 @@ def objective_aim(problem: Definition) -> Aim:
     return Aim.of_objective(problem.minimize) if problem.minimize else Aim("the total cost")
 
 
+def shown_sign(problem: Definition) -> float:
+    """The factor from an objective as a summary has it, with the sign of `maximize`, to what a sentence says."""
+    return objective_aim(problem).sign * problem.sign
+
+
 def objective_currency(problem: Definition) -> str:
     """The currency of the objective, which has none if it is not money."""
     return currency_of(problem, problem.minimize) if problem.minimize else problem.currency

@@ -7,7 +7,7 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.report.plots.spreads import draw_fan, end_of_interest
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, panels, readable, time_axis, with_unit
-from policyopt.report.totals import objective_aim, objective_currency
+from policyopt.report.totals import objective_currency, shown_sign
 from policyopt.report.words import in_use
 from policyopt.studies.replanning.curves import QUANTILES, Fan
 from policyopt.studies.replanning.records import Record, curve_times
@@ -49,8 +49,8 @@ def _fans(problem: Definition, records: list[Record]) -> dict[str, Fan]:
 
 def _objectives(problem: Definition, records: list[Record], new_figure: NewFigure) -> Figure:
     figure, (axes,) = panels(new_figure, 1)
-    sign, currency = objective_aim(problem).sign, objective_currency(problem)
-    records = sorted(records, key=lambda record: np.nan_to_num(record.foresight, nan=record.objective))
+    sign, currency = shown_sign(problem), objective_currency(problem)
+    records = sorted(records, key=lambda one: problem.sign * np.nan_to_num(one.foresight, nan=one.objective))
     places = np.arange(1, len(records) + 1)
     ways = (
         ("fixed", "Best fixed plan", BASELINE, "s"),
@@ -64,7 +64,7 @@ def _objectives(problem: Definition, records: list[Record], new_figure: NewFigur
     if broken:
         across, up = np.transpose(broken)
         axes.plot(across, sign * up, "x", color=LIMIT, ms=9, label="Breaks a limit")
-    axes.set(title="The objective in each truth", xlabel="Truths, from the cheapest with foresight", xticks=[])
+    axes.set(title="The objective in each truth", xlabel="Truths, from the best with foresight", xticks=[])
     axes.set_ylabel(with_unit("Objective", currency))
     axes.yaxis.set_major_formatter(readable(currency))
     figure.legend(loc="outside lower center", ncols=4)

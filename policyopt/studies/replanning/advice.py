@@ -18,7 +18,7 @@ from policyopt.optimize.verify import OBJECTIVE_TOLERANCE, constraint_sizes, jud
 from policyopt.problem.arrays import Array
 from policyopt.problem.clock import DAYS_IN
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
-from policyopt.problem.controls.policy import Policy
+from policyopt.problem.controls.policy import Policy, until
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status, answer_for
@@ -75,7 +75,7 @@ def advise(problem: Problem, policy: object, today: object, seed: int, progress:
         centre = scenarios.central(now.belief)
         central = settings.sampler.defined(now.belief.particles.samples[centre])
         run = simulate(central, now.plan.policy)
-        baseline = simulate(central, central.controls.no_intervention().after(past, time))
+        baseline = simulate(central, _idle(known, past, time))
         forecaster = Forecaster(known.model, now.plan.policy, known.reviews)
         forecast = forecaster(now.belief.particles.opened, quantities=True)
     broken = forecast.excess > CONSTRAINT_TOLERANCE
@@ -114,6 +114,12 @@ def misfit_warning(what: str) -> Notice:
         "The belief and its chances cannot then be trusted. Widen [uncertainty], allow more noise, or doubt the model."
     )
     return Notice("model-misfit", f"{what} {rest}")
+
+
+def _idle(known: Knowledge, past: Policy, today: float) -> Policy:
+    """The measures so far, and then as few as the controls' own rules allow."""
+    left = known.left(past, today)
+    return left.policy(left.at_rest()).after(past, today)
 
 
 def _gap(known: Knowledge, run: Run, objective: float, limited: dict[str, Array], baseline: Run) -> float:
@@ -182,7 +188,7 @@ def _parsed(text: str) -> object:
 
 
 def _so_far(problem: Definition, policy: object, today: float) -> tuple[Policy, list[Notice]]:
-    """The measures so far, with any that were planned after them, and the warnings from reading them."""
+    """The measures so far, held as they end, and the warnings from reading them. Later rows are not used."""
     controls, clock = problem.controls, problem.clock
     if policy is None:
         if today:
@@ -192,4 +198,8 @@ def _so_far(problem: Definition, policy: object, today: float) -> tuple[Policy, 
     if (end := float(table.policy.times[-1])) < today - 1e-9 * problem.horizon:
         message = f"the policy stops {clock.when(end)}, short of today, {clock.moment(today)}; add a row for today"
         raise InputError(message, table.places[-1], table.source)
-    return controls.given(table), table_notices(table.source, table.notes)
+    given = controls.given(table)
+    paths = {column: until(given.path(column), today) for column in given.columns}
+    return Policy.joined(paths, problem.horizon) if today else controls.fixed(), table_notices(
+        table.source, table.notes
+    )

@@ -92,6 +92,11 @@ class Belief:
         """The weighted quantiles of values that have a row for each particle."""
         return np.asarray(np.quantile(values, shares, axis=0, weights=self.weights, method="inverted_cdf"))
 
+    def draws(self, count: int) -> Array:
+        """So many rows of the uncertain parameters, all equally likely."""
+        random = np.random.default_rng(0)
+        return self.particles.samples[random.permutation(_resampled(self.weights, count, random))]
+
     def updated(self, new: Array, likelihood: Likelihood, prior: Prior, random: np.random.Generator) -> "Belief":
         """The belief after more data, whose log-likelihood under each particle is `new`."""
         belief = self
@@ -104,7 +109,7 @@ class Belief:
             left -= step
             if prior.enumerated or (left <= 0 and _evenness(belief.weights) > 0.5):
                 break
-            rows = _resampled(belief.weights, random)
+            rows = _resampled(belief.weights, len(new), random)
             both = np.column_stack([belief.log_likelihood, new])[rows]
             particles, both = _moved(belief.particles[rows], both, 1 - left, likelihood, prior, random)
             belief = replace(Belief.of(particles), log_likelihood=both[:, 0])
@@ -141,9 +146,9 @@ def _bearable(weights: Array, new: Array, left: float) -> float:
     return math.exp(low)
 
 
-def _resampled(weights: Array, random: np.random.Generator) -> Indices:
+def _resampled(weights: Array, count: int, random: np.random.Generator) -> Indices:
     """Systematic resampling (Kitagawa 1996)."""
-    spokes = (random.random() + np.arange(len(weights))) / len(weights)
+    spokes = (random.random() + np.arange(count)) / count
     return np.minimum(np.searchsorted(np.cumsum(weights), spokes), len(weights) - 1)
 
 

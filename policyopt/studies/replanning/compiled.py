@@ -29,8 +29,8 @@ class Sampled:
 
     places: Indices
     steps: Indices
+    rows: Indices
     sizes: Array  # that each sample is measured against
-    rows: int
     direct: bool = False  # it limits the controls alone
 
 
@@ -86,6 +86,10 @@ class Compiled:
         self.peaks = [self._sampled(next(samples), np.array([abs(scales.reductions[k]) or 1.0])) for k in peaks]
         self.quantities = {name: self._ends(next(samples)) for name in drawn}
         self.total_rows = [rule.name for rule in on_totals for _ in range(rule.excess.numel())]
+        stateful = symbols([item for item in graph.reductions if _is_stateful(graph, item.body)])
+        self.budgets = [
+            not ca.depends_on(rule.excess, stateful) for rule in on_totals for _ in range(rule.excess.numel())
+        ]
         self._readings = [
             _Reading(watched, self.integrals + summed.index(one), mesh.edges, np.arange(mesh.steps + 1))
             if one.summed
@@ -111,20 +115,26 @@ class Compiled:
 
     def _path(self, graph: Graph, rule: Constraint, samples: Samples, scales: Scales) -> Sampled:
         from_start = graph.start_is_chosen or bool(ca.depends_on(rule.excess, graph.inputs))
-        stateful = column([graph.states.signals, graph.states.lags.symbols])
-        direct = rule.kind == Kind.PATH and not ca.depends_on(rule.excess, stateful)
+        direct = not _is_stateful(graph, Quantity(rule.excess, rule.kind))
         return replace(self._sampled(samples, scales.of_rows(rule), from_start), direct=direct)
 
     def _sampled(self, samples: Samples, sizes: Array, from_start: bool = True) -> Sampled:
         kept = np.flatnonzero(from_start | (samples.times > self.mesh.edges[0]))
         kept = kept[np.lexsort((samples.times[kept], samples.steps[kept], samples.rows[kept]))]
-        return Sampled(self.rollout.places(samples)[kept], samples.steps[kept], sizes[samples.rows[kept]], len(sizes))
+        rows = samples.rows[kept]
+        return Sampled(self.rollout.places(samples)[kept], samples.steps[kept], rows, sizes[rows])
 
     def _ends(self, samples: Samples) -> tuple[Array, Indices]:
         """The times and places of the samples that a jump of a control has not yet touched."""
         usable = np.flatnonzero(~samples.after | (samples.times == self.mesh.edges[0]))
         usable = usable[np.argsort(samples.times[usable])]
         return samples.times[usable], self.rollout.places(samples)[usable]
+
+
+def _is_stateful(graph: Graph, quantity: Quantity) -> bool:
+    """Whether a quantity may depend on more than the controls and the time."""
+    state = column([graph.states.signals, graph.states.lags.symbols])
+    return quantity.kind == Kind.DAILY or bool(ca.depends_on(quantity.sx, state))
 
 
 class _Reading:

@@ -29,6 +29,8 @@ from policyopt.studies.replanning.tree import TreeProgram
 FAR = 0.05  # an excess from which the augmented Lagrangian method is quicker than linear programs
 LEGS = 4
 SPARE = 0.02  # the share by which a breach may exceed the least, so that no fortune is spent on a hair
+FIRMNESS = (1e2, 1e5)  # the weights, in turn, of a limit on the controls alone
+HAIR = 0.02  # an excess that may be worked off by the next review, and need not be at once
 
 
 def searched(rest: RestProgram, seeds: list[Array], starts: int, seed: int) -> Array:
@@ -61,6 +63,8 @@ def descended(own: TreeProgram | RestProgram, x: Array, multipliers: Array, scal
     objectives, excess = own.evaluate(in_every_lane(x), 0.0)
     point = Point(x, objectives[0], excess[:, 0].max(initial=0))
     descent = Descent(point, point, multipliers, 10.0, LAST_SOFTNESS)
+    if np.array_equal(own.lower, own.upper):
+        return descent
     if not own.rows:
         return advance(program, [descent], 2 * LEGS, scale)[0]
     for _ in range(LEGS):
@@ -72,15 +76,16 @@ def descended(own: TreeProgram | RestProgram, x: Array, multipliers: Array, scal
     return descent
 
 
-def least_breach(tree: TreeProgram, x: Array, scale: float) -> Descent:
+def least_breach(tree: TreeProgram, x: Array, until: float, scale: float) -> Descent:
     """The cheapest of the points that break the constraints least, by the sum of the squares of the excesses.
 
-    The excess that cannot be helped becomes the tree's allowance, row by row, so it excuses no other.
+    The excess that cannot be helped becomes the tree's allowance, row by row, so it excuses no other. A slight
+    one may last `until` the next review, as long as it grows no greater. A budget, or any other limit on the
+    controls alone, gives way only where nothing could keep it.
     """
     tree.allowance[:] = 0
-    weights = tree.row_weights * tree.constraint_rows
 
-    def breach(y: Array) -> tuple[float, Array]:
+    def breach(y: Array, weights: Array) -> tuple[float, Array]:
         over = np.maximum(tree.evaluate(in_every_lane(y), 0.0)[1][:, 0], 0)
         size = math.sqrt(weights @ over**2 + 1e-12)
         if not math.isfinite(size):
@@ -88,9 +93,15 @@ def least_breach(tree: TreeProgram, x: Array, scale: float) -> Descent:
         return size, tree.gradient(0.0, in_every_lane(weights * over / size))[:, 0]
 
     options = {"maxfun": 150, "ftol": 1e-7, "gtol": 1e-9}
-    x = minimize(breach, x, jac=True, method="L-BFGS-B", bounds=Bounds(tree.lower, tree.upper), options=options).x
+    bounds = Bounds(tree.lower, tree.upper)
+    for firmness in FIRMNESS if tree.firm.any() else (1.0,):
+        weights = tree.row_weights * tree.constraint_rows * np.where(tree.firm, firmness, 1.0)
+        x = minimize(breach, x, (weights,), jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     x = tree.point(x[tree.columns][: tree.controls.size])
     over = tree.evaluate(in_every_lane(x), 0.0)[1][:, 0] * tree.constraint_rows
+    over[tree.firm & (over < HAIR / 4)] = 0
+    for own in tree.rows_before(until):
+        over[own] = np.maximum(over[own], min(over[own].max(initial=0) / (1 + SPARE), HAIR))
     tree.allowance[:] = np.where(over > 0, over * (1 + SPARE) + NEARLY_FEASIBLE / 5, 0.0)
     found = descended(tree, x, np.zeros(tree.rows), scale)
     if found.here.violation <= NEARLY_FEASIBLE:

@@ -1,6 +1,6 @@
 """All that a planner knows before any data: the compiled problem, the prior, the series and the reviews."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from policyopt.optimize.condensed.free_timing import on_fine_grid
 from policyopt.optimize.condensed.program import Scales
 from policyopt.optimize.solve import checked_baseline
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.given import Given
 from policyopt.problem.controls.policy import Policy
+from policyopt.problem.controls.shape import Shape
 from policyopt.studies.replanning.belief import Prior
 from policyopt.studies.replanning.compiled import Compiled
 from policyopt.studies.replanning.curves import drawn_quantities
@@ -40,14 +41,27 @@ class Knowledge:
     chance: float
     scale: float  # the least size that an objective is taken to have
     seed: int
+    bends: bool  # whether a review may bend a straight piece, since where it was heading is not known
 
     @property
     def heavy(self) -> bool:
         return self.model.rollout.operations > HEAVY
 
+    def left(self, past: Policy, time: float) -> Controls:
+        """What is left to choose at a time, after a policy."""
+        if not time:
+            return self.controls
+        controls = self.controls.continued(past, time)
+        return controls.reshaped(_bendable) if self.bends else controls
+
     def rest(self, past: Policy, time: float) -> RestProgram:
-        """The program of what is left to choose at a time, after a policy."""
-        return RestProgram(self.model, past, self.controls.continued(past, time) if time else self.controls)
+        """The program of what is `left`."""
+        return RestProgram(self.model, past, self.left(past, time))
+
+
+def _bendable(channel: Channel) -> Shape | None:
+    free = channel.shape.free
+    return replace(free, leading=free.leading[:1]) if free and free.linear else None
 
 
 def knowledge_of(
@@ -100,7 +114,9 @@ def knowledge_of(
         )
     sizes = np.abs(objectives[-LANES * len(extremes) :])
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
-    return Knowledge(found.built, controls, prior, series, reviews, settings.chance, scale, seed)
+    return Knowledge(
+        found.built, controls, prior, series, reviews, settings.chance, scale, seed, bends=past is not None
+    )
 
 
 def _refuse_moving_pulses(settings: Settings, extremes: Array) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from policyopt.codegen.jit import LANES
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.augmented_lagrangian import NEARLY_FEASIBLE, Descent
 from policyopt.problem.arrays import Array
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning import descents, scenarios
 from policyopt.studies.replanning.belief import Belief
@@ -21,7 +23,7 @@ from policyopt.studies.replanning.tree import TreeProgram
 RISK_SHARES = 5
 """Each review runs a risk anew. So while the data can move the belief, a plan takes one such share of what is left."""
 DEAR = 10.0  # a shadow price, in objectives for each constraint's size, at which a plan takes the whole risk instead
-ROUNDS = 3  # of adding a particle that the scenarios left out
+ROUNDS = 4  # of constraint generation: solving, and adding the particles that the scenarios left out
 SURPRISE, SURPRISING_EXCESS = 0.1, 0.25  # changes in the central forecast at which other basins are tried
 STARTS, STARTS_IF_HEAVY = 16, 8
 
@@ -56,7 +58,8 @@ class Planning:
         self._last = last
         self._time = float(known.reviews[review])
         self._next = float(np.append(known.reviews, known.controls.horizon)[review + 1])
-        self._rest = known.rest(last.policy, self._time)
+        self._rest_of = cache(lambda _: known.rest(last.policy, self._time))
+        self._rest = self._rest_of(0)
         self._starts = [branch.point_in(self._rest.controls) for branch in last.branches]
         whole = self._rest.of_whole_run
         self._multipliers = np.zeros(len(whole)) if last.multipliers is None else last.multipliers.copy()
@@ -86,11 +89,11 @@ class Planning:
             plan = self._finished(found, tree, descent, risk)
             shared = int(np.searchsorted(self._known.reviews, found.told_apart.min())) - self._review
             kept = scenarios.kept_safe(self._belief, self._ahead, risk)
-            missed = scenarios.uncovered(self._ahead[:, :, :shared], kept, rows, 2 * NEARLY_FEASIBLE)
-            if missed is None or plan.breach:
+            room = LANES * (len(rows) // LANES + 1)
+            more = scenarios.covering(self._ahead[:, :, :shared], kept, rows, CONSTRAINT_TOLERANCE, room)
+            if more == rows or plan.breach:
                 break
-            tight = sorted(rows[1:], key=lambda row: -self._ahead[row].max())
-            rows = [rows[0], missed, *tight][:LANES]
+            rows = more
             self._starts = [branch.point_in(tree.controls) for branch in plan.branches]
         return plan if risk == wanted else replace(plan, stands_until=self._next)
 
@@ -131,7 +134,7 @@ class Planning:
 
     def _solved(self, found: Scenarios) -> tuple[TreeProgram, Descent]:
         """Each scenario starts from whichever earlier branch suits it best."""
-        tree = TreeProgram(self._rest, found)
+        tree = TreeProgram(self._rest_of, found)
         objectives, excess = np.swapaxes([tree.alone(z) for z in self._starts], 0, 1)
         merits = np.nan_to_num(objectives + excess * np.maximum(np.abs(objectives), self._known.scale), nan=np.inf)
         x = tree.point(np.column_stack([self._starts[best] for best in merits.argmin(axis=0)]))
@@ -147,7 +150,7 @@ class Planning:
         """The plan of a descent, once it breaks the constraints no more than it must and is on its tiers."""
         scale, controls = self._known.scale, tree.controls
         if descent.here.violation > NEARLY_FEASIBLE:
-            descent = descents.least_breach(tree, descent.here.x, scale)
+            descent = descents.least_breach(tree, descent.here.x, self._next, scale)
         descent = dived(tree, descent, self._next, scale)
         if not math.isfinite(descent.here.objective + descent.here.violation):
             raise NoPlan

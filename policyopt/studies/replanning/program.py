@@ -44,14 +44,17 @@ class RestProgram:
         ends = np.cumsum([self._totals, *counts])
         self.rows = int(ends[-1])
         self.constraint_rows = np.arange(self.rows) < ends[len(paths)]
+        self._path_starts = ends[: len(paths)]
         self._ceilings = [slice(*ends[k : k + 2]) for k in range(len(paths), len(groups))]
         self._places = np.concatenate([*(one.places[own] for one, own in zip(groups, kept, strict=True)), model.finals])
         sizes = np.concatenate([[], *(one.sizes[own] for one, own in zip(groups, kept, strict=True))])
         self._scales = 1 / sizes[:, None]
         self._peak_sizes = np.array([peak.sizes[0] for peak in model.peaks])[:, None]
-        weights = np.repeat([min(1.0, 10 * one.rows / len(one.steps)) for one in groups], counts)
+        weights = np.repeat([min(1.0, 10 * (one.rows.max() + 1) / len(one.steps)) for one in groups], counts)
         self.row_weights = np.append(np.ones(self._totals), weights)
         self.direct = np.append(np.zeros(self._totals), np.repeat([one.direct for one in groups], counts)) > 0
+        self.firm = np.append(model.budgets, self.direct[self._totals :]) > 0
+        """The rows that limit the controls alone, over time or in all."""
         self._repeats = np.zeros(self.rows, dtype=bool)
         places = [place for place, _ in model.varied]
         self._variations = Variations(controls, places, past if controls.begin else None) if places else None
@@ -64,6 +67,15 @@ class RestProgram:
         if self.direct.any() and all(one.shape.fixed_times is not None for one in self.controls.channels):
             other._repeats = other._repeated_rows()
         return other
+
+    def rows_before(self, time: float) -> list[Indices]:
+        """The rows that come before a time, for each path of a constraint."""
+        found = []
+        for start, path in zip(self._path_starts, self._model.paths.values(), strict=True):
+            kept = path.steps >= self._rollout.first
+            soon = path.steps[kept] < self._rollout.step_at(time)
+            found += [start + np.flatnonzero(soon & (path.rows[kept] == row)) for row in np.unique(path.rows)]
+        return found
 
     def _repeated_rows(self) -> Flags:
         """The `direct` rows that only repeat the one before, as they do while the controls hold their levels."""

@@ -42,7 +42,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Record:
-    """What happened in one truth, by the simulator. A figure that could not be had is NaN."""
+    """What happened in one truth, by the simulator. An objective has its own sign, and a missing figure is NaN."""
 
     objective: float
     costs: dict[str, float]
@@ -113,14 +113,14 @@ def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
     shown = [name for name in drawn if name in limits or name == curves.INFECTED] or list(drawn)[:4]
     misfit_time, misfits = course.misfit or (math.nan, ())
     record = Record(
-        objective=run.objective,
+        objective=problem.sign * run.objective,
         costs=run.costs,
         outcomes=run.outcomes,
         margins={name: margin.margin for name, margin in run.margins.items()},
         broken=_broken(run),
-        fixed=fixed.objective if fixed else math.nan,
+        fixed=problem.sign * fixed.objective if fixed else math.nan,
         broken_by_fixed=_broken(fixed) if fixed else [],
-        foresight=min(feasible) if best else math.nan,
+        foresight=problem.sign * min(feasible) if best else math.nan,
         gap=judge(run, course.claimed, 1e7 * known.scale).gap,
         solves=course.solves,
         failures=course.failures,

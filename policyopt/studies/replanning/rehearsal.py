@@ -18,19 +18,19 @@ from policyopt.jobs import Jobs, Shared, one_thread
 from policyopt.problem.arrays import Array
 from policyopt.progress import Progress
 from policyopt.studies.replanning import records
-from policyopt.studies.replanning.controller import before_data, reviewed
+from policyopt.studies.replanning.controller import Review, before_data, reviewed
+from policyopt.studies.replanning.fixed import best_fixed_plan
 from policyopt.studies.replanning.knowledge import knowledge_of
 from policyopt.studies.replanning.records import Record, Stage
 from policyopt.studies.replanning.settings import Settings
-from policyopt.studies.uncertain.robust import Plan, solve_robustly
 from policyopt.tables.reader import read_cells
 from policyopt.tables.series import read_samples
 
 MAX_TRUTHS = 10_000
 TRUTH_STREAM = 20
 PARTICLES, PARTICLES_IF_HEAVY = 256, 128
-FIXED_SCENARIOS = 16
 FIXED = "fixed"
+OWN_COLUMNS = ("truth", "objective", FIXED, "foresight", "policy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,8 @@ class Rehearsal:
 def run_rehearsal(problem: Problem, truths: object, folder: Path | None, seed: int, progress: Progress) -> Rehearsal:
     """Rehearse, or go on with the rehearsal in the folder. `truths` is a count, or a table of parameters."""
     settings = Settings(problem._definition)
+    for name in (name for name in settings.sampler.names if name in OWN_COLUMNS):
+        raise InputError("is also a column of a rehearsal's table; rename the parameter", f"uncertainty.{name}")
     samples = true_parameters(settings, truths, seed)
     identity = identity_of(problem, {"seed": seed})
     store = ResultStore(folder, "replan", problem, identity)
@@ -104,11 +106,12 @@ class Rehearser:
         if not self._waiting:
             return
         store, known, count = self._store, self._known, len(self._keys)
-        fixed = store.get(FIXED) or store.put(FIXED, self._fixed_plan(progress)) if rivals else None
+        with one_thread():
+            start = before_data(known, PARTICLES_IF_HEAVY if known.heavy else PARTICLES)
+            fixed = store.get(FIXED) or store.put(FIXED, self._fixed_plan(start, progress)) if rivals else None
         with Jobs(len(self._waiting), records.__name__, self.settings.problem.solver.workers) as jobs:
             progress("the first plan")
             with one_thread():
-                start = before_data(known, PARTICLES_IF_HEAVY if known.heavy else PARTICLES)
                 first = reviewed(known, start, 0, start.counts)
             policy = fixed.policy if fixed and fixed.summary["verified"] else None
             shared = Shared(Stage(known, first, self.settings.sampler, policy, rivals))
@@ -124,27 +127,15 @@ class Rehearser:
         stored = [(index, self._store.get(key)) for index, key in enumerate(self._keys)]
         return [Truth(index + 1, self._samples[index], kept, Record.of(kept)) for index, kept in stored if kept]
 
-    def _fixed_plan(self, progress: Progress) -> Files:
-        """The answer of `solve --scenarios`, for the same chance."""
-        plan = Plan(FIXED_SCENARIOS, "mean", self.settings.chance, self._seed)
-        answer = solve_robustly(self.settings.problem, plan, _Staged(progress, "the best fixed plan")).answer
-        if answer.status == "interrupted":
-            raise KeyboardInterrupt
-        if not answer.verified:
-            return nothing(answer.status, answer.reason)
-        summary = {"format": RESULT_FORMAT, "status": answer.status, "verified": True, "scenarios": plan.scenarios}
-        return {SUMMARY_FILE: json_text(summary).encode(), POLICY_FILE: records.policy_text(answer.run.policy)}
-
-
-class _Staged(Progress):
-    """Progress that names one stage, whatever goes on within it."""
-
-    def __init__(self, progress: Progress, stage: str) -> None:
-        self._progress = progress
-        self._stage = stage
-
-    def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
-        self._progress(self._stage)
+    def _fixed_plan(self, start: Review, progress: Progress) -> Files:
+        problem = self.settings.problem
+        progress("the best fixed plan")
+        plan = best_fixed_plan(self._known, start, problem, progress)
+        if plan is None:
+            return nothing("infeasible", "None was found that keeps the constraints with the stated chance.")
+        summary = {"format": RESULT_FORMAT, "status": "feasible", "verified": True, "method": plan.method}
+        summary["fresh"] = {"mean": problem.sign * plan.mean, "chance_held": plan.held}
+        return {SUMMARY_FILE: json_text(summary).encode(), POLICY_FILE: records.policy_text(plan.policy)}
 
 
 def true_parameters(settings: Settings, truths: object, seed: int) -> Array:

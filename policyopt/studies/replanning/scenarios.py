@@ -62,11 +62,16 @@ def uncovered(ahead: Array, kept: Flags, rows: list[int], above: float) -> int |
     return found if found not in rows else uncovered(ahead[:, :, stretch + 1 :], kept, rows, above)
 
 
+def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int) -> list[int]:
+    """These rows, and then each that is `uncovered`, up to so many in all."""
+    while len(rows) < most and (found := uncovered(ahead, kept, rows, above)) is not None:
+        rows = [*rows, found]
+    return rows
+
+
 def chosen(belief: Belief, forecast: Forecast, ahead: Array, kept: Flags) -> list[int]:
     """The central particle, those that come nearest to breaking a constraint, and in any lanes left the extremes."""
-    rows = [central(belief)]
-    while len(rows) < LANES and (found := uncovered(ahead, kept, rows, NEAR)) is not None:
-        rows.append(found)
+    rows = covering(ahead, kept, [central(belief)], NEAR, LANES)
     objectives = np.nan_to_num(forecast.objective)
     for level in belief.quantiles(objectives, (0.05, 0.95)):
         found = int(np.flatnonzero(kept)[np.abs(objectives[kept] - level).argmin()])
@@ -82,6 +87,8 @@ def scenarios_of(
     places = _whitened(belief)
     nearest = ((places[:, None] - places[rows]) ** 2).sum(axis=2).argmin(axis=1)
     weights = np.maximum(np.bincount(nearest, belief.weights, len(rows)), LEAST_WEIGHT)
+    with np.errstate(all="ignore"):
+        weights = _calibrated(weights / weights.sum(), forecast.objective[rows], belief.weights @ forecast.objective)
     distances = np.zeros((len(rows), len(reviews)))
     for one, means in zip(series, forecast.means, strict=True):
         own = means[rows]
@@ -92,6 +99,13 @@ def scenarios_of(
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, known]
     told_apart = np.append(reviews, horizon)[(distances < TOLD_APART).sum(axis=1)]
     return Scenarios(rows, belief.particles.opened[rows], weights / weights.sum(), told_apart)
+
+
+def _calibrated(weights: Array, objectives: Array, mean: float) -> Array:
+    """The nearest weights that give the belief's own mean objective (Deville and Särndal 1992), within reason."""
+    offsets = objectives - weights @ objectives
+    factors = 1 + offsets * (mean - weights @ objectives) / (weights @ offsets**2)
+    return weights * np.clip(factors, 0.25, 4) if np.isfinite(factors).all() else weights
 
 
 def _whitened(belief: Belief) -> Array:

@@ -71,7 +71,7 @@ class Settings:
 
     def scheduled(self) -> list[Watched]:
         """Each series as a rehearsal sees it, with rows at even steps over the whole run."""
-        return [self._schedule(keys, observed, 0.0) for keys, observed in self._pairs()]
+        return [self._schedule(keys, observed, self._source_times(keys), 0.0) for keys, observed in self._pairs()]
 
     def reported(self, today: float) -> Reported:
         """The rows of each series' source that are known by a time, followed by rows at even steps."""
@@ -80,7 +80,7 @@ class Settings:
             if "source" not in keys:
                 raise InputError("is missing; advice needs the counts so far, in a table", keys.at("source"))
             known, values = self._known(keys, observed, today, found.warnings)
-            later = self._schedule(keys, observed, known.times.max(initial=0.0))
+            later = self._schedule(keys, observed, known.times, known.times.max(initial=0.0))
             coming = slice(later.known_by(today), None)  # a row that is overdue is missing, and is not waited for
             starts = None if later.starts is None else later.starts[coming]
             found.series.append(known.followed_by(replace(later, times=later.times[coming], starts=starts)))
@@ -90,11 +90,19 @@ class Settings:
     def _pairs(self) -> Iterator[tuple[Section, Observed]]:
         return zip(self._keys, self.problem.graph.observed, strict=True)
 
-    def _schedule(self, keys: Section, observed: Observed, after: float) -> Watched:
-        """Rows as far apart as those of its source. With none, a unit of time, or a review if that is less."""
-        step = min(self.every, 1.0)
-        if "source" in keys and len(times := np.unique(keys["source"].times(self.problem.clock))) > 1:
-            step = float(np.median(np.diff(times)))
+    def _source_times(self, keys: Section) -> Array:
+        """The times of the rows of a series' table, if it has one."""
+        if "source" not in keys:
+            return np.empty(0)
+        table: SeriesTable = keys["source"]
+        if table.by_date and self.problem.clock.start is None:
+            raise InputError(f"{table.source} is by date, so the problem needs a start_date", keys.at("source"))
+        return table.times(self.problem.clock)
+
+    def _schedule(self, keys: Section, observed: Observed, like: Array, after: float) -> Watched:
+        """Rows as far apart as the times that they are `like`. With none, a unit, or a review if that is less."""
+        gaps = np.diff(np.unique(like))
+        step = float(np.median(gaps)) if len(gaps) else min(self.every, 1.0)
         step = max(step, self.problem.horizon / MOST_ROWS)
         if observed.value.kind == Kind.DAILY or not is_continuous(self.problem.graph):
             step = max(round(step), 1)
@@ -105,10 +113,7 @@ class Settings:
         """Later rows are cut off before the table is read, so that not even their faults have any effect."""
         empty = _watched(keys, np.empty(0), np.empty(0))
         table: SeriesTable = keys["source"]
-        if table.by_date and self.problem.clock.start is None:
-            raise InputError(f"{table.source} is by date, so the problem needs a start_date", keys.at("source"))
-        times = table.times(self.problem.clock)
-        kept = np.flatnonzero(times + empty.delay <= today + TICK)
+        kept = np.flatnonzero(self._source_times(keys) + empty.delay <= today + TICK)
         cut = Section({**keys.data, "source": table.only(kept)}, keys.key)
         try:
             rows = observations(cut, observed.value, self.problem) if len(kept) else None

@@ -6,6 +6,7 @@ import numpy as np
 
 from policyopt.codegen.jit import in_every_lane
 from policyopt.optimize.candidate import Candidate, candidate_near
+from policyopt.optimize.condensed.augmented_lagrangian import Point
 from policyopt.optimize.solve import checked_baseline, local_optima
 from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.optimize.verify import judge
@@ -22,6 +23,7 @@ from policyopt.studies.replanning.knowledge import Knowledge
 NOISE_STREAM, FORESIGHT_STREAM = 14, 15
 INTERVAL = (0.05, 0.5, 0.95)
 FINISHED = 2  # of the descents towards the optimum with foresight
+HOPELESS = 0.05  # an excess, at the best of those, from which no other solver is tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +69,13 @@ def controlled(known: Knowledge, first: Review, truth: Array, index: int) -> Cou
 
 def foresight(known: Knowledge, problem: Definition, truth: Array, guides: list[Policy]) -> Run | None:
     """The run of the best policy for a problem that has a truth's parameters. None if no verified one is found."""
-    if not has_tiers(known.controls) and (run := _quickly(known, problem, truth, guides)):
-        return run
+    best = _descended(known, truth, guides)
+    if best.rank[0] > HOPELESS:
+        return None
+    if not (best.rank[0] or has_tiers(known.controls)):
+        run = simulate(problem, Candidate.at(known.controls, best.x).policy)
+        if judge(run, best.objective, known.scale).verified:
+            return run
     seeds = [candidate_near(problem.controls, policy, {}).point_in(problem.controls) for policy in guides]
     problem = replace(problem, solver=replace(problem.solver, starts=problem.solver.starts or 8, workers=1))
     baseline = checked_baseline(problem, gradients=False)
@@ -76,8 +83,8 @@ def foresight(known: Knowledge, problem: Definition, truth: Array, guides: list[
     return verdict.run if verdict.verified else None
 
 
-def _quickly(known: Knowledge, problem: Definition, truth: Array, guides: list[Policy]) -> Run | None:
-    """The same on the controller's own compiled step, from the guides and from random starts."""
+def _descended(known: Knowledge, truth: Array, guides: list[Policy]) -> Point:
+    """The best point on the controller's own compiled step, from the guides and from random starts."""
     controls = known.controls
     program = known.rest(guides[0], 0.0).under(known.prior.opened(truth[None]))
     seeds = [candidate_near(controls, policy, {}).point_in(controls) for policy in guides]
@@ -87,8 +94,4 @@ def _quickly(known: Knowledge, problem: Definition, truth: Array, guides: list[P
     # The first bold steps may leave the basin of the measures that were taken, so that is followed with short ones.
     starts.append((program.with_ceilings(in_every_lane(seeds[0]))[:, 0], np.zeros(program.rows)))
     ends = [descents.descended(program, x, multipliers, known.scale).here for x, multipliers in starts]
-    best = min(ends, key=lambda point: point.rank)
-    if best.rank[0]:
-        return None
-    run = simulate(problem, Candidate.at(controls, best.x).policy)
-    return run if judge(run, best.objective, known.scale).verified else None
+    return min(ends, key=lambda point: point.rank)
