@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from policyopt.report.presentation import Presentation
     from policyopt.result import Result
 
+USUAL_TRUTHS = 20  # of each cell, in a sweep of rehearsals
+
 
 def search(
     problem: AnyProblem,
@@ -210,9 +212,7 @@ def sweep(
     """
     from policyopt.progress import Progress
     from policyopt.report.output import rendered
-    from policyopt.report.rehearsed_sweep import present_rehearsed_sweep
     from policyopt.report.sweep import present_sweep
-    from policyopt.studies.replanning.sweeping import USUAL_TRUTHS, run_rehearsals
     from policyopt.studies.sweep import run_sweep
 
     began = time.monotonic()
@@ -228,6 +228,9 @@ def sweep(
             if truths is None:
                 shown = present_sweep(run_sweep(problem, over, given_policy(policy), folder, seed, rendered, report))
             else:
+                from policyopt.report.rehearsed_sweep import present_rehearsed_sweep
+                from policyopt.studies.replanning.sweeping import run_rehearsals
+
                 count = whole(truths, "truths", 1)
                 shown = present_rehearsed_sweep(run_rehearsals(problem, over, count, folder, seed, report))
         return kept(shown, seed, began, folder)

@@ -22,7 +22,7 @@ INTERVAL = (0.05, 0.5, 0.95)
 DRAWS = 1_000
 RISK_NOTE = (
     "The first chance is what the measures up to the next review leave. The second supposes that nobody looks again, "
-    "and so overstates the risk: the plan counts on acting on later data."
+    "and so overstates the risk: the plan counts on acting on later data, to keep the constraints with a chance of {}."
 )
 
 
@@ -32,7 +32,7 @@ def present_advice(advice: Advice) -> Presentation:
     names = list(problem._definition.uncertainty)
     believed = dict(zip(names, belief.quantiles(belief.particles.samples, INTERVAL).T, strict=True))
     prior = dict(zip(names, np.quantile(advice.prior, INTERVAL, axis=0).T, strict=True))
-    state = {name: _at(advice, name) for name in advice.central.graph.states.index}
+    state = {name: _at(advice, name) for name in advice.central.graph.states.names}
     measures = _measures(advice)
     summary: Summary = summarise("replan", problem, answer, advice.central.sign) | {
         "today": advice.today,
@@ -164,12 +164,12 @@ def _risk_block(advice: Advice) -> Block:
 
     rows = [["", "By the next review", "If never reviewed"]]
     rows += [[name, chance(one.by_next_review), chance(one.if_never_reviewed)] for name, one in advice.risks.items()]
-    lines = [RISK_NOTE]
+    lines = [RISK_NOTE.format(f"{100 * advice.chance:g}%")]
     margins = advice.answer.run.margins
     if past := [
         name for name, one in margins.items() if not one.met and one.time is not None and one.time <= advice.today
     ]:
-        lines.append(f"By the central estimate, {listed(past)} was already broken before today.")
+        lines.append(f"Already broken before today, by the central estimate: {listed(past)}.")
     return Block("answer", lines, "The chance of breaking each constraint, from today on", rows)
 
 

@@ -110,12 +110,14 @@ class _Comparison:
         currency = objective_currency(self._problem)
         ours, fixed, best = (self._shown(values) for values in self._means.values())
         aim = objective_aim(self._problem).text
-        sentences = [
-            f"With re-planning, {aim} is {ours} on average. The best fixed plan gives {fixed}, and foresight {best}."
-        ]
+        sentences = [f"On average {aim} is {ours} with re-planning."]
+        if not math.isnan(self._saving.mean):
+            sentences[0] += f" With the best fixed plan it is {fixed}."
+        if not math.isnan(self._left.mean):
+            sentences[0] += f" With foresight it is {best}."
         if self._closed:
-            sentences.append(f"Re-planning closes {self._closed.as_percentage()} of the gap between those two.")
-        sentences += [f"It breaks {name} in {chance.in_words('truth')}." for name, chance in self._broken.items()]
+            sentences.append(f"Re-planning closes {self._closed.as_percentage()} of the gap between those last two.")
+        sentences += [f"Re-planning breaks {name} in {one.in_words('truth')}." for name, one in self._broken.items()]
         if not math.isnan(self._perfect.mean):
             sentences.append(
                 f"Perfect information would be worth {self._perfect.in_words(currency)} beside the fixed plan, and "
@@ -129,12 +131,10 @@ class _Comparison:
         for name, chance in self._broken.items():
             theirs = self._broken_by_fixed[name].in_brief() if self._broken_by_fixed else "not known"
             rows.append([f"Truths that break {name} ({CONFIDENCE:.0%} interval)", chance.in_brief(), theirs, ""])
-        saving = self._saving.in_words(objective_currency(self._problem))
-        lines = (
-            []
-            if math.isnan(self._saving.mean)
-            else [f"Truth by truth, re-planning betters the fixed plan by {saving}."]
-        )
+        lines = []
+        if not math.isnan(self._saving.mean):
+            saving = self._saving.in_words(objective_currency(self._problem))
+            lines.append(f"Truth by truth, what re-planning gains on the fixed plan is {saving}.")
         return Block("answer", lines, rows=rows)
 
     def _shown(self, values: Array) -> str:
@@ -187,13 +187,17 @@ def _activity(rehearsal: Rehearsal, records: list[Record]) -> Summary:
 
 def _activity_lines(summary: Summary) -> list[str]:
     covered = listed(f"{name} in {percent(share)}" for name, share in summary["coverage"].items())
-    return [
-        f"Of {counted(summary['reviews'], 'review')}, {summary['solves']:,} made a new plan, and "
-        f"{summary['failed_reviews']:,} failed to. At the others too little had changed.",
-        f"At {summary['least_breach_reviews']:,} the constraints could no longer be kept with the stated chance, and "
-        "the plan broke them least.",
+    lines = [
+        f"Of {counted(summary['reviews'], 'review')}, {summary['solves']:,} made a new plan and "
+        f"{summary['failed_reviews'] or 'none'} failed. At the others too little had changed.",
         f"The last belief's 90% interval holds the true {covered} of the truths.",
     ]
+    if breaches := summary["least_breach_reviews"]:
+        lines.append(
+            f"At {counted(breaches, 'review')} no plan kept the constraints with the stated chance, so the one that "
+            "broke them least was taken."
+        )
+    return lines
 
 
 def rehearsal_warnings(problem: Definition, records: list[Record], chance: float, drawn: bool) -> list[dict[str, str]]:

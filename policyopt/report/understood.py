@@ -17,6 +17,7 @@ from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.flows import EVENT_KINDS, FLOW_KINDS
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.values import Kind
+from policyopt.problem.observed import observed_sections
 from policyopt.problem.population import Population
 from policyopt.problem.section import Document, Section, shown
 from policyopt.report.blocks import Block
@@ -123,8 +124,18 @@ def assumptions(stated: Problem) -> list[Block]:
         **({"Maximise": [top.text("maximize")]} if problem.sign < 0 else {"Minimise": [objective]}),
     }
     blocks |= {"Uncertain": [f"{name}: {law}" for name, law in problem.uncertainty.items()]}
+    blocks |= {"Re-planning": _replanning(top)}
     named = (Block("assumptions", lines, name) for name, lines in blocks.items())
     return [Block("assumptions", heading), Block("assumptions", sources(stated), "Sources"), *named]
+
+
+def _replanning(top: Section) -> list[str]:
+    stated = top.section("replan").data
+    lines = [f"{key} = {_text(value)}" for key, value in stated.items() if key != "observed"]
+    for series in observed_sections(top, "replan"):
+        keys = [f"{key} = {_text(value)}" for key, value in series.data.items() if key != "source"]
+        lines.append(f"{series.key.removeprefix('replan.')}: {', '.join(keys)}")
+    return lines
 
 
 def _axis(population: Population, axis: Axis) -> str:

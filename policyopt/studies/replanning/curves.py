@@ -31,11 +31,11 @@ def limited(graph: Graph) -> list[Constraint]:
 
 
 def drawn_quantities(graph: Graph) -> dict[str, Quantity]:
-    """By name: each constraint's quantity in its tightest row, all the infected, and each compartment."""
+    """By name: each constraint's quantity in its tightest row, all the infected, and each compartment and state."""
     found = {f"constraints.{rule.name}": _tightest(rule)[0] for rule in limited(graph)}
     if graph.states.infected:
         found[INFECTED] = Quantity(ca.sum1(graph.infected()), Kind.PATH)
-    return found | {name: Quantity(ca.sum1(graph.states.total(name)), Kind.PATH) for name in graph.states.index}
+    return found | {name: Quantity(ca.sum1(graph.states.total(name)), Kind.PATH) for name in graph.states.names}
 
 
 def limits(graph: Graph) -> dict[str, Quantity]:

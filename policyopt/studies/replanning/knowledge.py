@@ -41,6 +41,7 @@ class Knowledge:
     chance: float
     scale: float  # the least size that an objective is taken to have
     seed: int
+    starts: int | None  # of the first plan's search, if the problem states them
     bends: bool  # whether a review may bend a straight piece, since where it was heading is not known
 
     @property
@@ -115,7 +116,16 @@ def knowledge_of(
     sizes = np.abs(objectives[-LANES * len(extremes) :])
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
     return Knowledge(
-        found.built, controls, prior, series, reviews, settings.chance, scale, seed, bends=past is not None
+        model=found.built,
+        controls=controls,
+        prior=prior,
+        series=series,
+        reviews=reviews,
+        chance=settings.chance,
+        scale=scale,
+        seed=seed,
+        starts=problem.solver.starts,
+        bends=past is not None,
     )
 
 

@@ -104,7 +104,8 @@ class Planning:
         program = self._rest.under(self._belief.particles.opened[centre])
         objective, excess = self._last.foreseen
         if math.isnan(objective):
-            z = descents.searched(program, self._starts, STARTS_IF_HEAVY if known.heavy else STARTS, known.seed)
+            starts = known.starts or (STARTS_IF_HEAVY if known.heavy else STARTS)
+            z = descents.searched(program, self._starts, starts, known.seed)
             self._starts = [z]
             self._forecast(self._policy(z)[0])
             return

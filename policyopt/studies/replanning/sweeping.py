@@ -15,8 +15,6 @@ from policyopt.studies.replanning.settings import Settings
 from policyopt.studies.solving import Task
 from policyopt.studies.sweep import cell_key, checked_values
 
-USUAL_TRUTHS = 20
-
 
 @dataclass(frozen=True, eq=False)
 class RehearsedCell:

@@ -1,0 +1,110 @@
+"""The planner respects what has been done, and the additions to the language."""
+
+import numpy as np
+import pytest
+from rehearsing import CASES, GROWTH, STEPS, TOWN, Controller, U, rehearsed, watching, written
+
+from policyopt.studies.replanning import planning
+
+SMOOTH = {"effort": "integral(u**2)", "illness": "20 * final(R)"}
+
+
+def levels_in(truth, **tables):
+    """The control's level on each day, in a truth that is far enough from the first plan to change it."""
+    controller = Controller(written(**tables))
+    course, run = controller.run(truth)
+    days = np.arange(0.5, 40)
+    levels = course.policy.at(days)[:, 0]
+    assert np.abs(levels - controller.first.plan.policy.at(days)[:, 0]).max() > 0.01
+    assert course.failures == 0
+    assert course.claimed == pytest.approx(run.objective, rel=1e-3)
+    return levels, run
+
+
+def test_a_budget_counts_what_is_already_spent():
+    levels, _ = levels_in(0.58, costs={"top": "peak(I)"}, constraints={"budget": "integral(u) == 5"})
+    assert levels.sum() == pytest.approx(5, rel=1e-3)
+
+
+def test_a_budget_is_not_overspent_to_lessen_a_breach():
+    controller = Controller(written(constraints={"cap": "I <= 0.05", "budget": "integral(u) <= 3"}))
+    course, run = controller.run(0.58)
+    assert course.breaches > 0
+    assert run.objective == pytest.approx(3, rel=1e-3)
+    assert not run.margins["cap"].met
+
+
+def test_a_control_that_may_only_relax_never_tightens_and_moves_no_faster_than_it_may():
+    control = STEPS | {"only": "relax", "initial": 0.6, "max_change": 0.02}
+    levels, _ = levels_in(0.42, controls={"u": control}, costs=SMOOTH, constraints=None)
+    assert levels[0] == pytest.approx(0.6)
+    assert np.diff(levels).max() <= 1e-9
+    assert np.diff(levels).min() == pytest.approx(-0.1, abs=1e-6)
+
+
+def test_changes_that_were_made_are_spent():
+    levels, _ = levels_in(0.42, controls={"u": U | {"changes": 2, "every": 5}}, costs=SMOOTH, constraints=None)
+    assert np.count_nonzero(np.abs(np.diff(levels, prepend=0)) > 1e-9) == 2
+
+
+def test_a_tier_has_its_least_stay():
+    tiers = U | {"shape": "tiers", "levels": {"open": 0, "half": 0.3, "shut": 0.6}, "every": 5, "min_stay": 10}
+    levels, run = levels_in(0.43, controls={"u": tiers})
+    assert set(levels) <= {0, 0.3, 0.6}
+    assert np.diff(np.flatnonzero(np.diff(levels)) + 1, prepend=0).min() >= 10
+    assert run.feasible
+
+
+def test_a_limit_on_variation_counts_the_moves_so_far():
+    levels, _ = levels_in(0.42, costs=SMOOTH, constraints={"calm": "variation(u) <= 0.1"})
+    assert np.abs(np.diff(levels)).sum() == pytest.approx(0.1, rel=0.02)
+
+
+def test_each_region_keeps_its_own_cap_in_a_daily_model():
+    problem = written(
+        groups={"region": ["North", "South"]},
+        parameters={"beta": 0.5, "beds": [0.12, 0.001]},
+        model={
+            "scheme": "daily",
+            "compartments": {"S": [0.998, 0.00999], "I": [0.002, 0.00001], "R": 0},
+            "flows": [{"from": "S", "to": "I", "rate": "(1 - u) * beta * I / N"}, TOWN["model"]["flows"][1]],
+        },
+        controls={"u": STEPS | {"by": "region"}},
+        costs={"effort": "sum(integral(u))"},
+        constraints={"cap": "I <= beds"},
+        replan=watching(expression="I['North']", sd=1e-5),
+        solver={"starts": 4},
+    )
+    _, run = Controller(problem).run(0.56)
+    peaks = [run.trajectory[f"I[{region}]"].max() for region in ("North", "South")]
+    assert peaks == pytest.approx([0.12, 0.001], rel=5e-3)
+
+
+def test_a_maximum_keeps_its_sign_and_a_gain_on_the_fixed_plan_is_positive(quick_rival):
+    control = {"u": GROWTH["decisions"]["u"] | {"every": 10, "between": "constant"}}
+    problem = written(GROWTH, decisions=None, controls=control, maximize="5000 - all")
+    result = rehearsed(problem, 4)
+    table, summary = result.tables["replan"], result.summary
+    assert table["objective"].tolist() == pytest.approx((5000 - table["costs.all"]).tolist())
+    assert (table["foresight"] >= table[["objective", "fixed"]].max(axis=1)).all()
+    assert summary["saving"]["mean"] == pytest.approx((table["objective"] - table["fixed"]).mean())
+    assert 0.5 < summary["gap_closed"]["mean"] <= 1
+    assert f"5000 - all is {result.objective:,.0f}" in str(result)
+
+
+def test_a_review_whose_solve_fails_keeps_the_last_plan_and_is_counted(monkeypatch, quick_rival):
+    plan = planning.Planning.plan
+
+    def failing_after_the_first(self, spent):
+        if self._review:
+            raise planning.NoPlan
+        return plan(self, spent)
+
+    monkeypatch.setattr(planning.Planning, "plan", failing_after_the_first)
+    problem = written(replan=watching(**CASES))
+    result = rehearsed(problem, 1)
+    row = result.tables["replan"].iloc[0]
+    assert row["solves"] == 1
+    assert row["failed_reviews"] == result.summary["failed_reviews"] > 0
+    assert row["objective"] == pytest.approx(Controller(problem).first.plan.foreseen[0], rel=1e-3)
+    assert "failed-reviews" in [warning["code"] for warning in result.warnings]
