@@ -22,10 +22,12 @@ from policyopt.problem.dynamics.events import START, shares_taken
 from policyopt.problem.dynamics.start import START_KEYS, EarlierRun, read_history, read_state, stated_start
 from policyopt.problem.dynamics.time_features import TimeFeatures, time_features
 from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.expressions.syntax import parse
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph
 from policyopt.problem.graph_builder import build_graph
 from policyopt.problem.groups import stated_by
+from policyopt.problem.observed import observed_sections
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.symbolic import column
@@ -187,6 +189,9 @@ def _define(document: Document) -> Definition:
 
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
     names = list(top.section("parameters"))
+    for series in observed_sections(top, "replan"):  # a reporting rate has no other use, and may be uncertain
+        for name in parse(series.text("expression"), series.at("expression")).names() & set(names):
+            scope.named(name)
     used |= scope.used()
     values = {name: scope.named(name) for name in names if name in used}
     values = {name: value for name, value in values.items() if value.kind == Kind.CONSTANT}
