@@ -7,7 +7,8 @@ import numpy as np
 from policyopt.files.results import Columns, Summary, dated, summarise, tables_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
-from policyopt.problem.controls.policy import Policy, simplified, since, until
+from policyopt.problem.controls.pieces import pieces_of
+from policyopt.problem.controls.policy import Policy, sample, simplified, since, until
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import price_list_caveat
 from policyopt.report.presentation import Presentation, drawing
@@ -20,9 +21,11 @@ from policyopt.wording import counted, listed, number, rough
 
 INTERVAL = (0.05, 0.5, 0.95)
 DRAWS = 1_000
+BRIEF = 0.01  # a piece that lasts less than this share of the time to the next review is not told
+MOST_PIECES, MOST_TOLD = 3, 12
 RISK_NOTE = (
-    "The first chance is what the measures up to the next review leave. The second supposes that nobody looks again, "
-    "and so overstates the risk: the plan counts on acting on later data, to keep the constraints with a chance of {}."
+    "It is past saving if not even the strongest measures from the next review on would keep it, nor any other course "
+    "that was tried. With reviews the chance lies between the last two, and the plan aims at {:g}% or less in all."
 )
 
 
@@ -89,14 +92,24 @@ def _lead(advice: Advice, measures: Policy) -> list[str]:
     if advice.answer.status == "failed":
         return ["There is no advice that can be vouched for."]
     clock = advice.central.clock
-    lines = (
-        ["The model no longer fits the data, so what follows is not to be relied on."] if advice.review.misfits else []
-    )
-    used = [one for one in advice.central.controls.channels if in_use(one, measures.path(one.column)[1]).any()]
-    steps = [f"{one.column} {_levels(advice, one, measures)}" for one in used]
-    others = "; the rest as normal" if 0 < len(used) < len(measures.columns) else ""
+    lines = []
+    if advice.review.misfits:
+        lines.append("The model no longer fits the data, so what follows is not to be relied on.")
+    channels = advice.central.controls.channels
+    timed = [one for one in channels if one.shape.timed]
+    used = [one for one in timed if in_use(one, measures.path(one.column)[1]).any()]
+    steps = [f"{one.column} {_levels(advice, one, measures)}" for one in used[:MOST_TOLD]]
+    if len(used) > MOST_TOLD:
+        steps.append(f"and {len(used) - MOST_TOLD} more, as in next.csv")
+    if 0 < len(used) < len(timed):
+        steps.append("the rest as normal")
     span = f"From {clock.moment(advice.today)} until the next review, {clock.when(advice.next_review)}"
-    lines.append(f"{span}: {'; '.join(steps) or 'no measures'}{others}.")
+    if timed:
+        lines.append(f"{span}: {'; '.join(steps) or 'no measures'}.")
+    if decided := advice.central.controls.decided(measures):
+        values = listed(f"{name} at {number(value)}" for name, value in list(decided.items())[:MOST_TOLD])
+        more = ", and the others as in next.csv" if len(decided) > MOST_TOLD else ""
+        lines.append(f"{'Already decided' if advice.today else 'To decide now'}, for the whole run: {values}{more}.")
     if advice.answer.status == "infeasible":
         lines.append(advice.answer.reason)
     return lines
@@ -104,19 +117,37 @@ def _lead(advice: Advice, measures: Policy) -> list[str]:
 
 def _levels(advice: Advice, channel: Channel, measures: Policy) -> str:
     """What one channel does until the next review."""
-    times, values = simplified(measures.path(channel.column))
+    path = simplified(measures.path(channel.column))
     tiers = channel.shape.tiered.tiers if channel.shape.tiered else {}
+    hair = UNUSED * channel.span
 
     def level(value: float) -> str:
         return next((f'"{name}"' for name, own in tiers.items() if own == value), rough(value))
 
-    if np.ptp(values) <= UNUSED * channel.span:
-        return f"at {level(values[0])}"
-    if len(times) == 2:
-        return f"moving steadily from {level(values[0])} to {level(values[1])}"
-    if len(times) == 4 and times[1] == times[2] and values[0] == values[1] and values[2] == values[3]:
-        return f"at {level(values[0])}, and from {advice.central.clock.moment(times[1])} at {level(values[2])}"
-    return f"between {level(values.min())} and {level(values.max())}, as in next.csv"
+    span = advice.next_review - advice.today
+    pieces = [one for one in pieces_of(path, advice.today, advice.next_review) if one.length > BRIEF * span]
+    first, last = path[1][[0, -1]]
+    if np.ptp(path[1]) <= hair:
+        return f"at {level(first)}"
+    if len(path[0]) == 2:
+        return f"moving steadily from {level(first)} to {level(last)}"
+    if 0 < len(pieces) <= MOST_PIECES and all(abs(sample(path, one.begin)[0] - one.level) <= hair for one in pieces):
+        later = [f", from {advice.central.clock.moment(one.begin)} at {level(one.level)}" for one in pieces[1:]]
+        return f"at {level(pieces[0].level)}{''.join(later)}"
+    return f"between {level(path[1].min())} and {level(path[1].max())}, as in next.csv"
+
+
+def _held(advice: Advice) -> list[str]:
+    """A line for each control that cannot change today, since today lies between its own decision times."""
+    lines = []
+    for name, (channel, *_) in advice.central.controls.measures().items():
+        free = channel.shape.free
+        if free and not (free.refines or free.linear) and np.abs(free.edges - advice.today).min() > 1e-9 * free.every:
+            until_then = advice.central.clock.moment(free.edges[np.searchsorted(free.edges, advice.today)])
+            lines.append(
+                f"{name} changes only at multiples of its `every`, {free.every:g}, so it holds to {until_then}."
+            )
+    return lines
 
 
 def _verdict(advice: Advice) -> list[str]:
@@ -130,7 +161,7 @@ def _verdict(advice: Advice) -> list[str]:
             late = f" Later rows count as not yet known, by its delay of {one.delay:g}." if one.delay else ""
             last = clock.moment(one.times[len(rows) - 1])
             lines.append(f"It rests on {counted(len(rows), 'row')} of {one.name}, to {last}.{late}")
-    return lines
+    return lines + _held(advice)
 
 
 def _believed_block(
@@ -154,17 +185,16 @@ def _believed_block(
 def _risk_block(advice: Advice) -> Block:
     if not advice.risks:
         return Block("answer")
-    least = 1 / len(advice.review.belief.weights)
 
-    def chance(share: float) -> str:
-        floor = max(least, 0.01)
-        return (
-            f"under {floor:.0%}" if share < floor else f"over {1 - floor:.0%}" if share > 1 - floor else f"{share:.0%}"
-        )
+    def chance(share: float | None) -> str:
+        if share is None:
+            return ""
+        return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 
-    rows = [["", "By the next review", "If never reviewed"]]
-    rows += [[name, chance(one.by_next_review), chance(one.if_never_reviewed)] for name, one in advice.risks.items()]
-    lines = [RISK_NOTE.format(f"{100 * advice.chance:g}%")]
+    rows = [["", "By the next review", "Past saving by then", "If never reviewed"]]
+    for name, risk in advice.risks.items():
+        rows.append([name, *map(chance, (risk.by_next_review, risk.past_saving, risk.if_never_reviewed))])
+    lines = [RISK_NOTE.format(100 * (1 - advice.chance))]
     margins = advice.answer.run.margins
     if past := [
         name for name, one in margins.items() if not one.met and one.time is not None and one.time <= advice.today
@@ -175,8 +205,10 @@ def _risk_block(advice: Advice) -> Block:
 
 def _course_block(advice: Advice) -> Block:
     problem = advice.central
-    future = advice.answer.run.policy.after(problem.controls.no_intervention(), advice.today)
-    lines = policy_in_words(problem.controls, future, problem.clock)
+    policy = advice.answer.run.policy
+    future = policy.after(problem.controls.no_intervention(), advice.today)
+    paths = {one.column: (future if one.shape.timed else policy).path(one.column) for one in problem.controls.channels}
+    lines = policy_in_words(problem.controls, Policy.joined(paths, problem.horizon), problem.clock)
     found = advice.review.plan.scenarios
     if found is not None and (told := found.told_apart.min()) < problem.horizon:
         lines.append(f"The data could call for another course from {problem.clock.moment(told)}.")

@@ -54,7 +54,8 @@ def test_advice_learns_the_rate_and_its_measures_keep_the_cap_in_the_truth(cli):
     assert 0.54 < belief["low"] < 0.56 < belief["high"] < 0.58
     assert pd.read_csv("out/belief.csv")["beta"].median() == pytest.approx(belief["median"], abs=1e-3)
     assert summary["rows_used"] == {"cases": 9}
-    assert summary["chance_broken"]["cap"]["by_next_review"] <= 0.1
+    risk = summary["chance_broken"]["cap"]
+    assert risk["by_next_review"] <= risk["past_saving"] <= 0.1 < risk["if_never_reviewed"]
     run = policyopt.simulate(policyopt.load(problem, {"parameters.beta": 0.56}), "out", progress=False)
     assert 0.07 < run.trajectory.query("time <= 15")["I"].max() <= 0.12
     assert run.policy.query("time < 10")["u"].max() == 0
@@ -71,6 +72,14 @@ def test_later_rows_are_not_used_and_missing_days_are_not_zeros():
     assert other.summary["belief"] == plain.summary["belief"]
     pd.testing.assert_frame_equal(other.policy, plain.policy)
     assert "model-misfit" not in codes(other)
+
+
+def test_a_reporting_rate_is_learned_though_only_the_series_has_it():
+    cases = daily_cases(0.5)
+    settings = {"parameters.reported": 0.5, "uncertainty": {"reported": {"uniform": [0.1, 1]}}}
+    problem = town(cases.assign(cases=np.round(0.3 * cases["cases"])), expression="reported * 1e4 * outflow(S)")
+    belief = advised(policyopt.load(problem, settings, "uncertainty.beta"), 10).summary["belief"]["reported"]
+    assert 0.26 < belief["low"] < 0.3 < belief["high"] < 0.34
 
 
 def test_counts_from_outside_the_prior_give_the_warning():

@@ -17,7 +17,6 @@ from policyopt.notices import Notice
 from policyopt.optimize.verify import OBJECTIVE_TOLERANCE, constraint_sizes, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.clock import DAYS_IN
-from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy, until
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
@@ -28,18 +27,12 @@ from policyopt.studies.replanning.controller import Review, before_data, reviewe
 from policyopt.studies.replanning.curves import QUANTILES, Fan
 from policyopt.studies.replanning.forecast import Forecaster
 from policyopt.studies.replanning.knowledge import Knowledge, knowledge_of
+from policyopt.studies.replanning.risks import Risk, risks_of
 from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
+from policyopt.wording import listed
 
 PARTICLES, PARTICLES_IF_HEAVY = 2_048, 256
-
-
-@dataclass(frozen=True)
-class Risk:
-    """The chance that a constraint is broken from today on."""
-
-    by_next_review: float
-    if_never_reviewed: float  # were the likely course followed to the horizon, whatever the data said
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +71,7 @@ def advise(problem: Problem, policy: object, today: object, seed: int, progress:
         baseline = simulate(central, _idle(known, past, time))
         forecaster = Forecaster(known.model, now.plan.policy, known.reviews)
         forecast = forecaster(now.belief.particles.opened, quantities=True)
-    broken = forecast.excess > CONSTRAINT_TOLERANCE
-    risks = {
-        name: Risk(*(float(min(now.belief.weights @ flags, 1)) for flags in (own[:, 0], own.any(axis=1))))
-        for name, own in zip(forecaster.constraints, broken.swapaxes(0, 1), strict=True)
-    }
+        risks = risks_of(known, now)
     limits = curves.limits(central.graph)
     titles = {f"constraints.{rule.name}": rule.text for rule in central.graph.constraints}
     fans = {}
@@ -90,13 +79,8 @@ def advise(problem: Problem, policy: object, today: object, seed: int, progress:
         times = known.model.quantities[name][0]
         limit = curves.simulated_curve(run, limits[name], times) if name in limits else None
         fans[name] = Fan(titles.get(name, name), times, now.belief.quantiles(rows, QUANTILES), limit)
-    gap = _gap(
-        known,
-        run,
-        float(forecast.objective[centre]),
-        {name: forecast.quantities[name][centre] for name in limits},
-        baseline,
-    )
+    limited = {name: forecast.quantities[name][centre] for name in limits}
+    gap = _gap(known, run, float(forecast.objective[centre]), limited, baseline)
     status, reason = _status(now, gap, risks, settings.chance)
     method = {"name": "advice", "particles": len(now.belief.weights), "steps": known.model.mesh.steps, "gap": gap}
     answer = answer_for(central, status, run, baseline, method, reason)
@@ -142,7 +126,7 @@ def _status(now: Review, gap: float, risks: dict[str, Risk], chance: float) -> t
     if now.plan.breach:
         names = [name for name, risk in risks.items() if risk.if_never_reviewed > 1 - chance] or list(risks)
         return "infeasible", (
-            f"No plan was found that keeps {' and '.join(names)} with a chance of {100 * chance:g}%. "
+            f"No plan was found that keeps {listed(names)} with a chance of {100 * chance:g}%. "
             "This is the one that breaks the constraints least."
         )
     return "feasible", ""

@@ -86,6 +86,7 @@ class Compiled:
         self.peaks = [self._sampled(next(samples), np.array([abs(scales.reductions[k]) or 1.0])) for k in peaks]
         self.quantities = {name: self._ends(next(samples)) for name in drawn}
         self.total_rows = [rule.name for rule in on_totals for _ in range(rule.excess.numel())]
+        self.constraints = [rule.name for rule in (*on_paths, *on_totals)]
         stateful = symbols([item for item in graph.reductions if _is_stateful(graph, item.body)])
         self.budgets = [
             not ca.depends_on(rule.excess, stateful) for rule in on_totals for _ in range(rule.excess.numel())

@@ -31,7 +31,6 @@ class Forecaster:
         self._inputs = model.rollout.inputs_of(policy)
         self._variations = model.variations_of(policy, float(model.mesh.edges[-1]))
         self._firsts = np.array([model.rollout.step_at(time) for time in reviews])
-        self.constraints = [*model.paths, *dict.fromkeys(model.total_rows)]
 
     def means(self, opened: Array, until: float) -> list[Array]:
         """Each series' means for each row of opened parameters. Only those of the rows until a time are right."""
@@ -57,11 +56,11 @@ class Forecaster:
         count = len(opened)
         by_total = np.hstack(totals).T[:count]
         sampled = [np.hstack(parts).T[:count] for parts in zip(*samples, strict=True)]
-        excess = np.full((count, len(self.constraints), len(self._firsts)), -np.inf)
+        excess = np.full((count, len(model.constraints), len(self._firsts)), -np.inf)
         for place, (path, rows) in enumerate(zip(model.paths.values(), sampled, strict=False)):
             excess[:, place] = self._by_stretch(np.nan_to_num(rows / path.sizes, nan=BLOWN_UP), path.steps)
         for name, rows in zip(model.total_rows, np.nan_to_num(by_total[:, 1:].T, nan=BLOWN_UP), strict=True):
-            own = excess[:, self.constraints.index(name), -1]
+            own = excess[:, model.constraints.index(name), -1]
             np.maximum(own, rows, out=own)
         return Forecast(
             objective=by_total[:, 0],
