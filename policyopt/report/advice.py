@@ -176,7 +176,7 @@ def _believed_block(
     trajectory = advice.answer.run.trajectory
     lines = []
     if REPRODUCTION in trajectory:
-        row = min(np.searchsorted(trajectory["time"], advice.today), len(trajectory["time"]) - 1)
+        row = min(int(np.searchsorted(trajectory["time"], advice.today)), len(trajectory["time"]) - 1)
         now = rough(trajectory[REPRODUCTION][row], figures=2)
         lines.append(f"Under the advised measures, the reproduction number is now about {now}.")
     return Block("answer", lines, "What is now believed", rows)

@@ -62,7 +62,7 @@ def _objectives(problem: Definition, records: list[Record], new_figure: NewFigur
     broken = [(place, one.objective) for place, one in zip(places, records, strict=True) if one.broken]
     broken += [(place, one.fixed) for place, one in zip(places, records, strict=True) if one.broken_by_fixed]
     if broken:
-        across, up = np.transpose(broken)
+        across, up = np.array(broken).T
         axes.plot(across, sign * up, "x", color=LIMIT, ms=9, label="Breaks a limit")
     axes.set(title="The objective in each truth", xlabel="Truths, from the best with foresight", xticks=[])
     axes.set_ylabel(with_unit("Objective", currency))

@@ -152,6 +152,6 @@ class _Reading:
     def __call__(self, outputs: Array, width: int) -> Array:
         if self._summed is not None:
             outputs = np.vstack([np.zeros(LANES), np.cumsum(outputs[self._summed :: width], axis=0)])
-        if self._starts is None:
+        if self._starts is None or self._begun is None:
             return outputs[self._ends]
         return np.asarray(outputs[self._ends] - outputs[self._starts] * self._begun)

@@ -60,8 +60,9 @@ def reviewed(known: Knowledge, last: Review, review: int, counts: list[Array]) -
     now = Review(belief, last.plan, forecast, counts, last.spent, misfits=_misfits(known, belief, forecast, counts))
     if not _stands(known, now, review):
         now = _planned(known, now, review)
-    broken = (now.forecast.excess[:, :, : review + 1] > CONSTRAINT_TOLERANCE).any(axis=1)
-    return replace(now, spent=last.spent + belief.weights @ (broken[:, -1] & ~broken[:, :-1].any(axis=1)))
+    broken = np.any(now.forecast.excess[:, :, : review + 1] > CONSTRAINT_TOLERANCE, axis=1)
+    first_breach = broken[:, -1] & ~broken[:, :-1].any(axis=1)
+    return replace(now, spent=last.spent + float(belief.weights @ first_breach))
 
 
 def _planned(known: Knowledge, now: Review, review: int) -> Review:

@@ -46,7 +46,7 @@ class Knowledge:
 
     @property
     def heavy(self) -> bool:
-        return self.model.rollout.operations > HEAVY
+        return bool(self.model.rollout.operations > HEAVY)
 
     def left(self, past: Policy, time: float) -> Controls:
         """What is left to choose at a time, after a policy."""
@@ -92,7 +92,7 @@ def knowledge_of(
         times.append(done.turns())
     drawn = {} if past is None else drawn_quantities(problem.parametric)
     z = probes(controls, seed).T
-    objectives = []
+    objectives: list[float] = []
 
     def accurate(model: Compiled) -> bool:
         rest = RestProgram(model, controls.no_intervention(), controls)

@@ -80,7 +80,8 @@ class RestProgram:
     def _repeated_rows(self) -> Flags:
         """The `direct` rows that only repeat the one before, as they do while the controls hold their levels."""
         excess = self.evaluate(np.random.default_rng(0).random((self.size, LANES)), 0.0)[1]
-        return self.direct & np.append(False, (np.abs(np.diff(excess, axis=0)) < 1e-11).all(axis=1))
+        repeats = np.append(False, (np.abs(np.diff(excess, axis=0)) < 1e-11).all(axis=1))
+        return np.asarray(self.direct & repeats)
 
     def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
         """The objective and the excess of each row, for x of shape (size, LANES)."""

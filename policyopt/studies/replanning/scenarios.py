@@ -88,7 +88,8 @@ def scenarios_of(
     nearest = ((places[:, None] - places[rows]) ** 2).sum(axis=2).argmin(axis=1)
     weights = np.maximum(np.bincount(nearest, belief.weights, len(rows)), LEAST_WEIGHT)
     with np.errstate(all="ignore"):
-        weights = _calibrated(weights / weights.sum(), forecast.objective[rows], belief.weights @ forecast.objective)
+        mean = float(belief.weights @ forecast.objective)
+        weights = _calibrated(weights / weights.sum(), forecast.objective[rows], mean)
     distances = np.zeros((len(rows), len(reviews)))
     for one, means in zip(series, forecast.means, strict=True):
         own = means[rows]

@@ -34,7 +34,7 @@ class TreeProgram:
         times = np.concatenate([*map(first_effects, rest.controls.channels), ceilings])
         own = times[:, None] >= scenarios.told_apart[1:] - 1e-9 * rest.controls.horizon
         self.size = rest.size + int(own.sum())
-        self.columns = self._for_all(np.arange(rest.size)).astype(int)
+        self.columns = np.repeat(np.arange(rest.size)[:, None], width, axis=1)
         """The place in x of each variable of each lane."""
         self.columns[:, 1:count].T[own.T] = np.arange(rest.size, self.size)
         self.lower = self._joined(self._for_all(rest.lower))

@@ -80,7 +80,7 @@ def _in_order(simulator: ScenarioSimulator, ranked: Array) -> list[Array]:
     if hedge.chance is None or not len(simulator.sizes):
         return best
     further = simulator.resolved(simulator.sampler.draw(CALIBRATION, hedge.seed, CALIBRATION_STREAM))
-    held = []
+    held: list[Array] = []
     for z in best:
         if (simulator(z[None]).excess > 0).any() or len(held) == MOST_SIMULATED:
             break
