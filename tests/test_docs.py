@@ -1,20 +1,16 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
-import shlex
 import tomllib
 from pathlib import Path
 
 import pytest
 from examples import ROOT
+from manual import README, blocks, commands_in
 
 import policyopt
 
-PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+PAGES = [README, ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -33,8 +29,14 @@ def test_a_walk_through_runs_as_it_is_written(name, cli):
         r"^```\w+ (\S+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
     ):
         Path(file).write_text(text, encoding="utf-8")
-    lines = "".join(blocks(page, "sh")).splitlines()
-    assert [cli(*shlex.split(line)[1:])[0] for line in lines] == [0] * max(len(lines), 1)
+    commands = commands_in(page)
+    assert commands and [cli(*command)[0] for command in commands] == [0] * len(commands)
+
+
+def test_the_readme_s_other_commands_run(cli):
+    """The first is the main job, which has a test of its own."""
+    commands = commands_in(README)[1:]
+    assert commands and [cli(*command)[0] for command in commands] == [0] * len(commands)
 
 
 def test_the_problem_files_shown_are_valid():

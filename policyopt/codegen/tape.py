@@ -94,7 +94,8 @@ def tape_of(function: ca.Function, shared: Collection[int]) -> Tape:
     order = order[np.lexsort(keys[order].T[::-1])]
     slots = np.full(count + 1, ONE)  # the last is that of -1
     slots[order] = 2 + np.arange(len(order))
-    cuts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=-1, append=-1).any(axis=1)) if len(order) else []
+    changes = np.diff(keys[order], axis=0, prepend=-1, append=-1).any(axis=1)
+    cuts = np.flatnonzero(changes) if len(order) else order
     loops = [(kinds[order[first]], first + 2, last + 2, extras[order[first]]) for first, last in pairwise(cuts)]
 
     starts = np.zeros(count, dtype=int)

@@ -166,6 +166,8 @@ def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
     if signs == ["=="]:
         lower = upper = before if after is None else after
     is_fixed_range = len(sides) == 3 and sides[0].kind == sides[2].kind == Kind.CONSTANT
-    if is_fixed_range and (overlap := float(ca.mmax(scope.parameters.evaluate(lower - upper)))) > 0:
-        raise InputError(f"its lower bound is above its upper one, by {overlap:g}", key)
+    if is_fixed_range and lower is not None and upper is not None:
+        overlap = float(ca.mmax(scope.parameters.evaluate(lower - upper)))
+        if overlap > 0:
+            raise InputError(f"its lower bound is above its upper one, by {overlap:g}", key)
     return Constraint(name, text, sides_of(text)[own], quantity, lower, upper, kind, axes, signs == ["=="])

@@ -155,7 +155,7 @@ class Equations:
                 amounts = [(event.key, event.amounts) for event in graph.events]
                 raise not_finite(graph, amounts, self._moment(*self._change.arguments))
             path.jumps.append(Jump(path.steps[-1], y[: path.states].copy(), found[path.states :]))
-            return y + np.pad(found[: path.states], (0, len(y) - path.states))
+            return np.asarray(y + np.pad(found[: path.states], (0, len(y) - path.states)))
 
         if period := graph.scheme.period:
             days = np.append(np.arange(begin, end - 1e-9, period), end)

@@ -104,7 +104,7 @@ class Path(Curve):
 
     def members(self, times: Array, side: Side = "right") -> Array:
         """The people in each state, which behind a delay is not the state itself."""
-        return self.state(times, side) + self.lags(times, side) @ self.graph.states.moved.T
+        return np.asarray(self.state(times, side) + self.lags(times, side) @ self.graph.states.moved.T)
 
     def inputs(self, times: Array, side: Side) -> Array:
         return np.hstack([self.drive.at(times, side), self.lags(times, side)])

@@ -141,7 +141,7 @@ def _places(cells: Cells, down: list[_Dimension]) -> tuple[list[tuple[str, ...]]
     """The labels of each dimension that runs down the table, and each row's place among them."""
     labels, places = [], []
     for one in down:
-        alike = [other.column for other in down if other.axis == one.axis]
+        alike = [other.column for other in down if other.axis == one.axis and other.column is not None]
         spelled = {folded_label(label): label for label in reversed(cells.rows[:, alike].ravel().tolist())}
         order = {label: place for place, label in enumerate(reversed(spelled))}
         labels.append(tuple(spelled[label] for label in order))

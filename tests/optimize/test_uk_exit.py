@@ -1,20 +1,24 @@
 """The main job at full size, from a cold start. The bounds are just above the best optima that were known before."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
+from manual import README, commands_in
 
 import policyopt
 
 
-def test_the_main_job(cli):
-    status, output, progress = cli("solve", "uk-exit-free")
+def test_the_readme_s_first_command_gives_the_readme_s_figures(cli):
+    status, output, progress = cli(*commands_in(README)[0])
     folder = Path("results/uk-exit-free/solve")
     summary = json.loads((folder / "summary.json").read_text())
     assert (status, summary["status"], summary["verified"], summary["warnings"]) == (0, "optimal", True, [])
     assert summary["objective"] <= 15.90e9
     assert summary["outcomes"]["peak_bed_demand"] <= 12_512
+    stated = re.search(r"^\| Cost \| £([\d.]+) bn", README.read_text(encoding="utf-8"), re.MULTILINE)[1]
+    assert summary["objective"] == pytest.approx(float(stated) * 1e9, rel=2e-3)
     assert "70-79: locked down on days" in output and "No intervention" in output and "best so far" in progress
     assert {"policy.png", "infections.png", "beds.png", "costs.png"} <= {path.name for path in folder.iterdir()}
     assert policyopt.simulate(folder, folder).objective == pytest.approx(summary["objective"], rel=1e-12)

@@ -195,10 +195,10 @@ class CondensedSolver:
             if sound and corrections < CORRECTIONS:  # a jump inside a step moves the constraints a little
                 corrections += 1
                 program = program.corrected(result.point.x, runs)
-            elif halvings < MESH_HALVINGS and (mesh := program.mesh.halved()):
+            elif halvings < MESH_HALVINGS and (finer := program.mesh.halved()):
                 halvings += 1
                 corrections = 0
-                program = self.program(self._controls, mesh, Options()).with_controls(program.controls)
+                program = self.program(self._controls, finer, Options()).with_controls(program.controls)
             else:
                 break
             result = finisher.again(program, result)

@@ -55,7 +55,7 @@ class NextGeneration(Transmission):
         changes = evaluate_rows(self._onward, *arguments)
         numbers = np.full(len(changes), np.nan)
         stays = np.zeros((len(changes), readout.shape[0], len(entry)))
-        sound = np.isfinite(changes).all(axis=1)
+        sound = np.asarray(np.isfinite(changes).all(axis=1))
         stay = last = None
         for row in np.flatnonzero(sound):
             if last is None or not np.array_equal(changes[row], last):

@@ -47,8 +47,8 @@ def where(scope: "Scope", node: Node, key: str) -> Value:
     else:
         flags = [_path_of(scope, edges, held[:, cell]) for cell in range(cell_count(axes))]
         flag = Value(column(flags), Kind.PATH, axes)
-        yes = _only_within(scope, yes, edges, held.any(axis=1))
-        no = _only_within(scope, no, edges, ~held.all(axis=1))
+        yes = _only_within(scope, yes, edges, np.asarray(held.any(axis=1)))
+        no = _only_within(scope, no, edges, np.asarray(~held.all(axis=1)))
     unflag = values.applied(OPERATIONS["-"], [values.literal(1.0), flag], key)
     parts = [values.applied(OPERATIONS["*"], pair, key) for pair in ((flag, yes), (unflag, no))]
     return values.applied(OPERATIONS["+"], parts, key)

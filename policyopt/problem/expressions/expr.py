@@ -75,7 +75,7 @@ class Expr:
 
     def __eq__(self, other: object) -> "Expr":  # type: ignore[override]
         if not isinstance(other, Expr | Real):
-            return NotImplemented  # type: ignore[no-any-return]
+            return NotImplemented
         return _Equality(f"{self._bracketed(_SUM)} == {expression(other)._bracketed(_SUM)}", self is other)
 
     def __getitem__(self, labels: str | tuple[str, ...]) -> "Expr":

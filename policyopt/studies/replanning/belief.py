@@ -95,7 +95,7 @@ class Belief:
     def draws(self, count: int) -> Array:
         """So many rows of the uncertain parameters, all equally likely."""
         random = np.random.default_rng(0)
-        return self.particles.samples[random.permutation(_resampled(self.weights, count, random))]
+        return random.permutation(self.particles.samples[_resampled(self.weights, count, random)])
 
     def updated(self, new: Array, likelihood: Likelihood, prior: Prior, random: np.random.Generator) -> "Belief":
         """The belief after more data, whose log-likelihood under each particle is `new`."""
