@@ -4,12 +4,14 @@ from process import header, measure, row
 
 import policyopt
 
+MEASURED_ELSEWHERE = ("uk-exit-uncertain", "uk-exit-replan", "uk-regions")
+
 
 def main() -> None:
     header("Command", "Status", "Cost, £ bn", "Deaths", "Peak bed demand", "Seconds", "GB")
     runs = {}
     for name in policyopt.list()["problems"]:
-        if name.startswith("uk-") and name != "uk-exit-uncertain":
+        if name.startswith("uk-") and name not in MEASURED_ELSEWHERE:
             command = {"uk-do-nothing": "simulate", "uk-exit-trigger": "search"}.get(name, "solve")
             run = runs[name] = measure(command, name, *["--trials", "1000"] * (command == "search"))
             outcomes = run.summary["outcomes"]

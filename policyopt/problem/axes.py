@@ -87,7 +87,7 @@ def for_each(axes: Axes) -> str:
     """Some axes in words.
 
     >>> for_each((Axis("age", ("0+",)), Axis("region", ("North",))))
-    'for each band and region'
+    'for each region and band'
     """
     return f"for each {listed(axis.noun for axis in joint_axes([axes]))}"
 

@@ -78,7 +78,7 @@ def test_a_reporting_rate_is_learned_though_only_the_series_has_it():
     cases = daily_cases(0.5)
     settings = {"parameters.reported": 0.5, "uncertainty": {"reported": {"uniform": [0.1, 1]}}}
     problem = town(cases.assign(cases=np.round(0.3 * cases["cases"])), expression="reported * 1e4 * outflow(S)")
-    belief = advised(policyopt.load(problem, settings, "uncertainty.beta"), 10).summary["belief"]["reported"]
+    belief = advised(policyopt.load(problem, settings, unset="uncertainty.beta"), 10).summary["belief"]["reported"]
     assert 0.26 < belief["low"] < 0.3 < belief["high"] < 0.34
 
 
