@@ -14,6 +14,7 @@ from policyopt.wording import number, rough
 class Estimate:
     """A mean and its standard error. Either is NaN where there are too few values.
 
+    >>> import numpy as np
     >>> Estimate.of(np.array([1.0, 3.0])).in_words("£")
     '£2 ± £1'
     """

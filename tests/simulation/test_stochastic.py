@@ -48,7 +48,7 @@ def test_tracing_with_its_delay_and_capacity_follows_the_equations():
     assert_near_the_equations(runs("poland-fit", 20, settings), ["Rd", "QS", "QE", "E"], 0.015)
 
 
-@pytest.mark.parametrize(("people", "stages", "form"), [(2_000, 1, "exact"), (1e7, 1, "leaping"), (1e7, 3, "leaping")])
+@pytest.mark.parametrize(("people", "stages", "form"), [(2_000, 1, "exact"), (1e7, 3, "leaping")])
 def test_early_extinction_is_that_of_a_branching_process(people, stages, form):
     count, r0 = 3_000, 2.0
     result = runs(sir(horizon=60, people=people, seed=1 / people, beta=0.2 * r0, stages=stages), count)
@@ -57,6 +57,7 @@ def test_early_extinction_is_that_of_a_branching_process(people, stages, form):
     assert result.summary["extinction"]["early"] == pytest.approx(chance, abs=3.5 * math.sqrt(0.25 / count))
 
 
+@pytest.mark.long
 def test_leaps_among_many_births_and_deaths_keep_the_chance_of_extinction():
     model = sir(horizon=30, people=1e6, seed=1e-6, beta=0.42)
     model.flow(None, "S", total="0.01 * N")

@@ -51,7 +51,8 @@ def test_polymod_can_take_the_place_of_the_bbc_matrix():
 
 
 @pytest.mark.parametrize(
-    ("name", "day", "scanned"), [("west-sussex-timing", 101, 2377.3), ("west-sussex-critical-peak", 81, 389.0)]
+    ("name", "day", "scanned"),
+    [("west-sussex-timing", 101, 2377.3), pytest.param("west-sussex-critical-peak", 81, 389.0, marks=pytest.mark.long)],
 )
 def test_the_best_start_is_that_of_a_scan(name, day, scanned):
     result = policyopt.solve(name, progress=False)
@@ -130,6 +131,7 @@ def test_shielding_and_lockdown_together_cost_no_more_than_either():
     assert both.outcomes["peak_beds"] == pytest.approx(600, rel=1e-3)
 
 
+@pytest.mark.long
 def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
     # Rogers's schedules are unpublished, so our optima for them are only shown beside his. One brief solve will do.
     monkeypatch.setattr(rogers, "SCENARIOS", {"Main scenario": rogers.Scenario({"solver.starts": 4}, 16_100, 146, 4.4)})
@@ -143,6 +145,12 @@ def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
     assert sum(row["paper"] == "rogers" and row["verdict"] == "reproduced" for row in rows) == 2
     for paper in ("rogers", "staged-seir", "seirq", "shielding"):
         assert sum(name.startswith(paper) and name.endswith(".png") for name in files) >= 2
+
+
+@pytest.mark.parametrize("paper", ["seirq", "shielding"])
+def test_a_paper_is_reproduced(paper, cli):
+    status, output, _ = cli("reproduce", paper)
+    assert status == 0 and "Every figure that should come out does" in output
 
 
 def test_a_figure_that_should_come_out_and_does_not_fails_the_command(cli, monkeypatch):

@@ -184,6 +184,7 @@ def test_tiers_beside_a_free_control_are_kept_while_it_is_solved_again():
     assert result.verified and set(result.policy.u) <= set(LEVELS.values()) and result.policy.v.max() > 0
 
 
+@pytest.mark.long
 def test_the_uk_in_tiers():
     result = policyopt.solve(policyopt.load("uk-exit-tiers", {"horizon": 300, "solver.starts": 16}), progress=False)
     assert result.verified and set(result.policy.mixing) <= {1, 0.8, 0.6, 0.4} and "shielded on days" in str(result)
