@@ -15,6 +15,10 @@ import policyopt
 
 TRUTHS, TRIALS, SCENARIOS = 40, 3_000, 32
 PRIOR = {"uncertainty.infectivity.uniform": [2.2, 2.8], "uncertainty.p.uniform": [0.2, 0.4]}
+# The bundled rules watch the beds, which fill too late. These watch the day's admissions, with no noise and no delay.
+RULES = {"watch": "sum(critical_need)", "on.max": 1_000, "off.max": 1_000}
+TRIGGER = {f"controls.{name}.{key}": value for name in ("activity", "mixing") for key, value in RULES.items()}
+TRIGGER["controls.activity.level"] = [1] * 6 + [0.05] * 3
 CAPACITY = 12_500
 
 
@@ -23,10 +27,12 @@ def uk(folder: Path) -> None:
     table, summary = run.table("replan"), run.summary
     print(f"{TRUTHS} truths in {run.seconds:.0f} s and {run.gigabytes:.2f} GB.\n")
     arguments = ("--trials", str(TRIALS), "--scenarios", str(SCENARIOS), "--chance", "0.9")
-    measure("search", "uk-exit-trigger", *arguments, settings=PRIOR, out=folder / "trigger")
+    measure("search", "uk-exit-trigger", *arguments, settings=PRIOR | TRIGGER, out=folder / "trigger")
     triggered = [
         policyopt.simulate(
-            policyopt.load("uk-exit-trigger", {"parameters.infectivity": truth.infectivity, "parameters.p": truth.p}),
+            policyopt.load(
+                "uk-exit-trigger", TRIGGER | {"parameters.infectivity": truth.infectivity, "parameters.p": truth.p}
+            ),
             folder / "trigger",
             progress=False,
         )

@@ -14,7 +14,8 @@ from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column, evaluate_rows
 
 MOST_FORMED = 40  # kinds of new case. With more, the matrix is never formed, and only its products are
-KRYLOV_SIZE, RESTARTS, KRYLOV_TOLERANCE = 24, 40, 1e-8
+KRYLOV_SIZES = (8, 6, *[24] * 40)  # of each restart. A root that stands well apart needs only the short ones
+KRYLOV_TOLERANCE = 1e-8
 MOST_NUMBERS = 10_000_000  # of the stays that are held at once
 MOST_DENSE = 150  # states
 
@@ -54,30 +55,32 @@ class NextGeneration(Transmission):
         *_, readout, entry, _ = self.linearised
         changes = evaluate_rows(self._onward, *arguments)
         numbers = np.full(len(changes), np.nan)
-        stays = np.zeros((len(changes), readout.shape[0], len(entry)))
-        sound = np.asarray(np.isfinite(changes).all(axis=1))
+        stays: list[Array] = []  # one serves every row in which the onward rates are the same
+        which = np.full(len(changes), -1)
         stay = last = None
-        for row in np.flatnonzero(sound):
+        for row in np.flatnonzero(np.isfinite(changes).all(axis=1)):
             if last is None or not np.array_equal(changes[row], last):
                 last = changes[row]
                 stay = _stays(-self._onward_matrix(last) @ readout, entry)
-                stay = None if stay is None else readout @ stay
+                stays += [] if stay is None else [readout @ stay]
             if stay is None:
-                numbers[row], sound[row] = np.inf, False
+                numbers[row] = np.inf
             else:
-                stays[row] = stay
-        arguments, stays = [rows[sound] for rows in arguments], stays[sound]
+                which[row] = len(stays) - 1
+        sound = np.flatnonzero(which >= 0)
+        arguments, which = [rows[sound] for rows in arguments], which[sound]
         if len(entry) > MOST_FORMED:
 
             def product(rows: Indices, cases: Array) -> Array:
-                directions = np.array([stays[row] @ own for row, own in zip(rows, cases, strict=True)])
+                own = which[rows]
+                directions = np.vstack([cases[own == place] @ stays[place].T for place in np.unique(own)])
                 return evaluate_rows(self._new, *(part[rows] for part in arguments), directions)
 
-            numbers[sound] = _by_arnoldi(product, len(stays), len(entry))
-        elif sound.any():
-            matrices = self._births(arguments) @ stays
+            numbers[sound] = _by_arnoldi(product, len(sound), len(entry))
+        elif len(sound):
+            matrices = self._births(arguments) @ np.array(stays)[which]
             known = np.isfinite(matrices).all(axis=(1, 2))
-            numbers[np.flatnonzero(sound)[known]] = np.abs(np.linalg.eigvals(matrices[known])).max(axis=1, initial=0)
+            numbers[sound[known]] = np.abs(np.linalg.eigvals(matrices[known])).max(axis=1, initial=0)
         return numbers
 
     def _births(self, arguments: list[Array]) -> Array:
@@ -127,13 +130,13 @@ def _by_arnoldi(product: Callable[[Indices, Array], Array], count: int, size: in
     roots = np.full(count, np.nan)
     rows = np.arange(count)
     vectors = np.ones((count, size))
-    for _ in range(RESTARTS):
+    for depth in KRYLOV_SIZES:
         if not len(rows):
             break
-        basis = np.zeros((len(rows), KRYLOV_SIZE + 1, size))
-        hessenberg = np.zeros((len(rows), KRYLOV_SIZE + 1, KRYLOV_SIZE))
+        basis = np.zeros((len(rows), depth + 1, size))
+        hessenberg = np.zeros((len(rows), depth + 1, depth))
         basis[:, 0] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-        for k in range(KRYLOV_SIZE):
+        for k in range(depth):
             fresh = product(rows, basis[:, k])
             before = np.linalg.norm(fresh, axis=1)
             for _ in range(2):
