@@ -37,8 +37,8 @@ def discrete_figure(problem: Definition, found: Candidate, key: Key) -> float:
     if name in problem.structural or graph is None or found.lagrangian is None:
         return np.nan
     place = graph.parameters.named[name][[problem.parameter_columns(name).index(label)]]
-    step = FINE_NUDGE * abs(float(graph.parameters.values[place[0]]))
-    low, high = (found.lagrangian(replace(graph, parameters=graph.parameters.moved(place, by))) for by in (-step, step))
+    step = FINE_NUDGE * (abs(float(graph.parameters.values[place[0]])) or 1.0)
+    low, high = (found.lagrangian(graph.moved(place, by)) for by in (-step, step))
     return (high - low) / (2 * step)
 
 

@@ -83,7 +83,8 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
     if checks.source is not None:
         adjoint = checks.source.adjoint
         return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, slight=slight)
-    lacking = [f"the price of {name}" if kind == "price" else name for kind, name in checks.doubtful]
+    missing = [key for key in checks.doubtful if key not in given]
+    lacking = [f"the price of {name}" if kind == "price" else name for kind, name in missing]
     return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking])], slight=slight)
 
 

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import SimulationError
-from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.constraints import Constraint
 from policyopt.problem.controls.policy import Knots, Policy, jumps_of, sample, slope_of
 from policyopt.problem.dynamics.compartments import States, Transition
@@ -170,6 +170,12 @@ class Graph:
 
         self.mapped(note)
         return stated
+
+    def moved(self, places: Indices, change: float) -> "Graph":
+        """The same graph with so much added to the parameters at these places, and the start that they then give."""
+        parameters = self.parameters.moved(places, change)
+        state = parameters.evaluate(self.start_formula).full().ravel()
+        return replace(self, parameters=parameters, initial=replace(self.initial, state=state))
 
     def bound(self) -> "Graph":
         """The same graph with numbers in place of its parameters."""

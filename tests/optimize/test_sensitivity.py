@@ -8,6 +8,8 @@ from examples import cap_cost, seir, solved, table
 
 import policyopt
 from policyopt import Model, fn
+from policyopt.optimize import sensitivity
+from policyopt.optimize.envelope import discrete_figure
 
 
 def test_sensitivities_are_the_derivatives_of_the_known_cost():
@@ -17,6 +19,33 @@ def test_sensitivities_are_the_derivatives_of_the_known_cost():
         assert result.sensitivities[name] * value / low == pytest.approx((high - low) / 2e-4 / low, abs=1e-3)
     # One per cent more of the seed adds 0.0006%, which is less than the mesh's own error.
     assert "seed" not in result.sensitivities and result.summary["too_slight_to_measure"] == ["seed"]
+
+
+def test_a_seed_that_matters_has_its_known_sensitivity_or_is_named_as_withheld():
+    result = solved("sir-cap-fast")
+    low, high = (cap_cost(0.2, 1, 0.3, 0.01 + change) for change in (-1e-6, 1e-6))
+    withheld = any("seed" in warning["message"] for warning in result.warnings)
+    assert withheld == ("seed" not in result.sensitivities)
+    assert withheld or result.sensitivities["seed"] == pytest.approx((high - low) / 2e-6, rel=0.02)
+
+
+@pytest.mark.parametrize("form", ["full", "condensed"])
+def test_the_optimiser_s_own_slopes_reach_the_start_and_a_parameter_of_zero(form, monkeypatch):
+    """The least cost is tanh(2) times the square of the start, plus twice the fee."""
+    model = Model(horizon=2)
+    x, u = model.compartment("x", model.parameter("first", 1.5)), model.control("u", min=0, max=2, normal=0)
+    model.flow(x, None, total=u)
+    model.cost("all", fn.integral(x**2 + u**2 + model.parameter("fee", 0)))
+    slopes = {}
+
+    def pairs(problem, found, run):
+        slopes.update({name: discrete_figure(problem, found, ("parameter", name)) for name in ("first", "fee")})
+        return []
+
+    monkeypatch.setattr(sensitivity, "_pairs", pairs)
+    with policyopt.running_on(workers=1):
+        policyopt.solve(policyopt.load(model, {"solver.form": form}))
+    assert slopes == pytest.approx({"first": 3 * math.tanh(2), "fee": 2}, rel=1e-3)
 
 
 def test_the_costate_of_a_linear_quadratic_problem_is_twice_its_control():
