@@ -10,6 +10,7 @@ small machine.
 import ctypes
 import hashlib
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
@@ -37,6 +38,7 @@ MOST_COMPILED = 50_000  # operations. Longer straight-line code runs no faster t
 
 SLOW_TO_COMPILE = 2_000  # operations. Such a function is compiled on a spare core
 _ALIGNMENT = 64
+_loading = threading.Lock()  # threads may be the first to need the same code
 
 
 def lane_array(*shape: int) -> Array:
@@ -110,8 +112,10 @@ class Kernel:
         for array, shape in zip(arrays, self._shapes, strict=True):
             if array.shape != (len(arrays[0]), *shape) or array.dtype != float or not array[0].flags.c_contiguous:
                 raise ValueError(f"a kernel needs {len(arrays[0])} contiguous rows of {shape}; got {array.shape}")
+        with _loading:
+            loaded = _load(self._finished())
         if self._tape is None:
-            return Call(_load(self._finished()), arrays, [])
+            return Call(loaded, arrays, [])
         if self._build.fed_back:  # a tape has read all that it needs before it writes
             read, written = self._build.fed_back
             arrays = (*arrays[:written], arrays[read], *arrays[written + 1 :])
@@ -119,9 +123,7 @@ class Kernel:
         work = [lane_array(len(tape.operands)) for _ in range(2)]
         work[0][ONE] = 1
         loops = loops_of(tape, self._build.derivative)
-        return Call(
-            _load(self._finished()), arrays, [loops, tape.operands, tape.terms, tape.nodes_of, tape.pool.copy(), *work]
-        )
+        return Call(loaded, arrays, [loops, tape.operands, tape.terms, tape.nodes_of, tape.pool.copy(), *work])
 
 
 class Call:

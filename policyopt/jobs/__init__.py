@@ -11,8 +11,9 @@ from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import PLACE, Executor, Job, Place, Shared, one_thread
 from policyopt.jobs.forks import Aside, may_fork, shared_out
 from policyopt.jobs.processes import available_cores
+from policyopt.jobs.threads import on_threads
 
-__all__ = ["Aside", "Jobs", "Shared", "at_most", "one_thread", "running_on", "shared_out"]
+__all__ = ["Aside", "Jobs", "Shared", "at_most", "on_threads", "one_thread", "running_on", "shared_out"]
 T = TypeVar("T")
 MAX_WORKERS = 1_024
 

@@ -1,11 +1,14 @@
 """The scenario approach (Calafiore and Campi 2006): the same decisions in each, and a risk over their objectives."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import expit
 
 from policyopt.codegen.jit import LANES
+from policyopt.jobs import on_threads
 from policyopt.optimize.candidate import ControlSlopes
 from policyopt.optimize.condensed.program import ShootingProgram
 from policyopt.problem.arrays import Array, Flags, Indices
@@ -13,6 +16,8 @@ from policyopt.problem.controls.channels import Controls
 from policyopt.simulation.lagrangian import Multiplier, Multipliers
 from policyopt.simulation.run import Run
 
+T = TypeVar("T")
+WORTH_A_THREAD = 1e6  # operations, in one scenario
 WIDTH = 0.2  # of the corner between the tail and the rest, for a softness of 1, as a share of the mean objective
 
 
@@ -78,7 +83,8 @@ class ScenarioProgram:
         return np.split(rows, self._ends[:-1])
 
     def evaluate(self, x: Array, softness: Array | float) -> tuple[Array, Array]:
-        found = [one.evaluate(x[columns], softness) for one, columns in zip(self._each, self._columns, strict=True)]
+        pairs = zip(self._each, self._columns, strict=True)
+        found = self._results([partial(one.evaluate, x[columns], softness) for one, columns in pairs])
         objectives = np.array([objective for objective, _ in found[: self._counted]])
         excess = np.vstack([rows for _, rows in found])
         excess[self._waived] = -1.0
@@ -88,26 +94,27 @@ class ScenarioProgram:
         return risk, excess
 
     def gradient(self, objective_weight: Array | float, row_weights: Array) -> Array:
+        on_objectives = self._weights * objective_weight
+        on_rows = self.by_scenario(row_weights * ~self._waived[:, None])
+        pulled = [k for k in range(len(self._each)) if on_objectives[k].any() or on_rows[k].any()]
+        self._pulled = [self._each[k] for k in pulled]
+        gradients = self._results([partial(self._each[k].gradient, on_objectives[k], on_rows[k]) for k in pulled])
         total = np.zeros((self.size, LANES))
-        weights = zip(
-            self._weights * objective_weight, self.by_scenario(row_weights * ~self._waived[:, None]), strict=True
-        )
-        self._pulled = []
-        for one, columns, (weight, rows) in zip(self._each, self._columns, weights, strict=True):
-            if weight.any() or rows.any():
-                total[columns] += one.gradient(weight, rows)
-                self._pulled.append(one)
+        for k, gradient in zip(pulled, gradients, strict=True):
+            total[self._columns[k]] += gradient
         return total
 
     def jacobian(self, rows: Indices) -> Array:
         jacobian = np.zeros((len(rows), self.size))
         scenarios = np.searchsorted(self._ends, rows, side="right")
-        for scenario in np.unique(scenarios):
+
+        def fill(scenario: int) -> None:
             one = self._each[scenario]
             kept = np.flatnonzero((scenarios == scenario) & ~self._waived[rows])
-            jacobian[np.ix_(kept, self._columns[scenario])] = one.jacobian(
-                rows[kept] - (self._ends[scenario] - one.rows)
-            )
+            first = self._ends[scenario] - one.rows
+            jacobian[np.ix_(kept, self._columns[scenario])] = one.jacobian(rows[kept] - first)
+
+        self._results([partial(fill, scenario) for scenario in np.unique(scenarios)])
         return jacobian
 
     def control_slopes(self) -> ControlSlopes:
@@ -147,3 +154,7 @@ class ScenarioProgram:
 
     def _of(self, each: list[ShootingProgram]) -> "ScenarioProgram":
         return ScenarioProgram(each, self._counted, self._enforced, self._tail)
+
+    def _results(self, calls: list[Callable[[], T]]) -> list[T]:
+        """Of a call for each of some scenarios, which share nothing but their machine code."""
+        return on_threads(calls) if self._each[0].operations > WORTH_A_THREAD else [call() for call in calls]

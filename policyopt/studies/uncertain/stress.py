@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, first_step, make_mesh, refine
-from policyopt.jobs import Jobs, Shared, one_thread
+from policyopt.jobs import Jobs, Shared, at_most, one_thread, shared_out
 from policyopt.notices import Notice
 from policyopt.optimize.condensed.batch import BatchSimulator
 from policyopt.problem.arrays import Array, Flags, Symbolic
@@ -24,6 +25,7 @@ from policyopt.simulation.stochastic.ensemble import QUANTILES
 from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
+BRIEF_JOBS = 8  # so few are over before a worker could have started
 MOST_TIMES, MOST_IN_BANDS = 300, 20_000
 ROUGH = 0.01
 
@@ -35,6 +37,12 @@ class _Rows:
     totals: Array
     excess: Array
     curves: Array
+
+    @classmethod
+    def joined(cls, pieces: dict[int, "_Rows"]) -> "_Rows":
+        """The pieces in the order of their numbers."""
+        parts = [vars(pieces[index]).values() for index in sorted(pieces)]
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +77,7 @@ class Stresser:
         self._shown = list(dict.fromkeys(self._shown))
 
     def __call__(self, samples: Array) -> Stress:
-        with one_thread():
+        with one_thread(), at_most(self._sampler.problem.solver.workers):
             self._sampler.check(samples)
             opened = self._sampler.opened()
             # The compiled step takes delays, memories, controls' keys and the times of brief pulses as fixed.
@@ -112,7 +120,8 @@ class Stresser:
         size = IN_A_JOB if compiled else SIMULATED_IN_A_JOB
         pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
         function: Callable[..., _Rows] = _compiled if compiled else _simulated
-        with Jobs(len(pieces) // 2, __name__, opened.problem.solver.workers) as jobs:
+        is_brief = compiled and len(pieces) <= BRIEF_JOBS
+        with Jobs(len(pieces) // 2, __name__, opened.problem.solver.workers, is_brief) as jobs:
             if compiled:
                 simulator = self._simulator(opened, samples)
                 times = simulator.times
@@ -127,8 +136,7 @@ class Stresser:
                 self._progress(
                     "samples", None, f"{sum(len(one.totals) for one in done.values()):,} of {len(samples):,}"
                 )
-        parts = [vars(done[index]).values() for index in sorted(done)]
-        rows = _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+        rows = _Rows.joined(done)
         if (unsound := ~np.isfinite(np.hstack([rows.totals, rows.excess])).all(axis=1)).any():
             raise SimulationError(
                 f"the equations blow up in {unsound.sum():,} of the samples; narrow it", "uncertainty"
@@ -154,7 +162,8 @@ class Stresser:
         self._progress("checking with the simulator")
         order = np.argsort(totals[:, 0] if np.ptp(totals[:, 0]) else totals.sum(axis=1))
         rows = np.unique([*order[[0, len(order) // 2, -1]], *excess.argmax(axis=0)])
-        truth = _simulated((self._sampler, self._run.policy, []), samples[rows], 1)
+        calls = [partial(_simulated, (self._sampler, self._run.policy, []), samples[[row]], 1) for row in rows]
+        truth = _Rows.joined(dict(shared_out(calls, len(calls))))
         exact, over = truth.totals, truth.excess
         sizes = np.maximum(np.abs(exact), 0.01 * np.abs(totals).max(axis=0)) + 1e-300
         scales = np.maximum(list(self._scales().values()), np.abs(over))
