@@ -52,14 +52,15 @@ def solve(
 
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
-        start_from: An earlier result or policy, whose own basin is then searched and no other.
+        start_from: An earlier result or policy, whose own basin is then searched. If it was an optimum, and leads to
+            none of its own kind, the usual starts are made as well.
         scenarios: How many draws of `[uncertainty]` to find one policy for.
         risk: What to minimise over the scenarios: "mean" (the default), "cvar" or "worst".
         chance: The probability with which the constraints are to hold. By default they hold in every scenario.
         seed: For anything random.
         progress: Whether to report progress on standard error.
     """
-    from policyopt.optimize.solve import optimise
+    from policyopt.optimize.solve import optimise, optimise_again
     from policyopt.progress import Progress
     from policyopt.report.presentation import present_answer
     from policyopt.report.totals import objective_currency
@@ -72,15 +73,16 @@ def solve(
         raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
     if scenarios is not None and start_from is not None:
         raise InputError("a solve over scenarios starts from the optimum as stated, and from no earlier result")
-    seeds = [] if start_from is None else [_earlier_point(problem, start_from)]
+    earlier = None if start_from is None else _earlier_point(problem, start_from)
     with (
         deferred_interrupts(),
         problem._blamed(),
         Progress(progress, objective_currency(problem._definition), problem._definition.sign) as report,
     ):
-        if scenarios is None:
-            answer = optimise(problem._definition, seed, report, seeds, 1 if seeds else None, look_around=not seeds)
-            shown = present_answer("solve", problem, answer)
+        if earlier is not None:
+            shown = present_answer("solve", problem, optimise_again(problem._definition, seed, report, *earlier))
+        elif scenarios is None:
+            shown = present_answer("solve", problem, optimise(problem._definition, seed, report, look_around=True))
         else:
             from policyopt.report.uncertain import present_robust
             from policyopt.studies.uncertain.robust import Plan, solve_robustly
@@ -90,18 +92,18 @@ def solve(
     return Result(shown, seed, time.monotonic() - began)
 
 
-def _earlier_point(problem: Problem, result: AnyPolicy) -> Candidate:
-    """The problem's decisions that come nearest to an earlier result."""
+def _earlier_point(problem: Problem, result: AnyPolicy) -> tuple[Candidate, bool]:
+    """The problem's decisions that come nearest to an earlier result, and whether that was an optimum."""
     from policyopt.files.policies import read_given
     from policyopt.optimize.candidate import candidate_near
     from policyopt.result import Result
 
     table, summary = read_given(given_policy(result).table, problem._definition.clock)
-    shares = (result.summary if isinstance(result, Result) else summary).get("shares", {})
+    summary = result.summary if isinstance(result, Result) else summary
     controls = problem._definition.controls
     if not set(table.policy.columns) & set(controls.columns):
         raise InputError(f"has none of this problem's controls, such as {controls.columns[:1]}", source=table.source)
-    return candidate_near(controls, table.policy, shares)
+    return candidate_near(controls, table.policy, summary.get("shares", {})), summary.get("status") == "optimal"
 
 
 def simulate(

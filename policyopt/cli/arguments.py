@@ -38,7 +38,7 @@ def parser() -> argparse.ArgumentParser:
 
     solve = command("solve", "optimise by collocation and IPOPT, then verify")
     _problem_arguments(solve)
-    solve.add_argument("--from", dest="start_from", type=Path, metavar="RESULT", help="start from this result alone")
+    solve.add_argument("--from", dest="start_from", type=Path, metavar="RESULT", help="start from this result")
     _scenario_arguments(solve)
     simulate = command("simulate", "the costs, outcomes and constraints under one policy")
     _problem_arguments(simulate)

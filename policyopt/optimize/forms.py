@@ -100,6 +100,11 @@ def _is_tied(start: Candidate, others: list[Candidate]) -> bool:
     return any(abs(start.objective - one.objective) <= SAME_VALUE / 2 * abs(one.objective) for one in others)
 
 
+def _slipped(start: Candidate, verdict: Verdict, share: float) -> bool:
+    """Whether a rough optimum has ended dearer than it promised, by more than that share."""
+    return start.feasible and verdict.run.objective > start.objective + share * abs(start.objective)
+
+
 def _may_beat(rival: Candidate, rough: Candidate) -> bool:
     """Whether one round's optimum could still end cheaper. Further rounds seldom gain more than a little."""
     gain = 2 * SAME_VALUE if differ_in_kind(rough.outline(), rival.outline()) else 0.0
@@ -145,16 +150,20 @@ class Optimiser:
         return self._condensed.best() or Candidate.at(self.problem.controls, self.problem.controls.at_rest())
 
     def solve(self) -> Solved:
-        """The best policy. Where the full form verifies none, the condensed one is tried too."""
+        """The best policy. Where the full form verifies none, or loses the best basin, the condensed one is tried."""
         if self.form == "condensed":
             return self._solve_condensed()
         found, verdict = self._solve_full()
         sound = verdict.verified and found.converged
-        if self.problem.solver.form == "auto" and not sound and (found.feasible or not found.converged):
+        first = self._runners_up[0]
+        lost = _slipped(first, verdict, CLOSE) and differ_in_kind(first.outline(), found.outline())
+        doubtful = lost if sound else found.feasible or not found.converged
+        if self.problem.solver.form == "auto" and doubtful:
             method = self.method
             self.method = method | {"form": "condensed"}
             second = self._solve_condensed()
-            if self._standing(second) < self._standing((found, verdict)):
+            is_clear = not sound or self._charged(second[1].run, found) < verdict.run.objective
+            if is_clear and self._standing(second) < self._standing((found, verdict)):
                 return second
             self.method = method
         return found, verdict
@@ -291,9 +300,7 @@ class Optimiser:
         for distance in (FAR, NEAR):
             solved = full.solve(start.found, distance, None if rival is None else partial(_may_beat, rival))
             found.append(_Attempt(solved, start, dict(full.method)))
-            promised = start.found.objective
-            slipped = start.found.feasible and solved[1].run.objective > promised + CLOSE / 2 * abs(promised)
-            if rival is not None or not slipped:
+            if rival is not None or not _slipped(start.found, solved[1], CLOSE / 2):
                 break
         return found
 

@@ -10,7 +10,8 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.integrators import is_continuous
 from policyopt.jobs import Aside, at_most, one_thread
-from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.candidate import Candidate, candidate_near, differ_in_kind
+from policyopt.optimize.condensed.multistart import SAME_VALUE
 from policyopt.optimize.condensed.solver import STARTS
 from policyopt.optimize.forms import Optimiser, Solved, form_of, is_small, is_vast, usual_runs
 from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
@@ -90,6 +91,19 @@ def optimise(
             held_back = _held_back(keys, freed, answer)
         alternatives = [Alternative(verdict.run, found.named) for found, verdict in others]
         return replace(answer, alternatives=alternatives, held_back=held_back)
+
+
+def optimise_again(problem: Definition, seed: int, progress: Progress, earlier: Candidate, was_optimal: bool) -> Answer:
+    """The answer in an earlier policy's basin. If an optimum's basin is lost, the usual starts follow."""
+    answer = optimise(problem, seed, progress, [earlier], 1)
+    if not was_optimal or problem.solver.starts is not None or answer.status == "interrupted":
+        return answer
+    found = candidate_near(problem.controls, answer.run.policy, answer.shares)
+    if answer.status == "optimal" and not differ_in_kind(found.outline(), earlier.outline()):
+        return answer
+    wider = optimise(problem, seed, progress, [found, earlier], look_around=True)
+    is_worse = not wider.verified or wider.run.objective > answer.run.objective + SAME_VALUE * abs(answer.run.objective)
+    return answer if answer.verified and is_worse and wider.status != "interrupted" else wider
 
 
 def _best(problem: Definition, baseline: Run, optimiser: Optimiser, seed: int, progress: Progress) -> Optima:
