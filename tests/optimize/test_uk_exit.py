@@ -57,3 +57,9 @@ def test_the_staged_exit():
     assert result.objective <= 59.70e9
     assert result.decisions["activity[70-79].start"] <= 395
     assert result.decisions["mixing.4.start"] + result.decisions["mixing.4.duration"] <= 840 + 1e-6
+
+
+@pytest.mark.long
+def test_a_last_correction_that_fails_leaves_the_optimum_confirmed():
+    result = policyopt.solve("uk-exit-free", seed=1, progress=False)
+    assert result.status == "optimal" and result.objective <= 15.90e9

@@ -201,7 +201,13 @@ class CondensedSolver:
                 program = self.program(self._controls, finer, Options()).with_controls(program.controls)
             else:
                 break
+            earlier, judged = result, search.program
             result = finisher.again(program, result)
+            if sound and run.feasible and earlier.converged and not result.converged:
+                # It was only to lean less on the constraints' tolerance, which is not worth a confirmed optimum.
+                result, program = earlier, judged
+                search.move_to(program, result.point.x)
+                break
         self.method |= {"steps": program.mesh.steps, "decisions": int(program.controls.size), "residual": residual}
         self.method["ipopt_iterations"] = result.iterations
         return replace(self._claimed(result), converged=result.converged and residual <= RESIDUAL_TOLERANCE), verdict
