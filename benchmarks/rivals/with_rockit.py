@@ -32,10 +32,13 @@ def solve(case, n, trail, solver):
     else:
         options |= {"detect_simple_bounds": True, "ipopt": ipopt_options(trail) | {"mu_strategy": "adaptive"}}
     ocp.solver(solver, options)
+    if case.stay:  # a long solve must leave its policies on the way, and only this route has a callback
+        ocp.callback(lambda _, found: trail.write(found.sample(u, grid="control")[1][:-1]))
+        ocp.set_initial(z, stages.z.T)
+        ocp.set_initial(u, stages.u.T)
+        return ocp.solve_limited().sample(u, grid="control")[1][:-1], ()
 
     # As a function of its first guess, since `set_initial` takes longer than the solve.
     states, levels = ocp.sample(z, grid="control")[1], ocp.sample(u, grid="control-")[1]
-    if case.stay:
-        ocp.callback(lambda _, found: trail.write(found.value(levels).T))
     found = ocp.to_function("solve", [states, levels], [states, levels])(stages.z.T, stages.u.T if used else 0)
     return found[1].full().T[:, :used], stages.constants(found[0][:, 0].full())
