@@ -54,7 +54,8 @@ def column_names(name: str, axes: Axes) -> list[str]:
 
 def joint_axes(all_axes: Iterable[Axes]) -> Axes:
     """The axes of something that is made, cell by cell, of values by these."""
-    return tuple(sorted({axis for axes in all_axes for axis in axes}, key=lambda axis: axis.rank))
+    distinct = dict.fromkeys(axis for axes in all_axes for axis in axes)
+    return tuple(sorted(distinct, key=lambda axis: axis.rank))
 
 
 def varying(axes: Axes) -> Axes:
@@ -86,8 +87,8 @@ def totals_by(axis: Axis, axes: Axes, numbers: Array) -> Array:
 def for_each(axes: Axes) -> str:
     """Some axes in words.
 
-    >>> for_each((Axis("age", ("0+",)), Axis("region", ("North",))))
-    'for each region and band'
+    >>> for_each((Axis("region", ("North",), rank=1), Axis("age", ("0+",))))
+    'for each band and region'
     """
     return f"for each {listed(axis.noun for axis in joint_axes([axes]))}"
 
