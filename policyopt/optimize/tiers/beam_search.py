@@ -55,14 +55,14 @@ def _neighbour(tiered: list[tuple[Tiers, slice]], z: Array, random: np.random.Ge
     for _ in range(random.geometric(0.5)):
         shape, part = tiered[random.integers(len(tiered))]
         schedule = shape.schedule(z[part])
-        edges = np.concatenate([[0], np.flatnonzero(np.diff(schedule)) + 1, [len(schedule)]])
+        edges = [0, *(np.flatnonzero(schedule[1:] != schedule[:-1]) + 1).tolist(), len(schedule)]
         spell, kind = random.integers(len(edges) - 1), random.integers(5)
         begin, end = edges[spell : spell + 2]
         if kind == 0:  # the spell takes a review from a neighbour
             schedule[max(begin - 1, 0) if random.random() < 0.5 else min(end, len(schedule) - 1)] = schedule[begin]
         elif kind == 1:  # it, and some or all of those after it, come a review sooner or later
             stop = edges[random.integers(spell + 1, len(edges))]
-            way = random.choice([-1, 1])
+            way = _either_way(random)
             moved = np.arange(max(begin + min(way, 0), 0), min(stop + max(way, 0), len(schedule)))
             schedule[moved] = schedule[np.clip(moved - way, 0, len(schedule) - 1)]
         else:  # it, or a stretch near one of its ends, or any stretch, takes another tier
@@ -70,8 +70,11 @@ def _neighbour(tiered: list[tuple[Tiers, slice]], z: Array, random: np.random.Ge
                 begin = max(begin + random.integers(-2 * shape.stay, shape.stay + 1), 0)
                 begin = min(begin, len(schedule) - 1) if random.random() < 0.7 else random.integers(len(schedule))
                 end = begin + shape.stay + random.geometric(0.5) - 1
-            schedule[begin:end] = np.clip(
-                schedule[begin] + random.choice([-1, 1]) * random.geometric(0.8), 0, len(shape.tiers) - 1
-            )
+            tier = schedule[begin] + _either_way(random) * random.geometric(0.8)
+            schedule[begin:end] = min(max(tier, 0), len(shape.tiers) - 1)
         z[part] = shape.decisions(shape.lasting(schedule))
     return z
+
+
+def _either_way(random: np.random.Generator) -> int:
+    return 1 if random.integers(2) else -1

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Tiers(Free):
         """The level of each tier."""
         return np.array(list(self.tiers.values()))
 
-    @property
+    @cached_property
     def shares(self) -> Array:
         """The decision that stands for each tier."""
         return self.untethered.nearest(self.values)
@@ -82,17 +82,16 @@ class Tiers(Free):
 
     def lasting(self, wanted: Indices) -> Indices:
         """The schedule with each change put off until the tier before it has had its stay."""
-        schedule = wanted.copy()
+        schedule = wanted.tolist()
         if self.in_force is not None:
-            schedule[: len(self.leading)] = self.in_force
+            schedule[: len(self.leading)] = [self.in_force for _ in schedule[: len(self.leading)]]
         since = -self.stay if schedule[0] == self.in_force else 0
-        if np.diff(np.flatnonzero(np.diff(schedule)) + 1, prepend=since).min(initial=self.stay) < self.stay:
-            for review in range(1, len(schedule)):
-                if review - since < self.stay:
-                    schedule[review] = schedule[review - 1]
-                elif schedule[review] != schedule[review - 1]:
-                    since = review
-        return schedule
+        for review in range(1, len(schedule)):
+            if review - since < self.stay:
+                schedule[review] = schedule[review - 1]
+            elif schedule[review] != schedule[review - 1]:
+                since = review
+        return np.array(schedule, dtype=wanted.dtype)
 
     def continued(self, before: Knots, time: float) -> Shape:
         """The tier that is in force holds until the next review, and for the rest of its stay."""

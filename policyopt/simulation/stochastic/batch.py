@@ -75,8 +75,9 @@ class _Batch:
         self.switches = Switches(policy, list(graph.watches), runs, graph.initial)
         self.evaluate = chain.at_moment([chain.flows], self.tally.integrands, self.tally.highs, chain.watched(False))
         self.transitions = len(chain.sources)
-        self.effect = chain.effect
-        self.gains = chain.effect.maximum(0)[:, self.exits.states]
+        # Each with a column for each move: to be multiplied from the left, SciPy would transpose it every time.
+        self.effect = chain.effect.T
+        self.gains = chain.effect.maximum(0)[:, self.exits.states].T
         self.moving = {name: graph.states.total(name) for name in graph.states.index}
         self.moving |= {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
         self.daily = {name: value.sx for name, value in graph.observables.items() if value.kind == Kind.DAILY}
@@ -194,10 +195,10 @@ class _Batch:
     def _event(self, runs: Indices, now: Array, room: Array, rates: Array) -> Array:
         """Gillespie's direct method. Returns how long each run waited, for an event or until it had to stop."""
         room = np.minimum(room, self.queues.next_due(runs) - now)
-        edges = np.cumsum(np.pad(rates, ((0, 0), (1, 0))), axis=1)
+        edges = np.cumsum(np.hstack([np.zeros((len(runs), 1)), rates]), axis=1)
         waits = self.random.exponential(size=len(runs)) / np.maximum(edges[:, -1], 1e-300)
         mark = self.random.random((len(runs), 1)) * edges[:, -1:]
-        moved = np.zeros((len(runs), self.effect.shape[0]))
+        moved = np.zeros((len(runs), self.effect.shape[1]))
         moved[:, : self.transitions] = (edges[:, :-1] <= mark) & (mark < edges[:, 1:]) & (waits < room)[:, None]
         self._move(runs, now + waits, moved)
         return np.asarray(np.minimum(waits, room))
@@ -207,7 +208,7 @@ class _Batch:
         counts, exits, span = self.counts[runs], self.exits, lengths[:, None]
         moved = np.hstack([np.zeros_like(rates), self.queues.leave(runs, (now + lengths) * (1 - 1e-12))])
         leaving = np.hstack([rates * span, moved[:, self.transitions :]])
-        halfway = np.maximum(counts + leaving @ self.effect / 2, counts / 2)
+        halfway = np.maximum(counts + (self.effect @ leaving.T).T / 2, counts / 2)
         rates, integrands, _, _ = self._rates(halfway, self._known(runs, now + lengths / 2))
         stays = np.clip(exits.totals(rates) * span / (halfway[:, exits.states] + TRACE), 1e-300, 700)
         stays *= exits.totals(rates) > 0
@@ -218,7 +219,7 @@ class _Batch:
         latest = moved
         # The chance of leaving for someone who came at a time spread evenly over the leap, and then for one move more.
         for onward in (np.clip(1 - chance / np.maximum(stays, 1e-300), 0, chance), -np.expm1(-stays / 3)):
-            again = exits.draw(latest @ self.gains, onward, odds, self.random)
+            again = exits.draw((self.gains @ latest.T).T, onward, odds, self.random)
             latest = np.pad(again, ((0, 0), (0, len(self.chain.delays))))
             moved = moved + latest
         self._move(runs, now + lengths / 2, moved)
@@ -229,7 +230,7 @@ class _Batch:
             self._move(runs, now, np.pad(leaving, ((0, 0), (self.transitions, 0))))
 
     def _move(self, runs: Indices, times: Array, moved: Array) -> None:
-        self.counts[runs] += moved @ self.effect
+        self.counts[runs] += (self.effect @ moved.T).T
         self.infections[runs] += moved @ self.chain.infects
         if self.chain.delays:
             self.queues.enter(runs, times, moved @ self.chain.enters_delay)

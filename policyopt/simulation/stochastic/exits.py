@@ -13,13 +13,13 @@ class Exits:
         self.arrivals = np.flatnonzero(sources < 0)
         self._size = len(sources)
         self.states = np.unique(sources[sources >= 0])
-        self._belongs = sparse.csr_array((sources[:, None] == self.states).astype(float))
+        self._belongs = sparse.csr_array((sources[:, None] == self.states).astype(float)).T
         ranks = np.array([np.count_nonzero(sources[:index] == source) for index, source in enumerate(sources)])
         by_rank = [np.flatnonzero((ranks == rank) & (sources >= 0)) for rank in np.unique(ranks[sources >= 0])]
         self._ranks = [(moves, np.searchsorted(self.states, sources[moves])) for moves in by_rank]
 
     def totals(self, rates: Array) -> Array:
-        return np.asarray(rates @ self._belongs)
+        return np.asarray((self._belongs @ rates.T).T)
 
     def odds(self, rates: Array) -> list[Array]:
         """For each rank of exit, the chance that it takes someone who leaves by none of the ranks before it."""
