@@ -80,6 +80,7 @@ def save_without_plots(result, folder):
     write_result(Path(folder), result.problem, result._shown.tables, result.summary)
 
 
+@pytest.mark.long
 @settings(max_examples=5)
 @given(st.sets(st.sampled_from(["delay", "ledger", "season", "peak"]), max_size=2), st.floats(1, 45) | st.just(20))
 def test_solving_the_rest_of_an_optimum_again_gives_the_same_cost(features, time):

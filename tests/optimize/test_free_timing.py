@@ -39,7 +39,7 @@ def small_problem(seed, **control):
     return model
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_more_freedom_never_costs_more(seed):
     free = by_default(small_problem(seed)).objective
     grids = [by_default(small_problem(seed, every=8, between=way)).objective for way in ("linear", "constant")]

@@ -93,6 +93,7 @@ def test_a_singular_arc_is_flat():
     assert result.policy.query("1.05 < time < 2.8").u.to_numpy() == pytest.approx(0.1, abs=2e-3)
 
 
+@pytest.mark.long
 def test_two_windows_match_a_search_by_the_simulator():
     model = sir(horizon=150, shape="window", count=2, start={"min": 0, "max": 100}, duration=[10, 15], level=0.6)
     model.minimize("highest")
@@ -160,6 +161,7 @@ def test_vaccination_by_age_uses_its_supply_and_beats_sharing_by_population():
     assert result.objective < policyopt.simulate("vaccination-by-age", table(time=[0], share=[0.25])).objective
 
 
+@pytest.mark.long
 def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate():
     result = policyopt.solve("seasonal-endemic", progress=False)
     steady = [policyopt.simulate("seasonal-endemic", table(time=[0], vaccination=[v])) for v in (0, 0.4, 0.8, 1.2)]

@@ -32,6 +32,7 @@ def test_the_readme_s_first_command_gives_the_readme_s_figures(cli):
     assert summary["constraints"]["capacity"]["price"] == pytest.approx(slope, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_decision_every_ten_days_is_named_as_what_holds_the_exit_back():
     result = policyopt.solve("uk-exit", progress=False)
     assert (result.status, result.warnings) == ("optimal", []) and result.objective <= 18.15e9

@@ -88,6 +88,7 @@ def test_the_slopes_are_exact():
     assert slopes == pytest.approx((ahead - behind) / 2e-7, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.long
 def test_a_delay_is_fitted():
     model = seir(delay=3.7)
     ranges = {"latent": {"min": 1, "max": 8}, "beta": {"min": 0.1, "max": 2}}

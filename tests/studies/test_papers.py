@@ -50,9 +50,10 @@ def test_polymod_can_take_the_place_of_the_bbc_matrix():
     assert saved == pytest.approx(0.234, abs=0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "day", "scanned"),
-    [("west-sussex-timing", 101, 2377.3), pytest.param("west-sussex-critical-peak", 81, 389.0, marks=pytest.mark.long)],
+    [("west-sussex-timing", 101, 2377.3), ("west-sussex-critical-peak", 81, 389.0)],
 )
 def test_the_best_start_is_that_of_a_scan(name, day, scanned):
     result = policyopt.solve(name, progress=False)
@@ -147,7 +148,7 @@ def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
         assert sum(name.startswith(paper) and name.endswith(".png") for name in files) >= 2
 
 
-@pytest.mark.parametrize("paper", ["seirq", "shielding"])
+@pytest.mark.parametrize("paper", [pytest.param("seirq", marks=pytest.mark.long), "shielding"])
 def test_a_paper_is_reproduced(paper, cli):
     status, output, _ = cli("reproduce", paper)
     assert status == 0 and "Every figure that should come out does" in output

@@ -17,6 +17,7 @@ from policyopt.studies.cost_effectiveness import incremental_ratios, net_benefit
 from policyopt.studies.fronts.geometry import undominated
 
 
+@pytest.mark.long
 def test_the_front_of_effort_against_the_peak_is_the_cap_problem_s_cost():
     problem = cap_problem({"outcomes.highest": "peak(I)", "horizon": 150}, ["constraints.capacity"])
     result = policyopt.tradeoff(problem, "highest", "effort", points=3, x_range=(0.06, 0.2), folder="out")
