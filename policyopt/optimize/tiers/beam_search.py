@@ -67,8 +67,8 @@ def _neighbour(tiered: list[tuple[Tiers, slice]], z: Array, random: np.random.Ge
             schedule[moved] = schedule[np.clip(moved - way, 0, len(schedule) - 1)]
         else:  # it, or a stretch near one of its ends, or any stretch, takes another tier
             if kind > 2:
-                begin = max(begin + random.integers(-2 * shape.stay, shape.stay + 1), 0)
-                begin = min(begin, len(schedule) - 1) if random.random() < 0.7 else random.integers(len(schedule))
+                begin = max(begin + int(random.integers(-2 * shape.stay, shape.stay + 1)), 0)
+                begin = min(begin, len(schedule) - 1) if random.random() < 0.7 else int(random.integers(len(schedule)))
                 end = begin + shape.stay + random.geometric(0.5) - 1
             tier = schedule[begin] + _either_way(random) * random.geometric(0.8)
             schedule[begin:end] = min(max(tier, 0), len(shape.tiers) - 1)
