@@ -82,9 +82,10 @@ class Tiers(Free):
 
     def lasting(self, wanted: Indices) -> Indices:
         """The schedule with each change put off until the tier before it has had its stay."""
-        schedule = wanted.tolist()
+        held = wanted.copy()
         if self.in_force is not None:
-            schedule[: len(self.leading)] = [self.in_force for _ in schedule[: len(self.leading)]]
+            held[: len(self.leading)] = self.in_force
+        schedule = held.tolist()  # far quicker to step through
         since = -self.stay if schedule[0] == self.in_force else 0
         for review in range(1, len(schedule)):
             if review - since < self.stay:

@@ -75,9 +75,8 @@ class _Batch:
         self.switches = Switches(policy, list(graph.watches), runs, graph.initial)
         self.evaluate = chain.at_moment([chain.flows], self.tally.integrands, self.tally.highs, chain.watched(False))
         self.transitions = len(chain.sources)
-        # Each with a column for each move: to be multiplied from the left, SciPy would transpose it every time.
-        self.effect = chain.effect.T
-        self.gains = chain.effect.maximum(0)[:, self.exits.states].T
+        self.effect = chain.effect
+        self.gains = chain.effect.maximum(0)[self.exits.states, :]
         self.moving = {name: graph.states.total(name) for name in graph.states.index}
         self.moving |= {name: value.sx for name, value in graph.observables.items() if value.kind != Kind.DAILY}
         self.daily = {name: value.sx for name, value in graph.observables.items() if value.kind == Kind.DAILY}

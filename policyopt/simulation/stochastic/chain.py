@@ -79,7 +79,8 @@ class Chain:
             raise InputError(f"runs in whole people need from 1 to 1e15; got {self.people:g}", "population.sizes")
 
         moves: list[Transition | Delay] = [*graph.transitions, *self.delays]
-        self.effect = sparse.csr_array(states.stoichiometry(moves).T)
+        # A column for each move. It stands on the left of a product, or SciPy would transpose it every time.
+        self.effect = sparse.csc_array(states.stoichiometry(moves))
         self.carriers = next_generation_of(graph).carriers
         sources, targets = (
             np.array([-1 if end is None else end for end in ends], dtype=int)

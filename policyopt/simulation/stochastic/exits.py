@@ -13,7 +13,7 @@ class Exits:
         self.arrivals = np.flatnonzero(sources < 0)
         self._size = len(sources)
         self.states = np.unique(sources[sources >= 0])
-        self._belongs = sparse.csr_array((sources[:, None] == self.states).astype(float)).T
+        self._belongs = sparse.csc_array((self.states[:, None] == sources).astype(float))
         ranks = np.array([np.count_nonzero(sources[:index] == source) for index, source in enumerate(sources)])
         by_rank = [np.flatnonzero((ranks == rank) & (sources >= 0)) for rank in np.unique(ranks[sources >= 0])]
         self._ranks = [(moves, np.searchsorted(self.states, sources[moves])) for moves in by_rank]
