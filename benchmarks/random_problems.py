@@ -15,7 +15,7 @@ import numpy as np
 from random_cases import Case, draw, faults, model_of
 
 import policyopt
-from policyopt.optimize.forms import SMALL_STARTS
+from policyopt.optimize.optimiser import SMALL_STARTS
 
 STEP = 0.01  # of a parameter, for solving again
 NO_EFFECT = 2e-3  # an elasticity that solving again cannot tell from 0

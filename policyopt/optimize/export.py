@@ -9,12 +9,13 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.forms import Optimiser, check_full_form, form_of, usual_runs
+from policyopt.optimize.forms import check_full_form, form_of
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Block
 from policyopt.optimize.full.solver import LAST, ROUGH, FullSolver, first_draft
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
+from policyopt.optimize.optimiser import Optimiser, usual_runs
 from policyopt.optimize.solve import checked_baseline
 from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.problem.arrays import Array

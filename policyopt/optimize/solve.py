@@ -13,9 +13,10 @@ from policyopt.jobs import Aside, at_most, one_thread
 from policyopt.optimize.candidate import Candidate, candidate_near, differ_in_kind
 from policyopt.optimize.condensed.multistart import SAME_VALUE
 from policyopt.optimize.condensed.solver import STARTS
-from policyopt.optimize.forms import Optimiser, Solved, form_of, is_small, is_vast, usual_runs
+from policyopt.optimize.forms import form_of, is_small, is_vast
 from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
 from policyopt.optimize.ipopt import check_backend
+from policyopt.optimize.optimiser import Optimiser, Solved, usual_runs
 from policyopt.optimize.pontryagin import pontryagin_check
 from policyopt.optimize.sensitivity import Sensitivities, sensitivities_of
 from policyopt.optimize.tiers.rounding import check_extra

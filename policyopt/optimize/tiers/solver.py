@@ -6,7 +6,7 @@ from dataclasses import replace
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.condensed.solver import CondensedSolver
-from policyopt.optimize.forms import Optimiser, Solved
+from policyopt.optimize.optimiser import Optimiser, Solved
 from policyopt.optimize.tiers import beam_search
 from policyopt.optimize.tiers.rounding import rounded
 from policyopt.optimize.verify import constraint_sizes, judge, standing

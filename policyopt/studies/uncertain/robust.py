@@ -24,7 +24,7 @@ from policyopt.optimize.condensed.program import ShootingProgram
 from policyopt.optimize.condensed.scenarios import ScenarioProgram, tail_mean
 from policyopt.optimize.condensed.solver import CondensedSolver
 from policyopt.optimize.envelope import prices_of
-from policyopt.optimize.forms import Optimiser, Solved
+from policyopt.optimize.optimiser import Optimiser, Solved
 from policyopt.optimize.solve import INTERRUPTED, checked_baseline, rounded_to_tiers, status_of
 from policyopt.optimize.tiers.solver import has_tiers, improved, in_tiers, tiered_optima
 from policyopt.optimize.verify import greatest_excess
