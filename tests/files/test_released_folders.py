@@ -1,4 +1,4 @@
-"""Folders that version 0.1 wrote still open, and its studies resume. Their pages and most plots were left out."""
+"""Folders that each release wrote still open, and its studies resume. Their pages and most plots were left out."""
 
 import json
 import shutil
@@ -14,7 +14,8 @@ from policyopt.studies import solving
 
 @pytest.fixture(autouse=True)
 def _released_folders():
-    shutil.copytree(ROOT / "tests" / "stored" / "release-0.1", ".", dirs_exist_ok=True)
+    for release in ("release-0.1", "release-0230b7e"):
+        shutil.copytree(ROOT / "tests" / "stored" / release, ".", dirs_exist_ok=True)
 
 
 @pytest.fixture
@@ -35,7 +36,9 @@ def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("folder", ["solve", "search", "search-ages", "sweep/cells/weight-0.02-1083eb38"])
+@pytest.mark.parametrize(
+    "folder", ["solve", "search", "search-ages", "sweep/cells/weight-0.02-1083eb38", "regions", "continued"]
+)
 def test_a_released_policy_still_costs_what_it_did(folder):
     again = policyopt.simulate(policyopt.load(folder), folder, progress=False)
     assert again.costs == pytest.approx(summary(folder)["costs"], rel=1e-6)
@@ -99,3 +102,45 @@ def test_a_released_front_is_finished_already(solved_again):
     result = policyopt.tradeoff("town.toml", "effort", "illness", points=3, folder="front", progress=False)
     assert solved_again == []
     assert (result.tables["front"].select_dtypes("number") == before).any(axis=None)
+
+
+def test_a_released_result_keeps_its_groups_and_decisions():
+    stored = pd.read_csv("regions/trajectory.csv").set_index("time")
+    again = policyopt.simulate(policyopt.load("regions"), "regions", progress=False)
+    assert again.costs["building"] == pytest.approx(summary("regions")["costs"]["building"])
+    assert again.costs["building"] > 400  # the decision's normal value is 100
+    last = again.trajectory.set_index("time").loc[60, stored.columns]
+    assert last.to_dict() == pytest.approx(stored.loc[60].to_dict(), rel=1e-6)
+
+
+@pytest.mark.parametrize("folder", ["regions", "continued"])
+def test_a_solve_goes_on_from_a_released_result_with_groups_and_decisions(cli, folder):
+    before = summary(folder)["objective"]
+    assert cli("solve", folder, "--from", folder, "--out", "again")[0] == 0
+    assert summary("again")["objective"] == pytest.approx(before, rel=1e-3)
+
+
+def test_a_released_continued_run_opens_without_the_result_that_it_continued():
+    past = pd.read_csv("regions/trajectory.csv").query("time == 25").iloc[0]
+    shutil.rmtree("regions")
+    again = policyopt.simulate(policyopt.load("continued"), "continued", progress=False)
+    assert again.trajectory.query("time == 25").iloc[0][past.index[:7]].to_dict() == pytest.approx(past[:7].to_dict())
+
+
+def test_released_advice_opens_with_its_data_and_is_followed_by_the_next(cli):
+    Path("cases.csv").unlink()
+    again = policyopt.simulate(policyopt.load("advice"), "advice", progress=False)
+    assert again.costs == pytest.approx(summary("advice")["costs"], rel=1e-6)
+    assert cli("replan", "advice", "--policy", "advice", "--today", "2021-03-15", "--out", "advice")[0] == 0
+    assert pd.read_csv("advice/next.csv")["time"].iloc[0] == 14
+
+
+def test_a_released_rehearsal_keeps_its_truths_and_adds_to_them():
+    before = pd.read_csv("rehearsal/replan.csv")
+    kept = {path: path.read_bytes() for path in Path("rehearsal/truths").glob("*/*")}
+    table = policyopt.replan("weekly.toml", truths=3, folder="rehearsal", progress=False).tables["replan"]
+    assert len(kept) == 4
+    assert {path: path.read_bytes() for path in kept} == kept
+    assert len(table) == 3
+    for column in ("beta", "objective"):
+        assert list(table[column][:2]) == pytest.approx(list(before[column]))
