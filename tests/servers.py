@@ -76,18 +76,25 @@ def postgres():
                 control("stop")
 
 
+def _dask(folder, *arguments):
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    line = [sys.executable, "-m", "dask", *arguments, *local]
+    return subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def dask_worker(address, folder):
+    """Start a worker, whose imports look in its folder first."""
+    return _dask(folder, "worker", address, "--nthreads", "1", "--no-nanny")
+
+
 @contextmanager
 def dask_cluster(workers):
     """Yields the address and the processes, the scheduler first. They run in an empty folder."""
     distributed, port = pytest.importorskip("distributed"), free_port()
-    address, dask = f"tcp://127.0.0.1:{port}", [sys.executable, "-m", "dask"]
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    lines = [[*dask, "scheduler", "--port", str(port), *local]]
-    lines += [[*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local]] * workers
+    address = f"tcp://127.0.0.1:{port}"
     with tempfile.TemporaryDirectory() as folder:
-        processes = [
-            subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) for line in lines
-        ]
+        processes = [_dask(folder, "scheduler", "--port", str(port))]
+        processes += [dask_worker(address, folder) for _ in range(workers)]
         try:
             with distributed.Client(address, timeout=90, set_as_default=False) as client:
                 client.wait_for_workers(workers, timeout=90)

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from policyopt.cli.arguments import parser
 from policyopt.cli.commands import BAD_INPUT, COMMANDS, INTERRUPTED, NO_ANSWER
 from policyopt.errors import InputError, PolicyoptError, SimulationError
-from policyopt.jobs import running_on
+from policyopt.jobs import allow_forks, running_on
 
 
 def run() -> int:
-    """The entry point of a process of its own, which spares a tenth of its time by seldom collecting garbage."""
-    gc.set_threshold(100_000)
+    """The entry point of the command line, which owns its process and so may tune it and fork it."""
+    allow_forks()
+    gc.set_threshold(100_000)  # seldom collecting garbage spares a tenth of the time
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no more are ever used, and they spin while they start
     status = main()
     gc.freeze()

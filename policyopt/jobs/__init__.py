@@ -9,11 +9,11 @@ from typing import TypeVar
 from policyopt.errors import InputError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import PLACE, Executor, Job, Place, Shared, one_thread
-from policyopt.jobs.forks import Aside, may_fork, shared_out
+from policyopt.jobs.forks import Aside, allow_forks, may_fork, shared_out
 from policyopt.jobs.processes import available_cores
 from policyopt.jobs.threads import on_threads
 
-__all__ = ["Aside", "Jobs", "Shared", "at_most", "on_threads", "one_thread", "running_on", "shared_out"]
+__all__ = ["Aside", "Jobs", "Shared", "allow_forks", "at_most", "on_threads", "one_thread", "running_on", "shared_out"]
 T = TypeVar("T")
 MAX_WORKERS = 1_024
 
@@ -74,10 +74,10 @@ class Jobs:
         if brief and wanted != 1 and may_fork():
             self._forks = min(wanted or useful, useful)
         elif not self.remote and useful > 1 and wanted != 1:
-            from policyopt.jobs.pool import Pool
+            from policyopt.jobs.pool import started_pool
 
             count = min(wanted or available_cores(), useful)
-            self._executor = Pool(count, preload) if count > 1 else None
+            self._executor = started_pool(count, preload) if count > 1 else None
 
     @property
     def workers(self) -> int:

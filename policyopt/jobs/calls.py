@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from policyopt.errors import InputError
+from policyopt.version import __version__
 
 MOST_KEPT = 2
 OPTION_FILE = "ipopt.opt"
@@ -106,8 +107,10 @@ def _threads() -> Any:
     return import_module("threadpoolctl").ThreadpoolController()
 
 
-def call(pickled: bytes) -> bytes:
-    """Run a pickled job, and pickle its result. Any jobs of its own stay in this process."""
+def call(pickled: bytes, release: str) -> bytes:
+    """Run a job that a `release` of policyopt pickled, and pickle its result. Its own jobs stay in this process."""
+    if release != __version__:
+        raise InputError(f"a worker needs policyopt {release}, and has {__version__}")
     with _one_at_a_time, one_thread():
         token = PLACE.set(Place(workers=1))
         try:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from importlib import metadata
+from pkgutil import resolve_name
 from typing import Any
 
 from policyopt.errors import InputError, PolicyoptError, cause_of, import_extra
@@ -70,7 +70,7 @@ class Cluster:
             while waiting or running:
                 while waiting and len(running) < 2 * self.workers:
                     self._check_scheduler()
-                    future = self._client.submit(call, jobs[waiting[-1]].pickled(), pure=False)
+                    future = self._client.submit(call, jobs[waiting[-1]].pickled(), __version__, pure=False)
                     running[future] = waiting.pop()
                     future.add_done_callback(done.put)
                 try:
@@ -111,13 +111,17 @@ class Cluster:
             raise InputError(
                 "this scheduler has no workers; start some with `dask worker`", source=self._name
             ) from None
-        versions = self._client.run(metadata.version, "policyopt", on_error="return")
+        self._check_releases()
+
+    def _check_releases(self) -> None:
+        """Refuse a worker of another release. Its code is asked, since a clone's metadata may be out of date."""
+        versions = self._client.run(resolve_name, "policyopt:__version__", on_error="return")
         for worker, version in versions.items():
             if version == __version__:
                 continue
             if isinstance(version, str):
                 has = f"has {version}"
-            elif isinstance(version, metadata.PackageNotFoundError):
+            elif isinstance(version, ModuleNotFoundError) and version.name == "policyopt":
                 has = "has none"
             else:
                 has = f"cannot say which it has ({cause_of(version)}); its Python and Dask must match those here"
@@ -149,6 +153,8 @@ class Cluster:
             if future.status != "error":
                 return pickle.loads(future.result())
             error = future.exception()
+            if isinstance(error, TypeError):  # as from an early release, on a worker that joined after the check
+                self._check_releases()
         except (OSError, CancelledError):
             raise self._lost() from None
         if isinstance(error, self._dask.KilledWorker):

@@ -1,7 +1,8 @@
 """Brief work on a spare core, in a fork of this process.
 
 A fork has every import and symbol already, so it pays for work that is over before a worker could have started. It is
-made only where that is safe: on Linux, in a process with one thread. No answer depends on whether one is made.
+made only by the command line, on Linux. Another program may have native threads, which Python cannot see and which
+would crash the fork. No answer depends on whether one is made.
 """
 
 import os
@@ -14,26 +15,40 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from typing import Generic, TypeVar
+from typing import IO, Generic, NoReturn, TypeVar
 
+from policyopt.errors import PolicyoptError, cause_of
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import PLACE, Place
-from policyopt.jobs.processes import available_cores, end_with
+from policyopt.jobs.processes import available_cores, end_with, report_crash
 
 T = TypeVar("T")
 MOST_SHARED = 1_000  # calls. The smallest pipe has room for all their numbers
+_DONE, _STOPPED, _CRASHED = 0, 10, 11  # a fork's exit statuses. It is stopped by Ctrl-C, or an error raised on purpose
+_allowed = False
+
+
+def allow_forks() -> None:
+    """Let this process fork from now on. Only a caller that owns the whole process can know that this is safe."""
+    global _allowed
+    if sys.platform == "linux":
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if it was inherited as ignored, exit statuses would be lost
+        _allowed = True
 
 
 def may_fork() -> bool:
     """Whether a fork is safe, and has a core to run on."""
     place = PLACE.get()
-    if sys.platform != "linux" or threading.active_count() > 1 or place.cluster is not None:
+    if not _allowed or threading.active_count() > 1 or place.cluster is not None:
         return False
     return (place.workers or available_cores()) > 1
 
 
 class Aside(Generic[T]):
-    """A call that a fork makes while this process goes on. If none can, or it fails, `result` makes the call here."""
+    """A call that a fork makes while this process goes on.
+
+    If none can, or it fails, `result` makes the call here. A fork that crashes is reported, whether or not it is asked.
+    """
 
     def __init__(self, call: Callable[[], T], worthwhile: bool = True) -> None:
         self._call = call
@@ -90,54 +105,68 @@ class _Fork:
 
     def __init__(self, call: Callable[[], object]) -> None:
         self._parent = os.getpid()
-        self._held = stack = ExitStack()
-        self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115 (the stack closes it)
-        self._finished, finishing = os.pipe()
-        stack.callback(os.close, self._finished)
-        try:
-            child = os.fork()
-            if child == 0:
-                self._work(call, finishing)
-        except OSError:
-            stack.close()
-            raise
-        finally:
-            os.close(finishing)
-        self.end = weakref.finalize(self, _reap, self._parent, child, stack)
+        with ExitStack() as stack:
+            file = stack.enter_context(tempfile.TemporaryFile())
+            self._ended, living = os.pipe()  # nothing is written to it: it closes when the fork ends, in whatever way
+            stack.callback(os.close, self._ended)
+            try:
+                child = os.fork()
+                if child == 0:
+                    self._work(call, file)
+            finally:
+                os.close(living)
+            self.end = weakref.finalize(self, _reap, self._parent, child, self._ended, file, stack.pop_all())
 
-    def _work(self, call: Callable[[], object], finishing: int) -> None:
+    def _work(self, call: Callable[[], object], file: IO[bytes]) -> NoReturn:
+        status = _CRASHED
         try:
             end_with(self._parent, watching=False)
             signal.signal(signal.SIGINT, signal.SIG_IGN)
             os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # the progress line is the parent's
             PLACE.set(Place(workers=1, option_file=PLACE.get().option_file))
-            pickle.dump(call(), self._file)
-            self._file.flush()
-            os.write(finishing, b".")
+            file.write(pickle.dumps(call()))
+            file.flush()
+            status = _DONE
+        except (PolicyoptError, KeyboardInterrupt):
+            status = _STOPPED
+        except Exception as error:
+            os.ftruncate(file.fileno(), 0)
+            os.pwrite(file.fileno(), cause_of(error).encode(), 0)
         finally:
-            os._exit(0)
+            os._exit(status)
 
     def received(self, interruptible: bool) -> bytes:
         """The pickled result. Nothing if the call failed, or if this process is itself a later fork."""
         if os.getpid() != self._parent or not self.end.alive:
             return b""
-        waiting = select.poll()
-        waiting.register(self._finished)
-        while not waiting.poll(50):
+        while not _is_closed(self._ended, milliseconds=50):
             if interruptible:
                 stop_if_interrupted()
-        sent = b""
-        if os.read(self._finished, 1):
-            self._file.seek(0)
-            sent = self._file.read()
-        self.end()
-        return sent
+        return self.end() or b""
 
 
-def _reap(parent: int, child: int, held: ExitStack) -> None:
-    if os.getpid() == parent:
-        held.close()
-        with suppress(ChildProcessError, ProcessLookupError):  # the user's program may have waited for it already
-            if os.waitpid(child, os.WNOHANG)[0] == 0:
-                os.kill(child, signal.SIGKILL)
-                os.waitpid(child, 0)
+def _is_closed(pipe: int, milliseconds: int) -> bool:
+    waiting = select.poll()
+    waiting.register(pipe)
+    return bool(waiting.poll(milliseconds))
+
+
+def _reap(parent: int, child: int, ended: int, file: IO[bytes], held: ExitStack) -> bytes:
+    """End a fork, and return its pickled result if it has one. If it crashed, report that."""
+    if os.getpid() != parent:
+        return b""
+    with held:
+        if not _is_closed(ended, milliseconds=0):
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+            return b""
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        file.seek(0)
+        if status == _DONE:
+            return file.read()
+        if status < 0:
+            report_crash(f"signal {-status}: {signal.strsignal(-status)}")
+        elif status != _STOPPED:
+            cause = file.read().decode(errors="replace") if status == _CRASHED else ""
+            report_crash(cause or f"exit status {status}")
+        return b""

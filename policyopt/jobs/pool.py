@@ -1,7 +1,9 @@
 """Worker processes on this machine. They are loky's, which do not run the user's script again."""
 
+import multiprocessing
 import os
 import pickle
+import re
 import signal
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -11,10 +13,11 @@ from typing import Any
 
 from loky import ProcessPoolExecutor
 
-from policyopt.errors import PolicyoptError
+from policyopt.errors import PolicyoptError, cause_of
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs.calls import Job, call
-from policyopt.jobs.processes import end_with
+from policyopt.jobs.processes import end_with, report_crash
+from policyopt.version import __version__
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -23,6 +26,16 @@ _ONE_THREAD = dict.fromkeys(
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _IDLE_SECONDS = 120  # after which a worker leaves, even where it cannot tell that its parent has gone
 MOST_DEATHS = 3  # with no job finished in between
+
+
+def started_pool(workers: int, preload: str) -> "Pool | None":
+    """A pool of so many workers. None where this process cannot have any, and must do the jobs itself."""
+    if multiprocessing.current_process().daemon:  # as a worker of `multiprocessing.Pool` is
+        return None
+    try:
+        return Pool(workers, preload)
+    except (OSError, NotImplementedError):  # there are no semaphores, as in a container without /dev/shm
+        return None
 
 
 class Pool:
@@ -45,7 +58,7 @@ class Pool:
         while waiting or running:
             try:
                 while waiting and len(running) < self.workers:
-                    future = self._pool.submit(call, jobs[waiting[-1]].pickled())
+                    future = self._pool.submit(call, jobs[waiting[-1]].pickled(), __version__)
                     running[future] = waiting.pop()
                 for future in wait(running, timeout=0.05, return_when=FIRST_COMPLETED).done:
                     result = pickle.loads(future.result())
@@ -55,8 +68,10 @@ class Pool:
                 deaths += 1
                 if deaths == MOST_DEATHS:
                     raise PolicyoptError(
-                        "worker processes keep dying, perhaps for lack of memory; --workers 1 uses none"
+                        f"worker processes keep dying ({_cause(error)}), perhaps for lack of memory; "
+                        "--workers 1 uses none"
                     ) from error
+                report_crash(_cause(error))
                 waiting += running.values()
                 running.clear()
                 self.close()
@@ -73,6 +88,12 @@ class Pool:
         )
         with _ctrl_c_held():
             self._pool.submit(int)
+
+
+def _cause(error: BrokenExecutor) -> str:
+    """How a worker died. Loky gives the exit statuses between braces, within a long explanation."""
+    statuses = re.search(r"\{(.+)\}", str(error))
+    return statuses[1] if statuses else cause_of(error)
 
 
 def _prepare(preload: str, parent: int) -> None:

@@ -1,6 +1,7 @@
-"""What workers and forks share: the count of cores, and an end that comes with their parent's."""
+"""What workers and forks share: the count of cores, an end that comes with their parent's, and word of a crash."""
 
 import ctypes
+import logging
 import os
 import signal
 import sys
@@ -15,6 +16,13 @@ def available_cores() -> int:
     from loky import cpu_count
 
     return int(cpu_count())
+
+
+def report_crash(cause: str) -> None:
+    """Warn that a worker or a fork has crashed. Unless the user's program handles logs, this goes to standard error."""
+    logging.getLogger("policyopt").warning(
+        "warning: a child process crashed (%s). Any of its work that is still needed is done again.", cause
+    )
 
 
 def end_with(parent: int, watching: bool = True) -> None:

@@ -1,0 +1,40 @@
+"""What the package declares is what it imports."""
+
+import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+
+from examples import ROOT
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+FOR_OTHERS = {"psutil"}  # loky needs it where there is no pgrep, and does not declare it
+
+
+def names(requirements):
+    return {re.match(r"[\w.-]+", one)[0].lower().replace("_", "-") for one in requirements}
+
+
+def imported():
+    """The distributions that the package's import statements and calls of `import_module` name."""
+    modules = set()
+    for path in (ROOT / "policyopt").rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        modules |= set(re.findall(r'import_module\("(\w+)', text))
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import):
+                modules |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                modules.add(node.module.partition(".")[0])
+    owners = packages_distributions()
+    others = modules - sys.stdlib_module_names - {"policyopt"}
+    return names(owner for module in others for owner in owners.get(module, [module]))
+
+
+def test_every_dependency_is_imported_and_every_import_is_declared():
+    required = names(PROJECT["dependencies"])
+    extras = PROJECT["optional-dependencies"]
+    optional = names(one for extra in extras.keys() - {"test", "bench", "dev"} for one in extras[extra])
+    assert required - imported() == FOR_OTHERS
+    assert imported() - required - optional == set()
