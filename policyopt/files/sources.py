@@ -16,6 +16,7 @@ from policyopt.problem.groups import GroupTable, is_by_label, read_groups
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import OBSERVING_TABLES, observed_sections
 from policyopt.problem.section import Document, Section, shown, stated_at
+from policyopt.problem.uncertainty import with_paired_samples
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells
@@ -149,7 +150,7 @@ def read_tables(document: Document) -> Document:
     if "groups" in document:  # the other tables are read by these labels
         document = document | with_tables({"groups": document["groups"]}, read)
         groups = read_groups(Section(document))
-    return with_tables(document, read)
+    return with_paired_samples(with_tables(document, read))
 
 
 def _by_group(cells: Cells, key: str, groups: Axes, by: Section) -> GroupTable | None:

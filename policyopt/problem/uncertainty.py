@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.expressions.limits import Limits
 from policyopt.problem.notes import Notes
-from policyopt.problem.section import Section, as_number, is_number, shown
+from policyopt.problem.section import Document, Section, as_number, is_number, shown
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,7 @@ class SampleTable:
     columns: dict[str, Array | InputError]
     source: str
     notes: Notes = field(default_factory=Notes)
+    origin: str = field(default="", compare=False)  # a digest of the cells, whichever columns were read from them
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +100,55 @@ class Samples:
         return np.asarray(self.values[np.minimum(shares * len(self.values), len(self.values) - 1).astype(int)])
 
 
-def _samples(stated: Section, name: str) -> Samples:
-    """The column of samples that is stated for a parameter."""
+class JointDistribution:
+    """Several parameters' distributions. Those from one table share a dimension, and so take the same row of it."""
+
+    def __init__(self, laws: dict[str, Distribution | Samples]) -> None:
+        groups = list(dict.fromkeys(law.group for law in laws.values()))
+        self.laws = laws
+        self.dimensions = len(groups)
+        self.dimension_of = [groups.index(law.group) for law in laws.values()]
+
+    def quantiles(self, shares: Array) -> Array:
+        """A row of the parameters' values for each point of the unit cube."""
+        values = np.empty((len(shares), len(self.laws)))
+        for column, law in enumerate(self.laws.values()):
+            values[:, column] = law.quantiles(shares[:, self.dimension_of[column]])
+        return values
+
+
+def with_paired_samples(document: Document) -> Document:
+    """The document in which parameters that read different parts of one table of samples all have the same columns.
+
+    Tables with the same columns are drawn by the same row, and so are the copies of them that a result keeps.
+    """
+    section = Section(document).section("uncertainty")
+    by_origin: dict[str, list[str]] = {}
+    for name, keys in section.data.items():
+        if isinstance(keys, dict) and isinstance(table := keys.get("samples"), SampleTable):
+            by_origin.setdefault(table.origin, []).append(name)
+    changed: Document = {}
+    for names in by_origin.values():
+        if len({_contents(section[name]["samples"]) for name in names}) == 1:
+            continue
+        columns: dict[str, Array | InputError] = {}
+        for name in names:
+            title, values = _column(section.section(name), name)
+            if title in columns:  # read again, perhaps on another scale
+                title = f"{title} for {name}"
+            columns[title] = values
+            changed[name] = section[name] | {"samples": replace(section[name]["samples"], columns=columns)}
+            if title != name:
+                changed[name]["column"] = title
+    return document | {"uncertainty": {**section.data, **changed}} if changed else document
+
+
+def _contents(table: SampleTable) -> tuple[bytes, ...]:
+    return tuple(cells.tobytes() for cells in table.columns.values() if not isinstance(cells, InputError))
+
+
+def _column(stated: Section, name: str) -> tuple[str, Array]:
+    """The title and the values of the column of samples that is stated for a parameter."""
     table: SampleTable = stated.allow("samples", "column")["samples"]
     column = stated.text("column", next(iter(table.columns)) if len(table.columns) == 1 else name)
     if column not in table.columns:
@@ -109,9 +157,7 @@ def _samples(stated: Section, name: str) -> Samples:
         raise InputError(f"{table.source}: {unknown('column', column, table.columns)}", stated.at("column"))
     if isinstance(values := table.columns[column], InputError):
         raise values
-    return Samples(
-        values, tuple(cells.tobytes() for cells in table.columns.values() if not isinstance(cells, InputError))
-    )
+    return column, values
 
 
 def read_uncertainty(
@@ -129,7 +175,7 @@ def read_uncertainty(
                 "has a value for each band; multiply it by a factor, and make that uncertain", section.at(name)
             )
         if "samples" in section.section(name):
-            found[name] = _samples(section.section(name), name)
+            found[name] = Samples(_column(section.section(name), name)[1], _contents(section[name]["samples"]))
             continue
         stated = section.section(name).allow(*FAMILIES, "samples")
         if len(stated.data) != 1:

@@ -1,6 +1,7 @@
 """Read tables of named columns: observed series, wide or long, and samples."""
 
 import datetime
+import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -251,7 +252,8 @@ def read_samples(cells: Cells, parameter: str = "", column: str = "") -> SampleT
         source = cells if is_used else replace(cells, notes=Notes())
         source = source.unitless(k) if cells.name(k) == parameter else source
         columns[cells.name(k) if cells.header else f"column {k + 1}"] = _numbers(source, k, gaps=False)
-    return SampleTable(columns, cells.source, cells.notes)
+    origin = hashlib.sha256(repr(cells.rows.tolist()).encode()).hexdigest()
+    return SampleTable(columns, cells.source, cells.notes, origin)
 
 
 def _numbers(cells: Cells, column: int, gaps: bool) -> Array | InputError:

@@ -14,6 +14,7 @@ import policyopt
 from policyopt import Model, fn
 from policyopt.report.chances import Chance
 from policyopt.report.influence import influences
+from policyopt.studies.uncertain.sampling import ParameterSampler
 
 
 def growth(settings=None):
@@ -145,3 +146,14 @@ def test_tiers_are_chosen_over_scenarios():
     assert set(policyopt.solve(problem, progress=False).policy.u) == {0.6}
     result = policyopt.solve(problem, scenarios=8, progress=False)
     assert result.verified and set(result.policy.u) == {1.1}
+
+
+@pytest.mark.parametrize(
+    ("rate", "moves"), [("2 + cos(t) + r * sin(t)", False), ("exp(-(20 * (t - 200 * r))**2)", True)]
+)
+def test_samples_move_a_pulse_but_not_a_wave(rate, moves):
+    model = Model(horizon=200)
+    model.parameter("r", 0.5)
+    model.flow(None, model.compartment("C", 1), total=rate)
+    sampler = ParameterSampler(policyopt.load(model, {"uncertainty.r.uniform": [0.1, 0.9]})._definition)
+    assert sampler.moves_a_pulse(sampler.draw(16, 0, 0)) == moves

@@ -45,6 +45,14 @@ class TimeFeatures:
         cells = np.column_stack([self.grid[:-1], self.grid[1:]])
         return np.asarray(cells[np.diff(self.grid) < BRIEF * longest])
 
+    def resolves(self, other: "TimeFeatures", longest: float) -> bool:
+        """Whether steps that end at these `marks` would also follow the other features, as a moved pulse would not."""
+        marks = self.marks(longest)
+        most = round(2 / BRIEF)  # points of the other's grid in one step: twice what a step is meant to cover
+        first, last = other.grid[:-most], other.grid[most:]
+        in_one_step = (last - first < longest) & (np.searchsorted(marks, first) == np.searchsorted(marks, last))
+        return not in_one_step.any()
+
 
 NO_FEATURES = TimeFeatures(np.empty(0), np.empty(0), np.empty(0))
 

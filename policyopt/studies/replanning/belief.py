@@ -16,7 +16,7 @@ from scipy.stats import qmc
 
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.parameters import Resolver
-from policyopt.problem.uncertainty import Distribution, Samples
+from policyopt.problem.uncertainty import Distribution, JointDistribution, Samples
 
 MOST_ENUMERATED = 1_000  # rows of a table of samples, each of which is then a particle that never moves
 MOST_STAGES, MOST_SWEEPS = 40, 12
@@ -43,11 +43,10 @@ class Prior:
     def __init__(self, uncertainty: dict[str, Distribution | Samples], resolve: Resolver) -> None:
         laws = list(uncertainty.values())
         self.names = list(uncertainty)
-        groups = list(dict.fromkeys(law.group for law in laws))
-        self._laws = [(law, groups.index(law.group)) for law in laws]
+        self._joint = JointDistribution(uncertainty)
         self._resolve = resolve
-        self.dimensions = len(groups)
-        rows = len(laws[0].values) if isinstance(laws[0], Samples) and len(groups) == 1 else 0
+        self.dimensions = self._joint.dimensions
+        rows = len(laws[0].values) if isinstance(laws[0], Samples) and self.dimensions == 1 else 0
         self.enumerated = rows if rows <= MOST_ENUMERATED else 0
 
     def particles(self, count: int, random: np.random.Generator) -> Particles:
@@ -60,13 +59,13 @@ class Prior:
 
     def at(self, latent: Array) -> Particles:
         """The particles at these points."""
-        samples = np.column_stack([law.quantiles(ndtr(latent[:, group])) for law, group in self._laws])
+        samples = self._joint.quantiles(ndtr(latent))
         return Particles(latent, samples, self.opened(samples))
 
     def names_of(self, dimensions: Flags) -> list[str]:
         """The parameters with a distribution of their own that these dimensions stand for."""
-        pairs = zip(self.names, self._laws, strict=True)
-        return [name for name, (law, group) in pairs if dimensions[group] and isinstance(law, Distribution)]
+        pairs = zip(self._joint.laws.items(), self._joint.dimension_of, strict=True)
+        return [name for (name, law), own in pairs if dimensions[own] and isinstance(law, Distribution)]
 
     def opened(self, samples: Array) -> Array:
         """All that follows from each row of uncertain parameters."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from policyopt.codegen.jit import LANES
 from policyopt.errors import InputError, SimulationError
-from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, first_step, make_mesh, refine
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, make_mesh, refine
 from policyopt.optimize.condensed.batch import probes, usual_residual
 from policyopt.optimize.condensed.free_timing import on_fine_grid
 from policyopt.optimize.condensed.program import Scales
@@ -22,6 +22,7 @@ from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.program import RestProgram
 from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
+from policyopt.studies.uncertain.sampling import extremes_of
 
 MOST_CELLS = 200  # of a control whose timing is the solver's to choose
 MOST_STEPS = 20_000
@@ -77,8 +78,9 @@ def knowledge_of(
     problem = opened.problem
     samples = sampler.draw(256, seed, EXTREMES_STREAM)
     sampler.check(samples)
-    extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
-    _refuse_moving_pulses(settings, extremes)
+    extremes = extremes_of(samples)
+    if sampler.moves_a_pulse(samples):
+        raise InputError("moves the time of a brief pulse, which re-planning needs to know exactly", "uncertainty")
     baseline = checked_baseline(problem, gradients=False)
     scales = Scales.of(baseline)
     prior = Prior(settings.problem.uncertainty, opened.resolve)
@@ -127,11 +129,3 @@ def knowledge_of(
         starts=problem.solver.starts,
         bends=past is not None,
     )
-
-
-def _refuse_moving_pulses(settings: Settings, extremes: Array) -> None:
-    step = first_step(settings.problem)
-    usual = settings.problem.features.brief_cells(step)
-    for sample in extremes if len(usual) else []:
-        if not np.array_equal(settings.sampler.defined(sample).features.brief_cells(step), usual):
-            raise InputError("moves the time of a brief pulse, which re-planning needs to know exactly", "uncertainty")

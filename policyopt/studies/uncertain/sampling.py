@@ -6,11 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.integrators.mesh import first_step
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.parameters import Resolver
+from policyopt.problem.uncertainty import JointDistribution
 
 MAX_SAMPLES = 1_000_000
+FIRST_TRIED = 4  # samples besides the extremes, at both of which a pulse may lie outside the run
+
+
+def extremes_of(samples: Array) -> Array:
+    """The samples in which some parameter is least or greatest."""
+    return np.asarray(samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])])
 
 
 class ParameterSampler:
@@ -33,12 +41,11 @@ class ParameterSampler:
 
         if count > MAX_SAMPLES:
             raise InputError(f"must be at most {MAX_SAMPLES:,}; got {count:,}", "samples", "stress")
-        laws = list(self.problem.uncertainty.values())
-        groups = list(dict.fromkeys(law.group for law in laws))
+        joint = JointDistribution(self.problem.uncertainty)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the count is no power of two
-            shares = qmc.Sobol(len(groups), rng=np.random.default_rng([seed, stream])).random(count)
-        return np.column_stack([law.quantiles(shares[:, groups.index(law.group)]) for law in laws])
+            shares = qmc.Sobol(joint.dimensions, rng=np.random.default_rng([seed, stream])).random(count)
+        return joint.quantiles(shares)
 
     def defined(self, sample: Array) -> Definition:
         """The problem with a sample's values."""
@@ -51,8 +58,17 @@ class ParameterSampler:
 
     def check(self, samples: Array) -> None:
         """Refuse impossible samples, which the compiled step would run without a word, by stating the extremes."""
-        for row in np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)]):
-            self.defined(samples[row])
+        for sample in extremes_of(samples):
+            self.defined(sample)
+
+    def moves_a_pulse(self, samples: Array) -> bool:
+        """Whether the samples move a brief pulse off the short steps that the problem as stated gives it."""
+        step = first_step(self.problem)
+        usual = self.defined(self.usual).features
+        if not len(usual.brief_cells(step)):
+            return False
+        tried = [*extremes_of(samples), *samples[:FIRST_TRIED]]
+        return not all(usual.resolves(self.defined(sample).features, step) for sample in tried)
 
     def opened(self) -> "Opened":
         """The problem with the uncertain parameters as inputs."""

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import SimulationError
-from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, first_step, make_mesh, refine
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, make_mesh, refine
 from policyopt.jobs import Jobs, Shared, at_most, one_thread, shared_out
 from policyopt.notices import Notice
 from policyopt.optimize.condensed.batch import BatchSimulator
@@ -22,7 +22,7 @@ from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate, trajectory_times
 from policyopt.simulation.stochastic.batch import INFECTED
 from policyopt.simulation.stochastic.ensemble import QUANTILES
-from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
+from policyopt.studies.uncertain.sampling import Opened, ParameterSampler, extremes_of
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 BRIEF_JOBS = 8  # so few are over before a worker could have started
@@ -81,7 +81,7 @@ class Stresser:
             self._sampler.check(samples)
             opened = self._sampler.opened()
             # The compiled step takes delays, memories, controls' keys and the times of brief pulses as fixed.
-            compiled = not (opened.structural or self._moves_a_pulse(opened, samples))
+            compiled = not (opened.structural or self._sampler.moves_a_pulse(samples))
             times, rows = self._rows(opened, samples, compiled)
             gap = self._spot_check(samples, rows) if compiled else 0.0
         totals, excess, curves = rows.totals, rows.excess, rows.curves
@@ -107,12 +107,6 @@ class Stresser:
 
     def _scales(self) -> dict[str, float]:
         return {name: margin.scale or 1.0 for name, margin in self._run.margins.items()}
-
-    def _moves_a_pulse(self, opened: Opened, samples: Array) -> bool:
-        step = first_step(opened.problem)
-        usual = opened.problem.features.brief_cells(step)
-        extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])] if len(usual) else []
-        return any(not np.array_equal(self._sampler.defined(one).features.brief_cells(step), usual) for one in extremes)
 
     def _rows(self, opened: Opened, samples: Array, compiled: bool) -> tuple[Array, _Rows]:
         """The curves' times and each sample's figures, by the compiled step or else by the simulator."""
@@ -147,9 +141,7 @@ class Stresser:
         graph = opened.problem.parametric
         controls = opened.problem.controls.following(self._run.policy)
         curves = [_curve(graph, name) for name in self._shown]
-        extremes = np.array(
-            [*map(opened.resolve, samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])])]
-        )
+        extremes = np.array([*map(opened.resolve, extremes_of(samples))])
         return refine(
             make_mesh(opened.problem, controls),
             lambda mesh: BatchSimulator(graph, controls, mesh, _totals(graph), curves, opened.resolve.places),
