@@ -72,8 +72,13 @@ def first_step(problem: Definition) -> float:
     return integrators_for(problem.graph)[0].period or min(step, problem.graph.states.lags.shortest * (1 + 2e-6))
 
 
-def make_mesh(problem: Definition, controls: Controls, halvings: int = 0, times: Sequence[float] = ()) -> Mesh:
-    """Steps that end on every fixed knot, at these times, on every day of a ledger, and around whatever `t` does."""
+def make_mesh(
+    problem: Definition, controls: Controls, halvings: int = 0, times: Sequence[float] = (), foreseen: int = 0
+) -> Mesh:
+    """Steps that end on every fixed knot, at these times, on every day of a ledger, and around whatever `t` does.
+
+    What `t` does is passed over where `foreseen` halvings would follow it, for a caller that halves as it needs.
+    """
     graph, begin, horizon = problem.graph, problem.begin, problem.horizon
     period = integrators_for(graph)[0].period
     days = np.arange(math.floor(begin + 1e-9) + 1.0, math.ceil(horizon - 1e-9) if graph.has_ledger or period else 0)
@@ -82,7 +87,8 @@ def make_mesh(problem: Definition, controls: Controls, halvings: int = 0, times:
     longest = first_step(problem)
     knots = [own for channel in controls.channels if (own := channel.shape.fixed_times) is not None]
     knots += [graph.event_times, *(table[0] for table in graph.tables)]
-    others = np.unique(np.concatenate([times, graph.delayed_jumps(), problem.features.marks(longest), *knots]))
+    pulses = problem.features.marks(longest / 2**foreseen)
+    others = np.unique(np.concatenate([times, graph.delayed_jumps(), pulses, *knots]))
     marks = _with_others(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
     pieces = [
         np.linspace(start, stop, math.ceil((stop - start) / longest - 1e-6) or 1, endpoint=False)

@@ -10,7 +10,8 @@ from scipy import stats
 
 import policyopt
 from policyopt import InputError, Model, fn
-from policyopt.studies.fitting.predictor import Predictor
+from policyopt.progress import Progress
+from policyopt.studies.fitting.predictor import Predictor, moving_pulses
 from policyopt.studies.fitting.series import Series
 
 RANGES = {"beta": {"min": 0.05, "max": 3}, "gamma": {"min": 0.02, "max": 1}, "E": {"min": 1e-5, "max": 0.01}}
@@ -115,8 +116,8 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
     ranges = {name: {"min": 0.1, "max": 5} for name in ("a", "b", "price", "beta")}
     (warning,) = fitted(model, ranges, observed).warnings
     assert warning["code"] == "undetermined-parameter" and "determine a or b or price:" in warning["message"]
-    (warning,) = fitted(model, {"beta": {"min": 0.1, "max": 0.55}}, observed).warnings
-    assert warning["code"] == "parameter-at-bound"
+    warnings = fitted(model, {"beta": {"min": 0.1, "max": 0.55}}, observed).warnings
+    assert [warning["code"] for warning in warnings] == ["parameter-at-bound", "autocorrelated-residuals"]
 
 
 @pytest.mark.parametrize(
@@ -182,3 +183,45 @@ def test_bad_input_names_its_cause(text, keys, ranges, words):
     Path("data.csv").write_text(text)
     with pytest.raises(InputError, match=words):
         fitted(seir(delay=3), ranges, [{"expression": "I", "source": "data.csv"} | keys])
+
+
+def test_a_fit_s_trajectory_has_the_reproduction_number():
+    result = fitted(seir(), RANGES, [{"expression": "I", "source": record(seir(), "I")}], WRONG)
+    rows, found = result.trajectory, result.decisions
+    expected = found["beta"] / found["gamma"] * rows.S
+    assert rows.reproduction_number.tolist() == pytest.approx(expected.tolist(), rel=2e-3)
+
+
+def test_a_fit_shows_its_progress_through_every_start(monkeypatch):
+    shown = set()
+    monkeypatch.setattr(Progress, "__call__", lambda _, stage, best=None, count="": shown.add((stage, count)))
+    fitted(seir(), RANGES, [{"expression": "I", "source": record(seir(), "I")}], {"fit.bootstrap": 30})
+    assert {("fitting", f"start {k} of 8") for k in range(1, 9)} | {("bootstrap", "30 of 30")} <= shown
+
+
+def arrivals(rate, **parameters):
+    model = Model(horizon=200)
+    for name, value in parameters.items():
+        model.parameter(name, value)
+    model.flow(None, model.compartment("C", 1), total=rate)
+    return model
+
+
+def test_a_weekly_wave_is_fitted_with_exact_slopes_on_the_usual_mesh(monkeypatch):
+    """Its turning points move with its coefficients, but it is no pulse that a mesh must follow."""
+    model = arrivals("50 * (1 + a * cos(2*pi*t/7) + b * sin(2*pi*t/7))", a=0.01, b=0.01)
+    days = np.arange(1.0, 201)
+    angles = 2 * np.pi * days / 7
+    totals = 1 + 50 * (days + 7 / (2 * np.pi) * (0.3 * np.sin(angles) - 0.2 * (1 - np.cos(angles))))
+    monkeypatch.setattr(Predictor, "restates", property(lambda self: bool(self._problem) and pytest.fail("restated")))
+    ranges = {name: {"min": -0.5, "max": 0.5} for name in "ab"}
+    result = fitted(model, ranges, [{"expression": "C", "source": table(time=days, n=totals)}])
+    assert result.decisions == pytest.approx({"a": 0.3, "b": -0.2}, rel=1e-3)
+    assert result.summary["method"]["steps"] <= 400
+
+
+def test_only_the_time_of_a_brief_pulse_moves_the_mesh():
+    model = arrivals("size * exp(-((t - day) / 0.05)**2) + other", size=100, day=60, other=1)
+    trials = {"size": [[1.0], [500.0]], "day": [[20.0], [150.0]], "other": [[0.5], [5.0]]}
+    trials = {name: np.array(rows) for name, rows in trials.items()}
+    assert moving_pulses(policyopt.load(model)._definition, trials) == ["day"]

@@ -1,7 +1,8 @@
 """Maximum likelihood by the trust-region Gauss-Newton method (Branch, Coleman and Li 1999), with exact slopes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import starmap
 
 import numpy as np
@@ -16,6 +17,8 @@ SCREENED_FOR_EACH_START = 16
 ROUNDS_OF_SPREADS = 8
 NO_BETTER = 1e-3  # as a share of the sum of squares
 WALL = 1e50  # stands for a residual that is not finite
+Tick = Callable[[], None]
+"""Called at each run of the model, to show progress."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +46,33 @@ class Estimator:
         """Each series' curve, and its slopes in z."""
         return self.predictor.with_slopes(np.append(self.unknowns.values(z), others), self.unknowns.slopes(z))
 
-    def search(self, stated: Array, starts: int, random: np.random.Generator) -> list[Estimate]:
+    def search(
+        self, stated: Array, starts: int, random: np.random.Generator, report: Callable[[str], None]
+    ) -> list[Estimate]:
         """Descents from the stated values and from the best of a Latin hypercube, the likeliest first."""
-        count = starts * SCREENED_FOR_EACH_START
+        from scipy.stats import qmc  # which is slow to import, and which the bootstrap's workers do not need
+
+        points = qmc.LatinHypercube(len(stated), scramble=False, rng=random).random(starts * SCREENED_FOR_EACH_START)
         data = [one.values for one in self.series]
-        points = (random.permuted(np.tile(np.arange(count), (len(stated), 1)), axis=1).T + 0.5) / count
-        curves = self.predictor(np.array([np.append(self.unknowns.values(z), self.usual) for z in points]))
         spreads = [one.first_spread() for one in self.series]
-        misfits = [self._misfit(data, [curve[:, k] for curve in curves], spreads) for k in range(count)]
+        misfits: list[float] = []
+        for part in np.split(points, starts):
+            report(f"{len(misfits):,} of {len(points):,} points screened")
+            curves = self.predictor(np.array([np.append(self.unknowns.values(z), self.usual) for z in part]))
+            misfits += [self._misfit(data, [curve[:, k] for curve in curves], spreads) for k in range(len(part))]
         chosen = [stated, *points[np.argsort(misfits, kind="stable")[: starts - 1]]]
-        found = [self.estimate(z, data, self.usual, spreads) for z in chosen]
+        found = [
+            self.estimate(z, data, self.usual, spreads, partial(report, f"start {number} of {starts}"))
+            for number, z in enumerate(chosen, start=1)
+        ]
         return sorted(found, key=lambda one: one.negative_log_likelihood)
 
-    def estimate(self, z: Array, data: list[Array], others: Array, spreads: list[float]) -> Estimate:
+    def estimate(
+        self, z: Array, data: list[Array], others: Array, spreads: list[float], tick: Tick = lambda: None
+    ) -> Estimate:
         """One descent. The curves and the spreads take turns, since a series' weight depends on how well it is met."""
         for _ in range(ROUNDS_OF_SPREADS):
-            z, converged = self._descend(z, data, others, spreads)
+            z, converged = self._descend(z, data, others, spreads, tick)
             curves = self.predict(z, others)[0]
             if not all(np.isfinite(curve).all() and np.abs(curve).max() < WALL for curve in curves):
                 return Estimate(z, curves, spreads, np.inf, np.zeros((1, len(z))), converged=False)
@@ -69,11 +83,14 @@ class Estimator:
         slopes = self._residuals(z, data, others, spreads)[1]
         return Estimate(z, curves, spreads, self._misfit(data, curves, spreads), slopes, converged)
 
-    def _descend(self, z: Array, data: list[Array], others: Array, spreads: list[float]) -> tuple[Array, bool]:
+    def _descend(
+        self, z: Array, data: list[Array], others: Array, spreads: list[float], tick: Tick
+    ) -> tuple[Array, bool]:
         squares: list[float] = []
 
         @lru_cache(maxsize=1)
         def at(*point: float) -> tuple[Array, Array]:
+            tick()
             residuals, slopes = self._residuals(np.array(point), data, others, spreads)
             squares.append(float(residuals @ residuals))
             return residuals, slopes

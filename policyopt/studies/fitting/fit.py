@@ -1,7 +1,9 @@
 """Fit a problem to its series, check the fit with the simulator, and say how well the data pin it down."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,21 +17,21 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
+from policyopt.problem.uncertainty import JointDistribution
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Method, Status
 from policyopt.simulation.diagnostics import epidemic_warnings
-from policyopt.simulation.run import Run, observed_curve, simulate
+from policyopt.simulation.run import REPRODUCTION, Run, observed_curve, reproduction_numbers, simulate
 from policyopt.studies.fitting import estimator as estimating
+from policyopt.studies.fitting.diagnostics import INTERVAL, parameter_warnings, residual_warnings
 from policyopt.studies.fitting.estimator import Estimate, Estimator
-from policyopt.studies.fitting.predictor import Predictor, mesh_for
+from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_pulses
 from policyopt.studies.fitting.series import Series, read_observed
-from policyopt.studies.fitting.unknowns import Unknowns, read_unknowns
-from policyopt.wording import number
+from policyopt.studies.fitting.unknowns import TRIED, Unknowns, read_unknowns
 
 STARTS, SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 8, 200, 100_000, 25
 MOST_HALVINGS, FIRST_HALVINGS, AGREEMENT = 7, 4, 2e-5
 SAME_LIKELIHOOD = 0.01  # a difference in its logarithm that counts as none
-INTERVAL = (0.025, 0.975)
 ALONE = 3e7  # operations of the step, over all samples, that are not worth starting workers for
 
 
@@ -80,15 +82,15 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         top.section("fit").count("bootstrap", MAX_SAMPLES, least=0) if "bootstrap" in top.section("fit") else SAMPLES
     )
     others = [name for name in definition.uncertainty if name not in unknowns.sizes and count]
+    joint = JointDistribution({name: definition.uncertainty[name] for name in others})
+    rows = joint.quantiles(np.random.default_rng(seed).random((joint.dimensions, count)).T)
+    drawn = dict(zip(others, rows.T, strict=True))
     with one_thread():
-        fitter = _Fitter(definition, unknowns, series, others, seed, progress)
+        fitter = _Fitter(definition, unknowns, series, drawn, seed, progress)
         estimator = fitter.converged()
         found, gap, unknowns = fitter.found, fitter.gap, estimator.unknowns
         best = found[0]
         values = unknowns.values(best.z)
-        shares = np.random.default_rng(seed).random((len(others), count))
-        drawn = {name: definition.uncertainty[name].quantiles(row) for name, row in zip(others, shares, strict=True)}
-        rows = np.reshape(list(drawn.values()), (len(others), count)).T
         status, reason = fitter.verdict()
         refits = _bootstrap(definition, estimator, best, rows, seed, progress) if status == "optimal" else []
     kept = [index for index, one in enumerate(refits) if one.converged]
@@ -96,13 +98,12 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
     fitted = load_problem(problem, unknowns.settings(values), (), "the fit")
     run = simulate(fitted._definition, fitted._definition.controls.fixed())
     curves = _simulated(run, series)
-    notices = [*epidemic_warnings(fitted._definition, run, optimised=False), *_doubts(unknowns, best, boxes)]
-    for one in (one for one, curve in zip(series, curves, strict=True) if one.error(curve) > 1):
-        message = (
-            f"The fitted curve is further from {one.expression} than a line at zero is. Check the series' unit and "
-            "dates, widen the ranges, or doubt the model."
-        )
-        notices.append(Notice("poor-fit", message))
+    if REPRODUCTION not in run.trajectory:
+        numbers = reproduction_numbers(run.watch, run.trajectory["time"])
+        run.trajectory.update({} if numbers is None else {REPRODUCTION: numbers})
+    notices = [*epidemic_warnings(fitted._definition, run, optimised=False), *parameter_warnings(unknowns, best, boxes)]
+    for one, curve, spread in zip(series, curves, best.spreads, strict=True):
+        notices += residual_warnings(one, curve, spread, len(values) / len(series))
     if len(kept) < len(refits):
         notices.append(
             Notice("bootstrap-failures", f"{len(refits) - len(kept)} of {count} refits failed, and are left out.")
@@ -138,10 +139,11 @@ class _Fitter:
         problem: Definition,
         unknowns: Unknowns,
         series: list[Series],
-        others: list[str],
+        others: dict[str, Array],
         seed: int,
         progress: Progress,
     ) -> None:
+        """`others` are the bootstrap's draws of each uncertain parameter that is not fitted."""
         self._problem = problem
         self._unknowns = unknowns
         self._series = series
@@ -152,6 +154,8 @@ class _Fitter:
         plain = {name: float(problem.parameters[name]) for name in others}
         self._document = problem.document | {"parameters": problem.document.get("parameters", {}) | plain}
         self._start = unknowns.values(unknowns.place(unknowns.stated))
+        trials = unknowns.across_ranges() | {name: np.quantile(row, TRIED)[:, None] for name, row in others.items()}
+        self._pulses = moving_pulses(unknowns.defined(self._document, self._start), trials)
         self.found: list[Estimate] = []  # the likeliest first
         self.gap = math.inf  # the share by which the simulator differs
 
@@ -190,31 +194,37 @@ class _Fitter:
 
     def _searched(self, predictor: Predictor) -> Estimator:
         """A range that reaches zero is also searched by orders of magnitude, since the value may be far smaller."""
-        self._progress("fitting")
         starts = self._problem.solver.starts or STARTS
         random = np.random.default_rng(self._seed)
         estimator = Estimator(predictor, self._unknowns, self._series)
-        self.found = estimator.search(self._unknowns.place(self._start), starts, random)
+        self.found = estimator.search(self._unknowns.place(self._start), starts, random, self._reporter("fitting"))
         if (wide := self._unknowns.in_every_size()) is None:
             return estimator
-        best = Estimator(predictor, wide, self._series).search(wide.place(self._start), -(-starts // 2), random)[0]
+        report = self._reporter("fitting over orders of magnitude")
+        best = Estimator(predictor, wide, self._series).search(
+            wide.place(self._start), -(-starts // 2), random, report
+        )[0]
         if best.negative_log_likelihood > self.found[0].negative_log_likelihood - 100 * SAME_LIKELIHOOD:
             return estimator
         values = wide.values(best.z)
         self._unknowns = self._unknowns.sized_for(values)
         estimator = Estimator(predictor, self._unknowns, self._series)
         data = [one.values for one in self._series]
-        self.found.insert(0, estimator.estimate(self._unknowns.place(values), data, estimator.usual, best.spreads))
+        z = self._unknowns.place(values)
+        self.found.insert(0, estimator.estimate(z, data, estimator.usual, best.spreads, partial(report, "")))
         return estimator
 
     def _again(self, mesh: Mesh) -> Estimator:
         best = self.found[0]
         estimator = Estimator(self._predictor(self._unknowns.values(best.z), mesh), self._unknowns, self._series)
-        self._progress("fitting")
-        again = estimator.estimate(best.z, [one.values for one in self._series], estimator.usual, best.spreads)
+        tick = partial(self._progress, "fitting again", None, f"with {mesh.steps:,} steps")
+        again = estimator.estimate(best.z, [one.values for one in self._series], estimator.usual, best.spreads, tick)
         alike = best.negative_log_likelihood + SAME_LIKELIHOOD
         self.found = [again, *(again if one.negative_log_likelihood <= alike else one for one in self.found[1:])]
         return estimator
+
+    def _reporter(self, stage: str) -> Callable[[str], None]:
+        return partial(self._progress, stage, None)
 
     def _agrees(self, estimator: Estimator) -> bool:
         z = self.found[0].z
@@ -223,7 +233,8 @@ class _Fitter:
 
     def _predictor(self, values: Array, mesh: Mesh) -> Predictor:
         self._progress("compiling")
-        return Predictor(self._unknowns.defined(self._document, values), self._names, self._series, mesh.halvings)
+        problem = self._unknowns.defined(self._document, values)
+        return Predictor(problem, self._names, self._series, mesh.halvings, self._pulses)
 
     def _truth(self, values: Array) -> list[Array]:
         """The simulator's curves. They are not numbers where it cannot follow the equations."""
@@ -255,7 +266,8 @@ def _bootstrap(
 ) -> list[Estimate]:
     count = len(others)
     seeds = [(seed, index + 1) for index in range(count)]
-    parts = [slice(first, first + SAMPLES_IN_A_JOB) for first in range(0, count, SAMPLES_IN_A_JOB)]
+    size = 1 if estimator.predictor.restates else SAMPLES_IN_A_JOB  # so that progress shows every few seconds
+    parts = [slice(first, first + size) for first in range(0, count, size)]
     done: dict[int, list[Estimate]] = {}
     useful = len(parts) if problem.solver.workers or estimator.predictor.operations * count > ALONE else 1
     with Jobs(useful, estimating.__name__, problem.solver.workers) as jobs:
@@ -265,31 +277,3 @@ def _bootstrap(
             done[index] = found
             progress("bootstrap", None, f"{sum(map(len, done.values())):,} of {count:,}")
     return [one for index in sorted(done) for one in done[index]]
-
-
-def _doubts(unknowns: Unknowns, best: Estimate, refits: Array) -> list[Notice]:
-    """An unknown is undetermined if the others can undo its effect, or if its interval covers most of its range."""
-    slopes = best.slopes
-    loose, cornered = [], []
-    sizes = np.linalg.norm(slopes, axis=0)
-    for index, label in enumerate(unknowns.labels):
-        rest = np.delete(slopes / np.maximum(sizes, 1e-300), index, axis=1)
-        own = math.hypot(*(slopes[:, index] - rest @ np.linalg.lstsq(rest, slopes[:, index], rcond=1e-7)[0]))
-        width = np.ptp(np.quantile(refits[:, index], INTERVAL)) if len(refits) >= 20 else 4 / max(own, 1e-300)
-        if own <= 1e-5 * sizes[index] or sizes[index] <= 1e-9 * sizes.max() or own < 1 or width > 0.6:
-            loose.append(label)
-        elif not 1e-5 < best.z[index] < 1 - 1e-5:
-            cornered.append(f"{label} = {number(unknowns.values(best.z)[index])}")
-    notices = []
-    if loose:
-        message = (
-            f"The data cannot determine {' or '.join(loose)}: very different values fit about as well, so neither the "
-            "value nor its interval means much. Fix it, or one that it trades off against, or add another series."
-        )
-        notices.append(Notice("undetermined-parameter", message))
-    if cornered:
-        message = (
-            f"The fit ended on the edge of its range, at {' and '.join(cornered)}. Widen that, or doubt the model."
-        )
-        notices.append(Notice("parameter-at-bound", message))
-    return notices

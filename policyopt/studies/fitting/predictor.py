@@ -1,5 +1,8 @@
 """The modelled observations for any values of some parameters, from the compiled step."""
 
+from collections.abc import Collection
+
+import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
@@ -7,16 +10,38 @@ from policyopt.integrators.mesh import Mesh, first_step, make_mesh
 from policyopt.optimize.condensed.curves import Curves
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.problem.dynamics.time_features import timed_parts
 from policyopt.problem.parameters import Resolver
+from policyopt.problem.symbolic import column
 from policyopt.studies.fitting.series import Series
 
 NUDGE = 1e-6  # of the unit box, for a slope that is found by differences
+FORESEEN = 2  # halvings, which a fit makes until the simulator agrees, and which follow a gentle wave in `t`
 
 
 def mesh_for(problem: Definition, series: list[Series], halvings: int = 0) -> Mesh:
     """A mesh with an edge wherever a series is sampled."""
     times = np.concatenate([one.sample_times for one in series]).tolist()
-    return make_mesh(problem, problem.controls.following(problem.controls.fixed()), halvings, times)
+    return make_mesh(problem, problem.controls.following(problem.controls.fixed()), halvings, times, FORESEEN)
+
+
+def moving_pulses(problem: Definition, trials: dict[str, Array]) -> list[str]:
+    """The parameters that move a brief pulse off its short steps, at any of the rows of values given for each."""
+    step = first_step(problem) / 2**FORESEEN
+    if not len(problem.features.brief_cells(step)):
+        return []
+    parametric = problem.parametric
+    symbols = column([parametric.time, parametric.parameters.symbols])
+    parts = timed_parts(parametric.over_time(), symbols)
+    timed = parametric.parameters.affecting([one for one in ca.vertsplit(parts) if ca.depends_on(one, parametric.time)])
+
+    def moves(name: str, values: Array) -> bool:
+        try:
+            return not problem.features.resolves(problem.with_parameters({name: values}).features, step)
+        except InputError:
+            return True
+
+    return [name for name, rows in trials.items() if name in timed and any(moves(name, row) for row in rows)]
 
 
 class Predictor:
@@ -26,19 +51,29 @@ class Predictor:
     stated again with its value, on the same machine code, and its slope is a difference.
     """
 
-    def __init__(self, problem: Definition, names: list[str], series: list[Series], halvings: int) -> None:
-        """Each of the names must be a plain parameter of the problem. Values are given in their order."""
+    def __init__(
+        self, problem: Definition, names: list[str], series: list[Series], halvings: int, pulses: Collection[str] = ()
+    ) -> None:
+        """Each of the names must be a plain parameter of the problem, and values are given in their order.
+
+        `pulses` are those of them that move a brief pulse.
+        """
         self._series = series
         self._halvings = halvings
         self._sizes = {name: problem.parameters[name].size for name in names}
         self.usual = np.concatenate([problem.parameters[name].ravel() for name in names])
-        structural = [name in problem.structural or _moves_a_pulse(problem, name) for name in names]
+        structural = [name in problem.structural or name in pulses for name in names]
         self._structural = np.repeat(structural, list(self._sizes.values()))
         self._problem = problem if any(structural) else None  # a worker has no need of it otherwise
         self._compiled = self._compile(problem)
         self.mesh = self._compiled[0].mesh
         self.operations = self._compiled[0].operations * (1_000 if any(structural) else 1)
         self.precision = 1e-7 if any(structural) else 1e-11
+
+    @property
+    def restates(self) -> bool:
+        """Whether each set of values needs the problem stated again, which is far slower."""
+        return self._problem is not None
 
     def __call__(self, rows: Array) -> list[Array]:
         """Each series' curve, with a column for each row of values."""
@@ -83,15 +118,3 @@ class Predictor:
     def _observed(self, rows: Array) -> list[Array]:
         parts = np.split(rows, np.cumsum([len(one.sample_times) for one in self._series])[:-1])
         return [one.observe(part) for one, part in zip(self._series, parts, strict=True)]
-
-
-def _moves_a_pulse(problem: Definition, name: str) -> bool:
-    usual = problem.features.brief_cells(first_step(problem))
-    if not len(usual):
-        return False
-    try:
-        moved = problem.with_parameters({name: np.asarray(problem.parameters[name] * 1.001 + 1e-9)})
-    except InputError:
-        return True
-    cells = moved.features.brief_cells(first_step(problem))
-    return cells.shape != usual.shape or not np.allclose(cells, usual, rtol=1e-9, atol=0)

@@ -62,6 +62,9 @@ class Series:
         increases = np.diff(rows, axis=0)
         return increases if self.revised is None else increases[~self.revised[1:]]
 
+    def as_counts(self, rows: Array) -> Array:
+        return rows
+
     def first_spread(self) -> float:
         """A spread to start from."""
         if not self.counted:
@@ -102,6 +105,19 @@ class Series:
         residuals = np.where(near, -gap / np.sqrt(variance), -np.sign(gap) * np.sqrt(np.abs(deviance)))
         steepness = np.where(near, variance**-0.5, -gap / variance / np.where(near | (residuals == 0), 1, residuals))
         return residuals, self.compared(slopes) * (steepness * (mean > LEAST_MEAN))[:, None]
+
+    def pearson_residuals(self, curve: Array, spread: float) -> tuple[Array, Array]:
+        """Each miss that the bootstrap takes as independent, over its standard deviation; and the variance of that.
+
+        The variance is 1, but for a count with a deviation under 1. That is not scaled up, since one case would
+        then outweigh all the other rows.
+        """
+        if not self.counted:
+            misses = np.diff(self.values - curve) if self.cumulative else self.values - curve
+            return misses / spread, np.ones(len(misses))
+        mean = np.maximum(self.compared(curve), LEAST_MEAN)
+        variance = mean + mean**2 / spread
+        return (self.compared(self.values) - mean) / np.sqrt(np.maximum(variance, 1)), np.minimum(variance, 1)
 
     def redrawn(self, curve: Array, spread: float, inflation: float, random: np.random.Generator) -> Array:
         """A bootstrap sample of the data. `inflation` makes up for the noise that the fit has absorbed."""

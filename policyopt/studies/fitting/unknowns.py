@@ -16,6 +16,7 @@ MAX_UNKNOWNS = 100
 INSIDE = 1e-9  # of the unit box, so that rounding cannot take a value past a limit that is also its end
 WIDE = 100  # a range that is this many times the size of its lower end, or of its value, is searched by logarithms
 LEAST_SIZE = 1e-15  # as a share of a range
+TRIED = (0.0, 0.3, 0.7, 1.0)  # the places in a range at which to see whether a parameter moves a pulse
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,12 @@ class Unknowns:
     def parameter(self, name: str) -> str:
         """The parameter that stands for an unknown. While fitting, a start value is one too."""
         return f"_start_of_{name}" if name in self.compartments else name
+
+    def across_ranges(self) -> dict[str, Array]:
+        """For each one's parameter, a few rows of values from its `min` to its `max`."""
+        rows = np.array([self.values(np.full(len(self.labels), share)) for share in TRIED])
+        parts = np.split(rows, np.cumsum(list(self.sizes.values()))[:-1], axis=1)
+        return dict(zip(map(self.parameter, self.sizes), parts, strict=True))
 
     def by_name(self, values: Array) -> Document:
         """Each one's values, as the problem would state them."""
