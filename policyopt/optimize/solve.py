@@ -19,7 +19,6 @@ from policyopt.optimize.ipopt import check_backend
 from policyopt.optimize.optimiser import Optimiser, Solved, usual_runs
 from policyopt.optimize.pontryagin import pontryagin_check
 from policyopt.optimize.sensitivity import Sensitivities, sensitivities_of
-from policyopt.optimize.tiers.rounding import check_extra
 from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
 from policyopt.optimize.verify import Verdict
 from policyopt.problem.arrays import Array
@@ -175,17 +174,8 @@ def _in_tiers(
     method: Method,
 ) -> Optima:
     progress("rounding to tiers")
-    results = tiered_optima(problem, baseline, rounded_to_tiers(problem, relaxed[0]), others, seed, progress)
+    results = tiered_optima(problem, baseline, in_tiers(problem.controls, relaxed[0]), others, seed, progress)
     return Optima(results, method, relaxed[1].run.objective if relaxed[1].verified else None)
-
-
-def rounded_to_tiers(problem: Definition, relaxed: Candidate) -> Candidate:
-    """The schedule of tiers nearest to a relaxed optimum, by the best means that is installed."""
-    try:
-        check_extra()
-    except InputError:  # a search has schedules of its own, and can do without
-        return in_tiers(problem.controls, relaxed, by_program=False)
-    return in_tiers(problem.controls, relaxed, by_program=True)
 
 
 def answer_from(
@@ -248,8 +238,6 @@ def check_solvable(problem: Definition, gradients: bool = True) -> None:
         )
     if gradients:  # or a study would store each of its solves as a failure
         check_backend(problem.solver)
-    if gradients and has_tiers(problem.controls):
-        check_extra()
 
 
 def checked_baseline(problem: Definition, gradients: bool = True) -> Run:

@@ -25,7 +25,8 @@ with Jobs(2, "os", 2) as jobs:
 """
 
 IN_A_POOL = """
-import multiprocessing, policyopt
+import highspy, multiprocessing, policyopt, warnings
+warnings.filterwarnings("ignore", ".*is multi-threaded, use of fork")  # the script's own fork
 
 def work(workers):
     problem = policyopt.load("sir-cap", {"controls.u.every": 20, "solver.form": "condensed", "solver.starts": 16})
@@ -34,8 +35,14 @@ def work(workers):
         return [*sweep.tables["sweep"].objective, policyopt.solve(problem, progress=False).objective]
 
 if __name__ == "__main__":
+    alone = work(1)
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("threads", 3)
+    assert highs.run() == highspy.HighsStatus.kOk
     with multiprocessing.Pool(1) as pool:
-        print([pool.apply(work, [2]), work(1)])
+        print([pool.apply_async(work, [2]).get(240), work(2), alone])
+    assert highs.run() == highspy.HighsStatus.kOk
 """
 
 
@@ -77,12 +84,12 @@ def test_a_sweep_with_no_other_program_ends_cleanly_by_itself_or_on_ctrl_c(monke
     wait_until(lambda: all(map(is_over, children)))
 
 
-def test_inside_another_program_s_pool_the_answers_are_the_same():
+def test_beside_native_threads_and_inside_another_program_s_pool_the_answers_are_the_same():
     Path("script.py").write_text(IN_A_POOL)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)
     assert (done.returncode, done.stderr) == (0, "")
-    inside, outside = json.loads(done.stdout)
-    assert inside == outside and inside[2] > inside[0] > inside[1] > 0
+    inside, beside, alone = json.loads(done.stdout)
+    assert inside == beside == alone and inside[2] > inside[0] > inside[1] > 0
 
 
 def test_where_there_are_no_semaphores_the_jobs_run_here(monkeypatch):

@@ -1,15 +1,18 @@
-"""Pyomo and cyipopt, each with a real solver."""
+"""Pyomo, cyipopt and HiGHS, each with a real solver."""
 
 import os
 import runpy
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby, product
 from pathlib import Path
 
 import casadi as ca
+import highspy
 import numpy as np
 import pytest
 from examples import cap_cost, cap_problem, solved
+from scipy.signal import lfilter
 
 import policyopt
 from policyopt import InputError, PolicyoptError
@@ -107,15 +110,12 @@ def test_an_extra_that_is_installed_but_broken_gives_the_cause(monkeypatch, tmp_
 @pytest.fixture
 def tiers():
     """Three tiers that last for three reviews, and a relaxed path that no schedule follows."""
-    pytest.importorskip("highspy")
     keys = {"shape": "tiers", "levels": {"open": 0, "careful": 0.3, "shut": 1}, "every": 2, "min_stay": 6}
     shape = cap_problem({"controls.u": keys, "horizon": 40})._definition.controls.channels[0].shape
     return shape, np.random.default_rng(0).uniform(0.4, 0.9, shape.size)
 
 
 def test_rounding_neither_depends_on_the_user_s_own_highs_runs_nor_spoils_them(tiers):
-    highspy = pytest.importorskip("highspy")
-
     def own_run():
         highs = highspy.Highs()
         highs.silent()
@@ -133,6 +133,23 @@ def test_rounding_neither_depends_on_the_user_s_own_highs_runs_nor_spoils_them(t
     assert before == after != shape.lasting(shape.schedule(z)).tolist()
 
 
+def test_rounding_needs_no_pyomo_and_is_within_its_gap_of_the_best_of_all_schedules(tiers, monkeypatch):
+    for module in {"pyomo", *(name for name in sys.modules if name.startswith("pyomo."))}:
+        monkeypatch.setitem(sys.modules, module, None)
+    shape, z = tiers[0], tiers[1][:8]
+
+    def miss(schedule):
+        debts = lfilter([1], [1, -7 / 8], z - np.array([0, 0.3, 1])[list(schedule)])
+        return np.abs(debts).sum() + 1e-3 * len(list(groupby(schedule)))
+
+    def lasts(schedule):
+        lengths = [len(list(spell)) for _, spell in groupby(schedule)]
+        return min(lengths[:-1], default=3) >= 3
+
+    best = min(map(miss, filter(lasts, product(range(3), repeat=len(z)))))
+    assert best <= miss(rounding._solved(shape, z)) <= 1.02 * best
+
+
 @pytest.mark.parametrize("nodes", [0, 1])
 def test_highs_reaches_its_node_limit_in_silence(tiers, monkeypatch, capfd, caplog, nodes):
     monkeypatch.setitem(rounding.OPTIONS, "mip_max_nodes", nodes)
@@ -142,5 +159,5 @@ def test_highs_reaches_its_node_limit_in_silence(tiers, monkeypatch, capfd, capl
 
 def test_any_other_status_of_highs_is_an_error(tiers, monkeypatch):
     monkeypatch.setitem(rounding.OPTIONS, "time_limit", 0.0)
-    with pytest.raises(PolicyoptError, match=r"HiGHS could not round.*maxTimeLimit"):
+    with pytest.raises(PolicyoptError, match=r"HiGHS could not round.*Time limit reached"):
         rounding.rounded(*tiers)

@@ -165,7 +165,6 @@ def test_tiers_reach_the_best_of_every_possible_schedule():
 
 
 def test_rounding_keeps_the_running_total_and_the_least_stay():
-    pytest.importorskip("highspy")
     (channel,) = policyopt.load("sir-cap", {"horizon": 168, "controls.u": TIERS})._definition.controls.channels
     relaxed = np.full(24, 0.15 / 0.7)  # half way between two tiers, which the nearest tier would never follow
     schedule = rounded(channel.shape, relaxed)

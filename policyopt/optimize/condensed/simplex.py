@@ -3,6 +3,7 @@
 SciPy's `linprog` calls the same solver, but spends ten times as long on its arguments as these take to solve.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import highspy
@@ -25,18 +26,27 @@ class Vertex:
 class Simplex:
     """A solver, as a context manager.
 
-    HiGHS fixes its number of threads at its first run, and then refuses any other. So that is undone before and after.
+    For each thread that calls it, HiGHS fixes its number of threads at the first run, and then refuses any other. So
+    our own choice is undone afterwards. If the user has made another, we call from a new thread: to undo theirs would
+    hang in a fork of their process.
     """
 
     def __enter__(self) -> "Simplex":
-        highspy.Highs.resetGlobalScheduler(True)
         self._highs = highspy.Highs()
         for option, value in (("output_flag", False), ("presolve", "off"), ("threads", 1)):
             self._highs.setOptionValue(option, value)
+        is_refused = self._highs.run() == highspy.HighsStatus.kError
+        self._thread = ThreadPoolExecutor(1) if is_refused else None
         return self
 
     def __exit__(self, *_: object) -> None:
-        highspy.Highs.resetGlobalScheduler(True)
+        if self._thread is None:
+            highspy.Highs.resetGlobalScheduler(True)
+        else:
+            self._thread.shutdown()
+
+    def _run(self) -> object:
+        return self._highs.run() if self._thread is None else self._thread.submit(self._highs.run).result()
 
     def solve(self, costs: Array, matrix: Array, limits: Array, lower: Array, upper: Array) -> Vertex | None:
         """The x between its bounds with the least `costs @ x`, for which `matrix @ x <= limits`. None if it fails."""
@@ -48,7 +58,7 @@ class Simplex:
         cells = (starts, columns.astype(np.int32), matrix[rows, columns])
         continuous = np.zeros(width, dtype=np.int32)
         passed = highs.passModel(width, height, len(rows), _BY_ROWS, _MINIMISE, 0.0, costs, *bounds, *cells, continuous)
-        if passed == highspy.HighsStatus.kError or highs.run() == highspy.HighsStatus.kError:
+        if passed == highspy.HighsStatus.kError or self._run() == highspy.HighsStatus.kError:
             return None
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None

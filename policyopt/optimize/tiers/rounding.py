@@ -1,24 +1,21 @@
-"""Round a path to tiers by combinatorial integral approximation, with a least dwell time, in Pyomo and HiGHS.
+"""Round a path to tiers by combinatorial integral approximation, with a least dwell time, by HiGHS.
 
 See Sager, Jung and Kirches (2011), Mathematical Methods of Operations Research 73, 363-380.
+SciPy's `milp` has a HiGHS of its own, which in SciPy 1.17 prints stray lines to standard output.
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
+import highspy
 import numpy as np
 
-from policyopt.errors import PolicyoptError, import_extra
+from policyopt.errors import PolicyoptError
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.tiers import Tiers
 
 MOST_REVIEWS = 200  # in one program. A longer path is rounded a stretch at a time
 OPTIONS = {"mip_rel_gap": 0.02, "mip_max_nodes": 300, "threads": 1}  # a count of nodes, unlike a clock, is repeatable
-
-
-def check_extra() -> None:
-    """Find out before long work that Pyomo is missing."""
-    import_extra("pyomo.environ", "pyomo", "rounding to tiers")
+CHANGE_COST = 1e-3  # of beginning a tier, beside a debt of 1
 
 
 def rounded(shape: Tiers, z: Array) -> Indices:
@@ -32,50 +29,41 @@ def rounded(shape: Tiers, z: Array) -> Indices:
 
 def _solved(shape: Tiers, z: Array) -> Indices:
     """The tier at each review. If HiGHS runs out of nodes before it has any schedule, the nearest tiers serve."""
-    from pyomo.contrib.appsi.base import TerminationCondition
-    from pyomo.contrib.appsi.solvers import Highs
-
-    model = _program(shape, z)
-    solver = Highs()
-    solver.config.load_solution = False
-    solver.highs_options = dict(OPTIONS)
+    highs = highspy.Highs()
+    highs.silent()
+    for option, value in OPTIONS.items():
+        highs.setOptionValue(option, value)
+    columns = _add_program(highs, shape, z)
     # HiGHS fixes its number of threads for each thread that calls it, and then refuses any other number. In a thread
     # of its own, this run neither depends on the user's earlier ones nor spoils their later ones.
     with ThreadPoolExecutor(1) as thread:
-        found = thread.submit(solver.solve, model).result()
-    if found.termination_condition not in (TerminationCondition.optimal, TerminationCondition.maxIterations):
-        raise PolicyoptError(
-            f"HiGHS could not round the policy to tiers: its status is {found.termination_condition.name}"
-        )
-    if found.best_feasible_objective is None:
+        thread.submit(highs.run).result()
+    status = highs.getModelStatus()
+    if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kSolutionLimit):
+        raise PolicyoptError(f"HiGHS could not round the policy to tiers: {highs.modelStatusToString(status)}")
+    found = highs.getSolution()
+    if not found.value_valid:
         return shape.schedule(z)
-    found.solution_loader.load_vars()
-    use = [[model.use[k, j].value for j in range(len(shape.tiers))] for k in range(len(z))]
-    return np.asarray(np.argmax(use, axis=1))
+    return np.asarray(np.array(found.col_value)[columns].argmax(axis=1))
 
 
-def _program(shape: Tiers, z: Array) -> Any:
-    """The mixed-integer program, in which `use[k, j]` says that tier j holds at review k."""
-    import pyomo.environ as pyo
-
+def _add_program(highs: highspy.Highs, shape: Tiers, z: Array) -> Indices:
+    """State the mixed-integer program. Return the column, by review and tier, that says whether that tier holds."""
     levels = shape.nearest(shape.values).tolist()
-    reviews = range(len(z))
     tiers = range(len(shape.tiers))
-    model = pyo.ConcreteModel()
-    model.use = pyo.Var(reviews, tiers, domain=pyo.Binary)
-    model.begin = pyo.Var(reviews, tiers, bounds=(0, 1))
-    model.debt = pyo.Var(reviews)
-    model.size = pyo.Var(reviews)  # of the debt
-    rows = model.rows = pyo.ConstraintList()
     memory = 1 - 1 / (2 * shape.stay + 2)  # an old debt fades, or it would be repaid long after it mattered
-    for k in reviews:
-        rows.add(sum(model.use[k, j] for j in tiers) == 1)
-        owed = float(z[k]) - sum(levels[j] * model.use[k, j] for j in tiers)
-        rows.add(model.debt[k] == owed + (memory * model.debt[k - 1] if k else 0))
-        rows.add(model.size[k] >= model.debt[k])
-        rows.add(model.size[k] >= -model.debt[k])
+    use, debt, begin = [], [], []
+    for k, wanted in enumerate(z.tolist()):
+        use.append([highs.addBinary() for _ in tiers])
+        debt.append(highs.addVariable(lb=-np.inf))
+        size = highs.addVariable(lb=-np.inf, obj=1)  # of the debt
+        begin.append([highs.addVariable(ub=1, obj=CHANGE_COST) for _ in tiers])
+        highs.addConstr(sum(use[k]) == 1)
+        level = sum(levels[j] * use[k][j] for j in tiers)
+        highs.addConstr(debt[k] + level - (memory * debt[k - 1] if k else 0) == wanted)
+        highs.addConstr(debt[k] - size <= 0)
+        highs.addConstr(-1 * debt[k] - size <= 0)
         for j in tiers:
-            rows.add(model.begin[k, j] >= model.use[k, j] - (model.use[k - 1, j] if k else 0))
-            rows.add(sum(model.begin[i, j] for i in range(max(k - shape.stay + 1, 0), k + 1)) <= model.use[k, j])
-    model.miss = pyo.Objective(expr=pyo.quicksum(model.size.values()) + 1e-3 * pyo.quicksum(model.begin.values()))
-    return model
+            highs.addConstr(use[k][j] - (use[k - 1][j] if k else 0) - begin[k][j] <= 0)
+            highs.addConstr(sum(review[j] for review in begin[-shape.stay :]) - use[k][j] <= 0)
+    return np.array([[variable.index for variable in review] for review in use])

@@ -25,7 +25,7 @@ def has_tiers(controls: Controls) -> bool:
     return any(channel.shape.tiered for channel in controls.channels)
 
 
-def in_tiers(controls: Controls, relaxed: Candidate, by_program: bool) -> Candidate:
+def in_tiers(controls: Controls, relaxed: Candidate, by_program: bool = True) -> Candidate:
     """A policy near a relaxed one: by the mixed-integer program, or else by the nearest tier."""
     z = relaxed.point_in(controls)
     for channel, part in controls.parts():

@@ -25,7 +25,7 @@ from policyopt.optimize.condensed.scenarios import ScenarioProgram, tail_mean
 from policyopt.optimize.condensed.solver import CondensedSolver
 from policyopt.optimize.envelope import prices_of
 from policyopt.optimize.optimiser import Optimiser, Solved
-from policyopt.optimize.solve import INTERRUPTED, checked_baseline, rounded_to_tiers, status_of
+from policyopt.optimize.solve import INTERRUPTED, checked_baseline, status_of
 from policyopt.optimize.tiers.solver import has_tiers, improved, in_tiers, tiered_optima
 from policyopt.optimize.verify import greatest_excess
 from policyopt.problem.arrays import Array
@@ -88,10 +88,9 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
             found, verdict = solver.solve_all(usual)
             if has_tiers(problem.controls):
                 continuous = verdict.run.objective if verdict.verified else None
-                found, verdict = improved(solver, baseline, rounded_to_tiers(problem, found), ())[0]
-                usual = tiered_optima(problem, baseline, rounded_to_tiers(problem, usual), (), plan.seed, progress)[0][
-                    0
-                ]
+                found, verdict = improved(solver, baseline, in_tiers(problem.controls, found), ())[0]
+                rounding = in_tiers(problem.controls, usual)
+                usual = tiered_optima(problem, baseline, rounding, (), plan.seed, progress)[0][0]
                 solver.simulated(found.policy)
             status, reason = status_of(problem, found, verdict)
             run = verdict.run
