@@ -5,26 +5,7 @@ from functools import cache
 
 from policyopt.tables.text import folded
 
-LANGUAGES = (
-    "de",
-    "de_AT",
-    "fr",
-    "es",
-    "it",
-    "pt",
-    "nl",
-    "pl",
-    "cs",
-    "sv",
-    "da",
-    "nb",
-    "fi",
-    "hu",
-    "ro",
-    "el",
-    "ru",
-    "uk",
-)
+LANGUAGES = "de de_AT fr es it pt nl pl cs sv da nb fi hu ro el ru uk"
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -61,7 +42,7 @@ def _names(kind: str) -> dict[str, int]:
     from babel import Locale
 
     numbers: dict[str, set[int]] = defaultdict(set)
-    for language in LANGUAGES:
+    for language in LANGUAGES.split():
         for widths in getattr(Locale.parse(language), kind).values():
             for width in ("wide", "abbreviated"):
                 for number, name in widths[width].items():

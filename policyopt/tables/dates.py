@@ -20,14 +20,16 @@ DAY = datetime.timedelta(days=1)
 _EPOCH = datetime.datetime(1899, 12, 30)  # from which spreadsheets count days
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 _YEAR_FIRST = re.compile(r"x?(\d{4})[-/. ] ?(\d\d?)[-/. ] ?(\d\d?)\.?|(\d{4})(\d\d)(\d\d)(?:\.0)?")
-_YEAR_LAST = re.compile(r"x?(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)")
+_YEAR_LAST = re.compile(r"x?(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)\.?")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
-CLOCK = re.compile(r"(\d\d?)[:h](\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:([ap])\.?m\b\.?)? ?(.*)")
-_WITH_CLOCK = re.compile(r"(.*?\d\.?)(?:t|,? (?:at |um |a )?|:)(\d\d?[:h]\d\d.*)")
+_ZONE = r"[^\d,;|]*(?:[+-][\d:]+[^\d,;|]*)?"  # as in "GMT+0100 (CET)"
+CLOCK = re.compile(rf"(\d\d?)[:h](\d\d)(?::(\d\d)(?:[.,:]\d+)?)? ?(?:([ap])\.? ?m\b\.?)? ?({_ZONE})")
+_WITH_CLOCK = re.compile(rf"(.*?\d\.?)(?:t|,? (?:at |um |a |- )?|:)({CLOCK.pattern})")
+_YEAR_WORD = re.compile(r"(?<=\d) ?(?:r|[\u0433\u0440]|года?|року)\b\.?")  # in Polish, Russian and Ukrainian
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?):?(\d\d)?\b.*")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_FILLERS = frozenset(("st", "nd", "rd", "th", "er", "o", "de", "del", "of", "the", "r", "den", "feira"))
+_FILLERS = frozenset(("st", "nd", "rd", "th", "er", "o", "de", "del", "of", "the", "den", "feira"))
 _W = r"(?:w|wk|week|kw|cw|s|se|sem|semaine|semana|woche|ew)\.? ?"
 _WEEK = re.compile(rf"{_YEAR}[-/ ,]*{_W}(\d\d?)(?:-([1-7]))?")
 _WEEK_FIRST = re.compile(rf"{_W}(\d\d?)(?:[-/ ,]+| of ){_YEAR}")
@@ -109,7 +111,7 @@ def months_of(year: int, month: int, count: int = 1) -> Period | None:
 
 def is_date(cell: str) -> bool:
     """Whether a cell looks like a date or a period, whatever its column is called. A plain number does not."""
-    if len(cell) > LONGEST or not re.search(r"\d\d", cell) or (re.fullmatch(r"[\d.,]+", cell) and cell.count(".") != 2):
+    if len(cell) > LONGEST or not re.search(r"\d\d", cell) or re.fullmatch(r"[\d,]*\.?[\d,]*", cell):
         return False
     text = _plain(cell)
     day = _split_clock(text)[0]
@@ -156,7 +158,7 @@ def parse_moment(cell: str, order: str, weeks: str = "") -> Moment | None:
 
 
 def _plain(cell: str) -> str:
-    return folded(unmarked(cell))
+    return _YEAR_WORD.sub("", folded(unmarked(cell)))
 
 
 def _split_clock(text: str) -> tuple[str, str]:

@@ -14,13 +14,14 @@ from typing import Any
 from policyopt.errors import InputError, import_extra
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section, shown
-from policyopt.tables.grids import MAX_CELLS, Grid, object_grid, text_grid
+from policyopt.tables.grids import Grid, check_size, object_grid, text_grid
 from policyopt.tables.text import MAX_BYTES, decode, read_bytes
 from policyopt.tables.workbooks import workbook_grid
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _OFFICE = b"\xd0\xcf\x11\xe0"  # the container of .xls, of .doc, and of any encrypted workbook
-_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_STREAMS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet")
 _ABOUT = re.compile(r"read_?me|licen[cs]e|notes?\b|metadata|\._", re.IGNORECASE)
 _UNREAD = {
@@ -167,8 +168,7 @@ def _parquet_grid(data: bytes, source: str) -> Grid:
         about = file.metadata
         if sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups)) > MAX_BYTES:
             raise _too_large(source)
-        if about.num_rows * about.num_columns > MAX_CELLS:
-            raise InputError(f"a table may have at most {MAX_CELLS:,} cells", source=source)
+        check_size(about.num_rows * about.num_columns, source)
         frame = file.read(use_threads=False).to_pandas()
     except InputError:
         raise

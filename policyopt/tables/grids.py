@@ -5,7 +5,8 @@ import datetime
 import io
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import chain, compress, islice
@@ -27,6 +28,7 @@ MAX_CELLS = 40_000_000
 MOST_REMEMBERED = 200_000  # different texts
 BATCH = 500  # rows
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
+_UNSPLIT = re.compile(r"\S[,;|]\S")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,26 +46,31 @@ class Grid:
         return f"{self.unit} {self.lines[row]}"
 
 
-def grid_of(rows: Iterable[tuple[int, Sequence[str]]], source: str, unit: str) -> Grid:
-    """The grid of numbered rows."""
+def grid_of(rows: Iterable[Iterable[Any]], source: str, unit: str = "row") -> Grid:
+    """The grid of rows of typed values."""
     flat: list[str] = []
-    lines: list[int] = []
-    lengths: list[int] = []
-    for line, row in rows:
-        if any(row):
-            flat += row
-            lines.append(line)
-            lengths.append(len(row))
-    sizes = np.array(lengths, dtype=int)
-    return Grid(_rectangle(flat, sizes, source), np.array(lines, dtype=int), sizes, unit)
+    lengths: dict[int, int] = {}
+    count = 0
+    for line, row in enumerate(rows, start=1):
+        cells = list(map(cell_text, row))
+        count += len(cells)
+        check_size(count, source)
+        if any(cells):
+            flat += cells
+            lengths[line] = len(cells)
+    sizes = np.array(list(lengths.values()), dtype=int)
+    return Grid(_rectangle(flat, sizes, source), np.array(list(lengths), dtype=int), sizes, unit)
+
+
+def check_size(cells: int, source: str = "") -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"a table may have at most {MAX_CELLS:,} cells; got {cells:,} or more", source=source)
 
 
 def _rectangle(flat: list[str], sizes: Indices, source: str) -> Texts:
     """The cells in rows of these sizes, filled out to the longest."""
     width = sizes.max(initial=0)
-    if len(sizes) * width > MAX_CELLS:
-        message = f"a table may have at most {MAX_CELLS:,} cells; got {len(sizes):,} rows of {width:,}"
-        raise InputError(message, source=source)
+    check_size(len(sizes) * width, source)
     texts = np.fromiter(flat, dtype=object, count=len(flat))
     if len(flat) == len(sizes) * width:
         return texts.reshape(len(sizes), width)
@@ -83,12 +90,12 @@ class _Stripped(dict[str, str]):
 
 
 def text_grid(text: str, source: str, separator: str = "") -> Grid:
-    """The grid of delimited text. With no `separator`, the one that gives the clearest cells is taken."""
+    """The grid of delimited text. With no `separator`, the text itself must show one."""
     text = text.rstrip("\x1a")
     if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel writes it
         separator = separator or stated[1]
         text = text[stated.end() :]
-    separator = separator or _likeliest_separator(text[:200_000], source)
+    separator = separator or _likeliest_separator(text[: text.find("\n", 200_000) + 1 or None], source)
     return _with_split_labels(_split(text, separator, source))
 
 
@@ -105,19 +112,31 @@ def _with_split_labels(grid: Grid) -> Grid:
 
 
 def _likeliest_separator(sample: str, source: str) -> str:
-    def clarity(candidate: str) -> float:
-        """The share of cells that come out as a number, an age or a date. Prose counts by the row, not the word."""
-        try:
-            rows = _split(sample, candidate, source, most_rows=60).cells.tolist()
-        except InputError:
-            return -1.0
-        clear = [[_is_clear(cell) for cell in row[:60] if cell] for row in rows]
-        cells = [cell for row in clear if any(row) for cell in row]
-        share = sum(cells) / (len(cells) or 1) * sum(map(any, clear)) / (len(clear) or 1)
-        return share if candidate.strip(" ") else 0.8 * share
+    """The mark that parts every row alike. Where there is none, or several, the one that gives the clearest cells."""
+    grids = {}
+    for candidate in SEPARATORS:
+        with suppress(InputError):
+            if candidate in sample and (grid := _split(sample, candidate, source, most_rows=60)).cells.size:
+                grids[candidate] = grid
+    regular = [mark for mark, grid in grids.items() if mark.strip(" ") and grid.lengths.min() == grid.lengths.max() > 1]
+    # Rows such as `1,5 2,5` are regular by their commas too.
+    if " " in grids and all(map(_is_clear, filter(None, grids[" "].cells[:2, :60].flat))):
+        regular = []
+    candidates = regular or list(grids) or [","]
+    return candidates[0] if len(candidates) == 1 else max(candidates, key=lambda mark: _clarity(grids[mark]))
 
-    present = [candidate for candidate in SEPARATORS if candidate in sample] or [","]
-    return present[0] if len(present) == 1 else max(present, key=clarity)
+
+def _clarity(grid: Grid) -> float:
+    """The share of cells that are a number, an age or a date. Prose counts by the row, not the word."""
+    spaced = not grid.separator.strip(" ")
+    rows = [
+        [_is_clear(cell) for cell in row if cell]
+        for row in grid.cells[:, :60]
+        if not (spaced and any(_UNSPLIT.search(cell) and not _is_clear(cell) for cell in row))
+    ]
+    cells = [cell for row in rows if any(row) for cell in row]
+    share = sum(cells) / (len(cells) or 1) * sum(map(any, rows)) / len(grid.cells)
+    return 0.8 * share if spaced else share
 
 
 def _is_clear(cell: str) -> bool:
@@ -147,7 +166,7 @@ def _split(text: str, separator: str, source: str, most_rows: int | None = None)
                 spans = [1 + sum(len(re.findall(r"\r\n?|\n", cell)) for cell in row) for row in batch]
             kept = list(map(bool, map(str.strip, map("".join, batch))))
             for index, row in enumerate(batch if has_comments else ()):
-                if row and row[0].startswith(("# ", "##", "```")):
+                if row and row[0].startswith(("# ", "##", "```")) and not row[0].startswith("# of "):
                     comments.append(", ".join(row).lstrip("# "))
                     kept[index] = False
             ends.append((done + np.cumsum(spans))[kept])
@@ -164,22 +183,13 @@ def cell_text(value: Any) -> str:
     """A typed value as the text of a cell."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
+    if isinstance(value, bytes):  # Parquet's text, where its writer did not mark it as such
+        return value.decode(errors="replace").strip()
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         return Exact(repr(float(value)).removesuffix(".0"))
     return value if isinstance(value, Exact | Formula | Share) else str(value).strip()
-
-
-def typed_rows(rows: Iterable[Iterable[Any]], source: str) -> Iterator[tuple[int, list[str]]]:
-    """Rows of typed values as numbered rows of text."""
-    count = 0
-    for line, row in enumerate(rows, start=1):
-        cells = list(map(cell_text, row))
-        count += len(cells)
-        if count > MAX_CELLS:
-            raise InputError(f"a table may have at most {MAX_CELLS:,} cells", source=source)
-        yield line, cells
 
 
 def object_grid(table: Any, source: str) -> Grid:
@@ -192,7 +202,7 @@ def object_grid(table: Any, source: str) -> Grid:
         rows = [tuple(table), *zip(*table.values(), strict=True)]
     else:
         rows = [tuple(row) if isinstance(row, list) else (row,) for row in table]
-    return grid_of(typed_rows(rows, source), source, "row")
+    return grid_of(rows, source)
 
 
 def _frame_rows(frame: Any) -> list[tuple[Any, ...]]:

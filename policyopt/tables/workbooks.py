@@ -1,23 +1,28 @@
-"""Read a sheet of a workbook: .xlsx through openpyxl, .xls through xlrd, and .ods through calamine."""
+"""Read a sheet of a workbook: .xlsx through openpyxl, .xls through xlrd, and .ods from its XML."""
 
+import datetime
 import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, repeat
-from typing import Any, Protocol
+from itertools import groupby, islice, repeat
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.notes import Notes
-from policyopt.tables.grids import MAX_CELLS, Grid, cell_text, grid_of, typed_rows
-from policyopt.tables.numbers import ExactShare, Formula, Share, is_number
+from policyopt.tables.grids import Grid, cell_text, check_size, grid_of
+from policyopt.tables.numbers import ExactShare, Formula, Share, is_number, parse_number
 from policyopt.tables.text import folded
 
 ROWS_LOOKED_AT = 200  # of each sheet, to tell a table from a page of notes
+_TABLE, _OFFICE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("table", "office", "text")
+)
 
 
 @dataclass(frozen=True)
@@ -27,16 +32,6 @@ class Merge:
     first_row: int
     last_row: int
     column: int
-
-
-class Workbook(Protocol):
-    """What the three libraries are made to give."""
-
-    names: list[str]
-
-    def rows(self, sheet: str) -> Iterator[list[object]]: ...
-
-    def merges(self, sheet: str) -> list[Merge]: ...
 
 
 class _Xlsx:
@@ -109,44 +104,66 @@ class _Xls:
 
 
 class _Ods:
-    """calamine gives neither formats nor merged cells, so percentages are known by their stored values."""
+    """calamine gives neither the formats nor the merged cells of this format, and odfpy is far slower."""
 
     def __init__(self, data: bytes) -> None:
-        from python_calamine import CalamineWorkbook
+        content = ElementTree.fromstring(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"))
+        self._sheets = {table.attrib[f"{_TABLE}name"]: table for table in content.iter(f"{_TABLE}table")}
+        self.names = list(self._sheets)
 
-        content = zipfile.ZipFile(io.BytesIO(data)).read("content.xml")
-        if _repeated_cells(content) > MAX_CELLS:
-            raise InputError(f"a table may have at most {MAX_CELLS:,} cells")
-        cells = re.findall(rb'<table:table-cell [^>]*office:value-type="percentage"[^>]*>', content)
-        self._shares = {float(value) for cell in cells for value in re.findall(rb'office:value="([^"]+)"', cell)}
-        self._book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        self.names = self._book.sheet_names
+    def _filled(self, sheet: str) -> Iterator[tuple[range, range, ElementTree.Element]]:
+        """Each stored cell that holds something, after the rows and the columns over which it is repeated."""
+        lines = range(1)
+        for row in self._sheets[sheet].iter(f"{_TABLE}table-row"):
+            lines = range(lines.stop, lines.stop + int(row.get(f"{_TABLE}number-rows-repeated", 1)))
+            columns = range(0)
+            for cell in row:
+                columns = range(columns.stop, columns.stop + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
+                if len(cell) or cell.get(f"{_OFFICE}value-type") or cell.get(f"{_TABLE}formula"):
+                    check_size(lines[-1] * columns.stop)
+                    yield lines, columns, cell
 
     def rows(self, sheet: str) -> Iterator[list[object]]:
-        for row in self._book.get_sheet_by_name(sheet).to_python(skip_empty_area=False):
-            yield [_formatted(value, "%") if value in self._shares else value for value in row]
+        reached = 1
+        for lines, cells in groupby(self._filled(sheet), key=lambda filled: filled[0]):
+            row: list[object] = []
+            for _, columns, cell in cells:
+                row += [None] * (columns.start - len(row)) + [self._value(cell)] * len(columns)
+            yield from repeat([], lines.start - reached)
+            yield from repeat(row, len(lines))
+            reached = lines.stop
+
+    @staticmethod
+    def _value(cell: ElementTree.Element) -> object:
+        for space in cell.iter(f"{_TEXT}s"):
+            space.text = " "
+        shown = "\n".join("".join(line.itertext()) for line in cell.findall(f"{_TEXT}p"))
+        kind = cell.get(f"{_OFFICE}value-type")
+        if kind in ("float", "currency", "percentage"):
+            value = float(cell.attrib[f"{_OFFICE}value"])
+            if kind == "percentage" or not shown.endswith("%"):
+                return _formatted(value, "%" if kind == "percentage" else None)
+            share = parse_number(shown.replace(",", "."), ".")
+            return _formatted(value, "%" if abs(share - value) < abs(share - value / 100) else '"%"')
+        stored = cell.get(f"{_OFFICE}{kind}-value", "")
+        if kind == "date":
+            return datetime.datetime.fromisoformat(stored)
+        if kind == "time" and (clock := re.match(r"PT(\d+)H(\d+)M(\d+)", stored)):
+            return ":".join(part.zfill(2) for part in clock.groups())
+        if kind is None and not shown and (formula := cell.get(f"{_TABLE}formula")):
+            return Formula(formula.removeprefix("of:"))
+        return stored == "true" if kind == "boolean" else shown or stored
 
     def merges(self, sheet: str) -> list[Merge]:
-        return []
+        return [
+            Merge(lines.start, lines.start + int(span) - 1, columns.start)
+            for lines, columns, cell in self._filled(sheet)
+            if (span := cell.get(f"{_TABLE}number-rows-spanned"))
+        ]
 
 
-def _repeated_cells(content: bytes) -> int:
-    """The cells of an .ods file up to its last values. One stored cell can stand for millions, by its repeats."""
-    total = 0
-    for table in content.split(b"</table:table>"):
-        rows = height = width = 0
-        for row in table.split(b"<table:table-row")[1:]:
-            rows += int((re.findall(rb'number-rows-repeated="(\d+)"', row) or [1])[0])
-            if (last := row.rfind(b"office:value-type")) >= 0:
-                used = row[: row.find(b">", last)]
-                repeats = sum(int(count) - 1 for count in re.findall(rb'number-columns-repeated="(\d+)"', used))
-                height = rows
-                width = max(width, used.count(b"<table:table-cell") + repeats)
-        total += height * width
-    return total
-
-
-_READERS: dict[str, type[_Xlsx | _Xls | _Ods]] = {".xlsx": _Xlsx, ".xls": _Xls, ".ods": _Ods}
+Workbook = _Xlsx | _Xls | _Ods
+_READERS: dict[str, type[Workbook]] = {".xlsx": _Xlsx, ".xls": _Xls, ".ods": _Ods}
 
 
 def _formatted(value: object, number_format: str | None) -> object:
@@ -164,9 +181,9 @@ def workbook_grid(data: bytes, kind: str, source: str, sheet: str, notes: Notes)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, none of which is read
-            book: Workbook = _READERS[kind](data)
+            book = _READERS[kind](data)
             name = _named_sheet(book.names, sheet) if sheet else _only_table(book)
-            grid = grid_of(typed_rows(book.rows(name), source), source, f'sheet "{name}", row')
+            grid = grid_of(book.rows(name), source, f'sheet "{name}", row')
             _fill_merged(grid, book.merges(name))
     except InputError as error:
         raise InputError(error.message, error.key, source) from None
