@@ -1,10 +1,43 @@
 """The exceptions that policyopt raises on purpose, and help with wording them."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from importlib import import_module
+from itertools import product
 from typing import Any
 
+_NEGATIONS = ("un", "non", "non_", "non-", "not_", "no_", "a", "pre", "post", "re", "in", "ex")
+_DIFFERENT = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega",
+    "min max",
+    "minimize maximize",
+    "minimise maximize",
+    "maximise minimize",
+    "in out",
+    "inflow outflow",
+    "inside outside",
+    "import export",
+    "on off",
+    "low high",
+    "lower upper",
+    "above below",
+    "start end",
+    "first last",
+    "before after",
+    "birth death",
+    "births deaths",
+    "male female",
+    "males females",
+    "men women",
+    "young old",
+    "north south east west",
+    "northern southern eastern western",
+    "northeast northwest southeast southwest",
+    "mean median",
+    "normal lognormal",
+)
+"""Words that look alike, or stand in names that do, and mean different things."""
 MAX_CAUSE = 300
 
 
@@ -65,11 +98,31 @@ def cause_of(error: BaseException) -> str:
     return f"{type(error).__name__}: {words}" if words else type(error).__name__
 
 
+def _means_another(name: str, choice: str) -> bool:
+    """Whether two names differ as two things do, and not as a slip does: in a number, a suffix or an opposite.
+
+    >>> _means_another("max_stay", "min_stay"), _means_another("I3", "I2"), _means_another("gama", "gamma")
+    (True, True, False)
+    """
+    name, choice = name.lower(), choice.lower()
+    numbers = [re.findall(r"\d+", text) for text in (name, choice)]
+    if all(numbers) and numbers[0] != numbers[1]:
+        return True
+    if any(one == prefix + other for one, other in ((name, choice), (choice, name)) for prefix in _NEGATIONS):
+        return True
+    ours, theirs = (set(re.findall(r"[^\W\d_]+", text)) for text in (name, choice))
+    for word, other in product(ours - theirs, theirs - ours):
+        if len(word) == len(other) == 1 or any({word, other} <= set(kind.split()) for kind in _DIFFERENT):
+            return True
+    return False
+
+
 def unknown(what: str, name: str, known: Iterable[str]) -> str:
     """Say that a name is unknown, with the nearest known one or else the choices."""
     by_lower = {choice.lower(): choice for choice in known}
     message = f'unknown {what} "{name}"'
-    if nearest := difflib.get_close_matches(name.lower(), by_lower, n=1):
+    alike = [choice for choice, spelled in by_lower.items() if not _means_another(name, spelled)]
+    if nearest := difflib.get_close_matches(name.lower(), alike, n=1):
         return f'{message}; did you mean "{by_lower[nearest[0]]}"?'
     if not by_lower:
         return message

@@ -10,7 +10,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators import integrators_for
-from policyopt.problem.arrays import Array, Flags, Indices
+from policyopt.problem.arrays import Array, Flags, Indices, with_others
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
 
@@ -89,7 +89,7 @@ def make_mesh(
     knots += [graph.event_times, *(table[0] for table in graph.tables)]
     pulses = problem.features.marks(longest / 2**foreseen)
     others = np.unique(np.concatenate([times, graph.delayed_jumps(), pulses, *knots]))
-    marks = _with_others(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
+    marks = with_others(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
     pieces = [
         np.linspace(start, stop, math.ceil((stop - start) / longest - 1e-6) or 1, endpoint=False)
         for start, stop in pairwise(marks)
@@ -99,13 +99,6 @@ def make_mesh(
     for _ in range(halvings):
         mesh = mesh.halved() or mesh
     return mesh
-
-
-def _with_others(marks: Array, others: Array, hair: float) -> Array:
-    """The marks, and those of the other times that lie between them and are not the same but for rounding."""
-    others = others[(others > marks[0]) & (others < marks[-1]) & (np.diff(others, prepend=-np.inf) > hair)]
-    after = np.searchsorted(marks, others)
-    return np.union1d(marks, others[np.minimum(marks[after] - others, others - marks[after - 1]) > hair])
 
 
 @dataclass(frozen=True, eq=False)

@@ -249,12 +249,14 @@ def _sample(
     outputs: list[Symbolic],
 ) -> Samples:
     """Add a quantity's samples to the outputs. A step's start is new only if something can jump there."""
-    every = np.arange(mesh.steps)
+    every = np.flatnonzero(mesh.ends_day) if body.kind == Kind.DAILY else np.arange(mesh.steps)
+    every = every[body.counts_in(mesh.edges[every + 1])]
     last = len(integrator.points) - 1
     if body.kind == Kind.DAILY:
-        wanted = [(last, np.flatnonzero(mesh.ends_day))]
+        wanted = [(last, every)]
     else:
-        sudden = happening_at(graph.events, mesh.edges[:-1], SAME_TIME * mesh.edges[-1]).any(axis=1) | (every == 0)
+        sudden = happening_at(graph.events, mesh.edges[every], SAME_TIME * mesh.edges[-1]).any(axis=1)
+        sudden |= every == every[0]
         wanted = [(0, every if ca.depends_on(body.sx, graph.inputs) else every[sudden])]
         wanted += [(place, every) for place in range(1, last + 1)]
     places, times = [], []

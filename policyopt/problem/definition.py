@@ -30,7 +30,6 @@ from policyopt.problem.groups import stated_by
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.section import Document, Section, is_number, shown
-from policyopt.problem.symbolic import column
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 
 TOP_KEYS = (
@@ -116,7 +115,7 @@ class Definition:
 
     def features_between(self, begin: float, end: float) -> TimeFeatures:
         """The `features` over another stretch of time."""
-        return time_features(self.graph.over_time(), self.graph.time, begin, end)
+        return time_features(self.graph.over_time(), self.graph.time, begin, end, self.graph.calendars)
 
     def parameter_columns(self, name: str) -> list[str]:
         """The label of each number of a constant parameter."""
@@ -180,7 +179,7 @@ def _define(document: Document) -> Definition:
         parametric = replace(parametric, initial=read_history(start, parametric))
     if earlier:
         initial = earlier.initial_condition(parametric, controls, document)
-        parametric = replace(parametric, initial=initial, start_formula=column([initial.state]))
+        parametric = parametric.continued(initial)
         controls = controls.continued(initial.past.policy, initial.time) if initial.past else controls
     structural |= _structural(scope)
     graph = parametric.bound()

@@ -16,6 +16,7 @@ from policyopt.problem.dynamics.compartments import States, Transition
 from policyopt.problem.dynamics.events import Event
 from policyopt.problem.dynamics.initial_condition import InitialCondition
 from policyopt.problem.dynamics.schemes import Scheme
+from policyopt.problem.dynamics.time_features import Table
 from policyopt.problem.expressions.calls import Deferred, Extreme
 from policyopt.problem.expressions.values import Kind, Quantity, Value
 from policyopt.problem.parameters import Parameters
@@ -45,6 +46,7 @@ class Graph:
     time: Symbolic
     inputs: Symbolic  # the channels, the slopes of those that are `sloped`, the `tables`, then the states' lags
     tables: list[Knots]  # the paths that parameters over time are made of
+    calendars: list[Table]  # those of the tables that are part of a formula in `t`, as in mod(t, 7)
     softness: Symbolic  # how much `overflow` is rounded; 0 is exact
     transitions: list[Transition]
     today: list[Deferred]
@@ -176,6 +178,16 @@ class Graph:
         parameters = self.parameters.moved(places, change)
         state = parameters.evaluate(self.start_formula).full().ravel()
         return replace(self, parameters=parameters, initial=replace(self.initial, state=state))
+
+    def continued(self, initial: InitialCondition) -> "Graph":
+        """The same graph from a later start. A peak whose part of the run is over by then is a plain number."""
+        first_day = np.floor(initial.time) + 1
+        reductions = []
+        for item, so_far in zip(self.reductions, initial.reductions, strict=True):
+            end = item.body.window[1]
+            is_over = end < first_day if item.body.kind == Kind.DAILY else end <= initial.time
+            reductions.append(replace(item, body=Quantity(ca.SX(so_far), item.body.kind)) if is_over else item)
+        return replace(self, initial=initial, start_formula=column([initial.state]), reductions=reductions)
 
     def bound(self) -> "Graph":
         """The same graph with numbers in place of its parameters."""

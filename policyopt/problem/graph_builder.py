@@ -68,6 +68,7 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         time=scope.time,
         inputs=column([channels, *(scope.slopes[name] for name in sloped), *tables, scope.states.lags.symbols]),
         tables=[knots for _, knots in scope.tables.values()],
+        calendars=list(scope.calendars.values()),
         softness=scope.softness,
         transitions=transitions,
         today=today,

@@ -1,34 +1,64 @@
 """Parameters that are given as a table over time."""
 
+import math
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.axes import Axes, cell_labels, column_names
 from policyopt.problem.controls.policy import Knots, PolicyTable
 from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Section, as_number, is_number, shown
 
 MAX_TERMS = 200
+MAX_REPEATED = 200_000  # points in a run, of a table that repeats
 
 
-def read_timetable(table: Section, name: str, axes: Axes) -> list[tuple[Any, Knots]]:
+def read_timetable(table: Section, name: str, axes: Axes, horizon: float) -> list[tuple[Any, Knots]]:
     """The terms that add up to the parameter: each a constant, as it was stated, times a path of plain numbers.
 
     A value that is an expression keeps a term of its own, so that it can still be differentiated.
     """
-    table.allow("time", "value", "between", "file", "column")
+    table.allow("time", "value", "between", "repeat", "file", "column")
     if "file" in table:
-        times, terms = _from_file(table.allow("file", "column", "between"), name, axes)
+        times, terms = _from_file(table.allow("file", "column", "between", "repeat"), name, axes)
     else:
-        times, terms = _inline(table.allow("time", "value", "between"))
+        times, terms = _inline(table.allow("time", "value", "between", "repeat"))
+    if "repeat" in table:
+        times, rows = _repeated(table, times, horizon)
+        terms = [(factor, values[rows]) for factor, values in terms]
     if table.choice("between", ("linear", "constant"), "linear") == "linear":
         return [(factor, (times, values)) for factor, values in terms]
     last = np.append(np.diff(times) > 0, True)
     return [(factor, (np.repeat(times[last], 2)[1:], np.repeat(values[last], 2)[:-1])) for factor, values in terms]
+
+
+def _repeated(table: Section, times: Array, horizon: float) -> tuple[Array, Indices]:
+    """The times of a table that repeats, to the horizon or beyond, and the stated row that each of them takes."""
+    key = table.at("repeat")
+    period = as_number(table["repeat"], key)
+    if period <= 0:
+        raise InputError(f"must be the length of one period, above 0; got {period:g}", key)
+    if times[0] != 0 or times[-1] > period:
+        raise InputError(
+            f"a table that repeats holds one period, from time 0 to at most {period:g}; its times run from "
+            f"{times[0]:g} to {times[-1]:g}",
+            key,
+        )
+    rows = np.flatnonzero(np.append(True, (times[1:] < period) | (np.diff(times) > 0)))  # the next period jumps
+    periods = math.ceil(horizon / period)
+    if periods * len(rows) > MAX_REPEATED:
+        raise InputError(f"a table may repeat to at most {MAX_REPEATED:,} points in a run; use its mean", key)
+    # In shares of a period, so that rounding cannot put the end of one after the start of the next.
+    shares = np.append(np.arange(periods)[:, None] + times[rows] / period, periods)
+    repeated = np.array([float(f"{time:.13g}") for time in shares * period])
+    rows = np.append(np.tile(rows, periods), 0)
+    hidden = np.zeros(len(rows), dtype=bool)  # between two others at the same time
+    hidden[1:-1] = repeated[2:] == repeated[:-2]
+    return repeated[~hidden], rows[~hidden]
 
 
 def _inline(table: Section) -> tuple[Array, list[tuple[Any, Array]]]:

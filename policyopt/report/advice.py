@@ -144,9 +144,8 @@ def _held(advice: Advice) -> list[str]:
         free = channel.shape.free
         if free and not (free.refines or free.linear) and np.abs(free.edges - advice.today).min() > 1e-9 * free.every:
             until_then = advice.central.clock.moment(free.edges[np.searchsorted(free.edges, advice.today)])
-            lines.append(
-                f"{name} changes only at multiples of its `every`, {free.every:g}, so it holds to {until_then}."
-            )
+            grid = f"its `every`, {free.every:g}," + (" after its `offset`," if free.offset else "")
+            lines.append(f"{name} changes only at multiples of {grid} so it holds to {until_then}.")
     return lines
 
 

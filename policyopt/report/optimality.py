@@ -1,6 +1,7 @@
 """How good an optimum is, in words: the starts that agree, Pontryagin's condition, and what else would do."""
 
 from policyopt.problem.definition import Definition
+from policyopt.problem.section import stated_at
 from policyopt.report.blocks import Block
 from policyopt.report.totals import objective_in_words
 from policyopt.report.words import policy_in_words
@@ -38,6 +39,8 @@ def _held_back(problem: Definition, answer: Answer) -> str:
     keys, objective = answer.held_back.keys, answer.held_back.objective
     share = (answer.run.objective - objective) / abs(answer.run.objective)
     ways = [_WAYS_OUT[key.rpartition(".")[2]].format(key=key) for key in keys]
+    offsets = [key.removesuffix("every") + "offset" for key in keys if key.endswith(".every")]
+    ways += [f"--unset {key}" for key in offsets if stated_at(problem.document, key) is not None]
     return (
         f"{listed(keys)} {'holds' if len(keys) == 1 else 'hold'} this answer back by {share:.1%} or more: a policy "
         f"with free timing comes to {objective_in_words(problem, objective)}. To free it, use {listed(ways)}."

@@ -77,10 +77,10 @@ def on_paths(graph: Graph, multipliers: Multipliers, worth: Array, run: Run) -> 
         for rule in graph.constraints
         if rule.kind != Kind.TOTAL
     ]
-    horizon = run.watch.moments[-1]
     for index, item in enumerate(graph.reductions):
         if item.how == "final":
-            found.append((item.body, Multiplier(worth[[index]], np.array([horizon]), np.array([False]), np.array([0]))))
+            ends = run.watch.days[item.body.counts_in(run.watch.days)]
+            found.append((item.body, Multiplier(worth[[index]], ends[-1:], np.array([False]), np.array([0]))))
         elif index in multipliers and (total := multipliers[index].weights.sum()) > 0:
             # Where a continued run's peak lies in its past, that takes the weight which is missing here.
             in_the_past = graph.initial.reductions[index] >= run.reductions[index] * (1 - 1e-4)

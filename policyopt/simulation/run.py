@@ -20,7 +20,7 @@ from policyopt.problem.dynamics.initial_condition import Past
 from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.dynamics.transmission import REPRODUCTION as REPRODUCTION
 from policyopt.problem.expressions.calls import Deferred
-from policyopt.problem.expressions.values import Kind
+from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph, Observed
 from policyopt.problem.section import shown, stated_at
 from policyopt.problem.symbolic import column
@@ -216,14 +216,15 @@ def _reduce(item: Deferred, watch: Watch) -> float:
     if item.how == "variation":
         drive = watch.path.drive
         return variation_of(drive.path(drive.columns[watch.graph.channel_of(item.body.sx)]), watch.moments[-1])
-
+    if item.how == "integral":
+        return float(watch.daily([item.body.sx]).sum())
     if item.body.kind == Kind.DAILY:
-        days = watch.daily([item.body.sx])[:, 0]
-        return float({"integral": days.sum(), "final": days[-1:].sum(), "peak": days.max(initial=-np.inf)}[item.how])
+        days = watch.counted_days(item.body)[1]
+        return float(days[-1:].sum() if item.how == "final" else days.max(initial=-np.inf))
     if item.how == "final":
         return float(watch.at([item.body.sx], watch.moments[-1:], "left")[0, 0])
     _check_finite(watch, item.key, item.body.sx)
-    return watch.highest(item.body.sx)[0]
+    return watch.highest(item.body.sx, item.body.window)[0]
 
 
 def _check_finite(watch: Watch, key: str, expression: Symbolic) -> None:
@@ -241,7 +242,7 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array) -> Margin:
     if rule.kind == Kind.TOTAL:
         quantity, bound = watch.graph.of_totals(sides)(reductions, 0).full().reshape(2, 1, -1)
     elif rule.kind == Kind.DAILY:
-        quantity, bound = (watch.daily([side]) for side in sides)
+        (days, quantity), (_, bound) = (watch.counted_days(Quantity(side, rule.kind)) for side in sides)
     else:
         _check_finite(watch, f"constraints.{rule.name}", rule.excess)
         quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
@@ -255,7 +256,7 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array) -> Margin:
     excess = signs * (quantity - bound)
     moment, row = map(int, np.unravel_index(np.argmax(excess / shares), excess.shape))
     most, limit = float(excess[moment, row]), float(bound[moment, row])
-    time = float(watch.days[moment]) if rule.kind == Kind.DAILY else None
+    time = float(days[moment]) if rule.kind == Kind.DAILY else None
     if rule.kind == Kind.PATH:
         most, time, row = watch.highest(rule.excess / ca.DM(shares))
         most *= float(shares[row])
@@ -275,8 +276,8 @@ def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Arr
     ends = np.cumsum([sx.numel() for sx in moving.values()])
     found = dict(zip(moving, np.split(watch.at(list(moving.values()), rows), ends[:-1], axis=1), strict=True))
     for name in graph.observables.keys() - found.keys():  # counted by the day, and no day has ended at the start
-        days = np.pad(watch.daily([graph.observables[name].sx]), ((1, 0), (0, 0)))
-        found[name] = days[np.searchsorted(watch.days, rows + 1e-9)]
+        days, values = watch.counted_days(graph.observables[name])
+        found[name] = np.pad(values, ((1, 0), (0, 0)))[np.searchsorted(days, rows + 1e-9)]
     return {"time": rows} | trajectory_columns(problem, found)
 
 

@@ -10,8 +10,9 @@ from scipy.optimize import minimize_scalar
 
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.policy import Side
+from policyopt.problem.expressions.values import WHOLE_RUN, Quantity
 from policyopt.problem.symbolic import Buffered, evaluate_rows
-from policyopt.simulation.path import SIDES, Path
+from policyopt.simulation.path import HAIR, SIDES, Path
 
 MOST_KEPT = 6  # sets of times at which the path has been read, since the same few are asked for again and again
 
@@ -41,17 +42,29 @@ class Watch:
         """The expressions' values, with a row for each day."""
         return evaluate_rows(self.graph.at_days_end(expressions), *self.ledger)
 
-    def highest(self, expression: Symbolic) -> tuple[float, float, int]:
-        """The greatest value at any moment, with its time and row. It is sought between the solver's steps too."""
+    def counted_days(self, quantity: Quantity) -> tuple[Array, Array]:
+        """The ends of the days that count for a quantity's peak, final value or limit, and a row of it for each."""
+        counted = quantity.counts_in(self.days)
+        return self.days[counted], self.daily([quantity.sx])[counted]
+
+    def highest(self, expression: Symbolic, window: tuple[float, float] = WHOLE_RUN) -> tuple[float, float, int]:
+        """The greatest value within a window, with its time and row. It is sought between the solver's steps too."""
         function = self.graph.at_moment([expression])
-        values = self.sampled(expression)
+        begin, end = window
+        hair = HAIR * self.moments[-1]
+        inside = (self.moments >= begin - hair) & (self.moments <= end + hair)
+        moments, values = self.moments[inside], self.sampled(expression)[:, inside]
+        if len(moments) < 2:
+            return -np.inf, begin, 0
+        values[0, moments <= begin + hair] = -np.inf  # what is just before the window, and just after it
+        values[1, moments >= end - hair] = -np.inf
         _, moment, row = np.unravel_index(np.argmax(values), values.shape)
-        best = (float(values[:, moment, row].max()), float(self.moments[moment]))
+        best = (float(values[:, moment, row].max()), float(moments[moment]))
         top = values[:, :, row].max(axis=0)
         padded = np.pad(top, 1, constant_values=-np.inf)
         summits = np.flatnonzero((top >= padded[:-2]) & (top >= padded[2:]))
         for summit in summits[np.argsort(-top[summits], kind="stable")[:3]]:
-            near = self.moments[max(summit - 1, 0) : summit + 2]
+            near = moments[max(summit - 1, 0) : summit + 2]
             found = minimize_scalar(
                 lambda time: -evaluate_rows(function, *self.arguments(np.array([time]), "right"))[0, row],
                 bounds=(near[0], near[-1]),

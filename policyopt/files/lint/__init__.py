@@ -1,7 +1,7 @@
 """Lint: find what is valid in form, but is probably not what the user meant."""
 
 from policyopt.files.lint.formulas import Formulas
-from policyopt.files.lint.functions import initial_of_controls, past_of_continuous
+from policyopt.files.lint.functions import events_left_out, initial_of_controls, past_of_continuous
 from policyopt.files.lint.misplaced import misplaced_keys, naming_misplaced_keys
 from policyopt.files.lint.non_people import non_people_in_population
 from policyopt.files.lint.refusals import refuse_idle_names, refuse_misplaced
@@ -19,4 +19,5 @@ def likely_mistakes(problem: Definition) -> list[Notice]:
         *non_people_in_population(formulas),
         *initial_of_controls(formulas),
         *past_of_continuous(formulas),
+        *events_left_out(formulas),
     ]

@@ -1,4 +1,4 @@
-"""Warn of calls whose meaning is seldom the one intended: `initial` of a control, and `past` of a continuous value."""
+"""Warn of calls whose meaning is seldom the one intended, such as `initial` of a control."""
 
 from collections.abc import Iterator
 
@@ -62,6 +62,21 @@ def past_of_continuous(formulas: Formulas) -> Iterator[Notice]:
             f"out the latest. For the total over the {written(days)} units that have just ended, write "
             f"({total} + past({total}, {before})).",
         )
+
+
+def events_left_out(formulas: Formulas) -> Iterator[Notice]:
+    """Warn where `inflow` or `outflow` is taken of a compartment that an event also fills or empties."""
+    flows = formulas.table("model").get("flows", [])
+    for function, end in (("inflow", "to"), ("outflow", "from")):
+        for formula, call in formulas.calls(function):
+            for index, flow in enumerate(flows):
+                if "at" in flow and flow.get(end) == call.args[0].name and flow.get("from") != flow.get("to"):
+                    yield Notice(
+                        "event-not-counted",
+                        f"{formula.key}: {written(call)} leaves out those whom the event model.flows[{index}] moves, "
+                        "since an instant has no rate. To count everyone, take the difference of the compartments "
+                        "that they reach, as in final(V) - initial(V).",
+                    )
 
 
 def _is_timetable(stated: object) -> bool:

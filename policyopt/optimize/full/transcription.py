@@ -253,20 +253,21 @@ class Transcription:
         for name, values in at_points.items():
             body = statement.watched[name]
             width = len(values) // (3 * self.steps)
+            counted = steps[body.counts_in(self._now[3::3])]
             if len(self._sudden) or ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
                 moment, inputs = self.moments(3 * steps, steps, after_events=True)
                 firsts = self.nlp.apply([statement.at_moment(self._softness, *moment)[name]], inputs, self.steps)[0]
-                fresh = np.flatnonzero(self._edges[:-1] % 1 == 0)
+                fresh = counted[self._edges[counted] % 1 == 0]
             else:
                 ends = np.arange(len(values)).reshape(self.steps, 3, width)[:-1, -1]
                 firsts = Linear.stacked([self._run.watch.at([body.sx], self._now[:1]), values[ends]])
                 # A peak may be at the start, where a constraint is past mending.
-                fresh = steps[:1] if isinstance(name, int) else steps[:0]
+                fresh = counted[:1] if isinstance(name, int) else counted[:0]
             table = Linear.side_by_side([firsts, values], self.steps)
-            own = np.arange(len(table)).reshape(self.steps, 4, width).transpose(0, 2, 1).reshape(-1, 4)
+            own = np.arange(len(table)).reshape(self.steps, 4, width)[counted].transpose(0, 2, 1).reshape(-1, 4)
             for k in (1, 2, 3):
                 places = self._edges[:-1] + np.diff(self._edges) * k / 3
-                self._limit(name, table.mixed(own, BERNSTEIN[k]), places, after=False)
+                self._limit(name, table.mixed(own, BERNSTEIN[k]), places[counted], after=False)
             if len(fresh):
                 self._limit(name, firsts[fresh[:, None] * width + np.arange(width)], self._edges[fresh], after=True)
 
@@ -324,9 +325,14 @@ class Transcription:
         inputs += [(symbols[0], today), (symbols[1], Linear.side_by_side(past, days))]
         found = dict(zip(parts, nlp.apply(list(parts.values()), inputs, days), strict=True))
         nlp.require("remembered_defined", (remembered - found[PAST]) * np.tile(1 / _size(kept), days))
+        finals = {index: item.body for index, item in self.statement.reductions.items() if item.how == "final"}
+        for name, body in (self.statement.watched | finals).items():
+            if name in found:
+                counted = body.counts_in(watch.days)
+                found[name] = found[name][np.repeat(counted, len(found[name]) // days)]
+                if name not in finals:
+                    self._limit(name, found[name], self.places[points[counted]], after=False)
         self._add_up(found)
-        for name in (name for name in found if name in self.statement.watched):
-            self._limit(name, found[name], self.places[points], after=False)
 
     def _totals(self) -> Linear:
         statement = self.statement

@@ -34,7 +34,7 @@ class Free(Shape):
     """Any path between two bounds, with one decision every so often."""
 
     NAME = "free"
-    KEYS: ClassVar[tuple[str, ...]] = ("every", "between", "only", "max_change", "initial", "changes")
+    KEYS: ClassVar[tuple[str, ...]] = ("every", "offset", "between", "only", "max_change", "initial", "changes")
 
     bounds: Range
     normal: float
@@ -47,6 +47,7 @@ class Free(Shape):
     leading: tuple[Range, ...] = ()  # what the first few levels may be, where that is less than the bounds allow
     begin: float = 0.0
     gridded_for_slope: bool = False  # its slope() is taken, so it keeps to straight pieces on a grid
+    offset: float = 0.0  # the time from which decisions come `every` so often
 
     @classmethod
     def read(cls, keys: ChannelKeys) -> Shape:
@@ -57,6 +58,8 @@ class Free(Shape):
         leading = (keys.range("initial", keys.bounds),) if "initial" in control else ()
         if leading and leading[0].chosen:
             raise InputError("must be one level; leave it out for the optimiser to choose", control.at("initial"))
+        if "offset" in control and "every" not in control:
+            raise InputError("shifts the times of `every`; state that too, or leave this out", control.at("offset"))
         free = cls(
             keys.bounds,
             keys.normal,
@@ -67,6 +70,7 @@ class Free(Shape):
             relax_to=keys.bounds.clip(keys.normal) if control.choice("only", ("relax",), "") else None,
             max_change=max_change,
             leading=leading,
+            offset=keys.offset(),
         )
         if "changes" not in control:
             return free
@@ -99,11 +103,18 @@ class Free(Shape):
 
     @cached_property
     def edges(self) -> Array:
-        """The start, each later multiple of `every`, and the horizon."""
-        multiples = np.arange(
-            math.floor(self.begin / self.every + 1e-9) + 1, math.ceil(self.horizon / self.every - 1e-9)
-        )
-        return np.concatenate([[self.begin], multiples * self.every, [self.horizon]])
+        """The start, each later time of the grid, and the horizon."""
+        first = max(math.floor((self.begin - self.offset) / self.every + 1e-9) + 1, 0)
+        multiples = np.arange(first, math.ceil((self.horizon - self.offset) / self.every - 1e-9))
+        return np.concatenate([[self.begin], self.offset + multiples * self.every, [self.horizon]])
+
+    def last_decision(self, time: float) -> float:
+        """The latest time of the grid that is not after this one. Time 0 is on every grid."""
+        multiple = math.floor((time - self.offset) / self.every + 1e-9)
+        return self.offset + multiple * self.every if multiple >= 0 else 0.0
+
+    def is_on_grid(self, time: float) -> bool:
+        return time - self.last_decision(time) < 1e-9 * self.every
 
     @cached_property
     def times(self) -> Array:
@@ -133,8 +144,7 @@ class Free(Shape):
     @property
     def _served(self) -> float:
         """How long a constant first level has already held."""
-        since = self.begin - math.floor(self.begin / self.every + 1e-9) * self.every
-        return 0.0 if self.linear or self.refines else since
+        return 0.0 if self.linear or self.refines else self.begin - self.last_decision(self.begin)
 
     def knots(self, z: Decisions) -> SymbolicKnots:
         if not self.size:
@@ -196,7 +206,7 @@ class Free(Shape):
         return {}
 
     def describe(self, unit: str) -> str:
-        rules = ["free" if self.refines else f"one decision every {self.every:g} {unit}s"]
+        rules = ["free" if self.refines else f"one decision every {self.spacing(unit)}"]
         if not self.linear:
             rules.append("in steps")
         if self.relax_to is not None:
@@ -206,6 +216,10 @@ class Free(Shape):
         if self.max_change < math.inf:
             rules.append(f"changing by at most {self.max_change:g} a {unit}")
         return ", ".join(rules)
+
+    def spacing(self, unit: str) -> str:
+        """The grid in words, as in "7 days from day 4"."""
+        return f"{self.every:g} {unit}s" + (f" from {unit} {self.offset:g}" if self.offset else "")
 
     def hindrance(self) -> str:
         return "every" if self.size and not (self.refines or self.gridded_for_slope) else ""
@@ -232,7 +246,7 @@ class Free(Shape):
         """The same rules on another grid. Unless it must move gradually, it is constant between decisions."""
         if linear is None:
             linear = self.linear and self.max_change < math.inf
-        return replace(self, every=every, linear=linear, refines=True, leading=self.leading[:1])
+        return replace(self, every=every, offset=0.0, linear=linear, refines=True, leading=self.leading[:1])
 
     def without_jumps(self, key: str, step: float) -> Shape:
         if not self.linear:
@@ -245,11 +259,11 @@ class Free(Shape):
             return self
         last = self.bounds.clip(float(sample(before, time, "left")[0]))
         rest = replace(self, begin=time, leading=())
-        on_the_grid = abs(time / self.every - round(time / self.every)) < 1e-9
+        on_the_grid = self.is_on_grid(time)
         if self.refines and self.max_change == math.inf:
             leading = [rest.reach([last], 0.0)] if self.tethered else []
         elif not (self.refines or self.linear) and on_the_grid:
-            leading = [rest.reach([last], self.every)]
+            leading = [rest.reach([last], time - self.last_decision(time - self.every / 2))]
         else:
             leading = [Range.of(last)]
         if self.linear and not (self.refines or on_the_grid):

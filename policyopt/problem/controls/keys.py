@@ -83,6 +83,13 @@ class ChannelKeys:
             )
         return every
 
+    def offset(self) -> float:
+        """The time from which decisions come `every` so often."""
+        offset = self.value("offset", 0.0, least=0)
+        if offset >= self.horizon:
+            raise InputError(f"must be before the horizon, {self.horizon:g}; got {offset:g}", self.control.at("offset"))
+        return offset
+
     def check_normal(self, shape: str) -> None:
         """Refuse bounds that rule out the normal level, for a shape that ends there."""
         if not self.bounds.low <= self.normal <= self.bounds.high:

@@ -112,8 +112,12 @@ class SwitchingTimes(Shape):
         if self.rules.refines:
             return time
         floor = ca.floor if isinstance(share, ca.SX) else math.floor
-        earliest = self.rules.edges[0 if self._run.low % self.rules.every == 0 else 1]
-        return least(most(floor(time / self.rules.every + 0.5) * self.rules.every, earliest), self._run.high)
+        every, offset = self.rules.every, self.rules.offset
+        nearest = offset + floor((time - offset) / every + 0.5) * every
+        if offset:  # time 0 is on the grid too, and nothing else before the offset is
+            nearest = most(nearest, offset) * (time >= offset / 2)
+        earliest = self.rules.edges[0 if self.rules.is_on_grid(self._run.low) else 1]
+        return least(most(nearest, earliest), self._run.high)
 
     def _level(self, before: list[Symbolic], shares: Iterator[Symbolic]) -> Symbolic:
         if not before and self.first is not None:
@@ -148,7 +152,7 @@ class SwitchingTimes(Shape):
         }
 
     def describe(self, unit: str) -> str:
-        spacing = "" if self.rules.refines else f", at multiples of {self.rules.every:g} {unit}s"
+        spacing = "" if self.rules.refines else f", at multiples of {self.rules.spacing(unit)}"
         relaxing = "" if self.rules.relax_to is None else ", only relaxing"
         return f"at most {self.breaks} changes from {self.first:g}{spacing}{relaxing}"
 

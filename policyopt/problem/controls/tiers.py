@@ -26,7 +26,7 @@ class Tiers(Free):
     """
 
     NAME = "tiers"
-    KEYS = ("levels", "every", "min_stay")
+    KEYS = ("levels", "every", "offset", "min_stay")
 
     tiers: dict[str, float] = field(default_factory=dict)  # distinct, and in rising order
     stay: int = 1  # the fewest reviews for which a tier holds, unless the horizon cuts it short
@@ -47,6 +47,11 @@ class Tiers(Free):
                 raise InputError("must be one level, and not a range", levels.control.at(name))
             names.setdefault(level.low, name)
         every = keys.every(7.0)
+        min_stay = keys.value("min_stay", 0.0, least=0)
+        stay = max(math.ceil(min_stay / every - 1e-9), 1)
+        if offset := keys.offset():
+            # A stay is counted in reviews, so the grid begins where the first tier's stay comes to `min_stay` too.
+            offset += (max(math.ceil((min_stay - offset) / every - 1e-9), 0) - stay + 1) * every
         return cls(
             Range(min(names), max(names)),
             keys.normal,
@@ -55,7 +60,8 @@ class Tiers(Free):
             linear=False,
             refines=False,
             tiers={names[level]: level for level in sorted(names)},
-            stay=max(math.ceil(keys.value("min_stay", 0.0, least=0) / every - 1e-9), 1),
+            offset=offset,
+            stay=stay,
         )
 
     @property
@@ -75,7 +81,12 @@ class Tiers(Free):
     def describe(self, unit: str) -> str:
         tiers = ", ".join(f"{name} {level:g}" for name, level in self.tiers.items())
         stay = f"each held for {self.stay * self.every:g} or more"
-        return f"tiers ({tiers}), reviewed every {self.every:g} {unit}s, {stay}"
+        return f"tiers ({tiers}), reviewed every {replace(self, offset=self._first_change).spacing(unit)}, {stay}"
+
+    @property
+    def _first_change(self) -> float:
+        """On a shifted grid, the first review at which the first tier may end. Otherwise 0."""
+        return self.offset + (self.stay - 1) * self.every if self.offset else 0.0
 
     def hindrance(self) -> str:
         return ""  # the answer says what their simplicity costs
@@ -101,7 +112,8 @@ class Tiers(Free):
         spell = pieces_of(before, 0.0, time)[-1]
         tier = int(np.abs(self.values - spell.level).argmin())
         rest = replace(self, begin=time, in_force=tier)
-        free_from = max(spell.begin + self.stay * self.every, math.ceil(time / self.every - 1e-9) * self.every)
+        served = self._first_change if self.offset and not spell.begin else spell.begin + self.stay * self.every
+        free_from = max(served, time if self.is_on_grid(time) else rest.edges[1])
         held = np.count_nonzero(rest.edges[:-1] < free_from - 1e-9 * self.every)
         return replace(rest, leading=(Range.of(float(self.values[tier])),) * int(held))
 

@@ -28,6 +28,6 @@ def check_delayed_outflow(graph: Graph) -> None:
     if ca.depends_on(column(highest), probes) or any(ca.which_depends(added_up, probes, 2, True)):
         raise InputError(
             "those who start in a delay leave it all at once, so its outflow() can be added up, but has no peak, "
-            "square or limit; count it by the day, as in today(outflow(E))",
+            "square or limit, and nor has the inflow() that it feeds; count it by the day, as in today(outflow(E))",
             lags.probed_at,
         )

@@ -6,16 +6,16 @@ parts that cannot, such as `t - 400`. Every intermediate value is therefore reso
 crosses a corner the grid gains a point, which shows up the values that are built from it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Symbolic
-from policyopt.problem.expressions.replay import as_usual, replay
+from policyopt.problem.controls.policy import Knots, sample, slope_of
+from policyopt.problem.expressions.replay import as_usual, entries, replay
 from policyopt.problem.symbolic import column, evaluate_rows
 
 FIRST_CELLS = 256
@@ -26,6 +26,11 @@ TAIL = 1e-4  # the share of its area that such a line may miss, as in the long, 
 SHORTEST = 1e-13  # of a cell, as a share of its time
 MOST_TURN = 0.7  # radians of a sine or a cosine, across a cell
 BRIEF = 0.25  # a cell that is shorter than this share of a step needs a step of its own
+
+Table = tuple[Symbolic, Knots]
+"""A symbol, and the path over time that it stands for."""
+OfTime = Callable[[Array], Array]
+"""Gives a row of values for each time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,28 +69,53 @@ def timed_parts(expressions: Symbolic, symbols: Symbolic) -> Symbolic:
     return column(ca.extract_parametric(expressions, symbols)[2])
 
 
-def time_features(expressions: Symbolic, time: Symbolic, begin: float, end: float) -> TimeFeatures:
-    """The features, between two times, of expressions that have numbers in place of their parameters."""
-    parts = timed_parts(expressions, time)
+def of_time(expressions: Symbolic, time: Symbolic, tables: Sequence[Table]) -> OfTime:
+    """The function of time that expressions in the time and these tables are."""
+    function = ca.Function("of_time", [time, column([symbol for symbol, _ in tables])], [expressions])
+
+    def values(times: Array) -> Array:
+        known = np.reshape([sample(knots, times) for _, knots in tables], (len(tables), len(times))).T
+        return evaluate_rows(function, times, known)
+
+    return values
+
+
+def with_left_limits(grid: Array, knots: Array) -> Array:
+    """The grid with each knot of a table, and the moment just before it, since the table may jump there."""
+    return np.unique(np.concatenate([grid, knots, np.nextafter(knots[knots > grid[0]], -np.inf)]))
+
+
+def time_features(
+    expressions: Symbolic, time: Symbolic, begin: float, end: float, tables: Sequence[Table] = ()
+) -> TimeFeatures:
+    """The features, between two times, of expressions that have numbers in place of their parameters.
+
+    The `tables` count as functions of the time, so that a pulse in `mod(t, 365)` is found in every year.
+    """
+    tables = [table for table in tables if ca.depends_on(expressions, table[0])]
+    timed = column([time, *(symbol for symbol, _ in tables)])
+    parts = timed_parts(expressions, timed)
     if not parts.numel() or not begin < end:
         return NO_FEATURES
-    nodes, corners, angles = _intermediates(parts, time)
-    if not corners and not ca.depends_on(ca.jacobian(column(nodes), time), time):  # all are straight lines
+    nodes, corners, angles = _intermediates(parts, timed)
+    slopes = [(ca.SX.sym("slope"), slope_of(knots)) for _, knots in tables]
+    speeds = column([1, *(symbol if knots[1].any() else 0 for symbol, knots in slopes)])
+    rates = ca.mtimes(ca.jacobian(column(nodes), timed), speeds)
+    if not corners and ca.jtimes(rates, timed, speeds).is_zero():  # all are straight lines
         return NO_FEATURES
-    values, turning, cornering, outer = (
-        ca.Function("parts", [time], [column(rows)])
-        for rows in (nodes, [ca.jacobian(column(nodes), time)], corners, [parts])
+    values, cornering, outer, phases = (
+        of_time(column(rows), time, tables) for rows in (nodes, corners, [parts], angles)
     )
-    phases = ca.Function("phases", [time], [column(angles)])
-    grid = even = np.linspace(begin, end, FIRST_CELLS + 1)
-    turns = kinks = np.empty(0)
+    turning = of_time(column([rates]), time, [*tables, *slopes])
+    knots = np.unique(np.concatenate([[], *(times[(times > begin) & (times <= end)] for _, (times, _) in tables)]))
+    even = np.linspace(begin, end, FIRST_CELLS + 1)
+    grid = with_left_limits(even, knots)
+    turns = kinks = knots
     for _ in range(len(nodes)):  # a round brings to light what is built from the last one's finds
         grid = _refined(values, phases, grid)
         known = len(turns) + len(kinks)
-        kinks = _merged(kinks, sign_changes(partial(evaluate_rows, cornering), grid))
-        turns = _merged(
-            turns, sign_changes(partial(evaluate_rows, turning), grid, _varying(evaluate_rows(values, grid)))
-        )
+        kinks = _merged(kinks, sign_changes(cornering, grid))
+        turns = _merged(turns, sign_changes(turning, grid, _varying(values(grid))))
         if len(turns) + len(kinks) == known:
             break
         grid = np.union1d(grid, np.append(turns, kinks))
@@ -94,12 +124,13 @@ def time_features(expressions: Symbolic, time: Symbolic, begin: float, end: floa
     # A break that happens to fall beside a point of the even grid would make a cell that only seems brief.
     nearest = np.rint((breaks - begin) / (even[1] - even[0])).astype(int)
     seeds = np.union1d(np.delete(even, nearest[(nearest > 0) & (nearest < FIRST_CELLS)]), breaks)
-    return TimeFeatures(breaks, kinks, _defined_at(outer, _refined(outer, phases, seeds)))
+    grid = np.setdiff1d(_refined(outer, phases, with_left_limits(seeds, knots)), np.nextafter(knots, -np.inf))
+    return TimeFeatures(breaks, kinks, _defined_at(outer, grid))
 
 
-def _intermediates(parts: Symbolic, time: Symbolic) -> tuple[list[Symbolic], list[Symbolic], list[Symbolic]]:
+def _intermediates(parts: Symbolic, timed: Symbolic) -> tuple[list[Symbolic], list[Symbolic], list[Symbolic]]:
     """Every value on the way to the parts; what changes sign at each of their corners; and the angles."""
-    nodes = [time]
+    nodes = entries(timed)
     corners = list[Symbolic]()
     angles = list[Symbolic]()
 
@@ -113,7 +144,7 @@ def _intermediates(parts: Symbolic, time: Symbolic) -> tuple[list[Symbolic], lis
             angles.append(operands[0])
         return nodes[-1]
 
-    replay(ca.Function("parts", [time], [parts]), [[time]], ca.SX, operate)
+    replay(ca.Function("parts", [timed], [parts]), [entries(timed)], ca.SX, operate)
     return nodes, corners, angles
 
 
@@ -131,12 +162,12 @@ def _varying(rows: Array) -> Flags:
     return spans > 1e-11 * sizes
 
 
-def _clipped(values: ca.Function, times: Array) -> Array:
+def _clipped(values: OfTime, times: Array) -> Array:
     """The values, levelled off before they overflow, as that inside a steep logistic does."""
-    return np.asarray(np.clip(evaluate_rows(values, times), -1e299, 1e299))
+    return np.asarray(np.clip(values(times), -1e299, 1e299))
 
 
-def _refined(values: ca.Function, phases: ca.Function, grid: Array) -> Array:
+def _refined(values: OfTime, phases: OfTime, grid: Array) -> Array:
     """The grid, with each cell halved until every value is nearly straight across it."""
     rows = _clipped(values, grid)
     fresh = np.arange(len(grid) - 1)
@@ -152,7 +183,7 @@ def _refined(values: ca.Function, phases: ca.Function, grid: Array) -> Array:
             areas = (np.abs((rows[1:] + rows[:-1]) / 2 - rows[0]) * lengths).sum(axis=0)
             rough = (misses > STRAIGHT * spans) | (np.abs(last - first) > GRADUAL * spans)
             rough |= (misses * lengths[fresh] > TAIL * areas) & (misses > 1e-9 * spans)
-            turned = np.abs(evaluate_rows(phases, grid[fresh + 1]) - evaluate_rows(phases, grid[fresh])) > MOST_TURN
+            turned = np.abs(phases(grid[fresh + 1]) - phases(grid[fresh])) > MOST_TURN
         rough &= np.isfinite(first) | np.isfinite(last)
         room = grid[fresh + 1] - grid[fresh] > SHORTEST * np.maximum(grid[fresh + 1], 1e-3 * grid[-1])
         split = (rough.any(axis=1) | turned.any(axis=1)) & room
@@ -169,7 +200,7 @@ def _refined(values: ca.Function, phases: ca.Function, grid: Array) -> Array:
     return grid
 
 
-def sign_changes(function: Callable[[Array], Array], grid: Array, wanted: Flags | bool = True) -> Array:
+def sign_changes(function: OfTime, grid: Array, wanted: Flags | bool = True) -> Array:
     """The times at which a wanted column changes sign, by bisection."""
     signs = np.sign(np.nan_to_num(function(grid))) * wanted
     # A stretch of zeros takes the sign before it, so that a plateau counts once.
@@ -194,6 +225,6 @@ def _merged(times: Array, more: Array) -> Array:
     return np.union1d(times, more[apart])
 
 
-def _defined_at(values: ca.Function, times: Array) -> Array:
+def _defined_at(values: OfTime, times: Array) -> Array:
     """The times, moved by a hair where a value is 0 / 0, as a jump that is written as x / abs(x) is."""
-    return np.where(np.isnan(evaluate_rows(values, times)).any(axis=1), times * (1 + 4e-16), times)
+    return np.where(np.isnan(values(times)).any(axis=1), times * (1 + 4e-16), times)

@@ -10,9 +10,37 @@ from policyopt.problem.expressions.values import FUNCTIONS, Quantity
 from policyopt.problem.section import Section
 
 REDUCTIONS = ("integral", "final", "peak", "variation")
-_OF_ONE = (*FUNCTIONS, *REDUCTIONS, "initial", "outflow", "spectral_radius", "today", "slope")
+_OF_ONE = (*FUNCTIONS, *REDUCTIONS, "initial", "inflow", "outflow", "spectral_radius", "today", "slope", "floor")
 _ARGUMENTS: dict[str, tuple[int, ...]] = dict.fromkeys(_OF_ONE, (1,))
-_ARGUMENTS |= {"past": (2,), "last": (2,), "overflow": (2,), "where": (3,), "integral": (1, 3), "sum": (1, 2)}
+_ARGUMENTS |= {"past": (2,), "last": (2,), "overflow": (2,), "where": (3,), "mod": (2,)}
+_ARGUMENTS |= {"integral": (1, 3), "peak": (1, 3), "sum": (1, 2)}
+_WRITTEN_AS = {
+    "ceil ceiling": "-floor(-x)",
+    "round rint": "floor(x + 0.5)",
+    "int trunc": "floor(x), for x of 0 or more",
+    "fmod rem remainder modulo": "mod(x, y)",
+    "ln": "log(x)",
+    "log10": "log(x) / log(10)",
+    "log2": "log(x) / log(2)",
+    "log1p": "log(1 + x)",
+    "expm1": "exp(x) - 1",
+    "exp2": "2 ** x",
+    "pow power": "x ** y",
+    "tan": "sin(x) / cos(x)",
+    "sinh": "(exp(x) - exp(-x)) / 2",
+    "cosh": "(exp(x) + exp(-x)) / 2",
+    "logit": "log(x / (1 - x))",
+    "expit logistic sigmoid plogis": "1 / (1 + exp(-x))",
+    "mean average": "integral(x) / horizon, for a mean over time",
+    "clip clamp": "min(max(x, low), high)",
+    "minimum fmin pmin": "min(x, y)",
+    "maximum fmax pmax": "max(x, y)",
+    "if ifelse if_else piecewise step heaviside pulse": "where(t < 30, a, b)",
+    "first": "initial(x)",
+    "sign sinc asin acos atan asinh acosh atanh arcsin arccos arctan arctanh cot erf argmin argmax cummin cummax "
+    "cumprod cummean prod sort lag lead delay flow netflow underflow variance var": "",
+}
+"""Functions that are known elsewhere, with how each is written here, if it can be. None of them is a misspelling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +71,10 @@ def check_call(node: Node, homes: Mapping[str, Section], key: str) -> None:
     """Refuse an unknown function, or the wrong number of arguments. `homes` has the table of each stated name."""
     if node.name in homes:
         raise InputError(f'"{node.name}" is {homes[node.name].at(node.name)}, not a function', key)
+    for names, written in _WRITTEN_AS.items():
+        if node.name.lower() in names.split():
+            way_out = f"write {written}" if written else f"choose from {', '.join(sorted(_ARGUMENTS))}"
+            raise InputError(f'unknown function "{node.name}"; {way_out}', key)
     if node.name not in _ARGUMENTS:
         raise InputError(unknown("function", node.name, _ARGUMENTS), key)
     wanted = _ARGUMENTS[node.name]

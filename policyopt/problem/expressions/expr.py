@@ -27,6 +27,8 @@ def _operator(symbol: str, binding: int, reflected: bool = False) -> Callable[["
 class Expr:
     """An expression over a model's names, built with `+ - * / ** @`, with labels as in `I["65+"]`, and comparisons.
 
+    Comparisons are joined into a condition with `&`, `|` and `~`, as in NumPy.
+
     Args:
         text: A name, or any expression as a problem file would hold it.
 
@@ -52,11 +54,23 @@ class Expr:
     def __bool__(self) -> bool:
         raise InputError(
             f'"{self}" is neither true nor false until the model runs; use fn.min(), fn.max() or fn.where(). '
-            "For a <= x <= b, write fn.between(a, x, b)"
+            "For a <= x <= b, write fn.between(a, x, b); join conditions with &, | and ~"
         )
 
     def __neg__(self) -> "Expr":
         return Expr(f"-{self._bracketed(_SIGN)}", _SIGN)
+
+    def __and__(self, other: "Expr | str") -> "Expr":
+        return Expr(f"({self}) and ({other})", _COMPARISON)
+
+    def __or__(self, other: "Expr | str") -> "Expr":
+        return Expr(f"({self}) or ({other})", _COMPARISON)
+
+    def __invert__(self) -> "Expr":
+        return Expr(f"not ({self})", _COMPARISON)
+
+    def __mod__(self, other: Term) -> "Expr":
+        return call("mod", self, other)
 
     def _bracketed(self, binding: int) -> str:
         """The text, in brackets if its own precedence is lower than `binding`."""

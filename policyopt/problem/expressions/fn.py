@@ -6,6 +6,7 @@ __all__ = [
     *("abs", "cos", "cumsum", "exp", "final", "initial", "integral", "log", "max", "min", "outflow", "overflow"),
     *("past", "peak", "sin", "spectral_radius", "sqrt", "sum", "tanh", "today"),
     *("between", "last", "slope", "variation", "where"),
+    *("floor", "inflow", "mod"),
 ]
 
 
@@ -72,6 +73,25 @@ def abs(x: Term) -> Expr:
     return call("abs", x)
 
 
+def floor(x: Term) -> Expr:
+    """The greatest whole number that is not above x, for calendars.
+
+    Args:
+        x: An expression in the time and parameters, such as `model.t / 7`.
+    """
+    return call("floor", x)
+
+
+def mod(x: Term, y: Term) -> Expr:
+    """The remainder of x after whole multiples of y, for calendars. It has the sign of y, as Python's `%` has.
+
+    Args:
+        x: An expression in the time and parameters, such as `model.t`.
+        y: The period, such as 7.
+    """
+    return call("mod", x, y)
+
+
 def min(x: Term, *others: Term) -> Expr:
     """The least of several values, band by band; or, of one value, its least band.
 
@@ -130,8 +150,17 @@ def overflow(demand: Term, capacity: Term) -> Expr:
     return call("overflow", demand, capacity)
 
 
+def inflow(compartment: Term) -> Expr:
+    """The number who enter a compartment in a unit of time, by all its entrances other than events.
+
+    Args:
+        compartment: The compartment, or its name.
+    """
+    return call("inflow", compartment)
+
+
 def outflow(compartment: Term) -> Expr:
-    """The number who leave a compartment in a unit of time, by all its exits.
+    """The number who leave a compartment in a unit of time, by all its exits other than events.
 
     Args:
         compartment: The compartment, or its name.
@@ -175,9 +204,13 @@ def integral(x: Term, begin: Term | None = None, end: Term | None = None) -> Exp
         begin: From when. By default, the start.
         end: Until when. By default, the horizon.
     """
+    return call("integral", x, *_ends(begin, end))
+
+
+def _ends(begin: Term | None, end: Term | None) -> list[Term]:
     if begin is None and end is None:
-        return call("integral", x)
-    return call("integral", x, 0 if begin is None else begin, "horizon" if end is None else end)
+        return []
+    return [0 if begin is None else begin, "horizon" if end is None else end]
 
 
 def final(x: Term) -> Expr:
@@ -189,13 +222,15 @@ def final(x: Term) -> Expr:
     return call("final", x)
 
 
-def peak(x: Term) -> Expr:
-    """The highest value in the run. It can be minimised or limited, but not pushed up.
+def peak(x: Term, begin: Term | None = None, end: Term | None = None) -> Expr:
+    """The highest value in the whole run or a part of it. It can be minimised or limited, but not pushed up.
 
     Args:
         x: Something that changes over time.
+        begin: From when. By default, the start.
+        end: Until when. By default, the horizon.
     """
-    return call("peak", x)
+    return call("peak", x, *_ends(begin, end))
 
 
 def last(x: Term, days: Term) -> Expr:
@@ -212,7 +247,8 @@ def where(condition: Expr | str, a: Term, b: Term) -> Expr:
     """One value while a condition holds, and another otherwise.
 
     Args:
-        condition: A comparison of the time and parameters, such as `model.t < 250`.
+        condition: A comparison of the time and parameters, such as `model.t < 250`. Join several with `&`, `|`
+            and `~`, each in brackets.
         a: The value while it holds.
         b: The value otherwise.
     """

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from policyopt.problem.expressions.scope import Scope
 
 MAX_MEMORY_DAYS = 1_000
+_JUMPING = {"where": conditions.where, "floor": conditions.floor, "mod": conditions.mod}
 
 
 class Operations:
@@ -54,11 +55,12 @@ class Operations:
             return self._at_label(scope.evaluate(node.args[0], key), node.name, key)
         if node.op == "call":
             check_call(node, scope.homes, key)
-            special = {"outflow": self._outflow, "past": self._past, "last": self._last, "slope": self._slope}
+            special = {"past": self._past, "last": self._last, "slope": self._slope}
+            special |= {"inflow": self._traffic, "outflow": self._traffic}
             if node.name in special:
                 return special[node.name](node, key)
-            if node.name == "where":
-                return conditions.where(scope, node, key)
+            if node.name in _JUMPING:
+                return _JUMPING[node.name](scope, node, key)
             if node.name in (*REDUCTIONS, "today"):
                 return self._reduction(node, key)
             if axis := self._axis_of(node, key):
@@ -87,7 +89,7 @@ class Operations:
         symbol = ca.SX.sym(how, body.sx.numel())
         cells = zip(ca.vertsplit(symbol), ca.vertsplit(ca.densify(body.sx)), strict=True)
         self._deferred += [
-            Deferred(how, own, Quantity(part, body.kind), key, label, call, cell, days)
+            Deferred(how, own, Quantity(part, body.kind, window=body.window), key, label, call, cell, days)
             for cell, (own, part) in enumerate(cells)
         ]
         return Value(symbol, Kind.TOTAL if how in REDUCTIONS else Kind.DAILY, body.axes)
@@ -172,18 +174,21 @@ class Operations:
         has = f"a value {for_each(value.axes)}" if value.axes else "one value"
         raise InputError(f'"{label}" is a {having[0].noun}, and what stands before it has {has}', key)
 
-    def _outflow(self, node: Node, key: str) -> Value:
+    def _traffic(self, node: Node, key: str) -> Value:
+        """`inflow()` or `outflow()`. Events and moves between labels are no part of either."""
         scope, compartment = self._scope, node.args[0]
         if compartment.op != "name" or compartment.name not in scope.states.index:
-            raise InputError("outflow() takes the name of a compartment", key)
-        exits = [
-            scope.states.leaving_delay(compartment.name, scope.scheme.period, key)
-            if flow.kind == "delay"
-            else scope.states.leaving(flow, scope.amount(flow).sx)
-            for flow in scope.flows
-            if flow.source == compartment.name != flow.target and flow.at is None
-        ]
-        return Value(sum(exits, ca.SX.zeros(scope.states.width)), Kind.PATH, scope.axes)
+            raise InputError(f"{node.name}() takes the name of a compartment", key)
+        total = ca.SX.zeros(scope.states.width)
+        for flow in scope.flows:
+            own_end = flow.target if node.name == "inflow" else flow.source
+            if own_end != compartment.name or flow.source == flow.target or flow.at is not None:
+                continue
+            if flow.kind == "delay":
+                total += scope.states.leaving_delay(str(flow.source), scope.scheme.period, key)
+            else:
+                total += scope.states.leaving(flow, scope.amount(flow).sx)
+        return Value(total, Kind.PATH, scope.axes)
 
     def _days(self, node: Node, least: int, key: str) -> int:
         length = self._scope.evaluate(node.args[1], key)
@@ -249,7 +254,8 @@ class Operations:
         if body.is_matrix or body.kind > (Kind.PATH if how == "today" else Kind.DAILY):
             raise InputError(f"{how}() needs a number or a value by band that changes over time", key)
         if len(node.args) > 1:
-            body = conditions.between(self._scope, body, node.args[1:], key)
+            part_of = conditions.within if how == "peak" else conditions.between
+            body = part_of(self._scope, body, node.args[1:], key)
         return self.defer(how, body, key, ", ".join(map(str, node.args)), str(node))
 
 

@@ -16,11 +16,11 @@ from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.axes import Axes, cell_count, cells_in, for_each, joint_axes, varying
 from policyopt.problem.controls.constants import CLOCK, read_horizon
 from policyopt.problem.controls.keys import axes_of_control
-from policyopt.problem.controls.policy import Knots
 from policyopt.problem.dynamics.compartments import States, Transition
 from policyopt.problem.dynamics.delays import trace_lags
 from policyopt.problem.dynamics.flows import Flow, check_amount, read_flows
 from policyopt.problem.dynamics.schemes import read_scheme
+from policyopt.problem.dynamics.time_features import Table
 from policyopt.problem.dynamics.transmission import REPRODUCTION, reproduction_formula
 from policyopt.problem.expressions import constants, values
 from policyopt.problem.expressions.limits import check_limits, read_limits, solve_for
@@ -77,7 +77,8 @@ class Scope:
             for name in section:
                 self._declare(name, section)
         self.limits = read_limits(document.section("limits"), document.section("parameters"))
-        self.tables: dict[tuple[str, int], tuple[Symbolic, Knots]] = {}
+        self.tables: dict[tuple[str, int], Table] = {}
+        self.calendars: dict[str, Table] = {}  # those of the tables that are part of a formula in `t`
         self.slopes: dict[str, Symbolic] = {}  # of each control whose slope() is taken
 
         self.fixed: dict[str, list[Symbolic]] = {}  # by key, the constants that were taken as plain numbers
@@ -358,7 +359,7 @@ class Scope:
     def _timetable(self, name: str, table: Section) -> Value:
         total = Value(ca.SX(0), Kind.PATH)
         rows = np.zeros((1, 1))
-        for number, (stated, knots) in enumerate(read_timetable(table, name, self.population.axes)):
+        for number, (stated, knots) in enumerate(read_timetable(table, name, self.population.axes, self.horizon)):
             factor = self.value(stated, table.at("value"))
             if factor.kind != Kind.CONSTANT or factor.is_matrix:
                 raise InputError(
@@ -384,13 +385,19 @@ class Scope:
         parameters.derive("formula", places, miss.sx)
         resolve = Resolver(parameters, own)
         missed = np.flatnonzero(resolve.places == places[0])
-        root = solve_for(lambda value: float(resolve(np.array([value]))[missed[0]]) if len(missed) else math.nan, key)
 
+        def residual(value: float) -> float:
+            return float(resolve(np.array([value]))[missed[0]]) if len(missed) else math.nan
+
+        root = solve_for(residual, key)
         symbol, own = self.parameters.add(np.array([root]), name)
         first = len(self.parameters.derived)
         value = self._known[name] = Value(symbol, Kind.CONSTANT, (), ca.DM(root))
         waiting, self._pending = self._pending, []  # the equation may use whatever is waiting for its root
-        self.parameters.derive("root", own, self.evaluate(gap, key).sx, first)
+        left = self.evaluate(gap, key)
+        if abs(left.numbers().item()) > 1e-4 * abs(residual(1.01 * root)):  # the trial took another branch
+            raise InputError(f"the equation jumps as {name} changes; keep it out of where(), floor() and mod()", key)
+        self.parameters.derive("root", own, left.sx, first)
         self._pending = waiting
         return value
 

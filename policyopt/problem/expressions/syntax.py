@@ -23,8 +23,21 @@ _OPERATORS: dict[type, str] = {
     ast.Pow: "**",
     ast.MatMult: "@",
 }
-_COMPARISONS: dict[type, str] = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "==", ast.Lt: "<", ast.Gt: ">"}
-# `lambda` and `in` are ordinary names in an epidemic model, so Python must not see its keywords.
+_COMPARISONS: dict[type, str] = {
+    ast.LtE: "<=",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.Gt: ">",
+}
+_OTHER_OPERATORS: dict[type, str] = {
+    ast.BitXor: "write a power as **, not ^",
+    ast.Mod: "write a remainder as mod(x, y), and 70% as 0.7",
+    ast.FloorDiv: "write x // y as floor(x / y)",
+}
+CONDITIONS = ("condition", "and", "or", "not")
+"""The steps that are true or false. A `condition` is a chain of comparisons."""
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
 _DISGUISE = "__keyword_"
 _QUOTED = r"""'[^']*'|"[^"]*"|\u2018[^\u2019]*\u2019|\u201c[^\u201d]*\u201d"""
@@ -46,6 +59,7 @@ _SLIPS = {
     r"[£$€]": "a number has no currency sign",
     r"\d,\d": "a number has no comma; write 15000 or 2.5",
     r"=<|=>": "write <= or >=",
+    r"&&|\|\||![^=]|\b(AND|OR|NOT)\b": "join conditions with and, or and not",
     r"[^<>=!]=[^=]": "a single = cannot stand in an expression",
     r"(?<![\w.])\d+\.?\d*(?![eE][-+]?\d) ?[^\W\d]|[\w)] +\w|\)\w": "an operator is missing; write a product with *",
     r"[{}]": "group with round brackets",
@@ -56,7 +70,7 @@ _SLIPS = {
 class Node:
     """One step of an expression. Equal sub-expressions are equal nodes, and are worked out once."""
 
-    op: str  # number, name, list, call, label, condition, neg, or an operator
+    op: str  # number, name, list, call, label, neg, an operator, or one of the CONDITIONS
     args: tuple["Node", ...] = ()
     name: str = ""
     number: float = 0.0
@@ -83,6 +97,8 @@ class Node:
             return args[0] + "".join(f" {sign} {arg}" for sign, arg in zip(self.name.split(), args[1:], strict=True))
         if self.op == "neg":
             return f"(-{args[0]})"
+        if self.op == "not":
+            return f"(not ({args[0]}))"
         return f"({f' {self.op} '.join(args)})" if args else self.name or repr(self.number)
 
     def names(self) -> set[str]:
@@ -107,7 +123,7 @@ def parse_chain(text: str, key: str) -> tuple[list[str], tuple[Node, ...]]:
     tree = _tree(text, key)
     if not isinstance(tree, ast.Compare) or any(type(op) not in _COMPARISONS for op in tree.ops):
         return [], ()
-    condition = _condition(tree, key, 0)
+    condition = _comparison(tree, key, 0)
     return condition.name.split(), condition.args
 
 
@@ -174,6 +190,29 @@ def _likely_slip(text: str) -> str:
     return next((f": {cause}" for slip, cause in _SLIPS.items() if re.search(slip, text)), "")
 
 
+def _disguised(code: str) -> str:
+    """The code with Python's keywords hidden from it, since `lambda` and `or` are ordinary names in a model.
+
+    `and`, `or` and `not` stay where no name could stand: the first two after an operand, and `not` before one.
+
+    >>> _disguised("not t < or or t > 2").replace(_DISGUISE, "_")
+    'not t < _or or t > 2'
+    """
+    operator_end = -1
+
+    def disguise(word: re.Match[str]) -> str:
+        nonlocal operator_end
+        before, after = code[: word.start()].rstrip(), code[word.end() :].lstrip()
+        follows_operand = len(before) != operator_end and re.fullmatch(r"[\w.)\]]", before[-1:])
+        precedes_operand = re.match(r"(?!(and|or)\b)[\w.(]", after)
+        if (word[0] in ("and", "or") and follows_operand) or (word[0] == "not" and precedes_operand):
+            operator_end = word.end()
+            return word[0]
+        return _DISGUISE + word[0]
+
+    return _KEYWORD.sub(disguise, code)
+
+
 def _tree(text: str, key: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"an expression may have at most {MAX_LENGTH:,} characters; got {len(text):,}", key)
@@ -190,7 +229,7 @@ def _tree(text: str, key: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            code = _KEYWORD.sub(_DISGUISE + r"\1", " ".join(plain_signs(bare).split()))
+            code = _disguised(" ".join(plain_signs(bare).split()))
             return _with_labels(_as_typed(ast.parse(code, mode="eval").body, code), labels)
     except (SyntaxError, ValueError):
         raise InputError(f'cannot read "{text}" as a number or an expression{_likely_slip(text)}', key) from None
@@ -220,9 +259,11 @@ def _convert(tree: ast.expr, key: str, depth: int) -> Node:
             return parts(operand)[0]
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return Node(_OPERATORS[type(op)], parts(left, right))
-        case ast.BinOp(op=ast.BitXor()):
-            raise InputError("write a power as **, not ^", key)
-        case ast.Call(func=ast.Name(id="where"), args=[ast.Compare() as condition, *args], keywords=[]):
+        case ast.BinOp(op=op) if type(op) in _OTHER_OPERATORS:
+            raise InputError(_OTHER_OPERATORS[type(op)], key)
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
+            raise InputError("join conditions with and, or and not, as in where(t > 7 and t < 30, a, b)", key)
+        case ast.Call(func=ast.Name(id="where"), args=[condition, *args], keywords=[]) if _is_condition(condition):
             return Node("call", (_condition(condition, key, depth + 1), *parts(*args)), name="where")
         case ast.Subscript(value=value, slice=labels):
             (node,) = parts(value)
@@ -240,9 +281,27 @@ def _convert(tree: ast.expr, key: str, depth: int) -> Node:
     )
 
 
-def _condition(tree: ast.Compare, key: str, depth: int) -> Node:
+def _is_condition(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.Compare | ast.BoolOp) or isinstance(getattr(tree, "op", None), ast.Not)
+
+
+def _condition(tree: ast.expr, key: str, depth: int) -> Node:
+    if depth > MAX_DEPTH:
+        raise InputError(f"the condition is nested more than {MAX_DEPTH} deep", key)
+    match tree:
+        case ast.Compare():
+            return _comparison(tree, key, depth)
+        case ast.BoolOp(op=op, values=parts):
+            word = "and" if isinstance(op, ast.And) else "or"
+            return Node(word, tuple(_condition(part, key, depth + 1) for part in parts))
+        case ast.UnaryOp(op=ast.Not(), operand=operand):
+            return Node("not", (_condition(operand, key, depth + 1),))
+    raise InputError(f"and, or and not need comparisons, as in t > 7 and t < 30; got {_convert(tree, key, depth)}", key)
+
+
+def _comparison(tree: ast.Compare, key: str, depth: int) -> Node:
     if any(type(op) not in _COMPARISONS for op in tree.ops):
-        raise InputError("a condition compares with <, <=, >, >= or ==", key)
+        raise InputError("a condition compares with <, <=, >, >=, == or !=", key)
     sides = tuple(_convert(side, key, depth) for side in (tree.left, *tree.comparators))
     return Node("condition", sides, name=" ".join(_COMPARISONS[type(op)] for op in tree.ops))
 

@@ -6,7 +6,7 @@ axis is there twice, it is a matrix along that axis: a row for each cell of the 
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import reduce
 from itertools import combinations
@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.axes import Axes, Axis, cell_count, cells_in, for_each, joint_axes, relabelled
 
 
@@ -29,12 +29,27 @@ class Kind(IntEnum):
     TOTAL = 4  # once, for the whole run
 
 
+WHOLE_RUN = (-np.inf, np.inf)
+
+
 @dataclass(frozen=True, eq=False)
 class Quantity:
     """A column of expressions, and when they are known."""
 
     sx: Symbolic
     kind: Kind
+    window: tuple[float, float] = field(default=WHOLE_RUN, kw_only=True)  # the part of the run in which it counts
+
+    def counts_in(self, ends: Array) -> Flags:
+        """Which of the steps or days that end at these times count for its peak, its final value or a limit on it.
+
+        Where the horizon is not whole, the ledger's last day is a short one. That counts only if there is no other.
+        """
+        begin, end = self.window
+        hair = 1e-11 * ends.max(initial=0)
+        inside = (ends > begin + hair) & (ends <= end + hair)
+        whole = inside & (np.abs(ends - np.rint(ends)) <= 1e-9)
+        return np.asarray(whole if self.kind == Kind.DAILY and whole.any() else inside)
 
 
 @dataclass(frozen=True, eq=False)

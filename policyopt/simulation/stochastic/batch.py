@@ -95,14 +95,22 @@ class _Batch:
             if end > begin:
                 self._cross(begin, end)
             now = np.full(len(self.everyone), end)
-            if is_row := end == rows[len(sums)]:
-                known = self._known(self.everyone, now, "left" if end > problem.begin else "right")
-                if graph.has_ledger and end > problem.begin:
+            is_row = end == rows[len(sums)]
+            events = [event for event in self.events if end in event.times]
+            if end > problem.begin:  # the state before an event at the very start is no part of the run
+                if graph.has_ledger and is_row:
+                    known = self._known(self.everyone, now, "left")
                     self.switches.look(self.everyone, now, self.tally.end_day(self.counts, known))
+                if events or end == rows[-1] or end in self.tally.window_ends:
+                    known = self._known(self.everyone, now, "left")
+                    self.tally.note(self.everyone, self.evaluate(self.counts, known)[2])
+                if end == rows[-1]:
+                    figures = self.tally.totals(self.counts, known)
+            if is_row or events:
                 self._release(self.everyone, now)
-            for event in (event for event in self.events if end in event.times):
-                self.tally.note(self.everyone, self.evaluate(self.counts, self._known(self.everyone, now, "left"))[2])
-                self.infections += event.happen(self.counts, self._known(self.everyone, now), self.random)
+                known = self._known(self.everyone, now)
+            for event in events:
+                self.infections += event.happen(self.counts, known, self.random)
             if is_row:
                 values = np.hstack([self.observe(self.counts, known)[0], self.tally.observables])
                 values[np.abs(values) < 1e10 * TRACE] = 0
@@ -111,10 +119,9 @@ class _Batch:
                     totals = np.column_stack([np.add.reduceat(values, starts, axis=1), infected])
                     curves.append(totals.T[[order.index(name) for name in curve_names(problem)]])
                 sums.append(values.sum(axis=0))
-        self.tally.note(self.everyone, self.evaluate(self.counts, known)[2])
         found = dict(zip(widths, np.split(np.array(sums), starts[1:], axis=1), strict=True))
         return Sample(
-            totals=self.tally.totals(self.counts, known),
+            totals=figures,
             infections=self.infections,
             died_out=self.counts[:, self.chain.carriers].sum(axis=1) == 0,
             sums=trajectory_columns(problem, found),

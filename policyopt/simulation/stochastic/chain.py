@@ -64,8 +64,8 @@ class Chain:
             )
         if states.lags.probed_at:
             raise InputError(
-                "runs in whole people cannot follow the outflow() of a delay, since each person leaves at an instant; "
-                "count the compartment that they move to",
+                "runs in whole people cannot follow the outflow() of a delay, or the inflow() that it feeds, since "
+                "each person leaves at an instant; count the compartment that they move to",
                 states.lags.probed_at,
             )
         self.problem = problem

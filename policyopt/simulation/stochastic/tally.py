@@ -5,9 +5,10 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls.policy import Policy, variation_of
-from policyopt.problem.expressions.values import Kind
+from policyopt.problem.expressions.values import WHOLE_RUN, Kind, Quantity
 from policyopt.problem.symbolic import column, evaluate_rows
 from policyopt.simulation.stochastic.chain import Chain
+from policyopt.simulation.watch import day_ends
 
 
 class Tally:
@@ -30,7 +31,9 @@ class Tally:
         }
         self._on_paths, self._by_day = ([r for r in graph.constraints if r.kind == k] for k in (Kind.PATH, Kind.DAILY))
         self.integrands = [item.body.sx for item in (*graph.today, *self._summed)]
-        self.highs = [*(item.body.sx for item in self._peaks), *(ca.mmax(rule.excess) for rule in self._on_paths)]
+        self.highs = [_within_window(item.body, graph.time) for item in self._peaks]
+        self.highs += [ca.mmax(rule.excess) for rule in self._on_paths]
+        self.window_ends = [item.body.window[1] for item in self._peaks]
         initial = graph.initial
         before = dict(zip(graph.reductions, initial.reductions, strict=True))
         margins = initial.past.margins if initial.past else {}
@@ -47,6 +50,10 @@ class Tally:
         self._histories = [np.tile(days, (runs, 1)) for days in graph.initial.history]
         so_far = [*(before[one] for one in self._daily), *(broken[one] for one in self._by_day)]
         self._days = {how: np.tile(so_far, (runs, 1)).astype(float) for how in ("integral", "final", "peak")}
+        days = day_ends(initial.time, chain.problem.horizon)
+        whole = Quantity(column([]), Kind.DAILY).counts_in(days)
+        counted = [*(item.body.counts_in(days) for item in self._daily), *(whole for _ in self._by_day)]
+        self._days_to_come = zip(whole, np.reshape(counted, (-1, len(days))).T, strict=True)
         self.observables = np.zeros((runs, column(observables).numel()))
         """Those that are counted by the day, for the day that last ended."""
 
@@ -60,10 +67,14 @@ class Tally:
         """Write up the ledger, and return what the rules watch in it."""
         today = self._sums[:, : len(self._graph.today)]
         past = np.reshape([days.sum(axis=1) for days in self._histories], (-1, len(counts))).T
-        latest, bodies, self.observables, watched = self._ledger(counts, known, today, past)
+        latest, bodies, observables, watched = self._ledger(counts, known, today, past)
         self._histories = [np.column_stack([days, latest[:, k]])[:, 1:] for k, days in enumerate(self._histories)]
         self._days["integral"] += bodies
-        self._days |= {"final": bodies, "peak": np.maximum(self._days["peak"], bodies)}
+        is_whole, counted = next(self._days_to_come)
+        self._days["peak"] = np.maximum(self._days["peak"], np.where(counted, bodies, -np.inf))
+        if is_whole:
+            self._days["final"] = bodies
+            self.observables = observables
         today[:] = 0
         return watched
 
@@ -91,3 +102,11 @@ class Tally:
                 rule.name: -(excess[rule] if rule in excess else total(rule.excess)) for rule in graph.constraints
             },
         }
+
+
+def _within_window(body: Quantity, time: Symbolic) -> Symbolic:
+    """The body of a peak, which outside its window is lower than anything."""
+    if body.window == WHOLE_RUN:
+        return body.sx
+    begin, end = body.window
+    return ca.if_else(ca.logic_and(time > begin, time <= end), body.sx, -np.inf)
