@@ -14,9 +14,9 @@ from policyopt.report.caveats import price_list_caveat
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.totals import totals_of
 from policyopt.report.words import UNUSED, in_use, policy_in_words
+from policyopt.simulation.bands import QUANTILES
 from policyopt.simulation.run import REPRODUCTION
 from policyopt.studies.replanning.advice import Advice
-from policyopt.studies.replanning.curves import QUANTILES
 from policyopt.wording import counted, listed, number, rough
 
 INTERVAL = (0.05, 0.5, 0.95)

@@ -10,8 +10,8 @@ from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
 from policyopt.report.chances import Chance
 from policyopt.report.totals import Total, total_rows, totals_of
+from policyopt.simulation.bands import QUANTILES, written_rows
 from policyopt.simulation.run import Run
-from policyopt.simulation.stochastic.ensemble import QUANTILES
 from policyopt.wording import counted, number
 
 LABELS = [f"q{round(100 * share):02}" for share in QUANTILES]
@@ -53,7 +53,8 @@ def columns_of(totals: Totals) -> dict[str, Array]:
 def bands_table(problem: Definition, times: Array, bands: dict[str, Array]) -> Columns:
     """The columns of `bands.csv`."""
     columns = {f"{name}.{label}": row for name, rows in bands.items() for label, row in zip(LABELS, rows, strict=True)}
-    return dated({"time": times} | columns, problem.clock)
+    kept = written_rows(problem, times)
+    return dated({name: column[kept] for name, column in ({"time": times} | columns).items()}, problem.clock)
 
 
 def spread_table(problem: Definition, totals: Totals, heading: str, run: Run) -> Block:

@@ -8,9 +8,9 @@ import numpy as np
 
 from policyopt.codegen.jit import LANES
 from policyopt.integrators.lanes import InLanes
-from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, Mesh, make_mesh, refine
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, SAME_TIME, Mesh, make_mesh, refine
 from policyopt.integrators.rollout import Options, Rollout
-from policyopt.integrators.step import Readout
+from policyopt.integrators.step import Readout, Samples
 from policyopt.integrators.variation import Variations
 from policyopt.optimize.starts import random_start
 from policyopt.problem.arrays import Array, Indices, Symbolic
@@ -33,7 +33,7 @@ class BatchResult:
 
 
 class BatchSimulator:
-    """`totals` are expressions in the graph's reductions. `curves` are read at the ends of steps, which are `times`."""
+    """`totals` are expressions in the graph's reductions. `curves` are read at `times`, each an edge of the mesh."""
 
     def __init__(
         self,
@@ -43,6 +43,7 @@ class BatchSimulator:
         totals: Sequence[Symbolic],
         curves: Sequence[Quantity] = (),
         opened: Indices | None = None,
+        times: Sequence[float] = (),
     ) -> None:
         """The graph must not be bound. The parameters at the `opened` places are given for each run."""
         options = Options() if opened is None else Options(opened=opened)
@@ -60,10 +61,9 @@ class BatchSimulator:
         places = [rollout.places(samples) for samples in rollout.sampled]
         self._finals = np.array([found[-1] for found in places[: len(finals)]], dtype=int)
         self._peaks = places[len(finals) : len(watched)]
-        by_day = any(curve.kind == Kind.DAILY for curve in curves)
-        ends = np.flatnonzero(mesh.ends_day) if by_day else np.arange(mesh.steps)
-        rows = [ends * rollout.width + samples.outputs[-1] for samples in rollout.sampled[len(watched) :]]
-        self._curves = np.reshape(rows, (len(curves), len(ends))).astype(int)
+        later = np.array(times) + SAME_TIME * mesh.edges[-1]
+        rows = [rollout.places(samples)[_latest(samples, later)] for samples in rollout.sampled[len(watched) :]]
+        self._curves = np.reshape(rows, (len(curves), len(times))).astype(int)
 
         before = dict(zip(graph.reductions, graph.initial.reductions, strict=True))
         margins = graph.initial.past.margins if graph.initial.past else {}
@@ -78,7 +78,6 @@ class BatchSimulator:
         self._width = results.numel()
         self.mesh = mesh
         self.steps = mesh.steps
-        self.times = mesh.edges[ends + 1]
         self.operations = rollout.operations
 
     def __call__(self, decisions: Array, opened: Array | None = None) -> BatchResult:
@@ -102,6 +101,12 @@ class BatchSimulator:
             residual[lanes] = self._rollout.residual()
             curves[lanes] = outputs[self._curves].transpose(2, 0, 1)
         return BatchResult(totals[:, : self._count], totals[:, self._count :], residual, curves)
+
+
+def _latest(samples: Samples, times: Array) -> Indices:
+    """The last sample by each time, or else the first. As in a trajectory, that is the value after any jump."""
+    order = np.lexsort((samples.after, samples.times))
+    return order[np.maximum(np.searchsorted(samples.times[order], times, side="right") - 1, 0)]
 
 
 def policy_simulator(problem: Definition, totals: Sequence[Symbolic]) -> BatchSimulator:

@@ -9,7 +9,8 @@ from policyopt.report.plots.spreads import draw_fan, end_of_interest
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, panels, readable, time_axis, with_unit
 from policyopt.report.totals import objective_currency, shown_sign
 from policyopt.report.words import in_use
-from policyopt.studies.replanning.curves import QUANTILES, Fan
+from policyopt.simulation.bands import QUANTILES
+from policyopt.studies.replanning.curves import Fan
 from policyopt.studies.replanning.records import Record, curve_times
 from policyopt.studies.replanning.rehearsal import Rehearsal
 

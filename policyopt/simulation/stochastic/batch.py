@@ -54,9 +54,9 @@ def curve_names(problem: Definition) -> list[str]:
     return names if INFECTED in names else [*names, INFECTED]
 
 
-def run_batch(problem: Definition, policy: Policy, runs: int, seed: tuple[int, int], stride: int) -> Sample:
-    """So many runs, with curves at every `stride` rows."""
-    return _Batch(Chain(problem, policy), policy, runs, np.random.default_rng(seed)).run(stride)
+def run_batch(problem: Definition, policy: Policy, runs: int, seed: tuple[int, int], kept: Flags) -> Sample:
+    """So many runs, with curves at the rows that are `kept`."""
+    return _Batch(Chain(problem, policy), policy, runs, np.random.default_rng(seed)).run(kept)
 
 
 class _Batch:
@@ -82,7 +82,7 @@ class _Batch:
         self.daily = {name: value.sx for name, value in graph.observables.items() if value.kind == Kind.DAILY}
         self.observe = chain.at_moment(list(self.moving.values()))
 
-    def run(self, stride: int) -> Sample:
+    def run(self, kept: Flags) -> Sample:
         problem, graph = self.chain.problem, self.chain.graph
         rows = row_times(problem)
         sums: list[Array] = []
@@ -114,7 +114,7 @@ class _Batch:
             if is_row:
                 values = np.hstack([self.observe(self.counts, known)[0], self.tally.observables])
                 values[np.abs(values) < 1e10 * TRACE] = 0
-                if len(sums) % stride == 0:
+                if kept[len(sums)]:
                     infected = self.counts[:, self.chain.carriers] @ (1 / self.chain.scale[self.chain.carriers])
                     totals = np.column_stack([np.add.reduceat(values, starts, axis=1), infected])
                     curves.append(totals.T[[order.index(name) for name in curve_names(problem)]])

@@ -12,13 +12,12 @@ from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
+from policyopt.simulation.bands import QUANTILES, band_times
 from policyopt.simulation.run import Run
 from policyopt.simulation.stochastic import batch
 from policyopt.simulation.stochastic.chain import Chain
 
 MAX_RUNS = 1_000_000
-QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-MOST_NUMBERS_KEPT = 3e7  # for the quantile bands, which otherwise skip rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +49,10 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
     names = batch.curve_names(problem)
     size = min(max(20_000 // (len(chain.sources) + 1), 32), 1_000, max(math.ceil(runs / 2), 25))
     sizes = [min(size, runs - first) for first in range(0, runs, size)]
-    stride = math.ceil(runs * len(rows) * len(names) / MOST_NUMBERS_KEPT)
+    times = band_times(problem, runs * len(names))
+    kept = np.isin(rows, times)
     shared = Shared(problem)
-    jobs = [(shared, equations.policy, count, (seed, index), stride) for index, count in enumerate(sizes)]
+    jobs = [(shared, equations.policy, count, (seed, index), kept) for index, count in enumerate(sizes)]
     done: dict[int, batch.Sample] = {}
     with Jobs(len(jobs), batch.__name__, problem.solver.workers) as workers:
         for index, sample in workers.run(batch.run_batch, jobs):
@@ -76,7 +76,7 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
         outbreak=math.floor(chain.people ** (2 / 3) + 1e-6),
         mean={"time": rows}
         | {name: np.sum([sample.sums[name] for sample in samples], axis=0) / runs for name in samples[0].sums},
-        times=rows[::stride],
+        times=times,
         bands={
             name: np.quantile(np.hstack([sample.curves[index] for sample in samples]), QUANTILES, axis=1)
             for index, name in enumerate(names)

@@ -21,10 +21,11 @@ from policyopt.problem.controls.policy import Policy, until
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status, answer_for
+from policyopt.simulation.bands import QUANTILES
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.replanning import curves, scenarios
 from policyopt.studies.replanning.controller import Review, before_data, reviewed
-from policyopt.studies.replanning.curves import QUANTILES, Fan
+from policyopt.studies.replanning.curves import Fan
 from policyopt.studies.replanning.forecast import Forecaster
 from policyopt.studies.replanning.knowledge import Knowledge, knowledge_of
 from policyopt.studies.replanning.risks import Risk, risks_of

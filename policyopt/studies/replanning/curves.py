@@ -12,7 +12,6 @@ from policyopt.problem.graph import Graph
 from policyopt.simulation.run import Run
 
 INFECTED = "Infected at any one time"
-QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,14 +19,14 @@ from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.parameters import Resolver
 from policyopt.progress import Progress
-from policyopt.simulation.run import Run, simulate, trajectory_times
+from policyopt.simulation.bands import QUANTILES, band_times
+from policyopt.simulation.run import Run, simulate
 from policyopt.simulation.stochastic.batch import INFECTED
-from policyopt.simulation.stochastic.ensemble import QUANTILES
 from policyopt.studies.uncertain.sampling import Opened, ParameterSampler, extremes_of
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 BRIEF_JOBS = 8  # so few are over before a worker could have started
-MOST_TIMES, MOST_IN_BANDS = 300, 20_000
+MOST_IN_BANDS = 20_000  # samples
 ROUGH = 0.01
 
 
@@ -82,7 +82,8 @@ class Stresser:
             opened = self._sampler.opened()
             # The compiled step takes delays, memories, controls' keys and the times of brief pulses as fixed.
             compiled = not (opened.structural or self._sampler.moves_a_pulse(samples))
-            times, rows = self._rows(opened, samples, compiled)
+            times = band_times(opened.problem, min(len(samples), MOST_IN_BANDS) * len(self._shown))
+            rows = self._rows(opened, samples, times, compiled)
             gap = self._spot_check(samples, rows) if compiled else 0.0
         totals, excess, curves = rows.totals, rows.excess, rows.curves
         graph = self._sampler.problem.graph
@@ -100,16 +101,24 @@ class Stresser:
                 for name, column in zip(scales, excess.T, strict=True)
             },
             times=times,
-            bands=dict(zip(self._shown, np.quantile(curves, QUANTILES, axis=0).swapaxes(0, 1), strict=True)),
+            bands=self._bands(curves),
             gap=gap,
             warnings=[Notice("rough-samples", message)] if gap > ROUGH else [],
         )
 
+    def _bands(self, curves: Array) -> dict[str, Array]:
+        problem, trajectory = self._sampler.problem, self._run.trajectory
+        bands = dict(zip(self._shown, np.quantile(curves, QUANTILES, axis=0).swapaxes(0, 1), strict=True))
+        for name in bands.keys() & problem.graph.observables.keys():
+            if problem.graph.observables[name].kind == Kind.DAILY:  # no day of any sample's own has ended at the start
+                bands[name][:, 0] = np.interp(problem.begin, trajectory["time"], trajectory[name])
+        return bands
+
     def _scales(self) -> dict[str, float]:
         return {name: margin.scale or 1.0 for name, margin in self._run.margins.items()}
 
-    def _rows(self, opened: Opened, samples: Array, compiled: bool) -> tuple[Array, _Rows]:
-        """The curves' times and each sample's figures, by the compiled step or else by the simulator."""
+    def _rows(self, opened: Opened, samples: Array, times: Array, compiled: bool) -> _Rows:
+        """Each sample's figures, and its curves at these times, by the compiled step or else by the simulator."""
         self._progress("compiling")
         size = IN_A_JOB if compiled else SIMULATED_IN_A_JOB
         pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
@@ -117,15 +126,11 @@ class Stresser:
         is_brief = compiled and len(pieces) <= BRIEF_JOBS
         with Jobs(len(pieces) // 2, __name__, opened.problem.solver.workers, is_brief) as jobs:
             if compiled:
-                simulator = self._simulator(opened, samples)
-                times = simulator.times
-                shared = Shared((simulator, opened.resolve))
+                shared = Shared((self._simulator(opened, samples, times.tolist()), opened.resolve))
             else:
-                times = trajectory_times(opened.problem)
-                shared = Shared((self._sampler, self._run.policy, self._shown))
-            stride = -(-len(times) // MOST_TIMES)
+                shared = Shared((self._sampler, self._run.policy, self._shown, times))
             done: dict[int, _Rows] = {}
-            for index, rows in jobs.run(function, [(shared, piece, stride) for piece in pieces]):
+            for index, rows in jobs.run(function, [(shared, piece) for piece in pieces]):
                 done[index] = rows if index * size < MOST_IN_BANDS else replace(rows, curves=rows.curves[:0].copy())
                 self._progress(
                     "samples", None, f"{sum(len(one.totals) for one in done.values()):,} of {len(samples):,}"
@@ -135,16 +140,16 @@ class Stresser:
             raise SimulationError(
                 f"the equations blow up in {unsound.sum():,} of the samples; narrow it", "uncertainty"
             )
-        return times[::stride], rows
+        return rows
 
-    def _simulator(self, opened: Opened, samples: Array) -> BatchSimulator:
+    def _simulator(self, opened: Opened, samples: Array, times: list[float]) -> BatchSimulator:
         graph = opened.problem.parametric
         controls = opened.problem.controls.following(self._run.policy)
         curves = [_curve(graph, name) for name in self._shown]
         extremes = np.array([*map(opened.resolve, extremes_of(samples))])
         return refine(
-            make_mesh(opened.problem, controls),
-            lambda mesh: BatchSimulator(graph, controls, mesh, _totals(graph), curves, opened.resolve.places),
+            make_mesh(opened.problem, controls, times=times),
+            lambda mesh: BatchSimulator(graph, controls, mesh, _totals(graph), curves, opened.resolve.places, times),
             lambda simulator: simulator(extremes[:, :0], extremes).residual.max() <= RESIDUAL_TOLERANCE,
         ).built
 
@@ -154,7 +159,9 @@ class Stresser:
         self._progress("checking with the simulator")
         order = np.argsort(totals[:, 0] if np.ptp(totals[:, 0]) else totals.sum(axis=1))
         rows = np.unique([*order[[0, len(order) // 2, -1]], *excess.argmax(axis=0)])
-        calls = [partial(_simulated, (self._sampler, self._run.policy, []), samples[[row]], 1) for row in rows]
+        calls = [
+            partial(_simulated, (self._sampler, self._run.policy, [], np.empty(0)), samples[[row]]) for row in rows
+        ]
         truth = _Rows.joined(dict(shared_out(calls, len(calls))))
         exact, over = truth.totals, truth.excess
         sizes = np.maximum(np.abs(exact), 0.01 * np.abs(totals).max(axis=0)) + 1e-300
@@ -176,15 +183,19 @@ def _curve(graph: Graph, name: str) -> Quantity:
     return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.names else graph.infected()), Kind.PATH)
 
 
-def _compiled(tools: tuple[BatchSimulator, Resolver], samples: Array, stride: int) -> _Rows:
+def _compiled(tools: tuple[BatchSimulator, Resolver], samples: Array) -> _Rows:
     simulator, resolve = tools
     found = simulator(samples[:, :0], np.array([resolve(sample) for sample in samples]))
-    return _Rows(found.totals, found.excess, found.curves[:, :, ::stride].copy())
+    return _Rows(found.totals, found.excess, found.curves)
 
 
-def _simulated(tools: tuple[ParameterSampler, Policy, list[str]], samples: Array, stride: int) -> _Rows:
-    runs = [simulate(problem, tools[1]) for problem in map(tools[0].defined, samples)]
-    curves = [[run.trajectory.get(name, run.infected.sum(axis=1))[::stride] for name in tools[2]] for run in runs]
+def _simulated(tools: tuple[ParameterSampler, Policy, list[str], Array], samples: Array) -> _Rows:
+    sampler, policy, names, times = tools
+    runs = [simulate(problem, policy) for problem in map(sampler.defined, samples)]
+    curves = [
+        [np.interp(times, run.trajectory["time"], run.trajectory.get(name, run.infected.sum(axis=1))) for name in names]
+        for run in runs
+    ]
     return _Rows(
         np.array([[run.objective, *run.costs.values(), *run.outcomes.values()] for run in runs]),
         np.array([[-margin.margin for margin in run.margins.values()] for run in runs]),
