@@ -55,7 +55,7 @@ def solve(
         start_from: An earlier result or policy, whose own basin is then searched. If it was an optimum, and leads to
             none of its own kind, the usual starts are made as well.
         scenarios: How many draws of `[uncertainty]` to find one policy for.
-        risk: What to minimise over the scenarios: "mean" (the default), "cvar" or "worst".
+        risk: What to optimise over the scenarios: "mean" (the default), "cvar" or "worst".
         chance: The probability with which the constraints are to hold. By default they hold in every scenario.
         seed: For anything random.
         progress: Whether to report progress on standard error.

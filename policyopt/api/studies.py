@@ -58,7 +58,7 @@ def search(
         polish: Whether to refine the best trials with IPOPT.
         storage: A PostgreSQL URL, to keep the trials there and not in the folder.
         scenarios: Price each trial over so many draws of `[uncertainty]`. No trial is then polished.
-        risk: What to minimise over them: "mean" (the default), "cvar" or "worst".
+        risk: What to optimise over them: "mean" (the default), "cvar" or "worst".
         chance: With which the constraints must hold, as in 0.9. By default, in every scenario.
         seed: For anything random.
         progress: Whether to report progress on standard error.

@@ -141,7 +141,7 @@ def _scenario_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--scenarios", type=int, metavar="N", help="find one policy for so many draws of [uncertainty]"
     )
-    command.add_argument("--risk", metavar="R", help="what to minimise over them: mean (default), cvar or worst")
+    command.add_argument("--risk", metavar="R", help="what to optimise over them: mean (default), cvar or worst")
     command.add_argument("--chance", type=float, metavar="P", help="with which the constraints must hold, as in 0.9")
 
 

@@ -10,7 +10,7 @@ from policyopt.report.blocks import Block
 from policyopt.report.chances import Chance
 from policyopt.report.presentation import Presentation
 from policyopt.report.totals import objective_in_words
-from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES
+from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES, risk_in_words
 from policyopt.studies.search.hedged import Hedged
 from policyopt.studies.uncertain.robust import RISKS
 from policyopt.wording import counted
@@ -24,7 +24,7 @@ def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> 
     broken = {name: Chance.of(flags) for name, flags in hedged.fresh_broken.items()}
     held = Chance(sum(not any(row) for row in zip(*hedged.fresh_broken.values(), strict=True)), len(objectives))
     about = [
-        f"It minimises {MEASURES[hedge.risk]} over {counted(hedge.scenarios, 'scenario')}. The costs and outcomes are "
+        f"{risk_in_words(problem, hedge.risk, hedge.scenarios)}. The costs and outcomes are "
         "means over them, and the plots show the stated parameters."
     ]
     lines = [f"Objective, as {MEASURES[hedge.risk]}: {objective_in_words(problem, risks[hedge.risk])}."]

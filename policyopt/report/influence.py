@@ -3,7 +3,9 @@
 The index is Pearson's correlation ratio, Var(E[Y | X]) / Var(Y): Sobol' (2001), Math. Comput. Simul. 55, 271.
 """
 
+import math
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -31,6 +33,24 @@ def varies(values: Array) -> bool:
     return bool(np.ptp(values) > 1e-9 * np.abs(values).max())
 
 
+def dependent(samples: Array, dimensions: list[int]) -> list[int]:
+    """The columns of `samples` that vary with another of the same dimension, as a fit's draws do.
+
+    Each of those would also be credited with the others' effects, so it has no share of its own.
+    """
+    found: set[int] = set()
+    for one, other in permutations(range(len(dimensions)), 2):
+        x, y = samples[:, one], samples[:, other]
+        if one in found or dimensions[one] != dimensions[other] or not (varies(x) and varies(y)):
+            continue
+        by_chance = (
+            2 * _pieces(len(x)) / min(len(np.unique(x)), len(np.unique(y)))
+        )  # twice what a spline finds in noise
+        if np.corrcoef(x, y)[0, 1] ** 2 > SLIGHT or _fitted(x, y - y.mean()).share > SLIGHT + by_chance:
+            found |= {one, other}
+    return sorted(found)
+
+
 def influences(samples: Array, values: Array) -> list[Influence]:
     """The influence of each column of `samples` on values that vary. Empty if the samples are too few to say."""
     if samples.shape[1] == 1:  # nothing else varies, so the values lie on one curve
@@ -40,8 +60,12 @@ def influences(samples: Array, values: Array) -> list[Influence]:
     return [_fitted(column, values - values.mean()) for column in samples.T]
 
 
+def _pieces(count: int) -> int:
+    return min(round(math.pow(count, 1 / 3)), MOST_PIECES)
+
+
 def _fitted(parameter: Array, centred: Array) -> Influence:
-    pieces = min(round(len(centred) ** (1 / 3)), MOST_PIECES)
+    pieces = _pieces(len(centred))
     knots = np.unique(np.quantile(parameter, np.linspace(0, 1, pieces + 1), method="nearest"))
     basis = np.column_stack([np.interp(parameter, knots, hat) for hat in np.eye(len(knots))])
     inverse = np.linalg.pinv(basis.T @ basis)

@@ -27,15 +27,19 @@ def constraint_in_words(problem: Definition, rule: Constraint, answer: Answer) -
     if rule.name in answer.prices:
         return f"{line} {_price_in_words(problem, rule, answer)}"
     if answer.status == "optimal" and margin.margin <= STEP * margin.scale:
-        return f"{line} What easing it would save cannot be vouched for, and is withheld."
+        return f"{line} What easing it would {_verb(problem)} cannot be vouched for, and is withheld."
     return line
+
+
+def _verb(problem: Definition) -> str:
+    return "gain" if objective_aim(problem).gain else "save"
 
 
 def _price_in_words(problem: Definition, rule: Constraint, answer: Answer) -> str:
     price, scale = answer.prices[rule.name], answer.run.margins[rule.name].scale or 1.0
     objective = abs(answer.run.objective)
     if abs(price) * scale <= NEGLIGIBLE_PRICE * objective:
-        return "Easing it would save nothing."
+        return f"Easing it would {_verb(problem)} nothing."
     rises = price > 0 if rule.is_equality else answer.run.margins[rule.name].sign > 0
     price = abs(price)
 

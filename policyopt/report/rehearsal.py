@@ -158,9 +158,11 @@ def broken_chances(problem: Definition, broken: list[list[str]]) -> dict[str, Ch
 def _verdict(rehearsal: Rehearsal, records: list[Record]) -> str:
     settings = rehearsal.settings
     origin = "drawn from [uncertainty]" if rehearsal.drawn else "from the given table"
+    unit = settings.problem.clock.unit
+    every = unit if settings.every == 1 else f"{settings.every:g} {unit}s"
     return (
         f"Rehearsed in {counted(len(records), 'true epidemic')} {origin}, with a review every "
-        f"{settings.every:g} {settings.problem.clock.unit}s. The planner saw only noisy counts of "
+        f"{every}. The planner saw only noisy counts of "
         f"{listed(one.name for one in settings.scheduled())}, and the simulator priced what it did."
     )
 

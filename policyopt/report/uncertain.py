@@ -6,15 +6,17 @@ from policyopt.files.problems import Problem
 from policyopt.files.results import Summary, Tables
 from policyopt.notices import Notice
 from policyopt.optimize.condensed.scenarios import tail_mean
+from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.problem.uncertainty import JointDistribution
 from policyopt.report import spread
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import price_list_caveat
 from policyopt.report.chances import CONFIDENCE, Chance
-from policyopt.report.influence import FEWEST_SAMPLES, Influence, influences, varies
+from policyopt.report.influence import FEWEST_SAMPLES, Influence, dependent, influences, varies
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.text import UNFINISHED, figures_in_words, policy_block
-from policyopt.report.totals import objective_currency, objective_in_words
+from policyopt.report.totals import objective_aim, objective_currency, objective_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.studies.caveats import Caveats
 from policyopt.studies.uncertain.robust import RISKS, Robust
@@ -34,25 +36,24 @@ def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presenta
     reported = spread.as_reported(definition, stress.totals)
     columns = spread.columns_of(reported)
 
-    varied = {name: values for name, values in columns.items() if varies(values)}
-    found = {name: influences(stress.samples, values) for name, values in varied.items()}
-    shares = {
-        name: {parameter: one.share for parameter, one in zip(stress.names, row, strict=True)}
-        for name, row in found.items()
-        if row
-    }
+    dimensions = JointDistribution(definition.uncertainty).dimension_of
+    withheld = [stress.names[column] for column in dependent(stress.samples, dimensions)]
+    found = {name: _influences(stress, values, withheld) for name, values in columns.items() if varies(values)}
+    shares = {name: {parameter: one.share for parameter, one in row.items()} for name, row in found.items() if row}
     summary = spread.spread_summary(plain.summary, reported, stress.broken, "as_stated") | {
         "warnings": [*plain.summary["warnings"], *map(asdict, stress.warnings)],
         "method": {"name": "stress", "samples": count, "spot_check_gap": stress.gap},
         "influence": shares,
     }
+    if withheld:
+        summary["influence_withheld"] = withheld
     chances = spread.chances_broken(definition, stress.broken, "sample")
     blocks = [
         Block("answer", [f"Simulated under {counted(count, 'quasi-random sample')} of {listed(stress.names)}."]),
         spread.spread_table(definition, stress.totals, "As stated", answer.run),
         price_list_caveat(problem),
         Block("prices", chances),
-        _influence_block(stress, found),
+        _influence_block(stress, found, withheld),
         policy_block(definition, answer.run),
     ]
     lead = [*spread.spread_lead(definition, stress.totals, answer.baseline, "sample"), *chances, *_unfinished(answer)]
@@ -65,12 +66,26 @@ def _unfinished(answer: Answer) -> list[str]:
     return [UNFINISHED] if Caveats.of_run(answer.run, answer.warnings).postponed else []
 
 
-def _influence_block(stress: Stress, found: dict[str, list[Influence]]) -> Block:
-    if not all(found.values()):
+def _influences(stress: Stress, values: Array, withheld: list[str]) -> dict[str, Influence]:
+    pairs = zip(stress.names, influences(stress.samples, values), strict=False)
+    return {name: influence for name, influence in pairs if name not in withheld}
+
+
+def _influence_block(stress: Stress, found: dict[str, dict[str, Influence]], withheld: list[str]) -> Block:
+    names = [name for name in stress.names if name not in withheld]
+    if found and len(stress.names) > 1 and len(stress.samples) < FEWEST_SAMPLES:
         return Block("more", [f"It takes {FEWEST_SAMPLES} samples or more to say which parameter matters."])
-    rows = [[name, *map(str, row)] for name, row in found.items() if not name.startswith("costs.")]
+    lines = []
+    if found and withheld:
+        lines.append(
+            f"No share of the variance is given for {listed(withheld)}. They vary together in their table of samples, "
+            "so the effect of one cannot be told from that of another."
+        )
+    if not names:
+        return Block("more", lines)
+    rows = [[name, *map(str, row.values())] for name, row in found.items() if not name.startswith("costs.")]
     heading = "The share of the variance that each parameter explains alone, and how the figure goes as it rises"
-    return Block("more", heading=heading, rows=[["", *stress.names], *rows])
+    return Block("more", lines, heading, [["", *names], *rows])
 
 
 def _sample_tables(problem: Definition, stress: Stress) -> Tables:
@@ -133,10 +148,16 @@ def present_robust(problem: Problem, robust: Robust) -> Presentation:
     return Presentation(problem, summary, tables, "\n".join(lead), blocks, draw, prints_lead=True)
 
 
+def risk_in_words(problem: Definition, risk: str, scenarios: int) -> str:
+    """What a policy for many scenarios seeks, as the start of a sentence."""
+    verb = "maximises" if objective_aim(problem).gain else "minimises"
+    return f"It {verb} {MEASURES[risk]} over {counted(scenarios, 'scenario')}"
+
+
 def _about_scenarios(problem: Definition, robust: Robust) -> str:
     plan, enforced = robust.plan, robust.scenarios["enforced"]
     about = (
-        f"It minimises {MEASURES[plan.risk]} over {counted(plan.scenarios, 'scenario')}: "
+        f"{risk_in_words(problem, plan.risk, plan.scenarios)}: "
         f"{objective_in_words(problem, robust.answer.run.objective)}. The costs and outcomes are means over them."
     )
     if not problem.graph.constraints:
@@ -157,7 +178,10 @@ def _fresh_block(problem: Definition, risk: str, ours: _Trial, theirs: _Trial) -
     extra = ours.risks["mean"] - usual
     amount = number(abs(extra), objective_currency(problem))
     share = f" ({abs(extra / usual):.1%})" if usual else ""
-    cost = f"On average, planning for the scenarios {'costs' if extra >= 0 else 'saves'} {amount}{share}."
+    effect = "costs" if extra >= 0 else "saves"
+    if (aim := objective_aim(problem)).gain:
+        effect = f"{'lowers' if extra >= 0 else 'raises'} {aim.text} by"
+    cost = f"On average, planning for the scenarios {effect} {amount}{share}."
     return Block("answer", [cost], f"On {counted(ours.held.samples, 'fresh sample')}", rows)
 
 

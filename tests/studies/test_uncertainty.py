@@ -157,3 +157,38 @@ def test_samples_move_a_pulse_but_not_a_wave(rate, moves):
     model.flow(None, model.compartment("C", 1), total=rate)
     sampler = ParameterSampler(policyopt.load(model, {"uncertainty.r.uniform": [0.1, 0.9]})._definition)
     assert sampler.moves_a_pulse(sampler.draw(16, 0, 0)) == moves
+
+
+@pytest.mark.parametrize("tie", ["line", "parabola", "none"])
+def test_parameters_that_vary_together_in_their_table_get_no_share_of_the_variance(tie):
+    """The objective is price + extra, with variances 1/12 and 4/12."""
+    r, other = qmc.Sobol(2, rng=0).random(512).T
+    price = {"line": 0.9 * r + 0.1 * other, "parabola": 4 * (r - 0.5) ** 2, "none": other}[tie]
+    table(r=r, price=price).to_csv("draws.csv", index=False)
+    settings = {f"uncertainty.{name}.samples": "draws.csv" for name in ("r", "price")}
+    settings |= {"parameters.extra": 1, "costs.more": "extra", "uncertainty.extra.uniform": [0, 2]}
+    result = policyopt.stress(policyopt.load(growth(), settings), table(time=[0], u=[1]), samples=2048)
+    expected = {"extra": (1 / 3) / (1 / 3 + price.var())}
+    if tie == "none":
+        expected |= {"r": 0, "price": 0.2}
+    else:
+        assert result.summary["influence_withheld"] == ["r", "price"]
+        assert "No share of the variance is given for r and price" in str(result)
+    assert result.summary["influence"]["objective"] == pytest.approx(expected, abs=0.03)
+    result.save("kept")
+
+
+@pytest.mark.parametrize(("risk", "worst"), [("mean", 20), ("cvar", 2), ("worst", 1)])
+def test_a_gain_over_scenarios_is_maximised_and_said_to_be(risk, worst):
+    """The mean of r * u - u**2 over the scenarios that count is greatest at half their mean r."""
+    settings = {"outcomes.gain": "integral(r * u - u**2)", "maximize": "gain", "uncertainty.r.uniform": [0.5, 1.5]}
+    problem = policyopt.load(growth(settings | {"parameters.r": 1}), unset=["constraints.contained"])
+    solved = policyopt.solve(problem, scenarios=20, risk=risk, progress=False)
+    searched = policyopt.search(problem, trials=100, scenarios=20, risk=risk, progress=False)
+    for result in (solved, searched):
+        lowest = np.sort(result.tables["scenarios"].r)[:worst]
+        assert result.objective == pytest.approx(lowest.mean() ** 2 / 4, rel=1e-2)
+        fresh = result.summary["fresh"]["robust"]
+        assert fresh["worst"] < fresh["cvar"] < fresh["mean"]
+        assert "It maximises the" in str(result) and "minimis" not in str(result)
+    assert risk == "mean" or "planning for the scenarios lowers gain by" in str(solved)

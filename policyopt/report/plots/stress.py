@@ -35,11 +35,11 @@ def draw(
         if stress.broken:
             axes.legend()
     if names := sorted(influence, key=lambda name: KINDS.index(name.partition(".")[0]))[:MOST_PANELS]:
-        figures["influence"], cells = panels(new_figure, len(names), min(len(names), 2), 1.4 + 0.25 * len(stress.names))
+        parameters = list(influence[names[0]])
+        height = 1.4 + 0.25 * len(parameters)
+        figures["influence"], cells = panels(new_figure, len(names), min(len(names), 2), height)
         for axes, name in zip(cells, names, strict=True):
-            axes.barh(
-                np.arange(len(stress.names)), list(influence[name].values()), color=POLICY, tick_label=stress.names
-            )
+            axes.barh(np.arange(len(parameters)), list(influence[name].values()), color=POLICY, tick_label=parameters)
             axes.set(title=name, xlim=(0, 1), xlabel="Variance explained alone")
             axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figures
