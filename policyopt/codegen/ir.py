@@ -14,7 +14,7 @@ from policyopt.problem.expressions.replay import instructions, replay
 LANES = 4
 LONG, BLOCK = 20_000, 1_000
 """LLVM's time grows faster than a block's length, so a long function is cut up by jumps that it cannot remove."""
-VECTOR, _BITS, _MASK = (f"<{LANES} x {element}>" for element in ("double", "i64", "i1"))
+VECTOR, BITS, MASK = (f"<{LANES} x {element}>" for element in ("double", "i64", "i1"))
 _ARITHMETIC = {ca.OP_ADD: "fadd", ca.OP_SUB: "fsub", ca.OP_MUL: "fmul", ca.OP_DIV: "fdiv"}
 _COMPARISONS = {ca.OP_LT: "olt", ca.OP_LE: "ole", ca.OP_EQ: "oeq", ca.OP_NE: "une"}
 _INTRINSICS = {
@@ -97,16 +97,17 @@ class Emitter:
     def arithmetic(self, op: str, a: str, b: str) -> str:
         return self._emit(f"{op} contract {VECTOR} {a}, {b}")
 
-    def _choose(self, comparison: str, a: str, b: str, yes: str, no: str) -> str:
+    def choose(self, comparison: str, a: str, b: str, yes: str, no: str) -> str:
+        """In each lane, `yes` if a and b compare so, and otherwise `no`."""
         mask = self._emit(f"fcmp {comparison} {VECTOR} {a}, {b}")
-        return self._emit(f"select {_MASK} {mask}, {VECTOR} {yes}, {VECTOR} {no}")
+        return self._emit(f"select {MASK} {mask}, {VECTOR} {yes}, {VECTOR} {no}")
 
     def operate(self, op: int, a: str, b: str = "") -> str:
         zero, one = _constant(0.0), _constant(1.0)
         if op in _ARITHMETIC:
             return self.arithmetic(_ARITHMETIC[op], a, b)
         if op in _COMPARISONS:
-            return self._choose(_COMPARISONS[op], a, b, one, zero)
+            return self.choose(_COMPARISONS[op], a, b, one, zero)
         if op in _INTRINSICS:
             name, operands = f"@llvm.{_INTRINSICS[op]}.v{LANES}f64", [a, b] if b else [a]
             self.declarations.add(f"declare {VECTOR} {name}({', '.join([VECTOR] * len(operands))})")
@@ -123,19 +124,19 @@ class Emitter:
             case ca.OP_INV:
                 return self.arithmetic("fdiv", one, a)
             case ca.OP_FMIN:
-                return self._choose("uno", a, a, b, self._choose("ogt", a, b, b, a))
+                return self.choose("uno", a, a, b, self.choose("ogt", a, b, b, a))
             case ca.OP_FMAX:
-                return self._choose("uno", a, a, b, self._choose("olt", a, b, b, a))
+                return self.choose("uno", a, a, b, self.choose("olt", a, b, b, a))
             case ca.OP_SIGN:
-                return self._choose("olt", a, zero, _constant(-1.0), self._choose("ogt", a, zero, one, a))
+                return self.choose("olt", a, zero, _constant(-1.0), self.choose("ogt", a, zero, one, a))
             case ca.OP_NOT:
-                return self._choose("oeq", a, zero, one, zero)
+                return self.choose("oeq", a, zero, one, zero)
             case ca.OP_IF_ELSE_ZERO:
-                return self._choose("oeq", a, zero, zero, b)
+                return self.choose("oeq", a, zero, zero, b)
             case ca.OP_AND:
-                return self._choose("oeq", a, zero, zero, self._choose("oeq", b, zero, zero, one))
+                return self.choose("oeq", a, zero, zero, self.choose("oeq", b, zero, zero, one))
             case ca.OP_OR:
-                return self._choose("une", a, zero, one, self._choose("une", b, zero, one, zero))
+                return self.choose("une", a, zero, one, self.choose("une", b, zero, one, zero))
             case ca.OP_EXP:
                 return self._exp(a)
         raise PolicyoptError(f"the compiler does not know CasADi's operation number {op}")
@@ -147,7 +148,7 @@ class Emitter:
         """
         lowest, highest = _constant(-746.0), _constant(710.0)  # beyond which it is 0, or infinite, all the same
         rounder = _constant(1.5 * 2.0**52 + 2046)
-        x = self._choose("olt", x, lowest, lowest, self._choose("ogt", x, highest, highest, x))
+        x = self.choose("olt", x, lowest, lowest, self.choose("ogt", x, highest, highest, x))
         shifted = self.arithmetic("fadd", self.arithmetic("fmul", x, _constant(1 / math.log(2))), rounder)
         n = self.arithmetic("fsub", shifted, rounder)  # the sum's last bits hold n + 2046
         ln2_head, ln2_tail = 0.6931471803691238, 1.9082149292705877e-10
@@ -157,11 +158,11 @@ class Emitter:
         for power in reversed(range(12)):
             series = self.arithmetic("fadd", self.arithmetic("fmul", series, x), _constant(1 / math.factorial(power)))
         # 2**n may be out of range when the result is not, so it is applied in two halves.
-        bits = self._emit(f"bitcast {VECTOR} {shifted} to {_BITS}")
-        half = self._emit(f"lshr {_BITS} {bits}, splat (i64 1)")
-        for exponent in (half, self._emit(f"sub {_BITS} {bits}, {half}")):
-            power_of_two = self._emit(f"shl {_BITS} {exponent}, splat (i64 52)")
-            series = self.arithmetic("fmul", series, self._emit(f"bitcast {_BITS} {power_of_two} to {VECTOR}"))
+        bits = self._emit(f"bitcast {VECTOR} {shifted} to {BITS}")
+        half = self._emit(f"lshr {BITS} {bits}, splat (i64 1)")
+        for exponent in (half, self._emit(f"sub {BITS} {bits}, {half}")):
+            power_of_two = self._emit(f"shl {BITS} {exponent}, splat (i64 52)")
+            series = self.arithmetic("fmul", series, self._emit(f"bitcast {BITS} {power_of_two} to {VECTOR}"))
         return series
 
 

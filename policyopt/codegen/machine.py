@@ -3,13 +3,19 @@
 import casadi as ca
 
 from policyopt.codegen import tape
-from policyopt.codegen.ir import BINARY, LANES, UNARY, VECTOR, Emitter
+from policyopt.codegen.ir import BINARY, BITS, LANES, MASK, UNARY, VECTOR, Emitter
 
 TABLES = ("operands", "terms", "nodes", "pool", "values", "bars")
 """What `run` is given the addresses of, after the count of its loops and their own address."""
 
 _PARAMETERS = ", ".join(["i64 %first, i64 %last, i64 %extra, ptr %cells", *(f"ptr noalias %{name}" for name in TABLES)])
 _ZERO = "zeroinitializer"
+_UNUSED = "splat (double -0.0)"
+"""The adjoint of a node that no result depends on, as in a branch that was not taken.
+
+It passes nothing on, even through an infinite slope. An adjoint that merely comes to zero is always +0.0, and gives
+NaN there. Adding -0.0 changes no number, so the mark needs no storage of its own.
+"""
 
 
 def machine_module() -> str:
@@ -104,10 +110,10 @@ class _Loop(Emitter):
         return self._store(self._vector(table, self._node()), "cells", self._cell())
 
     def clear(self) -> "_Loop":
-        return self._store(_ZERO, "bars", "%i")
+        return self._store(_UNUSED, "bars", "%i")
 
     def seed(self) -> "_Loop":
-        return self._add_to_bar(self._node(), self._vector("cells", self._cell()))
+        return self._add_to_bar(self._node(), self._vector("cells", self._cell()), _ZERO)
 
     def operation(self, op: int) -> "_Loop":
         operands = [self._vector("values", slot) for slot in self._operands(op)]
@@ -117,12 +123,18 @@ class _Loop(Emitter):
         slots = self._operands(op)
         operands, weight = ca.SX.sym("x", len(slots)), ca.SX.sym("weight")
         result = ca.SX.unary(op, operands) if op in UNARY else ca.SX.binary(op, operands[0], operands[1])
-        slopes = ca.Function(
-            "slopes", [operands, weight], [ca.densify(ca.reverse([result], [operands], [[weight]])[0][0])]
-        )
-        inputs = [[self._vector("values", slot) for slot in slots], [self._vector("bars", "%i")]]
-        for slot, slope in zip(slots, self.inlined(slopes, inputs), strict=True):
-            self._add_to_bar(slot, slope)
+        formulas = ca.densify(ca.reverse([result], [operands], [[weight]])[0][0])
+        values, bar = [self._vector("values", slot) for slot in slots], self._vector("bars", "%i")
+        slopes = self.inlined(ca.Function("slopes", [operands, weight], [formulas]), [values, [bar]])
+        for side, slot in enumerate(slots):
+            if formulas[side].is_zero():  # as for a comparison
+                continue
+            passed = bar
+            if op == ca.OP_IF_ELSE_ZERO:
+                passed = self.choose("oeq", values[0], _ZERO, _UNUSED, bar)
+            elif op in (ca.OP_FMIN, ca.OP_FMAX):
+                passed = self.choose("une", values[side], self._vector("values", "%i"), _UNUSED, bar)
+            self._add_to_bar(slot, slopes[side], self._is_unused(passed))
         return self
 
     def sum(self, unrolled: int) -> "_Loop":
@@ -141,8 +153,9 @@ class _Loop(Emitter):
 
     def sum_back(self, unrolled: int) -> "_Loop":
         weight = self._vector("bars", "%i")
+        unused = self._is_unused(weight)
         for node, factor in self._over_terms(unrolled, []):
-            self._add_to_bar(node, self.arithmetic("fmul", factor, weight))
+            self._add_to_bar(node, self.arithmetic("fmul", factor, weight), unused)
         self._after_terms(unrolled)
         return self
 
@@ -185,5 +198,12 @@ class _Loop(Emitter):
         self.lines.append(f"store {VECTOR} {value}, ptr {self._place(table, index)}, align 8")
         return self
 
-    def _add_to_bar(self, slot: str, value: str) -> "_Loop":
-        return self._store(self.arithmetic("fadd", self._vector("bars", slot), value), "bars", slot)
+    def _is_unused(self, bar: str) -> str:
+        bits = [self.named(f"bitcast {VECTOR} {value} to {BITS}") for value in (bar, _UNUSED)]
+        return self.named(f"icmp eq {BITS} {bits[0]}, {bits[1]}")
+
+    def _add_to_bar(self, slot: str, value: str, unused: str) -> "_Loop":
+        """Add to an adjoint, except in the lanes that are `unused`."""
+        before = self._vector("bars", slot)
+        after = self.arithmetic("fadd", self.arithmetic("fadd", before, _ZERO), value)  # the first sum drops the mark
+        return self._store(self.named(f"select {MASK} {unused}, {VECTOR} {before}, {VECTOR} {after}"), "bars", slot)

@@ -19,6 +19,7 @@ BINARY = [operator.add, operator.sub, operator.mul, operator.truediv, operator.p
 BINARY += [operator.lt, operator.le, ca.eq, ca.ne, ca.logic_and, ca.logic_or, lambda a, b: ca.if_else(a, b, 0)]
 AWKWARD = [0.0, -0.0, 1.0, -1.0, 0.5, -2.0, 3.0, 709.7, -745.0, 1e300, -1e-300, math.inf, -math.inf, math.nan]
 X = ca.SX.sym("x", 2)
+P = ca.SX.sym("p")
 
 expressions = st.recursive(
     st.sampled_from([X[0], X[1]]),
@@ -103,3 +104,35 @@ def test_a_tape_has_as_many_loops_for_ten_times_the_labels():
         return len(tape_of(ca.Function("f", [x, shared], [x * (shared @ ca.exp(shared.T @ x))]), (1,)).loops)
 
     assert loops(10) == loops(100) < 8
+
+
+def gradient_at_0_and_2(value, tuned):
+    """In x and y, where the shared number P is infinite."""
+    point, found = lane_array(1, 2), lane_array(1, 2)
+    point[0, 1] = 2
+    build = Build((1,), tuned, Derivative((0,), 1, reverse=True))
+    Kernel(ca.Function("f", [X, P], [value]), build)(point, np.array([[math.inf]]), lane_array(1, 1) + 1, found)
+    return found[0, :, 0].tolist()
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("branch", [ca.sqrt(X[0]), X[1] * ca.log(X[0]), X[1] / X[0], X[0] ** X[1], P * X[0]], ids=str)
+def test_a_branch_that_is_not_taken_adds_nothing_to_the_adjoint_whatever_its_slope(branch, tuned):
+    assert gradient_at_0_and_2(ca.if_else(X[0] > 0, branch, 3 * X[1]), tuned) == [0, 3]
+    assert gradient_at_0_and_2(X[1] * (1 + (branch > 1e300) * (X[1] < 0)), tuned) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "value",
+    [ca.fmax(ca.sqrt(X[0]), X[1]), ca.fmin(X[1], 1 / X[0]), ca.sqrt(ca.fmax(X[0] - 1, 0)) + X[1]],
+    ids=str,
+)
+def test_on_a_tape_the_side_of_min_or_max_that_is_not_taken_adds_nothing(value):
+    assert gradient_at_0_and_2(value, tuned=False) == [0, 1]
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("value", [ca.cos(ca.sqrt(X[0])), -ca.sqrt(X[0]) * ca.sin(ca.sqrt(X[0]))], ids=str)
+def test_an_adjoint_that_only_comes_to_zero_does_not_hide_an_infinite_slope(value, tuned):
+    """Their slopes are -1/2 and -1, so 0 would be wrong."""
+    assert math.isnan(gradient_at_0_and_2(value, tuned)[0])
