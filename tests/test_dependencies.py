@@ -9,7 +9,6 @@ from importlib.metadata import packages_distributions
 from examples import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-FOR_OTHERS = {"psutil"}  # loky needs it where there is no pgrep, and does not declare it
 
 
 def names(requirements):
@@ -36,5 +35,6 @@ def test_every_dependency_is_imported_and_every_import_is_declared():
     required = names(PROJECT["dependencies"])
     extras = PROJECT["optional-dependencies"]
     optional = names(one for extra in extras.keys() - {"test", "bench", "dev"} for one in extras[extra])
-    assert required - imported() == FOR_OTHERS
+    assert "psutil" in required  # loky needs it where there is no pgrep, and does not declare it
+    assert required - imported() == set()
     assert imported() - required - optional == set()

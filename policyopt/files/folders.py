@@ -2,8 +2,6 @@
 
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +10,7 @@ from typing import Any
 
 from policyopt.errors import InputError
 from policyopt.files.json_text import json_text
+from policyopt.files.scratch import clear_abandoned, is_scratch, staging, swap_in
 
 SUMMARY_FILE = "summary.json"
 RESULT_FORMAT = 1
@@ -27,14 +26,21 @@ class EarlierResult:
 
 
 def check_writable(folder: Path) -> set[str]:
-    """Refuse a place where no folder can be written, and return the names of whatever is there already."""
+    """Refuse a place where no folder can be written, and return the names of whatever is there already.
+
+    What a killed save left in or beside the folder is cleared first, which may bring an earlier result back.
+    """
     try:
+        clear_abandoned(folder.resolve().parent)
+        clear_abandoned(folder)
         nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, so no folder can be made here; choose another", source=str(folder))
         if not os.access(nearest, os.W_OK):
             raise InputError("there is no permission to write here; choose another folder", source=str(nearest))
-        return {path.name for path in folder.iterdir()} - LITTER if nearest == folder else set()
+        if nearest != folder:
+            return set()
+        return {path.name for path in folder.iterdir() if not is_scratch(path.name)} - LITTER
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot use this folder: {getattr(error, 'strerror', error)}", source=str(folder)) from None
 
@@ -68,22 +74,14 @@ def replacing(folder: Path, command: str) -> Iterator[Path]:
         in_place = target.is_dir() and (
             target == Path.cwd() or target.is_mount() or not os.access(target.parent, os.W_OK)
         )
-        scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}-", dir=target if in_place else target.parent))
-        new = scratch / "new"
-        old = scratch / "old"
-        try:
-            new.mkdir()
-            yield new
+        with staging(target if in_place else target.parent) as new:
             if in_place:
-                old.mkdir()
-                moves = [(path, old / path.name) for path in target.iterdir() if path != scratch]
-                _move_all(moves + [(path, target / path.name) for path in new.iterdir()])
-            elif target.exists():
-                _move_all([(target, old), (new, target)])
+                yield new
+                swap_in(new, [path for path in target.iterdir() if not is_scratch(path.name)])
             else:
-                new.rename(target)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+                (new / target.name).mkdir()
+                yield new / target.name
+                swap_in(new, [target] if target.exists() else [])
     except OSError as error:
         raise InputError(f"cannot write the result: {error.strerror}", source=str(folder)) from None
 
@@ -92,19 +90,6 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     """Write `summary.json`, last of all. It lists the folder's files, so a later run knows what it may replace."""
     files = sorted([SUMMARY_FILE, *(path.name for path in folder.iterdir())])
     (folder / SUMMARY_FILE).write_text(json_text(summary | {"files": files}, indent=2) + "\n", encoding="utf-8")
-
-
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    """Rename each path to its partner. If one fails, put the others back."""
-    done = []
-    try:
-        for source, destination in moves:
-            source.rename(destination)
-            done.append((source, destination))
-    except BaseException:
-        for source, destination in reversed(done):
-            destination.rename(source)
-        raise
 
 
 def earlier_result(folder: Path) -> EarlierResult:

@@ -75,7 +75,8 @@ class ResultStore:
                 if self._folder is None:
                     _write(folder / key, kept.files)
                 else:
-                    shutil.copytree(self._folder / key, folder / key)
+                    with replacing(folder / key, "solve") as new:
+                        shutil.copytree(self._folder / key, new, dirs_exist_ok=True)
 
     def _note(self, key: str, files: Files) -> StoredResult:
         try:

@@ -4,7 +4,6 @@ import datetime
 import hashlib
 import json
 import shutil
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass
@@ -20,6 +19,7 @@ from policyopt.files.folders import SUMMARY_FILE, check_writable, earlier_result
 from policyopt.files.json_text import finite, json_text
 from policyopt.files.problems import Problem
 from policyopt.files.saved_problem import write_problem
+from policyopt.files.scratch import staging
 from policyopt.problem.section import shown
 from policyopt.tables.text import read_text
 
@@ -27,7 +27,7 @@ Identity = dict[str, Any]
 """All that a study's numbers depend on, by dotted key."""
 STUDY_FILE = "study.json"
 LOCK_FILE = ".lock"
-SCRATCH = ".scratch-"
+SCRATCH = ".scratch-"  # what a killed save of an earlier release may have left
 STORAGE = "storage"  # the key of a search's identity that says where its trials are
 STUDY_FORMAT = 1
 POSTGRES_PORT = 5432
@@ -176,8 +176,7 @@ def differences(before: Identity, after: Identity) -> str:
 def updating(folder: Path) -> Iterator[Path]:
     """Update a folder in place: yield an empty one to fill, whose files then each take their place atomically."""
     try:
-        with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=folder) as scratch:
-            new = Path(scratch)
+        with staging(folder) as new:
             yield new
             names = sorted(
                 (path.name for path in new.iterdir()), key=lambda name: (name == SUMMARY_FILE, name != STUDY_FILE)
