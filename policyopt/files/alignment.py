@@ -58,6 +58,7 @@ def _age_columns(keys: Section) -> list[str]:
     table = keys.data.get("source")
     if not isinstance(table, SeriesTable):
         return []
+    table = table.without_trials(keys.text("out_of", ""))
     if folded(keys.data.get("column", keys.data.get("expression"))) in map(folded, table.columns):
         return []
     bands = [name for name in table.columns if not (is_total(label_in(name)) or is_unknown(label_in(name)))]
@@ -71,12 +72,18 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     expression = keys.text("expression")
     spans = _spans(table, _age_columns(keys))
     ages = _ages_of(expression, document, keys)
-    others = [name for name in table.columns if name not in spans]
+    out_of = keys.text("out_of", "")
+    others = [name for name in table.without_trials(out_of).columns if name not in spans]
+    if out_of in table.columns:
+        raise InputError(f'{table.source} is by age, and has one "{out_of}" for all ages', keys.at("out_of"))
     unknown = [name for name in others if is_unknown(label_in(name))]
 
     def series(text: str, name: str, columns: list[str]) -> Document:
-        values = _added(table, columns, keys)
-        source = replace(table, columns={", ".join(columns): values}, name=name)
+        added: dict[str, Array | InputError] = {", ".join(columns): _added(table, columns, keys)}
+        if out_of:
+            trials = replace(table, columns={column: table.trials_for(column, out_of) for column in columns})
+            added[out_of] = _added(trials, columns, keys)
+        source = replace(table, columns=added, name=name)
         return {key: value for key, value in keys.data.items() if key != "column"} | {
             "expression": text,
             "source": source,
@@ -104,6 +111,9 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     for low, high, columns in _common_bands(spans, ages, table, keys):
         label = band_labels((low,) if high == OPEN else (low, high))[0]
         weights = [int(low <= age < high) for age in ages]
+        if out_of and (sum(weights) > 1 or "groups" in document):
+            message = f"is a chance, so it cannot be added up over the bands or groups within {label}; give each age "
+            raise InputError(f"{message}a series of its own, with its `column` and one number", keys.at("expression"))
         text = f"sum({weights} * ({expression}))"
         if "groups" in document:  # where a list could be by a group
             text = " + ".join(

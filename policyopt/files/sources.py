@@ -14,7 +14,7 @@ from policyopt.problem.axes import Axes
 from policyopt.problem.definition import Definition
 from policyopt.problem.groups import GroupTable, is_by_label, read_groups
 from policyopt.problem.notes import Notes
-from policyopt.problem.observed import OBSERVING_TABLES, observed_sections
+from policyopt.problem.observed import OBSERVING_TABLES, SeriesTable, observed_sections
 from policyopt.problem.section import Document, Section, shown, stated_at
 from policyopt.problem.uncertainty import with_paired_samples
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
@@ -144,13 +144,29 @@ def read_tables(document: Document) -> Document:
             return value
         by = Section({"by": stated.pop("by")} if "by" in stated else {}, key.removesuffix(".file"))
         cells = _cells(stated, series.get(key, {}), key)
-        return (groups and _by_group(cells, key, groups, by)) or _interpreted(cells, key, top)
+        table = (groups and _by_group(cells, key, groups, by)) or _interpreted(cells, key, top)
+        if isinstance(table, SeriesTable) and "out_of" in series.get(key, {}):
+            return _with_trials(table, stated, Section(series[key], key.removesuffix(".source")))
+        return table
 
     groups: Axes = ()
     if "groups" in document:  # the other tables are read by these labels
         document = document | with_tables({"groups": document["groups"]}, read)
         groups = read_groups(Section(document))
     return with_paired_samples(with_tables(document, read))
+
+
+def _with_trials(table: SeriesTable, stated: Document, series: Section) -> SeriesTable:
+    """A series' table with its column `out_of`, which is read from the same rows."""
+    out_of = series.text("out_of")
+    try:
+        trials = read_series(_cells(stated | {"column": out_of}, {}, series.at("source")))
+    except InputError as error:
+        raise InputError(str(error), series.at("out_of")) from None
+    if trials.when != table.when:
+        raise InputError(f"must have the same rows of {table.source} as the series has", series.at("out_of"))
+    table.notes.warnings += [one for one in trials.notes.warnings if one not in table.notes.warnings]
+    return table.with_trials(trials, out_of)
 
 
 def _by_group(cells: Cells, key: str, groups: Axes, by: Section) -> GroupTable | None:

@@ -320,7 +320,8 @@ class Model:
         Args:
             expression: What in the model the series records.
             source: A file, a DataFrame or a dict of columns.
-            **keys: Any other keys of an observed series in a problem file, such as `likelihood="poisson"`.
+            **keys: Any other keys of an observed series in a problem file, such as `likelihood="poisson"`, or
+                `likelihood="binomial"` with `out_of="tested"`.
         """
         series = _given(expression=expression, source=source, **keys)
         self._document.setdefault("fit", {}).setdefault("observed", []).append(series)

@@ -15,7 +15,7 @@ from policyopt.problem.section import Section
 
 SECONDS_IN_A_DAY = 86_400
 FIT_KEYS = ("parameters", "observed", "bootstrap")
-SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "summed", "resample")
+SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "summed", "resample", "out_of")
 REPLAN_KEYS = ("every", "chance", "observed")
 REPLAN_SERIES_KEYS = ("dispersion", "sd", "delay")
 OBSERVING_TABLES = ("fit", "replan")
@@ -56,6 +56,27 @@ class SeriesTable:
             first_days=self.first_days and [self.first_days[row] for row in rows],
         )
 
+    def with_trials(self, trials: "SeriesTable", out_of: str) -> "SeriesTable":
+        """The table with another reading's columns beside its own, titled `out_of` and any label."""
+        own = {name: values for name, values in self.columns.items() if name not in trials.columns}
+        labelled = len(trials.columns) > 1
+        titled = {out_of + _label(name) * labelled: values for name, values in trials.columns.items()}
+        return replace(self, columns=own | titled)
+
+    def without_trials(self, out_of: str) -> "SeriesTable":
+        """The table without the columns that `with_trials` added, if `out_of` names any."""
+        own = {name: one for name, one in self.columns.items() if name not in (out_of, out_of + _label(name))}
+        return replace(self, columns=own) if out_of else self
+
+    def trials_for(self, column: str, out_of: str) -> Array:
+        """How many each row of a column is out of."""
+        found = self.columns.get(out_of + _label(column), self.columns.get(out_of))
+        if found is None:
+            raise InputError(f'has no one column "{out_of}" to go with "{column}"', source=self.source)
+        if isinstance(found, InputError):
+            raise found
+        return found
+
     def elapsed(self) -> Array:
         """Each row's time as it stands, or its date as days after the first row's."""
         if not isinstance(first := self.when[0], datetime.date):
@@ -93,6 +114,11 @@ class SeriesTable:
             f"Its times are in {self.unit}s, by their title. They count from the start of the run, and {fate}. "
             f'If they are {clock.unit}s already, title them "time"; for a calendar\'s, add a column "year".'
         )
+
+
+def _label(title: str) -> str:
+    """The end of a title such as `tested[0-19]`, with its brackets. Empty if it has none."""
+    return title[title.index("[") :] if "[" in title and title.endswith("]") else ""
 
 
 def observed_sections(document: Section, table: str = "fit") -> list[Section]:

@@ -47,7 +47,10 @@ def _described(rows: Observations, keys: Section, unit: str) -> list[str]:
     if rows.period_starts is not None:
         first = f"; the first begins on {rows.table.first_days[0]}" if rows.table.first_days else ""
         lines.append(f"Each row counts its whole period{first}.")
-    if keys.flag("cumulative", False):
+    if rows.trials is not None:
+        totals = f'{rows.values.sum():,.0f} out of {rows.trials.sum():,.0f} "{keys["out_of"]}"'
+        lines.append(f"Its total is {totals}, and its greatest share {rows.observed.max():.1%}.")
+    elif keys.flag("cumulative", False):
         lines.append(f"It is a running total, from {rows.values[0]:,.10g} to {rows.values[-1]:,.10g}.")
     else:
         lines.append(f"Its total is {rows.values.sum():,.10g}, and its greatest value {rows.values.max():,.10g}.")

@@ -17,7 +17,7 @@ from policyopt.tables.dates import DAY, day_of, periods_of, usual_step
 from policyopt.tables.text import folded
 from policyopt.tables.totals import find_falls
 
-LIKELIHOODS = ("least_squares", "poisson", "negative_binomial")
+LIKELIHOODS = ("least_squares", "poisson", "negative_binomial", "binomial")
 FEWEST_POINTS = 3
 TICK = 1e-6  # times that differ by less are the same
 
@@ -31,16 +31,24 @@ class Observations:
     table: SeriesTable  # of those rows alone
     times: Array
     values: Array
+    trials: Array | None  # for a binomial series: how many each value is out of
     period_starts: Array | None  # for a summed series
     revised: Flags  # the running totals that are lower than the one before
     passed_over: dict[str, int]  # how many rows, for each reason
     notes: Notes  # what was decided here, beyond the reading of the table
 
+    @property
+    def observed(self) -> Array:
+        """The rows in the unit of the expression: for a binomial series, the shares."""
+        return self.values if self.trials is None else self.values / self.trials
+
 
 def observations(keys: Section, observed: Quantity, problem: Definition) -> Observations:
     """The rows of the series with these `keys`, whose expression has the value `observed`."""
     table: SeriesTable = keys["source"]
-    column, values = _column(keys, table)
+    out_of = trials_column(keys)
+    column, values = _column(keys, table.without_trials(out_of))
+    trials = table.trials_for(column, out_of) if out_of else None
     notes = Notes()
     clock = problem.clock
     summed = keys.flag("summed", False)
@@ -68,6 +76,10 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
     }
     rows = np.flatnonzero(known & begun & (times <= problem.horizon))
     rows = rows[np.argsort(times[rows])]
+    if trials is not None:
+        tested = _tested(keys, table, values, trials, rows, notes)
+        passed_over[f'with "{out_of}" empty or 0'] = len(rows) - len(tested)
+        rows = tested
     _refuse_too_few(len(rows), table, keys, problem)
     if observed.kind == Kind.DAILY or problem.graph.scheme.period:
         broken = (times[rows] % 1 != 0) & (times[rows] != problem.horizon)
@@ -84,6 +96,7 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
         table=table.only(rows),
         times=times[rows],
         values=values[rows],
+        trials=None if trials is None else trials[rows],
         period_starts=None if starts is None else starts[rows],
         revised=revised[~spoilt],
         passed_over={reason: int(count) for reason, count in passed_over.items() if count},
@@ -91,10 +104,51 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
     )
 
 
+def trials_column(keys: Section) -> str:
+    """The title of the column that a binomial series is out of. Empty for any other series."""
+    if keys.choice("likelihood", LIKELIHOODS, "least_squares") != "binomial":
+        if "out_of" in keys:
+            raise InputError('goes only with likelihood = "binomial"', keys.at("out_of"))
+        return ""
+    if not keys.text("out_of", ""):
+        message = 'is missing; the likelihood "binomial" needs the column that says how many were tested'
+        raise InputError(message, keys.at("out_of"))
+    if keys.flag("summed", False):
+        message = 'cannot go with the likelihood "binomial": its expression is a chance, and chances do not add up'
+        raise InputError(message, keys.at("summed"))
+    if keys.flag("cumulative", False):
+        message = 'cannot go with the likelihood "binomial". If both columns are running totals, give the source '
+        raise InputError(f'{message}as = "daily"', keys.at("cumulative"))
+    return keys.text("out_of")
+
+
+def _tested(keys: Section, table: SeriesTable, values: Array, trials: Array, rows: Indices, notes: Notes) -> Indices:
+    """Those of the rows in which anyone was tested. Counts that cannot be binomial are refused."""
+    out_of = keys["out_of"]
+    if (blank := np.isnan(trials[rows])).any():
+        first = table.places[int(rows[np.argmax(blank)])]
+        notes.warn("rows-passed-over", f'Left out, as "{out_of}" is empty: {blank.sum():,} of the rows, from {first}.')
+    rows = rows[~blank]
+    both = np.array([values[rows], trials[rows]])
+    broken = ((both < 0) | (np.abs(both - both.round()) > 1e-6)).any(axis=0)
+    message = f'the likelihood "binomial" needs whole counts of 0 or more, and not shares, in the series and "{out_of}"'
+    _refuse(broken, message, table, rows)
+    if (over := both[0] > both[1]).any():
+        positive, tested = both[:, np.argmax(over)]
+        _refuse(over, f'the count, {positive:,.0f}, is more than its "{out_of}", {tested:,.0f}', table, rows)
+    rows = rows[both[1] > 0]
+    if len(rows) >= FEWEST_POINTS and (values[rows] == trials[rows]).all():
+        message = f"equals the series in every row of {table.source}; name the column of all who were tested"
+        raise InputError(message, keys.at("out_of"))
+    return rows
+
+
 def _column(keys: Section, table: SeriesTable) -> tuple[str, Array]:
     """The only column, which the reader may have chosen, or the one that is named, or the expression's."""
     wanted = keys.text("column", keys["expression"])
     names = list(table.columns)
+    if not names:
+        raise InputError(f"must name another column of {table.source} than the series' own", keys.at("out_of"))
     if len(names) > 1:
         names = [wanted] if wanted in names else [name for name in names if folded(name) == folded(wanted)]
     if len(names) != 1:

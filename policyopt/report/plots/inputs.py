@@ -19,11 +19,12 @@ def draw(problem: Definition, new_figure: NewFigure) -> dict[str, Figure]:
     figures["series"], cells = panels(new_figure, len(series), height=3.4)
     for axes, rows in zip(cells, series, strict=True):
         if rows.period_starts is None:
-            axes.plot(rows.times, rows.values, "o", color=POLICY, markersize=3, clip_on=False)
+            axes.plot(rows.times, rows.observed, "o", color=POLICY, markersize=3, clip_on=False)
         else:
             widths = rows.times - rows.period_starts
             axes.bar(rows.period_starts, rows.values, widths, align="edge", color=POLICY, edgecolor="white", lw=0.3)
-        axes.set(title=f"Observations of {rows.name}, as they were read", ylabel=rows.column)
+        label = rows.column if rows.trials is None else f"{rows.column}, as a share"
+        axes.set(title=f"Observations of {rows.name}, as they were read", ylabel=label)
         if rows.values.min() >= 0:
             axes.set_ylim(bottom=0)
         axes.yaxis.set_major_formatter(readable())

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import starmap
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -77,7 +76,7 @@ class Estimator:
             if not all(np.isfinite(curve).all() and np.abs(curve).max() < WALL for curve in curves):
                 return Estimate(z, curves, spreads, np.inf, np.zeros((1, len(z))), converged=False)
             before = spreads
-            spreads = list(map(Series.best_spread, self.series, data, curves))
+            spreads = [one.best_spread(own, curve) for one, own, curve in zip(self.series, data, curves, strict=True)]
             if np.allclose(before, spreads, rtol=1e-3, atol=0) or (len(data) == 1 and not self.series[0].counted):
                 break
         slopes = self._residuals(z, data, others, spreads)[1]
@@ -114,13 +113,15 @@ class Estimator:
     def _residuals(self, z: Array, data: list[Array], others: Array, spreads: list[float]) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             each = zip(self.series, data, *self.predict(z, others), spreads, strict=True)
-            residuals, slopes = map(np.concatenate, zip(*starmap(Series.residuals, each), strict=True))
+            parts = [one.residuals(own, curve, slopes, spread) for one, own, curve, slopes, spread in each]
+        residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
         sound = (np.abs(residuals) < WALL).all() and (np.abs(slopes) < WALL).all()
         return (residuals, slopes) if sound else (np.full_like(residuals, WALL), np.zeros_like(slopes))
 
     def _misfit(self, data: list[Array], curves: list[Array], spreads: list[float]) -> float:
         with np.errstate(all="ignore"):
-            total = sum(map(Series.negative_log_likelihood, self.series, data, curves, spreads))
+            each = zip(self.series, data, curves, spreads, strict=True)
+            total = sum(one.negative_log_likelihood(own, curve, spread) for one, own, curve, spread in each)
         return total if np.isfinite(total) else np.inf
 
 

@@ -26,7 +26,7 @@ from policyopt.studies.fitting import estimator as estimating
 from policyopt.studies.fitting.diagnostics import INTERVAL, parameter_warnings, residual_warnings
 from policyopt.studies.fitting.estimator import Estimate, Estimator
 from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_pulses
-from policyopt.studies.fitting.series import Series, read_observed
+from policyopt.studies.fitting.series import BinomialSeries, Series, check_chances, read_observed
 from policyopt.studies.fitting.unknowns import TRIED, Unknowns, read_unknowns
 
 STARTS, SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 8, 200, 100_000, 25
@@ -49,8 +49,8 @@ class Fit:
 
     @property
     def negative_log_likelihood(self) -> float:
-        data = [one.values for one in self.series]
-        return sum(map(Series.negative_log_likelihood, self.series, data, self.curves, self.spreads))
+        each = zip(self.series, self.curves, self.spreads, strict=True)
+        return sum(one.negative_log_likelihood(one.values, curve, spread) for one, curve, spread in each)
 
     @property
     def intervals(self) -> dict[str, list[float]]:
@@ -91,6 +91,9 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         found, gap, unknowns = fitter.found, fitter.gap, estimator.unknowns
         best = found[0]
         values = unknowns.values(best.z)
+        for keys, one, curve in zip(observed_sections(top), series, best.curves, strict=True):
+            if isinstance(one, BinomialSeries):
+                check_chances(curve, one.times, definition.clock, keys.at("expression"), "at the best fit")
         status, reason = fitter.verdict()
         refits = _bootstrap(definition, estimator, best, rows, seed, progress) if status == "optimal" else []
     kept = [index for index, one in enumerate(refits) if one.converged]

@@ -1,4 +1,4 @@
-"""One observed series, and its likelihood: Gaussian, Poisson or negative binomial.
+"""One observed series, and its likelihood: Gaussian, Poisson, negative binomial or binomial.
 
 Counts enter Gauss-Newton steps as deviance residuals (McCullagh and Nelder 1989, Generalized Linear Models).
 """
@@ -10,13 +10,17 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
+from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags
+from policyopt.problem.clock import Clock
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Quantity
 from policyopt.problem.section import Section
 from policyopt.tables.observations import LIKELIHOODS, observations
 
 LEAST_MEAN = 1e-9
+LEAST_CHANCE = 1e-12
+CHANCE_TOLERANCE = 1e-4  # by which a chance may leave 0 to 1, as the integrator's error can make it
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +67,14 @@ class Series:
         return increases if self.revised is None else increases[~self.revised[1:]]
 
     def as_counts(self, rows: Array) -> Array:
+        """Values or a curve in the unit of the table, which differs only for shares."""
         return rows
 
     def first_spread(self) -> float:
         """A spread to start from."""
         if not self.counted:
             return 0.1 * _size(self.values)
-        return math.inf if self.likelihood == "poisson" else 10.0
+        return 10.0 if self.likelihood == "negative_binomial" else math.inf
 
     def best_spread(self, data: Array, curve: Array) -> float:
         """The spread of greatest likelihood, for this curve."""
@@ -101,9 +106,7 @@ class Series:
         gap = y - mean
         variance = mean + mean**2 / k
         deviance = 2 * (xlog1py(y, gap / mean) - (gap if math.isinf(k) else (y + k) * np.log1p(gap / (mean + k))))
-        near = gap**2 < 1e-12 * variance  # where the deviance is lost in rounding, and this is its limit
-        residuals = np.where(near, -gap / np.sqrt(variance), -np.sign(gap) * np.sqrt(np.abs(deviance)))
-        steepness = np.where(near, variance**-0.5, -gap / variance / np.where(near | (residuals == 0), 1, residuals))
+        residuals, steepness = _deviance_residuals(gap, variance, deviance)
         return residuals, self.compared(slopes) * (steepness * (mean > LEAST_MEAN))[:, None]
 
     def pearson_residuals(self, curve: Array, spread: float) -> tuple[Array, Array]:
@@ -116,8 +119,7 @@ class Series:
             misses = np.diff(self.values - curve) if self.cumulative else self.values - curve
             return misses / spread, np.ones(len(misses))
         mean = np.maximum(self.compared(curve), LEAST_MEAN)
-        variance = mean + mean**2 / spread
-        return (self.compared(self.values) - mean) / np.sqrt(np.maximum(variance, 1)), np.minimum(variance, 1)
+        return _standardised(self.compared(self.values) - mean, mean + mean**2 / spread)
 
     def redrawn(self, curve: Array, spread: float, inflation: float, random: np.random.Generator) -> Array:
         """A bootstrap sample of the data. `inflation` makes up for the noise that the fit has absorbed."""
@@ -136,6 +138,69 @@ class Series:
         return _size(curve - self.values) / _size(self.values)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BinomialSeries(Series):
+    """Positives out of so many tested. Its values are their shares, its curve is a chance, and it has no spread."""
+
+    trials: Array
+
+    def as_counts(self, rows: Array) -> Array:
+        return rows * self.trials
+
+    def negative_log_likelihood(self, data: Array, curve: Array, spread: float) -> float:
+        n, chance = self.trials, as_chance(curve)
+        y = n * data
+        ways = -np.log1p(n) - betaln(y + 1, n - y + 1)
+        return float(-(ways + xlogy(y, chance) + xlog1py(n - y, -chance)).sum())
+
+    def residuals(self, data: Array, curve: Array, slopes: Array, spread: float) -> tuple[Array, Array]:
+        n, chance = self.trials, as_chance(curve)
+        gap = data - chance
+        variance = chance * (1 - chance) / n
+        deviance = 2 * n * (xlog1py(data, gap / chance) + xlog1py(1 - data, -gap / (1 - chance)))
+        residuals, steepness = _deviance_residuals(gap, variance, deviance)
+        # Outside 0 to 1 the likelihood is flat, so a straight slope leads the search back.
+        outside = curve - chance
+        return residuals + n * outside, slopes * np.where(outside == 0, steepness, n)[:, None]
+
+    def pearson_residuals(self, curve: Array, spread: float) -> tuple[Array, Array]:
+        chance = as_chance(curve)
+        return _standardised(self.trials * (self.values - chance), self.trials * chance * (1 - chance))
+
+    def redrawn(self, curve: Array, spread: float, inflation: float, random: np.random.Generator) -> Array:
+        chances = self.values if self.redraws_counts else as_chance(curve)
+        return random.binomial(self.trials.round().astype(int), chances) / self.trials
+
+
+def as_chance(curve: Array) -> Array:
+    """The curve, kept just inside 0 and 1."""
+    return np.clip(curve, LEAST_CHANCE, 1 - LEAST_CHANCE)
+
+
+def check_chances(curves: Array, times: Array, clock: Clock, key: str, whose: str) -> None:
+    """Refuse a binomial series whose expression leaves 0 to 1. The last axis of the `curves` goes with the times."""
+    outside = np.nan_to_num(np.abs(curves - as_chance(curves)), posinf=0)
+    if outside.max(initial=0) > CHANCE_TOLERANCE:
+        worst = np.unravel_index(np.argmax(outside), outside.shape)
+        raise InputError(
+            f'must be a chance from 0 to 1, for the likelihood "binomial"; {whose} it is {curves[worst]:,.6g} '
+            f"{clock.when(times[worst[-1]])}. Divide people by N, or limit it with min(..., 1)",
+            key,
+        )
+
+
+def _deviance_residuals(gap: Array, variance: Array, deviance: Array) -> tuple[Array, Array]:
+    """The signed roots of the deviances, and their slopes in the mean. `gap` is the data less the mean."""
+    near = gap**2 < 1e-12 * variance  # where the deviance is lost in rounding, and this is its limit
+    residuals = np.where(near, -gap / np.sqrt(variance), -np.sign(gap) * np.sqrt(np.abs(deviance)))
+    steepness = np.where(near, variance**-0.5, -gap / variance / np.where(near | (residuals == 0), 1, residuals))
+    return residuals, steepness
+
+
+def _standardised(misses: Array, variance: Array) -> tuple[Array, Array]:
+    return misses / np.sqrt(np.maximum(variance, 1)), np.minimum(variance, 1)
+
+
 def _size(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2))) or 1e-300
 
@@ -143,10 +208,10 @@ def _size(values: Array) -> float:
 def read_observed(keys: Section, observed: Quantity, problem: Definition) -> Series:
     """The series with these keys of `[fit.observed]`, whose expression has the value `observed`."""
     rows = observations(keys, observed, problem)
-    return Series(
+    series = Series(
         expression=rows.name,
         times=rows.times,
-        values=rows.values,
+        values=rows.observed,
         likelihood=keys.choice("likelihood", LIKELIHOODS, "least_squares"),
         cumulative=keys.flag("cumulative", False),
         redraws_counts=keys.choice("resample", ("fitted", "counts"), "fitted") == "counts",
@@ -154,3 +219,4 @@ def read_observed(keys: Section, observed: Quantity, problem: Definition) -> Ser
         period_starts=rows.period_starts,
         revised=rows.revised if rows.revised.any() else None,
     )
+    return series if rows.trials is None else BinomialSeries(**vars(series), trials=rows.trials)

@@ -16,9 +16,11 @@ from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.given import Given
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.controls.shape import Shape
+from policyopt.studies.fitting.series import check_chances
 from policyopt.studies.replanning.belief import Prior
 from policyopt.studies.replanning.compiled import Compiled
 from policyopt.studies.replanning.curves import drawn_quantities
+from policyopt.studies.replanning.forecast import Forecaster
 from policyopt.studies.replanning.program import RestProgram
 from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
@@ -115,6 +117,11 @@ def knowledge_of(
         raise SimulationError(
             "at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty"
         )
+    if any(one.trials is not None for one in series):
+        forecaster = Forecaster(found.built, controls.no_intervention(), reviews)
+        for one, means in zip(series, forecaster.means(prior.opened(samples), problem.horizon), strict=True):
+            if one.trials is not None:
+                check_chances(means, one.times, problem.clock, one.key, "for values that [uncertainty] allows")
     sizes = np.abs(objectives[-LANES * len(extremes) :])
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
     return Knowledge(

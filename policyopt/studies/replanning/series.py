@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
-from scipy.special import betainc, ndtri, pdtr, xlogy
+from scipy.special import betainc, ndtri, pdtr, xlog1py, xlogy
 
 from policyopt.problem.arrays import Array
-from policyopt.studies.fitting.series import LEAST_MEAN
+from policyopt.studies.fitting.series import LEAST_MEAN, as_chance
 from policyopt.tables.observations import TICK
 
 PRECISION = 1e-4
@@ -17,7 +17,10 @@ PRECISION = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Watched:
-    """The rows of one series, from the earliest. Its methods take the first so many rows, along the last axis."""
+    """The rows of one series, from the earliest. Its methods take the first so many rows, along the last axis.
+
+    The values of a binomial series are shares, and its means are chances.
+    """
 
     name: str
     likelihood: str
@@ -25,6 +28,8 @@ class Watched:
     delay: float
     times: Array
     starts: Array | None  # where a row is the curve's increase since then
+    trials: Array | None = None  # for a binomial series: how many are tested in each row
+    key: str = ""  # of its expression
 
     @property
     def counted(self) -> bool:
@@ -37,10 +42,19 @@ class Watched:
     def followed_by(self, later: "Watched") -> "Watched":
         """These rows, and then those of the same series."""
         starts = None if self.starts is None or later.starts is None else np.append(self.starts, later.starts)
-        return replace(self, times=np.append(self.times, later.times), starts=starts)
+        trials = None if self.trials is None or later.trials is None else np.append(self.trials, later.trials)
+        return replace(self, times=np.append(self.times, later.times), starts=starts, trials=trials)
+
+    def only(self, rows: slice) -> "Watched":
+        """Some of the rows."""
+        starts, trials = (None if column is None else column[rows] for column in (self.starts, self.trials))
+        return replace(self, times=self.times[rows], starts=starts, trials=trials)
 
     def variance(self, means: Array) -> Array:
         """The variance of a row around each of these means."""
+        if self.trials is not None:
+            chances = as_chance(means)
+            return np.asarray(chances * (1 - chances) / self.trials[: means.shape[-1]] + (PRECISION * chances) ** 2)
         if not self.counted:
             return self.spread**2 + (PRECISION * means) ** 2 + 1e-200
         means = np.maximum(means, LEAST_MEAN)
@@ -48,6 +62,9 @@ class Watched:
 
     def log_likelihoods(self, values: Array, means: Array) -> Array:
         """Each row's log-likelihood, less a constant that does not depend on the means."""
+        if self.trials is not None:
+            chances = as_chance(means)
+            return np.asarray(self.trials[: len(values)] * (xlogy(values, chances) + xlog1py(1 - values, -chances)))
         if not self.counted:
             return np.asarray(-((values - means) ** 2) / (2 * self._noise(values) ** 2))
         means = np.maximum(means, LEAST_MEAN)
@@ -57,6 +74,9 @@ class Watched:
 
     def drawn(self, means: Array, shares: Array) -> Array:
         """Rows as they might be reported: these quantiles of the distribution around each mean."""
+        if self.trials is not None:
+            trials = self.trials[: means.shape[-1]]
+            return np.asarray(stats.binom.ppf(shares, trials, as_chance(means)) / trials)
         if not self.counted:
             return np.asarray(means + self.spread * ndtri(shares))
         means = np.maximum(means, LEAST_MEAN)
@@ -69,10 +89,14 @@ class Watched:
         if not self.counted:
             return np.asarray((values - means) / self._noise(values))
         means = np.maximum(means, LEAST_MEAN)
+        if self.trials is not None:
+            values = np.round(values * self.trials[: len(values)])
         below = np.where(values >= 1, self._distribution(np.maximum(values - 1, 0), means), 0.0)
         return np.asarray(ndtri(np.clip((below + self._distribution(values, means)) / 2, 1e-15, 1 - 1e-15)))
 
     def _distribution(self, values: Array, means: Array) -> Array:
+        if self.trials is not None:
+            return np.asarray(stats.binom.cdf(values, self.trials[: len(values)], as_chance(means)))
         if math.isinf(self.spread):
             return np.asarray(pdtr(values, means))
         return np.asarray(betainc(self.spread, values + 1, self.spread / (self.spread + means)))

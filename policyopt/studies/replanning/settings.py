@@ -21,7 +21,7 @@ from policyopt.problem.observed import REPLAN_SERIES_KEYS, SeriesTable, observed
 from policyopt.problem.section import Document, Section
 from policyopt.studies.replanning.series import Watched
 from policyopt.studies.uncertain.sampling import ParameterSampler
-from policyopt.tables.observations import FEWEST_POINTS, LIKELIHOODS, TICK, observations
+from policyopt.tables.observations import FEWEST_POINTS, LIKELIHOODS, TICK, observations, trials_column
 
 USUAL_CHANCE = 0.9
 MOST_REVIEWS = 2_000
@@ -71,7 +71,15 @@ class Settings:
 
     def scheduled(self) -> list[Watched]:
         """Each series as a rehearsal sees it, with rows at even steps over the whole run."""
-        return [self._schedule(keys, observed, self._source_times(keys), 0.0) for keys, observed in self._pairs()]
+        found = []
+        for keys, observed in self._pairs():
+            series = self._schedule(keys, observed, self._source_times(keys), 0.0)
+            if trials_column(keys):
+                if "source" not in keys:
+                    raise InputError("is missing; a rehearsal needs it to know how many are tested", keys.at("source"))
+                series = _tested_as(series, observations(keys, observed.value, self.problem).trials)
+            found.append(series)
+        return found
 
     def reported(self, today: float) -> Reported:
         """The rows of each series' source that are known by a time, followed by rows at even steps."""
@@ -82,8 +90,7 @@ class Settings:
             known, values = self._known(keys, observed, today, found.warnings)
             later = self._schedule(keys, observed, known.times, known.times.max(initial=0.0))
             coming = slice(later.known_by(today), None)  # a row that is overdue is missing, and is not waited for
-            starts = None if later.starts is None else later.starts[coming]
-            found.series.append(known.followed_by(replace(later, times=later.times[coming], starts=starts)))
+            found.series.append(known.followed_by(_tested_as(later.only(coming), known.trials)))
             found.values.append(values)
         return found
 
@@ -111,7 +118,7 @@ class Settings:
 
     def _known(self, keys: Section, observed: Observed, today: float, warnings: list[Notice]) -> tuple[Watched, Array]:
         """Later rows are cut off before the table is read, so that not even their faults have any effect."""
-        empty = _watched(keys, np.empty(0), np.empty(0))
+        empty = _watched(keys, np.empty(0), np.empty(0), np.empty(0) if trials_column(keys) else None)
         table: SeriesTable = keys["source"]
         kept = np.flatnonzero(self._source_times(keys) + empty.delay <= today + TICK)
         cut = Section({**keys.data, "source": table.only(kept)}, keys.key)
@@ -129,19 +136,28 @@ class Settings:
             warnings.append(Notice("no-counts-yet", message))
             return empty, np.empty(0)
         warnings += table_notices(table.source, rows.notes)
-        times, values = rows.times, rows.values
+        times, values = rows.times, rows.observed
         starts = times if rows.period_starts is None else rows.period_starts
         used = times + empty.delay <= today + TICK  # a date may begin a period that is not yet over
         if empty.counted and keys.flag("cumulative", False):
             starts = np.append(0.0, times[:-1])
             values = np.diff(values, prepend=np.nan)
             used &= values >= 0
-        return _watched(keys, times[used], starts[used]), values[used]
+        trials = None if rows.trials is None else rows.trials[used]
+        return _watched(keys, times[used], starts[used], trials), values[used]
 
 
-def _watched(keys: Section, times: Array, starts: Array) -> Watched:
+def _tested_as(series: Watched, trials: Array | None) -> Watched:
+    """The series with the median of these trials in every row. With none so far, it promises only one a row."""
+    if trials is None:
+        return series
+    return replace(series, trials=np.full(len(series.times), np.round(np.median(trials)) if len(trials) else 1.0))
+
+
+def _watched(keys: Section, times: Array, starts: Array, trials: Array | None = None) -> Watched:
     """A series with these rows. The `starts` count only if its rows are increases."""
     likelihood = keys.choice("likelihood", LIKELIHOODS, "least_squares")
+    trials_column(keys)
     wanted = {"least_squares": "sd", "negative_binomial": "dispersion"}.get(likelihood)
     for name in ("sd", "dispersion"):
         if name in keys and name != wanted:
@@ -157,7 +173,8 @@ def _watched(keys: Section, times: Array, starts: Array) -> Watched:
     source = keys.data.get("source")
     name = getattr(source, "name", "") or keys.key.removeprefix("replan.observed.")
     name = keys.text("expression") if name.startswith("replan.observed[") else name
-    return Watched(name, likelihood, spread, _not_negative(keys, "delay"), times, starts if increases else None)
+    delay = _not_negative(keys, "delay")
+    return Watched(name, likelihood, spread, delay, times, starts if increases else None, trials, keys.at("expression"))
 
 
 def _not_negative(keys: Section, name: str) -> float:

@@ -55,7 +55,7 @@ def controlled(known: Knowledge, first: Review, truth: Array, index: int) -> Cou
             counts = []
             for one, old, means, own in zip(known.series, now.counts, actual.means, shares, strict=True):
                 new = slice(len(old), one.known_by(time))
-                counts.append(np.append(old, one.drawn(means[0, new], own[new])))
+                counts.append(np.append(old, one.only(new).drawn(means[0, new], own[new])))
             now = reviewed(known, now, review, counts)
             if now.solved:
                 actual = Forecaster(known.model, now.plan.policy, known.reviews)(opened)
