@@ -1,5 +1,6 @@
 """The envelope theorem: the optimal cost changes with a parameter as the Lagrangian does under the same decisions."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.optimize.candidate import Candidate
-from policyopt.problem.controls.policy import Knots, Policy
+from policyopt.optimize.time_scaling import REACH, Stretch, carried_over
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.adjoint import Adjoint
@@ -16,6 +18,9 @@ from policyopt.simulation.run import Run, simulate
 
 NUDGE, FINE_NUDGE = 1e-5, 1e-8  # of a parameter, for the simulator and for the optimiser's program
 AGREEMENT = 0.02  # between two calculations of one figure
+NOISE = 1e-5  # in an elasticity that comes from a difference of two simulations
+SLIGHT = 2e-3  # an elasticity that is too small to be missed, if it cannot be confirmed
+AFTER_GAUSS_POINTS = (0.5943, 0.5, 0.4057)
 MOST_RESTATED = 20_000  # states, over all the problems that are stated again for a difference
 
 Key = tuple[str, str]
@@ -57,6 +62,8 @@ class Estimate:
         self._run = run
         self._graph = found.graph or problem.parametric
         self.adjoint = Adjoint(self._graph, run, found.multipliers, found.softness)
+        self.corners: list[str] = []
+        """Once there are `figures`: the parameters in which the cost has no one slope."""
 
     @cached_property
     def figures(self) -> dict[Key, float]:
@@ -66,8 +73,15 @@ class Estimate:
         slopes = self._graph.parameters.total_slopes(self.adjoint.gradient)
         for name in (name for name, value in problem.parameters.items() if value.ndim < 2):
             for cell, label in enumerate(problem.parameter_columns(name)):
-                slope = self._by_differences(name, cell) if name in problem.structural else slopes[name][cell]
-                figures["parameter", label] = float(slope)
+                found = self._by_differences(name, cell) if name in problem.structural else [slopes[name][cell]]
+                if not found:
+                    continue
+                mean, spread = float(np.mean(found)), float(np.ptp(found)) / 2
+                to_elasticity = (abs(problem.parameters[name].flat[cell]) or 1.0) / (abs(self._run.objective) or 1.0)
+                if not spread > max(AGREEMENT * abs(mean), NOISE / to_elasticity):
+                    figures["parameter", label] = mean
+                elif (abs(mean) + spread) * to_elasticity > SLIGHT:
+                    self.corners.append(label)
         return {key: value for key, value in figures.items() if np.isfinite(value)}
 
     @cached_property
@@ -78,7 +92,10 @@ class Estimate:
             return True
         times, weights = adjoint.quadrature
         ours = adjoint.switching_function() * weights[:, None]
+        # How much of each point's weight lies after it, within its own step of the quadrature.
+        ahead = ours * np.resize(AFTER_GAUSS_POINTS, len(times))[:, None]
         if adjoint.impulses:
+            ahead = np.vstack([ahead, [slopes / 2 for _, slopes in adjoint.impulses]])
             times = np.append(times, [time for time, _ in adjoint.impulses])
             ours = np.vstack([ours, [slopes for _, slopes in adjoint.impulses]])
         order = np.argsort(times)
@@ -86,76 +103,51 @@ class Estimate:
         for place, channel in enumerate(self._problem.controls.channels):
             if channel.column in theirs.slopes:
                 running = np.append(0, np.cumsum(theirs.slopes[channel.column] * np.diff(theirs.edges)))
-                own = np.cumsum(ours[order, place]) - ours[order, place] / 2
+                own = np.cumsum(ours[order, place]) - ahead[order, place]
                 misses = np.abs(own - np.interp(times[order], theirs.edges, running))
                 miss = np.quantile(misses, 0.9) if channel.shape.timed else abs(ours[:, place].sum() - running[-1])
                 gaps.append(float(miss) * channel.span)
         return bool(max(gaps) <= AGREEMENT * (abs(self._run.objective) or 1.0))
 
-    def _by_differences(self, name: str, cell: int) -> float:
-        """For a parameter that sets a control's key or a delay. NaN where it cannot move, as a whole number cannot."""
+    def _by_differences(self, name: str, cell: int) -> list[float]:
+        """The one-sided slopes in a parameter that sets a time or a control's key, for each way to stretch the time.
+
+        There are none where it cannot move, as a whole number cannot.
+        """
         problem = self._problem
         has_hinges = len(self._graph.constraints) > len(problem.graph.constraints)
         too_many = sum(problem.parameters[one].size for one in problem.structural if one in problem.parameters)
         if too_many * problem.graph.states.size > MOST_RESTATED:
-            return np.nan
+            return []
         if has_hinges or problem.document.get("limits", {}).get(name, {}).get("whole"):
-            return np.nan
+            return []
         step = NUDGE * (abs(problem.parameters[name].flat[cell]) or 1.0)
-        ends: list[tuple[float, float]] = []
-        for change in (-step, step, 0.0):
-            try:
-                if change or len(ends) == 1:
-                    ends.append((change, self._lagrangian(_moved(problem, name, cell, change))))
-            except (InputError, SimulationError):
-                continue
-        return (ends[1][1] - ends[0][1]) / (ends[1][0] - ends[0][0]) if len(ends) == 2 else np.nan
+        slopes = []
+        for change in (-step, step):
+            with suppress(InputError, SimulationError):
+                nearby = _moved(problem, name, cell, change)
+                for stretch in REACH:
+                    value, moves_times = self._lagrangian(nearby, stretch)
+                    slopes.append((value - self._at_the_optimum) / change)
+                    if not moves_times:
+                        break
+        return slopes
 
-    def _lagrangian(self, nearby: Definition) -> float:
-        """To first order, under the decisions that were found, in a problem that differs a little from theirs."""
+    @cached_property
+    def _at_the_optimum(self) -> float:
+        return self._lagrangian(self._problem, "wide")[0]
+
+    def _lagrangian(self, nearby: Definition, stretch: Stretch) -> tuple[float, bool]:
+        """The Lagrangian, to first order, of the optimum in a problem that differs a little; and if any time moved."""
         found, worth, graph = self._found, self.adjoint.worth, nearby.graph
-        paths = self._paths_in(nearby)
+        paths, scaling = carried_over(self._problem, found, nearby, stretch)
         run = simulate(nearby, Policy.joined(paths, nearby.horizon))
         integrals = np.array([item.how in ("integral", "variation") for item in graph.reductions], dtype=bool)
         total = float(worth[integrals] @ run.reductions[integrals])
         total += float(graph.of_totals([of_totals(graph, found.multipliers)])(self._run.reductions, 0))
-        # A sample at a switch of the controls moves with it.
-        pairs = [
-            (found.paths[name][0], path[0]) for name, path in paths.items() if len(path[0]) == len(found.paths[name][0])
-        ]
-        pairs += [(old.times, new.times) for old, new in zip(self._graph.events, graph.events, strict=True)]
-        pairs += [
-            (old[0], new[0])
-            for old, new in zip(self._graph.tables, graph.tables, strict=False)
-            if len(old[0]) == len(new[0])
-        ]
-        before, after = np.hstack(
-            [[[0.0, nearby.horizon]] * 2, *(np.array(pair) for pair in pairs if (pair[0] != pair[1]).any())]
-        )
-        order = np.argsort(before, kind="stable")
         for body, at in on_paths(graph, found.multipliers, worth, self._run):
-            times = np.minimum(np.interp(at.times, before[order], after[order]), nearby.horizon)
-            total += float(
-                at.weights
-                @ sampled_values(run.watch, body, at if body.kind == Kind.DAILY else replace(at, times=times))
-            )
-        return total
-
-    def _paths_in(self, nearby: Definition) -> dict[str, Knots]:
-        """The paths of the same decisions, where a control's keys may have moved."""
-        found, paths = self._found, {}
-        channels = zip(self._problem.controls.channels, nearby.controls.channels, strict=True)
-        for (old, new), own, z in zip(channels, found.controls.channels, found.decisions, strict=True):
-            times, values = found.paths[old.column]
-            if old.shape.free and new.shape.free:
-                gaps = old.shape.free.allowances(times)
-                paths[new.column] = times, np.array(new.shape.free.levels(old.shape.free.nearest(values, gaps), gaps))
-            elif new.shape.size != old.shape.size:
-                raise InputError("the change opens or closes a choice")
-            elif own.shape == old.shape or not old.shape.size:
-                paths[new.column] = new.shape.path(z)
-            elif (whole := old.shape.nearest_to((times, values))) is not None:  # idle parts were dropped
-                paths[new.column] = new.shape.path(whole)
-            else:
-                raise InputError("the decisions cannot be carried over")
-        return paths
+            moved = (
+                at if body.kind == Kind.DAILY else replace(at, times=scaling(at.times))
+            )  # with any jump that it is at
+            total += float(at.weights @ sampled_values(run.watch, body, moved))
+        return total, scaling.moves

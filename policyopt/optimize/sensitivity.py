@@ -17,7 +17,7 @@ from policyopt.errors import SimulationError
 from policyopt.integrators import is_continuous
 from policyopt.notices import Notice
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.envelope import AGREEMENT, Estimate, Key, discrete_figure, prices_of
+from policyopt.optimize.envelope import AGREEMENT, SLIGHT, Estimate, Key, discrete_figure, prices_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition
@@ -26,7 +26,6 @@ from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed
 
 NOTHING = 1e-7  # an elasticity that is zero but for rounding
-SLIGHT = 2e-3  # an elasticity that is too small to be missed, if it cannot be confirmed
 SLACK = 0.01  # a constraint with this much room costs nothing
 MOST_ROUNDS, MOST_DIFFERENCED = 3, 20
 NO_DERIVATIVE = Notice(
@@ -80,12 +79,14 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         for wanted in ("price", "parameter")
     )
     slight = [name for kind, name in checks.slight if kind == "parameter"]
+    corners = [name for name in checks.corners if name not in slopes]
+    warnings = [_at_a_corner(corners)] if corners else []
     if checks.source is not None:
         adjoint = checks.source.adjoint
-        return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, slight=slight)
+        return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, warnings, slight)
     missing = [key for key in checks.doubtful if key not in given]
     lacking = [f"the price of {name}" if kind == "price" else name for kind, name in missing]
-    return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking])], slight=slight)
+    return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking]), *warnings], slight=slight)
 
 
 def _is_the_same_optimum(found: Candidate, earlier: Candidate) -> bool:
@@ -131,12 +132,18 @@ class _Checks:
         self.given: dict[Key, float] = {}
         self.source: Estimate | None = None  # the latest estimate in which nothing is doubtful
         self.estimated = False
+        self.corners: list[str] = []  # the parameters in which the latest estimate finds no one slope
 
     def take(self, estimate: Estimate, second: dict[Key, float]) -> bool:
         """Hold an estimate against a second calculation, and say whether nothing in it is doubtful."""
-        self.estimated = True
         sound = bool(second or not estimate.figures) and estimate.trusted
-        for key, value in estimate.figures.items():
+        figures = estimate.figures
+        if not self.estimated:
+            self.corners = estimate.corners
+        self.estimated = True
+        for key, value in figures.items():
+            if key[0] == "parameter" and key[1] in self.corners:
+                continue
             other = second.get(key, np.nan)
             elasticity = float(np.fmax(abs(value), abs(other))) * self._weights[key]
             self._greatest[key] = max(self._greatest.get(key, 0.0), elasticity)
@@ -168,6 +175,15 @@ def _withheld(names: list[str]) -> Notice:
         f"There is no figure for {listed(names[:8])}{' and others' if len(names) > 8 else ''}: two calculations differ "
         f"by over {AGREEMENT:.0%}, as they may where the optimum rides a steep penalty or a constraint can barely be "
         "kept. To see the effect of a change, solve again with it, or use `sweep`.",
+    )
+
+
+def _at_a_corner(names: list[str]) -> Notice:
+    return Notice(
+        "withheld-sensitivity",
+        f"There is no figure for {listed(names[:8])}{' and others' if len(names) > 8 else ''}: a rise and a fall do "
+        "not have the same effect, as where two times coincide, or the policy is too coarse there to tell. To see "
+        "the effect of a change, solve again with it, or use `sweep`.",
     )
 
 
