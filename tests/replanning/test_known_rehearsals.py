@@ -22,7 +22,7 @@ def test_data_that_say_nothing_do_no_better_than_the_fixed_plan(quick_rival):
     result = rehearsed(written(replan=watching(expression="I", sd=1e6)), 10)
     table = result.tables["replan"]
     assert table["objective"].tolist() == pytest.approx(table["fixed"].tolist(), rel=1e-3)
-    assert table["objective"].mean() > 1.3 * table["foresight"].mean()
+    assert table["objective"].mean() > 1.3 * table["foresight"].mean(skipna=False)
     assert result.summary["replanning"]["chance_broken"]["cap"] <= 0.2
 
 

@@ -86,7 +86,7 @@ def test_a_maximum_keeps_its_sign_and_a_gain_on_the_fixed_plan_is_positive(quick
     result = rehearsed(problem, 4)
     table, summary = result.tables["replan"], result.summary
     assert table["objective"].tolist() == pytest.approx((5000 - table["costs.all"]).tolist())
-    assert (table["foresight"] >= table[["objective", "fixed"]].max(axis=1)).all()
+    assert (table["foresight"] >= table[["objective", "fixed"]].max(axis=1, skipna=False)).all()
     assert summary["saving"]["mean"] == pytest.approx((table["objective"] - table["fixed"]).mean())
     assert 0.5 < summary["gap_closed"]["mean"] <= 1
     assert f"5000 - all is {result.objective:,.0f}" in str(result)

@@ -44,6 +44,7 @@ def test_a_resumed_rehearsal_does_only_what_is_missing_and_equals_one_on_two_wor
     )
     resumed = rehearsed(problem, 4, folder="out")
     assert done == [1, 3]
+    assert resumed.tables["replan"][["objective", "fixed", "foresight"]].count().tolist() == [4, 4, 4]
     pd.testing.assert_frame_equal(resumed.tables["replan"][:3], whole.tables["replan"], check_exact=True)
     with pytest.raises(policyopt.InputError, match=r"replan\.every was 5, and is now 2"):
         rehearsed(policyopt.load(problem, {"replan.every": 2}), 4, folder="out")
@@ -61,7 +62,7 @@ def test_a_sweep_shows_that_later_data_cost_more(cli):
 def test_a_search_over_scenarios_finds_the_best_fixed_plan():
     result = policyopt.search(written(GROWTH), 300, scenarios=32, progress=False)
     assert result.verified
-    assert result.objective == pytest.approx(result.tables["scenarios"]["objective"].mean())
+    assert result.objective == pytest.approx(result.tables["scenarios"]["objective"].mean(skipna=False))
     assert result.summary["fresh"]["robust"]["mean"] == pytest.approx(2877.415, rel=2e-3)
 
 
@@ -70,8 +71,10 @@ def test_a_trigger_that_is_tuned_over_scenarios_keeps_the_chance_in_others():
     problem = written(controls={"u": trigger}, replan=None)
     result = policyopt.search(problem, 60, scenarios=16, chance=0.9, progress=False)
     stressed = policyopt.stress(problem, result, samples=64, progress=False).tables["samples"]
-    assert (stressed["margins.cap"] < -1.2e-4).mean() <= 0.15
-    assert stressed["objective"].mean() == pytest.approx(result.summary["fresh"]["robust"]["mean"], rel=0.02)
+    assert (stressed["margins.cap"] >= -1.2e-4).mean() >= 0.85
+    assert stressed["objective"].mean(skipna=False) == pytest.approx(
+        result.summary["fresh"]["robust"]["mean"], rel=0.02
+    )
 
 
 TRIGGER = U | {"shape": "trigger", "watch": "I", "on": 0.1, "off": 0.05, "level": {"min": 0, "max": 1}}

@@ -48,7 +48,8 @@ def test_the_intervals_cover_the_truth_under_each_kind_of_noise(likelihood):
     }[likelihood]
     observed = [{"expression": "1e4 * I", "source": data, "likelihood": likelihood}]
     result = fitted(model, RANGES, observed, WRONG | {"fit.bootstrap": 60})
-    for name, (low, high) in result.summary["intervals"].items():
+    for name in TRUTH:
+        low, high = result.summary["intervals"][name]
         assert low - (high - low) / 4 < TRUTH[name] < high + (high - low) / 4 and high - low < 0.6 * TRUTH[name]
     (series,), curve = result.summary["series"], result.tables["fit"].fitted
     law = {
@@ -57,7 +58,9 @@ def test_the_intervals_cover_the_truth_under_each_kind_of_noise(likelihood):
         "negative_binomial": lambda: stats.nbinom(k := series["dispersion"], k / (k + curve)).logpmf,
     }[likelihood]()
     assert result.summary["log_likelihood"] == pytest.approx(law(data.value.to_numpy()).sum(), rel=1e-8)
-    assert 5 < series.get("dispersion", 8) < 13 and 16 < series.get("standard_deviation", 20) < 24
+    spreads = {"least_squares": {"standard_deviation": pytest.approx(20, abs=4)}, "poisson": {}}
+    spreads["negative_binomial"] = {"dispersion": pytest.approx(9, abs=4)}
+    assert {key: series[key] for key in series.keys() & {"standard_deviation", "dispersion"}} == spreads[likelihood]
 
 
 def test_a_poisson_rate_is_the_mean_count_and_has_the_textbook_interval():
