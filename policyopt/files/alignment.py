@@ -15,6 +15,7 @@ from policyopt.problem.clock import DAYS_IN, read_clock
 from policyopt.problem.definition import define
 from policyopt.problem.observed import SeriesTable, observed_sections
 from policyopt.problem.section import Document, Section, stated_at
+from policyopt.problem.uncertainty import with_uncertain_entries
 from policyopt.tables.dates import day_of
 from policyopt.tables.labels import OPEN, is_total, is_unknown, label_in, lower_ages, parse_band
 from policyopt.tables.policies import on_clock
@@ -40,7 +41,7 @@ def aligned(document: Document) -> Document:
             return replace(table, when=[day_of(one) for one in table.when if isinstance(one, datetime.date)])
         return table
 
-    document = with_tables(document, align)
+    document = with_uncertain_entries(with_tables(document, align))
     sections = observed_sections(Section(document))
     if not any(map(_age_columns, sections)):
         return document

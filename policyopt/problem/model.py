@@ -308,7 +308,7 @@ class Model:
         """Mark something as unknown, for `policyopt.fit` to estimate.
 
         Args:
-            name: A parameter, or a compartment for its start value.
+            name: A parameter, or a compartment for its start value. Of a table over time, each value is fitted.
             min: The lowest value to consider.
             max: The highest value to consider.
         """

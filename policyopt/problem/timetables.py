@@ -11,7 +11,7 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.axes import Axes, cell_labels, column_names
 from policyopt.problem.controls.policy import Knots, PolicyTable
 from policyopt.problem.groups import stated_by
-from policyopt.problem.section import Section, as_number, is_number, shown
+from policyopt.problem.section import Document, Section, as_number, is_number, shown
 
 MAX_TERMS = 200
 MAX_REPEATED = 200_000  # points in a run, of a table that repeats
@@ -22,11 +22,7 @@ def read_timetable(table: Section, name: str, axes: Axes, horizon: float) -> lis
 
     A value that is an expression keeps a term of its own, so that it can still be differentiated.
     """
-    table.allow("time", "value", "between", "repeat", "file", "column")
-    if "file" in table:
-        times, terms = _from_file(table.allow("file", "column", "between", "repeat"), name, axes)
-    else:
-        times, terms = _inline(table.allow("time", "value", "between", "repeat"))
+    times, terms = stated_entries(table, name, axes)
     if "repeat" in table:
         times, rows = _repeated(table, times, horizon)
         terms = [(factor, values[rows]) for factor, values in terms]
@@ -34,6 +30,40 @@ def read_timetable(table: Section, name: str, axes: Axes, horizon: float) -> lis
         return [(factor, (times, values)) for factor, values in terms]
     last = np.append(np.diff(times) > 0, True)
     return [(factor, (np.repeat(times[last], 2)[1:], np.repeat(values[last], 2)[:-1])) for factor, values in terms]
+
+
+def is_timetable(stated: object) -> bool:
+    """Whether a parameter, with any file read, is stated as a table over time."""
+    return isinstance(stated, dict) and ("time" in stated or isinstance(stated.get("file"), PolicyTable))
+
+
+def stated_entries(table: Section, name: str, axes: Axes) -> tuple[Array, list[tuple[Any, Array]]]:
+    """The times that a table states, and its terms: each a constant, with a multiplier for each time."""
+    table.allow("time", "value", "between", "repeat", "file", "column")
+    if "file" in table:
+        return _from_file(table.allow("file", "column", "between", "repeat"), name, axes)
+    return _inline(table.allow("time", "value", "between", "repeat"))
+
+
+def with_values(table: Document, times: Array, values: list[Any]) -> Document:
+    """The same table, stated inline with these values."""
+    return {"time": times.tolist(), "value": values} | {
+        key: table[key] for key in ("between", "repeat") if key in table
+    }
+
+
+def entry_names(name: str, times: Array) -> dict[str, str]:
+    """For each entry of a table, the name of a parameter that can stand for it, and the label that a fit gives it.
+
+    >>> entry_names("r", np.array([0, 2.5, 2.5]))
+    {'r_at_0': 'r[t=0]', 'r_before_2_5': 'r[t=2.5-]', 'r_at_2_5': 'r[t=2.5]'}
+    """
+    names = {}
+    for time, jumps in zip(times, np.append(np.diff(times) == 0, False), strict=True):
+        text = np.format_float_positional(time, precision=10, fractional=False, trim="-")
+        word, mark = ("before", "-") if jumps else ("at", "")
+        names[f"{name}_{word}_{text.replace('.', '_')}"] = f"{name}[t={text}{mark}]"
+    return names
 
 
 def _repeated(table: Section, times: Array, horizon: float) -> tuple[Array, Indices]:

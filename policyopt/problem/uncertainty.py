@@ -11,7 +11,9 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.expressions.limits import Limits
 from policyopt.problem.notes import Notes
+from policyopt.problem.population import read_population
 from policyopt.problem.section import Document, Section, as_number, is_number, shown
+from policyopt.problem.timetables import entry_names, is_timetable, stated_entries, with_values
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,10 @@ def with_paired_samples(document: Document) -> Document:
             continue
         columns: dict[str, Array | InputError] = {}
         for name in names:
+            if "column" not in section[name] and (entries := _entry_columns(section[name]["samples"], name)):
+                columns |= entries
+                changed[name] = section[name] | {"samples": replace(section[name]["samples"], columns=columns)}
+                continue
             title, values = _column(section.section(name), name)
             if title in columns:  # read again, perhaps on another scale
                 title = f"{title} for {name}"
@@ -141,6 +147,46 @@ def with_paired_samples(document: Document) -> Document:
             if title != name:
                 changed[name]["column"] = title
     return document | {"uncertainty": {**section.data, **changed}} if changed else document
+
+
+def with_uncertain_entries(document: Document) -> Document:
+    """The document in which each value of an uncertain table over time is a parameter, with its column of samples."""
+    top = Section(document)
+    parameters, uncertainty = dict(top.section("parameters").data), dict(top.section("uncertainty").data)
+    tables = [name for name in uncertainty if is_timetable(parameters.get(name))]
+    for name in tables:
+        stated = top.section("uncertainty").section(name)
+        if set(stated) != {"samples"} or not _entry_columns(stated["samples"], name):
+            raise InputError(
+                "is a table over time, so it needs `samples` with a column for each of its values, as a fit of it "
+                "writes them. Otherwise multiply it by a factor, and make that uncertain",
+                stated.key,
+            )
+        times, terms = stated_entries(top.section("parameters").section(name), name, read_population(top).axes)
+        if [factor for factor, _ in terms] != [1.0]:
+            raise InputError("can be drawn only if its table has one plain number at each time", stated.key)
+        entries = entry_names(name, times)
+        columns = _entry_columns(uncertainty.pop(name)["samples"], name)
+        for (entry, label), value in zip(entries.items(), terms[0][1].tolist(), strict=True):
+            if entry in parameters:
+                raise InputError(f"needs the name {entry} for one of its values; rename that parameter", stated.key)
+            if len(columns) != len(entries) or not {entry, label} & columns.keys():
+                message = f"needs the columns {', '.join(entries.values())[:300]}, one for each time of its table"
+                raise InputError(f"{stated['samples'].source}: {message}; got {', '.join(columns)[:300]}", stated.key)
+            parameters[entry] = value
+            uncertainty[entry] = {"samples": stated["samples"], "column": label if label in columns else entry}
+        parameters[name] = with_values(parameters[name], times, list(entries))
+    return document | {"parameters": parameters, "uncertainty": uncertainty} if tables else document
+
+
+def _entry_columns(table: SampleTable, name: str) -> dict[str, Array | InputError]:
+    """The columns that stand for the values of a table over time, as a fit or a belief titles them."""
+    titles = (f"{name}[t=", f"{name}_at_", f"{name}_before_")
+    return (
+        {}
+        if name in table.columns
+        else {title: one for title, one in table.columns.items() if title.startswith(titles)}
+    )
 
 
 def _contents(table: SampleTable) -> tuple[bytes, ...]:

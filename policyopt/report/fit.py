@@ -32,6 +32,8 @@ def present_fit(fit: Fit) -> Presentation:
     summary |= {"intervals": fit.intervals, "series": described, "log_likelihood": -fit.negative_log_likelihood}
     tables = tables_of(problem, fit.answer)
     tables |= {"fit": dated(_fit_table(fit), problem._definition.clock), "samples": fit.samples}
+    if fit.tables:
+        tables["curves"] = dated(_curves_table(fit), problem._definition.clock)
     return Presentation(problem, summary, tables, _lead(fit), _blocks(fit), drawing("fit", fit))
 
 
@@ -51,6 +53,22 @@ def _fit_table(fit: Fit) -> dict[str, Any]:
     if fit.bands:
         table["low"], table["high"] = np.hstack(fit.bands)
     return table
+
+
+def _curves_table(fit: Fit) -> dict[str, Any]:
+    """The columns of `curves.csv`, which has a row for each value of each fitted table."""
+    rows = [
+        (time, name, label)
+        for table in fit.tables
+        for name, labels in table.by_band().items()
+        for time, label in zip(table.times, labels, strict=True)
+    ]
+    times, names, labels = zip(*rows, strict=True)
+    columns = {"time": np.array(times), "parameter": np.array(names)}
+    columns["fitted"] = np.array([fit.answer.decisions[label] for label in labels])
+    if intervals := fit.intervals:
+        columns["low"], columns["high"] = np.array([intervals[label] for label in labels]).T
+    return columns
 
 
 def _lead(fit: Fit) -> str:

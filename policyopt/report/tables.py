@@ -1,5 +1,6 @@
 """What was understood from each table that a problem reads."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import PolicyTable
 from policyopt.problem.groups import GroupTable, LabelTable
 from policyopt.problem.observed import SeriesTable
+from policyopt.problem.section import stated_at
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.report.blocks import Block
 from policyopt.wording import number
@@ -26,7 +28,11 @@ def table_blocks(problem: Problem) -> list[Block]:
     lines: list[str] = []
 
     def note(table: Any, key: str) -> Any:  # any value of the parsed file
-        if words := _described(table):
+        shown = table
+        if isinstance(table, SampleTable):  # many parameters may each take one column of the same table
+            column = stated_at(problem._definition.document, f"{key.removesuffix('.samples')}.column")
+            shown = replace(table, columns={column: table.columns[column]}) if column in table.columns else table
+        if words := _described(shown):
             name = table.source if "starsim" in table.source else Path(table.source).name
             lines.extend([f"{key}, from {name}: {words}", *(f"  {note}" for note in table.notes.lines)])
         return table

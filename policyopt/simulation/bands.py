@@ -30,7 +30,7 @@ def band_times(problem: Definition, curves: int) -> Array:
 def written_rows(problem: Definition, times: Array) -> Flags:
     """Which of the times `bands.csv` has: whole units, to join to data, unless the run is too short for those."""
     fewest = FEWEST_DAYS if problem.clock.unit == "day" else FEWEST_UNITS
-    return _multiples(times, 1.0) | (times[-1] - times[0] < fewest)
+    return np.asarray(_multiples(times, 1.0) | (times[-1] - times[0] < fewest))
 
 
 def _multiples(times: Array, step: float) -> Flags:

@@ -69,7 +69,7 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
     # A count by the day has no value at time 0, when no day has ended.
     begun = earliest > 0 if observed.kind == Kind.DAILY and not summed else earliest >= 0
     known = ~np.isnan(values)
-    passed_over = {
+    passed_over: dict[str, int | np.integer] = {
         "with no value": np.count_nonzero(~known),
         "before the run": np.count_nonzero(known & ~begun),
         "after the run": np.count_nonzero(known & (times > problem.horizon)),
@@ -130,13 +130,13 @@ def _tested(keys: Section, table: SeriesTable, values: Array, trials: Array, row
         notes.warn("rows-passed-over", f'Left out, as "{out_of}" is empty: {blank.sum():,} of the rows, from {first}.')
     rows = rows[~blank]
     both = np.array([values[rows], trials[rows]])
-    broken = ((both < 0) | (np.abs(both - both.round()) > 1e-6)).any(axis=0)
+    broken = np.asarray(((both < 0) | (np.abs(both - both.round()) > 1e-6)).any(axis=0))
     message = f'the likelihood "binomial" needs whole counts of 0 or more, and not shares, in the series and "{out_of}"'
     _refuse(broken, message, table, rows)
     if (over := both[0] > both[1]).any():
         positive, tested = both[:, np.argmax(over)]
         _refuse(over, f'the count, {positive:,.0f}, is more than its "{out_of}", {tested:,.0f}', table, rows)
-    rows = rows[both[1] > 0]
+    rows = rows[trials[rows] > 0]
     if len(rows) >= FEWEST_POINTS and (values[rows] == trials[rows]).all():
         message = f"equals the series in every row of {table.source}; name the column of all who were tested"
         raise InputError(message, keys.at("out_of"))

@@ -1,4 +1,6 @@
-"""The plots of a fit: each series with its curve, and the bootstrap's values."""
+"""The plots of a fit: each series with its curve, each fitted table over time, and the bootstrap's values."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,15 +8,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Knots
+from policyopt.problem.section import Section
+from policyopt.problem.timetables import read_timetable
 from policyopt.report.plots.style import LIMIT, POLICY, NewFigure, panels, readable, time_axis
 from policyopt.studies.fitting.fit import Fit
+from policyopt.studies.fitting.timetables import FittedTable
 
 MOST_HISTOGRAMS = 24
+MOST_TABLES = 12
 
 
 def draw(fit: Fit, new_figure: NewFigure) -> dict[str, Figure]:
-    """The figures `fit` and, after a bootstrap, `bootstrap`."""
+    """The figure `fit`; `curves`, for tables over time; and after a bootstrap, `bootstrap`."""
     figures = {"fit": _curves(fit, new_figure)}
+    if fit.tables:
+        figures["curves"] = _tables(fit, new_figure)
     if fit.samples:
         figures["bootstrap"] = _histograms(fit, new_figure)
     return figures
@@ -49,6 +58,34 @@ def _curves(fit: Fit, new_figure: NewFigure) -> Figure:
 def _compare(axes: Axes, times: Array, observed: Array, fitted: Array) -> None:
     axes.plot(times, observed, "o", color="black", markersize=3, label="Observed")
     axes.plot(times, fitted, color=POLICY, label="Fitted")
+
+
+def _tables(fit: Fit, new_figure: NewFigure) -> Figure:
+    """Each fitted table over the run, or over one period if it repeats."""
+    problem, intervals = fit.problem._definition, fit.intervals
+    shown = [(table, *band) for table in fit.tables for band in table.by_band().items()][:MOST_TABLES]
+    figure, rows = panels(new_figure, len(shown), height=3.4)
+    for axes, (table, name, labels) in zip(rows, shown, strict=True):
+        end = float(table.stated.get("repeat", problem.horizon))
+        fitted = [fit.answer.decisions[label] for label in labels]
+        axes.plot(*_path(table, fitted, end), color=POLICY, label="Fitted")
+        axes.plot(table.times, fitted, "o", color=POLICY, markersize=4)
+        if intervals:
+            lows, highs = zip(*(intervals[label] for label in labels), strict=True)
+            times, low = _path(table, lows, end)
+            label = "95% interval of each value"
+            axes.fill_between(times, low, _path(table, highs, end)[1], color=POLICY, alpha=0.25, lw=0, label=label)
+        axes.set(title=f"{name}, over one period" if "repeat" in table.stated else name, ylabel=name)
+        axes.yaxis.set_major_formatter(readable())
+        time_axis(axes, problem.clock, end)
+        axes.legend()
+    return figure
+
+
+def _path(table: FittedTable, values: Sequence[float], end: float) -> Knots:
+    """The corners of the table with these values, to the end at least."""
+    ((_, (times, levels)),) = read_timetable(Section(table.with_values(list(values))), table.name, (), end)
+    return np.append(times, max(end, times[-1])), np.append(levels, levels[-1])
 
 
 def _histograms(fit: Fit, new_figure: NewFigure) -> Figure:

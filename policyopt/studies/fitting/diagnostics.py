@@ -38,6 +38,8 @@ def parameter_warnings(unknowns: Unknowns, best: Estimate, refits: Array) -> lis
             f"The data cannot determine {' or '.join(loose)}: very different values fit about as well, so neither the "
             "value nor its interval means much. Fix it, or one that it trades off against, or add another series."
         )
+        if unseen := [label for label, flag in zip(unknowns.labels, best.unseen, strict=True) if flag]:
+            message += f" No observation depends on {' or '.join(unseen)}."
         notices.append(Notice("undetermined-parameter", message))
     if cornered:
         message = (

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.optimize import least_squares
 
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Flags
 from policyopt.studies.fitting.predictor import Predictor
 from policyopt.studies.fitting.series import Series
 from policyopt.studies.fitting.unknowns import Unknowns
@@ -30,6 +30,11 @@ class Estimate:
     negative_log_likelihood: float
     slopes: Array  # of the residuals, in z
     converged: bool
+
+    @property
+    def unseen(self) -> Flags:
+        """Which unknowns have no effect on any residual, as a table's values after the last observation have none."""
+        return np.asarray(~self.slopes.any(axis=0))
 
 
 class Estimator:

@@ -27,6 +27,7 @@ from policyopt.studies.fitting.diagnostics import INTERVAL, parameter_warnings, 
 from policyopt.studies.fitting.estimator import Estimate, Estimator
 from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_pulses
 from policyopt.studies.fitting.series import BinomialSeries, Series, check_chances, read_observed
+from policyopt.studies.fitting.timetables import FittedTable
 from policyopt.studies.fitting.unknowns import TRIED, Unknowns, read_unknowns
 
 STARTS, SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 8, 200, 100_000, 25
@@ -46,6 +47,8 @@ class Fit:
     spreads: list[float]
     samples: dict[str, Array]  # the bootstrap's fitted values, and the uncertain ones that it drew
     bands: list[Array]  # the interval of each curve: two rows, or none without a bootstrap
+    tables: list[FittedTable]  # the parameters over time that were fitted
+    unseen: dict[str, list[float]]  # the range of each unknown on which no observation depends
 
     @property
     def negative_log_likelihood(self) -> float:
@@ -54,9 +57,11 @@ class Fit:
 
     @property
     def intervals(self) -> dict[str, list[float]]:
+        if not self.samples:
+            return {}
         return {
-            name: np.quantile(self.samples[name], INTERVAL).tolist() for name in self.answer.decisions if self.samples
-        }
+            name: np.quantile(self.samples[name], INTERVAL).tolist() for name in self.answer.decisions
+        } | self.unseen
 
 
 def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
@@ -131,6 +136,10 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         spreads=best.spreads,
         samples=samples and samples | {name: row[kept] for name, row in drawn.items()},
         bands=[np.quantile([refits[k].curves[i] for k in kept], INTERVAL, axis=0) for i in range(len(series)) if kept],
+        tables=unknowns.tables,
+        unseen={
+            unknowns.labels[k]: [float(unknowns.low[k]), float(unknowns.high[k])] for k in np.flatnonzero(best.unseen)
+        },
     )
 
 
@@ -174,6 +183,7 @@ class _Fitter:
         )
         # A start at which no step is short enough says nothing about the steps that the fit will need.
         estimator = self._searched(first.built if first.accurate else self._predictor(self._start, mesh))
+        self._restore_unseen(estimator)
         searched_on = first.mesh if first.accurate else mesh
 
         def build(finer: Mesh) -> Estimator:
@@ -216,6 +226,16 @@ class _Fitter:
         z = self._unknowns.place(values)
         self.found.insert(0, estimator.estimate(z, data, estimator.usual, best.spreads, partial(report, "")))
         return estimator
+
+    def _restore_unseen(self, estimator: Estimator) -> None:
+        """Put back the stated value of each unknown that no observation depends on, since its start was arbitrary."""
+        best = self.found[0]
+        if not best.unseen.any():
+            return
+        z = np.where(best.unseen, self._unknowns.place(self._start), best.z)
+        again = estimator.estimate(z, [one.values for one in self._series], estimator.usual, best.spreads)
+        if again.negative_log_likelihood <= best.negative_log_likelihood + SAME_LIKELIHOOD:
+            self.found[0] = again
 
     def _again(self, mesh: Mesh) -> Estimator:
         best = self.found[0]

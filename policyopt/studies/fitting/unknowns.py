@@ -1,8 +1,9 @@
-"""What a fit chooses: parameters and start values, each between two ends."""
+"""What a fit chooses: parameters, start values and the values of tables over time, each between two ends."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
@@ -11,6 +12,8 @@ from policyopt.problem.definition import Definition, define
 from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Document, Section
+from policyopt.problem.timetables import is_timetable
+from policyopt.studies.fitting.timetables import FittedTable, read_fitted_table
 
 MAX_UNKNOWNS = 100
 INSIDE = 1e-9  # of the unit box, so that rounding cannot take a value past a limit that is also its end
@@ -36,6 +39,7 @@ class Unknowns:
     size: Array
     axes: dict[str, Axes]
     among: Axes  # the problem's own
+    tables: list[FittedTable]  # each of whose entries is among the `sizes`
 
     def sized_for(self, values: Array) -> "Unknowns":
         """The same unknowns, in coordinates that suit values such as these."""
@@ -88,14 +92,18 @@ class Unknowns:
 
     def settings(self, values: Array) -> Document:
         """The dotted keys that put these values in a problem."""
+        stated = self.by_name(values)
+        for table in self.tables:
+            stated[table.name] = table.with_values([stated.pop(entry) for entry in table.entries])
         return {
             f"{'model.compartments' if name in self.compartments else 'parameters'}.{name}": value
-            for name, value in self.by_name(values).items()
+            for name, value in stated.items()
         }
 
     def defined(self, document: Document, values: Array) -> Definition:
         """The problem with these values, and with each unknown as a plain parameter."""
         parameters = {self.parameter(name): value for name, value in self.by_name(values).items()}
+        parameters |= {table.name: table.with_values(list(table.entries)) for table in self.tables}
         compartments = document["model"]["compartments"] | {name: self.parameter(name) for name in self.compartments}
         model = document["model"] | {"compartments": compartments}
         # A parameter that the fit takes the place of may leave others with no effect.
@@ -112,38 +120,59 @@ def read_unknowns(problem: Definition) -> Unknowns:
     scope = Scope(top, problem.population)
     known = {name: value.ravel() for name, value in problem.parameters.items() if value.ndim < 2}
     known |= {name: graph.start[index].sum(axis=0) for name, index in graph.states.index.items()}
+    stated_parameters = top.section("parameters").data
+    over_time = [name for name in stated_parameters if is_timetable(stated_parameters[name])]
     labels: list[str] = []
+    owners: list[str] = []  # the name in the section that each label is part of
     ends: list[Array] = []
     axes: dict[str, Axes] = {}
+    tables: list[FittedTable] = []
 
     for name in section:
-        if name not in known:
-            why = "has no effect, or changes over time" if name in top.section("parameters") else ""
-            raise InputError(why or unknown("parameter or compartment", name, known), section.at(name))
-        keys = section.section(name).allow("min", "max")
-        axes[name] = problem.axes.get(name, scope.axes)
-        if not axes[name] and any(scope.constant(keys[end], keys.at(end)).axes for end in ("min", "max")):
-            raise InputError(f"min and max must be single numbers, as {name} is", keys.key)
-        low, high = (scope.numbers(keys[end], keys.at(end), axes[name]) for end in ("min", "max"))
-
-        ends.append(np.array(np.broadcast_arrays(low, high, known[name])))
-        if (low >= high).any():
-            raise InputError(f"min must be below max; got {low.max():g} and {high.min():g}", keys.key)
-        labels += column_names(name, axes[name])
+        if name in problem.unused:
+            raise InputError("has no effect, so it cannot be fitted", section.at(name))
+        if name in over_time:
+            tables.append(table := read_fitted_table(problem, scope, name, section.at(name)))
+            known |= dict(zip(table.entries, table.values, strict=True))
+            own, entries = table.axes, table.entries
+        elif name in known:
+            own, entries = problem.axes.get(name, scope.axes), {name: name}
+        elif name in stated_parameters:
+            why = "is a matrix, or a formula that changes over time; fit the parameters in it, or a factor before it"
+            raise InputError(why, section.at(name))
+        else:
+            raise InputError(unknown("parameter or compartment", name, [*known, *over_time]), section.at(name))
+        low, high = _range(section.section(name), name, own, scope)
+        for entry, label in entries.items():
+            axes[entry] = own
+            ends.append(np.array(np.broadcast_arrays(low, high, known[entry])))
+            labels += column_names(label, own)
+        owners += [name] * (len(labels) - len(owners))
     if not 0 < len(labels) <= MAX_UNKNOWNS:
         example = "as in beta = { min = 0, max = 2 }"
         raise InputError(f"must name 1 to {MAX_UNKNOWNS} numbers to fit, {example}; got {len(labels)}", section.key)
-    sizes = {name: len(known[name]) for name in section}
+    sizes = {name: len(known[name]) for name in axes}
     low, high, stated = np.hstack(ends)
     compartments = frozenset(sizes).intersection(graph.states.index)
-    unknowns = Unknowns(sizes, compartments, labels, low, high, stated, high - low, axes, scope.axes).sized_for(stated)
-    _check_ends(problem, unknowns, section)
+    unknowns = Unknowns(sizes, compartments, labels, low, high, stated, high - low, axes, scope.axes, tables)
+    unknowns = unknowns.sized_for(stated)
+    _check_ends(problem, unknowns, section, np.array(owners))
     return unknowns
 
 
-def _check_ends(problem: Definition, unknowns: Unknowns, section: Section) -> None:
-    owners = np.repeat(list(unknowns.sizes), list(unknowns.sizes.values()))
-    for name in unknowns.sizes:
+def _range(keys: Section, name: str, axes: Axes, scope: Scope) -> tuple[Array, Array]:
+    """The `min` and `max` of an unknown with these axes."""
+    keys.allow("min", "max")
+    if not axes and any(scope.constant(keys[end], keys.at(end)).axes for end in ("min", "max")):
+        raise InputError(f"min and max must be single numbers, as {name} is", keys.key)
+    low, high = (scope.numbers(keys[end], keys.at(end), axes) for end in ("min", "max"))
+    if (low >= high).any():
+        raise InputError(f"min must be below max; got {low.max():g} and {high.min():g}", keys.key)
+    return low, high
+
+
+def _check_ends(problem: Definition, unknowns: Unknowns, section: Section, owners: NDArray[np.str_]) -> None:
+    for name in section:
         for end, share in (("min", 0.0), ("max", 1.0)):
             values = np.where(owners == name, unknowns.values(np.full(len(owners), share)), unknowns.stated)
             try:
