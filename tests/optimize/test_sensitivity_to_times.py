@@ -69,18 +69,19 @@ def test_a_time_on_the_controls_own_grid_has_no_one_slope(form):
     assert ["a rise and a fall" in one["message"] for one in result.summary["warnings"]] == [True]
 
 
-def check_random_problems(seeds):
+def share_given(seeds):
+    """Of the sensitivities of some random problems, none of which may be wrong."""
     found = {}
     for seed in seeds:
         found |= verdicts(seed, Path("timed.toml"))
     assert [key for key, verdict in found.items() if verdict == "wrong"] == []
-    assert list(found.values()).count("right") >= 0.9 * len(found) > 0
+    return list(found.values()).count("right") / len(found)
 
 
 def test_sensitivities_to_times_are_those_of_solving_again():
-    check_random_problems(range(2, 7))
+    assert share_given(range(2, 7)) > 0.5  # too few to judge the share by
 
 
 @pytest.mark.long
 def test_sensitivities_to_times_are_those_of_solving_again_on_many_problems():
-    check_random_problems(range(8, 40))
+    assert share_given(range(50)) >= 0.9
