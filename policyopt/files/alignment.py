@@ -3,6 +3,7 @@
 import datetime
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -16,10 +17,13 @@ from policyopt.problem.definition import define
 from policyopt.problem.observed import SeriesTable, observed_sections
 from policyopt.problem.section import Document, Section, stated_at
 from policyopt.problem.uncertainty import with_uncertain_entries
+from policyopt.tables.ages import TOTAL_TOLERANCE
 from policyopt.tables.dates import day_of
-from policyopt.tables.labels import OPEN, is_total, is_unknown, label_in, lower_ages, parse_band
+from policyopt.tables.labels import OPEN, is_total, is_unknown, label_in, lower_ages, names_age, parse_band
 from policyopt.tables.policies import on_clock
+from policyopt.tables.selection import EVERY, conditions_of
 from policyopt.tables.text import folded
+from policyopt.tables.units import names_count
 
 _PROBE = "_observed"
 
@@ -71,19 +75,24 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     table: SeriesTable = keys["source"]
     table = replace(table, notes=table.notes.copy())
     expression = keys.text("expression")
-    spans = _spans(table, _age_columns(keys))
+    spans = _spans(table, _without_subtotals(table, _age_columns(keys)))
     ages = _ages_of(expression, document, keys)
     out_of = keys.text("out_of", "")
-    others = [name for name in table.without_trials(out_of).columns if name not in spans]
+    others = [name for name in table.without_trials(out_of).columns if name not in _age_columns(keys)]
     if out_of in table.columns:
         raise InputError(f'{table.source} is by age, and has one "{out_of}" for all ages', keys.at("out_of"))
     unknown = [name for name in others if is_unknown(label_in(name))]
+    totals = [name for name in others if name not in unknown]
+    if ages and totals and not isinstance(whole := table.columns[totals[0]], InputError):
+        parts = np.sum([_values(table, name) for name in spans], axis=0)
+        if np.nansum(parts - whole) > np.nansum(whole) / 2:  # a rate for all ages lies among those of the bands
+            table.notes.rates = table.notes.rates or totals[0]
 
-    def series(text: str, name: str, columns: list[str]) -> Document:
-        added: dict[str, Array | InputError] = {", ".join(columns): _added(table, columns, keys)}
+    def series(text: str, name: str, columns: list[str], model_adds: bool = False) -> Document:
+        added: dict[str, Array | InputError] = {", ".join(columns): _added(table, columns, keys, model_adds)}
         if out_of:
             trials = replace(table, columns={column: table.trials_for(column, out_of) for column in columns})
-            added[out_of] = _added(trials, columns, keys)
+            added[out_of] = _added(trials, columns, keys, model_adds)
         source = replace(table, columns=added, name=name)
         return {key: value for key, value in keys.data.items() if key != "column"} | {
             "expression": text,
@@ -91,12 +100,15 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
         }
 
     if not ages:
-        if totals := [name for name in others if name not in unknown]:
+        if totals:
             table.notes.say(f'The expression is one number, so "{totals[0]}" is taken.')
             return {"": series(expression, "", totals[:1])}
+        if _is_told_to_add(table):
+            table.notes.say(f"Its {len(spans)} age bands are added.")
+            return {"": series(expression, "", [*spans, *unknown])}
         if not _covers(sorted(spans.values()), 0, OPEN):
             message = f"{table.source} has only the ages {', '.join(spans)}; "
-            message += "name one with `column`, or give an expression by band"
+            message += "name one with `column`, list in `where` those to add, or give an expression by band"
             raise InputError(message, keys.at("expression"))
         message = (
             f"Its {len(spans)} age bands are added, as {expression} is one number. An expression by band fits each."
@@ -120,8 +132,28 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
             text = " + ".join(
                 f"sum(({expression})['{band}'])" for band, kept in zip(band_labels(ages), weights, strict=True) if kept
             )
-        found[f"[{label}]"] = series(text, f"{expression} [{label}]", columns)
+        found[f"[{label}]"] = series(text, f"{expression} [{label}]", columns, model_adds=sum(weights) > 1)
     return found
+
+
+def _without_subtotals(table: SeriesTable, columns: list[str]) -> list[str]:
+    """The columns by age, but for those whose band is made up of narrower ones, as 0-59 is of 0-29 and 30-59."""
+    bands = {name: band for name in columns if (band := parse_band(label_in(name)))}
+    kept: list[str] = []
+    for name in sorted(bands, key=lambda name: bands[name][1] - bands[name][0]):
+        low, high = bands[name]
+        parts = [other for other in kept if low <= bands[other][0] and bands[other][1] <= high]
+        if len(parts) < 2 or not _covers(sorted(bands[part] for part in parts), low, high):
+            kept.append(name)
+            continue
+        told = f"The band {label_in(name)} is left out, as a subtotal of {', '.join(map(label_in, parts))}."
+        total = _values(table, name)
+        excess = np.abs(total - np.sum([_values(table, part) for part in parts], axis=0))
+        if np.nansum(excess) > TOTAL_TOLERANCE * np.nansum(np.abs(total)) and not table.notes.rates:
+            table.notes.warn("rows-passed-over", f"{told} They do not add up to it; `where` can choose the bands.")
+        else:
+            table.notes.say(told)
+    return [name for name in columns if name in kept]
 
 
 def _spans(table: SeriesTable, columns: list[str]) -> dict[str, tuple[int, int]]:
@@ -183,14 +215,45 @@ def _values(table: SeriesTable, column: str) -> Array:
     return values
 
 
-def _added(table: SeriesTable, columns: list[str], keys: Section) -> Array:
-    """The sum of these columns, which must be counts if there are several. A gap of unknown age adds nothing."""
+def _is_told_to_add(table: SeriesTable) -> bool:
+    """Whether the source's `where` keeps several ages, which asks for them to be added."""
+    return any(
+        all(parse_band(str(value)) for value in values) if len(values) > 1 else values == [EVERY] and names_age(name)
+        for name, values in conditions_of(Section(table.notes.original)).items()
+    )
+
+
+def _added(table: SeriesTable, columns: list[str], keys: Section, model_adds: bool) -> Array | InputError:
+    """The sum of these columns, which must be counts if several are added, here or on the model's side.
+
+    A gap of unknown age adds nothing.
+    """
     rows = [_values(table, name) for name in columns]
     parts = np.array(
         [np.nan_to_num(row) if is_unknown(label_in(name)) else row for name, row in zip(columns, rows, strict=True)]
     )
-    said_to_count = keys.data.get("summed") or keys.data.get("likelihood") in ("poisson", "negative_binomial")
-    if len(columns) > 1 and (np.nan_to_num(parts) % 1).any() and not said_to_count:
-        message = f"{', '.join(columns)} of {table.source} are not counts, so they cannot be added; "
-        raise InputError(message + "use the table's own bands, and an expression by band", keys.at("source"))
-    return np.asarray(parts.sum(axis=0))
+    total = np.asarray(parts.sum(axis=0))
+    if len(columns) == 1 and not model_adds:
+        return total
+    is_stated = _is_told_to_add(table) or keys.data.get("likelihood", "least_squares") != "least_squares"
+    is_whole = not (np.nan_to_num(parts) % 1).any()
+    is_copy = Path(table.source).name.startswith("fit-observed")  # a result's, which must still open
+    is_titled = names_count(columns[0].partition("[")[0]) or is_copy
+    reason = f'rates, by "{table.notes.rates}"' if table.notes.rates else "not whole numbers"
+    if not table.notes.rates and (
+        is_stated or is_whole or (is_titled and (keys.data.get("summed") or len(columns) == 1))
+    ):
+        return total
+    if is_stated or not (table.notes.rates or len(columns) > 1):
+        table.notes.warn(
+            "rows-added", f"Its bands, or the model's, are added as counts, though its values are {reason}."
+        )
+        return total
+    message = (
+        f"{', '.join(columns)} of {table.source} are {reason}, so they are not counts that can be added over ages. Use "
+        "the table's own bands as population.bands, with an expression by band. If they are counts, say so with "
+        'likelihood = "poisson", or with "*" for the ages in `where`'
+    )
+    if is_copy:
+        return InputError(message, keys.at("source"))
+    raise InputError(message, keys.at("source"))

@@ -16,7 +16,7 @@ _FORMS = {
     ("uncertainty", 2): (*({family} for family in FAMILIES), {"samples", "column"}),
     ("parameters", 2): ({"solves"}, {"time", "value"}, {"values"}, set(SOURCE_KEYS) - {"by"}),
 }
-_QUIET_OPTIONS = ("as", "scale", "rows", "period", "when")  # without which a file is still read, but as other numbers
+_QUIET_OPTIONS = ("as", "scale", "rows", "period", "when", "count")  # without which a file may be read as other numbers
 _WITH_SHEETS = (".xlsx", ".xlsm", ".xls", ".ods", ".zip")
 KeyPath = tuple[str, ...]
 

@@ -10,6 +10,7 @@ from typing import Any
 from policyopt.errors import InputError
 from policyopt.files.typos import typos
 from policyopt.notices import Notice
+from policyopt.problem.ages import ContactTable, Pyramid, Rates
 from policyopt.problem.axes import Axes
 from policyopt.problem.definition import Definition
 from policyopt.problem.groups import GroupTable, is_by_label, read_groups
@@ -26,6 +27,7 @@ from policyopt.tables.matrices import read_contacts
 from policyopt.tables.observations import observations
 from policyopt.tables.policies import read_schedule
 from policyopt.tables.reader import OPTIONS, read_cells
+from policyopt.tables.selection import row_choices
 from policyopt.tables.series import read_samples, read_series
 from policyopt.tables.time_axis import find_time_axis
 
@@ -144,7 +146,10 @@ def read_tables(document: Document) -> Document:
             return value
         by = Section({"by": stated.pop("by")} if "by" in stated else {}, key.removesuffix(".file"))
         cells = _cells(stated, series.get(key, {}), key)
+        if cells.options.flag("count", False) and key.partition(".")[0] not in ("parameters", *OBSERVING_TABLES):
+            cells.unused("count", "as only an observed series, or a parameter over time, can count rows")
         table = (groups and _by_group(cells, key, groups, by)) or _interpreted(cells, key, top)
+        _refuse_unused(cells, table, key)
         if isinstance(table, SeriesTable) and "out_of" in series.get(key, {}):
             return _with_trials(table, stated, Section(series[key], key.removesuffix(".source")))
         return table
@@ -159,6 +164,8 @@ def read_tables(document: Document) -> Document:
 def _with_trials(table: SeriesTable, stated: Document, series: Section) -> SeriesTable:
     """A series' table with its column `out_of`, which is read from the same rows."""
     out_of = series.text("out_of")
+    if stated.get("count"):
+        raise InputError("needs a column of trials, and a line list has none; tally it first", series.at("out_of"))
     try:
         trials = read_series(_cells(stated | {"column": out_of}, {}, series.at("source")))
     except InputError as error:
@@ -167,6 +174,27 @@ def _with_trials(table: SeriesTable, stated: Document, series: Section) -> Serie
         raise InputError(f"must have the same rows of {table.source} as the series has", series.at("out_of"))
     table.notes.warnings += [one for one in trials.notes.warnings if one not in table.notes.warnings]
     return table.with_trials(trials, out_of)
+
+
+def _refuse_unused(cells: Cells, table: object, key: str) -> None:
+    """Refuse the options that mean nothing to this kind of table. Those that ask for no other numbers only warn."""
+    stated = cells.options.data
+    kind = key.partition(".")[0]
+    is_counted = cells.options.flag("count", False)
+    if kind not in OBSERVING_TABLES:
+        cells.unused("as", "which is not an observed series")
+    if "contacts" in row_choices(cells.options) and not isinstance(table, ContactTable):
+        cells.unused("rows", "as only a contact matrix by age can be transposed")
+    if not isinstance(table, SeriesTable):
+        for option in ("when", "dates", "weeks", "period"):
+            cells.unused(option, "as the table is not over time", harmless=True)
+    has_ages = isinstance(table, Pyramid | Rates | ContactTable) or (isinstance(table, GroupTable) and table.ages)
+    if not (has_ages or is_counted):
+        cells.unused("bands", "as it labels only a table by age, or splits a line list", harmless=True)
+    if kind == "controls":
+        cells.unused("column", "as a control's columns go by its name", harmless=True)
+    if kind == "groups" and stated.get("scale", 1) != 1:
+        cells.unused("scale", "as only its labels are read", harmless=True)
 
 
 def _by_group(cells: Cells, key: str, groups: Axes, by: Section) -> GroupTable | None:
@@ -211,7 +239,7 @@ def _interpreted(cells: Cells, key: str, top: Section) -> object:
 
 def _is_over_time(cells: Cells) -> bool:
     """Whether a parameter's table is over time, and not by age."""
-    if cells.find("time") is not None or "when" in cells.options:
+    if cells.find("time") is not None or "when" in cells.options or cells.options.flag("count", False):
         return True
     if (
         age_columns(cells)

@@ -1,6 +1,6 @@
 """The record of how a table was read, which travels with the table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from policyopt.notices import Notice
@@ -13,6 +13,13 @@ class Notes:
     lines: list[str] = field(default_factory=list)  # plain decisions, which only `check` shows
     warnings: list[Notice] = field(default_factory=list)  # those that change a number, or that had a rival
     stated: dict[str, Any] = field(default_factory=dict)  # the source's `file` and options, for when one is changed
+    rates: str = ""  # the title, label or note that shows its numbers to be rates, which cannot be added
+    first_gap: str = ""  # where its earliest row stands, if that was left out for having no value
+
+    @property
+    def original(self) -> dict[str, Any]:
+        """The options of the user's own file, even where this is a result's copy of it."""
+        return dict(self.stated.get("original", self.stated))
 
     def say(self, line: str) -> None:
         if line not in self.lines:
@@ -23,4 +30,4 @@ class Notes:
             self.warnings.append(notice)
 
     def copy(self) -> "Notes":
-        return Notes(list(self.lines), list(self.warnings), dict(self.stated))
+        return replace(self, lines=list(self.lines), warnings=list(self.warnings), stated=dict(self.stated))

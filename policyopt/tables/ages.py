@@ -1,5 +1,6 @@
 """Read populations, rates by age, and other tables with labelled rows."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 
@@ -8,11 +9,12 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.ages import MAX_AGE, Pyramid, Rates
 from policyopt.problem.arrays import Array
+from policyopt.problem.notes import Notes
 from policyopt.problem.section import as_number, is_number, shown
 from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells, Measure
-from policyopt.tables.labels import is_code, is_total, is_unknown, lower_ages, parse_band, sex_of
+from policyopt.tables.labels import OLD_AGE, is_code, is_total, is_unknown, lower_ages, parse_band, sex_of
 from policyopt.tables.reader import read_cells
 from policyopt.tables.selection import columns_to_add, told_apart
 
@@ -50,10 +52,8 @@ def read_rates(cells: Cells) -> Rates:
     return Rates(ages, values, cells.source, cells.notes)
 
 
-def stated_bands(cells: Cells, count: int) -> list[int] | None:
+def stated_bands(cells: Cells, count: int) -> list[int]:
     """The lower ages that the option `bands` gives, as such or as the years in each band."""
-    if "bands" not in cells.options:
-        return None
     stated = cells.options["bands"]
     key = cells.options.at("bands")
     ages = (
@@ -66,6 +66,25 @@ def stated_bands(cells: Cells, count: int) -> list[int] | None:
     if len(ages) != count:
         raise InputError(f"names {len(ages)} bands, and {cells.source} has {count}", key)
     return [int(age) for age in ages]
+
+
+def labelled_ages(cells: Cells, labels: list[str], rows: Sequence[int] = ()) -> list[int]:
+    """The lowest age of each label, which stands in its row or else in the header. Stated `bands` go before codes."""
+
+    def refuse(message: str, index: int) -> InputError:
+        return cells.refuse(message, rows[index]) if len(rows) else InputError(message, "the header", cells.source)
+
+    if "bands" not in cells.options:
+        return lower_ages(labels, refuse, cells.notes)
+    try:
+        ages = lower_ages(labels, refuse, Notes())
+    except InputError:
+        return stated_bands(cells, len(labels))
+    if cells.options["bands"] not in (sorted(ages), *set(np.diff(sorted(ages)).tolist())):
+        if labels == list(map(str, range(len(labels)))) and len(labels) < OLD_AGE:
+            return stated_bands(cells, len(labels))
+        cells.unused("bands", "as its labels give its ages (the problem's are `population.bands`)", harmless=True)
+    return ages
 
 
 def age_columns(cells: Cells) -> list[int]:
@@ -104,13 +123,14 @@ def _by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
     else:
         in_a_column = len(numeric) == 1 or "column" in cells.options or (len(cells.rows) > 1 and len(numeric) < 4)
         values = _one_column(cells, numeric, measure) if in_a_column else _one_row(cells, numeric, measure)
-        ages = stated_bands(cells, len(values)) or []
+        ages = stated_bands(cells, len(values))
     order = np.argsort(ages)
     return tuple(np.array(ages)[order].tolist()), values[order]
 
 
 def _wide(cells: Cells, measure: Measure) -> tuple[list[int], Array]:
     """Ages across."""
+    cells.unused("column", "as its ages run across", harmless=True)
     first = min(k for k, title in enumerate(cells.header) if parse_band(title))
     numeric = [k for k, kind in enumerate(cells.kinds) if kind == NUMBER]
     others = [k for k in numeric if is_total(cells.header[k]) or (k > first and _is_no_band(cells.header[k]))]
@@ -120,7 +140,7 @@ def _wide(cells: Cells, measure: Measure) -> tuple[list[int], Array]:
         if k >= first and k not in others and (kind != TEXT or parse_band(cells.header[k]))
     ]
     labels = [cells.header[k] for k in columns]
-    ages = lower_ages(labels, lambda message, _: InputError(message, "the header", cells.source), cells.notes)
+    ages = labelled_ages(cells, labels)
     if measure != "people":
         return ages, _one_row(cells, columns, measure)
     values = _one_row(cells, columns + others, measure)
@@ -149,7 +169,7 @@ def _long(cells: Cells, column: int, numeric: list[int], measure: Measure) -> tu
         parts = " and ".join(map(cells.title, added))
         raise cells.refuse(f'the age "{short[0]}" is not there for every value of {parts}', rows[short[0]])
     values = _one_column(cells, numeric, measure)
-    ages = lower_ages(bands, lambda message, index: cells.refuse(message, rows[bands[index]]), cells.notes)
+    ages = labelled_ages(cells, bands, [rows[band] for band in bands])
     sums = {label: values[cells.rows[:, column] == label].sum() for label in rows}
     extras = {label: sums[label] for label in rows if label not in bands}
     if measure == "people":
@@ -178,23 +198,15 @@ def _one_column(cells: Cells, columns: list[int], measure: Measure) -> Array:
     """The column that is named, or the only one, or the sexes added up."""
     people = measure == "people"
     sexes = [k for k in columns if sex_of(cells.name(k))]
-    if (named := cells.named_column()) is not None:
-        columns = [named]
-    elif people and sorted(sex_of(cells.name(k)) for k in sexes) == ["female", "male"]:
+    if people and "column" not in cells.options and sorted(sex_of(cells.name(k)) for k in sexes) == ["female", "male"]:
         cells.notes.say(f"{' and '.join(map(cells.name, sexes))} are added.")
         columns = sexes
     else:
-        if len(columns) > 1:
-            columns = [k for k in columns if cells.words(k) not in ("year", "time")]
-        if not columns:
-            raise cells.refuse("has no column of numbers")
-        if len(columns) > 1:
-            choices = ", ".join(cells.title(k).removeprefix("column ") for k in columns)
-            raise cells.refuse(f"has {len(columns)} columns of numbers; name one with `column`: {choices}")
-        if people and sexes == columns:
-            raise cells.refuse(
-                f'counts one sex alone; if that is meant, give the table column = "{cells.name(sexes[0])}"'
-            )
+        timeless = [k for k in columns if cells.words(k) not in ("year", "time")]
+        columns = [cells.number_column(timeless if len(columns) > 1 else columns)]
+        if people and sexes == columns and "column" not in cells.options:
+            name = cells.name(sexes[0])
+            raise cells.refuse(f'counts one sex alone; if that is meant, give the table column = "{name}"')
     values = cells.amounts(columns, measure)
     return np.asarray((not_negative(values, cells) if people else values).sum(axis=1))
 

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from policyopt.problem.notes import Notes
 from policyopt.tables.dates import is_date
 from policyopt.tables.grids import Grid
 from policyopt.tables.labels import date_parts, is_total, parse_band
-from policyopt.tables.numbers import Formula, is_censored, is_gap, is_number, unmarked
+from policyopt.tables.numbers import is_censored, is_gap, is_value
 from policyopt.tables.text import title_words
 from policyopt.tables.units import is_unit, without_unit
 
@@ -49,10 +50,11 @@ class Body:
     columns: Indices
     kinds: list[str]
     remarks: list[str]  # the titles and footnotes
+    blocks: list[str]  # where several are stacked: the option that keeps each
 
 
 def kind_of(cell: str) -> str:
-    if isinstance(cell, Formula) or is_number(unmarked(cell)):
+    if is_value(cell):
         return NUMBER
     if is_date(cell):
         return DATE
@@ -104,7 +106,7 @@ class _Rows:
         return bool(parse_band(cell) or date_parts(cell)) if kind == AGE else is_date(cell)
 
     def has_number(self, row: int) -> bool:
-        return any(map(_is_value, self.cells[row, self.numeric]))
+        return any(map(is_value, self.cells[row, self.numeric]))
 
     def has_dates_across(self, row: int) -> bool:
         return len(self.numeric) > 2 and all(map(is_date, self.cells[row, self.numeric]))
@@ -114,9 +116,27 @@ class _Rows:
         cells = self.cells[row, self.keys + self.numeric]
         return any(_GARBLED.fullmatch(cell) and kind_of(cell) == TEXT for cell in cells)
 
+    def is_plain(self) -> bool:
+        """Whether the grid is one full row of titles over rows that are all alike, and so needs no guess."""
+
+        def is_typical(row: int) -> bool:
+            cells = self.cells[row]
+            fits = all(is_gap(cells[k]) or kind_of(cells[k]) != TEXT for k in self.keys + self.numeric)
+            is_note = _NOTE.match(cells[0]) and not self.filled[row].all()
+            return fits and not is_note and (self.has_key(row) or self.has_number(row))
+
+        titled = self.filled[0, 1:].all() and all(kind_of(cell) == TEXT for cell in self.cells[0])
+        return bool(titled) and not self.is_garbled(0) and all(map(is_typical, spread_sample(len(self.cells))[1:]))
+
+    def is_heading(self, row: int) -> bool:
+        """Whether a row within the table begins another block, as its name or as its own header."""
+        if self.has_number(row) or self.has_key(row):
+            return False
+        return bool(self.counts[row] == 1) or not all(map(is_gap, self.cells[row, self.numeric]))
+
     def is_clean(self, row: int) -> bool:
         """Whether the row is data beyond doubt."""
-        if not self.wide[row] or not all(_is_value(cell) or is_gap(cell) for cell in self.cells[row, self.numeric]):
+        if not self.wide[row] or not all(is_value(cell) or is_gap(cell) for cell in self.cells[row, self.numeric]):
             return False
         if not (self.keys and self.has_number(row)):
             return self.has_number(row) or (not self.numeric and self.has_key(row))
@@ -145,7 +165,7 @@ class _Rows:
     def is_footnote(self, row: int) -> bool:
         texts = [cell for cell in self.cells[row] if cell]
         numbered = len(texts) > 1 and re.fullmatch(r"\d\d?[.)]?", texts[0]) and _is_prose(texts[1])
-        if numbered and self.keys and not any(map(_is_value, texts[1:])):
+        if numbered and self.keys and not any(is_value(text) or is_date(text) for text in texts[1:]):
             return True
         could_be_label = kind_of(texts[0]) != TEXT or (self.kinds[self.leftmost] == TEXT and self.is_clean(row))
         if _NOTE.match(texts[0]) and not could_be_label:
@@ -154,7 +174,7 @@ class _Rows:
             return False
         if len(texts) == 1:  # perhaps a row that was typed with another separator
             pieces = re.split(r"[;,|\s]+", texts[0])
-            if len(pieces) > 1 and kind_of(pieces[0]) != TEXT and _is_value(pieces[-1]) and not _is_prose(texts[0]):
+            if len(pieces) > 1 and kind_of(pieces[0]) != TEXT and is_value(pieces[-1]) and not _is_prose(texts[0]):
                 return False
         return not (self.has_number(row) or self.is_garbled(row))
 
@@ -166,8 +186,12 @@ class _Rows:
 def _typical_rows(grid: Grid, source: str) -> list[int]:
     """A sample of the rows with numbers, without the titles and notes that happen to have one."""
     rows = spread_sample(len(grid.cells)).tolist()
-    numbers = {row: [k for k, cell in enumerate(grid.cells[row]) if _is_value(cell)] for row in rows}
+    numbers = {row: [k for k, cell in enumerate(grid.cells[row]) if is_value(cell)] for row in rows}
+    # A list of cases may have no numbers at all.
+    dated = [row for row in rows if any(map(is_date, grid.cells[row, :SAMPLED]))]
     rows = [row for row in rows if numbers[row]]
+    if len(dated) > 2 * len(rows):
+        return dated
     if not rows:
         last = ", ".join(filter(None, grid.cells[-1]))[:80]
         raise InputError(f'has no row with a number in it; its last is "{last}"', grid.place(-1), source)
@@ -178,10 +202,6 @@ def _typical_rows(grid: Grid, source: str) -> list[int]:
     rows = [row for row in rows if not _NOTE.match(grid.cells[row, 0])] or rows
     column = Counter(k for row in rows for k in reversed(numbers[row])).most_common(1)[0][0]
     return [row for row in rows if column in numbers[row]]
-
-
-def _is_value(cell: str) -> bool:
-    return isinstance(cell, Formula) or is_number(unmarked(cell))
 
 
 def _is_title(cell: str) -> bool:
@@ -196,9 +216,10 @@ def find_body(grid: Grid, source: str, notes: Notes) -> Body:
     if not len(grid.cells):
         raise InputError("this file holds no table", source=source)
     judge = _Rows(grid, source)
-    first, top = _first_row(judge)
+    plain = judge.is_plain()
+    first, top = (1, 0) if plain else _first_row(judge)
     last = len(grid.cells) - 1
-    while last > max(first, len(grid.cells) - MOST_NOTES) and judge.is_footnote(last):
+    while not plain and last > max(first, len(grid.cells) - MOST_NOTES) and judge.is_footnote(last):
         texts = [cell for cell in grid.cells[last] if cell]
         if len(texts) >= max(judge.counts[first], 2) and not (any(map(_is_prose, texts)) or _NOTE.match(texts[0])):
             message = f'{grid.place(last).capitalize()}, "{", ".join(texts)[:60]}", is passed over as a note.'
@@ -226,7 +247,22 @@ def find_body(grid: Grid, source: str, notes: Notes) -> Body:
         columns=columns,
         kinds=[column_kind(grid.cells[sample, column]) for column in columns],
         remarks=[*grid.comments, *filter(None, remarks)],
+        blocks=[] if plain else _blocks(judge, grid, rows, used),
     )
+
+
+def _blocks(judge: _Rows, grid: Grid, rows: Indices, header: list[int]) -> list[str]:
+    """For each run of rows between headings, the option `rows` that keeps it and its header."""
+    data = np.array([row for row in rows[:MOST_NOTES] if not judge.is_heading(row)], dtype=int)
+    runs = np.split(data, np.flatnonzero(np.diff(data) > 1) + 1)
+    blocks = []
+    for before, run in pairwise([np.array([max(header, default=-1)]), *runs] if len(runs) > 1 else []):
+        above = range(before[-1] + 1, run[0])
+        lines = grid.lines[[row for row in above if judge.counts[row] > 1] or sorted(header)].tolist()
+        kept = ", ".join([*map(str, lines), f"{grid.lines[run[0]]}-{grid.lines[run[-1]]}"])
+        names = [f' for "{"".join(grid.cells[row])[:40]}"' for row in above if judge.counts[row] == 1]
+        blocks.append(f'rows = "{kept}"{"".join(names[:1])}')
+    return blocks
 
 
 def _first_row(judge: _Rows) -> tuple[int, int | None]:

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, overload
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section
 from policyopt.tables import units
-from policyopt.tables.body import NUMBER, kind_of, spread_sample
+from policyopt.tables.body import NUMBER, TEXT, kind_of, spread_sample
 from policyopt.tables.grids import Texts
+from policyopt.tables.labels import names_age
 from policyopt.tables.numbers import (
     BLANKS,
     Formula,
@@ -31,9 +32,19 @@ from policyopt.tables.text import folded, title_words
 VOTERS = 20_000  # cells that decide the decimal mark
 Measure = Literal["people", "observations", "values"]
 Selection = slice | Sequence[int] | Sequence[bool] | Indices | Flags
-_AGE_TITLE = re.compile(r"\bage|age\b|\balter|\bedad\b|\beta\b|leeftijd|\bwiek")
-_NOT_AGE_TITLE = re.compile(r"\d|\ball\b|average|percentage|coverage|usage")
 _UNIT_TITLE = re.compile(r"units?(?: of measure)?|uom|scalar factor|multiplier")
+_IDENTIFIER = re.compile(
+    r"(?:(?!.* by ).* )?(?:g?u{0,2}id|identifier|(?:post|zip)?code|fips|zip)|id .*"
+    r"|(?:object|case|patient|record|geo|row|f)id"
+    r"|(?:case|patient|record|row|serial|line|nhs|s|sl|sr) ?(?:no|nr|num|number|ref|#)"
+)
+_ROW_NUMBER = re.compile(r"|#|no|nr|n\u00b0|lp|x|index|row|case|patient|record|serial|unnamed: 0")
+_TRAIT = re.compile(
+    r"(?:patient |case )?(?:age|alter|edad|idade|eta|leeftijd|wiek)(?: (?:in )?years| yrs| group| at .*)?|sex|gender"
+    r"|t|time|(?:epi ?|iso ?|mmwr ?)?(?:year|month|week|day)|lat(?:itude)?|lon(?:g|gitude)?"
+)
+REMARK = re.compile(r"note|comment|remark|flag|status|source|quality|^$")
+"""The title of a column that is about the numbers, and neither one of them nor a label."""
 _SMALL_RANGE = re.compile(r"[01] ?(?:-|to|\u2013) ?\d")  # as some agencies print a count that they hold back
 
 
@@ -47,11 +58,7 @@ class Places(Sequence[str]):
     def __len__(self) -> int:
         return len(self.lines)
 
-    @overload
-    def __getitem__(self, index: int) -> str: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Places": ...
-    def __getitem__(self, index: int | slice) -> "str | Places":
+    def __getitem__(self, index: Any) -> Any:
         return self.only(index) if isinstance(index, slice) else f"{self.unit} {self.lines[index]}"
 
     def only(self, rows: Selection) -> "Places":
@@ -72,12 +79,25 @@ class Cells:
     separator: str = ""
     remarks: Sequence[str] = ()  # the titles and footnotes around it
     notes: Notes = field(default_factory=Notes)
-    whole: Texts | None = None  # the rows before `place` and `where` chose among them
+    blocks: Sequence[str] = ()  # where several are stacked: the option that keeps each
+    whole: "Cells | None" = None  # the table before `place` and `where` chose among them
     chosen_by: tuple[int, ...] = ()  # the columns in which those two chose
     own_names: tuple[str, ...] = ()
 
     def refuse(self, message: str, row: int | None = None) -> InputError:
+        if row is not None and self.blocks:
+            choices = ", or ".join(self.blocks[:6])
+            message = (
+                f"this is among {len(self.blocks)} stacked blocks; keep one with {choices}. As one table: {message}"
+            )
         return InputError(message, "" if row is None else self.places[row], self.source)
+
+    def unused(self, option: str, reason: str, harmless: bool = False) -> None:
+        """Refuse this option, if stated, as having no effect. One that asks for no other numbers is `harmless`."""
+        if option in self.options and not harmless:
+            raise InputError(f"has no effect on {self.source}, {reason}; take it out", self.options.at(option))
+        if option in self.options:
+            self.notes.warn("unused-option", f"The option `{option}` has no effect, {reason}. Take it out.")
 
     def name(self, column: int) -> str:
         """A column's title; empty if it has none."""
@@ -149,8 +169,28 @@ class Cells:
                 raise self.refuse(f'has the column "{name}" twice')
 
     def titled_age(self, column: int) -> bool:
-        words = self.words(column)
-        return bool(_AGE_TITLE.search(words)) and not _NOT_AGE_TITLE.search(words)
+        return names_age(self.words(column))
+
+    def is_identifier(self, column: int) -> bool:
+        """Whether a column numbers or codes the rows: by its title or, where that is unclear, by counting up."""
+        if _IDENTIFIER.fullmatch(words := self.words(column)):
+            return True
+        if not _ROW_NUMBER.fullmatch(words):
+            return False
+        labels = (self.whole or self).rows[:1000, column].tolist()
+        return all(map(str.isdecimal, labels)) and set(np.diff(list(map(int, labels))).tolist()) in ({1}, {-1})
+
+    def number_column(self, among: Sequence[int]) -> int:
+        """The column that is named, or else the only one of these that holds data."""
+        if (named := self.named_column()) is not None:
+            return named
+        found = [k for k in among if k not in self.chosen_by and not self.is_identifier(k)]
+        if not found:
+            raise self.refuse("has no column of numbers" + (", other than identifiers" if among else ""))
+        if len(found) > 1:
+            choices = ", ".join(self.title(k).removeprefix("column ") for k in found)
+            raise self.refuse(f"has {len(found)} columns of numbers; name one with `column`: {choices}")
+        return found[0]
 
     def holds_numbers(self, column: int) -> bool:
         """Whether a column is meant as numbers, even if many of its cells are bad."""
@@ -192,12 +232,13 @@ class Cells:
     def amounts(self, columns: Sequence[int], measure: Measure, gaps: bool = False) -> Array:
         """The numbers in plain units, by the option `scale` or else by what the table says of them."""
         values = self.numbers(columns, gaps, counts=measure == "people")
-        # A unit stated for the whole table is sure only if there is nothing else for it to be about.
-        alone = all(k in columns or k in self.chosen_by or self._is_label(k) for k in range(len(self.kinds)))
+        alone = self._alone(columns)
         for index, column in enumerate(columns):
             signed = np.zeros(len(values), dtype=bool)
             if not self.separator or re.search("[%\uff05]", "".join(self.rows[:, column])):
                 signed = np.fromiter(map(is_percentage, self.rows[:, column]), bool, len(values))
+            if signed.any() and self.options.data.get("scale") not in (0.01, 1):
+                self.unused("scale", "whose cells have their own % signs")
             bare = ~signed & ~np.isnan(values[:, index]) & (values[:, index] != 0)
             if not bare.any():
                 continue
@@ -210,15 +251,37 @@ class Cells:
                 values[bare, index] *= factor
         return values
 
-    def _is_label(self, column: int) -> bool:
-        return self.kinds[column] != NUMBER or self.titled_age(column) or self.words(column) in ("time", "year", "t")
+    def is_label(self, column: int) -> bool:
+        """Whether a column says whom, where or when a row is about, even in numbers."""
+        return column in self.chosen_by or bool(_TRAIT.fullmatch(self.words(column))) or self.is_identifier(column)
+
+    def _alone(self, columns: Sequence[int]) -> bool:
+        """Whether these are all the numbers, so that what is said of the table can be about nothing else."""
+        others = (k for k, kind in enumerate(self.kinds) if kind == NUMBER and k not in columns)
+        return all(self.is_label(k) or self.titled_age(k) for k in others)
+
+    def _shared_labels(self, across: bool) -> list[tuple[int, str]]:
+        """The labels that all the rows share, by column. Where ages or dates run `across`, their titles count too."""
+        texts = [k for k, kind in enumerate(self.kinds) if kind != NUMBER and not REMARK.search(self.words(k) or "-")]
+        shared = [(k, self.rows[0, k]) for k in texts if (self.rows[:, k] == self.rows[0, k]).all()]
+        return shared + [(k, self.name(k)) for k in texts if across and self.kinds[k] == TEXT]
+
+    def rate_label(self, columns: Sequence[int]) -> str:
+        """The title, label or note that shows these columns to be rates or means, and not counts; empty if none."""
+        texts = [f"{self.name(k)} {self.qualifiers[k]}".strip() for k in columns]
+        if self._alone(columns) or not units.names_count(texts[0]):
+            texts += [*(text for _, text in self._shared_labels(len(columns) > 1)), *self.remarks]
+        return next((text[:80] for text in texts if units.names_rate(text)), "")
 
     def _factor(self, column: int, measure: Measure, alone: bool, lone: bool) -> float | None:
         if "scale" in self.options:
             return self.options.positive("scale")
         title = "" if self.name(column) in self.own_names else self.name(column)
         own = f"{title} {self.qualifiers[column]}".strip()
-        stated = [(text, units.unit_of_column(text), True) for text in (own, *self._unit_cells())]
+        stated = [(own, units.unit_of_column(own), True)]
+        for k, text in self._shared_labels(across=not lone):
+            titled = bool(_UNIT_TITLE.fullmatch(self.words(k)))
+            stated.append((text, units.unit_of_column(text) if titled else units.unit_of_label(text), titled or alone))
         stated += [(text, units.unit_of_table(text), alone or measure == "people") for text in self.remarks]
         for text, unit, sure in stated:
             if unit is None or (measure != "values" and unit.name.startswith("per ")):
@@ -240,11 +303,6 @@ class Cells:
             self.notes.warn("table-unit", f"{message}Give the table scale = {unit.factor:.10g}, or scale = 1.")
             break
         return None
-
-    def _unit_cells(self) -> list[str]:
-        """What a column of units says, if it says one thing."""
-        columns = [k for k in range(len(self.kinds)) if _UNIT_TITLE.fullmatch(self.words(k))]
-        return [self.rows[0, k] for k in columns if (self.rows[:, k] == self.rows[0, k]).all()]
 
     def _mixed_signs(self, column: int, values: Array, bare: Flags) -> None:
         """Some of the column's cells are percentages, and nothing says what the others are."""

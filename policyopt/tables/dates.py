@@ -7,6 +7,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 from policyopt.errors import InputError
 from policyopt.tables.calendar_names import month_number, weekday_number
@@ -30,7 +31,7 @@ _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?):?(\d\d)?\b.*")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
 _ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _FILLERS = frozenset(("st", "nd", "rd", "th", "er", "o", "de", "del", "of", "the", "den", "feira"))
-_W = r"(?:w|wk|week|kw|cw|s|se|sem|semaine|semana|woche|ew)\.? ?"
+_W = r"(?:w|wk|week|kw|cw|s|se|sem|semaine|semana|woche|ew|epi ?w(?:ee)?k?|mmwr(?: ?week)?)\.? ?"
 _WEEK = re.compile(rf"{_YEAR}[-/ ,]*{_W}(\d\d?)(?:-([1-7]))?")
 _WEEK_FIRST = re.compile(rf"{_W}(\d\d?)(?:[-/ ,]+| of ){_YEAR}")
 _PAIR = re.compile(rf"{_YEAR}(?:[-/. ](\d\d?)|(\d\d))")
@@ -78,6 +79,17 @@ def periods_of(days: list[datetime.date], side: str) -> list[Period]:
     return [Period(day, day + rest) if side == "starting" else Period(day - rest, day) for day in days]
 
 
+def step_from(moment: Any, count: int = 1) -> Any:
+    """The whole time, the day or the period that is `count` after this one."""
+    if not isinstance(moment, Period):
+        return moment + (count if isinstance(moment, float) else count * DAY)
+    length = moment.last + DAY - moment.first
+    if moment.first.day != 1 or (moment.last + DAY).day != 1:
+        return Period(moment.first + count * length, moment.last + count * length)
+    months = count * round(length.days / 30.4)
+    return Period(_months_after(moment.first, months), _months_after(moment.last + DAY, months) - DAY)
+
+
 def usual_step(rising: list[int]) -> int:
     """The commonest step between rising numbers, or the least where several are as common."""
     steps = Counter(later - earlier for earlier, later in pairwise(rising))
@@ -95,10 +107,14 @@ def week_of(year: int, week: int, system: str) -> Period | None:
     >>> str(week_of(2020, 53, "iso")), str(week_of(2020, 1, "mmwr")), week_of(2021, 53, "iso")
     ('2020-12-28/2021-01-03', '2019-12-29/2020-01-04', None)
     """
-    fourth = datetime.date(year, 1, 4)
-    into_week = fourth.weekday() if system == "iso" else fourth.isoweekday() % 7
-    first = fourth + (7 * (week - 1) - into_week) * DAY
+    first = week_around(datetime.date(year, 1, 4), system).first + 7 * (week - 1) * DAY
     return Period(first, first + 6 * DAY) if (first + 3 * DAY).year == year else None
+
+
+def week_around(day: datetime.date, system: str) -> Period:
+    """The ISO or MMWR week in which a day falls."""
+    first = day - (day.weekday() if system == "iso" else day.isoweekday() % 7) * DAY
+    return Period(first, first + 6 * DAY)
 
 
 def months_of(year: int, month: int, count: int = 1) -> Period | None:

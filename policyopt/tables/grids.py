@@ -20,7 +20,7 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Indices
 from policyopt.tables.dates import is_date
 from policyopt.tables.labels import parse_band
-from policyopt.tables.numbers import Exact, Formula, Share, is_number, unmarked
+from policyopt.tables.numbers import Exact, Formula, Share, is_value
 
 Texts = NDArray[Any]
 """An array of `str` objects."""
@@ -140,7 +140,7 @@ def _clarity(grid: Grid) -> float:
 
 
 def _is_clear(cell: str) -> bool:
-    return bool(is_number(unmarked(cell)) or is_date(cell) or parse_band(cell))
+    return bool(is_value(cell) or is_date(cell) or parse_band(cell))
 
 
 def _split(text: str, separator: str, source: str, most_rows: int | None = None) -> Grid:

@@ -78,7 +78,8 @@ def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> 
     if has_ages:
         ages, values = _with_ages(cells, down, places, columns, [len(one) for one in labels], measure)
     else:
-        ages, values = (), _plain(cells, down, places, columns or [_value_column(cells, others)], labels, measure)
+        columns = columns or [cells.number_column(list(filter(cells.holds_numbers, others)))]
+        ages, values = (), _plain(cells, down, places, columns, labels, measure)
     names = tuple(one.axis.name for one in dimensions)
     return GroupTable(names, tuple(labels), ages, values, cells.source, cells.notes)
 
@@ -147,16 +148,6 @@ def _places(cells: Cells, down: list[_Dimension]) -> tuple[list[tuple[str, ...]]
         labels.append(tuple(spelled[label] for label in order))
         places.append(np.array([order[folded_label(label)] for label in cells.rows[:, one.column].tolist()]))
     return labels, places
-
-
-def _value_column(cells: Cells, others: list[int]) -> int:
-    if (named := cells.named_column()) is not None:
-        return named
-    numeric = [k for k in others if cells.holds_numbers(k) and k not in cells.chosen_by]
-    if len(numeric) != 1:
-        choices = ", ".join(cells.title(k).removeprefix("column ") for k in numeric)
-        raise cells.refuse(f"has {len(numeric)} columns of numbers; name one with `column`: {choices}".rstrip(": "))
-    return numeric[0]
 
 
 def _plain(

@@ -11,7 +11,7 @@ from policyopt.problem.notes import Notes
 from policyopt.tables.calendar_names import month_number
 from policyopt.tables.dates import DAY_FIRST, MONTH_FIRST, parse_date
 from policyopt.tables.numbers import BLANKS, unmarked
-from policyopt.tables.text import folded
+from policyopt.tables.text import folded, title_words
 
 OPEN = 999
 OLD_AGE = 75  # a last band that ends before this suggests a table that was cut short
@@ -48,6 +48,8 @@ _TOTAL = re.compile(
     r"|both(?: sexes)?|persons|t|(?:ins)?gesamt|summe|alle|totale|totaal|totalt"
     r"|ensemble|tous(?: ages)?|todos|i alt|yhteensa|celkem|razem|ogo.em"
 )
+_AGE_TITLE = re.compile(r"\bage|age\b|\balter|\bedad\b|\beta\b|leeftijd|\bwiek")
+_NOT_AGE_TITLE = re.compile(r"\d|\ball\b|average|percentage|coverage|usage|village|stage|lineage|triage")
 _SEX = re.compile(
     r"(?:pop(?:ulation)? ?)?(?:(m|males?|men|boys|mannlich|manner|hommes?|hombres?|maschi|mannen)"
     r"|f|w|females?|women|girls|weiblich|frauen|femmes?|mujer(?:es)?|femmine|vrouwen)(?: ?\(.*\)| pop(?:ulation)?)?"
@@ -80,6 +82,11 @@ def label_in(title: str) -> str:
         return title
     match = re.fullmatch(r"[^\[]+\[(.+)\]|[^\W\d]+[_ ](\d+(?:[-_]\d+|_?\+|_?plus))", title)
     return (match[1] or match[2]) if match else title
+
+
+def names_age(title: str) -> bool:
+    words = title_words(title)
+    return bool(_AGE_TITLE.search(words)) and not _NOT_AGE_TITLE.search(words)
 
 
 def is_total(label: str, strictly: bool = False) -> bool:
@@ -157,7 +164,7 @@ def lower_ages(labels: Sequence[str], refuse: Callable[[str, int], InputError], 
             (low, _), index = waiting[0]
             if abs(low) > reached:
                 raise refuse(f'ages {reached} to {abs(low) - 1} are missing before "{labels[index]}"', index)
-            raise refuse(f'another band overlaps "{labels[index]}"', index)
+            raise refuse(f'another band overlaps "{labels[index]}"; `where` or `rows` can leave subtotals out', index)
         ages[index] = reached
         reached = end
     if labels and reached < OLD_AGE:

@@ -4,14 +4,13 @@ import re
 
 import numpy as np
 
-from policyopt.errors import InputError
 from policyopt.problem.ages import ContactTable, band_labels
 from policyopt.problem.arrays import Array, Indices
-from policyopt.tables.ages import age_columns, not_negative, stated_bands
+from policyopt.tables.ages import age_columns, labelled_ages, not_negative, stated_bands
 from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.cells import Cells
-from policyopt.tables.labels import date_parts, is_total, lower_ages, parse_band
-from policyopt.tables.selection import told_apart
+from policyopt.tables.labels import date_parts, is_total, parse_band
+from policyopt.tables.selection import row_choices, told_apart
 from policyopt.tables.text import folded
 
 MOST_NAMED = 8
@@ -33,7 +32,7 @@ def read_contacts(cells: Cells) -> ContactTable:
         ]
         named = "; ".join(told[:MOST_NAMED]) + ("; ..." if len(told) > MOST_NAMED else "")
         raise cells.refuse(f"{len(missing)} cells are missing ({named}). Fill them in; 0 means no contacts")
-    if cells.options.choice("rows", ("participants", "contacts"), "participants") == "contacts":
+    if "contacts" in row_choices(cells.options):
         cells.notes.say("Its rows are stated to be the contacts, so it is transposed.")
         matrix = matrix.T
     return ContactTable(ages, np.ascontiguousarray(matrix), cells.source, cells.notes)
@@ -41,6 +40,7 @@ def read_contacts(cells: Cells) -> ContactTable:
 
 def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
     """The lower ages and the matrix, from a row and a column for each band."""
+    cells.unused("column", "as it is a square matrix", harmless=True)
     cells = cells.only(columns=np.argsort([kind != AGE for kind in cells.kinds], kind="stable"))  # labels first
     first = cells.rows[0].tolist()
     if not cells.header and (
@@ -66,19 +66,15 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
     matrix = not_negative(cells.amounts(range(width - count, width), "values", gaps=True), cells)
     down = cells.rows[:, 0].tolist() if width > count else []
     across_labels = cells.header[width - count :]
-    if (stated := stated_bands(cells, count)) is not None:
-        return tuple(stated), matrix
+    if "bands" in cells.options:
+        return tuple(stated_bands(cells, count)), matrix
 
     def are_ages(labels: list[str]) -> bool:
         numbered = labels == [str(k + 1) for k in range(count)]
         return not numbered and sum(bool(parse_band(label) or date_parts(label)) for label in labels) > count / 2
 
-    rows = lower_ages(down, cells.refuse, cells.notes) if are_ages(down) else None
-    columns = None
-    if are_ages(across_labels):
-        columns = lower_ages(
-            across_labels, lambda message, _: InputError(message, "the header", cells.source), cells.notes
-        )
+    rows = labelled_ages(cells, down, range(count)) if are_ages(down) else None
+    columns = labelled_ages(cells, across_labels) if are_ages(across_labels) else None
     if not (rows := rows or columns):
         return (), matrix
     if sorted(columns := columns or rows) != sorted(rows):
@@ -91,11 +87,7 @@ def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
     if cells.header and [bool(_CONTACT.search(folded(cells.header[k]))) for k in pair] == [True, False]:
         pair = pair[::-1]
     cells.notes.say(f"The {cells.title(pair[0])} gives the rows, and the {cells.title(pair[1])} the columns.")
-    named = cells.named_column()
-    others = [k for k in range(len(cells.kinds)) if k not in pair and k not in cells.chosen_by]
-    numeric = [k for k in others if cells.holds_numbers(k)] if named is None else [named]
-    if len(numeric) != 1:
-        raise cells.refuse(f"has {len(numeric)} columns of numbers beside the ages; name one with `column`")
+    numeric = [cells.number_column([k for k in range(len(cells.kinds)) if k not in pair and cells.holds_numbers(k)])]
     seen: dict[tuple[str, str], int] = {}
     for row, both in enumerate(zip(*cells.rows[:, pair].T, strict=True)):
         if seen.setdefault(both, row) != row:
@@ -113,5 +105,5 @@ def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
 def _lower_ages_down(cells: Cells, column: int) -> Indices:
     labels = cells.rows[:, column].tolist()
     bands = list(dict.fromkeys(labels))
-    lows = lower_ages(bands, lambda message, index: cells.refuse(message, labels.index(bands[index])), cells.notes)
+    lows = labelled_ages(cells, bands, list(map(labels.index, bands)))
     return np.array([lows[bands.index(label)] for label in labels])

@@ -3,25 +3,121 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Section
 from policyopt.tables import dates
+from policyopt.tables.body import DATE, spread_sample
 from policyopt.tables.calendar_names import month_number, weekday_number
 from policyopt.tables.cells import Cells
 from policyopt.tables.dates import DAY, Moment, Period, day_of
+from policyopt.tables.labels import is_total, is_unknown
 from policyopt.tables.text import folded, title_words
-from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis
+from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis, elapsed_unit, period_side
 
+When = Sequence[float] | Sequence[Moment]
 Refuse = Callable[[str, int], InputError]
 _WHICH_WEEKS = 'give the table weeks = "iso" (from Monday) or "mmwr" (the CDC\'s, from Sunday)'
 
 
-def read_moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
-    """Each row's date, instant or period."""
+def with_times(cells: Cells, axis: TimeAxis) -> Cells:
+    """The table without its rows of totals, and without those whose date is not known."""
+    keep = np.ones(len(cells.rows), dtype=bool)
+    for column in axis.columns:
+        labels = cells.rows[:, column]
+        odd = {cell for cell in set(labels) if not cell[:1].isdigit() or cell.endswith("W99")}
+        totals = {cell for cell in odd if is_total(cell)}
+        undated = {cell for cell in odd if is_unknown(cell) and axis.by_date}
+        if totals:
+            keep &= np.fromiter((cell not in totals for cell in labels), bool, len(labels))
+            cells.notes.say("The rows of totals are left out.")
+        rows = [row for row, cell in enumerate(labels) if cell in undated and keep[row]] if undated else []
+        # A row that ends the table with no date is its total, and says so in another column or not at all.
+        lost = [row for row in rows if not any(map(is_total, cells.rows[row]))]
+        if lost:
+            message = f"Left out, as having no date: {len(lost):,} of the rows, from {cells.places[lost[0]]}."
+            cells.notes.warn("rows-passed-over", message)
+        keep[rows] = False
+    if not keep.any():
+        raise cells.refuse(f"has no row with a date or a time in {cells.title(axis.columns[0])}")
+    return cells if keep.all() else cells.only(keep)
+
+
+def read_when(cells: Cells, axis: TimeAxis, observed: bool = False) -> When:
+    """Each row's time, or its date, instant or period. An `observed` row with a week's number is that whole week."""
+    if not axis.by_date:
+        for option in ("dates", "weeks", "period"):
+            harmless = option == "dates" or cells.options.data.get(option) == "ending"
+            cells.unused(option, f"as {cells.title(axis.columns[0])} holds times and not dates", harmless)
+        return cast(list[float], cells.numbers(axis.columns)[:, 0].tolist())
+    moments = _moments(cells, axis)
+    if "week" in axis.roles or re.search(r"w\d\d-\d", cells.rows[0, axis.columns[0]].lower()):
+        return as_periods(moments, cells, "")  # the option `weeks` has served
+    weeks = cells.options.text("weeks", "")
+    is_open = observed and "period" not in cells.options and not period_side(cells.name(axis.columns[0]))
+    return as_periods(moments, cells, weeks or (_weeks_beside(cells, axis, moments) if is_open else ""))
+
+
+def _weeks_beside(cells: Cells, axis: TimeAxis, moments: list[Moment]) -> str:
+    """The system of weeks whose numbers stand beside the dates, if those are all first days or all last days."""
+    if isinstance(moments[0], Period) or len({day_of(one).weekday() for one in moments}) > 1:
+        return ""
+
+    def agrees(row: int, column: int, system: str) -> bool:
+        number = re.fullmatch(r"\D*(\d\d?)(?:\.0)?\D*", re.sub(r"(?:19|20)\d\d", "", cells.rows[row, column], count=1))
+        week = dates.week_around(day := day_of(moments[row]), system)
+        named = number and dates.week_of((week.first + 3 * DAY).year, int(number[1]), system)
+        return named == week and day in (week.first, week.last)
+
+    others = [k for k in range(len(cells.kinds)) if k not in axis.columns]
+    for column in (k for k in others if WEEK_TITLE.search(cells.words(k)) or cells.kinds[k] == DATE):
+        rows = spread_sample(len(moments))
+        systems = [system for system in dates.WEEK_SYSTEMS if all(agrees(row, column, system) for row in rows)]
+        if len(systems) > 1 and not (systems := list(filter(None, [_week_system(cells.name(column), cells.options)]))):
+            message = f"Each Sunday is taken to end its week, though by {cells.title(column)} it may begin it; "
+            cells.notes.warn("table-guess", f"{message}{_WHICH_WEEKS}.")
+        if systems:
+            cells.notes.say(f"Each row is the {systems[0].upper()} week that {cells.title(column)} numbers.")
+            return systems[0]
+    return ""
+
+
+def as_periods(moments: list[Moment], cells: Cells, weeks: str) -> list[Moment]:
+    """Plain dates as the periods that they stand for, by the option `period` or as `weeks` of that system."""
+    side = cells.options.choice("period", ("starting", "ending"), "")
+    days = list(map(day_of, moments))
+    if isinstance(first := moments[0], Period):
+        cells.unused("period", "as each row states its own period", harmless=True)
+        if weeks and first != dates.week_around(first.last, weeks):
+            cells.unused("weeks", "as its periods are not such weeks", harmless=True)
+    elif side:
+        return list(dates.periods_of(days, side))
+    elif weeks:
+        week = dates.week_around(days[0], weeks)
+        at_one_end = days[0] in (week.first, week.last) and len({day.weekday() for day in days}) == 1
+        if not (at_one_end or cells.options.flag("count", False)):
+            cells.unused("weeks", "as its dates do not all begin such weeks, or all end them")
+        return [dates.week_around(day, weeks) for day in days]
+    return moments
+
+
+def timed_table(cells: Cells, when: When, title: str, places: Sequence[str]) -> SeriesTable:
+    """A table with these times or moments, and no columns yet. `title` is that of their column."""
+    table = SeriesTable([one for one in when if isinstance(one, float)], {}, cells.source, places, cells.notes)
+    if table.when:
+        return replace(table, unit=elapsed_unit(title))
+    if periods := [one for one in when if isinstance(one, Period)]:
+        return replace(table, when=[one.last for one in periods], first_days=[one.first for one in periods])
+    return replace(table, when=[one for one in when if isinstance(one, datetime.date)], side=period_side(title))
+
+
+def _moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
     roles = axis.roles
     if "date" in roles:
         moments = read_dates(
@@ -35,6 +131,10 @@ def read_moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
         cells.notes.warn(
             "table-guess", f'Dates such as "{first}" are taken as months. If they are weeks, {_WHICH_WEEKS}.'
         )
+    title = f"{cells.name(axis.columns[0])} {first}"
+    is_week = isinstance(moments[0], Period) and not is_month and re.search("w|sem", first.lower())
+    if is_week and re.search(r"\bepi", title_words(title)) and not _week_system(title, cells.options):
+        cells.notes.warn("table-guess", f"Its epidemiological weeks are taken as ISO weeks; {_WHICH_WEEKS}.")
     if "end" in roles:
         ends = read_dates(cells.rows[:, roles["end"]].tolist(), "", cells.options, cells.refuse)
         moments = [Period(day_of(first), day_of(last)) for first, last in zip(moments, ends, strict=True)]
@@ -64,9 +164,11 @@ def _midnight(day: datetime.date) -> datetime.datetime:
     return datetime.datetime.combine(day, datetime.time.min)
 
 
-def _week_system(titles: str, options: Section) -> str:
-    words = title_words(titles)
-    return options.text("weeks", "mmwr" if re.search("mmwr|cdc", words) else "iso" if "iso" in words else "")
+def _week_system(text: str, options: Section) -> str:
+    """The system that is stated, or that a title or a cell names. EW and SE are the Americas' epidemiological weeks."""
+    words = re.sub(r"\d", " ", title_words(text))
+    is_mmwr = re.search(r"\bmmwr|(?<!\be )\bcdc|\b(?:ew|se)\b", words)
+    return options.text("weeks", "iso" if re.search(r"\biso(?:\b|w|y)", words) else "mmwr" if is_mmwr else "")
 
 
 def _from_parts(cells: Cells, roles: dict[str, int]) -> list[Moment]:
@@ -111,7 +213,7 @@ def _composed(texts: dict[str, str], system: str) -> Moment | None:
 def read_dates(cells: Sequence[str], title: str, options: Section, refuse: Refuse) -> list[Moment]:
     """Read one column, or a header. `refuse` makes the error for a message and a cell's index."""
     distinct = list(dict.fromkeys(cells))
-    weeks = _week_system(title, options)
+    weeks = _week_system(f"{title} {distinct[0]}", options)
     pairs = [cell for cell in distinct[:1000] if dates.is_bare_pair(cell)]
     months = (dates.parse_moment(cell, "") for cell in pairs)
     if pairs and not weeks and (WEEK_TITLE.search(title_words(title)) or list(months).count(None) > len(pairs) / 4):

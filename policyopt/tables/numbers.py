@@ -85,6 +85,11 @@ def is_number(cell: str) -> bool:
     return not (math.isnan(parse_number(cell, ".")) and math.isnan(parse_number(cell, ",")))
 
 
+def is_value(cell: str) -> bool:
+    """Whether a cell is meant as a number, with any marks."""
+    return isinstance(cell, Formula) or is_number(unmarked(cell))
+
+
 def is_percentage(cell: str) -> bool:
     return isinstance(cell, Share) or unmarked(cell).endswith(("%", "\uff05"))
 

@@ -88,8 +88,8 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
     passed_over["spoilt by a correction"] = np.count_nonzero(spoilt)
     rows = rows[~spoilt]
     _refuse_too_few(len(rows), table, keys, problem)
-    if not (summed or cumulative):
-        _doubt_daily(keys, table, notes)
+    if not summed:
+        _doubt_periods(keys, table, notes)
     return Observations(
         name=table.name or keys["expression"],
         column=column,
@@ -245,7 +245,7 @@ def _spoilt(
             notes.warn("negative-corrections", f"{words}: {', '.join(named)}{more}. The other rows stand.")
 
     if not cumulative:
-        made_daily = table.notes.stated.get("original", table.notes.stated).get("as") == "daily"
+        made_daily = table.notes.original.get("as") == "daily"
         negative = values < 0 if counts or made_daily else none
         tell(negative, "Passed over, as a negative count that corrects earlier ones")
         return negative, none
@@ -256,9 +256,13 @@ def _spoilt(
     return falls.mistyped, falls.revised
 
 
-def _doubt_daily(keys: Section, table: SeriesTable, notes: Notes) -> None:
-    """Warn where one day's count is compared with rows that are weeks or months."""
+def _doubt_periods(keys: Section, table: SeriesTable, notes: Notes) -> None:
+    """Warn where rows that are weeks or months are compared with one day's count, or with their first day."""
+    if table.side == "starting" and not table.first_days and np.diff(np.sort(table.elapsed())).min() >= 7:
+        message = "Its dates begin their periods, and each row is compared with the model on that first day. For the "
+        notes.warn("period-not-summed", f'{message}last day, give the table period = "starting"; or use summed = true.')
     expression = keys["expression"]
-    if table.first_days and "today(" in expression and "past(" not in expression and table.first_days != table.when:
+    is_daily = "today(" in expression and "past(" not in expression and not keys.flag("cumulative", False)
+    if is_daily and table.first_days and table.first_days != table.when:
         message = f"Each row is a week or a longer period, and {expression} counts only its last day. If the rows "
         notes.warn("period-not-summed", f"{message}count their whole periods, give the series summed = true.")

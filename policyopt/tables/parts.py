@@ -10,7 +10,7 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.tables.ages import TOTAL_TOLERANCE, age_columns
 from policyopt.tables.body import DATE
-from policyopt.tables.cells import Cells, first_rows, label_codes
+from policyopt.tables.cells import REMARK, Cells, first_rows, label_codes
 from policyopt.tables.labels import is_code, is_total, is_unknown, parse_band, sex_of
 from policyopt.tables.selection import EVERY, columns_to_add, label_key, told_apart, where_setting
 
@@ -21,11 +21,6 @@ _AREA = re.compile(
 )
 _SEX_TITLE = re.compile(r"sex[eo]?|gender|geschlecht|sesso|geslacht|plec|kon")
 _LEVEL = re.compile(r"\b(?:type|level|tier)\b|geography")
-REMARK = re.compile(r"note|comment|remark|flag|status|source|quality|^$")
-"""The title of a column that is about the numbers, and neither one of them nor a label."""
-_NOT_A_COUNT = re.compile(
-    r"\b(?:rate|ratio|share|per|pct|mean|median|average|avg|incidence|index|positivity)\b|%|percent"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +35,11 @@ class Part:
 Parts = dict[tuple[str, ...], Part]
 
 
-def combined(cells: Cells, skipped: list[int], moments: Indices | None, values: Array, title: str) -> dict[str, Array]:
+def combined(cells: Cells, skipped: list[int], moments: Indices | None, values: Array) -> dict[str, Array]:
     """One series under "", or one for each label of age.
 
     A long table gives each row's value and the number of its moment. A wide one gives no `moments`, and a row of
-    values for each of its rows. `skipped` are the columns of the time and the values, and `title` names the latter.
+    values for each of its rows. `skipped` are the columns of the time and the values.
     """
     what = "a row of dates" if moments is None else "this date or time"
     times = np.zeros(len(values), dtype=int) if moments is None else moments
@@ -52,7 +47,7 @@ def combined(cells: Cells, skipped: list[int], moments: Indices | None, values: 
     ages = [k for k in columns if k in _age_columns(cells)][:1]
     columns = [*ages, *(k for k in columns if k not in ages)]
     parts = _parts(cells, columns, moments, values, what)
-    counts = not _NOT_A_COUNT.search(title.lower().replace("_", " ")) and not (np.nan_to_num(values) % 1).any()
+    counts = not cells.notes.rates and not (np.nan_to_num(values) % 1).any()
     for column in reversed(columns[len(ages) :]):
         parts = _reduced(cells, parts, column, counts, what, wide=moments is None)
     return {(labels[0] or "unknown") if ages else "": part.values for labels, part in parts.items()}
@@ -139,7 +134,11 @@ def _refusal(cells: Cells, column: int, times: Indices, what: str, can_add: bool
 
 def _asking(cells: Cells, column: int, one: int, other: int, what: str, can_add: bool) -> InputError:
     error = told_apart(cells, one, other, what, column)
-    advice = f", or add them up with {where_setting(cells, column, EVERY)}" if can_add and cells.name(column) else ""
+    advice = (
+        f", or, if they are counts, add them up with {where_setting(cells, column, EVERY)}"
+        if can_add and cells.name(column)
+        else ""
+    )
     return InputError(error.message + advice, error.key, error.source)
 
 
@@ -185,9 +184,11 @@ def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, w
     # In a long table, the row with no label is as often the whole, counted in another way, as it is one more part.
     blank_leads = not wide and "" in sums and sums[""].sum() >= max(map(np.sum, sums.values()))
     if len(sums) > 1 and not asked and not (plain and counts and not blank_leads):
-        raise _asking(cells, column, rows[0], rows[1], what, can_add=counts)
+        raise _asking(cells, column, rows[0], rows[1], what, can_add=True)
     added = f"The rows are added over the {len(sums)} values of {cells.title(column)}: {_some(list(sums))}."
-    if asked or by_sex:
+    if cells.notes.rates and len(sums) > 1:
+        cells.notes.warn("rows-added", f'{added} By "{cells.notes.rates}", they may be rates, which do not add up.')
+    elif asked or by_sex:
         cells.notes.say(added)
     elif len(sums) > 1:
         setting = where_setting(cells, column, EVERY)
@@ -219,7 +220,7 @@ def _is_within_place(cells: Cells, column: int, labels: list[str]) -> bool:
         return False
     named = {label for label in labels if not (is_unknown(label) or is_total(label))}
     for chosen in cells.chosen_by:
-        pairs = set(zip(cells.whole[:, chosen], cells.whole[:, column], strict=True))
+        pairs = set(zip(cells.whole.rows[:, chosen], cells.whole.rows[:, column], strict=True))
         places = {place for place, _ in pairs} - set(cells.rows[:, chosen])
         shared = sum(place in places and label in named for place, label in pairs)
         if places and shared < len(places) * len(named) / 2:

@@ -13,10 +13,10 @@ from policyopt.problem.observed import SeriesTable
 from policyopt.tables import body
 from policyopt.tables.cells import Cells, label_codes
 from policyopt.tables.labels import label_in, parse_band
-from policyopt.tables.moments import read_moments
+from policyopt.tables.line_lists import COUNT_THEM, read_line_list
+from policyopt.tables.moments import read_when, timed_table, with_times
 from policyopt.tables.numbers import is_number
 from policyopt.tables.selection import told_apart
-from policyopt.tables.series import timed_table, with_times
 from policyopt.tables.text import folded
 from policyopt.tables.time_axis import TimeAxis, find_time_axis
 from policyopt.tables.units import without_unit
@@ -31,12 +31,14 @@ def read_policy(cells: Cells, clock: Clock | None = None) -> PolicyTable:
 def read_schedule(cells: Cells, parameter: str = "") -> SeriesTable:
     """Read a policy, or the table of the `parameter` with this name, with its times or dates as they stand."""
     cells.refuse_repeats()
+    if parameter and cells.options.flag("count", False):
+        return read_line_list(cells, parameter, padded=True)
     axis = find_time_axis(cells, trust_time=True)
     if axis is None:
         header = ", ".join(cells.header)[:200] or "missing"
         raise cells.refuse(f'lacks the column "time", or one of dates; its header is {header}')
     cells = with_times(cells, axis)
-    when = read_moments(cells, axis) if axis.by_date else cells.numbers(axis.columns)[:, 0].tolist()
+    when = read_when(cells, axis)
     _refuse_interleaved(cells, axis, when)
     table = timed_table(cells, when, cells.name(axis.columns[0]), cells.places)
     kept = [k for k in range(len(cells.kinds)) if k not in axis.columns and not _is_for_people(cells, k)]
@@ -69,6 +71,10 @@ def _is_for_people(cells: Cells, column: int) -> bool:
 def _columns_of(parameter: str, cells: Cells, kept: list[int]) -> dict[int, str]:
     """The columns that give a parameter, each with the name under which it will be looked for."""
     wanted = str(cells.options.data.get("column", parameter))
+    if "column" not in cells.options and cells.find(wanted) not in kept:
+        kept = [k for k in kept if not (cells.is_identifier(k) or cells.words(k) == "age")]
+        if not kept:
+            raise cells.refuse(f"has no column of numbers, but for identifiers or ages. {COUNT_THEM}")
     if "column" not in cells.options and len(kept) == 1:
         return {kept[0]: cells.name(kept[0]) or wanted}
     by_band = {k: cells.name(k) for k in kept if cells.name(k).startswith(f"{wanted}[")}
@@ -108,12 +114,13 @@ def _in_order(table: SeriesTable, cells: Cells, drop_gaps: bool) -> SeriesTable:
             raise cells.refuse(f"times must not go back; got {times[row]:g} after {times[rows[before]]:g}", row)
         if before and times[row] == times[rows[before - 1]]:
             raise cells.refuse(f"a time may stand twice, for a jump, but not three times; got {times[row]:g}", row)
-    known = ~np.isnan(table.matrix()[rows]).any(axis=1)
+    known = ~np.isnan(table.matrix()[rows].sum(axis=1))
     if not known.any():
         raise cells.refuse(f"has no value for {', '.join(table.columns)}")
     if drop_gaps and not known.all():
         message = f"{np.count_nonzero(~known):,} of the rows have no value, from {cells.places[int(rows[~known][0])]}."
         cells.notes.warn("missing-values", f"{message} The parameter is taken from the rows around them.")
+        cells.notes.first_gap = "" if known[0] else cells.places[int(rows[0])]
     return table.only(rows[known])
 
 
@@ -126,9 +133,10 @@ def on_clock(table: SeriesTable, clock: Clock, holds: bool = False) -> PolicyTab
     # A period's value holds from its first day, and covers a start that falls within it.
     firsts = replace(table, when=table.first_days or table.when).times(clock)
     times = firsts if holds else times
-    if firsts[0] > 0:
+    if firsts[0] > 0 and not notes.original.get("count"):  # a line list begins with a day of no cases, which holds
         start = f"on or before the start_date, {clock.start}" if table.by_date else "at time 0"
-        got = table.when[0] if table.by_date else f"{table.when[0]:g}"
+        got = str(table.when[0]) if table.by_date else f"{table.when[0]:g}"
+        got = f"{got} for its first value, as {notes.first_gap} is blank" if notes.first_gap else got
         raise InputError(f"the table must start {start}; got {got}", table.places[0], table.source)
     if table.by_date and len(times) > 1 and times[-1] < 0:
         message = f"the table ends on {table.when[-1]}, before the start_date, {clock.start}"

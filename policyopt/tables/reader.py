@@ -13,10 +13,10 @@ from policyopt.tables.cells import Cells, Places
 from policyopt.tables.dates import ORDERS, WEEK_SYSTEMS
 from policyopt.tables.formats import file_grid
 from policyopt.tables.grids import Grid, Texts, object_grid, text_grid
-from policyopt.tables.selection import conditions_of, places_of, selected
+from policyopt.tables.selection import conditions_of, places_of, selected, stated_rows
 
 OPTIONS = (
-    *("sheet", "place", "where", "column", "rows", "bands", "scale", "as"),
+    *("sheet", "place", "where", "column", "rows", "bands", "scale", "as", "count"),
     *("when", "dates", "weeks", "period", "decimal", "separator", "encoding"),
 )
 
@@ -41,6 +41,7 @@ def text_cells(text: str, source: str) -> Cells:
 
 
 def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
+    grid = stated_rows(grid, options)
     body = find_body(grid, source, notes)
     cells = Cells(
         source=source,
@@ -53,7 +54,10 @@ def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
         separator=grid.separator,
         remarks=body.remarks,
         notes=notes,
+        blocks=body.blocks,
     )
+    for option in () if grid.separator else ("separator", "encoding"):
+        cells.unused(option, "as it is not a text file", harmless=True)
     if _is_numbered(cells):
         cells = cells.only(columns=slice(1, None))
     if _has_numbers_for_titles(cells):

@@ -9,9 +9,9 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Flags
 from policyopt.problem.section import Section, is_number, shown
-from policyopt.tables.body import NUMBER, TEXT
+from policyopt.tables.body import DATE, NUMBER, TEXT, kind_of
 from policyopt.tables.cells import Cells
-from policyopt.tables.grids import Texts
+from policyopt.tables.grids import Grid, Texts
 from policyopt.tables.numbers import parse_number, unmarked
 from policyopt.tables.text import folded
 
@@ -34,6 +34,34 @@ def conditions_of(options: Section) -> dict[str, list[object]]:
     return found
 
 
+def row_choices(options: Section) -> list[str]:
+    """The parts of the option `rows`: line numbers, ranges of them, and what a matrix's rows are."""
+    stated = options.data.get("rows", "participants")
+    choices = [re.sub(r" *[-\u2013:] *", "-", part.strip()) for part in str(stated).split(",")]
+    if not all(re.fullmatch(r"participants|contacts|\d{1,9}(?:-\d{0,9})?", choice) for choice in choices):
+        message = 'must be lines, as in "2, 6-9", or for a matrix "participants" or "contacts"'
+        raise InputError(f"{message}; got {shown(stated)}", options.at("rows"))
+    return choices
+
+
+def stated_rows(grid: Grid, options: Section) -> Grid:
+    """The lines that the option `rows` keeps. The titles above them stay as comments, since they may state a unit."""
+    kept = np.zeros(len(grid.lines), dtype=bool)
+    for choice in (choice for choice in row_choices(options) if choice[0].isdigit()):
+        first, dash, last = choice.partition("-")
+        within = (grid.lines >= int(first)) & (grid.lines <= float(last or ("inf" if dash else first)))
+        if not within.any():
+            raise InputError(f"there is nothing in {grid.unit} {choice}", options.at("rows"))
+        kept |= within
+    if not kept.any():
+        return grid
+    full = np.flatnonzero((grid.cells != "").sum(axis=1) > 1)
+    between = np.searchsorted(full, np.arange(len(kept)))  # a title has the number of the full row under it
+    is_title = ~kept & ~np.isin(np.arange(len(kept)), full) & np.isin(between, between[kept])
+    comments = [*grid.comments, *map("".join, grid.cells[is_title])]
+    return replace(grid, cells=grid.cells[kept], lines=grid.lines[kept], lengths=grid.lengths[kept], comments=comments)
+
+
 def columns_to_add(cells: Cells) -> list[int]:
     """The columns in which `where` keeps several values, and so asks for their rows to be added."""
     conditions = conditions_of(cells.options)
@@ -42,7 +70,7 @@ def columns_to_add(cells: Cells) -> list[int]:
 
 def selected(cells: Cells) -> Cells:
     """The rows that meet `where`, and that have each name of `place` in some column."""
-    whole = cells.rows
+    whole = cells
     columns = []
     told = []
     for name, values in conditions_of(cells.options).items():
@@ -55,8 +83,10 @@ def selected(cells: Cells) -> Cells:
         cells = cells.only(rows)
         columns.append(column)
         told.append(name)
+    if cells.blocks and not any(kind_of(cell) in (NUMBER, DATE) for cell in cells.rows.flat):
+        raise cells.refuse(f"{', '.join(told)} is only a heading", 0)
     if told:
-        cells.notes.say(f"{len(cells.rows):,} of its {len(whole):,} rows are those of {', '.join(told)}.")
+        cells.notes.say(f"{len(cells.rows):,} of its {len(whole.rows):,} rows are those of {', '.join(told)}.")
     return replace(cells, whole=whole, chosen_by=tuple(columns))
 
 
@@ -128,7 +158,7 @@ def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None
     if column is None:
         column = _telling_column(cells, one, other)
     if column is None:
-        return cells.refuse(message, other)
+        return cells.refuse(f'{message}. `rows` can keep some of the lines, as in rows = "1, 6-9"', other)
     values = list(dict.fromkeys(cells.rows[:200_000, column]))
     listed = ", ".join(shown(value) for value in values[:5]) + (", ..." if len(values) > 5 else "")
     settings = [where_setting(cells, column, cells.rows[one, column])] if cells.name(column) else []

@@ -1,11 +1,11 @@
 """Read tables of named columns: observed series, wide or long, and samples."""
 
-import datetime
 import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -15,15 +15,17 @@ from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.tables.body import DATE
-from policyopt.tables.cells import Cells, Places, first_rows, label_codes
-from policyopt.tables.dates import Moment, Period, day_of, is_date, periods_of
+from policyopt.tables.cells import REMARK, Cells, Places, first_rows, label_codes
+from policyopt.tables.dates import Period, is_date
 from policyopt.tables.labels import is_total, is_unknown, label_in, parse_band
-from policyopt.tables.moments import alike, read_dates, read_moments
-from policyopt.tables.parts import REMARK, combined
+from policyopt.tables.line_lists import COUNT_THEM, read_line_list
+from policyopt.tables.moments import When, alike, as_periods, read_dates, read_when, timed_table, with_times
+from policyopt.tables.parts import combined
 from policyopt.tables.selection import told_apart
-from policyopt.tables.text import folded
-from policyopt.tables.time_axis import TimeAxis, elapsed_unit, find_time_axis, period_side
+from policyopt.tables.text import folded, title_words
+from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis, find_time_axis
 from policyopt.tables.totals import find_falls
+from policyopt.tables.units import names_count
 
 _YEAR = re.compile(r"(?:19|20)\d\d")
 Columns = dict[str, Array | InputError]
@@ -34,7 +36,9 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
     cells.refuse_repeats()
     across = [k for k, title in enumerate(cells.header) if is_date(title)]
     years = [k for k, title in enumerate(cells.headed().header) if _YEAR.fullmatch(title)]
-    if len(across) > 1:
+    if cells.options.flag("count", False):
+        table = read_line_list(cells, "cases")
+    elif len(across) > 1 and "when" not in cells.options:
         table = _wide(cells, across)
     elif axis := find_time_axis(cells):
         table = _long(with_times(cells, axis), axis, expression)
@@ -52,45 +56,6 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
     return table
 
 
-def with_times(cells: Cells, axis: TimeAxis) -> Cells:
-    """The table without its rows of totals, and without those whose date is not known."""
-    keep = np.ones(len(cells.rows), dtype=bool)
-    for column in axis.columns:
-        labels = cells.rows[:, column]
-        odd = {cell for cell in set(labels) if not cell[:1].isdigit() or cell.endswith("W99")}
-        totals = {cell for cell in odd if is_total(cell)}
-        undated = {cell for cell in odd if is_unknown(cell) and axis.by_date}
-        if totals:
-            keep &= np.fromiter((cell not in totals for cell in labels), bool, len(labels))
-            cells.notes.say("The rows of totals are left out.")
-        rows = [row for row, cell in enumerate(labels) if cell in undated and keep[row]] if undated else []
-        # A row that ends the table with no date is its total, and says so in another column or not at all.
-        lost = [row for row in rows if not any(map(is_total, cells.rows[row]))]
-        if lost:
-            message = f"Left out, as having no date: {len(lost):,} of the rows, from {cells.places[lost[0]]}."
-            cells.notes.warn("rows-passed-over", message)
-        keep[rows] = False
-    if not keep.any():
-        raise cells.refuse(f"has no row with a date or a time in {cells.title(axis.columns[0])}")
-    return cells if keep.all() else cells.only(keep)
-
-
-def timed_table(
-    cells: Cells, when: Sequence[float] | Sequence[Moment], title: str, places: Sequence[str]
-) -> SeriesTable:
-    """A table with these times or moments, and no columns yet. `title` is that of their column."""
-    table = SeriesTable([one for one in when if isinstance(one, float)], {}, cells.source, places, cells.notes)
-    if table.when:
-        return replace(table, unit=elapsed_unit(title))
-    moments = [one for one in when if isinstance(one, datetime.date | Period)]
-    periods = [one for one in moments if isinstance(one, Period)]
-    if not periods and (side := cells.options.choice("period", ("starting", "ending"), "")):
-        periods = periods_of(list(map(day_of, moments)), side)
-    if periods:
-        return replace(table, when=[one.last for one in periods], first_days=[one.first for one in periods])
-    return replace(table, when=[one for one in moments if not isinstance(one, Period)], side=period_side(title))
-
-
 def _wide(cells: Cells, across: list[int]) -> SeriesTable:
     def refuse(message: str, index: int) -> InputError:
         return InputError(message, f"the header, column {across[index] + 1}", cells.source)
@@ -105,22 +70,27 @@ def _wide(cells: Cells, across: list[int]) -> SeriesTable:
     titles = [cells.header[k] for k in across]
     if all(map(_YEAR.fullmatch, titles)):
         titles = [f"{year}-01-01/{year}-12-31" for year in titles]
-    moments = alike(read_dates(titles, "", cells.options, refuse))
+    corner = " ".join(cells.header[: across[0]])  # which may say what the dates are, as "Week beginning" does
+    corner = corner if WEEK_TITLE.search(title_words(corner)) else ""
+    moments = alike(read_dates(titles, corner, cells.options, refuse))
+    moments = as_periods(moments, cells, cells.options.text("weeks", ""))
     if len(set(moments)) < len(moments):
         index = next(k for k, moment in enumerate(moments) if moment in moments[:k])
         raise refuse(f"{moments[index]} is there twice", index)
     values = cells.amounts(across, "observations", gaps=True)
-    found = {"": values[0]} if len(values) == 1 else combined(cells, labelled, None, values, "")
-    table = timed_table(cells, moments, "", Places("column", np.array(across) + 1))
+    cells.notes.rates = cells.rate_label(across)
+    found = {"": values[0]} if len(values) == 1 else combined(cells, labelled, None, values)
+    table = timed_table(cells, moments, corner, Places("column", np.array(across) + 1))
     return replace(table, columns=_labelled(str(cells.options.data.get("column", "value")), found))
 
 
 def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
-    when = read_moments(cells, axis) if axis.by_date else cells.numbers(axis.columns)[:, 0].tolist()
+    when = read_when(cells, axis, observed=True)
     title = cells.name(axis.columns[0])
-    candidates = _value_columns(cells, axis)
+    candidates = _value_columns(cells, axis, expression)
     titled = [k for k in candidates if folded(cells.name(k)) == folded(expression)]
     used = titled if titled and len(candidates) > 1 else candidates
+    cells.notes.rates = cells.rate_label(used)
     _refuse_overlaps(cells, axis, when)
     codes = label_codes(when)
     if codes.max() + 1 == len(when):
@@ -134,7 +104,7 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
     for k in used:
         try:
             values = cells.amounts([k], "observations", gaps=True)[:, 0]
-            found = combined(cells, [*axis.columns, k], codes, values, cells.name(k))
+            found = combined(cells, [*axis.columns, k], codes, values)
         except InputError as error:
             raise _with_moment(error, cells, when) from None
         if len(used) > 1 and not by_age:
@@ -142,8 +112,8 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
                 f"has several columns of numbers; name one with `column`: {', '.join(map(cells.name, used))}"
             )
         columns |= _labelled(_column_name(cells, k), found)
-    firsts = first_rows(codes)
-    return replace(timed_table(cells, [when[row] for row in firsts], title, cells.places.only(firsts)), columns=columns)
+    distinct = cast(When, list(dict.fromkeys(when)))
+    return replace(timed_table(cells, distinct, title, cells.places.only(first_rows(codes))), columns=columns)
 
 
 def _refuse_overlaps(cells: Cells, axis: TimeAxis, when: Sequence[object]) -> None:
@@ -167,7 +137,9 @@ def _with_moment(error: InputError, cells: Cells, when: Sequence[object]) -> Inp
         return error
     moment = when[int(np.searchsorted(cells.places.lines, int(line)))]
     told = f"the period to {moment.last}" if isinstance(moment, Period) else str(moment)
-    return InputError(error.message.replace("this date or time", told, 1), error.key, error.source)
+    is_tallied = cells.blocks or "column" in cells.options or any(map(names_count, cells.header))
+    advice = f". {COUNT_THEM}" if "is there twice" in error.message and not is_tallied else ""
+    return InputError(error.message.replace("this date or time", told, 1) + advice, error.key, error.source)
 
 
 def _column_name(cells: Cells, column: int) -> str:
@@ -181,24 +153,36 @@ def _labelled(name: str, found: dict[str, Array]) -> Columns:
     return {f"{name}[{label}]" if label else name: values for label, values in found.items()}
 
 
-def _value_columns(cells: Cells, axis: TimeAxis) -> list[int]:
+def _value_columns(cells: Cells, axis: TimeAxis, expression: str) -> list[int]:
     """The column that is named, with any labels, or else all that could be meant, whatever bad cells they have."""
     if "column" in cells.options:
         name = str(cells.options["column"])
         labelled = [k for k, title in enumerate(cells.header) if folded(title).startswith(f"{folded(name)}[")]
         return labelled if labelled and name not in cells.header else [cells.column(name)]
     others = [k for k, kind in enumerate(cells.kinds) if k not in axis.columns and kind != DATE]
-    numeric = [k for k in others if cells.holds_numbers(k)]
-    measures = [k for k in numeric if k not in cells.chosen_by and cells.words(k) != "age"] or numeric
+    numeric = [k for k in others if cells.holds_numbers(k) and k not in cells.chosen_by and cells.words(k) != "age"]
+    if folded(expression or "-") in (folded(cells.name(k)) for k in numeric):
+        return numeric
+    measures = [k for k in numeric if not cells.is_label(k)]
+    serials = [k for k in others if cells.is_identifier(k) and len(set(cells.rows[:, k])) == len(cells.rows) > 1]
+    if not measures and len(others) == 1 and not cells.kinds[others[0]]:
+        return others
+    if not measures:
+        labels = f", but for {', '.join(map(cells.title, numeric))}, which `column` can name" if numeric else ""
+        raise cells.refuse(f"has no column of numbers beside its dates or times{labels}. {COUNT_THEM}")
+    if serials and not any(names_count(cells.name(k)) for k in measures):
+        message = f"has an identifier for each row, in {cells.title(serials[0])}. {COUNT_THEM}. If not, name the "
+        message += f"numbers with `column`: {', '.join(map(cells.name, measures))}"
+        if serials[0] in numeric:
+            raise cells.refuse(message)
+        cells.notes.warn("table-guess", f"It {message}.")
     if len(measures) == 1:
         for empty in (k for k in others if _is_empty(cells, k)):
             message = f"The {cells.title(measures[0])} is taken, as the {cells.title(empty)} is empty. "
             cells.notes.warn(
                 "table-guess", f'{message}Give the table column = "{cells.name(measures[0])}" to confirm that.'
             )
-    if not others:
-        raise cells.refuse("has no column of numbers beside its dates or times")
-    return measures or others
+    return measures
 
 
 def _is_empty(cells: Cells, column: int) -> bool:

@@ -15,7 +15,7 @@ from policyopt.tables.text import folded, title_words
 
 _DATE = re.compile(r"dat[aeo]|dates|datum|fecha")
 _ANY_DATE = re.compile(r"dat[aeo]\b|datum|fecha|\b(?:day|week|month|period|timestamp)\b")
-WEEK_TITLE = re.compile(r"week|woche|semaine|semana|settimana|tydzien|\b(?:kw|wk|vecka|uke|uge)\b")
+WEEK_TITLE = re.compile(r"week|woche|semaine|semana|settimana|tydzien|\b(?:kw|wk|vecka|uke|uge)\b|^(?:se|ew)$")
 _PUBLISHED = re.compile(r"publi|updat|releas|extract|export|download|as of|as at|stand\b|issue|version|season")
 _STARTING = re.compile(r"start|begin|commenc|\bfrom\b|\bw c\b|week of|debut|inicio|inizio|\bvon\b")
 _ENDING = re.compile(r"\bend|\bto\b|\bw e\b|until|\bfin\b|\bbis\b")
@@ -56,13 +56,16 @@ def find_time_axis(cells: Cells, trust_time: bool = False) -> TimeAxis | None:
     """The columns that say when. A `time` goes before dates where the two agree, and always with `trust_time`."""
     if "when" in cells.options:
         column = cells.column(cells.options.text("when"))
-        return _date_axis(cells, column) if _holds_dates(cells, column) else TimeAxis({"time": column})
+        if _holds_dates(cells, column, stated=True):
+            return _date_axis(cells, column)
+        parts = _parts(cells) if "weeks" in cells.options else {}
+        return TimeAxis(parts if column in parts.values() else {"time": column})
     time = cells.find("time")
     if time is not None and (cells.kinds[time] == DATE or _holds_clocks(cells, time)):
         time = None
     if time is not None and trust_time:
         return TimeAxis({"time": time})
-    dated = [k for k in range(len(cells.kinds)) if _holds_dates(cells, k)]
+    dated = [k for k in range(len(cells.kinds)) if _holds_dates(cells, k) and not cells.is_identifier(k)]
     if dated and time is not None:
         return _time_or_date(cells, time, dated)
     parts = _parts(cells)
@@ -83,18 +86,21 @@ def _sample(cells: Cells, column: int) -> list[str]:
     return [cell for cell in cells.rows[spread_sample(len(cells.rows)), column] if not is_gap(cell)]
 
 
-def _holds_dates(cells: Cells, column: int) -> bool:
-    """Whether a column is of dates: by their look or, for 20200310 and a spreadsheet's 43900, by its title too."""
+def _holds_dates(cells: Cells, column: int, stated: bool = False) -> bool:
+    """Whether a column is of dates: by their look or, for 20200310 and 43900, by its title or by being `stated`."""
     if cells.kinds[column] == DATE:
         return not cells.titled_age(column)
     words = cells.words(column)
-    if not (_ANY_DATE.search(words) or WEEK_TITLE.search(words)) or not (sample := _sample(cells, column)):
+    titled = (
+        _ANY_DATE.search(words) or WEEK_TITLE.search(words) or (stated and not elapsed_unit(words) and words != "time")
+    )
+    if not titled or not (sample := _sample(cells, column)) or (words == "se" and not dates.is_bare_pair(sample[0])):
         return False
     if _DATE.fullmatch(words) and cells.kinds[column] != NUMBER:
         return words != "data"
     moments = [dates.parse_moment(cell, dates.DAY_FIRST, "iso") for cell in sample]
     is_measure = re.search(r"\d|\b(?:per|to date|this|last|cases|deaths|tests|total|count)\b", words)
-    return not is_measure and moments.count(None) < len(moments) / 2
+    return (stated or not is_measure) and moments.count(None) < len(moments) / 2
 
 
 def _holds_clocks(cells: Cells, column: int) -> bool:
@@ -134,6 +140,10 @@ def _parts(cells: Cells) -> dict[str, int]:
 
 def _best_dates(cells: Cells, dated: list[int]) -> TimeAxis:
     """Among several columns of dates: a period's two ends, or the one called a date, or the first that is of days."""
+    if len(dated) > 1 and cells.options.flag("count", False):
+        raise cells.refuse(
+            f"has several dates for each case; name one with `when`: {', '.join(map(cells.name, dated))}"
+        )
     starts = [k for k in dated if _STARTING.search(cells.words(k))]
     ends = [k for k in dated if _ENDING.search(cells.words(k)) and k not in starts]
     plain = [k for k in dated if _DATE.fullmatch(cells.words(k))]

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from policyopt.tables.text import folded
+from policyopt.tables.text import folded, title_words
 
 _PERCENT = r"%|per ?cent(?!il)(?:age)?s?|prozent|pourcent(?:age)?|porcentaje"
 _THOUSANDS = r"thousands?|\b(?:1[ ,.]?)?000s\b|['\u2019]000s?|(?:\b|x)1 ?[,.]?000\b|\btsd\b|tausend|milliers|\bths\b"
@@ -15,6 +15,15 @@ _PER = re.compile(
 _NO_UNIT = re.compile(r"(?<![\d-])\d\d?(?:\.\d+)?(?:%| %(?= ?\w)| ?per ?cent\b)|nearest [\w,]+")
 _LEAD = r"(?:^|[(\[]|[,:] ?|\b(?:in|en|as|are|x) )"
 _TRAIL = r"(?: of \w+| persons| people)?(?: ?[)\].,;]|$)"
+_RATE_WORD = re.compile(
+    rf"{_PERCENT}|(?<!emi)(?<!mode)(?<!cto)(?<!rno)(?<!rpo)(?<!epa)(?<!ccu)rates?\b|in[cz]iden[cz]"
+    r"|pr[ae]valen|positivity|proportion|\bper\b(?! (?:day|week|month|year|date|age))|100 ?k\b"
+    r"|\b(?:ratio|share|fraction|pct|mean|median|average|avg|index(?! case)|[ci]fr|taux|tas[as]o?|taxa|anteil)\b"
+)
+_COUNT_WORD = re.compile(
+    r"\b(?:n|counts?|number|total|cases|deaths|infections|admissions|tests|doses|people|patients|casos|casi|cas)\b"
+    r"|anzahl|falle|faelle"
+)
 _BRACKETED = re.compile(r" ?\([^()]*\)$| \[[^\[\]]*\]$|,? ?(?:in )?%$")
 _UNIT_WORD = re.compile(
     rf"[(\[].*[)\]]|[-#]?|(?:in )?(?:{_PERCENT}|{_THOUSANDS}|{_MILLIONS}|pct|days?|weeks?|years?|[ymd]+[-/.][-/.ymd]+)"
@@ -61,6 +70,25 @@ def unit_of_table(remark: str) -> Unit | None:
         return rate
     found = (unit for unit, spelling in _SPELLINGS.items() if re.search(f"{_LEAD}(?:{spelling}){_TRAIL}", text))
     return next(found, PCT if re.match(r"(?:percent(?:age)?|%) of ", text) else None)
+
+
+def unit_of_label(label: str) -> Unit | None:
+    """The unit in a row's label, which may also be the name of a place or of a scenario.
+
+    >>> unit_of_label("IFR %").name, unit_of_label("Thousand Oaks"), unit_of_label("100% uptake")
+    ('percentages', None, None)
+    """
+    unit = unit_of_column(re.sub(r"\b100 ?%", "", label))
+    return unit_of_table(label) if unit in (THOUSANDS, MILLIONS) else unit
+
+
+def names_rate(text: str) -> bool:
+    """Whether a text speaks of a rate, a share or a mean, which cannot be added over groups of people."""
+    return bool(_RATE_WORD.search(_NO_UNIT.sub("", title_words(text))) or _rate(folded(text)))
+
+
+def names_count(text: str) -> bool:
+    return bool(_COUNT_WORD.search(title_words(text)))
 
 
 def _rate(text: str) -> Unit | None:

@@ -5,7 +5,10 @@ import io
 from pathlib import Path
 
 import openpyxl
+from examples import ROOT
 
+import policyopt
+from policyopt.report.series import series_as_read
 from policyopt.tables.reader import read_cells
 
 
@@ -37,6 +40,20 @@ def as_workbook(rows, merged=(), formats=None):
 
 def codes(table):
     return [warning.code for warning in table.notes.warnings]
+
+
+def load_case(name, **options):
+    """A problem of `cases/tables`, with these options on the source of its series."""
+    settings = {f"fit.observed.y.source.{option}": value for option, value in options.items()}
+    return policyopt.load(ROOT / "tests" / "cases" / "tables" / f"{name}.toml", settings)
+
+
+def rows_of(problem):
+    return [rows for _, rows in series_as_read(problem._definition)]
+
+
+def warned(problem):
+    return [notice.code for notice in problem._notices]
 
 
 def told(table):
