@@ -8,8 +8,10 @@ from collections.abc import Sequence
 
 from policyopt.cli.arguments import parser
 from policyopt.cli.commands import BAD_INPUT, COMMANDS, INTERRUPTED, NO_ANSWER
-from policyopt.errors import InputError, PolicyoptError, SimulationError
+from policyopt.errors import InputError, PolicyoptError, SimulationError, cause_of
 from policyopt.jobs import allow_forks, running_on
+
+SMALLER = "use fewer labels, stages, decisions, runs or workers, or a shorter horizon"
 
 
 def run() -> int:
@@ -34,6 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except PolicyoptError as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError | SimulationError) else NO_ANSWER
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):  # as CasADi and LLVM put it
+            raise
+        print(f"error: ran out of memory ({cause_of(error)}); {SMALLER}", file=sys.stderr)
+        return NO_ANSWER
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return INTERRUPTED

@@ -3,12 +3,30 @@
 import casadi as ca
 import numpy as np
 
+from policyopt.errors import InputError
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.polynomials import weights_at
 from policyopt.integrators.step_data import StepData
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
+
+MAX_HISTORY = 2_000_000  # numbers that a step carries. Each takes some kilobytes while the step is built
+
+
+def check_histories(graph: Graph, for_delays: int = 0) -> None:
+    """Refuse a step that would carry too many earlier values: those of the ledger, and so many for the delays."""
+    for_ledger = sum(memory.days for memory in graph.past)
+    if for_ledger + for_delays <= MAX_HISTORY:
+        return
+    limit = f"the compiled step can carry at most {MAX_HISTORY:,} earlier values, and needs {for_ledger + for_delays:,}"
+    if for_delays > for_ledger:
+        longest = max(graph.states.lags.delays, key=lambda delay: delay.length)
+        way_out = "use stages in place of the delay, fewer labels, or a longer solver.step"
+        raise InputError(f"{limit}, some for each label and each step of a delay; {way_out}", longest.key)
+    memory = max(graph.past, key=lambda memory: memory.days)
+    way_out = "add the labels up first, as in last(sum(x), days), or remember fewer days"
+    raise InputError(f"{limit}, one for each label and each day of {memory.call}; {way_out}", memory.key)
 
 
 class DelayMemory:
@@ -20,12 +38,14 @@ class DelayMemory:
         self._mesh = mesh
         self._data = data
         lags = graph.states.lags
-        self._histories: dict[int, Symbolic] = {}
+        sizes: dict[int, int] = {}
         for state in np.unique(lags.states).tolist():
             lengths = lags.lengths[lags.states == state]
             longest = lengths[lengths < mesh.lengths.sum()].max(initial=0)
             first = np.maximum(np.searchsorted(mesh.edges, mesh.edges[:-1] - longest, side="right") - 1, 0)
-            self._histories[state] = ca.SX.sym("history", len(points) * max((np.arange(mesh.steps) - first).max(), 1))
+            sizes[state] = len(points) * max(int((np.arange(mesh.steps) - first).max()), 1)
+        check_histories(graph, sum(sizes.values()))
+        self._histories = {state: ca.SX.sym("history", size) for state, size in sizes.items()}
         self.needed = column([graph.states.signals[state] for state in self._histories])
         self.state = column(list(self._histories.values()))
 

@@ -18,6 +18,7 @@ from policyopt.integrators.inputs import StepInputs
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.step import COEFFICIENTS, INPUTS, OPEN, STATE, TABLE, Readout, Samples, build_step
+from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.graph import Graph
@@ -158,6 +159,8 @@ class _Work:
     def __init__(self, rollout: Rollout) -> None:
         steps = rollout.mesh.steps
         states, lanes = rollout._sizes
+        what = f"the compiled run, of {steps:,} steps and {states:,} states,"
+        check_memory(steps * (states + rollout.width) * LANES, what, "lengthen solver.step, or shorten the horizon")
 
         def each_step(row: Array) -> Array:
             return np.broadcast_to(row, (steps, *row.shape))

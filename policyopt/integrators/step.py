@@ -113,7 +113,8 @@ def build_step(
     continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
     integrals = iter(entries(integral(column([*(item.body.sx for item in graph.today), *continuous]))))
     ledger = _Ledger(graph, mesh, data, column([next(integrals) for _ in graph.today]), moments[-1])
-    outputs = [ledger.counted(body.sx) if body.kind == Kind.DAILY else next(integrals) for body in readout.summed]
+    counted = iter(entries(ledger.counted(column([body.sx for body in readout.summed if body.kind == Kind.DAILY]))))
+    outputs = [next(counted) if body.kind == Kind.DAILY else next(integrals) for body in readout.summed]
     sampled = [_sample(graph, integrator, mesh, body, moments, ledger, outputs) for body in readout.sampled]
 
     first = (
@@ -223,9 +224,12 @@ class _Ledger:
         histories = [ca.SX.sym("history", memory.days) for memory in graph.past]
         sums = column([ca.sum1(history) if history.numel() else 0 for history in histories])
         self._arguments = (*at_end, today, sums)
-        for memory, history, earlier_days in zip(graph.past, histories, graph.initial.history, strict=True):
+        values = entries(self.value(column([memory.body.sx for memory in graph.past])))  # each call has a cost by label
+        for memory, value, history, earlier_days in zip(
+            graph.past, values, histories, graph.initial.history, strict=True
+        ):
             if memory.days:
-                shifted = column([self.value(memory.body.sx), history])[: memory.days]
+                shifted = column([value, history])[: memory.days]
                 self.carried.append(
                     _Carried(history, ends_day * shifted + (1 - ends_day) * history, earlier_days[::-1])
                 )

@@ -9,6 +9,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators import is_continuous
+from policyopt.integrators.delay_memory import check_histories
 from policyopt.jobs import Aside, at_most, one_thread
 from policyopt.optimize.candidate import Candidate, candidate_near, differ_in_kind
 from policyopt.optimize.condensed.multistart import SAME_VALUE
@@ -236,6 +237,7 @@ def check_solvable(problem: Definition, gradients: bool = True) -> None:
         raise InputError(
             "thresholds on a daily count have no gradient; `policyopt search` chooses them", f"controls.{name}"
         )
+    check_histories(problem.graph)
     if gradients:  # or a study would store each of its solves as a failure
         check_backend(problem.solver)
 

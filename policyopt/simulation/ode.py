@@ -12,6 +12,7 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from policyopt.errors import SimulationError
+from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.dynamics.events import happening_at, jump
@@ -130,6 +131,8 @@ class Equations:
         knots = np.unique([begin, end, *(time for time in path.breaks() if begin < time < end)])
         y = np.pad(graph.start if before is None else before.now(begin)[: path.states], (0, len(state) - path.states))
         y = path.now(begin) if len(path.steps) > 1 else y
+        what = f"a path of {path.states:,} states through {len(knots):,} changes of its controls, tables and events"
+        check_memory(2 * len(knots) * len(y), what, "have fewer changes, or fewer labels")
         longest = min(lags.shortest, (end - begin) / STEPS_IF_TIMED if self._timed else np.inf)
         firsts, lasts = path.drive.at(knots[:-1]), path.drive.at(knots[1:], "left")
         waiting = np.zeros(len(lags), dtype=bool)

@@ -11,6 +11,7 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.jobs import one_thread
+from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.axes import cell_labels, column_names, totals_by
 from policyopt.problem.constraints import Constraint, Margin
@@ -122,6 +123,8 @@ def followed(
     end = problem.horizon if until is None else until
     rows = trajectory_times(problem)
     rows = rows[(rows >= problem.begin) & (rows <= end)]
+    what = f"a trajectory of {len(rows):,} rows and {graph.states.size:,} states"
+    check_memory(len(rows) * graph.states.size, what, "shorten it, or count time in a longer unit", "horizon")
     days = None if until is None else np.arange(math.floor(problem.begin) + 1.0, math.floor(until) + 1)
     return policy, Watch(equations.follow(policy, end, rtol=rtol), np.append(rows, end), days), rows
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from policyopt.codegen.jit import LANES, in_every_lane
 from policyopt.jobs import Jobs, Shared
+from policyopt.memory import check_memory
 from policyopt.optimize.candidate import Candidate, differ_in_kind
 from policyopt.optimize.condensed.augmented_lagrangian import (
     FIRST_SOFTNESS,
@@ -246,6 +247,8 @@ class Multistart:
         """
         self.progress("screening policies")
         controls, each = self.program.controls, SCREENED_FOR_EACH_START
+        what = f"{count:,} starts of {controls.size:,} decisions"
+        check_memory(count * each * controls.size, what, "ask for fewer", "solver.starts")
         kinds = [start // 2 for start in range(count) for _ in range(each)]
         points = exact_points(self._running, [random_start(controls, self.random, kind) for kind in kinds])
         plain = exact_points(self._running, plain_starts(controls))

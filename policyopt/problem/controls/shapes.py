@@ -27,7 +27,7 @@ def read_controls(document: Section, axes: Axes, span: Range, numbers: Callable[
 
     `numbers` works out what is stated at a key, for each cell of some axes.
     """
-    channels = []
+    channels: list[Channel] = []
     section = document.section("controls")
     for name in section:
         control = section.section(name)
@@ -39,6 +39,7 @@ def read_controls(document: Section, axes: Axes, span: Range, numbers: Callable[
         phrase = control.text("phrase", "")
         for keys in _each_cell(control, name, by, span.high, numbers):
             channels.append(Channel(name, keys.band, keys.bounds, keys.normal, phrase, shape.read(keys), by))
+        _check_size(channels, section.key)  # before the next control adds yet more
     for name in document.section("decisions"):
         decision = document.section("decisions").section(name).allow("min", "max", "normal", "by")
         by = axes_of_control(decision, axes)
@@ -47,10 +48,13 @@ def read_controls(document: Section, axes: Axes, span: Range, numbers: Callable[
             channels.append(Channel(name, keys.band, keys.bounds, level.normal, "", level, by))
     if span.chosen:
         channels.append(Channel(CLOCK, "", Range(0.0, 1.0), 1.0, "", Ending(span)))
-    controls = Controls(tuple(channels), span.high)
-    if controls.size > MAX_DECISIONS:
-        raise InputError(f"there may be at most {MAX_DECISIONS:,} decisions; got {controls.size:,}", section.key)
-    return controls
+    _check_size(channels, section.key)
+    return Controls(tuple(channels), span.high)
+
+
+def _check_size(channels: list[Channel], key: str) -> None:
+    if (size := sum(channel.shape.size for channel in channels)) > MAX_DECISIONS:
+        raise InputError(f"there may be at most {MAX_DECISIONS:,} decisions; got {size:,} or more", key)
 
 
 def _each_cell(

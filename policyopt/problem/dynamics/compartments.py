@@ -46,12 +46,15 @@ class States:
             check_compartment(name, names, staged.at(name))
         self.axes = axes
         self.width = width = cell_count(axes)
+        stages = {name: staged.count(name, MAX_STAGES) if name in staged else 1 for name in names}
+        self.size = (sum(stages.values()) + 1) * width + sum(map(cell_count, own.values()))
+        if self.size > MAX_STATES:
+            raise InputError(f"may have at most {MAX_STATES:,} states; got {self.size:,}", model.key)
         self.index: dict[str, Indices] = {}  # a row for each stage, a column for each cell of the axes
         size = 0
-        for name in names:
-            stages = staged.count(name, MAX_STAGES) if name in staged else 1
-            self.index[name] = size + np.arange(stages * width).reshape(stages, width)
-            size += stages * width
+        for name, count in stages.items():
+            self.index[name] = size + np.arange(count * width).reshape(count, width)
+            size += count * width
         self.own: dict[str, Indices] = {}  # each has an equation of its own, and holds no people
         self._own_axes = own
         for name, by in own.items():
@@ -59,13 +62,9 @@ class States:
             size += cell_count(by)
         self.names = [*self.index, *model.section("states")]  # that the user has stated
         self.population = size + np.arange(width)
-
-        self.size = size + width
         self.cell = np.full(self.size, -1)  # of the axes, for each state that holds people
         for index in (*self.index.values(), self.population):
             self.cell[index] = np.arange(width)
-        if self.size > MAX_STATES:
-            raise InputError(f"may have at most {MAX_STATES:,} states; got {self.size:,}", model.key)
         self.infected = tuple(check_compartment(name, names, model.at("infected")) for name in model.items("infected"))
 
         self.spread = {check_compartment(name, names, model.at("spread")) for name in model.items("spread")}

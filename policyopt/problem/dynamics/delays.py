@@ -14,6 +14,7 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Indices, Symbolic
 
 MAX_DELAYS_IN_HORIZON = 20_000
+MAX_LAGS = 1_000_000  # a chain of n delays has n (n + 1) / 2
 INSTANT = 1e-6
 """The share of a delay over which outflow() counts those who leave it."""
 
@@ -69,11 +70,18 @@ def trace_lags(delays: list[Delay], horizon: float) -> Lags:
                 f"must be at least {horizon / MAX_DELAYS_IN_HORIZON:g}, for this horizon; got {first.length:g}",
                 first.key,
             )
-        chain = [first]
+        chain, passed = [first], {first.source}
         while (target := chain[-1].target) in by_source and target is not None:
-            if by_source[target] in chain:
+            if target in passed:
                 raise InputError("these delays form a circle that nobody can leave; give one of them a rate", first.key)
             chain.append(by_source[target])
+            passed.add(target)
+        if len(states) + len(chain) > MAX_LAGS:
+            raise InputError(
+                f"delays that follow straight on from one another may look back to at most {MAX_LAGS:,} earlier values "
+                "in all; join some into one longer delay",
+                first.key,
+            )
         states += [first.source] * len(chain)
         lengths += np.cumsum([delay.length for delay in chain]).tolist()
         through += chain

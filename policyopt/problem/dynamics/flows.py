@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from policyopt.errors import InputError, unknown
+from policyopt.memory import check_memory
 from policyopt.problem.axes import cells_in
 from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.section import Section, shown
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from policyopt.problem.dynamics.compartments import States
 
 MAX_FLOWS = 2_000
+MOVE_SIZE = 125  # numbers. The symbols for one flow in one cell take at least as much memory
 FLOW_KINDS = ("rate", "total", "delay")
 EVENT_KINDS = ("amount", "share")
 
@@ -47,6 +49,9 @@ def read_flows(model: Section, states: "States") -> list[Flow]:
             )
         if len(states.index[str(delay.source)]) > 1:
             raise InputError(f"a stay in {delay.source} has either stages or a delay, not both", delay.amount_key)
+    moves = states.width * sum(flow.kind != "delay" and flow.at is None for flow in flows)
+    what = f"{len(flows):,} flows in each of {states.width:,} cells"
+    check_memory(MOVE_SIZE * moves, what, "add up those that join the same compartments", model.at("flows"))
     return flows
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.jobs import Jobs, Shared
+from policyopt.memory import check_memory
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
@@ -44,6 +45,8 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
     """Run the policy of the `equations` by chance. Batches and their seeds depend on the runs, never on the workers."""
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"must be from 1 to {MAX_RUNS:,}; got {runs:,}", "runs", "simulate")
+    outcomes = len(problem.graph.outcomes)
+    check_memory(runs * outcomes, f"{runs:,} runs of {outcomes:,} outcomes", "ask for fewer", "runs")
     chain = Chain(problem, equations.policy)
     rows = batch.row_times(problem)
     names = batch.curve_names(problem)

@@ -7,6 +7,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators.mesh import first_step
+from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.parameters import Resolver
@@ -41,6 +42,8 @@ class ParameterSampler:
 
         if count > MAX_SAMPLES:
             raise InputError(f"must be at most {MAX_SAMPLES:,}; got {count:,}", "samples", "stress")
+        outcomes = len(self.problem.graph.outcomes)
+        check_memory(count * outcomes, f"{count:,} samples of {outcomes:,} outcomes", "ask for fewer", "samples")
         joint = JointDistribution(self.problem.uncertainty)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the count is no power of two
