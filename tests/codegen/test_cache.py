@@ -132,7 +132,7 @@ def test_other_numbers_compile_nothing(compiled, change):
     settings = {"controls.u.every": 10, "solver.form": "condensed", "solver.step": 0.25}
     first = policyopt.solve(cap_problem(settings), progress=False)
     before = len(compiled)
-    assert policyopt.solve(cap_problem(settings | change), progress=False).objective != first.objective
+    assert abs(policyopt.solve(cap_problem(settings | change), progress=False).objective - first.objective) > 0
     assert len(compiled) == before > 0
 
 

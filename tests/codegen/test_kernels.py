@@ -66,7 +66,9 @@ def test_a_long_function_that_is_cut_into_blocks_gives_the_same(monkeypatch):
     monkeypatch.setattr(ir, "LONG", 0)
     monkeypatch.setattr(ir, "BLOCK", 7)
     assert compile_function(function, Build()) != whole
-    np.testing.assert_allclose(*by_both(values, np.random.default_rng(0).uniform(0.1, 3, (40, 2))), rtol=1e-11)
+    np.testing.assert_allclose(
+        *by_both(values, np.random.default_rng(0).uniform(0.1, 3, (40, 2))), rtol=1e-11, equal_nan=False
+    )
 
 
 def test_a_kernel_is_compiled_again_on_another_processor():

@@ -99,7 +99,9 @@ def test_either_infectivity_or_r0_may_be_stated_but_not_both():
 
 
 def test_bundled_models_use_the_public_api_alone():
-    for path in (Path(policyopt.__file__).parent / "epidemics").glob("[a-z]*.py"):
+    paths = list((Path(policyopt.__file__).parent / "epidemics").glob("[a-z]*.py"))
+    assert "rogers.py" in [path.name for path in paths]
+    for path in paths:
         imports = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         imports = [node for node in imports if not node.module.startswith("policyopt.epidemics")]
         names = {alias.name for node in imports if node.module.startswith("policyopt") for alias in node.names}

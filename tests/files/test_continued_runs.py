@@ -51,8 +51,9 @@ def going_on(folder, time):
 
 def assert_same_run(rest, whole, tolerance=1e-6):
     assert rest.objective == pytest.approx(whole.objective, rel=tolerance, abs=tolerance)
+    assert list(rest.constraints) == list(whole.constraints)
     for name, constraint in whole.constraints.items():
-        assert rest.constraints[name]["margin"] == pytest.approx(constraint["margin"], abs=tolerance)
+        assert rest.constraints[name]["margin"] == pytest.approx(float(constraint["margin"]), abs=tolerance)
 
 
 @settings(max_examples=20, phases=[Phase.generate])

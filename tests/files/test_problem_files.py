@@ -17,7 +17,9 @@ def write(name, text):
 
 
 def test_every_bundled_problem_loads():
-    for name, title in policyopt.list()["problems"].items():
+    problems = policyopt.list()["problems"]
+    assert set(problems) == {path.stem for path in (ROOT / "problems").glob("*.toml")} > {"uk-exit"}
+    for name, title in problems.items():
         assert policyopt.load(name).title == title
 
 
@@ -66,11 +68,12 @@ def test_a_saved_problem_runs_again_anywhere_and_still_follows_its_settings():
     Path("people.csv").unlink()
     assert policyopt.simulate("elsewhere").costs == first.costs
     assert policyopt.load("elsewhere", {"parameters.infectivity": 3}).parameters == hotter.parameters
-    assert not any(str(ROOT) in path.read_text() for path in Path("elsewhere").glob("*.[tj]*"))
+    assert {str(ROOT) in path.read_text() for path in Path("elsewhere").glob("*.[tj]*")} == {False}
 
 
 def test_a_model_built_in_python_is_saved_as_flows_and_pickles():
     result = policyopt.simulate(sir(stages=3))
+    assert list(result.outcomes) == ["ever_infected", "highest"]
     assert policyopt.simulate(result.save("out")).outcomes == result.outcomes
     assert policyopt.simulate(pickle.loads(pickle.dumps(result)).problem).outcomes == result.outcomes
 

@@ -92,9 +92,10 @@ def test_a_released_sweep_solves_only_its_new_cell(solved_again):
 
 def test_a_released_sweep_of_a_problem_with_tables_is_finished_already(solved_again):
     over = {"parameters.beta": [0.04, 0.05]}
+    before = pd.read_csv("sweep-ages/sweep.csv")["objective"]
     result = policyopt.sweep("ages.toml", over, policy="search-ages", folder="sweep-ages", progress=False)
     assert solved_again == []
-    assert result.tables["sweep"]["objective"].notna().all()
+    assert len(before) == 2 and list(result.tables["sweep"]["objective"]) == pytest.approx(list(before))
 
 
 def test_a_released_front_is_finished_already(solved_again):

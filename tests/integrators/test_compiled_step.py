@@ -64,6 +64,7 @@ def test_the_step_agrees_with_the_simulator_and_its_gradient_with_differences(na
     objectives, excess = program.evaluate(x, 0.0)
     run = simulate(problem, problem.controls.policy(x[:, 2]))
     assert objectives[2] == pytest.approx(run.objective, rel=2e-5)
+    assert set(run.margins) == {rule.name for rule in problem.graph.constraints} != set()
     for constraint, margin in run.margins.items():
         rows = next(group.rows for group in program._groups if group.name == constraint)
         assert excess[rows, 2].max() == pytest.approx(-margin.margin, abs=1e-4 * margin.value)

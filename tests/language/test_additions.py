@@ -203,13 +203,15 @@ def test_a_limit_on_the_reproduction_number_is_kept_with_the_least_effort(form):
 def test_the_reproduction_number_of_an_expression_is_the_trajectorys():
     problem = policyopt.load("share-stock", {"model.observables.R_now": "reproduction_number"})
     rows = policyopt.simulate(problem, progress=False).trajectory
-    np.testing.assert_allclose(rows["R_now"], rows["reproduction_number"], rtol=1e-8)
+    np.testing.assert_allclose(rows["R_now"], rows["reproduction_number"], rtol=1e-8, equal_nan=False)
 
 
 def test_a_state_that_only_damps_transmission_is_no_part_of_a_generation():
     flows = [{"from": "S", "to": "I", "rate": "0.4 * I / N / (1 + fear)"}, SIR["flows"][1]]
     rows = simulated(model=SIR | {"flows": flows, "states": {"fear": {"change": "0.01 * I - fear / 5"}}}).trajectory
-    np.testing.assert_allclose(rows["reproduction_number"], 2 * rows["S"] / 1000 / (1 + rows["fear"]), rtol=1e-8)
+    np.testing.assert_allclose(
+        rows["reproduction_number"], 2 * rows["S"] / 1000 / (1 + rows["fear"]), rtol=1e-8, equal_nan=False
+    )
 
 
 def test_a_model_in_python_states_the_same():
@@ -229,7 +231,7 @@ def test_a_model_in_python_states_the_same():
     result = policyopt.simulate(built, progress=False)
     assert result.outcomes["north"] == pytest.approx(225 * math.exp(-1))
     assert result.objective == pytest.approx(250 + 625 - 1)
-    assert all(entry["met"] for entry in result.constraints.values())
+    assert {name: entry["met"] for name, entry in result.constraints.items()} == {"kept": True, "range": True}
     assert S in [V, S] and V not in [S]
 
 

@@ -18,6 +18,12 @@ FORCE = "beta * contact @ travel @ ((I @ travel) / (N @ travel))"
 seeds = st.integers(0, 2**32 - 1)
 
 
+def assert_close(found, expected, rtol):
+    """NumPy's own check passes where both are empty, or both NaN."""
+    assert np.size(found) and np.size(expected)
+    np.testing.assert_allclose(found, expected, rtol=rtol, equal_nan=False)
+
+
 def by(axes, values):
     return {"by": axes, "values": np.asarray(values).tolist()}
 
@@ -72,8 +78,8 @@ def test_splitting_a_population_into_identical_regions_changes_nothing(seed):
     sizes, beta, travel = drawn(seed)
     whole = alone(sizes[:, 0], beta[0])
     split = simulated(**regional(np.outer(sizes[:, 0], [0.2, 0.5, 0.3]), [beta[0]] * 3, travel))
-    np.testing.assert_allclose(ill(split).sum(axis=1), list(whole.outcomes.values()), rtol=1e-7)
-    np.testing.assert_allclose(*(one.trajectory["reproduction_number"] for one in (split, whole)), rtol=1e-7)
+    assert_close(ill(split).sum(axis=1), list(whole.outcomes.values()), rtol=1e-7)
+    assert_close(*(one.trajectory["reproduction_number"] for one in (split, whole)), rtol=1e-7)
 
 
 @settings(max_examples=3)
@@ -81,7 +87,7 @@ def test_splitting_a_population_into_identical_regions_changes_nothing(seed):
 def test_uncoupled_regions_equal_separate_runs(seed):
     sizes, beta, _ = drawn(seed)
     separate = [list(alone(sizes[:, place], beta[place]).outcomes.values()) for place in range(3)]
-    np.testing.assert_allclose(ill(simulated(**regional(sizes, beta, np.eye(3)))), np.transpose(separate), rtol=1e-7)
+    assert_close(ill(simulated(**regional(sizes, beta, np.eye(3)))), np.transpose(separate), rtol=1e-7)
 
 
 @settings(max_examples=4)
@@ -89,7 +95,7 @@ def test_uncoupled_regions_equal_separate_runs(seed):
 def test_reordering_labels_or_axes_changes_nothing(seed, order):
     sizes, beta, travel = drawn(seed)
     other = regional(sizes[:, order], beta[order], travel[order][:, order], [REGIONS[k] for k in order], turned=True)
-    np.testing.assert_allclose(ill(simulated(**other)), ill(simulated(**regional(sizes, beta, travel))), rtol=1e-7)
+    assert_close(ill(simulated(**other)), ill(simulated(**regional(sizes, beta, travel))), rtol=1e-7)
 
 
 def test_one_region_is_no_region():
@@ -113,11 +119,11 @@ def test_moves_and_events_conserve_people_and_the_step_agrees(seed):
     ]
     problem = stated(**tables)
     result = policyopt.simulate(problem, progress=False)
-    np.testing.assert_allclose(result.trajectory[["S", "I", "R"]].sum(axis=1), sizes.sum(), rtol=1e-9)
+    assert_close(result.trajectory[["S", "I", "R"]].sum(axis=1), sizes.sum(), rtol=1e-9)
     own = problem._definition
     graph = own.parametric
     step = BatchSimulator(graph, own.controls, make_mesh(own, own.controls), list(graph.outcomes.values()))
-    np.testing.assert_allclose(step(np.empty((1, 0))).totals[0], list(result.outcomes.values()), rtol=2e-5)
+    assert_close(step(np.empty((1, 0))).totals[0], list(result.outcomes.values()), rtol=2e-5)
 
 
 def test_the_operations_on_axes_are_numpys():
@@ -141,7 +147,7 @@ def test_the_operations_on_axes_are_numpys():
     tables = regional(sizes, beta, travel, outcomes={f"o{k}": text for k, text in enumerate(expected)})
     tables["parameters"]["x"] = "initial(N)"
     found = np.reshape(list(simulated(**tables).outcomes.values()), (-1, 3, 3))
-    np.testing.assert_allclose(found, list(expected.values()), rtol=1e-12)
+    assert_close(found, list(expected.values()), rtol=1e-12)
 
 
 def test_a_state_takes_the_axes_that_its_equation_needs():
@@ -160,7 +166,7 @@ def test_a_large_matrix_has_the_reproduction_number_that_its_eigenvalues_give(mo
     tables = regional(*drawn(3, 15), regions=[f"R{k}" for k in range(15)])
     by_products = simulated(**tables).trajectory["reproduction_number"]
     monkeypatch.setattr(next_generation, "MOST_FORMED", 100)
-    np.testing.assert_allclose(by_products, simulated(**tables).trajectory["reproduction_number"], rtol=1e-7)
+    assert_close(by_products, simulated(**tables).trajectory["reproduction_number"], rtol=1e-7)
 
 
 def test_many_regions_that_migrate_give_the_step_the_simulators_figures():
@@ -172,7 +178,7 @@ def test_many_regions_that_migrate_give_the_step_the_simulators_figures():
     step = BatchSimulator(
         own.parametric, own.controls, make_mesh(own, own.controls), [*own.parametric.outcomes.values()]
     )
-    np.testing.assert_allclose(step(np.empty((1, 0))).totals[0], list(outcomes.values()), rtol=1e-6)
+    assert_close(step(np.empty((1, 0))).totals[0], list(outcomes.values()), rtol=1e-6)
 
 
 def test_tables_are_matched_by_label_in_every_layout_and_are_saved_so():
@@ -198,9 +204,9 @@ def test_tables_are_matched_by_label_in_every_layout_and_are_saved_so():
         tables["population"]["sizes"] = "people.csv"
         tables["parameters"] |= {"beta": {"file": "beta.csv", "column": "beta"}, "travel": {"file": "travel.csv"}}
         result = simulated(**tables)
-        np.testing.assert_allclose(ill(result), right, rtol=1e-9)
+        assert_close(ill(result), right, rtol=1e-9)
     result.save("saved")
-    np.testing.assert_allclose(ill(policyopt.simulate("saved", progress=False)), right, rtol=1e-9)
+    assert_close(ill(policyopt.simulate("saved", progress=False)), right, rtol=1e-9)
 
 
 def test_contacts_between_risk_groups_are_made_reciprocal():

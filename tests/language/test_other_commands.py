@@ -49,6 +49,7 @@ def test_a_sweep_and_a_comparison_report_a_maximum_with_its_own_sign():
 
 def test_stress_scenarios_and_chance_have_the_right_means():
     samples = policyopt.stress(campaign(), BEST, samples=16, **QUIET).tables["samples"]
+    assert len(samples) == 16
     assert samples["objective"].tolist() == pytest.approx((58 * samples["scale"] - 29).tolist())
     assert policyopt.solve(campaign(), scenarios=8, **QUIET).objective == pytest.approx(29, rel=0.1)
     assert policyopt.simulate(campaign(), BEST, runs=200, **QUIET).objective == pytest.approx(29, rel=0.05)
@@ -57,6 +58,7 @@ def test_stress_scenarios_and_chance_have_the_right_means():
 def test_a_front_follows_the_closed_form():
     front = policyopt.tradeoff(campaign(), "spent", "gain", gain="gain", points=3, x_range=(10, 60), **QUIET)
     rows = front.tables["front"]
+    assert len(rows) == 3
     assert rows["gain"].tolist() == pytest.approx([math.sqrt(116 * spent) for spent in rows["spent"]], rel=1e-3)
 
 
@@ -103,6 +105,7 @@ def test_a_free_horizon_is_searched_and_stressed_and_otherwise_refused_with_the_
     result.save("out")
     samples = policyopt.stress(problem, "out", samples=4, **QUIET).tables["samples"]
     end = result.decisions["horizon"]
+    assert len(samples) == 4
     assert samples["objective"].tolist() == pytest.approx(
         [end + 100 * math.exp(-end * r) for r in samples["rate"]], rel=1e-4
     )

@@ -17,4 +17,9 @@ def test_each_recipe_gives_the_figure_that_the_page_quotes(title, text, figure):
     Path("recipe.toml").write_text('format = 1\nextends = "town.toml"\n' + text * (title != "Recipes"))
     result = policyopt.solve("recipe.toml", progress=False)
     assert result.status == "optimal"
-    assert float(figure.replace(",", "")) == pytest.approx(result.decisions.get("extra", result.objective), rel=5e-3)
+    found = result.decisions["extra"] if "extra" in text else result.objective
+    assert float(figure.replace(",", "")) == pytest.approx(found, rel=5e-3)
+
+
+def test_no_quoted_figure_is_passed_over():
+    assert [figure for *_, figure in RECIPES] == re.findall(r"\*\*([\d,.]+)\*\*", PAGE) != []

@@ -70,7 +70,7 @@ def test_cyipopt_finds_the_same_optimum_and_price(form):
     ours, theirs = (solved("sir-cap", settings | {"solver.backend": name}) for name in ("casadi", "cyipopt"))
     assert (theirs.status, theirs.summary["method"]["backend"]) == ("optimal", "cyipopt")
     assert theirs.objective == pytest.approx(ours.objective, rel=1e-6)
-    assert theirs.constraints["capacity"]["price"] == pytest.approx(ours.constraints["capacity"]["price"], rel=1e-3)
+    assert 0 < theirs.constraints["capacity"]["price"] == pytest.approx(ours.constraints["capacity"]["price"], rel=1e-3)
 
 
 @pytest.mark.parametrize("backend", ["casadi", "cyipopt"])

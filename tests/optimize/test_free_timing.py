@@ -27,7 +27,12 @@ def test_the_best_basin_is_found_by_default(name, form, best_known):
     result = by_default(CASES / f"{name}.toml", {"solver.form": form})
     assert result.verified and result.objective <= 1.002 * best_known
     if name == "running-stock":  # a dose spares a few people. The first is worth more, so the price may be withheld
-        assert 0 <= (result.constraints["stock"]["price"] or 0) < 100
+        price = result.constraints["stock"]["price"]
+        said = [one["code"] for one in result.warnings if "the price of stock" in one["message"]]
+        if form == "full" and price is None:
+            assert said == ["withheld-sensitivity"]
+        else:
+            assert 0 < price < 100
 
 
 def small_problem(seed, **control):
@@ -103,6 +108,7 @@ def test_pontryagins_condition_holds_at_a_true_optimum_and_the_switching_functio
     u = np.interp(switching.time, result.policy.time, result.policy.u)
     clear = np.abs(switching.u) > 0.02 * np.abs(switching.u).max()
     assert result.summary["pontryagin"]["saving"] < 1e-4 and "held_back" not in result.summary
+    assert set(switching.u[clear] < 0) == {False, True}
     assert ((switching.u < 0) == (u > 0.01))[clear].all()
 
 

@@ -69,6 +69,7 @@ def test_the_two_forms_agree(build):
     full, condensed = (solved(build(), {"solver.form": form}) for form in FORMS)
     assert [(r.status, r.summary["method"]["form"]) for r in (full, condensed)] == [("optimal", f) for f in FORMS]
     assert full.objective == pytest.approx(condensed.objective, rel=3e-4)
+    assert {"beta", "gamma"} <= set(full.sensitivities)
     assert full.sensitivities == pytest.approx(condensed.sensitivities, rel=0.02)
 
 
@@ -89,8 +90,9 @@ def test_a_singular_arc_is_flat():
     model.cost("miss", fn.integral((x - 0.5) ** 2))
     result = solved(model)
     assert result.objective == pytest.approx(1 / 12, rel=1e-5)
-    assert result.policy.query("time < 0.95").u.to_numpy() == pytest.approx(0.6)
-    assert result.policy.query("1.05 < time < 2.8").u.to_numpy() == pytest.approx(0.1, abs=2e-3)
+    for first, last, level in [(0, 0.95, pytest.approx(0.6)), (1.05, 2.8, pytest.approx(0.1, abs=2e-3))]:
+        knots = result.policy.query(f"{first} < time < {last}").time
+        assert np.interp([first, *knots, last], result.policy.time, result.policy.u) == level
 
 
 @pytest.mark.long
@@ -173,4 +175,4 @@ def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate()
 @pytest.mark.long
 def test_a_random_problem_is_verified_and_rightly_so(number):
     judged = random_problems.attempt(0, number)
-    assert judged.verdict == "optimal" and "wrong" not in judged.slopes
+    assert (judged.verdict, judged.slopes) == ("optimal", ["right"] * 3)

@@ -16,14 +16,11 @@ def test_the_sensitivities_of_a_soft_cap_are_what_solving_again_shows():
     assert [result.sensitivities["beta"] for result in results] == pytest.approx([again] * 3, rel=0.03)
 
 
-def test_on_a_rounded_corner_a_sensitivity_is_right_or_its_lack_is_explained():
+def test_on_a_rounded_corner_a_sensitivity_is_what_solving_again_shows():
     settings = {"solver.form": "condensed", "controls.u.every": 4}
     betas = (0.598, 0.6, 0.602)
     low, middle, high = (solved(CASES / "soft-cap.toml", settings | {"parameters.beta": beta}) for beta in betas)
-    if "beta" in middle.sensitivities:
-        assert middle.sensitivities["beta"] == pytest.approx((high.objective - low.objective) / 0.004, rel=0.05)
-    else:
-        assert middle.status != "optimal" or "withheld-sensitivity" in [one["code"] for one in middle.warnings]
+    assert middle.sensitivities["beta"] == pytest.approx((high.objective - low.objective) / 0.004, rel=0.05)
 
 
 def test_a_fit_copes_with_a_parameter_far_smaller_than_its_range():
@@ -56,5 +53,5 @@ def test_a_start_over_the_cap_is_named_and_the_policy_gets_under_it_as_soon_as_a
     assert result.status == "infeasible" and "the start itself" in result.summary["reason"]
     soonest = np.log(0.0511 / 0.05) / (0.1 - 0.2 * 0.3 * 0.85)  # under the strongest control
     later = result.trajectory[result.trajectory.time > 1.02 * soonest]
-    assert later.I.max() <= 0.05 * 1.001
+    assert later.I.max(skipna=False) <= 0.05 * 1.001
     assert result.objective < 0.5 * 84 * 0.8**2

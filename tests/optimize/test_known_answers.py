@@ -24,6 +24,7 @@ def test_a_cap_is_reached_held_and_left_at_herd_immunity(name, numbers, times, c
     assert result.constraints["capacity"]["price"] == pytest.approx(price, rel=0.01)
     arc = result.trajectory.query(f"{times[0] + 0.1} < time < {times[1]}")
     levels = np.interp(arc.time, result.policy.time, result.policy.u)
+    assert len(arc) > 5
     assert levels == pytest.approx(1 - gamma / beta / arc.S, abs=2e-3)
     assert arc.reproduction_number.to_numpy() == pytest.approx(1, abs=5e-3)
     assert np.abs(np.diff(result.policy.u)).sum() == pytest.approx(2 * result.policy.u.max(), rel=1e-4)  # no chatter

@@ -21,12 +21,10 @@ def test_sensitivities_are_the_derivatives_of_the_known_cost():
     assert "seed" not in result.sensitivities and result.summary["too_slight_to_measure"] == ["seed"]
 
 
-def test_a_seed_that_matters_has_its_known_sensitivity_or_is_named_as_withheld():
+def test_a_seed_that_matters_has_its_known_sensitivity():
     result = solved("sir-cap-fast")
     low, high = (cap_cost(0.2, 1, 0.3, 0.01 + change) for change in (-1e-6, 1e-6))
-    withheld = any("seed" in warning["message"] for warning in result.warnings)
-    assert withheld == ("seed" not in result.sensitivities)
-    assert withheld or result.sensitivities["seed"] == pytest.approx((high - low) / 2e-6, rel=0.02)
+    assert result.sensitivities["seed"] == pytest.approx((high - low) / 2e-6, rel=0.02)
 
 
 @pytest.mark.parametrize("form", ["full", "condensed"])
@@ -54,6 +52,7 @@ def test_the_costate_of_a_linear_quadratic_problem_is_twice_its_control():
     model.flow(x, None, total=u)
     model.cost("all", fn.integral(x**2 + u**2))
     costates = solved(model).costates
+    assert costates.time.iloc[[0, -1]].tolist() == [0, 2]
     assert costates.x.to_numpy() == pytest.approx(2 * np.sinh(2 - costates.time) / math.cosh(2), abs=1e-4)
 
 

@@ -94,7 +94,7 @@ def test_the_answer_does_not_depend_on_the_number_of_workers():
         solve(cap_problem({"controls.u.every": 5}), {"solver.workers": workers, "solver.starts": 16}, seed=3)
         for workers in (1, 2)
     )
-    assert one.policy.equals(two.policy)
+    assert one.verified and one.policy.equals(two.policy)
 
 
 def test_a_problem_needs_something_to_choose_and_something_to_minimise():

@@ -24,7 +24,8 @@ def runs(problem, count, settings=None, policy=None, seed=0):
 def assert_near_the_equations(result, names, share, policy=None):
     equations = policyopt.simulate(result.problem, policy).trajectory
     for name in names:
-        assert np.abs(result.trajectory[name] - equations[name]).max() <= share * equations[name].max(), name
+        gaps = (result.trajectory[name] - equations[name]).abs()
+        assert gaps.max(skipna=False) <= share * equations[name].max(), name
 
 
 @pytest.mark.parametrize("latent", [{"stages": 3}, {"delay": 3.3}])
@@ -33,6 +34,7 @@ def test_the_mean_of_a_large_population_follows_the_equations(latent):
     result = runs(seir(**latent), 20, {"population.sizes": 1e8}, policy)
     assert result.summary["method"]["form"] == "leaping"
     assert_near_the_equations(result, "SEIR", 0.01, policy)
+    assert list(result.outcomes) == ["ever_infected", "effort"]
     assert result.outcomes == pytest.approx(result.summary["equations"]["outcomes"], rel=2e-3)
 
 
@@ -75,6 +77,7 @@ def test_those_left_in_an_erlang_stay_are_binomial(people):
     model.constraint("few", f"left <= {law.ppf(0.7)}")
     result = runs(model, 2_000)
     left = result.tables["runs"]["outcomes.left"]
+    assert left.count() == 2_000
     assert left.mean() == pytest.approx(law.mean(), rel=2e-3, abs=4 * law.std() / math.sqrt(2_000))
     assert left.std() == pytest.approx(law.std(), rel=0.06)
     assert result.constraints["few"]["chance_broken"] == (left > 1.001 * law.ppf(0.7)).mean() > 0.1
@@ -108,7 +111,7 @@ def test_each_run_meets_a_condition_at_its_own_time():
     """From a few cases the runs are days apart, yet each is stopped dead at the same prevalence."""
     model = sir(horizon=80, people=1e6, seed=1e-5, shape="window", start="I >= 20000", level=1)
     peaks = runs(model, 100).tables["runs"]["outcomes.highest"]
-    assert peaks.between(0.02, 0.0204).all()
+    assert peaks.between(0.02, 0.0204).sum() == 100
 
 
 def test_the_same_seed_gives_the_same_result_for_any_number_of_workers(cli):

@@ -69,7 +69,8 @@ def test_no_shorter_lockdown_keeps_critical_care_under_its_cap():
     start, days = result.decisions["restriction.start"], result.decisions["restriction.duration"]
     assert result.status == "optimal" and result.outcomes["peak_critical_care"] == pytest.approx(450, rel=1e-3)
     for shift in (-4, -1, 0, 0.5, 3):
-        assert not lockdown(result.problem, start + shift, days - 1).constraints["capacity"]["met"]
+        capacity = lockdown(result.problem, start + shift, days - 1).constraints["capacity"]
+        assert capacity["margin"] < 0 and capacity["met"] is False
 
 
 def test_poland_s_betas_belong_to_the_daily_scheme():
@@ -92,8 +93,8 @@ def test_at_the_critical_beta_the_formula_and_the_flows_both_give_one():
 def test_tracing_at_its_limits_takes_nobody_who_is_not_there_and_makes_no_cases():
     limits = {"kappa": 1, "beta4": 0.9, "theta4": "theta4_max"}
     result = simulated("poland-fit", {"horizon": 400, "parameters": limits})
-    assert result.trajectory[["S", "E", "QE", "QS"]].min().min() > -1e-6
-    assert result.outcomes["confirmed"] <= 60 + result.trajectory.new_infections.sum() + 1e-6
+    assert result.trajectory[["S", "E", "QE", "QS"]].to_numpy().min() > -1e-6
+    assert result.outcomes["confirmed"] <= 60 + result.trajectory.new_infections.sum(skipna=False) + 1e-6
 
 
 @pytest.mark.long
@@ -121,6 +122,7 @@ def test_staggered_parts_add_up_shifted_copies_of_one_epidemic():
     assert result.trajectory.prevalence.to_numpy() == pytest.approx(
         0.75 * one + 0.25 * one.shift(50, fill_value=0), abs=1e-8
     )
+    assert result.outcomes["deaths"] > 0
     assert policyopt.simulate(result.save("out")).outcomes == pytest.approx(result.outcomes)
 
 
@@ -148,10 +150,13 @@ def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
         assert sum(name.startswith(paper) and name.endswith(".png") for name in files) >= 2
 
 
-@pytest.mark.parametrize("paper", [pytest.param("seirq", marks=pytest.mark.long), "shielding"])
-def test_a_paper_is_reproduced(paper, cli):
-    status, output, _ = cli("reproduce", paper)
+@pytest.mark.parametrize(("paper", "figures"), [pytest.param("seirq", 89, marks=pytest.mark.long), ("shielding", 12)])
+def test_a_paper_is_reproduced(paper, figures, cli):
+    status, output, _ = cli("reproduce", paper, "--out", "out")
     assert status == 0 and "Every figure that should come out does" in output
+    with Path("out/reproduction.csv").open(encoding="utf-8") as file:
+        verdicts = [row["verdict"] for row in csv.DictReader(file)]
+    assert verdicts.count("reproduced") >= figures
 
 
 def test_a_figure_that_should_come_out_and_does_not_fails_the_command(cli, monkeypatch):

@@ -119,7 +119,8 @@ def test_several_objectives_give_a_front_that_no_trial_beats_and_the_closed_form
     assert len(front) >= 10 and front.effort.is_monotonic_increasing and front["peak(I)"].is_monotonic_decreasing
     middle = front[front["peak(I)"].between(0.08, 0.25)]
     ratios = middle.effort / middle["peak(I)"].map(cap_cost)
-    assert len(middle) >= 4 and ratios.min() > 0.999  # one window cannot beat a free control
+    assert len(middle) >= 4 and ratios.min(skipna=False) > 0.999  # one window cannot beat a free control
+    assert np.isfinite(trials[["effort", "peak(I)"]].to_numpy()).sum() == 2 * 700
     for effort, peak in front[["effort", "peak(I)"]].to_numpy():
         assert not ((trials.effort < 0.999 * effort) & (trials["peak(I)"] < 0.999 * peak)).any()
 
@@ -140,7 +141,7 @@ def test_a_searched_trigger_stays_a_rule_in_stochastic_runs():
     assert result.verified and result.objective > cap_cost(0.075) and "when today(I) rises to" in str(result)
     few = policyopt.load("sir-cap", {"population.sizes": 1e5, "solver.workers": 1})
     ruled, timed = (policyopt.simulate(few, policy, runs=40, progress=False) for policy in (result, result.policy))
-    worst = [each.tables["runs"]["margins.capacity"].min() for each in (ruled, timed)]
+    worst = [each.tables["runs"]["margins.capacity"].min(skipna=False) for each in (ruled, timed)]
     assert worst[0] > -0.03 > worst[1]
     with pytest.raises(InputError, match="no gradient; `policyopt search` chooses them"):
         policyopt.solve(result.problem)

@@ -20,7 +20,9 @@ UK = {"horizon": 400, "solver.step": 0.5}  # dear enough to be worth sending to 
 
 
 def trials(count, folder=None, problem="sir-peak", **keys):
-    return policyopt.search(problem, count, folder=folder, polish=False, progress=False, **keys).tables["trials"]
+    found = policyopt.search(problem, count, folder=folder, polish=False, progress=False, **keys).tables["trials"]
+    assert found.objective.count() == count  # `equals` takes two missing numbers for the same
+    return found
 
 
 def stored(folder="out"):
