@@ -63,7 +63,9 @@ class Lags:
 def trace_lags(delays: list[Delay], horizon: float) -> Lags:
     """The lags that these delays need. Each is followed on through any delays that come straight after it."""
     by_source = {delay.source: delay for delay in delays}
-    states, lengths, through = [], [], []
+    states: list[int] = []
+    lengths: list[float] = []
+    through: list[Delay] = []
     for first in delays:
         if first.length < horizon / MAX_DELAYS_IN_HORIZON:
             raise InputError(
