@@ -24,7 +24,7 @@ def draw(fit: Fit, new_figure: NewFigure) -> dict[str, Figure]:
     figures = {"fit": _curves(fit, new_figure)}
     if fit.tables:
         figures["curves"] = _tables(fit, new_figure)
-    if fit.samples:
+    if fit.samples and len(fit.unseen) < len(fit.answer.decisions):
         figures["bootstrap"] = _histograms(fit, new_figure)
     return figures
 
@@ -89,8 +89,8 @@ def _path(table: FittedTable, values: Sequence[float], end: float) -> Knots:
 
 
 def _histograms(fit: Fit, new_figure: NewFigure) -> Figure:
-    """The bootstrap's values of each fitted number."""
-    fitted = list(fit.answer.decisions.items())[:MOST_HISTOGRAMS]
+    """The bootstrap's values of each fitted number. One that no observation depends on would only seem certain."""
+    fitted = [(name, value) for name, value in fit.answer.decisions.items() if name not in fit.unseen][:MOST_HISTOGRAMS]
     figure, cells = panels(new_figure, len(fitted), min(len(fitted), 3), 2.8)
     for axes, (name, value) in zip(cells, fitted, strict=True):
         samples = fit.samples[name]
