@@ -162,7 +162,8 @@ class Emitter:
         half = self._emit(f"lshr {BITS} {bits}, splat (i64 1)")
         for exponent in (half, self._emit(f"sub {BITS} {bits}, {half}")):
             power_of_two = self._emit(f"shl {BITS} {exponent}, splat (i64 52)")
-            series = self.arithmetic("fmul", series, self._emit(f"bitcast {BITS} {power_of_two} to {VECTOR}"))
+            factor = self._emit(f"bitcast {BITS} {power_of_two} to {VECTOR}")
+            series = self._emit(f"fmul {VECTOR} {series}, {factor}")  # if fused with a sum, it would not overflow
         return series
 
 

@@ -10,7 +10,8 @@ TABLES = ("operands", "terms", "nodes", "pool", "values", "bars")
 
 _PARAMETERS = ", ".join(["i64 %first, i64 %last, i64 %extra, ptr %cells", *(f"ptr noalias %{name}" for name in TABLES)])
 _ZERO = "zeroinitializer"
-_UNUSED = "splat (double -0.0)"
+_EMPTY_SUM = "splat (double -0.0)"  # +0.0 would lose the sign of a sum that is -0.0
+_UNUSED = _EMPTY_SUM
 """The adjoint of a node that no result depends on, as in a branch that was not taken.
 
 It passes nothing on, even through an infinite slope. An adjoint that merely comes to zero is always +0.0, and gives
@@ -140,7 +141,7 @@ class _Loop(Emitter):
     def sum(self, unrolled: int) -> "_Loop":
         """Several running totals let the processor work on one while it waits for another."""
         terms = self._over_terms(
-            unrolled, [f"%total{k} = phi {VECTOR} [{_ZERO}, %loop], [%sum{k}, %terms_]" for k in range(unrolled)]
+            unrolled, [f"%total{k} = phi {VECTOR} [{_EMPTY_SUM}, %loop], [%sum{k}, %terms_]" for k in range(unrolled)]
         )
         for k, (node, factor) in enumerate(terms):
             product = self.arithmetic("fmul", factor, self._vector("values", node))

@@ -58,6 +58,12 @@ def test_random_expressions_are_casadis_at_zeros_infinities_and_nan(values, tune
     np.testing.assert_allclose(*by_both(ca.vertcat(*values), pairs, tuned), rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("tuned", [True, False])
+def test_an_overflow_and_the_sign_of_zero_survive_a_sum(tuned):
+    values = ca.vertcat(X[0] + ca.exp(X[1]), 1 / (X[0] + X[1]), 1 / ca.sin(-X[0]))
+    np.testing.assert_allclose(*by_both(values, awkward_pairs(), tuned), rtol=1e-9, atol=1e-300)
+
+
 def test_a_long_function_that_is_cut_into_blocks_gives_the_same(monkeypatch):
     monkeypatch.setenv("POLICYOPT_CACHE", "off")
     values = ca.vertcat(*(op(X[1] + 0.123) for op in UNARY), *(op(X[1], X[0]) for op in BINARY))
