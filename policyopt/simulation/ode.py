@@ -29,6 +29,9 @@ OTHER_TOLERANCE = 1e-16  # as a share of the population
 INFECTED_TOLERANCE, FAR_FALL = 1e-21, 1e-9
 EXTINCT = 1e-240  # the share of the population below which floating point can follow them no further
 MAX_STEPS_BETWEEN_KNOTS = 500_000
+# LSODA reserves a dense Jacobian, which takes 3.2 GB for so many states. With more it is given a diagonal one, which
+# is as accurate, but may need shorter steps where the equations are stiff.
+MOST_FOR_DENSE = 20_000
 STEPS_IF_TIMED = 200  # the fewest steps of a run whose equations depend on `t`
 
 
@@ -50,6 +53,8 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
         return y
     first_step = min((stop - start) * accuracy.first_share, accuracy.longest_step)
     options = {"rtol": accuracy.rtol, "atol": accuracy.atol, "max_step": accuracy.longest_step}
+    if len(y) > MOST_FOR_DENSE:
+        options |= {"lband": 0, "uband": 0}
     # Time counts from the start of this piece, since its first steps may be too short to change a large time.
     solver = LSODA(lambda time, y: slope(start + time, y), 0.0, y, stop - start, first_step, **options)
     with warnings.catch_warnings(), ExitStack() as stack:

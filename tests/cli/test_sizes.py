@@ -1,6 +1,8 @@
 """What is too large is refused before it is allocated."""
 
+import math
 import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -11,6 +13,7 @@ import policyopt
 from policyopt import InputError, memory
 from policyopt.cli import commands
 from policyopt.integrators import step
+from policyopt.simulation import ode
 
 INFECTION, RECOVERY = {"from": "S", "to": "I", "rate": "(1 - u) * beta * I"}, {"from": "I", "to": "R", "rate": 0.2}
 
@@ -30,17 +33,25 @@ def problem(*labels, flows=(INFECTION, RECOVERY), more=(), **tables):
     return "p.toml"
 
 
-def refusal(cli, *arguments):
-    """The command's one line of error, and the most bytes that Python and NumPy held meanwhile."""
+@contextmanager
+def traced():
+    """Yields a list, which afterwards has the most bytes that Python and NumPy held within the block."""
     policyopt.check("sir-cap")  # so that imports are not counted
+    most = []
     tracemalloc.start()
     try:
-        status, _, errors = cli(*arguments)
-        most = tracemalloc.get_traced_memory()[1]
+        yield most
+        most.append(tracemalloc.get_traced_memory()[1])
     finally:
         tracemalloc.stop()
+
+
+def refusal(cli, *arguments):
+    """The command's one line of error, and the most bytes that it held."""
+    with traced() as most:
+        status, _, errors = cli(*arguments)
     assert status == 2
-    return errors.splitlines()[-1], most
+    return errors.splitlines()[-1], most[0]
 
 
 @pytest.mark.parametrize(
@@ -81,6 +92,16 @@ def test_the_ledger_is_built_in_as_many_passes_for_ten_times_the_labels(monkeypa
         policyopt.search(policyopt.load(stated, {"solver.step": 0.1}), 4, polish=False, progress=False)
         counts.append(len(passes))
     assert counts[0] == counts[1] > 0
+
+
+def test_the_simulator_of_very_many_states_reserves_no_square_and_is_right_even_if_they_are_stiff(monkeypatch):
+    monkeypatch.setattr(ode, "MOST_FOR_DENSE", 1000)
+    flows = [{"from": "S", "to": "I", "rate": 0.5}, {"from": "I", "to": "R", "rate": 100}]
+    stated = problem(1000, flows=flows, horizon=1, outcomes={"ill": "sum(final(I))"})
+    with traced() as most:
+        ill = policyopt.simulate(stated, progress=False).outcomes["ill"]
+    assert ill == pytest.approx(1000 * 990 * 0.5 / 99.5 * math.exp(-0.5), rel=1e-8)
+    assert most[0] < 8 * 4000**2
 
 
 MANY_OUTCOMES = {"outcomes": {"ever": "final(R)"}, "uncertainty": {"beta": {"uniform": [0.001, 0.002]}}}

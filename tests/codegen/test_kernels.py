@@ -21,11 +21,17 @@ AWKWARD = [0.0, -0.0, 1.0, -1.0, 0.5, -2.0, 3.0, 709.7, -745.0, 1e300, -1e-300, 
 X = ca.SX.sym("x", 2)
 P = ca.SX.sym("p")
 
+
+def unsigned(op, a, b):
+    """C leaves it open whether the least or the greatest of 0 and -0 has a sign, so that is dropped."""
+    return ca.if_else(op(a, b), op(a, b), 0) if op in (ca.fmin, ca.fmax) else op(a, b)
+
+
 expressions = st.recursive(
     st.sampled_from([X[0], X[1]]),
     lambda parts: (
         st.builds(lambda op, a: op(a), st.sampled_from(UNARY), parts)
-        | st.builds(lambda op, a, b: op(a, b), st.sampled_from(BINARY), parts, parts)
+        | st.builds(unsigned, st.sampled_from(BINARY), parts, parts)
     ),
     max_leaves=6,
 )
