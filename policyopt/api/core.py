@@ -234,7 +234,7 @@ def list() -> dict[str, dict[str, str]]:
     True
     """
     from policyopt.epidemics import MODELS
-    from policyopt.tables.catalogue import titles
+    from policyopt.tables.bundled import titles
 
     models = {name: model.title for name, model in MODELS.items()}
     return {"problems": titles("problems"), "models": models, "costs": titles("costs"), "data": titles("data")}

@@ -3,7 +3,6 @@
 import datetime
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
@@ -76,7 +75,7 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     table = replace(table, notes=table.notes.copy())
     expression = keys.text("expression")
     spans = _spans(table, _without_subtotals(table, _age_columns(keys)))
-    ages = _ages_of(expression, document, keys)
+    ages, by_group = _axes_of(expression, document, keys)
     out_of = keys.text("out_of", "")
     others = [name for name in table.without_trials(out_of).columns if name not in _age_columns(keys)]
     if out_of in table.columns:
@@ -132,7 +131,7 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
             text = " + ".join(
                 f"sum(({expression})['{band}'])" for band, kept in zip(band_labels(ages), weights, strict=True) if kept
             )
-        found[f"[{label}]"] = series(text, f"{expression} [{label}]", columns, model_adds=sum(weights) > 1)
+        found[f"[{label}]"] = series(text, f"{expression} [{label}]", columns, model_adds=sum(weights) > 1 or by_group)
     return found
 
 
@@ -174,8 +173,8 @@ def _covers(spans: list[tuple[int, int]], low: int, high: int) -> bool:
     return [low, *(end for _, end in spans)] == [*(begin for begin, _ in spans), high]
 
 
-def _ages_of(expression: str, document: Document, keys: Section) -> tuple[int, ...]:
-    """The problem's lower ages if the expression has a value for each band, and otherwise none."""
+def _axes_of(expression: str, document: Document, keys: Section) -> tuple[tuple[int, ...], bool]:
+    """The problem's lower ages if the expression has a value for each band, and whether it is by a group too."""
     model = Section(document).section("model")
     probed = {**model.data, "observables": {**model.section("observables").data, _PROBE: expression}}
     try:
@@ -186,7 +185,8 @@ def _ages_of(expression: str, document: Document, keys: Section) -> tuple[int, .
         if _PROBE in error.key:
             raise InputError(error.message, keys.at("expression")) from None
         raise
-    return problem.population.ages if any(axis.name == AGE for axis in problem.graph.observables[_PROBE].axes) else ()
+    axes = {axis.name for axis in problem.graph.observables[_PROBE].axes}
+    return problem.population.ages if AGE in axes else (), bool(axes - {AGE})
 
 
 def _common_bands(
@@ -237,8 +237,7 @@ def _added(table: SeriesTable, columns: list[str], keys: Section, model_adds: bo
         return total
     is_stated = _is_told_to_add(table) or keys.data.get("likelihood", "least_squares") != "least_squares"
     is_whole = not (np.nan_to_num(parts) % 1).any()
-    is_copy = Path(table.source).name.startswith("fit-observed")  # a result's, which must still open
-    is_titled = names_count(columns[0].partition("[")[0]) or is_copy
+    is_titled = names_count(columns[0].partition("[")[0]) or table.notes.is_copy
     reason = f'rates, by "{table.notes.rates}"' if table.notes.rates else "not whole numbers"
     if not table.notes.rates and (
         is_stated or is_whole or (is_titled and (keys.data.get("summed") or len(columns) == 1))
@@ -254,6 +253,6 @@ def _added(table: SeriesTable, columns: list[str], keys: Section, model_adds: bo
         "the table's own bands as population.bands, with an expression by band. If they are counts, say so with "
         'likelihood = "poisson", or with "*" for the ages in `where`'
     )
-    if is_copy:
+    if table.notes.is_copy:  # a stored result must still open
         return InputError(message, keys.at("source"))
     raise InputError(message, keys.at("source"))

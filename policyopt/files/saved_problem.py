@@ -1,7 +1,6 @@
 """Write a problem out with everything resolved and its tables beside it, so that it runs again anywhere."""
 
 import csv
-import re
 from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
@@ -14,7 +13,7 @@ from policyopt.files.country import TERMS
 from policyopt.files.earlier import Earlier
 from policyopt.files.layers import PROBLEM_FILE
 from policyopt.files.problems import Problem
-from policyopt.files.sources import ORIGINAL, with_tables
+from policyopt.files.sources import ORIGINAL, copy_stem, with_tables
 from policyopt.files.toml_text import FORMAT
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
 from policyopt.problem.controls.policy import Policy, PolicyTable
@@ -99,7 +98,7 @@ def _saved_source(table: object, key: str, folder: Path) -> object:
     if not isinstance(table, Table):
         return table
 
-    stem = re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
+    stem = copy_stem(key)
     names = (f"{stem}.csv" if number == 1 else f"{stem}-{number}.csv" for number in count(1))
     name = next(name for name in names if not (folder / name).exists())
     columns = _columns(table)

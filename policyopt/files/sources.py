@@ -215,7 +215,13 @@ def _cells(stated: Document, series: Mapping[str, Any], key: str) -> Cells:
     options |= {name: value for name, value in stated.items() if name not in ("file", ORIGINAL)}
     cells = read_cells(table, options, key)
     cells.notes.stated = {name: value for name, value in stated.items() if name != "file" or isinstance(value, Source)}
+    cells.notes.is_copy = isinstance(table, Path) and table.name.startswith(copy_stem(key))
     return cells
+
+
+def copy_stem(key: str) -> str:
+    """How the name of a result's copy of the table at this key begins."""
+    return re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
 
 
 def _interpreted(cells: Cells, key: str, top: Section) -> object:

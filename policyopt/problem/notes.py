@@ -15,6 +15,7 @@ class Notes:
     stated: dict[str, Any] = field(default_factory=dict)  # the source's `file` and options, for when one is changed
     rates: str = ""  # the title, label or note that shows its numbers to be rates, which cannot be added
     first_gap: str = ""  # where its earliest row stands, if that was left out for having no value
+    is_copy: bool = False  # whether it is a result's own copy of a table, which holds only what was read before
 
     @property
     def original(self) -> dict[str, Any]:

@@ -23,8 +23,7 @@ from policyopt.problem.section import Document, Section, shown
 from policyopt.report.blocks import Block
 from policyopt.report.series import series_block
 from policyopt.report.tables import table_blocks
-from policyopt.tables.bundled import bundled
-from policyopt.tables.catalogue import titles
+from policyopt.tables.bundled import bundled, titles
 from policyopt.wording import listed, number
 
 MOST_LISTED = 20

@@ -14,6 +14,7 @@ from policyopt.problem.section import as_number, is_number, shown
 from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells, Measure
+from policyopt.tables.keys import label_codes, twins
 from policyopt.tables.labels import OLD_AGE, is_code, is_total, is_unknown, lower_ages, parse_band, sex_of
 from policyopt.tables.reader import read_cells
 from policyopt.tables.selection import columns_to_add, told_apart
@@ -34,9 +35,8 @@ def read_column(source: str | Path) -> dict[str, float]:
     if len(cells.kinds) != 2:
         raise cells.refuse(f"needs two columns, a label and a number; got {len(cells.kinds)}")
     labels = cells.rows[:, 0].tolist()
-    for row, label in enumerate(labels):
-        if label in labels[:row]:
-            raise cells.refuse(f'the label "{label}" is there twice', row)
+    if pair := twins(label_codes(labels)):
+        raise cells.refuse(f'the label "{labels[pair[1]]}" is there twice', pair[1])
     return dict(zip(labels, cells.amounts([1], "values")[:, 0].tolist(), strict=True))
 
 
@@ -188,10 +188,8 @@ def _is_no_band(label: str) -> bool:
 
 
 def _refuse_twins(cells: Cells, added: list[int], ages: list[str]) -> None:
-    seen: dict[tuple[str, ...], int] = {}
-    for row, age in enumerate(ages):
-        if (first := seen.setdefault((age, *cells.rows[row, added]), row)) != row:
-            raise told_apart(cells, first, row, f'the age "{age}"' if any(ages) else "a row of ages")
+    if pair := twins(label_codes(list(zip(ages, *cells.rows[:, added].T, strict=True)))):
+        raise told_apart(cells, *pair, f'the age "{ages[pair[1]]}"' if any(ages) else "a row of ages")
 
 
 def _one_column(cells: Cells, columns: list[int], measure: Measure) -> Array:

@@ -17,7 +17,7 @@ from policyopt.problem.notes import Notes
 from policyopt.tables.dates import is_date
 from policyopt.tables.grids import Grid
 from policyopt.tables.labels import date_parts, is_total, parse_band
-from policyopt.tables.numbers import is_censored, is_gap, is_value
+from policyopt.tables.numbers import CENSORED, is_gap, is_value
 from policyopt.tables.text import title_words
 from policyopt.tables.units import is_unit, without_unit
 
@@ -66,7 +66,7 @@ def column_kind(cells: Iterable[str]) -> str:
     cells = list(cells)
     counts = Counter(kind_of(cell) for cell in cells if not is_gap(cell) or cell.startswith((">", "\u2265")))
     if not counts:
-        return NUMBER if any(map(is_censored, cells)) else ""
+        return NUMBER if any(map(CENSORED.fullmatch, cells)) else ""
     if counts[TEXT] > counts.total() / 2:
         return TEXT
     if counts[AGE] > counts[NUMBER] / 200:

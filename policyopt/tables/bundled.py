@@ -1,5 +1,6 @@
-"""Where the bundled problems, price lists and data are."""
+"""Where the bundled problems, price lists and data are, and what each is."""
 
+import tomllib
 from pathlib import Path
 
 from policyopt.errors import InputError, unknown
@@ -32,3 +33,12 @@ def locate(name: str, folder: str, what: str, base: Path) -> Path:
     if Path(name).suffix or len(Path(name).parts) > 1:
         raise InputError(f'there is no file or folder "{path}"')
     raise InputError(unknown(what, name, known))
+
+
+def titles(folder: str) -> dict[str, str]:
+    """The title of each bundled file in `problems`, `costs` or `data`, by its name."""
+    files = bundled(folder)
+    if folder == "data":
+        index = tomllib.loads((_ROOT / folder / "index.toml").read_text(encoding="utf-8"))
+        return {name: f"{index[name]['title']} ({index[name]['credit']})" for name in files}
+    return {name: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for name, path in files.items()}

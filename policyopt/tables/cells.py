@@ -34,11 +34,11 @@ Measure = Literal["people", "observations", "values"]
 Selection = slice | Sequence[int] | Sequence[bool] | Indices | Flags
 _UNIT_TITLE = re.compile(r"units?(?: of measure)?|uom|scalar factor|multiplier")
 _IDENTIFIER = re.compile(
-    r"(?:(?!.* by ).* )?(?:g?u{0,2}id|identifier|(?:post|zip)?code|fips|zip)|id .*"
+    r"(?:(?!.* by ).* )?(?:g?u{0,2}id|identifier|(?:post|zip)?code|fips|zip|mrn)|id .*"
     r"|(?:object|case|patient|record|geo|row|f)id"
-    r"|(?:case|patient|record|row|serial|line|nhs|s|sl|sr) ?(?:no|nr|num|number|ref|#)"
 )
-_ROW_NUMBER = re.compile(r"|#|no|nr|n\u00b0|lp|x|index|row|case|patient|record|serial|unnamed: 0")
+_NUMBERED = re.compile(r"(?:case|patient|record|row|serial|line|nhs|s|sl|sr|fall) ?(?:no|nr|num|number|nummer|ref|#)")
+_ROW_NUMBER = re.compile(r"#|no|nr|n\u00b0|lp|index|row|case|patient|record|serial|unnamed: 0")
 _TRAIT = re.compile(
     r"(?:patient |case )?(?:age|alter|edad|idade|eta|leeftijd|wiek)(?: (?:in )?years| yrs| group| at .*)?|sex|gender"
     r"|t|time|(?:epi ?|iso ?|mmwr ?)?(?:year|month|week|day)|lat(?:itude)?|lon(?:g|gitude)?"
@@ -172,13 +172,17 @@ class Cells:
         return names_age(self.words(column))
 
     def is_identifier(self, column: int) -> bool:
-        """Whether a column numbers or codes the rows: by its title or, where that is unclear, by counting up."""
-        if _IDENTIFIER.fullmatch(words := self.words(column)):
+        """Whether a column numbers or codes the rows: by its title or, where that is unclear, by its place too."""
+        words = self.words(column)
+        if _IDENTIFIER.fullmatch(words) or (_NUMBERED.fullmatch(words) and len(self.kinds) > 2):
             return True
-        if not _ROW_NUMBER.fullmatch(words):
-            return False
         labels = (self.whole or self).rows[:1000, column].tolist()
-        return all(map(str.isdecimal, labels)) and set(np.diff(list(map(int, labels))).tolist()) in ({1}, {-1})
+        if column or not self.header or not all(map(str.isdecimal, labels)) or len(set(labels)) < len(labels):
+            return False
+        counts_up = len(labels) > 4 and labels == [str(k + 1) for k in range(len(labels))]
+        return bool(_ROW_NUMBER.fullmatch(words) or _NUMBERED.fullmatch(words)) or (
+            counts_up and not units.names_count(words)
+        )
 
     def number_column(self, among: Sequence[int]) -> int:
         """The column that is named, or else the only one of these that holds data."""
@@ -341,16 +345,3 @@ def _fault(cell: str, decimal: str) -> str:
     if not math.isnan(parse_number(cell, "," if decimal == "." else ".")):
         return f'"{cell}", as the decimal mark here is "{decimal}"'
     return f'"{cell[:80]}"'
-
-
-def label_codes(labels: Sequence[Any] | Texts) -> Indices:
-    """Each label's number, in the order in which the labels first appear."""
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    return np.fromiter(map(numbers.__getitem__, labels), int, len(labels))
-
-
-def first_rows(codes: Indices) -> Indices:
-    """The first row that has each code, where the codes run from 0 with none missing."""
-    firsts = np.full(codes.max() + 1, len(codes))
-    np.minimum.at(firsts, codes, np.arange(len(codes)))
-    return firsts

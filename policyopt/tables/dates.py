@@ -23,7 +23,7 @@ _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
 _YEAR_FIRST = re.compile(r"x?(\d{4})[-/. ] ?(\d\d?)[-/. ] ?(\d\d?)\.?|(\d{4})(\d\d)(\d\d)(?:\.0)?")
 _YEAR_LAST = re.compile(r"x?(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)\.?")
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")
-_ZONE = r"[^\d,;|]*(?:[+-][\d:]+[^\d,;|]*)?"  # as in "GMT+0100 (CET)"
+_ZONE = r"[^\d,;|]*(?:[+-][\d:]+[^\d,;|]*)?(?:\(.*\))?"  # as in "GMT+0100 (CET)"
 CLOCK = re.compile(rf"(\d\d?)[:h](\d\d)(?::(\d\d)(?:[.,:]\d+)?)? ?(?:([ap])\.? ?m\b\.?)? ?({_ZONE})")
 _WITH_CLOCK = re.compile(rf"(.*?\d\.?)(?:t|,? (?:at |um |a |- )?|:)({CLOCK.pattern})")
 _YEAR_WORD = re.compile(r"(?<=\d) ?(?:r|[\u0433\u0440]|года?|року)\b\.?")  # in Polish, Russian and Ukrainian
@@ -64,11 +64,15 @@ def day_of(moment: Moment) -> datetime.date:
     return moment.date() if isinstance(moment, datetime.datetime) else moment
 
 
+def refuse_placeholders(days: list[datetime.date], source: str = "") -> None:
+    for day in (day for day in (min(days), max(days)) if not re.fullmatch(_YEAR, str(day.year))):
+        raise InputError(f"the date {day} looks like a placeholder; take its row out of the table", source=source)
+
+
 def periods_of(days: list[datetime.date], side: str) -> list[Period]:
     """The periods that these dates start or end: calendar months if they all fit those, or else their usual step."""
+    refuse_placeholders(days)
     distinct = sorted(set(days))
-    for day in (day for day in (distinct[0], distinct[-1]) if not re.fullmatch(_YEAR, str(day.year))):
-        raise InputError(f"the date {day} looks like a placeholder, and has no period; take its row out of the table")
     firsts = distinct if side == "starting" else [day + DAY for day in distinct]
     if len(distinct) > 1 and all(day.day == 1 for day in firsts):
         count = usual_step([12 * day.year + day.month for day in firsts])

@@ -67,7 +67,7 @@ def file_grid(path: Path, options: Section, names: Sequence[str], notes: Notes) 
     if kind == "archive":
         raise InputError("this is an archive within an archive; unpack it first", source=source)
     if kind.startswith("."):
-        return workbook_grid(data, kind, source, sheet, notes)
+        return workbook_grid(data, kind, source, sheet, notes, options.flag("count", False))
     if sheet:
         raise InputError(f"{source} is not a workbook, so it has no sheets", options.at("sheet"))
     if kind == "parquet":

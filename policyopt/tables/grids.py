@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Indices
+from policyopt.problem.arrays import Flags, Indices
 from policyopt.tables.dates import is_date
 from policyopt.tables.labels import parse_band
 from policyopt.tables.numbers import Exact, Formula, Share, is_value
@@ -41,6 +41,9 @@ class Grid:
     unit: str = "line"
     separator: str = ""
     comments: Sequence[str] = ()
+
+    def only(self, rows: Flags) -> "Grid":
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows], lengths=self.lengths[rows])
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -120,8 +123,8 @@ def _likeliest_separator(sample: str, source: str) -> str:
                 grids[candidate] = grid
     regular = [mark for mark, grid in grids.items() if mark.strip(" ") and grid.lengths.min() == grid.lengths.max() > 1]
     # Rows such as `1,5 2,5` are regular by their commas too.
-    if " " in grids and all(map(_is_clear, filter(None, grids[" "].cells[:2, :60].flat))):
-        regular = []
+    if regular and " " in grids and all(map(_is_clear, filter(None, grids[" "].cells[-1, :60]))):
+        regular += [spaces for spaces in ("  ", " ") if spaces in grids]
     candidates = regular or list(grids) or [","]
     return candidates[0] if len(candidates) == 1 else max(candidates, key=lambda mark: _clarity(grids[mark]))
 

@@ -13,6 +13,7 @@ from policyopt.problem.section import Section
 from policyopt.tables.ages import age_columns, not_negative, read_pyramid, read_rates
 from policyopt.tables.body import TEXT
 from policyopt.tables.cells import Cells, Measure
+from policyopt.tables.keys import label_codes, twins
 from policyopt.tables.labels import is_total, parse_band, sex_of
 from policyopt.tables.text import folded
 
@@ -161,12 +162,9 @@ def _plain(
     """The numbers of a table without ages. A matrix may leave out the pairs between which nothing moves."""
     shape = [len(own) for own in labels[: len(down)]]
     flat = np.ravel_multi_index(tuple(places), shape) if down else np.zeros(len(cells.rows), dtype=int)
-    seen: set[int] = set()
-    for row, place in enumerate(flat.tolist()):
-        if place in seen:
-            told = " and ".join(f'{one.axis.name} "{cells.rows[row, one.column]}"' for one in down)
-            raise cells.refuse(f"the {told or 'row of numbers'} is there twice; `where` can choose among rows", row)
-        seen.add(place)
+    if pair := twins(label_codes(flat.tolist())):
+        told = " and ".join(f'{one.axis.name} "{cells.rows[pair[1], one.column]}"' for one in down)
+        raise cells.refuse(f"the {told or 'row of numbers'} is there twice; `where` can choose among rows", pair[1])
     is_matrix = len({one.axis for one in down}) + (len(labels) > len(down)) < len(labels)
     is_matrix |= len(labels) > len(down) and any(_overlap(labels[-1], one.axis) for one in down)
     numbers = cells.amounts(columns, measure, gaps=is_matrix)

@@ -32,6 +32,7 @@ def read_line_list(cells: Cells, name: str, padded: bool = False) -> SeriesTable
     cells.unused("column", "as its rows are counted (`when` names their dates)")
     if (axis := find_time_axis(cells)) is None:
         raise cells.refuse("needs a column of dates or times, to count its rows by. `when` can name it")
+    axis = TimeAxis({role: column for role, column in axis.roles.items() if role != "clock"})
     cells = with_times(cells, axis)
     when = _steps_of(cells, axis)
     span = set(when)

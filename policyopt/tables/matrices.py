@@ -9,6 +9,7 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.ages import age_columns, labelled_ages, not_negative, stated_bands
 from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.cells import Cells
+from policyopt.tables.keys import label_codes, twins
 from policyopt.tables.labels import date_parts, is_total, parse_band
 from policyopt.tables.selection import row_choices, told_apart
 from policyopt.tables.text import folded
@@ -88,10 +89,8 @@ def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
         pair = pair[::-1]
     cells.notes.say(f"The {cells.title(pair[0])} gives the rows, and the {cells.title(pair[1])} the columns.")
     numeric = [cells.number_column([k for k in range(len(cells.kinds)) if k not in pair and cells.holds_numbers(k)])]
-    seen: dict[tuple[str, str], int] = {}
-    for row, both in enumerate(zip(*cells.rows[:, pair].T, strict=True)):
-        if seen.setdefault(both, row) != row:
-            raise told_apart(cells, seen[both], row, f"the pair {both[0]} and {both[1]}")
+    if repeated := twins(label_codes(list(map(tuple, cells.rows[:, pair])))):
+        raise told_apart(cells, *repeated, f"the pair {' and '.join(cells.rows[repeated[1], pair])}")
     places = [_lower_ages_down(cells, column) for column in pair]
     if (ages := np.unique(places[0]).tolist()) != np.unique(places[1]).tolist():
         raise cells.refuse("a contact matrix needs the same age bands in both its columns of ages")

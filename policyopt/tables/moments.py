@@ -18,6 +18,7 @@ from policyopt.tables.calendar_names import month_number, weekday_number
 from policyopt.tables.cells import Cells
 from policyopt.tables.dates import DAY, Moment, Period, day_of
 from policyopt.tables.labels import is_total, is_unknown
+from policyopt.tables.numbers import is_gap
 from policyopt.tables.text import folded, title_words
 from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis, elapsed_unit, period_side
 
@@ -33,7 +34,7 @@ def with_times(cells: Cells, axis: TimeAxis) -> Cells:
         labels = cells.rows[:, column]
         odd = {cell for cell in set(labels) if not cell[:1].isdigit() or cell.endswith("W99")}
         totals = {cell for cell in odd if is_total(cell)}
-        undated = {cell for cell in odd if is_unknown(cell) and axis.by_date}
+        undated = {cell for cell in odd if (is_unknown(cell) or is_gap(cell)) and axis.by_date}
         if totals:
             keep &= np.fromiter((cell not in totals for cell in labels), bool, len(labels))
             cells.notes.say("The rows of totals are left out.")
@@ -71,9 +72,12 @@ def _weeks_beside(cells: Cells, axis: TimeAxis, moments: list[Moment]) -> str:
 
     def agrees(row: int, column: int, system: str) -> bool:
         number = re.fullmatch(r"\D*(\d\d?)(?:\.0)?\D*", re.sub(r"(?:19|20)\d\d", "", cells.rows[row, column], count=1))
-        week = dates.week_around(day := day_of(moments[row]), system)
-        named = number and dates.week_of((week.first + 3 * DAY).year, int(number[1]), system)
-        return named == week and day in (week.first, week.last)
+        if not (number and 1600 <= (day := day_of(moments[row])).year < 2200):
+            return False
+        week = dates.week_around(day, system)
+        return day in (week.first, week.last) and week == dates.week_of(
+            (week.first + 3 * DAY).year, int(number[1]), system
+        )
 
     others = [k for k in range(len(cells.kinds)) if k not in axis.columns]
     for column in (k for k in others if WEEK_TITLE.search(cells.words(k)) or cells.kinds[k] == DATE):
@@ -92,6 +96,9 @@ def as_periods(moments: list[Moment], cells: Cells, weeks: str) -> list[Moment]:
     """Plain dates as the periods that they stand for, by the option `period` or as `weeks` of that system."""
     side = cells.options.choice("period", ("starting", "ending"), "")
     days = list(map(day_of, moments))
+    is_counted = cells.options.flag("count", False)
+    if weeks or is_counted:
+        dates.refuse_placeholders(days, cells.source)
     if isinstance(first := moments[0], Period):
         cells.unused("period", "as each row states its own period", harmless=True)
         if weeks and first != dates.week_around(first.last, weeks):
@@ -101,7 +108,7 @@ def as_periods(moments: list[Moment], cells: Cells, weeks: str) -> list[Moment]:
     elif weeks:
         week = dates.week_around(days[0], weeks)
         at_one_end = days[0] in (week.first, week.last) and len({day.weekday() for day in days}) == 1
-        if not (at_one_end or cells.options.flag("count", False)):
+        if not (at_one_end or is_counted):
             cells.unused("weeks", "as its dates do not all begin such weeks, or all end them")
         return [dates.week_around(day, weeks) for day in days]
     return moments
@@ -156,12 +163,11 @@ def alike(moments: list[Moment]) -> list[Moment]:
     if not any(one.time() != datetime.time.min for one in instants):
         return [day_of(one) for one in moments] if instants else moments
     zone = next((one.tzinfo for one in instants if one.tzinfo), None)
-    full = (one if isinstance(one, datetime.datetime) else _midnight(day_of(one)) for one in moments)
+    full = (
+        one if isinstance(one, datetime.datetime) else datetime.datetime.combine(day_of(one), datetime.time.min)
+        for one in moments
+    )
     return [one if one.tzinfo or not zone else one.replace(tzinfo=zone) for one in full]
-
-
-def _midnight(day: datetime.date) -> datetime.datetime:
-    return datetime.datetime.combine(day, datetime.time.min)
 
 
 def _week_system(text: str, options: Section) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from policyopt.problem.arrays import Array
 
 BLANKS = frozenset(("", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "nat", "none", "null"))
-_CENSORED = re.compile(r"(?:[<>]=?|[\u2264\u2265]|less than|fewer than|under) ?\d+(?:[.,]\d+)?%?", re.IGNORECASE)
+CENSORED = re.compile(r"(?:[<>]=?|[\u2264\u2265]|less than|fewer than|under) ?\d+(?:[.,]\d+)?%?", re.IGNORECASE)
 _FLAG = re.compile(
     r"[-\u2010-\u2015\u2212.\u2026\u00b7*\u2020\u2021?/^~#]+|:(?: ?[a-z]{1,3})?|[xcsuz]|[(\[][a-z]{1,3}[)\]]"
     r"|#[a-z/0]+[!?]|n[./]?[adpr]\.?|k\. ?a\.|suppressed|masked|withheld|redacted|confidential|missing|unknown|pending"
@@ -94,14 +94,9 @@ def is_percentage(cell: str) -> bool:
     return isinstance(cell, Share) or unmarked(cell).endswith(("%", "\uff05"))
 
 
-def is_censored(cell: str) -> bool:
-    """Whether a cell gives only a bound, as `<5` does."""
-    return bool(_CENSORED.fullmatch(cell))
-
-
 def is_gap(cell: str) -> bool:
     """Whether a cell stands for a missing value: a blank, a bound, a dash or a flag."""
-    return cell.lower() in BLANKS or is_censored(cell) or bool(_FLAG.fullmatch(cell))
+    return cell.lower() in BLANKS or bool(CENSORED.fullmatch(cell) or _FLAG.fullmatch(cell))
 
 
 def unmarked(cell: str) -> str:

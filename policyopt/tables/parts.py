@@ -10,7 +10,8 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.tables.ages import TOTAL_TOLERANCE, age_columns
 from policyopt.tables.body import DATE
-from policyopt.tables.cells import REMARK, Cells, first_rows, label_codes
+from policyopt.tables.cells import REMARK, Cells
+from policyopt.tables.keys import first_rows, label_codes, twins
 from policyopt.tables.labels import is_code, is_total, is_unknown, parse_band, sex_of
 from policyopt.tables.selection import EVERY, columns_to_add, label_key, told_apart, where_setting
 
@@ -63,23 +64,10 @@ def _age_columns(cells: Cells) -> list[int]:
     return [k for k in age_columns(cells) if cells.titled_age(k) or has_bands(k)]
 
 
-def _twins(keys: Indices) -> tuple[int, int] | None:
-    """The first row whose key has been seen before, after the row where it was."""
-    if keys.max() + 1 == len(keys):
-        return None
-    firsts = first_rows(keys)[keys]
-    repeat = int(np.argmax(firsts != np.arange(len(keys))))
-    return int(firsts[repeat]), repeat
-
-
 def _joined(keys: Indices, codes: list[Indices]) -> Indices:
     """A number from 0 for each combination of a key and these codes."""
     for column in codes:
-        keys = keys * (column.max() + 1) + column
-        if keys.max() < 4 * len(keys):  # they can be renumbered without sorting
-            keys = np.cumsum(np.bincount(keys) > 0)[keys] - 1
-        else:
-            keys = np.unique(keys, return_inverse=True)[1]
+        keys = np.unique(keys * (column.max() + 1) + column, return_inverse=True)[1]
     return keys
 
 
@@ -93,8 +81,8 @@ def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) 
         if k not in skipped and (k in asked or k in ages or not cells.holds_numbers(k) or _is_area_code(cells, k))
     ]
     codes = {k: label_codes(cells.rows[:, k]) for k in candidates}
-    if twins := _twins(_joined(times, list(codes.values()))):
-        raise told_apart(cells, *twins, what)
+    if pair := twins(_joined(times, list(codes.values()))):
+        raise told_apart(cells, *pair, what)
     varying = [k for k in candidates if _joined(times, [codes[k]]).max() > times.max()]
     kept = list(varying)
 
@@ -110,13 +98,13 @@ def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) 
         )
 
     for column in sorted(varying, key=worth):
-        if column not in asked and not _twins(_joined(times, [codes[k] for k in kept if k != column])):
+        if column not in asked and not twins(_joined(times, [codes[k] for k in kept if k != column])):
             kept.remove(column)
     for column in varying:
         if column not in asked and (
             _LEVEL.search(cells.words(column)) or (cells.kinds[column] == DATE and column in kept)
         ):
-            raise _refusal(cells, column, times, what, can_add=False)  # areas within areas, or issues of one figure
+            raise _refusal(cells, column, times, what)  # areas within areas, or issues of one figure
     return kept
 
 
@@ -125,21 +113,10 @@ def _is_area_code(cells: Cells, column: int) -> bool:
     return words == "fips" or bool(_AREA.search(words) and re.search(r"\b(?:id|code)\b", words))
 
 
-def _refusal(cells: Cells, column: int, times: Indices, what: str, can_add: bool) -> InputError:
-    labels = cells.rows[:, column]
+def _refusal(cells: Cells, column: int, times: Indices, what: str) -> InputError:
     firsts = first_rows(times)[times]
-    other = int(np.argmax(labels != labels[firsts]))
-    return _asking(cells, column, int(firsts[other]), other, what, can_add)
-
-
-def _asking(cells: Cells, column: int, one: int, other: int, what: str, can_add: bool) -> InputError:
-    error = told_apart(cells, one, other, what, column)
-    advice = (
-        f", or, if they are counts, add them up with {where_setting(cells, column, EVERY)}"
-        if can_add and cells.name(column)
-        else ""
-    )
-    return InputError(error.message + advice, error.key, error.source)
+    other = int(np.argmax(cells.rows[:, column] != cells.rows[firsts, column]))
+    return told_apart(cells, int(firsts[other]), other, what, column)
 
 
 def _parts(cells: Cells, columns: list[int], moments: Indices | None, values: Array, what: str) -> Parts:
@@ -152,7 +129,7 @@ def _parts(cells: Cells, columns: list[int], moments: Indices | None, values: Ar
     shape = (codes.max() + 1, moments.max() + 1)
     few_repeat = np.count_nonzero(np.bincount(moments) > 1) < shape[1] / 10
     if shape[0] * shape[1] > MAX_VALUES or (few_repeat and not columns_to_add(cells)):
-        raise _refusal(cells, columns[0], moments, what, can_add=False)
+        raise _refusal(cells, columns[0], moments, what)
     table = np.full(shape, np.nan)
     present = np.zeros(shape, dtype=bool)
     table[codes, moments] = values
@@ -184,7 +161,8 @@ def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, w
     # In a long table, the row with no label is as often the whole, counted in another way, as it is one more part.
     blank_leads = not wide and "" in sums and sums[""].sum() >= max(map(np.sum, sums.values()))
     if len(sums) > 1 and not asked and not (plain and counts and not blank_leads):
-        raise _asking(cells, column, rows[0], rows[1], what, can_add=True)
+        advice = f", or, if they are counts, add them up with {where_setting(cells, column, EVERY)}"
+        raise told_apart(cells, rows[0], rows[1], what, column, advice if cells.name(column) else "")
     added = f"The rows are added over the {len(sums)} values of {cells.title(column)}: {_some(list(sums))}."
     if cells.notes.rates and len(sums) > 1:
         cells.notes.warn("rows-added", f'{added} By "{cells.notes.rates}", they may be rates, which do not add up.')

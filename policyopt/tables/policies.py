@@ -11,7 +11,8 @@ from policyopt.problem.controls.policy import Policy, PolicyTable, sample
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.tables import body
-from policyopt.tables.cells import Cells, label_codes
+from policyopt.tables.cells import Cells
+from policyopt.tables.keys import label_codes
 from policyopt.tables.labels import label_in, parse_band
 from policyopt.tables.line_lists import COUNT_THEM, read_line_list
 from policyopt.tables.moments import read_when, timed_table, with_times
@@ -71,7 +72,7 @@ def _is_for_people(cells: Cells, column: int) -> bool:
 def _columns_of(parameter: str, cells: Cells, kept: list[int]) -> dict[int, str]:
     """The columns that give a parameter, each with the name under which it will be looked for."""
     wanted = str(cells.options.data.get("column", parameter))
-    if "column" not in cells.options and cells.find(wanted) not in kept:
+    if "column" not in cells.options and cells.find(wanted) not in kept and not cells.notes.is_copy:
         kept = [k for k in kept if not (cells.is_identifier(k) or cells.words(k) == "age")]
         if not kept:
             raise cells.refuse(f"has no column of numbers, but for identifiers or ages. {COUNT_THEM}")

@@ -8,11 +8,11 @@ import numpy as np
 
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section
-from policyopt.tables.body import AGE, DATE, NUMBER, TEXT, Body, find_body
+from policyopt.tables.body import AGE, DATE, NUMBER, TEXT, find_body
 from policyopt.tables.cells import Cells, Places
 from policyopt.tables.dates import ORDERS, WEEK_SYSTEMS
 from policyopt.tables.formats import file_grid
-from policyopt.tables.grids import Grid, Texts, object_grid, text_grid
+from policyopt.tables.grids import Grid, object_grid, text_grid
 from policyopt.tables.selection import conditions_of, places_of, selected, stated_rows
 
 OPTIONS = (
@@ -41,13 +41,15 @@ def text_cells(text: str, source: str) -> Cells:
 
 
 def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
-    grid = stated_rows(grid, options)
+    grid = stated_rows(grid, options, source)
     body = find_body(grid, source, notes)
+    first, last = body.rows[[0, -1]]
+    is_whole = len(body.rows) == last + 1 - first and len(body.columns) == grid.cells.shape[1]  # and needs no copy
     cells = Cells(
         source=source,
         header=body.header,
         qualifiers=body.qualifiers,
-        rows=_body_cells(grid, body),
+        rows=grid.cells[first : last + 1] if is_whole else grid.cells[np.ix_(body.rows, body.columns)],
         kinds=body.kinds,
         places=Places(grid.unit, grid.lines[body.rows]),
         options=options,
@@ -64,13 +66,6 @@ def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
         cells = cells.headed()
     _fill_down(cells)
     return cells
-
-
-def _body_cells(grid: Grid, body: Body) -> Texts:
-    first, last = body.rows[[0, -1]]
-    if len(body.rows) == last + 1 - first and len(body.columns) == grid.cells.shape[1]:
-        return grid.cells[first : last + 1]  # with no copy, as it may be large
-    return grid.cells[np.ix_(body.rows, body.columns)]
 
 
 def _has_numbers_for_titles(cells: Cells) -> bool:

@@ -8,11 +8,12 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Flags
+from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section, is_number, shown
-from policyopt.tables.body import DATE, NUMBER, TEXT, kind_of
+from policyopt.tables.body import DATE, NUMBER, TEXT, find_body, kind_of
 from policyopt.tables.cells import Cells
 from policyopt.tables.grids import Grid, Texts
-from policyopt.tables.numbers import parse_number, unmarked
+from policyopt.tables.numbers import is_value, parse_number, unmarked
 from policyopt.tables.text import folded
 
 EVERY = "*"
@@ -44,8 +45,11 @@ def row_choices(options: Section) -> list[str]:
     return choices
 
 
-def stated_rows(grid: Grid, options: Section) -> Grid:
-    """The lines that the option `rows` keeps. The titles above them stay as comments, since they may state a unit."""
+def stated_rows(grid: Grid, options: Section, source: str) -> Grid:
+    """The lines that the option `rows` keeps, under the nearest header if they have none.
+
+    The titles above them stay as comments, since they may state a unit.
+    """
     kept = np.zeros(len(grid.lines), dtype=bool)
     for choice in (choice for choice in row_choices(options) if choice[0].isdigit()):
         first, dash, last = choice.partition("-")
@@ -56,10 +60,14 @@ def stated_rows(grid: Grid, options: Section) -> Grid:
     if not kept.any():
         return grid
     full = np.flatnonzero((grid.cells != "").sum(axis=1) > 1)
+    first_row = np.argmax(kept)
+    headers = (row for row in full[full < first_row][::-1] if not any(map(is_value, grid.cells[row])))
+    if not find_body(grid.only(kept), source, Notes()).header:
+        kept[next(headers, first_row)] = True
     between = np.searchsorted(full, np.arange(len(kept)))  # a title has the number of the full row under it
     is_title = ~kept & ~np.isin(np.arange(len(kept)), full) & np.isin(between, between[kept])
     comments = [*grid.comments, *map("".join, grid.cells[is_title])]
-    return replace(grid, cells=grid.cells[kept], lines=grid.lines[kept], lengths=grid.lengths[kept], comments=comments)
+    return replace(grid.only(kept), comments=comments)
 
 
 def columns_to_add(cells: Cells) -> list[int]:
@@ -152,7 +160,7 @@ def where_setting(cells: Cells, column: int, value: str) -> str:
     return f"where = {{ {key} = {literal} }}"
 
 
-def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None = None) -> InputError:
+def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None = None, more: str = "") -> InputError:
     """The error for two rows that should have been one, with the column and the setting that choose between them."""
     message = f"{what} is there twice; see {cells.places[one]}"
     if column is None:
@@ -166,7 +174,7 @@ def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None
         names = [*places_of(cells.options), cells.rows[other, column]]
         settings.insert(0, f"place = {json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)}")
     advice = f"; choose with {' or '.join(settings)}" if settings else ""
-    return cells.refuse(f"{message}. They differ in {cells.title(column)}, which has {listed}{advice}", other)
+    return cells.refuse(f"{message}. They differ in {cells.title(column)}, which has {listed}{advice}{more}", other)
 
 
 def _telling_column(cells: Cells, one: int, other: int) -> int | None:

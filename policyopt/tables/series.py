@@ -15,8 +15,9 @@ from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.tables.body import DATE
-from policyopt.tables.cells import REMARK, Cells, Places, first_rows, label_codes
+from policyopt.tables.cells import REMARK, Cells, Places
 from policyopt.tables.dates import Period, is_date
+from policyopt.tables.keys import first_rows, label_codes, twins
 from policyopt.tables.labels import is_total, is_unknown, label_in, parse_band
 from policyopt.tables.line_lists import COUNT_THEM, read_line_list
 from policyopt.tables.moments import When, alike, as_periods, read_dates, read_when, timed_table, with_times
@@ -74,9 +75,8 @@ def _wide(cells: Cells, across: list[int]) -> SeriesTable:
     corner = corner if WEEK_TITLE.search(title_words(corner)) else ""
     moments = alike(read_dates(titles, corner, cells.options, refuse))
     moments = as_periods(moments, cells, cells.options.text("weeks", ""))
-    if len(set(moments)) < len(moments):
-        index = next(k for k, moment in enumerate(moments) if moment in moments[:k])
-        raise refuse(f"{moments[index]} is there twice", index)
+    if pair := twins(label_codes(moments)):
+        raise refuse(f"{moments[pair[1]]} is there twice", pair[1])
     values = cells.amounts(across, "observations", gaps=True)
     cells.notes.rates = cells.rate_label(across)
     found = {"": values[0]} if len(values) == 1 else combined(cells, labelled, None, values)
@@ -164,16 +164,22 @@ def _value_columns(cells: Cells, axis: TimeAxis, expression: str) -> list[int]:
     if folded(expression or "-") in (folded(cells.name(k)) for k in numeric):
         return numeric
     measures = [k for k in numeric if not cells.is_label(k)]
+    if cells.notes.is_copy:
+        if not measures and "column" not in cells.notes.original:
+            cells.notes.warn("table-guess", f"It holds only labels or identifiers, and no counts. {COUNT_THEM}.")
+        return measures or others
     serials = [k for k in others if cells.is_identifier(k) and len(set(cells.rows[:, k])) == len(cells.rows) > 1]
+    if len(set(cells.rows[:, axis.columns[0]])) == len(cells.rows):  # a tally by age or sex would repeat its dates
+        serials += [k for k in others if cells.words(k) in ("age", "sex", "gender") and len(set(cells.rows[:, k])) > 1]
     if not measures and len(others) == 1 and not cells.kinds[others[0]]:
         return others
     if not measures:
         labels = f", but for {', '.join(map(cells.title, numeric))}, which `column` can name" if numeric else ""
         raise cells.refuse(f"has no column of numbers beside its dates or times{labels}. {COUNT_THEM}")
     if serials and not any(names_count(cells.name(k)) for k in measures):
-        message = f"has an identifier for each row, in {cells.title(serials[0])}. {COUNT_THEM}. If not, name the "
+        message = f"looks like a list of cases, by its {cells.title(serials[0])}. {COUNT_THEM}. If not, name the "
         message += f"numbers with `column`: {', '.join(map(cells.name, measures))}"
-        if serials[0] in numeric:
+        if serials[0] in numeric and cells.is_identifier(serials[0]):
             raise cells.refuse(message)
         cells.notes.warn("table-guess", f"It {message}.")
     if len(measures) == 1:

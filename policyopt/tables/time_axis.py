@@ -57,7 +57,7 @@ def find_time_axis(cells: Cells, trust_time: bool = False) -> TimeAxis | None:
     if "when" in cells.options:
         column = cells.column(cells.options.text("when"))
         if _holds_dates(cells, column, stated=True):
-            return _date_axis(cells, column)
+            return TimeAxis({"date": column} | _clock(cells))
         parts = _parts(cells) if "weeks" in cells.options else {}
         return TimeAxis(parts if column in parts.values() else {"time": column})
     time = cells.find("time")
@@ -121,15 +121,13 @@ def _are_hours(sample: list[str]) -> bool:
     return bool(sample) and all(cell.isdecimal() and int(cell) <= 24 for cell in sample)
 
 
-def _date_axis(cells: Cells, column: int) -> TimeAxis:
-    return TimeAxis({"date": column} | _clock(cells))
-
-
 def _parts(cells: Cells) -> dict[str, int]:
     """The columns of a calendar year and of its month, week and day."""
     found = {
         role: k for role, title in _PARTS.items() for k in range(len(cells.kinds)) if title.fullmatch(cells.words(k))
     }
+    if "weeks" in cells.options and "week" not in found:  # SE is more often a standard error
+        found.update(("week", k) for k in range(len(cells.kinds)) if cells.words(k) in ("se", "ew"))
     years = [parse_number(cell, ".") for cell in _sample(cells, found["year"])] if "year" in found else []
     if not years or not 1600 <= np.median(np.nan_to_num(years)) < 2200:
         return {}
@@ -161,7 +159,7 @@ def _best_dates(cells: Cells, dated: list[int]) -> TimeAxis:
         if rival != best and any(days[rival]) and days[rival] != days[best]:
             message = f'The rows go by {cells.title(best)}, and not by {cells.title(rival)}. Give the table when = "'
             cells.notes.warn("table-guess", f'{message}{cells.name(best)}" to confirm that, or name the other.')
-    return _date_axis(cells, best)
+    return TimeAxis({"date": best} | _clock(cells))
 
 
 def _days(cells: Cells, column: int) -> list[datetime.date | None]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.notes import Notes
+from policyopt.tables.dates import is_date
 from policyopt.tables.grids import Grid, cell_text, check_size, grid_of
 from policyopt.tables.numbers import ExactShare, Formula, Share, is_number, parse_number
 from policyopt.tables.text import folded
@@ -119,13 +120,14 @@ class _Ods:
             columns = range(0)
             for cell in row:
                 columns = range(columns.stop, columns.stop + int(cell.get(f"{_TABLE}number-columns-repeated", 1)))
-                if len(cell) or cell.get(f"{_OFFICE}value-type") or cell.get(f"{_TABLE}formula"):
-                    check_size(lines[-1] * columns.stop)
+                if any(cell.itertext()) or cell.get(f"{_OFFICE}value-type") or cell.get(f"{_TABLE}formula"):
                     yield lines, columns, cell
 
     def rows(self, sheet: str) -> Iterator[list[object]]:
+        filled = list(self._filled(sheet))
+        check_size(filled[-1][0][-1] * max(columns.stop for _, columns, _ in filled) if filled else 0)
         reached = 1
-        for lines, cells in groupby(self._filled(sheet), key=lambda filled: filled[0]):
+        for lines, cells in groupby(filled, key=lambda one: one[0]):
             row: list[object] = []
             for _, columns, cell in cells:
                 row += [None] * (columns.start - len(row)) + [self._value(cell)] * len(columns)
@@ -135,11 +137,11 @@ class _Ods:
 
     @staticmethod
     def _value(cell: ElementTree.Element) -> object:
-        for space in cell.iter(f"{_TEXT}s"):
+        for space in (*cell.iter(f"{_TEXT}s"), *cell.iter(f"{_TEXT}line-break")):
             space.text = " "
         shown = "\n".join("".join(line.itertext()) for line in cell.findall(f"{_TEXT}p"))
         kind = cell.get(f"{_OFFICE}value-type")
-        if kind in ("float", "currency", "percentage"):
+        if kind in ("float", "currency", "percentage") and not re.match(r"#\w|Err:", shown):  # an error is stored as 0
             value = float(cell.attrib[f"{_OFFICE}value"])
             if kind == "percentage" or not shown.endswith("%"):
                 return _formatted(value, "%" if kind == "percentage" else None)
@@ -176,13 +178,13 @@ def _formatted(value: object, number_format: str | None) -> object:
     return Share(value.strip()) if isinstance(value, str) and is_share else value
 
 
-def workbook_grid(data: bytes, kind: str, source: str, sheet: str, notes: Notes) -> Grid:
+def workbook_grid(data: bytes, kind: str, source: str, sheet: str, notes: Notes, counted: bool) -> Grid:
     """The grid of the named sheet, or of the only one that holds numbers. `kind` is the format's usual suffix."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, none of which is read
             book = _READERS[kind](data)
-            name = _named_sheet(book.names, sheet) if sheet else _only_table(book)
+            name = _named_sheet(book.names, sheet) if sheet else _only_table(book, counted)
             grid = grid_of(book.rows(name), source, f'sheet "{name}", row')
             _fill_merged(grid, book.merges(name))
     except InputError as error:
@@ -202,10 +204,12 @@ def _named_sheet(names: list[str], wanted: str) -> str:
     return found[0]
 
 
-def _only_table(book: Workbook) -> str:
+def _only_table(book: Workbook, counted: bool) -> str:
+    """The only sheet with numbers or, where rows are to be `counted`, with numbers or dates."""
+
     def holds_numbers(name: str) -> bool:
         cells = (cell_text(value) for row in islice(book.rows(name), ROWS_LOOKED_AT) for value in row)
-        return sum(isinstance(cell, Formula) or is_number(cell) for cell in cells) > 1
+        return sum(isinstance(cell, Formula) or is_number(cell) or (counted and is_date(cell)) for cell in cells) > 1
 
     names = book.names
     tables = names if len(names) == 1 else list(islice(filter(holds_numbers, names), 2))

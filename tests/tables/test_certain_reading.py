@@ -42,6 +42,13 @@ def test_timestamps_under_a_title_are_not_split_at_spaces():
     assert values(read_series(cells(content))) == [5, 6]
 
 
+@pytest.mark.parametrize(
+    ("content", "column"), [("time\t n  m\n1\t 5  1\n2\t 6  1\n", "n"), ("2020-03-01 5,0\n2020-03-02 6,0\n", "value")]
+)
+def test_a_mark_that_only_happens_to_be_regular_gives_way_to_spaces(content, column):
+    assert read_series(cells(content)).columns[column].tolist() == [5, 6]
+
+
 def test_a_percentage_on_another_sheet_changes_nothing():
     assert policyopt.simulate(CASES / "percent-elsewhere.toml").outcomes["deaths"] == pytest.approx(60.6)
 
@@ -153,6 +160,7 @@ def test_a_block_keeps_its_own_header_and_its_own_title(save):
         read_pyramid(cells(save(BLOCKS)))
     assert read_pyramid(cells(save(BLOCKS), rows="2, 3-4")).sizes.tolist() == [1000, 2000]
     assert read_pyramid(cells(save(BLOCKS), rows="7-")).sizes.tolist() == [3, 4]
+    assert read_pyramid(cells(save(BLOCKS), rows="3-4")).sizes.tolist() == [1000, 2000]
 
 
 def test_a_block_of_a_matrix_can_be_transposed():
@@ -192,6 +200,7 @@ def test_a_date_beside_its_week_s_number_stands_for_that_week(options):
         ("date,week,n\n2026-01-04,1,1\n2026-01-11,2,2\n", {"weeks": "mmwr"}, date(2026, 1, 10), []),
         ("date,n\n2020-03-01,1\n2020-03-08,2\n", {"weeks": "mmwr"}, date(2020, 3, 7), []),
         ("year,week,n\n2020,10,1\n2020,11,2\n", {"when": "week", "weeks": "iso"}, date(2020, 3, 8), []),
+        ("ano,SE,n\n2020,10,1\n2020,11,2\n", {"weeks": "mmwr"}, date(2020, 3, 7), []),
         ("date,SE,n\n2020-03-01,43900,1\n2020-03-02,43950,2\n", {"column": "SE"}, date(2020, 3, 1), []),
     ],
 )
@@ -289,6 +298,16 @@ def test_an_identifier_is_never_data_unless_it_is_named(title):
         parameter(f"{title},time\n1,0\n2,5\n")
 
 
-@pytest.mark.parametrize("title", ["covid", "index", "No", "cases by postcode", "aged care"])
+@pytest.mark.parametrize("title", ["ID", "age", "week"])
+def test_a_named_identifier_is_still_read_from_a_result(title):
+    Path("data.csv").write_text(f"date,{title},cases\n2022-01-02,7,1\n2022-01-03,8,1\n2022-01-04,4,1\n")
+    saved = policyopt.simulate(load_case("week-start", file="data.csv", column=title)).save("saved")
+    assert (rows_of(policyopt.load(saved))[0].values.tolist(), warned(policyopt.load(saved))) == ([7, 8, 4], [])
+    stored = saved / "problem.toml"  # as it was written when an identifier could be taken unasked
+    stored.write_text(stored.read_text().replace(f'column = "{title}"', ""))
+    assert warned(policyopt.load(saved)) == ["table-guess"]
+
+
+@pytest.mark.parametrize("title", ["covid", "index", "x", "", "No", "case number", "cases by postcode", "aged care"])
 def test_a_measure_is_not_taken_for_an_identifier(title):
-    assert values(read_series(cells(f"date,{title}\n2020-03-01,5\n2020-03-02,9\n"))) == [5, 9]
+    assert values(read_series(cells(f"date,{title}\n2020-03-01,5\n2020-03-02,6\n".removeprefix("date,\n")))) == [5, 6]

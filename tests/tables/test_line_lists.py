@@ -1,8 +1,10 @@
 """With `count = true`, each row is one case."""
 
+import io
 from datetime import date
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from examples import ROOT
@@ -16,6 +18,19 @@ CASES = ROOT / "tests" / "cases" / "tables"
 LIST, SPARSE = ((CASES / f"{name}.csv").read_text() for name in ("line-list", "line-list-sparse"))
 FRAME = pd.read_csv(CASES / "line-list.csv")
 DAILY = [1, 2, 3, 4, 0, 2]
+WATCHED = """
+format = 1
+horizon = 15
+parameters = { beta = 0.4 }
+model.compartments = { S = 9980, I = 20, R = 0 }
+model.flows = [{ from = "S", to = "I", rate = "(1 - u) * beta * I / N" }, { from = "I", to = "R", rate = 0.2 }]
+controls.u = { min = 0, max = 0.8, normal = 0, every = 5, between = "constant" }
+costs.effort = "integral(u**2)"
+constraints.cap = "I <= 600"
+uncertainty.beta = { uniform = [0.3, 0.5] }
+replan.every = 5
+replan.observed.cases = { expression = "0.5 * outflow(S)", summed = true, likelihood = "poisson" }
+"""
 
 
 def counted(content, **options):
@@ -39,6 +54,8 @@ FORMS = {
         "North", "North End"
     ),
     "titled, with no numbers": f"Cases so far\n\n{FRAME[['Sex', 'Date of onset']].to_csv(index=False)}Source: us\n",
+    "numbered in German": FRAME.rename(columns={"ID": "Lfd"}).to_csv(index=False),
+    "some with no hour": FRAME.assign(time=["10:30", ""] * 6).to_csv(index=False),
     "with a total": LIST + "Total,,,,12\n",
     "workbook": as_workbook([list(FRAME), *FRAME.to_numpy().tolist()]),
     "frame": FRAME,
@@ -58,6 +75,10 @@ def test_a_list_with_one_case_a_day_is_not_fitted_by_its_other_numbers(content, 
     status, _, errors = cli("fit", CASES / "line-list.toml", "--set", "fit.observed.y.source.file=data.csv")
     assert status == 2 and "count = true" in errors
     assert rows_of(load_case("line-list", file="data.csv", count=True))[0].values.tolist() == [1] * 6
+
+
+def test_a_tally_whose_sex_changes_from_day_to_day_is_doubted():
+    assert codes(read_series(cells("date,weight,sex\n2021-03-01,70,M\n2021-03-02,60,F\n"))) == ["table-guess"]
 
 
 def test_counts_are_saved_with_a_result_and_a_new_file_is_counted_too():
@@ -122,7 +143,7 @@ def test_cases_are_counted_by_the_period_that_the_table_or_its_options_give(cont
 @pytest.mark.parametrize(
     ("content", "total", "code"),
     [
-        (LIST.replace("02-Mar-21", ""), 11, "rows-passed-over"),
+        (LIST.replace("02-Mar-21", "-"), 11, "rows-passed-over"),
         (LIST + "13,20,F,NA,North\n", 12, "rows-passed-over"),
         (LIST.replace("02-Mar-21", "02-Mar-22"), 12, "table-guess"),
         ("date,cases\n2021-03-02,5\n2021-03-03,1\n", 2, "table-guess"),
@@ -146,6 +167,31 @@ def test_a_doubtful_list_is_counted_with_a_warning(content, total, code):
 def test_a_list_that_cannot_be_counted_is_refused(content, options, named):
     with pytest.raises(InputError, match=named):
         counted(content, **options)
+
+
+def test_a_sheet_of_totals_is_not_taken_for_the_list():
+    with pd.ExcelWriter(file := io.BytesIO()) as book:
+        FRAME[["Sex", "Date of onset"]].to_excel(book, sheet_name="list", index=False)
+        pd.DataFrame({"date": ["2021-03-02", "2021-03-03"], "n": [1, 2]}).to_excel(book, sheet_name="sums", index=False)
+    with pytest.raises(InputError, match="`sheet`: list, sums"):
+        counted(file.getvalue())
+
+
+def test_advice_from_a_line_list_is_that_from_its_tally():
+    tally = {"time": [1, 2, 3, 4, 5], "cases": [5, 0, 6, 9, 12]}
+    cases = {"time": np.repeat(tally["time"], tally["cases"]).tolist()}
+    Path("so-far.csv").write_text("time,u\n0,0\n5,0\n")
+    Path("problem.toml").write_text(WATCHED)
+    beliefs = [
+        policyopt.replan(
+            policyopt.load("problem.toml", {"replan.observed.cases.source": source}),
+            policy="so-far.csv",
+            today=5,
+            progress=False,
+        ).summary["belief"]
+        for source in (tally, {"file": cases, "count": True})
+    ]
+    assert beliefs[0] == beliefs[1] and "beta" in beliefs[0]
 
 
 def test_a_population_cannot_be_counted():

@@ -161,6 +161,7 @@ def test_an_ods_cell_may_be_repeated_commented_or_shown_with_a_sign():
         cell("06:30 PM", valuetype="time", timevalue="PT18H30M00S"),
         cell("7", valuetype="float", value=7, numbercolumnsrepeated=2),
         cell("6,5%", valuetype="float", value=6.5),
+        cell("#N/A", valuetype="float", value=0),
     ]
-    found = cells(as_ods([["area", "hour", "a", "b", "risk"], row]))
-    assert found.rows.tolist() == [["New York", "18:30:00", "7", "7", "0.065"]]
+    found = cells(as_ods([["area", "hour", "a", "b", "risk", "c"], row]))
+    assert found.rows.tolist() == [["New York", "18:30:00", "7", "7", "0.065", "#N/A"]]
