@@ -48,7 +48,7 @@ def row_choices(options: Section) -> list[str]:
 def stated_rows(grid: Grid, options: Section, source: str) -> Grid:
     """The lines that the option `rows` keeps, under the nearest header if they have none.
 
-    The titles above them stay as comments, since they may state a unit.
+    The titles above them and the footnotes stay as comments, since they may state a unit.
     """
     kept = np.zeros(len(grid.lines), dtype=bool)
     for choice in (choice for choice in row_choices(options) if choice[0].isdigit()):
@@ -65,7 +65,7 @@ def stated_rows(grid: Grid, options: Section, source: str) -> Grid:
     if not find_body(grid.only(kept), source, Notes()).header:
         kept[next(headers, first_row)] = True
     between = np.searchsorted(full, np.arange(len(kept)))  # a title has the number of the full row under it
-    is_title = ~kept & ~np.isin(np.arange(len(kept)), full) & np.isin(between, between[kept])
+    is_title = ~kept & ~np.isin(np.arange(len(kept)), full) & np.isin(between, [*between[kept], len(full)])
     comments = [*grid.comments, *map("".join, grid.cells[is_title])]
     return replace(grid.only(kept), comments=comments)
 
@@ -166,7 +166,7 @@ def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None
     if column is None:
         column = _telling_column(cells, one, other)
     if column is None:
-        return cells.refuse(f'{message}. `rows` can keep some of the lines, as in rows = "1, 6-9"', other)
+        return cells.refuse(message if cells.blocks else f'{message}. Choose lines with `rows`, as in "6-9"', other)
     values = list(dict.fromkeys(cells.rows[:200_000, column]))
     listed = ", ".join(shown(value) for value in values[:5]) + (", ..." if len(values) > 5 else "")
     settings = [where_setting(cells, column, cells.rows[one, column])] if cells.name(column) else []

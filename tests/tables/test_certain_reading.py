@@ -163,6 +163,11 @@ def test_a_block_keeps_its_own_header_and_its_own_title(save):
     assert read_pyramid(cells(save(BLOCKS), rows="3-4")).sizes.tolist() == [1000, 2000]
 
 
+def test_a_range_of_rows_keeps_the_unit_in_a_footnote():
+    content = "age,n\n0-19,1\n20+,2\n0-64,9\nFigures are in thousands\n"
+    assert read_pyramid(cells(content, rows="2-3")).sizes.tolist() == [1000, 2000]
+
+
 def test_a_block_of_a_matrix_can_be_transposed():
     content = "home\nage,0-19,20+\n0-19,1,2\n20+,3,4\nwork\nage,0-19,20+\n0-19,5,6\n20+,7,8\n"
     assert read_contacts(cells(content, rows="6-8, contacts")).matrix.tolist() == [[5, 7], [6, 8]]
