@@ -63,7 +63,8 @@ def step(repeats: int) -> dict:
     from threadpoolctl import threadpool_limits
 
     from policyopt.codegen.jit import Kernel
-    from policyopt.optimize.condensed.batch import policy_simulator
+    from policyopt.optimize.search.probes import policy_simulator
+    from policyopt.shooting.batch import simulate_batch
 
     problem = policyopt.load("uk-exit")._definition
     with patch.object(Kernel, "__init__", autospec=True, side_effect=Kernel.__init__) as made:
@@ -75,7 +76,7 @@ def step(repeats: int) -> dict:
     policies = random.uniform(0.5, 1, (400, problem.controls.size))
     square = random.random((1000, 1000))
     with threadpool_limits(1):
-        ours = timeit.repeat(lambda: simulator(policies), number=1, repeat=repeats + 1)[1:]
+        ours = timeit.repeat(lambda: simulate_batch(simulator, policies), number=1, repeat=repeats + 1)[1:]
         theirs = timeit.repeat(lambda: square @ square, number=1, repeat=repeats + 1)[1:]
     return {
         "operations": operations,

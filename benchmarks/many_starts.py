@@ -7,7 +7,7 @@ import sys
 
 from process import header, measure, row
 
-from policyopt.optimize.condensed.solver import STARTS
+from policyopt.optimize.settings import STARTS
 
 SETTINGS = [
     {"parameters.infectivity": 1.5},

@@ -15,7 +15,7 @@ import numpy as np
 from random_cases import Case, draw, faults, model_of
 
 import policyopt
-from policyopt.optimize.optimiser import SMALL_STARTS
+from policyopt.optimize.settings import STARTS_IF_SMALL
 
 STEP = 0.01  # of a parameter, for solving again
 NO_EFFECT = 2e-3  # an elasticity that solving again cannot tell from 0
@@ -38,7 +38,7 @@ def best_otherwise(case: Case, times: int) -> float:
     """By many more starts, by the other form, and by CMA-ES, which takes no gradients."""
     problem = policyopt.load(model_of(case), {"solver.workers": 1})
     results = [
-        solve(case, {"solver.starts": times * SMALL_STARTS}, seed=1),
+        solve(case, {"solver.starts": times * STARTS_IF_SMALL}, seed=1),
         solve(case, {"solver.form": "condensed"}, seed=2),
         policyopt.search(problem, trials=2_000, polish=False, progress=False),
     ]

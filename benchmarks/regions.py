@@ -12,10 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import policyopt
-from policyopt.codegen.jit import LANES
 from policyopt.integrators.mesh import make_mesh
 from policyopt.integrators.rollout import Options
-from policyopt.optimize.condensed.program import Scales, ShootingProgram
+from policyopt.shooting.program import Scales, ShootingProgram
 
 LITERATURE = ("least-time", "build-beds", "share-stock", "cholera", "four-regions")
 
@@ -54,19 +53,18 @@ def growth():
         began = time.process_time()
         scales = Scales({"supply": 1e5}, np.ones(1))
         mesh = make_mesh(problem, problem.controls)
-        program = ShootingProgram(problem.parametric, problem.controls, mesh, scales, Options(tuned=False))
+        program = ShootingProgram.of(problem.parametric, problem.controls, mesh, scales, Options(tuned=False))
         built = time.process_time() - began
         tracemalloc.start()
         fresh = program.with_controls(problem.controls)
         seconds = []
         for _ in range(7):
             began = time.process_time()
-            fresh.evaluate(np.full((program.size, LANES), 0.1), 0.0)
-            fresh.gradient(1.0, np.zeros((program.rows, LANES)))
+            fresh.evaluate(np.full(program.size, 0.1)).gradient(1.0, np.zeros(program.rows))
             seconds.append(time.process_time() - began)
         memory = tracemalloc.get_traced_memory()[0] / 1e6
         tracemalloc.stop()
-        loops = len(program._rollout._forward._tape.loops)
+        loops = len(program.problem.rollout._forward._tape.loops)
         size = problem.graph.states.size - count
         print(f"| {count:,} | {size:,} | {built:.1f} s | {loops} | {1e3 * min(seconds):.1f} ms | {memory:.0f} MB |")
 

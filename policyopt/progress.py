@@ -46,3 +46,14 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._width:
             print(f"\r{'':{self._width + 2}}\r", end="", file=sys.stderr, flush=True)
+
+
+class Staged(Progress):
+    """Progress that names one stage and quotes no objective, whatever goes on within it."""
+
+    def __init__(self, progress: Progress, stage: str) -> None:
+        self._progress = progress
+        self._stage = stage
+
+    def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
+        self._progress(self._stage)

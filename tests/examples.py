@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.optimize import brentq
 
 import policyopt
@@ -105,3 +106,15 @@ def one_level(y, settings=None):
 
 def table(**columns):
     return pd.DataFrame(columns)
+
+
+def assert_adjoint_is_right(program, x, random, weight=1.0):
+    """A program's gradient and Jacobian agree with central differences, though other points have been run since."""
+    weights, direction = random.uniform(0, weight, program.rows), random.normal(size=len(x))
+    at, low, high = (program.evaluate(x + step * direction, 0.05) for step in (0, -1e-7, 1e-7))
+    of_rows = (high.excess - low.excess) / 2e-7
+    difference = (high.point.objective - low.point.objective) / 2e-7 + weights @ of_rows
+    assert at.gradient(1.0, weights) @ direction == pytest.approx(difference, rel=1e-5)
+    rows = np.flatnonzero(at.excess != -1)[:: 1 + program.rows // 11]
+    noise = 1e-6 * (np.abs(of_rows).max(initial=0) + np.abs(at.excess).max(initial=0))
+    assert at.jacobian(rows) @ direction == pytest.approx(of_rows[rows], rel=1e-5, abs=noise)

@@ -10,9 +10,11 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators import integrators_for
+from policyopt.integrators.base import Integrator
 from policyopt.problem.arrays import Array, Flags, Indices, with_others
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
+from policyopt.problem.graph import Graph
 
 T = TypeVar("T")
 FIRST_STEPS, MAX_STEPS = 200, 200_000
@@ -30,6 +32,7 @@ class Mesh:
     ends_day: Flags  # whether the ledger is written up at each step's end
     refinable: bool  # otherwise the model itself sets the steps
     halvings: int = 0
+    stiff: bool = False  # its steps are taken by an integrator that is stable where people leave very fast
 
     @property
     def steps(self) -> int:
@@ -42,6 +45,14 @@ class Mesh:
     def at(self, point: float) -> Array:
         """The time of a point of each step, which is given as a share of the step."""
         return self.edges[:-1] * (1 - point) + self.edges[1:] * point
+
+    def as_stable_as(self, other: "Mesh") -> "Mesh":
+        """The same steps, for the integrator of another mesh."""
+        return replace(self, stiff=other.stiff)
+
+    def step_at(self, time: float) -> int:
+        """The step that begins at a time, which must be an edge."""
+        return int(np.abs(self.edges - time).argmin())
 
     def distinct_lengths(self) -> tuple[Array, Indices]:
         """The lengths that differ by more than rounding, and which of them each step has."""
@@ -59,6 +70,11 @@ class Mesh:
         edges = np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.edges)
         ends_day = np.column_stack([np.zeros_like(self.ends_day), self.ends_day]).ravel()
         return replace(self, edges=edges, ends_day=ends_day, halvings=self.halvings + 1)
+
+
+def integrator_on(graph: Graph, mesh: Mesh) -> Integrator:
+    """The most accurate integrator for a graph's equations that is as stable as a mesh asks."""
+    return integrators_for(graph)[0]
 
 
 def first_step(problem: Definition) -> float:

@@ -1,6 +1,6 @@
 """The rollout of a compiled step over a whole mesh: single shooting, with its discrete adjoint and its tangent.
 
-Solving, simulating in batches and fitting all run on this. Another value of any number gives the same machine code.
+Another value of any number gives the same machine code.
 """
 
 import copy
@@ -12,15 +12,15 @@ import numpy as np
 
 from policyopt.codegen.derivatives import Derivative
 from policyopt.codegen.jit import LANES, Build, Kernel, lane_array
-from policyopt.integrators import integrators_for
 from policyopt.integrators.base import Integrator
-from policyopt.integrators.inputs import StepInputs
+from policyopt.integrators.inputs import StepInputs, known_line
 from policyopt.integrators.lanes import InLanes
-from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.mesh import Mesh, integrator_on
 from policyopt.integrators.step import COEFFICIENTS, INPUTS, OPEN, STATE, TABLE, Readout, Samples, build_step
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.graph import Graph
 
 SHARED = (TABLE, COEFFICIENTS)
@@ -40,16 +40,18 @@ class Options:
 class Rollout:
     """Runs `LANES` policies, or sets of parameters, at a time. Each array's last axis is the lane.
 
-    The outputs of all the steps lie in one column, in which `places` finds a quantity's samples.
+    The steps before the `first` follow a known policy, and are run again only for other parameters.
     """
 
     def __init__(self, graph: Graph, controls: Controls, mesh: Mesh, readout: Readout, options: Options) -> None:
         """The graph must not be bound."""
-        self.integrator = options.integrator or integrators_for(graph)[0]
+        self.integrator = options.integrator or integrator_on(graph, mesh)
         self.mesh = mesh
         self.inputs = StepInputs(controls, mesh, self.integrator.sees_slopes)
         step = build_step(graph, controls, self.integrator, mesh, self.inputs, readout, options.opened)
         function = step.function
+        self.first = 0
+        self._known = np.empty((0, self.inputs.width, 1))  # the inputs of the steps whose policy is known
         self.sampled = step.sampled
         self.width = function.nnz_out(1)
         self.operations = mesh.steps * function.n_instructions()
@@ -61,7 +63,7 @@ class Rollout:
         opened = graph.parameters.parted(options.opened)[0]
         change = ca.SX.sym("change", opened.numel())
         self._start = InLanes([opened], step.start)
-        self._first = None if len(options.opened) else self._start(np.empty((0, LANES)))
+        self._fixed_start = None if len(options.opened) else self._start(np.empty((0, LANES)))
         if options.tangent:
             self._start_change = InLanes([opened, change], ca.jtimes(step.start, opened, change))
             self._tangent = Kernel(function, Build(SHARED, options.tuned, Derivative((STATE, OPEN), 2, reverse=False)))
@@ -80,77 +82,122 @@ class Rollout:
         other.inputs = StepInputs(controls, self.mesh, self.integrator.sees_slopes, self.inputs.columns)
         return other
 
+    def after(self, past: Policy, rest: Controls) -> "Rollout":
+        """The rollout of what is left to choose, after a policy."""
+        other = self.with_controls(rest)
+        other.first = self.mesh.step_at(rest.begin)
+        other._known = self._inputs_of(past)[: other.first]
+        return other
+
+    def following(self, policy: Policy) -> "Rollout":
+        """The rollout of one policy, which takes no decisions."""
+        other = copy.copy(self)
+        other.first = 0
+        other._known = self._inputs_of(policy)
+        return other
+
     def places(self, samples: Samples) -> Indices:
-        """Where these samples stand in the column of outputs."""
+        """Where these samples stand in a trace's `outputs`."""
         return np.asarray(samples.steps * self.width + samples.outputs)
 
-    def run(self, z: Array, softness: Array | float = 0.0, opened: Array | None = None) -> Array:
-        """The column of outputs, under these decisions and values of the opened parameters. It is written over."""
-        work = self._set(z, softness, opened)
-        work.forward(self.mesh.steps)
-        return work.outputs.reshape(-1, LANES)
+    def run(self, z: Array, softness: Array, opened: Array, steps: int | None = None) -> "Trace":
+        """The run under these decisions and opened parameters, through all the steps or the first so many."""
+        return Trace(self, z.copy(), softness, opened, self.mesh.steps if steps is None else steps)
 
     def run_with_slopes(self, opened: Array, direction: Array) -> tuple[Array, Array]:
         """The outputs where there are no decisions, and their slopes in a direction of the opened parameters."""
-        work = self._set(np.empty((0, LANES)), 0.0, opened)
+        work = self._work
+        self._fill(np.empty((0, LANES)), np.zeros(LANES), opened)
         work.lanes_change[0, 1:] = direction
         work.states_change[0] = self._start_change(opened, direction)
         work.tangent(self.mesh.steps)
         return work.outputs.reshape(-1, LANES), work.outputs_change.reshape(-1, LANES)
 
-    def sums(self) -> Array:
-        """Each summed quantity over the whole of the last run."""
-        outputs = self._work.outputs
-        return np.asarray(np.einsum("so->o", outputs.reshape(len(outputs), -1)).reshape(-1, LANES)[: self._summed])
+    def _inputs_of(self, policy: Policy) -> Array:
+        inputs = np.zeros((self.mesh.steps, self.inputs.width, 1))
+        for column, places in self.inputs.columns.items():
+            for place, line in zip(places, known_line(policy.path(column), self.mesh), strict=False):
+                inputs[:, place, 0] = line
+        return inputs
 
-    def residual(self) -> Array:
-        """The share by which the last correction still moved the flows, in the last run. Infinite where it blew up."""
-        with np.errstate(all="ignore"):
-            correction, size = self._work.residual.sum(axis=0)
-            return np.asarray(np.nan_to_num(correction / np.where(size > 0, size, 1.0), nan=np.inf))
-
-    def gradient(self, on_sums: Array, places: Indices, on_samples: Array, stateless: bool = False) -> Array:
-        """The gradient in the last run's decisions of a weighted total of the sums and of the samples at `places`.
-
-        If all that has a weight is `stateless`, being made of the inputs alone, only its own steps are run.
-        """
-        work, steps = self._work, self.mesh.steps
-        work.outputs_bar[:, : self._summed] = on_sums
-        work.outputs_bar.reshape(-1, LANES)[places] = on_samples
-        first = 0
-        if not on_sums.any():  # nothing after the latest sample that has a weight matters
-            weighted = places[np.flatnonzero(on_samples) // LANES] // self.width
-            steps = int(weighted.max(initial=0)) + 1
-            first = int(weighted.min(initial=steps - 1)) if stateless else 0
-        work.inputs_bar[:first] = 0
-        work.inputs_bar[steps:] = 0
-        work.states_bar[0] = 0
-        work.backward(steps - first, self.mesh.steps - steps)
-
-        return self.inputs.gradient(work.z, work.inputs_bar, steps)
-
-    def switching_function(self) -> dict[str, Array]:
-        """For each channel with a path to choose, the last gradient's slope in its level, for each unit of time."""
-        lines = {name: places for name, places in self.inputs.columns.items() if len(places) <= 2}
-        return {
-            name: self._work.inputs_bar[:, places[0]] / self.mesh.lengths[:, None] for name, places in lines.items()
-        }
-
-    def _set(self, z: Array, softness: Array | float, opened: Array | None) -> "_Work":
+    def _fill(self, z: Array, softness: Array, opened: Array) -> None:
         work = self._work
-        work.z = z.copy()
         work.lanes[0, 0] = softness
-        if opened is None:
-            work.states[0] = self._first
-        else:
-            work.lanes[0, 1:] = opened
-            work.states[0] = self._start(opened)
-        self.inputs.fill(work.z, work.inputs)
-        return work
+        work.lanes[0, 1:] = opened
+        work.states[0] = self._start(opened) if self._fixed_start is None else self._fixed_start
+        if len(self._known) < self.mesh.steps:
+            self.inputs.fill(z, work.inputs)
+        work.inputs[: len(self._known)] = self._known
+
+    def _run(self, z: Array, softness: Array, opened: Array, steps: int) -> None:
+        work = self._work
+        self._fill(z, softness, opened)
+        if self.first and not np.array_equal(opened, work.past_of):
+            work.lanes[0, 0] = 0.0  # the past has no corners to round
+            work.forward(self.first)
+            work.lanes[0, 0] = softness
+            work.past_of = opened.copy()
+        work.forward(steps - self.first, self.first)
 
     @cached_property
     def _work(self) -> "_Work":
         return _Work(self)
+
+
+class Trace:
+    """One run of a rollout, which can give its own adjoint.
+
+    All the traces of a rollout share its arrays. One that a later run has written over is run again when it is needed.
+    """
+
+    def __init__(self, rollout: Rollout, z: Array, softness: Array, opened: Array, steps: int) -> None:
+        self._rollout = rollout
+        self._arguments = z, softness, opened, steps
+        work = self._current()
+        by_output = np.einsum("so->o", work.outputs.reshape(len(work.outputs), -1)).reshape(-1, LANES)
+        self.sums: Array = by_output[: rollout._summed]
+        """Each summed quantity over the whole run."""
+        correction, size = work.residual[:steps].sum(axis=0)
+        self.residual: Array = np.nan_to_num(correction / np.where(size > 0, size, 1.0), nan=np.inf)
+        """The share by which the step's own equations are unmet. It is infinite where the run blew up."""
+
+    @property
+    def outputs(self) -> Array:
+        """The outputs of all the steps, in one column. The next run writes over it."""
+        return self._current().outputs.reshape(-1, LANES)
+
+    def gradient(self, on_sums: Array, places: Indices, on_samples: Array, stateless: bool = False) -> Array:
+        """The gradient in the decisions of a weighted total of the first few sums and of the samples at `places`.
+
+        If all that has a weight is `stateless`, being made of the inputs alone, only its own steps are run.
+        """
+        rollout, work = self._rollout, self._current()
+        first, last = rollout.first, rollout.mesh.steps
+        work.outputs_bar[:, : len(on_sums)] = on_sums
+        work.outputs_bar.reshape(-1, LANES)[places] = on_samples
+        if not on_sums.any():  # nothing after the latest sample that has a weight matters
+            weighted = places[np.flatnonzero(on_samples) // LANES] // rollout.width
+            last = int(weighted.max(initial=first)) + 1
+            first = max(int(weighted.min(initial=last - 1)), first) if stateless else first
+        work.inputs_bar[:first] = 0
+        work.inputs_bar[last:] = 0
+        work.states_bar[0] = 0
+        work.backward(last - first, rollout.mesh.steps - last)
+        return rollout.inputs.gradient(self._arguments[0], work.inputs_bar, last)
+
+    def switching_function(self, on_sums: Array, places: Indices, on_samples: Array) -> dict[str, Array]:
+        """That gradient in the level of each channel that has a path to choose, for each step and unit of time."""
+        self.gradient(on_sums, places, on_samples)
+        rollout = self._rollout
+        lines = {name: own[0] for name, own in rollout.inputs.columns.items() if len(own) <= 2}
+        return {name: rollout._work.inputs_bar[:, at] / rollout.mesh.lengths[:, None] for name, at in lines.items()}
+
+    def _current(self) -> "_Work":
+        work = self._rollout._work
+        if work.holds is not self._arguments:
+            self._rollout._run(*self._arguments)
+            work.holds = self._arguments
+        return work
 
 
 class _Work:
@@ -165,7 +212,8 @@ class _Work:
         def each_step(row: Array) -> Array:
             return np.broadcast_to(row, (steps, *row.shape))
 
-        self.z = np.empty((0, LANES))
+        self.holds: object = None  # the arguments of the run that is in the arrays
+        self.past_of = np.empty(0)  # the opened parameters of the known steps that are in them
         self.states = lane_array(steps + 1, states)
         self.inputs = lane_array(steps, rollout.inputs.width)
         self.lanes = lane_array(1, lanes)

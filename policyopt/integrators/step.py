@@ -49,6 +49,10 @@ class Samples:
     after: Flags
     rows: Indices
 
+    def only(self, kept: Flags) -> "Samples":
+        """Some of the samples."""
+        return Samples(*(part[kept] for part in vars(self).values()))
+
 
 @dataclass(frozen=True, eq=False)
 class Step:

@@ -6,9 +6,7 @@ from policyopt.integrators.lanes import InLanes
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy, sample
-from policyopt.problem.expressions.calls import Deferred
 from policyopt.problem.expressions.replay import entries
-from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
 
 WIDTH = 0.1  # of the corner at no change, for a softness of 1, as a share of a control's span
@@ -31,12 +29,6 @@ class Variations:
             totals.append(ca.sum1(ca.sqrt(steps**2 + width**2) - width))
         self._forward = InLanes([z, softness], column(totals))
         self._back = InLanes([z, softness, weights], ca.gradient(ca.dot(weights, column(totals)), z))
-
-    @classmethod
-    def of(cls, graph: Graph, controls: Controls, items: list[Deferred]) -> "Variations":
-        """Those of some `variation()` reductions, from the graph's start on."""
-        past = graph.initial.past
-        return cls(controls, [graph.channel_of(item.body.sx) for item in items], past.policy if past else None)
 
     def __call__(self, z: Array, softness: Array) -> Array:
         return self._forward(z, softness)

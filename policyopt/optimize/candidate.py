@@ -5,24 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from policyopt.optimize.local.descent import Termination
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.constants import CLOCK
 from policyopt.problem.controls.policy import Knots, Policy
 from policyopt.problem.graph import Graph
+from policyopt.shooting.base import SwitchingFunction
 from policyopt.simulation.lagrangian import Multipliers
 
 DIFFERENT = 0.4
 """Two policies differ in kind if this share of what the busier one does would have to be moved, added or removed."""
 OUTLINE_CELLS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class ControlSlopes:
-    """The optimiser's own switching function: for each channel that it chose, a value for each step."""
-
-    edges: Array
-    slopes: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +28,14 @@ class Candidate:
     decisions: list[Array]  # for each channel. A free one's may be left out, since its path says it all
     objective: float = float("nan")
     feasible: bool = False
-    converged: bool = False
+    confirmed_by: str = ""  # the solver that found it stationary, if one did and nothing has cast doubt on that
+    doubt: str = "No solver has confirmed that this is a local optimum."  # otherwise, why not
     multipliers: Multipliers = field(default_factory=dict)
     pinned: bool = True  # otherwise other multipliers would do as well, and they teach nothing
     softness: float = 0.0  # of the corners, when the multipliers were found
     graph: Graph | None = None  # with those corners rounded, and not bound
     lagrangian: Callable[[Graph], float] | None = None  # of the optimiser's program, for that graph with other numbers
-    control_slopes: ControlSlopes | None = None
+    switching_function: SwitchingFunction | None = None  # the optimiser's own
     rougher: tuple["Candidate", ...] = ()  # earlier optima on the way to this one, the latest first
 
     @classmethod
@@ -48,6 +43,23 @@ class Candidate:
         """The policy at a point of the unit box, with no claim."""
         paths = {channel.column: channel.shape.path(z[part]) for channel, part in controls.parts()}
         return cls(controls, paths, [z[part] for _, part in controls.parts()])
+
+    @property
+    def confirmed(self) -> bool:
+        return bool(self.confirmed_by)
+
+    def stopped_at_by(self, solver: str, termination: Termination) -> "Candidate":
+        """The same, as the point at which a solver stopped for this reason."""
+        if termination is Termination.STATIONARY:
+            return replace(self, confirmed_by=solver, doubt="")
+        reason = (
+            f"It is not confirmed as a local optimum: {solver or 'the solver'} stopped because {termination.value}."
+        )
+        return self.doubted(f"{reason} Another seed or more solver.starts may do better.")
+
+    def doubted(self, reason: str) -> "Candidate":
+        """The same, with no claim to be an optimum."""
+        return replace(self, confirmed_by="", doubt=reason)
 
     def point_in(self, controls: Controls) -> Array:
         """The nearest decisions of the same channels, which may have other shapes."""

@@ -87,7 +87,7 @@ class Estimate:
     @cached_property
     def trusted(self) -> bool:
         """Whether the switching function's running total is that of the optimiser's discrete adjoint, if it has one."""
-        theirs, adjoint = self._found.control_slopes, self.adjoint
+        theirs, adjoint = self._found.switching_function, self.adjoint
         if theirs is None:
             return True
         times, weights = adjoint.quadrature

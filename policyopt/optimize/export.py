@@ -12,10 +12,11 @@ from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.forms import check_full_form, form_of
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Block
-from policyopt.optimize.full.solver import LAST, ROUGH, FullSolver, first_draft
+from policyopt.optimize.full.solver import LAST, FullSolver, first_draft
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
 from policyopt.optimize.optimiser import Optimiser, usual_runs
+from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.solve import checked_baseline
 from policyopt.optimize.tiers.solver import has_tiers
 from policyopt.problem.arrays import Array
@@ -45,11 +46,11 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
         solver = FullSolver(Statement(problem, usual), progress)
         solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0].found)
         draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, softness=1e-4)
-        run = simulate(problem, draft.found.policy, ROUGH)
+        run = simulate(problem, draft.found.policy, TOLERANCES.rough_simulation)
     else:
         found = Candidate.at(problem.controls, problem.controls.at_rest())
         accuracy = Accuracy(1e-2, 1e-3)
-        run = simulate(problem, found.policy, ROUGH)
+        run = simulate(problem, found.policy, TOLERANCES.rough_simulation)
         draft = first_draft(statement, found, run, 128, accuracy)
     progress("describing the program")
     program = Transcription(statement, draft, run, accuracy, charge=None)

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.verify import Verdict
+from policyopt.optimize.verify import Solved, Verdict
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE, Constraint
 from policyopt.problem.definition import Definition, define, minimising
 from policyopt.problem.expressions.syntax import parse_chain
@@ -16,7 +16,7 @@ from policyopt.problem.expressions.values import Kind
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed, number
 
-Solve = Callable[[Definition, list[Candidate]], tuple[Candidate, Verdict]]
+Solve = Callable[[Definition, list[Candidate]], Solved]
 """Finds a problem's best policy, with these among its starts."""
 GRACE = 1.002  # times as long, and as far over, as the quickest way back takes
 
@@ -35,7 +35,7 @@ def broken_at_start(problem: Definition, baseline: Run) -> list[Constraint]:
     ]
 
 
-def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve: Solve) -> tuple[Candidate, Verdict]:
+def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve: Solve) -> Solved:
     """The cheapest policy that gets within these constraints as soon as any can, and then stays within them."""
     document = problem.document
     excesses = {rule.name: _excess_text(rule) for rule in broken}
@@ -43,26 +43,25 @@ def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve
     total = " + ".join(
         f"integral(sum(max({text}, 0))) / {baseline.margins[name].size or 1.0!r}" for name, text in excesses.items()
     )
-    quickest, _ = solve(define(minimising(document, total) | {"constraints": kept}), [])
-    run = simulate(problem, quickest.policy)
+    quickest = solve(define(minimising(document, total) | {"constraints": kept}), [])
+    run = simulate(problem, quickest.found.policy)
     parameters = dict(document.get("parameters", {}))
     times = run.watch.moments
     for place, rule in enumerate(broken):
         excess = run.watch.at([rule.excess], times).max(axis=1)
         inside = np.flatnonzero(excess <= 0)
         if not len(inside):
-            return replace(quickest, feasible=False), Verdict(run, 0.0)
+            return Solved(replace(quickest.found, feasible=False), Verdict(run, 0.0), quickest.method)
         first = inside[0]
         back = float(np.interp(0, -excess[first - 1 : first + 1], times[first - 1 : first + 1]))
         until = problem.begin + (back - problem.begin) * GRACE
         grace = {"time": [0, until, until], "value": [GRACE * float(excess[:first].max())] * 2 + [0]}
         parameters[f"_grace_{place}"] = grace
         kept[rule.name] = f"{excesses[rule.name]} + {_size(rule, baseline)} <= _grace_{place} + {_size(rule, baseline)}"
-    found, verdict = solve(define(document | {"constraints": kept, "parameters": parameters}), [quickest])
-    found = found if verdict.verified else quickest
-    return replace(found, feasible=False), Verdict(
-        simulate(problem, found.policy), verdict.gap if verdict.verified else 0.0
-    )
+    cheapest = solve(define(document | {"constraints": kept, "parameters": parameters}), [quickest.found])
+    found = cheapest.found if cheapest.verified else quickest.found
+    verdict = Verdict(simulate(problem, found.policy), cheapest.verdict.gap if cheapest.verified else 0.0)
+    return Solved(replace(found, feasible=False), verdict, cheapest.method)
 
 
 def _size(rule: Constraint, baseline: Run) -> str:

@@ -16,12 +16,24 @@ import numpy as np
 from policyopt.errors import PolicyoptError, import_extra
 from policyopt.interrupts import interrupt_requested, stop_if_interrupted
 from policyopt.optimize.ipopt_options import Options, StatedOption, Value, file_options, stated_options
+from policyopt.optimize.local.descent import Termination
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import SolverSettings
 
 QUIET: Options = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 LIBRARY_OPTIONS = ("hsllib", "pardisolib")  # which other options may need
 INVALID_OPTION = -12  # IPOPT's status
+_STATUSES = {
+    (0, "Solve_Succeeded"): Termination.STATIONARY,
+    (1, "Solved_To_Acceptable_Level"): Termination.STATIONARY,
+    (2, "Infeasible_Problem_Detected"): Termination.INFEASIBLE,
+    (3, "Search_Direction_Becomes_Too_Small"): Termination.STALLED,
+    (5, "User_Requested_Stop"): Termination.WORK_LIMIT,
+    (6, "Feasible_Point_Found"): Termination.STATIONARY,  # where the constraints leave nothing to choose
+    (-1, "Maximum_Iterations_Exceeded"): Termination.ITERATION_LIMIT,
+    (-13, "Invalid_Number_Detected"): Termination.NOT_FINITE,
+}
+"""IPOPT's statuses, by the number that cyipopt gives and the name that CasADi does."""
 
 
 class _RefusedError(PolicyoptError):
@@ -52,8 +64,12 @@ class Solution:
     x: Array
     pull: Array  # the bounds' multipliers: negative on a lower bound
     multipliers: Array
-    converged: bool
+    termination: Termination
     iterations: int
+
+    @property
+    def converged(self) -> bool:
+        return self.termination is Termination.STATIONARY
 
 
 def run_ipopt(
@@ -151,7 +167,12 @@ def _with_casadi(task: Task, options: Options, stop: Callable[[], bool]) -> Solu
     if solver.stats()["return_status"] == "Invalid_Option":
         raise _RefusedError
     point, pull, multipliers = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
-    return Solution(point, pull, multipliers, bool(solver.stats()["success"]), int(solver.stats().get("iter_count", 0)))
+    stats = solver.stats()
+    return Solution(point, pull, multipliers, _termination(stats["return_status"]), int(stats.get("iter_count", 0)))
+
+
+def _termination(status: int | str) -> Termination:
+    return next((found for names, found in _STATUSES.items() if status in names), Termination.IPOPT_FAILED)
 
 
 def _cyipopt() -> Any:
@@ -176,7 +197,7 @@ def _with_cyipopt(task: Task, options: Options, stop: Callable[[], bool]) -> Sol
     if found["status"] == INVALID_OPTION:
         raise _RefusedError
     return Solution(
-        x, found["mult_x_U"] - found["mult_x_L"], found["mult_g"], found["status"] in (0, 1), callbacks.iterations
+        x, found["mult_x_U"] - found["mult_x_L"], found["mult_g"], _termination(found["status"]), callbacks.iterations
     )
 
 

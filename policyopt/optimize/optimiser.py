@@ -4,125 +4,103 @@ Both forms begin with the compiled step, which can try many policies quickly. A 
 A small one is finished in the full form, which resolves switches exactly.
 """
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from policyopt.codegen.jit import LANES
 from policyopt.errors import SimulationError
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs
+from policyopt.optimize import condensed
 from policyopt.optimize.candidate import Candidate, differ_in_kind
-from policyopt.optimize.condensed import slp
-from policyopt.optimize.condensed.free_timing import on_fine_grid
-from policyopt.optimize.condensed.multistart import SAME_VALUE, Effort
-from policyopt.optimize.condensed.solver import STARTS, CondensedSolver, Rough
-from policyopt.optimize.envelope import prices_of
 from policyopt.optimize.forms import form_of, is_vast
-from policyopt.optimize.full.solver import FAR, NEAR, ROUGH, FullSolver
+from policyopt.optimize.full.attempts import Attempts, Rough, for_full_form, has_slipped, is_tied
+from policyopt.optimize.full.solver import FAR, FullSolver
 from policyopt.optimize.full.statement import Statement
-from policyopt.optimize.ipopt import backend_record
-from policyopt.optimize.starts import random_start
-from policyopt.optimize.verify import Verdict, constraint_sizes, judge, standing
+from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
+from policyopt.optimize.method import Method
+from policyopt.optimize.refine.segmentation import on_fine_grid
+from policyopt.optimize.search.starts import random_start
+from policyopt.optimize.settings import STARTS, STARTS_IF_SMALL, STARTS_IF_VAST, TOLERANCES, SearchSettings
+from policyopt.optimize.subject import Subject
+from policyopt.optimize.verify import Solved, by_standing, charged, standing
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.policy import sample
 from policyopt.problem.controls.shape import Shape
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Method
 from policyopt.simulation.run import Run, simulate
 
-SMALL_STARTS, VAST_STARTS = 32, 16
-FULL_ATTEMPTS = 3
-HEAVY = 1e6  # operations, in one evaluation
-CLOSE = 0.01  # a rough optimum of another kind that is this near the best may yet be better
-Solved = tuple[Candidate, Verdict]
+HEAVY = 1e6  # operations in one evaluation. A shorter step does not repay the start of another process
+log = logging.getLogger(__name__)
 
 
 def usual_runs(problem: Definition, baseline: Run) -> list[Run]:
     """No intervention, and every decision halfway: between them they show how large each quantity can be."""
+    halfway = problem.controls.policy(np.full(problem.controls.size, 0.5))
     runs = [baseline]
     with suppress(SimulationError):
-        runs.append(simulate(problem, problem.controls.policy(np.full(problem.controls.size, 0.5)), ROUGH))
+        runs.append(simulate(problem, halfway, TOLERANCES.rough_simulation))
     return runs
-
-
-def _is_tied(start: Candidate, others: list[Candidate]) -> bool:
-    """Whether a rough optimum has the value of another. If they differ at all, it is where a control has no effect."""
-    return any(abs(start.objective - one.objective) <= SAME_VALUE / 2 * abs(one.objective) for one in others)
-
-
-def _slipped(start: Candidate, verdict: Verdict, share: float) -> bool:
-    """Whether a rough optimum has ended dearer than it promised, by more than that share."""
-    return start.feasible and verdict.run.objective > start.objective + share * abs(start.objective)
-
-
-def _may_beat(rival: Candidate, rough: Candidate) -> bool:
-    """Whether one round's optimum could still end cheaper. Further rounds seldom gain more than a little."""
-    gain = 2 * SAME_VALUE if differ_in_kind(rough.outline(), rival.outline()) else 0.0
-    return rough.objective < rival.objective + gain * abs(rival.objective)
-
-
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    solved: Solved
-    start: Rough
-    method: dict[str, int]
 
 
 class Optimiser:
     """The search for one problem's best policy, in whichever form."""
 
     def __init__(
-        self, problem: Definition, baseline: Run, seed: int, progress: Progress, seeds: Sequence[Candidate] = ()
+        self,
+        problem: Definition,
+        baseline: Run,
+        seed: int,
+        progress: Progress,
+        given: Sequence[Candidate] = (),
+        to_beat: float | None = None,
     ) -> None:
-        """`seeds` are policies to try among the starts."""
+        """The `given` policies are among the starts. One that promises no better than `to_beat` is not finished."""
         self.problem = problem
         self.baseline = baseline
         self.seed = seed
         self.progress = progress
-        self.form = form_of(problem)
-        self.method: Method = {"name": "collocation", "form": self.form, "solver": "ipopt"}
-        self.method |= backend_record(problem.solver)
-        self._seeds = seeds
+        self.method = Method(form_of(problem))
+        """That of the answer so far."""
+        self._given = given
+        self._to_beat = to_beat
+        self._runner = Runner(Jobs(1, ""), progress, Incumbent())
+        self._built: condensed.Compiled | None = None
         self._runners_up: list[Candidate] = []
-        self._condensed = CondensedSolver(problem, baseline, seed, progress)
-        self._full: FullSolver | None = None
-        self._finished: list[Solved] = []
-        self._attempted: list[Candidate] = []  # the runners-up that led to those
-
-    def give_up_above(self, objective: float | None) -> None:
-        """Spare the work of finishing a policy that promises no better than this."""
-        self._condensed.to_beat = objective
+        self._attempts: Attempts | None = None
 
     def best(self) -> Candidate:
         """The best policy so far."""
-        if self._full is not None and self._full.best is not None:
-            return self._full.best[0]
-        return self._condensed.best() or Candidate.at(self.problem.controls, self.problem.controls.at_rest())
+        controls = self.problem.controls
+        if self._attempts is not None and self._attempts.solver.best is not None:
+            return self._attempts.solver.best[0]
+        return self._runner.incumbent.candidate or Candidate.at(controls, controls.at_rest())
 
     def solve(self) -> Solved:
         """The best policy. Where the full form verifies none, or loses the best basin, the condensed one is tried."""
-        if self.form == "condensed":
-            return self._solve_condensed()
-        found, verdict = self._solve_full()
-        sound = verdict.verified and found.converged
-        first = self._runners_up[0]
-        lost = _slipped(first, verdict, CLOSE) and differ_in_kind(first.outline(), found.outline())
-        doubtful = lost if sound else found.feasible or not found.converged
-        if self.problem.solver.form == "auto" and doubtful:
-            method = self.method
-            self.method = method | {"form": "condensed"}
+        solved = self._solve_condensed() if self.method.form == "condensed" else self._solve_full()
+        if solved.method.form == "full" and self.problem.solver.form == "auto" and self._is_doubtful(solved):
+            log.info("The full form's answer is doubtful, so the condensed form is tried too")
             second = self._solve_condensed()
-            is_clear = not sound or self._charged(second[1].run, found) < verdict.run.objective
-            if is_clear and self._standing(second) < self._standing((found, verdict)):
-                return second
-            self.method = method
-        return found, verdict
+            if not solved.is_optimum or charged(self.problem, second.run, solved.found) < solved.objective:
+                solved = by_standing([solved, second], self.baseline)[0]
+        self.method = solved.method
+        return solved
+
+    def solve_from(self, start: Candidate, thorough: bool = True) -> Solved:
+        """Once it is solved: the optimum of one policy's own basin."""
+        if self.method.form == "condensed":
+            assert self._built is not None
+            solved = condensed.finished_from(self._built, start, self._runner, thorough)
+        else:
+            start = for_full_form(self.problem, start)
+            solved = self._full_solver.solve(start, FAR, None if thorough else lambda _: False)
+        return replace(solved, method=solved.method.after(self.method))
 
     def others(self, count: int) -> list[Solved]:
         """Once it is solved: the optima of the next most promising basins."""
@@ -134,186 +112,117 @@ class Optimiser:
 
     def alternatives(self, best: Solved, within: float, count: int) -> list[Solved]:
         """Once it is solved: verified policies of other kinds that cost at most so much more, as a share."""
-        ceiling = best[1].run.objective + within * abs(best[1].run.objective)
-        outlines = [best[0].outline()]
+        ceiling = best.objective + within * abs(best.objective)
+        outlines = [best.found.outline()]
         found: list[Solved] = []
 
         def is_new(policy: Candidate) -> bool:
             return all(differ_in_kind(policy.outline(), other) for other in outlines)
 
         def consider(other: Solved) -> None:
-            if other[1].verified and other[1].run.objective <= ceiling and is_new(other[0]):
-                outlines.append(other[0].outline())
+            if other.verified and other.objective <= ceiling and is_new(other.found):
+                outlines.append(other.found.outline())
                 found.append(other)
 
-        for other in self._finished:
-            consider(other)
+        made = self._attempts.made if self._attempts else []
+        for attempt in made:
+            consider(attempt.solved)
         tries = count - len(found)
         for start in self._runners_up:
-            promising = start.feasible and start.objective <= ceiling and not _is_tied(start, self._attempted)
-            if tries > 0 and promising and is_new(start):
+            is_promising = start.feasible and start.objective <= ceiling
+            if tries > 0 and is_promising and not is_tied(start, made) and is_new(start):
                 tries -= 1
                 with suppress(SimulationError):
                     consider(self.solve_from(start, thorough=False))
-        return sorted(found, key=self._standing)
+        return by_standing(found, self.baseline)
 
-    def freed(self, found: Candidate) -> Run | None:
+    def with_free_timing(self, found: Candidate) -> Run | None:
         """Once it is solved: the run of a policy with free timing that this one leads to, if it is feasible."""
-        if self._condensed.multistart is None:
+        if self._built is None:
             return None
+        controls = self.problem.controls
 
         def free_shape(channel: Channel) -> Shape | None:
-            shape, controls = channel.shape, self.problem.controls
+            shape = channel.shape
             if not shape.hindrance():
                 return None
             if shape.free:
                 return replace(shape.free, refines=True)
             return shape.relaxed() or Free.anywhere(channel.bounds, channel.normal, controls.begin, controls.horizon)
 
-        with Jobs(1, "") as self._condensed.multistart.jobs, suppress(SimulationError):
-            return self._condensed.freed(found, on_fine_grid(self.problem, self.problem.controls.reshaped(free_shape)))
+        with suppress(SimulationError):
+            freed = on_fine_grid(self.problem, controls.reshaped(free_shape))
+            return condensed.with_free_timing(self._built, found, freed, self._runner)
         return None
-
-    def solve_from(self, start: Candidate, thorough: bool = True) -> Solved:
-        """The optimum of one policy's own basin."""
-        if self.method["form"] == "condensed":
-            with Jobs(1, "") as jobs:
-                return self._condensed.solve_from(jobs, start, thorough)
-        return self._full_solver().solve(self._for_full_form(start), FAR, None if thorough else lambda _: False)
 
     def starting_policies(self) -> list[Rough]:
         """The most promising policies for the full form."""
-        effort = self._effort(SMALL_STARTS)
-        found: list[Rough] = []
-        if program := self._condensed.rough_program():
-            # A short step does not repay the start of another process.
-            with self._jobs(effort.starts // (1 if program.operations > HEAVY else 8)) as jobs:
-                found = self._condensed.sketch(program, jobs, effort, self._seeds)
-        search = self._condensed.multistart
-        self.method["starts"] = effort.starts if search is None else search.tried
-        self.method["independent_starts"] = effort.starts if search is None else search.independent
-        return [replace(one, found=self._for_full_form(one.found)) for one in found or self._screened(effort.starts)]
+        settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
+        subject = Subject(self.problem, self.baseline, self.progress, condensed.SKETCH_CELLS)
+        if (sketch := condensed.sketched(subject, self.seed)) is None:
+            log.info("No compiled step is accurate enough, so the simulator ranks the starts")
+            self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
+            found = self._screened(settings.starts)
+        else:
+            worth_sharing = settings.starts // (1 if sketch.program.operations > HEAVY else 8)
+            with jobs_for(worth_sharing, self.problem) as jobs:
+                result = self._searched(sketch, settings, jobs)
+            within = 10 * TOLERANCES.same_value
+            pairs = zip(self._runners_up, result.search.finalists, strict=False)
+            found = [Rough(start, result.search.starts_at(one.estimate, within)) for start, one in pairs]
+        return [replace(one, found=for_full_form(self.problem, one.found)) for one in found]
 
-    def _effort(self, usual: int) -> Effort:
-        stated = self.problem.solver.starts
-        return Effort(stated or usual, adapts=stated is None)
-
-    def _for_full_form(self, found: Candidate) -> Candidate:
-        """The policy in the problem's own free shapes, which the full form gives knots, and with no idle part."""
-        stated = {channel.column: channel.shape for channel in self.problem.controls.channels}
-        shapes, decisions, paths = {}, [], dict(found.paths)
-        for channel, z in zip(found.controls.channels, found.decisions, strict=True):
-            own = stated[channel.column]
-            shapes[channel.column], z = (own, np.empty(0)) if own.free else channel.shape.pruned(z)
-            decisions.append(z)
-            if own.free and own.free.linear and (grid := channel.shape.free) and not (grid.linear or grid.tethered):
-                # The mesh would follow every step of a staircase that only stands in for a slope.
-                paths[channel.column] = grid.times, sample(found.paths[channel.column], grid.times)
-        controls = found.controls.reshaped(lambda channel: shapes[channel.column])
-        return replace(found, controls=controls, paths=paths, decisions=decisions)
-
+    @cached_property
     def _full_solver(self) -> FullSolver:
-        if self._full is None:
-            self._full = FullSolver(Statement(self.problem, usual_runs(self.problem, self.baseline)), self.progress)
-        return self._full
+        return FullSolver(Statement(self.problem, usual_runs(self.problem, self.baseline)), self.progress)
 
-    def _solve_condensed(self) -> Solved:
-        effort = self._effort(VAST_STARTS if is_vast(self.problem) else STARTS)
-        with self._jobs(effort.starts) as jobs:
-            result = self._condensed.solve(jobs, effort, self._seeds)
-        self._runners_up = self._condensed.runners_up
-        self.method |= self._condensed.method
+    def _settings(self, usual: int) -> SearchSettings:
+        stated = self.problem.solver.starts
+        return SearchSettings(stated or usual, adapts=stated is None)
+
+    def _searched(self, built: condensed.Compiled, settings: SearchSettings, jobs: Jobs) -> condensed.Searched:
+        self._runner = Runner(Jobs(1, ""), self.progress, Incumbent())
+        result = condensed.searched(built, self._given, settings, self.seed, replace(self._runner, jobs=jobs))
+        self._built = result.built
+        self._runner = replace(self._runner, least_scale=result.search.least_scale)
+        self._runners_up = [condensed.rough(result.built.program, one) for one in result.search.finalists]
+        self.method = self.method.after(result.method)
         return result
 
+    def _solve_condensed(self) -> Solved:
+        settings = self._settings(STARTS_IF_VAST if is_vast(self.problem) else STARTS)
+        with jobs_for(settings.starts, self.problem) as jobs:
+            subject = Subject(self.problem, self.baseline, self.progress)
+            built = condensed.compiled(subject, self.seed, with_draft=settings.starts > len(self._given))
+            result = self._searched(built, settings, jobs)
+            self._runners_up = [start for start in self._runners_up if start.feasible]
+            return condensed.concluded(result, replace(self._runner, jobs=jobs), self._to_beat)
+
     def _solve_full(self) -> Solved:
-        """Go on to the next starting policy while there is no verified optimum, or while it may yet be better."""
         starts = self.starting_policies()
         self._runners_up = [start.found for start in starts]
-        attempts: list[_Attempt] = []
-        error = None
-        for start in starts[:FULL_ATTEMPTS]:
-            if attempts and not self._worth_trying(start.found, attempts):
-                continue
-            try:
-                attempts += self._attempts(start, [one.solved for one in attempts])
-            except SimulationError as caught:
-                error = caught
-        if not attempts:
-            assert error is not None
-            raise error
-        self._finished = [attempt.solved for attempt in attempts]
-        self._attempted = [attempt.start.found for attempt in attempts]
-        best = min(attempts, key=lambda attempt: self._standing(attempt.solved))
-        self.method |= best.method | {"starts_at_best": best.start.starts}
-        return self._no_worse_than_shown(best.solved)
+        self._attempts = Attempts(self._full_solver, self.baseline)
+        best = self._attempts.best_of(starts)
+        solved = self._attempts.no_worse_than_shown(best.solved, self._runner.incumbent.candidate)
+        return replace(solved, method=replace(solved.method.after(self.method), starts_at_best=best.start.starts))
 
-    def _attempts(self, start: Rough, earlier: list[Solved]) -> list[_Attempt]:
-        """IPOPT's first steps may leave a narrow basin. It is then started again, closer to where it was put."""
-        full = self._full_solver()
-        found = []
-        sound = [pair for pair in earlier if pair[1].verified and pair[0].converged]
-        rival = min(sound, key=self._standing)[0] if sound else None
-        for distance in (FAR, NEAR):
-            solved = full.solve(start.found, distance, None if rival is None else partial(_may_beat, rival))
-            found.append(_Attempt(solved, start, dict(full.method)))
-            if rival is not None or not _slipped(start.found, solved[1], CLOSE / 2):
-                break
-        return found
-
-    def _worth_trying(self, start: Candidate, attempts: list[_Attempt]) -> bool:
-        found, verdict = min((attempt.solved for attempt in attempts), key=self._standing)
-        if not (found.converged and (verdict.verified or len(attempts) > 1)):
-            return True
-        if _is_tied(start, [attempt.start.found for attempt in attempts]):
-            return False
-        objective = verdict.run.objective
-        near = CLOSE if differ_in_kind(start.outline(), found.outline()) else -CLOSE / 2
-        return verdict.verified and start.feasible and start.objective < objective + near * abs(objective)
-
-    def _no_worse_than_shown(self, solved: Solved) -> Solved:
-        """The result, unless a feasible policy that was met on the way is clearly cheaper."""
-        objective = solved[1].run.objective
-        full = self._full_solver()
-        sketched = self._condensed.best()
-        met = [full.best[0]] if full.best and full.best[1].feasible and full.best[1].objective < objective else []
-        if sketched and sketched.feasible and (sketched.objective < objective or not solved[1].verified):
-            met.append(sketched)
-        for found in met:
-            claimed = found.objective if found is sketched or not full.best else full.best[1].objective
-            if solved[1].verified and claimed > objective - 3 * SAME_VALUE * abs(objective):
-                continue
-            with suppress(SimulationError):
-                verdict = judge(simulate(self.problem, found.policy), found.objective, full.statement.typical)
-                if not solved[1].verified or self._charged(verdict.run, solved[0]) < objective:
-                    solved = min(solved, (replace(found, converged=False), verdict), key=self._standing)
-        return solved
-
-    def _charged(self, run: Run, optimum: Candidate) -> float:
-        """A run's objective, and what an optimum's prices would charge it for leaning on the constraints' tolerance."""
-        prices = prices_of(self.problem, optimum) if optimum.multipliers else {}
-        leaning = sum(abs(price) * max(-run.margins[name].margin, 0) for name, price in prices.items())
-        return run.objective + leaning + SAME_VALUE * abs(run.objective)
-
-    def _standing(self, result: Solved) -> tuple[float, ...]:
-        """A policy that IPOPT did not certify must win clearly."""
-        found, verdict = result
-        excess, objective = standing(verdict.run, constraint_sizes(self.baseline))
-        return excess, not verdict.verified, objective + (0.0 if found.converged else 1e-3 * abs(objective))
+    def _is_doubtful(self, solved: Solved) -> bool:
+        """Whether the full form has no optimum where there may be one, or has slipped from the best start's basin."""
+        if not solved.is_optimum:
+            return solved.found.feasible or not solved.found.confirmed
+        first = self._runners_up[0]
+        is_elsewhere = differ_in_kind(first.outline(), solved.found.outline())
+        return is_elsewhere and has_slipped(first, solved, TOLERANCES.worth_trying)
 
     def _screened(self, count: int) -> list[Rough]:
-        """For equations too stiff for the compiled step: random policies, ranked by the simulator."""
+        """The given policies and random ones, ranked by the simulator."""
         controls = self.problem.controls
         random = np.random.default_rng(self.seed)
         drawn = [controls.at_rest(), *(random_start(controls, random, kind) for kind in range(count - 1))]
-        ranked = []
-        for found in [*self._seeds, *(Candidate.at(controls, z) for z in drawn)][:count]:
+        runs = {}
+        for found in [*self._given, *(Candidate.at(controls, z) for z in drawn)][:count]:
             stop_if_interrupted()
             self.progress("screening policies")
             with suppress(SimulationError):
-                run = simulate(self.problem, found.policy, 1e-5)
-                ranked.append((standing(run, constraint_sizes(self.baseline)), found))
-        return [Rough(found, 1) for _, found in sorted(ranked, key=lambda pair: pair[0])]
-
-    def _jobs(self, starts: int) -> Jobs:
-        """As many workers as the widest field of these starts can keep busy."""
-        return Jobs(starts // 2 // LANES, slp.__name__, self.problem.solver.workers, brief=True)
+                runs[found] = standing(simulate(self.problem, found.policy, 1e-5), self.baseline.constraint_sizes)
+        return [Rough(found, 1) for found in sorted(runs, key=runs.__getitem__)]

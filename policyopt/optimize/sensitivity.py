@@ -64,7 +64,7 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
     from_the_optimiser = cache(partial(_from_the_optimiser, problem, found))
     most = MOST_DIFFERENCED if problem.graph.states.size <= 100 else MOST_DIFFERENCED // 5
     for estimate, second in _pairs(problem, found, run):
-        if found.softness and found.control_slopes is None:  # on a rounded corner, two rounds could both be wrong
+        if found.softness and found.switching_function is None:  # on a rounded corner, two rounds could both be wrong
             differenced = [key for key in estimate.figures if not _is_structural(problem, key)]
             checks.take(estimate, {key: from_the_optimiser(key) for key in differenced[:most]})
             break
@@ -113,7 +113,7 @@ def _from_the_optimiser(problem: Definition, found: Candidate, key: Key) -> floa
     """A figure of the optimiser's own program, from the latest round that the one before bears out. Otherwise NaN."""
     figure = discrete_figure(problem, found, key)
     if not found.rougher:
-        return figure if found.control_slopes is not None else np.nan
+        return figure if found.switching_function is not None else np.nan
     for candidate in found.rougher[: MOST_ROUNDS - 1]:
         earlier = discrete_figure(problem, candidate, key)
         if abs(figure - earlier) <= AGREEMENT * abs(figure):
@@ -196,14 +196,14 @@ def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[Es
             estimate = Estimate(problem, candidate, own)
         except SimulationError:
             continue
-        if candidate.control_slopes is not None:
+        if candidate.switching_function is not None:
             on_corner = bool(found.rougher)
             sound = estimate.trusted and not (on_corner and _strays(problem, candidate, estimate, run))
             yield estimate, estimate.figures if sound else {}
         elif finer is not None:
             yield finer, estimate.figures
         finer = estimate
-    if finer is not None and not found.rougher and found.control_slopes is None:
+    if finer is not None and not found.rougher and found.switching_function is None:
         keys = [key for key in finer.figures if not _is_structural(problem, key)][:MOST_DIFFERENCED]
         yield finer, {key: discrete_figure(problem, found, key) for key in keys}
 

@@ -12,27 +12,25 @@ from policyopt.integrators import is_continuous
 from policyopt.integrators.delay_memory import check_histories
 from policyopt.jobs import Aside, at_most, one_thread
 from policyopt.optimize.candidate import Candidate, candidate_near, differ_in_kind
-from policyopt.optimize.condensed.multistart import SAME_VALUE
-from policyopt.optimize.condensed.solver import STARTS
 from policyopt.optimize.forms import form_of, is_small, is_vast
 from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
 from policyopt.optimize.ipopt import check_backend
-from policyopt.optimize.optimiser import Optimiser, Solved, usual_runs
+from policyopt.optimize.optimiser import Optimiser, usual_runs
 from policyopt.optimize.pontryagin import pontryagin_check
 from policyopt.optimize.sensitivity import Sensitivities, sensitivities_of
+from policyopt.optimize.settings import STARTS, TOLERANCES
 from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
-from policyopt.optimize.verify import Verdict
+from policyopt.optimize.verify import Solved
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import symbols
 from policyopt.problem.symbolic import column
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Alternative, Answer, HeldBack, Method, PontryaginCheck, Status, answer_for
+from policyopt.simulation.answer import Alternative, Answer, Details, HeldBack, PontryaginCheck, Status, answer_for
 from policyopt.simulation.diagnostics import hidden_nan
 from policyopt.simulation.run import Run, simulate
 
-NOT_CONFIRMED = "The optimiser could not confirm that this is a local optimum. Another seed or more solver.starts may."
 INTERRUPTED = "Stopped by Ctrl-C. This is the best policy found by then."
 NEAR_THE_BEST, MOST_ALTERNATIVES = 0.04, 2
 HELD_BACK = 0.01  # the share that free timing must save, to be worth a word
@@ -42,10 +40,9 @@ Seed = Candidate | Array
 
 @dataclass(frozen=True, eq=False)
 class Optima:
-    """Local optima, with how they were found."""
+    """Local optima."""
 
-    results: list[Solved]
-    method: Method
+    results: list[Solved]  # the best first
     continuous: float | None = None  # for tiers: the optimum with any level between them allowed
 
 
@@ -67,30 +64,29 @@ def optimise(
     look_around = look_around and not is_vast(problem)
     with one_thread(), at_most(problem.solver.workers):
         baseline = checked_baseline(problem)
-        optimiser = Optimiser(problem, baseline, seed, progress, _candidates(problem, seeds))
-        optimiser.give_up_above(to_beat)
+        optimiser = Optimiser(problem, baseline, seed, progress, _candidates(problem, seeds), to_beat)
         try:
-            optima = _best(problem, baseline, optimiser, seed, progress)
+            optima = _best(optimiser)
         except KeyboardInterrupt:
             found = optimiser.best()
             if has_tiers(problem.controls):
                 found = in_tiers(problem.controls, found, by_program=False)
-            run = simulate(problem, found.policy)
-            return answer_for(problem, "interrupted", run, baseline, optimiser.method, INTERRUPTED, found.named)
+            run, details = simulate(problem, found.policy), optimiser.method.details(problem)
+            return answer_for(problem, "interrupted", run, baseline, details, INTERRUPTED, found.named)
         best = optima.results[0]
-        if to_beat is not None and best[1].run.objective >= to_beat:
-            return Answer("failed", best[1].run, baseline, [], optima.method)
+        if to_beat is not None and best.objective >= to_beat:
+            return Answer("failed", best.run, baseline, [], best.method.details(problem))
         others: list[Solved] = []
-        if look_around and best[1].verified and not has_tiers(problem.controls):
+        if look_around and best.verified and not has_tiers(problem.controls):
             progress("other optima")
             others = optimiser.alternatives(best, NEAR_THE_BEST, MOST_ALTERNATIVES)
-            if others and others[0][1].run.objective < best[1].run.objective:
-                best, *others = sorted([best, *others], key=lambda pair: pair[1].run.objective)
-        keys = _hindrances(problem) if look_around and best[1].verified else []
-        with Aside(partial(optimiser.freed, best[0]), worthwhile=bool(keys)) as freed:
-            answer = answer_from(problem, baseline, *best, optima.method, progress, optima.continuous)
+            if others and others[0].objective < best.objective:
+                best, *others = sorted([best, *others], key=lambda one: one.objective)
+        keys = _hindrances(problem) if look_around and best.verified else []
+        with Aside(partial(optimiser.with_free_timing, best.found), worthwhile=bool(keys)) as freed:
+            answer = answer_from(problem, baseline, best, best.method.details(problem), progress, optima.continuous)
             held_back = _held_back(keys, freed, answer)
-        alternatives = [Alternative(verdict.run, found.named) for found, verdict in others]
+        alternatives = [Alternative(other.run, other.found.named) for other in others]
         return replace(answer, alternatives=alternatives, held_back=held_back)
 
 
@@ -103,27 +99,32 @@ def optimise_again(problem: Definition, seed: int, progress: Progress, earlier: 
     if answer.status == "optimal" and not differ_in_kind(found.outline(), earlier.outline()):
         return answer
     wider = optimise(problem, seed, progress, [found, earlier], look_around=True)
-    is_worse = not wider.verified or wider.run.objective > answer.run.objective + SAME_VALUE * abs(answer.run.objective)
+    ceiling = answer.run.objective + TOLERANCES.same_value * abs(answer.run.objective)
+    is_worse = not wider.verified or wider.run.objective > ceiling
     return answer if answer.verified and is_worse and wider.status != "interrupted" else wider
 
 
-def _best(problem: Definition, baseline: Run, optimiser: Optimiser, seed: int, progress: Progress) -> Optima:
+def _best(optimiser: Optimiser) -> Optima:
     def solve(eased: Definition, seeds: list[Candidate]) -> Solved:
-        other = Optimiser(eased, checked_baseline(eased), seed, progress, seeds)
-        solved = other.solve()
-        optimiser.method |= other.method
-        return (
-            _in_tiers(eased, other.baseline, solved, (), seed, progress, {}).results[0]
-            if has_tiers(eased.controls)
-            else solved
-        )
+        other = Optimiser(eased, checked_baseline(eased), optimiser.seed, optimiser.progress, seeds)
+        return _solved(other).results[0]
 
-    if broken := broken_at_start(problem, baseline):
-        return Optima([way_back(problem, broken, baseline, solve)], optimiser.method)
-    solved = optimiser.solve()
-    if has_tiers(problem.controls):
-        return _in_tiers(problem, baseline, solved, (), seed, progress, optimiser.method)
-    return Optima([solved], dict(optimiser.method))
+    if broken := broken_at_start(optimiser.problem, optimiser.baseline):
+        return Optima([way_back(optimiser.problem, broken, optimiser.baseline, solve)])
+    return _solved(optimiser)
+
+
+def _solved(optimiser: Optimiser, others: Sequence[Array] = ()) -> Optima:
+    """The optimum or, with tiers, the schedules that it and the other decisions lead to."""
+    problem, relaxed = optimiser.problem, optimiser.solve()
+    if not has_tiers(problem.controls):
+        return Optima([relaxed])
+    optimiser.progress("rounding to tiers")
+    rounding = in_tiers(problem.controls, relaxed.found)
+    results = tiered_optima(problem, optimiser.baseline, rounding, others, optimiser.seed, optimiser.progress)
+    return Optima(
+        [replace(one, method=relaxed.method) for one in results], relaxed.objective if relaxed.verified else None
+    )
 
 
 def _hindrances(problem: Definition) -> list[str]:
@@ -154,46 +155,32 @@ def local_optima(
     check_backend(problem.solver)
     given = _candidates(problem, seeds)
     if has_tiers(problem.controls):
-        optimiser = Optimiser(problem, baseline, seed, progress, given[:4])
-        return _in_tiers(problem, baseline, optimiser.solve(), seeds[: count - 1], seed, progress, optimiser.method)
+        return _solved(Optimiser(problem, baseline, seed, progress, given[:4]), seeds[: count - 1])
     starts = starts if form_of(problem) == "condensed" else problem.solver.starts or min(starts, STARTS)
     optimiser = Optimiser(
         replace(problem, solver=replace(problem.solver, starts=starts)), baseline, seed, progress, given
     )
-    best = optimiser.solve()
-    method = dict(optimiser.method)
-    return Optima([best, *optimiser.others(count - 1)], method)
-
-
-def _in_tiers(
-    problem: Definition,
-    baseline: Run,
-    relaxed: Solved,
-    others: Sequence[Array],
-    seed: int,
-    progress: Progress,
-    method: Method,
-) -> Optima:
-    progress("rounding to tiers")
-    results = tiered_optima(problem, baseline, in_tiers(problem.controls, relaxed[0]), others, seed, progress)
-    return Optima(results, method, relaxed[1].run.objective if relaxed[1].verified else None)
+    return Optima([optimiser.solve(), *optimiser.others(count - 1)])
 
 
 def answer_from(
     problem: Definition,
     baseline: Run,
-    found: Candidate,
-    verdict: Verdict,
-    method: Method,
+    solved: Solved,
+    method: Details,
     progress: Progress,
     continuous: float | None = None,
 ) -> Answer:
     """The answer that a candidate makes, with what it teaches if it is an optimum."""
-    status, reason = status_of(problem, found, verdict)
+    found, verdict = solved.found, solved.verdict
+    status, reason = status_of(problem, solved)
     progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
     worthwhile = status == "optimal" and not is_small(problem)
     with Aside(partial(_taught, problem, found, verdict.run), worthwhile) as aside:
-        method = method | {"objective_gap": verdict.gap}
+        method = method | {
+            "objective_gap": verdict.gap,
+            "confirmed_by": found.confirmed_by if status == "optimal" else None,
+        }
         answer = answer_for(problem, status, verdict.run, baseline, method, reason, found.named)
         answer = replace(answer, verified=status in ("optimal", "feasible"), shares=found.shares, continuous=continuous)
         if status != "optimal":
@@ -262,12 +249,11 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     return replace(baseline, margins=margins)
 
 
-def status_of(problem: Definition, found: Candidate, verdict: Verdict) -> tuple[Status, str]:
-    """The status of a candidate and, unless it is optimal, the reason."""
-    if verdict.verified and has_tiers(problem.controls):
-        return "feasible", "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
+def status_of(problem: Definition, solved: Solved) -> tuple[Status, str]:
+    """The status of a result and, unless it is optimal, the reason."""
+    found, verdict = solved.found, solved.verdict
     if verdict.verified:
-        return ("optimal", "") if found.converged else ("feasible", NOT_CONFIRMED)
+        return ("optimal", "") if found.confirmed else ("feasible", found.doubt)
     margins = verdict.run.margins
     broken = [name for name, margin in margins.items() if not margin.met]
     too_soon = any((time := margins[name].time) is not None and time <= problem.begin for name in broken)

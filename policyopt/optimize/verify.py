@@ -1,10 +1,13 @@
 """Judge the optimiser's policy by the simulator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.envelope import prices_of
+from policyopt.optimize.method import Method
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.problem.definition import Definition
 from policyopt.simulation.run import Run
-
-OBJECTIVE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,21 +19,59 @@ class Verdict:
 
     @property
     def agrees(self) -> bool:
-        return self.gap <= OBJECTIVE_TOLERANCE
+        return self.gap <= TOLERANCES.agreement
 
     @property
     def verified(self) -> bool:
         return self.agrees and self.run.feasible
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A candidate, with the simulator's verdict on it."""
+
+    found: Candidate
+    verdict: Verdict
+    method: Method = field(default_factory=Method)
+
+    @property
+    def run(self) -> Run:
+        return self.verdict.run
+
+    @property
+    def objective(self) -> float:
+        return self.verdict.run.objective
+
+    @property
+    def verified(self) -> bool:
+        return self.verdict.verified
+
+    @property
+    def is_optimum(self) -> bool:
+        return self.verified and self.found.confirmed
+
+    def standing(self, baseline: Run) -> tuple[float, bool, float]:
+        """The verified ranking: feasible, then verified, then cheap. One that is not confirmed must win clearly."""
+        violation, objective = standing(self.run, baseline.constraint_sizes)
+        handicap = 0.0 if self.found.confirmed else TOLERANCES.same_value * abs(objective)
+        return violation, not self.verified, objective + handicap
+
+
+def by_standing(results: list[Solved], baseline: Run) -> list[Solved]:
+    """The results, the best first."""
+    return sorted(results, key=lambda one: one.standing(baseline))
+
+
+def charged(problem: Definition, run: Run, optimum: Candidate) -> float:
+    """A run's objective, and what an optimum's prices would charge it for leaning on the constraints' tolerance."""
+    prices = prices_of(problem, optimum) if optimum.multipliers else {}
+    leaning = sum(abs(price) * max(-run.margins[name].margin, 0) for name, price in prices.items())
+    return run.objective + leaning + TOLERANCES.same_value * abs(run.objective)
+
+
 def judge(run: Run, claimed: float, typical: float) -> Verdict:
     """The verdict on a claimed objective. `typical` is its size under any policy, and a billionth is rounding."""
     return Verdict(run, abs(float(claimed) - run.objective) / max(abs(run.objective), 1e-9 * (typical or 1.0)))
-
-
-def constraint_sizes(baseline: Run) -> dict[str, float]:
-    """What the optimiser measures each constraint's excess against."""
-    return {name: margin.size or 1.0 for name, margin in baseline.margins.items()}
 
 
 def greatest_excess(run: Run, sizes: dict[str, float]) -> float:

@@ -4,13 +4,13 @@ from dataclasses import asdict, replace
 
 from policyopt.files.results import Summary
 from policyopt.notices import Notice
-from policyopt.optimize.condensed.scenarios import tail_mean
 from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
 from policyopt.report.chances import Chance
 from policyopt.report.presentation import Presentation
 from policyopt.report.totals import objective_in_words
 from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES, risk_in_words
+from policyopt.shooting.scenarios import tail_mean
 from policyopt.studies.search.hedged import Hedged
 from policyopt.studies.uncertain.robust import RISKS
 from policyopt.wording import counted

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from policyopt.files.problems import Problem
 from policyopt.files.results import Summary, Tables
 from policyopt.notices import Notice
-from policyopt.optimize.condensed.scenarios import tail_mean
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.uncertainty import JointDistribution
@@ -17,6 +16,7 @@ from policyopt.report.influence import FEWEST_SAMPLES, Influence, dependent, inf
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.text import UNFINISHED, figures_in_words, policy_block
 from policyopt.report.totals import objective_aim, objective_currency, objective_in_words
+from policyopt.shooting.scenarios import tail_mean
 from policyopt.simulation.answer import Answer
 from policyopt.studies.caveats import Caveats
 from policyopt.studies.uncertain.robust import RISKS, Robust

@@ -14,7 +14,7 @@ from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import REPRODUCTION, Run, reproduction_numbers, simulate
 
 Status = Literal["optimal", "feasible", "infeasible", "failed", "interrupted", "simulated"]
-Method = dict[str, Any]
+Details = dict[str, Any]
 """How an answer was made, as `summary.json` has it. The keys differ from one command to another."""
 
 
@@ -54,7 +54,7 @@ class Answer:
     run: Run
     baseline: Run  # no intervention
     warnings: list[Notice]
-    method: Method
+    method: Details
     verified: bool = False
     reason: str = ""  # why the status is not `optimal`, and what to change
     decisions: dict[str, float] = field(default_factory=dict)
@@ -87,7 +87,7 @@ def answer_for(
     status: Status,
     run: Run,
     baseline: Run,
-    method: Method,
+    method: Details,
     reason: str = "",
     decisions: dict[str, float] | None = None,
 ) -> Answer:

@@ -58,6 +58,11 @@ class Run:
         return copy.copy(self)
 
     @property
+    def constraint_sizes(self) -> dict[str, float]:
+        """With no intervention, these are what the optimiser measures each constraint's excess against."""
+        return {name: margin.size or 1.0 for name, margin in self.margins.items()}
+
+    @property
     def feasible(self) -> bool:
         return all(margin.met for margin in self.margins.values())
 

@@ -194,7 +194,7 @@ def test_ctrl_c_keeps_the_best_policy_so_far():
 
 
 def test_ctrl_c_stops_ipopt(monkeypatch):
-    from policyopt.optimize.condensed.active_set import _Part
+    from policyopt.optimize.local.active_set import _Part
 
     calls, hessian = [], _Part._hessian
 

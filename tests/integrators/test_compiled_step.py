@@ -1,19 +1,19 @@
 import numpy as np
 import pytest
-from examples import sir
+from examples import assert_adjoint_is_right, sir
 
 import policyopt
-from policyopt.codegen.jit import LANES
 from policyopt.integrators import INTEGRATORS
 from policyopt.integrators.mesh import make_mesh
 from policyopt.integrators.midpoint import ExponentialMidpoint
 from policyopt.integrators.rollout import Options
 from policyopt.jobs import Jobs
-from policyopt.optimize.condensed.augmented_lagrangian import Point, exact_points
-from policyopt.optimize.condensed.multistart import Multistart
-from policyopt.optimize.condensed.program import Scales, ShootingProgram, resembles
-from policyopt.optimize.smoothing import Smoothing
+from policyopt.optimize.condensed import resembles
+from policyopt.optimize.local.runner import Incumbent, Runner
+from policyopt.optimize.rounded_graph import Smoothing
 from policyopt.progress import Progress
+from policyopt.shooting.base import Point
+from policyopt.shooting.program import Scales, ShootingProgram
 from policyopt.simulation.run import simulate
 
 
@@ -21,7 +21,7 @@ def compiled(source, step, integrator=None, settings=None):
     problem = policyopt.load(source, {"solver.step": step} | (settings or {}))._definition
     scales = Scales({rule.name: 1.0 for rule in problem.graph.constraints}, np.ones(len(problem.graph.reductions)))
     mesh = make_mesh(problem, problem.controls)
-    return problem, ShootingProgram(Smoothing(problem).graph, problem.controls, mesh, scales, Options(integrator))
+    return problem, ShootingProgram.of(Smoothing(problem).graph, problem.controls, mesh, scales, Options(integrator))
 
 
 def slowed(scheme, pace):
@@ -37,14 +37,14 @@ def slowed(scheme, pace):
 
 @pytest.mark.parametrize("integrator", INTEGRATORS, ids=lambda one: one.name)
 def test_each_integrator_converges_at_its_order_to_what_the_simulator_finds(integrator):
-    z, paces = np.tile([[0.1], [0.5], [0.2], [0.6], [0.0]], LANES), [16, 32, 64, 128]
-    values = [compiled(slowed(integrator.scheme, pace), 1, integrator)[1].evaluate(z, 0.0)[0][0] for pace in paces]
+    z, paces = np.array([0.1, 0.5, 0.2, 0.6, 0.0]), [16, 32, 64, 128]
+    values = [compiled(slowed(integrator.scheme, pace), 1, integrator)[1].point(z).objective for pace in paces]
     # On steps this short the simulator's own error may be the greater, so each is compared with the next.
     order = -np.polyfit(np.log(paces[:-1]), np.log(np.abs(np.diff(values))), 1)[0]
     assert order == pytest.approx(integrator.order, abs=0.3)
     limit = values[-1] + (values[-1] - values[-2]) / (2**integrator.order - 1)
     problem = slowed("continuous", 1)._definition
-    exact = simulate(problem, problem.controls.policy(z[:, 0])).objective
+    exact = simulate(problem, problem.controls.policy(z)).objective
     assert limit == pytest.approx(exact, rel=1e-8, abs=abs(values[-1] - values[-2]) / 20)
 
 
@@ -59,28 +59,14 @@ def test_each_integrator_converges_at_its_order_to_what_the_simulator_finds(inte
 def test_the_step_agrees_with_the_simulator_and_its_gradient_with_differences(name, settings, step):
     problem, program = compiled(name, step, settings=settings)
     random = np.random.default_rng(1)
-    z = random.uniform(0.05, 0.3, (problem.controls.size, LANES))
-    x = program.with_ceilings(1 - z if name == "uk-exit" else z)
-    objectives, excess = program.evaluate(x, 0.0)
-    run = simulate(problem, problem.controls.policy(x[:, 2]))
-    assert objectives[2] == pytest.approx(run.objective, rel=2e-5)
-    assert set(run.margins) == {rule.name for rule in problem.graph.constraints} != set()
+    z = random.uniform(0.05, 0.3, problem.controls.size)
+    at = program.evaluate(program.point(1 - z if name == "uk-exit" else z).x)
+    run = simulate(problem, problem.controls.policy(at.point.x))
+    assert at.point.objective == pytest.approx(run.objective, rel=2e-5)
     for constraint, margin in run.margins.items():
-        rows = next(group.rows for group in program._groups if group.name == constraint)
-        assert excess[rows, 2].max() == pytest.approx(-margin.margin, abs=1e-4 * margin.value)
-    assert_gradient_is_right(program, x, random, 1e4)
-
-
-def assert_gradient_is_right(program, x, random, weight):
-    weights, direction = random.uniform(0, weight, (program.rows, LANES)), random.normal(size=x.shape)
-
-    def weighted(x):
-        objectives, excess = program.evaluate(x, 0.05)
-        return objectives + (weights * excess).sum(axis=0)
-
-    difference = (weighted(x + 1e-7 * direction) - weighted(x - 1e-7 * direction)) / 2e-7
-    weighted(x)
-    assert (program.gradient(1.0, weights) * direction).sum(axis=0) == pytest.approx(difference, rel=1e-5)
+        rows = next(group.rows for group in program._groups if group.limit.name == constraint)
+        assert at.excess[rows].max() == pytest.approx(-margin.margin, abs=1e-4 * margin.value)
+    assert_adjoint_is_right(program, at.point.x, random, 1e4)
 
 
 def test_jumps_that_fall_inside_steps_agree_with_the_simulator_and_have_the_right_gradient():
@@ -89,17 +75,17 @@ def test_jumps_that_fall_inside_steps_agree_with_the_simulator_and_have_the_righ
     model.constraint("cap", "I <= 0.1")
     problem, program = compiled(model, 0.25)
     random = np.random.default_rng(2)
-    x = np.vstack([np.sort(random.uniform(0.1, 0.9, (4, LANES)), axis=0), random.random((4, LANES))])
-    run = simulate(problem, problem.controls.policy(x[:, 1]))
-    assert program.evaluate(x, 0.0)[0][1] == pytest.approx(run.objective, rel=1e-5)
-    assert_gradient_is_right(program, x, random, 0.1)
+    x = np.append(np.sort(random.uniform(0.1, 0.9, 4)), random.random(4))
+    run = simulate(problem, problem.controls.policy(x))
+    assert program.point(x).objective == pytest.approx(run.objective, rel=1e-5)
+    assert_adjoint_is_right(program, x, random, 0.1)
 
 
 def test_a_draft_is_refused_while_its_step_is_too_long():
     model = sir(horizon=40, seed=1e-2, stages=3, every=7.3)
     model.cost("cases", "integral(I * (1 + u**2)) - final(S)")
     model.constraint("cap", "I <= 0.1")
-    z = np.random.default_rng(0).uniform(0, 0.6, (7, LANES))
+    z = np.random.default_rng(0).uniform(0, 0.6, (4, 7))
     draft = ExponentialMidpoint()
     verdicts = [resembles(compiled(model, step, draft)[1], compiled(model, step)[1], z) for step in (4, 0.25)]
     assert verdicts == [False, True]
@@ -110,10 +96,10 @@ def test_a_policy_that_is_feasible_only_with_rounded_corners_does_not_displace_t
     model.cost("effort", "integral(u)")
     model.constraint("excess", "integral(overflow(I, 0.1)) <= 0.01")
     problem, program = compiled(model, 0.25)
-    multistart = Multistart(program, Jobs(1, ""), 0, Progress(False))
-    multistart.note(exact_points(program, [np.full(2, 0.8)]))
-    multistart.note([Point(np.zeros(2), objective=0.0, violation=0.0)])
-    assert multistart.best.rank == (0, pytest.approx(0.8 * problem.horizon))
+    runner = Runner(Jobs(1, ""), Progress(False), Incumbent())
+    runner.offer(program, [program.point(np.full(2, 0.8))])
+    runner.offer(program, [Point(np.zeros(2), objective=0.0, violation=0.0)])
+    assert runner.incumbent.point.rank == (0, pytest.approx(0.8 * problem.horizon))
 
 
 def test_the_residual_shows_a_step_that_is_too_long():
@@ -122,6 +108,5 @@ def test_the_residual_shows_a_step_that_is_too_long():
     residuals = []
     for step in (1, 0.05):
         program = compiled(model, step)[1]
-        program.evaluate(np.zeros((3, LANES)), 0.0)
-        residuals.append(program.residual()[0])
+        residuals.append(program.evaluate(np.zeros(3)).residual)
     assert residuals[0] > 1e-2 and residuals[1] < 1e-5

@@ -9,8 +9,10 @@ from stating import model, simulated, solved, stated, written
 
 import policyopt
 from policyopt.integrators.mesh import make_mesh
-from policyopt.optimize.condensed.batch import BatchSimulator
+from policyopt.integrators.rollout import Options
 from policyopt.problem.dynamics import next_generation
+from policyopt.shooting.batch import simulate_batch
+from policyopt.shooting.problem import CompiledProblem
 
 REGIONS, BANDS = ["North", "South", "West and Isles"], ["0-19", "20-64", "65+"]
 CONTACTS = [[5.0, 2.0, 0.5], [1.0, 4.0, 0.7], [0.3, 1.5, 2.0]]
@@ -122,8 +124,8 @@ def test_moves_and_events_conserve_people_and_the_step_agrees(seed):
     assert_close(result.trajectory[["S", "I", "R"]].sum(axis=1), sizes.sum(), rtol=1e-9)
     own = problem._definition
     graph = own.parametric
-    step = BatchSimulator(graph, own.controls, make_mesh(own, own.controls), list(graph.outcomes.values()))
-    assert_close(step(np.empty((1, 0))).totals[0], list(result.outcomes.values()), rtol=2e-5)
+    step = CompiledProblem(graph, own.controls, make_mesh(own, own.controls), Options(), list(graph.outcomes.values()))
+    assert_close(simulate_batch(step, np.empty((1, 0))).totals[0], list(result.outcomes.values()), rtol=2e-5)
 
 
 def test_the_operations_on_axes_are_numpys():
@@ -175,10 +177,10 @@ def test_many_regions_that_migrate_give_the_step_the_simulators_figures():
     tables["model"]["flows"] += [{"from": name, "to": name, "rate": "0.05 * travel"} for name in "SI"]
     problem = stated(**tables)
     own, outcomes = problem._definition, policyopt.simulate(problem, progress=False).outcomes
-    step = BatchSimulator(
-        own.parametric, own.controls, make_mesh(own, own.controls), [*own.parametric.outcomes.values()]
+    step = CompiledProblem(
+        own.parametric, own.controls, make_mesh(own, own.controls), Options(), [*own.parametric.outcomes.values()]
     )
-    assert_close(step(np.empty((1, 0))).totals[0], list(outcomes.values()), rtol=1e-6)
+    assert_close(simulate_batch(step, np.empty((1, 0))).totals[0], list(outcomes.values()), rtol=1e-6)
 
 
 def test_tables_are_matched_by_label_in_every_layout_and_are_saved_so():

@@ -10,7 +10,8 @@ from stating import SIR, U, model, simulated, solved, stated
 
 import policyopt
 from policyopt import Model, fn
-from policyopt.optimize.condensed.batch import policy_simulator
+from policyopt.optimize.search.probes import policy_simulator
+from policyopt.shooting.batch import simulate_batch
 
 BOTH = pytest.mark.parametrize("form", ["full", "condensed"])
 CASES = ROOT / "tests/cases"
@@ -58,7 +59,7 @@ def three_ways(problem, policy=None):
     """Each outcome according to the simulator, the compiled step and the runs in whole people."""
     definition = problem._definition
     outcomes = definition.parametric.outcomes
-    step = policy_simulator(definition, list(outcomes.values()))(definition.controls.at_rest()[None])
+    step = simulate_batch(policy_simulator(definition, list(outcomes.values())), definition.controls.at_rest()[None])
     return [
         policyopt.simulate(problem, policy, **QUIET).outcomes,
         dict(zip(outcomes, step.totals[0], strict=True)),
@@ -88,10 +89,12 @@ def test_a_peak_over_part_of_a_run_is_the_same_three_ways():
 
 
 @BOTH
-@pytest.mark.parametrize(("peak", "right"), [("peak(-x, 4, 7)", 4), ("peak(-last(x, 1), 3, 7)", 4.8)])
-def test_only_the_stated_part_of_a_run_is_held_under_a_peak(form, peak, right):
+@pytest.mark.parametrize(
+    ("peak", "between", "right"), [("peak(-x, 4, 7)", "constant", 4), ("peak(-last(x, 1), 3, 7)", "linear", 4.8)]
+)
+def test_only_the_stated_part_of_a_run_is_held_under_a_peak(form, peak, between, right):
     """x must be 4 from time 4 on, at a steady rate of 1; or its mean over the fourth day must be."""
-    controls = {"u": {"min": -5, "max": 5, "normal": 0, "every": 1}}
+    controls = {"u": {"min": -5, "max": 5, "normal": 0, "every": 1, "between": between}}
     constraints = {"high": f"{peak} <= -4"}
     result = solved(form, model=PUSHED, controls=controls, costs={"effort": "integral(u**2)"}, constraints=constraints)
     assert result.objective == pytest.approx(right, rel=2e-3)

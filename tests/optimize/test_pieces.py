@@ -9,9 +9,8 @@ from scipy.optimize import linprog
 import policyopt
 from policyopt.integrators.mesh import make_mesh
 from policyopt.integrators.rollout import Options
-from policyopt.optimize.condensed.differences import by_differences
-from policyopt.optimize.condensed.program import Scales, ShootingProgram
-from policyopt.optimize.condensed.simplex import Simplex
+from policyopt.optimize.local.simplex import Simplex
+from policyopt.shooting.program import Scales, ShootingProgram
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 8), st.integers(1, 8))
@@ -31,10 +30,11 @@ def test_a_linear_program_has_scipy_s_solution_and_multipliers(seed, height, wid
 def test_differences_give_the_adjoint_s_jacobian_even_on_the_bounds():
     problem = policyopt.load("sir-cap", {"controls.u.every": 10})._definition
     scales = Scales({"capacity": 0.075}, np.ones(1))
-    program = ShootingProgram(
+    program = ShootingProgram.of(
         problem.parametric, problem.controls, make_mesh(problem, problem.controls), scales, Options()
     )
     x = np.append([0, 0.1, 0.3, 1], np.linspace(0, 1, program.size - 4))
     rows = np.arange(0, program.rows, 17)
-    found = by_differences(lambda points: program.evaluate(points, 0.0), x, rows)
-    assert found == pytest.approx(program.jacobian(rows), rel=1e-6, abs=1e-8) and np.abs(found).max() > 1
+    at = program.evaluate(x)
+    found = at._lanes.by_differences(rows)
+    assert found == pytest.approx(at.jacobian(rows), rel=1e-6, abs=1e-8) and np.abs(found).max() > 1

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import policyopt
-from policyopt.optimize.condensed.batch import policy_simulator
+from policyopt.optimize.search.probes import policy_simulator
+from policyopt.shooting.batch import simulate_batch
 
 CASES = ROOT / "tests" / "cases" / "wrong"
 SHAPES = {  # each of x = (t - place) / width, with its area
@@ -46,7 +47,7 @@ def test_the_simulator_and_the_compiled_step_give_a_pulse_its_exact_effect(pulse
     problem = policyopt.load(campaign(*pulse))
     assert policyopt.simulate(problem).outcomes["left"] == pytest.approx(200, rel=1e-6)
     definition = problem._definition
-    stepped = policy_simulator(definition, [definition.parametric.outcomes["left"]])(np.zeros((1, 1)))
+    stepped = simulate_batch(policy_simulator(definition, [definition.parametric.outcomes["left"]]), np.zeros((1, 1)))
     assert stepped.totals[0, 0] == pytest.approx(200, rel=2e-4)
 
 

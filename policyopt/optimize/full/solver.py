@@ -1,5 +1,6 @@
 """Take a starting policy to an optimum in the full form: solve, adapt the mesh and the knots, and solve again."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,7 +13,9 @@ from policyopt.optimize.full.sharpening import sharpened
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Outcome, Transcription
 from policyopt.optimize.ipopt import run_ipopt
-from policyopt.optimize.verify import Verdict, greatest_excess, judge, standing
+from policyopt.optimize.method import Method
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.optimize.verify import Solved, greatest_excess, judge, standing
 from policyopt.progress import Progress
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run, simulate
@@ -26,11 +29,11 @@ SETTLED = 2e-4
 """Smooth stretches of a control get more knots until that moves the objective by less than this share."""
 NO_GAIN, MANY_KNOTS = 5e-6, 120  # with so many, a round that moves it by less is not worth another
 FIRST_CURVES, LAST_CURVES = 2e-3, 3e-4
-HOPELESS = 2e-3
+UNVERIFIABLE = 2e-3
 """Constraints that must give way by more than this share cannot be verified, so only that share is refined."""
 FAR, NEAR = 1e-2, 1e-5
 FIRST_CHARGE, LAST_CHARGE = 1e2, 1e6
-ROUGH = 1e-7  # the simulator's tolerance, for a run that is only a starting point
+LEFT_EARLY = "It is not confirmed as a local optimum: it was not worth refining."
 MAX_VARIABLES = 400_000
 WEIGHT = 100.0  # of the objective, which brings the multipliers of single points near 1
 OPTIONS = {
@@ -49,6 +52,7 @@ OPTIONS = {
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
 }
+log = logging.getLogger(__name__)
 
 
 def _near(distance: float) -> dict[str, float]:
@@ -75,20 +79,20 @@ class FullSolver:
         self.progress = progress
         self._sizes = statement.constraint_sizes
         self.best: tuple[Candidate, Run] | None = None
-        self.method: dict[str, int] = {}
+        self._method = Method("full")
         self.draft: Draft  # the last one solved
 
     def solve(
         self, start: Candidate, distance: float = FAR, worth_more: Callable[[Candidate], bool] | None = None
-    ) -> tuple[Candidate, Verdict]:
+    ) -> Solved:
         """The last policy that the simulator verified, or else the last one found, from a start so far from it.
 
         The rounds end early at a verified policy that is not `worth_more` of them. It is then not claimed as optimal.
         """
-        run = self._simulated(start, ROUGH)
+        run = self._simulated(start, TOLERANCES.rough_simulation)
         draft = first_draft(self.statement, start, run, FIRST_CELLS, replace(FIRST, tolerance=10 * FIRST.tolerance))
         plan = _Plan(max(self.statement.unavoidable, 0), distance)
-        self.method = {"ipopt_iterations": 0}
+        self._method = Method("full", ipopt_iterations=0)
         kept = None
         rounds: tuple[Candidate, ...] = ()
         while not plan.over:
@@ -96,12 +100,12 @@ class FullSolver:
             self.progress("IPOPT", shown.objective if shown else None)
             outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
-            if not found.converged and plan.step_back():
+            if not found.confirmed and plan.step_back():
                 continue
             self.draft = outcome.draft
             draft, final = plan.next_draft(outcome)
             try:
-                run = self._simulated(draft.found, RELATIVE_TOLERANCE if final else ROUGH)
+                run = self._simulated(draft.found, RELATIVE_TOLERANCE if final else TOLERANCES.rough_simulation)
             except SimulationError:
                 if kept is None:
                     raise
@@ -109,17 +113,17 @@ class FullSolver:
             verdict = judge(run, found.objective, self.statement.typical)
             if kept is None or verdict.verified or not kept[1].verified:
                 kept = replace(found, paths=draft.found.paths, rougher=rounds), verdict, final
-            if worth_more and verdict.verified and found.converged and not worth_more(found):
-                kept = replace(kept[0], converged=False), verdict, final
+            if worth_more and verdict.verified and found.confirmed and not worth_more(found):
+                kept = kept[0].doubted(LEFT_EARLY), verdict, final
                 break
-            if found.converged:
+            if found.confirmed:
                 rounds = (found, *rounds)
             plan.advance(outcome, final, max(verdict.gap, greatest_excess(run, self._sizes) - outcome.excess))
         assert kept is not None
         found, verdict, final = kept
         if not final:
             verdict = judge(self._simulated(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
-        return found, verdict
+        return Solved(found, verdict, self._method)
 
     def _solved(self, draft: Draft, run: Run, accuracy: Accuracy, charge: float, distance: float) -> Outcome:
         program = Transcription(self.statement, draft, run, accuracy, charge)
@@ -131,9 +135,20 @@ class FullSolver:
             )
         weight = WEIGHT * min(FIRST_CHARGE / charge, 1) ** 0.5
         solution = run_ipopt(program.nlp.task(weight), OPTIONS | _near(distance), self.problem.solver)
-        self.method |= {"steps": program.steps, "variables": len(solution.x)}
-        self.method["ipopt_iterations"] += solution.iterations
-        return program.read(solution, weight)
+        iterations = (self._method.ipopt_iterations or 0) + solution.iterations
+        self._method = replace(
+            self._method, steps=program.steps, variables=len(solution.x), ipopt_iterations=iterations
+        )
+        outcome = program.read(solution, weight)
+        objective, reason = outcome.draft.found.objective, solution.termination.value
+        log.info(
+            "On %d steps, by IPOPT: objective %.7g, violation %.2g; %s",
+            program.steps,
+            objective,
+            outcome.excess,
+            reason,
+        )
+        return outcome
 
     def _simulated(self, found: Candidate, tolerance: float) -> Run:
         run = simulate(self.problem, found.policy, tolerance)
@@ -172,12 +187,12 @@ class _Plan:
     def next_draft(self, outcome: Outcome) -> tuple[Draft, bool]:
         """The draft to go on from, and whether only the simulator's agreement is still wanted."""
         draft, last, early = outcome.draft, self._last, self._round < ROUNDS_OF_KNOTS
-        if not draft.found.converged:
+        if not draft.found.confirmed:
             return draft, False
         gain = np.inf
         if last is not None:
             gain = abs(last.draft.found.objective - draft.found.objective) / (abs(draft.found.objective) or 1.0)
-            if outcome.excess > HOPELESS and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
+            if outcome.excess > UNVERIFIABLE and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
                 return draft, True
         curves = FIRST_CURVES if last is None else LAST_CURVES if gain > SETTLED else np.inf
         if gain < NO_GAIN and len(draft.knots) > MANY_KNOTS and not (outcome.held_back or self._pressed(outcome)):
@@ -192,11 +207,13 @@ class _Plan:
     def advance(self, outcome: Outcome, final: bool, error: float) -> None:
         """`error` is how far the simulator differs, on the objective or a constraint."""
         tolerance, softness = self.accuracy.tolerance, self.accuracy.softness
-        enough = AGREEMENT if self._least_softness == LAST.softness and outcome.excess < HOPELESS else 10 * AGREEMENT
+        enough = (
+            AGREEMENT if self._least_softness == LAST.softness and outcome.excess < UNVERIFIABLE else 10 * AGREEMENT
+        )
         self._round += 1
         self.over = (final and error <= enough) or self._round == ROUNDS or self._failures >= MOST_FAILURES
         self.charge *= 100 if self._pressed(outcome) else 1
-        if outcome.draft.found.converged:
+        if outcome.draft.found.confirmed:
             self._last = outcome
             self._softness = softness
             self.distance = NEAR

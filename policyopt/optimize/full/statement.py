@@ -7,8 +7,7 @@ import numpy as np
 
 from policyopt.optimize.full.coordinates import LEAST_SHARE_OF_USUAL, Coordinates, greatest, live_states
 from policyopt.optimize.full.epigraph import Epigraph, epigraph_of
-from policyopt.optimize.smoothing import Smoothing
-from policyopt.optimize.verify import constraint_sizes
+from policyopt.optimize.rounded_graph import Smoothing
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.events import jump
@@ -54,7 +53,7 @@ class Statement:
         self._live = live_states(graph, column(needed))
         self._generations = next_generation_of(graph)
         self._greatest = np.max([greatest(run) for run in usual], axis=0)
-        self.constraint_sizes = constraint_sizes(usual[0])
+        self.constraint_sizes = usual[0].constraint_sizes
         self._hinge_sizes = {name: _size_of_hinge(self.watched[name], usual) for name in self.hinges}
         self.unavoidable = max(
             (

@@ -169,9 +169,8 @@ class Transcription:
             rule.name: by_name[rule.name].netted(rule) for rule in self.statement.graph.constraints if rule.is_equality
         }
         found = replace(
-            draft.found,
+            draft.found.stopped_at_by("IPOPT", solution.termination),
             objective=float(self.objective.at(columns)[0]),
-            converged=solution.converged,
             multipliers=by_name,
             softness=self._softness if self.statement.rounds_corners else 0.0,
             graph=self.statement.smoothing.graph,

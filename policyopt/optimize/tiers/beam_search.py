@@ -3,10 +3,9 @@
 import numpy as np
 
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.optimize.condensed.augmented_lagrangian import exact_points
-from policyopt.optimize.condensed.program import Program
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.tiers import Tiers
+from policyopt.shooting.base import Program
 
 BEAM, NEIGHBOURS, PATIENCE, MOST_ROUNDS = 12, 96, 12, 150
 CHARGES = (0.3, 1.0, 3.0, 30.0, 1e4)
@@ -23,8 +22,8 @@ def walk(program: Program, starts: list[Array], seed: tuple[int, int]) -> list[t
     def evaluated(policies: list[Array]) -> list[bytes]:
         stop_if_interrupted()
         fresh = [key for key in dict.fromkeys(z.tobytes() for z in policies) if key not in seen]
-        for key, point in zip(fresh, exact_points(program, [np.frombuffer(key) for key in fresh]), strict=True):
-            seen[key] = (point.objective, point.violation) if point.rank[0] < np.inf else (1e200, 1e200)
+        for key, point in zip(fresh, program.points([np.frombuffer(key) for key in fresh]), strict=True):
+            seen[key] = (point.objective, point.violation) if point.is_finite else (1e200, 1e200)
         return fresh
 
     def rank(key: bytes) -> tuple[float, float]:

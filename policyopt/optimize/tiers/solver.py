@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.condensed.solver import CondensedSolver
-from policyopt.optimize.optimiser import Optimiser, Solved
+from policyopt.optimize.condensed import compiled
+from policyopt.optimize.optimiser import Optimiser
+from policyopt.optimize.subject import Subject
 from policyopt.optimize.tiers import beam_search
 from policyopt.optimize.tiers.rounding import rounded
-from policyopt.optimize.verify import constraint_sizes, judge, standing
+from policyopt.optimize.verify import Solved, by_standing, judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.given import Given
@@ -18,6 +19,7 @@ from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 
 WALKS = 2  # from the rounded optimum
+NO_GRADIENT = "A schedule of tiers has no gradient, so it cannot be confirmed as a local optimum."
 
 
 def has_tiers(controls: Controls) -> bool:
@@ -38,36 +40,32 @@ def tiered_optima(
     problem: Definition, baseline: Run, rounding: Candidate, others: Sequence[Array], seed: int, progress: Progress
 ) -> list[Solved]:
     """The schedules that the rounded optimum and each of the others lead to, the best first."""
-    results = improved(CondensedSolver(problem, baseline, seed, progress), baseline, rounding, others)
+    results = improved(Subject(problem, baseline, progress, most_cells=0), baseline, rounding, others, seed)
     if any(channel.shape.size and not channel.shape.tiered for channel in problem.controls.channels):
-        results.append(_rest_solved_again(problem, baseline, results[0][0], seed, progress))
-    return _ranked(results, baseline)
+        results.append(_rest_solved_again(problem, baseline, results[0].found, seed, progress))
+    return by_standing(results, baseline)
 
 
-def improved(solver: CondensedSolver, baseline: Run, rounding: Candidate, others: Sequence[Array]) -> list[Solved]:
-    """The same on a solver's own program, which may be one of many scenarios, with the other controls as they are."""
-    problem, controls = solver.problem, solver.problem.controls
+def improved(subject: Subject, baseline: Run, rounding: Candidate, others: Sequence[Array], seed: int) -> list[Solved]:
+    """The same for any subject that is in the problem's own controls, with the other controls as they are."""
+    controls = subject.controls
     starts = [*[rounding.point_in(controls)] * WALKS, *others]
-    with Jobs(len(starts), beam_search.__name__, problem.solver.workers) as jobs:
-        program = Shared(solver.plain_program())
-        solver.progress("improving the schedule of tiers")
-        walks = jobs.map(beam_search.walk, [(program, [z], (solver.seed, k)) for k, z in enumerate(starts)])
+    with Jobs(len(starts), beam_search.__name__, subject.problem.solver.workers) as jobs:
+        program = Shared(compiled(subject, seed).program)
+        subject.progress("improving the schedule of tiers")
+        walks = jobs.map(beam_search.walk, [(program, [z], (seed, k)) for k, z in enumerate(starts)])
     results = []
     for best in walks:
         for z, claimed in best[:4]:
-            found = replace(Candidate.at(controls, z), objective=claimed)
-            results.append((found, judge(solver.simulated(found.policy)[0], claimed, abs(baseline.objective))))
-            if results[-1][1].verified:
+            found = replace(Candidate.at(controls, z), objective=claimed).doubted(NO_GRADIENT)
+            results.append(Solved(found, judge(subject.simulated(found.policy)[0], claimed, abs(baseline.objective))))
+            if results[-1].verified:
                 break
-    return _ranked(results, baseline)
-
-
-def _ranked(results: list[Solved], baseline: Run) -> list[Solved]:
-    return sorted(results, key=lambda pair: (not pair[1].verified, *standing(pair[1].run, constraint_sizes(baseline))))
+    return by_standing(results, baseline)
 
 
 def _rest_solved_again(problem: Definition, baseline: Run, found: Candidate, seed: int, progress: Progress) -> Solved:
     """The other controls were chosen to go with the relaxed tiers, and not with these."""
     fixed = problem.controls.reshaped(lambda one: Given(found.paths[one.column]) if one.shape.tiered else None)
-    again, verdict = Optimiser(replace(problem, controls=fixed), baseline, seed, progress, [found]).solve()
-    return replace(again, converged=False), verdict
+    again = Optimiser(replace(problem, controls=fixed), baseline, seed, progress, [found]).solve()
+    return replace(again, found=again.found.doubted(NO_GRADIENT))

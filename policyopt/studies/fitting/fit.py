@@ -12,14 +12,14 @@ from policyopt.files.problems import Problem, load_problem
 from policyopt.integrators.mesh import MAX_STEPS, Mesh, refine
 from policyopt.jobs import Jobs, one_thread
 from policyopt.notices import Notice
-from policyopt.optimize.verify import OBJECTIVE_TOLERANCE
+from policyopt.optimize.settings import TOLERANCES
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
 from policyopt.problem.uncertainty import JointDistribution
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Answer, Method, Status
+from policyopt.simulation.answer import Answer, Details, Status
 from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import REPRODUCTION, Run, observed_curve, reproduction_numbers, simulate
 from policyopt.studies.fitting import estimator as estimating
@@ -116,7 +116,7 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         notices.append(
             Notice("bootstrap-failures", f"{len(refits) - len(kept)} of {count} refits failed, and are left out.")
         )
-    method: Method = {
+    method: Details = {
         "name": "fit",
         "starts": len(found),
         "steps": estimator.predictor.mesh.steps,
@@ -193,7 +193,7 @@ class _Fitter:
 
     def verdict(self) -> tuple[Status, str]:
         """The status of the fit and, unless it is verified, the reason."""
-        if self.gap > OBJECTIVE_TOLERANCE:
+        if self.gap > TOLERANCES.agreement:
             return (
                 "failed",
                 f"The fitted curves and the simulator's differ by {self.gap:.2%}. Try a shorter solver.step.",
@@ -201,7 +201,10 @@ class _Fitter:
         if not self.found[0].converged:
             return "failed", "The search did not settle. Narrow the ranges, or raise solver.starts."
         fitted, stated = self._truth(self._unknowns.values(self.found[0].z)), self._truth(self._start)
-        if self._misfit(fitted) > self._misfit(stated) + SAME_LIKELIHOOD and _gap(stated, fitted) > OBJECTIVE_TOLERANCE:
+        if (
+            self._misfit(fitted) > self._misfit(stated) + SAME_LIKELIHOOD
+            and _gap(stated, fitted) > TOLERANCES.agreement
+        ):
             return "failed", "The fit is worse than the stated values. Narrow the ranges around those."
         return "optimal", ""
 

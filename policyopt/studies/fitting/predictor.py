@@ -7,12 +7,15 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators.mesh import Mesh, first_step, make_mesh
-from policyopt.optimize.condensed.curves import Curves
+from policyopt.integrators.rollout import Options
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.time_features import timed_parts
 from policyopt.problem.parameters import Resolver
 from policyopt.problem.symbolic import column
+from policyopt.shooting.batch import curves_with_slopes
+from policyopt.shooting.curves import Curve
+from policyopt.shooting.problem import CompiledProblem
 from policyopt.studies.fitting.series import Series
 
 NUDGE = 1e-6  # of the unit box, for a slope that is found by differences
@@ -78,8 +81,8 @@ class Predictor:
     def __call__(self, rows: Array) -> list[Array]:
         """Each series' curve, with a column for each row of values."""
         if self._problem is None:
-            values = np.column_stack([self._compiled[1](row) for row in rows])
-            return self._observed(self._compiled[0](values, 0 * values)[0])
+            values = np.array([self._compiled[1](row) for row in rows])
+            return self._observed(curves_with_slopes(self._compiled[0], values, 0 * values)[0].T)
         return self._observed(np.column_stack([self._at(row, np.zeros((len(row), 1)))[0] for row in rows]))
 
     def with_slopes(self, values: Array, steps: Array) -> tuple[list[Array], list[Array]]:
@@ -95,25 +98,30 @@ class Predictor:
         return self._observed(curve), self._observed(slopes)
 
     def _at(self, values: Array, directions: Array) -> tuple[Array, Array]:
-        curves, resolve = self._compiled
+        compiled, resolve = self._compiled
         if self._problem is not None:
             parts = np.split(values, np.cumsum(list(self._sizes.values()))[:-1])
             stated = dict(zip(self._sizes, parts, strict=True))
 
             try:
-                curves, resolve = self._compile(self._problem.with_parameters(stated))
+                compiled, resolve = self._compile(self._problem.with_parameters(stated))
             except InputError:  # such values are ruled out together, as a window past the horizon is
                 count = sum(len(one.sample_times) for one in self._series)
                 return np.full(count, np.nan), np.full((count, directions.shape[1]), np.nan)
         opened = resolve(values)
-        found, slopes = curves(np.tile(opened[:, None], directions.shape[1]), resolve.slopes(opened) @ directions)
-        return found[:, 0], slopes
+        changes = (resolve.slopes(opened) @ directions).T
+        found, slopes = curves_with_slopes(compiled, np.tile(opened, (len(changes), 1)), changes)
+        return found[0], slopes.T
 
-    def _compile(self, problem: Definition) -> tuple[Curves, Resolver]:
+    def _compile(self, problem: Definition) -> tuple[CompiledProblem, Resolver]:
         parameters = problem.parametric.parameters
         resolve = Resolver(parameters, parameters.places_of(self._sizes))
         mesh = mesh_for(problem, self._series, self._halvings)
-        return Curves(problem, mesh, [one.sample_times for one in self._series], resolve.places), resolve
+        graph, controls = problem.parametric, problem.controls.following(problem.controls.fixed())
+        pairs = zip(graph.observed, self._series, strict=True)
+        curves = [Curve(observed.value, series.sample_times, observed.summed) for observed, series in pairs]
+        options = Options(opened=resolve.places, tangent=True)
+        return CompiledProblem(graph, controls, mesh, options, curves=curves, constrained=False), resolve
 
     def _observed(self, rows: Array) -> list[Array]:
         parts = np.split(rows, np.cumsum([len(one.sample_times) for one in self._series])[:-1])

@@ -14,7 +14,8 @@ from policyopt.files.sources import table_notices
 from policyopt.integrators import is_continuous
 from policyopt.jobs import one_thread
 from policyopt.notices import Notice
-from policyopt.optimize.verify import OBJECTIVE_TOLERANCE, constraint_sizes, judge
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.optimize.verify import judge
 from policyopt.problem.arrays import Array
 from policyopt.problem.clock import DAYS_IN
 from policyopt.problem.controls.policy import Policy, until
@@ -26,7 +27,6 @@ from policyopt.simulation.run import Run, simulate
 from policyopt.studies.replanning import curves, scenarios
 from policyopt.studies.replanning.controller import Review, before_data, reviewed
 from policyopt.studies.replanning.curves import Fan
-from policyopt.studies.replanning.forecast import Forecaster
 from policyopt.studies.replanning.knowledge import Knowledge, knowledge_of
 from policyopt.studies.replanning.risks import Risk, risks_of
 from policyopt.studies.replanning.series import Watched
@@ -70,14 +70,13 @@ def advise(problem: Problem, policy: object, today: object, seed: int, progress:
         central = settings.sampler.defined(now.belief.particles.samples[centre])
         run = simulate(central, now.plan.policy)
         baseline = simulate(central, _idle(known, past, time))
-        forecaster = Forecaster(known.model, now.plan.policy, known.reviews)
-        forecast = forecaster(now.belief.particles.opened, quantities=True)
+        forecast = known.forecaster(now.plan.policy, now.belief.particles.opened, quantities=True)
         risks = risks_of(known, now)
     limits = curves.limits(central.graph)
     titles = {f"constraints.{rule.name}": rule.text for rule in central.graph.constraints}
     fans = {}
     for name, rows in forecast.quantities.items():
-        times = known.model.quantities[name][0]
+        times = known.forecaster.times_of(name)
         limit = curves.simulated_curve(run, limits[name], times) if name in limits else None
         fans[name] = Fan(titles.get(name, name), times, now.belief.quantiles(rows, QUANTILES), limit)
     limited = {name: forecast.quantities[name][centre] for name in limits}
@@ -111,9 +110,9 @@ def _gap(known: Knowledge, run: Run, objective: float, limited: dict[str, Array]
     """The greatest share by which the simulator differs from the compiled step, in the objective or near a limit."""
     gaps = [judge(run, objective, 1e7 * known.scale).gap]
     drawn = curves.drawn_quantities(run.watch.graph)
-    sizes = constraint_sizes(baseline)
+    sizes = baseline.constraint_sizes
     for name, claimed in limited.items():
-        exact = curves.simulated_curve(run, drawn[name], known.model.quantities[name][0])
+        exact = curves.simulated_curve(run, drawn[name], known.forecaster.times_of(name))
         size = np.maximum(np.abs(exact), sizes[name.removeprefix("constraints.")])
         gaps.append(float(np.max(np.abs(claimed - exact) / size)))
     return float(np.max(gaps))
@@ -122,7 +121,7 @@ def _gap(known: Knowledge, run: Run, objective: float, limited: dict[str, Array]
 def _status(now: Review, gap: float, risks: dict[str, Risk], chance: float) -> tuple[Status, str]:
     if now.failed:
         return "failed", "The solve failed, so there is no advice. What is shown is the given policy, held as it ends."
-    if not gap <= OBJECTIVE_TOLERANCE:
+    if not gap <= TOLERANCES.agreement:
         return "failed", f"The planner and the simulator differ by {gap:.2%}. Try a shorter solver.step."
     if now.plan.breach:
         names = [name for name, risk in risks.items() if risk.if_never_reviewed > 1 - chance] or list(risks)

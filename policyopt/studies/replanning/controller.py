@@ -15,7 +15,7 @@ from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning import scenarios
 from policyopt.studies.replanning.belief import Belief
-from policyopt.studies.replanning.forecast import Forecast, Forecaster
+from policyopt.studies.replanning.forecast import Forecast
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.planning import Plan, Planning
 from policyopt.studies.replanning.tiers import on_tiers
@@ -50,7 +50,7 @@ def before_data(known: Knowledge, particles: int, past: Policy | None = None) ->
         past = start.policy
     else:
         start = candidate_near(controls, past, {})
-    forecast = Forecaster(known.model, past, known.reviews)(belief.particles.opened)
+    forecast = known.forecaster(past, belief.particles.opened)
     return Review(belief, Plan(past, [start]), forecast, [np.empty(0) for _ in known.series])
 
 
@@ -87,15 +87,17 @@ def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -
             both += np.column_stack([terms[:, : len(old)].sum(axis=1), terms[:, len(old) :].sum(axis=1)])
         return np.where(np.isfinite(both), both, -np.inf)
 
-    forecaster = Forecaster(known.model, last.plan.policy, known.reviews)
+    policy = last.plan.policy
     until = max(one.times[len(values) - 1] for one, values in zip(known.series, counts, strict=True) if len(values))
     belief = last.belief.updated(
         split(last.forecast.means)[:, 1],
-        lambda opened: split(forecaster.means(opened, until)),
+        lambda opened: split(known.forecaster.means(policy, opened, until)),
         known.prior,
         np.random.default_rng([known.seed, BELIEF_STREAM, review]),
     )
-    return belief, last.forecast if belief.particles is last.belief.particles else forecaster(belief.particles.opened)
+    if belief.particles is last.belief.particles:
+        return belief, last.forecast
+    return belief, known.forecaster(policy, belief.particles.opened)
 
 
 def _stands(known: Knowledge, now: Review, review: int) -> bool:
@@ -118,7 +120,7 @@ def _stands(known: Knowledge, now: Review, review: int) -> bool:
     )
     ahead = now.forecast.excess[:, :, review:]
     kept = scenarios.kept_safe(belief, ahead, plan.risk)
-    if news > NEWS and not (waits and known.model.paths):
+    if news > NEWS and not (waits and known.model.on_paths):
         return False
     threats = np.flatnonzero((ahead[kept] > CONSTRAINT_TOLERANCE).any(axis=(0, 1)))
     first = ahead[:, :, : threats[0] + 1] if len(threats) else ahead

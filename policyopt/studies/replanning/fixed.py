@@ -9,9 +9,8 @@ from policyopt.errors import InputError, SimulationError
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
-from policyopt.progress import Progress
+from policyopt.progress import Progress, Staged
 from policyopt.studies.replanning.controller import Review, reviewed
-from policyopt.studies.replanning.forecast import Forecaster
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.uncertain.robust import Plan, solve_robustly
 
@@ -40,7 +39,7 @@ def best_fixed_plan(known: Knowledge, start: Review, problem: Definition, progre
     plans = []
     for method, policy in policies.items():
         if policy is not None:
-            forecast = Forecaster(known.model, policy, known.reviews)(fresh)
+            forecast = known.forecaster(policy, fresh)
             held = (forecast.excess <= CONSTRAINT_TOLERANCE).all(axis=(1, 2)).mean()
             plans.append(FixedPlan(policy, method, float(forecast.objective.mean()), float(held)))
     sound = [plan for plan in plans if plan.held >= known.chance - SHORTFALL and math.isfinite(plan.mean)]
@@ -58,19 +57,11 @@ def _robust(known: Knowledge, problem: Definition, progress: Progress) -> Policy
     controls = known.controls.reshaped(lambda one: replace(free, refines=False) if (free := one.shape.free) else None)
     plan = Plan(SCENARIOS, "mean", known.chance, known.seed)
     try:
-        answer = solve_robustly(replace(problem, controls=controls), plan, _Staged(progress)).answer
+        answer = solve_robustly(
+            replace(problem, controls=controls), plan, Staged(progress, "the best fixed plan")
+        ).answer
     except (InputError, SimulationError):
         return None
     if answer.status == "interrupted":
         raise KeyboardInterrupt
     return answer.run.policy
-
-
-class _Staged(Progress):
-    """Progress that names one stage, whatever goes on within it."""
-
-    def __init__(self, progress: Progress) -> None:
-        self._progress = progress
-
-    def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
-        self._progress("the best fixed plan")

@@ -1,14 +1,15 @@
 """What one policy leads to under each of many sets of parameters, by the compiled step."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.codegen.jit import LANES
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.policy import Policy
-from policyopt.studies.replanning.compiled import Compiled
+from policyopt.shooting.batch import swept
+from policyopt.shooting.problem import CompiledProblem, Sweep
+from policyopt.shooting.program import Scales
+from policyopt.studies.replanning.series import Watched
 
 BLOWN_UP = 1e6  # the excess of a run whose numbers are not finite
 
@@ -23,64 +24,59 @@ class Forecast:
     quantities: dict[str, Array]  # each that is drawn, at the times of its samples, if they were asked for
 
 
+@dataclass(frozen=True, eq=False)
 class Forecaster:
-    """Runs one policy. A constraint on a total counts in the last stretch."""
+    """A compiled problem whose curves are those of some series, and then some quantities that a report draws."""
 
-    def __init__(self, model: Compiled, policy: Policy, reviews: Array) -> None:
-        self._model = model
-        self._inputs = model.rollout.inputs_of(policy)
-        self._variations = model.variations_of(policy, float(model.mesh.edges[-1]))
-        self._firsts = np.array([model.rollout.step_at(time) for time in reviews])
+    problem: CompiledProblem
+    scales: Scales
+    series: list[Watched]
+    drawn: list[str]
+    reviews: Array
 
-    def means(self, opened: Array, until: float) -> list[Array]:
+    def times_of(self, drawn: str) -> Array:
+        """The times at which a drawn quantity is sampled."""
+        return self.problem.readings[len(self.series) + self.drawn.index(drawn)].times
+
+    def means(self, policy: Policy, opened: Array, until: float) -> list[Array]:
         """Each series' means for each row of opened parameters. Only those of the rows until a time are right."""
-        steps = min(self._model.rollout.step_at(until) + 1, self._model.mesh.steps)
-        with np.errstate(all="ignore"):
-            batches = [self._model.means(outputs) for _, outputs in self._runs(opened, steps)]
-        return [np.hstack(parts).T[: len(opened)] for parts in zip(*batches, strict=True)]
+        mesh = self.problem.mesh
+        steps = min(mesh.step_at(until) + 1, mesh.steps)
+        return swept(self.problem.following(policy), self._means, opened=opened, steps=steps)
 
-    def __call__(self, opened: Array, quantities: bool = False) -> Forecast:
-        """The whole run, for each row of opened parameters."""
-        model = self._model
-        wanted = [path.places for path in model.paths.values()]
-        wanted += [places for _, places in model.quantities.values()] if quantities else []
-        totals, samples, means = [], [], []
-        with np.errstate(all="ignore"):
-            for lanes, outputs in self._runs(opened, model.mesh.steps):
-                peaks = [outputs[peak.places].max(axis=0) for peak in model.peaks]
-                sums = model.rollout.sums()[: model.integrals]
-                gathered = np.vstack([sums, outputs[model.finals], self._variations, *peaks])
-                totals.append(model.totals(gathered, lanes, np.zeros((1, LANES))).copy())
-                samples.append([outputs[places] for places in wanted])
-                means.append(model.means(outputs))
-        count = len(opened)
-        by_total = np.hstack(totals).T[:count]
-        sampled = [np.hstack(parts).T[:count] for parts in zip(*samples, strict=True)]
-        excess = np.full((count, len(model.constraints), len(self._firsts)), -np.inf)
-        for place, (path, rows) in enumerate(zip(model.paths.values(), sampled, strict=False)):
-            excess[:, place] = self._by_stretch(np.nan_to_num(rows / path.sizes, nan=BLOWN_UP), path.steps)
-        for name, rows in zip(model.total_rows, np.nan_to_num(by_total[:, 1:].T, nan=BLOWN_UP), strict=True):
-            own = excess[:, model.constraints.index(name), -1]
-            np.maximum(own, rows, out=own)
-        return Forecast(
-            objective=by_total[:, 0],
-            excess=np.minimum(excess, BLOWN_UP),
-            means=[np.hstack(parts).T[:count] for parts in zip(*means, strict=True)],
-            quantities=dict(zip(model.quantities, sampled[len(model.paths) :], strict=False)),
-        )
+    def __call__(self, policy: Policy, opened: Array, quantities: bool = False) -> Forecast:
+        """The whole run, for each row of opened parameters. A constraint on a total counts in the last stretch."""
+        problem = self.problem
+
+        def read(sweep: Sweep) -> list[Array]:
+            drawn = sweep.curves(slice(len(self.series), None)) if quantities else []
+            return [sweep.totals, *map(sweep.sampled, problem.on_paths), *self._means(sweep), *drawn]
+
+        totals, *rest = swept(problem.following(policy), read, opened=opened)
+        found = iter(rest)
+        excess = np.full((len(opened), len(problem.constraints), len(self.reviews)), -np.inf)
+        for limit in problem.on_paths:
+            assert limit.samples is not None
+            open_ = (limit.samples.times > problem.mesh.edges[0]) | (not limit.fixed_at_start)
+            samples = limit.samples.only(open_)
+            shares = np.nan_to_num(next(found)[:, open_] / self.scales.of_rows(limit)[samples.rows], nan=BLOWN_UP)
+            excess[:, problem.constraints.index(str(limit.name))] = self._by_stretch(shares, samples.steps)
+        for limit, rows in zip(problem.on_totals, problem.by_constraint(totals.T), strict=True):
+            shares = np.nan_to_num(rows.T / self.scales.of_rows(limit), nan=BLOWN_UP)
+            excess[:, problem.constraints.index(str(limit.name)), -1] = shares.max(axis=1)
+        means = [next(found) for _ in self.series]
+        return Forecast(totals[:, 0], np.minimum(excess, BLOWN_UP), means, dict(zip(self.drawn, found, strict=False)))
+
+    def _means(self, sweep: Sweep) -> list[Array]:
+        curves = sweep.curves(slice(len(self.series)))
+        return [one.observe(curve) for one, curve in zip(self.series, curves, strict=True)]
 
     def _by_stretch(self, rows: Array, steps: Indices) -> Array:
         """The greatest sample between each review and the next. What came before the first is left out."""
-        stretches = np.searchsorted(self._firsts, steps, side="right") - 1
+        firsts = [self.problem.mesh.step_at(time) for time in self.reviews]
+        stretches = np.searchsorted(firsts, steps, side="right") - 1
         order = np.argsort(stretches, kind="stable")
         found, starts = np.unique(stretches[order], return_index=True)
-        greatest = np.full((len(rows), len(self._firsts)), -np.inf)
+        greatest = np.full((len(rows), len(firsts)), -np.inf)
         greatest[:, found[found >= 0]] = np.maximum.reduceat(rows[:, order], starts, axis=1)[:, found >= 0]
         return greatest
-
-    def _runs(self, opened: Array, steps: int) -> Iterator[tuple[Array, Array]]:
-        rollout = self._model.rollout
-        rollout.follow(self._inputs)
-        for first in range(0, len(opened), LANES):
-            lanes = opened[np.minimum(first + np.arange(LANES), len(opened) - 1)].T
-            yield lanes, rollout.run_as_given(lanes, steps)

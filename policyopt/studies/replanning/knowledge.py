@@ -4,24 +4,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from policyopt.codegen.jit import LANES
 from policyopt.errors import InputError, SimulationError
-from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, make_mesh, refine
-from policyopt.optimize.condensed.batch import probes, usual_residual
-from policyopt.optimize.condensed.free_timing import on_fine_grid
-from policyopt.optimize.condensed.program import Scales
+from policyopt.integrators.mesh import Mesh, make_mesh
+from policyopt.integrators.rollout import Options
+from policyopt.optimize.refine.segmentation import on_fine_grid
+from policyopt.optimize.search.probes import accurate_on_probes, probes
 from policyopt.optimize.solve import checked_baseline
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.given import Given
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.controls.shape import Shape
+from policyopt.shooting.batch import Batch, simulate_batch
+from policyopt.shooting.curves import Curve
+from policyopt.shooting.problem import CompiledProblem
+from policyopt.shooting.program import Scales, ShootingProgram
 from policyopt.studies.fitting.series import check_chances
 from policyopt.studies.replanning.belief import Prior
-from policyopt.studies.replanning.compiled import Compiled
 from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.forecast import Forecaster
-from policyopt.studies.replanning.program import RestProgram
 from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
 from policyopt.studies.uncertain.sampling import extremes_of
@@ -36,7 +37,7 @@ EXTREMES_STREAM = 11
 class Knowledge:
     """It holds no truth, and is small enough to send to a worker."""
 
-    model: Compiled
+    forecaster: Forecaster
     controls: Controls
     prior: Prior
     series: list[Watched]
@@ -48,8 +49,12 @@ class Knowledge:
     bends: bool  # whether a review may bend a straight piece, since where it was heading is not known
 
     @property
+    def model(self) -> CompiledProblem:
+        return self.forecaster.problem
+
+    @property
     def heavy(self) -> bool:
-        return bool(self.model.rollout.operations > HEAVY)
+        return bool(self.model.operations > HEAVY)
 
     def left(self, past: Policy, time: float) -> Controls:
         """What is left to choose at a time, after a policy."""
@@ -58,9 +63,13 @@ class Knowledge:
         controls = self.controls.continued(past, time)
         return controls.reshaped(_bendable) if self.bends else controls
 
-    def rest(self, past: Policy, time: float) -> RestProgram:
-        """The program of what is `left`."""
-        return RestProgram(self.model, past, self.left(past, time))
+    def rest(self, past: Policy, time: float) -> CompiledProblem:
+        """The compiled problem of what is `left`."""
+        return self.model.after(past, self.left(past, time))
+
+    def program(self, rest: CompiledProblem, opened: Array) -> ShootingProgram:
+        """The program of such a problem, under one set of the opened parameters."""
+        return ShootingProgram(rest, self.forecaster.scales, opened)
 
 
 def _bendable(channel: Channel) -> Shape | None:
@@ -95,37 +104,37 @@ def knowledge_of(
         controls = controls.reshaped(lambda one: None if one.shape.size else Given(done.path(one.column)))
         times.append(done.turns())
     drawn = {} if past is None else drawn_quantities(problem.parametric)
-    z = probes(controls, seed).T
-    objectives: list[float] = []
+    graph = problem.parametric
+    pairs = zip(graph.observed, series, strict=True)
+    curves = [Curve(observed.value, one.sample_times, observed.summed) for observed, one in pairs]
+    curves += [Curve(quantity) for quantity in drawn.values()]
+    options = Options(opened=opened.resolve.places, adjoint=True)
 
-    def accurate(model: Compiled) -> bool:
-        rest = RestProgram(model, controls.no_intervention(), controls)
-        residuals = []
-        for values in prior.opened(extremes):
-            program = rest.under(values)
-            objectives.extend(program.evaluate(program.with_ceilings(z), 0.0)[0])
-            residuals.append(usual_residual(program.residual()))
-        return max(residuals) <= RESIDUAL_TOLERANCE
+    def build(mesh: Mesh) -> CompiledProblem:
+        return CompiledProblem(graph, controls, mesh, options, [graph.objective], curves)
 
-    found = refine(
-        make_mesh(problem, controls, times=np.concatenate(times).tolist()),
-        lambda mesh: Compiled(problem.parametric, controls, mesh, opened.resolve.places, series, scales, drawn),
-        accurate,
-        MOST_STEPS,
-    )
+    def at_extremes(model: CompiledProblem, z: Array) -> list[Batch]:
+        return [simulate_batch(model, z, np.tile(values, (len(z), 1))) for values in prior.opened(extremes)]
+
+    def residuals(model: CompiledProblem, z: Array) -> Array:
+        return np.array([batch.residual for batch in at_extremes(model, z)])
+
+    mesh = make_mesh(problem, controls, times=np.concatenate(times).tolist())
+    found = accurate_on_probes(mesh, controls, seed, build, residuals, most_steps=MOST_STEPS)
     if not found.accurate:
         raise SimulationError(
             "at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty"
         )
+    forecaster = Forecaster(found.built, scales, series, list(drawn), reviews)
     if any(one.trials is not None for one in series):
-        forecaster = Forecaster(found.built, controls.no_intervention(), reviews)
-        for one, means in zip(series, forecaster.means(prior.opened(samples), problem.horizon), strict=True):
+        idle = forecaster.means(controls.no_intervention(), prior.opened(samples), problem.horizon)
+        for one, means in zip(series, idle, strict=True):
             if one.trials is not None:
                 check_chances(means, one.times, problem.clock, one.key, "for values that [uncertainty] allows")
-    sizes = np.abs(objectives[-LANES * len(extremes) :])
+    sizes = np.abs([batch.totals[:, 0] for batch in at_extremes(found.built, probes(controls, seed))])
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
     return Knowledge(
-        model=found.built,
+        forecaster=forecaster,
         controls=controls,
         prior=prior,
         series=series,

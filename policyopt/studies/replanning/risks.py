@@ -8,7 +8,6 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning.controller import Review
-from policyopt.studies.replanning.forecast import Forecaster
 from policyopt.studies.replanning.knowledge import Knowledge
 
 
@@ -26,7 +25,7 @@ def risks_of(known: Knowledge, now: Review) -> dict[str, Risk]:
     if not known.model.constraints:
         return {}
     belief, planned = now.belief, now.forecast.excess
-    others = [Forecaster(known.model, one, known.reviews)(belief.particles.opened) for one in _fallbacks(known, now)]
+    others = [known.forecaster(one, belief.particles.opened) for one in _fallbacks(known, now)]
     least = np.min([forecast.excess.max(axis=2) for forecast in (now.forecast, *others)], axis=0)
 
     def chance(excess: Array) -> float:
@@ -34,7 +33,7 @@ def risks_of(known: Knowledge, now: Review) -> dict[str, Risk]:
 
     return {
         name: Risk(
-            chance(planned[:, place, 0]) if name in known.model.paths else None,
+            chance(planned[:, place, 0]) if name in (limit.name for limit in known.model.on_paths) else None,
             chance(least[:, place]),
             chance(planned[:, place].max(axis=1)),
         )

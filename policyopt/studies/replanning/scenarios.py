@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.codegen.jit import LANES
 from policyopt.problem.arrays import Array, Flags
 from policyopt.studies.replanning.belief import Belief
 from policyopt.studies.replanning.forecast import Forecast
@@ -14,11 +13,12 @@ NEAR = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
 TOLD_APART = 16.0  # the squared distance, in standard deviations of the noise, between two scenarios' data
 LEAST_WEIGHT = 0.02
+FEW_SCENARIOS = 4  # that a plan begins with, and adds at a time
 
 
 @dataclass(frozen=True, eq=False)
-class Scenarios:
-    """The central scenario, and then the others."""
+class Chosen:
+    """The particles that are a plan's scenarios: the central one, and then the others."""
 
     rows: list[int]  # among the particles
     opened: Array
@@ -70,19 +70,22 @@ def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int
 
 
 def chosen(belief: Belief, forecast: Forecast, ahead: Array, kept: Flags) -> list[int]:
-    """The central particle, those that come nearest to breaking a constraint, and in any lanes left the extremes."""
-    rows = covering(ahead, kept, [central(belief)], NEAR, LANES)
+    """The central particle, those that come nearest to breaking a constraint, and in any places left the extremes."""
+    rows = covering(ahead, kept, [central(belief)], NEAR, FEW_SCENARIOS)
     objectives = np.nan_to_num(forecast.objective)
     for level in belief.quantiles(objectives, (0.05, 0.95)):
         found = int(np.flatnonzero(kept)[np.abs(objectives[kept] - level).argmin()])
-        if len(rows) < LANES and not (belief.particles.samples[rows] == belief.particles.samples[found]).all(1).any():
+        if (
+            len(rows) < FEW_SCENARIOS
+            and not (belief.particles.samples[rows] == belief.particles.samples[found]).all(1).any()
+        ):
             rows.append(found)
     return rows
 
 
 def scenarios_of(
     belief: Belief, forecast: Forecast, rows: list[int], series: list[Watched], reviews: Array, horizon: float
-) -> Scenarios:
+) -> Chosen:
     """The scenarios of these particles. `reviews` are this one and those to come."""
     places = _whitened(belief)
     nearest = ((places[:, None] - places[rows]) ** 2).sum(axis=2).argmin(axis=1)
@@ -99,7 +102,7 @@ def scenarios_of(
         squares[:, : known[0]] = 0
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, known]
     told_apart = np.append(reviews, horizon)[(distances < TOLD_APART).sum(axis=1)]
-    return Scenarios(rows, belief.particles.opened[rows], weights / weights.sum(), told_apart)
+    return Chosen(rows, belief.particles.opened[rows], weights / weights.sum(), told_apart)
 
 
 def _calibrated(weights: Array, objectives: Array, mean: float) -> Array:

@@ -35,6 +35,15 @@ class Watched:
     def counted(self) -> bool:
         return self.likelihood != "least_squares"
 
+    @property
+    def sample_times(self) -> Array:
+        """The times at which the model's curve must be known, for `observe`."""
+        return self.times if self.starts is None else np.append(self.times, self.starts)
+
+    def observe(self, curve: Array) -> Array:
+        """The mean of each row, from the curve at the `sample_times`, which are along the first axis."""
+        return curve if self.starts is None else curve[: len(self.times)] - curve[len(self.times) :]
+
     def known_by(self, time: float) -> int:
         """How many of the rows have been reported by a time."""
         return int(np.searchsorted(self.times + self.delay, time + TICK))

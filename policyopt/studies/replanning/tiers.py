@@ -4,20 +4,17 @@ import math
 
 import numpy as np
 
-from policyopt.optimize.condensed.augmented_lagrangian import Descent
+from policyopt.optimize.local.descent import Descent
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
+from policyopt.shooting.scenarios import ScenarioProgram
 from policyopt.studies.replanning.descents import descended
-from policyopt.studies.replanning.tree import TreeProgram
 
 ON_A_TIER = 1e-6
 
 
-def dived(tree: TreeProgram, descent: Descent, until: float, scale: float) -> Descent:
-    """The descent with each decision before a time on a tier, for its least stay: the best of the nearest tiers.
-
-    The tree's bounds are left holding them.
-    """
+def by_diving(tree: ScenarioProgram, descent: Descent, until: float, scale: float) -> Descent:
+    """The descent with each decision before a time on a tier, for its least stay: the best of the nearest tiers."""
     for channel, part in tree.controls.parts():
         if not (shape := channel.shape.tiered):
             continue
@@ -30,16 +27,15 @@ def dived(tree: TreeProgram, descent: Descent, until: float, scale: float) -> De
             tried = []
             for choice in sorted(near if tier is None else near | {tier}):
                 held = 1 if choice == tier else shape.stay
-                columns = tree.columns[part][place : place + held].ravel()
+                columns = tree.columns[:, part][:, place : place + held].ravel()
                 there = np.abs(descent.here.x[columns] - shape.shares[choice]).max() <= ON_A_TIER
                 if there:
                     tried = [(descent, choice, held, columns)]
                     break
-                tree.lower[columns] = tree.upper[columns] = shape.shares[choice]
-                tried.append((descended(tree, descent.here.x, descent.multipliers, scale), choice, held, columns))
-                tree.lower[columns], tree.upper[columns] = 0.0, 1.0
+                holding = tree.holding(columns, shape.shares[choice])
+                tried.append((descended(holding, descent.here.x, descent.multipliers, scale), choice, held, columns))
             descent, tier, held, columns = min(tried, key=lambda one: one[0].here.rank)
-            tree.lower[columns] = tree.upper[columns] = shape.shares[tier]
+            tree = tree.holding(columns, shape.shares[tier])
             place += held
     return descent
 

@@ -10,7 +10,7 @@ from policyopt.optimize.verify import judge
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.definition import Definition
-from policyopt.simulation.answer import Answer, Method, Status, answer_for
+from policyopt.simulation.answer import Answer, Details, Status, answer_for
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
 from policyopt.studies.uncertain.robust import CALIBRATION_STREAM, FRESH, FRESH_STREAM
@@ -32,7 +32,7 @@ class Hedged:
 
 
 def best_over_scenarios(
-    problem: Definition, simulator: ScenarioSimulator, ranked: Array, baseline: Run, method: Method
+    problem: Definition, simulator: ScenarioSimulator, ranked: Array, baseline: Run, method: Details
 ) -> Hedged:
     """The first of the `ranked` decisions that also keeps the chance in samples that it was not tuned on."""
     hedge, sampler = simulator.hedge, simulator.sampler
@@ -61,7 +61,7 @@ def best_over_scenarios(
         reason = (
             f"The search and the simulator differ on the objective by {verdict.gap:.2%}. Try a shorter solver.step."
         )
-    method = method | {"scenarios": hedge.scenarios, "risk": hedge.risk, "steps": simulator.steps}
+    method = method | {"scenarios": hedge.scenarios, "risk": hedge.risk, "steps": simulator.mesh.steps}
     method |= {"best_trial": problem.sign * verdict.run.objective}
     method |= {"objective_gap": verdict.gap, "spot_check_gap": verdict.gap}
     idle = _over(problem, problems, simulator, None)[0]

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, make_mesh, refine
-from policyopt.optimize.condensed.batch import BatchResult, BatchSimulator, probes, usual_residual
-from policyopt.optimize.condensed.scenarios import tail_mean
+from policyopt.integrators.mesh import make_mesh
+from policyopt.integrators.rollout import Options
+from policyopt.optimize.search.probes import accurate_on_probes
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition
+from policyopt.shooting.batch import Batch, simulate_batch
+from policyopt.shooting.problem import CompiledProblem
+from policyopt.shooting.scenarios import tail_mean
 from policyopt.studies.uncertain.robust import MAX_SCENARIOS, RISKS, SCENARIO_STREAM
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
@@ -37,7 +40,7 @@ class Hedge:
 
 
 class ScenarioSimulator:
-    """As a `BatchSimulator`, whose objective is the risk, and whose costs and outcomes are means.
+    """Batches of policies over scenarios. The objective is the risk, and the costs and outcomes are means.
 
     A constraint's excess is its greatest over the scenarios, once the worst that the chance allows are left out.
     """
@@ -61,30 +64,29 @@ class ScenarioSimulator:
         graph, controls = opened.problem.parametric, problem.controls
         totals = [graph.objective, *(graph.costs[name] for name in problem.graph.costs)]
         totals += [graph.outcomes[name] for name in problem.graph.outcomes]
-        z = probes(controls, 0)
         extremes = self._opened[np.unique([*self.samples.argmin(axis=0), *self.samples.argmax(axis=0)])]
 
-        def accurate(batch: BatchSimulator) -> bool:
-            residuals = [batch(z, np.tile(values, (len(z), 1))).residual for values in extremes]
-            return max(map(usual_residual, residuals)) <= RESIDUAL_TOLERANCE
+        def residuals(compiled: CompiledProblem, z: Array) -> Array:
+            return np.array([simulate_batch(compiled, z, np.tile(values, (len(z), 1))).residual for values in extremes])
 
-        self._batch = refine(
+        self._compiled = accurate_on_probes(
             make_mesh(opened.problem, controls),
-            lambda mesh: BatchSimulator(graph, controls, mesh, totals, opened=opened.resolve.places),
-            accurate,
+            controls,
+            0,
+            lambda mesh: CompiledProblem(graph, controls, mesh, Options(opened=opened.resolve.places), totals),
+            residuals,
         ).built
-        self.mesh = self._batch.mesh
-        self.steps = self._batch.steps
-        self.operations = self._batch.operations * hedge.scenarios
+        self.mesh = self._compiled.mesh
+        self.operations = self._compiled.operations * hedge.scenarios
 
     def resolved(self, samples: Array) -> Array:
         """All the parameters that each sample changes."""
         return np.array([self._resolve(sample) for sample in samples])
 
-    def each(self, z: Array, opened: Array | None = None) -> BatchResult:
+    def each(self, z: Array, opened: Array | None = None) -> Batch:
         """One policy in each scenario, or under each of these rows of resolved parameters."""
         opened = self._opened if opened is None else opened
-        return self._batch(np.tile(z, (len(opened), 1)), opened)
+        return simulate_batch(self._compiled, np.tile(z, (len(opened), 1)), opened)
 
     def enforced(self, excess: Array) -> Flags:
         """The scenarios in which the constraints must hold, from the excess of each constraint in each."""
@@ -96,11 +98,11 @@ class ScenarioSimulator:
         """What is minimised, from each scenario's objective."""
         return float(tail_mean(objectives[:, None], RISKS[self.hedge.risk])[0][0])
 
-    def __call__(self, decisions: Array) -> BatchResult:
+    def __call__(self, decisions: Array) -> Batch:
         """The result of each row of decisions."""
         found = [self.each(z) for z in decisions]
         with np.errstate(all="ignore"):  # a trial that blows up in any scenario has failed
             totals = [[self.risk(one.totals[:, 0]), *one.totals[:, 1:].mean(axis=0)] for one in found]
             excess = [one.excess[self.enforced(one.excess)].max(axis=0) for one in found]
         residuals = np.array([one.residual.max() for one in found])
-        return BatchResult(np.array(totals), np.array(excess), residuals, np.empty((len(found), 0, 0)))
+        return Batch(np.array(totals), np.array(excess), residuals, [])

@@ -15,7 +15,7 @@ from policyopt.jobs import one_thread
 from policyopt.notices import Notice
 from policyopt.optimize.solve import answer_from, checked_baseline, lacks_gradient, local_optima
 from policyopt.optimize.tiers.solver import has_tiers
-from policyopt.optimize.verify import constraint_sizes, standing
+from policyopt.optimize.verify import Solved, by_standing
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
@@ -30,7 +30,7 @@ from policyopt.studies.search.samplers import SAMPLERS, Trials
 from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
 from policyopt.studies.search.storage import Layout, Store, database, journal, quiet_optuna
 from policyopt.studies.search.trials import Runner
-from policyopt.studies.search.winners import Checked, Checker, differ, distinct
+from policyopt.studies.search.winners import Checker, differ, distinct
 from policyopt.wording import without_passwords
 
 MAX_TRIALS = 10_000_000
@@ -180,8 +180,8 @@ def _concluded(
     for row in np.argsort(trials.values[ranked, 0])[[0, len(ranked) // 2, -1]]:
         check(int(ranked[row]))
     method |= {
-        "best_trial": definition.sign * results[0][1].run.objective,
-        "steps": runner.simulator.steps,
+        "best_trial": definition.sign * results[0].objective,
+        "steps": runner.simulator.mesh.steps,
         "spot_check_gap": max(check.gaps),
     }
     several = len(plan.aims) > 1
@@ -195,21 +195,21 @@ def _concluded(
             seeds = list(decisions[distinct(decisions, max(starts // 4, 1))])
             polished = local_optima(definition, baseline, seeds, starts, MOST_OPTIMA, plan.seed, progress)
             results = polished.results + results
-            method["polish"] = polished.method
+            method["polish"] = polished.results[0].method.details(definition)
         except KeyboardInterrupt:
             stopped = True
     elif not stopped and not several:
         results += filter(None, map(check, ranked[distinct(decisions, MOST_OPTIMA)].tolist()))
     results = _different(definition, baseline, results)
-    found, verdict = results[0]
+    best = results[0]
     if stopped:
         reason = _stopped_after(trials)
         answer = answer_for(
-            definition, "interrupted", verdict.run, baseline, method, reason=reason, decisions=found.named
+            definition, "interrupted", best.run, baseline, method, reason=reason, decisions=best.found.named
         )
     else:
         continuous = polished.continuous if polished else None
-        answer = answer_from(definition, baseline, found, verdict, method, progress, continuous)
+        answer = answer_from(definition, baseline, best, method, progress, continuous)
     if answer.status == "feasible" and not (polished and has_tiers(definition.controls)):
         answer = replace(answer, reason=f"It is not known to be a local optimum: {_why_not_optimal(plan, polish)}.")
     if max(check.gaps) > ROUGH:
@@ -218,8 +218,8 @@ def _concluded(
             "trials.csv is that rough. The policy reported is the simulator's. A shorter solver.step may help."
         )
         answer.warnings.append(Notice("rough-trials", message))
-    verified = [] if several else [result for result in results if result[1].verified][:MOST_OPTIMA]
-    listed = [Optimum(one.run, own.named, own.converged, _caveats(definition, one.run)) for own, one in verified]
+    verified = [] if several else [result for result in results if result.verified][:MOST_OPTIMA]
+    listed = [Optimum(one.run, one.found.named, one.found.confirmed, _caveats(definition, one.run)) for one in verified]
     decided = runner.named(trials.points)
     return Search(problem, definition, plan.aims, answer, runner.layout, trials, decided, listed, front)
 
@@ -244,21 +244,14 @@ def _caveats(problem: Definition, run: Run) -> Caveats:
     return Caveats.of_run(run, epidemic_warnings(problem, run))
 
 
-def _different(problem: Definition, baseline: Run, results: list[Checked]) -> list[Checked]:
+def _different(problem: Definition, baseline: Run, results: list[Solved]) -> list[Solved]:
     """The results that differ in kind, the best first. One that IPOPT did not confirm must win clearly."""
-    sizes = constraint_sizes(baseline)
-    kept: list[Checked] = []
-
-    def rank(result: Checked) -> tuple[float, bool, float]:
-        excess, objective = standing(result[1].run, sizes)
-        handicap = 0.0 if result[0].converged else 1e-3 * abs(objective)
-        return excess, not result[1].verified, objective + handicap
-
-    for result in sorted(results, key=rank):
-        if all(differ(problem.controls, result[1].run.policy, other[1].run.policy) for other in kept):
+    kept: list[Solved] = []
+    for result in by_standing(results, baseline):
+        if all(differ(problem.controls, result.run.policy, other.run.policy) for other in kept):
             kept.append(result)
     # Beside local optima, a mere trial is of no interest.
-    return [result for result in kept if result[0].converged or result is kept[0] or not kept[0][0].converged]
+    return [result for result in kept if result.found.confirmed or result is kept[0] or not kept[0].found.confirmed]
 
 
 def _front(problem: Definition, aims: tuple[Aim, ...], runner: Runner, check: Checker) -> list[FrontPoint]:

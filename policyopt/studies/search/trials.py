@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.codegen.jit import LANES
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.condensed import batch as batches
-from policyopt.optimize.condensed.batch import BatchSimulator, policy_simulator
-from policyopt.optimize.verify import constraint_sizes
+from policyopt.optimize.search.probes import policy_simulator
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
+from policyopt.shooting import batch as batches
+from policyopt.shooting.batch import Batch, simulate_batch
+from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run
 from policyopt.studies.search.samplers import Sampler, Trials
 from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
@@ -46,13 +46,13 @@ class Runner:
         totals = {f"costs.{key}": cost for key, cost in graph.costs.items()}
         totals |= {f"outcomes.{key}": outcome for key, outcome in graph.outcomes.items()}
         self._expressions = [*objectives.values(), *totals.values()]
-        self._sizes = constraint_sizes(baseline)
+        self._sizes = baseline.constraint_sizes
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
         self.layout = Layout(
             f"{name}-{digest}", self.space.names, list(objectives), list(self._sizes), list(totals), identity
         )
         self.objectives = list(objectives.values())
-        self.simulator: BatchSimulator | ScenarioSimulator
+        self.simulator: CompiledProblem | ScenarioSimulator
         if hedge is None:
             self.simulator = policy_simulator(problem, self._expressions)
         else:
@@ -94,11 +94,11 @@ class Runner:
     def _evaluated(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
         z = self.space.decisions(points)
         worth = self.simulator.operations * len(points) / WORTH_SENDING
-        pieces = min(jobs.workers, -(-len(z) // LANES), jobs.workers if jobs.remote else int(worth))
+        pieces = min(jobs.workers, len(z), jobs.workers if jobs.remote else int(worth))
         if pieces > 1 or jobs.remote:
-            found = jobs.map(type(self.simulator).__call__, [(shared, piece) for piece in np.array_split(z, pieces)])
+            found = jobs.map(_priced, [(shared, piece) for piece in np.array_split(z, pieces)])
         else:
-            found = [self.simulator(z)]
+            found = [_priced(self.simulator, z)]
         totals = np.concatenate([prices.totals for prices in found])
         excess = np.concatenate([prices.excess for prices in found]) / list(self._sizes.values()) - ROUNDING
         failed = ~np.isfinite(np.hstack([totals, excess])).all(axis=1)
@@ -106,3 +106,7 @@ class Runner:
         excess[failed] = np.inf
         count = len(self.layout.objectives)
         return Trials(points, totals[:, :count], excess, totals[:, count:])
+
+
+def _priced(simulator: CompiledProblem | ScenarioSimulator, z: Array) -> Batch:
+    return simulate_batch(simulator, z) if isinstance(simulator, CompiledProblem) else simulator(z)

@@ -7,12 +7,14 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.integrators.mesh import make_mesh
+from policyopt.integrators.rollout import Options
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.condensed.batch import BatchSimulator
-from policyopt.optimize.verify import Verdict, judge
+from policyopt.optimize.verify import Solved, judge
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
+from policyopt.shooting.batch import simulate_batch
+from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.fronts.geometry import undominated, use_of
 from policyopt.studies.search.samplers import Trials
@@ -22,7 +24,6 @@ APART = 0.15  # of the unit box, in some coordinate
 DIFFERENT = 0.2
 """Two policies differ in kind if some control differs by this share of the most that any control is used."""
 MOST_CHECKED, FINER_MESHES, MOST_ON_FRONT = 12, 2, 40
-Checked = tuple[Candidate, Verdict]
 
 
 def distinct(decisions: Array, count: int) -> Indices:
@@ -49,19 +50,19 @@ class Checker:
         self._trials = trials
         self._baseline = baseline
         self._problem = runner.problem
-        self._done: dict[int, Checked | None] = {}
+        self._done: dict[int, Solved | None] = {}
         self._finer = cache(self._finer_simulator)
         self.gaps: list[float] = []
 
-    def __call__(self, row: int) -> Checked | None:
+    def __call__(self, row: int) -> Solved | None:
         """One trial with its verdict, or None where the simulator cannot follow its policy."""
         if row not in self._done:
             self._done[row] = self._checked(row)
         return self._done[row]
 
-    def best(self, ranked: Indices) -> Checked:
+    def best(self, ranked: Indices) -> Solved:
         """The first of the ranked trials that is verified; or else the first that could be simulated."""
-        results: list[Checked] = []
+        results: list[Solved] = []
         feasible = self._trials.violation == 0
         # The best are often near copies, which would all fail in the same way.
         apart = ranked[distinct(self._runner.space.decisions(self._trials.points[ranked]), MOST_CHECKED)]
@@ -71,7 +72,7 @@ class Checker:
                 break
             if result := self(row):
                 results.append(result)
-                if result[1].verified:
+                if result.verified:
                     return result
         if not results:
             raise SimulationError("the simulator could follow none of the best trials; try `policyopt check`")
@@ -82,9 +83,9 @@ class Checker:
         rows = np.flatnonzero(self._trials.violation == 0)
         rows = rows[undominated(self._trials.values[rows])]
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), MOST_ON_FRONT)).round().astype(int))]
-        return [(row, found[1].run) for row in rows.tolist() if (found := self(row)) and found[1].run.feasible]
+        return [(row, found.run) for row in rows.tolist() if (found := self(row)) and found.run.feasible]
 
-    def _checked(self, row: int) -> Checked | None:
+    def _checked(self, row: int) -> Solved | None:
         z = self._runner.space.decisions(self._trials.points[[row]])
         problem = self._problem
         found = Candidate.at(problem.controls, z[0])
@@ -96,10 +97,12 @@ class Checker:
         self.gaps.append(verdict.gap)
         for halvings in range(1, 1 + FINER_MESHES * (run.feasible and self._runner.simulator.mesh.refinable)):
             if not verdict.agrees:
-                verdict = judge(run, self._finer(halvings)(z).totals[0, 0], abs(self._baseline.objective))
-        return replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict
+                verdict = judge(
+                    run, simulate_batch(self._finer(halvings), z).totals[0, 0], abs(self._baseline.objective)
+                )
+        return Solved(replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict)
 
-    def _finer_simulator(self, halvings: int) -> BatchSimulator:
-        problem = self._problem
-        mesh = make_mesh(problem, problem.controls, self._runner.simulator.mesh.halvings + 2 * halvings)
-        return BatchSimulator(problem.parametric, problem.controls, mesh, [problem.parametric.objective])
+    def _finer_simulator(self, halvings: int) -> CompiledProblem:
+        problem, usual = self._problem, self._runner.simulator.mesh
+        mesh = make_mesh(problem, problem.controls, usual.halvings + 2 * halvings).as_stable_as(usual)
+        return CompiledProblem(problem.parametric, problem.controls, mesh, Options(), [problem.parametric.objective])

@@ -10,37 +10,39 @@ from functools import partial
 
 import numpy as np
 
-from policyopt.codegen.jit import in_every_lane
 from policyopt.errors import InputError, unknown
+from policyopt.integrators.base import Integrator
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.interrupts import interrupt_handled
-from policyopt.jobs import Jobs, at_most, one_thread, shared_out
+from policyopt.jobs import at_most, one_thread, shared_out
+from policyopt.optimize import condensed
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.condensed import slp
-from policyopt.optimize.condensed.augmented_lagrangian import Descent
-from policyopt.optimize.condensed.multistart import Effort
-from policyopt.optimize.condensed.program import ShootingProgram
-from policyopt.optimize.condensed.scenarios import ScenarioProgram, tail_mean
-from policyopt.optimize.condensed.solver import CondensedSolver
 from policyopt.optimize.envelope import prices_of
-from policyopt.optimize.optimiser import Optimiser, Solved
+from policyopt.optimize.local.descent import Descent
+from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
+from policyopt.optimize.method import Method
+from policyopt.optimize.optimiser import Optimiser
+from policyopt.optimize.settings import STARTS_IF_VAST, SearchSettings
 from policyopt.optimize.solve import INTERRUPTED, checked_baseline, status_of
+from policyopt.optimize.subject import Subject
 from policyopt.optimize.tiers.solver import has_tiers, improved, in_tiers, tiered_optima
-from policyopt.optimize.verify import greatest_excess
+from policyopt.optimize.verify import Solved, greatest_excess
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
+from policyopt.shooting.program import ShootingProgram
+from policyopt.shooting.scenarios import ScenarioProgram, Scenarios, tail_mean
 from policyopt.simulation.answer import Answer, answer_for
+from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.studies.uncertain.stress import Stress, Stresser
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
-MAX_SCENARIOS, STARTS, FRESH, CALIBRATIONS = 256, 16, 1_000, 5
+MAX_SCENARIOS, FRESH, CALIBRATIONS = 256, 1_000, 5
 ADDED_AT_ONCE = 5
 ROOMY = 0.02  # a scenario with this much room under every limit needs no correction
 SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
@@ -79,37 +81,78 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
     with one_thread(), at_most(problem.solver.workers):
         sampler = ParameterSampler(problem)
         baseline = checked_baseline(problem)
-        solver = _Solver(sampler, plan, baseline, progress)
+        subject = _Scenarios(sampler, plan, baseline, progress)
         nominal = Optimiser(problem, baseline, plan.seed, progress)
-        method = nominal.method | {"form": "condensed", "scenarios": plan.scenarios, "risk": plan.risk}
+        incumbent = Incumbent()
+        method = Method().details(problem) | {"scenarios": plan.scenarios, "risk": plan.risk}
         continuous = None
         try:
-            usual = nominal.solve()[0]
-            found, verdict = solver.solve_all(usual)
+            usual = nominal.solve().found
+            solved = _solved(subject, usual, incumbent)
+            method |= solved.method.details(problem)
             if has_tiers(problem.controls):
-                continuous = verdict.run.objective if verdict.verified else None
-                found, verdict = improved(solver, baseline, in_tiers(problem.controls, found), ())[0]
+                continuous = solved.objective if solved.verified else None
+                subject.controls = problem.controls
+                solved = improved(subject, baseline, in_tiers(problem.controls, solved.found), (), plan.seed)[0]
                 rounding = in_tiers(problem.controls, usual)
-                usual = tiered_optima(problem, baseline, rounding, (), plan.seed, progress)[0][0]
-                solver.simulated(found.policy)
-            status, reason = status_of(problem, found, verdict)
-            run = verdict.run
+                usual = tiered_optima(problem, baseline, rounding, (), plan.seed, progress)[0].found
+            status, reason = status_of(problem, solved)
+            found, run = solved.found, solved.run
             samples = sampler.draw(FRESH, plan.seed, FRESH_STREAM)
             policies = {"robust": run, "nominal": simulate(problem, usual.policy)}
             fresh = {name: Stresser(sampler, one, progress)(samples) for name, one in policies.items()}
-            method |= solver.method | {"objective_gap": verdict.gap}
+            method |= {"objective_gap": solved.verdict.gap, "confirmed_by": found.confirmed_by or None}
         except KeyboardInterrupt:
             interrupt_handled()
-            found = solver.best() or nominal.best()
+            found = incumbent.candidate or nominal.best()
             found = in_tiers(problem.controls, found, by_program=False) if has_tiers(problem.controls) else found
             status, reason = "interrupted", INTERRUPTED
-            run = solver.simulated(found.policy)[0]
+            run = subject.simulated(found.policy)[0]
             fresh = {}
-        table = solver.table()
-        answer = answer_for(problem, status, run, solver.simulated(baseline.policy)[0], method, reason, found.named)
+        answer = answer_for(problem, status, run, subject.simulated(baseline.policy)[0], method, reason, found.named)
+        table = subject.table(run)
     prices = prices_of(problem, found) if status == "optimal" else {}
     answer = replace(answer, verified=status in ("optimal", "feasible"), prices=prices, continuous=continuous)
     return Robust(plan, answer, table, fresh)
+
+
+def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> Solved:
+    """Hold the constraints everywhere, let go of the costliest scenarios, and add others until the chance is met."""
+    plan, problem = subject.plan, subject.problem
+    settings = SearchSettings(problem.solver.starts or STARTS_IF_VAST)
+    chance = plan.chance if plan.chance and problem.graph.constraints else 1.0
+    with jobs_for(settings.starts, problem) as jobs:
+        runner = Runner(jobs, subject.progress, incumbent)
+        built = condensed.compiled(subject, plan.seed, with_draft=settings.starts > 1)
+        result = condensed.searched(built, [usual], settings, plan.seed, runner)
+        if chance == 1:
+            return condensed.concluded(result, runner)
+        runner = replace(runner, least_scale=result.search.least_scale)
+        program, best = result.built.program, result.search.finalists[0]
+        assert isinstance(program, ScenarioProgram)
+        for _ in range(math.floor((1 - chance) * plan.scenarios + 1e-9)):
+            subject.let_go_of_one(program, best)
+            program, best = _adjusted(subject.program(program.mesh), best, runner)
+        samples = subject.sampler.draw(FRESH, plan.seed, CALIBRATION_STREAM)
+        for _ in range(CALIBRATIONS):
+            run = simulate(problem, program.controls.policy(best.here.x))
+            stress = Stresser(subject.sampler, run, subject.progress)(samples)
+            if stress.held.mean() >= chance or best.here.violation > 0.01:
+                break
+            shares = [-margins / subject.scales.constraints[name] for name, margins in stress.totals["margins"].items()]
+            subject.add(_worth_adding(samples, np.max(shares, axis=0), chance))
+            program, best = _adjusted(subject.program(program.mesh), best, runner)
+        solved = condensed.finished(condensed.Compiled(subject, program), [best], runner)
+    return replace(solved, method=solved.method.after(result.method))
+
+
+def _adjusted(program: ScenarioProgram, best: Descent, runner: Runner) -> tuple[ScenarioProgram, Descent]:
+    """The bottom of the same basin, now that the scenarios have changed."""
+    runner.incumbent.point = None  # it was the best for other scenarios
+    descent = Descent.warm(program.point(best.here.x), np.zeros(program.rows))
+    for _ in range(2):
+        descent = runner.finish(program, descent, "adjusting", None)
+    return program, descent
 
 
 def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
@@ -125,79 +168,50 @@ def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
     return np.asarray(samples[failing[np.unique(chosen).astype(int)]])
 
 
-def _figures(problem: Definition, policy: Policy) -> Run:
-    return simulate(problem, policy).figures()
+def _figures(problem: Definition, policy: Policy, rtol: float) -> Run:
+    return simulate(problem, policy, rtol).figures()
 
 
-class _Solver(CondensedSolver):
-    """The condensed solver, on a program that is the same compiled step with each scenario's numbers."""
+class _Scenarios(Subject):
+    """The same compiled step with each scenario's numbers. Those that are added later only keep the constraints."""
 
-    moves_steps = False
+    takes_any_mesh = False
 
     def __init__(self, sampler: ParameterSampler, plan: Plan, baseline: Run, progress: Progress) -> None:
-        super().__init__(sampler.problem, baseline, plan.seed, progress)
-        self._sampler = sampler
-        self._plan = plan
+        super().__init__(sampler.problem, baseline, progress)
+        self.sampler = sampler
+        self.plan = plan
         for name, table in sampler.opened().structural.items():
             if table == "controls":
                 raise InputError(
                     "sets a control's key, so the scenarios would not share one policy", f"uncertainty.{name}"
                 )
-        self._scenarios = sampler.draw(plan.scenarios, plan.seed, SCENARIO_STREAM)
-        self._problems = [sampler.defined(sample) for sample in self._scenarios]
+        self._samples = sampler.draw(plan.scenarios, plan.seed, SCENARIO_STREAM)
+        self._problems = [sampler.defined(sample) for sample in self._samples]
         self._enforced = np.ones(plan.scenarios, dtype=bool)
-        self._runs: list[Run] = []
-        self._built: dict[tuple[int, int, str], ShootingProgram] = {}
+        self._runs: dict[Policy, list[Run]] = {}
+        self._built: dict[tuple[object, ...], ShootingProgram] = {}
 
-    def solve_all(self, usual: Candidate) -> Solved:
-        """Hold the constraints everywhere, let go of the dearest scenarios, and add others until the chance is met."""
-        plan, problem = self._plan, self.problem
-        effort = Effort(problem.solver.starts or STARTS)
-        chance = plan.chance if plan.chance and problem.graph.constraints else 1.0
-        with Jobs(effort.starts // 8, slp.__name__, problem.solver.workers, brief=True) as jobs:
-            if chance == 1:
-                return self.solve(jobs, effort, [usual])
-            search, (best, *_) = self.searched(jobs, effort, [usual])
-            self.method = {
-                "starts": search.tried,
-                "independent_starts": search.independent,
-                "starts_at_best": best.starts,
-            }
-            for _ in range(math.floor((1 - chance) * plan.scenarios + 1e-9)):
-                program = search.program
-                assert isinstance(program, ScenarioProgram)
-                excess = [
-                    rows.max()
-                    for rows in program.by_scenario(program.evaluate(in_every_lane(best.here.x), 0.0)[1][:, 0])
-                ]
-                weights = [rows.sum() for rows in program.by_scenario(best.multipliers)]
-                self._enforced[np.lexsort((excess, weights, self._enforced))[-1]] = False
-                best = self._again(best)
-            samples = self._sampler.draw(FRESH, plan.seed, CALIBRATION_STREAM)
-            for _ in range(CALIBRATIONS):
-                run = simulate(problem, search.program.controls.policy(best.here.x))
-                stress = Stresser(self._sampler, run, self.progress)(samples)
-                if stress.held.mean() >= chance or best.here.violation > 0.01:
-                    break
-                shares = [
-                    -margins / self.scales.constraints[name] for name, margins in stress.totals["margins"].items()
-                ]
-                more = _worth_adding(samples, np.max(shares, axis=0), chance)
-                self._scenarios = np.vstack([self._scenarios, more])
-                self._problems += [self._sampler.defined(sample) for sample in more]
-                self._enforced = np.append(self._enforced, np.ones(len(more), dtype=bool))
-                best = self._again(best)
-            return self.finished([best])
+    def add(self, samples: Array) -> None:
+        self._samples = np.vstack([self._samples, samples])
+        self._problems += [self.sampler.defined(sample) for sample in samples]
+        self._enforced = np.append(self._enforced, np.ones(len(samples), dtype=bool))
 
-    def simulated(self, policy: Policy) -> tuple[Run, Iterable[Run | None]]:
+    def let_go_of_one(self, program: ScenarioProgram, best: Descent) -> None:
+        """Stop enforcing the constraints in the scenario in which they cost most."""
+        excess = [rows.max() for rows in program.by_scenario(program.evaluate(best.here.x).excess)]
+        weights = [rows.sum() for rows in program.by_scenario(best.multipliers)]
+        self._enforced[np.lexsort((excess, weights, self._enforced))[-1]] = False
+
+    def simulated(self, policy: Policy, rtol: float = RELATIVE_TOLERANCE) -> tuple[Run, Iterable[Run | None]]:
         """The run under the stated parameters, with the figures of all the scenarios, and each pressed one's own."""
-        calls = [partial(_figures, problem, policy) for problem in self._problems]
-        self._runs = [run for _, run in sorted(shared_out(calls, len(calls) // 4))]
-        counted = self._runs[: self._plan.scenarios]
-        enforced = [run for run, kept in zip(self._runs, self._enforced, strict=True) if kept]
-        risk = tail_mean(np.array([[run.objective] for run in counted]), RISKS[self._plan.risk])[0]
+        calls = [partial(_figures, problem, policy, rtol) for problem in self._problems]
+        runs = [run for _, run in sorted(shared_out(calls, len(calls) // 4))]
+        counted = runs[: self.plan.scenarios]
+        enforced = [run for run, kept in zip(runs, self._enforced, strict=True) if kept]
+        risk = tail_mean(np.array([[run.objective] for run in counted]), RISKS[self.plan.risk])[0]
         run = replace(
-            simulate(self.problem, policy),
+            simulate(self.problem, policy, rtol),
             objective=float(risk[0]),
             costs={name: float(np.mean([run.costs[name] for run in counted])) for name in counted[0].costs},
             outcomes={name: float(np.mean([run.outcomes[name] for run in counted])) for name in counted[0].outcomes},
@@ -206,33 +220,32 @@ class _Solver(CondensedSolver):
                 for name in counted[0].margins
             },
         )
-        pressed = self._enforced & [greatest_excess(one, self.scales.constraints) > -ROOMY for one in self._runs]
+        self._runs[run.policy] = runs
+        pressed = self._enforced & [greatest_excess(one, self.scales.constraints) > -ROOMY for one in runs]
         pairs = zip(self._problems, pressed, strict=True)
-        return run, (simulate(problem, policy) if needed else None for problem, needed in pairs)
+        return run, (simulate(problem, policy, rtol) if needed else None for problem, needed in pairs)
 
-    def table(self) -> dict[str, Array]:
-        """Each scenario's values and figures, under the policy that was last simulated."""
-        columns = dict(zip(self._sampler.names, self._scenarios.T, strict=True))
-        columns |= {"in_objective": np.arange(len(self._runs)) < self._plan.scenarios, "enforced": self._enforced}
-        columns["objective"] = self.problem.sign * np.array([run.objective for run in self._runs])
-        margins = {name: [run.margins[name].margin for run in self._runs] for name in self._runs[0].margins}
-        return columns | {f"margins.{name}": np.array(column) for name, column in margins.items()}
+    def table(self, run: Run) -> dict[str, Array]:
+        """Each scenario's values and figures, in a run that was `simulated`."""
+        runs = self._runs[run.policy]
+        columns = dict(zip(self.sampler.names, self._samples.T, strict=True))
+        columns |= {"in_objective": np.arange(len(runs)) < self.plan.scenarios, "enforced": self._enforced}
+        columns["objective"] = self.problem.sign * np.array([one.objective for one in runs])
+        return columns | {
+            f"margins.{name}": np.array([one.margins[name].margin for one in runs]) for name in run.margins
+        }
 
-    def program(self, controls: Controls, mesh: Mesh, options: Options) -> ScenarioProgram:
+    def program(self, mesh: Mesh, integrator: Integrator | None = None) -> ScenarioProgram:
         self.progress("compiling")
-
         each = []
         for index, problem in enumerate(self._problems):
-            key = (index, mesh.halvings, options.integrator.name if options.integrator else "")
+            key = (index, mesh.halvings, mesh.stiff, integrator)
             if key not in self._built:  # a scenario's delays and pulses have a mesh of their own
-                own = make_mesh(problem, controls, mesh.halvings)
-                self._built[key] = ShootingProgram(problem.parametric, controls, own, self.scales, options)
+                own = make_mesh(problem, self.controls, mesh.halvings).as_stable_as(mesh)
+                self._built[key] = ShootingProgram.of(
+                    problem.parametric, self.controls, own, self.scales, Options(integrator)
+                )
             built = self._built[key]
-            each.append(built if built.controls is controls else built.with_controls(controls))
-        return ScenarioProgram(each, self._plan.scenarios, self._enforced, RISKS[self._plan.risk])
-
-    def _again(self, best: Descent) -> Descent:
-        """The bottom of the same basin, now that the scenarios have changed."""
-        assert self.multistart is not None
-        program = self.multistart.program
-        return self.settled(self.program(program.controls, program.mesh, Options()), best.here.x)
+            each.append(built if built.controls is self.controls else built.with_controls(self.controls))
+        weights = (np.arange(len(each)) < self.plan.scenarios) / self.plan.scenarios
+        return ScenarioProgram(each, Scenarios(weights, RISKS[self.plan.risk], self._enforced.copy()))

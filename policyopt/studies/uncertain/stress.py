@@ -9,9 +9,9 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, make_mesh, refine
+from policyopt.integrators.rollout import Options
 from policyopt.jobs import Jobs, Shared, at_most, one_thread, shared_out
 from policyopt.notices import Notice
-from policyopt.optimize.condensed.batch import BatchSimulator
 from policyopt.problem.arrays import Array, Flags, Symbolic
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
@@ -19,6 +19,9 @@ from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.parameters import Resolver
 from policyopt.progress import Progress
+from policyopt.shooting.batch import simulate_batch
+from policyopt.shooting.curves import Curve
+from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.bands import QUANTILES, band_times
 from policyopt.simulation.run import Run, simulate
 from policyopt.simulation.stochastic.batch import INFECTED
@@ -142,15 +145,17 @@ class Stresser:
             )
         return rows
 
-    def _simulator(self, opened: Opened, samples: Array, times: list[float]) -> BatchSimulator:
+    def _simulator(self, opened: Opened, samples: Array, times: list[float]) -> CompiledProblem:
         graph = opened.problem.parametric
         controls = opened.problem.controls.following(self._run.policy)
-        curves = [_curve(graph, name) for name in self._shown]
+        curves = [Curve(_curve(graph, name), np.array(times), side="right") for name in self._shown]
         extremes = np.array([*map(opened.resolve, extremes_of(samples))])
         return refine(
             make_mesh(opened.problem, controls, times=times),
-            lambda mesh: BatchSimulator(graph, controls, mesh, _totals(graph), curves, opened.resolve.places, times),
-            lambda simulator: simulator(extremes[:, :0], extremes).residual.max() <= RESIDUAL_TOLERANCE,
+            lambda mesh: CompiledProblem(
+                graph, controls, mesh, Options(opened=opened.resolve.places), _totals(graph), curves
+            ),
+            lambda compiled: simulate_batch(compiled, opened=extremes).residual.max() <= RESIDUAL_TOLERANCE,
         ).built
 
     def _spot_check(self, samples: Array, found: _Rows) -> float:
@@ -183,10 +188,10 @@ def _curve(graph: Graph, name: str) -> Quantity:
     return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.names else graph.infected()), Kind.PATH)
 
 
-def _compiled(tools: tuple[BatchSimulator, Resolver], samples: Array) -> _Rows:
+def _compiled(tools: tuple[CompiledProblem, Resolver], samples: Array) -> _Rows:
     simulator, resolve = tools
-    found = simulator(samples[:, :0], np.array([resolve(sample) for sample in samples]))
-    return _Rows(found.totals, found.excess, found.curves)
+    found = simulate_batch(simulator, opened=np.array([resolve(sample) for sample in samples]))
+    return _Rows(found.totals, found.excess, np.stack(found.curves, axis=1))
 
 
 def _simulated(tools: tuple[ParameterSampler, Policy, list[str], Array], samples: Array) -> _Rows:

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.optimize.candidate import Candidate, ControlSlopes
-from policyopt.optimize.starts import far_bound
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.search.starts import far_bound
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.pieces import Piece, measures, pieces_of
 from policyopt.problem.controls.policy import Knots, sample, since, until
+from policyopt.shooting.base import SwitchingFunction
 
 MOVES = ("add", "remove", "relocate", "relocate", "exchange", "exchange", "exchange", "move", "split", "join")
 
@@ -25,7 +26,7 @@ class Parent:
     """A local optimum, with its switching function."""
 
     z: Array
-    switching: ControlSlopes
+    switching: SwitchingFunction
 
 
 def variation(controls: Controls, parent: Parent, other: Array, random: np.random.Generator) -> Array:
@@ -50,7 +51,7 @@ class _Measures:
         controls: Controls,
         channels: list[Channel],
         paths: Mapping[str, Knots],
-        switching: ControlSlopes,
+        switching: SwitchingFunction,
         random: np.random.Generator,
     ) -> None:
         self._channels = channels

@@ -4,20 +4,56 @@ Where one measure gives way to another, a step that holds a little of each is de
 slope leads from one edge of the mesh to the next, and such moments are moved by whole steps.
 """
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.local.augmented_lagrangian import augmented_lagrangian
+from policyopt.optimize.local.descent import ranked
+from policyopt.optimize.local.slp import slp
+from policyopt.optimize.refine.refinement import Refinement, RefineOptions
+from policyopt.optimize.settings import TOLERANCES
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots, Policy
 
 MOST_MOMENTS = 4
 CLEAR_CHANGE = 0.3  # of a channel's span
+MOST_MOVES = 6
+FINISHED = 4  # of each move's neighbours
+STAGE = "moving the changes"
 
 
-def nudges(controls: Controls, z: Array, edges: Array) -> list[Array]:
+def pattern_search(start: Refinement, options: RefineOptions) -> Refinement:
+    """The best that moving the shared changes by whole steps leads to, again and again. It runs on any draft."""
+    program, leader = start.program, start.descent
+    controls, edges = program.controls, program.mesh.edges
+    if not _neighbours(controls, leader.here.x[: controls.size], edges):
+        return start
+    quick, runner = program, options.runner
+    if options.draft:
+        quick, runner = options.draft.with_controls(controls), runner.on_a_draft_of(program)
+    best = first = runner.finish(quick, leader.carried_to(quick, quick.point(leader.here.x)), STAGE)
+    solver, iterations = (slp, 2) if program.rows else (augmented_lagrangian, 1)
+    for _ in range(MOST_MOVES):
+        points = quick.points(_neighbours(controls, best.here.x[: controls.size], edges))
+        field = ranked(
+            runner.run(solver, quick, [best.carried_to(quick, point) for point in points], iterations, STAGE)
+        )
+        found = ranked([best, *runner.finished(quick, field[:FINISHED], STAGE, best.standing)])[0]
+        gain = best.standing - found.standing
+        best = found
+        if gain < TOLERANCES.same_value / 2 * abs(best.standing):
+            break
+    if best is first:
+        return start
+    exact = options.runner.finish(program, best.carried_to(program, program.point(best.here.x)), STAGE)
+    return replace(start, descent=ranked([leader, exact])[0])
+
+
+def _neighbours(controls: Controls, z: Array, edges: Array) -> list[Array]:
     """The decisions with one such moment a step earlier or later, or two neighbours, or all from either end."""
     paths = Candidate.at(controls, z).paths
     places = _shared_changes(controls, paths, edges)

@@ -1,0 +1,230 @@
+"""The condensed form: single shooting with an exponential collocation integrator (Sargent and Sullivan 1978).
+
+It compiles the step, finds the best basin by multistart, gives the leader its timing, confirms an optimum there, and
+refines the mesh until the simulator agrees.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from policyopt.integrators import integrators_for
+from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, Refined, integrator_on, make_mesh
+from policyopt.integrators.rollout import Options
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.local.descent import WARM_PENALTY, Descent
+from policyopt.optimize.local.runner import Incumbent, Runner
+from policyopt.optimize.method import Method
+from policyopt.optimize.refine.mesh import CORRECTIONS, on_a_fine_enough_mesh
+from policyopt.optimize.refine.refinement import Refinement, RefineOptions
+from policyopt.optimize.refine.segmentation import on_fine_grid
+from policyopt.optimize.refine.selection import best_optimum
+from policyopt.optimize.refine.timing import timed
+from policyopt.optimize.search.multistart import Search, Starts, multistart
+from policyopt.optimize.search.probes import accurate_on_probes, probes
+from policyopt.optimize.search.starts import simplifications
+from policyopt.optimize.settings import TOLERANCES, SearchSettings
+from policyopt.optimize.subject import Subject
+from policyopt.optimize.verify import Solved
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.graph import Graph
+from policyopt.progress import Staged
+from policyopt.shooting.base import Program
+from policyopt.shooting.program import ShootingProgram
+from policyopt.simulation.run import Run
+
+SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 7_000, 100
+DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
+FEWEST_FOR_GUIDES = 8  # starts, besides the given ones
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A subject's program on a mesh that suits most policies, and any quicker draft of it."""
+
+    subject: Subject
+    program: Program
+    draft: Program | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """A multistart, and what it ran on."""
+
+    built: Compiled
+    search: Search
+
+    @property
+    def method(self) -> Method:
+        search = self.search
+        at_best = search.starts_at(search.finalists[0].estimate)
+        return Method(starts=search.tried, independent_starts=search.independent, starts_at_best=at_best)
+
+
+def compiled(subject: Subject, seed: int, with_draft: bool = False) -> Compiled:
+    """The program of a subject. A large model that a long search is ahead of is worth a draft too."""
+    graph = subject.problem.graph
+    drafts = integrators_for(graph)[1:]
+    is_plain = not (graph.states.lags or graph.watches or graph.sloped)
+    is_wanted = with_draft and bool(drafts) and is_plain and graph.states.size > DRAFT_STATES
+
+    def build(mesh: Mesh) -> Compiled:
+        program = subject.program(mesh)  # which compiles aside, while the draft is made
+        return Compiled(subject, program, subject.program(mesh, drafts[0]) if is_wanted and not mesh.stiff else None)
+
+    found = _on_probes(subject, seed, build, RESIDUAL_TOLERANCE, MAX_STEPS).built
+    if found.draft and not resembles(found.draft, found.program, probes(subject.controls, seed)):
+        log.info("The draft is too unlike the true step to be used")
+        return replace(found, draft=None)
+    return found
+
+
+def sketched(subject: Subject, seed: int) -> Compiled | None:
+    """A program that is just accurate enough to tell basins apart. None if it would take too many steps."""
+    found = _on_probes(
+        subject, seed, lambda mesh: Compiled(subject, subject.program(mesh)), SKETCH_RESIDUAL, SKETCH_STEPS
+    )
+    return found.built if found.accurate else None
+
+
+def _on_probes(
+    subject: Subject, seed: int, build: Callable[[Mesh], Compiled], tolerance: float, most_steps: int
+) -> Refined[Compiled]:
+    def residuals(built: Compiled, z: Array) -> Array:
+        points = [built.program.completed(own) for own in z]
+        return np.array([one.residual for one in built.program.evaluate_all(points, 0.0, on_peaks=True)])
+
+    mesh = make_mesh(subject.problem, subject.controls)
+    return accurate_on_probes(mesh, subject.controls, seed, build, residuals, tolerance, most_steps)
+
+
+def resembles(draft: Program, program: Program, z: Array) -> bool:
+    """Whether both agree at most rows of decisions: to 2% in the objective, and 10% of the rows' bound or size."""
+    points = [point.x for point in program.points(list(z))]
+    close = 0
+    for rough, exact in zip(draft.evaluate_all(points, 0.0), program.evaluate_all(points, 0.0), strict=True):
+        rough_worst, worst = (float(one.excess.max(initial=-1)) for one in (rough, exact))
+        rows_agree = abs(rough_worst - worst) <= 0.1 * max(abs(worst), 1)
+        close += rows_agree and abs(rough.point.objective - exact.point.objective) <= 0.02 * abs(exact.point.objective)
+    return 2 * close > len(points)
+
+
+def searched(
+    built: Compiled, given: Sequence[Candidate], settings: SearchSettings, seed: int, runner: Runner
+) -> Searched:
+    """The multistart. Shapes with few changes have many optima, and those of free timing are guides to the best."""
+    controls = built.program.controls
+    guides = []
+    if settings.starts >= len(given) + FEWEST_FOR_GUIDES and any(one.shape.relaxed() for one in controls.channels):
+        log.info("Searching with free timing, for guides")
+        relaxed = on_fine_grid(built.subject.problem, controls.reshaped(lambda one: one.shape.relaxed()))
+        program = (built.draft or built.program).with_controls(relaxed)
+        # The problem does not allow these policies, so none of them is the best so far.
+        apart = replace(runner, incumbent=Incumbent(), progress=Staged(runner.progress, "trying free timing"))
+        optima = multistart(program, Starts(seed), SearchSettings(settings.starts // 2, rough=settings.rough), apart)
+        guides = [z for one in optima.finalists[:2] for z in simplifications(rough(program, one), controls)]
+    starts = Starts(seed, [one.point_in(controls) for one in given], guides)
+    return Searched(built, multistart(built.program, starts, settings, runner, built.draft))
+
+
+def concluded(result: Searched, runner: Runner, to_beat: float | None = None) -> Solved:
+    """The answer that a search leads to. It is never worse than the best policy that the search has met."""
+    runner = replace(runner, least_scale=result.search.least_scale)
+    program, (leader, *others) = result.built.program, result.search.finalists
+    thorough = to_beat is None or leader.estimate <= to_beat + TOLERANCES.same_value / 2 * abs(to_beat)
+    if (best := runner.incumbent.point) is not None:
+        leader = replace(leader, best=best)
+        if (
+            thorough
+            and best.feasible
+            and best.objective + 3 * TOLERANCES.same_value * abs(best.objective) < leader.promise
+        ):
+            log.info("A policy that was met on the way beats every finalist, and takes the lead")
+            options = RefineOptions(result.built.subject.problem, runner)
+            leader = Refinement(program, leader).settled_on(program, best.x, options).descent
+    solved = finished(result.built, [leader, *others], runner, thorough)
+    return replace(solved, method=solved.method.after(result.method))
+
+
+def rough(program: Program, descent: Descent) -> Candidate:
+    """A descent's policy, with what it promises."""
+    found = Candidate.at(program.controls, descent.here.x)
+    return replace(found, objective=descent.estimate, feasible=not descent.is_hopeless)
+
+
+def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough: bool = True) -> Solved:
+    """The best of these descents, taken to an optimum that the simulator has judged."""
+    subject = built.subject
+    options = RefineOptions(subject.problem, runner, thorough, built.draft)
+    leader, *others = (Refinement(built.program, descent) for descent in finalists)
+    if not leader.descent.is_hopeless:
+        in_final_shapes = timed(leader, options)
+        if in_final_shapes is not leader:
+            others = []
+        leader = in_final_shapes
+    judged = on_a_fine_enough_mesh(best_optimum([leader, *others], options), subject, options)
+    program, descent = judged.found.program, judged.found.descent
+    rougher = tuple(_claimed(subject, program, earlier) for earlier in judged.found.rougher)
+    found = replace(_claimed(subject, program, descent), pinned=judged.found.pinned, rougher=rougher)
+    if judged.residual > RESIDUAL_TOLERANCE:
+        found = found.doubted("It is not confirmed as a local optimum: the optimiser's steps are too long for it.")
+    method = Method(
+        steps=program.mesh.steps,
+        integrator=integrator_on(subject.problem.graph, program.mesh).name,
+        decisions=int(program.controls.size),
+        residual=judged.residual,
+        ipopt_iterations=descent.iterations,
+    )
+    return Solved(found, judged.verdict, method)
+
+
+def finished_from(built: Compiled, start: Candidate, runner: Runner, thorough: bool = True) -> Solved:
+    """The optimum of one policy's own basin."""
+    program = built.program
+    descent = Descent.warm(program.point(start.point_in(program.controls)), np.zeros(program.rows))
+    return finished(
+        built, [runner.finish(program, descent, "refining", None) if thorough else descent], runner, thorough
+    )
+
+
+def with_free_timing(built: Compiled, start: Candidate, controls: Controls, runner: Runner) -> Run | None:
+    """The run of a feasible policy that a short descent leads to, with more freedom. It may be far from optimal."""
+    stage = "trying free timing"
+    runner = replace(runner, incumbent=Incumbent(), progress=Staged(runner.progress, stage))
+    program = built.program.with_controls(controls)
+    quick = built.draft.with_controls(controls) if built.draft else program
+    z = controls.nearest_to(start.paths, start.point_in(controls))
+    (descent,) = runner.begun(quick, [Descent.cold(quick, quick.point(z), WARM_PENALTY)], stage)
+    descent = replace(descent.carried_to(program, program.point(descent.here.x)), smoothing=descent.smoothing)
+    for _ in range(CORRECTIONS):
+        descent = runner.finish(program, descent.restarted(), stage)
+        run, runs = built.subject.simulated(controls.policy(descent.here.x), TOLERANCES.rough_simulation)
+        if run.feasible:
+            return run
+        program = program.corrected(descent.here.x, runs)
+    return None
+
+
+def _claimed(subject: Subject, program: Program, descent: Descent) -> Candidate:
+    at = program.evaluate(descent.here.x, descent.smoothing)
+    return replace(
+        Candidate.at(program.controls, descent.here.x).stopped_at_by(descent.solver, descent.termination),
+        objective=descent.here.objective,
+        feasible=descent.here.feasible,
+        multipliers=program.multipliers(subject.graph, descent.multipliers),
+        softness=descent.smoothing,
+        graph=subject.graph,
+        lagrangian=partial(_lagrangian, subject, program, descent),
+        switching_function=at.switching_function(descent.multipliers),
+    )
+
+
+def _lagrangian(subject: Subject, program: Program, descent: Descent, graph: Graph) -> float:
+    other = ShootingProgram.of(graph, program.controls, program.mesh, subject.scales, Options())
+    at = other.evaluate(descent.here.x, descent.smoothing)
+    return float(at.point.objective + descent.multipliers @ at.excess)

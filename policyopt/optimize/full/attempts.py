@@ -1,0 +1,134 @@
+"""Take the most promising rough optima through the full form, for as long as another may yet be better."""
+
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from policyopt.errors import SimulationError
+from policyopt.optimize.candidate import Candidate, differ_in_kind
+from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.optimize.verify import Solved, by_standing, charged, judge
+from policyopt.problem.controls.policy import sample
+from policyopt.problem.definition import Definition
+from policyopt.simulation.run import Run, simulate
+
+MOST_STARTS = 3
+PASSED_ON_THE_WAY = "It is not confirmed as a local optimum: it was met on the way to one that costs more."
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Rough:
+    """A policy near a local optimum, with the number of independent starts that led to it."""
+
+    found: Candidate
+    starts: int
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """What the full form made of one start."""
+
+    solved: Solved
+    start: Rough
+
+
+def is_tied(start: Candidate, attempts: list[Attempt]) -> bool:
+    """Whether a rough optimum has the value of one that was tried. If they differ, it is where that has no effect."""
+    tried = [attempt.start.found.objective for attempt in attempts]
+    return any(abs(start.objective - value) <= TOLERANCES.same_value / 2 * abs(value) for value in tried)
+
+
+def has_slipped(start: Candidate, solved: Solved, share: float) -> bool:
+    """Whether a rough optimum has ended above what it promised, by more than that share."""
+    return start.feasible and solved.objective > start.objective + share * abs(start.objective)
+
+
+def for_full_form(problem: Definition, found: Candidate) -> Candidate:
+    """The policy in the problem's own free shapes, which the full form gives knots, and with no idle part."""
+    stated = {channel.column: channel.shape for channel in problem.controls.channels}
+    shapes, decisions, paths = {}, [], dict(found.paths)
+    for channel, z in zip(found.controls.channels, found.decisions, strict=True):
+        own = stated[channel.column]
+        shapes[channel.column], z = (own, np.empty(0)) if own.free else channel.shape.pruned(z)
+        decisions.append(z)
+        if own.free and own.free.linear and (grid := channel.shape.free) and not (grid.linear or grid.tethered):
+            # The mesh would follow every step of a staircase that only stands in for a slope.
+            paths[channel.column] = grid.times, sample(found.paths[channel.column], grid.times)
+    controls = found.controls.reshaped(lambda channel: shapes[channel.column])
+    return replace(found, controls=controls, paths=paths, decisions=decisions)
+
+
+class Attempts:
+    """The attempts that have been `made` at one problem."""
+
+    def __init__(self, solver: FullSolver, baseline: Run) -> None:
+        self.solver = solver
+        self.made: list[Attempt] = []
+        self._baseline = baseline
+
+    def best_of(self, starts: list[Rough]) -> Attempt:
+        """Go on to the next start while there is no verified optimum, or while it may yet be better."""
+        error = SimulationError("the simulator could follow none of the starting policies; try `policyopt check`")
+        for number, start in enumerate(starts[:MOST_STARTS], start=1):
+            if self.made and not self._is_worth_trying(start.found):
+                log.info("Finalist %d promises no better, so the full form leaves it", number)
+                continue
+            log.info("The full form takes up finalist %d", number)
+            try:
+                self._attempt(start)
+            except SimulationError as caught:
+                log.info("The simulator cannot follow that: %s", caught)
+                error = caught
+        if not self.made:
+            raise error
+        return self._best()
+
+    def no_worse_than_shown(self, solved: Solved, sketched: Candidate | None) -> Solved:
+        """The result, unless a feasible policy that was met on the way is clearly cheaper."""
+        problem, met = self.solver.problem, []
+        if self.solver.best and self.solver.best[1].feasible:
+            met.append((self.solver.best[0], self.solver.best[1].objective))
+        if sketched and sketched.feasible:
+            met.append((sketched, sketched.objective))
+        objective = solved.objective
+        for found, claimed in met:
+            if solved.verified and claimed > objective - 3 * TOLERANCES.same_value * abs(objective):
+                continue
+            with suppress(SimulationError):
+                verdict = judge(simulate(problem, found.policy), found.objective, self.solver.statement.typical)
+                if not solved.verified or charged(problem, verdict.run, solved.found) < objective:
+                    other = Solved(found.doubted(PASSED_ON_THE_WAY), verdict, solved.method)
+                    solved = by_standing([solved, other], self._baseline)[0]
+        return solved
+
+    def _best(self) -> Attempt:
+        return min(self.made, key=lambda attempt: attempt.solved.standing(self._baseline))
+
+    def _attempt(self, start: Rough) -> None:
+        """IPOPT's first steps may leave a narrow basin. It is then started again, closer to where it was put."""
+        optima = by_standing([one.solved for one in self.made if one.solved.is_optimum], self._baseline)
+        for distance in (FAR, NEAR):
+            solved = self.solver.solve(start.found, distance, partial(_may_beat, optima[0].found) if optima else None)
+            self.made.append(Attempt(solved, start))
+            if optima or not has_slipped(start.found, solved, TOLERANCES.worth_trying / 2):
+                break
+
+    def _is_worth_trying(self, start: Candidate) -> bool:
+        best = self._best().solved
+        if not (best.found.confirmed and (best.verified or len(self.made) > 1)):
+            return True
+        if is_tied(start, self.made):
+            return False
+        near = TOLERANCES.worth_trying * (1 if differ_in_kind(start.outline(), best.found.outline()) else -0.5)
+        return best.verified and start.feasible and start.objective < best.objective + near * abs(best.objective)
+
+
+def _may_beat(rival: Candidate, rough: Candidate) -> bool:
+    """Whether one round's optimum could still end cheaper. Further rounds seldom gain more than a little."""
+    gain = 2 * TOLERANCES.same_value if differ_in_kind(rough.outline(), rival.outline()) else 0.0
+    return rough.objective < rival.objective + gain * abs(rival.objective)

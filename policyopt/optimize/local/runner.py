@@ -1,0 +1,115 @@
+"""Run the local solvers on many descents, over the workers, and keep the best policy so far."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from policyopt.jobs import Jobs, Shared
+from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
+from policyopt.optimize.local.descent import Descent, LocalOptions, ranked
+from policyopt.optimize.local.slp import slp
+from policyopt.problem.controls.channels import Controls
+from policyopt.problem.definition import Definition
+from policyopt.progress import Progress
+from policyopt.shooting.base import Point, Program, best_of
+
+LINEAR_PROGRAMS = 14  # that take a descent to the bottom of its basin, or near it
+STARTS_FOR_A_WORKER = 8
+Solver = Callable[[Program, list[Descent], LocalOptions], list[Descent]]
+
+
+def jobs_for(starts: int, problem: Definition) -> Jobs:
+    """As many workers as the widest field of so many starts can keep busy."""
+    return Jobs(starts // STARTS_FOR_A_WORKER, __name__, problem.solver.workers, brief=True)
+
+
+class Incumbent:
+    """The best policy so far, so that an interruption loses nothing. It is the only state that the stages share."""
+
+    def __init__(self) -> None:
+        self.controls: Controls | None = None
+        self.point: Point | None = None
+
+    @property
+    def candidate(self) -> Candidate | None:
+        if self.controls is None or self.point is None:
+            return None
+        found = Candidate.at(self.controls, self.point.x)
+        return replace(found, objective=self.point.objective, feasible=self.point.feasible)
+
+    def offer(self, controls: Controls, point: Point) -> None:
+        if point.is_finite and (self.point is None or point.rank < self.point.rank):
+            self.controls = controls
+            self.point = point
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    """What every stage needs to run a local solver."""
+
+    jobs: Jobs
+    progress: Progress
+    incumbent: Incumbent
+    least_scale: float = 1.0  # an objective's scale is its own size, or at least this
+    exact: Program | None = None  # where the descents run on a draft: the program that judges the incumbent
+    _sent: list[Shared] = field(default_factory=list)  # the latest program, which workers keep
+
+    def begun(self, program: Program, descents: list[Descent], stage: str) -> list[Descent]:
+        """The descents after two subproblems of the augmented Lagrangian method, or a few linear programs.
+
+        Those are far quicker to share a supply among very many decisions, and its rows cost them no simulation.
+        """
+        if program.size >= MANY_VARIABLES and program.rows and program.direct.all():
+            return self.run(slp, program, descents, LINEAR_PROGRAMS // 2, stage)
+        return self.run(augmented_lagrangian, program, descents, 2, stage)
+
+    def finished(
+        self, program: Program, descents: list[Descent], stage: str, rival: float | None = None
+    ) -> list[Descent]:
+        """The descents at the bottom of their basins, or near it."""
+        if program.rows:
+            return self.run(slp, program, descents, LINEAR_PROGRAMS, stage, rival)
+        return self.run(augmented_lagrangian, program, descents, 4, stage)
+
+    def finish(self, program: Program, descent: Descent, stage: str, rival: float | None = math.inf) -> Descent:
+        """The same for one, which by default goes only as far as it gains quickly."""
+        return self.finished(program, [descent], stage, rival)[0]
+
+    def run(
+        self,
+        solver: Solver,
+        program: Program,
+        descents: list[Descent],
+        iterations: int,
+        stage: str,
+        rival: float | None = None,
+    ) -> list[Descent]:
+        """The descents after a solver has had its iterations on each."""
+        self.report(stage)
+        if not self._sent or self._sent[0].value is not program:
+            self._sent[:] = [Shared(program)]
+        batches = [[one] for one in descents] if solver is slp else program.batches(descents)
+        options = LocalOptions(iterations, self.least_scale, rival)
+        for index, batch in self.jobs.run(solver, [(self._sent[0], batch, options) for batch in batches]):
+            batches[index] = batch
+            self.offer(program, [point for descent in batch for point in (descent.best, descent.here)])
+            self.report(stage, float(ranked(batch)[0].multipliers.sum()))
+        return [descent for batch in batches for descent in batch]
+
+    def on_a_draft_of(self, program: Program) -> "Runner":
+        return replace(self, exact=program)
+
+    def offer(self, program: Program, points: list[Point]) -> None:
+        """Keep the best. A point that only a draft or a rounded corner makes feasible must not displace one that is."""
+        if self.exact is not None or program.rounds_corners:
+            program = self.exact or program
+            leading = program.batches(sorted(points, key=lambda point: point.rank))[:1]
+            points = program.points([point.x for batch in leading for point in batch])
+        if points:
+            self.incumbent.offer(program.controls, best_of(points))
+
+    def report(self, stage: str, price: float = 0.0) -> None:
+        """The best point may lean on the constraints' tolerance, unlike the answer, so it is charged for that."""
+        best = self.incumbent.point
+        self.progress(stage, best.objective + price * best.violation if best and best.feasible else None)

@@ -1,0 +1,43 @@
+"""What every refinement takes and returns: a program, with a descent on it."""
+
+from dataclasses import dataclass, replace
+
+from policyopt.optimize.local.descent import Descent
+from policyopt.optimize.local.runner import Runner
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
+from policyopt.shooting.base import Program
+
+
+@dataclass(frozen=True, eq=False)
+class RefineOptions:
+    """What the refinements are asked for."""
+
+    problem: Definition
+    runner: Runner
+    thorough: bool = True  # otherwise they take the simplest timing, and confirm nothing
+    draft: Program | None = None  # a quicker program for the same problem
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """A descent, and the program that it is on."""
+
+    program: Program
+    descent: Descent
+    grid_multipliers: Array | None = None  # of the optimum on a grid, if the timing came from one
+    pinned: bool = True  # otherwise other multipliers would do as well as the descent's
+    rougher: tuple[Descent, ...] = ()  # the optima with rounder corners that led to it, the latest first
+
+    def settled_on(self, program: Program, z: Array, options: RefineOptions) -> "Refinement":
+        """The bottom of the same basin in another program, from decisions that stand for nearly the same policy."""
+        descent = self.descent.carried_to(program, program.point(z))
+        for _ in range(3 if options.thorough else 1):
+            earlier = descent
+            descent = options.runner.finish(program, descent, "timing the changes")
+            is_met = descent.here.violation < TOLERANCES.violation
+            has_run = bool(earlier.solver)
+            if descent.termination.is_final or (has_run and is_met and earlier.is_as_good_as(descent, 1e-4)):
+                break
+        return replace(self, program=program, descent=descent)

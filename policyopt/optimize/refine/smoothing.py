@@ -1,0 +1,83 @@
+"""Take a descent to a confirmed local optimum, with ever less smoothing of the corners."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from policyopt.optimize.local.active_set import WORK, ActiveSetOptions, active_set
+from policyopt.optimize.local.descent import FIRST_SMOOTHING, Descent, LocalOptions, Termination
+from policyopt.optimize.local.slp import slp
+from policyopt.optimize.refine.refinement import Refinement, RefineOptions
+from policyopt.optimize.refine.timing import moving_jumps, shares_jumps
+from policyopt.optimize.settings import TOLERANCES
+
+ROUNDS = 4
+FEW_ITERATIONS = 50
+"""Once there is an optimum, sharper corners only trim it, and are not worth a long struggle. Nor are jumps."""
+WORK_FOR_JUMPS = WORK / 40
+WORK_FOR_HESSIAN = WORK / 4
+CONFIRMING_STEPS = 40
+COSTLY = 1e6  # operations in one evaluation. Where IPOPT struggles on such a program, linear programs take over
+log = logging.getLogger(__name__)
+
+
+def sharpened(start: Refinement, options: RefineOptions) -> Refinement:
+    """The optimum, with corners made sharper until their rounding no longer matters. Its point has none rounded."""
+    program, descent = start.program, start.descent
+    options.runner.progress("IPOPT")
+    scale = descent.scale(1e-3 * options.runner.least_scale)
+    # Where a constraint keeps the optimum off a corner, a sharp one would only take a share of its multiplier.
+    wide, own = (program.evaluate(descent.here.x, one).point.objective for one in (FIRST_SMOOTHING, descent.smoothing))
+    if descent.multipliers.any() and abs(wide - own) <= TOLERANCES.rounding / 10 * scale:
+        descent = replace(descent, smoothing=FIRST_SMOOTHING)
+    result: Refinement | None = None
+    for _ in range(ROUNDS):
+        is_safe = result is not None and result.descent.is_stationary and result.descent.here.feasible
+        found = _confirmed(replace(start, descent=descent), scale, is_safe, options)
+        rounded = found.descent
+        log.info("With smoothing of %.2g, by %s: %s", rounded.smoothing, rounded.solver, rounded)
+        if is_safe and not rounded.is_stationary:
+            break
+        exact = program.point(rounded.here.x)
+        iterations = rounded.iterations + (result.descent.iterations if result else 0)
+        rougher = (result.descent, *result.rougher) if result and is_safe else ()
+        result = replace(found, descent=replace(rounded, here=exact, iterations=iterations), rougher=rougher)
+        gap = max(abs(exact.objective - rounded.here.objective) / scale, exact.violation - rounded.here.violation)
+        if not gap > TOLERANCES.rounding or not rounded.here.feasible or rounded.termination is Termination.WORK_LIMIT:
+            break
+        descent = replace(rounded, smoothing=rounded.smoothing * max(TOLERANCES.rounding / gap / 2, 0.1))
+    assert result is not None
+    return result
+
+
+def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOptions) -> Refinement:
+    """By IPOPT or else by linear programs, which need no Hessian and can confirm a crease where controls jump."""
+    program, descent, runner = start.program, start.descent, options.runner
+    x, settings = descent.here.x, options.problem.solver
+    has_jumps = any(map(len, moving_jumps(program.controls, x)))
+    is_costly = program.operations > COSTLY
+    if briefly or has_jumps or is_costly:
+        settings = replace(settings, options={"max_iter": FEW_ITERATIONS} | settings.options)
+    iterations = 0
+    is_too_wide = np.count_nonzero((x > program.lower) & (x < program.upper)) * program.operations > WORK_FOR_HESSIAN
+    if not is_too_wide and (not has_jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS):
+        found = active_set(program, descent, ActiveSetOptions(scale, settings, WORK_FOR_JUMPS if has_jumps else WORK))
+        runner.offer(program, [found.best])
+        if found.is_stationary or not (has_jumps or (is_costly and not briefly)):
+            return replace(start, descent=found)
+        iterations = found.iterations
+    steps = CONFIRMING_STEPS * (3 if is_too_wide or not has_jumps else 1)
+    warm = Descent.warm(program.point(x), descent.multipliers, descent.smoothing)
+    (found,) = slp(program, [warm], LocalOptions(steps, runner.least_scale))
+    runner.offer(program, [found.best])
+    if found.termination.is_final and found.here.violation <= TOLERANCES.violation:
+        found = replace(found, termination=Termination.STATIONARY)
+    found = replace(found, iterations=iterations)
+    if not shares_jumps(program, found.here.x):
+        return replace(start, descent=found)
+    # Jumps on creases leave the multipliers loose. A level for every step pins them down, though less exactly.
+    on_grid = start.grid_multipliers
+    if on_grid is not None and len(on_grid) == program.rows:
+        return replace(start, descent=replace(found, multipliers=on_grid))
+    return replace(start, descent=found, pinned=False)

@@ -1,0 +1,1 @@
+"""The search for the best basin: starts, a multistart, variations and challengers."""

@@ -1,0 +1,266 @@
+"""Multistart with successive halving (Karnin, Koren and Somekh 2013), and then variations on the best optima.
+
+The best basin often looks poor early on. So each cut keeps the best start of every kind before a second of any.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from policyopt.memory import check_memory
+from policyopt.optimize.candidate import Candidate, differ_in_kind
+from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
+from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, ranked
+from policyopt.optimize.local.runner import Runner
+from policyopt.optimize.search.starts import KINDS, plain_starts, random_start
+from policyopt.optimize.search.variations import Parent, variation
+from policyopt.optimize.settings import TOLERANCES, SearchSettings
+from policyopt.problem.arrays import Array
+from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
+
+FEW_DECISIONS = 100  # with which it is cheap to look for longer
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What a multistart found."""
+
+    finalists: list[Descent]  # the most promising first
+    dropped: list[Descent]
+    tried: int
+    independent: int  # of those, the starts that owe nothing to another
+    least_scale: float  # a size that no objective's scale is taken to be under
+
+    def starts_at(self, objective: float, within: float = TOLERANCES.same_value) -> int:
+        """How many independent starts ended at this value, to that share."""
+        near = within * max(abs(objective), 1e-6 * self.least_scale)
+        return sum(one.starts for one in self.finalists + self.dropped if abs(one.estimate - objective) <= near)
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """What a multistart begins from, besides its own random policies."""
+
+    seed: int
+    given: Sequence[Array] = ()  # decisions. As many starts as these asks for their own basins alone
+    guides: Sequence[Array] = ()  # decisions that come next, and do not count as independent
+
+
+def multistart(
+    program: Program, starts: Starts, settings: SearchSettings, runner: Runner, draft: Program | None = None
+) -> Search:
+    """The search for a program's best basin. Half the starts are fresh, and half are variations, in rounds.
+
+    A `draft` is a quicker program for the same problem. The starts run on that, and the finalists on the program.
+    """
+    search = _Multistart(draft or program, starts, settings, runner.on_a_draft_of(program) if draft else runner)
+    finalists = search.finalists()
+    if draft and not search.is_over:
+        finalists = search.moved_to(program, finalists)
+    elif not search.is_over:
+        finalists = search.finished(finalists, "finalists", finalists[0].standing)
+    found = search.so_far(search.merged(finalists))
+    for place, descent in enumerate(found.finalists, start=1):
+        log.info("Finalist %d is %s: %s", place, descent.origin, descent)
+    return found
+
+
+class _Multistart:
+    def __init__(self, program: Program, starts: Starts, settings: SearchSettings, runner: Runner) -> None:
+        self.program = program
+        self.starts = starts
+        self.settings = settings
+        self.runner = runner
+        self.random = np.random.default_rng(starts.seed)
+        self.tried = 0
+        self.independent = 0
+        self.dropped: list[Descent] = []
+        self.is_over = False  # the finalists need no more work
+        self._outlines: dict[bytes, Array] = {}
+
+    def so_far(self, field: list[Descent]) -> Search:
+        return Search(field, self.dropped, self.tried, self.independent, self.runner.least_scale)
+
+    def finalists(self) -> list[Descent]:
+        """The best few descents, which have yet to be finished."""
+        settings, given = self.settings, len(self.starts.given)
+        rounds = max(2, round(math.sqrt(settings.starts) / 4))
+        varied = settings.starts // (2 * rounds) if settings.starts > given else 0
+        field = self._screened(settings.starts - rounds * varied)
+        self.tried = len(field)
+        self.independent = sum(descent.starts for descent in field)
+        near = []
+        if (0 < given <= settings.finalists or self.starts.guides) and self.program.rows and not settings.rough:
+            # The first bold steps may leave a given policy's own basin, so a few are also followed with short ones.
+            own = field[: given + len(self.starts.guides)]
+            near = [replace(descent, smoothing=LAST_SMOOTHING, starts=0) for descent in own]
+            near = self.finished(near, "the given policies", math.inf)
+        if given == len(near) == settings.starts and all(one.here.violation < 10 * NEARLY_FEASIBLE for one in near):
+            self.is_over = True
+            return [replace(descent, starts=1) for descent in near]
+        field = self.merged(near + self._halved(field, "fresh starts"))
+        if varied and not (settings.adapts and self._agreed(field)):
+            field = self._varied(field, varied, rounds)
+        return self._cut(field, settings.finalists * (2 if settings.starts > 100 else 1), "the final")
+
+    def finished(self, descents: list[Descent], stage: str, rival: float | None = None) -> list[Descent]:
+        if self.settings.rough:
+            return self.runner.run(augmented_lagrangian, self.program, descents, 2, stage)
+        return self.runner.finished(self.program, descents, stage, rival)
+
+    def moved_to(self, program: Program, field: list[Descent]) -> list[Descent]:
+        """The finalists in the true program. The starts that were dropped are taken to err as the leader did."""
+        field = field if program.rows else self.finished(field, "finalists")
+        points = program.points([descent.here.x for descent in field])
+        pairs = zip(field, points, strict=True)
+        finalists = [replace(one.carried_to(program, point), smoothing=one.smoothing) for one, point in pairs]
+        self.program = program
+        self.runner = replace(self.runner, exact=None)
+        finalists = self.finished(finalists, "finalists", field[0].standing) if program.rows else finalists
+        error = finalists[0].estimate - field[0].estimate
+        self.dropped = [replace(one, estimate=one.estimate + error) for one in self.dropped]
+        return finalists
+
+    def merged(self, field: list[Descent]) -> list[Descent]:
+        """The most promising first, with descents that have met merged into one."""
+        kept: list[Descent] = []
+        for descent in ranked(field):
+            twin = next((index for index, other in enumerate(kept) if self._have_met(descent, other)), None)
+            if twin is None:
+                kept.append(descent)
+            else:
+                log.info("Dropped %s, which has met %s: %s", descent.origin, kept[twin].origin, descent)
+                kept[twin] = replace(kept[twin], starts=kept[twin].starts + descent.starts)
+        return kept
+
+    def _screened(self, count: int) -> list[Descent]:
+        """The given policies and the guides, the plain starts, and then each kind in turn.
+
+        How good a start looks says little, so only every other one is the best of several of its kind.
+        """
+        self.runner.report("screening policies")
+        program, each = self.program, self.settings.screened
+        what = f"{count:,} starts of {program.controls.size:,} decisions"
+        check_memory(count * each * program.controls.size, what, "ask for fewer", "solver.starts")
+        kinds = [start // 2 for start in range(count) for _ in range(each)]
+        points = program.points([random_start(program.controls, self.random, kind) for kind in kinds])
+        plain = program.points(plain_starts(program.controls))
+        given, guides = program.points(self.starts.given), program.points(self.starts.guides)
+        self.runner.offer(program, [*points, *plain])
+        self.runner.offer(program, [*given, *guides])
+        sizes = [abs(point.objective) for point in (*points, *plain) if point.is_finite]
+        least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
+        self.runner = replace(self.runner, least_scale=least_scale)
+
+        drawn: list[Point] = []
+        for start in range(count):
+            sound = [point for point in points[start * each : (start + 1) * each] if point.is_finite]
+            if (start + start // (2 * len(KINDS))) % 2 == 0:
+                sound.sort(key=lambda point: point.objective + least_scale * min(point.violation, 1e3))
+            drawn += sound[:1]
+        first = plain if count >= 2 * self.settings.finalists else plain[:1]
+        fresh = list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values()) or plain
+        penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(WARM_PENALTY), count)))
+        field = [replace(Descent.cold(program, point, WARM_PENALTY), origin="given policy") for point in given]
+        field += [replace(Descent.cold(program, point, WARM_PENALTY), origin="guide", starts=0) for point in guides]
+        field = [descent for descent in field if descent.here.is_finite]
+        field += [replace(Descent.cold(program, *pair), origin="start") for pair in zip(fresh, penalties, strict=False)]
+        return [self._numbered(descent, number) for number, descent in enumerate(field[:count], start=1)]
+
+    def _numbered(self, descent: Descent, number: int) -> Descent:
+        name = f"{descent.origin} {number}"
+        log.info("Began %s: objective %.7g, violation %.2g", name, descent.best.objective, descent.best.violation)
+        return replace(descent, origin=name)
+
+    def _varied(self, field: list[Descent], count: int, rounds: int) -> list[Descent]:
+        settings = self.settings
+        # On a fine grid, small gains are those of timing, which is seen to later.
+        news = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
+        is_cheap = self.program.size < FEW_DECISIONS and not self.starts.guides
+        most_rounds = rounds
+        if settings.adapts:
+            most_rounds *= settings.most_effort + 1 if is_cheap else settings.most_effort
+        idle = 0
+        for round_ in range(most_rounds):
+            before = field[0].standing
+            children = [self._numbered(self._child(field), self.tried + k + 1) for k in range(count)]
+            self.tried += count
+            field = self.merged(field + self._halved(children, f"variations, round {round_ + 1}", before))
+            idle = 0 if field[0].standing < before - news * abs(before) else idle + 1
+            # A lone best start says that there may well be better.
+            is_doubtful = self.so_far(field).starts_at(field[0].estimate) < 3
+            if settings.adapts and idle >= settings.patience * (3 if is_doubtful and is_cheap else 1):
+                break
+        return field
+
+    def _agreed(self, field: list[Descent]) -> bool:
+        """Whether half the starts have come to the best value.
+
+        Starts that end with no intervention may only have found no slope, so they prove nothing.
+        """
+        best = field[0].estimate
+        idle = self.program.point(self.program.controls.at_rest())
+        has_moved = not idle.feasible or abs(best - idle.objective) > TOLERANCES.same_value * abs(idle.objective)
+        within = TOLERANCES.same_value * (10 if self.settings.rough else 1)
+        return has_moved and 2 * self.so_far(field).starts_at(best, within) >= self.independent
+
+    def _child(self, field: list[Descent]) -> Descent:
+        program, size, leading = self.program, self.program.controls.size, field[: 2 * self.settings.finalists]
+        parents = self._diverse(leading) if self.random.random() < 0.4 else field
+        parent = parents[min(self.random.geometric(0.4), len(parents)) - 1]
+        other = leading[self.random.integers(len(leading))]
+        switching = program.evaluate(parent.here.x, parent.smoothing).switching_function(parent.multipliers)
+        own = Parent(parent.here.x[:size], switching)
+        point = program.point(variation(program.controls, own, other.here.x[:size], self.random))
+        return Descent(
+            here=replace(point, objective=parent.here.objective),  # which is the better measure of scale
+            best=point,
+            multipliers=parent.multipliers,
+            smoothing=FIRST_SMOOTHING / 2,
+            penalty=float(np.exp(self.random.uniform(0, np.log(WARM_PENALTY)))),
+            scaling=parent.scaling,
+            starts=0,
+            origin="variation",
+        )
+
+    def _halved(self, field: list[Descent], stage: str, rival: float = math.inf) -> list[Descent]:
+        """Half the field goes on after each of two rungs, and the last quarter is finished."""
+        count, unit = len(field), self.settings.finalists
+        for rung, share in enumerate((2, 4), start=1):
+            field = self.merged(self.runner.begun(self.program, field, stage))
+            field = self._cut(field, unit * math.ceil(count / share / unit), f"rung {rung}")
+        return self.merged(self.finished(field, stage, min(rival, field[0].standing)))
+
+    def _cut(self, field: list[Descent], keep: int, when: str) -> list[Descent]:
+        """The better half of the places go by merit, and the rest first to kinds that have none yet."""
+        order = self._diverse(field, keep // 2) if len(field) > keep else field
+        for descent in order[keep:]:
+            place = field.index(descent) + 1
+            log.info("Dropped %s at %s, in place %d of %d: %s", descent.origin, when, place, len(field), descent)
+        self.dropped += order[keep:]
+        return ranked(order[:keep])
+
+    def _diverse(self, field: list[Descent], by_merit: int = 1) -> list[Descent]:
+        """A ranked field with, after its first few, the best of each other kind before the rest."""
+        first = field[:by_merit]
+        rest: list[Descent] = []
+        for descent in field[by_merit:]:
+            is_sound = math.isfinite(descent.estimate)
+            is_new = is_sound and all(differ_in_kind(self._outline(descent), self._outline(other)) for other in first)
+            (first if is_new else rest).append(descent)
+        return first + rest
+
+    def _outline(self, descent: Descent) -> Array:
+        if (key := descent.here.x.tobytes()) not in self._outlines:
+            self._outlines[key] = Candidate.at(self.program.controls, descent.here.x).outline()
+        return self._outlines[key]
+
+    def _have_met(self, one: Descent, other: Descent) -> bool:
+        if not math.isfinite(one.estimate + other.estimate):
+            return False
+        gap = abs(one.estimate - other.estimate) / max(abs(one.estimate), self.runner.least_scale)
+        return gap < 1e-6 or (gap < TOLERANCES.same_value and bool(np.abs(one.here.x - other.here.x).max() < 0.1))

@@ -1,0 +1,38 @@
+"""The optimiser's tolerances, and the settings of its search."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """Each is a share: of the objective, or of a constraint's size."""
+
+    agreement: float = 1e-3  # between the optimiser's objective and the simulator's, for an answer to be verified
+    same_value: float = 1e-3  # between two optima that count as one
+    worth_trying: float = 0.01  # by which a rough optimum of another kind may trail the best, and yet be finished
+    improvement: float = 1e-4  # by which a challenger must beat an answer
+    negligible: float = 1e-5  # that a step may promise, at a stationary point
+    rounding: float = 5e-5  # by which rounded corners may move the objective or a constraint
+    idle_measures: float = 2e-4  # that all the measures which are dropped may be worth
+    one_decision: float = 1e-5  # that a policy may lose for each decision that it is spared
+    violation: float = 1e-4  # that a local solver may leave
+    correction: float = 2e-4  # a violation that is corrected, though verification would allow it
+    hopeless: float = 0.05  # a violation at the end of a descent, which is then not worth finishing
+    rough_simulation: float = 1e-7  # the simulator's, for a run that is not the answer
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """How hard a multistart looks."""
+
+    starts: int
+    adapts: bool = False  # it makes fewer starts where they agree, and more while they find better
+    rough: bool = False  # the last of each descent is left to the full form
+    screened: int = 8  # random policies for each fresh start
+    finalists: int = 4  # and each cut keeps a multiple of this
+    patience: int = 2  # rounds of variations that find nothing better, after which a search that adapts ends
+    most_effort: int = 4  # times its usual rounds of variations
+
+
+TOLERANCES = Tolerances()
+STARTS, STARTS_IF_SMALL, STARTS_IF_VAST = 64, 32, 16

@@ -1,0 +1,1 @@
+"""Single shooting: one compiled problem, for solving, batches, fitting, scenarios and re-planning."""
