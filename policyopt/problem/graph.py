@@ -87,6 +87,11 @@ class Graph:
         first = [event.amounts for event in self.events if self.initial.time in event.times]
         return bool(ca.depends_on(column(first), self.inputs))
 
+    def shows_short_day(self, observable: Quantity) -> bool:
+        """Whether a trajectory's last row has what is counted in a last day that is short. `last()` has whole days."""
+        of_whole_days = [item for item in (*self.today, *self.past) if item.call.startswith("last(")]
+        return not ca.depends_on(observable.sx, symbols(of_whole_days))
+
     def channel_of(self, control: Symbolic) -> int:
         """The place among the inputs of one channel's symbol."""
         return int(np.argmax(used_in(control, self.inputs)))

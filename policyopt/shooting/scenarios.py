@@ -65,8 +65,11 @@ class Scenarios:
         slopes = np.repeat(self.weights[:, None], objectives.shape[1], axis=1)
         if self.tail >= 1:
             return self.weights[counted] @ objectives[counted], slopes
-        width = WIDTH * smoothing * np.abs(objectives[counted]).mean(axis=0)
-        risk, slopes[counted] = tail_mean(objectives[counted], self.tail, width)
+        own = objectives[counted]
+        risk, shares = tail_mean(own, self.tail, WIDTH * smoothing * np.abs(own).mean(axis=0))
+        # The width grows with the objectives, and what it adds to the risk grows in step with it.
+        added = risk - (shares * own).sum(axis=0)
+        slopes[counted] = shares + added * np.sign(own) / np.maximum(np.abs(own).sum(axis=0), 1e-300)
         return risk, slopes
 
 

@@ -284,7 +284,10 @@ def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Arr
     ends = np.cumsum([sx.numel() for sx in moving.values()])
     found = dict(zip(moving, np.split(watch.at(list(moving.values()), rows), ends[:-1], axis=1), strict=True))
     for name in graph.observables.keys() - found.keys():  # counted by the day, and no day has ended at the start
-        days, values = watch.counted_days(graph.observables[name])
+        value = graph.observables[name]
+        days, values = (
+            (watch.days, watch.daily([value.sx])) if graph.shows_short_day(value) else watch.counted_days(value)
+        )
         found[name] = np.pad(values, ((1, 0), (0, 0)))[np.searchsorted(days, rows + 1e-9)]
     return {"time": rows} | trajectory_columns(problem, found)
 

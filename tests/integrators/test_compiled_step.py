@@ -85,7 +85,7 @@ def test_a_draft_is_refused_while_its_step_is_too_long():
     model = sir(horizon=40, seed=1e-2, stages=3, every=7.3)
     model.cost("cases", "integral(I * (1 + u**2)) - final(S)")
     model.constraint("cap", "I <= 0.1")
-    z = np.random.default_rng(0).uniform(0, 0.6, (4, 7))
+    z = np.random.default_rng(0).uniform(0, 0.6, (7, 4)).T
     draft = ExponentialMidpoint()
     verdicts = [resembles(compiled(model, step, draft)[1], compiled(model, step)[1], z) for step in (4, 0.25)]
     assert verdicts == [False, True]

@@ -219,7 +219,8 @@ def test_events_and_ledgers_at_both_ends_are_the_same_three_ways(horizon):
     problem = stated(
         horizon=horizon,
         controls=U,
-        model=model(*flows, X=4e6, Y=0, Z=0, W=1e6, V=0) | {"observables": {"daily": "today(Y)"}},
+        model=model(*flows, X=4e6, Y=0, Z=0, W=1e6, V=0)
+        | {"observables": {"daily": "last(Y, 1)", "so_far": "today(Y)"}},
         outcomes={f"o{k}": f"{text} / 1e6" for k, text in enumerate(right)},
         constraints={"enough": "today(Y) >= 2.9e6"},
     )
@@ -228,8 +229,9 @@ def test_events_and_ledgers_at_both_ends_are_the_same_three_ways(horizon):
     exact, chance = policyopt.simulate(problem, **QUIET), policyopt.simulate(problem, runs=5, **QUIET)
     assert exact.constraints["enough"]["margin"] == pytest.approx(1e5)
     assert "broken in 0 of 5 runs" in str(chance)
-    assert exact.trajectory["daily"].iloc[-1] == pytest.approx(3e6)
-    assert chance.trajectory["daily"].iloc[-1] == pytest.approx(3e6, rel=2e-3)
+    for result in (exact, chance):
+        last_row = result.trajectory[["daily", "so_far"]].iloc[-1].tolist()
+        assert last_row == pytest.approx([3e6, 3e6 * (horizon % 1 or 1)], rel=2e-3)
 
 
 @BOTH

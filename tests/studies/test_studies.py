@@ -21,7 +21,7 @@ UK = {"horizon": 400, "solver.step": 0.5}  # dear enough to be worth sending to 
 
 def trials(count, folder=None, problem="sir-peak", **keys):
     found = policyopt.search(problem, count, folder=folder, polish=False, progress=False, **keys).tables["trials"]
-    assert found.objective.count() == count  # `equals` takes two missing numbers for the same
+    assert found.objective.count() == len(found) >= count  # `equals` takes two missing numbers for the same
     return found
 
 

@@ -45,7 +45,9 @@ class Tally:
         self._at_end = chain.at_moment([item.body.sx for item in self._finals])
 
         bodies = [*(item.body.sx for item in self._daily), *(ca.mmax(rule.excess) for rule in self._by_day)]
-        observables = [value.sx for value in graph.observables.values() if value.kind == Kind.DAILY]
+        daily = [value for value in graph.observables.values() if value.kind == Kind.DAILY]
+        observables = [value.sx for value in daily]
+        self._shows_short_day = np.repeat([*map(graph.shows_short_day, daily)], [sx.numel() for sx in observables])
         self._ledger = chain.at_days_end([m.body.sx for m in graph.past], bodies, observables, chain.watched(True))
         self._histories = [np.tile(days, (runs, 1)) for days in graph.initial.history]
         so_far = [*(before[one] for one in self._daily), *(broken[one] for one in self._by_day)]
@@ -72,9 +74,9 @@ class Tally:
         self._days["integral"] += bodies
         is_whole, counted = next(self._days_to_come)
         self._days["peak"] = np.maximum(self._days["peak"], np.where(counted, bodies, -np.inf))
+        self.observables = observables if is_whole else np.where(self._shows_short_day, observables, self.observables)
         if is_whole:
             self._days["final"] = bodies
-            self.observables = observables
         today[:] = 0
         return watched
 
