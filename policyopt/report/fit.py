@@ -11,7 +11,7 @@ from policyopt.report.blocks import Block
 from policyopt.report.optimality import starts_sentence
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.studies.fitting.fit import Fit
-from policyopt.studies.fitting.series import BinomialSeries, Series
+from policyopt.studies.fitting.series import Series
 from policyopt.wording import number
 
 SPREADS = {"least_squares": "standard_deviation", "negative_binomial": "dispersion"}
@@ -46,9 +46,9 @@ def _fit_table(fit: Fit) -> dict[str, Any]:
         "observed": np.concatenate([one.values for one in series]),
         "fitted": np.concatenate(fit.curves),
     }
-    if any(isinstance(one, BinomialSeries) for one in series):
+    if any(one.trials is not None for one in series):
         table["out_of"] = np.concatenate(
-            [one.trials if isinstance(one, BinomialSeries) else np.nan * one.times for one in series]
+            [one.trials if one.trials is not None else np.nan * one.times for one in series]
         )
     if fit.bands:
         table["low"], table["high"] = np.hstack(fit.bands)

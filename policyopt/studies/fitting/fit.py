@@ -9,6 +9,7 @@ import numpy as np
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.files.problems import Problem, load_problem
+from policyopt.inference.series import check_chances
 from policyopt.integrators.mesh import MAX_STEPS, Mesh, refine
 from policyopt.jobs import Jobs, one_thread
 from policyopt.notices import Notice
@@ -26,7 +27,7 @@ from policyopt.studies.fitting import estimator as estimating
 from policyopt.studies.fitting.diagnostics import INTERVAL, parameter_warnings, residual_warnings
 from policyopt.studies.fitting.estimator import Estimate, Estimator
 from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_pulses
-from policyopt.studies.fitting.series import BinomialSeries, Series, check_chances, read_observed
+from policyopt.studies.fitting.series import Series, read_observed
 from policyopt.studies.fitting.timetables import FittedTable
 from policyopt.studies.fitting.unknowns import TRIED, Unknowns, read_unknowns
 
@@ -97,7 +98,7 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         best = found[0]
         values = unknowns.values(best.z)
         for keys, one, curve in zip(observed_sections(top), series, best.curves, strict=True):
-            if isinstance(one, BinomialSeries):
+            if one.trials is not None:
                 check_chances(curve, one.times, definition.clock, keys.at("expression"), "at the best fit")
         status, reason = fitter.verdict()
         refits = _bootstrap(definition, estimator, best, rows, seed, progress) if status == "optimal" else []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
+from policyopt.inference.series import check_chances
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.refine.segmentation import on_fine_grid
@@ -19,7 +20,6 @@ from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.program import Scales, ShootingProgram
-from policyopt.studies.fitting.series import check_chances
 from policyopt.studies.replanning.belief import Prior
 from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.forecast import Forecaster
@@ -97,7 +97,7 @@ def knowledge_of(
     prior = Prior(settings.problem.uncertainty, opened.resolve)
     controls = on_fine_grid(problem, problem.controls, MOST_CELLS)
     reviews = settings.reviews(today)
-    times = [reviews, *(one.times for one in series), *(one.starts for one in series if one.starts is not None)]
+    times = [reviews, *(one.sample_times for one in series)]
     if past is not None and today:
         # What was done counts, even where the problem fixes another schedule.
         done = controls.fixed().after(past, today)

@@ -1,14 +1,12 @@
 """A series that is watched: when its rows fall, when each becomes known, and how it scatters around the model."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
-from scipy.special import betainc, ndtri, pdtr, xlog1py, xlogy
 
+from policyopt.inference.likelihoods import Likelihood, Normal
+from policyopt.inference.series import ObservedRows
 from policyopt.problem.arrays import Array
-from policyopt.studies.fitting.series import LEAST_MEAN, as_chance
 from policyopt.tables.observations import TICK
 
 PRECISION = 1e-4
@@ -16,7 +14,7 @@ PRECISION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Watched:
+class Watched(ObservedRows):
     """The rows of one series, from the earliest. Its methods take the first so many rows, along the last axis.
 
     The values of a binomial series are shares, and its means are chances.
@@ -27,22 +25,9 @@ class Watched:
     spread: float  # the standard deviation for least squares, and otherwise the dispersion, infinite or not
     delay: float
     times: Array
-    starts: Array | None  # where a row is the curve's increase since then
-    trials: Array | None = None  # for a binomial series: how many are tested in each row
+    period_starts: Array | None
+    trials: Array | None = None
     key: str = ""  # of its expression
-
-    @property
-    def counted(self) -> bool:
-        return self.likelihood != "least_squares"
-
-    @property
-    def sample_times(self) -> Array:
-        """The times at which the model's curve must be known, for `observe`."""
-        return self.times if self.starts is None else np.append(self.times, self.starts)
-
-    def observe(self, curve: Array) -> Array:
-        """The mean of each row, from the curve at the `sample_times`, which are along the first axis."""
-        return curve if self.starts is None else curve[: len(self.times)] - curve[len(self.times) :]
 
     def known_by(self, time: float) -> int:
         """How many of the rows have been reported by a time."""
@@ -50,67 +35,39 @@ class Watched:
 
     def followed_by(self, later: "Watched") -> "Watched":
         """These rows, and then those of the same series."""
-        starts = None if self.starts is None or later.starts is None else np.append(self.starts, later.starts)
-        trials = None if self.trials is None or later.trials is None else np.append(self.trials, later.trials)
-        return replace(self, times=np.append(self.times, later.times), starts=starts, trials=trials)
+        starts = _joined(self.period_starts, later.period_starts)
+        trials = _joined(self.trials, later.trials)
+        return replace(self, times=np.append(self.times, later.times), period_starts=starts, trials=trials)
 
     def only(self, rows: slice) -> "Watched":
         """Some of the rows."""
-        starts, trials = (None if column is None else column[rows] for column in (self.starts, self.trials))
-        return replace(self, times=self.times[rows], starts=starts, trials=trials)
+        starts, trials = (None if column is None else column[rows] for column in (self.period_starts, self.trials))
+        return replace(self, times=self.times[rows], period_starts=starts, trials=trials)
 
     def variance(self, means: Array) -> Array:
-        """The variance of a row around each of these means."""
-        if self.trials is not None:
-            chances = as_chance(means)
-            return np.asarray(chances * (1 - chances) / self.trials[: means.shape[-1]] + (PRECISION * chances) ** 2)
-        if not self.counted:
-            return self.spread**2 + (PRECISION * means) ** 2 + 1e-200
-        means = np.maximum(means, LEAST_MEAN)
-        return np.asarray(means + means**2 * (1 / self.spread + PRECISION**2))
+        """The variance of a row around each of these means, with that of the compiled step's error."""
+        noise = self.noise(self.spread, means.shape[-1])
+        return noise.variance(means) + (PRECISION * noise.clipped(means)) ** 2 + 1e-200
 
     def log_likelihoods(self, values: Array, means: Array) -> Array:
         """Each row's log-likelihood, less a constant that does not depend on the means."""
-        if self.trials is not None:
-            chances = as_chance(means)
-            return np.asarray(self.trials[: len(values)] * (xlogy(values, chances) + xlog1py(1 - values, -chances)))
-        if not self.counted:
-            return np.asarray(-((values - means) ** 2) / (2 * self._noise(values) ** 2))
-        means = np.maximum(means, LEAST_MEAN)
-        if math.isinf(self.spread):
-            return np.asarray(xlogy(values, means) - means)
-        return np.asarray(xlogy(values, means) - (values + self.spread) * np.log1p(means / self.spread))
+        return self._noise_of(values).log_kernel(values, means)
 
     def drawn(self, means: Array, shares: Array) -> Array:
         """Rows as they might be reported: these quantiles of the distribution around each mean."""
-        if self.trials is not None:
-            trials = self.trials[: means.shape[-1]]
-            return np.asarray(stats.binom.ppf(shares, trials, as_chance(means)) / trials)
-        if not self.counted:
-            return np.asarray(means + self.spread * ndtri(shares))
-        means = np.maximum(means, LEAST_MEAN)
-        if math.isinf(self.spread):
-            return np.asarray(stats.poisson.ppf(shares, means))
-        return np.asarray(stats.nbinom.ppf(shares, self.spread, self.spread / (self.spread + means)))
+        return self.noise(self.spread, means.shape[-1]).quantiles(shares, means)
 
     def residuals(self, values: Array, means: Array) -> Array:
-        """Quantile residuals (Dunn and Smyth 1996), taken mid-step: near standard normal if the model is right."""
-        if not self.counted:
-            return np.asarray((values - means) / self._noise(values))
-        means = np.maximum(means, LEAST_MEAN)
-        if self.trials is not None:
-            values = np.round(values * self.trials[: len(values)])
-        below = np.where(values >= 1, self._distribution(np.maximum(values - 1, 0), means), 0.0)
-        return np.asarray(ndtri(np.clip((below + self._distribution(values, means)) / 2, 1e-15, 1 - 1e-15)))
+        """Quantile residuals, which are near standard normal if the model is right."""
+        return self._noise_of(values).quantile_residuals(values, means)
 
-    def _distribution(self, values: Array, means: Array) -> Array:
-        if self.trials is not None:
-            return np.asarray(stats.binom.cdf(values, self.trials[: len(values)], as_chance(means)))
-        if math.isinf(self.spread):
-            return np.asarray(pdtr(values, means))
-        return np.asarray(betainc(self.spread, values + 1, self.spread / (self.spread + means)))
-
-    def _noise(self, values: Array) -> Array:
-        """The standard deviation of a row under least squares. It is above zero even for exact data."""
+    def _noise_of(self, values: Array) -> Likelihood:
+        """The likelihood of these reported rows. A standard deviation is above zero even for exact data."""
+        if self.counted:
+            return self.noise(self.spread, len(values))
         floor = PRECISION * np.abs(values) + 1e-9 * np.maximum.accumulate(np.abs(values)) + 1e-12
-        return np.asarray(np.hypot(self.spread, floor))
+        return Normal(np.hypot(self.spread, floor))
+
+
+def _joined(first: Array | None, second: Array | None) -> Array | None:
+    return None if first is None or second is None else np.append(first, second)

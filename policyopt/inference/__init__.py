@@ -1,0 +1,1 @@
+"""Statistical inference that fitting, forecasts and re-planning share."""
