@@ -11,10 +11,10 @@ from policyopt.problem.ages import MAX_AGE, Pyramid, Rates
 from policyopt.problem.arrays import Array
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import as_number, is_number, shown
-from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells, Measure
 from policyopt.tables.keys import label_codes, twins
+from policyopt.tables.kinds import AGE, NUMBER, TEXT
 from policyopt.tables.labels import OLD_AGE, is_code, is_total, is_unknown, lower_ages, parse_band, sex_of
 from policyopt.tables.reader import read_cells
 from policyopt.tables.selection import columns_to_add, told_apart

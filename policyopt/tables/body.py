@@ -5,8 +5,6 @@ A row that could be data is never passed over as a note. It is kept, so that it 
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,18 +12,16 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Indices
 from policyopt.problem.notes import Notes
+from policyopt.problem.section import Section
+from policyopt.tables.cells import Cells, Places
 from policyopt.tables.dates import is_date
 from policyopt.tables.grids import Grid
+from policyopt.tables.kinds import AGE, DATE, NUMBER, SAMPLED, TEXT, column_kind, kind_of, spread_sample
 from policyopt.tables.labels import date_parts, is_total, parse_band
-from policyopt.tables.numbers import CENSORED, is_gap, is_value
+from policyopt.tables.numbers import is_gap, is_value
 from policyopt.tables.text import title_words
 from policyopt.tables.units import is_unit, without_unit
 
-NUMBER = "number"
-AGE = "age"
-DATE = "date"
-TEXT = "text"
-SAMPLED = 60
 MOST_NOTES = 2_000  # rows at either end that are looked at one by one
 _TITLE = re.compile(
     r"(?:(?:participant|contact) )?ages?(?: ?(?:group|band|class)s?)?|alter|dat[ea]|datum|fecha|time|day|week|month"
@@ -38,45 +34,6 @@ _NOTE = re.compile(
     re.IGNORECASE,
 )
 _GARBLED = re.compile(r"[-+~\u2248=(]?\d(?:(?![^\W\d]{3}).)*(?:\(.*\))?")  # begins as a number does, and holds no word
-
-
-@dataclass(frozen=True, eq=False)
-class Body:
-    """Where the table stands in its grid, and what stands around it."""
-
-    header: list[str]  # empty if there is none
-    qualifiers: list[str]  # for each column, what a second header row adds: its unit, or its group
-    rows: Indices
-    columns: Indices
-    kinds: list[str]
-    remarks: list[str]  # the titles and footnotes
-    blocks: list[str]  # where several are stacked: the option that keeps each
-
-
-def kind_of(cell: str) -> str:
-    if is_value(cell):
-        return NUMBER
-    if is_date(cell):
-        return DATE
-    return AGE if parse_band(cell) else TEXT
-
-
-def column_kind(cells: Iterable[str]) -> str:
-    """The kind of most of a column's cells; empty if they are all gaps. Single years that end in 90+ are ages."""
-    cells = list(cells)
-    counts = Counter(kind_of(cell) for cell in cells if not is_gap(cell) or cell.startswith((">", "\u2265")))
-    if not counts:
-        return NUMBER if any(map(CENSORED.fullmatch, cells)) else ""
-    if counts[TEXT] > counts.total() / 2:
-        return TEXT
-    if counts[AGE] > counts[NUMBER] / 200:
-        return AGE
-    return max((NUMBER, DATE), key=counts.__getitem__)
-
-
-def spread_sample(count: int) -> Indices:
-    """Up to `SAMPLED` indices, evenly spread."""
-    return np.unique(np.linspace(0, count - 1, SAMPLED).astype(int))
 
 
 class _Rows:
@@ -99,11 +56,11 @@ class _Rows:
 
     def has_key(self, row: int) -> bool:
         """Whether the row has its age or its date."""
-        return any(self._is_key(self.cells[row, k], self.kinds[k]) for k in self.keys)
+        return any(self._is_key(row, k) for k in self.keys)
 
-    @staticmethod
-    def _is_key(cell: str, kind: str) -> bool:
-        return bool(parse_band(cell) or date_parts(cell)) if kind == AGE else is_date(cell)
+    def _is_key(self, row: int, column: int) -> bool:
+        cell = self.cells[row, column]
+        return bool(parse_band(cell) or date_parts(cell)) if self.kinds[column] == AGE else is_date(cell)
 
     def has_number(self, row: int) -> bool:
         return any(map(is_value, self.cells[row, self.numeric]))
@@ -140,10 +97,8 @@ class _Rows:
             return False
         if not (self.keys and self.has_number(row)):
             return self.has_number(row) or (not self.numeric and self.has_key(row))
-        keys = [(self.cells[row, k], self.kinds[k]) for k in self.keys]
-        return self.has_key(row) and all(
-            self._is_key(cell, kind) or is_gap(cell) or is_total(cell) for cell, kind in keys
-        )
+        others = [self.cells[row, k] for k in self.keys if not self._is_key(row, k)]
+        return self.has_key(row) and all(is_gap(cell) or is_total(cell) for cell in others)
 
     def is_data_above(self, row: int) -> bool:
         """Whether a row above the first clean one is data too, and not the header or a caption."""
@@ -212,7 +167,8 @@ def _is_prose(cell: str) -> bool:
     return len(re.findall(r"[^\W\d]{2,}", cell)) > 1
 
 
-def find_body(grid: Grid, source: str, notes: Notes) -> Body:
+def find_body(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
+    """The table within a grid, with its header and the kind of each column."""
     if not len(grid.cells):
         raise InputError("this file holds no table", source=source)
     judge = _Rows(grid, source)
@@ -240,13 +196,18 @@ def find_body(grid: Grid, source: str, notes: Notes) -> Body:
     remarks = [", ".join(filter(None, grid.cells[row])) for row in outside]
     remarks += [grid.cells[row, 0] for row in used if row < (top or 0) and not _is_title(grid.cells[row, 0])]
     sample = rows[spread_sample(len(rows))]
-    return Body(
+    is_whole = len(rows) == last + 1 - first and len(columns) == grid.cells.shape[1]  # and needs no copy
+    return Cells(
+        source=source,
         header=[header[column] for column in columns] if header else [],
         qualifiers=[qualifiers[column] for column in columns],
-        rows=rows,
-        columns=columns,
+        rows=grid.cells[first : last + 1] if is_whole else grid.cells[np.ix_(rows, columns)],
         kinds=[column_kind(grid.cells[sample, column]) for column in columns],
+        places=Places(grid.unit, grid.lines[rows]),
+        options=options,
+        separator=grid.separator,
         remarks=[*grid.comments, *filter(None, remarks)],
+        notes=notes,
         blocks=[] if plain else _blocks(judge, grid, rows, used),
     )
 

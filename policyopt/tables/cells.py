@@ -14,8 +14,8 @@ from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section
 from policyopt.tables import units
-from policyopt.tables.body import NUMBER, TEXT, kind_of, spread_sample
 from policyopt.tables.grids import Texts
+from policyopt.tables.kinds import NUMBER, TEXT, kind_of, spread_sample
 from policyopt.tables.labels import names_age
 from policyopt.tables.numbers import (
     BLANKS,
@@ -59,10 +59,9 @@ class Places(Sequence[str]):
         return len(self.lines)
 
     def __getitem__(self, index: Any) -> Any:
-        return self.only(index) if isinstance(index, slice) else f"{self.unit} {self.lines[index]}"
-
-    def only(self, rows: Selection) -> "Places":
-        return Places(self.unit, self.lines[rows])
+        """One row's place, or the places of a selection of rows."""
+        lines = self.lines[index]
+        return Places(self.unit, lines) if np.ndim(lines) else f"{self.unit} {lines}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +81,6 @@ class Cells:
     blocks: Sequence[str] = ()  # where several are stacked: the option that keeps each
     whole: "Cells | None" = None  # the table before `place` and `where` chose among them
     chosen_by: tuple[int, ...] = ()  # the columns in which those two chose
-    own_names: tuple[str, ...] = ()
 
     def refuse(self, message: str, row: int | None = None) -> InputError:
         if row is not None and self.blocks:
@@ -112,7 +110,7 @@ class Cells:
         return title_words(units.without_unit(self.name(column)))
 
     def only(self, rows: Selection = slice(None), columns: Selection | None = None) -> "Cells":
-        cells = replace(self, rows=self.rows[rows], places=self.places.only(rows))
+        cells = replace(self, rows=self.rows[rows], places=self.places[rows])
         if columns is None:
             return cells
         kept = np.arange(len(self.kinds))[columns].tolist()
@@ -125,10 +123,6 @@ class Cells:
             whole=None,
             chosen_by=(),
         )
-
-    def unitless(self, column: int) -> "Cells":
-        """The table, with this column's title known to be a name in the problem, and so to state no unit."""
-        return replace(self, own_names=(*self.own_names, self.name(column)))
 
     def headed(self) -> "Cells":
         """The table with its first row for a header, if it has none. One of plain numbers looks like any other row."""
@@ -233,8 +227,11 @@ class Cells:
         first = f'"{self.rows[row, column]}" in {self.title(column)}, {self.places[row]}'
         return f"1 cell, {first}" if len(spots) == 1 else f"{len(spots):,} cells, such as {first}"
 
-    def amounts(self, columns: Sequence[int], measure: Measure, gaps: bool = False) -> Array:
-        """The numbers in plain units, by the option `scale` or else by what the table says of them."""
+    def amounts(self, columns: Sequence[int], measure: Measure, gaps: bool = False, own_name: bool = False) -> Array:
+        """The numbers in plain units, by the option `scale` or else by what the table says of them.
+
+        With `own_name`, the title is a name in the problem, and so states no unit.
+        """
         values = self.numbers(columns, gaps, counts=measure == "people")
         alone = self._alone(columns)
         for index, column in enumerate(columns):
@@ -246,7 +243,7 @@ class Cells:
             bare = ~signed & ~np.isnan(values[:, index]) & (values[:, index] != 0)
             if not bare.any():
                 continue
-            factor = self._factor(column, measure, alone, lone=len(columns) == 1)
+            factor = self._factor(column, measure, alone, len(columns) == 1, own_name)
             if factor is None and signed.any():
                 self._mixed_signs(column, values[:, index], bare)
             elif factor is not None and factor < 1:
@@ -277,10 +274,10 @@ class Cells:
             texts += [*(text for _, text in self._shared_labels(len(columns) > 1)), *self.remarks]
         return next((text[:80] for text in texts if units.names_rate(text)), "")
 
-    def _factor(self, column: int, measure: Measure, alone: bool, lone: bool) -> float | None:
+    def _factor(self, column: int, measure: Measure, alone: bool, lone: bool, own_name: bool) -> float | None:
         if "scale" in self.options:
             return self.options.positive("scale")
-        title = "" if self.name(column) in self.own_names else self.name(column)
+        title = "" if own_name else self.name(column)
         own = f"{title} {self.qualifiers[column]}".strip()
         stated = [(own, units.unit_of_column(own), True)]
         for k, text in self._shared_labels(across=not lone):

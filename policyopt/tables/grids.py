@@ -18,9 +18,8 @@ from numpy.typing import NDArray
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Flags, Indices
-from policyopt.tables.dates import is_date
-from policyopt.tables.labels import parse_band
-from policyopt.tables.numbers import Exact, Formula, Share, is_value
+from policyopt.tables.kinds import TEXT, kind_of
+from policyopt.tables.numbers import Exact, Formula, Share
 
 Texts = NDArray[Any]
 """An array of `str` objects."""
@@ -123,7 +122,7 @@ def _likeliest_separator(sample: str, source: str) -> str:
                 grids[candidate] = grid
     regular = [mark for mark, grid in grids.items() if mark.strip(" ") and grid.lengths.min() == grid.lengths.max() > 1]
     # Rows such as `1,5 2,5` are regular by their commas too.
-    if regular and " " in grids and all(map(_is_clear, filter(None, grids[" "].cells[-1, :60]))):
+    if regular and " " in grids and TEXT not in map(kind_of, filter(None, grids[" "].cells[-1, :60])):
         regular += [spaces for spaces in ("  ", " ") if spaces in grids]
     candidates = regular or list(grids) or [","]
     return candidates[0] if len(candidates) == 1 else max(candidates, key=lambda mark: _clarity(grids[mark]))
@@ -133,17 +132,13 @@ def _clarity(grid: Grid) -> float:
     """The share of cells that are a number, an age or a date. Prose counts by the row, not the word."""
     spaced = not grid.separator.strip(" ")
     rows = [
-        [_is_clear(cell) for cell in row if cell]
+        [kind_of(cell) != TEXT for cell in row if cell]
         for row in grid.cells[:, :60]
-        if not (spaced and any(_UNSPLIT.search(cell) and not _is_clear(cell) for cell in row))
+        if not (spaced and any(_UNSPLIT.search(cell) and kind_of(cell) == TEXT for cell in row))
     ]
     cells = [cell for row in rows if any(row) for cell in row]
     share = sum(cells) / (len(cells) or 1) * sum(map(any, rows)) / len(grid.cells)
     return 0.8 * share if spaced else share
-
-
-def _is_clear(cell: str) -> bool:
-    return bool(is_value(cell) or is_date(cell) or parse_band(cell))
 
 
 def _split(text: str, separator: str, source: str, most_rows: int | None = None) -> Grid:
@@ -184,6 +179,8 @@ def _split(text: str, separator: str, source: str, most_rows: int | None = None)
 
 def cell_text(value: Any) -> str:
     """A typed value as the text of a cell."""
+    if isinstance(value, Exact | Formula | Share):
+        return value
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, bytes):  # Parquet's text, where its writer did not mark it as such
@@ -192,7 +189,7 @@ def cell_text(value: Any) -> str:
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         return Exact(repr(float(value)).removesuffix(".0"))
-    return value if isinstance(value, Exact | Formula | Share) else str(value).strip()
+    return str(value).strip()
 
 
 def object_grid(table: Any, source: str) -> Grid:

@@ -11,9 +11,9 @@ from policyopt.problem.axes import Axes, Axis, axes_named
 from policyopt.problem.groups import GroupTable, LabelTable, folded_label
 from policyopt.problem.section import Section
 from policyopt.tables.ages import age_columns, not_negative, read_pyramid, read_rates
-from policyopt.tables.body import TEXT
 from policyopt.tables.cells import Cells, Measure
 from policyopt.tables.keys import label_codes, twins
+from policyopt.tables.kinds import TEXT
 from policyopt.tables.labels import is_total, parse_band, sex_of
 from policyopt.tables.text import folded
 

@@ -7,9 +7,9 @@ import numpy as np
 from policyopt.problem.ages import ContactTable, band_labels
 from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.ages import age_columns, labelled_ages, not_negative, stated_bands
-from policyopt.tables.body import AGE, NUMBER, TEXT
 from policyopt.tables.cells import Cells
 from policyopt.tables.keys import label_codes, twins
+from policyopt.tables.kinds import AGE, NUMBER, TEXT
 from policyopt.tables.labels import date_parts, is_total, parse_band
 from policyopt.tables.selection import row_choices, told_apart
 from policyopt.tables.text import folded

@@ -13,10 +13,10 @@ from policyopt.errors import InputError
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Section
 from policyopt.tables import dates
-from policyopt.tables.body import DATE, spread_sample
 from policyopt.tables.calendar_names import month_number, weekday_number
 from policyopt.tables.cells import Cells
 from policyopt.tables.dates import DAY, Moment, Period, day_of
+from policyopt.tables.kinds import DATE, spread_sample
 from policyopt.tables.labels import is_total, is_unknown
 from policyopt.tables.numbers import is_gap
 from policyopt.tables.text import folded, title_words

@@ -9,9 +9,9 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.tables.ages import TOTAL_TOLERANCE, age_columns
-from policyopt.tables.body import DATE
 from policyopt.tables.cells import REMARK, Cells
 from policyopt.tables.keys import first_rows, label_codes, twins
+from policyopt.tables.kinds import DATE
 from policyopt.tables.labels import is_code, is_total, is_unknown, parse_band, sex_of
 from policyopt.tables.selection import EVERY, columns_to_add, label_key, told_apart, where_setting
 

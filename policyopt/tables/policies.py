@@ -1,6 +1,7 @@
 """Read a table over time, of a policy or a parameter: `time` or dates, then a column for each quantity."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from policyopt.problem.clock import DATE, Clock
 from policyopt.problem.controls.policy import Policy, PolicyTable, sample
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
-from policyopt.tables import body
+from policyopt.tables import kinds
 from policyopt.tables.cells import Cells
 from policyopt.tables.keys import label_codes
 from policyopt.tables.labels import label_in, parse_band
@@ -52,21 +53,18 @@ def read_schedule(cells: Cells, parameter: str = "") -> SeriesTable:
         if column in names:
             name = cells.name(column).partition("[")[0]
             is_own_name = name == parameter if parameter else name.isidentifier()
-            source = cells.unitless(column) if is_own_name else cells
-            table.columns[names[column]] = source.amounts([column], "values", gaps=bool(parameter))[:, 0]
+            table.columns[names[column]] = cells.amounts([column], "values", bool(parameter), is_own_name)[:, 0]
         elif not axis.by_date:  # the other columns are kept where they can be, since a study's identity covers them
-            try:
+            with suppress(InputError):
                 table.columns[cells.name(column)] = replace(cells, notes=Notes()).amounts([column], "values")[:, 0]
-            except InputError:
-                continue
-    return _in_order(table, cells, drop_gaps=bool(parameter))
+    return _in_order(table, cells)
 
 
 def _is_for_people(cells: Cells, column: int) -> bool:
     """Whether a column is of dates, or of remarks with no number in it."""
-    if column == cells.find(DATE) or cells.kinds[column] == body.DATE or column in cells.chosen_by:
+    if column == cells.find(DATE) or cells.kinds[column] == kinds.DATE or column in cells.chosen_by:
         return True
-    return len(cells.rows) > 1 and cells.kinds[column] == body.TEXT and not any(map(is_number, cells.rows[:, column]))
+    return len(cells.rows) > 1 and cells.kinds[column] == kinds.TEXT and not any(map(is_number, cells.rows[:, column]))
 
 
 def _columns_of(parameter: str, cells: Cells, kept: list[int]) -> dict[int, str]:
@@ -102,7 +100,7 @@ def _refuse_interleaved(cells: Cells, axis: TimeAxis, when: Sequence[object]) ->
         raise told_apart(cells, one, other, str(when[one]))
 
 
-def _in_order(table: SeriesTable, cells: Cells, drop_gaps: bool) -> SeriesTable:
+def _in_order(table: SeriesTable, cells: Cells) -> SeriesTable:
     """The table from its earliest row to its latest, without the rows that have no value."""
     times = table.elapsed()
     rows = np.arange(len(times))
@@ -118,7 +116,7 @@ def _in_order(table: SeriesTable, cells: Cells, drop_gaps: bool) -> SeriesTable:
     known = ~np.isnan(table.matrix()[rows].sum(axis=1))
     if not known.any():
         raise cells.refuse(f"has no value for {', '.join(table.columns)}")
-    if drop_gaps and not known.all():
+    if not known.all():
         message = f"{np.count_nonzero(~known):,} of the rows have no value, from {cells.places[int(rows[~known][0])]}."
         cells.notes.warn("missing-values", f"{message} The parameter is taken from the rows around them.")
         cells.notes.first_gap = "" if known[0] else cells.places[int(rows[0])]

@@ -8,11 +8,12 @@ import numpy as np
 
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section
-from policyopt.tables.body import AGE, DATE, NUMBER, TEXT, find_body
-from policyopt.tables.cells import Cells, Places
+from policyopt.tables.body import find_body
+from policyopt.tables.cells import Cells
 from policyopt.tables.dates import ORDERS, WEEK_SYSTEMS
 from policyopt.tables.formats import file_grid
 from policyopt.tables.grids import Grid, object_grid, text_grid
+from policyopt.tables.kinds import AGE, DATE, NUMBER, TEXT
 from policyopt.tables.selection import conditions_of, places_of, selected, stated_rows
 
 OPTIONS = (
@@ -41,23 +42,7 @@ def text_cells(text: str, source: str) -> Cells:
 
 
 def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
-    grid = stated_rows(grid, options, source)
-    body = find_body(grid, source, notes)
-    first, last = body.rows[[0, -1]]
-    is_whole = len(body.rows) == last + 1 - first and len(body.columns) == grid.cells.shape[1]  # and needs no copy
-    cells = Cells(
-        source=source,
-        header=body.header,
-        qualifiers=body.qualifiers,
-        rows=grid.cells[first : last + 1] if is_whole else grid.cells[np.ix_(body.rows, body.columns)],
-        kinds=body.kinds,
-        places=Places(grid.unit, grid.lines[body.rows]),
-        options=options,
-        separator=grid.separator,
-        remarks=body.remarks,
-        notes=notes,
-        blocks=body.blocks,
-    )
+    cells = find_body(stated_rows(grid, options, source), source, options, notes)
     for option in () if grid.separator else ("separator", "encoding"):
         cells.unused(option, "as it is not a text file", harmless=True)
     if _is_numbered(cells):

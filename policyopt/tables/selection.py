@@ -10,9 +10,10 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Flags
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Section, is_number, shown
-from policyopt.tables.body import DATE, NUMBER, TEXT, find_body, kind_of
+from policyopt.tables.body import find_body
 from policyopt.tables.cells import Cells
 from policyopt.tables.grids import Grid, Texts
+from policyopt.tables.kinds import DATE, NUMBER, TEXT, kind_of
 from policyopt.tables.numbers import is_value, parse_number, unmarked
 from policyopt.tables.text import folded
 
@@ -62,7 +63,7 @@ def stated_rows(grid: Grid, options: Section, source: str) -> Grid:
     full = np.flatnonzero((grid.cells != "").sum(axis=1) > 1)
     first_row = np.argmax(kept)
     headers = (row for row in full[full < first_row][::-1] if not any(map(is_value, grid.cells[row])))
-    if not find_body(grid.only(kept), source, Notes()).header:
+    if not find_body(grid.only(kept), source, options, Notes()).header:
         kept[next(headers, first_row)] = True
     between = np.searchsorted(full, np.arange(len(kept)))  # a title has the number of the full row under it
     is_title = ~kept & ~np.isin(np.arange(len(kept)), full) & np.isin(between, [*between[kept], len(full)])
@@ -109,10 +110,7 @@ def _matching(column: Texts, value: object) -> Flags:
     spellings = {cell for cell in distinct if label_key(cell) == key}
     if is_number(value):
         spellings |= {cell for cell in distinct if parse_number(cell, ".") == value}
-    rows = np.zeros(len(column), dtype=bool)
-    for spelling in spellings:
-        rows |= column == spelling
-    return rows
+    return np.isin(column, np.array(list(spellings), dtype=object))
 
 
 def _rows_where(cells: Cells, column: int, values: list[object]) -> Flags:

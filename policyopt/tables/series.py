@@ -14,10 +14,10 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
-from policyopt.tables.body import DATE
-from policyopt.tables.cells import REMARK, Cells, Places
+from policyopt.tables.cells import REMARK, Cells, Measure, Places
 from policyopt.tables.dates import Period, is_date
 from policyopt.tables.keys import first_rows, label_codes, twins
+from policyopt.tables.kinds import DATE
 from policyopt.tables.labels import is_total, is_unknown, label_in, parse_band
 from policyopt.tables.line_lists import COUNT_THEM, read_line_list
 from policyopt.tables.moments import When, alike, as_periods, read_dates, read_when, timed_table, with_times
@@ -94,10 +94,7 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
     _refuse_overlaps(cells, axis, when)
     codes = label_codes(when)
     if codes.max() + 1 == len(when):
-        columns: Columns = {}
-        for k in candidates:
-            quiet = replace(cells, notes=Notes())
-            columns[_column_name(cells, k)] = _numbers(cells if k in used else quiet, k, gaps=True)
+        columns = {_column_name(cells, k): _numbers(cells, k, "observations", k in used) for k in candidates}
         return replace(timed_table(cells, when, title, cells.places), columns=columns)
     by_age = all(parse_band(label_in(cells.name(k))) for k in used)
     columns = {}
@@ -113,7 +110,7 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
             )
         columns |= _labelled(_column_name(cells, k), found)
     distinct = cast(When, list(dict.fromkeys(when)))
-    return replace(timed_table(cells, distinct, title, cells.places.only(first_rows(codes))), columns=columns)
+    return replace(timed_table(cells, distinct, title, cells.places[first_rows(codes)]), columns=columns)
 
 
 def _refuse_overlaps(cells: Cells, axis: TimeAxis, when: Sequence[object]) -> None:
@@ -239,15 +236,16 @@ def read_samples(cells: Cells, parameter: str = "", column: str = "") -> SampleT
     columns: Columns = {}
     for k in kept:
         is_used = len(kept) == 1 or folded(cells.name(k)) == folded(column or parameter)
-        source = cells if is_used else replace(cells, notes=Notes())
-        source = source.unitless(k) if cells.name(k) == parameter else source
-        columns[cells.name(k) if cells.header else f"column {k + 1}"] = _numbers(source, k, gaps=False)
+        name = cells.name(k) if cells.header else f"column {k + 1}"
+        columns[name] = _numbers(cells, k, "values", is_used, own_name=cells.name(k) == parameter)
     origin = hashlib.sha256(repr(cells.rows.tolist()).encode()).hexdigest()
     return SampleTable(columns, cells.source, cells.notes, origin)
 
 
-def _numbers(cells: Cells, column: int, gaps: bool) -> Array | InputError:
+def _numbers(cells: Cells, column: int, measure: Measure, is_used: bool, own_name: bool = False) -> Array | InputError:
+    """A column's numbers, or the error that awaits anyone who asks for them. One that is not used warns of nothing."""
+    source = cells if is_used else replace(cells, notes=Notes())
     try:
-        return cells.amounts([column], "observations" if gaps else "values", gaps)[:, 0]
+        return source.amounts([column], measure, gaps=measure == "observations", own_name=own_name)[:, 0]
     except InputError as error:
         return error

@@ -8,8 +8,8 @@ import numpy as np
 
 from policyopt.problem.clock import DAYS_IN
 from policyopt.tables import dates
-from policyopt.tables.body import DATE, NUMBER, spread_sample
 from policyopt.tables.cells import Cells
+from policyopt.tables.kinds import DATE, NUMBER, spread_sample
 from policyopt.tables.numbers import is_gap, parse_number
 from policyopt.tables.text import folded, title_words
 

@@ -130,7 +130,7 @@ class _Ods:
         for lines, cells in groupby(filled, key=lambda one: one[0]):
             row: list[object] = []
             for _, columns, cell in cells:
-                row += [None] * (columns.start - len(row)) + [self._value(cell)] * len(columns)
+                row += [None] * (columns.start - len(row)) + [cell_text(self._value(cell))] * len(columns)
             yield from repeat([], lines.start - reached)
             yield from repeat(row, len(lines))
             reached = lines.stop
