@@ -42,13 +42,13 @@ def read_column(source: str | Path) -> dict[str, float]:
 
 def read_pyramid(cells: Cells) -> Pyramid:
     """Read people by age."""
-    ages, sizes = _by_age(cells, "people")
+    ages, sizes = by_age(cells, "people")
     return Pyramid(ages, sizes, cells.source, cells.notes)
 
 
 def read_rates(cells: Cells) -> Rates:
     """Read a value for each person of an age, such as a chance of dying."""
-    ages, values = _by_age(cells, "values")
+    ages, values = by_age(cells, "values")
     return Rates(ages, values, cells.source, cells.notes)
 
 
@@ -103,7 +103,8 @@ def not_negative(values: Array, cells: Cells) -> Array:
     return values
 
 
-def _by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
+def by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
+    """The lower ages, rising, and the number for each."""
     if not cells.header and cells.kinds[0] == TEXT and len(cells.kinds) > 2:
         cells = cells.headed()
     across = [k for k, title in enumerate(cells.header) if parse_band(title)]

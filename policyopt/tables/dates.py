@@ -1,6 +1,5 @@
 """Dates, clock times and periods as tables spell them. Nothing here depends on today's date or the local zone."""
 
-import calendar
 import datetime
 import re
 from collections import Counter
@@ -32,10 +31,8 @@ _ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "
 _ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _FILLERS = frozenset(("st", "nd", "rd", "th", "er", "o", "de", "del", "of", "the", "den", "feira"))
 _W = r"(?:w|wk|week|kw|cw|s|se|sem|semaine|semana|woche|ew|epi ?w(?:ee)?k?|mmwr(?: ?week)?)\.? ?"
-_WEEK = re.compile(rf"{_YEAR}[-/ ,]*{_W}(\d\d?)(?:-([1-7]))?")
-_WEEK_FIRST = re.compile(rf"{_W}(\d\d?)(?:[-/ ,]+| of ){_YEAR}")
-_PAIR = re.compile(rf"{_YEAR}(?:[-/. ](\d\d?)|(\d\d))")
-_PAIR_YEAR_LAST = re.compile(rf"(\d\d?)[-/.]{_YEAR}")
+_WEEK = re.compile(rf"{_YEAR}[-/ ,]*{_W}(\d\d?)(?:-(?P<day>[1-7]))?|{_W}(\d\d?)(?:[-/ ,]+| of ){_YEAR}")
+_PAIR = re.compile(rf"{_YEAR}(?:[-/. ](\d\d?)|(\d\d))|(\d\d?)[-/.]{_YEAR}")
 _MONTH = re.compile(rf"{_YEAR}[- ]?m(\d\d?)")
 _QUARTER = re.compile(rf"{_YEAR}[- ]?q([1-4])|q([1-4])[- /]?{_YEAR}")
 _SHORT_MONTH = re.compile(r"([^\W\d]{3,})\.?[- ](\d\d)")
@@ -122,11 +119,11 @@ def week_around(day: datetime.date, system: str) -> Period:
 
 
 def months_of(year: int, month: int, count: int = 1) -> Period | None:
-    """The period of `count` months that begins with this one, and ends in the same year."""
-    last = month + count - 1
-    if not 1 <= month <= last <= 12:
+    """The period of `count` months that begins with this one."""
+    if not 1 <= month <= 12:
         return None
-    return Period(datetime.date(year, month, 1), datetime.date(year, last, calendar.monthrange(year, last)[1]))
+    first = datetime.date(year, month, 1)
+    return Period(first, _months_after(first, count) - DAY)
 
 
 def is_date(cell: str) -> bool:
@@ -135,13 +132,13 @@ def is_date(cell: str) -> bool:
         return False
     text = _plain(cell)
     day = _split_clock(text)[0]
-    shapes = (_YEAR_FIRST, _YEAR_LAST, _WEEK, _WEEK_FIRST, _PAIR, _PAIR_YEAR_LAST)
+    shapes = (_YEAR_FIRST, _YEAR_LAST, _WEEK, _PAIR)
     return any(shape.fullmatch(day) for shape in shapes) or any(parse_moment(cell, order) for order in ORDERS[:2])
 
 
 def is_bare_pair(cell: str) -> bool:
     """Whether a cell is a year and a number, as 2020-11 is, which may be a month or a week."""
-    return _bare_pair(_plain(cell)) is not None
+    return bool(_PAIR.fullmatch(_plain(cell)))
 
 
 def is_short_month(cell: str) -> bool:
@@ -252,25 +249,23 @@ def _zone(text: str) -> datetime.timezone | None:
     return datetime.timezone(datetime.timedelta(hours=_ZONES[text])) if text in _ZONES else None
 
 
-def _bare_pair(text: str) -> tuple[int, int] | None:
-    if match := _PAIR.fullmatch(text):
-        return int(match[1]), int(match[2] or match[3])
-    match = _PAIR_YEAR_LAST.fullmatch(text)
-    return (int(match[2]), int(match[1])) if match else None
+def _year_and_number(match: re.Match[str]) -> tuple[int, int]:
+    """A year and the number of its week, month or quarter, which may stand in either order."""
+    one, other, *_ = map(int, filter(None, match.groups()))
+    return max(one, other), min(one, other)
 
 
 def _period(text: str, weeks: str) -> Moment | None:
     if match := _WEEK.fullmatch(text):
-        week = week_of(int(match[1]), int(match[2]), weeks or "iso")
-        return week.first + (int(match[3]) - 1) * DAY if week and match[3] else week
-    if match := _WEEK_FIRST.fullmatch(text):
-        return week_of(int(match[2]), int(match[1]), weeks or "iso")
-    if pair := _bare_pair(text):
-        return week_of(*pair, weeks) if weeks else months_of(*pair)
-    if match := _MONTH.fullmatch(text):
-        return months_of(int(match[1]), int(match[2]))
+        week = week_of(*_year_and_number(match), weeks or "iso")
+        return week.first + (int(match["day"]) - 1) * DAY if week and match["day"] else week
+    if weeks and (match := _PAIR.fullmatch(text)):
+        return week_of(*_year_and_number(match), weeks)
+    if match := _PAIR.fullmatch(text) or _MONTH.fullmatch(text):
+        return months_of(*_year_and_number(match))
     if match := _QUARTER.fullmatch(text):
-        return months_of(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, count=3)
+        year, quarter = _year_and_number(match)
+        return months_of(year, 3 * quarter - 2, count=3)
     if match := _SHORT_MONTH.fullmatch(text):
         return months_of(_full_year(int(match[2])), month_number(match[1]))
     tokens = sorted(_tokens(text))

@@ -1,7 +1,7 @@
 """Read a group's labels, and tables by those labels: long or wide, with or without ages, and matrices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.axes import Axes, Axis, axes_named
 from policyopt.problem.groups import GroupTable, LabelTable, folded_label
 from policyopt.problem.section import Section
-from policyopt.tables.ages import age_columns, not_negative, read_pyramid, read_rates
+from policyopt.tables.ages import age_columns, by_age, not_negative
 from policyopt.tables.cells import Cells, Measure
 from policyopt.tables.keys import label_codes, twins
 from policyopt.tables.kinds import TEXT
@@ -19,6 +19,7 @@ from policyopt.tables.text import folded
 
 _ORIGINS = ("from", "origin", "home", "residence", "source")
 _DESTINATIONS = ("to", "destination", "work", "workplace", "target")
+Down = dict[int, Axis]  # the columns of labels, each with its group
 
 
 def read_labels(cells: Cells, name: str) -> LabelTable:
@@ -42,14 +43,6 @@ def read_labels(cells: Cells, name: str) -> LabelTable:
     return LabelTable(tuple(kept), cells.source, cells.notes)
 
 
-@dataclass(frozen=True)
-class _Dimension:
-    """A group that a table goes by: down one of its columns, or across its titles."""
-
-    axis: Axis
-    column: int | None
-
-
 def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> GroupTable | None:
     """The table by whichever groups its labels show, or None if they show none. `by` may hold the key that says."""
     if "by" in by:
@@ -58,31 +51,32 @@ def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> 
     if not cells.header and _has_titles(cells, groups):
         cells = cells.headed()
 
-    down = [_Dimension(axis, k) for k in range(len(cells.kinds)) if (axis := _axis_down(cells, k, groups))]
-    others = [k for k in range(len(cells.kinds)) if k not in [one.column for one in down]]
+    down = {k: axis for k in range(len(cells.kinds)) if (axis := _axis_down(cells, k, groups))}
+    others = [k for k in range(len(cells.kinds)) if k not in down]
     across = None if "column" in cells.options else _best(cells, [cells.name(k) for k in others], groups)
     if not (down or across):
         return None
-    for one in down:
-        cells = cells.only(np.array([_is_label(label, one.axis) for label in cells.rows[:, one.column].tolist()]))
+    for column, axis in down.items():
+        cells = cells.only([_is_label(label, axis) for label in cells.rows[:, column]])
+        if not len(cells.rows):
+            raise cells.refuse(f"has only totals in {cells.title(column)}, and no row for any {axis.noun}")
     if len(down) > 1 and _is_turned(cells, down):
-        down.reverse()
+        down = dict(reversed(down.items()))
     has_ages = any(k in others for k in age_columns(cells)) or sum(bool(parse_band(cells.name(k))) for k in others) > 1
+    labels, places = _places(cells, down)
+    names = [axis.name for axis in down.values()]
     columns: list[int] = []
     if across:
         candidates = [k for k in others if k not in age_columns(cells) and _is_label(cells.name(k), across)]
         columns = [k for k in candidates if cells.holds_numbers(k) or _overlap([cells.name(k)], across)]
-    labels, places = _places(cells, down)
-    if across:
         labels.append(tuple(cells.name(k) for k in columns))
-    dimensions = [*down, *([_Dimension(across, None)] if across else [])]
+        names.append(across.name)
     if has_ages:
         ages, values = _with_ages(cells, down, places, columns, [len(one) for one in labels], measure)
     else:
         columns = columns or [cells.number_column(list(filter(cells.holds_numbers, others)))]
         ages, values = (), _plain(cells, down, places, columns, labels, measure)
-    names = tuple(one.axis.name for one in dimensions)
-    return GroupTable(names, tuple(labels), ages, values, cells.source, cells.notes)
+    return GroupTable(tuple(names), tuple(labels), ages, values, cells.source, cells.notes)
 
 
 def _has_titles(cells: Cells, groups: Axes) -> bool:
@@ -121,10 +115,7 @@ def _axis_down(cells: Cells, column: int, groups: Axes) -> Axis | None:
     if column in cells.chosen_by and len(set(labels)) == 1:
         return None
     for axis in groups:
-        if folded(cells.name(column)) in (
-            folded(axis.name),
-            *(folded(f"{side} {axis.name}") for side in ("from", "to")),
-        ):
+        if folded(cells.name(column)) in (folded(f"{side} {axis.name}") for side in ("", "from", "to")):
             return axis
     if cells.kinds[column] == TEXT or (
         column == 0 and any(_overlap(labels, one) == len(set(labels)) for one in groups)
@@ -133,40 +124,36 @@ def _axis_down(cells: Cells, column: int, groups: Axes) -> Axis | None:
     return None
 
 
-def _is_turned(cells: Cells, down: list[_Dimension]) -> bool:
+def _is_turned(cells: Cells, down: Down) -> bool:
     """Whether the titles of a long matrix say that its destinations come first."""
-    first, last = (set(cells.words(one.column or 0).split()) for one in (down[0], down[-1]))
-    return down[0].axis == down[-1].axis and bool(first & set(_DESTINATIONS) and last & set(_ORIGINS))
+    first, *_, last = down
+    origin_last = set(cells.words(last).split()) & set(_ORIGINS)
+    return down[first] == down[last] and bool(origin_last and set(cells.words(first).split()) & set(_DESTINATIONS))
 
 
-def _places(cells: Cells, down: list[_Dimension]) -> tuple[list[tuple[str, ...]], list[Indices]]:
+def _places(cells: Cells, down: Down) -> tuple[list[tuple[str, ...]], list[Indices]]:
     """The labels of each dimension that runs down the table, and each row's place among them."""
     labels, places = [], []
-    for one in down:
-        alike = [other.column for other in down if other.axis == one.axis and other.column is not None]
+    for column, axis in down.items():
+        alike = [k for k in down if down[k] == axis]
         spelled = {folded_label(label): label for label in reversed(cells.rows[:, alike].ravel().tolist())}
         order = {label: place for place, label in enumerate(reversed(spelled))}
         labels.append(tuple(spelled[label] for label in order))
-        places.append(np.array([order[folded_label(label)] for label in cells.rows[:, one.column].tolist()]))
+        places.append(np.array([order[folded_label(label)] for label in cells.rows[:, column].tolist()]))
     return labels, places
 
 
 def _plain(
-    cells: Cells,
-    down: list[_Dimension],
-    places: list[Indices],
-    columns: list[int],
-    labels: list[tuple[str, ...]],
-    measure: Measure,
+    cells: Cells, down: Down, places: list[Indices], columns: list[int], labels: list[tuple[str, ...]], measure: Measure
 ) -> Array:
     """The numbers of a table without ages. A matrix may leave out the pairs between which nothing moves."""
     shape = [len(own) for own in labels[: len(down)]]
     flat = np.ravel_multi_index(tuple(places), shape) if down else np.zeros(len(cells.rows), dtype=int)
     if pair := twins(label_codes(flat.tolist())):
-        told = " and ".join(f'{one.axis.name} "{cells.rows[pair[1], one.column]}"' for one in down)
+        told = " and ".join(f'{axis.name} "{cells.rows[pair[1], k]}"' for k, axis in down.items())
         raise cells.refuse(f"the {told or 'row of numbers'} is there twice; `where` can choose among rows", pair[1])
-    is_matrix = len({one.axis for one in down}) + (len(labels) > len(down)) < len(labels)
-    is_matrix |= len(labels) > len(down) and any(_overlap(labels[-1], one.axis) for one in down)
+    is_matrix = len(set(down.values())) + (len(labels) > len(down)) < len(labels)
+    is_matrix |= len(labels) > len(down) and any(_overlap(labels[-1], axis) for axis in down.values())
     numbers = cells.amounts(columns, measure, gaps=is_matrix)
     if np.isnan(numbers).any():
         cells.notes.warn("empty-cells", f"Its {np.isnan(numbers).sum():,} empty cells are read as 0.")
@@ -179,25 +166,23 @@ def _plain(
 
 
 def _with_ages(
-    cells: Cells, down: list[_Dimension], places: list[Indices], columns: list[int], shape: list[int], measure: Measure
+    cells: Cells, down: Down, places: list[Indices], columns: list[int], shape: list[int], measure: Measure
 ) -> tuple[tuple[int, ...], Array]:
     """Each cell's part of the table is read as any table by age is."""
-    taken = [one.column for one in down]
-    beside = [k for k in range(len(cells.kinds)) if k not in taken and k not in columns]
+    beside = [k for k in range(len(cells.kinds)) if k not in down and k not in columns]
     if columns:
         beside = [k for k in beside if k in age_columns(cells) or not cells.holds_numbers(k) or k in cells.chosen_by]
     found: list[tuple[tuple[int, ...], Array]] = []
     for index in np.ndindex(*shape):
-        rows = np.all(
-            [np.ones(len(cells.rows), dtype=bool), *(own == k for own, k in zip(places, index, strict=False))], axis=0
-        )
+        rows = np.ones(len(cells.rows), dtype=bool)
+        for own, place in zip(places, index, strict=False):
+            rows &= own == place
         if not rows.any():
             raise cells.refuse("lacks the rows for some of its labels together")
         part = cells.only(rows, np.array(beside + columns[index[-1] :][:1] if columns else beside))
         if columns and sex_of(cells.name(columns[index[-1]])):
             part = replace(part, options=Section({**part.options.data, "column": part.header[-1]}, part.options.key))
-        table = read_pyramid(part) if measure == "people" else read_rates(part)
-        found.append((table.ages, table.sizes if hasattr(table, "sizes") else table.values))
+        found.append(by_age(part, measure))
         if found[-1][0] != found[0][0]:
             raise InputError("must have the same ages for every label", part.places[0], cells.source)
     return found[0][0], np.column_stack([values for _, values in found]).reshape(-1, *shape)

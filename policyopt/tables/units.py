@@ -53,10 +53,8 @@ def unit_of_column(title: str) -> Unit | None:
     ('percentages', 0.001, None)
     """
     text = _NO_UNIT.sub("", folded(title))
-    if rate := _rate(text):
-        return rate
     found = (unit for unit, spelling in _SPELLINGS.items() if re.search(spelling, text))
-    return next(found, PCT if re.search(r"\bpct\b", text) else None)
+    return _rate(text) or next(found, PCT if re.search(r"\bpct\b", text) else None)
 
 
 def unit_of_table(remark: str) -> Unit | None:
@@ -66,10 +64,8 @@ def unit_of_table(remark: str) -> Unit | None:
     ('thousands', None)
     """
     text = _NO_UNIT.sub("", folded(remark))
-    if rate := _rate(text):
-        return rate
     found = (unit for unit, spelling in _SPELLINGS.items() if re.search(f"{_LEAD}(?:{spelling}){_TRAIL}", text))
-    return next(found, PCT if re.match(r"(?:percent(?:age)?|%) of ", text) else None)
+    return _rate(text) or next(found, PCT if re.match(r"(?:percent(?:age)?|%) of ", text) else None)
 
 
 def unit_of_label(label: str) -> Unit | None:

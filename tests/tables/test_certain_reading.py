@@ -13,7 +13,10 @@ from saving import as_workbook, cells, codes, load_case, rows_of, told, warned
 
 import policyopt
 from policyopt import InputError
+from policyopt.problem.axes import Axis
+from policyopt.problem.section import Section
 from policyopt.tables.ages import read_pyramid, read_rates
+from policyopt.tables.groups import read_by_group
 from policyopt.tables.matrices import read_contacts
 from policyopt.tables.series import read_series
 
@@ -316,3 +319,9 @@ def test_a_named_identifier_is_still_read_from_a_result(title):
 @pytest.mark.parametrize("title", ["covid", "index", "x", "", "No", "case number", "cases by postcode", "aged care"])
 def test_a_measure_is_not_taken_for_an_identifier(title):
     assert values(read_series(cells(f"date,{title}\n2020-03-01,5\n2020-03-02,6\n".removeprefix("date,\n")))) == [5, 6]
+
+
+def test_a_table_by_group_that_has_only_totals_is_refused():
+    regions = (Axis("region", ("North", "South"), 1),)
+    with pytest.raises(InputError, match='only totals in column "region"'):
+        read_by_group(cells("region,people\nAll,300\n"), regions, "people", Section({}))

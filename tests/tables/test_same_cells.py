@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import zipfile
 from dataclasses import dataclass
 
 import pytest
@@ -12,6 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from odf import office, opendocument, table, text
 from saving import as_text, cells
+
+from policyopt import InputError
 
 WORDS = st.sampled_from(
     ["North", "New York", "Korea, South", 'the "Hub"', "a;b", "x|y", "Ward 7", "Source", "1st, 2nd"]
@@ -165,3 +168,19 @@ def test_an_ods_cell_may_be_repeated_commented_or_shown_with_a_sign():
     ]
     found = cells(as_ods([["area", "hour", "a", "b", "risk", "c"], row]))
     assert found.rows.tolist() == [["New York", "18:30:00", "7", "7", "0.065", "#N/A"]]
+
+
+def test_an_ods_row_that_is_repeated_shares_its_cells():
+    saved = zipfile.ZipFile(io.BytesIO(as_ods([["a", "b"], [1.5, 2.5]])))
+    above, _, rest = saved.read("content.xml").rpartition(b"<table:table-row>")
+
+    def repeated(count):
+        with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+            archive.writestr("content.xml", above + b'<table:table-row table:number-rows-repeated="%d">' % count + rest)
+        return file.getvalue()
+
+    found = cells(repeated(5000))
+    assert found.rows.tolist() == [["1.5", "2.5"]] * 5000
+    assert len(set(map(id, found.rows.flat))) == 2  # or a file of 1 kB could take gigabytes
+    with pytest.raises(InputError, match="at most 40,000,000 cells"):
+        cells(repeated(10**9))
