@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from policyopt.problem.model import Model
     from policyopt.result import Result
     from policyopt.studies.solving import GivenPolicy
+    from policyopt.studies.uncertain.hedge import Hedge
 
 AnyProblem: TypeAlias = "str | Path | Model | Problem"
 AnyPolicy: TypeAlias = "str | Path | pd.DataFrame | Result"
@@ -71,6 +72,17 @@ def given_policy(policy: AnyPolicy | None) -> GivenPolicy:
     if policy.policy.empty:
         raise InputError(f"a result of `{policy.summary['command']}` has no one policy", "policy")
     return GivenPolicy(policy.policy, policy.summary.get("rules", {}))
+
+
+def given_hedge(scenarios: int | None, risk: str | None, chance: float | None, seed: int) -> Hedge | None:
+    """The arguments that ask for one policy over many scenarios, if they do."""
+    from policyopt.studies.uncertain.hedge import Hedge
+
+    if scenarios is not None:
+        return Hedge(whole(scenarios, "scenarios", 1), risk or "mean", chance, whole(seed))
+    if risk is not None or chance is not None:
+        raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
+    return None
 
 
 def names_of(policies: Sequence[AnyPolicy]) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api.arguments import AnyPolicy, AnyProblem, given_policy, loaded, place, whole
+from policyopt.api.arguments import AnyPolicy, AnyProblem, given_hedge, given_policy, loaded, place, whole
 from policyopt.errors import InputError, import_extra
 from policyopt.interrupts import deferred_interrupts
 
@@ -69,9 +69,8 @@ def solve(
     began = time.monotonic()
     problem = loaded(problem)
     seed = whole(seed)
-    if scenarios is None and (risk is not None or chance is not None):
-        raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
-    if scenarios is not None and start_from is not None:
+    hedge = given_hedge(scenarios, risk, chance, seed)
+    if hedge is not None and start_from is not None:
         raise InputError("a solve over scenarios starts from the optimum as stated, and from no earlier result")
     earlier = None if start_from is None else _earlier_point(problem, start_from)
     with (
@@ -81,14 +80,13 @@ def solve(
     ):
         if earlier is not None:
             shown = present_answer("solve", problem, optimise_again(problem._definition, seed, report, *earlier))
-        elif scenarios is None:
+        elif hedge is None:
             shown = present_answer("solve", problem, optimise(problem._definition, seed, report, look_around=True))
         else:
             from policyopt.report.uncertain import present_robust
-            from policyopt.studies.uncertain.robust import Plan, solve_robustly
+            from policyopt.studies.uncertain.robust import solve_robustly
 
-            plan = Plan(whole(scenarios, "scenarios", 1), risk or "mean", chance, seed)
-            shown = present_robust(problem, solve_robustly(problem._definition, plan, report))
+            shown = present_robust(problem, solve_robustly(problem._definition, hedge, report))
     return Result(shown, seed, time.monotonic() - began)
 
 

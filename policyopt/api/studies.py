@@ -12,6 +12,7 @@ from policyopt.api.arguments import (
     AnyProblem,
     amount,
     expressions,
+    given_hedge,
     given_policy,
     loaded,
     names_of,
@@ -67,8 +68,7 @@ def search(
     from policyopt.report.search import present_search
     from policyopt.report.totals import objective_currency
     from policyopt.studies.quantities import Aim
-    from policyopt.studies.search.scenarios import Hedge
-    from policyopt.studies.search.search import Plan, run_search
+    from policyopt.studies.search.search import SearchRequest, run_search
 
     began = time.monotonic()
     problem = loaded(problem)
@@ -76,17 +76,15 @@ def search(
     texts, gains = expressions(objectives, "objectives"), expressions(gain, "gain")
     texts += [one for one in gains if not any(same_expression(one, text) for text in texts)]
     aims = tuple(Aim(text, any(same_expression(text, one) for one in gains)) for text in texts)
-    if scenarios is None and (risk is not None or chance is not None):
-        raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
     chance = None if chance is None else amount(chance, "chance")
-    hedge = None if scenarios is None else Hedge(whole(scenarios, "scenarios", 1), risk or "mean", chance, whole(seed))
-    plan = Plan(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage, hedge)
+    hedge = given_hedge(scenarios, risk, chance, seed)
+    request = SearchRequest(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage, hedge)
     currency = "" if aims else objective_currency(problem._definition)
     sign = 1.0 if aims else problem._definition.sign
     with deferred_interrupts():
         with problem._blamed(), Progress(progress, currency, sign) as report:
-            shown = present_search(run_search(problem, plan, folder, report))
-        return kept(shown, plan.seed, began, folder)
+            shown = present_search(run_search(problem, request, folder, report))
+        return kept(shown, request.seed, began, folder)
 
 
 def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
@@ -164,8 +162,8 @@ def tradeoff(
     from policyopt.progress import Progress
     from policyopt.report.front import present_front
     from policyopt.report.output import rendered
-    from policyopt.studies.compare import NOTHING
-    from policyopt.studies.fronts.front import Mark, Plan
+    from policyopt.studies.compare import NO_INTERVENTION
+    from policyopt.studies.fronts.front import FrontRequest, Mark
     from policyopt.studies.fronts.tradeoff import run_tradeoff
     from policyopt.studies.quantities import Aim
 
@@ -178,15 +176,15 @@ def tradeoff(
         if not any(same_expression(one, text) for text in axes):
             raise InputError(f'must be X or Y, that is "{x}" or "{y}"; got "{one}"', "gain", "tradeoff")
     across, up = (Aim(text, any(same_expression(text, one) for one in gains)) for text in axes)
-    plan = Plan(across, up, whole(points, "points"), x_range, y_range, whole(seed))
-    beside = {NOTHING: (problem, problem._definition.controls.no_intervention())}
+    request = FrontRequest(across, up, whole(points, "points"), x_range, y_range, whole(seed))
+    beside = {NO_INTERVENTION: (problem, problem._definition.controls.no_intervention())}
     for name, policy in zip(names_of(list(policies)), policies, strict=True):
         beside[name] = given_policy(policy).under(problem)
     with deferred_interrupts():
         with problem._blamed(), Progress(progress) as report:
-            marks = {name: Mark.of(under, schedule, plan) for name, (under, schedule) in beside.items()}
-            shown = present_front(run_tradeoff(problem, plan, folder, rendered, report), marks)
-        return kept(shown, plan.seed, began, folder)
+            marks = {name: Mark.of(under, schedule, request) for name, (under, schedule) in beside.items()}
+            shown = present_front(run_tradeoff(problem, request, folder, rendered, report), marks)
+        return kept(shown, request.seed, began, folder)
 
 
 def sweep(

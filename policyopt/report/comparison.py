@@ -14,7 +14,7 @@ from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.totals import objective_aim, objective_in_words, totals_of
 from policyopt.report.understood import sources
 from policyopt.report.words import policy_in_words
-from policyopt.studies.compare import NOTHING, Appraisal, Comparison, Option
+from policyopt.studies.compare import NO_INTERVENTION, Appraisal, Comparison, Option
 from policyopt.wording import listed, number
 
 MOST_DIFFERENCES = 25
@@ -44,7 +44,7 @@ def present_comparison(comparison: Comparison) -> Presentation:
     blocks.append(price_list_caveat(*(one.problem for one in options)))
     for one in options:
         problem = one.problem._definition
-        if one.name != NOTHING:
+        if one.name != NO_INTERVENTION:
             words = policy_in_words(problem.controls, one.answer.run.policy, problem.clock)
             blocks.append(Block("policy", words, one.name))
     credits = list(dict.fromkeys(line for one in options for line in sources(one.problem)))

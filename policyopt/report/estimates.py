@@ -11,11 +11,11 @@ from policyopt.wording import number, rough
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SampleMean:
     """A mean and its standard error. Either is NaN where there are too few values.
 
     >>> import numpy as np
-    >>> Estimate.of(np.array([1.0, 3.0])).in_words("£")
+    >>> SampleMean.of(np.array([1.0, 3.0])).in_words("£")
     '£2 ± £1'
     """
 
@@ -23,13 +23,13 @@ class Estimate:
     standard_error: float
 
     @classmethod
-    def of(cls, values: Array) -> "Estimate":
+    def of(cls, values: Array) -> "SampleMean":
         count = len(values)
         error = float(values.std(ddof=1)) / math.sqrt(count) if count > 1 else math.nan
         return cls(float(values.mean()) if count else math.nan, error)
 
     @classmethod
-    def ratio(cls, above: Array, below: Array) -> "Estimate":
+    def ratio(cls, above: Array, below: Array) -> "SampleMean":
         """The ratio of two means over the same truths, with its error by the delta method."""
         ratio = float(above.mean() / below.mean())
         return cls(ratio, cls.of((above - ratio * below) / below.mean()).standard_error)

@@ -17,7 +17,7 @@ from policyopt.report.caveats import (
     study_status,
 )
 from policyopt.report.presentation import Choice, Presentation, drawing
-from policyopt.studies.compare import NOTHING
+from policyopt.studies.compare import NO_INTERVENTION
 from policyopt.studies.fronts.front import Front, Mark
 from policyopt.studies.fronts.geometry import jumps
 from policyopt.studies.quantities import currency_of, gain_warning, looks_like_gain
@@ -55,7 +55,7 @@ class ShownFront:
         self._front = front
         self._points = front.points
         problem = front.problem._definition
-        self.aims = (front.plan.x, front.plan.y)
+        self.aims = (front.request.x, front.request.y)
         self.currencies = [currency_of(problem, aim.text) for aim in self.aims]
         self.places = np.reshape([point.values for point in self._points], (-1, 2))
         self.caveats = [point.caveats for point in self._points]
@@ -64,10 +64,10 @@ class ShownFront:
             self.marks[OWN_OPTIMUM] = Mark(front.own.values, front.own.caveats)
         # By the limit on X at which nothing was verified, which is NaN at the end where Y is best.
         self.failures = [
-            (math.nan if limit is None else front.plan.x.sign * limit, reason)
+            (math.nan if limit is None else front.request.x.sign * limit, reason)
             for limit, reason in front.failures.items()
         ]
-        harms = self.places * front.plan.signs
+        harms = self.places * front.request.signs
         prices = np.array([point.rate for point in self._points])
         self.leaps = jumps(problem.controls, [point.kept.policy for point in self._points], harms, prices)
         self._exact = np.isfinite(prices)
@@ -141,7 +141,7 @@ class ShownFront:
             sentences.append(f"At {which} the epidemic is not over at the horizon, so the figures there are too good.")
         if self.failures:
             sentences.append(f"No answer was verified at {counted(len(self.failures), 'further point')}.")
-        nothing = self.marks[NOTHING]
+        nothing = self.marks[NO_INTERVENTION]
         breach = f", and {' and '.join(nothing.caveats.phrases)}" if nothing.caveats.broken else ""
         return [*sentences, f"No intervention gives {self._both(nothing.values)}{breach}."]
 
@@ -193,7 +193,7 @@ class ShownFront:
 
     def _gain_warnings(self) -> list[dict[str, str]]:
         """If doing nothing beats every point on both counts, one of the two is probably the wrong way up."""
-        rises = (self.places - self.marks[NOTHING].values) * self._front.plan.signs
+        rises = (self.places - self.marks[NO_INTERVENTION].values) * self._front.request.signs
         beaten = bool((rises > 0).all())
         return [
             asdict(gain_warning(aim.text))

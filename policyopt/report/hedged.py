@@ -12,7 +12,7 @@ from policyopt.report.totals import objective_in_words
 from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES, risk_in_words
 from policyopt.shooting.scenarios import tail_mean
 from policyopt.studies.search.hedged import Hedged
-from policyopt.studies.uncertain.robust import RISKS
+from policyopt.studies.uncertain.hedge import RISKS
 from policyopt.wording import counted
 
 

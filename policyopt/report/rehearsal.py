@@ -13,7 +13,7 @@ from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
 from policyopt.report.chances import CONFIDENCE, Chance
-from policyopt.report.estimates import Estimate
+from policyopt.report.estimates import SampleMean
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.totals import objective_aim, objective_currency, shown_sign, total_rows
 from policyopt.studies.replanning.advice import misfit_warning
@@ -21,7 +21,7 @@ from policyopt.studies.replanning.records import Record
 from policyopt.studies.replanning.rehearsal import FIXED, Rehearsal, Truth
 from policyopt.wording import counted, listed, percent
 
-ROUGH = 0.01
+MOST_PLANNER_GAP = 0.01
 NO_GAP = 1e-3  # the share of the objective within which the fixed plan is as good as foresight
 
 
@@ -84,7 +84,7 @@ class _Comparison:
         self._left = _known(problem.sign * (ours - best))
         both = np.isfinite(fixed - best)
         wide = both.any() and self._perfect.mean > NO_GAP * np.abs(fixed[both]).mean()
-        self._closed = Estimate.ratio((fixed - ours)[both], (fixed - best)[both]) if wide else None
+        self._closed = SampleMean.ratio((fixed - ours)[both], (fixed - best)[both]) if wide else None
         self._broken = broken_chances(problem, [record.broken for record in records])
         has_fixed = np.isfinite(fixed).any()
         self._broken_by_fixed = broken_chances(problem, [one.broken_by_fixed for one in records]) if has_fixed else {}
@@ -141,8 +141,8 @@ class _Comparison:
         return _known(shown_sign(self._problem) * values).in_words(objective_currency(self._problem))
 
 
-def _known(values: Array) -> Estimate:
-    return Estimate.of(values[np.isfinite(values)])
+def _known(values: Array) -> SampleMean:
+    return SampleMean.of(values[np.isfinite(values)])
 
 
 def _by_name(records: list[Record], kind: str) -> dict[str, Array]:
@@ -170,7 +170,7 @@ def _verdict(rehearsal: Rehearsal, records: list[Record]) -> str:
 def _totals_block(problem: Definition, records: list[Record]) -> Block:
     minimised = problem.sign * _column(records, "objective")
     totals = total_rows(problem, minimised, _by_name(records, "costs"), _by_name(records, "outcomes"))
-    rows = [[total.label, Estimate.of(total.value).in_words(total.currency)] for total in totals]
+    rows = [[total.label, SampleMean.of(total.value).in_words(total.currency)] for total in totals]
     return Block("costs", rows=[["With re-planning", "Mean ± standard error"], *rows])
 
 
@@ -219,7 +219,7 @@ def rehearsal_warnings(problem: Definition, records: list[Record], chance: float
             "for. The data may come too late or too seldom, or the controls be too weak."
         )
         notices.append(Notice("chance-not-met", message))
-    if not (gap := float(np.max(_column(records, "gap")))) <= ROUGH:
+    if not (gap := float(np.max(_column(records, "gap")))) <= MOST_PLANNER_GAP:
         message = (
             f"The planner's compiled step and the simulator differ by up to {gap:.1%}, so the plans and the counts are "
             "that rough. The figures are the simulator's. Try a shorter solver.step."

@@ -8,7 +8,7 @@ from policyopt.files.results import Columns, Summary
 from policyopt.problem.section import is_number
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
-from policyopt.report.estimates import Estimate
+from policyopt.report.estimates import SampleMean
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.rehearsal import rehearsal_warnings
 from policyopt.report.sweep import label_of
@@ -23,7 +23,7 @@ def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
     problem, definition = sweep.problem, sweep.problem._definition
     aim, currency = objective_aim(definition), objective_currency(definition)
     records = [_records(cell) for cell in sweep.cells]
-    means = [Estimate.of(np.array([one.objective for one in own.values()])) for own in records]
+    means = [SampleMean.of(np.array([one.objective for one in own.values()])) for own in records]
     savings = [_saving(records[0], own, definition.sign) for own in records]
     broken = [sum(bool(one.broken) for one in own.values()) for own in records]
     lost = sum(truth.record is None for cell in sweep.cells for truth in cell.truths)
@@ -57,7 +57,7 @@ def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
         "cells": len(sweep.cells),
         "warnings": gathered_warnings(warned, "cell"),
     }
-    shown = [Estimate(shown_sign(definition) * one.mean, one.standard_error) for one in means]
+    shown = [SampleMean(shown_sign(definition) * one.mean, one.standard_error) for one in means]
     rows = [[*sweep.over, "Objective", "Saving on the first", "Truths that break a limit"]]
     for cell, own, mean, saving, count in zip(sweep.cells, records, shown, savings, broken, strict=True):
         figures = [mean.in_words(currency), "" if cell is sweep.cells[0] else saving.in_words(currency)]
@@ -81,6 +81,6 @@ def _records(cell: RehearsedCell) -> dict[int, Record]:
     return {truth.number: truth.record for truth in cell.truths if truth.record}
 
 
-def _saving(first: dict[int, Record], own: dict[int, Record], sign: float) -> Estimate:
+def _saving(first: dict[int, Record], own: dict[int, Record], sign: float) -> SampleMean:
     differences = [first[number].objective - own[number].objective for number in own if number in first]
-    return Estimate.of(sign * np.array(differences))
+    return SampleMean.of(sign * np.array(differences))

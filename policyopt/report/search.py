@@ -18,14 +18,14 @@ from policyopt.report.totals import objective_in_words
 from policyopt.report.words import policy_in_words
 from policyopt.studies.quantities import currency_of, gain_warning, looks_like_gain
 from policyopt.studies.search.importance import importances
-from policyopt.studies.search.search import Search
+from policyopt.studies.search.search import SearchRecord
 from policyopt.studies.search.storage import JOURNAL_FILE, journal, quiet_optuna
 from policyopt.wording import listed, number
 
 MOST_POINTS_SHOWN = 12
 
 
-def present_search(search: Search) -> Presentation:
+def present_search(search: SearchRecord) -> Presentation:
     """A search: its best policy, the other optima, its trials, and any front."""
     problem = search.solved
     weights = importances(search)
@@ -63,7 +63,7 @@ def _policy_table(problem: Definition, policy: Policy) -> Columns:
     return policy_table(problem.controls.as_stated(policy), problem.clock)
 
 
-def _other_optima(search: Search) -> Block:
+def _other_optima(search: SearchRecord) -> Block:
     problem, best = search.solved, search.answer.run
     own = policy_in_words(problem.controls, best.policy, problem.clock)
     lines = []
@@ -76,7 +76,7 @@ def _other_optima(search: Search) -> Block:
     return Block("more", lines, "Other policies that differ in kind, and where they differ")
 
 
-def _front_table(search: Search) -> Columns:
+def _front_table(search: SearchRecord) -> Columns:
     values = np.array([point.values for point in search.front])
     return {
         **{aim.text: column for aim, column in zip(search.aims, values.T, strict=True)},
@@ -86,7 +86,7 @@ def _front_table(search: Search) -> Columns:
     }
 
 
-def _front_headline(search: Search) -> str:
+def _front_headline(search: SearchRecord) -> str:
     count = len(search.front)
     postponed = sum(point.caveats.postponed for point in search.front)
     doubt = (
@@ -98,7 +98,7 @@ def _front_headline(search: Search) -> str:
     )
 
 
-def _front_block(search: Search) -> Block:
+def _front_block(search: SearchRecord) -> Block:
     currencies = [currency_of(search.solved, aim.text) for aim in search.aims]
     shown = search.front[:: -(-len(search.front) // MOST_POINTS_SHOWN)]
     rows = [[*(aim.text for aim in search.aims), ""]]
@@ -107,7 +107,7 @@ def _front_block(search: Search) -> Block:
     return Block("answer", caveat_notes(point.caveats for point in shown), heading, rows, left=(len(currencies),))
 
 
-def _trials(search: Search) -> Columns:
+def _trials(search: SearchRecord) -> Columns:
     """The columns of `trials.csv`."""
     trials, layout = search.trials, search.layout
 
@@ -130,7 +130,7 @@ def _trials(search: Search) -> Columns:
 class _Keeper:
     """Makes a folder into this search's study, unless it already is."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: SearchRecord) -> None:
         self._search = search
 
     def __call__(self, folder: Path) -> None:

@@ -19,7 +19,7 @@ from policyopt.report.caveats import (
 )
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.totals import Total, objective_aim, objective_currency, shown_sign
-from policyopt.studies.sweep import Cell, Sweep
+from policyopt.studies.sweep import Cell, SweepRecord
 from policyopt.wording import counted, listed, number
 
 MOST_OUTCOMES_SHOWN = 3
@@ -32,7 +32,7 @@ def label_of(value: object) -> str:
     return value if isinstance(value, str) else shown(value)
 
 
-def present_sweep(sweep: Sweep) -> Presentation:
+def present_sweep(sweep: SweepRecord) -> Presentation:
     """A sweep, with each cell's caveats wherever that cell shows."""
     problem = sweep.problem
     cells = sweep.cells
@@ -68,7 +68,7 @@ def present_sweep(sweep: Sweep) -> Presentation:
     return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, prints_lead=True)
 
 
-def _headline(sweep: Sweep) -> list[str]:
+def _headline(sweep: SweepRecord) -> list[str]:
     """The range of the objective over the cells that have no caveat, and then a count of each kind of caveat."""
     problem, cells = sweep.problem._definition, sweep.cells
     sound = [cell.kept.summary for cell in cells if cell.kept and not cell.caveats]
@@ -100,7 +100,7 @@ def _headline(sweep: Sweep) -> list[str]:
     return sentences
 
 
-def _table(sweep: Sweep) -> Columns:
+def _table(sweep: SweepRecord) -> Columns:
     """The columns of `sweep.csv`."""
     cells = sweep.cells
     table = Columns()
@@ -129,7 +129,7 @@ def _figures(cell: Cell) -> dict[str, float]:
     return found
 
 
-def _cells_block(sweep: Sweep, curves: list[Total[Array]]) -> Block:
+def _cells_block(sweep: SweepRecord, curves: list[Total[Array]]) -> Block:
     rows = [[*sweep.over, *(curve.label for curve in curves), "status"]]
     for index, cell in enumerate(sweep.cells):
         values = ["" if np.isnan(one.value[index]) else number(one.value[index], one.currency) for one in curves]

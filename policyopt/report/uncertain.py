@@ -19,7 +19,8 @@ from policyopt.report.totals import objective_aim, objective_currency, objective
 from policyopt.shooting.scenarios import tail_mean
 from policyopt.simulation.answer import Answer
 from policyopt.studies.caveats import Caveats
-from policyopt.studies.uncertain.robust import RISKS, Robust
+from policyopt.studies.uncertain.hedge import RISKS
+from policyopt.studies.uncertain.robust import Robust
 from policyopt.studies.uncertain.stress import Stress
 from policyopt.wording import counted, listed, number, percent
 
@@ -140,9 +141,9 @@ def present_robust(problem: Problem, robust: Robust) -> Presentation:
         ]
     fresh: Summary = {"robust": ours.summary(definition.sign), "nominal": theirs.summary(definition.sign)}
     fresh |= {"samples": len(stress.samples), "cost_of_safety": extra}
-    warnings = [*plain.summary["warnings"], *map(asdict, _chance_warnings(ours.held, robust.plan.chance))]
-    summary = plain.summary | {"fresh": fresh, "chance": robust.plan.chance, "warnings": warnings}
-    blocks = [verdict, _fresh_block(definition, robust.plan.risk, ours, theirs), totals, *blocks]
+    warnings = [*plain.summary["warnings"], *map(asdict, _chance_warnings(ours.held, robust.hedge.chance))]
+    summary = plain.summary | {"fresh": fresh, "chance": robust.hedge.chance, "warnings": warnings}
+    blocks = [verdict, _fresh_block(definition, robust.hedge.risk, ours, theirs), totals, *blocks]
     tables |= _sample_tables(definition, stress)
     draw = drawing("robust", definition, robust)
     return Presentation(problem, summary, tables, "\n".join(lead), blocks, draw, prints_lead=True)
@@ -155,9 +156,9 @@ def risk_in_words(problem: Definition, risk: str, scenarios: int) -> str:
 
 
 def _about_scenarios(problem: Definition, robust: Robust) -> str:
-    plan, enforced = robust.plan, robust.scenarios["enforced"]
+    hedge, enforced = robust.hedge, robust.scenarios["enforced"]
     about = (
-        f"{risk_in_words(problem, plan.risk, plan.scenarios)}: "
+        f"{risk_in_words(problem, hedge.risk, hedge.scenarios)}: "
         f"{objective_in_words(problem, robust.answer.run.objective)}. The costs and outcomes are means over them."
     )
     if not problem.graph.constraints:

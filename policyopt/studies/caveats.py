@@ -8,7 +8,7 @@ from policyopt.notices import Notice
 from policyopt.simulation.run import Run
 from policyopt.wording import listed
 
-UNFINISHED = "unfinished-epidemic"
+UNFINISHED_CODE = "unfinished-epidemic"
 ANSWERED = ("optimal", "feasible", "simulated")
 
 
@@ -23,12 +23,12 @@ class Caveats:
     @classmethod
     def of_run(cls, run: Run, warnings: Iterable[Notice]) -> "Caveats":
         broken = tuple(name for name, margin in run.margins.items() if not margin.met)
-        return cls(broken, postponed=any(notice.code == UNFINISHED for notice in warnings))
+        return cls(broken, postponed=any(notice.code == UNFINISHED_CODE for notice in warnings))
 
     @classmethod
     def of_summary(cls, summary: Summary) -> "Caveats":
         broken = tuple(name for name, entry in summary.get("constraints", {}).items() if not entry["met"])
-        postponed = any(warning["code"] == UNFINISHED for warning in summary.get("warnings", []))
+        postponed = any(warning["code"] == UNFINISHED_CODE for warning in summary.get("warnings", []))
         return cls(broken, postponed, failed=summary["status"] not in ANSWERED)
 
     def __bool__(self) -> bool:

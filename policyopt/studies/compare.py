@@ -19,7 +19,7 @@ from policyopt.studies.cost_effectiveness import Ranking, net_benefits, rank
 from policyopt.studies.quantities import Aim, counts_lives, gain_warning, looks_like_gain, names_behind
 from policyopt.studies.solving import GivenPolicy
 
-NOTHING = "No intervention"
+NO_INTERVENTION = "No intervention"
 MAX_OPTIONS = 50
 HARMS = ("deaths", "life_years_lost", "infections", "cases")
 """Outcomes that are taken as the effect, if the user names none."""
@@ -102,7 +102,7 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Compa
         warnings.insert(0, Notice("unlike-problems", message))
     elif not any(one.answer.run is one.answer.baseline for one in options):
         nothing = first._definition.controls.no_intervention()
-        options.append(Option(NOTHING, first, simulate_policy(first._definition, nothing)))
+        options.append(Option(NO_INTERVENTION, first, simulate_policy(first._definition, nothing)))
     appraisal = _appraised(options, question)
     if appraisal and not question.gain and _effect_looks_like_gain(options, appraisal):
         warnings.insert(0, gain_warning(appraisal.effect.text))

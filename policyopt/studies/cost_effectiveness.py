@@ -10,7 +10,7 @@ import numpy as np
 from policyopt.problem.arrays import Array, Flags
 
 CHEAPEST, EFFICIENT, DOMINATED, BREAKS = "cheapest", "efficient", "dominated", "breaks a constraint"
-SAME = 1e-9  # a difference below this share of the greatest value is the simulator's rounding
+ROUNDING_SHARE = 1e-9  # a difference below this share of the greatest value is the simulator's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,5 +75,5 @@ def net_benefits(places: Array, threshold: float, comparator: int) -> Array:
 
 def _without_rounding(places: Array) -> Array:
     """The places with all but equal values made equal, since a ratio over rounding errors means nothing."""
-    close = np.abs(places[:, None] - places[None]) <= SAME * np.abs(places).max(axis=0)
+    close = np.abs(places[:, None] - places[None]) <= ROUNDING_SHARE * np.abs(places).max(axis=0)
     return np.take_along_axis(places, close.argmax(axis=1), axis=0)

@@ -38,7 +38,7 @@ class GivenPolicy:
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class StudyTask:
     """One problem of a study, to be solved or simulated."""
 
     problem: Problem
@@ -48,7 +48,7 @@ class Task:
     policy: Policy | None = None  # to simulate, in place of solving
 
 
-class Solver:
+class TaskRunner:
     """Carries out a study's tasks as jobs, and stores their results."""
 
     def __init__(self, store: ResultStore, jobs: Jobs, render: Render, seed: int, progress: Progress) -> None:
@@ -58,7 +58,7 @@ class Solver:
         self._seed = seed
         self._progress = progress
 
-    def __call__(self, stage: str, tasks: Mapping[str, Callable[[], Task]]) -> list[StoredResult]:
+    def __call__(self, stage: str, tasks: Mapping[str, Callable[[], StudyTask]]) -> list[StoredResult]:
         """The result of each task, by its key. A task is made and carried out only if the store lacks its result."""
         keys = [key for key in tasks if self.store.get(key) is None]
         self._progress(stage, None, f"{len(tasks) - len(keys)} of {len(tasks)}")
@@ -69,7 +69,7 @@ class Solver:
         return [kept for key in tasks if (kept := self.store.get(key))]
 
 
-def carry_out(task: Task, render: Render, seed: int) -> Files:
+def carry_out(task: StudyTask, render: Render, seed: int) -> Files:
     """One job: the files of a task's result, or a bare summary that says why there is none."""
     began = time.monotonic()
     problem = task.problem

@@ -19,7 +19,7 @@ from policyopt.problem.expressions.expr import plain
 from policyopt.progress import Progress
 from policyopt.studies import solving
 from policyopt.studies.caveats import Caveats
-from policyopt.studies.solving import GivenPolicy, Render, Solver, Task
+from policyopt.studies.solving import GivenPolicy, Render, StudyTask, TaskRunner
 
 MAX_CELLS = 10_000
 
@@ -42,7 +42,7 @@ class Cell:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class SweepRecord:
     """Every cell of a sweep, with the last key changing fastest."""
 
     problem: Problem
@@ -60,11 +60,11 @@ def run_sweep(
     seed: int,
     render: Render,
     progress: Progress,
-) -> Sweep:
+) -> SweepRecord:
     """Work out each cell. It is kept under its own settings, so a sweep can be resumed with more values."""
     values = checked_values(over)
     grid = [dict(zip(values, row, strict=True)) for row in product(*values.values())]
-    tasks: dict[str, Task] = {}
+    tasks: dict[str, StudyTask] = {}
     keys: list[str] = []  # of each cell's task; empty for a cell that has an error
     errors: dict[int, InputError] = {}
     for index, settings in enumerate(grid):
@@ -86,7 +86,7 @@ def run_sweep(
         study.begin()
         waiting = sum(store.get(key) is None for key in tasks)
         with Jobs(waiting, solving.__name__, problem._definition.solver.workers) as jobs:
-            solve = Solver(store, jobs, render, seed, progress)
+            solve = TaskRunner(store, jobs, render, seed, progress)
             try:
                 solve("cells", {key: partial(tasks.__getitem__, key) for key in tasks})
             except KeyboardInterrupt:
@@ -96,7 +96,7 @@ def run_sweep(
         kept = store.get(key) if key else None
         reason = kept.summary["reason"] if kept else str(errors.get(index, "The sweep was stopped before this cell."))
         cells.append(Cell(settings, kept if kept and "objective" in kept.summary else None, reason))
-    return Sweep(problem, values, cells, store, stopped)
+    return SweepRecord(problem, values, cells, store, stopped)
 
 
 def checked_values(over: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
@@ -116,15 +116,15 @@ def checked_values(over: Mapping[str, Iterable[object]]) -> dict[str, list[objec
     return values
 
 
-def _task(problem: Problem, policy: GivenPolicy) -> Task:
+def _task(problem: Problem, policy: GivenPolicy) -> StudyTask:
     if policy.table is None and problem._definition.controls.size:
         check_solvable(problem._definition)
-        return Task(problem)
+        return StudyTask(problem)
     problem, schedule = policy.under(problem)
-    return Task(problem, policy=schedule)
+    return StudyTask(problem, policy=schedule)
 
 
-def cell_key(settings: dict[str, object], task: Task) -> str:
+def cell_key(settings: dict[str, object], task: StudyTask) -> str:
     """A cell's folder: readable, and different for anything that changes the numbers, a file's contents included."""
     fixed = None if task.policy is None else [task.policy.times.tolist(), task.policy.values.tolist()]
     digest = hashlib.sha256(repr([sorted(identity_of(task.problem, {}).items()), fixed]).encode()).hexdigest()[:8]

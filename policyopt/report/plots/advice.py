@@ -8,7 +8,7 @@ from policyopt.report.plots.answer import Plots
 from policyopt.report.plots.spreads import draw_fan, end_of_interest
 from policyopt.report.plots.style import BASELINE, POLICY, NewFigure, panels, readable, time_axis
 from policyopt.studies.replanning.advice import Advice
-from policyopt.studies.replanning.curves import INFECTED
+from policyopt.studies.replanning.curves import INFECTED_TITLE
 
 MOST_PANELS = 12
 
@@ -17,8 +17,8 @@ def draw(advice: Advice, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of advice, by name."""
     problem = advice.central
     fans = {f"constraint-{k + 1}": fan for k, fan in enumerate(advice.fans.values()) if fan.limit is not None}
-    if INFECTED in advice.fans:
-        fans["infections"] = advice.fans[INFECTED]
+    if INFECTED_TITLE in advice.fans:
+        fans["infections"] = advice.fans[INFECTED_TITLE]
     end = end_of_interest(problem.controls, [advice.answer.run.policy], list(fans.values()), advice.next_review)
     figures = {"fit": _fit(advice, new_figure)} if any(map(len, advice.review.counts)) else {}
     figures["policy"] = Plots(problem, advice.answer, new_figure).policy()

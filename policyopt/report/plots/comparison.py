@@ -22,7 +22,7 @@ from policyopt.report.plots.style import (
     with_unit,
 )
 from policyopt.report.words import in_use
-from policyopt.studies.compare import NOTHING, Appraisal, Comparison
+from policyopt.studies.compare import NO_INTERVENTION, Appraisal, Comparison
 from policyopt.studies.quantities import currency_of
 from policyopt.wording import number
 
@@ -55,7 +55,7 @@ class _Overlays:
         self.each = [Plots(one.problem._definition, one.answer, new_figure) for one in self._options]
         self._end = max(plots.end for plots in self.each)
         styles = cycle(product(("-", "--", ":"), PALETTE))
-        self._styles = [("-", BASELINE) if one.name == NOTHING else next(styles) for one in self._options]
+        self._styles = [("-", BASELINE) if one.name == NO_INTERVENTION else next(styles) for one in self._options]
 
     def used_channels(self) -> dict[str, Curves]:
         policies = [plots.run.policy for plots in self.each]

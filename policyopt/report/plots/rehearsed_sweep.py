@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from policyopt.report.estimates import Estimate
+from policyopt.report.estimates import SampleMean
 from policyopt.report.plots.style import POLICY, NewFigure, panels, readable, with_unit
 
 
 def draw(
-    keys: str, labels: list[str], means: list[Estimate], currency: str, new_figure: NewFigure
+    keys: str, labels: list[str], means: list[SampleMean], currency: str, new_figure: NewFigure
 ) -> dict[str, Figure]:
     """Each cell's mean objective, with a bar of one standard error each way."""
     figure, (axes,) = panels(new_figure, 1)

@@ -10,12 +10,12 @@ from policyopt.report.plots.marks import mark_caveats, widen
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, panels, readable, span_scale
 from policyopt.report.totals import objective_currency
 from policyopt.studies.quantities import currency_of
-from policyopt.studies.search.search import Search
+from policyopt.studies.search.search import SearchRecord
 
 MOST_DOTS, MOST_BARS = 20_000, 20
 
 
-def draw(search: Search, weights: dict[str, float], new_figure: NewFigure) -> dict[str, Figure]:
+def draw(search: SearchRecord, weights: dict[str, float], new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a search, by name. `weights` are the parameters' importances."""
     figures = answer.draw(search.solved, search.answer, new_figure)
     values = np.where(np.isinf(search.trials.values), np.nan, search.trials.values) * search.signs
@@ -30,7 +30,7 @@ def draw(search: Search, weights: dict[str, float], new_figure: NewFigure) -> di
     return figures
 
 
-def _progress(search: Search, values: Array, new_figure: NewFigure) -> Figure:
+def _progress(search: SearchRecord, values: Array, new_figure: NewFigure) -> Figure:
     figure, (axes,) = panels(new_figure, 1)
     _dots(axes, search, np.arange(len(values), dtype=float), values)
     sign, feasible = search.signs[0], search.trials.violation == 0
@@ -45,7 +45,7 @@ def _progress(search: Search, values: Array, new_figure: NewFigure) -> Figure:
     return figure
 
 
-def _front(search: Search, values: Array, new_figure: NewFigure) -> Figure:
+def _front(search: SearchRecord, values: Array, new_figure: NewFigure) -> Figure:
     figure, (axes,) = panels(new_figure, 1, height=5)
     _dots(axes, search, values[:, 0], values[:, 1])
     places = np.array([point.values[:2] for point in search.front])
@@ -62,7 +62,7 @@ def _front(search: Search, values: Array, new_figure: NewFigure) -> Figure:
     return figure
 
 
-def _dots(axes: Axes, search: Search, across: Array, up: Array) -> None:
+def _dots(axes: Axes, search: SearchRecord, across: Array, up: Array) -> None:
     """A dot for each trial, or for an even selection of very many."""
     shown = np.arange(0, len(across), -(-len(across) // MOST_DOTS))
     feasible = search.trials.violation[shown] == 0

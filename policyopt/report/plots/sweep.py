@@ -14,13 +14,13 @@ from policyopt.report.plots.marks import mark_caveats, readable_range, widen
 from policyopt.report.plots.style import PALETTE, NewFigure, labelled_legend, panels, readable, span_scale, with_unit
 from policyopt.report.sweep import label_of
 from policyopt.report.totals import Total
-from policyopt.studies.sweep import Sweep
+from policyopt.studies.sweep import SweepRecord
 from policyopt.wording import number
 
 MOST_LABELLED = 60
 
 
-def draw(sweep: Sweep, curves: Sequence[Total[Array]], new_figure: NewFigure) -> dict[str, Figure]:
+def draw(sweep: SweepRecord, curves: Sequence[Total[Array]], new_figure: NewFigure) -> dict[str, Figure]:
     """A panel for each curve, which has a value for each cell. A cell with no verified answer gets only a mark."""
     sizes = [len(values) for values in sweep.over.values()]
     as_map = len(sizes) == 2 and sizes[1] > 1
@@ -36,7 +36,7 @@ def draw(sweep: Sweep, curves: Sequence[Total[Array]], new_figure: NewFigure) ->
     return {"sweep": figure}
 
 
-def _lines(axes: Axes, sweep: Sweep, grid: Array, curve: Total[Array]) -> dict[str, Line2D]:
+def _lines(axes: Axes, sweep: SweepRecord, grid: Array, curve: Total[Array]) -> dict[str, Line2D]:
     """A line for each combination of the keys after the first. Returns the legend's entries."""
     (_, values), *others = sweep.over.items()
     numeric = all(map(is_number, values))
@@ -60,7 +60,7 @@ def _lines(axes: Axes, sweep: Sweep, grid: Array, curve: Total[Array]) -> dict[s
     return entries | mark_caveats(axes, places, [cell.caveats for cell in sweep.cells])
 
 
-def _heat_map(figure: Figure, axes: Axes, sweep: Sweep, grid: Array, curve: Total[Array]) -> dict[str, Line2D]:
+def _heat_map(figure: Figure, axes: Axes, sweep: SweepRecord, grid: Array, curve: Total[Array]) -> dict[str, Line2D]:
     """The first key across and the second up. Returns the legend's entries."""
     known = grid[np.isfinite(grid)]
     low, high = readable_range(known.min(), known.max()) if len(known) else (0.0, 1.0)

@@ -7,19 +7,19 @@ from scipy.special import chdtrc
 
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
-from policyopt.studies.fitting.estimator import Estimate
+from policyopt.studies.fitting.estimator import LocalFit
 from policyopt.studies.fitting.series import Series
 from policyopt.studies.fitting.unknowns import Unknowns
 from policyopt.wording import number
 
-INTERVAL = (0.025, 0.975)
+CONFIDENCE_INTERVAL = (0.025, 0.975)
 EXACT = 1e-3  # an error so small that the residuals may be the integrator's, and not noise
 # A warning needs a fault that is large enough to matter, and also too large to be chance.
 LEAST_CORRELATION, LEAST_Z_SCORE = 0.35, 2.8
 LEAST_DISPERSION, MOST_P_VALUE = 1.5, 1e-4
 
 
-def parameter_warnings(unknowns: Unknowns, best: Estimate, refits: Array) -> list[Notice]:
+def parameter_warnings(unknowns: Unknowns, best: LocalFit, refits: Array) -> list[Notice]:
     """An unknown is undetermined if the others can undo its effect, or if its interval covers most of its range."""
     slopes = best.slopes
     loose, cornered = [], []
@@ -27,7 +27,9 @@ def parameter_warnings(unknowns: Unknowns, best: Estimate, refits: Array) -> lis
     for index, label in enumerate(unknowns.labels):
         rest = np.delete(slopes / np.maximum(sizes, 1e-300), index, axis=1)
         own = math.hypot(*(slopes[:, index] - rest @ np.linalg.lstsq(rest, slopes[:, index], rcond=1e-7)[0]))
-        width = np.ptp(np.quantile(refits[:, index], INTERVAL)) if len(refits) >= 20 else 4 / max(own, 1e-300)
+        width = (
+            np.ptp(np.quantile(refits[:, index], CONFIDENCE_INTERVAL)) if len(refits) >= 20 else 4 / max(own, 1e-300)
+        )
         if own <= 1e-5 * sizes[index] or sizes[index] <= 1e-9 * sizes.max() or own < 1 or width > 0.6:
             loose.append(label)
         elif not 1e-5 < best.z[index] < 1 - 1e-5:

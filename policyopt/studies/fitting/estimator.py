@@ -21,7 +21,7 @@ Tick = Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class LocalFit:
     """The end of one descent."""
 
     z: Array
@@ -52,7 +52,7 @@ class Estimator:
 
     def search(
         self, stated: Array, starts: int, random: np.random.Generator, report: Callable[[str], None]
-    ) -> list[Estimate]:
+    ) -> list[LocalFit]:
         """Descents from the stated values and from the best of a Latin hypercube, the likeliest first."""
         from scipy.stats import qmc  # which is slow to import, and which the bootstrap's workers do not need
 
@@ -73,19 +73,19 @@ class Estimator:
 
     def estimate(
         self, z: Array, data: list[Array], others: Array, spreads: list[float], tick: Tick = lambda: None
-    ) -> Estimate:
+    ) -> LocalFit:
         """One descent. The curves and the spreads take turns, since a series' weight depends on how well it is met."""
         for _ in range(ROUNDS_OF_SPREADS):
             z, converged = self._descend(z, data, others, spreads, tick)
             curves = self.predict(z, others)[0]
             if not all(np.isfinite(curve).all() and np.abs(curve).max() < WALL for curve in curves):
-                return Estimate(z, curves, spreads, np.inf, np.zeros((1, len(z))), converged=False)
+                return LocalFit(z, curves, spreads, np.inf, np.zeros((1, len(z))), converged=False)
             before = spreads
             spreads = [one.best_spread(own, curve) for one, own, curve in zip(self.series, data, curves, strict=True)]
             if np.allclose(before, spreads, rtol=1e-3, atol=0) or (len(data) == 1 and not self.series[0].counted):
                 break
         slopes = self._residuals(z, data, others, spreads)[1]
-        return Estimate(z, curves, spreads, self._misfit(data, curves, spreads), slopes, converged)
+        return LocalFit(z, curves, spreads, self._misfit(data, curves, spreads), slopes, converged)
 
     def _descend(
         self, z: Array, data: list[Array], others: Array, spreads: list[float], tick: Tick
@@ -130,7 +130,7 @@ class Estimator:
         return total if np.isfinite(total) else np.inf
 
 
-def refit(estimator: Estimator, best: Estimate, others: Array, seeds: list[tuple[int, int]]) -> list[Estimate]:
+def refit(estimator: Estimator, best: LocalFit, others: Array, seeds: list[tuple[int, int]]) -> list[LocalFit]:
     """A sample of the bootstrap for each seed, with its own row of the other parameters."""
     points = sum(len(one.times) for one in estimator.series)
     inflation = np.sqrt(points / (points - len(best.z)))

@@ -24,8 +24,8 @@ from policyopt.simulation.answer import Answer, Details, Status
 from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import REPRODUCTION, Run, observed_curve, reproduction_numbers, simulate
 from policyopt.studies.fitting import estimator as estimating
-from policyopt.studies.fitting.diagnostics import INTERVAL, parameter_warnings, residual_warnings
-from policyopt.studies.fitting.estimator import Estimate, Estimator
+from policyopt.studies.fitting.diagnostics import CONFIDENCE_INTERVAL, parameter_warnings, residual_warnings
+from policyopt.studies.fitting.estimator import Estimator, LocalFit
 from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_pulses
 from policyopt.studies.fitting.series import Series, read_observed
 from policyopt.studies.fitting.timetables import FittedTable
@@ -61,7 +61,7 @@ class Fit:
         if not self.samples:
             return {}
         return {
-            name: np.quantile(self.samples[name], INTERVAL).tolist() for name in self.answer.decisions
+            name: np.quantile(self.samples[name], CONFIDENCE_INTERVAL).tolist() for name in self.answer.decisions
         } | self.unseen
 
 
@@ -136,7 +136,11 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
         curves=curves,
         spreads=best.spreads,
         samples=samples and samples | {name: row[kept] for name, row in drawn.items()},
-        bands=[np.quantile([refits[k].curves[i] for k in kept], INTERVAL, axis=0) for i in range(len(series)) if kept],
+        bands=[
+            np.quantile([refits[k].curves[i] for k in kept], CONFIDENCE_INTERVAL, axis=0)
+            for i in range(len(series))
+            if kept
+        ],
         tables=unknowns.tables,
         unseen={
             unknowns.labels[k]: [float(unknowns.low[k]), float(unknowns.high[k])] for k in np.flatnonzero(best.unseen)
@@ -169,7 +173,7 @@ class _Fitter:
         self._start = unknowns.values(unknowns.place(unknowns.stated))
         trials = unknowns.across_ranges() | {name: np.quantile(row, TRIED)[:, None] for name, row in others.items()}
         self._pulses = moving_pulses(unknowns.defined(self._document, self._start), trials)
-        self.found: list[Estimate] = []  # the likeliest first
+        self.found: list[LocalFit] = []  # the likeliest first
         self.gap = math.inf  # the share by which the simulator differs
 
     def converged(self) -> Estimator:
@@ -289,13 +293,13 @@ def _simulated(run: Run, series: list[Series]) -> list[Array]:
 
 
 def _bootstrap(
-    problem: Definition, estimator: Estimator, best: Estimate, others: Array, seed: int, progress: Progress
-) -> list[Estimate]:
+    problem: Definition, estimator: Estimator, best: LocalFit, others: Array, seed: int, progress: Progress
+) -> list[LocalFit]:
     count = len(others)
     seeds = [(seed, index + 1) for index in range(count)]
     size = 1 if estimator.predictor.restates else SAMPLES_IN_A_JOB  # so that progress shows every few seconds
     parts = [slice(first, first + size) for first in range(0, count, size)]
-    done: dict[int, list[Estimate]] = {}
+    done: dict[int, list[LocalFit]] = {}
     useful = len(parts) if problem.solver.workers or estimator.predictor.operations * count > ALONE else 1
     with Jobs(useful, estimating.__name__, problem.solver.workers) as jobs:
         for index, found in jobs.run(

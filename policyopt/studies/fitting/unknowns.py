@@ -16,7 +16,7 @@ from policyopt.problem.timetables import is_timetable
 from policyopt.studies.fitting.timetables import FittedTable, read_fitted_table
 
 MAX_UNKNOWNS = 100
-INSIDE = 1e-9  # of the unit box, so that rounding cannot take a value past a limit that is also its end
+BOX_MARGIN = 1e-9  # of the unit box, so that rounding cannot take a value past a limit that is also its end
 WIDE = 100  # a range that is this many times the size of its lower end, or of its value, is searched by logarithms
 LEAST_SIZE = 1e-15  # as a share of a range
 TRIED = (0.0, 0.3, 0.7, 1.0)  # the places in a range at which to see whether a parameter moves a pulse
@@ -60,7 +60,7 @@ class Unknowns:
     def values(self, z: Array) -> Array:
         """The values at a point of the unit box."""
         low, high = self._stretched(self.low), self._stretched(self.high)
-        return np.asarray(self.size * np.sinh(low + (high - low) * np.clip(z, INSIDE, 1 - INSIDE)))
+        return np.asarray(self.size * np.sinh(low + (high - low) * np.clip(z, BOX_MARGIN, 1 - BOX_MARGIN)))
 
     def slopes(self, z: Array) -> Array:
         """The slope of each value in its own coordinate."""

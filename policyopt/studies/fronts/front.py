@@ -21,8 +21,8 @@ Range = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What the user asked for. The tracer minimises both axes, so it sees a gain with its sign changed."""
+class FrontRequest:
+    """What a front is asked for. The tracer minimises both axes, so it sees a gain with its sign changed."""
 
     x: Aim
     y: Aim
@@ -47,12 +47,12 @@ def _as_minimised(aim: Aim, ends: Range) -> Range:
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class SolvedPoint:
     """One solved problem of a front."""
 
     kept: StoredResult
     limit: float | None  # on X as the tracer sees it; None at the end where Y is best
-    plan: Plan
+    request: FrontRequest
 
     @property
     def values(self) -> Array:
@@ -62,7 +62,7 @@ class Point:
     @property
     def place(self) -> list[float]:
         """X and Y as the tracer sees them."""
-        return [float(value) for value in self.values * self.plan.signs]
+        return [float(value) for value in self.values * self.request.signs]
 
     @property
     def rate(self) -> float:
@@ -83,8 +83,8 @@ class Mark:
     caveats: Caveats
 
     @classmethod
-    def of(cls, problem: Problem, policy: Policy, plan: Plan) -> "Mark":
-        values = totals_under(problem, policy, (plan.x.text, plan.y.text), "tradeoff")
+    def of(cls, problem: Problem, policy: Policy, request: FrontRequest) -> "Mark":
+        values = totals_under(problem, policy, (request.x.text, request.y.text), "tradeoff")
         answer = simulate_policy(problem._definition, policy)
         return cls(values, Caveats.of_run(answer.run, answer.warnings))
 
@@ -94,18 +94,18 @@ class Front:
     """A front, so far as it has been traced."""
 
     problem: Problem
-    plan: Plan
+    request: FrontRequest
     store: ResultStore
-    solved: dict[float | None, Point] = field(default_factory=dict)  # the best verified result for each limit
+    solved: dict[float | None, SolvedPoint] = field(default_factory=dict)  # the best verified result for each limit
     failures: dict[float | None, str] = field(default_factory=dict)
-    own: Point | None = None  # the optimum of the problem as it stands
+    own: SolvedPoint | None = None  # the optimum of the problem as it stands
     stopped: bool = False
 
     @property
-    def points(self) -> list[Point]:
+    def points(self) -> list[SolvedPoint]:
         """The points in range that nothing dominates, from the best X to the worst."""
         inside = list(self.solved.values())
-        for axis, (low, high) in enumerate(self.plan.ranges):
+        for axis, (low, high) in enumerate(self.request.ranges):
             low = -np.inf if low is None else low - IN_RANGE * abs(low)
             high = np.inf if high is None else high + IN_RANGE * abs(high)
             inside = [point for point in inside if low <= point.place[axis] <= high] or inside

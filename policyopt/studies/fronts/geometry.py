@@ -12,11 +12,11 @@ from policyopt.problem.controls.policy import Policy
 
 WIDE, DECADES = 30, 1e3
 HUGGING = 0.55  # a front that comes this near the corner, in shares of both axes added, cannot be read on even scales
-SAME = 1e-3  # of the way across both axes
+SAME_PLACE = 1e-3  # of the way across both axes
 
 
 @dataclass(frozen=True)
-class Axis:
+class AxisScale:
     """A scale that takes values to shares of the way across. Above `knee` it is logarithmic."""
 
     low: float
@@ -24,7 +24,7 @@ class Axis:
     knee: float
 
     @classmethod
-    def of(cls, values: Array, may_bend: bool = True) -> "Axis":
+    def of(cls, values: Array, may_bend: bool = True) -> "AxisScale":
         """The scale for these values: logarithmic where they span orders of magnitude, or most crowd near zero."""
         low, high = float(values.min()), float(values.max())
         wide = may_bend and 0 <= WIDE * low < high and (low > high / DECADES**2 or np.median(values) < high / 10)
@@ -44,10 +44,10 @@ class Axis:
         return np.asarray(self.knee * np.sinh(low + shares * (high - low)))
 
 
-def axes_of(points: Array) -> list[Axis]:
+def axes_of(points: Array) -> list[AxisScale]:
     """A scale for each column. They bend only if the front would hug the corner of even ones."""
-    even = np.sum([Axis.of(values, may_bend=False).share(values) for values in points.T], axis=0)
-    return [Axis.of(values, may_bend=even.min() < HUGGING) for values in points.T]
+    even = np.sum([AxisScale.of(values, may_bend=False).share(values) for values in points.T], axis=0)
+    return [AxisScale.of(values, may_bend=even.min() < HUGGING) for values in points.T]
 
 
 def in_shares(points: Array) -> Array:
@@ -57,7 +57,7 @@ def in_shares(points: Array) -> Array:
 
 def first_limits(low: float, high: float, count: int) -> Array:
     """The first limits between the ends. Across orders of magnitude there is only one, to show the front's shape."""
-    axis = Axis.of(np.array([low, high]))
+    axis = AxisScale.of(np.array([low, high]))
     return axis.value(np.array([0.75][:count]) if axis.logarithmic else np.linspace(0, 1, count + 2)[1:-1])
 
 
@@ -78,7 +78,7 @@ def on_front(points: Array) -> Indices:
     kept = order[:1].tolist()
     for index in order[1:]:
         across, down = np.abs(shares[index] - shares[kept[-1]])
-        if down > 1e-5 and max(across, down) > SAME:
+        if down > 1e-5 and max(across, down) > SAME_PLACE:
             kept.append(index)
     return np.array(kept, dtype=int)
 
@@ -91,7 +91,7 @@ def further_limits(points: Array, tried: Array, count: int) -> Array:
     axis = axes_of(points)[0]
     shares = in_shares(points)
     reach = axis.share(tried)
-    begins = np.array([reach[reach < end - SAME].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
+    begins = np.array([reach[reach < end - SAME_PLACE].max(initial=begin) for begin, end in pairwise(shares[:, 0])])
     across = np.linspace(begins, shares[1:, 0], 50).T
     steps = np.hypot(np.diff(across), np.diff(PchipInterpolator(*shares.T)(across)))
     arcs = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))

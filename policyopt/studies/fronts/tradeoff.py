@@ -19,9 +19,9 @@ from policyopt.optimize.candidate import candidate_near
 from policyopt.optimize.solve import check_solvable
 from policyopt.progress import Progress
 from policyopt.studies import solving
-from policyopt.studies.fronts.front import LIMIT, Front, Plan, Point, X, Y
+from policyopt.studies.fronts.front import LIMIT, Front, FrontRequest, SolvedPoint, X, Y
 from policyopt.studies.fronts.geometry import first_limits, further_limits
-from policyopt.studies.solving import Render, Solver, Task
+from policyopt.studies.solving import Render, StudyTask, TaskRunner
 
 MAX_POINTS = 200
 FRESH_STARTS, RESCUE_STARTS = 8, 32  # for a new limit, and for one that has failed
@@ -29,28 +29,30 @@ ROUNDS, PASSES = 4, 2  # of further points, and of starting each again from its 
 BETTER = 1e-3  # the share by which a second solve must beat the first
 
 
-def run_tradeoff(problem: Problem, plan: Plan, folder: Path | None, render: Render, progress: Progress) -> Front:
+def run_tradeoff(
+    problem: Problem, request: FrontRequest, folder: Path | None, render: Render, progress: Progress
+) -> Front:
     """Trace a front, or go on with the one in the folder. After Ctrl-C, the points so far are returned."""
-    if not 2 <= plan.points <= MAX_POINTS:
-        raise InputError(f"must be from 2 to {MAX_POINTS}; got {plan.points}", "points", "tradeoff")
-    for name, (low, high) in (("x_range", plan.x_range), ("y_range", plan.y_range)):
+    if not 2 <= request.points <= MAX_POINTS:
+        raise InputError(f"must be from 2 to {MAX_POINTS}; got {request.points}", "points", "tradeoff")
+    for name, (low, high) in (("x_range", request.x_range), ("y_range", request.y_range)):
         if low is not None and high is not None and not low < high:
             raise InputError(f"must rise; got {low:g} and {high:g}", name, "tradeoff")
-    definition, totals = with_totals(problem, (plan.x.text, plan.y.text), "tradeoff")
+    definition, totals = with_totals(problem, (request.x.text, request.y.text), "tradeoff")
     check_solvable(definition)
     for text, total in totals.items():
         if total.is_constant():
             raise InputError(f'"{text}" is a fixed number, so no policy can change it', source="tradeoff")
-    settings: dict[str, object] = {"X": plan.x.text, "Y": plan.y.text, "seed": plan.seed}
-    if gains := [aim.text for aim in (plan.x, plan.y) if aim.gain]:  # a study with none keeps the identity it had
+    settings: dict[str, object] = {"X": request.x.text, "Y": request.y.text, "seed": request.seed}
+    if gains := [aim.text for aim in (request.x, request.y) if aim.gain]:  # a study with none keeps the identity it had
         settings["gain"] = gains
     identity = identity_of(problem, settings)
-    front = Front(problem, plan, ResultStore(folder, "tradeoff", problem, identity))
+    front = Front(problem, request, ResultStore(folder, "tradeoff", problem, identity))
     with open_study(folder, "tradeoff", problem, identity) as study:
         study.begin()
-        with Jobs(plan.points, solving.__name__, definition.solver.workers) as jobs:
+        with Jobs(request.points, solving.__name__, definition.solver.workers) as jobs:
             try:
-                _Tracer(front, Solver(front.store, jobs, render, plan.seed, progress)).trace()
+                _Tracer(front, TaskRunner(front.store, jobs, render, request.seed, progress)).trace()
             except KeyboardInterrupt:
                 front.stopped = True
     return front
@@ -62,19 +64,19 @@ class _Tracer:
     Each step depends only on the results before it, so a resumed front asks for the same ones again.
     """
 
-    def __init__(self, front: Front, solver: Solver) -> None:
+    def __init__(self, front: Front, solver: TaskRunner) -> None:
         self.front = front
         self.solve = solver
-        self.plan = front.plan
-        self.known: list[Point] = []  # every verified policy, to start from
+        self.request = front.request
+        self.known: list[SolvedPoint] = []  # every verified policy, to start from
         self.tried: dict[float, set[str]] = {}  # for each limit, the results that it has been started from
 
     def trace(self) -> None:
-        front, plan = self.front, self.plan
+        front, request = self.front, self.request
         if (ends := self._ends()) is None:
             return
         low, high = ends
-        limits = first_limits(low, high, plan.points // 4).tolist()
+        limits = first_limits(low, high, request.points // 4).tolist()
         own = front.own.place[0] if front.own else low
         if limits and low + 0.01 * (high - low) < own < high - 0.01 * (high - low):
             nearest = min(limits, key=lambda limit: abs(limit - own))
@@ -84,10 +86,10 @@ class _Tracer:
         self._solve_at([low, *limits], "first points")
         for _ in range(ROUNDS):
             points = front.points
-            if len(points) >= plan.points or len(points) < 2:
+            if len(points) >= request.points or len(points) < 2:
                 break
             places, tried = np.array([point.place for point in points]), np.array(list(self.tried))
-            limits = further_limits(places, tried, plan.points - len(points)).tolist()
+            limits = further_limits(places, tried, request.points - len(points)).tolist()
             # Of many, half go first, and show where the others belong.
             self._solve_at(limits if len(limits) < 6 else limits[::2], "further points")
         for _ in range(PASSES):
@@ -95,8 +97,8 @@ class _Tracer:
 
     def _ends(self) -> tuple[float, float] | None:
         """The lowest and the highest limit on X. None if there is no front to trace."""
-        front, plan = self.front, self.plan
-        (x_low, x_high), (y_low, y_high) = plan.ranges
+        front, request = self.front, self.request
+        (x_low, x_high), (y_low, y_high) = request.ranges
         definition = front.problem._definition
         tasks = {"ends/least-y": partial(self._task, Y, None)}
         if definition.graph.costs or definition.minimize:
@@ -106,7 +108,7 @@ class _Tracer:
         if y_low is not None:
             tasks[_key("ends/least-x", y_low)] = partial(self._task, X, y_low)
         done = dict(zip(tasks, self.solve("the ends of the front", tasks), strict=True))
-        sound = {key: Point(kept, None, plan) for key, kept in done.items() if _meets_constraints(kept)}
+        sound = {key: SolvedPoint(kept, None, request) for key, kept in done.items() if _meets_constraints(kept)}
         self.known = list(sound.values())
         front.own = sound.get("ends/own-optimum")
         if "ends/least-y" not in sound:
@@ -127,7 +129,7 @@ class _Tracer:
         if low < high:
             return low, high
         if not front.solved:
-            first, last = sorted([plan.x.sign * least, plan.x.sign * top.place[0]])
+            first, last = sorted([request.x.sign * least, request.x.sign * top.place[0]])
             front.failures[high] = f"No policy on the front lies in that range: X runs from {first:.4g} to {last:.4g}."
         return None
 
@@ -150,7 +152,7 @@ class _Tracer:
                 tasks[key] = partial(self._task, Y, limit, fresh, starts, beat)
         self._take(seeds, tasks, "each point from its neighbours")
 
-    def _take(self, seeds: dict[float, list[Point]], tasks: dict[str, partial[Task]], stage: str) -> None:
+    def _take(self, seeds: dict[float, list[SolvedPoint]], tasks: dict[str, partial[StudyTask]], stage: str) -> None:
         try:
             self.solve(stage, tasks)
         finally:  # after Ctrl-C too, so that what is finished is shown
@@ -160,14 +162,14 @@ class _Tracer:
                 self.tried.setdefault(limit, set()).update([key, *(point.kept.key for point in near)])
                 if kept.summary["verified"]:
                     self.known = [point for point in self.known if point.limit != limit] + [
-                        Point(kept, limit, self.plan)
+                        SolvedPoint(kept, limit, self.request)
                     ]
                     self.front.solved[limit] = self.known[-1]
                     self.front.failures.pop(limit, None)
                 elif limit not in self.front.solved:
                     self.front.failures[limit] = kept.summary["reason"]
 
-    def _neighbours(self, limit: float) -> list[Point]:
+    def _neighbours(self, limit: float) -> list[SolvedPoint]:
         """The best other policy within the limit, and the nearest beyond it."""
         others = [point for point in self.known if point.limit != limit]
         within = [point for point in others if point.place[0] <= limit + 1e-3 * abs(limit)]
@@ -180,13 +182,13 @@ class _Tracer:
         self,
         axis: str | None,
         limit: float | None,
-        near: list[Point] | None = None,
+        near: list[SolvedPoint] | None = None,
         starts: int | None = FRESH_STARTS,
         to_beat: float | None = None,
-    ) -> Task:
+    ) -> StudyTask:
         """The task of minimising one axis under a limit on the other. With no axis, the problem's own objective."""
-        settings = {f"outcomes.{X}": self.plan.x.text, f"outcomes.{Y}": self.plan.y.text}
-        sought, held = (self.plan.x, self.plan.y) if axis == X else (self.plan.y, self.plan.x)
+        settings = {f"outcomes.{X}": self.request.x.text, f"outcomes.{Y}": self.request.y.text}
+        sought, held = (self.request.x, self.request.y) if axis == X else (self.request.y, self.request.x)
         if axis is not None:
             settings |= {"minimize": sought.minimised, "title": f"The {sought.best}"}
         if limit is not None:
@@ -198,7 +200,7 @@ class _Tracer:
             candidate_near(problem._definition.controls, point.kept.policy, point.kept.summary["shares"])
             for point in near or ()
         ]
-        return Task(problem, seeds, starts, to_beat)
+        return StudyTask(problem, seeds, starts, to_beat)
 
 
 def _meets_constraints(kept: StoredResult) -> bool:

@@ -51,7 +51,7 @@ class Finding:
         return "" if self.verdict == REPRODUCED else self.doubt
 
 
-class Curve(NamedTuple):
+class PlottedLine(NamedTuple):
     """The points of one line."""
 
     across: Array
@@ -66,13 +66,13 @@ class Sketch:
     title: str
     across: str
     up: str
-    panels: dict[str, dict[str, Curve]] = field(default_factory=dict)
+    panels: dict[str, dict[str, PlottedLine]] = field(default_factory=dict)
     log: bool = False
 
     def add(self, panel: str, label: str, run: Run, column: str, until: float, scale: float = 1.0) -> None:
         """Add a column of a run's trajectory to a panel, up to a time."""
         rows = run.trajectory["time"] <= until
-        curve = Curve(run.trajectory["time"][rows], scale * run.trajectory[column][rows])
+        curve = PlottedLine(run.trajectory["time"][rows], scale * run.trajectory[column][rows])
         self.panels.setdefault(panel, {})[label] = curve
 
 

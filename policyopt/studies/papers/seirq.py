@@ -10,7 +10,7 @@ from policyopt.problem.section import Document
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 from policyopt.studies.fitting.fit import fit_problem
-from policyopt.studies.papers.findings import Checked, Curve, Finding, Sketch, loaded, simulated
+from policyopt.studies.papers.findings import Checked, Finding, PlottedLine, Sketch, loaded, simulated
 
 LONG = 6_000  # days, by when even an epidemic with R near 1 is over
 # Table 3.1: each beta with its interval. Table A.1: the error of the fit.
@@ -139,13 +139,13 @@ def _fits(seed: int, progress: Progress) -> Checked:
         doubt = "No choice of betas reaches the published error on these counts, nor on the Ministry's own."
         findings.append(Finding(f"Table A.1, kappa {kappa}: error", ERRORS[kappa], series.error(curve), 0.0005, doubt))
         sketch.panels[f"kappa {kappa}"] = {
-            "Observed": Curve(series.times, series.values),
-            "Fitted": Curve(series.times, curve),
+            "Observed": PlottedLine(series.times, series.values),
+            "Fitted": PlottedLine(series.times, curve),
         }
     return Checked(findings, [sketch])
 
 
-def _cliff(kappa: float, most: bool) -> tuple[list[Finding], Curve]:
+def _cliff(kappa: float, most: bool) -> tuple[list[Finding], PlottedLine]:
     """One row of Table 3.4, and the final size against beta, by bisection in thousandths.
 
     At the paper's exact beta, a correct model can be on the other side of the jump.
@@ -181,4 +181,4 @@ def _cliff(kappa: float, most: bool) -> tuple[list[Finding], Curve]:
     ]
     betas = sorted(tried)
     infected = [tried[beta]["confirmed"] + tried[beta]["unnoticed"] for beta in betas]
-    return findings, Curve(np.array(betas) / 1000, np.array(infected))
+    return findings, PlottedLine(np.array(betas) / 1000, np.array(infected))

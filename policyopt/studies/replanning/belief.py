@@ -21,7 +21,7 @@ from policyopt.problem.uncertainty import Distribution, JointDistribution, Sampl
 MOST_ENUMERATED = 1_000  # rows of a table of samples, each of which is then a particle that never moves
 MOST_STAGES, MOST_SWEEPS = 40, 12
 MOVED = 0.9  # the share of the particles that must have moved, for the sweeps to end
-Likelihood = Callable[[Array], Array]
+ParticleLikelihoods = Callable[[Array], Array]
 """From rows of opened parameters to two columns: the log-likelihoods of the earlier data and of the new."""
 
 
@@ -96,7 +96,9 @@ class Belief:
         random = np.random.default_rng(0)
         return random.permutation(self.particles.samples[_resampled(self.weights, count, random)])
 
-    def updated(self, new: Array, likelihood: Likelihood, prior: Prior, random: np.random.Generator) -> "Belief":
+    def updated(
+        self, new: Array, likelihood: ParticleLikelihoods, prior: Prior, random: np.random.Generator
+    ) -> "Belief":
         """The belief after more data, whose log-likelihood under each particle is `new`."""
         belief = self
         left = 1.0  # the share of the new data that is still to be taken in
@@ -152,7 +154,12 @@ def _resampled(weights: Array, count: int, random: np.random.Generator) -> Indic
 
 
 def _moved(
-    particles: Particles, both: Array, power: float, likelihood: Likelihood, prior: Prior, random: np.random.Generator
+    particles: Particles,
+    both: Array,
+    power: float,
+    likelihood: ParticleLikelihoods,
+    prior: Prior,
+    random: np.random.Generator,
 ) -> tuple[Particles, Array]:
     """The particles after sweeps that leave the tempered posterior unchanged, with their log-likelihoods.
 

@@ -11,7 +11,7 @@ from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.simulation.run import Run
 
-INFECTED = "Infected at any one time"
+INFECTED_TITLE = "Infected at any one time"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ def drawn_quantities(graph: Graph) -> dict[str, Quantity]:
     """By name: each constraint's quantity in its tightest row, all the infected, and each compartment and state."""
     found = {f"constraints.{rule.name}": _tightest(rule)[0] for rule in limited(graph)}
     if graph.states.infected:
-        found[INFECTED] = Quantity(ca.sum1(graph.infected()), Kind.PATH)
+        found[INFECTED_TITLE] = Quantity(ca.sum1(graph.infected()), Kind.PATH)
     return found | {name: Quantity(ca.sum1(graph.states.total(name)), Kind.PATH) for name in graph.states.names}
 
 

@@ -12,7 +12,8 @@ from policyopt.problem.definition import Definition
 from policyopt.progress import Progress, Staged
 from policyopt.studies.replanning.controller import Review, reviewed
 from policyopt.studies.replanning.knowledge import Knowledge
-from policyopt.studies.uncertain.robust import Plan, solve_robustly
+from policyopt.studies.uncertain.hedge import Hedge
+from policyopt.studies.uncertain.robust import solve_robustly
 
 SCENARIOS, FRESH = 16, 1_024
 FRESH_STREAM = 21
@@ -55,10 +56,10 @@ def _blind(known: Knowledge, start: Review) -> Policy | None:
 def _robust(known: Knowledge, problem: Definition, progress: Progress) -> Policy | None:
     """Any timing that is the solver's to choose keeps to the planner's own grid."""
     controls = known.controls.reshaped(lambda one: replace(free, refines=False) if (free := one.shape.free) else None)
-    plan = Plan(SCENARIOS, "mean", known.chance, known.seed)
+    hedge = Hedge(SCENARIOS, "mean", known.chance, known.seed)
     try:
         answer = solve_robustly(
-            replace(problem, controls=controls), plan, Staged(progress, "the best fixed plan")
+            replace(problem, controls=controls), hedge, Staged(progress, "the best fixed plan")
         ).answer
     except (InputError, SimulationError):
         return None

@@ -110,7 +110,7 @@ def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
     times = curve_times(problem)
     limits = curves.limits(problem.graph)
     drawn = curves.drawn_quantities(problem.graph)
-    shown = [name for name in drawn if name in limits or name == curves.INFECTED] or list(drawn)[:4]
+    shown = [name for name in drawn if name in limits or name == curves.INFECTED_TITLE] or list(drawn)[:4]
     misfit_time, misfits = course.misfit or (math.nan, ())
     record = Record(
         objective=problem.sign * run.objective,

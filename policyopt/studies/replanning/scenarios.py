@@ -9,7 +9,7 @@ from policyopt.studies.replanning.belief import Belief
 from policyopt.studies.replanning.forecast import Forecast
 from policyopt.studies.replanning.series import Watched
 
-NEAR = -0.2  # an excess below this is too far from its bound to need a scenario
+NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
 TOLD_APART = 16.0  # the squared distance, in standard deviations of the noise, between two scenarios' data
 LEAST_WEIGHT = 0.02
@@ -71,7 +71,7 @@ def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int
 
 def chosen(belief: Belief, forecast: Forecast, ahead: Array, kept: Flags) -> list[int]:
     """The central particle, those that come nearest to breaking a constraint, and in any places left the extremes."""
-    rows = covering(ahead, kept, [central(belief)], NEAR, FEW_SCENARIOS)
+    rows = covering(ahead, kept, [central(belief)], NEAR_EXCESS, FEW_SCENARIOS)
     objectives = np.nan_to_num(forecast.objective)
     for level in belief.quantiles(objectives, (0.05, 0.95)):
         found = int(np.flatnonzero(kept)[np.abs(objectives[kept] - level).argmin()])

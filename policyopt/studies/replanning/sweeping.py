@@ -12,7 +12,7 @@ from policyopt.interrupts import interrupt_handled
 from policyopt.progress import Progress
 from policyopt.studies.replanning.rehearsal import Rehearser, Truth, true_parameters
 from policyopt.studies.replanning.settings import Settings
-from policyopt.studies.solving import Task
+from policyopt.studies.solving import StudyTask
 from policyopt.studies.sweep import cell_key, checked_values
 
 
@@ -57,7 +57,7 @@ def run_rehearsals(
             own = load_problem(problem, changes, (), "--over")
             with own._blamed():
                 settings = Settings(own._definition)
-            key = cell_key(changes, Task(own))
+            key = cell_key(changes, StudyTask(own))
             cells.append(
                 (changes, key, Rehearser(settings, true_parameters(settings, truths, seed), store, seed, f"{key}/"))
             )

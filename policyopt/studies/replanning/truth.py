@@ -22,7 +22,7 @@ from policyopt.studies.replanning.knowledge import Knowledge
 
 NOISE_STREAM, FORESIGHT_STREAM = 14, 15
 INTERVAL = (0.05, 0.5, 0.95)
-FINISHED = 2  # of the descents towards the optimum with foresight
+FINISHED_DESCENTS = 2  # of the descents towards the optimum with foresight
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def _descended(known: Knowledge, truth: Array, guides: list[Policy]) -> Point:
     seeds = [candidate_near(controls, policy, {}).point_in(controls) for policy in guides]
     random = np.random.default_rng([known.seed, FORESIGHT_STREAM])
     field = [one for given in (seeds, []) for one in descents.from_a_few_starts(program, given, known.scale, random)]
-    starts = [(one.here.x, one.multipliers) for one in ranked(field)[:FINISHED]]
+    starts = [(one.here.x, one.multipliers) for one in ranked(field)[:FINISHED_DESCENTS]]
     # The first bold steps may leave the basin of the measures that were taken, so that is followed with short ones.
     starts.append((program.point(seeds[0]).x, np.zeros(program.rows)))
     ends = [descents.descended(program, x, multipliers, known.scale).here for x, multipliers in starts]

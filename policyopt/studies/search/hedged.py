@@ -12,8 +12,8 @@ from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.definition import Definition
 from policyopt.simulation.answer import Answer, Details, Status, answer_for
 from policyopt.simulation.run import Run, simulate
-from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
-from policyopt.studies.uncertain.robust import CALIBRATION_STREAM, FRESH, FRESH_STREAM
+from policyopt.studies.search.scenarios import ScenarioSimulator
+from policyopt.studies.uncertain.hedge import CALIBRATION_STREAM, FRESH, FRESH_STREAM, Hedge
 
 CANDIDATES = 48  # of the trials, spread from the best down, that are tried on further samples
 CALIBRATION = 256

@@ -6,13 +6,13 @@ import numpy as np
 import optuna
 
 from policyopt.studies.search.samplers import Trials, frozen_trials
-from policyopt.studies.search.search import Search
+from policyopt.studies.search.search import SearchRecord
 from policyopt.studies.search.storage import quiet_optuna
 
 FEWEST_TRIALS, MOST_TRIALS = 30, 1_000
 
 
-def importances(search: Search) -> dict[str, float]:
+def importances(search: SearchRecord) -> dict[str, float]:
     """Each parameter's share of importance. It goes by rank, so breaking a constraint counts as doing badly."""
     trials, names = search.trials, search.layout.parameters
     if len(trials) < FEWEST_TRIALS:

@@ -1,11 +1,10 @@
 """Price a search's trials over scenarios of `[uncertainty]`: a sample average, with sampling and discarding."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.errors import InputError, unknown
+from policyopt.errors import InputError
 from policyopt.integrators.mesh import make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.search.probes import accurate_on_probes
@@ -14,29 +13,8 @@ from policyopt.problem.definition import Definition
 from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.scenarios import tail_mean
-from policyopt.studies.uncertain.robust import MAX_SCENARIOS, RISKS, SCENARIO_STREAM
+from policyopt.studies.uncertain.hedge import RISKS, SCENARIO_STREAM, Hedge
 from policyopt.studies.uncertain.sampling import ParameterSampler
-
-
-@dataclass(frozen=True)
-class Hedge:
-    """What a search over scenarios is asked for. The keys mean what they do for `solve`."""
-
-    scenarios: int
-    risk: str
-    chance: float | None
-    seed: int
-
-    def check(self, aims: int) -> None:
-        """Refuse what cannot be searched for, with so many objectives of the user's own."""
-        if not 1 <= self.scenarios <= MAX_SCENARIOS:
-            raise InputError(f"must be from 1 to {MAX_SCENARIOS}; got {self.scenarios}", "scenarios", "search")
-        if self.risk not in RISKS:
-            raise InputError(unknown("risk", self.risk, RISKS), source="search")
-        if self.chance is not None and not 0 < self.chance <= 1:
-            raise InputError(f"must be above 0 and at most 1, as in 0.9; got {self.chance:g}", "chance", "search")
-        if aims > 1:
-            raise InputError(f"goes with one objective, and not with a front of {aims}", "scenarios", "search")
 
 
 class ScenarioSimulator:
@@ -46,8 +24,6 @@ class ScenarioSimulator:
     """
 
     def __init__(self, problem: Definition, hedge: Hedge, sizes: dict[str, float]) -> None:
-        if problem.controls.ends_freely:
-            raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
         self.hedge = hedge
         self.sampler = ParameterSampler(problem)
         self.samples = self.sampler.draw(hedge.scenarios, hedge.seed, SCENARIO_STREAM)

@@ -27,22 +27,23 @@ from policyopt.studies.fronts.geometry import undominated
 from policyopt.studies.quantities import Aim
 from policyopt.studies.search.hedged import Hedged, best_over_scenarios
 from policyopt.studies.search.samplers import SAMPLERS, Trials
-from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
+from policyopt.studies.search.scenarios import ScenarioSimulator
 from policyopt.studies.search.storage import Layout, Store, database, journal, quiet_optuna
-from policyopt.studies.search.trials import Runner
+from policyopt.studies.search.trials import TrialRunner
 from policyopt.studies.search.winners import Checker, differ, distinct
+from policyopt.studies.uncertain.hedge import Hedge
 from policyopt.wording import without_passwords
 
 MAX_TRIALS = 10_000_000
 TRIALS_FOR_A_START, FEWEST_STARTS, MOST_STARTS = 6, 16, 800
 MOST_RANKED, MOST_OPTIMA = 20_000, 5
-ROUGH = 0.01
+MOST_TRIAL_GAP = 0.01
 _OTHER_NAMES = {"cma": "cmaes", "nsgaii": "nsga2", "sobol": "qmc", "quasirandom": "qmc"}
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What the user asked for."""
+class SearchRequest:
+    """What a search is asked for."""
 
     trials: int
     sampler: str | None
@@ -54,7 +55,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class SimulatedOptimum:
     """One of the best policies found."""
 
     run: Run
@@ -74,7 +75,7 @@ class FrontPoint:
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class SearchRecord:
     """A finished search. Its `trials` hold what was minimised, so a gain has its sign changed there."""
 
     problem: Problem
@@ -84,7 +85,7 @@ class Search:
     layout: Layout
     trials: Trials
     decisions: list[dict[str, float]]  # of each trial
-    optima: list[Optimum]  # that differ in kind, the best first
+    optima: list[SimulatedOptimum]  # that differ in kind, the best first
     front: list[FrontPoint]  # for several aims
     hedged: Hedged | None = None  # for a search over scenarios
 
@@ -97,30 +98,32 @@ class Search:
         return np.array([aim.sign for aim in self.aims] or [self.solved.sign])
 
 
-def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Progress) -> Search:
+def run_search(problem: Problem, request: SearchRequest, folder: Path | None, progress: Progress) -> SearchRecord:
     """Run a search, or go on with the one in the folder. After Ctrl-C, the best policy so far is returned."""
-    if not 1 <= plan.trials <= MAX_TRIALS:
-        raise InputError(f"must be from 1 to {MAX_TRIALS:,}; got {plan.trials:,}", "trials", "search")
-    name = _sampler(plan)
+    if not 1 <= request.trials <= MAX_TRIALS:
+        raise InputError(f"must be from 1 to {MAX_TRIALS:,}; got {request.trials:,}", "trials", "search")
+    name = _sampler(request)
     definition, objectives = problem._definition, {"objective": problem._definition.graph.objective}
-    minimised = [aim.minimised for aim in plan.aims]
+    minimised = [aim.minimised for aim in request.aims]
     if minimised:
         definition, objectives = with_totals(problem, minimised, "objectives")
-    settings = {"sampler": name, "seed": plan.seed, "objectives": minimised}
-    if plan.hedge:
-        plan.hedge.check(len(plan.aims))
-        settings |= {"scenarios": plan.hedge.scenarios, "risk": plan.hedge.risk, "chance": plan.hedge.chance}
-    identity = identity_of(problem, settings | {"storage": without_passwords(plan.storage or "the folder")})
+    settings = {"sampler": name, "seed": request.seed, "objectives": minimised}
+    if request.hedge:
+        request.hedge.check(definition, "search")
+        if (aims := len(request.aims)) > 1:
+            raise InputError(f"goes with one objective, and not with a front of {aims}", "scenarios", "search")
+        settings |= {"scenarios": request.hedge.scenarios, "risk": request.hedge.risk, "chance": request.hedge.chance}
+    identity = identity_of(problem, settings | {"storage": without_passwords(request.storage or "the folder")})
     with one_thread(), quiet_optuna():
         baseline = checked_baseline(definition, gradients=False)
         progress("compiling")
-        runner = Runner(definition, baseline, objectives, problem.name, identity, plan.hedge)
+        runner = TrialRunner(definition, baseline, objectives, problem.name, identity, request.hedge)
         stopped = False
         with open_study(folder, "search", problem, identity, runner.layout.name) as study:
             runner.layout = replace(runner.layout, name=study.name)
             kept: AbstractContextManager[Store | None] = nullcontext()
-            if plan.storage:
-                kept = database(plan.storage, runner.layout)
+            if request.storage:
+                kept = database(request.storage, runner.layout)
             elif folder is not None:
                 study.begin()
                 kept = journal(folder, runner.layout)
@@ -128,19 +131,19 @@ def run_search(problem: Problem, plan: Plan, folder: Path | None, progress: Prog
                 runner.layout = store.layout if store else runner.layout  # a database may have it under another name
                 study.begin()
                 try:
-                    runner.run(SAMPLERS[name](len(runner.space.names), plan.seed), plan.trials, store, progress)
+                    runner.run(SAMPLERS[name](len(runner.space.names), request.seed), request.trials, store, progress)
                 except KeyboardInterrupt:
                     if not runner.batches:
                         raise
                     stopped = True
-        return _concluded(problem, plan, runner, baseline, {"name": "search", "sampler": name}, stopped, progress)
+        return _concluded(problem, request, runner, baseline, {"name": "search", "sampler": name}, stopped, progress)
 
 
-def _sampler(plan: Plan) -> str:
-    several = len(plan.aims) > 1
-    name = "".join(filter(str.isalnum, str(plan.sampler or ("nsga2" if several else "cmaes")).lower()))
+def _sampler(request: SearchRequest) -> str:
+    several = len(request.aims) > 1
+    name = "".join(filter(str.isalnum, str(request.sampler or ("nsga2" if several else "cmaes")).lower()))
     if (name := _OTHER_NAMES.get(name, name)) not in SAMPLERS:
-        raise InputError(unknown("sampler", str(plan.sampler), SAMPLERS))
+        raise InputError(unknown("sampler", str(request.sampler), SAMPLERS))
     if several and name in ("cmaes", "tpe"):
         raise InputError(f"the sampler {name} takes one objective; for several, choose nsga2, qmc or random")
     return name
@@ -148,13 +151,13 @@ def _sampler(plan: Plan) -> str:
 
 def _concluded(
     problem: Problem,
-    plan: Plan,
-    runner: Runner,
+    request: SearchRequest,
+    runner: TrialRunner,
     baseline: Run,
     method: dict[str, Any],
     stopped: bool,
     progress: Progress,
-) -> Search:
+) -> SearchRecord:
     definition = runner.problem
     trials = Trials.joined(runner.batches)
     if stopped:
@@ -172,7 +175,7 @@ def _concluded(
         if stopped:
             answer = replace(answer, status="interrupted", verified=False, reason=_stopped_after(trials))
         named = runner.named(trials.points)
-        return Search(problem, definition, plan.aims, answer, runner.layout, trials, named, [], [], hedged)
+        return SearchRecord(problem, definition, request.aims, answer, runner.layout, trials, named, [], [], hedged)
     check = Checker(runner, trials, baseline)
     ranked = trials.ranking()
     ranked = ranked[: max(np.isfinite(trials.values[:, 0]).sum(), 1)]
@@ -184,16 +187,16 @@ def _concluded(
         "steps": runner.simulator.mesh.steps,
         "spot_check_gap": max(check.gaps),
     }
-    several = len(plan.aims) > 1
+    several = len(request.aims) > 1
     polished = None
-    front = _front(definition, plan.aims, runner, check) if several else []
+    front = _front(definition, request.aims, runner, check) if several else []
     decisions = runner.space.decisions(trials.points[ranked[:MOST_RANKED]])
-    polish = plan.polish and not (stopped or several or lacks_gradient(definition))
+    polish = request.polish and not (stopped or several or lacks_gradient(definition))
     if polish:
         starts = definition.solver.starts or min(max(len(trials) // TRIALS_FOR_A_START, FEWEST_STARTS), MOST_STARTS)
         try:
             seeds = list(decisions[distinct(decisions, max(starts // 4, 1))])
-            polished = local_optima(definition, baseline, seeds, starts, MOST_OPTIMA, plan.seed, progress)
+            polished = local_optima(definition, baseline, seeds, starts, MOST_OPTIMA, request.seed, progress)
             results = polished.results + results
             method["polish"] = polished.results[0].method.details(definition)
         except KeyboardInterrupt:
@@ -211,27 +214,30 @@ def _concluded(
         continuous = polished.continuous if polished else None
         answer = answer_from(definition, baseline, best, method, progress, continuous)
     if answer.status == "feasible" and not (polished and has_tiers(definition.controls)):
-        answer = replace(answer, reason=f"It is not known to be a local optimum: {_why_not_optimal(plan, polish)}.")
-    if max(check.gaps) > ROUGH:
+        answer = replace(answer, reason=f"It is not known to be a local optimum: {_why_not_optimal(request, polish)}.")
+    if max(check.gaps) > MOST_TRIAL_GAP:
         message = (
             f"The compiled step and the simulator differ by up to {max(check.gaps):.1%} on the trials checked, so "
             "trials.csv is that rough. The policy reported is the simulator's. A shorter solver.step may help."
         )
         answer.warnings.append(Notice("rough-trials", message))
     verified = [] if several else [result for result in results if result.verified][:MOST_OPTIMA]
-    listed = [Optimum(one.run, one.found.named, one.found.confirmed, _caveats(definition, one.run)) for one in verified]
+    listed = [
+        SimulatedOptimum(one.run, one.found.named, one.found.confirmed, _caveats(definition, one.run))
+        for one in verified
+    ]
     decided = runner.named(trials.points)
-    return Search(problem, definition, plan.aims, answer, runner.layout, trials, decided, listed, front)
+    return SearchRecord(problem, definition, request.aims, answer, runner.layout, trials, decided, listed, front)
 
 
 def _stopped_after(trials: Trials) -> str:
     return f"Stopped by Ctrl-C, after {len(trials):,} trials. The same command goes on from here."
 
 
-def _why_not_optimal(plan: Plan, polished: bool) -> str:
+def _why_not_optimal(request: SearchRequest, polished: bool) -> str:
     if polished:
         return "IPOPT confirmed none better"
-    if plan.polish and len(plan.aims) <= 1:
+    if request.polish and len(request.aims) <= 1:
         return "its thresholds have no gradient to polish by"
     return "no trial was polished"
 
@@ -254,7 +260,7 @@ def _different(problem: Definition, baseline: Run, results: list[Solved]) -> lis
     return [result for result in kept if result.found.confirmed or result is kept[0] or not kept[0].found.confirmed]
 
 
-def _front(problem: Definition, aims: tuple[Aim, ...], runner: Runner, check: Checker) -> list[FrontPoint]:
+def _front(problem: Definition, aims: tuple[Aim, ...], runner: TrialRunner, check: Checker) -> list[FrontPoint]:
     if not (runs := check.front()):
         return []
     evaluate = problem.graph.of_totals(runner.objectives)

@@ -18,16 +18,17 @@ from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run
 from policyopt.studies.search.samplers import Sampler, Trials
-from policyopt.studies.search.scenarios import Hedge, ScenarioSimulator
+from policyopt.studies.search.scenarios import ScenarioSimulator
 from policyopt.studies.search.space import Space
 from policyopt.studies.search.storage import Layout, Store
+from policyopt.studies.uncertain.hedge import Hedge
 
 ROUNDING = 1e-9  # the share by which a trial may pass a bound that it sits on
 WORTH_SENDING = 4e7  # operations of the step, below which a worker process would cost more than it saves
 
 
-class Runner:
-    """`batches` always holds every trial that is finished."""
+class TrialRunner:
+    """Runs the trials of a search. `batches` always holds every trial that is finished."""
 
     def __init__(
         self,

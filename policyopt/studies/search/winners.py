@@ -18,10 +18,10 @@ from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.fronts.geometry import undominated, use_of
 from policyopt.studies.search.samplers import Trials
-from policyopt.studies.search.trials import Runner
+from policyopt.studies.search.trials import TrialRunner
 
 APART = 0.15  # of the unit box, in some coordinate
-DIFFERENT = 0.2
+LEAST_CONTRAST = 0.2
 """Two policies differ in kind if some control differs by this share of the most that any control is used."""
 MOST_CHECKED, FINER_MESHES, MOST_ON_FRONT = 12, 2, 40
 
@@ -39,13 +39,13 @@ def distinct(decisions: Array, count: int) -> Indices:
 def differ(controls: Controls, one: Policy, other: Policy) -> bool:
     """Whether two policies differ in kind."""
     a, b = use_of(controls, one), use_of(controls, other)
-    return bool(np.abs(a - b).mean(axis=0).max() > DIFFERENT * np.maximum(np.abs(a), np.abs(b)).mean(axis=0).max())
+    return bool(np.abs(a - b).mean(axis=0).max() > LEAST_CONTRAST * np.maximum(np.abs(a), np.abs(b)).mean(axis=0).max())
 
 
 class Checker:
     """The simulator's verdicts on trials. `gaps` are the shares by which their stored objectives were off."""
 
-    def __init__(self, runner: Runner, trials: Trials, baseline: Run) -> None:
+    def __init__(self, runner: TrialRunner, trials: Trials, baseline: Run) -> None:
         self._runner = runner
         self._trials = trials
         self._baseline = baseline

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from policyopt.errors import InputError, unknown
+from policyopt.errors import InputError
 from policyopt.integrators.base import Integrator
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
@@ -37,54 +37,35 @@ from policyopt.shooting.scenarios import ScenarioProgram, Scenarios, tail_mean
 from policyopt.simulation.answer import Answer, answer_for
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run, simulate
+from policyopt.studies.uncertain.hedge import CALIBRATION_STREAM, FRESH, FRESH_STREAM, RISKS, SCENARIO_STREAM, Hedge
 from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.studies.uncertain.stress import Stress, Stresser
 
-RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
-"""The worst share of the scenarios whose mean each one minimises."""
-MAX_SCENARIOS, FRESH, CALIBRATIONS = 256, 1_000, 5
+CALIBRATIONS = 5
 ADDED_AT_ONCE = 5
 ROOMY = 0.02  # a scenario with this much room under every limit needs no correction
-SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a solve over scenarios is asked for."""
-
-    scenarios: int
-    risk: str
-    chance: float | None  # None holds the constraints in every scenario
-    seed: int
 
 
 @dataclass(frozen=True, eq=False)
 class Robust:
     """One policy for many scenarios, and how it fares on fresh samples."""
 
-    plan: Plan
+    hedge: Hedge
     answer: Answer  # the objective is the risk, the costs and outcomes are means, and a margin is the least
     scenarios: dict[str, Array]
     fresh: dict[str, Stress]  # of the `robust` policy and the `nominal` optimum, unless it was interrupted
 
 
-def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robust:
-    """The policy that minimises the plan's risk, and keeps the constraints with its chance."""
-    if not 1 <= plan.scenarios <= MAX_SCENARIOS:
-        raise InputError(f"must be from 1 to {MAX_SCENARIOS}; got {plan.scenarios}", "scenarios", "solve")
-    if plan.risk not in RISKS:
-        raise InputError(unknown("risk", plan.risk, RISKS), source="solve")
-    if plan.chance is not None and not 0 < plan.chance <= 1:
-        raise InputError(f"must be above 0 and at most 1, as in 0.9; got {plan.chance:g}", "chance", "solve")
-    if problem.controls.ends_freely:
-        raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
+def solve_robustly(problem: Definition, hedge: Hedge, progress: Progress) -> Robust:
+    """The policy that minimises the hedge's risk, and keeps the constraints with its chance."""
+    hedge.check(problem, "solve")
     with one_thread(), at_most(problem.solver.workers):
         sampler = ParameterSampler(problem)
         baseline = checked_baseline(problem)
-        subject = _Scenarios(sampler, plan, baseline, progress)
-        nominal = Optimiser(problem, baseline, plan.seed, progress)
+        subject = _Scenarios(sampler, hedge, baseline, progress)
+        nominal = Optimiser(problem, baseline, hedge.seed, progress)
         incumbent = Incumbent()
-        method = Method().details(problem) | {"scenarios": plan.scenarios, "risk": plan.risk}
+        method = Method().details(problem) | {"scenarios": hedge.scenarios, "risk": hedge.risk}
         continuous = None
         try:
             usual = nominal.solve().found
@@ -93,12 +74,12 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
             if has_tiers(problem.controls):
                 continuous = solved.objective if solved.verified else None
                 subject.controls = problem.controls
-                solved = improved(subject, baseline, in_tiers(problem.controls, solved.found), (), plan.seed)[0]
+                solved = improved(subject, baseline, in_tiers(problem.controls, solved.found), (), hedge.seed)[0]
                 rounding = in_tiers(problem.controls, usual)
-                usual = tiered_optima(problem, baseline, rounding, (), plan.seed, progress)[0].found
+                usual = tiered_optima(problem, baseline, rounding, (), hedge.seed, progress)[0].found
             status, reason = status_of(problem, solved)
             found, run = solved.found, solved.run
-            samples = sampler.draw(FRESH, plan.seed, FRESH_STREAM)
+            samples = sampler.draw(FRESH, hedge.seed, FRESH_STREAM)
             policies = {"robust": run, "nominal": simulate(problem, usual.policy)}
             fresh = {name: Stresser(sampler, one, progress)(samples) for name, one in policies.items()}
             method |= {"objective_gap": solved.verdict.gap, "confirmed_by": found.confirmed_by or None}
@@ -113,7 +94,7 @@ def solve_robustly(problem: Definition, plan: Plan, progress: Progress) -> Robus
         table = subject.table(run)
     prices = prices_of(problem, found) if status == "optimal" else {}
     answer = replace(answer, verified=status in ("optimal", "feasible"), prices=prices, continuous=continuous)
-    return Robust(plan, answer, table, fresh)
+    return Robust(hedge, answer, table, fresh)
 
 
 def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> Solved:
@@ -177,7 +158,7 @@ class _Scenarios(Subject):
 
     takes_any_mesh = False
 
-    def __init__(self, sampler: ParameterSampler, plan: Plan, baseline: Run, progress: Progress) -> None:
+    def __init__(self, sampler: ParameterSampler, plan: Hedge, baseline: Run, progress: Progress) -> None:
         super().__init__(sampler.problem, baseline, progress)
         self.sampler = sampler
         self.plan = plan

@@ -30,11 +30,11 @@ from policyopt.studies.uncertain.sampling import Opened, ParameterSampler, extre
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 BRIEF_JOBS = 8  # so few are over before a worker could have started
 MOST_IN_BANDS = 20_000  # samples
-ROUGH = 0.01
+MOST_SAMPLE_GAP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class _Rows:
+class _SampleResults:
     """For each sample: the totals, each constraint's excess, and the curves."""
 
     totals: Array
@@ -42,7 +42,7 @@ class _Rows:
     curves: Array
 
     @classmethod
-    def joined(cls, pieces: dict[int, "_Rows"]) -> "_Rows":
+    def joined(cls, pieces: dict[int, "_SampleResults"]) -> "_SampleResults":
         """The pieces in the order of their numbers."""
         parts = [vars(pieces[index]).values() for index in sorted(pieces)]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
@@ -106,7 +106,7 @@ class Stresser:
             times=times,
             bands=self._bands(curves),
             gap=gap,
-            warnings=[Notice("rough-samples", message)] if gap > ROUGH else [],
+            warnings=[Notice("rough-samples", message)] if gap > MOST_SAMPLE_GAP else [],
         )
 
     def _bands(self, curves: Array) -> dict[str, Array]:
@@ -120,25 +120,25 @@ class Stresser:
     def _scales(self) -> dict[str, float]:
         return {name: margin.scale or 1.0 for name, margin in self._run.margins.items()}
 
-    def _rows(self, opened: Opened, samples: Array, times: Array, compiled: bool) -> _Rows:
+    def _rows(self, opened: Opened, samples: Array, times: Array, compiled: bool) -> _SampleResults:
         """Each sample's figures, and its curves at these times, by the compiled step or else by the simulator."""
         self._progress("compiling")
         size = IN_A_JOB if compiled else SIMULATED_IN_A_JOB
         pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
-        function: Callable[..., _Rows] = _compiled if compiled else _simulated
+        function: Callable[..., _SampleResults] = _compiled if compiled else _simulated
         is_brief = compiled and len(pieces) <= BRIEF_JOBS
         with Jobs(len(pieces) // 2, __name__, opened.problem.solver.workers, is_brief) as jobs:
             if compiled:
                 shared = Shared((self._simulator(opened, samples, times.tolist()), opened.resolve))
             else:
                 shared = Shared((self._sampler, self._run.policy, self._shown, times))
-            done: dict[int, _Rows] = {}
+            done: dict[int, _SampleResults] = {}
             for index, rows in jobs.run(function, [(shared, piece) for piece in pieces]):
                 done[index] = rows if index * size < MOST_IN_BANDS else replace(rows, curves=rows.curves[:0].copy())
                 self._progress(
                     "samples", None, f"{sum(len(one.totals) for one in done.values()):,} of {len(samples):,}"
                 )
-        rows = _Rows.joined(done)
+        rows = _SampleResults.joined(done)
         if (unsound := ~np.isfinite(np.hstack([rows.totals, rows.excess])).all(axis=1)).any():
             raise SimulationError(
                 f"the equations blow up in {unsound.sum():,} of the samples; narrow it", "uncertainty"
@@ -158,7 +158,7 @@ class Stresser:
             lambda compiled: simulate_batch(compiled, opened=extremes).residual.max() <= RESIDUAL_TOLERANCE,
         ).built
 
-    def _spot_check(self, samples: Array, found: _Rows) -> float:
+    def _spot_check(self, samples: Array, found: _SampleResults) -> float:
         """The most by which the simulator differs in the extremes and the median, whose figures it then replaces."""
         totals, excess = found.totals, found.excess
         self._progress("checking with the simulator")
@@ -167,7 +167,7 @@ class Stresser:
         calls = [
             partial(_simulated, (self._sampler, self._run.policy, [], np.empty(0)), samples[[row]]) for row in rows
         ]
-        truth = _Rows.joined(dict(shared_out(calls, len(calls))))
+        truth = _SampleResults.joined(dict(shared_out(calls, len(calls))))
         exact, over = truth.totals, truth.excess
         sizes = np.maximum(np.abs(exact), 0.01 * np.abs(totals).max(axis=0)) + 1e-300
         scales = np.maximum(list(self._scales().values()), np.abs(over))
@@ -188,20 +188,20 @@ def _curve(graph: Graph, name: str) -> Quantity:
     return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.names else graph.infected()), Kind.PATH)
 
 
-def _compiled(tools: tuple[CompiledProblem, Resolver], samples: Array) -> _Rows:
+def _compiled(tools: tuple[CompiledProblem, Resolver], samples: Array) -> _SampleResults:
     simulator, resolve = tools
     found = simulate_batch(simulator, opened=np.array([resolve(sample) for sample in samples]))
-    return _Rows(found.totals, found.excess, np.stack(found.curves, axis=1))
+    return _SampleResults(found.totals, found.excess, np.stack(found.curves, axis=1))
 
 
-def _simulated(tools: tuple[ParameterSampler, Policy, list[str], Array], samples: Array) -> _Rows:
+def _simulated(tools: tuple[ParameterSampler, Policy, list[str], Array], samples: Array) -> _SampleResults:
     sampler, policy, names, times = tools
     runs = [simulate(problem, policy) for problem in map(sampler.defined, samples)]
     curves = [
         [np.interp(times, run.trajectory["time"], run.trajectory.get(name, run.infected.sum(axis=1))) for name in names]
         for run in runs
     ]
-    return _Rows(
+    return _SampleResults(
         np.array([[run.objective, *run.costs.values(), *run.outcomes.values()] for run in runs]),
         np.array([[-margin.margin for margin in run.margins.values()] for run in runs]),
         np.array(curves),

@@ -1,0 +1,33 @@
+"""A hedge against uncertainty: the scenarios, the risk and the chance that a solve or a search is asked for."""
+
+from dataclasses import dataclass
+
+from policyopt.errors import InputError, unknown
+from policyopt.problem.definition import Definition
+
+RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
+"""The worst share of the scenarios whose mean each one minimises."""
+MAX_SCENARIOS = 256
+FRESH = 1_000  # samples that a policy was not tuned on, and on which it is judged
+SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
+
+
+@dataclass(frozen=True)
+class Hedge:
+    """A risk to minimise over so many scenarios, and the chance with which the constraints must hold."""
+
+    scenarios: int
+    risk: str
+    chance: float | None  # None holds the constraints in every scenario
+    seed: int
+
+    def check(self, problem: Definition, command: str) -> None:
+        """Refuse what the command cannot do for this problem."""
+        if not 1 <= self.scenarios <= MAX_SCENARIOS:
+            raise InputError(f"must be from 1 to {MAX_SCENARIOS}; got {self.scenarios}", "scenarios", command)
+        if self.risk not in RISKS:
+            raise InputError(unknown("risk", self.risk, RISKS), source=command)
+        if self.chance is not None and not 0 < self.chance <= 1:
+            raise InputError(f"must be above 0 and at most 1, as in 0.9; got {self.chance:g}", "chance", command)
+        if problem.controls.ends_freely:
+            raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
