@@ -65,7 +65,7 @@ class Candidate:
         """The nearest decisions of the same channels, which may have other shapes."""
         z = controls.nearest_to(self.paths)
         for (channel, part), own, earlier in zip(controls.parts(), self.controls.channels, self.decisions, strict=True):
-            if not own.shape.free and channel.shape == own.shape:
+            if not own.free and channel.shape == own.shape:
                 z[part] = earlier
         return z
 
@@ -121,5 +121,5 @@ def candidate_near(controls: Controls, policy: Policy, shares: Mapping[str, list
             z[part] = np.clip(known, 0, 1)
     found = Candidate.at(controls, z)
     # A free path keeps all its detail, for whatever grid the solver chooses.
-    free = [one.column for one in controls.channels if one.shape.free and not one.shape.free.gridded_for_slope]
+    free = [one.column for one in controls.channels if one.free and not one.free.gridded_for_slope]
     return replace(found, paths=found.paths | {name: policy.path(name) for name in free if name in policy.columns})

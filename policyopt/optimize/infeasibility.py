@@ -123,7 +123,7 @@ def _ways_out(problem: Definition, broken: list[Constraint], run: Run) -> list[s
         sentences.append(f"The limits on {listed(tight)} may conflict, so easing one may do.")
     keys: dict[str, list[str]] = {}
     for channel in problem.controls.channels:
-        free = channel.shape.free
+        free = channel.free
         found = [channel.shape.hindrance()]
         if free:
             found += ["only" if free.relax_to is not None else "", "max_change" if free.max_change < np.inf else ""]

@@ -146,8 +146,8 @@ class Optimiser:
             shape = channel.shape
             if not shape.hindrance():
                 return None
-            if shape.free:
-                return replace(shape.free, refines=True)
+            if channel.free:
+                return replace(channel.free, refines=True)
             return shape.relaxed() or Free.anywhere(channel.bounds, channel.normal, controls.begin, controls.horizon)
 
         with suppress(SimulationError):

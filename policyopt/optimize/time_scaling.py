@@ -74,10 +74,10 @@ def carried_over(
     shaped: dict[str, tuple[Shape, Array]] = {}
     channels = zip(problem.controls.channels, nearby.controls.channels, strict=True)
     for (old, new), own, z in zip(channels, found.controls.channels, found.decisions, strict=True):
-        if old.shape.free and new.shape.free:
-            frees[old.column] = old.shape.free, new.shape.free
-            if not old.shape.free.refines:
-                pairs.append(_partners(old.shape.free.edges, new.shape.free.edges))
+        if old.free and new.free:
+            frees[old.column] = old.free, new.free
+            if not old.free.refines:
+                pairs.append(_partners(old.free.edges, new.free.edges))
             continue
         shape, z = _same_decisions(old.shape, new.shape, own.shape, z, found.paths[old.column])
         shaped[old.column] = shape, z

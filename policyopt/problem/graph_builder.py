@@ -131,7 +131,7 @@ def _observable(scope: Scope, name: str) -> Value:
 
 
 def _outcome(scope: Scope, name: str) -> dict[str, Symbolic]:
-    value = scope.operations.as_total(scope.named(name))
+    value = scope.as_total(scope.named(name))
     if value.is_matrix or value.kind in (Kind.PATH, Kind.DAILY):
         return {name: _total(scope, value, f"outcomes.{name}")}
     return dict(zip(column_names(name, value.axes), ca.vertsplit(value.sx), strict=True))
@@ -142,7 +142,7 @@ def _total(scope: Scope, value: Value, key: str) -> Symbolic:
         raise InputError("changes over time; turn it into one number with integral(), final() or peak()", key)
     if value.axes:
         raise InputError(f"has a value {for_each(value.axes)}; add them up with sum()", key)
-    return scope.operations.as_total(value).sx
+    return scope.as_total(value).sx
 
 
 def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
@@ -151,9 +151,9 @@ def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
         raise InputError(
             f'must compare two expressions with one <= or >= or ==, or be of the form a <= x <= b; got "{text}"', key
         )
-    sides = scope.operations.alike([scope.evaluate(node, key) for node in nodes])
+    sides = scope.alike([scope.evaluate(node, key) for node in nodes])
     if joint_kind(sides, key) == Kind.DECIDED:
-        sides = [scope.operations.as_total(side) for side in sides]
+        sides = [scope.as_total(side) for side in sides]
     kind = joint_kind(sides, key)
     if kind == Kind.CONSTANT:
         raise InputError("compares two fixed numbers, so no policy can change it", key)

@@ -118,7 +118,7 @@ def _lead(advice: Advice, measures: Policy) -> list[str]:
 def _levels(advice: Advice, channel: Channel, measures: Policy) -> str:
     """What one channel does until the next review."""
     path = simplified(measures.path(channel.column))
-    tiers = channel.shape.tiered.tiers if channel.shape.tiered else {}
+    tiers = channel.tiered.tiers if channel.tiered else {}
     hair = UNUSED * channel.span
 
     def level(value: float) -> str:
@@ -141,7 +141,7 @@ def _held(advice: Advice) -> list[str]:
     """A line for each control that cannot change today, since today lies between its own decision times."""
     lines = []
     for name, (channel, *_) in advice.central.controls.measures().items():
-        free = channel.shape.free
+        free = channel.free
         if free and not (free.refines or free.linear) and np.abs(free.edges - advice.today).min() > 1e-9 * free.every:
             until_then = advice.central.clock.moment(free.edges[np.searchsorted(free.edges, advice.today)])
             grid = f"its `every`, {free.every:g}," + (" after its `offset`," if free.offset else "")

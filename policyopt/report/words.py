@@ -184,7 +184,7 @@ class _Narrator:
 
     def _tiers(self, spells: list[Stretch], values: Array) -> str:
         """Each tier by its name, or nothing if the path is not a schedule of a few tiers."""
-        shape = self._channel.shape.tiered
+        shape = self._channel.tiered
         if shape is None or not np.isin(values, shape.values).all():
             return ""
         phases = [phase for spell in spells for phase in phases_of(spell, self._precision, self._full, every_hold=True)]

@@ -257,7 +257,7 @@ class _ScenarioLanes:
 
 def first_effects(channel: Channel) -> Array:
     """When each of a channel's decisions begins to act. One that sets a time of its own may act at any moment."""
-    free = channel.shape.free
+    free = channel.free
     if free is None:
         return np.full(channel.shape.size, -np.inf)
     return np.append(-np.inf, free.edges[:-1]) if free.linear else free.edges[:-1]

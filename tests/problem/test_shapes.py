@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import policyopt
 from policyopt.problem.controls.free import Free
+from policyopt.problem.controls.keys import Range
 from policyopt.problem.controls.policy import Policy, sample
-from policyopt.problem.controls.shape import Range
 from policyopt.problem.controls.stages import Stages
 
 

@@ -50,13 +50,13 @@ def has_slipped(start: Candidate, solved: Solved, share: float) -> bool:
 
 def for_full_form(problem: Definition, found: Candidate) -> Candidate:
     """The policy in the problem's own free shapes, which the full form gives knots, and with no idle part."""
-    stated = {channel.column: channel.shape for channel in problem.controls.channels}
+    stated = {channel.column: channel for channel in problem.controls.channels}
     shapes, decisions, paths = {}, [], dict(found.paths)
     for channel, z in zip(found.controls.channels, found.decisions, strict=True):
         own = stated[channel.column]
-        shapes[channel.column], z = (own, np.empty(0)) if own.free else channel.shape.pruned(z)
+        shapes[channel.column], z = (own.shape, np.empty(0)) if own.free else channel.shape.pruned(z)
         decisions.append(z)
-        if own.free and own.free.linear and (grid := channel.shape.free) and not (grid.linear or grid.tethered):
+        if own.free and own.free.linear and (grid := channel.free) and not (grid.linear or grid.tethered):
             # The mesh would follow every step of a staircase that only stands in for a slope.
             paths[channel.column] = grid.times, sample(found.paths[channel.column], grid.times)
     controls = found.controls.reshaped(lambda channel: shapes[channel.column])

@@ -13,8 +13,8 @@ from policyopt.optimize.full.timeline import TOUCHING, Switch, Timeline
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.free import Free
+from policyopt.problem.controls.keys import Range
 from policyopt.problem.controls.policy import Knots, Policy, sample, since
-from policyopt.problem.controls.shape import Range
 from policyopt.problem.expressions.replay import instructions
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
@@ -40,7 +40,7 @@ class Draft:
 
 def adapts(channel: Channel) -> bool:
     """Whether a channel is a free path whose timing is the solver's to choose."""
-    return channel.shape.free is not None and channel.shape.free.refines
+    return channel.free is not None and channel.free.refines
 
 
 class Channels:
@@ -127,7 +127,7 @@ class Channels:
                 if channel.column in self._decisions
                 else np.empty(0)
             )
-            if (free := shape.free) and free.refines:
+            if (free := channel.free) and free.refines:
                 shares = _snapped(free.untethered.nearest(self._lines[channel.column].at(columns)))
                 levels = np.array(free.untethered.levels(shares, times))
                 paths[channel.column] = _obeying(free, (np.repeat(times, 2)[1:-1], levels))
@@ -152,7 +152,7 @@ class Channels:
         if not shape.size:
             times, values = since(shape.path(np.empty(0)), self._controls.begin)
             return Linear.of(times), Linear.of(values), [None] * len(times)
-        if free := shape.free:
+        if free := channel.free:
             start = sample(self._draft.found.paths[channel.column], free.times)
             levels = self._free(channel, free, start, Linear.of(free.gaps), free.times)
             self._decisions[channel.column] = (levels - free.bounds.low) * (1 / (free.bounds.high - free.bounds.low))
@@ -207,7 +207,7 @@ class Channels:
         return ends.between(phase, timeline.phases + phase, np.repeat(self.cells, 2)[1:-1] - phase)
 
     def _adaptive(self, channel: Channel) -> Linear:
-        shape = channel.shape.free
+        shape = channel.free
         assert shape is not None
         path = self._draft.found.paths[channel.column]
         times = self.timeline.now(self.cells)

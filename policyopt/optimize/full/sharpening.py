@@ -41,7 +41,7 @@ class _Grid:
         self._draft = draft
         self._horizon = draft.found.controls.horizon
         self._channels = [channel for channel in draft.found.controls.channels if adapts(channel)]
-        shapes = [free for channel in self._channels if (free := channel.shape.free)]
+        shapes = [free for channel in self._channels if (free := channel.free)]
         self._linear = np.array([shape.linear for shape in shapes])
         self._may_jump = np.array([shape.max_change == np.inf for shape in shapes])
         kept = np.diff(draft.knots) > VANISHED_CELL * self._horizon

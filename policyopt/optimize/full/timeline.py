@@ -15,7 +15,7 @@ import numpy as np
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Nlp
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.controls.shape import Range
+from policyopt.problem.controls.keys import Range
 
 TOUCHING = 1e-9
 """As a share of the horizon: times this close are the same."""

@@ -28,16 +28,16 @@ SMALL_JUMP = 0.08  # of the span. Beside an arc, this is taken for a bend
 
 def on_fine_grid(problem: Definition, controls: Controls, most_cells: int = MOST_CELLS) -> Controls:
     """The controls with a decision in every step or every few, wherever the timing is the solver's to choose."""
-    open_ = sum(bool(one.shape.free and one.shape.free.refines) for one in controls.channels)
+    open_ = sum(bool(one.free and one.free.refines) for one in controls.channels)
     step = first_step(problem)
     cells = min(most_cells, MOST_DECISIONS // max(open_, 1))
     every = step * math.ceil((problem.horizon - problem.begin) / step / cells - 1e-9)
-    return controls.reshaped(lambda one: free.on_grid(every) if (free := one.shape.free) and free.refines else None)
+    return controls.reshaped(lambda one: free.on_grid(every) if (free := one.free) and free.refines else None)
 
 
 def is_timed_freely(channel: Channel) -> bool:
     """Whether a channel is on a grid that only stands in for jumps and arcs."""
-    free = channel.shape.free
+    free = channel.free
     return free is not None and free.refines and not free.linear and free.max_change == math.inf
 
 
@@ -54,7 +54,7 @@ def segmented(controls: Controls, z: Array, tolerance: float, sloping: set[str])
     }
     busiest = max(sum(abs(p.level - one.rest) * p.length for p in pieces) / one.span for one, pieces in paths.items())
     for channel, pieces in paths.items():
-        rules = channel.shape.free
+        rules = channel.free
         assert rules is not None
         lines = _Segmentation(pieces, channel, tolerance * busiest * channel.span, channel.column in sloping).lines()
         found[channel.column] = _shape_through(lines, rules)

@@ -92,7 +92,7 @@ def _without_idle_measures(grid: Program, descent: Descent) -> Array:
     rest = grid.controls.at_rest()
     spells = []
     for channel, part in grid.controls.parts():
-        if is_timed_freely(channel) and channel.shape.free and not channel.shape.free.tethered:
+        if is_timed_freely(channel) and channel.free and not channel.free.tethered:
             ends = np.flatnonzero(np.diff(np.abs(x[part] - rest[part]) > 1e-6, prepend=False, append=False))
             spells += [slice(*pair) for pair in (part.start + ends.reshape(-1, 2)).tolist()]
     spells = sorted(spells, key=lambda spell: np.abs(x[spell] - rest[spell]).sum())[:MOST_MEASURES]
@@ -129,7 +129,7 @@ def _aligned(near: Refinement, program: Program, z: Array, options: RefineOption
 
 def _sloping_channels(problem: Definition) -> set[str]:
     channels = problem.controls.channels if is_continuous(problem.graph) else ()
-    return {one.column for one in channels if one.shape.free and one.shape.free.linear}
+    return {one.column for one in channels if one.free and one.free.linear}
 
 
 def _pruned(found: Refinement, options: RefineOptions) -> Refinement:

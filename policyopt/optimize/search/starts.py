@@ -95,7 +95,7 @@ def random_start(controls: Controls, random: np.random.Generator, kind: int | No
     parts = [np.empty(0)]
     for channel in chosen:
         own = None
-        if channel.shape.free or (channel.shape.timed and not by_keys):
+        if channel.free or (channel.shape.timed and not by_keys):
             height = min(strength * random.uniform(0.5, 1.5), 1.0) if channel.column in used else 0.0
             own = channel.shape.nearest_to(_in_spells(controls, channel, spells, height, random))
         parts.append(channel.shape.random(min(spells[-1][1], 1.0), random) if own is None else own)

@@ -34,10 +34,10 @@ def variation(controls: Controls, parent: Parent, other: Array, random: np.rando
     paths = Candidate.at(controls, parent.z).paths
     chosen = [channel for channel in controls.channels if channel.shape.size]
     movable = [one for one in chosen if one.shape.timed and one.shape.nearest_to(paths[one.column]) is not None]
-    on_grid = all(channel.shape.free for channel in chosen)  # where levels can also be blurred, blended and shifted
+    on_grid = all(channel.free for channel in chosen)  # where levels can also be blurred, blended and shifted
     if random.random() < (0.5 if on_grid else 0.75) * len(movable) / len(chosen):
         return controls.nearest_to(_Measures(controls, movable, paths, parent.switching, random).varied(), parent.z)
-    keyed = [k for one, part in controls.parts() if not one.shape.free for k in range(part.start, part.stop)]
+    keyed = [k for one, part in controls.parts() if not one.free for k in range(part.start, part.stop)]
     if keyed and random.random() < 0.4:
         return _flipped(parent.z, keyed, random)
     return _perturbed(controls, parent.z, other, random)
@@ -168,7 +168,7 @@ def _perturbed(controls: Controls, z: Array, other: Array, random: np.random.Gen
     busy = [
         free.times[np.abs(_levels(free, z[part]) - channel.rest) > 0.02 * channel.span]
         for channel, part in parts
-        if (free := channel.shape.free)
+        if (free := channel.free)
     ]
     times = np.concatenate([np.empty(0), *busy])
     times = times if len(times) else np.array([controls.begin, controls.horizon])
@@ -180,7 +180,7 @@ def _perturbed(controls: Controls, z: Array, other: Array, random: np.random.Gen
     always = random.integers(len(parts))
     z = z.copy()
     for index, (channel, part) in enumerate(parts):
-        shape, free = channel.shape, channel.shape.free
+        shape, free = channel.shape, channel.free
         picked = index == always or random.random() < 0.25
         blend = 0.5 if share < 0.5 else float(picked)
         if free is None:

@@ -17,7 +17,7 @@ def walk(program: Program, starts: list[Array], seed: tuple[int, int]) -> list[t
     """The best decisions met, each with its objective, the feasible ones first."""
     random = np.random.default_rng(seed)
     seen: dict[bytes, tuple[float, float]] = {}
-    tiered = [(shape, part) for channel, part in program.controls.parts() if (shape := channel.shape.tiered)]
+    tiered = [(shape, part) for channel, part in program.controls.parts() if (shape := channel.tiered)]
 
     def evaluated(policies: list[Array]) -> list[bytes]:
         stop_if_interrupted()

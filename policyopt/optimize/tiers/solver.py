@@ -24,14 +24,14 @@ NO_GRADIENT = "A schedule of tiers has no gradient, so it cannot be confirmed as
 
 def has_tiers(controls: Controls) -> bool:
     """Whether any channel has tiers to choose among."""
-    return any(channel.shape.tiered for channel in controls.channels)
+    return any(channel.tiered for channel in controls.channels)
 
 
 def in_tiers(controls: Controls, relaxed: Candidate, by_program: bool = True) -> Candidate:
     """A policy near a relaxed one: by the mixed-integer program, or else by the nearest tier."""
     z = relaxed.point_in(controls)
     for channel, part in controls.parts():
-        if shape := channel.shape.tiered:
+        if shape := channel.tiered:
             z[part] = shape.decisions(rounded(shape, z[part]) if by_program else shape.lasting(shape.schedule(z[part])))
     return Candidate.at(controls, z)
 
@@ -41,7 +41,7 @@ def tiered_optima(
 ) -> list[Solved]:
     """The schedules that the rounded optimum and each of the others lead to, the best first."""
     results = improved(Subject(problem, baseline, progress, most_cells=0), baseline, rounding, others, seed)
-    if any(channel.shape.size and not channel.shape.tiered for channel in problem.controls.channels):
+    if any(channel.shape.size and not channel.tiered for channel in problem.controls.channels):
         results.append(_rest_solved_again(problem, baseline, results[0].found, seed, progress))
     return by_standing(results, baseline)
 
@@ -66,6 +66,6 @@ def improved(subject: Subject, baseline: Run, rounding: Candidate, others: Seque
 
 def _rest_solved_again(problem: Definition, baseline: Run, found: Candidate, seed: int, progress: Progress) -> Solved:
     """The other controls were chosen to go with the relaxed tiers, and not with these."""
-    fixed = problem.controls.reshaped(lambda one: Given(found.paths[one.column]) if one.shape.tiered else None)
+    fixed = problem.controls.reshaped(lambda one: Given(found.paths[one.column]) if one.tiered else None)
     again = Optimiser(replace(problem, controls=fixed), baseline, seed, progress, [found]).solve()
     return replace(again, found=again.found.doubted(NO_GRADIENT))

@@ -10,9 +10,12 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.axes import Axes
 from policyopt.problem.controls.constants import CLOCK, Ending, end_of
+from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.given import Given, column_for
+from policyopt.problem.controls.keys import Range
 from policyopt.problem.controls.policy import Knots, Policy, PolicyTable
-from policyopt.problem.controls.shape import Range, Shape
+from policyopt.problem.controls.shape import Shape
+from policyopt.problem.controls.tiers import Tiers
 from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Document
 
@@ -41,6 +44,16 @@ class Channel:
     @property
     def column(self) -> str:
         return f"{self.control}[{self.band}]" if self.band else self.control
+
+    @property
+    def free(self) -> Free | None:
+        """Its shape, if each decision is its level at a set time."""
+        return Free.of(self.shape)
+
+    @property
+    def tiered(self) -> Tiers | None:
+        """Its shape, if the levels that it chooses must in the end be rounded to tiers."""
+        return Tiers.of(self.shape)
 
 
 @dataclass(frozen=True)

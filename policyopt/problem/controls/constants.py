@@ -2,18 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.policy import Knots, PolicyTable, sample
-from policyopt.problem.controls.shape import Decisions, Range, Shape, SymbolicKnots, choose
+from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, choose
 from policyopt.problem.section import Section
-
-if TYPE_CHECKING:
-    from policyopt.problem.controls.keys import ChannelKeys
 
 MAX_HORIZON = 100_000
 CLOCK = "horizon"
@@ -33,7 +30,7 @@ class Constant(Shape):
     horizon: float
 
     @classmethod
-    def read(cls, keys: "ChannelKeys") -> "Constant":
+    def read(cls, keys: ChannelKeys) -> "Constant":
         return cls(keys.bounds, keys.value("normal", keys.bounds.at(0.5)), keys.horizon)
 
     @property
@@ -85,7 +82,7 @@ class Ending(Shape):
     time: Range
 
     @classmethod
-    def read(cls, keys: "ChannelKeys") -> Shape:
+    def read(cls, keys: ChannelKeys) -> Shape:
         return cls(keys.bounds)
 
     @property

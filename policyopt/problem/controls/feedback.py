@@ -8,9 +8,9 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls.keys import AHEAD, ChannelKeys
+from policyopt.problem.controls.keys import AHEAD, ChannelKeys, Range
 from policyopt.problem.controls.policy import Rule
-from policyopt.problem.controls.shape import Decisions, Range, Shape, SymbolicKnots, choose, least
+from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, choose, least
 from policyopt.problem.expressions.syntax import Node, parse, parse_comparison
 from policyopt.problem.section import Section
 from policyopt.wording import number

@@ -3,19 +3,18 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls.keys import ChannelKeys
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.policy import Knots, Policy, sample
 from policyopt.problem.controls.shape import (
     Coordinates,
     Decisions,
-    Range,
     Shape,
     SymbolicKnots,
     counted,
@@ -50,7 +49,7 @@ class Free(Shape):
     offset: float = 0.0  # the time from which decisions come `every` so often
 
     @classmethod
-    def read(cls, keys: ChannelKeys) -> Shape:
+    def read(cls, keys: ChannelKeys) -> "Free":
         control = keys.control
         max_change = keys.value("max_change", math.inf)
         if max_change <= 0:
@@ -60,7 +59,7 @@ class Free(Shape):
             raise InputError("must be one level; leave it out for the optimiser to choose", control.at("initial"))
         if "offset" in control and "every" not in control:
             raise InputError("shifts the times of `every`; state that too, or leave this out", control.at("offset"))
-        free = cls(
+        return cls(
             keys.bounds,
             keys.normal,
             keys.horizon,
@@ -72,20 +71,16 @@ class Free(Shape):
             leading=leading,
             offset=keys.offset(),
         )
-        if "changes" not in control:
-            return free
-        from policyopt.problem.controls.switching_times import with_few_changes
-
-        return with_few_changes(free, keys)
 
     @classmethod
     def anywhere(cls, bounds: Range, normal: float, begin: float, horizon: float) -> "Free":
         """The path with no rule but its bounds, and no timing of its own."""
         return cls(bounds, normal, horizon, horizon / FIRST_INTERVALS, linear=True, refines=True, begin=begin)
 
-    @property
-    def free(self) -> "Free | None":
-        return self if self.size else None
+    @classmethod
+    def of(cls, shape: Shape) -> Self | None:
+        """The shape, if it is of this kind and has anything to choose."""
+        return shape if isinstance(shape, cls) and shape.size else None
 
     @property
     def initial(self) -> float | None:

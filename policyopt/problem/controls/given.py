@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.controls.keys import ChannelKeys
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.policy import Knots, PolicyTable
-from policyopt.problem.controls.shape import Decisions, Range, Shape, SymbolicKnots
+from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots
 
 
 @dataclass(frozen=True, eq=False)

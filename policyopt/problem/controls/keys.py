@@ -2,22 +2,55 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.axes import AGE, Axes, distinct_axes
-from policyopt.problem.controls.shape import Range
 from policyopt.problem.groups import is_by_label
 from policyopt.problem.section import Section
 
 COMMON_KEYS = ("min", "max", "normal", "by", "phrase", "shape")
 MAX_DECISIONS = 200_000
-AHEAD = Range(0.0, math.inf)
 
 Constant = Callable[[Any, str], Array]
 """Works out what is stated at a key, with a number for each cell of the control's axes."""
+
+
+@dataclass(frozen=True)
+class Range:
+    """A shape's key: fixed where both ends are the same, and otherwise for the optimiser to choose."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, value: float) -> "Range":
+        """The key that is fixed at this value."""
+        return cls(value, value)
+
+    @property
+    def chosen(self) -> bool:
+        return self.high > self.low
+
+    def at(self, share: Symbolic) -> Symbolic:
+        """The value so far from one end to the other. It is exact at both."""
+        return self.low * (1 - share) + self.high * share
+
+    def share_of(self, value: float) -> float:
+        """The way back from `at`, to the nearest share from 0 to 1."""
+        return min(max((value - self.low) / (self.high - self.low), 0.0), 1.0) if self.high != self.low else 1.0
+
+    def clip(self, value: float) -> float:
+        return min(max(value, self.low), self.high)
+
+    def __str__(self) -> str:
+        return f"chosen from {self.low:g} to {self.high:g}" if self.chosen else f"{self.low:g}"
+
+
+AHEAD = Range(0.0, math.inf)
 
 
 def axes_of_control(control: Section, axes: Axes) -> Axes:

@@ -6,10 +6,10 @@ import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.given import Given
-from policyopt.problem.controls.keys import AHEAD, ChannelKeys
+from policyopt.problem.controls.keys import AHEAD, ChannelKeys, Range
 from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Knots, sample, until
-from policyopt.problem.controls.shape import Decisions, Range, Shape, SymbolicKnots, choose
+from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, choose
 
 
 @dataclass(frozen=True)

@@ -6,54 +6,19 @@ Every point of the box is a valid schedule, so a search needs no constraints to 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.policy import Knots, PolicyTable, Rule, jumps_of, since, until
-
-if TYPE_CHECKING:
-    from policyopt.problem.controls.free import Free
-    from policyopt.problem.controls.keys import ChannelKeys
-    from policyopt.problem.controls.tiers import Tiers
 
 T = TypeVar("T")
 Decisions = Sequence[Symbolic] | Array
 SymbolicKnots = tuple[list[Symbolic], list[Symbolic]]
-
-
-@dataclass(frozen=True)
-class Range:
-    """A shape's key: fixed where both ends are the same, and otherwise for the optimiser to choose."""
-
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, value: float) -> "Range":
-        """The key that is fixed at this value."""
-        return cls(value, value)
-
-    @property
-    def chosen(self) -> bool:
-        return self.high > self.low
-
-    def at(self, share: Symbolic) -> Symbolic:
-        """The value so far from one end to the other. It is exact at both."""
-        return self.low * (1 - share) + self.high * share
-
-    def share_of(self, value: float) -> float:
-        """The way back from `at`, to the nearest share from 0 to 1."""
-        return min(max((value - self.low) / (self.high - self.low), 0.0), 1.0) if self.high != self.low else 1.0
-
-    def clip(self, value: float) -> float:
-        return min(max(value, self.low), self.high)
-
-    def __str__(self) -> str:
-        return f"chosen from {self.low:g} to {self.high:g}" if self.chosen else f"{self.low:g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +38,7 @@ class Shape(ABC):
 
     @classmethod
     @abstractmethod
-    def read(cls, keys: "ChannelKeys") -> "Shape":
+    def read(cls, keys: ChannelKeys) -> "Shape":
         """The shape that a control's keys state."""
 
     @abstractmethod
@@ -94,16 +59,6 @@ class Shape(ABC):
     def fixed_times(self) -> Array | None:
         """The times of its knots, if no decision moves them."""
         return None if self.size else self.path(np.empty(0))[0]
-
-    @property
-    def free(self) -> "Free | None":
-        """The path's own rules, if each decision is its level at a set time."""
-        return None
-
-    @property
-    def tiered(self) -> "Tiers | None":
-        """Its tiers, if the levels that it chooses must in the end be rounded to some."""
-        return None
 
     @property
     def smooth(self) -> bool:
@@ -168,7 +123,7 @@ class Shape(ABC):
         """The decisions that come nearest to a path, if this shape can tell."""
         return None
 
-    def relaxed(self) -> "Free | None":
+    def relaxed(self) -> "Shape | None":
         """A free path that can do all that this shape can, if its optimum is a guide to this shape's."""
         return None
 

@@ -11,15 +11,18 @@ from policyopt.problem.controls.constants import CLOCK, Constant, Ending
 from policyopt.problem.controls.feedback import Trigger
 from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.given import Given
-from policyopt.problem.controls.keys import COMMON_KEYS, MAX_DECISIONS, ChannelKeys, axes_of_control
+from policyopt.problem.controls.keys import COMMON_KEYS, MAX_DECISIONS, ChannelKeys, Range, axes_of_control
 from policyopt.problem.controls.ramp import Ramp
-from policyopt.problem.controls.shape import Range, Shape
+from policyopt.problem.controls.shape import Shape
 from policyopt.problem.controls.stages import Stages
+from policyopt.problem.controls.switching_times import SwitchingTimes
 from policyopt.problem.controls.tiers import Tiers
 from policyopt.problem.controls.windows import Windows
 from policyopt.problem.section import Section
 
-SHAPES: dict[str, type[Shape]] = {shape.NAME: shape for shape in (Free, Windows, Ramp, Stages, Tiers, Trigger, Given)}
+SHAPES: dict[str, type[Shape]] = {
+    shape.NAME: shape for shape in (SwitchingTimes, Windows, Ramp, Stages, Tiers, Trigger, Given)
+}
 
 
 def read_controls(document: Section, axes: Axes, span: Range, numbers: Callable[[Any, str, Axes], Array]) -> Controls:

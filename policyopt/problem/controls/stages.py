@@ -9,10 +9,10 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.given import Given
-from policyopt.problem.controls.keys import ChannelKeys
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Knots, sample, simplified
-from policyopt.problem.controls.shape import Coordinates, Decisions, Range, Shape, SymbolicKnots, choose, numbered
+from policyopt.problem.controls.shape import Coordinates, Decisions, Shape, SymbolicKnots, choose, numbered
 
 
 @dataclass(frozen=True)

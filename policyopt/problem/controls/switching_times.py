@@ -12,13 +12,12 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.keys import ChannelKeys
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.pieces import Piece, merged, pieces_of
 from policyopt.problem.controls.policy import Knots, sample
 from policyopt.problem.controls.shape import (
     Coordinates,
     Decisions,
-    Range,
     Shape,
     SymbolicKnots,
     counted,
@@ -60,7 +59,9 @@ class SwitchingTimes(Shape):
 
     @classmethod
     def read(cls, keys: ChannelKeys) -> Shape:
-        return Free.read(keys)
+        """The shape "free": a path on a grid, unless `changes` limits it to a few pieces."""
+        free = Free.read(keys)
+        return _with_few_changes(free, keys) if "changes" in keys.control else free
 
     @classmethod
     def through(cls, lines: Sequence[Line], rules: Free) -> tuple["SwitchingTimes", Array]:
@@ -211,7 +212,7 @@ class SwitchingTimes(Shape):
         return Coordinates(names, partial(_after_waits, self.breaks))
 
 
-def with_few_changes(free: Free, keys: ChannelKeys) -> Shape:
+def _with_few_changes(free: Free, keys: ChannelKeys) -> Shape:
     """The shape of a free control that has `changes`."""
     control = keys.control
     count = keys.value("changes")

@@ -9,10 +9,10 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.keys import ChannelKeys
+from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Knots
-from policyopt.problem.controls.shape import Coordinates, Range, Shape, counted, times_after
+from policyopt.problem.controls.shape import Coordinates, Shape, counted, times_after
 from policyopt.problem.section import Section
 
 MAX_TIERS = 20
@@ -33,7 +33,7 @@ class Tiers(Free):
     in_force: int | None = None  # the tier that a continued run begins in
 
     @classmethod
-    def read(cls, keys: ChannelKeys) -> Shape:
+    def read(cls, keys: ChannelKeys) -> "Tiers":
         stated = keys.control["levels"]
         key = keys.control.at("levels")
         if isinstance(stated, list):
@@ -63,10 +63,6 @@ class Tiers(Free):
             offset=offset,
             stay=stay,
         )
-
-    @property
-    def tiered(self) -> "Tiers | None":
-        return self if self.size else None
 
     @property
     def values(self) -> Array:

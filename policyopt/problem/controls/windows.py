@@ -11,10 +11,10 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.feedback import conditional_window, is_condition
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.keys import AHEAD, ChannelKeys
+from policyopt.problem.controls.keys import AHEAD, ChannelKeys, Range
 from policyopt.problem.controls.pieces import Piece, measures, pieces_of
 from policyopt.problem.controls.policy import Knots
-from policyopt.problem.controls.shape import Decisions, Range, Shape, SymbolicKnots, least, most, numbered
+from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, least, most, numbered
 from policyopt.problem.section import Section
 
 NO_LENGTH = 1e-5  # as a share of the horizon

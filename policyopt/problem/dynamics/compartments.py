@@ -2,22 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from policyopt.errors import InputError
+from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.axes import Axes, cell_count, varying
 from policyopt.problem.dynamics.delays import INSTANT, Delay, Lags, trace_lags
-from policyopt.problem.dynamics.flows import Flow, check_compartment
 from policyopt.problem.expressions.values import Value
-from policyopt.problem.section import Section
+from policyopt.problem.section import Section, shown
 from policyopt.problem.symbolic import column, sparse_constant
 
 MAX_STAGES = 100
 MAX_STATES = 50_000
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A flow as it is stated. One from a compartment to itself moves people between labels."""
+
+    key: str
+    source: str | None
+    target: str | None
+    kind: str  # rate, total or delay; or, for an event, amount or share
+    amount: Any
+    at: Any = None  # an event's time or times
+
+    @property
+    def amount_key(self) -> str:
+        return f"{self.key}.{self.kind}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,3 +219,12 @@ class States:
 
 def _at(index: Indices | None, band: int) -> int | None:
     return None if index is None else int(index[band])
+
+
+def check_compartment(name: object, names: list[str], key: str) -> str:
+    """A stated name, which must be a compartment's."""
+    if not isinstance(name, str):
+        raise InputError(f"must name a compartment; got {shown(name)}", key)
+    if name not in names:
+        raise InputError(unknown("compartment", name, names), key)
+    return name

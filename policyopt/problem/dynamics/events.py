@@ -2,20 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.dynamics.compartments import States, Transition
-from policyopt.problem.dynamics.flows import Flow
+from policyopt.problem.dynamics.compartments import Flow, States, Transition
+from policyopt.problem.expressions.scope import Scope
 from policyopt.problem.section import shown
 from policyopt.problem.symbolic import column, dependence, sparse_constant
-
-if TYPE_CHECKING:
-    from policyopt.problem.expressions.scope import Scope
 
 MAX_TIMES = 10_000
 START = "model.compartments"
@@ -35,7 +31,7 @@ class Event:
         return column([move.total for move in self.moves])
 
 
-def read_events(scope: "Scope") -> list[Event]:
+def read_events(scope: Scope) -> list[Event]:
     """A problem's events in order. The first may be what its decisions add to the start with no intervention."""
     events = [_event(scope, flow) for flow in scope.flows if flow.at is not None]
     decided = scope.decided_start()
@@ -53,7 +49,7 @@ def read_events(scope: "Scope") -> list[Event]:
     return [event for event in events if event.moves]
 
 
-def _event(scope: "Scope", flow: Flow) -> Event:
+def _event(scope: Scope, flow: Flow) -> Event:
     key = f"{flow.key}.at"
     stated = flow.at if isinstance(flow.at, list) else [flow.at]
     if not 0 < len(stated) <= MAX_TIMES:

@@ -1,18 +1,13 @@
-"""Flows as the user states them: between compartments, between labels, and at one instant."""
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+"""Read and check the flows that the user states: between compartments, between labels, and at one instant."""
 
 import numpy as np
 
-from policyopt.errors import InputError, unknown
+from policyopt.errors import InputError
 from policyopt.memory import check_memory
 from policyopt.problem.axes import cells_in
+from policyopt.problem.dynamics.compartments import Flow, States, check_compartment
 from policyopt.problem.expressions.values import Kind, Value
-from policyopt.problem.section import Section, shown
-
-if TYPE_CHECKING:
-    from policyopt.problem.dynamics.compartments import States
+from policyopt.problem.section import Section
 
 MAX_FLOWS = 2_000
 MOVE_SIZE = 125  # numbers. The symbols for one flow in one cell take at least as much memory
@@ -20,23 +15,7 @@ FLOW_KINDS = ("rate", "total", "delay")
 EVENT_KINDS = ("amount", "share")
 
 
-@dataclass(frozen=True)
-class Flow:
-    """A flow as it is stated. One from a compartment to itself moves people between labels."""
-
-    key: str
-    source: str | None
-    target: str | None
-    kind: str  # one of the `FLOW_KINDS` or, for an event, of the `EVENT_KINDS`
-    amount: Any
-    at: Any = None  # an event's time or times
-
-    @property
-    def amount_key(self) -> str:
-        return f"{self.key}.{self.kind}"
-
-
-def read_flows(model: Section, states: "States") -> list[Flow]:
+def read_flows(model: Section, states: States) -> list[Flow]:
     """The checked flows of `[model]`."""
     if len(model.items("flows")) > MAX_FLOWS:
         raise InputError(f"there may be at most {MAX_FLOWS:,} flows; got {len(model['flows']):,}", model.at("flows"))
@@ -55,7 +34,7 @@ def read_flows(model: Section, states: "States") -> list[Flow]:
     return flows
 
 
-def _flow(flow: Section, states: "States") -> Flow:
+def _flow(flow: Section, states: States) -> Flow:
     flow.allow("from", "to", "at", *FLOW_KINDS, *EVENT_KINDS)
     for end in ("from", "to"):
         if isinstance(flow.data.get(end), str) and flow[end] in states.own:
@@ -102,12 +81,3 @@ def check_amount(flow: Flow, value: Value, has_lone_label: bool) -> None:
             numbers[rows, cells_in(value.axes[-1:], value.axes[:-1])] = 0
         if numbers.min() < 0:
             raise InputError(f"must not be negative; got {numbers.min():g}", flow.amount_key)
-
-
-def check_compartment(name: object, names: list[str], key: str) -> str:
-    """A stated name, which must be a compartment's."""
-    if not isinstance(name, str):
-        raise InputError(f"must name a compartment; got {shown(name)}", key)
-    if name not in names:
-        raise InputError(unknown("compartment", name, names), key)
-    return name

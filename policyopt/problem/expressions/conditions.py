@@ -7,7 +7,6 @@ over time is, so that every integrator stops at them and knows which side it is 
 import operator
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
@@ -25,12 +24,10 @@ from policyopt.problem.dynamics.time_features import (
     with_left_limits,
 )
 from policyopt.problem.expressions import constants, values
+from policyopt.problem.expressions.namespace import Namespace
 from policyopt.problem.expressions.syntax import CONDITIONS, Node
 from policyopt.problem.expressions.values import OPERATIONS, Kind, Value
 from policyopt.problem.symbolic import column
-
-if TYPE_CHECKING:
-    from policyopt.problem.expressions.scope import Scope
 
 MOST_SWITCHES = 20_000
 INSIDE = 0.381966  # how far into a spell it is looked at: the golden section, which no round time falls on
@@ -44,7 +41,7 @@ _HOLDS = {
 }
 
 
-def where(scope: "Scope", node: Node, key: str) -> Value:
+def where(scope: Namespace, node: Node, key: str) -> Value:
     """The value of `where(condition, a, b)`."""
     condition = node.args[0]
     if condition.op not in CONDITIONS:
@@ -57,7 +54,7 @@ def where(scope: "Scope", node: Node, key: str) -> Value:
     }
     edges = _edges(scope, column(list(gaps.values())), "a condition", key)
     held = _holds(condition, {one: _inside(scope, own, edges, "the condition", key) for one, own in gaps.items()})
-    yes, no = scope.operations.alike([scope.evaluate(branch, key) for branch in node.args[1:]])
+    yes, no = scope.alike([scope.evaluate(branch, key) for branch in node.args[1:]])
     flag = _stepped(scope, edges, held, axes)
     if flag.kind == Kind.PATH:
         yes = _only_within(scope, yes, edges, np.asarray(held.any(axis=1)))
@@ -67,12 +64,12 @@ def where(scope: "Scope", node: Node, key: str) -> Value:
     return values.applied(OPERATIONS["+"], parts, key)
 
 
-def floor(scope: "Scope", node: Node, key: str) -> Value:
+def floor(scope: Namespace, node: Node, key: str) -> Value:
     """The value of `floor(x)`."""
     return _whole_part(scope, scope.evaluate(node.args[0], key), node, key)
 
 
-def mod(scope: "Scope", node: Node, key: str) -> Value:
+def mod(scope: Namespace, node: Node, key: str) -> Value:
     """The value of `mod(x, y)`, which has the sign of y."""
     x, y = (scope.evaluate(arg, key) for arg in node.args)
     _check_known(scope, [x, y], "mod()", node, key)
@@ -80,14 +77,14 @@ def mod(scope: "Scope", node: Node, key: str) -> Value:
     return values.applied(OPERATIONS["-"], [x, values.applied(OPERATIONS["*"], [y, periods], key)], key)
 
 
-def between(scope: "Scope", body: Value, ends: tuple[Node, ...], key: str) -> Value:
+def between(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> Value:
     """The body of `integral(body, from, to)`, which is zero at all other times."""
     edges, held = _part_of_run(scope, _ends(scope, ends, "an integral", key))
     flag = Value(_path_of(scope, edges, held), Kind.PATH)
     return values.applied(OPERATIONS["*"], [flag, _only_within(scope, body, edges, held)], key)
 
 
-def within(scope: "Scope", body: Value, ends: tuple[Node, ...], key: str) -> Value:
+def within(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> Value:
     """The body of `peak(body, from, to)`, which counts only between those times."""
     begin, end = window = _ends(scope, ends, "a peak", key)
     for time in window if end < scope.horizon else window[:1]:
@@ -101,7 +98,7 @@ def within(scope: "Scope", body: Value, ends: tuple[Node, ...], key: str) -> Val
     return replace(_only_within(scope, body, edges, held), window=window)
 
 
-def _ends(scope: "Scope", ends: tuple[Node, ...], what: str, key: str) -> tuple[float, float]:
+def _ends(scope: Namespace, ends: tuple[Node, ...], what: str, key: str) -> tuple[float, float]:
     begin, end = (_time(scope, node, what, key) for node in ends)
     if not 0 <= begin < end <= scope.horizon * (1 + 1e-12):
         raise InputError(
@@ -110,7 +107,7 @@ def _ends(scope: "Scope", ends: tuple[Node, ...], what: str, key: str) -> tuple[
     return begin, end
 
 
-def _time(scope: "Scope", node: Node, what: str, key: str) -> float:
+def _time(scope: Namespace, node: Node, what: str, key: str) -> float:
     if node == Node("name", name="horizon") and "horizon" not in scope.homes:
         return scope.horizon
     value = scope.evaluate(node, key)
@@ -120,7 +117,7 @@ def _time(scope: "Scope", node: Node, what: str, key: str) -> float:
     return float(value.numbers().item())
 
 
-def _part_of_run(scope: "Scope", window: tuple[float, float]) -> tuple[Array, Flags]:
+def _part_of_run(scope: Namespace, window: tuple[float, float]) -> tuple[Array, Flags]:
     """The edges of the spells before, between and after two times, and which spell is between them."""
     begin, end = window
     edges = np.unique([0.0, begin, end, max(end, scope.horizon)])
@@ -133,7 +130,7 @@ def _comparisons(condition: Node) -> list[Node]:
     return [one for part in condition.args for one in _comparisons(part)]
 
 
-def _sides_of(scope: "Scope", comparison: Node, key: str) -> list[Value]:
+def _sides_of(scope: Namespace, comparison: Node, key: str) -> list[Value]:
     sides = [scope.evaluate(side, key) for side in comparison.args]
     _check_known(scope, sides, "a condition", comparison, key)
     for sign, pair in zip(comparison.name.split(), pairwise(sides), strict=True):
@@ -158,7 +155,7 @@ def _holds(condition: Node, gaps: dict[Node, Array]) -> Flags:
     return np.asarray(np.any(parts, axis=0) if condition.op == "or" else np.all(parts, axis=0))
 
 
-def _whole_part(scope: "Scope", value: Value, call: Node, key: str) -> Value:
+def _whole_part(scope: Namespace, value: Value, call: Node, key: str) -> Value:
     what = f"{call.name}()"
     _check_known(scope, [value], what, call, key)
     number = _fixed(scope, column([value.sx]), key)
@@ -174,7 +171,7 @@ def _whole_part(scope: "Scope", value: Value, call: Node, key: str) -> Value:
     return _stepped(scope, edges, levels, value.axes, is_calendar=True)
 
 
-def _check_known(scope: "Scope", parts: list[Value], what: str, stated: Node, key: str) -> None:
+def _check_known(scope: Namespace, parts: list[Value], what: str, stated: Node, key: str) -> None:
     """Refuse what is not known before the run."""
     chosen = column([control.sx for control in scope.controls.values()] + list(scope.slopes.values()))
     cells = column([ca.vec(part.sx) for part in parts])
@@ -190,21 +187,21 @@ def _check_known(scope: "Scope", parts: list[Value], what: str, stated: Node, ke
         raise InputError(f"{what} takes numbers or values by label, not matrices", key)
 
 
-def _fixed(scope: "Scope", expressions: Symbolic, key: str) -> Symbolic:
+def _fixed(scope: Namespace, expressions: Symbolic, key: str) -> Symbolic:
     """Expressions with numbers in place of their parameters, on which the graph's structure now rests."""
     scope.fixed.setdefault(key, []).append(expressions)
     return scope.parameters.bind([expressions])[0]
 
 
-def _of_time(scope: "Scope", expressions: Symbolic) -> OfTime:
+def _of_time(scope: Namespace, expressions: Symbolic) -> OfTime:
     return of_time(expressions, scope.time, _tables_in(scope, expressions))
 
 
-def _tables_in(scope: "Scope", expressions: Symbolic) -> list[Table]:
+def _tables_in(scope: Namespace, expressions: Symbolic) -> list[Table]:
     return [table for table in scope.tables.values() if ca.depends_on(expressions, table[0])]
 
 
-def _edges(scope: "Scope", gaps: Symbolic, what: str, key: str) -> Array:
+def _edges(scope: Namespace, gaps: Symbolic, what: str, key: str) -> Array:
     """Times from 0 to the horizon, between which each of the gaps keeps its sign."""
     tables = _tables_in(scope, gaps)
     features = time_features(gaps, scope.time, 0.0, scope.horizon, tables)
@@ -219,7 +216,7 @@ def _edges(scope: "Scope", gaps: Symbolic, what: str, key: str) -> Array:
     return with_others(with_others(knots, changes, hair), features.breaks, hair)
 
 
-def _inside(scope: "Scope", expressions: Symbolic, edges: Array, what: str, key: str) -> Array:
+def _inside(scope: Namespace, expressions: Symbolic, edges: Array, what: str, key: str) -> Array:
     """A row of values from within each spell."""
     rows = _of_time(scope, expressions)(edges[:-1] + INSIDE * np.diff(edges))
     if np.isnan(rows).any():
@@ -227,14 +224,14 @@ def _inside(scope: "Scope", expressions: Symbolic, edges: Array, what: str, key:
     return rows
 
 
-def _stepped(scope: "Scope", edges: Array, levels: Array | Flags, axes: Axes, is_calendar: bool = False) -> Value:
+def _stepped(scope: Namespace, edges: Array, levels: Array | Flags, axes: Axes, is_calendar: bool = False) -> Value:
     """The value that holds a row of levels through each spell."""
     if (levels == levels[0]).all():
         return values.literal(levels[0].astype(float), axes)
     return Value(column([_path_of(scope, edges, own, is_calendar) for own in levels.T]), Kind.PATH, axes)
 
 
-def _path_of(scope: "Scope", edges: Array, levels: Array | Flags, is_calendar: bool = False) -> Symbolic:
+def _path_of(scope: Namespace, edges: Array, levels: Array | Flags, is_calendar: bool = False) -> Symbolic:
     """The symbol of the path that holds a level through each spell."""
     changes = np.flatnonzero(np.diff(levels)) + 1
     if not len(changes):
@@ -248,7 +245,7 @@ def _path_of(scope: "Scope", edges: Array, levels: Array | Flags, is_calendar: b
     return table[0]
 
 
-def _only_within(scope: "Scope", branch: Value, edges: Array, used: Flags) -> Value:
+def _only_within(scope: Namespace, branch: Value, edges: Array, used: Flags) -> Value:
     """A branch with its time stopped while it is not used, since it may have no value at all then."""
     if not used.any() or not ca.depends_on(branch.sx, scope.time):
         return branch

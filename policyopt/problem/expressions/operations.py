@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casadi as ca
 
@@ -13,13 +13,11 @@ from policyopt.problem.axes import Axes, Axis, for_each, joint_axes
 from policyopt.problem.controls.policy import sample
 from policyopt.problem.expressions import conditions, constants, values
 from policyopt.problem.expressions.calls import REDUCTIONS, Deferred, Extreme, check_call
+from policyopt.problem.expressions.namespace import Namespace
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.expressions.values import FUNCTIONS, OPERATIONS, Kind, Quantity, Value
 from policyopt.problem.groups import folded_label
 from policyopt.problem.symbolic import column, sparse_constant
-
-if TYPE_CHECKING:
-    from policyopt.problem.expressions.scope import Scope
 
 MAX_MEMORY_DAYS = 1_000
 _JUMPING = {"where": conditions.where, "floor": conditions.floor, "mod": conditions.mod}
@@ -28,7 +26,7 @@ _JUMPING = {"where": conditions.where, "floor": conditions.floor, "mod": conditi
 class Operations:
     """Works out numbers, lists, operators and calls, and notes those that only a run can give a value."""
 
-    def __init__(self, scope: "Scope") -> None:
+    def __init__(self, scope: Namespace) -> None:
         self._scope = scope
         self._memories: list[tuple[Symbolic, Node, str, int]] = []
         self._deferred: list[Deferred] = []
@@ -69,21 +67,6 @@ class Operations:
             return self._product(node, key)
         return self._applied(node, [scope.evaluate(arg, key) for arg in node.args], key)
 
-    def alike(self, args: list[Value]) -> list[Value]:
-        """Values that are to be combined. Beside a total, one that is made of decisions counts as a total too."""
-        return [self.as_total(arg) for arg in args] if any(arg.kind == Kind.TOTAL for arg in args) else args
-
-    def as_total(self, value: Value) -> Value:
-        """A value that is made of decisions, in terms of their final levels, as the totals of a run must be."""
-        if value.kind != Kind.DECIDED:
-            return value
-        sx = value.sx
-        for name in self._scope.decisions:
-            own = self._scope.controls[name].sx
-            if ca.depends_on(sx, own):
-                sx = ca.substitute(sx, own, self._scope.final_of(name).sx)
-        return Value(sx, Kind.TOTAL, value.axes)
-
     def defer(self, how: str, body: Value, key: str, label: str, call: str, days: int = 0) -> Value:
         """A symbol for each cell of a reduction or a memory of the body."""
         symbol = ca.SX.sym(how, body.sx.numel())
@@ -95,7 +78,7 @@ class Operations:
         return Value(symbol, Kind.TOTAL if how in REDUCTIONS else Kind.DAILY, body.axes)
 
     def _applied(self, node: Node, args: list[Value], key: str) -> Value:
-        args = self.alike(args)
+        args = self._scope.alike(args)
         kind = values.joint_kind(args, key)
         if node.name == "initial":
             return self._initial(args[0], key)
@@ -112,7 +95,7 @@ class Operations:
             distances = Value(values.corner_distances(node.name, args), kind)
             self.extremes.append(Extreme(node, ca.vec(result.sx), distances, key))
             if kind == Kind.DECIDED:  # in a cost, it is the totals of different runs that turn this corner
-                self.extremes.append(Extreme(node, column([]), self.as_total(distances), key))
+                self.extremes.append(Extreme(node, column([]), self._scope.as_total(distances), key))
         return result
 
     def _product(self, node: Node, key: str) -> Value:
@@ -122,7 +105,7 @@ class Operations:
         last = scope.evaluate(right, key)
         if left.op == "@" and not last.is_matrix and all(scope.evaluate(arg, key).is_matrix for arg in left.args):
             return scope.evaluate(Node("@", (left.args[0], Node("@", (left.args[1], right)))), key)
-        args = self.alike([scope.evaluate(left, key), last])
+        args = self._scope.alike([scope.evaluate(left, key), last])
         if scope.probing and sum(arg.is_matrix for arg in args) == 1:
             own = next(arg.axes[-1:] for arg in args if arg.is_matrix)
             args = [arg if arg.is_matrix else _widened(arg, own) for arg in args]

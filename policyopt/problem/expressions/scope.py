@@ -13,31 +13,28 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.ages import Rates
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import Axes, cell_count, cells_in, for_each, joint_axes, varying
+from policyopt.problem.axes import Axes, cells_in, for_each, joint_axes, varying
 from policyopt.problem.controls.constants import CLOCK, read_horizon
 from policyopt.problem.controls.keys import axes_of_control
-from policyopt.problem.dynamics.compartments import States, Transition
+from policyopt.problem.dynamics.compartments import Flow, Transition
 from policyopt.problem.dynamics.delays import trace_lags
-from policyopt.problem.dynamics.flows import Flow, check_amount, read_flows
-from policyopt.problem.dynamics.schemes import read_scheme
-from policyopt.problem.dynamics.time_features import Table
+from policyopt.problem.dynamics.flows import check_amount
 from policyopt.problem.dynamics.transmission import REPRODUCTION, reproduction_formula
 from policyopt.problem.expressions import constants, values
-from policyopt.problem.expressions.limits import check_limits, read_limits, solve_for
+from policyopt.problem.expressions.limits import check_limits, solve_for
+from policyopt.problem.expressions.namespace import Namespace
 from policyopt.problem.expressions.operations import Operations
 from policyopt.problem.expressions.syntax import Node, parse, parse_comparison, same_name, terms_of
 from policyopt.problem.expressions.values import Kind, Value
-from policyopt.problem.groups import GroupTable, cells_of, is_by_label
-from policyopt.problem.parameters import Parameters, Resolver
+from policyopt.problem.groups import GroupTable, is_by_label
+from policyopt.problem.parameters import Resolver
 from policyopt.problem.population import Population
-from policyopt.problem.section import Section, as_number, is_number, shown
+from policyopt.problem.section import Section
 from policyopt.problem.symbolic import column
 from policyopt.problem.timetables import read_timetable
 
-_WITH_COLUMNS = ("controls", "decisions", "model.compartments", "model.states", "model.observables")
 
-
-class Scope:
+class Scope(Namespace):
     """Works out names on demand, each once, so that they may be stated in any order."""
 
     def __init__(
@@ -51,37 +48,9 @@ class Scope:
 
         With `own_axes`, this scope only probes which axes the model's own states need.
         """
-        self.document = document
-        self.population = population
-        self.span = read_horizon(document)
-        self.horizon = horizon = self.span.high
-        self.probing = own_axes is not None
-        self.parameters = Parameters()
+        span = read_horizon(document)
         own = _axes_of_states(document, population) if own_axes is None else own_axes
-        self.states = States(
-            document.section("model"), population.axes, own | ({CLOCK: ()} if self.span.chosen else {})
-        )
-        self.axes = varying(self.states.axes)
-        self.flows = read_flows(document.section("model"), self.states)
-        self.scheme = read_scheme(document.section("model"))
-        self.time = ca.SX.sym("t")
-        self.softness = ca.SX.sym("softness")
-        self.decisions = list(document.section("decisions"))
-        self.controls = {name: self._control("controls", name, Kind.PATH) for name in document.section("controls")}
-        self.controls |= {name: self._control("decisions", name, Kind.DECIDED) for name in self.decisions}
-        self.homes: dict[str, Section] = {}
-        inner = (document.section("model").section(table) for table in ("compartments", "states", "observables"))
-        outer = map(document.section, ("contacts", "controls", "decisions", "parameters", "outcomes", "costs"))
-
-        for section in (*inner, *outer):
-            for name in section:
-                self._declare(name, section)
-        self.limits = read_limits(document.section("limits"), document.section("parameters"))
-        self.tables: dict[tuple[str, int], Table] = {}
-        self.calendars: dict[str, Table] = {}  # those of the tables that are part of a formula in `t`
-        self.slopes: dict[str, Symbolic] = {}  # of each control whose slope() is taken
-
-        self.fixed: dict[str, list[Symbolic]] = {}  # by key, the constants that were taken as plain numbers
+        super().__init__(document, population, span, own, probing=own_axes is not None)
         self._uses: dict[str, set[str]] = {}  # the names that each parameter uses; under "", those that the rest use
         self._user = ""
         self._state = None if state is None else constants.given(self.parameters, state).sx
@@ -91,7 +60,7 @@ class Scope:
         lengths = [self.numbers(flow.amount, flow.amount_key, self.axes) for flow in delayed]
         delays = [delay for flow, own in zip(delayed, lengths, strict=True) for delay in self.states.delays(flow, own)]
         self.scheme.check(delays)
-        self.states.add_lags(trace_lags(delays, horizon))
+        self.states.add_lags(trace_lags(delays, self.horizon))
         # What was worked out so far knows nothing of the delays, which matters to all but the constants.
         self._reset({name: value for name, value in self._known.items() if value.kind == Kind.CONSTANT})
 
@@ -100,84 +69,7 @@ class Scope:
         self._pending: list[object] = []
         self.operations = Operations(self)
 
-    def _control(self, table: str, name: str, kind: Kind) -> Value:
-        axes = varying(axes_of_control(self.document.section(table).section(name), self.states.axes))
-        return Value(ca.SX.sym(name, cell_count(axes)), kind, axes)
-
-    def _declare(self, name: str, section: Section) -> None:
-        if section.at(name) == "contacts.reciprocal":
-            return
-        if not name.isidentifier():
-            raise InputError("a name has only letters, digits and _, and starts with no digit", section.at(name))
-        if name in ("time", "date") and section.key in _WITH_COLUMNS:
-            raise InputError("this name is kept for a column of the result's tables", section.at(name))
-        if name == CLOCK and self.span.chosen:
-            raise InputError("this name is taken by the horizon, since that is chosen", section.at(name))
-        if any(name == axis.name for axis in self.population.groups):
-            raise InputError(f"this name is already taken by groups.{name}", section.at(name))
-        if name in self.homes:
-            raise InputError(f"this name is already taken by {self.homes[name].at(name)}", section.at(name))
-        self.homes[name] = section
-
-    def value(self, stated: Any, key: str, preferred: Axes = ()) -> Value:
-        """The value of a number, an expression, a list or `{ by, values }`. A list may take the `preferred` axes."""
-        if is_number(stated):
-            return constants.given(self.parameters, as_number(stated, key))
-        if isinstance(stated, str | Node):
-            return self.evaluate(parse(stated, key) if isinstance(stated, str) else stated, key)
-        if (isinstance(stated, list) and stated) or is_by_label(stated):
-            return self._of_cells(*cells_of(stated, self.states.axes, key, preferred), key)
-        raise InputError(f"must be a number, a list by band or an expression; got {shown(stated)}", key)
-
-    def _of_cells(self, axes: Axes, cells: Array, key: str) -> Value:
-        if all(map(is_number, cells.flat)):
-            numbers = np.array([as_number(cell, key) for cell in cells.flat])
-            return constants.given(self.parameters, numbers.reshape(cells.shape), axes)
-        items = self.operations.alike([self.value(cell, key) for cell in cells.flat])
-        if crowded := [item.axes for item in items if item.axes]:
-            raise InputError(f"each item of a list must be one number; one has a value {for_each(crowded[0])}", key)
-
-        def joined(*parts: values.Labelled) -> values.Labelled:
-            grid = ca.reshape(ca.vertcat(*(part for part, _ in parts)), cells.shape[::-1]).T
-            return (ca.sparsify(grid) if cells.shape[1] > 1 else grid), axes
-
-        return values.applied(joined, items, key)
-
-    def constant(self, stated: Any, key: str, preferred: Axes = ()) -> Value:
-        """Something that the graph's structure rests on, such as a delay or a control's key."""
-        value = self.value(stated, key, preferred)
-        self.fixed.setdefault(key, []).append(value.sx)
-        if value.kind == Kind.DECIDED:
-            raise InputError(
-                "must be fixed before the run, so it cannot use a decision. To choose a time, give a control the "
-                'shape "window"; to tie a control to a decision, state a constraint',
-                key,
-            )
-        if value.kind != Kind.CONSTANT or value.is_matrix:
-            raise InputError("must be a number or a list by band that does not change over time", key)
-        return value
-
-    def numbers(self, stated: Any, key: str, axes: Axes) -> Array:
-        """The numbers of a `constant` for each cell of some axes, of which it may have any."""
-        value = self.constant(stated, key, axes)
-        if extra := [axis for axis in value.axes if axis not in axes]:
-            what = f"have no value {for_each(tuple(extra))}" if varying(axes) else "be one number"
-            way_out = f', unless the {key.partition("s.")[0]} has by = "{extra[0].name}"'
-            raise InputError(f"must {what}{way_out * key.startswith(('controls.', 'decisions.'))}", key)
-        return np.asarray(value.numbers().ravel()[cells_in(value.axes, axes)])
-
-    def at_normal(self, expression: Symbolic) -> Symbolic:
-        """An expression with every control and decision at its level with no intervention."""
-        for name, control in self.controls.items():
-            if ca.depends_on(expression, control.sx):
-                keys = self.homes[name].section(name)
-                ends = ("min", "max") if name in self.decisions and "normal" not in keys else ("normal",)
-                normal = np.mean([self.numbers(keys[end], keys.at(end), control.axes) for end in ends], axis=0)
-                expression = ca.substitute(expression, control.sx, constants.given(self.parameters, normal).sx)
-        return expression
-
     def final_of(self, name: str) -> Value:
-        """The last value of a decision, or of the clock that stops at a free horizon."""
         body = self.controls.get(name) or Value(self.states.total(name), Kind.PATH)
         key = self.homes[name].at(name) if name in self.homes else name
         return self._once(
@@ -222,7 +114,6 @@ class Scope:
         return found
 
     def evaluate(self, node: Node, key: str) -> Value:
-        """The value of a parsed expression."""
         if node.op == "name":
             return self.named(node.name, key)
         if node in self._known:
@@ -237,8 +128,6 @@ class Scope:
         return self._known[node]
 
     def amount(self, flow: Flow) -> Value:
-        """A flow's rate, total, amount or share for each cell; or its matrix, if it moves people between labels."""
-
         def work() -> Value:
             value = self.value(flow.amount, flow.amount_key)
             check_amount(flow, value, len(self.axes) < len(self.states.axes))
@@ -276,7 +165,6 @@ class Scope:
         return ca.densify(value.across(axes))
 
     def start(self) -> Symbolic:
-        """The state at time 0 with no intervention."""
         return self.at_normal(self.decided_start())
 
     def decided_start(self) -> Symbolic:

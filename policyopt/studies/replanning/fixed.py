@@ -55,7 +55,7 @@ def _blind(known: Knowledge, start: Review) -> Policy | None:
 
 def _robust(known: Knowledge, problem: Definition, progress: Progress) -> Policy | None:
     """Any timing that is the solver's to choose keeps to the planner's own grid."""
-    controls = known.controls.reshaped(lambda one: replace(free, refines=False) if (free := one.shape.free) else None)
+    controls = known.controls.reshaped(lambda one: replace(free, refines=False) if (free := one.free) else None)
     hedge = Hedge(SCENARIOS, "mean", known.chance, known.seed)
     try:
         answer = solve_robustly(

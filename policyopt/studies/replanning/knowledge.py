@@ -73,7 +73,7 @@ class Knowledge:
 
 
 def _bendable(channel: Channel) -> Shape | None:
-    free = channel.shape.free
+    free = channel.free
     return replace(free, leading=free.leading[:1]) if free and free.linear else None
 
 

@@ -16,7 +16,7 @@ ON_A_TIER = 1e-6
 def by_diving(tree: ScenarioProgram, descent: Descent, until: float, scale: float) -> Descent:
     """The descent with each decision before a time on a tier, for its least stay: the best of the nearest tiers."""
     for channel, part in tree.controls.parts():
-        if not (shape := channel.shape.tiered):
+        if not (shape := channel.tiered):
             continue
         tier = shape.in_force
         place = len(shape.leading)
@@ -45,7 +45,7 @@ def on_tiers(controls: Controls, z: Array) -> tuple[Array, float]:
     z = z.copy()
     sound_until = math.inf
     for channel, part in controls.parts():
-        if shape := channel.shape.tiered:
+        if shape := channel.tiered:
             rounded = shape.decisions(shape.lasting(shape.schedule(z[part])))
             moved = np.flatnonzero(np.abs(rounded - z[part]) > ON_A_TIER)
             if len(moved := moved[moved >= len(shape.leading)]):

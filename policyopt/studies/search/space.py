@@ -14,7 +14,7 @@ class Space:
     """The coordinates that a search varies, channel by channel."""
 
     def __init__(self, controls: Controls) -> None:
-        free = [channel.shape.size for channel in controls.channels if channel.shape.free]
+        free = [channel.shape.size for channel in controls.channels if channel.free]
         knots = min(max(MOST_LEVELS // max(len(free), 1), FEWEST_KNOTS), MOST_KNOTS)
         self._parts = [channel.shape.coordinates(knots, sum(free) <= MOST_LEVELS) for channel in controls.channels]
         pairs = zip(controls.channels, self._parts, strict=True)
