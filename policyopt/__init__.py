@@ -29,7 +29,7 @@ from policyopt.jobs import running_on
 from policyopt.version import __version__
 
 if TYPE_CHECKING:
-    from policyopt.files.problems import Problem
+    from policyopt.files.loaded import Problem
     from policyopt.problem.expressions import fn
     from policyopt.problem.expressions.expr import Expr
     from policyopt.problem.model import Model
@@ -67,7 +67,7 @@ __all__ = [
 _ON_DEMAND = {
     "Expr": "problem.expressions.expr",
     "Model": "problem.model",
-    "Problem": "files.problems",
+    "Problem": "files.loaded",
     "Result": "result",
     "read_column": "tables.ages",
 }

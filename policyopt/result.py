@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from policyopt.files.folders import replacing
 from policyopt.files.json_text import finite
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import Problem
 from policyopt.files.results import stamped
 from policyopt.files.studies import updating
 from policyopt.interrupts import deferred_interrupts
@@ -38,7 +38,7 @@ class Result:
         """The problem that it answers. For a fit, it has the fitted values in it."""
         if self._shown.problem is None:
             raise AttributeError(f"a result of `{self._summary['command']}` has no one problem")
-        return self._shown.problem
+        return self._shown.problem.public
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """What the package declares is what it imports."""
 
 import ast
+import graphlib
 import re
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
 
+import grimp
 from examples import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
@@ -38,3 +40,10 @@ def test_every_dependency_is_imported_and_every_import_is_declared():
     assert "psutil" in required  # loky needs it where there is no pgrep, and does not declare it
     assert required - imported() == set()
     assert imported() - required - optional == set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those made only for type checking, count too."""
+    graph = grimp.build_graph("policyopt", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    graphlib.TopologicalSorter(imports).prepare()  # or raises an error that names the circle

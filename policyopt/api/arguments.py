@@ -13,22 +13,31 @@ from policyopt.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from policyopt.files.problems import Problem
+    from policyopt.files.loaded import LoadedProblem, Problem
     from policyopt.problem.model import Model
     from policyopt.result import Result
     from policyopt.studies.solving import GivenPolicy
     from policyopt.studies.uncertain.hedge import Hedge
 
-AnyProblem: TypeAlias = "str | Path | Model | Problem"
+AnyProblem: TypeAlias = "str | Path | Model | Problem | LoadedProblem"
 AnyPolicy: TypeAlias = "str | Path | pd.DataFrame | Result"
 _USUAL_ENDS = ("solve", "simulate", "search", "policy.csv")
 
 
-def loaded(problem: AnyProblem) -> Problem:
+def loaded(problem: AnyProblem) -> LoadedProblem:
     """The problem, loaded unless it already is."""
-    from policyopt.files.problems import Problem, load_problem
+    from policyopt.files.loaded import LoadedProblem
+    from policyopt.files.problems import load_problem
 
-    return problem if isinstance(problem, Problem) else load_problem(problem, {}, (), "settings")
+    problem = unwrapped(problem)
+    return problem if isinstance(problem, LoadedProblem) else load_problem(problem, {}, (), "settings")
+
+
+def unwrapped(problem: AnyProblem) -> str | Path | Model | LoadedProblem:
+    """The problem as the layers below take it."""
+    from policyopt.files.loaded import Problem
+
+    return problem._loaded if isinstance(problem, Problem) else problem
 
 
 def whole(count: object, name: str = "seed", least: int = 0) -> int:

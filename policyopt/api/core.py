@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api.arguments import AnyPolicy, AnyProblem, given_hedge, given_policy, loaded, place, whole
+from policyopt.api.arguments import AnyPolicy, AnyProblem, given_hedge, given_policy, loaded, place, unwrapped, whole
 from policyopt.errors import InputError, import_extra
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
-    from policyopt.files.problems import Problem
+    from policyopt.files.loaded import LoadedProblem, Problem
     from policyopt.optimize.candidate import Candidate
     from policyopt.result import Result
 
@@ -32,7 +32,8 @@ def load(problem: AnyProblem, settings: Mapping[str, Any] | None = None, *, unse
 
     if not isinstance(settings, Mapping | None):
         raise InputError(f'must map keys to values, as in {{"horizon": 100}}; got {settings!r}', "settings")
-    return load_problem(problem, settings or {}, [unset] if isinstance(unset, str) else unset, "settings")
+    removed = [unset] if isinstance(unset, str) else unset
+    return load_problem(unwrapped(problem), settings or {}, removed, "settings").public
 
 
 def solve(
@@ -75,30 +76,30 @@ def solve(
     earlier = None if start_from is None else _earlier_point(problem, start_from)
     with (
         deferred_interrupts(),
-        problem._blamed(),
-        Progress(progress, objective_currency(problem._definition), problem._definition.sign) as report,
+        problem.blamed(),
+        Progress(progress, objective_currency(problem.definition), problem.definition.sign) as report,
     ):
         if earlier is not None:
-            shown = present_answer("solve", problem, optimise_again(problem._definition, seed, report, *earlier))
+            shown = present_answer("solve", problem, optimise_again(problem.definition, seed, report, *earlier))
         elif hedge is None:
-            shown = present_answer("solve", problem, optimise(problem._definition, seed, report, look_around=True))
+            shown = present_answer("solve", problem, optimise(problem.definition, seed, report, look_around=True))
         else:
             from policyopt.report.uncertain import present_robust
             from policyopt.studies.uncertain.robust import solve_robustly
 
-            shown = present_robust(problem, solve_robustly(problem._definition, hedge, report))
+            shown = present_robust(problem, solve_robustly(problem.definition, hedge, report))
     return Result(shown, seed, time.monotonic() - began)
 
 
-def _earlier_point(problem: Problem, result: AnyPolicy) -> tuple[Candidate, bool]:
+def _earlier_point(problem: LoadedProblem, result: AnyPolicy) -> tuple[Candidate, bool]:
     """The problem's decisions that come nearest to an earlier result, and whether that was an optimum."""
     from policyopt.files.policies import read_given
     from policyopt.optimize.candidate import candidate_near
     from policyopt.result import Result
 
-    table, summary = read_given(given_policy(result).table, problem._definition.clock)
+    table, summary = read_given(given_policy(result).table, problem.definition.clock)
     summary = result.summary if isinstance(result, Result) else summary
-    controls = problem._definition.controls
+    controls = problem.definition.controls
     if not set(table.policy.columns) & set(controls.columns):
         raise InputError(f"has none of this problem's controls, such as {controls.columns[:1]}", source=table.source)
     return candidate_near(controls, table.policy, summary.get("shares", {})), summary.get("status") == "optimal"
@@ -134,15 +135,15 @@ def simulate(
     began = time.monotonic()
     seed = whole(seed)
     problem, schedule = given_policy(policy).under(loaded(problem))
-    with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
-        answer = simulate_policy(problem._definition, schedule)
+    with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
+        answer = simulate_policy(problem.definition, schedule)
         if runs is None:
             shown = present_answer("simulate", problem, answer)
         else:
             from policyopt.report.ensemble import present_ensemble
             from policyopt.simulation.stochastic.ensemble import run_ensemble
 
-            ensemble = run_ensemble(problem._definition, answer.run, whole(runs, "runs", 1), seed, report)
+            ensemble = run_ensemble(problem.definition, answer.run, whole(runs, "runs", 1), seed, report)
             shown = present_ensemble(problem, answer, ensemble)
         if policy is None:
             shown = without_policy(shown, problem, answer)
@@ -161,10 +162,10 @@ def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
     from policyopt.simulation.run import simulate as run
 
     problem = loaded(problem)
-    definition = problem._definition
-    with deferred_interrupts(then_raise=True), problem._blamed():
+    definition = problem.definition
+    with deferred_interrupts(then_raise=True), problem.blamed():
         of_the_run = epidemic_warnings(definition, run(definition, definition.controls.fixed()), optimised=False)
-        notices = [*problem._notices, *of_the_run]
+        notices = [*problem.notices, *of_the_run]
         text = "\n\n".join(
             [problem_text(problem), *(f"warning ({notice.code}): {notice.message}" for notice in notices)]
         )
@@ -215,8 +216,8 @@ def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int =
     if folder is not None:
         check_folder(folder := Path(folder).expanduser(), "export")
     with Progress(progress) as report:
-        with deferred_interrupts(then_raise=True), problem._blamed():
-            program = describe(problem._definition, seed, report)
+        with deferred_interrupts(then_raise=True), problem.blamed():
+            program = describe(problem.definition, seed, report)
         report("building the Pyomo model")
         model = build_model(program)
         if folder is not None:

@@ -60,7 +60,7 @@ def replan(
 
         if folder is not None:
             check_folder(folder, "replan")
-        with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
+        with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
             shown = present_advice(advise(problem, given_policy(policy).table, today, seed, report))
         return kept(shown, seed, began, folder)
 
@@ -69,6 +69,6 @@ def replan(
 
     asked = int(truths) if isinstance(truths, Integral) else truths
     with deferred_interrupts():
-        with problem._blamed(), Progress(progress) as report:
+        with problem.blamed(), Progress(progress) as report:
             shown = present_rehearsal(run_rehearsal(problem, asked, folder, seed, report))
         return kept(shown, seed, began, folder)

@@ -18,13 +18,14 @@ from policyopt.api.arguments import (
     names_of,
     place,
     same_expression,
+    unwrapped,
     whole,
 )
 from policyopt.errors import InputError
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
-    from policyopt.files.problems import Problem
+    from policyopt.files.loaded import LoadedProblem
     from policyopt.report.presentation import Presentation
     from policyopt.result import Result
 
@@ -79,10 +80,10 @@ def search(
     chance = None if chance is None else amount(chance, "chance")
     hedge = given_hedge(scenarios, risk, chance, seed)
     request = SearchRequest(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage, hedge)
-    currency = "" if aims else objective_currency(problem._definition)
-    sign = 1.0 if aims else problem._definition.sign
+    currency = "" if aims else objective_currency(problem.definition)
+    sign = 1.0 if aims else problem.definition.sign
     with deferred_interrupts():
-        with problem._blamed(), Progress(progress, currency, sign) as report:
+        with problem.blamed(), Progress(progress, currency, sign) as report:
             shown = present_search(run_search(problem, request, folder, report))
         return kept(shown, request.seed, began, folder)
 
@@ -103,7 +104,7 @@ def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
     began = time.monotonic()
     problem = loaded(problem)
     seed = whole(seed)
-    with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
+    with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
         return Result(present_fit(fit_problem(problem, seed, report)), seed, time.monotonic() - began)
 
 
@@ -177,11 +178,11 @@ def tradeoff(
             raise InputError(f'must be X or Y, that is "{x}" or "{y}"; got "{one}"', "gain", "tradeoff")
     across, up = (Aim(text, any(same_expression(text, one) for one in gains)) for text in axes)
     request = FrontRequest(across, up, whole(points, "points"), x_range, y_range, whole(seed))
-    beside = {NO_INTERVENTION: (problem, problem._definition.controls.no_intervention())}
+    beside = {NO_INTERVENTION: (problem, problem.definition.controls.no_intervention())}
     for name, policy in zip(names_of(list(policies)), policies, strict=True):
         beside[name] = given_policy(policy).under(problem)
     with deferred_interrupts():
-        with problem._blamed(), Progress(progress) as report:
+        with problem.blamed(), Progress(progress) as report:
             marks = {name: Mark.of(under, schedule, request) for name, (under, schedule) in beside.items()}
             shown = present_front(run_tradeoff(problem, request, folder, rendered, report), marks)
         return kept(shown, request.seed, began, folder)
@@ -222,7 +223,7 @@ def sweep(
     if truths is not None and policy is not None:
         raise InputError("a sweep of rehearsals makes its own policies, and takes none", "policy", "sweep")
     with deferred_interrupts():
-        with problem._blamed(), Progress(progress) as report:
+        with problem.blamed(), Progress(progress) as report:
             if truths is None:
                 shown = present_sweep(run_sweep(problem, over, given_policy(policy), folder, seed, rendered, report))
             else:
@@ -256,10 +257,10 @@ def stress(
     began = time.monotonic()
     seed = whole(seed)
     problem, schedule = given_policy(policy).under(loaded(problem))
-    with deferred_interrupts(then_raise=True), problem._blamed(), Progress(progress) as report:
-        sampler = ParameterSampler(problem._definition)
+    with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
+        sampler = ParameterSampler(problem.definition)
         drawn = sampler.draw(whole(samples, "samples", 2), seed, 0)
-        answer = simulate_policy(problem._definition, schedule)
+        answer = simulate_policy(problem.definition, schedule)
         shown = present_stress(problem, answer, Stresser(sampler, answer.run, report)(drawn))
         if policy is None:
             shown = without_policy(shown, problem, answer)
@@ -310,17 +311,18 @@ def compare(
         for name, result in named.items():
             policy = given_policy(result)
             own = _own_problem(result, problem)
-            entrants[str(name)] = Entrant(own, load_problem(problem or own, settings or {}, removed, "--set"), policy)
+            changed = load_problem(unwrapped(problem or own), settings or {}, removed, "--set")
+            entrants[str(name)] = Entrant(own, changed, policy)
         return kept(present_comparison(run_comparison(entrants, question)), 0, began, None)
 
 
-def _own_problem(result: str | Path | Result, common: AnyProblem | None) -> Problem:
+def _own_problem(result: str | Path | Result, common: AnyProblem | None) -> LoadedProblem:
     """The problem that a result came from. A bare policy file has only the common one."""
     from policyopt.files.sources import policy_file
     from policyopt.result import Result
 
     if isinstance(result, Result):
-        return result.problem
+        return loaded(result.problem)
     path = Path(result).expanduser()
     if policy_file(path) != path:
         return loaded(path.resolve())

@@ -12,7 +12,7 @@ from policyopt.cli.arguments import read_settings, read_sweep
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
-    from policyopt.files.problems import Problem
+    from policyopt.files.loaded import Problem
     from policyopt.result import Result
 
 DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -163,7 +163,7 @@ def _load(arguments: Namespace) -> "Problem":
     with deferred_interrupts(then_raise=True):
         from policyopt.files.problems import load_problem
 
-        return load_problem(arguments.problem, settings, arguments.unset, "--set")
+        return load_problem(arguments.problem, settings, arguments.unset, "--set").public
 
 
 def _prepare(arguments: Namespace) -> tuple["Problem", Path]:

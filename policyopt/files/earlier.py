@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.files.loaded import LoadedProblem
 from policyopt.problem.arrays import Array
 from policyopt.problem.axes import AGE
 from policyopt.problem.controls.channels import Channel, Controls
@@ -26,9 +27,6 @@ from policyopt.simulation.continuation import condition_at, crowds, entered, led
 from policyopt.simulation.path import SIDES, Path
 from policyopt.simulation.run import simulate
 
-if TYPE_CHECKING:
-    from policyopt.files.problems import Problem
-
 T = TypeVar("T")
 QUEUE_POINTS = 400
 
@@ -44,7 +42,7 @@ class Earlier:
     document: Document
     policy: Policy
     time: float
-    source: "Problem"
+    source: LoadedProblem
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_runs"}
@@ -56,14 +54,14 @@ class Earlier:
     @property
     def depth(self) -> int:
         """How many runs, each continuing the one before, it is made of."""
-        definition = self.source._definition
+        definition = self.source.definition
         return 1 + (definition.start["result"].depth if definition.begin else 0)
 
     def first_state(self) -> Array | None:
-        return self.source._definition.stated_state
+        return self.source.definition.stated_state
 
     def initial_condition(self, graph: Graph, controls: Controls, document: Document) -> InitialCondition:
-        _check_alike(self.source._definition.graph, graph)
+        _check_alike(self.source.definition.graph, graph)
         graph.scheme.check_time(self.time, "start.time")
         past_document = _with_what_is_asked(self.document, document, graph)
         key = repr([past_document[table] for table in ("model", "outcomes", "constraints")])
@@ -108,9 +106,9 @@ class Earlier:
         return Policy.joined(paths, max(controls.horizon, self.time))
 
 
-def earlier_run(problem: "Problem", policy: Policy, time: float) -> Earlier | None:
+def earlier_run(problem: LoadedProblem, policy: Policy, time: float) -> Earlier | None:
     """The run that was under way at a time, which may be one that the result itself continued. None at time 0."""
-    definition = problem._definition
+    definition = problem.definition
     if not 0 <= time <= definition.horizon:
         raise InputError(f"must be from 0 to the result's horizon, {definition.horizon:g}; got {time:g}", "start.time")
     if time > definition.begin:
@@ -118,12 +116,12 @@ def earlier_run(problem: "Problem", policy: Policy, time: float) -> Earlier | No
     return earlier_run(definition.start["result"].source, policy, time) if time else None
 
 
-def start_at(problem: "Problem", policy: Policy, time: float) -> Document:
+def start_at(problem: LoadedProblem, policy: Policy, time: float) -> Document:
     """The keys of `[start]` that begin a run of its own, with the state at a time of an earlier one."""
     under_way = earlier_run(problem, policy, time)
-    while not under_way and problem._definition.begin:
-        problem = problem._definition.start["result"].source
-    earlier = (under_way.source if under_way else problem)._definition
+    while not under_way and problem.definition.begin:
+        problem = problem.definition.start["result"].source
+    earlier = (under_way.source if under_way else problem).definition
     graph = earlier.graph
     if graph.has_ledger and not float(time).is_integer():
         raise InputError(f"must be a whole number, since this model counts by the day; got {time:g}", "start.time")

@@ -8,7 +8,7 @@ from typing import Any
 from policyopt.errors import InputError
 from policyopt.files.folders import RESULT_FORMAT, replacing, write_summary
 from policyopt.files.json_text import finite, json_text
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import versions
 from policyopt.files.saved_problem import write_problem
 from policyopt.optimize.full import pyomo_model
@@ -24,7 +24,7 @@ def build_model(program: dict[str, Any]) -> Any:
         raise InputError(f"this problem cannot be exported: {error}") from None
 
 
-def write_export(folder: Path, problem: Problem, program: dict[str, Any], model: Any, seed: int) -> None:
+def write_export(folder: Path, problem: LoadedProblem, program: dict[str, Any], model: Any, seed: int) -> None:
     """Write the model as an AMPL .nl file, and as a description with the script that builds it again."""
     with replacing(folder, "export") as new:
         _write_nl(new / "model.nl", model)

@@ -1,13 +1,13 @@
 """Take a policy from wherever the user has it."""
 
-import copy
 import json
 from dataclasses import replace
 from pathlib import Path
 
 from policyopt.errors import InputError, unknown
 from policyopt.files.folders import SUMMARY_FILE
-from policyopt.files.problems import Problem, load_problem
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import load_problem
 from policyopt.files.sources import policy_file, table_notices
 from policyopt.problem.clock import Clock
 from policyopt.problem.controls.constants import CLOCK
@@ -18,17 +18,17 @@ from policyopt.tables.reader import read_cells
 from policyopt.tables.text import read_text
 
 
-def with_policy(problem: Problem, policy: object, rules: Document) -> tuple[Problem, Policy]:
+def with_policy(problem: LoadedProblem, policy: object, rules: Document) -> tuple[LoadedProblem, Policy]:
     """The problem under a given policy, and that policy: a path, a DataFrame, or None for what the problem fixes.
 
     Feedback rules, given here or stored in a result folder, become part of the problem that is returned. So do the
     warnings from reading the table.
     """
     if policy is None:
-        return problem, problem._definition.controls.fixed()
-    table, summary = read_given(policy, problem._definition.clock)
+        return problem, problem.definition.controls.fixed()
+    table, summary = read_given(policy, problem.definition.clock)
     rules = rules or summary.get("rules", {})
-    controls = problem._definition.controls.by_control()
+    controls = problem.definition.controls.by_control()
     for name in rules.keys() - controls.keys():
         raise InputError(unknown("control", name, controls), source=table.source)
     if CLOCK in table.policy.columns and CLOCK not in controls:  # its own horizon was chosen, and this one is stated
@@ -38,9 +38,8 @@ def with_policy(problem: Problem, policy: object, rules: Document) -> tuple[Prob
     if rules:
         problem = load_problem(problem, {"controls": rules}, (), "the policy's rules")
     if notices := table_notices(table.source, table.notes):
-        problem = copy.copy(problem)
-        problem._notices = (*problem._notices, *notices)
-    return problem, problem._definition.controls.given(table, rules)
+        problem = replace(problem, notices=(*problem.notices, *notices))
+    return problem, problem.definition.controls.given(table, rules)
 
 
 def read_given(policy: object, clock: Clock | None = None) -> tuple[PolicyTable, Document]:

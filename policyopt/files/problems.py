@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from policyopt.files.layers import (
     source_at,
 )
 from policyopt.files.lint import likely_mistakes, naming_misplaced_keys, refuse_idle_names, refuse_misplaced
+from policyopt.files.loaded import LoadedProblem, Statement
 from policyopt.files.sources import Source, policy_file, read_tables, reading_notices
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.clock import read_clock
@@ -36,57 +36,9 @@ EARLIER_FILE = re.compile(r"earlier-(\d+)\.toml")
 PRICE_LIST_KEYS = ("title", "sources", "currency", "parameters", "limits", "costs")
 
 
-@dataclass(frozen=True)
-class Statement:
-    """A problem's layers, from the top down. Keeping them apart lets it be changed and saved as it was stated."""
-
-    stated: Layer
-    prices: Layer = field(default_factory=Layer)
-    model: Layer = field(default_factory=Layer)
-    model_name: str = ""
-
-    def defaults(self) -> Layer:
-        return self.prices.without("title").over(self.model)
-
-    def merged(self) -> Layer:
-        return self.stated.over(self.defaults())
-
-
-class Problem:
-    """An epidemic, what may be done about it and what everything costs. `policyopt.load` makes one."""
-
-    def __init__(self, name: str, statement: Statement, definition: Definition, source: str) -> None:
-        self.name = name
-        self._source = source
-        self._statement = statement
-        self._definition = definition
-        self._notices = (*statement.merged().warnings, *reading_notices(definition), *likely_mistakes(definition))
-
-    @property
-    def title(self) -> str:
-        return self._definition.title or self.name
-
-    @property
-    def horizon(self) -> float:
-        return self._definition.horizon
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """Each constant parameter that has an effect, worked out: a number, or lists by its axes."""
-        definition = self._definition
-        shapes = {name: [len(axis.labels) for axis in axes] for name, axes in definition.axes.items()}
-        return {name: value.reshape(shapes[name]).tolist() for name, value in definition.parameters.items()}
-
-    def _blamed(self) -> AbstractContextManager[None]:
-        return self._statement.merged().blamed(self._source)
-
-    def __repr__(self) -> str:
-        return f"<Problem {self.name}: {self.title}>"
-
-
 def load_problem(
-    problem: str | Path | Model | Problem, settings: Mapping[str, Any], unset: Iterable[str], origin: str
-) -> Problem:
+    problem: str | Path | Model | LoadedProblem, settings: Mapping[str, Any], unset: Iterable[str], origin: str
+) -> LoadedProblem:
     """`origin` is what to call the settings in a complaint."""
     name, source, statement = _begin(problem)
     changes = settings_layer(settings, origin)
@@ -103,14 +55,15 @@ def load_problem(
             statement = replace(statement, stated=in_country(stated, merged, _still_local(statement)))
         definition = define(aligned(_with_earlier_start(statement.merged().document)))
         refuse_idle_names(statement.stated, changes, statement.model, statement.prices, definition)
-    return Problem(name, statement, definition, source)
+    notices = (*statement.merged().warnings, *reading_notices(definition), *likely_mistakes(definition))
+    return LoadedProblem(name, source, statement, definition, notices)
 
 
-def with_totals(problem: Problem, texts: Sequence[str], origin: str) -> tuple[Definition, dict[str, Symbolic]]:
+def with_totals(problem: LoadedProblem, texts: Sequence[str], origin: str) -> tuple[Definition, dict[str, Symbolic]]:
     """The problem with the first of these expressions as its objective, and each of them as part of its graph."""
     if len(set(texts)) < len(texts):
         raise InputError("the same expression is there twice", source=origin)
-    document = problem._definition.document
+    document = problem.definition.document
     names = [f"_total_{index}" for index in range(len(texts))]
     outcomes = document.get("outcomes", {}) | dict(zip(names, texts, strict=True))
     try:
@@ -133,9 +86,9 @@ def _still_local(statement: Statement) -> list[str]:
     return [*left, "the prices"] if statement.prices.document.get("currency") == "£" else left
 
 
-def _begin(problem: str | Path | Model | Problem) -> tuple[str, str, Statement]:
-    if isinstance(problem, Problem):
-        return problem.name, problem._source, problem._statement
+def _begin(problem: str | Path | Model | LoadedProblem) -> tuple[str, str, Statement]:
+    if isinstance(problem, LoadedProblem):
+        return problem.name, problem.source, problem.statement
     if isinstance(problem, Model):
         return "model", "the model", Statement(Layer.of(document_of(problem), "the model", Path()))
     if not isinstance(problem, str | Path):
@@ -206,20 +159,22 @@ def _with_earlier_start(document: Document) -> Document:
 
     time = start.allow("result", "time", "continue").number("time")
     earlier, policy = _earlier_result(start["result"], continues)
-    clock = earlier._definition.clock
+    clock = earlier.definition.clock
     inherited: Document = {"time_unit": clock.unit}
     if clock.start is not None:
-        inherited["start_date"] = clock.start if continues else clock.date(min(max(time, 0), earlier.horizon))
+        inherited["start_date"] = (
+            clock.start if continues else clock.date(min(max(time, 0), earlier.definition.horizon))
+        )
     own = read_clock(Section(inherited | document), 0)
     if own.unit != clock.unit:
         raise InputError(f"the earlier result counts time in {clock.unit}s, and so must this problem", "time_unit")
-    if "groups" in document and read_groups(Section(document)) != earlier._definition.population.groups:
+    if "groups" in document and read_groups(Section(document)) != earlier.definition.population.groups:
         raise InputError("must be those of the earlier result, in the same order", "groups")
     if not continues:
         return inherited | document | {"start": start_at(earlier, policy, time)}
     if clock.start is not None and own.start != clock.start:
         raise InputError(f"a continued run keeps the date of its first start, {clock.start}", "start_date")
-    if isinstance(document.get("horizon"), dict) or earlier._definition.controls.ends_freely:
+    if isinstance(document.get("horizon"), dict) or earlier.definition.controls.ends_freely:
         raise InputError(
             "a run whose horizon is chosen cannot be continued; state one horizon in both", "start.continue"
         )
@@ -228,13 +183,13 @@ def _with_earlier_start(document: Document) -> Document:
             f"must come before the horizon, {horizon:g}, which counts from the first start; got {time:g}", "start.time"
         )
     run = earlier_run(earlier, policy, time)
-    while run is None and earlier._definition.begin:
-        earlier = earlier._definition.start["result"].source
-    keys = {"result": run, "time": time, "continue": True} if run else earlier._definition.start
+    while run is None and earlier.definition.begin:
+        earlier = earlier.definition.start["result"].source
+    keys = {"result": run, "time": time, "continue": True} if run else earlier.definition.start
     return inherited | document | {"start": keys}
 
 
-def _earlier_result(source: Source, continues: bool) -> tuple[Problem, Policy]:
+def _earlier_result(source: Source, continues: bool) -> tuple[LoadedProblem, Policy]:
     """A result folder's problem and policy. A saved continued run names the files of its own past instead."""
     path = source.find("problems", "result", "start.result")
     saved = continues and EARLIER_FILE.fullmatch(path.name)
@@ -247,7 +202,7 @@ def _earlier_result(source: Source, continues: bool) -> tuple[Problem, Policy]:
             raise InputError("this folder's problem names a result of its own, as no saved one does", "start.result")
     problem = load_problem(path, {}, (), "")
     table = read_policy(read_cells(path.with_suffix(".policy.csv") if saved else policy_file(path)))
-    return problem, problem._definition.controls.given(table)
+    return problem, problem.definition.controls.given(table)
 
 
 def _unset(statement: Statement, key: str) -> Statement:

@@ -10,7 +10,7 @@ from typing import Any
 from policyopt.errors import InputError
 from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE, replacing
 from policyopt.files.json_text import json_text
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.sources import POLICY_FILE
 from policyopt.files.studies import Identity, open_study
 from policyopt.problem.controls.policy import Policy
@@ -44,7 +44,7 @@ class StoredResult:
 class ResultStore:
     """A study's results by key: in its folder, or in memory if it has none."""
 
-    def __init__(self, folder: Path | None, command: str, problem: Problem, identity: Identity) -> None:
+    def __init__(self, folder: Path | None, command: str, problem: LoadedProblem, identity: Identity) -> None:
         self._folder = None if folder is None else folder.resolve()
         self._command = command
         self._problem = problem

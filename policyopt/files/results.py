@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policyopt.files.folders import RESULT_FORMAT, write_summary
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.saved_problem import as_text, write_csv, write_problem
 from policyopt.problem.clock import DATE, Clock
 from policyopt.problem.controls.policy import Policy
@@ -34,9 +34,9 @@ def stamped(summary: Summary, seed: int, seconds: float) -> Summary:
     return {"format": RESULT_FORMAT, **summary, "versions": versions(), "seed": seed, "seconds": round(seconds, 2)}
 
 
-def summarise(command: str, problem: Problem, answer: Answer, sign: float = 1.0) -> Summary:
+def summarise(command: str, problem: LoadedProblem, answer: Answer, sign: float = 1.0) -> Summary:
     """The summary of one policy. The objective, and its slopes, are reported with this `sign`."""
-    definition = problem._definition
+    definition = problem.definition
     rules = definition.controls.rules_as_keys(answer.run.policy, definition.population.axes)
     return {
         "command": command,
@@ -58,8 +58,8 @@ def summarise(command: str, problem: Problem, answer: Answer, sign: float = 1.0)
         **_optimality(answer, sign),
         "sensitivities": {name: sign * slope for name, slope in answer.sensitivities.items()},
         **({"too_slight_to_measure": answer.slight} if answer.slight else {}),
-        "time_unit": problem._definition.clock.unit,
-        **_dates(problem._definition.clock, answer),
+        "time_unit": problem.definition.clock.unit,
+        **_dates(problem.definition.clock, answer),
         "warnings": [asdict(notice) for notice in answer.warnings],
         "no_intervention": _totals(answer.baseline, sign),
         "method": answer.method,
@@ -72,10 +72,10 @@ def versions(*others: str) -> dict[str, str]:
     return {"policyopt": __version__, "python": platform.python_version()} | packages
 
 
-def tables_of(problem: Problem, answer: Answer) -> Tables:
+def tables_of(problem: LoadedProblem, answer: Answer) -> Tables:
     """The tables of one policy. One that is empty is not written."""
-    clock = problem._definition.clock
-    stated = problem._definition.controls.as_stated
+    clock = problem.definition.clock
+    stated = problem.definition.controls.as_stated
     return {
         "policy": policy_table(stated(answer.run.policy), clock),
         "trajectory": dated(answer.run.trajectory, clock),
@@ -97,7 +97,7 @@ def dated(table: Columns, clock: Clock) -> Columns:
     return {**table, DATE: np.array([clock.date(time) for time in table["time"]], dtype="M8[D]")}
 
 
-def write_result(folder: Path, problem: Problem | None, tables: Tables, summary: Summary) -> None:
+def write_result(folder: Path, problem: LoadedProblem | None, tables: Tables, summary: Summary) -> None:
     """Write the problem, the tables and last the summary, which lists every file in the folder."""
     if problem is not None:
         write_problem(problem, folder)

@@ -12,7 +12,7 @@ from policyopt.epidemics import MODELS
 from policyopt.files.country import TERMS
 from policyopt.files.earlier import Earlier
 from policyopt.files.layers import PROBLEM_FILE
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.sources import ORIGINAL, copy_stem, with_tables
 from policyopt.files.toml_text import FORMAT
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
@@ -29,10 +29,10 @@ NOTICE_FILE = "NOTICE.txt"
 Table = Pyramid | ContactTable | Rates | PolicyTable | SeriesTable | SampleTable | GroupTable
 
 
-def write_problem(problem: Problem, folder: Path, file: str = PROBLEM_FILE) -> None:
+def write_problem(problem: LoadedProblem, folder: Path, file: str = PROBLEM_FILE) -> None:
     """Write a problem's file to the folder, with a copy of each table and of any price list."""
-    statement = problem._statement
-    definition = problem._definition
+    statement = problem.statement
+    definition = problem.definition
     document: Document = {"format": FORMAT} | statement.stated.document
     document |= {
         key: definition.document[key] for key in ("time_unit", "start_date", "start") if key in definition.document

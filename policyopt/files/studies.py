@@ -17,7 +17,7 @@ from policyopt.epidemics import MODELS
 from policyopt.errors import InputError
 from policyopt.files.folders import SUMMARY_FILE, check_writable, earlier_result
 from policyopt.files.json_text import finite, json_text
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.saved_problem import write_problem
 from policyopt.files.scratch import staging
 from policyopt.problem.section import shown
@@ -35,16 +35,16 @@ IMMATERIAL = ("title", "sources", "currency", "plots.", "solver.workers")  # to 
 _DESCRIPTIVE = ("source", "places", "notes", "warnings")  # fields of a table that say only where it came from
 
 
-def identity_of(problem: Problem, settings: dict[str, Any], defaults: bool = False) -> Identity:
+def identity_of(problem: LoadedProblem, settings: dict[str, Any], defaults: bool = False) -> Identity:
     """The identity of a study of this problem. A bundled model's `defaults` usually go by its version alone."""
-    statement = problem._statement
+    statement = problem.statement
     own = _flat({} if defaults else statement.model.document)
-    stated = _flat(problem._definition.document)
+    stated = _flat(problem.definition.document)
     found = {key: value for key, value in stated.items() if own.get(key) != value and not key.startswith(IMMATERIAL)}
     if statement.model_name:
         found["model.use"] = f"{statement.model_name}, version {MODELS[statement.model_name].version}"
     # The order of the controls is that of a trial's parameters.
-    return found | {"the order of the controls": list(problem._definition.controls.by_control())} | _flat(settings)
+    return found | {"the order of the controls": list(problem.definition.controls.by_control())} | _flat(settings)
 
 
 def _flat(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -76,7 +76,7 @@ class Study:
 
     folder: Path | None
     name: str
-    _problem: Problem
+    _problem: LoadedProblem
     _record: dict[str, Any]
 
     def begin(self) -> None:
@@ -89,7 +89,7 @@ class Study:
 
 @contextmanager
 def open_study(
-    folder: Path | None, command: str, problem: Problem, identity: Identity, name: str = ""
+    folder: Path | None, command: str, problem: LoadedProblem, identity: Identity, name: str = ""
 ) -> Iterator[Study]:
     """Open a study and lock its folder, which must be empty or hold this very study. With none, nothing is kept."""
     record = {"format": STUDY_FORMAT, "command": command, "name": name, "identity": identity}

@@ -32,7 +32,7 @@ RISK_NOTE = (
 def present_advice(advice: Advice) -> Presentation:
     """The advice. Its `policy` is the measures so far, and then the likely course to the horizon."""
     problem, answer, belief = advice.problem, advice.answer, advice.review.belief
-    names = list(problem._definition.uncertainty)
+    names = list(problem.definition.uncertainty)
     believed = dict(zip(names, belief.quantiles(belief.particles.samples, INTERVAL).T, strict=True))
     prior = dict(zip(names, np.quantile(advice.prior, INTERVAL, axis=0).T, strict=True))
     state = {name: _at(advice, name) for name in advice.central.graph.states.names}
@@ -85,7 +85,7 @@ def _measures(advice: Advice) -> Policy:
 def _belief(advice: Advice) -> Columns:
     """The columns of `belief.csv`: equally likely draws, so that it can be the `samples` of an `[uncertainty]`."""
     draws = advice.review.belief.draws(DRAWS)
-    return dict(zip(advice.problem._definition.uncertainty, draws.T, strict=True))
+    return dict(zip(advice.problem.definition.uncertainty, draws.T, strict=True))
 
 
 def _lead(advice: Advice, measures: Policy) -> list[str]:

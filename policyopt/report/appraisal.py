@@ -19,7 +19,7 @@ class AppraisalText:
         self._options = comparison.options
         self._unlike = comparison.unlike
         self._appraisal = appraisal
-        problem, effect = self._options[0].problem._definition, appraisal.effect
+        problem, effect = self._options[0].problem.definition, appraisal.effect
         self._currency = currency_of(problem, appraisal.cost)
         self._effect_currency = currency_of(problem, effect.text)
         unit = f"{self._effect_currency}1" if self._effect_currency else "unit"

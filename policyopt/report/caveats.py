@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import Columns, Summary
 from policyopt.report.blocks import Block
 from policyopt.studies.caveats import Caveats
@@ -29,9 +29,9 @@ def caveat_notes(points: Iterable[Caveats]) -> list[str]:
     return [POSTPONED] if any(point.postponed for point in points) else []
 
 
-def price_list_caveat(*problems: Problem) -> Block:
+def price_list_caveat(*problems: LoadedProblem) -> Block:
     """What the problems' price lists say of themselves, in their `sources`."""
-    texts = [text for problem in problems for text in problem._statement.prices.document.get("sources", [])]
+    texts = [text for problem in problems for text in problem.statement.prices.document.get("sources", [])]
     return Block("answer", list(dict.fromkeys(texts)), "About the prices")
 
 

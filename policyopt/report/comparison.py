@@ -43,7 +43,7 @@ def present_comparison(comparison: Comparison) -> Presentation:
     table |= _caveat_columns(comparison)
     blocks.append(price_list_caveat(*(one.problem for one in options)))
     for one in options:
-        problem = one.problem._definition
+        problem = one.problem.definition
         if one.name != NO_INTERVENTION:
             words = policy_in_words(problem.controls, one.answer.run.policy, problem.clock)
             blocks.append(Block("policy", words, one.name))
@@ -64,12 +64,12 @@ def _lead(comparison: Comparison) -> list[str]:
     sentences += [f"{one.name} {' and '.join(one.caveats.phrases)}." for one in options if one.caveats]
     allowed = [one for one in options if not one.caveats.broken]
     sound = sorted([one for one in allowed if not one.caveats] or allowed, key=lambda one: one.answer.run.objective)
-    problem = options[0].problem._definition
+    problem = options[0].problem.definition
     if not allowed:
         sentences.append("No option keeps within the limits.")
     elif len(allowed) == 1:
         sentences.append(f"Only {allowed[0].name} keeps within the limits.")
-    if len({one.problem._definition.minimize for one in options}) > 1 or not (problem.minimize or problem.graph.costs):
+    if len({one.problem.definition.minimize for one in options}) > 1 or not (problem.minimize or problem.graph.costs):
         return sentences
     aim = objective_aim(problem)
     values = [objective_in_words(problem, one.answer.run.objective) for one in sound]
@@ -83,7 +83,7 @@ def _lead(comparison: Comparison) -> list[str]:
 
 
 def _reported(option: Option) -> float:
-    return option.problem._definition.sign * option.answer.run.objective
+    return option.problem.definition.sign * option.answer.run.objective
 
 
 def _entry(option: Option, comparison: Comparison) -> Summary:
@@ -134,7 +134,7 @@ def _totals_block(options: list[Option]) -> Block:
     columns = []
     for one in options:
         run = one.answer.run
-        cells = {total.label: number(total.value, total.currency) for total in totals_of(one.problem._definition, run)}
+        cells = {total.label: number(total.value, total.currency) for total in totals_of(one.problem.definition, run)}
         limits = {f"{name} (limit)": "met" if margin.met else "broken" for name, margin in run.margins.items()}
         columns.append(cells | limits)
     labels = dict.fromkeys(label for column in columns for label in column)

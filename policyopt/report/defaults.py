@@ -6,17 +6,17 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.files.layers import PROBLEM_FILE
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.policies import with_policy
-from policyopt.files.problems import Problem
 from policyopt.notices import Notice
 from policyopt.report.presentation import Presentation
 from policyopt.simulation.answer import Answer
 
 
-def without_policy(shown: Presentation, problem: Problem, answer: Answer) -> Presentation:
+def without_policy(shown: Presentation, problem: LoadedProblem, answer: Answer) -> Presentation:
     """The presentation, saying what was run in place of a policy wherever the user may have expected another."""
     ran = "no intervention" if answer.run is answer.baseline else "only what the problem itself fixes"
-    source = Path(problem._source)
+    source = Path(problem.source)
     warnings = []
     if source.name == PROBLEM_FILE and _holds_another_policy(source.parent, problem, answer):
         message = (
@@ -24,12 +24,12 @@ def without_policy(shown: Presentation, problem: Problem, answer: Answer) -> Pre
             f"add --policy {source.parent}."
         )
         warnings.append(Notice("policy-not-used", message))
-    if not (warnings or problem._definition.controls.size):
+    if not (warnings or problem.definition.controls.size):
         return shown
     return shown.prefaced(f"No policy was given, so this is {ran}. --policy names one.", warnings)
 
 
-def _holds_another_policy(folder: Path, problem: Problem, answer: Answer) -> bool:
+def _holds_another_policy(folder: Path, problem: LoadedProblem, answer: Answer) -> bool:
     try:
         _, stored = with_policy(problem, folder, {})
     except InputError:  # it has no policy, or none that suits the problem as it now stands

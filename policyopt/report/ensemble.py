@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import dated
 from policyopt.report import spread
 from policyopt.report.blocks import Block
@@ -17,9 +17,9 @@ from policyopt.simulation.stochastic.ensemble import Ensemble
 from policyopt.wording import counted
 
 
-def present_ensemble(problem: Problem, answer: Answer, ensemble: Ensemble) -> Presentation:
+def present_ensemble(problem: LoadedProblem, answer: Answer, ensemble: Ensemble) -> Presentation:
     """Stochastic runs, whose summary and trajectory are means over them. `answer` is that of the equations."""
-    definition = problem._definition
+    definition = problem.definition
     totals = ensemble.totals
     reported = spread.as_reported(definition, totals)
 

@@ -31,9 +31,9 @@ def present_fit(fit: Fit) -> Presentation:
     summary["objective"] = described[0]["error"] if by_error else fit.negative_log_likelihood
     summary |= {"intervals": fit.intervals, "series": described, "log_likelihood": -fit.negative_log_likelihood}
     tables = tables_of(problem, fit.answer)
-    tables |= {"fit": dated(_fit_table(fit), problem._definition.clock), "samples": fit.samples}
+    tables |= {"fit": dated(_fit_table(fit), problem.definition.clock), "samples": fit.samples}
     if fit.tables:
-        tables["curves"] = dated(_curves_table(fit), problem._definition.clock)
+        tables["curves"] = dated(_curves_table(fit), problem.definition.clock)
     return Presentation(problem, summary, tables, _lead(fit), _blocks(fit), drawing("fit", fit))
 
 

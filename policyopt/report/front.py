@@ -54,7 +54,7 @@ class ShownFront:
     def __init__(self, front: Front, marks: dict[str, Mark]) -> None:
         self._front = front
         self._points = front.points
-        problem = front.problem._definition
+        problem = front.problem.definition
         self.aims = (front.request.x, front.request.y)
         self.currencies = [currency_of(problem, aim.text) for aim in self.aims]
         self.places = np.reshape([point.values for point in self._points], (-1, 2))
@@ -199,7 +199,7 @@ class ShownFront:
             asdict(gain_warning(aim.text))
             for aim, own in zip(self.aims, rises.T, strict=True)
             if not aim.gain
-            and looks_like_gain(self._front.problem._definition, aim.text, own.tolist() if beaten else ())
+            and looks_like_gain(self._front.problem.definition, aim.text, own.tolist() if beaten else ())
         ]
 
     def _failures_in_words(self) -> list[str]:

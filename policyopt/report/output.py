@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from policyopt.errors import cause_of
 from policyopt.files.folders import replacing
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import stamped, write_result
 from policyopt.jobs import shared_out
 from policyopt.notices import Notice
@@ -117,9 +117,9 @@ def write_files(folder: Path, shown: Presentation, summary: dict[str, Any]) -> l
     return failures
 
 
-def write_check(folder: Path, problem: Problem, text: str) -> None:
+def write_check(folder: Path, problem: LoadedProblem, text: str) -> None:
     """Write what `check` understood, with pictures of the population, the contact matrices and the series."""
-    drawn = draw_pictures(Presentation(problem, {}, {}, "", [], drawing("inputs", problem._definition)))
+    drawn = draw_pictures(Presentation(problem, {}, {}, "", [], drawing("inputs", problem.definition)))
     paragraphs = [text, *(f"warning ({notice.code}): {notice.message}" for notice in drawn.failures)]
     with replacing(folder, "check") as new:
         for picture in drawn.pictures:
@@ -129,7 +129,7 @@ def write_check(folder: Path, problem: Problem, text: str) -> None:
         write_result(new, None, {}, with_warnings(summary, drawn.failures))
 
 
-def rendered(command: str, problem: Problem, answer: Answer, seed: int, seconds: float) -> dict[str, bytes]:
+def rendered(command: str, problem: LoadedProblem, answer: Answer, seed: int, seconds: float) -> dict[str, bytes]:
     """A result's files by name, for a worker that shares no disk with whoever keeps them."""
     shown = present_answer(command, problem, answer)
     with tempfile.TemporaryDirectory() as folder:

@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import Summary, Tables, summarise, tables_of
 from policyopt.notices import Notice
 from policyopt.problem.definition import Definition
@@ -37,7 +37,7 @@ class Choice:
 class Presentation:
     """All that a command shows and saves."""
 
-    problem: Problem | None  # which is saved with it
+    problem: LoadedProblem | None  # which is saved with it
     summary: Summary
     tables: Tables
     lead: str  # the answer in a sentence or two, which opens the page
@@ -49,7 +49,7 @@ class Presentation:
 
     def __post_init__(self) -> None:
         """Put the problem's own warnings first, so that every command gives them."""
-        own = [asdict(notice) for notice in self.problem._notices] if self.problem else []
+        own = [asdict(notice) for notice in self.problem.notices] if self.problem else []
         others = [warning for warning in self.summary.get("warnings", []) if warning not in own]
         self.summary["warnings"] = own + others
 
@@ -77,9 +77,11 @@ def _draw(module: str, arguments: tuple[object, ...], new_figure: Callable[..., 
     return figures
 
 
-def present_answer(command: str, problem: Problem, answer: Answer, solved: Definition | None = None) -> Presentation:
+def present_answer(
+    command: str, problem: LoadedProblem, answer: Answer, solved: Definition | None = None
+) -> Presentation:
     """The presentation of one policy. `solved` is the problem with another objective, if a study put one in."""
-    definition = answer.ended or solved or problem._definition
+    definition = answer.ended or solved or problem.definition
     words = policy_in_words(definition.controls, answer.run.policy, definition.clock)
     blocks = [verdict_block(answer), totals_block(definition, answer), price_list_caveat(problem)]
     return Presentation(

@@ -27,7 +27,7 @@ NO_GAP = 1e-3  # the share of the objective within which the fixed plan is as go
 
 def present_rehearsal(rehearsal: Rehearsal) -> Presentation:
     """A rehearsal. Its summary's `objective`, `costs` and `outcomes` are means over the truths."""
-    problem, definition = rehearsal.problem, rehearsal.problem._definition
+    problem, definition = rehearsal.problem, rehearsal.problem.definition
     records = [truth.record for truth in rehearsal.truths if truth.record]
     lost = [truth for truth in rehearsal.truths if truth.record is None]
     summary: Summary = {

@@ -51,7 +51,7 @@ def present_sweep(sweep: SweepRecord) -> Presentation:
         "warnings": gathered_warnings([cell.kept.summary for cell in cells if cell.kept], "cell"),
     }
     outcomes = [name for name in table if name.startswith("outcomes.") and name not in sweep.over]
-    curves: list[Total[Array]] = [Total("objective", table["objective"], objective_currency(problem._definition))]
+    curves: list[Total[Array]] = [Total("objective", table["objective"], objective_currency(problem.definition))]
     curves += [Total(name.removeprefix("outcomes."), table[name], "") for name in outcomes[:MOST_OUTCOMES_SHOWN]]
     simulated = any(cell.status == "simulated" for cell in cells)
     how = "simulated" if simulated else "solved, and verified by the simulator"
@@ -70,7 +70,7 @@ def present_sweep(sweep: SweepRecord) -> Presentation:
 
 def _headline(sweep: SweepRecord) -> list[str]:
     """The range of the objective over the cells that have no caveat, and then a count of each kind of caveat."""
-    problem, cells = sweep.problem._definition, sweep.cells
+    problem, cells = sweep.problem.definition, sweep.cells
     sound = [cell.kept.summary for cell in cells if cell.kept and not cell.caveats]
     answered = [cell.caveats for cell in cells if not cell.caveats.failed]
     if not answered:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.sources import with_tables
 from policyopt.problem.ages import ContactTable, Pyramid, Rates, band_labels
 from policyopt.problem.arrays import Array
@@ -22,22 +22,22 @@ SHADES = " .:-=+*#%@"
 MOST_DRAWN, MOST_COLUMNS = 30, 6
 
 
-def table_blocks(problem: Problem) -> list[Block]:
+def table_blocks(problem: LoadedProblem) -> list[Block]:
     """A line for each table, and a picture of each contact matrix."""
-    population = problem._definition.population
+    population = problem.definition.population
     lines: list[str] = []
 
     def note(table: Any, key: str) -> Any:  # any value of the parsed file
         shown = table
         if isinstance(table, SampleTable):  # many parameters may each take one column of the same table
-            column = stated_at(problem._definition.document, f"{key.removesuffix('.samples')}.column")
+            column = stated_at(problem.definition.document, f"{key.removesuffix('.samples')}.column")
             shown = replace(table, columns={column: table.columns[column]}) if column in table.columns else table
         if words := _described(shown):
             name = table.source if "starsim" in table.source else Path(table.source).name
             lines.extend([f"{key}, from {name}: {words}", *(f"  {note}" for note in table.notes.lines)])
         return table
 
-    with_tables(problem._definition.document, note)
+    with_tables(problem.definition.document, note)
     blocks = [Block("assumptions", lines, "Tables")]
     for name, matrix in population.contacts.items():
         axis = population.contact_axes[name]

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, replace
 
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import Summary, Tables
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
@@ -29,9 +29,9 @@ EXPECTED_CHANCE = 0.95
 """With no `chance` given, the constraints are expected to hold this often in fresh samples."""
 
 
-def present_stress(problem: Problem, answer: Answer, stress: Stress) -> Presentation:
+def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress) -> Presentation:
     """A stress test, whose summary has means over the samples. `answer` is that of the stated parameters."""
-    definition = problem._definition
+    definition = problem.definition
     count = len(stress.samples)
     plain = present_answer("stress", problem, answer)
     reported = spread.as_reported(definition, stress.totals)
@@ -119,9 +119,9 @@ class _Trial:
         return {**risks, **self.held.as_keys("chance_held"), **broken}
 
 
-def present_robust(problem: Problem, robust: Robust) -> Presentation:
+def present_robust(problem: LoadedProblem, robust: Robust) -> Presentation:
     """A policy for many scenarios. It leads with the fresh samples, since its own scenarios flatter it."""
-    definition, answer = problem._definition, robust.answer
+    definition, answer = problem.definition, robust.answer
     plain = present_answer("solve", problem, answer)
     tables = plain.tables | {"scenarios": robust.scenarios}
     verdict, totals, *blocks = plain.blocks

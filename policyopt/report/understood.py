@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from policyopt.epidemics import MODELS
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.sources import with_tables
 from policyopt.optimize.forms import form_of
 from policyopt.problem.arrays import Array
@@ -30,9 +30,9 @@ MOST_LISTED = 20
 _WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.TOTAL: "for the whole run"}
 
 
-def problem_text(problem: Problem) -> str:
+def problem_text(problem: LoadedProblem) -> str:
     """The whole text of `check`, but for its warnings."""
-    definition = problem._definition
+    definition = problem.definition
     first, *rest = assumptions(problem)
     blocks = [first, *table_blocks(problem), series_block(definition), *rest]
     states = definition.graph.states
@@ -44,9 +44,9 @@ def problem_text(problem: Problem) -> str:
     return f"{problem.title}\n" + "\n\n".join([*(str(block) for block in blocks if block), closing])
 
 
-def sources(problem: Problem) -> list[str]:
+def sources(problem: LoadedProblem) -> list[str]:
     """The lines that say where the model, the prices and the tables come from."""
-    statement = problem._statement
+    statement = problem.statement
     credits = titles("data")
     lines = []
     if statement.model_name:
@@ -60,13 +60,13 @@ def sources(problem: Problem) -> list[str]:
             lines.append(f"{key}: {credits[path.stem] if path == bundled('data').get(path.stem) else path.name}")
         return table
 
-    with_tables(problem._definition.document, note)
+    with_tables(problem.definition.document, note)
     return lines
 
 
-def assumptions(stated: Problem) -> list[Block]:
+def assumptions(stated: LoadedProblem) -> list[Block]:
     """The problem's statement in blocks, for `check` and for a result's page. The first is a summary."""
-    problem = stated._definition
+    problem = stated.definition
     top = Section(problem.document)
     graph = problem.graph
     states = graph.states

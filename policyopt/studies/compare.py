@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
-from policyopt.files.problems import Problem, with_totals
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import with_totals
 from policyopt.files.studies import identity_of
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
@@ -30,8 +31,8 @@ _OF_THE_POLICY = ("controls.", "constraints.", "solver.", "minimize", "fit.", "u
 class Entrant:
     """A result to be compared."""
 
-    own: Problem  # that it came from
-    under: Problem  # that it is to be simulated under
+    own: LoadedProblem  # that it came from
+    under: LoadedProblem  # that it is to be simulated under
     policy: GivenPolicy
 
 
@@ -50,7 +51,7 @@ class Option:
     """A policy, as simulated for the comparison."""
 
     name: str
-    problem: Problem
+    problem: LoadedProblem
     answer: Answer
 
     @property
@@ -91,7 +92,7 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Compa
     options = [_simulated(name, entrant) for name, entrant in entrants.items()]
     first = options[0].problem
     unlike = {one.name: keys for one in options[1:] if (keys := _unlike(one, entrants[one.name].policy, first))}
-    warnings = list(dict.fromkeys(notice for one in options for notice in one.problem._notices))
+    warnings = list(dict.fromkeys(notice for one in options for notice in one.problem.notices))
     warnings += [Notice(own.code, f"{one.name}: {own.message}") for one in options for own in one.answer.warnings]
     if unlike:
         keys = list(dict.fromkeys(key for own in unlike.values() for key in own))
@@ -101,8 +102,8 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Compa
         )
         warnings.insert(0, Notice("unlike-problems", message))
     elif not any(one.answer.run is one.answer.baseline for one in options):
-        nothing = first._definition.controls.no_intervention()
-        options.append(Option(NO_INTERVENTION, first, simulate_policy(first._definition, nothing)))
+        nothing = first.definition.controls.no_intervention()
+        options.append(Option(NO_INTERVENTION, first, simulate_policy(first.definition, nothing)))
     appraisal = _appraised(options, question)
     if appraisal and not question.gain and _effect_looks_like_gain(options, appraisal):
         warnings.insert(0, gain_warning(appraisal.effect.text))
@@ -110,7 +111,7 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Compa
     return Comparison(options, differences, unlike, appraisal, warnings)
 
 
-def totals_under(problem: Problem, policy: Policy, texts: Sequence[str], origin: str) -> Array:
+def totals_under(problem: LoadedProblem, policy: Policy, texts: Sequence[str], origin: str) -> Array:
     """The values of some expressions under a policy. `origin` is what to call them in a complaint."""
     definition, totals = with_totals(problem, texts, origin)
     evaluate = definition.graph.of_totals(list(totals.values()))
@@ -120,20 +121,20 @@ def totals_under(problem: Problem, policy: Policy, texts: Sequence[str], origin:
 def _simulated(name: str, entrant: Entrant) -> Option:
     try:
         problem, policy = entrant.policy.under(entrant.under)
-        with problem._blamed():
-            return Option(name, problem, simulate_policy(problem._definition, policy))
+        with problem.blamed():
+            return Option(name, problem, simulate_policy(problem.definition, policy))
     except InputError as error:
         raise InputError(f"cannot be simulated under this problem: {error}", source=name) from None
 
 
-def _differences(problems: list[Problem]) -> dict[str, list[object]]:
+def _differences(problems: list[LoadedProblem]) -> dict[str, list[object]]:
     stated = [identity_of(problem, {}, defaults=True) for problem in problems]
     keys = dict.fromkeys(key for one in stated for key in one)
     rows: dict[str, list[object]] = {key: [one.get(key) for one in stated] for key in keys}
     return {key: row for key, row in rows.items() if any(value != row[0] for value in row)}
 
 
-def _unlike(option: Option, policy: GivenPolicy, first: Problem) -> list[str]:
+def _unlike(option: Option, policy: GivenPolicy, first: LoadedProblem) -> list[str]:
     """The keys in which an option's problem differs from the first, unless its figures are the same under both."""
     keys = [
         key
@@ -144,7 +145,7 @@ def _unlike(option: Option, policy: GivenPolicy, first: Problem) -> list[str]:
         return []
     try:
         problem, schedule = policy.under(first)
-        return [] if _same_figures(simulate(problem._definition, schedule), option.answer.run) else keys
+        return [] if _same_figures(simulate(problem.definition, schedule), option.answer.run) else keys
     except (InputError, SimulationError):
         return keys
 
@@ -157,8 +158,8 @@ def _same_figures(one: Run, other: Run) -> bool:
     return all(np.isclose(*pair, rtol=1e-6, atol=0) for pair in pairs)
 
 
-def _check_comparable(problems: dict[str, Problem]) -> None:
-    (first, one), *others = ((name, problem._definition) for name, problem in problems.items())
+def _check_comparable(problems: dict[str, LoadedProblem]) -> None:
+    (first, one), *others = ((name, problem.definition) for name, problem in problems.items())
     for name, other in others:
         for what, mine, theirs in (
             ("time_unit", one.clock.unit, other.clock.unit),
@@ -170,7 +171,7 @@ def _check_comparable(problems: dict[str, Problem]) -> None:
                     f"{first} and {name} cannot be compared: {what} is {mine!r} in one and {theirs!r} in the other. "
                     "--problem puts both policies under one problem"
                 )
-    if not set.intersection(*({*p._definition.graph.costs, *p._definition.graph.outcomes} for p in problems.values())):
+    if not set.intersection(*({*p.definition.graph.costs, *p.definition.graph.outcomes} for p in problems.values())):
         raise InputError("these results cannot be compared: no cost or outcome is common to them all")
 
 
@@ -191,7 +192,7 @@ def _appraised(options: Sequence[Option], question: Question) -> Appraisal | Non
     ranking = rank(harms, np.array([one.answer.run.feasible for one in options]), nothing)
     comparator = ranking.frontier[0] if nothing is None else nothing
     benefits = None if question.threshold is None else net_benefits(harms, question.threshold, comparator)
-    counted = names_behind(options[0].problem._definition, cost)
+    counted = names_behind(options[0].problem.definition, cost)
     left_out = list(dict.fromkeys(name for one in options for name in one.answer.run.costs if name not in counted))
     return Appraisal(cost, aim, left_out, places, ranking, comparator, question.threshold, benefits)
 
@@ -214,7 +215,7 @@ def _default_cost(options: Sequence[Option], effect: str) -> str:
     """The sum of the costs, so that savings count, but for any that would count the effect a second time."""
     if not effect:
         return ""
-    problem = options[0].problem._definition
+    problem = options[0].problem.definition
     in_effect = parse(effect, "effect").names()
     of_lives = counts_lives(problem, effect)
     return " + ".join(
@@ -231,4 +232,4 @@ def _effect_looks_like_gain(options: Sequence[Option], appraisal: Appraisal) -> 
     rises = np.delete(effects - effects[appraisal.comparator], appraisal.comparator).tolist()
     comparator, text = options[appraisal.comparator], appraisal.effect.text
     telling = comparator.answer.run is comparator.answer.baseline and text not in HARMS
-    return looks_like_gain(options[0].problem._definition, text, rises if telling else ())
+    return looks_like_gain(options[0].problem.definition, text, rises if telling else ())

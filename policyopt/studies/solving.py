@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from policyopt.errors import InputError, SimulationError
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.policies import with_policy
-from policyopt.files.problems import Problem
 from policyopt.files.result_store import Files, ResultStore, StoredResult, nothing
 from policyopt.jobs import Jobs
 from policyopt.optimize.candidate import Candidate
@@ -21,7 +21,7 @@ from policyopt.simulation.answer import Answer, simulate_policy
 if TYPE_CHECKING:
     import pandas as pd
 
-Render = Callable[[str, Problem, Answer, int, float], Files]
+Render = Callable[[str, LoadedProblem, Answer, int, float], Files]
 """Makes a result's files from the command's name, the problem, the answer, the seed and the seconds taken."""
 
 
@@ -32,7 +32,7 @@ class GivenPolicy:
     table: "str | Path | pd.DataFrame | None"  # None for whatever the problem fixes
     rules: Document = field(default_factory=dict)  # any feedback rules, as keys of [controls]
 
-    def under(self, problem: Problem) -> tuple[Problem, Policy]:
+    def under(self, problem: LoadedProblem) -> tuple[LoadedProblem, Policy]:
         """The problem with any rules made part of it, and the policy checked against it."""
         return with_policy(problem, self.table, self.rules)
 
@@ -41,7 +41,7 @@ class GivenPolicy:
 class StudyTask:
     """One problem of a study, to be solved or simulated."""
 
-    problem: Problem
+    problem: LoadedProblem
     seeds: Sequence[Candidate] = ()
     starts: int | None = None  # in place of the default
     to_beat: float | None = None  # the objective of a verified result that is already there
@@ -74,13 +74,11 @@ def carry_out(task: StudyTask, render: Render, seed: int) -> Files:
     began = time.monotonic()
     problem = task.problem
     try:
-        with problem._blamed():
+        with problem.blamed():
             if task.policy is not None:
-                answer = simulate_policy(problem._definition, task.policy)
+                answer = simulate_policy(problem.definition, task.policy)
             else:
-                answer = optimise(
-                    problem._definition, seed, Progress(show=False), task.seeds, task.starts, task.to_beat
-                )
+                answer = optimise(problem.definition, seed, Progress(show=False), task.seeds, task.starts, task.to_beat)
     except (InputError, SimulationError) as error:
         return nothing("failed", str(error))
     if answer.status == "interrupted":

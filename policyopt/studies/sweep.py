@@ -10,7 +10,8 @@ from itertools import product
 from pathlib import Path
 
 from policyopt.errors import InputError
-from policyopt.files.problems import Problem, load_problem
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import load_problem
 from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.files.studies import identity_of, open_study
 from policyopt.jobs import Jobs
@@ -45,7 +46,7 @@ class Cell:
 class SweepRecord:
     """Every cell of a sweep, with the last key changing fastest."""
 
-    problem: Problem
+    problem: LoadedProblem
     over: dict[str, list[object]]
     cells: list[Cell]
     store: ResultStore
@@ -53,7 +54,7 @@ class SweepRecord:
 
 
 def run_sweep(
-    problem: Problem,
+    problem: LoadedProblem,
     over: Mapping[str, Iterable[object]],
     policy: GivenPolicy,
     folder: Path | None,
@@ -85,7 +86,7 @@ def run_sweep(
     with open_study(folder, "sweep", problem, identity) as study:
         study.begin()
         waiting = sum(store.get(key) is None for key in tasks)
-        with Jobs(waiting, solving.__name__, problem._definition.solver.workers) as jobs:
+        with Jobs(waiting, solving.__name__, problem.definition.solver.workers) as jobs:
             solve = TaskRunner(store, jobs, render, seed, progress)
             try:
                 solve("cells", {key: partial(tasks.__getitem__, key) for key in tasks})
@@ -116,9 +117,9 @@ def checked_values(over: Mapping[str, Iterable[object]]) -> dict[str, list[objec
     return values
 
 
-def _task(problem: Problem, policy: GivenPolicy) -> StudyTask:
-    if policy.table is None and problem._definition.controls.size:
-        check_solvable(problem._definition)
+def _task(problem: LoadedProblem, policy: GivenPolicy) -> StudyTask:
+    if policy.table is None and problem.definition.controls.size:
+        check_solvable(problem.definition)
         return StudyTask(problem)
     problem, schedule = policy.under(problem)
     return StudyTask(problem, policy=schedule)

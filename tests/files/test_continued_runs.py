@@ -78,7 +78,7 @@ def save_without_plots(result, folder):
     from policyopt.files.results import write_result
 
     Path(folder).mkdir(exist_ok=True)
-    write_result(Path(folder), result.problem, result._shown.tables, result.summary)
+    write_result(Path(folder), result._shown.problem, result._shown.tables, result.summary)
 
 
 @pytest.mark.long

@@ -25,7 +25,7 @@ def solved_again(monkeypatch):
     carry_out = solving.carry_out
 
     def noted(task, *arguments):
-        problems.append(task.problem)
+        problems.append(task.problem.public)
         return carry_out(task, *arguments)
 
     monkeypatch.setattr(solving, "carry_out", noted)

@@ -81,7 +81,7 @@ def test_a_summary_has_null_for_what_is_not_finite():
     result._summary["outcomes"] = {"ratio": math.nan, "by_band": [1.0, math.inf]}
     text = (result.save("out") / "summary.json").read_bytes()
     assert strict(text)["outcomes"] == result.summary["outcomes"] == {"ratio": None, "by_band": [1.0, None]}
-    kept = ResultStore(None, "sweep", result.problem, {}).put("cell", {"summary.json": text})
+    kept = ResultStore(None, "sweep", result._shown.problem, {}).put("cell", {"summary.json": text})
     assert math.isnan(kept.summary["outcomes"]["ratio"])
 
 

@@ -37,7 +37,7 @@ def draw(comparison: Comparison, new_figure: NewFigure) -> dict[str, Figure]:
     figures = {}
     if paths := overlays.used_channels():
         figures["policy"], _ = overlays.overlaid(paths, across=min(len(paths), 2), height=2.6)
-    if all(one.problem._definition.graph.states.infected for one in comparison.options):
+    if all(one.problem.definition.graph.states.infected for one in comparison.options):
         figures["infections"] = overlays.infections()
     figures |= {chart.name: overlays.chart(chart) for chart in overlays.each[0].charts}
     if comparison.appraisal:
@@ -52,7 +52,7 @@ class _Overlays:
         self._options = comparison.options
         self._unlike = comparison.unlike
         self._new_figure = new_figure
-        self.each = [Plots(one.problem._definition, one.answer, new_figure) for one in self._options]
+        self.each = [Plots(one.problem.definition, one.answer, new_figure) for one in self._options]
         self._end = max(plots.end for plots in self.each)
         styles = cycle(product(("-", "--", ":"), PALETTE))
         self._styles = [("-", BASELINE) if one.name == NO_INTERVENTION else next(styles) for one in self._options]

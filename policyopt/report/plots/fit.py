@@ -31,7 +31,7 @@ def draw(fit: Fit, new_figure: NewFigure) -> dict[str, Figure]:
 
 def _curves(fit: Fit, new_figure: NewFigure) -> Figure:
     """Each series with its curve. A running total hides a poor fit, so its increases are drawn too."""
-    problem = fit.problem._definition
+    problem = fit.problem.definition
     figure, rows = panels(new_figure, sum(2 if one.cumulative else 1 for one in fit.series), height=3.4)
     free = iter(rows)
     for index, (one, curve) in enumerate(zip(fit.series, fit.curves, strict=True)):
@@ -62,7 +62,7 @@ def _compare(axes: Axes, times: Array, observed: Array, fitted: Array) -> None:
 
 def _tables(fit: Fit, new_figure: NewFigure) -> Figure:
     """Each fitted table over the run, or over one period if it repeats."""
-    problem, intervals = fit.problem._definition, fit.intervals
+    problem, intervals = fit.problem.definition, fit.intervals
     shown = [(table, *band) for table in fit.tables for band in table.by_band().items()][:MOST_TABLES]
     figure, rows = panels(new_figure, len(shown), height=3.4)
     for axes, (table, name, labels) in zip(rows, shown, strict=True):

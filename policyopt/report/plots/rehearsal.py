@@ -20,7 +20,7 @@ MOMENTS = 600  # at which the measures are drawn
 
 def draw(rehearsal: Rehearsal, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a rehearsal, by name."""
-    problem = rehearsal.problem._definition
+    problem = rehearsal.problem.definition
     records = [truth.record for truth in rehearsal.truths if truth.record]
     policies = [truth.kept.policy for truth in rehearsal.truths if truth.record]
     fans = _fans(problem, records)
@@ -94,7 +94,7 @@ def _measures(problem: Definition, policies: list[Policy], end: float, new_figur
 def _belief(rehearsal: Rehearsal, end: float, new_figure: NewFigure) -> Figure:
     number, values, record = next((one.number, one.values, one.record) for one in rehearsal.truths if one.record)
     names = rehearsal.settings.sampler.names[:MOST_PANELS]
-    reviews = np.append(rehearsal.settings.reviews(), rehearsal.problem.horizon)
+    reviews = np.append(rehearsal.settings.reviews(), rehearsal.problem.definition.horizon)
     beliefs = np.array([*record.beliefs, record.beliefs[-1]])
     figure, cells = panels(new_figure, len(names), 2 if len(names) > 3 else 1, 2.4 if len(names) > 1 else 3.5)
     for axes, name, value, (low, middle, high) in zip(cells, names, values, beliefs.T, strict=False):

@@ -8,7 +8,8 @@ from functools import partial
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
-from policyopt.files.problems import Problem, load_problem
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import load_problem
 from policyopt.inference.series import check_chances
 from policyopt.integrators.mesh import MAX_STEPS, Mesh, refine
 from policyopt.jobs import Jobs, one_thread
@@ -41,7 +42,7 @@ ALONE = 3e7  # operations of the step, over all samples, that are not worth star
 class Fit:
     """A fitted problem, its curves, and what the bootstrap found."""
 
-    problem: Problem  # with the fitted values in it
+    problem: LoadedProblem  # with the fitted values in it
     answer: Answer
     series: list[Series]
     curves: list[Array]  # the simulator's, at each series' times
@@ -65,9 +66,9 @@ class Fit:
         } | self.unseen
 
 
-def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
+def fit_problem(problem: LoadedProblem, seed: int, progress: Progress) -> Fit:
     """The maximum-likelihood fit of a problem's `[fit]`."""
-    definition = problem._definition
+    definition = problem.definition
     top = Section(definition.document)
     if definition.begin:
         raise InputError(
@@ -105,12 +106,12 @@ def fit_problem(problem: Problem, seed: int, progress: Progress) -> Fit:
     kept = [index for index, one in enumerate(refits) if one.converged]
     boxes = np.array([refits[index].z for index in kept])
     fitted = load_problem(problem, unknowns.settings(values), (), "the fit")
-    run = simulate(fitted._definition, fitted._definition.controls.fixed())
+    run = simulate(fitted.definition, fitted.definition.controls.fixed())
     curves = _simulated(run, series)
     if REPRODUCTION not in run.trajectory:
         numbers = reproduction_numbers(run.watch, run.trajectory["time"])
         run.trajectory.update({} if numbers is None else {REPRODUCTION: numbers})
-    notices = [*epidemic_warnings(fitted._definition, run, optimised=False), *parameter_warnings(unknowns, best, boxes)]
+    notices = [*epidemic_warnings(fitted.definition, run, optimised=False), *parameter_warnings(unknowns, best, boxes)]
     for one, curve, spread in zip(series, curves, best.spreads, strict=True):
         notices += residual_warnings(one, curve, spread, len(values) / len(series))
     if len(kept) < len(refits):

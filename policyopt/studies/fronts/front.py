@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
@@ -83,9 +83,9 @@ class Mark:
     caveats: Caveats
 
     @classmethod
-    def of(cls, problem: Problem, policy: Policy, request: FrontRequest) -> "Mark":
+    def of(cls, problem: LoadedProblem, policy: Policy, request: FrontRequest) -> "Mark":
         values = totals_under(problem, policy, (request.x.text, request.y.text), "tradeoff")
-        answer = simulate_policy(problem._definition, policy)
+        answer = simulate_policy(problem.definition, policy)
         return cls(values, Caveats.of_run(answer.run, answer.warnings))
 
 
@@ -93,7 +93,7 @@ class Mark:
 class Front:
     """A front, so far as it has been traced."""
 
-    problem: Problem
+    problem: LoadedProblem
     request: FrontRequest
     store: ResultStore
     solved: dict[float | None, SolvedPoint] = field(default_factory=dict)  # the best verified result for each limit

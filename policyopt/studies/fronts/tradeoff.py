@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.files.problems import Problem, load_problem, with_totals
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import load_problem, with_totals
 from policyopt.files.result_store import ResultStore, StoredResult
 from policyopt.files.studies import identity_of, open_study
 from policyopt.jobs import Jobs
@@ -30,7 +31,7 @@ BETTER = 1e-3  # the share by which a second solve must beat the first
 
 
 def run_tradeoff(
-    problem: Problem, request: FrontRequest, folder: Path | None, render: Render, progress: Progress
+    problem: LoadedProblem, request: FrontRequest, folder: Path | None, render: Render, progress: Progress
 ) -> Front:
     """Trace a front, or go on with the one in the folder. After Ctrl-C, the points so far are returned."""
     if not 2 <= request.points <= MAX_POINTS:
@@ -99,7 +100,7 @@ class _Tracer:
         """The lowest and the highest limit on X. None if there is no front to trace."""
         front, request = self.front, self.request
         (x_low, x_high), (y_low, y_high) = request.ranges
-        definition = front.problem._definition
+        definition = front.problem.definition
         tasks = {"ends/least-y": partial(self._task, Y, None)}
         if definition.graph.costs or definition.minimize:
             tasks["ends/own-optimum"] = partial(self._task, None, None, starts=None)
@@ -197,7 +198,7 @@ class _Tracer:
             settings["title"] += f", with {held.held_to(f'{bound:.4g}')}"
         problem = load_problem(self.front.problem, settings, (), "tradeoff")
         seeds = [
-            candidate_near(problem._definition.controls, point.kept.policy, point.kept.summary["shares"])
+            candidate_near(problem.definition.controls, point.kept.policy, point.kept.summary["shares"])
             for point in near or ()
         ]
         return StudyTask(problem, seeds, starts, to_beat)

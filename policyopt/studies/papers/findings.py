@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from policyopt.files.problems import Problem, load_problem
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import load_problem
 from policyopt.problem.arrays import Array
 from policyopt.problem.section import Document
 from policyopt.simulation.run import Run, simulate
@@ -83,12 +84,12 @@ class Checked(NamedTuple):
     sketches: list[Sketch]
 
 
-def loaded(name: str, settings: Document) -> Problem:
+def loaded(name: str, settings: Document) -> LoadedProblem:
     """A bundled problem, with settings."""
     return load_problem(name, settings, (), "the reproduction")
 
 
 def simulated(name: str, settings: Document) -> Run:
     """The run of a bundled problem, under the policy that it fixes."""
-    problem = loaded(name, settings)._definition
+    problem = loaded(name, settings).definition
     return simulate(problem, problem.controls.fixed())

@@ -43,7 +43,7 @@ def check(seed: int, progress: Progress) -> Checked:
 
 def _doing_nothing() -> Checked:
     run = simulated("uk-do-nothing", {})
-    problem = loaded("uk-do-nothing", {})._definition
+    problem = loaded("uk-do-nothing", {}).definition
     needs = np.array([run.trajectory[column] for column in problem.population.columns("critical_need")])
     to_hospital = (needs / problem.parameters["critical_share"][:, None]).sum(axis=0)
     prevalence = "The paper's curves fit the number ill times the share admitted, which is 7 times the daily rate."
@@ -83,7 +83,7 @@ def _exits(seed: int, progress: Progress) -> Checked:
         progress(f"solving Rogers's scenario: {name}")
         limit = {"constraints.death_limit": f"deaths <= {scenario.deaths}"}
         problem = loaded("uk-exit-staged", scenario.settings | limit)
-        answer = optimise(problem._definition, seed, Progress(show=False))
+        answer = optimise(problem.definition, seed, Progress(show=False))
         if answer.status == "interrupted":
             raise KeyboardInterrupt
         if not answer.verified:

@@ -83,7 +83,7 @@ def _courses(progress: Progress) -> Checked:
             Finding(f"Table 3.3, {label}: critical beta", beta, run.trajectory["critical_beta"][-1], 0.002),
             Finding(f"Table 3.3, {label}: R", R, run.trajectory["R"][-1], 0.015),
         ]
-    known = loaded("poland-fit", {}).parameters
+    known = loaded("poland-fit", {}).public.parameters
     for kappa, row in FORMULAS.items():
         ours = BETAS[kappa][2][0] - known["theta"] * known["alpha"] / known["days_to_diagnosis"]
         findings.append(_near(f"Table 3.3, kappa {kappa}: beta3 - theta alpha gamma_d", row[4], ours, 0, 0.001))
@@ -151,7 +151,7 @@ def _cliff(kappa: float, most: bool) -> tuple[list[Finding], PlottedLine]:
     At the paper's exact beta, a correct model can be on the other side of the jump.
     """
     tried: dict[int, dict[str, float]] = {}
-    capacity = loaded("poland-fit", {}).parameters["tracing_capacity"]
+    capacity = loaded("poland-fit", {}).public.parameters["tracing_capacity"]
 
     @cache
     def overwhelmed(beta: int) -> bool:

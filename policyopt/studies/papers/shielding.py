@@ -30,7 +30,7 @@ def check(seed: int, progress: Progress) -> Checked:
 
 def _peaks(plain: Run) -> Checked:
     """The fatality table, and Figures 1, 6 and 7. `plain` is the run with no measures."""
-    known = loaded("shielding-scenario", {}).parameters
+    known = loaded("shielding-scenario", {}).public.parameters
     fifth = _run(0.25, A_FIFTH)
     sudden = _run(0.25, A_FIFTH | NO_LATENCY)
     peak = plain.outcomes["peak_prevalence"]

@@ -98,7 +98,7 @@ def _stages() -> Checked:
     runs = {}
     for latent, infectious in ((1, 1), (6, 1), (1, 6), (6, 6)):
         settings = {"model": {"use": "staged-seir-one-band", "stages": {"E": latent, "I": infectious}}}
-        problem = load_problem(Model(horizon=900), settings, (), "the reproduction")._definition
+        problem = load_problem(Model(horizon=900), settings, (), "the reproduction").definition
         runs[latent, infectious] = run = simulate(problem, problem.controls.fixed())
         for panel, column in (("Infectious", "infectious"), ("In critical care", "critical_care")):
             sketch.add(panel, f"{latent} latent, {infectious} infectious", run, column, 400)

@@ -8,8 +8,8 @@ from numbers import Real
 import numpy as np
 
 from policyopt.errors import InputError
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.policies import read_given
-from policyopt.files.problems import Problem
 from policyopt.files.sources import table_notices
 from policyopt.integrators import is_continuous
 from policyopt.jobs import one_thread
@@ -40,7 +40,7 @@ PARTICLES, PARTICLES_IF_HEAVY = 2_048, 256
 class Advice:
     """What is believed, and what to do. The `answer` is the likely course, under the belief's central parameters."""
 
-    problem: Problem
+    problem: LoadedProblem
     central: Definition
     answer: Answer
     today: float
@@ -53,9 +53,9 @@ class Advice:
     fans: dict[str, Fan]  # by the names of the drawn quantities
 
 
-def advise(problem: Problem, policy: object, today: object, seed: int, progress: Progress) -> Advice:
+def advise(problem: LoadedProblem, policy: object, today: object, seed: int, progress: Progress) -> Advice:
     """The advice at a time or on a date, after a policy that reaches that far."""
-    settings = Settings(problem._definition)
+    settings = Settings(problem.definition)
     time = _time_of(today, settings.problem)
     past, warnings = _so_far(settings.problem, policy, time)
     reported = settings.reported(time)
@@ -87,7 +87,7 @@ def advise(problem: Problem, policy: object, today: object, seed: int, progress:
     if now.misfits:
         warnings.insert(0, misfit_warning(f"The model no longer fits the data: {'; '.join(now.misfits)}."))
     answer = replace(answer, verified=status == "feasible", warnings=[*warnings, *reported.warnings, *answer.warnings])
-    next_review = min(time + settings.every, problem.horizon)
+    next_review = min(time + settings.every, problem.definition.horizon)
     prior = start.belief.particles.samples
     return Advice(problem, central, answer, time, next_review, settings.chance, now, prior, known.series, risks, fans)
 

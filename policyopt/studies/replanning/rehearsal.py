@@ -9,7 +9,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE
 from policyopt.files.json_text import json_text
-from policyopt.files.problems import Problem
+from policyopt.files.loaded import LoadedProblem
 from policyopt.files.result_store import Files, ResultStore, StoredResult, nothing
 from policyopt.files.sources import POLICY_FILE
 from policyopt.files.studies import identity_of, open_study
@@ -47,7 +47,7 @@ class Truth:
 class Rehearsal:
     """The truths that are finished, in their order."""
 
-    problem: Problem
+    problem: LoadedProblem
     settings: Settings
     asked: int
     drawn: bool  # from the prior, and not given in a table
@@ -57,9 +57,11 @@ class Rehearsal:
     stopped: bool
 
 
-def run_rehearsal(problem: Problem, truths: object, folder: Path | None, seed: int, progress: Progress) -> Rehearsal:
+def run_rehearsal(
+    problem: LoadedProblem, truths: object, folder: Path | None, seed: int, progress: Progress
+) -> Rehearsal:
     """Rehearse, or go on with the rehearsal in the folder. `truths` is a count, or a table of parameters."""
-    settings = Settings(problem._definition)
+    settings = Settings(problem.definition)
     for name in (name for name in settings.sampler.names if name in OWN_COLUMNS):
         raise InputError("is also a column of a rehearsal's table; rename the parameter", f"uncertainty.{name}")
     samples = true_parameters(settings, truths, seed)

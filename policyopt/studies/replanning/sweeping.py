@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-from policyopt.files.problems import Problem, load_problem
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import load_problem
 from policyopt.files.result_store import ResultStore
 from policyopt.files.studies import identity_of, open_study
 from policyopt.interrupts import interrupt_handled
@@ -30,7 +31,7 @@ class RehearsedCell:
 class RehearsedSweep:
     """Every cell, with the last key changing fastest."""
 
-    problem: Problem
+    problem: LoadedProblem
     over: dict[str, list[object]]
     cells: list[RehearsedCell]
     store: ResultStore
@@ -38,7 +39,7 @@ class RehearsedSweep:
 
 
 def run_rehearsals(
-    problem: Problem,
+    problem: LoadedProblem,
     over: Mapping[str, Iterable[object]],
     truths: int,
     folder: Path | None,
@@ -55,8 +56,8 @@ def run_rehearsals(
         for row in product(*values.values()):
             changes = dict(zip(values, row, strict=True))
             own = load_problem(problem, changes, (), "--over")
-            with own._blamed():
-                settings = Settings(own._definition)
+            with own.blamed():
+                settings = Settings(own.definition)
             key = cell_key(changes, StudyTask(own))
             cells.append(
                 (changes, key, Rehearser(settings, true_parameters(settings, truths, seed), store, seed, f"{key}/"))

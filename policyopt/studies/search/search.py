@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.files.problems import Problem, with_totals
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.problems import with_totals
 from policyopt.files.studies import identity_of, open_study
 from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import one_thread
@@ -78,7 +79,7 @@ class FrontPoint:
 class SearchRecord:
     """A finished search. Its `trials` hold what was minimised, so a gain has its sign changed there."""
 
-    problem: Problem
+    problem: LoadedProblem
     solved: Definition  # the problem, with the first of any aims as its objective
     aims: tuple[Aim, ...]
     answer: Answer
@@ -98,12 +99,12 @@ class SearchRecord:
         return np.array([aim.sign for aim in self.aims] or [self.solved.sign])
 
 
-def run_search(problem: Problem, request: SearchRequest, folder: Path | None, progress: Progress) -> SearchRecord:
+def run_search(problem: LoadedProblem, request: SearchRequest, folder: Path | None, progress: Progress) -> SearchRecord:
     """Run a search, or go on with the one in the folder. After Ctrl-C, the best policy so far is returned."""
     if not 1 <= request.trials <= MAX_TRIALS:
         raise InputError(f"must be from 1 to {MAX_TRIALS:,}; got {request.trials:,}", "trials", "search")
     name = _sampler(request)
-    definition, objectives = problem._definition, {"objective": problem._definition.graph.objective}
+    definition, objectives = problem.definition, {"objective": problem.definition.graph.objective}
     minimised = [aim.minimised for aim in request.aims]
     if minimised:
         definition, objectives = with_totals(problem, minimised, "objectives")
@@ -150,7 +151,7 @@ def _sampler(request: SearchRequest) -> str:
 
 
 def _concluded(
-    problem: Problem,
+    problem: LoadedProblem,
     request: SearchRequest,
     runner: TrialRunner,
     baseline: Run,
