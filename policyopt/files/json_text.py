@@ -26,3 +26,12 @@ def finite(value: object, instead: Callable[[float], object] = lambda _: None) -
     if isinstance(value, list | tuple):
         return [finite(item, instead) for item in value]
     return instead(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def with_nans(value: Any) -> Any:
+    """The way back from `finite`: each null is NaN again."""
+    if isinstance(value, dict):
+        return {name: with_nans(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [with_nans(item) for item in value]
+    return math.nan if value is None else value

@@ -1,7 +1,6 @@
 """The results that a study is made of, each in a folder of its own inside the study's."""
 
 import json
-import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 from policyopt.errors import InputError
 from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE, replacing
-from policyopt.files.json_text import json_text
+from policyopt.files.json_text import json_text, with_nans
 from policyopt.files.loaded import LoadedProblem
 from policyopt.files.sources import POLICY_FILE
 from policyopt.files.studies import Identity, open_study
@@ -80,7 +79,7 @@ class ResultStore:
 
     def _note(self, key: str, files: Files) -> StoredResult:
         try:
-            self._kept[key] = StoredResult(key, _with_nans(json.loads(files[SUMMARY_FILE])), files)
+            self._kept[key] = StoredResult(key, _restored(json.loads(files[SUMMARY_FILE])), files)
         except ValueError:
             raise InputError(
                 "this result is damaged; delete it, and it will be made again", key, str(self._folder)
@@ -94,17 +93,9 @@ def nothing(status: str, reason: str) -> Files:
     return {SUMMARY_FILE: json_text(summary).encode()}
 
 
-def _with_nans(summary: dict[str, Any]) -> dict[str, Any]:
+def _restored(summary: dict[str, Any]) -> dict[str, Any]:
     """A summary as it was before it was written: a total that JSON had to leave null is NaN again."""
-
-    def restored(total: object) -> object:
-        if isinstance(total, dict):
-            return {name: restored(item) for name, item in total.items()}
-        if isinstance(total, list):
-            return [restored(item) for item in total]
-        return math.nan if total is None else total
-
-    return summary | {key: restored(summary[key]) for key in ("objective", "costs", "outcomes") if key in summary}
+    return summary | {key: with_nans(summary[key]) for key in ("objective", "costs", "outcomes") if key in summary}
 
 
 def _write(folder: Path, files: Files) -> None:

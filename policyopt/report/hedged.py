@@ -10,9 +10,8 @@ from policyopt.report.chances import Chance
 from policyopt.report.presentation import Presentation
 from policyopt.report.totals import objective_in_words
 from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES, risk_in_words
-from policyopt.shooting.scenarios import tail_mean
 from policyopt.studies.search.hedged import Hedged
-from policyopt.studies.uncertain.hedge import RISKS
+from policyopt.studies.uncertain.hedge import risks_of
 from policyopt.wording import counted
 
 
@@ -20,7 +19,7 @@ def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> 
     """The presentation, with how the policy fares in fresh samples, since its own scenarios flatter it."""
     hedge, enforced = hedged.hedge, hedged.scenarios["enforced"]
     objectives = hedged.fresh_objectives
-    risks = {name: float(tail_mean(objectives[:, None], share)[0][0]) for name, share in RISKS.items()}
+    risks = risks_of(objectives)
     broken = {name: Chance.of(flags) for name, flags in hedged.fresh_broken.items()}
     held = Chance(sum(not any(row) for row in zip(*hedged.fresh_broken.values(), strict=True)), len(objectives))
     about = [

@@ -16,10 +16,9 @@ from policyopt.report.influence import FEWEST_SAMPLES, Influence, dependent, inf
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.text import UNFINISHED, figures_in_words, policy_block
 from policyopt.report.totals import objective_aim, objective_currency, objective_in_words
-from policyopt.shooting.scenarios import tail_mean
 from policyopt.simulation.answer import Answer
 from policyopt.studies.caveats import Caveats
-from policyopt.studies.uncertain.hedge import RISKS
+from policyopt.studies.uncertain.hedge import risks_of
 from policyopt.studies.uncertain.robust import Robust
 from policyopt.studies.uncertain.stress import Stress
 from policyopt.wording import counted, listed, number, percent
@@ -105,8 +104,7 @@ class _Trial:
 
     @classmethod
     def of(cls, stress: Stress) -> "_Trial":
-        objectives = stress.totals["objective"]["objective"][:, None]
-        risks = {name: float(tail_mean(objectives, share)[0][0]) for name, share in RISKS.items()}
+        risks = risks_of(stress.totals["objective"]["objective"])
         return cls(risks, Chance.of(stress.held), {name: Chance.of(flags) for name, flags in stress.broken.items()})
 
     def summary(self, sign: float) -> Summary:

@@ -4,13 +4,12 @@ import csv
 import io
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.files.folders import RESULT_FORMAT, SUMMARY_FILE
-from policyopt.files.json_text import finite, json_text
+from policyopt.files.json_text import finite, json_text, with_nans
 from policyopt.files.result_store import Files, StoredResult, nothing
 from policyopt.files.sources import POLICY_FILE
 from policyopt.jobs import one_thread
@@ -68,7 +67,7 @@ class Record:
         """The record in a stored result. None for a truth that the simulator could not follow."""
         if "objective" not in kept.summary:
             return None
-        return cls(**{name: _with_nans(kept.summary[name]) for name in cls.__dataclass_fields__})
+        return cls(**{name: with_nans(kept.summary[name]) for name in cls.__dataclass_fields__})
 
 
 def curve_times(problem: Definition) -> Array:
@@ -139,11 +138,3 @@ def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
 
 def _broken(run: Run) -> list[str]:
     return [name for name, margin in run.margins.items() if not margin.met]
-
-
-def _with_nans(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _with_nans(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_with_nans(item) for item in value]
-    return math.nan if value is None else value

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 from policyopt.errors import InputError, unknown
+from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.shooting.scenarios import tail_mean
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
@@ -31,3 +33,8 @@ class Hedge:
             raise InputError(f"must be above 0 and at most 1, as in 0.9; got {self.chance:g}", "chance", command)
         if problem.controls.ends_freely:
             raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
+
+
+def risks_of(objectives: Array) -> dict[str, float]:
+    """Each of the `RISKS`, from the objective in each scenario."""
+    return {name: float(tail_mean(objectives[:, None], share)[0][0]) for name, share in RISKS.items()}
