@@ -23,19 +23,38 @@ class Case:
     seed: float
     horizon: float
     most: float  # the control's upper bound
-    power: int  # of the control, in the effort
+    power: float  # of the control, in the effort
     window: bool
     limit: float = 0.0  # the cap as a share of the people, or the budget
     soft_price: float = 0.0  # of a day spent a whole cap's worth over it, in place of the constraint
     season: float = 0.0  # the share by which transmission swings
     fatigue: float = 0.0  # makes the effort concave, so that half measures do not pay
     windows: int = 1
+    mixing: float = 1.0  # the power of the infectious in the force of infection
+    empty_group: bool = False  # beside the people, there are as many whom the infection never reaches
+    fast: float = 0.0  # stiff: the latent stay lasts 1 / (fast * (1 + u)), in place of `latent`
+    treatment: float = 0.0  # stiff: the control also cures this share of the people in a day, until none is left
+    form: str = "auto"
+
+
+KINDS = (
+    "plain",
+    "seasons",
+    "fatigue",
+    "two windows",
+    "concave cost",
+    "mixing",
+    "empty group",
+    "fast stage",
+    "treatment",
+)
+SCARCE = 1e-7  # the share infected below which treatment finds few of them
 
 
 def draw(number: int) -> Case:
     """Each limit is set so that a constant policy meets it, which makes the problem feasible.
 
-    Every other cap is soft. From number 200 on, there are also seasons, two windows, and efforts that are not convex.
+    Every other cap is soft. The `KINDS` come in turn, and every fourth problem asks for the condensed form.
     """
     random = np.random.default_rng(number)
     aim = str(random.choice(["cap", "budget", "peak"]))
@@ -53,9 +72,22 @@ def draw(number: int) -> Case:
         power=int(random.choice([1, 2])),
         window=aim != "cap" and random.random() < 0.3,
     )
-    if number >= 200:
-        kinds = [{"season": 0.3}, {"fatigue": 0.4, "power": 1}, {"window": aim != "cap", "windows": 2, "season": 0.2}]
-        case = replace(case, **kinds[number % 3])
+    kinds = {
+        "plain": {},
+        "seasons": {"season": 0.3},
+        "fatigue": {"fatigue": 0.4, "power": 1, "window": aim == "peak"},
+        "two windows": {"window": aim != "cap", "windows": 2, "season": 0.2},
+        "concave cost": {"power": float(random.choice([0.5, 0.8])), "window": aim == "peak"},
+        "mixing": {"mixing": random.uniform(0.9, 0.99)},
+        "empty group": {"mixing": random.uniform(0.9, 0.99), "empty_group": True},
+        "fast stage": {"family": "SEIRS" if case.family == "SEIRS" else "SEIR", "fast": 10 ** random.uniform(2, 5)},
+        "treatment": {"treatment": 10 ** random.uniform(-3.5, -2)},
+    }
+    case = replace(case, **kinds[KINDS[number % len(KINDS)]], form="auto" if number % 4 else "condensed")
+    # To hold infections level, a concave cost would have a free control chatter without end: there is no optimum.
+    if (case.power < 1 or case.fatigue) and aim == "cap":
+        case = replace(case, aim="budget")
+        aim = "budget"
     if aim != "cap":
         return replace(case, limit=case.most**case.power * random.uniform(10, 60))
     lowest, highest = (judge(case, [0, case.horizon], [u, u])["peak"] for u in (case.most, 0))
@@ -66,7 +98,10 @@ def draw(number: int) -> Case:
 def model_of(case: Case) -> Model:
     model = Model(horizon=case.horizon)
     S = model.compartment("S", case.people * (1 - case.seed))
-    I = model.compartment("I", case.people * case.seed, infected=True)
+    if case.empty_group:
+        model.group("place", ["reached", "apart"])
+    seeded = case.people * case.seed
+    I = model.compartment("I", [seeded, 0] if case.empty_group else seeded, infected=True)
     R = model.compartment("R")
     shape = {
         "start": {"min": 0, "max": case.horizon},
@@ -78,34 +113,38 @@ def model_of(case: Case) -> Model:
     first = I if case.family == "SIR" else model.compartment("E", infected=True)
     r0, limit = model.parameter("r0", case.r0), model.parameter("limit", case.limit)
     swing = model.parameter("swing", f"1 + {case.season} * cos(2 * pi * t / 365)") if case.season else 1
-    force = (1 - u) * r0 * swing / case.infectious * I / model.N
+    force = (1 - u) * r0 * swing / case.infectious * (I / model.N if case.mixing == 1 else (I / model.N) ** case.mixing)
     model.flow(S, first, rate=force)
     model.flow(I, R, rate=1 / case.infectious)
+    if case.treatment:
+        model.flow(I, R, rate=u * case.treatment / (SCARCE + I / case.people))
     if case.family != "SIR":
-        model.flow(first, I, rate=1 / case.latent)
+        model.flow(first, I, rate=case.fast * (1 + u) if case.fast else 1 / case.latent)
     if case.family == "SEIRS":
         model.flow(R, S, rate=1 / case.immune)
     effort = fn.integral(u**case.power - case.fatigue * u**2 if case.fatigue else u**case.power)
+    new, I = (fn.sum(force * S), fn.sum(I)) if case.empty_group else (force * S, I)
     if case.soft_price:
         model.minimize(effort + case.soft_price / case.limit * fn.integral(fn.overflow(I / case.people, limit)))
         return model
-    model.minimize({"cap": effort, "budget": fn.integral(force * S), "peak": fn.peak(I)}[case.aim])
+    model.minimize({"cap": effort, "budget": fn.integral(new), "peak": fn.peak(I)}[case.aim])
     model.constraint("kept", limit * case.people >= I if case.aim == "cap" else effort <= limit)
     return model
 
 
 def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, float]:
-    """The effort, infections and peak of a policy, in shares, by a plain Runge-Kutta method."""
+    """The effort, infections and peak of a policy, in shares, by a Runge-Kutta method: Radau's, if it is stiff."""
 
     def change(t: float, y: list[float], begin: float, level: float, slope: float) -> list[float]:
         s, e, i, r, *_ = y
-        u = level + slope * (t - begin)
+        u = max(level + slope * (t - begin), 0)
         r0 = case.r0 * (1 + case.season * math.cos(2 * math.pi * t / 365))
-        new, recovering = (1 - u) * r0 / case.infectious * s * i, i / case.infectious
+        new = (1 - u) * r0 / case.infectious * s * max(i, 0) ** case.mixing
+        recovering = i / case.infectious + u * case.treatment * i / (SCARCE + abs(i))
         cost = u**case.power - case.fatigue * u**2
         if case.soft_price:
             cost += case.soft_price * max(i / case.limit - 1, 0)
-        onset = new if case.family == "SIR" else e / case.latent
+        onset = new if case.family == "SIR" else e * (case.fast * (1 + u) or 1 / case.latent)
         waning = r / case.immune if case.family == "SEIRS" else 0
         return [waning - new, new - onset, onset - recovering, recovering - waning, cost, new]
 
@@ -117,9 +156,9 @@ def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, floa
                 change,
                 (begin, end),
                 y,
-                "DOP853",
+                "Radau" if case.fast or case.treatment else "DOP853",
                 args=line,
-                rtol=1e-10,
+                rtol=1e-7 if case.fast or case.treatment else 1e-10,
                 atol=floors,
                 dense_output=True,
                 first_step=(end - begin) / 100,

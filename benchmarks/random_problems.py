@@ -1,22 +1,26 @@
-"""Solve seeded random problems, and judge each answer: is it right, is it the best, and are its slopes true?
+"""Solve seeded random problems, and judge each answer: is it right, and does any small change beat it?
 
-Usage: random_problems.py [COUNT [FIRST_SEED [TIMES_THE_STARTS]]]. With 0 times the starts, nothing better is sought.
+Usage: random_problems.py [COUNT [FIRST_SEED [TIMES_THE_STARTS]]]. With that many times the starts, it also seeks a
+better optimum, and holds each slope against solving again, which takes far longer.
 """
 
 import math
 import sys
 import time
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from random_cases import Case, draw, faults, model_of
+import pandas as pd
+from random_cases import KINDS, Case, draw, faults, model_of
 
 import policyopt
 from policyopt.optimize.settings import STARTS_IF_SMALL
 
+BEATEN = 5e-4  # the share by which a small change must do better, which is half of what verification allows
 STEP = 0.01  # of a parameter, for solving again
 NO_EFFECT = 2e-3  # an elasticity that solving again cannot tell from 0
 
@@ -25,13 +29,44 @@ NO_EFFECT = 2e-3  # an elasticity that solving again cannot tell from 0
 class Judged:
     verdict: str
     seconds: float
+    beaten_by: float = 0.0
     above_best: float = 0.0
     slopes: list[str] = field(default_factory=list)  # right, wrong or withheld
 
 
 def solve(case: Case, settings: dict | None = None, **keys) -> policyopt.Result:
-    problem = policyopt.load(model_of(case), {"solver.workers": 1} | (settings or {}))
+    problem = policyopt.load(model_of(case), {"solver.workers": 1, "solver.form": case.form} | (settings or {}))
     return policyopt.solve(problem, progress=False, **keys)
+
+
+def small_changes(case: Case, result: policyopt.Result, random: np.random.Generator) -> list[pd.DataFrame]:
+    """Other changes than the optimiser's own challengers: each keeps to the problem's shape."""
+    times, levels = result.policy.time.to_numpy(), result.policy.u.to_numpy()
+    inner = (times > 0) & (times < case.horizon)
+    changed = [(times + share * case.horizon * inner, levels) for share in (-0.01, -0.001, 0.001, 0.01)]
+    changed += [(times, levels * factor) for factor in (0.95, 0.995, 1.005, 1.05)]
+    if not case.window:
+        for centre in random.choice(times, 4):
+            near = np.exp(-(((times - centre) / (0.03 * case.horizon)) ** 2))
+            changed.append((times, levels + random.choice([-0.03, 0.03]) * near))
+    else:  # one whose longest window has grown is not allowed
+        changed = [pair for pair in changed if longest_window(*pair) <= max(90, longest_window(times, levels)) + 1e-9]
+    rows = [(np.maximum.accumulate(np.clip(t, 0, case.horizon)), np.clip(u, 0, case.most)) for t, u in changed]
+    return [pd.DataFrame({"time": t, "u": u}).groupby("time").nth([0, -1]) for t, u in rows]
+
+
+def longest_window(times: np.ndarray, levels: np.ndarray) -> float:
+    return (np.diff(times) * (levels[1:] > 0)).max()
+
+
+def beaten_by(number: int, case: Case, result: policyopt.Result) -> float:
+    """The greatest share by which a small change that breaks no constraint further does better in the simulator."""
+    gains = [0.0]
+    for policy in small_changes(case, result, np.random.default_rng(number)):
+        other = policyopt.simulate(result.problem, policy, progress=False)
+        if all(other.constraints[name]["margin"] >= min(own["margin"], 0) for name, own in result.constraints.items()):
+            gains.append(1 - other.objective / result.objective if result.objective else 0.0)
+    return max(gains)
 
 
 def best_otherwise(case: Case, times: int) -> float:
@@ -71,29 +106,35 @@ def slopes_of(number: int, case: Case, result: policyopt.Result) -> list[str]:
 
 
 def attempt(times: int, number: int) -> Judged:
+    warnings.simplefilter("error", RuntimeWarning)  # none of NumPy's may reach a user
     case, began = draw(number), time.monotonic()
     try:
         result = solve(case)
-    except policyopt.PolicyoptError as error:
+    except (policyopt.PolicyoptError, RuntimeWarning) as error:
         print(f"{number}: {error}: {case}", flush=True)
         return Judged("errors", time.monotonic() - began)
     seconds = time.monotonic() - began
+    warnings.simplefilter("ignore", RuntimeWarning)
     wrong = faults(case, result) if result.verified else []
     judged = Judged(f"called verified wrongly ({', '.join(wrong)})" if wrong else result.status, seconds)
-    judged.slopes = slopes_of(number, case, result)
+    if result.status == "optimal":
+        judged.beaten_by = beaten_by(number, case, result)
     if times:
+        judged.slopes = slopes_of(number, case, result)
         judged.above_best = result.objective / best_otherwise(case, times) - 1 if result.objective else 0.0
-    if judged.verdict != "optimal" or seconds > 20 or judged.above_best > 1e-3:
-        print(f"{number}: {judged}: {case}", flush=True)
+    if judged.verdict != "optimal" or seconds > 20 or judged.beaten_by > BEATEN or judged.above_best > 1e-3:
+        print(f"{number}, {KINDS[number % len(KINDS)]}: {judged}: {result.summary['reason']} {case}", flush=True)
     return judged
 
 
-def main(count: int = 260, first: int = 0, times: int = 20) -> None:
+def main(count: int = 200, first: int = 0, times: int = 0) -> None:
     with ProcessPoolExecutor() as pool:
         judged = list(pool.map(partial(attempt, times), range(first, first + count)))
     slopes = [word for one in judged for word in one.slopes]
-    for what, words in (("Answers", [one.verdict for one in judged]), ("Slopes", slopes)):
+    for what, words in [("Answers", [one.verdict for one in judged]), ("Slopes", slopes)][: 2 if times else 1]:
         print(f"{what}: " + ", ".join(f"{number} {word}" for word, number in Counter(words).most_common()))
+    gains = [one.beaten_by for one in judged]
+    print(f"Beaten by a small change: {sum(gain > BEATEN for gain in gains)}. The greatest gain is {max(gains):.1e}.")
     if times:
         print(f"{sum(one.above_best <= 1e-3 for one in judged)} of {count} are within 0.1% of the best found.")
     seconds = [one.seconds for one in judged]

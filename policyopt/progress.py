@@ -1,5 +1,6 @@
 """Say on standard error how long work is going."""
 
+import logging
 import sys
 import time
 
@@ -7,6 +8,7 @@ from policyopt.wording import number
 
 QUIET_SECONDS = 1.5  # work that ends sooner needs no commentary
 LOG_SECONDS = 10  # between repeats of one stage, where lines cannot be rewritten
+log = logging.getLogger(__name__)
 
 
 class Progress:
@@ -18,13 +20,16 @@ class Progress:
         self._sign = sign  # with which an objective is shown
 
         self._began = time.monotonic()
-        self._logged_stage = ""
+        self._logged_stage = self._traced_stage = ""
         self._logged_at = 0.0
         self._width = 0  # of the line that a terminal is showing
 
     def __call__(self, stage: str, best: float | None = None, count: str = "") -> None:
         """Report the stage of the work, the best objective so far if there is one, and how far it has got."""
         seconds = time.monotonic() - self._began
+        if stage != self._traced_stage:
+            log.info("%.1f s: %s", seconds, stage)
+            self._traced_stage = stage
         if not self._show or seconds < QUIET_SECONDS:
             return
         line = f"{seconds:4.0f} s  {stage}"
@@ -32,7 +37,7 @@ class Progress:
             line += f": {count}"
         if best is not None:
             line += f"; best so far {number(self._sign * best, self._currency)}"
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() and not log.isEnabledFor(logging.INFO):
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
             self._width = len(line)
         elif stage != self._logged_stage or seconds - self._logged_at > LOG_SECONDS:

@@ -2,9 +2,12 @@
 
 import gc
 import io
+import logging
 import os
 import sys
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from policyopt.cli.arguments import parser
 from policyopt.cli.commands import BAD_INPUT, COMMANDS, INTERRUPTED, NO_ANSWER
@@ -24,13 +27,32 @@ def run() -> int:
     return status
 
 
+@contextmanager
+def _tracing(arguments: Namespace) -> Iterator[None]:
+    """With `--verbose`, send what the package logs to standard error."""
+    log, handler = logging.getLogger("policyopt"), logging.StreamHandler()
+    level = log.level
+    if getattr(arguments, "verbose", False):
+        handler.setFormatter(logging.Formatter("%(message)s"))
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Carry out one command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console that lacks £ should still show the answer
     arguments = parser().parse_args(argv)
     try:
-        with running_on(getattr(arguments, "workers", None), getattr(arguments, "scheduler", None)):
+        with (
+            running_on(getattr(arguments, "workers", None), getattr(arguments, "scheduler", None)),
+            _tracing(arguments),
+        ):
             status = COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
     except PolicyoptError as error:

@@ -178,6 +178,7 @@ def _setting_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
 
 def _run_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
     command.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
+    command.add_argument("--verbose", action="store_true", help="trace the optimiser's stages on standard error")
     if writes:
         command.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
         command.add_argument("--scheduler", metavar="ADDRESS", help="run the jobs on a Dask cluster instead")

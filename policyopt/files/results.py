@@ -119,6 +119,7 @@ def _optimality(answer: Answer, sign: float) -> Summary:
     found: Summary = {}
     if answer.pontryagin:
         found["pontryagin"] = {"saving": answer.pontryagin.saving, "by_control": answer.pontryagin.savings}
+        found["pontryagin"] |= {"unchecked": answer.pontryagin.unchecked} if answer.pontryagin.unchecked else {}
     if answer.held_back:
         found["held_back"] = asdict(answer.held_back) | {"objective": sign * answer.held_back.objective}
     if answer.alternatives:

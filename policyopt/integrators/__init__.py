@@ -4,14 +4,16 @@ from policyopt.integrators.base import Integrator
 from policyopt.integrators.euler import DailyEuler
 from policyopt.integrators.gauss import ExponentialGauss
 from policyopt.integrators.midpoint import ExponentialMidpoint
+from policyopt.integrators.semi_implicit import SemiImplicit
 from policyopt.problem.graph import Graph
 
-INTEGRATORS: tuple[Integrator, ...] = (ExponentialGauss(), ExponentialMidpoint(), DailyEuler())
+INTEGRATORS: tuple[Integrator, ...] = (ExponentialGauss(), ExponentialMidpoint(), SemiImplicit(), DailyEuler())
 
 
-def integrators_for(graph: Graph) -> list[Integrator]:
+def integrators_for(graph: Graph, stiff: bool = False) -> list[Integrator]:
     """The integrators that solve a graph's equations, the most accurate first. Any others are cheaper drafts."""
-    return sorted((one for one in INTEGRATORS if one.scheme == graph.scheme.name), key=lambda one: -one.order)
+    own = [one for one in INTEGRATORS if one.scheme == graph.scheme.name and one.is_stiff == stiff]
+    return sorted(own, key=lambda one: -one.order)
 
 
 def is_continuous(graph: Graph) -> bool:

@@ -3,17 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy.linalg import expm
 
 from policyopt.problem.arrays import Array, Flags, Symbolic
 
-Flows = Callable[[int, list[Symbolic]], Symbolic]
-"""The flows at one node, given their values at all the nodes."""
 AddData = Callable[[Array], Symbolic]
 """Gives a symbol for numbers that are known in advance, one for each step."""
+
+
+class Flows(Protocol):
+    """The flows of a step, which depend on their own values at all the nodes."""
+
+    def __call__(self, node: int, f: list[Symbolic]) -> Symbolic:
+        """The flows at one node."""
+
+    def implicitly(self, f: list[Symbolic]) -> list[Symbolic]:
+        """The flows at every node, with each rate of leaving held as it is, and those who leave solved for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,7 @@ class Integrator(ABC):
     weights: ClassVar[tuple[float, ...]]  # of the nodes, in an integral over the step
     guesses: ClassVar[int]  # how many values of the flows a step hands on to the next
     sees_slopes: ClassVar[bool] = True  # otherwise it takes each control at its mean over the step
+    is_stiff: ClassVar[bool] = False  # it is stable however fast people leave a compartment
     period: ClassVar[float | None] = None  # the length of every step, if the model itself sets that
 
     @abstractmethod
@@ -70,17 +79,18 @@ def stretches(lengths: Array) -> Array:
     return np.asarray(np.minimum(np.append(lengths[1:] / lengths[:-1], 1.0), 2.0))
 
 
-def exponentials(split: Split, length: float, point: float) -> tuple[Propagator, Array]:
-    """The exact propagator for a constant f, and the W of a slope in f, with time counted in steps."""
+def exponentials(split: Split, length: float, point: float, terms: int = 2) -> list[Propagator]:
+    """The exact propagators for an f that is 1, t, t**2 / 2 and so on, with the time t counted in steps."""
     n, m = split.B.shape
     if point == 0:
-        return Propagator(np.eye(n), np.zeros(n), np.zeros((n, m))), np.zeros((n, m))
-    system = np.zeros((n + 1 + 2 * m, n + 1 + 2 * m))  # x, then 1, then f, then f's slope
+        return [Propagator(np.eye(n), np.zeros(n), np.zeros((n, m)))] * terms
+    size = n + 1 + terms * m
+    system = np.zeros((size, size))  # x, then 1, then f and its derivatives
     scale = np.abs(split.b).max() or 1.0
     system[:n, : n + 1 + m] = length * np.column_stack([split.A, split.b / scale, split.B])
-    system[n + 1 : n + 1 + m, n + 1 + m :] = np.eye(m)
+    system[n + 1 : size - m, n + 1 + m :] = np.eye((terms - 1) * m)
     solved = expm(point * system)[:n]
     driven = split.feeds @ np.abs(split.B) > 0  # rounding must not fill in what is zero by structure
+    E = solved[:, :n] * split.feeds
     w = solved[:, n] * scale * (split.feeds @ np.abs(split.b) > 0)
-    level = Propagator(solved[:, :n] * split.feeds, w, solved[:, n + 1 : n + 1 + m] * driven)
-    return level, solved[:, n + 1 + m :] * driven
+    return [Propagator(E, w, solved[:, n + 1 + k * m : n + 1 + (k + 1) * m] * driven) for k in range(terms)]

@@ -29,7 +29,7 @@ class ExponentialGauss(Integrator):
 
     def propagator(self, split: Split, length: float, point: float) -> Propagator:
         level, slope = exponentials(split, length, point)
-        return replace(level, W=np.hstack([SECOND * level.W - slope, slope - FIRST * level.W]) / (SECOND - FIRST))
+        return replace(level, W=np.hstack([SECOND * level.W - slope.W, slope.W - FIRST * level.W]) / (SECOND - FIRST))
 
     def stages(self, flows: Flows, guess: list[Symbolic]) -> tuple[list[Symbolic], list[Symbolic]]:
         f = list(guess)

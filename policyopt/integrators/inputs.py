@@ -7,22 +7,23 @@ fall inside a step, and the line then keeps the gradient in that time continuous
 All this happens outside the compiled step, which is therefore the same for every shape and every grid.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from policyopt.codegen.jit import LANES
+from policyopt.integrators.functions_of_controls import FunctionOfControl
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.switches import NEVER
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots, sample
-from policyopt.problem.controls.shape import least
+from policyopt.problem.controls.shape import SymbolicKnots, least
 from policyopt.problem.expressions.replay import entries
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import column, evaluate_rows
 
 SHORTEST_RISE = 1e-6
 """As a share of a step. A jump is taken as a rise this short."""
@@ -56,48 +57,55 @@ class StepInputs:
     """The map from decisions to each step's inputs, for `LANES` policies at a time.
 
     `columns` has the places among a step's inputs of each channel that has decisions: those of its mean and any slope,
-    or those of its rule's level, thresholds and duration.
+    or those of its rule's level, thresholds and duration. `of_functions` has those of each function of a control:
+    whether it is given, and its mean and any slope. It is given where the control is constant between moving jumps.
     """
 
-    def __init__(self, controls: Controls, mesh: Mesh, slopes: bool, kept: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        controls: Controls,
+        mesh: Mesh,
+        slopes: bool,
+        functions: Sequence[FunctionOfControl] = (),
+        kept: Collection[str] = (),
+    ) -> None:
         """The channels that are `kept` have inputs even if they have no decisions."""
         self._mesh = mesh
         self._terms = 2 if slopes else 1
+        self._functions = functions
         self.columns: dict[str, list[int]] = {}
-        self.width = 0
-        z = ca.SX.sym("z", controls.size)
+        z, softness = ca.SX.sym("z", controls.size), ca.SX.sym("softness")
         shares = entries(z)
-        knots: list[Symbolic] = []
-        blocks: list[tuple[int, int, sparse.csr_array]] = []  # an input, its first knot, and its weights on the knots
-        rises: list[tuple[int, Symbolic, Symbolic, Symbolic]] = []  # an input, and a rise's begin, span and height
-        throughout = sparse.csr_array(np.ones((mesh.steps, 1)))
+        layout = _Layout(mesh, self._terms)
+        jumping: dict[str, SymbolicKnots] = {}
         for channel, part in (pair for pair in controls.parts() if pair[0].shape.size or pair[0].column in kept):
-            shape, first = channel.shape, self.width
+            shape, first = channel.shape, layout.width
             if rule := shape.rule(shares[part]):
-                values = [rule.level, rule.on, 0.0 if rule.off is None else rule.off, least(rule.duration, NEVER)]
-                blocks += [(first + k, len(knots) + k, throughout) for k in range(len(values))]
-                self.width += len(values)
-            else:
-                times, values = shape.knots(shares[part])
-                if (fixed := shape.fixed_times) is not None:
-                    weights = line_weights(fixed, mesh)[: self._terms]
-                    blocks += [(first + k, len(knots), matrix) for k, matrix in enumerate(weights)]
-                else:
-                    blocks.append((first, len(knots), throughout))
-                    steps = [
-                        (times[k], times[k + 1] - times[k], values[k + 1] - values[k]) for k in range(len(times) - 1)
-                    ]
-                    rises += [(first, *rise) for rise in steps if not ca.SX(rise[2]).is_zero()]
-                    values = values[:1]
-                self.width += self._terms
-            knots += values
-            self.columns[channel.column] = list(range(first, self.width))
+                for value in (rule.level, rule.on, 0.0 if rule.off is None else rule.off, least(rule.duration, NEVER)):
+                    layout.add_constant(value)
+            elif (fixed := shape.fixed_times) is not None:
+                layout.add_fixed(fixed, shape.knots(shares[part])[1])
+            elif layout.add_moving(*(path := shape.knots(shares[part]))):
+                jumping[channel.column] = path
+            self.columns[channel.column] = list(range(first, layout.width))
+        self.of_functions: list[list[int]] = []
+        for one in functions:
+            first = layout.width
+            if one.column in jumping:
+                times, levels = jumping[one.column]
+                layout.add_constant(1.0)
+                layout.add_moving(times, entries(ca.cse(one.function(column(levels).T, softness).T)))
+            layout.width = first + 1 + self._terms
+            self.of_functions.append(list(range(first, layout.width)))
 
+        self.width = layout.width
+        knots, rises = layout.knots, layout.rises
         self._count = len(knots)
-        self._matrix = _assembled(blocks, mesh.steps, self.width, len(knots))
+        self._matrix = _assembled(layout.blocks, mesh.steps, self.width, len(knots))
         self._rise_inputs = np.array([rise[0] for rise in rises], dtype=int)
         parts = column([*knots, *(rise[k] for k in (1, 2, 3) for rise in rises)])
-        self._parts: _Map | None = _Map(z, parts)
+        self._softens = bool(ca.depends_on(parts, softness))
+        self._parts: _Map | None = _Map(column([z, softness]) if self._softens else z, parts)
         self._offset = np.zeros((1, 1))
         if self._parts.affine is not None and not rises:  # one product then does for both
             self._offset = np.repeat(self._matrix @ self._parts.affine[2], LANES, axis=1)
@@ -106,18 +114,22 @@ class StepInputs:
         self._transposed: dict[int, sparse.csr_array] = {}  # of the matrix's rows for the first so many steps
         self._rises: _Rises | None = None
 
-    def fill(self, z: Array, inputs: Array) -> None:
+    def for_other(self, controls: Controls) -> "StepInputs":
+        """The same inputs from other shapes. The channels that have decisions must be among these."""
+        return StepInputs(controls, self._mesh, self._terms > 1, self._functions, self.columns)
+
+    def fill(self, z: Array, softness: Array, inputs: Array) -> None:
         """Write each step's inputs, of shape (steps, width, LANES), for decisions of shape (size, LANES)."""
         if self._parts is None:
             np.add(self._matrix @ z, self._offset, out=inputs.reshape(-1, LANES))
             return
-        parts = self._parts(z)
+        parts = self._parts(np.vstack([z, softness]) if self._softens else z)
         inputs[:] = (self._matrix @ parts[: self._count]).reshape(inputs.shape)
         if len(self._rise_inputs):
             self._rises = _Rises(self._mesh, self._rise_inputs, *parts[self._count :].reshape(3, -1, LANES))
             self._rises.add_to(inputs, self._terms)
 
-    def gradient(self, z: Array, inputs_bar: Array, steps: int) -> Array:
+    def gradient(self, z: Array, softness: Array, inputs_bar: Array, steps: int) -> Array:
         """The gradient in the decisions that were last filled in, from that in the inputs, which is 0 after `steps`."""
         steps = min(1 << (steps - 1).bit_length(), len(inputs_bar))
         if steps not in self._transposed:
@@ -125,7 +137,52 @@ class StepInputs:
         parts_bar = self._transposed[steps] @ inputs_bar[:steps].reshape(-1, LANES)
         if self._rises is not None:
             parts_bar = np.vstack([parts_bar, *self._rises.gradient(inputs_bar, self._terms)])
-        return np.asarray(parts_bar) if self._parts is None else self._parts.gradient(z, parts_bar)
+        if self._parts is None:
+            return np.asarray(parts_bar)
+        return self._parts.gradient(np.vstack([z, softness]) if self._softens else z, parts_bar)[: len(z)]
+
+    def in_levels(self, inputs: Array, softness: Array, inputs_bar: Array) -> dict[str, Array]:
+        """That gradient in each step's level of each channel that has a path, with its functions' share."""
+        found = {name: inputs_bar[:, own[0]].copy() for name, own in self.columns.items() if len(own) <= 2}
+        for one, (given, mean, *_) in zip(self._functions, self.of_functions, strict=True):
+            if inputs[0, given, 0] and one.column in found:
+                levels = inputs[:, self.columns[one.column][0]]
+                slopes = evaluate_rows(one.slope, levels.ravel(), np.tile(softness, len(levels)))
+                found[one.column] += inputs_bar[:, mean] * slopes.reshape(levels.shape)
+        return found
+
+
+class _Layout:
+    """Each input in turn, as weights on some knots and as rises."""
+
+    def __init__(self, mesh: Mesh, terms: int) -> None:
+        self._mesh = mesh
+        self._terms = terms
+        self._throughout = sparse.csr_array(np.ones((mesh.steps, 1)))
+        self.width = 0
+        self.knots: list[Symbolic] = []
+        self.blocks: list[tuple[int, int, sparse.csr_array]] = []  # an input, its first knot, and its weights on those
+        self.rises: list[tuple[int, Symbolic, Symbolic, Symbolic]] = []  # an input, and a rise's begin, span and height
+
+    def add_constant(self, value: Symbolic) -> None:
+        self.blocks.append((self.width, len(self.knots), self._throughout))
+        self.knots.append(value)
+        self.width += 1
+
+    def add_fixed(self, times: Array, values: list[Symbolic]) -> None:
+        for weights in line_weights(times, self._mesh)[: self._terms]:
+            self.blocks.append((self.width, len(self.knots), weights))
+            self.width += 1
+        self.knots += values
+
+    def add_moving(self, times: list[Symbolic], values: list[Symbolic]) -> bool:
+        """Add a path whose knots move, and say whether it changes only by jumps."""
+        steps = [(times[k], times[k + 1] - times[k], values[k + 1] - values[k]) for k in range(len(times) - 1)]
+        steps = [step for step in steps if not ca.SX(step[2]).is_zero()]
+        self.rises += [(self.width, *step) for step in steps]
+        self.add_constant(values[0])
+        self.width += self._terms - 1
+        return all(ca.SX(span).is_zero() for _, span, _ in steps)
 
 
 class _Map:

@@ -32,6 +32,8 @@ class Equations:
     b: Array
     B: sparse.csr_array
     f: Symbolic
+    sources: list[int | None]  # for each of f, a state that it takes from
+    targets: list[int | None]
 
 
 def split_flows(graph: Graph, fixed: Symbolic) -> Equations:
@@ -47,7 +49,8 @@ def split_flows(graph: Graph, fixed: Symbolic) -> Equations:
     signal_of = {signal.element_hash(): place for place, signal in enumerate(states.signals.nonzeros())}
     steady = np.zeros(len(moves))
     linear, others = sparse.dok_array((len(moves), len(signal_of))), sparse.dok_array((len(moves), len(moves)))
-    nonlinear: dict[tuple[int, ...], tuple[int, Symbolic, float]] = {}
+    nonlinear: dict[tuple[int, ...], tuple[int, Transition, float]] = {}
+    sources: dict[int, int] = {}
     for place, (move, flow) in enumerate(zip(moves, entries(flows), strict=True)):
         scale, factors = _factorise(flow, constants)
         key = tuple(sorted(factors))
@@ -56,11 +59,15 @@ def split_flows(graph: Graph, fixed: Symbolic) -> Equations:
         elif len(key) == 1 and key[0] in signal_of:
             linear[place, signal_of[key[0]]] = scale
         else:
-            own, _, first_scale = nonlinear.setdefault(key, (len(nonlinear), move.total, scale))
+            own, _, first_scale = nonlinear.setdefault(key, (len(nonlinear), move, scale))
             others[place, own] = scale / first_scale
+            if move.source is not None:
+                sources.setdefault(own, move.source)
     changes = states.stoichiometry(moves)
     A, B = changes @ linear.tocsr() @ states.readout, changes @ others.tocsr()[:, : len(nonlinear)]
-    return Equations(A, changes @ steady, B, column([total for _, total, _ in nonlinear.values()]))
+    firsts = [move for _, move, _ in nonlinear.values()]
+    f = column([move.total for move in firsts])
+    return Equations(A, changes @ steady, B, f, [*map(sources.get, range(len(firsts)))], [one.target for one in firsts])
 
 
 def _with_net_moves(graph: Graph) -> list[Transition]:

@@ -10,17 +10,17 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators import integrators_for
-from policyopt.integrators.base import Integrator
 from policyopt.problem.arrays import Array, Flags, Indices, with_others
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
-from policyopt.problem.graph import Graph
 
 T = TypeVar("T")
 FIRST_STEPS, MAX_STEPS = 200, 200_000
 MANY_STATES = 500  # with which a mesh begins coarser, since each step is dear
 
 RESIDUAL_TOLERANCE = 1e-4
+UNSTABLE = 0.05  # a residual above which a run says nothing of its policy
+HALVINGS_BEFORE_STIFF = 3
 SAME_TIME = 1e-11  # as a share of the horizon
 
 
@@ -46,6 +46,10 @@ class Mesh:
         """The time of a point of each step, which is given as a share of the step."""
         return self.edges[:-1] * (1 - point) + self.edges[1:] * point
 
+    def stabilised(self) -> "Mesh | None":
+        """The same steps for the stiff integrator, if that is another."""
+        return replace(self, stiff=True) if self.refinable and not self.stiff else None
+
     def as_stable_as(self, other: "Mesh") -> "Mesh":
         """The same steps, for the integrator of another mesh."""
         return replace(self, stiff=other.stiff)
@@ -70,11 +74,6 @@ class Mesh:
         edges = np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.edges)
         ends_day = np.column_stack([np.zeros_like(self.ends_day), self.ends_day]).ravel()
         return replace(self, edges=edges, ends_day=ends_day, halvings=self.halvings + 1)
-
-
-def integrator_on(graph: Graph, mesh: Mesh) -> Integrator:
-    """The most accurate integrator for a graph's equations that is as stable as a mesh asks."""
-    return integrators_for(graph)[0]
 
 
 def first_step(problem: Definition) -> float:
@@ -127,12 +126,25 @@ class Refined(Generic[T]):
 
 
 def refine(
-    mesh: Mesh, build: Callable[[Mesh], T], accurate: Callable[[T], bool], most_steps: int = MAX_STEPS
+    mesh: Mesh,
+    build: Callable[[Mesh], T],
+    accurate: Callable[[T], bool],
+    most_steps: int = MAX_STEPS,
+    may_be_stiff: bool = False,
 ) -> Refined[T]:
-    """Halve the steps until what is built on them is accurate, or they can be halved no further."""
+    """Halve the steps until what is built on them is accurate, or they can be halved no further.
+
+    Where the equations `may_be_stiff` and a few halvings have not helped, the stiff integrator is tried as well.
+    """
+    coarsest = mesh
     while True:
         built = build(mesh)
-        enough = accurate(built)
-        if enough or (finer := mesh.halved(most_steps)) is None:
-            return Refined(built, mesh, enough)
+        if accurate(built):
+            return Refined(built, mesh, True)
+        finer = mesh.halved(most_steps)
+        is_time = may_be_stiff and (finer is None or mesh.halvings - coarsest.halvings >= HALVINGS_BEFORE_STIFF)
+        if is_time and (stable := mesh.stabilised()) and accurate(build(stable)):
+            return refine(coarsest.as_stable_as(stable), build, accurate, most_steps)
+        if finer is None:
+            return Refined(built, mesh, False)
         mesh = finer

@@ -12,10 +12,11 @@ import numpy as np
 
 from policyopt.codegen.derivatives import Derivative
 from policyopt.codegen.jit import LANES, Build, Kernel, lane_array
+from policyopt.integrators import integrators_for
 from policyopt.integrators.base import Integrator
-from policyopt.integrators.inputs import StepInputs, known_line
+from policyopt.integrators.inputs import known_line
 from policyopt.integrators.lanes import InLanes
-from policyopt.integrators.mesh import Mesh, integrator_on
+from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.step import COEFFICIENTS, INPUTS, OPEN, STATE, TABLE, Readout, Samples, build_step
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Indices
@@ -45,10 +46,10 @@ class Rollout:
 
     def __init__(self, graph: Graph, controls: Controls, mesh: Mesh, readout: Readout, options: Options) -> None:
         """The graph must not be bound."""
-        self.integrator = options.integrator or integrator_on(graph, mesh)
+        self.integrator = options.integrator or integrators_for(graph, mesh.stiff)[0]
         self.mesh = mesh
-        self.inputs = StepInputs(controls, mesh, self.integrator.sees_slopes)
-        step = build_step(graph, controls, self.integrator, mesh, self.inputs, readout, options.opened)
+        step = build_step(graph, controls, self.integrator, mesh, readout, options.opened)
+        self.inputs = step.inputs
         function = step.function
         self.first = 0
         self._known = np.empty((0, self.inputs.width, 1))  # the inputs of the steps whose policy is known
@@ -79,7 +80,7 @@ class Rollout:
     def with_controls(self, controls: Controls) -> "Rollout":
         """The same step for other shapes. The channels that have decisions must be the same."""
         other = copy.copy(self)
-        other.inputs = StepInputs(controls, self.mesh, self.integrator.sees_slopes, self.inputs.columns)
+        other.inputs = self.inputs.for_other(controls)
         return other
 
     def after(self, past: Policy, rest: Controls) -> "Rollout":
@@ -126,7 +127,7 @@ class Rollout:
         work.lanes[0, 1:] = opened
         work.states[0] = self._start(opened) if self._fixed_start is None else self._fixed_start
         if len(self._known) < self.mesh.steps:
-            self.inputs.fill(z, work.inputs)
+            self.inputs.fill(z, softness, work.inputs)
         work.inputs[: len(self._known)] = self._known
 
     def _run(self, z: Array, softness: Array, opened: Array, steps: int) -> None:
@@ -183,14 +184,14 @@ class Trace:
         work.inputs_bar[last:] = 0
         work.states_bar[0] = 0
         work.backward(last - first, rollout.mesh.steps - last)
-        return rollout.inputs.gradient(self._arguments[0], work.inputs_bar, last)
+        return rollout.inputs.gradient(*self._arguments[:2], work.inputs_bar, last)
 
     def switching_function(self, on_sums: Array, places: Indices, on_samples: Array) -> dict[str, Array]:
         """That gradient in the level of each channel that has a path to choose, for each step and unit of time."""
         self.gradient(on_sums, places, on_samples)
-        rollout = self._rollout
-        lines = {name: own[0] for name, own in rollout.inputs.columns.items() if len(own) <= 2}
-        return {name: rollout._work.inputs_bar[:, at] / rollout.mesh.lengths[:, None] for name, at in lines.items()}
+        work = self._current()
+        slopes = self._rollout.inputs.in_levels(work.inputs, self._arguments[1], work.inputs_bar)
+        return {name: own / self._rollout.mesh.lengths[:, None] for name, own in slopes.items()}
 
     def _current(self) -> "_Work":
         work = self._rollout._work

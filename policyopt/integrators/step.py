@@ -4,7 +4,7 @@ The step carries the short histories of the ledger and the delays along, and han
 constraints need.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -12,6 +12,8 @@ import numpy as np
 
 from policyopt.integrators.base import Integrator
 from policyopt.integrators.delay_memory import DelayMemory
+from policyopt.integrators.flows import StepFlows
+from policyopt.integrators.functions_of_controls import separated
 from policyopt.integrators.inputs import StepInputs, known_line
 from policyopt.integrators.linear import LinearPart, split_flows
 from policyopt.integrators.mesh import SAME_TIME, Mesh
@@ -27,6 +29,7 @@ from policyopt.problem.symbolic import column, sparse_constant
 
 Moment = tuple[Symbolic, Symbolic, Symbolic, Symbolic]
 """The arguments of `Graph.at_moment`."""
+FEW = 0.05  # of the population: the least that a stiff run's flows are taken to add up to
 STATE, INPUTS, TABLE, COEFFICIENTS, OPEN = range(5)
 """The places of a step's arguments."""
 
@@ -67,6 +70,7 @@ class Step:
     table: Array
     coefficients: Array
     sampled: list[Samples]
+    inputs: StepInputs
 
 
 def build_step(
@@ -74,7 +78,6 @@ def build_step(
     controls: Controls,
     integrator: Integrator,
     mesh: Mesh,
-    inputs: StepInputs,
     readout: Readout,
     opened: Indices,
 ) -> Step:
@@ -91,31 +94,46 @@ def build_step(
     linear = LinearPart(graph, split, integrator, mesh, data, needed, open_symbols)
     length = data.add(mesh.lengths)
     times = [data.add(mesh.at(point)) for point in integrator.points]
+    continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
+    own = separated(column([split.f, *(item.body.sx for item in graph.today), *continuous]), graph, controls, fixed)
+    f_of_lines, integrands = ca.vertsplit(own.expressions, [0, split.f.numel(), own.expressions.numel()])
+    inputs = StepInputs(controls, mesh, integrator.sees_slopes, own.functions)
     lines = _Lines(graph, controls, integrator, mesh, inputs, data, times[0], length)
     lagged = [memory.lagged(point) for point in integrator.points]
 
     def moment(place: int, f: list[Symbolic], control_point: float) -> Moment:
         return linear.signals(place, f), column([lines.at(control_point), lagged[place]]), times[place], graph.softness
 
-    flows = graph.at_moment([split.f])
+    def at_node(expressions: Symbolic) -> Callable[[int, Symbolic], Symbolic]:
+        function = ca.Function("at_node", [*graph.moment, own.given, own.values], [expressions], {"allow_free": True})
+
+        def value(node: int, signals: Symbolic) -> Symbolic:
+            place = integrator.nodes[node]
+            point = integrator.control_point(place)
+            known = column([lines.at(point), lagged[place]])
+            return function(signals, known, times[place], graph.softness, *lines.of_functions(point))
+
+        return value
+
+    def signals_at(node: int, f: list[Symbolic]) -> Symbolic:
+        return linear.signals(integrator.nodes[node], f)
+
+    flows = StepFlows(graph, replace(split, f=f_of_lines), len(integrator.nodes), signals_at, at_node)
     unknown = [ca.SX.zeros(split.f.numel())] * len(integrator.nodes)
-
-    def flows_at(node: int, f: list[Symbolic]) -> Symbolic:
-        place = integrator.nodes[node]
-        return flows(*moment(place, f or unknown, integrator.control_point(place)))
-
     guess = [ca.SX.sym("f", split.f.numel()) for _ in range(integrator.guesses)]
-    f, before = integrator.stages(flows_at, guess)
-    residual = length * column([ca.norm_1(column(f) - column(before)), ca.norm_1(column(f))])
+    f, before = integrator.stages(flows, guess)
     moments = [moment(place, f, point) for place, point in enumerate(integrator.points)]
-    at_nodes = [moment(place, f, integrator.control_point(place)) for place in integrator.nodes]
+    unmet = ca.norm_1(column(f) - column(before))
+    if not integrator.period:  # under the daily scheme, a negative compartment is the model's own
+        unmet += len(f) * flows.from_the_negative(f[-1], moments[-1][0])
+    size = ca.norm_1(column(f))
+    if integrator.is_stiff:  # no parabola follows a compartment that empties within a step, but that error stays small
+        size += data.add(np.array(FEW * graph.start[graph.states.population].sum() * len(f) / mesh.lengths.sum()))
+    residual = length * column([unmet, size])
 
-    def integral(body: Symbolic) -> Symbolic:
-        function = graph.at_moment([body])
-        return length * sum(weight * function(*at) for weight, at in zip(integrator.weights, at_nodes, strict=True))
-
-    continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
-    integrals = iter(entries(integral(column([*(item.body.sx for item in graph.today), *continuous]))))
+    integrand = at_node(integrands)
+    nodes = enumerate(zip(integrator.nodes, integrator.weights, strict=True))
+    integrals = iter(entries(length * sum(weight * integrand(node, moments[at][0]) for node, (at, weight) in nodes)))
     ledger = _Ledger(graph, mesh, data, column([next(integrals) for _ in graph.today]), moments[-1])
     counted = iter(entries(ledger.counted(column([body.sx for body in readout.summed if body.kind == Kind.DAILY]))))
     outputs = [next(counted) if body.kind == Kind.DAILY else next(integrals) for body in readout.summed]
@@ -127,7 +145,9 @@ def build_step(
         graph.initial.time,
         0,
     )
-    first_flows = np.nan_to_num(parameters.evaluate(flows(*first)).full().ravel(), posinf=0, neginf=0)
+    first_flows = np.nan_to_num(
+        parameters.evaluate(graph.at_moment([split.f])(*first)).full().ravel(), posinf=0, neginf=0
+    )
     remembered = memory.next_state([signals for signals, *_ in moments])
     carried = [
         _Carried(linear.state, linear.carried_of(moments[-1][0]), linear.start),
@@ -165,7 +185,7 @@ def build_step(
         "step", [*arguments, column([graph.softness, open_symbols])], ca.vertsplit(ca.densify(known.expressions), ends)
     )
     start = parameters.bind([column([part.start for part in carried])], opened)[0]
-    return Step(function, start, known.table, known.values, sampled)
+    return Step(function, start, known.table, known.values, sampled, inputs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +213,7 @@ class _Lines:
     ) -> None:
         self.symbols = ca.SX.sym("v", inputs.width)
         self.switches: dict[str, Switch] = {}
+        self._functions = inputs.of_functions
         lines: list[list[Symbolic]] = []
         for channel in controls.channels:
             own = [self.symbols[place] for place in inputs.columns.get(channel.column, ())]
@@ -208,6 +229,13 @@ class _Lines:
         lines += [[*map(data.add, known_line(table, mesh))] for table in graph.tables]
         self._means = column([line[0] for line in lines])
         self._slopes = column([line[1] if integrator.sees_slopes else 0 for line in lines])
+
+    def of_functions(self, point: float) -> tuple[Symbolic, Symbolic]:
+        """Whether each function of a control is given, and its value if it is."""
+        lines = [[self.symbols[place] for place in own] for own in self._functions]
+        return column([given for given, *_ in lines]), column(
+            [mean + sum(slope) * (point - 0.5) for _, mean, *slope in lines]
+        )
 
     def at(self, point: float) -> Symbolic:
         return self._means + self._slopes * (point - 0.5)

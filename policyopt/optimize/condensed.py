@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from policyopt.integrators import integrators_for
-from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, Refined, integrator_on, make_mesh
+from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, Refined, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import WARM_PENALTY, Descent
@@ -39,6 +39,7 @@ from policyopt.simulation.run import Run
 
 SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 7_000, 100
 DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
+MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searches on a more stable step
 FEWEST_FOR_GUIDES = 8  # starts, besides the given ones
 log = logging.getLogger(__name__)
 
@@ -58,6 +59,14 @@ class Searched:
 
     built: Compiled
     search: Search
+
+    @property
+    def unfollowed(self) -> dict[str, Candidate]:
+        """A few policies that no step could follow, as challengers."""
+        policies = enumerate(self.search.unfollowed[:2], start=1)
+        return {
+            f"Policy {k} that no step could follow": Candidate.at(self.built.program.controls, z) for k, z in policies
+        }
 
     @property
     def method(self) -> Method:
@@ -117,7 +126,30 @@ def resembles(draft: Program, program: Program, z: Array) -> bool:
 def searched(
     built: Compiled, given: Sequence[Candidate], settings: SearchSettings, seed: int, runner: Runner
 ) -> Searched:
-    """The multistart. Shapes with few changes have many optima, and those of free timing are guides to the best."""
+    """The multistart. If it meets policies that a more stable step can follow and its own cannot, it starts again."""
+    search = _multistart(built, given, settings, seed, runner)
+    for _ in range(RETRIES):
+        if not (unfollowed := search.unfollowed[:MOST_RETRIED]):
+            break
+        mesh = built.program.mesh
+        log.info("The step gave no number for %d or more policies", len(search.unfollowed))
+        if (other := mesh.stabilised() or mesh.halved()) is None:
+            break
+        program = built.subject.program(other)
+        if not any(point.is_finite for point in program.points(unfollowed)):
+            log.info("Nor does a more stable step, so the simulator will try some of them")
+            break
+        log.info("The stiff integrator, on %d steps, follows them. The search starts again with it", other.steps)
+        built = Compiled(built.subject, program)
+        runner.incumbent.point = None
+        search = _multistart(built, given, settings, seed, runner)
+    return Searched(built, search)
+
+
+def _multistart(
+    built: Compiled, given: Sequence[Candidate], settings: SearchSettings, seed: int, runner: Runner
+) -> Search:
+    """Shapes with few changes have many optima, and those of free timing are guides to the best."""
     controls = built.program.controls
     guides = []
     if settings.starts >= len(given) + FEWEST_FOR_GUIDES and any(one.shape.relaxed() for one in controls.channels):
@@ -129,7 +161,7 @@ def searched(
         optima = multistart(program, Starts(seed), SearchSettings(settings.starts // 2, rough=settings.rough), apart)
         guides = [z for one in optima.finalists[:2] for z in simplifications(rough(program, one), controls)]
     starts = Starts(seed, [one.point_in(controls) for one in given], guides)
-    return Searched(built, multistart(built.program, starts, settings, runner, built.draft))
+    return multistart(built.program, starts, settings, runner, built.draft)
 
 
 def concluded(result: Searched, runner: Runner, to_beat: float | None = None) -> Solved:
@@ -175,7 +207,7 @@ def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough
         found = found.doubted("It is not confirmed as a local optimum: the optimiser's steps are too long for it.")
     method = Method(
         steps=program.mesh.steps,
-        integrator=integrator_on(subject.problem.graph, program.mesh).name,
+        integrator=integrators_for(subject.problem.graph, program.mesh.stiff)[0].name,
         decisions=int(program.controls.size),
         residual=judged.residual,
         ipopt_iterations=descent.iterations,

@@ -60,7 +60,7 @@ class Estimate:
         self._problem = problem
         self._found = found
         self._run = run
-        self._graph = found.graph or problem.parametric
+        self._graph = found.graph or problem.differentiable
         self.adjoint = Adjoint(self._graph, run, found.multipliers, found.softness)
         self.corners: list[str] = []
         """Once there are `figures`: the parameters in which the cost has no one slope."""

@@ -5,10 +5,10 @@ A small one is finished in the full form, which resolves switches exactly.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
 from policyopt.optimize.method import Method
 from policyopt.optimize.refine.segmentation import on_fine_grid
+from policyopt.optimize.search.challengers import unbeaten
 from policyopt.optimize.search.starts import random_start
 from policyopt.optimize.settings import STARTS, STARTS_IF_SMALL, STARTS_IF_VAST, TOLERANCES, SearchSettings
 from policyopt.optimize.subject import Subject
@@ -73,6 +74,7 @@ class Optimiser:
         self._built: condensed.Compiled | None = None
         self._runners_up: list[Candidate] = []
         self._attempts: Attempts | None = None
+        self._unfollowed: dict[str, Candidate] = {}
 
     def best(self) -> Candidate:
         """The best policy so far."""
@@ -90,7 +92,13 @@ class Optimiser:
             if not solved.is_optimum or charged(self.problem, second.run, solved.found) < solved.objective:
                 solved = by_standing([solved, second], self.baseline)[0]
         self.method = solved.method
-        return solved
+        is_needless = self._to_beat is not None and solved.objective >= self._to_beat
+        return solved if is_needless else self.challenged(solved, self._unfollowed)
+
+    def challenged(self, solved: Solved, others: Mapping[str, Candidate]) -> Solved:
+        """Once it is solved: an answer that neither the plain challengers nor these others beat."""
+        self.progress("trying challengers")
+        return unbeaten(self.problem, solved, partial(simulate, self.problem), self.solve_from, others)
 
     def solve_from(self, start: Candidate, thorough: bool = True) -> Solved:
         """Once it is solved: the optimum of one policy's own basin."""
@@ -184,6 +192,7 @@ class Optimiser:
         self._runner = Runner(Jobs(1, ""), self.progress, Incumbent())
         result = condensed.searched(built, self._given, settings, self.seed, replace(self._runner, jobs=jobs))
         self._built = result.built
+        self._unfollowed = result.unfollowed
         self._runner = replace(self._runner, least_scale=result.search.least_scale)
         self._runners_up = [condensed.rough(result.built.program, one) for one in result.search.finalists]
         self.method = self.method.after(result.method)
@@ -200,6 +209,9 @@ class Optimiser:
 
     def _solve_full(self) -> Solved:
         starts = self.starting_policies()
+        if self.problem.solver.form == "auto" and self._built and self._built.program.mesh.stiff:
+            log.info("The equations are stiff, which suits the condensed form better")
+            return self._solve_condensed()
         self._runners_up = [start.found for start in starts]
         self._attempts = Attempts(self._full_solver, self.baseline)
         best = self._attempts.best_of(starts)

@@ -12,7 +12,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
-from policyopt.problem.controls.policy import sample
+from policyopt.problem.controls.policy import Knots, Policy, sample
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph
@@ -21,49 +21,74 @@ from policyopt.simulation.adjoint import Adjoint
 from policyopt.simulation.answer import PontryaginCheck
 from policyopt.simulation.run import Run
 
-LEVELS = 5  # that are tried between a control's bounds, besides a small step each way
+LEVELS = 5  # that are tried from one of a control's bounds to the other, besides a small step each way
 SMALL_STEP = 0.02
 NEARLY = 0.05  # a parabola
 MIDDLES = slice(1, None, 3)  # of each three points of the quadrature
-CELLS = 400  # over each of which a change is held. A briefer one would ride the ripple of the multipliers
+CELLS = 400  # over each of which a change is held
+CELLS_UNDER_A_LIMIT = 50  # on a path. A briefer change would ride the ripple of that limit's multipliers
 
 
 def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> PontryaginCheck:
     """How much short changes could still save, to first order, and the switching function."""
-    times, weights = adjoint.quadrature
-    edges = np.linspace(problem.begin, problem.horizon, CELLS + 1)
-    cells = np.clip(np.searchsorted(edges, times) - 1, 0, CELLS - 1)
-    lengths = np.bincount(cells, weights, CELLS)
+    times = adjoint.quadrature[0]
     slopes = adjoint.switching_function()
-    impulses = np.zeros((CELLS, slopes.shape[1]))
-    for time, slope in adjoint.impulses:
-        impulses[np.clip(np.searchsorted(edges, time) - 1, 0, CELLS - 1)] += slope
-    seen = lengths > 0
-    switching = {"time": np.bincount(cells, weights * times, CELLS)[seen] / lengths[seen]}
-    savings = {}
+    shown = _Cells(problem, adjoint, CELLS)
+    cells = _Cells(problem, adjoint, CELLS_UNDER_A_LIMIT) if adjoint.is_limited else shown
+    seen = shown.lengths > 0
+    switching = {"time": shown.integral(times)[seen] / shown.lengths[seen]}
+    savings, better, unchecked = {}, {}, []
     tied = _tied_channels(problem.graph, adjoint.worth)
     at_own: Array | None = None
     for place, channel in enumerate(problem.controls.channels):
         if not (channel.shape.size and channel.shape.timed):
             continue
-        own = sample(run.policy.path(channel.column), times)
-        at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
-        total = np.bincount(cells, weights * slopes[:, place], CELLS) + impulses[:, place]
-        switching[channel.column] = total[seen] / lengths[seen]
+        total = shown.integral(slopes[:, place]) + shown.impulses[:, place]
+        switching[channel.column] = total[seen] / shown.lengths[seen]
         if place in tied:
+            unchecked.append(channel.column)
             continue
-        changes = []
+        own = sample(run.policy.path(channel.column), times)
         trials = _trials(channel, own)
-        bends = [np.zeros(len(own))] * len(trials)
+        changes = slopes[:, place] * (trials - own)
         if adjoint.curved[place]:
-            bends = _bends(partial(adjoint.hamiltonian, place, rows=MIDDLES), own, at_own, slopes[:, place], trials)
+            at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
+            hamiltonian = partial(adjoint.hamiltonian, place, rows=MIDDLES)
+            changes = _along_a_curve(hamiltonian, own, at_own, slopes[:, place], trials)
+        if not np.isfinite(changes).all():
+            unchecked.append(channel.column)
+            continue
+        moved = np.array([cells.mean(levels - own) for levels in trials])
+        by_cell = np.array([cells.integral(change) for change in changes]) + cells.impulses[:, place] * moved
+        gains = np.maximum(-by_cell.min(axis=0), 0)
+        savings[channel.column] = float(gains.sum()) / (abs(run.objective) or 1.0)
+        moves = np.where(gains > 0.01 * gains.max(), moved[by_cell.argmin(axis=0), np.arange(len(gains))], 0.0)
+        better[channel.column] = cells.path(run.policy, channel, moves)
+    return PontryaginCheck(savings, switching, unchecked, better)
 
-        for levels, bend in zip(trials, bends, strict=True):
-            by_flows = np.bincount(cells, weights * np.nan_to_num(slopes[:, place] * (levels - own) + bend), CELLS)
-            moved = np.bincount(cells, weights * (levels - own), CELLS) / np.maximum(lengths, 1e-300)
-            changes.append(by_flows + impulses[:, place] * moved)
-        savings[channel.column] = float(np.maximum(-np.min(changes, axis=0), 0).sum()) / (abs(run.objective) or 1.0)
-    return PontryaginCheck(savings, switching)
+
+class _Cells:
+    """Equal stretches of a run, over which the points of the adjoint's quadrature are added up."""
+
+    def __init__(self, problem: Definition, adjoint: Adjoint, count: int) -> None:
+        times, self._weights = adjoint.quadrature
+        self._edges = np.linspace(problem.begin, problem.horizon, count + 1)
+        self._of_points = np.clip(np.searchsorted(self._edges, times) - 1, 0, count - 1)
+        self.lengths = np.bincount(self._of_points, self._weights, count)
+        self.impulses = np.zeros((count, adjoint.controls.numel()))
+        for time, slope in adjoint.impulses:
+            self.impulses[np.clip(np.searchsorted(self._edges, time) - 1, 0, count - 1)] += slope
+
+    def integral(self, values: Array) -> Array:
+        return np.bincount(self._of_points, self._weights * values, len(self.lengths)).astype(float)
+
+    def mean(self, values: Array) -> Array:
+        return np.asarray(self.integral(values) / np.maximum(self.lengths, 1e-300))
+
+    def path(self, policy: Policy, channel: Channel, moves: Array) -> Knots:
+        """A channel's mean in each cell, moved by so much."""
+        levels = policy.means(self._edges)[:, policy.columns.index(channel.column)] + moves
+        return np.repeat(self._edges, 2)[1:-1], np.repeat(np.clip(levels, channel.bounds.low, channel.bounds.high), 2)
 
 
 def _tied_channels(graph: Graph, worth: Array) -> set[int]:
@@ -75,24 +100,32 @@ def _tied_channels(graph: Graph, worth: Array) -> set[int]:
     return {*graph.sloped, *charged, *np.flatnonzero(used_in(supplies, graph.inputs)).tolist()}
 
 
-def _bends(
-    hamiltonian: Callable[[Array], Array], own: Array, at_own: Array, slope: Array, trials: list[Array]
-) -> list[Array]:
-    """How far the Hamiltonian lies above its tangent under each trial. Two levels show if a parabola will do."""
-    own, slope = own[MIDDLES], slope[MIDDLES]
+def _along_a_curve(
+    hamiltonian: Callable[[Array], Array], own: Array, at_own: Array, slope: Array, trials: Array
+) -> Array:
+    """The change in a Hamiltonian that is no straight line, under each trial.
 
-    def bend(levels: Array) -> Array:
-        return np.asarray(hamiltonian(levels) - at_own - slope * (levels - own))
+    It is worked out at both bounds and halfway. Where a parabola meets all three, that gives the other trials.
+    """
+    steps = (trials - own)[:, MIDDLES]
 
-    steps = np.array([levels[MIDDLES] - own for levels in trials])
-    longest = np.take_along_axis(steps, np.abs(steps).argmax(axis=0)[None], axis=0)[0]
-    whole, half = bend(own + longest), bend(own + longest / 2)
-    if np.abs(whole - 4 * half).sum() <= NEARLY * (np.abs(whole) + np.abs(slope * longest)).sum():
-        return [np.repeat(whole * (step / np.where(longest, longest, 1)) ** 2, 3) for step in steps]
-    return [np.repeat(bend(own + step), 3) for step in steps]
+    def bend(trial: int) -> Array:
+        return np.asarray(hamiltonian(trials[trial, MIDDLES]) - at_own - slope[MIDDLES] * steps[trial])
+
+    tried = [0, 1, len(trials) - LEVELS // 2]  # the bounds, and halfway between them
+    ends = np.array([bend(trial) for trial in tried])
+    far = np.abs(steps[:2]).argmax(axis=0)[None]
+    longest = np.take_along_axis(steps, far, axis=0)[0]
+    bends = np.take_along_axis(ends, far, axis=0)[0] * (steps / np.where(longest, longest, 1)) ** 2
+    if not np.abs(bends[tried] - ends).sum() <= NEARLY * np.abs(ends).sum() + 1e-9 * np.abs(at_own).sum():
+        return np.repeat([hamiltonian(levels[MIDDLES]) - at_own for levels in trials], 3, axis=1)
+    bends[tried] = ends
+    return np.asarray(slope * (trials - own) + np.repeat(bends, 3, axis=1))
 
 
-def _trials(channel: Channel, own: Array) -> list[Array]:
+def _trials(channel: Channel, own: Array) -> Array:
+    """A row of levels for each trial: both bounds, a small step each way, and the levels between the bounds."""
     low, high = channel.bounds.low, channel.bounds.high
     steps = [np.clip(own + way * SMALL_STEP * channel.span, low, high) for way in (-1, 1)]
-    return [*steps, *(np.full(len(own), level) for level in np.linspace(low, high, LEVELS))]
+    between = [np.full(len(own), level) for level in np.linspace(low, high, LEVELS)[1:-1]]
+    return np.array([np.full(len(own), low), np.full(len(own), high), *steps, *between])

@@ -29,7 +29,7 @@ class Smoothing:
 
     def __init__(self, problem: Definition, graph: Graph | None = None) -> None:
         """Another `graph` may stand in for the problem's own, if it has the same symbols."""
-        self.graph = self._exact = graph or problem.parametric
+        self.graph = self._exact = graph or problem.differentiable
         self._problem = problem
         self._stated = column([item.distances.sx for item in problem.graph.extremes if item.call.name != "overflow"])
         self._distances: Symbolic | None = None
@@ -79,12 +79,7 @@ class Smoothing:
         widths: list[Symbolic | None] = [None] * len(self._sizes)
         for corner in np.flatnonzero(self._sizes):
             widths[corner] = graph.softness * parameters.add(self._sizes[[corner]])[0] + 1e-150
-        cells = iter(self._replay(widths, []))
-
-        def rounded(old: Symbolic) -> Symbolic:
-            return ca.reshape(column([next(cells) for _ in range(ca.SX(old).numel())]), ca.SX(old).shape)
-
-        return replace(graph.mapped(rounded), parameters=parameters)
+        return replace(graph.with_cells(self._replay(widths, [])), parameters=parameters)
 
     def _replay(self, widths: list[Symbolic | None] | None, distances: list[Symbolic]) -> list[Symbolic]:
         """Every cell of the graph's expressions, with the corners rounded to these widths."""

@@ -21,6 +21,8 @@ from policyopt.optimize.envelope import AGREEMENT, SLIGHT, Estimate, Key, discre
 from policyopt.problem.arrays import Array
 from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition
+from policyopt.problem.graph import Graph
+from policyopt.problem.powers import NOBODY
 from policyopt.simulation.adjoint import Adjoint
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed
@@ -32,6 +34,11 @@ NO_DERIVATIVE = Notice(
     "no-derivative",
     "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and equations that "
     "have a slope all along the run, as sqrt() has none at 0.",
+)
+STEEP = Notice(
+    "no-derivative",
+    "There are no costates, and no sensitivity to a parameter that is 0. A power below 1 has no slope at 0, and this "
+    "run takes one of a compartment that is empty.",
 )
 ON_A_CREASE = Notice(
     "withheld-sensitivity",
@@ -79,6 +86,9 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         for wanted in ("price", "parameter")
     )
     slight = [name for kind, name in checks.slight if kind == "parameter"]
+    if _is_infinitely_steep(found.graph, run):
+        slopes = {name: slope for name, slope in slopes.items() if sizes["parameter", name]}
+        return Sensitivities(prices, slopes, {}, checks.source.adjoint if checks.source else None, [STEEP], slight)
     corners = [name for name in checks.corners if name not in slopes]
     warnings = [_at_a_corner(corners)] if corners else []
     if checks.source is not None:
@@ -87,6 +97,13 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
     missing = [key for key in checks.doubtful if key not in given]
     lacking = [f"the price of {name}" if kind == "price" else name for kind, name in missing]
     return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking]), *warnings], slight=slight)
+
+
+def _is_infinitely_steep(graph: Graph | None, run: Run) -> bool:
+    """Whether the run has a state at zero under a power below 1, where a first case has no finite price."""
+    if graph is None or graph.steep is None or not graph.steep.numel():
+        return False
+    return bool((run.watch.at(graph.parameters.bind([graph.steep]), run.watch.moments) <= NOBODY).any())
 
 
 def _is_the_same_optimum(found: Candidate, earlier: Candidate) -> bool:

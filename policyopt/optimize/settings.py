@@ -12,6 +12,7 @@ class Tolerances:
     worth_trying: float = 0.01  # by which a rough optimum of another kind may trail the best, and yet be finished
     improvement: float = 1e-4  # by which a challenger must beat an answer
     negligible: float = 1e-5  # that a step may promise, at a stationary point
+    on_a_crease: float = 2e-4  # the same where the slope jumps, and many cutting planes have found nothing better
     rounding: float = 5e-5  # by which rounded corners may move the objective or a constraint
     idle_measures: float = 2e-4  # that all the measures which are dropped may be worth
     one_decision: float = 1e-5  # that a policy may lose for each decision that it is spared
@@ -19,6 +20,7 @@ class Tolerances:
     correction: float = 2e-4  # a violation that is corrected, though verification would allow it
     hopeless: float = 0.05  # a violation at the end of a descent, which is then not worth finishing
     rough_simulation: float = 1e-7  # the simulator's, for a run that is not the answer
+    challenge_simulation: float = 1e-6  # the same for a challenger, which need only be priced to `improvement`
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """Find the best policy, and say how far the answer can be trusted."""
 
+import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import casadi as ca
 import numpy as np
 
-from policyopt.errors import InputError
+from policyopt.errors import InputError, SimulationError
 from policyopt.integrators import is_continuous
 from policyopt.integrators.delay_memory import check_histories
 from policyopt.jobs import Aside, at_most, one_thread
@@ -17,11 +19,13 @@ from policyopt.optimize.infeasibility import broken_at_start, explanation, way_b
 from policyopt.optimize.ipopt import check_backend
 from policyopt.optimize.optimiser import Optimiser, usual_runs
 from policyopt.optimize.pontryagin import pontryagin_check
+from policyopt.optimize.search.challengers import beats, nearest_allowed
 from policyopt.optimize.sensitivity import Sensitivities, sensitivities_of
 from policyopt.optimize.settings import STARTS, TOLERANCES
 from policyopt.optimize.tiers.solver import has_tiers, in_tiers, tiered_optima
 from policyopt.optimize.verify import Solved
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Knots
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import symbols
@@ -31,11 +35,16 @@ from policyopt.simulation.answer import Alternative, Answer, Details, HeldBack, 
 from policyopt.simulation.diagnostics import hidden_nan
 from policyopt.simulation.run import Run, simulate
 
+NOT_MINIMISED = (
+    "It is not confirmed as a local optimum: Pontryagin's condition is not met, though the search found no better. "
+    "Under a concave cost, ever faster switching may keep paying; `every` or `changes` puts an end to that."
+)
 INTERRUPTED = "Stopped by Ctrl-C. This is the best policy found by then."
 NEAR_THE_BEST, MOST_ALTERNATIVES = 0.04, 2
-HELD_BACK = 0.01  # the share that free timing must save, to be worth a word
+PROMISING = 0.01  # the share of the objective that free timing, or short changes, must save to count
 Seed = Candidate | Array
 """A policy to start from, or its decisions in the problem's own controls."""
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +90,46 @@ def optimise(
             progress("other optima")
             others = optimiser.alternatives(best, NEAR_THE_BEST, MOST_ALTERNATIVES)
             if others and others[0].objective < best.objective:
-                best, *others = sorted([best, *others], key=lambda one: one.objective)
-        keys = _hindrances(problem) if look_around and best.verified else []
-        with Aside(partial(optimiser.with_free_timing, best.found), worthwhile=bool(keys)) as freed:
-            answer = answer_from(problem, baseline, best, best.method.details(problem), progress, optima.continuous)
-            held_back = _held_back(keys, freed, answer)
+                again = optimiser.challenged(best, {"Another optimum": others[0].found})
+                others = others if again is best else [best, *others[1:]]
+                best = again
+        answer = _studied(optimiser, best, optima.continuous, look_around)
+        if (doubted := _against_pontryagin(optimiser, best, answer)) is not None:
+            answer = _studied(optimiser, doubted, optima.continuous, look_around)
         alternatives = [Alternative(other.run, other.found.named) for other in others]
-        return replace(answer, alternatives=alternatives, held_back=held_back)
+        return replace(answer, alternatives=alternatives)
+
+
+def _studied(optimiser: Optimiser, best: Solved, continuous: float | None, look_around: bool) -> Answer:
+    """The answer, with what its optimum teaches and what holds it back."""
+    problem = optimiser.problem
+    keys = _hindrances(problem) if look_around and best.verified else []
+    with Aside(partial(optimiser.with_free_timing, best.found), worthwhile=bool(keys)) as freed:
+        answer = answer_from(
+            problem, optimiser.baseline, best, best.method.details(problem), optimiser.progress, continuous
+        )
+        return replace(answer, held_back=_held_back(keys, freed, answer))
+
+
+def _against_pontryagin(optimiser: Optimiser, best: Solved, answer: Answer) -> Solved | None:
+    """A better optimum that the changes which Pontryagin's check asks for lead to, if the problem allows those."""
+    problem = optimiser.problem
+    if not (changed := _contradicted(problem, answer.pontryagin)):
+        return None
+    log.info("Pontryagin's condition is not met, so the search goes on from the changes that it asks for")
+    with suppress(SimulationError):
+        other = optimiser.solve_from(nearest_allowed(problem.controls, best.found, best.found.paths | changed))
+        if other.verified and beats(problem, other.run, best):
+            return optimiser.challenged(other, {})
+    return None
+
+
+def _contradicted(problem: Definition, check: PontryaginCheck | None) -> dict[str, Knots]:
+    """Better paths for the controls that may take any, if together they promise enough to contradict an optimum."""
+    free = [one.column for one in problem.controls.channels if one.has_any_path]
+    if check is None or sum(check.savings.get(column, 0.0) for column in free) < PROMISING:
+        return {}
+    return {column: check.better[column] for column in free if column in check.better}
 
 
 def optimise_again(problem: Definition, seed: int, progress: Progress, earlier: Candidate, was_optimal: bool) -> Answer:
@@ -136,10 +178,10 @@ def _hindrances(problem: Definition) -> list[str]:
 def _held_back(keys: list[str], freed: Aside[Run | None], answer: Answer) -> HeldBack | None:
     """Pontryagin's condition says cheaply whether free timing might pay, and a short descent shows how much."""
     check, objective = answer.pontryagin, answer.run.objective
-    if not (keys and answer.verified and objective) or (check and check.saving < HELD_BACK):
+    if not (keys and answer.verified and objective) or (check and check.saving < PROMISING):
         return None
     run = freed.result(interruptible=False)
-    if run is None or run.objective > objective - HELD_BACK * abs(objective):
+    if run is None or run.objective > objective - PROMISING * abs(objective):
         return None
     return HeldBack(keys, run.objective)
 
@@ -186,6 +228,9 @@ def answer_from(
         if status != "optimal":
             return answer
         taught, check = aside.result(interruptible=False)
+    if _contradicted(problem, check):
+        method |= {"confirmed_by": None}
+        return replace(answer, status="feasible", reason=NOT_MINIMISED, pontryagin=check, method=method)
     return replace(
         answer,
         prices=taught.prices,

@@ -29,6 +29,7 @@ from policyopt.problem.graph_builder import build_graph
 from policyopt.problem.groups import stated_by
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.population import Population, read_population
+from policyopt.problem.powers import with_finite_slopes
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 
@@ -112,6 +113,12 @@ class Definition:
     def features(self) -> TimeFeatures:
         """What the equations do in `t` alone."""
         return self.features_between(self.begin, self.horizon)
+
+    @cached_property
+    def differentiable(self) -> Graph:
+        """The `parametric` graph, for whatever takes gradients: none of its powers has an infinite slope."""
+        bounds = [(channel.bounds.low, channel.bounds.high) for channel in self.controls.channels]
+        return with_finite_slopes(self.parametric, np.reshape(bounds, (-1, 2)))
 
     def features_between(self, begin: float, end: float) -> TimeFeatures:
         """The `features` over another stretch of time."""

@@ -64,6 +64,7 @@ class Graph:
     events: list[Event]
     sloped: list[int]  # the places of the channels whose slope() is taken
     reproduction: Symbolic | None  # the formula of the reproduction number, if an expression uses it
+    steep: Symbolic | None = None  # the bases of the powers whose infinite slope at zero has been taken away
 
     @property
     def start(self) -> Array:
@@ -198,6 +199,13 @@ class Graph:
         """The same graph with numbers in place of its parameters."""
         found = iter(self.parameters.bind(self.expressions()))  # all at once, so that what they share stays shared
         return replace(self.mapped(lambda _: next(found)), parameters=Parameters())
+
+    def with_cells(self, cells: Sequence[Symbolic]) -> "Graph":
+        """The graph with these in place of the cells of its `expressions`, in their order."""
+        rest = iter(cells)
+        return self.mapped(
+            lambda old: ca.reshape(column([next(rest) for _ in range(ca.SX(old).numel())]), ca.SX(old).shape)
+        )
 
     def mapped(self, change: Callable[[Symbolic], Symbolic]) -> "Graph":
         """The graph with each expression changed, always in the same order."""

@@ -51,6 +51,9 @@ def _pontryagin(problem: Definition, answer: Answer) -> str:
     check = answer.pontryagin
     if check is None or not check.savings:
         return ""
+    if check.saving < WORTH_A_WORD and check.unchecked:
+        names = list(dict.fromkeys(column.partition("[")[0] for column in check.unchecked))
+        return f"Pontryagin's condition could not be checked for {listed(names)}. It holds for the other controls."
     if check.saving < WORTH_A_WORD:
         return (
             "Pontryagin's condition holds along the simulated run: short changes, at any moments, promise under "

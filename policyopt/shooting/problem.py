@@ -9,7 +9,7 @@ import numpy as np
 
 from policyopt.codegen.jit import LANES
 from policyopt.integrators.lanes import InLanes
-from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.mesh import UNSTABLE, Mesh
 from policyopt.integrators.rollout import Options, Rollout
 from policyopt.integrators.step import Readout, Samples
 from policyopt.integrators.variation import Variations
@@ -172,6 +172,7 @@ class Sweep:
         self._arguments = gathered, opened, self._softness
         self.totals = problem._totals(*self._arguments)
         """The stated totals, and then the excess of each row of the constraints on totals."""
+        self.totals[:, self.residual > UNSTABLE] = np.nan
 
     def at(self, places: Indices) -> Array:
         """The samples at these places."""

@@ -50,6 +50,8 @@ class Adjoint:
         self.worth, self.gradient = np.split(slopes(run.reductions).full().ravel(), [reductions.numel()])
 
         sampled = on_paths(graph, multipliers, self.worth, run)
+        self.is_limited = any(len(multiplier.times) > 1 for _, multiplier in sampled)
+        """Whether a limit on a path, or a peak, has multipliers along the way."""
         pairs = zip(graph.reductions, self.worth, strict=True)
         integrals = [(item.body, worth) for item, worth in pairs if item.how == "integral" and worth]
         for body, multiplier in sampled:

@@ -8,7 +8,7 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls.policy import Policy
+from policyopt.problem.controls.policy import Knots, Policy
 from policyopt.problem.definition import Definition
 from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import REPRODUCTION, Run, reproduction_numbers, simulate
@@ -24,6 +24,8 @@ class PontryaginCheck:
 
     savings: dict[str, float]  # the share of the objective that short changes of each channel promise, to first order
     switching: dict[str, Array]  # `time`, and then the Hamiltonian's slope in each channel
+    unchecked: list[str]  # the channels for which the check could not be made
+    better: dict[str, Knots]  # each checked channel's path with those changes
 
     @property
     def saving(self) -> float:

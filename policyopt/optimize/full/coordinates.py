@@ -8,10 +8,11 @@ optimiser cannot wipe out an epidemic within its own tolerance.
 import casadi as ca
 import numpy as np
 
-from policyopt.problem.arrays import Array, Indices, Symbolic
+from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.dynamics.compartments import Transition
 from policyopt.problem.dynamics.next_generation import NextGeneration
 from policyopt.problem.graph import Graph
-from policyopt.problem.symbolic import column, dependence
+from policyopt.problem.symbolic import column, dependence, sparse_constant
 from policyopt.simulation.run import Run
 
 LEAST_LEVEL = 1e-45
@@ -29,7 +30,24 @@ def live_states(graph: Graph, needed: Symbolic) -> Indices:
     live[states.lags.states] = True
     while (more := (live @ changes @ touches[needed.numel() :] > 0) & ~live).any():
         live |= more
-    return np.flatnonzero(live & (changes.sum(axis=1) > 0))
+    live &= changes.sum(axis=1) > 0
+    return np.flatnonzero(live if graph.steep is None else live & ~_always_empty(graph, moves))
+
+
+def _always_empty(graph: Graph, moves: list[Transition]) -> Flags:
+    """The states that nobody can reach. Under a power below 1, rounding would seed an epidemic there."""
+    states = graph.states
+    empty = (graph.start == 0) & ~np.asarray(abs(states.moved).sum(axis=1) > 0)
+    changes = abs(states.stoichiometry(moves))
+    while True:
+        kept = sparse_constant(np.asarray(abs(states.readout) @ ~empty > 0, dtype=float)[:, None])
+        totals = ca.substitute(
+            column([move.total for move in moves]), states.signals, ca.densify(states.signals * kept)
+        )
+        reached = changes @ np.array([not total.is_zero() for total in totals.nonzeros()]) > 0
+        if not (empty & reached).any():
+            return np.asarray(empty)
+        empty &= ~reached
 
 
 def greatest(run: Run) -> Array:

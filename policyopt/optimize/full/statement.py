@@ -29,9 +29,9 @@ class Statement:
     def __init__(self, problem: Definition, usual: list[Run], every_state: bool = False) -> None:
         """The `usual` runs, no intervention first, show how large things can be."""
         self.problem = problem
-        epigraph = Epigraph(problem.parametric, {}) if every_state else epigraph_of(problem.parametric)
+        epigraph = Epigraph(problem.differentiable, {}) if every_state else epigraph_of(problem.differentiable)
         self.hinges = epigraph.hinges
-        self.graph = graph = epigraph.graph.bound() if self.hinges else problem.graph
+        self.graph = graph = problem.graph if epigraph.graph is problem.parametric else epigraph.graph.bound()
         self._usual = usual
         self.on_totals = [rule for rule in graph.constraints if rule.kind == Kind.TOTAL]
         totals = column([graph.objective, *(rule.excess for rule in self.on_totals)])

@@ -68,6 +68,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         scale, descent.multipliers / scale, descent.penalty * program.row_weights, descent.smoothing
     )
     trials: list[_Trial] = []
+    unfollowed = [descent.unfollowed]
 
     # L-BFGS-B's own work grows with the variables, and on a fine grid most never leave their bounds.
     loose = np.arange(program.size) if descent.loose is None else descent.loose
@@ -80,6 +81,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         at, gradient = evaluate(x, lagrangian)
         value = lagrangian.value(at)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
+            unfollowed.append(unfollowed[-1] if at.point.is_finite else x)
             wall = (trials[0].value if trials else 0.0) + 1e3  # from which the line search backs off
             return wall, np.zeros_like(y)
         trials.append(_Trial(at, value, gradient))
@@ -88,6 +90,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
     options = {"maxfun": EVALUATIONS, "maxcor": MEMORY, "ftol": 1e-9, "gtol": 1e-9}
     bounds = Bounds(lower * own, upper * own)
     outcome = minimize(merit, descent.here.x[loose] * own, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    descent = replace(descent, unfollowed=unfollowed[-1])
     if not trials:
         return replace(descent, estimate=math.inf, termination=Termination.NOT_FINITE, solver=NAME)
     lowest = min(trials, key=lambda trial: trial.value).at

@@ -42,6 +42,7 @@ class LocalOptions:
     iterations: int
     least_scale: float = 1.0  # an objective's scale is its own size, or at least this
     rival: float | None = None  # with an objective to race against, it goes only far enough to be ranked
+    confirms: bool = False  # it goes on until it can show that the point is stationary, even on a crease
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class Descent:
     scaling: Array | float = 1.0  # of each variable, to even out their effects
     loose: Indices | None = None  # the variables that the augmented Lagrangian method may move next, if not all
     starts: int = 1  # how many independent starts have merged into this one
+    unfollowed: Array | None = None  # the latest point that it tried, if any, at which the step gave no number
     origin: str = ""  # which start it is, for the log
 
     @classmethod

@@ -6,11 +6,12 @@ programs arrive in a dozen steps.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.integrators.mesh import FIRST_STEPS
+from policyopt.optimize.local.bundle import Bundle
 from policyopt.optimize.local.descent import Descent, LocalOptions, Termination
 from policyopt.optimize.local.simplex import Simplex
 from policyopt.optimize.settings import TOLERANCES
@@ -20,6 +21,8 @@ from policyopt.shooting.base import Evaluation, Point, Program, best_of
 NAME = "sequential linear programming"
 IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs
 FIRST_RADIUS, LEAST_RADIUS = 0.2, 1e-4
+CREASE_RADIUS = 0.01  # within which cutting planes may show that a point is stationary
+NULL_STEPS, MOST_NULL_STEPS = 20, 60  # in a row: that show a crease; and after which the trust region shrinks
 RANKED = 1e-4  # in a race, a step that gains less than this share of the objective ends the descent
 OUT_OF_REACH = 0.02  # and so does a pace that would leave it this far behind its rival
 MOST_CHARGE = 1e6
@@ -33,6 +36,28 @@ def slp(program: Program, descents: list[Descent], options: LocalOptions) -> lis
     """The descents after so many more linear programs."""
     with Simplex() as simplex:
         return [one if one.termination.is_final else _Walk(program, one, options, simplex).go() for one in descents]
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """A program's gradients at a point, for some of its rows."""
+
+    at: Evaluation
+    slope: Array  # of the objective
+    rows_slope: Array  # of all the rows, weighted by their multipliers
+    rows: Indices
+    jacobian: Array
+    free: Indices  # the variables that may move
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """The solution of one linear program."""
+
+    move: Array
+    change: float  # in the objective, plus the charge that is left
+    multipliers: Array
+    is_cut: bool  # a plane of the bundle holds it back
 
 
 class _Walk:
@@ -54,6 +79,7 @@ class _Walk:
         self.sizes = np.append(sizes, np.ones(program.size - len(sizes)))
         self.reach = np.ones(program.size)  # a variable that zigzags is given less of the radius
         self.sampled = SAMPLED_ROWS
+        self.bundle = Bundle(self.scale)
 
     def go(self) -> Descent:
         at = self._evaluate(self.descent.here.x)
@@ -85,6 +111,8 @@ class _Walk:
         )
 
     def _too_slow(self, estimates: list[float], violation: float, steps_left: int) -> Termination | None:
+        if self.options.confirms:
+            return None
         recent = estimates[-STALLED - 1 :]
         if len(recent) > STALLED and violation < 1e-5 and np.ptp(recent) < TOLERANCES.negligible * self.scale:
             return Termination.STALLED
@@ -101,6 +129,8 @@ class _Walk:
     def _evaluate(self, x: Array) -> Evaluation:
         at = self.program.evaluate(np.clip(x, self.program.lower, self.program.upper), self.descent.smoothing)
         self.best = best_of([self.best, at.point])
+        if not at.point.is_finite:
+            self.descent = replace(self.descent, unfollowed=at.point.x)
         return at
 
     def _merit(self, point: Point) -> float:
@@ -119,35 +149,58 @@ class _Walk:
             return Termination.NOT_FINITE
         free = self._free(here, slope, net_slope, jacobian[at.excess[rows] > 0])
 
+        model = _Model(at, slope, net_slope - slope, rows, jacobian, free)
+        null_steps = 0
         while self.radius >= LEAST_RADIUS:
-            offsets = at.excess[rows]
-            promised = 0.0
-            # The rows curve, so a step that fails is tried again with each row shifted by the error that it showed.
-            for attempt in range(3):
-                found = self._linear_program(here.x, slope, jacobian, offsets, free)
-                if found is None and attempt == 0:
-                    return Termination.LINEAR_PROGRAM_FAILED
-                if found is None:
-                    break
-                move, change, multipliers = found
-                if attempt == 0:
-                    promised = self.charge * here.violation - change
-                    self.multipliers = np.zeros(self.program.rows)
-                    self.multipliers[rows] = multipliers
-                    if promised < TOLERANCES.negligible * min(1.0, 10 * self.radius):
-                        return self._at_rest(at)
-                trial = self._evaluate(here.x + move)
-                gained = (self._merit(here) - self._merit(trial.point)) / promised
-                if gained > 0.1:
-                    self.radius = min(self.radius * (1.5 if gained > 0.4 else 1.0), 1.0)
+            step = self._linear_program(model, at.excess[rows])
+            if step is None:
+                return Termination.LINEAR_PROGRAM_FAILED
+            self.multipliers = np.zeros(self.program.rows)
+            self.multipliers[rows] = step.multipliers
+            promised = self.charge * here.violation - step.change
+            is_near = self.radius <= CREASE_RADIUS
+            is_on_a_crease = null_steps >= NULL_STEPS and here.violation <= TOLERANCES.violation
+            if is_on_a_crease and -step.change < TOLERANCES.on_a_crease * self.radius / CREASE_RADIUS:
+                return Termination.STATIONARY
+            full_radius = CREASE_RADIUS if self.options.confirms else FIRST_RADIUS / 2
+            if promised < TOLERANCES.negligible * min(1.0, self.radius / full_radius):
+                if is_near or not step.is_cut:
+                    return self._at_rest(at)
+            else:
+                trial, is_better = self._tried(model, step.move, promised)
+                if is_better:
                     return trial
-                if not trial.point.is_finite:
-                    break
-                if attempt == 0 and trial.point.violation > 1.5 * trial.excess[rows].max(initial=0) + 1e-6:
-                    self.sampled = min(2 * self.sampled, MOST_SAMPLED_ROWS)  # the step slipped between them
-                offsets = trial.excess[rows] - jacobian @ move
+                if self.options.confirms and trial.point.is_finite:
+                    self.bundle.add(trial, self.multipliers)
+                    null_steps += is_near
+                    if null_steps % MOST_NULL_STEPS:
+                        continue
             self.radius /= 2.5
         return Termination.TRUST_REGION_COLLAPSED
+
+    def _tried(self, model: _Model, move: Array, promised: float) -> tuple[Evaluation, bool]:
+        """Where a move leads, and whether that gains enough of what it promised.
+
+        The rows curve, so one that fails is tried again with each row shifted by the error that it showed.
+        """
+        here, rows = model.at.point, model.rows
+        for corrections in range(3):
+            trial = self._evaluate(here.x + move)
+            gained = (self._merit(here) - self._merit(trial.point)) / promised
+            if gained > 0.1:
+                self.radius = min(self.radius * (1.5 if gained > 0.4 else 1.0), 1.0)
+                return trial, True
+            if not trial.point.is_finite or not trial.point.violation or corrections == 2:
+                break
+            rise = (trial.point.objective - here.objective) / self.scale
+            if self.options.confirms and rise + self.multipliers @ (trial.excess - model.at.excess) > promised:
+                break  # the Lagrangian has risen, so the rows' curvature is not to blame
+            if not corrections and trial.point.violation > 1.5 * trial.excess[rows].max(initial=0) + 1e-6:
+                self.sampled = min(2 * self.sampled, MOST_SAMPLED_ROWS)  # the step slipped between them
+            if (step := self._linear_program(model, trial.excess[rows] - model.jacobian @ move)) is None:
+                break
+            move = step.move
+        return trial, False
 
     def _at_rest(self, at: Evaluation) -> Evaluation | Termination:
         """What it means that no step promises anything. A point outside the constraints is tried at a higher charge."""
@@ -180,18 +233,23 @@ class _Walk:
         wanted = summits | sample | holding | direct
         return np.flatnonzero((excess > -IN_SIGHT) & wanted | ((self.program.row_weights == 1) & (excess != -1)))
 
-    def _linear_program(
-        self, x: Array, slope: Array, jacobian: Array, offsets: Array, free: Indices
-    ) -> tuple[Array, float, Array] | None:
-        """The best move, the change in the objective plus the charge that is left after it, and the multipliers."""
-        limit = self.radius * self.reach * self.sizes
-        lower = np.maximum(self.program.lower - x, -limit)
-        upper = np.minimum(self.program.upper - x, limit)
-        matrix = np.column_stack([jacobian[:, free], -np.ones(len(offsets))])
-        bounds = np.append(lower[free], 0), np.append(upper[free], np.inf)
-        found = self.simplex.solve(np.append(slope[free], self.charge), matrix, -offsets, *bounds)
+    def _linear_program(self, model: _Model, offsets: Array) -> _Step | None:
+        """The best move within the trust region, where the rows now have these values. None if HiGHS fails."""
+        x, free = model.at.point.x, model.free
+        region = self.radius * self.reach * self.sizes
+        lower = np.maximum(self.program.lower - x, -region)[free]
+        upper = np.minimum(self.program.upper - x, region)[free]
+        slopes, errors = self.bundle.near(model.at, region, model.rows_slope)
+        # After the moves come the greatest excess, and how far the highest plane lies above this point's own.
+        matrix = np.zeros((len(offsets) + len(errors), len(free) + 2))
+        matrix[:, :-2] = np.vstack([model.jacobian, slopes - model.slope])[:, free]
+        matrix[: len(offsets), -2] = matrix[len(offsets) :, -1] = -1
+        costs = np.append(model.slope[free], [self.charge, 1])
+        bounds = np.append(lower, [0, 0]), np.append(upper, [np.inf, np.inf])
+        found = self.simplex.solve(costs, matrix, np.append(-offsets, errors), *bounds)
         if found is None:
             return None
         move = np.zeros(len(x))
-        move[free] = found.x[:-1]
-        return move, found.objective, found.multipliers
+        move[free] = found.x[:-2]
+        of_rows, of_planes = np.split(found.multipliers, [len(offsets)])
+        return _Step(move, found.objective, of_rows, bool(of_planes.any()))

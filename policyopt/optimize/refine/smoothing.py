@@ -69,10 +69,8 @@ def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOp
         iterations = found.iterations
     steps = CONFIRMING_STEPS * (3 if is_too_wide or not has_jumps else 1)
     warm = Descent.warm(program.point(x), descent.multipliers, descent.smoothing)
-    (found,) = slp(program, [warm], LocalOptions(steps, runner.least_scale))
+    (found,) = slp(program, [warm], LocalOptions(steps, runner.least_scale, confirms=True))
     runner.offer(program, [found.best])
-    if found.termination.is_final and found.here.violation <= TOLERANCES.violation:
-        found = replace(found, termination=Termination.STATIONARY)
     found = replace(found, iterations=iterations)
     if not shares_jumps(program, found.here.x):
         return replace(start, descent=found)

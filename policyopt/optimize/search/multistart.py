@@ -34,6 +34,7 @@ class Search:
     tried: int
     independent: int  # of those, the starts that owe nothing to another
     least_scale: float  # a size that no objective's scale is taken to be under
+    unfollowed: list[Array]  # some of the decisions under which the step gave no number
 
     def starts_at(self, objective: float, within: float = TOLERANCES.same_value) -> int:
         """How many independent starts ended at this value, to that share."""
@@ -81,9 +82,11 @@ class _Multistart:
         self.dropped: list[Descent] = []
         self.is_over = False  # the finalists need no more work
         self._outlines: dict[bytes, Array] = {}
+        self._unfollowed: dict[bytes, Array] = {}
 
     def so_far(self, field: list[Descent]) -> Search:
-        return Search(field, self.dropped, self.tried, self.independent, self.runner.least_scale)
+        unfollowed = [z[: self.program.controls.size] for z in self._unfollowed.values()]
+        return Search(field, self.dropped, self.tried, self.independent, self.runner.least_scale, unfollowed)
 
     def finalists(self) -> list[Descent]:
         """The best few descents, which have yet to be finished."""
@@ -127,6 +130,7 @@ class _Multistart:
 
     def merged(self, field: list[Descent]) -> list[Descent]:
         """The most promising first, with descents that have met merged into one."""
+        self._unfollowed |= {one.unfollowed.tobytes(): one.unfollowed for one in field if one.unfollowed is not None}
         kept: list[Descent] = []
         for descent in ranked(field):
             twin = next((index for index, other in enumerate(kept) if self._have_met(descent, other)), None)
@@ -152,6 +156,7 @@ class _Multistart:
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)
         self.runner.offer(program, [*points, *plain])
         self.runner.offer(program, [*given, *guides])
+        self._unfollowed = {one.x.tobytes(): one.x for one in (*given, *plain, *guides, *points) if not one.is_finite}
         sizes = [abs(point.objective) for point in (*points, *plain) if point.is_finite]
         least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
         self.runner = replace(self.runner, least_scale=least_scale)

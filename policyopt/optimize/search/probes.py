@@ -1,13 +1,23 @@
 """A few policies on which a mesh is tried before it is trusted."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
-from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, Refined, make_mesh, refine
+from policyopt.integrators.mesh import (
+    HALVINGS_BEFORE_STIFF,
+    MAX_STEPS,
+    RESIDUAL_TOLERANCE,
+    UNSTABLE,
+    Mesh,
+    Refined,
+    make_mesh,
+    refine,
+)
 from policyopt.integrators.rollout import Options
-from policyopt.optimize.search.starts import random_start
+from policyopt.optimize.search.starts import plain_starts, random_start
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
@@ -16,6 +26,7 @@ from policyopt.shooting.problem import CompiledProblem
 
 T = TypeVar("T")
 RANDOM_PROBES = 3
+log = logging.getLogger(__name__)
 
 
 def probes(controls: Controls, seed: int) -> Array:
@@ -35,6 +46,7 @@ def accurate_on_probes(
 ) -> Refined[T]:
     """What is built on a mesh whose steps solve their own equations, for no intervention and for most policies.
 
+    If the step blows up under another of them, or at a bound, the stiff integrator is taken if that does better.
     `residuals` gives that of each row of decisions, in its last axis. Any other axis is for sets of parameters.
     """
     z = probes(controls, seed)
@@ -43,7 +55,16 @@ def accurate_on_probes(
         found = residuals(built, z)  # one of them may be a policy under which no step is short enough
         return bool(np.maximum(found[..., 0], np.sort(found)[..., -2]).max() <= tolerance)
 
-    return refine(mesh, build, accurate, most_steps)
+    def unstable(built: T) -> int:
+        return int(np.count_nonzero(residuals(built, np.vstack([z, *plain_starts(controls)[1:]])) > UNSTABLE))
+
+    found = refine(mesh, build, accurate, most_steps, may_be_stiff=True)
+    if (stable := mesh.stabilised()) and not found.mesh.stiff and (count := unstable(found.built)):
+        other = refine(stable, build, accurate, found.mesh.steps * 2**HALVINGS_BEFORE_STIFF)
+        if other.accurate and unstable(other.built) < count:
+            found = other
+    log.info("The mesh has %d steps%s", found.mesh.steps, ", and the equations are stiff" if found.mesh.stiff else "")
+    return found
 
 
 def policy_simulator(problem: Definition, totals: Sequence[Symbolic]) -> CompiledProblem:

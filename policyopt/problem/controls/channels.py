@@ -42,6 +42,12 @@ class Channel:
         return self.bounds.clip(self.normal)
 
     @property
+    def has_any_path(self) -> bool:
+        """Whether it may follow any path between its bounds."""
+        free = self.free
+        return bool(free and free.refines and free.linear and not (free.tethered or free.leading))
+
+    @property
     def column(self) -> str:
         return f"{self.control}[{self.band}]" if self.band else self.control
 

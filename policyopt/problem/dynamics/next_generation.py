@@ -31,9 +31,10 @@ class NextGeneration(Transmission):
         """For each row, the spectral radius of the next-generation matrix. It is infinite where nobody recovers."""
         arguments = [members @ self.graph.states.readout.T, inputs, times, np.zeros_like(times)]
         size = 1 + MOST_NUMBERS // (self.linearised.direction.numel() * len(self.linearised.entry) or 1)
-        parts = [
-            self._radii([rows[first : first + size] for rows in arguments]) for first in range(0, len(times), size)
-        ]
+        with np.errstate(invalid="ignore", over="ignore"):  # a power below 1 has no slope where nobody is infected
+            parts = [
+                self._radii([rows[first : first + size] for rows in arguments]) for first in range(0, len(times), size)
+            ]
         numbers = np.concatenate([np.empty(0), *parts])
         return np.where(numbers > 1e20, np.inf, numbers)
 

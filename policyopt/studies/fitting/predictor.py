@@ -117,7 +117,7 @@ class Predictor:
         parameters = problem.parametric.parameters
         resolve = Resolver(parameters, parameters.places_of(self._sizes))
         mesh = mesh_for(problem, self._series, self._halvings)
-        graph, controls = problem.parametric, problem.controls.following(problem.controls.fixed())
+        graph, controls = problem.differentiable, problem.controls.following(problem.controls.fixed())
         pairs = zip(graph.observed, self._series, strict=True)
         curves = [Curve(observed.value, series.sample_times, observed.summed) for observed, series in pairs]
         options = Options(opened=resolve.places, tangent=True)

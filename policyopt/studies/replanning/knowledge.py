@@ -104,7 +104,7 @@ def knowledge_of(
         controls = controls.reshaped(lambda one: None if one.shape.size else Given(done.path(one.column)))
         times.append(done.turns())
     drawn = {} if past is None else drawn_quantities(problem.parametric)
-    graph = problem.parametric
+    graph = problem.differentiable
     pairs = zip(graph.observed, series, strict=True)
     curves = [Curve(observed.value, one.sample_times, observed.summed) for observed, one in pairs]
     curves += [Curve(quantity) for quantity in drawn.values()]

@@ -23,6 +23,7 @@ from policyopt.optimize.local.descent import Descent
 from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
 from policyopt.optimize.method import Method
 from policyopt.optimize.optimiser import Optimiser
+from policyopt.optimize.search.challengers import unbeaten
 from policyopt.optimize.settings import STARTS_IF_VAST, SearchSettings
 from policyopt.optimize.solve import INTERRUPTED, checked_baseline, status_of
 from policyopt.optimize.subject import Subject
@@ -107,7 +108,7 @@ def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> So
         built = condensed.compiled(subject, plan.seed, with_draft=settings.starts > 1)
         result = condensed.searched(built, [usual], settings, plan.seed, runner)
         if chance == 1:
-            return condensed.concluded(result, runner)
+            return _challenged(result.built, condensed.concluded(result, runner), runner)
         runner = replace(runner, least_scale=result.search.least_scale)
         program, best = result.built.program, result.search.finalists[0]
         assert isinstance(program, ScenarioProgram)
@@ -123,8 +124,20 @@ def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> So
             shares = [-margins / subject.scales.constraints[name] for name, margins in stress.totals["margins"].items()]
             subject.add(_worth_adding(samples, np.max(shares, axis=0), chance))
             program, best = _adjusted(subject.program(program.mesh), best, runner)
-        solved = condensed.finished(condensed.Compiled(subject, program), [best], runner)
-    return replace(solved, method=solved.method.after(result.method))
+        built = condensed.Compiled(subject, program)
+        solved = condensed.finished(built, [best], runner)
+        return _challenged(built, replace(solved, method=solved.method.after(result.method)), runner)
+
+
+def _challenged(built: condensed.Compiled, solved: Solved, runner: Runner) -> Solved:
+    def simulated(policy: Policy, rtol: float) -> Run:
+        return built.subject.simulated(policy, rtol)[0]
+
+    runner.progress("trying challengers")
+    found = unbeaten(
+        built.subject.problem, solved, simulated, partial(condensed.finished_from, built, runner=runner), {}
+    )
+    return replace(found, method=found.method.after(solved.method))
 
 
 def _adjusted(program: ScenarioProgram, best: Descent, runner: Runner) -> tuple[ScenarioProgram, Descent]:
@@ -224,7 +237,7 @@ class _Scenarios(Subject):
             if key not in self._built:  # a scenario's delays and pulses have a mesh of their own
                 own = make_mesh(problem, self.controls, mesh.halvings).as_stable_as(mesh)
                 self._built[key] = ShootingProgram.of(
-                    problem.parametric, self.controls, own, self.scales, Options(integrator)
+                    problem.differentiable, self.controls, own, self.scales, Options(integrator)
                 )
             built = self._built[key]
             each.append(built if built.controls is self.controls else built.with_controls(self.controls))

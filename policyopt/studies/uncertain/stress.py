@@ -156,6 +156,7 @@ class Stresser:
                 graph, controls, mesh, Options(opened=opened.resolve.places), _totals(graph), curves
             ),
             lambda compiled: simulate_batch(compiled, opened=extremes).residual.max() <= RESIDUAL_TOLERANCE,
+            may_be_stiff=True,
         ).built
 
     def _spot_check(self, samples: Array, found: _SampleResults) -> float:

@@ -1,0 +1,122 @@
+"""The flows of a step at its nodes, for an integrator to solve for."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from policyopt.integrators.linear import Equations
+from policyopt.problem.arrays import Symbolic
+from policyopt.problem.expressions.replay import entries
+from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import column
+
+
+class StepFlows:
+    """The `Flows` of one step."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        equations: Equations,
+        nodes: int,
+        signals: Callable[[int, list[Symbolic]], Symbolic],
+        at_node: Callable[[Symbolic], Callable[[int, Symbolic], Symbolic]],
+    ) -> None:
+        """`signals` gives those at a node, from all the nodes' flows. `at_node` makes a function of them."""
+        self._graph = graph
+        self._equations = equations
+        self._signals = signals
+        self._at_node = at_node
+        self._flows = at_node(equations.f)
+        self._nodes = nodes
+
+    def __call__(self, node: int, f: list[Symbolic]) -> Symbolic:
+        unknown = [ca.SX.zeros(self._equations.f.numel())] * self._nodes
+        return self._flows(node, self._signals(node, f or unknown))
+
+    def implicitly(self, f: list[Symbolic]) -> list[Symbolic]:
+        symbols, swept = self._sweep
+        return list(ca.substitute(swept, symbols, f))
+
+    def from_the_negative(self, f: Symbolic, signals: Symbolic) -> Symbolic:
+        """The size of the flows out of compartments that the step has made negative, though the equations cannot."""
+        states = self._graph.states.signals
+        own = [(j, source) for j, source in enumerate(self._equations.sources) if source is not None]
+        risky = {source for _, source in own}
+        for move in self._graph.transitions:
+            if move.source in risky and _rate_of(move.total, states[move.source]) is None:
+                risky.remove(move.source)
+        risky -= {move.source for event in self._graph.events if not event.is_share for move in event.moves}
+        return ca.sum1(column([ca.fabs(f[j]) * (signals[source] < 0) for j, source in own if source in risky]))
+
+    @cached_property
+    def _sweep(self) -> tuple[list[Symbolic], list[Symbolic]]:
+        """Symbols for the flows at each node, and those flows after one sweep.
+
+        Each flow is taken as `rest + rate * x`, where x is the state that it drains, and the rest and the rate are
+        those before the sweep. The flows that drain one state then give a small linear system in its values.
+        """
+        states, width = self._graph.states, self._equations.f.numel()
+        f = [ca.SX.sym("f", width) for _ in range(self._nodes)]
+        drained, rests, rates = self._linearised()
+        parts = self._at_node(column([*rests, *rates]))
+        may_be_negative = np.isin(np.arange(states.signals.numel()), np.concatenate([[], *states.own.values()]))
+        signals = [self._signals(node, f) for node in range(self._nodes)]
+        found = [parts(node, own * ca.logic_or(own >= 0, ca.DM(may_be_negative))) for node, own in enumerate(signals)]
+        rest, rate = ca.vertsplit(ca.horzcat(*found), [0, width, 2 * width])
+        unknown = ca.horzcat(*f)
+        swept = ca.SX(unknown)
+        for j in (j for j in range(width) if drained[j] is None):
+            swept[j, :] = rest[j, :]
+        for state in sorted({state for state in drained if state is not None}):  # each sees the flows before it anew
+            own = [j for j in range(width) if drained[j] == state]
+            effects = ca.jacobian(column([one[state] for one in signals]), ca.vec(unknown))
+            swept[own, :] = rest[own, :]
+            values = column([one[state] for one in signals]) + ca.mtimes(effects, ca.vec(swept - unknown))
+            matrix = ca.SX.eye(self._nodes)
+            for j in own:
+                matrix -= ca.mtimes(effects[:, j::width], ca.diag(rate[j, :].T))
+            solved = ca.solve(matrix, values)
+            for j in own:
+                swept[j, :] += rate[j, :] * solved.T
+        return f, list(ca.horzsplit(swept))
+
+    def _linearised(self) -> tuple[list[int | None], list[Symbolic], list[Symbolic]]:
+        """For each flow: the state that it drains, if it depends on that, and its `rest` and its `rate`."""
+        signals, equations = self._graph.states.signals, self._equations
+        own_states = set(np.concatenate([[], *self._graph.states.own.values()]).astype(int).tolist())
+        drained: list[int | None] = []
+        rests, rates = [], []
+        for flow, source, target in zip(entries(equations.f), equations.sources, equations.targets, strict=True):
+            state = source if source is not None or target not in own_states else target
+            if state is None or not ca.depends_on(flow, signals[state]):
+                state, rest, rate = None, flow, ca.SX(0)
+            elif source is not None and (factor := _rate_of(flow, signals[state])) is not None:
+                rest, rate = ca.SX(0), factor
+            else:  # its tangent, wherever that damps the state
+                slope = ca.gradient(flow, signals[state])
+                rate = slope * (slope > 0 if source is not None else slope < 0)
+                rest = flow - rate * signals[state]
+            drained.append(state)
+            rests.append(rest)
+            rates.append(rate)
+        return drained, rests, rates
+
+
+def _rate_of(product: Symbolic, members: Symbolic) -> Symbolic | None:
+    """A product without one factor, which is a symbol. None if it has no such factor."""
+    if product.is_symbolic():
+        return ca.SX(1) if product.element_hash() == members.element_hash() else None
+    operands = [product.dep(k) for k in range(product.n_dep())]
+    if product.is_op(ca.OP_SQ):
+        operands *= 2
+    if product.is_op(ca.OP_MUL) or product.is_op(ca.OP_SQ):
+        for own, other in (operands, operands[::-1]):
+            if (rate := _rate_of(own, members)) is not None:
+                return rate * other
+    is_scaled = product.is_op(ca.OP_DIV) or product.is_op(ca.OP_TWICE)
+    if is_scaled and (rate := _rate_of(operands[0], members)) is not None:
+        return rate / operands[1] if len(operands) > 1 else 2 * rate
+    return None
