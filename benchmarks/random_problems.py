@@ -105,7 +105,7 @@ def slopes_of(number: int, case: Case, result: policyopt.Result) -> list[str]:
     return verdicts
 
 
-def attempt(times: int, number: int) -> Judged:
+def attempt(times: int, number: int, slopes: bool = False) -> Judged:
     warnings.simplefilter("error", RuntimeWarning)  # none of NumPy's may reach a user
     case, began = draw(number), time.monotonic()
     try:
@@ -119,8 +119,9 @@ def attempt(times: int, number: int) -> Judged:
     judged = Judged(f"called verified wrongly ({', '.join(wrong)})" if wrong else result.status, seconds)
     if result.status == "optimal":
         judged.beaten_by = beaten_by(number, case, result)
-    if times:
+    if times or slopes:
         judged.slopes = slopes_of(number, case, result)
+    if times:
         judged.above_best = result.objective / best_otherwise(case, times) - 1 if result.objective else 0.0
     if judged.verdict != "optimal" or seconds > 20 or judged.beaten_by > BEATEN or judged.above_best > 1e-3:
         print(f"{number}, {KINDS[number % len(KINDS)]}: {judged}: {result.summary['reason']} {case}", flush=True)

@@ -108,3 +108,25 @@ def test_a_review_whose_solve_fails_keeps_the_last_plan_and_is_counted(monkeypat
     assert row["failed_reviews"] == result.summary["failed_reviews"] > 0
     assert row["objective"] == pytest.approx(Controller(problem).first.plan.foreseen[0], rel=1e-3)
     assert "failed-reviews" in [warning["code"] for warning in result.warnings]
+
+
+@pytest.mark.parametrize("effort", ["integral(sqrt(u))", "integral(u**0.8)"])
+def test_a_cost_that_is_infinitely_steep_at_no_measures_can_be_planned_again(effort):
+    _, run = levels_in(0.58, costs={"effort": effort})
+    assert run.margins["cap"].margin > -0.05 * 0.12
+
+
+def test_an_empty_group_under_a_power_below_one_changes_no_plan():
+    def effort(seeds):
+        flows = [{"from": "S", "to": "I", "rate": "(1 - u) * beta * I**0.97"}, {"from": "I", "to": "R", "rate": 0.2}]
+        tables = {
+            "groups": {"place": ["a", "b"]},
+            "parameters": {"beta": 0.5, "seed": seeds},
+            "model": {"compartments": {"S": "1 - seed", "I": "seed", "R": 0}, "flows": flows},
+            "replan": watching(**CASES | {"expression": "1e4 * sum(outflow(S))"}),
+        }
+        course, run = Controller(written(**tables)).run(0.55)
+        assert course.failures == 0
+        return run.objective
+
+    assert effort([0.002, 0]) == pytest.approx(effort([0.002, 0.002]), rel=0.1)

@@ -16,7 +16,7 @@ ROUNDS = 4
 FEW_ITERATIONS = 50
 """Once there is an optimum, sharper corners only trim it, and are not worth a long struggle. Nor are jumps."""
 WORK_FOR_JUMPS = WORK / 40
-WORK_FOR_HESSIAN = WORK / 4
+WORK_FOR_HESSIAN = WORK / 16  # IPOPT needs a dozen or so
 CONFIRMING_STEPS = 40
 COSTLY = 1e6  # operations in one evaluation. Where IPOPT struggles on such a program, linear programs take over
 log = logging.getLogger(__name__)
