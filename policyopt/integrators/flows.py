@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.integrators.linear import Equations
-from policyopt.problem.arrays import Symbolic
+from policyopt.problem.arrays import Flags, Symbolic
 from policyopt.problem.expressions.replay import entries
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
@@ -42,14 +42,22 @@ class StepFlows:
 
     def from_the_negative(self, f: Symbolic, signals: Symbolic) -> Symbolic:
         """The size of the flows out of compartments that the step has made negative, though the equations cannot."""
-        states = self._graph.states.signals
         own = [(j, source) for j, source in enumerate(self._equations.sources) if source is not None]
-        risky = {source for _, source in own}
-        for move in self._graph.transitions:
-            if move.source in risky and _rate_of(move.total, states[move.source]) is None:
-                risky.remove(move.source)
-        risky -= {move.source for event in self._graph.events if not event.is_share for move in event.moves}
-        return ca.sum1(column([ca.fabs(f[j]) * (signals[source] < 0) for j, source in own if source in risky]))
+        return ca.sum1(column([ca.fabs(f[j]) * (signals[source] < 0) for j, source in own if not self._signed[source]]))
+
+    @cached_property
+    def _signed(self) -> Flags:
+        """The signals that the equations themselves may make negative."""
+        graph, states = self._graph, self._graph.states
+        signed = np.zeros(states.size, dtype=bool)
+        signed[np.concatenate([[], *states.own.values()]).astype(int)] = True
+        for move in graph.transitions:
+            state = move.target if move.source is None else move.source  # an arrival's total may have either sign
+            if state is not None and _rate_of(move.total, states.signals[state]) is None:
+                signed[state] = True
+        taken = [move.source for event in graph.events if not event.is_share for move in event.moves]
+        signed[[source for source in taken if source is not None]] = True
+        return np.asarray(abs(states.readout) @ signed > 0)
 
     @cached_property
     def _sweep(self) -> tuple[list[Symbolic], list[Symbolic]]:
@@ -58,13 +66,12 @@ class StepFlows:
         Each flow is taken as `rest + rate * x`, where x is the state that it drains, and the rest and the rate are
         those before the sweep. The flows that drain one state then give a small linear system in its values.
         """
-        states, width = self._graph.states, self._equations.f.numel()
+        width = self._equations.f.numel()
         f = [ca.SX.sym("f", width) for _ in range(self._nodes)]
         drained, rests, rates = self._linearised()
         parts = self._at_node(column([*rests, *rates]))
-        may_be_negative = np.isin(np.arange(states.signals.numel()), np.concatenate([[], *states.own.values()]))
         signals = [self._signals(node, f) for node in range(self._nodes)]
-        found = [parts(node, own * ca.logic_or(own >= 0, ca.DM(may_be_negative))) for node, own in enumerate(signals)]
+        found = [parts(node, own * ca.logic_or(own >= 0, ca.DM(self._signed))) for node, own in enumerate(signals)]
         rest, rate = ca.vertsplit(ca.horzcat(*found), [0, width, 2 * width])
         unknown = ca.horzcat(*f)
         swept = ca.SX(unknown)

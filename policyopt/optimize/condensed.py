@@ -33,13 +33,14 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.graph import Graph
 from policyopt.progress import Staged
-from policyopt.shooting.base import Program
+from policyopt.shooting.base import Point, Program
 from policyopt.shooting.program import ShootingProgram
 from policyopt.simulation.run import Run
 
 SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 7_000, 100
 DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
 MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searches on a more stable step
+FAR_OUTSIDE = 1.0  # a violation: twice the bound
 FEWEST_FOR_GUIDES = 8  # starts, besides the given ones
 log = logging.getLogger(__name__)
 
@@ -108,8 +109,19 @@ def _on_probes(
         points = [built.program.completed(own) for own in z]
         return np.array([one.residual for one in built.program.evaluate_all(points, 0.0, on_peaks=True)])
 
+    def matters(built: Compiled, z: Array) -> bool:
+        return _any_within_reach(built.program.points(list(z)))
+
     mesh = make_mesh(subject.problem, subject.controls)
-    return accurate_on_probes(mesh, subject.controls, seed, build, residuals, tolerance, most_steps)
+    return accurate_on_probes(mesh, subject.controls, seed, build, residuals, tolerance, most_steps, matters)
+
+
+def _any_within_reach(points: list[Point]) -> bool:
+    """Whether a stable step shows that some policies are worth its cost: they do not break a constraint by far."""
+    if any(point.is_finite and point.violation <= FAR_OUTSIDE for point in points):
+        return True
+    log.info("Policies that need a more stable step break a constraint by far, or have no value on that one either")
+    return False
 
 
 def resembles(draft: Program, program: Program, z: Array) -> bool:
@@ -136,8 +148,7 @@ def searched(
         if (other := mesh.stabilised() or mesh.halved()) is None:
             break
         program = built.subject.program(other)
-        if not any(point.is_finite for point in program.points(unfollowed)):
-            log.info("Nor does a more stable step, so the simulator will try some of them")
+        if not _any_within_reach(program.points(unfollowed)):
             break
         log.info("The stiff integrator, on %d steps, follows them. The search starts again with it", other.steps)
         built = Compiled(built.subject, program)

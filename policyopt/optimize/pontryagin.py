@@ -23,6 +23,7 @@ from policyopt.simulation.run import Run
 
 LEVELS = 5  # that are tried from one of a control's bounds to the other, besides a small step each way
 SMALL_STEP = 0.02
+ON_A_BOUND = 1e-4
 NEARLY = 0.05  # a parabola
 MIDDLES = slice(1, None, 3)  # of each three points of the quadrature
 CELLS = 400  # over each of which a change is held
@@ -50,7 +51,7 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
             continue
         own = sample(run.policy.path(channel.column), times)
         trials = _trials(channel, own)
-        changes = slopes[:, place] * (trials - own)
+        changes = linear = slopes[:, place] * (trials - own)
         if adjoint.curved[place]:
             at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
             hamiltonian = partial(adjoint.hamiltonian, place, rows=MIDDLES)
@@ -58,6 +59,10 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
         if not np.isfinite(changes).all():
             unchecked.append(channel.column)
             continue
+        if adjoint.is_limited and channel.has_any_path:
+            # Along a limit, the true multipliers are those that leave no slope. The optimiser's do so only on average.
+            room = np.minimum(own - channel.bounds.low, channel.bounds.high - own)
+            changes = np.where(room > ON_A_BOUND * channel.span, np.maximum(changes, changes - linear), changes)
         moved = np.array([cells.mean(levels - own) for levels in trials])
         by_cell = np.array([cells.integral(change) for change in changes]) + cells.impulses[:, place] * moved
         gains = np.maximum(-by_cell.min(axis=0), 0)

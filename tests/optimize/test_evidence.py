@@ -10,6 +10,7 @@ import pytest
 from examples import ROOT, sir, solved, used_between
 
 import policyopt
+from policyopt.integrators.mesh import make_mesh
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import Termination
 from policyopt.optimize.local.simplex import Simplex
@@ -17,6 +18,7 @@ from policyopt.optimize.method import Method
 from policyopt.optimize.refine import smoothing
 from policyopt.optimize.search.challengers import challengers, unbeaten
 from policyopt.optimize.solve import status_of
+from policyopt.optimize.subject import Subject
 from policyopt.optimize.verify import Solved, Verdict
 from policyopt.progress import Progress
 from policyopt.simulation.run import simulate
@@ -60,6 +62,17 @@ def test_policies_that_make_the_equations_stiff_are_followed(name, monkeypatch):
     assert (result.status, result.objective) == ("optimal", pytest.approx(90.12e9, rel=1e-3))
     assert used_between(result, "dose", 0.5) == pytest.approx((93.4, 218.4), abs=1)
     assert min(best for best in shown if best is not None) > 0.99 * result.objective
+
+
+def test_the_stiff_step_lets_a_compartment_turn_negative_where_the_equations_do():
+    model = policyopt.Model(horizon=10)
+    balance, u = model.compartment("balance", 1), model.control("u", min=0, max=1, normal=0, every=10)
+    model.flow(None, balance, total=-u * (2 + balance**2 / 1e9) - balance)
+    model.minimize("final(balance)")
+    problem = policyopt.load(model)._definition
+    subject = Subject(problem, simulate(problem, problem.controls.no_intervention()), Progress(False))
+    program = subject.program(make_mesh(problem, problem.controls).stabilised())
+    assert program.point(np.ones(problem.controls.size)).objective == pytest.approx(3 * math.exp(-10) - 2, rel=1e-6)
 
 
 def claimed_optimal(problem, z):

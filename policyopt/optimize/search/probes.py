@@ -18,7 +18,7 @@ from policyopt.integrators.mesh import (
 )
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.search.starts import plain_starts, random_start
-from policyopt.problem.arrays import Array, Symbolic
+from policyopt.problem.arrays import Array, Flags, Symbolic
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
 from policyopt.shooting.batch import simulate_batch
@@ -43,10 +43,12 @@ def accurate_on_probes(
     residuals: Callable[[T, Array], Array],
     tolerance: float = RESIDUAL_TOLERANCE,
     most_steps: int = MAX_STEPS,
+    matters: Callable[[T, Array], bool] = lambda *_: True,
 ) -> Refined[T]:
     """What is built on a mesh whose steps solve their own equations, for no intervention and for most policies.
 
-    If the step blows up under another of them, or at a bound, the stiff integrator is taken if that does better.
+    If the step blows up under another of them, or at a bound, the stiff integrator is taken if that follows it,
+    and shows that it `matters`.
     `residuals` gives that of each row of decisions, in its last axis. Any other axis is for sets of parameters.
     """
     z = probes(controls, seed)
@@ -55,13 +57,15 @@ def accurate_on_probes(
         found = residuals(built, z)  # one of them may be a policy under which no step is short enough
         return bool(np.maximum(found[..., 0], np.sort(found)[..., -2]).max() <= tolerance)
 
-    def unstable(built: T) -> int:
-        return int(np.count_nonzero(residuals(built, np.vstack([z, *plain_starts(controls)[1:]])) > UNSTABLE))
+    def is_followed(built: T) -> Flags:
+        return np.asarray(residuals(built, with_bounds) <= UNSTABLE)
 
+    with_bounds = np.vstack([z, *plain_starts(controls)[1:]])
     found = refine(mesh, build, accurate, most_steps, may_be_stiff=True)
-    if (stable := mesh.stabilised()) and not found.mesh.stiff and (count := unstable(found.built)):
+    if (stable := mesh.stabilised()) and not found.mesh.stiff and not (followed := is_followed(found.built)).all():
         other = refine(stable, build, accurate, found.mesh.steps * 2**HALVINGS_BEFORE_STIFF)
-        if other.accurate and unstable(other.built) < count:
+        gained = (is_followed(other.built) & ~followed).reshape(-1, len(with_bounds)).any(axis=0)
+        if other.accurate and gained.any() and matters(other.built, with_bounds[gained]):
             found = other
     log.info("The mesh has %d steps%s", found.mesh.steps, ", and the equations are stiff" if found.mesh.stiff else "")
     return found
