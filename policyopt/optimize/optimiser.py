@@ -93,7 +93,7 @@ class Optimiser:
                 solved = by_standing([solved, second], self.baseline)[0]
         self.method = solved.method
         is_needless = self._to_beat is not None and solved.objective >= self._to_beat
-        return solved if is_needless else self.challenged(solved, self._unfollowed)
+        return solved if is_needless else self.challenged(solved, self._unfollowed | self._met_on_the_way(solved))
 
     def challenged(self, solved: Solved, others: Mapping[str, Candidate]) -> Solved:
         """Once it is solved: an answer that neither the plain challengers nor these others beat."""
@@ -217,6 +217,13 @@ class Optimiser:
         best = self._attempts.best_of(starts)
         solved = self._attempts.no_worse_than_shown(best.solved, self._runner.incumbent.candidate)
         return replace(solved, method=replace(solved.method.after(self.method), starts_at_best=best.start.starts))
+
+    def _met_on_the_way(self, solved: Solved) -> dict[str, Candidate]:
+        """The search's own best policy, as a challenger, if it promises more than the full form made of it."""
+        met = self._runner.incumbent.candidate
+        ceiling = solved.objective - TOLERANCES.improvement * abs(solved.objective)
+        is_rival = solved.method.form == "full" and met is not None and met.feasible and met.objective < ceiling
+        return {"The best policy of the search": met} if met and is_rival else {}
 
     def _is_doubtful(self, solved: Solved) -> bool:
         """Whether the full form has no optimum where there may be one, or has slipped from the best start's basin."""
