@@ -150,7 +150,7 @@ def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, floa
 
     y, peak, floors = [1 - case.seed, 0, case.seed, 0, 0, 0], case.seed, [1e-14, 1e-60, 1e-60, 1e-14, 1e-14, 1e-20]
     for (begin, end), (first, last) in zip(pairwise(times), pairwise(levels), strict=True):
-        if end > begin:
+        if end - begin > 1e-9:  # or it is a jump
             line = (begin, first, (last - first) / (end - begin))
             path = solve_ivp(
                 change,
@@ -164,6 +164,8 @@ def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, floa
                 first_step=(end - begin) / 100,
                 max_step=0.5 if case.soft_price else np.inf,
             )
+            if not path.success:
+                raise ArithmeticError(f"The judge failed from {begin} to {end}: {path.message} {case}")
             y, peak = path.y[:, -1], max(peak, path.sol(np.linspace(begin, end, 5 + int(20 * (end - begin))))[2].max())
     return {"cap": y[4], "budget": y[5], "peak": peak}
 
