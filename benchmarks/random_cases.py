@@ -135,10 +135,11 @@ def model_of(case: Case) -> Model:
 def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, float]:
     """The effort, infections and peak of a policy, in shares, by a Runge-Kutta method: Radau's, if it is stiff."""
 
-    def change(t: float, y: list[float], begin: float, level: float, slope: float) -> list[float]:
+    def change(since: float, y: list[float], begin: float, level: float, slope: float) -> list[float]:
+        """Time counts from each piece's beginning, where a stage that refills needs very short steps."""
         s, e, i, r, *_ = y
-        u = max(level + slope * (t - begin), 0)
-        r0 = case.r0 * (1 + case.season * math.cos(2 * math.pi * t / 365))
+        u = max(level + slope * since, 0)
+        r0 = case.r0 * (1 + case.season * math.cos(2 * math.pi * (begin + since) / 365))
         new = (1 - u) * r0 / case.infectious * s * max(i, 0) ** case.mixing
         recovering = i / case.infectious + u * case.treatment * i / (SCARCE + abs(i))
         cost = u**case.power - case.fatigue * u**2
@@ -154,7 +155,7 @@ def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, floa
             line = (begin, first, (last - first) / (end - begin))
             path = solve_ivp(
                 change,
-                (begin, end),
+                (0, end - begin),
                 y,
                 "Radau" if case.fast or case.treatment else "DOP853",
                 args=line,
@@ -166,7 +167,8 @@ def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, floa
             )
             if not path.success:
                 raise ArithmeticError(f"The judge failed from {begin} to {end}: {path.message} {case}")
-            y, peak = path.y[:, -1], max(peak, path.sol(np.linspace(begin, end, 5 + int(20 * (end - begin))))[2].max())
+            y = path.y[:, -1]
+            peak = max(peak, path.sol(np.linspace(0, end - begin, 5 + int(20 * (end - begin))))[2].max())
     return {"cap": y[4], "budget": y[5], "peak": peak}
 
 

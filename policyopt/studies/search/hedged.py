@@ -13,7 +13,7 @@ from policyopt.problem.definition import Definition
 from policyopt.simulation.answer import Answer, Details, Status, answer_for
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.search.scenarios import ScenarioSimulator
-from policyopt.studies.uncertain.hedge import CALIBRATION_STREAM, FRESH, FRESH_STREAM, Hedge
+from policyopt.studies.uncertain.hedge import CALIBRATION_STREAM, FRESH, FRESH_STREAM, Hedge, figures_by_scenario
 
 CANDIDATES = 48  # of the trials, spread from the best down, that are tried on further samples
 CALIBRATION = 256
@@ -99,19 +99,7 @@ def _over(
     """The run of a policy, or of none, with the figures of all the scenarios; and each scenario's own."""
     policy = found.policy if found else problem.controls.no_intervention()
     runs = [simulate(one, policy).figures() for one in problems]
-    run = simulate(problem, policy)
-    objectives = np.array([one.objective for one in runs])
-    margins = np.array([[margin.margin for margin in one.margins.values()] for one in runs])
-    enforced = simulator.enforced(-margins)
-    kept = [one for one, is_kept in zip(runs, enforced, strict=True) if is_kept]
+    enforced = simulator.enforced(np.array([[-margin.margin for margin in one.margins.values()] for one in runs]))
     table = dict(zip(simulator.sampler.names, simulator.samples.T, strict=True))
-    table |= {"enforced": enforced, "objective": problem.sign * objectives}
-    table |= {f"margins.{name}": column for name, column in zip(run.margins, margins.T, strict=True)}
-    together = replace(
-        run,
-        objective=simulator.risk(objectives),
-        costs={name: float(np.mean([one.costs[name] for one in runs])) for name in run.costs},
-        outcomes={name: float(np.mean([one.outcomes[name] for one in runs])) for name in run.outcomes},
-        margins={name: min((one.margins[name] for one in kept), key=lambda m: m.margin) for name in run.margins},
-    )
-    return together, table
+    together = simulator.hedge.together(simulate(problem, policy), runs, enforced)
+    return together, table | figures_by_scenario(problem, runs, enforced)

@@ -1,11 +1,14 @@
 """A hedge against uncertainty: the scenarios, the risk and the chance that a solve or a search is asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from policyopt.errors import InputError, unknown
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition
 from policyopt.shooting.scenarios import tail_mean
+from policyopt.simulation.run import Run
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
@@ -33,6 +36,27 @@ class Hedge:
             raise InputError(f"must be above 0 and at most 1, as in 0.9; got {self.chance:g}", "chance", command)
         if problem.controls.ends_freely:
             raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
+
+    def together(self, stated: Run, runs: list[Run], enforced: Flags) -> Run:
+        """The run under the stated parameters, with the scenarios' risk, their means and their least enforced margins.
+
+        Any runs after the first `scenarios` only keep the constraints.
+        """
+        counted = runs[: self.scenarios]
+        kept = [run for run, is_kept in zip(runs, enforced, strict=True) if is_kept]
+        return replace(
+            stated,
+            objective=risks_of(np.array([run.objective for run in counted]))[self.risk],
+            costs={name: float(np.mean([run.costs[name] for run in counted])) for name in stated.costs},
+            outcomes={name: float(np.mean([run.outcomes[name] for run in counted])) for name in stated.outcomes},
+            margins={name: min((run.margins[name] for run in kept), key=lambda m: m.margin) for name in stated.margins},
+        )
+
+
+def figures_by_scenario(problem: Definition, runs: list[Run], enforced: Flags) -> dict[str, Array]:
+    """The columns of a table with a row for each scenario's run."""
+    margins = {f"margins.{name}": np.array([run.margins[name].margin for run in runs]) for name in runs[0].margins}
+    return {"enforced": enforced, "objective": problem.sign * np.array([run.objective for run in runs])} | margins
 
 
 def risks_of(objectives: Array) -> dict[str, float]:

@@ -34,11 +34,19 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.shooting.program import ShootingProgram
-from policyopt.shooting.scenarios import ScenarioProgram, Scenarios, tail_mean
+from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
 from policyopt.simulation.answer import Answer, answer_for
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run, simulate
-from policyopt.studies.uncertain.hedge import CALIBRATION_STREAM, FRESH, FRESH_STREAM, RISKS, SCENARIO_STREAM, Hedge
+from policyopt.studies.uncertain.hedge import (
+    CALIBRATION_STREAM,
+    FRESH,
+    FRESH_STREAM,
+    RISKS,
+    SCENARIO_STREAM,
+    Hedge,
+    figures_by_scenario,
+)
 from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.studies.uncertain.stress import Stress, Stresser
 
@@ -201,19 +209,7 @@ class _Scenarios(Subject):
         """The run under the stated parameters, with the figures of all the scenarios, and each pressed one's own."""
         calls = [partial(_figures, problem, policy, rtol) for problem in self._problems]
         runs = [run for _, run in sorted(shared_out(calls, len(calls) // 4))]
-        counted = runs[: self.plan.scenarios]
-        enforced = [run for run, kept in zip(runs, self._enforced, strict=True) if kept]
-        risk = tail_mean(np.array([[run.objective] for run in counted]), RISKS[self.plan.risk])[0]
-        run = replace(
-            simulate(self.problem, policy, rtol),
-            objective=float(risk[0]),
-            costs={name: float(np.mean([run.costs[name] for run in counted])) for name in counted[0].costs},
-            outcomes={name: float(np.mean([run.outcomes[name] for run in counted])) for name in counted[0].outcomes},
-            margins={
-                name: min((run.margins[name] for run in enforced), key=lambda margin: margin.margin)
-                for name in counted[0].margins
-            },
-        )
+        run = self.plan.together(simulate(self.problem, policy, rtol), runs, self._enforced)
         self._runs[run.policy] = runs
         pressed = self._enforced & [greatest_excess(one, self.scales.constraints) > -ROOMY for one in runs]
         pairs = zip(self._problems, pressed, strict=True)
@@ -223,11 +219,8 @@ class _Scenarios(Subject):
         """Each scenario's values and figures, in a run that was `simulated`."""
         runs = self._runs[run.policy]
         columns = dict(zip(self.sampler.names, self._samples.T, strict=True))
-        columns |= {"in_objective": np.arange(len(runs)) < self.plan.scenarios, "enforced": self._enforced}
-        columns["objective"] = self.problem.sign * np.array([one.objective for one in runs])
-        return columns | {
-            f"margins.{name}": np.array([one.margins[name].margin for one in runs]) for name in run.margins
-        }
+        columns["in_objective"] = np.arange(len(runs)) < self.plan.scenarios
+        return columns | figures_by_scenario(self.problem, runs, self._enforced)
 
     def program(self, mesh: Mesh, integrator: Integrator | None = None) -> ScenarioProgram:
         self.progress("compiling")
