@@ -110,10 +110,13 @@ def attempt(times: int, number: int, slopes: bool = False) -> Judged:
     case, began = draw(number), time.monotonic()
     try:
         result = solve(case)
-    except (policyopt.PolicyoptError, RuntimeWarning) as error:
+        return judgement(times, number, case, result, time.monotonic() - began, slopes)
+    except (policyopt.PolicyoptError, RuntimeWarning, ArithmeticError) as error:
         print(f"{number}: {error}: {case}", flush=True)
         return Judged("errors", time.monotonic() - began)
-    seconds = time.monotonic() - began
+
+
+def judgement(times: int, number: int, case: Case, result: policyopt.Result, seconds: float, slopes: bool) -> Judged:
     warnings.simplefilter("ignore", RuntimeWarning)
     wrong = faults(case, result) if result.verified else []
     judged = Judged(f"called verified wrongly ({', '.join(wrong)})" if wrong else result.status, seconds)

@@ -107,6 +107,10 @@ class Kernel:
     def __call__(self, *arrays: Array) -> None:
         self.prepared(*arrays)(len(arrays[0]))
 
+    def fed_back_to(self, rows: int) -> int:
+        """Which holds a recurrence's result after so many rows: 0 for its input, and 1 for its output."""
+        return rows % 2 if self._tape is None else 0
+
     def prepared(self, *arrays: Array) -> "Call":
         """The kernel on these arrays, checked once, to be called many times."""
         for array, shape in zip(arrays, self._shapes, strict=True):

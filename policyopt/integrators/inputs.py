@@ -2,31 +2,33 @@
 
 A step sees each control as a straight line: the least-squares line through the true path, given by its mean and its
 slope across the step. Fixed knots lie on the mesh, so there the line is exact. A knot whose time is a decision may
-fall inside a step, and the line then keeps the gradient in that time continuous.
+fall inside a step, and the line then keeps the gradient in that time continuous. `jumps` sees to those that are jumps.
 
 All this happens outside the compiled step, which is therefore the same for every shape and every grid.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from policyopt.codegen.jit import LANES
-from policyopt.integrators.functions_of_controls import FunctionOfControl
+from policyopt.integrators.functions_of_controls import FunctionsOfControls
+from policyopt.integrators.jumps import JumpLayout, Jumps
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.switches import NEVER
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots, sample
-from policyopt.problem.controls.shape import SymbolicKnots, least
+from policyopt.problem.controls.shape import least
 from policyopt.problem.expressions.replay import entries
-from policyopt.problem.symbolic import column, evaluate_rows
+from policyopt.problem.symbolic import column
 
 SHORTEST_RISE = 1e-6
-"""As a share of a step. A jump is taken as a rise this short."""
+"""As a share of a step. A ramp is taken to last this much longer, so that it may have no length."""
 
 
 def line_weights(times: Array, mesh: Mesh) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -53,12 +55,21 @@ def known_line(path: Knots, mesh: Mesh) -> tuple[Array, Array]:
     return path[1][0] + mean, np.where(np.abs(slope) > 1e-10 * np.abs(path[1]).max(), slope, 0.0)
 
 
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """What some decisions put into the steps' inputs, as far as their gradient needs it."""
+
+    z: Array
+    rises: "_Rises | None" = None
+    jumps: Jumps | None = None
+
+
 class StepInputs:
     """The map from decisions to each step's inputs, for `LANES` policies at a time.
 
     `columns` has the places among a step's inputs of each channel that has decisions: those of its mean and any slope,
-    or those of its rule's level, thresholds and duration. `of_functions` has those of each function of a control:
-    whether it is given, and its mean and any slope. It is given where the control is constant between moving jumps.
+    or those of its rule's level, thresholds and duration. The inputs after those are what jumps do within their own
+    step: `within`, to each channel that the functions of the controls take, and `of_functions`, to each of those.
     """
 
     def __init__(
@@ -66,18 +77,17 @@ class StepInputs:
         controls: Controls,
         mesh: Mesh,
         slopes: bool,
-        functions: Sequence[FunctionOfControl] = (),
+        functions: FunctionsOfControls | None = None,
         kept: Collection[str] = (),
     ) -> None:
         """The channels that are `kept` have inputs even if they have no decisions."""
         self._mesh = mesh
-        self._terms = 2 if slopes else 1
-        self._functions = functions
+        terms = self._terms = 2 if slopes else 1
+        self.functions = functions
         self.columns: dict[str, list[int]] = {}
-        z, softness = ca.SX.sym("z", controls.size), ca.SX.sym("softness")
+        z = ca.SX.sym("z", controls.size)
         shares = entries(z)
-        layout = _Layout(mesh, self._terms)
-        jumping: dict[str, SymbolicKnots] = {}
+        layout = _Layout(mesh, terms)
         for channel, part in (pair for pair in controls.parts() if pair[0].shape.size or pair[0].column in kept):
             shape, first = channel.shape, layout.width
             if rule := shape.rule(shares[part]):
@@ -85,75 +95,94 @@ class StepInputs:
                     layout.add_constant(value)
             elif (fixed := shape.fixed_times) is not None:
                 layout.add_fixed(fixed, shape.knots(shares[part])[1])
-            elif layout.add_moving(*(path := shape.knots(shares[part]))):
-                jumping[channel.column] = path
+            else:
+                layout.add_moving(channel.column, *shape.knots(shares[part]))
             self.columns[channel.column] = list(range(first, layout.width))
-        self.of_functions: list[list[int]] = []
-        for one in functions:
-            first = layout.width
-            if one.column in jumping:
-                times, levels = jumping[one.column]
-                layout.add_constant(1.0)
-                layout.add_moving(times, entries(ca.cse(one.function(column(levels).T, softness).T)))
-            layout.width = first + 1 + self._terms
-            self.of_functions.append(list(range(first, layout.width)))
+        taken = functions.columns if functions else []
+        self._lines = layout.width
+        self.width = layout.width + terms * (len(taken) + (functions.count if functions else 0))
+        others = np.arange(layout.width, self.width).reshape(-1, terms).tolist()
+        self.within: dict[str, list[int]] = dict(zip(taken, others, strict=False))
+        self.of_functions: list[list[int]] = others[len(taken) :]
 
-        self.width = layout.width
-        knots, rises = layout.knots, layout.rises
-        self._count = len(knots)
-        self._matrix = _assembled(layout.blocks, mesh.steps, self.width, len(knots))
+        knots, rises, jumps = layout.knots, layout.rises, layout.jumps
+        self._matrix = _assembled(layout.blocks, mesh.steps, self._lines, len(knots))
         self._rise_inputs = np.array([rise[0] for rise in rises], dtype=int)
-        parts = column([*knots, *(rise[k] for k in (1, 2, 3) for rise in rises)])
-        self._softens = bool(ca.depends_on(parts, softness))
-        self._parts: _Map | None = _Map(column([z, softness]) if self._softens else z, parts)
+        self._jumps = self._laid_out([name for name, _, _ in jumps]) if jumps else None
+        self._ends = np.cumsum([len(knots), 3 * len(rises)])
+        of_rises = [rise[k] for k in (1, 2, 3) for rise in rises]
+        self._parts: _Map | None = _Map(z, column([*knots, *of_rises, *(one[k] for k in (1, 2) for one in jumps)]))
         self._offset = np.zeros((1, 1))
-        if self._parts.affine is not None and not rises:  # one product then does for both
+        if self._parts.affine is not None and not (rises or jumps):  # one product then does for both
             self._offset = np.repeat(self._matrix @ self._parts.affine[2], LANES, axis=1)
             self._matrix = self._matrix @ self._parts.affine[0]
             self._parts = None
-        self._transposed: dict[int, sparse.csr_array] = {}  # of the matrix's rows for the first so many steps
-        self._rises: _Rises | None = None
+        self._leading: dict[int, sparse.csr_array] = {mesh.steps: self._matrix}  # its rows for the first so many steps
+        self._transposed: dict[int, sparse.csr_array] = {}  # of those
+
+    def _laid_out(self, of_jumps: list[str]) -> JumpLayout:
+        names = list(dict.fromkeys([*self.within, *of_jumps]))
+        within = [self.within.get(name, self.columns[name]) for name in names] + self.of_functions
+        if self.functions:
+            _ = self.functions.kernels  # compiled once here, and not by each worker
+        return JumpLayout(
+            channels=np.array([names.index(name) for name in of_jumps]),
+            levels=np.array([self.columns[name][0] for name in names]),
+            within=np.array([places[0] for places in within]),
+            terms=self._terms,
+            functions=self.functions,
+        )
 
     def for_other(self, controls: Controls) -> "StepInputs":
         """The same inputs from other shapes. The channels that have decisions must be among these."""
-        return StepInputs(controls, self._mesh, self._terms > 1, self._functions, self.columns)
+        return StepInputs(controls, self._mesh, self._terms > 1, self.functions, self.columns)
 
-    def fill(self, z: Array, softness: Array, inputs: Array) -> None:
-        """Write each step's inputs, of shape (steps, width, LANES), for decisions of shape (size, LANES)."""
+    def fill(self, z: Array, softness: Array, inputs: Array, earlier: Filled | None) -> Filled:
+        """Write the inputs of the first few steps, of shape (steps, width, LANES), over those of an earlier fill."""
+        steps = len(inputs)
+        lines = inputs[:, : self._lines]
+        if earlier and earlier.jumps:
+            cut, lanes = earlier.jumps.cut
+            inputs[cut, self._lines :, lanes] = 0
         if self._parts is None:
-            np.add(self._matrix @ z, self._offset, out=inputs.reshape(-1, LANES))
-            return
-        parts = self._parts(np.vstack([z, softness]) if self._softens else z)
-        inputs[:] = (self._matrix @ parts[: self._count]).reshape(inputs.shape)
-        if len(self._rise_inputs):
-            self._rises = _Rises(self._mesh, self._rise_inputs, *parts[self._count :].reshape(3, -1, LANES))
-            self._rises.add_to(inputs, self._terms)
+            offset = self._offset[: steps * self._lines].reshape(lines.shape)
+            np.add((self._first_rows(steps) @ z).reshape(lines.shape), offset, out=lines)
+            return Filled(z)
+        knots, of_rises, of_jumps = np.split(self._parts(z), self._ends)
+        lines[:] = (self._first_rows(steps) @ knots).reshape(lines.shape)
+        edges = self._mesh.edges[: steps + 1]
+        rises = jumps = None
+        if len(of_rises):
+            rises = _Rises(edges, self._rise_inputs, *of_rises.reshape(3, -1, LANES))
+            rises.add_to(inputs, self._terms)
+        if self._jumps:
+            times, heights = of_jumps.reshape(2, -1, LANES)
+            jumps = Jumps(self._jumps, edges, times, heights, softness)
+            jumps.add_to(inputs)
+        return Filled(z, rises, jumps)
 
-    def gradient(self, z: Array, softness: Array, inputs_bar: Array, steps: int) -> Array:
-        """The gradient in the decisions that were last filled in, from that in the inputs, which is 0 after `steps`."""
-        steps = min(1 << (steps - 1).bit_length(), len(inputs_bar))
+    def gradient(self, filled: Filled, inputs_bar: Array, last: int) -> Array:
+        """The gradient in the decisions, from that in the inputs before the `last` step. It writes over the rest."""
+        of_jumps = filled.jumps.gradient(inputs_bar[:last]) if filled.jumps else []
+        steps = min(1 << (last - 1).bit_length(), len(inputs_bar))
+        lines_bar = inputs_bar[:, : self._lines]
+        lines_bar[last : None if filled.rises else steps] = 0
+        of_rises = filled.rises.gradient(lines_bar, self._terms) if filled.rises else []
         if steps not in self._transposed:
-            self._transposed[steps] = self._matrix[: steps * self.width].T.tocsr()
-        parts_bar = self._transposed[steps] @ inputs_bar[:steps].reshape(-1, LANES)
-        if self._rises is not None:
-            parts_bar = np.vstack([parts_bar, *self._rises.gradient(inputs_bar, self._terms)])
+            self._transposed[steps] = self._first_rows(steps).T.tocsr()
+        knots_bar = self._transposed[steps] @ lines_bar[:steps].reshape(-1, LANES)
         if self._parts is None:
-            return np.asarray(parts_bar)
-        return self._parts.gradient(np.vstack([z, softness]) if self._softens else z, parts_bar)[: len(z)]
+            return np.asarray(knots_bar)
+        return self._parts.gradient(filled.z, np.vstack([knots_bar, *of_rises, *of_jumps]))
 
-    def in_levels(self, inputs: Array, softness: Array, inputs_bar: Array) -> dict[str, Array]:
-        """That gradient in each step's level of each channel that has a path, with its functions' share."""
-        found = {name: inputs_bar[:, own[0]].copy() for name, own in self.columns.items() if len(own) <= 2}
-        for one, (given, mean, *_) in zip(self._functions, self.of_functions, strict=True):
-            if inputs[0, given, 0] and one.column in found:
-                levels = inputs[:, self.columns[one.column][0]]
-                slopes = evaluate_rows(one.slope, levels.ravel(), np.tile(softness, len(levels)))
-                found[one.column] += inputs_bar[:, mean] * slopes.reshape(levels.shape)
-        return found
+    def _first_rows(self, steps: int) -> sparse.csr_array:
+        if steps not in self._leading:
+            self._leading[steps] = self._matrix[: steps * self._lines]
+        return self._leading[steps]
 
 
 class _Layout:
-    """Each input in turn, as weights on some knots and as rises."""
+    """Each input in turn, as weights on some knots, as rises and as jumps."""
 
     def __init__(self, mesh: Mesh, terms: int) -> None:
         self._mesh = mesh
@@ -163,6 +192,7 @@ class _Layout:
         self.knots: list[Symbolic] = []
         self.blocks: list[tuple[int, int, sparse.csr_array]] = []  # an input, its first knot, and its weights on those
         self.rises: list[tuple[int, Symbolic, Symbolic, Symbolic]] = []  # an input, and a rise's begin, span and height
+        self.jumps: list[tuple[str, Symbolic, Symbolic]] = []  # a channel, and a jump's time and height
 
     def add_constant(self, value: Symbolic) -> None:
         self.blocks.append((self.width, len(self.knots), self._throughout))
@@ -175,14 +205,21 @@ class _Layout:
             self.width += 1
         self.knots += values
 
-    def add_moving(self, times: list[Symbolic], values: list[Symbolic]) -> bool:
-        """Add a path whose knots move, and say whether it changes only by jumps."""
-        steps = [(times[k], times[k + 1] - times[k], values[k + 1] - values[k]) for k in range(len(times) - 1)]
-        steps = [step for step in steps if not ca.SX(step[2]).is_zero()]
-        self.rises += [(self.width, *step) for step in steps]
+    def add_moving(self, name: str, times: list[Symbolic], values: list[Symbolic]) -> None:
+        """Add a channel's path whose knots move."""
+        for begin, span, height in changes_of(times, values):
+            if span.is_zero():
+                self.jumps.append((name, begin, height))
+            else:
+                self.rises.append((self.width, begin, span, height))
         self.add_constant(values[0])
         self.width += self._terms - 1
-        return all(ca.SX(span).is_zero() for _, span, _ in steps)
+
+
+def changes_of(times: list[Symbolic], values: list[Symbolic]) -> list[tuple[Symbolic, Symbolic, Symbolic]]:
+    """When each change of a path begins, how long it takes, and how far it rises."""
+    changes = [(times[k], times[k + 1] - times[k], values[k + 1] - values[k]) for k in range(len(times) - 1)]
+    return [(ca.SX(begin), ca.SX(span), ca.SX(rise)) for begin, span, rise in changes if not ca.SX(rise).is_zero()]
 
 
 class _Map:
@@ -219,20 +256,21 @@ class _Rises:
     Each adds its whole height to the steps after it, and part of it to the steps that it overlaps.
     """
 
-    def __init__(self, mesh: Mesh, inputs: Indices, begin: Array, span: Array, height: Array) -> None:
+    def __init__(self, edges: Array, inputs: Indices, begin: Array, span: Array, height: Array) -> None:
         self._shape = begin.shape
         self._inputs = np.repeat(inputs, LANES)
         self._lanes = np.tile(np.arange(LANES), len(inputs))
         begin = np.nan_to_num(begin).ravel()
         span = np.maximum(np.nan_to_num(span), 0).ravel()
         self._height = height.ravel()
-        first = np.clip(np.searchsorted(mesh.edges, begin, side="right") - 1, 0, mesh.steps - 1)
-        self._after = np.clip(np.searchsorted(mesh.edges, begin + span, side="right"), first + 1, mesh.steps)
+        steps = len(edges) - 1
+        first = np.clip(np.searchsorted(edges, begin, side="right") - 1, 0, steps - 1)
+        self._after = np.clip(np.searchsorted(edges, begin + span, side="right"), first + 1, steps)
         counts = self._after - first
         own = self._own = np.repeat(np.arange(len(first)), counts)
         self._steps = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts - first, counts)
-        self._length = mesh.lengths[self._steps]
-        self._begin = (begin[own] - mesh.edges[self._steps]) / self._length
+        self._length = np.diff(edges)[self._steps]
+        self._begin = (begin[own] - edges[self._steps]) / self._length
         self._span = span[own] / self._length + SHORTEST_RISE
         # The part of each step over which it climbs, from p to q, and how far it has climbed at each.
         self._p = p = np.clip(self._begin, 0, 1)

@@ -14,10 +14,11 @@ from policyopt.codegen.derivatives import Derivative
 from policyopt.codegen.jit import LANES, Build, Kernel, lane_array
 from policyopt.integrators import integrators_for
 from policyopt.integrators.base import Integrator
-from policyopt.integrators.inputs import known_line
+from policyopt.integrators.inputs import Filled, known_line
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.step import COEFFICIENTS, INPUTS, OPEN, STATE, TABLE, Readout, Samples, build_step
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
@@ -38,10 +39,22 @@ class Options:
     tuned: bool = True
 
 
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """The steps from the `first` on, as a cost-to-go: one run's outputs, and the slopes of some in the first state."""
+
+    first: int
+    state: Array
+    outputs: Array  # a row for each step
+    columns: Indices  # of the outputs that follow the state. All their change goes into the last step
+    slopes: Array
+
+
 class Rollout:
     """Runs `LANES` policies, or sets of parameters, at a time. Each array's last axis is the lane.
 
-    The steps before the `first` follow a known policy, and are run again only for other parameters.
+    The steps before the `first` follow a known policy, and are run again only for other parameters. Those of any
+    `tail` are not run.
     """
 
     def __init__(self, graph: Graph, controls: Controls, mesh: Mesh, readout: Readout, options: Options) -> None:
@@ -52,6 +65,7 @@ class Rollout:
         self.inputs = step.inputs
         function = step.function
         self.first = 0
+        self.tail: Tail | None = None
         self._known = np.empty((0, self.inputs.width, 1))  # the inputs of the steps whose policy is known
         self.sampled = step.sampled
         self.width = function.nnz_out(1)
@@ -97,13 +111,24 @@ class Rollout:
         other._known = self._inputs_of(policy)
         return other
 
+    def with_tail(self, tail: Tail) -> "Rollout":
+        """The rollout that ends where a tail begins."""
+        other = copy.copy(self)
+        other.tail = tail
+        return other
+
+    @property
+    def last(self) -> int:
+        """The step before which a run ends."""
+        return self.tail.first if self.tail else self.mesh.steps
+
     def places(self, samples: Samples) -> Indices:
         """Where these samples stand in a trace's `outputs`."""
         return np.asarray(samples.steps * self.width + samples.outputs)
 
     def run(self, z: Array, softness: Array, opened: Array, steps: int | None = None) -> "Trace":
         """The run under these decisions and opened parameters, through all the steps or the first so many."""
-        return Trace(self, z.copy(), softness, opened, self.mesh.steps if steps is None else steps)
+        return Trace(self, z.copy(), softness, opened, self.last if steps is None else steps)
 
     def run_with_slopes(self, opened: Array, direction: Array) -> tuple[Array, Array]:
         """The outputs where there are no decisions, and their slopes in a direction of the opened parameters."""
@@ -127,7 +152,7 @@ class Rollout:
         work.lanes[0, 1:] = opened
         work.states[0] = self._start(opened) if self._fixed_start is None else self._fixed_start
         if len(self._known) < self.mesh.steps:
-            self.inputs.fill(z, softness, work.inputs)
+            work.filled = self.inputs.fill(z, softness, work.inputs[: self.last], work.filled)
         work.inputs[: len(self._known)] = self._known
 
     def _run(self, z: Array, softness: Array, opened: Array, steps: int) -> None:
@@ -139,6 +164,9 @@ class Rollout:
             work.lanes[0, 0] = softness
             work.past_of = opened.copy()
         work.forward(steps - self.first, self.first)
+        if tail := self.tail:
+            change = np.einsum("cs,sl->cl", tail.slopes, work.states[tail.first] - tail.state[:, None])
+            work.outputs[-1, tail.columns] = tail.outputs[-1, tail.columns, None] + change
 
     @cached_property
     def _work(self) -> "_Work":
@@ -154,6 +182,7 @@ class Trace:
     def __init__(self, rollout: Rollout, z: Array, softness: Array, opened: Array, steps: int) -> None:
         self._rollout = rollout
         self._arguments = z, softness, opened, steps
+        self._reached = 0  # by the latest adjoint
         work = self._current()
         by_output = np.einsum("so->o", work.outputs.reshape(len(work.outputs), -1)).reshape(-1, LANES)
         self.sums: Array = by_output[: rollout._summed]
@@ -173,25 +202,59 @@ class Trace:
         If all that has a weight is `stateless`, being made of the inputs alone, only its own steps are run.
         """
         rollout, work = self._rollout, self._current()
-        first, last = rollout.first, rollout.mesh.steps
+        first, last = rollout.first, rollout.last
         work.outputs_bar[:, : len(on_sums)] = on_sums
         work.outputs_bar.reshape(-1, LANES)[places] = on_samples
         if not on_sums.any():  # nothing after the latest sample that has a weight matters
             weighted = places[np.flatnonzero(on_samples) // LANES] // rollout.width
-            last = int(weighted.max(initial=first)) + 1
+            last = min(int(weighted.max(initial=first)) + 1, last)
             first = max(int(weighted.min(initial=last - 1)), first) if stateless else first
         work.inputs_bar[:first] = 0
-        work.inputs_bar[last:] = 0
         work.states_bar[0] = 0
+        if tail := rollout.tail:
+            work.states_bar[0] = np.einsum("cs,cl->sl", tail.slopes, work.outputs_bar[-1, tail.columns])
         work.backward(last - first, rollout.mesh.steps - last)
-        return rollout.inputs.gradient(*self._arguments[:2], work.inputs_bar, last)
+        self._reached = last
+        assert work.filled is not None
+        return rollout.inputs.gradient(work.filled, work.inputs_bar[: rollout.last], last)
 
-    def switching_function(self, on_sums: Array, places: Indices, on_samples: Array) -> dict[str, Array]:
-        """That gradient in the level of each channel that has a path to choose, for each step and unit of time."""
+    def switching_function(self, on_sums: Array, places: Indices, on_samples: Array) -> SwitchingFunction:
+        """That gradient in the level of each channel that has a path to choose, in the first lane."""
         self.gradient(on_sums, places, on_samples)
-        work = self._current()
-        slopes = self._rollout.inputs.in_levels(work.inputs, self._arguments[1], work.inputs_bar)
-        return {name: own / self._rollout.mesh.lengths[:, None] for name, own in slopes.items()}
+        rollout, inputs = self._rollout, self._rollout.inputs
+        bar = self._current().inputs_bar[:, :, 0] / rollout.mesh.lengths[:, None]
+        bar[self._reached :] = 0
+        return SwitchingFunction(
+            rollout.mesh.edges,
+            slopes={name: bar[:, own[0]] for name, own in inputs.columns.items() if len(own) <= 2},
+            functions=inputs.functions,
+            in_functions=bar[:, [own[0] for own in inputs.of_functions]],
+            beside_functions={name: bar[:, own[0]] for name, own in inputs.within.items()},
+        )
+
+    def levels(self, column: str) -> Array:
+        """A channel's level in each step, but for any jump within it."""
+        return self._current().inputs[:, self._rollout.inputs.columns[column][0]]
+
+    def tail(self, first: int, finals: Indices) -> Tail:
+        """The first lane's run from a step on, with the slopes of its sums and of these outputs of its last step.
+
+        All the lanes must be alike.
+        """
+        rollout, work = self._rollout, self._current()
+        columns = np.append(np.arange(rollout._summed), finals)
+        steps = rollout.mesh.steps - first
+        slopes = []
+        for batch in np.split(columns, np.arange(LANES, len(columns), LANES)):
+            work.outputs_bar[:] = 0
+            for lane, place in enumerate(batch):
+                work.outputs_bar[0 if place < rollout._summed else -1 :, place, lane] = 1
+            work.states_bar[0] = 0
+            work.backward(steps)
+            slopes += list(work.states_bar[rollout._backward.fed_back_to(steps), :, : len(batch)].T.copy())
+        work.outputs_bar[:] = 0
+        state, outputs = work.states[first, :, 0].copy(), work.outputs[first:, :, 0].copy()
+        return Tail(first, state, outputs, columns, np.reshape(slopes, (len(columns), len(state))))
 
     def _current(self) -> "_Work":
         work = self._rollout._work
@@ -214,11 +277,14 @@ class _Work:
             return np.broadcast_to(row, (steps, *row.shape))
 
         self.holds: object = None  # the arguments of the run that is in the arrays
+        self.filled: Filled | None = None
         self.past_of = np.empty(0)  # the opened parameters of the known steps that are in them
         self.states = lane_array(steps + 1, states)
         self.inputs = lane_array(steps, rollout.inputs.width)
         self.lanes = lane_array(1, lanes)
         self.outputs = lane_array(steps, rollout.width)
+        if rollout.tail:
+            self.outputs[rollout.last :] = rollout.tail.outputs[:, :, None]
         self.residual = lane_array(steps, 2)
         given = [
             self.states[:-1],

@@ -95,7 +95,8 @@ def build_step(
     length = data.add(mesh.lengths)
     times = [data.add(mesh.at(point)) for point in integrator.points]
     continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
-    own = separated(column([split.f, *(item.body.sx for item in graph.today), *continuous]), graph, controls, fixed)
+    at_nodes = column([split.f, *(item.body.sx for item in graph.today), *continuous])
+    own = separated(at_nodes, graph, _may_jump(graph, controls, integrator), fixed)
     f_of_lines, integrands = ca.vertsplit(own.expressions, [0, split.f.numel(), own.expressions.numel()])
     inputs = StepInputs(controls, mesh, integrator.sees_slopes, own.functions)
     lines = _Lines(graph, controls, integrator, mesh, inputs, data, times[0], length)
@@ -105,7 +106,7 @@ def build_step(
         return linear.signals(place, f), column([lines.at(control_point), lagged[place]]), times[place], graph.softness
 
     def at_node(expressions: Symbolic) -> Callable[[int, Symbolic], Symbolic]:
-        function = ca.Function("at_node", [*graph.moment, own.given, own.values], [expressions], {"allow_free": True})
+        function = ca.Function("at_node", [*graph.moment, own.held, own.changes], [expressions], {"allow_free": True})
 
         def value(node: int, signals: Symbolic) -> Symbolic:
             place = integrator.nodes[node]
@@ -188,6 +189,22 @@ def build_step(
     return Step(function, start, known.table, known.values, sampled, inputs)
 
 
+def _may_jump(graph: Graph, controls: Controls, integrator: Integrator) -> dict[str, Symbolic]:
+    """The levels of the channels whose jumps may fall inside a step, and have to be followed there.
+
+    A model that sets its own steps takes each control's mean. A grid gives way to jumps only after any draft.
+    """
+    if integrator.period:
+        return {}
+    levels = {}
+    for place, channel in enumerate(controls.channels):
+        shape = channel.shape
+        moves = shape.fixed_times is None and not shape.rule(np.zeros(shape.size))
+        if shape.size and (moves or (channel.free and channel.free.refines and integrator.sees_slopes)):
+            levels[channel.column] = graph.inputs[place]
+    return levels
+
+
 @dataclass(frozen=True, eq=False)
 class _Carried:
     """A part of the state, what it becomes, and where it starts."""
@@ -213,10 +230,12 @@ class _Lines:
     ) -> None:
         self.symbols = ca.SX.sym("v", inputs.width)
         self.switches: dict[str, Switch] = {}
-        self._functions = inputs.of_functions
+        self._inputs = inputs
         lines: list[list[Symbolic]] = []
         for channel in controls.channels:
             own = [self.symbols[place] for place in inputs.columns.get(channel.column, ())]
+            for term, place in enumerate(inputs.within.get(channel.column, ())):
+                own[term] = own[term] + self.symbols[place]
             if rule := channel.shape.rule(np.zeros(channel.shape.size)):
                 stated = (rule.level, rule.on, rule.off or 0.0, min(rule.duration, NEVER))
                 level, on, off, duration = own or map(data.add, map(np.array, stated))
@@ -231,11 +250,14 @@ class _Lines:
         self._slopes = column([line[1] if integrator.sees_slopes else 0 for line in lines])
 
     def of_functions(self, point: float) -> tuple[Symbolic, Symbolic]:
-        """Whether each function of a control is given, and its value if it is."""
-        lines = [[self.symbols[place] for place in own] for own in self._functions]
-        return column([given for given, *_ in lines]), column(
-            [mean + sum(slope) * (point - 0.5) for _, mean, *slope in lines]
-        )
+        """The levels that the functions of the controls are taken at, and what the step's jumps add to each."""
+
+        def at(places: list[int]) -> Symbolic:
+            mean, *slope = (self.symbols[place] for place in places)
+            return mean + sum(slope) * (point - 0.5)
+
+        inputs = self._inputs
+        return column([at(inputs.columns[name]) for name in inputs.within]), column([*map(at, inputs.of_functions)])
 
     def at(self, point: float) -> Symbolic:
         return self._means + self._slopes * (point - 0.5)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.optimize.local.descent import Termination
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.constants import CLOCK
 from policyopt.problem.controls.policy import Knots, Policy
 from policyopt.problem.graph import Graph
-from policyopt.shooting.base import SwitchingFunction
 from policyopt.simulation.lagrangian import Multipliers
 
 DIFFERENT = 0.4
@@ -31,7 +31,6 @@ class Candidate:
     confirmed_by: str = ""  # the solver that found it stationary, if one did and nothing has cast doubt on that
     doubt: str = "No solver has confirmed that this is a local optimum."  # otherwise, why not
     multipliers: Multipliers = field(default_factory=dict)
-    pinned: bool = True  # otherwise other multipliers would do as well, and they teach nothing
     softness: float = 0.0  # of the corners, when the multipliers were found
     graph: Graph | None = None  # with those corners rounded, and not bound
     lagrangian: Callable[[Graph], float] | None = None  # of the optimiser's program, for that graph with other numbers

@@ -203,7 +203,7 @@ def rough(program: Program, descent: Descent) -> Candidate:
 def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough: bool = True) -> Solved:
     """The best of these descents, taken to an optimum that the simulator has judged."""
     subject = built.subject
-    options = RefineOptions(subject.problem, runner, thorough, built.draft)
+    options = RefineOptions(subject.problem, runner, thorough)
     leader, *others = (Refinement(built.program, descent) for descent in finalists)
     if not leader.descent.is_hopeless:
         in_final_shapes = timed(leader, options)
@@ -213,7 +213,7 @@ def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough
     judged = on_a_fine_enough_mesh(best_optimum([leader, *others], options), subject, options)
     program, descent = judged.found.program, judged.found.descent
     rougher = tuple(_claimed(subject, program, earlier) for earlier in judged.found.rougher)
-    found = replace(_claimed(subject, program, descent), pinned=judged.found.pinned, rougher=rougher)
+    found = replace(_claimed(subject, program, descent), rougher=rougher)
     if judged.residual > RESIDUAL_TOLERANCE:
         found = found.doubted("It is not confirmed as a local optimum: the optimiser's steps are too long for it.")
     method = Method(

@@ -40,11 +40,6 @@ STEEP = Notice(
     "There are no costates, and no sensitivity to a parameter that is 0. A power below 1 has no slope at 0, and this "
     "run takes one of a compartment that is empty.",
 )
-ON_A_CREASE = Notice(
-    "withheld-sensitivity",
-    "There are no prices, costates or sensitivities. Controls jump at the same moment, where the cost has no one "
-    "slope. To see the effect of a change, solve again with it, or use `sweep`.",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +56,6 @@ class Sensitivities:
 
 def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensitivities:
     """What an optimum teaches, as far as it can be checked."""
-    if not found.pinned:
-        return Sensitivities(_slack_prices(run), warnings=[ON_A_CREASE])
     if problem.graph.watches or not is_continuous(problem.graph):
         return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
     found = replace(found, rougher=tuple(takewhile(partial(_is_the_same_optimum, found), found.rougher)))

@@ -14,9 +14,10 @@ class Tolerances:
     negligible: float = 1e-5  # that a step may promise, at a stationary point
     on_a_crease: float = 2e-4  # the same where the slope jumps, and many cutting planes have found nothing better
     rounding: float = 5e-5  # by which rounded corners may move the objective or a constraint
-    idle_measures: float = 2e-4  # that all the measures which are dropped may be worth
+    idle_measure: float = 2e-4  # that a measure must save, to stay in a policy
     one_decision: float = 1e-5  # that a policy may lose for each decision that it is spared
     violation: float = 1e-4  # that a local solver may leave
+    cost_to_go: float = 2e-3  # by which a run that ends early may miss the whole one
     correction: float = 2e-4  # a violation that is corrected, though verification would allow it
     hopeless: float = 0.05  # a violation at the end of a descent, which is then not worth finishing
     rough_simulation: float = 1e-7  # the simulator's, for a run that is not the answer

@@ -11,10 +11,12 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.graph import Graph
+from policyopt.shooting.order import JumpOrder
 from policyopt.simulation.lagrangian import Multipliers
 from policyopt.simulation.run import Run
 
@@ -52,14 +54,6 @@ def best_of(points: Iterable[Point]) -> Point:
     return min(points, key=lambda point: point.rank)
 
 
-@dataclass(frozen=True, eq=False)
-class SwitchingFunction:
-    """The Lagrangian's slope in each chosen channel's level, for each step and each unit of time."""
-
-    edges: Array
-    slopes: dict[str, Array]
-
-
 class Lanes(Protocol):
     """A program's values at several points, with their adjoint. Each array's last axis is the point."""
 
@@ -76,6 +70,9 @@ class Lanes(Protocol):
 
     def switching_function(self, on_objective: Array, on_rows: Array) -> SwitchingFunction:
         """The switching function of that weighted sum, at the first point."""
+
+    def quiet_from(self) -> Array:
+        """For each point, the time after which no measure is in use and no row is near its bound."""
 
 
 class Program(ABC):
@@ -124,6 +121,22 @@ class Program(ABC):
     @abstractmethod
     def corrected(self, x: Array, runs: Iterable[Run | None]) -> Self:
         """The program with its constraints shifted to equal the simulator's, at the point of any runs given."""
+
+    @abstractmethod
+    def ending_at(self, time: float, x: Array) -> Self:
+        """The program whose runs end at a time. What follows is a cost-to-go, which is right to first order about x.
+
+        It has the same variables and rows. Later rows keep their values at x, and later decisions have no effect.
+        """
+
+    @property
+    @abstractmethod
+    def order(self) -> JumpOrder:
+        """The order of its jumps."""
+
+    def quiet_from(self, points: Sequence[Array]) -> Array:
+        """For each point, the time after which no measure is in use and no row is near its bound."""
+        return np.concatenate([lanes.quiet_from()[:count] for lanes, count in self._sweeps(points, 0.0)])
 
     def holding(self, held: Flags | Indices, values: Array | float) -> Self:
         """The program with some variables fixed."""

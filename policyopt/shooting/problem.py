@@ -10,18 +10,21 @@ import numpy as np
 from policyopt.codegen.jit import LANES
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import UNSTABLE, Mesh
-from policyopt.integrators.rollout import Options, Rollout
+from policyopt.integrators.rollout import Options, Rollout, Tail
 from policyopt.integrators.step import Readout, Samples
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.integrators.variation import Variations
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.constraints import Constraint
 from policyopt.problem.controls.channels import Controls
-from policyopt.problem.controls.policy import Policy, variation_of
+from policyopt.problem.controls.policy import Policy, jumps_of, variation_of
 from policyopt.problem.expressions.calls import REDUCTIONS
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column, used_in
 from policyopt.shooting.curves import Curve, Reading
+
+AT_REST = 2e-3  # of a channel's span
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +87,10 @@ class CompiledProblem:
         self.limited_channels: Flags = used_in(column(on_controls), graph.inputs[: len(controls.channels), :])
         """The channels that a limit on the controls alone holds over time."""
 
+        paths = [*graph.tables, *(one.shape.path(np.empty(0)) for one in controls.channels if not one.shape.size)]
+        self.fixed_jumps = np.unique(np.concatenate([graph.event_times, *map(jumps_of, paths)]))
+        """The times at which the equations or the costs jump, whatever the decisions."""
+        self.follows_rules = bool(graph.watches)
         self.mesh = mesh
         self.controls = controls
         self.operations = rollout.operations
@@ -123,6 +130,13 @@ class CompiledProblem:
         other = self._having_followed(policy, float(self.mesh.edges[-1]))
         other.rollout = self.rollout.following(policy)
         other._variations = None
+        return other
+
+    def with_tail(self, tail: Tail) -> "CompiledProblem":
+        """The problem whose runs end where a tail begins."""
+        other = copy.copy(self)
+        other.rollout = self.rollout.with_tail(tail)
+        other.operations = self.operations * tail.first // self.mesh.steps
         return other
 
     def by_constraint(self, totals: Array) -> list[Array]:
@@ -200,11 +214,22 @@ class Sweep:
             found = found + self._problem._variations.gradient(self._z, self._softness, on_variations)
         return found, on_ceilings
 
-    def switching_function(self, on_totals: Array, places: Indices, on_samples: Array) -> dict[str, Array]:
+    def switching_function(self, on_totals: Array, places: Indices, on_samples: Array) -> SwitchingFunction:
         """The same sum's gradient in each channel's level, by step and for each unit of time."""
         on_sums, on_finals, _, _ = self._on_reductions(on_totals)
         with np.errstate(all="ignore"):
             return self._trace.switching_function(on_sums, *self._with_finals(places, on_samples, on_finals))
+
+    def in_use(self) -> Flags:
+        """Whether any channel that has decisions is away from rest, for each step and each lane."""
+        chosen = [one for one in self._problem.controls.channels if one.shape.size]
+        return np.any(
+            [np.abs(self._trace.levels(one.column) - one.rest) > AT_REST * one.span for one in chosen], axis=0
+        )
+
+    def tail(self, first: int) -> Tail:
+        """The run from a step on, as a cost-to-go. All the lanes must be alike."""
+        return self._trace.tail(first, self._problem._finals % self._problem.rollout.width)
 
     def _on_reductions(self, on_totals: Array) -> list[Array]:
         return np.split(self._problem._totals_back(*self._arguments, on_totals), self._problem._parts)

@@ -3,18 +3,21 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from policyopt.codegen.jit import LANES
+from policyopt.codegen.jit import LANES, in_every_lane
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.rollout import Options
 from policyopt.integrators.step import Samples
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.expressions.values import Quantity
 from policyopt.problem.graph import Graph
-from policyopt.shooting.base import Program, SwitchingFunction
+from policyopt.shooting.base import Program
+from policyopt.shooting.order import JumpOrder
 from policyopt.shooting.problem import CompiledProblem, Limit, Sweep
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, sampled_values
 from policyopt.simulation.run import Run
@@ -23,6 +26,7 @@ COSTLY_JACOBIAN = (
     1e8  # operations, by one adjoint for each row. With fewer variables than rows, differences are cheaper
 )
 DIFFERENCE = 2e-6
+FAR_INSIDE = 0.5  # a row with this much room is quiet
 PATH_WEIGHT = 10  # rows of a total, which a whole path counts as
 
 
@@ -160,6 +164,18 @@ class ShootingProgram(Program):
         other._shift = self._shift
         return other
 
+    def ending_at(self, time: float, x: Array) -> "ShootingProgram":
+        first = self.mesh.step_at(time)
+        later = np.flatnonzero(self.controls.first_effects >= self.mesh.edges[first])
+        other = self.holding(later, x[later])
+        other.problem = self.problem.with_tail(self.sweep(in_every_lane(x), np.zeros(LANES))._sweep.tail(first))
+        other.operations = other.problem.operations
+        return other
+
+    @cached_property
+    def order(self) -> JumpOrder:
+        return JumpOrder(self.controls, self.problem.rollout.inputs.functions, self.problem.fixed_jumps)
+
     def rows_before(self, time: float) -> list[Indices]:
         """The rows that come before a time, for each path of a constraint."""
         found = []
@@ -255,8 +271,18 @@ class ShootingLanes:
         return np.asarray((2 * near - far / 2 - 1.5 * self.excess[rows, 0]).T / steps)
 
     def switching_function(self, on_objective: Array, on_rows: Array) -> SwitchingFunction:
-        slopes = self._sweep.switching_function(*self._weights(on_objective, on_rows))
-        return SwitchingFunction(self._program.mesh.edges, {name: own[:, 0] for name, own in slopes.items()})
+        return self._sweep.switching_function(*self._weights(on_objective, on_rows))
+
+    def quiet_from(self) -> Array:
+        program = self._program
+        edges = program.mesh.edges
+        if program.problem.follows_rules or program.problem.rollout.first:
+            return np.full(LANES, edges[-1])
+        busy = self._sweep.in_use()
+        rows = slice(program._on_totals, None)
+        near, lanes = np.nonzero(~(self.excess[rows] < -FAR_INSIDE) & ~program.direct[rows, None])
+        busy[program._places[near] // program.problem.rollout.width, lanes] = True
+        return np.asarray(np.where(busy, edges[1:, None], edges[0]).max(axis=0))
 
     def _weights(self, on_objective: Array, on_rows: Array) -> tuple[Array, Indices, Array]:
         """The weights on the totals, the places of the samples, and the weights on those."""

@@ -14,11 +14,13 @@ import numpy as np
 from scipy.special import expit
 
 from policyopt.codegen.jit import LANES
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.jobs import on_threads
 from policyopt.problem.arrays import Array, Flags, Indices
-from policyopt.problem.controls.channels import Channel, Controls
+from policyopt.problem.controls.channels import Controls
 from policyopt.problem.graph import Graph
-from policyopt.shooting.base import Program, SwitchingFunction
+from policyopt.shooting.base import Program
+from policyopt.shooting.order import JumpOrder
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.program import Scales, ShootingProgram
 from policyopt.simulation.lagrangian import Multiplier, Multipliers
@@ -96,7 +98,7 @@ class ScenarioProgram(Program):
 
         told_apart = np.full(self.count, np.inf) if scenarios.told_apart is None else scenarios.told_apart
         own = np.ones((self.count - 1, first.size), dtype=bool)  # each has its own ceilings
-        times = np.concatenate([first_effects(channel) for channel in self.controls.channels])
+        times = self.controls.first_effects
         own[:, : len(times)] = times >= told_apart[1:, None] - 1e-9 * self.controls.horizon
         self.columns = np.tile(np.arange(first.size), (self.count, 1))
         """The place in x of each variable of each scenario."""
@@ -175,6 +177,15 @@ class ScenarioProgram(Program):
         each = zip(self._blocks, self.columns, runs, strict=True)
         return ScenarioProgram([one.corrected(x[columns], [run]) for one, columns, run in each], self.scenarios)
 
+    def ending_at(self, time: float, x: Array) -> "ScenarioProgram":
+        each = zip(self._blocks, self.columns, strict=True)
+        blocks = [one.ending_at(time, x[columns]) for one, columns in each]
+        return ScenarioProgram(blocks, self.scenarios).allowing(self.allowance)
+
+    @property
+    def order(self) -> JumpOrder:
+        return self.first.order
+
     def _in_blocks(self, each: Sequence[Array]) -> list[Array]:
         """For each block, its scenarios' arrays side by side. Any lanes that are left have zeros."""
         padded = [*each, *[np.zeros_like(each[-1])] * (-len(each) % self._in_a_block)]
@@ -246,6 +257,13 @@ class _ScenarioLanes:
                 slopes[name] = slopes.get(name, 0.0) + moved
         return SwitchingFunction(mesh.edges, slopes)
 
+    def quiet_from(self) -> Array:
+        """Scenarios that share a block have no one cost-to-go, and so are never quiet."""
+        program = self._program
+        if program._in_a_block > 1:
+            return np.full(program.width, program.mesh.edges[-1])
+        return np.asarray(np.max([one.quiet_from() for one in self._blocks], axis=0))
+
     def _weights(self, on_objective: Array, on_rows: Array) -> dict[int, tuple[Array, Array]]:
         """The weights of each block that has any."""
         program = self._program
@@ -253,11 +271,3 @@ class _ScenarioLanes:
         on_own_rows = program._in_blocks(program.by_scenario(on_rows * ~program._waived[:, None]))
         pairs = enumerate(zip(on_objectives, on_own_rows, strict=True))
         return {block: weights for block, weights in pairs if weights[0].any() or weights[1].any()}
-
-
-def first_effects(channel: Channel) -> Array:
-    """When each of a channel's decisions begins to act. One that sets a time of its own may act at any moment."""
-    free = channel.free
-    if free is None:
-        return np.full(channel.shape.size, -np.inf)
-    return np.append(-np.inf, free.edges[:-1]) if free.linear else free.edges[:-1]

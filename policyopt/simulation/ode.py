@@ -95,12 +95,14 @@ class Equations:
         y = ca.SX.sym("y", states.size + len(integrands))
         lagged = states.lags.symbols
         time, begin = ca.SX.sym("t"), ca.SX.sym("begin")
-        level, slope = (ca.SX.sym(name, graph.inputs.numel() - lagged.numel()) for name in ("level", "slope"))
+        level, slope, last = (ca.SX.sym(name, graph.inputs.numel() - lagged.numel()) for name in ("u", "slope", "last"))
+        # Rounding must not take a control past its bound, where a power of it may have no value.
+        line = ca.fmin(ca.fmax(level + slope * (time - begin), ca.fmin(level, last)), ca.fmax(level, last))
         signals = ca.mtimes(sparse_constant(states.readout), y[: states.size])
-        moment = [signals, ca.vertcat(level + slope * (time - begin), lagged), time, 0]
+        moment = [signals, ca.vertcat(line, lagged), time, 0]
         terms = graph.at_moment([*flows, *integrands])(*moment)
         change = ca.mtimes(sparse_constant(states.stoichiometry(graph.transitions)), terms[: len(flows), :])
-        arguments = [time, y, ca.vertcat(begin, level, slope), lagged]
+        arguments = [time, y, ca.vertcat(begin, level, slope, last), lagged]
         self._change = Buffered(ca.Function("rhs", arguments, [column([change, terms[len(flows) :, :]])]))
         self._moment = ca.Function("moment", arguments, [ca.SX(part) for part in moment])
         happening = ca.SX.sym("happening", len(graph.events))
@@ -168,14 +170,14 @@ class Equations:
         if period := graph.scheme.period:
             days = np.append(np.arange(begin, end - 1e-9, period), end)
             for (start, stop), mean in zip(pairwise(days), path.drive.means(days), strict=True):
-                piece[:] = [start, *mean, *0 * mean]
+                piece[:] = [start, *mean, *0 * mean, *mean]
                 waiting[:] = start + period / 2 < graph.initial.time + lags.lengths
                 y = after_events(start, y)
                 path.add(stop, Piece(start, 0.0, 1.0, np.array([y, slope(start, y)])))
                 y = path.now(stop)
             return path
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
-            piece[:] = [start, *first, *((last - first) / (stop - start))]
+            piece[:] = [start, *first, *((last - first) / (stop - start)), *last]
             waiting[:] = (start + stop) / 2 < graph.initial.time + lags.lengths
             y = after_events(start, y)
             while True:

@@ -11,6 +11,7 @@ from functools import partial
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import orth
 
 from policyopt.optimize.ipopt import Call, Solution, Task, run_ipopt
 from policyopt.optimize.local.descent import Descent, Termination
@@ -109,7 +110,10 @@ def active_set(program: Program, descent: Descent, options: ActiveSetOptions) ->
 
 
 class _Part:
-    """The program with only some decisions free, and only some rows."""
+    """The program with only some decisions free, and only some rows.
+
+    Jumps that are tied stay so. Equalities hold them, and each point and each gradient is projected along the crease.
+    """
 
     def __init__(self, at: Evaluation, free: Indices, rows: Indices, options: ActiveSetOptions) -> None:
         self.program = at.program
@@ -121,13 +125,17 @@ class _Part:
         self.best: Point = at.point
         self.work = 0.0
         self._latest = at
+        pairs = self.program.order.neighbours(self.x)
+        self._pairs = pairs.only(pairs.tied)
+        across = self._pairs.slopes[:, free]
+        self._ties = orth(across.T).T if across.any() else np.empty((0, len(free)))
         self._kept: tuple[Array, Array] | None = None  # a point and its Hessian
         self._updates = 0
 
     def solve(self, multipliers: Array, slope: Array) -> Solution:
         """IPOPT's solution, in terms of the whole program."""
         n = len(self.free)
-        m = len(self.rows)
+        m = len(self.rows) + len(self._ties)
         dense = ca.Sparsity.dense
         point, none, one, rows = dense(n, 1), dense(0, 1), dense(1, 1), dense(m, 1)
         calls = (
@@ -139,8 +147,10 @@ class _Part:
         lower, upper = self.program.lower[self.free], self.program.upper[self.free]
         opposite = self.program.opposite[self.rows]
         is_equality = opposite >= 0
-        warm = (-slope[self.free], multipliers[self.rows] - is_equality * multipliers[opposite])
-        task = Task(*calls, self.x[self.free], (lower, upper), (np.where(is_equality, 0, -np.inf), np.zeros(m)), warm)
+        on_rows = multipliers[self.rows] - is_equality * multipliers[opposite]
+        warm = (-self._along(slope), np.pad(on_rows, (0, len(self._ties))))
+        least = np.pad(np.where(is_equality, 0, -np.inf), (0, len(self._ties)))
+        task = Task(*calls, self.x[self.free], (lower, upper), (least, np.zeros(m)), warm)
         found = run_ipopt(task, OPTIONS, self.options.settings, lambda: self.work > self.options.work)
         for call in calls:
             if call.error is not None:
@@ -150,40 +160,53 @@ class _Part:
         y = np.where(
             (y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y)
         )
+        on_rows = found.multipliers[: len(self.rows)]
         multipliers = np.zeros(self.program.rows)
-        multipliers[self.rows] = np.maximum(found.multipliers, 0)
-        multipliers[opposite[is_equality]] = np.maximum(-found.multipliers[is_equality], 0)
-        return replace(found, x=self._whole(y), multipliers=multipliers)
+        multipliers[self.rows] = np.maximum(on_rows, 0)
+        multipliers[opposite[is_equality]] = np.maximum(-on_rows[is_equality], 0)
+        x = self.x.copy()
+        x[self.free] = y
+        x = self.program.order.swapped(x, self._pairs, self.program.lower, self.program.upper)
+        return replace(found, x=x, multipliers=multipliers)
 
     def _whole(self, y: Array) -> Array:
         x = self.x.copy()
-        x[self.free] = y
+        x[self.free] = y - self._apart(y) @ self._ties
         return x
 
+    def _apart(self, y: Array) -> Array:
+        """How far a point is from the crease, in each direction across it."""
+        return self._ties @ (y - self.x[self.free])
+
+    def _along(self, gradients: Array) -> Array:
+        """Gradients in the whole program's variables, as those in the free ones along the crease."""
+        own = gradients[..., self.free]
+        return own - own @ self._ties.T @ self._ties
+
     def _at(self, y: Array) -> Evaluation:
-        if not np.array_equal(self._latest.point.x[self.free], y):
-            self._latest = self.program.evaluate(self._whole(y), self._latest.smoothing)
+        if not np.array_equal(self._latest.point.x, x := self._whole(y)):
+            self._latest = self.program.evaluate(x, self._latest.smoothing)
             self.work += self.program.operations
             self.best = best_of([self.best, self._latest.point])
         return self._latest
 
     def _values(self, y: Array) -> list[Array | float]:
         at = self._at(y)
-        return [at.point.objective / self.scale, at.excess[self.rows]]
+        return [at.point.objective / self.scale, np.append(at.excess[self.rows], self._apart(y))]
 
     def _gradient(self, y: Array, _: Array) -> list[Array | float]:
         at = self._at(y)
-        return [at.point.objective / self.scale, at.gradient(1 / self.scale, np.zeros(self.program.rows))[self.free]]
+        return [at.point.objective / self.scale, self._along(at.gradient(1 / self.scale, np.zeros(self.program.rows)))]
 
     def _jacobian(self, y: Array, _: Array) -> list[Array | float]:
-        at = self._at(y)
         self.work += self.program.operations * min(len(self.rows), self.program.size) / self.program.width
-        return [at.excess[self.rows], at.jacobian(self.rows)[:, self.free].ravel(order="F")]
+        jacobian = np.vstack([self._along(self._at(y).jacobian(self.rows)), self._ties])
+        return [self._values(y)[1], jacobian.ravel(order="F")]
 
     def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Array | float]:
         is_costly = len(y) * self.program.operations > COSTLY_HESSIAN and objective_weight[0] == 1
         weights = np.zeros(self.program.rows)
-        weights[self.rows] = row_weights
+        weights[self.rows] = row_weights[: len(self.rows)]
         gradients = partial(self._gradients, objective_weight[0], weights)
         hessian = self._updated(y, gradients) if is_costly else None
         self._updates = 0 if hessian is None else self._updates + 1
@@ -212,6 +235,6 @@ class _Part:
         """The Lagrangian's, with a row for each point."""
         whole = [self._whole(point) for point in points]
         self.work += 3 * self.program.operations * len(self.program.batches(whole))
-        return self.program.gradients(whole, self._latest.smoothing, objective_weight / self.scale, weights)[
-            :, self.free
-        ]
+        return self._along(
+            self.program.gradients(whole, self._latest.smoothing, objective_weight / self.scale, weights)
+        )

@@ -72,6 +72,9 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
 
     # L-BFGS-B's own work grows with the variables, and on a fine grid most never leave their bounds.
     loose = np.arange(program.size) if descent.loose is None else descent.loose
+    loose = (
+        loose[program.lower[loose] < program.upper[loose]] if (program.lower < program.upper)[loose].any() else loose
+    )
     scaling = np.broadcast_to(descent.scaling, program.size)
     lower, upper, own = program.lower[loose], program.upper[loose], scaling[loose]
 
@@ -130,5 +133,5 @@ def _loose(program: Program, x: Array, gradients: Array) -> Indices | None:
     if program.size < MANY_VARIABLES:
         return None
     pressing = np.where(x <= program.lower, 1, np.where(x >= program.upper, -1, 0)) * gradients
-    held = pressing.min(axis=0) > 0.5 * np.abs(pressing).max(axis=0)
+    held = (pressing.min(axis=0) > 0.5 * np.abs(pressing).max(axis=0)) | (program.lower == program.upper)
     return None if held.all() else np.flatnonzero(~held)

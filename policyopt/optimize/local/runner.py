@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
 from policyopt.optimize.local.descent import Descent, LocalOptions, ranked
+from policyopt.optimize.local.quiet_time import is_costly, shortened
 from policyopt.optimize.local.slp import slp
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
@@ -62,13 +64,15 @@ class Runner:
         """
         if program.size >= MANY_VARIABLES and program.rows and program.direct.all():
             return self.run(slp, program, descents, LINEAR_PROGRAMS // 2, stage)
-        return self.run(augmented_lagrangian, program, descents, 2, stage)
+        if is_costly(program):  # most policies have a quiet tail only after their first subproblem
+            descents = self.run(augmented_lagrangian, program, descents, 1, stage)
+        return self.run(augmented_lagrangian, program, descents, 1 if is_costly(program) else 2, stage)
 
     def finished(
         self, program: Program, descents: list[Descent], stage: str, rival: float | None = None
     ) -> list[Descent]:
         """The descents at the bottom of their basins, or near it."""
-        if program.rows:
+        if program.rows or program.order.count:
             return self.run(slp, program, descents, LINEAR_PROGRAMS, stage, rival)
         return self.run(augmented_lagrangian, program, descents, 4, stage)
 
@@ -87,15 +91,38 @@ class Runner:
     ) -> list[Descent]:
         """The descents after a solver has had its iterations on each."""
         self.report(stage)
-        if not self._sent or self._sent[0].value is not program:
+        options = LocalOptions(iterations, self.least_scale, rival)
+        done: dict[int, Descent] = {}
+        if short := shortened(program, descents):
+            own = [descents[place] for place in short.places]
+            ends = short.borne_out(own, self._shared_out(solver, short.program, own, options), self.least_scale)
+            done = {place: end for place, end in zip(short.places, ends, strict=True) if end is not None}
+            self._take(program, list(done.values()), stage)
+        rest = [place for place in range(len(descents)) if place not in done]
+        take = partial(self._take, program, stage=stage)
+        done |= zip(rest, self._shared_out(solver, program, [descents[k] for k in rest], options, take), strict=True)
+        return [done[place] for place in range(len(descents))]
+
+    def _shared_out(
+        self,
+        solver: Solver,
+        program: Program,
+        descents: list[Descent],
+        options: LocalOptions,
+        take: Callable[[list[Descent]], None] = lambda _: None,
+    ) -> list[Descent]:
+        if descents and (not self._sent or self._sent[0].value is not program):
             self._sent[:] = [Shared(program)]
         batches = [[one] for one in descents] if solver is slp else program.batches(descents)
-        options = LocalOptions(iterations, self.least_scale, rival)
         for index, batch in self.jobs.run(solver, [(self._sent[0], batch, options) for batch in batches]):
             batches[index] = batch
-            self.offer(program, [point for descent in batch for point in (descent.best, descent.here)])
-            self.report(stage, float(ranked(batch)[0].multipliers.sum()))
+            take(batch)
         return [descent for batch in batches for descent in batch]
+
+    def _take(self, program: Program, descents: list[Descent], stage: str) -> None:
+        if descents:
+            self.offer(program, [point for descent in descents for point in (descent.best, descent.here)])
+            self.report(stage, float(ranked(descents)[0].multipliers.sum()))
 
     def on_a_draft_of(self, program: Program) -> "Runner":
         return replace(self, exact=program)

@@ -17,6 +17,7 @@ from policyopt.optimize.local.simplex import Simplex
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.problem.arrays import Array, Indices
 from policyopt.shooting.base import Evaluation, Point, Program, best_of
+from policyopt.shooting.order import TIED, Neighbours
 
 NAME = "sequential linear programming"
 IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs
@@ -29,6 +30,8 @@ MOST_CHARGE = 1e6
 MOST_RELEASED = 100  # variables, from their bounds, to mend a small violation
 STALLED = 5  # steps, which together gain next to nothing
 MOST_REACH = 20.0  # times the radius, for a variable that keeps going the same way
+MOST_SWAPS = 2  # other orders of tied jumps, in which a point must be stationary too
+ORDER_SCALE = 1e3  # of the order's rows, which HiGHS would otherwise keep only to 1e-7 of the run
 SAMPLED_ROWS, MOST_SAMPLED_ROWS = 30, 240  # of those in sight
 
 
@@ -48,6 +51,7 @@ class _Model:
     rows: Indices
     jacobian: Array
     free: Indices  # the variables that may move
+    neighbours: Neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,7 @@ class _Step:
     change: float  # in the objective, plus the charge that is left
     multipliers: Array
     is_cut: bool  # a plane of the bundle holds it back
+    meeting: Neighbours  # the jumps that hold it back
 
 
 class _Walk:
@@ -80,6 +85,8 @@ class _Walk:
         self.reach = np.ones(program.size)  # a variable that zigzags is given less of the radius
         self.sampled = SAMPLED_ROWS
         self.bundle = Bundle(self.scale)
+        self.keeps_order = False  # at first only tied jumps are kept from passing one another
+        self.swaps = 0
 
     def go(self) -> Descent:
         at = self._evaluate(self.descent.here.x)
@@ -149,7 +156,7 @@ class _Walk:
             return Termination.NOT_FINITE
         free = self._free(here, slope, net_slope, jacobian[at.excess[rows] > 0])
 
-        model = _Model(at, slope, net_slope - slope, rows, jacobian, free)
+        model = _Model(at, slope, net_slope - slope, rows, jacobian, free, self.program.order.neighbours(here.x))
         null_steps = 0
         while self.radius >= LEAST_RADIUS:
             step = self._linear_program(model, at.excess[rows])
@@ -165,11 +172,15 @@ class _Walk:
             full_radius = CREASE_RADIUS if self.options.confirms else FIRST_RADIUS / 2
             if promised < TOLERANCES.negligible * min(1.0, self.radius / full_radius):
                 if is_near or not step.is_cut:
-                    return self._at_rest(at)
+                    return self._at_rest(at, step.meeting)
             else:
-                trial, is_better = self._tried(model, step.move, promised)
+                trial, is_better = self._tried(model, step, promised)
                 if is_better:
+                    self.swaps = 0
                     return trial
+                if not self.keeps_order and (model.neighbours.gaps + model.neighbours.slopes @ step.move < -TIED).any():
+                    self.keeps_order = True
+                    continue
                 if self.options.confirms and trial.point.is_finite:
                     self.bundle.add(trial, self.multipliers)
                     null_steps += is_near
@@ -178,14 +189,14 @@ class _Walk:
             self.radius /= 2.5
         return Termination.TRUST_REGION_COLLAPSED
 
-    def _tried(self, model: _Model, move: Array, promised: float) -> tuple[Evaluation, bool]:
+    def _tried(self, model: _Model, step: _Step, promised: float) -> tuple[Evaluation, bool]:
         """Where a move leads, and whether that gains enough of what it promised.
 
         The rows curve, so one that fails is tried again with each row shifted by the error that it showed.
         """
         here, rows = model.at.point, model.rows
         for corrections in range(3):
-            trial = self._evaluate(here.x + move)
+            trial = self._evaluate(self._swapped(here.x + step.move, step.meeting))
             gained = (self._merit(here) - self._merit(trial.point)) / promised
             if gained > 0.1:
                 self.radius = min(self.radius * (1.5 if gained > 0.4 else 1.0), 1.0)
@@ -197,16 +208,24 @@ class _Walk:
                 break  # the Lagrangian has risen, so the rows' curvature is not to blame
             if not corrections and trial.point.violation > 1.5 * trial.excess[rows].max(initial=0) + 1e-6:
                 self.sampled = min(2 * self.sampled, MOST_SAMPLED_ROWS)  # the step slipped between them
-            if (step := self._linear_program(model, trial.excess[rows] - model.jacobian @ move)) is None:
+            if (again := self._linear_program(model, trial.excess[rows] - model.jacobian @ step.move)) is None:
                 break
-            move = step.move
+            step = again
         return trial, False
 
-    def _at_rest(self, at: Evaluation) -> Evaluation | Termination:
+    def _swapped(self, x: Array, meeting: Neighbours) -> Array:
+        """The point with the jumps that have met in their other order, where the next gradient is then taken."""
+        return self.program.order.swapped(x, meeting, self.program.lower, self.program.upper)
+
+    def _at_rest(self, at: Evaluation, meeting: Neighbours) -> Evaluation | Termination:
         """What it means that no step promises anything. A point outside the constraints is tried at a higher charge."""
-        if at.point.violation <= TOLERANCES.violation:
-            return Termination.STATIONARY
-        return at if self.charge < MOST_CHARGE else Termination.INFEASIBLE
+        if at.point.violation > TOLERANCES.violation:
+            return at if self.charge < MOST_CHARGE else Termination.INFEASIBLE
+        tied = meeting.only(meeting.tied)
+        if tied.may_cross.any() and self.swaps < MOST_SWAPS:
+            self.swaps += 1
+            return self._evaluate(self._swapped(at.point.x, tied))
+        return Termination.STATIONARY
 
     def _free(self, here: Point, slope: Array, net_slope: Array, of_broken_rows: Array) -> Indices:
         """The variables that the linear program may move: all but those that press hard against a bound."""
@@ -240,16 +259,20 @@ class _Walk:
         lower = np.maximum(self.program.lower - x, -region)[free]
         upper = np.minimum(self.program.upper - x, region)[free]
         slopes, errors = self.bundle.near(model.at, region, model.rows_slope)
+        pairs = model.neighbours
+        is_in_reach = pairs.gaps < np.abs(pairs.slopes) @ region
+        pairs = pairs.only(pairs.tied | (is_in_reach & (self.keeps_order | ~pairs.may_cross)))
         # After the moves come the greatest excess, and how far the highest plane lies above this point's own.
-        matrix = np.zeros((len(offsets) + len(errors), len(free) + 2))
-        matrix[:, :-2] = np.vstack([model.jacobian, slopes - model.slope])[:, free]
-        matrix[: len(offsets), -2] = matrix[len(offsets) :, -1] = -1
+        ends = np.cumsum([len(offsets), len(errors), len(pairs.gaps)])
+        matrix = np.zeros((ends[2], len(free) + 2))
+        matrix[:, :-2] = np.vstack([model.jacobian, slopes - model.slope, -ORDER_SCALE * pairs.slopes])[:, free]
+        matrix[: ends[0], -2] = matrix[ends[0] : ends[1], -1] = -1
         costs = np.append(model.slope[free], [self.charge, 1])
         bounds = np.append(lower, [0, 0]), np.append(upper, [np.inf, np.inf])
-        found = self.simplex.solve(costs, matrix, np.append(-offsets, errors), *bounds)
+        found = self.simplex.solve(costs, matrix, np.concatenate([-offsets, errors, ORDER_SCALE * pairs.gaps]), *bounds)
         if found is None:
             return None
         move = np.zeros(len(x))
         move[free] = found.x[:-2]
-        of_rows, of_planes = np.split(found.multipliers, [len(offsets)])
-        return _Step(move, found.objective, of_rows, bool(of_planes.any()))
+        of_rows, of_planes, of_pairs = np.split(found.multipliers, ends[:2])
+        return _Step(move, found.objective, of_rows, bool(of_planes.any()), pairs.only(of_pairs > 0))

@@ -8,7 +8,6 @@ import numpy as np
 from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, make_mesh
 from policyopt.optimize.refine.refinement import Refinement, RefineOptions
 from policyopt.optimize.refine.selection import best_optimum
-from policyopt.optimize.refine.timing import moving_jumps, shares_jumps
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.subject import Subject
 from policyopt.optimize.verify import Verdict, greatest_excess, judge
@@ -79,12 +78,11 @@ def _around_jumps(problem: Definition, found: Refinement) -> list[float]:
     """
     program, z = found.program, found.descent.here.x
     mesh, graph = program.mesh, problem.graph
-    if mesh.halvings or not mesh.refinable or graph.has_ledger or shares_jumps(program, z):
+    if mesh.halvings or not mesh.refinable or graph.has_ledger:
         return []
     if not any(rule.kind == Kind.PATH for rule in graph.constraints):
         return []
-    pairs = zip(program.controls.parts(), moving_jumps(program.controls, z), strict=True)
-    jumps = np.concatenate([channel.shape.path(z[part])[0][places] for (channel, part), places in pairs])
+    jumps = np.unique(program.order.times(z))
     steps = np.clip(np.searchsorted(mesh.edges, jumps) - 1, 0, mesh.steps - 1)
     times = jumps[:, None] + np.outer(mesh.lengths[steps], AROUND_A_JUMP)
     return times.ravel().tolist() if times.size <= mesh.steps / 2 else []

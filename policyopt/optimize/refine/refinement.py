@@ -17,7 +17,10 @@ class RefineOptions:
     problem: Definition
     runner: Runner
     thorough: bool = True  # otherwise they take the simplest timing, and confirm nothing
-    draft: Program | None = None  # a quicker program for the same problem
+
+    def scale(self, descent: Descent) -> float:
+        """The size that a descent's gains are shares of. An objective near zero still has a least one."""
+        return descent.scale(1e-3 * self.runner.least_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +29,6 @@ class Refinement:
 
     program: Program
     descent: Descent
-    grid_multipliers: Array | None = None  # of the optimum on a grid, if the timing came from one
-    pinned: bool = True  # otherwise other multipliers would do as well as the descent's
     rougher: tuple[Descent, ...] = ()  # the optima with rounder corners that led to it, the latest first
 
     def settled_on(self, program: Program, z: Array, options: RefineOptions) -> "Refinement":
@@ -41,3 +42,10 @@ class Refinement:
             if descent.termination.is_final or (has_run and is_met and earlier.is_as_good_as(descent, 1e-4)):
                 break
         return replace(self, program=program, descent=descent)
+
+    def pruned(self, options: RefineOptions) -> "Refinement":
+        """Without the parts that have no length or no effect."""
+        controls, z = self.program.controls.pruned(self.descent.here.x)
+        if controls.size in (self.program.controls.size, 0):
+            return self
+        return self.settled_on(self.program.with_controls(controls), z, options).pruned(options)

@@ -14,7 +14,6 @@ import numpy as np
 from policyopt.integrators.mesh import first_step
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel, Controls
-from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.pieces import Piece, pieces_of
 from policyopt.problem.controls.shape import Shape
 from policyopt.problem.controls.switching_times import Line, SwitchingTimes
@@ -57,14 +56,8 @@ def segmented(controls: Controls, z: Array, tolerance: float, sloping: set[str])
         rules = channel.free
         assert rules is not None
         lines = _Segmentation(pieces, channel, tolerance * busiest * channel.span, channel.column in sloping).lines()
-        found[channel.column] = _shape_through(lines, rules)
+        found[channel.column] = SwitchingTimes.through(lines, rules)
     return controls.reshaped(lambda one: found[one.column][0]), np.concatenate([own for _, own in found.values()])
-
-
-def _shape_through(lines: list[Line], rules: Free) -> tuple[Shape, Array]:
-    if rules.initial is not None and lines[0].first != rules.initial:
-        lines.insert(0, Line(rules.begin, rules.begin, rules.initial, rules.initial))
-    return SwitchingTimes.through(lines, rules)
 
 
 def _with_jumps(pieces: list[Piece], channel: Channel) -> list[Piece]:

@@ -9,13 +9,12 @@ from policyopt.optimize.local.active_set import WORK, ActiveSetOptions, active_s
 from policyopt.optimize.local.descent import FIRST_SMOOTHING, Descent, LocalOptions, Termination
 from policyopt.optimize.local.slp import slp
 from policyopt.optimize.refine.refinement import Refinement, RefineOptions
-from policyopt.optimize.refine.timing import moving_jumps, shares_jumps
 from policyopt.optimize.settings import TOLERANCES
 
 ROUNDS = 4
 FEW_ITERATIONS = 50
 """Once there is an optimum, sharper corners only trim it, and are not worth a long struggle. Nor are jumps."""
-WORK_FOR_JUMPS = WORK / 40
+WORK_FOR_JUMPS = WORK / 8
 WORK_FOR_HESSIAN = WORK / 16  # IPOPT needs a dozen or so
 CONFIRMING_STEPS = 40
 COSTLY = 1e6  # operations in one evaluation. Where IPOPT struggles on such a program, linear programs take over
@@ -26,7 +25,7 @@ def sharpened(start: Refinement, options: RefineOptions) -> Refinement:
     """The optimum, with corners made sharper until their rounding no longer matters. Its point has none rounded."""
     program, descent = start.program, start.descent
     options.runner.progress("IPOPT")
-    scale = descent.scale(1e-3 * options.runner.least_scale)
+    scale = options.scale(descent)
     # Where a constraint keeps the optimum off a corner, a sharp one would only take a share of its multiplier.
     wide, own = (program.evaluate(descent.here.x, one).point.objective for one in (FIRST_SMOOTHING, descent.smoothing))
     if descent.multipliers.any() and abs(wide - own) <= TOLERANCES.rounding / 10 * scale:
@@ -55,7 +54,7 @@ def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOp
     """By IPOPT or else by linear programs, which need no Hessian and can confirm a crease where controls jump."""
     program, descent, runner = start.program, start.descent, options.runner
     x, settings = descent.here.x, options.problem.solver
-    has_jumps = any(map(len, moving_jumps(program.controls, x)))
+    has_jumps = bool(program.order.count)
     is_costly = program.operations > COSTLY
     if briefly or has_jumps or is_costly:
         settings = replace(settings, options={"max_iter": FEW_ITERATIONS} | settings.options)
@@ -71,11 +70,4 @@ def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOp
     warm = Descent.warm(program.point(x), descent.multipliers, descent.smoothing)
     (found,) = slp(program, [warm], LocalOptions(steps, runner.least_scale, confirms=True))
     runner.offer(program, [found.best])
-    found = replace(found, iterations=iterations)
-    if not shares_jumps(program, found.here.x):
-        return replace(start, descent=found)
-    # Jumps on creases leave the multipliers loose. A level for every step pins them down, though less exactly.
-    on_grid = start.grid_multipliers
-    if on_grid is not None and len(on_grid) == program.rows:
-        return replace(start, descent=replace(found, multipliers=on_grid))
-    return replace(start, descent=found, pinned=False)
+    return replace(start, descent=replace(found, iterations=iterations))

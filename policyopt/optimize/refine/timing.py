@@ -1,19 +1,16 @@
 """Switching-time optimisation (Lee, Teo and others 1997): give a finalist its jumps, and drop whatever is idle."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
 from policyopt.integrators import is_continuous
-from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import Descent
-from policyopt.optimize.refine.pattern_search import pattern_search
+from policyopt.optimize.refine.modes import with_inserted_modes, without_idle_measures
 from policyopt.optimize.refine.refinement import Refinement, RefineOptions
-from policyopt.optimize.refine.segmentation import MOST_CELLS, is_timed_freely, on_fine_grid, segmented
+from policyopt.optimize.refine.segmentation import is_timed_freely, segmented
 from policyopt.optimize.settings import TOLERANCES
-from policyopt.problem.arrays import Array, Flags, Indices
-from policyopt.problem.controls.channels import Controls
+from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.shooting.base import Evaluation, Program
 
@@ -25,65 +22,36 @@ log = logging.getLogger(__name__)
 
 def timed(start: Refinement, options: RefineOptions) -> Refinement:
     """A finalist in its final shapes. It is the same one if they are its own."""
-    program, descent = start.program, start.descent
-    if any(map(is_timed_freely, program.controls.channels)):
-        return _from_the_grid(start, options)
-    if any(map(len, moving_jumps(program.controls, descent.here.x))):
-        start = pattern_search(start, options) if options.thorough else start
-        aligned = _aligned(start, program, start.descent.here.x, options)
-        start = aligned if aligned.descent.is_as_good_as(start.descent) else start
-    return _pruned(start, options)
-
-
-def moving_jumps(controls: Controls, z: Array) -> list[Indices]:
-    """For each channel whose decisions move its knots, the places of those at which it jumps."""
-    found = []
-    for channel, part in controls.parts():
-        times, values = channel.shape.path(z[part])
-        jumps = (np.diff(times) == 0) & (np.diff(values) != 0)
-        found.append(np.flatnonzero(jumps & (channel.shape.fixed_times is None)))
+    if any(map(is_timed_freely, start.program.controls.channels)):
+        found = _from_the_grid(start, options)
+    else:
+        found = start.pruned(options)
+    if options.thorough:
+        found = without_idle_measures(with_inserted_modes(found, options), options)
     return found
-
-
-def shares_jumps(program: Program, z: Array) -> bool:
-    """Whether decisions move the jump of one channel that lies within a step of another's."""
-    return bool(_on_edges(program, z)[1].any())
 
 
 def _from_the_grid(on_grid: Refinement, options: RefineOptions) -> Refinement:
     """The simplest jumps and arcs that do as well as an optimum on a grid."""
-    if options.thorough:
-        on_grid = pattern_search(_on_finest_grid(on_grid, options), options)
-    on_grid = replace(on_grid, grid_multipliers=on_grid.descent.multipliers)
     grid = on_grid.program
     levels = _without_idle_measures(grid, on_grid.descent)
     sloping = _sloping_channels(options.problem)
+    scale = options.scale(on_grid.descent)
     tried: dict[int, Refinement] = {}
     for tolerance in SEGMENTATIONS if options.thorough else SEGMENTATIONS[:1]:
         controls, z = segmented(grid.controls, levels, tolerance, sloping)
         if controls.size in tried:
             continue
-        found = tried[controls.size] = _pruned(_aligned(on_grid, grid.with_controls(controls), z, options), options)
+        found = tried[controls.size] = on_grid.settled_on(grid.with_controls(controls), z, options).pruned(options)
         log.info("With %d decisions in place of a grid: %s", found.program.size, found.descent)
-        if found.descent.is_as_good_as(on_grid.descent, TOLERANCES.one_decision * controls.size):
+        if found.descent.promise <= on_grid.descent.promise + TOLERANCES.one_decision * controls.size * scale:
             break
-    price = TOLERANCES.one_decision * abs(on_grid.descent.here.objective)
+    price = TOLERANCES.one_decision * scale
     best = min(tried.values(), key=lambda found: found.descent.promise + price * found.program.size)
-    if options.thorough and not best.descent.is_as_good_as(on_grid.descent, 3 * TOLERANCES.same_value):
+    if options.thorough and best.descent.promise > on_grid.descent.promise + 3 * TOLERANCES.same_value * scale:
         log.info("Kept the grid, which does better: %s", on_grid.descent)
         return on_grid
     return best
-
-
-def _on_finest_grid(start: Refinement, options: RefineOptions) -> Refinement:
-    """With a level for each step. Measures that give way to each other find their common moment more surely so."""
-    controls, descent = start.program.controls, start.descent
-    finest = on_fine_grid(options.problem, controls, 2 * MOST_CELLS)
-    if finest.size <= controls.size:
-        return start
-    program = start.program.with_controls(finest)
-    finer = descent.carried_to(program, program.point(Candidate.at(controls, descent.here.x).point_in(finest)))
-    return Refinement(program, options.runner.finish(program, finer, "timing the changes", descent.promise))
 
 
 def _without_idle_measures(grid: Program, descent: Descent) -> Array:
@@ -111,53 +79,10 @@ def _without_idle_measures(grid: Program, descent: Descent) -> Array:
     own, *others = map(charged, grid.evaluate_all([x, *(without([spell]) for spell in spells)], descent.smoothing))
     losses = np.array([abs(other - own) if np.isfinite(other + own) else np.inf for other in others])
     order = np.argsort(losses, kind="stable")
-    idle = order[np.cumsum(losses[order]) <= TOLERANCES.idle_measures * abs(descent.here.objective)]
+    idle = order[np.cumsum(losses[order]) <= TOLERANCES.idle_measure * abs(descent.here.objective)]
     return without([spells[place] for place in idle])
-
-
-def _aligned(near: Refinement, program: Program, z: Array, options: RefineOptions) -> Refinement:
-    """The bottom of a basin, with the jumps that controls share at first held on the edges of the steps.
-
-    A step sees two controls that jump within it only roughly, which can trap them a little way apart.
-    """
-    x, held = _on_edges(program, z)
-    if held.any() and options.thorough:
-        near = near.settled_on(program.holding(held, x[held]), x, options)
-        x = near.descent.here.x
-    return near.settled_on(program, x, options)
 
 
 def _sloping_channels(problem: Definition) -> set[str]:
     channels = problem.controls.channels if is_continuous(problem.graph) else ()
     return {one.column for one in channels if one.free and one.free.linear}
-
-
-def _pruned(found: Refinement, options: RefineOptions) -> Refinement:
-    """Without the parts that have no length or no effect."""
-    while True:
-        program = found.program
-        controls, z = program.controls.pruned(found.descent.here.x)
-        if controls.size in (program.controls.size, 0):
-            return found
-        found = found.settled_on(program.with_controls(controls), z, options)
-
-
-def _on_edges(program: Program, z: Array) -> tuple[Array, Flags]:
-    """The point with each jump that is within a step of another channel's on the nearest edge, and what moves those."""
-    controls, edges = program.controls, program.mesh.edges
-    x = program.point(z).x
-    held = np.zeros(len(x), dtype=bool)
-    parts = list(zip(controls.parts(), moving_jumps(controls, x), strict=True))
-    jumps = [channel.shape.path(x[part])[0][places] for (channel, part), places in parts]
-    for index, ((channel, part), places) in enumerate(parts):
-        others = np.concatenate([[np.inf], *jumps[:index], *jumps[index + 1 :]])
-        shared = np.abs(others[:, None] - jumps[index]).min(axis=0) < program.mesh.lengths.max()
-        if shared.any() and channel.shape.smooth:
-            times = jumps[index][shared]
-            nudges = np.diag(np.where(x[part] > 0.5, -1e-7, 1e-7))
-            moved = np.array([channel.shape.path(x[part] + nudge)[0][places[shared]] for nudge in nudges])
-            slopes = (moved - times).T / nudges.diagonal()
-            misses = edges[np.abs(edges[:, None] - times).argmin(axis=0)] - times
-            x[part] = np.clip(x[part] + np.linalg.lstsq(slopes, misses, rcond=1e-6)[0], 0, 1)
-            held[part] = np.abs(slopes).max(axis=0) > 1e-6 * edges[-1]
-    return x, held

@@ -5,18 +5,18 @@ switching function says where that would pay.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.search.starts import far_bound
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.pieces import Piece, measures, pieces_of
-from policyopt.problem.controls.policy import Knots, sample, since, until
-from policyopt.shooting.base import SwitchingFunction
+from policyopt.problem.controls.pieces import Piece, measures, overlaid, pieces_of
+from policyopt.problem.controls.policy import Knots, sample
 
 MOVES = ("add", "remove", "relocate", "relocate", "exchange", "exchange", "exchange", "move", "split", "join")
 
@@ -135,15 +135,8 @@ class _Measures:
 
     def _overlaid(self, channels: list[Channel], piece: Piece) -> dict[str, Knots]:
         """The channels' paths with this piece in. A level that is not a number stands for each one's normal."""
-        found = {}
-        for channel in channels:
-            path = self._paths[channel.column]
-            level = channel.rest if np.isnan(piece.level) else piece.level
-            before = until(path, piece.begin)
-            after = since(path, piece.end)
-            times = np.concatenate([before[0], [piece.begin, piece.end], after[0]])
-            found[channel.column] = times, np.concatenate([before[1], [level, level], after[1]])
-        return found
+        levels = {one.column: one.rest if np.isnan(piece.level) else piece.level for one in channels}
+        return {name: overlaid(self._paths[name], replace(piece, level=level)) for name, level in levels.items()}
 
 
 def _shifted(path: Knots, measure: Piece, by: float) -> Knots:

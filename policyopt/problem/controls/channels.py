@@ -78,6 +78,17 @@ class Controls:
     def columns(self) -> tuple[str, ...]:
         return tuple(channel.column for channel in self.channels)
 
+    @property
+    def first_effects(self) -> Array:
+        """When each decision begins to act. One that sets a time of its own may act at any moment."""
+        found = [np.empty(0)]
+        for channel in self.channels:
+            if (free := channel.free) is None:
+                found.append(np.full(channel.shape.size, -np.inf))
+            else:
+                found.append(np.append(-np.inf, free.edges[:-1]) if free.linear else free.edges[:-1])
+        return np.concatenate(found)
+
     def parts(self) -> Iterator[tuple[Channel, slice]]:
         """Each channel, with the place of its decisions."""
         start = 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.problem.controls.policy import Knots, sample, simplified
+from policyopt.problem.controls.policy import Knots, sample, simplified, since, until
 
 FAINT = 0.25  # a piece that is this much nearer to normal than the strongest is not part of a measure
 
@@ -28,6 +28,13 @@ def pieces_of(path: Knots, begin: float, end: float) -> list[Piece]:
     edges = np.unique([begin, *times[(times > begin) & (times < end)], end])
     levels = sample(path, (edges[:-1] + edges[1:]) / 2)
     return [Piece(*row) for row in np.column_stack([edges[:-1], edges[1:], levels]).tolist()]
+
+
+def overlaid(path: Knots, piece: Piece) -> Knots:
+    """The path with this piece in."""
+    before, after = until(path, piece.begin), since(path, piece.end)
+    times = np.concatenate([before[0], [piece.begin, piece.end], after[0]])
+    return times, np.concatenate([before[1], [piece.level, piece.level], after[1]])
 
 
 def merged(pieces: list[Piece], count: int, normal: float, first: float | None = None) -> list[Piece]:

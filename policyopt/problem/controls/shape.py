@@ -123,6 +123,16 @@ class Shape(ABC):
         """The decisions that come nearest to a path, if this shape can tell."""
         return None
 
+    @property
+    def takes_more_pieces(self) -> bool:
+        """Whether it stands in for any path, and so may be given more pieces."""
+        return False
+
+    def following(self, path: Knots) -> "tuple[Shape, Array] | None":
+        """The shape and the decisions that come nearest to a path, with as many pieces as it may take."""
+        z = self.nearest_to(path)
+        return None if z is None else (self, z)
+
     def relaxed(self) -> "Shape | None":
         """A free path that can do all that this shape can, if its optimum is a guide to this shape's."""
         return None

@@ -14,7 +14,7 @@ from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.keys import ChannelKeys, Range
 from policyopt.problem.controls.pieces import Piece, merged, pieces_of
-from policyopt.problem.controls.policy import Knots, sample
+from policyopt.problem.controls.policy import Knots, sample, since, until
 from policyopt.problem.controls.shape import (
     Coordinates,
     Decisions,
@@ -66,6 +66,8 @@ class SwitchingTimes(Shape):
     @classmethod
     def through(cls, lines: Sequence[Line], rules: Free) -> tuple["SwitchingTimes", Array]:
         """The shape that has just these pieces, and its decisions for them."""
+        if rules.initial is not None and lines[0].first != rules.initial:
+            lines = [Line(rules.begin, rules.begin, rules.initial, rules.initial), *lines]
         joined = (False, *(lines[k].first == lines[k - 1].last for k in range(1, len(lines))))
         shape = cls(rules, tuple(line.first != line.last for line in lines), joined, rules.initial)
         return shape, shape._decisions(lines)
@@ -176,6 +178,19 @@ class SwitchingTimes(Shape):
             begin, end, level = pieces[place].begin, pieces[place].end, pieces[place].level
             pieces[place : place + 1] = Piece(begin, (begin + end) / 2, level), Piece((begin + end) / 2, end, level)
         return self._decisions([Line(piece.begin, piece.end, piece.level, piece.level) for piece in pieces])
+
+    @property
+    def takes_more_pieces(self) -> bool:
+        return not (self.limited or self.rules.tethered)
+
+    def following(self, path: Knots) -> tuple[Shape, Array] | None:
+        if not self.takes_more_pieces:
+            return super().following(path)
+        times, values = until(since(path, self._run.low), self._run.high)
+        lasting = np.flatnonzero(np.diff(times) > 0)
+        return self.through(
+            [Line(*times[k : k + 2].tolist(), *values[k : k + 2].tolist()) for k in lasting], self.rules
+        )
 
     def relaxed(self) -> Free | None:
         first = () if self.rules.relax_to is None or self.first is None else (Range.of(self.first),)

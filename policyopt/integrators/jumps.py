@@ -1,0 +1,138 @@
+"""Jumps at chosen times, as a step sees them: by product integration, with the gradient back.
+
+The step is cut where each jump is. Each piece has its own levels, and so its own value of every function of the
+controls. The step is given the least-squares line through those values. A jump's time then has its true slope,
+wherever it falls in a step and whatever else jumps there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from policyopt.codegen.jit import LANES, lane_array
+from policyopt.integrators.functions_of_controls import FunctionsOfControls
+from policyopt.problem.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class JumpLayout:
+    """Where some jumps go among a step's inputs. Each place is that of a mean, which any slope follows."""
+
+    channels: Indices  # of each jump. The channels that the functions take are the first
+    levels: Indices  # each channel's place, which a jump changes from the next step on
+    within: Indices  # the places for what jumps do within their own step: to each channel, and then to each function
+    terms: int
+    functions: FunctionsOfControls | None
+
+
+class Jumps:
+    """The jumps of `LANES` policies. Each array has a row for each jump: by lane, and then in order of time."""
+
+    def __init__(self, layout: JumpLayout, edges: Array, times: Array, heights: Array, softness: Array) -> None:
+        """`times` and `heights` have a row for each jump and a column for each lane."""
+        self._layout = layout
+        self._softness = softness
+        count = len(times)
+        times = np.nan_to_num(times)
+        self._which = np.argsort(times, axis=0, kind="stable").T.ravel()
+        self._lanes = np.repeat(np.arange(LANES), count)
+        self._channels = layout.channels[self._which]
+        self._heights = heights[self._which, self._lanes]
+        times = times[self._which, self._lanes]
+        self._steps = np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
+        lengths = edges[self._steps + 1] - edges[self._steps]
+        share = (times - edges[self._steps]) / lengths
+        pace = ((share >= 0) & (share <= 1)) / lengths
+        share = np.clip(share, 0, 1)
+        # The mean and the slope over its step of a jump from 0 to 1, and their slopes in its time.
+        self._lines = (1 - share, 6 * share * (1 - share))[: layout.terms]
+        self._line_slopes = (-pace, 6 * (1 - 2 * share) * pace)[: layout.terms]
+
+        is_first = np.diff(self._lanes * len(edges) + self._steps, prepend=-1) != 0
+        self._firsts = np.flatnonzero(is_first)  # of the jumps that share a step
+        self._group = np.cumsum(is_first) - 1
+        self.cut = self._steps[self._firsts], self._lanes[self._firsts]
+        """Each step that has a jump, and its lane."""
+        self._changes = np.zeros((len(times), len(layout.within)))
+        self._changes[np.arange(len(times)), self._channels] = self._heights
+        self._arguments: list[Array] = []
+
+    def add_to(self, inputs: Array) -> None:
+        """Add the jumps to the inputs of the steps, which have everything else."""
+        layout = self._layout
+        steps, lanes = self.cut
+        whole = np.zeros((len(inputs) + 1, len(layout.levels), LANES))
+        np.add.at(whole, (self._steps + 1, self._channels, self._lanes), self._heights)
+        inputs[:, layout.levels] += np.cumsum(whole[:-1], axis=0)
+        rows = inputs[steps, :, lanes]
+        if functions := layout.functions:
+            taken = len(functions.columns)
+            jumps = self._changes[:, :taken]
+            running = _running(jumps)
+            after = (rows[:, layout.levels[:taken]] - (running - jumps)[self._firsts])[self._group] + running
+            levels = _in_lanes([after - jumps, after])
+            softness = np.broadcast_to(self._softness, (len(levels), 1, LANES))
+            coefficients = np.broadcast_to(functions.coefficients, (len(levels), len(functions.coefficients)))
+            self._arguments = [levels, softness, coefficients]
+            values = lane_array(len(levels), functions.count)
+            functions.kernels[0](*self._arguments, values)
+            before, after = _by_jump(values)
+            self._changes[:, len(layout.levels) :] = after - before
+        for term, line in enumerate(self._lines):
+            rows[:, layout.within + term] += np.add.reduceat(line[:, None] * self._changes, self._firsts)
+        inputs[steps, :, lanes] = rows
+
+    def gradient(self, inputs_bar: Array) -> list[Array]:
+        """The gradients in the times and in the heights, from that in the inputs of the first so many steps.
+
+        It adds to that in the levels, which the functions are taken from.
+        """
+        layout = self._layout
+        last = len(inputs_bar)
+        steps, lanes = self.cut
+        reached = steps < last
+        rows_bar = np.zeros((len(steps), inputs_bar.shape[1]))
+        rows_bar[reached] = inputs_bar[steps[reached], :, lanes[reached]]
+        bars = [rows_bar[:, layout.within + term][self._group] for term in range(layout.terms)]
+        changes_bar = sum(line[:, None] * bar for line, bar in zip(self._lines, bars, strict=True))
+        pairs = zip(self._line_slopes, bars, strict=True)
+        times_bar = sum(slope * np.einsum("jf,jf->j", bar, self._changes) for slope, bar in pairs)
+        if functions := layout.functions:
+            taken = len(functions.columns)
+            values_bar = changes_bar[:, len(layout.levels) :]
+            levels_bar = lane_array(len(self._arguments[0]), taken)
+            functions.kernels[1](*self._arguments, _in_lanes([-values_bar, values_bar]), levels_bar)
+            before_bar, after_bar = _by_jump(levels_bar)
+            both = before_bar + after_bar
+            of_group = np.add.reduceat(both, self._firsts)
+            earlier = _running(both) - both
+            changes_bar[:, :taken] += (of_group + earlier[self._firsts])[self._group] - earlier - before_bar
+            inputs_bar[steps[reached, None], layout.levels[:taken], lanes[reached, None]] += of_group[reached]
+        later = np.zeros((last + 1, len(layout.levels), LANES))
+        np.cumsum(inputs_bar[::-1, layout.levels], axis=0, out=later[-2::-1])
+        heights_bar = changes_bar[np.arange(len(changes_bar)), self._channels]
+        heights_bar += later[np.minimum(self._steps + 1, last), self._channels, self._lanes]
+        found = np.empty((2, len(self._which) // LANES, LANES))
+        found[:, self._which, self._lanes] = times_bar, heights_bar
+        return list(found)
+
+
+def _running(by_jump: Array) -> Array:
+    """The running totals of each lane's rows."""
+    return np.cumsum(by_jump.reshape(LANES, -1, by_jump.shape[1]), axis=1).reshape(by_jump.shape)
+
+
+def _in_lanes(parts: Sequence[Array]) -> Array:
+    """Arrays with a row for each jump, one after another, as a kernel takes them."""
+    count, width = len(parts[0]) // LANES, parts[0].shape[1]
+    found = lane_array(len(parts), count, width)
+    for place, part in zip(found, parts, strict=True):
+        place[:] = part.reshape(LANES, count, width).transpose(1, 2, 0)
+    return found.reshape(-1, width, LANES)
+
+
+def _by_jump(in_lanes: Array) -> Array:
+    """The reverse, for two."""
+    width = in_lanes.shape[1]
+    return in_lanes.reshape(2, -1, width, LANES).transpose(0, 3, 1, 2).reshape(2, -1, width)

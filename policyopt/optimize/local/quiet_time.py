@@ -1,0 +1,67 @@
+"""Descents on a shorter horizon, with a linear cost-to-go in place of the quiet time at the end.
+
+Many policies are over long before the horizon. A descent from such a policy is run only as far as it needs. Its end is
+then checked on the whole run, and the descent is repeated there if the cost-to-go has misled it.
+"""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from policyopt.optimize.local.descent import Descent, ranked
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.shooting.base import Program, best_of
+
+COSTLY = 1e6  # operations in one evaluation. With fewer, the time goes to the optimiser and not to the step
+CUTS = np.arange(1, 11) / 16  # shares of the run at which it may end
+ROOM = 1.35  # times the busy part of a run, so that measures may last longer and the epidemic may die down
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Shortened:
+    """A program that ends early, and the places of the descents that it is long enough for."""
+
+    whole: Program
+    program: Program
+    places: list[int]
+
+    def borne_out(self, starts: list[Descent], ends: list[Descent], least_scale: float) -> list[Descent | None]:
+        """The ends of some descents in the whole program. None for each that it does not bear out."""
+        points = [end.here.x for end in ends]
+        pairs = zip(self.whole.evaluate_all(points, 0.0), self.program.evaluate_all(points, 0.0), strict=True)
+        passed = self.whole.points([end.best.x for end in ends])
+        found: list[Descent | None] = []
+        for start, end, best, (true, short) in zip(starts, ends, passed, pairs, strict=True):
+            error = true.point.objective - short.point.objective
+            further = true.point.violation - short.point.violation
+            if abs(error) <= TOLERANCES.cost_to_go * end.scale(least_scale) and further <= TOLERANCES.violation:
+                here = replace(end.here, objective=end.here.objective + error)
+                found.append(replace(end, here=here, best=best_of([start.best, best]), estimate=end.estimate + error))
+            else:
+                log.info("The cost-to-go has misled %s, which goes again on the whole run", end.origin or "a descent")
+                found.append(None)
+        return found
+
+
+def is_costly(program: Program) -> bool:
+    """Whether a shorter run would save much."""
+    return program.operations > COSTLY
+
+
+def shortened(program: Program, descents: list[Descent]) -> Shortened | None:
+    """The shorter program that saves these descents most, if any does. Its cost-to-go is about the best of them."""
+    if not (descents and is_costly(program)):
+        return None
+    begin, end = program.mesh.edges[[0, -1]]
+    needed = ROOM * (program.quiet_from([descent.here.x for descent in descents]) - begin) / (end - begin)
+    fits = needed <= CUTS[:, None]
+    savings = fits.sum(axis=1) * (1 - CUTS)
+    if not savings.any():
+        return None
+    cut = int(savings.argmax())
+    places = np.flatnonzero(fits[cut]).tolist()
+    leader = ranked([descents[place] for place in places])[0]
+    log.info("%d of %d descents need only %.0f%% of the run", len(places), len(descents), 100 * CUTS[cut])
+    return Shortened(program, program.ending_at(begin + CUTS[cut] * (end - begin), leader.here.x), places)
