@@ -95,7 +95,7 @@ class Jumps:
         rows_bar = np.zeros((len(steps), inputs_bar.shape[1]))
         rows_bar[reached] = inputs_bar[steps[reached], :, lanes[reached]]
         bars = [rows_bar[:, layout.within + term][self._group] for term in range(layout.terms)]
-        changes_bar = sum(line[:, None] * bar for line, bar in zip(self._lines, bars, strict=True))
+        changes_bar = np.sum([line[:, None] * bar for line, bar in zip(self._lines, bars, strict=True)], axis=0)
         pairs = zip(self._line_slopes, bars, strict=True)
         times_bar = sum(slope * np.einsum("jf,jf->j", bar, self._changes) for slope, bar in pairs)
         if functions := layout.functions:

@@ -79,7 +79,8 @@ class Estimate:
                 mean, spread = float(np.mean(found)), float(np.ptp(found)) / 2
                 to_elasticity = (abs(problem.parameters[name].flat[cell]) or 1.0) / (abs(self._run.objective) or 1.0)
                 if not spread > max(AGREEMENT * abs(mean), NOISE / to_elasticity):
-                    figures["parameter", label] = mean
+                    is_noise = name in problem.structural and abs(mean) * to_elasticity <= NOISE
+                    figures["parameter", label] = 0.0 if is_noise else mean
                 elif (abs(mean) + spread) * to_elasticity > SLIGHT:
                     self.corners.append(label)
         return {key: value for key, value in figures.items() if np.isfinite(value)}

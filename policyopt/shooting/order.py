@@ -103,7 +103,7 @@ class JumpOrder:
         found = Neighbours(
             earlier, later, gaps, slopes[later] - slopes[earlier], self._owners[earlier] != self._owners[later]
         )
-        return found.only(found.slopes.any(axis=1))
+        return found.only(np.count_nonzero(found.slopes, axis=1) > 0)
 
     def swapped(self, x: Array, pairs: Neighbours, lower: Array, upper: Array) -> Array:
         """The nearest point at which these pairs are tied, and have changed places if they may."""

@@ -223,9 +223,8 @@ class Sweep:
     def in_use(self) -> Flags:
         """Whether any channel that has decisions is away from rest, for each step and each lane."""
         chosen = [one for one in self._problem.controls.channels if one.shape.size]
-        return np.any(
-            [np.abs(self._trace.levels(one.column) - one.rest) > AT_REST * one.span for one in chosen], axis=0
-        )
+        moved = [np.abs(self._trace.levels(one.column) - one.rest) > AT_REST * one.span for one in chosen]
+        return np.asarray(np.any(moved, axis=0))
 
     def tail(self, first: int) -> Tail:
         """The run from a step on, as a cost-to-go. All the lanes must be alike."""

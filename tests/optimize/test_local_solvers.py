@@ -14,6 +14,7 @@ from policyopt.optimize.local.simplex import Simplex
 from policyopt.optimize.local.slp import slp
 from policyopt.problem.definition import SolverSettings
 from policyopt.shooting.base import Program
+from policyopt.shooting.order import Neighbours
 
 
 class Formula(Program):
@@ -21,7 +22,8 @@ class Formula(Program):
 
     width, operations, rounds_corners = 2, 10, False
     mesh = SimpleNamespace(steps=1)
-    with_controls = multipliers = corrected = None
+    with_controls = multipliers = corrected = ending_at = None
+    order = SimpleNamespace(count=0, neighbours=lambda x: Neighbours.none(len(x)), swapped=lambda x, *_: x)
 
     def __init__(self, size, objective, rows=lambda x: [], tilt=0.0):
         x = ca.SX.sym("x", size)

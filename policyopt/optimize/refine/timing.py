@@ -14,7 +14,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.shooting.base import Evaluation, Program
 
-SEGMENTATIONS = (1.6e-2, 4e-3, 1e-3, 2.5e-4)
+SEGMENTATIONS = (1.6e-2, 4e-3, 1e-3, 2.5e-4, 6e-5)
 """How far a segmentation may move a running total. The first whose optimum is as good as the grid's is taken."""
 MOST_MEASURES = 200  # that are each tried without
 log = logging.getLogger(__name__)
