@@ -18,7 +18,7 @@ from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import WARM_PENALTY, Descent
 from policyopt.optimize.local.runner import Incumbent, Runner
 from policyopt.optimize.method import Method
-from policyopt.optimize.refine.mesh import CORRECTIONS, on_a_fine_enough_mesh
+from policyopt.optimize.refine.mesh import CORRECTIONS, HALVINGS, on_a_fine_enough_mesh
 from policyopt.optimize.refine.refinement import Refinement, RefineOptions
 from policyopt.optimize.refine.segmentation import on_fine_grid
 from policyopt.optimize.refine.selection import best_optimum
@@ -41,6 +41,7 @@ SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 7_000, 100
 DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
 MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searches on a more stable step
 FAR_OUTSIDE = 1.0  # a violation: twice the bound
+MANY_PROBES = 15
 FEWEST_FOR_GUIDES = 8  # starts, besides the given ones
 log = logging.getLogger(__name__)
 
@@ -113,7 +114,28 @@ def _on_probes(
         return _any_within_reach(built.program.points(list(z)))
 
     mesh = make_mesh(subject.problem, subject.controls)
-    return accurate_on_probes(mesh, subject.controls, seed, build, residuals, tolerance, most_steps, matters)
+    found = accurate_on_probes(mesh, subject.controls, seed, build, residuals, tolerance, most_steps, matters)
+    return _converged(found, build, probes(subject.controls, seed, MANY_PROBES)) if found.mesh.stiff else found
+
+
+def _converged(found: Refined[Compiled], build: Callable[[Mesh], Compiled], z: Array) -> Refined[Compiled]:
+    """What is built on steps that are halved until that hardly changes the objective of these policies.
+
+    The stiff integrator solves its equations on steps that are far too long for it to tell which basin is best.
+    """
+
+    def objectives(built: Compiled) -> Array:
+        return np.array([point.objective for point in built.program.points(list(z))])
+
+    for _ in range(HALVINGS):
+        if (finer := found.mesh.halved(SKETCH_STEPS)) is None:
+            break
+        other = build(finer)
+        if np.isclose(objectives(found.built), objectives(other), TOLERANCES.same_value, 0, equal_nan=True).all():
+            break
+        log.info("Halving the steps changes the objective, so the mesh has %d", finer.steps)
+        found = replace(found, built=other, mesh=finer)
+    return found
 
 
 def _any_within_reach(points: list[Point]) -> bool:
@@ -169,7 +191,9 @@ def _multistart(
         program = (built.draft or built.program).with_controls(relaxed)
         # The problem does not allow these policies, so none of them is the best so far.
         apart = replace(runner, incumbent=Incumbent(), progress=Staged(runner.progress, "trying free timing"))
-        optima = multistart(program, Starts(seed), SearchSettings(settings.starts // 2, rough=settings.rough), apart)
+        half = replace(settings, starts=settings.starts // 2)
+        optima = multistart(program, Starts(seed), half, apart)
+        settings = half if settings.adapts and not settings.rough else settings
         guides = [z for one in optima.finalists[:2] for z in simplifications(rough(program, one), controls)]
     starts = Starts(seed, [one.point_in(controls) for one in given], guides)
     return multistart(built.program, starts, settings, runner, built.draft)
@@ -191,7 +215,8 @@ def concluded(result: Searched, runner: Runner, to_beat: float | None = None) ->
             options = RefineOptions(result.built.subject.problem, runner)
             leader = Refinement(program, leader).settled_on(program, best.x, options).descent
     solved = finished(result.built, [leader, *others], runner, thorough)
-    return replace(solved, method=solved.method.after(result.method))
+    at_best = max(result.method.starts_at_best or 0, solved.method.starts_at_best or 0)
+    return replace(solved, method=replace(solved.method.after(result.method), starts_at_best=at_best))
 
 
 def rough(program: Program, descent: Descent) -> Candidate:
@@ -205,25 +230,26 @@ def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough
     subject = built.subject
     options = RefineOptions(subject.problem, runner, thorough)
     leader, *others = (Refinement(built.program, descent) for descent in finalists)
+    rivals: list[Refinement] = []
     if not leader.descent.is_hopeless:
-        in_final_shapes = timed(leader, options)
-        if in_final_shapes is not leader:
-            others = []
-        leader = in_final_shapes
+        leader, *rivals = timed([leader, *others], options)
+        others = others if leader.program is built.program else []
     judged = on_a_fine_enough_mesh(best_optimum([leader, *others], options), subject, options)
     program, descent = judged.found.program, judged.found.descent
     rougher = tuple(_claimed(subject, program, earlier) for earlier in judged.found.rougher)
     found = replace(_claimed(subject, program, descent), rougher=rougher)
     if judged.residual > RESIDUAL_TOLERANCE:
         found = found.doubted("It is not confirmed as a local optimum: the optimiser's steps are too long for it.")
+    agreeing = [one for one in (leader, *rivals) if one.descent.is_as_good_as(leader.descent, TOLERANCES.same_value)]
     method = Method(
+        starts_at_best=sum(one.descent.starts for one in agreeing),
         steps=program.mesh.steps,
         integrator=integrators_for(subject.problem.graph, program.mesh.stiff)[0].name,
         decisions=int(program.controls.size),
         residual=judged.residual,
         ipopt_iterations=descent.iterations,
     )
-    return Solved(found, judged.verdict, method)
+    return Solved(found, judged.verdict, method, tuple(rough(one.program, one.descent) for one in rivals))
 
 
 def finished_from(built: Compiled, start: Candidate, runner: Runner, thorough: bool = True) -> Solved:

@@ -204,8 +204,11 @@ class Optimiser:
             subject = Subject(self.problem, self.baseline, self.progress)
             built = condensed.compiled(subject, self.seed, with_draft=settings.starts > len(self._given))
             result = self._searched(built, settings, jobs)
-            self._runners_up = [start for start in self._runners_up if start.feasible]
-            return condensed.concluded(result, replace(self._runner, jobs=jobs), self._to_beat)
+            solved = condensed.concluded(result, replace(self._runner, jobs=jobs), self._to_beat)
+        if solved.rivals:
+            self._runners_up[: len(solved.rivals) + 1] = solved.found, *solved.rivals
+        self._runners_up = [start for start in self._runners_up if start.feasible]
+        return solved
 
     def _solve_full(self) -> Solved:
         starts = self.starting_policies()

@@ -10,6 +10,7 @@ class Tolerances:
     agreement: float = 1e-3  # between the optimiser's objective and the simulator's, for an answer to be verified
     same_value: float = 1e-3  # between two optima that count as one
     worth_trying: float = 0.01  # by which a rough optimum of another kind may trail the best, and yet be finished
+    worth_timing: float = 0.05  # the same for an optimum on a grid, to be given its switching times
     improvement: float = 1e-4  # by which a challenger must beat an answer
     negligible: float = 1e-5  # that a step may promise, at a stationary point
     on_a_crease: float = 2e-4  # the same where the slope jumps, and many cutting planes have found nothing better
@@ -32,6 +33,7 @@ class SearchSettings:
     adapts: bool = False  # it makes fewer starts where they agree, and more while they find better
     rough: bool = False  # the last of each descent is left to the full form
     screened: int = 8  # random policies for each fresh start
+    screened_if_few: int = 32  # the same with few decisions, where a policy's own cost says more of its basin
     finalists: int = 4  # and each cut keeps a multiple of this
     patience: int = 2  # rounds of variations that find nothing better, after which a search that adapts ends
     most_effort: int = 4  # times its usual rounds of variations

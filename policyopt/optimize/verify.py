@@ -33,6 +33,7 @@ class Solved:
     found: Candidate
     verdict: Verdict
     method: Method = field(default_factory=Method)
+    rivals: tuple[Candidate, ...] = ()  # the next finalists, where they too were given their switching times
 
     @property
     def run(self) -> Run:

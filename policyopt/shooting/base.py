@@ -87,7 +87,7 @@ class Program(ABC):
     width: int  # how many points it evaluates at once
     lower: Array
     upper: Array
-    row_weights: Array  # make a path count about as much as a total does, however finely it is sampled
+    row_weights: Array  # in a penalty: each constraint counts the same, however finely it is sampled
     constraint_rows: Flags  # the others belong to ceilings
     direct: Flags  # the rows that limit the controls alone at one moment, whose gradients need no simulation
     opposite: Indices  # for a row of an equality, that of its other side; otherwise -1

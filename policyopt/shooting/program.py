@@ -27,7 +27,7 @@ COSTLY_JACOBIAN = (
 )
 DIFFERENCE = 2e-6
 FAR_INSIDE = 0.5  # a row with this much room is quiet
-PATH_WEIGHT = 10  # rows of a total, which a whole path counts as
+CONSTRAINT_WEIGHT = 10  # in a penalty, shared among its samples
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,8 @@ class ShootingProgram(Program):
         self._repeats = np.zeros(sum(counts), dtype=bool)
         self._repeats = self._repeated_rows()
         self._scales = ~self._repeats[:, None] / self._sizes
-        weights = [
-            min(PATH_WEIGHT * one.limit.width / max((~self._repeats[one.rows]).sum(), 1), 1) for one in self._groups
-        ]
+        distinct = [max((~self._repeats[one.rows]).sum(), 1) for one in self._groups]
+        weights = CONSTRAINT_WEIGHT * np.array([one.limit.width for one in self._groups]) / distinct
         self.row_weights = np.repeat(weights, counts).astype(float)
 
     @classmethod

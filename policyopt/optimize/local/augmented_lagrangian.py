@@ -20,7 +20,8 @@ from policyopt.shooting.lockstep import Evaluate, in_lockstep
 NAME = "augmented Lagrangian"
 EVALUATIONS = 50  # for one subproblem
 MEMORY = 20
-MANY_VARIABLES = 1_000
+FEW_VARIABLES, MANY_VARIABLES = 100, 1_000
+FIRST_MOVE = 0.01  # of a variable's range, where there are few
 MOST_PENALTY = 30.0  # a stiffer penalty stalls L-BFGS-B, and meeting the constraints exactly is left to `slp`
 MOST_CREDIT = 0.03  # of the objective, for room under the constraints: a price says nothing of what much room is worth
 
@@ -71,12 +72,16 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
     unfollowed = [descent.unfollowed]
 
     # L-BFGS-B's own work grows with the variables, and on a fine grid most never leave their bounds.
-    loose = np.arange(program.size) if descent.loose is None else descent.loose
+    loose = descent.movable(np.arange(program.size) if descent.loose is None else descent.loose)
     loose = (
         loose[program.lower[loose] < program.upper[loose]] if (program.lower < program.upper)[loose].any() else loose
     )
     scaling = np.broadcast_to(descent.scaling, program.size)
     lower, upper, own = program.lower[loose], program.upper[loose], scaling[loose]
+    if program.size < FEW_VARIABLES and not descent.solver:
+        own = own * _caution(
+            evaluate(descent.here.x, lagrangian)[1][loose] / own**2, descent.here.x[loose], lower, upper
+        )
 
     def merit(y: Array) -> tuple[float, Array]:
         x = descent.here.x.copy()
@@ -107,7 +112,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
     if len(trials) > 5 and effect.max() > 0:
         scaling = np.sqrt(np.maximum(effect / effect.max(), 1e-3))
     now_loose = _loose(program, here.x, gradients[len(trials) // 3 :])
-    complete = descent.loose is None or now_loose is None or bool(np.isin(now_loose, loose).all())
+    complete = descent.loose is None or now_loose is None or bool(np.isin(descent.movable(now_loose), loose).all())
     steady = complete and outcome.status != 1 and abs(estimate - here.objective) < TOLERANCES.negligible * scale
     sharp = descent.smoothing <= LAST_SMOOTHING or not program.rounds_corners
     termination = Termination.ITERATION_LIMIT
@@ -126,6 +131,15 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         termination=termination,
         solver=NAME,
     )
+
+
+def _caution(step: Array, x: Array, lower: Array, upper: Array) -> float:
+    """The factor on the variables that keeps L-BFGS-B's first step short. That is a whole gradient, in a box.
+
+    A few variables are mostly times, and a long step in one of those would throw away a start's own basin.
+    """
+    longest = np.abs(step[np.where(step > 0, x > lower, x < upper)]).max(initial=0)
+    return math.sqrt(longest / FIRST_MOVE) if FIRST_MOVE < longest < math.inf else 1.0
 
 
 def _loose(program: Program, x: Array, gradients: Array) -> Indices | None:

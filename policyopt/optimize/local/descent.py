@@ -60,6 +60,7 @@ class Descent:
     iterations: int = 0  # of IPOPT
     scaling: Array | float = 1.0  # of each variable, to even out their effects
     loose: Indices | None = None  # the variables that the augmented Lagrangian method may move next, if not all
+    held: Indices | None = None  # the variables that the first-order solvers leave as they are
     starts: int = 1  # how many independent starts have merged into this one
     unfollowed: Array | None = None  # the latest point that it tried, if any, at which the step gave no number
     origin: str = ""  # which start it is, for the log
@@ -82,6 +83,10 @@ class Descent:
     def restarted(self) -> "Descent":
         """The same descent, for a solver to take up again."""
         return replace(self, termination=Termination.NOT_RUN)
+
+    def movable(self, variables: Indices) -> Indices:
+        """Those of some variables that are not held."""
+        return variables if self.held is None else np.setdiff1d(variables, self.held)
 
     def scale(self, least: float) -> float:
         return max(abs(self.here.objective), least)

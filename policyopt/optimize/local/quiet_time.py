@@ -5,13 +5,14 @@ then checked on the whole run, and the descent is repeated there if the cost-to-
 """
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.optimize.local.descent import Descent, ranked
 from policyopt.optimize.settings import TOLERANCES
-from policyopt.shooting.base import Program, best_of
+from policyopt.shooting.base import Point, Program, best_of
 
 COSTLY = 1e6  # operations in one evaluation. With fewer, the time goes to the optimiser and not to the step
 CUTS = np.arange(1, 11) / 16  # shares of the run at which it may end
@@ -50,18 +51,24 @@ def is_costly(program: Program) -> bool:
     return program.operations > COSTLY
 
 
-def shortened(program: Program, descents: list[Descent]) -> Shortened | None:
-    """The shorter program that saves these descents most, if any does. Its cost-to-go is about the best of them."""
+def shortened(program: Program, descents: list[Descent], good: Point | None = None) -> Shortened | None:
+    """The shorter program that saves these descents most, if any does.
+
+    Its cost-to-go is about a `good` policy, which they are likely to end near, or else about the best of them.
+    """
     if not (descents and is_costly(program)):
         return None
     begin, end = program.mesh.edges[[0, -1]]
-    needed = ROOM * (program.quiet_from([descent.here.x for descent in descents]) - begin) / (end - begin)
-    fits = needed <= CUTS[:, None]
+    points = [descent.here for descent in descents] + ([good] if good else [])
+    needed = ROOM * (program.quiet_from([point.x for point in points]) - begin) / (end - begin)
+    fits = needed[: len(descents)] <= CUTS[:, None]
     savings = fits.sum(axis=1) * (1 - CUTS)
     if not savings.any():
         return None
     cut = int(savings.argmax())
     places = np.flatnonzero(fits[cut]).tolist()
-    leader = ranked([descents[place] for place in places])[0]
+    about = ranked([descents[place] for place in places])[0]
+    is_unranked = not math.isfinite(about.estimate)
+    x = good.x if good and is_unranked and needed[-1] <= CUTS[cut] else about.here.x
     log.info("%d of %d descents need only %.0f%% of the run", len(places), len(descents), 100 * CUTS[cut])
-    return Shortened(program, program.ending_at(begin + CUTS[cut] * (end - begin), leader.here.x), places)
+    return Shortened(program, program.ending_at(begin + CUTS[cut] * (end - begin), x), places)

@@ -40,6 +40,10 @@ class Incumbent:
         found = Candidate.at(self.controls, self.point.x)
         return replace(found, objective=self.point.objective, feasible=self.point.feasible)
 
+    def feasible_in(self, controls: Controls) -> Point | None:
+        """Its point, if that is feasible and is one of these controls."""
+        return self.point if self.point and self.point.feasible and self.controls is controls else None
+
     def offer(self, controls: Controls, point: Point) -> None:
         if point.is_finite and (self.point is None or point.rank < self.point.rank):
             self.controls = controls
@@ -93,7 +97,7 @@ class Runner:
         self.report(stage)
         options = LocalOptions(iterations, self.least_scale, rival)
         done: dict[int, Descent] = {}
-        if short := shortened(program, descents):
+        if short := shortened(program, descents, self.incumbent.feasible_in(program.controls)):
             own = [descents[place] for place in short.places]
             ends = short.borne_out(own, self._shared_out(solver, short.program, own, options), self.least_scale)
             done = {place: end for place, end in zip(short.places, ends, strict=True) if end is not None}

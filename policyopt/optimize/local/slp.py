@@ -154,7 +154,7 @@ class _Walk:
         jacobian = at.jacobian(rows)
         if not (np.isfinite(slope).all() and np.isfinite(jacobian).all()):
             return Termination.NOT_FINITE
-        free = self._free(here, slope, net_slope, jacobian[at.excess[rows] > 0])
+        free = self.descent.movable(self._free(here, slope, net_slope, jacobian[at.excess[rows] > 0]))
 
         model = _Model(at, slope, net_slope - slope, rows, jacobian, free, self.program.order.neighbours(here.x))
         null_steps = 0
@@ -250,7 +250,7 @@ class _Walk:
         sample = np.arange(len(excess)) % stride == 0
         holding = (self.multipliers > 0) & (np.abs(excess) < 0.01)
         wanted = summits | sample | holding | direct
-        return np.flatnonzero((excess > -IN_SIGHT) & wanted | ((self.program.row_weights == 1) & (excess != -1)))
+        return np.flatnonzero((excess > -IN_SIGHT) & wanted | ((self.program.row_weights >= 1) & (excess != -1)))
 
     def _linear_program(self, model: _Model, offsets: Array) -> _Step | None:
         """The best move within the trust region, where the rows now have these values. None if HiGHS fails."""

@@ -5,13 +5,17 @@ import logging
 import numpy as np
 
 from policyopt.integrators import is_continuous
+from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.local.descent import Descent
+from policyopt.optimize.local.runner import Incumbent, Runner
 from policyopt.optimize.refine.modes import with_inserted_modes, without_idle_measures
 from policyopt.optimize.refine.refinement import Refinement, RefineOptions
 from policyopt.optimize.refine.segmentation import is_timed_freely, segmented
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.problem.arrays import Array
+from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
+from policyopt.progress import Progress
 from policyopt.shooting.base import Evaluation, Program
 
 SEGMENTATIONS = (1.6e-2, 4e-3, 1e-3, 2.5e-4, 6e-5)
@@ -20,15 +24,44 @@ MOST_MEASURES = 200  # that are each tried without
 log = logging.getLogger(__name__)
 
 
-def timed(start: Refinement, options: RefineOptions) -> Refinement:
-    """A finalist in its final shapes. It is the same one if they are its own."""
-    if any(map(is_timed_freely, start.program.controls.channels)):
-        found = _from_the_grid(start, options)
+def timed(finalists: list[Refinement], options: RefineOptions) -> list[Refinement]:
+    """The leader in its final shapes, which may be its own, and then any others that were given theirs."""
+    if not any(map(is_timed_freely, finalists[0].program.controls.channels)):
+        found = [finalists[0].pruned(options)]
+    elif options.thorough:
+        found = _contenders(finalists, options)
     else:
-        found = start.pruned(options)
-    if options.thorough:
-        found = without_idle_measures(with_inserted_modes(found, options), options)
+        found = [_from_the_grid(finalists[0], options)]
+    return [without_idle_measures(found[0], options), *found[1:]] if options.thorough else found
+
+
+def _contenders(finalists: list[Refinement], options: RefineOptions) -> list[Refinement]:
+    """Some finalists with their switching times, the best first.
+
+    A grid ranks basins only roughly, since measures gain unequally from exact times and from new modes. So finalists
+    are taken two at a time, until the best two agree.
+    """
+    runner, leader = options.runner, finalists[0]
+    waiting = [one.descent for one in finalists if one.descent.is_as_good_as(leader.descent, TOLERANCES.worth_timing)]
+    program = Shared(leader.program)
+    found: list[Refinement] = []
+    while waiting and not (found and found[1].descent.is_as_good_as(found[0].descent, TOLERANCES.same_value)):
+        runner.report("timing the changes")
+        jobs = [(program, descent, options.problem, runner.least_scale) for descent in waiting[:2]]
+        for controls, descent in runner.jobs.map(_searched_in_time, jobs):
+            found.append(Refinement(leader.program.with_controls(controls), descent))
+            runner.offer(found[-1].program, [descent.best])
+            log.info("With its switching times, %s has %s", descent.origin or "the leader", descent)
+        found.sort(key=lambda one: one.descent.promise)
+        waiting = waiting[2:]
     return found
+
+
+def _searched_in_time(grid: Program, descent: Descent, problem: Definition, least: float) -> tuple[Controls, Descent]:
+    """A job: where a descent on a grid leads in the space of switching times."""
+    options = RefineOptions(problem, Runner(Jobs(1, ""), Progress(show=False), Incumbent(), least))
+    found = with_inserted_modes(_from_the_grid(Refinement(grid, descent), options), options)
+    return found.program.controls, found.descent
 
 
 def _from_the_grid(on_grid: Refinement, options: RefineOptions) -> Refinement:

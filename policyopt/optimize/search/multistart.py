@@ -12,16 +12,18 @@ import numpy as np
 
 from policyopt.memory import check_memory
 from policyopt.optimize.candidate import Candidate, differ_in_kind
-from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
+from policyopt.optimize.local.augmented_lagrangian import FEW_VARIABLES, MANY_VARIABLES, augmented_lagrangian
 from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, ranked
 from policyopt.optimize.local.runner import Runner
-from policyopt.optimize.search.starts import KINDS, plain_starts, random_start
-from policyopt.optimize.search.variations import Parent, variation
+from policyopt.optimize.refine.segmentation import is_timed_freely
+from policyopt.optimize.search.starts import plain_starts, random_start
+from policyopt.optimize.search.variations import Parent, omissions, variation
 from policyopt.optimize.settings import TOLERANCES, SearchSettings
 from policyopt.problem.arrays import Array
 from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
 
-FEW_DECISIONS = 100  # with which it is cheap to look for longer
+MOST_OMISSION_ROUNDS = 3
+SCREENING_CHARGE = 2.0  # times the objective, for a violation as large as the bound
 log = logging.getLogger(__name__)
 
 
@@ -54,7 +56,7 @@ class Starts:
 def multistart(
     program: Program, starts: Starts, settings: SearchSettings, runner: Runner, draft: Program | None = None
 ) -> Search:
-    """The search for a program's best basin. Half the starts are fresh, and half are variations, in rounds.
+    """The search for a program's best basin: fresh starts, then omissions, and then variations in rounds.
 
     A `draft` is a quicker program for the same problem. The starts run on that, and the finalists on the program.
     """
@@ -77,6 +79,7 @@ class _Multistart:
         self.settings = settings
         self.runner = runner
         self.random = np.random.default_rng(starts.seed)
+        self._has_few_decisions = program.size < FEW_VARIABLES
         self.tried = 0
         self.independent = 0
         self.dropped: list[Descent] = []
@@ -96,18 +99,21 @@ class _Multistart:
         field = self._screened(settings.starts - rounds * varied)
         self.tried = len(field)
         self.independent = sum(descent.starts for descent in field)
+        is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))
         near = []
         if (0 < given <= settings.finalists or self.starts.guides) and self.program.rows and not settings.rough:
             # The first bold steps may leave a given policy's own basin, so a few are also followed with short ones.
             own = field[: given + len(self.starts.guides)]
-            near = [replace(descent, smoothing=LAST_SMOOTHING, starts=0) for descent in own]
+            near = [replace(one, smoothing=LAST_SMOOTHING, estimate=one.here.objective, starts=0) for one in own]
             near = self.finished(near, "the given policies", math.inf)
         if given == len(near) == settings.starts and all(one.here.violation < 10 * NEARLY_FEASIBLE for one in near):
             self.is_over = True
             return [replace(descent, starts=1) for descent in near]
         field = self.merged(near + self._halved(field, "fresh starts"))
         if varied and not (settings.adapts and self._agreed(field)):
-            field = self._varied(field, varied, rounds)
+            field = field if self.starts.guides else self._with_omissions(field)
+            if not (settings.adapts and is_timed_later):
+                field = self._varied(field, varied, rounds)
         return self._cut(field, settings.finalists * (2 if settings.starts > 100 else 1), "the final")
 
     def finished(self, descents: list[Descent], stage: str, rival: float | None = None) -> list[Descent]:
@@ -142,16 +148,17 @@ class _Multistart:
         return kept
 
     def _screened(self, count: int) -> list[Descent]:
-        """The given policies and the guides, the plain starts, and then each kind in turn.
+        """The given policies and the guides, the plain starts, and then random ones.
 
-        How good a start looks says little, so only every other one is the best of several of its kind.
+        How good a start looks says only so much. So every other one is among the best of many, and the rest are not
+        chosen at all.
         """
         self.runner.report("screening policies")
-        program, each = self.program, self.settings.screened
+        program = self.program
+        each = self.settings.screened_if_few if self._has_few_decisions else self.settings.screened
         what = f"{count:,} starts of {program.controls.size:,} decisions"
         check_memory(count * each * program.controls.size, what, "ask for fewer", "solver.starts")
-        kinds = [start // 2 for start in range(count) for _ in range(each)]
-        points = program.points([random_start(program.controls, self.random, kind) for kind in kinds])
+        points = self._drawn(count * each)
         plain = program.points(plain_starts(program.controls))
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)
         self.runner.offer(program, [*points, *plain])
@@ -161,12 +168,9 @@ class _Multistart:
         least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
         self.runner = replace(self.runner, least_scale=least_scale)
 
-        drawn: list[Point] = []
-        for start in range(count):
-            sound = [point for point in points[start * each : (start + 1) * each] if point.is_finite]
-            if (start + start // (2 * len(KINDS))) % 2 == 0:
-                sound.sort(key=lambda point: point.objective + least_scale * min(point.violation, 1e3))
-            drawn += sound[:1]
+        sound = [point for point in points if point.is_finite]
+        best = sorted(sound, key=self._charged)
+        drawn = [point for pair in zip(best, sound, strict=False) for point in pair]
         first = plain if count >= 2 * self.settings.finalists else plain[:1]
         fresh = list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values()) or plain
         penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(WARM_PENALTY), count)))
@@ -176,23 +180,59 @@ class _Multistart:
         field += [replace(Descent.cold(program, *pair), origin="start") for pair in zip(fresh, penalties, strict=False)]
         return [self._numbered(descent, number) for number, descent in enumerate(field[:count], start=1)]
 
+    def _drawn(self, count: int) -> list[Point]:
+        return self.program.points([random_start(self.program.controls, self.random, kind) for kind in range(count)])
+
+    def _immigrants(self, count: int) -> list[Descent]:
+        """More fresh starts, which are the best of many. With few decisions, they do as well as variations."""
+        best = sorted(self._drawn(count * self.settings.screened_if_few), key=self._charged)[:count]
+        self.independent += count
+        return [replace(Descent.cold(self.program, point, WARM_PENALTY), origin="start") for point in best]
+
+    def _charged(self, point: Point) -> float:
+        """What a policy is screened by."""
+        charge = SCREENING_CHARGE * max(abs(point.objective), self.runner.least_scale)
+        return point.objective + charge * point.violation if point.is_finite else math.inf
+
     def _numbered(self, descent: Descent, number: int) -> Descent:
         name = f"{descent.origin} {number}"
         log.info("Began %s: objective %.7g, violation %.2g", name, descent.best.objective, descent.best.violation)
         return replace(descent, origin=name)
 
+    def _with_omissions(self, field: list[Descent]) -> list[Descent]:
+        """Fix-and-optimise: the leader is solved again without some of its channels, and then with them set free."""
+        program, stage = self.program, "doing without some measures"
+        controls = program.controls
+        for _ in range(MOST_OMISSION_ROUNDS):
+            leader = field[0]
+            z = leader.here.x[: controls.size]
+            sets = [] if leader.is_hopeless else omissions(controls, z)
+            points = program.points([np.where(held, controls.at_rest(), z) for held in sets])
+            children = [
+                replace(leader.carried_to(program, point), held=np.flatnonzero(held), starts=0, origin=f"omission {k}")
+                for k, (point, held) in enumerate(zip(points, sets, strict=True), start=1)
+            ]
+            children = self.finished(children, stage, leader.standing)
+            children = [replace(child.restarted(), held=None) for child in children]
+            field = self.merged(field + self.finished(children, stage, leader.standing))
+            if not field[0].standing < leader.standing - TOLERANCES.same_value * abs(leader.standing):
+                break
+        return field
+
     def _varied(self, field: list[Descent], count: int, rounds: int) -> list[Descent]:
         settings = self.settings
         # On a fine grid, small gains are those of timing, which is seen to later.
         news = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
-        is_cheap = self.program.size < FEW_DECISIONS and not self.starts.guides
+        is_cheap = self._has_few_decisions and not self.starts.guides
         most_rounds = rounds
         if settings.adapts:
             most_rounds *= settings.most_effort + 1 if is_cheap else settings.most_effort
         idle = 0
         for round_ in range(most_rounds):
             before = field[0].standing
-            children = [self._numbered(self._child(field), self.tried + k + 1) for k in range(count)]
+            children = self._immigrants(count // 2) if is_cheap else []
+            children += [self._child(field) for _ in range(count - len(children))]
+            children = [self._numbered(child, self.tried + k) for k, child in enumerate(children, start=1)]
             self.tried += count
             field = self.merged(field + self._halved(children, f"variations, round {round_ + 1}", before))
             idle = 0 if field[0].standing < before - news * abs(before) else idle + 1

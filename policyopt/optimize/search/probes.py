@@ -29,10 +29,10 @@ RANDOM_PROBES = 3
 log = logging.getLogger(__name__)
 
 
-def probes(controls: Controls, seed: int) -> Array:
+def probes(controls: Controls, seed: int, count: int = RANDOM_PROBES) -> Array:
     """No intervention and a few random policies, with a row of decisions for each."""
     random = np.random.default_rng(seed)
-    return np.array([controls.at_rest(), *(random_start(controls, random) for _ in range(RANDOM_PROBES))])
+    return np.array([controls.at_rest(), *(random_start(controls, random) for _ in range(count))])
 
 
 def accurate_on_probes(

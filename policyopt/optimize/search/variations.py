@@ -12,13 +12,14 @@ import numpy as np
 from policyopt.integrators.switching_function import SwitchingFunction
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.search.starts import far_bound
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.pieces import Piece, measures, overlaid, pieces_of
 from policyopt.problem.controls.policy import Knots, sample
 
 MOVES = ("add", "remove", "relocate", "relocate", "exchange", "exchange", "exchange", "move", "split", "join")
+SLIGHT_USE = 0.02  # of the busiest channel's
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,22 @@ def variation(controls: Controls, parent: Parent, other: Array, random: np.rando
     if keyed and random.random() < 0.4:
         return _flipped(parent.z, keyed, random)
     return _perturbed(controls, parent.z, other, random)
+
+
+def omissions(controls: Controls, z: Array) -> list[Flags]:
+    """Sets of decisions to do without: each channel that is in use, and each control's least used channels together.
+
+    Measures that can stand in for one another make many optima. Where one is held at rest, the others take over.
+    """
+    use = np.abs(Candidate.at(controls, z).outline()).sum(axis=1)
+    chosen = [place for place, one in enumerate(controls.channels) if one.shape.size]
+    used = sorted((place for place in chosen if use[place] > SLIGHT_USE * use.max()), key=lambda place: use[place])
+    sets = []
+    for control in dict.fromkeys(controls.channels[place].control for place in used):
+        own = [place for place in used if controls.channels[place].control == control]
+        sets += [own[:count] for count in range(1, len(own) + 1)]
+    owners = np.repeat(np.arange(len(use)), [one.shape.size for one in controls.channels])
+    return [np.isin(owners, one) for one in sets] if len(chosen) > 1 else []
 
 
 class _Measures:
