@@ -105,6 +105,11 @@ class JumpOrder:
         )
         return found.only(np.count_nonzero(found.slopes, axis=1) > 0)
 
+    def is_near_a_crease(self, x: Array, step: float) -> bool:
+        """Whether such a step in one variable could make two jumps change places."""
+        pairs = self.neighbours(x)
+        return bool((pairs.may_cross & (pairs.gaps < step * np.abs(pairs.slopes).max(axis=1, initial=0))).any())
+
     def swapped(self, x: Array, pairs: Neighbours, lower: Array, upper: Array) -> Array:
         """The nearest point at which these pairs are tied, and have changed places if they may."""
         x = x.copy()

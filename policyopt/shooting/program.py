@@ -22,9 +22,7 @@ from policyopt.shooting.problem import CompiledProblem, Limit, Sweep
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, sampled_values
 from policyopt.simulation.run import Run
 
-COSTLY_JACOBIAN = (
-    1e8  # operations, by one adjoint for each row. With fewer variables than rows, differences are cheaper
-)
+COSTLY_JACOBIAN = 1e8  # operations, by an adjoint for each row. With fewer variables, differences are cheaper
 DIFFERENCE = 2e-6
 FAR_INSIDE = 0.5  # a row with this much room is quiet
 CONSTRAINT_WEIGHT = 10  # in a penalty, shared among its samples
@@ -242,7 +240,8 @@ class ShootingLanes:
     def jacobian(self, rows: Indices) -> Array:
         program = self._program
         swept = np.count_nonzero(~program.direct[rows])
-        if swept > 1.5 * program.size and swept * program.operations > COSTLY_JACOBIAN:
+        is_costly = swept > 1.5 * program.size and swept * program.operations > COSTLY_JACOBIAN
+        if is_costly and not program.order.is_near_a_crease(self.x[:, 0], 2 * DIFFERENCE):
             return self.by_differences(rows)
         return self.in_lanes(rows, np.arange(len(rows)) % LANES)
 
