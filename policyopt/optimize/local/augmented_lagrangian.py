@@ -113,11 +113,12 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         scaling = np.sqrt(np.maximum(effect / effect.max(), 1e-3))
     now_loose = _loose(program, here.x, gradients[len(trials) // 3 :])
     complete = descent.loose is None or now_loose is None or bool(np.isin(descent.movable(now_loose), loose).all())
-    steady = complete and outcome.status != 1 and abs(estimate - here.objective) < TOLERANCES.negligible * scale
+    status = outcome.get("status", 0)  # SciPy gives none if every variable is fixed
+    steady = complete and status != 1 and abs(estimate - here.objective) < TOLERANCES.negligible * scale
     sharp = descent.smoothing <= LAST_SMOOTHING or not program.rounds_corners
     termination = Termination.ITERATION_LIMIT
     if here.feasible and sharp and steady:  # L-BFGS-B also stops where its line search fails
-        termination = Termination.STATIONARY if outcome.status == 0 else Termination.STALLED
+        termination = Termination.STATIONARY if status == 0 else Termination.STALLED
     return replace(
         descent,
         here=here,
