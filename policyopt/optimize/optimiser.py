@@ -18,8 +18,8 @@ from policyopt.jobs import Jobs
 from policyopt.optimize import condensed
 from policyopt.optimize.candidate import Candidate, differ_in_kind
 from policyopt.optimize.forms import form_of, is_vast
-from policyopt.optimize.full.attempts import Attempts, Rough, for_full_form, has_slipped, is_tied
-from policyopt.optimize.full.solver import FAR, FullSolver
+from policyopt.optimize.full.attempts import Attempts, Rough, for_full_form, has_arcs, has_slipped, is_tied
+from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
 from policyopt.optimize.method import Method
@@ -214,12 +214,22 @@ class Optimiser:
         starts = self.starting_policies()
         if self.problem.solver.form == "auto" and self._built and self._built.program.mesh.stiff:
             log.info("The equations are stiff, which suits the condensed form better")
-            return self._solve_condensed()
+            return self._with_finer_arcs(self._solve_condensed())
         self._runners_up = [start.found for start in starts]
         self._attempts = Attempts(self._full_solver, self.baseline)
         best = self._attempts.best_of(starts)
         solved = self._attempts.no_worse_than_shown(best.solved, self._runner.incumbent.candidate)
         return replace(solved, method=replace(solved.method.after(self.method), starts_at_best=best.start.starts))
+
+    def _with_finer_arcs(self, solved: Solved) -> Solved:
+        """An optimum of the condensed form, or the full form's from there if its finer knots make that cheaper."""
+        if not (solved.is_optimum and has_arcs(solved.found, self.problem)):
+            return solved
+        with suppress(SimulationError):
+            finer = self._full_solver.solve(for_full_form(self.problem, solved.found), NEAR)
+            if finer.is_optimum and finer.objective < solved.objective:
+                return replace(finer, method=finer.method.after(solved.method))
+        return solved
 
     def _met_on_the_way(self, solved: Solved) -> dict[str, Candidate]:
         """The search's own best policy, as a challenger, if it promises more than the full form made of it."""

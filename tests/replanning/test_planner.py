@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rehearsing import CASES, GROWTH, STEPS, TOWN, Controller, U, rehearsed, watching, written
 
-from policyopt.studies.replanning import planning
+from policyopt.studies.replanning import descents, planning
 
 SMOOTH = {"effort": "integral(u**2)", "illness": "20 * final(R)"}
 
@@ -26,11 +26,13 @@ def test_a_budget_counts_what_is_already_spent():
     assert levels.sum() == pytest.approx(5, rel=1e-3)
 
 
-def test_a_budget_is_not_overspent_to_lessen_a_breach():
+@pytest.mark.parametrize("truth", [0.56, 0.58, 0.6])
+def test_a_budget_is_not_overspent_to_lessen_a_breach(truth):
+    """A plan may save what would lessen the breach only by a hair, so a little of the budget can be left."""
     controller = Controller(written(constraints={"cap": "I <= 0.05", "budget": "integral(u) <= 3"}))
-    course, run = controller.run(0.58)
+    course, run = controller.run(truth)
     assert course.breaches > 0
-    assert run.objective == pytest.approx(3, rel=1e-3)
+    assert 3 * (1 - descents.SPARE) <= run.objective <= 3 * (1 + 1e-4)
     assert not run.margins["cap"].met
 
 
@@ -117,7 +119,7 @@ def test_a_cost_that_is_infinitely_steep_at_no_measures_can_be_planned_again(eff
 
 
 def test_an_empty_group_under_a_power_below_one_changes_no_plan():
-    def effort(seeds):
+    def efforts(seeds):
         flows = [{"from": "S", "to": "I", "rate": "(1 - u) * beta * I**0.97"}, {"from": "I", "to": "R", "rate": 0.2}]
         tables = {
             "groups": {"place": ["a", "b"]},
@@ -125,8 +127,11 @@ def test_an_empty_group_under_a_power_below_one_changes_no_plan():
             "model": {"compartments": {"S": "1 - seed", "I": "seed", "R": 0}, "flows": flows},
             "replan": watching(**CASES | {"expression": "1e4 * sum(outflow(S))"}),
         }
-        course, run = Controller(written(**tables)).run(0.55)
-        assert course.failures == 0
-        return run.objective
+        controller = Controller(written(**tables))
+        courses, runs = zip(*map(controller.run, (0.53, 0.55, 0.57)), strict=True)
+        assert not any(course.failures for course in courses)
+        return controller.first.plan.foreseen[0], np.mean([run.objective for run in runs])
 
-    assert effort([0.002, 0]) == pytest.approx(effort([0.002, 0.002]), rel=0.1)
+    (planned, spent), (planned_if_even, spent_if_even) = efforts([0.002, 0]), efforts([0.002, 0.002])
+    assert planned == pytest.approx(planned_if_even, rel=1e-3)
+    assert spent == pytest.approx(spent_if_even, rel=0.1)

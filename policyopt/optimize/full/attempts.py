@@ -9,6 +9,7 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.optimize.candidate import Candidate, differ_in_kind
+from policyopt.optimize.full.channels import adapts
 from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.verify import Solved, by_standing, charged, judge
@@ -46,6 +47,15 @@ def is_tied(start: Candidate, attempts: list[Attempt]) -> bool:
 def has_slipped(start: Candidate, solved: Solved, share: float) -> bool:
     """Whether a rough optimum has ended above what it promised, by more than that share."""
     return start.feasible and solved.objective > start.objective + share * abs(start.objective)
+
+
+def has_arcs(found: Candidate, problem: Definition) -> bool:
+    """Whether a control with free timing takes several levels between its bounds, as it does along a curve."""
+    for channel in filter(adapts, problem.controls.channels):
+        shares = np.unique((found.paths[channel.column][1] - channel.bounds.low) / channel.span)
+        if np.count_nonzero((shares > 1e-3) & (shares < 1 - 1e-3)) > 2:
+            return True
+    return False
 
 
 def for_full_form(problem: Definition, found: Candidate) -> Candidate:
