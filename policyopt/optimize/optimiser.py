@@ -239,9 +239,12 @@ class Optimiser:
         return {"The best policy of the search": met} if met and is_rival else {}
 
     def _is_doubtful(self, solved: Solved) -> bool:
-        """Whether the full form has no optimum where there may be one, or has slipped from the best start's basin."""
+        """Whether the full form has no optimum where there may be one, has met better, or has left the best basin."""
         if not solved.is_optimum:
             return solved.found.feasible or not solved.found.confirmed
+        met = self._full_solver.best
+        if met and met[1].feasible and charged(self.problem, met[1], solved.found) < solved.objective:
+            return True
         first = self._runners_up[0]
         is_elsewhere = differ_in_kind(first.outline(), solved.found.outline())
         return is_elsewhere and has_slipped(first, solved, TOLERANCES.worth_trying)

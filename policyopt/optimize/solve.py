@@ -178,7 +178,7 @@ def _hindrances(problem: Definition) -> list[str]:
 def _held_back(keys: list[str], freed: Aside[Run | None], answer: Answer) -> HeldBack | None:
     """Pontryagin's condition says cheaply whether free timing might pay, and a short descent shows how much."""
     check, objective = answer.pontryagin, answer.run.objective
-    if not (keys and answer.verified and objective) or (check and check.saving < PROMISING):
+    if not (keys and answer.verified and objective) or (check and check.saving < TOLERANCES.same_value):
         return None
     run = freed.result(interruptible=False)
     if run is None or run.objective > objective - PROMISING * abs(objective):

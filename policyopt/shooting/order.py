@@ -53,6 +53,7 @@ class JumpOrder:
         z = ca.SX.sym("z", controls.size)
         shares = entries(z)
         run = self._run = controls.horizon - controls.begin
+        self.fixed_times = fixed[(fixed > controls.begin) & (fixed < controls.horizon)]
         owners, times, heights = [], [], []
         for place, (channel, part) in enumerate(controls.parts()):
             shape = channel.shape
@@ -66,7 +67,7 @@ class JumpOrder:
         if not self.count:
             return
         self._decisions = controls.size
-        self._fixed = fixed[(fixed > controls.begin) & (fixed < controls.horizon)] / run
+        self._fixed = self.fixed_times / run
         slopes = ca.jacobian(column(times), z)
         self._cells = slopes.sparsity().get_triplet()
         self._function = Buffered(ca.Function("jumps", [z], [column([*times, *heights, *slopes.nonzeros()])]))

@@ -31,7 +31,7 @@ def with_spells(cost, *spells):
     z = sum(((times > begin) & (times < end)) * 1.0 for begin, end in spells)
     options = RefineOptions(problem, Runner(Jobs(1, ""), Progress(show=False), Incumbent()))
     start = Refinement(grid, Descent.warm(grid.point(z), np.zeros(grid.rows)))
-    controls, z = segmented(grid.controls, z, 1e-3, set())
+    controls, z = segmented(grid, z, 1e-3, set())
     return start.settled_on(grid.with_controls(controls), z, options), options
 
 

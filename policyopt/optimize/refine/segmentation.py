@@ -18,6 +18,7 @@ from policyopt.problem.controls.pieces import Piece, pieces_of
 from policyopt.problem.controls.shape import Shape
 from policyopt.problem.controls.switching_times import Line, SwitchingTimes
 from policyopt.problem.definition import Definition
+from policyopt.shooting.base import Program
 
 MOST_CELLS = 450  # for one channel
 MOST_DECISIONS = 10_000
@@ -40,11 +41,12 @@ def is_timed_freely(channel: Channel) -> bool:
     return free is not None and free.refines and not free.linear and free.max_change == math.inf
 
 
-def segmented(controls: Controls, z: Array, tolerance: float, sloping: set[str]) -> tuple[Controls, Array]:
+def segmented(grid: Program, z: Array, tolerance: float, sloping: set[str]) -> tuple[Controls, Array]:
     """The same policy, with jumps and arcs in place of each fine grid. Only the `sloping` channels may have arcs.
 
     No running total moves by more than the `tolerance`, as a share of the most that any channel does in all.
     """
+    controls = grid.controls
     found: dict[str, tuple[Shape, Array]] = {one.column: (one.shape, z[part]) for one, part in controls.parts()}
     paths = {
         one: _with_jumps(pieces_of(one.shape.path(z[part]), controls.begin, controls.horizon), one)
@@ -56,7 +58,7 @@ def segmented(controls: Controls, z: Array, tolerance: float, sloping: set[str])
         rules = channel.free
         assert rules is not None
         lines = _Segmentation(pieces, channel, tolerance * busiest * channel.span, channel.column in sloping).lines()
-        found[channel.column] = SwitchingTimes.through(lines, rules)
+        found[channel.column] = SwitchingTimes.through(_joined(lines, channel, grid.order.fixed_times), rules)
     return controls.reshaped(lambda one: found[one.column][0]), np.concatenate([own for _, own in found.values()])
 
 
@@ -112,7 +114,7 @@ class _Segmentation:
             for span in ((leading.get(first), end), (first, following.get(end))):
                 if span[0] is not None and span[1] is not None:
                     heapq.heappush(queue, (self._fitted(span[0], span[1])[0], span[0], span[1]))
-        return self._joined([self._fitted(first, end)[1] for first, end in sorted(following.items())])
+        return [self._fitted(first, end)[1] for first, end in sorted(following.items())]
 
     def _fitted(self, first: int, end: int) -> tuple[float, Line]:
         """The simplest line that stays within the limit for a run of pieces, or else the closest, after its error."""
@@ -136,12 +138,15 @@ class _Segmentation:
             found.append((error, Line(float(edges[0]), float(edges[-1]), low, high)))
         return found[0] if found[0][0] <= self._limit / 2 else min(found, key=lambda pair: pair[0])
 
-    def _joined(self, lines: list[Line]) -> list[Line]:
-        """Where an arc ends near its neighbour's level, the two meet."""
-        for place in range(1, len(lines)):
-            left, right = lines[place - 1 : place + 1]
-            arcs = (left.first != left.last, right.first != right.last)
-            if any(arcs) and abs(left.last - right.first) < SMALL_JUMP * self._channel.span:
-                level = (left.last + right.first) / 2 if all(arcs) else right.first if arcs[0] else left.last
-                lines[place - 1 : place + 1] = replace(left, last=level), replace(right, first=level)
-        return lines
+
+def _joined(lines: list[Line], channel: Channel, fixed_jumps: Array) -> list[Line]:
+    """Where an arc ends near its neighbour's level, the two meet. Where the problem jumps, the control may too."""
+    assert channel.free is not None
+    for place in range(1, len(lines)):
+        left, right = lines[place - 1 : place + 1]
+        arcs = (left.first != left.last, right.first != right.last)
+        is_at_a_jump = (np.abs(fixed_jumps - left.end) <= channel.free.every).any()
+        if any(arcs) and abs(left.last - right.first) < SMALL_JUMP * channel.span and not is_at_a_jump:
+            level = (left.last + right.first) / 2 if all(arcs) else right.first if arcs[0] else left.last
+            lines[place - 1 : place + 1] = replace(left, last=level), replace(right, first=level)
+    return lines

@@ -72,7 +72,7 @@ def _from_the_grid(on_grid: Refinement, options: RefineOptions) -> Refinement:
     scale = options.scale(on_grid.descent)
     tried: dict[int, Refinement] = {}
     for tolerance in SEGMENTATIONS if options.thorough else SEGMENTATIONS[:1]:
-        controls, z = segmented(grid.controls, levels, tolerance, sloping)
+        controls, z = segmented(grid, levels, tolerance, sloping)
         if controls.size in tried:
             continue
         found = tried[controls.size] = on_grid.settled_on(grid.with_controls(controls), z, options).pruned(options)
