@@ -16,6 +16,7 @@ from statistics import median
 
 import peers
 from attempts import TOOLS, attempt, last_of
+from best_basins import CASES, objective_of
 from process import Measured, NoResult, cache_in, header, measure, middle, row, timed
 from scaling import in_bands
 
@@ -56,6 +57,18 @@ class Bench:
 
     def cold(self) -> Iterator[Figure]:
         yield _solved(self._median("solve", "uk-exit"))
+
+    def simple(self) -> Iterator[Figure]:
+        yield _solved(self._median("solve", "uk-exit-simple"))
+
+    def windows(self) -> Iterator[Figure]:
+        yield _solved(self._median("solve", str(CASES / "uk-windows.toml")))
+
+    def tight(self) -> Iterator[Figure]:
+        yield _solved(self._median("solve", "uk-exit-16100"))
+
+    def campaigns(self) -> Iterator[Figure]:
+        yield _solved(self._median("solve", str(CASES / "four-campaigns.toml")))
 
     def cached(self) -> Iterator[Figure]:
         yield _solved(self._median("solve", "uk-exit", cache=self._filled))
@@ -135,20 +148,24 @@ class Bench:
 
 def _solved(run: Measured) -> Figure:
     objective = run.summary.get("objective")
-    cost = "" if objective is None else f", £{objective / 1e9:.3f} bn"
-    return Figure(f"`{run.summary['status']}`{cost}", run.seconds, run.gigabytes)
+    note = f"`{run.summary['status']}`" if objective is None else objective_of(run.summary)
+    return Figure(note, run.seconds, run.gigabytes)
 
 
 # By the name of its measure, each row's label and target.
 ROWS = {
     "unit": ("P: the expert's script, on one core", ""),
-    "free": ("`solve uk-exit-free`, empty cache", "1 P, at most £15.90 bn"),
-    "cold": ("`solve uk-exit`, empty cache", "0.5 P"),
+    "free": ("`solve uk-exit-free`, empty cache", "0.7 P, £15.88 bn"),
+    "cold": ("`solve uk-exit`, empty cache", "0.6 P, £17.80 bn"),
+    "simple": ("`solve uk-exit-simple`", "1 P, £16.72 bn"),
+    "windows": ("The same in windows", "1 P, £16.72 bn"),
+    "tight": ("`solve uk-exit-16100`", "1.5 P, £114.0 bn"),
+    "campaigns": ("`four-campaigns`", "0.7 P, 59,270"),
     "cached": ("`solve uk-exit`, with the cache filled", "0.35 P"),
     "restart": ("With `--from`, after a 10% change in beds", "0.2 P"),
-    "again": ("In a running process, after a 10% change", "0.1 P"),
+    "again": ("In a running process, after a 10% change", "0.08 P"),
     "as_cheap": ("In a running process, from cold starts, until as cheap as the script", "0.1 P"),
-    "small": ("A known answer to 1e-4, with no plots", "quicker than every peer"),
+    "small": ("A known answer to 1e-4, with no plots", "1.5 times the quickest peer"),
     "front": ("A 12-point front of `uk-exit-priced`", "5 P"),
     "scenarios": ("`solve uk-exit-uncertain --scenarios 16 --chance 0.9`", "6 P, 2 GB"),
     "bands": ("`uk-exit` in 90 bands", "8 P, `optimal`"),

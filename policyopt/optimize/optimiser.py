@@ -18,7 +18,15 @@ from policyopt.jobs import Jobs
 from policyopt.optimize import condensed
 from policyopt.optimize.candidate import Candidate, differ_in_kind
 from policyopt.optimize.forms import form_of, is_vast
-from policyopt.optimize.full.attempts import Attempts, Rough, for_full_form, has_arcs, has_slipped, is_tied
+from policyopt.optimize.full.attempts import (
+    Attempts,
+    Rough,
+    for_full_form,
+    has_arcs,
+    has_brief_measures,
+    has_slipped,
+    is_tied,
+)
 from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
@@ -166,8 +174,7 @@ class Optimiser:
     def starting_policies(self) -> list[Rough]:
         """The most promising policies for the full form."""
         settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
-        subject = Subject(self.problem, self.baseline, self.progress, condensed.SKETCH_CELLS)
-        if (sketch := condensed.sketched(subject, self.seed)) is None:
+        if (sketch := self._sketch) is None:
             log.info("No compiled step is accurate enough, so the simulator ranks the starts")
             self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
             found = self._screened(settings.starts)
@@ -179,6 +186,11 @@ class Optimiser:
             pairs = zip(self._runners_up, result.search.finalists, strict=False)
             found = [Rough(start, result.search.starts_at(one.estimate, within)) for start, one in pairs]
         return [replace(one, found=for_full_form(self.problem, one.found)) for one in found]
+
+    @cached_property
+    def _sketch(self) -> condensed.Compiled | None:
+        subject = Subject(self.problem, self.baseline, self.progress, condensed.SKETCH_CELLS)
+        return condensed.sketched(subject, self.seed)
 
     @cached_property
     def _full_solver(self) -> FullSolver:
@@ -211,19 +223,26 @@ class Optimiser:
         return solved
 
     def _solve_full(self) -> Solved:
-        starts = self.starting_policies()
-        if self.problem.solver.form == "auto" and self._built and self._built.program.mesh.stiff:
+        starts = [] if self._is_too_stiff(self._sketch) else self.starting_policies()
+        if self._is_too_stiff(self._built or self._sketch):  # the search may have taken a more stable step
             log.info("The equations are stiff, which suits the condensed form better")
-            return self._with_finer_arcs(self._solve_condensed())
+            return self._in_finer_detail(self._solve_condensed())
         self._runners_up = [start.found for start in starts]
         self._attempts = Attempts(self._full_solver, self.baseline)
         best = self._attempts.best_of(starts)
         solved = self._attempts.no_worse_than_shown(best.solved, self._runner.incumbent.candidate)
         return replace(solved, method=replace(solved.method.after(self.method), starts_at_best=best.start.starts))
 
-    def _with_finer_arcs(self, solved: Solved) -> Solved:
-        """An optimum of the condensed form, or the full form's from there if its finer knots make that cheaper."""
-        if not (solved.is_optimum and has_arcs(solved.found, self.problem)):
+    def _is_too_stiff(self, built: condensed.Compiled | None) -> bool:
+        return self.problem.solver.form == "auto" and built is not None and built.program.mesh.stiff
+
+    def _in_finer_detail(self, solved: Solved) -> Solved:
+        """An optimum of the condensed form, or the full form's from there if that is cheaper.
+
+        The full form has finer knots on an arc, and is exact for a window that is about as brief as a compiled step.
+        """
+        has_detail = has_arcs(solved.found, self.problem) or has_brief_measures(solved, self.problem)
+        if not (solved.is_optimum and has_detail):
             return solved
         with suppress(SimulationError):
             finer = self._full_solver.solve(for_full_form(self.problem, solved.found), NEAR)

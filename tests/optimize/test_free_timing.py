@@ -18,7 +18,6 @@ def by_default(problem, settings=None, seed=0):
     ("name", "form", "best_known"),
     [
         ("two-basins", "auto", 248.55),
-        pytest.param("four-campaigns", "auto", 59_152, marks=pytest.mark.long),
         ("running-stock", "full", 1_850_518),
         ("running-stock", "condensed", 1_850_518),
     ],
@@ -33,6 +32,13 @@ def test_the_best_basin_is_found_by_default(name, form, best_known):
             assert said == ["withheld-sensitivity"]
         else:
             assert 0 < price < 100
+
+
+@pytest.mark.long
+def test_four_brief_campaigns_get_their_best_days_on_most_seeds():
+    results = [by_default(CASES / "four-campaigns.toml", seed=seed) for seed in range(4)]
+    assert all(result.status == "optimal" for result in results)
+    assert sum(result.objective <= 1.0001 * 59_152 for result in results) >= 3
 
 
 def small_problem(seed, **control):

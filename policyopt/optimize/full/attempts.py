@@ -13,11 +13,13 @@ from policyopt.optimize.full.channels import adapts
 from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.verify import Solved, by_standing, charged, judge
+from policyopt.problem.controls.pieces import measures, pieces_of
 from policyopt.problem.controls.policy import sample
 from policyopt.problem.definition import Definition
 from policyopt.simulation.run import Run, simulate
 
 MOST_STARTS = 3
+FEW_STEPS = 4
 PASSED_ON_THE_WAY = "It is not confirmed as a local optimum: it was met on the way to one that costs more."
 log = logging.getLogger(__name__)
 
@@ -55,6 +57,17 @@ def has_arcs(found: Candidate, problem: Definition) -> bool:
         shares = np.unique((found.paths[channel.column][1] - channel.bounds.low) / channel.span)
         if np.count_nonzero((shares > 1e-3) & (shares < 1 - 1e-3)) > 2:
             return True
+    return False
+
+
+def has_brief_measures(solved: Solved, problem: Definition) -> bool:
+    """Whether a window, or the like, lasts only a few compiled steps. Its cost then ripples as it moves."""
+    brief = FEW_STEPS * (problem.horizon - problem.begin) / (solved.method.steps or np.inf)
+    for channel in problem.controls.channels:
+        if channel.shape.timed and not channel.free:
+            pieces = pieces_of(solved.found.paths[channel.column], problem.begin, problem.horizon)
+            if any(measure.length < brief for measure in measures(pieces, channel.rest)):
+                return True
     return False
 
 
