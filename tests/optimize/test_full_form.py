@@ -176,3 +176,11 @@ def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate()
 def test_a_random_problem_is_verified_and_rightly_so(number):
     judged = random_problems.attempt(0, number, slopes=True)
     assert (judged.verdict, judged.slopes) == ("optimal", ["right"] * 3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("number", [89, 134])
+def test_an_optimum_on_a_cliff_is_confirmed_again_on_a_finer_mesh(number):
+    case = random_problems.draw(number)  # treatment can stop the epidemic at once, and a little less cannot
+    result = random_problems.solve(case)
+    assert result.status == "optimal" and result.objective == pytest.approx(case.seed * case.people, rel=1e-3)

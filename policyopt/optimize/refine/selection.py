@@ -1,5 +1,6 @@
 """Choose among a search's finalists, by taking the most promising to local optima."""
 
+import logging
 import math
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from policyopt.optimize.settings import TOLERANCES
 from policyopt.shooting.base import NEARLY_FEASIBLE, best_of
 
 MOST_FINISHED = 3
+log = logging.getLogger(__name__)
 
 
 def best_optimum(finalists: list[Refinement], options: RefineOptions) -> Refinement:
@@ -43,4 +45,10 @@ def best_optimum(finalists: list[Refinement], options: RefineOptions) -> Refinem
         handicap = 0.0 if found.descent.is_stationary else lean + TOLERANCES.same_value * abs(objective)
         return violation, objective + handicap
 
-    return min(results, key=rank)
+    winner = min(results, key=rank)
+    if winner is results[-1] and passed.feasible and any(one.descent.is_stationary for one in results):
+        log.info("The solvers have slid off a better point, so they start again from there")
+        smoothing = results[0].descent.smoothing
+        again = sharpened(replace(winner, descent=replace(unconfirmed, smoothing=smoothing).restarted()), options)
+        winner = min(again, winner, key=rank)
+    return winner
