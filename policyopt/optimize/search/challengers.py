@@ -23,6 +23,7 @@ from policyopt.simulation.run import Run
 SHIFT = 0.004  # of the run
 STRENGTH = 0.02  # of a measure's distance from normal
 MOST_ROUNDS = 4
+MANY_KNOTS = 50  # at each of which the simulator starts again, so that a run repays a fork
 Simulate = Callable[[Policy, float], Run]
 """Runs a policy in the simulator, to a relative tolerance."""
 log = logging.getLogger(__name__)
@@ -132,7 +133,8 @@ def _winner(
     names = list(rivals)
     winners = []
     calls = [partial(priced, rival) for rival in rivals.values()]
-    for place, run in sorted(shared_out(calls, 1 if is_small(problem) else len(calls)), key=lambda pair: pair[0]):
+    is_quick = is_small(problem) and len(solved.found.policy.times) < MANY_KNOTS
+    for place, run in sorted(shared_out(calls, 1 if is_quick else len(calls)), key=lambda pair: pair[0]):
         if run is None:
             log.info("%s cannot be simulated", names[place])
             continue
