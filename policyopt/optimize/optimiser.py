@@ -173,7 +173,7 @@ class Optimiser:
 
     def starting_policies(self) -> list[Rough]:
         """The most promising policies for the full form."""
-        settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
+        settings = replace(self._settings(STARTS_IF_SMALL), rough=True, agreement=10 * TOLERANCES.same_value)
         if (sketch := self._sketch) is None:
             log.info("No compiled step is accurate enough, so the simulator ranks the starts")
             self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
@@ -182,9 +182,8 @@ class Optimiser:
             worth_sharing = settings.starts // (1 if sketch.program.operations > HEAVY else 8)
             with jobs_for(worth_sharing, self.problem) as jobs:
                 result = self._searched(sketch, settings, jobs)
-            within = 10 * TOLERANCES.same_value
             pairs = zip(self._runners_up, result.search.finalists, strict=False)
-            found = [Rough(start, result.search.starts_at(one.estimate, within)) for start, one in pairs]
+            found = [Rough(start, result.search.starts_at(one.estimate, settings.agreement)) for start, one in pairs]
         return [replace(one, found=for_full_form(self.problem, one.found)) for one in found]
 
     @cached_property
@@ -211,7 +210,9 @@ class Optimiser:
         return result
 
     def _solve_condensed(self) -> Solved:
-        settings = self._settings(STARTS_IF_VAST if is_vast(self.problem) else STARTS)
+        settings = self._settings(STARTS)
+        if is_vast(self.problem):
+            settings = replace(self._settings(STARTS_IF_VAST), agreement=5 * TOLERANCES.same_value)
         with jobs_for(settings.starts, self.problem) as jobs:
             subject = Subject(self.problem, self.baseline, self.progress)
             built = condensed.compiled(subject, self.seed, with_draft=settings.starts > len(self._given))

@@ -32,6 +32,7 @@ class SearchSettings:
     starts: int
     adapts: bool = False  # it makes fewer starts where they agree, and more while they find better
     rough: bool = False  # the last of each descent is left to the full form
+    agreement: float = Tolerances.same_value  # between starts, as a share. It is wider where they stop short
     screened: int = 8  # random policies for each fresh start
     screened_if_few: int = 32  # the same with few decisions, where a policy's own cost says more of its basin
     finalists: int = 4  # and each cut keeps a multiple of this

@@ -250,8 +250,7 @@ class _Multistart:
         best = field[0].estimate
         idle = self.program.point(self.program.controls.at_rest())
         has_moved = not idle.feasible or abs(best - idle.objective) > TOLERANCES.same_value * abs(idle.objective)
-        within = TOLERANCES.same_value * (10 if self.settings.rough else 1)
-        return has_moved and 2 * self.so_far(field).starts_at(best, within) >= self.independent
+        return has_moved and 2 * self.so_far(field).starts_at(best, self.settings.agreement) >= self.independent
 
     def _child(self, field: list[Descent]) -> Descent:
         program, size, leading = self.program, self.program.controls.size, field[: 2 * self.settings.finalists]
