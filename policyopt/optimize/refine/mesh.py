@@ -58,6 +58,8 @@ def on_a_fine_enough_mesh(found: Refinement, subject: Subject, options: RefineOp
         needs_correcting = not run.feasible or (options.thorough and not corrections and excess > TOLERANCES.correction)
         if is_sound and not (needs_correcting and point.feasible):
             return judged
+        if halvings and verdict.agrees and run.feasible and not found.descent.is_stationary:
+            return judged  # its figures are right, and shorter steps would only make it harder to confirm
         if is_sound and corrections < CORRECTIONS:  # a jump inside a step moves the constraints a little
             corrections += 1
             found = again(program.corrected(point.x, runs))
