@@ -82,7 +82,7 @@ def _described(table: object) -> str:
         told = [
             f"{name} from {number(np.nanmin(cells))} to {number(np.nanmax(cells))}" for name, cells in sound.items()
         ]
-        columns = ", ".join(told[:MOST_COLUMNS])
+        columns = ", ".join(told[:MOST_COLUMNS]) or "no column of numbers could be read"
         if isinstance(table, SeriesTable) and table.when:
             return f"{len(table.when):,} rows, {min(table.when)} to {max(table.when)}; {columns}."
         return f"{columns}."
