@@ -19,6 +19,7 @@ from policyopt.integrators.functions_of_controls import FunctionsOfControls
 from policyopt.integrators.jumps import JumpLayout, Jumps
 from policyopt.integrators.lanes import InLanes
 from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.staircase import Staircase
 from policyopt.integrators.switches import NEVER
 from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
@@ -265,8 +266,9 @@ class _Rises:
         self._height = height.ravel()
         steps = len(edges) - 1
         first = np.clip(np.searchsorted(edges, begin, side="right") - 1, 0, steps - 1)
-        self._after = np.clip(np.searchsorted(edges, begin + span, side="right"), first + 1, steps)
-        counts = self._after - first
+        after = np.clip(np.searchsorted(edges, begin + span, side="right"), first + 1, steps)
+        self._afterwards = Staircase(after, self._inputs, self._lanes)
+        counts = after - first
         own = self._own = np.repeat(np.arange(len(first)), counts)
         self._steps = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts - first, counts)
         self._length = np.diff(edges)[self._steps]
@@ -288,10 +290,7 @@ class _Rises:
 
     def add_to(self, inputs: Array, terms: int) -> None:
         own = self._own
-        columns, places = np.unique(self._inputs, return_inverse=True)
-        whole = np.zeros((len(inputs) + 1, len(columns), LANES))
-        np.add.at(whole, (self._after, places, self._lanes), self._height)
-        inputs[:, columns] += np.cumsum(whole[:-1], axis=0)
+        self._afterwards.add_to(inputs, self._height)
         for term, line in enumerate(self._lines[:terms]):
             np.add.at(inputs, (self._steps, self._inputs[own] + term, self._lanes[own]), self._height[own] * line)
 
@@ -309,13 +308,8 @@ class _Rises:
             sum(bar * line for bar, line in zip(bars, self._lines, strict=False)),
         ]
         begin, span, height = (np.bincount(own, part, len(self._height)) for part in by_pair)
-        columns, places = np.unique(self._inputs, return_inverse=True)
-        later = np.zeros((len(inputs_bar) + 1, len(columns), LANES))
-        np.cumsum(inputs_bar[::-1, columns], axis=0, out=later[-2::-1])
-        return [
-            np.reshape(part, self._shape).astype(float)
-            for part in (begin, span, height + later[self._after, places, self._lanes])
-        ]
+        height = height + self._afterwards.gradient(inputs_bar)
+        return [np.reshape(part, self._shape).astype(float) for part in (begin, span, height)]
 
 
 def _assembled(blocks: list[tuple[int, int, sparse.csr_array]], steps: int, width: int, knots: int) -> sparse.csr_array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from policyopt.codegen.jit import LANES, lane_array
 from policyopt.integrators.functions_of_controls import FunctionsOfControls
+from policyopt.integrators.staircase import Staircase
 from policyopt.problem.arrays import Array, Indices
 
 
@@ -41,6 +42,7 @@ class Jumps:
         self._heights = heights[self._which, self._lanes]
         times = times[self._which, self._lanes]
         self._steps = np.clip(np.searchsorted(edges, times, side="right") - 1, 0, len(edges) - 2)
+        self._afterwards = Staircase(self._steps + 1, layout.levels[self._channels], self._lanes)
         lengths = edges[self._steps + 1] - edges[self._steps]
         share = (times - edges[self._steps]) / lengths
         pace = ((share >= 0) & (share <= 1)) / lengths
@@ -62,9 +64,7 @@ class Jumps:
         """Add the jumps to the inputs of the steps, which have everything else."""
         layout = self._layout
         steps, lanes = self.cut
-        whole = np.zeros((len(inputs) + 1, len(layout.levels), LANES))
-        np.add.at(whole, (self._steps + 1, self._channels, self._lanes), self._heights)
-        inputs[:, layout.levels] += np.cumsum(whole[:-1], axis=0)
+        self._afterwards.add_to(inputs, self._heights)
         rows = inputs[steps, :, lanes]
         if functions := layout.functions:
             taken = len(functions.columns)
@@ -109,10 +109,8 @@ class Jumps:
             earlier = _running(both) - both
             changes_bar[:, :taken] += (of_group + earlier[self._firsts])[self._group] - earlier - before_bar
             inputs_bar[steps[reached, None], layout.levels[:taken], lanes[reached, None]] += of_group[reached]
-        later = np.zeros((last + 1, len(layout.levels), LANES))
-        np.cumsum(inputs_bar[::-1, layout.levels], axis=0, out=later[-2::-1])
         heights_bar = changes_bar[np.arange(len(changes_bar)), self._channels]
-        heights_bar += later[np.minimum(self._steps + 1, last), self._channels, self._lanes]
+        heights_bar += self._afterwards.gradient(inputs_bar)
         found = np.empty((2, len(self._which) // LANES, LANES))
         found[:, self._which, self._lanes] = times_bar, heights_bar
         return list(found)

@@ -15,7 +15,7 @@ from policyopt.integrators import integrators_for
 from policyopt.integrators.mesh import MAX_STEPS, RESIDUAL_TOLERANCE, Mesh, Refined, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.local.descent import WARM_PENALTY, Descent
+from policyopt.optimize.local.descent import WARM_PENALTY, Descent, distinct
 from policyopt.optimize.local.runner import Incumbent, Runner
 from policyopt.optimize.method import Method
 from policyopt.optimize.refine.mesh import CORRECTIONS, HALVINGS, on_a_fine_enough_mesh
@@ -42,7 +42,7 @@ DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the s
 MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searches on a more stable step
 FAR_OUTSIDE = 1.0  # a violation: twice the bound
 MANY_PROBES = 15
-FEWEST_FOR_GUIDES = 8  # starts, besides the given ones
+FEWEST_FOR_GUIDES = 8  # decisions; and starts, besides the given ones
 log = logging.getLogger(__name__)
 
 
@@ -185,7 +185,8 @@ def _multistart(
     """Shapes with few changes have many optima, and those of free timing are guides to the best."""
     controls = built.program.controls
     guides = []
-    if settings.starts >= len(given) + FEWEST_FOR_GUIDES and any(one.shape.relaxed() for one in controls.channels):
+    is_worthwhile = settings.starts >= len(given) + FEWEST_FOR_GUIDES and controls.size >= FEWEST_FOR_GUIDES
+    if is_worthwhile and any(one.shape.relaxed() for one in controls.channels):
         log.info("Searching with free timing, for guides")
         relaxed = on_fine_grid(built.subject.problem, controls.reshaped(lambda one: one.shape.relaxed()))
         program = (built.draft or built.program).with_controls(relaxed)
@@ -194,7 +195,7 @@ def _multistart(
         half = replace(settings, starts=settings.starts // 2)
         optima = multistart(program, Starts(seed), half, apart)
         settings = half if settings.adapts and not settings.rough else settings
-        guides = [z for one in optima.finalists[:2] for z in simplifications(rough(program, one), controls)]
+        guides = [z for one in distinct(optima.finalists)[:2] for z in simplifications(rough(program, one), controls)]
     starts = Starts(seed, [one.point_in(controls) for one in given], guides)
     return multistart(built.program, starts, settings, runner, built.draft)
 

@@ -182,8 +182,10 @@ class Optimiser:
             worth_sharing = settings.starts // (1 if sketch.program.operations > HEAVY else 8)
             with jobs_for(worth_sharing, self.problem) as jobs:
                 result = self._searched(sketch, settings, jobs)
-            pairs = zip(self._runners_up, result.search.finalists, strict=False)
-            found = [Rough(start, result.search.starts_at(one.estimate, settings.agreement)) for start, one in pairs]
+            found = []
+            for start, one in zip(self._runners_up, result.search.finalists, strict=False):
+                starts = result.search.starts_at(one.estimate, settings.agreement)
+                found.append(Rough(start, starts, error=abs(one.estimate - one.here.objective)))
         return [replace(one, found=for_full_form(self.problem, one.found)) for one in found]
 
     @cached_property

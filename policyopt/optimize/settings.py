@@ -37,7 +37,7 @@ class SearchSettings:
     screened_if_few: int = 32  # the same with few decisions, where a policy's own cost says more of its basin
     finalists: int = 4  # and each cut keeps a multiple of this
     patience: int = 2  # rounds of variations that find nothing better, after which a search that adapts ends
-    most_effort: int = 4  # times its usual rounds of variations
+    most_effort: int = 3  # rounds of variations in all, as a multiple of those
 
 
 TOLERANCES = Tolerances()

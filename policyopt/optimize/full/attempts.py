@@ -30,6 +30,11 @@ class Rough:
 
     found: Candidate
     starts: int
+    error: float = 0.0  # that its objective may have, since it is an estimate from outside the constraints
+
+    @property
+    def at_worst(self) -> Candidate:
+        return replace(self.found, objective=self.found.objective + self.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +103,7 @@ class Attempts:
         """Go on to the next start while there is no verified optimum, or while it may yet be better."""
         error = SimulationError("the simulator could follow none of the starting policies; try `policyopt check`")
         for number, start in enumerate(starts[:MOST_STARTS], start=1):
-            if self.made and not self._is_worth_trying(start.found):
+            if self.made and not self._is_worth_trying(start):
                 log.info("Finalist %d promises no better, so the full form leaves it", number)
                 continue
             log.info("The full form takes up finalist %d", number)
@@ -138,17 +143,18 @@ class Attempts:
         for distance in (FAR, NEAR):
             solved = self.solver.solve(start.found, distance, partial(_may_beat, optima[0].found) if optima else None)
             self.made.append(Attempt(solved, start))
-            if optima or not has_slipped(start.found, solved, TOLERANCES.worth_trying / 2):
+            if optima or not has_slipped(start.at_worst, solved, TOLERANCES.worth_trying / 2):
                 break
 
-    def _is_worth_trying(self, start: Candidate) -> bool:
-        best = self._best().solved
+    def _is_worth_trying(self, rough: Rough) -> bool:
+        start, best = rough.found, self._best().solved
         if not (best.found.confirmed and (best.verified or len(self.made) > 1)):
             return True
         if is_tied(start, self.made):
             return False
-        near = TOLERANCES.worth_trying * (1 if differ_in_kind(start.outline(), best.found.outline()) else -0.5)
-        return best.verified and start.feasible and start.objective < best.objective + near * abs(best.objective)
+        near = TOLERANCES.worth_trying * abs(best.objective)
+        room = near if differ_in_kind(start.outline(), best.found.outline()) else -near / 2 - rough.error
+        return best.verified and start.feasible and start.objective < best.objective + room
 
 
 def _may_beat(rival: Candidate, rough: Candidate) -> bool:

@@ -121,3 +121,12 @@ class Descent:
 def ranked(descents: list[Descent]) -> list[Descent]:
     """The descents by their `standing`, the best first."""
     return sorted(descents, key=lambda descent: descent.standing)
+
+
+def distinct(descents: list[Descent]) -> list[Descent]:
+    """Of some ranked descents, the first at each value."""
+    found: list[Descent] = []
+    for descent in descents:
+        if not (found and descent.is_as_good_as(found[-1], TOLERANCES.same_value)):
+            found.append(descent)
+    return found

@@ -13,7 +13,8 @@ import numpy as np
 from policyopt.memory import check_memory
 from policyopt.optimize.candidate import Candidate, differ_in_kind
 from policyopt.optimize.local.augmented_lagrangian import FEW_VARIABLES, MANY_VARIABLES, augmented_lagrangian
-from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, ranked
+from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, distinct, ranked
+from policyopt.optimize.local.quiet_time import is_costly
 from policyopt.optimize.local.runner import Runner
 from policyopt.optimize.refine.segmentation import is_timed_freely
 from policyopt.optimize.search.starts import plain_starts, random_start
@@ -23,6 +24,7 @@ from policyopt.problem.arrays import Array
 from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
 
 MOST_OMISSION_ROUNDS = 3
+STARTS_FOR_A_DECISION = 4  # at most, before the variations
 SCREENING_CHARGE = 2.0  # times the objective, for a violation as large as the bound
 log = logging.getLogger(__name__)
 
@@ -96,7 +98,10 @@ class _Multistart:
         settings, given = self.settings, len(self.starts.given)
         rounds = max(2, round(math.sqrt(settings.starts) / 4))
         varied = settings.starts // (2 * rounds) if settings.starts > given else 0
-        field = self._screened(settings.starts - rounds * varied)
+        fresh = settings.starts - rounds * varied
+        field = self._screened(
+            min(fresh, given + STARTS_FOR_A_DECISION * self.program.controls.size) if settings.adapts else fresh
+        )
         self.tried = len(field)
         self.independent = sum(descent.starts for descent in field)
         is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))
@@ -117,7 +122,7 @@ class _Multistart:
         return self._cut(field, settings.finalists * (2 if settings.starts > 100 else 1), "the final")
 
     def finished(self, descents: list[Descent], stage: str, rival: float | None = None) -> list[Descent]:
-        if self.settings.rough:
+        if self.settings.rough and not self._has_few_decisions:
             return self.runner.run(augmented_lagrangian, self.program, descents, 2, stage)
         return self.runner.finished(self.program, descents, stage, rival)
 
@@ -224,11 +229,13 @@ class _Multistart:
         # On a fine grid, small gains are those of timing, which is seen to later.
         news = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
         is_cheap = self._has_few_decisions and not self.starts.guides
-        most_rounds = rounds
-        if settings.adapts:
-            most_rounds *= settings.most_effort + 1 if is_cheap else settings.most_effort
+        longest = settings.patience * (1 if not is_cheap else 3 if is_costly(self.program) else 6)
         idle = 0
-        for round_ in range(most_rounds):
+        for round_ in range(settings.most_effort * longest if settings.adapts else rounds):
+            # The more optima a search has met, the more there are that it has not.
+            patience = min(len(distinct(field)) - 2, longest) if is_cheap else longest
+            if settings.adapts and idle >= patience:
+                break
             before = field[0].standing
             children = self._immigrants(count // 2) if is_cheap else []
             children += [self._child(field) for _ in range(count - len(children))]
@@ -236,10 +243,6 @@ class _Multistart:
             self.tried += count
             field = self.merged(field + self._halved(children, f"variations, round {round_ + 1}", before))
             idle = 0 if field[0].standing < before - news * abs(before) else idle + 1
-            # A lone best start says that there may well be better.
-            is_doubtful = self.so_far(field).starts_at(field[0].estimate) < 3
-            if settings.adapts and idle >= settings.patience * (3 if is_doubtful and is_cheap else 1):
-                break
         return field
 
     def _agreed(self, field: list[Descent]) -> bool:
@@ -259,7 +262,8 @@ class _Multistart:
         other = leading[self.random.integers(len(leading))]
         switching = program.evaluate(parent.here.x, parent.smoothing).switching_function(parent.multipliers)
         own = Parent(parent.here.x[:size], switching)
-        point = program.point(variation(program.controls, own, other.here.x[:size], self.random))
+        move, z = variation(program.controls, own, other.here.x[:size], self.random)
+        point = program.point(z)
         return Descent(
             here=replace(point, objective=parent.here.objective),  # which is the better measure of scale
             best=point,
@@ -268,7 +272,7 @@ class _Multistart:
             penalty=float(np.exp(self.random.uniform(0, np.log(WARM_PENALTY)))),
             scaling=parent.scaling,
             starts=0,
-            origin="variation",
+            origin=f"variation ({move})",
         )
 
     def _halved(self, field: list[Descent], stage: str, rival: float = math.inf) -> list[Descent]:

@@ -18,7 +18,8 @@ from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.pieces import Piece, measures, overlaid, pieces_of
 from policyopt.problem.controls.policy import Knots, sample
 
-MOVES = ("add", "remove", "relocate", "relocate", "exchange", "exchange", "exchange", "move", "split", "join")
+MOVES = {"add": 1, "remove": 1, "relocate": 2, "exchange": 3, "align": 4, "move": 1, "split": 1, "join": 1}  # odds
+PERTURBATIONS = ("blur", "shift", "blend", "redraw", "redraw", "fade")
 SLIGHT_USE = 0.02  # of the busiest channel's
 
 
@@ -30,18 +31,24 @@ class Parent:
     switching: SwitchingFunction
 
 
-def variation(controls: Controls, parent: Parent, other: Array, random: np.random.Generator) -> Array:
-    """A policy near the parent, but far enough to fall into a neighbouring optimum. `other` is another good one."""
+def variation(controls: Controls, parent: Parent, other: Array, random: np.random.Generator) -> tuple[str, Array]:
+    """A move's name, and a policy that it takes far enough from the parent to fall into a neighbouring optimum.
+
+    `other` is another good one.
+    """
     paths = Candidate.at(controls, parent.z).paths
     chosen = [channel for channel in controls.channels if channel.shape.size]
     movable = [one for one in chosen if one.shape.timed and one.shape.nearest_to(paths[one.column]) is not None]
     on_grid = all(channel.free for channel in chosen)  # where levels can also be blurred, blended and shifted
     if random.random() < (0.5 if on_grid else 0.75) * len(movable) / len(chosen):
-        return controls.nearest_to(_Measures(controls, movable, paths, parent.switching, random).varied(), parent.z)
+        move = str(random.choice(np.repeat(list(MOVES), list(MOVES.values()))))
+        changed = _Measures(controls, movable, paths, parent.switching, random).varied(move)
+        return move, controls.nearest_to(changed, parent.z)
     keyed = [k for one, part in controls.parts() if not one.free for k in range(part.start, part.stop)]
     if keyed and random.random() < 0.4:
-        return _flipped(parent.z, keyed, random)
-    return _perturbed(controls, parent.z, other, random)
+        return "flip", _flipped(parent.z, keyed, random)
+    kind = str(random.choice(PERTURBATIONS))
+    return kind, _perturbed(controls, parent.z, other, kind, random)
 
 
 def omissions(controls: Controls, z: Array) -> list[Flags]:
@@ -82,14 +89,13 @@ class _Measures:
             for measure in measures(pieces_of(paths[one.column], controls.begin, controls.horizon), one.rest)
         ]
 
-    def varied(self) -> dict[str, Knots]:
-        """The paths that one random move changes."""
+    def varied(self, move: str) -> dict[str, Knots]:
+        """The paths that a move changes, in a measure that is chosen at random."""
         random = self._random
         if not self._measures:
             return self._added(self._channels[random.integers(len(self._channels))], self._span * 0.1 * random.random())
         weights = np.sqrt([abs(m.level - one.rest) / one.span * m.length for one, m in self._measures])
         channel, measure = self._measures[random.choice(len(weights), p=weights / weights.sum())]
-        move = MOVES[random.integers(len(MOVES))]
         along = self._channels if random.random() < 0.5 else [channel]
         length = measure.length * (1.0 if move == "relocate" else random.uniform(0.2, 1))
         if move == "add":
@@ -98,6 +104,8 @@ class _Measures:
             )
         if move == "exchange":
             return self._exchanged()
+        if move == "align":
+            return self._aligned(channel, measure)
         if move == "move":
             return {one.column: _shifted(self._paths[one.column], measure, random.normal() * length) for one in along}
         if move == "join":
@@ -110,6 +118,17 @@ class _Measures:
         changed = self._overlaid([channel] if move == "relocate" else along, Piece(measure.begin, measure.end, np.nan))
         self._paths |= changed
         return changed | self._added(channel, length) if move == "relocate" else changed
+
+    def _aligned(self, channel: Channel, measure: Piece) -> dict[str, Knots]:
+        """One end of a measure goes to a nearby time at which something else changes. Optima have such hand-overs."""
+        times = np.unique([time for _, other in self._measures for time in (other.begin, other.end)])
+        options = [Piece(time, measure.begin, measure.level) for time in times[times < measure.begin][-2:]]
+        options += [Piece(measure.end, time, measure.level) for time in times[times > measure.end][:2]]
+        inside = times[(times > measure.begin) & (times < measure.end)]
+        options += [Piece(measure.begin, time, np.nan) for time in inside[:2]]
+        options += [Piece(time, measure.end, np.nan) for time in inside[-4:]]
+        options = [one for one in options if one.length > 0.1 * measure.length]
+        return self._overlaid([channel], options[self._random.integers(len(options))]) if options else {}
 
     def _exchanged(self) -> dict[str, Knots]:
         """A measure that hardly pays gives way to another control, a milder one perhaps, for as long or longer."""
@@ -172,7 +191,7 @@ def _flipped(z: Array, keyed: list[int], random: np.random.Generator) -> Array:
     return np.where(np.isin(np.arange(len(z)), keyed) & (random.random(len(z)) < 0.2), 0.7 * random.random(len(z)), z)
 
 
-def _perturbed(controls: Controls, z: Array, other: Array, random: np.random.Generator) -> Array:
+def _perturbed(controls: Controls, z: Array, other: Array, kind: str, random: np.random.Generator) -> Array:
     """Blur, shift, blend, redraw or fade the decisions, around one of the times at which measures are in use."""
     parts = [(channel, part) for channel, part in controls.parts() if channel.shape.size]
     busy = [
@@ -184,7 +203,6 @@ def _perturbed(controls: Controls, z: Array, other: Array, random: np.random.Gen
     times = times if len(times) else np.array([controls.begin, controls.horizon])
     when = random.choice(times)
     width = np.ptp(times) * random.uniform(0.05, 0.4)
-    kind = random.choice(["blur", "shift", "blend", "redraw", "redraw", "fade"])
     way = random.choice([-1, 1]) * random.uniform(0.5, 1.5)
     share = random.random()
     always = random.integers(len(parts))

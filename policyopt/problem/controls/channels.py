@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate
 
 import numpy as np
 
@@ -72,7 +73,15 @@ class Controls:
 
     @property
     def size(self) -> int:
-        return sum(channel.shape.size for channel in self.channels)
+        return self._ends[-1]
+
+    @cached_property
+    def _ends(self) -> list[int]:
+        return list(accumulate((channel.shape.size for channel in self.channels), initial=0))
+
+    @cached_property
+    def _at_rest(self) -> Array:
+        return np.concatenate([channel.shape.at_rest() for channel in self.channels])
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -91,10 +100,7 @@ class Controls:
 
     def parts(self) -> Iterator[tuple[Channel, slice]]:
         """Each channel, with the place of its decisions."""
-        start = 0
-        for channel in self.channels:
-            yield channel, slice(start, start + channel.shape.size)
-            start += channel.shape.size
+        return zip(self.channels, map(slice, self._ends, self._ends[1:]), strict=True)
 
     def policy(self, z: Array) -> Policy:
         """The policy that a point of the unit box stands for."""
@@ -130,7 +136,7 @@ class Controls:
 
     def at_rest(self) -> Array:
         """The decisions nearest to no intervention."""
-        return np.concatenate([channel.shape.at_rest() for channel in self.channels])
+        return self._at_rest.copy()
 
     def nearest_to(self, paths: Mapping[str, Knots], otherwise: Array | None = None) -> Array:
         """The decisions nearest to these paths. Where there is none, or a shape cannot tell, they are `otherwise`."""
