@@ -31,6 +31,7 @@ class SearchSettings:
 
     starts: int
     adapts: bool = False  # it makes fewer starts where they agree, and more while they find better
+    varies: bool = True  # otherwise it is over once its fresh starts are
     rough: bool = False  # the last of each descent is left to the full form
     agreement: float = Tolerances.same_value  # between starts, as a share. It is wider where they stop short
     screened: int = 8  # random policies for each fresh start

@@ -1,6 +1,7 @@
 """Run the local solvers on many descents, over the workers, and keep the best policy so far."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -17,6 +18,7 @@ from policyopt.progress import Progress
 from policyopt.shooting.base import Point, Program, best_of
 
 LINEAR_PROGRAMS = 14  # that take a descent to the bottom of its basin, or near it
+MOST_MISLED = 4  # descents, after which a cost-to-go is used only if it has held more often
 STARTS_FOR_A_WORKER = 8
 Solver = Callable[[Program, list[Descent], LocalOptions], list[Descent]]
 
@@ -60,6 +62,7 @@ class Runner:
     least_scale: float = 1.0  # an objective's scale is its own size, or at least this
     exact: Program | None = None  # where the descents run on a draft: the program that judges the incumbent
     _sent: list[Shared] = field(default_factory=list)  # the latest program, which workers keep
+    _cost_to_go: Counter[str] = field(default_factory=Counter)  # the descents for which it has held, and misled
 
     def begun(self, program: Program, descents: list[Descent], stage: str) -> list[Descent]:
         """The descents after two subproblems of the augmented Lagrangian method, or a few linear programs.
@@ -97,10 +100,12 @@ class Runner:
         self.report(stage)
         options = LocalOptions(iterations, self.least_scale, rival)
         done: dict[int, Descent] = {}
-        if short := shortened(program, descents, self.incumbent.feasible_in(program.controls)):
+        pays = self._cost_to_go["misled"] < max(self._cost_to_go["held"], MOST_MISLED)
+        if pays and (short := shortened(program, descents, self.incumbent.feasible_in(program.controls))):
             own = [descents[place] for place in short.places]
             ends = short.borne_out(own, self._shared_out(solver, short.program, own, options), self.least_scale)
             done = {place: end for place, end in zip(short.places, ends, strict=True) if end is not None}
+            self._cost_to_go.update(held=len(done), misled=len(own) - len(done))
             self._take(program, list(done.values()), stage)
         rest = [place for place in range(len(descents)) if place not in done]
         take = partial(self._take, program, stage=stage)

@@ -10,12 +10,14 @@ from policyopt.optimize.local.descent import FIRST_SMOOTHING, Descent, LocalOpti
 from policyopt.optimize.local.slp import slp
 from policyopt.optimize.refine.refinement import Refinement, RefineOptions
 from policyopt.optimize.settings import TOLERANCES
+from policyopt.shooting.base import Program
 
 ROUNDS = 4
 FEW_ITERATIONS = 50
 """Once there is an optimum, sharper corners only trim it, and are not worth a long struggle. Nor are jumps."""
 WORK_FOR_JUMPS = WORK / 8
-WORK_FOR_HESSIAN = WORK / 16  # IPOPT needs a dozen or so
+WORK_FOR_HESSIAN = WORK / 32  # IPOPT needs a dozen or so
+IN_ROWS = 0.1  # what rounding there counts for. It only leaves the optimum a little dearer, and puts no figure out
 CONFIRMING_STEPS = 40
 COSTLY = 1e6  # operations in one evaluation. Where IPOPT struggles on such a program, linear programs take over
 log = logging.getLogger(__name__)
@@ -27,8 +29,7 @@ def sharpened(start: Refinement, options: RefineOptions) -> Refinement:
     options.runner.progress("IPOPT")
     scale = options.scale(descent)
     # Where a constraint keeps the optimum off a corner, a sharp one would only take a share of its multiplier.
-    wide, own = (program.evaluate(descent.here.x, one).point.objective for one in (FIRST_SMOOTHING, descent.smoothing))
-    if descent.multipliers.any() and abs(wide - own) <= TOLERANCES.rounding / 10 * scale:
+    if descent.multipliers.any() and _moved_by(FIRST_SMOOTHING, program, descent) <= TOLERANCES.rounding / 10 * scale:
         descent = replace(descent, smoothing=FIRST_SMOOTHING)
     result: Refinement | None = None
     for _ in range(ROUNDS):
@@ -43,11 +44,19 @@ def sharpened(start: Refinement, options: RefineOptions) -> Refinement:
         rougher = (result.descent, *result.rougher) if result and is_safe else ()
         result = replace(found, descent=replace(rounded, here=exact, iterations=iterations), rougher=rougher)
         gap = max(abs(exact.objective - rounded.here.objective) / scale, exact.violation - rounded.here.violation)
+        gap = max(gap, _moved_by(0.0, program, rounded) / scale)
         if not gap > TOLERANCES.rounding or not rounded.here.feasible or rounded.termination is Termination.WORK_LIMIT:
             break
         descent = replace(rounded, smoothing=rounded.smoothing * max(TOLERANCES.rounding / gap / 2, 0.1))
     assert result is not None
     return result
+
+
+def _moved_by(smoothing: float, program: Program, descent: Descent) -> float:
+    """What other smoothing does to the objective and, at their prices, to the rows. Those have corners too."""
+    other, own = (program.evaluate(descent.here.x, one) for one in (smoothing, descent.smoothing))
+    in_rows = abs(descent.multipliers @ (other.excess - own.excess))
+    return float(abs(other.point.objective - own.point.objective) + IN_ROWS * in_rows)
 
 
 def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOptions) -> Refinement:
@@ -61,7 +70,8 @@ def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOp
     iterations = 0
     is_too_wide = np.count_nonzero((x > program.lower) & (x < program.upper)) * program.operations > WORK_FOR_HESSIAN
     if not is_too_wide and (not has_jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS):
-        found = active_set(program, descent, ActiveSetOptions(scale, settings, WORK_FOR_JUMPS if has_jumps else WORK))
+        work = WORK_FOR_JUMPS if has_jumps or briefly else WORK
+        found = active_set(program, descent, ActiveSetOptions(scale, settings, work))
         runner.offer(program, [found.best])
         if found.is_stationary or not (has_jumps or (is_costly and not briefly)):
             return replace(start, descent=found)

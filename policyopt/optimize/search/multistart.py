@@ -97,7 +97,7 @@ class _Multistart:
         """The best few descents, which have yet to be finished."""
         settings, given = self.settings, len(self.starts.given)
         rounds = max(2, round(math.sqrt(settings.starts) / 4))
-        varied = settings.starts // (2 * rounds) if settings.starts > given else 0
+        varied = settings.starts // (2 * rounds) if settings.varies and settings.starts > given else 0
         fresh = settings.starts - rounds * varied
         field = self._screened(
             min(fresh, given + STARTS_FOR_A_DECISION * self.program.controls.size) if settings.adapts else fresh

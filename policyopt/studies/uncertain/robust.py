@@ -52,6 +52,7 @@ from policyopt.studies.uncertain.stress import Stress, Stresser
 
 CALIBRATIONS = 5
 ADDED_AT_ONCE = 5
+DEAR = 1e8  # operations, in all the scenarios. The optimum as stated, which is a start, has been varied already
 ROOMY = 0.02  # a scenario with this much room under every limit needs no correction
 
 
@@ -114,6 +115,8 @@ def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> So
     with jobs_for(settings.starts, problem) as jobs:
         runner = Runner(jobs, subject.progress, incumbent)
         built = condensed.compiled(subject, plan.seed, with_draft=settings.starts > 1)
+        if built.program.operations > DEAR and problem.solver.starts is None:
+            settings = SearchSettings(settings.finalists, varies=False)
         result = condensed.searched(built, [usual], settings, plan.seed, runner)
         if chance == 1:
             return _challenged(result.built, condensed.concluded(result, runner), runner)
@@ -138,13 +141,17 @@ def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> So
 
 
 def _challenged(built: condensed.Compiled, solved: Solved, runner: Runner) -> Solved:
+    subject = built.subject
+    assert isinstance(subject, _Scenarios)
+    tightest = subject.tightest(solved.run) if solved.run.feasible and solved.run.margins else []
+
     def simulated(policy: Policy, rtol: float) -> Run:
-        return built.subject.simulated(policy, rtol)[0]
+        """Most challengers break a constraint in one of a few scenarios, and then need no more."""
+        runs = (_figures(problem, policy, rtol) for problem in tightest)
+        return next((run for run in runs if not run.feasible), None) or subject.simulated(policy, rtol)[0]
 
     runner.progress("trying challengers")
-    found = unbeaten(
-        built.subject.problem, solved, simulated, partial(condensed.finished_from, built, runner=runner), {}
-    )
+    found = unbeaten(subject.problem, solved, simulated, partial(condensed.finished_from, built, runner=runner), {})
     return replace(found, method=found.method.after(solved.method))
 
 
@@ -153,7 +160,7 @@ def _adjusted(program: ScenarioProgram, best: Descent, runner: Runner) -> tuple[
     runner.incumbent.point = None  # it was the best for other scenarios
     descent = Descent.warm(program.point(best.here.x), np.zeros(program.rows))
     for _ in range(2):
-        descent = runner.finish(program, descent, "adjusting", None)
+        descent = runner.finish(program, descent, "adjusting").restarted()
     return program, descent
 
 
@@ -214,6 +221,12 @@ class _Scenarios(Subject):
         pressed = self._enforced & [greatest_excess(one, self.scales.constraints) > -ROOMY for one in runs]
         pairs = zip(self._problems, pressed, strict=True)
         return run, (simulate(problem, policy, rtol) if needed else None for problem, needed in pairs)
+
+    def tightest(self, run: Run) -> list[Definition]:
+        """The few enforced scenarios with the least room, in a run that was `simulated`."""
+        excess = np.array([greatest_excess(one, self.scales.constraints) for one in self._runs[run.policy]])
+        places = [place for place in np.argsort(-excess, kind="stable") if self._enforced[place]]
+        return [self._problems[place] for place in places[: len(places) // 4]]
 
     def table(self, run: Run) -> dict[str, Array]:
         """Each scenario's values and figures, in a run that was `simulated`."""
