@@ -1,7 +1,8 @@
 """What each heuristic of the search is worth: how often the best known cost is reached, and how soon, without it.
 
 Each run is one search on one core, up to its verified answer, with the cache of compiled code filled. Runs are kept in
-a file, so the benchmark resumes. A run that never uses a heuristic is not repeated without it.
+a file, so the benchmark resumes. A run is repeated without a heuristic only if that acted before the best cost was
+reached, since it would be the same run until then. The repeat ends as soon as it reaches that cost.
 """
 
 import argparse
@@ -9,8 +10,10 @@ import json
 import math
 import multiprocessing
 import time
-from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
+from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean, median
 from unittest.mock import patch
@@ -31,14 +34,15 @@ WHOLE = "nothing"
 # For each problem, its settings, each with the least cost that longer searches have found, if any have been made.
 PROBLEMS = {
     "uk-exit": [({}, 17.780e9), ({"infectivity": 3}, None)],
-    "uk-exit-free": [({}, 15.853e9), ({"beds": 6000}, 25.570e9)],
-    "uk-exit-simple": [({}, 16.670e9), ({"death_factor": 3}, None)],
-    "uk-exit-16100": [({}, 113.717e9), ({"infectivity": 2}, None)],
+    "uk-exit-free": [({}, 15.853e9), ({"beds": 6000}, 25.566e9)],
+    "uk-exit-simple": [({}, 16.659e9), ({"death_factor": 3}, 30.963e9)],
+    "uk-exit-16100": [({}, 113.717e9), ({"infectivity": 2}, 78.953e9)],
     CASES / "four-campaigns.toml": [({}, 59_151), ({"mu": 1 / (35 * 365)}, None)],
     CASES / "two-basins.toml": [({}, 248.547), ({"M": 16_000}, None), ({"M": 20_000}, None)],
-    HELD_OUT / "winter-closures.toml": [({}, None), ({"R0": 2.6}, None), ({"immune_days": 350}, None)],
-    HELD_OUT / "schools-and-work.toml": [({}, None), ({"R0": 1.35}, None)],
-    HELD_OUT / "twelve-towns.toml": [({}, None), ({"beds": 1500}, None)],
+    CASES / "winter-closures.toml": [({}, None), ({"R0": 2.6}, 10.176), ({"immune_days": 350}, None)],
+    HELD_OUT / "flu-in-two-waves.toml": [({}, None), ({"R0": 2}, None), ({"escape": 0.9}, None)],
+    HELD_OUT / "schools-and-work.toml": [({}, None), ({"R0": 1.35}, None), ({"beds": 8000}, None)],
+    HELD_OUT / "twelve-towns.toml": [({}, None), ({"beds": 1500}, 5.258e9)],
 }
 TRIALS = {
     f"`{Path(source).stem}`" + "".join(f", {key} = {value:g}" for key, value in own.items()): (source, own, best)
@@ -47,61 +51,77 @@ TRIALS = {
 }
 
 
+class Reached(Exception):
+    """A repeat has come to its goal."""
+
+
 class Trail(Progress):
     """Keeps each cost that the progress line reports, with the CPU seconds until then."""
 
-    def __init__(self) -> None:
+    def __init__(self, goal: float) -> None:
         super().__init__(show=False)
+        self.goal = goal
         self.began = time.process_time()
         self.costs = []
 
+    @property
+    def seconds(self) -> float:
+        return time.process_time() - self.began
+
     def __call__(self, stage, best=None, count="") -> None:
         if best is not None and (not self.costs or best < self.costs[-1][1]):
-            self.costs.append((time.process_time() - self.began, float(best)))
+            self.costs.append((self.seconds, float(best)))
+            if best <= self.goal:
+                raise Reached
 
 
-def searched(job: tuple[str, int, str]) -> dict:
-    """One search, with one heuristic switched off, or with a note of those that it used."""
-    trial, seed, without = job
+def searched(trial: str, seed: int, without: str, goal: float = -math.inf) -> dict:
+    """One search: with one heuristic switched off, or with a note of when each first acted."""
     source, parameters, _ = TRIALS[trial]
     settings = {f"parameters.{name}": value for name, value in parameters.items()} | {"solver.workers": 1}
     problem = policyopt.load(source, settings)._definition
-    used = set()
+    trail = Trail(goal)
+    acted = {}
     with ExitStack() as stack, one_thread():
         for name, switch in SWITCHES.items():
             if without in (name, WHOLE):
-                stand_in = switch.off if without == name else switch.watched(lambda name=name: used.add(name))
-                stack.enter_context(patch.object(switch.owner, switch.attribute, stand_in))
-        trail = Trail()
-        solved = Optimiser(problem, checked_baseline(problem), seed, trail).solve()
-    seconds = time.process_time() - trail.began
-    cost = solved.objective if solved.verified else math.inf
-    return {"job": job, "cost": cost, "seconds": seconds, "trail": trail.costs, "used": sorted(used)}
+                watched = switch.watched(lambda: trail.seconds, partial(acted.setdefault, name))
+                stack.enter_context(
+                    patch.object(switch.owner, switch.attribute, switch.off if without == name else watched)
+                )
+        try:
+            solved = Optimiser(problem, checked_baseline(problem), seed, trail).solve()
+            cost = solved.objective if solved.verified else math.inf
+        except Reached:
+            cost = trail.costs[-1][1]
+    return {"job": (trial, seed, without), "cost": cost, "seconds": trail.seconds, "trail": trail.costs, "acted": acted}
 
 
-def run_all(jobs: list[tuple[str, int, str]], runs: dict, kept: Path) -> None:
-    with multiprocessing.get_context("spawn").Pool() as pool, kept.open("a") as file:
-        for run in pool.imap_unordered(searched, [job for job in jobs if job not in runs]):
-            runs[tuple(run["job"])] = run
+def run_all(jobs: list[tuple], runs: dict, kept: Path) -> None:
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool, kept.open("a") as file:
+        for done in as_completed([pool.submit(searched, *job) for job in jobs if job[:3] not in runs]):
+            run = done.result()
+            runs[run["job"]] = run
             print(json.dumps(run), file=file, flush=True)
 
 
+def goal_of(best: float) -> float:
+    return best + NEAR * abs(best)
+
+
 def seconds_to(run: dict, best: float) -> float:
-    """When a run reached the best cost. Infinite unless its verified answer has."""
-    goal = best + NEAR * abs(best)
-    if run["cost"] > goal:
+    """When a run reached the best cost. Infinite unless its answer has."""
+    if run["cost"] > goal_of(best):
         return math.inf
-    return next((seconds for seconds, cost in run["trail"] if cost <= goal), run["seconds"])
+    return next((seconds for seconds, cost in run["trail"] if cost <= goal_of(best)), run["seconds"])
 
 
 def is_held_out(trial: str) -> bool:
     return Path(TRIALS[trial][0]).parent == HELD_OUT
 
 
-def report(runs: dict, trials: list[str], seeds: range, switched: list[str]) -> None:
-    best = defaultdict(lambda: math.inf, {trial: known for trial, (_, _, known) in TRIALS.items() if known})
-    for (trial, _, _), run in runs.items():
-        best[trial] = min(best[trial], run["cost"])
+def report(runs: dict, best: dict[str, float], seeds: range, switched: list[str]) -> None:
+    trials = list(best)
     header("Problem", "Held out", "Best known", "Runs that reach it", "Worst, above it", "Seconds to it", "In all")
     for trial in trials:
         own = [runs[trial, seed, WHOLE] for seed in seeds]
@@ -111,16 +131,21 @@ def report(runs: dict, trials: list[str], seeds: range, switched: list[str]) -> 
         seconds = f"{median(times):.1f}", f"{median(run['seconds'] for run in own):.1f}"
         row(trial, "yes" if is_held_out(trial) else "", f"{best[trial]:.6g}", reached, f"{worst:.1%}", *seconds)
     print()
-    header("Without", "Runs that use it", "Lost", "Won", "Held out: lost", "Held out: won", "Time, as a multiple")
+    header("Without", "Runs repeated", "Lost", "Won", "Held out: lost", "Held out: won", "Time, as a multiple")
     for name in switched:
         counts = {(held, lost): 0 for held in (False, True) for lost in (True, False)}
         ratios = []
         for trial, seed in ((trial, seed) for trial in trials for seed in seeds if (trial, seed, name) in runs):
             whole, other = runs[trial, seed, WHOLE], runs[trial, seed, name]
-            had, has = (math.isfinite(seconds_to(run, best[trial])) for run in (whole, other))
+            times = [seconds_to(run, best[trial]) for run in (whole, other)]
+            had, has = map(math.isfinite, times)
             counts[is_held_out(trial), had] += had != has
-            ratios.append(other["seconds"] / whole["seconds"])
-        row(name, len(ratios), *counts.values(), f"{geometric_mean(ratios):.2f}" if ratios else "")
+            if had and has:
+                ratios.append(
+                    other["seconds"] / whole["seconds"] if SWITCHES[name].ends_sooner else times[1] / times[0]
+                )
+        repeats = sum(without == name and trial in best and seed in seeds for trial, seed, without in runs)
+        row(name, repeats, *counts.values(), f"{geometric_mean(ratios):.2f}" if ratios else "")
 
 
 def main() -> None:
@@ -136,9 +161,18 @@ def main() -> None:
     runs = {tuple(run["job"]): run for run in map(json.loads, lines)}
     pairs = [(trial, seed) for seed in seeds for trial in trials]
     run_all([(*pair, WHOLE) for pair in pairs], runs, asked.runs)
-    jobs = [(*pair, name) for pair in pairs for name in asked.without if name in runs[*pair, WHOLE]["used"]]
+    best = {
+        trial: min(TRIALS[trial][2] or math.inf, *(runs[trial, k, WHOLE]["cost"] for k in seeds)) for trial in trials
+    }
+    jobs = []
+    for (trial, seed), name in product(pairs, asked.without):
+        whole = runs[trial, seed, WHOLE]
+        if name in whole["acted"] and SWITCHES[name].ends_sooner:
+            jobs.append((trial, seed, name))
+        elif whole["acted"].get(name, math.inf) < seconds_to(whole, best[trial]):
+            jobs.append((trial, seed, name, goal_of(best[trial])))
     run_all(jobs, runs, asked.runs)
-    report(runs, trials, seeds, asked.without)
+    report(runs, best, seeds, asked.without)
 
 
 if __name__ == "__main__":

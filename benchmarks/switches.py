@@ -21,15 +21,17 @@ class Switch:
     attribute: str
     off: Callable
     acted: Callable = lambda result, *arguments: True  # whether a call may have done other than the plain one would
+    ends_sooner: bool = False  # it saves time after the best cost is reached, so whole runs are compared
 
-    def watched(self, note: Callable[[], None]) -> Callable:
-        """The function itself, which says when it has acted."""
+    def watched(self, clock: Callable[[], float], note: Callable[[float], None]) -> Callable:
+        """The function itself, which notes when each call began if it has acted."""
         own = getattr(self.owner, self.attribute)
 
         def call(*arguments):
+            began = clock()
             result = own(*arguments)
             if self.acted(result, *arguments):
-                note()
+                note(began)
             return result
 
         return call
@@ -51,6 +53,14 @@ def _unguided(built, given, settings, seed, runner):
     return multistart.multistart(built.program, own, settings, runner, built.draft)
 
 
+def _shaken(measures, move):
+    random = measures._random
+    return {
+        name: (np.sort(times * np.exp(random.normal(0, 0.2, len(times)))), levels)
+        for name, (times, levels) in measures._paths.items()
+    }
+
+
 def _the_leader(finalists, options, own=timing._contenders):
     return own(finalists[:1], options)
 
@@ -67,17 +77,21 @@ SWITCHES = {
         condensed,
         "_multistart",
         _unguided,
-        lambda _, built, *__: any(one.shape.relaxed() for one in built.program.controls.channels),
+        lambda _, built, *__: (
+            built.program.controls.size >= condensed.FEWEST_FOR_GUIDES
+            and any(one.shape.relaxed() for one in built.program.controls.channels)
+        ),
     ),
     "diversity": Switch(Multistart, "_diverse", lambda _, field, by_merit=1: field),
     "omissions": Switch(multistart, "omissions", lambda *_: [], lambda sets, *_: bool(sets)),
     "variations": Switch(Multistart, "_varied", lambda _, field, *__: field),
+    "moves of whole measures": Switch(variations._Measures, "varied", _shaken),
     "immigrants": Switch(Multistart, "_immigrants", lambda *_: []),
     "flips": Switch(variations, "_flipped", lambda z, _, random: np.clip(z + random.normal(0, 0.05, len(z)), 0, 1)),
     "a short first step": Switch(augmented_lagrangian, "_caution", lambda *_: 1.0),
     "mode insertion": Switch(timing, "with_inserted_modes", lambda found, _: found),
     "timing several finalists": Switch(timing, "_contenders", _the_leader),
-    "early agreement": Switch(Multistart, "_agreed", lambda *_: False, lambda agreed, *_: agreed),
+    "early agreement": Switch(Multistart, "_agreed", lambda *_: False, lambda agreed, *_: agreed, ends_sooner=True),
     "the draft": Switch(condensed, "resembles", lambda *_: False, lambda is_used, *_: is_used),
     "quiet time": Switch(runner, "shortened", lambda *_: None, lambda short, *_: short is not None),
 }

@@ -214,7 +214,7 @@ class Optimiser:
     def _solve_condensed(self) -> Solved:
         settings = self._settings(STARTS)
         if is_vast(self.problem):
-            settings = replace(self._settings(STARTS_IF_VAST), agreement=5 * TOLERANCES.same_value)
+            settings = replace(self._settings(STARTS_IF_VAST), agreement=5 * TOLERANCES.same_value, finalists=2)
         with jobs_for(settings.starts, self.problem) as jobs:
             subject = Subject(self.problem, self.baseline, self.progress)
             built = condensed.compiled(subject, self.seed, with_draft=settings.starts > len(self._given))

@@ -29,9 +29,9 @@ OTHER_TOLERANCE = 1e-16  # as a share of the population
 INFECTED_TOLERANCE, FAR_FALL = 1e-21, 1e-9
 EXTINCT = 1e-240  # the share of the population below which floating point can follow them no further
 MAX_STEPS_BETWEEN_KNOTS = 500_000
-# LSODA reserves a dense Jacobian, which takes 3.2 GB for so many states. With more it is given a diagonal one, which
-# is as accurate, but may need shorter steps where the equations are stiff.
-MOST_FOR_DENSE = 20_000
+# A dense Jacobian takes an evaluation for each state, and 3.2 GB for the most. A diagonal one is as accurate, but needs
+# shorter steps where the equations are stiff. So with many states it goes first, for the price of a few dense ones.
+MANY_STATES, MOST_FOR_DENSE, JACOBIANS = 150, 20_000, 4
 STEPS_IF_TIMED = 200  # the fewest steps of a run whose equations depend on `t`
 
 
@@ -48,12 +48,24 @@ class Accuracy:
 
 def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, accuracy: Accuracy) -> Array:
     """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there."""
+    if len(y) > MANY_STATES:
+        evaluations = JACOBIANS * len(y) if len(y) <= MOST_FOR_DENSE else math.inf
+        y, is_over = _extended(curve, slope, y, stop, accuracy, evaluations)
+        if is_over:
+            return y
+    return _extended(curve, slope, y, stop, accuracy, None)[0]
+
+
+def _extended(
+    curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, accuracy: Accuracy, most: float | None
+) -> tuple[Array, bool]:
+    """The value reached, and whether the stretch is over. With a `most` evaluations, the Jacobian is diagonal."""
     start = curve.steps[-1]
     if stop - start < 1e-13 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
-        return y
+        return y, True
     first_step = min((stop - start) * accuracy.first_share, accuracy.longest_step)
     options = {"rtol": accuracy.rtol, "atol": accuracy.atol, "max_step": accuracy.longest_step}
-    if len(y) > MOST_FOR_DENSE:
+    if most is not None:
         options |= {"lband": 0, "uband": 0}
     # Time counts from the start of this piece, since its first steps may be too short to change a large time.
     solver = LSODA(lambda time, y: slope(start + time, y), 0.0, y, stop - start, first_step, **options)
@@ -68,7 +80,9 @@ def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop:
                 dense = solver.dense_output()
                 curve.add(reached, Piece(start, dense.t, dense.h, dense.yh.T))
             if solver.status == "finished" or (accuracy.enough and accuracy.enough(solver.y)):
-                return np.asarray(solver.y)
+                return np.asarray(solver.y), True
+            if most is not None and solver.nfev > most:
+                return np.asarray(solver.y), False
         raise SimulationError(
             f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
         )
