@@ -1,6 +1,7 @@
 """Run a tool on a problem as a whole process, and price its policies with policyopt's simulator."""
 
 import json
+import re
 import sys
 import tempfile
 from dataclasses import dataclass, replace
@@ -48,6 +49,7 @@ class Attempt:
     marks: list[Mark]
     reported: list[Priced]
     complaint: str  # the last line of its errors, if it failed
+    importing: float  # seconds
 
     @property
     def seconds(self) -> float:
@@ -64,9 +66,12 @@ def attempt(tool: str, name: str, steps: int, limit: float) -> Attempt:
         if name == "uk-exit":
             Path(folder, "uk.json").write_text(uk_inputs())
         command = [sys.executable, str(RUN), tool, name, str(steps), str(limit)]
-        usage = timed(command, folder, GRACE[0] * limit + GRACE[1], NO_CACHE if tool == "policyopt" else ONE_THREAD)
-        errors = Path(folder, "errors.txt").read_text().splitlines()
-        found = Attempt(usage, read_trail(folder), [], "".join(errors[-1:]) if usage.status else "")
+        environment = (NO_CACHE if tool == "policyopt" else ONE_THREAD) | {"PYTHONPROFILEIMPORTTIME": "1"}
+        usage = timed(command, folder, GRACE[0] * limit + GRACE[1], environment)
+        errors = Path(folder, "errors.txt").read_text()
+        importing = sum(map(int, re.findall(r"^import time: +(\d+)", errors, re.MULTILINE))) / 1e6
+        complaint = "".join(errors.splitlines()[-1:]) if usage.status else ""
+        found = Attempt(usage, read_trail(folder), [], complaint, importing)
         if tool != "policyopt" or usage.status != 0:
             return found
         own = json.loads(Path(folder, "policyopt.json").read_text())

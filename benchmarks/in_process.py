@@ -4,7 +4,6 @@ import json
 import sys
 import time
 import timeit
-from unittest.mock import patch
 
 import policyopt
 
@@ -27,9 +26,8 @@ def followed(problem):
         if best is not None:
             costs.append((time.time(), float(best)))
 
-    with patch.object(Progress, "__call__", note):
-        result = policyopt.solve(problem, progress=False)
-    return result, costs
+    Progress.__call__ = note
+    return policyopt.solve(problem, progress=False), costs
 
 
 def again(repeats: int) -> dict:
@@ -58,6 +56,8 @@ def cold_starts(repeats: int) -> list:
 
 def step(repeats: int) -> dict:
     """Arithmetic operations a second on one core, in a batch of UK policies and in a product of matrices."""
+    from unittest.mock import patch
+
     import casadi as ca
     import numpy as np
     from threadpoolctl import threadpool_limits

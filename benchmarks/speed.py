@@ -97,7 +97,9 @@ class Bench:
                 note = peers.verdict(ours)
             elif quickest := peers.quickest_peer(name, self.repeats):
                 tool, theirs = quickest
+                own, other = (one.seconds - one.run.importing for one in (ours, theirs))
                 note = f"{ours.seconds / theirs.seconds:.2f} times the {theirs.seconds:.2f} s of {TOOLS[tool]}"
+                note += f"; without imports, {own:.2f} s against {other:.2f} s"
             else:
                 note = f"no peer is accurate in {peers.SECONDS} s"
             yield Figure(note, ours.seconds, ours.run.usage.gigabytes, f"`{name}`")

@@ -104,6 +104,13 @@ def test_the_simulator_of_very_many_states_reserves_no_square_and_is_right_even_
     assert most[0] < 8 * 4000**2
 
 
+def test_the_simulator_of_many_states_goes_on_with_a_dense_jacobian_where_they_are_stiff():
+    flows = [{"from": "S", "to": "I", "rate": 0.5}, {"from": "I", "to": "R", "rate": 1e7}]
+    stated = problem(60, flows=flows, horizon=1, outcomes={"ill": "sum(final(I))"})
+    ill = policyopt.simulate(stated, progress=False).outcomes["ill"]
+    assert ill == pytest.approx(60 * 990 * 0.5 / (1e7 - 0.5) * math.exp(-0.5), rel=1e-7)
+
+
 MANY_OUTCOMES = {"outcomes": {"ever": "final(R)"}, "uncertainty": {"beta": {"uniform": [0.001, 0.002]}}}
 SMALL_STEPS = {"solver": {"step": 0.002}}
 MANY_STARTS = {"solver": {"starts": 100_000}, "controls": {"u": {"min": 0, "max": 1, "normal": 0, "every": 0.1}}}

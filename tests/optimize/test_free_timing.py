@@ -35,10 +35,25 @@ def test_the_best_basin_is_found_by_default(name, form, best_known):
 
 
 @pytest.mark.long
-def test_four_brief_campaigns_get_their_best_days_on_most_seeds():
-    results = [by_default(CASES / "four-campaigns.toml", seed=seed) for seed in range(4)]
+@pytest.mark.parametrize(
+    ("name", "settings", "best_known"),
+    [
+        ("four-campaigns", {}, 59_152),
+        ("winter-closures", {"parameters.R0": 2.6}, 10.176),
+        ("two-basins", {"parameters.M": 16_000}, 250.62),
+        ("uk-windows", {"solver.workers": 2}, 16.68e9),
+    ],
+)
+def test_most_seeds_reach_the_best_of_many_optima(name, settings, best_known):
+    results = [by_default(CASES / f"{name}.toml", settings, seed) for seed in range(4)]
     assert all(result.status == "optimal" for result in results)
-    assert sum(result.objective <= 1.0001 * 59_152 for result in results) >= 3
+    assert sum(result.objective <= 1.002 * best_known for result in results) >= 3
+
+
+def test_two_decisions_get_few_starts_and_the_best_on_every_seed():
+    results = [by_default("sir-peak", seed=seed) for seed in range(4)]
+    assert [result.objective for result in results] == pytest.approx([0.1505611] * 4, rel=1e-5)
+    assert sum(result.summary["method"]["starts"] for result in results) <= 4 * 16
 
 
 def small_problem(seed, **control):

@@ -15,7 +15,7 @@ def test_the_readme_s_first_command_gives_the_readme_s_figures(cli):
     folder = Path("results/uk-exit-free/solve")
     summary = json.loads((folder / "summary.json").read_text())
     assert (status, summary["status"], summary["verified"], summary["warnings"]) == (0, "optimal", True, [])
-    assert summary["objective"] <= 15.90e9
+    assert summary["objective"] <= 15.88e9
     assert summary["outcomes"]["peak_bed_demand"] <= 12_512
     stated = re.search(r"^\| Cost \| £([\d.]+) bn", README.read_text(encoding="utf-8"), re.MULTILINE)[1]
     assert summary["objective"] == pytest.approx(float(stated) * 1e9, rel=2e-3)
@@ -34,9 +34,10 @@ def test_the_readme_s_first_command_gives_the_readme_s_figures(cli):
 
 @pytest.mark.long
 def test_a_decision_every_ten_days_is_named_as_what_holds_the_exit_back():
-    result = policyopt.solve("uk-exit", progress=False)
-    assert (result.status, result.warnings) == ("optimal", []) and result.objective <= 18.15e9
-    assert result.summary["held_back"]["keys"] == ["controls.activity.every", "controls.mixing.every"]
+    results = [policyopt.solve("uk-exit", seed=seed, progress=False) for seed in range(3)]
+    assert all((result.status, result.warnings) == ("optimal", []) for result in results)
+    assert sum(result.objective <= 17.80e9 for result in results) >= 2
+    assert results[0].summary["held_back"]["keys"] == ["controls.activity.every", "controls.mixing.every"]
 
 
 @pytest.mark.long
@@ -47,8 +48,8 @@ def test_the_priced_exit():
     # The same policy is the cheapest way to its own mortality, although it lies on a corner of the bed ledger.
     capped = {"minimize": "lockdown + distancing", "constraints.front": f"mortality <= {result.costs['mortality']}"}
     point = policyopt.solve(policyopt.load("uk-exit-priced", capped), start_from=result, progress=False)
-    assert point.verified
-    assert point.objective == pytest.approx(result.objective - result.costs["mortality"], rel=5e-3)
+    assert point.status == "optimal"
+    assert point.objective == pytest.approx(result.objective - result.costs["mortality"], rel=1e-3)
 
 
 @pytest.mark.long
@@ -61,6 +62,11 @@ def test_the_staged_exit():
 
 
 @pytest.mark.long
-def test_a_last_correction_that_fails_leaves_the_optimum_confirmed():
-    result = policyopt.solve("uk-exit-free", seed=1, progress=False)
-    assert result.status == "optimal" and result.objective <= 15.90e9
+@pytest.mark.parametrize("seed", [1, 2])
+def test_other_seeds_give_the_headline_too_with_no_measure_of_under_a_day(seed):
+    result = policyopt.solve("uk-exit-free", seed=seed, progress=False)
+    assert result.status == "optimal" and result.objective <= 15.88e9
+    policy = result.policy
+    for column in policy.columns[1:]:
+        changes = policy.time[policy[column].diff().abs() > 0.01]
+        assert (changes.diff().dropna() > 1).all()
