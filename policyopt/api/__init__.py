@@ -1,6 +1,7 @@
 """The public verbs. Each imports what it needs when it is called, so that `policyopt list` starts at once."""
 
 from policyopt.api.core import check, export, list, load, new, simulate, solve
+from policyopt.api.forecasting import forecast
 from policyopt.api.replanning import replan
 from policyopt.api.studies import compare, fit, reproduce, search, stress, sweep, tradeoff
 
@@ -9,6 +10,7 @@ __all__ = [
     "compare",
     "export",
     "fit",
+    "forecast",
     "list",
     "load",
     "new",

@@ -54,6 +54,13 @@ def amount(value: object, name: str) -> float:
     return float(value)
 
 
+def positive(value: object, name: str) -> float:
+    """An argument that must be a finite number above 0."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"must be a number above 0; got {value!r}", name)
+    return float(value)
+
+
 def expressions(given: str | Iterable[str], name: str) -> list[str]:
     """An argument that is one expression, or several."""
     if not isinstance(given, Iterable):

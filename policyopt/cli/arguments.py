@@ -64,6 +64,20 @@ def parser() -> argparse.ArgumentParser:
     search.add_argument("--storage", metavar="URL", help="keep the trials in PostgreSQL, and not in the result folder")
     _scenario_arguments(search)
     _study_commands(command)
+    forecast = command(
+        "forecast", "learn from the series until today, and say what is to be expected; or back-test that"
+    )
+    _problem_arguments(forecast)
+    words = "later rows are not used; FIRST:LAST makes a back-test, which the same command resumes"
+    forecast.add_argument("--today", required=True, metavar="DATE_OR_TIME", help=words)
+    forecast.add_argument("--ahead", type=float, metavar="N", help="how many units of time (default: 28)")
+    forecast.add_argument("--policy", type=Path, metavar="SO_FAR", help="the measures so far; today's are then held")
+    forecast.add_argument(
+        "--option", action="append", default=[], metavar="NAME=POLICY", help="a policy from today, to set beside that"
+    )
+    forecast.add_argument(
+        "--step", type=float, metavar="N", help="between a back-test's dates (default: 7 days, or 1 unit)"
+    )
     replan = command("replan", "plan again as the data arrive: rehearse it, or advise for today")
     _problem_arguments(replan)
     replan.add_argument(
@@ -197,6 +211,19 @@ def read_settings(pairs: list[str]) -> dict[str, Any]:
         settings.pop(key, None)  # the last word counts, and counts last
         settings[key] = _value(text)
     return settings
+
+
+def read_options(pairs: list[str]) -> dict[str, Path]:
+    """The policies of `--option`, by name."""
+    options: dict[str, Path] = {}
+    for pair in pairs:
+        name, _, path = (part.strip() for part in pair.partition("="))
+        if not (name and path) or name in options:
+            raise InputError(
+                f'needs each NAME=POLICY once, as in lockdown=lockdown.csv; got "{pair}"', source="--option"
+            )
+        options[name] = Path(path)
+    return options
 
 
 def read_sweep(pairs: list[str]) -> dict[str, list[Any]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from policyopt import api
-from policyopt.cli.arguments import read_settings, read_sweep
+from policyopt.cli.arguments import read_options, read_settings, read_sweep
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
@@ -45,6 +45,18 @@ def tradeoff(arguments: Namespace) -> int:
 
 def sweep(arguments: Namespace) -> int:
     return _study(arguments, api.sweep, over=read_sweep(arguments.over), **_keys(arguments, "policy", "truths"))
+
+
+def forecast(arguments: Namespace) -> int:
+    problem = _load(arguments)
+    from policyopt.studies.today import range_in
+
+    name = "backtest" if range_in(arguments.today) else "forecast"
+    folder = (arguments.out or Path("results", problem.name, name)).expanduser()
+    keys = _keys(arguments, "today", "ahead", "policy", "step", "seed")
+    _deliver(result := api.forecast(problem, options=read_options(arguments.option), folder=folder, **keys), None)
+    print(f"\nreport.html, the plots and the tables are in {folder}")
+    return _exit_status(result)
 
 
 def replan(arguments: Namespace) -> int:
@@ -142,6 +154,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "search": search,
     "tradeoff": tradeoff,
     "sweep": sweep,
+    "forecast": forecast,
     "replan": replan,
     "stress": stress,
     "compare": compare,

@@ -13,7 +13,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.axes import AGE
 from policyopt.problem.clock import DAYS_IN, read_clock
 from policyopt.problem.definition import define
-from policyopt.problem.observed import SeriesTable, observed_sections
+from policyopt.problem.observed import OBSERVING_TABLES, SeriesTable, sections_in, stated_series, with_series
 from policyopt.problem.section import Document, Section, stated_at
 from policyopt.problem.uncertainty import with_uncertain_entries
 from policyopt.tables.ages import TOTAL_TOLERANCE
@@ -45,16 +45,22 @@ def aligned(document: Document) -> Document:
         return table
 
     document = with_uncertain_entries(with_tables(document, align))
-    sections = observed_sections(Section(document))
-    if not any(map(_age_columns, sections)):
-        return document
-    series = {
-        keys.key.removeprefix("fit.observed.") + label: one
-        for keys in sections
-        for label, one in (_by_label(keys, document) if _age_columns(keys) else {"": dict(keys.data)}).items()
-    }
-    observed = series if isinstance(document["fit"]["observed"], dict) else list(series.values())
-    return document | {"fit": document["fit"] | {"observed": observed}}
+    for table in ("fit", "observed"):
+        sections = sections_in(Section(document), table)
+        if any(map(_age_columns, sections)):
+            series = {
+                (keys.key.partition("observed.")[2] or keys.key) + label: one
+                for keys in sections
+                for label, one in by_label(keys, document).items()
+            }
+            is_named = isinstance(stated_series(document, table), dict)
+            document = with_series(document, table, series if is_named else list(series.values()))
+    return document
+
+
+def by_label(keys: Section, document: Document) -> dict[str, Document]:
+    """A series' keys under no label or, for a table by age, those of the series for each label."""
+    return _by_label(keys, document) if _age_columns(keys) else {"": dict(keys.data)}
 
 
 def _age_columns(keys: Section) -> list[str]:
@@ -179,7 +185,8 @@ def _axes_of(expression: str, document: Document, keys: Section) -> tuple[tuple[
     probed = {**model.data, "observables": {**model.section("observables").data, _PROBE: expression}}
     try:
         problem = define(
-            {key: value for key, value in document.items() if key not in ("fit", "uncertainty")} | {"model": probed}
+            {key: value for key, value in document.items() if key not in (*OBSERVING_TABLES, "uncertainty")}
+            | {"model": probed}
         )
     except InputError as error:
         if _PROBE in error.key:

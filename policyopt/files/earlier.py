@@ -192,6 +192,7 @@ def _with_what_is_asked(earlier: Document, later: Document, graph: Graph) -> Doc
         "uncertainty": {},
         "plots": {},
         "fit": {},
+        "observed": {},
     }
 
 

@@ -31,9 +31,7 @@ def merged(below: Document, above: Document, path: KeyPath, warnings: list[Notic
         stated = _as_stated(below["file"])
         if "file" in above or "file" in stated:
             below = _for_new_file(below | stated, above.get("file"))
-    elif (
-        path[1:2] == ("observed",) and above.keys() & {"column", "out_of"} and "file" in _as_stated(below.get("source"))
-    ):
+    elif "observed" in path[:2] and above.keys() & {"column", "out_of"} and "file" in _as_stated(below.get("source")):
         below = below | {"source": _as_stated(below["source"])}  # another column needs another reading
     result = dict(below)
     for name, value in above.items():
@@ -73,6 +71,7 @@ def _is_source(path: KeyPath) -> bool:
             ("population", "sizes" | "surveyed")
             | ("contacts" | "groups", _)
             | ("fit" | "replan", "observed", _, "source")
+            | ("observed", _, "source")
         ):
             return True
         case ("controls", _, "file") | ("uncertainty", _, "samples"):

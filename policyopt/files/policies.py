@@ -42,17 +42,19 @@ def with_policy(problem: LoadedProblem, policy: object, rules: Document) -> tupl
     return problem, problem.definition.controls.given(table, rules)
 
 
-def read_given(policy: object, clock: Clock | None = None) -> tuple[PolicyTable, Document]:
+def read_given(
+    policy: object, clock: Clock | None = None, may_start_late: bool = False
+) -> tuple[PolicyTable, Document]:
     """The table in a path or a DataFrame and, if the path is a result folder, the `rules` and `shares` of its summary.
 
     A table by date needs the problem's `clock`.
     """
     if hasattr(policy, "itertuples"):
-        return read_policy(read_cells(policy, key="the policy"), clock), {}
+        return read_policy(read_cells(policy, key="the policy"), clock, may_start_late), {}
     if not isinstance(policy, str | Path):
         raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")
     path = Path(policy).expanduser()
-    table = read_policy(read_cells(policy_file(path)), clock)
+    table = read_policy(read_cells(policy_file(path)), clock, may_start_late)
     try:
         summary = dict(json.loads(read_text(path / SUMMARY_FILE))) if (path / SUMMARY_FILE).is_file() else {}
         return table, {key: dict(summary.get(key, {})) for key in ("rules", "shares")}

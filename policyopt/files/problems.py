@@ -99,7 +99,8 @@ def _begin(problem: str | Path | Model | LoadedProblem) -> tuple[str, str, State
         folder = path.resolve().parent
         name = (
             folder.parent.name
-            if folder.name in ("solve", "simulate", "export", "fit", "search", "stress", "sweep", "tradeoff")
+            if folder.name
+            in ("solve", "simulate", "export", "fit", "search", "stress", "sweep", "tradeoff", "forecast", "backtest")
             else folder.name
         )
     return name, str(path), Statement(read_layers(path))

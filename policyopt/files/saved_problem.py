@@ -119,7 +119,9 @@ def _columns(table: Table) -> dict[str, Sequence[object]]:
         return _policy_columns(table.policy)
     if isinstance(table, SeriesTable | SampleTable):
         columns = {name: cells.tolist() for name, cells in table.columns.items() if not isinstance(cells, Exception)}
-        return _times(table) | columns if isinstance(table, SeriesTable) else columns
+        if isinstance(table, SampleTable):
+            return columns
+        return _times(table) | columns | ({"as_of": table.as_of} if table.as_of else {})
     if isinstance(table, GroupTable):
         return _long_columns(table)
     if isinstance(table, Pyramid):

@@ -15,7 +15,14 @@ from policyopt.problem.axes import Axes
 from policyopt.problem.definition import Definition
 from policyopt.problem.groups import GroupTable, is_by_label, read_groups
 from policyopt.problem.notes import Notes
-from policyopt.problem.observed import OBSERVING_TABLES, SeriesTable, observed_sections
+from policyopt.problem.observed import (
+    OBSERVING_TABLES,
+    SeriesTable,
+    observed_sections,
+    sections_in,
+    stated_series,
+    with_series,
+)
 from policyopt.problem.section import Document, Section, shown, stated_at
 from policyopt.problem.uncertainty import with_paired_samples
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
@@ -71,15 +78,15 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
                 name: change(top["population"][name], f"population.{name}")
             }
     for table in OBSERVING_TABLES:
-        if observed := observed_sections(top, table):
+        if observed := sections_in(top, table):
             series = [
                 {**one.data, "source": change(one["source"], one.at("source"))} if "source" in one else one.data
                 for one in observed
             ]
-            stated = document[table]["observed"]
-            changed[table] = document[table] | {
-                "observed": dict(zip(stated, series, strict=True)) if isinstance(stated, dict) else series
-            }
+            stated = stated_series(document, table)
+            changed = with_series(
+                changed, table, dict(zip(stated, series, strict=True)) if isinstance(stated, dict) else series
+            )
     if top.section("contacts").data:
         changed["contacts"] = {
             name: [change(item, f"contacts.{name}") for item in value]
@@ -119,7 +126,7 @@ def read_tables(document: Document) -> Document:
     A source is a name, a path or a DataFrame, or a table of one of those as its `file` with the reader's options.
     """
     top = Section(document)
-    series = {keys.at("source"): keys.data for table in OBSERVING_TABLES for keys in observed_sections(top, table)}
+    series = {keys.at("source"): keys.data for table in OBSERVING_TABLES for keys in sections_in(top, table)}
     beside: dict[str, Document] = {}  # a parameter's options stand beside its file
     for name, keys in top.section("parameters").data.items():
         if isinstance(keys, dict) and (isinstance(keys.get("file"), Source | dict) or _is_frame(keys.get("file"))):
@@ -233,7 +240,7 @@ def _interpreted(cells: Cells, key: str, top: Section) -> object:
             return read_pyramid(cells)
         case ["contacts", *_]:
             return read_contacts(cells)
-        case ["fit" | "replan", *_]:
+        case ["fit" | "replan" | "observed", *_]:
             return read_series(cells, str(stated_at(dict(top.data), f"{key.removesuffix('.source')}.expression")))
         case ["controls", *_]:
             return read_schedule(cells)

@@ -1,4 +1,4 @@
-"""The likelihoods of observed rows: normal, Poisson, negative binomial and binomial.
+"""The likelihoods of observed rows: normal, lognormal, Poisson, negative binomial and binomial.
 
 Rows lie along the last axis, and all arrays broadcast. So the means, or a spread, may differ from particle to particle.
 `scipy.stats` is imported only where it is used, since it is slow to import and a fit's workers do not need it.
@@ -9,11 +9,13 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc, betaln, gammaln, ndtri, pdtr, xlog1py, xlogy
+from scipy.special import betainc, betaln, digamma, gammaln, ndtri, pdtr, xlog1py, xlogy
 
 from policyopt.problem.arrays import Array
 
 LEAST_MEAN = 1e-9
+LEAST_MEDIAN = 1e-100
+GREATEST_MEAN = 1e18  # of a count that NumPy can draw
 LEAST_CHANCE = 1e-12
 
 
@@ -51,6 +53,19 @@ class Likelihood(ABC):
         Also their slopes, from those of the means, which have one more axis at the end.
         """
 
+    @abstractmethod
+    def sample(self, means: Array, random: np.random.Generator) -> Array:
+        """A random value around each mean."""
+
+    def score(self, values: Array, means: Array) -> Array:
+        """The slope of each value's log-likelihood in its mean."""
+        clipped = self.clipped(means)
+        return np.asarray((values - clipped) / self.variance(means) * (clipped == means))
+
+    def spread_score(self, values: Array, means: Array) -> Array:
+        """Its slope in the standard deviation or the dispersion, if there is one."""
+        return np.zeros_like(means)
+
 
 @dataclass(frozen=True, eq=False)
 class Normal(Likelihood):
@@ -78,6 +93,50 @@ class Normal(Likelihood):
 
     def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
         return (means - values) / self.sd, slopes / np.expand_dims(self.sd, -1)
+
+    def sample(self, means: Array, random: np.random.Generator) -> Array:
+        return means + self.sd * random.standard_normal(means.shape)
+
+    def spread_score(self, values: Array, means: Array) -> Array:
+        return (self.quantile_residuals(values, means) ** 2 - 1) / self.sd
+
+
+@dataclass(frozen=True, eq=False)
+class Lognormal(Likelihood):
+    """Normal noise in the logarithm. What the other likelihoods call a mean is here the median."""
+
+    sd: float | Array
+
+    def clipped(self, means: Array) -> Array:
+        return np.maximum(means, LEAST_MEDIAN)
+
+    def variance(self, means: Array) -> Array:
+        return np.asarray(self.clipped(means) ** 2 * np.exp(self.sd**2) * np.expm1(self.sd**2))
+
+    def log_kernel(self, values: Array, means: Array) -> Array:
+        return -(self.quantile_residuals(values, means) ** 2) / 2
+
+    def log_likelihood(self, values: Array, means: Array) -> Array:
+        return np.asarray(self.log_kernel(values, means) - np.log(values * self.sd * math.sqrt(2 * math.pi)))
+
+    def quantiles(self, levels: Array, means: Array) -> Array:
+        return np.asarray(self.clipped(means) * np.exp(self.sd * ndtri(levels)))
+
+    def quantile_residuals(self, values: Array, means: Array) -> Array:
+        return np.asarray(np.log(values / self.clipped(means)) / self.sd)
+
+    def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
+        steepness = (means > LEAST_MEDIAN) / (self.sd * self.clipped(means))
+        return -self.quantile_residuals(values, means), slopes * steepness[..., None]
+
+    def sample(self, means: Array, random: np.random.Generator) -> Array:
+        return np.asarray(self.clipped(means) * np.exp(self.sd * random.standard_normal(means.shape)))
+
+    def score(self, values: Array, means: Array) -> Array:
+        return self.quantile_residuals(values, means) * (means > LEAST_MEDIAN) / (self.sd * self.clipped(means))
+
+    def spread_score(self, values: Array, means: Array) -> Array:
+        return (self.quantile_residuals(values, means) ** 2 - 1) / self.sd
 
 
 class Discrete(Likelihood):
@@ -132,6 +191,9 @@ class Poisson(Discrete):
 
         return np.asarray(poisson.ppf(levels, self.clipped(means)))
 
+    def sample(self, means: Array, random: np.random.Generator) -> Array:
+        return random.poisson(np.minimum(self.clipped(means), GREATEST_MEAN)).astype(float)
+
     def _cdf(self, counts: Array, means: Array) -> Array:
         return np.asarray(pdtr(counts, means))
 
@@ -165,6 +227,14 @@ class NegativeBinomial(Discrete):
         from scipy.stats import nbinom
 
         return np.asarray(nbinom.ppf(levels, self.dispersion, self._success(means)))
+
+    def sample(self, means: Array, random: np.random.Generator) -> Array:
+        return Poisson().sample(means * random.gamma(self.dispersion, 1 / self.dispersion, means.shape), random)
+
+    def spread_score(self, values: Array, means: Array) -> Array:
+        k = self.dispersion
+        means = self.clipped(means)
+        return np.asarray(digamma(values + k) - digamma(k) - np.log1p(means / k) + (means - values) / (means + k))
 
     def _cdf(self, counts: Array, means: Array) -> Array:
         return np.asarray(betainc(self.dispersion, counts + 1, self._success(means)))
@@ -205,6 +275,9 @@ class Binomial(Discrete):
         from scipy.stats import binom
 
         return np.asarray(binom.ppf(levels, self.trials, as_chance(means)) / self.trials)
+
+    def sample(self, means: Array, random: np.random.Generator) -> Array:
+        return np.asarray(random.binomial(self.trials.round().astype(int), as_chance(means)) / self.trials)
 
     def quantile_residuals(self, values: Array, means: Array) -> Array:
         return super().quantile_residuals(np.round(values * self.trials), means)

@@ -1,15 +1,27 @@
 """The rows of an observed series: how the model's curve gives their means, and which likelihood they have."""
 
-import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.inference.likelihoods import Binomial, Likelihood, NegativeBinomial, Normal, Poisson, as_chance
-from policyopt.problem.arrays import Array
-from policyopt.problem.clock import Clock
+from policyopt.inference.likelihoods import (
+    Binomial,
+    Likelihood,
+    Lognormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    as_chance,
+)
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.clock import DAYS_IN, Clock
+from policyopt.problem.section import Section
+from policyopt.tables.observations import COUNTS, LIKELIHOODS
 
+SPREAD_KEYS = {"least_squares": "sd", "lognormal": "sd", "negative_binomial": "dispersion"}
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 CHANCE_TOLERANCE = 1e-4  # by which a chance may leave 0 to 1, as the integrator's error can make it
 
 
@@ -23,7 +35,7 @@ class ObservedRows:
 
     @property
     def counted(self) -> bool:
-        return self.likelihood != "least_squares"
+        return self.likelihood in COUNTS
 
     @cached_property
     def sample_times(self) -> Array:
@@ -37,16 +49,50 @@ class ObservedRows:
         samples = self.sample_times
         return curve[np.searchsorted(samples, self.times)] - curve[np.searchsorted(samples, self.period_starts)]
 
-    def noise(self, spread: float, rows: int | None = None) -> Likelihood:
+    def noise(self, spread: float | Array, rows: int | None = None) -> Likelihood:
         """The likelihood of all the rows, or of the first so many.
 
-        `spread` is the standard deviation for least squares, and otherwise the dispersion, infinite or not.
+        `spread` is the standard deviation or the dispersion, if the likelihood has one.
         """
         if self.trials is not None:
             return Binomial(self.trials[:rows])
         if not self.counted:
-            return Normal(spread)
-        return Poisson() if math.isinf(spread) else NegativeBinomial(spread)
+            return Lognormal(spread) if self.likelihood == "lognormal" else Normal(spread)
+        return Poisson() if self.likelihood == "poisson" else NegativeBinomial(spread)
+
+
+@dataclass(frozen=True)
+class Week:
+    """Which day of the week a time falls on. With no start date, day 0 is the first."""
+
+    days_in_a_unit: float
+    first: int | None  # the weekday of time 0, from 0 for Monday
+
+    @property
+    def names(self) -> list[str]:
+        return [f"day {day}" for day in range(7)] if self.first is None else list(WEEKDAYS)
+
+    def days(self, times: Array) -> Indices:
+        return (np.floor(times * self.days_in_a_unit + 1e-6).astype(int) + (self.first or 0)) % 7
+
+
+def week_of(keys: Section, clock: Clock, times: Array | None = None) -> Week:
+    """The week of a series that has `weekday`, whose rows must be of a day or less."""
+    if clock.unit not in DAYS_IN:
+        raise InputError(f'needs a time_unit such as "day"; got "{clock.unit}"', keys.at("weekday"))
+    if times is not None and len(times) > 1 and np.diff(times).min() * DAYS_IN[clock.unit] > 1 + 1e-6:
+        raise InputError("needs a row for each day, and the rows of this series are further apart", keys.at("weekday"))
+    return Week(DAYS_IN[clock.unit], clock.start.weekday() if clock.start else None)
+
+
+def check_spread_keys(keys: Section) -> str:
+    """The key of a series' spread, once the other has been refused. Empty if its likelihood has none."""
+    likelihood = keys.choice("likelihood", LIKELIHOODS, "least_squares")
+    wanted = SPREAD_KEYS.get(likelihood, "")
+    for name in ("sd", "dispersion"):
+        if name in keys and name != wanted:
+            raise InputError(f'does not go with the likelihood "{likelihood}"', keys.at(name))
+    return wanted
 
 
 def check_chances(curves: Array, times: Array, clock: Clock, key: str, whose: str) -> None:

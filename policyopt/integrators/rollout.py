@@ -24,8 +24,10 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.graph import Graph
+from policyopt.problem.symbolic import column
 
 SHARED = (TABLE, COEFFICIENTS)
+_ONES = np.ones((1, LANES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Options:
     integrator: Integrator | None = None  # by default, the most accurate for the graph
     opened: Indices = field(default_factory=lambda: np.empty(0, dtype=int))  # parameters that differ by lane
     adjoint: bool = False  # for gradients in the decisions
+    in_opened: bool = False  # those gradients are in the opened parameters instead, for an `Ensemble`
     tangent: bool = False  # for slopes in the opened parameters, in place of plain runs
     tuned: bool = True
 
@@ -53,6 +56,7 @@ class Tail:
 class Rollout:
     """Runs `LANES` policies, or sets of parameters, at a time. Each array's last axis is the lane.
 
+    A lane's opened parameters are followed by the factors of each drift, in the order of the document's parameters.
     The steps before the `first` follow a known policy, and are run again only for other parameters. Those of any
     `tail` are not run.
     """
@@ -66,27 +70,35 @@ class Rollout:
         function = step.function
         self.first = 0
         self.tail: Tail | None = None
-        self._known = np.empty((0, self.inputs.width, 1))  # the inputs of the steps whose policy is known
+        self.known = np.empty((0, self.inputs.width, 1))  # the inputs of the steps whose policy is known
         self.sampled = step.sampled
         self.width = function.nnz_out(1)
         self.operations = mesh.steps * function.n_instructions()
         self.rounds_corners = any(0 in function.sparsity_jac(OPEN, result).get_col() for result in (0, 1))
         self._summed = len(readout.summed)
-        self._table = step.table
-        self._coefficients = step.coefficients
-        self._sizes = function.nnz_in(STATE), function.nnz_in(OPEN)
+        self.table = step.table
+        self.coefficients = step.coefficients
+        self.sizes = function.nnz_in(STATE), function.nnz_in(OPEN)
         opened = graph.parameters.parted(options.opened)[0]
         change = ca.SX.sym("change", opened.numel())
+        start, weights = column([step.start]), ca.SX.sym("weights", self.sizes[0])
+        self.start_functions = (
+            ca.Function("start", [opened], [start]),
+            ca.Function("start_back", [opened, weights], [column([ca.jtimes(start, opened, weights, True)])]),
+        )
+        """The first state in terms of the opened parameters, and its reverse derivative."""
+        self.constants = len(options.opened)  # of the opened parameters, before any factors
+        self.sources = _sources(graph, mesh, self.constants)
         self._start = InLanes([opened], step.start)
         self._fixed_start = None if len(options.opened) else self._start(np.empty((0, LANES)))
         if options.tangent:
             self._start_change = InLanes([opened, change], ca.jtimes(step.start, opened, change))
             self._tangent = Kernel(function, Build(SHARED, options.tuned, Derivative((STATE, OPEN), 2, reverse=False)))
         else:
-            self._forward = Kernel(function, Build(SHARED, options.tuned))
+            self.forward = Kernel(function, Build(SHARED, options.tuned))
         if options.adjoint:
-            derivative = Derivative((STATE, INPUTS), 2, reverse=True)
-            self._backward = Kernel(function, Build(SHARED, options.tuned, derivative, fed_back=(5, 7)))
+            derivative = Derivative((STATE, OPEN if options.in_opened else INPUTS), 2, reverse=True)
+            self.backward = Kernel(function, Build(SHARED, options.tuned, derivative, fed_back=(5, 7)))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_work"}
@@ -101,14 +113,14 @@ class Rollout:
         """The rollout of what is left to choose, after a policy."""
         other = self.with_controls(rest)
         other.first = self.mesh.step_at(rest.begin)
-        other._known = self._inputs_of(past)[: other.first]
+        other.known = self._inputs_of(past)[: other.first]
         return other
 
     def following(self, policy: Policy) -> "Rollout":
         """The rollout of one policy, which takes no decisions."""
         other = copy.copy(self)
         other.first = 0
-        other._known = self._inputs_of(policy)
+        other.known = self._inputs_of(policy)
         return other
 
     def with_tail(self, tail: Tail) -> "Rollout":
@@ -141,27 +153,27 @@ class Rollout:
 
     def _inputs_of(self, policy: Policy) -> Array:
         inputs = np.zeros((self.mesh.steps, self.inputs.width, 1))
-        for column, places in self.inputs.columns.items():
-            for place, line in zip(places, known_line(policy.path(column), self.mesh), strict=False):
+        for name, places in self.inputs.columns.items():
+            for place, line in zip(places, known_line(policy.path(name), self.mesh), strict=False):
                 inputs[:, place, 0] = line
         return inputs
 
     def _fill(self, z: Array, softness: Array, opened: Array) -> None:
         work = self._work
-        work.lanes[0, 0] = softness
-        work.lanes[0, 1:] = opened
-        work.states[0] = self._start(opened) if self._fixed_start is None else self._fixed_start
-        if len(self._known) < self.mesh.steps:
+        work.lanes[:, 0] = softness
+        work.lanes[:, 1:] = np.concatenate([opened, _ONES])[self.sources]
+        work.states[0] = self._start(opened[: self.constants]) if self._fixed_start is None else self._fixed_start
+        if len(self.known) < self.mesh.steps:
             work.filled = self.inputs.fill(z, softness, work.inputs[: self.last], work.filled)
-        work.inputs[: len(self._known)] = self._known
+        work.inputs[: len(self.known)] = self.known
 
     def _run(self, z: Array, softness: Array, opened: Array, steps: int) -> None:
         work = self._work
         self._fill(z, softness, opened)
         if self.first and not np.array_equal(opened, work.past_of):
-            work.lanes[0, 0] = 0.0  # the past has no corners to round
+            work.lanes[:, 0] = 0.0  # the past has no corners to round
             work.forward(self.first)
-            work.lanes[0, 0] = softness
+            work.lanes[:, 0] = softness
             work.past_of = opened.copy()
         work.forward(steps - self.first, self.first)
         if tail := self.tail:
@@ -171,6 +183,20 @@ class Rollout:
     @cached_property
     def _work(self) -> "_Work":
         return _Work(self)
+
+
+def _sources(graph: Graph, mesh: Mesh, constants: int) -> Indices:
+    """Which of the opened parameters each step takes, where -1 stands for a factor of 1. With no drift, one row."""
+    if not (constants and graph.drifts):
+        return np.arange(constants)[None]
+    columns = [np.full(mesh.steps, place) for place in range(constants)]
+    first = constants
+    for place in graph.drifts.values():
+        times = np.unique(graph.tables[place][0])[1:]
+        taken = np.searchsorted(times, mesh.at(0.5))
+        columns.append(np.where(taken > 0, first + taken - 1, -1))
+        first += len(times)
+    return np.column_stack(columns)
 
 
 class Trace:
@@ -251,7 +277,7 @@ class Trace:
                 work.outputs_bar[0 if place < rollout._summed else -1 :, place, lane] = 1
             work.states_bar[0] = 0
             work.backward(steps)
-            slopes += list(work.states_bar[rollout._backward.fed_back_to(steps), :, : len(batch)].T.copy())
+            slopes += list(work.states_bar[rollout.backward.fed_back_to(steps), :, : len(batch)].T.copy())
         work.outputs_bar[:] = 0
         state, outputs = work.states[first, :, 0].copy(), work.outputs[first:, :, 0].copy()
         return Tail(first, state, outputs, columns, np.reshape(slopes, (len(columns), len(state))))
@@ -269,7 +295,7 @@ class _Work:
 
     def __init__(self, rollout: Rollout) -> None:
         steps = rollout.mesh.steps
-        states, lanes = rollout._sizes
+        states, lanes = rollout.sizes
         what = f"the compiled run, of {steps:,} steps and {states:,} states,"
         check_memory(steps * (states + rollout.width) * LANES, what, "lengthen solver.step, or shorten the horizon")
 
@@ -281,7 +307,7 @@ class _Work:
         self.past_of = np.empty(0)  # the opened parameters of the known steps that are in them
         self.states = lane_array(steps + 1, states)
         self.inputs = lane_array(steps, rollout.inputs.width)
-        self.lanes = lane_array(1, lanes)
+        self.lanes = lane_array(len(rollout.sources), lanes)
         self.outputs = lane_array(steps, rollout.width)
         if rollout.tail:
             self.outputs[rollout.last :] = rollout.tail.outputs[:, :, None]
@@ -289,12 +315,12 @@ class _Work:
         given = [
             self.states[:-1],
             self.inputs,
-            rollout._table,
-            each_step(rollout._coefficients),
-            each_step(self.lanes[0]),
+            rollout.table,
+            each_step(rollout.coefficients),
+            np.broadcast_to(self.lanes, (steps, lanes, LANES)),
         ]
-        if hasattr(rollout, "_forward"):
-            self.forward = rollout._forward.prepared(*given, self.states[1:], self.outputs, self.residual)
+        if hasattr(rollout, "forward"):
+            self.forward = rollout.forward.prepared(*given, self.states[1:], self.outputs, self.residual)
         if hasattr(rollout, "_tangent"):
             self.states_change = lane_array(steps + 1, states)
             self.lanes_change = lane_array(1, lanes)
@@ -302,10 +328,10 @@ class _Work:
             changes = (self.states_change[:-1], each_step(self.lanes_change[0]))
             results = (self.states[1:], self.outputs, self.states_change[1:], self.outputs_change)
             self.tangent = rollout._tangent.prepared(*given, *changes, *results)
-        if hasattr(rollout, "_backward"):
+        if hasattr(rollout, "backward"):
             self.states_bar = lane_array(2, states)
             self.inputs_bar = lane_array(steps, rollout.inputs.width)
             self.outputs_bar = lane_array(steps, rollout.width)
             later, earlier = map(each_step, self.states_bar)
             arrays = [*given, later, self.outputs_bar, earlier, self.inputs_bar]
-            self.backward = rollout._backward.prepared(*(array[::-1] for array in arrays))
+            self.backward = rollout.backward.prepared(*(array[::-1] for array in arrays))

@@ -62,9 +62,10 @@ class Step:
     """A step's function, and the numbers that make it this problem's."""
 
     function: ca.Function
-    """(state, inputs, table's row, coefficients, (softness, open parameters)) -> (next state, outputs, residual).
+    """(state, inputs, table's row, coefficients, lanes) -> (next state, outputs, residual).
 
-    The residual is the size of the flows' last correction, and the size of the flows.
+    The lanes hold the smoothing, the open parameters and the factors of any drift. The residual is the size of the
+    flows' last correction, and the size of the flows.
     """
     start: Symbolic  # the first state, in terms of the open parameters
     table: Array
@@ -81,7 +82,10 @@ def build_step(
     readout: Readout,
     opened: Indices,
 ) -> Step:
-    """The step for a graph that is not bound. The parameters at the `opened` places may differ from lane to lane."""
+    """The step for a graph that is not bound. The parameters at the `opened` places may differ from lane to lane.
+
+    If any do, so may the factor on each parameter that drifts.
+    """
     parameters = graph.parameters
     data = StepData(mesh.steps)
     open_symbols, fixed = parameters.parted(opened)
@@ -99,7 +103,8 @@ def build_step(
     own = separated(at_nodes, graph, _may_jump(graph, controls, integrator), fixed)
     f_of_lines, integrands = ca.vertsplit(own.expressions, [0, split.f.numel(), own.expressions.numel()])
     inputs = StepInputs(controls, mesh, integrator.sees_slopes, own.functions)
-    lines = _Lines(graph, controls, integrator, mesh, inputs, data, times[0], length)
+    drifts = {place: ca.SX.sym("drift") for place in graph.drifts.values() if len(opened)}
+    lines = _Lines(graph, controls, integrator, mesh, inputs, data, times[0], length, drifts)
     lagged = [memory.lagged(point) for point in integrator.points]
 
     def moment(place: int, f: list[Symbolic], control_point: float) -> Moment:
@@ -182,9 +187,8 @@ def build_step(
     known = data.gathered(column(results), parameters, fixed)
     arguments = [column([part.state for part in carried]), lines.symbols, known.by_step, known.throughout]
     ends = np.cumsum([0, *(result.numel() for result in results)]).tolist()
-    function = ca.Function(
-        "step", [*arguments, column([graph.softness, open_symbols])], ca.vertsplit(ca.densify(known.expressions), ends)
-    )
+    arguments.append(column([graph.softness, open_symbols, *drifts.values()]))
+    function = ca.Function("step", arguments, ca.vertsplit(ca.densify(known.expressions), ends))
     start = parameters.bind([column([part.start for part in carried])], opened)[0]
     return Step(function, start, known.table, known.values, sampled, inputs)
 
@@ -227,7 +231,9 @@ class _Lines:
         data: StepData,
         start: Symbolic,
         length: Symbolic,
+        drifts: dict[int, Symbolic],
     ) -> None:
+        """The `drifts` stand for the tables at their places."""
         self.symbols = ca.SX.sym("v", inputs.width)
         self.switches: dict[str, Switch] = {}
         self._inputs = inputs
@@ -245,7 +251,8 @@ class _Lines:
                 own = [switch.mean, switch.slope]
             lines.append(own or [*map(data.add, known_line(channel.shape.path(np.empty(0)), mesh))])
         lines += [[lines[place][1] / length, 0] for place in graph.sloped]
-        lines += [[*map(data.add, known_line(table, mesh))] for table in graph.tables]
+        for place, table in enumerate(graph.tables):
+            lines.append([drifts[place], 0] if place in drifts else [*map(data.add, known_line(table, mesh))])
         self._means = column([line[0] for line in lines])
         self._slopes = column([line[1] if integrator.sees_slopes else 0 for line in lines])
 

@@ -17,17 +17,17 @@ from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.constants import read_horizon
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.controls.shapes import read_controls
+from policyopt.problem.drift import Drift, read_drifts, with_drift
 from policyopt.problem.dynamics.delayed_outflow import check_delayed_outflow
 from policyopt.problem.dynamics.events import START, shares_taken
 from policyopt.problem.dynamics.start import START_KEYS, EarlierRun, read_history, read_state, stated_start
 from policyopt.problem.dynamics.time_features import TimeFeatures, time_features
 from policyopt.problem.expressions.scope import Scope
-from policyopt.problem.expressions.syntax import parse
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph
 from policyopt.problem.graph_builder import build_graph
 from policyopt.problem.groups import stated_by
-from policyopt.problem.observed import observed_sections
+from policyopt.problem.observed import observed_sections, parameters_named_by
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.powers import with_finite_slopes
 from policyopt.problem.section import Document, Section, is_number, shown
@@ -36,7 +36,7 @@ from policyopt.problem.uncertainty import Distribution, Samples, read_uncertaint
 TOP_KEYS = (
     *("format", "title", "horizon", "time_unit", "start_date", "currency", "minimize", "extends", "parameters"),
     *("limits", "model", "population", "contacts", "start", "controls", "costs", "outcomes", "constraints", "plots"),
-    *("solver", "uncertainty", "fit", "sources", "groups", "decisions", "maximize", "replan"),
+    *("solver", "uncertainty", "fit", "sources", "groups", "decisions", "maximize", "replan", "observed"),
 )
 MODEL_KEYS = (
     *("compartments", "stages", "spread", "infected", "immune", "flows", "observables", "scheme"),
@@ -85,6 +85,7 @@ class Definition:
     parameters: dict[str, Array]  # those that are constant and have an effect, worked out
     unused: frozenset[str]  # the parameters and contact matrices that have none
     uncertainty: dict[str, Distribution | Samples]
+    drifts: dict[str, Drift]  # of those that are uncertain
     controls: Controls
     parametric: Graph  # with a symbol for every number
     graph: Graph  # the same, with the numbers in
@@ -195,13 +196,20 @@ def _define(document: Document) -> Definition:
 
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
     names = list(top.section("parameters"))
+    uncertain = top.section("uncertainty")
+    named = [uncertain.section(name).section("drift").data.get("sd") for name in uncertain]
     for series in observed_sections(top, "replan"):  # a reporting rate has no other use, and may be uncertain
-        for name in parse(series.text("expression"), series.at("expression")).names() & set(names):
-            scope.named(name)
+        named += parameters_named_by(series)
+    for name in (name for name in names if name in named):
+        scope.named(name)
     used |= scope.used()
     values = {name: scope.named(name) for name in names if name in used}
     values = {name: value for name, value in values.items() if value.kind == Kind.CONSTANT}
     parameters = {name: value.numbers().squeeze() for name, value in values.items()}
+    uncertainty = read_uncertainty(uncertain, parameters, scope.limits)
+    drifts = read_drifts(uncertain, parameters, horizon)
+    for name, drift in drifts.items():
+        _check_drift(document | {"start": dict(start.data)}, name, drift)
     return Definition(
         title=top.text("title", ""),
         horizon=horizon,
@@ -211,7 +219,8 @@ def _define(document: Document) -> Definition:
         sign=-1.0 if "maximize" in top else 1.0,
         population=population,
         parameters=parameters,
-        uncertainty=read_uncertainty(top.section("uncertainty"), parameters, scope.limits),
+        uncertainty=uncertainty,
+        drifts=drifts,
         unused=frozenset([*names, *population.contacts]) - used,
         controls=controls,
         parametric=parametric,
@@ -224,6 +233,16 @@ def _define(document: Document) -> Definition:
         stated_state=state,
         document=document,
     )
+
+
+def _check_drift(document: Document, name: str, drift: Drift) -> None:
+    """Refuse drift in a parameter that could not be a table over time."""
+    try:
+        problem = _define(with_drift(document, {name: drift}))
+    except InputError as error:
+        raise InputError(f"{name} cannot vary in time, because of {error}", drift.key) from None
+    if problem.graph.scheme.period and drift.every % 1:
+        raise InputError(f"must be whole, as the model's days are; got {drift.every:g}", f"{drift.key}.every")
 
 
 def _built(top: Section, scope: Scope) -> tuple[Graph, Controls]:

@@ -28,7 +28,7 @@ _IN_PARAMETERS = {"allow_free": True}  # a function of a graph that is not bound
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """What a series under `[fit]` is a record of."""
+    """What an observed series is a record of."""
 
     value: Quantity
     summed: bool  # the curve is its running integral
@@ -47,6 +47,7 @@ class Graph:
     inputs: Symbolic  # the channels, the slopes of those that are `sloped`, the `tables`, then the states' lags
     tables: list[Knots]  # the paths that parameters over time are made of
     calendars: list[Table]  # those of the tables that are part of a formula in `t`, as in mod(t, 7)
+    drifts: dict[str, int]  # for each parameter that drifts, the place among the tables of the factor on it
     softness: Symbolic  # how much `overflow` is rounded; 0 is exact
     transitions: list[Transition]
     today: list[Deferred]

@@ -13,7 +13,7 @@ from policyopt.problem.dynamics.events import read_events
 from policyopt.problem.dynamics.free_horizon import with_free_horizon
 from policyopt.problem.dynamics.initial_condition import InitialCondition
 from policyopt.problem.expressions.calls import REDUCTIONS
-from policyopt.problem.expressions.scope import Scope
+from policyopt.problem.expressions.scope import DRIFT, Scope
 from policyopt.problem.expressions.syntax import parse_chain, sides_of
 from policyopt.problem.expressions.values import Kind, Quantity, Value, joint_kind
 from policyopt.problem.graph import Graph, Observed
@@ -69,6 +69,11 @@ def build_graph(document: Section, scope: Scope) -> Graph:
         inputs=column([channels, *(scope.slopes[name] for name in sloped), *tables, scope.states.lags.symbols]),
         tables=[knots for _, knots in scope.tables.values()],
         calendars=list(scope.calendars.values()),
+        drifts={
+            name: list(scope.tables).index((name, DRIFT))
+            for name in document.section("parameters")
+            if (name, DRIFT) in scope.tables
+        },
         softness=scope.softness,
         transitions=transitions,
         today=today,

@@ -1,4 +1,4 @@
-"""The series under `[fit]`, as they are stated and stored."""
+"""The observed series, as they are stated and stored."""
 
 import datetime
 from collections.abc import Sequence
@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.problem.clock import DAYS_IN, Clock
+from policyopt.problem.expressions.syntax import parse
 from policyopt.problem.notes import Notes
-from policyopt.problem.section import Section
+from policyopt.problem.section import Document, Section
 
 SECONDS_IN_A_DAY = 86_400
 FIT_KEYS = ("parameters", "observed", "bootstrap")
 SERIES_KEYS = ("expression", "source", "column", "likelihood", "cumulative", "summed", "resample", "out_of")
 REPLAN_KEYS = ("every", "chance", "observed")
 REPLAN_SERIES_KEYS = ("dispersion", "sd", "delay")
-OBSERVING_TABLES = ("fit", "replan")
+OWN_KEYS = {"fit": (), "replan": REPLAN_SERIES_KEYS, "observed": (*REPLAN_SERIES_KEYS, "weekday", "complete")}
+"""The tables that hold series, with the keys that only their own may have."""
+OBSERVING_TABLES = tuple(OWN_KEYS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class SeriesTable:
     side: str = field(default="", compare=False)  # "starting" or "ending", if the title of the dates says so
     unit: str = field(default="", compare=False)  # of the times, if their title names one
     name: str = field(default="", compare=False)  # of one label's series, cut from a table by age
+    as_of: list[float] | list[datetime.date] | None = field(default=None, compare=False)  # each row's version
 
     @property
     def by_date(self) -> bool:
@@ -48,13 +52,45 @@ class SeriesTable:
 
     def only(self, rows: Indices) -> "SeriesTable":
         when: list[Any] = [self.when[row] for row in rows]
+        as_of: list[Any] | None = self.as_of and [self.as_of[row] for row in rows]
         return replace(
             self,
             when=when,
             columns={name: one if isinstance(one, InputError) else one[rows] for name, one in self.columns.items()},
             places=[self.places[row] for row in rows.tolist()],
             first_days=self.first_days and [self.first_days[row] for row in rows],
+            as_of=as_of,
         )
+
+    def version(self, clock: Clock | None = None, today: float = np.inf) -> "SeriesTable":
+        """The last version that is dated today or earlier, on a clock. It may have no rows."""
+        if not self.as_of:
+            return self
+        known = np.ones(len(self.when), dtype=bool)
+        if clock is not None:
+            known = replace(self, when=self.as_of).times(clock) <= today + 1e-9
+        return replace(self.only(self._latest(known)), as_of=None)
+
+    def in_whole_versions(self) -> tuple["SeriesTable", list[Indices]]:
+        """The table with any rows that a version leaves to earlier ones written out, and the rows of each version."""
+        if not self.as_of or len(set(self.when)) == len(self.when):
+            return self, [np.arange(len(self.when))]
+        dates = np.array(self.as_of)
+        versions = {date: self._latest(dates <= date) for date in np.unique(dates).tolist()}
+        as_of = [date for date, rows in versions.items() for _ in rows]
+        ends = np.cumsum([len(rows) for rows in versions.values()])
+        table = replace(self.only(np.concatenate(list(versions.values()))), as_of=as_of)
+        return table, np.split(np.arange(ends[-1]), ends[:-1])
+
+    def _latest(self, known: Flags) -> Indices:
+        """The rows of the last version among some. If it has under half of their dates, it holds only what changed."""
+        assert self.as_of is not None
+        as_of: list[Any] = self.as_of
+        rows = sorted(np.flatnonzero(known).tolist(), key=as_of.__getitem__)
+        newest = list({self.when[row]: row for row in rows}.values())
+        last = [row for row in newest if as_of[row] == as_of[rows[-1]]]
+        is_whole = 2 * len(last) >= len(newest) and len(newest) < len(rows)
+        return np.array(sorted(last if is_whole else newest), dtype=int)
 
     def with_trials(self, trials: "SeriesTable", out_of: str) -> "SeriesTable":
         """The table with another reading's columns beside its own, titled `out_of` and any label."""
@@ -121,12 +157,42 @@ def _label(title: str) -> str:
     return title[title.index("[") :] if "[" in title and title.endswith("]") else ""
 
 
-def observed_sections(document: Section, table: str = "fit") -> list[Section]:
-    """The keys of each series of `[fit]` or `[replan]`: a list of tables, or a table of named ones."""
-    own, more = (FIT_KEYS, ()) if table == "fit" else (REPLAN_KEYS, REPLAN_SERIES_KEYS)
-    keys = document.section(table).allow(*own)
-    if isinstance(keys.data.get("observed"), dict):
+def sections_in(document: Section, table: str) -> list[Section]:
+    """The keys of each series of `[observed]`, `[fit]` or `[replan]`. The last two may have a list, with no names."""
+    keys = document
+    if table != "observed":
+        keys = document.section(table).allow(*(FIT_KEYS if table == "fit" else REPLAN_KEYS))
+    if table == "observed" or isinstance(keys.data.get("observed"), dict):
         found = [keys.section("observed").section(name) for name in keys.section("observed")]
     else:
         found = [Section(item, f"{table}.observed[{index}]") for index, item in enumerate(keys.items("observed"))]
-    return [series.allow(*SERIES_KEYS, *more) for series in found]
+    return [series.allow(*SERIES_KEYS, *OWN_KEYS[table]) for series in found]
+
+
+def observed_sections(document: Section, table: str = "fit") -> list[Section]:
+    """The keys of each series that a fit uses, or that re-planning does: its own, and then those of `[observed]`."""
+    return [*sections_in(document, table), *sections_in(document, "observed")]
+
+
+def with_series(document: Document, table: str, series: dict[str, Any] | list[Any]) -> Document:
+    """The document with these series in one of the `OBSERVING_TABLES`."""
+    return document | {table: series if table == "observed" else document.get(table, {}) | {"observed": series}}
+
+
+def stated_series(document: Document, table: str) -> Any:
+    """The series of one of the `OBSERVING_TABLES`, as they are stated."""
+    return document[table] if table == "observed" else document[table]["observed"]
+
+
+def name_of(series: Section) -> str:
+    """A series' name. One in a list goes by its expression."""
+    name = getattr(series.data.get("source"), "name", "")
+    return name or series.key.partition("observed.")[2] or series.text("expression")
+
+
+def parameters_named_by(series: Section) -> set[str]:
+    """The names in a series' expression, and of any parameters that set its noise or its weekdays."""
+    names = {series[key] for key in ("sd", "dispersion") if isinstance(series.data.get(key), str)}
+    weekdays = series.data.get("weekday")
+    names |= set(weekdays) if isinstance(weekdays, tuple) else set()
+    return names | parse(series.text("expression"), series.at("expression")).names()

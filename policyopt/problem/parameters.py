@@ -7,6 +7,7 @@ equation. So other numbers need no other graph, and the graph can be differentia
 import copy
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import casadi as ca
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.linalg import eig
 
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
-from policyopt.problem.symbolic import Buffered, column, used_in
+from policyopt.problem.symbolic import Buffered, InRows, column, used_in
 
 SECANT_STEPS = 100
 Rule = Literal["formula", "root", "radius"]
@@ -148,12 +149,31 @@ class Resolver:
         order = [parameters.derived.index(item) for item in derived]
         self._firsts = [int(np.searchsorted(order, item.first)) for item in derived]
 
+    @cached_property
+    def _formulas(self) -> tuple[InRows, InRows] | None:
+        return self._equations.composed(self._count) if set(self._equations.rules) == {"formula"} else None
+
+    def each(self, given: Array) -> Array:
+        """The values at all the `places`, for each row of given ones."""
+        if not self._firsts:
+            return given
+        with np.errstate(all="ignore"):
+            return self._formulas[0](given) if self._formulas else np.array([self(row) for row in given])
+
+    def pulled_back(self, values: Array, gradients: Array) -> Array:
+        """For each row of those values, a gradient in them as a gradient in the given ones."""
+        if not self._firsts:
+            return gradients
+        if self._formulas:
+            return self._formulas[1](values[:, : self._count], gradients)
+        return np.array([gradient @ self.slopes(row) for row, gradient in zip(values, gradients, strict=True)])
+
     def __call__(self, given: Array) -> Array:
-        """The values at all the `places`. They are NaN where an equation has no root."""
+        """The values at all the `places`. They are NaN where an equation has no root. Any more given follow."""
         values: Array = self.usual.copy()
-        values[: self._count] = given
+        values[: self._count] = given[: self._count]
         self._work_out(values, 0, len(self._firsts))
-        return values
+        return np.append(values, given[self._count :])
 
     def slopes(self, values: Array) -> Array:
         """The slopes of those values in the given ones, by the implicit function theorem."""
@@ -209,6 +229,17 @@ class _Equations:
         self.bodies = [Buffered(ca.Function("body", [symbols], [body])) for body in bodies]
         self._slopes = ca.Function("slopes", [symbols], [ca.jacobian(column(bodies), symbols)])
         self._ends = np.cumsum([0, *(body.numel() for body in bodies)])
+
+    def composed(self, count: int) -> tuple[InRows, InRows]:
+        """Where all are formulas: the values as a function of the first so many, and its reverse derivative."""
+        given, weights = ca.SX.sym("given", count), ca.SX.sym("weights", self._slopes.nnz_in(0))
+        values = column([given, ca.SX.zeros(weights.numel() - count)])
+        for rows, body in zip(self.rows, self.bodies, strict=True):
+            values[rows] = body.function(values)
+        gradient = column([ca.gradient(ca.dot(weights, values), given)])
+        return InRows(ca.Function("values", [given], [values])), InRows(
+            ca.Function("back", [given, weights], [gradient])
+        )
 
     def matrix(self, index: int, values: Array) -> Array:
         cells = self.bodies[index].at(values)

@@ -77,6 +77,8 @@ def read_population(document: Section) -> Population:
     stated = section.data.get("sizes")
     ages = _ages(section) if "bands" in section else getattr(stated, "ages", ())
     if not (ages or groups):
+        if isinstance(stated, list) and len(stated) == 1 and not contacts.data:
+            return Population((), np.array([Section({"sizes": stated[0]}, section.key).positive("sizes")]))
         if contacts.data or isinstance(stated, list):
             raise InputError("is needed: give the lower age of each band, as in [0, 20, 65]", section.at("bands"))
         return Population((), np.array([section.positive("sizes")]) if "sizes" in section else None)

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from policyopt.problem.arrays import Array, Flags, Symbolic
 
+MOST_MAPPED = 64  # rows, for which a mapped function is kept
+
 
 def column(parts: Sequence[Symbolic]) -> Symbolic:
     """The parts, one above another, as a dense column of symbols."""
@@ -60,7 +62,7 @@ class Buffered:
     """
 
     def __init__(self, function: ca.Function) -> None:
-        self._function = function
+        self.function = function
         self._buffer, self._run = function.buffer()
         self.arguments = [np.zeros(function.nnz_in(index)) for index in range(function.n_in())]
         self._result = np.zeros(function.nnz_out(0))
@@ -69,7 +71,7 @@ class Buffered:
         self._buffer.set_res(0, self._result.data)
 
     def __reduce__(self) -> tuple[type["Buffered"], tuple[ca.Function]]:
-        return Buffered, (self._function,)
+        return Buffered, (self.function,)
 
     def __call__(self) -> Array:
         self._run()
@@ -80,6 +82,22 @@ class Buffered:
         for place, argument in zip(self.arguments, arguments, strict=True):
             place[:] = argument
         return self()
+
+
+class InRows:
+    """A function of one result, for arguments that each have a row for every call."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._function = function
+        self._mapped: dict[int, Buffered] = {}
+
+    def __call__(self, *arguments: Array) -> Array:
+        count = len(arguments[0])
+        if count > MOST_MAPPED:
+            return evaluate_rows(self._function, *arguments)
+        if count not in self._mapped:
+            self._mapped[count] = Buffered(self._function.map(count))
+        return self._mapped[count].at(*map(np.ravel, arguments)).reshape(count, -1)
 
 
 def coefficients_of(expressions: Symbolic, parameters: Symbolic) -> tuple[Symbolic, list[Symbolic], list[Symbolic]]:

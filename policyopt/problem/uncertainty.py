@@ -195,7 +195,7 @@ def _contents(table: SampleTable) -> tuple[bytes, ...]:
 
 def _column(stated: Section, name: str) -> tuple[str, Array]:
     """The title and the values of the column of samples that is stated for a parameter."""
-    table: SampleTable = stated.allow("samples", "column")["samples"]
+    table: SampleTable = stated.allow("samples", "column", "drift")["samples"]
     column = stated.text("column", next(iter(table.columns)) if len(table.columns) == 1 else name)
     if column not in table.columns:
         column = next((other for other in table.columns if other.casefold() == column.casefold()), column)
@@ -223,10 +223,11 @@ def read_uncertainty(
         if "samples" in section.section(name):
             found[name] = Samples(_column(section.section(name), name)[1], _contents(section[name]["samples"]))
             continue
-        stated = section.section(name).allow(*FAMILIES, "samples")
-        if len(stated.data) != 1:
+        stated = section.section(name).allow(*FAMILIES, "samples", "drift")
+        laws = [(kind, given) for kind, given in stated.data.items() if kind != "drift"]
+        if len(laws) != 1:
             raise InputError("needs exactly one distribution, as in { uniform = [0.2, 0.4] }", stated.key)
-        ((kind, given),) = stated.data.items()
+        ((kind, given),) = laws
         numbers = tuple(as_number(item, stated.at(kind)) for item in (given if isinstance(given, list) else [given]))
         family = FAMILIES[kind]
         if len(numbers) != len(family.numbers) or not family.allows(*numbers):

@@ -4,11 +4,12 @@ from dataclasses import asdict
 
 import numpy as np
 
-from policyopt.files.results import Columns, Summary, dated, summarise, tables_of
+from policyopt.files.results import Summary, dated, summarise, tables_of
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Policy, sample, simplified, since, until
+from policyopt.report.belief import INTERVAL, Believed, as_keys, chance_in_words, interval_in_words
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import price_list_caveat
 from policyopt.report.presentation import Presentation, drawing
@@ -19,8 +20,6 @@ from policyopt.simulation.run import REPRODUCTION
 from policyopt.studies.replanning.advice import Advice
 from policyopt.wording import counted, listed, number, rough
 
-INTERVAL = (0.05, 0.5, 0.95)
-DRAWS = 1_000
 BRIEF = 0.01  # a piece that lasts less than this share of the time to the next review is not told
 MOST_PIECES, MOST_TOLD = 3, 12
 RISK_NOTE = (
@@ -32,26 +31,24 @@ RISK_NOTE = (
 def present_advice(advice: Advice) -> Presentation:
     """The advice. Its `policy` is the measures so far, and then the likely course to the horizon."""
     problem, answer, belief = advice.problem, advice.answer, advice.review.belief
-    names = list(problem.definition.uncertainty)
-    believed = dict(zip(names, belief.quantiles(belief.particles.samples, INTERVAL).T, strict=True))
-    prior = dict(zip(names, np.quantile(advice.prior, INTERVAL, axis=0).T, strict=True))
+    believed = Believed(advice.names, belief, advice.prior, advice.series)
     state = {name: _at(advice, name) for name in advice.central.graph.states.names}
     measures = _measures(advice)
     summary: Summary = summarise("replan", problem, answer, advice.central.sign) | {
         "today": advice.today,
         "next_review": advice.next_review,
         "chance": advice.chance,
-        "belief": {name: _keys(ends) for name, ends in believed.items()},
-        "state": {name: _keys(ends) for name, ends in state.items()},
+        "belief": believed.summary,
+        "state": {name: as_keys(ends) for name, ends in state.items()},
         "rows_used": {one.name: len(rows) for one, rows in zip(advice.series, advice.review.counts, strict=True)},
         "measures": dict(zip(measures.columns, measures.means(measures.times[[0, -1]])[0].tolist(), strict=True)),
         "chance_broken": {name: asdict(risk) for name, risk in advice.risks.items()},
     }
     next_table = {"time": measures.times, **dict(zip(measures.columns, measures.values.T, strict=True))}
-    tables = tables_of(problem, answer) | {"next": dated(next_table, advice.central.clock), "belief": _belief(advice)}
+    tables = tables_of(problem, answer) | {"next": dated(next_table, advice.central.clock), "belief": believed.table}
     blocks = [
         Block("answer", _verdict(advice)),
-        _believed_block(advice, believed, prior, state),
+        _believed_block(advice, believed, state),
         _risk_block(advice),
         _course_block(advice),
         _totals_block(advice),
@@ -59,10 +56,6 @@ def present_advice(advice: Advice) -> Presentation:
     ]
     lead = "\n".join(_lead(advice, measures))
     return Presentation(problem, summary, tables, lead, blocks, drawing("advice", advice), prints_lead=True)
-
-
-def _keys(ends: Array) -> dict[str, float]:
-    return dict(zip(("low", "median", "high"), ends.tolist(), strict=True))
 
 
 def _at(advice: Advice, name: str) -> Array:
@@ -80,12 +73,6 @@ def _measures(advice: Advice) -> Policy:
     joined = Policy.joined(paths, advice.next_review)
     kept = joined.times >= advice.today
     return Policy(joined.times[kept], joined.values[kept], joined.columns)
-
-
-def _belief(advice: Advice) -> Columns:
-    """The columns of `belief.csv`: equally likely draws, so that it can be the `samples` of an `[uncertainty]`."""
-    draws = advice.review.belief.draws(DRAWS)
-    return dict(zip(advice.problem.definition.uncertainty, draws.T, strict=True))
 
 
 def _lead(advice: Advice, measures: Policy) -> list[str]:
@@ -163,15 +150,10 @@ def _verdict(advice: Advice) -> list[str]:
     return lines + _held(advice)
 
 
-def _believed_block(
-    advice: Advice, believed: dict[str, Array], prior: dict[str, Array], state: dict[str, Array]
-) -> Block:
-    def interval(ends: Array) -> str:
-        return f"{number(ends[0])} to {number(ends[2])}"
-
-    rows = [["", "Median", "90% interval", "Before the data"]]
-    rows += [[name, number(ends[1]), interval(ends), interval(prior[name])] for name, ends in believed.items()]
-    rows += [[f"{name} today", number(ends[1]), interval(ends), ""] for name, ends in state.items()]
+def _believed_block(advice: Advice, believed: Believed, state: dict[str, Array]) -> Block:
+    rows = believed.rows + [
+        [f"{name} today", number(ends[1]), interval_in_words(ends), ""] for name, ends in state.items()
+    ]
     trajectory = advice.answer.run.trajectory
     lines = []
     if REPRODUCTION in trajectory:
@@ -184,15 +166,9 @@ def _believed_block(
 def _risk_block(advice: Advice) -> Block:
     if not advice.risks:
         return Block("answer")
-
-    def chance(share: float | None) -> str:
-        if share is None:
-            return ""
-        return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
-
     rows = [["", "By the next review", "Past saving by then", "If never reviewed"]]
     for name, risk in advice.risks.items():
-        rows.append([name, *map(chance, (risk.by_next_review, risk.past_saving, risk.if_never_reviewed))])
+        rows.append([name, *map(chance_in_words, (risk.by_next_review, risk.past_saving, risk.if_never_reviewed))])
     lines = [RISK_NOTE.format(100 * (1 - advice.chance))]
     margins = advice.answer.run.margins
     if past := [

@@ -14,7 +14,7 @@ from policyopt.studies.fitting.fit import Fit
 from policyopt.studies.fitting.series import Series
 from policyopt.wording import number
 
-SPREADS = {"least_squares": "standard_deviation", "negative_binomial": "dispersion"}
+SPREADS = {"least_squares": "standard_deviation", "lognormal": "standard_deviation", "negative_binomial": "dispersion"}
 MOST_IN_THE_LEAD = 6  # fitted values
 
 
@@ -27,7 +27,7 @@ def present_fit(fit: Fit) -> Presentation:
     described = [_described(*each) for each in zip(fit.series, fit.curves, fit.spreads, strict=True)]
     summary = summarise("fit", problem, fit.answer)
     del summary["no_intervention"]
-    by_error = len(fit.series) == 1 and not fit.series[0].counted
+    by_error = len(fit.series) == 1 and fit.series[0].likelihood == "least_squares"
     summary["objective"] = described[0]["error"] if by_error else fit.negative_log_likelihood
     summary |= {"intervals": fit.intervals, "series": described, "log_likelihood": -fit.negative_log_likelihood}
     tables = tables_of(problem, fit.answer)

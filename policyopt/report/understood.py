@@ -123,6 +123,7 @@ def assumptions(stated: LoadedProblem) -> list[Block]:
         **({"Maximise": [top.text("maximize")]} if problem.sign < 0 else {"Minimise": [objective]}),
     }
     blocks |= {"Uncertain": [f"{name}: {law}" for name, law in problem.uncertainty.items()]}
+    blocks["Uncertain"] += [f"{name} drifts: {drift}" for name, drift in problem.drifts.items()]
     blocks |= {"Re-planning": _replanning(top)}
     named = (Block("assumptions", lines, name) for name, lines in blocks.items())
     return [Block("assumptions", heading), Block("assumptions", sources(stated), "Sources"), *named]
@@ -131,7 +132,7 @@ def assumptions(stated: LoadedProblem) -> list[Block]:
 def _replanning(top: Section) -> list[str]:
     stated = top.section("replan").data
     lines = [f"{key} = {_text(value)}" for key, value in stated.items() if key != "observed"]
-    for series in observed_sections(top, "replan"):
+    for series in observed_sections(top, "replan") if stated else ():
         keys = [f"{key} = {_text(value)}" for key, value in series.data.items() if key != "source"]
         lines.append(f"{series.key.removeprefix('replan.')}: {', '.join(keys)}")
     return lines

@@ -183,7 +183,7 @@ class Sweep:
         self.ceilings = ceilings
         self.residual = trace.residual
         gathered = np.concatenate([integrals, trace.outputs[problem._finals], varied, ceilings])
-        self._arguments = gathered, opened, self._softness
+        self._arguments = gathered, opened[: problem.rollout.constants], self._softness
         self.totals = problem._totals(*self._arguments)
         """The stated totals, and then the excess of each row of the constraints on totals."""
         self.totals[:, self.residual > UNSTABLE] = np.nan

@@ -12,13 +12,15 @@ from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
-from policyopt.problem.section import Section
+from policyopt.problem.section import Section, as_number, shown
 from policyopt.tables.dates import DAY, day_of, periods_of, usual_step
 from policyopt.tables.text import folded
 from policyopt.tables.totals import find_falls
 
-LIKELIHOODS = ("least_squares", "poisson", "negative_binomial", "binomial")
+LIKELIHOODS = ("least_squares", "poisson", "negative_binomial", "binomial", "lognormal")
+COUNTS = ("poisson", "negative_binomial", "binomial")
 FEWEST_POINTS = 3
+MOST_ARRIVED = 2.0  # a first count may be revised downwards, but more than this is a percentage
 TICK = 1e-6  # times that differ by less are the same
 
 
@@ -33,6 +35,7 @@ class Observations:
     values: Array
     trials: Array | None  # for a binomial series: how many each value is out of
     period_starts: Array | None  # for a summed series
+    arrived: Array | None  # the share of each row's count, where the newest are not complete
     revised: Flags  # the running totals that are lower than the one before
     passed_over: dict[str, int]  # how many rows, for each reason
     notes: Notes  # what was decided here, beyond the reading of the table
@@ -43,9 +46,9 @@ class Observations:
         return self.values if self.trials is None else self.values / self.trials
 
 
-def observations(keys: Section, observed: Quantity, problem: Definition) -> Observations:
-    """The rows of the series with these `keys`, whose expression has the value `observed`."""
-    table: SeriesTable = keys["source"]
+def observations(keys: Section, observed: Quantity, problem: Definition, fewest: int = FEWEST_POINTS) -> Observations:
+    """The rows of the series with these `keys`, whose expression has the value `observed`, in its last version."""
+    table: SeriesTable = keys["source"].version()
     out_of = trials_column(keys)
     column, values = _column(keys, table.without_trials(out_of))
     trials = table.trials_for(column, out_of) if out_of else None
@@ -80,14 +83,18 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
         tested = _tested(keys, table, values, trials, rows, notes)
         passed_over[f'with "{out_of}" empty or 0'] = len(rows) - len(tested)
         rows = tested
-    _refuse_too_few(len(rows), table, keys, problem)
+    _refuse_too_few(len(rows), fewest, table, keys, problem)
     if observed.kind == Kind.DAILY or problem.graph.scheme.period:
         broken = (times[rows] % 1 != 0) & (times[rows] != problem.horizon)
         _refuse(broken, "the time must be whole, as the model's days are", table, rows)
     spoilt, revised = _spoilt(keys, table, times, values, rows, notes)
     passed_over["spoilt by a correction"] = np.count_nonzero(spoilt)
     rows = rows[~spoilt]
-    _refuse_too_few(len(rows), table, keys, problem)
+    _refuse_too_few(len(rows), fewest, table, keys, problem)
+    if keys.data.get("likelihood") == "lognormal":
+        if cumulative:
+            raise InputError('cannot go with the likelihood "lognormal"; use `summed`', keys.at("cumulative"))
+        _refuse(values[rows] <= 0, 'the likelihood "lognormal" needs values above 0', table, rows)
     if not summed:
         _doubt_periods(keys, table, notes)
     return Observations(
@@ -98,10 +105,36 @@ def observations(keys: Section, observed: Quantity, problem: Definition) -> Obse
         values=values[rows],
         trials=None if trials is None else trials[rows],
         period_starts=None if starts is None else starts[rows],
+        arrived=_arrived(keys, times[known], times[rows]),
         revised=revised[~spoilt],
         passed_over={reason: int(count) for reason, count in passed_over.items() if count},
         notes=notes,
     )
+
+
+def _arrived(keys: Section, reported: Array, times: Array) -> Array | None:
+    """For the rows at some times, the share that `complete` says has arrived, where the table has rows at others."""
+    shares = complete_shares(keys)
+    if not shares:
+        return None
+    later = len(reported) - np.searchsorted(np.sort(reported), times, side="right")
+    return np.append(shares, 1.0)[np.minimum(later, len(shares))]
+
+
+def complete_shares(keys: Section) -> list[float]:
+    """A series' `complete`, from the newest row back. Like its `weekday`, it is checked against the other keys."""
+    likelihood = keys.choice("likelihood", LIKELIHOODS, "least_squares")
+    for key in (key for key in ("complete", "weekday") if keys.data.get(key)):
+        if likelihood == "binomial":
+            raise InputError('cannot go with the likelihood "binomial", whose rows are shares', keys.at(key))
+        if keys.flag("cumulative", False):
+            raise InputError(
+                'cannot go with `cumulative`; give the source as = "daily", and use `summed`', keys.at(key)
+            )
+    shares = [as_number(share, keys.at("complete")) for share in keys.items("complete")]
+    if not all(0 < share <= MOST_ARRIVED for share in shares):
+        raise InputError(f"must be shares above 0, as in [0.6, 0.9]; got {shown(shares)}", keys.at("complete"))
+    return shares
 
 
 def trials_column(keys: Section) -> str:
@@ -177,8 +210,8 @@ def _refuse_repeats(table: SeriesTable, clock: Clock) -> None:
     _refuse(np.diff(times[rows]) == 0, message, table, rows[1:])
 
 
-def _refuse_too_few(count: int, table: SeriesTable, keys: Section, problem: Definition) -> None:
-    if count >= FEWEST_POINTS:
+def _refuse_too_few(count: int, fewest: int, table: SeriesTable, keys: Section, problem: Definition) -> None:
+    if count >= fewest:
         return
     if table.by_date:
         read = f"Its dates were read as {min(table.when)} to {max(table.when)}"
@@ -188,7 +221,7 @@ def _refuse_too_few(count: int, table: SeriesTable, keys: Section, problem: Defi
         run = f"0 to {problem.horizon:g}"
     raise InputError(
         f"has too few points: {count} of the {len(table.when)} rows of {table.source} have a value and lie within "
-        f"the horizon, and a series needs {FEWEST_POINTS}. {read}, and the run is from {run}",
+        f"the horizon, and a series needs {fewest}. {read}, and the run is from {run}",
         keys.at("source"),
     )
 
@@ -229,7 +262,7 @@ def _spoilt(
     keys: Section, table: SeriesTable, times: Array, values: Array, rows: Indices, notes: Notes
 ) -> tuple[Flags, Flags]:
     """Which of the rows to pass over, and which are running totals that were revised downwards."""
-    counts = keys.choice("likelihood", LIKELIHOODS, "least_squares") != "least_squares"
+    counts = keys.choice("likelihood", LIKELIHOODS, "least_squares") in COUNTS
     counts = counts or keys.data.get("resample") == "counts"
     values = values[rows]
     none = np.zeros(len(rows), dtype=bool)

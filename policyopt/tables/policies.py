@@ -24,10 +24,10 @@ from policyopt.tables.time_axis import TimeAxis, find_time_axis
 from policyopt.tables.units import without_unit
 
 
-def read_policy(cells: Cells, clock: Clock | None = None) -> PolicyTable:
+def read_policy(cells: Cells, clock: Clock | None = None, may_start_late: bool = False) -> PolicyTable:
     """Read a policy. One by date needs the problem's `clock`."""
     table = read_schedule(cells)
-    return on_clock(table, clock or Clock(table.unit or "day"))
+    return on_clock(table, clock or Clock(table.unit or "day"), may_start_late=may_start_late)
 
 
 def read_schedule(cells: Cells, parameter: str = "") -> SeriesTable:
@@ -123,7 +123,7 @@ def _in_order(table: SeriesTable, cells: Cells) -> SeriesTable:
     return table.only(rows[known])
 
 
-def on_clock(table: SeriesTable, clock: Clock, holds: bool = False) -> PolicyTable:
+def on_clock(table: SeriesTable, clock: Clock, holds: bool = False, may_start_late: bool = False) -> PolicyTable:
     """A schedule in the problem's own time, from time 0. `holds` says that each value holds until the next."""
     times = table.times(clock)
     notes = table.notes.copy()
@@ -132,7 +132,8 @@ def on_clock(table: SeriesTable, clock: Clock, holds: bool = False) -> PolicyTab
     # A period's value holds from its first day, and covers a start that falls within it.
     firsts = replace(table, when=table.first_days or table.when).times(clock)
     times = firsts if holds else times
-    if firsts[0] > 0 and not notes.original.get("count"):  # a line list begins with a day of no cases, which holds
+    # A line list begins with a day of no cases, which holds.
+    if firsts[0] > 0 and not (may_start_late or notes.original.get("count")):
         start = f"on or before the start_date, {clock.start}" if table.by_date else "at time 0"
         got = str(table.when[0]) if table.by_date else f"{table.when[0]:g}"
         got = f"{got} for its first value, as {notes.first_gap} is blank" if notes.first_gap else got
@@ -151,4 +152,6 @@ def on_clock(table: SeriesTable, clock: Clock, holds: bool = False) -> PolicyTab
         times = np.append(0.0, times[later:])
         values = np.vstack([at_start, values[later:]])
         places = [places[before], *places[later:]]
-    return PolicyTable(Policy(times, values, tuple(table.columns)), table.source, places, notes)
+    return PolicyTable(
+        Policy(times, values, tuple(table.columns)), table.source, places, notes, max(float(firsts[0]), 0.0)
+    )

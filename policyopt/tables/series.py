@@ -27,6 +27,7 @@ from policyopt.tables.text import folded, title_words
 from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis, find_time_axis
 from policyopt.tables.totals import find_falls
 from policyopt.tables.units import names_count
+from policyopt.tables.versions import without_versions
 
 _YEAR = re.compile(r"(?:19|20)\d\d")
 Columns = dict[str, Array | InputError]
@@ -41,8 +42,8 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
         table = read_line_list(cells, "cases")
     elif len(across) > 1 and "when" not in cells.options:
         table = _wide(cells, across)
-    elif axis := find_time_axis(cells):
-        table = _long(with_times(cells, axis), axis, expression)
+    elif axis := find_time_axis((published := without_versions(cells))[0]):
+        table = _long(with_times(published[0], axis), axis, expression, published[1])
     elif len(years) > 2:
         table = _wide(cells.headed(), years)
     else:
@@ -50,10 +51,11 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
         raise cells.refuse(f'needs a column "time" or of dates, or dates across; {header}. `when` can name the column')
     if wanted := cells.options.choice("as", ("cumulative", "daily"), ""):
         used = [name for name in table.columns if folded(name) == folded(expression)] or list(table.columns)
+        table, versions = table.in_whole_versions()
         for name, values in table.columns.items():
-            if not isinstance(values, InputError):
-                notes = table.notes if name in used else Notes()
-                table.columns[name] = _converted(values, table, wanted, notes)
+            for rows in versions if not isinstance(values, InputError) else ():
+                notes = table.notes if name in used and rows is versions[-1] else Notes()
+                values[rows] = _converted(values[rows], table.only(rows), wanted, notes)
     return table
 
 
@@ -84,18 +86,24 @@ def _wide(cells: Cells, across: list[int]) -> SeriesTable:
     return replace(table, columns=_labelled(str(cells.options.data.get("column", "value")), found))
 
 
-def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
+def _long(cells: Cells, axis: TimeAxis, expression: str, versions: dict[int, object]) -> SeriesTable:
+    """`versions` has that of each line, if the table holds any."""
     when = read_when(cells, axis, observed=True)
+    as_of = [versions.get(line) for line in cells.places.lines.tolist()]
     title = cells.name(axis.columns[0])
     candidates = _value_columns(cells, axis, expression)
     titled = [k for k in candidates if folded(cells.name(k)) == folded(expression)]
     used = titled if titled and len(candidates) > 1 else candidates
     cells.notes.rates = cells.rate_label(used)
     _refuse_overlaps(cells, axis, when)
-    codes = label_codes(when)
+    codes = label_codes(list(zip(as_of, when, strict=True)) if versions else when)
+    firsts = first_rows(codes)
+    table = timed_table(cells, cast(When, [when[row] for row in firsts]), title, cells.places[firsts])
+    if versions:
+        table = replace(table, as_of=timed_table(cells, cast(When, [as_of[row] for row in firsts]), "", []).when)
     if codes.max() + 1 == len(when):
         columns = {_column_name(cells, k): _numbers(cells, k, "observations", k in used) for k in candidates}
-        return replace(timed_table(cells, when, title, cells.places), columns=columns)
+        return replace(table, columns=columns)
     by_age = all(parse_band(label_in(cells.name(k))) for k in used)
     columns = {}
     for k in used:
@@ -109,8 +117,7 @@ def _long(cells: Cells, axis: TimeAxis, expression: str) -> SeriesTable:
                 f"has several columns of numbers; name one with `column`: {', '.join(map(cells.name, used))}"
             )
         columns |= _labelled(_column_name(cells, k), found)
-    distinct = cast(When, list(dict.fromkeys(when)))
-    return replace(timed_table(cells, distinct, title, cells.places[first_rows(codes)]), columns=columns)
+    return replace(table, columns=columns)
 
 
 def _refuse_overlaps(cells: Cells, axis: TimeAxis, when: Sequence[object]) -> None:

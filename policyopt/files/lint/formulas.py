@@ -87,6 +87,7 @@ class Formulas:
         series = {f"fit.observed.{name}": one for name, one in self.table("fit.observed").items()}
         if isinstance(observed, list):
             series = {f"fit.observed[{index}]": one for index, one in enumerate(observed)}
+        series |= {f"observed.{name}": one for name, one in self.table("observed").items()}
         for key, one in series.items():
             if isinstance(one, dict):
                 yield f"{key}.expression", one.get("expression")

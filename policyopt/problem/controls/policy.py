@@ -150,6 +150,7 @@ class PolicyTable:
     source: str
     places: Sequence[str]  # where each row stands in the source, such as "line 3"
     notes: Notes = field(default_factory=Notes)
+    begin: float = field(default=0.0, compare=False)  # of its own first row, which also stands for the time before
 
     def spelled(self, names: Collection[str]) -> "PolicyTable":
         """With each column that is one of these names but for its case spelled as that name."""

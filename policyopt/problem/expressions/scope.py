@@ -16,6 +16,7 @@ from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.axes import Axes, cells_in, for_each, joint_axes, varying
 from policyopt.problem.controls.constants import CLOCK, read_horizon
 from policyopt.problem.controls.keys import axes_of_control
+from policyopt.problem.drift import Drifting
 from policyopt.problem.dynamics.compartments import Flow, Transition
 from policyopt.problem.dynamics.delays import trace_lags
 from policyopt.problem.dynamics.flows import check_amount
@@ -32,6 +33,9 @@ from policyopt.problem.population import Population
 from policyopt.problem.section import Section
 from policyopt.problem.symbolic import column
 from policyopt.problem.timetables import read_timetable
+
+DRIFT = -1
+"""Among a parameter's tables, the number of the one that it drifts by."""
 
 
 class Scope(Namespace):
@@ -222,10 +226,14 @@ class Scope(Namespace):
             return constants.given(self.parameters, self.population.contacts[name], axes)
         if home.key != "parameters":
             return self.value(home[name], home.at(name))
-        value = self._parameter(name, home[name], home.at(name))
+        stated = home[name]
+        value = self._parameter(name, stated.stated if isinstance(stated, Drifting) else stated, home.at(name))
         if name in self.limits and value.kind == Kind.CONSTANT:
             check_limits(value.numbers(), self.limits[name], home.at(name), self.value)
-        return value
+        if not isinstance(stated, Drifting):
+            return value
+        factor = self.tables.setdefault((name, DRIFT), (ca.SX.sym(name), stated.knots))[0]
+        return Value(value.sx * factor, Kind.PATH)
 
     def _parameter(self, name: str, stated: Any, key: str) -> Value:
         if not isinstance(stated, dict) or is_by_label(stated):

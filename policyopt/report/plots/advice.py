@@ -46,14 +46,15 @@ def _fit(advice: Advice, new_figure: NewFigure) -> Figure:
     used = used[:MOST_PANELS]
     end = min(advice.today + 3 * (advice.next_review - advice.today), advice.central.horizon)
     figure, cells = panels(new_figure, len(used), 2 if len(used) > 3 else 1, 3.5 if len(used) == 1 else 2.5)
+    random = np.random.default_rng(0)
     for axes, (series, counts, means) in zip(cells, used, strict=True):
         shown = series.times <= end
         low, middle, high = review.belief.quantiles(means[:, shown], (0.05, 0.5, 0.95))
         times = series.times[shown]
-        least, most = (
-            series.drawn(mean, np.full(len(times), share)) for mean, share in ((middle, 0.05), (middle, 0.95))
-        )
-        axes.fill_between(times, least, most, color=BASELINE, alpha=0.2, lw=0, label="90% of counts, around the median")
+        rows = review.belief.resampled(len(means), random)
+        noise = series.scatter(review.belief.particles.opened[rows], len(times))
+        least, most = np.quantile(noise.sample(np.nan_to_num(means[rows][:, shown]), random), (0.05, 0.95), axis=0)
+        axes.fill_between(times, least, most, color=BASELINE, alpha=0.2, lw=0, label="90% of counts")
         axes.fill_between(times, low, high, color=POLICY, alpha=0.3, lw=0, label="90% of the belief")
         axes.plot(times, middle, color=POLICY, label="Median")
         axes.plot(series.times[: len(counts)], counts, ".", color="black", label="Reported")

@@ -31,6 +31,7 @@ from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_puls
 from policyopt.studies.fitting.series import Series, read_observed
 from policyopt.studies.fitting.timetables import FittedTable
 from policyopt.studies.fitting.unknowns import TRIED, Unknowns, read_unknowns
+from policyopt.wording import listed
 
 STARTS, SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 8, 200, 100_000, 25
 MOST_HALVINGS, FIRST_HALVINGS, AGREEMENT = 7, 4, 2e-5
@@ -88,7 +89,8 @@ def fit_problem(problem: LoadedProblem, seed: int, progress: Progress) -> Fit:
     count = (
         top.section("fit").count("bootstrap", MAX_SAMPLES, least=0) if "bootstrap" in top.section("fit") else SAMPLES
     )
-    others = [name for name in definition.uncertainty if name not in unknowns.sizes and count]
+    of_drift = [drift.sd for drift in definition.drifts.values()]
+    others = [name for name in definition.uncertainty if name not in (*unknowns.sizes, *of_drift) and count]
     joint = JointDistribution({name: definition.uncertainty[name] for name in others})
     rows = joint.quantiles(np.random.default_rng(seed).random((joint.dimensions, count)).T)
     drawn = dict(zip(others, rows.T, strict=True))
@@ -114,6 +116,11 @@ def fit_problem(problem: LoadedProblem, seed: int, progress: Progress) -> Fit:
     notices = [*epidemic_warnings(fitted.definition, run, optimised=False), *parameter_warnings(unknowns, best, boxes)]
     for one, curve, spread in zip(series, curves, best.spreads, strict=True):
         notices += residual_warnings(one, curve, spread, len(values) / len(series))
+    if definition.drifts:
+        message = (
+            f"A fit holds {listed(definition.drifts)} constant, whatever its `drift`. `forecast` follows the drift."
+        )
+        notices.append(Notice("drift-ignored", message))
     if len(kept) < len(refits):
         notices.append(
             Notice("bootstrap-failures", f"{len(refits) - len(kept)} of {count} refits failed, and are left out.")

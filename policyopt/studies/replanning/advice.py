@@ -1,24 +1,18 @@
 """Advice: one review of a real epidemic, from the counts and the measures so far."""
 
-import datetime
-import math
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.files.loaded import LoadedProblem
-from policyopt.files.policies import read_given
-from policyopt.files.sources import table_notices
-from policyopt.integrators import is_continuous
+from policyopt.inference.watched import Watched
 from policyopt.jobs import one_thread
 from policyopt.notices import Notice
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.verify import judge
 from policyopt.problem.arrays import Array
-from policyopt.problem.clock import DAYS_IN
-from policyopt.problem.controls.policy import Policy, until
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status, answer_for
@@ -27,10 +21,10 @@ from policyopt.simulation.run import Run, simulate
 from policyopt.studies.replanning import curves, scenarios
 from policyopt.studies.replanning.controller import Review, before_data, reviewed
 from policyopt.studies.replanning.curves import Fan
-from policyopt.studies.replanning.knowledge import Knowledge, knowledge_of
+from policyopt.studies.replanning.knowledge import FOR_ADVICE, Knowledge, knowledge_of
 from policyopt.studies.replanning.risks import Risk, risks_of
-from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
+from policyopt.studies.today import so_far, time_of, told
 from policyopt.wording import listed
 
 PARTICLES, PARTICLES_IF_HEAVY = 2_048, 256
@@ -49,15 +43,21 @@ class Advice:
     review: Review
     prior: Array  # samples of it
     series: list[Watched]
+    names: list[str]  # of the uncertain parameters, with any that the series leave to be learned
     risks: dict[str, Risk]
     fans: dict[str, Fan]  # by the names of the drawn quantities
 
 
 def advise(problem: LoadedProblem, policy: object, today: object, seed: int, progress: Progress) -> Advice:
     """The advice at a time or on a date, after a policy that reaches that far."""
-    settings = Settings(problem.definition)
-    time = _time_of(today, settings.problem)
-    past, warnings = _so_far(settings.problem, policy, time)
+    time = time_of(today, problem.definition, "replan")
+    if time >= problem.definition.horizon:
+        horizon = problem.definition.clock.moment(problem.definition.horizon)
+        raise InputError(f"must be before the horizon, {horizon}; got {told(today)}", "today", "replan")
+    settings = Settings(problem.definition, time)
+    if policy is None and time:
+        raise InputError("is needed with `today`: a table of the measures so far", "policy", "replan")
+    past, warnings = so_far(settings.problem, policy, time)
     reported = settings.reported(time)
     with one_thread():
         progress("compiling")
@@ -89,7 +89,20 @@ def advise(problem: LoadedProblem, policy: object, today: object, seed: int, pro
     answer = replace(answer, verified=status == "feasible", warnings=[*warnings, *reported.warnings, *answer.warnings])
     next_review = min(time + settings.every, problem.definition.horizon)
     prior = start.belief.particles.samples
-    return Advice(problem, central, answer, time, next_review, settings.chance, now, prior, known.series, risks, fans)
+    return Advice(
+        problem,
+        central,
+        answer,
+        time,
+        next_review,
+        settings.chance,
+        now,
+        prior,
+        known.series,
+        known.prior.names,
+        risks,
+        fans,
+    )
 
 
 def misfit_warning(what: str) -> Notice:
@@ -119,6 +132,8 @@ def _gap(known: Knowledge, run: Run, objective: float, limited: dict[str, Array]
 
 
 def _status(now: Review, gap: float, risks: dict[str, Risk], chance: float) -> tuple[Status, str]:
+    if not now.belief.is_sound(FOR_ADVICE):
+        return "failed", f"The sampler has not converged, so there is no advice: {now.belief.convergence}."
     if now.failed:
         return "failed", "The solve failed, so there is no advice. What is shown is the given policy, held as it ends."
     if not gap <= TOLERANCES.agreement:
@@ -130,60 +145,3 @@ def _status(now: Review, gap: float, risks: dict[str, Risk], chance: float) -> t
             "This is the one that breaks the constraints least."
         )
     return "feasible", ""
-
-
-def _time_of(today: object, problem: Definition) -> float:
-    """A date or a time, as a time within the run."""
-    clock = problem.clock
-    if isinstance(today, str):
-        today = _parsed(today.strip())
-    if isinstance(today, datetime.date):
-        if clock.start is None:
-            raise InputError(
-                "is a date, so the problem needs a start_date; or give a time, such as 30", "today", "replan"
-            )
-        days = float(today.toordinal() - clock.start.toordinal())
-        if isinstance(today, datetime.datetime) and DAYS_IN[clock.unit] < 1:
-            days += (today.hour * 3_600 + today.minute * 60 + today.second) / 86_400
-        time = round(days / DAYS_IN[clock.unit], 9)
-    elif isinstance(today, Real) and not isinstance(today, bool) and math.isfinite(today):
-        time = float(today)
-    else:
-        raise InputError(
-            f"must be a date such as 2020-04-20, or a time such as 30; got {today!r:.80}", "today", "replan"
-        )
-    told = f"{today:g}" if isinstance(today, Real) else str(today)
-    if time < 0:
-        raise InputError(f"must not be before the start, {clock.moment(0)}; got {told}", "today", "replan")
-    if time >= problem.horizon:
-        raise InputError(f"must be before the horizon, {clock.moment(problem.horizon)}; got {told}", "today", "replan")
-    if time % 1 and not is_continuous(problem.graph):
-        raise InputError(f"must be whole, as the model's days are; got {told}", "today", "replan")
-    return time
-
-
-def _parsed(text: str) -> object:
-    for read in (float, datetime.date.fromisoformat, datetime.datetime.fromisoformat):
-        try:
-            return read(text)
-        except ValueError:
-            continue
-    return text
-
-
-def _so_far(problem: Definition, policy: object, today: float) -> tuple[Policy, list[Notice]]:
-    """The measures so far, held as they end, and the warnings from reading them. Later rows are not used."""
-    controls, clock = problem.controls, problem.clock
-    if policy is None:
-        if today:
-            raise InputError("is needed with `today`: a table of the measures so far", "policy", "replan")
-        return controls.fixed(), []
-    table = read_given(policy, clock)[0]
-    if (end := float(table.policy.times[-1])) < today - 1e-9 * problem.horizon:
-        message = f"the policy stops {clock.when(end)}, short of today, {clock.moment(today)}; add a row for today"
-        raise InputError(message, table.places[-1], table.source)
-    given = controls.given(table)
-    paths = {column: until(given.path(column), today) for column in given.columns}
-    return Policy.joined(paths, problem.horizon) if today else controls.fixed(), table_notices(
-        table.source, table.notes
-    )

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from policyopt.inference.belief import Belief
+from policyopt.inference.posterior import Posterior
 from policyopt.optimize.candidate import Candidate, candidate_near
 from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning import scenarios
-from policyopt.studies.replanning.belief import Belief
 from policyopt.studies.replanning.forecast import Forecast
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.planning import Plan, Planning
@@ -24,7 +25,6 @@ PRIOR_STREAM, BELIEF_STREAM = 12, 13
 NEWS, LITTLE_NEWS = 0.2, 0.02  # the share of the belief's weight that has moved since the plan was made
 MISFIT = 1e-5  # the chance, were the model right, of residuals as bad. It is small, since every review looks again
 LATEST_ROWS = 14  # which are also checked on their own
-FAR_OUT = 3.5  # standard deviations, where the prior is taken as normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,23 +78,10 @@ def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -
     """The belief after the new rows, and its forecast under the last plan."""
     if all(len(new) == len(old) for new, old in zip(counts, last.counts, strict=True)):
         return last.belief, last.forecast
-
-    def split(means: list[Array]) -> Array:
-        both = np.zeros((len(means[0]), 2))
-        for one, own, values, old in zip(known.series, means, counts, last.counts, strict=True):
-            with np.errstate(all="ignore"):
-                terms = one.log_likelihoods(values, own[:, : len(values)])
-            both += np.column_stack([terms[:, : len(old)].sum(axis=1), terms[:, len(old) :].sum(axis=1)])
-        return np.where(np.isfinite(both), both, -np.inf)
-
     policy = last.plan.policy
-    until = max(one.times[len(values) - 1] for one, values in zip(known.series, counts, strict=True) if len(values))
-    belief = last.belief.updated(
-        split(last.forecast.means)[:, 1],
-        lambda opened: split(known.forecaster.means(policy, opened, until)),
-        known.prior,
-        np.random.default_rng([known.seed, BELIEF_STREAM, review]),
-    )
+    posterior = Posterior(known.prior, known.observer.following(policy), known.series, counts)
+    random = np.random.default_rng([known.seed, BELIEF_STREAM, review])
+    belief = last.belief.updated(posterior, known.aims, random, lambda _: None)
     if belief.particles is last.belief.particles:
         return belief, last.forecast
     return belief, known.forecaster(policy, belief.particles.opened)
@@ -132,13 +119,13 @@ def _misfits(known: Knowledge, belief: Belief, forecast: Forecast, counts: list[
     best = int(np.argmax(belief.log_likelihood))
     found = []
     for one, means, values in zip(known.series, forecast.means, counts, strict=True):
-        residuals = one.residuals(values, means[best, : len(values)])
+        residuals = one.residuals(values, means[[best], : len(values)], belief.particles.opened[[best]])[0]
         parts = (residuals, residuals[-LATEST_ROWS:]) if len(values) else ()
         chances = [chdtrc(len(part), part @ part) for part in parts]
         chances += [2 * ndtr(-abs(part.sum()) / math.sqrt(len(part))) for part in parts]
         if not all(chance > MISFIT for chance in chances):
             found.append(f"no values that the prior allows fit the series {one.name}")
-    if not known.prior.enumerated:
-        far = np.abs(belief.weights @ belief.particles.latent) > FAR_OUT
-        found += [f"the data push {name} to the very edge of its prior" for name in known.prior.names_of(far)]
+    found += [f"the data push {name} to the very edge of its prior" for name in belief.at_the_edge(known.prior)]
+    if not belief.is_sound(known.aims):
+        found.append(f"the sampler has not converged, as {belief.convergence}")
     return tuple(found)

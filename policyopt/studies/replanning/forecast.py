@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from policyopt.inference.watched import Watched
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.policy import Policy
 from policyopt.shooting.batch import swept
 from policyopt.shooting.problem import CompiledProblem, Sweep
 from policyopt.shooting.program import Scales
-from policyopt.studies.replanning.series import Watched
 
 BLOWN_UP = 1e6  # the excess of a run whose numbers are not finite
 
@@ -38,12 +38,6 @@ class Forecaster:
         """The times at which a drawn quantity is sampled."""
         return self.problem.readings[len(self.series) + self.drawn.index(drawn)].times
 
-    def means(self, policy: Policy, opened: Array, until: float) -> list[Array]:
-        """Each series' means for each row of opened parameters. Only those of the rows until a time are right."""
-        mesh = self.problem.mesh
-        steps = min(mesh.step_at(until) + 1, mesh.steps)
-        return swept(self.problem.following(policy), self._means, opened=opened, steps=steps)
-
     def __call__(self, policy: Policy, opened: Array, quantities: bool = False) -> Forecast:
         """The whole run, for each row of opened parameters. A constraint on a total counts in the last stretch."""
         problem = self.problem
@@ -64,7 +58,7 @@ class Forecaster:
         for limit, rows in zip(problem.on_totals, problem.by_constraint(totals.T), strict=True):
             shares = np.nan_to_num(rows.T / self.scales.of_rows(limit), nan=BLOWN_UP)
             excess[:, problem.constraints.index(str(limit.name)), -1] = shares.max(axis=1)
-        means = [next(found) for _ in self.series]
+        means = [one.expected(next(found), opened) for one in self.series]
         return Forecast(totals[:, 0], np.minimum(excess, BLOWN_UP), means, dict(zip(self.drawn, found, strict=False)))
 
     def _means(self, sweep: Sweep) -> list[Array]:

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
+from policyopt.inference.prior import Prior
+from policyopt.inference.sampler import Aims
 from policyopt.inference.series import check_chances
+from policyopt.inference.watched import Watched
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.refine.segmentation import on_fine_grid
@@ -20,17 +23,16 @@ from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.program import Scales, ShootingProgram
-from policyopt.studies.replanning.belief import Prior
 from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.forecast import Forecaster
-from policyopt.studies.replanning.series import Watched
 from policyopt.studies.replanning.settings import Settings
-from policyopt.studies.uncertain.sampling import extremes_of
 
 MOST_CELLS = 200  # of a control whose timing is the solver's to choose
 MOST_STEPS = 20_000
 HEAVY = 2e6  # operations of one run, above which fewer particles and starts are used
 EXTREMES_STREAM = 11
+IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000)
+FOR_ADVICE = Aims(effective=500, r_hat=1.02, evaluations=20_000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Knowledge:
     """It holds no truth, and is small enough to send to a worker."""
 
     forecaster: Forecaster
+    observer: CompiledProblem  # of the series alone, with its adjoint in the parameters
+    aims: Aims  # of the sampler
     controls: Controls
     prior: Prior
     series: list[Watched]
@@ -85,16 +89,16 @@ def knowledge_of(
     With one, it is for advice, and also reads out the curves that a report draws.
     """
     sampler = settings.sampler
-    opened = sampler.opened()
+    opened = settings.opened
     problem = opened.problem
     samples = sampler.draw(256, seed, EXTREMES_STREAM)
     sampler.check(samples)
-    extremes = extremes_of(samples)
+    extremes = sampler.extremes(samples)
     if sampler.moves_a_pulse(samples):
         raise InputError("moves the time of a brief pulse, which re-planning needs to know exactly", "uncertainty")
     baseline = checked_baseline(problem, gradients=False)
     scales = Scales.of(baseline)
-    prior = Prior(settings.problem.uncertainty, opened.resolve)
+    prior = Prior(settings.problem, opened.resolve)
     controls = on_fine_grid(problem, problem.controls, MOST_CELLS)
     reviews = settings.reviews(today)
     times = [reviews, *(one.sample_times for one in series)]
@@ -127,7 +131,7 @@ def knowledge_of(
         )
     forecaster = Forecaster(found.built, scales, series, list(drawn), reviews)
     if any(one.trials is not None for one in series):
-        idle = forecaster.means(controls.no_intervention(), prior.opened(samples), problem.horizon)
+        idle = forecaster(controls.no_intervention(), prior.opened(samples)).means
         for one, means in zip(series, idle, strict=True):
             if one.trials is not None:
                 check_chances(means, one.times, problem.clock, one.key, "for values that [uncertainty] allows")
@@ -135,6 +139,15 @@ def knowledge_of(
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
     return Knowledge(
         forecaster=forecaster,
+        observer=CompiledProblem(
+            graph,
+            controls,
+            found.mesh,
+            replace(options, in_opened=True),
+            curves=curves[: len(series)],
+            constrained=False,
+        ),
+        aims=IN_A_REHEARSAL if past is None else FOR_ADVICE,
         controls=controls,
         prior=prior,
         series=series,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from policyopt.inference.belief import Belief
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import Descent
 from policyopt.problem.arrays import Array
@@ -13,7 +14,6 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.shooting.base import NEARLY_FEASIBLE
 from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
 from policyopt.studies.replanning import descents, scenarios
-from policyopt.studies.replanning.belief import Belief
 from policyopt.studies.replanning.forecast import Forecast
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen

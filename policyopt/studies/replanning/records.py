@@ -83,7 +83,7 @@ def rehearsed(stage: Stage, index: int, truth: Array) -> Files:
             record, policy = _recorded(stage, index, truth)
     except (InputError, SimulationError) as error:
         return nothing("failed", str(error))
-    values = dict(zip(stage.sampler.names, truth.tolist(), strict=True))
+    values = dict(zip(stage.sampler.names, truth.tolist(), strict=False))
     summary = {"format": RESULT_FORMAT, "status": "simulated", "truth": values, **asdict(record)}
     return {SUMMARY_FILE: json_text(finite(summary)).encode(), POLICY_FILE: policy_text(policy)}
 

@@ -127,7 +127,11 @@ class Rehearser:
     def finished(self) -> list[Truth]:
         """The truths that the store holds."""
         stored = [(index, self._store.get(key)) for index, key in enumerate(self._keys)]
-        return [Truth(index + 1, self._samples[index], kept, Record.of(kept)) for index, kept in stored if kept]
+        return [
+            Truth(index + 1, self._samples[index, : len(self.settings.sampler.names)], kept, Record.of(kept))
+            for index, kept in stored
+            if kept
+        ]
 
     def _fixed_plan(self, start: Review, progress: Progress) -> Files:
         problem = self.settings.problem
@@ -163,7 +167,7 @@ def true_parameters(settings: Settings, truths: object, seed: int) -> Array:
         if isinstance(values := table.columns[name], InputError):
             raise values
         columns.append(values)
-    samples = np.column_stack(columns)
+    samples = sampler.drifted(np.column_stack(columns), seed, TRUTH_STREAM)
     if len(samples) > MAX_TRUTHS:
         raise InputError(f"may have at most {MAX_TRUTHS:,} rows; got {len(samples):,}", "truths", table.source)
     try:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from policyopt.inference.belief import Belief
+from policyopt.inference.watched import Watched
 from policyopt.problem.arrays import Array, Flags
-from policyopt.studies.replanning.belief import Belief
 from policyopt.studies.replanning.forecast import Forecast
-from policyopt.studies.replanning.series import Watched
 
 NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
@@ -97,7 +97,8 @@ def scenarios_of(
     for one, means in zip(series, forecast.means, strict=True):
         own = means[rows]
         with np.errstate(all="ignore"):
-            squares = np.nan_to_num(2 * (own - own[0]) ** 2 / (one.variance(own) + one.variance(own[0])))
+            variances = one.variance(own, belief.particles.opened[rows])
+            squares = np.nan_to_num(2 * (own - own[0]) ** 2 / (variances + variances[0]))
         known = [one.known_by(time) for time in reviews]
         squares[:, : known[0]] = 0
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, known]

@@ -54,11 +54,12 @@ def controlled(known: Knowledge, first: Review, truth: Array, index: int) -> Cou
             counts = []
             for one, old, means, own in zip(known.series, now.counts, actual.means, shares, strict=True):
                 new = slice(len(old), one.known_by(time))
-                counts.append(np.append(old, one.only(new).drawn(means[0, new], own[new])))
+                noise = one.only(new).scatter(opened, new.stop - new.start)
+                counts.append(np.append(old, noise.quantiles(own[new], means[:, new])))
             now = reviewed(known, now, review, counts)
             if now.solved:
                 actual = known.forecaster(now.plan.policy, opened)
-        beliefs.append(now.belief.quantiles(now.belief.particles.samples, INTERVAL))
+        beliefs.append(now.belief.quantiles(now.belief.particles.samples[:, : len(known.prior.names)], INTERVAL))
         tally += [now.solved, now.failed, now.solved and now.plan.breach]
         if now.misfits and misfit is None:
             misfit = (float(time), now.misfits)

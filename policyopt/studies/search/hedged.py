@@ -100,6 +100,6 @@ def _over(
     policy = found.policy if found else problem.controls.no_intervention()
     runs = [simulate(one, policy).figures() for one in problems]
     enforced = simulator.enforced(np.array([[-margin.margin for margin in one.margins.values()] for one in runs]))
-    table = dict(zip(simulator.sampler.names, simulator.samples.T, strict=True))
+    table = simulator.sampler.named(simulator.samples)
     together = simulator.hedge.together(simulate(problem, policy), runs, enforced)
     return together, table | figures_by_scenario(problem, runs, enforced)

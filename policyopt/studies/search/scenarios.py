@@ -14,7 +14,7 @@ from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.scenarios import tail_mean
 from policyopt.studies.uncertain.hedge import RISKS, SCENARIO_STREAM, Hedge
-from policyopt.studies.uncertain.sampling import ParameterSampler, extremes_of
+from policyopt.studies.uncertain.sampling import ParameterSampler
 
 
 class ScenarioSimulator:
@@ -40,7 +40,7 @@ class ScenarioSimulator:
         graph, controls = opened.problem.parametric, problem.controls
         totals = [graph.objective, *(graph.costs[name] for name in problem.graph.costs)]
         totals += [graph.outcomes[name] for name in problem.graph.outcomes]
-        extremes = self.resolved(extremes_of(self.samples))
+        extremes = self.resolved(self.sampler.extremes(self.samples))
 
         def residuals(compiled: CompiledProblem, z: Array) -> Array:
             return np.array([simulate_batch(compiled, z, np.tile(values, (len(z), 1))).residual for values in extremes])

@@ -231,7 +231,7 @@ class _Scenarios(Subject):
     def table(self, run: Run) -> dict[str, Array]:
         """Each scenario's values and figures, in a run that was `simulated`."""
         runs = self._runs[run.policy]
-        columns = dict(zip(self.sampler.names, self._samples.T, strict=True))
+        columns = self.sampler.named(self._samples)
         columns["in_objective"] = np.arange(len(runs)) < self.plan.scenarios
         return columns | figures_by_scenario(self.problem, runs, self._enforced)
 

@@ -10,6 +10,7 @@ from policyopt.integrators.mesh import first_step
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition, define
+from policyopt.problem.drift import with_drift, with_factors
 from policyopt.problem.parameters import Resolver
 from policyopt.problem.uncertainty import JointDistribution
 
@@ -17,13 +18,11 @@ MAX_SAMPLES = 1_000_000
 FIRST_TRIED = 4  # samples besides the extremes, at both of which a pulse may lie outside the run
 
 
-def extremes_of(samples: Array) -> Array:
-    """The samples in which some parameter is least or greatest."""
-    return np.asarray(samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])])
-
-
 class ParameterSampler:
-    """Draws samples, each a row with a value for each of `names`. A start in mid-epidemic is the same in all."""
+    """Draws samples. Each is a row with a value for each of `names`, and then the factors of each drift.
+
+    A start in mid-epidemic is the same in all.
+    """
 
     def __init__(self, problem: Definition) -> None:
         if not problem.uncertainty:
@@ -33,7 +32,10 @@ class ParameterSampler:
             )
         self.problem = problem
         self.names = list(problem.uncertainty)
-        self.usual = np.array([float(problem.parameters[name]) for name in self.names])
+        self.steps = sum(drift.steps for drift in problem.drifts.values())
+        self.usual = np.append([float(problem.parameters[name]) for name in self.names], np.ones(self.steps))
+        for drift in (drift for drift in problem.drifts.values() if isinstance(drift.sd, str)):
+            check_above_zero(problem, str(drift.sd), f"{drift.key}.sd")
         self._document = problem.document | {"start": problem.start, "uncertainty": {}}
 
     def draw(self, count: int, seed: int, stream: int) -> Array:
@@ -48,20 +50,37 @@ class ParameterSampler:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the count is no power of two
             shares = qmc.Sobol(joint.dimensions, rng=np.random.default_rng([seed, stream])).random(count)
-        return joint.quantiles(shares)
+        return self.drifted(joint.quantiles(shares), seed, stream)
+
+    def drifted(self, values: Array, seed: int, stream: int) -> Array:
+        """The samples that have these rows of values, each with a random drift."""
+        check_memory(len(values) * self.steps, f"{len(values):,} samples of the drift", "ask for fewer", "samples")
+        steps = np.random.default_rng([seed, stream, 1]).standard_normal((len(values), self.steps))
+        return with_factors(values, self.names, self.problem.drifts, steps)
+
+    def named(self, samples: Array) -> dict[str, Array]:
+        """The column of each of the `names`."""
+        return dict(zip(self.names, samples.T, strict=False))
+
+    def extremes(self, samples: Array) -> Array:
+        """The samples in which some parameter is least or greatest, or some drift."""
+        values, factors = np.split(samples, [len(self.names)], axis=1)
+        ends = np.column_stack([values, factors.min(axis=1), factors.max(axis=1)]) if self.steps else values
+        return np.asarray(samples[np.unique([*ends.argmin(axis=0), *ends.argmax(axis=0)])])
 
     def defined(self, sample: Array) -> Definition:
         """The problem with a sample's values."""
-        values = dict(zip(self.names, sample.tolist(), strict=True))
+        values = dict(zip(self.names, sample.tolist(), strict=False))
+        document = self._document | {"parameters": self._document["parameters"] | values}
         try:
-            return define(self._document | {"parameters": self._document["parameters"] | values})
+            return define(with_drift(document, self.problem.drifts, sample[len(values) :]))
         except InputError as error:
             told = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             raise InputError(f"allows {told}, which the problem does not: {error}", "uncertainty") from None
 
     def check(self, samples: Array) -> None:
         """Refuse impossible samples, which the compiled step would run without a word, by stating the extremes."""
-        for sample in extremes_of(samples):
+        for sample in self.extremes(samples):
             self.defined(sample)
 
     def moves_a_pulse(self, samples: Array) -> bool:
@@ -70,13 +89,14 @@ class ParameterSampler:
         usual = self.defined(self.usual).features
         if not len(usual.brief_cells(step)):
             return False
-        tried = [*extremes_of(samples), *samples[:FIRST_TRIED]]
+        tried = [*self.extremes(samples), *samples[:FIRST_TRIED]]
         return not all(usual.resolves(self.defined(sample).features, step) for sample in tried)
 
     def opened(self) -> "Opened":
         """The problem with the uncertain parameters as inputs."""
         problem = self.defined(self.usual)
-        if unused := [name for name in self.names if name not in problem.parameters]:
+        of_drift = {*self.problem.drifts, *(drift.sd for drift in self.problem.drifts.values())}
+        if unused := [name for name in self.names if name not in problem.parameters and name not in of_drift]:
             raise InputError("has no effect once the other uncertain parameters are set", f"uncertainty.{unused[0]}")
         parameters = problem.parametric.parameters
         structural = {name: table for name, table in problem.structural.items() if name in self.names}
@@ -90,3 +110,9 @@ class Opened:
     problem: Definition
     resolve: Resolver
     structural: dict[str, str]  # as in a definition, for the uncertain parameters
+
+
+def check_above_zero(problem: Definition, name: str, key: str) -> None:
+    """Refuse an uncertain parameter as the spread that a key names, if it may be 0 or less."""
+    if problem.uncertainty[name].quantiles(np.linspace(1e-4, 1 - 1e-4, 1_001)).min() <= 0:
+        raise InputError(f"names {name}, whose prior allows 0 or less; give it {{ above = 0 }} under [limits]", key)

@@ -25,7 +25,7 @@ from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.bands import QUANTILES, band_times
 from policyopt.simulation.run import Run, simulate
 from policyopt.simulation.stochastic.batch import INFECTED
-from policyopt.studies.uncertain.sampling import Opened, ParameterSampler, extremes_of
+from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 BRIEF_JOBS = 8  # so few are over before a worker could have started
@@ -97,7 +97,7 @@ class Stresser:
         message = f"The compiled step and the simulator differ by up to {gap:.1%}. Try a shorter solver.step."
         return Stress(
             names=self._sampler.names,
-            samples=samples,
+            samples=samples[:, : len(self._sampler.names)],
             totals=found | {"margins": dict(zip(scales, -excess.T, strict=True))},
             broken={
                 name: column > CONSTRAINT_TOLERANCE * scales[name]
@@ -149,7 +149,7 @@ class Stresser:
         graph = opened.problem.parametric
         controls = opened.problem.controls.following(self._run.policy)
         curves = [Curve(_curve(graph, name), np.array(times), side="right") for name in self._shown]
-        extremes = np.array([*map(opened.resolve, extremes_of(samples))])
+        extremes = np.array([*map(opened.resolve, self._sampler.extremes(samples))])
         return refine(
             make_mesh(opened.problem, controls, times=times),
             lambda mesh: CompiledProblem(

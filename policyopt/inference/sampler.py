@@ -1,0 +1,115 @@
+"""The one sampler of a posterior. It finds the modes, tunes its chains, and goes on until they have mixed."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from policyopt.inference.hamiltonian import Chains, Trace
+from policyopt.inference.laplace import Laplace, laplace_approximations
+from policyopt.inference.posterior import Posterior
+from policyopt.problem.arrays import Array
+
+CHAINS = 16
+STARTS, STARTS_IF_LARGE, LARGE = 8, 4, 25  # of the search for modes; coordinates
+WARM_UP, RETUNING = (12, 12, 20), 6  # iterations, after each of which the metric is fitted; and after a later fit
+WATCHED_FACTORS = 6
+SLIGHT_MODE = 0.02  # a share of the mass that needs no chain
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Aims:
+    """What the sampler is asked for."""
+
+    effective: float  # draws, of the quantity that has fewest
+    r_hat: float
+    evaluations: int  # of all the chains, after which it stops
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The diagnostics of Vehtari and others (2021), each for the quantity that fares worst."""
+
+    r_hat: float  # rank-normalised and split
+    effective: float  # draws, in the bulk
+    divergent: float = 0.0  # the share of the trajectories
+
+    def meets(self, aims: Aims, strictly: bool = True) -> bool:
+        """Whether the draws are as good as was aimed for or, if not `strictly`, good enough to be used."""
+        slack = 1.0 if strictly else 2.5
+        return self.effective >= aims.effective / slack and self.r_hat - 1 <= (aims.r_hat - 1) * slack
+
+    def __str__(self) -> str:
+        return f"R-hat is {self.r_hat:.3f}, with {self.effective:,.0f} effective draws"
+
+
+NO_DRAWS = Convergence(math.inf, 0.0)
+
+
+def sample(
+    posterior: Posterior, candidates: Array, aims: Aims, random: np.random.Generator, report: Callable[[str], None]
+) -> tuple[Array, Convergence]:
+    """As many draws as there are `candidates` to start from, the likeliest first; and how far they can be trusted."""
+    with np.errstate(all="ignore"):
+        report("finding the modes")
+        modes = laplace_approximations(posterior, candidates[: STARTS if posterior.size < LARGE else STARTS_IF_LARGE])
+        if not modes:
+            return candidates, NO_DRAWS
+        log.info("The modes have log masses of %s", ", ".join(f"{one.log_mass:.1f}" for one in modes))
+        chains = Chains(posterior, _first_points(posterior, modes, random), modes[0].factor, random)
+        for iterations in WARM_UP:
+            report("tuning the sampler")
+            trace = chains.run(iterations, tuning=True)
+            chains.replace_stragglers(trace)
+            chains.adapt(_later(trace, iterations // 4))
+        chains.run(RETUNING, tuning=True)
+        kept = chains.run(max(len(candidates) // CHAINS, 32))
+        while not (convergence := _convergence(posterior, kept)).meets(aims) and chains.evaluations < aims.evaluations:
+            log.info("After %d evaluations, %s", chains.evaluations, convergence)
+            report(f"sampling: {convergence}")
+            count = len(kept.points)
+            if convergence.effective < aims.effective / 2:  # what came before may have been on its way
+                chains.adapt(kept)
+                chains.run(RETUNING, tuning=True)
+                kept = _later(kept, count // 4)
+            more = chains.run(count // 2)
+            kept = Trace(*map(np.concatenate, zip(vars(kept).values(), vars(more).values(), strict=True)))
+    log.info("After %d evaluations, %s", chains.evaluations, convergence)
+    iterations = np.linspace(len(kept.points) - 1, 0, -(-len(candidates) // CHAINS)).astype(int)
+    return kept.points[iterations].reshape(-1, posterior.size)[: len(candidates)], convergence
+
+
+def _first_points(posterior: Posterior, modes: list[Laplace], random: np.random.Generator) -> Array:
+    """Every mode that has some mass gets a chain. If no chain can pass between two, R-hat shows that."""
+    masses = softmax([one.log_mass for one in modes])
+    kept = [one for one, mass in zip(modes, masses, strict=True) if mass >= SLIGHT_MODE * masses[0]]
+    own = [kept[chain % len(kept)] for chain in range(CHAINS)]
+    centres = np.array([one.mode for one in own])
+    offsets = np.array([one.factor @ random.standard_normal(posterior.size) for one in own])
+    # On a curved ridge, a draw from the approximation may be far off the ridge. It is then pulled in.
+    floor = posterior.log_density(centres) - 10 - 2 * posterior.size
+    for _ in range(8):
+        offsets[posterior.log_density(centres + offsets) < floor] /= 2
+    return np.asarray(centres + offsets)
+
+
+def _later(trace: Trace, first: int) -> Trace:
+    return Trace(*(part[first:] for part in vars(trace).values()))
+
+
+def _convergence(posterior: Posterior, trace: Trace) -> Convergence:
+    from arviz_stats.base import array_stats
+
+    watched = posterior.watched(trace.points.reshape(-1, posterior.size), WATCHED_FACTORS)
+    draws = np.column_stack([watched, trace.densities.ravel()]).reshape(*trace.densities.shape, -1).T
+    if not np.isfinite(draws).all():
+        return NO_DRAWS
+    r_hat = np.nan_to_num(array_stats.rhat(draws), nan=np.inf).max()
+    effective = np.nan_to_num(
+        array_stats.ess(draws[:-1])
+    ).min()  # the density itself mixes slowly, and is not asked for
+    return Convergence(float(r_hat), float(effective), float(trace.divergent.mean()))

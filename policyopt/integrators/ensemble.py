@@ -1,0 +1,99 @@
+"""Many runs of one rollout, each under its own parameters, with the discrete adjoint in those parameters.
+
+All the runs share each NumPy call. For a small model, those calls would otherwise take longer than its steps.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from policyopt.codegen.jit import LANES, lane_array
+from policyopt.integrators.mesh import UNSTABLE
+from policyopt.integrators.rollout import Rollout
+from policyopt.memory import check_memory
+from policyopt.problem.arrays import Array, Indices
+from policyopt.problem.symbolic import InRows
+
+
+class Ensemble:
+    """So many runs through the first steps of a rollout that follows a known policy. Only some outputs are read."""
+
+    def __init__(self, rollout: Rollout, count: int, steps: int, places: Indices) -> None:
+        groups = -(-count // LANES)
+        states, lanes = rollout.sizes
+        what = f"{count} compiled runs, of {steps:,} steps and {states:,} states,"
+        check_memory(count * steps * (states + 2 * rollout.width), what, "lengthen solver.step")
+        self._rollout = rollout
+        self._steps = steps
+        self._places = places
+        self._sources = np.pad(rollout.sources[:steps], ((0, 0), (1, 0)), constant_values=-2)
+        self._start, self._start_back = map(InRows, rollout.start_functions)
+        self._states = lane_array(groups, steps + 1, states)
+        self._lanes = lane_array(groups, len(self._sources), lanes)
+        self._outputs = lane_array(groups, steps, rollout.width)
+        self._residual = lane_array(groups, steps, 2)
+        self._states_bar = lane_array(groups, 2, states)
+        self._outputs_bar = lane_array(groups, steps, rollout.width)
+        self._lanes_bar = lane_array(groups, steps, lanes)
+        self._opened = np.empty((0, 0))
+        self._gathering: sparse.csr_array | None = None
+        inputs = lane_array(steps, rollout.inputs.width)
+        inputs[:] = rollout.known[:steps]
+
+        def each_step(row: Array) -> Array:
+            return np.broadcast_to(row, (steps, *row.shape))
+
+        self._forward, self._backward = [], []
+        for group, own in enumerate(self._states):
+            given = [own[:-1], inputs, rollout.table[:steps], each_step(rollout.coefficients)]
+            given.append(np.broadcast_to(self._lanes[group], (steps, lanes, LANES)))
+            self._forward.append(rollout.forward.prepared(*given, own[1:], self._outputs[group], self._residual[group]))
+            if hasattr(rollout, "backward"):
+                later, earlier = map(each_step, self._states_bar[group])
+                arrays = [*given, later, self._outputs_bar[group], earlier, self._lanes_bar[group]]
+                self._backward.append(rollout.backward.prepared(*(array[::-1] for array in arrays)))
+
+    def run(self, opened: Array) -> Array:
+        """The outputs, with a column for each row of opened parameters. Those of a run that blows up are NaN."""
+        count, groups = len(opened), len(self._states)
+        self._opened = rows = np.empty((groups * LANES, opened.shape[1] + 2))
+        rows[:count, :-2] = opened
+        rows[count:, :-2] = opened[0]
+        rows[:, -2:] = 0.0, 1.0  # no smoothing, and a factor before any drift
+        np.take(_in_groups(rows), self._sources, axis=1, out=self._lanes, mode="wrap")
+        self._states[:, 0] = _in_groups(self._start(rows[:, : self._rollout.constants]))
+        for forward in self._forward:
+            forward(self._steps)
+        found = _in_columns(self._outputs.reshape(groups, -1, LANES)[:, self._places])
+        with np.errstate(all="ignore"):
+            correction, size = _in_columns(np.einsum("gsrl->grl", self._residual))
+            self.residual: Array = np.nan_to_num(correction / np.where(size > 0, size, 1.0), nan=np.inf)[:count]
+        return np.where(self.residual > UNSTABLE, np.nan, found[:, :count])
+
+    def gradient(self, on_outputs: Array) -> Array:
+        """For each row of the last run, the gradient of its outputs with the weights in its column."""
+        rollout, groups, count = self._rollout, len(self._states), on_outputs.shape[1]
+        weights = np.zeros((groups * LANES, len(on_outputs)))
+        weights[:count] = on_outputs.T
+        self._outputs_bar.reshape(groups, -1, LANES)[:, self._places] = _in_groups(weights)
+        self._states_bar[:, 0] = 0
+        for backward in self._backward:
+            backward(self._steps)
+        if self._gathering is None:
+            width = self._opened.shape[1]
+            sources = np.broadcast_to(self._sources, self._lanes_bar.shape[1:3]).ravel() % width
+            cells = np.ones(len(sources)), (sources, np.arange(len(sources)))
+            self._gathering = sparse.csr_array(cells, shape=(width, len(sources)))[:-2]
+        gradient = (self._gathering @ _in_columns(self._lanes_bar.reshape(groups, -1, LANES))).T
+        at_start = _in_columns(self._states_bar[:, rollout.backward.fed_back_to(self._steps)]).T
+        gradient[:, : rollout.constants] += self._start_back(self._opened[:, : rollout.constants], at_start)
+        return np.asarray(gradient[:count])
+
+
+def _in_groups(rows: Array) -> Array:
+    """An array with a row for each run, by group, entry and lane."""
+    return rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
+
+
+def _in_columns(groups: Array) -> Array:
+    """An array by group, entry and lane, with a column for each run."""
+    return groups.transpose(1, 0, 2).reshape(groups.shape[1], -1)

@@ -1,0 +1,177 @@
+"""The presentation of a forecast."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from policyopt.files.loaded import LoadedProblem
+from policyopt.files.results import Columns, Summary, dated, policy_table
+from policyopt.inference.scores import at_level
+from policyopt.problem.arrays import Array
+from policyopt.problem.dynamics.transmission import REPRODUCTION
+from policyopt.problem.expressions.values import Kind
+from policyopt.report.belief import INTERVAL, Believed, as_keys, chance_in_words, interval_in_words
+from policyopt.report.blocks import Block
+from policyopt.report.hub import Output, joined, model_output
+from policyopt.report.presentation import Presentation, drawing
+from policyopt.studies.forecasting.backtest import horizons_of
+from policyopt.studies.forecasting.checks import SHARE, missed
+from policyopt.studies.forecasting.forecast import Forecast, spacing_of
+from policyopt.studies.forecasting.projection import Quantiles
+from policyopt.studies.forecasting.request import COMMAND, NO_CHANGE
+from policyopt.wording import counted, listed, number
+
+ROWS_TOLD, MISSES_TOLD, SERIES_IN_THE_LEAD = 4, 5, 3
+
+
+def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation:
+    """A forecast. Its `policy` is the measures so far, held from today on."""
+    request = forecast.request
+    clock = request.problem.clock
+    summary: Summary = {
+        "command": COMMAND,
+        "problem": problem.name,
+        "title": problem.title,
+        "status": "failed" if forecast.reason else "simulated",
+        "verified": not forecast.reason,
+        "reason": forecast.reason,
+        "today": request.today,
+        "ahead": request.end - request.today,
+        "time_unit": clock.unit,
+        **({"start_date": str(clock.start), "reference_date": str(clock.date(request.today))} if clock.start else {}),
+        "rows_used": {one.name: len(rows) for one, rows in zip(forecast.series, forecast.values, strict=True)},
+        "warnings": list(map(asdict, forecast.warnings)),
+        "method": forecast.method,
+    }
+    if forecast.reason:
+        lead = "There is no forecast that can be vouched for."
+        return Presentation(
+            problem, summary, {}, lead, [Block("answer", [forecast.reason])], lambda _: {}, prints_lead=True
+        )
+    believed = Believed(forecast.names, forecast.belief, forecast.prior, forecast.series)
+    usual = forecast.outlooks[NO_CHANGE]
+    summary |= {"belief": believed.summary, REPRODUCTION: None}
+    summary["options"] = {name: {"chance_broken": one.chance_broken} for name, one in forecast.outlooks.items()}
+    tables = {
+        "forecast": model_output(_outputs(forecast), clock),
+        "belief": believed.table,
+        "fit": dated(_fit_table(forecast), clock),
+    }
+    if request.problem.controls.channels:
+        tables["policy"] = policy_table(request.policies[NO_CHANGE], clock)
+    if REPRODUCTION in usual.quantities:
+        past = usual.quantities[REPRODUCTION]
+        past = past.only(past.times <= request.today + 1e-9)
+        summary[REPRODUCTION] = as_keys(_interval(past)[:, -1])
+        tables[REPRODUCTION] = dated(
+            {"time": past.times} | dict(zip(("low", "median", "high"), _interval(past), strict=True)), clock
+        )
+    blocks = [Block("answer", _verdict(forecast)), *_series_blocks(forecast), _chances_block(forecast)]
+    blocks += [Block("more", heading="What is now believed", rows=believed.rows), _misses_block(forecast)]
+    lead = "\n".join(_lead(forecast, summary))
+    return Presentation(problem, summary, tables, lead, blocks, drawing("forecast", forecast), prints_lead=True)
+
+
+def _interval(quantiles: Quantiles) -> Array:
+    return np.array([at_level(quantiles.values, share) for share in INTERVAL])
+
+
+def _outputs(forecast: Forecast) -> Iterator[Output]:
+    """Each series' rows that are not yet known, and each other target from today on."""
+    today = forecast.request.today
+    texts = {f"constraints.{rule.name}": rule.quantity_text for rule in forecast.request.problem.graph.constraints}
+    for scenario, outlook in forecast.outlooks.items():
+        targets = {}
+        for one, values, own in zip(forecast.series, forecast.values, outlook.series, strict=True):
+            targets[one.name] = own.only(np.arange(len(own.times)) >= len(values)), spacing_of(one)
+        for name, own in outlook.quantities.items():
+            target = name if texts.get(name, name) in targets else texts.get(name, name)
+            targets[target] = own.only(own.times >= today - 1e-9), forecast.spacing
+        for target, (own, spacing) in targets.items():
+            yield Output(today, scenario, target, own.times, horizons_of(own.times, today, spacing), own.values)
+
+
+def _fit_table(forecast: Forecast) -> Columns:
+    """The columns of `fit.csv`: each row so far, with the band that the model gives it."""
+    parts: list[Columns] = []
+    for one, values, own in zip(forecast.series, forecast.values, forecast.outlooks[NO_CHANGE].series, strict=True):
+        rows = len(values)
+        part: Columns = {"time": one.times[:rows], "series": np.full(rows, one.name), "observed": values}
+        part |= dict(zip(("low", "median", "high"), _interval(own)[:, :rows], strict=True))
+        parts.append(part | {"missed": missed(own, values)})
+    return joined(parts)
+
+
+def _lead(forecast: Forecast, summary: Summary) -> list[str]:
+    clock, usual = forecast.request.problem.clock, forecast.outlooks[NO_CHANGE]
+    lines = []
+    if any(notice.code == "model-misfit" for notice in forecast.warnings):
+        lines.append("The model does not fit the data, so what follows is not to be relied on.")
+    if (now := summary[REPRODUCTION]) and usual.chance_growing is not None:
+        today, growing = clock.moment(forecast.request.today), chance_in_words(usual.chance_growing)
+        lines.append(
+            f"Today, {today}, the reproduction number is {now['median']:.2f} (90% interval {now['low']:.2f} to "
+            f"{now['high']:.2f}). The chance that it is above 1 is {growing}."
+        )
+    for one, values, own in list(zip(forecast.series, forecast.values, usual.series, strict=True))[:SERIES_IN_THE_LEAD]:
+        if len(one.times) > len(values):
+            ends = _interval(own)[:, -1]
+            expected = f"{one.name} at {number(ends[1])} {clock.when(one.times[-1])}"
+            lines.append(f"With no change, expect {expected} (90% interval {interval_in_words(ends)}).")
+    return lines or [f"The series have no row between today and {clock.moment(forecast.request.end)}."]
+
+
+def _verdict(forecast: Forecast) -> list[str]:
+    clock = forecast.request.problem.clock
+    checked = f"The sampler has converged: {forecast.belief.convergence}. " if forecast.belief.convergence else ""
+    lines = [
+        f"{checked}The simulator bears out the runs that it checked. That checks the calculation, and not the model."
+    ]
+    for one, rows in zip(forecast.series, forecast.values, strict=True):
+        lines.append(
+            f"It rests on {counted(len(rows), 'row')} of {one.name}, to {clock.moment(one.times[len(rows) - 1])}."
+        )
+    if not forecast.request.problem.drifts:
+        lines.append("No parameter drifts, so the forecast allows for no change that the model does not state.")
+    return lines
+
+
+def _series_blocks(forecast: Forecast) -> Iterator[Block]:
+    clock = forecast.request.problem.clock
+    for place, (one, values) in enumerate(zip(forecast.series, forecast.values, strict=True)):
+        coming = np.arange(len(values), len(one.times))
+        intervals = [_interval(outlook.series[place]) for outlook in forecast.outlooks.values()]
+        rows = [["", *forecast.outlooks]]
+        for row in coming[::-1][:: -(-len(coming) // ROWS_TOLD) or 1][::-1]:
+            cells = [f"{number(ends[1, row])} ({interval_in_words(ends[:, row])})" for ends in intervals]
+            rows.append([clock.moment(one.times[row]), *cells])
+        yield Block("answer", heading=f"{one.name}: the median, with its 90% interval", rows=rows)
+
+
+def _chances_block(forecast: Forecast) -> Block:
+    problem = forecast.request.problem
+    rows = [["", *forecast.outlooks]]
+    for rule in problem.graph.constraints:
+        chances = (outlook.chance_broken[rule.name] for outlook in forecast.outlooks.values())
+        rows.append([f"{rule.name} ({rule.text})", *map(chance_in_words, chances)])
+    totals = [rule.name for rule in problem.graph.constraints if rule.kind == Kind.TOTAL]
+    lines = (
+        [f"On a total, and so counted from the start, as if the run ended then: {listed(totals)}."] if totals else []
+    )
+    return Block(
+        "prices", lines, f"The chance of breaking each constraint by {problem.clock.moment(forecast.request.end)}", rows
+    )
+
+
+def _misses_block(forecast: Forecast) -> Block:
+    clock = forecast.request.problem.clock
+    lines = []
+    for one, values, own in zip(forecast.series, forecast.values, forecast.outlooks[NO_CHANGE].series, strict=True):
+        times = one.times[: len(values)][missed(own, values)]
+        line = f"{one.name}: {len(times):,} of {counted(len(values), 'row')} outside the {SHARE:.0%} band"
+        latest = ", ".join(map(clock.moment, times[-MISSES_TOLD:]))
+        lines.append(
+            f"{line}{', most lately' if len(times) > MISSES_TOLD else ''}: {latest}." if latest else f"{line}."
+        )
+    return Block("more", lines, "Where the model misses the data")

@@ -1,0 +1,1 @@
+"""Forecasts from the posterior, and their back-tests."""

@@ -1,0 +1,216 @@
+"""A forecast: the posterior of the rows so far, what follows from it under each policy, and the checks of both."""
+
+import logging
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from policyopt.errors import InputError, SimulationError
+from policyopt.inference.belief import Belief, with_any_future
+from policyopt.inference.posterior import Posterior
+from policyopt.inference.prior import Particles, Prior
+from policyopt.inference.sampler import Aims
+from policyopt.inference.series import check_chances
+from policyopt.inference.watched import Watched
+from policyopt.integrators.mesh import Mesh, make_mesh, refine
+from policyopt.integrators.rollout import Options
+from policyopt.jobs import one_thread
+from policyopt.notices import Notice
+from policyopt.optimize.settings import TOLERANCES
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
+from policyopt.problem.dynamics.transmission import REPRODUCTION
+from policyopt.progress import Progress
+from policyopt.shooting.curves import Curve
+from policyopt.shooting.problem import CompiledProblem
+from policyopt.simulation.run import Run, observed_curve, simulate
+from policyopt.studies.forecasting.checks import misfit_warnings
+from policyopt.studies.forecasting.projection import Outlook, Projection
+from policyopt.studies.forecasting.request import NO_CHANGE, Request
+from policyopt.studies.replanning.curves import limits, simulated_curve
+
+AIMS = Aims(effective=800, r_hat=1.02, evaluations=60_000)
+PARTICLES, MOST_DRAWS = 2_048, 8_192
+MOST_NUMBERS, MOST_WORK = 1e7, 2e10  # of all the draws together: in their curves, and in operations
+FIRST_STEPS, MOST_STEPS, HALVINGS = 50, 20_000, 4
+PROBES, RESIDUAL = 32, 1e-4
+MOST_TIMES = 400
+PRIOR_STREAM, POSTERIOR_STREAM, FUTURE_STREAM, NOISE_STREAM = 30, 31, 32, 33
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """A forecast. One that cannot be vouched for has a `reason`, and no outlooks."""
+
+    request: Request
+    names: list[str]  # of the uncertain parameters
+    series: list[Watched]  # with the rows so far, and then those to the end
+    values: list[Array]
+    prior: Array  # samples of it
+    belief: Belief
+    method: dict[str, object]
+    warnings: list[Notice]
+    reason: str = ""
+    outlooks: dict[str, Outlook] = field(default_factory=dict)
+    limits: dict[str, Array] = field(default_factory=dict)  # at the times of the constraints' quantities
+
+    @property
+    def spacing(self) -> float:
+        """The time from one row to the next, in the series that has them closest."""
+        return min(map(spacing_of, self.series))
+
+
+def spacing_of(series: Watched) -> float:
+    """The usual time from one row to the next."""
+    return float(np.median(np.diff(series.times))) if len(series.times) > 1 else 1.0
+
+
+def make_forecast(request: Request, progress: Progress) -> Forecast:
+    """The forecast. Its steps are halved until the simulator bears the compiled ones out."""
+    with one_thread():
+        forecasting = _Forecasting(request, progress)
+        mesh = forecasting.first_mesh()
+        for _ in range(HALVINGS + 1):
+            found, needs_shorter_steps = forecasting.on(mesh)
+            if not needs_shorter_steps or (finer := mesh.halved(MOST_STEPS)) is None:
+                break
+            log.info("%s The steps are halved", found.reason)
+            mesh = finer
+    return found
+
+
+class _Forecasting:
+    def __init__(self, request: Request, progress: Progress) -> None:
+        self._request = request
+        self._progress = progress
+        self._past = request.policies[NO_CHANGE]
+        observing = request.observing()
+        self._sampler, self._opened = observing.sampler, observing.opened
+        reported = observing.reported(request.today, for_forecast=True)
+        self._series = [one.only(slice(one.known_by(request.end + one.delay))) for one in reported.series]
+        self._values = reported.values
+        self._warnings = [*request.warnings, *reported.warnings]
+        self._prior = Prior(observing.problem, self._opened.resolve)
+        self._before = Belief.of(self._prior.particles(PARTICLES, self._random(PRIOR_STREAM)))
+        if self._sampler.moves_a_pulse(self._before.particles.samples):
+            raise InputError("moves the time of a brief pulse, which a forecast needs to know exactly", "uncertainty")
+        step = min(map(spacing_of, self._series))
+        step *= np.ceil(request.end / step / MOST_TIMES)
+        self._times = request.today + step * np.arange(
+            -(request.today // step), (request.end - request.today) / step + 1e-9
+        )
+
+    def _random(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._request.seed, stream])
+
+    def _mesh(self, policy: Policy, end: float, like: Mesh | None = None) -> Mesh:
+        problem = self._opened.problem
+        step = problem.solver.step or (None if problem.graph.has_ledger else self._request.end / FIRST_STEPS)
+        problem = replace(problem, horizon=end, solver=replace(problem.solver, step=step))
+        times = np.concatenate([self._times, *(one.sample_times for one in self._series)]).tolist()
+        mesh = make_mesh(problem, problem.controls.following(policy), like.halvings if like else 0, times)
+        return mesh.as_stable_as(like or mesh)
+
+    def first_mesh(self) -> Mesh:
+        """A mesh of the past on which the step solves its own equations, for most of the likelier of the prior."""
+        self._progress("compiling")
+        opened = self._before.particles.opened[: 4 * PROBES]
+
+        def is_accurate(posterior: Posterior) -> bool:
+            likeliest = np.argsort(-posterior.log_likelihood(opened), kind="stable")[:PROBES]
+            return bool(np.median(posterior.curves.residual[likeliest]) <= RESIDUAL)
+
+        mesh = self._mesh(self._past, self._request.today or self._request.end)
+        found = refine(mesh, self._posterior, is_accurate, MOST_STEPS, may_be_stiff=True)
+        if not found.accurate:
+            raise SimulationError("the equations blow up for most of what this allows; narrow it", "uncertainty")
+        self._kept = found.mesh, found.built
+        return found.mesh
+
+    def _posterior(self, mesh: Mesh) -> Posterior:
+        problem = self._opened.problem
+        graph = problem.differentiable
+        known = [one.only(slice(len(values))) for one, values in zip(self._series, self._values, strict=True)]
+        curves = [
+            Curve(one.value, own.sample_times, one.summed) for one, own in zip(graph.observed, known, strict=True)
+        ]
+        options = Options(opened=self._opened.resolve.places, adjoint=True, in_opened=True)
+        controls = problem.controls.following(self._past)
+        model = CompiledProblem(graph, controls, mesh, options, curves=curves, constrained=False)
+        return Posterior(self._prior, model.following(self._past), known, self._values)
+
+    def on(self, mesh: Mesh) -> tuple[Forecast, bool]:
+        """The forecast on a mesh of the past, and whether it has failed for want of shorter steps."""
+        request = self._request
+        posterior = self._kept[1] if mesh is self._kept[0] else self._posterior(mesh)
+        belief = self._before.updated(posterior, AIMS, self._random(POSTERIOR_STREAM), self._progress)
+        method: dict[str, object] = {"name": "forecast", "steps": mesh.steps}
+        method |= (
+            vars(belief.convergence)
+            if belief.convergence
+            else {"effective": 1 / float(belief.weights @ belief.weights)}
+        )
+        names, prior = self._sampler.names, self._before.particles.samples
+        found = Forecast(request, names, self._series, self._values, prior, belief, method, self._warnings)
+        if not belief.is_sound(AIMS):
+            reason = (
+                f"The sampler has not converged: {belief.convergence}. The data may fit in several different ways, or "
+                "leave some parameters undetermined. Narrow [uncertainty], or make fewer parameters uncertain."
+            )
+            return replace(found, reason=reason), False
+        self._progress("forecasting")
+        projections = {
+            name: Projection(
+                self._opened, policy, self._mesh(policy, request.end, mesh), self._series, self._times, request.today
+            )
+            for name, policy in request.policies.items()
+        }
+        draws = self._draws(posterior, belief, projections[NO_CHANGE].columns, posterior.curves.operations)
+        self._sampler.check(draws.samples)
+        outlooks, gaps = {}, []
+        for name, projection in projections.items():
+            curves = projection.curves(draws.opened)
+            if not all(np.isfinite(curve).all() for curve in curves[: len(self._series)]):
+                reason = (
+                    f'Under "{name}" the equations blow up in some draws. Narrow the drift, or look less far ahead.'
+                )
+                return replace(found, reason=reason), True
+            run, gap = self._checked(request.policies[name], draws, curves)
+            gaps.append(gap)
+            if not gap <= TOLERANCES.agreement:
+                reason = f"The compiled step and the simulator differ by {gap:.2%}. Try a shorter solver.step."
+                return replace(found, reason=reason), True
+            scales = {name: margin.scale or 1.0 for name, margin in run.margins.items()}
+            outlooks[name] = projection.outlook(curves, draws.opened, scales, self._random(NOISE_STREAM))
+        bounds = {name: simulated_curve(run, bound, self._times) for name, bound in limits(run.watch.graph).items()}
+        warnings = misfit_warnings(self._series, self._values, outlooks[NO_CHANGE], belief.at_the_edge(self._prior))
+        if self._opened.problem.graph.states.infected and REPRODUCTION not in outlooks[NO_CHANGE].quantities:
+            message = (
+                "There is no reproduction number: the model has none, or too many kinds of new case for a formula."
+            )
+            warnings.append(Notice("no-reproduction-number", message))
+        method |= {"draws": len(draws.samples), "gap": max(gaps)}
+        return replace(found, warnings=warnings + self._warnings, outlooks=outlooks, limits=bounds), False
+
+    def _draws(self, posterior: Posterior, belief: Belief, columns: int, operations: int) -> Particles:
+        """Equally likely draws. With drift, each particle has several futures."""
+        affordable = min(MOST_NUMBERS / columns, MOST_WORK / operations, MOST_DRAWS)
+        random = self._random(FUTURE_STREAM)
+        rows = random.permutation(belief.resampled(max(1 << int(np.log2(affordable)), PARTICLES // 2), random))
+        return with_any_future(posterior, posterior.points_of(belief.particles.latent[rows]), random)
+
+    def _checked(self, policy: Policy, draws: Particles, curves: list[Array]) -> tuple[Run, float]:
+        """The simulator's run of the middle draw, and the most by which it differs in that and in a high one."""
+        self._progress("checking with the simulator")
+        order = np.argsort(curves[0][:, -1])
+        clock = self._request.problem.clock
+        gap = 0.0
+        for row in order[[len(order) * 19 // 20, len(order) // 2]]:
+            run = simulate(replace(self._sampler.defined(draws.samples[row]), horizon=self._request.end), policy, 1e-8)
+            for place, (one, curve) in enumerate(zip(self._series, curves, strict=False)):
+                exact = one.observe(observed_curve(run.watch, place, one.sample_times))
+                gap = max(gap, float(np.abs(curve[row] - exact).max() / (np.abs(exact).max() or 1.0)))
+                if one.trials is not None:
+                    check_chances(exact, one.times, clock, one.key, "in the posterior")
+        return run, gap
