@@ -36,6 +36,12 @@ class Belief:
         count = len(particles.latent)
         return cls(particles, np.full(count, 1 / count), np.zeros(count), np.zeros(count))
 
+    @property
+    def effective(self) -> float:
+        """How many independent draws it is worth."""
+        share = 1 / float(self.weights @ self.weights) / len(self.weights)
+        return share * (self.convergence.effective if self.convergence else len(self.weights))
+
     def quantiles(self, values: Array, shares: tuple[float, ...]) -> Array:
         """The weighted quantiles of values that have a row for each particle."""
         return np.asarray(np.quantile(values, shares, axis=0, weights=self.weights, method="inverted_cdf"))

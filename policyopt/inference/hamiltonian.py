@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from policyopt.inference.geometry import Geometry
 from policyopt.inference.posterior import Posterior
 from policyopt.problem.arrays import Array, Flags
 
@@ -37,7 +38,7 @@ class Chains:
         """The `factor` times its transpose is a first guess at the posterior's covariance."""
         self._posterior = posterior
         self._random = random
-        self._factor = factor
+        self._geometry = Geometry.of(factor, posterior.prior.constants)
         self._step = 0.8 / posterior.size**0.25
         self._turns = 1.0
         self.points = points
@@ -59,28 +60,13 @@ class Chains:
         return Trace(*map(np.array, zip(*found, strict=True)))
 
     def adapt(self, trace: Trace) -> None:
-        """Fit the metric and the trajectories' length to some iterations.
+        """Fit the geometry to some iterations."""
+        points, gradients = (rows.reshape(-1, self._posterior.size) for rows in (trace.points, trace.gradients))
+        self._geometry = self._geometry.fitted(points, gradients, self._posterior.stepped)
 
-        The metric is the geometric mean of the draws' covariance and the inverse of their gradients'. For a normal
-        distribution that is exact, however few the draws (Seyboldt, Carlson and Carpenter, in nutpie).
-        """
-        moving = ~self._posterior.stepped
-        size = self._posterior.size
-        points = trace.points.reshape(-1, size) * moving @ np.linalg.pinv(self._factor, rcond=1e-12).T
-        gradients = trace.gradients.reshape(-1, size) @ self._factor
-        lengths = np.linalg.norm(gradients, axis=1, keepdims=True) + 1e-300
-        gradients *= np.minimum(1, 4 * np.median(lengths) / lengths)  # a few far larger would rule the rest
-        weight = 10 + size / 2  # of the metric so far, in draws
-        spread, steepness = (
-            (rows.T @ rows + weight * np.eye(size)) / (len(rows) + weight)
-            for rows in (points - points.mean(axis=0), gradients - gradients.mean(axis=0))
-        )
-        root = _power(steepness, 0.5)
-        self._factor = self._factor @ np.linalg.solve(root, _power(root @ spread @ root, 0.25))
-        offsets = (trace.points - trace.points.mean(axis=(0, 1)))[:, :, moving]
-        jumps = (np.diff(offsets, axis=0) ** 2).mean(axis=(0, 1)) / (2 * (offsets**2).mean(axis=(0, 1)) + 1e-300)
-        slowest = float(jumps.min(initial=1)) / max(float(trace.acceptances.mean()), 0.1)  # 1 less the autocorrelation
-        self._turns = float(np.clip(self._turns * np.clip(0.5 / max(slowest, 1e-9), 0.7, 2) ** 0.5, 1, MOST_TURNS))
+    def lengthen(self) -> None:
+        """Make the trajectories longer, for a posterior that no geometry makes round."""
+        self._turns = min(1.5 * self._turns, MOST_TURNS)
 
     def replace_stragglers(self, trace: Trace) -> None:
         """Put each chain that is stuck, or far below the others, where another is."""
@@ -96,27 +82,29 @@ class Chains:
                 self._gradients[rows],
             )
 
-    def _evaluated(self, points: Array) -> tuple[Array, Array]:
+    def _evaluated(self, points: Array, with_density: bool = True) -> tuple[Array, Array]:
         self.evaluations += 1
-        return self._posterior(points)
+        return self._posterior(points, with_density)
 
     def _leaped(self) -> tuple[Array, Flags]:
         """One trajectory of each chain. Each has a step of its own, so that none stays where the density is sharp."""
-        random, factor, count = self._random, self._factor, len(self.points)
+        random, count = self._random, len(self.points)
+        coupling, factor = self._geometry.coupling, self._geometry.factor
         if not factor.any():
             return np.ones(count), np.zeros(count, dtype=bool)
         leapfrogs = min(math.ceil(QUARTER_TURN * self._turns * random.uniform(0.7, 1.5) / self._step), MOST_LEAPFROGS)
         steps = self._step * np.exp(random.uniform(-0.6, 0.25, (count, 1)))
         momenta = random.standard_normal(self.points.shape)
-        energies = (momenta**2).sum(axis=1) / 2 - self._densities
-        points, densities, gradients = self.points, self._densities, self._gradients
+        placed, densities, gradients = coupling.from_points(self.points), self._densities, self._gradients
+        energies = (momenta**2).sum(axis=1) / 2 - densities - placed.log_scales.sum(axis=1)
         for leapfrog in range(leapfrogs):
-            momenta += (steps if leapfrog else steps / 2) * (gradients @ factor)
-            points = points + steps * (momenta @ factor.T)
-            densities, gradients = self._evaluated(points)
-        momenta += steps / 2 * (gradients @ factor)
-        rise = np.nan_to_num((momenta**2).sum(axis=1) / 2 - densities - energies, nan=np.inf)
-        self._accept(-rise, points, densities, gradients)
+            momenta += (steps if leapfrog else steps / 2) * (coupling.pulled_back(placed, gradients) @ factor)
+            placed = coupling.from_positions(placed.positions + steps * (momenta @ factor.T))
+            densities, gradients = self._evaluated(placed.points, with_density=leapfrog == leapfrogs - 1)
+        momenta += steps / 2 * (coupling.pulled_back(placed, gradients) @ factor)
+        rise = (momenta**2).sum(axis=1) / 2 - densities - placed.log_scales.sum(axis=1) - energies
+        rise = np.fmin(rise, np.inf)  # of which NaN is the worst
+        self._accept(-rise, placed.points, densities, gradients)
         return np.exp(-np.maximum(rise, 0)), rise > DIVERGENT
 
     def _metropolis(self, moved: Flags, width: float) -> None:
@@ -133,8 +121,3 @@ class Chains:
         self.points = np.where(taken[:, None], points, self.points)
         self._densities = np.where(taken, densities, self._densities)
         self._gradients = np.where(taken[:, None], gradients, self._gradients)
-
-
-def _power(matrix: Array, power: float) -> Array:
-    roots, axes = np.linalg.eigh(matrix)
-    return np.asarray(axes * np.maximum(roots, 1e-300) ** power @ axes.T)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.inference.posterior import Posterior
-from policyopt.problem.arrays import Array, Flags
+from policyopt.problem.arrays import Array, Flags, Indices
 
 STRETCHES = (0.125, 0.25, 0.5, 0.75)  # of the rows, before all of them
 ITERATIONS, LAST_ITERATIONS = 6, 50  # for each stretch, and for all the rows
@@ -58,7 +58,7 @@ def _climbed(posterior: Posterior, points: Array, until: Array, iterations: int)
             break
         before = densities[active]
 
-        def take(trials: Array, active: Array = active) -> Array:
+        def take(trials: Array, active: Indices = active) -> Indices:
             """Move each active point to the best of its row of trials, if that is better. Return which, or -1."""
             flat = posterior.log_density(trials.reshape(-1, len(free)), np.repeat(until[active], trials.shape[1]))
             own = flat.reshape(len(active), -1)

@@ -1,5 +1,6 @@
 """The model's curve at each row of some series, under many sets of parameters, with its gradient in those."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from policyopt.shooting.curves import Reading
 from policyopt.shooting.problem import CompiledProblem
 
 MOST_AT_ONCE = 64  # runs
+MOST_DENSE = 20_000  # weights, which are then quicker as a plain array
 
 
 class RowCurves:
@@ -24,8 +26,9 @@ class RowCurves:
         pairs = zip(problem.readings, series, strict=True)
         weights = sparse.vstack([_weights(reading, one, outputs) for reading, one in pairs], format="csr")
         self._places = np.unique(weights.indices)
-        self._weights = weights[:, self._places]
-        self._transposed = self._weights.T.tocsr()
+        weights = weights[:, self._places]
+        self._weights = weights.toarray() if math.prod(weights.shape) <= MOST_DENSE else weights
+        self._transposed = self._weights.T
         self._steps = int(self._places.max(initial=0)) // rollout.width + 1
         self._ensembles: dict[int, Ensemble] = {}
         self.operations = problem.operations * self._steps // problem.mesh.steps
@@ -37,11 +40,15 @@ class RowCurves:
 
     def __call__(self, opened: Array) -> Array:
         """All the rows, for each row of opened parameters."""
-        ensemble = self._ensemble(len(opened))
+        if len(opened) <= MOST_AT_ONCE:
+            ensemble = self._ensemble(len(opened))
+            rows = self._weights @ ensemble.run(opened)
+            self.residual = ensemble.residual
+            return np.asarray(rows.T)
         found, residuals = [], []
         for first in range(0, len(opened), MOST_AT_ONCE):
-            found.append((self._weights @ ensemble.run(opened[first : first + MOST_AT_ONCE])).T)
-            residuals.append(ensemble.residual)
+            found.append(self(opened[first : first + MOST_AT_ONCE]))
+            residuals.append(self.residual)
         self.residual = np.concatenate(residuals)
         return np.concatenate(found)
 
@@ -63,9 +70,9 @@ def _weights(reading: Reading, series: ObservedRows, outputs: int) -> sparse.csr
     if reading.summed is None:
         cells = begun.astype(float), (np.arange(len(places)), places)
         return sparse.csr_array(series.observe(sparse.csr_array(cells, shape=(len(places), outputs))))
-    counts = series.observe(places)  # of the steps in each row's period
+    counts = series.observe(places.astype(float)).astype(int)  # of the steps in each row's period
     last = places[np.searchsorted(series.sample_times, series.times)]
     ends = np.cumsum(counts)
     steps = np.arange(counts.sum()) + np.repeat(last + 1 - ends, counts)
-    cells = np.ones(len(steps)), np.arange(outputs)[reading.summed][steps], np.append(0, ends)
-    return sparse.csr_array(cells, shape=(len(counts), outputs))
+    by_row = np.ones(len(steps)), np.arange(outputs)[reading.summed][steps], np.append(0, ends)
+    return sparse.csr_array(by_row, shape=(len(counts), outputs))

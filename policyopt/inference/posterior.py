@@ -5,6 +5,7 @@ last row of data. Those are centred: each is in units of its drift's median `sd`
 a learned one. Later steps are not sampled, since the data say nothing of them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class Posterior:
         self.of_drift = self._dimensions([one.learned for one in self._drifts])
         """The coordinates of the learned spreads."""
 
-    def _dimensions(self, columns: list[int | None]) -> Flags:
+    def _dimensions(self, columns: Sequence[int | None]) -> Flags:
         places = [self.prior.dimension_of[column] for column in columns if column is not None]
         return np.isin(np.arange(self.size), places)
 
@@ -116,8 +117,11 @@ class Posterior:
             each = zip(self.series, self.values, self._means(opened), strict=True)
             return np.hstack([one.deviance_residuals(values, means, opened) for one, values, means in each])
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
-        """The log density and its gradient, for a few points. Where either is not finite, they are -inf and 0."""
+    def __call__(self, points: Array, with_density: bool = True) -> tuple[Array, Array]:
+        """The log density and its gradient, for a few points. Where either is not finite, they are -inf and 0.
+
+        The middle of a trajectory needs only the gradient. The density then leaves out the likelihood.
+        """
         prior = self.prior
         values, slopes = prior.values(points[:, : prior.constants])
         opened = self._opened(points, values)
@@ -125,23 +129,25 @@ class Posterior:
         total, gradient, on_values = self._log_prior(points, values)
         on_curves = np.empty_like(curves)
         for one, rows, part in zip(self.series, self.values, self.curves.parts, strict=True):
-            own, on_curves[:, part] = one.with_gradient(rows, curves[:, part], opened, on_values)
-            total += own
+            on_curves[:, part] = one.gradient(rows, curves[:, part], opened, on_values)
+            if with_density:
+                total += one.log_likelihoods(rows, one.expected(curves[:, part], opened), opened).sum(axis=1)
         on_opened = self.curves.gradient(on_curves)
         width = opened.shape[1] - self._all_steps
         on_logarithms = (on_opened * opened)[:, width:]
         for drift in self._drifts:
             gradient[:, drift.part] += on_logarithms[:, drift.among_all] @ drift.memory.T
         on_values += prior.resolve.pulled_back(opened[:, :width], on_opened[:, :width])
-        gradient[:, : prior.constants] += np.where(prior.is_stepped, 0, on_values * slopes) @ self._to_dimensions
-        is_sound = np.isfinite(total + gradient.sum(axis=1))
-        return np.where(is_sound, total, -np.inf), np.where(is_sound[:, None], gradient, 0.0)
+        gradient[:, : prior.constants] += np.where(slopes == 0, 0, on_values * slopes) @ self._to_dimensions
+        if not (is_sound := np.isfinite(total + gradient.sum(axis=1))).all():
+            total[~is_sound], gradient[~is_sound] = -np.inf, 0.0
+        return total, gradient
 
     def _opened(self, points: Array, values: Array) -> Array:
         factors = np.ones((len(points), self._all_steps))
         for one in self._drifts:
             factors[:, one.among_all] = np.exp(points[:, one.part] @ one.memory)
-        return np.hstack([self.prior.resolve.each(values), factors])
+        return np.concatenate([self.prior.resolve.each(values), factors], axis=1)
 
     def _means(self, opened: Array) -> list[Array]:
         curves = self.curves(opened)

@@ -46,6 +46,8 @@ class Prior:
         self.enumerated = rows if rows <= MOST_ENUMERATED else 0
         self.is_stepped: Flags = np.array([isinstance(law, Samples) or law.family == "poisson" for law in laws])
         """For each parameter, whether it takes only some values, and so has no slope."""
+        self._columns = np.arange(len(laws))
+        self._stepped_columns = np.flatnonzero(self.is_stepped).tolist()
         knots = np.linspace(-REACH, REACH, 2 * REACH * KNOTS_IN_A_UNIT + 1)
         table = np.column_stack([law.quantiles(ndtr(knots)) for law in laws])
         self._ends = table[0], table[-1]
@@ -66,14 +68,14 @@ class Prior:
     def values(self, latent: Array) -> tuple[Array, Array]:
         """The parameters at each row of the constants' dimensions, and each one's slope in its own dimension."""
         own = latent[:, self.dimension_of]
-        place = (np.clip(np.nan_to_num(own), -REACH, REACH - 1e-9) + REACH) * KNOTS_IN_A_UNIT
-        knot = place.astype(int)
-        x = (place - knot) / KNOTS_IN_A_UNIT
-        a, b, c, d = self._cubics[:, knot, np.arange(len(self.names))]
-        values = np.clip(((a * x + b) * x + c) * x + d, *self._ends)
-        slopes = ((3 * a * x + 2 * b) * x + c) * ((np.abs(own) < REACH) & ~self.is_stepped)
-        for column in np.flatnonzero(self.is_stepped):
-            values[:, column] = self._laws[column].quantiles(ndtr(np.nan_to_num(own[:, column])))
+        within = np.fmin(np.fmax(own, -REACH), REACH - 1e-9)
+        knot, x = np.divmod(within + REACH, 1 / KNOTS_IN_A_UNIT)
+        a, b, c, d = self._cubics[:, knot.astype(int), self._columns]
+        values = np.minimum(np.maximum(((a * x + b) * x + c) * x + d, self._ends[0]), self._ends[1])
+        slopes = ((3 * a * x + 2 * b) * x + c) * (within == own)
+        for column in self._stepped_columns:
+            values[:, column] = self._laws[column].quantiles(ndtr(within[:, column]))
+            slopes[:, column] = 0
         return values, slopes
 
     def names_of(self, dimensions: Flags) -> list[str]:

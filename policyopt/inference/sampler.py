@@ -15,7 +15,8 @@ from policyopt.problem.arrays import Array
 
 CHAINS = 16
 STARTS, STARTS_IF_LARGE, LARGE = 8, 4, 25  # of the search for modes; coordinates
-WARM_UP, RETUNING = (12, 12, 20), 6  # iterations, after each of which the metric is fitted; and after a later fit
+WARM_UP, RETUNING = (8, 8, 12, 16, 24), 4  # iterations, after each of which the geometry is fitted; and after the last
+FEWEST_KEPT, LONG_RUN = 64, 200  # iterations. If so many have not mixed, the trajectories are too short
 WATCHED_FACTORS = 6
 SLIGHT_MODE = 0.02  # a share of the mass that needs no chain
 log = logging.getLogger(__name__)
@@ -40,7 +41,7 @@ class Convergence:
 
     def meets(self, aims: Aims, strictly: bool = True) -> bool:
         """Whether the draws are as good as was aimed for or, if not `strictly`, good enough to be used."""
-        slack = 1.0 if strictly else 2.5
+        slack = 1.0 if strictly else 1.5
         return self.effective >= aims.effective / slack and self.r_hat - 1 <= (aims.r_hat - 1) * slack
 
     def __str__(self) -> str:
@@ -67,20 +68,22 @@ def sample(
             chains.replace_stragglers(trace)
             chains.adapt(_later(trace, iterations // 4))
         chains.run(RETUNING, tuning=True)
-        kept = chains.run(max(len(candidates) // CHAINS, 32))
+        kept = chains.run(FEWEST_KEPT)
         while not (convergence := _convergence(posterior, kept)).meets(aims) and chains.evaluations < aims.evaluations:
             log.info("After %d evaluations, %s", chains.evaluations, convergence)
             report(f"sampling: {convergence}")
             count = len(kept.points)
             if convergence.effective < aims.effective / 2:  # what came before may have been on its way
                 chains.adapt(kept)
+                if count >= LONG_RUN:
+                    chains.lengthen()
                 chains.run(RETUNING, tuning=True)
                 kept = _later(kept, count // 4)
             more = chains.run(count // 2)
             kept = Trace(*map(np.concatenate, zip(vars(kept).values(), vars(more).values(), strict=True)))
     log.info("After %d evaluations, %s", chains.evaluations, convergence)
-    iterations = np.linspace(len(kept.points) - 1, 0, -(-len(candidates) // CHAINS)).astype(int)
-    return kept.points[iterations].reshape(-1, posterior.size)[: len(candidates)], convergence
+    thinned = np.linspace(len(kept.points) - 1, 0, math.ceil(len(candidates) / CHAINS)).astype(int)
+    return kept.points[thinned].reshape(-1, posterior.size)[: len(candidates)], convergence
 
 
 def _first_points(posterior: Posterior, modes: list[Laplace], random: np.random.Generator) -> Array:
@@ -109,7 +112,6 @@ def _convergence(posterior: Posterior, trace: Trace) -> Convergence:
     if not np.isfinite(draws).all():
         return NO_DRAWS
     r_hat = np.nan_to_num(array_stats.rhat(draws), nan=np.inf).max()
-    effective = np.nan_to_num(
-        array_stats.ess(draws[:-1])
-    ).min()  # the density itself mixes slowly, and is not asked for
+    # The density itself mixes slowly, and is not asked for.
+    effective = np.nan_to_num(array_stats.ess(draws[:-1])).min()
     return Convergence(float(r_hat), float(effective), float(trace.divergent.mean()))

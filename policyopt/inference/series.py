@@ -73,7 +73,8 @@ class Week:
         return [f"day {day}" for day in range(7)] if self.first is None else list(WEEKDAYS)
 
     def days(self, times: Array) -> Indices:
-        return (np.floor(times * self.days_in_a_unit + 1e-6).astype(int) + (self.first or 0)) % 7
+        days: Indices = np.floor(times * self.days_in_a_unit + 1e-6).astype(int)
+        return (days + (self.first or 0)) % 7
 
 
 def week_of(keys: Section, clock: Clock, times: Array | None = None) -> Week:

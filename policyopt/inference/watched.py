@@ -7,7 +7,7 @@ import numpy as np
 
 from policyopt.inference.likelihoods import Likelihood
 from policyopt.inference.series import ObservedRows, Week
-from policyopt.problem.arrays import Array
+from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.observations import TICK
 
 PRECISION = 1e-4
@@ -89,25 +89,23 @@ class Watched(ObservedRows):
         """Residuals whose squares add up to twice the log-likelihood that is lost."""
         return self._noise_of(values, opened).deviance_residuals(values, means, np.empty((*means.shape, 0)))[0]
 
-    def with_gradient(self, values: Array, curves: Array, opened: Array, on_opened: Array) -> tuple[Array, Array]:
-        """The log-likelihood of all the rows, and its gradient in the curves. That in its parameters is added in."""
-        factors = self.expected(np.ones((1, len(values))), opened)
+    def gradient(self, values: Array, curves: Array, opened: Array, on_opened: Array) -> Array:
+        """The gradient of all the rows' log-likelihood in the curves. That in its own parameters is added in."""
+        factors = self.expected(np.ones(len(values)), opened)
         means = curves * factors
-        noise = self._noise_of(values, opened)
-        terms = noise.log_kernel(values, means) if self.learned is None else noise.log_likelihood(values, means)
+        spreads, slopes = self._floored(values, opened)
+        noise = self.noise(spreads, len(values))
         scores = noise.score(values, means)
         if self.learned is not None:
-            on_opened[:, self.learned] += (noise.spread_score(values, means) * self._floored(values, opened)[1]).sum(
-                axis=1
-            )
+            on_opened[:, self.learned] += (noise.spread_score(values, means) * slopes).sum(axis=1)
         if self.weekdays:
             own = opened[:, self.weekdays]
             by_day = (scores * means) @ np.eye(7)[self._days]
             on_opened[:, self.weekdays] += by_day / own - (by_day.sum(axis=1) / own.sum(axis=1))[:, None]
-        return terms.sum(axis=1), scores * factors
+        return np.asarray(scores * factors)
 
     @cached_property
-    def _days(self) -> Array:
+    def _days(self) -> Indices:
         assert self.week is not None
         return self.week.days(self.times)
 

@@ -4,7 +4,6 @@ All the runs share each NumPy call. For a small model, those calls would otherwi
 """
 
 import numpy as np
-from scipy import sparse
 
 from policyopt.codegen.jit import LANES, lane_array
 from policyopt.integrators.mesh import UNSTABLE
@@ -35,7 +34,9 @@ class Ensemble:
         self._outputs_bar = lane_array(groups, steps, rollout.width)
         self._lanes_bar = lane_array(groups, steps, lanes)
         self._opened = np.empty((0, 0))
-        self._gathering: sparse.csr_array | None = None
+        self._ones = np.ones(steps)
+        self._spells = [np.unique(column, return_index=True) for column in self._sources.T[1 + rollout.constants :]]
+        """For each drift: its factors' places among the opened parameters, and the first step of each."""
         inputs = lane_array(steps, rollout.inputs.width)
         inputs[:] = rollout.known[:steps]
 
@@ -64,9 +65,9 @@ class Ensemble:
         for forward in self._forward:
             forward(self._steps)
         found = _in_columns(self._outputs.reshape(groups, -1, LANES)[:, self._places])
+        correction, size = self._summed(self._residual).T
         with np.errstate(all="ignore"):
-            correction, size = _in_columns(np.einsum("gsrl->grl", self._residual))
-            self.residual: Array = np.nan_to_num(correction / np.where(size > 0, size, 1.0), nan=np.inf)[:count]
+            self.residual: Array = np.fmin(correction / (size + 1e-300), np.inf)[:count]
         return np.where(self.residual > UNSTABLE, np.nan, found[:, :count])
 
     def gradient(self, on_outputs: Array) -> Array:
@@ -78,15 +79,19 @@ class Ensemble:
         self._states_bar[:, 0] = 0
         for backward in self._backward:
             backward(self._steps)
-        if self._gathering is None:
-            width = self._opened.shape[1]
-            sources = np.broadcast_to(self._sources, self._lanes_bar.shape[1:3]).ravel() % width
-            cells = np.ones(len(sources)), (sources, np.arange(len(sources)))
-            self._gathering = sparse.csr_array(cells, shape=(width, len(sources)))[:-2]
-        gradient = (self._gathering @ _in_columns(self._lanes_bar.reshape(groups, -1, LANES))).T
+        constants = rollout.constants
+        gradient = np.zeros(self._opened.shape)
         at_start = _in_columns(self._states_bar[:, rollout.backward.fed_back_to(self._steps)]).T
-        gradient[:, : rollout.constants] += self._start_back(self._opened[:, : rollout.constants], at_start)
-        return np.asarray(gradient[:count])
+        gradient[:, :constants] = self._start_back(self._opened[:, :constants], at_start)
+        gradient[:, :constants] += self._summed(self._lanes_bar)[:, 1 : 1 + constants]
+        for lane, (places, firsts) in enumerate(self._spells, start=1 + constants):
+            gradient[:, places] = np.add.reduceat(_in_columns(self._lanes_bar[:, :, lane]), firsts).T
+        return gradient[:count, :-2]
+
+    def _summed(self, array: Array) -> Array:
+        """The sum over the steps, with a row for each run."""
+        groups, steps, entries, _ = array.shape
+        return _in_columns((self._ones @ array.reshape(groups, steps, -1)).reshape(groups, entries, LANES)).T
 
 
 def _in_groups(rows: Array) -> Array:

@@ -308,8 +308,8 @@ class _Rises:
             sum(bar * line for bar, line in zip(bars, self._lines, strict=False)),
         ]
         begin, span, height = (np.bincount(own, part, len(self._height)) for part in by_pair)
-        height = height + self._afterwards.gradient(inputs_bar)
-        return [np.reshape(part, self._shape).astype(float) for part in (begin, span, height)]
+        parts = begin, span, height + self._afterwards.gradient(inputs_bar)
+        return [np.reshape(part, self._shape).astype(float) for part in parts]
 
 
 def _assembled(blocks: list[tuple[int, int, sparse.csr_array]], steps: int, width: int, knots: int) -> sparse.csr_array:

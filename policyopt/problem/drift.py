@@ -34,7 +34,7 @@ class Drift:
     def memory(self, steps: int) -> Array:
         """How much of each of the first steps, by row, is left in the logarithm of each factor, by column."""
         later = np.arange(steps) - np.arange(steps)[:, None]
-        return np.triu(np.exp(-self.every / self.reverts * np.maximum(later, 0)))
+        return np.asarray(np.triu(np.exp(-self.every / self.reverts * np.maximum(later, 0))))
 
     def __str__(self) -> str:
         sd = self.sd if isinstance(self.sd, str) else f"{self.sd:g}"

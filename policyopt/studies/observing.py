@@ -58,7 +58,7 @@ class Observing:
         for keys in sections:
             _watched(keys, np.empty(0), np.empty(0))
         self._keys = [Section(own, keys.key) for keys in sections for own in by_label(keys, stated.document).values()]
-        document = stated.document | {"fit": {}, "replan": {}}
+        document: Document = stated.document | {"fit": {}, "replan": {}}
         self.problem = self._defined(document)
         parameters, uncertainty = dict(document.get("parameters", {})), dict(document.get("uncertainty", {}))
 

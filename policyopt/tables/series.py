@@ -53,7 +53,9 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
         used = [name for name in table.columns if folded(name) == folded(expression)] or list(table.columns)
         table, versions = table.in_whole_versions()
         for name, values in table.columns.items():
-            for rows in versions if not isinstance(values, InputError) else ():
+            if isinstance(values, InputError):
+                continue
+            for rows in versions:
                 notes = table.notes if name in used and rows is versions[-1] else Notes()
                 values[rows] = _converted(values[rows], table.only(rows), wanted, notes)
     return table

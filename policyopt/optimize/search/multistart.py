@@ -24,7 +24,7 @@ from policyopt.problem.arrays import Array
 from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
 
 MOST_OMISSION_ROUNDS = 3
-STARTS_FOR_A_DECISION = 4  # at most, before the variations
+STARTS_FOR_A_DECISION, FEWEST_STARTS = 4, 8  # before the variations
 SCREENING_CHARGE = 2.0  # times the objective, for a violation as large as the bound
 log = logging.getLogger(__name__)
 
@@ -99,9 +99,8 @@ class _Multistart:
         rounds = max(2, round(math.sqrt(settings.starts) / 4))
         varied = settings.starts // (2 * rounds) if settings.varies and settings.starts > given else 0
         fresh = settings.starts - rounds * varied
-        field = self._screened(
-            min(fresh, given + STARTS_FOR_A_DECISION * self.program.controls.size) if settings.adapts else fresh
-        )
+        enough = given + max(STARTS_FOR_A_DECISION * self.program.controls.size, FEWEST_STARTS)
+        field = self._screened(min(fresh, enough) if settings.adapts else fresh)
         self.tried = len(field)
         self.independent = sum(descent.starts for descent in field)
         is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))

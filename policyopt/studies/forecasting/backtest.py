@@ -62,11 +62,11 @@ class Backtest:
         found = []
         for today, kept in self.results.items():
             for one, values, own in zip(self.series, self.values, kept.summary.get("series", []), strict=False):
-                arrays = [np.array(own[key], dtype=float) for key in ("times", "horizons", "quantiles", "baseline")]
-                nearest = np.abs(arrays[0][:, None] - one.times).argmin(axis=1)
-                has_come = np.abs(arrays[0] - one.times[nearest]) < spacing_of(one) / 4
+                arrays = {key: np.array(numbers, dtype=float) for key, numbers in own.items()}
+                nearest = np.abs(arrays["times"][:, None] - one.times).argmin(axis=1)
+                has_come = np.abs(arrays["times"] - one.times[nearest]) < spacing_of(one) / 4
                 has_come &= True if one.arrived is None else one.arrived[nearest] == 1
-                found.append(Foretold(today, one.name, *arrays, np.where(has_come, values[nearest], np.nan)))
+                found.append(Foretold(today, one.name, observed=np.where(has_come, values[nearest], np.nan), **arrays))
         return found
 
 

@@ -12,7 +12,7 @@ from policyopt.inference.prior import Particles, Prior
 from policyopt.inference.sampler import Aims
 from policyopt.inference.series import check_chances
 from policyopt.inference.watched import Watched
-from policyopt.integrators.mesh import Mesh, make_mesh, refine
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, Mesh, make_mesh, refine
 from policyopt.integrators.rollout import Options
 from policyopt.jobs import one_thread
 from policyopt.notices import Notice
@@ -29,11 +29,12 @@ from policyopt.studies.forecasting.projection import Outlook, Projection
 from policyopt.studies.forecasting.request import NO_CHANGE, Request
 from policyopt.studies.replanning.curves import limits, simulated_curve
 
-AIMS = Aims(effective=800, r_hat=1.02, evaluations=60_000)
+AIMS = Aims(effective=400, r_hat=1.04, evaluations=60_000)
 PARTICLES, MOST_DRAWS = 2_048, 8_192
 MOST_NUMBERS, MOST_WORK = 1e7, 2e10  # of all the draws together: in their curves, and in operations
 FIRST_STEPS, MOST_STEPS, HALVINGS = 50, 20_000, 4
-PROBES, RESIDUAL = 32, 1e-4
+PROBES = 32
+RESIDUAL_TO_SAMPLE = 1e-3  # of the steps on which the chains run. Shorter ones then weigh their draws
 MOST_TIMES = 400
 PRIOR_STREAM, POSTERIOR_STREAM, FUTURE_STREAM, NOISE_STREAM = 30, 31, 32, 33
 log = logging.getLogger(__name__)
@@ -67,7 +68,10 @@ def spacing_of(series: Watched) -> float:
 
 
 def make_forecast(request: Request, progress: Progress) -> Forecast:
-    """The forecast. Its steps are halved until the simulator bears the compiled ones out."""
+    """The forecast. Its steps are halved until the simulator bears the compiled ones out.
+
+    A posterior from longer steps is carried over to shorter ones by importance sampling (Timonen and others 2023).
+    """
     with one_thread():
         forecasting = _Forecasting(request, progress)
         mesh = forecasting.first_mesh()
@@ -92,7 +96,8 @@ class _Forecasting:
         self._values = reported.values
         self._warnings = [*request.warnings, *reported.warnings]
         self._prior = Prior(observing.problem, self._opened.resolve)
-        self._before = Belief.of(self._prior.particles(PARTICLES, self._random(PRIOR_STREAM)))
+        self._belief = self._before = Belief.of(self._prior.particles(PARTICLES, self._random(PRIOR_STREAM)))
+        self._posteriors: dict[Mesh, Posterior] = {}
         if self._sampler.moves_a_pulse(self._before.particles.samples):
             raise InputError("moves the time of a brief pulse, which a forecast needs to know exactly", "uncertainty")
         step = min(map(spacing_of, self._series))
@@ -113,22 +118,36 @@ class _Forecasting:
         return mesh.as_stable_as(like or mesh)
 
     def first_mesh(self) -> Mesh:
-        """A mesh of the past on which the step solves its own equations, for most of the likelier of the prior."""
+        """Sample on a rough mesh of the past, and return one on which the step solves its equations for those draws."""
         self._progress("compiling")
-        opened = self._before.particles.opened[: 4 * PROBES]
+        mesh = self._mesh(self._past, self._request.today or self._request.end)
+        mesh = self._refined(mesh, RESIDUAL_TO_SAMPLE)
+        self._update(mesh)
+        return self._refined(mesh, RESIDUAL_TOLERANCE) if self._belief.is_sound(AIMS) else mesh
+
+    def _refined(self, mesh: Mesh, tolerance: float) -> Mesh:
+        """A mesh with no more than this residual, for most of the likelier of some particles."""
+        opened = self._belief.particles.opened[: 4 * PROBES]
 
         def is_accurate(posterior: Posterior) -> bool:
             likeliest = np.argsort(-posterior.log_likelihood(opened), kind="stable")[:PROBES]
-            return bool(np.median(posterior.curves.residual[likeliest]) <= RESIDUAL)
+            return bool(np.median(posterior.curves.residual[likeliest]) <= tolerance)
 
-        mesh = self._mesh(self._past, self._request.today or self._request.end)
         found = refine(mesh, self._posterior, is_accurate, MOST_STEPS, may_be_stiff=True)
         if not found.accurate:
             raise SimulationError("the equations blow up for most of what this allows; narrow it", "uncertainty")
-        self._kept = found.mesh, found.built
         return found.mesh
 
+    def _update(self, mesh: Mesh) -> None:
+        random = self._random(POSTERIOR_STREAM)
+        self._belief = self._belief.updated(self._posterior(mesh), AIMS, random, self._progress)
+
     def _posterior(self, mesh: Mesh) -> Posterior:
+        if mesh not in self._posteriors:
+            self._posteriors = {mesh: self._compiled(mesh)}
+        return self._posteriors[mesh]
+
+    def _compiled(self, mesh: Mesh) -> Posterior:
         problem = self._opened.problem
         graph = problem.differentiable
         known = [one.only(slice(len(values))) for one, values in zip(self._series, self._values, strict=True)]
@@ -143,14 +162,11 @@ class _Forecasting:
     def on(self, mesh: Mesh) -> tuple[Forecast, bool]:
         """The forecast on a mesh of the past, and whether it has failed for want of shorter steps."""
         request = self._request
-        posterior = self._kept[1] if mesh is self._kept[0] else self._posterior(mesh)
-        belief = self._before.updated(posterior, AIMS, self._random(POSTERIOR_STREAM), self._progress)
-        method: dict[str, object] = {"name": "forecast", "steps": mesh.steps}
-        method |= (
-            vars(belief.convergence)
-            if belief.convergence
-            else {"effective": 1 / float(belief.weights @ belief.weights)}
-        )
+        self._update(mesh)
+        posterior, belief = self._posterior(mesh), self._belief
+        method: dict[str, object] = {"name": "forecast", "steps": mesh.steps, "effective": belief.effective}
+        if belief.convergence:
+            method |= {"r_hat": belief.convergence.r_hat, "divergent": belief.convergence.divergent}
         names, prior = self._sampler.names, self._before.particles.samples
         found = Forecast(request, names, self._series, self._values, prior, belief, method, self._warnings)
         if not belief.is_sound(AIMS):

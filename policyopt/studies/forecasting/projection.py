@@ -84,7 +84,8 @@ class Projection:
         problem = CompiledProblem(graph, controls, mesh, options, curves=curves + others, constrained=self._has_totals)
         self._problem = problem.following(policy)
         plain = replace(series[0], period_starts=None)
-        self._curves = RowCurves(self._problem, [*series, *(replace(plain, times=one.times) for one in others)])
+        rows = [times] * len(self._quantities) + [ahead] * len(self._limits)
+        self._curves = RowCurves(self._problem, [*series, *(replace(plain, times=own) for own in rows)])
         self.columns = self._curves.parts[-1].stop
 
     def curves(self, opened: Array) -> list[Array]:

@@ -16,9 +16,9 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning import scenarios
-from policyopt.studies.replanning.forecast import Forecast
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.planning import Plan, Planning
+from policyopt.studies.replanning.prediction import Prediction
 from policyopt.studies.replanning.tiers import on_tiers
 
 PRIOR_STREAM, BELIEF_STREAM = 12, 13
@@ -33,7 +33,7 @@ class Review:
 
     belief: Belief
     plan: Plan
-    forecast: Forecast  # of the belief's particles under the plan
+    forecast: Prediction  # of the belief's particles under the plan
     counts: list[Array]  # the rows of each series that it has been given
     spent: float = 0.0  # the chances of a first breach before each next review, added up as in Boole's inequality
     solved: bool = False
@@ -74,7 +74,7 @@ def _planned(known: Knowledge, now: Review, review: int) -> Review:
     return replace(now, plan=plan, forecast=planning.forecast, solved=True)
 
 
-def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -> tuple[Belief, Forecast]:
+def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -> tuple[Belief, Prediction]:
     """The belief after the new rows, and its forecast under the last plan."""
     if all(len(new) == len(old) for new, old in zip(counts, last.counts, strict=True)):
         return last.belief, last.forecast
@@ -114,7 +114,7 @@ def _stands(known: Knowledge, now: Review, review: int) -> bool:
     return scenarios.uncovered(first, kept, plan.scenarios.rows, CONSTRAINT_TOLERANCE) is None
 
 
-def _misfits(known: Knowledge, belief: Belief, forecast: Forecast, counts: list[Array]) -> tuple[str, ...]:
+def _misfits(known: Knowledge, belief: Belief, forecast: Prediction, counts: list[Array]) -> tuple[str, ...]:
     """The likeliest particle's residuals may be too large or too one-sided, or the belief may have left the prior."""
     best = int(np.argmax(belief.log_likelihood))
     found = []

@@ -24,7 +24,7 @@ from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.program import Scales, ShootingProgram
 from policyopt.studies.replanning.curves import drawn_quantities
-from policyopt.studies.replanning.forecast import Forecaster
+from policyopt.studies.replanning.prediction import Predictor
 from policyopt.studies.replanning.settings import Settings
 
 MOST_CELLS = 200  # of a control whose timing is the solver's to choose
@@ -32,14 +32,14 @@ MOST_STEPS = 20_000
 HEAVY = 2e6  # operations of one run, above which fewer particles and starts are used
 EXTREMES_STREAM = 11
 IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000)
-FOR_ADVICE = Aims(effective=500, r_hat=1.02, evaluations=20_000)
+FOR_ADVICE = Aims(effective=400, r_hat=1.04, evaluations=20_000)
 
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
     """It holds no truth, and is small enough to send to a worker."""
 
-    forecaster: Forecaster
+    forecaster: Predictor
     observer: CompiledProblem  # of the series alone, with its adjoint in the parameters
     aims: Aims  # of the sampler
     controls: Controls
@@ -129,7 +129,7 @@ def knowledge_of(
         raise SimulationError(
             "at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty"
         )
-    forecaster = Forecaster(found.built, scales, series, list(drawn), reviews)
+    forecaster = Predictor(found.built, scales, series, list(drawn), reviews)
     if any(one.trials is not None for one in series):
         idle = forecaster(controls.no_intervention(), prior.opened(samples)).means
         for one, means in zip(series, idle, strict=True):

@@ -14,8 +14,8 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.shooting.base import NEARLY_FEASIBLE
 from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
 from policyopt.studies.replanning import descents, scenarios
-from policyopt.studies.replanning.forecast import Forecast
 from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.prediction import Prediction
 from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen
 from policyopt.studies.replanning.tiers import by_diving, on_tiers
 
@@ -49,7 +49,7 @@ class NoPlan(ArithmeticError):
 class Planning:
     """One review's solve. `forecast` is always that of the belief's particles under the latest policy."""
 
-    def __init__(self, known: Knowledge, review: int, belief: Belief, last: Plan, forecast: Forecast) -> None:
+    def __init__(self, known: Knowledge, review: int, belief: Belief, last: Plan, forecast: Prediction) -> None:
         self.forecast = forecast
         self._known = known
         self._review = review

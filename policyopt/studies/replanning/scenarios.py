@@ -7,7 +7,7 @@ import numpy as np
 from policyopt.inference.belief import Belief
 from policyopt.inference.watched import Watched
 from policyopt.problem.arrays import Array, Flags
-from policyopt.studies.replanning.forecast import Forecast
+from policyopt.studies.replanning.prediction import Prediction
 
 NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
@@ -69,7 +69,7 @@ def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int
     return rows
 
 
-def chosen(belief: Belief, forecast: Forecast, ahead: Array, kept: Flags) -> list[int]:
+def chosen(belief: Belief, forecast: Prediction, ahead: Array, kept: Flags) -> list[int]:
     """The central particle, those that come nearest to breaking a constraint, and in any places left the extremes."""
     rows = covering(ahead, kept, [central(belief)], NEAR_EXCESS, FEW_SCENARIOS)
     objectives = np.nan_to_num(forecast.objective)
@@ -84,7 +84,7 @@ def chosen(belief: Belief, forecast: Forecast, ahead: Array, kept: Flags) -> lis
 
 
 def scenarios_of(
-    belief: Belief, forecast: Forecast, rows: list[int], series: list[Watched], reviews: Array, horizon: float
+    belief: Belief, forecast: Prediction, rows: list[int], series: list[Watched], reviews: Array, horizon: float
 ) -> Chosen:
     """The scenarios of these particles. `reviews` are this one and those to come."""
     places = _whitened(belief)

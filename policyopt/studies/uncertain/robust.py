@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ from policyopt.studies.uncertain.stress import Stress, Stresser
 
 CALIBRATIONS = 5
 ADDED_AT_ONCE = 5
-DEAR = 1e8  # operations, in all the scenarios. The optimum as stated, which is a start, has been varied already
+MOST_WORK_TO_VARY = 1e8  # operations, in all the scenarios. The optimum as stated is a start, and has been varied
 ROOMY = 0.02  # a scenario with this much room under every limit needs no correction
 
 
@@ -115,7 +116,7 @@ def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> So
     with jobs_for(settings.starts, problem) as jobs:
         runner = Runner(jobs, subject.progress, incumbent)
         built = condensed.compiled(subject, plan.seed, with_draft=settings.starts > 1)
-        if built.program.operations > DEAR and problem.solver.starts is None:
+        if built.program.operations > MOST_WORK_TO_VARY and problem.solver.starts is None:
             settings = SearchSettings(settings.finalists, varies=False)
         result = condensed.searched(built, [usual], settings, plan.seed, runner)
         if chance == 1:
@@ -231,9 +232,10 @@ class _Scenarios(Subject):
     def table(self, run: Run) -> dict[str, Array]:
         """Each scenario's values and figures, in a run that was `simulated`."""
         runs = self._runs[run.policy]
-        columns = self.sampler.named(self._samples)
-        columns["in_objective"] = np.arange(len(runs)) < self.plan.scenarios
-        return columns | figures_by_scenario(self.problem, runs, self._enforced)
+        in_objective: dict[str, Any] = {"in_objective": np.arange(len(runs)) < self.plan.scenarios}
+        return (
+            self.sampler.named(self._samples) | in_objective | figures_by_scenario(self.problem, runs, self._enforced)
+        )
 
     def program(self, mesh: Mesh, integrator: Integrator | None = None) -> ScenarioProgram:
         self.progress("compiling")

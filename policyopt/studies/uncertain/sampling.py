@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -78,6 +79,10 @@ class ParameterSampler:
             told = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
             raise InputError(f"allows {told}, which the problem does not: {error}", "uncertainty") from None
 
+    @cached_property
+    def _as_usual(self) -> Definition:
+        return self.defined(self.usual)
+
     def check(self, samples: Array) -> None:
         """Refuse impossible samples, which the compiled step would run without a word, by stating the extremes."""
         for sample in self.extremes(samples):
@@ -86,7 +91,7 @@ class ParameterSampler:
     def moves_a_pulse(self, samples: Array) -> bool:
         """Whether the samples move a brief pulse off the short steps that the problem as stated gives it."""
         step = first_step(self.problem)
-        usual = self.defined(self.usual).features
+        usual = self._as_usual.features
         if not len(usual.brief_cells(step)):
             return False
         tried = [*self.extremes(samples), *samples[:FIRST_TRIED]]
@@ -94,7 +99,7 @@ class ParameterSampler:
 
     def opened(self) -> "Opened":
         """The problem with the uncertain parameters as inputs."""
-        problem = self.defined(self.usual)
+        problem = self._as_usual
         of_drift = {*self.problem.drifts, *(drift.sd for drift in self.problem.drifts.values())}
         if unused := [name for name in self.names if name not in problem.parameters and name not in of_drift]:
             raise InputError("has no effect once the other uncertain parameters are set", f"uncertainty.{unused[0]}")

@@ -15,7 +15,7 @@ BLOWN_UP = 1e6  # the excess of a run whose numbers are not finite
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Prediction:
     """Each array has a row for each set of parameters."""
 
     objective: Array
@@ -25,7 +25,7 @@ class Forecast:
 
 
 @dataclass(frozen=True, eq=False)
-class Forecaster:
+class Predictor:
     """A compiled problem whose curves are those of some series, and then some quantities that a report draws."""
 
     problem: CompiledProblem
@@ -38,7 +38,7 @@ class Forecaster:
         """The times at which a drawn quantity is sampled."""
         return self.problem.readings[len(self.series) + self.drawn.index(drawn)].times
 
-    def __call__(self, policy: Policy, opened: Array, quantities: bool = False) -> Forecast:
+    def __call__(self, policy: Policy, opened: Array, quantities: bool = False) -> Prediction:
         """The whole run, for each row of opened parameters. A constraint on a total counts in the last stretch."""
         problem = self.problem
 
@@ -59,7 +59,7 @@ class Forecaster:
             shares = np.nan_to_num(rows.T / self.scales.of_rows(limit), nan=BLOWN_UP)
             excess[:, problem.constraints.index(str(limit.name)), -1] = shares.max(axis=1)
         means = [one.expected(next(found), opened) for one in self.series]
-        return Forecast(totals[:, 0], np.minimum(excess, BLOWN_UP), means, dict(zip(self.drawn, found, strict=False)))
+        return Prediction(totals[:, 0], np.minimum(excess, BLOWN_UP), means, dict(zip(self.drawn, found, strict=False)))
 
     def _means(self, sweep: Sweep) -> list[Array]:
         curves = sweep.curves(slice(len(self.series)))
