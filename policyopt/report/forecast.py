@@ -1,7 +1,7 @@
 """The presentation of a forecast."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -124,7 +124,9 @@ def _lead(forecast: Forecast, summary: Summary) -> list[str]:
 
 def _verdict(forecast: Forecast) -> list[str]:
     clock = forecast.request.problem.clock
-    checked = f"The sampler has converged: {forecast.belief.convergence}. " if forecast.belief.convergence else ""
+    belief, checked = forecast.belief, ""
+    if belief.convergence:
+        checked = f"The sampler has converged: {replace(belief.convergence, effective=belief.effective)}. "
     lines = [
         f"{checked}The simulator bears out the runs that it checked. That checks the calculation, and not the model."
     ]
