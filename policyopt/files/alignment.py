@@ -137,7 +137,9 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
             text = " + ".join(
                 f"sum(({expression})['{band}'])" for band, kept in zip(band_labels(ages), weights, strict=True) if kept
             )
-        found[f"[{label}]"] = series(text, f"{expression} [{label}]", columns, model_adds=sum(weights) > 1 or by_group)
+        is_shared = keys.key.startswith("observed.")
+        name = f"{keys.key.removeprefix('observed.')}[{label}]" if is_shared else f"{expression} [{label}]"
+        found[f"[{label}]"] = series(text, name, columns, model_adds=sum(weights) > 1 or by_group)
     return found
 
 

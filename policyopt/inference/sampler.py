@@ -16,7 +16,7 @@ from policyopt.problem.arrays import Array
 CHAINS = 16
 STARTS, STARTS_IF_LARGE, LARGE = 8, 4, 25  # of the search for modes; coordinates
 WARM_UP, RETUNING = (8, 8, 12, 16, 24), 4  # iterations, after each of which the geometry is fitted; and after the last
-FEWEST_KEPT, LONG_RUN = 64, 200  # iterations. If so many have not mixed, the trajectories are too short
+LONG_RUN = 200  # iterations. If so many have not mixed, the trajectories are too short
 WATCHED_FACTORS = 6
 SLIGHT_MODE = 0.02  # a share of the mass that needs no chain
 log = logging.getLogger(__name__)
@@ -29,6 +29,7 @@ class Aims:
     effective: float  # draws, of the quantity that has fewest
     r_hat: float
     evaluations: int  # of all the chains, after which it stops
+    iterations: int = 64  # the fewest that are kept
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def sample(
             chains.replace_stragglers(trace)
             chains.adapt(_later(trace, iterations // 4))
         chains.run(RETUNING, tuning=True)
-        kept = chains.run(FEWEST_KEPT)
+        kept = chains.run(aims.iterations)
         while not (convergence := _convergence(posterior, kept)).meets(aims) and chains.evaluations < aims.evaluations:
             log.info("After %d evaluations, %s", chains.evaluations, convergence)
             report(f"sampling: {convergence}")

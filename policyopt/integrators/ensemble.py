@@ -96,9 +96,9 @@ class Ensemble:
 
 def _in_groups(rows: Array) -> Array:
     """An array with a row for each run, by group, entry and lane."""
-    return rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
+    return rows.reshape(len(rows) // LANES, LANES, rows.shape[1]).transpose(0, 2, 1)
 
 
 def _in_columns(groups: Array) -> Array:
     """An array by group, entry and lane, with a column for each run."""
-    return groups.transpose(1, 0, 2).reshape(groups.shape[1], -1)
+    return groups.transpose(1, 0, 2).reshape(groups.shape[1], len(groups) * LANES)

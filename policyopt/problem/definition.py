@@ -240,7 +240,8 @@ def _check_drift(document: Document, name: str, drift: Drift) -> None:
     try:
         problem = _define(with_drift(document, {name: drift}))
     except InputError as error:
-        raise InputError(f"{name} cannot vary in time, because of {error}", drift.key) from None
+        way_out = "Let a parameter drift that only the flows and the series use"
+        raise InputError(f"{name} cannot vary in time, because of {error}. {way_out}", drift.key) from None
     if problem.graph.scheme.period and drift.every % 1:
         raise InputError(f"must be whole, as the model's days are; got {drift.every:g}", f"{drift.key}.every")
 

@@ -87,14 +87,24 @@ def spread_or_name(keys: Section, key: str, values: Mapping[str, Array], uncerta
 
 
 def with_drift(document: Document, drifts: Mapping[str, Drift], factors: Array | None = None) -> Document:
-    """The document with nothing uncertain, in which the parameters drift by these factors, one drift after another."""
+    """The document with nothing uncertain, in which the parameters drift by these factors, one drift after another.
+
+    Limits are on the values as they are drawn, so one that is an expression is for the document without its drift.
+    """
     parameters = dict(document.get("parameters", {}))
     first = 0
     for name, drift in drifts.items():
         own = np.ones(drift.steps) if factors is None else factors[first : first + drift.steps]
         parameters[name] = Drifting(parameters[name], drift.times, own)
         first += drift.steps
+    if drifts and has_formula_limits(document):
+        document = document | {"limits": {}}
     return document | {"parameters": parameters, "uncertainty": {}}
+
+
+def has_formula_limits(document: Document) -> bool:
+    """Whether any of `[limits]` is an expression."""
+    return any(isinstance(limit, str) for own in document.get("limits", {}).values() for limit in own.values())
 
 
 def with_factors(values: Array, names: Sequence[str], drifts: Mapping[str, Drift], steps: Array) -> Array:

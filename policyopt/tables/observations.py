@@ -94,7 +94,7 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
     if keys.data.get("likelihood") == "lognormal":
         if cumulative:
             raise InputError('cannot go with the likelihood "lognormal"; use `summed`', keys.at("cumulative"))
-        _refuse(values[rows] <= 0, 'the likelihood "lognormal" needs values above 0', table, rows)
+        _refuse(values[rows] <= 0, f'the likelihood "lognormal" of {keys.key} needs values above 0', table, rows)
     if not summed:
         _doubt_periods(keys, table, notes)
     return Observations(
@@ -269,7 +269,8 @@ def _spoilt(
     cumulative = keys.flag("cumulative", False)
     if counts:
         totals = values if cumulative else np.cumsum(values)
-        _refuse(totals < 0, "a count cannot be negative, or take back more than came before it", table, rows)
+        message = f"a count cannot be negative, or take back more than came before it, and {keys.key} is of counts"
+        _refuse(totals < 0, message, table, rows)
 
     def tell(flags: Flags, words: str) -> None:
         if flags.any():

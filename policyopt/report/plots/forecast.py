@@ -1,12 +1,13 @@
 """The plots of a forecast: each series and the reproduction number, and what each constraint limits."""
 
-from itertools import cycle
+from itertools import chain, cycle
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from policyopt.inference.scores import at_level
+from policyopt.problem.arrays import Array
 from policyopt.problem.dynamics.transmission import REPRODUCTION
 from policyopt.report.plots.style import (
     BASELINE,
@@ -27,6 +28,7 @@ from policyopt.studies.forecasting.request import NO_CHANGE
 MOST_PANELS = 12
 PAST_SHOWN = 8  # times the time ahead
 HEADROOM = 3  # times the highest row or median, above which a fan is cut off
+DWARFED = 10  # times the highest row, above which an axis is logarithmic
 OPTION_COLOURS = (PALETTE[2], PALETTE[4], PALETTE[3], PALETTE[5], PALETTE[6])
 
 
@@ -43,6 +45,8 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
         if misses.any():
             axes.plot(times[misses], values[misses], "o", color=LIMIT, fillstyle="none", label="Outside the 95% band")
         _fans(axes, forecast, forecast.series[place].name, {name: one.series[place] for name, one in outlooks.items()})
+        if values.min() >= 0 and axes.get_ylim()[1] > DWARFED * values.max() > 0:
+            _make_logarithmic(axes, values)
     if REPRODUCTION in usual.quantities:
         cells[-1].axhline(1, color=BASELINE, linewidth=1)
         _fans(
@@ -66,13 +70,20 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
     return figures
 
 
+def _make_logarithmic(axes: Axes, values: Array) -> None:
+    """Keep the rows in sight under a fan that is far higher. The scale is linear near 0, which a count may be."""
+    least = values[values > 0].min()
+    axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
+    axes.set_ylim(values.min() / 2, 3 * axes.get_ylim()[1])
+    axes.set_ylabel("Log scale")
+    axes.yaxis.set_major_formatter(readable())
+
+
 def _fans(axes: Axes, forecast: Forecast, title: str, fans: dict[str, Quantiles]) -> None:
     """The whole of the fan of no change, and each option's from today on."""
     today, end = forecast.request.today, forecast.request.end
     first = max(today - PAST_SHOWN * (end - today), 0)
-    for (name, fan), colour in zip(
-        fans.items(), [POLICY, *(one for one, _ in zip(cycle(OPTION_COLOURS), fans))], strict=False
-    ):
+    for (name, fan), colour in zip(fans.items(), chain([POLICY], cycle(OPTION_COLOURS)), strict=False):
         fan = fan.only(fan.times >= (first if name == NO_CHANGE else fan.times[fan.times <= today].max(initial=today)))
         for low, shade in ((0.05, 0.13), (0.25, 0.22)):
             ends = at_level(fan.values, low), at_level(fan.values, 1 - low)

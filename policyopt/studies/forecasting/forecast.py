@@ -29,7 +29,7 @@ from policyopt.studies.forecasting.projection import Outlook, Projection
 from policyopt.studies.forecasting.request import NO_CHANGE, Request
 from policyopt.studies.replanning.curves import limits, simulated_curve
 
-AIMS = Aims(effective=400, r_hat=1.04, evaluations=60_000)
+AIMS = Aims(effective=400, r_hat=1.04, evaluations=60_000, iterations=128)
 PARTICLES, MOST_DRAWS = 2_048, 8_192
 MOST_NUMBERS, MOST_WORK = 1e7, 2e10  # of all the draws together: in their curves, and in operations
 FIRST_STEPS, MOST_STEPS, HALVINGS = 50, 20_000, 4
@@ -182,7 +182,7 @@ class _Forecasting:
             )
             for name, policy in request.policies.items()
         }
-        draws = self._draws(posterior, belief, projections[NO_CHANGE].columns, posterior.curves.operations)
+        draws = self._draws(posterior, belief, projections[NO_CHANGE])
         self._sampler.check(draws.samples)
         outlooks, gaps = {}, []
         for name, projection in projections.items():
@@ -209,9 +209,9 @@ class _Forecasting:
         method |= {"draws": len(draws.samples), "gap": max(gaps)}
         return replace(found, warnings=warnings + self._warnings, outlooks=outlooks, limits=bounds), False
 
-    def _draws(self, posterior: Posterior, belief: Belief, columns: int, operations: int) -> Particles:
+    def _draws(self, posterior: Posterior, belief: Belief, projection: Projection) -> Particles:
         """Equally likely draws. With drift, each particle has several futures."""
-        affordable = min(MOST_NUMBERS / columns, MOST_WORK / operations, MOST_DRAWS)
+        affordable = min(MOST_NUMBERS / projection.columns, MOST_WORK / projection.operations, MOST_DRAWS)
         random = self._random(FUTURE_STREAM)
         rows = random.permutation(belief.resampled(max(1 << int(np.log2(affordable)), PARTICLES // 2), random))
         return with_any_future(posterior, posterior.points_of(belief.particles.latent[rows]), random)

@@ -87,6 +87,7 @@ class Projection:
         rows = [times] * len(self._quantities) + [ahead] * len(self._limits)
         self._curves = RowCurves(self._problem, [*series, *(replace(plain, times=own) for own in rows)])
         self.columns = self._curves.parts[-1].stop
+        self.operations = self._curves.operations
 
     def curves(self, opened: Array) -> list[Array]:
         """The model's curve at each series' rows, and then each other curve, with a row for each draw."""

@@ -11,7 +11,7 @@ from policyopt.integrators.mesh import first_step
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition, define
-from policyopt.problem.drift import with_drift, with_factors
+from policyopt.problem.drift import has_formula_limits, with_drift, with_factors
 from policyopt.problem.parameters import Resolver
 from policyopt.problem.uncertainty import JointDistribution
 
@@ -74,6 +74,8 @@ class ParameterSampler:
         values = dict(zip(self.names, sample.tolist(), strict=False))
         document = self._document | {"parameters": self._document["parameters"] | values}
         try:
+            if self.problem.drifts and has_formula_limits(document):
+                define(document)
             return define(with_drift(document, self.problem.drifts, sample[len(values) :]))
         except InputError as error:
             told = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
