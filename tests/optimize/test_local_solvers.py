@@ -162,3 +162,11 @@ def test_a_descent_that_has_stopped_for_good_is_left_alone():
     stopped = replace(warm(program, [0.1, 0.9]), termination=Termination.NOT_FINITE)
     for solver in (slp, augmented_lagrangian):
         assert solver(program, [stopped], LocalOptions(5)) == [stopped]
+
+
+@pytest.mark.parametrize("price", [3, 100, 1e4])
+def test_linear_programs_confirm_an_optimum_without_leaving_it_whatever_its_constraints_price(price):
+    program = Formula(1, lambda x: 0.5 + x[0], lambda x: [(0.5 - x[0]) / price])
+    found = by_slp(program, [0.5], iterations=1)
+    assert found.is_stationary and found.here.x == [0.5]
+    assert found.multipliers == pytest.approx([price])

@@ -162,6 +162,9 @@ class _Walk:
             step = self._linear_program(model, at.excess[rows])
             if step is None:
                 return Termination.LINEAR_PROGRAM_FAILED
+            if self._is_undercharged(here, step):
+                self.charge = min(4 * self.charge, MOST_CHARGE)
+                continue
             self.multipliers = np.zeros(self.program.rows)
             self.multipliers[rows] = step.multipliers
             promised = self.charge * here.violation - step.change
@@ -188,6 +191,14 @@ class _Walk:
                         continue
             self.radius /= 2.5
         return Termination.TRUST_REGION_COLLAPSED
+
+    def _is_undercharged(self, here: Point, step: _Step) -> bool:
+        """Whether a step would pay the charge to leave the constraints, from a feasible point that is to be confirmed.
+
+        It might come back in another basin. This is the steering rule of Byrd, Nocedal and Waltz (2008).
+        """
+        pays = step.multipliers.sum() > 0.99 * self.charge
+        return self.options.confirms and here.feasible and pays and self.charge < MOST_CHARGE
 
     def _tried(self, model: _Model, step: _Step, promised: float) -> tuple[Evaluation, bool]:
         """Where a move leads, and whether that gains enough of what it promised.
