@@ -95,12 +95,19 @@ def _linearised(posterior: Posterior, points: Array, until: Array) -> tuple[Arra
     return np.clip(np.nan_to_num(found[:, 0]), -1e8, 1e8), slopes
 
 
+def gauss_newton_matrices(posterior: Posterior, points: Array) -> Array:
+    """The precision at each point. A coordinate that least squares cannot move has the prior's."""
+    free = np.flatnonzero(_free(posterior))
+    slopes = _linearised(posterior, points, np.full(len(points), np.inf))[1]
+    precisions = np.tile(np.eye(posterior.size), (len(points), 1, 1))
+    precisions[:, free[:, None], free] += slopes @ slopes.mT
+    return precisions
+
+
 def _at(posterior: Posterior, mode: Array, density: float) -> Laplace:
     """The precision is the Gauss-Newton matrix, and each learned spread's own curvature."""
     free = _free(posterior)
-    slopes = _linearised(posterior, mode[None], np.array([np.inf]))[1][0]
-    precision = np.eye(posterior.size)
-    precision[np.ix_(free, free)] += slopes @ slopes.T
+    precision = gauss_newton_matrices(posterior, mode[None])[0]
     for place in np.flatnonzero(~free & ~posterior.stepped):
         width = 0.25
         ends = posterior.log_density(mode + np.outer([-width, width], np.arange(posterior.size) == place))

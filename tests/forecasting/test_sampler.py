@@ -8,9 +8,11 @@ from foretelling import (
     DRIFT,
     INTERVAL,
     SIR,
+    STEADY,
     WALK,
     assert_near,
     forecast,
+    grid_interval,
     quantiles,
     walk_covariance,
     walk_posterior,
@@ -18,6 +20,7 @@ from foretelling import (
 )
 from scipy import stats
 
+from policyopt.inference import sampler
 from policyopt.inference.geometry import Coupling, Geometry
 from policyopt.inference.posterior import Posterior
 
@@ -97,3 +100,25 @@ def test_a_year_of_rows_and_180_steps_of_drift_still_have_their_normal_posterior
     result = forecast(written(WALK, seen, horizon=360), 360, ahead=6)
     mean, variance, _ = walk_posterior(366, seen=seen)
     assert_near(quantiles(result, "y", 366), stats.norm(mean, math.sqrt(variance)).ppf(INTERVAL), 0.04)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hurried_sampler_follows_a_curved_ridge_without_gradients(seed, monkeypatch):
+    def stop(posterior, *_):
+        raise Made(posterior)
+
+    model = {"compartments": {"C": 1}, "flows": [{"to": "C", "total": "a + b"}]}  # the rows tell only the sum
+    uncertainty = {"a": {"lognormal": [10, 0.4]}, "b": {"lognormal": [10, 0.4]}}
+    problem = written(STEADY, [25] * 20, parameters={"a": 10, "b": 10}, uncertainty=uncertainty, model=model)
+    with monkeypatch.context() as patched, pytest.raises(Made) as made:
+        patched.setattr(Posterior, "log_likelihood", stop)
+        forecast(problem, 20)
+    monkeypatch.delattr(Posterior, "__call__")
+    random = np.random.default_rng(seed)
+    aims = sampler.Aims(effective=800, r_hat=1.02, evaluations=0, iterations=256, hurried=True)
+    points, convergence = sampler.sample(made.value.args[0], random.normal(size=(3200, 2)), aims, random, print)
+    grid = np.linspace(-5, 5, 801)
+    rate = np.add.outer(10 * np.exp(0.4 * grid), 10 * np.exp(0.4 * grid))
+    density = stats.poisson.pmf(500, 20 * rate) * np.outer(stats.norm.pdf(grid), stats.norm.pdf(grid))
+    assert convergence.meets(aims)
+    assert_near(np.quantile(points[:, 0], INTERVAL), grid_interval(grid, density.sum(axis=1)), 0.06)

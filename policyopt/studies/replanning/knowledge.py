@@ -31,7 +31,7 @@ MOST_CELLS = 200  # of a control whose timing is the solver's to choose
 MOST_STEPS = 20_000
 HEAVY = 2e6  # operations of one run, above which fewer particles and starts are used
 EXTREMES_STREAM = 11
-IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000)
+IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000, hurried=True)
 FOR_ADVICE = Aims(effective=400, r_hat=1.04, evaluations=20_000)
 
 
