@@ -35,6 +35,16 @@ class Made(Exception):
     """Carries the first posterior out of a forecast."""
 
 
+def posterior_of(problem, today, monkeypatch):
+    def stop(posterior, *_):
+        raise Made(posterior)
+
+    with monkeypatch.context() as patched, pytest.raises(Made) as made:
+        patched.setattr(Posterior, "log_likelihood", stop)
+        forecast(problem, today)
+    return made.value.args[0]
+
+
 @pytest.mark.parametrize(
     "series",
     [
@@ -45,9 +55,6 @@ class Made(Exception):
     ],
 )
 def test_the_posterior_s_gradient_is_that_of_its_density(series, monkeypatch):
-    def stop(posterior, *_):
-        raise Made(posterior)
-
     drift = {"sd": "step", "every": 3.5, "reverts": 9}
     uncertainty = {"R0": {"gamma": [30, 0.05], "drift": drift}, "step": {"uniform": [0.05, 0.2]}}
     uncertainty |= {"first": {"triangular": [50, 100, 200]}, "gamma": {"beta": [20, 80], "drift": DRIFT}}
@@ -55,11 +62,7 @@ def test_the_posterior_s_gradient_is_that_of_its_density(series, monkeypatch):
     flows = [{"from": "S", "to": "I", "rate": "(1 - u) * beta * I / N"}, {"from": "I", "to": "R", "rate": "gamma"}]
     model = {"compartments": {"S": "1e5 - first", "I": "first", "R": 0}, "flows": flows}
     problem = written(SIR, np.arange(15, 45, 2), series, parameters=parameters, uncertainty=uncertainty, model=model)
-    monkeypatch.setattr(Posterior, "log_likelihood", stop)
-    with pytest.raises(Made) as made:
-        forecast(problem, 15)
-    monkeypatch.undo()
-    posterior, random = made.value.args[0], np.random.default_rng(0)
+    posterior, random = posterior_of(problem, 15, monkeypatch), np.random.default_rng(0)
     points = random.normal(0, 0.5, (5, posterior.size))
     densities, gradient = posterior(points)
     assert densities == pytest.approx(posterior.log_density(points))
@@ -104,19 +107,14 @@ def test_a_year_of_rows_and_180_steps_of_drift_still_have_their_normal_posterior
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_hurried_sampler_follows_a_curved_ridge_without_gradients(seed, monkeypatch):
-    def stop(posterior, *_):
-        raise Made(posterior)
-
     model = {"compartments": {"C": 1}, "flows": [{"to": "C", "total": "a + b"}]}  # the rows tell only the sum
     uncertainty = {"a": {"lognormal": [10, 0.4]}, "b": {"lognormal": [10, 0.4]}}
     problem = written(STEADY, [25] * 20, parameters={"a": 10, "b": 10}, uncertainty=uncertainty, model=model)
-    with monkeypatch.context() as patched, pytest.raises(Made) as made:
-        patched.setattr(Posterior, "log_likelihood", stop)
-        forecast(problem, 20)
+    posterior = posterior_of(problem, 20, monkeypatch)
     monkeypatch.delattr(Posterior, "__call__")
     random = np.random.default_rng(seed)
     aims = sampler.Aims(effective=800, r_hat=1.02, evaluations=0, iterations=256, hurried=True)
-    points, convergence = sampler.sample(made.value.args[0], random.normal(size=(3200, 2)), aims, random, print)
+    points, convergence = sampler.sample(posterior, random.normal(size=(3200, 2)), aims, random, print)
     grid = np.linspace(-5, 5, 801)
     rate = np.add.outer(10 * np.exp(0.4 * grid), 10 * np.exp(0.4 * grid))
     density = stats.poisson.pmf(500, 20 * rate) * np.outer(stats.norm.pdf(grid), stats.norm.pdf(grid))
