@@ -25,8 +25,8 @@ NEAR_BOUND = 0.01  # rows with less room than this are in the working set
 ROW_TOLERANCE = 1e-6
 SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
 HESSIAN_STEP = 1e-7
-COSTLY_HESSIAN = 1e8  # operations. Such a one is kept up by rank-one updates, for as long as it foresees the gradient
-FORESEEN, MOST_UPDATES = 0.3, 8
+COSTLY_HESSIAN = 1e8  # operations. Such a one is kept up by rank-one updates
+MOST_UPDATES = 15  # after which it is differenced again
 WORK = 4e10
 """IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
 
@@ -219,14 +219,14 @@ class _Part:
         return [hessian[np.tril_indices(len(y))]]
 
     def _updated(self, y: Array, gradients: Callable[[Array], Array]) -> Array | None:
-        """The last Hessian after a symmetric rank-one update (SR1). None if it is too far out."""
+        """The last Hessian after a symmetric rank-one update (SR1). None if it is time for a new one."""
         if self._kept is None or self._updates == MOST_UPDATES:
             return None
         earlier, hessian = self._kept
         step = y - earlier
         change = np.diff(gradients(np.array([earlier, y])), axis=0)[0]
         miss = change - hessian @ step
-        if not np.linalg.norm(miss) <= FORESEEN * np.linalg.norm(change):
+        if not np.isfinite(miss).all():
             return None
         is_sound = abs(miss @ step) > 1e-3 * np.linalg.norm(miss) * np.linalg.norm(step)
         return hessian + np.outer(miss, miss) / (miss @ step) if is_sound else hessian
