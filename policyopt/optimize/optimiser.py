@@ -214,7 +214,8 @@ class Optimiser:
     def _solve_condensed(self) -> Solved:
         settings = self._settings(STARTS)
         if is_vast(self.problem):
-            settings = replace(self._settings(STARTS_IF_VAST), agreement=5 * TOLERANCES.same_value, finalists=2)
+            settings = self._settings(STARTS_IF_VAST)
+            settings = replace(settings, agreement=5 * TOLERANCES.same_value, finalists=2, omissions=3, patience=1)
         with jobs_for(settings.starts, self.problem) as jobs:
             subject = Subject(self.problem, self.baseline, self.progress)
             built = condensed.compiled(subject, self.seed, with_draft=settings.starts > len(self._given))

@@ -37,6 +37,7 @@ class SearchSettings:
     screened: int = 8  # random policies for each fresh start
     screened_if_few: int = 32  # the same with few decisions, where a policy's own cost says more of its basin
     finalists: int = 4  # and each cut keeps a multiple of this
+    omissions: int = 12  # sets of one control's channels that the leader is solved again without
     patience: int = 2  # rounds of variations that find nothing better, after which a search that adapts ends
     most_effort: int = 3  # rounds of variations in all, as a multiple of those
 

@@ -62,5 +62,7 @@ def test_omissions_leave_out_the_least_used_channels_first():
     model.control("u", min=0, max=1, normal=0, by="band", every=5, between="constant")
     model.cost("all", "integral(sum(u))")
     controls = policyopt.load(model)._definition.controls
-    held = omissions(controls, np.array([1, 1, 0, 0, 0.5, 0]))
+    held = omissions(controls, np.array([1, 1, 0, 0, 0.5, 0]), 12)
     assert [np.flatnonzero(one).tolist() for one in held] == [[4, 5], [0, 1, 4, 5]]
+    held = omissions(controls, np.array([1, 1, 0.2, 0, 0.5, 0]), 2)
+    assert [np.flatnonzero(one).tolist() for one in held] == [[2, 3, 4, 5], [0, 1, 2, 3, 4, 5]]

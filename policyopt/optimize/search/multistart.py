@@ -210,7 +210,7 @@ class _Multistart:
         for _ in range(MOST_OMISSION_ROUNDS):
             leader = field[0]
             z = leader.here.x[: controls.size]
-            sets = [] if leader.is_hopeless else omissions(controls, z)
+            sets = [] if leader.is_hopeless else omissions(controls, z, self.settings.omissions)
             points = program.points([np.where(held, controls.at_rest(), z) for held in sets])
             children = [
                 replace(leader.carried_to(program, point), held=np.flatnonzero(held), starts=0, origin=f"omission {k}")

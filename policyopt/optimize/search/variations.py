@@ -51,8 +51,8 @@ def variation(controls: Controls, parent: Parent, other: Array, random: np.rando
     return kind, _perturbed(controls, parent.z, other, kind, random)
 
 
-def omissions(controls: Controls, z: Array) -> list[Flags]:
-    """Sets of decisions to do without: each channel that is in use, and each control's least used channels together.
+def omissions(controls: Controls, z: Array, most: int) -> list[Flags]:
+    """Sets of decisions to do without: ever more of a control's least used channels, in up to so many steps.
 
     Measures that can stand in for one another make many optima. Where one is held at rest, the others take over.
     """
@@ -62,7 +62,7 @@ def omissions(controls: Controls, z: Array) -> list[Flags]:
     sets = []
     for control in dict.fromkeys(controls.channels[place].control for place in used):
         own = [place for place in used if controls.channels[place].control == control]
-        sets += [own[:count] for count in range(1, len(own) + 1)]
+        sets += [own[:count] for count in np.unique(np.ceil(np.arange(1, most + 1) * len(own) / most).astype(int))]
     owners = np.repeat(np.arange(len(use)), [one.shape.size for one in controls.channels])
     return [np.isin(owners, one) for one in sets] if len(chosen) > 1 else []
 
