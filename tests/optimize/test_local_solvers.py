@@ -7,12 +7,17 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from policyopt.jobs import Jobs
 from policyopt.optimize.local.active_set import ActiveSetOptions, active_set
 from policyopt.optimize.local.augmented_lagrangian import augmented_lagrangian
 from policyopt.optimize.local.descent import WARM_PENALTY, Descent, LocalOptions, Termination
+from policyopt.optimize.local.runner import Incumbent, Runner
 from policyopt.optimize.local.simplex import Simplex
 from policyopt.optimize.local.slp import slp
+from policyopt.optimize.refine import smoothing
+from policyopt.optimize.refine.refinement import Refinement, RefineOptions
 from policyopt.problem.definition import SolverSettings
+from policyopt.progress import Progress
 from policyopt.shooting.base import Program
 from policyopt.shooting.order import Neighbours
 
@@ -170,3 +175,13 @@ def test_linear_programs_confirm_an_optimum_without_leaving_it_whatever_its_cons
     found = by_slp(program, [0.5], iterations=1)
     assert found.is_stationary and found.here.x == [0.5]
     assert found.multipliers == pytest.approx([price])
+
+
+def test_a_start_keeps_its_own_basin_where_ipopt_slides_to_a_dearer_one(monkeypatch):
+    program = Formula(1, lambda x: 1 + ca.fmin(20 * (x - 0.2) ** 2, 0.02 + 20 * (x - 0.8) ** 2))
+    monkeypatch.setattr(smoothing, "active_set", lambda *_: by_ipopt(program, [0.75]))
+    runner = Runner(Jobs(1, ""), Progress(show=False), Incumbent())
+    options = RefineOptions(SimpleNamespace(solver=SolverSettings()), runner)
+    found = smoothing.sharpened(Refinement(program, warm(program, [0.21])), options).descent
+    assert found.is_stationary
+    assert (found.here.x[0], found.here.objective) == (pytest.approx(0.2, abs=0.005), pytest.approx(1, abs=1e-4))

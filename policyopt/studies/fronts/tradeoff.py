@@ -101,9 +101,10 @@ class _Tracer:
         front, request = self.front, self.request
         (x_low, x_high), (y_low, y_high) = request.ranges
         definition = front.problem.definition
-        tasks = {"ends/least-y": partial(self._task, Y, None)}
-        if definition.graph.costs or definition.minimize:
+        tasks = {}
+        if definition.graph.costs or definition.minimize:  # it takes longest, so it goes first
             tasks["ends/own-optimum"] = partial(self._task, None, None, starts=None)
+        tasks["ends/least-y"] = partial(self._task, Y, None)
         if x_low is None or y_high is not None:
             tasks[_key("ends/least-x", y_high)] = partial(self._task, X, y_high)
         if y_low is not None:
