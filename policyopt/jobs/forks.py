@@ -15,6 +15,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import IO, Generic, NoReturn, TypeVar
 
 from policyopt.errors import PolicyoptError, cause_of
@@ -86,7 +87,7 @@ def shared_out(calls: Sequence[Callable[[], T]], most: int, interruptible: bool 
 
             def taken() -> Iterator[tuple[int, T]]:
                 while number := os.read(queue, 2):
-                    yield int.from_bytes(number), calls[int.from_bytes(number)]()
+                    yield int.from_bytes(number), _on_one_core(calls[int.from_bytes(number)])
 
             forks = [stack.enter_context(Aside(lambda: list(taken()))) for _ in range(count - 1)]
             for place, result in taken():
@@ -98,6 +99,15 @@ def shared_out(calls: Sequence[Callable[[], T]], most: int, interruptible: bool 
     for place, call in enumerate(calls):  # any that a fork took with it when it failed
         if place not in done:
             yield place, call()
+
+
+def _on_one_core(call: Callable[[], T]) -> T:
+    """A call's result, with no forks or threads of its own, since the other cores are taken."""
+    token = PLACE.set(replace(PLACE.get(), workers=1))
+    try:
+        return call()
+    finally:
+        PLACE.reset(token)
 
 
 class _Fork:

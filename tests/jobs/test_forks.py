@@ -124,3 +124,11 @@ def test_a_solve_writes_the_same_files_with_forks_as_without():
         return summary, [Path(workers, name).read_bytes() for name in ("policy.csv", "policy.png", "costs.png")]
 
     assert files("2") == files("1")
+
+
+def test_calls_that_are_shared_out_make_no_forks_of_their_own():
+    code = """
+    from policyopt.jobs.forks import may_fork
+    print([found for _, found in shared_out([may_fork] * 6, 2)] == [False] * 6, may_fork())
+    """
+    assert run(code) == ["True", "True"]
