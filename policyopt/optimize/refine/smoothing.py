@@ -67,17 +67,20 @@ def _confirmed(start: Refinement, scale: float, briefly: bool, options: RefineOp
     is_costly = program.operations > COSTLY
     if briefly or has_jumps or is_costly:
         settings = replace(settings, options={"max_iter": FEW_ITERATIONS} | settings.options)
-    warm = Descent.warm(program.point(x), descent.multipliers, descent.smoothing)
     first: Descent | None = None
     is_too_wide = np.count_nonzero((x > program.lower) & (x < program.upper)) * program.operations > WORK_FOR_HESSIAN
     if not is_too_wide and (not has_jumps or 10 * program.size * program.operations < WORK_FOR_JUMPS):
         work = WORK_FOR_JUMPS if has_jumps or briefly else WORK
         first = active_set(program, descent, ActiveSetOptions(scale, settings, work))
         runner.offer(program, [first.best])
-        is_worth_more = has_jumps or (is_costly and not briefly)
-        if not (_has_slid(first, program, descent, scale) if first.is_stationary else is_worth_more):
+        if first.is_stationary:
+            is_done = not _has_slid(first, program, descent, scale)
+        else:
+            is_done = not (has_jumps or (is_costly and not briefly))
+        if is_done:
             return replace(start, descent=first)
     steps = CONFIRMING_STEPS * (3 if is_too_wide or not has_jumps else 1)
+    warm = Descent.warm(program.point(x), descent.multipliers, descent.smoothing)
     (found,) = slp(program, [warm], LocalOptions(steps, runner.least_scale, confirms=True))
     runner.offer(program, [found.best])
     if first and first.is_stationary and not (found.is_stationary and found.here.rank < first.here.rank):
