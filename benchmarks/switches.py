@@ -1,14 +1,14 @@
 """How to switch off each heuristic of the search, for `heuristics.py`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from policyopt.optimize import condensed
-from policyopt.optimize.local import augmented_lagrangian, runner
+from policyopt.optimize.local import runner
 from policyopt.optimize.refine import timing
-from policyopt.optimize.search import multistart, starts, variations
+from policyopt.optimize.search import multistart, variations
 
 Multistart = multistart._Multistart
 
@@ -37,17 +37,6 @@ class Switch:
         return call
 
 
-def _unscreened(search, count, own=Multistart._screened):
-    search.settings = replace(search.settings, screened=1, screened_if_few=1)
-    return own(search, count)
-
-
-def _any_channels(controls, random):
-    share = random.uniform(0.1, 1.2)
-    columns = [channel.column for channel in controls.channels if channel.shape.size]
-    return {column for column in columns if random.random() < share} or {str(random.choice(columns))}
-
-
 def _unguided(built, given, settings, seed, runner):
     own = multistart.Starts(seed, [one.point_in(built.program.controls) for one in given])
     return multistart.multistart(built.program, own, settings, runner, built.draft)
@@ -66,13 +55,6 @@ def _the_leader(finalists, options, own=timing._contenders):
 
 
 SWITCHES = {
-    "screening": Switch(Multistart, "_screened", _unscreened),
-    "neighbouring bands": Switch(
-        starts,
-        "_some_channels",
-        _any_channels,
-        lambda _, controls, __: any(len(channels) > 2 for channels in controls.by_control().values()),
-    ),
     "guides": Switch(
         condensed,
         "_multistart",
@@ -82,13 +64,9 @@ SWITCHES = {
             and any(one.shape.relaxed() for one in built.program.controls.channels)
         ),
     ),
-    "diversity": Switch(Multistart, "_diverse", lambda _, field, by_merit=1: field),
     "omissions": Switch(multistart, "omissions", lambda *_: [], lambda sets, *_: bool(sets)),
     "variations": Switch(Multistart, "_varied", lambda _, field, *__: field),
     "moves of whole measures": Switch(variations._Measures, "varied", _shaken),
-    "immigrants": Switch(Multistart, "_immigrants", lambda *_: []),
-    "flips": Switch(variations, "_flipped", lambda z, _, random: np.clip(z + random.normal(0, 0.05, len(z)), 0, 1)),
-    "a short first step": Switch(augmented_lagrangian, "_caution", lambda *_: 1.0),
     "mode insertion": Switch(timing, "with_inserted_modes", lambda found, _: found),
     "timing several finalists": Switch(timing, "_contenders", _the_leader),
     "early agreement": Switch(Multistart, "_agreed", lambda *_: False, lambda agreed, *_: agreed, ends_sooner=True),

@@ -1,7 +1,4 @@
-"""Multistart with successive halving (Karnin, Koren and Somekh 2013), and then variations on the best optima.
-
-The best basin often looks poor early on. So each cut keeps the best start of every kind before a second of any.
-"""
+"""Multistart with successive halving (Karnin, Koren and Somekh 2013), and then variations on the best optima."""
 
 import logging
 import math
@@ -11,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from policyopt.memory import check_memory
-from policyopt.optimize.candidate import Candidate, differ_in_kind
-from policyopt.optimize.local.augmented_lagrangian import FEW_VARIABLES, MANY_VARIABLES, augmented_lagrangian
+from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
 from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, distinct, ranked
 from policyopt.optimize.local.quiet_time import is_costly
 from policyopt.optimize.local.runner import Runner
@@ -21,11 +17,11 @@ from policyopt.optimize.search.starts import plain_starts, random_start
 from policyopt.optimize.search.variations import Parent, omissions, variation
 from policyopt.optimize.settings import TOLERANCES, SearchSettings
 from policyopt.problem.arrays import Array
-from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
+from policyopt.shooting.base import NEARLY_FEASIBLE, Program
 
+FEW_VARIABLES = 100
 MOST_OMISSION_ROUNDS = 3
 STARTS_FOR_A_DECISION, FEWEST_STARTS = 4, 8  # before the variations
-SCREENING_CHARGE = 2.0  # times the objective, for a violation as large as the bound
 log = logging.getLogger(__name__)
 
 
@@ -86,7 +82,6 @@ class _Multistart:
         self.independent = 0
         self.dropped: list[Descent] = []
         self.is_over = False  # the finalists need no more work
-        self._outlines: dict[bytes, Array] = {}
         self._unfollowed: dict[bytes, Array] = {}
 
     def so_far(self, field: list[Descent]) -> Search:
@@ -100,7 +95,7 @@ class _Multistart:
         varied = settings.starts // (2 * rounds) if settings.varies and settings.starts > given else 0
         fresh = settings.starts - rounds * varied
         enough = given + max(STARTS_FOR_A_DECISION * self.program.controls.size, FEWEST_STARTS)
-        field = self._screened(min(fresh, enough) if settings.adapts else fresh)
+        field = self._fresh(min(fresh, enough) if settings.adapts else fresh)
         self.tried = len(field)
         self.independent = sum(descent.starts for descent in field)
         is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))
@@ -151,18 +146,13 @@ class _Multistart:
                 kept[twin] = replace(kept[twin], starts=kept[twin].starts + descent.starts)
         return kept
 
-    def _screened(self, count: int) -> list[Descent]:
-        """The given policies and the guides, the plain starts, and then random ones.
-
-        How good a start looks says only so much. So every other one is among the best of many, and the rest are not
-        chosen at all.
-        """
-        self.runner.report("screening policies")
+    def _fresh(self, count: int) -> list[Descent]:
+        """The given policies and the guides, the plain starts, and then random ones."""
+        self.runner.report("drawing policies")
         program = self.program
-        each = self.settings.screened_if_few if self._has_few_decisions else self.settings.screened
         what = f"{count:,} starts of {program.controls.size:,} decisions"
-        check_memory(count * each * program.controls.size, what, "ask for fewer", "solver.starts")
-        points = self._drawn(count * each)
+        check_memory(count * program.controls.size, what, "ask for fewer", "solver.starts")
+        points = program.points([random_start(program.controls, self.random, kind) for kind in range(count)])
         plain = program.points(plain_starts(program.controls))
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)
         self.runner.offer(program, [*points, *plain])
@@ -172,31 +162,14 @@ class _Multistart:
         least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
         self.runner = replace(self.runner, least_scale=least_scale)
 
-        sound = [point for point in points if point.is_finite]
-        best = sorted(sound, key=self._charged)
-        drawn = [point for pair in zip(best, sound, strict=False) for point in pair]
         first = plain if count >= 2 * self.settings.finalists else plain[:1]
-        fresh = list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values()) or plain
+        fresh = list({point.x.tobytes(): point for point in (*first, *points) if point.is_finite}.values()) or plain
         penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(WARM_PENALTY), count)))
         field = [replace(Descent.cold(program, point, WARM_PENALTY), origin="given policy") for point in given]
         field += [replace(Descent.cold(program, point, WARM_PENALTY), origin="guide", starts=0) for point in guides]
         field = [descent for descent in field if descent.here.is_finite]
         field += [replace(Descent.cold(program, *pair), origin="start") for pair in zip(fresh, penalties, strict=False)]
         return [self._numbered(descent, number) for number, descent in enumerate(field[:count], start=1)]
-
-    def _drawn(self, count: int) -> list[Point]:
-        return self.program.points([random_start(self.program.controls, self.random, kind) for kind in range(count)])
-
-    def _immigrants(self, count: int) -> list[Descent]:
-        """More fresh starts, which are the best of many. With few decisions, they do as well as variations."""
-        best = sorted(self._drawn(count * self.settings.screened_if_few), key=self._charged)[:count]
-        self.independent += count
-        return [replace(Descent.cold(self.program, point, WARM_PENALTY), origin="start") for point in best]
-
-    def _charged(self, point: Point) -> float:
-        """What a policy is screened by."""
-        charge = SCREENING_CHARGE * max(abs(point.objective), self.runner.least_scale)
-        return point.objective + charge * point.violation if point.is_finite else math.inf
 
     def _numbered(self, descent: Descent, number: int) -> Descent:
         name = f"{descent.origin} {number}"
@@ -232,13 +205,12 @@ class _Multistart:
         idle = 0
         for round_ in range(settings.most_effort * longest if settings.adapts else rounds):
             # The more optima a search has met, the more there are that it has not.
-            patience = min(len(distinct(field)) - 2, longest) if is_cheap else longest
+            optima = len(distinct(field))
+            patience = min(max(optima - 2, optima > 1), longest) if is_cheap else longest
             if settings.adapts and idle >= patience:
                 break
             before = field[0].standing
-            children = self._immigrants(count // 2) if is_cheap else []
-            children += [self._child(field) for _ in range(count - len(children))]
-            children = [self._numbered(child, self.tried + k) for k, child in enumerate(children, start=1)]
+            children = [self._numbered(self._child(field), self.tried + k + 1) for k in range(count)]
             self.tried += count
             field = self.merged(field + self._halved(children, f"variations, round {round_ + 1}", before))
             idle = 0 if field[0].standing < before - news * abs(before) else idle + 1
@@ -256,8 +228,7 @@ class _Multistart:
 
     def _child(self, field: list[Descent]) -> Descent:
         program, size, leading = self.program, self.program.controls.size, field[: 2 * self.settings.finalists]
-        parents = self._diverse(leading) if self.random.random() < 0.4 else field
-        parent = parents[min(self.random.geometric(0.4), len(parents)) - 1]
+        parent = field[min(self.random.geometric(0.4), len(field)) - 1]
         other = leading[self.random.integers(len(leading))]
         switching = program.evaluate(parent.here.x, parent.smoothing).switching_function(parent.multipliers)
         own = Parent(parent.here.x[:size], switching)
@@ -283,28 +254,11 @@ class _Multistart:
         return self.merged(self.finished(field, stage, min(rival, field[0].standing)))
 
     def _cut(self, field: list[Descent], keep: int, when: str) -> list[Descent]:
-        """The better half of the places go by merit, and the rest first to kinds that have none yet."""
-        order = self._diverse(field, keep // 2) if len(field) > keep else field
-        for descent in order[keep:]:
-            place = field.index(descent) + 1
+        """The first few of a ranked field."""
+        for place, descent in enumerate(field[keep:], start=keep + 1):
             log.info("Dropped %s at %s, in place %d of %d: %s", descent.origin, when, place, len(field), descent)
-        self.dropped += order[keep:]
-        return ranked(order[:keep])
-
-    def _diverse(self, field: list[Descent], by_merit: int = 1) -> list[Descent]:
-        """A ranked field with, after its first few, the best of each other kind before the rest."""
-        first = field[:by_merit]
-        rest: list[Descent] = []
-        for descent in field[by_merit:]:
-            is_sound = math.isfinite(descent.estimate)
-            is_new = is_sound and all(differ_in_kind(self._outline(descent), self._outline(other)) for other in first)
-            (first if is_new else rest).append(descent)
-        return first + rest
-
-    def _outline(self, descent: Descent) -> Array:
-        if (key := descent.here.x.tobytes()) not in self._outlines:
-            self._outlines[key] = Candidate.at(self.program.controls, descent.here.x).outline()
-        return self._outlines[key]
+        self.dropped += field[keep:]
+        return field[:keep]
 
     def _have_met(self, one: Descent, other: Descent) -> bool:
         if not math.isfinite(one.estimate + other.estimate):

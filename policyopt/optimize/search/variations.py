@@ -44,9 +44,6 @@ def variation(controls: Controls, parent: Parent, other: Array, random: np.rando
         move = str(random.choice(np.repeat(list(MOVES), list(MOVES.values()))))
         changed = _Measures(controls, movable, paths, parent.switching, random).varied(move)
         return move, controls.nearest_to(changed, parent.z)
-    keyed = [k for one, part in controls.parts() if not one.free for k in range(part.start, part.stop)]
-    if keyed and random.random() < 0.4:
-        return "flip", _flipped(parent.z, keyed, random)
     kind = str(random.choice(PERTURBATIONS))
     return kind, _perturbed(controls, parent.z, other, kind, random)
 
@@ -181,14 +178,6 @@ def _shifted(path: Knots, measure: Piece, by: float) -> Knots:
     inside = (times >= measure.begin) & (times <= measure.end)
     times = np.where(inside, times + by, times)
     return (np.maximum.accumulate(times) if by > 0 else np.minimum.accumulate(times[::-1])[::-1]), values
-
-
-def _flipped(z: Array, keyed: list[int], random: np.random.Generator) -> Array:
-    """Do without a key or two that are used, or try some that are not."""
-    z = z.copy()
-    places = random.permutation(keyed)[: random.geometric(0.6)]
-    z[places] = np.where(z[places] > 0.1, 0.03, 0.8) * random.random(len(places))
-    return np.where(np.isin(np.arange(len(z)), keyed) & (random.random(len(z)) < 0.2), 0.7 * random.random(len(z)), z)
 
 
 def _perturbed(controls: Controls, z: Array, other: Array, kind: str, random: np.random.Generator) -> Array:
