@@ -37,7 +37,7 @@ class SearchSettings:
     finalists: int = 4  # and each cut keeps a multiple of this
     omissions: int = 12  # sets of one control's channels that the leader is solved again without
     patience: int = 2  # rounds of variations that find nothing better, after which a search that adapts ends
-    most_effort: int = 3  # rounds of variations in all, as a multiple of those
+    most_effort: int = 5  # rounds of variations in all, as a multiple of those
 
 
 TOLERANCES = Tolerances()

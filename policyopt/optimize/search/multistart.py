@@ -205,8 +205,7 @@ class _Multistart:
         idle = 0
         for round_ in range(settings.most_effort * longest if settings.adapts else rounds):
             # The more optima a search has met, the more there are that it has not.
-            optima = len(distinct(field))
-            patience = min(max(optima - 2, optima > 1), longest) if is_cheap else longest
+            patience = min(2 * (len(distinct(field)) - 1), longest) if is_cheap else longest
             if settings.adapts and idle >= patience:
                 break
             before = field[0].standing
