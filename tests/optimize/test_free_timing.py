@@ -118,9 +118,10 @@ def test_a_window_that_would_have_no_length_is_dropped():
     }
     model = sir(**keys)
     model.cost("all", "integral(u) + 100 * ever_infected")
-    result = solved(model)
-    lengths = [value for name, value in result.decisions.items() if name.endswith("duration")]
-    assert result.status == "optimal" and lengths and min(lengths) > 0.01
+    for seed in range(3):
+        result = policyopt.solve(model, seed=seed, progress=False)
+        lengths = [value for name, value in result.decisions.items() if name.endswith("duration")]
+        assert result.status == "optimal" and len(lengths) == 1 and lengths[0] > 0.01
 
 
 def test_pontryagins_condition_holds_at_a_true_optimum_and_the_switching_function_has_its_signs():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from examples import sir
@@ -9,6 +11,7 @@ from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.keys import Range
 from policyopt.problem.controls.policy import Policy, sample
 from policyopt.problem.controls.stages import Stages
+from policyopt.problem.controls.windows import Window, Windows
 
 
 @given(st.lists(st.floats(0, 1), min_size=8, max_size=8))
@@ -30,6 +33,25 @@ def test_a_ramp_holds_its_level_and_then_goes_straight_to_normal(duration, effor
     model = sir(shape="ramp", level=0.8, start=30, duration=duration)
     model.cost("effort", "integral(u)")
     assert policyopt.simulate(model).objective == pytest.approx(effort)
+
+
+def three_windows(longest):
+    window = Window(Range(0, 90), Range(0, longest), Range.of(0.5), 90.0)
+    return Windows((window, window, replace(window, latest_end=100.0)), 0.0, 100.0)
+
+
+@given(st.lists(st.sampled_from([0, 0, 0.1, 0.45, 1]), min_size=6, max_size=6))
+def test_pruning_windows_keeps_their_path(z):
+    shape = three_windows(40)
+    pruned, own = shape.pruned(np.array(z))
+    times = np.arange(100) + 0.123456
+    assert sample(pruned.path(own), times) == pytest.approx(sample(shape.path(np.array(z)), times))
+
+
+@pytest.mark.parametrize(("longest", "durations"), [(40, [30]), (20, [10, 20])])
+def test_windows_that_meet_are_one_if_it_may_last_so_long(longest, durations):
+    shape, z = three_windows(longest).pruned(np.array([0.1, 10 / longest, 0, 10 / longest, 0, 10 / longest]))
+    assert [value for name, value in shape.named(z).items() if name.endswith("duration")] == pytest.approx(durations)
 
 
 knots = st.lists(st.tuples(st.integers(0, 12), st.floats(0, 1)), min_size=1, max_size=6).map(

@@ -151,7 +151,8 @@ class _Multistart:
         self.runner.report("drawing policies")
         program = self.program
         what = f"{count:,} starts of {program.controls.size:,} decisions"
-        check_memory(count * program.controls.size, what, "ask for fewer", "solver.starts")
+        held = 3 * program.controls.size  # where a descent began, where it is, and its scaling
+        check_memory(count * held, what, "ask for fewer", "solver.starts")
         points = program.points([random_start(program.controls, self.random, kind) for kind in range(count)])
         plain = program.points(plain_starts(program.controls))
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)

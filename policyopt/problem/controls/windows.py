@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -129,7 +129,7 @@ class Windows(Shape):
         return self._decisions(found)
 
     def pruned(self, z: Array) -> tuple[Shape, Array]:
-        chosen = self._chosen(z)
+        chosen = self._joined(self._chosen(z))
         windows = []
         for window, own in zip(self.windows, chosen, strict=True):
             span = window.level.high - window.level.low
@@ -138,6 +138,19 @@ class Windows(Shape):
             windows.append(replace(window, dropped=True) if brief or idle else window)
         shape = replace(self, windows=tuple(windows))
         return (self, z) if shape == self else (shape, shape._decisions(chosen))
+
+    def _joined(self, chosen: list[dict[str, float]]) -> list[dict[str, float]]:
+        """The same path, in which a window takes over the time of one that only carries it on, if it has the room."""
+        hair = NO_LENGTH * self.horizon
+        used = [pair for pair in zip(self.windows, chosen, strict=True) if pair[1] and pair[1]["duration"] > hair]
+        for (window, own), (following, later) in reversed(list(pairwise(used))):
+            length = later["start"] + later["duration"] - own["start"]
+            meets = later["start"] - own["start"] - own["duration"] <= hair
+            is_alike = abs(later["level"] - own["level"]) <= 1e-6 * (window.level.high - window.level.low)
+            has_room = length <= min(window.duration.high, window.latest_end - own["start"])
+            if meets and is_alike and has_room and following.duration.low == 0:
+                own["duration"], later["duration"] = length, 0.0
+        return chosen
 
     def continued(self, before: Knots, time: float) -> Shape:
         """Windows that have opened are spent, but for the end of one that is still open."""
