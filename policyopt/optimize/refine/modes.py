@@ -26,6 +26,7 @@ FIRST_LENGTH = 0.2  # of the time over which a new mode would pay
 SURELY_NEEDED = 0.02  # a measure whose own cost or effect is this share of the objective is not tried without
 MOST_KEPT = 4  # measures in a row that prove their worth, after which the larger ones are not tried
 MOST_MEASURES = 200
+BRIEF = 0.1  # of a step's shorter neighbour
 log = logging.getLogger(__name__)
 
 
@@ -152,12 +153,19 @@ def _removals(found: Refinement, options: RefineOptions) -> list[tuple[str, Piec
 
 
 def _undoing(pieces: list[Piece], channel: Channel) -> list[Piece]:
-    """Rest in place of each spell away from it, and the earlier level in place of each pause between two spells."""
+    """Rest in place of each spell away from it, and the earlier level in place of each pause between two spells.
+
+    That level also takes the place of a brief step on the way to the next, which only stands in for a jump's timing.
+    """
     in_use = np.array([abs(piece.level - channel.rest) > 1e-6 * channel.span for piece in pieces])
     spells = np.flatnonzero(np.diff(in_use, prepend=False, append=False)).reshape(-1, 2)
     found = [Piece(pieces[first].begin, pieces[last - 1].end, channel.rest) for first, last in spells]
     for last, first in zip(spells[:-1, 1], spells[1:, 0], strict=True):
         found.append(Piece(pieces[last].begin, pieces[first].begin, pieces[last - 1].level))
+    for before, step, after in zip(pieces, pieces[1:], pieces[2:], strict=False):
+        is_between = (step.level - before.level) * (after.level - step.level) > 0
+        if is_between and step.length < BRIEF * min(before.length, after.length):
+            found.append(Piece(step.begin, step.end, before.level))
     return found
 
 
