@@ -140,13 +140,18 @@ class _Segmentation:
 
 
 def _joined(lines: list[Line], channel: Channel, fixed_jumps: Array) -> list[Line]:
-    """Where an arc ends near its neighbour's level, the two meet. Where the problem jumps, the control may too."""
+    """Where an arc ends near its neighbour's level, the two meet. Where the problem jumps, the control may too.
+
+    A neighbour that is neither on a bound nor at rest is part of the same curve, and gets a slope of its own.
+    """
     assert channel.free is not None
+    marks = (channel.bounds.low, channel.bounds.high, channel.rest)
     for place in range(1, len(lines)):
         left, right = lines[place - 1 : place + 1]
         arcs = (left.first != left.last, right.first != right.last)
         is_at_a_jump = (np.abs(fixed_jumps - left.end) <= channel.free.every).any()
         if any(arcs) and abs(left.last - right.first) < SMALL_JUMP * channel.span and not is_at_a_jump:
-            level = (left.last + right.first) / 2 if all(arcs) else right.first if arcs[0] else left.last
+            flat = right.first if arcs[0] else left.last
+            level = flat if flat in marks and not all(arcs) else (left.last + right.first) / 2
             lines[place - 1 : place + 1] = replace(left, last=level), replace(right, first=level)
     return lines
