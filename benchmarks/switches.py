@@ -1,14 +1,14 @@
 """How to switch off each heuristic of the search, for `heuristics.py`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.optimize import condensed
-from policyopt.optimize.local import runner
+from policyopt.optimize.local import augmented_lagrangian, runner
 from policyopt.optimize.refine import timing
-from policyopt.optimize.search import multistart, variations
+from policyopt.optimize.search import multistart, starts, variations
 
 Multistart = multistart._Multistart
 
@@ -37,6 +37,17 @@ class Switch:
         return call
 
 
+def _unscreened(search, count, own=Multistart._screened):
+    search.settings = replace(search.settings, screened=1, screened_if_few=1)
+    return own(search, count)
+
+
+def _any_channels(controls, random):
+    share = random.uniform(0.1, 1.2)
+    columns = [channel.column for channel in controls.channels if channel.shape.size]
+    return {column for column in columns if random.random() < share} or {str(random.choice(columns))}
+
+
 def _unguided(built, given, settings, seed, runner):
     own = multistart.Starts(seed, [one.point_in(built.program.controls) for one in given])
     return multistart.multistart(built.program, own, settings, runner, built.draft)
@@ -55,6 +66,13 @@ def _the_leader(finalists, options, own=timing._contenders):
 
 
 SWITCHES = {
+    "screening": Switch(Multistart, "_screened", _unscreened),
+    "neighbouring bands": Switch(
+        starts,
+        "_some_channels",
+        _any_channels,
+        lambda _, controls, __: any(len(channels) > 2 for channels in controls.by_control().values()),
+    ),
     "guides": Switch(
         condensed,
         "_multistart",
@@ -67,6 +85,7 @@ SWITCHES = {
     "omissions": Switch(multistart, "omissions", lambda *_: [], lambda sets, *_: bool(sets)),
     "variations": Switch(Multistart, "_varied", lambda _, field, *__: field),
     "moves of whole measures": Switch(variations._Measures, "varied", _shaken),
+    "a short first step": Switch(augmented_lagrangian, "_caution", lambda *_: 1.0),
     "mode insertion": Switch(timing, "with_inserted_modes", lambda found, _: found),
     "timing several finalists": Switch(timing, "_contenders", _the_leader),
     "early agreement": Switch(Multistart, "_agreed", lambda *_: False, lambda agreed, *_: agreed, ends_sooner=True),

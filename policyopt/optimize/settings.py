@@ -34,6 +34,8 @@ class SearchSettings:
     varies: bool = True  # otherwise it is over once its fresh starts are
     rough: bool = False  # the last of each descent is left to the full form
     agreement: float = Tolerances.same_value  # between starts, as a share. It is wider where they stop short
+    screened: int = 8  # random policies for each fresh start
+    screened_if_few: int = 32  # the same with few decisions, where a policy's own cost says more of its basin
     finalists: int = 4  # and each cut keeps a multiple of this
     omissions: int = 12  # sets of one control's channels that the leader is solved again without
     patience: int = 2  # rounds of variations that find nothing better, after which a search that adapts ends

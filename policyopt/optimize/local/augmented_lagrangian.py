@@ -20,7 +20,8 @@ from policyopt.shooting.lockstep import Evaluate, in_lockstep
 NAME = "augmented Lagrangian"
 EVALUATIONS = 50  # for one subproblem
 MEMORY = 20
-MANY_VARIABLES = 1_000
+FEW_VARIABLES, MANY_VARIABLES = 100, 1_000
+FIRST_MOVE = 0.01  # of a variable's range, where there are few
 MOST_PENALTY = 30.0  # a stiffer penalty stalls L-BFGS-B, and meeting the constraints exactly is left to `slp`
 MOST_CREDIT = 0.03  # of the objective, for room under the constraints: a price says nothing of what much room is worth
 
@@ -77,6 +78,10 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
     )
     scaling = np.broadcast_to(descent.scaling, program.size)
     lower, upper, own = program.lower[loose], program.upper[loose], scaling[loose]
+    if program.size < FEW_VARIABLES and not descent.solver:
+        own = own * _caution(
+            evaluate(descent.here.x, lagrangian)[1][loose] / own**2, descent.here.x[loose], lower, upper
+        )
 
     def merit(y: Array) -> tuple[float, Array]:
         x = descent.here.x.copy()
@@ -127,6 +132,15 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         termination=termination,
         solver=NAME,
     )
+
+
+def _caution(step: Array, x: Array, lower: Array, upper: Array) -> float:
+    """The factor on the variables that keeps L-BFGS-B's first step short. That is a whole gradient, in a box.
+
+    A few variables are mostly times, and a long step in one of those would throw away a start's own basin.
+    """
+    longest = np.abs(step[np.where(step > 0, x > lower, x < upper)]).max(initial=0)
+    return math.sqrt(longest / FIRST_MOVE) if FIRST_MOVE < longest < math.inf else 1.0
 
 
 def _loose(program: Program, x: Array, gradients: Array) -> Indices | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from policyopt.memory import check_memory
-from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
+from policyopt.optimize.local.augmented_lagrangian import FEW_VARIABLES, MANY_VARIABLES, augmented_lagrangian
 from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, distinct, ranked
 from policyopt.optimize.local.quiet_time import is_costly
 from policyopt.optimize.local.runner import Runner
@@ -17,11 +17,11 @@ from policyopt.optimize.search.starts import plain_starts, random_start
 from policyopt.optimize.search.variations import Parent, omissions, variation
 from policyopt.optimize.settings import TOLERANCES, SearchSettings
 from policyopt.problem.arrays import Array
-from policyopt.shooting.base import NEARLY_FEASIBLE, Program
+from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
 
-FEW_VARIABLES = 100
 MOST_OMISSION_ROUNDS = 3
 STARTS_FOR_A_DECISION, FEWEST_STARTS = 4, 8  # before the variations
+SCREENING_CHARGE = 2.0  # times the objective, for a violation as large as the bound
 log = logging.getLogger(__name__)
 
 
@@ -95,7 +95,7 @@ class _Multistart:
         varied = settings.starts // (2 * rounds) if settings.varies and settings.starts > given else 0
         fresh = settings.starts - rounds * varied
         enough = given + max(STARTS_FOR_A_DECISION * self.program.controls.size, FEWEST_STARTS)
-        field = self._fresh(min(fresh, enough) if settings.adapts else fresh)
+        field = self._screened(min(fresh, enough) if settings.adapts else fresh)
         self.tried = len(field)
         self.independent = sum(descent.starts for descent in field)
         is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))
@@ -146,14 +146,18 @@ class _Multistart:
                 kept[twin] = replace(kept[twin], starts=kept[twin].starts + descent.starts)
         return kept
 
-    def _fresh(self, count: int) -> list[Descent]:
-        """The given policies and the guides, the plain starts, and then random ones."""
-        self.runner.report("drawing policies")
+    def _screened(self, count: int) -> list[Descent]:
+        """The given policies and the guides, the plain starts, and then random ones.
+
+        How good a start looks says only so much. So every other one is among the best of many, and the rest are not
+        chosen at all.
+        """
+        self.runner.report("screening policies")
         program = self.program
+        each = self.settings.screened_if_few if self._has_few_decisions else self.settings.screened
         what = f"{count:,} starts of {program.controls.size:,} decisions"
-        held = 3 * program.controls.size  # where a descent began, where it is, and its scaling
-        check_memory(count * held, what, "ask for fewer", "solver.starts")
-        points = program.points([random_start(program.controls, self.random, kind) for kind in range(count)])
+        check_memory(count * each * program.controls.size, what, "ask for fewer", "solver.starts")
+        points = program.points([random_start(program.controls, self.random, kind) for kind in range(count * each)])
         plain = program.points(plain_starts(program.controls))
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)
         self.runner.offer(program, [*points, *plain])
@@ -163,14 +167,22 @@ class _Multistart:
         least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
         self.runner = replace(self.runner, least_scale=least_scale)
 
+        sound = [point for point in points if point.is_finite]
+        best = sorted(sound, key=self._charged)
+        drawn = [point for pair in zip(best, sound, strict=False) for point in pair]
         first = plain if count >= 2 * self.settings.finalists else plain[:1]
-        fresh = list({point.x.tobytes(): point for point in (*first, *points) if point.is_finite}.values()) or plain
+        fresh = list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values()) or plain
         penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(WARM_PENALTY), count)))
         field = [replace(Descent.cold(program, point, WARM_PENALTY), origin="given policy") for point in given]
         field += [replace(Descent.cold(program, point, WARM_PENALTY), origin="guide", starts=0) for point in guides]
         field = [descent for descent in field if descent.here.is_finite]
         field += [replace(Descent.cold(program, *pair), origin="start") for pair in zip(fresh, penalties, strict=False)]
         return [self._numbered(descent, number) for number, descent in enumerate(field[:count], start=1)]
+
+    def _charged(self, point: Point) -> float:
+        """What a policy is screened by."""
+        charge = SCREENING_CHARGE * max(abs(point.objective), self.runner.least_scale)
+        return point.objective + charge * point.violation
 
     def _numbered(self, descent: Descent, number: int) -> Descent:
         name = f"{descent.origin} {number}"

@@ -91,9 +91,7 @@ def random_start(controls: Controls, random: np.random.Generator, kind: int | No
     strength = random.uniform(0.2, 1.5)
     by_keys = random.random() < 0.25
     chosen = [channel for channel in controls.channels if channel.shape.size]
-    share = random.uniform(0.1, 1.2)
-    columns = [channel.column for channel in chosen]
-    used = [column for column in columns if random.random() < share] or columns
+    used = _some_channels(controls, random)
     parts = [np.empty(0)]
     for channel in chosen:
         own = None
@@ -102,6 +100,21 @@ def random_start(controls: Controls, random: np.random.Generator, kind: int | No
             own = channel.shape.nearest_to(_in_spells(controls, channel, spells, height, random))
         parts.append(channel.shape.random(min(spells[-1][1], 1.0), random) if own is None else own)
     return np.concatenate(parts)
+
+
+def _some_channels(controls: Controls, random: np.random.Generator) -> set[str]:
+    """At least one. Neighbouring bands are alike, so often all those from some band to either end go together."""
+    share = random.uniform(0.1, 1.2)
+    by_neighbours = random.random() < 0.7
+    used: list[Channel] = []
+    for channels in controls.by_control().values():
+        if by_neighbours and len(channels) > 2:
+            cut = int(random.integers(1, len(channels)))
+            used += channels[cut:] if random.random() < 0.5 else channels[:cut]
+        else:
+            used += [channel for channel in channels if random.random() < (max(share, 0.8) if by_neighbours else share)]
+    chosen = [channel.column for channel in controls.channels if channel.shape.size]
+    return {channel.column for channel in used} & set(chosen) or set(random.permutation(chosen)[:1].tolist())
 
 
 def far_bound(channel: Channel, random: np.random.Generator) -> float:
