@@ -10,6 +10,7 @@ import numpy as np
 from policyopt.memory import check_memory
 from policyopt.optimize.local.augmented_lagrangian import FEW_VARIABLES, MANY_VARIABLES, augmented_lagrangian
 from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, distinct, ranked
+from policyopt.optimize.local.quiet_time import is_costly
 from policyopt.optimize.local.runner import Runner
 from policyopt.optimize.refine.segmentation import is_timed_freely
 from policyopt.optimize.search.starts import plain_starts, random_start
@@ -20,7 +21,6 @@ from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
 
 MOST_OMISSION_ROUNDS = 3
 STARTS_FOR_A_DECISION, FEWEST_STARTS = 4, 8  # before the variations
-IDLE_WORK = 1.5e7  # over the operations in an evaluation: how many times more patient few decisions make a search
 SCREENING_CHARGE = 2.0  # times the objective, for a violation as large as the bound
 log = logging.getLogger(__name__)
 
@@ -214,8 +214,7 @@ class _Multistart:
         # On a fine grid, small gains are those of timing, which is seen to later.
         news = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
         is_cheap = self._has_few_decisions and not self.starts.guides
-        affordable = int(np.clip(IDLE_WORK / self.program.operations, 3, 6))
-        longest = settings.patience * (affordable if is_cheap else 1)
+        longest = settings.patience * (1 if not is_cheap else 3 if is_costly(self.program) else 6)
         idle = 0
         for round_ in range(settings.most_effort * longest if settings.adapts else rounds):
             # The more optima a search has met, the more there are that it has not.
