@@ -26,7 +26,7 @@ from policyopt.optimize.refine.timing import timed
 from policyopt.optimize.search.multistart import Search, Starts, multistart
 from policyopt.optimize.search.probes import accurate_on_probes, probes
 from policyopt.optimize.search.starts import simplifications
-from policyopt.optimize.settings import TOLERANCES, SearchSettings
+from policyopt.optimize.settings import FEW_STEPS, TOLERANCES, SearchSettings
 from policyopt.optimize.subject import Subject
 from policyopt.optimize.verify import Solved
 from policyopt.problem.arrays import Array
@@ -48,7 +48,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A subject's program on a mesh that suits most policies, and any quicker draft of it."""
+    """A subject's program on a mesh that suits most policies, and any quicker or smoother draft of it."""
 
     subject: Subject
     program: Program
@@ -78,7 +78,7 @@ class Searched:
 
 
 def compiled(subject: Subject, seed: int, with_draft: bool = False) -> Compiled:
-    """The program of a subject. A large model that a long search is ahead of is worth a draft too."""
+    """The program of a subject. Before a long search, a large model or a brief measure is worth a draft too."""
     graph = subject.problem.graph
     drafts = integrators_for(graph)[1:]
     is_plain = not (graph.states.lags or graph.watches or graph.sloped)
@@ -89,10 +89,7 @@ def compiled(subject: Subject, seed: int, with_draft: bool = False) -> Compiled:
         return Compiled(subject, program, subject.program(mesh, drafts[0]) if is_wanted and not mesh.stiff else None)
 
     found = _on_probes(subject, seed, build, RESIDUAL_TOLERANCE, MAX_STEPS).built
-    if found.draft and not resembles(found.draft, found.program, probes(subject.controls, seed)):
-        log.info("The draft is too unlike the true step to be used")
-        return replace(found, draft=None)
-    return found
+    return _with_a_fit_draft(found, seed) if with_draft else found
 
 
 def sketched(subject: Subject, seed: int) -> Compiled | None:
@@ -101,6 +98,18 @@ def sketched(subject: Subject, seed: int) -> Compiled | None:
         subject, seed, lambda mesh: Compiled(subject, subject.program(mesh)), SKETCH_RESIDUAL, SKETCH_STEPS
     )
     return found.built if found.accurate else None
+
+
+def _with_a_fit_draft(built: Compiled, seed: int) -> Compiled:
+    """The same, with brief measures widened in a draft, so that no ripple holds a descent; and no unlike draft."""
+    program, draft = built.program, built.draft
+    least = FEW_STEPS * float(program.mesh.lengths.max())
+    if any(one.shape.widened(least) for one in program.controls.channels):
+        draft = (draft or program).with_controls(program.controls.reshaped(lambda one: one.shape.widened(least)))
+    if draft and not resembles(draft, program, probes(program.controls, seed)):
+        log.info("The draft is too unlike the true step to be used")
+        draft = None
+    return replace(built, draft=draft)
 
 
 def _on_probes(

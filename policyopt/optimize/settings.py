@@ -43,4 +43,5 @@ class SearchSettings:
 
 
 TOLERANCES = Tolerances()
+FEW_STEPS = 4  # the cost of a measure that lasts fewer compiled steps ripples as it moves
 STARTS, STARTS_IF_SMALL, STARTS_IF_VAST = 64, 32, 16

@@ -50,6 +50,14 @@ def test_most_seeds_reach_the_best_of_many_optima(name, settings, best_known):
     assert sum(result.objective <= 1.002 * best_known for result in results) >= 3
 
 
+@pytest.mark.long
+def test_the_ripples_of_one_day_campaigns_hold_no_search():
+    """With a fifth of the usual effort, most seeds reach one of the two best basins."""
+    stated = {"solver.starts": 32}
+    results = [by_default(CASES / "four-campaigns.toml", stated, seed) for seed in range(4)]
+    assert sum(result.objective <= 59_270 for result in results) >= 3
+
+
 def test_two_decisions_get_few_starts_and_the_best_on_every_seed():
     results = [by_default("sir-peak", seed=seed) for seed in range(4)]
     assert [result.objective for result in results] == pytest.approx([0.1505611] * 4, rel=1e-5)

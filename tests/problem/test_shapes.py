@@ -54,6 +54,15 @@ def test_windows_that_meet_are_one_if_it_may_last_so_long(longest, durations):
     assert [value for name, value in shape.named(z).items() if name.endswith("duration")] == pytest.approx(durations)
 
 
+@given(st.lists(st.floats(0, 0.7), min_size=6, max_size=6))
+def test_widened_windows_do_as_much_in_all(z):
+    shape = three_windows(0.5)
+    shape = replace(shape, windows=tuple(replace(one, start=Range(0, 60)) for one in shape.windows))
+    own, wide = (one.path(np.array(z)) for one in (shape, shape.widened(4.0)))
+    assert np.trapezoid(*wide[::-1]) == pytest.approx(np.trapezoid(*own[::-1]), abs=1e-9)
+    assert wide[1].max() == 0.5 / 8 and shape.widened(0.5) is None
+
+
 knots = st.lists(st.tuples(st.integers(0, 12), st.floats(0, 1)), min_size=1, max_size=6).map(
     lambda rows: tuple(np.array(sorted(rows, key=lambda row: row[0]), dtype=float).T)
 )

@@ -11,7 +11,7 @@ from policyopt.errors import SimulationError
 from policyopt.optimize.candidate import Candidate, differ_in_kind
 from policyopt.optimize.full.channels import adapts
 from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
-from policyopt.optimize.settings import TOLERANCES
+from policyopt.optimize.settings import FEW_STEPS, TOLERANCES
 from policyopt.optimize.verify import Solved, by_standing, charged, judge
 from policyopt.problem.controls.pieces import measures, pieces_of
 from policyopt.problem.controls.policy import sample
@@ -19,7 +19,6 @@ from policyopt.problem.definition import Definition
 from policyopt.simulation.run import Run, simulate
 
 MOST_STARTS = 3
-FEW_STEPS = 4
 PASSED_ON_THE_WAY = "It is not confirmed as a local optimum: it was met on the way to one that costs more."
 log = logging.getLogger(__name__)
 

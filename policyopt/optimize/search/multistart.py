@@ -56,7 +56,7 @@ def multistart(
 ) -> Search:
     """The search for a program's best basin: fresh starts, then omissions, and then variations in rounds.
 
-    A `draft` is a quicker program for the same problem. The starts run on that, and the finalists on the program.
+    A `draft` is a quicker or smoother program. The starts run on that, and the finalists on the true one.
     """
     search = _Multistart(draft or program, starts, settings, runner.on_a_draft_of(program) if draft else runner)
     finalists = search.finalists()

@@ -137,6 +137,10 @@ class Shape(ABC):
         """A free path that can do all that this shape can, if its optimum is a guide to this shape's."""
         return None
 
+    def widened(self, least: float) -> "Shape | None":
+        """The same decisions, with each measure that is always briefer than this as much weaker as it is longer."""
+        return None
+
     def pruned(self, z: Array) -> tuple["Shape", Array]:
         """The same path, in a shape without the parts that have no length or no effect."""
         return self, z

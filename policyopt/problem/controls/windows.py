@@ -112,6 +112,23 @@ class Windows(Shape):
         # If only their starts are chosen, a free path could do so much more that it would be no guide.
         return free if any(key.chosen for name, key in self.keys.items() if not name.endswith("start")) else None
 
+    def widened(self, least: float) -> Shape | None:
+        windows: list[Window] = []
+        latest_end = self.horizon
+        for window in reversed(self.windows):
+            start, duration, level = window.start, window.duration, window.level
+            if start.chosen and 0 < duration.high < least:
+                factor = least / duration.high
+                duration = Range(duration.low * factor, least)
+                level = Range(*(self.normal + (end - self.normal) / factor for end in (level.low, level.high)))
+            start = Range(start.low, min(start.high, latest_end - duration.low))
+            if window.dropped or start.high < start.low or start.chosen != window.start.chosen:
+                return None
+            windows.insert(0, Window(start, duration, level, latest_end))
+            latest_end = start.high
+        is_wider = any(new.duration != old.duration for new, old in zip(windows, self.windows, strict=True))
+        return replace(self, windows=tuple(windows)) if is_wider else None
+
     def nearest_to(self, path: Knots) -> Array:
         """Each of the path's greatest measures becomes a window about its middle, that does as much in all."""
         open_ = [index for index, window in enumerate(self.windows) if any(key.chosen for key in window.keys.values())]
