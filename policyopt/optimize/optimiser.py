@@ -249,7 +249,9 @@ class Optimiser:
         if not (solved.is_optimum and has_detail):
             return solved
         with suppress(SimulationError):
-            finer = self._full_solver.solve(for_full_form(self.problem, solved.found), NEAR)
+            finer = self._full_solver.solve(
+                for_full_form(self.problem, solved.found), NEAR, strays=abs(solved.objective)
+            )
             if finer.is_optimum and finer.objective < solved.objective:
                 return replace(finer, method=finer.method.after(solved.method))
         return solved

@@ -50,6 +50,13 @@ def test_most_seeds_reach_the_best_of_many_optima(name, settings, best_known):
     assert sum(result.objective <= 1.002 * best_known for result in results) >= 3
 
 
+def test_a_full_form_that_loses_the_policy_is_not_tried_again(caplog):
+    with caplog.at_level("INFO", "policyopt"):
+        result = by_default(CASES / "three-pulses.toml", {}, 0)
+    assert result.status == "optimal" and result.objective == pytest.approx(0.18685, rel=1e-3)
+    assert sum("by IPOPT" in line and "all its iterations" in line for line in caplog.messages) <= 1
+
+
 @pytest.mark.long
 def test_the_ripples_of_one_day_campaigns_hold_no_search():
     """With a fifth of the usual effort, most seeds reach one of the two best basins."""

@@ -1,6 +1,7 @@
 """Take a starting policy to an optimum in the full form: solve, adapt the mesh and the knots, and solve again."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -83,13 +84,19 @@ class FullSolver:
         self.draft: Draft  # the last one solved
 
     def solve(
-        self, start: Candidate, distance: float = FAR, worth_more: Callable[[Candidate], bool] | None = None
+        self,
+        start: Candidate,
+        distance: float = FAR,
+        worth_more: Callable[[Candidate], bool] | None = None,
+        strays: float = math.inf,
     ) -> Solved:
         """The last policy that the simulator verified, or else the last one found, from a start so far from it.
 
         The rounds end early at a verified policy that is not `worth_more` of them. It is then not claimed as optimal.
+        It is a `SimulationError` if IPOPT fails where the objective `strays` from the start's by more than so much.
         """
         run = self._simulated(start, TOLERANCES.rough_simulation)
+        at_start = run.objective
         draft = first_draft(self.statement, start, run, FIRST_CELLS, replace(FIRST, tolerance=10 * FIRST.tolerance))
         plan = _Plan(max(self.statement.unavoidable, 0), distance)
         self._method = Method("full", ipopt_iterations=0)
@@ -100,6 +107,8 @@ class FullSolver:
             self.progress("IPOPT", shown.objective if shown else None)
             outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
+            if not found.confirmed and abs(found.objective - at_start) > strays:
+                raise SimulationError("the full form has lost the policy that it began with")
             if not found.confirmed and plan.step_back():
                 continue
             self.draft = outcome.draft
