@@ -142,16 +142,22 @@ class _Segmentation:
 def _joined(lines: list[Line], channel: Channel, fixed_jumps: Array) -> list[Line]:
     """Where an arc ends near its neighbour's level, the two meet. Where the problem jumps, the control may too.
 
-    A neighbour that is neither on a bound nor at rest is part of the same curve, and gets a slope of its own.
+    A stretch of the curve beside such a jump always gets a slope, since the worth of that time rests on its level.
     """
     assert channel.free is not None
-    marks = (channel.bounds.low, channel.bounds.high, channel.rest)
+    every, marks = channel.free.every, (channel.bounds.low, channel.bounds.high, channel.rest)
+
+    def is_at_a_jump(*times: float) -> bool:
+        return bool((np.abs(np.subtract.outer(fixed_jumps, times)) <= every).any())
+
+    def may_slope(line: Line) -> bool:
+        return line.first != line.last or (line.first not in marks and is_at_a_jump(line.begin, line.end))
+
     for place in range(1, len(lines)):
         left, right = lines[place - 1 : place + 1]
-        arcs = (left.first != left.last, right.first != right.last)
-        is_at_a_jump = (np.abs(fixed_jumps - left.end) <= channel.free.every).any()
-        if any(arcs) and abs(left.last - right.first) < SMALL_JUMP * channel.span and not is_at_a_jump:
-            flat = right.first if arcs[0] else left.last
-            level = flat if flat in marks and not all(arcs) else (left.last + right.first) / 2
+        is_curved = left.first != left.last or right.first != right.last
+        if is_curved and abs(left.last - right.first) < SMALL_JUMP * channel.span and not is_at_a_jump(left.end):
+            arcs = may_slope(left), may_slope(right)
+            level = (left.last + right.first) / 2 if all(arcs) else right.first if arcs[0] else left.last
             lines[place - 1 : place + 1] = replace(left, last=level), replace(right, first=level)
     return lines
