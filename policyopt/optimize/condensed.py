@@ -102,14 +102,17 @@ def sketched(subject: Subject, seed: int) -> Compiled | None:
 
 def _with_a_fit_draft(built: Compiled, seed: int) -> Compiled:
     """The same, with brief measures widened in a draft, so that no ripple holds a descent; and no unlike draft."""
-    program, draft = built.program, built.draft
+    program = built.program
+    drafts = [built.draft] if built.draft else []
     least = FEW_STEPS * float(program.mesh.lengths.max())
     if any(one.shape.widened(least) for one in program.controls.channels):
-        draft = (draft or program).with_controls(program.controls.reshaped(lambda one: one.shape.widened(least)))
-    if draft and not resembles(draft, program, probes(program.controls, seed)):
-        log.info("The draft is too unlike the true step to be used")
-        draft = None
-    return replace(built, draft=draft)
+        widened = program.controls.reshaped(lambda one: one.shape.widened(least))
+        drafts.insert(0, (built.draft or program).with_controls(widened))
+    for draft in drafts:
+        if resembles(draft, program, probes(program.controls, seed)):
+            return replace(built, draft=draft)
+        log.info("A draft is too unlike the true step to be used")
+    return replace(built, draft=None)
 
 
 def _on_probes(

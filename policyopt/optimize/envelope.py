@@ -8,7 +8,7 @@ import numpy as np
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.time_scaling import REACH, Stretch, carried_over
+from policyopt.optimize.time_scaling import REACH, Stretch, blurs_jumps, carried_over
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
@@ -113,7 +113,7 @@ class Estimate:
     def _by_differences(self, name: str, cell: int) -> list[float]:
         """The one-sided slopes in a parameter that sets a time or a control's key, for each way to stretch the time.
 
-        There are none where it cannot move, as a whole number cannot.
+        There are none where it cannot move, as a whole number cannot, nor where the policy is too coarse to tell.
         """
         problem = self._problem
         has_hinges = len(self._graph.constraints) > len(problem.graph.constraints)
@@ -127,6 +127,9 @@ class Estimate:
         for change in (-step, step):
             with suppress(InputError, SimulationError):
                 nearby = _moved(problem, name, cell, change)
+                if blurs_jumps(problem, self._found, nearby):
+                    self.corners.append(problem.parameter_columns(name)[cell])
+                    return []
                 for stretch in REACH:
                     value, moves_times = self._lagrangian(nearby, stretch)
                     slopes.append((value - self._at_the_optimum) / change)

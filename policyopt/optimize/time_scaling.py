@@ -11,9 +11,10 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.refine.segmentation import is_timed_freely, on_fine_grid
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.policy import Knots
+from policyopt.problem.controls.policy import Knots, jumps_of
 from policyopt.problem.controls.shape import Shape
 from policyopt.problem.definition import Definition
 
@@ -100,6 +101,27 @@ def carried_over(
             times = scaling(times)
         paths[column] = times, np.array(new_free.levels(shares, new_free.allowances(times)))
     return {column: paths[column] for column in found.paths}, scaling
+
+
+def blurs_jumps(problem: Definition, found: Candidate, nearby: Definition) -> bool:
+    """Whether a jump of the problem moves, and is so near another that a free path has taken the two for one.
+
+    The best level between them is then missing. That costs next to nothing, but the slope in either time rests on it.
+    """
+    jumps, hair = _jump_times(problem), SAME * problem.horizon
+    moved = np.setdiff1d(jumps, _jump_times(nearby))
+    gaps = np.abs(np.subtract.outer(moved, jumps))
+    for channel in filter(is_timed_freely, on_fine_grid(problem, problem.controls).channels):
+        assert channel.free is not None
+        own, other = np.nonzero((gaps > hair) & (gaps <= channel.free.every))
+        crowded = np.append(moved[own], jumps[other])
+        if (np.abs(_nearest(found.paths[channel.column][0], crowded) - crowded) > 1e3 * hair).any():
+            return True
+    return False
+
+
+def _jump_times(problem: Definition) -> Array:
+    return np.concatenate([problem.graph.event_times, *map(jumps_of, problem.graph.tables)])
 
 
 def _fixed_times(problem: Definition) -> Array:

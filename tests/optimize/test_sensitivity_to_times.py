@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 from examples import ROOT, solved
-from timed_problems import verdicts
+from timed_problems import timed_problem, verdicts
 
 CASES = ROOT / "tests/cases/numbers"
 BOTH = pytest.mark.parametrize("form", ["full", "condensed"])
@@ -67,6 +67,16 @@ def test_a_time_on_the_controls_own_grid_has_no_one_slope(form):
     assert result.objective == pytest.approx(1.6, rel=1e-4)
     assert result.sensitivities == {}
     assert ["a rise and a fall" in one["message"] for one in result.summary["warnings"]] == [True]
+
+
+def test_two_jumps_that_the_policy_takes_for_one_have_no_slope():
+    """The jumps are a tenth of a day apart. Without the level between them, the slopes are 24% and 4% out."""
+    times = timed_problem(5, Path("timed.toml"))
+    assert abs(times["a"] - times["b"]) == pytest.approx(0.1)
+    full, condensed = (solved("timed.toml", {"solver.form": form}) for form in ("full", "condensed"))
+    assert full.sensitivities == pytest.approx({"a": -0.030, "b": 0.168}, rel=0.02)
+    assert condensed.sensitivities == {}
+    assert ["too coarse" in one["message"] for one in condensed.summary["warnings"]] == [True]
 
 
 def share_given(seeds):

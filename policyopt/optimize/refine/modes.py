@@ -102,7 +102,7 @@ def _with_one_channel_moved(mode: Array, channels: list[Channel]) -> list[Array]
         np.where(np.arange(len(mode)) == place, level, mode)
         for place, channel in enumerate(channels)
         if channel.shape.takes_more_pieces
-        for level in sorted({channel.bounds.low, channel.bounds.high, channel.rest})
+        for level in channel.usual_levels
     ]
 
 

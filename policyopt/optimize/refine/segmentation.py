@@ -64,7 +64,7 @@ def segmented(grid: Program, z: Array, tolerance: float, sloping: set[str]) -> t
 
 def _with_jumps(pieces: list[Piece], channel: Channel) -> list[Piece]:
     """The pieces with each cell that lies between a bound and another level given out to its two neighbours."""
-    marks = np.array([channel.bounds.low, channel.bounds.high, channel.rest])
+    marks = np.array(channel.usual_levels)
     snapped = []
     for piece in pieces:
         nearest = marks[np.argmin(np.abs(marks - piece.level))]
@@ -126,7 +126,7 @@ class _Segmentation:
         mean = float(lengths @ levels / span)
         longest = float(levels[np.argmax(lengths)])
         options = [(mean, mean)]
-        if longest in (bounds.low, bounds.high, self._channel.rest) and lengths.max() > span / 2:
+        if longest in self._channel.usual_levels and lengths.max() > span / 2:
             options = [(longest, longest)]
         elif self._sloping:
             rise = 12 * float((lengths * arms) @ levels) / span**2
@@ -145,13 +145,15 @@ def _joined(lines: list[Line], channel: Channel, fixed_jumps: Array) -> list[Lin
     A stretch of the curve beside such a jump always gets a slope, since the worth of that time rests on its level.
     """
     assert channel.free is not None
-    every, marks = channel.free.every, (channel.bounds.low, channel.bounds.high, channel.rest)
+    every = channel.free.every
 
     def is_at_a_jump(*times: float) -> bool:
         return bool((np.abs(np.subtract.outer(fixed_jumps, times)) <= every).any())
 
     def may_slope(line: Line) -> bool:
-        return line.first != line.last or (line.first not in marks and is_at_a_jump(line.begin, line.end))
+        return line.first != line.last or (
+            line.first not in channel.usual_levels and is_at_a_jump(line.begin, line.end)
+        )
 
     for place in range(1, len(lines)):
         left, right = lines[place - 1 : place + 1]

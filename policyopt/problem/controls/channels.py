@@ -43,6 +43,11 @@ class Channel:
         return self.bounds.clip(self.normal)
 
     @property
+    def usual_levels(self) -> list[float]:
+        """Its bounds and its rest, where a bang-bang control stays."""
+        return sorted({self.bounds.low, self.bounds.high, self.rest})
+
+    @property
     def has_any_path(self) -> bool:
         """Whether it may follow any path between its bounds."""
         free = self.free
