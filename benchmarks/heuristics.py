@@ -34,7 +34,7 @@ WHOLE = "nothing"
 # For each problem, its settings, each with the least cost that longer searches have found, if any have been made.
 PROBLEMS = {
     "uk-exit": [({}, 17.780e9), ({"infectivity": 3}, None)],
-    "uk-exit-free": [({}, 15.853e9), ({"beds": 6000}, 25.566e9)],
+    "uk-exit-free": [({}, 15.853e9), ({"beds": 6000}, 25.563e9), ({"infectivity": 4}, 42.697e9)],
     "uk-exit-simple": [({}, 16.659e9), ({"death_factor": 3}, 30.963e9)],
     "uk-exit-16100": [({}, 113.717e9), ({"infectivity": 2}, 78.953e9)],
     CASES / "four-campaigns.toml": [({}, 59_151), ({"mu": 1 / (35 * 365)}, None)],
@@ -42,7 +42,7 @@ PROBLEMS = {
     CASES / "winter-closures.toml": [({}, None), ({"R0": 2.6}, 10.176), ({"immune_days": 350}, None)],
     HELD_OUT / "flu-in-two-waves.toml": [({}, None), ({"R0": 2}, None), ({"escape": 0.9}, None)],
     HELD_OUT / "schools-and-work.toml": [({}, None), ({"R0": 1.35}, None), ({"beds": 8000}, None)],
-    HELD_OUT / "twelve-towns.toml": [({}, None), ({"beds": 1500}, 5.258e9)],
+    HELD_OUT / "twelve-towns.toml": [({}, None), ({"beds": 1500}, 5.243e9)],
 }
 TRIALS = {
     f"`{Path(source).stem}`" + "".join(f", {key} = {value:g}" for key, value in own.items()): (source, own, best)
@@ -141,9 +141,7 @@ def report(runs: dict, best: dict[str, float], seeds: range, switched: list[str]
             had, has = map(math.isfinite, times)
             counts[is_held_out(trial), had] += had != has
             if had and has:
-                ratios.append(
-                    other["seconds"] / whole["seconds"] if SWITCHES[name].ends_sooner else times[1] / times[0]
-                )
+                ratios.append(times[1] / times[0])
         repeats = sum(without == name and trial in best and seed in seeds for trial, seed, without in runs)
         row(name, repeats, *counts.values(), f"{geometric_mean(ratios):.2f}" if ratios else "")
 
@@ -167,9 +165,7 @@ def main() -> None:
     jobs = []
     for (trial, seed), name in product(pairs, asked.without):
         whole = runs[trial, seed, WHOLE]
-        if name in whole["acted"] and SWITCHES[name].ends_sooner:
-            jobs.append((trial, seed, name))
-        elif whole["acted"].get(name, math.inf) < seconds_to(whole, best[trial]):
+        if whole["acted"].get(name, math.inf) < seconds_to(whole, best[trial]):
             jobs.append((trial, seed, name, goal_of(best[trial])))
     run_all(jobs, runs, asked.runs)
     report(runs, best, seeds, asked.without)

@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from policyopt.optimize import condensed
 from policyopt.optimize.local import augmented_lagrangian, runner
 from policyopt.optimize.refine import timing
-from policyopt.optimize.search import multistart, starts, variations
+from policyopt.optimize.search import multistart, starts
 
 Multistart = multistart._Multistart
 
@@ -21,7 +19,6 @@ class Switch:
     attribute: str
     off: Callable
     acted: Callable = lambda result, *arguments: True  # whether a call may have done other than the plain one would
-    ends_sooner: bool = False  # it saves time after the best cost is reached, so whole runs are compared
 
     def watched(self, clock: Callable[[], float], note: Callable[[float], None]) -> Callable:
         """The function itself, which notes when each call began if it has acted."""
@@ -37,7 +34,7 @@ class Switch:
         return call
 
 
-def _unscreened(search, count, own=Multistart._screened):
+def _unscreened(search, count, own=Multistart._drawn):
     search.settings = replace(search.settings, screened=1, screened_if_few=1)
     return own(search, count)
 
@@ -53,20 +50,12 @@ def _unguided(built, given, settings, seed, runner):
     return multistart.multistart(built.program, own, settings, runner, built.draft)
 
 
-def _shaken(measures, move):
-    random = measures._random
-    return {
-        name: (np.sort(times * np.exp(random.normal(0, 0.2, len(times)))), levels)
-        for name, (times, levels) in measures._paths.items()
-    }
-
-
 def _the_leader(finalists, options, own=timing._contenders):
     return own(finalists[:1], options)
 
 
 SWITCHES = {
-    "screening": Switch(Multistart, "_screened", _unscreened),
+    "screening": Switch(Multistart, "_drawn", _unscreened),
     "neighbouring bands": Switch(
         starts,
         "_some_channels",
@@ -84,11 +73,10 @@ SWITCHES = {
     ),
     "omissions": Switch(multistart, "omissions", lambda *_: [], lambda sets, *_: bool(sets)),
     "variations": Switch(Multistart, "_varied", lambda _, field, *__: field),
-    "moves of whole measures": Switch(variations._Measures, "varied", _shaken),
+    "restarts": Switch(Multistart, "_restarts", lambda *_: []),
     "a short first step": Switch(augmented_lagrangian, "_caution", lambda *_: 1.0),
     "mode insertion": Switch(timing, "with_inserted_modes", lambda found, _: found),
     "timing several finalists": Switch(timing, "_contenders", _the_leader),
-    "early agreement": Switch(Multistart, "_agreed", lambda *_: False, lambda agreed, *_: agreed, ends_sooner=True),
     "the draft": Switch(condensed, "resembles", lambda *_: False, lambda is_used, *_: is_used),
     "quiet time": Switch(runner, "shortened", lambda *_: None, lambda short, *_: short is not None),
 }

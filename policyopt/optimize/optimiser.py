@@ -173,7 +173,7 @@ class Optimiser:
 
     def starting_policies(self) -> list[Rough]:
         """The most promising policies for the full form."""
-        settings = replace(self._settings(STARTS_IF_SMALL), rough=True, agreement=10 * TOLERANCES.same_value)
+        settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
         if (sketch := self._sketch) is None:
             log.info("No compiled step is accurate enough, so the simulator ranks the starts")
             self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
@@ -184,7 +184,7 @@ class Optimiser:
                 result = self._searched(sketch, settings, jobs)
             found = []
             for start, one in zip(self._runners_up, result.search.finalists, strict=False):
-                starts = result.search.starts_at(one.estimate, settings.agreement)
+                starts = result.search.starts_at(one.estimate, TOLERANCES.same_rough_value)
                 found.append(Rough(start, starts, error=abs(one.estimate - one.here.objective)))
         return [replace(one, found=for_full_form(self.problem, one.found)) for one in found]
 
@@ -215,7 +215,7 @@ class Optimiser:
         settings = self._settings(STARTS)
         if is_vast(self.problem):
             settings = self._settings(STARTS_IF_VAST)
-            settings = replace(settings, agreement=5 * TOLERANCES.same_value, finalists=2, omissions=3, patience=1)
+            settings = replace(settings, finalists=2, omissions=3, patience=1)
         with jobs_for(settings.starts, self.problem) as jobs:
             subject = Subject(self.problem, self.baseline, self.progress)
             built = condensed.compiled(subject, self.seed, with_draft=settings.starts > len(self._given))

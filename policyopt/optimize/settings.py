@@ -9,6 +9,7 @@ class Tolerances:
 
     agreement: float = 1e-3  # between the optimiser's objective and the simulator's, for an answer to be verified
     same_value: float = 1e-3  # between two optima that count as one
+    same_rough_value: float = 0.01  # the same for descents that stop short of their optima
     worth_trying: float = 0.01  # by which a rough optimum of another kind may trail the best, and yet be finished
     worth_timing: float = 0.05  # the same for an optimum on a grid, to be given its switching times
     improvement: float = 1e-4  # by which a challenger must beat an answer
@@ -33,7 +34,6 @@ class SearchSettings:
     adapts: bool = False  # it makes fewer starts where they agree, and more while they find better
     varies: bool = True  # otherwise it is over once its fresh starts are
     rough: bool = False  # the last of each descent is left to the full form
-    agreement: float = Tolerances.same_value  # between starts, as a share. It is wider where they stop short
     screened: int = 8  # random policies for each fresh start
     screened_if_few: int = 32  # the same with few decisions, where a policy's own cost says more of its basin
     finalists: int = 4  # and each cut keeps a multiple of this

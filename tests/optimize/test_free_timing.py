@@ -65,6 +65,22 @@ def test_the_ripples_of_one_day_campaigns_hold_no_search():
     assert sum(result.objective <= 59_270 for result in results) >= 3
 
 
+@pytest.mark.long
+def test_starts_that_agree_on_a_poor_basin_do_not_end_the_search():
+    """On some seeds, half the first starts agree on an optimum that is 16% dearer."""
+    settings = {"parameters.immune_days": 350}
+    results = [by_default(CASES / "winter-closures.toml", settings, seed) for seed in range(10)]
+    assert sum(result.objective <= 1.002 * 18.779 for result in results) >= 9
+
+
+@pytest.mark.long
+def test_restarts_find_a_basin_that_no_variation_leads_to():
+    """It has more distancing, and one band fewer locked down. The next best is 8% dearer."""
+    results = [by_default("uk-exit-16100", {"solver.workers": 2}, seed) for seed in (0, 9)]
+    assert sum(result.objective <= 114.0e9 for result in results) >= 1
+    assert all(result.summary["method"]["independent_starts"] > 32 for result in results)
+
+
 def test_two_decisions_get_few_starts_and_the_best_on_every_seed():
     results = [by_default("sir-peak", seed=seed) for seed in range(4)]
     assert [result.objective for result in results] == pytest.approx([0.1505611] * 4, rel=1e-5)

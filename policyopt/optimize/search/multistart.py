@@ -14,7 +14,7 @@ from policyopt.optimize.local.quiet_time import is_costly
 from policyopt.optimize.local.runner import Runner
 from policyopt.optimize.refine.segmentation import is_timed_freely
 from policyopt.optimize.search.starts import plain_starts, random_start
-from policyopt.optimize.search.variations import Parent, omissions, variation
+from policyopt.optimize.search.variations import PERTURBATIONS, omissions, variation
 from policyopt.optimize.settings import TOLERANCES, SearchSettings
 from policyopt.problem.arrays import Array
 from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
@@ -95,9 +95,7 @@ class _Multistart:
         varied = settings.starts // (2 * rounds) if settings.varies and settings.starts > given else 0
         fresh = settings.starts - rounds * varied
         enough = given + max(STARTS_FOR_A_DECISION * self.program.controls.size, FEWEST_STARTS)
-        field = self._screened(min(fresh, enough) if settings.adapts else fresh)
-        self.tried = len(field)
-        self.independent = sum(descent.starts for descent in field)
+        field = self._first_starts(min(fresh, enough) if settings.adapts else fresh)
         is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))
         near = []
         if (0 < given <= settings.finalists or self.starts.guides) and self.program.rows and not settings.rough:
@@ -109,7 +107,7 @@ class _Multistart:
             self.is_over = True
             return [replace(descent, starts=1) for descent in near]
         field = self.merged(near + self._halved(field, "fresh starts"))
-        if varied and not (settings.adapts and self._agreed(field)):
+        if varied:
             field = field if self.starts.guides else self._with_omissions(field)
             if not (settings.adapts and is_timed_later):
                 field = self._varied(field, varied, rounds)
@@ -146,18 +144,11 @@ class _Multistart:
                 kept[twin] = replace(kept[twin], starts=kept[twin].starts + descent.starts)
         return kept
 
-    def _screened(self, count: int) -> list[Descent]:
-        """The given policies and the guides, the plain starts, and then random ones.
-
-        How good a start looks says only so much. So every other one is among the best of many, and the rest are not
-        chosen at all.
-        """
+    def _first_starts(self, count: int) -> list[Descent]:
+        """The given policies and the guides, the plain starts, and then random ones."""
         self.runner.report("screening policies")
         program = self.program
-        each = self.settings.screened_if_few if self._has_few_decisions else self.settings.screened
-        what = f"{count:,} starts of {program.controls.size:,} decisions"
-        check_memory(count * each * program.controls.size, what, "ask for fewer", "solver.starts")
-        points = program.points([random_start(program.controls, self.random, kind) for kind in range(count * each)])
+        points = self._drawn(count)
         plain = program.points(plain_starts(program.controls))
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)
         self.runner.offer(program, [*points, *plain])
@@ -167,27 +158,48 @@ class _Multistart:
         least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
         self.runner = replace(self.runner, least_scale=least_scale)
 
-        sound = [point for point in points if point.is_finite]
-        best = sorted(sound, key=self._charged)
-        drawn = [point for pair in zip(best, sound, strict=False) for point in pair]
         first = plain if count >= 2 * self.settings.finalists else plain[:1]
-        fresh = list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values()) or plain
-        penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(WARM_PENALTY), count)))
         field = [replace(Descent.cold(program, point, WARM_PENALTY), origin="given policy") for point in given]
         field += [replace(Descent.cold(program, point, WARM_PENALTY), origin="guide", starts=0) for point in guides]
         field = [descent for descent in field if descent.here.is_finite]
-        field += [replace(Descent.cold(program, *pair), origin="start") for pair in zip(fresh, penalties, strict=False)]
-        return [self._numbered(descent, number) for number, descent in enumerate(field[:count], start=1)]
+        return self._begun((field + self._cold(self._screened(points, first) or plain, count))[:count])
+
+    def _drawn(self, count: int) -> list[Point]:
+        """Enough random policies to choose so many starts from."""
+        controls = self.program.controls
+        each = self.settings.screened_if_few if self._has_few_decisions else self.settings.screened
+        what = f"{count:,} starts of {controls.size:,} decisions"
+        check_memory(count * each * controls.size, what, "ask for fewer", "solver.starts")
+        return self.program.points([random_start(controls, self.random, kind) for kind in range(count * each)])
+
+    def _screened(self, points: list[Point], first: Sequence[Point] = ()) -> list[Point]:
+        """Policies in the order in which to start from them, after any that come `first`.
+
+        How good a start looks says only so much. So every other one is among the best, and the rest are not chosen.
+        """
+        sound = [point for point in points if point.is_finite]
+        best = sorted(sound, key=self._charged)
+        drawn = [point for pair in zip(best, sound, strict=True) for point in pair]
+        return list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values())
+
+    def _cold(self, points: list[Point], count: int) -> list[Descent]:
+        penalties = np.append(1.0, np.exp(self.random.uniform(0, np.log(WARM_PENALTY), count)))
+        pairs = zip(points[:count], penalties, strict=False)
+        return [replace(Descent.cold(self.program, *pair), origin="start") for pair in pairs]
 
     def _charged(self, point: Point) -> float:
         """What a policy is screened by."""
         charge = SCREENING_CHARGE * max(abs(point.objective), self.runner.least_scale)
         return point.objective + charge * point.violation
 
-    def _numbered(self, descent: Descent, number: int) -> Descent:
-        name = f"{descent.origin} {number}"
-        log.info("Began %s: objective %.7g, violation %.2g", name, descent.best.objective, descent.best.violation)
-        return replace(descent, origin=name)
+    def _begun(self, field: list[Descent]) -> list[Descent]:
+        """The same descents, numbered and counted."""
+        field = [replace(one, origin=f"{one.origin} {k}") for k, one in enumerate(field, start=self.tried + 1)]
+        for one in field:
+            log.info("Began %s: objective %.7g, violation %.2g", one.origin, one.best.objective, one.best.violation)
+        self.tried += len(field)
+        self.independent += sum(one.starts for one in field)
+        return field
 
     def _with_omissions(self, field: list[Descent]) -> list[Descent]:
         """Fix-and-optimise: the leader is solved again without some of its channels, and then with them set free."""
@@ -222,30 +234,23 @@ class _Multistart:
             if settings.adapts and idle >= patience:
                 break
             before = field[0].standing
-            children = [self._numbered(self._child(field), self.tried + k + 1) for k in range(count)]
-            self.tried += count
-            field = self.merged(field + self._halved(children, f"variations, round {round_ + 1}", before))
+            children = self._restarts(count) if is_cheap and idle % 2 else []
+            stage = "fresh starts" if children else "variations"
+            children = self._begun(children or [self._child(field) for _ in range(count)])
+            field = self.merged(field + self._halved(children, f"{stage}, round {round_ + 1}", before))
             idle = 0 if field[0].standing < before - news * abs(before) else idle + 1
         return field
 
-    def _agreed(self, field: list[Descent]) -> bool:
-        """Whether half the starts have come to the best value.
-
-        Starts that end with no intervention may only have found no slope, so they prove nothing.
-        """
-        best = field[0].estimate
-        idle = self.program.point(self.program.controls.at_rest())
-        has_moved = not idle.feasible or abs(best - idle.objective) > TOLERANCES.same_value * abs(idle.objective)
-        return has_moved and 2 * self.so_far(field).starts_at(best, self.settings.agreement) >= self.independent
+    def _restarts(self, count: int) -> list[Descent]:
+        """Further random starts, for a basin that no variation of the known ones leads to."""
+        return self._cold(self._screened(self._drawn(count)), count)
 
     def _child(self, field: list[Descent]) -> Descent:
         program, size, leading = self.program, self.program.controls.size, field[: 2 * self.settings.finalists]
         parent = field[min(self.random.geometric(0.4), len(field)) - 1]
         other = leading[self.random.integers(len(leading))]
-        switching = program.evaluate(parent.here.x, parent.smoothing).switching_function(parent.multipliers)
-        own = Parent(parent.here.x[:size], switching)
-        move, z = variation(program.controls, own, other.here.x[:size], self.random)
-        point = program.point(z)
+        kind = str(self.random.choice(PERTURBATIONS))
+        point = program.point(variation(program.controls, parent.here.x[:size], other.here.x[:size], kind, self.random))
         return Descent(
             here=replace(point, objective=parent.here.objective),  # which is the better measure of scale
             best=point,
@@ -254,7 +259,7 @@ class _Multistart:
             penalty=float(np.exp(self.random.uniform(0, np.log(WARM_PENALTY)))),
             scaling=parent.scaling,
             starts=0,
-            origin=f"variation ({move})",
+            origin=f"variation ({kind})",
         )
 
     def _halved(self, field: list[Descent], stage: str, rival: float = math.inf) -> list[Descent]:

@@ -117,7 +117,7 @@ def _some_channels(controls: Controls, random: np.random.Generator) -> set[str]:
     return {channel.column for channel in used} & set(chosen) or set(random.permutation(chosen)[:1].tolist())
 
 
-def far_bound(channel: Channel, random: np.random.Generator) -> float:
+def _far_bound(channel: Channel, random: np.random.Generator) -> float:
     """The bound towards which a measure takes a channel: either, where normal lies between them."""
     share = channel.bounds.share_of(channel.normal)
     return float(channel.bounds.at(1 - share if share in (0, 1) else float(random.random() < 0.5)))
@@ -128,5 +128,5 @@ def _in_spells(
 ) -> Knots:
     normal = channel.rest
     times = controls.begin + (controls.horizon - controls.begin) * np.repeat(np.ravel(spells), 2)
-    levels = [normal + height * (far_bound(channel, random) - normal) for _ in spells]
+    levels = [normal + height * (_far_bound(channel, random) - normal) for _ in spells]
     return times, np.ravel([(normal, level, level, normal) for level in levels])
