@@ -60,6 +60,18 @@ class Candidate:
         """The same, with no claim to be an optimum."""
         return replace(self, confirmed_by="", doubt=reason)
 
+    def pruned(self) -> "Candidate":
+        """The same without any part of a shape that has no length or no height."""
+        shapes, decisions, paths = {}, [], dict(self.paths)
+        for channel, z in zip(self.controls.channels, self.decisions, strict=True):
+            shape, own = channel.shape.pruned(z)
+            decisions.append(own)
+            shapes[channel.column] = shape
+            if len(own) < len(z):
+                paths[channel.column] = shape.path(own)
+        controls = self.controls.reshaped(lambda channel: shapes[channel.column])
+        return replace(self, controls=controls, paths=paths, decisions=decisions)
+
     def point_in(self, controls: Controls) -> Array:
         """The nearest decisions of the same channels, which may have other shapes."""
         z = controls.nearest_to(self.paths)

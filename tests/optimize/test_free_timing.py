@@ -108,10 +108,11 @@ def test_more_freedom_never_costs_more(seed):
 @pytest.mark.parametrize("form", ["full", "condensed"])
 def test_changes_count_jumps_from_normal_and_find_the_one_block_of_a_budget(form):
     best = solved("sir-budget")
-    result = solved("sir-budget", {"controls.u.changes": 4, "solver.form": form})
-    levels = result.policy.u.to_numpy()
-    assert (result.status, result.objective) == ("optimal", pytest.approx(best.objective, rel=1e-5))
-    assert levels[0] == 0 and np.count_nonzero(np.diff(levels)) == 2  # the other two would have no length
+    for seed in range(3):
+        result = solved("sir-budget", {"controls.u.changes": 4, "solver.form": form}, seed=seed)
+        levels = result.policy.u.to_numpy()
+        assert (result.status, result.objective) == ("optimal", pytest.approx(best.objective, rel=1e-5))
+        assert levels[0] == 0 and np.count_nonzero(np.diff(levels)) == 2  # the other two would have no length
 
 
 def test_changes_count_from_an_initial_level_and_keep_to_the_days_of_every():

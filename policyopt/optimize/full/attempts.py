@@ -81,13 +81,13 @@ def for_full_form(problem: Definition, found: Candidate) -> Candidate:
     shapes, decisions, paths = {}, [], dict(found.paths)
     for channel, z in zip(found.controls.channels, found.decisions, strict=True):
         own = stated[channel.column]
-        shapes[channel.column], z = (own.shape, np.empty(0)) if own.free else channel.shape.pruned(z)
+        shapes[channel.column], z = (own.shape, np.empty(0)) if own.free else (channel.shape, z)
         decisions.append(z)
         if own.free and own.free.linear and (grid := channel.free) and not (grid.linear or grid.tethered):
             # The mesh would follow every step of a staircase that only stands in for a slope.
             paths[channel.column] = grid.times, sample(found.paths[channel.column], grid.times)
     controls = found.controls.reshaped(lambda channel: shapes[channel.column])
-    return replace(found, controls=controls, paths=paths, decisions=decisions)
+    return replace(found, controls=controls, paths=paths, decisions=decisions).pruned()
 
 
 class Attempts:

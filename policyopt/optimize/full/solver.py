@@ -210,6 +210,8 @@ class _Plan:
             sharper = sharpened(draft, jumps=early and last is not None, corners=early, curves=curves)
             if sharper is not None:
                 return sharper, False
+            if (pruned := draft.found.pruned()).controls.size < draft.found.controls.size:
+                return replace(draft, found=pruned), False
         moving = outcome.held_back and gain > 1e-6
         return draft, not (moving or self._pressed(outcome)) and self.accuracy.tolerance <= LAST.tolerance
 

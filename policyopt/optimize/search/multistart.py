@@ -227,6 +227,7 @@ class _Multistart:
         news = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
         is_cheap = self._has_few_decisions and not self.starts.guides
         longest = settings.patience * (1 if not is_cheap else 3 if is_costly(self.program) else 6)
+        longest = min(longest, math.ceil(self.program.controls.size**2 / 4))  # the first starts cover a small space
         idle = 0
         for round_ in range(settings.most_effort * longest if settings.adapts else rounds):
             # The more optima a search has met, the more there are that it has not.
