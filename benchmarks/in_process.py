@@ -80,7 +80,7 @@ def step(repeats: int) -> dict:
         theirs = timeit.repeat(lambda: square @ square, number=1, repeat=repeats + 1)[1:]
     return {
         "operations": operations,
-        "ours": operations * simulator.steps * len(policies) / np.median(ours),
+        "ours": operations * simulator.mesh.steps * len(policies) / np.median(ours),
         "blas": 2 * len(square) ** 3 / np.median(theirs),
     }
 
