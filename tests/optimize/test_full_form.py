@@ -129,17 +129,14 @@ def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
 
 
 def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough():
-    """Where the refinement ends early, the round before is too coarse to confirm the costates."""
     price = (cap_cost(0.075 - 1e-6) - cap_cost(0.075 + 1e-6)) / 2e-6
-    codes = []
     for excess in ("max(I - cap, 0)", "overflow(I, cap)", "abs(I - cap) + I - cap", "I - min(cap, I)"):
         for seed in range(2):
             stated = {"costs.over": f"1000 * integral({excess})"}
             result = solved("sir-cap", stated, ["constraints.capacity"], seed=seed)
             assert (result.status, result.objective) == ("optimal", pytest.approx(cap_cost(0.075), rel=5e-5))
             assert result.sensitivities["cap"] == pytest.approx(-price, rel=0.01)
-            codes += [warning["code"] for warning in result.warnings]
-    assert set(codes) <= {"withheld-sensitivity"} and len(codes) <= 2
+            assert result.warnings == []
 
 
 @pytest.mark.parametrize(

@@ -177,6 +177,7 @@ class _Plan:
         self._unavoidable = unavoidable
         self._round = 0
         self._failures = 0
+        self._was_accurate = False
         self._last: Outcome | None = None  # that converged
         self._softness = FIRST.softness
         self._least_softness = LAST.softness
@@ -198,11 +199,10 @@ class _Plan:
         draft, last, early = outcome.draft, self._last, self._round < ROUNDS_OF_KNOTS
         if not draft.found.confirmed:
             return draft, False
-        gain = np.inf
-        if last is not None:
-            gain = abs(last.draft.found.objective - draft.found.objective) / (abs(draft.found.objective) or 1.0)
-            if outcome.excess > UNVERIFIABLE and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
-                return draft, True
+        gain = self._gain(outcome)
+        is_broken = outcome.excess > UNVERIFIABLE
+        if last and is_broken and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
+            return draft, True
         curves = FIRST_CURVES if last is None else LAST_CURVES if gain > SETTLED else np.inf
         if gain < NO_GAIN and len(draft.knots) > MANY_KNOTS and not (outcome.held_back or self._pressed(outcome)):
             return draft, True
@@ -222,7 +222,11 @@ class _Plan:
             AGREEMENT if self._least_softness == LAST.softness and outcome.excess < UNVERIFIABLE else 10 * AGREEMENT
         )
         self._round += 1
-        self.over = (final and error <= enough) or self._round == ROUNDS or self._failures >= MOST_FAILURES
+        is_accurate = final and error <= enough
+        # The costates are checked against the round before, so that one must have arrived too.
+        is_steady = self._was_accurate or outcome.excess > UNVERIFIABLE or self._gain(outcome) <= 2 * enough
+        self._was_accurate |= is_accurate
+        self.over = (is_accurate and is_steady) or self._round == ROUNDS or self._failures >= MOST_FAILURES
         self.charge *= 100 if self._pressed(outcome) else 1
         if outcome.draft.found.confirmed:
             self._last = outcome
@@ -231,6 +235,13 @@ class _Plan:
             softness = max(softness / 10, self._least_softness)
         tighter = tolerance > LAST.tolerance or (final and tolerance > 1e-3 * LAST.tolerance)
         self.accuracy = Accuracy(tolerance / (10 if tighter else 1), softness)
+
+    def _gain(self, outcome: Outcome) -> float:
+        """The share by which the objective has moved since the last round that converged."""
+        if self._last is None:
+            return np.inf
+        objective = outcome.draft.found.objective
+        return abs(self._last.draft.found.objective - objective) / (abs(objective) or 1.0)
 
     def _pressed(self, outcome: Outcome) -> bool:
         return outcome.excess > self._unavoidable + 1e-7 and self.charge < LAST_CHARGE
