@@ -128,8 +128,9 @@ def test_a_result_given_as_the_problem_says_that_its_policy_was_not_run(cli, res
 
 
 def test_a_price_has_its_step_and_its_currency_and_the_verdict_is_explained(results):
+    """Solving again with 597 and 603 beds gives £45,109 for each."""
     text = str(results["T"])
-    assert "Raising the limit on in_hospital by 1 would lower the total cost by about £45,000." in text
+    assert "Raising the limit on in_hospital by 1 would lower the total cost by about £45,100." in text
     assert '"Locally optimal": no small change' in text and '"Verified": a separate simulator' in text
 
 
