@@ -2,6 +2,9 @@
 
 import copy
 import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +14,18 @@ from policyopt.files.loaded import Problem
 from policyopt.files.results import stamped
 from policyopt.files.studies import updating
 from policyopt.interrupts import deferred_interrupts
+from policyopt.jobs import Aside
 from policyopt.notices import Notice
-from policyopt.report.output import draw_pictures, import_matplotlib, with_warnings, write_files
+from policyopt.report.output import (
+    addendum_of,
+    draw_pictures,
+    figures_of,
+    import_matplotlib,
+    with_warnings,
+    write_files,
+)
 from policyopt.report.page import page
-from policyopt.report.presentation import Presentation
+from policyopt.report.presentation import Addendum, Presentation
 from policyopt.wording import number
 
 if TYPE_CHECKING:
@@ -33,6 +44,18 @@ class Result:
         self._summary = stamped(shown.summary, seed, seconds)
         self._not_drawn: list[Notice] = []  # when it was last saved
 
+    def _complete(self, found: Addendum | Notice | None = None) -> None:
+        """Add what is worked out only when it is to be shown, unless that has been done."""
+        if self._shown.addendum is None:
+            return
+        found = found or addendum_of(self._shown)
+        if isinstance(found, Addendum):
+            self._shown = self._shown.with_addendum(found)
+            self._summary = self._summary | found.summary
+        elif found:
+            self._shown = replace(self._shown, addendum=None)
+            self._summary = with_warnings(self._summary, [found])
+
     @property
     def problem(self) -> Problem:
         """The problem that it answers. For a fit, it has the fitted values in it."""
@@ -43,6 +66,7 @@ class Result:
     @property
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds. A number that is not finite is None, as it is null there."""
+        self._complete()
         return dict(finite(with_warnings(self._summary, self._not_drawn)))
 
     @property
@@ -83,7 +107,7 @@ class Result:
     @property
     def warnings(self) -> list[dict[str, str]]:
         """The warnings, each with a `code` and a `message`."""
-        return list(self.summary.get("warnings", []))
+        return list(copy.deepcopy(with_warnings(self._summary, self._not_drawn).get("warnings", [])))
 
     @property
     def policy(self) -> "pd.DataFrame":
@@ -108,6 +132,7 @@ class Result:
     @property
     def tables(self) -> "dict[str, pd.DataFrame]":
         """Every table of the result folder, by the name of its file without `.csv`."""
+        self._complete()
         return {name: self._frame(name) for name, table in self._shown.tables.items() if table}
 
     def plot(self) -> "dict[str, Figure]":
@@ -118,7 +143,7 @@ class Result:
         from policyopt.report.plots.style import STYLE
 
         with rc_context(STYLE):
-            return self._shown.draw(pyplot.figure)
+            return figures_of(self._shown, pyplot.figure)
 
     def save(self, folder: str | Path) -> Path:
         """Write a result folder, and return its path. If a plot cannot be drawn, the rest is saved, with a warning.
@@ -134,7 +159,11 @@ class Result:
         else:
             writing = replacing(folder, self._summary["command"])
         with deferred_interrupts(), writing as new:
-            self._not_drawn = write_files(new, self._shown, self._summary)
+            with Aside(partial(addendum_of, self._shown), worthwhile=bool(self._shown.addendum)) as aside:
+                drawn = draw_pictures(self._shown)
+                with suppress(KeyboardInterrupt):  # the answer is then saved without it
+                    self._complete(aside.result(interruptible=False))
+            self._not_drawn = write_files(new, self._shown, self._summary, drawn)
         return folder
 
     def _frame(self, name: str) -> "pd.DataFrame":
@@ -143,9 +172,11 @@ class Result:
         return pd.DataFrame(self._shown.tables.get(name, {}))
 
     def __str__(self) -> str:
+        self._complete()
         return self._shown.text
 
     def _repr_html_(self) -> str:
+        self._complete()
         drawn = draw_pictures(self._shown)
         return page(self._shown, with_warnings(self._summary, drawn.failures), drawn.pictures, whole=False)
 

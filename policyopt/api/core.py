@@ -63,6 +63,7 @@ def solve(
     """
     from policyopt.optimize.solve import optimise, optimise_again
     from policyopt.progress import Progress
+    from policyopt.report.fragility import with_fragility
     from policyopt.report.presentation import present_answer
     from policyopt.report.totals import objective_currency
     from policyopt.result import Result
@@ -79,15 +80,18 @@ def solve(
         problem.blamed(),
         Progress(progress, objective_currency(problem.definition), problem.definition.sign) as report,
     ):
-        if earlier is not None:
-            shown = present_answer("solve", problem, optimise_again(problem.definition, seed, report, *earlier))
-        elif hedge is None:
-            shown = present_answer("solve", problem, optimise(problem.definition, seed, report, look_around=True))
-        else:
+        if hedge is not None:
             from policyopt.report.uncertain import present_robust
             from policyopt.studies.uncertain.robust import solve_robustly
 
-            shown = present_robust(problem, solve_robustly(problem.definition, hedge, report))
+            robust = solve_robustly(problem.definition, hedge, report)
+            shown = with_fragility(present_robust(problem, robust), robust.answer, hedged=True)
+        else:
+            if earlier is None:
+                answer = optimise(problem.definition, seed, report, look_around=True)
+            else:
+                answer = optimise_again(problem.definition, seed, report, *earlier)
+            shown = with_fragility(present_answer("solve", problem, answer), answer)
     return Result(shown, seed, time.monotonic() - began)
 
 

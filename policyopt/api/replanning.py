@@ -23,6 +23,7 @@ def replan(
     problem: AnyProblem,
     *,
     truths: int | str | Path | pd.DataFrame | None = None,
+    true_model: AnyProblem | None = None,
     policy: AnyPolicy | None = None,
     today: float | str | datetime.date | None = None,
     folder: str | Path | None = None,
@@ -37,6 +38,8 @@ def replan(
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         truths: How many true epidemics to draw from `[uncertainty]`, or a table with a row of parameters for each.
+        true_model: For a rehearsal, another problem with the same controls and series. The truths then follow its
+            equations and its `[uncertainty]`, and it prices them. The planner knows nothing of it.
         policy: For advice, the measures so far, as for `simulate`. It must reach today.
         today: For advice, a date or a time. Later rows of the series are not used.
         folder: Where the result is saved. A rehearsal keeps each truth there, so that the same call resumes it.
@@ -54,6 +57,8 @@ def replan(
         raise InputError(
             "needs either --truths N, to rehearse, or --policy SO_FAR --today DATE, to advise", source="replan"
         )
+    if truths is None and true_model is not None:
+        raise InputError("goes only with --truths N; advice has the real epidemic", "true_model", "replan")
     if truths is None:
         from policyopt.report.advice import present_advice
         from policyopt.studies.replanning.advice import advise
@@ -68,7 +73,8 @@ def replan(
     from policyopt.studies.replanning.rehearsal import run_rehearsal
 
     asked = int(truths) if isinstance(truths, Integral) else truths
+    other = None if true_model is None else loaded(true_model)
     with deferred_interrupts():
         with problem.blamed(), Progress(progress) as report:
-            shown = present_rehearsal(run_rehearsal(problem, asked, folder, seed, report))
+            shown = present_rehearsal(run_rehearsal(problem, asked, folder, seed, report, other))
         return kept(shown, seed, began, folder)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import datetime
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -236,7 +238,13 @@ def sweep(
 
 
 def stress(
-    problem: AnyProblem, policy: AnyPolicy | None = None, *, samples: int = 1_000, seed: int = 0, progress: bool = True
+    problem: AnyProblem,
+    policy: AnyPolicy | None = None,
+    *,
+    samples: int = 1_000,
+    count_from: float | str | datetime.date | None = None,
+    seed: int = 0,
+    progress: bool = True,
 ) -> Result:
     """Run one policy under quasi-random samples of `[uncertainty]`. `tables["samples"]` has each of them.
 
@@ -244,6 +252,7 @@ def stress(
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         policy: As for `simulate`. By default, whatever the problem fixes, and otherwise no intervention.
         samples: How many to draw.
+        count_from: A date or a time. A constraint over time then counts as broken only from there on.
         seed: For the samples.
         progress: Whether to report progress on standard error.
     """
@@ -251,6 +260,8 @@ def stress(
     from policyopt.report.defaults import without_policy
     from policyopt.report.uncertain import present_stress
     from policyopt.simulation.answer import simulate_policy
+    from policyopt.simulation.run import counted_from
+    from policyopt.studies.today import time_in_run
     from policyopt.studies.uncertain.sampling import ParameterSampler
     from policyopt.studies.uncertain.stress import Stresser
 
@@ -260,8 +271,10 @@ def stress(
     with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
         sampler = ParameterSampler(problem.definition)
         drawn = sampler.draw(whole(samples, "samples", 2), seed, 0)
+        since = 0.0 if count_from is None else time_in_run(count_from, problem.definition, "stress", "from")
         answer = simulate_policy(problem.definition, schedule)
-        shown = present_stress(problem, answer, Stresser(sampler, answer.run, report)(drawn))
+        answer = replace(answer, run=counted_from(answer.run, since)) if since else answer
+        shown = present_stress(problem, answer, Stresser(sampler, answer.run, report, since)(drawn), since)
         if policy is None:
             shown = without_policy(shown, problem, answer)
         return kept(shown, seed, began, None)

@@ -83,6 +83,9 @@ def parser() -> argparse.ArgumentParser:
     replan.add_argument(
         "--truths", type=_truths, metavar="N", help="rehearse in so many true epidemics, or in each row of a table"
     )
+    replan.add_argument(
+        "--true-model", metavar="PROBLEM", help="take the truths from this one, with the same controls and series"
+    )
     replan.add_argument("--policy", type=Path, metavar="SO_FAR", help="for advice: a table of the measures so far")
     replan.add_argument("--today", metavar="DATE_OR_TIME", help="for advice: later rows of the series are not used")
     _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
@@ -130,6 +133,9 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
     _problem_arguments(stress)
     stress.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
     stress.add_argument("--samples", type=int, default=1000, metavar="N", help="how many (default: 1000)")
+    stress.add_argument(
+        "--from", dest="count_from", metavar="DATE_OR_TIME", help="count no earlier violation of a limit"
+    )
     compare = command("compare", "results side by side, with incremental cost-effectiveness ratios")
     compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="a result folder")
     compare.add_argument("--problem", metavar="PROBLEM", help="simulate every policy under this one")

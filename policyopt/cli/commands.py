@@ -55,18 +55,18 @@ def forecast(arguments: Namespace) -> int:
     folder = (arguments.out or Path("results", problem.name, name)).expanduser()
     keys = _keys(arguments, "today", "ahead", "policy", "step", "seed")
     _deliver(result := api.forecast(problem, options=read_options(arguments.option), folder=folder, **keys), None)
-    print(f"\nreport.html, the plots and the tables are in {folder}")
+    _say_where(folder)
     return _exit_status(result)
 
 
 def replan(arguments: Namespace) -> int:
-    keys = _keys(arguments, "truths", "policy", "today")
+    keys = _keys(arguments, "truths", "true_model", "policy", "today")
     if arguments.today is None:
         return _study(arguments, api.replan, **keys)
     problem = _load(arguments)
     folder = (arguments.out or Path("results", problem.name, "advice")).expanduser()
     _deliver(result := api.replan(problem, folder=folder, seed=arguments.seed, **keys), None)
-    print(f"\nreport.html, the plots and the tables are in {folder}")
+    _say_where(folder)
     return _exit_status(result)
 
 
@@ -81,7 +81,7 @@ def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> 
 
 def stress(arguments: Namespace) -> int:
     problem, folder = _prepare(arguments)
-    _deliver(api.stress(problem, **_keys(arguments, "policy", "samples", "seed")), folder)
+    _deliver(api.stress(problem, **_keys(arguments, "policy", "samples", "count_from", "seed")), folder)
     return DONE
 
 
@@ -203,7 +203,12 @@ def _deliver(result: "Result", folder: Path | None) -> None:
         for warning in result.warnings:
             print(f"\nwarning ({warning['code']}): {warning['message']}", file=sys.stderr)
     if folder is not None:
-        print(f"\nreport.html, the plots and the tables are in {folder}")
+        _say_where(folder)
+
+
+def _say_where(folder: Path) -> None:
+    brief = "brief.html, " if (folder / "brief.html").exists() else ""
+    print(f"\n{brief}report.html, the plots and the tables are in {folder}")
 
 
 def _exit_status(result: "Result") -> int:

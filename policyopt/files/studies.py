@@ -31,7 +31,7 @@ SCRATCH = ".scratch-"  # what a killed save of an earlier release may have left
 STORAGE = "storage"  # the key of a search's identity that says where its trials are
 STUDY_FORMAT = 1
 POSTGRES_PORT = 5432
-IMMATERIAL = ("title", "sources", "currency", "plots.", "solver.workers")  # to the numbers of a study
+IMMATERIAL = ("title", "sources", "currency", "plots.", "labels.", "solver.workers")  # to the numbers of a study
 _DESCRIPTIVE = ("source", "places", "notes", "warnings")  # fields of a table that say only where it came from
 
 

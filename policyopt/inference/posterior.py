@@ -97,7 +97,7 @@ class Posterior:
     def log_likelihood(self, opened: Array, until: Array | None = None) -> Array:
         """The log-likelihood under each row of opened parameters, of all the data or of that until its own time."""
         with np.errstate(all="ignore"):
-            means = self._means(opened)
+            means = self.means(opened)
             each = zip(self.series, self.values, means, strict=True)
             terms = np.hstack([one.log_likelihoods(values, own, opened) for one, values, own in each])
             total = (terms if until is None else np.where(self.times <= until[:, None], terms, 0)).sum(axis=1)
@@ -114,7 +114,7 @@ class Posterior:
         """The deviance residuals of all the rows."""
         with np.errstate(all="ignore"):
             opened = self._opened(points, self.prior.values(points[:, : self.prior.constants])[0])
-            each = zip(self.series, self.values, self._means(opened), strict=True)
+            each = zip(self.series, self.values, self.means(opened), strict=True)
             return np.hstack([one.deviance_residuals(values, means, opened) for one, values, means in each])
 
     def __call__(self, points: Array, with_density: bool = True) -> tuple[Array, Array]:
@@ -149,7 +149,8 @@ class Posterior:
             factors[:, one.among_all] = np.exp(points[:, one.part] @ one.memory)
         return np.concatenate([self.prior.resolve.each(values), factors], axis=1)
 
-    def _means(self, opened: Array) -> list[Array]:
+    def means(self, opened: Array) -> list[Array]:
+        """The mean of each series' rows, under each row of opened parameters."""
         curves = self.curves(opened)
         return [one.expected(curves[:, part], opened) for one, part in zip(self.series, self.curves.parts, strict=True)]
 

@@ -13,6 +13,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array
 from policyopt.problem.axes import Axes, column_names
 from policyopt.problem.clock import Clock, read_clock
+from policyopt.problem.constraints import Constraint
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.constants import read_horizon
 from policyopt.problem.controls.policy import Policy
@@ -27,6 +28,7 @@ from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Graph
 from policyopt.problem.graph_builder import build_graph
 from policyopt.problem.groups import stated_by
+from policyopt.problem.labels import Labels
 from policyopt.problem.observed import observed_sections, parameters_named_by
 from policyopt.problem.population import Population, read_population
 from policyopt.problem.powers import with_finite_slopes
@@ -37,6 +39,7 @@ TOP_KEYS = (
     *("format", "title", "horizon", "time_unit", "start_date", "currency", "minimize", "extends", "parameters"),
     *("limits", "model", "population", "contacts", "start", "controls", "costs", "outcomes", "constraints", "plots"),
     *("solver", "uncertainty", "fit", "sources", "groups", "decisions", "maximize", "replan", "observed"),
+    "labels",
 )
 MODEL_KEYS = (
     *("compartments", "stages", "spread", "infected", "immune", "flows", "observables", "scheme"),
@@ -92,6 +95,7 @@ class Definition:
     structural: dict[str, str]  # each parameter that sets a delay, a memory's length, a control's key or the start
     axes: dict[str, Axes]  # of each constant parameter
     charts: tuple[Chart, ...]
+    labels: Labels
     solver: SolverSettings
     start: Document  # the `[start]` table, with any `infected` and `immune` worked out as a state
     stated_state: Array | None  # at time 0, for a start in mid-epidemic
@@ -128,6 +132,10 @@ class Definition:
     def parameter_columns(self, name: str) -> list[str]:
         """The label of each number of a constant parameter."""
         return column_names(name, self.axes[name])
+
+    def title_of(self, rule: Constraint) -> str:
+        """What a plot of a constraint is headed: the label of its quantity or its own, or else its text."""
+        return self.labels.texts.get(rule.quantity_text) or self.labels.texts.get(rule.name) or rule.text
 
     def with_parameters(self, values: Mapping[str, Array]) -> "Definition":
         """The same problem with these parameters given other values, and none uncertain."""
@@ -195,6 +203,7 @@ def _define(document: Document) -> Definition:
     _check_shares(graph, controls)
 
     charts = tuple(_chart(top.section("plots"), name, scope, graph) for name in top.section("plots"))
+    labels = Labels.read(top.section("labels"))
     names = list(top.section("parameters"))
     uncertain = top.section("uncertainty")
     named = [uncertain.section(name).section("drift").data.get("sd") for name in uncertain]
@@ -222,13 +231,14 @@ def _define(document: Document) -> Definition:
         uncertainty=uncertainty,
         drifts=drifts,
         unused=frozenset([*names, *population.contacts]) - used,
-        controls=controls,
+        controls=controls.labelled(labels),
         parametric=parametric,
         graph=graph,
         structural=structural,
         axes={name: value.axes for name, value in values.items()},
         start=dict(start.data),
         charts=charts,
+        labels=labels,
         solver=_solver(top.section("solver")),
         stated_state=state,
         document=document,

@@ -304,6 +304,15 @@ class Model:
         """
         self._add(name, _given(show=show, against=against, title=title), "plots")
 
+    def label(self, name: Expr | str, text: str) -> None:
+        """Say what the words, the plots and the pages are to call a name.
+
+        Args:
+            name: A compartment, a parameter, a control, an observable, a cost, an outcome, a constraint or a series.
+            text: The words, such as "recovered". Tables and `summary.json` keep the name.
+        """
+        self._add(str(name), text, "labels")
+
     def fit(self, name: Expr | str, *, min: Term, max: Term) -> None:
         """Mark something as unknown, for `policyopt.fit` to estimate.
 

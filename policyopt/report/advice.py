@@ -10,14 +10,25 @@ from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Policy, sample, simplified, since, until
 from policyopt.report.belief import INTERVAL, Believed, as_keys, chance_in_words, interval_in_words
-from policyopt.report.blocks import Block
+from policyopt.report.blocks import Block, Brief
+from policyopt.report.brief import (
+    brief_of,
+    called,
+    date_of,
+    main_limit,
+    measures_in_words,
+    misfit_alert,
+    reproduction_today,
+)
 from policyopt.report.caveats import price_list_caveat
 from policyopt.report.presentation import Presentation, drawing
+from policyopt.report.text import UNFINISHED
 from policyopt.report.totals import totals_of
 from policyopt.report.words import UNUSED, in_use, policy_in_words
 from policyopt.simulation.bands import QUANTILES
 from policyopt.simulation.run import REPRODUCTION
 from policyopt.studies.replanning.advice import Advice
+from policyopt.studies.replanning.options import ADVISED
 from policyopt.wording import counted, listed, number, rough
 
 BRIEF = 0.01  # a piece that lasts less than this share of the time to the next review is not told
@@ -43,19 +54,58 @@ def present_advice(advice: Advice) -> Presentation:
         "rows_used": {one.name: len(rows) for one, rows in zip(advice.series, advice.review.counts, strict=True)},
         "measures": dict(zip(measures.columns, measures.means(measures.times[[0, -1]])[0].tolist(), strict=True)),
         "chance_broken": {name: asdict(risk) for name, risk in advice.risks.items()},
+        REPRODUCTION: None,
     }
+    if forecast := advice.forecast:
+        summary["options"] = {name: {"chance_broken": one.chance_broken} for name, one in forecast.outlooks.items()}
+        summary["ahead"] = forecast.request.end - advice.today
+        if REPRODUCTION in forecast.outlooks[ADVISED].quantities:
+            summary[REPRODUCTION] = as_keys(reproduction_today(forecast))
     next_table = {"time": measures.times, **dict(zip(measures.columns, measures.values.T, strict=True))}
     tables = tables_of(problem, answer) | {"next": dated(next_table, advice.central.clock), "belief": believed.table}
     blocks = [
         Block("answer", _verdict(advice)),
-        _believed_block(advice, believed, state),
+        _believed_block(advice, believed, state, summary[REPRODUCTION]),
         _risk_block(advice),
         _course_block(advice),
         _totals_block(advice),
         price_list_caveat(problem),
     ]
     lead = "\n".join(_lead(advice, measures))
-    return Presentation(problem, summary, tables, lead, blocks, drawing("advice", advice), prints_lead=True)
+    draw = drawing("advice", advice)
+    return Presentation(problem, summary, tables, lead, blocks, draw, prints_lead=True, brief=_brief(advice))
+
+
+def _brief(advice: Advice) -> Brief:
+    problem, policy = advice.central, advice.answer.run.policy
+    today, review = date_of(problem, advice.today), date_of(problem, advice.next_review)
+    if advice.forecast is None:
+        why = (
+            "There is no advice that can be vouched for"
+            if advice.answer.status == "failed"
+            else "No outlook can be given"
+        )
+        return Brief(today, [f"{why}. The full report has the details."])
+    alerts = [misfit_alert("this advice")] if advice.review.misfits else []
+    if advice.answer.status == "infeasible":
+        alerts.append(
+            f"No plan was found that stays within the limits with a chance of {100 * advice.chance:g}%. "
+            "The advice is the one that exceeds them least."
+        )
+    measures = measures_in_words(problem, policy, advice.today, advice.next_review)
+    decided = problem.controls.decided(policy)
+    if decided and not advice.today:
+        told = (f"{called(problem, name, 'a choice')} at {rough(value)}" for name, value in decided.items())
+        measures = [*measures, f"Decide now, for good: {listed(told)}."]
+    lines = measures or ["No measures."]
+    if rule := main_limit(advice.forecast):
+        limit, risk = called(problem, rule.name, "the limit"), advice.risks[rule.name]
+        lines.append(
+            f"This commits you only until the review. The chance that {limit} is broken whatever is done from then on "
+            f"is {chance_in_words(risk.past_saving)}. The table shows what happens if no option is ever reviewed."
+        )
+    action = Block("answer", lines, f"What to do, from {today} until the next review on {review}")
+    return brief_of(advice.forecast, alerts, action, "the advice")
 
 
 def _at(advice: Advice, name: str) -> Array:
@@ -81,11 +131,13 @@ def _lead(advice: Advice, measures: Policy) -> list[str]:
     clock = advice.central.clock
     lines = []
     if advice.review.misfits:
-        lines.append("The model no longer fits the data, so what follows is not to be relied on.")
+        lines.append(
+            f"The model no longer fits the data, so what follows is not to be relied on: {advice.review.misfits[0]}."
+        )
     channels = advice.central.controls.channels
     timed = [one for one in channels if one.shape.timed]
     used = [one for one in timed if in_use(one, measures.path(one.column)[1]).any()]
-    steps = [f"{one.column} {_levels(advice, one, measures)}" for one in used[:MOST_TOLD]]
+    steps = [f"{advice.central.labels(one.column)} {_levels(advice, one, measures)}" for one in used[:MOST_TOLD]]
     if len(used) > MOST_TOLD:
         steps.append(f"and {len(used) - MOST_TOLD} more, as in next.csv")
     if 0 < len(used) < len(timed):
@@ -94,7 +146,9 @@ def _lead(advice: Advice, measures: Policy) -> list[str]:
     if timed:
         lines.append(f"{span}: {'; '.join(steps) or 'no measures'}.")
     if decided := advice.central.controls.decided(measures):
-        values = listed(f"{name} at {number(value)}" for name, value in list(decided.items())[:MOST_TOLD])
+        values = listed(
+            f"{advice.central.labels(name)} at {number(value)}" for name, value in list(decided.items())[:MOST_TOLD]
+        )
         more = ", and the others as in next.csv" if len(decided) > MOST_TOLD else ""
         lines.append(f"{'Already decided' if advice.today else 'To decide now'}, for the whole run: {values}{more}.")
     if advice.answer.status == "infeasible":
@@ -146,21 +200,25 @@ def _verdict(advice: Advice) -> list[str]:
         if len(rows):
             late = f" Later rows count as not yet known, by its delay of {one.delay:g}." if one.delay else ""
             last = clock.moment(one.times[len(rows) - 1])
-            lines.append(f"It rests on {counted(len(rows), 'row')} of {one.name}, to {last}.{late}")
+            lines.append(
+                f"It rests on {counted(len(rows), 'row')} of {advice.central.labels(one.name)}, to {last}.{late}"
+            )
     return lines + _held(advice)
 
 
-def _believed_block(advice: Advice, believed: Believed, state: dict[str, Array]) -> Block:
-    rows = believed.rows + [
-        [f"{name} today", number(ends[1]), interval_in_words(ends), ""] for name, ends in state.items()
-    ]
-    trajectory = advice.answer.run.trajectory
-    lines = []
-    if REPRODUCTION in trajectory:
-        row = min(int(np.searchsorted(trajectory["time"], advice.today)), len(trajectory["time"]) - 1)
-        now = rough(trajectory[REPRODUCTION][row], figures=2)
-        lines.append(f"Under the advised measures, the reproduction number is now about {now}.")
-    return Block("answer", lines, "What is now believed", rows)
+def _believed_block(
+    advice: Advice, believed: Believed, state: dict[str, Array], reproduction: dict[str, float] | None
+) -> Block:
+    """A compartment is called one, since R may be that of the recovered."""
+    labels = advice.central.labels
+    rows = list(believed.rows)
+    if reproduction:
+        ends = np.array(list(reproduction.values()))
+        rows.append(["The reproduction number today", f"{ends[1]:.2f}", f"{ends[0]:.2f} to {ends[2]:.2f}", ""])
+    for name, ends in state.items():
+        kind = "In compartment" if name in advice.central.graph.states.index else "The state"
+        rows.append([f"{labels.texts.get(name, f'{kind} {name}')} today", number(ends[1]), interval_in_words(ends), ""])
+    return Block("answer", heading="What is now believed", rows=rows)
 
 
 def _risk_block(advice: Advice) -> Block:
@@ -187,6 +245,8 @@ def _course_block(advice: Advice) -> Block:
     found = advice.review.plan.scenarios
     if found is not None and (told := found.told_apart.min()) < problem.horizon:
         lines.append(f"The data could call for another course from {problem.clock.moment(told)}.")
+    if advice.is_unfinished:
+        lines.append(UNFINISHED)
     return Block("policy", lines, "The likely course from today, if the central estimate is right")
 
 

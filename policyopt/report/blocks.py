@@ -1,7 +1,7 @@
 """The pieces of an answer in words, which both the console and the page show."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 SECTIONS = {
     "answer": "The answer",
@@ -11,6 +11,7 @@ SECTIONS = {
     "prices": "The limits, and their prices",
     "more": "Further findings",
     "assumptions": "The assumptions",
+    "specialist": "For the specialist: why the policy is optimal",
 }
 
 
@@ -27,6 +28,11 @@ class Block:
     def __bool__(self) -> bool:
         return bool(self.lines or len(self.rows) > 1)
 
+    def labelled(self, label: Callable[[str], str]) -> "Block":
+        """The same, with its label in each cell that is a name."""
+        rows = [[cell.replace(name := cell.strip(), label(name), 1) for cell in row] for row in self.rows]
+        return replace(self, rows=rows)
+
     def __str__(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
         table = [
@@ -36,3 +42,12 @@ class Block:
         indent = "  " if self.heading or table else ""
         heading = [self.heading] if self.heading else []
         return "\n".join([*heading, *map(str.rstrip, table), *(indent + line for line in self.lines)])
+
+
+@dataclass(frozen=True)
+class Brief:
+    """The one page that goes to a reader who has never seen the model. Its plot is the one named `brief`."""
+
+    date: str
+    alerts: Sequence[str]
+    blocks: Sequence[Block] = ()

@@ -12,13 +12,14 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.dynamics.transmission import REPRODUCTION
 from policyopt.problem.expressions.values import Kind
 from policyopt.report.belief import INTERVAL, Believed, as_keys, chance_in_words, interval_in_words
-from policyopt.report.blocks import Block
+from policyopt.report.blocks import Block, Brief
+from policyopt.report.brief import brief_of, date_of, measures_in_words, misfit_alert
 from policyopt.report.hub import Output, joined, model_output
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.studies.forecasting.backtest import horizons_of
 from policyopt.studies.forecasting.checks import SHARE, missed
-from policyopt.studies.forecasting.forecast import Forecast, spacing_of
-from policyopt.studies.forecasting.projection import Quantiles
+from policyopt.studies.forecasting.forecast import Forecast
+from policyopt.studies.forecasting.projection import Quantiles, spacing_of
 from policyopt.studies.forecasting.request import COMMAND, NO_CHANGE
 from policyopt.wording import counted, listed, number
 
@@ -46,9 +47,9 @@ def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation
     }
     if forecast.reason:
         lead = "There is no forecast that can be vouched for."
-        return Presentation(
-            problem, summary, {}, lead, [Block("answer", [forecast.reason])], lambda _: {}, prints_lead=True
-        )
+        brief = Brief(date_of(request.problem, request.today), [f"{lead} The full report says why."])
+        blocks = [Block("answer", [forecast.reason])]
+        return Presentation(problem, summary, {}, lead, blocks, lambda _: {}, prints_lead=True, brief=brief)
     believed = Believed(forecast.names, forecast.belief, forecast.prior, forecast.series)
     usual = forecast.outlooks[NO_CHANGE]
     summary |= {"belief": believed.summary, REPRODUCTION: None}
@@ -70,7 +71,21 @@ def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation
     blocks = [Block("answer", _verdict(forecast)), *_series_blocks(forecast), _chances_block(forecast)]
     blocks += [Block("more", heading="What is now believed", rows=believed.rows), _misses_block(forecast)]
     lead = "\n".join(_lead(forecast, summary))
-    return Presentation(problem, summary, tables, lead, blocks, drawing("forecast", forecast), prints_lead=True)
+    draw = drawing("forecast", forecast)
+    return Presentation(problem, summary, tables, lead, blocks, draw, prints_lead=True, brief=_brief(forecast))
+
+
+def _is_misfit(forecast: Forecast) -> bool:
+    return any(notice.code == "model-misfit" for notice in forecast.warnings)
+
+
+def _brief(forecast: Forecast) -> Brief:
+    request = forecast.request
+    measures = measures_in_words(request.problem, request.policies[NO_CHANGE], request.today, request.end)
+    assumed = "these measures stay as they are" if measures else "no measures are taken"
+    lines = [f'This is a forecast, and not advice. Under "no change", {assumed}.']
+    alerts = [misfit_alert("this forecast")] if _is_misfit(forecast) else []
+    return brief_of(forecast, alerts, Block("answer", lines + measures, "What is being done"), "this forecast")
 
 
 def _interval(quantiles: Quantiles) -> Array:
@@ -105,8 +120,9 @@ def _fit_table(forecast: Forecast) -> Columns:
 
 def _lead(forecast: Forecast, summary: Summary) -> list[str]:
     clock, usual = forecast.request.problem.clock, forecast.outlooks[NO_CHANGE]
+    labels = forecast.request.problem.labels
     lines = []
-    if any(notice.code == "model-misfit" for notice in forecast.warnings):
+    if _is_misfit(forecast):
         lines.append("The model does not fit the data, so what follows is not to be relied on.")
     if (now := summary[REPRODUCTION]) and usual.chance_growing is not None:
         today, growing = clock.moment(forecast.request.today), chance_in_words(usual.chance_growing)
@@ -117,7 +133,7 @@ def _lead(forecast: Forecast, summary: Summary) -> list[str]:
     for one, values, own in list(zip(forecast.series, forecast.values, usual.series, strict=True))[:SERIES_IN_THE_LEAD]:
         if len(one.times) > len(values):
             ends = _interval(own)[:, -1]
-            expected = f"{one.name} at {number(ends[1])} {clock.when(one.times[-1])}"
+            expected = f"{labels(one.name)} at {number(ends[1])} {clock.when(one.times[-1])}"
             lines.append(f"With no change, expect {expected} (90% interval {interval_in_words(ends)}).")
     return lines or [f"The series have no row between today and {clock.moment(forecast.request.end)}."]
 
@@ -131,9 +147,8 @@ def _verdict(forecast: Forecast) -> list[str]:
         f"{checked}The simulator bears out the runs that it checked. That checks the calculation, and not the model."
     ]
     for one, rows in zip(forecast.series, forecast.values, strict=True):
-        lines.append(
-            f"It rests on {counted(len(rows), 'row')} of {one.name}, to {clock.moment(one.times[len(rows) - 1])}."
-        )
+        name, last = forecast.request.problem.labels(one.name), clock.moment(one.times[len(rows) - 1])
+        lines.append(f"It rests on {counted(len(rows), 'row')} of {name}, to {last}.")
     if not forecast.request.problem.drifts:
         lines.append("No parameter drifts, so the forecast allows for no change that the model does not state.")
     return lines
@@ -148,7 +163,11 @@ def _series_blocks(forecast: Forecast) -> Iterator[Block]:
         for row in coming[::-1][:: -(-len(coming) // ROWS_TOLD) or 1][::-1]:
             cells = [f"{number(ends[1, row])} ({interval_in_words(ends[:, row])})" for ends in intervals]
             rows.append([clock.moment(one.times[row]), *cells])
-        yield Block("answer", heading=f"{one.name}: the median, with its 90% interval", rows=rows)
+        yield Block(
+            "answer",
+            heading=f"{forecast.request.problem.labels(one.name)}: the median, with its 90% interval",
+            rows=rows,
+        )
 
 
 def _chances_block(forecast: Forecast) -> Block:
@@ -156,7 +175,7 @@ def _chances_block(forecast: Forecast) -> Block:
     rows = [["", *forecast.outlooks]]
     for rule in problem.graph.constraints:
         chances = (outlook.chance_broken[rule.name] for outlook in forecast.outlooks.values())
-        rows.append([f"{rule.name} ({rule.text})", *map(chance_in_words, chances)])
+        rows.append([f"{problem.labels(rule.name)} ({rule.text})", *map(chance_in_words, chances)])
     totals = [rule.name for rule in problem.graph.constraints if rule.kind == Kind.TOTAL]
     lines = (
         [f"On a total, and so counted from the start, as if the run ended then: {listed(totals)}."] if totals else []

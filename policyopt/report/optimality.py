@@ -30,7 +30,9 @@ def starts_sentence(answer: Answer) -> str:
 
 def optimality_block(problem: Definition, answer: Answer) -> Block:
     """Whether another timing would do better, and which of the user's own settings stands in the way."""
-    return Block("policy", [line for line in (_held_back(problem, answer) or _pontryagin(problem, answer),) if line])
+    if line := _held_back(problem, answer):
+        return Block("policy", [line])
+    return Block("specialist", [line] if (line := _pontryagin(problem, answer)) else [])
 
 
 def _held_back(problem: Definition, answer: Answer) -> str:
@@ -66,7 +68,7 @@ def _pontryagin(problem: Definition, answer: Answer) -> str:
     names = [name for name, saving in by_control.items() if saving >= check.saving / (2 * len(by_control))]
     return (
         f"Pontryagin's condition is not met: short changes to {listed(names)} would help, whether or not the "
-        "problem allows them. The switching function, under the policy's plot, shows when."
+        "problem allows them. The plot of the switching function shows when."
     )
 
 

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -17,13 +18,13 @@ from policyopt.files.results import stamped, write_result
 from policyopt.jobs import shared_out
 from policyopt.notices import Notice
 from policyopt.report.page import Picture, page
-from policyopt.report.presentation import Presentation, drawing, present_answer
+from policyopt.report.presentation import Addendum, Presentation, drawing, present_answer
 from policyopt.simulation.answer import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-REPORT_FILE = "report.html"
+REPORT_FILE, BRIEF_FILE = "report.html", "brief.html"
 CHOICES = "choices"
 """The gid of the line whose points stand for a presentation's `choices`."""
 
@@ -49,6 +50,17 @@ def import_matplotlib() -> None:
         matplotlib.rcParams["backend"] = backend
 
 
+def figures_of(shown: Presentation, new_figure: Callable[..., "Figure"]) -> dict[str, "Figure"]:
+    """The plots by name, with its label wherever a title, an axis or an entry of a legend is a name."""
+    figures = shown.draw(new_figure)
+    for plot in figures.values() if shown.labels.texts else ():
+        from matplotlib.text import Text
+
+        for text in plot.findobj(Text):
+            text.set_text(shown.labels(text.get_text()))
+    return figures
+
+
 def draw_pictures(shown: Presentation) -> Drawn:
     """Draw the plots as PNGs, in Matplotlib's default style with ours over it, whatever a matplotlibrc says."""
     drawn = Drawn([], [])
@@ -61,7 +73,7 @@ def draw_pictures(shown: Presentation) -> Drawn:
         with rc_context():
             rcdefaults()
             rcParams.update(STYLE)
-            calls = [partial(_picture_if_possible, *pair) for pair in shown.draw(figure.Figure).items()]
+            calls = [partial(_picture_if_possible, *pair) for pair in figures_of(shown, figure.Figure).items()]
             for _, made in sorted(shared_out(calls, len(calls) // 2, interruptible=False)):
                 if isinstance(made, Picture):
                     drawn.pictures.append(made)
@@ -96,23 +108,31 @@ def _not_drawn(what: str, error: Exception) -> Notice:
     return Notice("not-drawn", f"Could not make {what} ({cause_of(error)}). The answer and its tables are unaffected.")
 
 
+def addendum_of(shown: Presentation) -> Addendum | Notice | None:
+    """Any addendum, or the warning that it could not be made."""
+    try:
+        return shown.addendum() if shown.addendum else None
+    except Exception as error:
+        return _not_drawn("fragility.csv", error)
+
+
 def with_warnings(summary: dict[str, Any], notices: list[Notice]) -> dict[str, Any]:
     """A summary with further warnings after its own."""
     return summary | {"warnings": [*summary.get("warnings", []), *map(asdict, notices)]} if notices else summary
 
 
-def write_files(folder: Path, shown: Presentation, summary: dict[str, Any]) -> list[Notice]:
+def write_files(folder: Path, shown: Presentation, summary: dict[str, Any], drawn: Drawn) -> list[Notice]:
     """Write a result's files, and return a warning for each plot or page that could not be made."""
-    drawn = draw_pictures(shown)
     for picture in drawn.pictures:
         (folder / f"{picture.name}.png").write_bytes(picture.png)
     failures = list(drawn.failures)
-    try:
-        report = page(shown, with_warnings(summary, failures), drawn.pictures).encode()
-    except Exception as error:
-        failures.append(_not_drawn(REPORT_FILE, error))
-    else:
-        (folder / REPORT_FILE).write_bytes(report)
+    for name in (REPORT_FILE, BRIEF_FILE) if shown.brief else (REPORT_FILE,):
+        try:
+            text = page(shown, with_warnings(summary, failures), drawn.pictures, only_brief=name == BRIEF_FILE).encode()
+        except Exception as error:
+            failures.append(_not_drawn(name, error))
+        else:
+            (folder / name).write_bytes(text)
     write_result(folder, shown.problem, shown.tables, with_warnings(summary, failures))
     return failures
 
@@ -133,5 +153,5 @@ def rendered(command: str, problem: LoadedProblem, answer: Answer, seed: int, se
     """A result's files by name, for a worker that shares no disk with whoever keeps them."""
     shown = present_answer(command, problem, answer)
     with tempfile.TemporaryDirectory() as folder:
-        write_files(Path(folder), shown, stamped(shown.summary, seed, seconds))
+        write_files(Path(folder), shown, stamped(shown.summary, seed, seconds), draw_pictures(shown))
         return {path.name: path.read_bytes() for path in Path(folder).iterdir()}

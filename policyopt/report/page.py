@@ -11,6 +11,7 @@ from policyopt.report.presentation import Presentation
 _LEADING = ("forecast", "front", "sweep", "fit", "options", "scenarios")
 _PLACES = {"policy": "policy", "costs": "costs", "constraint": "prices"} | dict.fromkeys(_LEADING, "answer")
 _PLACES |= dict.fromkeys(("progress", "importance", "bootstrap", "outbreaks", "influence", "spread"), "more")
+_PLACES |= {"switching": "specialist"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,9 @@ class Picture:
     spots: list[list[float]]  # where each choice stands, as shares of the width and the height
 
 
-def page(shown: Presentation, summary: Summary, pictures: list[Picture], whole: bool = True) -> str:
+def page(
+    shown: Presentation, summary: Summary, pictures: list[Picture], whole: bool = True, only_brief: bool = False
+) -> str:
     """The page, with all text escaped. Unless it is `whole`, it is a fragment whose style stays inside it."""
     import jinja2
 
@@ -33,7 +36,9 @@ def page(shown: Presentation, summary: Summary, pictures: list[Picture], whole: 
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.filters["image"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    verdict, *blocks = shown.blocks
+    of_brief = [picture for picture in pictures if picture.name == "brief"]
+    pictures = [picture for picture in pictures if picture.name != "brief"]
+    verdict, *blocks = shown.labelled_blocks
     if shown.problem:
         blocks += assumptions(shown.problem)
     elsewhere = "epidemic" if shown.problem or "options" in summary else "more"
@@ -53,4 +58,7 @@ def page(shown: Presentation, summary: Summary, pictures: list[Picture], whole: 
         warnings=summary.get("warnings", []),
         sections=sections,
         choices=shown.choices,
+        brief=shown.brief,
+        of_brief=of_brief,
+        only_brief=only_brief,
     )

@@ -11,7 +11,8 @@ from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import Summary, Tables, summarise, tables_of
 from policyopt.notices import Notice
 from policyopt.problem.definition import Definition
-from policyopt.report.blocks import Block
+from policyopt.problem.labels import Labels
+from policyopt.report.blocks import Block, Brief
 from policyopt.report.caveats import price_list_caveat
 from policyopt.report.text import detail_blocks, headline, totals_block, verdict_block
 from policyopt.report.words import policy_in_words
@@ -34,6 +35,15 @@ class Choice:
 
 
 @dataclass(frozen=True, eq=False)
+class Addendum:
+    """Findings that take runs of their own. Like the plots, they are worked out only when they are to be shown."""
+
+    summary: Summary
+    tables: Tables
+    lines: list[str]  # which go at the head of the block that follows the verdict
+
+
+@dataclass(frozen=True, eq=False)
 class Presentation:
     """All that a command shows and saves."""
 
@@ -46,6 +56,8 @@ class Presentation:
     keeper: Callable[[Path], None] | None = None  # for a study: makes a folder its own, or refuses it
     choices: Sequence[Choice] = ()
     prints_lead: bool = False  # in the terminal too, where the tables do not speak for themselves
+    addendum: Callable[[], Addendum] | None = None
+    brief: Brief | None = None  # with which the report opens too
 
     def __post_init__(self) -> None:
         """Put the problem's own warnings first, so that every command gives them."""
@@ -54,10 +66,25 @@ class Presentation:
         self.summary["warnings"] = own + others
 
     @property
+    def labels(self) -> Labels:
+        return self.problem.definition.labels if self.problem else Labels()
+
+    @property
+    def labelled_blocks(self) -> list[Block]:
+        return [block.labelled(self.labels) for block in self.blocks]
+
+    def with_addendum(self, found: Addendum) -> "Presentation":
+        """The whole presentation, once its addendum has been worked out."""
+        verdict, facts, *others = self.blocks
+        blocks = [verdict, replace(facts, lines=[*found.lines, *facts.lines]), *others]
+        summary, tables = self.summary | found.summary, self.tables | found.tables
+        return replace(self, summary=summary, tables=tables, blocks=blocks, addendum=None)
+
+    @property
     def text(self) -> str:
         """The answer as the terminal shows it."""
         parts = [self.lead] if self.prints_lead else []
-        parts += [str(block) for block in self.blocks if block]
+        parts += [str(block) for block in self.labelled_blocks if block]
         return f"{self.summary['title']}\n" + "\n\n".join(parts)
 
     def prefaced(self, sentence: str, warnings: Sequence[Notice] = ()) -> "Presentation":

@@ -23,7 +23,7 @@ def constraint_in_words(problem: Definition, rule: Constraint, answer: Answer) -
     when = "" if margin.time is None else f" {problem.clock.when(margin.time)}"
     state = "met" if margin.met else "broken"
     figures = f"{number(margin.value)} against {number(margin.bound)}"
-    line = f"{rule.name} ({rule.text}) is {state}: {figures}{margin.where}{when}."
+    line = f"{problem.labels(rule.name)} ({rule.text}) is {state}: {figures}{margin.where}{when}."
     if rule.name in answer.prices:
         return f"{line} {_price_in_words(problem, rule, answer)}"
     if answer.status == "optimal" and margin.margin <= STEP * margin.scale:
@@ -49,9 +49,9 @@ def _price_in_words(problem: Definition, rule: Constraint, answer: Answer) -> st
     aim = objective_aim(problem)
     amount = rough(price * step, objective_currency(problem))
     what = "value of" if rule.is_equality else "limit on"
-    easing = f"{'Raising' if rises else 'Lowering'} the {what} {rule.quantity_text} by {number(step)}"
+    easing = f"{'Raising' if rises else 'Lowering'} the {what} {problem.labels(rule.quantity_text)} by {number(step)}"
     if len(rule.sides) > 1 and not rule.is_equality:
-        easing = f"Widening both limits on {rule.quantity_text} by {number(step)}"
+        easing = f"Widening both limits on {problem.labels(rule.quantity_text)} by {number(step)}"
     if any(axis.name != AGE for axis in rule.axes):
         easing += f", {for_each(rule.axes)},"
     return f"{easing} would {'raise' if aim.gain else 'lower'} {aim.text} by about {amount}."
@@ -72,7 +72,8 @@ def sensitivities_block(problem: Definition, answer: Answer) -> Block:
         else:
             lacking.append(name)
     ranked = sorted(elasticities, key=lambda name: -abs(elasticities[name]))[:MOST_PARAMETERS]
-    told = [f"{name} {elasticities[name]:+.2f}%" for name in ranked if abs(elasticities[name]) >= NEGLIGIBLE_ELASTICITY]
+    ranked = [name for name in ranked if abs(elasticities[name]) >= NEGLIGIBLE_ELASTICITY]
+    told = [f"{problem.labels(name)} {elasticities[name]:+.2f}%" for name in ranked]
     lines = [", ".join(told)] if told else []
     if told and lacking:
         lines.append(f"There is no figure for {listed(lacking)}, which may matter too.")

@@ -27,7 +27,7 @@ NO_GAP = 1e-3  # the share of the objective within which the fixed plan is as go
 
 def present_rehearsal(rehearsal: Rehearsal) -> Presentation:
     """A rehearsal. Its summary's `objective`, `costs` and `outcomes` are means over the truths."""
-    problem, definition = rehearsal.problem, rehearsal.problem.definition
+    problem, definition = rehearsal.problem, rehearsal.priced
     records = [truth.record for truth in rehearsal.truths if truth.record]
     lost = [truth for truth in rehearsal.truths if truth.record is None]
     summary: Summary = {
@@ -39,6 +39,7 @@ def present_rehearsal(rehearsal: Rehearsal) -> Presentation:
         "truths": len(records),
         "every": rehearsal.settings.every,
         "chance": rehearsal.settings.chance,
+        **({"true_model": rehearsal.true_problem.name} if rehearsal.true_problem else {}),
     }
     verdict = Block("answer", [_verdict(rehearsal, records), *([STOPPED] if rehearsal.stopped else [])])
     failures = Block(
@@ -158,6 +159,8 @@ def broken_chances(problem: Definition, broken: list[list[str]]) -> dict[str, Ch
 def _verdict(rehearsal: Rehearsal, records: list[Record]) -> str:
     settings = rehearsal.settings
     origin = "drawn from [uncertainty]" if rehearsal.drawn else "from the given table"
+    if rehearsal.true_problem:
+        origin += f", with the equations of {rehearsal.true_problem.name}"
     unit = settings.problem.clock.unit
     every = unit if settings.every == 1 else f"{settings.every:g} {unit}s"
     return (
@@ -177,13 +180,18 @@ def _totals_block(problem: Definition, records: list[Record]) -> Block:
 def _activity(rehearsal: Rehearsal, records: list[Record]) -> Summary:
     truths = np.array([truth.values for truth in rehearsal.truths if truth.record])
     last = np.array([record.beliefs[-1] for record in records])
-    covered = ((last[:, 0] <= truths) & (truths <= last[:, -1])).mean(axis=0)
+    true_values = dict(zip(rehearsal.names, truths.T, strict=True))
+    coverage = {
+        name: float(np.mean((low <= true_values[name]) & (true_values[name] <= high)))
+        for name, (low, _, high) in zip(rehearsal.settings.sampler.names, last.T, strict=True)
+        if name in true_values
+    }
     return {
         "reviews": len(rehearsal.settings.reviews()) * len(records),
         "solves": sum(record.solves for record in records),
         "failed_reviews": sum(record.failures for record in records),
         "least_breach_reviews": sum(record.breaches for record in records),
-        "coverage": dict(zip(rehearsal.settings.sampler.names, covered.tolist(), strict=True)),
+        "coverage": coverage,
     }
 
 
@@ -192,8 +200,9 @@ def _activity_lines(summary: Summary) -> list[str]:
     lines = [
         f"Of {counted(summary['reviews'], 'review')}, {summary['solves']:,} made a new plan and "
         f"{summary['failed_reviews'] or 'none'} failed. At the others too little had changed.",
-        f"The last belief's 90% interval holds the true {covered} of the truths.",
     ]
+    if covered:
+        lines.append(f"The last belief's 90% interval holds the true {covered} of the truths.")
     if breaches := summary["least_breach_reviews"]:
         lines.append(
             f"At {counted(breaches, 'review')} no plan kept the constraints with the stated chance, so the one that "
@@ -216,7 +225,7 @@ def rehearsal_warnings(problem: Definition, records: list[Record], chance: float
     if drawn and held.interval[1] < chance:
         message = (
             f"The constraints hold in only {held.in_words('truth')}, and not the {percent(chance)} that was asked "
-            "for. The data may come too late or too seldom, or the controls be too weak."
+            "for. The data may come too late or too seldom, the controls be too weak, or the model be wrong."
         )
         notices.append(Notice("chance-not-met", message))
     if not (gap := float(np.max(_column(records, "gap")))) <= MOST_PLANNER_GAP:
@@ -246,7 +255,7 @@ def _table(rehearsal: Rehearsal) -> Columns:
     """The columns of `replan.csv`."""
     truths = rehearsal.truths
     table: Columns = {"truth": np.array([truth.number for truth in truths])}
-    table |= dict(zip(rehearsal.settings.sampler.names, np.array([one.values for one in truths]).T, strict=True))
+    table |= dict(zip(rehearsal.names, np.array([one.values for one in truths]).T, strict=True))
     figures = [_figures(truth) for truth in truths]
     for name in dict.fromkeys(["objective", *(name for row in figures for name in row)]):
         table[name] = np.array([row.get(name, math.nan) for row in figures], dtype=float)

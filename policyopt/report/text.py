@@ -63,9 +63,11 @@ def headline(problem: Definition, answer: Answer) -> list[str]:
     sentences = figures_in_words(problem, answer)
     mended = [name for name, margin in run.margins.items() if margin.met and not answer.baseline.margins[name].met]
     if caveats.broken:
-        sentences.append(f"It breaks the limit on {listed(caveats.broken)}.")
+        sentences.append(f"It breaks the limit on {listed(map(problem.labels, caveats.broken))}.")
     elif mended:
-        sentences.append(f"It keeps within the limit on {listed(mended)}, as doing nothing does not.")
+        sentences.append(
+            f"It keeps within the limit on {listed(map(problem.labels, mended))}, as doing nothing does not."
+        )
     if caveats.postponed:
         sentences.append(UNFINISHED)
     return sentences
@@ -86,9 +88,10 @@ def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
         sentences.append(f"{subject} {does} {objective_in_words(problem, run.objective)}{against}.")
     if name := next((name for name in run.outcomes if name != aim.text), None):
         under = "it" if sentences else subject.lower()
-        comes = "come" if name.endswith("s") else "comes"
+        called = problem.labels.in_words(name)
+        comes = "come" if called.endswith("s") else "comes"
         against = "" if run is baseline else f", against {number(baseline.outcomes[name])}"
-        sentences.append(f"Under {under}, {name.replace('_', ' ')} {comes} to {number(run.outcomes[name])}{against}.")
+        sentences.append(f"Under {under}, {called} {comes} to {number(run.outcomes[name])}{against}.")
     return sentences or ["The problem states no costs or outcomes, so there is only its course to show."]
 
 

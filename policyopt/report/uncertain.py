@@ -28,7 +28,7 @@ EXPECTED_CHANCE = 0.95
 """With no `chance` given, the constraints are expected to hold this often in fresh samples."""
 
 
-def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress) -> Presentation:
+def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress, since: float = 0.0) -> Presentation:
     """A stress test, whose summary has means over the samples. `answer` is that of the stated parameters."""
     definition = problem.definition
     count = len(stress.samples)
@@ -40,7 +40,7 @@ def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress) -> Pr
     withheld = [stress.names[column] for column in dependent(stress.samples, dimensions)]
     found = {name: _influences(stress, values, withheld) for name, values in columns.items() if varies(values)}
     shares = {name: {parameter: one.share for parameter, one in row.items()} for name, row in found.items() if row}
-    summary = spread.spread_summary(plain.summary, reported, stress.broken, "as_stated") | {
+    summary: Summary = spread.spread_summary(plain.summary, reported, stress.broken, "as_stated") | {
         "warnings": [*plain.summary["warnings"], *map(asdict, stress.warnings)],
         "method": {"name": "stress", "samples": count, "spot_check_gap": stress.gap},
         "influence": shares,
@@ -48,6 +48,10 @@ def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress) -> Pr
     if withheld:
         summary["influence_withheld"] = withheld
     chances = spread.chances_broken(definition, stress.broken, "sample")
+    if since:
+        summary["count_from"] = since
+        summary["warnings"] = [one for one in summary["warnings"] if one["code"] != "unfinished-epidemic"]
+        chances.append(f"Limits over time count from {definition.clock.moment(since)}, and totals from the start.")
     blocks = [
         Block("answer", [f"Simulated under {counted(count, 'quasi-random sample')} of {listed(stress.names)}."]),
         spread.spread_table(definition, stress.totals, "As stated", answer.run),

@@ -125,6 +125,7 @@ def assumptions(stated: LoadedProblem) -> list[Block]:
     blocks |= {"Uncertain": [f"{name}: {law}" for name, law in problem.uncertainty.items()]}
     blocks["Uncertain"] += [f"{name} drifts: {drift}" for name, drift in problem.drifts.items()]
     blocks |= {"Re-planning": _replanning(top)}
+    blocks |= {"Labels": [f"{name}: {text}" for name, text in problem.labels.texts.items()]}
     named = (Block("assumptions", lines, name) for name, lines in blocks.items())
     return [Block("assumptions", heading), Block("assumptions", sources(stated), "Sources"), *named]
 

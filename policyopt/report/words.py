@@ -37,13 +37,13 @@ def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[st
             lines += _many_labels(channels, stated, clock)
             continue
         for words, bands in alike.items():
-            label = _labels_in_words(bands, channels)
+            label = labels_in_words(bands, channels)
             speaks_for_itself = banded == [name] and channels[0].phrase and len(bands) < len(channels)
-            lines.append(f"{label if speaks_for_itself else f'{name} {label}'.strip()}: {words}")
+            lines.append(f"{label if speaks_for_itself else f'{channels[0].title} {label}'.strip()}: {words}")
     decided = controls.decided(policy)
     for name, channels in controls.by_control().items():
         if name not in measures:
-            lines.append(f"{name}: {_decided_in_words(channels, decided)}")
+            lines.append(f"{channels[0].title}: {_decided_in_words(channels, decided)}")
     return lines
 
 
@@ -60,12 +60,12 @@ def _is_by_group(channels: Sequence[Channel]) -> bool:
 
 def _many_labels(channels: Sequence[Channel], policy: Policy, clock: Clock) -> list[str]:
     """A control with too many labels to tell each: those that it is used most in, and a count of the rest."""
-    name = channels[0].control
+    name = channels[0].title
     uses = use_of(channels, policy)
     used = [one for one in channels if in_use(one, policy.path(one.column)[1]).any()]
     most = [channels[place] for place in np.argsort(-uses, kind="stable")[:MOST_TOLD]]
     lines = [
-        f"{name} {_labels_in_words(bands, channels)}: {words}"
+        f"{name} {labels_in_words(bands, channels)}: {words}"
         for words, bands in _bands_by_words(most, policy, clock).items()
     ]
     rest = f"Those are the {len(most)} in which {name} is used most. It is used in {len(used)} of {len(channels)}"
@@ -78,13 +78,14 @@ def _decided_in_words(channels: Sequence[Channel], decided: dict[str, float]) ->
         by_value.setdefault(number(decided[channel.column]), []).append(channel.band)
     if len(channels) == 1:
         return next(iter(by_value))
-    told = [f"{value} for {_labels_in_words(own, channels).removeprefix('for ')}" for value, own in by_value.items()]
+    told = [f"{value} for {labels_in_words(own, channels).removeprefix('for ')}" for value, own in by_value.items()]
     if len(told) > MOST_LINES:
         told = [*told[:MOST_TOLD], f"and less for the others, down to {list(by_value)[-1]}"]
     return "; ".join(told)
 
 
-def _labels_in_words(bands: list[str], channels: Sequence[Channel]) -> str:
+def labels_in_words(bands: list[str], channels: Sequence[Channel]) -> str:
+    """Some of the cells of a control, by their labels."""
     every = [channel.band for channel in channels]
     bands = [band for band in every if band in bands]
     if bands == every or not _is_by_group(channels):
@@ -234,7 +235,7 @@ class _Narrator:
         if phase.kind == "ramp":
             return f"{'rising' if phase.levels[1] > phase.levels[0] else 'falling'} from {first} to {last}", ""
         if self._is_named(phase.levels[0]):
-            return self._channel.phrase, f", with {self._channel.control} at {first}"
+            return self._channel.phrase, f", with {self._channel.title} at {first}"
         return f"at {first}", ""
 
     def _detail(self, phase: Phase) -> str:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -130,6 +130,16 @@ class CompiledProblem:
         other = self._having_followed(policy, float(self.mesh.edges[-1]))
         other.rollout = self.rollout.following(policy)
         other._variations = None
+        return other
+
+    def counted_from(self, time: float) -> "CompiledProblem":
+        """The problem whose constraints over time hold only from a time on, which must be an edge of the mesh."""
+        other = copy.copy(self)
+        other.on_paths = [
+            replace(limit, samples=limit.samples.only(limit.samples.times >= time * (1 - 1e-12)), before=-np.inf)
+            for limit in self.on_paths
+            if limit.samples is not None
+        ]
         return other
 
     def with_tail(self, tail: Tail) -> "CompiledProblem":

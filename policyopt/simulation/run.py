@@ -243,7 +243,13 @@ def _check_finite(watch: Watch, key: str, expression: Symbolic) -> None:
             raise not_finite(watch.graph, [(key, expression)], [rows[0] for rows in moment])
 
 
-def _margin(rule: Constraint, watch: Watch, reductions: Array) -> Margin:
+def counted_from(run: Run, time: float) -> Run:
+    """The run with the margins of its constraints over time taken from a time on."""
+    rules = [rule for rule in run.watch.graph.constraints if rule.kind != Kind.TOTAL] if time else []
+    return replace(run, margins=run.margins | {one.name: _margin(one, run.watch, np.empty(0), time) for one in rules})
+
+
+def _margin(rule: Constraint, watch: Watch, reductions: Array, since: float = -math.inf) -> Margin:
     """Of the side and the row that have the least room."""
     sides = [column([rule.quantity] * len(rule.sides)), column([bound for _, bound in rule.sides])]
     signs = np.repeat([sign for sign, _ in rule.sides], rule.quantity.numel())
@@ -262,11 +268,13 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array) -> Margin:
     sizes = np.where(sizes > 0, np.maximum(sizes, LEAST_ROW * sizes.max()), own_range or sizes.max())
     shares = sizes / sizes.max() if sizes.all() else np.ones(len(sizes))
     excess = signs * (quantity - bound)
+    if rule.kind == Kind.DAILY:
+        excess[days < since] = -np.inf
     moment, row = map(int, np.unravel_index(np.argmax(excess / shares), excess.shape))
     most, limit = float(excess[moment, row]), float(bound[moment, row])
     time = float(days[moment]) if rule.kind == Kind.DAILY else None
     if rule.kind == Kind.PATH:
-        most, time, row = watch.highest(rule.excess / ca.DM(shares))
+        most, time, row = watch.highest(rule.excess / ca.DM(shares), (since, math.inf))
         most *= float(shares[row])
         limit = float(watch.at([sides[1]], np.array([time]))[0, row])
     size = float(sizes[row])

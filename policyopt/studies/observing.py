@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import Observed
 from policyopt.problem.observed import SeriesTable, name_of
 from policyopt.problem.section import Document, Section
-from policyopt.studies.uncertain.sampling import ParameterSampler, check_above_zero
+from policyopt.studies.uncertain.sampling import Opened, ParameterSampler, check_above_zero
 from policyopt.tables.observations import (
     COUNTS,
     FEWEST_POINTS,
@@ -52,7 +53,14 @@ class Reported:
 class Observing:
     """Some series, checked. `problem` has each of them in its graph, and has whatever they leave out as uncertain."""
 
-    def __init__(self, stated: Definition, sections: list[Section], today: float = math.inf, step: float = 1.0) -> None:
+    def __init__(
+        self,
+        stated: Definition,
+        sections: list[Section],
+        today: float = math.inf,
+        step: float = 1.0,
+        may_be_certain: bool = False,
+    ) -> None:
         """Rows after `today` set no prior. A series with no rows is taken to have one in each `step`."""
         self._step = step
         for keys in sections:
@@ -81,8 +89,11 @@ class Observing:
             self._keys[place] = Section(own, keys.key)
         if len(uncertainty) > len(stated.uncertainty):
             self.problem = self._defined(document | {"parameters": parameters, "uncertainty": uncertainty})
-        self.sampler = ParameterSampler(self.problem)
-        self.opened = self.sampler.opened()
+        self.sampler = ParameterSampler(self.problem, may_be_certain)
+
+    @cached_property
+    def opened(self) -> Opened:
+        return self.sampler.opened()
 
     def scheduled(self) -> list[Watched]:
         """Each series as a rehearsal sees it, with rows at even steps over the whole run, once they are complete."""

@@ -23,16 +23,14 @@ def told(today: object) -> str:
     return f"{today:g}" if isinstance(today, Real) else str(today)
 
 
-def time_of(today: object, problem: Definition, command: str) -> float:
+def time_of(today: object, problem: Definition, command: str, key: str = "today") -> float:
     """A date or a time, as a time from the start on."""
     clock = problem.clock
     if isinstance(today, str):
         today = _parsed(today.strip())
     if isinstance(today, datetime.date):
         if clock.start is None:
-            raise InputError(
-                "is a date, so the problem needs a start_date; or give a time, such as 30", "today", command
-            )
+            raise InputError("is a date, so the problem needs a start_date; or give a time, such as 30", key, command)
         days = float(today.toordinal() - clock.start.toordinal())
         if isinstance(today, datetime.datetime) and DAYS_IN[clock.unit] < 1:
             days += (today.hour * 3_600 + today.minute * 60 + today.second) / 86_400
@@ -40,13 +38,23 @@ def time_of(today: object, problem: Definition, command: str) -> float:
     elif isinstance(today, Real) and not isinstance(today, bool) and math.isfinite(today):
         time = float(today)
     else:
-        raise InputError(
-            f"must be a date such as 2020-04-20, or a time such as 30; got {today!r:.80}", "today", command
-        )
+        raise InputError(f"must be a date such as 2020-04-20, or a time such as 30; got {today!r:.80}", key, command)
     if time < 0:
-        raise InputError(f"must not be before the start, {clock.moment(0)}; got {told(today)}", "today", command)
+        raise InputError(f"must not be before the start, {clock.moment(0)}; got {told(today)}", key, command)
     if time % 1 and not is_continuous(problem.graph):
-        raise InputError(f"must be whole, as the model's days are; got {told(today)}", "today", command)
+        raise InputError(f"must be whole, as the model's days are; got {told(today)}", key, command)
+    return time
+
+
+def time_in_run(today: object, problem: Definition, command: str, key: str = "today") -> float:
+    """The same, which must be before the horizon."""
+    time = time_of(today, problem, command, key)
+    if time >= problem.horizon:
+        horizon = problem.clock.moment(problem.horizon)
+        raise InputError(f"must be before the horizon, {horizon}; got {told(today)}", key, command)
+    if time < problem.begin:
+        begin = problem.clock.moment(problem.begin)
+        raise InputError(f"must not be before the run is continued, {begin}; got {told(today)}", key, command)
     return time
 
 

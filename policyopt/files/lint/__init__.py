@@ -2,6 +2,7 @@
 
 from policyopt.files.lint.formulas import Formulas
 from policyopt.files.lint.functions import events_left_out, initial_of_controls, past_of_continuous
+from policyopt.files.lint.labels import unused_labels
 from policyopt.files.lint.misplaced import misplaced_keys, naming_misplaced_keys
 from policyopt.files.lint.non_people import non_people_in_population
 from policyopt.files.lint.refusals import refuse_idle_names, refuse_misplaced
@@ -20,4 +21,5 @@ def likely_mistakes(problem: Definition) -> list[Notice]:
         *initial_of_controls(formulas),
         *past_of_continuous(formulas),
         *events_left_out(formulas),
+        *unused_labels(problem),
     ]

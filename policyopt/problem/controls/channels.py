@@ -18,6 +18,7 @@ from policyopt.problem.controls.policy import Knots, Policy, PolicyTable
 from policyopt.problem.controls.shape import Shape
 from policyopt.problem.controls.tiers import Tiers
 from policyopt.problem.groups import stated_by
+from policyopt.problem.labels import Labels
 from policyopt.problem.section import Document
 
 
@@ -32,6 +33,12 @@ class Channel:
     phrase: str  # says that the control is in use, such as "locked down"
     shape: Shape
     axes: Axes = field(default=(), compare=False)  # of its control
+    label: str = field(default="", compare=False)  # of its control, if the problem gives one
+
+    @property
+    def title(self) -> str:
+        """What a reader sees for its control."""
+        return self.label or self.control
 
     @property
     def span(self) -> float:
@@ -124,6 +131,11 @@ class Controls:
     def reshaped(self, shape_of: Callable[[Channel], Shape | None]) -> "Controls":
         """The same channels, each with the shape that this gives it, if it gives one."""
         channels = (replace(channel, shape=shape_of(channel) or channel.shape) for channel in self.channels)
+        return replace(self, channels=tuple(channels))
+
+    def labelled(self, labels: Labels) -> "Controls":
+        """The same channels, each with any label of its control."""
+        channels = (replace(one, label=labels.texts.get(one.control, "")) for one in self.channels)
         return replace(self, channels=tuple(channels))
 
     def following(self, policy: Policy) -> "Controls":

@@ -54,6 +54,13 @@ def check_limits(numbers: Array, limits: Limits, key: str, value_of: Callable[[f
         raise InputError(f"must be {' and '.join(words)}; got {numbers[~allowed][0]:g}", key)
 
 
+def keeps_to(numbers: Array, limits: Limits) -> bool:
+    """Whether numbers keep to those of a parameter's limits that are no expressions."""
+    plain = {rule: limit for rule, limit in limits.items() if rule in _RULES and not isinstance(limit, str)}
+    is_whole = not limits.get("whole") or np.array_equal(numbers, np.round(numbers))
+    return is_whole and all(_RULES[rule][1](numbers, limit).all() for rule, limit in plain.items())
+
+
 def solve_for(residual: Callable[[float], float], key: str) -> float:
     """A positive root, found by looking outwards from 1 for a change of sign."""
     from scipy.optimize import brentq

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from policyopt.report.plots.answer import Plots
+from policyopt.report.plots.brief import draw_brief
 from policyopt.report.plots.spreads import draw_fan, end_of_interest
 from policyopt.report.plots.style import BASELINE, POLICY, NewFigure, panels, readable, time_axis
 from policyopt.studies.replanning.advice import Advice
@@ -32,7 +33,7 @@ def draw(advice: Advice, new_figure: NewFigure) -> dict[str, Figure]:
         _mark_today(axes, advice)
         time_axis(axes, problem.clock, end, " (were the likely course never reviewed)")
         axes.legend()
-    return figures
+    return figures | ({"brief": draw_brief(advice.forecast, new_figure)} if advice.forecast else {})
 
 
 def _mark_today(axes: Axes, advice: Advice) -> None:

@@ -46,8 +46,9 @@ class Plots:
                 bound = with_decisions(problem, answer.run, rule.sides[0][1])
                 level = float(bound) if bound.is_constant() else None
 
+                title = problem.title_of(rule)
                 self.charts.append(
-                    Chart(f"constraint-{len(self.charts) + 1}", rule.text, rule.quantity_text, "limit", level)
+                    Chart(f"constraint-{len(self.charts) + 1}", title, rule.quantity_text, "limit", level)
                 )
         self.members = (
             "People" if problem.graph.start[problem.graph.states.population].sum() > 1.5 else "Share of the population"
@@ -67,7 +68,7 @@ class Plots:
         figures |= draw_groups(self.problem, self.run, self.end, self.new_figure)
         if self.run.costs:
             figures["costs"] = self.costs()
-        return figures
+        return figures | self._switching_functions()
 
     def _last_measure(self) -> float:
         """When every control is back to normal for good."""
@@ -95,19 +96,18 @@ class Plots:
         note = f" (of {self.problem.horizon:g}; no measures after those shown)" if end < self.problem.horizon else ""
         time_axis(axes, self.problem.clock, end, note)
 
+    def _end_of_policy(self) -> float:
+        return min(self.end, self._just_after(self._last_measure()))
+
     def policy(self) -> Figure:
-        """A panel for each control, and then its switching function. It ends soon after the last measure."""
-        end = min(self.end, self._just_after(self._last_measure()))
-        groups = self.measures
-        heights = [min(0.6 + 0.28 * len(channels), 5.0) if channels[0].band else 1.5 for channels in groups.values()]
-        chosen = {name: own for name, own in groups.items() if any(one.column in self.switching for one in own)}
-        chosen = {
-            name: own for name, own in chosen.items() if len(own) <= MOST_SWITCHING or own[0].axes[-1].name == AGE
-        }
-        heights += [1.2] * len(chosen)
+        """A panel for each control. It ends soon after the last measure."""
+        end = self._end_of_policy()
+        groups = list(self.measures.values())
+        heights = [min(0.6 + 0.28 * len(channels), 5.0) if channels[0].band else 1.5 for channels in groups]
         figure = self._figure(sum(heights) + 0.3 * len(heights) + 0.5)
         panels = figure.subplots(len(heights), squeeze=False, sharex=True, height_ratios=heights)[:, 0]
-        for axes, (name, channels) in zip(panels, groups.items(), strict=False):
+        for axes, channels in zip(panels, groups, strict=True):
+            name = channels[0].title
             phrase = f"; shaded where {channels[0].phrase}" if channels[0].phrase else ""
             if channels[0].band:
                 axes.set_title(f"{name} by {listed(axis.name for axis in channels[0].axes)}{phrase}")
@@ -115,10 +115,21 @@ class Plots:
             else:
                 axes.set_title(f"{name}{phrase}")
                 self._level(axes, channels[0])
-        for axes, channels in zip(panels[len(groups) :], chosen.values(), strict=True):
-            draw_switching(axes, self.switching, channels, end, self.run.objective)
         self._time_axis(panels[-1], end)
         return figure
+
+    def _switching_functions(self) -> dict[str, Figure]:
+        """A panel for each control that has one, over the same times as the policy."""
+        chosen = [own for own in self.measures.values() if any(one.column in self.switching for one in own)]
+        chosen = [own for own in chosen if len(own) <= MOST_SWITCHING or own[0].axes[-1].name == AGE]
+        if not chosen:
+            return {}
+        figure = self._figure(1.8 * len(chosen) + 0.5)
+        panels = figure.subplots(len(chosen), squeeze=False, sharex=True)[:, 0]
+        for axes, channels in zip(panels, chosen, strict=True):
+            draw_switching(axes, self.switching, channels, self._end_of_policy(), self.run.objective)
+        self._time_axis(panels[-1], self._end_of_policy())
+        return {"switching": figure}
 
     def _calendar(self, figure: Figure, axes: Axes, channels: list[Channel], end: float) -> None:
         """A row for each band, shaded by its level."""
@@ -130,12 +141,12 @@ class Plots:
         low = min(channel.bounds.low for channel in channels)
         high = max(channel.bounds.high for channel in channels)
         colours = "Blues_r" if channels[0].normal > (low + high) / 2 else "Blues"
-        label = f"{channels[0].control} (normal is {channels[0].normal:g})"
+        label = f"{channels[0].title} (normal is {channels[0].normal:g})"
         shades = values
         spans = np.array([channel.span for channel in channels])
         if channels[0].axes[-1].name != AGE and 0 < 2 * spans.min() < spans.max():  # or small regions would not show
             shades = (values - [channel.bounds.low for channel in channels]) / spans
-            low, high, label = 0.0, 1.0, f"{channels[0].control}, as a share of its range"
+            low, high, label = 0.0, 1.0, f"{channels[0].title}, as a share of its range"
         mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), shades.T, cmap=colours, vmin=low, vmax=high)
         for row, channel in enumerate(channels):  # a measure that is narrower than a pixel would be lost
             changes = np.flatnonzero(np.diff(in_use(channel, values[:, row]), prepend=False, append=False))
@@ -163,7 +174,7 @@ class Plots:
     def finish(self, axes: Axes, chart: Chart | None = None) -> None:
         """Add the axes of a plot over time, its legend, and any level that the chart is held against."""
         if chart is not None and chart.level is not None:
-            label = f"{chart.against}: {number(chart.level)}"
+            label = f"{self.problem.labels(chart.against)}: {number(chart.level)}"
             axes.axhline(chart.level, color=LIMIT, linestyle="--", linewidth=1, label=label)
         axes.yaxis.set_major_formatter(readable())
         self._time_axis(axes, self.end)
@@ -187,7 +198,10 @@ class Plots:
             weights = np.ones(states.width) if people is None else people
             curves = [run.infected @ weights for run in (self.run, self.baseline)]
             return self._over_time(
-                f"Infected at any one time ({' + '.join(states.infected)})", label, curves[0], curves[1]
+                f"Infected at any one time ({' + '.join(map(self.problem.labels, states.infected))})",
+                label,
+                curves[0],
+                curves[1],
             )
         figure = self._figure(4.0)
         axes = figure.subplots()
@@ -199,10 +213,10 @@ class Plots:
 
     def _chart(self, chart: Chart) -> Figure:
         curves = [run.trajectory[chart.show] for run in (self.run, self.baseline)]
-        return self._over_time(chart.title, chart.show.replace("_", " "), curves[0], curves[1], chart)
+        return self._over_time(chart.title, self.problem.labels.in_words(chart.show), curves[0], curves[1], chart)
 
     def costs(self) -> Figure:
-        names, currency = [*self.run.costs, "Total"], self.problem.currency
+        names, currency = [*map(self.problem.labels, self.run.costs), "Total"], self.problem.currency
         figure = self._figure(1.4 + 0.65 * len(names))
         axes = figure.subplots()
         series = [(self.run, -0.2, POLICY, self.name), (self.baseline, 0.2, BASELINE, "No intervention")]

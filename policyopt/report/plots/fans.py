@@ -29,6 +29,8 @@ def fans(plots: Plots, times: Array, bands: dict[str, Array], what: str, plain: 
         axes.plot(times, rows[2], color=POLICY, label="Median")
         if (curve := run.trajectory.get(chart.show, infected)) is not None:
             axes.plot(plots.times, curve, color="black", linestyle=":", label=plain)
-        axes.set(title=chart.title, ylabel=plots.members if chart.show == INFECTED else chart.show.replace("_", " "))
+        axes.set(
+            title=chart.title, ylabel=plots.members if chart.show == INFECTED else problem.labels.in_words(chart.show)
+        )
         plots.finish(axes, chart)
     return figures

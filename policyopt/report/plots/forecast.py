@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from policyopt.inference.scores import at_level
 from policyopt.problem.arrays import Array
 from policyopt.problem.dynamics.transmission import REPRODUCTION
+from policyopt.report.plots.brief import draw_brief
 from policyopt.report.plots.style import (
     BASELINE,
     LIMIT,
@@ -56,7 +57,8 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
             {name: one.quantities[REPRODUCTION] for name, one in outlooks.items()},
         )
     figures = {"forecast": figure}
-    rules = {f"constraints.{rule.name}": rule.text for rule in forecast.request.problem.graph.constraints}
+    problem = forecast.request.problem
+    rules = {f"constraints.{rule.name}": problem.title_of(rule) for rule in problem.graph.constraints}
     for number, (key, limit) in enumerate(list(forecast.limits.items())[:MOST_PANELS], start=1):
         figures[f"constraint-{number}"], (axes,) = panels(new_figure, 1)
         axes.plot(usual.quantities[key].times, limit, color=LIMIT, linestyle="--", label="Limit")
@@ -67,7 +69,7 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
         }
         labelled_legend(own, {label.removeprefix(" "): line for label, line in lines.items()})
         own.suptitle("Medians, with bands that hold half and 90% of what may be", fontsize=10)
-    return figures
+    return figures | {"brief": draw_brief(forecast, new_figure)}
 
 
 def _make_logarithmic(axes: Axes, values: Array) -> None:

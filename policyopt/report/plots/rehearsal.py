@@ -20,14 +20,14 @@ MOMENTS = 600  # at which the measures are drawn
 
 def draw(rehearsal: Rehearsal, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a rehearsal, by name."""
-    problem = rehearsal.problem.definition
+    problem = rehearsal.priced
     records = [truth.record for truth in rehearsal.truths if truth.record]
     policies = [truth.kept.policy for truth in rehearsal.truths if truth.record]
     fans = _fans(problem, records)
     end = end_of_interest(problem.controls, policies, list(fans.values()))
     figures = {
         "scenarios": _objectives(problem, records, new_figure),
-        "policy": _measures(problem, policies, end, new_figure),
+        "policy": _measures(rehearsal.problem.definition, policies, end, new_figure),
     }
     for name, fan in fans.items():
         figures[name], (axes,) = panels(new_figure, 1)
@@ -38,7 +38,7 @@ def draw(rehearsal: Rehearsal, new_figure: NewFigure) -> dict[str, Figure]:
 
 
 def _fans(problem: Definition, records: list[Record]) -> dict[str, Fan]:
-    titles = {f"constraints.{rule.name}": rule.text for rule in problem.graph.constraints}
+    titles = {f"constraints.{rule.name}": problem.title_of(rule) for rule in problem.graph.constraints}
     fans = {}
     for number, name in enumerate(records[0].curves, start=1):
         bands = np.quantile([record.curves[name] for record in records], QUANTILES, axis=0)
@@ -97,10 +97,12 @@ def _belief(rehearsal: Rehearsal, end: float, new_figure: NewFigure) -> Figure:
     reviews = np.append(rehearsal.settings.reviews(), rehearsal.problem.definition.horizon)
     beliefs = np.array([*record.beliefs, record.beliefs[-1]])
     figure, cells = panels(new_figure, len(names), 2 if len(names) > 3 else 1, 2.4 if len(names) > 1 else 3.5)
-    for axes, name, value, (low, middle, high) in zip(cells, names, values, beliefs.T, strict=False):
+    true_values = dict(zip(rehearsal.names, values, strict=True))
+    for axes, name, (low, middle, high) in zip(cells, names, beliefs.T, strict=False):
         axes.fill_between(reviews, low, high, step="post", color=POLICY, alpha=0.25, lw=0, label="90% interval")
         axes.step(reviews, middle, where="post", color=POLICY, label="Median")
-        axes.axhline(value, color="black", linestyle=":", label="The truth")
+        if name in true_values:
+            axes.axhline(true_values[name], color="black", linestyle=":", label="The truth")
         axes.set_title(name)
         time_axis(axes, rehearsal.settings.problem.clock, end)
     figure.suptitle(f"The belief in truth {number}, review by review")

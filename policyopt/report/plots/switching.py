@@ -29,7 +29,7 @@ def draw_switching(
         size = max(np.abs(values).max(initial=0), usual) or 1.0
         axes.plot(switching["time"][shown], values / size, color=colour, linewidth=1.2, label=channel.band)
     axes.axhline(0, color=BASELINE, linewidth=0.8)
-    axes.set_title(f"Switching function of {channels[0].control}: which level pays")
+    axes.set_title(f"Switching function of {channels[0].title}: which level pays")
     axes.set_ylim(-1.1, 1.1)
     axes.set_yticks([-0.6, 0, 0.6], ["higher", "0", "lower"])
     if 1 < len(channels) <= MOST_IN_LEGEND:

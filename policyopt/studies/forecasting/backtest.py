@@ -23,7 +23,8 @@ from policyopt.problem.definition import Definition
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
 from policyopt.progress import Progress
-from policyopt.studies.forecasting.forecast import make_forecast, spacing_of
+from policyopt.studies.forecasting.forecast import make_forecast
+from policyopt.studies.forecasting.projection import spacing_of
 from policyopt.studies.forecasting.request import COMMAND, NO_CHANGE, USUAL_AHEAD, Request, request_of
 
 MOST_DATES = 2_000

@@ -20,10 +20,10 @@ def missed(quantiles: Quantiles, values: Array) -> Flags:
 
 
 def misfit_warnings(
-    series: list[Watched], values: list[Array], outlook: Outlook, at_the_edge: list[str]
+    series: list[Watched], values: list[Array], outlook: Outlook, at_the_edge: list[str], runs: list[str]
 ) -> list[Notice]:
-    """The warning, if any, that too many rows are missed, or that the data have left the prior."""
-    found = []
+    """The warning, if any, of `runs` of misses, of too many rows outside their band, or of data far from the prior."""
+    found = list(runs)
     for one, own, quantiles in zip(series, values, outlook.series, strict=True):
         misses = missed(quantiles, own)
         for rows, which in ((misses, "its"), (misses[-LATEST_ROWS:], "its latest")):

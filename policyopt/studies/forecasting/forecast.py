@@ -8,11 +8,12 @@ import numpy as np
 from policyopt.errors import InputError, SimulationError
 from policyopt.inference.belief import Belief, with_any_future
 from policyopt.inference.posterior import Posterior
+from policyopt.inference.predictive import runs_of_misses
 from policyopt.inference.prior import Particles, Prior
 from policyopt.inference.sampler import Aims
 from policyopt.inference.series import check_chances
 from policyopt.inference.watched import Watched
-from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, Mesh, make_mesh, refine
+from policyopt.integrators.mesh import RESIDUAL_TOLERANCE, Mesh, refine
 from policyopt.integrators.rollout import Options
 from policyopt.jobs import one_thread
 from policyopt.notices import Notice
@@ -25,7 +26,7 @@ from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run, observed_curve, simulate
 from policyopt.studies.forecasting.checks import misfit_warnings
-from policyopt.studies.forecasting.projection import Outlook, Projection
+from policyopt.studies.forecasting.projection import Outlook, Projection, mesh_until, spacing_of, times_around
 from policyopt.studies.forecasting.request import NO_CHANGE, Request
 from policyopt.studies.replanning.curves import limits, simulated_curve
 
@@ -35,7 +36,6 @@ MOST_NUMBERS, MOST_WORK = 1e7, 2e10  # of all the draws together: in their curve
 FIRST_STEPS, MOST_STEPS, HALVINGS = 50, 20_000, 4
 PROBES = 32
 RESIDUAL_TO_SAMPLE = 1e-3  # of the steps on which the chains run. Shorter ones then weigh their draws
-MOST_TIMES = 400
 PRIOR_STREAM, POSTERIOR_STREAM, FUTURE_STREAM, NOISE_STREAM = 30, 31, 32, 33
 log = logging.getLogger(__name__)
 
@@ -60,11 +60,6 @@ class Forecast:
     def spacing(self) -> float:
         """The time from one row to the next, in the series that has them closest."""
         return min(map(spacing_of, self.series))
-
-
-def spacing_of(series: Watched) -> float:
-    """The usual time from one row to the next."""
-    return float(np.median(np.diff(series.times))) if len(series.times) > 1 else 1.0
 
 
 def make_forecast(request: Request, progress: Progress) -> Forecast:
@@ -100,11 +95,7 @@ class _Forecasting:
         self._posteriors: dict[Mesh, Posterior] = {}
         if self._sampler.moves_a_pulse(self._before.particles.samples):
             raise InputError("moves the time of a brief pulse, which a forecast needs to know exactly", "uncertainty")
-        step = min(map(spacing_of, self._series))
-        step *= np.ceil(request.end / step / MOST_TIMES)
-        self._times = request.today + step * np.arange(
-            -(request.today // step), (request.end - request.today) / step + 1e-9
-        )
+        self._times = times_around(request.today, request.end, self._series)
 
     def _random(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self._request.seed, stream])
@@ -112,10 +103,8 @@ class _Forecasting:
     def _mesh(self, policy: Policy, end: float, like: Mesh | None = None) -> Mesh:
         problem = self._opened.problem
         step = problem.solver.step or (None if problem.graph.has_ledger else self._request.end / FIRST_STEPS)
-        problem = replace(problem, horizon=end, solver=replace(problem.solver, step=step))
-        times = np.concatenate([self._times, *(one.sample_times for one in self._series)]).tolist()
-        mesh = make_mesh(problem, problem.controls.following(policy), like.halvings if like else 0, times)
-        return mesh.as_stable_as(like or mesh)
+        marks = np.concatenate([self._times, *(one.sample_times for one in self._series)])
+        return mesh_until(problem, policy, end, step, marks, like)
 
     def first_mesh(self) -> Mesh:
         """Sample on a rough mesh of the past, and return one on which the step solves its equations for those draws."""
@@ -185,6 +174,7 @@ class _Forecasting:
         draws = self._draws(posterior, belief, projections[NO_CHANGE])
         self._sampler.check(draws.samples)
         outlooks, gaps = {}, []
+        soon = min(request.today + max(found.spacing, 7.0 * (request.problem.clock.unit == "day")), request.end)
         for name, projection in projections.items():
             curves = projection.curves(draws.opened)
             if not all(np.isfinite(curve).all() for curve in curves[: len(self._series)]):
@@ -198,9 +188,11 @@ class _Forecasting:
                 reason = f"The compiled step and the simulator differ by {gap:.2%}. Try a shorter solver.step."
                 return replace(found, reason=reason), True
             scales = {name: margin.scale or 1.0 for name, margin in run.margins.items()}
-            outlooks[name] = projection.outlook(curves, draws.opened, scales, self._random(NOISE_STREAM))
+            outlooks[name] = projection.outlook(curves, draws.opened, scales, soon, self._random(NOISE_STREAM))
         bounds = {name: simulated_curve(run, bound, self._times) for name, bound in limits(run.watch.graph).items()}
-        warnings = misfit_warnings(self._series, self._values, outlooks[NO_CHANGE], belief.at_the_edge(self._prior))
+        runs = runs_of_misses(posterior, belief, request.problem.labels)
+        at_the_edge = belief.at_the_edge(self._prior)
+        warnings = misfit_warnings(self._series, self._values, outlooks[NO_CHANGE], at_the_edge, runs)
         if self._opened.problem.graph.states.infected and REPRODUCTION not in outlooks[NO_CHANGE].quantities:
             message = (
                 "There is no reproduction number: the model has none, or too many kinds of new case for a formula."

@@ -9,11 +9,12 @@ from policyopt.errors import InputError
 from policyopt.inference.means import RowCurves
 from policyopt.inference.scores import LEVELS
 from policyopt.inference.watched import Watched
-from policyopt.integrators.mesh import Mesh
+from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
+from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.transmission import REPRODUCTION, reproduction_formula
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
@@ -24,6 +25,7 @@ from policyopt.studies.replanning.curves import drawn_quantities, limited
 from policyopt.studies.uncertain.sampling import Opened
 
 MOST_FOR_TOTALS = 2_048  # draws
+MOST_TIMES = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,16 @@ class Quantiles:
 
 
 @dataclass(frozen=True, eq=False)
+class News:
+    """The mean of the rows of one series that will have come in by some time."""
+
+    by: float
+    rows: int
+    values: Array  # for each of the `LEVELS`
+    correlation: float  # with how near the constraints come to being broken. It is 0 if there are none
+
+
+@dataclass(frozen=True, eq=False)
 class Outlook:
     """What is to be expected under one policy. Each curve runs from the start to the end of the forecast."""
 
@@ -49,6 +61,8 @@ class Outlook:
     quantities: dict[str, Quantiles]  # the reproduction number, and each constraint's as `constraints.NAME`
     chance_broken: dict[str, float]
     chance_growing: float | None  # that the reproduction number is above 1 today
+    worst: dict[str, Array]  # the `LEVELS` of each constraint's quantity where it is worst, from today on
+    news: list[News | None]  # of each series
 
 
 def forecast_quantities(graph: Graph) -> dict[str, Quantity]:
@@ -73,18 +87,18 @@ class Projection:
         self._times = times
         self._today = today
         self._quantities = forecast_quantities(graph)
-        self._limits = [rule.name for rule in limited(graph)]
+        self._signs = {rule.name: rule.sides[0][0] for rule in limited(graph)}
         ahead = mesh.edges[mesh.edges >= today - 1e-9]
         pairs = zip(graph.observed, series, strict=True)
         curves = [Curve(observed.value, one.sample_times, observed.summed) for observed, one in pairs]
         others = [Curve(quantity, times) for quantity in self._quantities.values()]
         others += [Curve(Quantity(ca.mmax(rule.excess), rule.kind), ahead) for rule in limited(graph)]
-        self._has_totals = len(self._limits) < len(graph.constraints)
+        self._has_totals = len(self._signs) < len(graph.constraints)
         controls, options = opened.problem.controls.following(policy), Options(opened=opened.resolve.places)
         problem = CompiledProblem(graph, controls, mesh, options, curves=curves + others, constrained=self._has_totals)
         self._problem = problem.following(policy)
         plain = replace(series[0], period_starts=None)
-        rows = [times] * len(self._quantities) + [ahead] * len(self._limits)
+        rows = [times] * len(self._quantities) + [ahead] * len(self._signs)
         self._curves = RowCurves(self._problem, [*series, *(replace(plain, times=own) for own in rows)])
         self.columns = self._curves.parts[-1].stop
         self.operations = self._curves.operations
@@ -95,16 +109,22 @@ class Projection:
         return [found[:, part] for part in self._curves.parts]
 
     def outlook(
-        self, curves: list[Array], opened: Array, scales: dict[str, float], random: np.random.Generator
+        self, curves: list[Array], opened: Array, scales: dict[str, float], soon: float, random: np.random.Generator
     ) -> Outlook:
-        """The outlook that some draws' curves give. `scales` has the size of each constraint."""
+        """The outlook of some draws' curves. `scales` has the size of each constraint, and news is due `soon`."""
         rest = iter(curves)
-        series = []
+        series, coming = [], []
         for one in self._series:
             counts = one.scatter(opened, len(one.times)).sample(one.expected(next(rest), opened), random)
             series.append(Quantiles.of(one.times, counts, whole=one.counted))
+            coming.append(counts[:, one.known_by(self._today) : one.known_by(soon)])
         quantities = {name: next(rest) for name in self._quantities}
-        excess = {name: next(rest).max(axis=1) for name in self._limits}
+        excess = {name: next(rest).max(axis=1) for name in self._signs}
+        danger = np.max([own / scales[name] for name, own in excess.items()] or [np.zeros(len(opened))], axis=0)
+        worst = {}
+        for name, sign in self._signs.items():
+            own = quantities[f"constraints.{name}"][:, self._times >= self._today - 1e-9]
+            worst[name] = np.quantile(sign * (sign * own).max(axis=1), LEVELS)
         if self._has_totals:
             totals = simulate_batch(self._problem, opened=opened[:MOST_FOR_TOTALS]).excess
             excess = dict(zip(self._problem.constraints, totals.T, strict=True)) | excess
@@ -116,4 +136,34 @@ class Projection:
             {name: Quantiles.of(self._times, draws) for name, draws in quantities.items()},
             {name: float(np.mean(excess[name] > CONSTRAINT_TOLERANCE * scale)) for name, scale in scales.items()},
             float(np.mean(quantities[REPRODUCTION][:, now] > 1)) if REPRODUCTION in quantities else None,
+            worst,
+            [_news(soon, rows, danger) if rows.size else None for rows in coming],
         )
+
+
+def _news(by: float, rows: Array, danger: Array) -> News:
+    means = rows.mean(axis=1)
+    ranks = [np.argsort(np.argsort(one)) for one in (means, danger)]
+    correlation = float(np.asarray(np.corrcoef(ranks))[0, 1]) if np.ptp(means) and np.ptp(danger) else 0.0
+    return News(by, rows.shape[1], np.quantile(means, LEVELS), correlation)
+
+
+def times_around(today: float, end: float, series: list[Watched]) -> Array:
+    """Times from the start to the end, with today among them, that are about as close as the series' rows."""
+    step = min(map(spacing_of, series))
+    step *= np.ceil(end / step / MOST_TIMES)
+    return np.asarray(today + step * np.arange(-(today // step), (end - today) / step + 1e-9))
+
+
+def spacing_of(series: Watched) -> float:
+    """The usual time from one row to the next."""
+    return float(np.median(np.diff(series.times))) if len(series.times) > 1 else 1.0
+
+
+def mesh_until(
+    problem: Definition, policy: Policy, end: float, step: float | None, marks: Array, like: Mesh | None
+) -> Mesh:
+    """A mesh of one policy's run, with steps that end at the `marks`, and as many halvings as one that it is `like`."""
+    problem = replace(problem, horizon=end, solver=replace(problem.solver, step=step))
+    mesh = make_mesh(problem, problem.controls.following(policy), like.halvings if like else 0, marks.tolist())
+    return mesh.as_stable_as(like or mesh)

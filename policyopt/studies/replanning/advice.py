@@ -1,5 +1,6 @@
 """Advice: one review of a real epidemic, from the counts and the measures so far."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,27 +8,36 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.files.loaded import LoadedProblem
 from policyopt.inference.watched import Watched
+from policyopt.integrators.mesh import Mesh
 from policyopt.jobs import one_thread
 from policyopt.notices import Notice
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.verify import judge
 from policyopt.problem.arrays import Array
-from policyopt.problem.controls.policy import Policy
-from policyopt.problem.definition import Definition
+from policyopt.problem.controls.channels import Channel
+from policyopt.problem.controls.free import Free
+from policyopt.problem.controls.policy import Policy, simplified
+from policyopt.problem.definition import Definition, define
 from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, Status, answer_for
 from policyopt.simulation.bands import QUANTILES
 from policyopt.simulation.run import Run, simulate
-from policyopt.studies.replanning import curves, scenarios
+from policyopt.studies.forecasting.forecast import Forecast
+from policyopt.studies.replanning import curves
 from policyopt.studies.replanning.controller import Review, before_data, reviewed
 from policyopt.studies.replanning.curves import Fan
-from policyopt.studies.replanning.knowledge import FOR_ADVICE, Knowledge, knowledge_of
-from policyopt.studies.replanning.risks import Risk, risks_of
+from policyopt.studies.replanning.knowledge import FOR_ADVICE, MOST_STEPS, Knowledge, knowledge_of
+from policyopt.studies.replanning.options import weeks_ahead
+from policyopt.studies.replanning.safety import Risk, Safety
 from policyopt.studies.replanning.settings import Settings
-from policyopt.studies.today import so_far, time_of, told
+from policyopt.studies.replanning.typical import Typical
+from policyopt.studies.today import so_far, time_in_run
 from policyopt.wording import listed
 
 PARTICLES, PARTICLES_IF_HEAVY = 2_048, 256
+MOST_HALVINGS = 5
+MISFIT, UNFINISHED = "model-misfit", "unfinished-epidemic"
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,63 +56,125 @@ class Advice:
     names: list[str]  # of the uncertain parameters, with any that the series leave to be learned
     risks: dict[str, Risk]
     fans: dict[str, Fan]  # by the names of the drawn quantities
+    forecast: Forecast | None  # of the next few reviews under the advice and some plain options, unless it has failed
+    is_unfinished: bool  # the epidemic, when the likely course ends
 
 
 def advise(problem: LoadedProblem, policy: object, today: object, seed: int, progress: Progress) -> Advice:
     """The advice at a time or on a date, after a policy that reaches that far."""
-    time = time_of(today, problem.definition, "replan")
-    if time >= problem.definition.horizon:
-        horizon = problem.definition.clock.moment(problem.definition.horizon)
-        raise InputError(f"must be before the horizon, {horizon}; got {told(today)}", "today", "replan")
+    time = time_in_run(today, problem.definition, "replan")
     settings = Settings(problem.definition, time)
     if policy is None and time:
         raise InputError("is needed with `today`: a table of the measures so far", "policy", "replan")
     past, warnings = so_far(settings.problem, policy, time)
-    reported = settings.reported(time)
+    if offsets := _offsets(settings, past, time):
+        document = problem.definition.document
+        controls = {name: keys | offsets.get(name, {}) for name, keys in document["controls"].items()}
+        settings = Settings(define(document | {"controls": controls}), time)
+    halvings = 0
     with one_thread():
-        progress("compiling")
-        known = knowledge_of(settings, reported.series, seed, past, time)
-        progress("learning from the data, and planning")
-        start = before_data(known, PARTICLES_IF_HEAVY if known.heavy else PARTICLES, past)
-        now = reviewed(known, start, 0, reported.values)
-        progress("checking with the simulator")
-        centre = scenarios.central(now.belief)
-        central = settings.sampler.defined(now.belief.particles.samples[centre])
-        run = simulate(central, now.plan.policy)
-        baseline = simulate(central, _idle(known, past, time))
-        forecast = known.forecaster(now.plan.policy, now.belief.particles.opened, quantities=True)
-        risks = risks_of(known, now)
+        while True:
+            advice, mesh = _advised(problem, settings, past, time, halvings, seed, progress)
+            is_rough = (
+                advice.review.belief.is_sound(FOR_ADVICE) and not advice.answer.method["gap"] <= TOLERANCES.agreement
+            )
+            if not is_rough or halvings >= MOST_HALVINGS or mesh.halved(MOST_STEPS) is None:
+                break
+            log.info(
+                "The planner and the simulator differ by %.2g, so the steps are halved", advice.answer.method["gap"]
+            )
+            halvings = mesh.halvings + 1
+    answer = advice.answer
+    misfits = [notice for notice in answer.warnings if notice.code == MISFIT]
+    others = [notice for notice in answer.warnings if notice.code != MISFIT]
+    return replace(advice, answer=replace(answer, warnings=[*misfits, *warnings, *others]))
+
+
+def _offsets(settings: Settings, past: Policy, today: float) -> dict[str, dict[str, float]]:
+    """The `offset` that lets each control with an `every` change today, unless it has one of its own.
+
+    One whose decisions last longer than a review first lets its last change run its course.
+    """
+    found = {}
+    stated = settings.problem.document.get("controls", {})
+    for name, channels in settings.problem.controls.measures().items():
+        grids = {every for one in channels if (every := _grid_of(one))}
+        if (
+            not today
+            or len(grids) != 1
+            or "offset" in stated[name]
+            or not ("every" in stated[name] or channels[0].tiered)
+        ):
+            continue
+        (every,) = grids
+        turns = np.concatenate([simplified(past.path(one.column))[0][1:-1] for one in channels])
+        last = turns[turns < today - 1e-9 * every].max(initial=-np.inf)
+        first = max(today, last + every) if every > settings.every else today
+        if 1e-9 * every < (offset := first % every) < every * (1 - 1e-9) and offset < settings.problem.horizon:
+            found[name] = {"offset": float(offset)}
+    return found
+
+
+def _grid_of(channel: Channel) -> float:
+    """The time between its decisions, or 0 if they have no grid."""
+    shape = getattr(channel.shape, "rules", channel.shape)
+    return shape.every if isinstance(shape, Free) else 0.0
+
+
+def _advised(
+    problem: LoadedProblem, settings: Settings, past: Policy, time: float, halvings: int, seed: int, progress: Progress
+) -> tuple[Advice, Mesh]:
+    reported = settings.reported(time)
+    progress("compiling")
+    known = knowledge_of(settings, reported.series, seed, past, time, halvings)
+    progress("learning from the data, and planning")
+    start = before_data(known, known.particles(PARTICLES, PARTICLES_IF_HEAVY), past)
+    now = reviewed(known, start, 0, reported.values)
+    progress("checking with the simulator")
+    plan = now.plan
+    centre = Typical(known, now.belief, past, now.counts).centre
+    central = settings.sampler.defined(centre.samples[0])
+    run = simulate(central, plan.policy)
+    baseline = simulate(central, _idle(known, past, time))
+    forecast = known.forecaster(plan.policy, now.belief.particles.opened, quantities=True)
+    claimed = known.forecaster(plan.policy, centre.opened, quantities=True)
+    risks = Safety(known, 0, now.belief, past, plan.reacts).risks(plan.policy, plan.fallbacks, forecast.excess)
     limits = curves.limits(central.graph)
-    titles = {f"constraints.{rule.name}": rule.text for rule in central.graph.constraints}
+    titles = {f"constraints.{rule.name}": central.title_of(rule) for rule in central.graph.constraints}
     fans = {}
     for name, rows in forecast.quantities.items():
         times = known.forecaster.times_of(name)
         limit = curves.simulated_curve(run, limits[name], times) if name in limits else None
         fans[name] = Fan(titles.get(name, name), times, now.belief.quantiles(rows, QUANTILES), limit)
-    limited = {name: forecast.quantities[name][centre] for name in limits}
-    gap = _gap(known, run, float(forecast.objective[centre]), limited, baseline)
+    limited = {name: claimed.quantities[name][0] for name in limits}
+    gap = _gap(known, run, float(claimed.objective[0]), limited, baseline)
     status, reason = _status(now, gap, risks, settings.chance)
     method = {"name": "advice", "particles": len(now.belief.weights), "steps": known.model.mesh.steps, "gap": gap}
     answer = answer_for(central, status, run, baseline, method, reason)
+    is_unfinished = any(notice.code == UNFINISHED for notice in answer.warnings)
+    warnings = [*reported.warnings, *(notice for notice in answer.warnings if notice.code != UNFINISHED)]
     if now.misfits:
-        warnings.insert(0, misfit_warning(f"The model no longer fits the data: {'; '.join(now.misfits)}."))
-    answer = replace(answer, verified=status == "feasible", warnings=[*warnings, *reported.warnings, *answer.warnings])
-    next_review = min(time + settings.every, problem.definition.horizon)
+        warnings.append(misfit_warning(f"The model no longer fits the data: {'; '.join(now.misfits)}."))
+    answer = replace(answer, verified=status == "feasible", warnings=warnings)
     prior = start.belief.particles.samples
-    return Advice(
-        problem,
-        central,
-        answer,
-        time,
-        next_review,
-        settings.chance,
-        now,
-        prior,
-        known.series,
-        known.prior.names,
-        risks,
-        fans,
+    progress("forecasting")
+    advice = Advice(
+        problem=problem,
+        central=central,
+        answer=answer,
+        today=time,
+        next_review=min(time + settings.every, central.horizon),
+        chance=settings.chance,
+        review=now,
+        prior=prior,
+        series=known.series,
+        names=known.prior.names,
+        risks=risks,
+        fans=fans,
+        forecast=None if status == "failed" else weeks_ahead(settings, known, now, past, run, prior),
+        is_unfinished=is_unfinished,
     )
+    return advice, known.model.mesh
 
 
 def misfit_warning(what: str) -> Notice:
@@ -110,7 +182,7 @@ def misfit_warning(what: str) -> Notice:
     rest = (
         "The belief and its chances cannot then be trusted. Widen [uncertainty], allow more noise, or doubt the model."
     )
-    return Notice("model-misfit", f"{what} {rest}")
+    return Notice(MISFIT, f"{what} {rest}")
 
 
 def _idle(known: Knowledge, past: Policy, today: float) -> Policy:
@@ -137,9 +209,10 @@ def _status(now: Review, gap: float, risks: dict[str, Risk], chance: float) -> t
     if now.failed:
         return "failed", "The solve failed, so there is no advice. What is shown is the given policy, held as it ends."
     if not gap <= TOLERANCES.agreement:
-        return "failed", f"The planner and the simulator differ by {gap:.2%}. Try a shorter solver.step."
+        return "failed", f"The planner and the simulator differ by {gap:.2%}, even with short steps."
     if now.plan.breach:
-        names = [name for name, risk in risks.items() if risk.if_never_reviewed > 1 - chance] or list(risks)
+        names = [name for name, risk in risks.items() if risk.past_saving > 1 - chance]
+        names = names or [name for name, risk in risks.items() if risk.past_saving] or list(risks)
         return "infeasible", (
             f"No plan was found that keeps {listed(names)} with a chance of {100 * chance:g}%. "
             "This is the one that breaks the constraints least."

@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtr
 
 from policyopt.inference.belief import Belief
 from policyopt.inference.posterior import Posterior
+from policyopt.inference.predictive import runs_of_misses
 from policyopt.optimize.candidate import Candidate, candidate_near
 from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
@@ -19,6 +20,7 @@ from policyopt.studies.replanning import scenarios
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.planning import Plan, Planning
 from policyopt.studies.replanning.prediction import Prediction
+from policyopt.studies.replanning.safety import ROUNDING, Safety
 from policyopt.studies.replanning.tiers import on_tiers
 
 PRIOR_STREAM, BELIEF_STREAM = 12, 13
@@ -35,7 +37,7 @@ class Review:
     plan: Plan
     forecast: Prediction  # of the belief's particles under the plan
     counts: list[Array]  # the rows of each series that it has been given
-    spent: float = 0.0  # the chances of a first breach before each next review, added up as in Boole's inequality
+    spent: float = 0.0  # what each review has added to the unavoidable risk, summed as in Boole's inequality
     solved: bool = False
     failed: bool = False  # the solve did, so the last plan stands
     misfits: tuple[str, ...] = ()  # each way in which the model does not fit the data, in words
@@ -56,35 +58,41 @@ def before_data(known: Knowledge, particles: int, past: Policy | None = None) ->
 
 def reviewed(known: Knowledge, last: Review, review: int, counts: list[Array]) -> Review:
     """The next review. `counts` are all the rows of each series that are known by then."""
-    belief, forecast = _learned(known, last, review, counts)
-    now = Review(belief, last.plan, forecast, counts, last.spent, misfits=_misfits(known, belief, forecast, counts))
-    if not _stands(known, now, review):
+    now = _learned(known, replace(last, solved=False, failed=False), review, counts)
+    safety = Safety(known, review, now.belief, last.plan.policy, last.plan.reacts)
+
+    def danger(of: Review) -> float:
+        return safety.danger(of.plan.policy, of.plan.fallbacks, of.forecast.excess).chance
+
+    taken = danger(now) if _stands(known, now, review) else math.inf
+    if taken > now.plan.risk + ROUNDING and (now.plan.scenarios or math.isinf(taken)):
         now = _planned(known, now, review)
-    broken = np.any(now.forecast.excess[:, :, : review + 1] > CONSTRAINT_TOLERANCE, axis=1)
-    first_breach = broken[:, -1] & ~broken[:, :-1].any(axis=1)
-    return replace(now, spent=last.spent + float(belief.weights @ first_breach))
+        taken = danger(now)
+    return replace(now, spent=last.spent + max(taken - safety.safest[1].chance, 0)) if taken else now
 
 
 def _planned(known: Knowledge, now: Review, review: int) -> Review:
     try:
-        planning = Planning(known, review, now.belief, now.plan, now.forecast)
+        planning = Planning(known, review, now.belief, now.counts, now.plan, now.forecast)
         plan = planning.plan(now.spent)
     except (ArithmeticError, ValueError):  # as the linear algebra and SciPy's solvers raise, for numbers out of range
         return replace(now, plan=replace(now.plan, stands_until=0.0), failed=True)
     return replace(now, plan=plan, forecast=planning.forecast, solved=True)
 
 
-def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -> tuple[Belief, Prediction]:
-    """The belief after the new rows, and its forecast under the last plan."""
+def _learned(known: Knowledge, last: Review, review: int, counts: list[Array]) -> Review:
+    """The last review with the belief after the new rows, its forecast under the last plan, and any misfits."""
     if all(len(new) == len(old) for new, old in zip(counts, last.counts, strict=True)):
-        return last.belief, last.forecast
+        return last
     policy = last.plan.policy
     posterior = Posterior(known.prior, known.observer.following(policy), known.series, counts)
     random = np.random.default_rng([known.seed, BELIEF_STREAM, review])
     belief = last.belief.updated(posterior, known.aims, random, lambda _: None)
-    if belief.particles is last.belief.particles:
-        return belief, last.forecast
-    return belief, known.forecaster(policy, belief.particles.opened)
+    is_same = belief.particles is last.belief.particles
+    forecast = last.forecast if is_same else known.forecaster(policy, belief.particles.opened)
+    return replace(
+        last, belief=belief, forecast=forecast, counts=counts, misfits=_misfits(known, posterior, belief, forecast)
+    )
 
 
 def _stands(known: Knowledge, now: Review, review: int) -> bool:
@@ -114,18 +122,20 @@ def _stands(known: Knowledge, now: Review, review: int) -> bool:
     return scenarios.uncovered(first, kept, plan.scenarios.rows, CONSTRAINT_TOLERANCE) is None
 
 
-def _misfits(known: Knowledge, belief: Belief, forecast: Prediction, counts: list[Array]) -> tuple[str, ...]:
-    """The likeliest particle's residuals may be too large or too one-sided, or the belief may have left the prior."""
+def _misfits(known: Knowledge, posterior: Posterior, belief: Belief, forecast: Prediction) -> tuple[str, ...]:
+    """The latest rows may have been mispredicted, the residuals be too large, or the belief have left the prior."""
     best = int(np.argmax(belief.log_likelihood))
-    found = []
-    for one, means, values in zip(known.series, forecast.means, counts, strict=True):
+    found = runs_of_misses(posterior, belief, known.labels)
+    for one, means, values in zip(known.series, forecast.means, posterior.values, strict=True):
         residuals = one.residuals(values, means[[best], : len(values)], belief.particles.opened[[best]])[0]
         parts = (residuals, residuals[-LATEST_ROWS:]) if len(values) else ()
         chances = [chdtrc(len(part), part @ part) for part in parts]
-        chances += [2 * ndtr(-abs(part.sum()) / math.sqrt(len(part))) for part in parts]
+        chances += [2 * ndtr(-abs(part.sum()) / math.sqrt(len(part))) for part in parts[:1]]
         if not all(chance > MISFIT for chance in chances):
-            found.append(f"no values that the prior allows fit the series {one.name}")
-    found += [f"the data push {name} to the very edge of its prior" for name in belief.at_the_edge(known.prior)]
+            found.append(f"no values that the prior allows fit the series {known.labels(one.name)}")
+    found += [
+        f"the data push {known.labels(name)} to the very edge of its prior" for name in belief.at_the_edge(known.prior)
+    ]
     if not belief.is_sound(known.aims):
         found.append(f"the sampler has not converged, as {belief.convergence}")
     return tuple(found)

@@ -9,26 +9,29 @@ from policyopt.inference.prior import Prior
 from policyopt.inference.sampler import Aims
 from policyopt.inference.series import check_chances
 from policyopt.inference.watched import Watched
-from policyopt.integrators.mesh import Mesh, make_mesh
+from policyopt.integrators.mesh import Mesh, Refined, make_mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.refine.segmentation import on_fine_grid
 from policyopt.optimize.search.probes import accurate_on_probes, probes
+from policyopt.optimize.settings import TOLERANCES
 from policyopt.optimize.solve import checked_baseline
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.given import Given
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.controls.shape import Shape
+from policyopt.problem.labels import Labels
 from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.shooting.program import Scales, ShootingProgram
+from policyopt.simulation.run import Run
 from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.prediction import Predictor
 from policyopt.studies.replanning.settings import Settings
 
 MOST_CELLS = 200  # of a control whose timing is the solver's to choose
-MOST_STEPS = 20_000
+MOST_STEPS, MOST_HALVINGS = 20_000, 3
 HEAVY = 2e6  # operations of one run, above which fewer particles and starts are used
 EXTREMES_STREAM = 11
 IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000, hurried=True)
@@ -44,6 +47,7 @@ class Knowledge:
     aims: Aims  # of the sampler
     controls: Controls
     prior: Prior
+    usual: Array  # one row: the opened parameters as they are stated
     series: list[Watched]
     reviews: Array
     chance: float
@@ -51,6 +55,7 @@ class Knowledge:
     seed: int
     starts: int | None  # of the first plan's search, if the problem states them
     bends: bool  # whether a review may bend a straight piece, since where it was heading is not known
+    labels: Labels
 
     @property
     def model(self) -> CompiledProblem:
@@ -59,6 +64,10 @@ class Knowledge:
     @property
     def heavy(self) -> bool:
         return bool(self.model.operations > HEAVY)
+
+    def particles(self, usual: int, if_heavy: int) -> int:
+        """How many particles to have. Drift needs more, since each has just one future."""
+        return (if_heavy if self.heavy else usual) * (2 if self.prior.drifts else 1)
 
     def left(self, past: Policy, time: float) -> Controls:
         """What is left to choose at a time, after a policy."""
@@ -81,8 +90,24 @@ def _bendable(channel: Channel) -> Shape | None:
     return replace(free, leading=free.leading[:1]) if free and free.linear else None
 
 
+def _agrees(model: CompiledProblem, opened: Array, run: Run, scales: Scales) -> bool:
+    """Whether the compiled step finds the simulator's margins, which a small residual does not promise."""
+    excess = simulate_batch(model.following(run.policy), opened=opened).excess[0]
+    gaps = [
+        abs(own + margin.margin) / max(abs(margin.value), scales.constraints[name])
+        for own, (name, margin) in zip(excess, run.margins.items(), strict=True)
+        if len(margin.row_sizes) == 1
+    ]
+    return max(gaps, default=0) <= TOLERANCES.agreement / 2
+
+
 def knowledge_of(
-    settings: Settings, series: list[Watched], seed: int, past: Policy | None = None, today: float = 0.0
+    settings: Settings,
+    series: list[Watched],
+    seed: int,
+    past: Policy | None = None,
+    today: float = 0.0,
+    halvings: int = 0,
 ) -> Knowledge:
     """The problem compiled for reviews from `today` on, after any past policy.
 
@@ -123,12 +148,17 @@ def knowledge_of(
     def residuals(model: CompiledProblem, z: Array) -> Array:
         return np.array([batch.residual for batch in at_extremes(model, z)])
 
-    mesh = make_mesh(problem, controls, times=np.concatenate(times).tolist())
+    mesh = make_mesh(problem, controls, halvings, np.concatenate(times).tolist())
     found = accurate_on_probes(mesh, controls, seed, build, residuals, most_steps=MOST_STEPS)
     if not found.accurate:
         raise SimulationError(
             "at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty"
         )
+    usual = prior.opened(sampler.usual[None])
+    for _ in range(MOST_HALVINGS):
+        if _agrees(found.built, usual, baseline, scales) or (finer := found.mesh.halved(MOST_STEPS)) is None:
+            break
+        found = Refined(build(finer), finer, True)
     forecaster = Predictor(found.built, scales, series, list(drawn), reviews)
     if any(one.trials is not None for one in series):
         idle = forecaster(controls.no_intervention(), prior.opened(samples)).means
@@ -150,6 +180,7 @@ def knowledge_of(
         aims=IN_A_REHEARSAL if past is None else FOR_ADVICE,
         controls=controls,
         prior=prior,
+        usual=usual,
         series=series,
         reviews=reviews,
         chance=settings.chance,
@@ -157,4 +188,5 @@ def knowledge_of(
         seed=seed,
         starts=problem.solver.starts,
         bends=past is not None,
+        labels=problem.labels,
     )

@@ -1,11 +1,13 @@
 """The plan of one review: the rest of the run, solved over a scenario tree from the last plan."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.inference.belief import Belief
+from policyopt.inference.prior import Particles
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import Descent
 from policyopt.problem.arrays import Array
@@ -16,8 +18,10 @@ from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
 from policyopt.studies.replanning import descents, scenarios
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.prediction import Prediction
-from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen
+from policyopt.studies.replanning.safety import ROUNDING, Safety
+from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen, Worst
 from policyopt.studies.replanning.tiers import by_diving, on_tiers
+from policyopt.studies.replanning.typical import Typical
 
 RISK_SHARES = 5
 """Each review runs a risk anew. So while the data can move the belief, a plan takes one such share of what is left."""
@@ -25,6 +29,7 @@ COSTLY = 10.0  # a shadow price, in objectives for each constraint's size, at wh
 ROUNDS = 4  # of constraint generation: solving, and adding the particles that the scenarios left out
 SURPRISE, SURPRISING_EXCESS = 0.1, 0.25  # changes in the central forecast at which other basins are tried
 STARTS, STARTS_IF_HEAVY = 16, 8
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,12 @@ class Plan:
     risk: float = 0.0
     stands_until: float = 0.0  # by when it must be solved again, whatever the data say
     breach: bool = False  # it cannot keep the constraints with the stated chance
+    reacts: bool = True  # the data to come could change it
+
+    @property
+    def fallbacks(self) -> list[Policy]:
+        """The courses of the scenarios but the central one."""
+        return [branch.policy for branch in self.branches[1:]]
 
 
 class NoPlan(ArithmeticError):
@@ -49,8 +60,11 @@ class NoPlan(ArithmeticError):
 class Planning:
     """One review's solve. `forecast` is always that of the belief's particles under the latest policy."""
 
-    def __init__(self, known: Knowledge, review: int, belief: Belief, last: Plan, forecast: Prediction) -> None:
+    def __init__(
+        self, known: Knowledge, review: int, belief: Belief, counts: list[Array], last: Plan, forecast: Prediction
+    ) -> None:
         self.forecast = forecast
+        self._latest = last.policy
         self._known = known
         self._review = review
         self._belief = belief
@@ -58,7 +72,8 @@ class Planning:
         self._time = float(known.reviews[review])
         self._next = float(np.append(known.reviews, known.controls.horizon)[review + 1])
         self._rest = known.rest(last.policy, self._time)
-        self._central = known.program(self._rest, belief.particles.opened[scenarios.central(belief)])
+        self._typical = Typical(known, belief, last.policy, counts)
+        self._central = known.program(self._rest, self._typical.centre.opened[0])
         self._starts = [branch.point_in(self._rest.controls) for branch in last.branches]
         whole = self._central.of_whole_run
         self._multipliers = np.zeros(len(whole)) if last.multipliers is None else last.multipliers.copy()
@@ -70,36 +85,66 @@ class Planning:
     def plan(self, spent: float) -> Plan:
         """The new plan, once so much risk has been run.
 
-        It takes a share of the risk that is left; or failing that, the whole stated risk; or else it breaks least.
+        Beyond the risk that nothing can avert, it takes a share of what is left; or failing that, the whole stated
+        risk; or else it minimises the violations.
         """
         if not self._rest.controls.size:
             return Plan(self._last.policy, self._last.branches, belief=self._belief, stands_until=math.inf)
         self._find_basin()
         whole = 1 - self._known.chance
-        risk = wanted = max(whole - spent, 0) / RISK_SHARES if self._learns() else whole
-        rows = self._chosen(risk)
+        self._reacts = self._learns()
+        self._safety = Safety(self._known, self._review, self._belief, self._last.policy, self._reacts)
+        wanted = whole
+        if self._reacts:
+            unavoidable = self._safety.safest[1].chance if self._ahead.size else 0.0
+            unavoidable = unavoidable if unavoidable <= whole else 0.0  # a policy that is not plain may do better
+            wanted = unavoidable + max(whole - spent - unavoidable, 0) / RISK_SHARES
+        plan = self._made_safe(*self._optimised(wanted))
+        return plan if plan.risk == wanted and not plan.breach else replace(plan, stands_until=self._next)
+
+    def _optimised(self, risk: float) -> tuple[Plan, ScenarioProgram, Descent]:
+        """The plan for some scenarios, to which those that it fails are added."""
+        whole = 1 - self._known.chance
+        picked = self._picked(risk, self._reacts)
         for _ in range(ROUNDS):
-            found = self._scenarios(rows)
+            found = self._scenarios(picked)
             tree, descent = self._solved(found)
             if risk < whole and (descent.here.violation > NEARLY_FEASIBLE or self._is_costly(descent)):
                 risk = whole
-                found = self._scenarios(rows := self._chosen(risk))
+                found = self._scenarios(picked := self._picked(risk, self._reacts))
                 tree, descent = self._solved(found)
-            plan = self._finished(found, tree, descent, risk)
+            plan, tree, descent = self._finished(found, tree, descent, risk)
             shared = int(np.searchsorted(self._known.reviews, found.told_apart.min())) - self._review
             kept = scenarios.kept_safe(self._belief, self._ahead, risk)
-            room = FEW_SCENARIOS * (len(rows) // FEW_SCENARIOS + 1)
-            more = scenarios.covering(self._ahead[:, :, :shared], kept, rows, CONSTRAINT_TOLERANCE, room)
-            if more == rows or plan.breach:
+            room = FEW_SCENARIOS * (len(picked) // FEW_SCENARIOS + 1)
+            more = scenarios.covering(self._ahead[:, :, :shared], kept, list(picked), CONSTRAINT_TOLERANCE, room)
+            if not more or tree.allowance.any():
                 break
-            rows = more
+            picked = picked | self._like(more, risk, self._reacts)
             self._starts = [branch.point_in(tree.controls) for branch in plan.branches]
-        return plan if risk == wanted else replace(plan, stands_until=self._next)
+        return plan, tree, descent
+
+    def _made_safe(self, plan: Plan, tree: ScenarioProgram, descent: Descent) -> Plan:
+        """The plan once it has passed the safety filter. If that moves its first measures, the rest is solved again."""
+        safety, size = self._safety, tree.controls.size
+        danger = safety.danger(plan.policy, plan.fallbacks, self.forecast.excess)
+        z = safety.filtered(on_tiers(tree.controls, descent.here.x[:size])[0], danger, plan.fallbacks, plan.risk)
+        if z is not None:
+            assert plan.scenarios is not None
+            log.info("The safety filter moves a plan whose chance of a violation is %.3f", danger.chance)
+            held = tree.holding(
+                tree.columns[:, :size][:, safety.committed].ravel(), np.tile(z[safety.committed], tree.count)
+            )
+            again = descents.descended(held, descent.here.x, descent.multipliers, self._known.scale)
+            fallbacks = [*plan.fallbacks, safety.policy(z)]
+            plan = self._finished(plan.scenarios, held, again, plan.risk)[0]
+            plan = replace(plan, stands_until=self._next if self._reacts else plan.stands_until)
+            danger = safety.danger(plan.policy, [*plan.fallbacks, *fallbacks], self.forecast.excess)
+        return replace(plan, breach=danger.chance > 1 - self._known.chance + ROUNDING)
 
     def _find_basin(self) -> None:
         """Where the last plan is no guide, put first among the starts the best that the central scenario allows."""
         known = self._known
-        centre = scenarios.central(self._belief)
         program = self._central
         objective, excess = self._last.foreseen
         if math.isnan(objective):
@@ -108,8 +153,9 @@ class Planning:
             self._starts = [z]
             self._forecast(self._policy(z)[0])
             return
-        moved = abs(self.forecast.objective[centre] - objective) / max(abs(objective), known.scale)
-        if not (moved < SURPRISE and abs(max(self._ahead[centre].max(initial=-1), -1) - excess) < SURPRISING_EXCESS):
+        objective_now, excess_now = self._foreseen()
+        moved = abs(objective_now - objective) / max(abs(objective), known.scale)
+        if not (moved < SURPRISE and abs(excess_now - excess) < SURPRISING_EXCESS):
             random = np.random.default_rng([known.seed, self._review])
             best = descents.from_a_few_starts(program, self._starts, known.scale, random)[0]
             self._starts = [best.here.x[: program.controls.size], *self._starts[1:]]
@@ -120,20 +166,44 @@ class Planning:
         """Whether the data have told the particles apart, or will."""
         if np.ptp(self._belief.log_likelihood) > 1:
             return True
-        found = self._scenarios(self._chosen(1 - self._known.chance))
+        found = self._scenarios(self._picked(1 - self._known.chance, reacts=False))
         return bool(found.told_apart.min() < self._known.controls.horizon)
 
-    def _chosen(self, risk: float) -> list[int]:
-        kept = scenarios.kept_safe(self._belief, self._ahead, risk)
-        return scenarios.chosen(self._belief, self.forecast, self._ahead, kept)
+    def _foreseen(self) -> tuple[float, float]:
+        """The central objective under the latest policy, and its greatest excess."""
+        forecast = self._known.forecaster(self._latest, self._typical.centre.opened)
+        return float(forecast.objective[0]), max(float(forecast.excess[0, :, self._review :].max(initial=-1)), -1)
 
-    def _scenarios(self, rows: list[int]) -> Chosen:
-        known = self._known
-        reviews = known.reviews[self._review :]
-        return scenarios.scenarios_of(self._belief, self.forecast, rows, known.series, reviews, known.controls.horizon)
+    def _picked(self, risk: float, reacts: bool) -> dict[int, Particles]:
+        """The centre, the particles that come nearest to breaking a constraint, and in any places left the extremes."""
+        belief, typical = self._belief, self._typical
+        kept = scenarios.kept_safe(belief, self._ahead, risk)
+        worst = scenarios.covering(self._ahead, kept, [typical.central_row], scenarios.NEAR_EXCESS, FEW_SCENARIOS)
+        picked = {typical.central_row: typical.centre} | self._like(worst, risk, reacts)
+        samples = belief.particles.samples
+        for row in scenarios.extremes(belief, self.forecast.objective, kept):
+            if len(picked) < FEW_SCENARIOS and not (samples[list(picked)] == samples[row]).all(axis=1).any():
+                picked[row] = typical.like(row, lambda one: np.nan_to_num(one.objective), self._latest, self.forecast)
+        return picked
+
+    def _like(self, worst: list[Worst], risk: float, reacts: bool) -> dict[int, Particles]:
+        """The typical particle for each. If later reviews will take their own risks, none is rarer than this one."""
+        found = {}
+        for one in worst:
+
+            def excess(forecast: Prediction, one: Worst = one) -> Array:
+                return forecast.excess[:, one.constraint, self._review + one.stretch]
+
+            found[one.row] = self._typical.like(one.row, excess, self._latest, self.forecast, 1 - risk * reacts)
+        return found
+
+    def _scenarios(self, picked: dict[int, Particles]) -> Chosen:
+        with np.errstate(all="ignore"):
+            mean = float(self._belief.weights @ self.forecast.objective)
+        return scenarios.scenarios_of(self._known, self._review, self._belief, picked, self._latest, mean)
 
     def _solved(self, found: Chosen) -> tuple[ScenarioProgram, Descent]:
-        """Each scenario starts from whichever earlier branch suits it best."""
+        """Each scenario starts from whichever earlier branch suits it best, or failing that from a plain policy."""
         weighed = Scenarios(found.weights, told_apart=found.told_apart)
         tree = ScenarioProgram.under(self._rest, self._known.forecaster.scales, found.opened, weighed)
         objectives, excess = np.swapaxes([tree.each_alone(z) for z in self._starts], 0, 1)
@@ -142,12 +212,21 @@ class Planning:
         rows = at.excess.reshape(tree.count, -1)
         multipliers = np.zeros(rows.shape)
         multipliers[rows.argmax(axis=0), np.arange(rows.shape[1])] = self._multipliers[self._central.of_whole_run]
-        return tree, descents.descended(tree, at.point.x, multipliers.ravel(), self._known.scale)
+        descent = descents.descended(tree, at.point.x, multipliers.ravel(), self._known.scale)
+        if descent.here.violation > NEARLY_FEASIBLE:
+            (at,) = tree.evaluate_all([tree.completed(self._safety.safest[0])], 0.0, True)
+            if at.point.rank < descent.here.rank:
+                other = descents.descended(tree, at.point.x, np.zeros(tree.rows), self._known.scale)
+                other = other if other.here.feasible else replace(other, here=other.best)
+                descent = min(descent, other, key=lambda one: one.here.rank)
+        return tree, descent
 
     def _is_costly(self, descent: Descent) -> bool:
         return bool(descent.multipliers.sum() > COSTLY * max(abs(descent.here.objective), self._known.scale))
 
-    def _finished(self, found: Chosen, tree: ScenarioProgram, descent: Descent, risk: float) -> Plan:
+    def _finished(
+        self, found: Chosen, tree: ScenarioProgram, descent: Descent, risk: float
+    ) -> tuple[Plan, ScenarioProgram, Descent]:
         """The plan of a descent, once it breaks the constraints no more than it must and is on its tiers."""
         scale, controls = self._known.scale, tree.controls
         if descent.here.violation > NEARLY_FEASIBLE:
@@ -157,23 +236,23 @@ class Planning:
             raise NoPlan
         branches = descent.here.x[tree.columns][:, : controls.size]
         policy, sound_until = self._policy(branches[0])
-        excess = (tree.evaluate(descent.here.x).excess + tree.allowance)[tree.constraint_rows]
-        breach = bool(excess.max(initial=0) > 2 * NEARLY_FEASIBLE)
         sound = not (tree.allowance.any() or self._is_costly(descent))
         self._multipliers[self._central.of_whole_run] = descent.multipliers.reshape(tree.count, -1).sum(axis=0) * sound
         self._forecast(policy)
-        centre = found.rows[0]
-        return Plan(
+        plan = Plan(
             policy=policy,
             branches=[Candidate.at(controls, z) for z in branches],
             scenarios=found,
             belief=self._belief,
             multipliers=self._multipliers.copy(),
-            foreseen=(self.forecast.objective[centre], max(self._ahead[centre].max(initial=-1), -1)),
+            foreseen=self._foreseen(),
             risk=risk,
-            stands_until=self._next if breach else max(min(found.told_apart.min(), sound_until), self._next),
-            breach=breach,
+            stands_until=self._next
+            if tree.allowance.any()
+            else max(min(found.told_apart.min(), sound_until), self._next),
+            reacts=self._reacts,
         )
+        return plan, tree, descent
 
     def _policy(self, z: Array) -> tuple[Policy, float]:
         controls = self._rest.controls
@@ -182,4 +261,5 @@ class Planning:
         return (policy.after(self._last.policy, self._time) if self._time else policy), sound_until
 
     def _forecast(self, policy: Policy) -> None:
+        self._latest = policy
         self.forecast = self._known.forecaster(policy, self._belief.particles.opened)

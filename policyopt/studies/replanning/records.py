@@ -22,7 +22,8 @@ from policyopt.simulation.run import Run, simulate, trajectory_times
 from policyopt.studies.replanning import curves
 from policyopt.studies.replanning.controller import Review
 from policyopt.studies.replanning.knowledge import Knowledge
-from policyopt.studies.replanning.truth import controlled, foresight
+from policyopt.studies.replanning.true_model import TrueModel, in_order_of
+from policyopt.studies.replanning.truth import controlled, foresight, solved_anew
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
 MOST_TIMES = 450
@@ -37,6 +38,7 @@ class Stage:
     sampler: ParameterSampler
     fixed: Policy | None  # the best fixed plan, if there is one
     rivals: bool  # whether to work out what that plan and foresight cost
+    true_model: TrueModel | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def rehearsed(stage: Stage, index: int, truth: Array) -> Files:
             record, policy = _recorded(stage, index, truth)
     except (InputError, SimulationError) as error:
         return nothing("failed", str(error))
-    values = dict(zip(stage.sampler.names, truth.tolist(), strict=False))
+    values = dict(zip((stage.true_model or stage).sampler.names, truth.tolist(), strict=False))
     summary = {"format": RESULT_FORMAT, "status": "simulated", "truth": values, **asdict(record)}
     return {SUMMARY_FILE: json_text(finite(summary)).encode(), POLICY_FILE: policy_text(policy)}
 
@@ -98,12 +100,16 @@ def policy_text(policy: Policy) -> bytes:
 
 
 def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
-    known = stage.known
-    problem = stage.sampler.defined(truth)
-    course = controlled(known, stage.first, truth, index)
-    run = simulate(problem, course.policy)
-    fixed = simulate(problem, stage.fixed) if stage.fixed else None
-    best = foresight(known, problem, truth, [course.policy, stage.first.plan.policy]) if stage.rivals else None
+    known, model = stage.known, stage.true_model
+    problem = (model or stage).sampler.defined(truth)
+    course = controlled(known, stage.first, truth, index, model)
+    run = simulate(problem, in_order_of(problem, course.policy))
+    fixed = simulate(problem, in_order_of(problem, stage.fixed)) if stage.fixed else None
+    guides = [course.policy, stage.first.plan.policy]
+    best = None
+    if stage.rivals:
+        best = solved_anew(known, problem, guides) if model else foresight(known, problem, truth, guides)
+    as_claimed = simulate(stage.sampler.defined(stage.sampler.usual), course.policy) if model else run
     # Whatever kept the constraints in this truth could have been chosen with foresight.
     feasible = [one.objective for one in (best, run, fixed) if one and one.feasible]
     times = curve_times(problem)
@@ -120,7 +126,7 @@ def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
         fixed=problem.sign * fixed.objective if fixed else math.nan,
         broken_by_fixed=_broken(fixed) if fixed else [],
         foresight=problem.sign * min(feasible) if best else math.nan,
-        gap=judge(run, course.claimed, 1e7 * known.scale).gap,
+        gap=judge(as_claimed, course.claimed, 1e7 * known.scale).gap,
         solves=course.solves,
         failures=course.failures,
         breaches=course.breaches,

@@ -16,6 +16,7 @@ from policyopt.files.studies import identity_of, open_study
 from policyopt.interrupts import interrupt_handled
 from policyopt.jobs import Jobs, Shared, one_thread
 from policyopt.problem.arrays import Array
+from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.studies.replanning import records
 from policyopt.studies.replanning.controller import Review, before_data, reviewed
@@ -23,6 +24,8 @@ from policyopt.studies.replanning.fixed import best_fixed_plan
 from policyopt.studies.replanning.knowledge import knowledge_of
 from policyopt.studies.replanning.records import Record, Stage
 from policyopt.studies.replanning.settings import Settings
+from policyopt.studies.replanning.true_model import TrueModel, true_model_of
+from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.tables.reader import read_cells
 from policyopt.tables.series import read_samples
 
@@ -55,21 +58,39 @@ class Rehearsal:
     fixed: StoredResult | None
     store: ResultStore
     stopped: bool
+    names: list[str]  # of the truths' parameters
+    true_problem: LoadedProblem | None = None
+
+    @property
+    def priced(self) -> Definition:
+        """The problem whose costs and constraints the records have."""
+        return (self.true_problem or self.problem).definition
 
 
 def run_rehearsal(
-    problem: LoadedProblem, truths: object, folder: Path | None, seed: int, progress: Progress
+    problem: LoadedProblem,
+    truths: object,
+    folder: Path | None,
+    seed: int,
+    progress: Progress,
+    true_problem: LoadedProblem | None = None,
 ) -> Rehearsal:
     """Rehearse, or go on with the rehearsal in the folder. `truths` is a count, or a table of parameters."""
     settings = Settings(problem.definition)
-    for name in (name for name in settings.sampler.names if name in OWN_COLUMNS):
-        raise InputError("is also a column of a rehearsal's table; rename the parameter", f"uncertainty.{name}")
-    samples = true_parameters(settings, truths, seed)
     identity = identity_of(problem, {"seed": seed})
+    model = None
+    with (true_problem or problem).blamed():
+        if true_problem:
+            model = true_model_of(true_problem.definition, settings)
+            identity |= {f"the true model's {key}": value for key, value in identity_of(true_problem, {}).items()}
+        sampler = (model or settings).sampler
+        for name in (name for name in sampler.names if name in OWN_COLUMNS):
+            raise InputError("is also a column of a rehearsal's table; rename the parameter", f"uncertainty.{name}")
+        samples = true_parameters(sampler, truths, seed)
     store = ResultStore(folder, "replan", problem, identity)
     stopped = False
     with open_study(folder, "replan", problem, identity) as study:
-        rehearser = Rehearser(settings, samples, store, seed)
+        rehearser = Rehearser(settings, samples, store, seed, model=model)
         try:
             rehearser.prepare(progress)
             study.begin()
@@ -80,13 +101,33 @@ def run_rehearsal(
             interrupt_handled()
             stopped = True
     drawn = isinstance(truths, int)
-    return Rehearsal(problem, settings, len(samples), drawn, rehearser.finished(), store.get(FIXED), store, stopped)
+    return Rehearsal(
+        problem,
+        settings,
+        len(samples),
+        drawn,
+        rehearser.finished(),
+        store.get(FIXED),
+        store,
+        stopped,
+        sampler.names,
+        true_problem,
+    )
 
 
 class Rehearser:
     """Works out whichever truths a store lacks. They are kept under a `prefix`."""
 
-    def __init__(self, settings: Settings, samples: Array, store: ResultStore, seed: int, prefix: str = "") -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        samples: Array,
+        store: ResultStore,
+        seed: int,
+        prefix: str = "",
+        model: TrueModel | None = None,
+    ) -> None:
+        self._model = model
         self.settings = settings
         self._samples = samples
         self._store = store
@@ -109,14 +150,14 @@ class Rehearser:
             return
         store, known, count = self._store, self._known, len(self._keys)
         with one_thread():
-            start = before_data(known, PARTICLES_IF_HEAVY if known.heavy else PARTICLES)
+            start = before_data(known, known.particles(PARTICLES, PARTICLES_IF_HEAVY))
             fixed = store.get(FIXED) or store.put(FIXED, self._fixed_plan(start, progress)) if rivals else None
         with Jobs(len(self._waiting), records.__name__, self.settings.problem.solver.workers) as jobs:
             progress("the first plan")
             with one_thread():
                 first = reviewed(known, start, 0, start.counts)
             policy = fixed.policy if fixed and fixed.summary["verified"] else None
-            shared = Shared(Stage(known, first, self.settings.sampler, policy, rivals))
+            shared = Shared(Stage(known, first, self.settings.sampler, policy, rivals, self._model))
             done = count - len(self._waiting)
             progress(stage, None, f"{done:,} of {count:,}")
             for place, files in jobs.run(records.rehearsed, [(shared, k, self._samples[k]) for k in self._waiting]):
@@ -128,7 +169,12 @@ class Rehearser:
         """The truths that the store holds."""
         stored = [(index, self._store.get(key)) for index, key in enumerate(self._keys)]
         return [
-            Truth(index + 1, self._samples[index, : len(self.settings.sampler.names)], kept, Record.of(kept))
+            Truth(
+                index + 1,
+                self._samples[index, : len((self._model or self.settings).sampler.names)],
+                kept,
+                Record.of(kept),
+            )
             for index, kept in stored
             if kept
         ]
@@ -144,9 +190,8 @@ class Rehearser:
         return {SUMMARY_FILE: json_text(summary).encode(), POLICY_FILE: records.policy_text(plan.policy)}
 
 
-def true_parameters(settings: Settings, truths: object, seed: int) -> Array:
+def true_parameters(sampler: ParameterSampler, truths: object, seed: int) -> Array:
     """A row of the uncertain parameters for each truth. More truths from the same seed begin with the same ones."""
-    sampler = settings.sampler
     if isinstance(truths, int):
         if not 1 <= truths <= MAX_TRUTHS:
             raise InputError(f"must be from 1 to {MAX_TRUTHS:,}; got {truths:,}", "truths", "replan")
@@ -155,6 +200,8 @@ def true_parameters(settings: Settings, truths: object, seed: int) -> Array:
         return samples
     if not (isinstance(truths, str | Path) or hasattr(truths, "itertuples")):
         raise InputError(f"must be a whole number, or a table of parameters; got {truths!r:.80}", "truths", "replan")
+    if not sampler.names:
+        raise InputError("must be a whole number, since the true model has nothing uncertain", "truths", "replan")
     table = read_samples(
         read_cells(Path(truths).expanduser() if isinstance(truths, str | Path) else truths, key="truths")
     )

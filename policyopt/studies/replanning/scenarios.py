@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from policyopt.inference.belief import Belief
-from policyopt.inference.watched import Watched
+from policyopt.inference.prior import Particles
 from policyopt.problem.arrays import Array, Flags
-from policyopt.studies.replanning.prediction import Prediction
+from policyopt.problem.controls.policy import Policy
+from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.typical import whitened
 
 NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
@@ -18,12 +20,21 @@ FEW_SCENARIOS = 4  # that a plan begins with, and adds at a time
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """The particles that are a plan's scenarios: the central one, and then the others."""
+    """A plan's scenarios: the central one, and then the others."""
 
-    rows: list[int]  # among the particles
+    rows: list[int]  # of the particles that they stand for
     opened: Array
     weights: Array  # of the particles that are nearest to each
     told_apart: Array  # the review from which each may act on its own, or the horizon
+
+
+@dataclass(frozen=True)
+class Worst:
+    """The particle that comes nearest to breaking a constraint, in one stretch between the reviews to come."""
+
+    row: int
+    constraint: int
+    stretch: int
 
 
 def kept_safe(belief: Belief, ahead: Array, risk: float) -> Flags:
@@ -39,18 +50,13 @@ def kept_safe(belief: Belief, ahead: Array, risk: float) -> Flags:
     return kept & (belief.weights > 1e-6 / len(order))
 
 
-def central(belief: Belief) -> int:
-    """The particle nearest to the belief's mean, of those that have a fair weight."""
-    distances = (_whitened(belief) ** 2).sum(axis=1)
-    return int(np.argmin(np.where(belief.weights >= 0.1 * belief.weights.max(), distances, np.inf)))
-
-
-def uncovered(ahead: Array, kept: Flags, rows: list[int], above: float) -> int | None:
+def uncovered(ahead: Array, kept: Flags, rows: list[int], above: float, first: int = 0) -> Worst | None:
     """The worst kept particle, at the first time when it is above some excess and above all of these rows."""
     if not ahead.size:
         return None
     worst = ahead[kept].max(axis=0)
     short = (worst > above) & (worst > ahead[rows].max(axis=0) + COVERED)
+    short[:, :first] = False
     if not short.any():
         return None
     stretch = int(short.any(axis=0).argmax())
@@ -59,64 +65,56 @@ def uncovered(ahead: Array, kept: Flags, rows: list[int], above: float) -> int |
     while stretch + 1 < short.shape[1] and 0 > worst[constraint, stretch] < worst[constraint, stretch + 1]:
         stretch += 1
     found = int(np.flatnonzero(kept)[ahead[kept, constraint, stretch].argmax()])
-    return found if found not in rows else uncovered(ahead[:, :, stretch + 1 :], kept, rows, above)
+    return uncovered(ahead, kept, rows, above, stretch + 1) if found in rows else Worst(found, constraint, stretch)
 
 
-def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int) -> list[int]:
-    """These rows, and then each that is `uncovered`, up to so many in all."""
-    while len(rows) < most and (found := uncovered(ahead, kept, rows, above)) is not None:
-        rows = [*rows, found]
-    return rows
+def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int) -> list[Worst]:
+    """Each that is `uncovered` in turn, until there are so many with these rows."""
+    found: list[Worst] = []
+    while len(rows) < most and (worst := uncovered(ahead, kept, rows, above)):
+        found.append(worst)
+        rows = [*rows, worst.row]
+    return found
 
 
-def chosen(belief: Belief, forecast: Prediction, ahead: Array, kept: Flags) -> list[int]:
-    """The central particle, those that come nearest to breaking a constraint, and in any places left the extremes."""
-    rows = covering(ahead, kept, [central(belief)], NEAR_EXCESS, FEW_SCENARIOS)
-    objectives = np.nan_to_num(forecast.objective)
-    for level in belief.quantiles(objectives, (0.05, 0.95)):
-        found = int(np.flatnonzero(kept)[np.abs(objectives[kept] - level).argmin()])
-        if (
-            len(rows) < FEW_SCENARIOS
-            and not (belief.particles.samples[rows] == belief.particles.samples[found]).all(1).any()
-        ):
-            rows.append(found)
-    return rows
+def extremes(belief: Belief, objectives: Array, kept: Flags) -> list[int]:
+    """The kept particles whose objectives are low and high, if those differ."""
+    objectives = np.nan_to_num(objectives)
+    levels = belief.quantiles(objectives, (0.05, 0.95))
+    if np.ptp(levels) <= 1e-9 * np.abs(levels).max():
+        return []
+    return [int(np.flatnonzero(kept)[np.abs(objectives[kept] - level).argmin()]) for level in levels]
 
 
 def scenarios_of(
-    belief: Belief, forecast: Prediction, rows: list[int], series: list[Watched], reviews: Array, horizon: float
+    known: Knowledge, review: int, belief: Belief, picked: dict[int, Particles], policy: Policy, mean: float
 ) -> Chosen:
-    """The scenarios of these particles. `reviews` are this one and those to come."""
-    places = _whitened(belief)
-    nearest = ((places[:, None] - places[rows]) ** 2).sum(axis=2).argmin(axis=1)
-    weights = np.maximum(np.bincount(nearest, belief.weights, len(rows)), LEAST_WEIGHT)
+    """The scenarios of the particles that were picked for some rows. The policy has this `mean` objective."""
+    latent = np.vstack([one.latent for one in picked.values()])
+    opened = np.vstack([one.opened for one in picked.values()])
+    forecast = known.forecaster(policy, opened)
+    places, own = np.split(whitened(belief, np.vstack([belief.particles.latent, latent])), [len(belief.weights)])
+    nearest = ((own**2).sum(axis=1) - 2 * places @ own.T).argmin(axis=1)
+    weights = np.maximum(np.bincount(nearest, belief.weights, len(picked)), LEAST_WEIGHT)
     with np.errstate(all="ignore"):
-        mean = float(belief.weights @ forecast.objective)
-        weights = _calibrated(weights / weights.sum(), forecast.objective[rows], mean)
-    distances = np.zeros((len(rows), len(reviews)))
-    for one, means in zip(series, forecast.means, strict=True):
-        own = means[rows]
+        weights = _calibrated(weights / weights.sum(), forecast.objective, mean)
+    reviews = known.reviews[review:]
+    distances = np.zeros((len(picked), len(reviews)))
+    for one, means in zip(known.series, forecast.means, strict=True):
         with np.errstate(all="ignore"):
-            variances = one.variance(own, belief.particles.opened[rows])
-            squares = np.nan_to_num(2 * (own - own[0]) ** 2 / (variances + variances[0]))
-        known = [one.known_by(time) for time in reviews]
-        squares[:, : known[0]] = 0
-        distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, known]
-    told_apart = np.append(reviews, horizon)[(distances < TOLD_APART).sum(axis=1)]
-    return Chosen(rows, belief.particles.opened[rows], weights / weights.sum(), told_apart)
+            variances = one.variance(means, opened)
+            squares = np.nan_to_num(2 * (means - means[0]) ** 2 / (variances + variances[0]))
+        seen = [one.known_by(time) for time in reviews]
+        squares[:, : seen[0]] = 0
+        distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, seen]
+    told_apart = np.append(reviews, known.controls.horizon)[(distances < TOLD_APART).sum(axis=1)]
+    return Chosen(list(picked), opened, weights / weights.sum(), told_apart)
 
 
 def _calibrated(weights: Array, objectives: Array, mean: float) -> Array:
     """The nearest weights that give the belief's own mean objective (Deville and Särndal 1992), within reason."""
     offsets = objectives - weights @ objectives
+    if np.abs(offsets).max() <= 1e-9 * abs(mean):
+        return weights
     factors = 1 + offsets * (mean - weights @ objectives) / (weights @ offsets**2)
     return weights * np.clip(factors, 0.25, 4) if np.isfinite(factors).all() else weights
-
-
-def _whitened(belief: Belief) -> Array:
-    """The particles about their mean, in coordinates in which the belief has unit variance in every direction."""
-    samples = belief.particles.samples
-    offsets = samples - belief.weights @ samples
-    offsets = offsets / (np.sqrt(belief.weights @ offsets**2) + 1e-12 * np.abs(samples).max(axis=0) + 1e-100)
-    variances, axes = np.linalg.eigh(offsets.T @ (offsets * belief.weights[:, None]))
-    return np.asarray(offsets @ axes / np.sqrt(np.maximum(variances, 1e-9)))

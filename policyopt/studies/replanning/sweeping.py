@@ -60,7 +60,11 @@ def run_rehearsals(
                 settings = Settings(own.definition)
             key = cell_key(changes, StudyTask(own))
             cells.append(
-                (changes, key, Rehearser(settings, true_parameters(settings, truths, seed), store, seed, f"{key}/"))
+                (
+                    changes,
+                    key,
+                    Rehearser(settings, true_parameters(settings.sampler, truths, seed), store, seed, f"{key}/"),
+                )
             )
         try:
             for number, (_, _, rehearser) in enumerate(cells, start=1):

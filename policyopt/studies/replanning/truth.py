@@ -1,6 +1,7 @@
 """One true epidemic of a rehearsal: the counts that it gives, what the controller does, and what all that costs."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from policyopt.simulation.run import Run, simulate
 from policyopt.studies.replanning import descents
 from policyopt.studies.replanning.controller import Review, reviewed
 from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.true_model import TrueModel
 
 NOISE_STREAM, FORESIGHT_STREAM = 14, 15
 INTERVAL = (0.05, 0.5, 0.95)
@@ -30,7 +32,7 @@ class Course:
     """What the controller did in one truth."""
 
     policy: Policy
-    claimed: float  # the compiled step's objective
+    claimed: float  # the compiled step's objective, in the truth or, if that has other equations, as stated
     beliefs: Array  # by review, the `INTERVAL`, and parameter
     solves: int
     failures: int
@@ -38,33 +40,43 @@ class Course:
     misfit: tuple[float, tuple[str, ...]] | None  # the first review at which the model did not fit, and how
 
 
-def controlled(known: Knowledge, first: Review, truth: Array, index: int) -> Course:
+def controlled(known: Knowledge, first: Review, truth: Array, index: int, model: TrueModel | None = None) -> Course:
     """Run the controller in the epidemic with these parameters, from its first review. The index seeds the noise."""
-    opened = known.prior.opened(truth[None])
+    if model:
+        opened, series = truth[None], model.series
+        means_under = partial(model.means, model.sampler.defined(truth), truth)
+    else:
+        opened, series = known.prior.opened(truth[None]), known.series
+        means_under = partial(_own_means, known, opened)
     shares = [
         np.random.default_rng([known.seed, NOISE_STREAM, index, place]).uniform(1e-12, 1, len(one.times))
         for place, one in enumerate(known.series)
     ]
     now = first
-    actual = known.forecaster(now.plan.policy, opened)
+    actual = means_under(now.plan.policy)
     beliefs, tally = [], np.zeros(3, dtype=int)
     misfit = None
     for review, time in enumerate(known.reviews):
         if review:
-            counts = []
-            for one, old, means, own in zip(known.series, now.counts, actual.means, shares, strict=True):
-                new = slice(len(old), one.known_by(time))
+            counts: list[Array] = []
+            for one, old, means, own in zip(series, now.counts, actual, shares, strict=True):
+                new = slice(len(old), known.series[len(counts)].known_by(time))
                 noise = one.only(new).scatter(opened, new.stop - new.start)
                 counts.append(np.append(old, noise.quantiles(own[new], means[:, new])))
             now = reviewed(known, now, review, counts)
             if now.solved:
-                actual = known.forecaster(now.plan.policy, opened)
+                actual = means_under(now.plan.policy)
         beliefs.append(now.belief.quantiles(now.belief.particles.samples[:, : len(known.prior.names)], INTERVAL))
         tally += [now.solved, now.failed, now.solved and now.plan.breach]
         if now.misfits and misfit is None:
             misfit = (float(time), now.misfits)
     solves, failures, breaches = tally.tolist()
-    return Course(now.plan.policy, float(actual.objective[0]), np.array(beliefs), solves, failures, breaches, misfit)
+    claimed = known.forecaster(now.plan.policy, known.usual if model else opened).objective[0]
+    return Course(now.plan.policy, float(claimed), np.array(beliefs), solves, failures, breaches, misfit)
+
+
+def _own_means(known: Knowledge, opened: Array, policy: Policy) -> list[Array]:
+    return known.forecaster(policy, opened).means
 
 
 def foresight(known: Knowledge, problem: Definition, truth: Array, guides: list[Policy]) -> Run | None:
@@ -76,6 +88,11 @@ def foresight(known: Knowledge, problem: Definition, truth: Array, guides: list[
         run = simulate(problem, Candidate.at(known.controls, best.x).policy)
         if judge(run, best.objective, known.scale).verified:
             return run
+    return solved_anew(known, problem, guides)
+
+
+def solved_anew(known: Knowledge, problem: Definition, guides: list[Policy]) -> Run | None:
+    """The same by a solve of its own, which takes longer."""
     seeds = [candidate_near(problem.controls, policy, {}).point_in(problem.controls) for policy in guides]
     problem = replace(problem, solver=replace(problem.solver, starts=problem.solver.starts or 8, workers=1))
     baseline = checked_baseline(problem, gradients=False)

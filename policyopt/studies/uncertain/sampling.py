@@ -25,8 +25,8 @@ class ParameterSampler:
     A start in mid-epidemic is the same in all.
     """
 
-    def __init__(self, problem: Definition) -> None:
-        if not problem.uncertainty:
+    def __init__(self, problem: Definition, may_be_certain: bool = False) -> None:
+        if not (problem.uncertainty or may_be_certain):
             raise InputError(
                 "nothing is uncertain; give a parameter a distribution, as in p = { uniform = [0.2, 0.4] }",
                 "uncertainty",
@@ -45,6 +45,8 @@ class ParameterSampler:
 
         if count > MAX_SAMPLES:
             raise InputError(f"must be at most {MAX_SAMPLES:,}; got {count:,}", "samples", "stress")
+        if not self.names:
+            return np.empty((count, 0))
         outcomes = len(self.problem.graph.outcomes)
         check_memory(count * outcomes, f"{count:,} samples of {outcomes:,} outcomes", "ask for fewer", "samples")
         joint = JointDistribution(self.problem.uncertainty)
@@ -67,7 +69,7 @@ class ParameterSampler:
         """The samples in which some parameter is least or greatest, or some drift."""
         values, factors = np.split(samples, [len(self.names)], axis=1)
         ends = np.column_stack([values, factors.min(axis=1), factors.max(axis=1)]) if self.steps else values
-        return np.asarray(samples[np.unique([*ends.argmin(axis=0), *ends.argmax(axis=0)])])
+        return np.asarray(samples[np.unique([*ends.argmin(axis=0), *ends.argmax(axis=0)]).astype(int)])
 
     def defined(self, sample: Array) -> Definition:
         """The problem with a sample's values."""

@@ -23,7 +23,7 @@ from policyopt.shooting.batch import simulate_batch
 from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.bands import QUANTILES, band_times
-from policyopt.simulation.run import Run, simulate
+from policyopt.simulation.run import Run, counted_from, simulate
 from policyopt.simulation.stochastic.batch import INFECTED
 from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
 
@@ -69,7 +69,9 @@ class Stress:
 class Stresser:
     """Runs one policy under samples. `run` is the policy's under the stated parameters."""
 
-    def __init__(self, sampler: ParameterSampler, run: Run, progress: Progress) -> None:
+    def __init__(self, sampler: ParameterSampler, run: Run, progress: Progress, since: float = 0.0) -> None:
+        """The constraints over time count only `since` some time."""
+        self._since = since
         self._sampler = sampler
         self._run = run
         self._progress = progress
@@ -131,7 +133,7 @@ class Stresser:
             if compiled:
                 shared = Shared((self._simulator(opened, samples, times.tolist()), opened.resolve))
             else:
-                shared = Shared((self._sampler, self._run.policy, self._shown, times))
+                shared = Shared((self._sampler, self._run.policy, self._shown, times, self._since))
             done: dict[int, _SampleResults] = {}
             for index, rows in jobs.run(function, [(shared, piece) for piece in pieces]):
                 done[index] = rows if index * size < MOST_IN_BANDS else replace(rows, curves=rows.curves[:0].copy())
@@ -150,14 +152,15 @@ class Stresser:
         controls = opened.problem.controls.following(self._run.policy)
         curves = [Curve(_curve(graph, name), np.array(times), side="right") for name in self._shown]
         extremes = np.array([*map(opened.resolve, self._sampler.extremes(samples))])
-        return refine(
-            make_mesh(opened.problem, controls, times=times),
+        found = refine(
+            make_mesh(opened.problem, controls, times=[*times, self._since]),
             lambda mesh: CompiledProblem(
                 graph, controls, mesh, Options(opened=opened.resolve.places), _totals(graph), curves
             ),
             lambda compiled: simulate_batch(compiled, opened=extremes).residual.max() <= RESIDUAL_TOLERANCE,
             may_be_stiff=True,
         ).built
+        return found.counted_from(self._since) if self._since else found
 
     def _spot_check(self, samples: Array, found: _SampleResults) -> float:
         """The most by which the simulator differs in the extremes and the median, whose figures it then replaces."""
@@ -166,7 +169,8 @@ class Stresser:
         order = np.argsort(totals[:, 0] if np.ptp(totals[:, 0]) else totals.sum(axis=1))
         rows = np.unique([*order[[0, len(order) // 2, -1]], *excess.argmax(axis=0)])
         calls = [
-            partial(_simulated, (self._sampler, self._run.policy, [], np.empty(0)), samples[[row]]) for row in rows
+            partial(_simulated, (self._sampler, self._run.policy, [], np.empty(0), self._since), samples[[row]])
+            for row in rows
         ]
         truth = _SampleResults.joined(dict(shared_out(calls, len(calls))))
         exact, over = truth.totals, truth.excess
@@ -195,9 +199,9 @@ def _compiled(tools: tuple[CompiledProblem, Resolver], samples: Array) -> _Sampl
     return _SampleResults(found.totals, found.excess, np.stack(found.curves, axis=1))
 
 
-def _simulated(tools: tuple[ParameterSampler, Policy, list[str], Array], samples: Array) -> _SampleResults:
-    sampler, policy, names, times = tools
-    runs = [simulate(problem, policy) for problem in map(sampler.defined, samples)]
+def _simulated(tools: tuple[ParameterSampler, Policy, list[str], Array, float], samples: Array) -> _SampleResults:
+    sampler, policy, names, times, since = tools
+    runs = [counted_from(simulate(problem, policy), since) for problem in map(sampler.defined, samples)]
     curves = [
         [np.interp(times, run.trajectory["time"], run.trajectory.get(name, run.infected.sum(axis=1))) for name in names]
         for run in runs

@@ -1,0 +1,34 @@
+"""The `[labels]` table: what the words, the plots and the pages call a name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from policyopt.errors import InputError
+from policyopt.problem.section import Section
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The labels by name. Called with a name, or with one cell of it, it gives what a reader is to see.
+
+    >>> labels = Labels({"R": "recovered"})
+    >>> labels("R"), labels("R[80+]"), labels("S")
+    ('recovered', 'recovered[80+]', 'S')
+    """
+
+    texts: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, section: Section) -> "Labels":
+        texts = {name: " ".join(section.text(name).split()) for name in section}
+        for name in (name for name, text in texts.items() if not text):
+            raise InputError('must be some words, such as "recovered"; got none', section.at(name))
+        return cls(texts)
+
+    def __call__(self, name: str) -> str:
+        own, bracket, cell = name.partition("[")
+        return self.texts.get(name) or self.texts.get(own, own) + bracket + cell
+
+    def in_words(self, name: str) -> str:
+        """Its label, or else the name with spaces for its underscores."""
+        return self(name) if self(name) != name else name.replace("_", " ")

@@ -1,0 +1,81 @@
+"""Truths from other equations than the planner's. The simulator gives their counts."""
+
+from dataclasses import dataclass, replace
+
+from policyopt.errors import InputError
+from policyopt.inference.watched import Watched
+from policyopt.problem.arrays import Array
+from policyopt.problem.controls.policy import Policy
+from policyopt.problem.definition import Definition
+from policyopt.problem.observed import observed_sections
+from policyopt.problem.section import Section
+from policyopt.simulation.run import observed_curve, simulate
+from policyopt.studies.observing import Observing
+from policyopt.studies.replanning.settings import Settings
+from policyopt.studies.uncertain.sampling import ParameterSampler
+from policyopt.wording import listed
+
+FOR_COUNTS = 1e-7  # the simulator's tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class TrueModel:
+    """Its `series` are in the planner's order and have the planner's rows, with their own noise."""
+
+    sampler: ParameterSampler
+    series: list[Watched]
+    places: list[int]  # of each among its own observed series
+
+    def means(self, problem: Definition, truth: Array, policy: Policy) -> list[Array]:
+        """The mean of each series' rows, in the problem of one truth."""
+        watch = simulate(problem, in_order_of(problem, policy), FOR_COUNTS).watch
+        return [
+            one.expected(one.observe(observed_curve(watch, place, one.sample_times))[None], truth[None])
+            for one, place in zip(self.series, self.places, strict=True)
+        ]
+
+
+def in_order_of(problem: Definition, policy: Policy) -> Policy:
+    """A policy with its columns in the order of a problem's controls."""
+    columns = problem.controls.columns
+    return replace(policy, columns=columns, values=policy.values[:, [policy.columns.index(name) for name in columns]])
+
+
+def true_model_of(stated: Definition, settings: Settings) -> TrueModel:
+    """A problem as the source of truths for a planner. If it has nothing uncertain, only its noise varies."""
+    planner = settings.problem
+    if (stated.horizon, stated.clock.unit) != (planner.horizon, planner.clock.unit) or stated.controls.ends_freely:
+        raise InputError(
+            f"must be the planner's, {planner.horizon:g} {planner.clock.unit}s, in a true model", "horizon"
+        )
+    if stated.begin:
+        raise InputError("a true model must state the whole run", "start.continue")
+    if stated.graph.watches:
+        raise InputError("must be left to the planner in a true model, and follow no feedback rule", "controls")
+    if stated.sign != planner.sign:
+        raise InputError(
+            "a true model must minimise or maximise as the planner's does",
+            "maximize" if stated.sign < 0 else "minimize",
+        )
+    _check_same("controls", planner.controls.columns, stated.controls.columns)
+    planned = settings.scheduled()
+    sections = observed_sections(Section(stated.document), "replan")
+    observing = Observing(stated, sections, step=min(settings.every, 1.0), may_be_certain=True)
+    own = {one.name: (place, one) for place, one in enumerate(observing.scheduled())}
+    _check_same("observed", tuple(one.name for one in planned), tuple(own))
+    series = []
+    for one in planned:
+        other = own[one.name][1]
+        kinds = [(each.counted, each.trials is None, each.period_starts is None) for each in (one, other)]
+        if kinds[0] != kinds[1]:
+            message = "must be the same kind of series as the planner's: both counts or neither, and summed alike"
+            raise InputError(message, other.key.removesuffix(".expression"))
+        series.append(replace(other, times=one.times, period_starts=one.period_starts, trials=one.trials))
+    return TrueModel(observing.sampler, series, [own[one.name][0] for one in planned])
+
+
+def _check_same(key: str, wanted: tuple[str, ...], found: tuple[str, ...]) -> None:
+    if lacking := [name for name in wanted if name not in found]:
+        raise InputError(f"a true model needs the same as the planner's, and lacks {listed(lacking[:5])}", key)
+    if key == "controls" and (more := [name for name in found if name not in wanted]):
+        raise InputError(f"a true model needs the same as the planner's, which lacks {listed(more[:5])}", key)
