@@ -192,3 +192,22 @@ def test_a_gain_over_scenarios_is_maximised_and_said_to_be(risk, worst):
         assert fresh["worst"] < fresh["cvar"] < fresh["mean"]
         assert "It maximises the" in str(result) and "minimis" not in str(result)
     assert risk == "mean" or "planning for the scenarios lowers gain by" in str(solved)
+
+
+@pytest.mark.parametrize("settings", [{}, {"model.scheme": "daily"}, {"constraints.capacity": "today(I) <= cap"}])
+def test_a_stress_test_can_count_violations_from_a_time_on(cli, settings):
+    problem = policyopt.load(
+        "sir-cap", settings | {"uncertainty.beta": {"uniform": [0.55, 0.65]}, "start_date": "2020-03-01"}
+    )
+    whole, later = (
+        policyopt.stress(problem, samples=16, count_from=since, progress=False) for since in (None, "2020-04-20")
+    )
+    assert (whole.tables["samples"]["margins.capacity"] < 0).all()
+    for row in later.tables["samples"].to_dict("records")[:6]:
+        run = policyopt.simulate(policyopt.load(problem, {"parameters.beta": row["beta"]}), progress=False).trajectory
+        ill = run.set_index("time")["I"]
+        expected = (ill[49] + ill[50]) / 2 if "constraints.capacity" in settings else ill[50]
+        assert 0.075 - row["margins.capacity"] == pytest.approx(expected, rel=5e-3)
+    assert "count from day 50 (20 Apr 2020)" in str(later)
+    status, _, errors = cli("stress", "uk-exit-uncertain", "--from", 900)
+    assert status == 2 and "from: must be before the horizon" in errors

@@ -2,9 +2,11 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from policyopt.inference.belief import Belief
 from policyopt.inference.prior import Particles
@@ -20,11 +22,14 @@ from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.prediction import Prediction
 from policyopt.studies.replanning.safety import ROUNDING, Safety
 from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen, Worst
+from policyopt.studies.replanning.settings import USUAL_CHANCE
 from policyopt.studies.replanning.tiers import by_diving, on_tiers
 from policyopt.studies.replanning.typical import Typical
 
+USUAL_RISK = 1 - USUAL_CHANCE
 RISK_SHARES = 5
 """Each review runs a risk anew. So while the data can move the belief, a plan takes one such share of what is left."""
+RISKS_IN_A_TREE = (1e-3, 0.4)  # the least and the most that a scenario can stand for
 COSTLY = 10.0  # a shadow price, in objectives for each constraint's size, at which a plan takes the whole risk instead
 ROUNDS = 4  # of constraint generation: solving, and adding the particles that the scenarios left out
 SURPRISE, SURPRISING_EXCESS = 0.1, 0.25  # changes in the central forecast at which other basins are tried
@@ -46,11 +51,7 @@ class Plan:
     stands_until: float = 0.0  # by when it must be solved again, whatever the data say
     breach: bool = False  # it cannot keep the constraints with the stated chance
     reacts: bool = True  # the data to come could change it
-
-    @property
-    def fallbacks(self) -> list[Policy]:
-        """The courses of the scenarios but the central one."""
-        return [branch.policy for branch in self.branches[1:]]
+    fallbacks: Sequence[Policy] = ()  # that the next review could turn to, such as the other scenarios' courses
 
 
 class NoPlan(ArithmeticError):
@@ -65,6 +66,8 @@ class Planning:
     ) -> None:
         self.forecast = forecast
         self._latest = last.policy
+        self._reacts = False
+        self._at_risk: set[int] = set()  # the rows of the scenarios that were picked for nearly breaking a constraint
         self._known = known
         self._review = review
         self._belief = belief
@@ -94,35 +97,57 @@ class Planning:
         whole = 1 - self._known.chance
         self._reacts = self._learns()
         self._safety = Safety(self._known, self._review, self._belief, self._last.policy, self._reacts)
-        wanted = whole
-        if self._reacts:
-            unavoidable = self._safety.safest[1].chance if self._ahead.size else 0.0
-            unavoidable = unavoidable if unavoidable <= whole else 0.0  # a policy that is not plain may do better
-            wanted = unavoidable + max(whole - spent - unavoidable, 0) / RISK_SHARES
-        plan = self._made_safe(*self._optimised(wanted))
+        if not self._reacts:
+            return self._made_safe(*self._optimised(whole, whole))
+        unavoidable = self._safety.safest[1].chance if self._ahead.size else 0.0
+        unavoidable = unavoidable if unavoidable <= whole else 0.0  # a policy that is not plain may do better
+        wanted, usual = (unavoidable + max(own - spent - unavoidable, 0) / RISK_SHARES for own in (whole, USUAL_RISK))
+        if math.isclose(whole, USUAL_RISK) or not (usual and self._ahead.size):
+            plan = self._made_safe(*self._optimised(wanted, whole))
+        else:
+            plan = self._made_safe(*self._for_risk(self._optimised(usual, max(usual, USUAL_RISK))[0], wanted, whole))
         return plan if plan.risk == wanted and not plan.breach else replace(plan, stands_until=self._next)
 
-    def _optimised(self, risk: float) -> tuple[Plan, ScenarioProgram, Descent]:
-        """The plan for some scenarios, to which those that it fails are added."""
-        whole = 1 - self._known.chance
-        picked = self._picked(risk, self._reacts)
+    def _optimised(self, risk: float, most: float) -> tuple[Plan, ScenarioProgram, Descent]:
+        """The plan for some scenarios, to which those that it fails are added. If need be it takes the `most` risk."""
+        picked = self._picked(risk)
         for _ in range(ROUNDS):
             found = self._scenarios(picked)
             tree, descent = self._solved(found)
-            if risk < whole and (descent.here.violation > NEARLY_FEASIBLE or self._is_costly(descent)):
-                risk = whole
-                found = self._scenarios(picked := self._picked(risk, self._reacts))
+            if risk < most and self._asks_too_much(descent):
+                risk = most
+                found = self._scenarios(picked := self._picked(risk))
                 tree, descent = self._solved(found)
             plan, tree, descent = self._finished(found, tree, descent, risk)
+            self._starts = [branch.point_in(tree.controls) for branch in plan.branches]
             shared = int(np.searchsorted(self._known.reviews, found.told_apart.min())) - self._review
             kept = scenarios.kept_safe(self._belief, self._ahead, risk)
             room = FEW_SCENARIOS * (len(picked) // FEW_SCENARIOS + 1)
             more = scenarios.covering(self._ahead[:, :, :shared], kept, list(picked), CONSTRAINT_TOLERANCE, room)
             if not more or tree.allowance.any():
                 break
-            picked = picked | self._like(more, risk, self._reacts)
-            self._starts = [branch.point_in(tree.controls) for branch in plan.branches]
+            picked = picked | self._like(more, risk)
         return plan, tree, descent
+
+    def _for_risk(self, usual: Plan, wanted: float, most: float) -> tuple[Plan, ScenarioProgram, Descent]:
+        """The plan for another risk than the usual one. Its tree keeps its shape, so a lower risk only tightens it."""
+        assert usual.scenarios is not None
+        for risk in dict.fromkeys((wanted, most)):
+            opened = usual.scenarios.opened.copy()
+            scores = ndtri(np.clip([risk, usual.risk], *RISKS_IN_A_TREE))
+            for place, row in enumerate(usual.scenarios.rows):
+                if row in self._at_risk:
+                    opened[place] = self._typical.further(usual.scenarios.latent[place], scores[0] / scores[1]).opened[
+                        0
+                    ]
+            found = replace(usual.scenarios, opened=opened)
+            tree, descent = self._solved(found)
+            if not self._asks_too_much(descent):
+                break
+        return self._finished(found, tree, descent, risk)
+
+    def _asks_too_much(self, descent: Descent) -> bool:
+        return descent.here.violation > NEARLY_FEASIBLE or self._is_costly(descent)
 
     def _made_safe(self, plan: Plan, tree: ScenarioProgram, descent: Descent) -> Plan:
         """The plan once it has passed the safety filter. If that moves its first measures, the rest is solved again."""
@@ -138,8 +163,12 @@ class Planning:
             again = descents.descended(held, descent.here.x, descent.multipliers, self._known.scale)
             fallbacks = [*plan.fallbacks, safety.policy(z)]
             plan = self._finished(plan.scenarios, held, again, plan.risk)[0]
-            plan = replace(plan, stands_until=self._next if self._reacts else plan.stands_until)
-            danger = safety.danger(plan.policy, [*plan.fallbacks, *fallbacks], self.forecast.excess)
+            plan = replace(
+                plan,
+                fallbacks=[*plan.fallbacks, *fallbacks],
+                stands_until=self._next if self._reacts else plan.stands_until,
+            )
+            danger = safety.danger(plan.policy, plan.fallbacks, self.forecast.excess)
         return replace(plan, breach=danger.chance > 1 - self._known.chance + ROUNDING)
 
     def _find_basin(self) -> None:
@@ -166,7 +195,7 @@ class Planning:
         """Whether the data have told the particles apart, or will."""
         if np.ptp(self._belief.log_likelihood) > 1:
             return True
-        found = self._scenarios(self._picked(1 - self._known.chance, reacts=False))
+        found = self._scenarios(self._picked(USUAL_RISK))
         return bool(found.told_apart.min() < self._known.controls.horizon)
 
     def _foreseen(self) -> tuple[float, float]:
@@ -174,19 +203,20 @@ class Planning:
         forecast = self._known.forecaster(self._latest, self._typical.centre.opened)
         return float(forecast.objective[0]), max(float(forecast.excess[0, :, self._review :].max(initial=-1)), -1)
 
-    def _picked(self, risk: float, reacts: bool) -> dict[int, Particles]:
+    def _picked(self, risk: float) -> dict[int, Particles]:
         """The centre, the particles that come nearest to breaking a constraint, and in any places left the extremes."""
         belief, typical = self._belief, self._typical
+        self._at_risk.clear()
         kept = scenarios.kept_safe(belief, self._ahead, risk)
         worst = scenarios.covering(self._ahead, kept, [typical.central_row], scenarios.NEAR_EXCESS, FEW_SCENARIOS)
-        picked = {typical.central_row: typical.centre} | self._like(worst, risk, reacts)
+        picked = {typical.central_row: typical.centre} | self._like(worst, risk)
         samples = belief.particles.samples
         for row in scenarios.extremes(belief, self.forecast.objective, kept):
             if len(picked) < FEW_SCENARIOS and not (samples[list(picked)] == samples[row]).all(axis=1).any():
                 picked[row] = typical.like(row, lambda one: np.nan_to_num(one.objective), self._latest, self.forecast)
         return picked
 
-    def _like(self, worst: list[Worst], risk: float, reacts: bool) -> dict[int, Particles]:
+    def _like(self, worst: list[Worst], risk: float) -> dict[int, Particles]:
         """The typical particle for each. If later reviews will take their own risks, none is rarer than this one."""
         found = {}
         for one in worst:
@@ -194,7 +224,9 @@ class Planning:
             def excess(forecast: Prediction, one: Worst = one) -> Array:
                 return forecast.excess[:, one.constraint, self._review + one.stretch]
 
-            found[one.row] = self._typical.like(one.row, excess, self._latest, self.forecast, 1 - risk * reacts)
+            most = 1 - risk if self._reacts else 1.0
+            found[one.row] = self._typical.like(one.row, excess, self._latest, self.forecast, most)
+        self._at_risk |= set(found)
         return found
 
     def _scenarios(self, picked: dict[int, Particles]) -> Chosen:
@@ -251,6 +283,7 @@ class Planning:
             if tree.allowance.any()
             else max(min(found.told_apart.min(), sound_until), self._next),
             reacts=self._reacts,
+            fallbacks=[controls.policy(on_tiers(controls, z)[0]) for z in branches[1:]],
         )
         return plan, tree, descent
 

@@ -23,6 +23,7 @@ class Chosen:
     """A plan's scenarios: the central one, and then the others."""
 
     rows: list[int]  # of the particles that they stand for
+    latent: Array
     opened: Array
     weights: Array  # of the particles that are nearest to each
     told_apart: Array  # the review from which each may act on its own, or the horizon
@@ -108,7 +109,7 @@ def scenarios_of(
         squares[:, : seen[0]] = 0
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, seen]
     told_apart = np.append(reviews, known.controls.horizon)[(distances < TOLD_APART).sum(axis=1)]
-    return Chosen(list(picked), opened, weights / weights.sum(), told_apart)
+    return Chosen(list(picked), latent, opened, weights / weights.sum(), told_apart)
 
 
 def _calibrated(weights: Array, objectives: Array, mean: float) -> Array:

@@ -21,6 +21,7 @@ FEW_DIMENSIONS = 3  # in which the nearest particle is typical enough
 ALIKE, FEWEST_ALIKE = 1 / 32, 32  # of the particles
 REACHES = np.array([0.0, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0])  # from the centre, where the mean of those is at 1
 UNLIKELY = 0.01  # a mean must fit the data better than this share of the particles, or it has left a curved ridge
+FAR_OUT = 4.0  # in the log-likelihood, by which a scenario for a very small risk may fall short of that
 
 
 def whitened(belief: Belief, latent: Array) -> Array:
@@ -69,9 +70,8 @@ class Typical:
     def like(self, row: int, feature: Feature, policy: Policy, forecast: Prediction, most: float = 1.0) -> Particles:
         """A particle in which a feature of a policy's forecast is as in this row, or at `most` at that quantile."""
         belief, values = self._belief, feature(forecast)
-        own = belief.particles[np.array([row])]
         if not self._averages:
-            return own
+            return belief.particles[np.array([row])]
         wanted = min(values[row], belief.quantiles(values, (most,))[0])
         order = np.argsort(values, kind="stable")
         scores = ndtri(np.clip(np.cumsum(belief.weights[order]) - belief.weights[order] / 2, 1e-9, 1 - 1e-9))
@@ -85,6 +85,15 @@ class Typical:
             if found := self._on_the_way(start, end, feature, policy, wanted):
                 return found
         return belief.particles[alike[:1]]
+
+    def further(self, latent: Array, factor: float) -> Particles:
+        """The particle that is so many times as far from the centre as a point, or the nearest that fits the data."""
+        belief, centre = self._belief, self.centre.latent[0]
+        found = self._known.prior.at(np.where(self._is_smooth, centre + factor * (latent - centre), latent)[None])
+        if self._fits(found, self._known.forecaster(self._past, found.opened), FAR_OUT):
+            return found
+        places = whitened(belief, np.vstack([found.latent, belief.particles.latent]))
+        return belief.particles[((places[1:] - places[0]) ** 2).sum(axis=1).argsort()[:1]]
 
     def _on_the_way(
         self, start: Array, end: Array, feature: Feature, policy: Policy, wanted: float
@@ -101,11 +110,11 @@ class Typical:
         found = known.prior.at((start + reach * (end - start))[None])
         return found if self._fits(found, known.forecaster(policy, found.opened)) else None
 
-    def _fits(self, particle: Particles, forecast: Prediction) -> bool:
+    def _fits(self, particle: Particles, forecast: Prediction, slack: float = 1.0) -> bool:
         total = 0.0
         for one, values, means in zip(self._known.series, self._counts, forecast.means, strict=True):
             with np.errstate(all="ignore"):
                 own = one.only(slice(len(values)))
                 total += own.log_likelihoods(values, means[:, : len(values)], particle.opened).sum()
         least = self._belief.quantiles(self._belief.log_likelihood, (UNLIKELY,))[0]
-        return bool(total >= least - 1 and np.isfinite(forecast.objective).all())
+        return bool(total >= least - slack and np.isfinite(forecast.objective).all())
