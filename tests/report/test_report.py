@@ -142,5 +142,5 @@ def test_labels_name_things_in_words_and_plots_but_not_in_tables_and_a_stray_one
     assert warning["code"] == "unused-label" and 'did you mean "gamma"' in warning["message"]
     plots = figures_of(result._shown, Figure)
     assert plots["policy"].axes[0].get_ylabel() == "closures"
-    assert plots["constraint-1"].axes[0].get_title("left") == "the ill"
+    assert plots["constraint-1"].axes[0].get_title() == "the ill"
     assert "the ill" in policyopt.check(result.save("out"))
