@@ -36,7 +36,8 @@ from policyopt.wording import listed
 
 PARTICLES, PARTICLES_IF_HEAVY = 2_048, 256
 MOST_HALVINGS = 5
-MISFIT, UNFINISHED = "model-misfit", "unfinished-epidemic"
+MISFIT = "model-misfit"
+UNFINISHED = "unfinished-epidemic"
 log = logging.getLogger(__name__)
 
 
