@@ -94,7 +94,8 @@ def foresight(known: Knowledge, problem: Definition, truth: Array, guides: list[
 def solved_anew(known: Knowledge, problem: Definition, guides: list[Policy]) -> Run | None:
     """The same by a solve of its own, which takes longer."""
     seeds = [candidate_near(problem.controls, policy, {}).point_in(problem.controls) for policy in guides]
-    problem = replace(problem, solver=replace(problem.solver, starts=problem.solver.starts or 8, workers=1))
+    form = "condensed" if problem.solver.form == "auto" else problem.solver.form  # the other can take minutes
+    problem = replace(problem, solver=replace(problem.solver, form=form, starts=problem.solver.starts or 8, workers=1))
     baseline = checked_baseline(problem, gradients=False)
     solved = local_optima(problem, baseline, seeds, 8, 1, known.seed, Progress(show=False)).results[0]
     return solved.run if solved.verified else None
