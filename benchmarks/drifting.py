@@ -20,15 +20,18 @@ HERE = Path(__file__).resolve().parent / "towns"
 POWERS = {"convex": 2, "concave": 0.5}
 TRUE_MODELS = ("town", "other-stages", "variant")
 TRIALS, SCENARIOS = 1_500, 256
-TRIGGER = {"shape": "trigger", "watch": "admissions", "level": {"min": 0, "max": 0.7}}
-TRIGGER |= {key: {"min": 0, "max": 60} for key in ("on", "off")}
+TRIGGER = {"shape": "trigger", "watch": "admissions", "level": {"min": 0.4, "max": 0.7}}  # weaker ones overflow
+TRIGGER |= {key: {"min": 0, "max": 40} for key in ("on", "off")}
 
 
 def tuned_trigger(cost: str, folder: Path) -> dict:
     """Its keys, for the least mean cost with the planner's own chance and the planner's own model."""
     problem = policyopt.load(HERE / "town.toml", {"parameters.power": POWERS[cost], "controls.u": TRIGGER})
     keys = {"trials": TRIALS, "scenarios": SCENARIOS, "chance": 0.9, "progress": False}
-    return policyopt.search(problem, folder=folder / f"trigger-{cost}", **keys).summary["rules"]["u"]
+    result = policyopt.search(problem, folder=folder / f"trigger-{cost}", **keys)
+    if not result.verified:
+        raise SystemExit(f"The trigger for the {cost} cost is no fair rival: {result.summary['reason']}")
+    return result.summary["rules"]["u"]
 
 
 def compare(cost: str, true_model: str, truths: int, folder: Path) -> None:
