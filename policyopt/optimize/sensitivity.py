@@ -28,6 +28,7 @@ from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed
 
 NOTHING = 1e-7  # an elasticity that is zero but for rounding
+SLIGHT_IN_FULL = 1e-4  # one of a time, that two rounds with the same knots may agree on by the same error
 SLACK = 0.01  # a constraint with this much room costs nothing
 MOST_ROUNDS, MOST_DIFFERENCED = 3, 20
 NO_DERIVATIVE = Notice(
@@ -209,20 +210,20 @@ def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[Es
         if candidate.switching_function is not None:
             on_corner = bool(found.rougher)
             sound = estimate.trusted and not (on_corner and _strays(problem, candidate, estimate, run))
-            yield estimate, _measurable(problem, estimate.figures, run) if sound else {}
+            yield estimate, _measurable(problem, estimate.figures, run, SLIGHT) if sound else {}
         elif finer is not None:
-            yield finer, estimate.figures
+            yield finer, _measurable(problem, estimate.figures, run, SLIGHT_IN_FULL)
         finer = estimate
     if finer is not None and not found.rougher and found.switching_function is None:
         keys = [key for key in finer.figures if not _is_structural(problem, key)][:MOST_DIFFERENCED]
         yield finer, {key: discrete_figure(problem, found, key) for key in keys}
 
 
-def _measurable(problem: Definition, figures: dict[Key, float], run: Run) -> dict[Key, float]:
+def _measurable(problem: Definition, figures: dict[Key, float], run: Run, elasticity: float) -> dict[Key, float]:
     """The figures without any slight effect of a time, for which the few pieces of a free path are too coarse."""
     if not any(one.free and one.free.refines for one in problem.controls.channels):
         return figures
-    sizes, least = _sizes(problem, run), SLIGHT * abs(run.objective)
+    sizes, least = _sizes(problem, run), elasticity * abs(run.objective)
     slight = [key for key in figures if _is_structural(problem, key) and 0 < abs(figures[key]) * sizes[key] < least]
     return {key: figure for key, figure in figures.items() if key not in slight}
 
