@@ -24,7 +24,7 @@ NUDGE = 1e-5
 def recursive_residuals(posterior: Posterior, latent: Array) -> list[Array]:
     """For each series, those of its latest rows. They are independent and standard normal if the model is right."""
     prior, series = posterior.prior, posterior.series
-    moves = ~np.isin(np.arange(prior.dimensions), prior.dimension_of[prior.is_stepped])
+    moves = prior.is_smooth
     opened = prior.at(latent + NUDGE * np.vstack([np.zeros(prior.dimensions), np.eye(prior.dimensions)[moves]])).opened
     residuals, slopes = [], []
     with np.errstate(all="ignore"):

@@ -46,6 +46,8 @@ class Prior:
         self.enumerated = rows if rows <= MOST_ENUMERATED else 0
         self.is_stepped: Flags = np.array([isinstance(law, Samples) or law.family == "poisson" for law in laws])
         """For each parameter, whether it takes only some values, and so has no slope."""
+        self.is_smooth: Flags = ~np.isin(np.arange(self.dimensions), self.dimension_of[self.is_stepped])
+        """For each dimension, whether no such parameter comes from it."""
         self._columns = np.arange(len(laws))
         self._stepped_columns = np.flatnonzero(self.is_stepped).tolist()
         knots = np.linspace(-REACH, REACH, 2 * REACH * KNOTS_IN_A_UNIT + 1)

@@ -36,7 +36,6 @@ from policyopt.wording import listed
 
 PARTICLES, PARTICLES_IF_HEAVY = 2_048, 256
 MOST_HALVINGS = 5
-MISFIT = "model-misfit"
 UNFINISHED = "unfinished-epidemic"
 log = logging.getLogger(__name__)
 
@@ -75,20 +74,16 @@ def advise(problem: LoadedProblem, policy: object, today: object, seed: int, pro
     halvings = 0
     with one_thread():
         while True:
-            advice, mesh = _advised(problem, settings, past, time, halvings, seed, progress)
+            advice, mesh = _advised(problem, settings, past, warnings, time, halvings, seed, progress)
             is_rough = (
                 advice.review.belief.is_sound(FOR_ADVICE) and not advice.answer.method["gap"] <= TOLERANCES.agreement
             )
             if not is_rough or halvings >= MOST_HALVINGS or mesh.halved(MOST_STEPS) is None:
-                break
+                return advice
             log.info(
                 "The planner and the simulator differ by %.2g, so the steps are halved", advice.answer.method["gap"]
             )
             halvings = mesh.halvings + 1
-    answer = advice.answer
-    misfits = [notice for notice in answer.warnings if notice.code == MISFIT]
-    others = [notice for notice in answer.warnings if notice.code != MISFIT]
-    return replace(advice, answer=replace(answer, warnings=[*misfits, *warnings, *others]))
 
 
 def _offsets(settings: Settings, past: Policy, today: float) -> dict[str, dict[str, float]]:
@@ -123,7 +118,14 @@ def _grid_of(channel: Channel) -> float:
 
 
 def _advised(
-    problem: LoadedProblem, settings: Settings, past: Policy, time: float, halvings: int, seed: int, progress: Progress
+    problem: LoadedProblem,
+    settings: Settings,
+    past: Policy,
+    of_past: list[Notice],
+    time: float,
+    halvings: int,
+    seed: int,
+    progress: Progress,
 ) -> tuple[Advice, Mesh]:
     reported = settings.reported(time)
     progress("compiling")
@@ -153,9 +155,9 @@ def _advised(
     method = {"name": "advice", "particles": len(now.belief.weights), "steps": known.model.mesh.steps, "gap": gap}
     answer = answer_for(central, status, run, baseline, method, reason)
     is_unfinished = any(notice.code == UNFINISHED for notice in answer.warnings)
-    warnings = [*reported.warnings, *(notice for notice in answer.warnings if notice.code != UNFINISHED)]
+    warnings = [*of_past, *reported.warnings, *(notice for notice in answer.warnings if notice.code != UNFINISHED)]
     if now.misfits:
-        warnings.append(misfit_warning(f"The model no longer fits the data: {'; '.join(now.misfits)}."))
+        warnings.insert(0, misfit_warning(f"The model no longer fits the data: {'; '.join(now.misfits)}."))
     answer = replace(answer, verified=status == "feasible", warnings=warnings)
     prior = start.belief.particles.samples
     progress("forecasting")
@@ -183,7 +185,7 @@ def misfit_warning(what: str) -> Notice:
     rest = (
         "The belief and its chances cannot then be trusted. Widen [uncertainty], allow more noise, or doubt the model."
     )
-    return Notice(MISFIT, f"{what} {rest}")
+    return Notice("model-misfit", f"{what} {rest}")
 
 
 def _idle(known: Knowledge, past: Policy, today: float) -> Policy:

@@ -85,6 +85,12 @@ class Knowledge:
         return ShootingProgram(rest, self.forecaster.scales, opened)
 
 
+def whole_course(past: Policy, left: Controls, z: Array) -> Policy:
+    """The measures so far, and then these decisions of what is left."""
+    policy = left.policy(z)
+    return policy.after(past, left.begin) if left.begin else policy
+
+
 def _bendable(channel: Channel) -> Shape | None:
     free = channel.free
     return replace(free, leading=free.leading[:1]) if free and free.linear else None

@@ -14,7 +14,7 @@ from policyopt.studies.forecasting.projection import Projection, mesh_until, tim
 from policyopt.studies.forecasting.request import NO_CHANGE, USUAL_AHEAD, Request
 from policyopt.studies.replanning.controller import Review
 from policyopt.studies.replanning.curves import limits, simulated_curve
-from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.knowledge import Knowledge, whole_course
 from policyopt.studies.replanning.safety import FEW_LEVELS, constant_policies
 from policyopt.studies.replanning.settings import Settings
 
@@ -67,7 +67,7 @@ def _options(known: Knowledge, advised: Policy, past: Policy, end: float) -> dic
     spans = np.array([one.span or 1.0 for one in left.channels])
     found = {ADVISED: advised, NO_CHANGE: past}
     for name, z in plain.items():
-        policy = left.policy(z).after(past, today) if today else left.policy(z)
+        policy = whole_course(past, left, z)
         if all((np.abs(policy.means(edges) - other.means(edges)) > 0.01 * spans).any() for other in found.values()):
             found[name] = policy
     return found

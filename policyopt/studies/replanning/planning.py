@@ -18,7 +18,7 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.shooting.base import NEARLY_FEASIBLE
 from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
 from policyopt.studies.replanning import descents, scenarios
-from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.knowledge import Knowledge, whole_course
 from policyopt.studies.replanning.prediction import Prediction
 from policyopt.studies.replanning.safety import ROUNDING, Safety
 from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen, Worst
@@ -290,8 +290,7 @@ class Planning:
     def _policy(self, z: Array) -> tuple[Policy, float]:
         controls = self._rest.controls
         z, sound_until = on_tiers(controls, z)
-        policy = controls.policy(z)
-        return (policy.after(self._last.policy, self._time) if self._time else policy), sound_until
+        return whole_course(self._last.policy, controls, z), sound_until
 
     def _forecast(self, policy: Policy) -> None:
         self._latest = policy

@@ -7,7 +7,6 @@ the next review could turn to. If too many break a constraint even then, it is m
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning.descents import SPARE
-from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.knowledge import Knowledge, whole_course
 from policyopt.studies.replanning.tiers import on_tiers
 
 FEW_LEVELS, MANY_LEVELS = 2, 21  # of the constant policies, from none to the strongest
@@ -88,8 +87,7 @@ class Safety:
 
     def policy(self, z: Array) -> Policy:
         """The measures so far, and then those of these decisions."""
-        policy = self._left.policy(z)
-        return policy.after(self._past, self._time) if self._time else policy
+        return whole_course(self._past, self._left, z)
 
     @cached_property
     def safest(self) -> tuple[Array, Danger]:
@@ -125,11 +123,10 @@ class Safety:
             return self.danger(self.policy(decisions), branches)
 
         tried = [(plain, of(plain)) for plain in constant_policies(self._left, FEW_LEVELS)]
-        if min(one.chance for _, one in [(z, danger), *tried]) > whole + ROUNDING:
-            tried += [
-                (plain, of(plain))
-                for plain in islice(filter(self._keeps, constant_policies(self._left, MANY_LEVELS)), 1)
-            ]
+        if min(danger.chance, *(one.chance for _, one in tried)) > whole + ROUNDING:
+            keeping = next(filter(self._keeps, constant_policies(self._left, MANY_LEVELS)), None)
+            if keeping is not None:
+                tried.append((keeping, of(keeping)))
         safe, least = min(tried, key=lambda one: one[1].chance)
         if least.chance <= whole + ROUNDING:
             allowed = max(risk, least.chance) + ROUNDING

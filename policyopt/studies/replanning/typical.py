@@ -45,7 +45,7 @@ class Typical:
         last_row = max(one.times[: len(rows)].max(initial=0) for one, rows in zip(known.series, counts, strict=True))
         later = [drift.times >= last_row - 1e-9 for drift in prior.drifts.values()]
         self._is_to_come = np.concatenate([np.zeros(prior.constants, dtype=bool), *later])
-        self._is_smooth = ~np.isin(np.arange(prior.dimensions), prior.dimension_of[prior.is_stepped])
+        self._is_smooth = prior.is_smooth
 
     @cached_property
     def central_row(self) -> int:
