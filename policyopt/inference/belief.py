@@ -7,6 +7,7 @@ measures so far have taken it.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
@@ -45,6 +46,18 @@ class Belief:
     def quantiles(self, values: Array, shares: tuple[float, ...]) -> Array:
         """The weighted quantiles of values that have a row for each particle."""
         return np.asarray(np.quantile(values, shares, axis=0, weights=self.weights, method="inverted_cdf"))
+
+    def whitened(self, latent: Array) -> Array:
+        """Points about its mean, in coordinates in which it has unit variance in every direction."""
+        mean, axes = self._principal_axes
+        return np.asarray((latent - mean) @ axes)
+
+    @cached_property
+    def _principal_axes(self) -> tuple[Array, Array]:
+        mean = self.weights @ self.particles.latent
+        offsets = self.particles.latent - mean
+        variances, axes = np.linalg.eigh(offsets.T @ (offsets * self.weights[:, None]))
+        return mean, axes / np.sqrt(np.maximum(variances, 1e-12))
 
     def draws(self, count: int) -> Array:
         """So many rows of samples, all equally likely."""

@@ -18,7 +18,7 @@ from policyopt.integrators.inputs import StepInputs, known_line
 from policyopt.integrators.linear import LinearPart, split_flows
 from policyopt.integrators.mesh import SAME_TIME, Mesh
 from policyopt.integrators.step_data import StepData
-from policyopt.integrators.switches import NEVER, Switch
+from policyopt.integrators.switches import NEVER, Switch, along_chords
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.dynamics.events import happening_at, jump
@@ -100,6 +100,8 @@ def build_step(
     times = [data.add(mesh.at(point)) for point in integrator.points]
     continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
     at_nodes = column([split.f, *(item.body.sx for item in graph.today), *continuous])
+    ruled = [graph.inputs[k] for k, one in enumerate(controls.channels) if one.shape.rule(np.zeros(one.shape.size))]
+    at_nodes, chords = along_chords(at_nodes, ruled, column([fixed, open_symbols, graph.softness]))
     own = separated(at_nodes, graph, _may_jump(graph, controls, integrator), fixed)
     f_of_lines, integrands = ca.vertsplit(own.expressions, [0, split.f.numel(), own.expressions.numel()])
     inputs = StepInputs(controls, mesh, integrator.sees_slopes, own.functions)
@@ -111,13 +113,16 @@ def build_step(
         return linear.signals(place, f), column([lines.at(control_point), lagged[place]]), times[place], graph.softness
 
     def at_node(expressions: Symbolic) -> Callable[[int, Symbolic], Symbolic]:
-        function = ca.Function("at_node", [*graph.moment, own.held, own.changes], [expressions], {"allow_free": True})
+        arguments = [*graph.moment, own.held, own.changes, chords]
+        function = ca.Function("at_node", arguments, [expressions], {"allow_free": True})
 
         def value(node: int, signals: Symbolic) -> Symbolic:
             place = integrator.nodes[node]
             point = integrator.control_point(place)
             known = column([lines.at(point), lagged[place]])
-            return function(signals, known, times[place], graph.softness, *lines.of_functions(point))
+            return function(
+                signals, known, times[place], graph.softness, *lines.of_functions(point), lines.chords(point)
+            )
 
         return value
 
@@ -237,6 +242,7 @@ class _Lines:
         self.symbols = ca.SX.sym("v", inputs.width)
         self.switches: dict[str, Switch] = {}
         self._inputs = inputs
+        self._sees_slopes = integrator.sees_slopes
         lines: list[list[Symbolic]] = []
         for channel in controls.channels:
             own = [self.symbols[place] for place in inputs.columns.get(channel.column, ())]
@@ -265,6 +271,9 @@ class _Lines:
 
         inputs = self._inputs
         return column([at(inputs.columns[name]) for name in inputs.within]), column([*map(at, inputs.of_functions)])
+
+    def chords(self, point: float) -> Symbolic:
+        return column([switch.chord(point - 0.5 if self._sees_slopes else 0.0) for switch in self.switches.values()])
 
     def at(self, point: float) -> Symbolic:
         return self._means + self._slopes * (point - 0.5)

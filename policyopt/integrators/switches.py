@@ -8,9 +8,28 @@ import casadi as ca
 
 from policyopt.problem.arrays import Symbolic
 from policyopt.problem.controls.policy import Rule
-from policyopt.problem.symbolic import column
+from policyopt.problem.symbolic import coefficients_of, column
 
 NEVER = 1e9  # later than any horizon
+
+
+def along_chords(expressions: Symbolic, ruled: list[Symbolic], constants: Symbolic) -> tuple[Symbolic, Symbolic]:
+    """The expressions with each function of a ruled control replaced by its chord, and the symbols of `Switch.chord`.
+
+    Such a control has only two levels. The line that stands for it passes between them, and beyond, where a square
+    root has no value.
+    """
+    chords = [ca.SX.sym("chord", 3) for _ in ruled]
+    for control, chord in zip(ruled, chords, strict=True):
+        share, *ends = ca.vertsplit(chord)
+        rest, symbols, parts = coefficients_of(expressions, column([control, constants]))
+        curved = [place for place, part in enumerate(parts) if not ca.is_linear(part, control)]
+        for place in curved:
+            normal, level = (ca.substitute(parts[place], control, end) for end in ends)
+            parts[place] = normal + share * (level - normal)
+        if curved:
+            expressions = ca.substitute(rest, column(symbols), column(parts))
+    return expressions, column(chords)
 
 
 class Switch:
@@ -46,6 +65,13 @@ class Switch:
         height = rule.level - rule.normal
         self.mean = rule.normal + height * mean
         self.slope = height * tilt
+        self._rule = rule
+        self._share = mean, tilt
+
+    def chord(self, offset: float) -> Symbolic:
+        """How far the rule is on, so far from the middle of the step; and its two levels."""
+        mean, tilt = self._share
+        return column([mean + tilt * offset, self._rule.normal, self._rule.level])
 
     def start(self, value: Symbolic | None, switches: list[float]) -> Symbolic:
         """The first state, after these earlier switches. With no `value` seen yet, the rule stays as it is."""

@@ -60,20 +60,21 @@ def reviewed(known: Knowledge, last: Review, review: int, counts: list[Array]) -
     """The next review. `counts` are all the rows of each series that are known by then."""
     now = _learned(known, replace(last, solved=False, failed=False), review, counts)
     safety = Safety(known, review, now.belief, last.plan.policy, last.plan.reacts)
-
-    def danger(of: Review) -> float:
-        return safety.danger(of.plan.policy, of.plan.fallbacks, of.forecast.excess).chance
-
-    taken = danger(now) if _stands(known, now, review) else math.inf
-    if taken > now.plan.risk + ROUNDING and (now.plan.scenarios or math.isinf(taken)):
-        now = _planned(known, now, review)
-        taken = danger(now)
+    plan = now.plan
+    taken = math.inf
+    if _stands(known, now, review):
+        taken = safety.danger(plan.policy, plan.fallbacks, now.forecast.excess).chance
+    if taken > plan.risk + ROUNDING and (plan.scenarios or math.isinf(taken)):
+        now = _planned(safety, now)
+        taken = (
+            safety.danger(plan.policy, plan.fallbacks, now.forecast.excess).chance if now.failed else now.plan.danger
+        )
     return replace(now, spent=last.spent + max(taken - safety.safest[1].chance, 0)) if taken else now
 
 
-def _planned(known: Knowledge, now: Review, review: int) -> Review:
+def _planned(safety: Safety, now: Review) -> Review:
     try:
-        planning = Planning(known, review, now.belief, now.counts, now.plan, now.forecast)
+        planning = Planning(safety, now.counts, now.plan, now.forecast)
         plan = planning.plan(now.spent)
     except (ArithmeticError, ValueError):  # as the linear algebra and SciPy's solvers raise, for numbers out of range
         return replace(now, plan=replace(now.plan, stands_until=0.0), failed=True)

@@ -28,6 +28,7 @@ from policyopt.shooting.program import Scales, ShootingProgram
 from policyopt.simulation.run import Run
 from policyopt.studies.replanning.curves import drawn_quantities
 from policyopt.studies.replanning.prediction import Predictor
+from policyopt.studies.replanning.rounding import premiums_of
 from policyopt.studies.replanning.settings import Settings
 
 MOST_CELLS = 200  # of a control whose timing is the solver's to choose
@@ -56,6 +57,7 @@ class Knowledge:
     starts: int | None  # of the first plan's search, if the problem states them
     bends: bool  # whether a review may bend a straight piece, since where it was heading is not known
     labels: Labels
+    premiums: dict[str, float]  # under drift, of a partial level of each control whose cost is concave
 
     @property
     def model(self) -> CompiledProblem:
@@ -173,6 +175,10 @@ def knowledge_of(
                 check_chances(means, one.times, problem.clock, one.key, "for values that [uncertainty] allows")
     sizes = np.abs([batch.totals[:, 0] for batch in at_extremes(found.built, probes(controls, seed))])
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
+
+    def objective(z: Array) -> float:
+        return float(forecaster(controls.policy(z), usual).objective[0])
+
     return Knowledge(
         forecaster=forecaster,
         observer=CompiledProblem(
@@ -195,4 +201,5 @@ def knowledge_of(
         starts=problem.solver.starts,
         bends=past is not None,
         labels=problem.labels,
+        premiums=premiums_of(controls, objective) if prior.drifts else {},
     )

@@ -9,19 +9,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from policyopt.inference.belief import Belief
-from policyopt.inference.prior import Particles
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.descent import Descent
 from policyopt.problem.arrays import Array
-from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.policy import Policy
 from policyopt.shooting.base import NEARLY_FEASIBLE
 from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
-from policyopt.studies.replanning import descents, scenarios
-from policyopt.studies.replanning.knowledge import Knowledge, whole_course
+from policyopt.studies.replanning import descents
+from policyopt.studies.replanning.knowledge import whole_course
+from policyopt.studies.replanning.picking import Picker
 from policyopt.studies.replanning.prediction import Prediction
-from policyopt.studies.replanning.safety import ROUNDING, Safety
-from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen, Worst
+from policyopt.studies.replanning.rounding import alternatives
+from policyopt.studies.replanning.safety import ROUNDING, Danger, Safety
+from policyopt.studies.replanning.scenarios import Chosen
 from policyopt.studies.replanning.settings import USUAL_CHANCE
 from policyopt.studies.replanning.tiers import by_diving, on_tiers
 from policyopt.studies.replanning.typical import Typical
@@ -49,9 +49,20 @@ class Plan:
     foreseen: tuple[float, float] = (math.nan, math.nan)  # the central objective, and its greatest excess
     risk: float = 0.0
     stands_until: float = 0.0  # by when it must be solved again, whatever the data say
+    danger: float = math.nan  # the chance of a violation that no later review could avert, when it was made
     breach: bool = False  # it cannot keep the constraints with the stated chance
     reacts: bool = True  # the data to come could change it
     fallbacks: Sequence[Policy] = ()  # that the next review could turn to, such as the other scenarios' courses
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A plan, with the descent that gave it and its forecast under the belief's particles."""
+
+    plan: Plan
+    tree: ScenarioProgram
+    descent: Descent
+    forecast: Prediction
 
 
 class NoPlan(ArithmeticError):
@@ -61,13 +72,13 @@ class NoPlan(ArithmeticError):
 class Planning:
     """One review's solve. `forecast` is always that of the belief's particles under the latest policy."""
 
-    def __init__(
-        self, known: Knowledge, review: int, belief: Belief, counts: list[Array], last: Plan, forecast: Prediction
-    ) -> None:
+    def __init__(self, safety: Safety, counts: list[Array], last: Plan, forecast: Prediction) -> None:
+        known, review, belief = safety.known, safety.review, safety.belief
         self.forecast = forecast
         self._latest = last.policy
         self._reacts = False
-        self._at_risk: set[int] = set()  # the rows of the scenarios that were picked for nearly breaking a constraint
+        self._safety = safety
+        self._dangers: dict[Solved, Danger] = {}
         self._known = known
         self._review = review
         self._belief = belief
@@ -82,8 +93,9 @@ class Planning:
         self._multipliers = np.zeros(len(whole)) if last.multipliers is None else last.multipliers.copy()
 
     @property
-    def _ahead(self) -> Array:
-        return self.forecast.excess[:, :, self._review :]
+    def _picker(self) -> Picker:
+        known = self._known
+        return Picker(known, self._review, self._belief, self._typical, self._latest, self.forecast, self._reacts)
 
     def plan(self, spent: float) -> Plan:
         """The new plan, once so much risk has been run.
@@ -92,55 +104,49 @@ class Planning:
         risk; or else it minimises the violations.
         """
         if not self._rest.controls.size:
-            return Plan(self._last.policy, self._last.branches, belief=self._belief, stands_until=math.inf)
+            danger = self._safety.danger(self._last.policy, (), self.forecast.excess).chance
+            return Plan(
+                self._last.policy, self._last.branches, belief=self._belief, stands_until=math.inf, danger=danger
+            )
         self._find_basin()
         whole = 1 - self._known.chance
         self._reacts = self._learns()
-        self._safety = Safety(self._known, self._review, self._belief, self._last.policy, self._reacts)
+        self._safety.reacts = self._reacts
         if not self._reacts:
-            return self._made_safe(*self._optimised(whole, whole))
-        unavoidable = self._safety.safest[1].chance if self._ahead.size else 0.0
+            return self._made_safe(self._optimised(whole, whole))
+        is_constrained = bool(self._known.model.constraints)
+        unavoidable = self._safety.safest[1].chance if is_constrained else 0.0
         unavoidable = unavoidable if unavoidable <= whole else 0.0  # a policy that is not plain may do better
         wanted, usual = (unavoidable + max(own - spent - unavoidable, 0) / RISK_SHARES for own in (whole, USUAL_RISK))
-        if math.isclose(whole, USUAL_RISK) or not (usual and self._ahead.size):
-            plan = self._made_safe(*self._optimised(wanted, whole))
+        if math.isclose(whole, USUAL_RISK) or not (usual and is_constrained):
+            solved = self._optimised(wanted, whole)
         else:
-            plan = self._made_safe(*self._for_risk(self._optimised(usual, max(usual, USUAL_RISK))[0], wanted, whole))
+            solved = self._for_risk(self._optimised(usual, max(usual, USUAL_RISK)).plan, wanted, whole)
+        plan = self._made_safe(self._rounded(solved) if self._known.premiums else solved)
         return plan if plan.risk == wanted and not plan.breach else replace(plan, stands_until=self._next)
 
-    def _optimised(self, risk: float, most: float) -> tuple[Plan, ScenarioProgram, Descent]:
+    def _optimised(self, risk: float, most: float) -> Solved:
         """The plan for some scenarios, to which those that it fails are added. If need be it takes the `most` risk."""
-        picked = self._picked(risk)
+        found = self._picker.first(risk)
         for _ in range(ROUNDS):
-            found = self._scenarios(picked)
             tree, descent = self._solved(found)
             if risk < most and self._asks_too_much(descent):
                 risk = most
-                found = self._scenarios(picked := self._picked(risk))
+                found = self._picker.first(risk)
                 tree, descent = self._solved(found)
-            plan, tree, descent = self._finished(found, tree, descent, risk)
-            self._starts = [branch.point_in(tree.controls) for branch in plan.branches]
-            shared = int(np.searchsorted(self._known.reviews, found.told_apart.min())) - self._review
-            kept = scenarios.kept_safe(self._belief, self._ahead, risk)
-            room = FEW_SCENARIOS * (len(picked) // FEW_SCENARIOS + 1)
-            more = scenarios.covering(self._ahead[:, :, :shared], kept, list(picked), CONSTRAINT_TOLERANCE, room)
-            if not more or tree.allowance.any():
+            solved = self._finished(found, tree, descent, risk)
+            self._starts = [branch.point_in(tree.controls) for branch in solved.plan.branches]
+            if solved.tree.allowance.any() or (more := self._picker.more(found, risk)) is None:
                 break
-            picked = picked | self._like(more, risk)
-        return plan, tree, descent
+            found = more
+        return solved
 
-    def _for_risk(self, usual: Plan, wanted: float, most: float) -> tuple[Plan, ScenarioProgram, Descent]:
+    def _for_risk(self, usual: Plan, wanted: float, most: float) -> Solved:
         """The plan for another risk than the usual one. Its tree keeps its shape, so a lower risk only tightens it."""
         assert usual.scenarios is not None
         for risk in dict.fromkeys((wanted, most)):
-            opened = usual.scenarios.opened.copy()
             scores = ndtri(np.clip([risk, usual.risk], *RISKS_IN_A_TREE))
-            for place, row in enumerate(usual.scenarios.rows):
-                if row in self._at_risk:
-                    opened[place] = self._typical.further(usual.scenarios.latent[place], scores[0] / scores[1]).opened[
-                        0
-                    ]
-            found = replace(usual.scenarios, opened=opened)
+            found = self._picker.further(usual.scenarios, scores[0] / scores[1])
             tree, descent = self._solved(found)
             if not self._asks_too_much(descent):
                 break
@@ -149,10 +155,31 @@ class Planning:
     def _asks_too_much(self, descent: Descent) -> bool:
         return descent.here.violation > NEARLY_FEASIBLE or self._is_costly(descent)
 
-    def _made_safe(self, plan: Plan, tree: ScenarioProgram, descent: Descent) -> Plan:
+    def _rounded(self, solved: Solved) -> Solved:
+        """The first of a plan's all-or-nothing alternatives that is safe enough, or else the safest."""
+        plan, known = solved.plan, self._known
+        assert plan.scenarios is not None
+        tried = []
+        for tree, descent in alternatives(
+            solved.tree, solved.descent, self._safety.committed, known.premiums, known.scale
+        ):
+            one = solved if descent is solved.descent else self._finished(plan.scenarios, tree, descent, plan.risk)
+            tried.append((self._danger(one).chance, one))
+            if tried[-1][0] <= plan.risk + ROUNDING:
+                break
+        return min(tried, key=lambda pair: pair[0])[1]
+
+    def _danger(self, solved: Solved) -> Danger:
+        if solved not in self._dangers:
+            plan = solved.plan
+            self._dangers[solved] = self._safety.danger(plan.policy, plan.fallbacks, solved.forecast.excess)
+        return self._dangers[solved]
+
+    def _made_safe(self, solved: Solved) -> Plan:
         """The plan once it has passed the safety filter. If that moves its first measures, the rest is solved again."""
-        safety, size = self._safety, tree.controls.size
-        danger = safety.danger(plan.policy, plan.fallbacks, self.forecast.excess)
+        safety, plan, tree, descent = self._safety, solved.plan, solved.tree, solved.descent
+        size = tree.controls.size
+        danger = self._danger(solved)
         z = safety.filtered(on_tiers(tree.controls, descent.here.x[:size])[0], danger, plan.fallbacks, plan.risk)
         if z is not None:
             assert plan.scenarios is not None
@@ -161,15 +188,16 @@ class Planning:
                 tree.columns[:, :size][:, safety.committed].ravel(), np.tile(z[safety.committed], tree.count)
             )
             again = descents.descended(held, descent.here.x, descent.multipliers, self._known.scale)
-            fallbacks = [*plan.fallbacks, safety.policy(z)]
-            plan = self._finished(plan.scenarios, held, again, plan.risk)[0]
+            solved = self._finished(plan.scenarios, held, again, plan.risk)
             plan = replace(
-                plan,
-                fallbacks=[*plan.fallbacks, *fallbacks],
-                stands_until=self._next if self._reacts else plan.stands_until,
+                solved.plan,
+                fallbacks=[*solved.plan.fallbacks, *plan.fallbacks, safety.policy(z)],
+                stands_until=self._next if self._reacts else solved.plan.stands_until,
             )
-            danger = safety.danger(plan.policy, plan.fallbacks, self.forecast.excess)
-        return replace(plan, breach=danger.chance > 1 - self._known.chance + ROUNDING)
+            danger = self._danger(replace(solved, plan=plan))
+        self._latest = plan.policy
+        self.forecast = solved.forecast
+        return replace(plan, danger=danger.chance, breach=danger.chance > 1 - self._known.chance + ROUNDING)
 
     def _find_basin(self) -> None:
         """Where the last plan is no guide, put first among the starts the best that the central scenario allows."""
@@ -195,44 +223,13 @@ class Planning:
         """Whether the data have told the particles apart, or will."""
         if np.ptp(self._belief.log_likelihood) > 1:
             return True
-        found = self._scenarios(self._picked(USUAL_RISK))
+        found = self._picker.first(USUAL_RISK)
         return bool(found.told_apart.min() < self._known.controls.horizon)
 
     def _foreseen(self) -> tuple[float, float]:
         """The central objective under the latest policy, and its greatest excess."""
         forecast = self._known.forecaster(self._latest, self._typical.centre.opened)
         return float(forecast.objective[0]), max(float(forecast.excess[0, :, self._review :].max(initial=-1)), -1)
-
-    def _picked(self, risk: float) -> dict[int, Particles]:
-        """The centre, the particles that come nearest to breaking a constraint, and in any places left the extremes."""
-        belief, typical = self._belief, self._typical
-        self._at_risk.clear()
-        kept = scenarios.kept_safe(belief, self._ahead, risk)
-        worst = scenarios.covering(self._ahead, kept, [typical.central_row], scenarios.NEAR_EXCESS, FEW_SCENARIOS)
-        picked = {typical.central_row: typical.centre} | self._like(worst, risk)
-        samples = belief.particles.samples
-        for row in scenarios.extremes(belief, self.forecast.objective, kept):
-            if len(picked) < FEW_SCENARIOS and not (samples[list(picked)] == samples[row]).all(axis=1).any():
-                picked[row] = typical.like(row, lambda one: np.nan_to_num(one.objective), self._latest, self.forecast)
-        return picked
-
-    def _like(self, worst: list[Worst], risk: float) -> dict[int, Particles]:
-        """The typical particle for each. If later reviews will take their own risks, none is rarer than this one."""
-        found = {}
-        for one in worst:
-
-            def excess(forecast: Prediction, one: Worst = one) -> Array:
-                return forecast.excess[:, one.constraint, self._review + one.stretch]
-
-            most = 1 - risk if self._reacts else 1.0
-            found[one.row] = self._typical.like(one.row, excess, self._latest, self.forecast, most)
-        self._at_risk |= set(found)
-        return found
-
-    def _scenarios(self, picked: dict[int, Particles]) -> Chosen:
-        with np.errstate(all="ignore"):
-            mean = float(self._belief.weights @ self.forecast.objective)
-        return scenarios.scenarios_of(self._known, self._review, self._belief, picked, self._latest, mean)
 
     def _solved(self, found: Chosen) -> tuple[ScenarioProgram, Descent]:
         """Each scenario starts from whichever earlier branch suits it best, or failing that from a plain policy."""
@@ -256,9 +253,7 @@ class Planning:
     def _is_costly(self, descent: Descent) -> bool:
         return bool(descent.multipliers.sum() > COSTLY * max(abs(descent.here.objective), self._known.scale))
 
-    def _finished(
-        self, found: Chosen, tree: ScenarioProgram, descent: Descent, risk: float
-    ) -> tuple[Plan, ScenarioProgram, Descent]:
+    def _finished(self, found: Chosen, tree: ScenarioProgram, descent: Descent, risk: float) -> Solved:
         """The plan of a descent, once it breaks the constraints no more than it must and is on its tiers."""
         scale, controls = self._known.scale, tree.controls
         if descent.here.violation > NEARLY_FEASIBLE:
@@ -285,7 +280,7 @@ class Planning:
             reacts=self._reacts,
             fallbacks=[controls.policy(on_tiers(controls, z)[0]) for z in branches[1:]],
         )
-        return plan, tree, descent
+        return Solved(plan, tree, descent, self.forecast)
 
     def _policy(self, z: Array) -> tuple[Policy, float]:
         controls = self._rest.controls

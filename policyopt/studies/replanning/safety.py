@@ -66,19 +66,25 @@ class Safety:
     """The filter of one review. Unless the planner `reacts` to data, a policy has no fallbacks."""
 
     def __init__(self, known: Knowledge, review: int, belief: Belief, past: Policy, reacts: bool) -> None:
-        self._known = known
-        self._review = review
-        self._belief = belief
+        self.known = known
+        self.review = review
+        self.belief = belief
         self._past = past
         self._time = float(known.reviews[review])
-        self._next = float(known.reviews[review + 1]) if reacts and review + 1 < len(known.reviews) else np.inf
+        self.reacts = reacts
         model = known.model
         firm = {limit.name for limit in (*model.on_totals, *model.on_paths) if limit.on_controls}
         self._firmness = np.array([FIRMNESS if name in firm else 1.0 for name in model.constraints])
 
+    @property
+    def _next(self) -> float:
+        """When the planner can next react."""
+        later = self.known.reviews[self.review + 1 :]
+        return float(later[0]) if self.reacts and len(later) else np.inf
+
     @cached_property
     def _left(self) -> Controls:
-        return self._known.left(self._past, self._time)
+        return self.known.left(self._past, self._time)
 
     @property
     def committed(self) -> Flags:
@@ -92,7 +98,11 @@ class Safety:
     @cached_property
     def safest(self) -> tuple[Array, Danger]:
         """The decisions of the safer of the plainest policies, and the danger if it were held to the end."""
-        tried = [(z, self._danger(self._excess(self.policy(z)))) for z in constant_policies(self._left, FEW_LEVELS)]
+        tried = []
+        for z in constant_policies(self._left, FEW_LEVELS):
+            tried.append((z, self._danger(self._excess(self.policy(z)))))
+            if not tried[-1][1].chance:
+                break
         return min(tried, key=lambda one: (one[1].chance, one[1].violation))
 
     def danger(self, policy: Policy, branches: Sequence[Policy] = (), excess: Array | None = None) -> Danger:
@@ -101,7 +111,7 @@ class Safety:
 
     def risks(self, policy: Policy, branches: Sequence[Policy], excess: Array) -> dict[str, Risk]:
         """The same for each constraint, beside the chances with no fallbacks."""
-        model, ahead = self._known.model, excess[:, :, self._review :]
+        model, ahead = self.known.model, excess[:, :, self.review :]
         least = self._least_excess(policy, branches, excess)
         on_paths = [limit.name for limit in model.on_paths]
         return {
@@ -117,7 +127,7 @@ class Safety:
         """The decisions nearest to these whose danger is within the risk, or else near the least. None if they are."""
         if danger.chance <= risk + ROUNDING:
             return None
-        whole = 1 - self._known.chance
+        whole = 1 - self.known.chance
 
         def of(decisions: Array) -> Danger:
             return self.danger(self.policy(decisions), branches)
@@ -151,10 +161,10 @@ class Safety:
 
     def _least_excess(self, policy: Policy, branches: Sequence[Policy], excess: Array | None) -> Array:
         """By particle and constraint, under the policy or under whichever fallback suits that particle best."""
-        least = self._excess(policy) if excess is None else excess[:, :, self._review :].max(axis=2)
+        least = self._excess(policy) if excess is None else excess[:, :, self.review :].max(axis=2)
         if np.isinf(self._next) or not (least > CONSTRAINT_TOLERANCE).any():
             return least
-        left = self._known.left(policy, self._next)
+        left = self.known.left(policy, self._next)
         for course in [*map(left.policy, constant_policies(left, FEW_LEVELS)), *branches]:
             rows = np.flatnonzero((least > CONSTRAINT_TOLERANCE).any(axis=1))
             if len(rows):
@@ -164,15 +174,15 @@ class Safety:
         return least
 
     def _excess(self, policy: Policy, rows: Indices | slice = slice(None)) -> Array:
-        return self._known.forecaster.greatest_excess(policy, self._belief.particles.opened[rows], self._review)
+        return self.known.forecaster.greatest_excess(policy, self.belief.particles.opened[rows], self.review)
 
     def _keeps(self, z: Array) -> bool:
         """Whether some decisions keep the constraints with the stated chance, with no fallback."""
-        policy, weights = self.policy(z), self._belief.weights
+        policy, weights = self.policy(z), self.belief.weights
         broken = 0.0
         for rows in np.array_split(np.arange(len(weights)), min(BATCHES, len(weights))):
             broken += float(weights[rows] @ (self._violations(self._excess(policy, rows)) > 0))
-            if broken > 1 - self._known.chance + ROUNDING:
+            if broken > 1 - self.known.chance + ROUNDING:
                 return False
         return True
 
@@ -180,8 +190,8 @@ class Safety:
         return np.asarray((np.where(excess > CONSTRAINT_TOLERANCE, excess, 0) * self._firmness).max(axis=1, initial=0))
 
     def _chance(self, excess: Array) -> float:
-        return min(float(self._belief.weights @ (excess > CONSTRAINT_TOLERANCE)), 1.0)
+        return min(float(self.belief.weights @ (excess > CONSTRAINT_TOLERANCE)), 1.0)
 
     def _danger(self, excess: Array) -> Danger:
         violations = self._violations(excess)
-        return Danger(self._chance(violations), float(np.sqrt(self._belief.weights @ violations**2)))
+        return Danger(self._chance(violations), float(np.sqrt(self.belief.weights @ violations**2)))

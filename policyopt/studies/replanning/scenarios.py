@@ -9,7 +9,6 @@ from policyopt.inference.prior import Particles
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning.knowledge import Knowledge
-from policyopt.studies.replanning.typical import whitened
 
 NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
@@ -19,14 +18,29 @@ FEW_SCENARIOS = 4  # that a plan begins with, and adds at a time
 
 
 @dataclass(frozen=True, eq=False)
+class Pick:
+    """One scenario's parameters."""
+
+    row: int  # of the belief's particle that it stands for
+    particle: Particles
+    at_risk: bool = False  # it was picked for nearly breaking a constraint
+
+
+@dataclass(frozen=True, eq=False)
 class Chosen:
     """A plan's scenarios: the central one, and then the others."""
 
-    rows: list[int]  # of the particles that they stand for
-    latent: Array
-    opened: Array
+    picks: list[Pick]
     weights: Array  # of the particles that are nearest to each
     told_apart: Array  # the review from which each may act on its own, or the horizon
+
+    @property
+    def rows(self) -> list[int]:
+        return [one.row for one in self.picks]
+
+    @property
+    def opened(self) -> Array:
+        return np.vstack([one.particle.opened for one in self.picks])
 
 
 @dataclass(frozen=True)
@@ -88,19 +102,19 @@ def extremes(belief: Belief, objectives: Array, kept: Flags) -> list[int]:
 
 
 def scenarios_of(
-    known: Knowledge, review: int, belief: Belief, picked: dict[int, Particles], policy: Policy, mean: float
+    known: Knowledge, review: int, belief: Belief, picks: list[Pick], policy: Policy, mean: float
 ) -> Chosen:
-    """The scenarios of the particles that were picked for some rows. The policy has this `mean` objective."""
-    latent = np.vstack([one.latent for one in picked.values()])
-    opened = np.vstack([one.opened for one in picked.values()])
+    """The weights and the branches of a tree. Over the belief, the policy has this `mean` objective."""
+    latent = np.vstack([one.particle.latent for one in picks])
+    opened = np.vstack([one.particle.opened for one in picks])
     forecast = known.forecaster(policy, opened)
-    places, own = np.split(whitened(belief, np.vstack([belief.particles.latent, latent])), [len(belief.weights)])
+    places, own = belief.whitened(belief.particles.latent), belief.whitened(latent)
     nearest = ((own**2).sum(axis=1) - 2 * places @ own.T).argmin(axis=1)
-    weights = np.maximum(np.bincount(nearest, belief.weights, len(picked)), LEAST_WEIGHT)
+    weights = np.maximum(np.bincount(nearest, belief.weights, len(picks)), LEAST_WEIGHT)
     with np.errstate(all="ignore"):
         weights = _calibrated(weights / weights.sum(), forecast.objective, mean)
     reviews = known.reviews[review:]
-    distances = np.zeros((len(picked), len(reviews)))
+    distances = np.zeros((len(picks), len(reviews)))
     for one, means in zip(known.series, forecast.means, strict=True):
         with np.errstate(all="ignore"):
             variances = one.variance(means, opened)
@@ -109,7 +123,7 @@ def scenarios_of(
         squares[:, : seen[0]] = 0
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, seen]
     told_apart = np.append(reviews, known.controls.horizon)[(distances < TOLD_APART).sum(axis=1)]
-    return Chosen(list(picked), latent, opened, weights / weights.sum(), told_apart)
+    return Chosen(picks, weights / weights.sum(), told_apart)
 
 
 def _calibrated(weights: Array, objectives: Array, mean: float) -> Array:

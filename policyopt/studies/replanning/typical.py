@@ -24,14 +24,6 @@ UNLIKELY = 0.01  # a mean must fit the data better than this share of the partic
 FAR_OUT = 4.0  # in the log-likelihood, by which a scenario for a very small risk may fall short of that
 
 
-def whitened(belief: Belief, latent: Array) -> Array:
-    """Points about the belief's mean, in coordinates in which it has unit variance in every direction."""
-    mean = belief.weights @ belief.particles.latent
-    offsets = belief.particles.latent - mean
-    variances, axes = np.linalg.eigh(offsets.T @ (offsets * belief.weights[:, None]))
-    return np.asarray((latent - mean) @ axes / np.sqrt(np.maximum(variances, 1e-12)))
-
-
 class Typical:
     """The typical particles of one belief, which rests on the `counts` that came after the `past` policy."""
 
@@ -52,7 +44,7 @@ class Typical:
         """The particle nearest to the belief's mean, of those that have a fair weight. Drift to come does not count."""
         belief = self._belief
         mean = belief.weights @ belief.particles.latent
-        distances = (whitened(belief, np.where(self._is_to_come, mean, belief.particles.latent)) ** 2).sum(axis=1)
+        distances = (belief.whitened(np.where(self._is_to_come, mean, belief.particles.latent)) ** 2).sum(axis=1)
         return int(np.argmin(np.where(belief.weights >= 0.1 * belief.weights.max(), distances, np.inf)))
 
     @cached_property
@@ -92,7 +84,7 @@ class Typical:
         found = self._known.prior.at(np.where(self._is_smooth, centre + factor * (latent - centre), latent)[None])
         if self._fits(found, self._known.forecaster(self._past, found.opened), FAR_OUT):
             return found
-        places = whitened(belief, np.vstack([found.latent, belief.particles.latent]))
+        places = belief.whitened(np.vstack([found.latent, belief.particles.latent]))
         return belief.particles[((places[1:] - places[0]) ** 2).sum(axis=1).argsort()[:1]]
 
     def _on_the_way(
