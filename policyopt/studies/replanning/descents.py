@@ -22,7 +22,7 @@ from policyopt.shooting.scenarios import ScenarioProgram
 FAR = 0.05  # an excess from which the augmented Lagrangian method is quicker than linear programs
 SUBPROBLEMS = 4  # of that method
 FEW_STARTS = 4
-SPARE = 0.02  # the share by which a violation may exceed the least, so that no fortune is spent on a hair
+SPARE = 0.01  # the share by which a violation may exceed the least, so that no fortune is spent on a hair
 FIRMNESS = (1e2, 1e5)  # the weights, in turn, of a limit on the controls alone
 SLIGHT = 0.02  # an excess that may be worked off by the next review, and need not be at once
 

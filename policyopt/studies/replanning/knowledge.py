@@ -37,6 +37,7 @@ HEAVY = 2e6  # operations of one run, above which fewer particles and starts are
 EXTREMES_STREAM = 11
 IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000, hurried=True)
 FOR_ADVICE = Aims(effective=400, r_hat=1.04, evaluations=20_000)
+FOR_BAGGING = replace(FOR_ADVICE, iterations=256)  # so that no two subsamples share a draw
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,8 @@ class Knowledge:
     bends: bool  # whether a review may bend a straight piece, since where it was heading is not known
     labels: Labels
     premiums: dict[str, float]  # under drift, of a partial level of each control whose cost is concave
+    bags: bool  # whether a plan's first measures are the mean of several plans'
+    told_apart: float = 16.0  # the squared distance between two scenarios' data, in standard deviations of the noise
 
     @property
     def model(self) -> CompiledProblem:
@@ -179,6 +182,9 @@ def knowledge_of(
     def objective(z: Array) -> float:
         return float(forecaster(controls.policy(z), usual).objective[0])
 
+    premiums = premiums_of(controls, objective) if prior.drifts else {}
+    has_a_mean = not premiums and all(one.free and not one.tiered for one in controls.channels if one.shape.size)
+    bags = past is not None and bool(prior.drifts) and has_a_mean and found.built.operations <= HEAVY
     return Knowledge(
         forecaster=forecaster,
         observer=CompiledProblem(
@@ -189,7 +195,7 @@ def knowledge_of(
             curves=curves[: len(series)],
             constrained=False,
         ),
-        aims=IN_A_REHEARSAL if past is None else FOR_ADVICE,
+        aims=IN_A_REHEARSAL if past is None else FOR_BAGGING if bags else FOR_ADVICE,
         controls=controls,
         prior=prior,
         usual=usual,
@@ -201,5 +207,6 @@ def knowledge_of(
         starts=problem.solver.starts,
         bends=past is not None,
         labels=problem.labels,
-        premiums=premiums_of(controls, objective) if prior.drifts else {},
+        premiums=premiums,
+        bags=bags,
     )

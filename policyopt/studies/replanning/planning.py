@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.shooting.base import NEARLY_FEASIBLE
 from policyopt.shooting.scenarios import ScenarioProgram, Scenarios
 from policyopt.studies.replanning import descents
+from policyopt.studies.replanning.bagging import subsamples
 from policyopt.studies.replanning.knowledge import whole_course
 from policyopt.studies.replanning.picking import Picker
 from policyopt.studies.replanning.prediction import Prediction
@@ -82,6 +84,7 @@ class Planning:
         self._known = known
         self._review = review
         self._belief = belief
+        self._counts = counts
         self._last = last
         self._time = float(known.reviews[review])
         self._next = float(np.append(known.reviews, known.controls.horizon)[review + 1])
@@ -122,7 +125,11 @@ class Planning:
             solved = self._optimised(wanted, whole)
         else:
             solved = self._for_risk(self._optimised(usual, max(usual, USUAL_RISK)).plan, wanted, whole)
-        plan = self._made_safe(self._rounded(solved) if self._known.premiums else solved)
+        if self._known.premiums:
+            solved = self._rounded(solved)
+        elif self._known.bags and not solved.tree.allowance.any():
+            solved = self._bagged(solved, spent)
+        plan = self._made_safe(solved)
         return plan if plan.risk == wanted and not plan.breach else replace(plan, stands_until=self._next)
 
     def _optimised(self, risk: float, most: float) -> Solved:
@@ -169,6 +176,24 @@ class Planning:
                 break
         return min(tried, key=lambda pair: pair[0])[1]
 
+    def _bagged(self, solved: Solved, spent: float) -> Solved:
+        """The plan that begins with the mean of those for subsamples of the belief."""
+        firsts = []
+        for known, belief, forecast in subsamples(self._known, self._belief, solved.forecast):
+            safety = Safety(known, self._review, belief, self._last.policy, self._reacts)
+            with suppress(NoPlan):
+                plan = Planning(safety, self._counts, solved.plan, forecast).plan(spent)
+                firsts.append(plan.branches[0].point_in(solved.tree.controls))
+        return self._beginning_with(solved, np.mean(firsts, axis=0)) if firsts else solved
+
+    def _beginning_with(self, solved: Solved, z: Array) -> Solved:
+        """The plan that follows these decisions until the next review. The rest is solved again."""
+        tree, descent, committed = solved.tree, solved.descent, self._safety.committed
+        assert solved.plan.scenarios is not None
+        held = tree.holding(tree.columns[:, : len(z)][:, committed].ravel(), np.tile(z[committed], tree.count))
+        again = descents.descended(held, descent.here.x, descent.multipliers, self._known.scale)
+        return self._finished(solved.plan.scenarios, held, again, solved.plan.risk)
+
     def _danger(self, solved: Solved) -> Danger:
         if solved not in self._dangers:
             plan = solved.plan
@@ -176,22 +201,16 @@ class Planning:
         return self._dangers[solved]
 
     def _made_safe(self, solved: Solved) -> Plan:
-        """The plan once it has passed the safety filter. If that moves its first measures, the rest is solved again."""
-        safety, plan, tree, descent = self._safety, solved.plan, solved.tree, solved.descent
-        size = tree.controls.size
+        """The plan once it has passed the safety filter."""
+        safety, plan, controls = self._safety, solved.plan, solved.tree.controls
         danger = self._danger(solved)
-        z = safety.filtered(on_tiers(tree.controls, descent.here.x[:size])[0], danger, plan.fallbacks, plan.risk)
-        if z is not None:
-            assert plan.scenarios is not None
+        z = on_tiers(controls, solved.descent.here.x[: controls.size])[0]
+        if (safer := safety.filtered(z, danger, plan.fallbacks, plan.risk)) is not None:
             log.info("The safety filter moves a plan whose chance of a violation is %.3f", danger.chance)
-            held = tree.holding(
-                tree.columns[:, :size][:, safety.committed].ravel(), np.tile(z[safety.committed], tree.count)
-            )
-            again = descents.descended(held, descent.here.x, descent.multipliers, self._known.scale)
-            solved = self._finished(plan.scenarios, held, again, plan.risk)
+            solved = self._beginning_with(solved, safer)
             plan = replace(
                 solved.plan,
-                fallbacks=[*solved.plan.fallbacks, *plan.fallbacks, safety.policy(z)],
+                fallbacks=[*solved.plan.fallbacks, *plan.fallbacks, safety.policy(safer)],
                 stands_until=self._next if self._reacts else solved.plan.stands_until,
             )
             danger = self._danger(replace(solved, plan=plan))

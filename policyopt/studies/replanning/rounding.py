@@ -90,7 +90,7 @@ def _roundable(controls: Controls, names: Collection[str]) -> list[tuple[Channel
     return [
         (channel, part)
         for channel, part in controls.parts()
-        if channel.control in names and (free := channel.free) and not (free.linear or free.tethered)
+        if channel.control in names and (free := channel.free) and not (channel.tiered or free.linear or free.tethered)
     ]
 
 

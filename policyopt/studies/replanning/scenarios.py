@@ -12,7 +12,6 @@ from policyopt.studies.replanning.knowledge import Knowledge
 
 NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
 COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
-TOLD_APART = 16.0  # the squared distance, in standard deviations of the noise, between two scenarios' data
 LEAST_WEIGHT = 0.02
 FEW_SCENARIOS = 4  # that a plan begins with, and adds at a time
 
@@ -122,7 +121,7 @@ def scenarios_of(
         seen = [one.known_by(time) for time in reviews]
         squares[:, : seen[0]] = 0
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, seen]
-    told_apart = np.append(reviews, known.controls.horizon)[(distances < TOLD_APART).sum(axis=1)]
+    told_apart = np.append(reviews, known.controls.horizon)[(distances < known.told_apart).sum(axis=1)]
     return Chosen(picks, weights / weights.sum(), told_apart)
 
 
