@@ -1,15 +1,18 @@
-"""Re-planning where transmission drifts, beside a tuned trigger on the same truths.
+"""Re-planning where transmission drifts, beside two tuned triggers on the same truths.
 
-The trigger sees the true rate of admissions at every moment, with no noise and no delay, and may act on any day.
-With `--keep`, the rehearsals and the searches stay in that folder, and are resumed.
+One has the planner's counts, and acts at its reviews. The ideal one sees the true rate of admissions with no noise and
+no delay, and may switch at any moment. With `--keep`, the rehearsals and the searches stay in that folder, and resume.
 """
 
 import argparse
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from process import header, row
+from weekly_trigger import BEDS, Towns, Trigger, tuned
 
 import policyopt
 from policyopt.simulation.run import simulate
@@ -18,52 +21,81 @@ from policyopt.studies.uncertain.sampling import ParameterSampler
 
 HERE = Path(__file__).resolve().parent / "towns"
 POWERS = {"convex": 2, "concave": 0.5}
-TRUE_MODELS = ("town", "other-stages", "variant")
-TRIALS, SCENARIOS = 1_500, 256
-TRIGGER = {"shape": "trigger", "watch": "admissions", "level": {"min": 0.4, "max": 0.7}}  # weaker ones overflow
-TRIGGER |= {key: {"min": 0, "max": 40} for key in ("on", "off")}
+STAGES = {"town": (1, 1, 1), "other-stages": (3, 3, 4), "variant": (1, 1, 1)}
+CHANCE, TRIALS, SCENARIOS, FOR_TUNING = 0.9, 1_500, 256, 2_048
+IDEAL = {"shape": "trigger", "watch": "admissions", "level": {"min": 0.4, "max": 0.7}}  # weaker ones overflow
+IDEAL |= {key: {"min": 0, "max": 40} for key in ("on", "off")}
 
 
-def tuned_trigger(cost: str, folder: Path) -> dict:
-    """Its keys, for the least mean cost with the planner's own chance and the planner's own model."""
-    problem = policyopt.load(HERE / "town.toml", {"parameters.power": POWERS[cost], "controls.u": TRIGGER})
-    keys = {"trials": TRIALS, "scenarios": SCENARIOS, "chance": 0.9, "progress": False}
+def sampler_of(model: str, settings: dict) -> ParameterSampler:
+    return ParameterSampler(policyopt.load(HERE / f"{model}.toml", settings)._definition)
+
+
+def towns_of(model: str, sampler: ParameterSampler, samples: np.ndarray) -> Towns:
+    values = sampler.named(samples)
+    factors = np.vstack([np.ones(len(samples)), samples[:, len(values) :].T])
+    return Towns(values["first"], values["Rt"] * factors, STAGES[model], values.get("arrives", np.inf))
+
+
+@cache
+def weekly_trigger(cost: str) -> Trigger:
+    """Tuned for the planner's own chance and the planner's own model, as the ideal one is."""
+    sampler = sampler_of("town", {})
+    return tuned(towns_of("town", sampler, sampler.draw(FOR_TUNING, 1, 0)), POWERS[cost], CHANCE)
+
+
+def ideal_trigger(cost: str, folder: Path) -> dict:
+    problem = policyopt.load(HERE / "town.toml", {"parameters.power": POWERS[cost], "controls.u": IDEAL})
+    keys = {"trials": TRIALS, "scenarios": SCENARIOS, "chance": CHANCE, "progress": False}
     result = policyopt.search(problem, folder=folder / f"trigger-{cost}", **keys)
     if not result.verified:
         raise SystemExit(f"The trigger for the {cost} cost is no fair rival: {result.summary['reason']}")
     return result.summary["rules"]["u"]
 
 
-def compare(cost: str, true_model: str, truths: int, folder: Path) -> None:
+def weekly_runs(cost: str, model: str, truths: int) -> list:
+    """The simulator's run of what the weekly trigger did in each truth. It must agree with the NumPy towns."""
+    sampler = sampler_of(model, {"parameters.power": POWERS[cost]})
+    samples = true_parameters(sampler, truths, 0)
+    levels, peaks = towns_of(model, sampler, samples).under(weekly_trigger(cost), steps_a_day=24)
+    problems = map(sampler.defined, samples)
+    runs = [simulate(one, one.controls.policy(own / 0.7)) for one, own in zip(problems, levels.T, strict=True)]
+    assert np.allclose(peaks, [BEDS - run.margins["capacity"].margin for run in runs], rtol=0.01)
+    return runs
+
+
+def compare(cost: str, model: str, truths: int, folder: Path) -> None:
     settings = {"parameters.power": POWERS[cost]}
-    other = None if true_model == "town" else policyopt.load(HERE / f"{true_model}.toml", settings)
+    other = None if model == "town" else policyopt.load(HERE / f"{model}.toml", settings)
     planner = policyopt.load(HERE / "town.toml", settings)
     result = policyopt.replan(
-        planner, truths=truths, true_model=other, folder=folder / f"{true_model}-{cost}", progress=False
+        planner, truths=truths, true_model=other, folder=folder / f"{model}-{cost}", progress=False
     )
     table = result.tables["replan"]
-    ruled = policyopt.load(HERE / f"{true_model}.toml", settings | {"controls.u": tuned_trigger(cost, folder)})
-    sampler = ParameterSampler(ruled._definition)
-    samples = true_parameters(sampler, truths, 0)
-    assert np.allclose(samples[:, 0], table[sampler.names[0]])
-    runs = [simulate(problem, problem.controls.fixed()) for problem in map(sampler.defined, samples)]
-    table["trigger"] = [run.objective for run in runs]
-    overflows = round(result.summary["replanning"]["chance_broken"]["capacity"] * truths)
-    figures = [table["objective"], table["trigger"], table["trigger"] - table["objective"]]
-    ours, theirs, saving = (f"{one.mean():.1f} ± {one.sem():.1f}" for one in figures)
+    ruled = sampler_of(model, settings | {"controls.u": ideal_trigger(cost, folder)})
+    samples = true_parameters(ruled, truths, 0)
+    assert np.allclose(samples[:, 0], table[ruled.names[0]])
+    ideal = [simulate(problem, problem.controls.fixed()) for problem in map(ruled.defined, samples)]
+    weekly = weekly_runs(cost, model, truths)
+    costs = [table["objective"], *(pd.Series([run.objective for run in runs]) for runs in (weekly, ideal))]
+    overflows = [round(result.summary["replanning"]["chance_broken"]["capacity"] * truths)]
+    overflows += [sum(not run.feasible for run in runs) for runs in (weekly, ideal)]
+    cells = [f"{one.mean():.1f}; {count}" for one, count in zip(costs, overflows, strict=True)]
+    saving = costs[1] - costs[0]
     misfits = int(table["misfit_time"].notna().sum())
-    row(true_model, cost, ours, overflows, theirs, sum(not run.feasible for run in runs), saving, misfits)
+    row(model, cost, *cells[:2], f"{saving.mean():.1f} ± {saving.sem():.1f}", cells[2], misfits)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truths", type=int, default=100)
-    parser.add_argument("--models", nargs="+", choices=TRUE_MODELS, default=TRUE_MODELS)
+    parser.add_argument("--models", nargs="+", choices=STAGES, default=list(STAGES))
     parser.add_argument("--costs", nargs="+", choices=POWERS, default=list(POWERS))
     parser.add_argument("--keep", type=Path)
     asked = parser.parse_args()
+    print("Each strategy has its mean cost, and then the truths that overflow.\n")
     header(
-        "Truths", "Cost", "Re-planning", "It overflows", "The trigger", "It overflows", "Saving", "Misfit is flagged"
+        "Truths", "Cost", "Re-planning", "The weekly trigger", "Saving on that", "The ideal trigger", "Misfits flagged"
     )
     with tempfile.TemporaryDirectory() as scratch:
         for name in asked.models:

@@ -13,7 +13,7 @@ PEOPLE, BEDS, WEEKS, DELAY, DISPERSION, STRONGEST = 1e6, 400, 20, 2, 30, 0.7
 
 @dataclass(frozen=True)
 class Trigger:
-    """It watches the mean of the latest `days` of counts."""
+    """It watches the mean of the latest `days` of counts. `off` may be above `on`, which lifts measures early."""
 
     on: float
     off: float

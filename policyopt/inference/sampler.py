@@ -81,12 +81,15 @@ def _independently(
     apart = [np.linalg.norm(np.linalg.solve(first.factor, one.mode - first.mode)) for one in _massive(modes)]
     if max(apart) > SAME_MODE:
         return None
+    usable = []
     for points, densities in independence_chains(posterior, first, CHAINS, aims.iterations, random):
         convergence = _convergence(posterior, points, densities)
         log.info("With an independence sampler, %s", convergence)
         if convergence.meets(aims):
             return points, convergence
-    return None
+        if convergence.meets(aims, strictly=False):
+            usable.append((points, convergence))
+    return min(usable, key=lambda one: one[1].r_hat, default=None)
 
 
 def _by_hamiltonian_chains(

@@ -11,7 +11,7 @@ from rehearsing import CASES, STEPS, TOWN, watching, written
 from scipy.integrate import solve_ivp
 
 import policyopt
-from policyopt.studies.replanning import advice, descents, knowledge
+from policyopt.studies.replanning import advice, descents, knowledge, rounding
 
 DRIFTING = {"beta": {"uniform": [0.4, 0.6], "drift": {"sd": 0.1, "every": 5}}}
 SMOOTH = {"effort": "integral(u**2)"}
@@ -127,6 +127,26 @@ def test_a_concave_cost_does_not_leave_the_advice_at_no_measures():
     result = advised(problem, 10)
     assert result.status == "feasible"
     assert result.summary["measures"]["u"] == pytest.approx(0.12, abs=0.03)
+
+
+@pytest.mark.parametrize("cap", [0.04, 0.06, 0.2])
+def test_under_drift_a_concave_cost_gives_all_or_nothing_and_a_convex_one_does_not(cap):
+    def level(power):
+        costs = {"effort": f"integral(u**{power})"}
+        controls = {"u": STEPS | {"max": 0.8}}
+        result = advised(town(uncertainty=DRIFTING, controls=controls, costs=costs, constraints={"cap": f"I <= {cap}"}))
+        assert result.status == "feasible"
+        return result.summary["measures"]["u"]
+
+    assert level(0.5) == pytest.approx(0 if cap == 0.2 else 0.8, abs=1e-6)
+    assert 0.01 < level(2) < 0.79
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.booleans())
+def test_sum_up_rounding_is_never_more_than_one_decision_from_the_plan(uses, acts):
+    rounded = rounding._summed_up(np.array(uses), np.arange(len(uses)) == 0, acts)
+    assert rounded[0] == acts and set(rounded) <= {0, 1}
+    assert np.abs(np.cumsum(rounded - uses)).max() <= 1 + 1e-9
 
 
 def test_with_drift_the_advice_is_stronger_and_hardly_depends_on_the_seed(monkeypatch):

@@ -136,6 +136,14 @@ def test_a_trigger_switches_exactly_at_its_thresholds():
     assert policy.time[policy.u.diff().abs() == 1].to_numpy() == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("power", [0.5, 2])
+def test_a_trigger_costs_its_level_to_any_power_for_as_long_as_it_is_on(power):
+    costs = {"costs": {"effort": f"integral(u**{power})", "time": "integral(u / 0.9)"}, "minimize": "effort"}
+    trials = searched("sir-cap", 24, {"controls.u": TRIGGER} | costs, polish=False).tables["trials"]
+    assert trials["costs.time"].min() > 1
+    assert trials["costs.effort"].to_numpy() == pytest.approx(0.9**power * trials["costs.time"], rel=1e-9)
+
+
 def test_a_searched_trigger_stays_a_rule_in_stochastic_runs():
     result = searched("sir-cap", 400, {"controls.u": TRIGGER | {"watch": "today(I)"}})
     assert result.verified and result.objective > cap_cost(0.075) and "when today(I) rises to" in str(result)

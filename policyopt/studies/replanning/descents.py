@@ -54,7 +54,7 @@ def descended(program: Program, x: Array, multipliers: Array, scale: float) -> D
     for _ in range(SUBPROBLEMS):
         if descent.here.violation > FAR:
             (descent,) = augmented_lagrangian(program, [descent], LocalOptions(1, scale))
-    (descent,) = slp(program, [descent.restarted()], LocalOptions(LINEAR_PROGRAMS, scale, math.inf))
+    (descent,) = slp(program, [descent.restarted()], LocalOptions(3 * LINEAR_PROGRAMS, scale, math.inf))
     if descent.here.violation > NEARLY_FEASIBLE / 2:
         (descent,) = slp(program, [descent.restarted()], LocalOptions(LINEAR_PROGRAMS // 2, scale))
     return descent

@@ -11,6 +11,7 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.studies.replanning import scenarios
 from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.prediction import Prediction
+from policyopt.studies.replanning.safety import ROUNDING
 from policyopt.studies.replanning.scenarios import FEW_SCENARIOS, Chosen, Pick, Worst
 from policyopt.studies.replanning.typical import Typical
 
@@ -52,6 +53,15 @@ class Picker:
         room = FEW_SCENARIOS * (len(found.picks) // FEW_SCENARIOS + 1)
         worst = scenarios.covering(self._ahead[:, :, :shared], kept, found.rows, CONSTRAINT_TOLERANCE, room)
         return self._chosen([*found.picks, *(self._like(one, risk) for one in worst)]) if worst else None
+
+    def with_the_unsaved(self, found: Chosen, violations: Array, risk: float) -> Chosen | None:
+        """These and the worst particle that has to be saved, by its violation under the best fallback. None if none."""
+        order = np.argsort(-violations, kind="stable")
+        beyond = order[np.cumsum(self.belief.weights[order]) > risk + ROUNDING]
+        if not len(beyond) or not violations[row := int(beyond[0])] or row in found.rows:
+            return None
+        stretch, constraint = np.argwhere(self._ahead[row].T > CONSTRAINT_TOLERANCE)[0]
+        return self._chosen([*found.picks, self._like(Worst(row, constraint, stretch), risk)])
 
     def further(self, found: Chosen, factor: float) -> Chosen:
         """The same tree, with each scenario that is at risk so many times as far from the centre."""

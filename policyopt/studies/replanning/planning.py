@@ -143,7 +143,13 @@ class Planning:
                 tree, descent = self._solved(found)
             solved = self._finished(found, tree, descent, risk)
             self._starts = [branch.point_in(tree.controls) for branch in solved.plan.branches]
-            if solved.tree.allowance.any() or (more := self._picker.more(found, risk)) is None:
+            if solved.tree.allowance.any():
+                break
+            more = self._picker.more(found, risk)
+            # The safety filter would raise every measure alike, where a solve can choose among them.
+            if more is None and self._reacts and len(tree.controls.channels) > 1:
+                more = self._picker.with_the_unsaved(found, self._danger(solved).violations, risk)
+            if more is None:
                 break
             found = more
         return solved

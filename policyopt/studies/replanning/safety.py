@@ -34,12 +34,13 @@ class Risk:
     if_never_reviewed: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Danger:
     """What a policy risks that no later review could avert."""
 
     chance: float  # that any constraint is broken
     violation: float  # the root mean square of the greatest violations
+    violations: Array  # each particle's
 
 
 def constant_policies(controls: Controls, count: int) -> list[Array]:
@@ -194,4 +195,4 @@ class Safety:
 
     def _danger(self, excess: Array) -> Danger:
         violations = self._violations(excess)
-        return Danger(self._chance(violations), float(np.sqrt(self.belief.weights @ violations**2)))
+        return Danger(self._chance(violations), float(np.sqrt(self.belief.weights @ violations**2)), violations)
