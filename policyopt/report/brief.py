@@ -129,9 +129,12 @@ def _standing(forecast: Forecast) -> Block:
         low, middle, high = reproduction_today(forecast)
         chance = outlook.chance_growing
         trend = "growing" if chance >= 0.5 else "shrinking"
-        sure = "is" if max(chance, 1 - chance) >= 0.95 else "is probably" if abs(chance - 0.5) >= 0.2 else "may be"
+        if abs(chance - 0.5) < 0.2:
+            trend = "may be growing or shrinking"
+        else:
+            trend = f"is {trend}" if max(chance, 1 - chance) >= 0.95 else f"is probably {trend}"
         lines.append(
-            f"The epidemic {sure} {trend}. Each case leads to about {middle:.2f} more: this is R, the reproduction "
+            f"The epidemic {trend}. Each case leads to about {middle:.2f} more: this is R, the reproduction "
             f"number ({low:.2f} to {high:.2f}). The chance that R is above 1 is {chance_in_words(chance)}."
         )
     for place, (one, values) in enumerate(list(zip(forecast.series, forecast.values, strict=True))[:MOST_SERIES]):
@@ -165,13 +168,18 @@ def _options(forecast: Forecast) -> Block:
         is_ceiling = rule.sides[0][0] > 0
         header.append(f"{capitalised(quantity_name(problem, rule))}, at its {'highest' if is_ceiling else 'lowest'}")
         header.append(f"Chance of going {'over' if is_ceiling else 'under'} {called(problem, rule.name, 'the limit')}")
+    # An option may end low only because its wave is over by then.
+    shows_peak = not rule and times[-1] > forecast.request.today and len(forecast.outlooks) > 1
+    if shows_peak:
+        header.append(f"{capitalised(series_name(forecast, 0))}, at the peak")
     rows = [header]
     for name, outlook in list(forecast.outlooks.items())[:MOST_OPTIONS]:
         row = [capitalised(cut(name, LONGEST_NAME)), *([_range(outlook.series[0].values[:, -1])] if has_rows else [])]
-        rows.append(
-            row
-            + ([_range(outlook.worst[rule.name]), chance_in_words(outlook.chance_broken[rule.name])] if rule else [])
-        )
+        if rule:
+            row += [_range(outlook.worst[rule.name]), chance_in_words(outlook.chance_broken[rule.name])]
+        if shows_peak:
+            row.append(_range(outlook.highest[0]))
+        rows.append(row)
     lines = []
     if (more := len(forecast.outlooks) - MOST_OPTIONS) > 0:
         lines.append(f"The full report has {more} more.")
@@ -197,7 +205,9 @@ def _news(forecast: Forecast, outcome: str) -> Block:
             lines.append(f"{line} If it is not, {outcome} should be worked out again.")
         else:
             worse, better = ("higher", "lower") if news.correlation > 0 else ("lower", "higher")
-            lines.append(f"{line} If it is {worse}, stronger measures may be needed; if {better}, weaker ones may do.")
+            lines.append(
+                f"{line} If it is {worse}, stronger or longer measures may be needed; if {better}, less may do."
+            )
     allowed = (
         "Gradual changes in how the disease spreads are allowed for, but not"
         if problem.drifts

@@ -13,7 +13,7 @@ from policyopt.problem.dynamics.transmission import REPRODUCTION
 from policyopt.problem.expressions.values import Kind
 from policyopt.report.belief import INTERVAL, Believed, as_keys, chance_in_words, interval_in_words
 from policyopt.report.blocks import Block, Brief
-from policyopt.report.brief import brief_of, date_of, measures_in_words, misfit_alert
+from policyopt.report.brief import brief_of, date_of, measures_in_words, misfit_alert, reproduction_today
 from policyopt.report.hub import Output, joined, model_output
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.studies.forecasting.backtest import horizons_of
@@ -64,7 +64,7 @@ def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation
     if REPRODUCTION in usual.quantities:
         past = usual.quantities[REPRODUCTION]
         past = past.only(past.times <= request.today + 1e-9)
-        summary[REPRODUCTION] = as_keys(_interval(past)[:, -1])
+        summary[REPRODUCTION] = as_keys(reproduction_today(forecast))
         tables[REPRODUCTION] = dated(
             {"time": past.times} | dict(zip(("low", "median", "high"), _interval(past), strict=True)), clock
         )

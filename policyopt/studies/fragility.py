@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from policyopt.optimize.forms import is_small
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
+from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.policy import Policy, since, until
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.limits import keeps_to
@@ -190,9 +192,14 @@ def _compiled(problem: Definition, run: Run, changes: list[Change]) -> dict[Chan
         resolve, count = resolvers[change.name], problem.parameters[change.name].size
         row[np.searchsorted(places, resolve.places)] = resolve(resolve.usual[:count] * (1 + change.by))
     later = {one: delayed(problem, policy, one.by) for one in changes if one.is_delay}
+    # Every jump is at an edge of the mesh, so the step need not allow for chosen times, which is slow to build.
+    gridded = partial(Free, horizon=problem.horizon, every=problem.horizon, linear=True, refines=False)
+    controls = problem.controls.reshaped(
+        lambda one: gridded(one.bounds, one.normal, begin=problem.begin) if one.shape.size and one.shape.timed else None
+    )
 
     def run_on(mesh: Mesh) -> tuple[Array, float]:
-        model = CompiledProblem(graph, problem.controls, mesh, Options(opened=places, tuned=False), [graph.objective])
+        model = CompiledProblem(graph, controls, mesh, Options(opened=places, tuned=False), [graph.objective])
         batches = [simulate_batch(model.following(policy), opened=opened)]
         batches += [simulate_batch(model.following(own), opened=opened[:1]) for own in later.values()]
         rows = np.vstack([np.hstack([batch.totals, -batch.excess]) for batch in batches])

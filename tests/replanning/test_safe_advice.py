@@ -1,5 +1,6 @@
 """Advice that can be relied on: it finds a plan where one exists, allows for drift, and can begin today."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +73,7 @@ def test_where_a_constant_policy_keeps_the_cap_with_the_chance_the_advice_is_not
     tables = {"controls": {"u": STEPS | {"max": 0.6}}, "costs": {"effort": f"integral(u**{power})"}}
     highest = chance_kept(advised(town(beta, **tables, constraints=None)), level)
     constraints = {"cap": f"I <= {np.quantile(highest, chance + 0.03)}"}
-    constraints |= {"budget": f"integral(u) <= {32 * level * 1.06}"} if has_budget else {}
+    constraints |= {"budget": f"integral(u) <= {32 * level + 0.2}"} if has_budget else {}
     result = advised(town(beta, **tables, constraints=constraints, replan={"chance": chance}))
     assert result.status == "feasible"
     assert result.summary["chance_broken"]["cap"]["past_saving"] <= 1 - chance + 1e-9
@@ -194,6 +195,13 @@ def test_the_reproduction_number_has_the_beliefs_interval_and_is_not_the_recover
 def test_a_short_horizon_is_a_fact_of_the_plan_and_no_warning():
     result = advised(town(horizon=20, model=TOWN["model"] | {"infected": ["I"]}))
     assert result.warnings == [] and "not over at the horizon" in str(result)
+
+
+def test_with_no_constraint_the_brief_shows_the_peak_of_a_wave_that_is_over_by_its_end():
+    result = advised(town(costs=SMOOTH | {"illness": "30 * final(R)"}, constraints=None))
+    text = re.sub(r"\s*<[^>]+>\s*", " ", (result.save("out") / "brief.html").read_text())
+    last, peak = re.search(r"No change +(\d+) \(.*?\) +(\d+) ", text).groups()
+    assert "at the peak" in text and int(last) < 100 and 600 < int(peak) < 1_000
 
 
 def test_advice_with_no_rows_yet_and_advice_near_the_horizon_have_a_brief():

@@ -63,6 +63,7 @@ class Outlook:
     chance_growing: float | None  # that the reproduction number is above 1 today
     worst: dict[str, Array]  # the `LEVELS` of each constraint's quantity where it is worst, from today on
     news: list[News | None]  # of each series
+    highest: list[Array]  # the `LEVELS` of the highest of each series' rows to come
 
 
 def forecast_quantities(graph: Graph) -> dict[str, Quantity]:
@@ -113,11 +114,12 @@ class Projection:
     ) -> Outlook:
         """The outlook of some draws' curves. `scales` has the size of each constraint, and news is due `soon`."""
         rest = iter(curves)
-        series, coming = [], []
+        series, coming, highest = [], [], []
         for one in self._series:
             counts = one.scatter(opened, len(one.times)).sample(one.expected(next(rest), opened), random)
             series.append(Quantiles.of(one.times, counts, whole=one.counted))
             coming.append(counts[:, one.known_by(self._today) : one.known_by(soon)])
+            highest.append(np.quantile(counts[:, one.times > self._today].max(axis=1, initial=0), LEVELS))
         quantities = {name: next(rest) for name in self._quantities}
         excess = {name: next(rest).max(axis=1) for name in self._signs}
         danger = np.max([own / scales[name] for name, own in excess.items()] or [np.zeros(len(opened))], axis=0)
@@ -138,6 +140,7 @@ class Projection:
             float(np.mean(quantities[REPRODUCTION][:, now] > 1)) if REPRODUCTION in quantities else None,
             worst,
             [_news(soon, rows, danger) if rows.size else None for rows in coming],
+            highest,
         )
 
 

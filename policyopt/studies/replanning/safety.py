@@ -135,7 +135,8 @@ class Safety:
 
         tried = [(plain, of(plain)) for plain in constant_policies(self._left, FEW_LEVELS)]
         if min(danger.chance, *(one.chance for _, one in tried)) > whole + ROUNDING:
-            keeping = next(filter(self._keeps, constant_policies(self._left, MANY_LEVELS)), None)
+            constants = constant_policies(self._left, MANY_LEVELS)
+            keeping = next(filter(self._keeps, [*self._within_budget(constants[0]), *constants]), None)
             if keeping is not None:
                 tried.append((keeping, of(keeping)))
         safe, least = min(tried, key=lambda one: one[1].chance)
@@ -147,6 +148,15 @@ class Safety:
         safe, least = min(tried, key=lambda one: one[1].violation)
         most = least.violation * (1 + SPARE) + CONSTRAINT_TOLERANCE
         return None if danger.violation <= most else self._towards(z, safe, lambda one: of(one).violation <= most)
+
+    def _within_budget(self, strongest: Array) -> list[Array]:
+        """The strongest constant policy that keeps the limits on the controls alone, if there are any."""
+        is_firm = self._firmness > 1
+
+        def keeps(z: Array) -> bool:
+            return bool((self._excess(self.policy(z), slice(1))[0, is_firm] <= CONSTRAINT_TOLERANCE).all())
+
+        return [self._towards(strongest, self._left.at_rest(), keeps)] if is_firm.any() else []
 
     def _towards(self, z: Array, safe: Array, is_enough: Callable[[Array], bool]) -> Array:
         """The first point on the way to some safe decisions that is enough, by bisection."""
