@@ -1,7 +1,7 @@
-"""Re-planning where transmission drifts, beside two tuned triggers on the same truths.
+"""Re-planning where transmission drifts, beside tuned triggers on the same truths.
 
-One has the planner's counts, and acts at its reviews. The ideal one sees the true rate of admissions with no noise and
-no delay, and may switch at any moment. With `--keep`, the rehearsals and the searches stay in that folder, and resume.
+The weekly one has the planner's counts, and acts at its reviews. The ideal one sees the true rate of admissions with no
+noise and no delay, and may switch at any moment. With `--keep`, the rehearsals and searches stay there, and resume.
 """
 
 import argparse
@@ -22,7 +22,8 @@ from policyopt.studies.uncertain.sampling import ParameterSampler
 HERE = Path(__file__).resolve().parent / "towns"
 POWERS = {"convex": 2, "concave": 0.5}
 STAGES = {"town": (1, 1, 1), "other-stages": (3, 3, 4), "variant": (1, 1, 1)}
-CHANCE, TRIALS, SCENARIOS, FOR_TUNING = 0.9, 1_500, 256, 2_048
+CHANCE, CAUTIOUS = 0.9, 0.97  # the planner's own, and about what it achieves
+TRIALS, SCENARIOS, FOR_TUNING = 1_500, 256, 2_048
 IDEAL = {"shape": "trigger", "watch": "admissions", "level": {"min": 0.4, "max": 0.7}}  # weaker ones overflow
 IDEAL |= {key: {"min": 0, "max": 40} for key in ("on", "off")}
 
@@ -38,10 +39,10 @@ def towns_of(model: str, sampler: ParameterSampler, samples: np.ndarray) -> Town
 
 
 @cache
-def weekly_trigger(cost: str) -> Trigger:
-    """Tuned for the planner's own chance and the planner's own model, as the ideal one is."""
+def weekly_trigger(cost: str, chance: float) -> Trigger:
+    """Tuned for the planner's own model, as the ideal one is."""
     sampler = sampler_of("town", {})
-    return tuned(towns_of("town", sampler, sampler.draw(FOR_TUNING, 1, 0)), POWERS[cost], CHANCE)
+    return tuned(towns_of("town", sampler, sampler.draw(FOR_TUNING, 1, 0)), POWERS[cost], chance)
 
 
 def ideal_trigger(cost: str, folder: Path) -> dict:
@@ -53,11 +54,11 @@ def ideal_trigger(cost: str, folder: Path) -> dict:
     return result.summary["rules"]["u"]
 
 
-def weekly_runs(cost: str, model: str, truths: int) -> list:
+def weekly_runs(cost: str, chance: float, model: str, truths: int) -> list:
     """The simulator's run of what the weekly trigger did in each truth. It must agree with the NumPy towns."""
     sampler = sampler_of(model, {"parameters.power": POWERS[cost]})
     samples = true_parameters(sampler, truths, 0)
-    levels, peaks = towns_of(model, sampler, samples).under(weekly_trigger(cost), steps_a_day=24)
+    levels, peaks = towns_of(model, sampler, samples).under(weekly_trigger(cost, chance), steps_a_day=24)
     problems = map(sampler.defined, samples)
     runs = [simulate(one, one.controls.policy(own / 0.7)) for one, own in zip(problems, levels.T, strict=True)]
     assert np.allclose(peaks, [BEDS - run.margins["capacity"].margin for run in runs], rtol=0.01)
@@ -76,14 +77,13 @@ def compare(cost: str, model: str, truths: int, folder: Path) -> None:
     samples = true_parameters(ruled, truths, 0)
     assert np.allclose(samples[:, 0], table[ruled.names[0]])
     ideal = [simulate(problem, problem.controls.fixed()) for problem in map(ruled.defined, samples)]
-    weekly = weekly_runs(cost, model, truths)
-    costs = [table["objective"], *(pd.Series([run.objective for run in runs]) for runs in (weekly, ideal))]
-    overflows = [round(result.summary["replanning"]["chance_broken"]["capacity"] * truths)]
-    overflows += [sum(not run.feasible for run in runs) for runs in (weekly, ideal)]
-    cells = [f"{one.mean():.1f}; {count}" for one, count in zip(costs, overflows, strict=True)]
-    saving = costs[1] - costs[0]
-    misfits = int(table["misfit_time"].notna().sum())
-    row(model, cost, *cells[:2], f"{saving.mean():.1f} ± {saving.sem():.1f}", cells[2], misfits)
+    weekly = [weekly_runs(cost, chance, model, truths) for chance in (CHANCE, CAUTIOUS)]
+    overflows = round(result.summary["replanning"]["chance_broken"]["capacity"] * truths)
+    cells = [f"{table['objective'].mean():.1f}; {overflows}"]
+    for runs in (*weekly, ideal):
+        more = pd.Series([run.objective for run in runs]) - table["objective"]
+        cells.append(f"{more.mean():+.1f} ± {more.sem():.1f}; {sum(not run.feasible for run in runs)}")
+    row(model, cost, *cells, int(table["misfit_time"].notna().sum()))
 
 
 if __name__ == "__main__":
@@ -93,10 +93,9 @@ if __name__ == "__main__":
     parser.add_argument("--costs", nargs="+", choices=POWERS, default=list(POWERS))
     parser.add_argument("--keep", type=Path)
     asked = parser.parse_args()
-    print("Each strategy has its mean cost, and then the truths that overflow.\n")
-    header(
-        "Truths", "Cost", "Re-planning", "The weekly trigger", "Saving on that", "The ideal trigger", "Misfits flagged"
-    )
+    print("Each cell has the mean cost, or what a trigger adds to it, and then the truths that overflow.\n")
+    triggers = ("Weekly trigger", f"The same, tuned for {CAUTIOUS:.0%}", "Ideal trigger")
+    header("Truths", "Cost", "Re-planning", *triggers, "Misfits flagged")
     with tempfile.TemporaryDirectory() as scratch:
         for name in asked.models:
             for shape in asked.costs:

@@ -33,11 +33,9 @@ class Towns:
     def under(self, rule: Trigger, steps_a_day: int = 2) -> tuple[np.ndarray, np.ndarray]:
         """The level in each week, and the most beds in use."""
         random = np.random.default_rng(0)
-        exposed, infectious, _ = self.stages
         state = np.zeros((sum(self.stages) + 3, len(self.first)))  # S, the stages, H, and all admissions so far
         state[0] = PEOPLE - 2 * self.first
-        state[1 : 1 + exposed] = self.first / exposed
-        state[1 + exposed : 1 + exposed + infectious] = self.first / infectious
+        state[[1, 1 + self.stages[0]]] = self.first
         is_on = np.zeros(len(self.first), dtype=bool)
         counts, levels, peak = [], [], 0.0
         for day in range(7 * WEEKS):
