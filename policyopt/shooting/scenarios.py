@@ -136,6 +136,10 @@ class ScenarioProgram(Program):
         other.allowance = allowance
         return other
 
+    def holding_in_all(self, held: Flags, z: Array) -> "ScenarioProgram":
+        """The program in which every scenario's `held` decisions are fixed at those of z."""
+        return self.holding(self.columns[:, : len(z)][:, held].ravel(), np.tile(z[held], self.count))
+
     def by_scenario(self, rows: Array) -> list[Array]:
         """Each scenario's part of something that has a value for each row."""
         return np.split(rows, self._ends[:-1])

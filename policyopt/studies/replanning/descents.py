@@ -60,6 +60,12 @@ def descended(program: Program, x: Array, multipliers: Array, scale: float) -> D
     return descent
 
 
+def descended_afresh(program: Program, x: Array, scale: float) -> Descent:
+    """A descent with no multipliers to start from. If it ends outside the constraints, it goes back to its best."""
+    found = descended(program, x, np.zeros(program.rows), scale)
+    return found if found.here.feasible else replace(found, here=found.best)
+
+
 def least_violation(tree: ScenarioProgram, x: Array, until: float, scale: float) -> tuple[ScenarioProgram, Descent]:
     """The cheapest of the points that minimise the sum of squared violations, and the tree that allows those.
 
@@ -89,5 +95,4 @@ def least_violation(tree: ScenarioProgram, x: Array, until: float, scale: float)
         slight = np.minimum(by_scenario[:, rows].max(axis=1, initial=0) / (1 + SPARE), SLIGHT)
         by_scenario[:, rows] = np.maximum(by_scenario[:, rows], slight[:, None])
     tree = tree.allowing(np.where(over > 0, over * (1 + SPARE) + NEARLY_FEASIBLE / 5, 0.0))
-    found = descended(tree, at.point.x, np.zeros(tree.rows), scale)
-    return tree, found if found.here.feasible else replace(found, here=found.best)
+    return tree, descended_afresh(tree, at.point.x, scale)

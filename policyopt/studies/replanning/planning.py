@@ -78,7 +78,6 @@ class Planning:
         known, review, belief = safety.known, safety.review, safety.belief
         self.forecast = forecast
         self._latest = last.policy
-        self._reacts = False
         self._safety = safety
         self._dangers: dict[Solved, Danger] = {}
         self._known = known
@@ -94,6 +93,10 @@ class Planning:
         self._starts = [branch.point_in(self._rest.controls) for branch in last.branches]
         whole = self._central.of_whole_run
         self._multipliers = np.zeros(len(whole)) if last.multipliers is None else last.multipliers.copy()
+
+    @property
+    def _reacts(self) -> bool:
+        return self._safety.reacts
 
     @property
     def _picker(self) -> Picker:
@@ -113,8 +116,7 @@ class Planning:
             )
         self._find_basin()
         whole = 1 - self._known.chance
-        self._reacts = self._learns()
-        self._safety.reacts = self._reacts
+        self._safety.reacts = self._learns()
         if not self._reacts:
             return self._made_safe(self._optimised(whole, whole))
         is_constrained = bool(self._known.model.constraints)
@@ -194,9 +196,9 @@ class Planning:
 
     def _beginning_with(self, solved: Solved, z: Array) -> Solved:
         """The plan that follows these decisions until the next review. The rest is solved again."""
-        tree, descent, committed = solved.tree, solved.descent, self._safety.committed
+        descent = solved.descent
         assert solved.plan.scenarios is not None
-        held = tree.holding(tree.columns[:, : len(z)][:, committed].ravel(), np.tile(z[committed], tree.count))
+        held = solved.tree.holding_in_all(self._safety.committed, z)
         again = descents.descended(held, descent.here.x, descent.multipliers, self._known.scale)
         return self._finished(solved.plan.scenarios, held, again, solved.plan.risk)
 
@@ -248,7 +250,7 @@ class Planning:
         """Whether the data have told the particles apart, or will."""
         if np.ptp(self._belief.log_likelihood) > 1:
             return True
-        found = self._picker.first(USUAL_RISK)
+        found = replace(self._picker, reacts=False).first(USUAL_RISK)
         return bool(found.told_apart.min() < self._known.controls.horizon)
 
     def _foreseen(self) -> tuple[float, float]:
@@ -270,8 +272,7 @@ class Planning:
         if descent.here.violation > NEARLY_FEASIBLE:
             (at,) = tree.evaluate_all([tree.completed(self._safety.safest[0])], 0.0, True)
             if at.point.rank < descent.here.rank:
-                other = descents.descended(tree, at.point.x, np.zeros(tree.rows), self._known.scale)
-                other = other if other.here.feasible else replace(other, here=other.best)
+                other = descents.descended_afresh(tree, at.point.x, self._known.scale)
                 descent = min(descent, other, key=lambda one: one.here.rank)
         return tree, descent
 

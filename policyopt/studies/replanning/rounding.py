@@ -61,7 +61,7 @@ def alternatives(
             for channel, part in parts:
                 uses = _summed_up(_uses(channel, z[part]), committed[part], channel in acting)
                 z[part] = _decisions(channel, uses)
-        holding = tree.holding(columns[:, held].ravel(), np.tile(branches[0, held], tree.count))
+        holding = tree.holding_in_all(held, branches[0])
         found = descended(holding, tree.joined(list(branches)), descent.multipliers, scale)
         return [(holding, found)] if found.here.violation <= NEARLY_FEASIBLE else []
 
