@@ -25,6 +25,7 @@ from policyopt.studies.forecasting.checks import missed
 from policyopt.studies.forecasting.forecast import Forecast
 from policyopt.studies.forecasting.projection import Quantiles
 from policyopt.studies.forecasting.request import NO_CHANGE
+from policyopt.studies.replanning.curves import titles_of
 
 MOST_PANELS = 12
 PAST_SHOWN = 8  # times the time ahead
@@ -58,7 +59,7 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
         )
     figures = {"forecast": figure}
     problem = forecast.request.problem
-    rules = {f"constraints.{rule.name}": problem.title_of(rule) for rule in problem.graph.constraints}
+    rules = titles_of(problem)
     for number, (key, limit) in enumerate(list(forecast.limits.items())[:MOST_PANELS], start=1):
         figures[f"constraint-{number}"], (axes,) = panels(new_figure, 1)
         axes.plot(usual.quantities[key].times, limit, color=LIMIT, linestyle="--", label="Limit")

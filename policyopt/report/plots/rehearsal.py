@@ -10,7 +10,7 @@ from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, pan
 from policyopt.report.totals import objective_currency, shown_sign
 from policyopt.report.words import in_use
 from policyopt.simulation.bands import QUANTILES
-from policyopt.studies.replanning.curves import Fan
+from policyopt.studies.replanning.curves import Fan, titles_of
 from policyopt.studies.replanning.records import Record, curve_times
 from policyopt.studies.replanning.rehearsal import Rehearsal
 
@@ -38,7 +38,7 @@ def draw(rehearsal: Rehearsal, new_figure: NewFigure) -> dict[str, Figure]:
 
 
 def _fans(problem: Definition, records: list[Record]) -> dict[str, Fan]:
-    titles = {f"constraints.{rule.name}": problem.title_of(rule) for rule in problem.graph.constraints}
+    titles = titles_of(problem)
     fans = {}
     for number, name in enumerate(records[0].curves, start=1):
         bands = np.quantile([record.curves[name] for record in records], QUANTILES, axis=0)

@@ -143,7 +143,7 @@ def _advised(
     claimed = known.forecaster(plan.policy, centre.opened, quantities=True)
     risks = Safety(known, 0, now.belief, past, plan.reacts).risks(plan.policy, plan.fallbacks, forecast.excess)
     limits = curves.limits(central.graph)
-    titles = {f"constraints.{rule.name}": central.title_of(rule) for rule in central.graph.constraints}
+    titles = curves.titles_of(central)
     fans = {}
     for name, rows in forecast.quantities.items():
         times = known.forecaster.times_of(name)

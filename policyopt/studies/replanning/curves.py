@@ -7,6 +7,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.constraints import Constraint
+from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.simulation.run import Run
@@ -40,6 +41,11 @@ def drawn_quantities(graph: Graph) -> dict[str, Quantity]:
 def limits(graph: Graph) -> dict[str, Quantity]:
     """The bound that goes with each constraint's quantity."""
     return {f"constraints.{rule.name}": _tightest(rule)[1] for rule in limited(graph)}
+
+
+def titles_of(problem: Definition) -> dict[str, str]:
+    """What the plot of each constraint's quantity is headed."""
+    return {f"constraints.{rule.name}": problem.title_of(rule) for rule in problem.graph.constraints}
 
 
 def simulated_curve(run: Run, quantity: Quantity, times: Array) -> Array:
