@@ -290,6 +290,10 @@ def compare(
     effect: str | None = None,
     gain: str | bool | None = None,
     threshold: float | None = None,
+    samples: int | None = None,
+    groups: Mapping[str, str | Iterable[str]] | None = None,
+    seed: int = 0,
+    progress: bool = True,
 ) -> Result:
     """Set results side by side, with their incremental cost-effectiveness ratios. See `tables["comparison"]`.
 
@@ -302,8 +306,14 @@ def compare(
         effect: The harm that is averted. By default "deaths", or the like.
         gain: In place of `effect`, one of which more is better, such as QALYs. True says that of `effect` itself.
         threshold: What a unit of the effect is worth, for each option's net benefit.
+        samples: Run every option on the same so many draws of `[uncertainty]`. The figures are then means, and come
+            with acceptability curves and, at a threshold, the value of information. One result is then enough.
+        groups: By name, sets of uncertain parameters that one study could settle together. Each gains an EVPPI.
+        seed: For the draws.
+        progress: Whether to report progress on standard error.
     """
     from policyopt.files.problems import load_problem
+    from policyopt.progress import Progress
     from policyopt.report.comparison import present_comparison
     from policyopt.studies.compare import Entrant, Question, run_comparison
 
@@ -316,17 +326,38 @@ def compare(
         if effect and not same_expression(str(effect), str(gain)):
             raise InputError(f'there can be only one effect; got "{effect}" and "{gain}"', "gain", "compare")
         effect = str(gain)
-    question = Question(cost, effect, bool(gain), None if threshold is None else amount(threshold, "threshold"))
+    threshold = None if threshold is None else amount(threshold, "threshold")
+    samples = None if samples is None else whole(samples, "samples", 2)
+    question = Question(cost, effect, bool(gain), threshold, samples, _groups(groups), whole(seed))
     named = results if isinstance(results, Mapping) else dict(zip(names_of(list(results)), results, strict=True))
     removed = expressions(unset, "unset")
     entrants = {}
-    with deferred_interrupts(then_raise=True):
+    with deferred_interrupts(then_raise=True), Progress(progress) as report:
         for name, result in named.items():
             policy = given_policy(result)
             own = _own_problem(result, problem)
             changed = load_problem(unwrapped(problem or own), settings or {}, removed, "--set")
-            entrants[str(name)] = Entrant(own, changed, policy)
-        return kept(present_comparison(run_comparison(entrants, question)), 0, began, None)
+            entrants[str(name)] = Entrant(own, changed, policy, _command_of(result) == "stress")
+        return kept(present_comparison(run_comparison(entrants, question, report)), question.seed, began, None)
+
+
+def _groups(groups: Mapping[str, str | Iterable[str]] | None) -> dict[str, list[str]]:
+    if not isinstance(groups, Mapping | None):
+        raise InputError(
+            f'must be names by group, as in {{"vaccine": ["a", "b"]}}; got {groups!r}', "groups", "compare"
+        )
+    found = {str(name): list(dict.fromkeys(expressions(own, "groups"))) for name, own in (groups or {}).items()}
+    for name in (name for name, members in found.items() if not members):
+        raise InputError("needs one parameter or more", f"groups.{name}", "compare")
+    return found
+
+
+def _command_of(result: str | Path | Result) -> str:
+    from policyopt.files.folders import earlier_result
+
+    if isinstance(result, str | Path):
+        return earlier_result(Path(result).expanduser()).command
+    return str(result.summary["command"])
 
 
 def _own_problem(result: str | Path | Result, common: AnyProblem | None) -> LoadedProblem:

@@ -136,7 +136,7 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
     stress.add_argument(
         "--from", dest="count_from", metavar="DATE_OR_TIME", help="count no earlier violation of a limit"
     )
-    compare = command("compare", "results side by side, with incremental cost-effectiveness ratios")
+    compare = command("compare", "results side by side: cost-effectiveness, and the value of information")
     compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="a result folder")
     compare.add_argument("--problem", metavar="PROBLEM", help="simulate every policy under this one")
     compare.add_argument("--costs", metavar="LIST", help="take the costs from this price list")
@@ -153,6 +153,12 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
     )
     compare.add_argument(
         "--threshold", type=float, metavar="AMOUNT", help="what a unit of the effect is worth, for net benefit"
+    )
+    compare.add_argument(
+        "--samples", type=int, metavar="N", help="run every option on the same so many draws of [uncertainty]"
+    )
+    compare.add_argument(
+        "--group", action="append", default=[], metavar="NAME=A,B", help="parameters to value a study of, together"
     )
     _setting_arguments(compare, writes=True)
 
@@ -221,31 +227,36 @@ def read_settings(pairs: list[str]) -> dict[str, Any]:
 
 def read_options(pairs: list[str]) -> dict[str, Path]:
     """The policies of `--option`, by name."""
-    options: dict[str, Path] = {}
-    for pair in pairs:
-        name, _, path = (part.strip() for part in pair.partition("="))
-        if not (name and path) or name in options:
-            raise InputError(
-                f'needs each NAME=POLICY once, as in lockdown=lockdown.csv; got "{pair}"', source="--option"
-            )
-        options[name] = Path(path)
-    return options
+    named = _named(pairs, "--option", "NAME=POLICY", "lockdown=lockdown.csv")
+    return {name: Path(path) for name, path in named.items()}
+
+
+def read_groups(pairs: list[str]) -> dict[str, list[str]]:
+    """The parameters of each `--group`, by its name."""
+    named = _named(pairs, "--group", "NAME=A,B", "vaccine=efficacy,waning")
+    return {name: text.replace(",", " ").split() for name, text in named.items()}
 
 
 def read_sweep(pairs: list[str]) -> dict[str, list[Any]]:
     """The values of `--over`: each a TOML array, with or without its brackets, or else bare words between commas."""
     over: dict[str, list[Any]] = {}
-    for pair in pairs:
-        key, _, text = (part.strip() for part in pair.partition("="))
-        if not (key and text) or key in over:
-            raise InputError(
-                f'needs each KEY=A,B,C once, as in parameters.beds=9000,12000; got "{pair}"', source="--over"
-            )
+    for key, text in _named(pairs, "--over", "KEY=A,B,C", "parameters.beds=9000,12000").items():
         values = _value(f"[{text}]")
         if not isinstance(values, list):
             values = [_value(word.strip()) for word in text.split(",")]
         over[key] = values[0] if len(values) == 1 and isinstance(values[0], list) else values
     return over
+
+
+def _named(pairs: list[str], flag: str, form: str, example: str) -> dict[str, str]:
+    """The texts of a flag that is repeated, by the names before their equals signs."""
+    named: dict[str, str] = {}
+    for pair in pairs:
+        name, _, text = (part.strip() for part in pair.partition("="))
+        if not (name and text) or name in named:
+            raise InputError(f'needs each {form} once, as in {example}; got "{pair}"', source=flag)
+        named[name] = text
+    return named
 
 
 def _value(text: str) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from policyopt import api
-from policyopt.cli.arguments import read_options, read_settings, read_sweep
+from policyopt.cli.arguments import read_groups, read_options, read_settings, read_sweep
 from policyopt.interrupts import deferred_interrupts
 
 if TYPE_CHECKING:
@@ -88,8 +88,8 @@ def stress(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> int:
     folder = _folder(arguments, "comparison")
     settings = ({"costs.use": arguments.costs} if arguments.costs else {}) | read_settings(arguments.set)
-    keys = _keys(arguments, "results", "problem", "unset", "cost", "effect", "gain", "threshold")
-    _deliver(api.compare(settings=settings, **keys), folder)
+    keys = _keys(arguments, "results", "problem", "unset", "cost", "effect", "gain", "threshold", "samples", "seed")
+    _deliver(api.compare(settings=settings, groups=read_groups(arguments.group), **keys), folder)
     return DONE
 
 

@@ -6,9 +6,11 @@ from itertools import pairwise
 import numpy as np
 
 from policyopt.report.blocks import Block
+from policyopt.report.estimates import SampleMean
 from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.cost_effectiveness import BREAKS
 from policyopt.studies.quantities import currency_of
+from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE
 from policyopt.wording import listed, number
 
 
@@ -19,43 +21,54 @@ class AppraisalText:
         self._options = comparison.options
         self._unlike = comparison.unlike
         self._appraisal = appraisal
+        self._analysis = comparison.analysis
         problem, effect = self._options[0].problem.definition, appraisal.effect
-        self._currency = currency_of(problem, appraisal.cost)
+        self.currency = currency_of(problem, appraisal.cost)
         self._effect_currency = currency_of(problem, effect.text)
         unit = f"{self._effect_currency}1" if self._effect_currency else "unit"
-        self._for_each = f"for each {unit} of {effect.text} {'gained' if effect.gain else 'averted'}"
+        self.for_each = f"for each {unit} of {effect.text} {'gained' if effect.gain else 'averted'}"
 
     @property
-    def best(self) -> str | None:
-        """The option with the most net benefit, among those that keep within the limits."""
+    def best(self) -> int | None:
+        """The row of the option with the most net benefit, among those that keep within the limits."""
         benefits = self._appraisal.benefits
         allowed = [row for row, one in enumerate(self._options) if not one.caveats.broken]
         if benefits is None or not allowed:
             return None
-        return self._options[max(allowed, key=lambda row: benefits[row])].name
+        return max(allowed, key=lambda row: benefits[row])
 
-    def headline(self) -> list[str]:
-        """Each step along the frontier, and the best option at the threshold."""
+    def ratios(self) -> list[str]:
+        """Each step along the frontier."""
         appraisal, sentences = self._appraisal, []
         ranking, effect = appraisal.ranking, appraisal.effect
         first, comparator = ranking.frontier[0], appraisal.comparator
         saved, averted = (appraisal.places[comparator] - appraisal.places[first]) * [1, effect.sign]
         if saved > 0 and averted > 0:
+            analysis = self._analysis
+            errors = [analysis.saving(first, comparator, one).error if analysis else 0.0 for one in ([1, 0], [0, 1])]
             sentences.append(
-                f"Against {self._named(comparator)}, {self._named(first)} saves {self._money(saved)} and "
-                f"{'raises' if effect.gain else 'lowers'} {effect.text} by {number(averted, self._effect_currency)}."
+                f"Against {self.named(comparator)}, {self.named(first)} saves "
+                f"{SampleMean(saved, errors[0]).in_words(self.currency)} and {'raises' if effect.gain else 'lowers'} "
+                f"{effect.text} by {SampleMean(averted, errors[1]).in_words(self._effect_currency)}."
             )
-        sentences += [
-            f"Against {self._named(cheaper)}, {self._named(dearer)} costs {self._money(ranking.ratios[dearer])} "
-            f"{self._for_each}."
-            for cheaper, dearer in pairwise(ranking.frontier)
-        ]
-        if appraisal.benefits is not None and appraisal.threshold is not None and self.best is not None:
-            best = [one.name for one in self._options].index(self.best)
-            within = " within the limits" if any(one.caveats.broken for one in self._options) else ""
-            over = f": {self._money(appraisal.benefits[best])} over {self._named(comparator)}"
+        for cheaper, dearer in pairwise(ranking.frontier):
+            ratio = ranking.ratios[dearer]
+            error = self._analysis.ratio_error(dearer, cheaper, ratio) if self._analysis else 0.0
             sentences.append(
-                f"At {self._money(appraisal.threshold)} {self._for_each}, {self._named(best)} has the greatest net "
+                f"Against {self.named(cheaper)}, {self.named(dearer)} costs "
+                f"{SampleMean(ratio, error).in_words(self.currency)} {self.for_each}."
+            )
+        return sentences
+
+    def headline(self) -> list[str]:
+        """The `ratios`, and the best option at the threshold."""
+        appraisal, sentences, best = self._appraisal, self.ratios(), self.best
+        comparator = appraisal.comparator
+        if appraisal.benefits is not None and appraisal.threshold is not None and best is not None:
+            within = " within the limits" if any(one.caveats.broken for one in self._options) else ""
+            over = f": {self.money(appraisal.benefits[best])} over {self.named(comparator)}"
+            sentences.append(
+                f"At {self.money(appraisal.threshold)} {self.for_each}, {self.named(best)} has the greatest net "
                 f"benefit{within}{'' if best == comparator else over}."
             )
         return sentences
@@ -69,10 +82,10 @@ class AppraisalText:
         rows = [[*header, ""]]
         for row in np.argsort(appraisal.places[:, 0], kind="stable").tolist():
             (cost, effect), ratio = appraisal.places[row], appraisal.ranking.ratios[row]
-            cells = [self._options[row].name, self._money(cost), number(effect, self._effect_currency)]
-            cells.append("" if math.isnan(ratio) else self._money(ratio))
+            cells = [self._options[row].name, self.money(cost), number(effect, self._effect_currency)]
+            cells.append("" if math.isnan(ratio) else self.money(ratio))
             if appraisal.benefits is not None:
-                cells.append(self._money(appraisal.benefits[row]))
+                cells.append(self.money(appraisal.benefits[row]))
             rows.append([*cells, self._standing(row)])
         return Block("answer", self._notes(), "Incremental cost-effectiveness", rows, left=(0, len(header)))
 
@@ -85,9 +98,10 @@ class AppraisalText:
                 f"The cost is {appraisal.cost}, which leaves nothing out. If part of it puts a value on "
                 f"{appraisal.effect.text} itself, name the rest with --cost."
             )
-        notes = [f"A ratio is the extra cost {self._for_each}, over the next cheaper option worth having.", counts]
+        notes = [f"A ratio is the extra cost {self.for_each}, over the next cheaper option worth having.", counts]
         if BREAKS in appraisal.ranking.verdicts:
-            notes.append("An option that breaks a constraint is not ranked.")
+            often = f" in over {1 - EXPECTED_CHANCE:.0%} of the draws" if self._options[0].sampled else ""
+            notes.append(f"An option that breaks a constraint{often} is not ranked.")
         return notes
 
     def _standing(self, row: int) -> str:
@@ -95,9 +109,9 @@ class AppraisalText:
         phrases = option.caveats.phrases if verdict == BREAKS else [verdict, *option.caveats.phrases]
         return "; ".join([*phrases, "on other assumptions"] if option.name in self._unlike else phrases)
 
-    def _named(self, row: int) -> str:
+    def named(self, row: int) -> str:
         option = self._options[row]
         return f"{option.name} (which postpones a wave)" if option.caveats.postponed else option.name
 
-    def _money(self, amount: float) -> str:
-        return number(amount, self._currency)
+    def money(self, amount: float) -> str:
+        return number(amount, self.currency)

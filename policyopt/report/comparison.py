@@ -5,26 +5,37 @@ from dataclasses import asdict
 
 import numpy as np
 
-from policyopt.files.results import Columns, Summary
+from policyopt.files.results import Columns, Summary, Tables
 from policyopt.problem.section import shown
 from policyopt.report.appraisal import AppraisalText
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import caveat_columns, caveat_notes, price_list_caveat
+from policyopt.report.chances import Chance
+from policyopt.report.decision import DecisionText
+from policyopt.report.decision_files import (
+    chance_columns,
+    constraint_chances,
+    decision_summary,
+    decision_tables,
+    option_columns,
+)
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.totals import objective_aim, objective_in_words, totals_of
 from policyopt.report.understood import sources
 from policyopt.report.words import policy_in_words
 from policyopt.studies.compare import NO_INTERVENTION, Appraisal, Comparison, Option
-from policyopt.wording import listed, number
+from policyopt.studies.uncertain.information import Analysis
+from policyopt.wording import counted, listed, number
 
 MOST_DIFFERENCES = 25
 
 
 def present_comparison(comparison: Comparison) -> Presentation:
     """A comparison, which leads with the options that keep within the limits."""
-    options, appraisal = comparison.options, comparison.appraisal
+    options, appraisal, analysis = comparison.options, comparison.appraisal, comparison.analysis
     table = _table(comparison)
-    lead = _lead(comparison)
+    tables: Tables = {"comparison": table}
+    lead = _unlike(comparison) if analysis else [*_unlike(comparison), *_lead(options)]
     summary: Summary = {
         "command": "compare",
         "title": "Policies side by side",
@@ -34,12 +45,16 @@ def present_comparison(comparison: Comparison) -> Presentation:
         "differences": comparison.differences,
         "warnings": list(map(asdict, comparison.warnings)),
     }
-    blocks = [Block("answer", ["Each policy is simulated afresh."]), _totals_block(options)]
+    blocks = [Block("answer", _verdict(options)), _totals_block(options)]
     if appraisal:
         text = AppraisalText(comparison, appraisal)
-        lead += text.headline()
         blocks.append(text.block())
-        _add_appraisal(appraisal, text.best, summary, table)
+        _add_appraisal(appraisal, None if text.best is None else options[text.best].name, summary, table)
+        if analysis:
+            decision = DecisionText(comparison, appraisal, analysis)
+            blocks = [Block("answer", decision.verdict()), *decision.blocks(), text.block(), _totals_block(options)]
+            _add_analysis(options, appraisal, analysis, summary, tables)
+        lead += decision.headline() if analysis else text.headline()
     table |= _caveat_columns(comparison)
     blocks.append(price_list_caveat(*(one.problem for one in options)))
     for one in options:
@@ -50,18 +65,27 @@ def present_comparison(comparison: Comparison) -> Presentation:
     credits = list(dict.fromkeys(line for one in options for line in sources(one.problem)))
     blocks += [_differences_block(comparison), Block("assumptions", credits, "Sources")]
     draw = drawing("comparison", comparison)
-    return Presentation(None, summary, {"comparison": table}, "\n".join(lead), blocks, draw, prints_lead=True)
+    return Presentation(None, summary, tables, "\n".join(lead), blocks, draw, prints_lead=True)
 
 
-def _lead(comparison: Comparison) -> list[str]:
+def _verdict(options: list[Option]) -> list[str]:
+    if not any(one.problem.definition.uncertainty for one in options):
+        return ["Each policy is simulated afresh."]
+    return ["Each policy is simulated afresh, with the stated parameters. --samples N draws them from [uncertainty]."]
+
+
+def _unlike(comparison: Comparison) -> list[str]:
+    if not comparison.unlike:
+        return []
+    return [
+        f"The figures of {listed(comparison.unlike)} rest on other assumptions than those of "
+        f"{comparison.options[0].name}, so the differences below are not due to the policies alone."
+    ]
+
+
+def _lead(options: list[Option]) -> list[str]:
     """What stands against any of the options, and then the best of those that nothing stands against."""
-    options, sentences = comparison.options, []
-    if comparison.unlike:
-        sentences.append(
-            f"The figures of {listed(comparison.unlike)} rest on other assumptions than those of {options[0].name}, so "
-            "the differences below are not due to the policies alone."
-        )
-    sentences += [f"{one.name} {' and '.join(one.caveats.phrases)}." for one in options if one.caveats]
+    sentences = [f"{one.name} {' and '.join(one.caveats.phrases)}." for one in options if one.caveats]
     allowed = [one for one in options if not one.caveats.broken]
     sound = sorted([one for one in allowed if not one.caveats] or allowed, key=lambda one: one.answer.run.objective)
     problem = options[0].problem.definition
@@ -83,11 +107,11 @@ def _lead(comparison: Comparison) -> list[str]:
 
 
 def _reported(option: Option) -> float:
-    return option.problem.definition.sign * option.answer.run.objective
+    return option.problem.definition.sign * option.figures.objective
 
 
 def _entry(option: Option, comparison: Comparison) -> Summary:
-    run = option.answer.run
+    run = option.figures
     return {
         "objective": _reported(option),
         "costs": run.costs,
@@ -101,7 +125,7 @@ def _entry(option: Option, comparison: Comparison) -> Summary:
 def _table(comparison: Comparison) -> Columns:
     """The columns of `comparison.csv`, without those of the appraisal."""
     options = comparison.options
-    runs = [one.answer.run for one in options]
+    runs = [one.figures for one in options]
     table = {"option": np.array([one.name for one in options]), "objective": np.array([*map(_reported, options)])}
     for kind, figures in (("costs", [run.costs for run in runs]), ("outcomes", [run.outcomes for run in runs])):
         for name in dict.fromkeys(name for own in figures for name in own):
@@ -125,6 +149,22 @@ def _add_appraisal(appraisal: Appraisal, best: str | None, summary: Summary, tab
             entry["net_benefit"] = benefit
 
 
+def _add_analysis(
+    options: list[Option], appraisal: Appraisal, analysis: Analysis, summary: Summary, tables: Tables
+) -> None:
+    columns, chances = option_columns(appraisal, analysis), constraint_chances(analysis)
+    summary |= decision_summary(options, analysis)
+    tables["comparison"] |= columns | chance_columns(chances)
+    tables |= decision_tables(options, analysis)
+    for row, one in enumerate(options):
+        run, entry = one.answer.run, summary["options"][one.name]
+        entry |= {name: float(column[row]) for name, column in columns.items()}
+        for key in Chance(0, 1).as_keys("chance_broken"):
+            entry[key] = {name: chance.as_keys("chance_broken")[key] for name, chance in chances[row].items()}
+        objective = one.problem.definition.sign * run.objective
+        entry["as_stated"] = {"objective": objective, "costs": run.costs, "outcomes": run.outcomes}
+
+
 def _caveat_columns(comparison: Comparison) -> Columns:
     unlike = ["; ".join(comparison.unlike.get(one.name, [])) for one in comparison.options]
     return caveat_columns([one.caveats for one in comparison.options]) | {"unlike": np.array(unlike)}
@@ -133,12 +173,16 @@ def _caveat_columns(comparison: Comparison) -> Columns:
 def _totals_block(options: list[Option]) -> Block:
     columns = []
     for one in options:
-        run = one.answer.run
+        run = one.figures
         cells = {total.label: number(total.value, total.currency) for total in totals_of(one.problem.definition, run)}
-        limits = {f"{name} (limit)": "met" if margin.met else "broken" for name, margin in run.margins.items()}
-        columns.append(cells | limits)
+        if one.sampled:
+            for name, flags in one.sampled.broken.items():
+                cells[f"{name} is broken in"] = counted(int(flags.sum()), "draw")
+        else:
+            cells |= {f"{name} (limit)": "met" if margin.met else "broken" for name, margin in run.margins.items()}
+        columns.append(cells)
     labels = dict.fromkeys(label for column in columns for label in column)
-    rows = [["", *(one.name for one in options)]]
+    rows = [["Means" if options[0].sampled else "", *(one.name for one in options)]]
     rows += [[label, *(column.get(label, "") for column in columns)] for label in labels]
     if notes := caveat_notes(one.caveats for one in options):
         rows.append(["Postpones a wave", *("yes" if one.caveats.postponed else "no" for one in options)])

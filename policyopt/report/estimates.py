@@ -1,6 +1,6 @@
-"""Means over the truths of a rehearsal, with their standard errors.
+"""Means over samples, with their standard errors.
 
-The errors assume independent truths, so for quasi-random ones they err wide.
+The errors assume independent samples, so for quasi-random ones they err wide.
 """
 
 import math

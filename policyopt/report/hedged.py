@@ -9,9 +9,9 @@ from policyopt.report.blocks import Block
 from policyopt.report.chances import Chance
 from policyopt.report.presentation import Presentation
 from policyopt.report.totals import objective_in_words
-from policyopt.report.uncertain import EXPECTED_CHANCE, MEASURES, risk_in_words
+from policyopt.report.uncertain import MEASURES, risk_in_words
 from policyopt.studies.search.hedged import Hedged
-from policyopt.studies.uncertain.hedge import risks_of
+from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE, risks_of
 from policyopt.wording import counted
 
 

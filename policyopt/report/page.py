@@ -8,7 +8,7 @@ from policyopt.files.results import Summary
 from policyopt.report.blocks import SECTIONS, Block
 from policyopt.report.presentation import Presentation
 
-_LEADING = ("forecast", "front", "sweep", "fit", "options", "scenarios")
+_LEADING = ("forecast", "front", "sweep", "fit", "options", "scenarios", "acceptability", "expected", "evpi", "evppi")
 _PLACES = {"policy": "policy", "costs": "costs", "constraint": "prices"} | dict.fromkeys(_LEADING, "answer")
 _PLACES |= dict.fromkeys(("progress", "importance", "bootstrap", "outbreaks", "influence", "spread"), "more")
 _PLACES |= {"switching": "specialist"}

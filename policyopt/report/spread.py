@@ -12,12 +12,12 @@ from policyopt.report.chances import Chance
 from policyopt.report.totals import Total, total_rows, totals_of
 from policyopt.simulation.bands import QUANTILES, written_rows
 from policyopt.simulation.run import Run
+from policyopt.studies.uncertain.runs import Totals
 from policyopt.wording import counted, number
 
 LABELS = [f"q{round(100 * share):02}" for share in QUANTILES]
 FEWEST_FOR_PERCENTILES = 20
 """With fewer samples, none need lie beyond the 5% and 95% points, so those say little."""
-Totals = dict[str, dict[str, Array]]
 
 
 def as_reported(problem: Definition, totals: Totals) -> Totals:

@@ -18,14 +18,16 @@ from policyopt.report.text import UNFINISHED, figures_in_words, policy_block
 from policyopt.report.totals import objective_aim, objective_currency, objective_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.studies.caveats import Caveats
-from policyopt.studies.uncertain.hedge import risks_of
+from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE, risks_of
 from policyopt.studies.uncertain.robust import Robust
 from policyopt.studies.uncertain.stress import Stress
 from policyopt.wording import counted, listed, number, percent
 
 MEASURES = {"mean": "the mean", "cvar": "the mean of the worst tenth", "worst": "the worst"}
-EXPECTED_CHANCE = 0.95
-"""With no `chance` given, the constraints are expected to hold this often in fresh samples."""
+NOT_A_VALUE = (
+    "These shares do not say which parameter is worth a study: one may explain most of the variance, and yet change no "
+    "choice. For that, see the EVPPI of: policyopt compare RESULT... --samples N --threshold AMOUNT"
+)
 
 
 def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress, since: float = 0.0) -> Presentation:
@@ -87,6 +89,8 @@ def _influence_block(stress: Stress, found: dict[str, dict[str, Influence]], wit
         )
     if not names:
         return Block("more", lines)
+    if found:
+        lines.append(NOT_A_VALUE)
     rows = [[name, *map(str, row.values())] for name, row in found.items() if not name.startswith("costs.")]
     heading = "The share of the variance that each parameter explains alone, and how the figure goes as it rises"
     return Block("more", lines, heading, [["", *names], *rows])

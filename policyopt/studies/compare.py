@@ -1,11 +1,11 @@
 """Results side by side, and which of them are worth their cost."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from policyopt.errors import InputError, SimulationError
+from policyopt.errors import InputError, SimulationError, unknown
 from policyopt.files.loaded import LoadedProblem
 from policyopt.files.problems import with_totals
 from policyopt.files.studies import identity_of
@@ -13,12 +13,18 @@ from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.expressions.syntax import parse
+from policyopt.progress import Progress
 from policyopt.simulation.answer import Answer, simulate_policy
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.caveats import Caveats
 from policyopt.studies.cost_effectiveness import Ranking, net_benefits, rank
 from policyopt.studies.quantities import Aim, counts_lives, gain_warning, looks_like_gain, names_behind
 from policyopt.studies.solving import GivenPolicy
+from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE
+from policyopt.studies.uncertain.information import Analysis, analyse
+from policyopt.studies.uncertain.paired import Draws, Sampled, run_paired
+from policyopt.studies.uncertain.runs import gap_warnings
+from policyopt.wording import listed
 
 NO_INTERVENTION = "No intervention"
 MAX_OPTIONS = 50
@@ -34,6 +40,7 @@ class Entrant:
     own: LoadedProblem  # that it came from
     under: LoadedProblem  # that it is to be simulated under
     policy: GivenPolicy
+    is_stress: bool  # so that its own figures were means over samples
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,9 @@ class Question:
     effect: str | None = None
     gain: bool = False  # more of the effect is better
     threshold: float | None = None  # what a unit of the effect is worth
+    samples: int | None = None  # of `[uncertainty]`, to run every option on
+    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of parameters that one study could settle
+    seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +62,35 @@ class Option:
 
     name: str
     problem: LoadedProblem
-    answer: Answer
+    answer: Answer  # under the stated parameters
+    sampled: Sampled | None = None
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it is no intervention. A rule that the stated parameters never set off is, but not in all draws."""
+        run = self.answer.run
+        return run is self.answer.baseline and not (self.sampled and run.policy.rules)
+
+    @property
+    def figures(self) -> Run:
+        """Its run, with the objective, the costs and the outcomes as means over any draws."""
+        if self.sampled is None:
+            return self.answer.run
+        means = {
+            kind: {name: float(values.mean()) for name, values in totals.items()}
+            for kind, totals in self.sampled.totals.items()
+        }
+        objective = means["objective"]["objective"]
+        return replace(self.answer.run, objective=objective, costs=means["costs"], outcomes=means["outcomes"])
 
     @property
     def caveats(self) -> Caveats:
-        return Caveats.of_run(self.answer.run, self.answer.warnings)
+        """Over draws, a constraint counts as broken unless it holds in nearly all."""
+        stated = Caveats.of_run(self.answer.run, self.answer.warnings)
+        if self.sampled is None:
+            return stated
+        broken = [name for name, flags in self.sampled.broken.items() if (~flags).mean() < EXPECTED_CHANCE]
+        return replace(stated, broken=tuple(broken))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +100,7 @@ class Appraisal:
     cost: str
     effect: Aim
     left_out: list[str]  # the costs that `cost` does not count
-    places: Array  # each option's cost and effect
+    places: Array  # each option's cost and effect, as means over any draws
     ranking: Ranking
     comparator: int  # no intervention, or else the cheapest option
     threshold: float | None
@@ -81,14 +115,16 @@ class Comparison:
     differences: dict[str, list[object]]  # by key, the value in each problem that a result came from
     unlike: dict[str, list[str]]  # by option, the assumptions that set its figures apart from the first's
     appraisal: Appraisal | None
+    analysis: Analysis | None  # over draws
     warnings: list[Notice]
 
 
-def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Comparison:
+def run_comparison(entrants: Mapping[str, Entrant], question: Question, progress: Progress) -> Comparison:
     """Simulate each policy afresh, and rank them all."""
-    if not 2 <= len(entrants) <= MAX_OPTIONS:
+    if not (1 if question.samples else 2) <= len(entrants) <= MAX_OPTIONS:
         raise InputError(f"needs 2 to {MAX_OPTIONS} results; got {len(entrants)}", source="compare")
     _check_comparable({name: entrant.under for name, entrant in entrants.items()})
+    draws = _draws(entrants, question)
     options = [_simulated(name, entrant) for name, entrant in entrants.items()]
     first = options[0].problem
     unlike = {one.name: keys for one in options[1:] if (keys := _unlike(one, entrants[one.name].policy, first))}
@@ -101,14 +137,33 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question) -> Compa
             "the policies alone. --problem puts them all under one."
         )
         warnings.insert(0, Notice("unlike-problems", message))
-    elif not any(one.answer.run is one.answer.baseline for one in options):
+    elif not any(one.is_idle and not (draws and one.answer.run.policy.rules) for one in options):
         nothing = first.definition.controls.no_intervention()
         options.append(Option(NO_INTERVENTION, first, simulate_policy(first.definition, nothing)))
-    appraisal = _appraised(options, question)
+    if len(options) < 2:
+        raise InputError("the one result is no intervention, so there is nothing to set beside it", source="compare")
+    if not draws and (stressed := [name for name, entrant in entrants.items() if entrant.is_stress]):
+        warnings.insert(0, _point_values(stressed))
+    appraisal = analysis = None
+    if measures := _measures(options, question):
+        cost, aim = measures
+        places = np.array(
+            [totals_under(one.problem, one.answer.run.policy, (cost, aim.text), "compare") for one in options]
+        )
+        if draws:
+            paired = run_paired([(one.problem, one.answer.run) for one in options], draws, cost, aim.text, progress)
+            options = [replace(one, sampled=own) for one, own in zip(options, paired.options, strict=True)]
+            places = paired.places.mean(axis=0)
+            warnings += gap_warnings(paired.gap)
+        appraisal = _appraised(options, cost, aim, places, question.threshold)
+        if draws:
+            analysis = analyse(
+                paired, aim.sign, appraisal.ranking.ratios, question.threshold, question.groups, progress
+            )
     if appraisal and not question.gain and _effect_looks_like_gain(options, appraisal):
         warnings.insert(0, gain_warning(appraisal.effect.text))
     differences = _differences([entrant.own for entrant in entrants.values()])
-    return Comparison(options, differences, unlike, appraisal, warnings)
+    return Comparison(options, differences, unlike, appraisal, analysis, warnings)
 
 
 def totals_under(problem: LoadedProblem, policy: Policy, texts: Sequence[str], origin: str) -> Array:
@@ -116,6 +171,31 @@ def totals_under(problem: LoadedProblem, policy: Policy, texts: Sequence[str], o
     definition, totals = with_totals(problem, texts, origin)
     evaluate = definition.graph.of_totals(list(totals.values()))
     return np.asarray(evaluate(simulate(definition, policy).reductions, 0).full().ravel())
+
+
+def _draws(entrants: Mapping[str, Entrant], question: Question) -> Draws | None:
+    """The draws, if any are asked for."""
+    if question.groups and (question.samples is None or question.threshold is None):
+        raise InputError("the value of information needs --samples and --threshold", "groups", "compare")
+    if question.samples is None:
+        return None
+    problems = {name: entrant.under.definition for name, entrant in entrants.items()}
+    with next(iter(entrants.values())).under.blamed():
+        draws = Draws.of(problems, question.samples, question.seed)
+    for group, members in question.groups.items():
+        if group in draws.names:
+            raise InputError("is the name of a parameter; give the group another", f"groups.{group}", "compare")
+        for name in (name for name in members if name not in draws.names):
+            raise InputError(unknown("uncertain parameter", name, draws.names), f"groups.{group}", "compare")
+    return draws
+
+
+def _point_values(stressed: list[str]) -> Notice:
+    return Notice(
+        "point-values",
+        f"The samples of {listed(stressed)} are not used: every figure here is for the stated value of each parameter, "
+        "and so differs from the mean of a stress test. --samples N compares the options under [uncertainty].",
+    )
 
 
 def _simulated(name: str, entrant: Entrant) -> Option:
@@ -175,26 +255,26 @@ def _check_comparable(problems: dict[str, LoadedProblem]) -> None:
         raise InputError("these results cannot be compared: no cost or outcome is common to them all")
 
 
-def _appraised(options: Sequence[Option], question: Question) -> Appraisal | None:
-    """The ranking, or None if the problem has no cost and effect to set against each other."""
+def _measures(options: Sequence[Option], question: Question) -> tuple[str, Aim] | None:
+    """The cost and the effect, or None if the problem has none to set against each other."""
     effect = question.effect or _default_effect(options)
     cost = question.cost or _default_cost(options, effect)
-    if not (cost and effect) or cost == effect:
-        if question.gain or question.threshold is not None:
-            raise InputError(
-                "needs a cost and an effect that differ; name them with --cost and --effect", "", "compare"
-            )
-        return None
-    aim = Aim(effect, question.gain)
-    places = np.array([totals_under(one.problem, one.answer.run.policy, (cost, effect), "compare") for one in options])
+    if cost and effect and cost != effect:
+        return cost, Aim(effect, question.gain)
+    if question.gain or question.threshold is not None or question.samples:
+        raise InputError("needs a cost and an effect that differ; name them with --cost and --effect", "", "compare")
+    return None
+
+
+def _appraised(options: Sequence[Option], cost: str, aim: Aim, places: Array, threshold: float | None) -> Appraisal:
     harms = places * [1, aim.sign]
-    nothing = next((row for row, one in enumerate(options) if one.answer.run is one.answer.baseline), None)
-    ranking = rank(harms, np.array([one.answer.run.feasible for one in options]), nothing)
+    nothing = next((row for row, one in enumerate(options) if one.is_idle), None)
+    ranking = rank(harms, np.array([not one.caveats.broken for one in options]), nothing)
     comparator = ranking.frontier[0] if nothing is None else nothing
-    benefits = None if question.threshold is None else net_benefits(harms, question.threshold, comparator)
+    benefits = None if threshold is None else net_benefits(harms, threshold, comparator)
     counted = names_behind(options[0].problem.definition, cost)
     left_out = list(dict.fromkeys(name for one in options for name in one.answer.run.costs if name not in counted))
-    return Appraisal(cost, aim, left_out, places, ranking, comparator, question.threshold, benefits)
+    return Appraisal(cost, aim, left_out, places, ranking, comparator, threshold, benefits)
 
 
 def _default_effect(options: Sequence[Option]) -> str:
@@ -231,5 +311,5 @@ def _effect_looks_like_gain(options: Sequence[Option], appraisal: Appraisal) -> 
     effects = appraisal.places[:, 1]
     rises = np.delete(effects - effects[appraisal.comparator], appraisal.comparator).tolist()
     comparator, text = options[appraisal.comparator], appraisal.effect.text
-    telling = comparator.answer.run is comparator.answer.baseline and text not in HARMS
+    telling = comparator.is_idle and text not in HARMS
     return looks_like_gain(options[0].problem.definition, text, rises if telling else ())

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Chart
 from policyopt.report.plots.answer import Plots
+from policyopt.report.plots.decision import DecisionPlots
 from policyopt.report.plots.marks import mark_caveats, widen
 from policyopt.report.plots.style import (
     BASELINE,
@@ -40,7 +41,10 @@ def draw(comparison: Comparison, new_figure: NewFigure) -> dict[str, Figure]:
     if all(one.problem.definition.graph.states.infected for one in comparison.options):
         figures["infections"] = overlays.infections()
     figures |= {chart.name: overlays.chart(chart) for chart in overlays.each[0].charts}
-    if comparison.appraisal:
+    if comparison.appraisal and comparison.analysis:
+        decision = DecisionPlots(comparison, comparison.appraisal, comparison.analysis, overlays.styles, new_figure)
+        figures |= {"options": overlays.plane(comparison.appraisal, decision), **decision.all()}
+    elif comparison.appraisal:
         figures["options"] = overlays.plane(comparison.appraisal)
     return figures
 
@@ -55,7 +59,7 @@ class _Overlays:
         self.each = [Plots(one.problem.definition, one.answer, new_figure) for one in self._options]
         self._end = max(plots.end for plots in self.each)
         styles = cycle(product(("-", "--", ":"), PALETTE))
-        self._styles = [("-", BASELINE) if one.name == NO_INTERVENTION else next(styles) for one in self._options]
+        self.styles = [("-", BASELINE) if one.name == NO_INTERVENTION else next(styles) for one in self._options]
 
     def used_channels(self) -> dict[str, Curves]:
         policies = [plots.run.policy for plots in self.each]
@@ -76,7 +80,7 @@ class _Overlays:
         figure, cells = panels(self._new_figure, len(curves), across, height)
         lines = {}
         for axes, (title, row) in zip(cells, curves.items(), strict=True):
-            for one, curve, (dashes, colour) in zip(self._options, row, self._styles, strict=True):
+            for one, curve, (dashes, colour) in zip(self._options, row, self.styles, strict=True):
                 if curve is not None:
                     (lines[one.caveats.after(one.name)],) = axes.plot(*curve, linestyle=dashes, color=colour)
             axes.set(title=title, ylabel=title.partition("[")[0] if across > 1 else "")
@@ -105,21 +109,27 @@ class _Overlays:
             axes.annotate(label, (self._end, level), (0, 4), textcoords="offset points", ha="right")
         return figure
 
-    def plane(self, appraisal: Appraisal) -> Figure:
+    def plane(self, appraisal: Appraisal, decision: DecisionPlots | None = None) -> Figure:
+        """The cost-effectiveness plane. Over draws it shows differences, since what the options share may be larger."""
         figure, (axes,) = panels(self._new_figure, 1, height=4.8)
         places, effect = appraisal.places[:, ::-1], appraisal.effect
+        if decision:
+            places = places - places[appraisal.comparator]
         entries = {}
-        for one, place, (_, colour), marker in zip(self._options, places, self._styles, cycle("oD^vP*"), strict=False):
+        for one, place, (_, colour), marker in zip(self._options, places, self.styles, cycle("oD^vP*"), strict=False):
             name = f"{one.name} (on other assumptions)" if one.name in self._unlike else one.name
-            (entries[name],) = axes.plot(*place, marker, color=colour, markersize=8)
+            (entries[name],) = axes.plot(*place, marker, color=colour, markersize=8, markeredgecolor="black")
         if len(frontier := appraisal.ranking.frontier) > 1:
             (entries["The frontier"],) = axes.plot(*places[frontier].T, color=LIMIT, linewidth=1, zorder=1)
         entries |= mark_caveats(axes, places, [one.caveats for one in self._options])
+        entries |= decision.add_draws(axes) if decision else {}
         for axis, text in ((axes.xaxis, effect.text), (axes.yaxis, appraisal.cost)):
             currency = currency_of(self.each[0].problem, text)
-            axis.set_label_text(with_unit(text, currency))
+            axis.set_label_text(with_unit(f"Change in {text}" if decision else text, currency))
             axis.set_major_formatter(readable(currency))
             widen(axis)
         axes.set_title(f"What each option costs, and what it {'gains' if effect.gain else 'leaves'}")
+        if decision:
+            axes.set_title(f"Each option against {self._options[appraisal.comparator].name}: the draws and their mean")
         labelled_legend(figure, entries)
         return figure

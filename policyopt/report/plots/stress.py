@@ -36,8 +36,9 @@ def draw(
             axes.legend()
     if names := sorted(influence, key=lambda name: KINDS.index(name.partition(".")[0]))[:MOST_PANELS]:
         parameters = list(influence[names[0]])
-        height = 1.4 + 0.25 * len(parameters)
+        height = 1.6 + 0.25 * len(parameters)
         figures["influence"], cells = panels(new_figure, len(names), min(len(names), 2), height)
+        figures["influence"].supxlabel("This is not the value of a study; `compare --samples` gives that.", fontsize=9)
         for axes, name in zip(cells, names, strict=True):
             axes.barh(np.arange(len(parameters)), list(influence[name].values()), color=POLICY, tick_label=parameters)
             axes.set(title=name, xlim=(0, 1), xlabel="Variance explained alone")

@@ -14,6 +14,8 @@ RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
 """The worst share of the scenarios whose mean each one minimises."""
 MAX_SCENARIOS = 256
 FRESH = 1_000  # samples that a policy was not tuned on, and on which it is judged
+EXPECTED_CHANCE = 0.95
+"""With no `chance` given, the constraints are expected to hold this often in samples."""
 SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
 
 

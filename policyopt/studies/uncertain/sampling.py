@@ -17,6 +17,17 @@ from policyopt.problem.uncertainty import JointDistribution
 
 MAX_SAMPLES = 1_000_000
 FIRST_TRIED = 4  # samples besides the extremes, at both of which a pulse may lie outside the run
+NOTHING_UNCERTAIN = "nothing is uncertain; give a parameter a distribution, as in p = { uniform = [0.2, 0.4] }"
+
+
+def quasi_random(joint: JointDistribution, count: int, seed: int, stream: int) -> Array:
+    """So many rows of the parameters' values."""
+    from scipy.stats import qmc
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the count is no power of two
+        shares = qmc.Sobol(joint.dimensions, rng=np.random.default_rng([seed, stream])).random(count)
+    return joint.quantiles(shares)
 
 
 class ParameterSampler:
@@ -27,10 +38,7 @@ class ParameterSampler:
 
     def __init__(self, problem: Definition, may_be_certain: bool = False) -> None:
         if not (problem.uncertainty or may_be_certain):
-            raise InputError(
-                "nothing is uncertain; give a parameter a distribution, as in p = { uniform = [0.2, 0.4] }",
-                "uncertainty",
-            )
+            raise InputError(NOTHING_UNCERTAIN, "uncertainty")
         self.problem = problem
         self.names = list(problem.uncertainty)
         self.steps = sum(drift.steps for drift in problem.drifts.values())
@@ -41,19 +49,15 @@ class ParameterSampler:
 
     def draw(self, count: int, seed: int, stream: int) -> Array:
         """So many samples. Parameters that come from the same table take the same row of it."""
-        from scipy.stats import qmc
-
         if count > MAX_SAMPLES:
             raise InputError(f"must be at most {MAX_SAMPLES:,}; got {count:,}", "samples", "stress")
         if not self.names:
             return np.empty((count, 0))
         outcomes = len(self.problem.graph.outcomes)
         check_memory(count * outcomes, f"{count:,} samples of {outcomes:,} outcomes", "ask for fewer", "samples")
-        joint = JointDistribution(self.problem.uncertainty)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that the count is no power of two
-            shares = qmc.Sobol(joint.dimensions, rng=np.random.default_rng([seed, stream])).random(count)
-        return self.drifted(joint.quantiles(shares), seed, stream)
+        return self.drifted(
+            quasi_random(JointDistribution(self.problem.uncertainty), count, seed, stream), seed, stream
+        )
 
     def drifted(self, values: Array, seed: int, stream: int) -> Array:
         """The samples that have these rows of values, each with a random drift."""
@@ -67,6 +71,8 @@ class ParameterSampler:
 
     def extremes(self, samples: Array) -> Array:
         """The samples in which some parameter is least or greatest, or some drift."""
+        if not self.names:
+            return samples[:1]
         values, factors = np.split(samples, [len(self.names)], axis=1)
         ends = np.column_stack([values, factors.min(axis=1), factors.max(axis=1)]) if self.steps else values
         return np.asarray(samples[np.unique([*ends.argmin(axis=0), *ends.argmax(axis=0)]).astype(int)])
