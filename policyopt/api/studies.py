@@ -333,10 +333,11 @@ def compare(
     removed = expressions(unset, "unset")
     entrants = {}
     with deferred_interrupts(then_raise=True), Progress(progress) as report:
+        common = None if problem is None else load_problem(unwrapped(problem), settings or {}, removed, "--set")
         for name, result in named.items():
             policy = given_policy(result)
             own = _own_problem(result, problem)
-            changed = load_problem(unwrapped(problem or own), settings or {}, removed, "--set")
+            changed = common or load_problem(own, settings or {}, removed, "--set")
             entrants[str(name)] = Entrant(own, changed, policy, _command_of(result) == "stress")
         return kept(present_comparison(run_comparison(entrants, question, report)), question.seed, began, None)
 

@@ -196,7 +196,8 @@ class DecisionText:
     def _curves_block(self) -> Block:
         curves = self._analysis.curves
         rows = [["Threshold", *(one.name for one in self._options), "EVPI"]]
-        for at in curves[:: (len(curves) - 1) // (THRESHOLDS_SHOWN - 1)]:
+        for threshold in np.linspace(0, curves[-1].threshold, THRESHOLDS_SHOWN):
+            at = curves[np.argmin([abs(one.threshold - threshold) for one in curves])]
             chances = [_chance(at.chance_best, at.chance_best_error, row) for row in range(len(self._options))]
             rows.append([self._text.money(at.threshold), *chances, self._worth(at.evpi)])
         heading = f"Each option's chance of being best, by what is paid {self._text.for_each}"

@@ -145,21 +145,20 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question, progress
     if not draws and (stressed := [name for name, entrant in entrants.items() if entrant.is_stress]):
         warnings.insert(0, _point_values(stressed))
     appraisal = analysis = None
-    if measures := _measures(options, question):
+    measures = _measures(options, question)
+    if measures and draws:
         cost, aim = measures
-        places = np.array(
-            [totals_under(one.problem, one.answer.run.policy, (cost, aim.text), "compare") for one in options]
-        )
-        if draws:
-            paired = run_paired([(one.problem, one.answer.run) for one in options], draws, cost, aim.text, progress)
-            options = [replace(one, sampled=own) for one, own in zip(options, paired.options, strict=True)]
-            places = paired.places.mean(axis=0)
-            warnings += gap_warnings(paired.gap)
-        appraisal = _appraised(options, cost, aim, places, question.threshold)
-        if draws:
-            analysis = analyse(
-                paired, aim.sign, appraisal.ranking.ratios, question.threshold, question.groups, progress
-            )
+        for problem in dict.fromkeys(one.problem for one in options):  # a mistake in either is then the command's
+            with_totals(problem, (cost, aim.text), "compare")
+        paired = run_paired([(one.problem, one.answer.run) for one in options], draws, cost, aim.text, progress)
+        options = [replace(one, sampled=own) for one, own in zip(options, paired.options, strict=True)]
+        appraisal = _appraised(options, cost, aim, paired.places.mean(axis=0), question.threshold)
+        analysis = analyse(paired, aim.sign, appraisal.ranking.ratios, question.threshold, question.groups, progress)
+        warnings += gap_warnings(paired.gap)
+    elif measures:
+        cost, aim = measures
+        places = [totals_under(one.problem, one.answer.run.policy, (cost, aim.text), "compare") for one in options]
+        appraisal = _appraised(options, cost, aim, np.array(places), question.threshold)
     if appraisal and not question.gain and _effect_looks_like_gain(options, appraisal):
         warnings.insert(0, gain_warning(appraisal.effect.text))
     differences = _differences([entrant.own for entrant in entrants.values()])

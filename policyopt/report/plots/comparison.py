@@ -114,7 +114,7 @@ class _Overlays:
         figure, (axes,) = panels(self._new_figure, 1, height=4.8)
         places, effect = appraisal.places[:, ::-1], appraisal.effect
         if decision:
-            places = places - places[appraisal.comparator]
+            places = (places - places[appraisal.comparator]) * [-effect.sign, 1]
         entries = {}
         for one, place, (_, colour), marker in zip(self._options, places, self.styles, cycle("oD^vP*"), strict=False):
             name = f"{one.name} (on other assumptions)" if one.name in self._unlike else one.name
@@ -123,9 +123,11 @@ class _Overlays:
             (entries["The frontier"],) = axes.plot(*places[frontier].T, color=LIMIT, linewidth=1, zorder=1)
         entries |= mark_caveats(axes, places, [one.caveats for one in self._options])
         entries |= decision.add_draws(axes) if decision else {}
-        for axis, text in ((axes.xaxis, effect.text), (axes.yaxis, appraisal.cost)):
+        texts = (effect.text, appraisal.cost)
+        changes = (f"{effect.text} {'gained' if effect.gain else 'averted'}", f"Extra cost: {appraisal.cost}")
+        for axis, text, label in zip((axes.xaxis, axes.yaxis), texts, changes if decision else texts, strict=True):
             currency = currency_of(self.each[0].problem, text)
-            axis.set_label_text(with_unit(f"Change in {text}" if decision else text, currency))
+            axis.set_label_text(with_unit(label, currency))
             axis.set_major_formatter(readable(currency))
             widen(axis)
         axes.set_title(f"What each option costs, and what it {'gains' if effect.gain else 'leaves'}")

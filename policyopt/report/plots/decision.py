@@ -16,6 +16,7 @@ from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.uncertain.information import Acceptability, Analysis
 
 MOST_DOTS = 1_024  # of each option
+MOST_LOSS = 5  # that is shown, as a multiple of the greatest EVPI
 Style = tuple[str, str]
 """An option's dashes and colour."""
 
@@ -48,7 +49,7 @@ class DecisionPlots:
     def add_draws(self, axes: Axes) -> dict[str, Any]:
         """Put the draws, the means' errors and the threshold on the plane, and return the legend's entries."""
         places, appraisal = self._analysis.paired.places, self._appraisal
-        extra = (places - places[:, [appraisal.comparator]])[..., ::-1]
+        extra = (places - places[:, [appraisal.comparator]])[..., ::-1] * [-appraisal.effect.sign, 1]
         for row, (_, colour) in enumerate(self._styles):
             if row != appraisal.comparator:
                 axes.plot(*extra[:MOST_DOTS, row].T, ".", color=colour, markersize=3, alpha=0.25, zorder=0)
@@ -59,7 +60,7 @@ class DecisionPlots:
         axes.axvline(0, color=BASELINE, linewidth=0.5)
         if appraisal.threshold is None:
             return {}
-        line = axes.axline((0, 0), slope=-appraisal.effect.sign * appraisal.threshold, color="black", linestyle=":")
+        line = axes.axline((0, 0), slope=appraisal.threshold, color="black", linestyle=":")
         return {f"The threshold, {self._text.money(appraisal.threshold)}": line}
 
     def _acceptability(self) -> Figure:
@@ -77,6 +78,8 @@ class DecisionPlots:
     def _loss(self) -> Figure:
         figure, axes, entries = self._by_option("expected_loss", "Expected loss; the lowest curve is the best option")
         self._money_axis(axes, "Net benefit forgone")
+        if evpi := max(at.evpi.amount for at in self._analysis.curves):  # or one poor option would flatten the rest
+            axes.set_ylim(0, min(axes.get_ylim()[1], MOST_LOSS * evpi))
         labelled_legend(figure, entries, 2)
         return figure
 
@@ -126,6 +129,7 @@ class DecisionPlots:
         figure, (axes,) = panels(self._new_figure, 1, height=4.6)
         axes.set(title=title, xlim=(0, self._thresholds[-1]), xlabel=f"Threshold: what is paid {self._text.for_each}")
         axes.xaxis.set_major_formatter(readable(self._text.currency))
+        axes.locator_params(axis="x", nbins=6)
         if self._analysis.now:
             axes.axvline(self._analysis.now.threshold, color="black", linestyle=":", linewidth=1)
         return figure, axes

@@ -112,6 +112,7 @@ def _thresholds(harms: Array, ratios: Array, threshold: float | None) -> list[fl
     power = 10.0 ** np.floor(np.log10(top))
     top = power * next(factor for factor in (1, 2, 3, 4, 5, 10, 20) if factor * power >= top)
     steps = {float(f"{step:.12g}") for step in np.linspace(0, top, THRESHOLD_STEPS + 1)}
+    steps |= {ratio for ratio in ratios.tolist() if 0 < ratio < top}  # where the EVPI has its peaks
     return sorted(steps if threshold is None else steps | {threshold})
 
 

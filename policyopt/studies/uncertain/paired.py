@@ -9,15 +9,17 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.files.loaded import LoadedProblem
+from policyopt.files.studies import identity_of
 from policyopt.jobs import at_most, one_thread
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition, define
+from policyopt.problem.graph import Graph
 from policyopt.problem.uncertainty import Distribution, JointDistribution, Samples
-from policyopt.progress import Progress, Staged
+from policyopt.progress import Progress
 from policyopt.simulation.run import Run
 from policyopt.studies.uncertain.clusters import Clusters
-from policyopt.studies.uncertain.runs import SampleResults, SampleRunner, Totals
+from policyopt.studies.uncertain.runs import SampleResults, SampleRunner, Totals, jobs_for
 from policyopt.studies.uncertain.sampling import MAX_SAMPLES, NOTHING_UNCERTAIN, ParameterSampler, quasi_random
 
 COST, EFFECT = "_cost", "_effect"
@@ -90,66 +92,86 @@ def run_paired(
     What decides is the difference between two options, which may be a small part of their totals. So that is what is
     checked, and the step is halved until it is right.
     """
-    with one_thread(), at_most(options[0][0].definition.solver.workers), options[0][0].blamed():
-        runners = []
-        for problem, run in options:
+    first = options[0][0]
+    with one_thread(), at_most(first.definition.solver.workers), first.blamed():
+        runs = _Runs(options, draws, {COST: cost, EFFECT: effect})
+        runs.run(progress, halvings=0)
+        gap = 0.0
+        if any(runner.is_compiled for runner in runs.runners):
+            progress("checking with the simulator")
+            rows = _rows_to_check(runs.places(runs.found))
+            exact = runs.by_simulator(rows)
+            gap = runs.gap(rows, exact)
+            for halvings in range(1, MOST_HALVINGS + 1):
+                if gap > AIMED_GAP:
+                    runs.run(progress, halvings)
+                    gap = runs.gap(rows, exact)
+    return Paired(draws, runs.sampled(runs.found), gap)
+
+
+class _Runs:
+    """The options' runs. Options of one problem share a runner, which then works out each draw's parameters once."""
+
+    def __init__(self, options: Sequence[tuple[LoadedProblem, Run]], draws: Draws, outcomes: dict[str, str]) -> None:
+        self._stated = [run for _, run in options]
+        self._graphs: dict[int, Graph] = {}
+        self.runners: dict[SampleRunner, list[int]] = {}  # with the options that each one runs
+        self.found: dict[int, SampleResults] = {}
+        identities = [identity_of(problem, {}) for problem, _ in options]
+        for first in dict.fromkeys(map(identities.index, identities)):
+            own = [index for index, identity in enumerate(identities) if identity == identities[first]]
+            problem = options[first][0]
             document = problem.definition.document
-            outcomes = document.get("outcomes", {}) | {COST: cost, EFFECT: effect}
             with problem.blamed():
-                sampler = ParameterSampler(define(document | {"outcomes": outcomes}), may_be_certain=True)
-                runners.append(SampleRunner(sampler, draws.of_sampler(sampler), run))
-        found = _run_all(runners, {}, 0, progress)
-        if not any(runner.is_compiled for runner in runners):
-            return Paired(draws, list(map(_sampled, runners, found)), 0.0)
-        progress("checking with the simulator")
-        rows = _rows_to_check(_places(runners, found))
-        exact = [runner.by_simulator(rows) for runner in runners]
-        simulated = {index: own for index, own in enumerate(found) if not runners[index].is_compiled}
-        for halvings in range(1, MOST_HALVINGS + 1):
-            if _gap(runners, found, exact, rows) > AIMED_GAP:
-                found = _run_all(runners, simulated, halvings, progress)
-    return Paired(draws, list(map(_sampled, runners, found)), _gap(runners, found, exact, rows))
+                definition = define(document | {"outcomes": document.get("outcomes", {}) | outcomes})
+                sampler = ParameterSampler(definition, may_be_certain=True)
+                policies = [self._stated[index].policy for index in own]
+                self.runners[SampleRunner(sampler, draws.of_sampler(sampler), policies)] = own
+            self._graphs |= dict.fromkeys(own, definition.graph)
 
+    def run(self, progress: Progress, halvings: int) -> None:
+        """Run every draw, with the compiled step halved so many times."""
+        runners = [runner for runner in self.runners if runner.is_compiled or not halvings]
+        with jobs_for(*runners) as jobs:
+            for runner in runners:
+                self.found.update(zip(self.runners[runner], runner.all(jobs, progress, halvings=halvings), strict=True))
 
-def _run_all(
-    runners: list[SampleRunner], done: dict[int, SampleResults], halvings: int, progress: Progress
-) -> list[SampleResults]:
-    return [
-        done.get(index) or runner.all(Staged(progress, f"option {index + 1} of {len(runners)}"), halvings=halvings)
-        for index, runner in enumerate(runners)
-    ]
+    def by_simulator(self, rows: list[int]) -> dict[int, SampleResults]:
+        return {
+            index: exact
+            for runner, own in self.runners.items()
+            for index, exact in zip(own, runner.by_simulator(rows), strict=True)
+        }
 
+    def sampled(self, found: dict[int, SampleResults]) -> list[Sampled]:
+        options = []
+        for index, stated in enumerate(self._stated):
+            totals = found[index].named(self._graphs[index])
+            places = np.column_stack([totals["outcomes"].pop(name) for name in (COST, EFFECT)])
+            options.append(Sampled(totals, found[index].broken(stated), places))
+        return options
 
-def _sampled(runner: SampleRunner, found: SampleResults) -> Sampled:
-    totals = runner.totals_of(found)
-    places = np.column_stack([totals["outcomes"].pop(name) for name in (COST, EFFECT)])
-    return Sampled(totals, runner.broken_in(found), places)
+    def places(self, found: dict[int, SampleResults]) -> Array:
+        """The cost and the effect, by option and draw."""
+        return np.array([one.places for one in self.sampled(found)])
 
-
-def _places(runners: list[SampleRunner], found: list[SampleResults]) -> Array:
-    """The cost and the effect, by option and draw."""
-    return np.array([_sampled(*pair).places for pair in zip(runners, found, strict=True)])
+    def gap(self, rows: list[int], exact: dict[int, SampleResults]) -> float:
+        """The greatest error in a constraint, or in a difference of two options as a share of its usual size."""
+        places = self.places(self.found)
+        errors = places[:, rows] - self.places(exact)
+        least = LEAST_DIFFERENCE * np.abs(places).mean(axis=(0, 1)) + 1e-300
+        gaps = [self.found[index].excess_gap(rows, exact[index], run) for index, run in enumerate(self._stated)]
+        for one, other in combinations(range(len(places)), 2):
+            sizes = np.abs(places[one] - places[other])
+            sizes = np.maximum(sizes[rows], np.maximum(sizes.mean(axis=0), least))
+            gaps.append(float((np.abs(errors[one] - errors[other]) / sizes).max()))
+        return max(gaps)
 
 
 def _rows_to_check(places: Array) -> list[int]:
-    """The draws in which the options lie nearest together, and furthest apart, and a middling one."""
-    orders = np.argsort(np.ptp(places, axis=0), axis=0)
-    return sorted({*orders[0].tolist(), *orders[-1].tolist(), int(orders[len(orders) // 2, 1])})
-
-
-def _gap(runners: list[SampleRunner], found: list[SampleResults], exact: list[SampleResults], rows: list[int]) -> float:
-    """The greatest error in a constraint, or in a difference of two options as a share of its usual size."""
-    places = _places(runners, found)
-    errors = places[:, rows] - _places(runners, exact)
-    least = LEAST_DIFFERENCE * np.abs(places).mean(axis=(0, 1)) + 1e-300
-    gaps = [
-        one.excess_gap(own.excess[rows], right.excess) for one, own, right in zip(runners, found, exact, strict=True)
-    ]
-    for one, other in combinations(range(len(runners)), 2):
-        sizes = np.abs(places[one] - places[other])
-        sizes = np.maximum(sizes[rows], np.maximum(sizes.mean(axis=0), least))
-        gaps.append(float((np.abs(errors[one] - errors[other]) / sizes).max()))
-    return max(gaps)
+    """The draws in which the options differ most in cost; and the least, the median and the greatest in effect."""
+    costs, effects = np.ptp(places, axis=0).T
+    return sorted({int(costs.argmax()), *np.argsort(effects)[[0, len(effects) // 2, -1]].tolist()})
 
 
 def _shared_laws(problems: Mapping[str, Definition]) -> Laws:

@@ -1,4 +1,4 @@
-"""Run one policy under many samples of the parameters, by the compiled step or by the simulator."""
+"""Run policies under many samples of the parameters, by the compiled step or by the simulator."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from policyopt.shooting.batch import simulate_batch
 from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run, counted_from, simulate
-from policyopt.studies.uncertain.sampling import Opened, ParameterSampler
+from policyopt.studies.uncertain.sampling import ParameterSampler
 
 IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
 BRIEF_JOBS = 8  # so few are over before a worker could have started
@@ -42,79 +42,77 @@ class SampleResults:
     curves: Array
 
     @classmethod
-    def joined(cls, pieces: dict[int, "SampleResults"]) -> "SampleResults":
-        """The pieces in the order of their numbers."""
-        parts = [vars(pieces[index]).values() for index in sorted(pieces)]
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def joined(cls, pieces: dict[int, list["SampleResults"]]) -> list["SampleResults"]:
+        """For each policy, its pieces in the order of their numbers."""
+        by_policy = zip(*(pieces[index] for index in sorted(pieces)), strict=True)
+        return [cls(*map(np.concatenate, zip(*(vars(one).values() for one in own), strict=True))) for own in by_policy]
+
+    def named(self, graph: Graph) -> Totals:
+        columns = iter(self.totals.T)
+        tables = {"objective": ["objective"], "costs": list(graph.costs), "outcomes": list(graph.outcomes)}
+        totals = {kind: {name: next(columns) for name in names} for kind, names in tables.items()}
+        return totals | {"margins": dict(zip((rule.name for rule in graph.constraints), -self.excess.T, strict=True))}
+
+    def broken(self, stated: Run) -> dict[str, Flags]:
+        """For each constraint, the samples that break it. `stated` is the run under the stated parameters."""
+        return dict(zip(stated.margins, (self.excess > CONSTRAINT_TOLERANCE * _scales(stated)).T, strict=True))
+
+    def excess_gap(self, rows: list[int], exact: "SampleResults", stated: Run) -> float:
+        """The most by which the excesses in some rows differ from the simulator's, as a share of their size."""
+        scales = np.maximum(_scales(stated), np.abs(exact.excess))
+        return float((np.abs(self.excess[rows] - exact.excess) / scales).max(initial=0))
 
 
 class SampleRunner:
-    """Runs one policy under some samples. `run` is the policy's under the stated parameters."""
+    """Runs policies of one problem under the same samples."""
 
-    def __init__(self, sampler: ParameterSampler, samples: Array, run: Run, since: float = 0.0) -> None:
+    def __init__(self, sampler: ParameterSampler, samples: Array, policies: list[Policy], since: float = 0.0) -> None:
         """The constraints over time count only `since` some time."""
         sampler.check(samples)
         self._sampler = sampler
         self._samples = samples
-        self._policy = run.policy
+        self._policies = policies
         self._since = since
-        self._scales = {name: margin.scale or 1.0 for name, margin in run.margins.items()}
         self.opened = sampler.opened()
         # The compiled step takes delays, memories, controls' keys and the times of brief pulses as fixed.
         self.is_compiled = not (self.opened.structural or sampler.moves_a_pulse(samples))
+        size = IN_A_JOB if self.is_compiled else SIMULATED_IN_A_JOB
+        self.pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
 
     def all(
-        self, progress: Progress, shown: Sequence[str] = (), times: Sequence[float] = (), halvings: int = 0
-    ) -> SampleResults:
-        """Every sample's figures, and the curves that are to be `shown` at these times."""
+        self, jobs: Jobs, progress: Progress, shown: Sequence[str] = (), times: Sequence[float] = (), halvings: int = 0
+    ) -> list[SampleResults]:
+        """For each policy: every sample's figures, and the curves that are to be `shown` at these times."""
         progress("compiling")
-        samples, opened = self._samples, self.opened
-        size = IN_A_JOB if self.is_compiled else SIMULATED_IN_A_JOB
-        pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
-        function: Callable[..., SampleResults] = _compiled if self.is_compiled else _simulated
-        is_brief = self.is_compiled and len(pieces) <= BRIEF_JOBS
-        with Jobs(len(pieces) // 2, __name__, opened.problem.solver.workers, is_brief) as jobs:
-            if self.is_compiled:
-                shared = Shared((self._compile(opened, shown, times, halvings), opened.resolve))
-            else:
-                shared = Shared((self._sampler, self._policy, shown, times, self._since))
-            done: dict[int, SampleResults] = {}
-            for index, rows in jobs.run(function, [(shared, piece) for piece in pieces]):
-                done[index] = rows if index * size < MOST_IN_BANDS else replace(rows, curves=rows.curves[:0].copy())
-                progress("samples", None, f"{sum(len(one.totals) for one in done.values()):,} of {len(samples):,}")
-        rows = SampleResults.joined(done)
-        if (unsound := ~np.isfinite(np.hstack([rows.totals, rows.excess])).all(axis=1)).any():
+        function: Callable[..., list[SampleResults]] = _compiled if self.is_compiled else _simulated
+        if self.is_compiled:
+            compiled = [self._compile(policy, shown, times, halvings) for policy in self._policies]
+            shared = Shared((compiled, self.opened.resolve))
+        else:
+            shared = Shared((self._sampler, self._policies, shown, times, self._since))
+        done: dict[int, list[SampleResults]] = {}
+        for index, found in jobs.run(function, [(shared, piece) for piece in self.pieces]):
+            is_shown = index * len(self.pieces[0]) < MOST_IN_BANDS
+            done[index] = found if is_shown else [replace(one, curves=one.curves[:0].copy()) for one in found]
+            progress("samples", None, f"{sum(len(self.pieces[one]) for one in done):,} of {len(self._samples):,}")
+        found = SampleResults.joined(done)
+        figures = np.hstack([columns for one in found for columns in (one.totals, one.excess)])
+        if (unsound := ~np.isfinite(figures).all(axis=1)).any():
             raise SimulationError(
                 f"the equations blow up in {unsound.sum():,} of the samples; narrow it", "uncertainty"
             )
-        return rows
+        return found
 
-    def by_simulator(self, rows: Sequence[int]) -> SampleResults:
-        """The simulator's figures for a few of the samples."""
-        tools = (self._sampler, self._policy, (), (), self._since)
+    def by_simulator(self, rows: Sequence[int]) -> list[SampleResults]:
+        """For each policy, the simulator's figures in a few of the samples."""
+        tools = (self._sampler, self._policies, (), (), self._since)
         calls = [partial(_simulated, tools, self._samples[[row]]) for row in rows]
         return SampleResults.joined(dict(shared_out(calls, len(calls))))
 
-    def excess_gap(self, excess: Array, exact: Array) -> float:
-        """The most by which the constraints' excesses differ from the simulator's, as a share of their size."""
-        scales = np.maximum(list(self._scales.values()), np.abs(exact))
-        return float((np.abs(excess - exact) / scales).max(initial=0))
-
-    def totals_of(self, found: SampleResults) -> Totals:
-        graph = self._sampler.problem.graph
-        columns = iter(found.totals.T)
-        tables = {"objective": ["objective"], "costs": list(graph.costs), "outcomes": list(graph.outcomes)}
-        totals = {kind: {name: next(columns) for name in names} for kind, names in tables.items()}
-        return totals | {"margins": dict(zip(self._scales, -found.excess.T, strict=True))}
-
-    def broken_in(self, found: SampleResults) -> dict[str, Flags]:
-        """For each constraint, the samples that break it."""
-        columns = zip(self._scales.items(), found.excess.T, strict=True)
-        return {name: column > CONSTRAINT_TOLERANCE * scale for (name, scale), column in columns}
-
-    def _compile(self, opened: Opened, shown: Sequence[str], times: Sequence[float], halvings: int) -> CompiledProblem:
+    def _compile(self, policy: Policy, shown: Sequence[str], times: Sequence[float], halvings: int) -> CompiledProblem:
+        opened = self.opened
         graph = opened.problem.parametric
-        controls = opened.problem.controls.following(self._policy)
+        controls = opened.problem.controls.following(policy)
         curves = [Curve(_curve(graph, name), np.array(times), side="right") for name in shown]
         extremes = np.array([*map(opened.resolve, self._sampler.extremes(self._samples))])
         found = refine(
@@ -128,10 +126,21 @@ class SampleRunner:
         return found.counted_from(self._since) if self._since else found
 
 
+def jobs_for(*runners: SampleRunner) -> Jobs:
+    """The workers for all these runners' samples."""
+    pieces = sum(len(runner.pieces) for runner in runners)
+    is_brief = pieces <= BRIEF_JOBS * len(runners) and all(runner.is_compiled for runner in runners)
+    return Jobs(pieces // 2, __name__, runners[0].opened.problem.solver.workers, is_brief)
+
+
 def gap_warnings(gap: float) -> list[Notice]:
     """The warning, if one is due, for the most by which the compiled step and the simulator differ."""
     message = f"The compiled step and the simulator differ by up to {gap:.1%}. Try a shorter solver.step."
     return [Notice("rough-samples", message)] if gap > MOST_SAMPLE_GAP else []
+
+
+def _scales(run: Run) -> Array:
+    return np.array([margin.scale or 1.0 for margin in run.margins.values()])
 
 
 def _totals(graph: Graph) -> list[Symbolic]:
@@ -144,18 +153,28 @@ def _curve(graph: Graph, name: str) -> Quantity:
     return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.names else graph.infected()), Kind.PATH)
 
 
-def _compiled(tools: tuple[CompiledProblem, Resolver], samples: Array) -> SampleResults:
-    simulator, resolve = tools
-    found = simulate_batch(simulator, opened=np.array([resolve(sample) for sample in samples]))
-    curves = np.stack(found.curves, axis=1) if found.curves else np.empty((len(samples), 0))
-    return SampleResults(found.totals, found.excess, curves)
+def _compiled(tools: tuple[list[CompiledProblem], Resolver], samples: Array) -> list[SampleResults]:
+    problems, resolve = tools
+    opened = np.array([resolve(sample) for sample in samples])
+    batches = [simulate_batch(problem, opened=opened) for problem in problems]
+    nothing = np.empty((len(samples), 0))
+    return [
+        SampleResults(one.totals, one.excess, np.stack(one.curves, axis=1) if one.curves else nothing)
+        for one in batches
+    ]
 
 
 def _simulated(
-    tools: tuple[ParameterSampler, Policy, Sequence[str], Sequence[float], float], samples: Array
-) -> SampleResults:
-    sampler, policy, names, times, since = tools
-    runs = [counted_from(simulate(problem, policy), since) for problem in map(sampler.defined, samples)]
+    tools: tuple[ParameterSampler, list[Policy], Sequence[str], Sequence[float], float], samples: Array
+) -> list[SampleResults]:
+    sampler, policies, names, times, since = tools
+    problems = list(map(sampler.defined, samples))
+    return [
+        _of_runs([counted_from(simulate(one, policy), since) for one in problems], names, times) for policy in policies
+    ]
+
+
+def _of_runs(runs: list[Run], names: Sequence[str], times: Sequence[float]) -> SampleResults:
     curves = [
         [np.interp(times, run.trajectory["time"], run.trajectory.get(name, run.infected.sum(axis=1))) for name in names]
         for run in runs

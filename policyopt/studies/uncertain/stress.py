@@ -12,7 +12,7 @@ from policyopt.progress import Progress
 from policyopt.simulation.bands import QUANTILES, band_times
 from policyopt.simulation.run import Run
 from policyopt.simulation.stochastic.batch import INFECTED
-from policyopt.studies.uncertain.runs import MOST_IN_BANDS, SampleResults, SampleRunner, Totals, gap_warnings
+from policyopt.studies.uncertain.runs import MOST_IN_BANDS, SampleResults, SampleRunner, Totals, gap_warnings, jobs_for
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
 
@@ -51,15 +51,16 @@ class Stresser:
 
     def __call__(self, samples: Array) -> Stress:
         with one_thread(), at_most(self._sampler.problem.solver.workers):
-            runner = SampleRunner(self._sampler, samples, self._run, self._since)
+            runner = SampleRunner(self._sampler, samples, [self._run.policy], self._since)
             times = band_times(runner.opened.problem, min(len(samples), MOST_IN_BANDS) * len(self._shown))
-            found = runner.all(self._progress, self._shown, times.tolist())
+            with jobs_for(runner) as jobs:
+                (found,) = runner.all(jobs, self._progress, self._shown, times.tolist())
             gap = self._spot_check(runner, found) if runner.is_compiled else 0.0
         return Stress(
             names=self._sampler.names,
             samples=samples[:, : len(self._sampler.names)],
-            totals=runner.totals_of(found),
-            broken=runner.broken_in(found),
+            totals=found.named(self._sampler.problem.graph),
+            broken=found.broken(self._run),
             times=times,
             bands=self._bands(found.curves),
             gap=gap,
@@ -80,9 +81,9 @@ class Stresser:
         self._progress("checking with the simulator")
         order = np.argsort(totals[:, 0] if np.ptp(totals[:, 0]) else totals.sum(axis=1))
         rows = np.unique([*order[[0, len(order) // 2, -1]], *excess.argmax(axis=0)]).tolist()
-        exact = runner.by_simulator(rows)
+        (exact,) = runner.by_simulator(rows)
         sizes = np.maximum(np.abs(exact.totals), 0.01 * np.abs(totals).max(axis=0)) + 1e-300
         objective_gap = (np.abs(totals[rows] - exact.totals) / sizes)[:, 0].max()
-        gap = max(objective_gap, runner.excess_gap(excess[rows], exact.excess))
+        gap = max(objective_gap, found.excess_gap(rows, exact, self._run))
         totals[rows], excess[rows] = exact.totals, exact.excess
         return float(gap)
