@@ -75,7 +75,12 @@ def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> 
     problem, folder = _prepare(arguments)
     with deferred_interrupts():
         _deliver(result := verb(problem, folder=folder, seed=arguments.seed, **keys), None)
-    print(f"\nThe study and its report.html are in {folder}")
+    pages = (
+        "The study, its report.html and explore.html"
+        if (folder / "explore.html").exists()
+        else "The study and its report.html"
+    )
+    print(f"\n{pages} are in {folder}")
     return _exit_status(result)
 
 

@@ -1,5 +1,6 @@
 """The results that a study is made of, each in a folder of its own inside the study's."""
 
+import io
 import json
 import shutil
 from dataclasses import dataclass
@@ -12,12 +13,13 @@ from policyopt.files.json_text import json_text, with_nans
 from policyopt.files.loaded import LoadedProblem
 from policyopt.files.sources import POLICY_FILE
 from policyopt.files.studies import Identity, open_study
+from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import text_cells
 
 Files = dict[str, bytes]
-_PICTURE = "policy.png"
+_PICTURE, _TRAJECTORY = "policy.png", "trajectory.csv"
 _AT_HAND = (SUMMARY_FILE, POLICY_FILE, _PICTURE)
 
 
@@ -28,6 +30,7 @@ class StoredResult:
     key: str  # its path within the study
     summary: dict[str, Any]
     files: Files
+    folder: Path | None  # which has the files that are too large to keep at hand
 
     @property
     def policy(self) -> Policy:
@@ -38,6 +41,17 @@ class StoredResult:
     def picture(self) -> bytes:
         """The plot of its policy, as a PNG. Empty if that could not be drawn."""
         return self.files.get(_PICTURE, b"")
+
+    def trajectory(self) -> dict[str, Array]:
+        """The columns of its `trajectory.csv`. Empty if that has been deleted."""
+        import pandas as pd
+
+        file = io.BytesIO(self.files[_TRAJECTORY]) if self.folder is None else self.folder / _TRAJECTORY
+        try:
+            table = pd.read_csv(file).select_dtypes("number")
+        except FileNotFoundError:
+            return {}
+        return dict(zip(table.columns, table.to_numpy(dtype=float).T, strict=True))
 
 
 class ResultStore:
@@ -78,8 +92,9 @@ class ResultStore:
                         shutil.copytree(self._folder / key, new, dirs_exist_ok=True)
 
     def _note(self, key: str, files: Files) -> StoredResult:
+        folder = None if self._folder is None else self._folder / key
         try:
-            self._kept[key] = StoredResult(key, _restored(json.loads(files[SUMMARY_FILE])), files)
+            self._kept[key] = StoredResult(key, _restored(json.loads(files[SUMMARY_FILE])), files, folder)
         except ValueError:
             raise InputError(
                 "this result is damaged; delete it, and it will be made again", key, str(self._folder)

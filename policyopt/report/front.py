@@ -16,6 +16,7 @@ from policyopt.report.caveats import (
     price_list_caveat,
     study_status,
 )
+from policyopt.report.explorer.studies import Explored, of_front
 from policyopt.report.presentation import Choice, Presentation, drawing
 from policyopt.studies.compare import NO_INTERVENTION
 from policyopt.studies.fronts.front import Front, Mark
@@ -45,6 +46,7 @@ def present_front(front: Front, marks: dict[str, Mark]) -> Presentation:
         keeper=front.store,
         choices=shown.choices(),
         prints_lead=True,
+        explored=shown.explored if front.points or front.failures else None,
     )
 
 
@@ -185,6 +187,9 @@ class ShownFront:
             )
             for index, point in enumerate(self._points, start=1)
         ]
+
+    def explored(self) -> Explored:
+        return of_front(self._front, [(limit, self._where(limit), reason) for limit, reason in self.failures])
 
     def _step(self) -> float:
         """The change in X that a marginal rate is for: 1, unless the whole front spans too little for that."""

@@ -24,7 +24,7 @@ from policyopt.simulation.answer import Answer
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-REPORT_FILE, BRIEF_FILE = "report.html", "brief.html"
+REPORT_FILE, BRIEF_FILE, EXPLORER_FILE = "report.html", "brief.html", "explore.html"
 CHOICES = "choices"
 """The gid of the line whose points stand for a presentation's `choices`."""
 
@@ -126,15 +126,24 @@ def write_files(folder: Path, shown: Presentation, summary: dict[str, Any], draw
     for picture in drawn.pictures:
         (folder / f"{picture.name}.png").write_bytes(picture.png)
     failures = list(drawn.failures)
-    for name in (REPORT_FILE, BRIEF_FILE) if shown.brief else (REPORT_FILE,):
+    wanted = {EXPLORER_FILE: shown.explored, REPORT_FILE: True, BRIEF_FILE: shown.brief}
+    for name in filter(wanted.get, wanted):
         try:
-            text = page(shown, with_warnings(summary, failures), drawn.pictures, only_brief=name == BRIEF_FILE).encode()
+            text = _page(name, shown, with_warnings(summary, failures), drawn.pictures).encode()
         except Exception as error:
             failures.append(_not_drawn(name, error))
         else:
             (folder / name).write_bytes(text)
     write_result(folder, shown.problem, shown.tables, with_warnings(summary, failures))
     return failures
+
+
+def _page(name: str, shown: Presentation, summary: dict[str, Any], pictures: list[Picture]) -> str:
+    if name == EXPLORER_FILE and shown.explored:
+        from policyopt.report.explorer.page import explorer_page
+
+        return explorer_page(shown.explored(), summary, shown.lead)
+    return page(shown, summary, pictures, only_brief=name == BRIEF_FILE)
 
 
 def write_check(folder: Path, problem: LoadedProblem, text: str) -> None:

@@ -21,6 +21,8 @@ from policyopt.simulation.answer import Answer
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from policyopt.report.explorer.studies import Explored
+
 Draw = Callable[[Callable[..., "Figure"]], dict[str, "Figure"]]
 """Given a maker of figures, the plots by name."""
 
@@ -58,6 +60,7 @@ class Presentation:
     prints_lead: bool = False  # in the terminal too, where the tables do not speak for themselves
     addendum: Callable[[], Addendum] | None = None
     brief: Brief | None = None  # with which the report opens too
+    explored: "Callable[[], Explored] | None" = None  # for the page on which a study's results can be explored
 
     def __post_init__(self) -> None:
         """Put the problem's own warnings first, so that every command gives them."""

@@ -1,6 +1,7 @@
 """The presentation of a sweep whose cells are rehearsals."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from policyopt.problem.section import is_number
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
 from policyopt.report.estimates import SampleMean
+from policyopt.report.explorer.studies import of_rehearsals
+from policyopt.report.explorer.views import Row
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.rehearsal import rehearsal_warnings
-from policyopt.report.sweep import label_of
-from policyopt.report.totals import objective_aim, objective_currency, shown_sign
+from policyopt.report.totals import label_of, objective_aim, objective_currency, shown_sign
 from policyopt.studies.replanning.records import Record
 from policyopt.studies.replanning.sweeping import RehearsedCell, RehearsedSweep
 from policyopt.wording import counted, listed
@@ -74,7 +76,9 @@ def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
     lead = f"With re-planning, {aim.text} across {listed(sweep.over)}."
     labels = [", ".join(map(label_of, cell.settings.values())) for cell in sweep.cells]
     draw = drawing("rehearsed_sweep", ", ".join(sweep.over), labels, shown, currency)
-    return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store)
+    means_shown = [[Row(f"Mean of {aim.text}", one.in_words(currency), one.mean)] for one in shown]
+    explored = partial(of_rehearsals, sweep, means_shown, broken)
+    return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, explored=explored)
 
 
 def _records(cell: RehearsedCell) -> dict[int, Record]:

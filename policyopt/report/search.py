@@ -1,6 +1,7 @@
 """The presentation of a search."""
 
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import caveat_columns, caveat_notes
+from policyopt.report.explorer.studies import of_search
 from policyopt.report.hedged import with_scenarios
 from policyopt.report.presentation import Presentation, drawing, present_answer
 from policyopt.report.totals import objective_in_words
@@ -56,6 +58,7 @@ def present_search(search: SearchRecord) -> Presentation:
         blocks.append(_front_block(search))
     draw = drawing("search", search, weights)
     shown = replace(plain, summary=summary, tables=tables, lead=lead, blocks=blocks, draw=draw, keeper=_Keeper(search))
+    shown = replace(shown, explored=partial(of_search, search)) if search.front else shown
     return with_scenarios(shown, problem, search.hedged) if search.hedged else shown
 
 

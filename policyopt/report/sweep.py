@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from policyopt.files.results import Columns, Summary
 from policyopt.problem.arrays import Array
-from policyopt.problem.section import is_number, shown
+from policyopt.problem.section import is_number
 from policyopt.report.blocks import Block
 from policyopt.report.caveats import (
     STOPPED,
@@ -17,19 +18,13 @@ from policyopt.report.caveats import (
     price_list_caveat,
     study_status,
 )
+from policyopt.report.explorer.studies import of_sweep
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.report.totals import Total, objective_aim, objective_currency, shown_sign
+from policyopt.report.totals import Total, label_of, objective_aim, objective_currency, shown_sign
 from policyopt.studies.sweep import Cell, SweepRecord
 from policyopt.wording import counted, listed, number
 
 MOST_OUTCOMES_SHOWN = 3
-
-
-def label_of(value: object) -> str:
-    """A setting's value as a table or an axis shows it."""
-    if isinstance(value, int | float) and is_number(value):
-        return f"{value:,.10g}"
-    return value if isinstance(value, str) else shown(value)
 
 
 def present_sweep(sweep: SweepRecord) -> Presentation:
@@ -65,7 +60,10 @@ def present_sweep(sweep: SweepRecord) -> Presentation:
     ]
     lead = "\n".join(_headline(sweep))
     draw = drawing("sweep", sweep, curves)
-    return Presentation(problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, prints_lead=True)
+    explored = partial(of_sweep, sweep)
+    return Presentation(
+        problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, prints_lead=True, explored=explored
+    )
 
 
 def _headline(sweep: SweepRecord) -> list[str]:

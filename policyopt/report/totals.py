@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
+from policyopt.problem.section import is_number, shown
 from policyopt.simulation.run import Run
 from policyopt.studies.quantities import Aim, currency_of
 from policyopt.wording import number
@@ -22,6 +23,13 @@ class Total(Generic[Figure]):
     label: str
     value: Figure
     currency: str
+
+
+def label_of(value: object) -> str:
+    """A setting's value as a table or an axis shows it."""
+    if isinstance(value, int | float) and is_number(value):
+        return f"{value:,.10g}"
+    return value if isinstance(value, str) else shown(value)
 
 
 def objective_aim(problem: Definition) -> Aim:

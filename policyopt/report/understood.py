@@ -47,21 +47,27 @@ def problem_text(problem: LoadedProblem) -> str:
 def sources(problem: LoadedProblem) -> list[str]:
     """The lines that say where the model, the prices and the tables come from."""
     statement = problem.statement
-    credits = titles("data")
     lines = []
     if statement.model_name:
         lines.append(f"The model: {MODELS[statement.model_name].title}")
     for layer, what in ((statement.prices, "The prices: "), (statement.stated, "")):
         lines += [f"{what}{text}" for text in layer.document.get("sources", [])]
+    return lines + [f"{key}: {credit}" for key, credit in table_credits(problem)]
+
+
+def table_credits(problem: LoadedProblem) -> list[tuple[str, str]]:
+    """The key of each table that was read from a file, with the credit of a bundled one or else the file's name."""
+    credits = titles("data")
+    found = []
 
     def note(table: object, key: str) -> object:
         if origin := getattr(table, "source", ""):
             path = Path(origin)
-            lines.append(f"{key}: {credits[path.stem] if path == bundled('data').get(path.stem) else path.name}")
+            found.append((key, credits[path.stem] if path == bundled("data").get(path.stem) else path.name))
         return table
 
     with_tables(problem.definition.document, note)
-    return lines
+    return found
 
 
 def assumptions(stated: LoadedProblem) -> list[Block]:
@@ -87,36 +93,29 @@ def assumptions(stated: LoadedProblem) -> list[Block]:
         + (", infected" if name in states.infected else "")
         for name, index in states.index.items()
     ]
-    flows = [
-        f"{flow.get('from', 'outside')} -> {flow.get('to', 'outside')}: {kind} {_text(flow[kind])}"
-        + (f", at {_text(flow['at'])}" if "at" in flow else "")
-        for flow in top.section("model").items("flows")
-        for kind in (*FLOW_KINDS, *EVENT_KINDS)
-        if kind in flow
-    ]
     parameters = [
-        f"{name} = {_parameter(problem, name)}{' (not used)' if name in problem.unused else ''}"
+        f"{name} = {parameter_text(problem, name)}{' (not used)' if name in problem.unused else ''}"
         for name in top.section("parameters")
     ]
     objective = problem.minimize or " + ".join(graph.costs) or "nothing is stated, so the problem can only be simulated"
     by_control = problem.controls.by_control()
     blocks = {
         "Compartments at the start": compartments,
-        "Flows": flows,
+        "Flows": flow_lines(top),
         "States with their own equations": [
-            f"{name}{_by(states.axes_of(name))}: from {_text(keys.get('start', 0))}, "
-            f"changing by {_text(keys['change'])}"
+            f"{name}{_by(states.axes_of(name))}: from {stated_text(keys.get('start', 0))}, "
+            f"changing by {stated_text(keys['change'])}"
             for name, keys in top.section("model").section("states").data.items()
         ],
         "Parameters": parameters,
         **{
             table.capitalize(): [
-                line for name in top.section(table) for line in _channels(by_control[name], clock.unit)
+                line for name in top.section(table) for line in channel_lines(by_control[name], clock.unit)
             ]
             for table in ("controls", "decisions")
         },
         **{
-            table.capitalize(): [f"{name} = {_text(value)}" for name, value in top.section(table).data.items()]
+            table.capitalize(): [f"{name} = {stated_text(value)}" for name, value in top.section(table).data.items()]
             for table in ("costs", "outcomes")
         },
         "Constraints": [f"{rule.name}: {rule.text}, {_WHEN[rule.kind]}" for rule in graph.constraints],
@@ -130,11 +129,22 @@ def assumptions(stated: LoadedProblem) -> list[Block]:
     return [Block("assumptions", heading), Block("assumptions", sources(stated), "Sources"), *named]
 
 
+def flow_lines(top: Section) -> list[str]:
+    """Each flow of a problem's document, as it is stated."""
+    return [
+        f"{flow.get('from', 'outside')} -> {flow.get('to', 'outside')}: {kind} {stated_text(flow[kind])}"
+        + (f", at {stated_text(flow['at'])}" if "at" in flow else "")
+        for flow in top.section("model").items("flows")
+        for kind in (*FLOW_KINDS, *EVENT_KINDS)
+        if kind in flow
+    ]
+
+
 def _replanning(top: Section) -> list[str]:
     stated = top.section("replan").data
-    lines = [f"{key} = {_text(value)}" for key, value in stated.items() if key != "observed"]
+    lines = [f"{key} = {stated_text(value)}" for key, value in stated.items() if key != "observed"]
     for series in observed_sections(top, "replan") if stated else ():
-        keys = [f"{key} = {_text(value)}" for key, value in series.data.items() if key != "source"]
+        keys = [f"{key} = {stated_text(value)}" for key, value in series.data.items() if key != "source"]
         lines.append(f"{series.key.removeprefix('replan.')}: {', '.join(keys)}")
     return lines
 
@@ -159,13 +169,13 @@ def _is_timetable(stated: Document) -> bool:
     return "time" in stated or isinstance(stated.get("file"), PolicyTable)
 
 
-def _channels(channels: Sequence[Channel], unit: str) -> list[str]:
+def channel_lines(channels: Sequence[Channel], unit: str) -> list[str]:
     lines = [f"{channel.column}: {_channel(channel, unit)}" for channel in channels]
     is_long = len(lines) > MOST_LISTED and any(axis.name != AGE for axis in channels[0].axes)
     return [*lines[:3], f"and so on, to {lines[-1]}"] if is_long else lines
 
 
-def _text(stated: object) -> str:
+def stated_text(stated: object) -> str:
     return "a table" if isinstance(stated, dict) and "file" in stated else shown(stated).strip('"')
 
 
@@ -177,12 +187,12 @@ def _numbers(values: Array) -> str:
     return f"[{', '.join(map(number, values))}]" if values.ndim else number(float(values))
 
 
-def _parameter(problem: Definition, name: str) -> str:
+def parameter_text(problem: Definition, name: str) -> str:
     stated = problem.document["parameters"][name]
     if name in problem.parameters:
         return _numbers(problem.parameters[name]) + _by(problem.axes[name]) * bool(problem.population.groups)
 
-    return "a table over time" if isinstance(stated, dict) and _is_timetable(stated) else _text(stated)
+    return "a table over time" if isinstance(stated, dict) and _is_timetable(stated) else stated_text(stated)
 
 
 def _channel(channel: Channel, unit: str) -> str:

@@ -30,6 +30,7 @@ class Cell:
     """One combination of settings, and its result."""
 
     settings: dict[str, object]
+    problem: LoadedProblem | None  # None where the settings are refused
     kept: StoredResult | None  # None where there is no result, and `reason` says why
     reason: str
 
@@ -96,7 +97,8 @@ def run_sweep(
     for index, (settings, key) in enumerate(zip(grid, keys, strict=True)):
         kept = store.get(key) if key else None
         reason = kept.summary["reason"] if kept else str(errors.get(index, "The sweep was stopped before this cell."))
-        cells.append(Cell(settings, kept if kept and "objective" in kept.summary else None, reason))
+        own = tasks[key].problem if key else None
+        cells.append(Cell(settings, own, kept if kept and "objective" in kept.summary else None, reason))
     return SweepRecord(problem, values, cells, store, stopped)
 
 

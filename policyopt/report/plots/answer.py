@@ -8,7 +8,8 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.axes import AGE
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.definition import Chart, Definition
-from policyopt.report.plots.groups import draw_decisions, draw_groups, in_rows, with_decisions
+from policyopt.report.charts import REPRODUCTION_CHART, charts_of, infected_title, members_label
+from policyopt.report.plots.groups import draw_decisions, draw_groups, in_rows
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
 from policyopt.report.plots.switching import draw_switching
 from policyopt.report.text import policy_name
@@ -39,20 +40,8 @@ class Plots:
         self.name = policy_name(answer)
         self.switching = answer.pontryagin.switching if answer.pontryagin else {}
         self.times = answer.run.trajectory["time"]
-        self.charts = list(problem.charts)
-        for rule in problem.graph.constraints:
-            covered = any(chart.show == rule.quantity_text or chart.name == rule.name for chart in self.charts)
-            if rule.quantity_text in self.run.trajectory and rule.quantity.numel() == 1 and not covered:
-                bound = with_decisions(problem, answer.run, rule.sides[0][1])
-                level = float(bound) if bound.is_constant() else None
-
-                title = problem.title_of(rule)
-                self.charts.append(
-                    Chart(f"constraint-{len(self.charts) + 1}", title, rule.quantity_text, "limit", level)
-                )
-        self.members = (
-            "People" if problem.graph.start[problem.graph.states.population].sum() > 1.5 else "Share of the population"
-        )
+        self.charts = charts_of(problem, self.run.policy, self.run.trajectory)
+        self.members = members_label(problem)
         self.end = self._end_of_interest()
 
     def all(self) -> dict[str, Figure]:
@@ -61,9 +50,7 @@ class Plots:
 
         figures["infections"] = self._infections()
         if REPRODUCTION in self.run.trajectory and np.isfinite(self.run.trajectory[REPRODUCTION]).any():
-            figures["reproduction"] = self._chart(
-                Chart("", "Reproduction number", REPRODUCTION, "Growth threshold", 1.0)
-            )
+            figures["reproduction"] = self._chart(REPRODUCTION_CHART)
         figures |= {chart.name: self._chart(chart) for chart in self.charts}
         figures |= draw_groups(self.problem, self.run, self.end, self.new_figure)
         if self.run.costs:
@@ -197,12 +184,7 @@ class Plots:
         if states.infected:
             weights = np.ones(states.width) if people is None else people
             curves = [run.infected @ weights for run in (self.run, self.baseline)]
-            return self._over_time(
-                f"Infected at any one time ({' + '.join(map(self.problem.labels, states.infected))})",
-                label,
-                curves[0],
-                curves[1],
-            )
+            return self._over_time(infected_title(self.problem), label, curves[0], curves[1])
         figure = self._figure(4.0)
         axes = figure.subplots()
         for name in states.index:

@@ -2,30 +2,21 @@
 
 from collections.abc import Sequence
 
-import casadi as ca
 import numpy as np
 from matplotlib.figure import Figure
 
-from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import AGE, Axis, cell_labels, column_names, totals_by
+from policyopt.problem.arrays import Array
+from policyopt.problem.axes import AGE, Axis, cell_labels, totals_by
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
+from policyopt.report.charts import percent_of_limit
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, panels, readable, time_axis
 from policyopt.report.words import use_of
 from policyopt.simulation.run import Run
 from policyopt.wording import listed
 
 MOST_LINES, MOST_TICKS = 6, 21
-
-
-def with_decisions(problem: Definition, run: Run, expression: Symbolic) -> Symbolic:
-    """An expression with the values that a run gave its decisions."""
-    decided = problem.controls.decided(run.policy)
-    for place, channel in enumerate(problem.controls.channels):
-        if channel.column in decided:
-            expression = ca.substitute(expression, problem.graph.inputs[place], decided[channel.column])
-    return expression
 
 
 def in_rows(channels: Sequence[Channel], policy: Policy) -> tuple[list[Channel], str]:
@@ -75,17 +66,13 @@ def draw_groups(problem: Definition, run: Run, end: float, new_figure: NewFigure
             titles = f"Infected at any one time, by {axis.name}", "% of the people at the start"
             figures[f"infections-by-{axis.name}"] = _by_label(problem, axis, times, shares, titles, end, new_figure)
     for place, rule in enumerate(graph.constraints, start=1):
-        columns = column_names(rule.quantity_text, rule.axes)
-        if any(axis.name != AGE for axis in rule.axes) and columns[0] in run.trajectory and rule.upper is not None:
-            bound = with_decisions(problem, run, rule.upper)
-            if bound.is_constant() and (limits := ca.evalf(bound).full().ravel()).min() > 0:
-                shares = 100 * np.column_stack([run.trajectory[name] for name in columns]) / limits
-                cells = Axis(listed(axis.name for axis in rule.axes), tuple(cell_labels(rule.axes)))
-                titles = f"{rule.text}, by {cells.name}", "% of the limit"
-                figure = _by_label(problem, cells, times, shares, titles, end, new_figure)
-                if len(cells.labels) <= MOST_LINES:
-                    figure.axes[0].axhline(100, color=LIMIT, linestyle="--", linewidth=1)
-                figures[f"limit-{place}-by-label"] = figure
+        if (percentages := percent_of_limit(problem, rule, run.policy, run.trajectory)) is not None:
+            cells = Axis(listed(axis.name for axis in rule.axes), tuple(cell_labels(rule.axes)))
+            titles = f"{rule.text}, by {cells.name}", "% of the limit"
+            figure = _by_label(problem, cells, times, percentages, titles, end, new_figure)
+            if len(cells.labels) <= MOST_LINES:
+                figure.axes[0].axhline(100, color=LIMIT, linestyle="--", linewidth=1)
+            figures[f"limit-{place}-by-label"] = figure
     return figures
 
 

@@ -12,8 +12,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.section import is_number
 from policyopt.report.plots.marks import mark_caveats, readable_range, widen
 from policyopt.report.plots.style import PALETTE, NewFigure, labelled_legend, panels, readable, span_scale, with_unit
-from policyopt.report.sweep import label_of
-from policyopt.report.totals import Total
+from policyopt.report.totals import Total, label_of
 from policyopt.studies.sweep import SweepRecord
 from policyopt.wording import number
 

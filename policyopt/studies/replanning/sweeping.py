@@ -22,6 +22,7 @@ class RehearsedCell:
     """One combination of settings, and its truths."""
 
     settings: dict[str, object]
+    problem: LoadedProblem
     key: str
     chance: float
     truths: list[Truth]
@@ -62,22 +63,23 @@ def run_rehearsals(
             cells.append(
                 (
                     changes,
+                    own,
                     key,
                     Rehearser(settings, true_parameters(settings.sampler, truths, seed), store, seed, f"{key}/"),
                 )
             )
         try:
-            for number, (_, _, rehearser) in enumerate(cells, start=1):
+            for number, (*_, rehearser) in enumerate(cells, start=1):
                 rehearser.prepare(progress)
                 study.begin()
                 rehearser.run(progress, rivals=False, stage=f"truths of cell {number:,} of {len(cells):,}")
         except KeyboardInterrupt:
-            if not cells[0][2].finished():
+            if not cells[0][-1].finished():
                 raise
             interrupt_handled()
             stopped = True
     done = [
-        RehearsedCell(changes, key, rehearser.settings.chance, rehearser.finished())
-        for changes, key, rehearser in cells
+        RehearsedCell(changes, own, key, rehearser.settings.chance, rehearser.finished())
+        for changes, own, key, rehearser in cells
     ]
     return RehearsedSweep(problem, values, done, store, stopped)
