@@ -1,9 +1,15 @@
-"""A front, a stress test and a robust policy for the UK. Usage: decisions.py [front | stress | robust]..."""
+"""A front, a stress test, a comparison and a robust policy for the UK.
+
+Usage: decisions.py [front | stress | compare | robust]...
+"""
 
 import sys
+import tempfile
 from pathlib import Path
 
 from process import header, measure, row
+
+import policyopt
 
 HEADLINE = Path(__file__).resolve().parent.parent / "results" / "headline" / "policy.csv"
 
@@ -24,6 +30,15 @@ def stress() -> None:
     print(f"10,000 samples in {run.seconds:.0f} s and {run.gigabytes:.2f} GB.")
 
 
+def compare() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        names = ("uk-exit", "uk-exit-priced", "uk-exit-simple")
+        policies = [str(policyopt.solve(name, progress=False).save(Path(scratch, name))) for name in names]
+        flags = ("--problem", "uk-exit-uncertain", "--samples", "10000", "--threshold", "300000")
+        run = measure("compare", str(HEADLINE), *policies, *flags)
+    print(f"Four policies and no intervention, on 10,000 draws, in {run.seconds:.0f} s and {run.gigabytes:.2f} GB.")
+
+
 def robust() -> None:
     run = measure("solve", "uk-exit-uncertain", "--scenarios", "16", "--chance", "0.9")
     print(f"Status {run.summary['status']}, in {run.seconds:.0f} s and {run.gigabytes:.2f} GB.\n")
@@ -34,7 +49,7 @@ def robust() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (front, stress, robust)}
+    parts = {part.__name__: part for part in (front, stress, compare, robust)}
     for name in sys.argv[1:] or parts:
         parts[name]()
         print()

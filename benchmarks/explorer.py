@@ -50,8 +50,12 @@ def main(folder: Path) -> None:
             page = browser.new_page(viewport={"width": width, "height": 900}, offline=True)
             page.goto(path.as_uri())
             page.click("#pin")
+            for slider in page.get_by_role("slider").all():
+                slider.fill("0")
             page.wait_for_timeout(500)
-            times = [page.evaluate(MOVE, [dial, place]) for _ in range(2) for dial in (0, 1) for place in range(10)]
+            times = [
+                page.evaluate(MOVE, [dial, place]) for _ in range(2) for dial in (0, 1) for place in (*range(1, 10), 0)
+            ]
             assert min(times) > 0, "a move drew nothing"
             print(f"At {width} px, a slider takes {statistics.median(times):.0f} ms, and at most {max(times):.0f} ms.")
 

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from pathlib import Path
 
 from examples import ROOT
 
@@ -10,6 +11,14 @@ README = ROOT / "README.md"
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def write_files_of(page):
+    """Save each block whose first line names a file."""
+    for file, text in re.findall(
+        r"^```\w+ (\S+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    ):
+        Path(file).write_text(text, encoding="utf-8")
 
 
 def commands_in(page):

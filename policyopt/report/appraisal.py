@@ -22,6 +22,7 @@ class AppraisalText:
         self._unlike = comparison.unlike
         self._appraisal = appraisal
         self._analysis = comparison.analysis
+        self.never_over = all(one.caveats.postponed for one in self._options)  # as with an endemic disease
         problem, effect = self._options[0].problem.definition, appraisal.effect
         self.currency = currency_of(problem, appraisal.cost)
         self._effect_currency = currency_of(problem, effect.text)
@@ -111,7 +112,11 @@ class AppraisalText:
 
     def named(self, row: int) -> str:
         option = self._options[row]
-        return f"{option.name} (which postpones a wave)" if option.caveats.postponed else option.name
+        return (
+            f"{option.name} (which postpones a wave)"
+            if option.caveats.postponed and not self.never_over
+            else option.name
+        )
 
     def money(self, amount: float) -> str:
         return number(amount, self.currency)

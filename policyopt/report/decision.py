@@ -7,6 +7,7 @@ from policyopt.report.appraisal import AppraisalText
 from policyopt.report.blocks import Block
 from policyopt.report.chances import Chance
 from policyopt.report.estimates import SampleMean
+from policyopt.report.text import UNFINISHED
 from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE
 from policyopt.studies.uncertain.information import FEWEST_DRAWS, Acceptability, Analysis, Value
@@ -133,7 +134,7 @@ class DecisionText:
                 sentences.append(f"Knowing {self._labels(others[0])} is worth about as much.")
             if idle := [self._labels(name) for name in others if not partial[name].amount]:
                 which = listed(idle) if len(idle) == 1 else f"any one of {listed(idle)}"
-                sentences.append(f"Knowing {which} alone would not change the choice.")
+                sentences.append(f"Knowing {which} alone would be worth little or nothing.")
         return sentences
 
     def _withheld(self) -> str:
@@ -143,14 +144,15 @@ class DecisionText:
         )
 
     def _caveats(self) -> list[str]:
-        sentences = []
+        never_over = self._text.never_over
+        sentences = [f"{UNFINISHED} That holds for every option."] if never_over else []
         for one, sampled in zip(self._options, self._analysis.paired.options, strict=True):
             phrases = [
                 f"breaks {self._labels(name)} in {Chance.of(flags).in_words('draw')}"
                 for name, flags in sampled.broken.items()
                 if flags.any()
             ]
-            phrases += ["postpones a wave"] if one.caveats.postponed else []
+            phrases += ["postpones a wave"] if one.caveats.postponed and not never_over else []
             sentences += [f"{one.name} {listed(phrases)}."] if phrases else []
         return sentences
 

@@ -5,23 +5,14 @@ import re
 import shutil
 from pathlib import Path
 
-import pytest
 from examples import cap_problem, one_level, table
 from matplotlib.figure import Figure
-from servers import need
 
 import policyopt
 from policyopt.report.output import figures_of
 from policyopt.wording import number
 
 MARKUP = '<img src=x onerror="document.title=1"><b>$\\frac{ & {{ 7*7 }}$'
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = need(shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program)
 
 
 def opened(browser, folder, width=1000):

@@ -41,15 +41,25 @@ def assumptions_of(problem: LoadedProblem) -> list[Assumption]:
     stated["model.compartments"] = "\n".join(f"{name} starts at {stated_text(one)}" for name, one in starts.items())
     stated["model.flows"] = "\n".join(flow_lines(top))
     origins, credits = problem.statement.merged().origins, table_credits(problem)
+    statement = problem.statement
+    citations = [text for layer in (statement.stated, statement.prices) for text in layer.document.get("sources", [])]
     found = []
     for key, text in stated.items():
         tables = [credit for own, credit in credits if _is_within(own, key)]
         stating = [_source(problem, origin) for own, origin in origins.items() if _is_within(own, key) and own != key]
-        named = tables or stating or [_source(problem, origins.get(key, problem.source))]
+        cited = [text.partition(":")[2].strip() for text in citations if _cites(text, key)]
+        is_own = not any(origins.get(own) in _COMMAND for own in origins if _is_within(own, key))
+        named = tables or (cited if is_own else []) or stating or [_source(problem, origins.get(key, problem.source))]
         name = definition.labels(key.removeprefix("parameters."))
         value = "a table" if tables and not key.startswith(("parameters.", "controls.")) else text
         found.append(Assumption(name, value, "; ".join(dict.fromkeys(named))))
     return [one for one in found if one.value]
+
+
+def _cites(source: str, key: str) -> bool:
+    """Whether one of `sources` is about a key, as "beta, gamma: Smith (2020)" is about two parameters."""
+    names, colon, _ = source.partition(":")
+    return bool(colon) and bool({key, key.removeprefix("parameters.")} & {name.strip() for name in names.split(",")})
 
 
 def _is_within(key: str, outer: str) -> bool:

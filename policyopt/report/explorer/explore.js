@@ -13,7 +13,8 @@ const views = new Map(study.views.map(view => [view.at.join(), view]));
 const viewAt = at => views.get(at.join());
 const plots = new Map();
 const overviews = new Map();  // by dial
-const state = {chosen: null, pinned: null, dial: 0};
+// The two views, the dial that was last moved, and the pinned view that the links to marked choices keep.
+const state = {chosen: null, pinned: null, dial: 0, linked: undefined};
 
 // A view's panels by a name that is the same in every view.
 function panelsOf(view) {
@@ -139,12 +140,16 @@ function renderFigures(kind) {
 }
 
 function renderWords() {
-  const list = view => element("ul", {}, ...view.words.map(line => element("li", {}, line.trim())));
-  const parts = [list(state.chosen)];
-  if (state.chosen.result) parts.push(element("p", {class: "hint"}, `In the study's folder: ${state.chosen.result}`));
-  if (state.pinned?.words.length) parts.push(element("h3", {class: "pinned"}, "Pinned"), list(state.pinned));
-  byId("words").replaceChildren(...parts);
-  byId("words").closest("section").hidden = !state.chosen.words.length && !state.pinned?.words.length;
+  const part = (view, heading, kind) => element(
+    "div",
+    {},
+    element("h3", {class: kind}, heading),
+    element("ul", {}, ...view.words.map(line => element("li", {}, line.trim()))),
+    element("p", {class: "hint"}, `In the study's folder: ${view.result}`),
+  );
+  const shown = [[state.chosen, "This choice", "chosen"], [state.pinned, "Pinned", "pinned"]];
+  byId("words").replaceChildren(...shown.filter(([view]) => view?.words.length).map(own => part(...own)));
+  byId("words").closest("section").hidden = !byId("words").firstChild;
 }
 
 // When the last thing happens in some views, with a little room, but within their horizons.
@@ -219,7 +224,9 @@ function render() {
   renderPlots();
   renderOverview();
   renderAssumptions();
+  if (state.linked === state.pinned) return;
   for (const [link, view] of doubts) link.href = addressOf(view, state.pinned);
+  state.linked = state.pinned;
 }
 
 const doubts = study.views.filter(view => view.mark).map(view => [element("a", {}, withCaveats(view.title, view)), view]);

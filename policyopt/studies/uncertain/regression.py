@@ -11,6 +11,7 @@ from itertools import combinations, combinations_with_replacement, count, islice
 import numpy as np
 from scipy.special import chdtrc
 
+from policyopt.interrupts import stop_if_interrupted
 from policyopt.problem.arrays import Array
 from policyopt.studies.uncertain.clusters import Clusters
 
@@ -33,6 +34,7 @@ def conditional_mean(inputs: Array, values: Array, clusters: Clusters) -> Array:
     """The expected value in each draw, given only that draw's row of `inputs`."""
     fit = _Fit(inputs, values, clusters)
     for _ in range(MOST_ROUNDS):
+        stop_if_interrupted()
         before = fit.residuals.var()
         fit.grow()
         if before - fit.residuals.var() <= LEAST_PROGRESS * (values.var() - before):
