@@ -12,7 +12,7 @@ const study = JSON.parse(byId("data").textContent);
 const views = new Map(study.views.map(view => [view.at.join(), view]));
 const viewAt = at => views.get(at.join());
 const plots = new Map();
-const overviews = new Map();  // by dial
+const overview = new PointPlot(byId("overview"));
 // The two views, the dial that was last moved, and the pinned view that the links to marked choices keep.
 const state = {chosen: null, pinned: null, dial: 0, linked: undefined};
 
@@ -66,7 +66,7 @@ const controls = study.dials.map((dial, k) => {
     : element("select", {id: `dial-${k}`}, ...dial.values.map((_, place) => element("option", {value: place})));
   const value = element("b");
   const marks = element("div", {class: "marks", "aria-hidden": true});
-  byId("inputs").append(element("label", {for: input.id}, `${dial.label}: `, value), input, marks);
+  byId("inputs").append(element("label", {for: input.id}, element("span", {}, `${dial.label}:`), value), input, marks);
   for (const event of ["input", "change"]) input.addEventListener(event, () => {
     const view = along(k)[Number(input.value)];
     if (view === state.chosen) return;
@@ -97,7 +97,7 @@ function renderDials() {
     marks.replaceChildren(...others.map((view, own) => element("span", {style: left(own)}, MARKS[view.mark]?.sign ?? "·")));
   });
   byId("unpin").hidden = !state.pinned;
-  byId("pin").textContent = state.pinned ? "Pin this instead" : "Pin to compare";
+  byId("pin").textContent = state.pinned ? "Pin this" : "Pin to compare";
 }
 
 function renderStatus() {
@@ -128,7 +128,7 @@ function renderFigures(kind) {
   const shown = [state.chosen, state.pinned].filter(Boolean);
   const columns = shown.map(view => new Map(view[kind].map(row => [row.label, row])));
   const header = [[""], ["This choice", "chosen"], ["Pinned", "pinned"]].slice(0, 1 + shown.length);
-  const hasBaseline = state.chosen[kind].some(row => row.baseline);
+  const hasBaseline = !state.pinned && state.chosen[kind].some(row => row.baseline);  // a phone has room for two
   const figure = row => row ? element("data", {value: row.value}, row.text) : "";
   const rows = [...new Set(columns.flatMap(column => [...column.keys()]))].map(label => [
     label,
@@ -189,16 +189,13 @@ function renderPlots() {
 function renderOverview() {
   const dial = study.dials[state.dial];
   const solved = along(state.dial).filter(view => Number.isFinite(view.totals[0]?.value));
-  if (!overviews.has(state.dial)) {
-    const plot = new PointPlot(byId("overview"));
-    if (!study.is_front) plot.nameTicks(plot.xAxis, dial.values, 5);
-    overviews.set(state.dial, plot);
-  }
-  for (const [own, plot] of overviews) plot.element.hidden = own !== state.dial || !solved.length;
+  overview.element.hidden = !solved.length;
   if (!solved.length) return;
+  if (!study.is_front) overview.nameTicks(overview.xAxis, dial.values, 4);
   const [first, second] = solved[0].totals.map(row => row.label);
-  overviews.get(state.dial).caption(study.is_front ? second : first, "The large blue point is this choice.", study.is_front ? first : dial.label);
-  overviews.get(state.dial).draw(solved.map(view => ({
+  const [across, up] = study.is_front ? [first, second] : [dial.label, first];
+  overview.caption(up, "The large blue point is this choice.", across);
+  overview.draw(solved.map(view => ({
     x: study.is_front ? view.totals[0].value : view.at[state.dial],
     y: view.totals[study.is_front ? 1 : 0].value,
     color: view === state.chosen ? CHOSEN : view === state.pinned ? PINNED : OTHER,

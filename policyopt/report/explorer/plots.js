@@ -66,6 +66,8 @@ class Plot {
 
   // Name the whole numbers along an axis.
   nameTicks(axis, labels, most) {
+    if (this.named === labels) return;
+    this.named = labels;
     const every = Math.ceil(labels.length / most);
     const short = label => label.length > 16 ? `${label.slice(0, 15)}…` : label;
     axis.ticker = new Bokeh.FixedTicker({ticks: labels.map((_, place) => place).filter(place => place % every === 0)});
@@ -127,7 +129,7 @@ class LinePlot extends Plot {
 class BandPlot extends Plot {
   constructor(parent, panels) {
     const rows = [...new Set(panels.flatMap(panel => panel.rows))];
-    super(parent, Math.min(40 + 20 * rows.length, 440));
+    super(parent, Math.min(60 + 18 * rows.length, 440));
     this.rows = rows;
     this.shades = this.source({left: [], right: [], bottom: [], top: [], color: [], alpha: []});
     const fields = Object.fromEntries(["left", "right", "bottom", "top"].map(name => [name, {field: name}]));
@@ -169,6 +171,7 @@ class PointPlot extends Plot {
     super(parent, 220);
     this.points = this.source({x: [], y: [], color: [], size: [], marker: []});
     const fields = Object.fromEntries(["x", "y", "color", "size", "marker"].map(name => [name, {field: name}]));
+    this.figure.xgrids[0].visible = false;
     this.figure.scatter({...fields, line_width: 2, source: this.points});
     this.show();
   }

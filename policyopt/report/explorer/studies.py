@@ -135,7 +135,7 @@ def _stored_view(
 def _along(problem: LoadedProblem, views: list[View]) -> Explored:
     """A front, whose points all rest on one problem."""
     shared = View((), "", "").under(problem)
-    dial = Dial("point", "Along the front", _distinct(view.title for view in views), is_slider=True)
+    dial = Dial("point", "Point", _distinct(view.title for view in views), is_slider=True)
     placed = [
         replace(view, at=(place,), assumptions=shared.assumptions, sources=shared.sources)
         for place, view in enumerate(views)

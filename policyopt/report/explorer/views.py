@@ -3,9 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import casadi as ca
+import numpy as np
+
 from policyopt.files.loaded import LoadedProblem
 from policyopt.files.results import Summary
 from policyopt.problem.arrays import Array
+from policyopt.problem.constraints import CONSTRAINT_TOLERANCE, Constraint
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.report.explorer.assumptions import Assumption, assumptions_of
@@ -121,12 +125,19 @@ def labelled(problem: Definition, label: str) -> str:
     return label.replace(name, problem.labels.in_words(name) if name.isidentifier() else problem.labels(name), 1)
 
 
+def _least_bound(rule: Constraint) -> float:
+    bounds = [np.abs(ca.evalf(bound).full()).min() for _, bound in rule.sides if bound.is_constant()]
+    return float(min(bounds, default=0.0))
+
+
 def _constraints(problem: Definition, summary: Summary) -> list[Row]:
     rows = []
     for rule in problem.graph.constraints:
         entry = summary["constraints"][rule.name]
         margin = entry["margin"]
-        room = f"with {number(margin)} to spare" if margin > 0 else "at its limit"
+        room = (
+            f"with {number(margin)} to spare" if margin > CONSTRAINT_TOLERANCE * _least_bound(rule) else "at its limit"
+        )
         text = f"met, {room}" if entry["met"] else f"broken, by {number(-margin)}"
         where = [entry["label"]] if entry.get("label") else []
         where += [] if entry["time"] is None else [problem.clock.moment(entry["time"])]

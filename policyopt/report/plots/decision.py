@@ -65,11 +65,9 @@ class DecisionPlots:
 
     def _acceptability(self) -> Figure:
         figure, axes, entries = self._by_option("chance_best", "Each option's chance of being the best")
-        chances = np.array([at.chance_best[at.leader] for at in self._analysis.curves])
-        changes = 1 + np.flatnonzero(np.diff([at.leader for at in self._analysis.curves]))
-        frontier = (np.insert(values, changes, np.nan) for values in (self._thresholds, chances))
+        chances = [at.chance_best[at.leader] for at in self._analysis.curves]
         name = "The frontier: greatest expected net benefit"
-        (entries[name],) = axes.plot(*frontier, ".-", color="black", linewidth=7, alpha=0.2, markersize=0.1, zorder=1)
+        (entries[name],) = axes.plot(self._thresholds, chances, "o", color="black", markersize=4, fillstyle="none")
         axes.set(ylim=(-0.02, 1.02), ylabel="Share of the draws")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         labelled_legend(figure, entries, 2)

@@ -26,6 +26,7 @@ COST, EFFECT = "_cost", "_effect"
 """The outcomes that each option's problem gains."""
 MOST_SCENARIOS = 20
 """A table with no more rows is taken to be the whole distribution, and a longer one to be a sample of it."""
+MOST_AT_ONCE = 5  # options, since every worker holds the compiled run of each
 AIMED_GAP, MOST_HALVINGS = 1e-3, 3
 LEAST_DIFFERENCE = 1e-5  # between two options, as a share of their totals, that the simulator can check
 Laws = dict[str, Distribution | Samples]
@@ -117,10 +118,8 @@ class _Runs:
         self._graphs: dict[int, Graph] = {}
         self.runners: dict[SampleRunner, list[int]] = {}  # with the options that each one runs
         self.found: dict[int, SampleResults] = {}
-        identities = [identity_of(problem, {}) for problem, _ in options]
-        for first in dict.fromkeys(map(identities.index, identities)):
-            own = [index for index, identity in enumerate(identities) if identity == identities[first]]
-            problem = options[first][0]
+        for own in _batches([problem for problem, _ in options]):
+            problem = options[own[0]][0]
             document = problem.definition.document
             with problem.blamed():
                 definition = define(document | {"outcomes": document.get("outcomes", {}) | outcomes})
@@ -166,6 +165,15 @@ class _Runs:
             sizes = np.maximum(sizes[rows], np.maximum(sizes.mean(axis=0), least))
             gaps.append(float((np.abs(errors[one] - errors[other]) / sizes).max()))
         return max(gaps)
+
+
+def _batches(problems: list[LoadedProblem]) -> list[list[int]]:
+    """The options, a few of one problem at a time."""
+    identities = [identity_of(problem, {}) for problem in problems]
+    alike: dict[int, list[int]] = {}
+    for index, identity in enumerate(identities):
+        alike.setdefault(identities.index(identity), []).append(index)
+    return [own[first : first + MOST_AT_ONCE] for own in alike.values() for first in range(0, len(own), MOST_AT_ONCE)]
 
 
 def _rows_to_check(places: Array) -> list[int]:
