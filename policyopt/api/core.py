@@ -14,6 +14,7 @@ from policyopt.interrupts import deferred_interrupts
 if TYPE_CHECKING:
     from policyopt.files.loaded import LoadedProblem, Problem
     from policyopt.optimize.candidate import Candidate
+    from policyopt.problem.model import Model
     from policyopt.result import Result
 
 
@@ -180,24 +181,33 @@ def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
     return text
 
 
-def new(path: str | Path | None = None, *, problem: str | None = None) -> str:
+def new(path: str | Path | None = None, *, problem: str | Path | Model | None = None) -> str:
     """Return the text of a problem file to start from.
 
     Args:
         path: Where to write it too. This must not exist yet. A bundled problem's name means a copy of that problem, in
             `NAME.toml`.
-        problem: The name of a bundled problem to copy, in place of the commented starter.
+        problem: In place of the commented starter: the name of a bundled problem to copy, an SBML file to import, or a
+            `Model` to write out. SBML needs the extra `sbml`, and any warning about it heads the text.
 
     >>> "cap = 0.075" in new(problem="sir-cap")
     True
     """
-    from policyopt.files.starter import copy_asked_for, original_file, write_copy
+    from policyopt.files.starter import copy_asked_for, is_model_file, original_file, tables_beside, write_new
 
     path, problem = copy_asked_for(place(path), problem)
-    original = original_file(problem)
+    tables = []
+    if problem is None or (isinstance(problem, str) and not is_model_file(problem)):
+        original = original_file(problem)
+        text = original.read_text(encoding="utf-8")
+        tables = tables_beside(original, text)
+    else:
+        from policyopt.files.imported import text_of
+
+        text = text_of(problem)
     if path is not None:
-        write_copy(original, path)
-    return original.read_text(encoding="utf-8")
+        write_new(path, text, tables)
+    return text
 
 
 def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int = 0, progress: bool = True) -> Any:

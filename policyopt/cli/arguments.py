@@ -98,8 +98,10 @@ def parser() -> argparse.ArgumentParser:
     _problem_arguments(check, writes=False)
     check.add_argument("--out", type=Path, metavar="DIR", help="also draw the population and each matrix there")
     _problem_arguments(command("export", "write the problem as a Pyomo model and an .nl file"))
-    new = command("new", "give a commented starter problem, or a copy of a bundled one")
-    new.add_argument("--from", dest="problem", metavar="NAME", help="copy this bundled problem")
+    new = command("new", "give a commented starter problem, a copy of a bundled one, or an SBML model as a problem")
+    new.add_argument(
+        "--from", dest="problem", metavar="NAME", help="copy this bundled problem, or import this SBML file"
+    )
     place = new.add_mutually_exclusive_group()
     place.add_argument("file", nargs="?", type=Path, metavar="FILE", help="where to write it (default: print it)")
     place.add_argument("--out", type=Path, metavar="DIR", help="write it to DIR/problem.toml")

@@ -75,12 +75,9 @@ def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> 
     problem, folder = _prepare(arguments)
     with deferred_interrupts():
         _deliver(result := verb(problem, folder=folder, seed=arguments.seed, **keys), None)
-    pages = (
-        "The study, its report.html and explore.html"
-        if (folder / "explore.html").exists()
-        else "The study and its report.html"
-    )
-    print(f"\n{pages} are in {folder}")
+    print(f"\nThe study and its report.html are in {folder}")
+    if (folder / "explore.html").exists():
+        print("Open explore.html there to move among its results.")
     return _exit_status(result)
 
 
@@ -127,17 +124,20 @@ def export(arguments: Namespace) -> int:
 
 
 def new(arguments: Namespace) -> int:
-    from policyopt.files.starter import copy_asked_for
+    from policyopt.files.starter import WARNING, copy_asked_for, is_model_file
 
     path, out = arguments.file, arguments.out
     if out is not None:
         path = out if out.suffix == ".toml" else out / "problem.toml"
     path, name = copy_asked_for(path, arguments.problem)
     text = api.new(path, problem=name)
+    for line in (line for line in text.splitlines() if line.startswith(WARNING)):
+        print(f"warning: {line.removeprefix(WARNING)}", file=sys.stderr)
     if path is None:
         print(text.rstrip())
     else:
         what = f"a copy of {name}" if name else "the starter problem"
+        what = f"the model of {name}" if name and is_model_file(name) else what
         word = shlex.quote(f"./{path}" if str(path).startswith("-") else path.expanduser().as_posix())
         print(f"Wrote {what} to {path}. Change it, then try: policyopt check {word}")
     return DONE

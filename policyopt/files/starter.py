@@ -1,9 +1,14 @@
-"""The problem files that `new` hands out: the commented starter, or a copy of a bundled problem."""
+"""The problem files that `new` hands out: the commented starter, a copy of a bundled problem, or an import."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from policyopt.errors import InputError, unknown
 from policyopt.tables.bundled import bundled
+
+T = TypeVar("T")
+WARNING = "# Warning: "  # with which a line of an imported file may begin
 
 
 def original_file(name: str | None) -> Path:
@@ -16,7 +21,7 @@ def original_file(name: str | None) -> Path:
     return problems[name]
 
 
-def copy_asked_for(path: Path | None, name: str | None) -> tuple[Path | None, str | None]:
+def copy_asked_for(path: Path | None, name: T | None) -> tuple[Path | None, T | str | None]:
     """Where to write, and which bundled problem.
 
     Every command reads a bundled name as that problem, so a file of that very name would never be found. Such a path
@@ -27,11 +32,19 @@ def copy_asked_for(path: Path | None, name: str | None) -> tuple[Path | None, st
     return path, name
 
 
-def write_copy(original: Path, path: Path) -> None:
-    """Copy a problem file, with any tables that it reads from beside itself. Nothing is overwritten."""
-    text = original.read_bytes()
-    tables = [table for table in original.parent.glob("*.csv") if f'"{table.name}"'.encode() in text]
-    copies = {path: text} | {path.parent / table.name: table.read_bytes() for table in tables}
+def is_model_file(name: str) -> bool:
+    """Whether what is to be copied is a user's SBML file, and not the name of a bundled problem."""
+    return name not in bundled("problems") and (bool(Path(name).suffix) or Path(name).name != name)
+
+
+def tables_beside(original: Path, text: str) -> list[Path]:
+    """The tables that a bundled problem reads from beside itself."""
+    return [table for table in original.parent.glob("*.csv") if f'"{table.name}"' in text]
+
+
+def write_new(path: Path, text: str, tables: Sequence[Path] = ()) -> None:
+    """Write a problem file, with copies of some tables beside it. Nothing is overwritten."""
+    copies = {path: text.encode()} | {path.parent / table.name: table.read_bytes() for table in tables}
     try:
         for copy, contents in list(copies.items()):
             if copy != path and copy.is_file() and copy.read_bytes() == contents:

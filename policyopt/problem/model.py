@@ -2,7 +2,7 @@
 
 import copy
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,39 @@ class Model:
         self._document: Document = _given(
             title=title, horizon=horizon, time_unit=time_unit, start_date=start_date, currency=currency
         )
+
+    @classmethod
+    def from_ode(
+        cls,
+        f: Callable[..., Any],
+        start: Mapping[str, Any],
+        parameters: Mapping[str, Any] | None = None,
+        horizon: float | dict[str, float] | None = None,
+        *,
+        tfirst: bool = True,
+        infected: Sequence[str] = (),
+        labels: Sequence[str] | None = None,
+        **keys: Any,
+    ) -> "Model":
+        """Trace a function that was written for SciPy into a model, and check that against it at random points.
+
+        Args:
+            f: The right-hand side, `f(t, y, *parameters)`, as `solve_ivp` would call it.
+            start: By name, the start values in the order of `y`. Lists, all of one length, make an axis.
+            parameters: By name, the values of the function's further arguments, in their order.
+            horizon: The length of the run.
+            tfirst: False for a function `f(y, t, *parameters)`, as `odeint` would call it.
+            infected: The infected compartments, for the reproduction number and the epidemic warnings.
+            labels: Those of the axis. By default they are "0", "1" and so on.
+            **keys: Any other arguments of `Model`, such as `title`.
+        """
+        from policyopt.problem.importing.ode import document_of_ode
+
+        model = cls(horizon=horizon, **keys)
+        model._document |= document_of_ode(f, start, parameters or {}, labels, plain(horizon), tfirst)
+        if infected:
+            model._document["model"]["infected"] = [infected] if isinstance(infected, str) else list(infected)
+        return model
 
     def start(
         self,
@@ -181,12 +214,11 @@ class Model:
         amount: Term | None = None,
         share: Term | None = None,
         at: Term | None = None,
+        optional: bool = False,
     ) -> None:
         """Add a flow of people, with one of `rate`, `total` and `delay`; or an event, with `amount` or `share`.
 
         From a compartment to itself, with a matrix, it moves people from a row's label to a column's.
-
-
 
         Args:
             source: The compartment that they leave. With None, they arrive from outside.
@@ -197,10 +229,10 @@ class Model:
             amount: How many an event moves.
             share: The share of the source that an event moves.
             at: The time of an event, or a list of them.
-
+            optional: Whether a time after the horizon is passed over, and not refused.
         """
         flow = _given(**{"from": source, "to": target}, rate=rate, total=total, delay=delay)
-        flow |= _given(amount=amount, share=share, at=at)
+        flow |= _given(amount=amount, share=share, at=at, optional=optional or None)
 
         self._document.setdefault("model", {}).setdefault("flows", []).append(flow)
 

@@ -30,6 +30,7 @@ class Flow:
     kind: str  # rate, total or delay; or, for an event, amount or share
     amount: Any
     at: Any = None  # an event's time or times
+    is_optional: bool = False  # any of those after the horizon are passed over
 
     @property
     def amount_key(self) -> str:

@@ -46,7 +46,7 @@ def read_events(scope: Scope) -> list[Event]:
         if any(move.target in delayed for move in event.moves):
             what = "a decision cannot set the start of" if event.key == START else "an event cannot put people into"
             raise InputError(f"{what} a compartment that is left by a delay; give it a rate and stages", event.key)
-    return [event for event in events if event.moves]
+    return [event for event in events if event.moves and len(event.times)]
 
 
 def _event(scope: Scope, flow: Flow) -> Event:
@@ -55,6 +55,7 @@ def _event(scope: Scope, flow: Flow) -> Event:
     if not 0 < len(stated) <= MAX_TIMES:
         raise InputError(f"must be a time, or a list of 1 to {MAX_TIMES:,}; got {shown(flow.at)}", key)
     times = np.sort([scope.numbers(time, key, ())[0] for time in stated])
+    times = times[times <= scope.horizon] if flow.is_optional else times
     horizon = scope.span.low
     for time in times:
         if not 0 <= time < horizon:

@@ -35,7 +35,7 @@ def read_flows(model: Section, states: States) -> list[Flow]:
 
 
 def _flow(flow: Section, states: States) -> Flow:
-    flow.allow("from", "to", "at", *FLOW_KINDS, *EVENT_KINDS)
+    flow.allow("from", "to", "at", "optional", *FLOW_KINDS, *EVENT_KINDS)
     for end in ("from", "to"):
         if isinstance(flow.data.get(end), str) and flow[end] in states.own:
             raise InputError(f"{flow[end]} has its own equation; add this to its `change`", flow.at(end))
@@ -59,7 +59,9 @@ def _flow(flow: Section, states: States) -> Flow:
     if source is None and kinds[0] not in ("total", "amount"):
         whole = "amount" if "at" in flow else "total"
         raise InputError(f"an arrival has no members for a {kinds[0]} to act on; give its `{whole}`", flow.at(kinds[0]))
-    return Flow(flow.key, source, target, kinds[0], flow[kinds[0]], flow.data.get("at"))
+    if "optional" in flow and "at" not in flow:
+        raise InputError("is for a flow at one instant, and needs `at`", flow.at("optional"))
+    return Flow(flow.key, source, target, kinds[0], flow[kinds[0]], flow.data.get("at"), flow.flag("optional", False))
 
 
 def check_amount(flow: Flow, value: Value, has_lone_label: bool) -> None:

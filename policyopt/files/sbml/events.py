@@ -1,0 +1,194 @@
+"""SBML's events at known times: each becomes a `where` in a parameter, or flows at one instant."""
+
+import graphlib
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import combinations, permutations
+
+from policyopt.files.sbml.reading import Sbml, place_of, unsupported
+from policyopt.files.sbml.symbols import Symbols
+from policyopt.problem.expressions.syntax import Node
+from policyopt.problem.importing.algebra import (
+    FALSE,
+    TIME,
+    TRUE,
+    ZERO,
+    added,
+    as_value,
+    binary,
+    call,
+    compared,
+    named,
+    rewritten,
+    tidied,
+)
+from policyopt.problem.importing.context import Context
+from policyopt.problem.importing.matching import Move, moves_of
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+_KNOWN_TIMES = (
+    "only a trigger such as `time >= 30` can be. For a measure that the epidemic switches, delete the event and give a "
+    'control the shape "trigger"'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """What is set at one time, if some conditions on the parameters hold."""
+
+    place: str
+    at: Node
+    time: float  # the value of `at`
+    guards: list[Node]
+    values: dict[str, Node]  # by the quantity that is set, in terms of everything just before
+
+    def unless(self, otherwise: Node, value: Node, *conditions: Node) -> Node:
+        """A value while the guards and any further conditions hold."""
+        every = (*self.guards, *conditions)
+        if not every:
+            return value
+        return call("where", every[0] if len(every) == 1 else Node("and", every), value, otherwise)
+
+
+def notes_a_moment(event: Sbml, read: set[str]) -> bool:
+    """Whether an event only notes a moment, such as that of the peak, in parameters which no formula has `read`."""
+    model, assignments = event.getModel(), [*event.getListOfEventAssignments()]
+    is_idle = all(model.getParameter(one.getVariable()) and one.getVariable() not in read for one in assignments)
+    trigger = event.getTrigger()
+    formula = trigger.toSBML() if trigger else ""
+    return bool(is_idle and assignments and model.getNumSpecies() and "<ci> rateOf </ci>" in formula)
+
+
+def read_event(event: Sbml, symbols: Symbols, context: Context) -> Event | None:
+    """An event, or None if its trigger holds from the start and so never turns true."""
+    place, trigger = place_of(event), event.getTrigger()
+    condition = rewritten(
+        symbols.formulas.condition(trigger, symbols.meaning, place), lambda node: _without_aliases(node, context)
+    )
+    guards, starts, ends = [], [], []
+    for part in _conjuncts(condition):
+        if not context.behind(part):
+            guards.append(part)
+            continue
+        sign, limit = _limit_on_time(part, context, place)
+        starts += [(sign, limit)] if sign[0] != "<" else []
+        ends += [(sign, limit)] if sign[0] == "<" else []
+    if len(starts) != 1:
+        raise unsupported("an event whose trigger has no one time", place, _KNOWN_TIMES)
+    ((sign, at),) = starts
+    guards += [compared(at, "<" if sign == ">" else own, limit) for own, limit in ends]
+    if context.constant(at) < 0 or (context.constant(at) == 0 and sign != ">"):
+        if ends or sign == "==":
+            raise unsupported("an event whose trigger holds only at or before the start", place)
+        if event.getLevel() < 3 or trigger.getInitialValue():
+            return None
+        at = ZERO
+    values = {one.getVariable(): symbols.amount(one, one.getVariable()) for one in event.getListOfEventAssignments()}
+    delay = symbols.formulas.value(event.getDelay(), symbols.meaning, place) if event.isSetDelay() else ZERO
+    if delay != ZERO:
+        is_remembered = event.getUseValuesFromTriggerTime() and any(map(context.behind, values.values()))
+        may_lapse = event.getLevel() > 2 and not trigger.getPersistent() and (ends or sign == "==")
+        if context.behind(delay) or context.constant(delay) < 0 or is_remembered or may_lapse:
+            raise unsupported(
+                "an event with such a delay", place, "only a fixed one can be, with values as they are then"
+            )
+        at = added([(1, at), (1, delay)])
+    return Event(place, at, context.constant(at), guards, values)
+
+
+def _without_aliases(node: Node, context: Context) -> Node:
+    return TIME if context.definitions.get(node) == TIME else node
+
+
+def _conjuncts(condition: Node) -> list[Node]:
+    return [one for part in condition.args for one in _conjuncts(part)] if condition.op == "and" else [condition]
+
+
+def _limit_on_time(part: Node, context: Context, place: str) -> tuple[str, Node]:
+    """A comparison as `time SIGN limit`."""
+    if context.moves(part):
+        raise unsupported("an event that is set off by the state", place, _KNOWN_TIMES)
+    if part.op == "condition" and part.name != "!=" and TIME in part.args:
+        left, right = part.args
+        sign, limit = (part.name, right) if left == TIME else (_MIRRORED[part.name], left)
+        if not context.behind(limit):
+            return sign, limit
+    raise unsupported("an event whose trigger has no one time", place, _KNOWN_TIMES)
+
+
+def check_apart(events: list[Event], context: Context) -> None:
+    """Refuse events at one time whose order would matter, since SBML leaves that to priorities or to chance."""
+    for one, other in combinations(events, 2):
+        if one.time == other.time and all(context.constant(as_value(own)) for own in (*one.guards, *other.guards)):
+            for first, second in ((one, other), (other, one)):
+                read = frozenset().union(*map(context.behind, second.values.values()))
+                if any(name in second.values or named(name) in read for name in first.values):
+                    raise unsupported(
+                        f"an event at the same time as another ({one.place}), on the same quantity,", other.place
+                    )
+
+
+def stepped_values(events: list[Event], symbols: Symbols, context: Context) -> dict[str, Node]:
+    """Each parameter that the events set, as a formula in the time. In the `context`, they are among the variables."""
+    names = dict.fromkeys(name for event in events for name in event.values)
+    quantities = symbols.quantities
+    paths = {name: symbols.start_of(name) for name in names if not (quantities[name].reacts or quantities[name].rate)}
+    while True:  # one that is set from the state is a variable itself, and so then is any that is set from it
+        known = {TIME, *map(named, paths)}
+        moved = {name for one in events for name, value in one.values.items() if context.behind(value) - known}
+        if not moved & paths.keys():
+            break
+        paths = {name: path for name, path in paths.items() if name not in moved}
+    for event in sorted(events, key=lambda event: event.time):
+        values = {
+            name: _just_before(value, event, paths, context) for name, value in event.values.items() if name in paths
+        }
+        for name, value in values.items():
+            paths[name] = event.unless(paths[name], value, compared(TIME, ">=", event.at))
+            symbols.formulas.check_size(paths[name], event.place)
+    return paths
+
+
+def _just_before(value: Node, event: Event, paths: dict[str, Node], context: Context) -> Node:
+    """A value with the event's own time, and with each stepped parameter as it was until then."""
+
+    def rule(node: Node) -> Node:
+        if node.op == "name" and node.name in paths:
+            return _at_time(paths[node.name], event, context)
+        if node in context.definitions and any(one == TIME or one.name in paths for one in context.behind(node)):
+            return rewritten(context.definitions[node], rule)
+        return event.at if node == TIME else node
+
+    return tidied(rewritten(value, rule))
+
+
+def _at_time(path: Node, event: Event, context: Context) -> Node:
+    """A stepped parameter's value just before an event."""
+
+    def rule(node: Node) -> Node:
+        if node.op == "condition" and node.args[0] == TIME:
+            return TRUE if context.constant(node.args[1]) < event.time else FALSE
+        return node
+
+    return tidied(rewritten(path, rule))
+
+
+def jumps_of(event: Event, paths: dict[str, Node], before: Context, after: Context) -> list[Move]:
+    """An event's changes to the variables, as moves in an order in which each sees the state from before the event.
+
+    The stepped parameters are variables of the context `before`, and have their definitions in the one `after`.
+    """
+    changes = {
+        named(name): binary("-", _just_before(value, event, paths, before), named(name))
+        for name, value in event.values.items()
+        if name not in paths
+    }
+    whole = [Move(None, variable, change) for variable, change in changes.items()]
+    for moves in (moves_of(changes, after, is_net=True), whole):
+        sorter = graphlib.TopologicalSorter[Move]({move: [] for move in moves})
+        for move, other in permutations(moves, 2):
+            if after.behind(other.amount) & {move.source, move.target}:
+                sorter.add(move, other)
+        with suppress(graphlib.CycleError):
+            return list(sorter.static_order())
+    raise unsupported("an event that sets two quantities each from the other", event.place)

@@ -1,0 +1,104 @@
+"""Open an SBML file safely, and refuse by name whatever in it cannot be imported."""
+
+import re
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from policyopt.errors import InputError, import_extra
+from policyopt.problem.dynamics.flows import MAX_FLOWS
+from policyopt.tables.text import read_text
+
+MAX_BYTES = 20_000_000
+MAX_NESTING = 150
+MAX_COUNTS = {"reaction": MAX_FLOWS, "species": 2_000, "parameter": 20_000, "event": 500}
+MAX_IN_FORMULA = 10_000  # elements
+ONLY_PICTURES = ("layout", "render")  # packages
+_OF_NOTES = range(10_401, 10_405), range(10_801, 10_806)  # libSBML's complaints about annotations and notes
+Sbml = Any
+"""An object of libSBML, which has no types."""
+
+
+def libsbml() -> Any:
+    return import_extra("libsbml", "sbml", "reading SBML")
+
+
+def unsupported(what: str, place: str = "", way_out: str = "") -> InputError:
+    """The refusal of a feature of SBML."""
+    return InputError(f"{what} cannot be imported{'; ' if way_out else ''}{way_out}", place)
+
+
+def read_document(path: Path) -> Sbml:
+    """The file's document. libSBML is given only text that is known to be plain XML of a modest size."""
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(path, MAX_BYTES))
+    _check_xml(text)
+    document = libsbml().readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
+    for package in re.findall(r"([\w.-]+):required\s*=\s*[\"'](?:true|1)", text[: text.find(">", text.find("sbml "))]):
+        raise unsupported(f'the SBML package "{package}"', way_out="flatten the model to plain SBML first")
+    for error in map(document.getError, range(document.getNumErrors())):
+        is_immaterial = error.getPackage() in ONLY_PICTURES or any(error.getErrorId() in own for own in _OF_NOTES)
+        if (error.isError() or error.isFatal()) and not is_immaterial:
+            detail = " ".join(error.getMessage().strip().splitlines()[-1].split())[:300]
+            message = f"this is not valid SBML: {error.getShortMessage()}. {detail.removeprefix('Reference: ')}"
+            raise InputError(message, f"line {error.getLine()}")
+    if document.getModel() is None:
+        raise InputError("this SBML file has no model in it")
+    _check_features(document)
+    return document
+
+
+def _check_xml(text: str) -> None:
+    parser = expat.ParserCreate()
+    open_tags: list[str] = []
+    counts: dict[str, int] = {}
+
+    def refuse(message: str) -> None:
+        raise InputError(message, f"line {parser.CurrentLineNumber}")
+
+    def start(tag: str, _: object) -> None:
+        tag = tag.rpartition(":")[2]
+        if not open_tags and tag != "sbml":
+            refuse(f"this is not SBML: it begins with <{tag[:40]}>, and not with <sbml>")
+        open_tags.append(tag)
+        counts[tag] = counts.get(tag, 0) + 1
+        counts[""] = counts.get("", 0) + 1 if "math" in open_tags[:-1] else 0
+        if len(open_tags) > MAX_NESTING:
+            refuse(f"elements may be nested at most {MAX_NESTING} deep")
+        if counts[""] > MAX_IN_FORMULA:
+            refuse(f"a formula may have at most {MAX_IN_FORMULA:,} parts")
+        if counts[tag] > MAX_COUNTS.get(tag, MAX_BYTES):
+            refuse(f"a model may have at most {MAX_COUNTS[tag]:,} of <{tag}>")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: open_tags.pop()
+    # Entities could name other files, or expand without limit.
+    parser.StartDoctypeDeclHandler = lambda *_: refuse("SBML has no <!DOCTYPE>, and none is read; delete it")
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        raise InputError(
+            f"this is not well-formed XML: {expat.ErrorString(error.code)}", f"line {error.lineno}"
+        ) from None
+
+
+def _check_features(document: Sbml) -> None:
+    model = document.getModel()
+    for plugin in map(document.getPlugin, range(document.getNumPlugins())):
+        if (package := plugin.getPackageName()) in ("fbc", "qual", "multi", "spatial", "distrib", "arrays", "comp"):
+            raise unsupported(f'the SBML package "{package}"')
+    for rule in model.getListOfRules():
+        if rule.isAlgebraic():
+            raise unsupported("an algebraic rule", place_of(rule), "solve it for one variable, as an assignment rule")
+    for constraint in model.getListOfConstraints():
+        raise unsupported("an SBML constraint", place_of(constraint), "delete it, and state it under [constraints]")
+    for reaction in model.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            raise unsupported("a fast reaction", place_of(reaction), "give it a large rate instead")
+        if not reaction.isSetKineticLaw():
+            raise unsupported("a reaction with no kinetic law", place_of(reaction))
+
+
+def place_of(element: Sbml) -> str:
+    """Where an element stands, for a complaint."""
+    own = f' "{element.getId()}"' if element.getId() else ""
+    return f"line {element.getLine()}, {element.getElementName()}{own}"

@@ -1,0 +1,1 @@
+"""Turn differential equations from elsewhere into compartments and flows."""

@@ -1,0 +1,81 @@
+"""Judge imports by the published models and the SBML Test Suite, where those are at hand."""
+
+import io
+import tempfile
+import tomllib
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from examples import ROOT
+
+import policyopt
+from policyopt.api.arguments import loaded
+from policyopt.simulation.run import simulate
+
+SAMPLES = ROOT.parent / "shared" / "samples"
+BIOMODELS, SUITE = SAMPLES / "biomodels", SAMPLES / "sbml-test-suite.zip"
+NAMED = ("compartments", "states", "observables")
+
+
+def imported(xml, settings=None):
+    with tempfile.TemporaryDirectory() as folder:
+        policyopt.new(Path(folder, "imported.toml"), problem=xml)
+        return policyopt.load(Path(folder, "imported.toml"), settings or {})
+
+
+def worst_error(xml):
+    """The most by which a published model misses its expected values, as a share of each variable's greatest size."""
+    expected = pd.read_csv(xml.with_name("expected.csv")).query("model == @xml.stem").set_index("variable")
+    last = policyopt.simulate(imported(xml)).trajectory.iloc[-1][expected.index]
+    return float(((last - expected.value_at_100).abs() / expected.greatest.clip(lower=1e-300)).max())
+
+
+def suite_cases():
+    with zipfile.ZipFile(SUITE) as suite:
+        return pd.read_csv(suite.open("cases.csv"), dtype={"case": str}).set_index("case")
+
+
+def judged(case):
+    """One of `passed`, `refused` and `wrong`, and the reason."""
+    with zipfile.ZipFile(SUITE) as suite, tempfile.TemporaryDirectory() as folder:
+        xml = Path(suite.extract(f"{case}/model.xml", folder))
+        lines = (line.partition(":") for line in suite.read(f"{case}/settings.txt").decode().splitlines())
+        stated = {key: [word.strip() for word in text.split(",") if word.strip()] for key, _, text in lines}
+        right = pd.read_csv(io.BytesIO(suite.read(f"{case}/results.csv")), skipinitialspace=True, dtype=float)
+        try:
+            found = _course(xml, stated, right.iloc[:, 0].to_numpy())
+        except policyopt.PolicyoptError as error:
+            return "refused", error.message
+    for name, values in zip(stated["variables"], right.to_numpy().T[1:], strict=True):
+        allowed = float(stated["absolute"][0]) + float(stated["relative"][0]) * np.abs(values)
+        if not (close := np.abs(found[name] - values) <= allowed).all():
+            row = close.argmin()
+            return "wrong", f"{name} is {found[name][row]:g} at time {right.iloc[row, 0]:g}, and not {values[row]:g}"
+    return "passed", ""
+
+
+def _course(xml, stated, times):
+    """The suite's variables at its times. A trajectory has other rows, so the simulator's own path is read."""
+    import libsbml
+
+    document = libsbml.readSBML(str(xml))
+    model, names = document.getModel(), tomllib.loads(policyopt.new(problem=xml))
+    known = {*names.get("parameters", {})}.union(*(names["model"].get(key, {}) for key in NAMED))
+
+    def value(name):
+        if name in known or f"{name}_" in known:
+            return name if name in known else f"{name}_"
+        return repr(model.getCompartment(name).getSize())  # of one that no formula needs
+
+    shown = {
+        name: f"{value(name)} / {value(model.getSpecies(name).getCompartment())}"
+        if name in stated["concentration"] and model.getSpecies(name)
+        else value(name)
+        for name in stated["variables"]
+    }
+    settings = {f"model.observables.shown_{name}": text for name, text in shown.items()}
+    problem = loaded(imported(xml, settings | {"horizon": float(times[-1])})).definition
+    watch = simulate(problem, problem.controls.fixed()).watch
+    return {name: watch.at([problem.graph.observables[f"shown_{name}"].sx], times)[:, 0] for name in shown}
