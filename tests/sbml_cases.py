@@ -1,6 +1,7 @@
 """Judge imports by the published models and the SBML Test Suite, where those are at hand."""
 
 import io
+import re
 import tempfile
 import tomllib
 import zipfile
@@ -79,3 +80,56 @@ def _course(xml, stated, times):
     problem = loaded(imported(xml, settings | {"horizon": float(times[-1])})).definition
     watch = simulate(problem, problem.controls.fixed()).watch
     return {name: watch.at([problem.graph.observables[f"shown_{name}"].sx], times)[:, 0] for name in shown}
+
+
+def sbml(*parts, attributes=""):
+    """A file of level 3, in which each formula stands between braces, as libSBML's infix notation has it."""
+    import libsbml
+
+    def mathml(found):
+        return libsbml.writeMathMLToString(libsbml.parseL3Formula(found[1])).partition("?>")[2]
+
+    body = re.sub(r"\{(.*?)\}", mathml, "\n".join(parts))
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        f'<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"{attributes}>\n'
+        f'<model id="tried">\n{body}\n</model></sbml>'
+    )
+
+
+def species(size=1, **amounts):
+    keys = 'compartment="town" hasOnlySubstanceUnits="false" boundaryCondition="false" constant="false"'
+    each = (f'<species id="{name}" initialAmount="{amount}" {keys}/>' for name, amount in amounts.items())
+    place = f'<listOfCompartments><compartment id="town" size="{size}" constant="true"/></listOfCompartments>'
+    return f"{place}<listOfSpecies>{''.join(each)}</listOfSpecies>"
+
+
+def parameters(**values):
+    each = (f'<parameter id="{name}" value="{value}" constant="false"/>' for name, value in values.items())
+    return f"<listOfParameters>{''.join(each)}</listOfParameters>"
+
+
+def reactions(*stated):
+    """Each is its reactants and its products, as names between spaces, and its rate."""
+
+    def side(tag, names):
+        each = (f'<speciesReference species="{name}" stoichiometry="1" constant="true"/>' for name in names.split())
+        return f"<listOf{tag}>{''.join(each)}</listOf{tag}>"
+
+    each = (
+        f'<reaction id="r{number}" reversible="false">{side("Reactants", taken)}{side("Products", made)}'
+        f"<kineticLaw>{{{rate}}}</kineticLaw></reaction>"
+        for number, (taken, made, rate) in enumerate(stated)
+    )
+    return f"<listOfReactions>{''.join(each)}</listOfReactions>"
+
+
+def chain_of(count):
+    """An epidemic with so many reactions, in which every stage of the infection is infectious."""
+    stages = [f"I{place}" for place in range(count - 1)]
+    steps = [(here, there, f"gamma * {here}") for here, there in zip(stages, [*stages[1:], "R"], strict=True)]
+    return sbml(
+        species(S=999, R=0, **dict.fromkeys(stages, 0.01)),
+        parameters(beta=3e-4, gamma=count / 5),
+        reactions(("S", "I0", f"beta * S * ({' + '.join(stages)})"), *steps),
+    )

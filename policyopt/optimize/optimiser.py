@@ -94,7 +94,7 @@ class Optimiser:
     def solve(self) -> Solved:
         """The best policy. Where the full form verifies none, or loses the best basin, the condensed one is tried."""
         solved = self._solve_condensed() if self.method.form == "condensed" else self._solve_full()
-        if solved.method.form == "full" and self.problem.solver.form == "auto" and self._is_doubtful(solved):
+        if self._attempts is not None and self.problem.solver.form == "auto" and self._is_doubtful(solved):
             log.info("The full form's answer is doubtful, so the condensed form is tried too")
             second = self._solve_condensed()
             if not solved.is_optimum or charged(self.problem, second.run, solved.found) < solved.objective:
