@@ -84,9 +84,10 @@ def _course(xml, stated, times):
 
 def sbml(*parts, attributes=""):
     """A file of level 3, in which each formula stands between braces, as libSBML's infix notation has it."""
-    import libsbml
 
     def mathml(found):
+        import libsbml
+
         return libsbml.writeMathMLToString(libsbml.parseL3Formula(found[1])).partition("?>")[2]
 
     body = re.sub(r"\{(.*?)\}", mathml, "\n".join(parts))

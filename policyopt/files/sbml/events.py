@@ -1,11 +1,12 @@
 """SBML's events at known times: each becomes a `where` in a parameter, or flows at one instant."""
 
 import graphlib
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, permutations
 
-from policyopt.files.sbml.reading import Sbml, place_of, unsupported
+from policyopt.files.sbml.reading import Sbml, libsbml, place_of, unsupported
 from policyopt.files.sbml.symbols import Symbols
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import (
@@ -18,12 +19,16 @@ from policyopt.problem.importing.algebra import (
     binary,
     call,
     compared,
+    factors_of,
+    multiplied,
     named,
     rewritten,
+    signed_terms,
     tidied,
 )
 from policyopt.problem.importing.context import Context
 from policyopt.problem.importing.matching import Move, moves_of
+from policyopt.wording import listed
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 _KNOWN_TIMES = (
@@ -40,6 +45,7 @@ class Event:
     at: Node
     time: float  # the value of `at`
     guards: list[Node]
+    is_plain: bool  # it has no priority, and its values are those from before any other event at its time
     values: dict[str, Node]  # by the quantity that is set, in terms of everything just before
 
     def unless(self, otherwise: Node, value: Node, *conditions: Node) -> Node:
@@ -51,20 +57,22 @@ class Event:
 
 
 def notes_a_moment(event: Sbml, read: set[str]) -> bool:
-    """Whether an event only notes a moment, such as that of the peak, in parameters which no formula has `read`."""
-    model, assignments = event.getModel(), [*event.getListOfEventAssignments()]
-    is_idle = all(model.getParameter(one.getVariable()) and one.getVariable() not in read for one in assignments)
-    trigger = event.getTrigger()
-    formula = trigger.toSBML() if trigger else ""
-    return bool(is_idle and assignments and model.getNumSpecies() and "<ci> rateOf </ci>" in formula)
+    """Whether an event only notes its time, such as the day of the peak, in parameters that nothing has `read`."""
+    assignments = [*event.getListOfEventAssignments()]
+    return bool(assignments) and all(
+        event.getModel().getParameter(one.getVariable())
+        and one.getVariable() not in read
+        and one.isSetMath()
+        and one.getMath().getType() == libsbml().AST_NAME_TIME
+        and "rateOf" in (event.getTrigger().toSBML() if event.getTrigger() else "")
+        for one in assignments
+    )
 
 
 def read_event(event: Sbml, symbols: Symbols, context: Context) -> Event | None:
     """An event, or None if its trigger holds from the start and so never turns true."""
     place, trigger = place_of(event), event.getTrigger()
-    condition = rewritten(
-        symbols.formulas.condition(trigger, symbols.meaning, place), lambda node: _without_aliases(node, context)
-    )
+    condition = symbols.with_rates(symbols.formulas.condition(trigger, symbols.meaning, place), place)
     guards, starts, ends = [], [], []
     for part in _conjuncts(condition):
         if not context.behind(part):
@@ -83,8 +91,10 @@ def read_event(event: Sbml, symbols: Symbols, context: Context) -> Event | None:
         if event.getLevel() < 3 or trigger.getInitialValue():
             return None
         at = ZERO
-    values = {one.getVariable(): symbols.amount(one, one.getVariable()) for one in event.getListOfEventAssignments()}
+    assignments = {one.getVariable(): one for one in event.getListOfEventAssignments()}
+    values = {name: symbols.with_rates(symbols.amount(one, name), place) for name, one in assignments.items()}
     delay = symbols.formulas.value(event.getDelay(), symbols.meaning, place) if event.isSetDelay() else ZERO
+    delay = symbols.with_rates(delay, place)
     if delay != ZERO:
         is_remembered = event.getUseValuesFromTriggerTime() and any(map(context.behind, values.values()))
         may_lapse = event.getLevel() > 2 and not trigger.getPersistent() and (ends or sign == "==")
@@ -93,11 +103,8 @@ def read_event(event: Sbml, symbols: Symbols, context: Context) -> Event | None:
                 "an event with such a delay", place, "only a fixed one can be, with values as they are then"
             )
         at = added([(1, at), (1, delay)])
-    return Event(place, at, context.constant(at), guards, values)
-
-
-def _without_aliases(node: Node, context: Context) -> Node:
-    return TIME if context.definitions.get(node) == TIME else node
+    is_plain = event.getUseValuesFromTriggerTime() and not event.isSetPriority()
+    return Event(place, at, context.constant(at), guards, is_plain, values)
 
 
 def _conjuncts(condition: Node) -> list[Node]:
@@ -108,24 +115,50 @@ def _limit_on_time(part: Node, context: Context, place: str) -> tuple[str, Node]
     """A comparison as `time SIGN limit`."""
     if context.moves(part):
         raise unsupported("an event that is set off by the state", place, _KNOWN_TIMES)
-    if part.op == "condition" and part.name != "!=" and TIME in part.args:
+    if part.op == "condition" and part.name != "!=":
         left, right = part.args
-        sign, limit = (part.name, right) if left == TIME else (_MIRRORED[part.name], left)
-        if not context.behind(limit):
-            return sign, limit
+        sign, clock, limit = (_MIRRORED[part.name], right, left) if context.behind(right) else (part.name, left, right)
+        if not context.behind(limit) and (found := _solved_for_time(clock, sign, limit, context)):
+            return found
     raise unsupported("an event whose trigger has no one time", place, _KNOWN_TIMES)
 
 
-def check_apart(events: list[Event], context: Context) -> None:
-    """Refuse events at one time whose order would matter, since SBML leaves that to priorities or to chance."""
-    for one, other in combinations(events, 2):
-        if one.time == other.time and all(context.constant(as_value(own)) for own in (*one.guards, *other.guards)):
-            for first, second in ((one, other), (other, one)):
-                read = frozenset().union(*map(context.behind, second.values.values()))
-                if any(name in second.values or named(name) in read for name in first.values):
-                    raise unsupported(
-                        f"an event at the same time as another ({one.place}), on the same quantity,", other.place
-                    )
+def _solved_for_time(clock: Node, sign: str, limit: Node, context: Context) -> tuple[str, Node] | None:
+    """`clock SIGN limit` as `time SIGN limit`, if the clock is the time, shifted and scaled."""
+    clock = context.definitions.get(clock, clock)
+    if clock == TIME:
+        return sign, tidied(limit)
+    if clock.op in ("+", "-"):
+        timed = [(own, term) for own, term in signed_terms(clock) if context.behind(term)]
+        rest = added([(1, limit), *((-own, term) for own, term in signed_terms(clock) if not context.behind(term))])
+        return _solved_for_time(added(timed), sign, rest, context) if len(timed) == 1 else None
+    own, factors = factors_of(clock)
+    timed_factors = [factor for factor in factors if context.behind(factor[0])]
+    scale = multiplied([factor for factor in factors if factor not in timed_factors], own)
+    if clock.op not in ("*", "/", "neg") or [power for _, power in timed_factors] != [1] or not context.constant(scale):
+        return None
+    sign = sign if context.constant(scale) > 0 else _MIRRORED[sign]
+    return _solved_for_time(timed_factors[0][0], sign, binary("/", limit, scale), context)
+
+
+def simultaneous(events: list[Event], stepped: Collection[str], context: Context) -> list[str]:
+    """Warnings about events that set one parameter at one time. Any others whose order would matter are refused."""
+    warnings = []
+    live = [one for one in events if all(context.constant(as_value(own)) for own in one.guards)]
+    for one, other in combinations(live, 2):
+        if one.time != other.time:
+            continue
+        read = [{part.name for own in event.values.values() for part in context.behind(own)} for event in (one, other)]
+        both = one.values.keys() & other.values.keys()
+        shared = both | (one.values.keys() & read[1]) | (other.values.keys() & read[0])
+        if shared and not (one.is_plain and other.is_plain and shared <= set(stepped)):
+            raise unsupported(f"an event at the same time as another ({one.place}), on the same quantity,", other.place)
+        if differing := sorted(name for name in both if one.values[name] != other.values[name]):
+            warnings.append(
+                f"The events at {one.place} and {other.place} both set {listed(differing)} at time {one.time:g}. SBML "
+                "leaves their order open; here the second one counts."
+            )
+    return warnings
 
 
 def stepped_values(events: list[Event], symbols: Symbols, context: Context) -> dict[str, Node]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from policyopt.errors import InputError
 from policyopt.files.sbml.credits import sources_of, time_unit_of, title_of
-from policyopt.files.sbml.events import Event, check_apart, jumps_of, notes_a_moment, read_event, stepped_values
+from policyopt.files.sbml.events import Event, jumps_of, notes_a_moment, read_event, simultaneous, stepped_values
 from policyopt.files.sbml.reading import Sbml, place_of, read_document, unsupported
 from policyopt.files.sbml.symbols import Reaction, Symbols
 from policyopt.problem.expressions.syntax import Node
@@ -71,8 +71,8 @@ class _Importer:
         self._before = Context(list(map(named, changing)), self._definitions, HORIZON)
         events = (read_event(event, symbols, self._before) for event in model.getListOfEvents())
         self._events = [event for event in events if event]
-        check_apart(self._events, self._before)
         self._stepped = stepped_values(self._events, symbols, self._before)
+        self._warnings += simultaneous(self._events, self._stepped, self._before)
         self._variables = [name for name in changing if name not in self._stepped]
         self._definitions = self._definitions | {named(name): path for name, path in self._stepped.items()}
         self._context = Context(list(map(named, self._variables)), self._definitions, HORIZON)

@@ -26,6 +26,8 @@ from policyopt.problem.importing.algebra import (
 from policyopt.problem.importing.functions import WRITTEN_OUT
 
 MAX_PARTS = 20_000  # of one formula, with its functions written out
+RATE_OF = "rateOf"
+"""The node for a rate of change, which stands until all the reactions and rules are known."""
 _SIGNS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 _OTHER_NAMES = {"ln": "log", "ceiling": "ceil"}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
@@ -91,10 +93,10 @@ class Formulas:
 
     def _called(self, name: str, args: list[Node], calling: tuple[str, ...]) -> Node:
         function = self._functions.get(name)
-        if name == "rateOf" and (function is None or function.getBody().isNaN()):  # as COPASI writes it
-            raise unsupported("rateOf")
         if function is None or function.getBody() is None:
             raise InputError(f'the function "{name}" is not defined')
+        if name == "rateOf" and function.getBody().isNaN() and len(args) == 1:  # as COPASI writes it
+            return Node(RATE_OF, (args[0],))
         if name in calling:
             raise InputError(f'the function "{name}" is defined through itself')
         if function.getNumArguments() != len(args):
@@ -130,9 +132,7 @@ def _applied(kind: str, tree: Sbml, args: list[Node]) -> Node:
     if kind.startswith("relational_"):
         return _logical("and", [compared(a, _SIGNS[kind.removeprefix("relational_")], b) for a, b in pairwise(values)])
     if (node := _arithmetic(kind, values)) is None:
-        raise unsupported(
-            {"delay": "a delay()", "rate_of": "rateOf"}.get(kind, f"the function {kind}, as it is used here,")
-        )
+        raise unsupported("a delay()" if kind == "delay" else f"the function {kind}, as it is used here,")
     return node
 
 
@@ -150,6 +150,8 @@ def _arithmetic(kind: str, values: list[Node]) -> Node | None:
             return call("sqrt", x) if degree == number(2) else binary("**", x, binary("/", ONE, degree))
         case "log", [base, x]:
             return binary("/", call("log", x), call("log", base))
+        case "rate_of", [x]:
+            return Node(RATE_OF, (x,))
         case "min" | "max", [_, *_]:
             return call(kind, *values)
         case _, [x] if kind in _RECIPROCALS:

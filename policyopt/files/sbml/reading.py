@@ -14,7 +14,12 @@ MAX_NESTING = 150
 MAX_COUNTS = {"reaction": MAX_FLOWS, "species": 2_000, "parameter": 20_000, "event": 500}
 MAX_IN_FORMULA = 10_000  # elements
 ONLY_PICTURES = ("layout", "render")  # packages
-_OF_NOTES = range(10_401, 10_405), range(10_801, 10_806)  # libSBML's complaints about annotations and notes
+# libSBML's complaints about the ids of metadata and of units, about annotations, and about notes.
+_IMMATERIAL = {10_307, 10_308, 10_309, 10_311, *range(10_401, 10_405), *range(10_801, 10_806)}
+_STEM = "http://www.sbml.org/sbml/level"
+_NAMESPACES = {("1", "1"): f"{_STEM}1", ("1", "2"): f"{_STEM}1", ("2", "1"): f"{_STEM}2"}
+_NAMESPACES |= {("2", version): f"{_STEM}2/version{version}" for version in "2345"}
+_NAMESPACES |= {("3", version): f"{_STEM}3/version{version}/core" for version in "12"}
 Sbml = Any
 """An object of libSBML, which has no types."""
 
@@ -33,10 +38,8 @@ def read_document(path: Path) -> Sbml:
     text = re.sub(r"^\s*<\?xml[^>]*\?>", "", read_text(path, MAX_BYTES))
     _check_xml(text)
     document = libsbml().readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-    for package in re.findall(r"([\w.-]+):required\s*=\s*[\"'](?:true|1)", text[: text.find(">", text.find("sbml "))]):
-        raise unsupported(f'the SBML package "{package}"', way_out="flatten the model to plain SBML first")
     for error in map(document.getError, range(document.getNumErrors())):
-        is_immaterial = error.getPackage() in ONLY_PICTURES or any(error.getErrorId() in own for own in _OF_NOTES)
+        is_immaterial = error.getPackage() in ONLY_PICTURES or error.getErrorId() in _IMMATERIAL
         if (error.isError() or error.isFatal()) and not is_immaterial:
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())[:300]
             message = f"this is not valid SBML: {error.getShortMessage()}. {detail.removeprefix('Reference: ')}"
@@ -55,10 +58,10 @@ def _check_xml(text: str) -> None:
     def refuse(message: str) -> None:
         raise InputError(message, f"line {parser.CurrentLineNumber}")
 
-    def start(tag: str, _: object) -> None:
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if not open_tags:
+            _check_root(tag, attributes)
         tag = tag.rpartition(":")[2]
-        if not open_tags and tag != "sbml":
-            refuse(f"this is not SBML: it begins with <{tag[:40]}>, and not with <sbml>")
         open_tags.append(tag)
         counts[tag] = counts.get(tag, 0) + 1
         counts[""] = counts.get("", 0) + 1 if "math" in open_tags[:-1] else 0
@@ -79,6 +82,22 @@ def _check_xml(text: str) -> None:
         raise InputError(
             f"this is not well-formed XML: {expat.ErrorString(error.code)}", f"line {error.lineno}"
         ) from None
+
+
+def _check_root(tag: str, attributes: dict[str, str]) -> None:
+    prefix, _, own = tag.rpartition(":")
+    if own != "sbml":
+        raise InputError(f"this is not SBML: it begins with <{tag[:40]}>, and not with <sbml>")
+    for key, value in attributes.items():
+        if key.endswith(":required") and value in ("true", "1"):
+            raise unsupported(f'the SBML package "{key.partition(":")[0]}"', way_out="flatten it to plain SBML first")
+    level, version = (attributes.get(key, "").strip() for key in ("level", "version"))
+    namespace = attributes.get(f"xmlns:{prefix}" if prefix else "xmlns")
+    if (level, version) not in _NAMESPACES or namespace != _NAMESPACES[level, version]:  # libSBML would abort
+        raise InputError(
+            f'level "{level}" and version "{version}" of SBML do not go with the namespace "{namespace}"',
+            "<sbml>",
+        )
 
 
 def _check_features(document: Sbml) -> None:

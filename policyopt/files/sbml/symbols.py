@@ -5,14 +5,25 @@ from collections import Counter
 from dataclasses import dataclass
 
 from policyopt.errors import InputError
-from policyopt.files.sbml.mathml import Formulas
+from policyopt.files.sbml.mathml import RATE_OF, Formulas
 from policyopt.files.sbml.reading import Sbml, place_of, unsupported
 from policyopt.problem.expressions.syntax import Node
-from policyopt.problem.importing.algebra import ONE, TIME, ZERO, binary, named, number, rewritten, tidied
+from policyopt.problem.importing.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    added,
+    binary,
+    named,
+    number,
+    parts_of,
+    rewritten,
+    tidied,
+)
 from policyopt.problem.importing.draft import unique
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reaction:
     """A reaction's rate, and what one unit of it adds to each species: a sign and a stoichiometry for each mention."""
 
@@ -60,6 +71,35 @@ class Symbols:
             self._add_rule(rule)
         for one in events:
             self.set_by(one, one.getVariable()).is_set_by_events = True
+        for reaction in self.reactions:
+            reaction.rate = self.with_rates(reaction.rate, reaction.place)
+        for own in self.quantities.values():
+            own.stated, own.rule, own.rate = (
+                one and self.with_rates(one, own.place) for one in (own.stated, own.rule, own.rate)
+            )
+
+    def with_rates(self, formula: Node, place: str, within: tuple[Node, ...] = ()) -> Node:
+        """A formula with each rateOf written out. `within` are those whose own formulas it is part of."""
+
+        def rule(node: Node) -> Node:
+            if node.op != RATE_OF:
+                return node
+            name = next((part.name for part in parts_of(node) if part.op == "name"), "")
+            quantity = self.quantities.get(name)
+            is_plain = quantity and not quantity.rule and quantity.scale.name not in self._changing
+            if not (quantity and is_plain and node.args[0] == self.meaning(name)) or node in within:
+                raise unsupported("rateOf, as it is used here,", place)
+            terms = [
+                (sign, binary("*", count, reaction.rate))
+                for reaction in self.reactions
+                for own, sign, count in reaction.changes
+                if own == name
+            ]
+            rate = binary("/", quantity.rate or added(terms), quantity.scale)
+            return tidied(self.with_rates(rate, place, (*within, node)))
+
+        self.formulas.check_size(whole := rewritten(formula, rule), place)
+        return whole
 
     def meaning(self, name: str) -> Node:
         """What an id stands for in a formula."""
@@ -129,7 +169,7 @@ class Symbols:
             quantity = self._add(
                 species, species.getId(), species.getInitialAmount() if species.isSetInitialAmount() else math.nan
             )
-            if species.isSetInitialConcentration():
+            if not math.isnan(species.getInitialConcentration()) and species.isSetInitialConcentration():
                 quantity.stated = tidied(binary("*", _finite(species.getInitialConcentration(), species), size))
             quantity.is_column = True
             if not (species.getHasOnlySubstanceUnits() or place.getSpatialDimensionsAsDouble() == 0):
@@ -142,7 +182,9 @@ class Symbols:
     def _add(self, element: Sbml, name: str, value: float) -> Quantity:
         if name in self.quantities or name in self._reactions:
             raise InputError("this id is used twice", place_of(element))
-        stated = None if math.isnan(value) else _finite(value, element)
+        stated = (
+            None if math.isnan(value) or (math.isinf(value) and name in self._assigned) else _finite(value, element)
+        )
         words = " ".join(element.getName().split())
         self.quantities[name] = Quantity(place_of(element), words, name in self._changing, stated)
         return self.quantities[name]
@@ -178,7 +220,7 @@ class Symbols:
             return self.formulas.value(mention.getStoichiometryMath(), self.meaning, place_of(mention))
         if mention.getId() in self._assigned:
             return named(mention.getId())
-        if math.isnan(mention.getStoichiometry()):
+        if math.isnan(mention.getStoichiometry()) or not mention.getDenominator():
             raise unsupported("a species with no stoichiometry", place_of(mention))
         return _finite(mention.getStoichiometry() / mention.getDenominator(), mention)
 

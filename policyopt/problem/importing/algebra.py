@@ -201,7 +201,11 @@ def _printed(node: Node) -> tuple[str, int]:
         case "-":
             return f"{_within(args[0], _SUM)} - {_within(args[1], _PRODUCT)}", _SUM
         case "*" | "/" | "@":  # a matrix product stays in its own brackets, which also read better
-            left = f"({text_of(args[0])})" if args[0].op == "@" else _within(args[0], _PRODUCT)
+            left = (
+                f"({text_of(args[0])})"
+                if args[0].op == "@"
+                else _within(args[0], _SIGN if node.op == "@" else _PRODUCT)
+            )
             return f"{left} {node.op} {_within(args[1], _SIGN)}", _PRODUCT
         case "**":
             return f"{_within(args[0], _ATOM)}**{_within(args[1], _ATOM)}", _POWER

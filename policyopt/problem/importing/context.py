@@ -63,7 +63,7 @@ class Context:
     def usual(self, node: Node) -> float:
         """A node's mean over time, with each parameter nudged so that one of 0 or 1 does not hide a sign."""
         self._usual.setdefault(TIME, self._times)
-        return float(np.nan_to_num(self._evaluated(node, self._usual, NUDGE)).mean())
+        return float(np.nan_to_num(self._evaluated(node, self._usual, NUDGE)).clip(-1e300, 1e300).mean())
 
     def _evaluated(self, node: Node, known: dict[Node, Array], nudge: float) -> Array:
         if node not in known:

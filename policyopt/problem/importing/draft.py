@@ -32,10 +32,14 @@ def name_of(variable: Node) -> str:
     return name_of(variable.args[0]) if variable.op == "label" else variable.name
 
 
-def compartments_among(able: Sequence[str], moves: Iterable[Move], certain: Collection[str] = ()) -> list[str]:
-    """The variables that people move between, or that are `certain` to be compartments. Failing those, the first."""
+def compartments_among(able: Sequence[str], moves: Sequence[Move], certain: Collection[str] = ()) -> list[str]:
+    """The variables that people move between, or that are `certain` to be compartments.
+
+    Where there are none, they are those that cannot turn negative, since each of their losses goes by their size.
+    """
     joined = {name_of(end) for move in moves if move.source and move.target for end in (move.source, move.target)}
-    return [name for name in able if name in joined or name in certain] or list(able[:1])
+    signed = {name_of(move.source) for move in moves if move.source and not divided(move.amount, move.source)}
+    return [name for name in able if name in joined or name in certain] or [name for name in able if name not in signed]
 
 
 def within(moves: Iterable[Move], compartments: Collection[str]) -> list[Move]:
@@ -85,10 +89,11 @@ class Draft:
         def name(tree: Any) -> Any:
             if not isinstance(tree, Node):
                 return tree
+            inside = Node(tree.op, tuple(map(name, tree.args)), tree.name, tree.number)
             if tree in names and tree not in found:
                 found[tree] = named(unique(names[tree], self.names()))
-                self.observables[found[tree].name] = tree
-            return found.get(tree) or Node(tree.op, tuple(map(name, tree.args)), tree.name, tree.number)
+                self.observables[found[tree].name] = inside
+            return found.get(tree, inside)
 
         self.flows, self.states = (_mapped(own, name) for own in (self.flows, self.states))
 

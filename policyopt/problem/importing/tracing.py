@@ -190,7 +190,10 @@ def _way_out(cause: UntraceableError, line: str) -> str:
             "np.where(t < 30, a, b)"
         )
     if cause.use == "number":
-        return "it needs a plain number. Leave out any float(), and make an array to be filled with np.zeros_like(y)"
+        return (
+            "it needs a plain number. Write np.exp for math.exp and so on, leave out any float(), and make an array "
+            "that is to be filled with np.zeros_like(y)"
+        )
     return (
         f"np.{cause.use} cannot be traced as it is used here; use arithmetic, np.exp, np.log, np.minimum and the like"
     )

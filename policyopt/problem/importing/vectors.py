@@ -6,7 +6,7 @@ This is anti-unification. Where the cells have no form in common, the result is 
 from collections.abc import Sequence
 
 from policyopt.problem.expressions.syntax import CONDITIONS, Node
-from policyopt.problem.importing.algebra import Factor, binary, call, multiplied, parts_of, rewritten
+from policyopt.problem.importing.algebra import ZERO, Factor, binary, call, factors_of, multiplied, parts_of, rewritten
 
 
 class Vectors:
@@ -35,6 +35,8 @@ class Vectors:
         first = cells[0]
         if all(cell == first for cell in cells):
             return self.single(first)
+        if any(cell.op == "+" for cell in cells) and (product := self._weighted(cells)):
+            return product
         if any((cell.op, len(cell.args)) != (first.op, len(first.args)) for cell in cells) or not first.args:
             return None
         if first.op == "label":
@@ -51,7 +53,10 @@ class Vectors:
 
     def _product(self, sums: list[Node]) -> Node | None:
         """Sums over the axis as `a * (M @ b)`, where each term has the same factors, and one is a matrix's entry."""
-        grid = [[_factors(term) for term in row.args] for row in sums]
+        signed = [[factors_of(term) for term in row.args] for row in sums]
+        grid = [[factors for _, factors in row] for row in signed]
+        if any(sign < 0 for row in signed for sign, _ in row):
+            return None
         powers = [power for _, power in grid[0][0]]
         if len(grid[0]) != len(grid) or any([power for _, power in own] != powers for row in grid for own in row):
             return None
@@ -72,10 +77,25 @@ class Vectors:
         vector = multiplied(inner)
         if transposed := self._named_matrix(list(map(list, zip(*rows, strict=True)))):
             return multiplied([*outer, (binary("@", vector, transposed), 1)])
-        if not all(one.op == "number" for row in rows for one in row) and not self._named_matrix(rows):
+        matrix = self._named_matrix(rows)
+        return multiplied([*outer, (binary("@", matrix, vector), 1)]) if matrix else None
+
+    def _weighted(self, sums: list[Node]) -> Node | None:
+        """Sums as `M @ b` with a matrix of plain numbers, whose entries of 0 and 1 have left no trace."""
+        columns: dict[str, Node] = {}
+        rows = [dict.fromkeys(self._labels, ZERO) for _ in sums]
+        for row, whole in zip(rows, sums, strict=True):
+            for term in () if whole == ZERO else whole.args if whole.op == "+" else (whole,):
+                sign, factors = factors_of(term)
+                weight = [factors.pop(0)] if factors and factors[0][0].op == "number" else []
+                rest = multiplied(factors, sign)
+                labels = {part.name for part in parts_of(rest) if part.op == "label"}
+                if len(labels) != 1 or columns.setdefault(label := labels.pop(), rest) != rest or row[label] != ZERO:
+                    return None
+                row[label] = multiplied(weight)
+        if len(columns) < len(self._labels) or not (vector := self._common([columns[one] for one in self._labels])):
             return None
-        matrix = self._named_matrix(rows) or Node("list", tuple(Node("list", tuple(row)) for row in rows))
-        return multiplied([*outer, (binary("@", matrix, vector), 1)])
+        return binary("@", Node("list", tuple(Node("list", tuple(row.values())) for row in rows)), vector)
 
     def _named_matrix(self, rows: list[list[Node]]) -> Node | None:
         corner = rows[0][0]
@@ -86,11 +106,3 @@ class Vectors:
             [Node("label", (Node("label", name, row),), column) for column in self._labels] for row in self._labels
         ]
         return name[0] if rows == entries else None
-
-
-def _factors(term: Node) -> list[Factor]:
-    """A product's factors, with every number kept, so that an entry of 1 in a matrix holds its place."""
-    if term.op not in ("*", "/"):
-        return [(term, 1)]
-    sign = 1 if term.op == "*" else -1
-    return [*_factors(term.args[0]), *((part, sign * power) for part, power in _factors(term.args[1]))]
