@@ -270,3 +270,12 @@ def test_a_mistake_is_refused_with_its_key_and_cause(cli, tables, told):
     status, _, error = cli("check", written(**usual | tables))
     assert status == 2
     assert told in error
+
+
+def test_an_optional_event_after_the_horizon_is_passed_over():
+    def left(horizon):
+        model = policyopt.Model(horizon=horizon)
+        model.flow(model.compartment("X", 8), None, share=0.5, at=[3, 11], optional=True)
+        return policyopt.simulate(model).trajectory.X.iloc[-1]
+
+    assert [left(2), left(10), left(12)] == pytest.approx([8, 4, 2])
