@@ -2,11 +2,7 @@
 
 import re
 import sys
-import sysconfig
-import traceback
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -17,30 +13,12 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import TIME, as_value, named, number, parts_of
 from policyopt.problem.importing.draft import name_of, unique
+from policyopt.problem.importing.equations import NOT_THE_USERS, Equations, flattened, line_of
 from policyopt.problem.importing.functions import WRITTEN_OUT
 from policyopt.problem.importing.rebinding import rebound
 from policyopt.problem.importing.symbols import Symbol, UntraceableError, node_of, traced
 
-_NOT_THE_USERS = (
-    str(Path(__file__).parent),
-    str(Path(np.__file__).parent),
-    sysconfig.get_path("stdlib") + "/functools",
-)
 _NUMPY_NAMES = {"pow": "power", "atan": "arctan", "asin": "arcsin", "acos": "arccos", "fmod": "mod"}
-
-
-@dataclass(frozen=True)
-class Equations:
-    """A user's function, with what it is to be called with."""
-
-    function: Callable[..., Any]
-    start: dict[str, Array]
-    parameters: dict[str, Array]
-    labels: tuple[str, ...]  # of the axis, if there is one
-    is_time_first: bool
-
-    def __call__(self, function: Callable[..., Any], time: Any, state: Any, parameters: list[Any]) -> Any:
-        return function(time, state, *parameters) if self.is_time_first else function(state, time, *parameters)
 
 
 @dataclass
@@ -120,26 +98,19 @@ def _run(equations: Equations, found: Trace, constants: dict[str, str], plain: s
     function = rebound(equations.function, stand_in)
 
     def note_locals(frame: FrameType, event: str, _: object) -> None:
-        if event == "return" and not frame.f_code.co_filename.startswith(_NOT_THE_USERS):
+        if event == "return" and not frame.f_code.co_filename.startswith(NOT_THE_USERS):
             found.locals.update(frame.f_locals)
 
     is_free = sys.getprofile() is None  # a profiler is left at its work, and the names are then not seen
     if is_free:
         sys.setprofile(note_locals)
     try:
-        result = equations(function, Symbol(TIME), traced(np.array(variables, dtype=object)), parameters)
+        result = equations.call(function, Symbol(TIME), traced(np.array(variables, dtype=object)), parameters)
     finally:
         if is_free:
             sys.setprofile(None)
     changes = [as_value(node_of(one)) for one in flattened(result)]
     found.changes = dict(zip((one.node for one in variables), changes, strict=True))
-
-
-def flattened(result: Any) -> list[Any]:
-    """The items of what a function returned."""
-    if isinstance(result, np.ndarray):
-        return list(result.ravel())
-    return [one for part in result for one in flattened(part)] if isinstance(result, list | tuple) else [result]
 
 
 def _is_constant(value: Any) -> bool:
@@ -153,13 +124,6 @@ def _untraceable_in(error: BaseException | None) -> UntraceableError | None:
     while error is not None and not isinstance(error, UntraceableError):
         error = error.__cause__ or error.__context__
     return error
-
-
-def line_of(error: BaseException) -> tuple[str, str]:
-    """The place of the last line of the user's own that an error passed through, and its text."""
-    frames = [one for one in traceback.extract_tb(error.__traceback__) if not one.filename.startswith(_NOT_THE_USERS)]
-    own = [one for one in frames if "site-packages" not in one.filename] or frames
-    return (f"{own[-1].filename}, line {own[-1].lineno}", own[-1].line or "") if own else ("from_ode", "")
 
 
 def _refusal(error: Exception, cause: UntraceableError | None) -> InputError:
