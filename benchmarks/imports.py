@@ -7,19 +7,16 @@ import re
 import sys
 import tempfile
 import time
-import tomllib
 from collections import Counter
 from pathlib import Path
 
-import pandas as pd
 from process import header, row, timed
 
 import policyopt
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
-from sbml_cases import BIOMODELS, chain_of, imported, judged, suite_cases, worst_error
+from sbml_cases import BIOMODELS, chain_of, controlled, judged, suite_cases, worst_error
 
-STRONGEST = 0.9
 TRIALS = 3_000
 
 
@@ -48,30 +45,6 @@ def size() -> None:
             usage = timed([sys.executable, "-m", "policyopt", "new", "--from", str(xml)], folder, 600, {})
             assert usage.status == 0
             print(f"{count:,} reactions are imported in {usage.seconds:.1f} s.")
-
-
-def controlled(xml: Path) -> policyopt.Problem:
-    """A model with a control on each flow of new infections, a cost of effort, and a cap.
-
-    The cap lies halfway between what no control and the strongest give. It is on the infected at any time or, where
-    no control lowers their peak, on the time that they spend infected in all.
-    """
-    text = policyopt.new(problem=xml)
-    model = tomllib.loads(text.replace("# infected =", "infected ="))["model"]
-    infected, flows = model["infected"], model["flows"]
-    for flow in flows:
-        if flow.get("to") in infected and flow.get("from") not in (None, *infected):
-            flow.update({key: f"(1 - control) * ({flow[key]})" for key in ("rate", "total") if key in flow})
-    ill = " + ".join(infected)
-    settings = {"model.infected": infected, "model.flows": flows, "costs.effort": "integral(control**2)"}
-    settings |= {"controls.control": {"min": 0, "max": STRONGEST, "normal": 0}, "model.observables.ill": ill}
-    problem = imported(xml, settings | {"outcomes.highest": "peak(ill)", "outcomes.burden": "integral(ill)"})
-    none, most = (
-        policyopt.simulate(problem, pd.DataFrame({"time": [0], "control": [level]})).outcomes
-        for level in (0, STRONGEST)
-    )
-    name, capped = ("highest", "ill") if most["highest"] < 0.99 * none["highest"] else ("burden", "burden")
-    return policyopt.load(problem, {"constraints.cap": f"{capped} <= {(none[name] + most[name]) / 2:.6g}"})
 
 
 def policies() -> None:

@@ -17,6 +17,7 @@ from policyopt.simulation.run import simulate
 
 SAMPLES = ROOT.parent / "shared" / "samples"
 BIOMODELS, SUITE = SAMPLES / "biomodels", SAMPLES / "sbml-test-suite.zip"
+STRONGEST = 0.9  # level of a control
 NAMED = ("compartments", "states", "observables")
 
 
@@ -31,6 +32,30 @@ def worst_error(xml):
     expected = pd.read_csv(xml.with_name("expected.csv")).query("model == @xml.stem").set_index("variable")
     last = policyopt.simulate(imported(xml)).trajectory.iloc[-1][expected.index]
     return float(((last - expected.value_at_100).abs() / expected.greatest.clip(lower=1e-300)).max())
+
+
+def controlled(xml):
+    """A model with a control on each flow of new infections, a cost of effort, and a cap.
+
+    The cap lies halfway between what no control and the strongest give. It is on the infected at any time or, where
+    no control lowers their peak, on the time that they spend infected in all.
+    """
+    text = policyopt.new(problem=xml)
+    model = tomllib.loads(text.replace("# infected =", "infected ="))["model"]
+    infected, flows = model["infected"], model["flows"]
+    for flow in flows:
+        if flow.get("to") in infected and flow.get("from") not in (None, *infected):
+            flow.update({key: f"(1 - control) * ({flow[key]})" for key in ("rate", "total") if key in flow})
+    ill = " + ".join(infected)
+    settings = {"model.infected": infected, "model.flows": flows, "costs.effort": "integral(control**2)"}
+    settings |= {"controls.control": {"min": 0, "max": STRONGEST, "normal": 0}, "model.observables.ill": ill}
+    problem = imported(xml, settings | {"outcomes.highest": "peak(ill)", "outcomes.burden": "integral(ill)"})
+    none, most = (
+        policyopt.simulate(problem, pd.DataFrame({"time": [0], "control": [level]})).outcomes
+        for level in (0, STRONGEST)
+    )
+    name, capped = ("highest", "ill") if most["highest"] < 0.99 * none["highest"] else ("burden", "burden")
+    return policyopt.load(problem, {"constraints.cap": f"{capped} <= {(none[name] + most[name]) / 2:.6g}"})
 
 
 def suite_cases():

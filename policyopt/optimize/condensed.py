@@ -37,7 +37,8 @@ from policyopt.shooting.base import Point, Program
 from policyopt.shooting.program import ShootingProgram
 from policyopt.simulation.run import Run
 
-SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 7_000, 100
+SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 60_000, 100
+MANY_STEPS = 7_000  # of a sketch. The full form would need about as many, and IPOPT crawls on those
 DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
 MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searches on a more stable step
 FAR_OUTSIDE = 1.0  # a violation: twice the bound
@@ -140,7 +141,7 @@ def _converged(found: Refined[Compiled], build: Callable[[Mesh], Compiled], z: A
         return np.array([point.objective for point in built.program.points(list(z))])
 
     for _ in range(HALVINGS):
-        if (finer := found.mesh.halved(SKETCH_STEPS)) is None:
+        if (finer := found.mesh.halved(MANY_STEPS)) is None:
             break
         other = build(finer)
         if np.isclose(objectives(found.built), objectives(other), TOLERANCES.same_value, 0, equal_nan=True).all():

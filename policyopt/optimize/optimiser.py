@@ -174,7 +174,7 @@ class Optimiser:
     def starting_policies(self) -> list[Rough]:
         """The most promising policies for the full form."""
         settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
-        if (sketch := self._sketch) is None:
+        if (sketch := self._sketch) is None or sketch.program.mesh.steps > condensed.MANY_STEPS:
             log.info("No compiled step is accurate enough, so the simulator ranks the starts")
             self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
             found = self._screened(settings.starts)
@@ -238,7 +238,10 @@ class Optimiser:
         return replace(solved, method=replace(solved.method.after(self.method), starts_at_best=best.start.starts))
 
     def _is_too_stiff(self, built: condensed.Compiled | None) -> bool:
-        return self.problem.solver.form == "auto" and built is not None and built.program.mesh.stiff
+        """Whether the equations need a stable step, or very many, since they are fast beside the horizon."""
+        if self.problem.solver.form != "auto" or built is None:
+            return False
+        return built.program.mesh.stiff or (built is self._sketch and built.program.mesh.steps > condensed.MANY_STEPS)
 
     def _in_finer_detail(self, solved: Solved) -> Solved:
         """An optimum of the condensed form, or the full form's from there if that is cheaper.

@@ -11,6 +11,7 @@ from sbml_cases import (
     BIOMODELS,
     SUITE,
     chain_of,
+    controlled,
     imported,
     judged,
     parameters,
@@ -235,3 +236,12 @@ def test_a_sample_of_the_sbml_test_suite():
     cases = suite_cases()[::5]
     verdicts = cases.index.map(lambda case: judged(case)[0])
     assert "wrong" not in verdicts and (verdicts[cases.plain == 1] == "passed").mean() >= 0.95
+
+
+@with_samples
+@pytest.mark.long
+@pytest.mark.parametrize("settings", [{}, {"controls.control.every": 7, "controls.control.between": "constant"}])
+def test_a_century_of_a_fast_infection_is_solved_with_no_tuning(settings):
+    """It needs 25,600 steps. No rough optimum keeps the cap, and the full form cannot search on so many."""
+    result = policyopt.solve(policyopt.load(controlled(BIOMODELS / "BIOMD0000000249.xml"), settings), progress=False)
+    assert result.status == "optimal" and result.constraints["cap"]["price"] > 0
