@@ -1,14 +1,27 @@
 """Say on standard error how long work is going."""
 
 import logging
+import re
+import shutil
 import sys
 import time
 
 from policyopt.wording import number
 
 QUIET_SECONDS = 1.5  # work that ends sooner needs no commentary
-LOG_SECONDS = 10  # between repeats of one stage, where lines cannot be rewritten
+LOG_SECONDS = 10  # the least time between lines of a log, but for the first of each stage
+LOG_SHARE = 0.2  # of the time so far, between those lines, so that a long run writes few
+BAR_WIDTH = 20
 log = logging.getLogger(__name__)
+
+
+def _bar(count: str) -> str:
+    """A bar for a count such as "3 of 12", and nothing for any other."""
+    found = re.fullmatch(r"(\d+) of ([1-9]\d*)", count.replace(",", ""))
+    if not found:
+        return ""
+    filled = BAR_WIDTH * int(found[1]) // int(found[2])
+    return f"  [{'#' * filled:{BAR_WIDTH}}]"
 
 
 class Progress:
@@ -20,7 +33,8 @@ class Progress:
         self._sign = sign  # with which an objective is shown
 
         self._began = time.monotonic()
-        self._logged_stage = self._traced_stage = ""
+        self._traced_stage = ""
+        self._logged_stages: set[str] = set()
         self._logged_at = 0.0
         self._width = 0  # of the line that a terminal is showing
 
@@ -32,17 +46,31 @@ class Progress:
             self._traced_stage = stage
         if not self._show or seconds < QUIET_SECONDS:
             return
+        on_terminal = sys.stderr.isatty() and not log.isEnabledFor(logging.INFO)
         line = f"{seconds:4.0f} s  {stage}"
         if count:
             line += f": {count}"
         if best is not None:
             line += f"; best so far {number(self._sign * best, self._currency)}"
-        if sys.stderr.isatty() and not log.isEnabledFor(logging.INFO):
-            print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)
-            self._width = len(line)
-        elif stage != self._logged_stage or seconds - self._logged_at > LOG_SECONDS:
+        if on_terminal:
+            self._rewrite(line + _bar(count))
+        else:
+            self._log(line, stage, seconds, has_best=best is not None)
+
+    def _rewrite(self, line: str) -> None:
+        room = shutil.get_terminal_size().columns - 1  # a line that wraps cannot be rewritten
+        line = line[:room]
+        print(f"\r{line:{min(self._width, room)}}", end="", file=sys.stderr, flush=True)
+        self._width = len(line)
+
+    def _log(self, line: str, stage: str, seconds: float, has_best: bool) -> None:
+        kind = (
+            f"{re.sub(r'[0-9,]+', '', stage)} {has_best}"  # numbered rounds are one stage, and a first policy is news
+        )
+        is_due = seconds - self._logged_at > max(LOG_SECONDS, LOG_SHARE * seconds)
+        if is_due or kind not in self._logged_stages:
             print(line, file=sys.stderr, flush=True)
-            self._logged_stage = stage
+            self._logged_stages.add(kind)
             self._logged_at = seconds
 
     def __enter__(self) -> "Progress":

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 class Result:
     """What a command found. `policyopt.solve` and the other verbs make one.
 
-    Every number is the simulator's. `print` it for the answer in words. In a notebook it shows as its report.
+    A policy's costs and outcomes are the simulator's. `print` it for the answer in words.
+    In a notebook it shows as its report.
     """
 
     def __init__(self, shown: Presentation, seed: int, seconds: float) -> None:

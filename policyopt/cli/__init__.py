@@ -32,7 +32,7 @@ def _tracing(arguments: Namespace) -> Iterator[None]:
     """With `--verbose`, send what the package logs to standard error."""
     log, handler = logging.getLogger("policyopt"), logging.StreamHandler()
     level = log.level
-    if getattr(arguments, "verbose", False):
+    if arguments.verbose:
         handler.setFormatter(logging.Formatter("%(message)s"))
         log.addHandler(handler)
         log.setLevel(logging.INFO)
@@ -49,10 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a console that lacks £ should still show the answer
     arguments = parser().parse_args(argv)
     try:
-        with (
-            running_on(getattr(arguments, "workers", None), getattr(arguments, "scheduler", None)),
-            _tracing(arguments),
-        ):
+        with running_on(arguments.workers, arguments.scheduler), _tracing(arguments):
             status = COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
     except PolicyoptError as error:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from policyopt.cli.overview import BY_NAME, overview
 from policyopt.errors import InputError
 from policyopt.version import __version__
 from policyopt.wording import without_passwords
@@ -26,28 +27,41 @@ def parser() -> argparse.ArgumentParser:
     # A shortened flag that works today could clash with tomorrow's new one.
     top = _Parser(
         prog="policyopt",
-        description="Find the best policy against an epidemic, and check it with an independent simulator.",
-        epilog="Try: policyopt solve uk-exit-free",
+        usage="policyopt COMMAND [options]",
+        description=f"Find the best policy against an epidemic, and check it with a simulator.\n{overview()}",
+        epilog="Try: policyopt solve uk-exit-free\nFor a command's options and an example: policyopt COMMAND --help",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"policyopt {__version__}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = top.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", prog="policyopt", help=argparse.SUPPRESS
+    )
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    def command(name: str) -> argparse.ArgumentParser:
+        shown = BY_NAME[name]
+        made = commands.add_parser(
+            name,
+            description=f"{shown.summary[0].upper()}{shown.summary[1:]}.",
+            epilog=f"example:\n  policyopt {name} {shown.example}".rstrip(),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        _general_arguments(made)
+        return made
 
-    solve = command("solve", "optimise by collocation and IPOPT, then verify")
+    solve = command("solve")
     _problem_arguments(solve)
     solve.add_argument("--from", dest="start_from", type=Path, metavar="RESULT", help="start from this result")
     _scenario_arguments(solve)
-    simulate = command("simulate", "the costs, outcomes and constraints under one policy")
+    simulate = command("simulate")
     _problem_arguments(simulate)
     simulate.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
-    simulate.add_argument("--runs", type=int, metavar="N", help="run it so many times, by chance and in whole people")
-    search = command("search", "search for a policy as an Optuna study; the same command resumes it")
+    simulate.add_argument("--runs", type=int, metavar="N", help="make N stochastic runs, in whole people")
+    search = command("search")
     _problem_arguments(search)
     search.add_argument(
-        "--trials", type=int, required=True, metavar="N", help="how many in all, with those already done"
+        "--trials", type=int, required=True, metavar="N", help="trials in all; the same command resumes a study"
     )
     search.add_argument("--sampler", metavar="NAME", help="cmaes (default), tpe, nsga2, qmc or random")
     search.add_argument("--no-polish", action="store_true", help="report the best trial as it is, without IPOPT")
@@ -59,86 +73,102 @@ def parser() -> argparse.ArgumentParser:
         help="minimise this instead; give several for a front",
     )
     search.add_argument(
-        "--gain", action="append", default=[], metavar="EXPRESSION", help="the same, but seek more of it"
+        "--gain",
+        action="append",
+        default=[],
+        metavar="EXPRESSION",
+        help="maximise this instead; give several for a front",
     )
     search.add_argument("--storage", metavar="URL", help="keep the trials in PostgreSQL, and not in the result folder")
     _scenario_arguments(search)
     _study_commands(command)
-    forecast = command(
-        "forecast", "learn from the series until today, and say what is to be expected; or back-test that"
-    )
+    forecast = command("forecast")
     _problem_arguments(forecast)
     words = "later rows are not used; FIRST:LAST makes a back-test, which the same command resumes"
     forecast.add_argument("--today", required=True, metavar="DATE_OR_TIME", help=words)
     forecast.add_argument("--ahead", type=float, metavar="N", help="how many units of time (default: 28)")
     forecast.add_argument("--policy", type=Path, metavar="SO_FAR", help="the measures so far; today's are then held")
     forecast.add_argument(
-        "--option", action="append", default=[], metavar="NAME=POLICY", help="a policy from today, to set beside that"
+        "--option", action="append", default=[], metavar="NAME=POLICY", help="another policy from today on, to compare"
     )
     forecast.add_argument(
-        "--step", type=float, metavar="N", help="between a back-test's dates (default: 7 days, or 1 unit)"
+        "--step", type=float, metavar="N", help="the time between a back-test's dates (default: 7 days, or 1 unit)"
     )
-    replan = command("replan", "plan again as the data arrive: rehearse it, or advise for today")
+    replan = command("replan")
     _problem_arguments(replan)
     replan.add_argument(
-        "--truths", type=_truths, metavar="N", help="rehearse in so many true epidemics, or in each row of a table"
+        "--truths", type=_truths, metavar="N", help="rehearse in N simulated epidemics, or in each row of a table"
     )
     replan.add_argument(
         "--true-model", metavar="PROBLEM", help="take the truths from this one, with the same controls and series"
     )
     replan.add_argument("--policy", type=Path, metavar="SO_FAR", help="for advice: a table of the measures so far")
     replan.add_argument("--today", metavar="DATE_OR_TIME", help="for advice: later rows of the series are not used")
-    _problem_arguments(command("fit", "calibrate parameters and start values to observed series"))
-    reproduce = command("reproduce", "set the figures of the models' papers beside ours")
+    _problem_arguments(command("fit"))
+    reproduce = command("reproduce")
     reproduce.add_argument(
         "paper", nargs="?", metavar="PAPER", help="rogers, staged-seir, seirq or shielding (default: all)"
     )
-    _run_arguments(reproduce, writes=True)
-    check = command("check", "show what was understood, without solving")
+    _out_argument(reproduce)
+    check = command("check")
     _problem_arguments(check, writes=False)
     check.add_argument("--out", type=Path, metavar="DIR", help="also draw the population and each matrix there")
-    _problem_arguments(command("export", "write the problem as a Pyomo model and an .nl file"))
-    new = command("new", "give a commented starter problem, a copy of a bundled one, or an SBML model as a problem")
+    _problem_arguments(command("export"))
+    new = command("new")
     new.add_argument(
         "--from", dest="problem", metavar="NAME", help="copy this bundled problem, or import this SBML file"
     )
     place = new.add_mutually_exclusive_group()
     place.add_argument("file", nargs="?", type=Path, metavar="FILE", help="where to write it (default: print it)")
     place.add_argument("--out", type=Path, metavar="DIR", help="write it to DIR/problem.toml")
-    command("list", "show the bundled problems, models, price lists and data")
+    command("list")
     return top
 
 
-def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> None:
-    tradeoff = command("tradeoff", "the Pareto front between two expressions; the same command resumes it")
+def _study_commands(command: Callable[[str], argparse.ArgumentParser]) -> None:
+    tradeoff = command("tradeoff")
     _problem_arguments(tradeoff)
     tradeoff.add_argument("x", metavar="X", help="an expression in the costs and outcomes, such as deaths")
     tradeoff.add_argument("y", metavar="Y", help='another, such as "lockdown + distancing"')
     tradeoff.add_argument(
         "--gain", action="append", default=[], metavar="EXPRESSION", help="X or Y, if more of it is better"
     )
-    tradeoff.add_argument("--points", type=int, default=12, metavar="N", help="how many (default: 12)")
+    tradeoff.add_argument(
+        "--points",
+        type=int,
+        default=12,
+        metavar="N",
+        help="points on the front; the same command resumes it (default: 12)",
+    )
     for axis in "xy":
         words = f"keep {axis.upper()} between these; either may be left out"
         tradeoff.add_argument(f"--{axis}-range", type=_range, default=(None, None), metavar="LOW:HIGH", help=words)
     tradeoff.add_argument(
-        "--policy", type=Path, action="append", default=[], metavar="FILE", help="one to plot beside it"
+        "--policy", type=Path, action="append", default=[], metavar="FILE", help="a policy to plot beside the front"
     )
-    sweep = command("sweep", "solve across settings; the same command resumes it")
+    sweep = command("sweep")
     _problem_arguments(sweep)
-    sweep.add_argument("--over", action="append", required=True, metavar="KEY=A,B,C", help="a key and its values")
+    sweep.add_argument(
+        "--over",
+        action="append",
+        required=True,
+        metavar="KEY=A,B,C",
+        help="a key and its values; the same command resumes a sweep",
+    )
     sweep.add_argument("--policy", type=Path, metavar="FILE", help="simulate this in each cell, and solve nothing")
     sweep.add_argument(
         "--truths", type=int, metavar="N", help="rehearse re-planning in each cell (default: 20 for a key of [replan])"
     )
-    stress = command("stress", "run one policy under uncertain parameters")
+    stress = command("stress")
     _problem_arguments(stress)
     stress.add_argument("--policy", type=Path, metavar="FILE", help=_POLICY_HELP)
-    stress.add_argument("--samples", type=int, default=1000, metavar="N", help="how many (default: 1000)")
+    stress.add_argument(
+        "--samples", type=int, default=1000, metavar="N", help="how many draws of [uncertainty] (default: 1000)"
+    )
     stress.add_argument(
         "--from", dest="count_from", metavar="DATE_OR_TIME", help="count no earlier violation of a limit"
     )
-    compare = command("compare", "results side by side: cost-effectiveness, and the value of information")
+    compare = command("compare")
     compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="a result folder")
     compare.add_argument("--problem", metavar="PROBLEM", help="simulate every policy under this one")
     compare.add_argument("--costs", metavar="LIST", help="take the costs from this price list")
@@ -157,7 +187,7 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
         "--threshold", type=float, metavar="AMOUNT", help="what a unit of the effect is worth, for net benefit"
     )
     compare.add_argument(
-        "--samples", type=int, metavar="N", help="run every option on the same so many draws of [uncertainty]"
+        "--samples", type=int, metavar="N", help="run every option on the same N draws of [uncertainty]"
     )
     compare.add_argument(
         "--group", action="append", default=[], metavar="NAME=A,B", help="parameters to value a study of, together"
@@ -166,11 +196,11 @@ def _study_commands(command: Callable[[str, str], argparse.ArgumentParser]) -> N
 
 
 def _scenario_arguments(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "--scenarios", type=int, metavar="N", help="find one policy for so many draws of [uncertainty]"
-    )
+    command.add_argument("--scenarios", type=int, metavar="N", help="find one policy for N draws of [uncertainty]")
     command.add_argument("--risk", metavar="R", help="what to optimise over them: mean (default), cvar or worst")
-    command.add_argument("--chance", type=float, metavar="P", help="with which the constraints must hold, as in 0.9")
+    command.add_argument(
+        "--chance", type=float, metavar="P", help="the least probability that the constraints hold, as in 0.9"
+    )
 
 
 def _truths(text: str) -> int | Path:
@@ -201,18 +231,20 @@ def _setting_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
     command.add_argument(
         "--unset", action="append", default=[], metavar="KEY", help="remove a key, as in constraints.capacity"
     )
-    _run_arguments(command, writes)
-
-
-def _run_arguments(command: argparse.ArgumentParser, writes: bool) -> None:
-    command.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
-    command.add_argument("--verbose", action="store_true", help="trace the optimiser's stages on standard error")
     if writes:
-        command.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
-        command.add_argument("--scheduler", metavar="ADDRESS", help="run the jobs on a Dask cluster instead")
-        command.add_argument(
-            "--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME/COMMAND)"
-        )
+        _out_argument(command)
+
+
+def _out_argument(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", type=Path, metavar="DIR", help="the result folder (default: results/NAME/COMMAND)")
+
+
+def _general_arguments(command: argparse.ArgumentParser) -> None:
+    general = command.add_argument_group("options of every command")
+    general.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
+    general.add_argument("--verbose", action="store_true", help="trace the optimiser's stages on standard error")
+    general.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
+    general.add_argument("--scheduler", metavar="ADDRESS", help="run the jobs on a Dask cluster instead")
 
 
 def read_settings(pairs: list[str]) -> dict[str, Any]:
