@@ -15,6 +15,11 @@ BAR_WIDTH = 20
 log = logging.getLogger(__name__)
 
 
+def _can_rewrite() -> bool:
+    """Whether standard error is a terminal or a notebook, where a carriage return starts the line again."""
+    return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+
+
 def _bar(count: str) -> str:
     """A bar for a count such as "3 of 12", and nothing for any other."""
     found = re.fullmatch(r"(\d+) of ([1-9]\d*)", count.replace(",", ""))
@@ -25,7 +30,7 @@ def _bar(count: str) -> str:
 
 
 class Progress:
-    """A progress line, which a terminal rewrites in place and a log repeats now and then."""
+    """A progress line, which a terminal or a notebook rewrites in place and a log repeats now and then."""
 
     def __init__(self, show: bool, currency: str = "", sign: float = 1.0) -> None:
         self._show = show
@@ -46,13 +51,12 @@ class Progress:
             self._traced_stage = stage
         if not self._show or seconds < QUIET_SECONDS:
             return
-        on_terminal = sys.stderr.isatty() and not log.isEnabledFor(logging.INFO)
         line = f"{seconds:4.0f} s  {stage}"
         if count:
             line += f": {count}"
         if best is not None:
             line += f"; best so far {number(self._sign * best, self._currency)}"
-        if on_terminal:
+        if _can_rewrite() and not log.isEnabledFor(logging.INFO):
             self._rewrite(line + _bar(count))
         else:
             self._log(line, stage, seconds, has_best=best is not None)
