@@ -2,7 +2,7 @@ site_name: policyopt
 site_description: Optimal control of epidemics
 strict: true
 use_directory_urls: false  # so that the pages also open from disk
-theme: readthedocs
+theme: {name: mkdocs, highlightjs: false}  # which would be fetched from another site
 hooks: [docs/site.py]
 exclude_docs: |
   site.py

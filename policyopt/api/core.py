@@ -26,8 +26,9 @@ def load(problem: AnyProblem, settings: Mapping[str, Any] | None = None, *, unse
         settings: New values, by dotted key.
         unset: Dotted keys to remove.
 
-    >>> load("uk-exit", {"parameters.beds": 15_000}).parameters["beds"]
-    15000.0
+    Examples:
+        >>> load("uk-exit", {"parameters.beds": 15_000}).parameters["beds"]
+        15000.0
     """
     from policyopt.files.problems import load_problem
 
@@ -128,8 +129,9 @@ def simulate(
         seed: For anything random.
         progress: Whether to report progress on standard error.
 
-    >>> round(simulate("uk-do-nothing").outcomes["deaths"])
-    109174
+    Examples:
+        >>> round(simulate("uk-do-nothing").outcomes["deaths"])
+        109174
     """
     from policyopt.progress import Progress
     from policyopt.report.defaults import without_policy
@@ -190,8 +192,9 @@ def new(path: str | Path | None = None, *, problem: str | Path | Model | None = 
         problem: In place of the commented starter: the name of a bundled problem to copy, an SBML file to import, or a
             `Model` to write out. SBML needs the extra `sbml`, and any warning about it heads the text.
 
-    >>> "cap = 0.075" in new(problem="sir-cap")
-    True
+    Examples:
+        >>> "cap = 0.075" in new(problem="sir-cap")
+        True
     """
     from policyopt.files.starter import copy_asked_for, is_model_file, original_file, tables_beside, write_new
 
@@ -243,8 +246,9 @@ def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int =
 def list() -> dict[str, dict[str, str]]:
     """The bundled `problems`, `models`, `costs` and `data`: for each, names and titles.
 
-    >>> "uk-exit" in list()["problems"]
-    True
+    Examples:
+        >>> "uk-exit" in list()["problems"]
+        True
     """
     from policyopt.epidemics import MODELS
     from policyopt.tables.bundled import titles

@@ -25,11 +25,12 @@ class Model:
         start_date: The date of time 0, which adds calendar dates to the results.
         currency: The symbol that is printed before costs.
 
-    >>> model = Model(horizon=100)
-    >>> S, I = model.compartment("S", 0.999), model.compartment("I", 0.001, infected=True)
-    >>> u = model.control("u", min=0, max=1, normal=0)
-    >>> model.flow(S, I, rate=(1 - u) * model.parameter("beta", 0.6) * I)
-    >>> model.flow(I, None, rate=0.2)
+    Examples:
+        >>> model = Model(horizon=100)
+        >>> S, I = model.compartment("S", 0.999), model.compartment("I", 0.001, infected=True)
+        >>> u = model.control("u", min=0, max=1, normal=0)
+        >>> model.flow(S, I, rate=(1 - u) * model.parameter("beta", 0.6) * I)
+        >>> model.flow(I, None, rate=0.2)
     """
 
     t = Expr("t")

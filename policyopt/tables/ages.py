@@ -28,8 +28,9 @@ def read_column(source: str | Path) -> dict[str, float]:
     Args:
         source: A path, or the name of a bundled table.
 
-    >>> read_column("households_uk")["2"]
-    9936.0
+    Examples:
+        >>> read_column("households_uk")["2"]
+        9936.0
     """
     cells = read_cells(locate(str(source), "data", "table", Path()))
     if len(cells.kinds) != 2:

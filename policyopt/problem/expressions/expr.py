@@ -32,9 +32,10 @@ class Expr:
     Args:
         text: A name, or any expression as a problem file would hold it.
 
-    >>> beta, I = Expr("beta"), Expr("I")
-    >>> (1 - 0.5 * beta) * I
-    Expr('(1 - 0.5 * beta) * I')
+    Examples:
+        >>> beta, I = Expr("beta"), Expr("I")
+        >>> (1 - 0.5 * beta) * I
+        Expr('(1 - 0.5 * beta) * I')
     """
 
     __array_ufunc__ = None  # makes NumPy hand `array * expr` over to the methods below
