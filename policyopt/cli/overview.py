@@ -29,7 +29,9 @@ JOBS = {
     "Weigh trade-offs and uncertainty": (
         Command("tradeoff", "trace the Pareto front between two aims", 'uk-exit deaths "lockdown + distancing"'),
         Command("sweep", "solve once for each value of a setting", "uk-exit --over parameters.beds=9000,12500,16000"),
-        Command("stress", "run one policy under uncertain parameters", "uk-exit --policy results/uk-exit/solve"),
+        Command(
+            "stress", "run one policy under uncertain parameters", "uk-exit-uncertain --policy results/uk-exit/solve"
+        ),
         Command(
             "compare",
             "compare results: cost-effectiveness and value of information",
