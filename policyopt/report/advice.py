@@ -193,7 +193,7 @@ def _held(advice: Advice) -> list[str]:
 def _verdict(advice: Advice) -> list[str]:
     answer, clock = advice.answer, advice.central.clock
     if answer.verified:
-        lines = ["The simulator confirms the likely course. The chances come from the compiled step."]
+        lines = ["The simulator confirms the likely course. The chances come from the compiled integrator."]
     else:
         lines = [f"{answer.status.capitalize()}: not a verified answer. {answer.reason}"]
     for one, rows in zip(advice.series, advice.review.counts, strict=True):
@@ -201,7 +201,7 @@ def _verdict(advice: Advice) -> list[str]:
             late = f" Later rows count as not yet known, by its delay of {one.delay:g}." if one.delay else ""
             last = clock.moment(one.times[len(rows) - 1])
             lines.append(
-                f"It rests on {counted(len(rows), 'row')} of {advice.central.labels(one.name)}, to {last}.{late}"
+                f"It is based on {counted(len(rows), 'row')} of {advice.central.labels(one.name)}, to {last}.{late}"
             )
     return lines + _held(advice)
 

@@ -99,7 +99,7 @@ class AppraisalText:
                 f"The cost is {appraisal.cost}, which leaves nothing out. If part of it puts a value on "
                 f"{appraisal.effect.text} itself, name the rest with --cost."
             )
-        notes = [f"A ratio is the extra cost {self.for_each}, over the next cheaper option worth having.", counts]
+        notes = [f"A ratio is the extra cost {self.for_each}, over the next cheaper efficient option.", counts]
         if BREAKS in appraisal.ranking.verdicts:
             often = f" in over {1 - EXPECTED_CHANCE:.0%} of the draws" if self._options[0].sampled else ""
             notes.append(f"An option that breaks a constraint{often} is not ranked.")

@@ -70,8 +70,8 @@ def present_comparison(comparison: Comparison) -> Presentation:
 
 def _verdict(options: list[Option]) -> list[str]:
     if not any(one.problem.definition.uncertainty for one in options):
-        return ["Each policy is simulated afresh."]
-    return ["Each policy is simulated afresh, with the stated parameters. --samples N draws them from [uncertainty]."]
+        return ["Each policy is simulated again."]
+    return ["Each policy is simulated again, with the stated parameters. --samples N draws them from [uncertainty]."]
 
 
 def _unlike(comparison: Comparison) -> list[str]:

@@ -144,11 +144,11 @@ def _verdict(forecast: Forecast) -> list[str]:
     if belief.convergence:
         checked = f"The sampler has converged: {replace(belief.convergence, effective=belief.effective)}. "
     lines = [
-        f"{checked}The simulator bears out the runs that it checked. That checks the calculation, and not the model."
+        f"{checked}The simulator confirms the runs that it checked. That checks the calculation, and not the model."
     ]
     for one, rows in zip(forecast.series, forecast.values, strict=True):
         name, last = forecast.request.problem.labels(one.name), clock.moment(one.times[len(rows) - 1])
-        lines.append(f"It rests on {counted(len(rows), 'row')} of {name}, to {last}.")
+        lines.append(f"It is based on {counted(len(rows), 'row')} of {name}, to {last}.")
     if not forecast.request.problem.drifts:
         lines.append("No parameter drifts, so the forecast allows for no change that the model does not state.")
     return lines

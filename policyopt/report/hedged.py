@@ -45,7 +45,7 @@ def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> 
     }
     blocks = [
         replace(verdict, lines=[*verdict.lines, " ".join(about)]),
-        Block("answer", lines, f"On {counted(len(objectives), 'fresh sample')}, by the compiled step"),
+        Block("answer", lines, f"On {counted(len(objectives), 'fresh sample')}, by the compiled integrator"),
         *others,
     ]
     return replace(plain, summary=summary, tables=plain.tables | {"scenarios": hedged.scenarios}, blocks=blocks)

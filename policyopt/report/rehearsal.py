@@ -230,7 +230,7 @@ def rehearsal_warnings(problem: Definition, records: list[Record], chance: float
         notices.append(Notice("chance-not-met", message))
     if not (gap := float(np.max(_column(records, "gap")))) <= MOST_PLANNER_GAP:
         message = (
-            f"The planner's compiled step and the simulator differ by up to {gap:.1%}, so the plans and the counts are "
+            f"The planner's integrator and the simulator differ by up to {gap:.1%}, so the plans and the counts are "
             "that rough. The figures are the simulator's. Try a shorter solver.step."
         )
         notices.append(Notice("rough-plans", message))

@@ -66,7 +66,7 @@ def headline(problem: Definition, answer: Answer) -> list[str]:
         sentences.append(f"It breaks the limit on {listed(map(problem.labels, caveats.broken))}.")
     elif mended:
         sentences.append(
-            f"It keeps within the limit on {listed(map(problem.labels, mended))}, as doing nothing does not."
+            f"It keeps within the limit on {listed(map(problem.labels, mended))}, which doing nothing would break."
         )
     if caveats.postponed:
         sentences.append(UNFINISHED)

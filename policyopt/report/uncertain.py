@@ -92,7 +92,7 @@ def _influence_block(stress: Stress, found: dict[str, dict[str, Influence]], wit
     if found:
         lines.append(NOT_A_VALUE)
     rows = [[name, *map(str, row.values())] for name, row in found.items() if not name.startswith("costs.")]
-    heading = "The share of the variance that each parameter explains alone, and how the figure goes as it rises"
+    heading = "The share of the variance that each parameter explains alone, and the direction of its effect"
     return Block("more", lines, heading, [["", *names], *rows])
 
 

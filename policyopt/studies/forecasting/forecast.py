@@ -185,7 +185,7 @@ class _Forecasting:
             run, gap = self._checked(request.policies[name], draws, curves)
             gaps.append(gap)
             if not gap <= TOLERANCES.agreement:
-                reason = f"The compiled step and the simulator differ by {gap:.2%}. Try a shorter solver.step."
+                reason = f"The compiled integrator and the simulator differ by {gap:.2%}. Try a shorter solver.step."
                 return replace(found, reason=reason), True
             scales = {name: margin.scale or 1.0 for name, margin in run.margins.items()}
             outlooks[name] = projection.outlook(curves, draws.opened, scales, soon, self._random(NOISE_STREAM))

@@ -218,8 +218,8 @@ def _concluded(
         answer = replace(answer, reason=f"It is not known to be a local optimum: {_why_not_optimal(request, polish)}.")
     if max(check.gaps) > MOST_TRIAL_GAP:
         message = (
-            f"The compiled step and the simulator differ by up to {max(check.gaps):.1%} on the trials checked, so "
-            "trials.csv is that rough. The policy reported is the simulator's. A shorter solver.step may help."
+            f"The compiled integrator and the simulator differ by up to {max(check.gaps):.1%} on the trials checked, "
+            "so trials.csv is no more accurate. The policy reported is the simulator's. A shorter solver.step may help."
         )
         answer.warnings.append(Notice("rough-trials", message))
     verified = [] if several else [result for result in results if result.verified][:MOST_OPTIMA]

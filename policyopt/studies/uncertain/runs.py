@@ -135,7 +135,7 @@ def jobs_for(*runners: SampleRunner) -> Jobs:
 
 def gap_warnings(gap: float) -> list[Notice]:
     """The warning, if one is due, for the most by which the compiled step and the simulator differ."""
-    message = f"The compiled step and the simulator differ by up to {gap:.1%}. Try a shorter solver.step."
+    message = f"The compiled integrator and the simulator differ by up to {gap:.1%}. Try a shorter solver.step."
     return [Notice("rough-samples", message)] if gap > MOST_SAMPLE_GAP else []
 
 
