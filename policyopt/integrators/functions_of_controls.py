@@ -28,10 +28,10 @@ ONE = ca.SX(1)
 
 @dataclass(frozen=True, eq=False)
 class FunctionsOfControls:
-    """Functions of some channels' levels and of the softness, which are not linear."""
+    """Functions of some channels' levels and of the smoothing, which are not linear."""
 
     columns: list[str]
-    function: ca.Function  # (levels, softness, coefficients) -> values
+    function: ca.Function  # (levels, smoothing, coefficients) -> values
     coefficients: Array
     interacts: Flags  # [i, j]: some function depends on both of these channels
 
@@ -67,7 +67,7 @@ def separated(expressions: Symbolic, graph: Graph, channels: dict[str, Symbolic]
     as_they_are = Separated(expressions, None, column([]), column([]))
     if not ca.depends_on(expressions, levels):
         return as_they_are
-    rest, symbols, parts = coefficients_of(expressions, column([levels, fixed, graph.softness]))
+    rest, symbols, parts = coefficients_of(expressions, column([levels, fixed, graph.smoothing]))
     functions = _Functions(levels)
     result = None
     if ca.n_nodes(rest) <= MOST_EXPANDED:
@@ -83,7 +83,7 @@ def separated(expressions: Symbolic, graph: Graph, channels: dict[str, Symbolic]
     held, changes = ca.SX.sym("held", len(used)), ca.SX.sym("change", len(marks))
     result = ca.substitute(result, column(marks), ca.substitute(values, levels[used], held) + changes)
     values, coefficients, numbers = coefficients_of(values, fixed)
-    function = ca.Function("of_controls", [levels[used], graph.softness, column(coefficients)], [values])
+    function = ca.Function("of_controls", [levels[used], graph.smoothing, column(coefficients)], [values])
     depends = dependence(values, levels[used])
     found = FunctionsOfControls(
         columns=[list(channels)[place] for place in used],

@@ -138,7 +138,7 @@ class StepInputs:
         """The same inputs from other shapes. The channels that have decisions must be among these."""
         return StepInputs(controls, self._mesh, self._terms > 1, self.functions, self.columns)
 
-    def fill(self, z: Array, softness: Array, inputs: Array, earlier: Filled | None) -> Filled:
+    def fill(self, z: Array, smoothing: Array, inputs: Array, earlier: Filled | None) -> Filled:
         """Write the inputs of the first few steps, of shape (steps, width, LANES), over those of an earlier fill."""
         steps = len(inputs)
         lines = inputs[:, : self._lines]
@@ -158,7 +158,7 @@ class StepInputs:
             rises.add_to(inputs, self._terms)
         if self._jumps:
             times, heights = of_jumps.reshape(2, -1, LANES)
-            jumps = Jumps(self._jumps, edges, times, heights, softness)
+            jumps = Jumps(self._jumps, edges, times, heights, smoothing)
             jumps.add_to(inputs)
         return Filled(z, rises, jumps)
 

@@ -30,10 +30,10 @@ class JumpLayout:
 class Jumps:
     """The jumps of `LANES` policies. Each array has a row for each jump: by lane, and then in order of time."""
 
-    def __init__(self, layout: JumpLayout, edges: Array, times: Array, heights: Array, softness: Array) -> None:
+    def __init__(self, layout: JumpLayout, edges: Array, times: Array, heights: Array, smoothing: Array) -> None:
         """`times` and `heights` have a row for each jump and a column for each lane."""
         self._layout = layout
-        self._softness = softness
+        self._smoothing = smoothing
         count = len(times)
         times = np.nan_to_num(times)
         self._which = np.argsort(times, axis=0, kind="stable").T.ravel()
@@ -72,9 +72,9 @@ class Jumps:
             running = _running(jumps)
             after = (rows[:, layout.levels[:taken]] - (running - jumps)[self._firsts])[self._group] + running
             levels = _in_lanes([after - jumps, after])
-            softness = np.broadcast_to(self._softness, (len(levels), 1, LANES))
+            smoothing = np.broadcast_to(self._smoothing, (len(levels), 1, LANES))
             coefficients = np.broadcast_to(functions.coefficients, (len(levels), len(functions.coefficients)))
-            self._arguments = [levels, softness, coefficients]
+            self._arguments = [levels, smoothing, coefficients]
             values = lane_array(len(levels), functions.count)
             functions.kernels[0](*self._arguments, values)
             before, after = _by_jump(values)

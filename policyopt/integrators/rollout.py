@@ -138,9 +138,9 @@ class Rollout:
         """Where these samples stand in a trace's `outputs`."""
         return np.asarray(samples.steps * self.width + samples.outputs)
 
-    def run(self, z: Array, softness: Array, opened: Array, steps: int | None = None) -> "Trace":
+    def run(self, z: Array, smoothing: Array, opened: Array, steps: int | None = None) -> "Trace":
         """The run under these decisions and opened parameters, through all the steps or the first so many."""
-        return Trace(self, z.copy(), softness, opened, self.last if steps is None else steps)
+        return Trace(self, z.copy(), smoothing, opened, self.last if steps is None else steps)
 
     def run_with_slopes(self, opened: Array, direction: Array) -> tuple[Array, Array]:
         """The outputs where there are no decisions, and their slopes in a direction of the opened parameters."""
@@ -158,22 +158,22 @@ class Rollout:
                 inputs[:, place, 0] = line
         return inputs
 
-    def _fill(self, z: Array, softness: Array, opened: Array) -> None:
+    def _fill(self, z: Array, smoothing: Array, opened: Array) -> None:
         work = self._work
-        work.lanes[:, 0] = softness
+        work.lanes[:, 0] = smoothing
         work.lanes[:, 1:] = np.concatenate([opened, _ONES])[self.sources]
         work.states[0] = self._start(opened[: self.constants]) if self._fixed_start is None else self._fixed_start
         if len(self.known) < self.mesh.steps:
-            work.filled = self.inputs.fill(z, softness, work.inputs[: self.last], work.filled)
+            work.filled = self.inputs.fill(z, smoothing, work.inputs[: self.last], work.filled)
         work.inputs[: len(self.known)] = self.known
 
-    def _run(self, z: Array, softness: Array, opened: Array, steps: int) -> None:
+    def _run(self, z: Array, smoothing: Array, opened: Array, steps: int) -> None:
         work = self._work
-        self._fill(z, softness, opened)
+        self._fill(z, smoothing, opened)
         if self.first and not np.array_equal(opened, work.past_of):
             work.lanes[:, 0] = 0.0  # the past has no corners to round
             work.forward(self.first)
-            work.lanes[:, 0] = softness
+            work.lanes[:, 0] = smoothing
             work.past_of = opened.copy()
         work.forward(steps - self.first, self.first)
         if tail := self.tail:
@@ -205,9 +205,9 @@ class Trace:
     All the traces of a rollout share its arrays. One that a later run has written over is run again when it is needed.
     """
 
-    def __init__(self, rollout: Rollout, z: Array, softness: Array, opened: Array, steps: int) -> None:
+    def __init__(self, rollout: Rollout, z: Array, smoothing: Array, opened: Array, steps: int) -> None:
         self._rollout = rollout
-        self._arguments = z, softness, opened, steps
+        self._arguments = z, smoothing, opened, steps
         self._reached = 0  # by the latest adjoint
         work = self._current()
         by_output = np.einsum("so->o", work.outputs.reshape(len(work.outputs), -1)).reshape(-1, LANES)

@@ -101,7 +101,7 @@ def build_step(
     continuous = [body.sx for body in readout.summed if body.kind != Kind.DAILY]
     at_nodes = column([split.f, *(item.body.sx for item in graph.today), *continuous])
     ruled = [graph.inputs[k] for k, one in enumerate(controls.channels) if one.shape.rule(np.zeros(one.shape.size))]
-    at_nodes, chords = along_chords(at_nodes, ruled, column([fixed, open_symbols, graph.softness]))
+    at_nodes, chords = along_chords(at_nodes, ruled, column([fixed, open_symbols, graph.smoothing]))
     own = separated(at_nodes, graph, _may_jump(graph, controls, integrator), fixed)
     f_of_lines, integrands = ca.vertsplit(own.expressions, [0, split.f.numel(), own.expressions.numel()])
     inputs = StepInputs(controls, mesh, integrator.sees_slopes, own.functions)
@@ -110,7 +110,7 @@ def build_step(
     lagged = [memory.lagged(point) for point in integrator.points]
 
     def moment(place: int, f: list[Symbolic], control_point: float) -> Moment:
-        return linear.signals(place, f), column([lines.at(control_point), lagged[place]]), times[place], graph.softness
+        return linear.signals(place, f), column([lines.at(control_point), lagged[place]]), times[place], graph.smoothing
 
     def at_node(expressions: Symbolic) -> Callable[[int, Symbolic], Symbolic]:
         arguments = [*graph.moment, own.held, own.changes, chords]
@@ -121,7 +121,7 @@ def build_step(
             point = integrator.control_point(place)
             known = column([lines.at(point), lagged[place]])
             return function(
-                signals, known, times[place], graph.softness, *lines.of_functions(point), lines.chords(point)
+                signals, known, times[place], graph.smoothing, *lines.of_functions(point), lines.chords(point)
             )
 
         return value
@@ -192,7 +192,7 @@ def build_step(
     known = data.gathered(column(results), parameters, fixed)
     arguments = [column([part.state for part in carried]), lines.symbols, known.by_step, known.throughout]
     ends = np.cumsum([0, *(result.numel() for result in results)]).tolist()
-    arguments.append(column([graph.softness, open_symbols, *drifts.values()]))
+    arguments.append(column([graph.smoothing, open_symbols, *drifts.values()]))
     function = ca.Function("step", arguments, ca.vertsplit(ca.densify(known.expressions), ends))
     start = parameters.bind([column([part.start for part in carried])], opened)[0]
     return Step(function, start, known.table, known.values, sampled, inputs)

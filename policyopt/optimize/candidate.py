@@ -31,7 +31,7 @@ class Candidate:
     confirmed_by: str = ""  # the solver that found it stationary, if one did and nothing has cast doubt on that
     doubt: str = "No solver has confirmed that this is a local optimum."  # otherwise, why not
     multipliers: Multipliers = field(default_factory=dict)
-    softness: float = 0.0  # of the corners, when the multipliers were found
+    smoothing: float = 0.0  # of the corners, when the multipliers were found
     graph: Graph | None = None  # with those corners rounded, and not bound
     lagrangian: Callable[[Graph], float] | None = None  # of the optimiser's program, for that graph with other numbers
     switching_function: SwitchingFunction | None = None  # the optimiser's own

@@ -300,7 +300,7 @@ def _claimed(subject: Subject, program: Program, descent: Descent) -> Candidate:
         objective=descent.here.objective,
         feasible=descent.here.feasible,
         multipliers=program.multipliers(subject.graph, descent.multipliers),
-        softness=descent.smoothing,
+        smoothing=descent.smoothing,
         graph=subject.graph,
         lagrangian=partial(_lagrangian, subject, program, descent),
         switching_function=at.switching_function(descent.multipliers),

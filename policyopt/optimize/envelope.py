@@ -61,7 +61,7 @@ class Estimate:
         self._found = found
         self._run = run
         self._graph = found.graph or problem.differentiable
-        self.adjoint = Adjoint(self._graph, run, found.multipliers, found.softness)
+        self.adjoint = Adjoint(self._graph, run, found.multipliers, found.smoothing)
         self.corners: list[str] = []
         """Once there are `figures`: the parameters in which the cost has no one slope."""
 

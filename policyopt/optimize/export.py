@@ -45,7 +45,7 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
     if form_of(problem) == "full":
         solver = FullSolver(Statement(problem, usual), progress)
         solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0].found)
-        draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, softness=1e-4)
+        draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, smoothing=1e-4)
         run = simulate(problem, draft.found.policy, TOLERANCES.rough_simulation)
     else:
         found = Candidate.at(problem.controls, problem.controls.at_rest())

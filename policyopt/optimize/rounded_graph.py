@@ -1,7 +1,7 @@
 """Smoothing of the corners of min, max and abs by softplus (Chen and Mangasarian 1996), for both forms.
 
-Newton's method would bounce on a corner. The width of the rounding is the graph's `softness` times the usual size of
-what turns the corner, so a softness of zero is still exact.
+Newton's method would bounce on a corner. The width of the rounding is the graph's `smoothing` times the usual size of
+what turns the corner, so a smoothing of zero is still exact.
 """
 
 from collections.abc import Sequence
@@ -78,7 +78,7 @@ class Smoothing:
         parameters = graph.parameters.copy()
         widths: list[Symbolic | None] = [None] * len(self._sizes)
         for corner in np.flatnonzero(self._sizes):
-            widths[corner] = graph.softness * parameters.add(self._sizes[[corner]])[0] + 1e-150
+            widths[corner] = graph.smoothing * parameters.add(self._sizes[[corner]])[0] + 1e-150
         return replace(graph.with_cells(self._replay(widths, [])), parameters=parameters)
 
     def _replay(self, widths: list[Symbolic | None] | None, distances: list[Symbolic]) -> list[Symbolic]:
@@ -95,7 +95,7 @@ class Smoothing:
                 return exact
             distances.append(a - others[0] if others else 2 * a)
             if widths is None:
-                self._own.append(ca.depends_on(exact, movable) and not ca.depends_on(exact, graph.softness))
+                self._own.append(ca.depends_on(exact, movable) and not ca.depends_on(exact, graph.smoothing))
             elif (width := widths[len(distances) - 1]) is not None:
                 # Smooth to every order, and exact to rounding a few dozen widths from the corner.
                 bulge = width * ca.log(1 + ca.exp(-ca.fabs(distances[-1]) / width))

@@ -65,7 +65,7 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
     from_the_optimiser = cache(partial(_from_the_optimiser, problem, found))
     most = MOST_DIFFERENCED if problem.graph.states.size <= 100 else MOST_DIFFERENCED // 5
     for estimate, second in _pairs(problem, found, run):
-        if found.softness and found.switching_function is None:  # on a rounded corner, two rounds could both be wrong
+        if found.smoothing and found.switching_function is None:  # on a rounded corner, two rounds could both be wrong
             differenced = [key for key in estimate.figures if not _is_structural(problem, key)]
             checks.take(estimate, {key: from_the_optimiser(key) for key in differenced[:most]})
             break
@@ -102,7 +102,7 @@ def _is_infinitely_steep(graph: Graph | None, run: Run) -> bool:
 
 def _is_the_same_optimum(found: Candidate, earlier: Candidate) -> bool:
     """Whether an earlier round had arrived. One that was still on its way checks nothing."""
-    allowed = (0.02 if found.softness else 5e-4) * abs(found.objective)
+    allowed = (0.02 if found.smoothing else 5e-4) * abs(found.objective)
     return abs(earlier.objective - found.objective) <= allowed
 
 

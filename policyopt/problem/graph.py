@@ -48,7 +48,7 @@ class Graph:
     tables: list[Knots]  # the paths that parameters over time are made of
     calendars: list[Table]  # those of the tables that are part of a formula in `t`, as in mod(t, 7)
     drifts: dict[str, int]  # for each parameter that drifts, the place among the tables of the factor on it
-    softness: Symbolic  # how much `overflow` is rounded; 0 is exact
+    smoothing: Symbolic  # how much `overflow` is rounded; 0 is exact
     transitions: list[Transition]
     today: list[Deferred]
     past: list[Deferred]
@@ -101,7 +101,7 @@ class Graph:
     @property
     def moment(self) -> list[Symbolic]:
         """The symbols of all that is known at a moment."""
-        return [self.states.signals, self.inputs, self.time, self.softness]
+        return [self.states.signals, self.inputs, self.time, self.smoothing]
 
     @cached_property
     def flows(self) -> Symbolic:
@@ -109,17 +109,17 @@ class Graph:
         return column([move.total for move in self.transitions])
 
     def at_moment(self, outputs: Sequence[Symbolic]) -> ca.Function:
-        """The function (signals, inputs, time, softness) -> the outputs in one column."""
+        """The function (signals, inputs, time, smoothing) -> the outputs in one column."""
         return ca.Function("at_moment", self.moment, [column(outputs)], _IN_PARAMETERS)
 
     def at_days_end(self, outputs: Sequence[Symbolic]) -> ca.Function:
-        """The function (signals, inputs, time, softness, today, past) -> the outputs in one column."""
+        """The function (signals, inputs, time, smoothing, today, past) -> the outputs in one column."""
         arguments = [*self.moment, symbols(self.today), symbols(self.past)]
         return ca.Function("at_days_end", arguments, [column(outputs)], _IN_PARAMETERS)
 
     def of_totals(self, outputs: Sequence[Symbolic]) -> ca.Function:
-        """The function (reductions, softness) -> the outputs in one column."""
-        return ca.Function("of_totals", [symbols(self.reductions), self.softness], [column(outputs)], _IN_PARAMETERS)
+        """The function (reductions, smoothing) -> the outputs in one column."""
+        return ca.Function("of_totals", [symbols(self.reductions), self.smoothing], [column(outputs)], _IN_PARAMETERS)
 
     def over_time(self) -> Symbolic:
         """Every expression that is followed from moment to moment, in one column."""

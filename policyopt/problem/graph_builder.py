@@ -74,7 +74,7 @@ def build_graph(document: Section, scope: Scope) -> Graph:
             for name in document.section("parameters")
             if (name, DRIFT) in scope.tables
         },
-        softness=scope.softness,
+        smoothing=scope.smoothing,
         transitions=transitions,
         today=today,
         past=past,

@@ -22,7 +22,7 @@ TRIALS = 16  # corners of the controls' bounds, at which a base is tried
 def with_finite_slopes(graph: Graph, bounds: Array) -> Graph:
     """The graph with each power under 2 made safe at zero. `bounds` has the low and the high one of each channel.
 
-    A power of the controls alone is rounded near zero, over a width that goes with the softness. Any other is exact,
+    A power of the controls alone is rounded near zero, over a width that goes with the smoothing. Any other is exact,
     and has no slope where its base is zero or less: an empty group stays empty.
     """
     deferred = symbols([*graph.today, *graph.past, *graph.reductions])
@@ -47,7 +47,7 @@ def with_finite_slopes(graph: Graph, bounds: Array) -> Graph:
         size = 0.0 if number > 1 or ca.depends_on(base, of_the_run) else _size_if_it_vanishes(graph, base, bounds)
         if size:
             base = base * (base > -ROUNDING * size)
-            return base * (base + (graph.softness + 2 * ROUNDING) * size) ** (power - 1)
+            return base * (base + (graph.smoothing + 2 * ROUNDING) * size) ** (power - 1)
         if number < 1 and ca.depends_on(base, graph.states.signals) and not ca.depends_on(base, deferred):
             guarded.append(base)
         return (base > NOBODY) * as_usual(op, ca.if_else(base > NOBODY, base, 1), *operands[1:])
@@ -62,6 +62,6 @@ def _size_if_it_vanishes(graph: Graph, base: Symbolic, bounds: Array) -> float:
         [np.zeros(len(bounds)), np.ones(len(bounds)), np.random.default_rng(0).random((TRIALS, len(bounds)))]
     )
     inputs = np.array([graph.first_inputs(levels) for levels in np.where(picks < 0.5, bounds[:, 0], bounds[:, 1])])
-    function = ca.Function("base", [graph.inputs, graph.time, graph.softness], graph.parameters.bind([base]))
+    function = ca.Function("base", [graph.inputs, graph.time, graph.smoothing], graph.parameters.bind([base]))
     values = evaluate_rows(function, inputs, np.full(len(inputs), graph.initial.time), np.zeros(len(inputs)))
     return float(values.max()) if 0 <= values.max() < np.inf and values.min() <= ROUNDING * values.max() else 0.0

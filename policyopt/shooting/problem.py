@@ -103,11 +103,11 @@ class CompiledProblem:
         gathered = symbols([graph.reductions[k] for k in (*integrals, *finals, *varied, *peaks)])
         self._parts = np.cumsum([len(integrals), len(finals), len(varied)])
         results = graph.parameters.bind([results], options.opened)[0]
-        arguments = [gathered, graph.parameters.parted(options.opened)[0], graph.softness]
+        arguments = [gathered, graph.parameters.parted(options.opened)[0], graph.smoothing]
         weights = ca.SX.sym("weights", results.numel())
         self._totals = InLanes(arguments, results)
         self._totals_back = InLanes([*arguments, weights], ca.gradient(ca.dot(weights, results), gathered))
-        self.rounds_corners = bool(rollout.rounds_corners or varied or ca.depends_on(results, graph.softness))
+        self.rounds_corners = bool(rollout.rounds_corners or varied or ca.depends_on(results, graph.smoothing))
 
     def with_controls(self, controls: Controls) -> "CompiledProblem":
         """The same compiled step, for other shapes of the channels that have decisions."""
@@ -172,7 +172,7 @@ class Sweep:
         self,
         problem: CompiledProblem,
         z: Array,
-        softness: Array,
+        smoothing: Array,
         opened: Array,
         ceilings: Array | None = None,
         steps: int | None = None,
@@ -180,20 +180,20 @@ class Sweep:
         """Any `ceilings` stand in for the peaks. With only so many `steps`, only the curves until then are right."""
         self._problem = problem
         self._z = z.copy()
-        self._softness = softness[None]
+        self._smoothing = smoothing[None]
         with np.errstate(all="ignore"):  # a run that blows up shows in its residual
-            trace = self._trace = problem.rollout.run(z, softness, opened, steps)
+            trace = self._trace = problem.rollout.run(z, smoothing, opened, steps)
             if ceilings is None:
                 peaks = [np.maximum(self.sampled(peak).max(axis=0), peak.before) for peak in problem.peaks]
                 ceilings = np.reshape(peaks, (-1, LANES))
             integrals = trace.sums[: problem._parts[0]] + problem._integrals_before
             varied = problem._varied_before + np.zeros(LANES)
             if problem._variations:
-                varied += problem._variations(z, self._softness)
+                varied += problem._variations(z, self._smoothing)
         self.ceilings = ceilings
         self.residual = trace.residual
         gathered = np.concatenate([integrals, trace.outputs[problem._finals], varied, ceilings])
-        self._arguments = gathered, opened[: problem.rollout.constants], self._softness
+        self._arguments = gathered, opened[: problem.rollout.constants], self._smoothing
         self.totals = problem._totals(*self._arguments)
         """The stated totals, and then the excess of each row of the constraints on totals."""
         self.totals[:, self.residual > UNSTABLE] = np.nan
@@ -221,7 +221,7 @@ class Sweep:
         with np.errstate(all="ignore"):
             found = self._trace.gradient(on_sums, *self._with_finals(places, on_samples, on_finals), stateless)
         if self._problem._variations:
-            found = found + self._problem._variations.gradient(self._z, self._softness, on_variations)
+            found = found + self._problem._variations.gradient(self._z, self._smoothing, on_variations)
         return found, on_ceilings
 
     def switching_function(self, on_totals: Array, places: Indices, on_samples: Array) -> SwitchingFunction:

@@ -28,7 +28,7 @@ from policyopt.simulation.run import Run
 
 T = TypeVar("T")
 WORTH_A_THREAD = 1e6  # operations, in one scenario
-WIDTH = 0.2  # of the corner between the tail and the rest, for a softness of 1, as a share of the mean objective
+WIDTH = 0.2  # of the corner between the tail and the rest, for a smoothing of 1, as a share of the mean objective
 
 
 def tail_mean(objectives: Array, tail: float, width: Array | float = 0.0) -> tuple[Array, Array]:

@@ -28,10 +28,10 @@ TOLERANCE = 1e-6
 class Adjoint:
     """The solution of the adjoint equations. `gradient` is the Lagrangian's, in the graph's variable parameters."""
 
-    def __init__(self, graph: Graph, run: Run, multipliers: Multipliers, softness: float) -> None:
-        """The graph must not be bound. An optimum often sits on a corner, whose slope is that at this `softness`."""
+    def __init__(self, graph: Graph, run: Run, multipliers: Multipliers, smoothing: float) -> None:
+        """The graph must not be bound. An optimum often sits on a corner, whose slope is that at this `smoothing`."""
         self._graph = graph
-        self._softness = softness
+        self._smoothing = smoothing
         self._watch = run.watch
         self._path = run.watch.path
         self._begin, self._horizon = run.watch.moments[[0, -1]]
@@ -120,7 +120,7 @@ class Adjoint:
         return np.minimum(np.searchsorted(self._watch.days, times), len(self._today) - 1)
 
     def _function(self, arguments: list[Symbolic], result: Symbolic) -> ca.Function:
-        result = ca.substitute(column([result]), self._graph.softness, self._softness)
+        result = ca.substitute(column([result]), self._graph.smoothing, self._smoothing)
         return ca.Function("pullback", arguments, [ca.densify(self._graph.parameters.bind([result])[0])])
 
     def _in_states(self, value: Symbolic) -> Symbolic:

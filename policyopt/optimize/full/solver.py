@@ -23,7 +23,7 @@ from policyopt.simulation.run import Run, simulate
 
 ROUNDS, ROUNDS_OF_KNOTS, MOST_FAILURES = 14, 7, 3
 FIRST_CELLS = 64
-FIRST, LAST = Accuracy(tolerance=1e-3, softness=1e-2), Accuracy(tolerance=1e-5, softness=1e-6)
+FIRST, LAST = Accuracy(tolerance=1e-3, smoothing=1e-2), Accuracy(tolerance=1e-5, smoothing=1e-6)
 AGREEMENT = 1e-5
 """Refinement ends when the simulator confirms the objective and the constraints to this share."""
 SETTLED = 2e-4
@@ -179,8 +179,8 @@ class _Plan:
         self._failures = 0
         self._was_accurate = False
         self._last: Outcome | None = None  # that converged
-        self._softness = FIRST.softness
-        self._least_softness = LAST.softness
+        self._smoothing = FIRST.smoothing
+        self._least_smoothing = LAST.smoothing
 
     def step_back(self) -> bool:
         """After a failure, try the same draft again from further off, with corners as round as they last worked."""
@@ -189,9 +189,9 @@ class _Plan:
         self.distance = FAR
         if self._last is None:
             return False
-        self._least_softness = self._softness
+        self._least_smoothing = self._smoothing
         self.over = again or self._failures >= MOST_FAILURES
-        self.accuracy = replace(self.accuracy, softness=self._softness)
+        self.accuracy = replace(self.accuracy, smoothing=self._smoothing)
         return True
 
     def next_draft(self, outcome: Outcome) -> tuple[Draft, bool]:
@@ -217,9 +217,9 @@ class _Plan:
 
     def advance(self, outcome: Outcome, final: bool, error: float) -> None:
         """`error` is how far the simulator differs, on the objective or a constraint."""
-        tolerance, softness = self.accuracy.tolerance, self.accuracy.softness
+        tolerance, smoothing = self.accuracy.tolerance, self.accuracy.smoothing
         enough = (
-            AGREEMENT if self._least_softness == LAST.softness and outcome.excess < UNVERIFIABLE else 10 * AGREEMENT
+            AGREEMENT if self._least_smoothing == LAST.smoothing and outcome.excess < UNVERIFIABLE else 10 * AGREEMENT
         )
         self._round += 1
         is_accurate = final and error <= enough
@@ -230,11 +230,11 @@ class _Plan:
         self.charge *= 100 if self._pressed(outcome) else 1
         if outcome.draft.found.confirmed:
             self._last = outcome
-            self._softness = softness
+            self._smoothing = smoothing
             self.distance = NEAR
-            softness = max(softness / 10, self._least_softness)
+            smoothing = max(smoothing / 10, self._least_smoothing)
         tighter = tolerance > LAST.tolerance or (final and tolerance > 1e-3 * LAST.tolerance)
-        self.accuracy = Accuracy(tolerance / (10 if tighter else 1), softness)
+        self.accuracy = Accuracy(tolerance / (10 if tighter else 1), smoothing)
 
     def _gain(self, outcome: Outcome) -> float:
         """The share by which the objective has moved since the last round that converged."""

@@ -89,7 +89,7 @@ class Statement:
 
         self._totals = graph.of_totals(totals)
         self.rounds_corners = bool(
-            ca.depends_on(column([*at_moment.values(), *daily.values(), *totals, change]), graph.softness)
+            ca.depends_on(column([*at_moment.values(), *daily.values(), *totals, change]), graph.smoothing)
         )
         return [at_moment, daily]
 
@@ -117,18 +117,18 @@ class Statement:
         other._state(other.graph)
         return other
 
-    def at_moment(self, softness: float, *arguments: Symbolic) -> dict[Name, Symbolic]:
+    def at_moment(self, smoothing: float, *arguments: Symbolic) -> dict[Name, Symbolic]:
         """Each part's value, given the signals, inputs and time."""
-        return self._split(0, self._at_moment(*arguments, softness))
+        return self._split(0, self._at_moment(*arguments, smoothing))
 
     def at_days_end(
-        self, softness: float, moment: list[Symbolic], today: Symbolic, past: Symbolic
+        self, smoothing: float, moment: list[Symbolic], today: Symbolic, past: Symbolic
     ) -> dict[Name, Symbolic]:
-        return self._split(1, self._at_days_end(*moment, softness, today, past))
+        return self._split(1, self._at_days_end(*moment, smoothing, today, past))
 
-    def totals(self, softness: float, reductions: Symbolic) -> Symbolic:
+    def totals(self, smoothing: float, reductions: Symbolic) -> Symbolic:
         """The objective, and then the excess of each constraint on a total."""
-        return self._totals(reductions, softness)
+        return self._totals(reductions, smoothing)
 
     def _split(self, which: int, values: Symbolic) -> dict[Name, Symbolic]:
         layout = self._layouts[which]

@@ -35,7 +35,7 @@ class Accuracy:
     """What one round is held to."""
 
     tolerance: float  # of the mesh
-    softness: float  # of the corners
+    smoothing: float  # of the corners
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Transcription:
         self.statement = statement
         self.nlp = nlp = Nlp()
         self._run = run
-        self._softness = accuracy.softness
+        self._smoothing = accuracy.smoothing
         graph = statement.graph
         statement.observe(run)
         marks = np.append(fixed_marks(statement.problem), run.watch.days if graph.has_ledger else [])
@@ -172,7 +172,7 @@ class Transcription:
             draft.found.stopped_at_by("IPOPT", solution.termination),
             objective=float(self.objective.at(columns)[0]),
             multipliers=by_name,
-            softness=self._softness if self.statement.rounds_corners else 0.0,
+            smoothing=self._smoothing if self.statement.rounds_corners else 0.0,
             graph=self.statement.smoothing.graph,
             lagrangian=partial(self._lagrangian, solution.x, multipliers),
         )
@@ -195,7 +195,7 @@ class Transcription:
         moment, inputs = self.moments(points, steps)
         length, log_change = ca.SX.sym("h"), ca.SX.sym("log_change", int(is_level.any()))
         inputs += [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (log_change, slopes[is_level])]
-        parts = statement.at_moment(self._softness, *moment)
+        parts = statement.at_moment(self._smoothing, *moment)
         change = ca.mtimes(sparse_constant(graph.states.stoichiometry(graph.transitions)), parts.pop(FLOWS))
         summed = [
             TODAY,
@@ -220,7 +220,7 @@ class Transcription:
         graph, coordinates = self.statement.graph, self.coordinates
         moment, inputs = self.moments(3 * self._sudden, self._sudden)
         after, happening = ca.SX.sym("after", coordinates.size), ca.SX.sym("happening", len(graph.events))
-        state = coordinates.state(inputs[0][0]) + self.statement.jump(*moment, self._softness, happening)
+        state = coordinates.state(inputs[0][0]) + self.statement.jump(*moment, self._smoothing, happening)
         flags = Linear.of(happening_at(graph.events, graph.event_times, 0.0))
         inputs += [(after, self.values[self._table[self._firsts[self._sudden]]]), (happening, flags)]
         (misses,) = self.nlp.apply([coordinates.mismatch(after, state)], inputs, len(self._sudden))
@@ -255,7 +255,7 @@ class Transcription:
             counted = steps[body.counts_in(self._now[3::3])]
             if len(self._sudden) or ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
                 moment, inputs = self.moments(3 * steps, steps, after_events=True)
-                firsts = self.nlp.apply([statement.at_moment(self._softness, *moment)[name]], inputs, self.steps)[0]
+                firsts = self.nlp.apply([statement.at_moment(self._smoothing, *moment)[name]], inputs, self.steps)[0]
                 fresh = counted[self._edges[counted] % 1 == 0]
             else:
                 ends = np.arange(len(values)).reshape(self.steps, 3, width)[:-1, -1]
@@ -320,7 +320,7 @@ class Transcription:
         points = 3 * last_steps + 3
         moment, inputs = self.moments(points, last_steps)
         symbols = ca.SX.sym("today", width), ca.SX.sym("past", len(past))
-        parts = self.statement.at_days_end(self._softness, moment, *symbols)
+        parts = self.statement.at_days_end(self._smoothing, moment, *symbols)
         inputs += [(symbols[0], today), (symbols[1], Linear.side_by_side(past, days))]
         found = dict(zip(parts, nlp.apply(list(parts.values()), inputs, days), strict=True))
         nlp.require("remembered_defined", (remembered - found[PAST]) * np.tile(1 / _size(kept), days))
@@ -337,7 +337,7 @@ class Transcription:
         statement = self.statement
         symbols = ca.SX.sym("r", len(self._sizes))
         ends = np.cumsum([0, 1, *(rule.excess.numel() for rule in statement.on_totals)]).tolist()
-        outputs = ca.vertsplit(column([statement.totals(self._softness, symbols)]), ends)
+        outputs = ca.vertsplit(column([statement.totals(self._smoothing, symbols)]), ends)
         objective, *excesses = self.nlp.apply(outputs, [(symbols, self.all_reductions())], 1)
         for rule, excess in zip(statement.on_totals, excesses, strict=True):
             size = statement.constraint_sizes[rule.name]

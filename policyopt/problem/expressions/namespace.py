@@ -46,7 +46,7 @@ class Namespace(ABC):
         self.flows = read_flows(document.section("model"), self.states)
         self.scheme = read_scheme(document.section("model"))
         self.time = ca.SX.sym("t")
-        self.softness = ca.SX.sym("softness")
+        self.smoothing = ca.SX.sym("smoothing")
         self.decisions = list(document.section("decisions"))
         self.controls = {name: self._control("controls", name, Kind.PATH) for name in document.section("controls")}
         self.controls |= {name: self._control("decisions", name, Kind.DECIDED) for name in self.decisions}

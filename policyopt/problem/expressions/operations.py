@@ -87,8 +87,8 @@ class Operations:
         if node.op == "**" and args[1].kind == Kind.CONSTANT and not node.args[1].names():
             args[1] = values.literal(args[1].numbers(), args[1].axes)  # a whole power is then a few products
         if node.name == "overflow":
-            softness = 0.0 if kind == Kind.CONSTANT else self._scope.softness
-            result = values.applied(values.elementwise(partial(values.overflow, softness=softness)), args, key)
+            smoothing = 0.0 if kind == Kind.CONSTANT else self._scope.smoothing
+            result = values.applied(values.elementwise(partial(values.overflow, smoothing=smoothing)), args, key)
         else:
             result = values.applied(FUNCTIONS.get(node.name) or OPERATIONS[node.op], args, key)
         if node.name in ("min", "max", "abs", "overflow") and kind != Kind.CONSTANT:
@@ -223,7 +223,7 @@ class Operations:
         for symbol, knots in scope.tables.values():
             if ca.depends_on(sx, symbol):
                 sx = ca.substitute(sx, symbol, constants.given(scope.parameters, sample(knots, 0.0)[0]).sx)
-        still = column([scope.softness, *scope.slopes.values()])
+        still = column([scope.smoothing, *scope.slopes.values()])
         sx = ca.substitute(sx, still, ca.SX.zeros(still.numel()))
         if ca.depends_on(sx, scope.states.signals):
             sx = ca.substitute(

@@ -316,7 +316,7 @@ class Scope(Namespace):
                 raise InputError(
                     "a start value may use only parameters, decisions, and N if population.sizes is given", key
                 )
-            sx = ca.substitute(sx, self.softness, 0)
+            sx = ca.substitute(sx, self.smoothing, 0)
             numbers = self.parameters.evaluate(self.at_normal(sx)).full()
             if not np.isfinite(numbers).all() or (numbers.min() < 0 and not is_own):
                 rule = "must be a finite number" if is_own else "must start at 0 or more"

@@ -269,15 +269,15 @@ def corner_distances(function: str, arguments: Sequence[Value]) -> Symbolic:
     return ca.densify(ca.vertcat(*(ca.vec(OPERATIONS["-"](*pair)[0]) for pair in pairs)))
 
 
-def overflow(demand: Symbolic, capacity: Symbolic, softness: Symbolic) -> Symbolic:
-    """How far demand exceeds capacity, with the corner rounded over a width of `softness` times the capacity.
+def overflow(demand: Symbolic, capacity: Symbolic, smoothing: Symbolic) -> Symbolic:
+    """How far demand exceeds capacity, with the corner rounded over a width of `smoothing` times the capacity.
 
     The rounding lies wholly above capacity. So a policy that keeps within capacity is costed exactly, and the
     multiplier of a constraint on the demand is the whole worth of a unit of capacity.
     """
-    # The floor is 0 in all but name. Its use of `softness` shows that this corner needs no other rounding.
-    over = ca.fmax(demand - capacity, 1e-200 * softness)
-    width = softness * ca.fabs(capacity)
+    # The floor is 0 in all but name. Its use of `smoothing` shows that this corner needs no other rounding.
+    over = ca.fmax(demand - capacity, 1e-200 * smoothing)
+    width = smoothing * ca.fabs(capacity)
     rounded = ca.fmin(over, width)
     return over - rounded + rounded * rounded * (0.5 / (width + 1e-100))
 

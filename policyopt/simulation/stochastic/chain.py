@@ -117,7 +117,7 @@ class Chain:
     def _in_counts(self, group: Sequence[Symbolic]) -> Symbolic:
         states, graph = self.graph.states, self.graph
         signals = ca.mtimes(sparse_constant(states.readout * (1 / self.scale)), self.counts + TRACE)
-        old = column([states.signals, self._known, graph.time, graph.softness])
+        old = column([states.signals, self._known, graph.time, graph.smoothing])
         return ca.substitute(states.without_lags(column(group)), old, column([signals, self.known, 0]))
 
 
