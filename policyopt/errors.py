@@ -69,7 +69,7 @@ class InputError(_Placed, ValueError):
 
 
 class SimulationError(_Placed):
-    """The equations could not be followed to the horizon. It has the attributes of an `InputError`."""
+    """The equations could not be integrated to the horizon. It has the attributes of an `InputError`."""
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:
@@ -99,7 +99,7 @@ def cause_of(error: BaseException) -> str:
 
 
 def _means_another(name: str, choice: str) -> bool:
-    """Whether two names differ as two things do, and not as a slip does: in a number, a suffix or an opposite.
+    """Whether two names differ on purpose (in a number, a suffix or an opposite word), and not by a typing error.
 
     >>> _means_another("max_stay", "min_stay"), _means_another("I3", "I2"), _means_another("gama", "gamma")
     (True, True, False)

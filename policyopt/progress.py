@@ -39,7 +39,7 @@ class Progress:
 
         self._began = time.monotonic()
         self._traced_stage = ""
-        self._logged_stages: set[str] = set()
+        self._logged_stages: set[tuple[str, bool]] = set()
         self._logged_at = 0.0
         self._width = 0  # of the line that a terminal is showing
 
@@ -68,9 +68,7 @@ class Progress:
         self._width = len(line)
 
     def _log(self, line: str, stage: str, seconds: float, has_best: bool) -> None:
-        kind = (
-            f"{re.sub(r'[0-9,]+', '', stage)} {has_best}"  # numbered rounds are one stage, and a first policy is news
-        )
+        kind = re.sub(r"[0-9,]+", "", stage), has_best  # numbered rounds are one stage, and a first policy is news
         is_due = seconds - self._logged_at > max(LOG_SECONDS, LOG_SHARE * seconds)
         if is_due or kind not in self._logged_stages:
             print(line, file=sys.stderr, flush=True)

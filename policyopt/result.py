@@ -36,8 +36,7 @@ if TYPE_CHECKING:
 class Result:
     """What a command found. `policyopt.solve` and the other verbs make one.
 
-    A policy's costs and outcomes are the simulator's. `print` it for the answer in words.
-    In a notebook it shows as its report.
+    `print` it for the answer in words. In a notebook it shows as its report.
     """
 
     def __init__(self, shown: Presentation, seed: int, seconds: float) -> None:
@@ -61,7 +60,7 @@ class Result:
     def problem(self) -> Problem:
         """The problem that it answers. For a fit, it has the fitted values in it."""
         if self._shown.problem is None:
-            raise AttributeError(f"a result of `{self._summary['command']}` has no one problem")
+            raise AttributeError(f"a result of `{self._summary['command']}` has no single problem")
         return self._shown.problem.public
 
     @property
@@ -82,7 +81,7 @@ class Result:
 
     @property
     def objective(self) -> float:
-        """The objective under the policy. NaN for a command that has no one policy."""
+        """The objective under the policy. NaN for a command that has no single policy."""
         return float(self._summary.get("objective", math.nan))
 
     @property

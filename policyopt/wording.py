@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
+NO_INTERVENTION = "No intervention"
+
 
 def number(value: float, currency: str = "") -> str:
     """A number to about four figures, with large ones in millions, billions or trillions.
@@ -41,14 +43,19 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], conjunction: str = "and") -> str:
     """Names as a list in a sentence.
 
     >>> listed("a"), listed("ab"), listed("abc")
     ('a', 'a and b', 'a, b and c')
     """
     every = list(names)
-    return f"{', '.join(every[:-1])} and {every[-1]}" if len(every) > 1 else "".join(every)
+    return f"{', '.join(every[:-1])} {conjunction} {every[-1]}" if len(every) > 1 else "".join(every)
+
+
+def capitalised(text: str) -> str:
+    """Text with a capital first letter, and its others as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def percent(share: float) -> str:

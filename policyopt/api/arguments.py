@@ -40,7 +40,7 @@ def unwrapped(problem: AnyProblem) -> str | Path | Model | LoadedProblem:
     return problem._loaded if isinstance(problem, Problem) else problem
 
 
-def whole(count: object, name: str = "seed", least: int = 0) -> int:
+def whole_number(count: object, name: str = "seed", least: int = 0) -> int:
     """An argument that must be a whole number."""
     if not isinstance(count, Integral) or int(count) < least:
         raise InputError(f"must be a whole number, {least} or more; got {count!r}", name)
@@ -73,8 +73,8 @@ def same_expression(one: str, other: str) -> bool:
     return "".join(one.split()) == "".join(other.split())
 
 
-def place(folder: str | Path | None) -> Path | None:
-    """An argument that may name a file or a folder."""
+def optional_path(folder: str | Path | None) -> Path | None:
+    """An argument that may name a file or a folder, as a path."""
     return None if folder is None else Path(folder).expanduser()
 
 
@@ -86,26 +86,26 @@ def given_policy(policy: AnyPolicy | None) -> GivenPolicy:
     if not isinstance(policy, Result):
         return GivenPolicy(policy)
     if policy.policy.empty:
-        raise InputError(f"a result of `{policy.summary['command']}` has no one policy", "policy")
+        raise InputError(f"a result of `{policy.summary['command']}` has no single policy", "policy")
     return GivenPolicy(policy.policy, policy.summary.get("rules", {}))
 
 
 def given_hedge(scenarios: int | None, risk: str | None, chance: float | None, seed: int) -> Hedge | None:
-    """The arguments that ask for one policy over many scenarios, if they do."""
+    """The request for one policy over many scenarios, or None if the arguments make no such request."""
     from policyopt.studies.uncertain.hedge import Hedge
 
     if scenarios is not None:
-        return Hedge(whole(scenarios, "scenarios", 1), risk or "mean", chance, whole(seed))
+        return Hedge(whole_number(scenarios, "scenarios", 1), risk or "mean", chance, whole_number(seed))
     if risk is not None or chance is not None:
-        raise InputError("a risk or a chance needs scenarios, as in --scenarios 16")
+        raise InputError("--risk and --chance need scenarios; add, for example, --scenarios 16")
     return None
 
 
 def names_of(policies: Sequence[AnyPolicy]) -> list[str]:
     """A name for each policy: the shortest ends of their paths that tell them apart."""
     paths = [_parts(policy, index) for index, policy in enumerate(policies)]
-    telling = [path[:-1] if len(path) > 1 and path[-1] in _USUAL_ENDS else path for path in paths]
-    for ends in (telling, paths):
+    shortened = [path[:-1] if len(path) > 1 and path[-1] in _USUAL_ENDS else path for path in paths]
+    for ends in (shortened, paths):
         for depth in (1, 2, 3):
             names = ["/".join(path[-depth:]) for path in ends]
             if len(set(names)) == len(paths):

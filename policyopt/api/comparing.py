@@ -16,9 +16,9 @@ from policyopt.api.arguments import (
     names_of,
     same_expression,
     unwrapped,
-    whole,
+    whole_number,
 )
-from policyopt.api.studies import kept
+from policyopt.api.studies import saved_result
 from policyopt.errors import InputError
 from policyopt.interrupts import deferred_interrupts
 
@@ -45,18 +45,18 @@ def compare(
     """Set results side by side, with their incremental cost-effectiveness ratios. See `tables["comparison"]`.
 
     Args:
-        results: Results or their folders, as a list or by name. With a `problem`, policy files do too.
-        problem: The one to simulate every policy under. By default, each has its own.
+        results: Results or their folders, as a list or by name. With a `problem`, they may be policy files.
+        problem: The problem to simulate every policy under. By default, each result uses its own.
         settings: New values for those problems, by dotted key, such as "costs.use".
         unset: Dotted keys to remove from them.
-        cost: The ratios' cost. By default, the sum of the costs, but for any that puts a value on the effect.
-        effect: The harm that is averted. By default "deaths", or the like.
-        gain: In place of `effect`, one of which more is better, such as QALYs. True says that of `effect` itself.
+        cost: The cost in the ratios. By default, the sum of the costs, except any that puts a value on the effect.
+        effect: The harm that is averted. By default "deaths", or an outcome with a similar name.
+        gain: An effect of which more is better, such as QALYs, in place of `effect`. True means `effect` is one.
         threshold: What a unit of the effect is worth, for each option's net benefit.
-        samples: Run every option on the same so many draws of `[uncertainty]`. The figures are then means, and come
+        samples: How many draws of `[uncertainty]` to run every option on. The figures are then means, and come
             with acceptability curves and, at a threshold, the value of information. One result is then enough.
-        groups: By name, sets of uncertain parameters that one study could settle together. Each gains an EVPPI.
-        seed: For the draws.
+        groups: By name, sets of uncertain parameters that one study could measure together. Each gets an EVPPI.
+        seed: The seed of the draws.
         progress: Whether to report progress on standard error.
     """
     from policyopt.files.problems import load_problem
@@ -74,8 +74,8 @@ def compare(
             raise InputError(f'there can be only one effect; got "{effect}" and "{gain}"', "gain", "compare")
         effect = str(gain)
     threshold = None if threshold is None else amount(threshold, "threshold")
-    samples = None if samples is None else whole(samples, "samples", 2)
-    question = Question(cost, effect, bool(gain), threshold, samples, _groups(groups), whole(seed))
+    samples = None if samples is None else whole_number(samples, "samples", 2)
+    question = Question(cost, effect, bool(gain), threshold, samples, _groups(groups), whole_number(seed))
     named = results if isinstance(results, Mapping) else dict(zip(names_of(list(results)), results, strict=True))
     removed = expressions(unset, "unset")
     entrants = {}
@@ -86,7 +86,7 @@ def compare(
             own = _own_problem(result, problem)
             changed = common or load_problem(own, settings or {}, removed, "--set")
             entrants[str(name)] = Entrant(own, changed, policy, _command_of(result) == "stress")
-        return kept(present_comparison(run_comparison(entrants, question, report)), question.seed, began, None)
+        return saved_result(present_comparison(run_comparison(entrants, question, report)), question.seed, began, None)
 
 
 def _groups(groups: Mapping[str, str | Iterable[str]] | None) -> dict[str, list[str]]:
@@ -95,8 +95,9 @@ def _groups(groups: Mapping[str, str | Iterable[str]] | None) -> dict[str, list[
             f'must be names by group, as in {{"vaccine": ["a", "b"]}}; got {groups!r}', "groups", "compare"
         )
     found = {str(name): list(dict.fromkeys(expressions(own, "groups"))) for name, own in (groups or {}).items()}
-    for name in (name for name, members in found.items() if not members):
-        raise InputError("needs one parameter or more", f"groups.{name}", "compare")
+    for name, members in found.items():
+        if not members:
+            raise InputError("needs one parameter or more", f"groups.{name}", "compare")
     return found
 
 

@@ -7,7 +7,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from policyopt.api.arguments import AnyPolicy, AnyProblem, given_hedge, given_policy, loaded, place, unwrapped, whole
+from policyopt.api.arguments import (
+    AnyPolicy,
+    AnyProblem,
+    given_hedge,
+    given_policy,
+    loaded,
+    optional_path,
+    unwrapped,
+    whole_number,
+)
 from policyopt.errors import InputError, import_extra
 from policyopt.interrupts import deferred_interrupts
 
@@ -50,17 +59,17 @@ def solve(
 ) -> Result:
     """Find the best policy by collocation and IPOPT, and verify it with the simulator.
 
-    Look at the result's `status`: where there is no verified answer it says so, and nothing is raised. Ctrl-C returns
-    the best policy so far.
+    Check the result's `status`. If there is no verified answer, the status says so and no exception is raised. Ctrl-C
+    returns the best policy so far.
 
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
-        start_from: An earlier result or policy, whose own basin is then searched. If it was an optimum, and leads to
-            none of its own kind, the usual starts are made as well.
+        start_from: An earlier result or policy to start from (a warm start). If it was an optimum, and the search
+            finds no similar optimum near it, the usual starting points are tried as well.
         scenarios: How many draws of `[uncertainty]` to find one policy for.
         risk: What to optimise over the scenarios: "mean" (the default), "cvar" or "worst".
         chance: The probability with which the constraints are to hold. By default they hold in every scenario.
-        seed: For anything random.
+        seed: The seed of every random draw.
         progress: Whether to report progress on standard error.
     """
     from policyopt.optimize.solve import optimise, optimise_again
@@ -72,10 +81,10 @@ def solve(
 
     began = time.monotonic()
     problem = loaded(problem)
-    seed = whole(seed)
+    seed = whole_number(seed)
     hedge = given_hedge(scenarios, risk, chance, seed)
     if hedge is not None and start_from is not None:
-        raise InputError("a solve over scenarios starts from the optimum as stated, and from no earlier result")
+        raise InputError("--scenarios cannot go with --from: it starts from the optimum for the stated parameters")
     earlier = None if start_from is None else _earlier_point(problem, start_from)
     with (
         deferred_interrupts(),
@@ -125,8 +134,8 @@ def simulate(
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         policy: A `policy.csv`, a result or its folder, or a DataFrame. A result's feedback rules stay rules. By
             default, whatever the problem fixes, and otherwise no intervention.
-        runs: How many times to run the epidemic by chance, in whole people. The figures are then their means.
-        seed: For anything random.
+        runs: How many stochastic runs to make, in whole people. The figures are then their means.
+        seed: The seed of every random draw.
         progress: Whether to report progress on standard error.
 
     Examples:
@@ -140,7 +149,7 @@ def simulate(
     from policyopt.simulation.answer import simulate_policy
 
     began = time.monotonic()
-    seed = whole(seed)
+    seed = whole_number(seed)
     problem, schedule = given_policy(policy).under(loaded(problem))
     with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
         answer = simulate_policy(problem.definition, schedule)
@@ -150,7 +159,7 @@ def simulate(
             from policyopt.report.ensemble import present_ensemble
             from policyopt.simulation.stochastic.ensemble import run_ensemble
 
-            ensemble = run_ensemble(problem.definition, answer.run, whole(runs, "runs", 1), seed, report)
+            ensemble = run_ensemble(problem.definition, answer.run, whole_number(runs, "runs", 1), seed, report)
             shown = present_ensemble(problem, answer, ensemble)
         if policy is None:
             shown = without_policy(shown, problem, answer)
@@ -158,7 +167,7 @@ def simulate(
 
 
 def check(problem: AnyProblem, folder: str | Path | None = None) -> str:
-    """Say what was understood, without solving. The equations are run once, to try them.
+    """Describe how a problem was read, without solving it. The equations are run once, as a test.
 
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
@@ -198,7 +207,7 @@ def new(path: str | Path | None = None, *, problem: str | Path | Model | None = 
     """
     from policyopt.files.starter import copy_asked_for, is_model_file, original_file, tables_beside, write_new
 
-    path, problem = copy_asked_for(place(path), problem)
+    path, problem = copy_asked_for(optional_path(path), problem)
     tables = []
     if problem is None or (isinstance(problem, str) and not is_model_file(problem)):
         original = original_file(problem)
@@ -219,11 +228,11 @@ def export(problem: AnyProblem, folder: str | Path | None = None, *, seed: int =
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         folder: Where to write `model.nl`, and a `model.py` that builds the model with Pyomo alone.
-        seed: For the solve that shows which mesh a small problem needs.
+        seed: The seed of the solve that chooses the mesh of a small problem.
         progress: Whether to report progress on standard error.
     """
     problem = loaded(problem)
-    seed = whole(seed)
+    seed = whole_number(seed)
     import_extra("pyomo.environ", "pyomo", "export")
     from policyopt.files.exports import build_model, write_export
     from policyopt.files.folders import check_folder

@@ -18,9 +18,9 @@ from policyopt.api.arguments import (
     given_policy,
     loaded,
     names_of,
-    place,
+    optional_path,
     same_expression,
-    whole,
+    whole_number,
 )
 from policyopt.errors import InputError
 from policyopt.interrupts import deferred_interrupts
@@ -52,17 +52,17 @@ def search(
 
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
-        trials: How many in all, with any that the folder already holds.
+        trials: The total number of trials, including any that the folder already holds.
         folder: Where the study and its result are kept, so that the same call resumes it.
         sampler: "cmaes", "tpe", "nsga2", "qmc" or "random". By default CMA-ES, or NSGA-II for several aims.
         objectives: Expressions to minimise in place of the problem's own objective. Several give a front.
-        gain: Expressions to seek more of. Any that is not among the `objectives` comes after them.
+        gain: Expressions to maximise. Any that is not among the `objectives` comes after them.
         polish: Whether to refine the best trials with IPOPT.
         storage: A PostgreSQL URL, to keep the trials there and not in the folder.
-        scenarios: Price each trial over so many draws of `[uncertainty]`. No trial is then polished.
+        scenarios: Evaluate each trial over this many draws of `[uncertainty]`. No trial is then polished.
         risk: What to optimise over them: "mean" (the default), "cvar" or "worst".
-        chance: With which the constraints must hold, as in 0.9. By default, in every scenario.
-        seed: For anything random.
+        chance: The probability that the constraints must hold, such as 0.9. By default they hold in every scenario.
+        seed: The seed of every random draw.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
@@ -73,19 +73,21 @@ def search(
 
     began = time.monotonic()
     problem = loaded(problem)
-    folder = place(folder)
+    folder = optional_path(folder)
     texts, gains = expressions(objectives, "objectives"), expressions(gain, "gain")
     texts += [one for one in gains if not any(same_expression(one, text) for text in texts)]
     aims = tuple(Aim(text, any(same_expression(text, one) for one in gains)) for text in texts)
     chance = None if chance is None else amount(chance, "chance")
     hedge = given_hedge(scenarios, risk, chance, seed)
-    request = SearchRequest(whole(trials, "trials", 1), sampler, aims, polish, whole(seed), storage, hedge)
+    request = SearchRequest(
+        whole_number(trials, "trials", 1), sampler, aims, polish, whole_number(seed), storage, hedge
+    )
     currency = "" if aims else objective_currency(problem.definition)
     sign = 1.0 if aims else problem.definition.sign
     with deferred_interrupts():
         with problem.blamed(), Progress(progress, currency, sign) as report:
             shown = present_search(run_search(problem, request, folder, report))
-        return kept(shown, request.seed, began, folder)
+        return saved_result(shown, request.seed, began, folder)
 
 
 def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
@@ -93,7 +95,7 @@ def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
 
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
-        seed: For the starts and the bootstrap.
+        seed: The seed of the starting points and the bootstrap.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
@@ -103,7 +105,7 @@ def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
 
     began = time.monotonic()
     problem = loaded(problem)
-    seed = whole(seed)
+    seed = whole_number(seed)
     with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
         return Result(present_fit(fit_problem(problem, seed, report)), seed, time.monotonic() - began)
 
@@ -111,11 +113,11 @@ def fit(problem: AnyProblem, *, seed: int = 0, progress: bool = True) -> Result:
 def reproduce(paper: str | None = None, *, seed: int = 0, progress: bool = True) -> Result:
     """Compute a paper's figures, and set them beside the published ones in `tables["reproduction"]`.
 
-    The result is `verified` if every figure that should come out does.
+    The result is `verified` if every figure is reproduced, except those with a known reason to differ.
 
     Args:
         paper: "rogers", "staged-seir", "seirq" or "shielding", or a first author's name. By default, all four.
-        seed: For anything random.
+        seed: The seed of every random draw.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
@@ -125,7 +127,7 @@ def reproduce(paper: str | None = None, *, seed: int = 0, progress: bool = True)
 
     began = time.monotonic()
     papers = papers_named(paper)
-    seed = whole(seed)
+    seed = whole_number(seed)
     with deferred_interrupts(then_raise=True), Progress(progress) as report:
         found = [reproduce_paper(name, seed, report) for name in papers]
     return Result(present_reproductions(found), seed, time.monotonic() - began)
@@ -151,13 +153,13 @@ def tradeoff(
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         x: An expression in the costs and outcomes, which is held to a series of limits.
         y: Another, which is made as good as it can be under each limit.
-        gain: Whichever of `x` and `y` more is better of. By default, less of each is.
+        gain: `x`, `y` or both, if they are to be maximised. By default both are minimised.
         points: How many points to find.
         x_range: The lowest and the highest `x`. Either may be None.
         y_range: The same for `y`.
         policies: Other policies, to show beside the front.
         folder: Where each point is kept as a result of its own, so that the same call resumes the front.
-        seed: For anything random.
+        seed: The seed of every random draw.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
@@ -170,14 +172,14 @@ def tradeoff(
 
     began = time.monotonic()
     problem = loaded(problem)
-    folder = place(folder)
+    folder = optional_path(folder)
     axes = (str(x), str(y))
     gains = expressions(gain, "gain")
     for one in gains:
         if not any(same_expression(one, text) for text in axes):
             raise InputError(f'must be X or Y, that is "{x}" or "{y}"; got "{one}"', "gain", "tradeoff")
     across, up = (Aim(text, any(same_expression(text, one) for one in gains)) for text in axes)
-    request = FrontRequest(across, up, whole(points, "points"), x_range, y_range, whole(seed))
+    request = FrontRequest(across, up, whole_number(points, "points"), x_range, y_range, whole_number(seed))
     beside = {NO_INTERVENTION: (problem, problem.definition.controls.no_intervention())}
     for name, policy in zip(names_of(list(policies)), policies, strict=True):
         beside[name] = given_policy(policy).under(problem)
@@ -185,7 +187,7 @@ def tradeoff(
         with problem.blamed(), Progress(progress) as report:
             marks = {name: Mark.of(under, schedule, request) for name, (under, schedule) in beside.items()}
             shown = present_front(run_tradeoff(problem, request, folder, rendered, report), marks)
-        return kept(shown, request.seed, began, folder)
+        return saved_result(shown, request.seed, began, folder)
 
 
 def sweep(
@@ -203,10 +205,10 @@ def sweep(
     Args:
         problem: A bundled name, a file, a result folder, a `Model` or a loaded `Problem`.
         over: By dotted key, the values to try.
-        policy: One to simulate in each cell, in place of solving.
-        truths: Rehearse re-planning in each cell, in so many truths. By default 20, if a key is under `replan`.
+        policy: A policy to simulate in each cell (each combination), in place of solving.
+        truths: Rehearse re-planning in each cell, in this many truths. By default 20, if a key is under `replan`.
         folder: Where each cell is kept as a result of its own, so that the same call resumes the sweep.
-        seed: For anything random.
+        seed: The seed of every random draw.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
@@ -216,12 +218,12 @@ def sweep(
 
     began = time.monotonic()
     problem = loaded(problem)
-    folder = place(folder)
-    seed = whole(seed)
+    folder = optional_path(folder)
+    seed = whole_number(seed)
     if truths is None and isinstance(over, Mapping) and any(str(key).split(".")[0] == "replan" for key in over):
         truths = USUAL_TRUTHS
     if truths is not None and policy is not None:
-        raise InputError("a sweep of rehearsals makes its own policies, and takes none", "policy", "sweep")
+        raise InputError("cannot go with a sweep of rehearsals, which makes its own policies", "policy", "sweep")
     with deferred_interrupts():
         with problem.blamed(), Progress(progress) as report:
             if truths is None:
@@ -230,9 +232,9 @@ def sweep(
                 from policyopt.report.rehearsed_sweep import present_rehearsed_sweep
                 from policyopt.studies.replanning.sweeping import run_rehearsals
 
-                count = whole(truths, "truths", 1)
+                count = whole_number(truths, "truths", 1)
                 shown = present_rehearsed_sweep(run_rehearsals(problem, over, count, folder, seed, report))
-        return kept(shown, seed, began, folder)
+        return saved_result(shown, seed, began, folder)
 
 
 def stress(
@@ -251,7 +253,7 @@ def stress(
         policy: As for `simulate`. By default, whatever the problem fixes, and otherwise no intervention.
         samples: How many to draw.
         count_from: A date or a time. A constraint over time then counts as broken only from there on.
-        seed: For the samples.
+        seed: The seed of the samples.
         progress: Whether to report progress on standard error.
     """
     from policyopt.progress import Progress
@@ -264,21 +266,21 @@ def stress(
     from policyopt.studies.uncertain.stress import Stresser
 
     began = time.monotonic()
-    seed = whole(seed)
+    seed = whole_number(seed)
     problem, schedule = given_policy(policy).under(loaded(problem))
     with deferred_interrupts(then_raise=True), problem.blamed(), Progress(progress) as report:
         sampler = ParameterSampler(problem.definition)
-        drawn = sampler.draw(whole(samples, "samples", 2), seed, 0)
+        drawn = sampler.draw(whole_number(samples, "samples", 2), seed, 0)
         since = 0.0 if count_from is None else time_in_run(count_from, problem.definition, "stress", "from")
         answer = simulate_policy(problem.definition, schedule)
         answer = replace(answer, run=counted_from(answer.run, since)) if since else answer
         shown = present_stress(problem, answer, Stresser(sampler, answer.run, report, since)(drawn), since)
         if policy is None:
             shown = without_policy(shown, problem, answer)
-        return kept(shown, seed, began, None)
+        return saved_result(shown, seed, began, None)
 
 
-def kept(shown: Presentation, seed: int, began: float, folder: Path | None) -> Result:
+def saved_result(shown: Presentation, seed: int, began: float, folder: Path | None) -> Result:
     """The result of a presentation, saved if there is a folder."""
     from policyopt.result import Result
 

@@ -20,7 +20,7 @@ SMALLER = "use fewer labels, stages, decisions, runs or workers, or a shorter ho
 def run() -> int:
     """The entry point of the command line, which owns its process and so may tune it and fork it."""
     allow_forks()
-    gc.set_threshold(100_000)  # seldom collecting garbage spares a tenth of the time
+    gc.set_threshold(100_000)  # collecting garbage less often saves a tenth of the time
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no more are ever used, and they spin while they start
     status = main()
     gc.freeze()
@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError | SimulationError) else NO_ANSWER
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):  # as CasADi and LLVM put it
+        if isinstance(error, RuntimeError) and "bad_alloc" not in str(error):  # CasADi's and LLVM's word for it
             raise
         print(f"error: ran out of memory ({cause_of(error)}); {SMALLER}", file=sys.stderr)
         return NO_ANSWER

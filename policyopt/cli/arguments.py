@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from policyopt.cli.overview import BY_NAME, overview
 from policyopt.errors import InputError
 from policyopt.version import __version__
-from policyopt.wording import without_passwords
+from policyopt.wording import capitalised, without_passwords
 
 _POLICY_HELP = "a policy.csv or a result folder (default: what the problem fixes, or else no intervention)"
 
@@ -42,7 +42,7 @@ def parser() -> argparse.ArgumentParser:
         shown = BY_NAME[name]
         made = commands.add_parser(
             name,
-            description=f"{shown.summary[0].upper()}{shown.summary[1:]}.",
+            description=f"{capitalised(shown.summary)}.",
             epilog=f"example:\n  policyopt {name} {shown.example}".rstrip(),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
@@ -61,7 +61,11 @@ def parser() -> argparse.ArgumentParser:
     search = command("search")
     _problem_arguments(search)
     search.add_argument(
-        "--trials", type=int, required=True, metavar="N", help="trials in all; the same command resumes a study"
+        "--trials",
+        type=int,
+        required=True,
+        metavar="N",
+        help="the total number of trials; run the command again to resume",
     )
     search.add_argument("--sampler", metavar="NAME", help="cmaes (default), tpe, nsga2, qmc or random")
     search.add_argument("--no-polish", action="store_true", help="report the best trial as it is, without IPOPT")
@@ -84,9 +88,9 @@ def parser() -> argparse.ArgumentParser:
     _study_commands(command)
     forecast = command("forecast")
     _problem_arguments(forecast)
-    words = "later rows are not used; FIRST:LAST makes a back-test, which the same command resumes"
+    words = "use only the data up to this date; FIRST:LAST makes a back-test, which can be resumed"
     forecast.add_argument("--today", required=True, metavar="DATE_OR_TIME", help=words)
-    forecast.add_argument("--ahead", type=float, metavar="N", help="how many units of time (default: 28)")
+    forecast.add_argument("--ahead", type=float, metavar="N", help="how many time units to look ahead (default: 28)")
     forecast.add_argument("--policy", type=Path, metavar="SO_FAR", help="the measures so far; today's are then held")
     forecast.add_argument(
         "--option", action="append", default=[], metavar="NAME=POLICY", help="another policy from today on, to compare"
@@ -100,10 +104,10 @@ def parser() -> argparse.ArgumentParser:
         "--truths", type=_truths, metavar="N", help="rehearse in N simulated epidemics, or in each row of a table"
     )
     replan.add_argument(
-        "--true-model", metavar="PROBLEM", help="take the truths from this one, with the same controls and series"
+        "--true-model", metavar="PROBLEM", help="simulate the epidemics with this other problem's model"
     )
     replan.add_argument("--policy", type=Path, metavar="SO_FAR", help="for advice: a table of the measures so far")
-    replan.add_argument("--today", metavar="DATE_OR_TIME", help="for advice: later rows of the series are not used")
+    replan.add_argument("--today", metavar="DATE_OR_TIME", help="for advice: use only the data up to this date")
     _problem_arguments(command("fit"))
     reproduce = command("reproduce")
     reproduce.add_argument(
@@ -138,7 +142,7 @@ def _study_commands(command: Callable[[str], argparse.ArgumentParser]) -> None:
         type=int,
         default=12,
         metavar="N",
-        help="points on the front; the same command resumes it (default: 12)",
+        help="how many points to find; run the command again to resume (default: 12)",
     )
     for axis in "xy":
         words = f"keep {axis.upper()} between these; either may be left out"
@@ -153,9 +157,11 @@ def _study_commands(command: Callable[[str], argparse.ArgumentParser]) -> None:
         action="append",
         required=True,
         metavar="KEY=A,B,C",
-        help="a key and its values; the same command resumes a sweep",
+        help="a key and the values to try; run the command again to resume",
     )
-    sweep.add_argument("--policy", type=Path, metavar="FILE", help="simulate this in each cell, and solve nothing")
+    sweep.add_argument(
+        "--policy", type=Path, metavar="FILE", help="simulate this policy for each value, in place of solving"
+    )
     sweep.add_argument(
         "--truths", type=int, metavar="N", help="rehearse re-planning in each cell (default: 20 for a key of [replan])"
     )
@@ -166,19 +172,19 @@ def _study_commands(command: Callable[[str], argparse.ArgumentParser]) -> None:
         "--samples", type=int, default=1000, metavar="N", help="how many draws of [uncertainty] (default: 1000)"
     )
     stress.add_argument(
-        "--from", dest="count_from", metavar="DATE_OR_TIME", help="count no earlier violation of a limit"
+        "--from", dest="count_from", metavar="DATE_OR_TIME", help="ignore violations of a limit before this date"
     )
     compare = command("compare")
     compare.add_argument("results", nargs="+", type=Path, metavar="RESULT", help="a result folder")
-    compare.add_argument("--problem", metavar="PROBLEM", help="simulate every policy under this one")
+    compare.add_argument("--problem", metavar="PROBLEM", help="simulate every policy under this problem")
     compare.add_argument("--costs", metavar="LIST", help="take the costs from this price list")
     compare.add_argument(
         "--cost",
         metavar="EXPRESSION",
-        help="the ratios' cost (default: all the costs, but for any value put on the effect)",
+        help="the cost in the ratios (default: all the costs, except any value put on the effect)",
     )
     compare.add_argument(
-        "--effect", metavar="EXPRESSION", help="the harm that they avert (default: deaths, or the like)"
+        "--effect", metavar="EXPRESSION", help="the harm that the options avert (default: deaths, or similar)"
     )
     compare.add_argument(
         "--gain", nargs="?", const=True, metavar="EXPRESSION", help="an effect of which more is better, such as QALYs"
@@ -190,7 +196,7 @@ def _study_commands(command: Callable[[str], argparse.ArgumentParser]) -> None:
         "--samples", type=int, metavar="N", help="run every option on the same N draws of [uncertainty]"
     )
     compare.add_argument(
-        "--group", action="append", default=[], metavar="NAME=A,B", help="parameters to value a study of, together"
+        "--group", action="append", default=[], metavar="NAME=A,B", help="parameters whose joint EVPPI is wanted"
     )
     _setting_arguments(compare, writes=True)
 
@@ -241,7 +247,7 @@ def _out_argument(command: argparse.ArgumentParser) -> None:
 
 def _general_arguments(command: argparse.ArgumentParser) -> None:
     general = command.add_argument_group("options of every command")
-    general.add_argument("--seed", type=int, default=0, metavar="S", help="for anything random (default: 0)")
+    general.add_argument("--seed", type=int, default=0, metavar="S", help="the random seed (default: 0)")
     general.add_argument("--verbose", action="store_true", help="trace the optimiser's stages on standard error")
     general.add_argument("--workers", type=int, metavar="W", help="how many processes (default: one for each core)")
     general.add_argument("--scheduler", metavar="ADDRESS", help="run the jobs on a Dask cluster instead")
@@ -254,7 +260,7 @@ def read_settings(pairs: list[str]) -> dict[str, Any]:
         key, _, text = (part.strip() for part in pair.partition("="))
         if not (key and text):
             raise InputError(f'needs KEY=VALUE, as in parameters.beds=15000; got "{pair}"', source="--set")
-        settings.pop(key, None)  # the last word counts, and counts last
+        settings.pop(key, None)  # a repeated key takes its last value, and its last place in the order
         settings[key] = _value(text)
     return settings
 

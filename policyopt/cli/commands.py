@@ -48,24 +48,26 @@ def sweep(arguments: Namespace) -> int:
 
 
 def forecast(arguments: Namespace) -> int:
-    problem = _load(arguments)
     from policyopt.studies.today import range_in
 
     name = "backtest" if range_in(arguments.today) else "forecast"
-    folder = (arguments.out or Path("results", problem.name, name)).expanduser()
-    keys = _keys(arguments, "today", "ahead", "policy", "step", "seed")
-    _deliver(result := api.forecast(problem, options=read_options(arguments.option), folder=folder, **keys), None)
-    _say_where(folder)
-    return _exit_status(result)
+    keys = _keys(arguments, "today", "ahead", "policy", "step")
+    return _from_data(arguments, api.forecast, name, options=read_options(arguments.option), **keys)
 
 
 def replan(arguments: Namespace) -> int:
     keys = _keys(arguments, "truths", "true_model", "policy", "today")
     if arguments.today is None:
         return _study(arguments, api.replan, **keys)
+    return _from_data(arguments, api.replan, "advice", **keys)
+
+
+def _from_data(arguments: Namespace, verb: Callable[..., "Result"], name: str, **keys: Any) -> int:
+    """Run a forecast or advice, which saves its own result. `name` ends its default folder."""
     problem = _load(arguments)
-    folder = (arguments.out or Path("results", problem.name, "advice")).expanduser()
-    _deliver(result := api.replan(problem, folder=folder, seed=arguments.seed, **keys), None)
+    folder = (arguments.out or Path("results", problem.name, name)).expanduser()
+    result = verb(problem, folder=folder, seed=arguments.seed, **keys)
+    _deliver(result, None)
     _say_where(folder)
     return _exit_status(result)
 
@@ -74,10 +76,11 @@ def _study(arguments: Namespace, verb: Callable[..., "Result"], **keys: Any) -> 
     """Run a command that keeps its own folder as it goes."""
     problem, folder = _prepare(arguments)
     with deferred_interrupts():
-        _deliver(result := verb(problem, folder=folder, seed=arguments.seed, **keys), None)
+        result = verb(problem, folder=folder, seed=arguments.seed, **keys)
+        _deliver(result, None)
     print(f"\nThe study and its report.html are in {folder}")
     if (folder / "explore.html").exists():
-        print("Open explore.html there to move among its results.")
+        print("Open explore.html there to browse the results.")
     return _exit_status(result)
 
 
@@ -97,7 +100,8 @@ def compare(arguments: Namespace) -> int:
 
 def fit(arguments: Namespace) -> int:
     problem, folder = _prepare(arguments)
-    _deliver(result := api.fit(problem, seed=arguments.seed), folder)
+    result = api.fit(problem, seed=arguments.seed)
+    _deliver(result, folder)
     return DONE if result.verified else NO_ANSWER
 
 
@@ -106,7 +110,8 @@ def reproduce(arguments: Namespace) -> int:
 
     papers = papers_named(arguments.paper)
     folder = _folder(arguments, papers[0] if arguments.paper else "papers")
-    _deliver(result := api.reproduce(arguments.paper, seed=arguments.seed), folder)
+    result = api.reproduce(arguments.paper, seed=arguments.seed)
+    _deliver(result, folder)
     return DONE if result.verified else NO_ANSWER
 
 
@@ -126,13 +131,14 @@ def export(arguments: Namespace) -> int:
 def new(arguments: Namespace) -> int:
     from policyopt.files.starter import WARNING, copy_asked_for, is_model_file
 
-    path, out = arguments.file, arguments.out
-    if out is not None:
+    path = arguments.file
+    if (out := arguments.out) is not None:
         path = out if out.suffix == ".toml" else out / "problem.toml"
     path, name = copy_asked_for(path, arguments.problem)
     text = api.new(path, problem=name)
-    for line in (line for line in text.splitlines() if line.startswith(WARNING)):
-        print(f"warning: {line.removeprefix(WARNING)}", file=sys.stderr)
+    for line in text.splitlines():
+        if line.startswith(WARNING):
+            print(f"warning: {line.removeprefix(WARNING)}", file=sys.stderr)
     if path is None:
         print(text.rstrip())
     else:

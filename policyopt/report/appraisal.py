@@ -6,12 +6,16 @@ from itertools import pairwise
 import numpy as np
 
 from policyopt.report.blocks import Block
+from policyopt.report.charts import counts_people
 from policyopt.report.estimates import SampleMean
+from policyopt.report.text import in_a_sentence
 from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.cost_effectiveness import BREAKS
 from policyopt.studies.quantities import currency_of
 from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE
 from policyopt.wording import listed, number
+
+SINGULAR = {"deaths": "death", "cases": "case", "infections": "infection", "qalys": "QALY", "dalys": "DALY"}
 
 
 class AppraisalText:
@@ -26,8 +30,11 @@ class AppraisalText:
         problem, effect = self._options[0].problem.definition, appraisal.effect
         self.currency = currency_of(problem, appraisal.cost)
         self._effect_currency = currency_of(problem, effect.text)
-        unit = f"{self._effect_currency}1" if self._effect_currency else "unit"
-        self.for_each = f"for each {unit} of {effect.text} {'gained' if effect.gain else 'averted'}"
+        unit = f"{self._effect_currency}1 of" if self._effect_currency else "unit of"
+        unit = f"{unit} {effect.text}"
+        if not self._effect_currency and counts_people(problem):  # or a unit of deaths would be a whole population
+            unit = SINGULAR.get(effect.text, unit)
+        self.per_effect = f"per {unit} {'gained' if effect.gain else 'averted'}"
 
     @property
     def best(self) -> int | None:
@@ -48,16 +55,16 @@ class AppraisalText:
             analysis = self._analysis
             errors = [analysis.saving(first, comparator, one).error if analysis else 0.0 for one in ([1, 0], [0, 1])]
             sentences.append(
-                f"Against {self.named(comparator)}, {self.named(first)} saves "
+                f"Compared with {self.named(comparator)}, {self.named(first)} saves "
                 f"{SampleMean(saved, errors[0]).in_words(self.currency)} and {'raises' if effect.gain else 'lowers'} "
                 f"{effect.text} by {SampleMean(averted, errors[1]).in_words(self._effect_currency)}."
             )
-        for cheaper, dearer in pairwise(ranking.frontier):
-            ratio = ranking.ratios[dearer]
-            error = self._analysis.ratio_error(dearer, cheaper, ratio) if self._analysis else 0.0
+        for cheaper, costlier in pairwise(ranking.frontier):
+            ratio = ranking.ratios[costlier]
+            error = self._analysis.ratio_error(costlier, cheaper, ratio) if self._analysis else 0.0
             sentences.append(
-                f"Against {self.named(cheaper)}, {self.named(dearer)} costs "
-                f"{SampleMean(ratio, error).in_words(self.currency)} {self.for_each}."
+                f"Compared with {self.named(cheaper)}, {self.named(costlier)} costs "
+                f"{SampleMean(ratio, error).in_words(self.currency)} {self.per_effect}."
             )
         return sentences
 
@@ -69,7 +76,7 @@ class AppraisalText:
             within = " within the limits" if any(one.caveats.broken for one in self._options) else ""
             over = f": {self.money(appraisal.benefits[best])} over {self.named(comparator)}"
             sentences.append(
-                f"At {self.money(appraisal.threshold)} {self.for_each}, {self.named(best)} has the greatest net "
+                f"At {self.money(appraisal.threshold)} {self.per_effect}, {self.named(best)} has the greatest net "
                 f"benefit{within}{'' if best == comparator else over}."
             )
         return sentences
@@ -77,7 +84,7 @@ class AppraisalText:
     def block(self) -> Block:
         """The table of options from the cheapest up, and what it counts."""
         appraisal = self._appraisal
-        header = ["", "Cost", appraisal.effect.text, "Ratio"]
+        header = ["", "Cost", appraisal.effect.text, "ICER"]
         if appraisal.benefits is not None:
             header.append("Net benefit")
         rows = [[*header, ""]]
@@ -93,13 +100,18 @@ class AppraisalText:
     def _notes(self) -> list[str]:
         appraisal = self._appraisal
         if appraisal.left_out:
-            counts = f"The cost is {appraisal.cost}. It leaves out {listed(appraisal.left_out)}; --cost chooses."
+            counts = (
+                f"The cost is {appraisal.cost}. It leaves out {listed(appraisal.left_out)}. Use --cost to change that."
+            )
         else:
             counts = (
-                f"The cost is {appraisal.cost}, which leaves nothing out. If part of it puts a value on "
-                f"{appraisal.effect.text} itself, name the rest with --cost."
+                f"The cost is {appraisal.cost}: every cost of the problem. If one of them puts a value on "
+                f"{appraisal.effect.text}, that is counted twice; use --cost to leave it out."
             )
-        notes = [f"A ratio is the extra cost {self.for_each}, over the next cheaper efficient option.", counts]
+        notes = [
+            f"The ICER is the extra cost {self.per_effect}, compared with the next cheaper efficient option.",
+            counts,
+        ]
         if BREAKS in appraisal.ranking.verdicts:
             often = f" in over {1 - EXPECTED_CHANCE:.0%} of the draws" if self._options[0].sampled else ""
             notes.append(f"An option that breaks a constraint{often} is not ranked.")
@@ -111,12 +123,11 @@ class AppraisalText:
         return "; ".join([*phrases, "on other assumptions"] if option.name in self._unlike else phrases)
 
     def named(self, row: int) -> str:
+        """An option's name within a sentence, with any caveat that sets it apart."""
         option = self._options[row]
-        return (
-            f"{option.name} (which postpones a wave)"
-            if option.caveats.postponed and not self.never_over
-            else option.name
-        )
+        if option.caveats.postponed and not self.never_over:
+            return f"{in_a_sentence(option.name)} (which postpones a wave)"
+        return in_a_sentence(option.name)
 
     def money(self, amount: float) -> str:
         return number(amount, self.currency)

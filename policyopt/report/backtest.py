@@ -10,8 +10,8 @@ from policyopt.inference.scores import at_level, interval_holds, on_log_scale, w
 from policyopt.notices import Notice
 from policyopt.problem.arrays import Flags
 from policyopt.problem.clock import Clock
-from policyopt.report.blocks import Block
-from policyopt.report.caveats import STOPPED
+from policyopt.report.blocks import Block, thinned
+from policyopt.report.caveats import STOPPED, simulation_status
 from policyopt.report.hub import Output, dates_of, joined, model_output
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.studies.forecasting.backtest import Backtest, Foretold
@@ -19,10 +19,11 @@ from policyopt.studies.forecasting.request import COMMAND, NO_CHANGE
 from policyopt.wording import counted, number
 
 MEASURES = ("wis", "log_wis", "held_50", "held_95")
-HORIZONS_TOLD = 4
+HORIZONS_SHOWN = 4
 SCORES_NOTE = (
-    "The score is the weighted interval score, and less is better. The baseline says that each series stays where it "
-    "is, and a ratio under 1 beats it. The log scale weighs small counts like large ones."
+    "The score is the weighted interval score (WIS), and lower is better. The baseline forecasts that each series "
+    "stays at its latest value, and a ratio below 1 beats it. On the log scale, errors are relative, so periods with "
+    "small counts matter as much as those with large ones. Coverage is the share of observations inside an interval."
 )
 
 
@@ -39,7 +40,7 @@ def present_backtest(backtest: Backtest) -> Presentation:
         "command": COMMAND,
         "problem": problem.name,
         "title": problem.title,
-        "status": "interrupted" if backtest.stopped else "failed" if lost else "simulated",
+        "status": simulation_status(backtest.stopped, bool(lost)),
         "verified": not (lost or backtest.stopped),
         "forecasts": len(backtest.results) - len(lost),
         "withheld": len(lost),
@@ -47,9 +48,7 @@ def present_backtest(backtest: Backtest) -> Presentation:
         "scores": means,
         "warnings": list(map(asdict, [*backtest.warnings, *_misfits(backtest)])),
     }
-    made = (
-        f"{summary['forecasts']:,} of {counted(backtest.asked, 'forecast')} made, each from the rows known by its date."
-    )
+    made = f"{summary['forecasts']:,} of {counted(backtest.asked, 'forecast')} made, each from the data up to its date."
     failures = [f"From {clock.moment(today)}: {reason}" for today, reason in lost.items()]
     blocks = [Block("answer", [made, *([STOPPED] if backtest.stopped else [])])]
     blocks += [_block(scores, target) for target in targets]
@@ -59,13 +58,15 @@ def present_backtest(backtest: Backtest) -> Presentation:
     ]
     outputs = (Output(one.today, NO_CHANGE, one.target, one.times, one.horizons, one.quantiles) for one in foretold)
     tables = {"scores": scores if targets else {}, "forecast": model_output(outputs, clock, with_today=True)}
-    lead = "\n".join(_sentence(*pair) for pair in means.items()) or "No row has yet come to score a forecast against."
+    lead = (
+        "\n".join(_sentence(*pair) for pair in means.items()) or "There are no later observations yet to score against."
+    )
     draw = drawing("backtest", backtest, foretold)
     return Presentation(problem, summary, tables, lead, blocks, draw, backtest.store, prints_lead=True)
 
 
 def _scores(one: Foretold, clock: Clock) -> Columns:
-    """The rows of `scores.csv` for what has come."""
+    """The rows of `scores.csv` for the times that have since been observed."""
     kept = ~np.isnan(one.observed)
     observed, count = one.observed[kept], int(kept.sum())
     table: Columns = {"today": np.full(count, one.today), "target": np.full(count, one.target)}
@@ -95,20 +96,17 @@ def _ratio(value: float) -> str:
 
 def _sentence(target: str, means: dict[str, float]) -> str:
     ratio = _ratio(means["relative_wis"])
-    scored = (
-        f"score {ratio} times the flat baseline, where less is better" if ratio else f"score {number(means['wis'])}"
+    scored = f"score {ratio} times the flat baseline (lower is better)" if ratio else f"score {number(means['wis'])}"
+    return (
+        f"The forecasts of {target} {scored}. Their 95% intervals contain {means['held_95']:.0%} of what was observed."
     )
-    return f"The forecasts of {target} {scored}. Their 95% intervals held {means['held_95']:.0%} of the time."
 
 
 def _block(scores: Columns, target: str) -> Block:
     own = scores["target"] == target
     horizons = np.unique(scores["horizon"][own])
-    parts = {
-        str(one): own & (scores["horizon"] == one)
-        for one in horizons[::-1][:: -(-len(horizons) // HORIZONS_TOLD)][::-1]
-    }
-    rows = [["Rows ahead", "Score", "Against the baseline", "On the log scale", "50% held", "95% held"]]
+    parts = {str(one): own & (scores["horizon"] == one) for one in thinned(horizons.tolist(), HORIZONS_SHOWN)}
+    rows = [["Steps ahead", "Score", "Ratio to baseline", "On the log scale", "50% coverage", "95% coverage"]]
     for label, kept in (parts | {"All": own}).items():
         means = _means(scores, kept)
         ratios = [_ratio(means[name]) for name in ("relative_wis", "relative_log_wis")]
@@ -120,5 +118,5 @@ def _misfits(backtest: Backtest) -> list[Notice]:
     """The warning that some of the forecasts did not fit their own data."""
     codes = Counter(one["code"] for kept in backtest.results.values() for one in kept.summary.get("warnings", []))
     count = codes["model-misfit"]
-    message = f"In {count:,} of the forecasts, the model did not fit the rows so far. They are scored all the same."
+    message = f"In {count:,} of the forecasts, the model did not fit the data so far. They are still scored."
     return [Notice("model-misfit", message)] if count else []

@@ -1,5 +1,6 @@
 """The pieces of an answer in words, which both the console and the page show."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -29,7 +30,7 @@ class Block:
         return bool(self.lines or len(self.rows) > 1)
 
     def labelled(self, label: Callable[[str], str]) -> "Block":
-        """The same, with its label in each cell that is a name."""
+        """The block with each name in a cell replaced by its label."""
         rows = [[cell.replace(name := cell.strip(), label(name), 1) for cell in row] for row in self.rows]
         return replace(self, rows=rows)
 
@@ -42,6 +43,16 @@ class Block:
         indent = "  " if self.heading or table else ""
         heading = [self.heading] if self.heading else []
         return "\n".join([*heading, *map(str.rstrip, table), *(indent + line for line in self.lines)])
+
+
+def thinned(rows: Sequence[int], most: int) -> Sequence[int]:
+    """Evenly spaced rows for a table, no more than `most`, and ending with the last.
+
+    >>> list(thinned(range(7), 3))
+    [0, 3, 6]
+    """
+    step = max(math.ceil(len(rows) / most), 1)
+    return rows[(len(rows) - 1) % step :: step]
 
 
 @dataclass(frozen=True)

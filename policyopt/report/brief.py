@@ -11,16 +11,16 @@ from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.transmission import REPRODUCTION
-from policyopt.report.belief import INTERVAL, chance_in_words
 from policyopt.report.blocks import Block, Brief
+from policyopt.report.posterior import INTERVAL, chance_in_words
 from policyopt.report.words import in_use, labels_in_words
 from policyopt.studies.forecasting.forecast import Forecast
 from policyopt.studies.replanning.curves import limited
-from policyopt.wording import listed, number, rough
+from policyopt.wording import capitalised, listed, number, rough
 
 MOST_OPTIONS, MOST_MEASURES, MOST_SERIES = 5, 4, 2
 LONGEST_NAME, LONGEST_LINE = 48, 230  # characters, with which the page cannot run over
-TELLING = 0.2  # a correlation between the news and the danger
+LEAST_CORRELATION = 0.2  # between the next counts and the risk, to say which way a surprise would point
 SYMBOL = re.compile(r".{1,2}|.*\d.*|(alpha|beta|gamma|delta|epsilon|theta|kappa|lambda|rho|sigma|tau|phi|omega)(_.*)?")
 
 
@@ -42,11 +42,6 @@ def date_of(problem: Definition, time: float) -> str:
     return f"{clock.date(time).day} {clock.date(time):%B %Y}" if clock.start else clock.moment(time)
 
 
-def capitalised(text: str) -> str:
-    """Text with a capital first letter, and its others as they are."""
-    return text[:1].upper() + text[1:]
-
-
 def main_limit(forecast: Forecast) -> Constraint | None:
     """The constraint over time that is likeliest to be broken under any option."""
     outlooks = forecast.outlooks.values()
@@ -54,13 +49,15 @@ def main_limit(forecast: Forecast) -> Constraint | None:
     return max(rules, key=lambda rule: max(one.chance_broken[rule.name] for one in outlooks), default=None)
 
 
+def _is_ceiling(rule: Constraint) -> bool:
+    sign, _ = rule.sides[0]
+    return sign > 0
+
+
 def quantity_name(problem: Definition, rule: Constraint) -> str:
     """What a constraint limits, in words."""
-    return called(
-        problem,
-        rule.quantity_text,
-        f"demand on {called(problem, rule.name, 'the limit')}" if rule.sides[0][0] > 0 else "the level",
-    )
+    otherwise = f"demand on {called(problem, rule.name, 'the limit')}" if _is_ceiling(rule) else "the level"
+    return called(problem, rule.quantity_text, otherwise)
 
 
 def series_name(forecast: Forecast, place: int) -> str:
@@ -76,9 +73,9 @@ def brief_of(forecast: Forecast, alerts: list[str], action: Block, outcome: str)
 
 
 def misfit_alert(what: str) -> str:
-    """The words that stand ahead of all else where the model does not fit."""
+    """The alert that opens the brief when the model does not fit the data."""
     return (
-        f"The model does not fit the latest figures, so {what} is not to be relied on. Ask for it to be revised first."
+        f"The model does not fit the latest figures, so do not rely on {what}. Ask for the model to be revised first."
     )
 
 
@@ -121,6 +118,13 @@ def _range(values: Array) -> str:
     return f"{middle} ({low} to {high})"
 
 
+def _trend(chance_growing: float) -> str:
+    if abs(chance_growing - 0.5) < 0.2:
+        return "may be growing or shrinking"
+    direction = "growing" if chance_growing >= 0.5 else "shrinking"
+    return f"is {direction}" if max(chance_growing, 1 - chance_growing) >= 0.95 else f"is probably {direction}"
+
+
 def _standing(forecast: Forecast) -> Block:
     problem, today = forecast.request.problem, forecast.request.today
     outlook = next(iter(forecast.outlooks.values()))
@@ -128,13 +132,8 @@ def _standing(forecast: Forecast) -> Block:
     if outlook.chance_growing is not None:
         low, middle, high = reproduction_today(forecast)
         chance = outlook.chance_growing
-        trend = "growing" if chance >= 0.5 else "shrinking"
-        if abs(chance - 0.5) < 0.2:
-            trend = "may be growing or shrinking"
-        else:
-            trend = f"is {trend}" if max(chance, 1 - chance) >= 0.95 else f"is probably {trend}"
         lines.append(
-            f"The epidemic {trend}. Each case leads to about {middle:.2f} more: this is R, the reproduction "
+            f"The epidemic {_trend(chance)}. Each case leads to about {middle:.2f} more: this is R, the reproduction "
             f"number ({low:.2f} to {high:.2f}). The chance that R is above 1 is {chance_in_words(chance)}."
         )
     for place, (one, values) in enumerate(list(zip(forecast.series, forecast.values, strict=True))[:MOST_SERIES]):
@@ -165,7 +164,7 @@ def _options(forecast: Forecast) -> Block:
     has_rows = len(times) > len(forecast.values[0])
     header = ["", *([f"{capitalised(series_name(forecast, 0))}, {date_of(problem, times[-1])}"] if has_rows else [])]
     if rule:
-        is_ceiling = rule.sides[0][0] > 0
+        is_ceiling = _is_ceiling(rule)
         header.append(f"{capitalised(quantity_name(problem, rule))}, at its {'highest' if is_ceiling else 'lowest'}")
         header.append(f"Chance of going {'over' if is_ceiling else 'under'} {called(problem, rule.name, 'the limit')}")
     # An option may end low only because its wave is over by then.
@@ -201,13 +200,11 @@ def _news(forecast: Forecast, outcome: str) -> Block:
         figures = "The next figure" if news.rows == 1 else f"The average of the next {news.rows} figures"
         due = date_of(problem, news.by)
         line = f"{figures} for {series_name(forecast, place)}, due by {due}, should be {low} to {high}."
-        if abs(news.correlation) < TELLING:
+        if abs(news.correlation) < LEAST_CORRELATION:
             lines.append(f"{line} If it is not, {outcome} should be worked out again.")
         else:
             worse, better = ("higher", "lower") if news.correlation > 0 else ("lower", "higher")
-            lines.append(
-                f"{line} If it is {worse}, stronger or longer measures may be needed; if {better}, less may do."
-            )
+            lines.append(f"{line} If it is {worse}, more may need to be done; if {better}, less may be enough.")
     allowed = (
         "Gradual changes in how the disease spreads are allowed for, but not"
         if problem.drifts

@@ -13,7 +13,7 @@ POSTPONED = (
     "A policy that postpones a wave leaves the epidemic unfinished at the horizon. What comes after is not counted, so "
     "its figures look better than they are."
 )
-STOPPED = "Stopped by Ctrl-C. The same command goes on from here."
+STOPPED = "Stopped by Ctrl-C. Run the same command again to resume."
 
 
 def caveat_columns(points: Sequence[Caveats]) -> Columns:
@@ -42,6 +42,13 @@ def study_status(statuses: Sequence[str], stopped: bool) -> Summary:
     return {"status": status, "verified": status in ("feasible", "optimal")}
 
 
+def simulation_status(stopped: bool, failed: bool) -> str:
+    """The `status` of a study that simulates and solves for no single policy."""
+    if stopped:
+        return "interrupted"
+    return "failed" if failed else "simulated"
+
+
 def gathered_warnings(summaries: Sequence[Summary], point: str) -> list[dict[str, str]]:
     """One warning of each code among a study's results, saying how many have it. `point` is the word for one."""
     examples = {warning["code"]: warning["message"] for summary in summaries for warning in summary["warnings"]}
@@ -50,6 +57,6 @@ def gathered_warnings(summaries: Sequence[Summary], point: str) -> list[dict[str
         having = [own["message"] for summary in summaries for own in summary["warnings"] if own["code"] == code]
         count = sum(any(own["code"] == code for own in summary["warnings"]) for summary in summaries)
         if having.count(message) < len(summaries):
-            message = f"In {count:,} of the {len(summaries):,} {point}s. In one: {message}"
+            message = f"In {count:,} of the {len(summaries):,} {point}s. For example: {message}"
         gathered.append({"code": code, "message": message})
     return gathered

@@ -41,10 +41,14 @@ def percent_of_limit(
     return np.asarray(100 * np.column_stack([trajectory[name] for name in columns]) / limits)
 
 
+def counts_people(problem: Definition) -> bool:
+    """Whether the compartments hold numbers of people, and not shares of the population."""
+    return bool(problem.graph.start[problem.graph.states.population].sum() > 1.5)
+
+
 def members_label(problem: Definition) -> str:
     """What a compartment's numbers count."""
-    in_people = problem.graph.start[problem.graph.states.population].sum() > 1.5
-    return "People" if in_people else "Share of the population"
+    return "People" if counts_people(problem) else "Share of the population"
 
 
 def infected_title(problem: Definition) -> str:

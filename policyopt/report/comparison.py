@@ -20,6 +20,7 @@ from policyopt.report.decision_files import (
     option_columns,
 )
 from policyopt.report.presentation import Presentation, drawing
+from policyopt.report.text import as_subject, in_a_sentence
 from policyopt.report.totals import objective_aim, objective_in_words, totals_of
 from policyopt.report.understood import sources
 from policyopt.report.words import policy_in_words
@@ -71,38 +72,40 @@ def present_comparison(comparison: Comparison) -> Presentation:
 def _verdict(options: list[Option]) -> list[str]:
     if not any(one.problem.definition.uncertainty for one in options):
         return ["Each policy is simulated again."]
-    return ["Each policy is simulated again, with the stated parameters. --samples N draws them from [uncertainty]."]
+    return [
+        "Each policy is simulated again, with the stated parameters. To draw them from [uncertainty], add --samples N."
+    ]
 
 
 def _unlike(comparison: Comparison) -> list[str]:
     if not comparison.unlike:
         return []
     return [
-        f"The figures of {listed(comparison.unlike)} rest on other assumptions than those of "
+        f"The figures of {listed(comparison.unlike)} are based on other assumptions than those of "
         f"{comparison.options[0].name}, so the differences below are not due to the policies alone."
     ]
 
 
 def _lead(options: list[Option]) -> list[str]:
-    """What stands against any of the options, and then the best of those that nothing stands against."""
-    sentences = [f"{one.name} {' and '.join(one.caveats.phrases)}." for one in options if one.caveats]
+    """Each option's caveats, and then the best of the options that have none."""
+    sentences = [f"{as_subject(one.name)} {' and '.join(one.caveats.phrases)}." for one in options if one.caveats]
     allowed = [one for one in options if not one.caveats.broken]
     sound = sorted([one for one in allowed if not one.caveats] or allowed, key=lambda one: one.answer.run.objective)
     problem = options[0].problem.definition
     if not allowed:
         sentences.append("No option keeps within the limits.")
     elif len(allowed) == 1:
-        sentences.append(f"Only {allowed[0].name} keeps within the limits.")
+        sentences.append(f"Only {in_a_sentence(allowed[0].name)} keeps within the limits.")
     if len({one.problem.definition.minimize for one in options}) > 1 or not (problem.minimize or problem.graph.costs):
         return sentences
     aim = objective_aim(problem)
     values = [objective_in_words(problem, one.answer.run.objective) for one in sound]
+    names = [in_a_sentence(one.name) for one in sound]
     if len(sound) == 1:
-        sentences.append(f"Under {sound[0].name}, {aim.text} is {values[0]}.")
+        sentences.append(f"For {names[0]}, {aim.text} is {values[0]}.")
     elif sound:
-        among = "" if len(sound) == len(options) else "Of the others, "
-        best = f"{sound[0].name} does best on {aim.text}, at {values[0]}"
-        sentences.append(f"{among}{best}; {sound[1].name} comes next, at {values[1]}.")
+        best = as_subject(sound[0].name) if len(sound) == len(options) else f"Of the others, {names[0]}"
+        sentences.append(f"{best} does best on {aim.text}, at {values[0]}; {names[1]} comes next, at {values[1]}.")
     return sentences
 
 

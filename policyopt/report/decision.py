@@ -7,13 +7,13 @@ from policyopt.report.appraisal import AppraisalText
 from policyopt.report.blocks import Block
 from policyopt.report.chances import Chance
 from policyopt.report.estimates import SampleMean
-from policyopt.report.text import UNFINISHED
+from policyopt.report.text import UNFINISHED, as_subject, in_a_sentence
 from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE
 from policyopt.studies.uncertain.information import FEWEST_DRAWS, Acceptability, Analysis, Value
 from policyopt.wording import counted, listed, percent, rough
 
-CLEAR = 2.0  # standard errors, by which a figure must exceed another to be told from it
+SIGNIFICANT = 2.0  # standard errors, by which two figures must differ to count as different
 MOST_VALUES_SHOWN, THRESHOLDS_SHOWN = 20, 6
 
 
@@ -36,7 +36,7 @@ class DecisionText:
         else:
             answer = [
                 "No option is named as the best, since that depends on the threshold, as the curves show. "
-                "--threshold AMOUNT gives the choice, and what a study would be worth."
+                "Add --threshold AMOUNT for the best option, and for what a study would be worth."
             ]
         return [*answer, *self._caveats(), *self._text.ratios()]
 
@@ -63,7 +63,7 @@ class DecisionText:
 
     def _choice(self, now: Acceptability) -> list[str]:
         text, leader, best = self._text, now.leader, self._text.best
-        at = f"At {text.money(now.threshold)} {text.for_each}"
+        at = f"At {text.money(now.threshold)} {text.per_effect}"
         within = f"within the limits in {EXPECTED_CHANCE:.0%} of the draws"
         if best is None:
             sentences = [
@@ -73,14 +73,16 @@ class DecisionText:
         else:
             among = "It" if best == leader else f"Of the options that keep {within}, it"
             sentences = [
-                f"{at}, take {text.named(best)}.",
+                f"{at}, the best choice is {text.named(best)}.",
                 f"{among} has the greatest expected net benefit{self._over_comparator(best)}.",
             ]
         taken = leader if best is None else best
-        sentences += self._sureness(now, taken)
+        sentences += self._confidence(now, taken)
         if taken != leader:
             more = self._gain(now, leader, taken).in_words(text.currency)
-            sentences.append(f"{text.named(leader)} has {more} more, but net benefit puts no price on a broken limit.")
+            sentences.append(
+                f"The net benefit of {text.named(leader)} is {more} higher, but that puts no price on a broken limit."
+            )
         return sentences
 
     def _over_comparator(self, row: int) -> str:
@@ -91,8 +93,9 @@ class DecisionText:
         amount = SampleMean(abs(gain.mean), gain.standard_error).in_words(self._text.currency)
         return f": {amount} {'more' if gain.mean >= 0 else 'less'} than {self._text.named(comparator)}"
 
-    def _sureness(self, now: Acceptability, taken: int) -> list[str]:
-        names, chances = [one.name for one in self._options], now.chance_best
+    def _confidence(self, now: Acceptability, taken: int) -> list[str]:
+        names = [in_a_sentence(one.name) for one in self._options]
+        chances = now.chance_best
         others = [row for row in range(len(names)) if row != taken]
         rival = max(others, key=lambda row: chances[row])
         sentence = f"It is the best in {percent(chances[taken])} of the draws"
@@ -100,10 +103,10 @@ class DecisionText:
             f"{sentence}, and {names[rival]} in {percent(chances[rival])}." if chances[rival] else f"{sentence}."
         ]
         if chances[rival] > chances[taken] and taken == now.leader:
-            sentences.append(f"{names[rival]} wins more often, but by less than it loses in the other draws.")
-        for row in (row for row in others if now.expected_loss[row] >= now.expected_loss[taken]):
+            sentences.append(f"Although {names[rival]} wins more often, it loses by more in the other draws.")
+        for row in others:
             lead = self._gain(now, taken, row)
-            if lead.mean < CLEAR * lead.standard_error:
+            if now.expected_loss[row] >= now.expected_loss[taken] and lead.mean < SIGNIFICANT * lead.standard_error:
                 sentences.append(
                     f"Its lead over {names[row]}, {lead.in_words(self._text.currency)}, is within the Monte Carlo "
                     "error, so other draws could reverse it."
@@ -123,14 +126,14 @@ class DecisionText:
         if not parameters:
             return [*sentences, self._withheld()]
         first, *others = sorted(parameters, key=lambda name: -partial[name].amount)
-        if partial[first].amount <= CLEAR * partial[first].error:
-            sentences.append("No one parameter is clearly worth a study alone. --group values several together.")
+        if partial[first].amount <= SIGNIFICANT * partial[first].error:
+            sentences.append("No single parameter is clearly worth a study. Use --group to value several together.")
         else:
             sentences.append(
-                f"The unknown most worth a study is {self._labels(first)}: knowing it would be worth "
-                f"{self._worth(partial[first])}, and no study of it is worth more."
+                f"The parameter most worth a study is {self._labels(first)}. Knowing it exactly would be worth "
+                f"{self._worth(partial[first])} (its EVPPI), which is the most that such a study could be worth."
             )
-            if others and partial[first].amount - partial[others[0]].amount < CLEAR * partial[first].error:
+            if others and partial[first].amount - partial[others[0]].amount < SIGNIFICANT * partial[first].error:
                 sentences.append(f"Knowing {self._labels(others[0])} is worth about as much.")
             if idle := [self._labels(name) for name in others if not partial[name].amount]:
                 which = listed(idle) if len(idle) == 1 else f"any one of {listed(idle)}"
@@ -139,7 +142,7 @@ class DecisionText:
 
     def _withheld(self) -> str:
         return (
-            f"What each parameter is worth is withheld: it takes {FEWEST_DRAWS} independent draws to tell, and there "
+            f"The EVPPI of each parameter is withheld: it needs {FEWEST_DRAWS} independent draws, and there "
             f"are {self._draws.clusters.count}."
         )
 
@@ -153,7 +156,7 @@ class DecisionText:
                 if flags.any()
             ]
             phrases += ["postpones a wave"] if one.caveats.postponed and not never_over else []
-            sentences += [f"{one.name} {listed(phrases)}."] if phrases else []
+            sentences += [f"{as_subject(one.name)} {listed(phrases)}."] if phrases else []
         return sentences
 
     def _chances_block(self, now: Acceptability) -> Block:
@@ -164,12 +167,10 @@ class DecisionText:
                 one.in_words(self._text.currency) for one in (loss, self._gain(now, row, self._appraisal.comparator))
             ]
             rows.append([self._options[row].name, _chance(now.chance_best, now.chance_best_error, row), *figures])
-        notes = ["The expected loss is the net benefit that an option forgoes, on average, against each draw's best."]
+        notes = ["The expected loss is an option's mean shortfall in net benefit from the best option of each draw."]
         if any(flags.any() for one in self._analysis.paired.options for flags in one.broken.values()):
-            notes.append(
-                "These figures and the value of information go by net benefit alone, whatever limit is broken."
-            )
-        return Block("answer", notes, f"At {self._text.money(now.threshold)} {self._text.for_each}", rows)
+            notes.append("These figures and the value of information use net benefit alone, and ignore broken limits.")
+        return Block("answer", notes, f"At {self._text.money(now.threshold)} {self._text.per_effect}", rows)
 
     def _information_block(self, now: Acceptability) -> Block:
         partial, groups = self._analysis.partial, self._analysis.groups
@@ -202,7 +203,7 @@ class DecisionText:
             at = curves[np.argmin([abs(one.threshold - threshold) for one in curves])]
             chances = [_chance(at.chance_best, at.chance_best_error, row) for row in range(len(self._options))]
             rows.append([self._text.money(at.threshold), *chances, self._worth(at.evpi)])
-        heading = f"Each option's chance of being best, by what is paid {self._text.for_each}"
+        heading = f"Each option's chance of being best, by what is paid {self._text.per_effect}"
         return Block("answer", ["acceptability.csv has the whole curves."], heading, rows, left=())
 
     def _worth(self, value: Value) -> str:

@@ -45,8 +45,8 @@ def option_columns(appraisal: Appraisal, analysis: Analysis) -> Columns:
     for axis, name in enumerate(("extra_cost", "extra_effect")):
         columns |= {name: extra[..., axis].mean(axis=0), f"{name}_error": errors(extra[..., axis])}
     columns["icer_error"] = np.full(harms.shape[1], np.nan)
-    for cheaper, dearer in pairwise(appraisal.ranking.frontier):
-        columns["icer_error"][dearer] = analysis.ratio_error(dearer, cheaper, appraisal.ranking.ratios[dearer])
+    for cheaper, costlier in pairwise(appraisal.ranking.frontier):
+        columns["icer_error"][costlier] = analysis.ratio_error(costlier, cheaper, appraisal.ranking.ratios[costlier])
     if now := analysis.now:
         columns["net_benefit_error"] = errors((harms - harms[:, [appraisal.comparator]]) @ [1.0, now.threshold])
         columns |= {key: getattr(now, key) for key in _BY_OPTION}

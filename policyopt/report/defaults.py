@@ -26,7 +26,7 @@ def without_policy(shown: Presentation, problem: LoadedProblem, answer: Answer) 
         warnings.append(Notice("policy-not-used", message))
     if not (warnings or problem.definition.controls.size):
         return shown
-    return shown.prefaced(f"No policy was given, so this is {ran}. --policy names one.", warnings)
+    return shown.prefaced(f"No policy was given, so this is {ran}. To give one, use --policy.", warnings)
 
 
 def _holds_another_policy(folder: Path, problem: LoadedProblem, answer: Answer) -> bool:

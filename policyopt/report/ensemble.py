@@ -38,7 +38,7 @@ def present_ensemble(problem: LoadedProblem, answer: Answer, ensemble: Ensemble)
         "bands": spread.bands_table(definition, ensemble.times, ensemble.bands),
         "runs": {"run": np.arange(1, runs + 1), **spread.columns_of(reported), **fates},
     }
-    how = "event by event" if ensemble.exact else "by leaps, and event by event where events are few"
+    how = "event by event" if ensemble.exact else "by tau-leaping, and event by event where events are rare"
     dying_out = [
         f"The infection dies out early, with at most {ensemble.outbreak:,.0f} more people infected, in "
         f"{early.in_words('run')}.",
@@ -47,10 +47,12 @@ def present_ensemble(problem: LoadedProblem, answer: Answer, ensemble: Ensemble)
     chances = spread.chances_broken(definition, ensemble.broken, "run")
     policy = policy_block(definition, answer.run)
     if answer.run.policy.rules:
-        policy = replace(policy, heading="The policy in the equations. In each run, its rules act at their own times")
+        policy = replace(
+            policy, heading="The policy in the deterministic run (in each stochastic run, its rules act at other times)"
+        )
     blocks = [
-        Block("answer", [f"Simulated {counted(runs, 'time')} in whole people, {how}."]),
-        spread.spread_table(definition, totals, "The equations", answer.run),
+        Block("answer", [f"Simulated in {counted(runs, 'stochastic run')} with whole people, {how}."]),
+        spread.spread_table(definition, totals, "Deterministic", answer.run),
         price_list_caveat(problem),
         Block("answer", [*dying_out, *chances]),
         policy,

@@ -1,20 +1,26 @@
 """The summary, tables and words of a fit."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from policyopt.files.results import dated, summarise, tables_of
+from policyopt.files.results import Columns, dated, summarise, tables_of
 from policyopt.problem.arrays import Array
 from policyopt.report.blocks import Block
 from policyopt.report.optimality import starts_sentence
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.studies.fitting.fit import Fit
 from policyopt.studies.fitting.series import Series
-from policyopt.wording import number
+from policyopt.wording import counted, number
 
 SPREADS = {"least_squares": "standard_deviation", "lognormal": "standard_deviation", "negative_binomial": "dispersion"}
+LIKELIHOOD_NAMES = {
+    "least_squares": "least squares",
+    "lognormal": "a log-normal likelihood",
+    "poisson": "a Poisson likelihood",
+    "negative_binomial": "a negative binomial likelihood",
+    "binomial": "a binomial likelihood",
+}
 MOST_IN_THE_LEAD = 6  # fitted values
 
 
@@ -37,7 +43,7 @@ def present_fit(fit: Fit) -> Presentation:
     return Presentation(problem, summary, tables, _lead(fit), _blocks(fit), drawing("fit", fit))
 
 
-def _fit_table(fit: Fit) -> dict[str, Any]:
+def _fit_table(fit: Fit) -> Columns:
     """The columns of `fit.csv`."""
     series = fit.series
     table = {
@@ -55,7 +61,7 @@ def _fit_table(fit: Fit) -> dict[str, Any]:
     return table
 
 
-def _curves_table(fit: Fit) -> dict[str, Any]:
+def _curves_table(fit: Fit) -> Columns:
     """The columns of `curves.csv`, which has a row for each value of each fitted table."""
     rows = [
         (time, name, label)
@@ -75,7 +81,7 @@ def _lead(fit: Fit) -> str:
     values = [f"{name} = {number(value)}" for name, value in fit.answer.decisions.items()]
     if len(values) > MOST_IN_THE_LEAD:
         values[MOST_IN_THE_LEAD:] = ["and others"]
-    return f"The data are best met with {', '.join(values)}."
+    return f"The data are fitted best by {', '.join(values)}."
 
 
 def _described(series: Series, curve: Array, spread: float) -> dict[str, object]:
@@ -99,7 +105,7 @@ def _blocks(fit: Fit) -> list[Block]:
         verdict = f"Fitted, and verified by the simulator. {starts_sentence(answer)}"
     rows = [["", "Fitted"], *([name, number(value)] for name, value in answer.decisions.items())]
     if intervals := fit.intervals:
-        rows[0].append(f"95% interval, from {answer.method['samples']:,} refits")
+        rows[0].append(f"95% interval, from {answer.method['samples']:,} bootstrap fits")
         for row in rows[1:]:
             row.append(" to ".join(map(number, intervals[row[0]])))
     series = [_sentences(*each) for each in zip(fit.series, fit.curves, fit.spreads, strict=True)]
@@ -107,12 +113,12 @@ def _blocks(fit: Fit) -> list[Block]:
 
 
 def _sentences(series: Series, curve: Array, spread: float) -> str:
-    """How well one series is met."""
+    """How well one series is fitted."""
     points = "points" if series.period_starts is None else "periods"
-    text = f"{series.expression}: {len(series.times):,} {points}, by {series.likelihood.replace('_', ' ')}"
+    text = f"{series.expression}: {len(series.times):,} {points}, fitted by {LIKELIHOOD_NAMES[series.likelihood]}"
     if series.likelihood == "negative_binomial":
-        text += f" with dispersion {number(spread)}"
-    text += f". The error is {series.error(curve):.2%} of the series."
+        text += f" (dispersion {number(spread)})"
+    text += f". The relative RMS error is {series.error(curve):.2%}."
     if series.left_out:
-        text += f" Left out, as empty, spoilt or outside the horizon: {series.left_out:,} of the rows."
+        text += f" It leaves out {counted(series.left_out, 'row')} (empty, unusable or outside the horizon)."
     return text

@@ -11,10 +11,10 @@ from policyopt.inference.scores import at_level
 from policyopt.problem.arrays import Array
 from policyopt.problem.dynamics.transmission import REPRODUCTION
 from policyopt.problem.expressions.values import Kind
-from policyopt.report.belief import INTERVAL, Believed, as_keys, chance_in_words, interval_in_words
-from policyopt.report.blocks import Block, Brief
+from policyopt.report.blocks import Block, Brief, thinned
 from policyopt.report.brief import brief_of, date_of, measures_in_words, misfit_alert, reproduction_today
 from policyopt.report.hub import Output, joined, model_output
+from policyopt.report.posterior import INTERVAL, PosteriorSummary, as_keys, chance_in_words, interval_in_words
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.studies.forecasting.backtest import horizons_of
 from policyopt.studies.forecasting.checks import SHARE, missed
@@ -23,7 +23,7 @@ from policyopt.studies.forecasting.projection import Quantiles, spacing_of
 from policyopt.studies.forecasting.request import COMMAND, NO_CHANGE
 from policyopt.wording import counted, listed, number
 
-ROWS_TOLD, MISSES_TOLD, SERIES_IN_THE_LEAD = 4, 5, 3
+ROWS_SHOWN, MISSES_SHOWN, SERIES_IN_THE_LEAD = 4, 5, 3
 
 
 def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation:
@@ -46,17 +46,17 @@ def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation
         "method": forecast.method,
     }
     if forecast.reason:
-        lead = "There is no forecast that can be vouched for."
+        lead = "No reliable forecast can be given."
         brief = Brief(date_of(request.problem, request.today), [f"{lead} The full report says why."])
         blocks = [Block("answer", [forecast.reason])]
         return Presentation(problem, summary, {}, lead, blocks, lambda _: {}, prints_lead=True, brief=brief)
-    believed = Believed(forecast.names, forecast.belief, forecast.prior, forecast.series)
+    posterior = PosteriorSummary(forecast.names, forecast.belief, forecast.prior, forecast.series)
     usual = forecast.outlooks[NO_CHANGE]
-    summary |= {"belief": believed.summary, REPRODUCTION: None}
+    summary |= {"belief": posterior.summary, REPRODUCTION: None}
     summary["options"] = {name: {"chance_broken": one.chance_broken} for name, one in forecast.outlooks.items()}
     tables = {
         "forecast": model_output(_outputs(forecast), clock),
-        "belief": believed.table,
+        "belief": posterior.table,
         "fit": dated(_fit_table(forecast), clock),
     }
     if request.problem.controls.channels:
@@ -69,7 +69,7 @@ def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation
             {"time": past.times} | dict(zip(("low", "median", "high"), _interval(past), strict=True)), clock
         )
     blocks = [Block("answer", _verdict(forecast)), *_series_blocks(forecast), _chances_block(forecast)]
-    blocks += [Block("more", heading="What is now believed", rows=believed.rows), _misses_block(forecast)]
+    blocks += [Block("more", heading="Estimates from the data so far", rows=posterior.rows), _misses_block(forecast)]
     lead = "\n".join(_lead(forecast, summary))
     draw = drawing("forecast", forecast)
     return Presentation(problem, summary, tables, lead, blocks, draw, prints_lead=True, brief=_brief(forecast))
@@ -123,7 +123,7 @@ def _lead(forecast: Forecast, summary: Summary) -> list[str]:
     labels = forecast.request.problem.labels
     lines = []
     if _is_misfit(forecast):
-        lines.append("The model does not fit the data, so what follows is not to be relied on.")
+        lines.append("The model does not fit the data, so do not rely on this forecast.")
     if (now := summary[REPRODUCTION]) and usual.chance_growing is not None:
         today, growing = clock.moment(forecast.request.today), chance_in_words(usual.chance_growing)
         lines.append(
@@ -148,7 +148,7 @@ def _verdict(forecast: Forecast) -> list[str]:
     ]
     for one, rows in zip(forecast.series, forecast.values, strict=True):
         name, last = forecast.request.problem.labels(one.name), clock.moment(one.times[len(rows) - 1])
-        lines.append(f"It is based on {counted(len(rows), 'row')} of {name}, to {last}.")
+        lines.append(f"It is based on {counted(len(rows), 'row')} of {name}, up to {last}.")
     if not forecast.request.problem.drifts:
         lines.append("No parameter drifts, so the forecast allows for no change that the model does not state.")
     return lines
@@ -157,10 +157,10 @@ def _verdict(forecast: Forecast) -> list[str]:
 def _series_blocks(forecast: Forecast) -> Iterator[Block]:
     clock = forecast.request.problem.clock
     for place, (one, values) in enumerate(zip(forecast.series, forecast.values, strict=True)):
-        coming = np.arange(len(values), len(one.times))
+        coming = range(len(values), len(one.times))
         intervals = [_interval(outlook.series[place]) for outlook in forecast.outlooks.values()]
         rows = [["", *forecast.outlooks]]
-        for row in coming[::-1][:: -(-len(coming) // ROWS_TOLD) or 1][::-1]:
+        for row in thinned(coming, ROWS_SHOWN):
             cells = [f"{number(ends[1, row])} ({interval_in_words(ends[:, row])})" for ends in intervals]
             rows.append([clock.moment(one.times[row]), *cells])
         yield Block(
@@ -178,7 +178,7 @@ def _chances_block(forecast: Forecast) -> Block:
         rows.append([f"{problem.labels(rule.name)} ({rule.text})", *map(chance_in_words, chances)])
     totals = [rule.name for rule in problem.graph.constraints if rule.kind == Kind.TOTAL]
     lines = (
-        [f"On a total, and so counted from the start, as if the run ended then: {listed(totals)}."] if totals else []
+        [f"These limit a total, which is counted from the start until that date: {listed(totals)}."] if totals else []
     )
     return Block(
         "prices", lines, f"The chance of breaking each constraint by {problem.clock.moment(forecast.request.end)}", rows
@@ -190,9 +190,11 @@ def _misses_block(forecast: Forecast) -> Block:
     lines = []
     for one, values, own in zip(forecast.series, forecast.values, forecast.outlooks[NO_CHANGE].series, strict=True):
         times = one.times[: len(values)][missed(own, values)]
-        line = f"{one.name}: {len(times):,} of {counted(len(values), 'row')} outside the {SHARE:.0%} band"
-        latest = ", ".join(map(clock.moment, times[-MISSES_TOLD:]))
-        lines.append(
-            f"{line}{', most lately' if len(times) > MISSES_TOLD else ''}: {latest}." if latest else f"{line}."
+        line = (
+            f"{one.name}: {len(times):,} of {counted(len(values), 'row')} outside the {SHARE:.0%} predictive interval"
         )
-    return Block("more", lines, "Where the model misses the data")
+        latest = ", ".join(map(clock.moment, times[-MISSES_SHOWN:]))
+        lines.append(
+            f"{line}{', most recently' if len(times) > MISSES_SHOWN else ''}: {latest}." if latest else f"{line}."
+        )
+    return Block("more", lines, "How well the model fits the data")

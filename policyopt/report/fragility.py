@@ -34,7 +34,7 @@ def with_fragility(shown: Presentation, answer: Answer, hedged: bool = False) ->
         ours, theirs = (_percent(share or 0.0) for share in shares)
         as_stated = " with the parameters as stated" if hedged else ""
         lines.append(
-            f"Infections under it{as_stated} come to {ours} of the population, against {theirs} with no intervention."
+            f"Total infections{as_stated} are {ours} of the population, against {theirs} with no intervention."
         )
     lines += _lifting(answer.ended or problem, run, answer.baseline)
     verdict, *others = shown.blocks
@@ -84,10 +84,10 @@ def _lifting(problem: Definition, run: Run, baseline: Run) -> list[str]:
     ]
 
 
-def _addendum(problem: Definition, run: Run, slopes: dict[str, float], verified: bool, hedged: bool) -> Addendum:
-    found = fragility_of(problem, run, slopes)
+def _addendum(problem: Definition, run: Run, sensitivities: dict[str, float], verified: bool, hedged: bool) -> Addendum:
+    found = fragility_of(problem, run, sensitivities)
     if not found.rows:
-        return Addendum({}, {}, ["It has no parameter and no timing to vary, so how fragile it is cannot be said."])
+        return Addendum({}, {}, ["Its fragility cannot be tested, since there is no parameter or timing to vary."])
     lines = []
     is_fragile = any(found.violations(change).any() for change in found.rows)
     if verified and is_fragile:
@@ -110,7 +110,7 @@ def _table(problem: Definition, found: Fragility) -> Columns:
 
 
 def _breaking(problem: Definition, found: Fragility) -> str:
-    """The least change of a parameter that breaks a constraint, its worst, and the least delay that does."""
+    """The smallest change of a parameter that breaks a constraint, its worst change, and the shortest such delay."""
     breaking = [one for one in found.rows if found.violations(one).any()]
 
     def size(change: Change) -> float:
@@ -120,46 +120,45 @@ def _breaking(problem: Definition, found: Fragility) -> str:
         name = list(found.run.margins)[int(found.violations(change).argmax())]
         return f"breaks {problem.labels(name)} by {_percent(size(change))}"
 
-    sentences = ["It is fragile."]
+    sentences = ["The policy is fragile."]
     if broken := [problem.labels(name) for name, margin in found.run.margins.items() if not margin.met]:
         sentences.append(f"It breaks {listed(broken)} even with the parameters as stated.")
     if moved := [one for one in breaking if not one.is_delay]:
         first = min(moved, key=lambda one: (abs(one.by), -size(one)))
-        sentence = f"If {_told(problem, first)}, it {result(first)}"
-        if (other := replace(first, by=-first.by)) in moved:
-            sentence += f"; if {_direction(other)}, it {result(other)}"
         worst = max((one for one in moved if one.name == first.name), key=size)
+        opposite = replace(first, by=-first.by)
+        changes = [first, opposite] if opposite in moved else [first]
         if abs(worst.by) > abs(first.by):
-            sentence += f"; if {_direction(worst)}, by {_percent(size(worst))}"
-        sentences.append(f"{sentence}.")
+            changes.append(worst)
+        sentences += [f"If {_in_words(problem, change)}, it {result(change)}." for change in changes]
     if late := next((one for one in breaking if one.is_delay), None):
-        sentences.append(f"If {_told(problem, late)}, it {result(late)}.")
+        sentences.append(f"If {_in_words(problem, late)}, it {result(late)}.")
     return " ".join(sentences)
 
 
 def _holding(problem: Definition, found: Fragility) -> str:
-    """That no change breaks a constraint, and the worst that any does to the objective."""
+    """Sentences for a policy that no change breaks: what was tried, and the worst effect on the objective."""
     names = dict.fromkeys(problem.labels(one.name) for one in found.rows if not one.is_delay)
-    tried = [f"{listed(names).replace(' and ', ' or ')} is {max(SHARES):.0%} off"] if names else []
-    tried += [_told(problem, one) for one in found.rows if one.is_delay][-1:]
+    tried = [f"{listed(names, 'or')} is {max(SHARES):.0%} off"] if names else []
+    tried += [_in_words(problem, one) for one in found.rows if one.is_delay][-1:]
     kept = f"It keeps within the limits if {', or if '.join(tried)}. " if found.run.margins else ""
     worst = max(found.rows, key=found.worsening)
     if found.worsening(worst) <= 1e-6:
         return f"{kept}No change in fragility.csv makes it worse."
     aim = objective_aim(problem)
     effect = f"{'lowers' if aim.gain else 'raises'} {problem.labels(aim.text)} by {_percent(found.worsening(worst))}"
-    return f"{kept}The worst change in fragility.csv is that {_told(problem, worst)}, which {effect}."
+    return f"{kept}The worst change in fragility.csv is that {_in_words(problem, worst)}, which {effect}."
 
 
 def _way_out(problem: Definition, hedged: bool) -> str:
     first = "ask for a higher --chance" if hedged else "solve with --scenarios 16 --chance 0.9"
     first = first if problem.uncertainty else f"state what is unknown under [uncertainty], and {first}"
-    return f"For a safer policy, {first}; or use `replan`, which plans again as the data arrive."
+    return f"For a safer policy, {first}. Or use `replan`, which plans again as the data arrive."
 
 
-def _told(problem: Definition, change: Change) -> str:
+def _in_words(problem: Definition, change: Change) -> str:
     if change.is_delay:
-        return f"the whole policy is {number(change.by)} {problem.clock.unit}{'s' * (change.by != 1)} late"
+        return f"the whole policy is {number(change.by)} {problem.clock.unit}{'' if change.by == 1 else 's'} late"
     return f"{problem.labels(change.name)} is {_direction(change)}"
 
 

@@ -51,7 +51,7 @@ def present_front(front: Front, marks: dict[str, Mark]) -> Presentation:
 
 
 class ShownFront:
-    """A front as it is shown: a gain has its own sign again."""
+    """A front's words and tables. An aim that is maximised has its own sign, not that of a cost."""
 
     def __init__(self, front: Front, marks: dict[str, Mark]) -> None:
         self._front = front
@@ -71,7 +71,7 @@ class ShownFront:
         ]
         harms = self.places * front.request.signs
         prices = np.array([point.rate for point in self._points])
-        self.leaps = jumps(problem.controls, [point.kept.policy for point in self._points], harms, prices)
+        self.jumps_after = jumps(problem.controls, [point.kept.policy for point in self._points], harms, prices)
         self._exact = np.isfinite(prices)
         self._rates = prices
         if len(harms) > 1:  # where there is no shadow price, the slope through the neighbours stands in
@@ -105,7 +105,7 @@ class ShownFront:
             y.text: self.places[:, 1],
             "marginal_rate": self._rates,
             "rate_is_exact": self._exact,
-            "jump_to_next": np.array(self.leaps, dtype=bool),
+            "jump_to_next": np.array(self.jumps_after, dtype=bool),
             "status": np.array([point.kept.summary["status"] for point in points], dtype=str),
             "result": np.array([point.kept.key for point in points], dtype=str),
             "postponed": caveat_columns(self.caveats)["postponed"],
@@ -129,10 +129,10 @@ class ShownFront:
         sound = self.places[[not one.postponed for one in self.caveats]]
         sentences = []
         if len(sound) > 1:
-            (x_best, y_worst), (x_worst, y_best) = self._told(sound[0]), self._told(sound[-1])
+            (x_best, y_worst), (x_worst, y_best) = self._figures(sound[0]), self._figures(sound[-1])
             sentences.append(
-                f"Bringing {x.text} {'up' if x.gain else 'down'} from {x_worst} to {x_best} takes {y.text} "
-                f"{'down' if y.gain else 'up'} from {y_best} to {y_worst}."
+                f"{'Raising' if x.gain else 'Lowering'} {x.text} from {x_worst} to {x_best} "
+                f"{'lowers' if y.gain else 'raises'} {y.text} from {y_best} to {y_worst}."
             )
         elif len(sound) == 1:
             alone = len(self._points) == 1 and not (self.failures or self._front.stopped)
@@ -140,12 +140,14 @@ class ShownFront:
             sentences.append(f"{opening} gives {self._both(sound[0])}.")
         if postponed:
             which = f"{postponed} of {counted(len(self._points), 'point')}"
-            sentences.append(f"At {which} the epidemic is not over at the horizon, so the figures there are too good.")
+            sentences.append(
+                f"At {which} the epidemic is not over at the horizon, so the figures there are too optimistic."
+            )
         if self.failures:
             sentences.append(f"No answer was verified at {counted(len(self.failures), 'further point')}.")
         nothing = self.marks[NO_INTERVENTION]
-        breach = f", and {' and '.join(nothing.caveats.phrases)}" if nothing.caveats.broken else ""
-        return [*sentences, f"No intervention gives {self._both(nothing.values)}{breach}."]
+        violation = f", and {' and '.join(nothing.caveats.phrases)}" if nothing.caveats.broken else ""
+        return [*sentences, f"Doing nothing gives {self._both(nothing.values)}{violation}."]
 
     def verdict(self) -> list[str]:
         verdict = f"{counted(len(self._points), 'point')}, each verified by the simulator."
@@ -160,8 +162,8 @@ class ShownFront:
         rows = [["", x.text, y.text, "Marginal rate", ""]]
         for index, place in enumerate(self.places):
             rate = "" if math.isnan(self._rates[index]) else rough(self._rates[index] * step, self.currencies[1])
-            remarks = [*self.caveats[index].phrases, *(["then a jump"] if self.leaps[index] else [])]
-            rows.append([str(index + 1), *self._told(place), rate, "; ".join(remarks)])
+            remarks = [*self.caveats[index].phrases, *(["then a jump"] if self.jumps_after[index] else [])]
+            rows.append([str(index + 1), *self._figures(place), rate, "; ".join(remarks)])
         rows += [["", "", "", "", f"no verified answer {self._where(limit)}"] for limit, _ in self.failures]
         notes = []
         if self._points:
@@ -169,14 +171,16 @@ class ShownFront:
                 f"The marginal rate is the {'fall' if y.gain else 'rise'} in {y.text} there, for a "
                 f"{'rise' if x.gain else 'fall'} of {number(step, self.currencies[0])} in {x.text}."
             )
-        if any(self.leaps):
-            notes.append("A jump is a change in the kind of strategy.")
+        if any(self.jumps_after):
+            notes.append("A jump means that the next point has a different kind of policy.")
         notes += caveat_notes([*self.caveats, *(mark.caveats for mark in self.marks.values())])
         return Block("answer", notes, rows=rows, left=(0, 4))
 
     def marks_block(self) -> Block:
-        rows = [[name, *self._told(mark.values), "; ".join(mark.caveats.phrases)] for name, mark in self.marks.items()]
-        return Block("answer", rows=[["Beside it", *(aim.text for aim in self.aims), ""], *rows], left=(0, 3))
+        rows = [
+            [name, *self._figures(mark.values), "; ".join(mark.caveats.phrases)] for name, mark in self.marks.items()
+        ]
+        return Block("answer", rows=[["For comparison", *(aim.text for aim in self.aims), ""], *rows], left=(0, 3))
 
     def choices(self) -> list[Choice]:
         return [
@@ -214,8 +218,8 @@ class ShownFront:
         x, y = self.aims
         return f"at the {y.best}" if math.isnan(limit) else f"with {x.held_to(number(limit, self.currencies[0]))}"
 
-    def _told(self, place: Array) -> list[str]:
+    def _figures(self, place: Array) -> list[str]:
         return [number(value, currency) for value, currency in zip(place, self.currencies, strict=True)]
 
     def _both(self, place: Array) -> str:
-        return " and ".join(f"{aim.text} {value}" for aim, value in zip(self.aims, self._told(place), strict=True))
+        return " and ".join(f"{aim.text} {value}" for aim, value in zip(self.aims, self._figures(place), strict=True))

@@ -16,7 +16,7 @@ from policyopt.wording import counted
 
 
 def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> Presentation:
-    """The presentation, with how the policy fares in fresh samples, since its own scenarios flatter it."""
+    """The presentation, with the policy's results in fresh samples, since its own scenarios favour it."""
     hedge, enforced = hedged.hedge, hedged.scenarios["enforced"]
     objectives = hedged.fresh_objectives
     risks = risks_of(objectives)
@@ -31,7 +31,7 @@ def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> 
     fresh["chance_broken"] = {name: chance.share for name, chance in broken.items()}
     notices = []
     if broken:
-        about.append(f'The constraints are imposed in {enforced.sum()} of them, and "verified" speaks only of those.')
+        about.append(f'The constraints are imposed in {enforced.sum()} of them, and "verified" applies only to those.')
         lines += [f"It breaks {name} in {chance.in_words('sample')}." for name, chance in broken.items()]
         fresh |= held.as_keys("chance_held")
         if held.interval[1] < (hedge.chance or EXPECTED_CHANCE):

@@ -14,7 +14,7 @@ from policyopt.problem.arrays import Array
 FEWEST_SAMPLES = 32
 """Below this, the effects of several parameters cannot be told apart."""
 MOST_PIECES = 20
-SLIGHT = 0.01  # a share of the variance, or of the curve's range, that is not worth a word
+NEGLIGIBLE_SHARE = 0.01  # a share of the variance, or of the curve's range, that is not worth a word
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,12 @@ def dependent(samples: Array, dimensions: list[int]) -> list[int]:
         x, y = samples[:, one], samples[:, other]
         if one in found or dimensions[one] != dimensions[other] or not (varies(x) and varies(y)):
             continue
-        by_chance = (
-            2 * _pieces(len(x)) / min(len(np.unique(x)), len(np.unique(y)))
-        )  # twice what a spline finds in noise
-        if np.corrcoef(x, y)[0, 1] ** 2 > SLIGHT or _fitted(x, y - y.mean()).share > SLIGHT + by_chance:
+        distinct = min(len(np.unique(x)), len(np.unique(y)))
+        by_chance = 2 * _pieces(len(x)) / distinct  # twice what a spline finds in noise
+        if (
+            np.corrcoef(x, y)[0, 1] ** 2 > NEGLIGIBLE_SHARE
+            or _fitted(x, y - y.mean()).share > NEGLIGIBLE_SHARE + by_chance
+        ):
             found |= {one, other}
     return sorted(found)
 
@@ -73,12 +75,12 @@ def _fitted(parameter: Array, centred: Array) -> Influence:
     residuals = centred - basis @ curve
     share = max(1 - float(residuals.var() / centred.var()), 0.0)
     standard_error = float(residuals.std() * np.sqrt(inverse.diagonal().max()))
-    return Influence(share, _trend(curve, 3 * standard_error) if share >= SLIGHT else "")
+    return Influence(share, _trend(curve, 3 * standard_error) if share >= NEGLIGIBLE_SHARE else "")
 
 
 def _trend(curve: Array, noise: float) -> str:
     """Which way a curve goes, leaving aside moves that are slight or within its noise."""
-    least = max(noise, SLIGHT * np.ptp(curve))
+    least = max(noise, NEGLIGIBLE_SHARE * np.ptp(curve))
     rises = (curve - np.minimum.accumulate(curve)).max() > least
     falls = (np.maximum.accumulate(curve) - curve).max() > least
     if rises and falls:

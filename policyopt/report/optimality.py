@@ -8,19 +8,21 @@ from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.wording import counted, listed
 
-WORTH_A_WORD = 0.01  # the share of the objective that short changes must promise
+LEAST_SAVING = 0.01  # of the objective, for short changes to count as a gain
 _WAYS_OUT = {"every": "--unset {key}", "changes": "a higher {key}, or --unset {key}", "shape": 'a {key} of "free"'}
 
 
 def starts_sentence(answer: Answer) -> str:
-    """How widely the optimiser looked. A start that was made from another's optimum is no evidence of agreement."""
+    """A sentence on how widely the optimiser searched. Only independent starts count as agreement."""
     method = answer.method
     if "trials" in method:
-        return f"It is the best found from {counted(method['trials'], 'trial')} by {method['sampler']}."
+        return f"It is the best found in {counted(method['trials'], 'trial')} by {method['sampler']}."
     if answer.continuous is not None:
         return "It is rounded from the continuous optimum, and then improved."
     independent = int(method["independent_starts" if "independent_starts" in method else "starts"])
     starts = counted(independent, "independent start")
+    if method["starts_at_best"] and independent == 1:
+        return "Only one starting point was tried."
     if method["starts_at_best"]:
         return f"{method['starts_at_best']} of {starts} ended at this value."
     if method["starts"] > independent:
@@ -30,12 +32,12 @@ def starts_sentence(answer: Answer) -> str:
 
 def optimality_block(problem: Definition, answer: Answer) -> Block:
     """Whether another timing would do better, and which of the user's own settings stands in the way."""
-    if line := _held_back(problem, answer):
+    if line := _restriction(problem, answer):
         return Block("policy", [line])
     return Block("specialist", [line] if (line := _pontryagin(problem, answer)) else [])
 
 
-def _held_back(problem: Definition, answer: Answer) -> str:
+def _restriction(problem: Definition, answer: Answer) -> str:
     if answer.held_back is None:
         return ""
     keys, objective = answer.held_back.keys, answer.held_back.objective
@@ -44,8 +46,8 @@ def _held_back(problem: Definition, answer: Answer) -> str:
     offsets = [key.removesuffix("every") + "offset" for key in keys if key.endswith(".every")]
     ways += [f"--unset {key}" for key in offsets if stated_at(problem.document, key) is not None]
     return (
-        f"{listed(keys)} {'holds' if len(keys) == 1 else 'hold'} this answer back by {share:.1%} or more: a policy "
-        f"with free timing comes to {objective_in_words(problem, objective)}. To free it, use {listed(ways)}."
+        f"A policy with free timing does {share:.1%} better, at {objective_in_words(problem, objective)}, but "
+        f"{listed(keys)} {'rules' if len(keys) == 1 else 'rule'} it out. To allow it, use {listed(ways)}."
     )
 
 
@@ -53,13 +55,13 @@ def _pontryagin(problem: Definition, answer: Answer) -> str:
     check = answer.pontryagin
     if check is None or not check.savings:
         return ""
-    if check.saving < WORTH_A_WORD and check.unchecked:
+    if check.saving < LEAST_SAVING and check.unchecked:
         names = list(dict.fromkeys(column.partition("[")[0] for column in check.unchecked))
         return f"Pontryagin's condition could not be checked for {listed(names)}. It holds for the other controls."
-    if check.saving < WORTH_A_WORD:
+    if check.saving < LEAST_SAVING:
         return (
-            "Pontryagin's condition holds along the simulated run: short changes, at any moments, promise under "
-            f"{WORTH_A_WORD:.0%} in all."
+            "Pontryagin's condition holds: short changes to the controls, at any times, would together improve the "
+            f"objective by less than {LEAST_SAVING:.0%}."
         )
     by_control = {
         name: sum(check.savings.get(channel.column, 0.0) for channel in channels)
@@ -67,8 +69,8 @@ def _pontryagin(problem: Definition, answer: Answer) -> str:
     }
     names = [name for name, saving in by_control.items() if saving >= check.saving / (2 * len(by_control))]
     return (
-        f"Pontryagin's condition is not met: short changes to {listed(names)} would help, whether or not the "
-        "problem allows them. The plot of the switching function shows when."
+        f"Pontryagin's condition is not met: short changes to {listed(names)} would help, though the problem "
+        "may not allow them. The plot of the switching function shows when."
     )
 
 

@@ -13,8 +13,10 @@ import numpy as np
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Knots
 
-SAME_LEVEL, FLAT, SLIGHT = 0.025, 0.002, 0.1
-"""As shares of the control's greatest use: levels that count as one, a held level, and a spell not worth naming."""
+# These three are shares of the control's greatest use.
+SAME_LEVEL = 0.025  # levels this close count as one
+FLAT = 0.002  # a level that varies no more is held
+WEAKEST_SPELL = 0.1  # a weaker spell is not named
 INSTANT = 1e-6  # the share of the horizon that counts as no time at all
 MOST_HOLDS, MOST_PULSES = 6, 20  # in one spell
 SHORT_HOLD, LONG_HOLD = 0.08, 0.25  # as shares of their spell
@@ -88,8 +90,8 @@ def spells_of(path: Knots, normal: float, precision: Precision) -> tuple[list[St
     goes_on = (sides[:-1, 1] == sides[1:, 0]) & (sides[1:, 0] != 0)
     cuts = [0, *(np.flatnonzero(~goes_on) + 1).tolist(), len(whole)]
     parts = [whole[first:last] for first, last in pairwise(cuts)]
-    named = [part for part in parts if part.strengths.max() > SLIGHT * precision.scale]
-    rest = [part.strengths.max() for part in parts if part.strengths.max() <= SLIGHT * precision.scale]
+    named = [part for part in parts if part.strengths.max() > WEAKEST_SPELL * precision.scale]
+    rest = [part.strengths.max() for part in parts if part.strengths.max() <= WEAKEST_SPELL * precision.scale]
     return named, float(max(rest, default=0.0))
 
 
@@ -186,7 +188,7 @@ def _is_phasing(edge: Stretch, hold: Phase, precision: Precision) -> bool:
     strengths = np.concatenate([[abs(hold.levels[0])], outwards])
     steady = (strengths - np.minimum.accumulate(strengths)).max() <= precision.level
     is_brief = edge.length <= (hold.end - hold.begin) / 8
-    reaches_normal = strengths[-1] <= SLIGHT * precision.scale
+    reaches_normal = strengths[-1] <= WEAKEST_SPELL * precision.scale
     return bool(steady and edge.length <= hold.end - hold.begin and (reaches_normal or is_brief))
 
 
@@ -199,7 +201,7 @@ def _pulses(stretch: Stretch, precision: Precision) -> list[Stretch]:
         strengths = part.strengths
         rims = np.minimum(np.maximum.accumulate(strengths), np.maximum.accumulate(strengths[::-1])[::-1])
         depths = np.where(strengths < rims / 2, rims - strengths, 0.0)
-        if depths.max() <= SLIGHT * precision.scale or len(pulses) + len(left) >= MOST_PULSES:
+        if depths.max() <= WEAKEST_SPELL * precision.scale or len(pulses) + len(left) >= MOST_PULSES:
             pulses.append(part)
         else:
             cut = (int(np.argmax(depths)) + 1) // 2

@@ -12,7 +12,7 @@ from policyopt.wording import listed, number, rough
 
 STEP = 0.005
 """A price is quoted for the power of ten nearest to this share of the bound."""
-MOST_SAVED = 0.1  # the share of the objective beyond which a price, being a slope, is not to be trusted
+MOST_SAVED = 0.1  # the share of the objective beyond which a price, which is a derivative, is not extrapolated
 NEGLIGIBLE_PRICE, NEGLIGIBLE_ELASTICITY = 1e-6, 0.005
 MOST_PARAMETERS = 5
 
@@ -22,12 +22,14 @@ def constraint_in_words(problem: Definition, rule: Constraint, answer: Answer) -
     margin = answer.run.margins[rule.name]
     when = "" if margin.time is None else f" {problem.clock.when(margin.time)}"
     state = "met" if margin.met else "broken"
-    figures = f"{number(margin.value)} against {number(margin.bound)}"
+    figures = (
+        f"{number(margin.value)} against {'a target' if rule.is_equality else 'a limit'} of {number(margin.bound)}"
+    )
     line = f"{problem.labels(rule.name)} ({rule.text}) is {state}: {figures}{margin.where}{when}."
     if rule.name in answer.prices:
         return f"{line} {_price_in_words(problem, rule, answer)}"
     if answer.status == "optimal" and margin.margin <= STEP * margin.scale:
-        return f"{line} What easing it would {_verb(problem)} cannot be vouched for, and is withheld."
+        return f"{line} What easing it would {_verb(problem)} could not be computed reliably, and is withheld."
     return line
 
 
@@ -77,4 +79,4 @@ def sensitivities_block(problem: Definition, answer: Answer) -> Block:
     lines = [", ".join(told)] if told else []
     if told and lacking:
         lines.append(f"There is no figure for {listed(lacking)}, which may matter too.")
-    return Block("prices", lines, f"What 1% more of a parameter does to {aim.text}")
+    return Block("prices", lines, f"How {aim.text} changes if a parameter is 1% higher")

@@ -11,7 +11,7 @@ from policyopt.notices import Notice
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.report.blocks import Block
-from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
+from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat, simulation_status
 from policyopt.report.chances import CONFIDENCE, Chance
 from policyopt.report.estimates import SampleMean
 from policyopt.report.presentation import Presentation, drawing
@@ -34,7 +34,7 @@ def present_rehearsal(rehearsal: Rehearsal) -> Presentation:
         "command": "replan",
         "problem": problem.name,
         "title": problem.title,
-        "status": "interrupted" if rehearsal.stopped else "failed" if lost else "simulated",
+        "status": simulation_status(rehearsal.stopped, bool(lost)),
         "verified": False,
         "truths": len(records),
         "every": rehearsal.settings.every,
@@ -117,12 +117,14 @@ class _Comparison:
         if not math.isnan(self._left.mean):
             sentences[0] += f" With foresight it is {best}."
         if self._closed:
-            sentences.append(f"Re-planning closes {self._closed.as_percentage()} of the gap between those last two.")
+            sentences.append(
+                f"Re-planning closes {self._closed.as_percentage()} of the gap between the fixed plan and foresight."
+            )
         sentences += [f"Re-planning breaks {name} in {one.in_words('truth')}." for name, one in self._broken.items()]
         if not math.isnan(self._perfect.mean):
             sentences.append(
-                f"Perfect information would be worth {self._perfect.in_words(currency)} beside the fixed plan, and "
-                f"{self._left.in_words(currency)} beside re-planning."
+                f"Perfect information would be worth {self._perfect.in_words(currency)} more than the fixed plan, and "
+                f"{self._left.in_words(currency)} more than re-planning."
             )
         return sentences
 
@@ -135,7 +137,7 @@ class _Comparison:
         lines = []
         if not math.isnan(self._saving.mean):
             saving = self._saving.in_words(objective_currency(self._problem))
-            lines.append(f"Truth by truth, what re-planning gains on the fixed plan is {saving}.")
+            lines.append(f"Compared in the same truths, re-planning gains {saving} on the fixed plan.")
         return Block("answer", lines, rows=rows)
 
     def _shown(self, values: Array) -> str:
@@ -164,9 +166,9 @@ def _verdict(rehearsal: Rehearsal, records: list[Record]) -> str:
     unit = settings.problem.clock.unit
     every = unit if settings.every == 1 else f"{settings.every:g} {unit}s"
     return (
-        f"Rehearsed in {counted(len(records), 'true epidemic')} {origin}, with a review every "
+        f"Rehearsed in {counted(len(records), 'simulated epidemic')} (truths) {origin}, with a review every "
         f"{every}. The planner saw only noisy counts of "
-        f"{listed(one.name for one in settings.scheduled())}, and the simulator priced what it did."
+        f"{listed(one.name for one in settings.scheduled())}, and the simulator gave the costs of what it did."
     )
 
 
@@ -199,10 +201,10 @@ def _activity_lines(summary: Summary) -> list[str]:
     covered = listed(f"{name} in {percent(share)}" for name, share in summary["coverage"].items())
     lines = [
         f"Of {counted(summary['reviews'], 'review')}, {summary['solves']:,} made a new plan and "
-        f"{summary['failed_reviews'] or 'none'} failed. At the others too little had changed.",
+        f"{summary['failed_reviews'] or 'none'} failed. At the others, the plan was kept because little had changed.",
     ]
     if covered:
-        lines.append(f"The last belief's 90% interval holds the true {covered} of the truths.")
+        lines.append(f"At the last review, the 90% interval contains the true {covered} of the truths.")
     if breaches := summary["least_breach_reviews"]:
         lines.append(
             f"At {counted(breaches, 'review')} no plan kept the constraints with the stated chance, so the one that "
@@ -216,7 +218,7 @@ def rehearsal_warnings(problem: Definition, records: list[Record], chance: float
     notices = []
     among = counted(len(records), "truth")
     if unfit := [record for record in records if record.misfits]:
-        where = f"In one, {problem.clock.when(unfit[0].misfit_time)}: {'; '.join(unfit[0].misfits)}."
+        where = f"For example, {problem.clock.when(unfit[0].misfit_time)}: {'; '.join(unfit[0].misfits)}."
         notices.append(misfit_warning(f"The model stopped fitting the data in {len(unfit):,} of {among}. {where}"))
     if failures := sum(record.failures for record in records):
         message = f"The solve failed at {counted(failures, 'review')}, where the last plan was kept."
@@ -230,8 +232,8 @@ def rehearsal_warnings(problem: Definition, records: list[Record], chance: float
         notices.append(Notice("chance-not-met", message))
     if not (gap := float(np.max(_column(records, "gap")))) <= MOST_PLANNER_GAP:
         message = (
-            f"The planner's integrator and the simulator differ by up to {gap:.1%}, so the plans and the counts are "
-            "that rough. The figures are the simulator's. Try a shorter solver.step."
+            f"The planner's integrator and the simulator differ by up to {gap:.1%}, so the plans and the counts have "
+            "errors of that size. The figures are the simulator's. Try a shorter solver.step."
         )
         notices.append(Notice("rough-plans", message))
     return [*map(asdict, notices), *gathered_warnings([{"warnings": one.warnings} for one in records], "truth")]

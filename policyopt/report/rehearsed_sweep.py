@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from policyopt.files.results import Columns, Summary
-from policyopt.problem.section import is_number
+from policyopt.files.results import Summary
 from policyopt.report.blocks import Block
-from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat
+from policyopt.report.caveats import STOPPED, gathered_warnings, price_list_caveat, simulation_status
 from policyopt.report.estimates import SampleMean
 from policyopt.report.explorer.studies import of_rehearsals
 from policyopt.report.explorer.views import Row
 from policyopt.report.presentation import Presentation, drawing
 from policyopt.report.rehearsal import rehearsal_warnings
+from policyopt.report.sweep import settings_columns, settings_summary
 from policyopt.report.totals import label_of, objective_aim, objective_currency, shown_sign
 from policyopt.studies.replanning.records import Record
 from policyopt.studies.replanning.sweeping import RehearsedCell, RehearsedSweep
@@ -29,10 +29,7 @@ def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
     savings = [_saving(records[0], own, definition.sign) for own in records]
     broken = [sum(bool(one.broken) for one in own.values()) for own in records]
     lost = sum(truth.record is None for cell in sweep.cells for truth in cell.truths)
-    table = Columns()
-    for key, values in sweep.over.items():
-        settings = [cell.settings[key] for cell in sweep.cells]
-        table[key] = np.array(settings if all(map(is_number, values)) else list(map(label_of, settings)))
+    table = settings_columns(sweep.over, [cell.settings for cell in sweep.cells])
     table |= {
         "truths": np.array([len(own) for own in records]),
         "objective": np.array([one.mean for one in means]),
@@ -53,14 +50,14 @@ def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
         "command": "sweep",
         "problem": problem.name,
         "title": problem.title,
-        "status": "interrupted" if sweep.stopped else "failed" if lost else "simulated",
+        "status": simulation_status(sweep.stopped, bool(lost)),
         "verified": False,
-        "over": {key: [v if is_number(v) else label_of(v) for v in values] for key, values in sweep.over.items()},
+        "over": settings_summary(sweep.over),
         "cells": len(sweep.cells),
         "warnings": gathered_warnings(warned, "cell"),
     }
     shown = [SampleMean(shown_sign(definition) * one.mean, one.standard_error) for one in means]
-    rows = [[*sweep.over, "Objective", "Saving on the first", "Truths that break a limit"]]
+    rows = [[*sweep.over, "Objective", "Saving over the first row", "Truths that break a limit"]]
     for cell, own, mean, saving, count in zip(sweep.cells, records, shown, savings, broken, strict=True):
         figures = [mean.in_words(currency), "" if cell is sweep.cells[0] else saving.in_words(currency)]
         rows.append([*map(label_of, cell.settings.values()), *figures, f"{count:,} of {len(own):,}"])

@@ -37,11 +37,13 @@ def present_reproductions(papers: list[Reproduction]) -> Presentation:
         "reason": np.array([finding.reason for finding in findings]),
     }
     closing = ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()) + ". "
-    verdict = f"{len(missed)} that should come out did not." if missed else "Every figure that should come out does."
-    blocks = [Block("answer", [closing + verdict]), *map(_table, papers)]
-    lead = (
-        f"Of {len(findings)} published figures, {counts[REPRODUCED]} come out of our runs. The rest each have a reason."
+    verdict = (
+        f"No reason is known for {len(missed)} of those that differ."
+        if missed
+        else "Each difference has a known reason."
     )
+    blocks = [Block("answer", [closing + verdict]), *map(_table, papers)]
+    lead = f"Of {len(findings)} published figures, {counts[REPRODUCED]} are reproduced. {verdict}"
     return Presentation(None, summary, {"reproduction": table}, lead, blocks, drawing("sketches", papers))
 
 
@@ -67,4 +69,6 @@ def _table(paper: Reproduction) -> Block:
         for finding in paper.findings
     ]
     notes = [f"({index + 1}) {reason}" for index, reason in enumerate(reasons)]
-    return Block("answer", notes, PAPERS[paper.paper], [["", "Published", "Ours", "Within", "Verdict"], *rows], (0, 4))
+    return Block(
+        "answer", notes, PAPERS[paper.paper], [["", "Published", "Ours", "Tolerance", "Verdict"], *rows], (0, 4)
+    )

@@ -76,7 +76,7 @@ def _other_optima(search: SearchRecord) -> Block:
         lines.append(optimum.caveats.after(f"optimum-{rank}.csv: {objective_in_words(problem, run.objective)}{share}"))
         words = policy_in_words(problem.controls, run.policy, problem.clock)
         lines += [f"  {line}" for line in words if line not in own]
-    return Block("more", lines, "Other policies that differ in kind, and where they differ")
+    return Block("more", lines, "Other local optima, and where their policies differ")
 
 
 def _front_table(search: SearchRecord) -> Columns:

@@ -1,4 +1,4 @@
-"""What `check` says of each observed series: its dates, its step, its total, and what was passed over."""
+"""What `check` says of each observed series: its dates, its step, its total, and the rows that were skipped."""
 
 import datetime
 from collections import Counter
@@ -55,7 +55,7 @@ def _described(rows: Observations, keys: Section, unit: str) -> list[str]:
     else:
         lines.append(f"Its total is {rows.values.sum():,.10g}, and its greatest value {rows.values.max():,.10g}.")
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.passed_over.items())
-    return [*lines, f"Rows passed over: {reasons or 'none'}."]
+    return [*lines, f"Rows skipped: {reasons or 'none'}."]
 
 
 def _step(rows: Observations, unit: str) -> str:

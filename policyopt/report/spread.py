@@ -90,7 +90,7 @@ def spread_lead(problem: Definition, totals: Totals, baseline: Run, sample: str)
     nothing = number(totals_of(problem, baseline)[0].value, currency)
     return [
         f"{rows[0].label} is {spread} in {among}.",
-        f"With no intervention, the problem as stated gives {nothing}.",
+        f"With no intervention and the stated parameters, it is {nothing}.",
     ]
 
 

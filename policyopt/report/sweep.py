@@ -1,6 +1,7 @@
 """The presentation of a sweep."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -38,7 +39,7 @@ def present_sweep(sweep: SweepRecord) -> Presentation:
         "problem": problem.name,
         "title": problem.title,
         **study_status([cell.status for cell in cells], sweep.stopped),
-        "over": {key: [v if is_number(v) else label_of(v) for v in values] for key, values in sweep.over.items()},
+        "over": settings_summary(sweep.over),
         "cells": len(cells),
         "failed": len(cells) - answered,
         "broken": sum(bool(cell.caveats.broken) for cell in cells),
@@ -64,6 +65,20 @@ def present_sweep(sweep: SweepRecord) -> Presentation:
     return Presentation(
         problem, summary, {"sweep": table}, lead, blocks, draw, sweep.store, prints_lead=True, explored=explored
     )
+
+
+def settings_summary(over: Mapping[str, list[object]]) -> Summary:
+    """The values of each swept key, as the summary has them."""
+    return {key: [one if is_number(one) else label_of(one) for one in values] for key, values in over.items()}
+
+
+def settings_columns(over: Mapping[str, list[object]], cells: Sequence[Mapping[str, object]]) -> Columns:
+    """A column for each swept key, with its value in each cell."""
+    table: Columns = {}
+    for key, values in over.items():
+        settings = [cell[key] for cell in cells]
+        table[key] = np.array(settings if all(map(is_number, values)) else list(map(label_of, settings)))
+    return table
 
 
 def _headline(sweep: SweepRecord) -> list[str]:
@@ -101,10 +116,7 @@ def _headline(sweep: SweepRecord) -> list[str]:
 def _table(sweep: SweepRecord) -> Columns:
     """The columns of `sweep.csv`."""
     cells = sweep.cells
-    table = Columns()
-    for key, values in sweep.over.items():
-        settings = [cell.settings[key] for cell in cells]
-        table[key] = np.array(settings if all(map(is_number, values)) else list(map(label_of, settings)))
+    table = settings_columns(sweep.over, [cell.settings for cell in cells])
     table["status"] = np.array([cell.status for cell in cells])
     table["verified"] = np.isin(table["status"], ("optimal", "feasible"))
     figures = [_figures(cell) for cell in cells]

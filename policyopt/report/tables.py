@@ -47,7 +47,7 @@ def table_blocks(problem: LoadedProblem) -> list[Block]:
         radius = np.abs(np.linalg.eigvals(matrix)).max()
         lines = [
             f"{number(mean)} contacts a person; its greatest eigenvalue is {number(radius)}.",
-            f"Rows are the participants. Read so, it is {as_read:.0%} from reciprocal; transposed, {turned:.0%}.",
+            f"Rows are the participants. It is {as_read:.0%} from reciprocal ({turned:.0%} if transposed).",
         ]
         blocks.append(
             Block("assumptions", [*lines, *_picture(matrix, axis.labels)], f"The matrix {name}, as it is used")
@@ -59,7 +59,7 @@ def _described(table: object) -> str:
     if isinstance(table, LabelTable):
         return f"{len(table.labels):,} labels."
     if isinstance(table, GroupTable):
-        axes = [f"{len(table.ages)} ages"] * bool(table.ages)
+        axes = [f"{len(table.ages)} ages"] if table.ages else []
         axes += [f"{len(labels):,} of {name}" for name, labels in zip(table.by, table.labels, strict=True)]
         return f"{' by '.join(axes)}; from {number(table.values.min())} to {number(table.values.max())}."
 
@@ -101,5 +101,5 @@ def _picture(matrix: Array, bands: tuple[str, ...]) -> list[str]:
     ]
     return [
         *rows,
-        f"Contacts run across, in that order. {SHADES[-1]} is {number(matrix.max())}, and each row ends in its sum.",
+        f"Columns are the contacts, in that order. {SHADES[-1]} is {number(matrix.max())}. Each row ends in its sum.",
     ]

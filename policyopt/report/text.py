@@ -12,7 +12,7 @@ from policyopt.report.words import policy_in_words
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import Run
 from policyopt.studies.caveats import Caveats
-from policyopt.wording import listed, number
+from policyopt.wording import NO_INTERVENTION, listed, number
 
 MOST_LABELS, FEW_LABELS = 20, 3  # of one outcome
 LOCALLY_OPTIMAL = '"Locally optimal": no small change to the policy does better, though a very different one might.'
@@ -28,8 +28,8 @@ def verdict_block(answer: Answer) -> Block:
     """The status in a sentence, and what its words mean."""
     if answer.status == "simulated":
         broken = Caveats.of_run(answer.run, ()).broken
-        breach = f" {policy_name(answer)} breaks {listed(broken)}." if broken else ""
-        return Block("answer", [f"Simulated.{breach}"])
+        violation = f" {as_subject(policy_name(answer))} breaks {listed(broken)}." if broken else ""
+        return Block("answer", [f"Simulated.{violation}"])
     if not answer.verified:
         return Block("answer", [f"{answer.status.capitalize()}: not a verified answer. {answer.reason}"])
     kind, meaning = ("Locally optimal", LOCALLY_OPTIMAL) if answer.status == "optimal" else ("Feasible", FEASIBLE)
@@ -51,7 +51,17 @@ def detail_blocks(problem: Definition, answer: Answer) -> list[Block]:
 
 def policy_name(answer: Answer) -> str:
     """What the answer's policy is called in headings and legends."""
-    return "No intervention" if answer.run is answer.baseline else "This policy"
+    return NO_INTERVENTION if answer.run is answer.baseline else "This policy"
+
+
+def in_a_sentence(name: str) -> str:
+    """A policy's name within a sentence. "No intervention breaks the limit" would seem to say that none does."""
+    return "doing nothing" if name == NO_INTERVENTION else name
+
+
+def as_subject(name: str) -> str:
+    """The same at the start of a sentence. A name that the user chose keeps its case."""
+    return "Doing nothing" if name == NO_INTERVENTION else name
 
 
 def headline(problem: Definition, answer: Answer) -> list[str]:
@@ -78,7 +88,7 @@ def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
     run = answer.run
     baseline = answer.baseline
     aim = objective_aim(problem)
-    subject = "The best policy found" if answer.verified else policy_name(answer)
+    subject = "The best policy found" if answer.verified else as_subject(policy_name(answer))
     sentences = []
     if run.costs or problem.minimize:
         does = f"brings {aim.text} to" if problem.minimize else "costs"
@@ -87,12 +97,14 @@ def figures_in_words(problem: Definition, answer: Answer) -> list[str]:
         against = "" if same else f", against {theirs} with no intervention"
         sentences.append(f"{subject} {does} {objective_in_words(problem, run.objective)}{against}.")
     if name := next((name for name in run.outcomes if name != aim.text), None):
-        under = "it" if sentences else subject.lower()
+        under = "Under it" if sentences else f"Under {subject.lower()}"
+        if run is baseline and not (sentences or answer.verified):
+            under = "With no intervention"
         called = problem.labels.in_words(name)
         comes = "come" if called.endswith("s") else "comes"
         against = "" if run is baseline else f", against {number(baseline.outcomes[name])}"
-        sentences.append(f"Under {under}, {called} {comes} to {number(run.outcomes[name])}{against}.")
-    return sentences or ["The problem states no costs or outcomes, so there is only its course to show."]
+        sentences.append(f"{under}, {called} {comes} to {number(run.outcomes[name])}{against}.")
+    return sentences or ["The problem states no costs or outcomes, so only the course of the epidemic is shown."]
 
 
 def policy_block(problem: Definition, run: Run) -> Block:
@@ -103,13 +115,13 @@ def policy_block(problem: Definition, run: Run) -> Block:
 def totals_block(problem: Definition, answer: Answer) -> Block:
     """The table of the objective, costs and outcomes, beside those of no intervention."""
     run, baseline = answer.run, answer.baseline
-    # A rounding error in a count that is large under no intervention is no news.
+    # Show 0 for a count that is only rounding error, compared with its value under no intervention.
     outcomes = {
         name: value if abs(value) > 1e-6 * abs(baseline.outcomes[name]) or abs(value) >= 0.5 else 0.0
         for name, value in run.outcomes.items()
     }
     columns = {policy_name(answer): total_rows(problem, run.objective, run.costs, outcomes)}
-    columns["No intervention"] = totals_of(problem, baseline)
+    columns[NO_INTERVENTION] = totals_of(problem, baseline)
     columns = {name: _shortened(totals) for name, totals in columns.items()}
 
     rows = [
@@ -117,7 +129,7 @@ def totals_block(problem: Definition, answer: Answer) -> Block:
         for totals in zip(*columns.values(), strict=True)
     ]
     if answer.ended and run is not baseline and run.objective == baseline.objective and rows:
-        rows[0][-1] = ""  # it is the horizon, which no intervention is only given
+        rows[0][-1] = ""  # the objective is the free horizon, which no intervention merely borrows
     return Block("answer", rows=[["", *columns], *rows])
 
 
@@ -142,6 +154,6 @@ def _simplicity(problem: Definition, answer: Answer) -> list[str]:
     extra = answer.run.objective - answer.continuous
     share = f" ({extra / answer.continuous:.1%})" if answer.continuous > 0 else ""
     return [
-        f"The simplicity of tiers costs {number(extra, objective_currency(problem))}{share}: with any level between "
-        f"them allowed at each review, the optimum is {objective_in_words(problem, answer.continuous)}."
+        f"Keeping to the tiers costs {number(extra, objective_currency(problem))}{share}. If any level between "
+        f"them were allowed at each review, the optimum would be {objective_in_words(problem, answer.continuous)}."
     ]

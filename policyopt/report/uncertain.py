@@ -25,8 +25,8 @@ from policyopt.wording import counted, listed, number, percent
 
 MEASURES = {"mean": "the mean", "cvar": "the mean of the worst tenth", "worst": "the worst"}
 NOT_A_VALUE = (
-    "These shares do not say which parameter is worth a study: one may explain most of the variance, and yet change no "
-    "choice. For that, see the EVPPI of: policyopt compare RESULT... --samples N --threshold AMOUNT"
+    "These shares do not say which parameter is worth a study: one may explain most of the variance and change no "
+    "decision. For that, get its EVPPI from: policyopt compare RESULT... --samples N --threshold AMOUNT"
 )
 
 
@@ -56,7 +56,7 @@ def present_stress(problem: LoadedProblem, answer: Answer, stress: Stress, since
         chances.append(f"Limits over time count from {definition.clock.moment(since)}, and totals from the start.")
     blocks = [
         Block("answer", [f"Simulated under {counted(count, 'quasi-random sample')} of {listed(stress.names)}."]),
-        spread.spread_table(definition, stress.totals, "As stated", answer.run),
+        spread.spread_table(definition, stress.totals, "Stated values", answer.run),
         price_list_caveat(problem),
         Block("prices", chances),
         _influence_block(stress, found, withheld),
@@ -103,7 +103,7 @@ def _sample_tables(problem: Definition, stress: Stress) -> Tables:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Performance:
     """How one policy fares in the fresh samples."""
 
     risks: dict[str, float]  # each measure of the objective
@@ -111,7 +111,7 @@ class _Trial:
     broken: dict[str, Chance]
 
     @classmethod
-    def of(cls, stress: Stress) -> "_Trial":
+    def of(cls, stress: Stress) -> "_Performance":
         risks = risks_of(stress.totals["objective"]["objective"])
         return cls(risks, Chance.of(stress.held), {name: Chance.of(flags) for name, flags in stress.broken.items()})
 
@@ -126,7 +126,7 @@ class _Trial:
 
 
 def present_robust(problem: LoadedProblem, robust: Robust) -> Presentation:
-    """A policy for many scenarios. It leads with the fresh samples, since its own scenarios flatter it."""
+    """A policy for many scenarios. It leads with the fresh samples, since its own scenarios favour it."""
     definition, answer = problem.definition, robust.answer
     plain = present_answer("solve", problem, answer)
     tables = plain.tables | {"scenarios": robust.scenarios}
@@ -135,7 +135,7 @@ def present_robust(problem: LoadedProblem, robust: Robust) -> Presentation:
     if not robust.fresh:
         return replace(plain, tables=tables, blocks=[verdict, totals, *blocks])
     stress = robust.fresh["robust"]
-    ours, theirs = _Trial.of(stress), _Trial.of(robust.fresh["nominal"])
+    ours, theirs = _Performance.of(stress), _Performance.of(robust.fresh["nominal"])
     extra = ours.risks["mean"] - theirs.risks["mean"]
     lead = [plain.lead]
     if stress.broken and answer.status != "infeasible":
@@ -170,11 +170,11 @@ def _about_scenarios(problem: Definition, robust: Robust) -> str:
     if not problem.graph.constraints:
         return about
     held = f"{int(enforced.sum())} of {counted(len(enforced), 'scenario')}"
-    return f'{about} The constraints are imposed in {held}, and "verified" and "met" speak only of those.'
+    return f'{about} The constraints are imposed in {held}, and "verified" and "met" apply only to those.'
 
 
-def _fresh_block(problem: Definition, risk: str, ours: _Trial, theirs: _Trial) -> Block:
-    rows = [["", "This policy", "Optimum as stated"]]
+def _fresh_block(problem: Definition, risk: str, ours: _Performance, theirs: _Performance) -> Block:
+    rows = [["", "This policy", "Optimum for stated values"]]
     for measure in dict.fromkeys(["mean", risk]):
         values = [objective_in_words(problem, trial.risks[measure]) for trial in (ours, theirs)]
         rows.append([f"Objective: {MEASURES[measure]}", *values])
@@ -188,7 +188,7 @@ def _fresh_block(problem: Definition, risk: str, ours: _Trial, theirs: _Trial) -
     effect = "costs" if extra >= 0 else "saves"
     if (aim := objective_aim(problem)).gain:
         effect = f"{'lowers' if extra >= 0 else 'raises'} {aim.text} by"
-    cost = f"On average, planning for the scenarios {effect} {amount}{share}."
+    cost = f"On average, allowing for the uncertainty {effect} {amount}{share}."
     return Block("answer", [cost], f"On {counted(ours.held.samples, 'fresh sample')}", rows)
 
 

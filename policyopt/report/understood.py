@@ -31,14 +31,14 @@ _WHEN = {Kind.PATH: "at all times", Kind.DAILY: "at the end of each day", Kind.T
 
 
 def problem_text(problem: LoadedProblem) -> str:
-    """The whole text of `check`, but for its warnings."""
+    """The whole text of `check`, except its warnings."""
     definition = problem.definition
     first, *rest = assumptions(problem)
     blocks = [first, *table_blocks(problem), series_block(definition), *rest]
     states = definition.graph.states
     size = f"{states.size - states.width:,} states and {definition.controls.size:,} decisions"
     if definition.controls.size:
-        closing = f"{size}, for the {form_of(definition)} form."
+        closing = f"{size}. It will be solved in the {form_of(definition)} form of collocation."
     else:
         closing = f"{size}: there is nothing to choose."
     return f"{problem.title}\n" + "\n\n".join([*(str(block) for block in blocks if block), closing])
@@ -190,8 +190,8 @@ def _numbers(values: Array) -> str:
 def parameter_text(problem: Definition, name: str) -> str:
     stated = problem.document["parameters"][name]
     if name in problem.parameters:
-        return _numbers(problem.parameters[name]) + _by(problem.axes[name]) * bool(problem.population.groups)
-
+        by = _by(problem.axes[name]) if problem.population.groups else ""
+        return _numbers(problem.parameters[name]) + by
     return "a table over time" if isinstance(stated, dict) and _is_timetable(stated) else stated_text(stated)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -18,7 +18,9 @@ from policyopt.wording import listed, number, rough
 UNUSED = 1e-3
 """A control is not in use within this share of its range from normal, which is as near as IPOPT comes to a bound."""
 MOST_PHASES, MOST_TIERS = 8, 16  # that one line lists
-MOST_LINES, MOST_TOLD, MOST_NAMED = 12, 5, 12  # for a control by group; of those, where it has more; labels in a line
+MOST_LINES = 12  # for a control by group
+MOST_SHOWN = 5  # of those lines, when there are more
+MOST_NAMED = 12  # labels in one line
 
 
 def policy_in_words(controls: Controls, policy: Policy, clock: Clock) -> list[str]:
@@ -63,7 +65,7 @@ def _many_labels(channels: Sequence[Channel], policy: Policy, clock: Clock) -> l
     name = channels[0].title
     uses = use_of(channels, policy)
     used = [one for one in channels if in_use(one, policy.path(one.column)[1]).any()]
-    most = [channels[place] for place in np.argsort(-uses, kind="stable")[:MOST_TOLD]]
+    most = [channels[place] for place in np.argsort(-uses, kind="stable")[:MOST_SHOWN]]
     lines = [
         f"{name} {labels_in_words(bands, channels)}: {words}"
         for words, bands in _bands_by_words(most, policy, clock).items()
@@ -80,7 +82,7 @@ def _decided_in_words(channels: Sequence[Channel], decided: dict[str, float]) ->
         return next(iter(by_value))
     told = [f"{value} for {labels_in_words(own, channels).removeprefix('for ')}" for value, own in by_value.items()]
     if len(told) > MOST_LINES:
-        told = [*told[:MOST_TOLD], f"and less for the others, down to {list(by_value)[-1]}"]
+        told = [*told[:MOST_SHOWN], f"and less for the others, down to {list(by_value)[-1]}"]
     return "; ".join(told)
 
 
@@ -106,12 +108,21 @@ def labels_in_words(bands: list[str], channels: Sequence[Channel]) -> str:
 
 
 def _some(labels: list[str]) -> str:
-    return listed(labels if len(labels) <= MOST_NAMED else [*labels[:MOST_TOLD], f"{len(labels) - MOST_TOLD} others"])
+    return listed(labels if len(labels) <= MOST_NAMED else [*labels[:MOST_SHOWN], f"{len(labels) - MOST_SHOWN} others"])
 
 
 def in_use(channel: Channel, values: Array) -> Flags:
     """Whether each of a channel's values differs from normal."""
     return np.asarray(np.abs(values - channel.normal) > UNUSED * channel.span)
+
+
+def last_use(channels: Iterable[Channel], policy: Policy) -> float:
+    """The time from which these channels all stay normal, or the policy's end if they never do."""
+    ends = [0.0]
+    for channel in channels:
+        used = np.flatnonzero(in_use(channel, policy.path(channel.column)[1]))
+        ends += policy.times[np.minimum(used[-1:] + 1, len(policy.times) - 1)].tolist()
+    return max(ends)
 
 
 def _bands_by_words(channels: Sequence[Channel], policy: Policy, clock: Clock) -> dict[str, list[str]]:
@@ -162,7 +173,7 @@ def _rule_in_words(channel: Channel, policy: Policy) -> str:
 
 
 class _Narrator:
-    """Says one channel's path."""
+    """Describes one channel's path in words."""
 
     def __init__(self, channel: Channel, clock: Clock, precision: Precision) -> None:
         self._channel = channel
@@ -179,7 +190,7 @@ class _Narrator:
         spells, rest = spells_of((times, values), channel.normal, precision)
         within = f"within {_rounded(rest, precision.rounding)} of normal"
         if not spells:
-            return f"{within} throughout" if rest > precision.level else "all but normal throughout"
+            return f"{within} throughout" if rest > precision.level else "almost normal throughout"
         words = self._tiers(spells, values) or self._phases(spells) or self._overview(spells)
         return f"{words}; otherwise {within}" if rest > precision.level else words
 

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import policyopt
+import policyopt.result  # now, or it would keep the patched `draw_pictures` for every later test
 from policyopt.report import output
 from policyopt.report.explorer.panels import TOLERANCE, simplified
 from policyopt.wording import number

@@ -17,7 +17,7 @@ from policyopt.studies.quantities import currency_of
     [
         ({"capacity": 267.0}, "Raising the limit on I by 0.001 would lower the total cost by about $0.267."),
         ({"capacity": 2e5}, "Raising the limit on I by 1e-05 would lower the total cost by about $2."),
-        ({}, "cannot be vouched for, and is withheld."),
+        ({}, "could not be computed reliably, and is withheld."),
     ],
 )
 def test_a_price_is_for_a_step_that_suits_its_bound_or_is_said_to_be_withheld(prices, words):

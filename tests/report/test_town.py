@@ -91,7 +91,7 @@ def test_an_option_that_breaks_a_constraint_is_not_ranked(results):
 def test_unlike_prices_show_in_the_headline_the_ranking_and_the_table(results, town):
     dearer = policyopt.simulate(policyopt.load(town, {"parameters.price": 3e6}), results["fewer-beds"])
     result = policyopt.compare({"T": results["T"], "dearer": dearer})
-    assert codes(result) == ["unlike-problems"] and "dearer rest on other assumptions" in lead(result)
+    assert codes(result) == ["unlike-problems"] and "dearer are based on other assumptions" in lead(result)
     assert result.tables["comparison"].unlike.tolist() == ["", "parameters.price"]
     assert "efficient; on other assumptions" in str(result)
 

@@ -47,7 +47,7 @@ def _control_panel(channels: Sequence[Channel], policy: Policy) -> Panel:
     high = max(max(channel.bounds.high, channel.normal) for channel in channels)
     paths = [policy.path(channel.column) for channel in shown]
     end = max(
-        _last_stir(times, values - one.normal, one.span) for one, (times, values) in zip(shown, paths, strict=True)
+        _last_change(times, values - one.normal, one.span) for one, (times, values) in zip(shown, paths, strict=True)
     )
     if not first.band:
         note = f"Normal is {number(first.normal)}."
@@ -67,7 +67,7 @@ def epidemic_panels(problem: Definition, policy: Policy, trajectory: Mapping[str
     times, states = trajectory["time"], problem.graph.states
 
     def panel(title: str, note: str, values: Array, level: float | None = None) -> Panel:
-        end = _last_stir(times, values - values[-1], np.ptp(values))
+        end = _last_change(times, values - values[-1], np.ptp(values))
         return Panel("epidemic", title, note, [simplified(times, values)], end, level=level)
 
     if states.infected:
@@ -119,6 +119,6 @@ def _rounded(values: Array, size: float) -> list[float]:
     return [round(value, decimals) for value in values.tolist()]
 
 
-def _last_stir(times: Array, departures: Array, size: float) -> float:
-    stirred = np.flatnonzero(np.abs(departures) > QUIET * size)
-    return float(times[min(stirred[-1] + 1, len(times) - 1)]) if len(stirred) else 0.0
+def _last_change(times: Array, departures: Array, size: float) -> float:
+    changed = np.flatnonzero(np.abs(departures) > QUIET * size)
+    return float(times[min(changed[-1] + 1, len(times) - 1)]) if len(changed) else 0.0

@@ -81,7 +81,7 @@ def of_sweep(sweep: SweepRecord) -> Explored:
 def of_rehearsals(sweep: "RehearsedSweep", figures: Sequence[Sequence[Row]], broken: Sequence[int]) -> Explored:
     """`figures` are each cell's means, and `broken` its count of truths that break a limit. No cell has one policy."""
     grid = _Grid(sweep.problem, sweep.over)
-    verdict = "Re-planning was rehearsed in many true epidemics. Each has its own policy, in the study's folder."
+    verdict = "Re-planning was rehearsed in many simulated epidemics. Each has its own policy, in the study's folder."
     views = []
     for cell, rows, count in zip(sweep.cells, figures, broken, strict=True):
         at, title = grid.place(cell.settings)
@@ -133,7 +133,7 @@ def _stored_view(
 
 
 def _along(problem: LoadedProblem, views: list[View]) -> Explored:
-    """A front, whose points all rest on one problem."""
+    """A front, whose points all share one problem."""
     shared = View((), "", "").under(problem)
     dial = Dial("point", "Point", _distinct(view.title for view in views), is_slider=True)
     placed = [

@@ -17,7 +17,7 @@ from policyopt.report.explorer.panels import Panel, epidemic_panels, policy_pane
 from policyopt.report.totals import Total, total_rows
 from policyopt.report.understood import sources
 from policyopt.studies.caveats import Caveats
-from policyopt.wording import listed, number
+from policyopt.wording import capitalised, listed, number
 
 MOST_TOTALS = 60
 _VERDICTS = {
@@ -96,10 +96,7 @@ def solved_view(
         others = rows[1:] if problem.minimize else rows
         rows = [*aims, *(row for row in others if row.label not in [aim.label for aim in aims])]
     headline = aims or [row for row in rows if not row.label.startswith(" ")][:2]
-    lead = [
-        f"{row.label[0].upper()}{row.label[1:]}: {row.text}, against {row.baseline} with no intervention."
-        for row in headline
-    ]
+    lead = [f"{capitalised(row.label)}: {row.text}, against {row.baseline} with no intervention." for row in headline]
     if len(rows) > MOST_TOTALS:
         lead.append(f"The table has the first {MOST_TOTALS} figures, and summary.json all {len(rows):,}.")
     return View(

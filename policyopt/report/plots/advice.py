@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from policyopt.report.plots.answer import Plots
+from policyopt.report.plots.bands import draw_fan, end_of_interest
 from policyopt.report.plots.brief import draw_brief
-from policyopt.report.plots.spreads import draw_fan, end_of_interest
 from policyopt.report.plots.style import BASELINE, POLICY, NewFigure, panels, readable, time_axis
 from policyopt.studies.replanning.advice import Advice
 from policyopt.studies.replanning.curves import INFECTED_TITLE
@@ -29,9 +29,9 @@ def draw(advice: Advice, new_figure: NewFigure) -> dict[str, Figure]:
     figures["policy"].suptitle("The measures so far and, from the dotted line, the likely course")
     for name, fan in fans.items():
         figures[name], (axes,) = panels(new_figure, 1)
-        draw_fan(axes, fan, "the belief")
+        draw_fan(axes, fan, "the posterior")
         _mark_today(axes, advice)
-        time_axis(axes, problem.clock, end, " (were the likely course never reviewed)")
+        time_axis(axes, problem.clock, end, " (if the plan were never reviewed)")
         axes.legend()
     return figures | ({"brief": draw_brief(advice.forecast, new_figure)} if advice.forecast else {})
 
@@ -41,7 +41,7 @@ def _mark_today(axes: Axes, advice: Advice) -> None:
 
 
 def _fit(advice: Advice, new_figure: NewFigure) -> Figure:
-    """Each series' rows, with the belief's mean for them and for those of the next few reviews."""
+    """Each series' rows, with the posterior mean for them and for those of the next few reviews."""
     review = advice.review
     used = [one for one in zip(advice.series, review.counts, review.forecast.means, strict=True) if len(one[1])]
     used = used[:MOST_PANELS]
@@ -55,8 +55,8 @@ def _fit(advice: Advice, new_figure: NewFigure) -> Figure:
         rows = review.belief.resampled(len(means), random)
         noise = series.scatter(review.belief.particles.opened[rows], len(times))
         least, most = np.quantile(noise.sample(np.nan_to_num(means[rows][:, shown]), random), (0.05, 0.95), axis=0)
-        axes.fill_between(times, least, most, color=BASELINE, alpha=0.2, lw=0, label="90% of counts")
-        axes.fill_between(times, low, high, color=POLICY, alpha=0.3, lw=0, label="90% of the belief")
+        axes.fill_between(times, least, most, color=BASELINE, alpha=0.2, lw=0, label="90% interval of the counts")
+        axes.fill_between(times, low, high, color=POLICY, alpha=0.3, lw=0, label="90% interval of the mean")
         axes.plot(times, middle, color=POLICY, label="Median")
         axes.plot(series.times[: len(counts)], counts, ".", color="black", label="Reported")
         _mark_today(axes, advice)

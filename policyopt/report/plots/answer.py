@@ -1,5 +1,7 @@
 """The plots of a result: the policy, infections, whatever is held against a limit, and costs."""
 
+from itertools import chain
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +15,7 @@ from policyopt.report.plots.groups import draw_decisions, draw_groups, in_rows
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, WIDTH, NewFigure, readable, time_axis, with_unit
 from policyopt.report.plots.switching import draw_switching
 from policyopt.report.text import policy_name
-from policyopt.report.words import in_use
+from policyopt.report.words import in_use, last_use
 from policyopt.simulation.answer import Answer
 from policyopt.simulation.run import REPRODUCTION
 from policyopt.wording import listed, number
@@ -59,11 +61,7 @@ class Plots:
 
     def _last_measure(self) -> float:
         """When every control is back to normal for good."""
-        policy, ends = self.run.policy, [0.0]
-        for channel in (channel for channels in self.measures.values() for channel in channels):
-            used = np.flatnonzero(in_use(channel, policy.path(channel.column)[1]))
-            ends += policy.times[np.minimum(used[-1:] + 1, len(policy.times) - 1)].tolist()
-        return max(ends)
+        return last_use(chain.from_iterable(self.measures.values()), self.run.policy)
 
     def _end_of_interest(self) -> float:
         """Where the plots end, which leaves out a long tail in which no control is used and every curve is low."""

@@ -1,4 +1,4 @@
-"""The plot of a back-test: the forecasts, over what came."""
+"""The plot of a back-test: the forecasts, over what was observed."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -21,7 +21,7 @@ def draw(backtest: Backtest, foretold: list[Foretold], new_figure: NewFigure) ->
     first, end = max(foretold[0].today - backtest.ahead, 0), foretold[-1].today + backtest.ahead
     for axes, (series, values) in zip(cells, pairs, strict=True):
         shown = (series.times >= first) & (series.times <= end)
-        axes.plot(series.times[shown], values[shown], ".-", color="black", linewidth=0.6, label="What came", zorder=3)
+        axes.plot(series.times[shown], values[shown], ".-", color="black", linewidth=0.6, label="Observed", zorder=3)
         free_from = -np.inf
         for one in (one for one in foretold if one.target == series.name):
             is_banded = one.today >= free_from - 1e-9

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from policyopt.inference.scores import at_level
-from policyopt.report.brief import LONGEST_NAME, MOST_OPTIONS, capitalised, cut, main_limit, quantity_name, series_name
+from policyopt.report.brief import LONGEST_NAME, MOST_OPTIONS, cut, main_limit, quantity_name, series_name
 from policyopt.report.plots.style import (
     BASELINE,
     LIMIT,
@@ -20,13 +20,14 @@ from policyopt.report.plots.style import (
     time_axis,
 )
 from policyopt.studies.forecasting.forecast import Forecast
+from policyopt.wording import capitalised
 
 PAST_SHOWN = 2  # times the time ahead
 HEADROOM = 2  # times the limit, or the first option's highest middle, above which the other curves are cut off
 
 
 def draw_brief(forecast: Forecast, new_figure: NewFigure) -> Figure:
-    """The first option has its range too."""
+    """The median of each option, and the 90% interval of the first."""
     problem, today, end = forecast.request.problem, forecast.request.today, forecast.request.end
     first = max(today - PAST_SHOWN * (end - today), 0)
     figure, (axes,) = panels(new_figure, 1, height=2.7)

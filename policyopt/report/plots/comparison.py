@@ -22,6 +22,7 @@ from policyopt.report.plots.style import (
     time_axis,
     with_unit,
 )
+from policyopt.report.text import in_a_sentence
 from policyopt.report.words import in_use
 from policyopt.studies.compare import NO_INTERVENTION, Appraisal, Comparison
 from policyopt.studies.quantities import currency_of
@@ -130,8 +131,9 @@ class _Overlays:
             axis.set_label_text(with_unit(label, currency))
             axis.set_major_formatter(readable(currency))
             widen(axis)
-        axes.set_title(f"What each option costs, and what it {'gains' if effect.gain else 'leaves'}")
+        axes.set_title("The cost-effectiveness plane")
         if decision:
-            axes.set_title(f"Each option against {self._options[appraisal.comparator].name}: the draws and their mean")
+            comparator = in_a_sentence(self._options[appraisal.comparator].name)
+            axes.set_title(f"Each option against {comparator}: the draws and their mean")
         labelled_legend(figure, entries)
         return figure

@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from policyopt.problem.arrays import Array
 from policyopt.report.appraisal import AppraisalText
-from policyopt.report.decision import CLEAR, MOST_VALUES_SHOWN
+from policyopt.report.decision import MOST_VALUES_SHOWN, SIGNIFICANT
 from policyopt.report.plots.style import BASELINE, POLICY, NewFigure, labelled_legend, panels, readable, with_unit
 from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.uncertain.information import Acceptability, Analysis
@@ -53,7 +53,7 @@ class DecisionPlots:
         for row, (_, colour) in enumerate(self._styles):
             if row != appraisal.comparator:
                 axes.plot(*extra[:MOST_DOTS, row].T, ".", color=colour, markersize=3, alpha=0.25, zorder=0)
-                across, up = CLEAR * self._analysis.paired.draws.clusters.standard_error(extra[:, row])
+                across, up = SIGNIFICANT * self._analysis.paired.draws.clusters.standard_error(extra[:, row])
                 effect, cost = extra[:, row].mean(axis=0)
                 axes.errorbar(effect, cost, up, across, color="black", linewidth=1, zorder=1.5)
         axes.axhline(0, color=BASELINE, linewidth=0.5)
@@ -96,7 +96,7 @@ class DecisionPlots:
         axes.barh(
             np.arange(len(values)),
             [value.amount for value in values],
-            xerr=[CLEAR * value.error for value in values],
+            xerr=[SIGNIFICANT * value.error for value in values],
             color=[BASELINE, *[POLICY] * len(names)],
             tick_label=["Everything (EVPI)", *map(labels, names)],
         )
@@ -119,13 +119,15 @@ class DecisionPlots:
 
     def _curve(self, axes: Axes, values: Array, errors: Array, style: Style) -> Any:
         dashes, colour = style
-        low, high = np.maximum(values - CLEAR * errors, 0), values + CLEAR * errors
+        low, high = np.maximum(values - SIGNIFICANT * errors, 0), values + SIGNIFICANT * errors
         axes.fill_between(self._thresholds, low, high, color=colour, alpha=0.25, linewidth=0)
         return axes.plot(self._thresholds, values, linestyle=dashes, color=colour)[0]
 
     def _over_thresholds(self, title: str) -> tuple[Figure, Axes]:
         figure, (axes,) = panels(self._new_figure, 1, height=4.6)
-        axes.set(title=title, xlim=(0, self._thresholds[-1]), xlabel=f"Threshold: what is paid {self._text.for_each}")
+        axes.set(
+            title=title, xlim=(0, self._thresholds[-1]), xlabel=f"Threshold: willingness to pay {self._text.per_effect}"
+        )
         axes.xaxis.set_major_formatter(readable(self._text.currency))
         axes.locator_params(axis="x", nbins=6)
         if self._analysis.now:

@@ -13,7 +13,7 @@ from policyopt.simulation.stochastic.ensemble import Ensemble
 
 def draw(problem: Definition, answer: Answer, ensemble: Ensemble, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of stochastic runs, by name."""
-    figures = fans(Plots(problem, answer, new_figure), ensemble.times, ensemble.bands, "runs", "The equations")
+    figures = fans(Plots(problem, answer, new_figure), ensemble.times, ensemble.bands, "runs", "Deterministic")
     figures["outbreaks"], (axes,) = panels(new_figure, 1)
     early = ensemble.died_early
     edges = np.histogram_bin_edges(ensemble.infections, 50)

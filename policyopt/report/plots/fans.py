@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Chart
 from policyopt.report.plots.answer import Plots
-from policyopt.report.plots.style import POLICY, panels
+from policyopt.report.plots.bands import draw_bands
+from policyopt.report.plots.style import panels
 from policyopt.simulation.stochastic.batch import INFECTED
 
 
@@ -23,10 +24,7 @@ def fans(plots: Plots, times: Array, bands: dict[str, Array], what: str, plain: 
     infected = run.infected.sum(axis=1) if problem.graph.states.infected else None
     for chart in charts:
         figures[chart.name], (axes,) = panels(plots.new_figure, 1)
-        rows = bands[chart.show]
-        for low, top, shade, label in ((0, 4, 0.15, f"90% of {what}"), (1, 3, 0.3, f"Half of {what}")):
-            axes.fill_between(times, rows[low], rows[top], color=POLICY, alpha=shade, linewidth=0, label=label)
-        axes.plot(times, rows[2], color=POLICY, label="Median")
+        draw_bands(axes, times, bands[chart.show], what)
         if (curve := run.trajectory.get(chart.show, infected)) is not None:
             axes.plot(plots.times, curve, color="black", linestyle=":", label=plain)
         axes.set(

@@ -97,7 +97,7 @@ def _histograms(fit: Fit, new_figure: NewFigure) -> Figure:
         room = max(np.ptp(samples) / 20, 1e-6 * abs(value), 1e-12)
         axes.hist(samples, 20, range=(samples.min() - room, samples.max() + room), color=POLICY, alpha=0.6)
         axes.axvline(value, color=LIMIT, label="Fitted")
-        axes.set(xlabel=name, ylabel="Refits")
+        axes.set(xlabel=name, ylabel="Bootstrap fits")
         axes.xaxis.set_major_locator(MaxNLocator(4))
     cells[0].legend()
     return figure

@@ -30,7 +30,7 @@ from policyopt.studies.replanning.curves import titles_of
 MOST_PANELS = 12
 PAST_SHOWN = 8  # times the time ahead
 HEADROOM = 3  # times the highest row or median, above which a fan is cut off
-DWARFED = 10  # times the highest row, above which an axis is logarithmic
+LOG_SCALE_ABOVE = 10  # times the highest row, above which an axis is logarithmic
 OPTION_COLOURS = (PALETTE[2], PALETTE[4], PALETTE[3], PALETTE[5], PALETTE[6])
 
 
@@ -38,16 +38,18 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a forecast, by name."""
     outlooks, usual = forecast.outlooks, forecast.outlooks[NO_CHANGE]
     shown = min(len(forecast.series), MOST_PANELS)
-    count = shown + (REPRODUCTION in usual.quantities)
+    count = shown + 1 if REPRODUCTION in usual.quantities else shown
     figure, cells = panels(new_figure, count, 2 if count > 4 else 1, 4.0 if count == 1 else 3.0)
     for place, axes in enumerate(cells[:shown]):
         values = forecast.values[place]
         times, misses = forecast.series[place].times[: len(values)], missed(usual.series[place], values)
         axes.plot(times, values, ".", color="black", markersize=4, label="Reported", zorder=3)
         if misses.any():
-            axes.plot(times[misses], values[misses], "o", color=LIMIT, fillstyle="none", label="Outside the 95% band")
+            axes.plot(
+                times[misses], values[misses], "o", color=LIMIT, fillstyle="none", label="Outside the 95% interval"
+            )
         _fans(axes, forecast, forecast.series[place].name, {name: one.series[place] for name, one in outlooks.items()})
-        if values.min() >= 0 and axes.get_ylim()[1] > DWARFED * values.max() > 0:
+        if values.min() >= 0 and axes.get_ylim()[1] > LOG_SCALE_ABOVE * values.max() > 0:
             _make_logarithmic(axes, values)
     if REPRODUCTION in usual.quantities:
         cells[-1].axhline(1, color=BASELINE, linewidth=1)
@@ -69,7 +71,7 @@ def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
             label: line for axes in own.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
         }
         labelled_legend(own, {label.removeprefix(" "): line for label, line in lines.items()})
-        own.suptitle("Medians, with bands that hold half and 90% of what may be", fontsize=10)
+        own.suptitle("Medians, with 50% and 90% intervals", fontsize=10)
     return figures | {"brief": draw_brief(forecast, new_figure)}
 
 

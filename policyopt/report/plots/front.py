@@ -19,10 +19,10 @@ def draw(front: ShownFront, new_figure: NewFigure) -> dict[str, Figure]:
     places, entries = front.places, {}
     if len(places):
         (entries["The front"],) = axes.plot(*places.T, "o", color=POLICY, gid=CHOICES)
-    for index, leap in enumerate(front.leaps[:-1]):
-        (line,) = axes.plot(*places[index : index + 2].T, color=POLICY, linestyle=":" if leap else "-")
-        if leap:
-            entries["A jump in the kind of strategy"] = line
+    for index, jump in enumerate(front.jumps_after[:-1]):
+        (line,) = axes.plot(*places[index : index + 2].T, color=POLICY, linestyle=":" if jump else "-")
+        if jump:
+            entries["A jump to another kind of policy"] = line
     for index, place in enumerate(places.tolist(), start=1):
         axes.annotate(str(index), place, (9, 9), textcoords="offset points", color=POLICY, fontsize=9)
     entries |= mark_caveats(axes, places, front.caveats)

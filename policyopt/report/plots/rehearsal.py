@@ -1,11 +1,11 @@
-"""The plots of a rehearsal: the objective by truth, fans of the curves and the measures, and a belief closing in."""
+"""The plots of a rehearsal: the objective by truth, fans of the curves and the measures, and the posterior."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
-from policyopt.report.plots.spreads import draw_fan, end_of_interest
+from policyopt.report.plots.bands import draw_fan, end_of_interest
 from policyopt.report.plots.style import BASELINE, LIMIT, POLICY, NewFigure, panels, readable, time_axis, with_unit
 from policyopt.report.totals import objective_currency, shown_sign
 from policyopt.report.words import in_use
@@ -65,7 +65,9 @@ def _objectives(problem: Definition, records: list[Record], new_figure: NewFigur
     if broken:
         across, up = np.array(broken).T
         axes.plot(across, sign * up, "x", color=LIMIT, ms=9, label="Breaks a limit")
-    axes.set(title="The objective in each truth", xlabel="Truths, from the best with foresight", xticks=[])
+    axes.set(
+        title="The objective in each truth", xlabel="Truths, in order of their objective with foresight", xticks=[]
+    )
     axes.set_ylabel(with_unit("Objective", currency))
     axes.yaxis.set_major_formatter(readable(currency))
     figure.legend(loc="outside lower center", ncols=4)
@@ -105,6 +107,6 @@ def _belief(rehearsal: Rehearsal, end: float, new_figure: NewFigure) -> Figure:
             axes.axhline(true_values[name], color="black", linestyle=":", label="The truth")
         axes.set_title(name)
         time_axis(axes, rehearsal.settings.problem.clock, end)
-    figure.suptitle(f"The belief in truth {number}, review by review")
+    figure.suptitle(f"The posterior at each review, in truth {number}")
     figure.legend(*cells[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure

@@ -19,7 +19,7 @@ def draw(problem: Definition, robust: Robust, new_figure: NewFigure) -> dict[str
     """Every plot of a policy for many scenarios, by name."""
     plots = Plots(problem, robust.answer, new_figure)
     ours = robust.fresh["robust"]
-    figures = fans(plots, ours.times, ours.bands, "fresh samples", "As stated")
+    figures = fans(plots, ours.times, ours.bands, "fresh samples", "Stated values")
     if robust.answer.run.costs:
         figures["costs"] = plots.costs()
     shown = [("objective", "objective", objective_currency(problem))]
@@ -27,7 +27,7 @@ def draw(problem: Definition, robust: Robust, new_figure: NewFigure) -> dict[str
     figures["scenarios"], cells = panels(new_figure, len(shown), min(len(shown), 2), 3.6)
     for axes, (kind, name, unit) in zip(cells, shown, strict=True):
         for stress, colour, label in zip(
-            robust.fresh.values(), (POLICY, LIMIT), ("This policy", "Optimum as stated"), strict=True
+            robust.fresh.values(), (POLICY, LIMIT), ("This policy", "Optimum for stated values"), strict=True
         ):
             values = np.sort(stress.totals[kind][name] * (problem.sign if kind == "objective" else 1))
             axes.plot(values, np.linspace(0, 1, len(values)), color=colour, label=label)

@@ -24,7 +24,7 @@ def draw(search: SearchRecord, weights: dict[str, float], new_figure: NewFigure)
         greatest = sorted(weights, key=lambda name: -weights[name])[:MOST_BARS][::-1]
         figures["importance"], (axes,) = panels(new_figure, 1, height=1.3 + 0.25 * len(greatest))
         axes.barh(greatest, [weights[name] for name in greatest], color=POLICY)
-        axes.set(title="What sets the best trials apart", xlabel="Share of importance")
+        axes.set(title="Which decisions matter most among the best trials", xlabel="Share of importance")
     if search.front:
         figures["front"] = _front(search, values, new_figure)
     return figures
@@ -52,7 +52,7 @@ def _front(search: SearchRecord, values: Array, new_figure: NewFigure) -> Figure
     axes.plot(*places.T, "o", color=LIMIT, label="The front")
     for label, line in mark_caveats(axes, places, [point.caveats for point in search.front]).items():
         line.set_label(label)
-    axes.set_title("Trials, and those that no other beats")
+    axes.set_title("The trials and their Pareto front")
     x, y = (aim.text for aim in search.aims[:2])
     axes.set(xlabel=x, ylabel=y)
     span_scale(axes.xaxis, values[:, 0], currency_of(search.solved, x))

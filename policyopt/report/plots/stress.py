@@ -22,7 +22,7 @@ def draw(
     problem: Definition, answer: Answer, stress: Stress, influence: dict[str, dict[str, float]], new_figure: NewFigure
 ) -> dict[str, Figure]:
     """Every plot of a stress test, by name. `influence` has each parameter's share of each figure's variance."""
-    figures = fans(Plots(problem, answer, new_figure), stress.times, stress.bands, "samples", "As stated")
+    figures = fans(Plots(problem, answer, new_figure), stress.times, stress.bands, "samples", "Stated values")
     objectives = problem.sign * stress.totals["objective"]["objective"]
     unit = objective_currency(problem)
     if varies(objectives):

@@ -1,4 +1,4 @@
-"""The plot of a control's switching function: the slope of the Hamiltonian in it, over time."""
+"""The plot of a control's switching function: the derivative of the Hamiltonian with respect to it, over time."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ MOST_IN_LEGEND = 10
 def draw_switching(
     axes: Axes, switching: dict[str, Array], channels: Sequence[Channel], end: float, objective: float
 ) -> None:
-    """A line for each channel, as a share of its own greatest size, since only its sign decides.
+    """A line for each channel, scaled by its own greatest size, since only its sign matters.
 
     One that is small beside the objective is not magnified. Between a control's bounds it is zero but for error.
     """
@@ -29,7 +29,7 @@ def draw_switching(
         size = max(np.abs(values).max(initial=0), usual) or 1.0
         axes.plot(switching["time"][shown], values / size, color=colour, linewidth=1.2, label=channel.band)
     axes.axhline(0, color=BASELINE, linewidth=0.8)
-    axes.set_title(f"Switching function of {channels[0].title}: which level pays")
+    axes.set_title(f"Switching function of {channels[0].title}: is a higher or lower level better?")
     axes.set_ylim(-1.1, 1.1)
     axes.set_yticks([-0.6, 0, 0.6], ["higher", "0", "lower"])
     if 1 < len(channels) <= MOST_IN_LEGEND:

@@ -1,4 +1,4 @@
-"""What is believed of the uncertain parameters, as advice and a forecast show it."""
+"""The posterior of the uncertain parameters, as advice and a forecast show it."""
 
 import numpy as np
 
@@ -12,14 +12,15 @@ INTERVAL = (0.05, 0.5, 0.95)
 DRAWS = 1_000
 
 
-class Believed:
-    """The belief, beside some samples of the prior. A parameter that drifts is given as it was at the start."""
+class PosteriorSummary:
+    """The posterior, beside the prior. A parameter that drifts is given as it was at the start."""
 
     def __init__(self, names: list[str], belief: Belief, prior: Array, series: list[Watched]) -> None:
         def reported(samples: Array) -> Array:
             samples = samples[:, : len(names)].copy()
-            for one in (one for one in series if one.weekdays):
-                samples[:, one.weekdays] = one.multipliers(samples)
+            for one in series:
+                if one.weekdays:
+                    samples[:, one.weekdays] = one.multipliers(samples)
             return samples
 
         now = dict(zip(names, belief.quantiles(reported(belief.particles.samples), INTERVAL).T, strict=True))
@@ -27,7 +28,7 @@ class Believed:
         self.summary = {name: as_keys(ends) for name, ends in now.items()}
         self.table: Columns = dict(zip(names, reported(belief.draws(DRAWS)).T, strict=True))
         """The columns of `belief.csv`: equally likely draws, so that it can be the `samples` of an `[uncertainty]`."""
-        self.rows = [["", "Median", "90% interval", "Before the data"]]
+        self.rows = [["", "Median", "90% interval", "Prior 90% interval"]]
         for name, ends in now.items():
             self.rows.append([name, number(ends[1]), interval_in_words(ends), interval_in_words(before[name])])
 
@@ -43,7 +44,9 @@ def interval_in_words(ends: Array) -> str:
 
 
 def chance_in_words(share: float | None) -> str:
-    """A chance, which is never said to be nothing or certain."""
+    """A chance in words. It is never given as 0% or 100%."""
     if share is None:
         return ""
-    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
+    if share < 0.01:
+        return "under 1%"
+    return "over 99%" if share > 0.99 else f"{share:.0%}"
