@@ -97,11 +97,11 @@ def axes_named(stated: object, axes: Axes, key: str) -> Axes:
     """The axes that a `by` names, in its own order."""
     names = [stated] if isinstance(stated, str) else stated
     if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
-        raise InputError(f'must name an axis or list some, as in ["age", "region"]; got {shown(stated)}', key)
+        raise InputError(f'must be an axis or a list of axes, such as ["age", "region"]; got {shown(stated)}', key)
     known = {axis.name: axis for axis in axes}
     for name in names:
         if name == AGE and name not in known:
-            raise InputError("by age needs age bands; give them in [population]", key)
+            raise InputError('by = "age" needs age bands; give them in [population]', key)
         if name not in known:
             way_out = "" if any(other != AGE for other in known) else ". State its labels under [groups]"
             raise InputError(unknown("axis", name, known) + way_out, key)

@@ -171,7 +171,7 @@ def _define(document: Document) -> Definition:
     top = Section(document).allow(*TOP_KEYS)
     top.section("model").allow(*MODEL_KEYS)
     if not all(isinstance(text, str) for text in top.items("sources")):
-        raise InputError("must be a list of texts", "sources")
+        raise InputError("must be a list, and each item must be text", "sources")
     horizon = read_horizon(top).high
     population = read_population(top)
     start = top.section("start").allow(*START_KEYS)
@@ -182,7 +182,11 @@ def _define(document: Document) -> Definition:
     used = scope.used() if earlier else set()
     structural = {}
     if start.data and not earlier and any(event.key == START for event in parametric.events):
-        raise InputError("would replace the start values, which use a decision; state it in those instead", "start")
+        raise InputError(
+            "would replace the start values, which use a decision; remove [start], and state the start in "
+            "model.compartments instead",
+            "start",
+        )
     if "infected" in start or "immune" in start:
         start = Section(stated_start(start, scope, parametric.bound(), controls.at_start()), start.key)
         used = scope.used()
@@ -250,10 +254,11 @@ def _check_drift(document: Document, name: str, drift: Drift) -> None:
     try:
         problem = _define(with_drift(document, {name: drift}))
     except InputError as error:
-        way_out = "Let a parameter drift that only the flows and the series use"
+        way_out = "A parameter can drift if only the flows and the observed series use it"
         raise InputError(f"{name} cannot vary in time, because of {error}. {way_out}", drift.key) from None
     if problem.graph.scheme.period and drift.every % 1:
-        raise InputError(f"must be whole, as the model's days are; got {drift.every:g}", f"{drift.key}.every")
+        message = f"must be a whole number, because the model advances in whole days; got {drift.every:g}"
+        raise InputError(message, f"{drift.key}.every")
 
 
 def _built(top: Section, scope: Scope) -> tuple[Graph, Controls]:
@@ -262,7 +267,7 @@ def _built(top: Section, scope: Scope) -> tuple[Graph, Controls]:
     for item in (item for item in graph.reductions if item.how == "variation"):
         shape = controls.channels[graph.channel_of(item.body.sx)].shape
         if shape.rule(np.zeros(shape.size)):
-            raise InputError("variation() needs a control that goes by the clock, and not by a feedback rule", item.key)
+            raise InputError("variation() needs a control that follows a schedule, not a feedback rule", item.key)
     step = scope.horizon / SLOPE_PIECES
     step = math.ceil(step) if graph.has_ledger or graph.scheme.period else step
     return graph, controls.reshaped(
@@ -278,7 +283,7 @@ def _check_shares(graph: Graph, controls: Controls) -> None:
         for end, time in product((0.0, 1.0), event.times[:: 1 + len(event.times) // 50]):
             inputs = graph.first_inputs(np.array([one.bounds.at(end) for one in controls.channels]), time)
             if (most := float(ca.mmax(shares(signals, inputs, time, 0)))) > 1 + 1e-9:
-                raise InputError(f"a share must be from 0 to 1; this comes to {most:g}", event.key)
+                raise InputError(f"a share must be from 0 to 1; this one can reach {most:g}", event.key)
 
 
 def _structural(scope: Scope) -> dict[str, str]:
@@ -297,7 +302,8 @@ def _solver(section: Section) -> SolverSettings:
             raise InputError(f'must be a number or text, such as "yes"; got {shown(options[name])}', options.at(name))
         if name.lower().rpartition(".")[2] in FILE_OPTIONS:
             raise InputError(
-                "names a file, which a problem may not have IPOPT load or write; use ipopt.opt", options.at(name)
+                "names a file, and a problem may not make IPOPT load or write files; set this option in ipopt.opt",
+                options.at(name),
             )
     return SolverSettings(
         form=section.choice("form", ("auto", "full", "condensed"), "auto"),

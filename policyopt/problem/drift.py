@@ -77,10 +77,11 @@ def spread_or_name(keys: Section, key: str, values: Mapping[str, Array], uncerta
     if name not in values or values[name].size > 1:
         names = [one for one, value in values.items() if value.size == 1]
         raise InputError(
-            f"must be a number, or name a parameter that is one: {unknown('one', name, names)}", keys.at(key)
+            f"must be a number, or name a parameter that is one number: {unknown('parameter', name, names)}",
+            keys.at(key),
         )
     if "drift" in uncertainty.section(name):
-        raise InputError(f"names {name}, which drifts; a spread must be constant", keys.at(key))
+        raise InputError(f"names {name}, which drifts; name a parameter that is constant", keys.at(key))
     if not values[name] > 0:
         raise InputError(f"must be above 0; {name} is {float(values[name]):g}", keys.at(key))
     return name if name in uncertainty else float(values[name])

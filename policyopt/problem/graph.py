@@ -151,7 +151,9 @@ class Graph:
         paths = {name: policy.path(name) for name in policy.columns}
         for name in (policy.columns[place] for place in self.sloped):
             if len(jumps := jumps_of(paths[name])):
-                raise SimulationError(f"slope() forbids jumps, and the policy's {name} jumps at time {jumps[0]:g}")
+                raise SimulationError(
+                    f"slope() needs a control without jumps, but the policy's {name} jumps at time {jumps[0]:g}"
+                )
             paths[f"slope of {name}"] = slope_of(paths[name])
         return Policy.joined(paths | {f"table {k}": table for k, table in enumerate(self.tables)}, until)
 

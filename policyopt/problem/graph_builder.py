@@ -38,7 +38,7 @@ def build_graph(document: Section, scope: Scope) -> Graph:
     costs = {name: _total(scope, scope.named(name), f"costs.{name}") for name in document.section("costs")}
     objective = sum(costs.values(), ca.SX(0))
     if "minimize" in document and "maximize" in document:
-        raise InputError("there can be only one objective; keep this or `minimize`", "maximize")
+        raise InputError("there can be only one objective; keep either `maximize` or `minimize`", "maximize")
     for key, sign in (("minimize", 1), ("maximize", -1)):
         if key in document:
             objective = sign * _total(scope, scope.value(document.text(key), key), key)
@@ -119,7 +119,7 @@ def _observed(series: Section, scope: Scope) -> Observed:
 
 def _over_time(value: Value, key: str, allowed: Axes) -> Value:
     if value.kind not in (Kind.PATH, Kind.DAILY) or value.is_matrix:
-        raise InputError("must be about something that changes over time, such as a compartment", key)
+        raise InputError("must use something that changes over time, such as a compartment", key)
     if not set(value.axes) <= set(allowed):
         extra = tuple(axis for axis in value.axes if axis not in allowed)
         raise InputError(f"has a value {for_each(extra)}; add them up with sum()", key)

@@ -93,7 +93,7 @@ def places_of(axis: Axis, labels: Sequence[str], key: str, source: str = "") -> 
             raise InputError(f'{source}the {axis.noun} "{label}" is there twice', key)
     if missing := [f'"{label}"' for label in axis.labels if folded_label(label) not in places]:
         others = [f"{len(missing) - 5} more"] if len(missing) > 5 else []
-        raise InputError(f"{source}has nothing for the {axis.noun} {listed(missing[:5] + others)}", key)
+        raise InputError(f"{source}has no value for the {axis.noun} {listed(missing[:5] + others)}", key)
     return np.array([places[folded_label(label)] for label in axis.labels])
 
 
@@ -123,7 +123,7 @@ def arranged(named: Axes, cells: Array, key: str) -> tuple[Axes, Array]:
     """Cells with a dimension for each axis, as a value holds them: a row for each cell, and a matrix's columns."""
     repeats = [place for place, axis in enumerate(named) if axis in named[:place]]
     if len(repeats) > 1:
-        raise InputError("only one axis may be there twice, for a matrix's rows and columns", key)
+        raise InputError("only one axis may appear twice, for the rows and the columns of a matrix", key)
     rows = sorted(set(range(len(named))) - set(repeats), key=lambda place: named[place].rank)
     columns = len(named[repeats[0]].labels) if repeats else 1
     return varying(tuple(named[place] for place in rows + repeats)), cells.transpose(rows + repeats).reshape(
@@ -181,7 +181,7 @@ def _axes_of_list(stated: list[Any], axes: Axes, key: str, preferred: Axes) -> A
     size = " by ".join(map(str, lengths))
     if not fitting:
         sizes = listed(f"{axis.name} has {len(axis.labels)}" for axis in axes)
-        raise InputError(f"a list of {size} suits no axis: {sizes}", key)
+        raise InputError(f"a list of {size} matches the length of no axis: {sizes}", key)
     rivals = tuple(dict.fromkeys(axis for one in fitting for axis in one))
     by = str([axis.name for axis in fitting[-1]] if len(lengths) > 1 else [fitting[-1][0].name])
     raise InputError(

@@ -21,8 +21,9 @@ class Labels:
     @classmethod
     def read(cls, section: Section) -> "Labels":
         texts = {name: " ".join(section.text(name).split()) for name in section}
-        for name in (name for name, text in texts.items() if not text):
-            raise InputError('must be some words, such as "recovered"; got none', section.at(name))
+        for name, text in texts.items():
+            if not text:
+                raise InputError('must not be empty; give some words, such as "recovered"', section.at(name))
         return cls(texts)
 
     def __call__(self, name: str) -> str:

@@ -108,7 +108,7 @@ class SeriesTable:
         """How many each row of a column is out of."""
         found = self.columns.get(out_of + _label(column), self.columns.get(out_of))
         if found is None:
-            raise InputError(f'has no one column "{out_of}" to go with "{column}"', source=self.source)
+            raise InputError(f'has no single column "{out_of}" that matches "{column}"', source=self.source)
         if isinstance(found, InputError):
             raise found
         return found
@@ -145,10 +145,14 @@ class SeriesTable:
 
     def conversion(self, clock: Clock) -> str:
         """What is done with times whose title names another unit than the problem's."""
-        fate = f"are turned into {clock.unit}s" if clock.unit in DAYS_IN else f"are read as {clock.unit}s all the same"
+        if clock.unit in DAYS_IN:
+            treatment = f"are converted to {clock.unit}s"
+        else:
+            treatment = f"are still read as {clock.unit}s"
         return (
-            f"Its times are in {self.unit}s, by their title. They count from the start of the run, and {fate}. "
-            f'If they are {clock.unit}s already, title them "time"; for a calendar\'s, add a column "year".'
+            f"The column's title says that its times are in {self.unit}s. They count from the start of the run, and "
+            f'{treatment}. If they are already in {clock.unit}s, title the column "time". If they are calendar '
+            f'{self.unit}s, add a column "year".'
         )
 
 

@@ -61,7 +61,9 @@ class Population:
         if table.ages:
             if self.people is None:
                 raise InputError(
-                    'is a table by age, and the problem has no bands; one over time needs a column "time"', key
+                    "is a table by age, but the problem has no age bands; give population.bands or, if it is a table "
+                    'over time, give it a column "time"',
+                    key,
                 )
             columns = cells.reshape(len(table.ages), -1).T
             banded = np.column_stack([Rates(table.ages, one).rebanded(self.ages, self.people) for one in columns])
@@ -157,9 +159,9 @@ def _group_contacts(stated: Any, axes: Axes, key: str) -> tuple[Axis, Array]:
     elif is_by_label(stated) or (isinstance(stated, list) and all(isinstance(row, list) for row in stated)):
         own, cells = cells_of(stated, axes, key)
     else:
-        raise InputError("must be a matrix whose labels are those of a group, or else needs population.bands", key)
+        raise InputError("must be a matrix with the labels of a group; a matrix by age needs population.bands", key)
     if len(own) != 2 or own[0] != own[1]:
-        raise InputError("must be a matrix, with the same axis down and across", key)
+        raise InputError("must be a matrix, with the same axis for its rows and its columns", key)
     if not all(is_number(cell) and 0 <= cell < 1e300 for cell in cells.flat):
         raise InputError("contacts must be numbers, none of them negative", key)
     return own[0], cells.astype(float)
@@ -175,17 +177,20 @@ def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, flo
     return imbalance(matrix, sizes), imbalance(matrix.T, sizes)
 
 
-def _doubts(name: str, as_read: float, turned: float, balanced: bool) -> list[Notice]:
+def _doubts(name: str, as_read: float, transposed: float, balanced: bool) -> list[Notice]:
     """The warning for a matrix that is this far from reciprocal as read, and when transposed."""
-    if as_read > LEAST_DOUBT and turned < as_read / 2:
+    if as_read > LEAST_DOUBT and transposed < as_read / 2:
         message = (
-            f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {turned:.0%} the "
-            'other way round. If its rows are the contacts, give it rows = "contacts".'
+            f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {transposed:.0%} when "
+            'transposed. If its rows are the contacts and its columns the participants, give it rows = "contacts".'
         )
         return [Notice("transposed-matrix", message)]
     if balanced and as_read > LARGE_CORRECTION:
-        message = f"contacts.{name} is {as_read:.0%} from reciprocal, so making it so changes it a great deal. "
-        return [Notice("large-correction", message + "Check its bands, and that it is of people like these.")]
+        message = (
+            f"contacts.{name} is {as_read:.0%} from reciprocal, so making it reciprocal changes it a great deal. "
+            "Check its age bands, and that it was surveyed in a similar population."
+        )
+        return [Notice("large-correction", message)]
     return []
 
 
@@ -194,7 +199,8 @@ def _ages(section: Section) -> tuple[int, ...]:
     rising = all(low < high for low, high in pairwise(ages))
     if not (ages and ages[0] == 0 and ages[-1] <= MAX_AGE and rising and all(age.is_integer() for age in ages)):
         raise InputError(
-            f"must be whole lower ages that start at 0 and rise, to {MAX_AGE} at most; got {shown(section['bands'])}",
+            f"must be the lower age of each band: whole numbers that start at 0 and rise, to {MAX_AGE} at most; "
+            f"got {shown(section['bands'])}",
             section.at("bands"),
         )
     return tuple(int(age) for age in ages)
@@ -206,25 +212,29 @@ def _pyramid(value: Any, ages: tuple[int, ...], key: str) -> Pyramid:
             raise InputError(f"the table ends at {value.ages[-1]}+, so it cannot give a band {ages[-1]}+", key)
         return value
     if not isinstance(value, list) or len(value) != len(ages):
-        raise InputError(f"must be a table or a list of {len(ages)} numbers, one a band; got {shown(value)}", key)
+        message = f"must be a table or a list of {len(ages)} numbers, one for each band; got {shown(value)}"
+        raise InputError(message, key)
     return Pyramid(ages, np.array([as_number(size, key) for size in value]))
 
 
 def _tables(value: Any, ages: tuple[int, ...], key: str) -> list[ContactTable]:
     sources = value if isinstance(value, list) else [value]
     if sources and all(isinstance(source, ContactTable) for source in sources):
-        for table in (table for table in sources if not table.ages and len(table.matrix) != len(ages)):
-            raise InputError(
-                f"{table.source} has {len(table.matrix)} bands and no labels of age; give the table its `bands`, as in "
-                '{ file = "...", bands = 5 } for bands of five years',
-                key,
-            )
+        for table in sources:
+            if not table.ages and len(table.matrix) != len(ages):
+                raise InputError(
+                    f"{table.source} has {len(table.matrix)} bands and no age labels; give the table its `bands`, as "
+                    'in { file = "...", bands = 5 } for bands of five years',
+                    key,
+                )
         return [table if table.ages else replace(table, ages=ages) for table in sources]
     if value == "country":
         raise InputError("needs population.country", key)
     n = len(ages)
     if len(sources) != n or not all(isinstance(row, list) and len(row) == n for row in sources):
-        raise InputError(f"must be a source, a list of sources, or {n} rows of {n} numbers; got {shown(value)}", key)
+        raise InputError(
+            f"must be a file or a bundled table, a list of these, or {n} rows of {n} numbers; got {shown(value)}", key
+        )
     if not all(is_number(cell) and 0 <= cell < 1e300 for row in sources for cell in row):
         raise InputError("contacts must be numbers, none of them negative", key)
     return [ContactTable(ages, np.array(sources, dtype=float))]

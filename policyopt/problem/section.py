@@ -61,7 +61,7 @@ class Section:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.data:
-            raise InputError("this key is needed, and missing", self.at(name))
+            raise InputError("this required key is missing", self.at(name))
         return self.data[name]
 
     def at(self, name: str) -> str:

@@ -81,7 +81,9 @@ def _repeated(table: Section, times: Array, horizon: float) -> tuple[Array, Indi
     rows = np.flatnonzero(np.append(True, (times[1:] < period) | (np.diff(times) > 0)))  # the next period jumps
     periods = math.ceil(horizon / period)
     if periods * len(rows) > MAX_REPEATED:
-        raise InputError(f"a table may repeat to at most {MAX_REPEATED:,} points in a run; use its mean", key)
+        raise InputError(
+            f"a repeated table may have at most {MAX_REPEATED:,} points in a run; use its mean instead", key
+        )
     # In shares of a period, so that rounding cannot put the end of one after the start of the next.
     shares = np.append(np.arange(periods)[:, None] + times[rows] / period, periods)
     repeated = np.array([float(f"{time:.13g}") for time in shares * period])

@@ -158,13 +158,13 @@ def with_uncertain_entries(document: Document) -> Document:
         stated = top.section("uncertainty").section(name)
         if set(stated) != {"samples"} or not _entry_columns(stated["samples"], name):
             raise InputError(
-                "is a table over time, so it needs `samples` with a column for each of its values, as a fit of it "
-                "writes them. Otherwise multiply it by a factor, and make that uncertain",
+                "is a table over time, so it needs `samples` with a column for each of its values, as a fit writes "
+                "them. Otherwise multiply the table by a factor, and make the factor uncertain",
                 stated.key,
             )
         times, terms = stated_entries(top.section("parameters").section(name), name, read_population(top).axes)
         if [factor for factor, _ in terms] != [1.0]:
-            raise InputError("can be drawn only if its table has one plain number at each time", stated.key)
+            raise InputError("can be uncertain only if its table has one plain number at each time", stated.key)
         entries = entry_names(name, times)
         columns = _entry_columns(uncertainty.pop(name)["samples"], name)
         for (entry, label), value in zip(entries.items(), terms[0][1].tolist(), strict=True):
@@ -214,11 +214,12 @@ def read_uncertainty(
     for name in section:
         if name not in values:
             raise InputError(
-                f"needs a constant that the problem uses: {unknown('one', name, values)}", section.at(name)
+                f"must name a constant parameter that the problem uses: {unknown('parameter', name, values)}",
+                section.at(name),
             )
         if values[name].size > 1:
             raise InputError(
-                "has a value for each band; multiply it by a factor, and make that uncertain", section.at(name)
+                "has a value for each band; multiply it by a factor, and make the factor uncertain", section.at(name)
             )
         if "samples" in section.section(name):
             found[name] = Samples(_column(section.section(name), name)[1], _contents(section[name]["samples"]))

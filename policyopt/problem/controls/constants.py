@@ -116,7 +116,7 @@ class Ending(Shape):
         policy = table.policy
         end = float(policy.path(column)[1][-1] if column in policy.columns else policy.times[-1])
         if not self.time.low * (1 - 1e-9) <= end <= self.time.high * (1 + 1e-9):
-            what = "its horizon" if column in policy.columns else "its last row is the horizon, which"
+            what = "its horizon" if column in policy.columns else "the time of its last row is the horizon, which"
             rule = f"{what} must be from {self.time.low:g} to {self.time.high:g}"
             raise InputError(f"{rule}; got {end:g}", table.places[-1], table.source)
         return self.path(np.array([self.time.share_of(end)]))

@@ -88,7 +88,9 @@ class Trigger(Shape):
 def conditional_window(keys: ChannelKeys, count: int) -> Shape:
     """The rule of a window whose start is a condition."""
     if count > 1:
-        raise InputError("must be 1, since a condition is met once", keys.control.at("count"))
+        raise InputError(
+            "must be 1, because a window that starts on a condition opens only once", keys.control.at("count")
+        )
     ranges = {"duration": keys.range("duration", AHEAD, keys.horizon), "level": keys.range("level", keys.bounds)}
     return Trigger({"shape": "window", "start": keys.control["start"]}, ranges, keys.normal)
 

@@ -58,7 +58,9 @@ class Free(Shape):
         if leading and leading[0].chosen:
             raise InputError("must be one level; leave it out for the optimiser to choose", control.at("initial"))
         if "offset" in control and "every" not in control:
-            raise InputError("shifts the times of `every`; state that too, or leave this out", control.at("offset"))
+            raise InputError(
+                "shifts the times of `every`, which is not given; add `every`, or remove `offset`", control.at("offset")
+            )
         return cls(
             keys.bounds,
             keys.normal,
@@ -245,7 +247,9 @@ class Free(Shape):
 
     def without_jumps(self, key: str, step: float) -> Shape:
         if not self.linear:
-            raise InputError('slope() forbids jumps, so it needs the shape "free", with between = "linear"', key)
+            raise InputError(
+                'slope() needs a control without jumps; use the shape "free", with between = "linear"', key
+            )
         return replace(self, every=step if self.refines else self.every, refines=False, gridded_for_slope=True)
 
     def continued(self, before: Knots, time: float) -> Shape:

@@ -152,7 +152,7 @@ class Shape(ABC):
     def without_jumps(self, key: str, step: float) -> "Shape":
         """The shape of a control whose slope() is taken. One that has no grid of its own takes this `step`."""
         if self.size or self.rule(np.empty(0)) or len(jumps_of(self.path(np.empty(0)))):
-            raise InputError('slope() forbids jumps, so it needs the shape "free", without `changes`', key)
+            raise InputError('slope() needs a control without jumps; use the shape "free", without `changes`', key)
         return self
 
     def path_in(self, table: PolicyTable, column: str, stated: Callable[[], Knots]) -> Knots:

@@ -38,7 +38,7 @@ class Stages(Shape):
         finish = keys.value("finish_by", keys.horizon)
         if count * least > finish:
             raise InputError(
-                f"{count} rises of at least {least:g} each cannot be over by {finish:g}{keys.where}",
+                f"{count} rises of at least {least:g} each cannot be finished by {finish:g}{keys.where}",
                 keys.control.at("finish_by"),
             )
         return cls(level, end_level, count, least, finish)

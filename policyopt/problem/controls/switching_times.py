@@ -234,13 +234,16 @@ def _with_few_changes(free: Free, keys: ChannelKeys) -> Shape:
     if not (count.is_integer() and 0 <= count <= MOST_CHANGES):
         raise InputError(f"must be a whole number from 0 to {MOST_CHANGES}; got {count:g}", control.at("changes"))
     if free.max_change < math.inf:
-        raise InputError("counts jumps, and max_change allows none; keep one of the two", control.at("changes"))
+        raise InputError(
+            "counts jumps, but max_change allows no jumps; remove `changes` or `max_change`", control.at("changes")
+        )
     if free.linear and "between" in control:
         raise InputError('counts jumps between constant levels; leave out between = "linear"', control.at("changes"))
     first = free.normal if free.initial is None else free.initial
     if first != free.bounds.clip(first):
         raise InputError(
-            f"counts from normal, {first:g}, which min and max rule out{keys.where}; give `initial`",
+            f"counts changes from the normal level, {first:g}, which is outside min and max{keys.where}; "
+            "give `initial`",
             control.at("changes"),
         )
     rules = replace(free, linear=False, leading=())

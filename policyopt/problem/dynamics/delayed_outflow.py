@@ -27,7 +27,8 @@ def check_delayed_outflow(graph: Graph) -> None:
     highest += [watch.sx for watch in graph.watches.values()]
     if ca.depends_on(column(highest), probes) or any(ca.which_depends(added_up, probes, 2, True)):
         raise InputError(
-            "those who start in a delay leave it all at once, so its outflow() can be added up, but has no peak, "
-            "square or limit, and nor has the inflow() that it feeds; count it by the day, as in today(outflow(E))",
+            "people who start in a delay leave it all at once, so its outflow(), and any inflow() that it feeds, has "
+            "no finite rate. It can be added up, but it has no peak, and cannot be squared or limited. Count it by "
+            "the day, as in today(outflow(E))",
             lags.probed_at,
         )

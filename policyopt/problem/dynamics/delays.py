@@ -80,8 +80,8 @@ def trace_lags(delays: list[Delay], horizon: float) -> Lags:
             passed.add(target)
         if len(states) + len(chain) > MAX_LAGS:
             raise InputError(
-                f"delays that follow straight on from one another may look back to at most {MAX_LAGS:,} earlier values "
-                "in all; join some into one longer delay",
+                f"the chains of delays are too long: they need more than {MAX_LAGS:,} earlier values in all; "
+                "join consecutive delays into one longer delay",
                 first.key,
             )
         states += [first.source] * len(chain)

@@ -45,7 +45,9 @@ def read_events(scope: Scope) -> list[Event]:
     for event in events:
         if any(move.target in delayed for move in event.moves):
             what = "a decision cannot set the start of" if event.key == START else "an event cannot put people into"
-            raise InputError(f"{what} a compartment that is left by a delay; give it a rate and stages", event.key)
+            raise InputError(
+                f"{what} a compartment that is left by a delay; replace the delay with a rate and stages", event.key
+            )
     return [event for event in events if event.moves and len(event.times)]
 
 
@@ -59,7 +61,7 @@ def _event(scope: Scope, flow: Flow) -> Event:
     horizon = scope.span.low
     for time in times:
         if not 0 <= time < horizon:
-            end = "the least horizon" if scope.span.chosen else "the horizon"
+            end = "the shortest horizon" if scope.span.chosen else "the horizon"
             raise InputError(f"an event must lie in the run, from 0 to before {end}, {horizon:g}; got {time:g}", key)
         scope.scheme.check_time(time, key)
     if len(twice := times[1:][np.diff(times) == 0]):

@@ -30,7 +30,7 @@ def read_flows(model: Section, states: States) -> list[Flow]:
             raise InputError(f"a stay in {delay.source} has either stages or a delay, not both", delay.amount_key)
     moves = states.width * sum(flow.kind != "delay" and flow.at is None for flow in flows)
     what = f"{len(flows):,} flows in each of {states.width:,} cells"
-    check_memory(MOVE_SIZE * moves, what, "add up those that join the same compartments", model.at("flows"))
+    check_memory(MOVE_SIZE * moves, what, "merge the flows that join the same two compartments", model.at("flows"))
     return flows
 
 
@@ -46,19 +46,19 @@ def _flow(flow: Section, states: States) -> Flow:
     kinds = [kind for kind in (*FLOW_KINDS, *EVENT_KINDS) if kind in flow]
     if source == target and not (source and states.axes and kinds in (["rate"], ["share"])):
         moving = ". To move people between labels, give it a matrix as its `rate`" if source and states.axes else ""
-        raise InputError(f"needs a `from`, a `to`, or one of each that differ{moving}", flow.key)
+        raise InputError(f"needs a `from`, a `to` or both, and the two must differ{moving}", flow.key)
     if "at" in flow and (len(kinds) != 1 or kinds[0] not in EVENT_KINDS):
         raise InputError("a flow at one instant needs exactly one of `amount` and `share`", flow.key)
     if "at" not in flow and set(kinds) & set(EVENT_KINDS):
         raise InputError(
-            f"`{kinds[-1]}` is for a flow at one instant, and needs `at`; one that goes on has a `rate` or a `total`",
+            f"`{kinds[-1]}` is for a flow at one instant, and needs `at`; a continuous flow has a `rate` or a `total`",
             flow.key,
         )
     if len(kinds) != 1:
         raise InputError("needs exactly one of `rate` (for each member of `from`), `total` and `delay`", flow.key)
     if source is None and kinds[0] not in ("total", "amount"):
         whole = "amount" if "at" in flow else "total"
-        raise InputError(f"an arrival has no members for a {kinds[0]} to act on; give its `{whole}`", flow.at(kinds[0]))
+        raise InputError(f"a flow without `from` cannot have a {kinds[0]}; give its `{whole}`", flow.at(kinds[0]))
     if "optional" in flow and "at" not in flow:
         raise InputError("is for a flow at one instant, and needs `at`", flow.at("optional"))
     return Flow(flow.key, source, target, kinds[0], flow[kinds[0]], flow.data.get("at"), flow.flag("optional", False))
@@ -69,8 +69,8 @@ def check_amount(flow: Flow, value: Value, has_lone_label: bool) -> None:
     is_move = flow.source == flow.target
     if is_move and not (value.is_matrix or has_lone_label):
         raise InputError(
-            f"a flow from {flow.source} to itself moves people between labels, so it needs a matrix: from a row's "
-            "label to a column's",
+            f"a flow from {flow.source} to itself moves people between labels, so it needs a matrix, with a row "
+            "for each origin and a column for each destination",
             flow.amount_key,
         )
     if value.kind > Kind.PATH or (value.is_matrix and not is_move):

@@ -16,24 +16,27 @@ from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
 
-_WAY_OUT = "State one horizon, and compare several with `sweep`"
+_WAY_OUT = "State a fixed horizon, and compare several with `sweep`"
 
 
 def with_free_horizon(graph: Graph, running: Symbolic, measures: Symbolic, tables: Symbolic) -> Graph:
     """The graph in which nothing changes once `running` is 0. The `measures` and the `tables` cannot be stopped."""
-    for item in (*graph.today, *graph.past):
-        raise InputError(f"cannot be chosen, since {item.key} counts whole days. {_WAY_OUT}", "horizon")
-    for delay in graph.states.lags.delays:
+    if graph.has_ledger:
+        key = (graph.today or graph.past)[0].key
+        raise InputError(f"cannot be chosen, since {key} counts whole days. {_WAY_OUT}", "horizon")
+    if delays := graph.states.lags.delays:
         raise InputError(
-            f"cannot be chosen, since {delay.key} is a fixed delay; stages would do. {_WAY_OUT}", "horizon"
+            f"cannot be chosen, since {delays[0].key} is a fixed delay. {_WAY_OUT}, or replace the delay with a rate "
+            "and stages",
+            "horizon",
         )
     clock = graph.states.total(CLOCK)
 
     def stopped(expression: Symbolic, unstoppable: Symbolic, key: str) -> Symbolic:
         if ca.depends_on(expression, unstoppable):
             raise InputError(
-                "where the horizon is chosen, a final(), a peak() or a limit at all times cannot use a table over "
-                f"time or a where(), and a final() cannot use a control. {_WAY_OUT}",
+                "when the horizon is chosen, final(), peak() and constraints that hold at all times cannot use a "
+                f"table over time or where(). Nor can final() use a control. {_WAY_OUT}",
                 key,
             )
         return ca.substitute(expression, graph.time, clock)

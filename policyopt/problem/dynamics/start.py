@@ -104,7 +104,7 @@ def read_state(start: Section, states: States) -> Array:
     for name in given:
         if name not in states.index and name not in states.own:
             raise InputError(
-                f"the start has a compartment that this model lacks: {unknown('one', name, states.index)}", start.key
+                f"the start has a compartment that this model lacks: {unknown('name', name, states.index)}", start.key
             )
     for name, index in states.index.items():
         if name not in given:
@@ -172,7 +172,7 @@ def _immune(scope: Scope, graph: Graph, susceptible: str, carriers: Indices) -> 
     model = scope.document.section("model")
     others = [name for name, index in graph.states.index.items() if name != susceptible and index[0, 0] not in carriers]
     if "immune" not in model and len(others) != 1:
-        raise InputError('needs to know the immune compartment; name it, as in model.immune = "R"', "start.immune")
+        raise InputError('the immune compartment is not known; name it, as in model.immune = "R"', "start.immune")
     return model.choice("immune", tuple(others), "") or others[0]
 
 

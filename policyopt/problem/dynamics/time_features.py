@@ -191,8 +191,8 @@ def _refined(values: OfTime, phases: OfTime, grid: Array) -> Array:
         rows = np.insert(rows, fresh[split] + 1, inside[split], axis=0)
         if rows.size > 20 * MOST_POINTS or len(grid) > MOST_POINTS:
             raise InputError(
-                "an expression in t changes too often over this horizon to be followed; shorten the horizon, or use "
-                "its mean",
+                "an expression in t changes too often to be integrated over this horizon; shorten the horizon, or "
+                "replace the expression with its mean",
                 "horizon",
             )
         left = fresh[split] + np.arange(split.sum())

@@ -165,8 +165,8 @@ def reproduction_formula(states: States, transitions: list[Transition], key: str
     direction, new, onward, readout, entry, involved = transmission.linearised
     if (kinds := len(entry)) > MOST_KINDS:
         raise InputError(
-            f"reproduction_number can stand in an expression only with up to {MOST_KINDS} kinds of new case; this "
-            f"model has {kinds}. It is still in the trajectory",
+            f"an expression can use reproduction_number only in a model with up to {MOST_KINDS} kinds of new case; "
+            f"this model has {kinds}. The trajectory still reports it",
             key,
         )
     # A vanishing rate of exit lets a state that nobody leaves, and that infects nobody, do no harm.

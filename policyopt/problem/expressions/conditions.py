@@ -92,7 +92,7 @@ def within(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> V
     if body.kind == Kind.DAILY and np.floor(end + 1e-9) <= begin:
         raise InputError(f"this peak is counted by the day, and no day ends between {begin:g} and {end:g}", key)
     if scope.span.chosen and begin >= scope.span.low:
-        raise InputError(f"a peak must begin before the least horizon, {scope.span.low:g}; got {begin:g}", key)
+        raise InputError(f"a peak must begin before the shortest horizon, {scope.span.low:g}; got {begin:g}", key)
     edges, held = _part_of_run(scope, window)
     _path_of(scope, edges, held)  # so that every integrator ends a step at both times
     return replace(_only_within(scope, body, edges, held), window=window)
@@ -136,8 +136,8 @@ def _sides_of(scope: Namespace, comparison: Node, key: str) -> list[Value]:
     for sign, pair in zip(comparison.name.split(), pairwise(sides), strict=True):
         if sign in ("==", "!=") and any(ca.depends_on(side.sx, scope.time) for side in pair):
             raise InputError(
-                "== holds for an instant, which changes nothing; for a whole unit of time, compare floor(t), and for "
-                "a flow at one instant, give it `at`",
+                "a time is equal to a value only for an instant, so == and != have no effect here. For a whole unit "
+                "of time, compare floor(t). For a flow at one instant, give the flow `at`",
                 key,
             )
     return sides
@@ -178,9 +178,9 @@ def _check_known(scope: Namespace, parts: list[Value], what: str, stated: Node, 
     on_the_state = ca.depends_on(cells, column([scope.states.signals, scope.states.lags.symbols]))
     if on_the_state or any(part.kind > Kind.PATH for part in parts) or ca.depends_on(cells, chosen):
         raise InputError(
-            f"{what} may use only the time and parameters, and {stated} uses the state or what is chosen. "
-            'For a measure that the epidemic switches, give a control the shape "trigger"; for a limit or a threshold '
-            "in a formula, use min() or max()",
+            f"{what} may use only the time and parameters, but {stated} uses the state, a control or a decision. "
+            'To switch a measure by the state of the epidemic, give a control the shape "trigger"; for a limit or a '
+            "threshold in a formula, use min() or max()",
             key,
         )
     if any(part.is_matrix for part in parts):
@@ -220,7 +220,7 @@ def _inside(scope: Namespace, expressions: Symbolic, edges: Array, what: str, ke
     """A row of values from within each spell."""
     rows = _of_time(scope, expressions)(edges[:-1] + INSIDE * np.diff(edges))
     if np.isnan(rows).any():
-        raise InputError(f"{what} is not a number at some times; look for a negative root or log", key)
+        raise InputError(f"{what} is not a number at some times; look for a root or log of a negative number", key)
     return rows
 
 

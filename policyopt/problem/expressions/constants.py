@@ -41,7 +41,7 @@ def worked_out(parameters: Parameters, sx: Symbolic, axes: Axes) -> Value:
 def radius(parameters: Parameters, matrix: Value, key: str) -> Value:
     """The spectral radius of a constant matrix."""
     if len(matrix.axes) > 2:
-        raise InputError("spectral_radius() needs a matrix with no other axis; pick one label's, as in M['North']", key)
+        raise InputError("spectral_radius() needs a matrix with no other axis; select one label, as in M['North']", key)
     if matrix.kind != Kind.CONSTANT or (matrix.axes and not matrix.is_matrix):
         raise InputError("spectral_radius() needs a matrix that does not change; initial() gives its first value", key)
     value = spectral_radius(matrix.numbers())

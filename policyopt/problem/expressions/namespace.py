@@ -88,11 +88,15 @@ class Namespace(ABC):
         if section.at(name) == "contacts.reciprocal":
             return
         if not name.isidentifier():
-            raise InputError("a name has only letters, digits and _, and starts with no digit", section.at(name))
+            raise InputError(
+                "a name may have only letters, digits and _, and must not start with a digit", section.at(name)
+            )
         if name in ("time", "date") and section.key in _WITH_COLUMNS:
-            raise InputError("this name is kept for a column of the result's tables", section.at(name))
+            raise InputError(
+                "this name is reserved for a column of the result's tables; choose another", section.at(name)
+            )
         if name == CLOCK and self.span.chosen:
-            raise InputError("this name is taken by the horizon, since that is chosen", section.at(name))
+            raise InputError("this name is reserved when the horizon is chosen; use another", section.at(name))
         if any(name == axis.name for axis in self.population.groups):
             raise InputError(f"this name is already taken by groups.{name}", section.at(name))
         if name in self.homes:

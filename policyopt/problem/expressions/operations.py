@@ -38,7 +38,9 @@ class Operations:
             symbol, node, key, days = self._memories.pop(0)
             body = self._scope.evaluate(node.args[0], key)
             if body.kind == Kind.TOTAL or body.axes:
-                raise InputError("past() remembers one number a day; add up the bands with sum(), or use last()", key)
+                raise InputError(
+                    "past() needs one number for each day; add up the bands with sum(), or use last()", key
+                )
             self._deferred.append(Deferred("past", symbol, body, key, str(node.args[0]), str(node), days=days))
         return self._deferred
 
@@ -145,7 +147,7 @@ class Operations:
         having = [axis for axis in every if folded_label(label) in map(folded_label, axis.labels)]
         own = [axis for axis in having if axis in value.axes]
         if len(own) > 1:
-            raise InputError(f'"{label}" is a label of both {own[0].name} and {own[1].name}; give them others', key)
+            raise InputError(f'"{label}" is a label of both {own[0].name} and {own[1].name}; rename one of them', key)
         if own:
             place = list(map(folded_label, own[0].labels)).index(folded_label(label))
             return values.applied(values.at_label(own[0], place), [value], key)
@@ -155,7 +157,7 @@ class Operations:
         if self._scope.probing or any(len(axis.labels) == 1 for axis in having):
             return value
         has = f"a value {for_each(value.axes)}" if value.axes else "one value"
-        raise InputError(f'"{label}" is a {having[0].noun}, and what stands before it has {has}', key)
+        raise InputError(f'"{label}" is a {having[0].noun}, but the expression before the brackets has {has}', key)
 
     def _traffic(self, node: Node, key: str) -> Value:
         """`inflow()` or `outflow()`. Events and moves between labels are no part of either."""

@@ -126,7 +126,9 @@ class Scope(Namespace):
             value = self.operations.compute(node, key)
             if value.kind == Kind.CONSTANT and not np.isfinite(value.numbers()).all():
                 raise InputError(
-                    f"{node} is not a finite number; look for a division by zero or a negative root or log", key
+                    f"{node} is not a finite number; look for a division by zero, or a root or log of a negative "
+                    "number",
+                    key,
                 )
             self._known[node] = value
         return self._known[node]
@@ -165,7 +167,9 @@ class Scope(Namespace):
     def _of_state(self, name: str, value: Value, key: str) -> Symbolic:
         axes = self.states.axes_of(name)
         if extra := tuple(axis for axis in value.axes if axis not in axes):
-            raise InputError(f"has a value {for_each(extra)}, and {name} has not; use sum(), or widen its `by`", key)
+            raise InputError(
+                f"has a value {for_each(extra)}, but {name} does not; use sum(), or add that axis to its `by`", key
+            )
         return ca.densify(value.across(axes))
 
     def start(self) -> Symbolic:
@@ -209,7 +213,7 @@ class Scope(Namespace):
         if what not in self._known:
             if what in self._pending:
                 circle = [*self._pending[self._pending.index(what) :], what]
-                raise InputError(f"is defined through itself: {' -> '.join(map(str, circle))}", key)
+                raise InputError(f"is defined in terms of itself: {' -> '.join(map(str, circle))}", key)
             self._pending.append(what)
             self._known[what] = work()
             self._pending.pop()
@@ -259,7 +263,7 @@ class Scope(Namespace):
             factor = self.value(stated, table.at("value"))
             if factor.kind != Kind.CONSTANT or factor.is_matrix:
                 raise InputError(
-                    "must hold numbers, lists by band or expressions that do not change", table.at("value")
+                    "must hold numbers, lists by band or expressions that do not change over time", table.at("value")
                 )
             path = self.tables.setdefault((name, number), (ca.SX.sym(name), knots))[0]
             axes = joint_axes([total.axes, factor.axes])

@@ -54,13 +54,13 @@ _TYPESET = str.maketrans(
     | {"\u00b2": "**2", "\u00b3": "**3"}
 )
 _SLIPS = {
-    r"\w\[ ?\d+(\+|-\d+) ?\]": "a label stands in quotes, as in I['65+']",
-    r"\d ?%": "a number has no % sign; write 70% as 0.7",
-    r"[£$€]": "a number has no currency sign",
-    r"\d,\d": "a number has no comma; write 15000 or 2.5",
+    r"\w\[ ?\d+(\+|-\d+) ?\]": "a label must be in quotes, as in I['65+']",
+    r"\d ?%": "a number cannot have a % sign; write 70% as 0.7",
+    r"[£$€]": "a number cannot have a currency sign",
+    r"\d,\d": "a number cannot have a comma; write 15000 or 2.5",
     r"=<|=>": "write <= or >=",
     r"&&|\|\||![^=]|\b(AND|OR|NOT)\b": "join conditions with and, or and not",
-    r"[^<>=!]=[^=]": "a single = cannot stand in an expression",
+    r"[^<>=!]=[^=]": "an expression cannot contain a single =",
     r"(?<![\w.])\d+\.?\d*(?![eE][-+]?\d) ?[^\W\d]|[\w)] +\w|\)\w": "an operator is missing; write a product with *",
     r"[{}]": "group with round brackets",
 }
@@ -273,10 +273,10 @@ def _convert(tree: ast.expr, key: str, depth: int) -> Node:
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
             return Node("call", parts(*args), name=name.removeprefix(_DISGUISE))
         case ast.Tuple():
-            raise InputError("a comma cannot stand here; write numbers as 15000 or 2.5, and lists as [1, 2]", key)
+            raise InputError("a comma is not allowed here; write numbers as 15000 or 2.5, and lists as [1, 2]", key)
     raise InputError(
-        "an expression holds only numbers, names, functions and + - * / ** @; comparisons belong in [constraints], "
-        "or in where(t < 30, a, b)",
+        "an expression may contain only numbers, names, functions and + - * / ** @; comparisons belong in "
+        "[constraints], or in where(t < 30, a, b)",
         key,
     )
 
@@ -312,4 +312,4 @@ def _label(tree: ast.expr, key: str) -> str:
             return label
         case ast.Name(id=name):
             return name.removeprefix(_DISGUISE)
-    raise InputError("square brackets after a name hold a label in quotes, as in I['65+'] or I['North']", key)
+    raise InputError("square brackets after a name must hold a label in quotes, as in I['65+'] or I['North']", key)

@@ -93,7 +93,7 @@ def joint_kind(values: Sequence[Value], key: str) -> Kind:
     if Kind.TOTAL in kinds and kinds & {Kind.PATH, Kind.DAILY}:
         raise InputError(
             "mixes a total for the whole run with something that changes over time; "
-            "put the latter in integral(), final() or peak()",
+            "put the part that changes in integral(), final() or peak()",
             key,
         )
     return max(kinds)
@@ -208,7 +208,10 @@ def _matmul(first: Labelled, second: Labelled) -> Labelled:
     if left_axes == right_axes:
         return ca.mtimes(right.T, left), ()
     if left_axes and right_axes:
-        raise InputError(f"the axes do not match: @ has a value {for_each(left_axes)}, and one {for_each(right_axes)}")
+        raise InputError(
+            f"the axes do not match: the left side of @ has a value {for_each(left_axes)}, and the right side has one "
+            f"{for_each(right_axes)}"
+        )
     raise InputError("@ needs a matrix or a value for each band on both sides; for a single number use *")
 
 
