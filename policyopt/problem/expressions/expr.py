@@ -93,6 +93,11 @@ class Expr:
             return NotImplemented
         return _Equality(f"{self._bracketed(_SUM)} == {expression(other)._bracketed(_SUM)}", self is other)
 
+    def __ne__(self, other: object) -> "Expr":  # type: ignore[override]
+        if not isinstance(other, Expr | Real):
+            return NotImplemented
+        return _Equality(f"{self._bracketed(_SUM)} != {expression(other)._bracketed(_SUM)}", self is not other)
+
     def __getitem__(self, labels: str | tuple[str, ...]) -> "Expr":
         text = self._bracketed(_ATOM)
         for label in map(str, labels if isinstance(labels, tuple) else [labels]):
@@ -101,14 +106,14 @@ class Expr:
 
 
 class _Equality(Expr):
-    """A constraint that two things be equal. To Python, as in `x in [S, I]`, it is whether they are the same one."""
+    """A comparison with `==` or `!=`. Where Python needs true or false, as in `x in [S, I]`, it compares identity."""
 
-    def __init__(self, text: str, same: bool) -> None:
+    def __init__(self, text: str, truth: bool) -> None:
         super().__init__(text, _COMPARISON)
-        self._same = same
+        self._truth = truth
 
     def __bool__(self) -> bool:
-        return self._same
+        return self._truth
 
 
 def expression(term: object) -> Expr:
