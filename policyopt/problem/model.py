@@ -14,13 +14,13 @@ from policyopt.problem.section import Document
 class Model:
     """A model, or a whole problem, stated in Python. It collects the same statements as a problem file.
 
-    `policyopt.load` checks them. Each method that names something returns an `Expr` for that name. Text works wherever
-    an `Expr` does, and can refer to a name that is stated later.
+    The statements are checked by `policyopt.load`. Each method that adds a name returns an `Expr` for it, to use in
+    later expressions. A string works wherever an `Expr` does, and may refer to a name that is added later.
 
     Args:
         title: The heading of the printed answer and of the report.
-        horizon: The length of the run, or `{"min": 1, "max": 5}` to have it chosen. A model without one takes it
-            from the problem that uses it.
+        horizon: The length of the run, or a range such as `{"min": 1, "max": 5}` for the optimiser to choose from.
+            A model without a horizon takes it from the problem that uses it.
         time_unit: The unit of all rates, times and delays. By default "day".
         start_date: The date of time 0, which adds calendar dates to the results.
         currency: The symbol that is printed before costs.
@@ -34,10 +34,9 @@ class Model:
     """
 
     t = Expr("t")
-    """The time."""
+    """The time, in the model's `time_unit`."""
     N = Expr("N")
-    """The population by band: everyone in any compartment."""
-
+    """The population: everyone in any compartment, by age band and group."""
     horizon = Expr("horizon")
     """The length of the run."""
     reproduction_number = Expr("reproduction_number")
@@ -69,16 +68,19 @@ class Model:
         labels: Sequence[str] | None = None,
         **keys: Any,
     ) -> "Model":
-        """Trace a function that was written for SciPy into a model, and check that against it at random points.
+        """Build a model from differential equations that were written as a function for SciPy.
+
+        The function is traced to find its flows. The model is then checked against the function at random points.
 
         Args:
             f: The right-hand side, `f(t, y, *parameters)`, as `solve_ivp` would call it.
-            start: By name, the start values in the order of `y`. Lists, all of one length, make an axis.
-            parameters: By name, the values of the function's further arguments, in their order.
+            start: The start value of each state, by name, in the order of `y`. If the values are lists, all of one
+                length, the model has an axis of that length.
+            parameters: The value of each further argument of `f`, by name, in the order of those arguments.
             horizon: The length of the run.
-            tfirst: False for a function `f(y, t, *parameters)`, as `odeint` would call it.
-            infected: The infected compartments, for the reproduction number and the epidemic warnings.
-            labels: Those of the axis. By default they are "0", "1" and so on.
+            tfirst: Whether `f` takes the time first. Give False for `f(y, t, *parameters)`, as `odeint` calls it.
+            infected: The names of the infected compartments, for the reproduction number and the epidemic warnings.
+            labels: The labels of the axis, if the start values are lists. By default they are "0", "1" and so on.
             **keys: Any other arguments of `Model`, such as `title`.
         """
         from policyopt.problem.importing.ode import document_of_ode
@@ -98,15 +100,16 @@ class Model:
         time: float | None = None,
         continue_: bool = False,
     ) -> None:
-        """Start in mid-epidemic: from counts of people, or from a moment of a saved result.
+        """Start the run in mid-epidemic, from numbers of infected and immune people or from a saved result.
 
         Args:
-            infected: How many are infected, in all or by band. They come out of the susceptible.
-            immune: How many are immune, in all or by band. They go to the compartment marked `immune`.
-            result: The folder of an earlier result, whose whole state is taken.
-            time: The moment of that result.
-            continue_: Go on from that moment with its clock, spending, peaks, controls' levels and triggers as they
-                were. `horizon` then counts from the first start. Otherwise the time starts again from 0.
+            infected: The number infected at the start, in total or by band. They are taken from the susceptible.
+            immune: The number immune at the start, in total or by band. They are taken from the susceptible, and put
+                in the compartment marked `immune`.
+            result: The folder of a saved result, to take the whole state from.
+            time: The time in that result at which to take the state.
+            continue_: Whether to continue that run, with its clock, spending, peaks, control levels and triggers.
+                `horizon` then counts from the original start. Otherwise the time starts again from 0.
         """
         start = _given(infected=infected, immune=immune, result=result, time=time)
         if continue_:
@@ -117,9 +120,11 @@ class Model:
         """State the population, and its age bands.
 
         Args:
-            sizes: The people by age and group: lists, a DataFrame, a file or a bundled table. With neither, one number.
-            bands: The lower age of each band.
-            surveyed: The population behind the contact matrices, if it is another one, in the same forms as `sizes`.
+            sizes: The number of people by age and group, as lists, a DataFrame, a file or a bundled table. A model
+                without age bands or groups takes one number.
+            bands: The lower age of each band, such as `[0, 20, 65]`.
+            surveyed: The population in which the contact matrices were surveyed, if it differs from this one. It
+                takes the same forms as `sizes`.
         """
         self._document["population"] = _given(sizes=sizes, bands=bands, surveyed=surveyed)
 
@@ -127,17 +132,18 @@ class Model:
         """Add an axis beside age, such as regions. Every compartment then has a value for each of its labels.
 
         Args:
-            name: What `by` and `fn.sum` call it.
-            labels: A list of them, or a table's column as in `{"file": "regions.csv", "column": "name"}`.
+            name: The name of the axis, for use in `by` and `fn.sum`.
+            labels: A list of its labels, or a table's column as in `{"file": "regions.csv", "column": "name"}`.
         """
         return self._add(name, labels, "groups")
 
     def contacts(self, name: str, source: Any) -> Expr:
-        """Add a contact matrix, whose rows are the survey's participants.
+        """Add a contact matrix. Its rows are the survey's participants, and its columns are their contacts.
 
         Args:
-            name: What expressions call it.
-            source: A file, a bundled table, a list of these to add together, or the matrix itself.
+            name: Its name in expressions.
+            source: The mean numbers of contacts, as a file, a bundled table, a list of these to add together, or the
+                matrix itself.
         """
         return self._add(name, source, "contacts")
 
@@ -156,14 +162,15 @@ class Model:
         """Add a parameter: a stated value, or the root of an equation.
 
         Args:
-            name: What expressions and settings call it.
+            name: Its name in expressions and settings.
             value: A number, a list, an expression, or a table such as `{"by": "region", "values": [0.3, 0.4]}` or
                 `{"time": [0, 30], "value": [0.5, 0.2]}`.
-            solves: In place of a value, two expressions. The parameter is the positive number that makes them equal.
-            min: The least that it may be set to.
-            above: A value that it must exceed.
-            max: The most that it may be set to.
-            below: A value that it must stay under.
+            solves: A pair of expressions, in place of a value. The parameter is the positive number that makes them
+                equal.
+            min: The lowest value allowed.
+            above: A value that it must be strictly above.
+            max: The highest value allowed.
+            below: A value that it must be strictly below.
             whole: Whether it must be a whole number.
         """
         if (value is None) == (solves is None):
@@ -187,10 +194,12 @@ class Model:
         """Add a compartment.
 
         Args:
-            name: What expressions and the trajectory call it.
-            start: Its members at time 0, in people or in shares.
-            stages: The number of stages, which makes a stay Erlang with the same mean (the linear chain trick).
-            spread: Whether its first members are shared among all the stages, and not put in the first.
+            name: Its name in expressions and in the trajectory.
+            start: Its size at time 0, as a number of people or as a share of the population.
+            stages: The number of stages. With more than one, the time spent in the compartment has an Erlang
+                distribution with the same mean (the linear chain trick).
+            spread: Whether the people in it at time 0 are spread evenly over the stages. Otherwise they all start in
+                the first.
             infected: Whether it counts as infected, for the reproduction number and the epidemic warnings.
             immune: Whether a start in mid-epidemic puts the immune here.
         """
@@ -217,31 +226,32 @@ class Model:
         at: Term | None = None,
         optional: bool = False,
     ) -> None:
-        """Add a flow of people, with one of `rate`, `total` and `delay`; or an event, with `amount` or `share`.
+        """Add a flow of people between compartments, or an event that moves people at one instant.
 
-        From a compartment to itself, with a matrix, it moves people from a row's label to a column's.
+        A flow needs exactly one of `rate`, `total` and `delay`. An event needs `at`, and one of `amount` and `share`.
+        To move people between labels, such as regions, give the same compartment as `source` and `target`, and a matrix
+        as the `rate` or `share`. Its rows are the origins, and its columns are the destinations.
 
         Args:
-            source: The compartment that they leave. With None, they arrive from outside.
-            target: The compartment that they enter. With None, they leave the population.
-            rate: The flow in a unit of time, for each member of the source.
-            total: The whole flow in a unit of time.
-            delay: The fixed time after which everyone leaves. It must be the source's only exit.
-            amount: How many an event moves.
-            share: The share of the source that an event moves.
-            at: The time of an event, or a list of them.
-            optional: Whether a time after the horizon is passed over, and not refused.
+            source: The compartment that people leave. With None, they arrive from outside.
+            target: The compartment that people enter. With None, they leave the population.
+            rate: The flow per unit of time, for each person in the source.
+            total: The whole flow per unit of time.
+            delay: The fixed time after which each person leaves. It must be the source's only exit.
+            amount: The number of people that an event moves.
+            share: The share of the source that an event moves, from 0 to 1.
+            at: The time of an event, or a list of times.
+            optional: Whether to ignore an event's times after the horizon. Otherwise they are an error.
         """
         flow = _given(**{"from": source, "to": target}, rate=rate, total=total, delay=delay)
         flow |= _given(amount=amount, share=share, at=at, optional=optional or None)
-
         self._document.setdefault("model", {}).setdefault("flows", []).append(flow)
 
     def control(self, name: str, *, min: Term, max: Term, normal: Term, **keys: Any) -> Expr:
         """Add a control, whose path over time the optimiser chooses.
 
         Args:
-            name: What expressions and the policy call it.
+            name: Its name in expressions and in the policy.
             min: Its lowest level.
             max: Its highest level.
             normal: Its level with no intervention.
@@ -253,22 +263,22 @@ class Model:
         """Add a decision: a constant that the optimiser chooses.
 
         Args:
-            name: What expressions and the result call it.
+            name: Its name in expressions and in the result.
             min: Its lowest value.
             max: Its highest value.
-            normal: Its value with no intervention. By default, the middle.
-            by: An axis or a list of them, for one decision in each cell.
+            normal: Its value with no intervention. By default, halfway between `min` and `max`.
+            by: An axis such as "age", or a list of axes. There is then one decision for each combination of labels.
         """
         return self._add(name, _given(min=min, max=max, normal=normal, by=by), "decisions")
 
     def state(self, name: str, start: Term = 0, *, change: Term, by: Term | None = None) -> Expr:
-        """Add a quantity with its own equation, such as bacteria or debt. It is not counted in `N`.
+        """Add a quantity with its own differential equation, such as bacteria or debt. It is not counted in `N`.
 
         Args:
-            name: What expressions and the trajectory call it.
+            name: Its name in expressions and in the trajectory.
             start: Its value at time 0.
             change: Its rate of change. `Expr(name)` or text can refer to the quantity itself.
-            by: Its axes. By default, those that its start and its change have.
+            by: An axis such as "age", or a list of axes. By default, the axes that `start` and `change` have.
         """
         return self._add(name, _given(start=start, change=change, by=by), "model", "states")
 
@@ -276,8 +286,8 @@ class Model:
         """Add an observable: something that changes over time, and becomes a column of the trajectory.
 
         Args:
-            name: What expressions and the trajectory call it.
-            value: Its expression.
+            name: Its name in expressions and in the trajectory.
+            value: Its expression, such as `fn.sum(I)`.
         """
         return self._add(name, value, "model", "observables")
 
@@ -285,7 +295,7 @@ class Model:
         """Add an outcome: a number that is reported for the whole run.
 
         Args:
-            name: What expressions and the result call it.
+            name: Its name in expressions and in the result.
             value: Its expression, such as `fn.final(R)`.
         """
         return self._add(name, value, "outcomes")
@@ -294,22 +304,22 @@ class Model:
         """Add a cost. The objective is the sum of the costs, unless `minimize` says otherwise.
 
         Args:
-            name: What expressions and the result call it.
+            name: Its name in expressions and in the result.
             value: One number for the whole run, such as `fn.integral(u)`.
         """
         return self._add(name, value, "costs")
 
     def constraint(self, name: str, comparison: Expr | str) -> None:
-        """Add a constraint. It holds at all times, if either side changes over time.
+        """Add a constraint that a policy must meet. If either side changes over time, it must hold at all times.
 
         Args:
-            name: What the result calls it.
+            name: Its name in the result.
             comparison: `a <= b`, `a >= b`, `a == b` or `fn.between(a, x, b)`.
         """
         self._add(name, comparison, "constraints")
 
     def minimize(self, objective: Expr | str) -> None:
-        """State the objective, in place of the sum of the costs.
+        """State an objective to minimise, in place of the sum of the costs.
 
         Args:
             objective: One number for the whole run, such as the name of an outcome.
@@ -318,7 +328,7 @@ class Model:
         self._document["minimize"] = plain(objective)
 
     def maximize(self, objective: Expr | str) -> None:
-        """State an objective of which more is better. It is reported with its own sign.
+        """State an objective to maximise, in place of minimising the sum of the costs.
 
         Args:
             objective: One number for the whole run, such as the name of an outcome.
@@ -330,7 +340,7 @@ class Model:
         """Add a plot to the report.
 
         Args:
-            name: The name of its file.
+            name: The name of the plot, which is also that of its image file.
             show: The observable or compartment to draw.
             against: A fixed level to draw it against, such as a capacity.
             title: Its heading. By default, the name of what it shows.
@@ -338,19 +348,20 @@ class Model:
         self._add(name, _given(show=show, against=against, title=title), "plots")
 
     def label(self, name: Expr | str, text: str) -> None:
-        """Say what the words, the plots and the pages are to call a name.
+        """Give a name a label, which printed answers, plots and pages show in its place.
 
         Args:
             name: A compartment, a parameter, a control, an observable, a cost, an outcome, a constraint or a series.
-            text: The words, such as "recovered". Tables and `summary.json` keep the name.
+            text: The label, such as "recovered". Tables and `summary.json` keep the name.
         """
         self._add(str(name), text, "labels")
 
     def fit(self, name: Expr | str, *, min: Term, max: Term) -> None:
-        """Mark something as unknown, for `policyopt.fit` to estimate.
+        """Mark a parameter or a start value as unknown, for `policyopt.fit` to estimate.
 
         Args:
-            name: A parameter, or a compartment for its start value. Of a table over time, each value is fitted.
+            name: A parameter, or a compartment to fit its start value. If the parameter is a table over time, each of
+                its values is fitted.
             min: The lowest value to consider.
             max: The highest value to consider.
         """
@@ -360,8 +371,8 @@ class Model:
         """Add an observed series, for `policyopt.fit` to match.
 
         Args:
-            expression: What in the model the series records.
-            source: A file, a DataFrame or a dict of columns.
+            expression: The quantity in the model that the series measures.
+            source: The data: a file, a DataFrame or a dict of columns.
             **keys: Any other keys of an observed series in a problem file, such as `likelihood="poisson"`, or
                 `likelihood="binomial"` with `out_of="tested"`.
         """

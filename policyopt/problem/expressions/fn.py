@@ -3,10 +3,9 @@
 from policyopt.problem.expressions.expr import Expr, Term, call, expression
 
 __all__ = [
-    *("abs", "cos", "cumsum", "exp", "final", "initial", "integral", "log", "max", "min", "outflow", "overflow"),
-    *("past", "peak", "sin", "spectral_radius", "sqrt", "sum", "tanh", "today"),
-    *("between", "last", "slope", "variation", "where"),
-    *("floor", "inflow", "mod"),
+    *("abs", "between", "cos", "cumsum", "exp", "final", "floor", "inflow", "initial", "integral", "last", "log"),
+    *("max", "min", "mod", "outflow", "overflow", "past", "peak", "sin", "slope", "spectral_radius", "sqrt", "sum"),
+    *("tanh", "today", "variation", "where"),
 ]
 
 
@@ -83,7 +82,7 @@ def floor(x: Term) -> Expr:
 
 
 def mod(x: Term, y: Term) -> Expr:
-    """The remainder of x after whole multiples of y, for calendars. It has the sign of y, as Python's `%` has.
+    """The remainder when x is divided by y, for calendars. Like Python's `%`, it has the sign of y.
 
     Args:
         x: An expression in the time and parameters, such as `model.t`.
@@ -93,7 +92,7 @@ def mod(x: Term, y: Term) -> Expr:
 
 
 def min(x: Term, *others: Term) -> Expr:
-    """The least of several values, band by band; or, of one value, its least band.
+    """The minimum of several values, band by band. Given only one value, its minimum over all bands and groups.
 
     Args:
         x: The first value.
@@ -103,7 +102,7 @@ def min(x: Term, *others: Term) -> Expr:
 
 
 def max(x: Term, *others: Term) -> Expr:
-    """The greatest of several values, band by band; or, of one value, its greatest band.
+    """The maximum of several values, band by band. Given only one value, its maximum over all bands and groups.
 
     Args:
         x: The first value.
@@ -113,17 +112,17 @@ def max(x: Term, *others: Term) -> Expr:
 
 
 def sum(x: Term, axis: Expr | str | None = None) -> Expr:
-    """The sum over all the cells, or over one axis.
+    """The sum over all bands and groups, or over one axis.
 
     Args:
         x: A value by band or by group.
-        axis: "age", or a group.
+        axis: The axis to sum over: "age", or a group. By default, all of them.
     """
     return call("sum", x) if axis is None else call("sum", x, axis)
 
 
 def cumsum(x: Term) -> Expr:
-    """The running sum over the bands: for each, itself and all younger ones.
+    """The cumulative sum over the age bands: each band's value plus those of all younger bands.
 
     Args:
         x: A value by band.
@@ -141,17 +140,17 @@ def spectral_radius(matrix: Term) -> Expr:
 
 
 def overflow(demand: Term, capacity: Term) -> Expr:
-    """The unmet demand, `max(demand - capacity, 0)`. The optimiser may round its corner; the simulator does not.
+    """The unmet demand, `max(demand - capacity, 0)`. The optimiser may smooth its corner; the simulator does not.
 
     Args:
-        demand: How much is needed.
-        capacity: How much there is.
+        demand: The amount needed, such as the number of patients who need a bed.
+        capacity: The amount available, such as the number of beds.
     """
     return call("overflow", demand, capacity)
 
 
 def inflow(compartment: Term) -> Expr:
-    """The number who enter a compartment in a unit of time, by all its entrances other than events.
+    """The number of people who enter a compartment per unit of time. Events are not counted.
 
     Args:
         compartment: The compartment, or its name.
@@ -160,7 +159,7 @@ def inflow(compartment: Term) -> Expr:
 
 
 def outflow(compartment: Term) -> Expr:
-    """The number who leave a compartment in a unit of time, by all its exits other than events.
+    """The number of people who leave a compartment per unit of time. Events are not counted.
 
     Args:
         compartment: The compartment, or its name.
@@ -172,37 +171,37 @@ def initial(x: Term) -> Expr:
     """The value at time 0, with no intervention. A control is at its normal level there, whatever the policy.
 
     Args:
-        x: Something that is known at every moment.
+        x: An expression that has a value at every moment, such as a compartment.
     """
     return call("initial", x)
 
 
 def today(x: Term) -> Expr:
-    """The integral over the day that has just ended. Whatever uses it is counted by the day.
+    """The integral over the day that has just ended. An expression that uses it has one value for each day.
 
     Args:
-        x: Something that is known at every moment, such as a rate of admissions.
+        x: An expression that has a value at every moment, such as a rate of admissions.
     """
     return call("today", x)
 
 
 def past(x: Term, days: Term) -> Expr:
-    """The sum over some days before today. Nothing happened before time 0.
+    """The sum of a daily value over a number of days before today. Days before time 0 count as zero.
 
     Args:
-        x: One number for each day, such as `today(rate)`. Anything continuous is taken at each day's end.
-        days: How many days, a fixed whole number.
+        x: One number for each day, such as `today(rate)`. A continuous value is taken at the end of each day.
+        days: The number of days, which must be a fixed whole number.
     """
     return call("past", x, days)
 
 
 def integral(x: Term, begin: Term | None = None, end: Term | None = None) -> Expr:
-    """The integral over the whole run or a part of it. If x is counted by the day, it is the sum over those days.
+    """The integral over the whole run or a part of it. If x has one value for each day, it is their sum.
 
     Args:
-        x: Something that changes over time.
-        begin: From when. By default, the start.
-        end: Until when. By default, the horizon.
+        x: An expression that changes over time.
+        begin: The time at which the part begins. By default, the start.
+        end: The time at which the part ends. By default, the horizon.
     """
     return call("integral", x, *_ends(begin, end))
 
@@ -217,28 +216,28 @@ def final(x: Term) -> Expr:
     """The value at the horizon.
 
     Args:
-        x: Something that changes over time.
+        x: An expression that changes over time.
     """
     return call("final", x)
 
 
 def peak(x: Term, begin: Term | None = None, end: Term | None = None) -> Expr:
-    """The highest value in the whole run or a part of it. It can be minimised or limited, but not pushed up.
+    """The highest value in the whole run or a part of it. It can be minimised or bounded above, but not maximised.
 
     Args:
-        x: Something that changes over time.
-        begin: From when. By default, the start.
-        end: Until when. By default, the horizon.
+        x: An expression that changes over time.
+        begin: The time at which the part begins. By default, the start.
+        end: The time at which the part ends. By default, the horizon.
     """
     return call("peak", x, *_ends(begin, end))
 
 
 def last(x: Term, days: Term) -> Expr:
-    """The integral over the days that have just ended. Whatever uses it is counted by the day.
+    """The integral over a number of days that have just ended. An expression that uses it has one value for each day.
 
     Args:
-        x: Something that changes over time.
-        days: How many days, a fixed whole number.
+        x: An expression that changes over time.
+        days: The number of days, which must be a fixed whole number.
     """
     return call("last", x, days)
 
@@ -249,7 +248,7 @@ def where(condition: Expr | str, a: Term, b: Term) -> Expr:
     Args:
         condition: A comparison of the time and parameters, such as `model.t < 250`. Join several with `&`, `|`
             and `~`, each in brackets.
-        a: The value while it holds.
+        a: The value while the condition holds.
         b: The value otherwise.
     """
     return call("where", condition, a, b)
@@ -260,14 +259,14 @@ def between(low: Term, x: Term, high: Term) -> Expr:
 
     Args:
         low: The lower bound.
-        x: What is held between them.
+        x: The expression that must lie between the bounds.
         high: The upper bound.
     """
     return Expr(" <= ".join(str(expression(term)) for term in (low, x, high)))
 
 
 def variation(control: Term) -> Expr:
-    """How far a control moves in all during the run, jumps included. It can be minimised or limited.
+    """A control's total variation: the sum of its rises and falls, jumps included. It can be minimised or limited.
 
     Args:
         control: The control, or its name.
@@ -276,7 +275,7 @@ def variation(control: Term) -> Expr:
 
 
 def slope(control: Term) -> Expr:
-    """A control's rate of change. To use it is to forbid jumps.
+    """A control's rate of change. A control whose slope is used is not allowed to jump.
 
     Args:
         control: The control, or its name.
