@@ -11,7 +11,7 @@ from policyopt.problem.notes import Notes
 
 MAX_AGE = 130
 OLDEST = 100
-"""Where an open last band is taken to end, if it has to be cut."""
+"""The age at which an open-ended last band is assumed to end, if it has to be split."""
 
 
 def band_labels(ages: Sequence[int]) -> tuple[str, ...]:
@@ -28,7 +28,7 @@ class Pyramid:
     sizes: Array
     source: str = ""
     notes: Notes = field(default_factory=Notes)
-    warnings: tuple[str, ...] = ()  # that come with a change of country
+    warnings: tuple[str, ...] = ()  # to give when a problem's country is changed to this one
 
     def rebanded(self, ages: Sequence[int]) -> "Pyramid":
         """The same people in other bands. Where a band is cut, its people are spread evenly over its years."""
@@ -79,7 +79,10 @@ class Rates:
 
 
 def imbalance(matrix: Array, sizes: Array) -> float:
-    """How far band i's contacts with band j are from as many as j's with i, as a share of all contacts."""
+    """How far a matrix is from reciprocal, as a share of all contacts.
+
+    In a reciprocal matrix, band i has as many contacts in total with band j as j has with i.
+    """
     contacts = sizes[:, None] * matrix
     return float(np.abs(contacts - contacts.T).sum() / 2 / (contacts.sum() or 1.0))
 

@@ -9,11 +9,11 @@ Array: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 Symbolic: TypeAlias = Any
-"""A CasADi SX matrix, or a plain number that stands where one may."""
+"""A CasADi SX matrix, or a plain number in place of one."""
 
 
-def with_others(marks: Array, others: Array, hair: float) -> Array:
-    """The marks, and those of the other times that lie between them and are not the same but for rounding."""
-    others = others[(others > marks[0]) & (others < marks[-1]) & (np.diff(others, prepend=-np.inf) > hair)]
+def with_others(marks: Array, others: Array, tolerance: float) -> Array:
+    """Merge sorted times into `marks`, leaving out those outside its range or within `tolerance` of another time."""
+    others = others[(others > marks[0]) & (others < marks[-1]) & (np.diff(others, prepend=-np.inf) > tolerance)]
     after = np.searchsorted(marks, others)
-    return np.union1d(marks, others[np.minimum(marks[after] - others, others - marks[after - 1]) > hair])
+    return np.union1d(marks, others[np.minimum(marks[after] - others, others - marks[after - 1]) > tolerance])

@@ -43,6 +43,20 @@ def cell_labels(axes: Axes) -> list[str]:
     return ["][".join(labels) for labels in product(*(axis.labels for axis in axes))]
 
 
+def label_in_words(label: str) -> str:
+    """A cell's label as it is written in a sentence.
+
+    >>> label_in_words("65+][North")
+    '65+, North'
+    """
+    return label.replace("][", ", ")
+
+
+def is_matrix(axes: Axes) -> bool:
+    """Whether these are the axes of a matrix, in which one axis appears twice."""
+    return len(set(axes)) < len(axes)
+
+
 def column_names(name: str, axes: Axes) -> list[str]:
     """The names of a value's columns in a table.
 
@@ -53,13 +67,13 @@ def column_names(name: str, axes: Axes) -> list[str]:
 
 
 def joint_axes(all_axes: Iterable[Axes]) -> Axes:
-    """The axes of something that is made, cell by cell, of values by these."""
+    """The union of several values' axes, in the problem's order."""
     distinct = dict.fromkeys(axis for axes in all_axes for axis in axes)
     return tuple(sorted(distinct, key=lambda axis: axis.rank))
 
 
 def varying(axes: Axes) -> Axes:
-    """The axes that have more than one label. No value keeps any other."""
+    """The axes that have more than one label. A `Value` keeps only these."""
     return tuple(axis for axis in axes if len(axis.labels) > 1)
 
 
@@ -79,7 +93,7 @@ def relabelled(axes: Axes, axis: Axis, cells: Indices, places: Indices | int) ->
 
 
 def totals_by(axis: Axis, axes: Axes, numbers: Array) -> Array:
-    """Numbers whose last dimension is the cells of some axes, added up over all of those but one."""
+    """The totals for each label of one axis. The last dimension of `numbers` runs over the cells of `axes`."""
     cells = numbers.reshape(*numbers.shape[:-1], *(len(one.labels) for one in axes))
     return np.asarray(cells.sum(axis=tuple(place - len(axes) for place, one in enumerate(axes) if one != axis)))
 

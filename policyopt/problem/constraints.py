@@ -1,11 +1,11 @@
-"""Constraints, as rows between a lower and an upper bound, and how a run fares against one."""
+"""Constraints, as rows between a lower and an upper bound, and the margin by which a run meets one."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import Axes
+from policyopt.problem.axes import Axes, label_in_words
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.symbolic import column
 
@@ -24,24 +24,24 @@ class Constraint:
     upper: Symbolic | None
     kind: Kind
     axes: Axes = ()  # of its rows
-    is_equality: bool = False  # its two bounds are one
+    is_equality: bool = False  # its two bounds are equal
 
     @property
     def sides(self) -> list[tuple[float, Symbolic]]:
-        """Each bound that it has, after its sign: 1 for the upper and -1 for the lower."""
+        """A pair (sign, bound) for each bound that it has. The sign is 1 for the upper and -1 for the lower."""
         return [(sign, bound) for sign, bound in ((1.0, self.upper), (-1.0, self.lower)) if bound is not None]
 
     @property
     def excess(self) -> Symbolic:
-        """The rows of each side in turn, positive where the constraint is broken."""
+        """The rows of each side in turn, positive where the constraint is violated."""
         return column([sign * (self.quantity - bound) for sign, bound in self.sides])
 
 
 @dataclass(frozen=True)
 class Margin:
-    """How a constraint fares where it has the least room."""
+    """The margin by which a constraint is met, at the time and row where it is smallest."""
 
-    margin: float  # negative where it is broken
+    margin: float  # negative where it is violated
     time: float | None  # None for a constraint on a total
     value: float
     bound: float
@@ -54,7 +54,7 @@ class Margin:
     @property
     def where(self) -> str:
         """Its label, to follow a number in a sentence."""
-        return f" for {self.label.replace('][', ', ')}" if self.label else ""
+        return f" for {label_in_words(self.label)}" if self.label else ""
 
     @property
     def met(self) -> bool:

@@ -31,7 +31,7 @@ from policyopt.problem.groups import stated_by
 from policyopt.problem.labels import Labels
 from policyopt.problem.observed import observed_sections, parameters_named_by
 from policyopt.problem.population import Population, read_population
-from policyopt.problem.powers import with_finite_slopes
+from policyopt.problem.powers import with_finite_derivatives
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 
@@ -46,7 +46,7 @@ MODEL_KEYS = (
     *("states", "use", "version", "options"),
 )
 STANDARD_PLOTS = ("policy", "infections", "costs", "reproduction")
-SLOPE_PIECES = 200  # of a control with no `every` whose slope() is taken
+SLOPE_PIECES = 200  # the intervals in the grid of a control that has no `every`, if its slope() is used
 FILE_OPTIONS = ("hsllib", "pardisolib", "output_file", "option_file_name")
 
 
@@ -82,10 +82,10 @@ class Definition:
     clock: Clock
     currency: str
     minimize: str  # empty where the objective is the sum of the costs
-    sign: float  # by which what is minimised is reported: -1 for `maximize`
+    sign: float  # the reported objective is this times the minimised one: -1 for `maximize`
 
     population: Population
-    parameters: dict[str, Array]  # those that are constant and have an effect, worked out
+    parameters: dict[str, Array]  # the values of those that are constant and have an effect
     unused: frozenset[str]  # the parameters and contact matrices that have none
     uncertainty: dict[str, Distribution | Samples]
     drifts: dict[str, Drift]  # of those that are uncertain
@@ -105,7 +105,7 @@ class Definition:
         return _defined_until, (self.document, self.horizon)  # symbols do not pickle, and are quick to make again
 
     def ended_by(self, policy: Policy) -> "Definition":
-        """The problem whose run stops where a policy ends it."""
+        """The problem with its horizon set to the one that this policy chooses."""
         end = self.controls.end_under(policy)
         return self if end == self.horizon else replace(self, horizon=end)
 
@@ -116,14 +116,14 @@ class Definition:
 
     @cached_property
     def features(self) -> TimeFeatures:
-        """What the equations do in `t` alone."""
+        """The corners, turning points and pulses of the parts of the equations that depend on `t` alone."""
         return self.features_between(self.begin, self.horizon)
 
     @cached_property
     def differentiable(self) -> Graph:
-        """The `parametric` graph, for whatever takes gradients: none of its powers has an infinite slope."""
+        """The `parametric` graph, for computing gradients: none of its powers has an infinite derivative."""
         bounds = [(channel.bounds.low, channel.bounds.high) for channel in self.controls.channels]
-        return with_finite_slopes(self.parametric, np.reshape(bounds, (-1, 2)))
+        return with_finite_derivatives(self.parametric, np.reshape(bounds, (-1, 2)))
 
     def features_between(self, begin: float, end: float) -> TimeFeatures:
         """The `features` over another stretch of time."""
@@ -134,7 +134,7 @@ class Definition:
         return column_names(name, self.axes[name])
 
     def title_of(self, rule: Constraint) -> str:
-        """What a plot of a constraint is headed: the label of its quantity or its own, or else its text."""
+        """The title of a constraint's plot: the label of its quantity, or its own label, or else its text."""
         return self.labels.texts.get(rule.quantity_text) or self.labels.texts.get(rule.name) or rule.text
 
     def with_parameters(self, values: Mapping[str, Array]) -> "Definition":
@@ -213,8 +213,9 @@ def _define(document: Document) -> Definition:
     named = [uncertain.section(name).section("drift").data.get("sd") for name in uncertain]
     for series in observed_sections(top, "replan"):  # a reporting rate has no other use, and may be uncertain
         named += parameters_named_by(series)
-    for name in (name for name in names if name in named):
-        scope.named(name)
+    for name in names:
+        if name in named:
+            scope.named(name)  # which counts as a use of it
     used |= scope.used()
     values = {name: scope.named(name) for name in names if name in used}
     values = {name: value for name, value in values.items() if value.kind == Kind.CONSTANT}
@@ -287,7 +288,7 @@ def _check_shares(graph: Graph, controls: Controls) -> None:
 
 
 def _structural(scope: Scope) -> dict[str, str]:
-    """Each parameter that a plain number rests on, with the table that states such a number: `controls` if any does."""
+    """Each parameter that the graph's structure depends on, with the table that uses it so, preferably `controls`."""
     by_table: dict[str, list[object]] = {}
     for key, expressions in scope.fixed.items():
         by_table.setdefault(key.partition(".")[0], []).extend(expressions)

@@ -12,18 +12,18 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Knots
 from policyopt.problem.section import Document, Section
 
-MOST_STEPS = 2_000
-MOST_LOGARITHM = 300.0  # of a factor, which floating point can still square
+MAX_STEPS = 2_000
+MAX_LOGARITHM = 300.0  # of a factor, which floating point can still square
 
 
 @dataclass(frozen=True)
 class Drift:
-    """How one parameter drifts. It holds between its steps."""
+    """How one parameter drifts. It is constant between its steps."""
 
     key: str
-    sd: float | str  # of a step, or the name of the parameter that is
+    sd: float | str  # the standard deviation of a step, or the name of the parameter that gives it
     every: float
-    reverts: float  # the time in which it falls back by a factor of e. Infinite for a random walk
+    reverts: float  # the time in which a deviation decays by a factor of e. Infinite for a random walk
     steps: int  # before the horizon
 
     @property
@@ -32,7 +32,7 @@ class Drift:
         return self.every * np.arange(1.0, self.steps + 1)
 
     def memory(self, steps: int) -> Array:
-        """How much of each of the first steps, by row, is left in the logarithm of each factor, by column."""
+        """The weight of each random step (a row) in the logarithm of each factor (a column)."""
         later = np.arange(steps) - np.arange(steps)[:, None]
         return np.asarray(np.triu(np.exp(-self.every / self.reverts * np.maximum(later, 0))))
 
@@ -44,7 +44,7 @@ class Drift:
 
 @dataclass(frozen=True, eq=False)
 class Drifting:
-    """A parameter in a document, as it is stated, with the factor on it from each of some times."""
+    """A drifting parameter in a document: its stated value, and the factor that multiplies it from each time on."""
 
     stated: Any
     times: Array
@@ -61,8 +61,8 @@ def read_drifts(uncertainty: Section, values: Mapping[str, Array], horizon: floa
     for name in (name for name in values if "drift" in uncertainty.section(name)):
         keys = uncertainty.section(name).section("drift").allow("sd", "every", "reverts")
         every = keys.positive("every")
-        if every < horizon / MOST_STEPS:
-            raise InputError(f"must be at least {horizon / MOST_STEPS:g}; got {every:g}", keys.at("every"))
+        if every < horizon / MAX_STEPS:
+            raise InputError(f"must be at least {horizon / MAX_STEPS:g}; got {every:g}", keys.at("every"))
         reverts = keys.positive("reverts") if "reverts" in keys else math.inf
         sd = spread_or_name(keys, "sd", values, uncertainty)
         found[name] = Drift(keys.key, sd, every, reverts, math.ceil(horizon / every - 1e-9) - 1)
@@ -90,7 +90,7 @@ def spread_or_name(keys: Section, key: str, values: Mapping[str, Array], uncerta
 def with_drift(document: Document, drifts: Mapping[str, Drift], factors: Array | None = None) -> Document:
     """The document with nothing uncertain, in which the parameters drift by these factors, one drift after another.
 
-    Limits are on the values as they are drawn, so one that is an expression is for the document without its drift.
+    Limits apply to the values as drawn, before any drift. So if any limit is an expression, the limits are dropped.
     """
     parameters = dict(document.get("parameters", {}))
     first = 0
@@ -114,5 +114,5 @@ def with_factors(values: Array, names: Sequence[str], drifts: Mapping[str, Drift
     for drift in drifts.values():
         own, steps = np.split(steps, [drift.steps], axis=1)
         sd = values[:, [names.index(drift.sd)]] if isinstance(drift.sd, str) else drift.sd
-        found.append(np.exp(np.clip(sd * own @ drift.memory(drift.steps), -MOST_LOGARITHM, MOST_LOGARITHM)))
+        found.append(np.exp(np.clip(sd * own @ drift.memory(drift.steps), -MAX_LOGARITHM, MAX_LOGARITHM)))
     return np.hstack(found)

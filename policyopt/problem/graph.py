@@ -28,7 +28,7 @@ _IN_PARAMETERS = {"allow_free": True}  # a function of a graph that is not bound
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """What an observed series is a record of."""
+    """The quantity in the model that an observed series measures."""
 
     value: Quantity
     summed: bool  # the curve is its running integral
@@ -48,7 +48,7 @@ class Graph:
     tables: list[Knots]  # the paths that parameters over time are made of
     calendars: list[Table]  # those of the tables that are part of a formula in `t`, as in mod(t, 7)
     drifts: dict[str, int]  # for each parameter that drifts, the place among the tables of the factor on it
-    smoothing: Symbolic  # how much `overflow` is rounded; 0 is exact
+    smoothing: Symbolic  # the width over which the corner of `overflow` is smoothed; 0 is exact
     transitions: list[Transition]
     today: list[Deferred]
     past: list[Deferred]
@@ -65,7 +65,7 @@ class Graph:
     events: list[Event]
     sloped: list[int]  # the places of the channels whose slope() is taken
     reproduction: Symbolic | None  # the formula of the reproduction number, if an expression uses it
-    steep: Symbolic | None = None  # the bases of the powers whose infinite slope at zero has been taken away
+    steep: Symbolic | None = None  # the bases of the powers whose infinite derivative at zero has been removed
 
     @property
     def start(self) -> Array:
@@ -90,7 +90,7 @@ class Graph:
         return bool(ca.depends_on(column(first), self.inputs))
 
     def shows_short_day(self, observable: Quantity) -> bool:
-        """Whether a trajectory's last row has what is counted in a last day that is short. `last()` has whole days."""
+        """Whether an observable's last row counts a final part-day. It does not if it uses `last()`, of whole days."""
         of_whole_days = [item for item in (*self.today, *self.past) if item.call.startswith("last(")]
         return not ca.depends_on(observable.sx, symbols(of_whole_days))
 
@@ -158,7 +158,7 @@ class Graph:
         return Policy.joined(paths | {f"table {k}": table for k, table in enumerate(self.tables)}, until)
 
     def delayed_jumps(self) -> Array:
-        """The times at which a lag jumps: when it looks back to the start, or to a crowd that entered before it."""
+        """The times at which a lag jumps: when it looks back to the start, or to an earlier moment of mass entry."""
         lags, waiting = self.states.lags, self.initial.waiting
         pairs = zip(lags.states.tolist(), lags.lengths, strict=True)
         crowds = [waiting[state].jumps + length for state, length in pairs if state in waiting]
@@ -183,13 +183,13 @@ class Graph:
         return stated
 
     def moved(self, places: Indices, change: float) -> "Graph":
-        """The same graph with so much added to the parameters at these places, and the start that they then give."""
+        """The same graph with `change` added to the parameters at these places, and its start state updated."""
         parameters = self.parameters.moved(places, change)
         state = parameters.evaluate(self.start_formula).full().ravel()
         return replace(self, parameters=parameters, initial=replace(self.initial, state=state))
 
     def continued(self, initial: InitialCondition) -> "Graph":
-        """The same graph from a later start. A peak whose part of the run is over by then is a plain number."""
+        """The same graph from a later start. A peak whose window has ended by then becomes a number."""
         first_day = np.floor(initial.time) + 1
         reductions = []
         for item, so_far in zip(self.reductions, initial.reductions, strict=True):

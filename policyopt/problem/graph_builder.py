@@ -165,6 +165,7 @@ def _constraint(scope: Scope, name: str, text: str, key: str) -> Constraint:
     if any(side.is_matrix for side in sides):
         raise InputError("must compare numbers or values by band, not matrices", key)
     axes = joint_axes([side.axes for side in sides])
+    # The constrained quantity is the middle one of three sides. Of two, it is the left one unless that is constant.
     own = 1 if len(sides) == 3 or sides[0].kind == Kind.CONSTANT else 0
     cells = [None, *(side.across(axes) for side in sides), None]
     before, quantity, after = cells[own : own + 3]

@@ -42,7 +42,8 @@ class GroupTable:
         """The axis of each dimension but age, and the values in the order of those axes' labels."""
         named = axes_named(list(self.by), axes, key)
         values = self.values
-        for dimension, (axis, labels) in enumerate(zip(named, self.labels, strict=True), start=bool(self.ages)):
+        first = 1 if self.ages else 0
+        for dimension, (axis, labels) in enumerate(zip(named, self.labels, strict=True), start=first):
             values = np.take(values, places_of(axis, labels, key, f"{self.source}: "), axis=dimension)
         return named, values
 
@@ -105,7 +106,7 @@ def is_by_label(stated: object) -> bool:
 def cells_of(stated: Any, axes: Axes, key: str, preferred: Axes = ()) -> tuple[Axes, Array]:
     """The axes of a list or of `{ by, values }`, and its items as `arranged` lays them out.
 
-    A list that would suit several axes takes those that are `preferred`, if only they will do.
+    If a list's shape matches several axes, the `preferred` ones are taken, provided that this leaves one choice.
     """
     if isinstance(stated, dict):
         keys = Section(stated, key).allow("by", "values")
@@ -126,9 +127,8 @@ def arranged(named: Axes, cells: Array, key: str) -> tuple[Axes, Array]:
         raise InputError("only one axis may appear twice, for the rows and the columns of a matrix", key)
     rows = sorted(set(range(len(named))) - set(repeats), key=lambda place: named[place].rank)
     columns = len(named[repeats[0]].labels) if repeats else 1
-    return varying(tuple(named[place] for place in rows + repeats)), cells.transpose(rows + repeats).reshape(
-        -1, columns
-    )
+    order = rows + repeats
+    return varying(tuple(named[place] for place in order)), cells.transpose(order).reshape(-1, columns)
 
 
 def stated_by(axes: Axes, numbers: Array, among: Axes) -> Any:
@@ -182,10 +182,11 @@ def _axes_of_list(stated: list[Any], axes: Axes, key: str, preferred: Axes) -> A
     if not fitting:
         sizes = listed(f"{axis.name} has {len(axis.labels)}" for axis in axes)
         raise InputError(f"a list of {size} matches the length of no axis: {sizes}", key)
-    rivals = tuple(dict.fromkeys(axis for one in fitting for axis in one))
-    by = str([axis.name for axis in fitting[-1]] if len(lengths) > 1 else [fitting[-1][0].name])
+    candidates = for_each(tuple(dict.fromkeys(axis for one in fitting for axis in one)))
+    names = ", ".join(f'"{axis.name}"' for axis in fitting[-1])
+    by = f"[{names}]" if len(lengths) > 1 else names
     raise InputError(
-        f"a list of {size} could be {for_each(rivals).replace(' and ', ' or for each ')}; say which, as in "
-        f"""{{ by = {(by if len(lengths) > 1 else by[1:-1]).replace("'", '"')}, values = [...] }}""",
+        f"a list of {size} could be {candidates.replace(' and ', ' or for each ')}; say which, as in "
+        f"{{ by = {by}, values = [...] }}",
         key,
     )

@@ -1,4 +1,4 @@
-"""The `[labels]` table: what the words, the plots and the pages call a name."""
+"""The `[labels]` table: the text that printed answers, plots and pages show in place of a name."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from policyopt.problem.section import Section
 
 @dataclass(frozen=True)
 class Labels:
-    """The labels by name. Called with a name, or with one cell of it, it gives what a reader is to see.
+    """The labels by name. Call it with a name, or with one cell of a name, to get the text to show.
 
     >>> labels = Labels({"R": "recovered"})
     >>> labels("R"), labels("R[80+]"), labels("S")

@@ -11,10 +11,10 @@ class Notes:
     """What the reader of a table was told, and what it decided."""
 
     lines: list[str] = field(default_factory=list)  # plain decisions, which only `check` shows
-    warnings: list[Notice] = field(default_factory=list)  # those that change a number, or that had a rival
+    warnings: list[Notice] = field(default_factory=list)  # decisions that change a number, or were ambiguous
     stated: dict[str, Any] = field(default_factory=dict)  # the source's `file` and options, for when one is changed
     rates: str = ""  # the title, label or note that shows its numbers to be rates, which cannot be added
-    first_gap: str = ""  # where its earliest row stands, if that was left out for having no value
+    first_gap: str = ""  # the place of its earliest row, if that was skipped because it has no value
     is_copy: bool = False  # whether it is a result's own copy of a table, which holds only what was read before
 
     @property

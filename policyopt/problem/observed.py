@@ -28,7 +28,7 @@ OBSERVING_TABLES = tuple(OWN_KEYS)
 class SeriesTable:
     """Columns of numbers by time or by date. A gap is NaN, and a period's date is its last day.
 
-    The fields that are not compared are no part of a study's identity.
+    The fields with `compare=False` are not part of a study's identity.
     """
 
     when: list[float] | list[datetime.date]
@@ -63,7 +63,7 @@ class SeriesTable:
         )
 
     def version(self, clock: Clock | None = None, today: float = np.inf) -> "SeriesTable":
-        """The last version that is dated today or earlier, on a clock. It may have no rows."""
+        """The latest version of the data that is dated `today` or earlier. It may have no rows."""
         if not self.as_of:
             return self
         known = np.ones(len(self.when), dtype=bool)
@@ -72,7 +72,7 @@ class SeriesTable:
         return replace(self.only(self._latest(known)), as_of=None)
 
     def in_whole_versions(self) -> tuple["SeriesTable", list[Indices]]:
-        """The table with any rows that a version leaves to earlier ones written out, and the rows of each version."""
+        """The table with every version written out in full, and the rows that belong to each version."""
         if not self.as_of or len(set(self.when)) == len(self.when):
             return self, [np.arange(len(self.when))]
         dates = np.array(self.as_of)
@@ -83,7 +83,10 @@ class SeriesTable:
         return table, np.split(np.arange(ends[-1]), ends[:-1])
 
     def _latest(self, known: Flags) -> Indices:
-        """The rows of the last version among some. If it has under half of their dates, it holds only what changed."""
+        """The rows of the latest version among the `known` rows.
+
+        A version with under half of the dates is taken to hold only the changes, so earlier rows fill in the rest.
+        """
         assert self.as_of is not None
         as_of: list[Any] = self.as_of
         rows = sorted(np.flatnonzero(known).tolist(), key=as_of.__getitem__)
@@ -93,10 +96,10 @@ class SeriesTable:
         return np.array(sorted(last if is_whole else newest), dtype=int)
 
     def with_trials(self, trials: "SeriesTable", out_of: str) -> "SeriesTable":
-        """The table with another reading's columns beside its own, titled `out_of` and any label."""
+        """The table with the numbers of trials added as columns, each titled `out_of` followed by any label."""
         own = {name: values for name, values in self.columns.items() if name not in trials.columns}
         labelled = len(trials.columns) > 1
-        titled = {out_of + _label(name) * labelled: values for name, values in trials.columns.items()}
+        titled = {out_of + (_label(name) if labelled else ""): values for name, values in trials.columns.items()}
         return replace(self, columns=own | titled)
 
     def without_trials(self, out_of: str) -> "SeriesTable":
@@ -105,7 +108,7 @@ class SeriesTable:
         return replace(self, columns=own) if out_of else self
 
     def trials_for(self, column: str, out_of: str) -> Array:
-        """How many each row of a column is out of."""
+        """The number of trials behind each row of a column, such as the number tested."""
         found = self.columns.get(out_of + _label(column), self.columns.get(out_of))
         if found is None:
             raise InputError(f'has no single column "{out_of}" that matches "{column}"', source=self.source)
@@ -120,7 +123,7 @@ class SeriesTable:
         return self._seconds_after(first) / SECONDS_IN_A_DAY
 
     def times(self, clock: Clock) -> Array:
-        """Each row's time in the problem. A clock time counts only where the unit is finer than a day."""
+        """Each row's time in the problem. The time of day counts only where the unit is finer than a day."""
         if not self.by_date:
             convert = self.unit and self.unit != clock.unit and clock.unit in DAYS_IN
             return self.elapsed() * DAYS_IN[self.unit] / DAYS_IN[clock.unit] if convert else self.elapsed()
@@ -133,7 +136,7 @@ class SeriesTable:
         return np.asarray((np.array(days) - clock.start.toordinal()) / DAYS_IN[clock.unit])
 
     def _seconds_after(self, day: datetime.date) -> Array:
-        """From this day's midnight, in the zone of the earliest row."""
+        """Each row's seconds since the start of this day, in the time zone of the earliest row."""
         instants = [one for one in self.when if isinstance(one, datetime.datetime)]
         if instants:
             midnight = datetime.datetime.combine(day, datetime.time.min, min(instants).tzinfo)
@@ -144,15 +147,12 @@ class SeriesTable:
         return np.array(seconds, dtype=float)
 
     def conversion(self, clock: Clock) -> str:
-        """What is done with times whose title names another unit than the problem's."""
-        if clock.unit in DAYS_IN:
-            treatment = f"are converted to {clock.unit}s"
-        else:
-            treatment = f"are still read as {clock.unit}s"
+        """The warning for a column of times whose title names a unit other than the problem's."""
+        treatment = "are converted to" if clock.unit in DAYS_IN else "are still read as"
         return (
             f"The column's title says that its times are in {self.unit}s. They count from the start of the run, and "
-            f'{treatment}. If they are already in {clock.unit}s, title the column "time". If they are calendar '
-            f'{self.unit}s, add a column "year".'
+            f'{treatment} {clock.unit}s. If they are already in {clock.unit}s, title the column "time". If they are '
+            f'calendar {self.unit}s, add a column "year".'
         )
 
 
@@ -189,7 +189,7 @@ def stated_series(document: Document, table: str) -> Any:
 
 
 def name_of(series: Section) -> str:
-    """A series' name. One in a list goes by its expression."""
+    """A series' name. A series in a list has none, so its expression is used."""
     name = getattr(series.data.get("source"), "name", "")
     return name or series.key.partition("observed.")[2] or series.text("expression")
 

@@ -14,21 +14,21 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import eig
 
-from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
+from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.symbolic import Buffered, InRows, column, used_in
 
 SECANT_STEPS = 100
-Rule = Literal["formula", "root", "radius"]
+Derivation = Literal["formula", "root", "radius"]
 
 
 @dataclass(frozen=True, eq=False)
 class Derived:
     """Symbols that follow from others: they equal the `body`, make it zero, or are its spectral radius."""
 
-    rule: Rule
+    rule: Derivation
     places: Indices
     body: Symbolic
-    first: int  # among the derived, the first that a root's equation brought in; otherwise its own place
+    first: int  # for a root, the index of the first `Derived` that its equation added; otherwise its own index
 
 
 class Parameters:
@@ -57,12 +57,12 @@ class Parameters:
             self.named[name] = places
         return symbols, places
 
-    def derive(self, rule: Rule, places: Indices, body: Symbolic, first: int | None = None) -> None:
+    def derive(self, rule: Derivation, places: Indices, body: Symbolic, first: int | None = None) -> None:
         """Record how the symbols at these places follow from others."""
         self.derived.append(Derived(rule, places, ca.densify(body), len(self.derived) if first is None else first))
 
     def moved(self, places: Indices, change: float) -> "Parameters":
-        """The same symbols, with so much added at these places, and with whatever follows from that."""
+        """A copy with `change` added to the values at these places, and the derived values updated."""
         resolve = Resolver(self, places)
         other = self.copy()
         other.values = self.values.copy()
@@ -116,28 +116,31 @@ class Parameters:
         return np.unique(np.concatenate([self.places_of(self.named), *(item.places for item in self.derived)]))
 
     def total_slopes(self, gradient: Array) -> dict[str, Array]:
-        """Each named parameter's slope, with its effects through others, from a gradient in the `variable` symbols."""
+        """The total derivative by each named parameter, given the partial derivatives by the `variable` symbols.
+
+        It includes the parameter's effect through those that are derived from it.
+        """
         places = self.variable
         equations = _Equations(self, places, self.derived).jacobian(self.values[places])
         roots = {int(item.places[0]) for item in self.derived if item.rule == "root"}
         unknown = ~np.isfinite(gradient) | ~np.isfinite(equations).all(axis=0)
         equations = np.nan_to_num(equations, posinf=0, neginf=0)
         inverse = np.linalg.inv(equations)
-        slopes = {}
+        derivatives = {}
         for name, own in self.named.items():
             rows = np.searchsorted(places, own)
             response = inverse[:, rows]
             if int(own[0]) in roots:  # to set it is to drop its equation
                 response = response / response[rows[0], 0]
             spoiled = (response[unknown] != 0).any(axis=0)
-            slopes[name] = np.where(spoiled, np.nan, gradient[~unknown] @ response[~unknown])
-        return slopes
+            derivatives[name] = np.where(spoiled, np.nan, gradient[~unknown] @ response[~unknown])
+        return derivatives
 
 
 class Resolver:
     """The map from values of a few symbols to those of all that then change. It is small enough to send to a worker.
 
-    `places` are the given symbols' and then those of what follows from them.
+    `places` lists the given symbols, and then those that are derived from them.
     """
 
     def __init__(self, parameters: Parameters, given: Indices) -> None:
@@ -161,7 +164,7 @@ class Resolver:
             return self._formulas[0](given) if self._formulas else np.array([self(row) for row in given])
 
     def pulled_back(self, values: Array, gradients: Array) -> Array:
-        """For each row of those values, a gradient in them as a gradient in the given ones."""
+        """The chain rule: for each row, turn a gradient by all the `places` into one by the given symbols."""
         if not self._firsts:
             return gradients
         if self._formulas:
@@ -169,14 +172,14 @@ class Resolver:
         return np.array([gradient @ self.slopes(row) for row, gradient in zip(values, gradients, strict=True)])
 
     def __call__(self, given: Array) -> Array:
-        """The values at all the `places`. They are NaN where an equation has no root. Any more given follow."""
+        """The values at all the `places`. They are NaN where an equation has no root. Extra values are appended."""
         values: Array = self.usual.copy()
         values[: self._count] = given[: self._count]
         self._work_out(values, 0, len(self._firsts))
         return np.append(values, given[self._count :])
 
     def slopes(self, values: Array) -> Array:
-        """The slopes of those values in the given ones, by the implicit function theorem."""
+        """The Jacobian of all the values with respect to the given ones, by the implicit function theorem."""
         try:
             return np.asarray(np.linalg.inv(self._equations.jacobian(values))[:, : self._count])
         except (np.linalg.LinAlgError, ValueError):
@@ -194,25 +197,26 @@ class Resolver:
                 values[own] = equations.bodies[index].at(values)
 
     def _solve(self, values: Array, index: int) -> None:
-        """The secant method from the usual root, which stays above zero."""
+        """Find a root by the secant method, starting from its usual value and staying above zero."""
         own = self._equations.rows[index][0]
 
-        def miss(trial: float) -> float:
+        def residual(trial: float) -> float:
             values[own] = trial
             self._work_out(values, self._firsts[index], index)
             return float(self._equations.bodies[index].at(values)[0])
 
-        before, now = self.usual[own] * 1.01, self.usual[own]
-        missed = miss(before)
+        now = self.usual[own]
+        before = now * 1.01
+        residual_before = residual(before)
         for _ in range(SECANT_STEPS):
-            missing = miss(now)
-            if missing == 0 or abs(now - before) <= 1e-13 * now:
+            residual_now = residual(now)
+            if residual_now == 0 or abs(now - before) <= 1e-13 * now:
                 return
-            if missing == missed or not np.isfinite(missing):
+            if residual_now == residual_before or not np.isfinite(residual_now):
                 break
-            step = missing * (now - before) / (missed - missing)
+            step = residual_now * (now - before) / (residual_before - residual_now)
             before = now
-            missed = missing
+            residual_before = residual_now
             now = max(now + step, now / 4)
         values[own] = np.nan
 
@@ -227,19 +231,19 @@ class _Equations:
         self.rules = [item.rule for item in derived]
         self.rows = [[row_of[place] for place in item.places.tolist()] for item in derived]
         self.bodies = [Buffered(ca.Function("body", [symbols], [body])) for body in bodies]
-        self._slopes = ca.Function("slopes", [symbols], [ca.jacobian(column(bodies), symbols)])
+        self._body_jacobian = ca.Function("body_jacobian", [symbols], [ca.jacobian(column(bodies), symbols)])
         self._ends = np.cumsum([0, *(body.numel() for body in bodies)])
 
     def composed(self, count: int) -> tuple[InRows, InRows]:
-        """Where all are formulas: the values as a function of the first so many, and its reverse derivative."""
-        given, weights = ca.SX.sym("given", count), ca.SX.sym("weights", self._slopes.nnz_in(0))
+        """If all rules are formulas: the values as a function of the first `count`, and its reverse derivative."""
+        given = ca.SX.sym("given", count)
+        weights = ca.SX.sym("weights", self._body_jacobian.nnz_in(0))
         values = column([given, ca.SX.zeros(weights.numel() - count)])
         for rows, body in zip(self.rows, self.bodies, strict=True):
             values[rows] = body.function(values)
         gradient = column([ca.gradient(ca.dot(weights, values), given)])
-        return InRows(ca.Function("values", [given], [values])), InRows(
-            ca.Function("back", [given, weights], [gradient])
-        )
+        forward = InRows(ca.Function("values", [given], [values]))
+        return forward, InRows(ca.Function("back", [given, weights], [gradient]))
 
     def matrix(self, index: int, values: Array) -> Array:
         cells = self.bodies[index].at(values)
@@ -248,13 +252,13 @@ class _Equations:
     def jacobian(self, values: Array) -> Array:
         """A row for each symbol: that of its equation, or of the identity for one that is given."""
         jacobian = np.eye(len(values))
-        slopes = self._slopes(values).sparse().tocsr()
+        of_bodies = self._body_jacobian(values).sparse().tocsr()
         for index, (rule, rows) in enumerate(zip(self.rules, self.rows, strict=True)):
-            own = slopes[self._ends[index] : self._ends[index + 1]]
+            own = of_bodies[self._ends[index] : self._ends[index + 1]]
             if rule == "root":
                 jacobian[rows] = own.toarray()
             elif rule == "radius":
-                jacobian[rows] -= _radius_slopes(self.matrix(index, values)).ravel(order="F") @ own
+                jacobian[rows] -= _radius_gradient(self.matrix(index, values)).ravel(order="F") @ own
             else:
                 jacobian[rows] -= own.toarray()
         return jacobian
@@ -262,13 +266,12 @@ class _Equations:
 
 def spectral_radius(matrix: Array) -> float:
     """The greatest modulus among the eigenvalues."""
-    sound: Flags = np.isfinite(matrix)
-    return float(np.abs(np.linalg.eigvals(matrix)).max()) if sound.all() else np.nan
+    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.nan
 
 
-def _radius_slopes(matrix: Array) -> Array:
-    """The spectral radius's slope in each cell."""
+def _radius_gradient(matrix: Array) -> Array:
+    """The derivative of the spectral radius by each entry, from the left and right eigenvectors."""
     roots, left, right = eig(matrix, left=True)
     top = int(np.argmax(np.abs(roots) + 1e-12 * roots.real))
-    slopes = np.outer(left[:, top].conj(), right[:, top]) / (left[:, top].conj() @ right[:, top] or 1.0)
-    return np.asarray((slopes * np.exp(-1j * np.angle(roots[top]))).real)
+    gradient = np.outer(left[:, top].conj(), right[:, top]) / (left[:, top].conj() @ right[:, top] or 1.0)
+    return np.asarray((gradient * np.exp(-1j * np.angle(roots[top]))).real)

@@ -10,12 +10,23 @@ from policyopt.errors import InputError
 from policyopt.notices import Notice
 from policyopt.problem.ages import MAX_AGE, ContactTable, Pyramid, Rates, band_labels, imbalance, reciprocal
 from policyopt.problem.arrays import Array
-from policyopt.problem.axes import AGE, Axes, Axis, cell_count, cell_labels, column_names, for_each, totals_by, varying
+from policyopt.problem.axes import (
+    AGE,
+    Axes,
+    Axis,
+    cell_count,
+    cell_labels,
+    column_names,
+    for_each,
+    label_in_words,
+    totals_by,
+    varying,
+)
 from policyopt.problem.groups import GroupTable, arranged, cells_of, is_by_label, read_groups
 from policyopt.problem.section import Section, as_number, is_number, shown
 
-LARGE_CORRECTION = 0.25  # of `imbalance`
-LEAST_DOUBT = 0.1  # of `imbalance`, below which a matrix is not suspected of being transposed
+LARGE_CORRECTION = 0.25  # the `imbalance` above which making a matrix reciprocal gives a warning
+MIN_SUSPECT_IMBALANCE = 0.1  # the `imbalance` below which a matrix is not suspected of being transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +50,7 @@ class Population:
     @property
     def groups(self) -> Axes:
         """The axes beside age."""
-        return self.axes[bool(self.ages) :]
+        return self.axes[1:] if self.ages else self.axes
 
     @property
     def width(self) -> int:
@@ -91,7 +102,7 @@ def read_population(document: Section) -> Population:
     for label, size in zip(cell_labels(axes), sizes, strict=True):
         if size <= 0:
             every = for_each(axes).replace("for each", "every")
-            raise InputError(f"{every} needs people; {label.replace('][', ', ')} has {size:g}", section.at("sizes"))
+            raise InputError(f"{every} needs people; {label_in_words(label)} has {size:g}", section.at("sizes"))
     warnings = [Notice("partly-another-country", text) for text in (people.warnings if people else ())]
     population = Population(axes, sizes, ages=ages, people=people, warnings=warnings)
     surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if ages and "surveyed" in section else people
@@ -115,7 +126,7 @@ def _sizes(stated: Any, axes: Axes, ages: tuple[int, ...], key: str) -> tuple[Ar
             banded = np.column_stack([Pyramid(stated.ages, column).rebanded(ages).sizes for column in columns])
             named, cells = (axes[0], *named), banded.reshape(len(ages), *cells.shape[1:])
         own, cells = arranged(named, cells, key)
-    elif is_by_label(stated) or (isinstance(stated, list) and len(axes) > bool(ages)):
+    elif is_by_label(stated) or (isinstance(stated, list) and any(axis.name != AGE for axis in axes)):
         own, cells = cells_of(stated, axes, key)
         cells = np.array([as_number(size, key) for size in cells.flat])
     elif ages:
@@ -143,17 +154,17 @@ def _add_contacts(population: Population, name: str, stated: Any, surveyed: Pyra
     population.contacts[name] = reciprocal(matrix, population.sizes_by(axis)) if balance else matrix
     population.contact_axes[name] = axis
     population.imbalances[name] = imbalances
-    population.warnings.extend(_doubts(name, *imbalances, balance))
+    population.warnings.extend(_imbalance_warnings(name, *imbalances, balance))
 
 
 def _is_of_a_group(stated: Any, population: Population) -> bool:
-    """Whether rows of numbers are as many as some group has labels."""
+    """Whether this is a list of rows, with as many rows as some group has labels."""
     is_rows = isinstance(stated, list) and all(isinstance(row, list) for row in stated)
     return is_rows and any(len(stated) == len(axis.labels) for axis in population.groups)
 
 
 def _group_contacts(stated: Any, axes: Axes, key: str) -> tuple[Axis, Array]:
-    """A matrix that is stated on the labels of an axis, and so needs no other bands."""
+    """A matrix that is stated on the labels of an axis, and so needs no conversion to other bands."""
     if isinstance(stated, GroupTable) and not stated.ages:
         own, cells = arranged(*stated.matched(axes, key), key)
     elif is_by_label(stated) or (isinstance(stated, list) and all(isinstance(row, list) for row in stated)):
@@ -177,9 +188,9 @@ def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, flo
     return imbalance(matrix, sizes), imbalance(matrix.T, sizes)
 
 
-def _doubts(name: str, as_read: float, transposed: float, balanced: bool) -> list[Notice]:
+def _imbalance_warnings(name: str, as_read: float, transposed: float, balanced: bool) -> list[Notice]:
     """The warning for a matrix that is this far from reciprocal as read, and when transposed."""
-    if as_read > LEAST_DOUBT and transposed < as_read / 2:
+    if as_read > MIN_SUSPECT_IMBALANCE and transposed < as_read / 2:
         message = (
             f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {transposed:.0%} when "
             'transposed. If its rows are the contacts and its columns the participants, give it rows = "contacts".'

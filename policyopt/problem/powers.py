@@ -1,6 +1,6 @@
-"""Powers and square roots with a finite slope at zero, for whatever takes gradients.
+"""Powers and square roots with a finite derivative at zero, for computing gradients.
 
-`sqrt(u)` and `I**0.97` are infinitely steep at zero. Zero times that is not a number, and would spoil a whole gradient.
+`sqrt(u)` and `I**0.97` have an infinite derivative at zero. Zero times that is NaN, which would spoil a whole gradient.
 """
 
 from dataclasses import replace
@@ -14,16 +14,16 @@ from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column, evaluate_rows
 
 _POWERS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
-NOBODY = 1e-100
-ROUNDING = 1e-9  # by which a control may pass its bound, as a share of the greatest base
-TRIALS = 16  # corners of the controls' bounds, at which a base is tried
+NOBODY = 1e-100  # a base this small counts as zero
+BOUND_TOLERANCE = 1e-9  # how far rounding may take a control past its bound, as a share of the greatest base
+RANDOM_CORNERS = 16  # random corners of the controls' bounds at which a base is evaluated
 
 
-def with_finite_slopes(graph: Graph, bounds: Array) -> Graph:
+def with_finite_derivatives(graph: Graph, bounds: Array) -> Graph:
     """The graph with each power under 2 made safe at zero. `bounds` has the low and the high one of each channel.
 
-    A power of the controls alone is rounded near zero, over a width that goes with the smoothing. Any other is exact,
-    and has no slope where its base is zero or less: an empty group stays empty.
+    A power of the controls alone is smoothed near zero, over a width that grows with `smoothing`. Any other power is
+    exact, and has a derivative of zero where its base is zero or less: an empty group stays empty.
     """
     deferred = symbols([*graph.today, *graph.past, *graph.reductions])
     known = column([*graph.moment, deferred, graph.parameters.symbols])
@@ -38,7 +38,8 @@ def with_finite_slopes(graph: Graph, bounds: Array) -> Graph:
     def operate(op: int, *operands: Symbolic) -> Symbolic:
         if op not in _POWERS:
             return as_usual(op, *operands)
-        base, power = (*operands, ca.SX(0.5))[:2]
+        base = operands[0]
+        power = ca.SX(0.5) if op == ca.OP_SQRT else operands[1]
         is_fixed = not ca.depends_on(power, column([*graph.moment, deferred]))
         number = float(graph.parameters.evaluate(power)) if is_fixed else np.nan
         if not 0 < number < 2 or number == 1 or not ca.depends_on(base, column([controls, of_the_run])):
@@ -46,8 +47,8 @@ def with_finite_slopes(graph: Graph, bounds: Array) -> Graph:
         changed.append(base)
         size = 0.0 if number > 1 or ca.depends_on(base, of_the_run) else _size_if_it_vanishes(graph, base, bounds)
         if size:
-            base = base * (base > -ROUNDING * size)
-            return base * (base + (graph.smoothing + 2 * ROUNDING) * size) ** (power - 1)
+            base = base * (base > -BOUND_TOLERANCE * size)
+            return base * (base + (graph.smoothing + 2 * BOUND_TOLERANCE) * size) ** (power - 1)
         if number < 1 and ca.depends_on(base, graph.states.signals) and not ca.depends_on(base, deferred):
             guarded.append(base)
         return (base > NOBODY) * as_usual(op, ca.if_else(base > NOBODY, base, 1), *operands[1:])
@@ -59,9 +60,9 @@ def with_finite_slopes(graph: Graph, bounds: Array) -> Graph:
 def _size_if_it_vanishes(graph: Graph, base: Symbolic, bounds: Array) -> float:
     """The greatest value of an expression in the controls, if they can bring it to zero. Otherwise 0."""
     picks = np.vstack(
-        [np.zeros(len(bounds)), np.ones(len(bounds)), np.random.default_rng(0).random((TRIALS, len(bounds)))]
+        [np.zeros(len(bounds)), np.ones(len(bounds)), np.random.default_rng(0).random((RANDOM_CORNERS, len(bounds)))]
     )
     inputs = np.array([graph.first_inputs(levels) for levels in np.where(picks < 0.5, bounds[:, 0], bounds[:, 1])])
     function = ca.Function("base", [graph.inputs, graph.time, graph.smoothing], graph.parameters.bind([base]))
     values = evaluate_rows(function, inputs, np.full(len(inputs), graph.initial.time), np.zeros(len(inputs)))
-    return float(values.max()) if 0 <= values.max() < np.inf and values.min() <= ROUNDING * values.max() else 0.0
+    return float(values.max()) if 0 <= values.max() < np.inf and values.min() <= BOUND_TOLERANCE * values.max() else 0.0

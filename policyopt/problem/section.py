@@ -1,4 +1,4 @@
-"""Read the tables of a problem document, so that every complaint names its key."""
+"""Read the tables of a problem document, so that every error names its key."""
 
 import math
 import re

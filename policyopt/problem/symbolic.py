@@ -8,7 +8,7 @@ from scipy import sparse
 
 from policyopt.problem.arrays import Array, Flags, Symbolic
 
-MOST_MAPPED = 64  # rows, for which a mapped function is kept
+MAX_MAPPED = 64  # the most rows for which a mapped function is cached
 
 
 def column(parts: Sequence[Symbolic]) -> Symbolic:
@@ -58,7 +58,7 @@ def evaluate_rows(function: ca.Function, *arguments: Array) -> Array:
 class Buffered:
     """A function of one result that is called on the arrays in `arguments`.
 
-    That spares a conversion which would cost more than the work.
+    That avoids converting the arguments, which would take longer than the evaluation itself.
     """
 
     def __init__(self, function: ca.Function) -> None:
@@ -93,7 +93,7 @@ class InRows:
 
     def __call__(self, *arguments: Array) -> Array:
         count = len(arguments[0])
-        if count > MOST_MAPPED:
+        if count > MAX_MAPPED:
             return evaluate_rows(self._function, *arguments)
         if count not in self._mapped:
             self._mapped[count] = Buffered(self._function.map(count))

@@ -14,7 +14,7 @@ from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Document, Section, as_number, is_number, shown
 
 MAX_TERMS = 200
-MAX_REPEATED = 200_000  # points in a run, of a table that repeats
+MAX_REPEATED = 200_000  # the most points that a repeated table may have in a run
 
 
 def read_timetable(table: Section, name: str, axes: Axes, horizon: float) -> list[tuple[Any, Knots]]:
@@ -47,9 +47,8 @@ def stated_entries(table: Section, name: str, axes: Axes) -> tuple[Array, list[t
 
 def with_values(table: Document, times: Array, values: list[Any]) -> Document:
     """The same table, stated inline with these values."""
-    return {"time": times.tolist(), "value": values} | {
-        key: table[key] for key in ("between", "repeat") if key in table
-    }
+    options = {key: table[key] for key in ("between", "repeat") if key in table}
+    return {"time": times.tolist(), "value": values} | options
 
 
 def entry_names(name: str, times: Array) -> dict[str, str]:

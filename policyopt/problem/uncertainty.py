@@ -62,8 +62,8 @@ class Distribution:
         return self.key
 
     def __str__(self) -> str:
-        told = (f"{name} {value:g}" for name, value in zip(FAMILIES[self.family].numbers, self.numbers, strict=True))
-        return f"{self.family}, with {', '.join(told)}"
+        numbers = (f"{name} {value:g}" for name, value in zip(FAMILIES[self.family].numbers, self.numbers, strict=True))
+        return f"{self.family}, with {', '.join(numbers)}"
 
     def quantiles(self, shares: Array) -> Array:
         """The inverse of the truncated distribution function, at these probabilities."""
@@ -152,7 +152,8 @@ def with_paired_samples(document: Document) -> Document:
 def with_uncertain_entries(document: Document) -> Document:
     """The document in which each value of an uncertain table over time is a parameter, with its column of samples."""
     top = Section(document)
-    parameters, uncertainty = dict(top.section("parameters").data), dict(top.section("uncertainty").data)
+    parameters = dict(top.section("parameters").data)
+    uncertainty = dict(top.section("uncertainty").data)
     tables = [name for name in uncertainty if is_timetable(parameters.get(name))]
     for name in tables:
         stated = top.section("uncertainty").section(name)
@@ -165,9 +166,10 @@ def with_uncertain_entries(document: Document) -> Document:
         times, terms = stated_entries(top.section("parameters").section(name), name, read_population(top).axes)
         if [factor for factor, _ in terms] != [1.0]:
             raise InputError("can be uncertain only if its table has one plain number at each time", stated.key)
+        _, numbers = terms[0]
         entries = entry_names(name, times)
         columns = _entry_columns(uncertainty.pop(name)["samples"], name)
-        for (entry, label), value in zip(entries.items(), terms[0][1].tolist(), strict=True):
+        for (entry, label), value in zip(entries.items(), numbers.tolist(), strict=True):
             if entry in parameters:
                 raise InputError(f"needs the name {entry} for one of its values; rename that parameter", stated.key)
             if len(columns) != len(entries) or not {entry, label} & columns.keys():
@@ -180,13 +182,11 @@ def with_uncertain_entries(document: Document) -> Document:
 
 
 def _entry_columns(table: SampleTable, name: str) -> dict[str, Array | InputError]:
-    """The columns that stand for the values of a table over time, as a fit or a belief titles them."""
+    """The columns that stand for the values of a table over time, as a fit or a posterior titles them."""
+    if name in table.columns:
+        return {}
     titles = (f"{name}[t=", f"{name}_at_", f"{name}_before_")
-    return (
-        {}
-        if name in table.columns
-        else {title: one for title, one in table.columns.items() if title.startswith(titles)}
-    )
+    return {title: one for title, one in table.columns.items() if title.startswith(titles)}
 
 
 def _contents(table: SampleTable) -> tuple[bytes, ...]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 import tomli_w
 
 import policyopt
@@ -12,6 +13,9 @@ SIR = {
     "flows": [{"from": "S", "to": "I", "rate": "0.4 * I / N"}, {"from": "I", "to": "R", "rate": 0.2}],
 }
 U = {"u": {"min": 0, "max": 1, "normal": 0}}
+PUSHED = {"compartments": {"P": 1}, "flows": [], "states": {"x": {"change": "u"}}}
+"""A model in which the control is the rate of change of x."""
+BOTH_FORMS = pytest.mark.parametrize("form", ["full", "condensed"])
 
 
 def written(**tables):

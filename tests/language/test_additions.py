@@ -5,17 +5,15 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from stating import SIR, U, model, simulated, solved, stated, written
+from stating import BOTH_FORMS, PUSHED, SIR, U, model, simulated, solved, stated, written
 
 import policyopt
 from policyopt import fn
 
-BOTH = pytest.mark.parametrize("form", ["full", "condensed"])
-PUSHED = model(P=1) | {"states": {"x": {"change": "u"}}}
 ROOMY = {"u": {"min": -5, "max": 5, "normal": 0}}
 
 
-@BOTH
+@BOTH_FORMS
 def test_a_decision_sets_a_start_value_and_a_cost(form):
     """The cost is (3 - d) * 2 * (1 - exp(-5)) + d**2."""
     worth = 2 * (1 - math.exp(-5))
@@ -34,7 +32,7 @@ def test_a_decision_sets_a_start_value_and_a_cost(form):
     assert again.decisions == pytest.approx(result.decisions)
 
 
-@BOTH
+@BOTH_FORMS
 def test_a_free_horizon_trades_time_against_effort(form):
     """To reach 4 in a time T costs 16 / T, and each unit of time costs 1."""
     result = solved(
@@ -55,7 +53,7 @@ def test_a_free_horizon_trades_time_against_effort(form):
     )
 
 
-@BOTH
+@BOTH_FORMS
 def test_maximize_keeps_its_sign_and_a_range_has_one_price(form):
     """With integral(u) = c the most is c * worth - c**2 / 10, which wants c = 15."""
     result = solved(
@@ -71,7 +69,7 @@ def test_maximize_keeps_its_sign_and_a_range_has_one_price(form):
     assert result.sensitivities["worth"] == pytest.approx(10, rel=1e-3)
 
 
-@BOTH
+@BOTH_FORMS
 def test_two_controls_that_must_add_up_share_as_their_costs_say(form):
     keys = {"min": 0, "max": 1, "normal": 0, "every": 5, "between": "constant"}
     result = solved(
@@ -85,7 +83,7 @@ def test_two_controls_that_must_add_up_share_as_their_costs_say(form):
     assert result.constraints["whole"]["price"] == pytest.approx(-15, rel=1e-2)
 
 
-@BOTH
+@BOTH_FORMS
 def test_costates_and_sensitivities_cross_an_event(form):
     """X is 100 * exp(-integral(u)), and then 1 - cut of that plus 20. A steady u before day 4 is best."""
     flows = [
@@ -107,7 +105,7 @@ def test_costates_and_sensitivities_cross_an_event(form):
     np.testing.assert_allclose(costates, [4 * math.exp(-1), 3.5, 3.5], rtol=2e-3)
 
 
-@BOTH
+@BOTH_FORMS
 def test_a_limit_holds_just_after_an_event_that_a_control_sets(form):
     result = solved(
         form,
@@ -159,7 +157,7 @@ def test_conditions_and_parts_of_a_run_have_their_exact_integrals():
     assert found.outcomes == pytest.approx({name: value for name, (_, value) in outcomes.items()}, rel=1e-7)
 
 
-@BOTH
+@BOTH_FORMS
 def test_the_cost_of_slope_gives_the_cubic_of_least_acceleration(form):
     """From rest to x = 1, with any last speed, the least of integral(x''**2) over a time T is 3 / T**3."""
     result = solved(
@@ -172,7 +170,7 @@ def test_the_cost_of_slope_gives_the_cubic_of_least_acceleration(form):
     assert result.objective == pytest.approx(3, rel=3e-4)
 
 
-@BOTH
+@BOTH_FORMS
 def test_the_cost_of_variation_shrinks_a_jump(form):
     """Each half moves by price / 10 towards the other, which leaves a jump of 0.8."""
     result = solved(
@@ -191,7 +189,7 @@ def test_variation_counts_jumps_and_slope_refuses_them():
         simulated(policy, model=model(P=1), controls=U, costs={"c": "integral(slope(u)**2)"})
 
 
-@BOTH
+@BOTH_FORMS
 def test_a_limit_on_the_reproduction_number_is_kept_with_the_least_effort(form):
     """With S held at its start, R is 2 * 0.99 * (1 - u)."""
     flows = [{"to": "I", "total": "(1 - u) * 0.396 * I"}, SIR["flows"][1]]
@@ -272,7 +270,7 @@ def test_a_mistake_is_refused_with_its_key_and_cause(cli, tables, told):
     assert told in error
 
 
-def test_an_optional_event_after_the_horizon_is_passed_over():
+def test_an_optional_event_after_the_horizon_is_ignored():
     def left(horizon):
         model = policyopt.Model(horizon=horizon)
         model.flow(model.compartment("X", 8), None, share=0.5, at=[3, 11], optional=True)

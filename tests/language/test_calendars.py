@@ -8,13 +8,11 @@ import pytest
 from examples import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stating import SIR, U, model, simulated, solved, stated
+from stating import BOTH_FORMS, PUSHED, SIR, U, model, simulated, solved, stated
 
 import policyopt
 from policyopt import Model, fn
 from policyopt.problem.expressions.syntax import parse
-
-BOTH = pytest.mark.parametrize("form", ["full", "condensed"])
 
 
 def total(expression, horizon=28, **tables):
@@ -110,7 +108,7 @@ def test_under_the_daily_scheme_a_calendar_has_its_value_at_the_start_of_each_da
         ("t // 7", r"floor\(x / y\)"),
     ],
 )
-def test_what_is_no_calendar_is_refused_with_the_reason(expression, cause):
+def test_an_invalid_calendar_is_refused_with_the_reason(expression, cause):
     with pytest.raises(policyopt.InputError, match=cause):
         total(expression)
 
@@ -150,12 +148,12 @@ def test_a_repeating_table_from_a_file_is_saved_with_its_result():
 
 
 @pytest.mark.parametrize(("period", "cause"), [(0, "above 0"), (3, "holds one period"), ("7", "number")])
-def test_a_period_that_cannot_be_is_refused(period, cause):
+def test_an_invalid_period_is_refused(period, cause):
     with pytest.raises(policyopt.InputError, match=rf"parameters.week.repeat.*{cause}"):
         total("week", parameters={"week": {"time": [0, 5], "value": [1, 2], "repeat": period}})
 
 
-@BOTH
+@BOTH_FORMS
 @pytest.mark.parametrize("price", ["where(mod(t, 7) < 5, 1, 4)", "1 + 3 * floor(mod(t, 7) / 5)", "week"])
 def test_effort_goes_where_the_calendar_makes_it_cheap(form, price):
     """To reach 1 costs 1 / integral(1 / price)."""
@@ -163,7 +161,7 @@ def test_effort_goes_where_the_calendar_makes_it_cheap(form, price):
         form,
         horizon=14,
         parameters={"week": {"time": [0, 5], "value": [1, 4], "between": "constant", "repeat": 7}},
-        model=model(P=1) | {"states": {"x": {"change": "u"}}},
+        model=PUSHED,
         controls=U,
         costs={"effort": f"integral(({price}) * u**2)"},
         constraints={"there": "final(x) >= 1"},
@@ -194,8 +192,9 @@ def test_a_model_in_python_states_the_same_calendar():
     built.compartment("X", 1)
     day = fn.mod(fn.floor(built.t), 7)
     built.outcome("weekend", fn.integral(fn.where((day == 5) | (day == 6), 1, 0)))
+    built.outcome("not_sunday", fn.integral(fn.where((day != 6) & (built.t < 14), 1, 0)))
     built.outcome("early", fn.integral(fn.where((built.t % 7 < 2) & ~(built.t > 14), 1, 0)))
     week = built.parameter("week", {"time": [0, 5], "value": [1, 0], "between": "constant", "repeat": 7})
     built.outcome("work", fn.integral(week))
     outcomes = policyopt.simulate(built, progress=False).outcomes
-    assert outcomes == pytest.approx({"weekend": 8, "early": 4, "work": 20})
+    assert outcomes == pytest.approx({"weekend": 8, "not_sunday": 12, "early": 4, "work": 20})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stating import model, simulated, solved, stated, written
+from stating import BOTH_FORMS, model, simulated, solved, stated, written
 
 import policyopt
 from policyopt.integrators.mesh import make_mesh
@@ -108,7 +108,7 @@ def test_one_region_is_no_region():
 
 @settings(max_examples=4)
 @given(seeds)
-def test_moves_and_events_conserve_people_and_the_step_agrees(seed):
+def test_moves_and_events_conserve_people_and_the_compiled_integrator_agrees(seed):
     sizes, beta, travel = drawn(seed)
     tables = regional(sizes, beta, travel)
     tables["parameters"]["ageing"] = by(["age", "age"], [[0, 0.01, 0], [0, 0, 0.02], [0, 0, 0]])
@@ -167,11 +167,11 @@ def test_a_state_takes_the_axes_that_its_equation_needs():
 def test_a_large_matrix_has_the_reproduction_number_that_its_eigenvalues_give(monkeypatch):
     tables = regional(*drawn(3, 15), regions=[f"R{k}" for k in range(15)])
     by_products = simulated(**tables).trajectory["reproduction_number"]
-    monkeypatch.setattr(next_generation, "MOST_FORMED", 100)
+    monkeypatch.setattr(next_generation, "MAX_FORMED_KINDS", 100)
     assert_close(by_products, simulated(**tables).trajectory["reproduction_number"], rtol=1e-7)
 
 
-def test_many_regions_that_migrate_give_the_step_the_simulators_figures():
+def test_many_regions_that_migrate_give_the_compiled_integrator_the_simulators_figures():
     sizes, beta, travel = drawn(4, 12)
     tables = regional(sizes, beta, travel, regions=[f"R{k}" for k in range(12)])
     tables["model"]["flows"] += [{"from": name, "to": name, "rate": "0.05 * travel"} for name in "SI"]
@@ -221,13 +221,13 @@ def test_contacts_between_risk_groups_are_made_reciprocal():
     assert simulated(model=model(S="N"), **tables).outcomes == pytest.approx({"across": 600, "back": 600})
 
 
-def test_a_small_regions_breach_is_not_hidden_by_a_large_regions_tolerance():
+def test_a_small_regions_violation_is_not_hidden_by_a_large_regions_tolerance():
     tables = {"groups": {"region": ["Large", "Small"]}, "constraints": {"beds": "X <= [1e6, 100]"}}
     found = simulated(model=model(X=[1_000_500, 105]), **tables).constraints["beds"]
     assert (found["met"], found["label"], found["margin"]) == (False, "Small", -5)
 
 
-@pytest.mark.parametrize("form", ["full", "condensed"])
+@BOTH_FORMS
 def test_a_supply_goes_to_the_region_where_it_is_worth_most(form):
     result = solved(
         form,
@@ -262,7 +262,7 @@ def test_a_hundred_regions_give_a_short_answer_and_their_plots():
     ("change", "key", "cause"),
     [
         ({"beta": [0.1, 0.2, 0.3]}, "parameters.beta", "could be for each band or for each region"),
-        ({"beta": [0.1, 0.2]}, "parameters.beta", "suits no axis"),
+        ({"beta": [0.1, 0.2]}, "parameters.beta", "matches the length of no axis"),
         ({"beta": by("regoin", [1, 2, 3])}, "parameters.beta.by", 'did you mean "region"'),
         ({"beta": by("region", [1, 2])}, "parameters.beta.values", "for each region, 3 in all"),
         ({"beta": {"by": "region", "values": {"North": 1, "South": 2}}}, "parameters.beta", '"West and Isles"'),
@@ -271,7 +271,7 @@ def test_a_hundred_regions_give_a_short_answer_and_their_plots():
         ({"beta": "contact + travel"}, "parameters.beta", "matrices along age and region"),
         ({"beta": "sum(initial(N), place)"}, "parameters.beta", "is an axis"),
         ({"beta": {"file": "North,1\nSouth,2\nWest,3"}}, "parameters.beta", 'unknown region "West"'),
-        ({"beta": {"file": "North,1\nSouth,2"}}, "parameters.beta", 'nothing for the region "West and Isles"'),
+        ({"beta": {"file": "North,1\nSouth,2"}}, "parameters.beta", 'no value for the region "West and Isles"'),
         ({"beta": {"file": "North,1\nSouth,2\nNorth,3"}}, "line 4", '"North" is there twice'),
     ],
 )

@@ -1,4 +1,4 @@
-"""A hint mends a slip, and never offers a name that means something else."""
+"""A hint corrects a typo, and never offers a name that means something else."""
 
 import pytest
 from stating import SIR, stated
@@ -31,7 +31,7 @@ def test_another_thing_is_not_offered(typed, known):
 @pytest.mark.parametrize(
     ("typed", "meant"), [("gama", "gamma"), ("Beta", "beta"), ("maximise", "maximize"), ("betta_2", "beta_2")]
 )
-def test_a_slip_is_mended(typed, meant):
+def test_a_typo_is_corrected(typed, meant):
     known = ["gamma", "beta", "beta_1", "beta_2", "minimize", "maximize"]
     assert unknown("name", typed, known).endswith(f'did you mean "{meant}"?')
 
@@ -49,6 +49,6 @@ def test_a_slip_is_mended(typed, meant):
         ("in_flow", 'did you mean "inflow"'),
     ],
 )
-def test_a_function_from_elsewhere_is_not_taken_for_a_slip(function, hint):
+def test_a_function_from_elsewhere_is_not_taken_for_a_typo(function, hint):
     with pytest.raises(policyopt.InputError, match=hint):
         stated(model=SIR, outcomes={"x": f"final({function}(I))"})

@@ -1,4 +1,4 @@
-"""The additions to the language in each command beside `solve`."""
+"""Decisions, groups, events and a free horizon, in each command other than `solve`."""
 
 import math
 

@@ -6,17 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from examples import ROOT
-from stating import SIR, U, model, simulated, solved, stated
+from stating import BOTH_FORMS, PUSHED, SIR, U, model, simulated, solved, stated
 
 import policyopt
 from policyopt import Model, fn
 from policyopt.optimize.search.probes import policy_simulator
 from policyopt.shooting.batch import simulate_batch
 
-BOTH = pytest.mark.parametrize("form", ["full", "condensed"])
 CASES = ROOT / "tests/cases"
 QUIET = {"progress": False}
-PUSHED = model(P=1) | {"states": {"x": {"change": "u"}}}
 
 
 def codes(result):
@@ -56,7 +54,7 @@ def test_an_event_that_inflow_or_outflow_leaves_out_is_warned_of():
 
 
 def three_ways(problem, policy=None):
-    """Each outcome according to the simulator, the compiled step and the runs in whole people."""
+    """Each outcome according to the simulator, the compiled integrator and the runs in whole people."""
     definition = problem._definition
     outcomes = definition.parametric.outcomes
     step = simulate_batch(policy_simulator(definition, list(outcomes.values())), definition.controls.at_rest()[None])
@@ -70,7 +68,10 @@ def three_ways(problem, policy=None):
 def test_a_peak_over_part_of_a_run_is_the_same_three_ways():
     """X falls by a tenth of itself in a unit of time, and doubles at times 4 and 8."""
     flows = [{"from": "X", "rate": 0.1}, {"to": "X", "amount": "X", "at": [4, 8]}]
-    x = lambda t, doublings: math.exp(-0.1 * t) * 2**doublings  # noqa: E731
+
+    def x(t, doublings):
+        return math.exp(-0.1 * t) * 2**doublings
+
     right = {
         "peak(X, 1, 4)": x(1, 0),
         "peak(X, 4, 8)": x(4, 1),
@@ -88,7 +89,7 @@ def test_a_peak_over_part_of_a_run_is_the_same_three_ways():
         assert list(found.values()) == pytest.approx(list(right.values()), rel=2e-3)
 
 
-@BOTH
+@BOTH_FORMS
 @pytest.mark.parametrize(
     ("peak", "between", "right"), [("peak(-x, 4, 7)", "constant", 4), ("peak(-last(x, 1), 3, 7)", "linear", 4.8)]
 )
@@ -138,7 +139,7 @@ def tracking(form="auto", target="t / 30", start=None, starts=4, **keys):
     return solved(form, starts, controls={"u": U["u"] | keys}, **tables | ({"start": start} if start else {}))
 
 
-@BOTH
+@BOTH_FORMS
 @pytest.mark.parametrize(("offset", "times"), [(4, [4, 11, 18, 25]), (10, [10, 17, 24]), (0, [7, 14, 21, 28])])
 def test_a_shifted_grid_changes_at_its_own_times(form, offset, times):
     """A level misses a straight line by length**3 / 12 times the square of its slope."""
@@ -174,7 +175,7 @@ def test_a_continued_run_stays_on_the_shifted_grid(time):
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"offset": 4}, "state that too"),
+        ({"offset": 4}, "add `every`"),
         ({"every": 7, "offset": -1}, "least 0"),
         ({"every": 7, "offset": 10}, "before"),
     ],
@@ -234,7 +235,7 @@ def test_events_and_ledgers_at_both_ends_are_the_same_three_ways(horizon):
         assert last_row == pytest.approx([3e6, 3e6 * (horizon % 1 or 1)], rel=2e-3)
 
 
-@BOTH
+@BOTH_FORMS
 def test_the_optimiser_ends_a_ledger_on_the_last_whole_day(form):
     """The sum of x over the second day is 1 at least cost where u is 3/4 until time 1, and then falls to 0."""
     controls = {"u": {"min": -5, "max": 5, "normal": 0, "every": 1}}

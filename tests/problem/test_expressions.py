@@ -80,7 +80,7 @@ def test_python_keywords_and_built_in_names_can_be_a_users_names():
         ("1 +", "cannot read"),
         ("1 / 0", "not a finite number"),
         ("[1, 2]", "3 in all; got 2"),
-        ("answer + 1", "defined through itself"),
+        ("answer + 1", "defined in terms of itself"),
         ("2 @ M", "@ needs"),
         ("integral(S) + S", "mixes a total"),
         ("(" * 500 + "1" + ")" * 500, "cannot read|too deeply"),

@@ -55,7 +55,7 @@ def test_windows_that_meet_are_one_if_it_may_last_so_long(longest, durations):
 
 
 @given(st.lists(st.floats(0, 0.7), min_size=6, max_size=6))
-def test_widened_windows_do_as_much_in_all(z):
+def test_widened_windows_keep_their_area(z):
     shape = three_windows(0.5)
     shape = replace(shape, windows=tuple(replace(one, start=Range(0, 60)) for one in shape.windows))
     own, wide = (one.path(np.array(z)) for one in (shape, shape.widened(4.0)))

@@ -37,7 +37,7 @@ class Channel:
 
     @property
     def title(self) -> str:
-        """What a reader sees for its control."""
+        """The name to show for its control."""
         return self.label or self.control
 
     @property
@@ -51,7 +51,7 @@ class Channel:
 
     @property
     def usual_levels(self) -> list[float]:
-        """Its bounds and its rest, where a bang-bang control stays."""
+        """Its bounds and its `rest` level: the levels that a bang-bang control takes."""
         return sorted({self.bounds.low, self.bounds.high, self.rest})
 
     @property
@@ -81,7 +81,7 @@ class Controls:
 
     channels: tuple[Channel, ...]
     horizon: float
-    begin: float = 0.0  # of what is left to choose
+    begin: float = 0.0  # the time from which decisions remain to be chosen
 
     @property
     def size(self) -> int:
@@ -129,7 +129,7 @@ class Controls:
         return replace(Policy.joined(paths, self.horizon), rules=rules)
 
     def reshaped(self, shape_of: Callable[[Channel], Shape | None]) -> "Controls":
-        """The same channels, each with the shape that this gives it, if it gives one."""
+        """The same channels, each with the shape that `shape_of` returns for it. None keeps its shape."""
         channels = (replace(channel, shape=shape_of(channel) or channel.shape) for channel in self.channels)
         return replace(self, channels=tuple(channels))
 
@@ -139,7 +139,7 @@ class Controls:
         return replace(self, channels=tuple(channels))
 
     def following(self, policy: Policy) -> "Controls":
-        """Controls with nothing to choose, for a policy whose rules are their own."""
+        """The controls fixed to a policy's paths. A channel that is under a feedback rule keeps its shape."""
         return self.reshaped(lambda one: None if one.column in policy.rules else Given(policy.path(one.column)))
 
     def continued(self, earlier: Policy, time: float) -> "Controls":
@@ -149,14 +149,15 @@ class Controls:
     def pruned(self, z: Array) -> tuple["Controls", Array]:
         """The same policy, with no decision for a part that has no length or no effect."""
         found = {channel.column: channel.shape.pruned(z[part]) for channel, part in self.parts()}
-        return self.reshaped(lambda one: found[one.column][0]), np.concatenate([own for _, own in found.values()])
+        shapes = {column: shape for column, (shape, _) in found.items()}
+        return self.reshaped(lambda one: shapes[one.column]), np.concatenate([own for _, own in found.values()])
 
     def at_rest(self) -> Array:
         """The decisions nearest to no intervention."""
         return self._at_rest.copy()
 
     def nearest_to(self, paths: Mapping[str, Knots], otherwise: Array | None = None) -> Array:
-        """The decisions nearest to these paths. Where there is none, or a shape cannot tell, they are `otherwise`."""
+        """The decisions nearest to these paths. A channel with no path, or no way to match it, keeps `otherwise`."""
         z = self.at_rest() if otherwise is None else otherwise.copy()
         for channel, part in self.parts():
             if channel.column in paths and (own := channel.shape.nearest_to(paths[channel.column])) is not None:
@@ -216,7 +217,7 @@ class Controls:
         return dict(found)
 
     def measures(self) -> dict[str, Sequence[Channel]]:
-        """The channels of each control that has a course over time."""
+        """The channels of each control that varies over time, which leaves out constant decisions."""
         return {name: own for name, own in self.by_control().items() if own[0].shape.timed}
 
     @property
@@ -234,7 +235,7 @@ class Controls:
         return found | ({CLOCK: self.end_under(policy)} if self.ends_freely else {})
 
     def as_stated(self, policy: Policy) -> Policy:
-        """A policy as a user reads and writes it: a free horizon is a decision like any other, and its last row."""
+        """A policy as a user reads and writes it: a free horizon is a constant column, and the rows end there."""
         if not self.ends_freely:
             return policy
         end = self.end_under(policy)

@@ -14,7 +14,7 @@ from policyopt.problem.section import Section
 
 MAX_HORIZON = 100_000
 CLOCK = "horizon"
-"""The name of a free horizon: of its channel, which is 1 until then, and of the state that adds that up."""
+"""The name of a free horizon's channel, which is 1 until the run ends, and of the state that integrates it."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Constant(Shape):
         return np.full(self.size, self.level.share_of(float(path[1][0])))
 
     def continued(self, before: Knots, time: float) -> Shape:
-        """A decision that has been taken stands."""
+        """A decision that has been taken cannot change."""
         return Constant(Range.of(float(before[1][0])), self.normal, self.horizon)
 
     def path_in(self, table: PolicyTable, column: str, stated: Callable[[], Knots]) -> Knots:
@@ -73,7 +73,7 @@ class Constant(Shape):
 
 @dataclass(frozen=True)
 class Ending(Shape):
-    """A free horizon, as a channel that falls from 1 to 0 when the run ends. Everything that flows is its multiple."""
+    """A free horizon, as a channel that falls from 1 to 0 when the run ends. It multiplies every flow."""
 
     NAME = CLOCK
     KEYS = ()

@@ -8,20 +8,20 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.controls.keys import AHEAD, ChannelKeys, Range
+from policyopt.problem.controls.keys import NON_NEGATIVE, ChannelKeys, Range
 from policyopt.problem.controls.policy import Rule
 from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, choose, least
 from policyopt.problem.expressions.syntax import Node, parse, parse_comparison
 from policyopt.problem.section import Section
 from policyopt.wording import number
 
-LEAST_GAP = 0.01
-"""Between thresholds that are chosen, as a share of the span from the lowest `off` to the highest `on`."""
+MIN_THRESHOLD_GAP = 0.01
+"""The least gap between chosen thresholds, as a share of the span from the lowest `off` to the highest `on`."""
 
 
 @dataclass(frozen=True)
 class Trigger(Shape):
-    """A feedback rule with hysteresis, or one that acts once. Its knots say only that it is normal until it acts."""
+    """A feedback rule with hysteresis, or one that acts once. Its knots give only the level before it acts."""
 
     NAME = "trigger"
     KEYS = ("watch", "on", "off", "level")
@@ -35,11 +35,11 @@ class Trigger(Shape):
         keys.check_normal("trigger")
         on, off = (keys.range(name, Range(-math.inf, math.inf)) for name in ("on", "off"))
         level = keys.range("level", keys.bounds)
-        gap = LEAST_GAP * (on.high - off.low)
+        gap = MIN_THRESHOLD_GAP * (on.high - off.low)
         if gap <= 0:
             raise InputError(f"must be below `on`{keys.where}; got {off.low:g} and {on.high:g}", keys.control.at("off"))
         on = Range(max(on.low, off.low + gap), on.high)
-        if level == Range.of(keys.normal):  # the thresholds make no difference, so they are no choice
+        if level == Range.of(keys.normal):  # the thresholds make no difference, so they are fixed
             on, off = Range.of(on.high), Range.of(off.low)
         stated = {"shape": "trigger", "watch": keys.control["watch"]}
         return cls(stated, {"on": on, "off": off, "level": level}, keys.normal)
@@ -58,7 +58,7 @@ class Trigger(Shape):
         on, off = self.ranges["on"], self.ranges["off"]
         found = choose(self.ranges | ({"off": Range(0.0, 1.0)} if off.chosen else {}), z)
         if off.chosen:
-            highest = least(off.high, found["on"] - LEAST_GAP * (on.high - off.low))
+            highest = least(off.high, found["on"] - MIN_THRESHOLD_GAP * (on.high - off.low))
             found["off"] = off.low + found["off"] * (highest - off.low)
         return found
 
@@ -78,7 +78,7 @@ class Trigger(Shape):
         return f"{number(rule.level)} when {self.stated['watch']} {thresholds}"
 
     def hindrance(self) -> str:
-        return ""  # a rule is chosen for being a rule
+        return ""  # the user asked for a rule, so a free path is no alternative
 
     def rule_keys(self, rules: Sequence[Rule], stated: Callable[[Array], object]) -> dict[str, object]:
         rows = {key: [float(getattr(rule, key)) for rule in rules] for key in self.ranges}
@@ -91,7 +91,7 @@ def conditional_window(keys: ChannelKeys, count: int) -> Shape:
         raise InputError(
             "must be 1, because a window that starts on a condition opens only once", keys.control.at("count")
         )
-    ranges = {"duration": keys.range("duration", AHEAD, keys.horizon), "level": keys.range("level", keys.bounds)}
+    ranges = {"duration": keys.range("duration", NON_NEGATIVE, keys.horizon), "level": keys.range("level", keys.bounds)}
     return Trigger({"shape": "window", "start": keys.control["start"]}, ranges, keys.normal)
 
 
@@ -101,10 +101,11 @@ def is_condition(stated: object) -> bool:
 
 
 def watched_by(control: Section) -> tuple[Node, str] | None:
-    """What a control's rule watches, with its key. A condition is watched as how far it is over its threshold."""
+    """What a control's rule watches, with its key. For a condition, that is the excess over its threshold."""
     if control.data.get("shape") == "trigger":
         return parse(control.text("watch"), control.at("watch")), control.at("watch")
     if not is_condition(control.data.get("start")):
         return None
     condition = parse_comparison(control["start"], control.at("start"), ("<=", ">=", "<", ">"))
-    return Node("-", condition.args[:: 1 if ">" in condition.op else -1]), control.at("start")
+    left, right = condition.args
+    return Node("-", (left, right) if ">" in condition.op else (right, left)), control.at("start")

@@ -25,7 +25,7 @@ from policyopt.problem.controls.shape import (
 from policyopt.problem.expressions.replay import entries
 
 FIRST_INTERVALS = 32
-"""The grid of a free control with no `every`, until a solver chooses its own."""
+"""The intervals in the grid of a free control with no `every`, until a solver chooses its own grid."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,9 @@ class Free(Shape):
     every: float
     linear: bool
     refines: bool  # the user gave no spacing, so the solver chooses the timing
-    relax_to: float | None = None  # the level towards which alone it may move
+    relax_to: float | None = None  # if given, it may move only towards this level
     max_change: float = math.inf  # in a unit of time
-    leading: tuple[Range, ...] = ()  # what the first few levels may be, where that is less than the bounds allow
+    leading: tuple[Range, ...] = ()  # the ranges of the first few levels, where they are narrower than the bounds
     begin: float = 0.0
     gridded_for_slope: bool = False  # its slope() is taken, so it keeps to straight pieces on a grid
     offset: float = 0.0  # the time from which decisions come `every` so often
@@ -115,7 +115,7 @@ class Free(Shape):
 
     @cached_property
     def times(self) -> Array:
-        """The time that each decision speaks for."""
+        """The time of each decision: its knot, or the middle of its constant piece."""
         edges = self.edges
         return (edges if self.linear else (edges[:-1] + edges[1:]) / 2)[: self.size]
 
@@ -135,11 +135,11 @@ class Free(Shape):
     def gaps(self) -> Array:
         """The time from each decision to the next."""
         gaps = np.diff(self.edges)[: max(self.size - 1, 0)]
-        gaps[:1] += self._served
+        gaps[:1] += self._already_held
         return gaps
 
     @property
-    def _served(self) -> float:
+    def _already_held(self) -> float:
         """How long a constant first level has already held."""
         return 0.0 if self.linear or self.refines else self.begin - self.last_decision(self.begin)
 
@@ -150,9 +150,9 @@ class Free(Shape):
         return self.fixed_times.tolist(), values if self.linear else [value for value in values for _ in range(2)]
 
     def allowances(self, times: Array) -> Array:
-        """The `gaps` for a path with these knots. A step may be as high as a steady change over the time before it."""
+        """The `gaps` for a path with these knots. A jump may use the change allowed over the interval before it."""
         spans = np.diff(times)
-        spans[:1] += self._served
+        spans[:1] += self._already_held
         return spans if self.linear else np.append(0.0, spans[:-1])
 
     def levels(self, z: Decisions, gaps: Array) -> list[Symbolic]:
@@ -181,7 +181,7 @@ class Free(Shape):
         return np.array(shares, dtype=float)
 
     def reach(self, levels: list[Symbolic], gap: float) -> Range:
-        """The two ends of what may follow these levels, so long after the last of them."""
+        """The range of the level that follows these `levels`, at a time `gap` after the last of them."""
         if len(levels) < len(self.leading):
             return self.leading[len(levels)]
         if not levels:
@@ -225,12 +225,13 @@ class Free(Shape):
         return self.nearest(np.full(self.size, self.normal))
 
     def nearest_to(self, path: Knots) -> Array:
-        """A constant piece takes the path's mean. One that can only relax is held for as long as it is wanted."""
+        """A constant piece takes the path's mean. A control that can only relax is kept as strict as any later need."""
         if not self.size:
             return np.empty(0)
         if self.linear:
             values = (sample(path, self.times, "left") + sample(path, self.times)) / 2
-            values[0], values[-1] = sample(path, self.begin)[0], sample(path, self.horizon, "left")[0]
+            values[0] = sample(path, self.begin)[0]
+            values[-1] = sample(path, self.horizon, "left")[0]
         else:
             values = Policy(path[0], path[1][:, None], ("",)).means(self.edges)[:, 0]
         if self.relax_to is not None:
@@ -253,7 +254,7 @@ class Free(Shape):
         return replace(self, every=step if self.refines else self.every, refines=False, gridded_for_slope=True)
 
     def continued(self, before: Knots, time: float) -> Shape:
-        """A decision that has been taken stands until the next, and the rules count from the last level."""
+        """A decision that has been taken holds until the next one, and limits on change start from the last level."""
         if not self.size:
             return self
         last = self.bounds.clip(float(sample(before, time, "left")[0]))

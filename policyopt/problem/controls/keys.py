@@ -8,15 +8,15 @@ from typing import Any
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import AGE, Axes, distinct_axes
+from policyopt.problem.axes import AGE, Axes, distinct_axes, label_in_words
 from policyopt.problem.groups import is_by_label
 from policyopt.problem.section import Section
 
 COMMON_KEYS = ("min", "max", "normal", "by", "phrase", "shape")
 MAX_DECISIONS = 200_000
 
-Constant = Callable[[Any, str], Array]
-"""Works out what is stated at a key, with a number for each cell of the control's axes."""
+Evaluate = Callable[[Any, str], Array]
+"""Evaluates what is stated at a key, giving a number for each cell of the control's axes."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Range:
         return self.high > self.low
 
     def at(self, share: Symbolic) -> Symbolic:
-        """The value so far from one end to the other. It is exact at both."""
+        """The value at this share of the way from `low` to `high`. It is exact at both ends."""
         return self.low * (1 - share) + self.high * share
 
     def share_of(self, value: float) -> float:
-        """The way back from `at`, to the nearest share from 0 to 1."""
+        """The inverse of `at`, clipped to the range from 0 to 1."""
         return min(max((value - self.low) / (self.high - self.low), 0.0), 1.0) if self.high != self.low else 1.0
 
     def clip(self, value: float) -> float:
@@ -50,7 +50,7 @@ class Range:
         return f"chosen from {self.low:g} to {self.high:g}" if self.chosen else f"{self.low:g}"
 
 
-AHEAD = Range(0.0, math.inf)
+NON_NEGATIVE = Range(0.0, math.inf)
 
 
 def axes_of_control(control: Section, axes: Axes) -> Axes:
@@ -63,14 +63,14 @@ def axes_of_control(control: Section, axes: Axes) -> Axes:
 class ChannelKeys:
     """Reads each key for one cell of a control's axes. A shape builds itself from this."""
 
-    def __init__(self, control: Section, name: str, cell: int, band: str, horizon: float, constant: Constant) -> None:
+    def __init__(self, control: Section, name: str, cell: int, band: str, horizon: float, evaluate: Evaluate) -> None:
         self.control = control
         self.name = name
         self.band = band  # the cell's label; empty where the control has no axis
         self.horizon = horizon
-        self.where = f" for {band.replace('][', ', ')}" if band else ""
+        self.where = f" for {label_in_words(band)}" if band else ""
         self._cell = cell
-        self._constant = constant
+        self._evaluate = evaluate
 
     @cached_property
     def bounds(self) -> Range:
@@ -82,13 +82,13 @@ class ChannelKeys:
 
     def within(self, section: Section) -> "ChannelKeys":
         """The same channel's view of another table."""
-        return ChannelKeys(section, self.name, self._cell, self.band, self.horizon, self._constant)
+        return ChannelKeys(section, self.name, self._cell, self.band, self.horizon, self._evaluate)
 
     def value(self, name: str, default: float | None = None, least: float = -math.inf) -> float:
         """A key that is one number for this channel."""
         if default is not None and name not in self.control:
             return default
-        value = float(self._constant(self.control[name], self.control.at(name))[self._cell])
+        value = float(self._evaluate(self.control[name], self.control.at(name))[self._cell])
         if value < least:
             raise InputError(f"must be at least {least:g}; got {value:g}", self.control.at(name))
         return value

@@ -1,4 +1,4 @@
-"""A path as pieces of constant level, and coarser accounts of it by bottom-up segmentation (Keogh and others 2001)."""
+"""A path as pieces of constant level, and its approximation by bottom-up segmentation (Keogh and others 2001)."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from policyopt.problem.controls.policy import Knots, sample, simplified, since, until
 
-FAINT = 0.25  # a piece that is this much nearer to normal than the strongest is not part of a measure
+MIN_MEASURE_SHARE = (
+    0.25  # a piece counts as a measure only above this share of the strongest one's distance from normal
+)
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,14 @@ def pieces_of(path: Knots, begin: float, end: float) -> list[Piece]:
 
 
 def overlaid(path: Knots, piece: Piece) -> Knots:
-    """The path with this piece in."""
+    """The path with this piece in place of what it had at those times."""
     before, after = until(path, piece.begin), since(path, piece.end)
     times = np.concatenate([before[0], [piece.begin, piece.end], after[0]])
     return times, np.concatenate([before[1], [piece.level, piece.level], after[1]])
 
 
 def merged(pieces: list[Piece], count: int, normal: float, first: float | None = None) -> list[Piece]:
-    """At most so many pieces, by merging the neighbours that differ least. A `first` level comes before them all."""
+    """At most `count` pieces, by merging the neighbours that differ least. A `first` level comes before them all."""
     pieces = list(pieces)
     if first is not None:
         pieces.insert(0, Piece(-np.inf, pieces[0].begin, first))
@@ -47,7 +49,7 @@ def merged(pieces: list[Piece], count: int, normal: float, first: float | None =
         left, right = pieces[place : place + 2]
         long, short = sorted((left, right), key=lambda piece: -piece.length)
         squared = (left.level - right.level) ** 2
-        if long.level == normal or long.length == np.inf:  # a long spell of normality stays exactly that
+        if long.level == normal or long.length == np.inf:  # a long spell at normal stays exactly at normal
             return short.length * squared, Piece(left.begin, right.end, long.level)
         share = short.length / (long.length + short.length)
         level = long.level + share * (short.level - long.level)
@@ -66,12 +68,12 @@ def merged(pieces: list[Piece], count: int, normal: float, first: float | None =
 def measures(pieces: list[Piece], normal: float, count: int | None = None) -> list[Piece]:
     """The spells in which a path is well away from normal, each with its mean level.
 
-    To keep to a `count`, the least of them is dropped, or the narrowest gap is closed, whichever changes less.
+    While there are more than `count`, the smallest is dropped or the narrowest gap is closed, whichever changes less.
     """
     strongest = max(abs(piece.level - normal) for piece in pieces)
     found: list[Piece] = []
     for piece in pieces:
-        if abs(piece.level - normal) <= FAINT * strongest:
+        if abs(piece.level - normal) <= MIN_MEASURE_SHARE * strongest:
             continue
         if found and found[-1].end == piece.begin and (found[-1].level - normal) * (piece.level - normal) > 0:
             found[-1] = _spanning(found[-1], piece, normal)

@@ -47,7 +47,7 @@ def jumps_of(knots: Knots) -> Array:
 
 
 def variation_of(knots: Knots, end: float) -> float:
-    """How far a path moves in all, after time 0 and before the end."""
+    """A path's total variation, after time 0 and before the end."""
     return float(np.abs(np.diff(until(since(knots, 0.0), end)[1])).sum())
 
 
@@ -94,7 +94,7 @@ class Policy:
     values: Array
     columns: tuple[str, ...]
     rules: Mapping[str, Rule] = field(default_factory=dict)
-    """The simulator writes these columns anew, as their rules act."""
+    """The feedback rules by column. The simulator rewrites those columns as the rules act."""
 
     @classmethod
     def joined(cls, paths: Mapping[str, Knots], horizon: float) -> "Policy":
@@ -103,10 +103,12 @@ class Policy:
         times = times[(times >= 0) & (times <= horizon)]
         values = np.empty((len(times), 2, len(paths)))
         for column, path in enumerate(paths.values()):
-            values[:, 0, column], values[:, 1, column] = sample(path, times, "left"), sample(path, times, "right")
+            values[:, 0, column] = sample(path, times, "left")
+            values[:, 1, column] = sample(path, times, "right")
         keep = np.ones((len(times), 2), dtype=bool)
         keep[:, 0] = (values[:, 0] != values[:, 1]).any(axis=1)
-        keep[0], keep[-1] = (False, True), (True, False)
+        keep[0] = False, True  # only the value after the start
+        keep[-1] = True, False  # and only that before the end
         return cls(np.repeat(times, 2)[keep.ravel()], values[keep], tuple(paths))
 
     @classmethod
@@ -153,7 +155,7 @@ class PolicyTable:
     begin: float = field(default=0.0, compare=False)  # of its own first row, which also stands for the time before
 
     def spelled(self, names: Collection[str]) -> "PolicyTable":
-        """With each column that is one of these names but for its case spelled as that name."""
+        """The table with each column that matches one of these names, ignoring case, renamed to that name."""
         taken = set(self.policy.columns)
         spellings = {name.casefold(): name for name in names if name not in taken}
         columns = tuple(

@@ -6,7 +6,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.given import Given
-from policyopt.problem.controls.keys import AHEAD, ChannelKeys, Range
+from policyopt.problem.controls.keys import NON_NEGATIVE, ChannelKeys, Range
 from policyopt.problem.controls.pieces import pieces_of
 from policyopt.problem.controls.policy import Knots, sample, until
 from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, choose
@@ -28,7 +28,7 @@ class Ramp(Shape):
     def read(cls, keys: ChannelKeys) -> Shape:
         keys.check_normal("ramp")
         level = keys.range("level", keys.bounds)
-        return cls(level, keys.range("start", AHEAD), keys.range("duration", AHEAD), keys.normal)
+        return cls(level, keys.range("start", NON_NEGATIVE), keys.range("duration", NON_NEGATIVE), keys.normal)
 
     @property
     def keys(self) -> dict[str, Range]:
@@ -39,7 +39,7 @@ class Ramp(Shape):
         return [start, start + duration], [level, self.normal]
 
     def nearest_to(self, path: Knots) -> Array:
-        """The ramp that does as much in all, at the path's strongest level."""
+        """The ramp with the same area as the path, at the path's strongest level."""
         pieces = pieces_of(path, 0.0, max(self.start.high + self.duration.high, float(path[0][-1])))
         level = self.level.clip(max((piece.level for piece in pieces), key=lambda one: abs(one - self.normal)))
         length = sum((piece.level - self.normal) * piece.length for piece in pieces) / (level - self.normal or np.inf)

@@ -1,4 +1,4 @@
-"""What every shape of a control answers: a control parametrisation, from the unit box to a path.
+"""The base class of the shapes. A shape is a control parametrisation: a map from the unit box to a path.
 
 Every point of the box is a valid schedule, so a search needs no constraints to keep times in order.
 """
@@ -34,7 +34,7 @@ class Shape(ABC):
 
     NAME: ClassVar[str]
     KEYS: ClassVar[tuple[str, ...]]
-    timed: ClassVar[bool] = True  # otherwise it is one choice for the whole run, and no measure with a course
+    timed: ClassVar[bool] = True  # False for one choice that holds for the whole run
 
     @classmethod
     @abstractmethod
@@ -62,7 +62,7 @@ class Shape(ABC):
 
     @property
     def smooth(self) -> bool:
-        """Whether every decision has a slope."""
+        """Whether the path is differentiable in every decision."""
         return True
 
     @property
@@ -72,7 +72,7 @@ class Shape(ABC):
 
     @property
     def step_sizes(self) -> Array:
-        """For each decision, how far a bold step takes it."""
+        """For each decision, the size of a large step, which sets its scale for a local solver."""
         return np.ones(self.size)
 
     def path(self, z: Array) -> Knots:
@@ -104,11 +104,11 @@ class Shape(ABC):
         return {name: float(value) for name, value in choose(self.keys, z).items() if self.keys[name].chosen}
 
     def describe(self, unit: str) -> str:
-        """What was understood of it, in words."""
+        """The shape and its keys, in words."""
         return f"{self.NAME} with {', '.join(f'{name} {key}' for name, key in self.keys.items())}"
 
     def hindrance(self) -> str:
-        """The key that may hold the answer back, if the same channel with free timing could do more."""
+        """The key that may limit the answer, because the same channel with free timing could do better. Or empty."""
         return "shape" if self.size else ""
 
     def at_rest(self) -> Array:
@@ -120,7 +120,7 @@ class Shape(ABC):
         return random.random(self.size) * np.where(random.random(self.size) < 0.7, reach, 1.0)
 
     def nearest_to(self, path: Knots) -> Array | None:
-        """The decisions that come nearest to a path, if this shape can tell."""
+        """The decisions that come nearest to a path, or None if this shape has no way to find them."""
         return None
 
     @property
@@ -138,7 +138,7 @@ class Shape(ABC):
         return None
 
     def widened(self, least: float) -> "Shape | None":
-        """The same decisions, with each measure that is always briefer than this as much weaker as it is longer."""
+        """The shape with each measure shorter than `least` stretched to that length, and weakened to keep its area."""
         return None
 
     def pruned(self, z: Array) -> tuple["Shape", Array]:
@@ -160,7 +160,7 @@ class Shape(ABC):
         return stated()
 
     def coordinates(self, knots: int, whole: bool) -> Coordinates:
-        """What a search varies. A long free path is drawn through so many `knots`, unless it is searched `whole`."""
+        """What a search varies. A long free path is reduced to this many `knots`, unless it is searched `whole`."""
         return Coordinates([name for name, key in self.keys.items() if key.chosen], np.asarray)
 
 
@@ -191,7 +191,7 @@ def most(a: Symbolic, b: Symbolic) -> Symbolic:
 
 
 def times_after(waits: Array) -> Array:
-    """Times in order, as shares of the whole, for rows of waits.
+    """Turn rows of waits in the unit box into increasing times, as shares of the run.
 
     Each wait takes a share of the time that is left. Short ones get more of the range, as they matter more.
     """

@@ -27,7 +27,7 @@ class Stages(Shape):
     count: int
     min_duration: float
     finish_by: float
-    lead: tuple[tuple[float, float], ...] = ()  # in a continued run, the knots that are settled, from its start
+    lead: tuple[tuple[float, float], ...] = ()  # in a continued run, the first knots, which are already decided
 
     @classmethod
     def read(cls, keys: ChannelKeys) -> Shape:
@@ -56,11 +56,20 @@ class Stages(Shape):
     def size(self) -> int:
         return self.gaps + super().size
 
+    @property
+    def _begin(self) -> float:
+        """The time from which the rises are chosen."""
+        return self.lead[-1][0] if self.lead else 0.0
+
+    @property
+    def _spare(self) -> float:
+        """The time that is left over if every rise is as short as it may be."""
+        return max(self.finish_by - self._begin - self.count * self.min_duration, 0.0)
+
     def knots(self, z: Decisions) -> SymbolicKnots:
         level, end_level = choose(self.keys, z[self.gaps :]).values()
-        begin = self.lead[-1][0] if self.lead else 0.0
-        # Each gap takes a share of the time that is still to spare.
-        spare = max(self.finish_by - begin - self.count * self.min_duration, 0.0)
+        begin = self._begin
+        spare = self._spare  # each gap takes a share of what is left of this
         gaps = []
         for index, share in enumerate(z[: self.gaps]):
             gaps.append(spare * share + (self.min_duration if index % 2 else 0.0))
@@ -80,13 +89,12 @@ class Stages(Shape):
         return np.append(shares, random.random(self.size - self.gaps))
 
     def nearest_to(self, path: Knots) -> Array:
-        """Quick rises, with as long before each as the path spends short of its middle."""
-        begin = self.lead[-1][0] if self.lead else 0.0
-        pieces = pieces_of(path, begin, max(self.finish_by, begin + 1e-9))
+        """The shortest rises allowed, each centred on the time that the path spends short of its middle level."""
+        pieces = pieces_of(path, self._begin, max(self.finish_by, self._begin + 1e-9))
         levels, lengths = np.array([(piece.level, piece.length) for piece in pieces]).T
         way = 1.0 if self.end_level.at(0.5) >= self.level.at(0.5) else -1.0
         ends = Range(self.level.clip(way * (way * levels).min()), self.end_level.clip(way * (way * levels).max()))
-        spare = max(self.finish_by - begin - self.count * self.min_duration, 0.0)
+        spare = self._spare
         time = 0.0
         shares = []
         for rise in range(self.count):
@@ -99,7 +107,7 @@ class Stages(Shape):
         return np.array([*shares, *(key.share_of(value) for key, value in keys if key.chosen)])
 
     def continued(self, before: Knots, time: float) -> Shape:
-        """A rise that has begun goes on as it was, and the rest are as high."""
+        """A rise that has begun continues unchanged, and the remaining rises keep the same height."""
         times, values = simplified(before)
         last = float(sample(before, time, "left")[0])
         lead = [(time, last)]
@@ -107,16 +115,15 @@ class Stages(Shape):
         if times[after] > time and values[after] != last:
             lead.append((float(times[after]), float(values[after])))
         first = float(values[0])
-        reached = lead[-1][1]
+        _, reached = lead[-1]
         if reached == first:
-            kept = self.level.low <= last <= self.level.high
-            return (
-                replace(self, level=Range.of(last), lead=tuple(lead)) if kept else replace(self, lead=((time, last),))
-            )
+            if self.level.low <= last <= self.level.high:
+                return replace(self, level=Range.of(last), lead=tuple(lead))
+            return replace(self, lead=((time, last),))
         end_level = self.end_level.clip(float(values[-1]))
         left = round(self.count * (end_level - reached) / (end_level - first)) if end_level != first else 0
         if left <= 0:
-            return Given((np.array([knot[0] for knot in lead]), np.array([knot[1] for knot in lead])))
+            return Given((np.array([when for when, _ in lead]), np.array([level for _, level in lead])))
         levels = Range.of(reached), Range.of(end_level)
         return Stages(*levels, min(left, self.count), self.min_duration, self.finish_by, tuple(lead))
 

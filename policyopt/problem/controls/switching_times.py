@@ -26,9 +26,10 @@ from policyopt.problem.controls.shape import (
     times_after,
 )
 
-MOST_CHANGES = 200
-NO_LENGTH, NO_HEIGHT = 1e-5, 1e-5  # as shares of the run, and of the bounds' span
-TIME_STEP = 0.05  # of the run, for a bold step
+MAX_CHANGES = 200
+NEGLIGIBLE_DURATION = 1e-5  # as a share of the run
+NEGLIGIBLE_JUMP = 1e-5  # as a share of the span between the bounds
+TIME_STEP = 0.05  # a large step in a switching time, as a share of the run
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class SwitchingTimes(Shape):
 
     @property
     def size(self) -> int:
-        return self.breaks + sum(self.sloped) + self.joined.count(False) - (self.first is not None)
+        levels = self.sloped.count(True) + self.joined.count(False)
+        return self.breaks + (levels if self.first is None else levels - 1)
 
     @property
     def smooth(self) -> bool:
@@ -169,7 +171,7 @@ class SwitchingTimes(Shape):
         return np.append(np.sort(random.random(self.breaks)) * reach, random.random(self.size - self.breaks))
 
     def nearest_to(self, path: Knots) -> Array:
-        """Changes that the path has no need of go inside its longest measures, where they may yet be of use."""
+        """Spare changes are put inside the path's longest measures, where they are most likely to help."""
         normal = self.rules.bounds.clip(self.rules.normal)
         pieces = merged(pieces_of(path, self._run.low, self._run.high), len(self.sloped), normal, self.first)
         pieces[0] = replace(pieces[0], begin=self._run.low)
@@ -197,17 +199,16 @@ class SwitchingTimes(Shape):
         return replace(self.rules, refines=True, leading=first) if self.size else None
 
     def pruned(self, z: Array) -> tuple[Shape, Array]:
-        hair = NO_HEIGHT * (self.rules.bounds.high - self.rules.bounds.low)
+        tolerance = NEGLIGIBLE_JUMP * (self.rules.bounds.high - self.rules.bounds.low)
         lines: list[Line] = []
         for place, line in enumerate(self.lines(z)):
-            if abs(line.last - line.first) <= hair:
+            if abs(line.last - line.first) <= tolerance:
                 line = replace(line, last=line.first)
-            if lines and abs(line.first - lines[-1].last) <= hair:
-                line = replace(
-                    line, first=lines[-1].last, last=lines[-1].last if line.first == line.last else line.last
-                )
+            if lines and abs(line.first - lines[-1].last) <= tolerance:
+                before = lines[-1].last
+                line = replace(line, first=before, last=before if line.first == line.last else line.last)
             kept_anyway = place == 0 and self.first is not None
-            if line.end - line.begin <= NO_LENGTH * (self._run.high - self._run.low) and not kept_anyway:
+            if line.end - line.begin <= NEGLIGIBLE_DURATION * (self._run.high - self._run.low) and not kept_anyway:
                 continue
             if not (lines and lines[-1].first == lines[-1].last == line.first == line.last):
                 lines.append(line)
@@ -216,7 +217,7 @@ class SwitchingTimes(Shape):
         return (self, z) if shape == self else (shape, shape._decisions(lines))
 
     def continued(self, before: Knots, time: float) -> Shape:
-        """The changes that have been made are spent."""
+        """The changes that have already been made count against the limit."""
         levels = [self.first, *(piece.level for piece in pieces_of(before, 0.0, time))]
         left = max(self.breaks - sum(before != after for before, after in pairwise(levels)), 0)
         last = self.rules.bounds.clip(float(sample(before, time, "left")[0]))
@@ -231,8 +232,8 @@ def _with_few_changes(free: Free, keys: ChannelKeys) -> Shape:
     """The shape of a free control that has `changes`."""
     control = keys.control
     count = keys.value("changes")
-    if not (count.is_integer() and 0 <= count <= MOST_CHANGES):
-        raise InputError(f"must be a whole number from 0 to {MOST_CHANGES}; got {count:g}", control.at("changes"))
+    if not (count.is_integer() and 0 <= count <= MAX_CHANGES):
+        raise InputError(f"must be a whole number from 0 to {MAX_CHANGES}; got {count:g}", control.at("changes"))
     if free.max_change < math.inf:
         raise InputError(
             "counts jumps, but max_change allows no jumps; remove `changes` or `max_change`", control.at("changes")

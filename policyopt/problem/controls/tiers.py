@@ -22,7 +22,7 @@ MAX_TIERS = 20
 class Tiers(Free):
     """As a `Free` shape, this is the relaxed control: any level from the lowest tier to the highest, at each review.
 
-    A schedule of tiers proper is the number of a tier for each review.
+    A true schedule of tiers is an array with the index of a tier for each review.
     """
 
     NAME = "tiers"
@@ -85,10 +85,10 @@ class Tiers(Free):
         return self.offset + (self.stay - 1) * self.every if self.offset else 0.0
 
     def hindrance(self) -> str:
-        return ""  # the answer says what their simplicity costs
+        return ""  # the answer already reports what the tiers cost over a free path
 
     def lasting(self, wanted: Indices) -> Indices:
-        """The schedule with each change put off until the tier before it has had its stay."""
+        """The schedule with each change postponed until the tier before it has lasted its minimum stay."""
         held = wanted.copy()
         if self.in_force is not None:
             held[: len(self.leading)] = self.in_force
@@ -128,7 +128,7 @@ class Tiers(Free):
         return np.asarray(np.abs(z[:, None] - self.shares).argmin(axis=1))
 
     def path(self, z: Array) -> Knots:
-        """A level that is a tier but for rounding is that tier exactly."""
+        """A level within rounding error of a tier is set to that tier exactly."""
         times, values = super().path(z)
         nearest = self.values[np.abs(values[:, None] - self.values).argmin(axis=1)]
         return times, np.where(np.abs(values - nearest) <= 1e-12 * np.ptp(self.values), nearest, values)

@@ -11,13 +11,13 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.feedback import conditional_window, is_condition
 from policyopt.problem.controls.free import Free
-from policyopt.problem.controls.keys import AHEAD, ChannelKeys, Range
+from policyopt.problem.controls.keys import NON_NEGATIVE, ChannelKeys, Range
 from policyopt.problem.controls.pieces import Piece, measures, pieces_of
 from policyopt.problem.controls.policy import Knots
 from policyopt.problem.controls.shape import Decisions, Shape, SymbolicKnots, least, most, numbered
 from policyopt.problem.section import Section
 
-NO_LENGTH = 1e-5  # as a share of the horizon
+NEGLIGIBLE_DURATION = 1e-5  # as a share of the horizon
 Pick = Callable[[int, str, Range], Symbolic]
 """Gives the value of a window's key, within the range that the earlier ones leave it."""
 
@@ -59,7 +59,7 @@ class Windows(Shape):
         latest_end = keys.horizon
         for index in reversed(range(count)):
             own = _of_window(keys, index, count)
-            start, duration = (own.range(name, AHEAD) for name in ("start", "duration"))
+            start, duration = (own.range(name, NON_NEGATIVE) for name in ("start", "duration"))
             latest = min(start.high, latest_end - duration.low)
             if latest < start.low - 1e-9 * keys.horizon:
                 limit = "the horizon" if index == count - 1 else "the latest start of the next one"
@@ -94,10 +94,12 @@ class Windows(Shape):
     def levels_between(self, z: Decisions, begin: float, end: float) -> list[Symbolic]:
         """A window that opens the run, or that closes it, has no jump at that end."""
         times, levels = self.knots(z)
-        hair = NO_LENGTH * self.horizon
-        inside = [(time > begin + hair) * (time < end - hair) for time in times]
+        tolerance = NEGLIGIBLE_DURATION * self.horizon
+        inside = [(time > begin + tolerance) * (time < end - tolerance) for time in times]
         steps = [counts * (after - before) for counts, before, after in zip(inside, levels, levels[1:], strict=False)]
-        opening = sum((time <= begin + hair) * (b - a) for time, a, b in zip(times, levels, levels[1:], strict=False))
+        opening = sum(
+            (time <= begin + tolerance) * (b - a) for time, a, b in zip(times, levels, levels[1:], strict=False)
+        )
         return list(accumulate(steps, initial=self.normal + opening))
 
     def named(self, z: Array) -> dict[str, float]:
@@ -130,7 +132,7 @@ class Windows(Shape):
         return replace(self, windows=tuple(windows)) if is_wider else None
 
     def nearest_to(self, path: Knots) -> Array:
-        """Each of the path's greatest measures becomes a window about its middle, that does as much in all."""
+        """Each of the path's largest measures becomes a window with the same centre and the same area."""
         open_ = [index for index, window in enumerate(self.windows) if any(key.chosen for key in window.keys.values())]
         wanted = measures(pieces_of(path, self.begin, self.horizon), self.normal, len(open_))
         unused = {"start": math.inf, "duration": 0.0, "level": self.normal}
@@ -150,34 +152,36 @@ class Windows(Shape):
         windows = []
         for window, own in zip(self.windows, chosen, strict=True):
             span = window.level.high - window.level.low
-            brief = bool(own) and own["duration"] <= NO_LENGTH * self.horizon and window.duration.low == 0
+            brief = bool(own) and own["duration"] <= NEGLIGIBLE_DURATION * self.horizon and window.duration.low == 0
             idle = bool(own) and abs(own["level"] - self.normal) <= 1e-6 * span
             windows.append(replace(window, dropped=True) if brief or idle else window)
         shape = replace(self, windows=tuple(windows))
         return (self, z) if shape == self else (shape, shape._decisions(chosen))
 
     def _joined(self, chosen: list[dict[str, float]]) -> list[dict[str, float]]:
-        """The same path, in which a window takes over the time of one that only carries it on, if it has the room."""
-        hair = NO_LENGTH * self.horizon
-        used = [pair for pair in zip(self.windows, chosen, strict=True) if pair[1] and pair[1]["duration"] > hair]
+        """The same path, with adjoining windows of one level merged into the first, if that may last so long."""
+        tolerance = NEGLIGIBLE_DURATION * self.horizon
+        pairs = zip(self.windows, chosen, strict=True)
+        used = [(window, own) for window, own in pairs if own and own["duration"] > tolerance]
         for (window, own), (following, later) in reversed(list(pairwise(used))):
             length = later["start"] + later["duration"] - own["start"]
-            meets = later["start"] - own["start"] - own["duration"] <= hair
+            meets = later["start"] - own["start"] - own["duration"] <= tolerance
             is_alike = abs(later["level"] - own["level"]) <= 1e-6 * (window.level.high - window.level.low)
             has_room = length <= min(window.duration.high, window.latest_end - own["start"])
             if meets and is_alike and has_room and following.duration.low == 0:
-                own["duration"], later["duration"] = length, 0.0
+                own["duration"] = length
+                later["duration"] = 0.0
         return chosen
 
     def continued(self, before: Knots, time: float) -> Shape:
-        """Windows that have opened are spent, but for the end of one that is still open."""
+        """Windows that have opened are used up. Of one that is still open, only the end remains to be chosen."""
         if not self.size:
             return self
         begun = [piece for piece in pieces_of(before, 0.0, time) if piece.level != self.normal]
         windows = []
         for window in self.windows:
             if begun and begun[0].begin <= window.start.high + 1e-9 * self.horizon:
-                windows.append(_spent(window, begun.pop(0), time))
+                windows.append(_opened(window, begun.pop(0), time))
             elif window.start.high < time:
                 windows.append(replace(window, dropped=True))
             else:
@@ -199,8 +203,10 @@ class Windows(Shape):
         return np.array(shares, dtype=float)
 
     def _laid_out(self, pick: Pick) -> list[dict[str, Symbolic]]:
+        """The keys of each window in turn, each picked from the range that the earlier windows leave."""
         found: list[dict[str, Symbolic]] = []
-        end, soonest_end = 0.0, -math.inf
+        end = 0.0
+        soonest_end = -math.inf
         for index, window in enumerate(self.windows):
             if window.dropped:
                 found.append({})
@@ -223,7 +229,8 @@ class Windows(Shape):
         return found
 
 
-def _spent(window: Window, piece: Piece, time: float) -> Window:
+def _opened(window: Window, piece: Piece, time: float) -> Window:
+    """What remains at this time of a window that has opened as this piece."""
     if piece.end < time:
         return replace(window, dropped=True)
     longest = max(min(window.duration.high, window.latest_end - piece.begin), piece.length)

@@ -30,7 +30,7 @@ class Flow:
     kind: str  # rate, total or delay; or, for an event, amount or share
     amount: Any
     at: Any = None  # an event's time or times
-    is_optional: bool = False  # any of those after the horizon are passed over
+    is_optional: bool = False  # times after the horizon are ignored
 
     @property
     def amount_key(self) -> str:
@@ -103,15 +103,17 @@ class States:
         self._members = self.signals + ca.mtimes(sparse_constant(self.readout @ self.moved), lags.symbols)
 
     def leaving_delay(self, name: str, period: float | None, key: str) -> Symbolic:
-        """How many leave a delayed compartment in a unit of time, by cell: the mean over the instant that is to come.
+        """How many leave a delayed compartment in a unit of time, by cell: the mean over a short interval ahead.
 
-        That is a difference of two lags, so all who follow lags follow this too. With a `period`, the instant is that.
+        That is a finite difference of two lags, so it needs nothing more of an integrator than lags do. With a
+        `period`, the interval is one period.
         """
         rates = ca.SX.zeros(self.width)
         for lag, delay in enumerate(self.lags.through):
             if delay.source in self.index[name]:
                 instant = period or INSTANT * delay.length
-                state, length = self.lags.states[lag], self.lags.lengths[lag] - instant
+                state = self.lags.states[lag]
+                length = self.lags.lengths[lag] - instant
                 sooner = self.signals[int(state)]
                 if length > 0:
                     self.lags = self.lags.with_probe(state, length, key)
@@ -201,7 +203,8 @@ class States:
         ends = [(move.source, move.target) for move in transitions]
         states = np.array([[-1 if end is None else end for end in pair] for pair in ends], dtype=int).reshape(-1, 2)
         moves, sides = np.nonzero(states >= 0)
-        rows, changes = states[moves, sides], 2.0 * sides - 1
+        rows = states[moves, sides]
+        changes = 2.0 * sides - 1  # -1 for a source, and 1 for a target
         people = self.cell[rows] >= 0
         places = np.append(rows, self.population[self.cell[rows[people]]]), np.append(moves, moves[people])
         matrix = sparse.csr_array((np.append(changes, changes[people]), places), shape=(self.size, len(ends)))

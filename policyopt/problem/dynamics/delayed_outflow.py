@@ -10,7 +10,7 @@ from policyopt.problem.symbolic import column
 
 
 def check_delayed_outflow(graph: Graph) -> None:
-    """Refuse a use that has no value. A crowd that leaves at once can be added up, but it has no rate."""
+    """Refuse a use that is undefined. People who leave all at once can be added up, but have no finite rate."""
     lags, initial = graph.states.lags, graph.initial
     probes = lags.symbols[len(lags.through) :, :]
     if not probes.numel() or graph.scheme.period:

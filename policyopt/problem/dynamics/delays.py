@@ -72,7 +72,8 @@ def trace_lags(delays: list[Delay], horizon: float) -> Lags:
                 f"must be at least {horizon / MAX_DELAYS_IN_HORIZON:g}, for this horizon; got {first.length:g}",
                 first.key,
             )
-        chain, passed = [first], {first.source}
+        chain = [first]
+        passed = {first.source}
         while (target := chain[-1].target) in by_source and target is not None:
             if target in passed:
                 raise InputError("these delays form a circle that nobody can leave; give one of them a rate", first.key)

@@ -32,7 +32,7 @@ class Event:
 
 
 def read_events(scope: Scope) -> list[Event]:
-    """A problem's events in order. The first may be what its decisions add to the start with no intervention."""
+    """A problem's events in order. If decisions set start values, the first event applies that change at time 0."""
     events = [_event(scope, flow) for flow in scope.flows if flow.at is not None]
     decided = scope.decided_start()
     decisions = column([scope.controls[name].sx for name in scope.decisions])
@@ -86,12 +86,12 @@ def jump(states: States, events: Sequence[Event], happening: Sequence[Symbolic])
     return change, infections
 
 
-def happening_at(events: Sequence[Event], times: Array, hair: float) -> Array:
-    """A row for each time, with a one for each event that happens within a hair of it."""
+def happening_at(events: Sequence[Event], times: Array, tolerance: float) -> Array:
+    """A row for each time, with a one for each event that happens within `tolerance` of it."""
     flags = np.zeros((len(times), len(events)))
     for place, event in enumerate(events):
-        after = np.minimum(np.searchsorted(event.times, times - hair), len(event.times) - 1)
-        flags[:, place] = np.abs(event.times[after] - times) <= hair
+        after = np.minimum(np.searchsorted(event.times, times - tolerance), len(event.times) - 1)
+        flags[:, place] = np.abs(event.times[after] - times) <= tolerance
     return flags
 
 

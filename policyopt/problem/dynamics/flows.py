@@ -10,7 +10,7 @@ from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.section import Section
 
 MAX_FLOWS = 2_000
-MOVE_SIZE = 125  # numbers. The symbols for one flow in one cell take at least as much memory
+MOVE_SIZE = 125  # the symbols for one flow in one cell take at least as much memory as this many numbers
 FLOW_KINDS = ("rate", "total", "delay")
 EVENT_KINDS = ("amount", "share")
 
@@ -65,7 +65,7 @@ def _flow(flow: Section, states: States) -> Flow:
 
 
 def check_amount(flow: Flow, value: Value, has_lone_label: bool) -> None:
-    """Refuse a value that cannot be this flow's. Along an axis with a lone label, a matrix is one number."""
+    """Refuse a value that cannot be this flow's. Along an axis with only one label, a matrix is one number."""
     is_move = flow.source == flow.target
     if is_move and not (value.is_matrix or has_lone_label):
         raise InputError(
@@ -77,7 +77,7 @@ def check_amount(flow: Flow, value: Value, has_lone_label: bool) -> None:
         raise InputError("must be a number or a value by band that is known at every moment", flow.amount_key)
     if value.kind == Kind.CONSTANT:
         numbers = value.numbers()
-        if value.is_matrix:  # those who stay are no flow, whatever the diagonal says
+        if value.is_matrix:  # the diagonal is ignored, since those who stay do not move
             rows = np.arange(len(numbers))
             numbers = numbers.copy()
             numbers[rows, cells_in(value.axes[-1:], value.axes[:-1])] = 0

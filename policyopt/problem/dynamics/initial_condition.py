@@ -13,7 +13,7 @@ from policyopt.problem.controls.policy import Knots, Policy, Side
 if TYPE_CHECKING:
     from scipy.interpolate import PPoly
 
-HAIR = 1e-11  # as a share of a time: enough to look past a jump that rounding has moved
+JUMP_TIME_TOLERANCE = 1e-11  # relative: enough to look past a jump that rounding has moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,9 @@ class Queue:
     @classmethod
     def through(cls, knots: Knots) -> "Queue":
         """Straight lines between knots, held level before the first and after the last."""
-        times = np.concatenate([[knots[0][0] - 1], knots[0], [knots[0][-1] + 1]])
-        counts = np.pad(knots[1], 1, mode="edge")
+        times, counts = knots
+        times = np.concatenate([[times[0] - 1], times, [times[-1] + 1]])
+        counts = np.pad(counts, 1, mode="edge")
         spans = np.diff(times)
         kept = spans > 0
         slopes = np.diff(counts)[kept] / spans[kept]
@@ -43,15 +44,15 @@ class Queue:
     def entered(self, times: Array, side: Side) -> Array:
         """The count by these times. At a jump, `side` picks that just before or just after."""
         first, last = self.curve.x[[0, -1]]
-        hair = HAIR * max(abs(first), abs(last))
-        return np.asarray(self.curve(np.clip(times + (hair if side == "right" else -hair), first, last)))
+        tolerance = JUMP_TIME_TOLERANCE * max(abs(first), abs(last))
+        return np.asarray(self.curve(np.clip(times + (tolerance if side == "right" else -tolerance), first, last)))
 
 
 @dataclass(frozen=True, eq=False)
 class Past:
     """The course of a run up to some time, as a result reports it."""
 
-    policy: Policy  # whole, since a decision that was taken stands until the next
+    policy: Policy  # for the whole run, since a decision that was taken holds until the next one
     trajectory: dict[str, Array]
     infected: Array  # by row and cell
     infections: Array  # so far, by cell

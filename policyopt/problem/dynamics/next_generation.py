@@ -13,15 +13,15 @@ from policyopt.problem.dynamics.transmission import Transmission
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column, evaluate_rows
 
-MOST_FORMED = 40  # kinds of new case. With more, the matrix is never formed, and only its products are
-KRYLOV_SIZES = (8, 6, *[24] * 40)  # of each restart. A root that stands well apart needs only the short ones
+MAX_FORMED_KINDS = 40  # kinds of new case. With more, the matrix is never formed: Arnoldi iteration uses products
+KRYLOV_SIZES = (8, 6, *[24] * 40)  # of each restart. A well separated eigenvalue needs only the short ones
 KRYLOV_TOLERANCE = 1e-8
-MOST_NUMBERS = 10_000_000  # of the stays that are held at once
-MOST_DENSE = 150  # states
+MAX_STORED_STAYS = 10_000_000  # the most residence times that are held in memory at once
+MAX_DENSE_STATES = 150  # the most states for which a dense solver is used
 
 
 class NextGeneration(Transmission):
-    """The transmission of a graph that is bound."""
+    """The next-generation matrix of a graph that has numbers in place of its parameters."""
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph.states, graph.transitions)
@@ -30,16 +30,16 @@ class NextGeneration(Transmission):
     def reproduction_number(self, members: Array, inputs: Array, times: Array) -> Array:
         """For each row, the spectral radius of the next-generation matrix. It is infinite where nobody recovers."""
         arguments = [members @ self.graph.states.readout.T, inputs, times, np.zeros_like(times)]
-        size = 1 + MOST_NUMBERS // (self.linearised.direction.numel() * len(self.linearised.entry) or 1)
-        with np.errstate(invalid="ignore", over="ignore"):  # a power below 1 has no slope where nobody is infected
+        size = 1 + MAX_STORED_STAYS // (self.linearised.direction.numel() * len(self.linearised.entry) or 1)
+        with np.errstate(invalid="ignore", over="ignore"):  # a power below 1 has no derivative at zero infected
             parts = [
                 self._radii([rows[first : first + size] for rows in arguments]) for first in range(0, len(times), size)
             ]
         numbers = np.concatenate([np.empty(0), *parts])
         return np.where(numbers > 1e20, np.inf, numbers)
 
-    def settled_mix(self, members: Array, inputs: Array) -> Array:
-        """How the infected come to be spread over the `carriers` while the rates stay as they are."""
+    def stable_distribution(self, members: Array, inputs: Array) -> Array:
+        """The stable distribution of the infected over the `carriers`, if the rates stay as they are."""
         *_, readout, entry, involved = self.linearised
         arguments = [(self.graph.states.readout @ members)[None], inputs[None], np.zeros(1), np.zeros(1)]
         growth = self._onward_matrix(evaluate_rows(self._onward, *arguments)[0]).toarray()
@@ -63,14 +63,15 @@ class NextGeneration(Transmission):
             if last is None or not np.array_equal(changes[row], last):
                 last = changes[row]
                 stay = _stays(-self._onward_matrix(last) @ readout, entry)
-                stays += [] if stay is None else [readout @ stay]
+                if stay is not None:
+                    stays.append(readout @ stay)
             if stay is None:
                 numbers[row] = np.inf
             else:
                 which[row] = len(stays) - 1
         sound = np.flatnonzero(which >= 0)
         arguments, which = [rows[sound] for rows in arguments], which[sound]
-        if len(entry) > MOST_FORMED:
+        if len(entry) > MAX_FORMED_KINDS:
 
             def product(rows: Indices, cases: Array) -> Array:
                 own = which[rows]
@@ -114,9 +115,9 @@ def _stays(leaving: sparse.sparray, entry: Indices) -> Array | None:
     size = leaving.shape[0]
     cases = np.zeros((size, len(entry)))
     cases[entry, np.arange(len(entry))] = 1
-    # A vanishing rate of exit lets a state that nobody leaves, and that infects nobody, do no harm.
+    # A tiny rate of exit keeps the matrix invertible if nobody leaves a state, which is harmless if it infects nobody.
     try:
-        if size <= MOST_DENSE:
+        if size <= MAX_DENSE_STATES:
             stays = np.linalg.solve(leaving.toarray() + 1e-30 * np.eye(size), cases)
         else:
             stays = splu(sparse.csc_array(leaving + 1e-30 * sparse.eye_array(size))).solve(cases)
@@ -127,7 +128,7 @@ def _stays(leaving: sparse.sparray, entry: Indices) -> Array | None:
 
 
 def _by_arnoldi(product: Callable[[Indices, Array], Array], count: int, size: int) -> Array:
-    """The Perron root of so many matrices by restarted Arnoldi iteration (1951). NaN where that does not converge."""
+    """The Perron root of `count` matrices by restarted Arnoldi iteration (1951). NaN where that does not converge."""
     roots = np.full(count, np.nan)
     rows = np.arange(count)
     vectors = np.ones((count, size))
@@ -150,7 +151,8 @@ def _by_arnoldi(product: Callable[[Indices, Array], Array], count: int, size: in
         sound = np.isfinite(hessenberg).all(axis=(1, 2))
         rows, basis, hessenberg = rows[sound], basis[sound], hessenberg[sound]
         values, ritz = np.linalg.eig(hessenberg[:, :-1])
-        each, top = np.arange(len(rows)), values.real.argmax(axis=1)
+        each = np.arange(len(rows))
+        top = values.real.argmax(axis=1)
         weights = ritz[each, :, top]
         done = np.abs(hessenberg[:, -1, -1] * weights[:, -1]) <= KRYLOV_TOLERANCE * np.abs(values[each, top])
         roots[rows[done]] = values[each, top].real[done]

@@ -10,13 +10,13 @@ from policyopt.problem.section import Section
 
 @dataclass(frozen=True)
 class Scheme:
-    """A value of `model.scheme`. With a `period`, each flow keeps for that long the value that it began it with."""
+    """A value of `model.scheme`. With a `period`, each flow is held at its value at the start of each period."""
 
     name: str
     period: float | None = None
 
     def check(self, delays: Sequence[Delay]) -> None:
-        """Refuse a delay that is no whole number of periods."""
+        """Refuse a delay that is not a whole number of periods."""
         for delay in delays:
             self.check_time(delay.length, delay.key)
 

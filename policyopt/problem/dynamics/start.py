@@ -8,7 +8,7 @@ import numpy as np
 
 from policyopt.errors import InputError, unknown
 from policyopt.problem.arrays import Array, Indices
-from policyopt.problem.axes import cell_labels, cells_in
+from policyopt.problem.axes import cell_labels, cells_in, label_in_words
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Knots
 from policyopt.problem.dynamics.compartments import States
@@ -29,11 +29,11 @@ class EarlierRun(Protocol):
         """Its state at time 0, if that was stated under `[start]`."""
 
     def initial_condition(self, graph: Graph, controls: Controls, document: Document) -> InitialCondition:
-        """Where it had got to, in the terms of the problem that continues it."""
+        """Its state at the moment of continuation, in the terms of the problem that continues it."""
 
 
 def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) -> Document:
-    """The whole state that `infected` and `immune` people stand for, had their numbers held for a while.
+    """The full start state for given numbers of `infected` and `immune`, as if those had been steady for a while.
 
     Both come out of the susceptible. The infected are spread over stages and bands as the model itself spreads them
     under these controls, and the immune in proportion to population, unless they are given by band.
@@ -58,19 +58,18 @@ def stated_start(start: Section, scope: Scope, graph: Graph, controls: Array) ->
     inputs = graph.first_inputs(controls)
     if "immune" in start:
         count, parts = _count(start, "immune", scope)
-
         places = states.index[_immune(scope, graph, susceptible[0], carriers)][0]
         move_to(places, count[parts] * people / np.bincount(parts, people)[parts])
     if "infected" in start:
         count, parts = _count(start, "infected", scope)
         bands = parts[states.cell[carriers]]
         for _ in range(3):  # the mix depends on how many are left susceptible
-            mix = generations.settled_mix(np.maximum(members, 0), inputs)
+            mix = generations.stable_distribution(np.maximum(members, 0), inputs)
             by_band = np.bincount(bands, mix)[bands] + 1e-300
             move_to(carriers, count[bands] * mix / by_band)
     if members[pool].min() < 0:
         band = int(np.argmin(members[pool]))
-        where = f" in {cell_labels(states.axes)[band].replace('][', ', ')}" if states.axes else ""
+        where = f" in {label_in_words(cell_labels(states.axes)[band])}" if states.axes else ""
         raise InputError(f"the infected and the immune outnumber the {people[band]:g} people{where}", start.key)
     waiting = {
         delay.source: (np.array([-delay.length, 0.0]), np.array([0.0, members[delay.source]]))
@@ -177,6 +176,7 @@ def _immune(scope: Scope, graph: Graph, susceptible: str, carriers: Indices) -> 
 
 
 def _steady_ledger(graph: Graph, members: Array, inputs: Array) -> list[Array]:
+    """The history of each past(), if the state and the inputs had always been these."""
     moment = (graph.states.readout @ members, inputs, 0, 0)
     today = graph.at_moment([item.body.sx for item in graph.today])(*moment)
     remember = graph.at_days_end([memory.body.sx for memory in graph.past])

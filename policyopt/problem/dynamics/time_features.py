@@ -1,9 +1,9 @@
 """What the equations do in `t` alone: their corners, turning points and brief pulses.
 
-An adaptive integrator strides over a pulse that none of its points falls in. So the parts of the equations that
-depend on nothing but `t` are searched beforehand, by bisection. A pulse can hide from any grid, but it is built from
-parts that cannot, such as `t - 400`. Every intermediate value is therefore resolved, and where one of them turns or
-crosses a corner the grid gains a point, which shows up the values that are built from it.
+An adaptive integrator misses a pulse that none of its points falls in. So the parts of the equations that depend on
+`t` alone are searched beforehand, by bisection. A pulse can fall between the points of any grid, but it is built from
+simpler parts that cannot, such as `t - 400`. Every intermediate value is therefore resolved. Where one of them turns
+or crosses a corner, the grid gains a point, which reveals the values that are built from it.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +19,13 @@ from policyopt.problem.expressions.replay import as_usual, entries, replay
 from policyopt.problem.symbolic import column, evaluate_rows
 
 FIRST_CELLS = 256
-MOST_POINTS = 2_000_000
-STRAIGHT = 2e-3  # the share of its range by which a value may miss a straight line across a cell
-GRADUAL = 0.125  # the share of its range by which it may change there
-TAIL = 1e-4  # the share of its area that such a line may miss, as in the long, low tail of a pulse
-SHORTEST = 1e-13  # of a cell, as a share of its time
-MOST_TURN = 0.7  # radians of a sine or a cosine, across a cell
-BRIEF = 0.25  # a cell that is shorter than this share of a step needs a step of its own
+MAX_POINTS = 2_000_000
+MAX_CHORD_ERROR = 2e-3  # the share of its range by which a value may miss a straight line across a cell
+MAX_CELL_CHANGE = 0.125  # the share of its range by which it may change there
+MAX_AREA_ERROR = 1e-4  # the share of its area that such a line may miss, as in the long, low tail of a pulse
+MIN_CELL_LENGTH = 1e-13  # of a cell, as a share of its time
+MAX_PHASE_CHANGE = 0.7  # radians of a sine or a cosine, across a cell
+BRIEF_CELL_SHARE = 0.25  # a cell shorter than this share of a step needs a step of its own
 
 Table = tuple[Symbolic, Knots]
 """A symbol, and the path over time that it stands for."""
@@ -46,14 +46,16 @@ class TimeFeatures:
         return np.union1d(self.corners, self.brief_cells(longest))
 
     def brief_cells(self, longest: float) -> Array:
-        """A row for each cell of the grid that such steps would pass over, with its two ends."""
+        """A row for each cell of the grid that such steps would skip, with its two ends."""
         cells = np.column_stack([self.grid[:-1], self.grid[1:]])
-        return np.asarray(cells[np.diff(self.grid) < BRIEF * longest])
+        return np.asarray(cells[np.diff(self.grid) < BRIEF_CELL_SHARE * longest])
 
     def resolves(self, other: "TimeFeatures", longest: float) -> bool:
         """Whether steps that end at these `marks` would also follow the other features, as a moved pulse would not."""
         marks = self.marks(longest)
-        most = round(2 / BRIEF)  # points of the other's grid in one step: twice what a step is meant to cover
+        most = round(
+            2 / BRIEF_CELL_SHARE
+        )  # points of the other's grid in one step: twice what a step is meant to cover
         first, last = other.grid[:-most], other.grid[most:]
         in_one_step = (last - first < longest) & (np.searchsorted(marks, first) == np.searchsorted(marks, last))
         return not in_one_step.any()
@@ -63,14 +65,14 @@ NO_FEATURES = TimeFeatures(np.empty(0), np.empty(0), np.empty(0))
 
 
 def timed_parts(expressions: Symbolic, symbols: Symbolic) -> Symbolic:
-    """The greatest parts of the expressions that depend on these symbols alone."""
+    """The largest sub-expressions that depend on these symbols alone."""
     if not ca.depends_on(expressions, symbols):
         return column([])
     return column(ca.extract_parametric(expressions, symbols)[2])
 
 
 def of_time(expressions: Symbolic, time: Symbolic, tables: Sequence[Table]) -> OfTime:
-    """The function of time that expressions in the time and these tables are."""
+    """Turn expressions in the time and these tables into a function of the time."""
     function = ca.Function("of_time", [time, column([symbol for symbol, _ in tables])], [expressions])
 
     def values(times: Array) -> Array:
@@ -111,7 +113,7 @@ def time_features(
     even = np.linspace(begin, end, FIRST_CELLS + 1)
     grid = with_left_limits(even, knots)
     turns = kinks = knots
-    for _ in range(len(nodes)):  # a round brings to light what is built from the last one's finds
+    for _ in range(len(nodes)):  # each round reveals the values that are built from those found in the last
         grid = _refined(values, phases, grid)
         known = len(turns) + len(kinks)
         kinks = _merged(kinks, sign_changes(cornering, grid))
@@ -150,9 +152,9 @@ def _intermediates(parts: Symbolic, timed: Symbolic) -> tuple[list[Symbolic], li
 
 def _ranges(rows: Array) -> tuple[Array, Array]:
     """The range of each column's finite values, and their greatest size."""
-    sound = np.abs(rows) < 1e300
-    high = np.where(sound, rows, -1e300).max(axis=0)
-    low = np.where(sound, rows, 1e300).min(axis=0)
+    finite = np.abs(rows) < 1e300
+    high = np.where(finite, rows, -1e300).max(axis=0)
+    low = np.where(finite, rows, 1e300).min(axis=0)
     return high - low, np.maximum(np.abs(high), np.abs(low))
 
 
@@ -181,15 +183,15 @@ def _refined(values: OfTime, phases: OfTime, grid: Array) -> Array:
             misses = np.abs(inside - (first + last) / 2)
             lengths = np.diff(grid)[:, None]
             areas = (np.abs((rows[1:] + rows[:-1]) / 2 - rows[0]) * lengths).sum(axis=0)
-            rough = (misses > STRAIGHT * spans) | (np.abs(last - first) > GRADUAL * spans)
-            rough |= (misses * lengths[fresh] > TAIL * areas) & (misses > 1e-9 * spans)
-            turned = np.abs(phases(grid[fresh + 1]) - phases(grid[fresh])) > MOST_TURN
-        rough &= np.isfinite(first) | np.isfinite(last)
-        room = grid[fresh + 1] - grid[fresh] > SHORTEST * np.maximum(grid[fresh + 1], 1e-3 * grid[-1])
-        split = (rough.any(axis=1) | turned.any(axis=1)) & room
+            coarse = (misses > MAX_CHORD_ERROR * spans) | (np.abs(last - first) > MAX_CELL_CHANGE * spans)
+            coarse |= (misses * lengths[fresh] > MAX_AREA_ERROR * areas) & (misses > 1e-9 * spans)
+            turned = np.abs(phases(grid[fresh + 1]) - phases(grid[fresh])) > MAX_PHASE_CHANGE
+        coarse &= np.isfinite(first) | np.isfinite(last)
+        room = grid[fresh + 1] - grid[fresh] > MIN_CELL_LENGTH * np.maximum(grid[fresh + 1], 1e-3 * grid[-1])
+        split = (coarse.any(axis=1) | turned.any(axis=1)) & room
         grid = np.insert(grid, fresh[split] + 1, middles[split])
         rows = np.insert(rows, fresh[split] + 1, inside[split], axis=0)
-        if rows.size > 20 * MOST_POINTS or len(grid) > MOST_POINTS:
+        if rows.size > 20 * MAX_POINTS or len(grid) > MAX_POINTS:
             raise InputError(
                 "an expression in t changes too often to be integrated over this horizon; shorten the horizon, or "
                 "replace the expression with its mean",
@@ -218,13 +220,13 @@ def sign_changes(function: OfTime, grid: Array, wanted: Flags | bool = True) -> 
 def _merged(times: Array, more: Array) -> Array:
     """The times, and those of the others that differ from all of them by more than rounding."""
     more = np.unique(more)
-    more = more[np.diff(more, prepend=-np.inf) > 10 * SHORTEST * more]
+    more = more[np.diff(more, prepend=-np.inf) > 10 * MIN_CELL_LENGTH * more]
     around = np.concatenate([[-np.inf], times, [np.inf]])
     after = np.searchsorted(around, more)
-    apart = np.minimum(around[after] - more, more - around[after - 1]) > 10 * SHORTEST * more
+    apart = np.minimum(around[after] - more, more - around[after - 1]) > 10 * MIN_CELL_LENGTH * more
     return np.union1d(times, more[apart])
 
 
 def _defined_at(values: OfTime, times: Array) -> Array:
-    """The times, moved by a hair where a value is 0 / 0, as a jump that is written as x / abs(x) is."""
+    """The times, moved very slightly where a value is 0 / 0, as at a jump that is written x / abs(x)."""
     return np.where(np.isnan(values(times)).any(axis=1), times * (1 + 4e-16), times)

@@ -19,14 +19,16 @@ from policyopt.problem.expressions.replay import as_usual, entries, replay
 from policyopt.problem.symbolic import column, dependence, sparse_constant
 
 REPRODUCTION = "reproduction_number"
-MOST_KINDS = 40  # of new case, in a formula for the reproduction number
-MOST_SQUARINGS, PRODUCTS, SQUARING_WORK = 20, 24, 40_000
+MAX_KINDS = 40  # of new case, in a formula for the reproduction number
+MAX_SQUARINGS = 20  # of the matrix, in the power method
+SQUARING_WORK = 40_000  # the most operations that the squarings may take
+PRODUCTS = 24  # with a vector, if that limit allowed fewer squarings
 
 
 class Linearised(NamedTuple):
     """New infections in the states of `entry`, and every other change, for each unit of each infected signal."""
 
-    direction: Symbolic  # stands for so many more of each of those signals
+    direction: Symbolic  # a small increase in each of those signals
     new: Symbolic  # in terms of the `direction`
     onward: Symbolic  # a matrix
     readout: sparse.csr_array  # from the `involved` states to those signals
@@ -35,7 +37,10 @@ class Linearised(NamedTuple):
 
 
 class Transmission:
-    """Here a state is the members of a compartment's stage, and a delay counts as a rate with the same mean stay."""
+    """Finds the states that carry infection, and linearises the flows in them.
+
+    Here a state is the members of a compartment's stage, and a delay counts as a rate with the same mean stay.
+    """
 
     def __init__(self, states: States, transitions: list[Transition]) -> None:
         self._states = states
@@ -57,7 +62,10 @@ class Transmission:
         named = self._states.infected_states()
         drivers = []
         for move, others in zip(self._moves, self._drivers(self._numerators), strict=True):
-            drivers.append(others if not named else set() if move.source in named else others & named)
+            if not named:
+                drivers.append(others)
+            else:
+                drivers.append(set() if move.source in named else others & named)
         onward = self._links(
             (move.source, move.target) for move, by in zip(self._moves, drivers, strict=True) if not by
         )
@@ -108,7 +116,7 @@ class Transmission:
         direction = ca.SX.sym("direction", len(infected))
         changes = ca.jtimes(self._numerators, signals, direction) if infected else ca.SX.zeros(len(self._moves))
         changes = ca.densify(ca.substitute(changes, self._held, states.signals))
-        # Where a flow is not proportional to the infected, its slope is scaled to give the mean for each of them.
+        # Where a flow is not proportional to the infected, its derivative is scaled to the mean per person.
         caused = self._flows - ca.substitute(self._flows, signals, ca.SX.zeros(len(infected)))
         linear = ca.substitute(changes, direction, signals)
         counts = ca.fabs(caused) * ca.fabs(ca.sign(linear)) > 1e-8 * ca.fabs(self._flows)
@@ -163,25 +171,25 @@ def reproduction_formula(states: States, transitions: list[Transition], key: str
             key,
         )
     direction, new, onward, readout, entry, involved = transmission.linearised
-    if (kinds := len(entry)) > MOST_KINDS:
+    if (kinds := len(entry)) > MAX_KINDS:
         raise InputError(
-            f"an expression can use reproduction_number only in a model with up to {MOST_KINDS} kinds of new case; "
+            f"an expression can use reproduction_number only in a model with up to {MAX_KINDS} kinds of new case; "
             f"this model has {kinds}. The trajectory still reports it",
             key,
         )
-    # A vanishing rate of exit lets a state that nobody leaves, and that infects nobody, do no harm.
+    # A tiny rate of exit keeps the matrix invertible if nobody leaves a state, which is harmless if it infects nobody.
     leaving = 1e-30 * ca.SX.eye(len(involved)) - ca.mtimes(onward, sparse_constant(readout))
     stays = ca.solve(leaving, ca.SX(sparse_constant(sparse.eye_array(len(involved), format="csc")[:, entry])))
     matrix = ca.mtimes(ca.jacobian(new, direction), ca.mtimes(sparse_constant(readout), stays))
     if kinds == 1:
         return ca.densify(matrix)
-    # The shift stops the powers going round in a circle, as they would between two groups that infect only each other.
+    # The shift stops the powers from oscillating, as they would between two groups that infect only each other.
     power = matrix / (ca.sum1(ca.sum2(matrix)) / kinds + 1e-100) + 0.25 * ca.SX.eye(kinds)
-    for _ in range(min(SQUARING_WORK // (2 * kinds**3), MOST_SQUARINGS)):
+    for _ in range(min(SQUARING_WORK // (2 * kinds**3), MAX_SQUARINGS)):
         power = ca.mtimes(power, power)
         power = power / ca.sum1(ca.sum2(power))
     right = left = ca.SX.ones(kinds)
-    for _ in range(PRODUCTS if 2 * kinds**3 * MOST_SQUARINGS > SQUARING_WORK else 1):
+    for _ in range(PRODUCTS if 2 * kinds**3 * MAX_SQUARINGS > SQUARING_WORK else 1):
         right, left = ca.mtimes(power, right), ca.mtimes(power.T, left)
     return ca.dot(left, ca.mtimes(matrix, right)) / ca.dot(left, right)
 

@@ -40,7 +40,7 @@ _WRITTEN_AS = {
     "sign sinc asin acos atan asinh acosh atanh arcsin arccos arctan arctanh cot erf argmin argmax cummin cummax "
     "cumprod cummean prod sort lag lead delay flow netflow underflow variance var": "",
 }
-"""Functions that are known elsewhere, with how each is written here, if it can be. None of them is a misspelling."""
+"""Functions of other languages, with how to write each one here, if it can be. They are not treated as typos."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Deferred:
 
 @dataclass(frozen=True, eq=False)
 class Extreme:
-    """A call of min, max, abs or overflow, which has a corner. All but abs can hide a value that is not a number."""
+    """A call of min, max, abs or overflow, which has a corner. All but abs can hide a NaN in an argument."""
 
     call: Node
     values: Symbolic

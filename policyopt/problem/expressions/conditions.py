@@ -29,8 +29,8 @@ from policyopt.problem.expressions.syntax import CONDITIONS, Node
 from policyopt.problem.expressions.values import OPERATIONS, Kind, Value
 from policyopt.problem.symbolic import column
 
-MOST_SWITCHES = 20_000
-INSIDE = 0.381966  # how far into a spell it is looked at: the golden section, which no round time falls on
+MAX_SWITCHES = 20_000
+SAMPLE_POINT = 0.381966  # where each spell is sampled: at the golden section, which no round time falls on
 _HOLDS = {
     "<": operator.lt,
     "<=": operator.le,
@@ -77,14 +77,14 @@ def mod(scope: Namespace, node: Node, key: str) -> Value:
     return values.applied(OPERATIONS["-"], [x, values.applied(OPERATIONS["*"], [y, periods], key)], key)
 
 
-def between(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> Value:
+def integrand_between(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> Value:
     """The body of `integral(body, from, to)`, which is zero at all other times."""
     edges, held = _part_of_run(scope, _ends(scope, ends, "an integral", key))
     flag = Value(_path_of(scope, edges, held), Kind.PATH)
     return values.applied(OPERATIONS["*"], [flag, _only_within(scope, body, edges, held)], key)
 
 
-def within(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> Value:
+def peak_body_between(scope: Namespace, body: Value, ends: tuple[Node, ...], key: str) -> Value:
     """The body of `peak(body, from, to)`, which counts only between those times."""
     begin, end = window = _ends(scope, ends, "a peak", key)
     for time in window if end < scope.horizon else window[:1]:
@@ -188,7 +188,7 @@ def _check_known(scope: Namespace, parts: list[Value], what: str, stated: Node, 
 
 
 def _fixed(scope: Namespace, expressions: Symbolic, key: str) -> Symbolic:
-    """Expressions with numbers in place of their parameters, on which the graph's structure now rests."""
+    """Put numbers in place of the parameters, and record that the graph's structure depends on them."""
     scope.fixed.setdefault(key, []).append(expressions)
     return scope.parameters.bind([expressions])[0]
 
@@ -208,17 +208,17 @@ def _edges(scope: Namespace, gaps: Symbolic, what: str, key: str) -> Array:
     knots = np.concatenate([[0.0, scope.horizon], *(times for _, (times, _) in tables)])
     knots = np.unique(knots[knots <= scope.horizon])
     grid = with_left_limits(np.union1d(features.grid, np.linspace(0, scope.horizon, 257)), knots)
-    # Bisection ends a hair from a time such as 250, and the shorter number is the one that was meant.
+    # Bisection ends very near a time such as 250, so round to the number that was meant.
     changes = np.array([float(f"{time:.13g}") for time in sign_changes(_of_time(scope, gaps), grid)])
-    if len(changes := np.unique(changes)) > MOST_SWITCHES:
-        raise InputError(f"{what} may change at most {MOST_SWITCHES:,} times in a run", key)
-    hair = 1e-11 * scope.horizon
-    return with_others(with_others(knots, changes, hair), features.breaks, hair)
+    if len(changes := np.unique(changes)) > MAX_SWITCHES:
+        raise InputError(f"{what} may change at most {MAX_SWITCHES:,} times in a run", key)
+    tolerance = 1e-11 * scope.horizon
+    return with_others(with_others(knots, changes, tolerance), features.breaks, tolerance)
 
 
 def _inside(scope: Namespace, expressions: Symbolic, edges: Array, what: str, key: str) -> Array:
     """A row of values from within each spell."""
-    rows = _of_time(scope, expressions)(edges[:-1] + INSIDE * np.diff(edges))
+    rows = _of_time(scope, expressions)(edges[:-1] + SAMPLE_POINT * np.diff(edges))
     if np.isnan(rows).any():
         raise InputError(f"{what} is not a number at some times; look for a root or log of a negative number", key)
     return rows
@@ -246,12 +246,12 @@ def _path_of(scope: Namespace, edges: Array, levels: Array | Flags, is_calendar:
 
 
 def _only_within(scope: Namespace, branch: Value, edges: Array, used: Flags) -> Value:
-    """A branch with its time stopped while it is not used, since it may have no value at all then."""
+    """A branch with its time frozen while it is not used, since it may be undefined then."""
     if not used.any() or not ca.depends_on(branch.sx, scope.time):
         return branch
     first, last = np.flatnonzero(used)[[0, -1]]
     if calendars := [table for table in scope.calendars.values() if ca.depends_on(branch.sx, table[0])]:
-        moment = edges[first] + INSIDE * (edges[first + 1] - edges[first])
+        moment = edges[first] + SAMPLE_POINT * (edges[first + 1] - edges[first])
         moving = column([scope.time, *(symbol for symbol, _ in calendars)])
         still = constants.given(scope.parameters, np.array([moment, *(sample(one, moment)[0] for _, one in calendars)]))
         flag = _path_of(scope, edges, used, is_calendar=True)

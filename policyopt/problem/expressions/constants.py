@@ -5,7 +5,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import Axes
+from policyopt.problem.axes import Axes, is_matrix
 from policyopt.problem.expressions.values import Kind, Value
 from policyopt.problem.parameters import Parameters, spectral_radius
 from policyopt.problem.symbolic import sparse_constant
@@ -16,8 +16,7 @@ STRUCTURAL_NUMBERS = (0.0, 1.0)
 
 def given(parameters: Parameters, numbers: float | Array, axes: Axes = ()) -> Value:
     """A constant whose numbers are inputs of the graph."""
-    is_matrix = len(set(axes)) < len(axes)
-    known = sparse_constant(np.asarray(numbers)) if is_matrix else ca.DM(numbers)
+    known = sparse_constant(np.asarray(numbers)) if is_matrix(axes) else ca.DM(numbers)
     cells = np.array(known.nonzeros())
     others = np.flatnonzero(~np.isin(cells, STRUCTURAL_NUMBERS))
     sx = ca.SX(known)

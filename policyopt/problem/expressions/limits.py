@@ -48,17 +48,18 @@ def check_limits(numbers: Array, limits: Limits, key: str, value_of: Callable[[f
             raise InputError("must be one number that does not change over time", where)
         limit = value.numbers().item()
         stated = f"{limits[rule]}, " if isinstance(limits[rule], str) else ""
-        allowed &= _RULES[rule][1](numbers, limit)
-        words.append(f"{_RULES[rule][0]} {stated}{limit:g}")
+        phrase, holds = _RULES[rule]
+        allowed &= holds(numbers, limit)
+        words.append(f"{phrase} {stated}{limit:g}")
     if not allowed.all():
         raise InputError(f"must be {' and '.join(words)}; got {numbers[~allowed][0]:g}", key)
 
 
 def keeps_to(numbers: Array, limits: Limits) -> bool:
-    """Whether numbers keep to those of a parameter's limits that are no expressions."""
-    plain = {rule: limit for rule, limit in limits.items() if rule in _RULES and not isinstance(limit, str)}
+    """Whether numbers are within a parameter's limits. Limits that are expressions are ignored."""
+    rules = [(holds, limits[rule]) for rule, (_, holds) in _RULES.items() if rule in limits]
     is_whole = not limits.get("whole") or np.array_equal(numbers, np.round(numbers))
-    return is_whole and all(_RULES[rule][1](numbers, limit).all() for rule, limit in plain.items())
+    return is_whole and all(holds(numbers, limit).all() for holds, limit in rules if not isinstance(limit, str))
 
 
 def solve_for(residual: Callable[[float], float], key: str) -> float:

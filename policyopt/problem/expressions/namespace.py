@@ -37,7 +37,7 @@ class Namespace(ABC):
         self.population = population
         self.span = span
         self.horizon = span.high
-        self.probing = probing
+        self.probing = probing  # True while only finding which axes the model's own states need
         self.parameters = Parameters()
         self.states = States(
             document.section("model"), population.axes, own_axes | ({CLOCK: ()} if span.chosen else {})
@@ -50,10 +50,9 @@ class Namespace(ABC):
         self.decisions = list(document.section("decisions"))
         self.controls = {name: self._control("controls", name, Kind.PATH) for name in document.section("controls")}
         self.controls |= {name: self._control("decisions", name, Kind.DECIDED) for name in self.decisions}
-        self.homes: dict[str, Section] = {}
+        self.homes: dict[str, Section] = {}  # the table in which each name is stated
         inner = (document.section("model").section(table) for table in ("compartments", "states", "observables"))
         outer = map(document.section, ("contacts", "controls", "decisions", "parameters", "outcomes", "costs"))
-
         for section in (*inner, *outer):
             for name in section:
                 self._declare(name, section)
@@ -61,7 +60,6 @@ class Namespace(ABC):
         self.tables: dict[tuple[str, int], Table] = {}
         self.calendars: dict[str, Table] = {}  # those of the tables that are part of a formula in `t`
         self.slopes: dict[str, Symbolic] = {}  # of each control whose slope() is taken
-
         self.fixed: dict[str, list[Symbolic]] = {}  # by key, the constants that were taken as plain numbers
 
     @abstractmethod
@@ -128,7 +126,7 @@ class Namespace(ABC):
         return values.applied(joined, items, key)
 
     def constant(self, stated: Any, key: str, preferred: Axes = ()) -> Value:
-        """Something that the graph's structure rests on, such as a delay or a control's key."""
+        """A value that the graph's structure depends on, such as a delay or a control's key."""
         value = self.value(stated, key, preferred)
         self.fixed.setdefault(key, []).append(value.sx)
         if value.kind == Kind.DECIDED:
@@ -146,8 +144,9 @@ class Namespace(ABC):
         value = self.constant(stated, key, axes)
         if extra := [axis for axis in value.axes if axis not in axes]:
             what = f"have no value {for_each(tuple(extra))}" if varying(axes) else "be one number"
-            way_out = f', unless the {key.partition("s.")[0]} has by = "{extra[0].name}"'
-            raise InputError(f"must {what}{way_out * key.startswith(('controls.', 'decisions.'))}", key)
+            if key.startswith(("controls.", "decisions.")):
+                what += f', unless the {key.partition("s.")[0]} has by = "{extra[0].name}"'
+            raise InputError(f"must {what}", key)
         return np.asarray(value.numbers().ravel()[cells_in(value.axes, axes)])
 
     def at_normal(self, expression: Symbolic) -> Symbolic:

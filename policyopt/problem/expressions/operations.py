@@ -33,7 +33,7 @@ class Operations:
         self.extremes: list[Extreme] = []
 
     def deferred(self) -> list[Deferred]:
-        """Everything that a run must supply. Ask last: a memory may refer back to what is defined through it."""
+        """Everything that a run must supply. Call this last, since a past() may refer to its own result."""
         while self._memories:
             symbol, node, key, days = self._memories.pop(0)
             body = self._scope.evaluate(node.args[0], key)
@@ -56,7 +56,7 @@ class Operations:
         if node.op == "call":
             check_call(node, scope.homes, key)
             special = {"past": self._past, "last": self._last, "slope": self._slope}
-            special |= {"inflow": self._traffic, "outflow": self._traffic}
+            special |= {"inflow": self._inflow_or_outflow, "outflow": self._inflow_or_outflow}
             if node.name in special:
                 return special[node.name](node, key)
             if node.name in _JUMPING:
@@ -159,8 +159,8 @@ class Operations:
         has = f"a value {for_each(value.axes)}" if value.axes else "one value"
         raise InputError(f'"{label}" is a {having[0].noun}, but the expression before the brackets has {has}', key)
 
-    def _traffic(self, node: Node, key: str) -> Value:
-        """`inflow()` or `outflow()`. Events and moves between labels are no part of either."""
+    def _inflow_or_outflow(self, node: Node, key: str) -> Value:
+        """`inflow()` or `outflow()`. Neither counts events, or moves between labels."""
         scope, compartment = self._scope, node.args[0]
         if compartment.op != "name" or compartment.name not in scope.states.index:
             raise InputError(f"{node.name}() takes the name of a compartment", key)
@@ -180,7 +180,8 @@ class Operations:
         self._scope.fixed.setdefault(key, []).append(length.sx)
         days = length.numbers().item() if length.kind == Kind.CONSTANT and not length.axes else math.nan
         if not (days.is_integer() and least <= days <= MAX_MEMORY_DAYS):
-            rule = f"a fixed whole number of days, {f'from {least} ' if least else ''}up to {MAX_MEMORY_DAYS:,}"
+            lowest = f"from {least} " if least else ""
+            rule = f"a fixed whole number of days, {lowest}up to {MAX_MEMORY_DAYS:,}"
             raise InputError(f"{node.name}() needs {rule}; got {days:g}", key)
         return int(days)
 
@@ -239,7 +240,7 @@ class Operations:
         if body.is_matrix or body.kind > (Kind.PATH if how == "today" else Kind.DAILY):
             raise InputError(f"{how}() needs a number or a value by band that changes over time", key)
         if len(node.args) > 1:
-            part_of = conditions.within if how == "peak" else conditions.between
+            part_of = conditions.peak_body_between if how == "peak" else conditions.integrand_between
             body = part_of(self._scope, body, node.args[1:], key)
         return self.defer(how, body, key, ", ".join(map(str, node.args)), str(node))
 

@@ -37,8 +37,10 @@ def replay(
 
 
 def as_usual(op: int, *operands: Symbolic) -> Symbolic:
+    """Apply a CasADi operation, given by its code, to symbols."""
     return ca.SX.unary(op, *operands) if len(operands) == 1 else ca.SX.binary(op, *operands)
 
 
 def entries(symbols: Symbolic) -> list[Symbolic]:
+    """A column of symbols as a list of scalars."""
     return list(ca.vertsplit(symbols)) if symbols.numel() else []

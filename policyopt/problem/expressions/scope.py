@@ -13,7 +13,7 @@ import numpy as np
 from policyopt.errors import InputError, unknown
 from policyopt.problem.ages import Rates
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.axes import Axes, cells_in, for_each, joint_axes, varying
+from policyopt.problem.axes import Axes, cells_in, for_each, is_matrix, joint_axes, varying
 from policyopt.problem.controls.constants import CLOCK, read_horizon
 from policyopt.problem.controls.keys import axes_of_control
 from policyopt.problem.drift import Drifting
@@ -35,7 +35,7 @@ from policyopt.problem.symbolic import column
 from policyopt.problem.timetables import read_timetable
 
 DRIFT = -1
-"""Among a parameter's tables, the number of the one that it drifts by."""
+"""Among a parameter's tables, the index of the one that holds its drift factor."""
 
 
 class Scope(Namespace):
@@ -65,7 +65,7 @@ class Scope(Namespace):
         delays = [delay for flow, own in zip(delayed, lengths, strict=True) for delay in self.states.delays(flow, own)]
         self.scheme.check(delays)
         self.states.add_lags(trace_lags(delays, self.horizon))
-        # What was worked out so far knows nothing of the delays, which matters to all but the constants.
+        # The values so far were worked out without the delays, so only the constants among them are still right.
         self._reset({name: value for name, value in self._known.items() if value.kind == Kind.CONSTANT})
 
     def _reset(self, known: dict[object, Value]) -> None:
@@ -108,7 +108,7 @@ class Scope(Namespace):
         return value
 
     def used(self) -> set[str]:
-        """The names that have an effect: all that something uses, other than a parameter that has none itself."""
+        """The names that have an effect. A name that only an unused parameter uses has none."""
         found: set[str] = set()
         waiting = [""]
         while waiting:
@@ -187,9 +187,8 @@ class Scope(Namespace):
                 state[stage.tolist()] = members / len(stages)
             state[self.states.population.tolist()] += members
         for name in self.document.section("model").section("states"):
-            state[self.states.own[name].tolist()] = self._of_state(
-                name, self.start_of(name), f"model.states.{name}.start"
-            )
+            key = f"model.states.{name}.start"
+            state[self.states.own[name].tolist()] = self._of_state(name, self.start_of(name), key)
         return state
 
     def _reproduction_number(self, key: str) -> Value:
@@ -248,8 +247,9 @@ class Scope(Namespace):
             return self._root(name, Node("-", sides), f"{key}.solves")
         elif isinstance(stated.get("file"), Rates | GroupTable):
             axes, numbers = self.population.on_axes(Section(stated, key).allow("file", "column", "by")["file"], key)
-            is_matrix = len(set(axes)) < len(axes)
-            value = constants.given(self.parameters, numbers, axes) if is_matrix else values.literal(numbers, axes)
+            value = (
+                constants.given(self.parameters, numbers, axes) if is_matrix(axes) else values.literal(numbers, axes)
+            )
         else:
             value = self._timetable(name, Section(stated, key))
         if value.kind != Kind.CONSTANT or value.is_matrix:
@@ -273,7 +273,7 @@ class Scope(Namespace):
         return total
 
     def _root(self, name: str, gap: Node, key: str) -> Value:
-        """The equation is first stated in a scope that is then dropped, since its numbers are those of a trial."""
+        """A parameter that `solves` an equation. The root is found in a temporary scope, which holds trial values."""
         trial = copy.copy(self)
         trial.parameters = parameters = self.parameters.copy()
         symbol, own = parameters.add(np.ones(1))
@@ -293,7 +293,8 @@ class Scope(Namespace):
         symbol, own = self.parameters.add(np.array([root]), name)
         first = len(self.parameters.derived)
         value = self._known[name] = Value(symbol, Kind.CONSTANT, (), ca.DM(root))
-        waiting, self._pending = self._pending, []  # the equation may use whatever is waiting for its root
+        waiting = self._pending
+        self._pending = []  # the equation may use whatever is waiting for its root
         left = self.evaluate(gap, key)
         if abs(left.numbers().item()) > 1e-4 * abs(residual(1.01 * root)):  # the trial took another branch
             raise InputError(f"the equation jumps as {name} changes; keep it out of where(), floor() and mod()", key)
@@ -306,7 +307,7 @@ class Scope(Namespace):
         home = self.homes[name]
         is_own = name in self.states.own
         given = home.section(name).data.get("start", 0) if is_own else home[name]
-        key = home.at(name) + ".start" * is_own
+        key = f"{home.at(name)}.start" if is_own else home.at(name)
 
         def work() -> Value:
             stated = self.value(given, key)

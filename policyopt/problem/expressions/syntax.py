@@ -39,7 +39,7 @@ _OTHER_OPERATORS: dict[type, str] = {
 CONDITIONS = ("condition", "and", "or", "not")
 """The steps that are true or false. A `condition` is a chain of comparisons."""
 _KEYWORD = re.compile(rf"\b({'|'.join(keyword.kwlist)})\b")
-_DISGUISE = "__keyword_"
+_ESCAPE = "__keyword_"
 _QUOTED = r"""'[^']*'|"[^"]*"|\u2018[^\u2019]*\u2019|\u201c[^\u201d]*\u201d"""
 _LABELS = re.compile(rf"(?<=\[)\s*(?:{_QUOTED})(?:\s*,\s*(?:{_QUOTED}))*\s*(?=\])")
 _SIGNS = re.compile(r"<=|>=|==|[<>()]")
@@ -53,7 +53,7 @@ _TYPESET = str.maketrans(
     | dict.fromkeys("\u200b\u2060\ufeff", "")
     | {"\u00b2": "**2", "\u00b3": "**3"}
 )
-_SLIPS = {
+_COMMON_MISTAKES = {
     r"\w\[ ?\d+(\+|-\d+) ?\]": "a label must be in quotes, as in I['65+']",
     r"\d ?%": "a number cannot have a % sign; write 70% as 0.7",
     r"[£$€]": "a number cannot have a currency sign",
@@ -119,7 +119,7 @@ def parse_comparison(text: str, key: str, allowed: tuple[str, ...]) -> Node:
 
 
 def parse_chain(text: str, key: str) -> tuple[list[str], tuple[Node, ...]]:
-    """Parse expressions with signs of comparison between them. Text that is no such thing has no signs."""
+    """Parse expressions with signs of comparison between them. Any other text gives two empty results."""
     tree = _tree(text, key)
     if not isinstance(tree, ast.Compare) or any(type(op) not in _COMPARISONS for op in tree.ops):
         return [], ()
@@ -138,8 +138,11 @@ def sides_of(text: str) -> list[str]:
     depth = 0
     cuts = [0]
     for sign in _SIGNS.finditer(masked):
-        depth += (sign[0] == "(") - (sign[0] == ")")
-        if depth == 0 and sign[0] != ")":
+        if sign[0] == "(":
+            depth += 1
+        elif sign[0] == ")":
+            depth -= 1
+        elif depth == 0:
             cuts += sign.span()
     return [text[begin:end].strip() for begin, end in zip(cuts[::2], [*cuts[1::2], len(text)], strict=True)]
 
@@ -157,7 +160,7 @@ def terms_of(node: Node) -> list[Node]:
 
 
 def plain_signs(text: str) -> str:
-    """An expression with its typeset signs as they are typed."""
+    """An expression with its typeset signs, such as a true minus sign, replaced by ASCII ones."""
     return text.translate(_TYPESET)
 
 
@@ -172,6 +175,7 @@ def _as_typed(tree: ast.expr, code: str) -> ast.expr:
 
 
 def _with_labels(tree: ast.expr, labels: list[str]) -> ast.expr:
+    """The tree with its labels put back in place of the numbers that stood for them."""
     for node in ast.walk(tree) if labels else ():
         if isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.isdecimal():
             node.value = labels[min(int(node.value), len(labels) - 1)]
@@ -184,23 +188,23 @@ def same_name(name: str, known: Iterable[str]) -> str:
     return twins[0] if twins and name not in twins else name
 
 
-def _likely_slip(text: str) -> str:
+def _likely_mistake(text: str) -> str:
     if text.count("(") != text.count(")"):
         return f": it opens {text.count('(')} round brackets, and closes {text.count(')')}"
-    return next((f": {cause}" for slip, cause in _SLIPS.items() if re.search(slip, text)), "")
+    return next((f": {cause}" for pattern, cause in _COMMON_MISTAKES.items() if re.search(pattern, text)), "")
 
 
-def _disguised(code: str) -> str:
+def _keywords_escaped(code: str) -> str:
     """The code with Python's keywords hidden from it, since `lambda` and `or` are ordinary names in a model.
 
     `and`, `or` and `not` stay where no name could stand: the first two after an operand, and `not` before one.
 
-    >>> _disguised("not t < or or t > 2").replace(_DISGUISE, "_")
+    >>> _keywords_escaped("not t < or or t > 2").replace(_ESCAPE, "_")
     'not t < _or or t > 2'
     """
     operator_end = -1
 
-    def disguise(word: re.Match[str]) -> str:
+    def escape(word: re.Match[str]) -> str:
         nonlocal operator_end
         before, after = code[: word.start()].rstrip(), code[word.end() :].lstrip()
         follows_operand = len(before) != operator_end and re.fullmatch(r"[\w.)\]]", before[-1:])
@@ -208,9 +212,9 @@ def _disguised(code: str) -> str:
         if (word[0] in ("and", "or") and follows_operand) or (word[0] == "not" and precedes_operand):
             operator_end = word.end()
             return word[0]
-        return _DISGUISE + word[0]
+        return _ESCAPE + word[0]
 
-    return _KEYWORD.sub(disguise, code)
+    return _KEYWORD.sub(escape, code)
 
 
 def _tree(text: str, key: str) -> ast.expr:
@@ -229,10 +233,10 @@ def _tree(text: str, key: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            code = _disguised(" ".join(plain_signs(bare).split()))
+            code = _keywords_escaped(" ".join(plain_signs(bare).split()))
             return _with_labels(_as_typed(ast.parse(code, mode="eval").body, code), labels)
     except (SyntaxError, ValueError):
-        raise InputError(f'cannot read "{text}" as a number or an expression{_likely_slip(text)}', key) from None
+        raise InputError(f'cannot read "{text}" as a number or an expression{_likely_mistake(text)}', key) from None
     except (RecursionError, MemoryError):
         raise InputError("the expression is nested too deeply", key) from None
 
@@ -250,7 +254,7 @@ def _convert(tree: ast.expr, key: str, depth: int) -> Node:
                 raise InputError("a number in the expression is too large", key)
             return Node("number", number=float(number))
         case ast.Name(id=name):
-            return Node("name", name=name.removeprefix(_DISGUISE))
+            return Node("name", name=name.removeprefix(_ESCAPE))
         case ast.List(elts=[_, *_] as items):
             return Node("list", parts(*items))
         case ast.UnaryOp(op=ast.USub(), operand=operand):
@@ -271,7 +275,7 @@ def _convert(tree: ast.expr, key: str, depth: int) -> Node:
                 node = Node("label", (node,), name=_label(label, key))
             return node
         case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-            return Node("call", parts(*args), name=name.removeprefix(_DISGUISE))
+            return Node("call", parts(*args), name=name.removeprefix(_ESCAPE))
         case ast.Tuple():
             raise InputError("a comma is not allowed here; write numbers as 15000 or 2.5, and lists as [1, 2]", key)
     raise InputError(
@@ -311,5 +315,5 @@ def _label(tree: ast.expr, key: str) -> str:
         case ast.Constant(value=str() as label):
             return label
         case ast.Name(id=name):
-            return name.removeprefix(_DISGUISE)
+            return name.removeprefix(_ESCAPE)
     raise InputError("square brackets after a name must hold a label in quotes, as in I['65+'] or I['North']", key)

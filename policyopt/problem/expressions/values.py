@@ -16,7 +16,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
-from policyopt.problem.axes import Axes, Axis, cell_count, cells_in, for_each, joint_axes, relabelled
+from policyopt.problem.axes import Axes, Axis, cell_count, cells_in, for_each, is_matrix, joint_axes, relabelled
 
 
 class Kind(IntEnum):
@@ -43,11 +43,11 @@ class Quantity:
     def counts_in(self, ends: Array) -> Flags:
         """Which of the steps or days that end at these times count for its peak, its final value or a limit on it.
 
-        Where the horizon is not whole, the ledger's last day is a short one. That counts only if there is no other.
+        If the horizon is not a whole number, the last day is a part-day. It counts only if no whole day does.
         """
         begin, end = self.window
-        hair = 1e-11 * ends.max(initial=0)
-        inside = (ends > begin + hair) & (ends <= end + hair)
+        tolerance = 1e-11 * ends.max(initial=0)
+        inside = (ends > begin + tolerance) & (ends <= end + tolerance)
         whole = inside & (np.abs(ends - np.rint(ends)) <= 1e-9)
         return np.asarray(whole if self.kind == Kind.DAILY and whole.any() else inside)
 
@@ -61,7 +61,7 @@ class Value(Quantity):
 
     @property
     def is_matrix(self) -> bool:
-        return _is_matrix(self.axes)
+        return is_matrix(self.axes)
 
     def numbers(self) -> Array:
         """The numbers of a constant."""
@@ -111,10 +111,6 @@ def applied(operation: Operation, arguments: Sequence[Value], key: str) -> Value
     return Value(sx, kind, axes, ca.DM(operation(*((value.known, value.axes) for value in arguments))[0]))
 
 
-def _is_matrix(axes: Axes) -> bool:
-    return len(set(axes)) < len(axes)
-
-
 def _broadcast(value: Labelled, axes: Axes) -> Symbolic:
     cells, own = value
     return cells if own == axes else ca.vec(cells[cells_in(own, axes).tolist()])
@@ -144,15 +140,15 @@ def elementwise(op: Callable[[Symbolic, Symbolic], Symbolic]) -> Operation:
 
     def apply(first: Labelled, second: Labelled) -> Labelled:
         (left, left_axes), (right, right_axes) = first, second
-        if _is_matrix(left_axes) and _is_matrix(right_axes):
+        if is_matrix(left_axes) and is_matrix(right_axes):
             if left_axes[-1] != right_axes[-1]:
                 names = f"{left_axes[-1].name} and {right_axes[-1].name}"
                 raise InputError(f"matrices along {names} cannot be combined cell by cell; apply each in turn with @")
             rows = joint_axes([left_axes, right_axes])
             return op(_stacked(first, rows), _stacked(second, rows)), (*rows, left_axes[-1])
-        if _is_matrix(left_axes):
+        if is_matrix(left_axes):
             return _beside_matrix(op, first, second, True, op in (operator.mul, operator.truediv))
-        if _is_matrix(right_axes):
+        if is_matrix(right_axes):
             return _beside_matrix(lambda a, b: op(b, a), second, first, False, op is operator.mul)
         if left_axes == right_axes or not (left_axes and right_axes):
             return op(left, right), left_axes or right_axes
@@ -197,13 +193,13 @@ def _along(matrix: Labelled, value: Labelled, transposed: bool) -> Labelled:
 
 def _matmul(first: Labelled, second: Labelled) -> Labelled:
     (left, left_axes), (right, right_axes) = first, second
-    if _is_matrix(left_axes) and _is_matrix(right_axes):
+    if is_matrix(left_axes) and is_matrix(right_axes):
         if left_axes != right_axes or len(left_axes) > 2:
             raise InputError("these matrices have different axes; apply each to a value in turn, as in A @ (B @ x)")
         return ca.mtimes(left, right), left_axes
-    if _is_matrix(left_axes):
+    if is_matrix(left_axes):
         return _along(first, second, transposed=False)
-    if _is_matrix(right_axes):
+    if is_matrix(right_axes):
         return _along(second, first, transposed=True)
     if left_axes == right_axes:
         return ca.mtimes(right.T, left), ()
@@ -222,9 +218,9 @@ def _extreme(pairwise: Symbolic, overall: Symbolic) -> Operation:
 def _cumsum(value: Labelled) -> Labelled:
     """Along the first axis."""
     cells, axes = value
-    if len(axes) < 2 or (_is_matrix(axes) and len(axes) == 2):
+    if len(axes) < 2 or (is_matrix(axes) and len(axes) == 2):
         return ca.cumsum(ca.densify(cells), 0), axes
-    if _is_matrix(axes):
+    if is_matrix(axes):
         raise InputError("cumsum() needs a value by label, or a matrix with no other axis")
     return ca.vec(ca.cumsum(ca.reshape(cells, -1, cell_count(axes[:1])), 1)), axes
 
@@ -234,10 +230,10 @@ def at_label(axis: Axis, place: int) -> Operation:
 
     def pick(value: Labelled) -> Labelled:
         cells, axes = value
-        rows = axes[:-1] if _is_matrix(axes) else axes
+        rows = axes[:-1] if is_matrix(axes) else axes
         kept = np.flatnonzero(cells_in((axis,), rows) == place).tolist()
         others = tuple(one for one in rows if one != axis)
-        if not _is_matrix(axes):
+        if not is_matrix(axes):
             return ca.vec(cells[kept]), others
         if axes[-1] != axis:
             return cells[kept, :], (*others, axes[-1])
@@ -251,9 +247,9 @@ def sum_over(axis: Axis) -> Operation:
 
     def add(value: Labelled) -> Labelled:
         cells, axes = value
-        if _is_matrix(axes) and axes[-1] == axis:
+        if is_matrix(axes) and axes[-1] == axis:
             return ca.densify(ca.sum2(cells)), axes[:-1]
-        rows = axes[:-1] if _is_matrix(axes) else axes
+        rows = axes[:-1] if is_matrix(axes) else axes
         others = tuple(one for one in rows if one != axis)
         count = cell_count(rows)
         pattern = ca.Sparsity.triplet(cell_count(others), count, cells_in(others, rows).tolist(), list(range(count)))
@@ -273,16 +269,16 @@ def corner_distances(function: str, arguments: Sequence[Value]) -> Symbolic:
 
 
 def overflow(demand: Symbolic, capacity: Symbolic, smoothing: Symbolic) -> Symbolic:
-    """How far demand exceeds capacity, with the corner rounded over a width of `smoothing` times the capacity.
+    """How far demand exceeds capacity, with the corner smoothed over a width of `smoothing` times the capacity.
 
-    The rounding lies wholly above capacity. So a policy that keeps within capacity is costed exactly, and the
+    The smoothing lies wholly above capacity. So a policy that keeps within capacity is costed exactly, and the
     multiplier of a constraint on the demand is the whole worth of a unit of capacity.
     """
-    # The floor is 0 in all but name. Its use of `smoothing` shows that this corner needs no other rounding.
+    # The floor is in effect 0. It uses `smoothing` to mark this corner as one that is already smoothed.
     over = ca.fmax(demand - capacity, 1e-200 * smoothing)
     width = smoothing * ca.fabs(capacity)
-    rounded = ca.fmin(over, width)
-    return over - rounded + rounded * rounded * (0.5 / (width + 1e-100))
+    smoothed = ca.fmin(over, width)
+    return over - smoothed + smoothed * smoothed * (0.5 / (width + 1e-100))
 
 
 OPERATIONS: dict[str, Operation] = {
