@@ -31,7 +31,7 @@ from policyopt.problem.groups import stated_by
 from policyopt.problem.labels import Labels
 from policyopt.problem.observed import observed_sections, parameters_named_by
 from policyopt.problem.population import Population, read_population
-from policyopt.problem.powers import with_finite_slopes
+from policyopt.problem.powers import with_finite_derivatives
 from policyopt.problem.section import Document, Section, is_number, shown
 from policyopt.problem.uncertainty import Distribution, Samples, read_uncertainty
 
@@ -46,7 +46,7 @@ MODEL_KEYS = (
     *("states", "use", "version", "options"),
 )
 STANDARD_PLOTS = ("policy", "infections", "costs", "reproduction")
-SLOPE_PIECES = 200  # of a control with no `every` whose slope() is taken
+SLOPE_PIECES = 200  # the intervals in the grid of a control that has no `every`, if its slope() is used
 FILE_OPTIONS = ("hsllib", "pardisolib", "output_file", "option_file_name")
 
 
@@ -82,10 +82,10 @@ class Definition:
     clock: Clock
     currency: str
     minimize: str  # empty where the objective is the sum of the costs
-    sign: float  # by which what is minimised is reported: -1 for `maximize`
+    sign: float  # the reported objective is this times the minimised one: -1 for `maximize`
 
     population: Population
-    parameters: dict[str, Array]  # those that are constant and have an effect, worked out
+    parameters: dict[str, Array]  # the values of those that are constant and have an effect
     unused: frozenset[str]  # the parameters and contact matrices that have none
     uncertainty: dict[str, Distribution | Samples]
     drifts: dict[str, Drift]  # of those that are uncertain
@@ -105,7 +105,7 @@ class Definition:
         return _defined_until, (self.document, self.horizon)  # symbols do not pickle, and are quick to make again
 
     def ended_by(self, policy: Policy) -> "Definition":
-        """The problem whose run stops where a policy ends it."""
+        """The problem with its horizon set to the one that this policy chooses."""
         end = self.controls.end_under(policy)
         return self if end == self.horizon else replace(self, horizon=end)
 
@@ -116,14 +116,14 @@ class Definition:
 
     @cached_property
     def features(self) -> TimeFeatures:
-        """What the equations do in `t` alone."""
+        """The corners, turning points and pulses of the parts of the equations that depend on `t` alone."""
         return self.features_between(self.begin, self.horizon)
 
     @cached_property
     def differentiable(self) -> Graph:
-        """The `parametric` graph, for whatever takes gradients: none of its powers has an infinite slope."""
+        """The `parametric` graph, for computing gradients: none of its powers has an infinite derivative."""
         bounds = [(channel.bounds.low, channel.bounds.high) for channel in self.controls.channels]
-        return with_finite_slopes(self.parametric, np.reshape(bounds, (-1, 2)))
+        return with_finite_derivatives(self.parametric, np.reshape(bounds, (-1, 2)))
 
     def features_between(self, begin: float, end: float) -> TimeFeatures:
         """The `features` over another stretch of time."""
@@ -134,7 +134,7 @@ class Definition:
         return column_names(name, self.axes[name])
 
     def title_of(self, rule: Constraint) -> str:
-        """What a plot of a constraint is headed: the label of its quantity or its own, or else its text."""
+        """The title of a constraint's plot: the label of its quantity, or its own label, or else its text."""
         return self.labels.texts.get(rule.quantity_text) or self.labels.texts.get(rule.name) or rule.text
 
     def with_parameters(self, values: Mapping[str, Array]) -> "Definition":
@@ -171,7 +171,7 @@ def _define(document: Document) -> Definition:
     top = Section(document).allow(*TOP_KEYS)
     top.section("model").allow(*MODEL_KEYS)
     if not all(isinstance(text, str) for text in top.items("sources")):
-        raise InputError("must be a list of texts", "sources")
+        raise InputError("must be a list, and each item must be text", "sources")
     horizon = read_horizon(top).high
     population = read_population(top)
     start = top.section("start").allow(*START_KEYS)
@@ -182,7 +182,11 @@ def _define(document: Document) -> Definition:
     used = scope.used() if earlier else set()
     structural = {}
     if start.data and not earlier and any(event.key == START for event in parametric.events):
-        raise InputError("would replace the start values, which use a decision; state it in those instead", "start")
+        raise InputError(
+            "would replace the start values, which use a decision; remove [start], and state the start in "
+            "model.compartments instead",
+            "start",
+        )
     if "infected" in start or "immune" in start:
         start = Section(stated_start(start, scope, parametric.bound(), controls.at_start()), start.key)
         used = scope.used()
@@ -209,8 +213,9 @@ def _define(document: Document) -> Definition:
     named = [uncertain.section(name).section("drift").data.get("sd") for name in uncertain]
     for series in observed_sections(top, "replan"):  # a reporting rate has no other use, and may be uncertain
         named += parameters_named_by(series)
-    for name in (name for name in names if name in named):
-        scope.named(name)
+    for name in names:
+        if name in named:
+            scope.named(name)  # which counts as a use of it
     used |= scope.used()
     values = {name: scope.named(name) for name in names if name in used}
     values = {name: value for name, value in values.items() if value.kind == Kind.CONSTANT}
@@ -250,10 +255,11 @@ def _check_drift(document: Document, name: str, drift: Drift) -> None:
     try:
         problem = _define(with_drift(document, {name: drift}))
     except InputError as error:
-        way_out = "Let a parameter drift that only the flows and the series use"
+        way_out = "A parameter can drift if only the flows and the observed series use it"
         raise InputError(f"{name} cannot vary in time, because of {error}. {way_out}", drift.key) from None
     if problem.graph.scheme.period and drift.every % 1:
-        raise InputError(f"must be whole, as the model's days are; got {drift.every:g}", f"{drift.key}.every")
+        message = f"must be a whole number, because the model advances in whole days; got {drift.every:g}"
+        raise InputError(message, f"{drift.key}.every")
 
 
 def _built(top: Section, scope: Scope) -> tuple[Graph, Controls]:
@@ -262,7 +268,7 @@ def _built(top: Section, scope: Scope) -> tuple[Graph, Controls]:
     for item in (item for item in graph.reductions if item.how == "variation"):
         shape = controls.channels[graph.channel_of(item.body.sx)].shape
         if shape.rule(np.zeros(shape.size)):
-            raise InputError("variation() needs a control that goes by the clock, and not by a feedback rule", item.key)
+            raise InputError("variation() needs a control that follows a schedule, not a feedback rule", item.key)
     step = scope.horizon / SLOPE_PIECES
     step = math.ceil(step) if graph.has_ledger or graph.scheme.period else step
     return graph, controls.reshaped(
@@ -278,11 +284,11 @@ def _check_shares(graph: Graph, controls: Controls) -> None:
         for end, time in product((0.0, 1.0), event.times[:: 1 + len(event.times) // 50]):
             inputs = graph.first_inputs(np.array([one.bounds.at(end) for one in controls.channels]), time)
             if (most := float(ca.mmax(shares(signals, inputs, time, 0)))) > 1 + 1e-9:
-                raise InputError(f"a share must be from 0 to 1; this comes to {most:g}", event.key)
+                raise InputError(f"a share must be from 0 to 1; this one can reach {most:g}", event.key)
 
 
 def _structural(scope: Scope) -> dict[str, str]:
-    """Each parameter that a plain number rests on, with the table that states such a number: `controls` if any does."""
+    """Each parameter that the graph's structure depends on, with the table that uses it so, preferably `controls`."""
     by_table: dict[str, list[object]] = {}
     for key, expressions in scope.fixed.items():
         by_table.setdefault(key.partition(".")[0], []).extend(expressions)
@@ -297,7 +303,8 @@ def _solver(section: Section) -> SolverSettings:
             raise InputError(f'must be a number or text, such as "yes"; got {shown(options[name])}', options.at(name))
         if name.lower().rpartition(".")[2] in FILE_OPTIONS:
             raise InputError(
-                "names a file, which a problem may not have IPOPT load or write; use ipopt.opt", options.at(name)
+                "names a file, and a problem may not make IPOPT load or write files; set this option in ipopt.opt",
+                options.at(name),
             )
     return SolverSettings(
         form=section.choice("form", ("auto", "full", "condensed"), "auto"),

@@ -10,12 +10,23 @@ from policyopt.errors import InputError
 from policyopt.notices import Notice
 from policyopt.problem.ages import MAX_AGE, ContactTable, Pyramid, Rates, band_labels, imbalance, reciprocal
 from policyopt.problem.arrays import Array
-from policyopt.problem.axes import AGE, Axes, Axis, cell_count, cell_labels, column_names, for_each, totals_by, varying
+from policyopt.problem.axes import (
+    AGE,
+    Axes,
+    Axis,
+    cell_count,
+    cell_labels,
+    column_names,
+    for_each,
+    label_in_words,
+    totals_by,
+    varying,
+)
 from policyopt.problem.groups import GroupTable, arranged, cells_of, is_by_label, read_groups
 from policyopt.problem.section import Section, as_number, is_number, shown
 
-LARGE_CORRECTION = 0.25  # of `imbalance`
-LEAST_DOUBT = 0.1  # of `imbalance`, below which a matrix is not suspected of being transposed
+LARGE_CORRECTION = 0.25  # the `imbalance` above which making a matrix reciprocal gives a warning
+MIN_SUSPECT_IMBALANCE = 0.1  # the `imbalance` below which a matrix is not suspected of being transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +50,7 @@ class Population:
     @property
     def groups(self) -> Axes:
         """The axes beside age."""
-        return self.axes[bool(self.ages) :]
+        return self.axes[1:] if self.ages else self.axes
 
     @property
     def width(self) -> int:
@@ -61,7 +72,9 @@ class Population:
         if table.ages:
             if self.people is None:
                 raise InputError(
-                    'is a table by age, and the problem has no bands; one over time needs a column "time"', key
+                    "is a table by age, but the problem has no age bands; give population.bands or, if it is a table "
+                    'over time, give it a column "time"',
+                    key,
                 )
             columns = cells.reshape(len(table.ages), -1).T
             banded = np.column_stack([Rates(table.ages, one).rebanded(self.ages, self.people) for one in columns])
@@ -89,7 +102,7 @@ def read_population(document: Section) -> Population:
     for label, size in zip(cell_labels(axes), sizes, strict=True):
         if size <= 0:
             every = for_each(axes).replace("for each", "every")
-            raise InputError(f"{every} needs people; {label.replace('][', ', ')} has {size:g}", section.at("sizes"))
+            raise InputError(f"{every} needs people; {label_in_words(label)} has {size:g}", section.at("sizes"))
     warnings = [Notice("partly-another-country", text) for text in (people.warnings if people else ())]
     population = Population(axes, sizes, ages=ages, people=people, warnings=warnings)
     surveyed = _pyramid(section["surveyed"], ages, section.at("surveyed")) if ages and "surveyed" in section else people
@@ -113,7 +126,7 @@ def _sizes(stated: Any, axes: Axes, ages: tuple[int, ...], key: str) -> tuple[Ar
             banded = np.column_stack([Pyramid(stated.ages, column).rebanded(ages).sizes for column in columns])
             named, cells = (axes[0], *named), banded.reshape(len(ages), *cells.shape[1:])
         own, cells = arranged(named, cells, key)
-    elif is_by_label(stated) or (isinstance(stated, list) and len(axes) > bool(ages)):
+    elif is_by_label(stated) or (isinstance(stated, list) and any(axis.name != AGE for axis in axes)):
         own, cells = cells_of(stated, axes, key)
         cells = np.array([as_number(size, key) for size in cells.flat])
     elif ages:
@@ -141,25 +154,25 @@ def _add_contacts(population: Population, name: str, stated: Any, surveyed: Pyra
     population.contacts[name] = reciprocal(matrix, population.sizes_by(axis)) if balance else matrix
     population.contact_axes[name] = axis
     population.imbalances[name] = imbalances
-    population.warnings.extend(_doubts(name, *imbalances, balance))
+    population.warnings.extend(_imbalance_warnings(name, *imbalances, balance))
 
 
 def _is_of_a_group(stated: Any, population: Population) -> bool:
-    """Whether rows of numbers are as many as some group has labels."""
+    """Whether this is a list of rows, with as many rows as some group has labels."""
     is_rows = isinstance(stated, list) and all(isinstance(row, list) for row in stated)
     return is_rows and any(len(stated) == len(axis.labels) for axis in population.groups)
 
 
 def _group_contacts(stated: Any, axes: Axes, key: str) -> tuple[Axis, Array]:
-    """A matrix that is stated on the labels of an axis, and so needs no other bands."""
+    """A matrix that is stated on the labels of an axis, and so needs no conversion to other bands."""
     if isinstance(stated, GroupTable) and not stated.ages:
         own, cells = arranged(*stated.matched(axes, key), key)
     elif is_by_label(stated) or (isinstance(stated, list) and all(isinstance(row, list) for row in stated)):
         own, cells = cells_of(stated, axes, key)
     else:
-        raise InputError("must be a matrix whose labels are those of a group, or else needs population.bands", key)
+        raise InputError("must be a matrix with the labels of a group; a matrix by age needs population.bands", key)
     if len(own) != 2 or own[0] != own[1]:
-        raise InputError("must be a matrix, with the same axis down and across", key)
+        raise InputError("must be a matrix, with the same axis for its rows and its columns", key)
     if not all(is_number(cell) and 0 <= cell < 1e300 for cell in cells.flat):
         raise InputError("contacts must be numbers, none of them negative", key)
     return own[0], cells.astype(float)
@@ -175,17 +188,20 @@ def _imbalances(tables: list[ContactTable], people: Pyramid) -> tuple[float, flo
     return imbalance(matrix, sizes), imbalance(matrix.T, sizes)
 
 
-def _doubts(name: str, as_read: float, turned: float, balanced: bool) -> list[Notice]:
+def _imbalance_warnings(name: str, as_read: float, transposed: float, balanced: bool) -> list[Notice]:
     """The warning for a matrix that is this far from reciprocal as read, and when transposed."""
-    if as_read > LEAST_DOUBT and turned < as_read / 2:
+    if as_read > MIN_SUSPECT_IMBALANCE and transposed < as_read / 2:
         message = (
-            f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {turned:.0%} the "
-            'other way round. If its rows are the contacts, give it rows = "contacts".'
+            f"contacts.{name} looks transposed: it is {as_read:.0%} from reciprocal as read, and {transposed:.0%} when "
+            'transposed. If its rows are the contacts and its columns the participants, give it rows = "contacts".'
         )
         return [Notice("transposed-matrix", message)]
     if balanced and as_read > LARGE_CORRECTION:
-        message = f"contacts.{name} is {as_read:.0%} from reciprocal, so making it so changes it a great deal. "
-        return [Notice("large-correction", message + "Check its bands, and that it is of people like these.")]
+        message = (
+            f"contacts.{name} is {as_read:.0%} from reciprocal, so making it reciprocal changes it a great deal. "
+            "Check its age bands, and that it was surveyed in a similar population."
+        )
+        return [Notice("large-correction", message)]
     return []
 
 
@@ -194,7 +210,8 @@ def _ages(section: Section) -> tuple[int, ...]:
     rising = all(low < high for low, high in pairwise(ages))
     if not (ages and ages[0] == 0 and ages[-1] <= MAX_AGE and rising and all(age.is_integer() for age in ages)):
         raise InputError(
-            f"must be whole lower ages that start at 0 and rise, to {MAX_AGE} at most; got {shown(section['bands'])}",
+            f"must be the lower age of each band: whole numbers that start at 0 and rise, to {MAX_AGE} at most; "
+            f"got {shown(section['bands'])}",
             section.at("bands"),
         )
     return tuple(int(age) for age in ages)
@@ -206,25 +223,29 @@ def _pyramid(value: Any, ages: tuple[int, ...], key: str) -> Pyramid:
             raise InputError(f"the table ends at {value.ages[-1]}+, so it cannot give a band {ages[-1]}+", key)
         return value
     if not isinstance(value, list) or len(value) != len(ages):
-        raise InputError(f"must be a table or a list of {len(ages)} numbers, one a band; got {shown(value)}", key)
+        message = f"must be a table or a list of {len(ages)} numbers, one for each band; got {shown(value)}"
+        raise InputError(message, key)
     return Pyramid(ages, np.array([as_number(size, key) for size in value]))
 
 
 def _tables(value: Any, ages: tuple[int, ...], key: str) -> list[ContactTable]:
     sources = value if isinstance(value, list) else [value]
     if sources and all(isinstance(source, ContactTable) for source in sources):
-        for table in (table for table in sources if not table.ages and len(table.matrix) != len(ages)):
-            raise InputError(
-                f"{table.source} has {len(table.matrix)} bands and no labels of age; give the table its `bands`, as in "
-                '{ file = "...", bands = 5 } for bands of five years',
-                key,
-            )
+        for table in sources:
+            if not table.ages and len(table.matrix) != len(ages):
+                raise InputError(
+                    f"{table.source} has {len(table.matrix)} bands and no age labels; give the table its `bands`, as "
+                    'in { file = "...", bands = 5 } for bands of five years',
+                    key,
+                )
         return [table if table.ages else replace(table, ages=ages) for table in sources]
     if value == "country":
         raise InputError("needs population.country", key)
     n = len(ages)
     if len(sources) != n or not all(isinstance(row, list) and len(row) == n for row in sources):
-        raise InputError(f"must be a source, a list of sources, or {n} rows of {n} numbers; got {shown(value)}", key)
+        raise InputError(
+            f"must be a file or a bundled table, a list of these, or {n} rows of {n} numbers; got {shown(value)}", key
+        )
     if not all(is_number(cell) and 0 <= cell < 1e300 for row in sources for cell in row):
         raise InputError("contacts must be numbers, none of them negative", key)
     return [ContactTable(ages, np.array(sources, dtype=float))]

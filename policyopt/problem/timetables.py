@@ -14,7 +14,7 @@ from policyopt.problem.groups import stated_by
 from policyopt.problem.section import Document, Section, as_number, is_number, shown
 
 MAX_TERMS = 200
-MAX_REPEATED = 200_000  # points in a run, of a table that repeats
+MAX_REPEATED = 200_000  # the most points that a repeated table may have in a run
 
 
 def read_timetable(table: Section, name: str, axes: Axes, horizon: float) -> list[tuple[Any, Knots]]:
@@ -47,9 +47,8 @@ def stated_entries(table: Section, name: str, axes: Axes) -> tuple[Array, list[t
 
 def with_values(table: Document, times: Array, values: list[Any]) -> Document:
     """The same table, stated inline with these values."""
-    return {"time": times.tolist(), "value": values} | {
-        key: table[key] for key in ("between", "repeat") if key in table
-    }
+    options = {key: table[key] for key in ("between", "repeat") if key in table}
+    return {"time": times.tolist(), "value": values} | options
 
 
 def entry_names(name: str, times: Array) -> dict[str, str]:
@@ -81,7 +80,9 @@ def _repeated(table: Section, times: Array, horizon: float) -> tuple[Array, Indi
     rows = np.flatnonzero(np.append(True, (times[1:] < period) | (np.diff(times) > 0)))  # the next period jumps
     periods = math.ceil(horizon / period)
     if periods * len(rows) > MAX_REPEATED:
-        raise InputError(f"a table may repeat to at most {MAX_REPEATED:,} points in a run; use its mean", key)
+        raise InputError(
+            f"a repeated table may have at most {MAX_REPEATED:,} points in a run; use its mean instead", key
+        )
     # In shares of a period, so that rounding cannot put the end of one after the start of the next.
     shares = np.append(np.arange(periods)[:, None] + times[rows] / period, periods)
     repeated = np.array([float(f"{time:.13g}") for time in shares * period])

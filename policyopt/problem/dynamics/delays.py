@@ -72,7 +72,8 @@ def trace_lags(delays: list[Delay], horizon: float) -> Lags:
                 f"must be at least {horizon / MAX_DELAYS_IN_HORIZON:g}, for this horizon; got {first.length:g}",
                 first.key,
             )
-        chain, passed = [first], {first.source}
+        chain = [first]
+        passed = {first.source}
         while (target := chain[-1].target) in by_source and target is not None:
             if target in passed:
                 raise InputError("these delays form a circle that nobody can leave; give one of them a rate", first.key)
@@ -80,8 +81,8 @@ def trace_lags(delays: list[Delay], horizon: float) -> Lags:
             passed.add(target)
         if len(states) + len(chain) > MAX_LAGS:
             raise InputError(
-                f"delays that follow straight on from one another may look back to at most {MAX_LAGS:,} earlier values "
-                "in all; join some into one longer delay",
+                f"the chains of delays are too long: they need more than {MAX_LAGS:,} earlier values in all; "
+                "join consecutive delays into one longer delay",
                 first.key,
             )
         states += [first.source] * len(chain)

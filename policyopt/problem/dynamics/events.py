@@ -32,7 +32,7 @@ class Event:
 
 
 def read_events(scope: Scope) -> list[Event]:
-    """A problem's events in order. The first may be what its decisions add to the start with no intervention."""
+    """A problem's events in order. If decisions set start values, the first event applies that change at time 0."""
     events = [_event(scope, flow) for flow in scope.flows if flow.at is not None]
     decided = scope.decided_start()
     decisions = column([scope.controls[name].sx for name in scope.decisions])
@@ -45,7 +45,9 @@ def read_events(scope: Scope) -> list[Event]:
     for event in events:
         if any(move.target in delayed for move in event.moves):
             what = "a decision cannot set the start of" if event.key == START else "an event cannot put people into"
-            raise InputError(f"{what} a compartment that is left by a delay; give it a rate and stages", event.key)
+            raise InputError(
+                f"{what} a compartment that is left by a delay; replace the delay with a rate and stages", event.key
+            )
     return [event for event in events if event.moves and len(event.times)]
 
 
@@ -59,7 +61,7 @@ def _event(scope: Scope, flow: Flow) -> Event:
     horizon = scope.span.low
     for time in times:
         if not 0 <= time < horizon:
-            end = "the least horizon" if scope.span.chosen else "the horizon"
+            end = "the shortest horizon" if scope.span.chosen else "the horizon"
             raise InputError(f"an event must lie in the run, from 0 to before {end}, {horizon:g}; got {time:g}", key)
         scope.scheme.check_time(time, key)
     if len(twice := times[1:][np.diff(times) == 0]):
@@ -84,12 +86,12 @@ def jump(states: States, events: Sequence[Event], happening: Sequence[Symbolic])
     return change, infections
 
 
-def happening_at(events: Sequence[Event], times: Array, hair: float) -> Array:
-    """A row for each time, with a one for each event that happens within a hair of it."""
+def happening_at(events: Sequence[Event], times: Array, tolerance: float) -> Array:
+    """A row for each time, with a one for each event that happens within `tolerance` of it."""
     flags = np.zeros((len(times), len(events)))
     for place, event in enumerate(events):
-        after = np.minimum(np.searchsorted(event.times, times - hair), len(event.times) - 1)
-        flags[:, place] = np.abs(event.times[after] - times) <= hair
+        after = np.minimum(np.searchsorted(event.times, times - tolerance), len(event.times) - 1)
+        flags[:, place] = np.abs(event.times[after] - times) <= tolerance
     return flags
 
 
