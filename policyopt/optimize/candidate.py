@@ -17,6 +17,7 @@ from policyopt.simulation.lagrangian import Multipliers
 DIFFERENT = 0.4
 """Two policies differ in kind if this share of what the busier one does would have to be moved, added or removed."""
 OUTLINE_CELLS = 200
+TRY_AGAIN = "Another seed or more solver.starts may do better."
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +52,11 @@ class Candidate:
         """The same, as the point at which a solver stopped for this reason."""
         if termination is Termination.STATIONARY:
             return replace(self, confirmed_by=solver, doubt="")
-        reason = (
-            f"It is not confirmed as a local optimum: {solver or 'the solver'} stopped because {termination.value}."
-        )
-        return self.doubted(f"{reason} Another seed or more solver.starts may do better.")
+        if termination is Termination.NOT_RUN:
+            return self.doubted(f"It is not confirmed as a local optimum: no solver was run from it. {TRY_AGAIN}")
+        who = f"the solver ({solver})" if solver else "the solver"
+        cause = f"{who} stopped because {termination.value}"
+        return self.doubted(f"It is not confirmed as a local optimum: {cause}. {TRY_AGAIN}")
 
     def doubted(self, reason: str) -> "Candidate":
         """The same, with no claim to be an optimum."""

@@ -44,6 +44,10 @@ MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searc
 FAR_OUTSIDE = 1.0  # a violation: twice the bound
 MANY_PROBES = 15
 FEWEST_FOR_GUIDES = 8  # decisions; and starts, besides the given ones
+STEPS_TOO_LONG = (
+    "It is not confirmed as a local optimum: the optimiser's time steps are too long to follow the equations "
+    "accurately under this policy. Try a shorter solver.step."
+)
 log = logging.getLogger(__name__)
 
 
@@ -66,9 +70,10 @@ class Searched:
     @property
     def unfollowed(self) -> dict[str, Candidate]:
         """A few policies that no step could follow, as challengers."""
-        policies = enumerate(self.search.unfollowed[:2], start=1)
+        controls = self.built.program.controls
         return {
-            f"Policy {k} that no step could follow": Candidate.at(self.built.program.controls, z) for k, z in policies
+            f"Policy {k} on which the compiled integrator failed": Candidate.at(controls, z)
+            for k, z in enumerate(self.search.unfollowed[:2], start=1)
         }
 
     @property
@@ -112,7 +117,7 @@ def _with_a_fit_draft(built: Compiled, seed: int) -> Compiled:
     for draft in drafts:
         if resembles(draft, program, probes(program.controls, seed)):
             return replace(built, draft=draft)
-        log.info("A draft is too unlike the true step to be used")
+        log.info("The quicker draft of the problem is too inaccurate, so the search does not use it")
     return replace(built, draft=None)
 
 
@@ -146,7 +151,7 @@ def _converged(found: Refined[Compiled], build: Callable[[Mesh], Compiled], z: A
         other = build(finer)
         if np.isclose(objectives(found.built), objectives(other), TOLERANCES.same_value, 0, equal_nan=True).all():
             break
-        log.info("Halving the steps changes the objective, so the mesh has %d", finer.steps)
+        log.info("Halving the time steps changes the objective, so %d steps are used", finer.steps)
         found = replace(found, built=other, mesh=finer)
     return found
 
@@ -155,7 +160,7 @@ def _any_within_reach(points: list[Point]) -> bool:
     """Whether a stable step shows that some policies are worth its cost: they do not break a constraint by far."""
     if any(point.is_finite and point.violation <= FAR_OUTSIDE for point in points):
         return True
-    log.info("Policies that need a more stable step break a constraint by far, or have no value on that one either")
+    log.info("The stiff integrator is not used: the policies that need it are far from feasible, or fail on it too")
     return False
 
 
@@ -179,13 +184,13 @@ def searched(
         if not (unfollowed := search.unfollowed[:MOST_RETRIED]):
             break
         mesh = built.program.mesh
-        log.info("The step gave no number for %d or more policies", len(search.unfollowed))
+        log.info("The compiled integrator gave no finite result for at least %d policies", len(search.unfollowed))
         if (other := mesh.stabilised() or mesh.halved()) is None:
             break
         program = built.subject.program(other)
         if not _any_within_reach(program.points(unfollowed)):
             break
-        log.info("The stiff integrator, on %d steps, follows them. The search starts again with it", other.steps)
+        log.info("The stiff integrator can run them, on %d time steps, so the search starts again", other.steps)
         built = Compiled(built.subject, program)
         runner.incumbent.point = None
         search = _multistart(built, given, settings, seed, runner)
@@ -200,7 +205,7 @@ def _multistart(
     guides = []
     is_worthwhile = settings.starts >= len(given) + FEWEST_FOR_GUIDES and controls.size >= FEWEST_FOR_GUIDES
     if is_worthwhile and any(one.shape.relaxed() for one in controls.channels):
-        log.info("Searching with free timing, for guides")
+        log.info("Searching with free timing first, to find good starting policies (guides)")
         relaxed = on_fine_grid(built.subject.problem, controls.reshaped(lambda one: one.shape.relaxed()))
         program = (built.draft or built.program).with_controls(relaxed)
         # The problem does not allow these policies, so none of them is the best so far.
@@ -225,7 +230,7 @@ def concluded(result: Searched, runner: Runner, to_beat: float | None = None) ->
             and best.feasible
             and best.objective + 3 * TOLERANCES.same_value * abs(best.objective) < leader.promise
         ):
-            log.info("A policy that was met on the way beats every finalist, and takes the lead")
+            log.info("A policy seen earlier in the search is better than every finalist, so it is refined first")
             options = RefineOptions(result.built.subject.problem, runner)
             leader = Refinement(program, leader).settled_on(program, best.x, options).descent
     solved = finished(result.built, [leader, *others], runner, thorough)
@@ -253,7 +258,7 @@ def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough
     rougher = tuple(_claimed(subject, program, earlier) for earlier in judged.found.rougher)
     found = replace(_claimed(subject, program, descent), rougher=rougher)
     if judged.residual > RESIDUAL_TOLERANCE:
-        found = found.doubted("It is not confirmed as a local optimum: the optimiser's steps are too long for it.")
+        found = found.doubted(STEPS_TOO_LONG)
     agreeing = [one for one in (leader, *rivals) if one.descent.is_as_good_as(leader.descent, TOLERANCES.same_value)]
     method = Method(
         starts_at_best=sum(one.descent.starts for one in agreeing),

@@ -40,11 +40,11 @@ def check_full_form(problem: Definition, key: str) -> None:
 def _bar_to_full_form(problem: Definition) -> str:
     graph = problem.graph
     if graph.watches:
-        return f"the full form cannot hold a feedback rule, as {next(iter(graph.watches))} has"
+        return f"the full form does not support feedback rules, and {next(iter(graph.watches))} has one"
     if not is_continuous(graph):
         return 'the full form needs model.scheme = "continuous"'
     if graph.states.lags.probed_at:
-        return f"the full form cannot hold the outflow() of a delay, as {graph.states.lags.probed_at} has"
+        return f"the full form does not support the outflow() of a delay, which {graph.states.lags.probed_at} uses"
     if rounded := [one.control for one in problem.controls.channels if not one.shape.smooth]:
-        return f"the full form cannot hold `changes` together with `every`, as {rounded[0]} has"
+        return f"the full form does not support `changes` together with `every`, and {rounded[0]} has both"
     return ""

@@ -86,10 +86,11 @@ def explanation(problem: Definition, run: Run) -> str:
         side = "at" if rule.is_equality else "under" if margin.sign > 0 else "over"
         limit = f"{rule.quantity_text} {side} {number(margin.bound)}{margin.where} ({rule.name})"
         if rule in at_start:
-            sentences.append(f"No policy can keep {limit}: the start itself breaks that. {_return(problem, rule, run)}")
+            recovery = _return(problem, rule, run)
+            sentences.append(f"No policy can keep {limit}: the initial state already violates it. {recovery}")
         elif past and rule.name in past.margins and not past.margins[rule.name].met:
             when = clock.when(past.margins[rule.name].time or 0.0)
-            sentences.append(f"No policy can keep {limit}: that was broken {when}, before this run's start.")
+            sentences.append(f"No policy can keep {limit}: it was violated {when}, before this run starts.")
         else:
             when = "" if margin.time is None else f" {clock.when(margin.time)}"
             sentences.append(
@@ -97,7 +98,7 @@ def explanation(problem: Definition, run: Run) -> str:
             )
             open_.append(rule)
     if not open_:
-        return " ".join([*sentences, "Ease the limit, or change the start."])
+        return " ".join([*sentences, "Ease the limit, or change the initial state."])
     return " ".join([*sentences, *_ways_out(problem, open_, run)])
 
 
@@ -106,21 +107,20 @@ def _return(problem: Definition, rule: Constraint, run: Run) -> str:
     excess = run.watch.at([rule.excess], times).max(axis=1)
     outside = np.flatnonzero(excess > CONSTRAINT_TOLERANCE * run.margins[rule.name].scale)
     if outside[-1] == len(times) - 1:
-        return "No policy was found that gets within it and stays there."
-    return (
-        f"This one gets within it {problem.clock.when(times[outside[-1] + 1])}, as soon as any found, and stays there."
-    )
+        return "No policy was found that gets back within the limit and stays there."
+    when = problem.clock.when(times[outside[-1] + 1])
+    return f"This policy gets back within the limit {when} and stays there. None was found that does so sooner."
 
 
 def _ways_out(problem: Definition, broken: list[Constraint], run: Run) -> list[str]:
     graph = problem.graph
     controls = graph.inputs[: len(problem.controls.channels), :]
     if not ca.depends_on(graph.over_time(), controls):
-        return ["No control has any effect on it. Use one in a flow, or ease the limit."]
+        return ["No control has any effect on the model. Use a control in a flow, or ease the limit."]
     sentences = []
     tight = [name for name, margin in run.margins.items() if margin.margin < 10 * CONSTRAINT_TOLERANCE * margin.scale]
     if len(tight) > 1:
-        sentences.append(f"The limits on {listed(tight)} may conflict, so easing one may do.")
+        sentences.append(f"The limits on {listed(tight)} may conflict, so easing one of them may be enough.")
     keys: dict[str, list[str]] = {}
     for channel in problem.controls.channels:
         free = channel.free
@@ -133,5 +133,5 @@ def _ways_out(problem: Definition, broken: list[Constraint], run: Run) -> list[s
         sentences.append(f"Too few changes may be the cause: raise {listed(few)}.")
     rules = [f"controls.{name}.{key}" for name, own in keys.items() for key in own if key != "changes"]
     if rules:
-        sentences.append(f"{listed(rules)} may hold the policy back.")
+        sentences.append(f"{listed(rules)} may restrict the policy too much.")
     return [*sentences, "Ease the limit or widen a control."]

@@ -40,7 +40,7 @@ class _RefusedError(PolicyoptError):
     """IPOPT would not start with these options."""
 
     def __str__(self) -> str:
-        return "IPOPT cannot start with these options together; look at solver.options and ipopt.opt"
+        return "IPOPT cannot start with this combination of options; check solver.options and ipopt.opt"
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,7 +95,7 @@ class Optimiser:
         """The best policy. Where the full form verifies none, or loses the best basin, the condensed one is tried."""
         solved = self._solve_condensed() if self.method.form == "condensed" else self._solve_full()
         if self._attempts is not None and self.problem.solver.form == "auto" and self._is_doubtful(solved):
-            log.info("The full form's answer is doubtful, so the condensed form is tried too")
+            log.info("The full form may have missed the best optimum, so the condensed form is tried too")
             second = self._solve_condensed()
             if not solved.is_optimum or charged(self.problem, second.run, solved.found) < solved.objective:
                 solved = by_standing([solved, second], self.baseline)[0]
@@ -175,7 +175,7 @@ class Optimiser:
         """The most promising policies for the full form."""
         settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
         if (sketch := self._sketch) is None or sketch.program.mesh.steps > condensed.MANY_STEPS:
-            log.info("No compiled step is accurate enough, so the simulator ranks the starts")
+            log.info("The compiled integrator would need too many time steps, so the simulator ranks the starts")
             self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
             found = self._screened(settings.starts)
         else:
@@ -229,7 +229,7 @@ class Optimiser:
     def _solve_full(self) -> Solved:
         starts = [] if self._is_too_stiff(self._sketch) else self.starting_policies()
         if self._is_too_stiff(self._built or self._sketch):  # the search may have taken a more stable step
-            log.info("The equations are stiff, which suits the condensed form better")
+            log.info("The equations are stiff, so the condensed form is used")
             return self._in_finer_detail(self._solve_condensed())
         self._runners_up = [start.found for start in starts]
         self._attempts = Attempts(self._full_solver, self.baseline)
@@ -264,7 +264,7 @@ class Optimiser:
         met = self._runner.incumbent.candidate
         ceiling = solved.objective - TOLERANCES.improvement * abs(solved.objective)
         is_rival = solved.method.form == "full" and met is not None and met.feasible and met.objective < ceiling
-        return {"The best policy of the search": met} if met and is_rival else {}
+        return {"The best policy seen in the search": met} if met and is_rival else {}
 
     def _is_doubtful(self, solved: Solved) -> bool:
         """Whether the full form has no optimum where there may be one, has met better, or has left the best basin."""

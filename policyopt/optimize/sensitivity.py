@@ -31,15 +31,24 @@ NOTHING = 1e-7  # an elasticity that is zero but for rounding
 SLIGHT_IN_FULL = 1e-4  # one of a time, that two rounds with the same knots may agree on by the same error
 SLACK = 0.01  # a constraint with this much room costs nothing
 MOST_ROUNDS, MOST_DIFFERENCED = 3, 20
+MOST_NAMED = 8  # figures in one warning
 NO_DERIVATIVE = Notice(
     "no-derivative",
     "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and equations that "
-    "have a slope all along the run, as sqrt() has none at 0.",
+    "have a derivative all along the run. For example, sqrt() has none at 0.",
 )
 STEEP = Notice(
     "no-derivative",
-    "There are no costates, and no sensitivity to a parameter that is 0. A power below 1 has no slope at 0, and this "
-    "run takes one of a compartment that is empty.",
+    "There are no costates, and no sensitivity to any parameter that is 0. The model raises a compartment to a power "
+    "below 1, which has no derivative at 0, and that compartment is empty during this run.",
+)
+DISAGREE = (
+    f"two calculations differ by over {AGREEMENT:.0%}. This can happen where the optimum lies on the edge of a steep "
+    "penalty, or where a constraint can barely be kept"
+)
+ONE_SIDED = (
+    "either a rise and a fall have different effects, as when two times coincide, or the policy is too coarse there "
+    "to tell"
 )
 
 
@@ -84,13 +93,14 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         slopes = {name: slope for name, slope in slopes.items() if sizes["parameter", name]}
         return Sensitivities(prices, slopes, {}, checks.source.adjoint if checks.source else None, [STEEP], slight)
     corners = [name for name in checks.corners if name not in slopes]
-    warnings = [_at_a_corner(corners)] if corners else []
+    warnings = [_withheld(corners, ONE_SIDED)] if corners else []
     if checks.source is not None:
         adjoint = checks.source.adjoint
         return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, warnings, slight)
     missing = [key for key in checks.doubtful if key not in given]
     lacking = [f"the price of {name}" if kind == "price" else name for kind, name in missing]
-    return Sensitivities(prices, slopes, warnings=[_withheld(["the costates", *lacking]), *warnings], slight=slight)
+    warnings.insert(0, _withheld(["the costates", *lacking], DISAGREE))
+    return Sensitivities(prices, slopes, warnings=warnings, slight=slight)
 
 
 def _is_infinitely_steep(graph: Graph | None, run: Run) -> bool:
@@ -180,21 +190,12 @@ class _Checks:
         return [key for key in self._greatest if self._weights[key] and key not in (*self.given, *self.doubtful)]
 
 
-def _withheld(names: list[str]) -> Notice:
+def _withheld(names: list[str], cause: str) -> Notice:
+    others = " and others" if len(names) > MOST_NAMED else ""
     return Notice(
         "withheld-sensitivity",
-        f"There is no figure for {listed(names[:8])}{' and others' if len(names) > 8 else ''}: two calculations differ "
-        f"by over {AGREEMENT:.0%}, as they may where the optimum rides a steep penalty or a constraint can barely be "
-        "kept. To see the effect of a change, solve again with it, or use `sweep`.",
-    )
-
-
-def _at_a_corner(names: list[str]) -> Notice:
-    return Notice(
-        "withheld-sensitivity",
-        f"There is no figure for {listed(names[:8])}{' and others' if len(names) > 8 else ''}: a rise and a fall do "
-        "not have the same effect, as where two times coincide, or the policy is too coarse there to tell. To see "
-        "the effect of a change, solve again with it, or use `sweep`.",
+        f"There is no figure for {listed(names[:MOST_NAMED])}{others}: {cause}. "
+        "To see the effect of a change, solve again with it, or use `sweep`.",
     )
 
 

@@ -34,10 +34,12 @@ from policyopt.progress import Progress
 from policyopt.simulation.answer import Alternative, Answer, Details, HeldBack, PontryaginCheck, Status, answer_for
 from policyopt.simulation.diagnostics import hidden_nan
 from policyopt.simulation.run import Run, simulate
+from policyopt.wording import listed
 
 NOT_MINIMISED = (
-    "It is not confirmed as a local optimum: Pontryagin's condition is not met, though the search found no better. "
-    "Under a concave cost, ever faster switching may keep paying; `every` or `changes` puts an end to that."
+    "It is not confirmed as a local optimum: Pontryagin's condition is not met, which means that short changes to the "
+    "policy should help, but the search found nothing better. If a cost is concave in a control, ever faster switching "
+    "may keep lowering it. To prevent that, give the control `every` or `changes`."
 )
 INTERRUPTED = "Stopped by Ctrl-C. This is the best policy found by then."
 NEAR_THE_BEST, MOST_ALTERNATIVES = 0.04, 2
@@ -87,10 +89,10 @@ def optimise(
             return Answer("failed", best.run, baseline, [], best.method.details(problem))
         others: list[Solved] = []
         if look_around and best.verified and not has_tiers(problem.controls):
-            progress("other optima")
+            progress("looking for other optima")
             others = optimiser.alternatives(best, NEAR_THE_BEST, MOST_ALTERNATIVES)
             if others and others[0].objective < best.objective:
-                again = optimiser.challenged(best, {"Another optimum": others[0].found})
+                again = optimiser.challenged(best, {"Another local optimum": others[0].found})
                 others = others if again is best else [best, *others[1:]]
                 best = again
         answer = _studied(optimiser, best, optima.continuous, look_around)
@@ -116,7 +118,7 @@ def _against_pontryagin(optimiser: Optimiser, best: Solved, answer: Answer) -> S
     problem = optimiser.problem
     if not (changed := _contradicted(problem, answer.pontryagin)):
         return None
-    log.info("Pontryagin's condition is not met, so the search goes on from the changes that it asks for")
+    log.info("Pontryagin's condition is not met, so the search continues from the changes that it suggests")
     with suppress(SimulationError):
         other = optimiser.solve_from(nearest_allowed(problem.controls, best.found, best.found.paths | changed))
         if other.verified and beats(problem, other.run, best):
@@ -285,7 +287,10 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     slopes = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
     for item, by_total in zip(graph.reductions, np.reshape(slopes.full(), (totals.numel(), -1)).T, strict=True):
         if item.how in ("peak", "variation") and (by_total < 0).any():
-            raise InputError(f"a {item.how}() can be minimised or held under a limit, but not pushed up", item.key)
+            raise InputError(
+                f"a {item.how}() can be minimised or given an upper limit, but not maximised or given a lower limit",
+                item.key,
+            )
     if all(margin.size for margin in baseline.margins.values()):
         return baseline
     # A constraint that reads 0 <= 0 with no intervention takes its size from a policy that does something.
@@ -305,12 +310,7 @@ def status_of(problem: Definition, solved: Solved) -> tuple[Status, str]:
     if broken and (too_soon or not found.feasible):
         return "infeasible", explanation(problem, verdict.run)
     if broken:
-        names = " and ".join(broken)
-        return (
-            "failed",
-            f"The simulator finds {names} broken between the optimiser's samples. Try a shorter solver.step.",
-        )
-    return (
-        "failed",
-        f"The optimiser and the simulator differ on the objective by {verdict.gap:.2%}. Try a shorter solver.step.",
-    )
+        cause = f"The simulator finds that the policy violates {listed(broken)} between the optimiser's time points"
+    else:
+        cause = f"The optimiser and the simulator differ on the objective by {verdict.gap:.2%}"
+    return "failed", f"{cause}. Try a shorter solver.step."

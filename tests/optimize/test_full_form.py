@@ -143,7 +143,7 @@ def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough():
     ("settings", "nearest", "words"),
     [
         ({"controls.u.max": 0.2}, 1 - (1 + math.log(2.4 * 0.9999)) / 2.4, "keeps I under 0.075 (capacity)"),
-        ({"parameters.seed": 0.1}, 0.1, "the start itself breaks that"),
+        ({"parameters.seed": 0.1}, 0.1, "the initial state already violates it"),
     ],
 )
 def test_an_infeasible_problem_names_the_constraint_the_time_and_the_nearest_miss(settings, nearest, words):

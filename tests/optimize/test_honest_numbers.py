@@ -50,7 +50,7 @@ def test_the_way_out_of_a_hidden_nan_does_as_well_as_the_best_known():
 @pytest.mark.parametrize("form", ["full", "condensed"])
 def test_a_start_over_the_cap_is_named_and_the_policy_gets_under_it_as_soon_as_any_can(form):
     result = solved(CASES / "starts-over-cap.toml", {"solver.form": form})
-    assert result.status == "infeasible" and "the start itself" in result.summary["reason"]
+    assert result.status == "infeasible" and "the initial state already" in result.summary["reason"]
     soonest = np.log(0.0511 / 0.05) / (0.1 - 0.2 * 0.3 * 0.85)  # under the strongest control
     later = result.trajectory[result.trajectory.time > 1.02 * soonest]
     assert later.I.max(skipna=False) <= 0.05 * 1.001

@@ -87,7 +87,7 @@ def test_the_optimiser_follows_the_daily_scheme_too():
         ({"controls.u.start": "Y >= 3"}, 'controls.u.start: unknown name "Y"'),
         ({"controls.u.start": "2 >= 3"}, "something that changes over time"),
         ({"controls.u.count": 2}, "a condition is met once"),
-        ({"solver.form": "full"}, "cannot hold a feedback rule"),
+        ({"solver.form": "full"}, "does not support feedback rules"),
         ({"model.scheme": "euler"}, "choose from continuous, daily"),
     ],
 )

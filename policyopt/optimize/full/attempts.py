@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from policyopt.errors import SimulationError
-from policyopt.optimize.candidate import Candidate, differ_in_kind
+from policyopt.optimize.candidate import TRY_AGAIN, Candidate, differ_in_kind
 from policyopt.optimize.full.channels import adapts
 from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
 from policyopt.optimize.settings import FEW_STEPS, TOLERANCES
@@ -19,7 +19,10 @@ from policyopt.problem.definition import Definition
 from policyopt.simulation.run import Run, simulate
 
 MOST_STARTS = 3
-PASSED_ON_THE_WAY = "It is not confirmed as a local optimum: it was met on the way to one that costs more."
+PASSED_ON_THE_WAY = (
+    "It is not confirmed as a local optimum: the solver passed through this policy and then ended at a worse one. "
+    + TRY_AGAIN
+)
 log = logging.getLogger(__name__)
 
 
@@ -100,16 +103,16 @@ class Attempts:
 
     def best_of(self, starts: list[Rough]) -> Attempt:
         """Go on to the next start while there is no verified optimum, or while it may yet be better."""
-        error = SimulationError("the simulator could follow none of the starting policies; try `policyopt check`")
+        error = SimulationError("the simulation failed for every starting policy; try `policyopt check`")
         for number, start in enumerate(starts[:MOST_STARTS], start=1):
             if self.made and not self._is_worth_trying(start):
-                log.info("Finalist %d promises no better, so the full form leaves it", number)
+                log.info("Finalist %d is skipped, since it is unlikely to give a better optimum", number)
                 continue
-            log.info("The full form takes up finalist %d", number)
+            log.info("Solving the full form from finalist %d", number)
             try:
                 self._attempt(start)
             except SimulationError as caught:
-                log.info("The simulator cannot follow that: %s", caught)
+                log.info("The simulation of finalist %d failed: %s", number, caught)
                 error = caught
         if not self.made:
             raise error

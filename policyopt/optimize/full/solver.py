@@ -34,7 +34,7 @@ UNVERIFIABLE = 2e-3
 """Constraints that must give way by more than this share cannot be verified, so only that share is refined."""
 FAR, NEAR = 1e-2, 1e-5
 FIRST_CHARGE, LAST_CHARGE = 1e2, 1e6
-LEFT_EARLY = "It is not confirmed as a local optimum: it was not worth refining."
+LEFT_EARLY = "It is not confirmed as a local optimum: it was not refined, since it was unlikely to be the best."
 MAX_VARIABLES = 400_000
 WEIGHT = 100.0  # of the objective, which brings the multipliers of single points near 1
 OPTIONS = {
@@ -108,7 +108,7 @@ class FullSolver:
             outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
             if not found.confirmed and abs(found.objective - at_start) > strays:
-                raise SimulationError("the full form has lost the policy that it began with")
+                raise SimulationError("IPOPT did not converge in the full form, and ended far from its starting policy")
             if not found.confirmed and plan.step_back():
                 continue
             self.draft = outcome.draft
@@ -151,7 +151,7 @@ class FullSolver:
         outcome = program.read(solution, weight)
         objective, reason = outcome.draft.found.objective, solution.termination.value
         log.info(
-            "On %d steps, by IPOPT: objective %.7g, violation %.2g; %s",
+            "On %d time steps, by IPOPT: objective %.7g, constraint violation %.2g; %s",
             program.steps,
             objective,
             outcome.excess,

@@ -20,14 +20,14 @@ class Termination(Enum):
     NOT_RUN = "it was never run"
     STATIONARY = "it reached a stationary point"
     ITERATION_LIMIT = "it used all its iterations"
-    WORK_LIMIT = "it used all the work that it was allowed"
-    OUTPACED = "it was gaining too slowly to change its rank"
-    STALLED = "its last steps gained next to nothing"
+    WORK_LIMIT = "it reached its limit on computation"
+    OUTPACED = "it was improving too slowly to be worth continuing"
+    STALLED = "its last steps made almost no progress"
     INFEASIBLE = "no nearby policy comes closer to keeping the constraints"
-    TRUST_REGION_COLLAPSED = "even its shortest steps did not do what the gradient promised"
+    TRUST_REGION_COLLAPSED = "even its shortest steps did not give the improvement that the gradient predicted"
     LINEAR_PROGRAM_FAILED = "a linear program had no solution"
     NOT_FINITE = "the objective or its gradient is not a finite number"
-    IPOPT_FAILED = "IPOPT did not converge"
+    IPOPT_FAILED = "it did not converge"
 
     @property
     def is_final(self) -> bool:
@@ -115,7 +115,8 @@ class Descent:
         return self.promise <= other.promise + share * abs(other.promise)
 
     def __str__(self) -> str:
-        return f"objective {self.here.objective:.7g}, violation {self.here.violation:.2g}; {self.termination.value}"
+        here = self.here
+        return f"objective {here.objective:.7g}, constraint violation {here.violation:.2g}; {self.termination.value}"
 
 
 def ranked(descents: list[Descent]) -> list[Descent]:

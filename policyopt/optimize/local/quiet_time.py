@@ -41,7 +41,7 @@ class Shortened:
                 here = replace(end.here, objective=end.here.objective + error)
                 found.append(replace(end, here=here, best=best_of([start.best, best]), estimate=end.estimate + error))
             else:
-                log.info("The cost-to-go has misled %s, which goes again on the whole run", end.origin or "a descent")
+                log.info("The shorter run was inaccurate for %s, so the whole run is used", end.origin or "a start")
                 found.append(None)
         return found
 
@@ -70,5 +70,5 @@ def shortened(program: Program, descents: list[Descent], good: Point | None = No
     about = ranked([descents[place] for place in places])[0]
     is_unranked = not math.isfinite(about.estimate)
     x = good.x if good and is_unranked and needed[-1] <= CUTS[cut] else about.here.x
-    log.info("%d of %d descents need only %.0f%% of the run", len(places), len(descents), 100 * CUTS[cut])
+    log.info("%d of %d starts need only the first %.0f%% of the run", len(places), len(descents), 100 * CUTS[cut])
     return Shortened(program, program.ending_at(begin + CUTS[cut] * (end - begin), x), places)

@@ -49,10 +49,10 @@ def on_a_fine_enough_mesh(found: Refinement, subject: Subject, options: RefineOp
         judged = Judged(found, verdict, min(program.evaluate(point.x).residual, 1.0))
         excess = greatest_excess(run, subject.scales.constraints)
         log.info(
-            "On %d steps, the simulator differs by %.2g, with a violation of %.2g",
+            "On %d time steps, the simulator's objective differs by %.2g%%, and its constraint violation is %.2g",
             program.mesh.steps,
-            verdict.gap,
-            excess,
+            100 * verdict.gap,
+            max(excess, 0),
         )
         is_sound = verdict.agrees and judged.residual <= RESIDUAL_TOLERANCE
         needs_correcting = not run.feasible or (options.thorough and not corrections and excess > TOLERANCES.correction)

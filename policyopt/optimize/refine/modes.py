@@ -57,7 +57,7 @@ def with_inserted_modes(found: Refinement, options: RefineOptions) -> Refinement
             for column, level in one.levels.items():
                 paths[column] = overlaid(paths.get(column, policy.paths[column]), Piece(one.begin, one.end, level))
         other = _settled_with(found, paths, options)
-        log.info("With %d more modes: %s", len(wanted), other.descent)
+        log.info("With %d more short measures inserted: %s", len(wanted), other.descent)
         if not other.descent.promise < descent.promise - worth:
             break
         found = other
@@ -117,7 +117,9 @@ def without_idle_measures(found: Refinement, options: RefineOptions) -> Refineme
         column, piece = doubtful[0]
         other = _settled_with(found, _without(found, column, piece), options)
         loss = (other.descent.promise - found.descent.promise) / options.scale(found.descent)
-        log.info("Without %s's change from %.6g to %.6g: %s", column, piece.begin, piece.end, other.descent)
+        log.info(
+            "Without the change in %s between times %.6g and %.6g: %s", column, piece.begin, piece.end, other.descent
+        )
         if loss <= TOLERANCES.idle_measure and other.program.size < found.program.size:
             found = other
             in_a_row = 0

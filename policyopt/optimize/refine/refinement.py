@@ -36,7 +36,7 @@ class Refinement:
         descent = self.descent.carried_to(program, program.point(z))
         for _ in range(3 if options.thorough else 1):
             earlier = descent
-            descent = options.runner.finish(program, descent, "timing the changes")
+            descent = options.runner.finish(program, descent, "optimising switching times")
             is_met = descent.here.violation < TOLERANCES.violation
             has_run = bool(earlier.solver)
             if descent.termination.is_final or (has_run and is_met and earlier.is_as_good_as(descent, 1e-4)):

@@ -47,7 +47,7 @@ def best_optimum(finalists: list[Refinement], options: RefineOptions) -> Refinem
 
     winner = min(results, key=rank)
     if winner is results[-1] and passed.feasible and any(one.descent.is_stationary for one in results):
-        log.info("The solvers have slid off a better point, so they start again from there")
+        log.info("The solver passed a better policy than the one that it ended at, so it starts again from there")
         smoothing = results[0].descent.smoothing
         again = sharpened(replace(winner, descent=replace(unconfirmed, smoothing=smoothing).restarted()), options)
         winner = min(again, winner, key=rank)

@@ -36,7 +36,7 @@ def sharpened(start: Refinement, options: RefineOptions) -> Refinement:
         is_safe = result is not None and result.descent.is_stationary and result.descent.here.feasible
         found = _confirmed(replace(start, descent=descent), scale, is_safe, options)
         rounded = found.descent
-        log.info("With smoothing of %.2g, by %s: %s", rounded.smoothing, rounded.solver, rounded)
+        log.info("With the corners smoothed by %.2g, solved by %s: %s", rounded.smoothing, rounded.solver, rounded)
         if is_safe and not rounded.is_stationary:
             break
         exact = program.point(rounded.here.x)

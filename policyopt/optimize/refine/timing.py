@@ -46,12 +46,12 @@ def _contenders(finalists: list[Refinement], options: RefineOptions) -> list[Ref
     program = Shared(leader.program)
     found: list[Refinement] = []
     while waiting and not (found and found[1].descent.is_as_good_as(found[0].descent, TOLERANCES.same_value)):
-        runner.report("timing the changes")
+        runner.report("optimising switching times")
         jobs = [(program, descent, options.problem, runner.least_scale) for descent in waiting[:2]]
         for controls, descent in runner.jobs.map(_searched_in_time, jobs):
             found.append(Refinement(leader.program.with_controls(controls), descent))
             runner.offer(found[-1].program, [descent.best])
-            log.info("With its switching times, %s has %s", descent.origin or "the leader", descent)
+            log.info("With optimised switching times, %s has %s", descent.origin or "the best policy", descent)
         found.sort(key=lambda one: one.descent.promise)
         waiting = waiting[2:]
     return found
@@ -76,13 +76,13 @@ def _from_the_grid(on_grid: Refinement, options: RefineOptions) -> Refinement:
         if controls.size in tried:
             continue
         found = tried[controls.size] = on_grid.settled_on(grid.with_controls(controls), z, options).pruned(options)
-        log.info("With %d decisions in place of a grid: %s", found.program.size, found.descent)
+        log.info("With %d decisions in place of the time grid: %s", found.program.size, found.descent)
         if found.descent.promise <= on_grid.descent.promise + TOLERANCES.one_decision * controls.size * scale:
             break
     price = TOLERANCES.one_decision * scale
     best = min(tried.values(), key=lambda found: found.descent.promise + price * found.program.size)
     if options.thorough and best.descent.promise > on_grid.descent.promise + 3 * TOLERANCES.same_value * scale:
-        log.info("Kept the grid, which does better: %s", on_grid.descent)
+        log.info("Kept the time grid, which does better than switching times: %s", on_grid.descent)
         return on_grid
     return best
 

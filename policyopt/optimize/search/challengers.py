@@ -9,7 +9,7 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.jobs import shared_out
-from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.candidate import TRY_AGAIN, Candidate
 from policyopt.optimize.envelope import prices_of
 from policyopt.optimize.forms import is_small
 from policyopt.optimize.settings import TOLERANCES
@@ -43,17 +43,22 @@ def unbeaten(
     for round_ in range(MOST_ROUNDS + 1):
         rivals = challengers(problem.controls, solved.found) | (dict(others) if round_ == 0 else {})
         if (winner := _winner(problem, solved, rivals, simulate)) is None:
-            log.info("None of %d challengers beats %.7g", len(rivals), solved.objective)
+            log.info(
+                "None of the %d challengers (simple alternative policies) beats the objective %.7g",
+                len(rivals),
+                solved.objective,
+            )
             return solved
         name, run = winner
-        log.info("%s beats %.7g with %.7g, so the search goes on from there", name, solved.objective, run.objective)
+        log.info("%s improves %.7g to %.7g, so the search continues from it", name, solved.objective, run.objective)
         try:
             further = go_on(rivals[name]) if round_ < MOST_ROUNDS else None
         except SimulationError:
             further = None
         if further is None or not further.verified or beats(problem, run, further):
             reason = (
-                f"It is not confirmed as a local optimum: the solver could not settle it. It came from: {name.lower()}."
+                f"It is not confirmed as a local optimum: it is an alternative ({name.lower()}) that beat the "
+                f"optimiser's answer, and the optimiser could not improve on it. {TRY_AGAIN}"
             )
             found = replace(rivals[name], objective=run.objective, feasible=True).doubted(reason)
             return Solved(found, Verdict(simulate(found.policy, RELATIVE_TOLERANCE), 0.0), solved.method)
@@ -78,8 +83,8 @@ def challengers(controls: Controls, found: Candidate) -> dict[str, Candidate]:
     """Each bound throughout, and a policy a little earlier, later, stronger and weaker, as far as its shapes allow."""
     shift = SHIFT * (controls.horizon - controls.begin)
     changes: dict[str, Callable[[Channel, Knots], Knots]] = {
-        "Every lower bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.low])),
-        "Every upper bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.high])),
+        "Every control at its lower bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.low])),
+        "Every control at its upper bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.high])),
         "The answer a little earlier": lambda _, path: (path[0] - shift, path[1]),
         "The answer a little later": lambda _, path: (path[0] + shift, path[1]),
         "The answer a little stronger": partial(_scaled, 1 + STRENGTH),
@@ -138,7 +143,8 @@ def _winner(
         if run is None:
             log.info("%s cannot be simulated", names[place])
             continue
-        log.info("%s: objective %.7g%s", names[place], run.objective, "" if run.feasible else ", breaking a constraint")
+        violates = "" if run.feasible else ", but it violates a constraint"
+        log.info("%s: objective %.7g%s", names[place], run.objective, violates)
         if beats(problem, run, solved):
             winners.append((names[place], run))
     return min(winners, key=lambda winner: winner[1].objective, default=None)

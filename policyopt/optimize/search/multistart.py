@@ -111,7 +111,9 @@ class _Multistart:
             field = field if self.starts.guides else self._with_omissions(field)
             if not (settings.adapts and is_timed_later):
                 field = self._varied(field, varied, rounds)
-        return self._cut(field, settings.finalists * (2 if settings.starts > 100 else 1), "the final")
+        return self._cut(
+            field, settings.finalists * (2 if settings.starts > 100 else 1), "when the finalists were chosen"
+        )
 
     def finished(self, descents: list[Descent], stage: str, rival: float | None = None) -> list[Descent]:
         if self.settings.rough and not self._has_few_decisions:
@@ -140,7 +142,9 @@ class _Multistart:
             if twin is None:
                 kept.append(descent)
             else:
-                log.info("Dropped %s, which has met %s: %s", descent.origin, kept[twin].origin, descent)
+                log.info(
+                    "Dropped %s, which reached the same optimum as %s: %s", descent.origin, kept[twin].origin, descent
+                )
                 kept[twin] = replace(kept[twin], starts=kept[twin].starts + descent.starts)
         return kept
 
@@ -196,14 +200,19 @@ class _Multistart:
         """The same descents, numbered and counted."""
         field = [replace(one, origin=f"{one.origin} {k}") for k, one in enumerate(field, start=self.tried + 1)]
         for one in field:
-            log.info("Began %s: objective %.7g, violation %.2g", one.origin, one.best.objective, one.best.violation)
+            log.info(
+                "Began %s: objective %.7g, constraint violation %.2g",
+                one.origin,
+                one.best.objective,
+                one.best.violation,
+            )
         self.tried += len(field)
         self.independent += sum(one.starts for one in field)
         return field
 
     def _with_omissions(self, field: list[Descent]) -> list[Descent]:
         """Fix-and-optimise: the leader is solved again without some of its channels, and then with them set free."""
-        program, stage = self.program, "doing without some measures"
+        program, stage = self.program, "trying fewer measures"
         controls = program.controls
         for _ in range(MOST_OMISSION_ROUNDS):
             leader = field[0]
@@ -268,13 +277,13 @@ class _Multistart:
         count, unit = len(field), self.settings.finalists
         for rung, share in enumerate((2, 4), start=1):
             field = self.merged(self.runner.begun(self.program, field, stage))
-            field = self._cut(field, unit * math.ceil(count / share / unit), f"rung {rung}")
+            field = self._cut(field, unit * math.ceil(count / share / unit), f"after pass {rung}")
         return self.merged(self.finished(field, stage, min(rival, field[0].standing)))
 
     def _cut(self, field: list[Descent], keep: int, when: str) -> list[Descent]:
         """The first few of a ranked field."""
         for place, descent in enumerate(field[keep:], start=keep + 1):
-            log.info("Dropped %s at %s, in place %d of %d: %s", descent.origin, when, place, len(field), descent)
+            log.info("Dropped %s %s, ranked %d of %d: %s", descent.origin, when, place, len(field), descent)
         self.dropped += field[keep:]
         return field[:keep]
 

@@ -67,7 +67,8 @@ def accurate_on_probes(
         gained = (is_followed(other.built) & ~followed).reshape(-1, len(with_bounds)).any(axis=0)
         if other.accurate and gained.any() and matters(other.built, with_bounds[gained]):
             found = other
-    log.info("The mesh has %d steps%s", found.mesh.steps, ", and the equations are stiff" if found.mesh.stiff else "")
+    stiff = ", and the equations are stiff" if found.mesh.stiff else ""
+    log.info("The mesh has %d time steps%s", found.mesh.steps, stiff)
     return found
 
 
