@@ -105,8 +105,7 @@ class Optimiser:
 
     def challenged(self, solved: Solved, others: Mapping[str, Candidate]) -> Solved:
         """Once it is solved: an answer that neither the plain challengers nor these others beat."""
-        self.progress("trying challengers")
-        return unbeaten(self.problem, solved, partial(simulate, self.problem), self.solve_from, others)
+        return unbeaten(self.problem, solved, partial(simulate, self.problem), self.solve_from, others, self.progress)
 
     def solve_from(self, start: Candidate, thorough: bool = True) -> Solved:
         """Once it is solved: the optimum of one policy's own basin."""
@@ -283,9 +282,9 @@ class Optimiser:
         random = np.random.default_rng(self.seed)
         drawn = [controls.at_rest(), *(random_start(controls, random, kind) for kind in range(count - 1))]
         runs = {}
-        for found in [*self._given, *(Candidate.at(controls, z) for z in drawn)][:count]:
+        for done, found in enumerate([*self._given, *(Candidate.at(controls, z) for z in drawn)][:count]):
             stop_if_interrupted()
-            self.progress("screening policies")
+            self.progress("screening policies", None, f"{done:,} of {count:,}")
             with suppress(SimulationError):
                 runs[found] = standing(simulate(self.problem, found.policy, 1e-5), self.baseline.constraint_sizes)
         return [Rough(found, 1) for found in sorted(runs, key=runs.__getitem__)]

@@ -2,8 +2,10 @@
 
 import logging
 import math
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -156,6 +158,33 @@ def test_the_trace_says_where_each_start_began_and_what_became_of_it(caplog):
             line for line in lines if line.startswith((f"Dropped {name} ", f"Dropped {name},")) or f"is {name}:" in line
         ]
         assert len(ends) == 1 and "objective" in ends[0], name
+
+
+@pytest.fixture
+def counts(monkeypatch):
+    """The counts that the progress line is given, for each stage."""
+    shown = defaultdict(list)
+    monkeypatch.setattr(Progress, "__call__", lambda _, stage, best=None, count="": shown[stage].append(count))
+    return shown
+
+
+def test_the_progress_line_counts_the_starts_of_each_pass_and_the_challengers(counts):
+    solved(priced_epidemic(every=10), {"solver.form": "condensed", "solver.starts": 32, "solver.workers": 1})
+    assert counts["fresh starts"][0] == "0 of 16"  # the other half are variations
+    assert counts["trying challengers"] == [f"{done} of 6" for done in range(7)]
+    for stage in ("fresh starts", "variations, round 1"):
+        pairs = [tuple(map(int, count.split(" of "))) for count in counts[stage] if count]
+        assert pairs[-1][0] == pairs[-1][1]
+        for (done, total), (next_done, next_total) in pairwise(pairs):
+            if done < total:
+                assert done < next_done <= next_total == total
+            else:  # the next pass has only the better starts
+                assert next_done == 0 and next_total <= total
+
+
+def test_the_progress_line_numbers_the_rounds_of_the_full_form(counts):
+    solved(priced_epidemic(every=10), {"solver.form": "full"})
+    assert counts["IPOPT"][:2] == ["round 1", "round 2"]
 
 
 def test_verbose_traces_on_standard_error_alone(cli):

@@ -104,7 +104,7 @@ class FullSolver:
         rounds: tuple[Candidate, ...] = ()
         while not plan.over:
             shown = self.best[1] if self.best and greatest_excess(self.best[1], self._sizes) <= AGREEMENT else None
-            self.progress("IPOPT", shown.objective if shown else None)
+            self.progress("IPOPT", shown.objective if shown else None, f"round {plan.round + 1}")
             outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
             if not found.confirmed and abs(found.objective - at_start) > strays:
@@ -175,7 +175,7 @@ class _Plan:
         self.distance = distance
         self.over = False
         self._unavoidable = unavoidable
-        self._round = 0
+        self.round = 0
         self._failures = 0
         self._was_accurate = False
         self._last: Outcome | None = None  # that converged
@@ -196,7 +196,7 @@ class _Plan:
 
     def next_draft(self, outcome: Outcome) -> tuple[Draft, bool]:
         """The draft to go on from, and whether only the simulator's agreement is still wanted."""
-        draft, last, early = outcome.draft, self._last, self._round < ROUNDS_OF_KNOTS
+        draft, last, early = outcome.draft, self._last, self.round < ROUNDS_OF_KNOTS
         if not draft.found.confirmed:
             return draft, False
         gain = self._gain(outcome)
@@ -206,7 +206,7 @@ class _Plan:
         curves = FIRST_CURVES if last is None else LAST_CURVES if gain > SETTLED else np.inf
         if gain < NO_GAIN and len(draft.knots) > MANY_KNOTS and not (outcome.held_back or self._pressed(outcome)):
             return draft, True
-        if self._round < ROUNDS - 2 and self._failures < 2:
+        if self.round < ROUNDS - 2 and self._failures < 2:
             sharper = sharpened(draft, jumps=early and last is not None, corners=early, curves=curves)
             if sharper is not None:
                 return sharper, False
@@ -221,12 +221,12 @@ class _Plan:
         enough = (
             AGREEMENT if self._least_smoothing == LAST.smoothing and outcome.excess < UNVERIFIABLE else 10 * AGREEMENT
         )
-        self._round += 1
+        self.round += 1
         is_accurate = final and error <= enough
         # The costates are checked against the round before, so that one must have arrived too.
         is_steady = self._was_accurate or outcome.excess > UNVERIFIABLE or self._gain(outcome) <= 2 * enough
         self._was_accurate |= is_accurate
-        self.over = (is_accurate and is_steady) or self._round == ROUNDS or self._failures >= MOST_FAILURES
+        self.over = (is_accurate and is_steady) or self.round == ROUNDS or self._failures >= MOST_FAILURES
         self.charge *= 100 if self._pressed(outcome) else 1
         if outcome.draft.found.confirmed:
             self._last = outcome

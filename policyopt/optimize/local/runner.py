@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
@@ -96,8 +95,17 @@ class Runner:
         stage: str,
         rival: float | None = None,
     ) -> list[Descent]:
-        """The descents after a solver has had its iterations on each."""
-        self.report(stage)
+        """Run a solver for so many iterations on each descent. The progress line counts those that have had them."""
+        count = 0
+
+        def take(batch: list[Descent]) -> None:
+            nonlocal count
+            if batch:
+                count += len(batch)
+                self.offer(program, [point for descent in batch for point in (descent.best, descent.here)])
+                self.report(stage, float(ranked(batch)[0].multipliers.sum()), _counted(count, len(descents)))
+
+        self.report(stage, count=_counted(0, len(descents)))
         options = LocalOptions(iterations, self.least_scale, rival)
         done: dict[int, Descent] = {}
         pays = self._cost_to_go["misled"] < max(self._cost_to_go["held"], MOST_MISLED)
@@ -106,9 +114,8 @@ class Runner:
             ends = short.borne_out(own, self._shared_out(solver, short.program, own, options), self.least_scale)
             done = {place: end for place, end in zip(short.places, ends, strict=True) if end is not None}
             self._cost_to_go.update(held=len(done), misled=len(own) - len(done))
-            self._take(program, list(done.values()), stage)
+            take(list(done.values()))
         rest = [place for place in range(len(descents)) if place not in done]
-        take = partial(self._take, program, stage=stage)
         done |= zip(rest, self._shared_out(solver, program, [descents[k] for k in rest], options, take), strict=True)
         return [done[place] for place in range(len(descents))]
 
@@ -128,11 +135,6 @@ class Runner:
             take(batch)
         return [descent for batch in batches for descent in batch]
 
-    def _take(self, program: Program, descents: list[Descent], stage: str) -> None:
-        if descents:
-            self.offer(program, [point for descent in descents for point in (descent.best, descent.here)])
-            self.report(stage, float(ranked(descents)[0].multipliers.sum()))
-
     def on_a_draft_of(self, program: Program) -> "Runner":
         return replace(self, exact=program)
 
@@ -145,7 +147,12 @@ class Runner:
         if points:
             self.incumbent.offer(program.controls, best_of(points))
 
-    def report(self, stage: str, price: float = 0.0) -> None:
+    def report(self, stage: str, price: float = 0.0, count: str = "") -> None:
         """The best point may lean on the constraints' tolerance, unlike the answer, so it is charged for that."""
         best = self.incumbent.point
-        self.progress(stage, best.objective + price * best.violation if best and best.feasible else None)
+        self.progress(stage, best.objective + price * best.violation if best and best.feasible else None, count)
+
+
+def _counted(done: int, total: int) -> str:
+    """A count for the progress line. That of a single descent would say nothing."""
+    return f"{done:,} of {total:,}" if total > 1 else ""

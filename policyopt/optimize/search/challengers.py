@@ -17,9 +17,11 @@ from policyopt.optimize.verify import Solved, Verdict
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.policy import Knots, Policy, since, until
 from policyopt.problem.definition import Definition
+from policyopt.progress import Progress
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run
 
+STAGE = "trying challengers"
 SHIFT = 0.004  # of the run
 STRENGTH = 0.02  # of a measure's distance from normal
 MOST_ROUNDS = 4
@@ -35,6 +37,7 @@ def unbeaten(
     simulate: Simulate,
     go_on: Callable[[Candidate], Solved],
     others: Mapping[str, Candidate],
+    progress: Progress | None = None,
 ) -> Solved:
     """The answer, if no challenger beats it. Otherwise the search goes on from the winner, and that is challenged.
 
@@ -42,7 +45,7 @@ def unbeaten(
     """
     for round_ in range(MOST_ROUNDS + 1):
         rivals = challengers(problem.controls, solved.found) | (dict(others) if round_ == 0 else {})
-        if (winner := _winner(problem, solved, rivals, simulate)) is None:
+        if (winner := _winner(problem, solved, rivals, simulate, progress or Progress(show=False))) is None:
             log.info(
                 "None of the %d challengers (simple alternative policies) beats the objective %.7g",
                 len(rivals),
@@ -125,7 +128,7 @@ def _are_alike(one: Policy, other: Policy) -> bool:
 
 
 def _winner(
-    problem: Definition, solved: Solved, rivals: dict[str, Candidate], simulate: Simulate
+    problem: Definition, solved: Solved, rivals: dict[str, Candidate], simulate: Simulate, progress: Progress
 ) -> tuple[str, Run] | None:
     """The best of the challengers that beat an answer, with its run."""
 
@@ -135,16 +138,21 @@ def _winner(
         except SimulationError:
             return None
 
-    names = list(rivals)
     winners = []
     calls = [partial(priced, rival) for rival in rivals.values()]
     is_quick = is_small(problem) and len(solved.found.policy.times) < MANY_KNOTS
-    for place, run in sorted(shared_out(calls, 1 if is_quick else len(calls)), key=lambda pair: pair[0]):
+    runs: dict[int, Run | None] = {}
+    progress(STAGE, None, f"0 of {len(calls)}")
+    for place, run in shared_out(calls, 1 if is_quick else len(calls)):
+        runs[place] = run
+        progress(STAGE, None, f"{len(runs)} of {len(calls)}")
+    for place, name in enumerate(rivals):
+        run = runs[place]
         if run is None:
-            log.info("%s cannot be simulated", names[place])
+            log.info("%s cannot be simulated", name)
             continue
         violates = "" if run.feasible else ", but it violates a constraint"
-        log.info("%s: objective %.7g%s", names[place], run.objective, violates)
+        log.info("%s: objective %.7g%s", name, run.objective, violates)
         if beats(problem, run, solved):
-            winners.append((names[place], run))
+            winners.append((name, run))
     return min(winners, key=lambda winner: winner[1].objective, default=None)
