@@ -64,7 +64,15 @@ def relaxing():
     return model
 
 
-@pytest.mark.parametrize("build", [ledger, delayed, tabled, relaxing])
+def seeded_past_a_penalty():
+    """An event carries the infections across the corner of a cost."""
+    model = seir(horizon=60, every=10)
+    model.flow("S", "I", amount=0.06, at=12)
+    model.minimize("integral(u**2) + integral(20 * max(I - 0.05, 0))")
+    return model
+
+
+@pytest.mark.parametrize("build", [ledger, delayed, tabled, relaxing, seeded_past_a_penalty])
 def test_the_two_forms_agree(build):
     full, condensed = (solved(build(), {"solver.form": form}) for form in FORMS)
     assert [(r.status, r.summary["method"]["form"]) for r in (full, condensed)] == [("optimal", f) for f in FORMS]

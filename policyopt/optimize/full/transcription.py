@@ -113,6 +113,7 @@ class Transcription:
             self._give = nlp.add_variables("give", [worst], max(statement.unavoidable, 0))
         self._limits: list[tuple[Name, slice, float, Samples | None]] = []  # with each one's rows and size
         self._slacks: dict[str, list[Linear]] = {}
+        self._fresh_steps: dict[Name, Indices] = {}  # in which the first value of a path is limited too
         today = self._collocate()
         if len(self._sudden):
             self._cross_events(scales)
@@ -268,6 +269,7 @@ class Transcription:
                 places = self._edges[:-1] + np.diff(self._edges) * k / 3
                 self._limit(name, table.mixed(own, BERNSTEIN[k]), places[counted], after=False)
             if len(fresh):
+                self._fresh_steps[name] = fresh
                 self._limit(name, firsts[fresh[:, None] * width + np.arange(width)], self._edges[fresh], after=True)
 
     def _limit(self, name: Name, values: Linear, places: Array, after: bool) -> None:
@@ -294,10 +296,14 @@ class Transcription:
         No slack is needed at the start, by the way that each hinge is turned.
         """
         steps = np.arange(self.steps)
-        (*inner, last) = self._slacks[hinge]
+        second, third, last, *after_jumps = self._slacks[hinge]
         width = len(last) // self.steps
         first = Linear.stacked([np.zeros(width), last[: len(last) - width]])
-        total = (first + inner[0] + inner[1] + last).summed(np.repeat(steps, width), self.steps)
+        if after_jumps:  # after an event, a step does not begin where the one before it ended
+            rows = np.arange(len(first)).reshape(self.steps, width)
+            rows[self._fresh_steps[hinge]] = len(first) + np.arange(len(after_jumps[0])).reshape(-1, width)
+            first = Linear.stacked([first, *after_jumps])[rows]
+        total = (first + second + third + last).summed(np.repeat(steps, width), self.steps)
         length, slack = ca.SX.sym("h"), ca.SX.sym("slack")
         inputs = [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (slack, total)]
         return self.nlp.apply([length * slack / 4], inputs, self.steps)[0]
