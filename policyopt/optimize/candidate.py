@@ -1,4 +1,4 @@
-"""A candidate policy, as either form of collocation hands it back."""
+"""A candidate policy, as either form of collocation returns it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from policyopt.problem.controls.policy import Knots, Policy
 from policyopt.problem.graph import Graph
 from policyopt.simulation.lagrangian import Multipliers
 
-DIFFERENT = 0.4
+DIFFERENT_SHARE = 0.4
 """Two policies differ in kind if this share of what the busier one does would have to be moved, added or removed."""
 OUTLINE_CELLS = 200
 TRY_AGAIN = "Another seed or more solver.starts may do better."
@@ -26,17 +26,17 @@ class Candidate:
 
     controls: Controls
     paths: dict[str, Knots]  # by column
-    decisions: list[Array]  # for each channel. A free one's may be left out, since its path says it all
+    decisions: list[Array]  # for each channel. A free channel's may be empty, since its path defines it
     objective: float = float("nan")
     feasible: bool = False
-    confirmed_by: str = ""  # the solver that found it stationary, if one did and nothing has cast doubt on that
+    confirmed_by: str = ""  # the solver that found it stationary, unless a later check failed
     doubt: str = "No solver has confirmed that this is a local optimum."  # otherwise, why not
     multipliers: Multipliers = field(default_factory=dict)
     smoothing: float = 0.0  # of the corners, when the multipliers were found
-    graph: Graph | None = None  # with those corners rounded, and not bound
+    graph: Graph | None = None  # with its corners smoothed, and its parameters still symbolic
     lagrangian: Callable[[Graph], float] | None = None  # of the optimiser's program, for that graph with other numbers
     switching_function: SwitchingFunction | None = None  # the optimiser's own
-    rougher: tuple["Candidate", ...] = ()  # earlier optima on the way to this one, the latest first
+    earlier_optima: tuple["Candidate", ...] = ()  # the optima of earlier rounds of refinement, the latest first
 
     @classmethod
     def at(cls, controls: Controls, z: Array) -> "Candidate":
@@ -49,7 +49,7 @@ class Candidate:
         return bool(self.confirmed_by)
 
     def stopped_at_by(self, solver: str, termination: Termination) -> "Candidate":
-        """The same, as the point at which a solver stopped for this reason."""
+        """A copy that records why a solver stopped here. Only a stationary point is confirmed."""
         if termination is Termination.STATIONARY:
             return replace(self, confirmed_by=solver, doubt="")
         if termination is Termination.NOT_RUN:
@@ -59,11 +59,11 @@ class Candidate:
         return self.doubted(f"It is not confirmed as a local optimum: {cause}. {TRY_AGAIN}")
 
     def doubted(self, reason: str) -> "Candidate":
-        """The same, with no claim to be an optimum."""
+        """A copy that is not confirmed as an optimum, for this reason."""
         return replace(self, confirmed_by="", doubt=reason)
 
     def pruned(self) -> "Candidate":
-        """The same without any part of a shape that has no length or no height."""
+        """A copy without the parts of its shapes that have no length or no height."""
         shapes, decisions, paths = {}, [], dict(self.paths)
         for channel, z in zip(self.controls.channels, self.decisions, strict=True):
             shape, own = channel.shape.pruned(z)
@@ -88,7 +88,7 @@ class Candidate:
 
     @property
     def shares(self) -> dict[str, list[float]]:
-        """The decisions that the paths do not tell, for a later start."""
+        """The decisions that cannot be recovered from the paths, for a later warm start."""
         pairs = zip(self.controls.channels, self.decisions, strict=True)
         return {channel.column: z.tolist() for channel, z in pairs if len(z) and channel.shape.keys}
 
@@ -118,11 +118,11 @@ class Candidate:
 
 def differ_in_kind(one: Array, other: Array) -> bool:
     """Whether the policies with these outlines are more than variants of each other."""
-    return bool(np.abs(one - other).sum() > DIFFERENT * max(np.abs(one).sum(), np.abs(other).sum(), 1e-3))
+    return bool(np.abs(one - other).sum() > DIFFERENT_SHARE * max(np.abs(one).sum(), np.abs(other).sum(), 1e-3))
 
 
 def candidate_near(controls: Controls, policy: Policy, shares: Mapping[str, list[float]]) -> Candidate:
-    """The start nearest to an earlier policy, given its `shares`. Where that says nothing, it is at rest."""
+    """The start nearest to an earlier policy and its `shares`. A control that the policy lacks is at rest."""
     paths = {column: policy.path(column) for column in policy.columns}
     if controls.ends_freely:
         paths[CLOCK] = np.full(2, policy.times[-1]), np.array([1.0, 0.0])

@@ -1,7 +1,7 @@
 """The condensed form: single shooting with an exponential collocation integrator (Sargent and Sullivan 1978).
 
-It compiles the step, finds the best basin by multistart, gives the leader its timing, confirms an optimum there, and
-refines the mesh until the simulator agrees.
+It compiles the integrator, finds the best basin by multistart, optimises the best policy's switching times, confirms an
+optimum there, and refines the mesh until the simulator agrees.
 """
 
 import logging
@@ -37,11 +37,14 @@ from policyopt.shooting.base import Point, Program
 from policyopt.shooting.program import ShootingProgram
 from policyopt.simulation.run import Run
 
-SKETCH_RESIDUAL, SKETCH_STEPS, SKETCH_CELLS = 2e-3, 60_000, 100
-MANY_STEPS = 7_000  # of a sketch. The full form would need about as many, and IPOPT crawls on those
-DRAFT_STATES = 50  # with fewer, the time goes to the optimiser and not to the step
-MOST_RETRIED, RETRIES = 8, 2  # policies that a step could not follow; and searches on a more stable step
-FAR_OUTSIDE = 1.0  # a violation: twice the bound
+SKETCH_RESIDUAL = 2e-3  # a sketch is a program that is only accurate enough to rank basins
+SKETCH_STEPS = 60_000
+SKETCH_CELLS = 100
+MANY_STEPS = 7_000  # of a sketch. The full form would need about as many, and IPOPT is slow on those
+DRAFT_STATES = 50  # with fewer, a cheaper integrator saves little time
+MOST_RETRIED = 8  # of the policies on which the integrator failed
+RETRIES = 2  # of the whole search, with a more stable integrator
+LARGE_VIOLATION = 1.0  # the constraint violation of a value that is twice its bound
 MANY_PROBES = 15
 FEWEST_FOR_GUIDES = 8  # decisions; and starts, besides the given ones
 STEPS_TOO_LONG = (
@@ -68,12 +71,12 @@ class Searched:
     search: Search
 
     @property
-    def unfollowed(self) -> dict[str, Candidate]:
-        """A few policies that no step could follow, as challengers."""
+    def diverged(self) -> dict[str, Candidate]:
+        """A few policies on which the compiled integrator failed, as challengers for the simulator."""
         controls = self.built.program.controls
         return {
             f"Policy {k} on which the compiled integrator failed": Candidate.at(controls, z)
-            for k, z in enumerate(self.search.unfollowed[:2], start=1)
+            for k, z in enumerate(self.search.diverged[:2], start=1)
         }
 
     @property
@@ -84,7 +87,7 @@ class Searched:
 
 
 def compiled(subject: Subject, seed: int, with_draft: bool = False) -> Compiled:
-    """The program of a subject. Before a long search, a large model or a brief measure is worth a draft too."""
+    """Compile a subject's program. `with_draft` adds a draft where that pays: for a large model or a brief measure."""
     graph = subject.problem.graph
     drafts = integrators_for(graph)[1:]
     is_plain = not (graph.states.lags or graph.watches or graph.sloped)
@@ -95,7 +98,7 @@ def compiled(subject: Subject, seed: int, with_draft: bool = False) -> Compiled:
         return Compiled(subject, program, subject.program(mesh, drafts[0]) if is_wanted and not mesh.stiff else None)
 
     found = _on_probes(subject, seed, build, RESIDUAL_TOLERANCE, MAX_STEPS).built
-    return _with_a_fit_draft(found, seed) if with_draft else found
+    return _with_usable_draft(found, seed) if with_draft else found
 
 
 def sketched(subject: Subject, seed: int) -> Compiled | None:
@@ -106,8 +109,12 @@ def sketched(subject: Subject, seed: int) -> Compiled | None:
     return found.built if found.accurate else None
 
 
-def _with_a_fit_draft(built: Compiled, seed: int) -> Compiled:
-    """The same, with brief measures widened in a draft, so that no ripple holds a descent; and no unlike draft."""
+def _with_usable_draft(built: Compiled, seed: int) -> Compiled:
+    """Keep a draft only if it resembles the true program.
+
+    Brief measures are widened in the draft, since their cost ripples as they move across time steps, which traps a
+    descent.
+    """
     program = built.program
     drafts = [built.draft] if built.draft else []
     least = FEW_STEPS * float(program.mesh.lengths.max())
@@ -129,17 +136,21 @@ def _on_probes(
         return np.array([one.residual for one in built.program.evaluate_all(points, 0.0, on_peaks=True)])
 
     def matters(built: Compiled, z: Array) -> bool:
-        return _any_within_reach(built.program.points(list(z)))
+        return _any_nearly_feasible(built.program.points(list(z)))
 
     mesh = make_mesh(subject.problem, subject.controls)
     found = accurate_on_probes(mesh, subject.controls, seed, build, residuals, tolerance, most_steps, matters)
-    return _converged(found, build, probes(subject.controls, seed, MANY_PROBES)) if found.mesh.stiff else found
+    return (
+        _halved_until_converged(found, build, probes(subject.controls, seed, MANY_PROBES))
+        if found.mesh.stiff
+        else found
+    )
 
 
-def _converged(found: Refined[Compiled], build: Callable[[Mesh], Compiled], z: Array) -> Refined[Compiled]:
-    """What is built on steps that are halved until that hardly changes the objective of these policies.
+def _halved_until_converged(found: Refined[Compiled], build: Callable[[Mesh], Compiled], z: Array) -> Refined[Compiled]:
+    """Halve the time steps until that hardly changes the objective of these policies.
 
-    The stiff integrator solves its equations on steps that are far too long for it to tell which basin is best.
+    The stiff integrator converges even on steps that are far too long to tell which basin is best.
     """
 
     def objectives(built: Compiled) -> Array:
@@ -156,39 +167,43 @@ def _converged(found: Refined[Compiled], build: Callable[[Mesh], Compiled], z: A
     return found
 
 
-def _any_within_reach(points: list[Point]) -> bool:
-    """Whether a stable step shows that some policies are worth its cost: they do not break a constraint by far."""
-    if any(point.is_finite and point.violation <= FAR_OUTSIDE for point in points):
+def _any_nearly_feasible(points: list[Point]) -> bool:
+    """Whether any of these points is near enough to feasible to justify the cost of the stiff integrator."""
+    if any(point.is_finite and point.violation <= LARGE_VIOLATION for point in points):
         return True
     log.info("The stiff integrator is not used: the policies that need it are far from feasible, or fail on it too")
     return False
 
 
 def resembles(draft: Program, program: Program, z: Array) -> bool:
-    """Whether both agree at most rows of decisions: to 2% in the objective, and 10% of the rows' bound or size."""
+    """Whether a draft agrees with its program for most of the policies `z`.
+
+    The objectives must agree to 2%, and the greatest constraint excess to 10% of the bound or of its own size.
+    """
     points = [point.x for point in program.points(list(z))]
     close = 0
     for rough, exact in zip(draft.evaluate_all(points, 0.0), program.evaluate_all(points, 0.0), strict=True):
         rough_worst, worst = (float(one.excess.max(initial=-1)) for one in (rough, exact))
         rows_agree = abs(rough_worst - worst) <= 0.1 * max(abs(worst), 1)
-        close += rows_agree and abs(rough.point.objective - exact.point.objective) <= 0.02 * abs(exact.point.objective)
+        if rows_agree and abs(rough.point.objective - exact.point.objective) <= 0.02 * abs(exact.point.objective):
+            close += 1
     return 2 * close > len(points)
 
 
 def searched(
     built: Compiled, given: Sequence[Candidate], settings: SearchSettings, seed: int, runner: Runner
 ) -> Searched:
-    """The multistart. If it meets policies that a more stable step can follow and its own cannot, it starts again."""
+    """Run the multistart. It is repeated with a more stable integrator if some useful policies need one."""
     search = _multistart(built, given, settings, seed, runner)
     for _ in range(RETRIES):
-        if not (unfollowed := search.unfollowed[:MOST_RETRIED]):
+        if not (diverged := search.diverged[:MOST_RETRIED]):
             break
         mesh = built.program.mesh
-        log.info("The compiled integrator gave no finite result for at least %d policies", len(search.unfollowed))
+        log.info("The compiled integrator gave no finite result for at least %d policies", len(search.diverged))
         if (other := mesh.stabilised() or mesh.halved()) is None:
             break
         program = built.subject.program(other)
-        if not _any_within_reach(program.points(unfollowed)):
+        if not _any_nearly_feasible(program.points(diverged)):
             break
         log.info("The stiff integrator can run them, on %d time steps, so the search starts again", other.steps)
         built = Compiled(built.subject, program)
@@ -200,7 +215,7 @@ def searched(
 def _multistart(
     built: Compiled, given: Sequence[Candidate], settings: SearchSettings, seed: int, runner: Runner
 ) -> Search:
-    """Shapes with few changes have many optima, and those of free timing are guides to the best."""
+    """Run one multistart. Shapes with few changes have many optima, so optima with free timing are added as guides."""
     controls = built.program.controls
     guides = []
     is_worthwhile = settings.starts >= len(given) + FEWEST_FOR_GUIDES and controls.size >= FEWEST_FOR_GUIDES
@@ -213,15 +228,17 @@ def _multistart(
         half = replace(settings, starts=settings.starts // 2)
         optima = multistart(program, Starts(seed), half, apart)
         settings = half if settings.adapts and not settings.rough else settings
-        guides = [z for one in distinct(optima.finalists)[:2] for z in simplifications(rough(program, one), controls)]
+        for one in distinct(optima.finalists)[:2]:
+            guides += simplifications(estimated_candidate(program, one), controls)
     starts = Starts(seed, [one.point_in(controls) for one in given], guides)
     return multistart(built.program, starts, settings, runner, built.draft)
 
 
 def concluded(result: Searched, runner: Runner, to_beat: float | None = None) -> Solved:
-    """The answer that a search leads to. It is never worse than the best policy that the search has met."""
+    """Refine a search's finalists into an answer, which is never worse than the best policy seen in the search."""
     runner = replace(runner, least_scale=result.search.least_scale)
-    program, (leader, *others) = result.built.program, result.search.finalists
+    program = result.built.program
+    leader, *others = result.search.finalists
     thorough = to_beat is None or leader.estimate <= to_beat + TOLERANCES.same_value / 2 * abs(to_beat)
     if (best := runner.incumbent.point) is not None:
         leader = replace(leader, best=best)
@@ -238,14 +255,14 @@ def concluded(result: Searched, runner: Runner, to_beat: float | None = None) ->
     return replace(solved, method=replace(solved.method.after(result.method), starts_at_best=at_best))
 
 
-def rough(program: Program, descent: Descent) -> Candidate:
-    """A descent's policy, with what it promises."""
+def estimated_candidate(program: Program, descent: Descent) -> Candidate:
+    """A descent's policy, with its estimated objective."""
     found = Candidate.at(program.controls, descent.here.x)
     return replace(found, objective=descent.estimate, feasible=not descent.is_hopeless)
 
 
 def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough: bool = True) -> Solved:
-    """The best of these descents, taken to an optimum that the simulator has judged."""
+    """Refine the best of these descents to an optimum, and check it with the simulator."""
     subject = built.subject
     options = RefineOptions(subject.problem, runner, thorough)
     leader, *others = (Refinement(built.program, descent) for descent in finalists)
@@ -255,8 +272,8 @@ def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough
         others = others if leader.program is built.program else []
     judged = on_a_fine_enough_mesh(best_optimum([leader, *others], options), subject, options)
     program, descent = judged.found.program, judged.found.descent
-    rougher = tuple(_claimed(subject, program, earlier) for earlier in judged.found.rougher)
-    found = replace(_claimed(subject, program, descent), rougher=rougher)
+    earlier_optima = tuple(_as_candidate(subject, program, earlier) for earlier in judged.found.earlier_optima)
+    found = replace(_as_candidate(subject, program, descent), earlier_optima=earlier_optima)
     if judged.residual > RESIDUAL_TOLERANCE:
         found = found.doubted(STEPS_TOO_LONG)
     agreeing = [one for one in (leader, *rivals) if one.descent.is_as_good_as(leader.descent, TOLERANCES.same_value)]
@@ -268,26 +285,27 @@ def finished(built: Compiled, finalists: list[Descent], runner: Runner, thorough
         residual=judged.residual,
         ipopt_iterations=descent.iterations,
     )
-    return Solved(found, judged.verdict, method, tuple(rough(one.program, one.descent) for one in rivals))
+    others_timed = tuple(estimated_candidate(one.program, one.descent) for one in rivals)
+    return Solved(found, judged.verdict, method, others_timed)
 
 
 def finished_from(built: Compiled, start: Candidate, runner: Runner, thorough: bool = True) -> Solved:
     """The optimum of one policy's own basin."""
     program = built.program
     descent = Descent.warm(program.point(start.point_in(program.controls)), np.zeros(program.rows))
-    return finished(
-        built, [runner.finish(program, descent, "refining", None) if thorough else descent], runner, thorough
-    )
+    if thorough:
+        descent = runner.finish(program, descent, "refining", None)
+    return finished(built, [descent], runner, thorough)
 
 
 def with_free_timing(built: Compiled, start: Candidate, controls: Controls, runner: Runner) -> Run | None:
-    """The run of a feasible policy that a short descent leads to, with more freedom. It may be far from optimal."""
+    """The run after a short descent in less restricted `controls`, if it is feasible. It may be far from optimal."""
     stage = "trying free timing"
     runner = replace(runner, incumbent=Incumbent(), progress=Staged(runner.progress, stage))
     program = built.program.with_controls(controls)
     quick = built.draft.with_controls(controls) if built.draft else program
     z = controls.nearest_to(start.paths, start.point_in(controls))
-    (descent,) = runner.begun(quick, [Descent.cold(quick, quick.point(z), WARM_PENALTY)], stage)
+    (descent,) = runner.descended_briefly(quick, [Descent.cold(quick, quick.point(z), WARM_PENALTY)], stage)
     descent = replace(descent.carried_to(program, program.point(descent.here.x)), smoothing=descent.smoothing)
     for _ in range(CORRECTIONS):
         descent = runner.finish(program, descent.restarted(), stage)
@@ -298,7 +316,7 @@ def with_free_timing(built: Compiled, start: Candidate, controls: Controls, runn
     return None
 
 
-def _claimed(subject: Subject, program: Program, descent: Descent) -> Candidate:
+def _as_candidate(subject: Subject, program: Program, descent: Descent) -> Candidate:
     at = program.evaluate(descent.here.x, descent.smoothing)
     return replace(
         Candidate.at(program.controls, descent.here.x).stopped_at_by(descent.solver, descent.termination),

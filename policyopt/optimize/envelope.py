@@ -16,12 +16,13 @@ from policyopt.simulation.adjoint import Adjoint
 from policyopt.simulation.lagrangian import of_totals, on_paths, sampled_values
 from policyopt.simulation.run import Run, simulate
 
-NUDGE, FINE_NUDGE = 1e-5, 1e-8  # of a parameter, for the simulator and for the optimiser's program
+SIMULATOR_STEP = 1e-5  # relative, in a parameter, for a finite difference of simulations
+PROGRAM_STEP = 1e-8  # the same for the optimiser's own program
 AGREEMENT = 0.02  # between two calculations of one figure
-NOISE = 1e-5  # in an elasticity that comes from a difference of two simulations
-SLIGHT = 2e-3  # an elasticity that is too small to be missed, if it cannot be confirmed
-AFTER_GAUSS_POINTS = (0.5943, 0.5, 0.4057)
-MOST_RESTATED = 20_000  # states, over all the problems that are stated again for a difference
+ELASTICITY_NOISE = 1e-5  # in an elasticity that comes from a difference of two simulations
+NEGLIGIBLE_ELASTICITY = 2e-3  # a smaller one needs no warning if it cannot be confirmed
+AFTER_GAUSS_POINTS = (0.5943, 0.5, 0.4057)  # the share of each Gauss point's weight that lies after it
+MOST_RESTATED = 20_000  # states, summed over the problems that are rebuilt for finite differences
 
 Key = tuple[str, str]
 """A figure's kind, `price` or `parameter`, and its name."""
@@ -42,7 +43,7 @@ def discrete_figure(problem: Definition, found: Candidate, key: Key) -> float:
     if name in problem.structural or graph is None or found.lagrangian is None:
         return np.nan
     place = graph.parameters.named[name][[problem.parameter_columns(name).index(label)]]
-    step = FINE_NUDGE * (abs(float(graph.parameters.values[place[0]])) or 1.0)
+    step = PROGRAM_STEP * (abs(float(graph.parameters.values[place[0]])) or 1.0)
     low, high = (found.lagrangian(graph.moved(place, by)) for by in (-step, step))
     return (high - low) / (2 * step)
 
@@ -53,7 +54,7 @@ def _moved(problem: Definition, name: str, cell: int, change: float) -> Definiti
     return problem.with_parameters({name: values})
 
 
-class Estimate:
+class SensitivityEstimate:
     """The prices and the sensitivities according to one round's optimum."""
 
     def __init__(self, problem: Definition, found: Candidate, run: Run) -> None:
@@ -63,31 +64,31 @@ class Estimate:
         self._graph = found.graph or problem.differentiable
         self.adjoint = Adjoint(self._graph, run, found.multipliers, found.smoothing)
         self.corners: list[str] = []
-        """Once there are `figures`: the parameters in which the cost has no one slope."""
+        """The parameters in which the cost has no derivative. Reading `figures` fills it."""
 
     @cached_property
     def figures(self) -> dict[Key, float]:
-        """By kind and name, each that is a finite number."""
+        """Each shadow price and sensitivity that is a finite number."""
         problem = self._problem
         figures = {("price", name): price for name, price in prices_of(problem, self._found).items()}
-        slopes = self._graph.parameters.total_slopes(self.adjoint.gradient)
+        gradient = self._graph.parameters.total_slopes(self.adjoint.gradient)
         for name in (name for name, value in problem.parameters.items() if value.ndim < 2):
             for cell, label in enumerate(problem.parameter_columns(name)):
-                found = self._by_differences(name, cell) if name in problem.structural else [slopes[name][cell]]
+                found = self._by_differences(name, cell) if name in problem.structural else [gradient[name][cell]]
                 if not found:
                     continue
                 mean, spread = float(np.mean(found)), float(np.ptp(found)) / 2
                 to_elasticity = (abs(problem.parameters[name].flat[cell]) or 1.0) / (abs(self._run.objective) or 1.0)
-                if not spread > max(AGREEMENT * abs(mean), NOISE / to_elasticity):
-                    is_noise = name in problem.structural and abs(mean) * to_elasticity <= NOISE
+                if not spread > max(AGREEMENT * abs(mean), ELASTICITY_NOISE / to_elasticity):
+                    is_noise = name in problem.structural and abs(mean) * to_elasticity <= ELASTICITY_NOISE
                     figures["parameter", label] = 0.0 if is_noise else mean
-                elif (abs(mean) + spread) * to_elasticity > SLIGHT:
+                elif (abs(mean) + spread) * to_elasticity > NEGLIGIBLE_ELASTICITY:
                     self.corners.append(label)
         return {key: value for key, value in figures.items() if np.isfinite(value)}
 
     @cached_property
     def trusted(self) -> bool:
-        """Whether the switching function's running total is that of the optimiser's discrete adjoint, if it has one."""
+        """Whether the adjoint agrees with the optimiser's own, if it has one, on the switching function's integral."""
         theirs, adjoint = self._found.switching_function, self.adjoint
         if theirs is None:
             return True
@@ -96,9 +97,9 @@ class Estimate:
         # How much of each point's weight lies after it, within its own step of the quadrature.
         ahead = ours * np.resize(AFTER_GAUSS_POINTS, len(times))[:, None]
         if adjoint.impulses:
-            ahead = np.vstack([ahead, [slopes / 2 for _, slopes in adjoint.impulses]])
+            ahead = np.vstack([ahead, [impulse / 2 for _, impulse in adjoint.impulses]])
             times = np.append(times, [time for time, _ in adjoint.impulses])
-            ours = np.vstack([ours, [slopes for _, slopes in adjoint.impulses]])
+            ours = np.vstack([ours, [impulse for _, impulse in adjoint.impulses]])
         order = np.argsort(times)
         gaps = [0.0]
         for place, channel in enumerate(self._problem.controls.channels):
@@ -111,19 +112,19 @@ class Estimate:
         return bool(max(gaps) <= AGREEMENT * (abs(self._run.objective) or 1.0))
 
     def _by_differences(self, name: str, cell: int) -> list[float]:
-        """The one-sided slopes in a parameter that sets a time or a control's key, for each way to stretch the time.
+        """One-sided finite differences in a parameter that sets a time or a control's key, for each `Stretch`.
 
-        There are none where it cannot move, as a whole number cannot, nor where the policy is too coarse to tell.
+        There are none for a whole number, or where the policy is too coarse to tell.
         """
         problem = self._problem
         has_hinges = len(self._graph.constraints) > len(problem.graph.constraints)
-        too_many = sum(problem.parameters[one].size for one in problem.structural if one in problem.parameters)
-        if too_many * problem.graph.states.size > MOST_RESTATED:
+        structural = sum(problem.parameters[one].size for one in problem.structural if one in problem.parameters)
+        if structural * problem.graph.states.size > MOST_RESTATED:
             return []
         if has_hinges or problem.document.get("limits", {}).get(name, {}).get("whole"):
             return []
-        step = NUDGE * (abs(problem.parameters[name].flat[cell]) or 1.0)
-        slopes = []
+        step = SIMULATOR_STEP * (abs(problem.parameters[name].flat[cell]) or 1.0)
+        derivatives = []
         for change in (-step, step):
             with suppress(InputError, SimulationError):
                 nearby = _moved(problem, name, cell, change)
@@ -132,17 +133,17 @@ class Estimate:
                     return []
                 for stretch in REACH:
                     value, moves_times = self._lagrangian(nearby, stretch)
-                    slopes.append((value - self._at_the_optimum) / change)
+                    derivatives.append((value - self._at_the_optimum) / change)
                     if not moves_times:
                         break
-        return slopes
+        return derivatives
 
     @cached_property
     def _at_the_optimum(self) -> float:
         return self._lagrangian(self._problem, "wide")[0]
 
     def _lagrangian(self, nearby: Definition, stretch: Stretch) -> tuple[float, bool]:
-        """The Lagrangian, to first order, of the optimum in a problem that differs a little; and if any time moved."""
+        """The optimum's Lagrangian in a nearby problem, to first order, and whether any time moved."""
         found, worth, graph = self._found, self.adjoint.worth, nearby.graph
         paths, scaling = carried_over(self._problem, found, nearby, stretch)
         run = simulate(nearby, Policy.joined(paths, nearby.horizon))
@@ -150,8 +151,7 @@ class Estimate:
         total = float(worth[integrals] @ run.reductions[integrals])
         total += float(graph.of_totals([of_totals(graph, found.multipliers)])(self._run.reductions, 0))
         for body, at in on_paths(graph, found.multipliers, worth, self._run):
-            moved = (
-                at if body.kind == Kind.DAILY else replace(at, times=scaling(at.times))
-            )  # with any jump that it is at
+            # A sample moves with any jump that it is at.
+            moved = at if body.kind == Kind.DAILY else replace(at, times=scaling(at.times))
             total += float(at.weights @ sampled_values(run.watch, body, moved))
         return total, scaling.moves

@@ -11,8 +11,8 @@ from policyopt.errors import InputError
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.forms import check_full_form, form_of
 from policyopt.optimize.full.linear import Linear
-from policyopt.optimize.full.nlp import Block
-from policyopt.optimize.full.solver import LAST, FullSolver, first_draft
+from policyopt.optimize.full.nlp import Block, Rows, Variables
+from policyopt.optimize.full.solver import LAST_ACCURACY, FullSolver, first_draft
 from policyopt.optimize.full.statement import Statement
 from policyopt.optimize.full.transcription import Accuracy, Transcription
 from policyopt.optimize.optimiser import Optimiser, usual_runs
@@ -32,9 +32,10 @@ _OPERATIONS = {getattr(ca, name): name[3:].lower() for name in dir(ca) if name.s
 
 
 def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, Any]:
-    """A small problem is solved first, since that alone shows which mesh and which switches it needs.
+    """The contents of an export's `model.json`.
 
-    A large one gets a coarser mesh, around no intervention.
+    A small problem is solved first, since only that shows which mesh and which switches it needs. A large one gets a
+    coarser mesh, fitted to the run with no intervention.
     """
     check_full_form(problem, "")
     if has_tiers(problem.controls):
@@ -45,7 +46,8 @@ def describe(problem: Definition, seed: int, progress: Progress) -> dict[str, An
     if form_of(problem) == "full":
         solver = FullSolver(Statement(problem, usual), progress)
         solver.solve(Optimiser(problem, baseline, seed, progress).starting_policies()[0].found)
-        draft, accuracy = replace(solver.draft, frozen=True), replace(LAST, smoothing=1e-4)
+        draft = replace(solver.draft, frozen=True)
+        accuracy = replace(LAST_ACCURACY, smoothing=1e-4)
         run = simulate(problem, draft.found.policy, TOLERANCES.rough_simulation)
     else:
         found = Candidate.at(problem.controls, problem.controls.at_rest())
@@ -90,7 +92,8 @@ def _readings(program: Transcription) -> dict[str, Any]:
     names = [label for name in graph.states.names for label in column_names(name, graph.states.axes_of(name))]
     members = graph.at_moment([graph.states.total(name) for name in graph.states.names])(*moment, 0)
     states = nlp.apply(ca.vertsplit(members), inputs, len(points))
-    controls = {name: inputs[1][1][k :: graph.inputs.numel()] for k, name in enumerate(problem.controls.columns)}
+    _, levels = inputs[1]
+    controls = {name: levels[k :: graph.inputs.numel()] for k, name in enumerate(problem.controls.columns)}
     readings = {"state": dict(zip(names, states, strict=True)), "control": controls}
     described = {kind: {name: _terms(forms) for name, forms in table.items()} for kind, table in readings.items()}
 
@@ -99,7 +102,7 @@ def _readings(program: Transcription) -> dict[str, Any]:
     for kind, table in (("cost", graph.costs), ("outcome", graph.outcomes)):
         described[kind] = {}
         for name, total in table.items():
-            if not any(ca.depends_on(total, symbol) for symbol in missing):  # a peak that nothing presses on is unknown
+            if not any(ca.depends_on(total, symbol) for symbol in missing):  # an unused peak has no variable
                 value = nlp.apply([graph.of_totals([total])(symbols, 0)], [(symbols, program.all_reductions())], 1)[0]
                 described[kind][name] = _terms(value)[0]
     return described
@@ -124,7 +127,7 @@ def _terms(forms: Linear) -> list[Any]:
     return [[pair for pair in pairs[begin:end] if pair[1]] for begin, end in pairwise(forms.matrix.indptr)]
 
 
-def _bounds(group: Any) -> dict[str, list[float | None]]:
+def _bounds(group: Variables | Rows) -> dict[str, list[float | None]]:
     def finite(bounds: Array) -> list[float | None]:
         return [bound if np.isfinite(bound) else None for bound in bounds.tolist()]
 

@@ -1,11 +1,12 @@
-"""The choice between the two forms of collocation, by a problem's size and by what each form can hold."""
+"""The choice between the two forms of collocation, by a problem's size and by what each form supports."""
 
 from policyopt.errors import InputError
 from policyopt.integrators import is_continuous
 from policyopt.integrators.mesh import MANY_STATES
 from policyopt.problem.definition import Definition
 
-MOST_STATES_FOR_FULL, MOST_DECISIONS_FOR_FULL = 50, 4_000
+MOST_STATES_FOR_FULL = 50
+MOST_DECISIONS_FOR_FULL = 4_000
 
 
 def form_of(problem: Definition) -> str:
@@ -16,7 +17,7 @@ def form_of(problem: Definition) -> str:
         return problem.solver.form
     # The full form is for what it alone does well, which is to resolve the timing of measures.
     has_timing = bool(problem.controls.measures()) or problem.controls.ends_freely
-    suits = is_small(problem) and has_timing and not (problem.graph.has_ledger or _bar_to_full_form(problem))
+    suits = is_small(problem) and has_timing and not (problem.graph.has_ledger or _why_not_full_form(problem))
     return "full" if suits else "condensed"
 
 
@@ -26,18 +27,18 @@ def is_small(problem: Definition) -> bool:
     return states.size - states.width <= MOST_STATES_FOR_FULL and problem.controls.size <= MOST_DECISIONS_FOR_FULL
 
 
-def is_vast(problem: Definition) -> bool:
-    """Whether a problem has so many states that each start, and each further optimum, is dear."""
+def is_very_large(problem: Definition) -> bool:
+    """Whether a problem has so many states that each start, and each further optimum, is expensive."""
     return problem.graph.states.size > MANY_STATES
 
 
 def check_full_form(problem: Definition, key: str) -> None:
-    """Refuse what the full form cannot hold."""
-    if reason := _bar_to_full_form(problem):
+    """Raise an `InputError` if the full form does not support the problem."""
+    if reason := _why_not_full_form(problem):
         raise InputError(reason, key)
 
 
-def _bar_to_full_form(problem: Definition) -> str:
+def _why_not_full_form(problem: Definition) -> str:
     graph = problem.graph
     if graph.watches:
         return f"the full form does not support feedback rules, and {next(iter(graph.watches))} has one"
@@ -45,6 +46,6 @@ def _bar_to_full_form(problem: Definition) -> str:
         return 'the full form needs model.scheme = "continuous"'
     if graph.states.lags.probed_at:
         return f"the full form does not support the outflow() of a delay, which {graph.states.lags.probed_at} uses"
-    if rounded := [one.control for one in problem.controls.channels if not one.shape.smooth]:
-        return f"the full form does not support `changes` together with `every`, and {rounded[0]} has both"
+    if on_a_grid := [one.control for one in problem.controls.channels if not one.shape.smooth]:
+        return f"the full form does not support `changes` together with `every`, and {on_a_grid[0]} has both"
     return ""

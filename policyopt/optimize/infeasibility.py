@@ -1,4 +1,4 @@
-"""Where no policy keeps the constraints: the true cause, and the policy that breaks them least."""
+"""Explain why no policy keeps the constraints, and find the policy that violates them least."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +18,11 @@ from policyopt.wording import listed, number
 
 Solve = Callable[[Definition, list[Candidate]], Solved]
 """Finds a problem's best policy, with these among its starts."""
-GRACE = 1.002  # times as long, and as far over, as the quickest way back takes
+RECOVERY_ALLOWANCE = 1.002  # a recovery may take this many times as long, and go as far over, as the quickest
 
 
-def broken_at_start(problem: Definition, baseline: Run) -> list[Constraint]:
-    """The constraints that the initial state breaks, whatever the controls do."""
+def violated_at_start(problem: Definition, baseline: Run) -> list[Constraint]:
+    """The constraints that the initial state violates, whatever the controls do."""
     graph = problem.graph
     start = np.array([problem.begin])
     controls = graph.inputs[: len(problem.controls.channels), :]
@@ -35,10 +35,10 @@ def broken_at_start(problem: Definition, baseline: Run) -> list[Constraint]:
     ]
 
 
-def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve: Solve) -> Solved:
+def quickest_recovery(problem: Definition, violated: list[Constraint], baseline: Run, solve: Solve) -> Solved:
     """The cheapest policy that gets within these constraints as soon as any can, and then stays within them."""
     document = problem.document
-    excesses = {rule.name: _excess_text(rule) for rule in broken}
+    excesses = {rule.name: _excess_text(rule) for rule in violated}
     kept = {name: text for name, text in document["constraints"].items() if name not in excesses}
     total = " + ".join(
         f"integral(sum(max({text}, 0))) / {baseline.margins[name].size or 1.0!r}" for name, text in excesses.items()
@@ -47,15 +47,15 @@ def way_back(problem: Definition, broken: list[Constraint], baseline: Run, solve
     run = simulate(problem, quickest.found.policy)
     parameters = dict(document.get("parameters", {}))
     times = run.watch.moments
-    for place, rule in enumerate(broken):
+    for place, rule in enumerate(violated):
         excess = run.watch.at([rule.excess], times).max(axis=1)
         inside = np.flatnonzero(excess <= 0)
         if not len(inside):
             return Solved(replace(quickest.found, feasible=False), Verdict(run, 0.0), quickest.method)
         first = inside[0]
         back = float(np.interp(0, -excess[first - 1 : first + 1], times[first - 1 : first + 1]))
-        until = problem.begin + (back - problem.begin) * GRACE
-        grace = {"time": [0, until, until], "value": [GRACE * float(excess[:first].max())] * 2 + [0]}
+        until = problem.begin + (back - problem.begin) * RECOVERY_ALLOWANCE
+        grace = {"time": [0, until, until], "value": [RECOVERY_ALLOWANCE * float(excess[:first].max())] * 2 + [0]}
         parameters[f"_grace_{place}"] = grace
         kept[rule.name] = f"{excesses[rule.name]} + {_size(rule, baseline)} <= _grace_{place} + {_size(rule, baseline)}"
     cheapest = solve(define(document | {"constraints": kept, "parameters": parameters}), [quickest.found])
@@ -71,22 +71,26 @@ def _size(rule: Constraint, baseline: Run) -> str:
 def _excess_text(rule: Constraint) -> str:
     signs, sides = parse_chain(rule.text, "")
     pairs = list(pairwise(sides if signs[0] == "<=" else sides[::-1]))
-    gaps = [f"{low} - {high}" for low, high in (pairs + [pairs[0][::-1]] * rule.is_equality)]
+    if rule.is_equality:
+        pairs.append(pairs[0][::-1])
+    gaps = [f"{low} - {high}" for low, high in pairs]
     return gaps[0] if len(gaps) == 1 else f"max({', '.join(gaps)})"
 
 
 def explanation(problem: Definition, run: Run) -> str:
-    """Why the closest policy that was found breaks the constraints, and the way out."""
-    broken = [rule for rule in problem.graph.constraints if not run.margins[rule.name].met]
-    at_start = broken_at_start(problem, run)
+    """The reason for an infeasible result: which constraints the closest policy violates, and what to change."""
+    violated = [rule for rule in problem.graph.constraints if not run.margins[rule.name].met]
+    at_start = violated_at_start(problem, run)
     past = problem.graph.initial.past
-    sentences, open_ = [], []
-    for rule in broken:
+    sentences, avoidable = [], []
+    for rule in violated:
         margin, clock = run.margins[rule.name], problem.clock
-        side = "at" if rule.is_equality else "under" if margin.sign > 0 else "over"
+        side = "under" if margin.sign > 0 else "over"
+        if rule.is_equality:
+            side = "at"
         limit = f"{rule.quantity_text} {side} {number(margin.bound)}{margin.where} ({rule.name})"
         if rule in at_start:
-            recovery = _return(problem, rule, run)
+            recovery = _recovery_sentence(problem, rule, run)
             sentences.append(f"No policy can keep {limit}: the initial state already violates it. {recovery}")
         elif past and rule.name in past.margins and not past.margins[rule.name].met:
             when = clock.when(past.margins[rule.name].time or 0.0)
@@ -96,13 +100,13 @@ def explanation(problem: Definition, run: Run) -> str:
             sentences.append(
                 f"Found no policy that keeps {limit}: the closest one found reaches {number(margin.value)}{when}."
             )
-            open_.append(rule)
-    if not open_:
+            avoidable.append(rule)
+    if not avoidable:
         return " ".join([*sentences, "Ease the limit, or change the initial state."])
-    return " ".join([*sentences, *_ways_out(problem, open_, run)])
+    return " ".join([*sentences, *_ways_out(problem, avoidable, run)])
 
 
-def _return(problem: Definition, rule: Constraint, run: Run) -> str:
+def _recovery_sentence(problem: Definition, rule: Constraint, run: Run) -> str:
     times = run.watch.moments
     excess = run.watch.at([rule.excess], times).max(axis=1)
     outside = np.flatnonzero(excess > CONSTRAINT_TOLERANCE * run.margins[rule.name].scale)
@@ -112,7 +116,7 @@ def _return(problem: Definition, rule: Constraint, run: Run) -> str:
     return f"This policy gets back within the limit {when} and stays there. None was found that does so sooner."
 
 
-def _ways_out(problem: Definition, broken: list[Constraint], run: Run) -> list[str]:
+def _ways_out(problem: Definition, violated: list[Constraint], run: Run) -> list[str]:
     graph = problem.graph
     controls = graph.inputs[: len(problem.controls.channels), :]
     if not ca.depends_on(graph.over_time(), controls):

@@ -62,18 +62,18 @@ class Solution:
     """The point at which IPOPT stopped, with its multipliers."""
 
     x: Array
-    pull: Array  # the bounds' multipliers: negative on a lower bound
+    bound_multipliers: Array  # negative on a lower bound
     multipliers: Array
     termination: Termination
     iterations: int
 
-    @property
-    def converged(self) -> bool:
-        return self.termination is Termination.STATIONARY
+
+def _never() -> bool:
+    return False
 
 
 def run_ipopt(
-    task: Task, options: Mapping[str, Any], settings: SolverSettings, enough: Callable[[], bool] = bool
+    task: Task, options: Mapping[str, Any], settings: SolverSettings, enough: Callable[[], bool] = _never
 ) -> Solution:
     """Solve a task. IPOPT stops early on Ctrl-C, or once `enough` says so.
 
@@ -102,16 +102,16 @@ def backend_record(settings: SolverSettings) -> dict[str, str | Options]:
 
 @lru_cache(maxsize=8)
 def _checked(backend: str, stated: tuple[StatedOption, ...]) -> Options:
-    """The user's options, each in the type that IPOPT wants, once it has been seen to start with them."""
+    """The user's options, in the types that IPOPT wants. Each is first tried on a tiny task."""
     checked: Options = {}
     # Each is tried with those before it, since a linear solver is valid only once its library is named.
     for option in sorted(stated, key=lambda option: option.name not in LIBRARY_OPTIONS):
         typed = _typed_for_cyipopt(option) if backend == "cyipopt" else option.value
         checked[option.name] = typed
-        silent = {"print_level": 0} if backend == "cyipopt" else {}  # which prints past Python
+        silent = {"print_level": 0} if backend == "cyipopt" else {}  # it prints from C, which cannot be redirected
         try:
             with contextlib.redirect_stdout(io.StringIO()):
-                _BACKENDS[backend](_small_task(), QUIET | checked | silent, bool)
+                _BACKENDS[backend](_small_task(), QUIET | checked | silent, _never)
         except (_RefusedError, RuntimeError, TypeError, OverflowError):
             raise option.refusal() from None
     return checked
@@ -124,7 +124,7 @@ def _typed_for_cyipopt(option: StatedOption) -> Value:
     if not isinstance(value, str) and abs(value) < 1e300 and value == int(value):
         forms = [int(value), float(value)]
     task = _small_task()
-    program = _cyipopt_problem(task, _Callbacks(task, bool), QUIET)
+    program = _cyipopt_problem(task, _Callbacks(task, _never), QUIET)
     program.solve(task.start)  # only a run puts print_level into effect, without which a wrong try is printed
     for form in forms:
         with contextlib.suppress(TypeError, OverflowError, UnicodeError):
@@ -135,14 +135,14 @@ def _typed_for_cyipopt(option: StatedOption) -> Value:
 
 def _small_task() -> Task:
     """A task on which to try options: the least square of a number between -1 and 2."""
-    x, weight, pull = map(ca.SX.sym, ("x", "weight", "pull"))
+    x, weight, multiplier = map(ca.SX.sym, ("x", "weight", "multiplier"))
     none = ca.SX.sym("p", 0)
     bounds = (-np.ones(1), 2 * np.ones(1))
     return Task(
         ca.Function("values", [x], [x**2, x]),
         ca.Function("grad_f", [x, none], [x**2, 2 * x]),
         ca.Function("jac_g", [x, none], [x, 1]),
-        ca.Function("hess_lag", [x, none, weight, pull], [2 * weight]),
+        ca.Function("hess_lag", [x, none, weight, multiplier], [2 * weight]),
         start=np.ones(1),
         bounds=bounds,
         row_bounds=bounds,
@@ -164,11 +164,13 @@ def _with_casadi(task: Task, options: Options, stop: Callable[[], bool]) -> Solu
     )
     if check.error is not None:
         raise check.error
-    if solver.stats()["return_status"] == "Invalid_Option":
-        raise _RefusedError
-    point, pull, multipliers = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
     stats = solver.stats()
-    return Solution(point, pull, multipliers, _termination(stats["return_status"]), int(stats.get("iter_count", 0)))
+    if stats["return_status"] == "Invalid_Option":
+        raise _RefusedError
+    point, bound_multipliers, multipliers = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
+    return Solution(
+        point, bound_multipliers, multipliers, _termination(stats["return_status"]), int(stats.get("iter_count", 0))
+    )
 
 
 def _termination(status: int | str) -> Termination:
@@ -191,8 +193,12 @@ def _with_cyipopt(task: Task, options: Options, stop: Callable[[], bool]) -> Sol
     program = _cyipopt_problem(task, callbacks, options)
     warm = {}
     if task.multipliers is not None:
-        pull, multipliers = task.multipliers
-        warm = {"lagrange": multipliers, "zl": np.maximum(-pull, 0), "zu": np.maximum(pull, 0)}
+        bound_multipliers, multipliers = task.multipliers
+        warm = {
+            "lagrange": multipliers,
+            "zl": np.maximum(-bound_multipliers, 0),
+            "zu": np.maximum(bound_multipliers, 0),
+        }
     x, found = program.solve(task.start, **warm)
     if found["status"] == INVALID_OPTION:
         raise _RefusedError

@@ -1,6 +1,6 @@
 """The record of how an optimum was found."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from policyopt.optimize.ipopt import backend_record
 from policyopt.problem.definition import Definition
@@ -13,7 +13,7 @@ class Method:
 
     form: str = "condensed"
     starts: int | None = None
-    independent_starts: int | None = None  # of those, the ones that owe nothing to another
+    independent_starts: int | None = None  # of those, the ones that were not derived from another
     starts_at_best: int | None = None  # of the independent ones
     steps: int | None = None
     integrator: str | None = None
@@ -23,11 +23,15 @@ class Method:
     ipopt_iterations: int | None = None
 
     def after(self, search: "Method") -> "Method":
-        """The same, with the counts of the search that it came from."""
-        counts = {name: value for name, value in asdict(search).items() if "starts" in name}
-        return Method(**asdict(self) | counts)
+        """A copy with the counts of starts from the search that led to this policy."""
+        return replace(
+            self,
+            starts=search.starts,
+            independent_starts=search.independent_starts,
+            starts_at_best=search.starts_at_best,
+        )
 
     def details(self, problem: Definition) -> Details:
-        """As `summary.json` has it."""
+        """The record as `summary.json` stores it."""
         known = {name: value for name, value in asdict(self).items() if value is not None}
         return {"name": "collocation", "form": self.form, "solver": "ipopt", **backend_record(problem.solver), **known}

@@ -1,7 +1,7 @@
-"""The search for a problem's best policy, seen through in the form of collocation that suits it.
+"""The search for a problem's best policy, in the form of collocation that suits it.
 
-Both forms begin with the compiled step, which can try many policies quickly. A large problem is also finished there.
-A small one is finished in the full form, which resolves switches exactly.
+Both forms begin with the compiled integrator, which can try many policies quickly. A large problem is also finished
+there. A small one is finished in the full form, which resolves switches exactly.
 """
 
 import logging
@@ -17,18 +17,19 @@ from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs
 from policyopt.optimize import condensed
 from policyopt.optimize.candidate import Candidate, differ_in_kind
-from policyopt.optimize.forms import form_of, is_vast
+from policyopt.optimize.forms import form_of, is_very_large
 from policyopt.optimize.full.attempts import (
     Attempts,
-    Rough,
+    RoughOptimum,
     for_full_form,
     has_arcs,
     has_brief_measures,
     has_slipped,
     is_tied,
 )
-from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
+from policyopt.optimize.full.solver import FAR_START, NEAR_START, FullSolver
 from policyopt.optimize.full.statement import Statement
+from policyopt.optimize.local.descent import is_expensive
 from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
 from policyopt.optimize.method import Method
 from policyopt.optimize.refine.segmentation import on_fine_grid
@@ -44,7 +45,6 @@ from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.simulation.run import Run, simulate
 
-HEAVY = 1e6  # operations in one evaluation. A shorter step does not repay the start of another process
 log = logging.getLogger(__name__)
 
 
@@ -58,7 +58,7 @@ def usual_runs(problem: Definition, baseline: Run) -> list[Run]:
 
 
 class Optimiser:
-    """The search for one problem's best policy, in whichever form."""
+    """The search for one problem's best policy. Call `solve` before the methods that build on its answer."""
 
     def __init__(
         self,
@@ -69,30 +69,30 @@ class Optimiser:
         given: Sequence[Candidate] = (),
         to_beat: float | None = None,
     ) -> None:
-        """The `given` policies are among the starts. One that promises no better than `to_beat` is not finished."""
+        """The `given` policies are among the starts. An optimum that cannot beat `to_beat` is not refined."""
         self.problem = problem
         self.baseline = baseline
         self.seed = seed
         self.progress = progress
         self.method = Method(form_of(problem))
-        """That of the answer so far."""
+        """How the answer so far was found."""
         self._given = given
         self._to_beat = to_beat
         self._runner = Runner(Jobs(1, ""), progress, Incumbent())
         self._built: condensed.Compiled | None = None
         self._runners_up: list[Candidate] = []
         self._attempts: Attempts | None = None
-        self._unfollowed: dict[str, Candidate] = {}
+        self._diverged: dict[str, Candidate] = {}
 
     def best(self) -> Candidate:
         """The best policy so far."""
         controls = self.problem.controls
         if self._attempts is not None and self._attempts.solver.best is not None:
-            return self._attempts.solver.best[0]
+            return self._attempts.solver.best.found
         return self._runner.incumbent.candidate or Candidate.at(controls, controls.at_rest())
 
     def solve(self) -> Solved:
-        """The best policy. Where the full form verifies none, or loses the best basin, the condensed one is tried."""
+        """Find the best policy. If the full form may have missed it, the condensed form is tried too."""
         solved = self._solve_condensed() if self.method.form == "condensed" else self._solve_full()
         if self._attempts is not None and self.problem.solver.form == "auto" and self._is_doubtful(solved):
             log.info("The full form may have missed the best optimum, so the condensed form is tried too")
@@ -101,24 +101,24 @@ class Optimiser:
                 solved = by_standing([solved, second], self.baseline)[0]
         self.method = solved.method
         is_needless = self._to_beat is not None and solved.objective >= self._to_beat
-        return solved if is_needless else self.challenged(solved, self._unfollowed | self._met_on_the_way(solved))
+        return solved if is_needless else self.challenged(solved, self._diverged | self._met_on_the_way(solved))
 
     def challenged(self, solved: Solved, others: Mapping[str, Candidate]) -> Solved:
-        """Once it is solved: an answer that neither the plain challengers nor these others beat."""
+        """An answer that neither the usual challengers nor these `others` beat."""
         return unbeaten(self.problem, solved, partial(simulate, self.problem), self.solve_from, others, self.progress)
 
     def solve_from(self, start: Candidate, thorough: bool = True) -> Solved:
-        """Once it is solved: the optimum of one policy's own basin."""
+        """The optimum of one policy's own basin."""
         if self.method.form == "condensed":
             assert self._built is not None
             solved = condensed.finished_from(self._built, start, self._runner, thorough)
         else:
             start = for_full_form(self.problem, start)
-            solved = self._full_solver.solve(start, FAR, None if thorough else lambda _: False)
+            solved = self._full_solver.solve(start, FAR_START, None if thorough else lambda _: False)
         return replace(solved, method=solved.method.after(self.method))
 
     def others(self, count: int) -> list[Solved]:
-        """Once it is solved: the optima of the next most promising basins."""
+        """The optima of the next most promising basins."""
         results = []
         for start in self._runners_up[1 : count + 1]:
             with suppress(SimulationError):
@@ -126,7 +126,7 @@ class Optimiser:
         return results
 
     def alternatives(self, best: Solved, within: float, count: int) -> list[Solved]:
-        """Once it is solved: verified policies of other kinds that cost at most so much more, as a share."""
+        """Verified policies of other kinds, which cost more than the best by at most the share `within`."""
         ceiling = best.objective + within * abs(best.objective)
         outlines = [best.found.outline()]
         found: list[Solved] = []
@@ -152,7 +152,7 @@ class Optimiser:
         return by_standing(found, self.baseline)
 
     def with_free_timing(self, found: Candidate) -> Run | None:
-        """Once it is solved: the run of a policy with free timing that this one leads to, if it is feasible."""
+        """The run of a policy with free timing that this one leads to, if it is feasible."""
         if self._built is None:
             return None
         controls = self.problem.controls
@@ -166,11 +166,11 @@ class Optimiser:
             return shape.relaxed() or Free.anywhere(channel.bounds, channel.normal, controls.begin, controls.horizon)
 
         with suppress(SimulationError):
-            freed = on_fine_grid(self.problem, controls.reshaped(free_shape))
-            return condensed.with_free_timing(self._built, found, freed, self._runner)
+            free_controls = on_fine_grid(self.problem, controls.reshaped(free_shape))
+            return condensed.with_free_timing(self._built, found, free_controls, self._runner)
         return None
 
-    def starting_policies(self) -> list[Rough]:
+    def starting_policies(self) -> list[RoughOptimum]:
         """The most promising policies for the full form."""
         settings = replace(self._settings(STARTS_IF_SMALL), rough=True)
         if (sketch := self._sketch) is None or sketch.program.mesh.steps > condensed.MANY_STEPS:
@@ -178,13 +178,14 @@ class Optimiser:
             self.method = replace(self.method, starts=settings.starts, independent_starts=settings.starts)
             found = self._screened(settings.starts)
         else:
-            worth_sharing = settings.starts // (1 if sketch.program.operations > HEAVY else 8)
+            # Cheap evaluations seldom repay the start of another process.
+            worth_sharing = settings.starts // (1 if is_expensive(sketch.program) else 8)
             with jobs_for(worth_sharing, self.problem) as jobs:
                 result = self._searched(sketch, settings, jobs)
             found = []
             for start, one in zip(self._runners_up, result.search.finalists, strict=False):
                 starts = result.search.starts_at(one.estimate, TOLERANCES.same_rough_value)
-                found.append(Rough(start, starts, error=abs(one.estimate - one.here.objective)))
+                found.append(RoughOptimum(start, starts, error=abs(one.estimate - one.here.objective)))
         return [replace(one, found=for_full_form(self.problem, one.found)) for one in found]
 
     @cached_property
@@ -204,15 +205,15 @@ class Optimiser:
         self._runner = Runner(Jobs(1, ""), self.progress, Incumbent())
         result = condensed.searched(built, self._given, settings, self.seed, replace(self._runner, jobs=jobs))
         self._built = result.built
-        self._unfollowed = result.unfollowed
+        self._diverged = result.diverged
         self._runner = replace(self._runner, least_scale=result.search.least_scale)
-        self._runners_up = [condensed.rough(result.built.program, one) for one in result.search.finalists]
+        self._runners_up = [condensed.estimated_candidate(result.built.program, one) for one in result.search.finalists]
         self.method = self.method.after(result.method)
         return result
 
     def _solve_condensed(self) -> Solved:
         settings = self._settings(STARTS)
-        if is_vast(self.problem):
+        if is_very_large(self.problem):
             settings = self._settings(STARTS_IF_VAST)
             settings = replace(settings, finalists=2, omissions=3, patience=1)
         with jobs_for(settings.starts, self.problem) as jobs:
@@ -227,9 +228,9 @@ class Optimiser:
 
     def _solve_full(self) -> Solved:
         starts = [] if self._is_too_stiff(self._sketch) else self.starting_policies()
-        if self._is_too_stiff(self._built or self._sketch):  # the search may have taken a more stable step
+        if self._is_too_stiff(self._built or self._sketch):  # the search may have changed to the stiff integrator
             log.info("The equations are stiff, so the condensed form is used")
-            return self._in_finer_detail(self._solve_condensed())
+            return self._refined_in_full_form(self._solve_condensed())
         self._runners_up = [start.found for start in starts]
         self._attempts = Attempts(self._full_solver, self.baseline)
         best = self._attempts.best_of(starts)
@@ -237,46 +238,46 @@ class Optimiser:
         return replace(solved, method=replace(solved.method.after(self.method), starts_at_best=best.start.starts))
 
     def _is_too_stiff(self, built: condensed.Compiled | None) -> bool:
-        """Whether the equations need a stable step, or very many, since they are fast beside the horizon."""
+        """Whether the equations are so fast that they need the stiff integrator, or very many time steps."""
         if self.problem.solver.form != "auto" or built is None:
             return False
         return built.program.mesh.stiff or (built is self._sketch and built.program.mesh.steps > condensed.MANY_STEPS)
 
-    def _in_finer_detail(self, solved: Solved) -> Solved:
+    def _refined_in_full_form(self, solved: Solved) -> Solved:
         """An optimum of the condensed form, or the full form's from there if that is cheaper.
 
-        The full form has finer knots on an arc, and is exact for a window that is about as brief as a compiled step.
+        The full form has finer knots on an arc, and is exact for a window that is about as brief as a time step.
         """
         has_detail = has_arcs(solved.found, self.problem) or has_brief_measures(solved, self.problem)
         if not (solved.is_optimum and has_detail):
             return solved
         with suppress(SimulationError):
             finer = self._full_solver.solve(
-                for_full_form(self.problem, solved.found), NEAR, strays=abs(solved.objective)
+                for_full_form(self.problem, solved.found), NEAR_START, max_drift=abs(solved.objective)
             )
             if finer.is_optimum and finer.objective < solved.objective:
                 return replace(finer, method=finer.method.after(solved.method))
         return solved
 
     def _met_on_the_way(self, solved: Solved) -> dict[str, Candidate]:
-        """The search's own best policy, as a challenger, if it promises more than the full form made of it."""
+        """The multistart's best policy, as a challenger, if it seems better than the full form's answer."""
         met = self._runner.incumbent.candidate
         ceiling = solved.objective - TOLERANCES.improvement * abs(solved.objective)
         is_rival = solved.method.form == "full" and met is not None and met.feasible and met.objective < ceiling
         return {"The best policy seen in the search": met} if met and is_rival else {}
 
     def _is_doubtful(self, solved: Solved) -> bool:
-        """Whether the full form has no optimum where there may be one, has met better, or has left the best basin."""
+        """Whether the full form confirmed no optimum, passed a better policy, or left the best basin."""
         if not solved.is_optimum:
             return solved.found.feasible or not solved.found.confirmed
         met = self._full_solver.best
-        if met and met[1].feasible and charged(self.problem, met[1], solved.found) < solved.objective:
+        if met and met.run.feasible and charged(self.problem, met.run, solved.found) < solved.objective:
             return True
         first = self._runners_up[0]
         is_elsewhere = differ_in_kind(first.outline(), solved.found.outline())
         return is_elsewhere and has_slipped(first, solved, TOLERANCES.worth_trying)
 
-    def _screened(self, count: int) -> list[Rough]:
+    def _screened(self, count: int) -> list[RoughOptimum]:
         """The given policies and random ones, ranked by the simulator."""
         controls = self.problem.controls
         random = np.random.default_rng(self.seed)
@@ -287,4 +288,4 @@ class Optimiser:
             self.progress("screening policies", None, f"{done:,} of {count:,}")
             with suppress(SimulationError):
                 runs[found] = standing(simulate(self.problem, found.policy, 1e-5), self.baseline.constraint_sizes)
-        return [Rough(found, 1) for found in sorted(runs, key=runs.__getitem__)]
+        return [RoughOptimum(found, 1) for found in sorted(runs, key=runs.__getitem__)]

@@ -24,16 +24,16 @@ from policyopt.simulation.run import Run
 LEVELS = 5  # that are tried from one of a control's bounds to the other, besides a small step each way
 SMALL_STEP = 0.02
 ON_A_BOUND = 1e-4
-NEARLY = 0.05  # a parabola
+PARABOLA_TOLERANCE = 0.05  # the relative error within which the Hamiltonian counts as a parabola
 MIDDLES = slice(1, None, 3)  # of each three points of the quadrature
 CELLS = 400  # over each of which a change is held
-CELLS_UNDER_A_LIMIT = 50  # on a path. A briefer change would ride the ripple of that limit's multipliers
+CELLS_UNDER_A_LIMIT = 50  # on a path. A briefer change would exploit the ripple in that limit's multipliers
 
 
 def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> PontryaginCheck:
     """How much short changes could still save, to first order, and the switching function."""
     times = adjoint.quadrature[0]
-    slopes = adjoint.switching_function()
+    gradients = adjoint.switching_function()
     shown = _Cells(problem, adjoint, CELLS)
     cells = _Cells(problem, adjoint, CELLS_UNDER_A_LIMIT) if adjoint.is_limited else shown
     seen = shown.lengths > 0
@@ -44,23 +44,23 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
     for place, channel in enumerate(problem.controls.channels):
         if not (channel.shape.size and channel.shape.timed):
             continue
-        total = shown.integral(slopes[:, place]) + shown.impulses[:, place]
+        total = shown.integral(gradients[:, place]) + shown.impulses[:, place]
         switching[channel.column] = total[seen] / shown.lengths[seen]
         if place in tied:
             unchecked.append(channel.column)
             continue
         own = sample(run.policy.path(channel.column), times)
         trials = _trials(channel, own)
-        changes = linear = slopes[:, place] * (trials - own)
+        changes = linear = gradients[:, place] * (trials - own)
         if adjoint.curved[place]:
             at_own = adjoint.hamiltonian(place, own[MIDDLES], MIDDLES) if at_own is None else at_own
             hamiltonian = partial(adjoint.hamiltonian, place, rows=MIDDLES)
-            changes = _along_a_curve(hamiltonian, own, at_own, slopes[:, place], trials)
+            changes = _along_a_curve(hamiltonian, own, at_own, gradients[:, place], trials)
         if not np.isfinite(changes).all():
             unchecked.append(channel.column)
             continue
         if adjoint.is_limited and channel.has_any_path:
-            # Along a limit, the true multipliers are those that leave no slope. The optimiser's do so only on average.
+            # Along a limit, the true multipliers leave no gradient. The optimiser's do so only on average.
             room = np.minimum(own - channel.bounds.low, channel.bounds.high - own)
             changes = np.where(room > ON_A_BOUND * channel.span, np.maximum(changes, changes - linear), changes)
         moved = np.array([cells.mean(levels - own) for levels in trials])
@@ -81,8 +81,8 @@ class _Cells:
         self._of_points = np.clip(np.searchsorted(self._edges, times) - 1, 0, count - 1)
         self.lengths = np.bincount(self._of_points, self._weights, count)
         self.impulses = np.zeros((count, adjoint.controls.numel()))
-        for time, slope in adjoint.impulses:
-            self.impulses[np.clip(np.searchsorted(self._edges, time) - 1, 0, count - 1)] += slope
+        for time, gradient in adjoint.impulses:
+            self.impulses[np.clip(np.searchsorted(self._edges, time) - 1, 0, count - 1)] += gradient
 
     def integral(self, values: Array) -> Array:
         return np.bincount(self._of_points, self._weights * values, len(self.lengths)).astype(float)
@@ -97,7 +97,7 @@ class _Cells:
 
 
 def _tied_channels(graph: Graph, worth: Array) -> set[int]:
-    """The channels that the Hamiltonian does not speak for: a change is charged for, or must fit a shared supply."""
+    """The channels that the Hamiltonian cannot check: their changes have a cost, or they share a supply."""
     pairs = zip(graph.reductions, worth, strict=True)
     charged = [graph.channel_of(item.body.sx) for item, own in pairs if item.how == "variation" and own]
     on_paths = [rule.excess for rule in graph.constraints if rule.kind == Kind.PATH]
@@ -106,26 +106,26 @@ def _tied_channels(graph: Graph, worth: Array) -> set[int]:
 
 
 def _along_a_curve(
-    hamiltonian: Callable[[Array], Array], own: Array, at_own: Array, slope: Array, trials: Array
+    hamiltonian: Callable[[Array], Array], own: Array, at_own: Array, gradient: Array, trials: Array
 ) -> Array:
-    """The change in a Hamiltonian that is no straight line, under each trial.
+    """The change in a Hamiltonian that is nonlinear in the control, under each trial.
 
-    It is worked out at both bounds and halfway. Where a parabola meets all three, that gives the other trials.
+    It is evaluated at both bounds and halfway. If a parabola fits all three, that gives the other trials.
     """
     steps = (trials - own)[:, MIDDLES]
 
     def bend(trial: int) -> Array:
-        return np.asarray(hamiltonian(trials[trial, MIDDLES]) - at_own - slope[MIDDLES] * steps[trial])
+        return np.asarray(hamiltonian(trials[trial, MIDDLES]) - at_own - gradient[MIDDLES] * steps[trial])
 
     tried = [0, 1, len(trials) - LEVELS // 2]  # the bounds, and halfway between them
     ends = np.array([bend(trial) for trial in tried])
     far = np.abs(steps[:2]).argmax(axis=0)[None]
     longest = np.take_along_axis(steps, far, axis=0)[0]
     bends = np.take_along_axis(ends, far, axis=0)[0] * (steps / np.where(longest, longest, 1)) ** 2
-    if not np.abs(bends[tried] - ends).sum() <= NEARLY * np.abs(ends).sum() + 1e-9 * np.abs(at_own).sum():
+    if not np.abs(bends[tried] - ends).sum() <= PARABOLA_TOLERANCE * np.abs(ends).sum() + 1e-9 * np.abs(at_own).sum():
         return np.repeat([hamiltonian(levels[MIDDLES]) - at_own for levels in trials], 3, axis=1)
     bends[tried] = ends
-    return np.asarray(slope * (trials - own) + np.repeat(bends, 3, axis=1))
+    return np.asarray(gradient * (trials - own) + np.repeat(bends, 3, axis=1))
 
 
 def _trials(channel: Channel, own: Array) -> Array:

@@ -1,7 +1,7 @@
 """Smoothing of the corners of min, max and abs by softplus (Chen and Mangasarian 1996), for both forms.
 
-Newton's method would bounce on a corner. The width of the rounding is the graph's `smoothing` times the usual size of
-what turns the corner, so a smoothing of zero is still exact.
+Newton's method would oscillate at a corner. The smoothed width is the graph's `smoothing` times the usual distance from
+the corner, so a smoothing of zero is still exact.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _CORNERS = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_FABS)
 
 
 class Smoothing:
-    """`graph` is the problem's, not bound, with the corners rounded that some run has turned.
+    """Keeps a problem's parametric `graph`, with each corner smoothed that some run has crossed.
 
     The others stay as they are, so a guard such as max(I, 0) never moves a tiny number. So do those that no decision
     can move, such as the corners of a pulse in `t`.
@@ -33,26 +33,26 @@ class Smoothing:
         self._problem = problem
         self._stated = column([item.distances.sx for item in problem.graph.extremes if item.call.name != "overflow"])
         self._distances: Symbolic | None = None
-        self._own: list[bool] = []  # for each corner among the operations, whether it may be rounded here
+        self._own: list[bool] = []  # for each corner among the operations, whether it may be smoothed here
         self._sizes = np.empty(0)
 
     def observe(self, runs: Sequence[Run]) -> bool:
-        """Round the corners that the first run turns, or that lie between the runs' totals. Say if any is new."""
+        """Smooth the corners that the first run crosses, or that lie between the runs' totals. True if any is new."""
         if self._distances is None:
-            if not self._turned(self._stated, runs).any():
+            if not self._crossed(self._stated, runs).any():
                 return False
             found: list[Symbolic] = []
             self._replay(None, found)
             self._distances = self._exact.parameters.bind([column(found)])[0]
             self._sizes = np.zeros(len(found))
-        sizes = self._turned(self._distances, runs) * self._own
+        sizes = self._crossed(self._distances, runs) * self._own
         if not (sizes[self._sizes == 0] > 0).any():
             return False
         self._sizes = np.where(self._sizes > 0, self._sizes, sizes)
-        self.graph = self._rounded()
+        self.graph = self._smoothed()
         return True
 
-    def _turned(self, distances: Symbolic, runs: Sequence[Run]) -> Array:
+    def _crossed(self, distances: Symbolic, runs: Sequence[Run]) -> Array:
         """The mean size of each distance that changes sign, and zero for the others."""
         graph, watch = self._problem.graph, runs[0].watch
         of_totals = _depend(distances, symbols(graph.reductions))
@@ -73,7 +73,7 @@ class Smoothing:
             sizes[kind] = np.abs(rows).mean(axis=0) * (np.minimum(above, below) > 1e-7 * np.maximum(above, below))
         return sizes
 
-    def _rounded(self) -> Graph:
+    def _smoothed(self) -> Graph:
         graph = self._exact
         parameters = graph.parameters.copy()
         widths: list[Symbolic | None] = [None] * len(self._sizes)
@@ -82,7 +82,7 @@ class Smoothing:
         return replace(graph.with_cells(self._replay(widths, [])), parameters=parameters)
 
     def _replay(self, widths: list[Symbolic | None] | None, distances: list[Symbolic]) -> list[Symbolic]:
-        """Every cell of the graph's expressions, with the corners rounded to these widths."""
+        """Every cell of the graph's expressions, with the corners smoothed to these widths."""
         graph = self._exact
 
         controls = graph.inputs[: len(self._problem.controls.channels) + len(graph.sloped), :]

@@ -1,9 +1,11 @@
-"""Post-optimal sensitivity analysis (Fiacco 1983): shadow prices, costates, and the worth of each parameter.
+"""Post-optimal sensitivity analysis (Fiacco 1983): shadow prices, costates, and sensitivities to parameters.
 
-They rest on the multipliers, which are delicate where an optimum rides a corner. So a figure is given only if a
-second calculation bears it out: that from the optimum of the round before, on another mesh and with rounder corners,
-or the optimiser's own discrete adjoint. Where an optimum rides a steep penalty, the simulated run is too
-blunt for the adjoint equations, and the optimiser's own Lagrangian is differenced instead.
+They depend on the multipliers, which are unreliable where an optimum lies on a corner. So a figure is given only if a
+second calculation confirms it. That is either the optimiser's own discrete adjoint, or the optimum of the round before,
+which has another mesh and more smoothing.
+
+Where `max` or `abs` is smoothed at the optimum, the simulated run is too inaccurate for the adjoint equations.
+Sensitivities then come from finite differences of the optimiser's Lagrangian.
 """
 
 from collections.abc import Iterator
@@ -17,7 +19,14 @@ from policyopt.errors import SimulationError
 from policyopt.integrators import is_continuous
 from policyopt.notices import Notice
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.envelope import AGREEMENT, SLIGHT, Estimate, Key, discrete_figure, prices_of
+from policyopt.optimize.envelope import (
+    AGREEMENT,
+    NEGLIGIBLE_ELASTICITY,
+    Key,
+    SensitivityEstimate,
+    discrete_figure,
+    prices_of,
+)
 from policyopt.problem.arrays import Array
 from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition
@@ -27,17 +36,18 @@ from policyopt.simulation.adjoint import Adjoint
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed
 
-NOTHING = 1e-7  # an elasticity that is zero but for rounding
-SLIGHT_IN_FULL = 1e-4  # one of a time, that two rounds with the same knots may agree on by the same error
-SLACK = 0.01  # a constraint with this much room costs nothing
-MOST_ROUNDS, MOST_DIFFERENCED = 3, 20
+ZERO_ELASTICITY = 1e-7  # an elasticity that is zero but for rounding
+NEGLIGIBLE_IN_FULL_FORM = 1e-4  # a smaller elasticity in a time may be an error that two rounds share
+INACTIVE_MARGIN = 0.01  # a constraint with this much room costs nothing
+MOST_ROUNDS = 3  # of refinement, whose optima are compared
+MOST_DIFFERENCED = 20  # figures, from finite differences of the optimiser's Lagrangian
 MOST_NAMED = 8  # figures in one warning
 NO_DERIVATIVE = Notice(
     "no-derivative",
     "There are no costates or sensitivities. They need the continuous scheme, no feedback rule, and equations that "
     "have a derivative all along the run. For example, sqrt() has none at 0.",
 )
-STEEP = Notice(
+INFINITE_DERIVATIVE = Notice(
     "no-derivative",
     "There are no costates, and no sensitivity to any parameter that is 0. The model raises a compartment to a power "
     "below 1, which has no derivative at 0, and that compartment is empty during this run.",
@@ -54,7 +64,7 @@ ONE_SIDED = (
 
 @dataclass(frozen=True, eq=False)
 class Sensitivities:
-    """The figures that could be vouched for, and a warning about any others."""
+    """The figures that were confirmed, and warnings about any others."""
 
     prices: dict[str, float]
     sensitivities: dict[str, float] = field(default_factory=dict)
@@ -65,16 +75,16 @@ class Sensitivities:
 
 
 def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensitivities:
-    """What an optimum teaches, as far as it can be checked."""
+    """The shadow prices, sensitivities and costates of an optimum, as far as they can be confirmed."""
     if problem.graph.watches or not is_continuous(problem.graph):
         return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
-    found = replace(found, rougher=tuple(takewhile(partial(_is_the_same_optimum, found), found.rougher)))
+    found = replace(found, earlier_optima=tuple(takewhile(partial(_is_the_same_optimum, found), found.earlier_optima)))
     sizes = _sizes(problem, run)
     checks = _Checks(sizes, abs(run.objective))
     from_the_optimiser = cache(partial(_from_the_optimiser, problem, found))
     most = MOST_DIFFERENCED if problem.graph.states.size <= 100 else MOST_DIFFERENCED // 5
     for estimate, second in _pairs(problem, found, run):
-        if found.smoothing and found.switching_function is None:  # on a rounded corner, two rounds could both be wrong
+        if found.smoothing and found.switching_function is None:  # on a smoothed corner, two rounds may share an error
             differenced = [key for key in estimate.figures if not _is_structural(problem, key)]
             checks.take(estimate, {key: from_the_optimiser(key) for key in differenced[:most]})
             break
@@ -84,23 +94,25 @@ def sensitivities_of(problem: Definition, found: Candidate, run: Run) -> Sensiti
         return Sensitivities(prices_of(problem, found), warnings=[NO_DERIVATIVE])
     given = checks.given | {("price", name): price for name, price in _slack_prices(run).items()}
     given |= {key: figure for key in checks.doubtful[:most] if np.isfinite(figure := from_the_optimiser(key))}
-    prices, slopes = (
+    prices, derivatives = (
         {name: given[kind, name] for kind, name in sizes if kind == wanted and (kind, name) in given}
         for wanted in ("price", "parameter")
     )
     slight = [name for kind, name in checks.slight if kind == "parameter"]
     if _is_infinitely_steep(found.graph, run):
-        slopes = {name: slope for name, slope in slopes.items() if sizes["parameter", name]}
-        return Sensitivities(prices, slopes, {}, checks.source.adjoint if checks.source else None, [STEEP], slight)
-    corners = [name for name in checks.corners if name not in slopes]
+        derivatives = {name: derivative for name, derivative in derivatives.items() if sizes["parameter", name]}
+        return Sensitivities(
+            prices, derivatives, {}, checks.source.adjoint if checks.source else None, [INFINITE_DERIVATIVE], slight
+        )
+    corners = [name for name in checks.corners if name not in derivatives]
     warnings = [_withheld(corners, ONE_SIDED)] if corners else []
     if checks.source is not None:
         adjoint = checks.source.adjoint
-        return Sensitivities(prices, slopes, _costates(problem, adjoint, run), adjoint, warnings, slight)
+        return Sensitivities(prices, derivatives, _costates(problem, adjoint, run), adjoint, warnings, slight)
     missing = [key for key in checks.doubtful if key not in given]
     lacking = [f"the price of {name}" if kind == "price" else name for kind, name in missing]
     warnings.insert(0, _withheld(["the costates", *lacking], DISAGREE))
-    return Sensitivities(prices, slopes, warnings=warnings, slight=slight)
+    return Sensitivities(prices, derivatives, warnings=warnings, slight=slight)
 
 
 def _is_infinitely_steep(graph: Graph | None, run: Run) -> bool:
@@ -111,17 +123,17 @@ def _is_infinitely_steep(graph: Graph | None, run: Run) -> bool:
 
 
 def _is_the_same_optimum(found: Candidate, earlier: Candidate) -> bool:
-    """Whether an earlier round had arrived. One that was still on its way checks nothing."""
+    """Whether an earlier round had reached the same optimum. Otherwise it is no use as a check."""
     allowed = (0.02 if found.smoothing else 5e-4) * abs(found.objective)
     return abs(earlier.objective - found.objective) <= allowed
 
 
 def _slack_prices(run: Run) -> dict[str, float]:
-    return {name: 0.0 for name, one in run.margins.items() if one.margin > SLACK * one.scale}
+    return {name: 0.0 for name, one in run.margins.items() if one.margin > INACTIVE_MARGIN * one.scale}
 
 
 def _sizes(problem: Definition, run: Run) -> dict[Key, float]:
-    """For each figure, the size of the number that it is a slope in."""
+    """For each figure, the size of the bound or the parameter that it is a derivative in."""
     sizes = {("price", name): margin.scale for name, margin in run.margins.items()}
     for name, value in problem.parameters.items():
         if value.ndim < 2:
@@ -131,11 +143,11 @@ def _sizes(problem: Definition, run: Run) -> dict[Key, float]:
 
 
 def _from_the_optimiser(problem: Definition, found: Candidate, key: Key) -> float:
-    """A figure of the optimiser's own program, from the latest round that the one before bears out. Otherwise NaN."""
+    """A figure of the optimiser's own program, from the latest round that agrees with the one before. Else NaN."""
     figure = discrete_figure(problem, found, key)
-    if not found.rougher:
+    if not found.earlier_optima:
         return figure if found.switching_function is not None else np.nan
-    for candidate in found.rougher[: MOST_ROUNDS - 1]:
+    for candidate in found.earlier_optima[: MOST_ROUNDS - 1]:
         earlier = discrete_figure(problem, candidate, key)
         if abs(figure - earlier) <= AGREEMENT * abs(figure):
             return figure
@@ -144,19 +156,19 @@ def _from_the_optimiser(problem: Definition, found: Candidate, key: Key) -> floa
 
 
 class _Checks:
-    """Sorts the figures into those that are borne out, those that are too slight to measure, and the doubtful."""
+    """Sorts the figures into those that are confirmed, those that are too small to measure, and the doubtful."""
 
     def __init__(self, sizes: dict[Key, float], objective: float) -> None:
         self._weights = {key: size / (objective or 1.0) for key, size in sizes.items()}
         self._greatest: dict[Key, float] = {}  # elasticity that any calculation gave
         self._latest: dict[Key, float] = {}
         self.given: dict[Key, float] = {}
-        self.source: Estimate | None = None  # the latest estimate in which nothing is doubtful
+        self.source: SensitivityEstimate | None = None  # the latest estimate in which nothing is doubtful
         self.estimated = False
-        self.corners: list[str] = []  # the parameters in which the latest estimate finds no one slope
+        self.corners: list[str] = []  # the parameters in which the latest estimate finds no derivative
 
-    def take(self, estimate: Estimate, second: dict[Key, float]) -> bool:
-        """Hold an estimate against a second calculation, and say whether nothing in it is doubtful."""
+    def take(self, estimate: SensitivityEstimate, second: dict[Key, float]) -> bool:
+        """Compare an estimate with a second calculation. True if nothing in it is doubtful."""
         sound = bool(second or not estimate.figures) and estimate.trusted
         figures = estimate.figures
         if not self.estimated:
@@ -171,9 +183,9 @@ class _Checks:
             latest = self._latest.setdefault(key, value)
             if abs(value - other) <= AGREEMENT * abs(other) and abs(value - latest) <= 2 * AGREEMENT * abs(value):
                 self.given.setdefault(key, value)
-            elif key in second and self._weights[key] and self._greatest[key] <= NOTHING:
+            elif key in second and self._weights[key] and self._greatest[key] <= ZERO_ELASTICITY:
                 self.given.setdefault(key, 0.0)
-            elif self._greatest[key] > SLIGHT:
+            elif self._greatest[key] > NEGLIGIBLE_ELASTICITY:
                 sound = False
         if sound:
             self.source = estimate
@@ -182,7 +194,11 @@ class _Checks:
     @property
     def doubtful(self) -> list[Key]:
         """The figures that matter and are not given, the greatest first."""
-        keys = [key for key, elasticity in self._greatest.items() if elasticity > SLIGHT and key not in self.given]
+        keys = [
+            key
+            for key, elasticity in self._greatest.items()
+            if elasticity > NEGLIGIBLE_ELASTICITY and key not in self.given
+        ]
         return sorted(keys, key=self._greatest.__getitem__, reverse=True)
 
     @property
@@ -199,29 +215,31 @@ def _withheld(names: list[str], cause: str) -> Notice:
     )
 
 
-def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[Estimate, dict[Key, float]]]:
+def _pairs(problem: Definition, found: Candidate, run: Run) -> Iterator[tuple[SensitivityEstimate, dict[Key, float]]]:
     """Each round's estimate, the latest first, with the figures of a second calculation."""
-    finer: Estimate | None = None
-    for candidate in (found, *found.rougher)[:MOST_ROUNDS]:
+    finer: SensitivityEstimate | None = None
+    for candidate in (found, *found.earlier_optima)[:MOST_ROUNDS]:
         try:
             own = run if candidate is found else simulate(problem, candidate.policy, 1e-8)
-            estimate = Estimate(problem, candidate, own)
+            estimate = SensitivityEstimate(problem, candidate, own)
         except SimulationError:
             continue
         if candidate.switching_function is not None:
-            on_corner = bool(found.rougher)
-            sound = estimate.trusted and not (on_corner and _strays(problem, candidate, estimate, run))
-            yield estimate, _measurable(problem, estimate.figures, run, SLIGHT) if sound else {}
+            on_corner = bool(found.earlier_optima)
+            sound = estimate.trusted and not (
+                on_corner and _disagrees_with_optimiser(problem, candidate, estimate, run)
+            )
+            yield estimate, _measurable(problem, estimate.figures, run, NEGLIGIBLE_ELASTICITY) if sound else {}
         elif finer is not None:
-            yield finer, _measurable(problem, estimate.figures, run, SLIGHT_IN_FULL)
+            yield finer, _measurable(problem, estimate.figures, run, NEGLIGIBLE_IN_FULL_FORM)
         finer = estimate
-    if finer is not None and not found.rougher and found.switching_function is None:
+    if finer is not None and not found.earlier_optima and found.switching_function is None:
         keys = [key for key in finer.figures if not _is_structural(problem, key)][:MOST_DIFFERENCED]
         yield finer, {key: discrete_figure(problem, found, key) for key in keys}
 
 
 def _measurable(problem: Definition, figures: dict[Key, float], run: Run, elasticity: float) -> dict[Key, float]:
-    """The figures without any slight effect of a time, for which the few pieces of a free path are too coarse."""
+    """The figures, without the small effects of times, which a free path of few pieces is too coarse to measure."""
     if not any(one.free and one.free.refines for one in problem.controls.channels):
         return figures
     sizes, least = _sizes(problem, run), elasticity * abs(run.objective)
@@ -229,7 +247,7 @@ def _measurable(problem: Definition, figures: dict[Key, float], run: Run, elasti
     return {key: figure for key, figure in figures.items() if key not in slight}
 
 
-def _strays(problem: Definition, found: Candidate, estimate: Estimate, run: Run) -> bool:
+def _disagrees_with_optimiser(problem: Definition, found: Candidate, estimate: SensitivityEstimate, run: Run) -> bool:
     """Whether the sensitivity that matters most differs from that of the optimiser's own program."""
     sizes = _sizes(problem, run)
     keys = [key for key in estimate.figures if key[0] == "parameter" and not _is_structural(problem, key)]

@@ -14,8 +14,8 @@ from policyopt.integrators import is_continuous
 from policyopt.integrators.delay_memory import check_histories
 from policyopt.jobs import Aside, at_most, one_thread
 from policyopt.optimize.candidate import Candidate, candidate_near, differ_in_kind
-from policyopt.optimize.forms import form_of, is_small, is_vast
-from policyopt.optimize.infeasibility import broken_at_start, explanation, way_back
+from policyopt.optimize.forms import form_of, is_small, is_very_large
+from policyopt.optimize.infeasibility import explanation, quickest_recovery, violated_at_start
 from policyopt.optimize.ipopt import check_backend
 from policyopt.optimize.optimiser import Optimiser, usual_runs
 from policyopt.optimize.pontryagin import pontryagin_check
@@ -42,8 +42,9 @@ NOT_MINIMISED = (
     "may keep lowering it. To prevent that, give the control `every` or `changes`."
 )
 INTERRUPTED = "Stopped by Ctrl-C. This is the best policy found by then."
-NEAR_THE_BEST, MOST_ALTERNATIVES = 0.04, 2
-PROMISING = 0.01  # the share of the objective that free timing, or short changes, must save to count
+NEAR_THE_BEST = 0.04  # the share by which an alternative may cost more than the answer
+MOST_ALTERNATIVES = 2
+WORTHWHILE_SAVING = 0.01  # the share of the objective that free timing, or short changes, must save to count
 Seed = Candidate | Array
 """A policy to start from, or its decisions in the problem's own controls."""
 log = logging.getLogger(__name__)
@@ -66,13 +67,14 @@ def optimise(
     to_beat: float | None = None,
     look_around: bool = False,
 ) -> Answer:
-    """The answer to a problem, with the `seeds` among its starts. One that is no better than `to_beat` is not studied.
+    """Solve a problem, with the `seeds` among its starts.
 
-    To `look_around` is also to seek optima of other kinds, and to try whether free timing would do much better.
+    An answer that is no better than `to_beat` is returned as failed, with no sensitivities. With `look_around`, it also
+    seeks optima of other kinds, and tests whether free timing would do much better.
     """
     if starts is not None and (problem.solver.starts is None or to_beat is not None):
         problem = replace(problem, solver=replace(problem.solver, starts=starts))
-    look_around = look_around and not is_vast(problem)
+    look_around = look_around and not is_very_large(problem)
     with one_thread(), at_most(problem.solver.workers):
         baseline = checked_baseline(problem)
         optimiser = Optimiser(problem, baseline, seed, progress, _candidates(problem, seeds), to_beat)
@@ -82,7 +84,8 @@ def optimise(
             found = optimiser.best()
             if has_tiers(problem.controls):
                 found = in_tiers(problem.controls, found, by_program=False)
-            run, details = simulate(problem, found.policy), optimiser.method.details(problem)
+            run = simulate(problem, found.policy)
+            details = optimiser.method.details(problem)
             return answer_for(problem, "interrupted", run, baseline, details, INTERRUPTED, found.named)
         best = optima.results[0]
         if to_beat is not None and best.objective >= to_beat:
@@ -95,28 +98,28 @@ def optimise(
                 again = optimiser.challenged(best, {"Another local optimum": others[0].found})
                 others = others if again is best else [best, *others[1:]]
                 best = again
-        answer = _studied(optimiser, best, optima.continuous, look_around)
-        if (doubted := _against_pontryagin(optimiser, best, answer)) is not None:
-            answer = _studied(optimiser, doubted, optima.continuous, look_around)
+        answer = _whole_answer(optimiser, best, optima.continuous, look_around)
+        if (doubted := _improved_by_pontryagin(optimiser, best, answer)) is not None:
+            answer = _whole_answer(optimiser, doubted, optima.continuous, look_around)
         alternatives = [Alternative(other.run, other.found.named) for other in others]
         return replace(answer, alternatives=alternatives)
 
 
-def _studied(optimiser: Optimiser, best: Solved, continuous: float | None, look_around: bool) -> Answer:
-    """The answer, with what its optimum teaches and what holds it back."""
+def _whole_answer(optimiser: Optimiser, best: Solved, continuous: float | None, look_around: bool) -> Answer:
+    """The answer, with its sensitivities and any restriction on timing that costs much."""
     problem = optimiser.problem
-    keys = _hindrances(problem) if look_around and best.verified else []
-    with Aside(partial(optimiser.with_free_timing, best.found), worthwhile=bool(keys)) as freed:
+    keys = _timing_restrictions(problem) if look_around and best.verified else []
+    with Aside(partial(optimiser.with_free_timing, best.found), worthwhile=bool(keys)) as free_timing:
         answer = answer_from(
             problem, optimiser.baseline, best, best.method.details(problem), optimiser.progress, continuous
         )
-        return replace(answer, held_back=_held_back(keys, freed, answer))
+        return replace(answer, held_back=_held_back(keys, free_timing, answer))
 
 
-def _against_pontryagin(optimiser: Optimiser, best: Solved, answer: Answer) -> Solved | None:
-    """A better optimum that the changes which Pontryagin's check asks for lead to, if the problem allows those."""
+def _improved_by_pontryagin(optimiser: Optimiser, best: Solved, answer: Answer) -> Solved | None:
+    """A better optimum, found from the changes that Pontryagin's check suggests, if the problem allows them."""
     problem = optimiser.problem
-    if not (changed := _contradicted(problem, answer.pontryagin)):
+    if not (changed := _better_paths(problem, answer.pontryagin)):
         return None
     log.info("Pontryagin's condition is not met, so the search continues from the changes that it suggests")
     with suppress(SimulationError):
@@ -126,16 +129,16 @@ def _against_pontryagin(optimiser: Optimiser, best: Solved, answer: Answer) -> S
     return None
 
 
-def _contradicted(problem: Definition, check: PontryaginCheck | None) -> dict[str, Knots]:
-    """Better paths for the controls that may take any, if together they promise enough to contradict an optimum."""
+def _better_paths(problem: Definition, check: PontryaginCheck | None) -> dict[str, Knots]:
+    """Better paths for the controls that may take any path, if together they would save enough to matter."""
     free = [one.column for one in problem.controls.channels if one.has_any_path]
-    if check is None or sum(check.savings.get(column, 0.0) for column in free) < PROMISING:
+    if check is None or sum(check.savings.get(column, 0.0) for column in free) < WORTHWHILE_SAVING:
         return {}
     return {column: check.better[column] for column in free if column in check.better}
 
 
 def optimise_again(problem: Definition, seed: int, progress: Progress, earlier: Candidate, was_optimal: bool) -> Answer:
-    """The answer in an earlier policy's basin. If an optimum's basin is lost, the usual starts follow."""
+    """Solve from an earlier policy alone. If that was optimal and its basin is lost, search from the usual starts."""
     answer = optimise(problem, seed, progress, [earlier], 1)
     if not was_optimal or problem.solver.starts is not None or answer.status == "interrupted":
         return answer
@@ -153,14 +156,15 @@ def _best(optimiser: Optimiser) -> Optima:
         other = Optimiser(eased, checked_baseline(eased), optimiser.seed, optimiser.progress, seeds)
         return _solved(other).results[0]
 
-    if broken := broken_at_start(optimiser.problem, optimiser.baseline):
-        return Optima([way_back(optimiser.problem, broken, optimiser.baseline, solve)])
+    if violated := violated_at_start(optimiser.problem, optimiser.baseline):
+        return Optima([quickest_recovery(optimiser.problem, violated, optimiser.baseline, solve)])
     return _solved(optimiser)
 
 
 def _solved(optimiser: Optimiser, others: Sequence[Array] = ()) -> Optima:
     """The optimum or, with tiers, the schedules that it and the other decisions lead to."""
-    problem, relaxed = optimiser.problem, optimiser.solve()
+    problem = optimiser.problem
+    relaxed = optimiser.solve()
     if not has_tiers(problem.controls):
         return Optima([relaxed])
     optimiser.progress("rounding to tiers")
@@ -171,19 +175,19 @@ def _solved(optimiser: Optimiser, others: Sequence[Array] = ()) -> Optima:
     )
 
 
-def _hindrances(problem: Definition) -> list[str]:
+def _timing_restrictions(problem: Definition) -> list[str]:
     """The user's keys that restrict the timing."""
     keys = [f"controls.{one.control}.{key}" for one in problem.controls.channels if (key := one.shape.hindrance())]
     return list(dict.fromkeys(keys))
 
 
-def _held_back(keys: list[str], freed: Aside[Run | None], answer: Answer) -> HeldBack | None:
+def _held_back(keys: list[str], free_timing: Aside[Run | None], answer: Answer) -> HeldBack | None:
     """Pontryagin's condition says cheaply whether free timing might pay, and a short descent shows how much."""
     check, objective = answer.pontryagin, answer.run.objective
     if not (keys and answer.verified and objective) or (check and check.saving < TOLERANCES.same_value):
         return None
-    run = freed.result(interruptible=False)
-    if run is None or run.objective > objective - PROMISING * abs(objective):
+    run = free_timing.result(interruptible=False)
+    if run is None or run.objective > objective - WORTHWHILE_SAVING * abs(objective):
         return None
     return HeldBack(keys, run.objective)
 
@@ -215,12 +219,12 @@ def answer_from(
     progress: Progress,
     continuous: float | None = None,
 ) -> Answer:
-    """The answer that a candidate makes, with what it teaches if it is an optimum."""
+    """The answer for a solved candidate, with sensitivities and Pontryagin's check if it is an optimum."""
     found, verdict = solved.found, solved.verdict
     status, reason = status_of(problem, solved)
     progress("costates and sensitivities" if status == "optimal" else "checking the epidemic")
     worthwhile = status == "optimal" and not is_small(problem)
-    with Aside(partial(_taught, problem, found, verdict.run), worthwhile) as aside:
+    with Aside(partial(_sensitivities_and_check, problem, found, verdict.run), worthwhile) as aside:
         method = method | {
             "objective_gap": verdict.gap,
             "confirmed_by": found.confirmed_by if status == "optimal" else None,
@@ -229,25 +233,27 @@ def answer_from(
         answer = replace(answer, verified=status in ("optimal", "feasible"), shares=found.shares, continuous=continuous)
         if status != "optimal":
             return answer
-        taught, check = aside.result(interruptible=False)
-    if _contradicted(problem, check):
+        analysis, check = aside.result(interruptible=False)
+    if _better_paths(problem, check):
         method |= {"confirmed_by": None}
         return replace(answer, status="feasible", reason=NOT_MINIMISED, pontryagin=check, method=method)
     return replace(
         answer,
-        prices=taught.prices,
-        sensitivities=taught.sensitivities,
-        slight=taught.slight,
-        costates=taught.costates,
+        prices=analysis.prices,
+        sensitivities=analysis.sensitivities,
+        slight=analysis.slight,
+        costates=analysis.costates,
         pontryagin=check,
-        warnings=answer.warnings + taught.warnings,
+        warnings=answer.warnings + analysis.warnings,
     )
 
 
-def _taught(problem: Definition, found: Candidate, run: Run) -> tuple[Sensitivities, PontryaginCheck | None]:
-    taught = sensitivities_of(problem, found, run)
-    check = None if taught.adjoint is None else pontryagin_check(problem, run, taught.adjoint)
-    return replace(taught, adjoint=None), check
+def _sensitivities_and_check(
+    problem: Definition, found: Candidate, run: Run
+) -> tuple[Sensitivities, PontryaginCheck | None]:
+    analysis = sensitivities_of(problem, found, run)
+    check = None if analysis.adjoint is None else pontryagin_check(problem, run, analysis.adjoint)
+    return replace(analysis, adjoint=None), check
 
 
 def lacks_gradient(problem: Definition) -> str:
@@ -281,11 +287,13 @@ def checked_baseline(problem: Definition, gradients: bool = True) -> Run:
     check_solvable(problem, gradients)
     graph = problem.graph
     baseline = simulate(problem, problem.controls.no_intervention())
-    if (found := hidden_nan(problem, baseline)) and not found[0].key.startswith("outcomes"):
-        raise InputError(found[1], found[0].key)
+    if found := hidden_nan(problem, baseline):
+        where, message = found
+        if not where.key.startswith("outcomes"):
+            raise InputError(message, where.key)
     totals = column([graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)])
-    slopes = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
-    for item, by_total in zip(graph.reductions, np.reshape(slopes.full(), (totals.numel(), -1)).T, strict=True):
+    jacobian = graph.of_totals([ca.vec(ca.jacobian(totals, symbols(graph.reductions)).T)])(baseline.reductions, 0)
+    for item, by_total in zip(graph.reductions, np.reshape(jacobian.full(), (totals.numel(), -1)).T, strict=True):
         if item.how in ("peak", "variation") and (by_total < 0).any():
             raise InputError(
                 f"a {item.how}() can be minimised or given an upper limit, but not maximised or given a lower limit",
@@ -305,12 +313,12 @@ def status_of(problem: Definition, solved: Solved) -> tuple[Status, str]:
     if verdict.verified:
         return ("optimal", "") if found.confirmed else ("feasible", found.doubt)
     margins = verdict.run.margins
-    broken = [name for name, margin in margins.items() if not margin.met]
-    too_soon = any((time := margins[name].time) is not None and time <= problem.begin for name in broken)
-    if broken and (too_soon or not found.feasible):
+    violated = [name for name, margin in margins.items() if not margin.met]
+    too_soon = any((time := margins[name].time) is not None and time <= problem.begin for name in violated)
+    if violated and (too_soon or not found.feasible):
         return "infeasible", explanation(problem, verdict.run)
-    if broken:
-        cause = f"The simulator finds that the policy violates {listed(broken)} between the optimiser's time points"
+    if violated:
+        cause = f"The simulator finds that the policy violates {listed(violated)} between the optimiser's time points"
     else:
         cause = f"The optimiser and the simulator differ on the objective by {verdict.gap:.2%}"
     return "failed", f"{cause}. Try a shorter solver.step."

@@ -1,4 +1,4 @@
-"""What the condensed form solves: a source of programs on any mesh, and the simulator that judges them."""
+"""What the condensed form solves: a source of programs on any mesh, and the simulator that checks them."""
 
 from collections.abc import Iterable
 

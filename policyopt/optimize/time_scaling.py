@@ -18,14 +18,14 @@ from policyopt.problem.controls.policy import Knots, jumps_of
 from policyopt.problem.controls.shape import Shape
 from policyopt.problem.definition import Definition
 
-SAME = 1e-9  # as a share of the run: two times this near are one
-NEAR = 0.01  # as a share of the run: a chosen time this near to a fixed one may be held there by it
+SAME_TIME = 1e-9  # as a share of the run: two times this near are one
+NEAR_ANCHOR = 0.01  # as a share of the run: a chosen time this near to a fixed one may be held there by it
 AT_A_BOUND = 1e-4  # of a decision's range
 
 Stretch = Literal["narrow", "wide"]
-"""Two ways to stretch the time, which give one sensitivity if the cost has one.
+"""Two ways to stretch the time axis. They give the same sensitivity if the cost has a derivative.
 
-They reach unequally far. And where two times that were the same now part, each follows another of the two.
+They differ in how far the stretch reaches and, where two equal times move apart, in which of the two they follow.
 """
 REACH: dict[Stretch, float] = {"narrow": 0.05, "wide": 0.2}  # as shares of the run
 
@@ -41,9 +41,9 @@ class TimeScaling:
     def through(cls, pairs: list[tuple[Array, Array]], horizon: float, stretch: Stretch) -> "TimeScaling":
         """The map that takes each of some times to its partner, and moves nothing that is far from them."""
         before, after = (np.concatenate(side) for side in zip(*pairs, strict=True))
-        inside = (before > SAME * horizon) & (before < (1 - SAME) * horizon)
+        inside = (before > SAME_TIME * horizon) & (before < (1 - SAME_TIME) * horizon)
         before, after = np.append(before[inside], [0, horizon]), np.append(after[inside], [0, horizon])
-        groups = np.rint(before / (SAME * horizon))
+        groups = np.rint(before / (SAME_TIME * horizon))
         moves = np.abs(after - before)
         order = np.lexsort((moves if stretch == "narrow" else -moves, groups))
         order = order[np.diff(groups[order], prepend=-np.inf) > 1]
@@ -61,7 +61,7 @@ class TimeScaling:
     def __call__(self, times: Array) -> Array:
         """The times, mapped. One that is at an anchor but for rounding stays at it, and so on its side of a jump."""
         nearest = _nearest(self.before, times)
-        at_anchor = np.abs(times - nearest) <= SAME * self.before[-1]
+        at_anchor = np.abs(times - nearest) <= SAME_TIME * self.before[-1]
         return np.interp(np.where(at_anchor, nearest, times), self.before, self.after)
 
 
@@ -83,7 +83,7 @@ def carried_over(
         shape, z = _same_decisions(old.shape, new.shape, own.shape, z, found.paths[old.column])
         shaped[old.column] = shape, z
         was = (old.shape if shape is new.shape else shape).path(z)[0]
-        fixed = ~_slopes_of_times(shape, z).any(axis=1)
+        fixed = ~_jacobian_of_times(shape, z).any(axis=1)
         pairs.append(_partners(was[fixed], shape.path(z)[0][fixed]))
 
     paths = {}
@@ -106,16 +106,17 @@ def carried_over(
 def blurs_jumps(problem: Definition, found: Candidate, nearby: Definition) -> bool:
     """Whether a jump of the problem moves, and is so near another that a free path has taken the two for one.
 
-    The best level between them is then missing. That costs next to nothing, but the slope in either time rests on it.
+    The best level between them is then missing. That costs little, but the derivative in either time depends on it.
     """
-    jumps, hair = _jump_times(problem), SAME * problem.horizon
+    jumps = _jump_times(problem)
+    tolerance = SAME_TIME * problem.horizon
     moved = np.setdiff1d(jumps, _jump_times(nearby))
     gaps = np.abs(np.subtract.outer(moved, jumps))
     for channel in filter(is_timed_freely, on_fine_grid(problem, problem.controls).channels):
         assert channel.free is not None
-        own, other = np.nonzero((gaps > hair) & (gaps <= channel.free.every))
+        own, other = np.nonzero((gaps > tolerance) & (gaps <= channel.free.every))
         crowded = np.append(moved[own], jumps[other])
-        if (np.abs(_nearest(found.paths[channel.column][0], crowded) - crowded) > 1e3 * hair).any():
+        if (np.abs(_nearest(found.paths[channel.column][0], crowded) - crowded) > 1e3 * tolerance).any():
             return True
     return False
 
@@ -152,21 +153,21 @@ def _same_decisions(old: Shape, new: Shape, own: Shape, z: Array, path: Knots) -
     return new, whole
 
 
-def _slopes_of_times(shape: Shape, z: Array) -> Array:
+def _jacobian_of_times(shape: Shape, z: Array) -> Array:
     """How each of a path's knots moves with each decision that is not at a bound."""
-    slopes = np.zeros((len(shape.path(z)[0]), len(z)))
+    jacobian = np.zeros((len(shape.path(z)[0]), len(z)))
     for place in np.flatnonzero((z > AT_A_BOUND) & (z < 1 - AT_A_BOUND)):
         step = 1e-7 * np.eye(len(z))[place]
-        slopes[:, place] = (shape.path(z + step)[0] - shape.path(z - step)[0]) / 2e-7
-    return slopes
+        jacobian[:, place] = (shape.path(z + step)[0] - shape.path(z - step)[0]) / 2e-7
+    return jacobian
 
 
 def _following(shape: Shape, z: Array, scaling: TimeScaling) -> Array:
     """The least change of the decisions that keeps each knot that is near an anchor at its distance from it."""
     times = shape.path(z)[0]
     anchors = _nearest(scaling.before, times)
-    slopes = _slopes_of_times(shape, z)
-    held: Flags = (np.abs(times - anchors) <= NEAR * scaling.before[-1]) & slopes.any(axis=1)
+    jacobian = _jacobian_of_times(shape, z)
+    held: Flags = (np.abs(times - anchors) <= NEAR_ANCHOR * scaling.before[-1]) & jacobian.any(axis=1)
     if not held.any():
         return z
-    return np.asarray(z + np.linalg.lstsq(slopes[held], (scaling(anchors) - anchors)[held], rcond=1e-6)[0])
+    return np.asarray(z + np.linalg.lstsq(jacobian[held], (scaling(anchors) - anchors)[held], rcond=1e-6)[0])

@@ -1,4 +1,4 @@
-"""Judge the optimiser's policy by the simulator."""
+"""Check the optimiser's policy with the simulator."""
 
 from dataclasses import dataclass, field
 
@@ -52,7 +52,7 @@ class Solved:
         return self.verified and self.found.confirmed
 
     def standing(self, baseline: Run) -> tuple[float, bool, float]:
-        """The verified ranking: feasible, then verified, then cheap. One that is not confirmed must win clearly."""
+        """A key to sort by: feasible, then verified, then cheap. One that is not confirmed must win clearly."""
         violation, objective = standing(self.run, baseline.constraint_sizes)
         handicap = 0.0 if self.found.confirmed else TOLERANCES.same_value * abs(objective)
         return violation, not self.verified, objective + handicap
@@ -64,19 +64,19 @@ def by_standing(results: list[Solved], baseline: Run) -> list[Solved]:
 
 
 def charged(problem: Definition, run: Run, optimum: Candidate) -> float:
-    """A run's objective, and what an optimum's prices would charge it for leaning on the constraints' tolerance."""
+    """A run's objective with a margin against it, and its constraint violations priced at an optimum's prices."""
     prices = prices_of(problem, optimum) if optimum.multipliers else {}
-    leaning = sum(abs(price) * max(-run.margins[name].margin, 0) for name, price in prices.items())
-    return run.objective + leaning + TOLERANCES.same_value * abs(run.objective)
+    violations = sum(abs(price) * max(-run.margins[name].margin, 0) for name, price in prices.items())
+    return run.objective + violations + TOLERANCES.same_value * abs(run.objective)
 
 
 def judge(run: Run, claimed: float, typical: float) -> Verdict:
-    """The verdict on a claimed objective. `typical` is its size under any policy, and a billionth is rounding."""
+    """Compare a claimed objective with a run's. A billionth of its `typical` size counts as rounding error."""
     return Verdict(run, abs(float(claimed) - run.objective) / max(abs(run.objective), 1e-9 * (typical or 1.0)))
 
 
 def greatest_excess(run: Run, sizes: dict[str, float]) -> float:
-    """The greatest share by which a constraint is broken."""
+    """The greatest share by which a constraint is violated."""
     return max((-margin.margin / sizes[name] for name, margin in run.margins.items()), default=0.0)
 
 

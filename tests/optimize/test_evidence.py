@@ -1,4 +1,4 @@
-"""`optimal` needs evidence: stiff equations, infinite slopes, challengers, and the trace of the search."""
+"""`optimal` needs evidence: stiff equations, infinite derivatives, challengers, and the trace of the search."""
 
 import logging
 import math

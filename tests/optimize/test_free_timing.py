@@ -67,7 +67,7 @@ def test_the_ripples_of_one_day_campaigns_hold_no_search():
 
 @pytest.mark.long
 def test_starts_that_agree_on_a_poor_basin_do_not_end_the_search():
-    """On some seeds, half the first starts agree on an optimum that is 16% dearer."""
+    """On some seeds, half the first starts agree on an optimum that is 16% more expensive."""
     settings = {"parameters.immune_days": 350}
     results = [by_default(CASES / "winter-closures.toml", settings, seed) for seed in range(10)]
     assert sum(result.objective <= 1.002 * 18.779 for result in results) >= 9
@@ -75,7 +75,7 @@ def test_starts_that_agree_on_a_poor_basin_do_not_end_the_search():
 
 @pytest.mark.long
 def test_restarts_find_a_basin_that_no_variation_leads_to():
-    """It has more distancing, and one band fewer locked down. The next best is 8% dearer."""
+    """It has more distancing, and one band fewer locked down. The next best is 8% more expensive."""
     results = [by_default("uk-exit-16100", {"solver.workers": 2}, seed) for seed in (0, 9)]
     assert sum(result.objective <= 114.0e9 for result in results) >= 1
     assert all(result.summary["method"]["independent_starts"] > 32 for result in results)

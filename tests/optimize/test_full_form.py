@@ -136,7 +136,7 @@ def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
     assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=2e-4)
 
 
-def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough():
+def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_expensive_enough():
     price = (cap_cost(0.075 - 1e-6) - cap_cost(0.075 + 1e-6)) / 2e-6
     for excess in ("max(I - cap, 0)", "overflow(I, cap)", "abs(I - cap) + I - cap", "I - min(cap, I)"):
         for seed in range(2):

@@ -16,7 +16,7 @@ def test_the_sensitivities_of_a_soft_cap_are_what_solving_again_shows():
     assert [result.sensitivities["beta"] for result in results] == pytest.approx([again] * 3, rel=0.03)
 
 
-def test_on_a_rounded_corner_a_sensitivity_is_what_solving_again_shows():
+def test_on_a_smoothed_corner_a_sensitivity_is_what_solving_again_shows():
     settings = {"solver.form": "condensed", "controls.u.every": 4}
     betas = (0.598, 0.6, 0.602)
     low, middle, high = (solved(CASES / "soft-cap.toml", settings | {"parameters.beta": beta}) for beta in betas)

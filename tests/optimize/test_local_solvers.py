@@ -109,7 +109,7 @@ def test_a_known_optimum_is_reached_and_called_stationary(solver, name, start):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_cutting_planes_follow_a_crease_to_its_lowest_point(seed):
+def test_cutting_planes_follow_a_kink_to_its_lowest_point(seed):
     random = np.random.default_rng(seed)
     lowest, turn = random.uniform(0.2, 0.8, 5), np.linalg.qr(random.normal(size=(5, 5)))[0]
     program = Formula(5, lambda x: 1 + ca.norm_1(ca.DM(turn) @ (x - lowest) * ca.DM([3, 3, 1, 1, 0.2])))
@@ -120,7 +120,7 @@ def test_cutting_planes_follow_a_crease_to_its_lowest_point(seed):
 
 @SOLVERS
 @pytest.mark.parametrize("objective", [lambda x: ca.log(x[0] - 2), lambda x: ca.sqrt(x[0]) - x[1]])
-def test_a_value_or_a_slope_that_is_no_number_is_not_convergence(solver, objective):
+def test_a_value_or_a_gradient_that_is_no_number_is_not_convergence(solver, objective):
     assert solver(Formula(2, objective), [0, 0.5]).termination is Termination.NOT_FINITE
 
 
@@ -177,7 +177,7 @@ def test_linear_programs_confirm_an_optimum_without_leaving_it_whatever_its_cons
     assert found.multipliers == pytest.approx([price])
 
 
-def test_a_start_keeps_its_own_basin_where_ipopt_slides_to_a_dearer_one(monkeypatch):
+def test_a_start_keeps_its_own_basin_where_ipopt_slides_to_a_worse_one(monkeypatch):
     program = Formula(1, lambda x: 1 + ca.fmin(20 * (x - 0.2) ** 2, 0.02 + 20 * (x - 0.8) ** 2))
     monkeypatch.setattr(smoothing, "active_set", lambda *_: by_ipopt(program, [0.75]))
     runner = Runner(Jobs(1, ""), Progress(show=False), Incumbent())

@@ -30,7 +30,7 @@ def test_a_seed_that_matters_has_its_known_sensitivity_or_is_named_as_withheld()
 
 
 @pytest.mark.parametrize("form", ["full", "condensed"])
-def test_the_optimiser_s_own_slopes_reach_the_start_and_a_parameter_of_zero(form, monkeypatch):
+def test_the_optimiser_s_own_derivatives_reach_the_start_and_a_parameter_of_zero(form, monkeypatch):
     """The least cost is tanh(2) times the square of the start, plus twice the fee."""
     model = Model(horizon=2)
     x, u = model.compartment("x", model.parameter("first", 1.5)), model.control("u", min=0, max=2, normal=0)

@@ -62,15 +62,15 @@ def test_a_shifted_grid_moves_the_control(form):
 
 
 @BOTH
-def test_a_time_on_the_controls_own_grid_has_no_one_slope(form):
+def test_a_time_on_the_controls_own_grid_has_no_derivative(form):
     result = pushed(form, {"every": 1, "between": "constant"}, b=2)
     assert result.objective == pytest.approx(1.6, rel=1e-4)
     assert result.sensitivities == {}
     assert ["a rise and a fall" in one["message"] for one in result.summary["warnings"]] == [True]
 
 
-def test_two_jumps_that_the_policy_takes_for_one_have_no_slope():
-    """The jumps are a tenth of a day apart. Without the level between them, the slopes are 24% and 4% out."""
+def test_two_jumps_that_the_policy_takes_for_one_have_no_derivative():
+    """The jumps are a tenth of a day apart. Without the level between them, the derivatives are 24% and 4% out."""
     times = timed_problem(5, Path("timed.toml"))
     assert abs(times["a"] - times["b"]) == pytest.approx(0.1)
     full, condensed = (solved("timed.toml", {"solver.form": form}) for form in ("full", "condensed"))

@@ -1,4 +1,4 @@
-"""Take the most promising rough optima through the full form, for as long as another may yet be better."""
+"""Solve the full form from the best rough optima in turn, for as long as the next may be better."""
 
 import logging
 from contextlib import suppress
@@ -10,7 +10,7 @@ import numpy as np
 from policyopt.errors import SimulationError
 from policyopt.optimize.candidate import TRY_AGAIN, Candidate, differ_in_kind
 from policyopt.optimize.full.channels import adapts
-from policyopt.optimize.full.solver import FAR, NEAR, FullSolver
+from policyopt.optimize.full.solver import FAR_START, NEAR_START, FullSolver
 from policyopt.optimize.settings import FEW_STEPS, TOLERANCES
 from policyopt.optimize.verify import Solved, by_standing, charged, judge
 from policyopt.problem.controls.pieces import measures, pieces_of
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Rough:
+class RoughOptimum:
     """A policy near a local optimum, with the number of independent starts that led to it."""
 
     found: Candidate
@@ -44,17 +44,17 @@ class Attempt:
     """What the full form made of one start."""
 
     solved: Solved
-    start: Rough
+    start: RoughOptimum
 
 
 def is_tied(start: Candidate, attempts: list[Attempt]) -> bool:
-    """Whether a rough optimum has the value of one that was tried. If they differ, it is where that has no effect."""
+    """Whether a rough optimum has the same objective as one that was tried, and so is in effect the same policy."""
     tried = [attempt.start.found.objective for attempt in attempts]
     return any(abs(start.objective - value) <= TOLERANCES.same_value / 2 * abs(value) for value in tried)
 
 
 def has_slipped(start: Candidate, solved: Solved, share: float) -> bool:
-    """Whether a rough optimum has ended above what it promised, by more than that share."""
+    """Whether the final objective exceeds that of the rough optimum by more than that share."""
     return start.feasible and solved.objective > start.objective + share * abs(start.objective)
 
 
@@ -68,7 +68,7 @@ def has_arcs(found: Candidate, problem: Definition) -> bool:
 
 
 def has_brief_measures(solved: Solved, problem: Definition) -> bool:
-    """Whether a window, or the like, lasts only a few compiled steps. Its cost then ripples as it moves."""
+    """Whether a window, or the like, lasts only a few time steps. Its cost then ripples as it moves."""
     brief = FEW_STEPS * (problem.horizon - problem.begin) / (solved.method.steps or np.inf)
     for channel in problem.controls.channels:
         if channel.shape.timed and not channel.free:
@@ -79,7 +79,7 @@ def has_brief_measures(solved: Solved, problem: Definition) -> bool:
 
 
 def for_full_form(problem: Definition, found: Candidate) -> Candidate:
-    """The policy in the problem's own free shapes, which the full form gives knots, and with no idle part."""
+    """A start for the full form: the policy in the problem's own free shapes, without any idle part."""
     stated = {channel.column: channel for channel in problem.controls.channels}
     shapes, decisions, paths = {}, [], dict(found.paths)
     for channel, z in zip(found.controls.channels, found.decisions, strict=True):
@@ -101,7 +101,7 @@ class Attempts:
         self.made: list[Attempt] = []
         self._baseline = baseline
 
-    def best_of(self, starts: list[Rough]) -> Attempt:
+    def best_of(self, starts: list[RoughOptimum]) -> Attempt:
         """Go on to the next start while there is no verified optimum, or while it may yet be better."""
         error = SimulationError("the simulation failed for every starting policy; try `policyopt check`")
         for number, start in enumerate(starts[:MOST_STARTS], start=1):
@@ -120,9 +120,10 @@ class Attempts:
 
     def no_worse_than_shown(self, solved: Solved, sketched: Candidate | None) -> Solved:
         """The result, unless a feasible policy that was met on the way is clearly cheaper."""
-        problem, met = self.solver.problem, []
-        if self.solver.best and self.solver.best[1].feasible:
-            met.append((self.solver.best[0], self.solver.best[1].objective))
+        problem, best = self.solver.problem, self.solver.best
+        met = []
+        if best and best.run.feasible:
+            met.append((best.found, best.run.objective))
         if sketched and sketched.feasible:
             met.append((sketched, sketched.objective))
         objective = solved.objective
@@ -139,16 +140,16 @@ class Attempts:
     def _best(self) -> Attempt:
         return min(self.made, key=lambda attempt: attempt.solved.standing(self._baseline))
 
-    def _attempt(self, start: Rough) -> None:
-        """IPOPT's first steps may leave a narrow basin. It is then started again, closer to where it was put."""
+    def _attempt(self, start: RoughOptimum) -> None:
+        """Solve from one start. If IPOPT's first steps leave a narrow basin, it is run again with shorter ones."""
         optima = by_standing([one.solved for one in self.made if one.solved.is_optimum], self._baseline)
-        for distance in (FAR, NEAR):
+        for distance in (FAR_START, NEAR_START):
             solved = self.solver.solve(start.found, distance, partial(_may_beat, optima[0].found) if optima else None)
             self.made.append(Attempt(solved, start))
             if optima or not has_slipped(start.at_worst, solved, TOLERANCES.worth_trying / 2):
                 break
 
-    def _is_worth_trying(self, rough: Rough) -> bool:
+    def _is_worth_trying(self, rough: RoughOptimum) -> bool:
         start, best = rough.found, self._best().solved
         if not (best.found.confirmed and (best.verified or len(self.made) > 1)):
             return True

@@ -9,7 +9,7 @@ import numpy as np
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.nlp import Nlp
-from policyopt.optimize.full.timeline import TOUCHING, Switch, Timeline
+from policyopt.optimize.full.timeline import SAME_TIME, Switch, Timeline
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.controls.channels import Channel
 from policyopt.problem.controls.free import Free
@@ -19,11 +19,11 @@ from policyopt.problem.expressions.replay import instructions
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column
 
-CALM = 3e-6
+REGULARISATION = 3e-6
 """The share of the objective that is charged for moving a free control across its range, and for using all of it all
 the time. A jump costs no more than a gentle change, so this stops chatter without blurring a switch."""
 ON_BOUND = 2e-5
-ELASTIC = 0.02
+STRETCH_SHARE = 0.02
 """The share of the horizon on either side of a jump that stretches with it."""
 
 
@@ -34,7 +34,7 @@ class Draft:
     found: Candidate
     knots: Array
     jumps: Array  # times at which those controls may jump, and which the optimiser may move
-    leaning: dict[Hashable, float] = field(default_factory=dict)
+    tie_breaks: dict[Hashable, float] = field(default_factory=dict)  # for each blocked switch, which way it pushes
     frozen: bool = False  # the jumps stay where they are
 
 
@@ -44,7 +44,7 @@ def adapts(channel: Channel) -> bool:
 
 
 class Channels:
-    """`penalty` is the charge that keeps the free controls calm, as a share of the objective."""
+    """The controls of one program. `penalty` is their regularisation, as a share of the objective."""
 
     def __init__(self, nlp: Nlp, graph: Graph, draft: Draft, marks: Array) -> None:
         """`marks` are times at which a phase must end, whatever the controls do."""
@@ -65,7 +65,7 @@ class Channels:
             times, values = since(table, begin)
             self._knots[f"table {number}"] = Linear.of(times), Linear.of(values), [None] * len(times)
 
-        reach = 0.0 if draft.frozen else 0.6 * ELASTIC * horizon
+        reach = 0.0 if draft.frozen else 0.6 * STRETCH_SHARE * horizon
         self._jump_ends = np.maximum(draft.jumps - reach, begin), np.minimum(draft.jumps + reach, horizon)
         self._jumps = nlp.add_variables("jump_time", draft.jumps, *self._jump_ends, scale=0.1 * horizon)
         for k, (time, earliest, latest) in enumerate(zip(draft.jumps, *self._jump_ends, strict=True)):
@@ -76,7 +76,7 @@ class Channels:
             nlp,
             np.concatenate([marks, graph.delayed_jumps(), graph.event_times, _pins(draft, horizon), *fixed]),
             self._switches,
-            draft.leaning,
+            draft.tie_breaks,
             Range(begin, horizon),
         )
         self.cells = self.timeline.places(draft.knots)
@@ -100,7 +100,7 @@ class Channels:
         channel, nlp = self._controls.channels[place], self._nlp
         levels = self._lines[channel.column]
         if not adapts(channel):  # a window that has no length at an end of the run makes no jump there
-            lasting = np.flatnonzero(np.diff(self.timeline.now(self.cells)) > TOUCHING * self._controls.horizon)
+            lasting = np.flatnonzero(np.diff(self.timeline.now(self.cells)) > SAME_TIME * self._controls.horizon)
             levels = levels[2 * lasting[0] : 2 * lasting[-1] + 2]
         if past is not None:
             levels = Linear.stacked([sample(past.path(channel.column), self._controls.begin, "left"), levels])
@@ -116,17 +116,14 @@ class Channels:
         return (rise + fall).summed(0, 1) + fixed
 
     def read(self, columns: Array, multipliers: Array) -> tuple[Draft, bool]:
-        """The policy at a solution, and whether a switch was stopped short of where it wanted to go."""
+        """The policy at a solution, and whether any switch was blocked from moving further."""
         timeline, horizon = self.timeline, self._controls.horizon
         times = np.clip(np.maximum.accumulate(timeline.at(self.cells).at(columns)), self._controls.begin, horizon)
         paths, decisions = {}, []
         for channel in self._controls.channels:
             shape = channel.shape
-            z = (
-                _snapped(self._decisions[channel.column].at(columns))
-                if channel.column in self._decisions
-                else np.empty(0)
-            )
+            own = self._decisions.get(channel.column)
+            z = np.empty(0) if own is None else _snapped(own.at(columns))
             if (free := channel.free) and free.refines:
                 shares = _snapped(free.untethered.nearest(self._lines[channel.column].at(columns)))
                 levels = np.array(free.untethered.levels(shares, times))
@@ -136,15 +133,15 @@ class Channels:
             else:
                 paths[channel.column] = shape.path(z)
             decisions.append(z)
-        leaning, cramped = timeline.leaning(multipliers)
+        tie_breaks, cramped = timeline.tie_breaks(multipliers)
         jumps = times[np.searchsorted(self.cells, [timeline.rank_of(time) for time in self._draft.jumps])]
-        leaning |= {new: leaning.pop(old) for old, new in zip(self._draft.jumps, jumps, strict=True) if old in leaning}
-        at_reach = (np.abs(np.array(self._jump_ends) - jumps) < 1e-5 * horizon).any(axis=0) & (
-            jumps != self._draft.jumps
-        )
-        return Draft(Candidate(self._controls, paths, decisions), times, jumps, leaning), cramped or bool(
-            at_reach.any() or leaning
-        )
+        tie_breaks |= {
+            new: tie_breaks.pop(old) for old, new in zip(self._draft.jumps, jumps, strict=True) if old in tie_breaks
+        }
+        at_reach = (np.abs(np.array(self._jump_ends) - jumps) < 1e-5 * horizon).any(axis=0)
+        at_reach &= jumps != self._draft.jumps
+        is_blocked = cramped or bool(at_reach.any() or tie_breaks)
+        return Draft(Candidate(self._controls, paths, decisions), times, jumps, tie_breaks), is_blocked
 
     def _stated(self, channel: Channel, z: Array) -> tuple[Linear, Linear, list[Hashable]]:
         """The knots of a control whose shape says where they are."""
@@ -178,8 +175,8 @@ class Channels:
     def _forms(self, channel: Channel, expressions: Symbolic, symbols: Symbolic, decisions: Linear) -> Linear:
         """Expressions in a shape's decisions. One that is not affine gets a variable of its own."""
         parts = ca.Function("parts", [symbols], [expressions, ca.jacobian(expressions, symbols)])
-        offsets, slopes = (part.full() for part in parts(0))
-        forms: Linear = decisions.mixed(np.arange(len(decisions)), slopes) + offsets.ravel()
+        offsets, jacobian = (part.full() for part in parts(0))
+        forms: Linear = decisions.mixed(np.arange(len(decisions)), jacobian) + offsets.ravel()
         curved = [
             k
             for k in range(len(forms))
@@ -190,9 +187,8 @@ class Channels:
         exact = self._nlp.apply([expressions[curved]], [(symbols, decisions)], 1)[0]
         rows = np.arange(len(forms))
         rows[curved] = len(forms) + np.arange(len(curved))
-        return Linear.stacked([forms, self._nlp.named(f"{channel.column}_time", exact, 0.1 * self._controls.horizon)])[
-            rows
-        ]
+        own = self._nlp.named(f"{channel.column}_time", exact, 0.1 * self._controls.horizon)
+        return Linear.stacked([forms, own])[rows]
 
     def _on_cells(self, times: Linear, values: Linear, names: list[Hashable]) -> Linear:
         """A path's values at the two ends of each cell."""
@@ -241,7 +237,11 @@ class Channels:
             rising = first < shape.relax_to or (
                 first == shape.relax_to and shape.relax_to > shape.bounds.low + span / 2
             )
-            (upper if rising else lower)[:], ways = shape.relax_to, [1.0 if rising else -1.0]
+            if rising:
+                upper[:] = shape.relax_to
+            else:
+                lower[:] = shape.relax_to
+            ways = [1.0 if rising else -1.0]
         np.copyto(upper, lower, where=held & (start - lower < ON_BOUND * span))
         np.copyto(lower, upper, where=held & (upper - start < ON_BOUND * span))
         for place, allowed in enumerate(shape.leading):
@@ -254,13 +254,13 @@ class Channels:
         for way in ways:
             move = nlp.add_variables(f"{name}_{'rise' if way > 0 else 'fall'}", way * np.diff(start) / span, 0, 2)
             steps = steps - move * way
-            self.penalty = self.penalty + move.summed(0, 1) * CALM
+            self.penalty = self.penalty + move.summed(0, 1) * REGULARISATION
             if shape.max_change < np.inf:
                 nlp.require(f"{name}_max_change", move - gaps * (shape.max_change / span), -np.inf)
         nlp.require(f"{name}_steps", steps)
         away = float(channel.normal <= shape.bounds.low) - float(channel.normal >= shape.bounds.high)
         weights = np.diff([shape.begin, *(times[1:] + times[:-1]) / 2, shape.horizon]) / (shape.horizon - shape.begin)
-        self.penalty += (levels * (CALM * away * np.maximum(weights, 0.1 / len(weights)) / span)).summed(0, 1)
+        self.penalty += (levels * (REGULARISATION * away * np.maximum(weights, 0.1 / len(weights)) / span)).summed(0, 1)
         return levels
 
 
@@ -275,7 +275,9 @@ def _slope(nlp: Nlp, times: Linear, values: Linear) -> tuple[Linear, Linear, lis
 
 def _pins(draft: Draft, horizon: float) -> Array:
     """Knots that stay put, so that a jump's time enters few equations and the program stays sparse."""
-    clear = draft.knots[np.abs(draft.knots[:, None] - draft.jumps).min(axis=1, initial=np.inf) >= ELASTIC * horizon]
+    clear = draft.knots[
+        np.abs(draft.knots[:, None] - draft.jumps).min(axis=1, initial=np.inf) >= STRETCH_SHARE * horizon
+    ]
     after = np.searchsorted(clear, draft.jumps)
     places = np.append(after - 1, after)
     return np.asarray(clear[places[(places >= 0) & (places < len(clear))]])
@@ -292,7 +294,7 @@ def _snapped(shares: Array) -> Array:
 
 
 def _obeying(shape: Free, path: Knots) -> Knots:
-    """IPOPT keeps a control's own rules to its tolerance. This keeps them exactly."""
+    """The path, changed to keep the control's own rules exactly. IPOPT keeps them only to its tolerance."""
     if not (shape.tethered or shape.leading):
         return path
     if not shape.linear and not shape.refines:  # each level has two knots

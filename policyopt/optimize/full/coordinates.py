@@ -56,7 +56,7 @@ def greatest(run: Run) -> Array:
 
 
 class Coordinates:
-    """In order: the level's logarithm and the shares, if there are `polar` states, and then the `plain` states."""
+    """The coordinates of a point: the level's logarithm and the shares of any `polar` states, then the `plain`."""
 
     def __init__(self, generations: NextGeneration, live: Indices, run: Run, usual: Array) -> None:
         """`usual` is the `greatest` of several runs, for a state that this one leaves all but empty."""
@@ -74,13 +74,10 @@ class Coordinates:
         negative = (samples[:, infected].min(axis=1, initial=0) < -1e-3 * total - LEAST_LEVEL * people).any()
         self.polar = infected if total.any() and not (delayed or negative) else np.empty(0, dtype=int)
         self.plain = np.setdiff1d(live, self.polar)
-        self.first_plain = len(self.polar) + bool(len(self.polar))
+        self.first_plain = 1 + len(self.polar) if len(self.polar) else 0
         self.size = self.first_plain + len(self.plain)
-        self._seed = (
-            float(total[np.argmax(total > 1e-12 * total.max())])
-            if total[0]
-            else float(total[np.argmax(total > 1e-6 * total.max())])
-        )
+        noticeable = (1e-12 if total[0] else 1e-6) * total.max()
+        self._seed = float(total[np.argmax(total > noticeable)])
         self._floor = 0.0 if total[0] else self._seed  # keeps the level positive where nobody is infected at first
         self._share_sizes = np.maximum(np.abs(self.encoded(samples)[:, 1 : self.first_plain]).max(axis=0), 1e-4)
 

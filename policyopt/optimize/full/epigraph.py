@@ -1,11 +1,12 @@
 """The epigraph form of a cost with a corner (Boyd and Vandenberghe 2004, section 4.1.3).
 
-A steep price on `max(x, 0)` holds an optimum on the corner for weeks, where rounding it is slow and inexact. So the
+A steep price on `max(x, 0)` holds an optimum on the corner for weeks, where smoothing it is slow and inexact. So the
 full form pays for a slack variable instead, which must be at least x and at least 0. That is the same problem, with
 no corner, and it has multipliers as a constraint does.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,7 +22,7 @@ MOST_TERMS = 2_000
 
 @dataclass(frozen=True, eq=False)
 class Epigraph:
-    """A graph in which some integrals lack their hinges. Each hinge is a constraint that may be broken, at a cost."""
+    """A graph in which some integrals lack their hinges. Each hinge is a constraint that may be violated, at a cost."""
 
     graph: Graph
     hinges: dict[str, int]  # for each such constraint, the integral to which its excess is added
@@ -34,10 +35,10 @@ def epigraph_of(graph: Graph) -> Epigraph:
     constraints = list(graph.constraints)
     hinges = {}
     for index, item in enumerate(graph.reductions):
-        slopes = ca.jacobian(totals, item.symbol)
-        if item.how != "integral" or item.body.kind != Kind.PATH or ca.depends_on(slopes, symbols(graph.reductions)):
+        gradient = ca.jacobian(totals, item.symbol)
+        if item.how != "integral" or item.body.kind != Kind.PATH or ca.depends_on(gradient, symbols(graph.reductions)):
             continue
-        worth = graph.parameters.evaluate(slopes).full()
+        worth = graph.parameters.evaluate(gradient).full()
         if (worth < 0).any() or not worth.any():
             continue
         rest, excesses = _Terms(graph).parted(item.body.sx)
@@ -47,6 +48,14 @@ def epigraph_of(graph: Graph) -> Epigraph:
             constraints.append(Constraint(name, "", "", column(excesses), None, ca.SX.zeros(len(excesses)), Kind.PATH))
             hinges[name] = index
     return Epigraph(replace(graph, reductions=reductions, constraints=constraints), hinges)
+
+
+class _Hinge(NamedTuple):
+    """A term of the form `offset + sign * max(distance, 0)`."""
+
+    offset: Symbolic
+    sign: float
+    distance: Symbolic
 
 
 class _Terms:
@@ -71,10 +80,10 @@ class _Terms:
             if not waiting:
                 return rest, excesses
             factor, term = waiting.pop()
-            if (hinge := self._hinge(term)) and self._is_convex(factor * hinge[1], hinge[2]):
-                excess = factor * hinge[1] * hinge[2]
+            if (hinge := self._hinge(term)) and self._is_convex(factor * hinge.sign, hinge.distance):
+                excess = factor * hinge.sign * hinge.distance
                 turned = self._at_start(excess) > 0  # max(x, 0) is also x + max(-x, 0)
-                rest += factor * hinge[0] + (excess if turned else 0)
+                rest += factor * hinge.offset + (excess if turned else 0)
                 excesses.append(-excess if turned else excess)
             elif not hinge and (parts := self._parts(term)):
                 waiting += [(factor * own, part) for own, part in parts]
@@ -88,20 +97,19 @@ class _Terms:
         value = graph.at_moment([excess])(signals, ca.SX.zeros(graph.inputs.numel()), graph.initial.time, 0)
         return float(graph.parameters.evaluate(value))
 
-    def _hinge(self, term: Symbolic) -> tuple[Symbolic, float, Symbolic] | None:
-        """The term as `a + sign * max(x, 0)`, by a, the sign and x."""
+    def _hinge(self, term: Symbolic) -> _Hinge | None:
         if term.element_hash() in self._overflows:
-            return ca.SX(0), 1.0, self._overflows[term.element_hash()]
+            return _Hinge(ca.SX(0), 1.0, self._overflows[term.element_hash()])
         if term.is_op(ca.OP_FABS):
-            return -term.dep(0), 1.0, 2 * term.dep(0)
+            return _Hinge(-term.dep(0), 1.0, 2 * term.dep(0))
         if not (term.is_op(ca.OP_FMAX) or term.is_op(ca.OP_FMIN)):
             return None
         sign = 1.0 if term.is_op(ca.OP_FMAX) else -1.0
         moving, other = sorted((term.dep(0), term.dep(1)), key=self._is_constant)
-        return other, sign, sign * (moving - other)
+        return _Hinge(other, sign, sign * (moving - other))
 
     def _is_convex(self, factor: Symbolic, excess: Symbolic) -> bool:
-        """One in a control or a table could jump, so it is left to be rounded."""
+        """Whether a hinge is convex and in the state alone. One in a control or a table may jump, so it is smoothed."""
         graph = self._graph
         in_the_state = ca.depends_on(excess, graph.states.signals) and not ca.depends_on(excess, graph.inputs)
         return bool(in_the_state and 0 < float(graph.parameters.evaluate(factor)) < np.inf)

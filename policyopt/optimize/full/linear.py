@@ -11,7 +11,7 @@ from policyopt.problem.arrays import Array
 
 
 class Linear:
-    """Column 0 of the matrix holds the constants. Columns that a program adds later count as zero."""
+    """A vector of affine expressions. Column 0 holds the constants, and columns that are added later count as zero."""
 
     __array_ufunc__ = None  # makes NumPy hand `array * linear` over to the methods below
 

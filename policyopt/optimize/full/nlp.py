@@ -21,6 +21,8 @@ from policyopt.problem.symbolic import column, evaluate_rows
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """A small function that is applied at many points. Its outputs fill `columns`."""
+
     function: ca.Function  # (inputs that vary, inputs that are known) -> outputs
     varying: Linear
     known: Array  # a line for each application
@@ -29,6 +31,8 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Variables:
+    """A named group of variables, with their bounds."""
+
     name: str
     columns: Indices
     lower: Array
@@ -37,6 +41,8 @@ class Variables:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
+    """A named group of constraints, with their bounds."""
+
     name: str
     forms: Linear
     lower: Array
@@ -44,7 +50,7 @@ class Rows:
 
 
 class Nlp:
-    """Each column is a variable or a block's output. `start` holds the starting value of every column."""
+    """A nonlinear program. Each column is a variable or a block's output, and `start` holds their starting values."""
 
     def __init__(self) -> None:
         self.start = np.ones(1)
@@ -112,7 +118,11 @@ class Nlp:
         width = len(self.start)
         free = self.free
         table = Linear.stacked([self.objective * weight, *(rows.forms for rows in self.rows)]).widened(width).tocsc()
-        x, none, pull = ca.MX.sym("x", len(free)), ca.MX.sym("p", 0), ca.MX.sym("pull", table.shape[0] - 1)
+        x, none, multipliers = (
+            ca.MX.sym("x", len(free)),
+            ca.MX.sym("p", 0),
+            ca.MX.sym("multipliers", table.shape[0] - 1),
+        )
         own = ca.MX.sym("own")
         direct = _matrix(table[:, free])
         values = ca.mtimes(direct, x) + ca.DM(table[:, [0]].toarray())
@@ -124,20 +134,20 @@ class Nlp:
             spread = table[:, block.columns]
             inputs = ca.reshape(ca.mtimes(gather, x) + ca.DM(forms[:, [0]].toarray()), -1, count)
             known = ca.DM(block.known.T) if block.known.size else ca.DM(0, count)
-            weights = ca.reshape(ca.mtimes(_matrix(spread.T), ca.vertcat(own, pull)), -1, count)
+            weights = ca.reshape(ca.mtimes(_matrix(spread.T), ca.vertcat(own, multipliers)), -1, count)
             first, second = _derivatives(block.function)
             values += ca.mtimes(_matrix(spread), ca.vec(block.function.map(count)(inputs, known)))
-            slopes = ca.mtimes(_diagonal(first, count, inputs, known), gather)
+            of_block = ca.mtimes(_diagonal(first, count, inputs, known), gather)
             if spread[[0]].nnz:
-                gradient += ca.mtimes(_matrix(spread[[0]]), slopes)
-            jacobian += ca.mtimes(_matrix(spread[1:]), slopes)
+                gradient += ca.mtimes(_matrix(spread[[0]]), of_block)
+            jacobian += ca.mtimes(_matrix(spread[1:]), of_block)
             hessian += ca.mtimes(gather.T, ca.mtimes(_diagonal(second, count, inputs, known, weights), gather))
         f, g = values[0], values[1:]
         return Task(
             values=ca.Function("values", [x], [f, g]),
             grad_f=ca.Function("grad_f", [x, none], [f, ca.densify(gradient.T)]),
             jac_g=ca.Function("jac_g", [x, none], [g, jacobian]),
-            hess_lag=ca.Function("hess_lag", [x, none, own, pull], [ca.triu(hessian)]),
+            hess_lag=ca.Function("hess_lag", [x, none, own, multipliers], [ca.triu(hessian)]),
             start=self.start[free],
             bounds=_bounds(self.variables),
             row_bounds=_bounds(self.rows),

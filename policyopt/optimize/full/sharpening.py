@@ -20,8 +20,11 @@ ROOM_BESIDE_A_JUMP, SHORTEST_CELL, VANISHED_CELL = 1e-2, 4e-5, 2e-6  # as shares
 MOST_KNOTS = 1_500
 
 
-def sharpened(draft: Draft, *, jumps: bool, corners: bool, curves: float) -> Draft | None:
-    """Resolve those kinds of feature more finely, and smooth `curves` to that share. None if nothing changes."""
+def with_refined_knots(draft: Draft, *, jumps: bool, corners: bool, curves: float) -> Draft | None:
+    """A draft with new `jumps`, and more knots at `corners` and on `curves`, as asked. None if nothing changes.
+
+    `curves` is the share of its range by which a straight line between two knots may miss a control.
+    """
     if not any(map(adapts, draft.found.controls.channels)):
         return None
     grid = _Grid(draft)
@@ -35,7 +38,7 @@ def sharpened(draft: Draft, *, jumps: bool, corners: bool, curves: float) -> Dra
 
 
 class _Grid:
-    """`values` has each channel's level at the two ends of each cell."""
+    """The knots that are being adapted. `values` has each channel's level at the two ends of each cell."""
 
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
@@ -63,7 +66,7 @@ class _Grid:
             channel.column: (times, self.values[:, :, k].ravel()) for k, channel in enumerate(self._channels)
         }
         found = replace(self._draft.found, paths=self._draft.found.paths | paths)
-        return Draft(found, self.times, self.times[self.jumps], self._draft.leaning)
+        return Draft(found, self.times, self.times[self.jumps], self._draft.tie_breaks)
 
     def drop_small_jumps(self) -> bool:
         heights = np.pad((np.abs(self.values[1:, 0] - self.values[:-1, 1]) / self._ranges).max(axis=1), 1)

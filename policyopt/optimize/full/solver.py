@@ -3,16 +3,16 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from policyopt.errors import InputError, SimulationError
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.full.channels import Draft, adapts
-from policyopt.optimize.full.sharpening import sharpened
+from policyopt.optimize.full.sharpening import with_refined_knots
 from policyopt.optimize.full.statement import Statement
-from policyopt.optimize.full.transcription import Accuracy, Outcome, Transcription
+from policyopt.optimize.full.transcription import Accuracy, RoundResult, Transcription
 from policyopt.optimize.ipopt import run_ipopt
 from policyopt.optimize.method import Method
 from policyopt.optimize.settings import TOLERANCES
@@ -21,19 +21,22 @@ from policyopt.progress import Progress
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run, simulate
 
-ROUNDS, ROUNDS_OF_KNOTS, MOST_FAILURES = 14, 7, 3
+ROUNDS = 14
+ROUNDS_OF_KNOTS = 7  # the first rounds, in which knots and jumps may be added
+MOST_FAILURES = 3
 FIRST_CELLS = 64
-FIRST, LAST = Accuracy(tolerance=1e-3, smoothing=1e-2), Accuracy(tolerance=1e-5, smoothing=1e-6)
-AGREEMENT = 1e-5
+FIRST_ACCURACY, LAST_ACCURACY = Accuracy(tolerance=1e-3, smoothing=1e-2), Accuracy(tolerance=1e-5, smoothing=1e-6)
+SIMULATOR_AGREEMENT = 1e-5
 """Refinement ends when the simulator confirms the objective and the constraints to this share."""
 SETTLED = 2e-4
 """Smooth stretches of a control get more knots until that moves the objective by less than this share."""
-NO_GAIN, MANY_KNOTS = 5e-6, 120  # with so many, a round that moves it by less is not worth another
-FIRST_CURVES, LAST_CURVES = 2e-3, 3e-4
+MANY_KNOTS = 120
+NO_GAIN = 5e-6  # with many knots, refinement ends once a round moves the objective by less than this share
+FIRST_CURVES, LAST_CURVES = 2e-3, 3e-4  # how far a line between knots may miss a curve, as a share of its range
 UNVERIFIABLE = 2e-3
-"""Constraints that must give way by more than this share cannot be verified, so only that share is refined."""
-FAR, NEAR = 1e-2, 1e-5
-FIRST_CHARGE, LAST_CHARGE = 1e2, 1e6
+"""Constraints that must be relaxed by more than this share cannot be verified, so only that share is refined."""
+FAR_START, NEAR_START = 1e-2, 1e-5  # IPOPT's first barrier parameter, and how far it pushes the start from the bounds
+FIRST_CHARGE, LAST_CHARGE = 1e2, 1e6  # the penalty on relaxing the constraints
 LEFT_EARLY = "It is not confirmed as a local optimum: it was not refined, since it was unlikely to be the best."
 MAX_VARIABLES = 400_000
 WEIGHT = 100.0  # of the objective, which brings the multipliers of single points near 1
@@ -71,48 +74,64 @@ def first_draft(statement: Statement, found: Candidate, run: Run, cells: int, ac
     return replace(even, knots=program.channels.timeline.now(program.places[::3]))
 
 
+@dataclass(frozen=True, eq=False)
+class Simulated:
+    """A candidate, with the simulator's run of it."""
+
+    found: Candidate
+    run: Run
+
+
 class FullSolver:
-    """`best` is the best policy that the simulator has run so far, so that an interruption loses nothing."""
+    """Solves the full form in rounds. `best` is the best policy simulated so far, which Ctrl-C keeps."""
 
     def __init__(self, statement: Statement, progress: Progress) -> None:
         self.statement = statement
         self.problem = statement.problem
         self.progress = progress
         self._sizes = statement.constraint_sizes
-        self.best: tuple[Candidate, Run] | None = None
+        self.best: Simulated | None = None
         self._method = Method("full")
         self.draft: Draft  # the last one solved
 
     def solve(
         self,
         start: Candidate,
-        distance: float = FAR,
+        distance: float = FAR_START,
         worth_more: Callable[[Candidate], bool] | None = None,
-        strays: float = math.inf,
+        max_drift: float = math.inf,
     ) -> Solved:
-        """The last policy that the simulator verified, or else the last one found, from a start so far from it.
+        """The last policy that the simulator verified, or else the last one found.
 
-        The rounds end early at a verified policy that is not `worth_more` of them. It is then not claimed as optimal.
-        It is a `SimulationError` if IPOPT fails where the objective `strays` from the start's by more than so much.
+        `distance` says how far the start may be from the optimum. The rounds end early at a verified policy that is not
+        `worth_more` of them, which is then not claimed as optimal. A `SimulationError` is raised if IPOPT fails with an
+        objective that is further than `max_drift` from the start's.
         """
         run = self._simulated(start, TOLERANCES.rough_simulation)
         at_start = run.objective
-        draft = first_draft(self.statement, start, run, FIRST_CELLS, replace(FIRST, tolerance=10 * FIRST.tolerance))
-        plan = _Plan(max(self.statement.unavoidable, 0), distance)
+        draft = first_draft(
+            self.statement, start, run, FIRST_CELLS, replace(FIRST_ACCURACY, tolerance=10 * FIRST_ACCURACY.tolerance)
+        )
+        schedule = _Schedule(max(self.statement.unavoidable, 0), distance)
         self._method = Method("full", ipopt_iterations=0)
-        kept = None
+        kept: Solved | None = None
+        is_kept_final = False  # whether its run has the simulator's full accuracy
         rounds: tuple[Candidate, ...] = ()
-        while not plan.over:
-            shown = self.best[1] if self.best and greatest_excess(self.best[1], self._sizes) <= AGREEMENT else None
-            self.progress("IPOPT", shown.objective if shown else None, f"round {plan.round + 1}")
-            outcome = self._solved(draft, run, plan.accuracy, plan.charge, plan.distance)
+        while not schedule.over:
+            shown = (
+                self.best.run
+                if self.best and greatest_excess(self.best.run, self._sizes) <= SIMULATOR_AGREEMENT
+                else None
+            )
+            self.progress("IPOPT", shown.objective if shown else None, f"round {schedule.round + 1}")
+            outcome = self._solved(draft, run, schedule.accuracy, schedule.charge, schedule.distance)
             found = replace(outcome.draft.found, feasible=outcome.excess < 1e-4)
-            if not found.confirmed and abs(found.objective - at_start) > strays:
+            if not found.confirmed and abs(found.objective - at_start) > max_drift:
                 raise SimulationError("IPOPT did not converge in the full form, and ended far from its starting policy")
-            if not found.confirmed and plan.step_back():
+            if not found.confirmed and schedule.step_back():
                 continue
             self.draft = outcome.draft
-            draft, final = plan.next_draft(outcome)
+            draft, final = schedule.next_draft(outcome)
             try:
                 run = self._simulated(draft.found, RELATIVE_TOLERANCE if final else TOLERANCES.rough_simulation)
             except SimulationError:
@@ -120,21 +139,22 @@ class FullSolver:
                     raise
                 break
             verdict = judge(run, found.objective, self.statement.typical)
-            if kept is None or verdict.verified or not kept[1].verified:
-                kept = replace(found, paths=draft.found.paths, rougher=rounds), verdict, final
+            if kept is None or verdict.verified or not kept.verified:
+                kept = Solved(replace(found, paths=draft.found.paths, earlier_optima=rounds), verdict)
+                is_kept_final = final
             if worth_more and verdict.verified and found.confirmed and not worth_more(found):
-                kept = kept[0].doubted(LEFT_EARLY), verdict, final
+                kept = replace(kept, found=kept.found.doubted(LEFT_EARLY))
                 break
             if found.confirmed:
                 rounds = (found, *rounds)
-            plan.advance(outcome, final, max(verdict.gap, greatest_excess(run, self._sizes) - outcome.excess))
+            schedule.advance(outcome, final, max(verdict.gap, greatest_excess(run, self._sizes) - outcome.excess))
         assert kept is not None
-        found, verdict, final = kept
-        if not final:
+        found, verdict = kept.found, kept.verdict
+        if not is_kept_final:
             verdict = judge(self._simulated(found, RELATIVE_TOLERANCE), found.objective, self.statement.typical)
         return Solved(found, verdict, self._method)
 
-    def _solved(self, draft: Draft, run: Run, accuracy: Accuracy, charge: float, distance: float) -> Outcome:
+    def _solved(self, draft: Draft, run: Run, accuracy: Accuracy, charge: float, distance: float) -> RoundResult:
         program = Transcription(self.statement, draft, run, accuracy, charge)
         if len(program.nlp.free) > MAX_VARIABLES:
             raise InputError(
@@ -161,16 +181,16 @@ class FullSolver:
 
     def _simulated(self, found: Candidate, tolerance: float) -> Run:
         run = simulate(self.problem, found.policy, tolerance)
-        if self.best is None or standing(run, self._sizes) < standing(self.best[1], self._sizes):
-            self.best = found, run
+        if self.best is None or standing(run, self._sizes) < standing(self.best.run, self._sizes):
+            self.best = Simulated(found, run)
         return run
 
 
-class _Plan:
+class _Schedule:
     """What each round asks of IPOPT, and when to stop."""
 
     def __init__(self, unavoidable: float, distance: float) -> None:
-        self.accuracy = FIRST
+        self.accuracy = FIRST_ACCURACY
         self.charge = FIRST_CHARGE
         self.distance = distance
         self.over = False
@@ -178,15 +198,15 @@ class _Plan:
         self.round = 0
         self._failures = 0
         self._was_accurate = False
-        self._last: Outcome | None = None  # that converged
-        self._smoothing = FIRST.smoothing
-        self._least_smoothing = LAST.smoothing
+        self._last: RoundResult | None = None  # that converged
+        self._smoothing = FIRST_ACCURACY.smoothing
+        self._least_smoothing = LAST_ACCURACY.smoothing
 
     def step_back(self) -> bool:
-        """After a failure, try the same draft again from further off, with corners as round as they last worked."""
-        again = self.distance == FAR
+        """After IPOPT fails, prepare a colder start with the smoothing that last worked. False if none has worked."""
+        again = self.distance == FAR_START
         self._failures += 1
-        self.distance = FAR
+        self.distance = FAR_START
         if self._last is None:
             return False
         self._least_smoothing = self._smoothing
@@ -194,54 +214,66 @@ class _Plan:
         self.accuracy = replace(self.accuracy, smoothing=self._smoothing)
         return True
 
-    def next_draft(self, outcome: Outcome) -> tuple[Draft, bool]:
+    def next_draft(self, outcome: RoundResult) -> tuple[Draft, bool]:
         """The draft to go on from, and whether only the simulator's agreement is still wanted."""
-        draft, last, early = outcome.draft, self._last, self.round < ROUNDS_OF_KNOTS
+        draft, last = outcome.draft, self._last
+        early = self.round < ROUNDS_OF_KNOTS
         if not draft.found.confirmed:
             return draft, False
         gain = self._gain(outcome)
-        is_broken = outcome.excess > UNVERIFIABLE
-        if last and is_broken and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
+        is_violated = outcome.excess > UNVERIFIABLE
+        if last and is_violated and abs(last.excess - outcome.excess) < min(0.05 * outcome.excess, 1e-3):
             return draft, True
-        curves = FIRST_CURVES if last is None else LAST_CURVES if gain > SETTLED else np.inf
-        if gain < NO_GAIN and len(draft.knots) > MANY_KNOTS and not (outcome.held_back or self._pressed(outcome)):
+        curves = LAST_CURVES if gain > SETTLED else np.inf
+        if last is None:
+            curves = FIRST_CURVES
+        if (
+            gain < NO_GAIN
+            and len(draft.knots) > MANY_KNOTS
+            and not (outcome.switch_is_blocked or self._needs_higher_charge(outcome))
+        ):
             return draft, True
         if self.round < ROUNDS - 2 and self._failures < 2:
-            sharper = sharpened(draft, jumps=early and last is not None, corners=early, curves=curves)
+            sharper = with_refined_knots(draft, jumps=early and last is not None, corners=early, curves=curves)
             if sharper is not None:
                 return sharper, False
             if (pruned := draft.found.pruned()).controls.size < draft.found.controls.size:
                 return replace(draft, found=pruned), False
-        moving = outcome.held_back and gain > 1e-6
-        return draft, not (moving or self._pressed(outcome)) and self.accuracy.tolerance <= LAST.tolerance
+        moving = outcome.switch_is_blocked and gain > 1e-6
+        return draft, not (
+            moving or self._needs_higher_charge(outcome)
+        ) and self.accuracy.tolerance <= LAST_ACCURACY.tolerance
 
-    def advance(self, outcome: Outcome, final: bool, error: float) -> None:
-        """`error` is how far the simulator differs, on the objective or a constraint."""
+    def advance(self, outcome: RoundResult, final: bool, error: float) -> None:
+        """Prepare the next round. `error` is how far the simulator differs, on the objective or a constraint."""
         tolerance, smoothing = self.accuracy.tolerance, self.accuracy.smoothing
         enough = (
-            AGREEMENT if self._least_smoothing == LAST.smoothing and outcome.excess < UNVERIFIABLE else 10 * AGREEMENT
+            SIMULATOR_AGREEMENT
+            if self._least_smoothing == LAST_ACCURACY.smoothing and outcome.excess < UNVERIFIABLE
+            else 10 * SIMULATOR_AGREEMENT
         )
         self.round += 1
         is_accurate = final and error <= enough
-        # The costates are checked against the round before, so that one must have arrived too.
+        # The costates are checked against the round before, so that one must have converged too.
         is_steady = self._was_accurate or outcome.excess > UNVERIFIABLE or self._gain(outcome) <= 2 * enough
         self._was_accurate |= is_accurate
         self.over = (is_accurate and is_steady) or self.round == ROUNDS or self._failures >= MOST_FAILURES
-        self.charge *= 100 if self._pressed(outcome) else 1
+        if self._needs_higher_charge(outcome):
+            self.charge *= 100
         if outcome.draft.found.confirmed:
             self._last = outcome
             self._smoothing = smoothing
-            self.distance = NEAR
+            self.distance = NEAR_START
             smoothing = max(smoothing / 10, self._least_smoothing)
-        tighter = tolerance > LAST.tolerance or (final and tolerance > 1e-3 * LAST.tolerance)
+        tighter = tolerance > LAST_ACCURACY.tolerance or (final and tolerance > 1e-3 * LAST_ACCURACY.tolerance)
         self.accuracy = Accuracy(tolerance / (10 if tighter else 1), smoothing)
 
-    def _gain(self, outcome: Outcome) -> float:
+    def _gain(self, outcome: RoundResult) -> float:
         """The share by which the objective has moved since the last round that converged."""
         if self._last is None:
             return np.inf
         objective = outcome.draft.found.objective
         return abs(self._last.draft.found.objective - objective) / (abs(objective) or 1.0)
 
-    def _pressed(self, outcome: Outcome) -> bool:
+    def _needs_higher_charge(self, outcome: RoundResult) -> bool:
         return outcome.excess > self._unavoidable + 1e-7 and self.charge < LAST_CHARGE

@@ -24,7 +24,7 @@ FLOWS, TODAY, PAST = -1, -2, -3
 
 
 class Statement:
-    """`watched` holds what must stay under a limit: each path constraint by name, and each peak by its place."""
+    """A problem's functions and scales. `watched` has each path constraint by name, and each peak by its place."""
 
     def __init__(self, problem: Definition, usual: list[Run], every_state: bool = False) -> None:
         """The `usual` runs, no intervention first, show how large things can be."""
@@ -41,13 +41,11 @@ class Statement:
             for index, item in enumerate(graph.reductions)
             if ca.depends_on(totals if item.how in ("peak", "variation") else used, item.symbol)
         }
-        self.watched: dict[Name, Quantity] = {
-            rule.name: Quantity(rule.excess, rule.kind) for rule in graph.constraints if rule.kind != Kind.TOTAL
-        }
+        self.watched = _path_constraints(graph)
         self.watched |= {index: item.body for index, item in self.reductions.items() if item.how == "peak"}
         self.smoothing = Smoothing(problem, epigraph.graph)
-        at_moment, daily = self._state(graph)
-        needed = [*list(at_moment.values())[1:], *daily.values()]
+        at_moment, daily = self._make_functions(graph)
+        needed = [sx for name, sx in (at_moment | daily).items() if name != FLOWS]
         if every_state:
             needed.append(graph.states.signals[: graph.states.size])
         self._live = live_states(graph, column(needed))
@@ -64,14 +62,12 @@ class Statement:
             ),
             default=0.0,
         )
-        """The share by which the start itself breaks a constraint, which no policy can mend."""
+        """The share by which the initial state violates a constraint, which no policy can change."""
         self.typical = max(abs(run.objective) for run in usual) or 1.0
 
-    def _state(self, graph: Graph) -> list[dict[Name, Symbolic]]:
-        """Make the functions that the program evaluates, from a bound graph whose corners may be rounded."""
-        bodies: dict[Name, Quantity] = {
-            rule.name: Quantity(rule.excess, rule.kind) for rule in graph.constraints if rule.kind != Kind.TOTAL
-        }
+    def _make_functions(self, graph: Graph) -> list[dict[Name, Symbolic]]:
+        """Make the functions that the program evaluates, from a bound graph whose corners may be smoothed."""
+        bodies = _path_constraints(graph)
         bodies |= {
             index: graph.reductions[index].body for index, one in self.reductions.items() if one.how != "variation"
         }
@@ -79,7 +75,8 @@ class Statement:
         at_moment |= {name: body.sx for name, body in bodies.items() if body.kind != Kind.DAILY}
         daily: dict[Name, Symbolic] = {PAST: column([memory.body.sx for memory in graph.past])}
         daily |= {name: body.sx for name, body in bodies.items() if body.kind == Kind.DAILY}
-        self._layouts = [{name: sx.numel() for name, sx in table.items()} for table in (at_moment, daily)]
+        self._moment_sizes = {name: sx.numel() for name, sx in at_moment.items()}
+        self._daily_sizes = {name: sx.numel() for name, sx in daily.items()}
         self._at_moment = graph.at_moment(list(at_moment.values()))
         self._at_days_end = graph.at_days_end(list(daily.values()))
         happening = ca.SX.sym("happening", len(graph.events))
@@ -106,36 +103,41 @@ class Statement:
         return {name: limits[name] if isinstance(name, str) else sizes[name] for name in self.watched}
 
     def observe(self, run: Run) -> None:
-        """Round the corners that a run turns."""
+        """Smooth the corners that a run crosses."""
         if self.smoothing.observe([run, *self._usual]):
-            self._state(self.smoothing.graph.bound())
+            self._make_functions(self.smoothing.graph.bound())
 
     def restated(self, graph: Graph) -> "Statement":
-        """The same, for its smoothed graph with other numbers."""
+        """A copy for the same smoothed graph with other parameter values."""
         other = copy.copy(self)
         other.graph = graph.bound()
-        other._state(other.graph)
+        other._make_functions(other.graph)
         return other
 
     def at_moment(self, smoothing: float, *arguments: Symbolic) -> dict[Name, Symbolic]:
         """Each part's value, given the signals, inputs and time."""
-        return self._split(0, self._at_moment(*arguments, smoothing))
+        return _split(self._moment_sizes, self._at_moment(*arguments, smoothing))
 
     def at_days_end(
         self, smoothing: float, moment: list[Symbolic], today: Symbolic, past: Symbolic
     ) -> dict[Name, Symbolic]:
-        return self._split(1, self._at_days_end(*moment, smoothing, today, past))
+        return _split(self._daily_sizes, self._at_days_end(*moment, smoothing, today, past))
 
     def totals(self, smoothing: float, reductions: Symbolic) -> Symbolic:
         """The objective, and then the excess of each constraint on a total."""
         return self._totals(reductions, smoothing)
 
-    def _split(self, which: int, values: Symbolic) -> dict[Name, Symbolic]:
-        layout = self._layouts[which]
-        return dict(zip(layout, ca.vertsplit(values, np.cumsum([0, *layout.values()]).tolist()), strict=True))
+
+def _path_constraints(graph: Graph) -> dict[Name, Quantity]:
+    """The excess of each constraint that holds at every moment or on every day."""
+    return {rule.name: Quantity(rule.excess, rule.kind) for rule in graph.constraints if rule.kind != Kind.TOTAL}
+
+
+def _split(sizes: dict[Name, int], values: Symbolic) -> dict[Name, Symbolic]:
+    return dict(zip(sizes, ca.vertsplit(values, np.cumsum([0, *sizes.values()]).tolist()), strict=True))
 
 
 def _size_of_hinge(excess: Quantity, runs: list[Run]) -> float:
-    """How far it goes on whichever side of its corner it goes less far, if it goes to both."""
+    """The scale of a hinge: the lesser of its reaches on the two sides of its corner, or 1% of the greater."""
     values = np.nan_to_num(np.concatenate([run.watch.at([excess.sx], run.watch.moments) for run in runs]))
     return float(max(min(values.max(), -values.min()), 1e-2 * np.abs(values).max())) or 1.0

@@ -17,10 +17,10 @@ from policyopt.optimize.full.nlp import Nlp
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.keys import Range
 
-TOUCHING = 1e-9
+SAME_TIME = 1e-9
 """As a share of the horizon: times this close are the same."""
-PRESSING = 1e-6
-"""The share of the objective that a switch must promise, over a hundredth of the horizon, to count as held back."""
+LEAST_SWITCH_GAIN = 1e-6
+"""A switch is blocked if moving on by a hundredth of the horizon would save this share of the objective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +38,21 @@ class Timeline:
     """The switches of one program, in order."""
 
     def __init__(
-        self, nlp: Nlp, fixed: Array, switches: list[Switch], leaning: dict[Hashable, float], run: Range
+        self, nlp: Nlp, fixed: Array, switches: list[Switch], tie_breaks: dict[Hashable, float], run: Range
     ) -> None:
-        """`fixed` are the times of the switches that cannot move, and `leaning` says which way to break a tie."""
+        """`fixed` are the times of the switches that cannot move, and `tie_breaks` says which way to break a tie."""
         self._nlp = nlp
         self.horizon = horizon = run.high
-        hair = TOUCHING * horizon
-        fixed = np.unique([run.low, *fixed[(fixed > run.low + hair) & (fixed < horizon - hair)], horizon])
-        self._fixed = fixed = fixed[np.append(True, np.diff(fixed) > hair)]
+        tolerance = SAME_TIME * horizon
+        fixed = np.unique([run.low, *fixed[(fixed > run.low + tolerance) & (fixed < horizon - tolerance)], horizon])
+        self._fixed = fixed = fixed[np.append(True, np.diff(fixed) > tolerance)]
         forms = Linear.stacked([fixed, *(switch.time for switch in switches)])
         times = forms.at(nlp.start)
         keys = fixed.tolist()
         for switch, time in zip(switches, times[len(fixed) :], strict=True):
             key = min(
-                max(time + 1e3 * hair * leaning.get(switch.name, 0), switch.earliest + hair), switch.latest - hair
+                max(time + 1e3 * tolerance * tie_breaks.get(switch.name, 0), switch.earliest + tolerance),
+                switch.latest - tolerance,
             )
             keys.append(max(key, keys[-1] if switch.follows else run.low))
         order = np.argsort(keys, kind="stable")
@@ -74,13 +75,13 @@ class Timeline:
 
     def ranks_at(self, times: Array) -> Indices:
         """Of fixed times. One past the horizon ranks after everything."""
-        nearest = np.searchsorted(self._fixed, np.minimum(times, self.horizon) - 1.5 * TOUCHING * self.horizon)
-        return np.where(times > self.horizon * (1 + TOUCHING), len(self.times), self._rank[nearest])
+        nearest = np.searchsorted(self._fixed, np.minimum(times, self.horizon) - 1.5 * SAME_TIME * self.horizon)
+        return np.where(times > self.horizon * (1 + SAME_TIME), len(self.times), self._rank[nearest])
 
     def places(self, times: Array, clearance: float = 1e3) -> Array:
         """The places of every switch, and of those of these times that lie clear of the switches and one another."""
         ends = self.times[: self.phases + 1]
-        clear = clearance * TOUCHING * self.horizon
+        clear = clearance * SAME_TIME * self.horizon
         times = np.unique(times)
         times = times[np.append(True, np.diff(times) > clear)[: len(times)]]
         phase = np.clip(np.searchsorted(ends, times) - 1, 0, self.phases - 1)
@@ -104,7 +105,7 @@ class Timeline:
         rank = np.append(phase, phase + 1)
         start = self._nlp.start
         knots = times.at(start)
-        hair = TOUCHING * self.horizon
+        tolerance = SAME_TIME * self.horizon
         share = np.clip((self.times[rank] - knots[low]) / (knots[high] - knots[low] + 1e-300), 0, 1)
         share = np.where(rank == ranks[low], 0.0, np.where(rank == ranks[high], 1.0, share))
         result = values.between(low, high, share)
@@ -116,17 +117,17 @@ class Timeline:
             now, begin, end, first, last = symbols = [ca.SX.sym("part") for _ in range(5)]
             forms = [self.forms[rank], times[low], times[high], values[low], values[high]]
             inputs = [(symbol, form[sliding]) for symbol, form in zip(symbols, forms, strict=True)]
-            line = first + (last - first) * (now - begin) / (end - begin + hair)
+            line = first + (last - first) * (now - begin) / (end - begin + tolerance)
             exact = self._nlp.named("level_at_switch", self._nlp.apply([line], inputs, len(sliding))[0], size)
             rows = np.arange(len(result))
             rows[sliding] = len(result) + np.arange(len(sliding))
             result = Linear.stacked([result, exact])[rows]
         return result[: self.phases], result[self.phases :]
 
-    def leaning(self, multipliers: Array) -> tuple[dict[Hashable, float], bool]:
+    def tie_breaks(self, multipliers: Array) -> tuple[dict[Hashable, float], bool]:
         """Which way each switch presses against a neighbour, and whether any phase wanted to stretch further."""
         force = np.zeros(len(self.times) + 1)
         force[self._elastic + 1] = multipliers[self._rows] * 0.01
-        pressed = force < -PRESSING
-        leaning = {name: float(pressed[rank + 1]) - float(pressed[rank]) for name, rank in self._switches.items()}
-        return {name: way for name, way in leaning.items() if way}, bool((force > PRESSING).any())
+        pressed = force < -LEAST_SWITCH_GAIN
+        tie_breaks = {name: float(pressed[rank + 1]) - float(pressed[rank]) for name, rank in self._switches.items()}
+        return {name: way for name, way in tie_breaks.items() if way}, bool((force > LEAST_SWITCH_GAIN).any())

@@ -14,6 +14,7 @@ from policyopt.optimize.full.meshing import POINTS, choose_edges, fixed_marks
 from policyopt.optimize.full.nlp import Nlp
 from policyopt.optimize.full.statement import FLOWS, PAST, TODAY, Name, Statement
 from policyopt.optimize.ipopt import Solution
+from policyopt.optimize.verify import greatest_excess
 from policyopt.problem.arrays import Array, Flags, Indices, Symbolic
 from policyopt.problem.dynamics.events import happening_at
 from policyopt.problem.graph import Graph
@@ -21,37 +22,52 @@ from policyopt.problem.symbolic import column, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier
 from policyopt.simulation.run import Run
 
-SLOPES = slopes_at(POINTS, np.array(POINTS[1:]))
-WEIGHTS = np.linalg.inv(SLOPES[:, 1:])[-1]
+DIFFERENTIATION = slopes_at(POINTS, np.array(POINTS[1:]))
+WEIGHTS = np.linalg.inv(DIFFERENTIATION[:, 1:])[-1]
 BERNSTEIN = np.linalg.inv([[math.comb(3, k) * p**k * (1 - p) ** (3 - k) for k in range(4)] for p in POINTS]).round(14)
 
 
-Samples = tuple[Array, Flags, Indices]
-"""Where a path is limited: at which places, on which side of each, and in which of its rows."""
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """Where a path is limited, for each row of a limit."""
+
+    places: Array
+    after: Flags  # whether the value is that just after any jump there
+    cells: Indices  # of the limited expression
+
+
+@dataclass(frozen=True, eq=False)
+class _Limit:
+    """Some rows of the program that state a constraint or a peak, in units of `size`."""
+
+    name: Name
+    rows: slice
+    size: float
+    samples: _Samples | None = None  # none for a constraint on a total
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """What one round is held to."""
+    """The accuracy that one round aims for."""
 
     tolerance: float  # of the mesh
     smoothing: float  # of the corners
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class RoundResult:
     """What one round found."""
 
     draft: Draft
-    excess: float  # the share by which the constraints had to give way
-    held_back: bool  # a switch was stopped short of where it wanted to go
+    excess: float  # the share by which the constraints had to be relaxed
+    switch_is_blocked: bool  # it could not move as far as the gradient asked
 
 
 class Transcription:
-    """The program of the full form. Its points are the start and then each step's Radau points.
+    """The nonlinear program of the full form. Its points are the start and then each step's Radau points.
 
-    With a `charge`, every constraint may give way by one common share, at that price. The program then always has a
-    solution, and where no policy keeps the constraints it finds the one that comes nearest.
+    With a `charge`, all the constraints may be relaxed by one common share, at that price. The program then always has
+    a solution, and where no policy keeps the constraints it finds the one that comes nearest.
     """
 
     def __init__(
@@ -82,17 +98,10 @@ class Transcription:
         self.times = timeline.at(self.places)
         self._now = timeline.now(self.places)
         self._scales = self.coordinates.scales(self._now)
-        start = self.coordinates.encoded(np.vstack([graph.start, run.watch.path.state(self._now[1:])]))
-        unknown = nlp.add_variables("coordinate", start[1:], self.coordinates.lower_bounds(), scale=self._scales[1:])
-        # A step that begins with an event has a first point of its own, which comes after all the others.
-        self._sudden = np.searchsorted(edges, timeline.ranks_at(graph.event_times))
-        self._firsts = 3 * np.arange(self.steps)
-        self._firsts[self._sudden] = len(start) + np.arange(len(self._sudden))
-        after = self.coordinates.encoded(run.watch.path.state(graph.event_times, "right"))
-        scales = self._scales[3 * self._sudden + 1]
-        later = nlp.add_variables("after_event", after, self.coordinates.lower_bounds(), scale=scales)
-        self.values = Linear.stacked([start[0], unknown, later])
-        self._table = np.arange(len(self.values)).reshape(len(start) + len(after), -1)  # of each point's coordinates
+        self._event_steps = np.searchsorted(
+            edges, timeline.ranks_at(graph.event_times)
+        )  # the steps that begin with events
+        self._add_coordinates()
 
         self.objective_size = max(abs(run.objective), 1e-4 * statement.typical)
         self._sizes = statement.reduction_sizes(run)
@@ -105,25 +114,24 @@ class Transcription:
             )
             for index, item in statement.reductions.items()
         }
-        worst = max(
-            (-margin.margin / statement.constraint_sizes[name] for name, margin in run.margins.items()), default=0
-        )
-        self._give = Linear.of([0.0])
+        self._relaxation = Linear.of([0.0])
         if charge is not None and run.margins:
-            self._give = nlp.add_variables("give", [worst], max(statement.unavoidable, 0))
-        self._limits: list[tuple[Name, slice, float, Samples | None]] = []  # with each one's rows and size
+            self._relaxation = nlp.add_variables(
+                "give", [greatest_excess(run, statement.constraint_sizes)], max(statement.unavoidable, 0)
+            )
+        self._limits: list[_Limit] = []
         self._slacks: dict[str, list[Linear]] = {}
         self._fresh_steps: dict[Name, Indices] = {}  # in which the first value of a path is limited too
         today = self._collocate()
-        if len(self._sudden):
-            self._cross_events(scales)
+        if len(self._event_steps):
+            self._cross_events()
         self._add_variations()
 
         if graph.has_ledger:
             self._keep_ledger(today)
         self.objective = self._totals()
         nlp.objective = (
-            self.objective * (1 / self.objective_size) + self.channels.penalty + self._give * (charge or 0.0)
+            self.objective * (1 / self.objective_size) + self.channels.penalty + self._relaxation * (charge or 0.0)
         )
 
     def moments(
@@ -148,23 +156,27 @@ class Transcription:
         ]
 
     def all_reductions(self) -> Linear:
-        """One that the program has no use for stands at its simulated value."""
+        """Every reduction. One that the program does not need is fixed at its simulated value."""
         return Linear.stacked([self.reductions.get(index, [value]) for index, value in enumerate(self._run.reductions)])
 
-    def read(self, solution: Solution, weight: float) -> Outcome:
-        """`weight` is what the objective was multiplied by."""
+    def read(self, solution: Solution, weight: float) -> RoundResult:
+        """The policy and the multipliers at a solution. `weight` is what the objective was multiplied by."""
         columns = self.nlp.columns_at(solution.x)
         multipliers = solution.multipliers / weight
-        draft, held_back = self.channels.read(columns, multipliers)
+        draft, switch_is_blocked = self.channels.read(columns, multipliers)
         timeline = self.channels.timeline
         parts: dict[Name, list[list[Array | Flags | Indices]]] = {}
-        for name, rows, size, samples in self._limits:
-            weights = np.maximum(multipliers[rows], 0) * self.objective_size / size
-            parts.setdefault(name, []).append(
-                [weights]
-                if samples is None
-                else [weights, _tidy(timeline.at(samples[0]).at(columns), draft), *samples[1:]]
-            )
+        for limit in self._limits:
+            part: list[Array | Flags | Indices] = [
+                np.maximum(multipliers[limit.rows], 0) * self.objective_size / limit.size
+            ]
+            if samples := limit.samples:
+                part += [
+                    _snapped_to_knots(timeline.at(samples.places).at(columns), draft),
+                    samples.after,
+                    samples.cells,
+                ]
+            parts.setdefault(limit.name, []).append(part)
         by_name = {name: Multiplier(*map(np.concatenate, zip(*own, strict=True))) for name, own in parts.items()}
         by_name |= {
             rule.name: by_name[rule.name].netted(rule) for rule in self.statement.graph.constraints if rule.is_equality
@@ -177,55 +189,74 @@ class Transcription:
             graph=self.statement.smoothing.graph,
             lagrangian=partial(self._lagrangian, solution.x, multipliers),
         )
-        return Outcome(replace(draft, found=found), float(self._give.at(columns)[0]), held_back)
+        return RoundResult(replace(draft, found=found), float(self._relaxation.at(columns)[0]), switch_is_blocked)
 
     def _lagrangian(self, x: Array, multipliers: Array, graph: Graph) -> float:
         task = self._again(self.statement.restated(graph), edges=self._edges).nlp.task(1.0)
         objective, rows = (values.full().ravel() for values in task.values(x))
         return float(objective[0] + multipliers @ rows) * self.objective_size
 
+    def _add_coordinates(self) -> None:
+        """Add the variables for the state at each point, which start from the simulated run."""
+        graph, coordinates, path = self.statement.graph, self.coordinates, self._run.watch.path
+        lower = coordinates.lower_bounds()
+        start = coordinates.encoded(np.vstack([graph.start, path.state(self._now[1:])]))
+        unknown = self.nlp.add_variables("coordinate", start[1:], lower, scale=self._scales[1:])
+        # A step that begins with an event has a first point of its own, which comes after all the others.
+        self._firsts = 3 * np.arange(self.steps)
+        self._firsts[self._event_steps] = len(start) + np.arange(len(self._event_steps))
+        after = coordinates.encoded(path.state(graph.event_times, "right"))
+        later = self.nlp.add_variables("after_event", after, lower, scale=self._scales[3 * self._event_steps + 1])
+        self.values = Linear.stacked([start[0], unknown, later])
+        self._table = np.arange(len(self.values)).reshape(len(start) + len(after), -1)  # of each point's coordinates
+
     def _collocate(self) -> Linear:
         """State the equations of every step. Returns what each point adds to the ledger's `today` integrals."""
-        nlp, statement, graph, count = self.nlp, self.statement, self.statement.graph, 3 * self.steps
+        nlp, statement, graph = self.nlp, self.statement, self.statement.graph
+        count = 3 * self.steps
         points, steps = 1 + np.arange(count), np.arange(count) // 3
         of_step = np.column_stack([self._firsts[steps], 3 * steps[:, None] + np.arange(1, 4)])
         own = self._table[of_step].transpose(0, 2, 1).reshape(-1, 4)
-        slopes = self.values.mixed(own, np.repeat(np.tile(SLOPES, (self.steps, 1)), self.coordinates.size, axis=0))
+        derivatives = self.values.mixed(
+            own, np.repeat(np.tile(DIFFERENTIATION, (self.steps, 1)), self.coordinates.size, axis=0)
+        )
         is_level = np.tile((np.arange(self.coordinates.size) == 0) & bool(len(self.coordinates.polar)), count)
 
         moment, inputs = self.moments(points, steps)
+        symbols, _ = inputs[0]  # of the coordinates
         length, log_change = ca.SX.sym("h"), ca.SX.sym("log_change", int(is_level.any()))
-        inputs += [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (log_change, slopes[is_level])]
+        inputs += [(length, self.times[3 * steps + 3] - self.times[3 * steps]), (log_change, derivatives[is_level])]
         parts = statement.at_moment(self._smoothing, *moment)
         change = ca.mtimes(sparse_constant(graph.states.stoichiometry(graph.transitions)), parts.pop(FLOWS))
         summed = [
             TODAY,
             *(index for index, item in statement.reductions.items() if item.how == "integral" and index in parts),
         ]
-        outputs = [self.coordinates.change(inputs[0][0], length * change, log_change)]
+        outputs = [self.coordinates.change(symbols, length * change, log_change)]
         outputs += [length * value if name in summed else value for name, value in parts.items()]
         changes, *rest = nlp.apply(outputs, inputs, count)
-        nlp.require("collocation", (slopes * ~is_level - changes) * (1 / self._scales[1:]))
+        nlp.require("collocation", (derivatives * ~is_level - changes) * (1 / self._scales[1:]))
 
         found = dict(zip(parts, rest, strict=True))
         for name in summed:
             found[name] *= np.repeat(np.tile(WEIGHTS, self.steps), parts[name].numel())
         self._limit_paths({name: values for name, values in found.items() if name in statement.watched})
         for hinge, index in statement.hinges.items():
-            found[index] = Linear.stacked([found[index], self._paid_for(hinge)])
+            found[index] = Linear.stacked([found[index], self._slack_integrals(hinge)])
         self._add_up(found)
         return found[TODAY]
 
-    def _cross_events(self, scales: Array) -> None:
+    def _cross_events(self) -> None:
         """Tie the state just after each event to that just before it."""
         graph, coordinates = self.statement.graph, self.coordinates
-        moment, inputs = self.moments(3 * self._sudden, self._sudden)
+        moment, inputs = self.moments(3 * self._event_steps, self._event_steps)
+        before, _ = inputs[0]
         after, happening = ca.SX.sym("after", coordinates.size), ca.SX.sym("happening", len(graph.events))
-        state = coordinates.state(inputs[0][0]) + self.statement.jump(*moment, self._smoothing, happening)
+        state = coordinates.state(before) + self.statement.jump(*moment, self._smoothing, happening)
         flags = Linear.of(happening_at(graph.events, graph.event_times, 0.0))
-        inputs += [(after, self.values[self._table[self._firsts[self._sudden]]]), (happening, flags)]
-        (misses,) = self.nlp.apply([coordinates.mismatch(after, state)], inputs, len(self._sudden))
-        self.nlp.require("event", misses * (1 / scales))
+        inputs += [(after, self.values[self._table[self._firsts[self._event_steps]]]), (happening, flags)]
+        (misses,) = self.nlp.apply([coordinates.mismatch(after, state)], inputs, len(self._event_steps))
+        self.nlp.require("event", misses * (1 / self._scales[3 * self._event_steps + 1]))
 
     def _add_variations(self) -> None:
         graph = self.statement.graph
@@ -233,7 +264,7 @@ class Transcription:
             if item.how == "variation":
                 past = graph.initial.past.policy if graph.initial.past else None
                 total = self.channels.variation(graph.channel_of(item.body.sx), past) + graph.initial.reductions[index]
-                self.nlp.require(f"total_{index}", (self.reductions[index] - total) * (1 / self._sizes[index]))
+                self._define_total(index, total)
 
     def _add_up(self, found: dict[Name, Linear]) -> None:
         """Tie each integral and final value to its samples."""
@@ -241,12 +272,15 @@ class Transcription:
             if index in found and item.how != "peak":
                 before = self.statement.graph.initial.reductions[index]
                 total = found[index].summed(0, 1) + before if item.how == "integral" else found[index][-1:]
-                self.nlp.require(f"total_{index}", (self.reductions[index] - total) * (1 / self._sizes[index]))
+                self._define_total(index, total)
+
+    def _define_total(self, index: int, total: Linear) -> None:
+        self.nlp.require(f"total_{index}", (self.reductions[index] - total) * (1 / self._sizes[index]))
 
     def _limit_paths(self, at_points: dict[Name, Linear]) -> None:
         """Limit the Bernstein coefficients of the cubic through each step's values.
 
-        The cubic lies within their hull, so the limit holds between the points too, and no summit can hide there.
+        The cubic lies within their hull, so the limit holds between the points too, and no peak can hide there.
         """
         statement = self.statement
         steps = np.arange(self.steps)
@@ -254,14 +288,16 @@ class Transcription:
             body = statement.watched[name]
             width = len(values) // (3 * self.steps)
             counted = steps[body.counts_in(self._now[3::3])]
-            if len(self._sudden) or ca.depends_on(body.sx, statement.graph.inputs):  # it may jump where a step begins
+            if len(self._event_steps) or ca.depends_on(
+                body.sx, statement.graph.inputs
+            ):  # it may jump where a step begins
                 moment, inputs = self.moments(3 * steps, steps, after_events=True)
                 firsts = self.nlp.apply([statement.at_moment(self._smoothing, *moment)[name]], inputs, self.steps)[0]
                 fresh = counted[self._edges[counted] % 1 == 0]
             else:
                 ends = np.arange(len(values)).reshape(self.steps, 3, width)[:-1, -1]
                 firsts = Linear.stacked([self._run.watch.at([body.sx], self._now[:1]), values[ends]])
-                # A peak may be at the start, where a constraint is past mending.
+                # A peak may be at the start, where no policy can affect a constraint.
                 fresh = counted[:1] if isinstance(name, int) else counted[:0]
             table = Linear.side_by_side([firsts, values], self.steps)
             own = np.arange(len(table)).reshape(self.steps, 4, width)[counted].transpose(0, 2, 1).reshape(-1, 4)
@@ -277,20 +313,22 @@ class Transcription:
         width = len(values) // len(places)
         excess = values * (1 / size) - self._allowance(name, values, size)
         rows = self.nlp.require(f"under_peak_{name}" if isinstance(name, int) else name, excess, -np.inf)
-        samples = (np.repeat(places, width), np.full(len(values), after), np.tile(np.arange(width), len(places)))
-        self._limits.append((name, rows, size, samples))
+        samples = _Samples(
+            np.repeat(places, width), np.full(len(values), after), np.tile(np.arange(width), len(places))
+        )
+        self._limits.append(_Limit(name, rows, size, samples))
 
     def _allowance(self, name: Name, values: Linear, size: float) -> Linear:
-        """What some watched values may rise to, as a share of their size: a peak, a slack each, or the common give."""
+        """What some watched values may rise to, as a share of their size: a peak, a slack each, or the relaxation."""
         if isinstance(name, int):
             return self.reductions[name] * (1 / size)
         if name not in self.statement.hinges:
-            return self._give
+            return self._relaxation
         slacks = self._slacks.setdefault(name, [])
         slacks.append(self.nlp.add_variables(f"{name} {len(slacks)}", values.at(self.nlp.start), 0, scale=size))
         return slacks[-1] * (1 / size)
 
-    def _paid_for(self, hinge: str) -> Linear:
+    def _slack_integrals(self, hinge: str) -> Linear:
         """Each step's integral of a hinge's slack, which is the mean of its four Bernstein coefficients.
 
         No slack is needed at the start, by the way that each hinge is turned.
@@ -347,9 +385,8 @@ class Transcription:
         objective, *excesses = self.nlp.apply(outputs, [(symbols, self.all_reductions())], 1)
         for rule, excess in zip(statement.on_totals, excesses, strict=True):
             size = statement.constraint_sizes[rule.name]
-            self._limits.append(
-                (rule.name, self.nlp.require(rule.name, excess * (1 / size) - self._give, -np.inf), size, None)
-            )
+            rows = self.nlp.require(rule.name, excess * (1 / size) - self._relaxation, -np.inf)
+            self._limits.append(_Limit(rule.name, rows, size))
         return objective
 
     def _lagged(self, lag: int, points: Indices, steps: Indices) -> Linear:
@@ -380,8 +417,8 @@ def _size(rows: Array) -> Array:
     return np.asarray(np.where(sizes > 0, sizes, 1.0))
 
 
-def _tidy(times: Array, draft: Draft) -> Array:
-    """Put a sample that rounding has set a hair from a knot of the policy on that knot, so that its side holds."""
+def _snapped_to_knots(times: Array, draft: Draft) -> Array:
+    """Move each time that is within rounding error of a knot onto it, so that it stays on its side of a jump."""
     knots = draft.found.policy.times
     nearest = knots[np.clip(np.searchsorted((knots[1:] + knots[:-1]) / 2, times), 0, len(knots) - 1)]
     return np.asarray(np.where(np.abs(times - nearest) < 1e-6 * knots[-1], nearest, np.clip(times, 0, knots[-1])))

@@ -21,11 +21,11 @@ from policyopt.shooting.base import Evaluation, Point, Program, best_of
 
 NAME = "IPOPT"
 ROUNDS = 8
-NEAR_BOUND = 0.01  # rows with less room than this are in the working set
+NEARLY_ACTIVE = 0.01  # rows with less room than this are in the working set
 ROW_TOLERANCE = 1e-6
-SLOPE_TOLERANCE = 1e-6  # the share of the objective that a pinned decision may promise across its whole range
+GRADIENT_TOLERANCE = 1e-6  # the share of the objective that a fixed decision may save over its whole range
 HESSIAN_STEP = 1e-7
-COSTLY_HESSIAN = 1e8  # operations. Such a one is kept up by rank-one updates
+EXPENSIVE_HESSIAN = 1e8  # operations, beyond which a Hessian is kept up by rank-one updates
 MOST_UPDATES = 15  # after which it is differenced again
 WORK = 4e10
 """IPOPT stops after about this many of the step's operations, in each lane. A count, unlike a clock, is repeatable."""
@@ -67,13 +67,13 @@ def active_set(program: Program, descent: Descent, options: ActiveSetOptions) ->
     work = 0.0
     for round_ in range(ROUNDS + 1):
         at = program.evaluate(x, descent.smoothing)
-        slope = at.gradient(1 / options.scale, multipliers)
-        if not (at.point.is_finite and np.isfinite(slope).all()):
+        gradient = at.gradient(1 / options.scale, multipliers)
+        if not (at.point.is_finite and np.isfinite(gradient).all()):
             termination = Termination.NOT_FINITE
             break
         # How hard each decision presses against its bound: negative if it wants to leave, and 0 if it is on neither.
-        pressing = np.where(x <= program.lower, slope, np.where(x >= program.upper, -slope, 0.0))
-        loose = ~free & (pressing < -SLOPE_TOLERANCE)
+        pressing = np.where(x <= program.lower, gradient, np.where(x >= program.upper, -gradient, 0.0))
+        loose = ~free & (pressing < -GRADIENT_TOLERANCE)
         is_whole = round_ > 0 and not loose.any() and not (~rows & (at.excess > ROW_TOLERANCE)).any()
         if termination is Termination.STATIONARY and is_whole:
             break
@@ -88,11 +88,11 @@ def active_set(program: Program, descent: Descent, options: ActiveSetOptions) ->
         free |= loose | ((x > program.lower) & (x < program.upper))
         held = np.flatnonzero(~free)
         free[held[np.argsort(pressing[held], kind="stable")[: 8 + free.sum() // 4]]] = True
-        rows |= (at.excess > -NEAR_BOUND) | (multipliers > 0)
+        rows |= (at.excess > -NEARLY_ACTIVE) | (multipliers > 0)
         rows[program.opposite[rows & (program.opposite >= 0)]] = True
         once = rows & ((program.opposite < 0) | (program.opposite > np.arange(program.rows)))  # an equality is one row
         part = _Part(at, np.flatnonzero(free), np.flatnonzero(once), replace(options, work=options.work - work))
-        found = part.solve(multipliers, slope)
+        found = part.solve(multipliers, gradient)
         x, multipliers, termination = found.x, found.multipliers, found.termination
         best = best_of([best, part.best])
         iterations += found.iterations
@@ -112,7 +112,7 @@ def active_set(program: Program, descent: Descent, options: ActiveSetOptions) ->
 class _Part:
     """The program with only some decisions free, and only some rows.
 
-    Jumps that are tied stay so. Equalities hold them, and each point and each gradient is projected along the crease.
+    Jumps that are tied stay so. Equalities hold them, and each point and each gradient is projected along the kink.
     """
 
     def __init__(self, at: Evaluation, free: Indices, rows: Indices, options: ActiveSetOptions) -> None:
@@ -132,7 +132,7 @@ class _Part:
         self._kept: tuple[Array, Array] | None = None  # a point and its Hessian
         self._updates = 0
 
-    def solve(self, multipliers: Array, slope: Array) -> Solution:
+    def solve(self, multipliers: Array, gradient: Array) -> Solution:
         """IPOPT's solution, in terms of the whole program."""
         n = len(self.free)
         m = len(self.rows) + len(self._ties)
@@ -148,18 +148,18 @@ class _Part:
         opposite = self.program.opposite[self.rows]
         is_equality = opposite >= 0
         on_rows = multipliers[self.rows] - is_equality * multipliers[opposite]
-        warm = (-self._along(slope), np.pad(on_rows, (0, len(self._ties))))
+        warm = (-self._along(gradient), np.pad(on_rows, (0, len(self._ties))))
         least = np.pad(np.where(is_equality, 0, -np.inf), (0, len(self._ties)))
         task = Task(*calls, self.x[self.free], (lower, upper), (least, np.zeros(m)), warm)
         found = run_ipopt(task, OPTIONS, self.options.settings, lambda: self.work > self.options.work)
         for call in calls:
             if call.error is not None:
                 raise call.error
-        y, pull = found.x, found.pull
+        y, bound_multipliers = found.x, found.bound_multipliers
         # IPOPT ends just inside the bounds that hold a decision; put it on them.
-        y = np.where(
-            (y - lower < 1e-5) & (-pull > y - lower), lower, np.where((upper - y < 1e-5) & (pull > upper - y), upper, y)
-        )
+        on_lower = (y - lower < 1e-5) & (-bound_multipliers > y - lower)
+        on_upper = (upper - y < 1e-5) & (bound_multipliers > upper - y)
+        y = np.select([on_lower, on_upper], [lower, upper], y)
         on_rows = found.multipliers[: len(self.rows)]
         multipliers = np.zeros(self.program.rows)
         multipliers[self.rows] = np.maximum(on_rows, 0)
@@ -175,11 +175,11 @@ class _Part:
         return x
 
     def _apart(self, y: Array) -> Array:
-        """How far a point is from the crease, in each direction across it."""
+        """How far a point is from the kink, in each direction across it."""
         return self._ties @ (y - self.x[self.free])
 
     def _along(self, gradients: Array) -> Array:
-        """Gradients in the whole program's variables, as those in the free ones along the crease."""
+        """Gradients in the whole program's variables, as those in the free ones along the kink."""
         own = gradients[..., self.free]
         return own - own @ self._ties.T @ self._ties
 
@@ -204,18 +204,18 @@ class _Part:
         return [self._values(y)[1], jacobian.ravel(order="F")]
 
     def _hessian(self, y: Array, _: Array, objective_weight: Array, row_weights: Array) -> list[Array | float]:
-        is_costly = len(y) * self.program.operations > COSTLY_HESSIAN and objective_weight[0] == 1
+        is_expensive = len(y) * self.program.operations > EXPENSIVE_HESSIAN and objective_weight[0] == 1
         weights = np.zeros(self.program.rows)
         weights[self.rows] = row_weights[: len(self.rows)]
         gradients = partial(self._gradients, objective_weight[0], weights)
-        hessian = self._updated(y, gradients) if is_costly else None
+        hessian = self._updated(y, gradients) if is_expensive else None
         self._updates = 0 if hessian is None else self._updates + 1
         if hessian is None:
-            nudges = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
-            found = gradients(np.vstack([y, y + np.diag(nudges)]))
-            hessian = (found[1:] - found[0]) / nudges[:, None]
+            steps = np.where(y > 0.5, -HESSIAN_STEP, HESSIAN_STEP)  # inwards, since the model may be undefined outside
+            found = gradients(np.vstack([y, y + np.diag(steps)]))
+            hessian = (found[1:] - found[0]) / steps[:, None]
             hessian = (hessian + hessian.T) / 2
-        self._kept = (y, hessian) if is_costly else None
+        self._kept = (y, hessian) if is_expensive else None
         return [hessian[np.tril_indices(len(y))]]
 
     def _updated(self, y: Array, gradients: Callable[[Array], Array]) -> Array | None:

@@ -1,6 +1,6 @@
 """The augmented Lagrangian method (Hestenes 1969; Powell 1969; Rockafellar 1973), with L-BFGS-B for its subproblems.
 
-It takes a starting policy downhill, cheaply. The penalty starts mild and the corners well rounded, which smooths over
+It takes a starting policy downhill, cheaply. The penalty starts mild and the corners well smoothed, which hides
 many shallow optima. Both tighten from one subproblem to the next, and poor starts can be dropped between them.
 """
 
@@ -23,7 +23,7 @@ MEMORY = 20
 FEW_VARIABLES, MANY_VARIABLES = 100, 1_000
 FIRST_MOVE = 0.01  # of a variable's range, where there are few
 MOST_PENALTY = 30.0  # a stiffer penalty stalls L-BFGS-B, and meeting the constraints exactly is left to `slp`
-MOST_CREDIT = 0.03  # of the objective, for room under the constraints: a price says nothing of what much room is worth
+MOST_CREDIT = 0.03  # the most that slack in the constraints may lower an estimate, as a share of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class _Lagrangian:
     smoothing: float
 
     def weights(self, excess: Array) -> tuple[float, Array]:
-        """Its slopes in the objective and in each row. The latter are also the next estimate of the multipliers."""
+        """Its derivatives in the objective and in each row. The latter are the next estimate of the multipliers."""
         return 1 / self.scale, np.maximum(self.multipliers + self.penalty * excess, 0)
 
     def value(self, at: Evaluation) -> float:
@@ -69,13 +69,12 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         scale, descent.multipliers / scale, descent.penalty * program.row_weights, descent.smoothing
     )
     trials: list[_Trial] = []
-    unfollowed = [descent.unfollowed]
+    diverged = [descent.diverged]
 
     # L-BFGS-B's own work grows with the variables, and on a fine grid most never leave their bounds.
     loose = descent.movable(np.arange(program.size) if descent.loose is None else descent.loose)
-    loose = (
-        loose[program.lower[loose] < program.upper[loose]] if (program.lower < program.upper)[loose].any() else loose
-    )
+    if (has_room := program.lower[loose] < program.upper[loose]).any():
+        loose = loose[has_room]
     scaling = np.broadcast_to(descent.scaling, program.size)
     lower, upper, own = program.lower[loose], program.upper[loose], scaling[loose]
     if program.size < FEW_VARIABLES and not descent.solver:
@@ -89,7 +88,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
         at, gradient = evaluate(x, lagrangian)
         value = lagrangian.value(at)
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
-            unfollowed.append(unfollowed[-1] if at.point.is_finite else x)
+            diverged.append(diverged[-1] if at.point.is_finite else x)
             wall = (trials[0].value if trials else 0.0) + 1e3  # from which the line search backs off
             return wall, np.zeros_like(y)
         trials.append(_Trial(at, value, gradient))
@@ -98,7 +97,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
     options = {"maxfun": EVALUATIONS, "maxcor": MEMORY, "ftol": 1e-9, "gtol": 1e-9}
     bounds = Bounds(lower * own, upper * own)
     outcome = minimize(merit, descent.here.x[loose] * own, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    descent = replace(descent, unfollowed=unfollowed[-1])
+    descent = replace(descent, diverged=diverged[-1])
     if not trials:
         return replace(descent, estimate=math.inf, termination=Termination.NOT_FINITE, solver=NAME)
     lowest = min(trials, key=lambda trial: trial.value).at
@@ -135,9 +134,9 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
 
 
 def _caution(step: Array, x: Array, lower: Array, upper: Array) -> float:
-    """The factor on the variables that keeps L-BFGS-B's first step short. That is a whole gradient, in a box.
+    """A scaling of the variables that shortens L-BFGS-B's first step, which is otherwise the whole gradient.
 
-    A few variables are mostly times, and a long step in one of those would throw away a start's own basin.
+    Where variables are few they are mostly times, and a long step in a time would leave the start's own basin.
     """
     longest = np.abs(step[np.where(step > 0, x > lower, x < upper)]).max(initial=0)
     return math.sqrt(longest / FIRST_MOVE) if FIRST_MOVE < longest < math.inf else 1.0

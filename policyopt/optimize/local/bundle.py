@@ -1,7 +1,7 @@
 """Cutting planes of the Lagrangian, as in a bundle method (Lemaréchal 1975; Schramm and Zowe 1992).
 
-On a crease, each side's gradient promises a gain that the other side takes back. With the gradients of nearby points
-as further planes, a linear program can follow the crease, and can show that no direction along it leads down.
+On a kink, each side's gradient promises a gain that the other side takes back. With the gradients of nearby points
+as further planes, a linear program can follow the kink, and can show that no direction along it leads down.
 """
 
 from dataclasses import dataclass
@@ -34,10 +34,10 @@ class Bundle:
         if np.isfinite(gradient).all():
             self._planes = [*self._planes[1 - MOST_PLANES :], _Plane(at, multipliers, gradient)]
 
-    def near(self, at: Evaluation, region: Array, rows_slope: Array) -> tuple[Array, Array]:
-        """The slopes of the objective according to each nearby plane, and how far each lies below it here.
+    def near(self, at: Evaluation, region: Array, rows_gradient: Array) -> tuple[Array, Array]:
+        """The gradient of the objective according to each nearby plane, and how far each lies below it here.
 
-        `rows_slope` is the gradient of the rows here, weighted by their multipliers.
+        `rows_gradient` is the gradient of the rows here, weighted by their multipliers.
         """
         x = at.point.x
         planes = [one for one in self._planes if (np.abs(one.at.point.x - x) <= NEARBY * region).all()]
@@ -46,4 +46,4 @@ class Bundle:
             rise = (at.point.objective - plane.at.point.objective) / self._scale
             rise += float(plane.multipliers @ (at.excess - plane.at.excess))
             errors.append(abs(rise - plane.gradient @ (x - plane.at.point.x)))
-        return np.reshape([plane.gradient - rows_slope for plane in planes], (-1, len(x))), np.array(errors)
+        return np.reshape([plane.gradient - rows_gradient for plane in planes], (-1, len(x))), np.array(errors)

@@ -10,6 +10,7 @@ from policyopt.optimize.settings import TOLERANCES
 from policyopt.problem.arrays import Array, Indices
 from policyopt.shooting.base import NEARLY_FEASIBLE, Point, Program
 
+EXPENSIVE_OPERATIONS = 1e6  # in one evaluation. With fewer, most of the time goes to the optimiser itself
 FIRST_SMOOTHING, LAST_SMOOTHING = 0.05, 0.002
 WARM_PENALTY = 10.0  # a policy that is already good needs a stiff penalty, or it would first slide into the infeasible
 
@@ -41,13 +42,13 @@ class LocalOptions:
 
     iterations: int
     least_scale: float = 1.0  # an objective's scale is its own size, or at least this
-    rival: float | None = None  # with an objective to race against, it goes only far enough to be ranked
-    confirms: bool = False  # it goes on until it can show that the point is stationary, even on a crease
+    rival: float | None = None  # an objective to compare with. The solver then goes only far enough for a ranking
+    confirms: bool = False  # it goes on until it can show that the point is stationary, even on a kink
 
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """One start on its way down."""
+    """The state of a local solver for one start."""
 
     here: Point
     best: Point  # of all the points passed, by `rank`
@@ -62,7 +63,7 @@ class Descent:
     loose: Indices | None = None  # the variables that the augmented Lagrangian method may move next, if not all
     held: Indices | None = None  # the variables that the first-order solvers leave as they are
     starts: int = 1  # how many independent starts have merged into this one
-    unfollowed: Array | None = None  # the latest point that it tried, if any, at which the step gave no number
+    diverged: Array | None = None  # the latest point, if any, at which the integrator gave no number
     origin: str = ""  # which start it is, for the log
 
     @classmethod
@@ -101,14 +102,14 @@ class Descent:
 
     @property
     def standing(self) -> float:
-        """The estimated ranking. A descent that is still outside the constraints usually ends above its estimate."""
+        """A key to sort by: the estimate, with a margin if it is infeasible, since it then usually ends higher."""
         outside = max(min(self.here.violation, 10) - NEARLY_FEASIBLE, 0)
         standing = self.estimate + abs(self.estimate) * 0.1 * outside
         return standing if math.isfinite(standing) else math.inf
 
     @property
     def promise(self) -> float:
-        """The estimate, if the descent is near enough to feasible to promise anything."""
+        """The estimate, or infinity if the descent is far from feasible."""
         return math.inf if self.is_hopeless else self.estimate
 
     def is_as_good_as(self, other: "Descent", share: float = 0.0) -> bool:
@@ -119,13 +120,18 @@ class Descent:
         return f"objective {here.objective:.7g}, constraint violation {here.violation:.2g}; {self.termination.value}"
 
 
+def is_expensive(program: Program) -> bool:
+    """Whether evaluating a program takes most of a local solver's time."""
+    return program.operations > EXPENSIVE_OPERATIONS
+
+
 def ranked(descents: list[Descent]) -> list[Descent]:
     """The descents by their `standing`, the best first."""
     return sorted(descents, key=lambda descent: descent.standing)
 
 
 def distinct(descents: list[Descent]) -> list[Descent]:
-    """Of some ranked descents, the first at each value."""
+    """Of some ranked descents, the first for each distinct objective."""
     found: list[Descent] = []
     for descent in descents:
         if not (found and descent.is_as_good_as(found[-1], TOLERANCES.same_value)):

@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from policyopt.optimize.local.descent import Descent, ranked
+from policyopt.optimize.local.descent import Descent, is_expensive, ranked
 from policyopt.optimize.settings import TOLERANCES
 from policyopt.shooting.base import Point, Program, best_of
 
-COSTLY = 1e6  # operations in one evaluation. With fewer, the time goes to the optimiser and not to the step
 CUTS = np.arange(1, 11) / 16  # shares of the run at which it may end
 ROOM = 1.35  # times the busy part of a run, so that measures may last longer and the epidemic may die down
 log = logging.getLogger(__name__)
@@ -28,8 +27,8 @@ class Shortened:
     program: Program
     places: list[int]
 
-    def borne_out(self, starts: list[Descent], ends: list[Descent], least_scale: float) -> list[Descent | None]:
-        """The ends of some descents in the whole program. None for each that it does not bear out."""
+    def checked_ends(self, starts: list[Descent], ends: list[Descent], least_scale: float) -> list[Descent | None]:
+        """Each end as a descent on the whole program, or None where the shorter run was too inaccurate."""
         points = [end.here.x for end in ends]
         pairs = zip(self.whole.evaluate_all(points, 0.0), self.program.evaluate_all(points, 0.0), strict=True)
         passed = self.whole.points([end.best.x for end in ends])
@@ -46,17 +45,12 @@ class Shortened:
         return found
 
 
-def is_costly(program: Program) -> bool:
-    """Whether a shorter run would save much."""
-    return program.operations > COSTLY
-
-
 def shortened(program: Program, descents: list[Descent], good: Point | None = None) -> Shortened | None:
     """The shorter program that saves these descents most, if any does.
 
     Its cost-to-go is about a `good` policy, which they are likely to end near, or else about the best of them.
     """
-    if not (descents and is_costly(program)):
+    if not (descents and is_expensive(program)):
         return None
     begin, end = program.mesh.edges[[0, -1]]
     points = [descent.here for descent in descents] + ([good] if good else [])

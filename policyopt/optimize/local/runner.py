@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
-from policyopt.optimize.local.descent import Descent, LocalOptions, ranked
-from policyopt.optimize.local.quiet_time import is_costly, shortened
+from policyopt.optimize.local.descent import Descent, LocalOptions, is_expensive, ranked
+from policyopt.optimize.local.quiet_time import shortened
 from policyopt.optimize.local.slp import slp
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
@@ -23,7 +23,7 @@ Solver = Callable[[Program, list[Descent], LocalOptions], list[Descent]]
 
 
 def jobs_for(starts: int, problem: Definition) -> Jobs:
-    """As many workers as the widest field of so many starts can keep busy."""
+    """As many workers as a multistart with so many starts can keep busy."""
     return Jobs(starts // STARTS_FOR_A_WORKER, __name__, problem.solver.workers, brief=True)
 
 
@@ -63,16 +63,17 @@ class Runner:
     _sent: list[Shared] = field(default_factory=list)  # the latest program, which workers keep
     _cost_to_go: Counter[str] = field(default_factory=Counter)  # the descents for which it has held, and misled
 
-    def begun(self, program: Program, descents: list[Descent], stage: str) -> list[Descent]:
+    def descended_briefly(self, program: Program, descents: list[Descent], stage: str) -> list[Descent]:
         """The descents after two subproblems of the augmented Lagrangian method, or a few linear programs.
 
-        Those are far quicker to share a supply among very many decisions, and its rows cost them no simulation.
+        Linear programs are far quicker where very many decisions share a supply, whose rows need no simulation.
         """
         if program.size >= MANY_VARIABLES and program.rows and program.direct.all():
             return self.run(slp, program, descents, LINEAR_PROGRAMS // 2, stage)
-        if is_costly(program):  # most policies have a quiet tail only after their first subproblem
+        if is_expensive(program):  # most policies have a quiet tail only after their first subproblem
             descents = self.run(augmented_lagrangian, program, descents, 1, stage)
-        return self.run(augmented_lagrangian, program, descents, 1 if is_costly(program) else 2, stage)
+            return self.run(augmented_lagrangian, program, descents, 1, stage)
+        return self.run(augmented_lagrangian, program, descents, 2, stage)
 
     def finished(
         self, program: Program, descents: list[Descent], stage: str, rival: float | None = None
@@ -83,7 +84,7 @@ class Runner:
         return self.run(augmented_lagrangian, program, descents, 4, stage)
 
     def finish(self, program: Program, descent: Descent, stage: str, rival: float | None = math.inf) -> Descent:
-        """The same for one, which by default goes only as far as it gains quickly."""
+        """`finished` for one descent. By default it goes on only while it improves quickly."""
         return self.finished(program, [descent], stage, rival)[0]
 
     def run(
@@ -111,7 +112,7 @@ class Runner:
         pays = self._cost_to_go["misled"] < max(self._cost_to_go["held"], MOST_MISLED)
         if pays and (short := shortened(program, descents, self.incumbent.feasible_in(program.controls))):
             own = [descents[place] for place in short.places]
-            ends = short.borne_out(own, self._shared_out(solver, short.program, own, options), self.least_scale)
+            ends = short.checked_ends(own, self._shared_out(solver, short.program, own, options), self.least_scale)
             done = {place: end for place, end in zip(short.places, ends, strict=True) if end is not None}
             self._cost_to_go.update(held=len(done), misled=len(own) - len(done))
             take(list(done.values()))
@@ -139,7 +140,7 @@ class Runner:
         return replace(self, exact=program)
 
     def offer(self, program: Program, points: list[Point]) -> None:
-        """Keep the best. A point that only a draft or a rounded corner makes feasible must not displace one that is."""
+        """Offer the best point to the incumbent, judged with no draft or smoothing, which may hide a violation."""
         if self.exact is not None or program.rounds_corners:
             program = self.exact or program
             leading = program.batches(sorted(points, key=lambda point: point.rank))[:1]
@@ -148,7 +149,7 @@ class Runner:
             self.incumbent.offer(program.controls, best_of(points))
 
     def report(self, stage: str, price: float = 0.0, count: str = "") -> None:
-        """The best point may lean on the constraints' tolerance, unlike the answer, so it is charged for that."""
+        """Show the best objective. Its small constraint violation is charged at `price`, as the answer has none."""
         best = self.incumbent.point
         self.progress(stage, best.objective + price * best.violation if best and best.feasible else None, count)
 

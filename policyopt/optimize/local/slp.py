@@ -1,8 +1,8 @@
 """Sequential linear programming in a trust region (Fletcher and Sainz de la Maza 1989).
 
 It takes a descent to the bottom of its basin. Costs that are linear in the controls give bang-bang policies, held in
-place by a constraint's rows: a vertex, or nearly one. A penalty method crawls there along a narrow valley, and linear
-programs arrive in a dozen steps.
+place by a constraint's rows: a vertex, or nearly one. A penalty method moves there slowly along a narrow valley, and
+linear programs arrive in a dozen steps.
 """
 
 import math
@@ -20,25 +20,28 @@ from policyopt.shooting.base import Evaluation, Point, Program, best_of
 from policyopt.shooting.order import TIED, Neighbours
 
 NAME = "sequential linear programming"
-IN_SIGHT = 0.3  # rows with more room than this are left out of the linear programs
+NEARLY_ACTIVE = 0.3  # rows with more room than this are left out of the linear programs
 FIRST_RADIUS, LEAST_RADIUS = 0.2, 1e-4
-CREASE_RADIUS = 0.01  # within which cutting planes may show that a point is stationary
-NULL_STEPS, MOST_NULL_STEPS = 20, 60  # in a row: that show a crease; and after which the trust region shrinks
-RANKED = 1e-4  # in a race, a step that gains less than this share of the objective ends the descent
-OUT_OF_REACH = 0.02  # and so does a pace that would leave it this far behind its rival
+KINK_RADIUS = 0.01  # within which cutting planes may show that a point is stationary
+NULL_STEPS = 20  # in a row, which show that the point is on a kink
+MOST_NULL_STEPS = 60  # in a row, after which the trust region shrinks
+LEAST_GAIN_FOR_RANKING = 1e-4  # with a rival, a step that gains less than this share of the objective ends the descent
+MOST_BEHIND_RIVAL = 0.02  # and so does a pace that would leave it this far behind its rival
 MOST_CHARGE = 1e6
-MOST_RELEASED = 100  # variables, from their bounds, to mend a small violation
-STALLED = 5  # steps, which together gain next to nothing
+MOST_RELEASED = 100  # variables, from their bounds, to remove a small violation
+STALL_STEPS = 5  # steps, which together gain next to nothing
 MOST_REACH = 20.0  # times the radius, for a variable that keeps going the same way
 MOST_SWAPS = 2  # other orders of tied jumps, in which a point must be stationary too
 ORDER_SCALE = 1e3  # of the order's rows, which HiGHS would otherwise keep only to 1e-7 of the run
-SAMPLED_ROWS, MOST_SAMPLED_ROWS = 30, 240  # of those in sight
+SAMPLED_ROWS, MOST_SAMPLED_ROWS = 30, 240  # of the nearly active rows
 
 
 def slp(program: Program, descents: list[Descent], options: LocalOptions) -> list[Descent]:
     """The descents after so many more linear programs."""
     with Simplex() as simplex:
-        return [one if one.termination.is_final else _Walk(program, one, options, simplex).go() for one in descents]
+        return [
+            one if one.termination.is_final else _TrustRegion(program, one, options, simplex).go() for one in descents
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,8 @@ class _Model:
     """A program's gradients at a point, for some of its rows."""
 
     at: Evaluation
-    slope: Array  # of the objective
-    rows_slope: Array  # of all the rows, weighted by their multipliers
+    gradient: Array  # of the objective
+    rows_gradient: Array  # of all the rows, weighted by their multipliers
     rows: Indices
     jacobian: Array
     free: Indices  # the variables that may move
@@ -65,7 +68,7 @@ class _Step:
     meeting: Neighbours  # the jumps that hold it back
 
 
-class _Walk:
+class _TrustRegion:
     """Minimises the objective plus a charge on the greatest excess, which is raised until the constraints hold."""
 
     def __init__(self, program: Program, descent: Descent, options: LocalOptions, simplex: Simplex) -> None:
@@ -120,15 +123,15 @@ class _Walk:
     def _too_slow(self, estimates: list[float], violation: float, steps_left: int) -> Termination | None:
         if self.options.confirms:
             return None
-        recent = estimates[-STALLED - 1 :]
-        if len(recent) > STALLED and violation < 1e-5 and np.ptp(recent) < TOLERANCES.negligible * self.scale:
+        recent = estimates[-STALL_STEPS - 1 :]
+        if len(recent) > STALL_STEPS and violation < 1e-5 and np.ptp(recent) < TOLERANCES.negligible * self.scale:
             return Termination.STALLED
         rival = self.options.rival
         if rival is None or len(estimates) < 3 or violation >= 0.02:
             return None
         pace = max(estimates[-3] - estimates[-1], 0) / 2
-        is_behind = estimates[-1] - pace * steps_left > rival + OUT_OF_REACH * abs(rival)
-        return Termination.OUTPACED if pace < RANKED * self.scale or is_behind else None
+        is_behind = estimates[-1] - pace * steps_left > rival + MOST_BEHIND_RIVAL * abs(rival)
+        return Termination.OUTPACED if pace < LEAST_GAIN_FOR_RANKING * self.scale or is_behind else None
 
     def _estimate(self, here: Point) -> float:
         return float(here.objective + self.scale * self.multipliers.sum() * here.violation)
@@ -137,7 +140,7 @@ class _Walk:
         at = self.program.evaluate(np.clip(x, self.program.lower, self.program.upper), self.descent.smoothing)
         self.best = best_of([self.best, at.point])
         if not at.point.is_finite:
-            self.descent = replace(self.descent, unfollowed=at.point.x)
+            self.descent = replace(self.descent, diverged=at.point.x)
         return at
 
     def _merit(self, point: Point) -> float:
@@ -149,14 +152,16 @@ class _Walk:
         if not here.is_finite:
             return Termination.NOT_FINITE
         weights = [(1 / self.scale, np.zeros(self.program.rows)), (1 / self.scale, self.multipliers)]
-        slope, net_slope = at.gradients(weights)
+        gradient, lagrangian_gradient = at.gradients(weights)
         rows = self._rows(at.excess)
         jacobian = at.jacobian(rows)
-        if not (np.isfinite(slope).all() and np.isfinite(jacobian).all()):
+        if not (np.isfinite(gradient).all() and np.isfinite(jacobian).all()):
             return Termination.NOT_FINITE
-        free = self.descent.movable(self._free(here, slope, net_slope, jacobian[at.excess[rows] > 0]))
+        free = self.descent.movable(self._free(here, gradient, lagrangian_gradient, jacobian[at.excess[rows] > 0]))
 
-        model = _Model(at, slope, net_slope - slope, rows, jacobian, free, self.program.order.neighbours(here.x))
+        model = _Model(
+            at, gradient, lagrangian_gradient - gradient, rows, jacobian, free, self.program.order.neighbours(here.x)
+        )
         null_steps = 0
         while self.radius >= LEAST_RADIUS:
             step = self._linear_program(model, at.excess[rows])
@@ -168,14 +173,14 @@ class _Walk:
             self.multipliers = np.zeros(self.program.rows)
             self.multipliers[rows] = step.multipliers
             promised = self.charge * here.violation - step.change
-            is_near = self.radius <= CREASE_RADIUS
-            is_on_a_crease = null_steps >= NULL_STEPS and here.violation <= TOLERANCES.violation
-            if is_on_a_crease and -step.change < TOLERANCES.on_a_crease * self.radius / CREASE_RADIUS:
+            is_near = self.radius <= KINK_RADIUS
+            is_on_a_kink = null_steps >= NULL_STEPS and here.violation <= TOLERANCES.violation
+            if is_on_a_kink and -step.change < TOLERANCES.on_a_kink * self.radius / KINK_RADIUS:
                 return Termination.STATIONARY
-            full_radius = CREASE_RADIUS if self.options.confirms else FIRST_RADIUS / 2
+            full_radius = KINK_RADIUS if self.options.confirms else FIRST_RADIUS / 2
             if promised < TOLERANCES.negligible * min(1.0, self.radius / full_radius):
                 if is_near or not step.is_cut:
-                    return self._at_rest(at, step.meeting)
+                    return self._without_a_step(at, step.meeting)
             else:
                 trial, is_better = self._tried(model, step, promised)
                 if is_better:
@@ -186,7 +191,8 @@ class _Walk:
                     continue
                 if self.options.confirms and trial.point.is_finite:
                     self.bundle.add(trial, self.multipliers)
-                    null_steps += is_near
+                    if is_near:
+                        null_steps += 1
                     if null_steps % MOST_NULL_STEPS:
                         continue
             self.radius /= 2.5
@@ -228,8 +234,8 @@ class _Walk:
         """The point with the jumps that have met in their other order, where the next gradient is then taken."""
         return self.program.order.swapped(x, meeting, self.program.lower, self.program.upper)
 
-    def _at_rest(self, at: Evaluation, meeting: Neighbours) -> Evaluation | Termination:
-        """What it means that no step promises anything. A point outside the constraints is tried at a higher charge."""
+    def _without_a_step(self, at: Evaluation, meeting: Neighbours) -> Evaluation | Termination:
+        """Decide what to do when no step predicts a gain. An infeasible point is tried again at a higher charge."""
         if at.point.violation > TOLERANCES.violation:
             return at if self.charge < MOST_CHARGE else Termination.INFEASIBLE
         tied = meeting.only(meeting.tied)
@@ -238,30 +244,32 @@ class _Walk:
             return self._evaluate(self._swapped(at.point.x, tied))
         return Termination.STATIONARY
 
-    def _free(self, here: Point, slope: Array, net_slope: Array, of_broken_rows: Array) -> Indices:
+    def _free(self, here: Point, gradient: Array, lagrangian_gradient: Array, of_violated_rows: Array) -> Indices:
         """The variables that the linear program may move: all but those that press hard against a bound."""
         program = self.program
-        pressing = np.where(here.x <= program.lower, net_slope, np.where(here.x >= program.upper, -net_slope, 0.0))
-        free = np.flatnonzero(pressing <= 0.1 * (np.abs(slope) + np.abs(net_slope - slope)))
+        pressing = np.where(
+            here.x <= program.lower, lagrangian_gradient, np.where(here.x >= program.upper, -lagrangian_gradient, 0.0)
+        )
+        free = np.flatnonzero(pressing <= 0.1 * (np.abs(gradient) + np.abs(lagrangian_gradient - gradient)))
         if here.violation <= 1e-3:
             return free
         # The multipliers may not yet know which variables can restore the constraints.
-        helps = np.abs(of_broken_rows).max(axis=0, initial=0)
+        helps = np.abs(of_violated_rows).max(axis=0, initial=0)
         useful = np.flatnonzero(helps > 1e-4)
         cheapest = useful[np.argsort(np.maximum(pressing[useful], 0) / helps[useful], kind="stable")]
         released = min(MOST_RELEASED * max(here.violation / 0.05, 1), program.size)
         return np.union1d(free, cheapest[: len(free) + round(released)])
 
     def _rows(self, excess: Array) -> Indices:
-        """The summits of each path, the rows that held it last time, and a thin sample of the others near the bound."""
+        """The rows to use: each path's peaks, those that were active last time, and a sample of the nearly active."""
         padded = np.pad(excess, 1, constant_values=-np.inf)
-        summits = (excess > padded[:-2]) & (excess >= padded[2:])
+        peaks = (excess > padded[:-2]) & (excess >= padded[2:])
         direct = self.program.direct
-        stride = math.ceil(np.count_nonzero(excess[~direct] > -IN_SIGHT) / self.sampled) or 1
+        stride = math.ceil(np.count_nonzero(excess[~direct] > -NEARLY_ACTIVE) / self.sampled) or 1
         sample = np.arange(len(excess)) % stride == 0
         holding = (self.multipliers > 0) & (np.abs(excess) < 0.01)
-        wanted = summits | sample | holding | direct
-        return np.flatnonzero((excess > -IN_SIGHT) & wanted | ((self.program.row_weights >= 1) & (excess != -1)))
+        wanted = peaks | sample | holding | direct
+        return np.flatnonzero((excess > -NEARLY_ACTIVE) & wanted | ((self.program.row_weights >= 1) & (excess != -1)))
 
     def _linear_program(self, model: _Model, offsets: Array) -> _Step | None:
         """The best move within the trust region, where the rows now have these values. None if HiGHS fails."""
@@ -269,16 +277,16 @@ class _Walk:
         region = self.radius * self.reach * self.sizes
         lower = np.maximum(self.program.lower - x, -region)[free]
         upper = np.minimum(self.program.upper - x, region)[free]
-        slopes, errors = self.bundle.near(model.at, region, model.rows_slope)
+        planes, errors = self.bundle.near(model.at, region, model.rows_gradient)
         pairs = model.neighbours
         is_in_reach = pairs.gaps < np.abs(pairs.slopes) @ region
         pairs = pairs.only(pairs.tied | (is_in_reach & (self.keeps_order | ~pairs.may_cross)))
         # After the moves come the greatest excess, and how far the highest plane lies above this point's own.
         ends = np.cumsum([len(offsets), len(errors), len(pairs.gaps)])
         matrix = np.zeros((ends[2], len(free) + 2))
-        matrix[:, :-2] = np.vstack([model.jacobian, slopes - model.slope, -ORDER_SCALE * pairs.slopes])[:, free]
+        matrix[:, :-2] = np.vstack([model.jacobian, planes - model.gradient, -ORDER_SCALE * pairs.slopes])[:, free]
         matrix[: ends[0], -2] = matrix[ends[0] : ends[1], -1] = -1
-        costs = np.append(model.slope[free], [self.charge, 1])
+        costs = np.append(model.gradient[free], [self.charge, 1])
         bounds = np.append(lower, [0, 0]), np.append(upper, [np.inf, np.inf])
         found = self.simplex.solve(costs, matrix, np.concatenate([-offsets, errors, ORDER_SCALE * pairs.gaps]), *bounds)
         if found is None:

@@ -30,7 +30,7 @@ class Judged:
 
 
 def on_a_fine_enough_mesh(found: Refinement, subject: Subject, options: RefineOptions) -> Judged:
-    """The same optimum on a mesh that the simulator bears out, if there is one."""
+    """The same optimum on a mesh on which the simulator agrees, if there is one."""
     controls = found.program.controls
 
     def again(program: Program) -> Refinement:
@@ -70,7 +70,7 @@ def on_a_fine_enough_mesh(found: Refinement, subject: Subject, options: RefineOp
         else:
             return judged
         if is_sound and run.feasible and judged.found.descent.is_stationary and not found.descent.is_stationary:
-            return judged  # to lean less on the constraints' tolerance is not worth a confirmed optimum
+            return judged  # a smaller violation is not worth the loss of a confirmed optimum
 
 
 def _around_jumps(problem: Definition, found: Refinement) -> list[float]:

@@ -23,7 +23,7 @@ from policyopt.problem.controls.shape import Shape
 MOST_ROUNDS = 6
 MOST_INSERTED = 3  # modes in one round
 FIRST_LENGTH = 0.2  # of the time over which a new mode would pay
-SURELY_NEEDED = 0.02  # a measure whose own cost or effect is this share of the objective is not tried without
+SURELY_NEEDED = 0.02  # a measure whose cost or effect is this share of the objective is always kept
 MOST_KEPT = 4  # measures in a row that prove their worth, after which the larger ones are not tried
 MOST_MEASURES = 200
 BRIEF = 0.1  # of a step's shorter neighbour
@@ -155,9 +155,9 @@ def _removals(found: Refinement, options: RefineOptions) -> list[tuple[str, Piec
 
 
 def _undoing(pieces: list[Piece], channel: Channel) -> list[Piece]:
-    """Rest in place of each spell away from it, and the earlier level in place of each pause between two spells.
+    """The pieces that would remove each measure, and those that would fill each pause between two measures.
 
-    That level also takes the place of a brief step on the way to the next, which only stands in for a jump's timing.
+    A brief step between two levels only stands in for a jump's timing, so a piece at the earlier level removes it too.
     """
     in_use = np.array([abs(piece.level - channel.rest) > 1e-6 * channel.span for piece in pieces])
     spells = np.flatnonzero(np.diff(in_use, prepend=False, append=False)).reshape(-1, 2)

@@ -29,7 +29,7 @@ class Refinement:
 
     program: Program
     descent: Descent
-    rougher: tuple[Descent, ...] = ()  # the optima with rounder corners that led to it, the latest first
+    earlier_optima: tuple[Descent, ...] = ()  # the optima with more smoothing that led to it, the latest first
 
     def settled_on(self, program: Program, z: Array, options: RefineOptions) -> "Refinement":
         """The bottom of the same basin in another program, from decisions that stand for nearly the same policy."""
@@ -44,7 +44,7 @@ class Refinement:
         return replace(self, program=program, descent=descent)
 
     def pruned(self, options: RefineOptions) -> "Refinement":
-        """Without the parts that have no length or no effect."""
+        """A copy without the parts that have no length or no effect, solved again."""
         controls, z = self.program.controls.pruned(self.descent.here.x)
         if controls.size in (self.program.controls.size, 0):
             return self

@@ -28,9 +28,9 @@ SMALL_JUMP = 0.08  # of the span. Beside an arc, this is taken for a bend
 
 def on_fine_grid(problem: Definition, controls: Controls, most_cells: int = MOST_CELLS) -> Controls:
     """The controls with a decision in every step or every few, wherever the timing is the solver's to choose."""
-    open_ = sum(bool(one.free and one.free.refines) for one in controls.channels)
+    freely_timed = sum(bool(one.free and one.free.refines) for one in controls.channels)
     step = first_step(problem)
-    cells = min(most_cells, MOST_DECISIONS // max(open_, 1))
+    cells = min(most_cells, MOST_DECISIONS // max(freely_timed, 1))
     every = step * math.ceil((problem.horizon - problem.begin) / step / cells - 1e-9)
     return controls.reshaped(lambda one: free.on_grid(every) if (free := one.free) and free.refines else None)
 
@@ -117,7 +117,7 @@ class _Segmentation:
         return [self._fitted(first, end)[1] for first, end in sorted(following.items())]
 
     def _fitted(self, first: int, end: int) -> tuple[float, Line]:
-        """The simplest line that stays within the limit for a run of pieces, or else the closest, after its error."""
+        """The error and the line for a run of pieces: the simplest line within the limit, or else the closest."""
         edges, levels = self._edges[first : end + 1], self._levels[first:end]
         lengths = np.diff(edges)
         bounds = self._channel.bounds
@@ -136,13 +136,14 @@ class _Segmentation:
             gaps = lengths * (levels - (low + high) / 2 - (high - low) * arms / span)
             error = float(np.abs(np.cumsum(gaps)).max() + abs(high - low) / span * lengths.max() ** 2 / 8)
             found.append((error, Line(float(edges[0]), float(edges[-1]), low, high)))
-        return found[0] if found[0][0] <= self._limit / 2 else min(found, key=lambda pair: pair[0])
+        flat_error, _ = found[0]
+        return found[0] if flat_error <= self._limit / 2 else min(found, key=lambda pair: pair[0])
 
 
 def _joined(lines: list[Line], channel: Channel, fixed_jumps: Array) -> list[Line]:
     """Where an arc ends near its neighbour's level, the two meet. Where the problem jumps, the control may too.
 
-    A stretch of the curve beside such a jump always gets a slope, since the worth of that time rests on its level.
+    A stretch of the curve beside such a jump always gets a slope, since the sensitivity to that time depends on it.
     """
     assert channel.free is not None
     every = channel.free.every
@@ -159,7 +160,11 @@ def _joined(lines: list[Line], channel: Channel, fixed_jumps: Array) -> list[Lin
         left, right = lines[place - 1 : place + 1]
         is_curved = left.first != left.last or right.first != right.last
         if is_curved and abs(left.last - right.first) < SMALL_JUMP * channel.span and not is_at_a_jump(left.end):
-            arcs = may_slope(left), may_slope(right)
-            level = (left.last + right.first) / 2 if all(arcs) else right.first if arcs[0] else left.last
+            if not may_slope(left):
+                level = left.last
+            elif not may_slope(right):
+                level = right.first
+            else:
+                level = (left.last + right.first) / 2
             lines[place - 1 : place + 1] = replace(left, last=level), replace(right, first=level)
     return lines

@@ -30,14 +30,15 @@ def best_optimum(finalists: list[Refinement], options: RefineOptions) -> Refinem
             last = results[-1].descent
             if last.termination is Termination.WORK_LIMIT and last.here.feasible:  # the runners-up would be as hard
                 break
-    leader, descents = finalists[0], [one.descent for one in (*results, *finalists)]
+    leader = finalists[0]
+    descents = [one.descent for one in (*results, *finalists)]
     passed = best_of(leader.program.points([point.x for one in descents for point in (one.best, one.here)]))
     stop = next((one for one in descents if not one.is_stationary), None)
     unconfirmed = Descent.warm(passed, np.zeros(leader.program.rows), 0.0)
     if stop is not None:
         unconfirmed = replace(unconfirmed, termination=stop.termination, solver=stop.solver)
-    results.append(replace(leader, descent=unconfirmed, rougher=()))
-    # A point that is not confirmed may lean on the tolerance of the constraints, so it must win clearly.
+    results.append(replace(leader, descent=unconfirmed, earlier_optima=()))
+    # A point that is not confirmed may exploit the tolerance of the constraints, so it must win clearly.
     lean = max(one.descent.multipliers.sum() for one in results) * NEARLY_FEASIBLE
 
     def rank(found: Refinement) -> tuple[float, float]:

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def timed(finalists: list[Refinement], options: RefineOptions) -> list[Refinement]:
-    """The leader in its final shapes, which may be its own, and then any others that were given theirs."""
+    """The best finalist with optimised switching times, followed by any others whose times were optimised."""
     if not any(map(is_timed_freely, finalists[0].program.controls.channels)):
         found = [finalists[0].pruned(options)]
     elif options.thorough:
@@ -88,7 +88,7 @@ def _from_the_grid(on_grid: Refinement, options: RefineOptions) -> Refinement:
 
 
 def _without_idle_measures(grid: Program, descent: Descent) -> Array:
-    """The decisions on a grid, without the measures that together are not worth the words to announce them."""
+    """The decisions on a grid, without the measures that together save almost nothing."""
     x = descent.here.x
     rest = grid.controls.at_rest()
     spells = []

@@ -1,4 +1,4 @@
-"""Plain policies that every answer must beat in the simulator, before it is called optimal."""
+"""Simple alternative policies that an answer must beat in the simulator, before it is called optimal."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -70,7 +70,7 @@ def unbeaten(
 
 
 def beats(problem: Definition, run: Run, solved: Solved) -> bool:
-    """Whether a run is clearly better than an answer. It is charged for leaning further on a tolerance."""
+    """Whether a run is clearly better than an answer, once it is charged for any greater constraint violation."""
     if not (run.feasible and solved.verified):
         return run.feasible and (not solved.run.feasible or run.objective < solved.objective)
     prices = prices_of(problem, solved.found) if solved.found.multipliers else {}

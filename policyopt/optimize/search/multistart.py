@@ -9,8 +9,15 @@ import numpy as np
 
 from policyopt.memory import check_memory
 from policyopt.optimize.local.augmented_lagrangian import FEW_VARIABLES, MANY_VARIABLES, augmented_lagrangian
-from policyopt.optimize.local.descent import FIRST_SMOOTHING, LAST_SMOOTHING, WARM_PENALTY, Descent, distinct, ranked
-from policyopt.optimize.local.quiet_time import is_costly
+from policyopt.optimize.local.descent import (
+    FIRST_SMOOTHING,
+    LAST_SMOOTHING,
+    WARM_PENALTY,
+    Descent,
+    distinct,
+    is_expensive,
+    ranked,
+)
 from policyopt.optimize.local.runner import Runner
 from policyopt.optimize.refine.segmentation import is_timed_freely
 from policyopt.optimize.search.starts import plain_starts, random_start
@@ -32,9 +39,9 @@ class Search:
     finalists: list[Descent]  # the most promising first
     dropped: list[Descent]
     tried: int
-    independent: int  # of those, the starts that owe nothing to another
+    independent: int  # of those, the starts that were not derived from another
     least_scale: float  # a size that no objective's scale is taken to be under
-    unfollowed: list[Array]  # some of the decisions under which the step gave no number
+    diverged: list[Array]  # some of the decisions under which the integrator gave no number
 
     def starts_at(self, objective: float, within: float = TOLERANCES.same_value) -> int:
         """How many independent starts ended at this value, to that share."""
@@ -47,7 +54,7 @@ class Starts:
     """What a multistart begins from, besides its own random policies."""
 
     seed: int
-    given: Sequence[Array] = ()  # decisions. As many starts as these asks for their own basins alone
+    given: Sequence[Array] = ()  # decisions. If they are all the starts, only their own basins are searched
     guides: Sequence[Array] = ()  # decisions that come next, and do not count as independent
 
 
@@ -71,6 +78,8 @@ def multistart(
 
 
 class _Multistart:
+    """One multistart in progress: its random numbers, its counts, and the starts that it has dropped."""
+
     def __init__(self, program: Program, starts: Starts, settings: SearchSettings, runner: Runner) -> None:
         self.program = program
         self.starts = starts
@@ -82,37 +91,38 @@ class _Multistart:
         self.independent = 0
         self.dropped: list[Descent] = []
         self.is_over = False  # the finalists need no more work
-        self._unfollowed: dict[bytes, Array] = {}
+        self._diverged: dict[bytes, Array] = {}
 
-    def so_far(self, field: list[Descent]) -> Search:
-        unfollowed = [z[: self.program.controls.size] for z in self._unfollowed.values()]
-        return Search(field, self.dropped, self.tried, self.independent, self.runner.least_scale, unfollowed)
+    def so_far(self, population: list[Descent]) -> Search:
+        diverged = [z[: self.program.controls.size] for z in self._diverged.values()]
+        return Search(population, self.dropped, self.tried, self.independent, self.runner.least_scale, diverged)
 
     def finalists(self) -> list[Descent]:
         """The best few descents, which have yet to be finished."""
-        settings, given = self.settings, len(self.starts.given)
+        settings = self.settings
+        given = len(self.starts.given)
         rounds = max(2, round(math.sqrt(settings.starts) / 4))
         varied = settings.starts // (2 * rounds) if settings.varies and settings.starts > given else 0
         fresh = settings.starts - rounds * varied
         enough = given + max(STARTS_FOR_A_DECISION * self.program.controls.size, FEWEST_STARTS)
-        field = self._first_starts(min(fresh, enough) if settings.adapts else fresh)
+        population = self._first_starts(min(fresh, enough) if settings.adapts else fresh)
         is_timed_later = not self._has_few_decisions and any(map(is_timed_freely, self.program.controls.channels))
         near = []
         if (0 < given <= settings.finalists or self.starts.guides) and self.program.rows and not settings.rough:
             # The first bold steps may leave a given policy's own basin, so a few are also followed with short ones.
-            own = field[: given + len(self.starts.guides)]
+            own = population[: given + len(self.starts.guides)]
             near = [replace(one, smoothing=LAST_SMOOTHING, estimate=one.here.objective, starts=0) for one in own]
             near = self.finished(near, "the given policies", math.inf)
         if given == len(near) == settings.starts and all(one.here.violation < 10 * NEARLY_FEASIBLE for one in near):
             self.is_over = True
             return [replace(descent, starts=1) for descent in near]
-        field = self.merged(near + self._halved(field, "fresh starts"))
+        population = self.merged(near + self._successive_halving(population, "fresh starts"))
         if varied:
-            field = field if self.starts.guides else self._with_omissions(field)
+            population = population if self.starts.guides else self._with_omissions(population)
             if not (settings.adapts and is_timed_later):
-                field = self._varied(field, varied, rounds)
+                population = self._varied(population, varied, rounds)
         return self._cut(
-            field, settings.finalists * (2 if settings.starts > 100 else 1), "when the finalists were chosen"
+            population, settings.finalists * (2 if settings.starts > 100 else 1), "when the finalists were chosen"
         )
 
     def finished(self, descents: list[Descent], stage: str, rival: float | None = None) -> list[Descent]:
@@ -120,25 +130,25 @@ class _Multistart:
             return self.runner.run(augmented_lagrangian, self.program, descents, 2, stage)
         return self.runner.finished(self.program, descents, stage, rival)
 
-    def moved_to(self, program: Program, field: list[Descent]) -> list[Descent]:
-        """The finalists in the true program. The starts that were dropped are taken to err as the leader did."""
-        field = field if program.rows else self.finished(field, "finalists")
-        points = program.points([descent.here.x for descent in field])
-        pairs = zip(field, points, strict=True)
+    def moved_to(self, program: Program, population: list[Descent]) -> list[Descent]:
+        """Move the finalists from the draft to the true program. Dropped starts are corrected by the leader's error."""
+        population = population if program.rows else self.finished(population, "finalists")
+        points = program.points([descent.here.x for descent in population])
+        pairs = zip(population, points, strict=True)
         finalists = [replace(one.carried_to(program, point), smoothing=one.smoothing) for one, point in pairs]
         self.program = program
         self.runner = replace(self.runner, exact=None)
-        finalists = self.finished(finalists, "finalists", field[0].standing) if program.rows else finalists
-        error = finalists[0].estimate - field[0].estimate
+        finalists = self.finished(finalists, "finalists", population[0].standing) if program.rows else finalists
+        error = finalists[0].estimate - population[0].estimate
         self.dropped = [replace(one, estimate=one.estimate + error) for one in self.dropped]
         return finalists
 
-    def merged(self, field: list[Descent]) -> list[Descent]:
+    def merged(self, population: list[Descent]) -> list[Descent]:
         """The most promising first, with descents that have met merged into one."""
-        self._unfollowed |= {one.unfollowed.tobytes(): one.unfollowed for one in field if one.unfollowed is not None}
+        self._diverged |= {one.diverged.tobytes(): one.diverged for one in population if one.diverged is not None}
         kept: list[Descent] = []
-        for descent in ranked(field):
-            twin = next((index for index, other in enumerate(kept) if self._have_met(descent, other)), None)
+        for descent in ranked(population):
+            twin = next((index for index, other in enumerate(kept) if self._coincide(descent, other)), None)
             if twin is None:
                 kept.append(descent)
             else:
@@ -157,16 +167,18 @@ class _Multistart:
         given, guides = program.points(self.starts.given), program.points(self.starts.guides)
         self.runner.offer(program, [*points, *plain])
         self.runner.offer(program, [*given, *guides])
-        self._unfollowed = {one.x.tobytes(): one.x for one in (*given, *plain, *guides, *points) if not one.is_finite}
+        self._diverged = {one.x.tobytes(): one.x for one in (*given, *plain, *guides, *points) if not one.is_finite}
         sizes = [abs(point.objective) for point in (*points, *plain) if point.is_finite]
         least_scale = 0.1 * float(np.median(sizes)) if any(sizes) and np.median(sizes) else 1.0
         self.runner = replace(self.runner, least_scale=least_scale)
 
         first = plain if count >= 2 * self.settings.finalists else plain[:1]
-        field = [replace(Descent.cold(program, point, WARM_PENALTY), origin="given policy") for point in given]
-        field += [replace(Descent.cold(program, point, WARM_PENALTY), origin="guide", starts=0) for point in guides]
-        field = [descent for descent in field if descent.here.is_finite]
-        return self._begun((field + self._cold(self._screened(points, first) or plain, count))[:count])
+        population = [replace(Descent.cold(program, point, WARM_PENALTY), origin="given policy") for point in given]
+        population += [
+            replace(Descent.cold(program, point, WARM_PENALTY), origin="guide", starts=0) for point in guides
+        ]
+        population = [descent for descent in population if descent.here.is_finite]
+        return self._numbered((population + self._cold(self._screened(points, first) or plain, count))[:count])
 
     def _drawn(self, count: int) -> list[Point]:
         """Enough random policies to choose so many starts from."""
@@ -179,10 +191,11 @@ class _Multistart:
     def _screened(self, points: list[Point], first: Sequence[Point] = ()) -> list[Point]:
         """Policies in the order in which to start from them, after any that come `first`.
 
-        How good a start looks says only so much. So every other one is among the best, and the rest are not chosen.
+        A start's own cost says little about its basin. So the cheapest alternate with policies in the order of their
+        drawing.
         """
         sound = [point for point in points if point.is_finite]
-        best = sorted(sound, key=self._charged)
+        best = sorted(sound, key=self._screening_value)
         drawn = [point for pair in zip(best, sound, strict=True) for point in pair]
         return list({point.x.tobytes(): point for point in (*first, *drawn) if point.is_finite}.values())
 
@@ -191,31 +204,34 @@ class _Multistart:
         pairs = zip(points[:count], penalties, strict=False)
         return [replace(Descent.cold(self.program, *pair), origin="start") for pair in pairs]
 
-    def _charged(self, point: Point) -> float:
+    def _screening_value(self, point: Point) -> float:
         """What a policy is screened by."""
         charge = SCREENING_CHARGE * max(abs(point.objective), self.runner.least_scale)
         return point.objective + charge * point.violation
 
-    def _begun(self, field: list[Descent]) -> list[Descent]:
+    def _numbered(self, population: list[Descent]) -> list[Descent]:
         """The same descents, numbered and counted."""
-        field = [replace(one, origin=f"{one.origin} {k}") for k, one in enumerate(field, start=self.tried + 1)]
-        for one in field:
+        population = [
+            replace(one, origin=f"{one.origin} {k}") for k, one in enumerate(population, start=self.tried + 1)
+        ]
+        for one in population:
             log.info(
                 "Began %s: objective %.7g, constraint violation %.2g",
                 one.origin,
                 one.best.objective,
                 one.best.violation,
             )
-        self.tried += len(field)
-        self.independent += sum(one.starts for one in field)
-        return field
+        self.tried += len(population)
+        self.independent += sum(one.starts for one in population)
+        return population
 
-    def _with_omissions(self, field: list[Descent]) -> list[Descent]:
+    def _with_omissions(self, population: list[Descent]) -> list[Descent]:
         """Fix-and-optimise: the leader is solved again without some of its channels, and then with them set free."""
-        program, stage = self.program, "trying fewer measures"
+        program = self.program
+        stage = "trying fewer measures"
         controls = program.controls
         for _ in range(MOST_OMISSION_ROUNDS):
-            leader = field[0]
+            leader = population[0]
             z = leader.here.x[: controls.size]
             sets = [] if leader.is_hopeless else omissions(controls, z, self.settings.omissions)
             points = program.points([np.where(held, controls.at_rest(), z) for held in sets])
@@ -225,39 +241,45 @@ class _Multistart:
             ]
             children = self.finished(children, stage, leader.standing)
             children = [replace(child.restarted(), held=None) for child in children]
-            field = self.merged(field + self.finished(children, stage, leader.standing))
-            if not field[0].standing < leader.standing - TOLERANCES.same_value * abs(leader.standing):
+            population = self.merged(population + self.finished(children, stage, leader.standing))
+            if not population[0].standing < leader.standing - TOLERANCES.same_value * abs(leader.standing):
                 break
-        return field
+        return population
 
-    def _varied(self, field: list[Descent], count: int, rounds: int) -> list[Descent]:
+    def _varied(self, population: list[Descent], count: int, rounds: int) -> list[Descent]:
         settings = self.settings
         # On a fine grid, small gains are those of timing, which is seen to later.
-        news = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
+        least_gain = TOLERANCES.same_value * (5 if self.program.size >= MANY_VARIABLES else 1)
         is_cheap = self._has_few_decisions and not self.starts.guides
-        longest = settings.patience * (1 if not is_cheap else 3 if is_costly(self.program) else 6)
+        longest = settings.patience
+        if is_cheap:
+            longest *= 3 if is_expensive(self.program) else 6
         longest = min(longest, math.ceil(self.program.controls.size**2 / 4))  # the first starts cover a small space
         idle = 0
         for round_ in range(settings.most_effort * longest if settings.adapts else rounds):
             # The more optima a search has met, the more there are that it has not.
-            patience = min(2 * (len(distinct(field)) - 1), longest) if is_cheap else longest
+            patience = min(2 * (len(distinct(population)) - 1), longest) if is_cheap else longest
             if settings.adapts and idle >= patience:
                 break
-            before = field[0].standing
+            before = population[0].standing
             children = self._restarts(count) if is_cheap and idle % 2 else []
             stage = "fresh starts" if children else "variations"
-            children = self._begun(children or [self._child(field) for _ in range(count)])
-            field = self.merged(field + self._halved(children, f"{stage}, round {round_ + 1}", before))
-            idle = 0 if field[0].standing < before - news * abs(before) else idle + 1
-        return field
+            children = self._numbered(children or [self._child(population) for _ in range(count)])
+            population = self.merged(
+                population + self._successive_halving(children, f"{stage}, round {round_ + 1}", before)
+            )
+            idle = 0 if population[0].standing < before - least_gain * abs(before) else idle + 1
+        return population
 
     def _restarts(self, count: int) -> list[Descent]:
         """Further random starts, for a basin that no variation of the known ones leads to."""
         return self._cold(self._screened(self._drawn(count)), count)
 
-    def _child(self, field: list[Descent]) -> Descent:
-        program, size, leading = self.program, self.program.controls.size, field[: 2 * self.settings.finalists]
-        parent = field[min(self.random.geometric(0.4), len(field)) - 1]
+    def _child(self, population: list[Descent]) -> Descent:
+        program = self.program
+        size = program.controls.size
+        leading = population[: 2 * self.settings.finalists]
+        parent = population[min(self.random.geometric(0.4), len(population)) - 1]
         other = leading[self.random.integers(len(leading))]
         kind = str(self.random.choice(PERTURBATIONS))
         point = program.point(variation(program.controls, parent.here.x[:size], other.here.x[:size], kind, self.random))
@@ -272,22 +294,23 @@ class _Multistart:
             origin=f"variation ({kind})",
         )
 
-    def _halved(self, field: list[Descent], stage: str, rival: float = math.inf) -> list[Descent]:
-        """Half the field goes on after each of two rungs, and the last quarter is finished."""
-        count, unit = len(field), self.settings.finalists
+    def _successive_halving(self, population: list[Descent], stage: str, rival: float = math.inf) -> list[Descent]:
+        """Keep the better half after one pass, and the best quarter after another, and finish those."""
+        count = len(population)
+        unit = self.settings.finalists
         for rung, share in enumerate((2, 4), start=1):
-            field = self.merged(self.runner.begun(self.program, field, stage))
-            field = self._cut(field, unit * math.ceil(count / share / unit), f"after pass {rung}")
-        return self.merged(self.finished(field, stage, min(rival, field[0].standing)))
+            population = self.merged(self.runner.descended_briefly(self.program, population, stage))
+            population = self._cut(population, unit * math.ceil(count / share / unit), f"after pass {rung}")
+        return self.merged(self.finished(population, stage, min(rival, population[0].standing)))
 
-    def _cut(self, field: list[Descent], keep: int, when: str) -> list[Descent]:
-        """The first few of a ranked field."""
-        for place, descent in enumerate(field[keep:], start=keep + 1):
-            log.info("Dropped %s %s, ranked %d of %d: %s", descent.origin, when, place, len(field), descent)
-        self.dropped += field[keep:]
-        return field[:keep]
+    def _cut(self, population: list[Descent], keep: int, when: str) -> list[Descent]:
+        """The first few of some ranked descents. The rest are dropped."""
+        for place, descent in enumerate(population[keep:], start=keep + 1):
+            log.info("Dropped %s %s, ranked %d of %d: %s", descent.origin, when, place, len(population), descent)
+        self.dropped += population[keep:]
+        return population[:keep]
 
-    def _have_met(self, one: Descent, other: Descent) -> bool:
+    def _coincide(self, one: Descent, other: Descent) -> bool:
         if not math.isfinite(one.estimate + other.estimate):
             return False
         gap = abs(one.estimate - other.estimate) / max(abs(one.estimate), self.runner.least_scale)

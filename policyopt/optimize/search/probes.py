@@ -45,11 +45,12 @@ def accurate_on_probes(
     most_steps: int = MAX_STEPS,
     matters: Callable[[T, Array], bool] = lambda *_: True,
 ) -> Refined[T]:
-    """What is built on a mesh whose steps solve their own equations, for no intervention and for most policies.
+    """Build on a mesh whose steps solve their own equations, for no intervention and for most policies.
 
-    If the step blows up under another of them, or at a bound, the stiff integrator is taken if that follows it,
-    and shows that it `matters`.
-    `residuals` gives that of each row of decisions, in its last axis. Any other axis is for sets of parameters.
+    If the integrator is unstable under another of them, or at a bound, the stiff one is tried. It is kept if it can run
+    such a policy, and that policy `matters`.
+
+    `residuals` gives one for each row of decisions, in its last axis. Any other axis is for sets of parameters.
     """
     z = probes(controls, seed)
 

@@ -103,7 +103,7 @@ def random_start(controls: Controls, random: np.random.Generator, kind: int | No
 
 
 def _some_channels(controls: Controls, random: np.random.Generator) -> set[str]:
-    """At least one. Neighbouring bands are alike, so often all those from some band to either end go together."""
+    """A random choice of one or more channels. Neighbouring bands are alike, so they are often chosen together."""
     share = random.uniform(0.1, 1.2)
     by_neighbours = random.random() < 0.7
     used: list[Channel] = []

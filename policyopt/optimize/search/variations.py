@@ -1,6 +1,6 @@
 """Variations on a good policy, for iterated local search (Lourenço, Martin and Stützle 2003).
 
-No slope leads from one basin to the next, so a policy is moved far enough to fall into a neighbouring one.
+No gradient leads from one basin to the next, so a policy is moved far enough to fall into a neighbouring one.
 """
 
 import numpy as np

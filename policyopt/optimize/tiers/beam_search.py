@@ -7,34 +7,38 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.tiers import Tiers
 from policyopt.shooting.base import Program
 
-BEAM, NEIGHBOURS, PATIENCE, MOST_ROUNDS = 12, 96, 12, 150
+BEAM = 12  # schedules that are kept
+NEIGHBOURS = 96  # that are tried in each round
+PATIENCE = 12  # rounds with no improvement, after which the next penalty is used
+MOST_ROUNDS = 150
 CHARGES = (0.3, 1.0, 3.0, 30.0, 1e4)
-"""Shares of the objective for each share by which a constraint is broken. A mild one lets the walk cut corners."""
-FEASIBLE = 2e-4
+"""Penalties on constraint violation, as shares of the objective. A mild one lets the search cross infeasible ground."""
+VIOLATION_TOLERANCE = 2e-4
 
 
 def walk(program: Program, starts: list[Array], seed: tuple[int, int]) -> list[tuple[Array, float]]:
     """The best decisions met, each with its objective, the feasible ones first."""
     random = np.random.default_rng(seed)
-    seen: dict[bytes, tuple[float, float]] = {}
+    objectives: dict[bytes, float] = {}
+    violations: dict[bytes, float] = {}
     tiered = [(shape, part) for channel, part in program.controls.parts() if (shape := channel.tiered)]
 
     def evaluated(policies: list[Array]) -> list[bytes]:
         stop_if_interrupted()
-        fresh = [key for key in dict.fromkeys(z.tobytes() for z in policies) if key not in seen]
+        fresh = [key for key in dict.fromkeys(z.tobytes() for z in policies) if key not in objectives]
         for key, point in zip(fresh, program.points([np.frombuffer(key) for key in fresh]), strict=True):
-            seen[key] = (point.objective, point.violation) if point.is_finite else (1e200, 1e200)
+            objectives[key], violations[key] = (point.objective, point.violation) if point.is_finite else (1e200, 1e200)
         return fresh
 
     def rank(key: bytes) -> tuple[float, float]:
-        return max(seen[key][1] - FEASIBLE, 0), seen[key][0]
+        return max(violations[key] - VIOLATION_TOLERANCE, 0), objectives[key]
 
     best = beam = evaluated(starts)
-    scale = min(abs(seen[key][0]) for key in beam) or 1.0
+    scale = min(abs(objectives[key]) for key in beam) or 1.0
     for charge in CHARGES if program.rows else CHARGES[:1]:
 
         def merit(key: bytes, charge: float = charge) -> float:
-            return seen[key][0] / scale + charge * rank(key)[0]
+            return objectives[key] / scale + charge * rank(key)[0]
 
         beam = sorted(dict.fromkeys(beam + best), key=merit)[:BEAM]
         idle = 0
@@ -44,9 +48,10 @@ def walk(program: Program, starts: list[Array], seed: tuple[int, int]) -> list[t
             fresh = evaluated([_neighbour(tiered, z, random) for z in parents])
             beam = sorted(beam + fresh, key=merit)[:BEAM]
             best = sorted(best + fresh, key=rank)[:BEAM]
-            if (idle := 0 if merit(beam[0]) < before - 1e-6 else idle + 1) == PATIENCE:
+            idle = 0 if merit(beam[0]) < before - 1e-6 else idle + 1
+            if idle == PATIENCE:
                 break
-    return [(np.frombuffer(key), seen[key][0]) for key in best]
+    return [(np.frombuffer(key), objectives[key]) for key in best]
 
 
 def _neighbour(tiered: list[tuple[Tiers, slice]], z: Array, random: np.random.Generator) -> Array:

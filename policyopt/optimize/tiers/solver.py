@@ -47,7 +47,7 @@ def tiered_optima(
 
 
 def improved(subject: Subject, baseline: Run, rounding: Candidate, others: Sequence[Array], seed: int) -> list[Solved]:
-    """The same for any subject that is in the problem's own controls, with the other controls as they are."""
+    """Improve schedules by beam search, for a subject in the problem's own controls. Other controls do not change."""
     controls = subject.controls
     starts = [*[rounding.point_in(controls)] * WALKS, *others]
     with Jobs(len(starts), beam_search.__name__, subject.problem.solver.workers) as jobs:
@@ -65,7 +65,7 @@ def improved(subject: Subject, baseline: Run, rounding: Candidate, others: Seque
 
 
 def _rest_solved_again(problem: Definition, baseline: Run, found: Candidate, seed: int, progress: Progress) -> Solved:
-    """The other controls were chosen to go with the relaxed tiers, and not with these."""
+    """Solve the other controls again with these tiers fixed, since they were chosen for the relaxed tiers."""
     fixed = problem.controls.reshaped(lambda one: Given(found.paths[one.column]) if one.tiered else None)
     again = Optimiser(replace(problem, controls=fixed), baseline, seed, progress, [found]).solve()
     return replace(again, found=again.found.doubted(NO_GRADIENT))
