@@ -64,7 +64,15 @@ def relaxing():
     return model
 
 
-@pytest.mark.parametrize("build", [ledger, delayed, tabled, relaxing])
+def seeded_past_a_penalty():
+    """An event carries the infections across the corner of a cost."""
+    model = seir(horizon=60, every=10)
+    model.flow("S", "I", amount=0.06, at=12)
+    model.minimize("integral(u**2) + integral(20 * max(I - 0.05, 0))")
+    return model
+
+
+@pytest.mark.parametrize("build", [ledger, delayed, tabled, relaxing, seeded_past_a_penalty])
 def test_the_two_forms_agree(build):
     full, condensed = (solved(build(), {"solver.form": form}) for form in FORMS)
     assert [(r.status, r.summary["method"]["form"]) for r in (full, condensed)] == [("optimal", f) for f in FORMS]
@@ -128,7 +136,7 @@ def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
     assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=2e-4)
 
 
-def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough():
+def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_expensive_enough():
     price = (cap_cost(0.075 - 1e-6) - cap_cost(0.075 + 1e-6)) / 2e-6
     for excess in ("max(I - cap, 0)", "overflow(I, cap)", "abs(I - cap) + I - cap", "I - min(cap, I)"):
         for seed in range(2):
@@ -143,7 +151,7 @@ def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_dear_enough():
     ("settings", "nearest", "words"),
     [
         ({"controls.u.max": 0.2}, 1 - (1 + math.log(2.4 * 0.9999)) / 2.4, "keeps I under 0.075 (capacity)"),
-        ({"parameters.seed": 0.1}, 0.1, "the start itself breaks that"),
+        ({"parameters.seed": 0.1}, 0.1, "the initial state already violates it"),
     ],
 )
 def test_an_infeasible_problem_names_the_constraint_the_time_and_the_nearest_miss(settings, nearest, words):

@@ -16,7 +16,7 @@ def test_the_sensitivities_of_a_soft_cap_are_what_solving_again_shows():
     assert [result.sensitivities["beta"] for result in results] == pytest.approx([again] * 3, rel=0.03)
 
 
-def test_on_a_rounded_corner_a_sensitivity_is_what_solving_again_shows():
+def test_on_a_smoothed_corner_a_sensitivity_is_what_solving_again_shows():
     settings = {"solver.form": "condensed", "controls.u.every": 4}
     betas = (0.598, 0.6, 0.602)
     low, middle, high = (solved(CASES / "soft-cap.toml", settings | {"parameters.beta": beta}) for beta in betas)
@@ -50,7 +50,7 @@ def test_the_way_out_of_a_hidden_nan_does_as_well_as_the_best_known():
 @pytest.mark.parametrize("form", ["full", "condensed"])
 def test_a_start_over_the_cap_is_named_and_the_policy_gets_under_it_as_soon_as_any_can(form):
     result = solved(CASES / "starts-over-cap.toml", {"solver.form": form})
-    assert result.status == "infeasible" and "the start itself" in result.summary["reason"]
+    assert result.status == "infeasible" and "the initial state already" in result.summary["reason"]
     soonest = np.log(0.0511 / 0.05) / (0.1 - 0.2 * 0.3 * 0.85)  # under the strongest control
     later = result.trajectory[result.trajectory.time > 1.02 * soonest]
     assert later.I.max(skipna=False) <= 0.05 * 1.001

@@ -4,13 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
 from policyopt.optimize.local.augmented_lagrangian import MANY_VARIABLES, augmented_lagrangian
-from policyopt.optimize.local.descent import Descent, LocalOptions, ranked
-from policyopt.optimize.local.quiet_time import is_costly, shortened
+from policyopt.optimize.local.descent import Descent, LocalOptions, is_expensive, ranked
+from policyopt.optimize.local.quiet_time import shortened
 from policyopt.optimize.local.slp import slp
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
@@ -24,7 +23,7 @@ Solver = Callable[[Program, list[Descent], LocalOptions], list[Descent]]
 
 
 def jobs_for(starts: int, problem: Definition) -> Jobs:
-    """As many workers as the widest field of so many starts can keep busy."""
+    """As many workers as a multistart with so many starts can keep busy."""
     return Jobs(starts // STARTS_FOR_A_WORKER, __name__, problem.solver.workers, brief=True)
 
 
@@ -64,16 +63,17 @@ class Runner:
     _sent: list[Shared] = field(default_factory=list)  # the latest program, which workers keep
     _cost_to_go: Counter[str] = field(default_factory=Counter)  # the descents for which it has held, and misled
 
-    def begun(self, program: Program, descents: list[Descent], stage: str) -> list[Descent]:
+    def descended_briefly(self, program: Program, descents: list[Descent], stage: str) -> list[Descent]:
         """The descents after two subproblems of the augmented Lagrangian method, or a few linear programs.
 
-        Those are far quicker to share a supply among very many decisions, and its rows cost them no simulation.
+        Linear programs are far quicker where very many decisions share a supply, whose rows need no simulation.
         """
         if program.size >= MANY_VARIABLES and program.rows and program.direct.all():
             return self.run(slp, program, descents, LINEAR_PROGRAMS // 2, stage)
-        if is_costly(program):  # most policies have a quiet tail only after their first subproblem
+        if is_expensive(program):  # most policies have a quiet tail only after their first subproblem
             descents = self.run(augmented_lagrangian, program, descents, 1, stage)
-        return self.run(augmented_lagrangian, program, descents, 1 if is_costly(program) else 2, stage)
+            return self.run(augmented_lagrangian, program, descents, 1, stage)
+        return self.run(augmented_lagrangian, program, descents, 2, stage)
 
     def finished(
         self, program: Program, descents: list[Descent], stage: str, rival: float | None = None
@@ -84,7 +84,7 @@ class Runner:
         return self.run(augmented_lagrangian, program, descents, 4, stage)
 
     def finish(self, program: Program, descent: Descent, stage: str, rival: float | None = math.inf) -> Descent:
-        """The same for one, which by default goes only as far as it gains quickly."""
+        """`finished` for one descent. By default it goes on only while it improves quickly."""
         return self.finished(program, [descent], stage, rival)[0]
 
     def run(
@@ -96,19 +96,27 @@ class Runner:
         stage: str,
         rival: float | None = None,
     ) -> list[Descent]:
-        """The descents after a solver has had its iterations on each."""
-        self.report(stage)
+        """Run a solver for so many iterations on each descent. The progress line counts those that have had them."""
+        count = 0
+
+        def take(batch: list[Descent]) -> None:
+            nonlocal count
+            if batch:
+                count += len(batch)
+                self.offer(program, [point for descent in batch for point in (descent.best, descent.here)])
+                self.report(stage, float(ranked(batch)[0].multipliers.sum()), _counted(count, len(descents)))
+
+        self.report(stage, count=_counted(0, len(descents)))
         options = LocalOptions(iterations, self.least_scale, rival)
         done: dict[int, Descent] = {}
         pays = self._cost_to_go["misled"] < max(self._cost_to_go["held"], MOST_MISLED)
         if pays and (short := shortened(program, descents, self.incumbent.feasible_in(program.controls))):
             own = [descents[place] for place in short.places]
-            ends = short.borne_out(own, self._shared_out(solver, short.program, own, options), self.least_scale)
+            ends = short.checked_ends(own, self._shared_out(solver, short.program, own, options), self.least_scale)
             done = {place: end for place, end in zip(short.places, ends, strict=True) if end is not None}
             self._cost_to_go.update(held=len(done), misled=len(own) - len(done))
-            self._take(program, list(done.values()), stage)
+            take(list(done.values()))
         rest = [place for place in range(len(descents)) if place not in done]
-        take = partial(self._take, program, stage=stage)
         done |= zip(rest, self._shared_out(solver, program, [descents[k] for k in rest], options, take), strict=True)
         return [done[place] for place in range(len(descents))]
 
@@ -128,16 +136,11 @@ class Runner:
             take(batch)
         return [descent for batch in batches for descent in batch]
 
-    def _take(self, program: Program, descents: list[Descent], stage: str) -> None:
-        if descents:
-            self.offer(program, [point for descent in descents for point in (descent.best, descent.here)])
-            self.report(stage, float(ranked(descents)[0].multipliers.sum()))
-
     def on_a_draft_of(self, program: Program) -> "Runner":
         return replace(self, exact=program)
 
     def offer(self, program: Program, points: list[Point]) -> None:
-        """Keep the best. A point that only a draft or a rounded corner makes feasible must not displace one that is."""
+        """Offer the best point to the incumbent, judged with no draft or smoothing, which may hide a violation."""
         if self.exact is not None or program.rounds_corners:
             program = self.exact or program
             leading = program.batches(sorted(points, key=lambda point: point.rank))[:1]
@@ -145,7 +148,12 @@ class Runner:
         if points:
             self.incumbent.offer(program.controls, best_of(points))
 
-    def report(self, stage: str, price: float = 0.0) -> None:
-        """The best point may lean on the constraints' tolerance, unlike the answer, so it is charged for that."""
+    def report(self, stage: str, price: float = 0.0, count: str = "") -> None:
+        """Show the best objective. Its small constraint violation is charged at `price`, as the answer has none."""
         best = self.incumbent.point
-        self.progress(stage, best.objective + price * best.violation if best and best.feasible else None)
+        self.progress(stage, best.objective + price * best.violation if best and best.feasible else None, count)
+
+
+def _counted(done: int, total: int) -> str:
+    """A count for the progress line. That of a single descent would say nothing."""
+    return f"{done:,} of {total:,}" if total > 1 else ""

@@ -23,7 +23,7 @@ from policyopt.problem.controls.shape import Shape
 MOST_ROUNDS = 6
 MOST_INSERTED = 3  # modes in one round
 FIRST_LENGTH = 0.2  # of the time over which a new mode would pay
-SURELY_NEEDED = 0.02  # a measure whose own cost or effect is this share of the objective is not tried without
+SURELY_NEEDED = 0.02  # a measure whose cost or effect is this share of the objective is always kept
 MOST_KEPT = 4  # measures in a row that prove their worth, after which the larger ones are not tried
 MOST_MEASURES = 200
 BRIEF = 0.1  # of a step's shorter neighbour
@@ -57,7 +57,7 @@ def with_inserted_modes(found: Refinement, options: RefineOptions) -> Refinement
             for column, level in one.levels.items():
                 paths[column] = overlaid(paths.get(column, policy.paths[column]), Piece(one.begin, one.end, level))
         other = _settled_with(found, paths, options)
-        log.info("With %d more modes: %s", len(wanted), other.descent)
+        log.info("With %d more short measures inserted: %s", len(wanted), other.descent)
         if not other.descent.promise < descent.promise - worth:
             break
         found = other
@@ -117,7 +117,9 @@ def without_idle_measures(found: Refinement, options: RefineOptions) -> Refineme
         column, piece = doubtful[0]
         other = _settled_with(found, _without(found, column, piece), options)
         loss = (other.descent.promise - found.descent.promise) / options.scale(found.descent)
-        log.info("Without %s's change from %.6g to %.6g: %s", column, piece.begin, piece.end, other.descent)
+        log.info(
+            "Without the change in %s between times %.6g and %.6g: %s", column, piece.begin, piece.end, other.descent
+        )
         if loss <= TOLERANCES.idle_measure and other.program.size < found.program.size:
             found = other
             in_a_row = 0
@@ -153,9 +155,9 @@ def _removals(found: Refinement, options: RefineOptions) -> list[tuple[str, Piec
 
 
 def _undoing(pieces: list[Piece], channel: Channel) -> list[Piece]:
-    """Rest in place of each spell away from it, and the earlier level in place of each pause between two spells.
+    """The pieces that would remove each measure, and those that would fill each pause between two measures.
 
-    That level also takes the place of a brief step on the way to the next, which only stands in for a jump's timing.
+    A brief step between two levels only stands in for a jump's timing, so a piece at the earlier level removes it too.
     """
     in_use = np.array([abs(piece.level - channel.rest) > 1e-6 * channel.span for piece in pieces])
     spells = np.flatnonzero(np.diff(in_use, prepend=False, append=False)).reshape(-1, 2)

@@ -29,14 +29,14 @@ class Refinement:
 
     program: Program
     descent: Descent
-    rougher: tuple[Descent, ...] = ()  # the optima with rounder corners that led to it, the latest first
+    earlier_optima: tuple[Descent, ...] = ()  # the optima with more smoothing that led to it, the latest first
 
     def settled_on(self, program: Program, z: Array, options: RefineOptions) -> "Refinement":
         """The bottom of the same basin in another program, from decisions that stand for nearly the same policy."""
         descent = self.descent.carried_to(program, program.point(z))
         for _ in range(3 if options.thorough else 1):
             earlier = descent
-            descent = options.runner.finish(program, descent, "timing the changes")
+            descent = options.runner.finish(program, descent, "optimising switching times")
             is_met = descent.here.violation < TOLERANCES.violation
             has_run = bool(earlier.solver)
             if descent.termination.is_final or (has_run and is_met and earlier.is_as_good_as(descent, 1e-4)):
@@ -44,7 +44,7 @@ class Refinement:
         return replace(self, program=program, descent=descent)
 
     def pruned(self, options: RefineOptions) -> "Refinement":
-        """Without the parts that have no length or no effect."""
+        """A copy without the parts that have no length or no effect, solved again."""
         controls, z = self.program.controls.pruned(self.descent.here.x)
         if controls.size in (self.program.controls.size, 0):
             return self

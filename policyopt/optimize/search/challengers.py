@@ -1,4 +1,4 @@
-"""Plain policies that every answer must beat in the simulator, before it is called optimal."""
+"""Simple alternative policies that an answer must beat in the simulator, before it is called optimal."""
 
 import logging
 from collections.abc import Callable, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.jobs import shared_out
-from policyopt.optimize.candidate import Candidate
+from policyopt.optimize.candidate import TRY_AGAIN, Candidate
 from policyopt.optimize.envelope import prices_of
 from policyopt.optimize.forms import is_small
 from policyopt.optimize.settings import TOLERANCES
@@ -17,9 +17,11 @@ from policyopt.optimize.verify import Solved, Verdict
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.problem.controls.policy import Knots, Policy, since, until
 from policyopt.problem.definition import Definition
+from policyopt.progress import Progress
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.run import Run
 
+STAGE = "trying challengers"
 SHIFT = 0.004  # of the run
 STRENGTH = 0.02  # of a measure's distance from normal
 MOST_ROUNDS = 4
@@ -35,6 +37,7 @@ def unbeaten(
     simulate: Simulate,
     go_on: Callable[[Candidate], Solved],
     others: Mapping[str, Candidate],
+    progress: Progress | None = None,
 ) -> Solved:
     """The answer, if no challenger beats it. Otherwise the search goes on from the winner, and that is challenged.
 
@@ -42,18 +45,23 @@ def unbeaten(
     """
     for round_ in range(MOST_ROUNDS + 1):
         rivals = challengers(problem.controls, solved.found) | (dict(others) if round_ == 0 else {})
-        if (winner := _winner(problem, solved, rivals, simulate)) is None:
-            log.info("None of %d challengers beats %.7g", len(rivals), solved.objective)
+        if (winner := _winner(problem, solved, rivals, simulate, progress or Progress(show=False))) is None:
+            log.info(
+                "None of the %d challengers (simple alternative policies) beats the objective %.7g",
+                len(rivals),
+                solved.objective,
+            )
             return solved
         name, run = winner
-        log.info("%s beats %.7g with %.7g, so the search goes on from there", name, solved.objective, run.objective)
+        log.info("%s improves %.7g to %.7g, so the search continues from it", name, solved.objective, run.objective)
         try:
             further = go_on(rivals[name]) if round_ < MOST_ROUNDS else None
         except SimulationError:
             further = None
         if further is None or not further.verified or beats(problem, run, further):
             reason = (
-                f"It is not confirmed as a local optimum: the solver could not settle it. It came from: {name.lower()}."
+                f"It is not confirmed as a local optimum: it is an alternative ({name.lower()}) that beat the "
+                f"optimiser's answer, and the optimiser could not improve on it. {TRY_AGAIN}"
             )
             found = replace(rivals[name], objective=run.objective, feasible=True).doubted(reason)
             return Solved(found, Verdict(simulate(found.policy, RELATIVE_TOLERANCE), 0.0), solved.method)
@@ -62,7 +70,7 @@ def unbeaten(
 
 
 def beats(problem: Definition, run: Run, solved: Solved) -> bool:
-    """Whether a run is clearly better than an answer. It is charged for leaning further on a tolerance."""
+    """Whether a run is clearly better than an answer, once it is charged for any greater constraint violation."""
     if not (run.feasible and solved.verified):
         return run.feasible and (not solved.run.feasible or run.objective < solved.objective)
     prices = prices_of(problem, solved.found) if solved.found.multipliers else {}
@@ -78,8 +86,8 @@ def challengers(controls: Controls, found: Candidate) -> dict[str, Candidate]:
     """Each bound throughout, and a policy a little earlier, later, stronger and weaker, as far as its shapes allow."""
     shift = SHIFT * (controls.horizon - controls.begin)
     changes: dict[str, Callable[[Channel, Knots], Knots]] = {
-        "Every lower bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.low])),
-        "Every upper bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.high])),
+        "Every control at its lower bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.low])),
+        "Every control at its upper bound": lambda channel, _: (np.zeros(1), np.array([channel.bounds.high])),
         "The answer a little earlier": lambda _, path: (path[0] - shift, path[1]),
         "The answer a little later": lambda _, path: (path[0] + shift, path[1]),
         "The answer a little stronger": partial(_scaled, 1 + STRENGTH),
@@ -120,7 +128,7 @@ def _are_alike(one: Policy, other: Policy) -> bool:
 
 
 def _winner(
-    problem: Definition, solved: Solved, rivals: dict[str, Candidate], simulate: Simulate
+    problem: Definition, solved: Solved, rivals: dict[str, Candidate], simulate: Simulate, progress: Progress
 ) -> tuple[str, Run] | None:
     """The best of the challengers that beat an answer, with its run."""
 
@@ -130,15 +138,21 @@ def _winner(
         except SimulationError:
             return None
 
-    names = list(rivals)
     winners = []
     calls = [partial(priced, rival) for rival in rivals.values()]
     is_quick = is_small(problem) and len(solved.found.policy.times) < MANY_KNOTS
-    for place, run in sorted(shared_out(calls, 1 if is_quick else len(calls)), key=lambda pair: pair[0]):
+    runs: dict[int, Run | None] = {}
+    progress(STAGE, None, f"0 of {len(calls)}")
+    for place, run in shared_out(calls, 1 if is_quick else len(calls)):
+        runs[place] = run
+        progress(STAGE, None, f"{len(runs)} of {len(calls)}")
+    for place, name in enumerate(rivals):
+        run = runs[place]
         if run is None:
-            log.info("%s cannot be simulated", names[place])
+            log.info("%s cannot be simulated", name)
             continue
-        log.info("%s: objective %.7g%s", names[place], run.objective, "" if run.feasible else ", breaking a constraint")
+        violates = "" if run.feasible else ", but it violates a constraint"
+        log.info("%s: objective %.7g%s", name, run.objective, violates)
         if beats(problem, run, solved):
-            winners.append((names[place], run))
+            winners.append((name, run))
     return min(winners, key=lambda winner: winner[1].objective, default=None)
