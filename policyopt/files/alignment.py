@@ -27,7 +27,7 @@ from policyopt.tables.units import names_count
 _PROBE = "_observed"
 
 
-def aligned(document: Document) -> Document:
+def align_tables(document: Document) -> Document:
     """The document with its schedules in the problem's time, and a series for each label of a table by age."""
 
     def align(table: object, key: str) -> object:
@@ -59,7 +59,7 @@ def aligned(document: Document) -> Document:
 
 
 def by_label(keys: Section, document: Document) -> dict[str, Document]:
-    """A series' keys under no label or, for a table by age, those of the series for each label."""
+    """Split a series by age, into the keys of a series for each label. Any other stays whole, under the label ""."""
     return _by_label(keys, document) if _age_columns(keys) else {"": dict(keys.data)}
 
 
@@ -76,7 +76,7 @@ def _age_columns(keys: Section) -> list[str]:
 
 
 def _by_label(keys: Section, document: Document) -> dict[str, Document]:
-    """The series that stand for one by age, each under its label."""
+    """Split a series whose table is by age, to match the bands of its expression."""
     table: SeriesTable = keys["source"]
     table = replace(table, notes=table.notes.copy())
     expression = keys.text("expression")
@@ -85,7 +85,7 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
     out_of = keys.text("out_of", "")
     others = [name for name in table.without_trials(out_of).columns if name not in _age_columns(keys)]
     if out_of in table.columns:
-        raise InputError(f'{table.source} is by age, and has one "{out_of}" for all ages', keys.at("out_of"))
+        raise InputError(f'{table.source} is by age, but has only one "{out_of}" for all ages', keys.at("out_of"))
     unknown = [name for name in others if is_unknown(label_in(name))]
     totals = [name for name in others if name not in unknown]
     if ages and totals and not isinstance(whole := table.columns[totals[0]], InputError):
@@ -99,14 +99,12 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
             trials = replace(table, columns={column: table.trials_for(column, out_of) for column in columns})
             added[out_of] = _added(trials, columns, keys, model_adds)
         source = replace(table, columns=added, name=name)
-        return {key: value for key, value in keys.data.items() if key != "column"} | {
-            "expression": text,
-            "source": source,
-        }
+        kept = {key: value for key, value in keys.data.items() if key != "column"}
+        return kept | {"expression": text, "source": source}
 
     if not ages:
         if totals:
-            table.notes.say(f'The expression is one number, so "{totals[0]}" is taken.')
+            table.notes.say(f'The expression is one number, so "{totals[0]}" is used.')
             return {"": series(expression, "", totals[:1])}
         if _is_told_to_add(table):
             table.notes.say(f"Its {len(spans)} age bands are added.")
@@ -115,23 +113,23 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
             message = f"{table.source} has only the ages {', '.join(spans)}; "
             message += "name one with `column`, list in `where` those to add, or give an expression by band"
             raise InputError(message, keys.at("expression"))
-        message = (
-            f"Its {len(spans)} age bands are added, as {expression} is one number. An expression by band fits each."
-        )
-        table.notes.warn("rows-added", message)
+        message = f"Its {len(spans)} age bands are added, because {expression} is one number."
+        table.notes.warn("rows-added", f"{message} To fit each band, give an expression with a value for each.")
         return {"": series(expression, "", [*spans, *unknown])}
     for name in unknown:
         if lost := np.nansum(_values(table, name)):
-            table.notes.warn(
-                "rows-passed-over", f'Left out, as of no known age: "{name}", which adds up to {lost:,.10g}.'
-            )
+            message = f'"{name}", which adds up to {lost:,.10g}, is skipped because its age is unknown.'
+            table.notes.warn("rows-passed-over", message)
     found = {}
     for low, high, columns in _common_bands(spans, ages, table, keys):
         label = band_labels((low,) if high == OPEN else (low, high))[0]
         weights = [int(low <= age < high) for age in ages]
         if out_of and (sum(weights) > 1 or "groups" in document):
-            message = f"is a chance, so it cannot be added up over the bands or groups within {label}; give each age "
-            raise InputError(f"{message}a series of its own, with its `column` and one number", keys.at("expression"))
+            message = (
+                f"is a probability, so it cannot be added up over the bands or groups within {label}; "
+                "give each age a series of its own, with its `column` and an expression that is one number"
+            )
+            raise InputError(message, keys.at("expression"))
         text = f"sum({weights} * ({expression}))"
         if "groups" in document:  # where a list could be by a group
             text = " + ".join(
@@ -144,7 +142,7 @@ def _by_label(keys: Section, document: Document) -> dict[str, Document]:
 
 
 def _without_subtotals(table: SeriesTable, columns: list[str]) -> list[str]:
-    """The columns by age, but for those whose band is made up of narrower ones, as 0-59 is of 0-29 and 30-59."""
+    """The columns by age, except those whose band is made up of narrower ones, as 0-59 is of 0-29 and 30-59."""
     bands = {name: band for name in columns if (band := parse_band(label_in(name)))}
     kept: list[str] = []
     for name in sorted(bands, key=lambda name: bands[name][1] - bands[name][0]):
@@ -157,7 +155,7 @@ def _without_subtotals(table: SeriesTable, columns: list[str]) -> list[str]:
         total = _values(table, name)
         excess = np.abs(total - np.sum([_values(table, part) for part in parts], axis=0))
         if np.nansum(excess) > TOTAL_TOLERANCE * np.nansum(np.abs(total)) and not table.notes.rates:
-            table.notes.warn("rows-passed-over", f"{told} They do not add up to it; `where` can choose the bands.")
+            table.notes.warn("rows-passed-over", f"{told} They do not add up to it; choose the bands with `where`.")
         else:
             table.notes.say(told)
     return [name for name in columns if name in kept]
@@ -178,6 +176,7 @@ def _spans(table: SeriesTable, columns: list[str]) -> dict[str, tuple[int, int]]
 
 
 def _covers(spans: list[tuple[int, int]], low: int, high: int) -> bool:
+    """Whether sorted spans of age run from `low` to `high`, with no gap or overlap."""
     return [low, *(end for _, end in spans)] == [*(begin for begin, _ in spans), high]
 
 
@@ -211,8 +210,8 @@ def _common_bands(
     theirs = f"ages ({', '.join(map(label_in, spans))})"
     ours = f"the problem's bands ({', '.join(band_labels(ages))})"
     if sum(len(columns) for _, _, columns in found) < len(spans) or [band[:2] for band in found] == [(0, OPEN)]:
-        message = f"the {theirs} of {table.source} do not fit {ours}; give population.bands that share its cuts"
-        raise InputError(message, keys.at("source"))
+        advice = "choose population.bands whose boundaries are also the table's"
+        raise InputError(f"the {theirs} of {table.source} do not fit {ours}; {advice}", keys.at("source"))
     if len(found) < len(spans):
         table.notes.warn("rows-added", f"Its {theirs} are added up into {len(found)} series, to fit {ours}.")
     return found
@@ -235,7 +234,7 @@ def _is_told_to_add(table: SeriesTable) -> bool:
 def _added(table: SeriesTable, columns: list[str], keys: Section, model_adds: bool) -> Array | InputError:
     """The sum of these columns, which must be counts if several are added, here or on the model's side.
 
-    A gap of unknown age adds nothing.
+    A missing value in a column of unknown age counts as 0.
     """
     rows = [_values(table, name) for name in columns]
     parts = np.array(
@@ -247,10 +246,9 @@ def _added(table: SeriesTable, columns: list[str], keys: Section, model_adds: bo
     is_stated = _is_told_to_add(table) or keys.data.get("likelihood", "least_squares") != "least_squares"
     is_whole = not (np.nan_to_num(parts) % 1).any()
     is_titled = names_count(columns[0].partition("[")[0]) or table.notes.is_copy
-    reason = f'rates, by "{table.notes.rates}"' if table.notes.rates else "not whole numbers"
-    if not table.notes.rates and (
-        is_stated or is_whole or (is_titled and (keys.data.get("summed") or len(columns) == 1))
-    ):
+    reason = f'rates, judging by "{table.notes.rates}"' if table.notes.rates else "not whole numbers"
+    are_counts = is_stated or is_whole or (is_titled and (keys.data.get("summed") or len(columns) == 1))
+    if are_counts and not table.notes.rates:
         return total
     if is_stated or not (table.notes.rates or len(columns) > 1):
         table.notes.warn(

@@ -11,7 +11,7 @@ from policyopt.tables.countries import KEY, Country
 
 YEAR = 2020
 TERMS = "The terms of"
-"""How a line of `sources` begins if it must go with every copy of a table."""
+"""The start of a line of `sources` that gives a licence, and so must be saved with every copy of a table."""
 _BUNDLED = {f"contacts_prem2017_uk_{place}": place for place in ("home", "work", "school")}
 _BUNDLED |= {
     "contacts_prem2017_uk_other": "community",
@@ -46,7 +46,7 @@ def in_country(stated: Layer, merged: Layer, still_local: list[str]) -> Layer:
         if wanted := surveys if all(surveys) else _NAMED.get(name, []):
             contacts[name] = [country.contacts(setting) for setting in wanted]
         elif value == "country":
-            raise InputError(f"a country has matrices by the names {', '.join(_NAMED)}", f"contacts.{name}")
+            raise InputError(f"a country's matrices have only the names {', '.join(_NAMED)}", f"contacts.{name}")
         else:
             kept.append(f"contacts.{name}")
     pyramid = country.pyramid(population.count("year", 2100, 1950) if "year" in population else YEAR)
@@ -76,8 +76,8 @@ def _as_list(value: object) -> list[object]:
 
 def _notice(country: Country, people: bool, contacts: bool, still_local: list[str], kept: list[str]) -> str:
     """What has come from the country, and what has not."""
-    taken = [words for words, came in (("its people", people), ("its contacts", contacts)) if came]
-    notice = f"From {country.name} come {' and '.join(taken) or 'nothing'}. The rest is as the problem states it"
+    taken = [words for words, came in (("the population", people), ("the contacts", contacts)) if came]
+    notice = f"{country.name} supplies {' and '.join(taken) or 'nothing'}. The rest is as the problem states it"
     if still_local:
         return f"{notice}, and these are still the UK's: {', '.join([*still_local, *kept])}."
     return f"{notice}: {', '.join(kept)}." if kept else f"{notice}."

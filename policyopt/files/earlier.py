@@ -33,7 +33,7 @@ QUEUE_POINTS = 400
 
 @dataclass(frozen=True, eq=False)
 class Earlier:
-    """An earlier result as far as some time. A result keeps no stages or history, so its policy is run again.
+    """An earlier result up to some time. A result stores no stages or history, so its policy is simulated again.
 
     That run has the earlier problem's model and numbers. It also adds up whatever the later problem asks for, so a
     new cost or constraint covers the whole run too.
@@ -53,7 +53,7 @@ class Earlier:
 
     @property
     def depth(self) -> int:
-        """How many runs, each continuing the one before, it is made of."""
+        """The number of runs in the chain that ends with this one, each continuing the one before."""
         definition = self.source.definition
         return 1 + (definition.start["result"].depth if definition.begin else 0)
 
@@ -61,17 +61,12 @@ class Earlier:
         return self.source.definition.stated_state
 
     def initial_condition(self, graph: Graph, controls: Controls, document: Document) -> InitialCondition:
-        _check_alike(self.source.definition.graph, graph)
+        _check_same_states(self.source.definition.graph, graph)
         graph.scheme.check_time(self.time, "start.time")
-        past_document = _with_what_is_asked(self.document, document, graph)
+        past_document = _with_later_totals(self.document, document, graph)
         key = repr([past_document[table] for table in ("model", "outcomes", "constraints")])
-        key += repr(
-            [
-                value
-                for name, value in past_document["parameters"].items()
-                if name not in self.document.get("parameters", {})
-            ]
-        )
+        known = self.document.get("parameters", {})
+        key += repr([value for name, value in past_document["parameters"].items() if name not in known])
         if key not in self._runs:
             before = define(past_document)
             self._runs[key] = before, condition_at(before, self._policy_of(before.controls), self.time)
@@ -99,9 +94,8 @@ class Earlier:
         for channel in controls.channels:
             known = [name for name in (channel.column, channel.control) if name in self.policy.columns]
             if not known and any(name.startswith(f"{channel.control}[") for name in self.policy.columns):
-                raise InputError(
-                    "has other axes in the earlier result, and must have those here", f"controls.{channel.control}"
-                )
+                message = "must be split by the same bands or groups as in the earlier result"
+                raise InputError(message, f"controls.{channel.control}")
             paths[channel.column] = self.policy.path(known[0]) if known else (np.zeros(1), np.array([channel.normal]))
         return Policy.joined(paths, max(controls.horizon, self.time))
 
@@ -132,7 +126,7 @@ def start_at(problem: LoadedProblem, policy: Policy, time: float) -> Document:
 
 
 def _queue(path: Path, delay: Delay, time: float) -> Knots:
-    """How many of those now in a delay had entered it by each earlier time, counted back from now."""
+    """The cumulative entries into a delay over its length before `time`. The times are relative to `time`."""
     sudden = crowds(path, delay, time)
     times = np.union1d(np.linspace(time - delay.length, time, QUEUE_POINTS), sudden)
     counts = np.column_stack([entered(path, delay.source, times, side) for side in SIDES])
@@ -140,13 +134,13 @@ def _queue(path: Path, delay: Delay, time: float) -> Knots:
     return np.repeat(times - time, 2)[kept.ravel()], counts[kept] - counts[0, 1]
 
 
-def _check_alike(earlier: Graph, later: Graph) -> None:
-    layouts = [
-        [(name, index.shape) for name, index in (states.index | states.own).items()]
-        + [(axis.name, axis.labels) for axis in states.axes if axis.name != AGE]
-        for states in (earlier.states, later.states)
-    ]
-    if layouts[0] != layouts[1]:
+def _check_same_states(earlier: Graph, later: Graph) -> None:
+    def layout(graph: Graph) -> list[object]:
+        states = graph.states
+        shapes = [(name, index.shape) for name, index in (states.index | states.own).items()]
+        return [*shapes, *((axis.name, axis.labels) for axis in states.axes if axis.name != AGE)]
+
+    if layout(earlier) != layout(later):
         raise InputError(
             "needs the earlier result's compartments, in their order and with their stages, bands and groups: "
             + ", ".join(earlier.states.index),
@@ -154,7 +148,7 @@ def _check_alike(earlier: Graph, later: Graph) -> None:
         )
 
 
-def _with_what_is_asked(earlier: Document, later: Document, graph: Graph) -> Document:
+def _with_later_totals(earlier: Document, later: Document, graph: Graph) -> Document:
     """The earlier problem, with every total, memory and constraint of the later one, and any names that those need."""
 
     def both(*tables: str) -> Document:
@@ -197,11 +191,11 @@ def _with_what_is_asked(earlier: Document, later: Document, graph: Graph) -> Doc
 
 
 def _matched(wanted: list[Deferred], known: list[Deferred], values: list[T]) -> list[T]:
-    """The values of what is known, for each of what is wanted."""
+    """The value of each `wanted` item, looked up among the `known` items, whose values these are."""
     by_text = {(item.how, item.label, item.cell, item.days): value for item, value in zip(known, values, strict=True)}
     for item in wanted:
         if (item.how, item.label, item.cell, item.days) not in by_text:
-            raise InputError(f"{item.label} has other bands in the earlier result", item.key)
+            raise InputError(f"{item.label} has different bands in the earlier result", item.key)
     return [by_text[item.how, item.label, item.cell, item.days] for item in wanted]
 
 
@@ -209,6 +203,7 @@ def _switches(channel: Channel, policy: Policy, time: float) -> list[float]:
     """The times at which a channel has left or regained its normal level."""
     switches: list[float] = []
     for piece in pieces_of(policy.path(channel.column), 0.0, time):
-        if (piece.level != channel.normal) != len(switches) % 2:
+        was_active = len(switches) % 2 == 1
+        if (piece.level != channel.normal) != was_active:
             switches.append(piece.begin)
     return switches

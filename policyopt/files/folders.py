@@ -14,11 +14,11 @@ from policyopt.files.scratch import clear_abandoned, is_scratch, staging, swap_i
 
 SUMMARY_FILE = "summary.json"
 RESULT_FORMAT = 1
-LITTER = {"__pycache__", ".DS_Store", "Thumbs.db", "desktop.ini"}
+SYSTEM_FILES = {"__pycache__", ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 @dataclass(frozen=True)
-class EarlierResult:
+class FolderRecord:
     """The command that wrote a folder, and the files that it wrote. Both are empty if the folder is no result."""
 
     command: str = ""
@@ -26,7 +26,7 @@ class EarlierResult:
 
 
 def check_writable(folder: Path) -> set[str]:
-    """Refuse a place where no folder can be written, and return the names of whatever is there already.
+    """Refuse a path where no folder can be written, and return the names of whatever is there already.
 
     What a killed save left in or beside the folder is cleared first, which may bring an earlier result back.
     """
@@ -40,7 +40,7 @@ def check_writable(folder: Path) -> set[str]:
             raise InputError("there is no permission to write here; choose another folder", source=str(nearest))
         if nearest != folder:
             return set()
-        return {path.name for path in folder.iterdir() if not is_scratch(path.name)} - LITTER
+        return {path.name for path in folder.iterdir() if not is_scratch(path.name)} - SYSTEM_FILES
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot use this folder: {getattr(error, 'strerror', error)}", source=str(folder)) from None
 
@@ -70,7 +70,7 @@ def replacing(folder: Path, command: str) -> Iterator[Path]:
     target = folder.resolve()
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        # A folder that someone stands in, or that cannot be renamed, keeps its identity and has its files swapped.
+        # The working directory, or a folder that cannot be renamed, stays where it is and has its files swapped.
         in_place = target.is_dir() and (
             target == Path.cwd() or target.is_mount() or not os.access(target.parent, os.W_OK)
         )
@@ -92,12 +92,12 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     (folder / SUMMARY_FILE).write_text(json_text(summary | {"files": files}, indent=2) + "\n", encoding="utf-8")
 
 
-def earlier_result(folder: Path) -> EarlierResult:
+def earlier_result(folder: Path) -> FolderRecord:
     """What the folder's summary says of the result that is there."""
     try:
         summary = json.loads((folder / SUMMARY_FILE).read_text(encoding="utf-8"))
         if summary["format"] == RESULT_FORMAT and "policyopt" in summary["versions"]:
-            return EarlierResult(summary["command"], tuple(summary["files"]))
+            return FolderRecord(summary["command"], tuple(summary["files"]))
     except (OSError, ValueError, KeyError, TypeError):
         pass
-    return EarlierResult()
+    return FolderRecord()

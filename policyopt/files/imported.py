@@ -1,4 +1,4 @@
-"""The problem file of a model from elsewhere. It is checked before it is handed out."""
+"""Convert a `Model` or an SBML file to the text of a problem file, and check that it loads."""
 
 from pathlib import Path
 
@@ -27,7 +27,9 @@ def _text_of_sbml(path: Path) -> str:
     try:
         definition = define(imported.document)
     except InputError as error:
-        raise InputError(f"cannot be imported, since as a problem file: {error}", source=str(path)) from None
+        raise InputError(
+            f"cannot be imported, because it gives an invalid problem: {error}", source=str(path)
+        ) from None
     text = problem_text(imported.document, definition, imported.words, imported.warnings)
     if len(text.encode()) > MAX_BYTES:
         raise InputError(f"as a problem file it would be over {MAX_BYTES // 1_000_000} MB", source=str(path))

@@ -29,7 +29,7 @@ def finite(value: object, instead: Callable[[float], object] = lambda _: None) -
 
 
 def with_nans(value: Any) -> Any:
-    """The way back from `finite`: each null is NaN again."""
+    """The inverse of `finite`: a copy with NaN for each None."""
     if isinstance(value, dict):
         return {name: with_nans(item) for name, item in value.items()}
     if isinstance(value, list):

@@ -9,7 +9,7 @@ from typing import Any
 
 from policyopt.errors import InputError, SimulationError, unknown
 from policyopt.files.merging import merged
-from policyopt.files.sources import Source, anchored
+from policyopt.files.sources import Source, anchor_paths
 from policyopt.files.toml_text import MAX_NESTING, read_toml
 from policyopt.notices import Notice
 from policyopt.problem.expressions.expr import plain
@@ -36,10 +36,10 @@ class Layer:
 
     @classmethod
     def of(cls, document: Document, origin: str, base: Path) -> "Layer":
-        """The layer of a document, whose paths are from `base`. `origin` is what to call it in a complaint."""
+        """The layer of a document, whose paths are from `base`. `origin` is its name in error messages."""
         try:
             _check_nesting(document)
-            return cls(anchored(document, base), dict.fromkeys(_keys(document), origin))
+            return cls(anchor_paths(document, base), dict.fromkeys(_keys(document), origin))
         except InputError as error:
             raise InputError(error.message, error.key, origin) from None
 
@@ -50,15 +50,17 @@ class Layer:
         return Layer(document, below.origins | self.origins, tuple(dict.fromkeys(warnings)))
 
     def has(self, key: str) -> bool:
+        """Whether the document has this dotted key."""
         return key in _keys(self.document)
 
     def without(self, key: str) -> "Layer":
+        """The layer without this dotted key and everything under it."""
         origins = {name: origin for name, origin in self.origins.items() if not f"{name}.".startswith(f"{key}.")}
         return Layer(_without(self.document, key.split(".")), origins, self.warnings)
 
     @contextmanager
     def blamed(self, default: str) -> Iterator[None]:
-        """Add to any complaint the file or setting that stated its key."""
+        """Within this block, add to any error the file or setting that stated its key, or else `default`."""
         try:
             yield
         except (InputError, SimulationError) as error:

@@ -50,15 +50,15 @@ class LoadedProblem:
 
 
 class Problem:
-    """An epidemic, what may be done about it and what everything costs. `policyopt.load` makes one."""
+    """A checked problem: an epidemic model with its controls, costs and constraints. `policyopt.load` makes one."""
 
     def __init__(self, loaded: LoadedProblem) -> None:
         self._loaded = loaded
         self._definition = loaded.definition
-        self._notices = loaded.notices
 
     @property
     def name(self) -> str:
+        """The short name, by default that of the problem's file. It can be set."""
         return self._loaded.name
 
     @name.setter
@@ -67,15 +67,17 @@ class Problem:
 
     @property
     def title(self) -> str:
+        """The problem's `title`, or its name if it has none."""
         return self._loaded.title
 
     @property
     def horizon(self) -> float:
+        """The time at which the run ends, in the problem's unit of time."""
         return self._definition.horizon
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Each constant parameter that has an effect, worked out: a number, or lists by its axes."""
+        """The value of each constant parameter that has an effect: a number, or nested lists by band and group."""
         definition = self._definition
         shapes = {name: [len(axis.labels) for axis in axes] for name, axes in definition.axes.items()}
         return {name: value.reshape(shapes[name]).tolist() for name, value in definition.parameters.items()}

@@ -9,6 +9,7 @@ from policyopt.problem.groups import is_by_label
 from policyopt.problem.notes import Notes
 from policyopt.problem.section import Document
 from policyopt.problem.uncertainty import FAMILIES
+from policyopt.tables.grids import is_frame
 
 # These tables, by their name and depth, each have several forms. Keys of one form replace those of the others.
 _FORMS = {
@@ -16,7 +17,8 @@ _FORMS = {
     ("uncertainty", 2): (*({family} for family in FAMILIES), {"samples", "column"}),
     ("parameters", 2): ({"solves"}, {"time", "value"}, {"values"}, set(SOURCE_KEYS) - {"by"}),
 }
-_QUIET_OPTIONS = ("as", "scale", "rows", "period", "when", "count")  # without which a file may be read as other numbers
+# If one of these options is dropped, a file may be read as different numbers without any error.
+_QUIET_OPTIONS = ("as", "scale", "rows", "period", "when", "count")
 _WITH_SHEETS = (".xlsx", ".xlsm", ".xls", ".ods", ".zip")
 KeyPath = tuple[str, ...]
 
@@ -85,7 +87,7 @@ def _as_stated(source: object) -> Document:
         return notes.stated
     if isinstance(source, dict):
         return source if "file" in source else {}
-    return {"file": source} if isinstance(source, Source) or hasattr(source, "itertuples") else {}
+    return {"file": source} if isinstance(source, Source) or is_frame(source) else {}
 
 
 def _for_new_file(stated: Document, file: object) -> Document:
@@ -111,6 +113,6 @@ def _under_source(under: object, value: object, path: KeyPath, warnings: list[No
         return options or None
     if isinstance(value, Source) and (lost := [name for name in _QUIET_OPTIONS if name in options]):
         key = ".".join(path)
-        message = f"{key} is replaced whole by {value.name}, and loses its option {' and '.join(lost)}. "
+        message = f"{key} is replaced entirely by {value.name}, and loses its option {' and '.join(lost)}. "
         warnings.append(Notice("options-dropped", f"{message}To keep its options, set {key}.file instead."))
     return None

@@ -1,4 +1,4 @@
-"""Take a policy from wherever the user has it."""
+"""Read a policy that the user gives, as a table, a result folder or a DataFrame."""
 
 import json
 from dataclasses import replace
@@ -13,6 +13,7 @@ from policyopt.problem.clock import Clock
 from policyopt.problem.controls.constants import CLOCK
 from policyopt.problem.controls.policy import Policy, PolicyTable
 from policyopt.problem.section import Document
+from policyopt.tables.grids import is_frame
 from policyopt.tables.policies import read_policy
 from policyopt.tables.reader import read_cells
 from policyopt.tables.text import read_text
@@ -29,9 +30,9 @@ def with_policy(problem: LoadedProblem, policy: object, rules: Document) -> tupl
     table, summary = read_given(policy, problem.definition.clock)
     rules = rules or summary.get("rules", {})
     controls = problem.definition.controls.by_control()
-    for name in rules.keys() - controls.keys():
-        raise InputError(unknown("control", name, controls), source=table.source)
-    if CLOCK in table.policy.columns and CLOCK not in controls:  # its own horizon was chosen, and this one is stated
+    if unknown_names := rules.keys() - controls.keys():
+        raise InputError(unknown("control", min(unknown_names), controls), source=table.source)
+    if CLOCK in table.policy.columns and CLOCK not in controls:  # its horizon was free, and this one is fixed
         kept = [place for place, column in enumerate(table.policy.columns) if column != CLOCK]
         columns = tuple(table.policy.columns[place] for place in kept)
         table = replace(table, policy=replace(table.policy, values=table.policy.values[:, kept], columns=columns))
@@ -49,7 +50,7 @@ def read_given(
 
     A table by date needs the problem's `clock`.
     """
-    if hasattr(policy, "itertuples"):
+    if is_frame(policy):
         return read_policy(read_cells(policy, key="the policy"), clock, may_start_late), {}
     if not isinstance(policy, str | Path):
         raise InputError(f"must be a path, a Result or a DataFrame; got {type(policy).__name__}", "policy")

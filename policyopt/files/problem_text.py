@@ -1,4 +1,4 @@
-"""Write a model as a problem file for a person to edit, which ends with a control and costs to start from."""
+"""Write a model as a problem file for a person to edit. It ends with a suggested control and costs, as comments."""
 
 import datetime
 import re
@@ -16,12 +16,12 @@ from policyopt.problem.section import Document
 from policyopt.tables.text import folded
 
 WIDTH = 118
-MOST_NAMED_FLOWS = 6
+MAX_FLOWS_NAMED = 6
 _ESCAPES = {'"': '\\"', "\\": "\\\\"}
 
 
 def problem_text(document: Document, problem: Definition, words: Mapping[str, str], warnings: Sequence[str]) -> str:
-    """The file. `words` has what the model calls some of its names, which stands beside them."""
+    """The text of the problem file. `words` describes some of the names, and is written beside them as comments."""
     lines = [f"{WARNING}{_one_line(text)}" for text in warnings] + [f"format = {FORMAT}"]
     tables = {key: value for key, value in document.items() if isinstance(value, dict) and key != "horizon"}
     lines += [_entry(key, value) for key, value in document.items() if key not in tables]
@@ -59,11 +59,13 @@ def _suggestion(carriers: list[str]) -> list[str]:
 
 
 def _first_steps(problem: Definition, carriers: list[str]) -> list[str]:
-    states, flows = problem.graph.states, problem.document["model"].get("flows", [])
+    states = problem.graph.states
+    flows = problem.document["model"].get("flows", [])
     taken = {*problem.document.get("parameters", {}), *states.names, *problem.graph.observables}
     control, effort, illness = (unique(name, taken) for name in ("u", "effort", "illness"))
     ends = list(dict.fromkeys(f"{flows[k]['from']} -> {flows[k]['to']}" for k in infecting_flows(problem, carriers)))
-    which = f" ({', '.join(ends[:MOST_NAMED_FLOWS])}{', ...' * (len(ends) > MOST_NAMED_FLOWS)})" if ends else ""
+    more = ", ..." if len(ends) > MAX_FLOWS_NAMED else ""
+    which = f" ({', '.join(ends[:MAX_FLOWS_NAMED])}{more})" if ends else ""
     ill = " + ".join(carriers or list(states.index)[:1])
     ill = f"sum({ill})" if states.axes else ill
     people = float(f"{problem.graph.start[states.population].sum():.3g}")

@@ -8,7 +8,7 @@ from typing import Any
 
 from policyopt.epidemics import MODELS
 from policyopt.errors import InputError, unknown
-from policyopt.files.alignment import aligned
+from policyopt.files.alignment import align_tables
 from policyopt.files.country import in_country
 from policyopt.files.layers import (
     PROBLEM_FILE,
@@ -34,12 +34,14 @@ from policyopt.tables.reader import read_cells
 
 EARLIER_FILE = re.compile(r"earlier-(\d+)\.toml")
 PRICE_LIST_KEYS = ("title", "sources", "currency", "parameters", "limits", "costs")
+# The default folder of each of these commands is results/<problem>/<command>.
+_COMMANDS = ("solve", "simulate", "export", "fit", "search", "stress", "sweep", "tradeoff", "forecast", "backtest")
 
 
 def load_problem(
     problem: str | Path | Model | LoadedProblem, settings: Mapping[str, Any], unset: Iterable[str], origin: str
 ) -> LoadedProblem:
-    """`origin` is what to call the settings in a complaint."""
+    """Load a problem, with `settings` applied and the keys in `unset` removed. Errors call the settings `origin`."""
     name, source, statement = _begin(problem)
     changes = settings_layer(settings, origin)
     statement = _with_price_list(_with_model(replace(statement, stated=changes.over(statement.stated)), source), source)
@@ -53,7 +55,7 @@ def load_problem(
         statement = replace(statement, stated=stated, model=model)
         if (merged := statement.merged()).has("population.country"):
             statement = replace(statement, stated=in_country(stated, merged, _still_local(statement)))
-        definition = define(aligned(_with_earlier_start(statement.merged().document)))
+        definition = define(align_tables(_with_earlier_start(statement.merged().document)))
         refuse_idle_names(statement.stated, changes, statement.model, statement.prices, definition)
     notices = (*statement.merged().warnings, *reading_notices(definition), *likely_mistakes(definition))
     return LoadedProblem(name, source, statement, definition, notices)
@@ -87,6 +89,7 @@ def _still_local(statement: Statement) -> list[str]:
 
 
 def _begin(problem: str | Path | Model | LoadedProblem) -> tuple[str, str, Statement]:
+    """A problem's name, its source for error messages, and its layers before any settings."""
     if isinstance(problem, LoadedProblem):
         return problem.name, problem.source, problem.statement
     if isinstance(problem, Model):
@@ -97,12 +100,7 @@ def _begin(problem: str | Path | Model | LoadedProblem) -> tuple[str, str, State
     name = path.stem
     if path.name == PROBLEM_FILE:  # a result's problem is named after its folder, as in results/<name>/solve
         folder = path.resolve().parent
-        name = (
-            folder.parent.name
-            if folder.name
-            in ("solve", "simulate", "export", "fit", "search", "stress", "sweep", "tradeoff", "forecast", "backtest")
-            else folder.name
-        )
+        name = folder.parent.name if folder.name in _COMMANDS else folder.name
     return name, str(path), Statement(read_layers(path))
 
 
@@ -154,7 +152,7 @@ def _with_earlier_start(document: Document) -> Document:
     continues = start.flag("continue", False)
     if "result" not in start and "time" not in start:
         if continues:
-            raise InputError("needs start.result and start.time, to say what is continued", "start.continue")
+            raise InputError("needs start.result and start.time, to say which run is continued", "start.continue")
         return document
     from policyopt.files.earlier import earlier_run, start_at
 
@@ -177,7 +175,7 @@ def _with_earlier_start(document: Document) -> Document:
         raise InputError(f"a continued run keeps the date of its first start, {clock.start}", "start_date")
     if isinstance(document.get("horizon"), dict) or earlier.definition.controls.ends_freely:
         raise InputError(
-            "a run whose horizon is chosen cannot be continued; state one horizon in both", "start.continue"
+            "a run with a free horizon cannot be continued; give both problems a fixed horizon", "start.continue"
         )
     if time >= (horizon := Section(document).number("horizon")):
         raise InputError(
@@ -200,14 +198,15 @@ def _earlier_result(source: Source, continues: bool) -> tuple[LoadedProblem, Pol
     if own := Section(read_layers(find_problem(str(path), Path())).document).section("start").data.get("result"):
         before = EARLIER_FILE.fullmatch(own.name)
         if not before or (saved and int(before[1]) >= int(saved[1])):
-            raise InputError("this folder's problem names a result of its own, as no saved one does", "start.result")
+            message = "this folder's problem names a result of its own, so it is not as policyopt saved it"
+            raise InputError(message, "start.result")
     problem = load_problem(path, {}, (), "")
     table = read_policy(read_cells(path.with_suffix(".policy.csv") if saved else policy_file(path)))
     return problem, problem.definition.controls.given(table)
 
 
 def _unset(statement: Statement, key: str) -> Statement:
-    """Take back what the problem states. A default of its model or price list then shows through."""
+    """Remove a key that the problem states. Any default from its model or price list then applies."""
     stated, prices, model = statement.stated, statement.prices, statement.model
     if key == "costs.use" and prices.document:
         return replace(statement, prices=Layer())

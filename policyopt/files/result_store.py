@@ -20,17 +20,17 @@ from policyopt.tables.reader import text_cells
 
 Files = dict[str, bytes]
 _PICTURE, _TRAJECTORY = "policy.png", "trajectory.csv"
-_AT_HAND = (SUMMARY_FILE, POLICY_FILE, _PICTURE)
+_KEPT_IN_MEMORY = (SUMMARY_FILE, POLICY_FILE, _PICTURE)
 
 
 @dataclass(frozen=True, eq=False)
 class StoredResult:
-    """One result of a study. A job that left nothing worth keeping has only a `status` and a `reason`."""
+    """One result of a study. For a job that gave no policy, the summary has only a `status` and a `reason`."""
 
     key: str  # its path within the study
     summary: dict[str, Any]
     files: Files
-    folder: Path | None  # which has the files that are too large to keep at hand
+    folder: Path | None  # which has the files that are too large to keep in memory
 
     @property
     def policy(self) -> Policy:
@@ -67,7 +67,7 @@ class ResultStore:
     def get(self, key: str) -> StoredResult | None:
         """The result under a key, if it is finished."""
         if key not in self._kept and self._folder is not None and (self._folder / key / SUMMARY_FILE).is_file():
-            paths = [self._folder / key / name for name in _AT_HAND]
+            paths = [self._folder / key / name for name in _KEPT_IN_MEMORY]
             self._note(key, {path.name: path.read_bytes() for path in paths if path.is_file()})
         return self._kept.get(key)
 
@@ -75,7 +75,7 @@ class ResultStore:
         """Store a result atomically."""
         if self._folder is not None:
             _write(self._folder / key, files)
-            files = {name: files[name] for name in _AT_HAND if name in files}
+            files = {name: files[name] for name in _KEPT_IN_MEMORY if name in files}
         return self._note(key, files)
 
     def __call__(self, folder: Path) -> None:
@@ -97,7 +97,7 @@ class ResultStore:
             self._kept[key] = StoredResult(key, _restored(json.loads(files[SUMMARY_FILE])), files, folder)
         except ValueError:
             raise InputError(
-                "this result is damaged; delete it, and it will be made again", key, str(self._folder)
+                "this result is damaged; delete it, and it will be computed again", key, str(self._folder)
             ) from None
         return self._kept[key]
 

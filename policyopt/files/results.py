@@ -26,16 +26,16 @@ Columns = dict[str, NDArray[Any]]
 Tables = dict[str, Columns]
 """Tables by the names of their files."""
 EXACT_TABLES = ("policy", "optimum-", "trial-", "samples")
-"""Those written in full precision, so that what is read back is the same."""
+"""The prefixes of the tables that are written in full precision, so that they read back exactly."""
 
 
 def stamped(summary: Summary, seed: int, seconds: float) -> Summary:
-    """A summary with its format, and with how it was made."""
+    """A summary with its format, the versions of the packages, the seed and the time taken."""
     return {"format": RESULT_FORMAT, **summary, "versions": versions(), "seed": seed, "seconds": round(seconds, 2)}
 
 
 def summarise(command: str, problem: LoadedProblem, answer: Answer, sign: float = 1.0) -> Summary:
-    """The summary of one policy. The objective, and its slopes, are reported with this `sign`."""
+    """The summary of one policy. The objective and its sensitivities are reported with this `sign`."""
     definition = problem.definition
     rules = definition.controls.rules_as_keys(answer.run.policy, definition.population.axes)
     return {
@@ -56,7 +56,7 @@ def summarise(command: str, problem: LoadedProblem, answer: Answer, sign: float 
         },
         **_simplicity(answer, sign),
         **_optimality(answer, sign),
-        "sensitivities": {name: sign * slope for name, slope in answer.sensitivities.items()},
+        "sensitivities": {name: sign * derivative for name, derivative in answer.sensitivities.items()},
         **({"too_slight_to_measure": answer.slight} if answer.slight else {}),
         "time_unit": problem.definition.clock.unit,
         **_dates(problem.definition.clock, answer),
@@ -119,7 +119,8 @@ def _optimality(answer: Answer, sign: float) -> Summary:
     found: Summary = {}
     if answer.pontryagin:
         found["pontryagin"] = {"saving": answer.pontryagin.saving, "by_control": answer.pontryagin.savings}
-        found["pontryagin"] |= {"unchecked": answer.pontryagin.unchecked} if answer.pontryagin.unchecked else {}
+        if answer.pontryagin.unchecked:
+            found["pontryagin"]["unchecked"] = answer.pontryagin.unchecked
     if answer.held_back:
         found["held_back"] = asdict(answer.held_back) | {"objective": sign * answer.held_back.objective}
     if answer.alternatives:

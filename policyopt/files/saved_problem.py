@@ -59,9 +59,8 @@ def write_problem(problem: LoadedProblem, folder: Path, file: str = PROBLEM_FILE
         _write_toml(folder / prices, {"format": FORMAT} | statement.prices.document)
         document["costs"] = {"use": prices} | document.get("costs", {})
     for name, keys in list(document.get("parameters", {}).items()):
-        if isinstance(keys, dict) and isinstance(
-            keys.get("file"), Rates | GroupTable
-        ):  # only the column that was read is saved
+        # The copy has only the column that was read, so the options that chose it are dropped.
+        if isinstance(keys, dict) and isinstance(keys.get("file"), Rates | GroupTable):
             document["parameters"] = document["parameters"] | {name: {"file": keys["file"]}}
     _write_toml(folder / file, with_tables(document, lambda value, key: _saved_source(value, key, folder)))
     if terms := [text for text in document.get("sources", []) if text.startswith(TERMS)]:
@@ -145,7 +144,8 @@ def _long_columns(table: GroupTable) -> dict[str, Sequence[object]]:
     if twice and not table.ages:
         cells = cells[:, (table.values.ravel() != 0) | (cells[twice[0]] == cells[twice[1]])]
     texts = [[as_text(own[place]) for place in places.tolist()] for own, places in zip(labels, cells, strict=True)]
-    return dict(zip(["age"] * bool(table.ages) + titles, texts, strict=True)) | {"value": table.values[*cells].tolist()}
+    header = ["age", *titles] if table.ages else titles
+    return dict(zip(header, texts, strict=True)) | {"value": table.values[*cells].tolist()}
 
 
 def as_text(value: object) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from policyopt.errors import InputError
-from policyopt.files.typos import typos
+from policyopt.files.typos import likely_typos
 from policyopt.notices import Notice
 from policyopt.problem.ages import ContactTable, Pyramid, Rates
 from policyopt.problem.axes import Axes
@@ -28,6 +28,7 @@ from policyopt.problem.uncertainty import with_paired_samples
 from policyopt.tables.ages import age_columns, read_pyramid, read_rates
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells
+from policyopt.tables.grids import is_frame
 from policyopt.tables.groups import read_by_group, read_labels
 from policyopt.tables.labels import parse_band
 from policyopt.tables.matrices import read_contacts
@@ -39,7 +40,7 @@ from policyopt.tables.series import read_samples, read_series
 from policyopt.tables.time_axis import find_time_axis
 
 ORIGINAL = "original"
-"""Beside a result's copy of a table: the options of the file that it came from, for any new `file` in its place."""
+"""The key, in a saved result, that keeps the options of a table's original file. A new `file` is read with them."""
 SOURCE_KEYS = ("file", "by", ORIGINAL, *OPTIONS)
 _ESCAPES = {"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"}
 POLICY_FILE = "policy.csv"
@@ -54,7 +55,7 @@ class Source:
     base: Path
 
     def find(self, folder: str, what: str, key: str) -> Path:
-        """The path, which must exist. `folder` holds the bundled ones, and `what` is one of them called."""
+        """The path, which must exist. `folder` holds the bundled files, and `what` is their name in errors."""
         # In double quotes, the \n of a Windows path such as "data\new.csv" has become a line break.
         typed = re.sub("[\b\t\n\f\r]", lambda escape: _ESCAPES[escape[0]], self.name)
         try:
@@ -96,13 +97,13 @@ def with_tables(document: Document, change: Callable[[Any, str], Any]) -> Docume
         }
     for table, key in (("controls", "file"), ("parameters", "file"), ("uncertainty", "samples")):
         for name, keys in top.section(table).data.items():
-            keys = {key: keys} if table == "parameters" and _is_frame(keys) else keys
+            keys = {key: keys} if table == "parameters" and is_frame(keys) else keys
             if isinstance(keys, dict) and key in keys:
                 changed[table] = changed[table] | {name: keys | {key: change(keys[key], f"{table}.{name}.{key}")}}
     return changed
 
 
-def anchored(document: Document, base: Path) -> Document:
+def anchor_paths(document: Document, base: Path) -> Document:
     """Tie each name of a file to the folder it is relative to, before documents from different folders merge."""
 
     def anchor(value: Any, key: str) -> Any:
@@ -129,7 +130,7 @@ def read_tables(document: Document) -> Document:
     series = {keys.at("source"): keys.data for table in OBSERVING_TABLES for keys in sections_in(top, table)}
     beside: dict[str, Document] = {}  # a parameter's options stand beside its file
     for name, keys in top.section("parameters").data.items():
-        if isinstance(keys, dict) and (isinstance(keys.get("file"), Source | dict) or _is_frame(keys.get("file"))):
+        if isinstance(keys, dict) and (isinstance(keys.get("file"), Source | dict) or is_frame(keys.get("file"))):
             beside[f"parameters.{name}.file"] = {key: keys[key] for key in SOURCE_KEYS if key in keys and key != "file"}
             kept = {key: value for key, value in keys.items() if key not in SOURCE_KEYS or key in ("file", "column")}
             document = document | {"parameters": document["parameters"] | {name: kept}}
@@ -143,7 +144,7 @@ def read_tables(document: Document) -> Document:
             stated |= value | {"file": Section(value, key)["file"]}
         elif (
             isinstance(value, Source | dict)
-            or _is_frame(value)
+            or is_frame(value)
             or (isinstance(value, list) and key.endswith(".samples"))
         ):
             stated["file"] = value
@@ -155,7 +156,7 @@ def read_tables(document: Document) -> Document:
         cells = _cells(stated, series.get(key, {}), key)
         if cells.options.flag("count", False) and key.partition(".")[0] not in ("parameters", *OBSERVING_TABLES):
             cells.unused("count", "as only an observed series, or a parameter over time, can count rows")
-        table = (groups and _by_group(cells, key, groups, by)) or _interpreted(cells, key, top)
+        table = (groups and _by_group(cells, key, groups, by)) or _read_as_kind(cells, key, top)
         _refuse_unused(cells, table, key)
         if isinstance(table, SeriesTable) and "out_of" in series.get(key, {}):
             return _with_trials(table, stated, Section(series[key], key.removesuffix(".source")))
@@ -172,7 +173,9 @@ def _with_trials(table: SeriesTable, stated: Document, series: Section) -> Serie
     """A series' table with its column `out_of`, which is read from the same rows."""
     out_of = series.text("out_of")
     if stated.get("count"):
-        raise InputError("needs a column of trials, and a line list has none; tally it first", series.at("out_of"))
+        raise InputError(
+            "needs a column of trials, and a line list has none; count it by date first", series.at("out_of")
+        )
     try:
         trials = read_series(_cells(stated | {"column": out_of}, {}, series.at("source")))
     except InputError as error:
@@ -184,7 +187,7 @@ def _with_trials(table: SeriesTable, stated: Document, series: Section) -> Serie
 
 
 def _refuse_unused(cells: Cells, table: object, key: str) -> None:
-    """Refuse the options that mean nothing to this kind of table. Those that ask for no other numbers only warn."""
+    """Refuse the options that mean nothing to this kind of table. Those that are harmless to ignore only warn."""
     stated = cells.options.data
     kind = key.partition(".")[0]
     is_counted = cells.options.flag("count", False)
@@ -197,9 +200,9 @@ def _refuse_unused(cells: Cells, table: object, key: str) -> None:
             cells.unused(option, "as the table is not over time", harmless=True)
     has_ages = isinstance(table, Pyramid | Rates | ContactTable) or (isinstance(table, GroupTable) and table.ages)
     if not (has_ages or is_counted):
-        cells.unused("bands", "as it labels only a table by age, or splits a line list", harmless=True)
+        cells.unused("bands", "as it applies only to a table by age or a line list", harmless=True)
     if kind == "controls":
-        cells.unused("column", "as a control's columns go by its name", harmless=True)
+        cells.unused("column", "as a control's columns are found by the control's name", harmless=True)
     if kind == "groups" and stated.get("scale", 1) != 1:
         cells.unused("scale", "as only its labels are read", harmless=True)
 
@@ -216,7 +219,7 @@ def _cells(stated: Document, series: Mapping[str, Any], key: str) -> Cells:
     table = stated["file"]
     if isinstance(table, Source):
         table = _in_result(table.find("data", "table", key), SAMPLES_FILE if key.endswith(".samples") else POLICY_FILE)
-    elif not (isinstance(table, dict | list) or _is_frame(table)):
+    elif not (isinstance(table, dict | list) or is_frame(table)):
         raise InputError(f"must be the path of a table; got {shown(table)}", f"{key}.file")
     options = {"column": series["column"]} if "column" in series else {}
     options |= {name: value for name, value in stated.items() if name not in ("file", ORIGINAL)}
@@ -231,8 +234,8 @@ def copy_stem(key: str) -> str:
     return re.sub(r"\W+", "-", re.sub(r"\]?\.(sizes|file|source|samples)$", "", key))
 
 
-def _interpreted(cells: Cells, key: str, top: Section) -> object:
-    """The kind of table that stands at this key."""
+def _read_as_kind(cells: Cells, key: str, top: Section) -> object:
+    """Read the cells as the kind of table that belongs at this key."""
     match key.split("."):
         case ["groups", name]:
             return read_labels(cells, name)
@@ -254,11 +257,8 @@ def _is_over_time(cells: Cells) -> bool:
     """Whether a parameter's table is over time, and not by age."""
     if cells.find("time") is not None or "when" in cells.options or cells.options.flag("count", False):
         return True
-    if (
-        age_columns(cells)
-        or "bands" in cells.options
-        or len(cells.rows) == 1 < sum(map(bool, map(parse_band, cells.header)))
-    ):
+    has_ages_across = len(cells.rows) == 1 and sum(1 for title in cells.header if parse_band(title)) > 1
+    if age_columns(cells) or "bands" in cells.options or has_ages_across:
         return False
     return find_time_axis(replace(cells, notes=Notes())) is not None
 
@@ -282,11 +282,7 @@ def reading_notices(problem: Definition) -> list[Notice]:
         with suppress(InputError):  # a series that cannot be fitted stops only a fit
             rows = observations(keys, observed.value, problem)
             found += table_notices(rows.table.source, rows.notes)
-    return list(dict.fromkeys([*found, *typos(problem.document)]))
-
-
-def _is_frame(value: Any) -> bool:
-    return hasattr(value, "itertuples")
+    return list(dict.fromkeys([*found, *likely_typos(problem.document)]))
 
 
 def policy_file(path: Path) -> Path:

@@ -1,4 +1,4 @@
-"""The problem files that `new` hands out: the commented starter, a copy of a bundled problem, or an import."""
+"""The problem files that `new` writes: the commented starter, a copy of a bundled problem, or an import."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +8,7 @@ from policyopt.errors import InputError, unknown
 from policyopt.tables.bundled import bundled
 
 T = TypeVar("T")
-WARNING = "# Warning: "  # with which a line of an imported file may begin
+WARNING = "# Warning: "  # begins each warning at the top of an imported file
 
 
 def original_file(name: str | None) -> Path:
@@ -22,7 +22,7 @@ def original_file(name: str | None) -> Path:
 
 
 def copy_asked_for(path: Path | None, name: T | None) -> tuple[Path | None, T | str | None]:
-    """Where to write, and which bundled problem.
+    """The path that `new` writes to, and the problem that it copies.
 
     Every command reads a bundled name as that problem, so a file of that very name would never be found. Such a path
     therefore gains `.toml`, and by default stands for a copy of that problem.

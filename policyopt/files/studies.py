@@ -31,16 +31,16 @@ SCRATCH = ".scratch-"  # what a killed save of an earlier release may have left
 STORAGE = "storage"  # the key of a search's identity that says where its trials are
 STUDY_FORMAT = 1
 POSTGRES_PORT = 5432
-IMMATERIAL = ("title", "sources", "currency", "plots.", "labels.", "solver.workers")  # to the numbers of a study
+IGNORED_KEYS = ("title", "sources", "currency", "plots.", "labels.", "solver.workers")  # these change no number
 _DESCRIPTIVE = ("source", "places", "notes", "warnings")  # fields of a table that say only where it came from
 
 
 def identity_of(problem: LoadedProblem, settings: dict[str, Any], defaults: bool = False) -> Identity:
-    """The identity of a study of this problem. A bundled model's `defaults` usually go by its version alone."""
+    """The identity of a study of this problem. A bundled model's version stands for its defaults, unless `defaults`."""
     statement = problem.statement
     own = _flat({} if defaults else statement.model.document)
     stated = _flat(problem.definition.document)
-    found = {key: value for key, value in stated.items() if own.get(key) != value and not key.startswith(IMMATERIAL)}
+    found = {key: value for key, value in stated.items() if own.get(key) != value and not key.startswith(IGNORED_KEYS)}
     if statement.model_name:
         found["model.use"] = f"{statement.model_name}, version {MODELS[statement.model_name].version}"
     # The order of the controls is that of a trial's parameters.
@@ -103,7 +103,7 @@ def open_study(
     if earlier and _comparable(earlier["identity"]) != _comparable(identity):
         raise InputError(
             f"this study was begun with another problem: {differences(earlier['identity'], identity)}. "
-            "Put that back to resume it, or choose another folder",
+            "Undo those changes to resume it, or choose another folder",
             source=str(folder),
         )
     try:

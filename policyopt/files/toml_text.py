@@ -13,7 +13,7 @@ from policyopt.tables.text import MIXED, Decoded, decode, read_bytes
 FORMAT = 1
 MAX_BYTES = 5_000_000
 MAX_NESTING = 20
-LONGEST_EXPLAINED = 2_000  # characters in a line
+MAX_EXPLAINED_LENGTH = 2_000  # characters in a line
 _STRING_OR_COMMENT = re.compile(r'''"""(?s:.*?)"""|\'\'\'(?s:.*?)\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*''')
 _ODD_SPACES = dict.fromkeys(map(ord, "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000"), " ")
 _ODD_SPACES |= dict.fromkeys(map(ord, "\u200b\u2060\ufeff"), "")
@@ -44,15 +44,15 @@ def _parsed(text: str, source: str) -> Document:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            text = _unpasted(text)
+            text = _without_paste_marks(text)
             return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"tables and lists may be nested at most {MAX_NESTING} deep", source=source) from None
     except ValueError as error:
-        raise _explained(str(error), text, source) from None
+        raise _syntax_error(str(error), text, source) from None
 
 
-def _unpasted(text: str) -> str:
+def _without_paste_marks(text: str) -> str:
     """The text without a code fence, and with plain spaces outside its strings. Each line keeps its number."""
     text = re.sub(r"(?m)^[ \t]*(?:```|~~~)\w*[ \t]*$", "", text)
     pieces = []
@@ -63,20 +63,20 @@ def _unpasted(text: str) -> str:
     return "".join(pieces) + text[done:].translate(_ODD_SPACES)
 
 
-def _explained(complaint: str, text: str, source: str) -> InputError:
+def _syntax_error(error_text: str, text: str, source: str) -> InputError:
     lines = text.split("\n")
-    place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", complaint)
+    place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", error_text)
     if place and place[1]:
         number = int(place[1])
         column = int(place[2]) - 1
     else:
         number = len(text.rstrip().split("\n"))
         column = len(lines[number - 1])
-    complaint = complaint[: place.start()] if place else complaint
+    error_text = error_text[: place.start()] if place else error_text
     line = lines[number - 1]
     before = next((one for one in reversed(lines[: number - 1]) if one.split("#")[0].strip()), "")
-    cause = _cause(complaint, line, column, before) if len(line) <= LONGEST_EXPLAINED else ""
-    cause = cause or complaint[:1].lower() + complaint[1:]
+    cause = _cause(error_text, line, column, before) if len(line) <= MAX_EXPLAINED_LENGTH else ""
+    cause = cause or error_text[:1].lower() + error_text[1:]
     return InputError(f"this is not valid TOML: {cause}\n    {_quoted(line, column)}", f"line {number}", source)
 
 
@@ -86,20 +86,20 @@ def _quoted(line: str, column: int = 0) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in excerpt)
 
 
-def _cause(complaint: str, line: str, column: int, before: str) -> str:
-    """The likely reason for the parser's complaint; empty if none is known. `before` is the line above."""
+def _cause(error_text: str, line: str, column: int, before: str) -> str:
+    """The likely reason for the parser's error; empty if none is known. `before` is the line above."""
     bare = _STRING_OR_COMMENT.sub(lambda kept: (" " if kept[0][0] == "#" else "\0") * len(kept[0]), line)
     if any(quote in bare for quote in _CURLY):
         return 'the quotes are curly, as a word processor makes them; retype them as "straight" ones'
-    if "\\" in line and re.search("scape|hex", complaint):
+    if "\\" in line and re.search("scape|hex", error_text):
         return "a \\ in double quotes begins an escape; write a Windows path with / or in 'single quotes'"
-    if re.search("overwrite|twice|Duplicate|redefine|immutable", complaint):
+    if re.search("overwrite|twice|Duplicate|redefine|immutable", error_text):
         return "this key or table has been stated already; state each once"
     if '"' in bare or ("'" in bare and "=" in bare):
         return "a quote is opened and not closed"
     if bare.lstrip().startswith(("//", ";", "%", "--")):
         return "a comment begins with #"
-    if "Unclosed array" in complaint and not bare[:column].strip():
+    if "Unclosed array" in error_text and not bare[:column].strip():
         missing = "a ]" if re.match(r"\s*(?:\[\w|\w+ *=|$)", bare) else "a comma"
         return f"{missing} is missing at the end of the line above, {_quoted(before)}"
     if re.match(r"\s*[\w.]+\s*:", bare):
@@ -111,7 +111,7 @@ def _cause(complaint: str, line: str, column: int, before: str) -> str:
             and _is_key(bare, key)
         ):
             if " " in key[1]:
-                return f"a name has no spaces; write {key[1].replace(' ', '_')}"
+                return f"a name cannot contain spaces; write {key[1].replace(' ', '_')}"
             return f'a key with letters beyond a to z needs quotes; write "{key[1]}"'
     if bare.count("{") > bare.count("}") and column >= len(bare.rstrip()):
         return "a table in { } must end on the line where it begins"
@@ -126,22 +126,22 @@ def _value_cause(bare: str, column: int) -> str:
     """What is wrong with the value in which the parser stopped. Strings are masked in `bare`."""
     begin = bare.rfind("=", 0, column + 1) + 1
     if grouped := re.search(r"(?<![\d.])[1-9]\d{0,2}(?:[, ']\d{3})+(?![\d])", bare[begin : column + 20]):
-        return f"a number has no thousands separator but _; write {re.sub(r'[^0-9]', '_', grouped[0])}"
+        return f"the only thousands separator in a number is _; write {re.sub(r'[^0-9]', '_', grouped[0])}"
     if comma := re.match(r"\s*(-?\d+),(\d+)", bare[begin:]):
-        return f"a number has a decimal point, not a comma; write {comma[1]}.{comma[2]}"
+        return f"a number needs a decimal point, not a comma; write {comma[1]}.{comma[2]}"
     begin = max(bare.rfind(mark, 0, column) for mark in "=[,") + 1
     value = re.match(r"(?:\([^()]*\)|[^,\]}])*", bare[begin:])
     text = value[0].strip() if value else ""
     if not begin:
-        return "" if "=" in bare or "[" in bare else "a line is a key = value, a [table] or a # comment"
+        return "" if "=" in bare or "[" in bare else "a line must be a key = value, a [table] or a # comment"
     if not text:
         return "a value is missing" if "=" in bare else ""
     if "\0" in text:
         return "a comma is missing, or there is a quote within the quotes"
     if text.lower() in ("true", "false"):
-        return f"true and false are in lower case; write {text.lower()}"
+        return f"true and false must be in lower case; write {text.lower()}"
     if percent := re.fullmatch(r"(-?\d*\.?\d+) ?%", text):
-        return f"a number has no % sign; write {float(percent[1]) / 100:.10g}"
+        return f"a number cannot have a % sign; write {float(percent[1]) / 100:.10g}"
     if re.match("[\u2212\u2013\u2014]", text):
         return f"the minus is a typographic dash; write -{text[1:]}"
     if re.fullmatch(r"-?(?:\.\d+|\d+\.|0\d+)", text):
@@ -149,7 +149,7 @@ def _value_cause(bare: str, column: int) -> str:
     if re.fullmatch(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d{4}[-/.]\d\d?[-/.]\d\d?", text):
         return "a date is written as 2020-03-23"
     if re.fullmatch(r"[£$€] ?[\d._]+ ?\w*|[\d._]+ ?(?![eE]\d)[^\W\d]+", text):
-        return f'a number has no unit or currency; got "{text}"'
+        return f'a number cannot have a unit or currency; got "{text}"'
     if re.search(r"\d\s+\w+\s*=|^[\d.]+\s+[\d.]+", text):
         return "a comma is missing"
     return f'an expression or a text goes in quotes; write "{text}"'
@@ -161,7 +161,11 @@ def _check_format(stated: object, text: str, source: str) -> None:
     if isinstance(stated, str) and stated.strip() == str(FORMAT):
         numbered = enumerate(text.split("\n"), start=1)
         found = [(number, line) for number, line in numbered if re.search(r"""= *["'] *[-\d.]+ *["']""", line)]
-        others = f", and so on lines {', '.join(str(number) for number, _ in found[1:12])}" if len(found) > 1 else ""
+        others = (
+            f", and do the same on lines {', '.join(str(number) for number, _ in found[1:12])}"
+            if len(found) > 1
+            else ""
+        )
         message = f"a number in quotes is text; write format = {FORMAT} without quotes{others}"
         number, line = found[0] if found else (1, f"format = {shown(stated)}")
         raise InputError(f"{message}\n    {_quoted(line)}", f"line {number}", source)
@@ -172,7 +176,7 @@ def _check_format(stated: object, text: str, source: str) -> None:
 
 
 def _encoding_warnings(decoded: Decoded, path: Path) -> tuple[Notice, ...]:
-    """A warning if any letter that counts was guessed, or is garbled already."""
+    """A warning if a letter outside the comments depends on a guessed encoding, or is already garbled."""
     for number, line in enumerate(decoded.text.split("\n"), start=1):
         stated = _STRING_OR_COMMENT.sub(lambda kept: "" if kept[0][0] == "#" else kept[0], line)
         if decoded.guess and not stated.isascii():

@@ -1,4 +1,4 @@
-"""Warnings of slips in expressions that still leave them legal."""
+"""Warn of likely typos that leave an expression valid."""
 
 import re
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ _EXPRESSION_TABLES = ("parameters", "model", "controls", "costs", "outcomes", "c
 _SPLIT_NUMBER = re.compile(r"(?<=[(,]) *(-?\d{1,3}(?:,\d+)+(?:\.\d+)?) *(?=[,)])")
 
 
-def typos(document: Document) -> list[Notice]:
+def likely_typos(document: Document) -> list[Notice]:
     """The warnings for a document that has been checked."""
     return [*_split_numbers(document), *_totals_as_rates(Section(document))]
 
@@ -37,7 +37,7 @@ def _split_numbers(document: Document) -> Iterator[Notice]:
                 if (function := _enclosing(text, number.start())) in ("min", "max"):
                     thousands = re.fullmatch(r"-?[1-9]\d*(?:,\d{3})+(?:\.\d+)?", number[1])
                     meant = number[1].replace(",", "" if thousands else ".")
-                    message = f'{key}: in "{text}", the comma makes {number[1]} separate arguments of {function}(). '
+                    message = f'{key}: in "{text}", the comma splits {number[1]} into arguments of {function}(). '
                     yield Notice("comma-in-number", f"{message}For one number, write {meant}.")
 
 
@@ -67,8 +67,8 @@ def _totals_as_rates(top: Section) -> Iterator[Notice]:
             if _has_factor(node, source, named, {}) and not is_crowding:
                 message = (
                     f'model.flows[{index}]: rate = "{rate}" has {source} as a factor, and a rate is multiplied by '
-                    f"{source} again. If it is the whole flow, write `total` for `rate`. If {source} twice is meant, "
-                    f'say so with total = "{source} * ({rate})".'
+                    f"{source} again. If it is the whole flow, write `total` in place of `rate`. If you mean to "
+                    f'multiply by {source} twice, write total = "{source} * ({rate})".'
                 )
                 yield Notice("total-as-rate", message)
 

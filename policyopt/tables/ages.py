@@ -13,11 +13,11 @@ from policyopt.problem.notes import Notes
 from policyopt.problem.section import as_number, is_number, shown
 from policyopt.tables.bundled import locate
 from policyopt.tables.cells import Cells, Measure
-from policyopt.tables.keys import label_codes, twins
+from policyopt.tables.keys import first_duplicate, label_codes
 from policyopt.tables.kinds import AGE, NUMBER, TEXT
 from policyopt.tables.labels import OLD_AGE, is_code, is_total, is_unknown, lower_ages, parse_band, sex_of
 from policyopt.tables.reader import read_cells
-from policyopt.tables.selection import columns_to_add, told_apart
+from policyopt.tables.selection import columns_to_add, duplicate_error
 
 TOTAL_TOLERANCE = 0.01
 
@@ -36,13 +36,13 @@ def read_column(source: str | Path) -> dict[str, float]:
     if len(cells.kinds) != 2:
         raise cells.refuse(f"needs two columns, a label and a number; got {len(cells.kinds)}")
     labels = cells.rows[:, 0].tolist()
-    if pair := twins(label_codes(labels)):
+    if pair := first_duplicate(label_codes(labels)):
         raise cells.refuse(f'the label "{labels[pair[1]]}" is there twice', pair[1])
     return dict(zip(labels, cells.amounts([1], "values")[:, 0].tolist(), strict=True))
 
 
 def read_pyramid(cells: Cells) -> Pyramid:
-    """Read people by age."""
+    """Read the number of people in each age band."""
     ages, sizes = by_age(cells, "people")
     return Pyramid(ages, sizes, cells.source, cells.notes)
 
@@ -54,23 +54,26 @@ def read_rates(cells: Cells) -> Rates:
 
 
 def stated_bands(cells: Cells, count: int) -> list[int]:
-    """The lower ages that the option `bands` gives, as such or as the years in each band."""
+    """The lower ages from the option `bands`, which is a list of them or the width of a band in years."""
     stated = cells.options["bands"]
     key = cells.options.at("bands")
-    ages = (
-        [stated * k for k in range(count)]
-        if is_number(stated)
-        else [as_number(age, key) for age in cells.options.items("bands")]
-    )
+    if is_number(stated):
+        ages = [stated * k for k in range(count)]
+    else:
+        ages = [as_number(age, key) for age in cells.options.items("bands")]
     if ages[:1] != [0] or ages[-1] > MAX_AGE or any(low >= high or high % 1 for low, high in pairwise(ages)):
-        raise InputError(f"must be the years in a band, or whole lower ages that rise from 0; got {shown(stated)}", key)
+        message = "must be the width of a band in years, such as 5, or whole ages that rise from 0, such as [0, 20, 65]"
+        raise InputError(f"{message}; got {shown(stated)}", key)
     if len(ages) != count:
-        raise InputError(f"names {len(ages)} bands, and {cells.source} has {count}", key)
+        raise InputError(f"names {len(ages)} bands, but {cells.source} has {count}", key)
     return [int(age) for age in ages]
 
 
 def labelled_ages(cells: Cells, labels: list[str], rows: Sequence[int] = ()) -> list[int]:
-    """The lowest age of each label, which stands in its row or else in the header. Stated `bands` go before codes."""
+    """The lowest age of each label. The labels are in these `rows` or, with none, in the header.
+
+    Where the labels are only codes, such as 0, 1 and 2, the option `bands` gives the ages instead.
+    """
 
     def refuse(message: str, index: int) -> InputError:
         return cells.refuse(message, rows[index]) if len(rows) else InputError(message, "the header", cells.source)
@@ -84,12 +87,13 @@ def labelled_ages(cells: Cells, labels: list[str], rows: Sequence[int] = ()) -> 
     if cells.options["bands"] not in (sorted(ages), *set(np.diff(sorted(ages)).tolist())):
         if labels == list(map(str, range(len(labels)))) and len(labels) < OLD_AGE:
             return stated_bands(cells, len(labels))
-        cells.unused("bands", "as its labels give its ages (the problem's are `population.bands`)", harmless=True)
+        reason = "as its labels give its ages (the problem's own bands are set by `population.bands`)"
+        cells.unused("bands", reason, harmless=True)
     return ages
 
 
 def age_columns(cells: Cells) -> list[int]:
-    """The columns whose cells are ages: by their look, or else by their title."""
+    """The columns whose cells are ages: judged by the cells, or else by the title."""
     named = [k for k in range(len(cells.kinds)) if cells.titled_age(k)]
     return [
         k for k, kind in enumerate(cells.kinds) if kind == AGE or (k in named and (kind != TEXT or len(named) == 1))
@@ -105,7 +109,7 @@ def not_negative(values: Array, cells: Cells) -> Array:
 
 
 def by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
-    """The lower ages, rising, and the number for each."""
+    """Read a table by age in any layout. Return the lower ages in increasing order, and the number for each."""
     if not cells.header and cells.kinds[0] == TEXT and len(cells.kinds) > 2:
         cells = cells.headed()
     across = [k for k, title in enumerate(cells.header) if parse_band(title)]
@@ -121,7 +125,9 @@ def by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
         others = [k for k in range(len(cells.kinds)) if k != column]
         ages, values = _long(cells, column, [k for k in numeric if k != column] or others, measure)
     elif "bands" not in cells.options:
-        raise cells.refuse("has no labels of age, down or across; give the table its `bands`, such as 5 or [0, 20, 65]")
+        raise cells.refuse(
+            "has no age labels in a column or in its header; give the table its `bands`, such as 5 or [0, 20, 65]"
+        )
     else:
         in_a_column = len(numeric) == 1 or "column" in cells.options or (len(cells.rows) > 1 and len(numeric) < 4)
         values = _one_column(cells, numeric, measure) if in_a_column else _one_row(cells, numeric, measure)
@@ -131,8 +137,8 @@ def by_age(cells: Cells, measure: Measure) -> tuple[tuple[int, ...], Array]:
 
 
 def _wide(cells: Cells, measure: Measure) -> tuple[list[int], Array]:
-    """Ages across."""
-    cells.unused("column", "as its ages run across", harmless=True)
+    """Read a table that has a column for each age band."""
+    cells.unused("column", "as it has a column for each age band", harmless=True)
     first = min(k for k, title in enumerate(cells.header) if parse_band(title))
     numeric = [k for k, kind in enumerate(cells.kinds) if kind == NUMBER]
     others = [k for k in numeric if is_total(cells.header[k]) or (k > first and _is_no_band(cells.header[k]))]
@@ -153,15 +159,15 @@ def _wide(cells: Cells, measure: Measure) -> tuple[list[int], Array]:
 
 def _one_row(cells: Cells, columns: list[int], measure: Measure) -> Array:
     cells, added = _parts_to_add(cells, measure)
-    _refuse_twins(cells, added, [""] * len(cells.rows))
+    _refuse_duplicates(cells, added, [""] * len(cells.rows))
     return np.asarray(not_negative(cells.amounts(columns, measure), cells).sum(axis=0))
 
 
 def _long(cells: Cells, column: int, numeric: list[int], measure: Measure) -> tuple[list[int], Array]:
-    """Ages down."""
+    """Read a table that has a row for each age band, labelled in this `column`."""
     cells, added = _parts_to_add(cells, measure)
     labels = cells.rows[:, column].tolist()
-    _refuse_twins(cells, added, labels)
+    _refuse_duplicates(cells, added, labels)
     rows = {label: labels.index(label) for label in dict.fromkeys(labels)}
     bands = [label for label in rows if not _is_no_band(label)]
     if not bands:
@@ -181,7 +187,7 @@ def _long(cells: Cells, column: int, numeric: list[int], measure: Measure) -> tu
             f'this row has no age in {cells.title(column)}; if it is for all ages, label it "Total"', rows[""]
         )
     elif extras:
-        cells.notes.say(f"Left out, as no band: {', '.join(extras)}.")
+        cells.notes.say(f"These rows are skipped, because they are not age bands: {', '.join(extras)}.")
     return ages, np.array([sums[label] for label in bands])
 
 
@@ -189,13 +195,13 @@ def _is_no_band(label: str) -> bool:
     return is_total(label) or is_unknown(label) or is_code(label)
 
 
-def _refuse_twins(cells: Cells, added: list[int], ages: list[str]) -> None:
-    if pair := twins(label_codes(list(zip(ages, *cells.rows[:, added].T, strict=True)))):
-        raise told_apart(cells, *pair, f'the age "{ages[pair[1]]}"' if any(ages) else "a row of ages")
+def _refuse_duplicates(cells: Cells, added: list[int], ages: list[str]) -> None:
+    if pair := first_duplicate(label_codes(list(zip(ages, *cells.rows[:, added].T, strict=True)))):
+        raise duplicate_error(cells, *pair, f'the age "{ages[pair[1]]}"' if any(ages) else "a row of ages")
 
 
 def _one_column(cells: Cells, columns: list[int], measure: Measure) -> Array:
-    """The column that is named, or the only one, or the sexes added up."""
+    """The numbers in the column that is named, or in the only one, or the sum of the columns for the two sexes."""
     people = measure == "people"
     sexes = [k for k in columns if sex_of(cells.name(k))]
     if people and "column" not in cells.options and sorted(sex_of(cells.name(k)) for k in sexes) == ["female", "male"]:
@@ -206,13 +212,13 @@ def _one_column(cells: Cells, columns: list[int], measure: Measure) -> Array:
         columns = [cells.number_column(timeless if len(columns) > 1 else columns)]
         if people and sexes == columns and "column" not in cells.options:
             name = cells.name(sexes[0])
-            raise cells.refuse(f'counts one sex alone; if that is meant, give the table column = "{name}"')
+            raise cells.refuse(f'counts only one sex; if that is meant, give the table column = "{name}"')
     values = cells.amounts(columns, measure)
     return np.asarray((not_negative(values, cells) if people else values).sum(axis=1))
 
 
 def _parts_to_add(cells: Cells, measure: Measure) -> tuple[Cells, list[int]]:
-    """The table without its rows for all parts together, and the columns whose parts are to be added.
+    """The table without its rows of totals, and the columns over whose labels the rows are to be added.
 
     People are added over the sexes, and wherever `where` keeps several values. Rates are never added.
     """
@@ -233,7 +239,7 @@ def _parts_to_add(cells: Cells, measure: Measure) -> tuple[Cells, list[int]]:
 
 
 def _check_extras(cells: Cells, found: float, extras: dict[str, float], rows: dict[str, int]) -> None:
-    """Account for the counts that are of no band: each is the total, or is of people whose age is not known."""
+    """Check the counts that belong to no band. Each must be the total, or a count of people of unknown age."""
 
     def agrees(total: float, parts: float) -> bool:
         return abs(parts - total) <= TOTAL_TOLERANCE * abs(total)
@@ -246,7 +252,5 @@ def _check_extras(cells: Cells, found: float, extras: dict[str, float], rows: di
         if label not in unknown:
             cells.notes.say(f'The count for all ages, labelled "{label}", agrees with the bands and is left out.')
         elif count:
-            message = (
-                f'The {count:,.0f} people whose age is "{label}" are left out, beside the {found:,.0f} who are kept.'
-            )
+            message = f'The {count:,.0f} people whose age is "{label}" are left out, and {found:,.0f} are kept.'
             cells.notes.warn("rows-passed-over", f"{message} To count them, share them among the bands.")

@@ -1,6 +1,6 @@
 """Find the table within a grid: under any titles, over any footnotes, and with or without a header.
 
-A row that could be data is never passed over as a note. It is kept, so that it is either read or refused by its line.
+A row that could be data is never skipped as a note. It is kept, so that it is either read or refused by its line.
 """
 
 import re
@@ -16,13 +16,13 @@ from policyopt.problem.section import Section
 from policyopt.tables.cells import Cells, Places
 from policyopt.tables.dates import is_date
 from policyopt.tables.grids import Grid
-from policyopt.tables.kinds import AGE, DATE, NUMBER, SAMPLED, TEXT, column_kind, kind_of, spread_sample
+from policyopt.tables.kinds import AGE, DATE, NUMBER, SAMPLE_SIZE, TEXT, column_kind, kind_of, spread_sample
 from policyopt.tables.labels import date_parts, is_total, parse_band
 from policyopt.tables.numbers import is_gap, is_value
 from policyopt.tables.text import title_words
 from policyopt.tables.units import is_unit, without_unit
 
-MOST_NOTES = 2_000  # rows at either end that are looked at one by one
+MAX_NOTE_ROWS = 2_000  # rows at either end that are looked at one by one
 _TITLE = re.compile(
     r"(?:(?:participant|contact) )?ages?(?: ?(?:group|band|class)s?)?|alter|dat[ea]|datum|fecha|time|day|week|month"
     r"|area|region|country|name|code"
@@ -36,8 +36,8 @@ _NOTE = re.compile(
 _GARBLED = re.compile(r"[-+~\u2248=(]?\d(?:(?![^\W\d]{3}).)*(?:\(.*\))?")  # begins as a number does, and holds no word
 
 
-class _Rows:
-    """Judges each row of a grid against the kinds of cell that most rows have."""
+class _RowClassifier:
+    """Tells data from headers and notes, by comparing each row with the kinds of cell that most rows have."""
 
     def __init__(self, grid: Grid, source: str) -> None:
         self.cells = grid.cells
@@ -50,7 +50,7 @@ class _Rows:
         if len(sample) > 1:
             sample = sample[1:]  # the first may be a header of years or ages
         self.kinds = [column_kind(column) for column in self.cells[sample].T]
-        self.leftmost = int(np.argmax(self.filled[self.wide][:MOST_NOTES].any(axis=0)))
+        self.leftmost = int(np.argmax(self.filled[self.wide][:MAX_NOTE_ROWS].any(axis=0)))
         self.keys = [k for k, kind in enumerate(self.kinds) if kind in (AGE, DATE)]
         self.numeric = [k for k, kind in enumerate(self.kinds) if kind == NUMBER]
 
@@ -69,7 +69,7 @@ class _Rows:
         return len(self.numeric) > 2 and all(map(is_date, self.cells[row, self.numeric]))
 
     def is_garbled(self, row: int) -> bool:
-        """Whether a cell that should be a number, an age or a date is a spoilt one."""
+        """Whether a cell that should be a number, an age or a date is a mistyped one."""
         cells = self.cells[row, self.keys + self.numeric]
         return any(_GARBLED.fullmatch(cell) and kind_of(cell) == TEXT for cell in cells)
 
@@ -115,7 +115,8 @@ class _Rows:
             return False
         # A wider row is the true header, under a title of several cells.
         years = all(re.fullmatch(r"(?:19|20)\d\d", cell) for cell in self.cells[row, self.numeric])
-        return bool(self.counts[row] <= self.counts[above[-1]] + (0 if years else 1))
+        widest = self.counts[above[-1]] if years else self.counts[above[-1]] + 1
+        return bool(self.counts[row] <= widest)
 
     def is_footnote(self, row: int) -> bool:
         texts = [cell for cell in self.cells[row] if cell]
@@ -134,7 +135,7 @@ class _Rows:
         return not (self.has_number(row) or self.is_garbled(row))
 
     def heads_numbers(self, row: int) -> bool:
-        """Whether a narrow row has something to say of the numbers below it, as a row of units has."""
+        """Whether a row has text over the columns of numbers but no label of its own, as a row of units has."""
         return not self.filled[row, self.leftmost] and bool(self.filled[row, self.numeric].any())
 
 
@@ -143,14 +144,14 @@ def _typical_rows(grid: Grid, source: str) -> list[int]:
     rows = spread_sample(len(grid.cells)).tolist()
     numbers = {row: [k for k, cell in enumerate(grid.cells[row]) if is_value(cell)] for row in rows}
     # A list of cases may have no numbers at all.
-    dated = [row for row in rows if any(map(is_date, grid.cells[row, :SAMPLED]))]
+    dated = [row for row in rows if any(map(is_date, grid.cells[row, :SAMPLE_SIZE]))]
     rows = [row for row in rows if numbers[row]]
     if len(dated) > 2 * len(rows):
         return dated
     if not rows:
         last = ", ".join(filter(None, grid.cells[-1]))[:80]
-        raise InputError(f'has no row with a number in it; its last is "{last}"', grid.place(-1), source)
-    labelled = [row for row in rows if any(kind_of(cell) in (AGE, DATE) for cell in grid.cells[row, :SAMPLED])]
+        raise InputError(f'has no row with a number in it; its last row is "{last}"', grid.place(-1), source)
+    labelled = [row for row in rows if any(kind_of(cell) in (AGE, DATE) for cell in grid.cells[row, :SAMPLE_SIZE])]
     # Single years of age are numbers, so a few labels such as 90+ do not make the rows that have them typical.
     if len(labelled) >= len(rows) / 2 or (len(labelled) > 1 and all(len(numbers[row]) == 1 for row in rows)):
         return labelled
@@ -171,14 +172,14 @@ def find_body(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
     """The table within a grid, with its header and the kind of each column."""
     if not len(grid.cells):
         raise InputError("this file holds no table", source=source)
-    judge = _Rows(grid, source)
+    judge = _RowClassifier(grid, source)
     plain = judge.is_plain()
     first, top = (1, 0) if plain else _first_row(judge)
     last = len(grid.cells) - 1
-    while not plain and last > max(first, len(grid.cells) - MOST_NOTES) and judge.is_footnote(last):
+    while not plain and last > max(first, len(grid.cells) - MAX_NOTE_ROWS) and judge.is_footnote(last):
         texts = [cell for cell in grid.cells[last] if cell]
         if len(texts) >= max(judge.counts[first], 2) and not (any(map(_is_prose, texts)) or _NOTE.match(texts[0])):
-            message = f'{grid.place(last).capitalize()}, "{", ".join(texts)[:60]}", is passed over as a note.'
+            message = f'{grid.place(last).capitalize()}, "{", ".join(texts)[:60]}", is skipped as a footnote.'
             notes.warn("rows-passed-over", f"{message} If it is data, give it numbers.")
         last -= 1
     rows = np.arange(first, last + 1)
@@ -188,11 +189,11 @@ def find_body(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
             repeats = rows[grid.cells[rows, -1] == grid.cells[row, -1]]
             if len(repeats := repeats[(grid.cells[repeats] == grid.cells[row]).all(axis=1)]):
                 rows = np.setdiff1d(rows, repeats, assume_unique=True)
-        header = _aligned(header, grid, judge, rows, top, source)
+        header = _align_header(header, grid, judge, rows, top, source)
     columns = np.flatnonzero(judge.filled[rows].any(axis=0) | np.array(header or [""], dtype=bool))
     outside = [row for row in (*range(first), *range(last + 1, len(grid.cells))) if row not in used]
     if outside:
-        notes.say(f"Titles or notes are passed over: {len(outside)} of the rows, from {grid.place(outside[0])}.")
+        notes.say(f"Rows skipped as titles or notes: {len(outside)}, starting at {grid.place(outside[0])}.")
     remarks = [", ".join(filter(None, grid.cells[row])) for row in outside]
     remarks += [grid.cells[row, 0] for row in used if row < (top or 0) and not _is_title(grid.cells[row, 0])]
     sample = rows[spread_sample(len(rows))]
@@ -212,9 +213,9 @@ def find_body(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
     )
 
 
-def _blocks(judge: _Rows, grid: Grid, rows: Indices, header: list[int]) -> list[str]:
+def _blocks(judge: _RowClassifier, grid: Grid, rows: Indices, header: list[int]) -> list[str]:
     """For each run of rows between headings, the option `rows` that keeps it and its header."""
-    data = np.array([row for row in rows[:MOST_NOTES] if not judge.is_heading(row)], dtype=int)
+    data = np.array([row for row in rows[:MAX_NOTE_ROWS] if not judge.is_heading(row)], dtype=int)
     runs = np.split(data, np.flatnonzero(np.diff(data) > 1) + 1)
     blocks = []
     for before, run in pairwise([np.array([max(header, default=-1)]), *runs] if len(runs) > 1 else []):
@@ -226,10 +227,10 @@ def _blocks(judge: _Rows, grid: Grid, rows: Indices, header: list[int]) -> list[
     return blocks
 
 
-def _first_row(judge: _Rows) -> tuple[int, int | None]:
+def _first_row(judge: _RowClassifier) -> tuple[int, int | None]:
     """The first row of data, and the nearest row above it that is wide enough for a header."""
-    head = range(min(len(judge.cells), MOST_NOTES))
-    dated = next((row for row in head[:SAMPLED] if judge.has_dates_across(row)), None)
+    head = range(min(len(judge.cells), MAX_NOTE_ROWS))
+    dated = next((row for row in head[:SAMPLE_SIZE] if judge.has_dates_across(row)), None)
     if dated is not None and dated < head[-1] and any(map(judge.is_clean, range(dated))):
         return dated + 1, dated  # the numbers above the dates are those of their weeks
     clean = next((row for row in head if judge.is_clean(row)), None)
@@ -242,8 +243,8 @@ def _first_row(judge: _Rows) -> tuple[int, int | None]:
     return first, None
 
 
-def _header(judge: _Rows, grid: Grid, top: int | None, first: int) -> tuple[list[str], list[str], list[int]]:
-    """The titles, what other header rows add to each, and all the rows that these come from."""
+def _header(judge: _RowClassifier, grid: Grid, top: int | None, first: int) -> tuple[list[str], list[str], list[int]]:
+    """The title of each column, the text that other header rows add to it, and the numbers of all those rows."""
     cells = grid.cells
     units = [row for row in range(0 if top is None else top + 1, first) if judge.heads_numbers(row)]
     while top and judge.wide[top - 1] and all(map(is_unit, cells[top])) and not _is_title_row(judge, top):
@@ -277,12 +278,14 @@ def _header(judge: _Rows, grid: Grid, top: int | None, first: int) -> tuple[list
     return header, qualifiers, [upper, top, *units]
 
 
-def _is_title_row(judge: _Rows, row: int) -> bool:
+def _is_title_row(judge: _RowClassifier, row: int) -> bool:
     """Whether a row of words that could be units, such as `day, count`, is the header itself."""
     return any(map(_is_title, judge.cells[row])) and not any(map(_is_title, judge.cells[row - 1]))
 
 
-def _aligned(header: list[str], grid: Grid, judge: _Rows, rows: Indices, top: int, source: str) -> list[str]:
+def _align_header(
+    header: list[str], grid: Grid, judge: _RowClassifier, rows: Indices, top: int, source: str
+) -> list[str]:
     """The header, with a title for every cell of every row."""
     length = grid.lengths[top]
     if grid.separator.isspace() and (grid.lengths[rows] == length + 1).all() and judge.filled[rows, length].all():
@@ -291,5 +294,5 @@ def _aligned(header: list[str], grid: Grid, judge: _Rows, rows: Indices, top: in
     if len(beyond) and grid.separator:
         row = rows[beyond[0]]
         message = f"has {grid.lengths[row]} cells, but the header, {grid.place(top)}, has {length}; "
-        raise InputError(message + "put quotes round a cell that holds a separator", grid.place(row), source)
+        raise InputError(message + "put quotes around a cell that contains the separator", grid.place(row), source)
     return header

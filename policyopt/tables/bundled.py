@@ -1,4 +1,4 @@
-"""Where the bundled problems, price lists and data are, and what each is."""
+"""Find the bundled problems, price lists and data, and their titles."""
 
 import tomllib
 from pathlib import Path

@@ -15,7 +15,7 @@ _ALSO = {"mrz": 3, "maerz": 3}  # as German spreadsheets and keyboards write Mä
 
 
 def month_number(word: str, english_only: bool = False) -> int:
-    """From 1 for January; 0 for a folded word that is no month.
+    """The number of the month that a case-folded word names, from 1 for January; 0 if it names none.
 
     >>> month_number("sept"), month_number("marca"), month_number("aout"), month_number("total")
     (9, 3, 8, 0)
@@ -27,7 +27,7 @@ def month_number(word: str, english_only: bool = False) -> int:
 
 
 def weekday_number(word: str) -> int:
-    """From 1 for Monday; 0 for a folded word that is no weekday, and -1 for one that differs between languages."""
+    """The number of the weekday that a case-folded word names, from 1 for Monday; 0 if none, -1 if ambiguous."""
     return _english(word, _WEEKDAYS) or _names("days").get(word, 0)
 
 

@@ -1,4 +1,4 @@
-"""`Cells`: a table as text, with its header, and the turning of its columns into numbers."""
+"""`Cells`: a table as text, with its header, and the conversion of its columns to numbers."""
 
 import math
 import re
@@ -29,7 +29,7 @@ from policyopt.tables.numbers import (
 )
 from policyopt.tables.text import folded, title_words
 
-VOTERS = 20_000  # cells that decide the decimal mark
+DECIMAL_SAMPLE_SIZE = 20_000  # cells from which the decimal mark is inferred
 Measure = Literal["people", "observations", "values"]
 Selection = slice | Sequence[int] | Sequence[bool] | Indices | Flags
 _UNIT_TITLE = re.compile(r"units?(?: of measure)?|uom|scalar factor|multiplier")
@@ -45,7 +45,7 @@ _TRAIT = re.compile(
 )
 REMARK = re.compile(r"note|comment|remark|flag|status|source|quality|^$")
 """The title of a column that is about the numbers, and neither one of them nor a label."""
-_SMALL_RANGE = re.compile(r"[01] ?(?:-|to|\u2013) ?\d")  # as some agencies print a count that they hold back
+_SMALL_RANGE = re.compile(r"[01] ?(?:-|to|\u2013) ?\d")  # as some agencies print a count that they withhold
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,23 +79,26 @@ class Cells:
     remarks: Sequence[str] = ()  # the titles and footnotes around it
     notes: Notes = field(default_factory=Notes)
     blocks: Sequence[str] = ()  # where several are stacked: the option that keeps each
-    whole: "Cells | None" = None  # the table before `place` and `where` chose among them
-    chosen_by: tuple[int, ...] = ()  # the columns in which those two chose
+    whole: "Cells | None" = None  # the table before `place` and `where` selected its rows
+    chosen_by: tuple[int, ...] = ()  # the columns by which they selected
 
     def refuse(self, message: str, row: int | None = None) -> InputError:
+        """The error to raise about this table, or about one of its rows."""
         if row is not None and self.blocks:
             choices = ", or ".join(self.blocks[:6])
             message = (
-                f"this is among {len(self.blocks)} stacked blocks; keep one with {choices}. As one table: {message}"
+                f"the file holds {len(self.blocks)} stacked blocks of rows; choose one with {choices}. "
+                f"Read as one table, it gives this error: {message}"
             )
         return InputError(message, "" if row is None else self.places[row], self.source)
 
     def unused(self, option: str, reason: str, harmless: bool = False) -> None:
-        """Refuse this option, if stated, as having no effect. One that asks for no other numbers is `harmless`."""
-        if option in self.options and not harmless:
-            raise InputError(f"has no effect on {self.source}, {reason}; take it out", self.options.at(option))
-        if option in self.options:
-            self.notes.warn("unused-option", f"The option `{option}` has no effect, {reason}. Take it out.")
+        """Refuse an option that is stated and has no effect. If ignoring it is `harmless`, only warn."""
+        if option not in self.options:
+            return
+        if not harmless:
+            raise InputError(f"has no effect on {self.source}, {reason}; remove it", self.options.at(option))
+        self.notes.warn("unused-option", f"The option `{option}` has no effect, {reason}. Remove it.")
 
     def name(self, column: int) -> str:
         """A column's title; empty if it has none."""
@@ -110,6 +113,7 @@ class Cells:
         return title_words(units.without_unit(self.name(column)))
 
     def only(self, rows: Selection = slice(None), columns: Selection | None = None) -> "Cells":
+        """The table with only these rows and columns."""
         cells = replace(self, rows=self.rows[rows], places=self.places[rows])
         if columns is None:
             return cells
@@ -125,7 +129,7 @@ class Cells:
         )
 
     def headed(self) -> "Cells":
-        """The table with its first row for a header, if it has none. One of plain numbers looks like any other row."""
+        """The table with its first row as the header, if none was found. A header of numbers looks like data."""
         if self.header or len(self.rows) < 2:
             return self
         return replace(self.only(slice(1, None)), header=self.rows[0].tolist())
@@ -145,7 +149,8 @@ class Cells:
         if len(found) > 1:
             raise self.refuse(f'has the column "{name}" twice')
         above = [k for k in every if folded(self.qualifiers[k]) == folded(name)]
-        return next(iter(found or (above if len(above) == 1 else [])), None)
+        found = found or above
+        return found[0] if len(found) == 1 else None
 
     def column(self, name: str) -> int:
         """The column with this title, which must be there."""
@@ -158,6 +163,7 @@ class Cells:
         return self.column(str(self.options["column"])) if "column" in self.options else None
 
     def refuse_repeats(self) -> None:
+        """Refuse a table in which two columns have the same title."""
         for name, count in Counter(filter(None, self.header)).items():
             if count > 1:
                 raise self.refuse(f'has the column "{name}" twice')
@@ -166,7 +172,7 @@ class Cells:
         return names_age(self.words(column))
 
     def is_identifier(self, column: int) -> bool:
-        """Whether a column numbers or codes the rows: by its title or, where that is unclear, by its place too."""
+        """Whether a column holds IDs or row numbers: judged by its title and, for the first column, by its cells."""
         words = self.words(column)
         if _IDENTIFIER.fullmatch(words) or (_NUMBERED.fullmatch(words) and len(self.kinds) > 2):
             return True
@@ -174,9 +180,8 @@ class Cells:
         if column or not self.header or not all(map(str.isdecimal, labels)) or len(set(labels)) < len(labels):
             return False
         counts_up = len(labels) > 4 and labels == [str(k + 1) for k in range(len(labels))]
-        return bool(_ROW_NUMBER.fullmatch(words) or _NUMBERED.fullmatch(words)) or (
-            counts_up and not units.names_count(words)
-        )
+        is_titled = bool(_ROW_NUMBER.fullmatch(words) or _NUMBERED.fullmatch(words))
+        return is_titled or (counts_up and not units.names_count(words))
 
     def number_column(self, among: Sequence[int]) -> int:
         """The column that is named, or else the only one of these that holds data."""
@@ -198,7 +203,10 @@ class Cells:
         return kinds.count(NUMBER) >= max(len(kinds) / 4, 1) and not self.titled_age(column)
 
     def numbers(self, columns: Sequence[int], gaps: bool = False, counts: bool = False) -> Array:
-        """The bare numbers. With `gaps`, a missing one is NaN. `counts` are of people, so mostly whole."""
+        """The numbers in these columns, with no unit applied.
+
+        With `gaps`, a missing one is NaN. `counts` says that they are of people, so that 1.234 may mean 1,234.
+        """
         block = self.rows[:, list(columns)]
         decimal = self._decimal(columns, counts)
         values = parse_numbers(block.ravel().tolist(), decimal).reshape(block.shape)
@@ -216,9 +224,9 @@ class Cells:
                 raise self.refuse(f"{self.title(columns[index])} must hold numbers; got {_fault(cell, decimal)}", row)
             marked.append((row, columns[index]))
         if withheld:
-            self.notes.warn("missing-values", f"Taken as missing, and not as 0: {self._examples(withheld)}.")
+            self.notes.warn("missing-values", f"These are read as missing, and not as 0: {self._examples(withheld)}.")
         if marked:
-            message = f"Read without their marks: {self._examples(marked)}. See what the publisher means by them."
+            message = f"Footnote marks are ignored in {self._examples(marked)}. Check what the publisher means by them."
             self.notes.warn("marked-values", message)
         return values
 
@@ -257,7 +265,7 @@ class Cells:
         return column in self.chosen_by or bool(_TRAIT.fullmatch(self.words(column))) or self.is_identifier(column)
 
     def _alone(self, columns: Sequence[int]) -> bool:
-        """Whether these are all the numbers, so that what is said of the table can be about nothing else."""
+        """Whether these are the only columns of data, so that a unit in the table's title must be theirs."""
         others = (k for k, kind in enumerate(self.kinds) if kind == NUMBER and k not in columns)
         return all(self.is_label(k) or self.titled_age(k) for k in others)
 
@@ -275,6 +283,10 @@ class Cells:
         return next((text[:80] for text in texts if units.names_rate(text)), "")
 
     def _factor(self, column: int, measure: Measure, alone: bool, lone: bool, own_name: bool) -> float | None:
+        """The factor that converts a column to plain units, or None if it is to be read unscaled.
+
+        `alone` says that the table has no other data than the columns being read, and `lone` that just one is read.
+        """
         if "scale" in self.options:
             return self.options.positive("scale")
         title = "" if own_name else self.name(column)
@@ -287,7 +299,7 @@ class Cells:
         for text, unit, sure in stated:
             if unit is None or (measure != "values" and unit.name.startswith("per ")):
                 continue
-            if unit == units.PCT and not sure:  # a title that only mentions percentages, over several columns
+            if unit == units.MAYBE_PERCENT and not sure:  # a title that only mentions percentages, over several columns
                 continue
             subject = f"The {self.title(column)}" if lone or text is own else "The table"
             reason = f'as "{text[:80]}" says' if text != self.name(column) else "as its title says"
@@ -295,46 +307,47 @@ class Cells:
                 sure = unit in (units.THOUSANDS, units.MILLIONS) or (unit == units.PERCENT and text is own)
             if sure and (unit == units.PERCENT or measure == "people"):
                 change = "divided by 100" if unit == units.PERCENT else f"multiplied by {unit.factor:,.0f}"
-                message = f"{subject} is taken as {unit.name}, {reason}, and {change}. Give the table "
-                self.notes.warn("table-unit", f"{message}scale = {unit.factor:.10g} to confirm that, or scale = 1.")
+                message = f"{subject} is read as {unit.name}, {reason}, and {change}. "
+                advice = f"Give the table scale = {unit.factor:.10g} to confirm that, or scale = 1 to read it unscaled."
+                self.notes.warn("table-unit", message + advice)
                 return unit.factor
-            message = (
-                f"{subject} is read as it stands, though it may be {unit.name.removeprefix('perhaps ')}, {reason}. "
-            )
-            self.notes.warn("table-unit", f"{message}Give the table scale = {unit.factor:.10g}, or scale = 1.")
+            message = f"{subject} is read unscaled, though it may be {unit.name.removeprefix('perhaps ')}, {reason}. "
+            advice = f"Give the table scale = {unit.factor:.10g} to convert it, or scale = 1 to keep it unscaled."
+            self.notes.warn("table-unit", message + advice)
             break
         return None
 
     def _mixed_signs(self, column: int, values: Array, bare: Flags) -> None:
-        """Some of the column's cells are percentages, and nothing says what the others are."""
+        """Warn of, or refuse, a column in which some cells have a % sign and the unit of the others is unknown."""
         row = int(np.argmax(np.where(bare, np.abs(values), 0)))
         fault = f'{self.title(column)} has percentages, and "{self.rows[row, column]}" with no % sign'
-        way_out = "Give the table scale = 0.01 if such cells are percentages too, or scale = 1"
+        way_out = "Give the table scale = 0.01 if such cells are percentages too, or scale = 1 if they are not"
         if abs(values[row]) > 1:
             raise self.refuse(f"{fault}. {way_out}", row)
-        self.notes.warn("table-unit", f"In {self.places[row]}, {fault}, which is read as it stands. {way_out}.")
+        self.notes.warn("table-unit", f"In {self.places[row]}, {fault}, which is read unscaled. {way_out}.")
 
     def _decimal(self, columns: Sequence[int], counts: bool) -> str:
+        """The decimal mark: the one that is stated, or else the one that most of the cells show."""
         if "decimal" in self.options:
             return self.options.choice("decimal", (".", ","), ".")
         voters = list({*columns, *(k for k, kind in enumerate(self.kinds) if kind == NUMBER)})
-        stride = 1 + len(self.rows) * len(voters) // VOTERS
+        stride = 1 + len(self.rows) * len(voters) // DECIMAL_SAMPLE_SIZE
         mark, doubtful = decimal_mark(self.rows[::stride, voters].flat)
         doubtful = doubtful and decimal_mark(self.rows[::stride, list(columns)].flat)[1]
         if mark or not doubtful:
             return mark or "."
         row = int(np.argwhere(self.rows == doubtful)[0, 0])
-        doubt = f'"{doubtful}" may have a decimal mark or a mark for thousands; give the table decimal = "." or ","'
-        # Where commas part the cells, the decimal mark is a point. Elsewhere, a point may part thousands.
+        doubt = f'"{doubtful}" may have a decimal mark or a thousands separator; give the table decimal = "." or ","'
+        # In a comma-separated file the decimal mark is a point. Elsewhere, a point may separate thousands.
         if self.separator != "," and ("," in doubtful or self.separator == ";" or counts):
             raise self.refuse(doubt, row)
         if "." in doubtful and (counts or self.separator not in ("", ",")):
-            self.notes.warn("table-guess", f"In {self.places[row]}, {doubt}. It is taken as a decimal point.")
+            self.notes.warn("table-guess", f"In {self.places[row]}, {doubt}. The point is read as a decimal mark.")
         return "."
 
 
 def _fault(cell: str, decimal: str) -> str:
-    """A cell that is no number, as a message tells of it."""
+    """Describe a cell that is not a number, for an error message."""
     if isinstance(cell, Formula):
         return f"the formula {cell}, which was never calculated. Open the workbook in a spreadsheet, and save it again"
     if not cell:

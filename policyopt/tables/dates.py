@@ -15,7 +15,7 @@ from policyopt.tables.text import folded
 
 ORDERS = DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ("day first", "month first", "year first")
 WEEK_SYSTEMS = ("iso", "mmwr")
-LONGEST = 70  # characters in a date
+MAX_DATE_LENGTH = 70  # characters in a date
 DAY = datetime.timedelta(days=1)
 _EPOCH = datetime.datetime(1899, 12, 30)  # from which spreadsheets count days
 _YEAR = r"(1[6-9]\d\d|2[01]\d\d)"
@@ -62,8 +62,10 @@ def day_of(moment: Moment) -> datetime.date:
 
 
 def refuse_placeholders(days: list[datetime.date], source: str = "") -> None:
-    for day in (day for day in (min(days), max(days)) if not re.fullmatch(_YEAR, str(day.year))):
-        raise InputError(f"the date {day} looks like a placeholder; take its row out of the table", source=source)
+    """Refuse a date such as 9999-12-31, which stands for an unknown one."""
+    for day in (min(days), max(days)):
+        if not re.fullmatch(_YEAR, str(day.year)):
+            raise InputError(f"the date {day} looks like a placeholder; remove its row from the table", source=source)
 
 
 def periods_of(days: list[datetime.date], side: str) -> list[Period]:
@@ -92,7 +94,7 @@ def step_from(moment: Any, count: int = 1) -> Any:
 
 
 def usual_step(rising: list[int]) -> int:
-    """The commonest step between rising numbers, or the least where several are as common."""
+    """The most common step between increasing numbers. In a tie, the smallest."""
     steps = Counter(later - earlier for earlier, later in pairwise(rising))
     return min(steps, key=lambda step: (-steps[step], step), default=1)
 
@@ -103,7 +105,9 @@ def _months_after(first: datetime.date, count: int) -> datetime.date:
 
 
 def week_of(year: int, week: int, system: str) -> Period | None:
-    """ISO weeks begin on Monday, and the CDC's MMWR weeks on Sunday. In both, week 1 holds 4 January.
+    """The days of a numbered week, or None if the year has no such week.
+
+    ISO weeks begin on Monday, and the CDC's MMWR weeks on Sunday. In both, week 1 holds 4 January.
 
     >>> str(week_of(2020, 53, "iso")), str(week_of(2020, 1, "mmwr")), week_of(2021, 53, "iso")
     ('2020-12-28/2021-01-03', '2019-12-29/2020-01-04', None)
@@ -128,7 +132,7 @@ def months_of(year: int, month: int, count: int = 1) -> Period | None:
 
 def is_date(cell: str) -> bool:
     """Whether a cell looks like a date or a period, whatever its column is called. A plain number does not."""
-    if len(cell) > LONGEST or not re.search(r"\d\d", cell) or re.fullmatch(r"[\d,]*\.?[\d,]*", cell):
+    if len(cell) > MAX_DATE_LENGTH or not re.search(r"\d\d", cell) or re.fullmatch(r"[\d,]*\.?[\d,]*", cell):
         return False
     text = _plain(cell)
     day = _split_clock(text)[0]
@@ -148,7 +152,7 @@ def is_short_month(cell: str) -> bool:
 
 def parse_date(cell: str, order: str) -> datetime.date | None:
     """The day in a cell, without any clock time."""
-    return _day(_split_clock(_plain(cell))[0], order) if len(cell) <= LONGEST else None
+    return _day(_split_clock(_plain(cell))[0], order) if len(cell) <= MAX_DATE_LENGTH else None
 
 
 def parse_moment(cell: str, order: str, weeks: str = "") -> Moment | None:
@@ -157,9 +161,9 @@ def parse_moment(cell: str, order: str, weeks: str = "") -> Moment | None:
     >>> [str(parse_moment(cell, DAY_FIRST)) for cell in ("lundi 9 mars 2020", "2020-W11", "Feb 2020", "43900.75")]
     ['2020-03-09', '2020-03-09/2020-03-15', '2020-02-01/2020-02-29', '2020-03-10 18:00:00']
     """
-    if len(cell) > LONGEST:
+    if len(cell) > MAX_DATE_LENGTH:
         return None
-    if len(cell) in (10, 16, 19, 20, 25) and cell[4] == cell[7] == "-" and cell[11:13] != "24":  # the usual, quickly
+    if len(cell) in (10, 16, 19, 20, 25) and cell[4] == cell[7] == "-" and cell[11:13] != "24":  # fast path: ISO 8601
         with suppress(ValueError):
             return datetime.date.fromisoformat(cell) if len(cell) == 10 else datetime.datetime.fromisoformat(cell)
     text = _plain(cell)

@@ -24,13 +24,13 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {b"\x1f\x8b": gzip.open, b"
 _STREAMS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xls", ".ods", ".parquet")
 _ABOUT = re.compile(r"read_?me|licen[cs]e|notes?\b|metadata|\._", re.IGNORECASE)
-_UNREAD = {
+_UNSUPPORTED = {
     rb"%PDF": "a PDF document",
     rb"\s*(?i:<!doctype html|<html|<table|<head|<meta)": "a web page (HTML)",
     rb"\s*<\?xml": "an XML document",
     rb'\s*(?:\{\s*"|\[\s*[\[{])': "JSON",
     rb"\{\\rtf": "a rich text (RTF) document",
-    rb"version https://git-lfs": "a Git LFS pointer, which only stands for the file",
+    rb"version https://git-lfs": "a Git LFS pointer (`git lfs pull` fetches the real file)",
     rb"7z\xbc\xaf": "a 7-Zip archive",
     rb"Rar!": "a RAR archive",
     rb"\x28\xb5\x2f\xfd": "a Zstandard archive",
@@ -47,7 +47,7 @@ _UNREAD = {
     rb"\x80[\x02-\x05]": "a Python pickle",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture",
 }
-_UNREAD_MEMBERS = {
+_UNSUPPORTED_MEMBERS = {
     "word/document.xml": "a Word document",
     "ppt/presentation.xml": "a PowerPoint presentation",
     "xl/workbook.bin": "a binary workbook (.xlsb)",
@@ -88,16 +88,16 @@ def _format_of(data: bytes, source: str) -> str:
         return _zip_format(data, source)
     if data.startswith(_OFFICE):
         if "EncryptedPackage".encode("utf-16-le") in data:
-            raise _unread("a workbook with a password", source)
+            raise _unsupported("a workbook with a password", source)
         if "WordDocument".encode("utf-16-le") in data:
-            raise _unread("a Word document", source)
+            raise _unsupported("a Word document", source)
         return ".xls"
     if data.startswith(tuple(_STREAMS)):
         return "archive"
     head = data[:1000].removeprefix(b"\xef\xbb\xbf")
-    for signature, name in _UNREAD.items():
+    for signature, name in _UNSUPPORTED.items():
         if re.match(signature, head):
-            raise _unread(name, source)
+            raise _unsupported(name, source)
     return "parquet" if data.startswith(b"PAR1") and b"\0" in data else "text"
 
 
@@ -109,15 +109,15 @@ def _zip_format(data: bytes, source: str) -> str:
     if sum(member.file_size for member in members) > MAX_BYTES:
         raise _too_large(source)
     names = {member.filename for member in members}
-    for name in names & _UNREAD_MEMBERS.keys():
-        raise _unread(_UNREAD_MEMBERS[name], source)
+    if marks := names & _UNSUPPORTED_MEMBERS.keys():
+        raise _unsupported(_UNSUPPORTED_MEMBERS[min(marks)], source)
     if "[Content_Types].xml" in names:
         return ".xlsx"
     return ".ods" if "content.xml" in names else "archive"
 
 
-def _unread(name: str, source: str) -> InputError:
-    return InputError(f"this is {name}, which is not read; save its table as CSV or .xlsx", source=source)
+def _unsupported(name: str, source: str) -> InputError:
+    return InputError(f"this is {name}, which policyopt cannot read; save the table as CSV or .xlsx", source=source)
 
 
 def _too_large(source: str) -> InputError:

@@ -1,4 +1,4 @@
-"""Split delimited text, or a Python object, into a grid of cells, with no thought yet of what they mean."""
+"""Split delimited text, or a Python object, into a grid of cells. Nothing here interprets them."""
 
 import csv
 import datetime
@@ -24,7 +24,7 @@ from policyopt.tables.numbers import Exact, Formula, Share
 Texts = NDArray[Any]
 """An array of `str` objects."""
 MAX_CELLS = 40_000_000
-MOST_REMEMBERED = 200_000  # different texts
+MAX_CACHED_TEXTS = 200_000  # different texts
 BATCH = 500  # rows
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 _UNSPLIT = re.compile(r"\S[,;|]\S")
@@ -35,8 +35,8 @@ class Grid:
     """A rectangle of cells, without the empty rows. Short rows are filled out with empty cells."""
 
     cells: Texts
-    lines: Indices  # where each row stands
-    lengths: Indices  # before the filling
+    lines: Indices  # the line number of each row
+    lengths: Indices  # the number of cells in each row, before it was filled out
     unit: str = "line"
     separator: str = ""
     comments: Sequence[str] = ()
@@ -82,10 +82,10 @@ def _rectangle(flat: list[str], sizes: Indices, source: str) -> Texts:
 
 
 class _Stripped(dict[str, str]):
-    """Each text without the spaces around it. One copy serves every cell that repeats it, which saves most memory."""
+    """A cache of stripped texts. Cells that repeat a text share one copy of it, which saves most of the memory."""
 
     def __missing__(self, text: str) -> str:
-        if len(self) > MOST_REMEMBERED:
+        if len(self) > MAX_CACHED_TEXTS:
             self.clear()
         self[text] = stripped = text.strip()
         return stripped
@@ -114,11 +114,11 @@ def _with_split_labels(grid: Grid) -> Grid:
 
 
 def _likeliest_separator(sample: str, source: str) -> str:
-    """The mark that parts every row alike. Where there is none, or several, the one that gives the clearest cells."""
+    """The separator that gives every row the same length. If none or several do, the one with the best `_clarity`."""
     grids = {}
     for candidate in SEPARATORS:
         with suppress(InputError):
-            if candidate in sample and (grid := _split(sample, candidate, source, most_rows=60)).cells.size:
+            if candidate in sample and (grid := _split(sample, candidate, source, max_rows=60)).cells.size:
                 grids[candidate] = grid
     regular = [mark for mark, grid in grids.items() if mark.strip(" ") and grid.lengths.min() == grid.lengths.max() > 1]
     # Rows such as `1,5 2,5` are regular by their commas too.
@@ -141,7 +141,7 @@ def _clarity(grid: Grid) -> float:
     return 0.8 * share if spaced else share
 
 
-def _split(text: str, separator: str, source: str, most_rows: int | None = None) -> Grid:
+def _split(text: str, separator: str, source: str, max_rows: int | None = None) -> Grid:
     """Split text with the `csv` module. The rows go in batches, so that Python does no work for each."""
     lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), encoding="utf-8", newline="")
     if separator == " ":
@@ -149,7 +149,7 @@ def _split(text: str, separator: str, source: str, most_rows: int | None = None)
     elif separator == "  ":
         lines = (re.sub(r"\s{2,}|\t", "\t", line.strip()) for line in lines)
     reader = csv.reader(lines, delimiter="\t" if separator == "  " else separator, skipinitialspace=True)
-    rows = islice(reader, most_rows)
+    rows = islice(reader, max_rows)
     stripped = _Stripped()
     flat: list[str] = []
     lengths: list[int] = []
@@ -192,13 +192,18 @@ def cell_text(value: Any) -> str:
     return str(value).strip()
 
 
+def is_frame(value: object) -> bool:
+    """Whether this is a pandas DataFrame. The test does not import pandas, which is slow to load."""
+    return hasattr(value, "itertuples")
+
+
 def object_grid(table: Any, source: str) -> Grid:
     """The grid of a DataFrame, a dict of columns, or a list of rows."""
-    if hasattr(table, "itertuples"):
+    if is_frame(table):
         rows = _frame_rows(table)
     elif isinstance(table, dict):
         if not all(isinstance(cells, list) for cells in table.values()) or len({*map(len, table.values())}) > 1:
-            raise InputError("needs a `file`, or a list for each column, all of one length", source)
+            raise InputError("needs a `file`, or a list for each column, all of the same length", source)
         rows = [tuple(table), *zip(*table.values(), strict=True)]
     else:
         rows = [tuple(row) if isinstance(row, list) else (row,) for row in table]

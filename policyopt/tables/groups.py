@@ -12,7 +12,7 @@ from policyopt.problem.groups import GroupTable, LabelTable, folded_label
 from policyopt.problem.section import Section
 from policyopt.tables.ages import age_columns, by_age, not_negative
 from policyopt.tables.cells import Cells, Measure
-from policyopt.tables.keys import label_codes, twins
+from policyopt.tables.keys import first_duplicate, label_codes
 from policyopt.tables.kinds import TEXT
 from policyopt.tables.labels import is_total, parse_band, sex_of
 from policyopt.tables.text import folded
@@ -23,7 +23,7 @@ Down = dict[int, Axis]  # the columns of labels, each with its group
 
 
 def read_labels(cells: Cells, name: str) -> LabelTable:
-    """A group's labels: a column of the table or, where ages run down it and no column will do, its titles."""
+    """Read a group's labels from a column or, if the only column of labels holds ages, from the header."""
     ages = age_columns(cells)
     column = cells.named_column() if "column" in cells.options else cells.find(name)
     texts = [k for k, kind in enumerate(cells.kinds) if kind == TEXT and k not in (*ages, *cells.chosen_by)]
@@ -32,7 +32,9 @@ def read_labels(cells: Cells, name: str) -> LabelTable:
     if column is None and ages and not texts:
         labels = [title for k, title in enumerate(cells.header) if k not in ages]
     elif column is None:
-        raise cells.refuse(f"needs `column`, to say which holds the labels: {', '.join(filter(None, cells.header))}")
+        raise cells.refuse(
+            f"needs `column`, to say which column holds the labels: {', '.join(filter(None, cells.header))}"
+        )
     else:
         labels = cells.rows[:, column].tolist()
         others = [k for k in (*ages, *texts) if k != column]
@@ -44,7 +46,10 @@ def read_labels(cells: Cells, name: str) -> LabelTable:
 
 
 def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> GroupTable | None:
-    """The table by whichever groups its labels show, or None if they show none. `by` may hold the key that says."""
+    """Read a table whose labels are those of groups; None if it has no such labels.
+
+    If `by` has the key `by`, only the groups that it names are looked for.
+    """
     if "by" in by:
         named = [name for name in np.atleast_1d(by["by"]).tolist() if name != "age"]
         groups = tuple(dict.fromkeys(axes_named(named, groups, by.at("by"))))
@@ -60,7 +65,7 @@ def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> 
         cells = cells.only([_is_label(label, axis) for label in cells.rows[:, column]])
         if not len(cells.rows):
             raise cells.refuse(f"has only totals in {cells.title(column)}, and no row for any {axis.noun}")
-    if len(down) > 1 and _is_turned(cells, down):
+    if len(down) > 1 and _has_destinations_first(cells, down):
         down = dict(reversed(down.items()))
     has_ages = any(k in others for k in age_columns(cells)) or sum(bool(parse_band(cells.name(k))) for k in others) > 1
     labels, places = _places(cells, down)
@@ -91,6 +96,7 @@ def _has_titles(cells: Cells, groups: Axes) -> bool:
 
 
 def _overlap(labels: Sequence[str], axis: Axis) -> int:
+    """How many of these labels are the group's."""
     return len(set(map(folded_label, labels)) & set(map(folded_label, axis.labels)))
 
 
@@ -111,20 +117,20 @@ def _best(cells: Cells, labels: Sequence[str], groups: Axes) -> Axis | None:
 
 
 def _axis_down(cells: Cells, column: int, groups: Axes) -> Axis | None:
+    """The group whose labels are in this column, if any."""
     labels = cells.rows[:, column].tolist()
     if column in cells.chosen_by and len(set(labels)) == 1:
         return None
     for axis in groups:
         if folded(cells.name(column)) in (folded(f"{side} {axis.name}") for side in ("", "from", "to")):
             return axis
-    if cells.kinds[column] == TEXT or (
-        column == 0 and any(_overlap(labels, one) == len(set(labels)) for one in groups)
-    ):
+    is_coded = column == 0 and any(_overlap(labels, one) == len(set(labels)) for one in groups)
+    if cells.kinds[column] == TEXT or is_coded:
         return None if cells.titled_age(column) else _best(cells, labels, groups)
     return None
 
 
-def _is_turned(cells: Cells, down: Down) -> bool:
+def _has_destinations_first(cells: Cells, down: Down) -> bool:
     """Whether the titles of a long matrix say that its destinations come first."""
     first, *_, last = down
     origin_last = set(cells.words(last).split()) & set(_ORIGINS)
@@ -149,11 +155,12 @@ def _plain(
     """The numbers of a table without ages. A matrix may leave out the pairs between which nothing moves."""
     shape = [len(own) for own in labels[: len(down)]]
     flat = np.ravel_multi_index(tuple(places), shape) if down else np.zeros(len(cells.rows), dtype=int)
-    if pair := twins(label_codes(flat.tolist())):
+    if pair := first_duplicate(label_codes(flat.tolist())):
         told = " and ".join(f'{axis.name} "{cells.rows[pair[1], k]}"' for k, axis in down.items())
         raise cells.refuse(f"the {told or 'row of numbers'} is there twice; `where` can choose among rows", pair[1])
-    is_matrix = len(set(down.values())) + (len(labels) > len(down)) < len(labels)
-    is_matrix |= len(labels) > len(down) and any(_overlap(labels[-1], axis) for axis in down.values())
+    is_long_matrix = len(set(down.values())) < len(down)
+    is_wide_matrix = len(labels) > len(down) and any(_overlap(labels[-1], axis) for axis in down.values())
+    is_matrix = is_long_matrix or is_wide_matrix
     numbers = cells.amounts(columns, measure, gaps=is_matrix)
     if np.isnan(numbers).any():
         cells.notes.warn("empty-cells", f"Its {np.isnan(numbers).sum():,} empty cells are read as 0.")
@@ -168,21 +175,24 @@ def _plain(
 def _with_ages(
     cells: Cells, down: Down, places: list[Indices], columns: list[int], shape: list[int], measure: Measure
 ) -> tuple[tuple[int, ...], Array]:
-    """Each cell's part of the table is read as any table by age is."""
+    """The lower ages and the numbers of a table with ages. Each combination of labels is read as a table by age."""
     beside = [k for k in range(len(cells.kinds)) if k not in down and k not in columns]
     if columns:
         beside = [k for k in beside if k in age_columns(cells) or not cells.holds_numbers(k) or k in cells.chosen_by]
-    found: list[tuple[tuple[int, ...], Array]] = []
+    ages: tuple[int, ...] = ()
+    found: list[Array] = []
     for index in np.ndindex(*shape):
         rows = np.ones(len(cells.rows), dtype=bool)
         for own, place in zip(places, index, strict=False):
             rows &= own == place
         if not rows.any():
-            raise cells.refuse("lacks the rows for some of its labels together")
-        part = cells.only(rows, np.array(beside + columns[index[-1] :][:1] if columns else beside))
+            raise cells.refuse("has no rows for some combinations of its labels; add them")
+        part = cells.only(rows, np.array([*beside, columns[index[-1]]] if columns else beside))
         if columns and sex_of(cells.name(columns[index[-1]])):
             part = replace(part, options=Section({**part.options.data, "column": part.header[-1]}, part.options.key))
-        found.append(by_age(part, measure))
-        if found[-1][0] != found[0][0]:
+        own_ages, values = by_age(part, measure)
+        if found and own_ages != ages:
             raise InputError("must have the same ages for every label", part.places[0], cells.source)
-    return found[0][0], np.column_stack([values for _, values in found]).reshape(-1, *shape)
+        ages = own_ages
+        found.append(values)
+    return ages, np.column_stack(found).reshape(-1, *shape)

@@ -18,8 +18,8 @@ def first_rows(codes: Indices) -> Indices:
     return np.unique(codes, return_index=True)[1]
 
 
-def twins(codes: Indices) -> tuple[int, int] | None:
-    """The first row whose code has been seen before, after the row where it was."""
+def first_duplicate(codes: Indices) -> tuple[int, int] | None:
+    """The first two rows that have the same code, the earlier one first. None if no code repeats."""
     if codes.max(initial=-1) + 1 == len(codes):
         return None
     firsts = first_rows(codes)[codes]

@@ -14,7 +14,7 @@ NUMBER = "number"
 AGE = "age"
 DATE = "date"
 TEXT = "text"
-SAMPLED = 60
+SAMPLE_SIZE = 60
 
 
 def kind_of(cell: str) -> str:
@@ -39,5 +39,5 @@ def column_kind(cells: Iterable[str]) -> str:
 
 
 def spread_sample(count: int) -> Indices:
-    """Up to `SAMPLED` indices, evenly spread."""
-    return np.unique(np.linspace(0, count - 1, SAMPLED).astype(int))
+    """Up to `SAMPLE_SIZE` indices, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, SAMPLE_SIZE).astype(int))

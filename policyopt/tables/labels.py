@@ -16,7 +16,10 @@ from policyopt.tables.text import folded, title_words
 OPEN = 999
 OLD_AGE = 75  # a last band that ends before this suggests a table that was cut short
 Band = tuple[int, int]
-"""The lowest age, and the first age that is past the band: `OPEN` if there is none."""
+"""The lowest age, and the first age that is past the band: `OPEN` if there is none.
+
+A label such as "over 65" may begin at 65 or at 66. Its lowest age is kept as -65 until the band before it decides.
+"""
 _NOISE = re.compile(
     r"\b(?:aged?|ages|years?|yrs?|old|of age|group|jahren?|ans|anos|anni|jaar|lat)\b|(?<=\d)(?:years?|yrs?|y)\b"
     r"|^(?:age|[ay]|de)\s?(?=\d|lt|ge)|(?<=-)a(?=\d)"
@@ -90,7 +93,7 @@ def names_age(title: str) -> bool:
 
 
 def is_total(label: str, strictly: bool = False) -> bool:
-    """Whether a label stands for the whole. `strictly` leaves out the likes of "total cases", a measure."""
+    """Whether a label stands for the whole. With `strictly`, a measure such as "total cases" does not."""
     text = folded(unmarked(label)).rstrip(":")
     return bool(_TOTAL.fullmatch(text)) or (not strictly and text.startswith(("total ", "totals ", "grand total ")))
 
@@ -131,11 +134,12 @@ def lower_ages(labels: Sequence[str], refuse: Callable[[str, int], InputError], 
     """
     bands = dict(enumerate(map(parse_band, labels)))
     mangled = {index: date_parts(labels[index]) for index, band in bands.items() if band is None}
-    for index in (index for index, parts in mangled.items() if not parts):
-        raise refuse(f'an age band looks like 0-4, [0,5), 17 or 85+; got "{labels[index]}"', index)
+    for index, parts in mangled.items():
+        if not parts:
+            raise refuse(f'an age band looks like 0-4, [0,5), 17 or 85+; got "{labels[index]}"', index)
     waiting = sorted(((band, index) for index, band in bands.items() if band), key=lambda pair: abs(pair[0][0]))
     if not mangled:
-        waiting = _closed_up(waiting, labels, notes)
+        waiting = _made_contiguous(waiting, labels, notes)
     ages = [0] * len(labels)
     reached = index = 0
     while waiting or mangled:
@@ -150,10 +154,8 @@ def lower_ages(labels: Sequence[str], refuse: Callable[[str, int], InputError], 
         elif fits:
             last, index = min(fits)
             end = last + 1
-            message = (
-                f'The label "{labels[index]}" is taken as {reached}-{last}, which a spreadsheet turned into a date.'
-            )
-            notes.warn("table-guess", f"{message} Retype it to be sure.")
+            message = f'The label "{labels[index]}" is read as the ages {reached}-{last}'
+            notes.warn("table-guess", f"{message}, which a spreadsheet turned into a date. Retype it to be sure.")
             del mangled[index]
         elif mangled:
             index = min(mangled)
@@ -168,7 +170,7 @@ def lower_ages(labels: Sequence[str], refuse: Callable[[str, int], InputError], 
         ages[index] = reached
         reached = end
     if labels and reached < OLD_AGE:
-        message = f'The oldest band, "{labels[index]}", is taken to hold everyone older too. If it does, label it '
+        message = f'The oldest band, "{labels[index]}", is assumed to include all older ages. If it does, label it '
         notes.warn("table-guess", f"{message}{ages[index]}+; if not, add the older bands.")
     return ages
 
@@ -178,15 +180,15 @@ def _begins_at(band: Band, age: int) -> bool:
     return age == low if low >= 0 else age in (-low, 1 - low)
 
 
-def _closed_up(bands: list[tuple[Band, int]], labels: Sequence[str], notes: Notes) -> list[tuple[Band, int]]:
+def _made_contiguous(bands: list[tuple[Band, int]], labels: Sequence[str], notes: Notes) -> list[tuple[Band, int]]:
     """Sorted bands, each made to end where the next begins if they are labelled as 0, 5, 10 or as 0-5, 5-10."""
     steps = [(*one, other[0]) for (one, _), (other, _) in pairwise(bands)]
     skips = sum(low + 1 < then for low, _, then in steps)
     if all(high == low + 1 for low, high, _ in steps) and skips > len(steps) / 2:
-        message = f'Each label, such as "{labels[bands[1][1]]}", is taken as the lowest age of a band. '
+        message = f'Each label, such as "{labels[bands[1][1]]}", is read as the lowest age of a band. '
         notes.warn("table-guess", f"{message}To be sure, label the bands as 0-4, 5-9 and so on.")
     elif steps and all(high - 1 == abs(then) > low for low, high, then in steps):
-        notes.say("Each label is taken as ending just before its second age.")
+        notes.say("Each band is read as ending just before its second age, so that 0-5 means the ages 0 to 4.")
     else:
         return bands
     ends = [*(abs(then) for _, _, then in steps), OPEN]

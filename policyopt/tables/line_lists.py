@@ -16,22 +16,22 @@ from policyopt.problem.notes import Notes
 from policyopt.problem.observed import SeriesTable
 from policyopt.tables.ages import stated_bands
 from policyopt.tables.cells import Cells
-from policyopt.tables.dates import Period, day_of, step_from
+from policyopt.tables.dates import Moment, Period, day_of, step_from
 from policyopt.tables.labels import is_unknown, parse_band
 from policyopt.tables.moments import read_when, timed_table, with_times
 from policyopt.tables.time_axis import TimeAxis, find_time_axis
 from policyopt.tables.units import names_count
 
-COUNT_THEM = "If each row is one case, give the table count = true"
-MOST_STEPS = 40_000
+COUNT_ADVICE = "If each row is one case, give the table count = true"
+MAX_PERIODS = 40_000
 LONG_GAP = 300  # days, as a mistyped year leaves
 
 
 def read_line_list(cells: Cells, name: str, padded: bool = False) -> SeriesTable:
     """The cases on each day from the file's first to its last. A `padded` table has an empty day at each end."""
-    cells.unused("column", "as its rows are counted (`when` names their dates)")
+    cells.unused("column", "as its rows are counted (use `when` to name the column of dates)")
     if (axis := find_time_axis(cells)) is None:
-        raise cells.refuse("needs a column of dates or times, to count its rows by. `when` can name it")
+        raise cells.refuse("needs a column of dates or times by which to count its rows; name it with `when`")
     axis = TimeAxis({role: column for role, column in axis.roles.items() if role != "clock"})
     cells = with_times(cells, axis)
     when = _steps_of(cells, axis)
@@ -40,7 +40,7 @@ def read_line_list(cells: Cells, name: str, padded: bool = False) -> SeriesTable
         span.update(_steps_of(with_times(replace(cells.whole or cells, notes=Notes()), axis), axis))
     first, last = min(span), max(span)
     steps = [first]
-    while steps[-1] < last and len(steps) < MOST_STEPS:
+    while steps[-1] < last and len(steps) < MAX_PERIODS:
         steps.append(step_from(steps[-1]))
     if not span <= set(steps):
         raise cells.refuse(f"cannot count in equal steps from {first} to {last}; check its dates")
@@ -48,7 +48,8 @@ def read_line_list(cells: Cells, name: str, padded: bool = False) -> SeriesTable
     table = timed_table(cells, steps, "" if axis.by_date else cells.name(axis.columns[0]), list(map(str, steps)))
     gaps = np.diff(table.elapsed()[[step in span for step in steps]])
     if gaps.max(initial=0) > max(LONG_GAP, gaps.sum() / 2):
-        cells.notes.warn("table-guess", f"It runs from {first} to {last}, mostly with no case. Check its years.")
+        message = f"Its dates run from {first} to {last}, with no case for most of that time."
+        cells.notes.warn("table-guess", f"{message} Check for a mistyped year.")
     for k in (k for k, title in enumerate(cells.header) if names_count(title) and not cells.is_label(k)):
         if cells.holds_numbers(k) and not set(cells.rows[:, k]) <= {"1", ""}:
             cells.notes.warn("table-guess", f"Each row counts as one case, whatever its {cells.title(k)} says.")
@@ -62,10 +63,13 @@ def read_line_list(cells: Cells, name: str, padded: bool = False) -> SeriesTable
 
 def _steps_of(cells: Cells, axis: TimeAxis) -> list[Any]:
     """Each row's day or period, or the whole time by which it had happened."""
-    return [
-        float(math.ceil(one)) if isinstance(one, float) else one if isinstance(one, Period) else day_of(one)
-        for one in read_when(cells, axis)
-    ]
+    return list(map(_step_of, read_when(cells, axis)))
+
+
+def _step_of(when: float | Moment) -> float | Moment:
+    if isinstance(when, float):
+        return float(math.ceil(when))
+    return when if isinstance(when, Period) else day_of(when)
 
 
 def _by_band(cells: Cells, when: list[Any]) -> dict[str, list[Any]]:

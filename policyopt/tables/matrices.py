@@ -8,13 +8,13 @@ from policyopt.problem.ages import ContactTable, band_labels
 from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.ages import age_columns, labelled_ages, not_negative, stated_bands
 from policyopt.tables.cells import Cells
-from policyopt.tables.keys import label_codes, twins
+from policyopt.tables.keys import first_duplicate, label_codes
 from policyopt.tables.kinds import AGE, NUMBER, TEXT
 from policyopt.tables.labels import date_parts, is_total, parse_band
-from policyopt.tables.selection import row_choices, told_apart
+from policyopt.tables.selection import duplicate_error, row_choices
 from policyopt.tables.text import folded
 
-MOST_NAMED = 8
+MAX_ROWS_NAMED = 8
 _CONTACT = re.compile(r"contact(?:ee|ed)?\b|cnt|target|\bto\b")
 
 
@@ -31,10 +31,10 @@ def read_contacts(cells: Cells) -> ContactTable:
         told = [
             f"row {labels[row]}: {'every column' if at == list(labels) else ', '.join(at)}" for row, at in gaps.items()
         ]
-        named = "; ".join(told[:MOST_NAMED]) + ("; ..." if len(told) > MOST_NAMED else "")
+        named = "; ".join(told[:MAX_ROWS_NAMED]) + ("; ..." if len(told) > MAX_ROWS_NAMED else "")
         raise cells.refuse(f"{len(missing)} cells are missing ({named}). Fill them in; 0 means no contacts")
     if "contacts" in row_choices(cells.options):
-        cells.notes.say("Its rows are stated to be the contacts, so it is transposed.")
+        cells.notes.say('The matrix is transposed, because of the option rows = "contacts".')
         matrix = matrix.T
     return ContactTable(ages, np.ascontiguousarray(matrix), cells.source, cells.notes)
 
@@ -44,11 +44,8 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
     cells.unused("column", "as it is a square matrix", harmless=True)
     cells = cells.only(columns=np.argsort([kind != AGE for kind in cells.kinds], kind="stable"))  # labels first
     first = cells.rows[0].tolist()
-    if not cells.header and (
-        first[0] == ""
-        or (len(first) > 2 and first[1:] == cells.rows[1:, 0].tolist())
-        or len(cells.rows) == len(first) + 1
-    ):
+    repeats_labels = len(first) > 2 and first[1:] == cells.rows[1:, 0].tolist()
+    if not cells.header and (first[0] == "" or repeats_labels or len(cells.rows) == len(first) + 1):
         cells = cells.headed()
 
     def is_band(column: int) -> bool:
@@ -62,7 +59,7 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
     if width not in (count, count + 1) or (width == count and cells.kinds[0] not in (NUMBER, "")):
         across = width if cells.kinds[0] in (NUMBER, "") else width - 1
         raise cells.refuse(
-            f"a contact matrix needs the same age bands across as down; got {count} rows of {across} numbers"
+            f"a contact matrix needs a row and a column for each age band; got {count} rows of {across} numbers"
         )
     matrix = not_negative(cells.amounts(range(width - count, width), "values", gaps=True), cells)
     down = cells.rows[:, 0].tolist() if width > count else []
@@ -79,7 +76,7 @@ def _square(cells: Cells) -> tuple[tuple[int, ...], Array]:
     if not (rows := rows or columns):
         return (), matrix
     if sorted(columns := columns or rows) != sorted(rows):
-        raise cells.refuse("a contact matrix needs the same age bands across as down")
+        raise cells.refuse("a contact matrix needs the same age bands in its rows and its columns")
     return tuple(sorted(rows)), matrix[np.ix_(np.argsort(rows), np.argsort(columns))]
 
 
@@ -89,15 +86,14 @@ def _long(cells: Cells, pair: list[int]) -> tuple[tuple[int, ...], Array]:
         pair = pair[::-1]
     cells.notes.say(f"The {cells.title(pair[0])} gives the rows, and the {cells.title(pair[1])} the columns.")
     numeric = [cells.number_column([k for k in range(len(cells.kinds)) if k not in pair and cells.holds_numbers(k)])]
-    if repeated := twins(label_codes(list(map(tuple, cells.rows[:, pair])))):
-        raise told_apart(cells, *repeated, f"the pair {' and '.join(cells.rows[repeated[1], pair])}")
+    if repeated := first_duplicate(label_codes(list(map(tuple, cells.rows[:, pair])))):
+        raise duplicate_error(cells, *repeated, f"the pair {' and '.join(cells.rows[repeated[1], pair])}")
     places = [_lower_ages_down(cells, column) for column in pair]
     if (ages := np.unique(places[0]).tolist()) != np.unique(places[1]).tolist():
         raise cells.refuse("a contact matrix needs the same age bands in both its columns of ages")
     matrix = np.full((len(ages), len(ages)), np.nan)
-    matrix[tuple(np.searchsorted(ages, lows) for lows in places)] = not_negative(
-        cells.amounts(numeric, "values", gaps=True), cells
-    )[:, 0]
+    contacts = not_negative(cells.amounts(numeric, "values", gaps=True), cells)
+    matrix[tuple(np.searchsorted(ages, lows) for lows in places)] = contacts[:, 0]
     return tuple(ages), matrix
 
 

@@ -1,4 +1,4 @@
-"""Read whole columns of dates, weeks and months, asking wherever they could be read in two ways."""
+"""Read whole columns of dates, weeks and months. One that could be read in two ways is refused, or warned of."""
 
 import datetime
 import re
@@ -42,7 +42,7 @@ def with_times(cells: Cells, axis: TimeAxis) -> Cells:
         # A row that ends the table with no date is its total, and says so in another column or not at all.
         lost = [row for row in rows if not any(map(is_total, cells.rows[row]))]
         if lost:
-            message = f"Left out, as having no date: {len(lost):,} of the rows, from {cells.places[lost[0]]}."
+            message = f"Rows skipped because they have no date: {len(lost):,}, starting at {cells.places[lost[0]]}."
             cells.notes.warn("rows-passed-over", message)
         keep[rows] = False
     if not keep.any():
@@ -59,14 +59,17 @@ def read_when(cells: Cells, axis: TimeAxis, observed: bool = False) -> When:
         return cast(list[float], cells.numbers(axis.columns)[:, 0].tolist())
     moments = _moments(cells, axis)
     if "week" in axis.roles or re.search(r"w\d\d-\d", cells.rows[0, axis.columns[0]].lower()):
-        return as_periods(moments, cells, "")  # the option `weeks` has served
+        return as_periods(moments, cells, "")  # the option `weeks` has been applied already
     weeks = cells.options.text("weeks", "")
     is_open = observed and "period" not in cells.options and not period_side(cells.name(axis.columns[0]))
     return as_periods(moments, cells, weeks or (_weeks_beside(cells, axis, moments) if is_open else ""))
 
 
 def _weeks_beside(cells: Cells, axis: TimeAxis, moments: list[Moment]) -> str:
-    """The system of weeks whose numbers stand beside the dates, if those are all first days or all last days."""
+    """The week system of a column of week numbers that matches the dates; empty if there is no such column.
+
+    The dates must all be the first days of their weeks, or all the last days.
+    """
     if isinstance(moments[0], Period) or len({day_of(one).weekday() for one in moments}) > 1:
         return ""
 
@@ -75,20 +78,21 @@ def _weeks_beside(cells: Cells, axis: TimeAxis, moments: list[Moment]) -> str:
         if not (number and 1600 <= (day := day_of(moments[row])).year < 2200):
             return False
         week = dates.week_around(day, system)
-        return day in (week.first, week.last) and week == dates.week_of(
-            (week.first + 3 * DAY).year, int(number[1]), system
-        )
+        year = (week.first + 3 * DAY).year
+        return day in (week.first, week.last) and week == dates.week_of(year, int(number[1]), system)
 
     others = [k for k in range(len(cells.kinds)) if k not in axis.columns]
     for column in (k for k in others if WEEK_TITLE.search(cells.words(k)) or cells.kinds[k] == DATE):
         rows = spread_sample(len(moments))
         systems = [system for system in dates.WEEK_SYSTEMS if all(agrees(row, column, system) for row in rows)]
-        if len(systems) > 1 and not (systems := list(filter(None, [_week_system(cells.name(column), cells.options)]))):
-            message = f"Each Sunday is taken to end its week, though by {cells.title(column)} it may begin it; "
-            cells.notes.warn("table-guess", f"{message}{_WHICH_WEEKS}.")
-        if systems:
-            cells.notes.say(f"Each row is the {systems[0].upper()} week that {cells.title(column)} numbers.")
-            return systems[0]
+        if not systems:
+            continue
+        system = systems[0] if len(systems) == 1 else _week_system(cells.name(column), cells.options)
+        if system:
+            cells.notes.say(f"Each row is read as the {system.upper()} week whose number is in {cells.title(column)}.")
+            return system
+        message = f"Each Sunday is read as the last day of its week, but {cells.title(column)} also fits the first day"
+        cells.notes.warn("table-guess", f"{message}; {_WHICH_WEEKS}.")
     return ""
 
 
@@ -102,14 +106,14 @@ def as_periods(moments: list[Moment], cells: Cells, weeks: str) -> list[Moment]:
     if isinstance(first := moments[0], Period):
         cells.unused("period", "as each row states its own period", harmless=True)
         if weeks and first != dates.week_around(first.last, weeks):
-            cells.unused("weeks", "as its periods are not such weeks", harmless=True)
+            cells.unused("weeks", f"as its periods are not {weeks.upper()} weeks", harmless=True)
     elif side:
         return list(dates.periods_of(days, side))
     elif weeks:
         week = dates.week_around(days[0], weeks)
         at_one_end = days[0] in (week.first, week.last) and len({day.weekday() for day in days}) == 1
         if not (at_one_end or is_counted):
-            cells.unused("weeks", "as its dates do not all begin such weeks, or all end them")
+            cells.unused("weeks", f"as its dates are not all first days, or all last days, of {weeks.upper()} weeks")
         return [dates.week_around(day, weeks) for day in days]
     return moments
 
@@ -136,12 +140,12 @@ def _moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
     is_month = isinstance(moments[0], Period) and (moments[0].last - moments[0].first).days > 7
     if is_month and re.fullmatch(r"\d{6}", first) and "month" not in cells.words(axis.columns[0]):
         cells.notes.warn(
-            "table-guess", f'Dates such as "{first}" are taken as months. If they are weeks, {_WHICH_WEEKS}.'
+            "table-guess", f'Dates such as "{first}" are read as months. If they are weeks, {_WHICH_WEEKS}.'
         )
     title = f"{cells.name(axis.columns[0])} {first}"
     is_week = isinstance(moments[0], Period) and not is_month and re.search("w|sem", first.lower())
     if is_week and re.search(r"\bepi", title_words(title)) and not _week_system(title, cells.options):
-        cells.notes.warn("table-guess", f"Its epidemiological weeks are taken as ISO weeks; {_WHICH_WEEKS}.")
+        cells.notes.warn("table-guess", f"Its epidemiological weeks are read as ISO weeks; {_WHICH_WEEKS}.")
     if "end" in roles:
         ends = read_dates(cells.rows[:, roles["end"]].tolist(), "", cells.options, cells.refuse)
         moments = [Period(day_of(first), day_of(last)) for first, last in zip(moments, ends, strict=True)]
@@ -151,10 +155,10 @@ def _moments(cells: Cells, axis: TimeAxis) -> list[Moment]:
             if moment is None:
                 raise cells.refuse(f'needs a time of day, such as 18:00; got "{clock}"', row)
             moments[row] = moment
-    return alike(moments)
+    return of_one_type(moments)
 
 
-def alike(moments: list[Moment]) -> list[Moment]:
+def of_one_type(moments: list[Moment]) -> list[Moment]:
     """The moments all as periods, or all as instants in one zone, or all as days, whichever loses nothing."""
     distinct = dict.fromkeys(moments)
     instants = [one for one in distinct if isinstance(one, datetime.datetime)]
@@ -174,25 +178,29 @@ def _week_system(text: str, options: Section) -> str:
     """The system that is stated, or that a title or a cell names. EW and SE are the Americas' epidemiological weeks."""
     words = re.sub(r"\d", " ", title_words(text))
     is_mmwr = re.search(r"\bmmwr|(?<!\be )\bcdc|\b(?:ew|se)\b", words)
-    return options.text("weeks", "iso" if re.search(r"\biso(?:\b|w|y)", words) else "mmwr" if is_mmwr else "")
+    if re.search(r"\biso(?:\b|w|y)", words):
+        return options.text("weeks", "iso")
+    return options.text("weeks", "mmwr" if is_mmwr else "")
 
 
 def _from_parts(cells: Cells, roles: dict[str, int]) -> list[Moment]:
+    """Each row's day or period, from separate columns for the year and its month, week or day."""
     names = [role for role in roles if role != "clock"]
     columns = [roles[role] for role in names]
     system = _week_system(" ".join(map(cells.name, columns)), cells.options)
     if "week" in roles and not system:
         raise cells.refuse(f"has a year and a week, and weeks are numbered in two ways; {_WHICH_WEEKS}")
     keys = list(zip(*cells.rows[:, columns].T, strict=True))
-    found = {key: _composed(dict(zip(names, key, strict=True)), system) for key in dict.fromkeys(keys)}
-    for key in (key for key, moment in found.items() if moment is None):
+    found = {key: _compose_moment(dict(zip(names, key, strict=True)), system) for key in dict.fromkeys(keys)}
+    if invalid := [key for key, moment in found.items() if moment is None]:
+        key = invalid[0]
         told = ", ".join(f'{role} "{cell}"' for role, cell in zip(names, key, strict=True))
         calendar = f"the {system.upper()} calendar; see the option `weeks`" if "week" in roles else "the calendar"
         raise cells.refuse(f"there is no {told} in {calendar}", keys.index(key))
     return [moment for key in keys if (moment := found[key])]
 
 
-def _composed(texts: dict[str, str], system: str) -> Moment | None:
+def _compose_moment(texts: dict[str, str], system: str) -> Moment | None:
     number = {}
     for role, text in texts.items():
         word = folded(text).rstrip(".")
@@ -250,7 +258,7 @@ def read_dates(cells: Sequence[str], title: str, options: Section, refuse: Refus
             raise refuse(
                 f'there is no week "{cell}" in the {weeks.upper() or "ISO"} calendar; {_WHICH_WEEKS}', cells.index(cell)
             )
-        raise refuse(f'needs a date, such as 2020-03-23, in one order throughout; got "{cell}"', cells.index(cell))
+        raise refuse(f'needs a date, such as 2020-03-23, in one format throughout; got "{cell}"', cells.index(cell))
     found = {cell: moment for cell, moment in zip(distinct, best, strict=True) if moment}
     if dates.is_short_month(distinct[0]):
         days = sorted(day_of(moment) for moment in found.values())

@@ -1,4 +1,4 @@
-"""The rows of an observed series that count: on the problem's clock, within its run, and without spoilt totals."""
+"""Select the rows of an observed series that a fit uses: those within the run, without corrections and typos."""
 
 import datetime
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from policyopt.problem.observed import SeriesTable
 from policyopt.problem.section import Section, as_number, shown
 from policyopt.tables.dates import DAY, day_of, periods_of, usual_step
 from policyopt.tables.text import folded
-from policyopt.tables.totals import find_falls
+from policyopt.tables.totals import MISTYPED, find_falls
 
 LIKELIHOODS = ("least_squares", "poisson", "negative_binomial", "binomial", "lognormal")
 COUNTS = ("poisson", "negative_binomial", "binomial")
 FEWEST_POINTS = 3
-MOST_ARRIVED = 2.0  # a first count may be revised downwards, but more than this is a percentage
+MAX_SHARE = 2.0  # a first count may be revised downwards, but a larger share was meant as a percentage
 TICK = 1e-6  # times that differ by less are the same
 
 
@@ -37,7 +37,7 @@ class Observations:
     period_starts: Array | None  # for a summed series
     arrived: Array | None  # the share of each row's count, where the newest are not complete
     revised: Flags  # the running totals that are lower than the one before
-    passed_over: dict[str, int]  # how many rows, for each reason
+    passed_over: dict[str, int]  # how many rows were skipped, for each reason
     notes: Notes  # what was decided here, beyond the reading of the table
 
     @property
@@ -47,7 +47,7 @@ class Observations:
 
 
 def observations(keys: Section, observed: Quantity, problem: Definition, fewest: int = FEWEST_POINTS) -> Observations:
-    """The rows of the series with these `keys`, whose expression has the value `observed`, in its last version."""
+    """The usable rows in the latest version of a series. `keys` state it, and `observed` is its expression's value."""
     table: SeriesTable = keys["source"].version()
     out_of = trials_column(keys)
     column, values = _column(keys, table.without_trials(out_of))
@@ -57,10 +57,10 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
     summed = keys.flag("summed", False)
     cumulative = keys.flag("cumulative", False)
     if summed and cumulative:
-        message = 'cannot go with `cumulative`. To fit the increases of a running total, give its source as = "daily"'
-        raise InputError(message, keys.at("summed"))
+        advice = 'To fit the increases of a running total, give its source the option as = "daily"'
+        raise InputError(f"cannot be combined with `cumulative`. {advice}", keys.at("summed"))
     if table.by_date and clock.start is None:
-        raise InputError(f"{table.source} is by date, so the problem needs a start_date", keys.at("source"))
+        raise InputError(f"{table.source} has dates, so the problem needs a start_date", keys.at("source"))
     if table.unit and table.unit != clock.unit:
         notes.warn("table-unit", table.conversion(clock))
     _refuse_repeats(table, clock)
@@ -86,17 +86,17 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
     _refuse_too_few(len(rows), fewest, table, keys, problem)
     if observed.kind == Kind.DAILY or problem.graph.scheme.period:
         broken = (times[rows] % 1 != 0) & (times[rows] != problem.horizon)
-        _refuse(broken, "the time must be whole, as the model's days are", table, rows)
-    spoilt, revised = _spoilt(keys, table, times, values, rows, notes)
-    passed_over["spoilt by a correction"] = np.count_nonzero(spoilt)
-    rows = rows[~spoilt]
+        _refuse(broken, "the time must be a whole number, because the model counts in whole days", table, rows)
+    corrected, revised = _corrections(keys, table, times, values, rows, notes)
+    passed_over["with a correction or a likely typo"] = np.count_nonzero(corrected)
+    rows = rows[~corrected]
     _refuse_too_few(len(rows), fewest, table, keys, problem)
     if keys.data.get("likelihood") == "lognormal":
         if cumulative:
-            raise InputError('cannot go with the likelihood "lognormal"; use `summed`', keys.at("cumulative"))
+            raise InputError('cannot be combined with the likelihood "lognormal"; use `summed`', keys.at("cumulative"))
         _refuse(values[rows] <= 0, f'the likelihood "lognormal" of {keys.key} needs values above 0', table, rows)
     if not summed:
-        _doubt_periods(keys, table, notes)
+        _warn_of_unsummed_periods(keys, table, notes)
     return Observations(
         name=table.name or keys["expression"],
         column=column,
@@ -106,14 +106,17 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
         trials=None if trials is None else trials[rows],
         period_starts=None if starts is None else starts[rows],
         arrived=_arrived(keys, times[known], times[rows]),
-        revised=revised[~spoilt],
+        revised=revised[~corrected],
         passed_over={reason: int(count) for reason, count in passed_over.items() if count},
         notes=notes,
     )
 
 
 def _arrived(keys: Section, reported: Array, times: Array) -> Array | None:
-    """For the rows at some times, the share that `complete` says has arrived, where the table has rows at others."""
+    """The share of the count at each of `times` that has been reported so far, by the key `complete`.
+
+    `reported` has the times of all the table's rows, since the share depends on how many rows are newer.
+    """
     shares = complete_shares(keys)
     if not shares:
         return None
@@ -122,17 +125,16 @@ def _arrived(keys: Section, reported: Array, times: Array) -> Array | None:
 
 
 def complete_shares(keys: Section) -> list[float]:
-    """A series' `complete`, from the newest row back. Like its `weekday`, it is checked against the other keys."""
+    """The shares in a series' key `complete`, newest row first. This checks that key and `weekday` against the rest."""
     likelihood = keys.choice("likelihood", LIKELIHOODS, "least_squares")
     for key in (key for key in ("complete", "weekday") if keys.data.get(key)):
         if likelihood == "binomial":
-            raise InputError('cannot go with the likelihood "binomial", whose rows are shares', keys.at(key))
+            raise InputError('cannot be combined with the likelihood "binomial", whose rows are shares', keys.at(key))
         if keys.flag("cumulative", False):
-            raise InputError(
-                'cannot go with `cumulative`; give the source as = "daily", and use `summed`', keys.at(key)
-            )
+            message = 'cannot be combined with `cumulative`; give the source the option as = "daily", and use `summed`'
+            raise InputError(message, keys.at(key))
     shares = [as_number(share, keys.at("complete")) for share in keys.items("complete")]
-    if not all(0 < share <= MOST_ARRIVED for share in shares):
+    if not all(0 < share <= MAX_SHARE for share in shares):
         raise InputError(f"must be shares above 0, as in [0.6, 0.9]; got {shown(shares)}", keys.at("complete"))
     return shares
 
@@ -141,17 +143,17 @@ def trials_column(keys: Section) -> str:
     """The title of the column that a binomial series is out of. Empty for any other series."""
     if keys.choice("likelihood", LIKELIHOODS, "least_squares") != "binomial":
         if "out_of" in keys:
-            raise InputError('goes only with likelihood = "binomial"', keys.at("out_of"))
+            raise InputError('can be used only with likelihood = "binomial"', keys.at("out_of"))
         return ""
     if not keys.text("out_of", ""):
         message = 'is missing; the likelihood "binomial" needs the column that says how many were tested'
         raise InputError(message, keys.at("out_of"))
     if keys.flag("summed", False):
-        message = 'cannot go with the likelihood "binomial": its expression is a chance, and chances do not add up'
+        message = 'cannot be combined with the likelihood "binomial": its expression is a probability, and not a count'
         raise InputError(message, keys.at("summed"))
     if keys.flag("cumulative", False):
-        message = 'cannot go with the likelihood "binomial". If both columns are running totals, give the source '
-        raise InputError(f'{message}as = "daily"', keys.at("cumulative"))
+        advice = 'If both columns are running totals, give the source the option as = "daily"'
+        raise InputError(f'cannot be combined with the likelihood "binomial". {advice}', keys.at("cumulative"))
     return keys.text("out_of")
 
 
@@ -160,7 +162,8 @@ def _tested(keys: Section, table: SeriesTable, values: Array, trials: Array, row
     out_of = keys["out_of"]
     if (blank := np.isnan(trials[rows])).any():
         first = table.places[int(rows[np.argmax(blank)])]
-        notes.warn("rows-passed-over", f'Left out, as "{out_of}" is empty: {blank.sum():,} of the rows, from {first}.')
+        message = f'Rows skipped because "{out_of}" is empty: {blank.sum():,}, starting at {first}.'
+        notes.warn("rows-passed-over", message)
     rows = rows[~blank]
     both = np.array([values[rows], trials[rows]])
     broken = np.asarray(((both < 0) | (np.abs(both - both.round()) > 1e-6)).any(axis=0))
@@ -177,11 +180,11 @@ def _tested(keys: Section, table: SeriesTable, values: Array, trials: Array, row
 
 
 def _column(keys: Section, table: SeriesTable) -> tuple[str, Array]:
-    """The only column, which the reader may have chosen, or the one that is named, or the expression's."""
+    """The title and values of the column to fit: the only one, the one named, or the one titled as the expression."""
     wanted = keys.text("column", keys["expression"])
     names = list(table.columns)
     if not names:
-        raise InputError(f"must name another column of {table.source} than the series' own", keys.at("out_of"))
+        raise InputError(f"must name a column of {table.source} other than the series' own", keys.at("out_of"))
     if len(names) > 1:
         names = [wanted] if wanted in names else [name for name in names if folded(name) == folded(wanted)]
     if len(names) != 1:
@@ -204,8 +207,8 @@ def _refuse_repeats(table: SeriesTable, clock: Clock) -> None:
     times = table.times(clock)
     rows = np.argsort(times, kind="stable")
     message = (
-        f"has a second row for this date, at another time of day or for another period. In a problem by the "
-        f'{clock.unit} the time of day does not count: keep one row a day, or use time_unit = "hour"'
+        f"has a second row for this date, at another time of day or for another period. When time is in "
+        f'{clock.unit}s, the time of day is ignored: keep one row a day, or use time_unit = "hour"'
     )
     _refuse(np.diff(times[rows]) == 0, message, table, rows[1:])
 
@@ -236,7 +239,7 @@ def _with_periods(table: SeriesTable, clock: Clock, notes: Notes) -> SeriesTable
     periods = periods_of(days, side)
     first = min(periods)
     if first.first < first.last:
-        taken = f"Each date is taken as the {'first' if side == 'starting' else 'last'} day of its period, "
+        taken = f"Each date is read as the {'first' if side == 'starting' else 'last'} day of its period, "
         taken += f"so the earliest row counts {first.first} to {first.last}."
         if not table.side and all(day.weekday() == 0 for day in days):
             advice = 'They are all Mondays: give the table period = "starting" if they begin their weeks, or "ending".'
@@ -258,10 +261,10 @@ def _period_starts(table: SeriesTable, times: Array, clock: Clock) -> Array:
     return np.where(np.abs(nearest - starts) < 10 * TICK, nearest, starts)
 
 
-def _spoilt(
+def _corrections(
     keys: Section, table: SeriesTable, times: Array, values: Array, rows: Indices, notes: Notes
 ) -> tuple[Flags, Flags]:
-    """Which of the rows to pass over, and which are running totals that were revised downwards."""
+    """Which of the rows to skip, and which are running totals that were revised downwards."""
     counts = keys.choice("likelihood", LIKELIHOODS, "least_squares") in COUNTS
     counts = counts or keys.data.get("resample") == "counts"
     values = values[rows]
@@ -269,32 +272,36 @@ def _spoilt(
     cumulative = keys.flag("cumulative", False)
     if counts:
         totals = values if cumulative else np.cumsum(values)
-        message = f"a count cannot be negative, or take back more than came before it, and {keys.key} is of counts"
+        message = f"a count cannot be negative in total, but the counts of {keys.key} so far add up to less than 0"
         _refuse(totals < 0, message, table, rows)
 
     def tell(flags: Flags, words: str) -> None:
         if flags.any():
             named = [f"{table.places[int(rows[k])]} ({values[k]:,.10g})" for k in np.flatnonzero(flags)[:5]]
             more = f" and {flags.sum() - 5} more" if flags.sum() > 5 else ""
-            notes.warn("negative-corrections", f"{words}: {', '.join(named)}{more}. The other rows stand.")
+            notes.warn("negative-corrections", f"{words}: {', '.join(named)}{more}. The other rows are used.")
 
     if not cumulative:
         made_daily = table.notes.original.get("as") == "daily"
         negative = values < 0 if counts or made_daily else none
-        tell(negative, "Passed over, as a negative count that corrects earlier ones")
+        tell(negative, "Negative counts are skipped, as corrections of earlier ones")
         return negative, none
     falls = find_falls(times[rows], values)
-    tell(falls.mistyped, "Passed over, as out of line with the running totals on both sides")
-    fate = "so that one increase is passed over" if counts else "and least squares fits it as it stands"
+    tell(falls.mistyped, MISTYPED)
+    fate = "so that one increase is skipped" if counts else "and least squares fits it unchanged"
     tell(falls.revised, f"The running total is revised downwards, {fate}")
     return falls.mistyped, falls.revised
 
 
-def _doubt_periods(keys: Section, table: SeriesTable, notes: Notes) -> None:
+def _warn_of_unsummed_periods(keys: Section, table: SeriesTable, notes: Notes) -> None:
     """Warn where rows that are weeks or months are compared with one day's count, or with their first day."""
     if table.side == "starting" and not table.first_days and np.diff(np.sort(table.elapsed())).min() >= 7:
-        message = "Its dates begin their periods, and each row is compared with the model on that first day. For the "
-        notes.warn("period-not-summed", f'{message}last day, give the table period = "starting"; or use summed = true.')
+        message = (
+            "Its dates are the first days of their periods, and each row is compared with the model on that day. "
+            'To compare it on the last day, give the table period = "starting". '
+            "To compare it with the whole period, give the series summed = true."
+        )
+        notes.warn("period-not-summed", message)
     expression = keys["expression"]
     is_daily = "today(" in expression and "past(" not in expression and not keys.flag("cumulative", False)
     if is_daily and table.first_days and table.first_days != table.when:

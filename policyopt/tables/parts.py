@@ -1,4 +1,4 @@
-"""Several rows for one date: add them where that is plainly meant, take their total, or say what tells them apart."""
+"""Combine several rows for one date: add them, or take the row of their total, or else refuse the table."""
 
 import re
 from collections import defaultdict
@@ -10,10 +10,10 @@ from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Indices
 from policyopt.tables.ages import TOTAL_TOLERANCE, age_columns
 from policyopt.tables.cells import REMARK, Cells
-from policyopt.tables.keys import first_rows, label_codes, twins
+from policyopt.tables.keys import first_duplicate, first_rows, label_codes
 from policyopt.tables.kinds import DATE
 from policyopt.tables.labels import is_code, is_total, is_unknown, parse_band, sex_of
-from policyopt.tables.selection import EVERY, columns_to_add, label_key, told_apart, where_setting
+from policyopt.tables.selection import EVERY, columns_to_add, duplicate_error, label_key, where_setting
 
 MAX_VALUES = 40_000_000
 _AREA = re.compile(
@@ -36,8 +36,8 @@ class Part:
 Parts = dict[tuple[str, ...], Part]
 
 
-def combined(cells: Cells, skipped: list[int], moments: Indices | None, values: Array) -> dict[str, Array]:
-    """One series under "", or one for each label of age.
+def combine_rows(cells: Cells, skipped: list[int], moments: Indices | None, values: Array) -> dict[str, Array]:
+    """Combine the rows of each moment. Return a series for each age label or, with no ages, one under the key "".
 
     A long table gives each row's value and the number of its moment. A wide one gives no `moments`, and a row of
     values for each of its rows. `skipped` are the columns of the time and the values.
@@ -50,7 +50,7 @@ def combined(cells: Cells, skipped: list[int], moments: Indices | None, values: 
     parts = _parts(cells, columns, moments, values, what)
     counts = not cells.notes.rates and not (np.nan_to_num(values) % 1).any()
     for column in reversed(columns[len(ages) :]):
-        parts = _reduced(cells, parts, column, counts, what, wide=moments is None)
+        parts = _combine_last_label(cells, parts, column, counts, what, wide=moments is None)
     return {(labels[0] or "unknown") if ages else "": part.values for labels, part in parts.items()}
 
 
@@ -81,8 +81,8 @@ def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) 
         if k not in skipped and (k in asked or k in ages or not cells.holds_numbers(k) or _is_area_code(cells, k))
     ]
     codes = {k: label_codes(cells.rows[:, k]) for k in candidates}
-    if pair := twins(_joined(times, list(codes.values()))):
-        raise told_apart(cells, *pair, what)
+    if pair := first_duplicate(_joined(times, list(codes.values()))):
+        raise duplicate_error(cells, *pair, what)
     varying = [k for k in candidates if _joined(times, [codes[k]]).max() > times.max()]
     kept = list(varying)
 
@@ -98,13 +98,13 @@ def _label_columns(cells: Cells, skipped: list[int], times: Indices, what: str) 
         )
 
     for column in sorted(varying, key=worth):
-        if column not in asked and not twins(_joined(times, [codes[k] for k in kept if k != column])):
+        if column not in asked and not first_duplicate(_joined(times, [codes[k] for k in kept if k != column])):
             kept.remove(column)
     for column in varying:
-        if column not in asked and (
-            _LEVEL.search(cells.words(column)) or (cells.kinds[column] == DATE and column in kept)
-        ):
-            raise _refusal(cells, column, times, what)  # areas within areas, or issues of one figure
+        is_nested = _LEVEL.search(cells.words(column))  # areas within areas
+        is_reissued = cells.kinds[column] == DATE and column in kept  # one figure, published on several dates
+        if column not in asked and (is_nested or is_reissued):
+            raise _refusal(cells, column, times, what)
     return kept
 
 
@@ -116,7 +116,7 @@ def _is_area_code(cells: Cells, column: int) -> bool:
 def _refusal(cells: Cells, column: int, times: Indices, what: str) -> InputError:
     firsts = first_rows(times)[times]
     other = int(np.argmax(cells.rows[:, column] != cells.rows[firsts, column]))
-    return told_apart(cells, int(firsts[other]), other, what, column)
+    return duplicate_error(cells, int(firsts[other]), other, what, column)
 
 
 def _parts(cells: Cells, columns: list[int], moments: Indices | None, values: Array, what: str) -> Parts:
@@ -138,8 +138,8 @@ def _parts(cells: Cells, columns: list[int], moments: Indices | None, values: Ar
     return {tuple(cells.rows[row, columns]): Part(table[code], present[code], row) for code, row in enumerate(firsts)}
 
 
-def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, wide: bool) -> Parts:
-    """The parts without their last label, which is this column's."""
+def _combine_last_label(cells: Cells, parts: Parts, column: int, counts: bool, what: str, wide: bool) -> Parts:
+    """Combine the parts over their last label, which is from this column: take their total, or add them."""
     by_label: dict[str, list[Part]] = defaultdict(list)
     for labels, part in parts.items():
         by_label[labels[-1]].append(part)
@@ -150,7 +150,7 @@ def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, w
     plain = asked or by_sex or _is_within_place(cells, column, list(sums))
     total = _total(sums, plain)
     if total is not None:
-        taken = f'Of the {len(sums)} values in {cells.title(column)}, "{total}" is taken as the total of the others.'
+        taken = f'Of the {len(sums)} values in {cells.title(column)}, "{total}" is read as the total of the others.'
         if is_total(total) or asked:
             cells.notes.say(taken)
         else:
@@ -158,14 +158,15 @@ def _reduced(cells: Cells, parts: Parts, column: int, counts: bool, what: str, w
                 "table-guess", f"{taken} Give the table {where_setting(cells, column, total)} to confirm that."
             )
         return {labels[:-1]: part for labels, part in parts.items() if labels[-1] == total}
-    # In a long table, the row with no label is as often the whole, counted in another way, as it is one more part.
+    # In a long table, a large row with no label may be a total that was counted differently, so it is not added.
     blank_leads = not wide and "" in sums and sums[""].sum() >= max(map(np.sum, sums.values()))
     if len(sums) > 1 and not asked and not (plain and counts and not blank_leads):
         advice = f", or, if they are counts, add them up with {where_setting(cells, column, EVERY)}"
-        raise told_apart(cells, rows[0], rows[1], what, column, advice if cells.name(column) else "")
+        raise duplicate_error(cells, rows[0], rows[1], what, column, advice if cells.name(column) else "")
     added = f"The rows are added over the {len(sums)} values of {cells.title(column)}: {_some(list(sums))}."
     if cells.notes.rates and len(sums) > 1:
-        cells.notes.warn("rows-added", f'{added} By "{cells.notes.rates}", they may be rates, which do not add up.')
+        doubt = f'But "{cells.notes.rates}" suggests that they are rates, which must not be added.'
+        cells.notes.warn("rows-added", f"{added} {doubt}")
     elif asked or by_sex:
         cells.notes.say(added)
     elif len(sums) > 1:
@@ -193,7 +194,7 @@ def _is_by_sex(labels: list[str], title: str) -> bool:
 
 
 def _is_within_place(cells: Cells, column: int, labels: list[str]) -> bool:
-    """Whether the labels are areas of the chosen place. Places differ in their areas, but share their measures."""
+    """Whether the labels are areas within the chosen place. Other places would have the same labels for measures."""
     if cells.whole is None or not cells.chosen_by or REMARK.fullmatch(cells.words(column) or "-"):
         return False
     named = {label for label in labels if not (is_unknown(label) or is_total(label))}
@@ -228,9 +229,7 @@ def _added(cells: Cells, group: dict[str, Part], column: int, has_zeros: bool) -
     some = np.asarray(present.any(axis=0))
     short = some & ~present[[not is_unknown(label) for label in group]].all(axis=0)
     if short.any():
-        fate = (
-            "Those sums are taken as missing" if has_zeros else "The table has no zeros, so those rows are taken as 0"
-        )
+        fate = "Those sums are read as missing" if has_zeros else "The table has no zeros, so those rows are read as 0"
         cells.notes.warn(
             "missing-values", f"On some dates, not every value of {cells.title(column)} has a row. {fate}."
         )

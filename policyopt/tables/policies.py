@@ -15,10 +15,10 @@ from policyopt.tables import kinds
 from policyopt.tables.cells import Cells
 from policyopt.tables.keys import label_codes
 from policyopt.tables.labels import label_in, parse_band
-from policyopt.tables.line_lists import COUNT_THEM, read_line_list
+from policyopt.tables.line_lists import COUNT_ADVICE, read_line_list
 from policyopt.tables.moments import read_when, timed_table, with_times
 from policyopt.tables.numbers import is_number
-from policyopt.tables.selection import told_apart
+from policyopt.tables.selection import duplicate_error
 from policyopt.tables.text import folded
 from policyopt.tables.time_axis import TimeAxis, find_time_axis
 from policyopt.tables.units import without_unit
@@ -43,9 +43,9 @@ def read_schedule(cells: Cells, parameter: str = "") -> SeriesTable:
     when = read_when(cells, axis)
     _refuse_interleaved(cells, axis, when)
     table = timed_table(cells, when, cells.name(axis.columns[0]), cells.places)
-    kept = [k for k in range(len(cells.kinds)) if k not in axis.columns and not _is_for_people(cells, k)]
+    kept = [k for k in range(len(cells.kinds)) if k not in axis.columns and not _is_annotation(cells, k)]
     if not kept:
-        raise cells.refuse("has no column of numbers beside its dates or times")
+        raise cells.refuse("has no column of numbers besides its dates or times")
     names = _columns_of(parameter, cells, kept) if parameter else {k: without_unit(cells.name(k)) for k in kept}
     if len(set(names.values())) < len(names):
         raise cells.refuse(f"has two columns for one quantity: {', '.join(map(cells.name, names))}")
@@ -60,7 +60,7 @@ def read_schedule(cells: Cells, parameter: str = "") -> SeriesTable:
     return _in_order(table, cells)
 
 
-def _is_for_people(cells: Cells, column: int) -> bool:
+def _is_annotation(cells: Cells, column: int) -> bool:
     """Whether a column is of dates, or of remarks with no number in it."""
     if column == cells.find(DATE) or cells.kinds[column] == kinds.DATE or column in cells.chosen_by:
         return True
@@ -73,7 +73,7 @@ def _columns_of(parameter: str, cells: Cells, kept: list[int]) -> dict[int, str]
     if "column" not in cells.options and cells.find(wanted) not in kept and not cells.notes.is_copy:
         kept = [k for k in kept if not (cells.is_identifier(k) or cells.words(k) == "age")]
         if not kept:
-            raise cells.refuse(f"has no column of numbers, but for identifiers or ages. {COUNT_THEM}")
+            raise cells.refuse(f"has no column of numbers, other than identifiers or ages. {COUNT_ADVICE}")
     if "column" not in cells.options and len(kept) == 1:
         return {kept[0]: cells.name(kept[0]) or wanted}
     by_band = {k: cells.name(k) for k in kept if cells.name(k).startswith(f"{wanted}[")}
@@ -88,7 +88,7 @@ def _columns_of(parameter: str, cells: Cells, kept: list[int]) -> dict[int, str]
 
 
 def _refuse_interleaved(cells: Cells, axis: TimeAxis, when: Sequence[object]) -> None:
-    """A moment may stand twice, for a jump. Rows for several places are no jumps."""
+    """Refuse repeated dates that look like rows for several places. A date may appear twice only to mark a jump."""
     codes = label_codes(when)
     counts = np.bincount(codes)
     if not axis.by_date or counts.max() == 1:
@@ -97,7 +97,7 @@ def _refuse_interleaved(cells: Cells, axis: TimeAxis, when: Sequence[object]) ->
     labels = [k for k in range(len(cells.kinds)) if k not in axis.columns and not cells.holds_numbers(k)]
     labelled = any(folded(cells.rows[one, k]) != folded(cells.rows[other, k]) for k in labels)
     if counts.max() > 2 or other > one + 1 or (counts.min() > 1 and (labelled or len(counts) > 3)):
-        raise told_apart(cells, one, other, str(when[one]))
+        raise duplicate_error(cells, one, other, str(when[one]))
 
 
 def _in_order(table: SeriesTable, cells: Cells) -> SeriesTable:
@@ -112,12 +112,13 @@ def _in_order(table: SeriesTable, cells: Cells) -> SeriesTable:
         if times[row] < times[rows[before]]:
             raise cells.refuse(f"times must not go back; got {times[row]:g} after {times[rows[before]]:g}", row)
         if before and times[row] == times[rows[before - 1]]:
-            raise cells.refuse(f"a time may stand twice, for a jump, but not three times; got {times[row]:g}", row)
+            raise cells.refuse(f"a time may appear twice, for a jump, but not three times; got {times[row]:g}", row)
     known = ~np.isnan(table.matrix()[rows].sum(axis=1))
     if not known.any():
         raise cells.refuse(f"has no value for {', '.join(table.columns)}")
     if not known.all():
-        message = f"{np.count_nonzero(~known):,} of the rows have no value, from {cells.places[int(rows[~known][0])]}."
+        first = cells.places[int(rows[~known][0])]
+        message = f"Rows skipped because they have no value: {np.count_nonzero(~known):,}, starting at {first}."
         cells.notes.warn("missing-values", f"{message} The parameter is taken from the rows around them.")
         cells.notes.first_gap = "" if known[0] else cells.places[int(rows[0])]
     return table.only(rows[known])
@@ -144,7 +145,7 @@ def on_clock(table: SeriesTable, clock: Clock, holds: bool = False, may_start_la
     values = table.matrix()
     places = table.places
     if table.by_date:
-        notes.say(f"It goes by date, from {table.when[0]} to {table.when[-1]}. After that its last value holds.")
+        notes.say(f"Its dates run from {table.when[0]} to {table.when[-1]}. After that its last value holds.")
     if times[0] != 0:
         later = int(np.searchsorted(times, 0, side="right"))
         before = max(later - 1, 0)
@@ -152,6 +153,5 @@ def on_clock(table: SeriesTable, clock: Clock, holds: bool = False, may_start_la
         times = np.append(0.0, times[later:])
         values = np.vstack([at_start, values[later:]])
         places = [places[before], *places[later:]]
-    return PolicyTable(
-        Policy(times, values, tuple(table.columns)), table.source, places, notes, max(float(firsts[0]), 0.0)
-    )
+    policy = Policy(times, values, tuple(table.columns))
+    return PolicyTable(policy, table.source, places, notes, max(float(firsts[0]), 0.0))

@@ -14,7 +14,7 @@ from policyopt.tables.dates import ORDERS, WEEK_SYSTEMS
 from policyopt.tables.formats import file_grid
 from policyopt.tables.grids import Grid, object_grid, text_grid
 from policyopt.tables.kinds import AGE, DATE, NUMBER, TEXT
-from policyopt.tables.selection import conditions_of, places_of, selected, stated_rows
+from policyopt.tables.selection import conditions_of, places_of, select_rows, stated_rows
 
 OPTIONS = (
     *("sheet", "place", "where", "column", "rows", "bands", "scale", "as", "count"),
@@ -31,9 +31,9 @@ def read_cells(table: Any, options: Mapping[str, Any] | None = None, key: str = 
     if isinstance(table, Path):
         names = [*places_of(stated), str(stated.data.get("column", ""))]
         names += [str(text) for name, values in conditions_of(stated).items() for text in (name, *values)]
-        return selected(_cells(file_grid(table, stated, names, notes), str(table), stated, notes))
+        return select_rows(_cells(file_grid(table, stated, names, notes), str(table), stated, notes))
     source = key or "the table"
-    return selected(_cells(object_grid(table, source), source, stated, notes))
+    return select_rows(_cells(object_grid(table, source), source, stated, notes))
 
 
 def text_cells(text: str, source: str) -> Cells:
@@ -43,8 +43,9 @@ def text_cells(text: str, source: str) -> Cells:
 
 def _cells(grid: Grid, source: str, options: Section, notes: Notes) -> Cells:
     cells = find_body(stated_rows(grid, options, source), source, options, notes)
-    for option in () if grid.separator else ("separator", "encoding"):
-        cells.unused(option, "as it is not a text file", harmless=True)
+    if not grid.separator:
+        for option in ("separator", "encoding"):
+            cells.unused(option, "as it is not a text file", harmless=True)
     if _is_numbered(cells):
         cells = cells.only(columns=slice(1, None))
     if _has_numbers_for_titles(cells):
@@ -75,7 +76,7 @@ def _is_numbered(cells: Cells) -> bool:
 
 
 def _fill_down(cells: Cells) -> None:
-    """Repeat the leading labels that stand only on the first row of their block, as merged cells are saved in text."""
+    """Fill empty label cells from the label above. Merged cells leave such gaps when a sheet is saved as text."""
     for column in range(len(cells.kinds) - 2):
         if cells.kinds[column] == NUMBER and cells.words(column) != "year":
             return
@@ -88,5 +89,5 @@ def _fill_down(cells: Cells) -> None:
             return
         above = np.maximum.accumulate(np.where(filled, np.arange(len(filled)), 0))
         cells.rows[:, column] = cells.rows[above, column]
-        message = f"The empty cells of {cells.title(column)}, from {cells.places[int(np.argmin(filled))]}, are taken "
+        message = f"The empty cells of {cells.title(column)}, from {cells.places[int(np.argmin(filled))]}, are assumed "
         cells.notes.warn("table-guess", f"{message}to repeat the label above them. Fill them in to be sure.")

@@ -47,7 +47,7 @@ def row_choices(options: Section) -> list[str]:
 
 
 def stated_rows(grid: Grid, options: Section, source: str) -> Grid:
-    """The lines that the option `rows` keeps, under the nearest header if they have none.
+    """The lines that the option `rows` keeps. If they include no header, the nearest one above them is kept too.
 
     The titles above them and the footnotes stay as comments, since they may state a unit.
     """
@@ -77,7 +77,7 @@ def columns_to_add(cells: Cells) -> list[int]:
     return [cells.column(name) for name, values in conditions.items() if len(values) > 1 or values == [EVERY]]
 
 
-def selected(cells: Cells) -> Cells:
+def select_rows(cells: Cells) -> Cells:
     """The rows that meet `where`, and that have each name of `place` in some column."""
     whole = cells
     columns = []
@@ -95,7 +95,7 @@ def selected(cells: Cells) -> Cells:
     if cells.blocks and not any(kind_of(cell) in (NUMBER, DATE) for cell in cells.rows.flat):
         raise cells.refuse(f"{', '.join(told)} is only a heading", 0)
     if told:
-        cells.notes.say(f"{len(cells.rows):,} of its {len(whole.rows):,} rows are those of {', '.join(told)}.")
+        cells.notes.say(f"{len(cells.rows):,} of its {len(whole.rows):,} rows are selected, by {', '.join(told)}.")
     return replace(cells, whole=whole, chosen_by=tuple(columns))
 
 
@@ -121,12 +121,12 @@ def _rows_where(cells: Cells, column: int, values: list[object]) -> Flags:
             choices = sorted(set(cells.rows[:200_000, column]))[:5_000]
             raise cells.refuse(f"in {cells.title(column)}, `where` has the {unknown('value', str(value), choices)}")
         kept |= rows
-        _doubt_blanks(cells, column, rows)
+        _warn_of_blank_labels(cells, column, rows)
     return kept
 
 
 def _rows_of_place(cells: Cells, name: str) -> tuple[int, Flags]:
-    """The column that holds this name, and the rows in which it does. An exact spelling goes first, then most rows."""
+    """The column that holds this name, and the rows in which it does. An exact spelling wins, then most rows."""
     columns = [k for k, kind in enumerate(cells.kinds) if kind != NUMBER or name.isdigit()]
     columns = [k for k in columns if (cells.rows[:, k] == name).any()] or columns
     found = {k: rows for k in columns if (rows := _matching(cells.rows[:, k], name)).any()}
@@ -135,13 +135,13 @@ def _rows_of_place(cells: Cells, name: str) -> tuple[int, Flags]:
         raise cells.refuse(unknown("place", name, sorted(filter(None, texts))[:5_000]))
     best = max(found, key=lambda k: np.count_nonzero(found[k]))
     for rival in (k for k, rows in found.items() if (rows != found[best]).any()):
-        message = f'"{name}" is in {cells.title(best)}, which is taken, and in {cells.title(rival)}. '
-        cells.notes.warn("table-guess", f"{message}To choose, give {where_setting(cells, best, name)} for `place`.")
-    _doubt_blanks(cells, best, found[best])
+        message = f'"{name}" is in both {cells.title(best)} and {cells.title(rival)}, and the first is used. '
+        cells.notes.warn("table-guess", f"{message}To choose, replace `place` with {where_setting(cells, best, name)}.")
+    _warn_of_blank_labels(cells, best, found[best])
     return best, found[best]
 
 
-def _doubt_blanks(cells: Cells, column: int, rows: Flags) -> None:
+def _warn_of_blank_labels(cells: Cells, column: int, rows: Flags) -> None:
     """Warn if a label stands once, over empty cells that may have been merged with it."""
     labels = cells.rows[:, column]
     row = int(np.argmax(rows))
@@ -158,8 +158,13 @@ def where_setting(cells: Cells, column: int, value: str) -> str:
     return f"where = {{ {key} = {literal} }}"
 
 
-def told_apart(cells: Cells, one: int, other: int, what: str, column: int | None = None, more: str = "") -> InputError:
-    """The error for two rows that should have been one, with the column and the setting that choose between them."""
+def duplicate_error(
+    cells: Cells, one: int, other: int, what: str, column: int | None = None, more: str = ""
+) -> InputError:
+    """The error for two rows that both give `what`. It names the column that differs, and the option that selects one.
+
+    `more` is any further advice.
+    """
     message = f"{what} is there twice; see {cells.places[one]}"
     if column is None:
         column = _telling_column(cells, one, other)

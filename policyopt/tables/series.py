@@ -16,16 +16,16 @@ from policyopt.problem.observed import SeriesTable
 from policyopt.problem.uncertainty import SampleTable
 from policyopt.tables.cells import REMARK, Cells, Measure, Places
 from policyopt.tables.dates import Period, is_date
-from policyopt.tables.keys import first_rows, label_codes, twins
+from policyopt.tables.keys import first_duplicate, first_rows, label_codes
 from policyopt.tables.kinds import DATE
 from policyopt.tables.labels import is_total, is_unknown, label_in, parse_band
-from policyopt.tables.line_lists import COUNT_THEM, read_line_list
-from policyopt.tables.moments import When, alike, as_periods, read_dates, read_when, timed_table, with_times
-from policyopt.tables.parts import combined
-from policyopt.tables.selection import told_apart
+from policyopt.tables.line_lists import COUNT_ADVICE, read_line_list
+from policyopt.tables.moments import When, as_periods, of_one_type, read_dates, read_when, timed_table, with_times
+from policyopt.tables.parts import combine_rows
+from policyopt.tables.selection import duplicate_error
 from policyopt.tables.text import folded, title_words
 from policyopt.tables.time_axis import WEEK_TITLE, TimeAxis, find_time_axis
-from policyopt.tables.totals import find_falls
+from policyopt.tables.totals import MISTYPED, find_falls
 from policyopt.tables.units import names_count
 from policyopt.tables.versions import without_versions
 
@@ -48,7 +48,8 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
         table = _wide(cells.headed(), years)
     else:
         header = f"its header is {', '.join(cells.header)[:200]}" if cells.header else "it has no header"
-        raise cells.refuse(f'needs a column "time" or of dates, or dates across; {header}. `when` can name the column')
+        message = 'needs a column "time", a column of dates, or dates in its header'
+        raise cells.refuse(f"{message}; {header}. You can name the column with `when`")
     if wanted := cells.options.choice("as", ("cumulative", "daily"), ""):
         used = [name for name in table.columns if folded(name) == folded(expression)] or list(table.columns)
         table, versions = table.in_whole_versions()
@@ -62,34 +63,38 @@ def read_series(cells: Cells, expression: str = "") -> SeriesTable:
 
 
 def _wide(cells: Cells, across: list[int]) -> SeriesTable:
+    """Read a series that has a column for each date. `across` are those columns."""
+
     def refuse(message: str, index: int) -> InputError:
         return InputError(message, f"the header, column {across[index] + 1}", cells.source)
 
     for column in range(across[0], across[-1]):
         if column not in across and not is_total(cells.header[column]) and cells.holds_numbers(column):
-            raise cells.refuse(f"{cells.title(column)} stands among the dates, and is not one")
+            raise cells.refuse(f"{cells.title(column)} is between columns of dates, but is not a date")
     labelled = list(across)
     if undated := [cells.header[k] for k in across if is_unknown(cells.header[k])]:
         across = [k for k in across if cells.header[k] not in undated]
-        cells.notes.warn("rows-passed-over", f"Left out, as being of no known week: {', '.join(undated[:6])}.")
+        cells.notes.warn(
+            "rows-passed-over", f"Columns skipped because their week is unknown: {', '.join(undated[:6])}."
+        )
     titles = [cells.header[k] for k in across]
     if all(map(_YEAR.fullmatch, titles)):
         titles = [f"{year}-01-01/{year}-12-31" for year in titles]
     corner = " ".join(cells.header[: across[0]])  # which may say what the dates are, as "Week beginning" does
     corner = corner if WEEK_TITLE.search(title_words(corner)) else ""
-    moments = alike(read_dates(titles, corner, cells.options, refuse))
+    moments = of_one_type(read_dates(titles, corner, cells.options, refuse))
     moments = as_periods(moments, cells, cells.options.text("weeks", ""))
-    if pair := twins(label_codes(moments)):
+    if pair := first_duplicate(label_codes(moments)):
         raise refuse(f"{moments[pair[1]]} is there twice", pair[1])
     values = cells.amounts(across, "observations", gaps=True)
     cells.notes.rates = cells.rate_label(across)
-    found = {"": values[0]} if len(values) == 1 else combined(cells, labelled, None, values)
+    found = {"": values[0]} if len(values) == 1 else combine_rows(cells, labelled, None, values)
     table = timed_table(cells, moments, corner, Places("column", np.array(across) + 1))
     return replace(table, columns=_labelled(str(cells.options.data.get("column", "value")), found))
 
 
 def _long(cells: Cells, axis: TimeAxis, expression: str, versions: dict[int, object]) -> SeriesTable:
-    """`versions` has that of each line, if the table holds any."""
+    """Read a series that has a row for each date. `versions` gives each line's `as_of`, if the table has those."""
     when = read_when(cells, axis, observed=True)
     as_of = [versions.get(line) for line in cells.places.lines.tolist()]
     title = cells.name(axis.columns[0])
@@ -111,7 +116,7 @@ def _long(cells: Cells, axis: TimeAxis, expression: str, versions: dict[int, obj
     for k in used:
         try:
             values = cells.amounts([k], "observations", gaps=True)[:, 0]
-            found = combined(cells, [*axis.columns, k], codes, values)
+            found = combine_rows(cells, [*axis.columns, k], codes, values)
         except InputError as error:
             raise _with_moment(error, cells, when) from None
         if len(used) > 1 and not by_age:
@@ -133,18 +138,18 @@ def _refuse_overlaps(cells: Cells, axis: TimeAxis, when: Sequence[object]) -> No
             rest = cells.only(
                 columns=[k for k, kind in enumerate(cells.kinds) if k not in axis.columns and kind != DATE]
             )
-            raise told_apart(rest, when.index(one), when.index(other), f"the day {other.first}")
+            raise duplicate_error(rest, when.index(one), when.index(other), f"the day {other.first}")
 
 
 def _with_moment(error: InputError, cells: Cells, when: Sequence[object]) -> InputError:
-    """The error, with the date of its row in place of the words that stand for it."""
+    """The error, with its row's date in place of "this date or time", and with advice if this may be a line list."""
     line = error.key.rpartition(" ")[2]
     if not line.isdigit():
         return error
     moment = when[int(np.searchsorted(cells.places.lines, int(line)))]
     told = f"the period to {moment.last}" if isinstance(moment, Period) else str(moment)
     is_tallied = cells.blocks or "column" in cells.options or any(map(names_count, cells.header))
-    advice = f". {COUNT_THEM}" if "is there twice" in error.message and not is_tallied else ""
+    advice = f". {COUNT_ADVICE}" if "is there twice" in error.message and not is_tallied else ""
     return InputError(error.message.replace("this date or time", told, 1) + advice, error.key, error.source)
 
 
@@ -172,7 +177,7 @@ def _value_columns(cells: Cells, axis: TimeAxis, expression: str) -> list[int]:
     measures = [k for k in numeric if not cells.is_label(k)]
     if cells.notes.is_copy:
         if not measures and "column" not in cells.notes.original:
-            cells.notes.warn("table-guess", f"It holds only labels or identifiers, and no counts. {COUNT_THEM}.")
+            cells.notes.warn("table-guess", f"It holds only labels or identifiers, and no counts. {COUNT_ADVICE}.")
         return measures or others
     serials = [k for k in others if cells.is_identifier(k) and len(set(cells.rows[:, k])) == len(cells.rows) > 1]
     if len(set(cells.rows[:, axis.columns[0]])) == len(cells.rows):  # a tally by age or sex would repeat its dates
@@ -180,17 +185,17 @@ def _value_columns(cells: Cells, axis: TimeAxis, expression: str) -> list[int]:
     if not measures and len(others) == 1 and not cells.kinds[others[0]]:
         return others
     if not measures:
-        labels = f", but for {', '.join(map(cells.title, numeric))}, which `column` can name" if numeric else ""
-        raise cells.refuse(f"has no column of numbers beside its dates or times{labels}. {COUNT_THEM}")
+        labels = f", except {', '.join(map(cells.title, numeric))}, which you can name with `column`" if numeric else ""
+        raise cells.refuse(f"has no column of numbers besides its dates or times{labels}. {COUNT_ADVICE}")
     if serials and not any(names_count(cells.name(k)) for k in measures):
-        message = f"looks like a list of cases, by its {cells.title(serials[0])}. {COUNT_THEM}. If not, name the "
-        message += f"numbers with `column`: {', '.join(map(cells.name, measures))}"
+        message = f"looks like a list of cases, because of its {cells.title(serials[0])}. {COUNT_ADVICE}. "
+        message += f"If not, name the numbers with `column`: {', '.join(map(cells.name, measures))}"
         if serials[0] in numeric and cells.is_identifier(serials[0]):
             raise cells.refuse(message)
         cells.notes.warn("table-guess", f"It {message}.")
     if len(measures) == 1:
         for empty in (k for k in others if _is_empty(cells, k)):
-            message = f"The {cells.title(measures[0])} is taken, as the {cells.title(empty)} is empty. "
+            message = f"The {cells.title(measures[0])} is used, because the {cells.title(empty)} is empty. "
             cells.notes.warn(
                 "table-guess", f'{message}Give the table column = "{cells.name(measures[0])}" to confirm that.'
             )
@@ -213,14 +218,13 @@ def _converted(values: Array, table: SeriesTable, wanted: str, notes: Notes) -> 
         mistyped = find_falls(days[order], values[order]).mistyped
         if mistyped.any():
             lines = ", ".join(table.places[row] for row in order[mistyped][:5])
-            message = f"Passed over, as out of line with the running totals on both sides: {lines}."
-            notes.warn("negative-corrections", message)
+            notes.warn("negative-corrections", f"{MISTYPED}: {lines}.")
         order = order[~mistyped]
     steps = np.diff(days[order])
     least = steps.min(initial=np.inf)
     whole = steps <= 1.5 * least
     result = np.full(len(values), np.nan)
-    notes.say(f"It is made {wanted}.")
+    notes.say(f"It is converted to {wanted} values.")
     if wanted == "daily":
         result[order[1:][whole]] = np.diff(values[order])[whole]
         if not whole.all():
@@ -238,7 +242,7 @@ def _converted(values: Array, table: SeriesTable, wanted: str, notes: Notes) -> 
 
 
 def read_samples(cells: Cells, parameter: str = "", column: str = "") -> SampleTable:
-    """Read samples of uncertain parameters, a column for each. That of this `parameter` may be named by `column`."""
+    """Read samples of uncertain parameters, a column for each. `column` names that of `parameter`, if it differs."""
     cells.refuse_repeats()
     named = cells.named_column()
     kept = range(len(cells.kinds)) if named is None else [named]
@@ -252,7 +256,7 @@ def read_samples(cells: Cells, parameter: str = "", column: str = "") -> SampleT
 
 
 def _numbers(cells: Cells, column: int, measure: Measure, is_used: bool, own_name: bool = False) -> Array | InputError:
-    """A column's numbers, or the error that awaits anyone who asks for them. One that is not used warns of nothing."""
+    """A column's numbers, or the error to raise if they are ever needed. An unused column gives no warnings."""
     source = cells if is_used else replace(cells, notes=Notes())
     try:
         return source.amounts([column], measure, gaps=measure == "observations", own_name=own_name)[:, 0]

@@ -33,7 +33,7 @@ def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
     except OSError as error:
         raise InputError(f"cannot read this file: {error.strerror}", source=str(path)) from None
     if max(size, len(data)) > most:
-        raise InputError(f"such a file may have at most {most // 1_000_000} MB", source=str(path))
+        raise InputError(f"this file is too large; it may have at most {most // 1_000_000} MB", source=str(path))
     return data
 
 
@@ -99,7 +99,7 @@ def _mostly_utf8(data: bytes) -> str:
 
 
 def folded(name: object) -> str:
-    """A name without its case, its accents, or the difference between a space and _."""
+    """A name case-folded for comparison: in lower case, without accents, and with a space for each _."""
     letters = unicodedata.normalize("NFKD", str(name).casefold().replace("_", " "))
     return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
 

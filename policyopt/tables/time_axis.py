@@ -53,7 +53,7 @@ class TimeAxis:
 
 
 def find_time_axis(cells: Cells, trust_time: bool = False) -> TimeAxis | None:
-    """The columns that say when. A `time` goes before dates where the two agree, and always with `trust_time`."""
+    """Find the columns that say when. A `time` is preferred to dates if the two agree, and always with `trust_time`."""
     if "when" in cells.options:
         column = cells.column(cells.options.text("when"))
         if _holds_dates(cells, column, stated=True):
@@ -157,8 +157,9 @@ def _best_dates(cells: Cells, dated: list[int]) -> TimeAxis:
     best = min(dated, key=unfitness)
     for rival in varying:
         if rival != best and any(days[rival]) and days[rival] != days[best]:
-            message = f'The rows go by {cells.title(best)}, and not by {cells.title(rival)}. Give the table when = "'
-            cells.notes.warn("table-guess", f'{message}{cells.name(best)}" to confirm that, or name the other.')
+            message = f"The dates are read from {cells.title(best)}, and not from {cells.title(rival)}. "
+            advice = f'Give the table when = "{cells.name(best)}" to confirm that, or name the other.'
+            cells.notes.warn("table-guess", message + advice)
     return TimeAxis({"date": best} | _clock(cells))
 
 
@@ -170,7 +171,7 @@ def _days(cells: Cells, column: int) -> list[datetime.date | None]:
 
 
 def _time_or_date(cells: Cells, time: int, dated: list[int]) -> TimeAxis:
-    """A table with both, as a result's are, goes by its time if that moves as the dates do, in some unit."""
+    """Choose between a column of times and one of dates. The times are used if they advance as the dates do."""
     rows = cells.rows[spread_sample(len(cells.rows))]
     for column in dated:
         for order in dates.ORDERS[:2]:
@@ -185,7 +186,7 @@ def _time_or_date(cells: Cells, time: int, dated: list[int]) -> TimeAxis:
     if not _are_hours(_sample(cells, time)):
         message = f'its {cells.title(time)} and its dates disagree; give the table when = "{date}", or when = "time"'
         raise cells.refuse(message)
-    message = f"The rows go by their dates, and {cells.title(time)} is taken as the hour of the day. Give the table "
+    message = f"The dates are used, and {cells.title(time)} is read as the hour of the day. Give the table "
     cells.notes.warn("table-guess", f'{message}when = "{date}" to confirm that, or when = "time".')
     return TimeAxis(axis.roles | {"clock": time})
 
@@ -200,4 +201,6 @@ def elapsed_unit(title: str) -> str:
 def period_side(title: str) -> str:
     """Whether a title such as `week_ending` says that its dates are "starting" or "ending" a period."""
     words = title_words(title)
-    return "starting" if _STARTING.search(words) else "ending" if _ENDING.search(words) else ""
+    if _STARTING.search(words):
+        return "starting"
+    return "ending" if _ENDING.search(words) else ""

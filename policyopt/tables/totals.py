@@ -7,6 +7,7 @@ import numpy as np
 from policyopt.problem.arrays import Array, Flags
 
 NEIGHBOURS = 3  # increases on each side of a fall that show what is usual there
+MISTYPED = "Running totals that disagree with those before and after them are skipped, as likely typos"
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class Falls:
 
 
 def find_falls(times: Array, totals: Array) -> Falls:
-    """Explain each fall in the way that leaves the increases around it nearest to their neighbours'."""
+    """Classify each fall as a typo or a revision, whichever leaves the increases around it closest to the usual."""
     mistyped = np.zeros(len(totals), dtype=bool)
     revised = np.zeros(len(totals), dtype=bool)
     rates = np.diff(totals) / np.diff(times)

@@ -11,7 +11,7 @@ _MILLIONS = r"\bmillions?\b|\bmillionen\b|\bmio\b"
 _PER = re.compile(
     r"(?:\b(?:per|pro|je|pour|por)|/) ?(?:(10{0,2}(?:[ ,.]?000)*)(k?)\b|(thousand|mille|(?:1 ?)?million))|\u2030"
 )
-# A level, as in "95% CI" or "97.5%", and a rounding are no units.
+# A confidence level, as in "95% CI" or "97.5%", is not a unit. Nor is "nearest thousand".
 _NO_UNIT = re.compile(r"(?<![\d-])\d\d?(?:\.\d+)?(?:%| %(?= ?\w)| ?per ?cent\b)|nearest [\w,]+")
 _LEAD = r"(?:^|[(\[]|[,:] ?|\b(?:in|en|as|are|x) )"
 _TRAIL = r"(?: of \w+| persons| people)?(?: ?[)\].,;]|$)"
@@ -40,7 +40,7 @@ class Unit:
 
 
 PERCENT = Unit("percentages", 0.01)
-PCT = Unit("perhaps percentages", 0.01)
+MAYBE_PERCENT = Unit("perhaps percentages", 0.01)
 THOUSANDS = Unit("thousands", 1e3)
 MILLIONS = Unit("millions", 1e6)
 _SPELLINGS = {PERCENT: _PERCENT, THOUSANDS: _THOUSANDS, MILLIONS: _MILLIONS}
@@ -54,7 +54,7 @@ def unit_of_column(title: str) -> Unit | None:
     """
     text = _NO_UNIT.sub("", folded(title))
     found = (unit for unit, spelling in _SPELLINGS.items() if re.search(spelling, text))
-    return _rate(text) or next(found, PCT if re.search(r"\bpct\b", text) else None)
+    return _rate(text) or next(found, MAYBE_PERCENT if re.search(r"\bpct\b", text) else None)
 
 
 def unit_of_table(remark: str) -> Unit | None:
@@ -65,7 +65,7 @@ def unit_of_table(remark: str) -> Unit | None:
     """
     text = _NO_UNIT.sub("", folded(remark))
     found = (unit for unit, spelling in _SPELLINGS.items() if re.search(f"{_LEAD}(?:{spelling}){_TRAIL}", text))
-    return _rate(text) or next(found, PCT if re.match(r"(?:percent(?:age)?|%) of ", text) else None)
+    return _rate(text) or next(found, MAYBE_PERCENT if re.match(r"(?:percent(?:age)?|%) of ", text) else None)
 
 
 def unit_of_label(label: str) -> Unit | None:

@@ -36,6 +36,8 @@ class Merge:
 
 
 class _Xlsx:
+    """The reader of .xlsx workbooks."""
+
     def __init__(self, data: bytes) -> None:
         import openpyxl
 
@@ -61,11 +63,11 @@ class _Xlsx:
         # A program that cannot calculate stores nothing, or stores 0 and asks for a calculation on opening.
         pending = re.search(rb'fullCalcOnLoad="(?:1|true)"', self._archive.read("xl/workbook.xml"))
         stand_ins = (None, 0) if pending else (None,)
-        for cells, twins in zip(page.iter_rows(), formulas, strict=False):
+        for cells, as_written in zip(page.iter_rows(), formulas, strict=False):
             row = [_formatted(cell.value, cell.number_format) for cell in cells]
-            for k, twin in enumerate(twins):
-                if twin.data_type == "f" and cells[k].data_type == "n" and cells[k].value in stand_ins:
-                    row[k] = Formula(getattr(twin.value, "text", twin.value))
+            for k, formula in enumerate(as_written):
+                if formula.data_type == "f" and cells[k].data_type == "n" and cells[k].value in stand_ins:
+                    row[k] = Formula(getattr(formula.value, "text", formula.value))
             yield row
 
     def merges(self, sheet: str) -> list[Merge]:
@@ -77,6 +79,8 @@ class _Xlsx:
 
 
 class _Xls:
+    """The reader of .xls workbooks."""
+
     def __init__(self, data: bytes) -> None:
         import xlrd
 
@@ -105,7 +109,7 @@ class _Xls:
 
 
 class _Ods:
-    """calamine gives neither the formats nor the merged cells of this format, and odfpy is far slower."""
+    """The reader of .ods workbooks. It parses the XML: calamine omits formats and merged cells, and odfpy is slow."""
 
     def __init__(self, data: bytes) -> None:
         content = ElementTree.fromstring(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"))
@@ -125,7 +129,9 @@ class _Ods:
 
     def rows(self, sheet: str) -> Iterator[list[object]]:
         filled = list(self._filled(sheet))
-        check_size(filled[-1][0][-1] * max(columns.stop for _, columns, _ in filled) if filled else 0)
+        if filled:
+            last_lines, _, _ = filled[-1]
+            check_size(last_lines[-1] * max(columns.stop for _, columns, _ in filled))
         reached = 1
         for lines, cells in groupby(filled, key=lambda one: one[0]):
             row: list[object] = []

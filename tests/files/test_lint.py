@@ -15,7 +15,7 @@ EPIDEMIC = [{"from": "S", "to": "I", "rate": "(1 - u) * beta * I / N"}, {"from":
 
 
 def lint(problem):
-    return {notice.code: notice.message for notice in policyopt.load(problem)._notices if notice.code in CODES}
+    return {notice.code: notice.message for notice in policyopt.load(problem)._loaded.notices if notice.code in CODES}
 
 
 def with_line_under(table, line, text=CAP_FILE):
@@ -38,7 +38,7 @@ def test_the_starter_is_not_warned_of():
 def test_a_misplaced_objective_is_named_by_the_commands(cli):
     status, _, errors = cli("simulate", CASES / "misplaced-minimize.toml")
     assert status == 0
-    assert re.search(r"misplaced-key.*minimize stands under \[outcomes\].*above the first table", errors)
+    assert re.search(r"misplaced-key.*minimize is under \[outcomes\].*above the first table", errors)
 
 
 @pytest.mark.parametrize(
@@ -74,14 +74,14 @@ def test_any_top_level_key_under_any_table_is_warned_of_or_refused_with_the_way_
         message = lint(with_line_under(table, line))["misplaced-key"]
     except InputError as error:
         message = str(error)
-    assert f"stands under [{table}]" in message
+    assert f"is under [{table}]" in message
     assert "above the first table" in message
 
 
 def test_a_missing_key_is_found_where_it_has_slipped_to():
-    with pytest.raises(InputError, match=r"horizon: this key is needed.*stands under \[parameters\]"):
+    with pytest.raises(InputError, match=r"horizon: this key is needed.*is under \[parameters\]"):
         policyopt.load(with_line_under("parameters", "horizon = 100", CAP_FILE.replace("horizon = 100", "")))
-    with pytest.raises(InputError, match=r"extends stands under \[parameters\]"):
+    with pytest.raises(InputError, match=r"extends is under \[parameters\]"):
         policyopt.load(with_line_under("parameters", 'extends = "sir-cap"', "format = 1"))
 
 

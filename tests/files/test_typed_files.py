@@ -17,7 +17,7 @@ def load(content):
 
 
 def warned(problem):
-    return [notice.code for notice in problem._notices]
+    return [notice.code for notice in problem._loaded.notices]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_a_pasted_file_reads_as_the_plain_one(content):
         ("gamma = 0,2", "write 0.2"),
         ("gamma = .2", "write 0.2"),
         ("gamma = \u22120.2", "write -0.2"),
-        ("gamma = 5 days", "no unit"),
+        ("gamma = 5 days", "cannot have a unit"),
         ("gamma = 1 / 5", 'write "1 / 5"'),
         ("gamma = max(1, 2)", 'write "max(1, 2)"'),
         ("gamma: 0.2", "not :"),

@@ -53,7 +53,7 @@ def rows_of(problem):
 
 
 def warned(problem):
-    return [notice.code for notice in problem._notices]
+    return [notice.code for notice in problem._loaded.notices]
 
 
 def told(table):

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from saving import rows_of
 
 import policyopt
 from policyopt import InputError
-from policyopt.report.series import series_as_read
 
 DATED = """
 format = 1
@@ -47,10 +47,6 @@ def problem(text, settings=None, **files):
         Path(f"{name}.csv").write_text(content)
     Path("problem.toml").write_text(text)
     return policyopt.load("problem.toml", settings)
-
-
-def read(loaded):
-    return [rows for _, rows in series_as_read(loaded._definition)]
 
 
 def warned(result):
@@ -116,16 +112,16 @@ def test_a_summed_row_counts_its_own_period_and_still_does_when_saved(form):
     title, labels, starts, ends = PERIODS[form]
     loaded = problem(GROWING, data=f"{title},n\n" + "".join(f"{label},5\n" for label in labels))
     for one in (loaded, policyopt.load(policyopt.simulate(loaded).save("saved"))):
-        (rows,) = read(one)
-        assert (rows.period_starts.tolist(), rows.times.tolist(), one._notices) == (starts, ends, ())
+        (rows,) = rows_of(one)
+        assert (rows.period_starts.tolist(), rows.times.tolist(), one._loaded.notices) == (starts, ends, ())
 
 
 def test_mondays_and_unsummed_weeks_are_doubted():
     mondays = problem(GROWING, data="date,n\n2020-01-13,1\n2020-01-20,2\n2020-01-27,3\n")
-    assert 'period = "starting"' in mondays._notices[0].message
+    assert 'period = "starting"' in mondays._loaded.notices[0].message
     daily = {"fit.observed.a.summed": False, "fit.observed.a.expression": "today(I)"}
     weeks = problem(GROWING, daily, data="week,n\n2020-W03,1\n2020-W04,2\n2020-W05,3\n")
-    assert [notice.code for notice in weeks._notices] == ["period-not-summed"]
+    assert [notice.code for notice in weeks._loaded.notices] == ["period-not-summed"]
 
 
 def test_check_shows_and_draws_a_series_and_too_few_points_come_with_their_dates(cli):
@@ -153,7 +149,7 @@ def test_a_series_by_age_is_fitted_label_by_label():
     result = policyopt.fit(problem(BY_AGE, data=by_age(dict(reversed(MOVED.items())))), progress=False)
     assert list(result.decisions.values()) == pytest.approx(list(RATES.values()), rel=1e-4)
     assert list(result.tables["fit"].series.unique()) == ["R [0-19]", "R [20-64]", "R [65+]"]
-    assert [rows.values.tolist() for rows in read(policyopt.load(result.save("saved")))] == [
+    assert [rows.values.tolist() for rows in rows_of(policyopt.load(result.save("saved")))] == [
         values.tolist() for values in MOVED.values()
     ]
 
@@ -176,8 +172,8 @@ def test_a_series_by_age_is_fitted_label_by_label():
 def test_a_table_s_bands_are_matched_with_the_problem_s(bands, expression, firsts, warnings):
     data = by_age({band: [size] * 5 for band, size in bands.items()})
     loaded = problem(BY_AGE, {"fit.observed.a.expression": expression}, data=data)
-    assert {rows.name: rows.values[0] for rows in read(loaded)} == firsts
-    assert [notice.code for notice in loaded._notices] == warnings
+    assert {rows.name: rows.values[0] for rows in rows_of(loaded)} == firsts
+    assert [notice.code for notice in loaded._loaded.notices] == warnings
 
 
 def test_bands_that_share_no_cut_are_refused():

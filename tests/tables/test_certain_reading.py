@@ -105,13 +105,13 @@ def test_rates_are_fitted_on_their_own_bands_and_never_against_a_sum_of_the_mode
     own = {"population.bands": [0, 5, 15, 65], "population.sizes": [1, 2, 13, 4], "parameters.risk": [1e-5] * 4}
     assert [rows.values[0] for rows in rows_of(rates_case(str, **own))] == [30, 6, 3, 40]
     finer = {"population.bands": [0, 5, 15, 40, 65], "population.sizes": [1] * 5, "parameters.risk": [1e-5] * 5}
-    with pytest.raises(InputError, match='rates, by "admissionrate"'):
+    with pytest.raises(InputError, match='rates, judging by "admissionrate"'):
         rates_case(str, **finer)
 
 
 def test_what_is_stated_to_be_a_count_is_added_with_a_warning():
     problem = rates_case(str, **{"fit.observed.y.source.where.age": "*"})
-    assert rows_of(problem)[0].values[0] == 36 and "admissionrate" in problem._notices[-1].message
+    assert rows_of(problem)[0].values[0] == 36 and "admissionrate" in problem._loaded.notices[-1].message
     assert rows_of(policyopt.load(policyopt.simulate(problem).save("saved")))[0].values[0] == 36
 
 

@@ -11,7 +11,7 @@ import xlsxwriter
 from examples import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
-from saving import as_workbook, cells, codes, told
+from saving import as_workbook, cells, codes, told, warned
 
 import policyopt
 from policyopt import InputError
@@ -34,10 +34,6 @@ def rows(problem):
     if isinstance(found, InputError):
         raise found
     return found
-
-
-def warned(problem):
-    return [notice.code for notice in problem._notices]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +66,7 @@ def test_a_bad_cell_never_chooses_the_column(bad):
 def test_a_mistyped_total_is_named_and_the_others_stand():
     problem = series(MISREAD / "mistyped-total.csv", **COUNTED)
     assert rows(problem).values.tolist() == [1200, 1350, 1520, 1930]
-    assert "line 5 (171)" in problem._notices[0].message
+    assert "line 5 (171)" in problem._loaded.notices[0].message
 
 
 @given(st.integers(2, 17), st.sampled_from(["dip", "spike", "revision"]), st.integers(0, 1000))
@@ -189,7 +185,7 @@ def test_a_table_that_stops_at_a_young_age_is_doubted():
 
 def test_a_place_in_two_columns_is_doubted():
     content = "state,county,date,n\nA,B,2020-03-10,1\nB,C,2020-03-10,2\nB,C,2020-03-11,3\n"
-    assert 'column "state", which is taken, and in column "county"' in told(read_series(cells(content, place="B")))
+    assert 'column "state" and column "county", and the first is used' in told(read_series(cells(content, place="B")))
 
 
 def test_a_label_retyped_in_another_case_is_still_that_place():

@@ -98,7 +98,7 @@ def first_values(problem):
 def test_iso_weeks_end_on_their_sundays():
     problem = policyopt.load(DATA / "weekly-deaths.toml")
     sundays = [datetime.date(2020, 3, 15) + datetime.timedelta(weeks=week) for week in range(4)]
-    assert (first_values(problem), problem._notices) == (dict(zip(sundays, [1, 21, 110, 391], strict=True)), ())
+    assert (first_values(problem), problem._loaded.notices) == (dict(zip(sundays, [1, 21, 110, 391], strict=True)), ())
 
 
 @pytest.mark.parametrize(
@@ -110,14 +110,17 @@ def test_iso_weeks_end_on_their_sundays():
 )
 def test_an_agency_s_series_gives_the_fit_of_a_separate_calculation(name, first, fitted, warnings):
     problem = policyopt.load(DATA / f"{name}.toml", {"solver.workers": 1})
-    assert (list(first_values(problem).values())[:3], [notice.code for notice in problem._notices]) == (first, warnings)
+    assert (list(first_values(problem).values())[:3], [notice.code for notice in problem._loaded.notices]) == (
+        first,
+        warnings,
+    )
     assert list(policyopt.fit(problem, progress=False).decisions.values()) == pytest.approx(fitted, rel=1e-3)
 
 
 def test_mobility_by_date_drives_a_parameter():
     result = policyopt.simulate(DATA / "dated-parameter.toml")
     assert result.outcomes == pytest.approx({"mean_work": -43.33, "recovered": 159_637}, rel=1e-4)
-    assert result.problem._notices == ()
+    assert result.problem._loaded.notices == ()
 
 
 def test_coded_rows_are_refused_by_their_column_until_one_code_is_chosen():
@@ -125,4 +128,4 @@ def test_coded_rows_are_refused_by_their_column_until_one_code_is_chosen():
         policyopt.load(DATA / "coded-rows.toml")
     problem = policyopt.load(DATA / "coded-rows.toml", {"population.sizes.where.SEX": 0})
     assert problem._definition.population.sizes.tolist() == [81_625_416, 192_555_844, 54_058_263]
-    assert problem._notices == ()
+    assert problem._loaded.notices == ()

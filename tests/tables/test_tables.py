@@ -102,7 +102,7 @@ def test_rates_may_be_percentages(content):
         ("area,0-4,5+\nHere,1,2\nThere,3,4\n", 'place = "There"'),
         (workbook(a=ROWS, b=ROWS), "`sheet`: a, b"),
         (b"PK\x03\x04 cut short", "workbook"),
-        (CLEAN.replace("people", "Men"), "one sex alone"),
+        (CLEAN.replace("people", "Men"), "only one sex"),
         ("", "no table"),
     ],
     ids=lambda value: value[:24] if isinstance(value, str) else "bytes",

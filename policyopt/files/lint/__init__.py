@@ -13,7 +13,7 @@ __all__ = ["likely_mistakes", "naming_misplaced_keys", "refuse_idle_names", "ref
 
 
 def likely_mistakes(problem: Definition) -> list[Notice]:
-    """Warnings about what is legal, and so must keep its meaning, but is probably not what was meant."""
+    """Warnings about what is valid, and so is used as written, but is probably not what was meant."""
     formulas = Formulas(problem.document, problem.unused)
     return [
         *misplaced_keys(formulas),

@@ -9,7 +9,7 @@ from policyopt.problem.expressions.syntax import Node
 
 
 def initial_of_controls(formulas: Formulas) -> Iterator[Notice]:
-    """Warn where `initial` is taken for the level that a policy chooses. It is the normal level."""
+    """Warn where `initial` of a control seems to mean the level that the policy chooses. It gives the normal level."""
     for formula, call in formulas.calls("initial"):
         controls = sorted(formulas.names(call) & formulas.controls.keys())
         if not controls or _is_baseline(formulas, formula, call, controls):
@@ -73,8 +73,8 @@ def events_left_out(formulas: Formulas) -> Iterator[Notice]:
                 if "at" in flow and flow.get(end) == call.args[0].name and flow.get("from") != flow.get("to"):
                     yield Notice(
                         "event-not-counted",
-                        f"{formula.key}: {written(call)} leaves out those whom the event model.flows[{index}] moves, "
-                        "since an instant has no rate. To count everyone, take the difference of the compartments "
+                        f"{formula.key}: {written(call)} leaves out people moved by the event model.flows[{index}], "
+                        "because an instant move has no rate. To count everyone, use the change in the compartment "
                         "that they reach, as in final(V) - initial(V).",
                     )
 

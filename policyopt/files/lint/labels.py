@@ -10,10 +10,11 @@ from policyopt.problem.section import Section
 
 
 def unused_labels(problem: Definition) -> Iterator[Notice]:
-    """Warn of each. It is no error, since a file that extends another may remove what that one labels."""
+    """Warn of each unused label. It is not an error, since a file may remove a name that the one it extends labels."""
     if not problem.labels.texts:
         return
-    graph, top = problem.graph, Section(problem.document)
+    graph = problem.graph
+    top = Section(problem.document)
     series = [*observed_sections(top), *observed_sections(top, "replan")]
     names = [*top.section("parameters"), *graph.states.names, *graph.observables, *graph.costs, *graph.outcomes]
     names += [*top.section("outcomes"), *top.section("constraints"), *problem.controls.by_control()]

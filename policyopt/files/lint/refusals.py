@@ -15,14 +15,14 @@ def refuse_misplaced(stated: Layer, defaults: Layer) -> None:
             raise InputError(f'unknown key "{name}"; did you mean "parameters.{name}"?', name)
     unit = defaults.document.get("time_unit")
     if unit and read_clock(Section(stated.over(defaults).document), 0).unit != unit:
-        raise InputError(f"the model's rates are by the {unit}, so this cannot be changed", "time_unit")
+        raise InputError(f"the model's rates are per {unit}, so this cannot be changed", "time_unit")
     for name, default in Section(defaults.document).section("parameters").data.items():
         if is_number(default) and isinstance(parameters[name], list):
             raise InputError("must be one number, not a list", parameters.at(name))
 
 
 def refuse_idle_names(stated: Layer, changes: Layer, model: Layer, prices: Layer, definition: Definition) -> None:
-    """Refuse a parameter or matrix that has no effect, unless it is a spare in the user's own model."""
+    """Refuse a parameter or matrix that has no effect, unless it is merely unused in the user's own model."""
     for table, what in (("parameters", "parameter"), ("contacts", "contact matrix")):
         names = definition.document.get(table, {})
         for name in sorted(definition.unused.intersection(names)):
