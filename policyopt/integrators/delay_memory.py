@@ -15,18 +15,19 @@ MAX_HISTORY = 2_000_000  # numbers that a step carries. Each takes some kilobyte
 
 
 def check_histories(graph: Graph, for_delays: int = 0) -> None:
-    """Refuse a step that would carry too many earlier values: those of the ledger, and so many for the delays."""
+    """Refuse a model whose ledger and delays together need too many earlier values in each step."""
     for_ledger = sum(memory.days for memory in graph.past)
-    if for_ledger + for_delays <= MAX_HISTORY:
+    needed = for_ledger + for_delays
+    if needed <= MAX_HISTORY:
         return
-    limit = f"the compiled step can carry at most {MAX_HISTORY:,} earlier values, and needs {for_ledger + for_delays:,}"
+    limit = f"the compiled integrator can store at most {MAX_HISTORY:,} earlier values, and needs {needed:,}"
     if for_delays > for_ledger:
         longest = max(graph.states.lags.delays, key=lambda delay: delay.length)
-        way_out = "use stages in place of the delay, fewer labels, or a longer solver.step"
-        raise InputError(f"{limit}, some for each label and each step of a delay; {way_out}", longest.key)
+        way_out = "Use stages in place of the delay, fewer labels, or a longer solver.step"
+        raise InputError(f"{limit}. A delay needs several for each label and each step. {way_out}", longest.key)
     memory = max(graph.past, key=lambda memory: memory.days)
-    way_out = "add the labels up first, as in last(sum(x), days), or remember fewer days"
-    raise InputError(f"{limit}, one for each label and each day of {memory.call}; {way_out}", memory.key)
+    way_out = "Add the labels up first, as in last(sum(x), days), or look back over fewer days"
+    raise InputError(f"{limit}. {memory.call} needs one for each label and each day. {way_out}", memory.key)
 
 
 class DelayMemory:

@@ -82,7 +82,8 @@ def first_step(problem: Definition) -> float:
     steps = FIRST_STEPS // (4 if problem.graph.states.size > MANY_STATES else 1)
     step = problem.solver.step or (1.0 if problem.graph.has_ledger else span / steps)
     if span / step > MAX_STEPS:
-        raise InputError(f"must be at least {span / MAX_STEPS:g}; got {step:g}", "solver.step")
+        message = f"must be at least {span / MAX_STEPS:g}, which gives the limit of {MAX_STEPS:,} steps; got {step:g}"
+        raise InputError(message, "solver.step")
     # A step looks back only to steps that are over.
     return integrators_for(problem.graph)[0].period or min(step, problem.graph.states.lags.shortest * (1 + 2e-6))
 

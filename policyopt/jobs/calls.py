@@ -110,7 +110,7 @@ def _threads() -> Any:
 def call(pickled: bytes, release: str) -> bytes:
     """Run a job that a `release` of policyopt pickled, and pickle its result. Its own jobs stay in this process."""
     if release != __version__:
-        raise InputError(f"a worker needs policyopt {release}, and has {__version__}")
+        raise InputError(f"a worker needs policyopt {release}, and has {__version__}; install the same version there")
     with _one_at_a_time, one_thread():
         token = PLACE.set(Place(workers=1))
         try:

@@ -120,12 +120,12 @@ class Cluster:
             if version == __version__:
                 continue
             if isinstance(version, str):
-                has = f"has {version}"
+                fault = f"has {version}; install the same version there"
             elif isinstance(version, ModuleNotFoundError) and version.name == "policyopt":
-                has = "has none"
+                fault = "does not have it; install it there"
             else:
-                has = f"cannot say which it has ({cause_of(version)}); its Python and Dask must match those here"
-            raise InputError(f"the worker {worker} needs policyopt {__version__}, and {has}", source=self._name)
+                fault = f"cannot report its version ({cause_of(version)}); its Python and Dask must match those here"
+            raise InputError(f"the worker {worker} needs policyopt {__version__}, and {fault}", source=self._name)
         self.workers = max(len(versions), 1)
 
     def _check_scheduler(self) -> None:
@@ -144,7 +144,8 @@ class Cluster:
         except (OSError, CancelledError):
             raise self._lost() from None
         if time.monotonic() - lively > NO_WORKER_SECONDS:
-            raise InputError(f"this scheduler has had no workers for {NO_WORKER_SECONDS} s", source=self._name)
+            message = f"this scheduler has had no workers for {NO_WORKER_SECONDS} s; start some with `dask worker`"
+            raise InputError(message, source=self._name)
         return lively
 
     def _result(self, future: Any) -> Any:
@@ -167,4 +168,5 @@ class Cluster:
         raise error.with_traceback(future.traceback())
 
     def _lost(self) -> InputError:
-        return InputError("lost the Dask scheduler; a study keeps what it has finished", source=self._name)
+        message = "lost the Dask scheduler; check that it is running, then try again. A study keeps its finished work"
+        return InputError(message, source=self._name)

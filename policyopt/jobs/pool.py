@@ -69,7 +69,7 @@ class Pool:
                 if deaths == MOST_DEATHS:
                     raise PolicyoptError(
                         f"worker processes keep dying ({_cause(error)}), perhaps for lack of memory; "
-                        "--workers 1 uses none"
+                        "use --workers 1 to run everything in this process"
                     ) from error
                 report_crash(_cause(error))
                 waiting += running.values()

@@ -119,6 +119,6 @@ def _check_formula(run: Run) -> None:
         exact = run.trajectory[REPRODUCTION][own]
         if (np.abs(formula - exact) > 5e-4 * np.abs(exact)).any():
             raise SimulationError(
-                "reproduction_number cannot be worked out closely enough to stand in an expression, since groups that "
-                "hardly meet have nearly the same one. State the quantity for each group instead"
+                "reproduction_number cannot be computed accurately enough to use in an expression, because groups that "
+                "rarely meet have almost the same reproduction number. Write a formula for each group instead"
             )

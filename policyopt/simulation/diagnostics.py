@@ -49,9 +49,9 @@ def hidden_nan(problem: Definition, run: Run) -> tuple[Extreme, str] | None:
         undefined = times[np.isnan(rows).any(axis=1)]
         if len(undefined) > 1:  # a single moment, such as 0 / 0 at the start, changes no integral
             return item, (
-                f"inside {item.call} something is not a number {problem.clock.when(undefined[0])}, such as a root or a "
-                f"power of a negative number, and {item.call.name}() passes over it. Put {item.call.name}() inside "
-                "instead, as in max(x, 0) ** 1.5"
+                f"part of {item.call} is not a number {problem.clock.when(undefined[0])}, and {item.call.name}() hides "
+                "this. The usual cause is a root or a power of a negative number. "
+                f"Put {item.call.name}() inside the root or power instead, as in max(x, 0) ** 1.5"
             )
     return None
 
@@ -66,8 +66,8 @@ def _no_reproduction_number(problem: Definition, run: Run) -> Notice | None:
         return None
     return Notice(
         "no-reproduction-number",
-        "There is no reproduction number, since no flow of new infections depends on the compartments under "
-        "model.infected, or on anything that they feed. Check that list.",
+        "There is no reproduction number: no flow of new infections depends, directly or indirectly, on the "
+        "compartments in model.infected. Check that list.",
     )
 
 
@@ -90,8 +90,8 @@ def _negative(problem: Definition, run: Run) -> Notice | None:
     listed = "; ".join([*found[:3], "and more"] if len(found) > 3 else found)
     return Notice(
         "negative-compartment",
-        f"{listed}. A flow takes people who are not there, so the "
-        "result cannot be trusted. Give that flow a rate in place of a total, or constrain the compartment to be >= 0.",
+        f"{listed}. A flow removes more people than there are, so the result cannot be trusted. "
+        "Give that flow a rate in place of a total, or constrain the compartment to be >= 0.",
     )
 
 
@@ -103,7 +103,7 @@ def _restarted_clock(problem: Definition, run: Run) -> Notice | None:
     return Notice(
         "restarted-clock",
         "This run continues an earlier one, and its time t starts again from 0. "
-        "Check that seasons, events and tables over time are stated from the new start, or set start.continue = true.",
+        "Check that the times of seasons, events and tables count from the new start, or set start.continue = true.",
     )
 
 
@@ -131,7 +131,8 @@ def _unfinished(problem: Definition, run: Run) -> Notice | None:
             path = equations.follow(normal, ends[-1], path, SEQUEL_TOLERANCE)
         except (InputError, SimulationError) as error:
             return Notice(
-                "unfinished-epidemic", f"Could not check whether the epidemic is over: after the horizon, {error}."
+                "unfinished-epidemic",
+                f"Could not check whether the epidemic is over, because the run fails after the horizon: {error}.",
             )
         watch = Watch(path, ends)
         _, before, last = watch.at([graph.infected()], ends).sum(axis=1)

@@ -84,7 +84,8 @@ def _extended(
             if most is not None and solver.nfev > most:
                 return np.asarray(solver.y), False
         raise SimulationError(
-            f"the simulator cannot get past time {start + solver.t:.6g}: a rate there is too fast or has no limit"
+            f"the simulator cannot get past time {start + solver.t:.6g}, because a rate there is extremely large or "
+            "grows without limit. Look for a division by a value near zero, or for a parameter that is far too large"
         )
 
 
@@ -153,7 +154,7 @@ class Equations:
         y = np.pad(graph.start if before is None else before.now(begin)[: path.states], (0, len(state) - path.states))
         y = path.now(begin) if len(path.steps) > 1 else y
         what = f"a path of {path.states:,} states through {len(knots):,} changes of its controls, tables and events"
-        check_memory(2 * len(knots) * len(y), what, "have fewer changes, or fewer labels")
+        check_memory(2 * len(knots) * len(y), what, "use fewer changes, or fewer labels")
         longest = min(lags.shortest, (end - begin) / STEPS_IF_TIMED if self._timed else np.inf)
         firsts, lasts = path.drive.at(knots[:-1]), path.drive.at(knots[1:], "left")
         waiting = np.zeros(len(lags), dtype=bool)

@@ -33,6 +33,7 @@ from policyopt.simulation.watch import Watch, day_ends
 LEAST_SCALE = 1e-2  # of a bound that changes over time, as a share of its greatest size
 LEAST_ROW = 1e-6  # of one row's bound, as a share of the greatest
 MOST_IN_FINE_ROWS = 50  # cells, of a model with groups whose trajectory is given in parts of a unit
+_NOT_FINITE = "is not a finite number under this policy; look for a division by zero or a negative root or log"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ def simulate(problem: Definition, policy: Policy, rtol: float = RELATIVE_TOLERAN
         numbers = totals(reductions, 0).full().ravel().tolist()
         for key, number in zip([*names, "minimize"], numbers, strict=True):
             if not math.isfinite(number):
-                raise SimulationError("is not a finite number under this policy", key)
+                raise SimulationError(_NOT_FINITE, key)
         course = course_of(problem, policy, watch, rows)
         on_totals = {
             rule.name: _margin(rule, watch, reductions) for rule in graph.constraints if rule.kind == Kind.TOTAL
@@ -129,7 +130,7 @@ def followed(
     rows = trajectory_times(problem)
     rows = rows[(rows >= problem.begin) & (rows <= end)]
     what = f"a trajectory of {len(rows):,} rows and {graph.states.size:,} states"
-    check_memory(len(rows) * graph.states.size, what, "shorten it, or count time in a longer unit", "horizon")
+    check_memory(len(rows) * graph.states.size, what, "shorten the horizon, or use a longer time unit", "horizon")
     days = None if until is None else np.arange(math.floor(problem.begin) + 1.0, math.floor(until) + 1)
     return policy, Watch(equations.follow(policy, end, rtol=rtol), np.append(rows, end), days), rows
 
@@ -261,7 +262,7 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array, since: float = -m
         _check_finite(watch, f"constraints.{rule.name}", rule.excess)
         quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
     if not (np.isfinite(quantity).all() and np.isfinite(bound).all()):
-        raise SimulationError("is not a finite number under this policy", f"constraints.{rule.name}")
+        raise SimulationError(_NOT_FINITE, f"constraints.{rule.name}")
     # Each row is judged against its own bound, so that a large region's room cannot hide a small one's breach.
     own_range = np.ptp(quantity) if rule.kind != Kind.TOTAL else max(np.abs(quantity).max(), 1e-3)
     sizes = np.abs(bound).max(axis=0)

@@ -39,7 +39,7 @@ def with_switches(equations: Equations, policy: Policy, horizon: float, rtol: fl
             switches[column].append(now)
             if len(switches[column]) > MAX_SWITCHES or switches[column][-2:-1] == [now]:
                 raise SimulationError(
-                    f"switches on and off without end at time {now:.6g}; set its thresholds further apart",
+                    f"switches on and off endlessly at time {now:.6g}; set its thresholds further apart",
                     f"controls.{column.partition('[')[0]}",
                 )
 

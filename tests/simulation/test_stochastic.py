@@ -126,7 +126,7 @@ def test_the_same_seed_gives_the_same_result_for_any_number_of_workers(cli):
 
 
 def test_runs_need_people_and_chances():
-    with pytest.raises(InputError, match=r"population\.sizes: is needed for runs in whole people"):
+    with pytest.raises(InputError, match=r"population\.sizes: is needed for stochastic runs"):
         runs("sir-cap", 5)
     with pytest.raises(InputError, match="runs: must be a whole number, 1 or more"):
         runs("shielding-scenario", 0)

@@ -178,8 +178,8 @@ class _Batch:
         if not (rates.min(initial=0) >= -1e-9 and np.isfinite(rates.sum())):
             run, move = np.argwhere(~(np.isfinite(rates) & (rates >= -1e-9)))[0]
             raise SimulationError(
-                f"must be a finite number, 0 or more, to be a chance; got {rates[run, move]:g} at time "
-                f"{known[run, -1]:.4g} of a stochastic run",
+                f"must be a finite number, 0 or more, in a stochastic run; got {rates[run, move]:g} at time "
+                f"{known[run, -1]:.4g}",
                 self.chain.graph.transitions[move].key,
             )
         return [np.maximum(rates, 0), *rest]

@@ -53,19 +53,23 @@ class Chain:
         graph = problem.graph
         people = problem.people_per_unit()
         if people is None:
-            raise InputError("is needed for runs in whole people, since this model is in shares", "population.sizes")
+            raise InputError(
+                "is needed for stochastic runs, which count people, because this model is in shares of the population",
+                "population.sizes",
+            )
         states = graph.states
         if problem.controls.ends_freely:
-            raise InputError("runs in whole people need one horizon; set it, as in --set horizon=100", "horizon")
-        for name in states.own:
+            raise InputError("stochastic runs need a fixed horizon; set one, as in --set horizon=100", "horizon")
+        if states.own:
             raise InputError(
-                "runs in whole people cannot follow a state with its own equation, which is not made of people",
-                f"model.states.{name}",
+                "stochastic runs cannot simulate a state that has its own equation, because they only move people "
+                "between compartments. Simulate this model without --runs",
+                f"model.states.{next(iter(states.own))}",
             )
         if states.lags.probed_at:
             raise InputError(
-                "runs in whole people cannot follow the outflow() of a delay, or the inflow() that it feeds, since "
-                "each person leaves at an instant; count the compartment that they move to",
+                "stochastic runs cannot compute the outflow() of a delay, or an inflow() that comes from one, because "
+                "people leave at single moments and not at a rate. Use the compartment that they move to instead",
                 states.lags.probed_at,
             )
         self.problem = problem
@@ -76,7 +80,7 @@ class Chain:
         self.start = _whole_people(problem, self.members)
         self.people = float(self.start[states.population].sum())
         if not 1 <= self.people <= MOST_PEOPLE:
-            raise InputError(f"runs in whole people need from 1 to 1e15; got {self.people:g}", "population.sizes")
+            raise InputError(f"stochastic runs need from 1 to 1e15 people; got {self.people:g}", "population.sizes")
 
         moves: list[Transition | Delay] = [*graph.transitions, *self.delays]
         # A column for each move. It stands on the left of a product, or SciPy would transpose it every time.

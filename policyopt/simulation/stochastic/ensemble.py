@@ -92,10 +92,11 @@ def _warnings(chain: Chain) -> list[Notice]:
     notices = []
     seeds = float(chain.members[chain.carriers].sum())
     if seeds > 0 and abs((whole := chain.start[chain.carriers].sum()) - seeds) > 0.1 * seeds:
-        notices.append(
-            Notice("rounded-start", f"The {seeds:.3g} infected at the start are {whole:.0f} in whole people.")
+        message = (
+            f"Stochastic runs count whole people, so the {seeds:.3g} infected at the start are rounded to {whole:.0f}."
         )
+        notices.append(Notice("rounded-start", message))
     if chain.graph.scheme.period:
-        message = 'Stochastic runs are in continuous time, so their mean differs from the scheme "daily".'
+        message = 'Stochastic runs are in continuous time, so their mean differs from a run with scheme = "daily".'
         notices.append(Notice("continuous-runs", message))
     return notices
