@@ -13,9 +13,9 @@ from pathlib import Path
 
 SWITCH = "POLICYOPT_CACHE"
 """The environment variable that turns the cache off, when it is `off`, `0`, `no` or `false`."""
-MOST_BYTES = 128 * 2**20
-MOST_ENTRIES = 2_000
-_SEAL_BYTES = 32
+MAX_BYTES = 128 * 2**20
+MAX_ENTRIES = 2_000
+_CHECKSUM_BYTES = 32
 
 
 def folder() -> Path | None:
@@ -35,21 +35,21 @@ def folder() -> Path | None:
 
 
 def read(key: str) -> bytes | None:
-    """The code under this key, if it is there and whole."""
+    """The code stored under this key. None if it is missing, damaged, or could have been written by someone else."""
     if (home := folder()) is None:
         return None
     path = home / f"{key}.o"
     try:
         found = path.stat()
-        if not (stat.S_ISREG(found.st_mode) and _is_private(found) and found.st_size <= MOST_BYTES):
+        if not (stat.S_ISREG(found.st_mode) and _is_private(found) and found.st_size <= MAX_BYTES):
             return None
         entry = path.read_bytes()
     except OSError:
         return None
     with suppress(OSError):
         path.touch()  # the entries that were used longest ago are the first to go
-    code = entry[_SEAL_BYTES:]
-    return code if entry[:_SEAL_BYTES] == _seal(key, code) else None
+    code = entry[_CHECKSUM_BYTES:]
+    return code if entry[:_CHECKSUM_BYTES] == _checksum(key, code) else None
 
 
 def write(key: str, code: bytes) -> None:
@@ -60,14 +60,14 @@ def write(key: str, code: bytes) -> None:
         handle, name = tempfile.mkstemp(".part", dir=home)
         try:
             with os.fdopen(handle, "wb") as file:
-                file.write(_seal(key, code) + code)
+                file.write(_checksum(key, code) + code)
             Path(name).replace(home / f"{key}.o")
         finally:
             Path(name).unlink(missing_ok=True)
         _trim(home)
 
 
-def _seal(key: str, code: bytes) -> bytes:
+def _checksum(key: str, code: bytes) -> bytes:
     return hashlib.sha256(key.encode() + code).digest()
 
 
@@ -78,6 +78,7 @@ def _is_private(found: os.stat_result) -> bool:
 
 
 def _trim(home: Path) -> None:
+    """Delete the least recently used entries, until the cache is within its limits."""
     entries = []
     for entry in os.scandir(home):
         with suppress(OSError):  # another run may have taken it
@@ -86,5 +87,5 @@ def _trim(home: Path) -> None:
     total = 0
     for count, (_, size, path) in enumerate(sorted(entries, reverse=True)):
         total += size
-        if total > MOST_BYTES or count >= MOST_ENTRIES:
+        if total > MAX_BYTES or count >= MAX_ENTRIES:
             Path(path).unlink(missing_ok=True)

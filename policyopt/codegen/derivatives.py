@@ -14,8 +14,9 @@ class Derivative:
     reverse: bool
 
     def of(self, function: ca.Function) -> ca.Function:
-        """In reverse: (the arguments, a weight for each output) -> the weighted sum's gradient in each input.
+        """The derivative as a CasADi function.
 
+        In reverse: (the arguments, a weight for each output) -> the weighted sum's gradient in each input.
         Forwards: (the arguments, a change in each input) -> (the outputs, the change in each).
         """
         arguments = function.sx_in()
@@ -30,5 +31,6 @@ class Derivative:
 
     def sizes(self, inputs: list[int], outputs: list[int]) -> list[int]:
         """The sizes of its arguments and then of its results, given the function's."""
-        varied, results = [inputs[place] for place in self.inputs], outputs[: self.outputs]
+        varied = [inputs[place] for place in self.inputs]
+        results = outputs[: self.outputs]
         return [*inputs, *results, *varied] if self.reverse else [*inputs, *varied, *results, *results]

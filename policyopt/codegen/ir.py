@@ -1,4 +1,4 @@
-"""LLVM IR for a CasADi function, with each number a vector of lanes. Every operation does as CasADi's, NaN included."""
+"""LLVM IR for a CasADi function, with each number a vector of lanes. Operations match CasADi's, even for NaN."""
 
 import math
 import re
@@ -34,7 +34,7 @@ UNARY = (*_OF_ONE, *(op for op in _INTRINSICS if op not in BINARY))
 _IN_MEMORY = re.compile(r"splat \(double \w+\)|%in\w+")
 
 
-# Rows are read backwards and in no order, which the processor cannot foresee. So each is asked for a row ahead.
+# The processor cannot predict reads that go backwards and in no order within a row, so the next row is prefetched.
 _PREFETCH = """declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
 define internal void @prefetch(ptr %row, i64 %stride, i64 %bytes) nounwind {
 entry:
@@ -80,15 +80,15 @@ class Emitter:
         self.lines.append(f"{name} = {instruction}")
         return name
 
-    def broadcast(self, array: str, index: str, manner: str = "") -> str:
+    def broadcast(self, array: str, index: str, qualifier: str = "") -> str:
         """One number of an array, in every lane."""
         place = self.named(f"getelementptr double, ptr {array}, i64 {index}")
-        value = self.named(f"load {manner}double, ptr {place}, align 8")
+        value = self.named(f"load {qualifier}double, ptr {place}, align 8")
         first = self.named(f"insertelement {VECTOR} poison, double {value}, i32 0")
         return self.named(f"shufflevector {VECTOR} {first}, {VECTOR} poison, <{LANES} x i32> zeroinitializer")
 
     def inlined(self, function: ca.Function, inputs: list[list[str]]) -> list[str]:
-        """The cells of a small function's one output."""
+        """Add the instructions of a small function, and return the names of its one output's entries."""
         return replay(function, inputs, _constant, self.operate)
 
     def _emit(self, instruction: str) -> str:
@@ -109,7 +109,8 @@ class Emitter:
         if op in _COMPARISONS:
             return self.choose(_COMPARISONS[op], a, b, one, zero)
         if op in _INTRINSICS:
-            name, operands = f"@llvm.{_INTRINSICS[op]}.v{LANES}f64", [a, b] if b else [a]
+            name = f"@llvm.{_INTRINSICS[op]}.v{LANES}f64"
+            operands = [a, b] if b else [a]
             self.declarations.add(f"declare {VECTOR} {name}({', '.join([VECTOR] * len(operands))})")
             return self._emit(f"call {VECTOR} {name}({', '.join(f'{VECTOR} {operand}' for operand in operands)})")
         match op:

@@ -3,8 +3,8 @@
 The code works on several policies at once, one in each vector lane, and loops over rows of its arguments. Passing
 two overlapping views of one array, a row apart, turns that loop into a recurrence.
 
-A short function becomes straight-line code. A long one becomes a tape, which takes no compiling and is run by one
-small machine.
+A short function becomes straight-line code. A long one becomes a tape, which needs no compiling and is run by a
+small virtual machine.
 """
 
 import ctypes
@@ -34,11 +34,10 @@ from policyopt.version import __version__
 __all__ = ["LANES", "Build", "Kernel", "in_every_lane", "lane_array", "processor"]
 KEPT_IN_MEMORY, TAPES_IN_MEMORY = 64, 8
 
-MOST_COMPILED = 50_000  # operations. Longer straight-line code runs no faster than a tape
-
+MAX_COMPILED_OPERATIONS = 50_000  # longer straight-line code runs no faster than a tape
 SLOW_TO_COMPILE = 2_000  # operations. Such a function is compiled on a spare core
 _ALIGNMENT = 64
-_loading = threading.Lock()  # threads may be the first to need the same code
+_loading = threading.Lock()  # two threads may ask for the same code at once
 
 
 def lane_array(*shape: int) -> Array:
@@ -62,7 +61,7 @@ class Build:
     tuned: bool = True  # it will be run often enough to repay compiling
     derivative: Derivative | None = None  # to compile in the function's place
     fed_back: tuple[int, int] | None = None
-    """An input and an output of a recurrence whose past is not wanted. Give each one row, repeated."""
+    """The input and the output of a recurrence whose earlier values are not needed. Pass one repeated row for each."""
 
 
 class Kernel:
@@ -82,26 +81,26 @@ class Kernel:
         source = _source_of(function)
         self._source: _Source | None = source
         self._tape = None
-        if not build.tuned or function.n_instructions() > MOST_COMPILED:
+        if not build.tuned or function.n_instructions() > MAX_COMPILED_OPERATIONS:
             forwards = build.derivative if build.derivative and not build.derivative.reverse else None
             self._tape = _tape_of(source, build.shared, forwards)
             self._source = None
         self._processor = processor()
-        self._code = self._compiled()
+        self._code = self._compile()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_code": self._finished()}
+        return vars(self) | {"_code": self._wait_for_code()}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self._processor != processor():
             self._processor = processor()
-            self._code = self._compiled()
+            self._code = self._compile()
 
-    def _finished(self) -> bytes:
+    def _wait_for_code(self) -> bytes:
         return self._code if isinstance(self._code, bytes) else self._code.result()
 
-    def _compiled(self) -> bytes | Aside[bytes]:
+    def _compile(self) -> bytes | Aside[bytes]:
         return _machine_code() if self._source is None else _object_code(self._source, self._build)
 
     def __call__(self, *arrays: Array) -> None:
@@ -117,7 +116,7 @@ class Kernel:
             if array.shape != (len(arrays[0]), *shape) or array.dtype != float or not array[0].flags.c_contiguous:
                 raise ValueError(f"a kernel needs {len(arrays[0])} contiguous rows of {shape}; got {array.shape}")
         with _loading:
-            loaded = _load(self._finished())
+            loaded = _load(self._wait_for_code())
         if self._tape is None:
             return Call(loaded, arrays, [])
         if self._build.fed_back:  # a tape has read all that it needs before it writes
@@ -131,10 +130,10 @@ class Kernel:
 
 
 class Call:
-    """A kernel with its arrays. Call it with the number of rows to run, and of those to pass over first."""
+    """A kernel with its arrays. Call it with the number of rows to run, and the number to skip first."""
 
     def __init__(self, loaded: "_Loaded", arrays: tuple[Array, ...], tables: list[Array | Table]) -> None:
-        """The machine needs the `tables` of its tape."""
+        """`tables` are those of a tape. Straight-line code has none."""
         self._loaded = loaded
         self._arrays = arrays  # which must outlive their addresses
         self._tables = tables
@@ -156,13 +155,13 @@ class Call:
 
 @dataclass(frozen=True)
 class _Source:
-    """A function, which is told from others by its digest."""
+    """A function that is compared and hashed by the digest of its contents."""
 
     digest: str
     function: ca.Function = field(compare=False)
 
 
-@lru_cache(maxsize=1)  # a function's derivative follows it
+@lru_cache(maxsize=1)  # a function's derivative is compiled straight after it
 def _source_of(function: ca.Function) -> _Source:
     return _Source(hashlib.sha256(function.serialize().encode()).hexdigest(), function)
 
@@ -223,16 +222,16 @@ def _tape_of(source: _Source, shared: tuple[int, ...], derivative: Derivative | 
 
 @cache
 def _machine_code() -> bytes:
-    return _cached(lambda: _emitted(machine_module()), "machine")
+    return _cached(lambda: _emit_object(machine_module()), "machine")
 
 
 def compile_function(function: ca.Function, build: Build) -> bytes:
-    """Straight-line object code for this processor. This is the slow step, which the caches spare."""
+    """Straight-line object code for this processor. This is the slow step, which the caches avoid."""
     function = build.derivative.of(function) if build.derivative else function
-    return _emitted(module_for(function, build.shared, build.fed_back))
+    return _emit_object(module_for(function, build.shared, build.fed_back))
 
 
-def _emitted(text: str) -> bytes:
+def _emit_object(text: str) -> bytes:
     module = llvm.parse_assembly(text)
     module.triple = processor()[0]
     return bytes(_target(1).emit_object(module))

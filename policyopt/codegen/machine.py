@@ -1,4 +1,4 @@
-"""LLVM IR for the machine that runs any tape, forwards and in reverse: one small loop for each kind of operation."""
+"""LLVM IR for the virtual machine that runs any tape, forwards and in reverse, with a loop for each operation."""
 
 import casadi as ca
 
@@ -14,8 +14,8 @@ _EMPTY_SUM = "splat (double -0.0)"  # +0.0 would lose the sign of a sum that is 
 _UNUSED = _EMPTY_SUM
 """The adjoint of a node that no result depends on, as in a branch that was not taken.
 
-It passes nothing on, even through an infinite slope. An adjoint that merely comes to zero is always +0.0, and gives
-NaN there. Adding -0.0 changes no number, so the mark needs no storage of its own.
+It passes nothing on, even through an infinite derivative. An adjoint that merely comes to zero is always +0.0, and
+gives NaN there. Adding -0.0 changes no number, so the mark needs no storage of its own.
 """
 
 
@@ -41,6 +41,7 @@ def machine_module() -> str:
 
 
 def _driver(kinds: list[int]) -> str:
+    """The text of `run`, which goes through the tape's loops for each row, and calls the function for each kind."""
     header = [f"%h{k} = getelementptr i64, ptr %tape, i64 {k}" for k in range(2 + len(TABLES))]
     header += ["%count = load i64, ptr %h0"]
     header += [f"%{name} = load ptr, ptr %h{k}" for k, name in enumerate(("loops", *TABLES), start=1)]
@@ -62,7 +63,9 @@ def _driver(kinds: list[int]) -> str:
     )
     cases = []
     for kind in kinds:
-        before = find_cells * (kind in of_argument) + unless_pooled * (kind == tape.POOL)
+        before = find_cells if kind in of_argument else ""
+        if kind == tape.POOL:
+            before += unless_pooled
         cells = f"%cells{kind}" if kind in of_argument else "null"
         arguments = ", ".join([f"i64 %first, i64 %last, i64 %extra, ptr {cells}", *(f"ptr %{one}" for one in TABLES)])
         cases.append(f"case{kind}:\n{before.format(kind)}call void @loop{kind}({arguments})\nbr label %next")
@@ -84,7 +87,7 @@ def _driver(kinds: list[int]) -> str:
 
 
 class _Loop(Emitter):
-    """The body of a loop over `%i`, from `%first` to before `%last`, which differ."""
+    """The body of a loop over `%i`, from `%first` up to but not including `%last`. It must run at least once."""
 
     def function(self, kind: int) -> str:
         return "\n".join(
@@ -125,8 +128,9 @@ class _Loop(Emitter):
         operands, weight = ca.SX.sym("x", len(slots)), ca.SX.sym("weight")
         result = ca.SX.unary(op, operands) if op in UNARY else ca.SX.binary(op, operands[0], operands[1])
         formulas = ca.densify(ca.reverse([result], [operands], [[weight]])[0][0])
-        values, bar = [self._vector("values", slot) for slot in slots], self._vector("bars", "%i")
-        slopes = self.inlined(ca.Function("slopes", [operands, weight], [formulas]), [values, [bar]])
+        values = [self._vector("values", slot) for slot in slots]
+        bar = self._vector("bars", "%i")
+        adjoints = self.inlined(ca.Function("adjoints", [operands, weight], [formulas]), [values, [bar]])
         for side, slot in enumerate(slots):
             if formulas[side].is_zero():  # as for a comparison
                 continue
@@ -135,11 +139,11 @@ class _Loop(Emitter):
                 passed = self.choose("oeq", values[0], _ZERO, _UNUSED, bar)
             elif op in (ca.OP_FMIN, ca.OP_FMAX):
                 passed = self.choose("une", values[side], self._vector("values", "%i"), _UNUSED, bar)
-            self._add_to_bar(slot, slopes[side], self._is_unused(passed))
+            self._add_to_bar(slot, adjoints[side], self._is_unused(passed))
         return self
 
     def sum(self, unrolled: int) -> "_Loop":
-        """Several running totals let the processor work on one while it waits for another."""
+        """A row of a sparse product. It keeps `unrolled` running totals, so that the additions can overlap."""
         terms = self._over_terms(
             unrolled, [f"%total{k} = phi {VECTOR} [{_EMPTY_SUM}, %loop], [%sum{k}, %terms_]" for k in range(unrolled)]
         )

@@ -1,7 +1,7 @@
 """A CasADi function as a tape: loops over like operations, with its matrices as sparse rows of data.
 
-A model with many labels does the same few things to each of them. So its operations are sorted by how deep they lie
-and by their kind, and each run of them is one loop. Sums of products with shared numbers, which is what matrices
+A model with many labels does the same few things to each of them. So its operations are sorted by depth and by
+kind, and each run of equal ones is one loop. Sums of products with shared numbers, which is what matrices
 become, are gathered into the rows of a sparse matrix. The machine code that runs a tape is the same for every one.
 """
 
@@ -12,14 +12,14 @@ from itertools import pairwise
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from policyopt.codegen.derivatives import Derivative
 from policyopt.problem.arrays import Array, Flags, Indices
 
 READ, POOL, WRITE, SUM, LONG_SUM, CLEAR, SEED, WRITE_BAR = range(100, 108)
 BACKWARDS = 128
-"""The kinds of loop, beside CasADi's numbers for its operations. This last is added for a loop's adjoint."""
+"""The kinds of loop, besides CasADi's own operation numbers. `BACKWARDS` is added to a kind for its adjoint."""
 UNROLLED = 4  # terms of a long sum
 ONE, NOTHING = 0, 1  # nodes: the number 1, and one whose adjoint stays 0
 
@@ -28,15 +28,15 @@ Table = NDArray[np.int32]
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """Node k's value stands in slot k. A loop is a row of its kind, its first and last places, and one more number."""
+    """The tables that the virtual machine runs. Node k's value is kept in slot k."""
 
-    loops: Table  # over nodes. The last number is an argument's place, or the terms in each sum
+    loops: Table  # rows of: the kind, the range of nodes, and an argument's place or the terms in each sum
     operands: Table  # two for each node. A sum has the place of its first term, and a read that in its argument
     terms: Table  # a node, and the place in the `pool` of its factor
     pool: Array  # each shared number, and then its negative
     pooled: Table  # for each argument: where its shared numbers begin and end there
     nodes_of: Table  # of each argument's and each result's cells, in turn
-    ends: Table  # of each one's part of those
+    ends: Table  # where each argument and each result ends in `nodes_of`
 
     def to_bytes(self) -> bytes:
         file = io.BytesIO()
@@ -64,7 +64,7 @@ def tape_of(function: ca.Function, shared: Collection[int]) -> Tape:
     """The tape of a function, whose `shared` inputs are the same in every lane."""
     graph = _graph_of(function)
     ops, count = graph.ops, len(graph.ops)
-    sizes = [function.nnz_in(place) * (place in shared) for place in range(function.n_in())]
+    sizes = [function.nnz_in(place) if place in shared else 0 for place in range(function.n_in())]
     firsts = 2 + len(graph.constants) + np.cumsum([0, *sizes])  # after 0, 1 and the constants
     factors = np.full(count, -1)
     factors[ops == ca.OP_CONST] = 2 + np.arange(len(graph.constants))
@@ -114,17 +114,25 @@ def tape_of(function: ca.Function, shared: Collection[int]) -> Tape:
     written = ends[function.n_in() + graph.arguments[is_output, 0]] + graph.arguments[is_output, 1]
     nodes_of[written] = slots[graph.operands[is_output, 0]]
     numbers = np.concatenate([[0.0, 1.0], graph.constants, np.zeros(sum(sizes))])
-    tables = (np.reshape(loops, (-1, 4)), np.vstack([np.zeros((2, 2)), operands[order]]), terms)
-    places = (np.column_stack([firsts[:-1], firsts[1:]]), nodes_of, ends)
-    loops_, operands_, terms_, pooled, nodes_, ends_ = (
-        np.ascontiguousarray(one, np.int32) for one in (*tables, *places)
+    return Tape(
+        loops=_table(np.reshape(loops, (-1, 4))),
+        operands=_table(np.vstack([np.zeros((2, 2)), operands[order]])),
+        terms=_table(terms),
+        pool=np.column_stack([numbers, -numbers]).ravel(),
+        pooled=_table(np.column_stack([firsts[:-1], firsts[1:]])),
+        nodes_of=_table(nodes_of),
+        ends=_table(ends),
     )
-    return Tape(loops_, operands_, terms_, np.column_stack([numbers, -numbers]).ravel(), pooled, nodes_, ends_)
+
+
+def _table(numbers: ArrayLike) -> Table:
+    return np.ascontiguousarray(numbers, np.int32)
 
 
 def loops_of(tape: Tape, derivative: Derivative | None) -> Table:
     """All that the machine does in one row. A derivative in reverse runs the loops forwards, and then backwards."""
-    inputs, ends = len(tape.pooled), tape.ends.tolist()
+    inputs = len(tape.pooled)
+    ends = tape.ends.tolist()
     loops = [(POOL, first, last, place) for place, (first, last) in enumerate(tape.pooled.tolist())]
     loops += tape.loops.tolist()
     if derivative is None or not derivative.reverse:

@@ -23,7 +23,7 @@ class BundledModel:
     """Parameters whose defaults are the UK's, with what to call them."""
 
     def build(self, options: "Section") -> "Model":
-        """The model. Its options are its function's arguments, and change what no parameter can: the compartments."""
+        """Build the model. The options are its function's arguments: unlike parameters, they change its structure."""
         function = getattr(import_module(f"{__name__}.{self.module}"), self.function)
         model: Model = function(**options.allow(*inspect.signature(function).parameters).data)
         return model

@@ -13,7 +13,7 @@ from policyopt.problem.model import Model
 PEOPLE = [15.58, 8.71, 8.83, 8.50, 8.96, 7.07, 5.49, 3.27]
 FATALITY = [0.00003, 0.0003, 0.0008, 0.0015, 0.006, 0.022, 0.051, 0.093]
 GROUPS = (slice(0, 6), slice(6, 8))  # under 70, and the vulnerable
-MOST_SUBPOPULATIONS = 50
+MAX_SUBPOPULATIONS = 50
 
 
 def mean_fatality(ages: slice) -> float:
@@ -24,8 +24,8 @@ def mean_fatality(ages: slice) -> float:
 def build(weights: Sequence[float] = (1,)) -> Model:
     """The model, for sub-populations of these sizes that never meet. Each is seeded `lag` days after the last."""
     numbers = isinstance(weights, list | tuple) and all(type(w) in (int, float) and 0 < w < 1e300 for w in weights)
-    if not (numbers and 0 < len(weights) <= MOST_SUBPOPULATIONS):
-        raise InputError(f"must be a list of 1 to {MOST_SUBPOPULATIONS} numbers above 0", "model.options.weights")
+    if not (numbers and 0 < len(weights) <= MAX_SUBPOPULATIONS):
+        raise InputError(f"must be a list of 1 to {MAX_SUBPOPULATIONS} numbers above 0", "model.options.weights")
     model = Model(time_unit="day")
     model.population([868_000, 132_000], bands=[0, 70])
     vulnerable = model.parameter("vulnerable", [0, 1], min=0, max=1)

@@ -12,7 +12,7 @@ Shares = Expr | str | float | list[float]
 def build() -> Model:
     """The model in 18 age bands, for West Sussex."""
     model = Model(time_unit="day")
-    # The surveys are of the whole country, so it is the UK's people who share out a band that has to be cut.
+    # The contact surveys cover the whole country, so the UK's population gives the weights where a band is split.
     model.population("population_west_sussex_2018", bands=range(0, 90, 5), surveyed="population_uk_2019")
     normal = model.contacts("normal", "contacts_polymod_gb_all")
     lockdown = model.contacts("lockdown", "contacts_comix_uk_all")

@@ -11,7 +11,7 @@ INTEGRATORS: tuple[Integrator, ...] = (ExponentialGauss(), ExponentialMidpoint()
 
 
 def integrators_for(graph: Graph, stiff: bool = False) -> list[Integrator]:
-    """The integrators that solve a graph's equations, the most accurate first. Any others are cheaper drafts."""
+    """The integrators for a graph's equations, the most accurate first. The others are cheaper approximations."""
     own = [one for one in INTEGRATORS if one.scheme == graph.scheme.name and one.is_stiff == stiff]
     return sorted(own, key=lambda one: -one.order)
 

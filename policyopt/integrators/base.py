@@ -1,4 +1,4 @@
-"""What every integrator of the condensed form answers."""
+"""The interface of the fixed-step integrators, and the matrix exponentials that they share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from policyopt.problem.arrays import Array, Flags, Symbolic
 
 AddData = Callable[[Array], Symbolic]
-"""Gives a symbol for numbers that are known in advance, one for each step."""
+"""Takes a number for each step, and returns the symbol that stands for it in the compiled step."""
 
 
 class Flows(Protocol):
@@ -21,7 +21,7 @@ class Flows(Protocol):
         """The flows at one node."""
 
     def implicitly(self, f: list[Symbolic]) -> list[Symbolic]:
-        """The flows at every node, with each rate of leaving held as it is, and those who leave solved for."""
+        """The flows at every node after one semi-implicit sweep, which fixes the rates and solves for the states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Integrator(ABC):
     order: ClassVar[int]
     scheme: ClassVar[str]  # the model's scheme whose equations it solves
     points: ClassVar[tuple[float, ...]]  # as shares of a step, from 0 to 1
-    nodes: ClassVar[tuple[int, ...]]  # the places of some of the points
+    nodes: ClassVar[tuple[int, ...]]  # indices into `points`
     weights: ClassVar[tuple[float, ...]]  # of the nodes, in an integral over the step
     guesses: ClassVar[int]  # how many values of the flows a step hands on to the next
     sees_slopes: ClassVar[bool] = True  # otherwise it takes each control at its mean over the step
@@ -59,23 +59,23 @@ class Integrator(ABC):
 
     @abstractmethod
     def propagator(self, split: Split, length: float, point: float) -> Propagator:
-        """How the state at a point of a step of this length follows."""
+        """The matrices that give the state at a point of a step of this length."""
 
     @abstractmethod
     def stages(self, flows: Flows, guess: list[Symbolic]) -> tuple[list[Symbolic], list[Symbolic]]:
-        """The flows at each node, and what they were before their last correction."""
+        """The flows at each node, and their values before the last sweep, which give the residual."""
 
     @abstractmethod
     def next_guess(self, f: list[Symbolic], guess: list[Symbolic], lengths: Array, add: AddData) -> list[Symbolic]:
-        """What the next step starts its own flows from."""
+        """The first guess at the next step's flows."""
 
     def control_point(self, place: int) -> float:
         """Where in the step the controls are read, for the flows at the point in this place."""
         return self.points[place]
 
 
-def stretches(lengths: Array) -> Array:
-    """How much longer each step's successor is, but no more than would let a line through this step run wild."""
+def step_ratios(lengths: Array) -> Array:
+    """The next step's length over each step's own, capped at 2 so that extrapolation stays stable."""
     return np.asarray(np.minimum(np.append(lengths[1:] / lengths[:-1], 1.0), 2.0))
 
 

@@ -31,7 +31,7 @@ def check_histories(graph: Graph, for_delays: int = 0) -> None:
 
 
 class DelayMemory:
-    """For each delayed state, its values at the `points` of the last few steps, the latest step first."""
+    """The history of each delayed state: its values at the `points` of the last few steps, the latest step first."""
 
     def __init__(self, graph: Graph, points: tuple[float, ...], mesh: Mesh, data: StepData) -> None:
         self._graph = graph
@@ -51,7 +51,7 @@ class DelayMemory:
         self.state = column(list(self._histories.values()))
 
     def lagged(self, point: float) -> Symbolic:
-        """The lags at a point of the step."""
+        """The delayed values at a point of the step, interpolated from the history."""
         mesh = self._mesh
         lags = self._graph.states.lags
         count = len(self._points)

@@ -7,14 +7,14 @@ import numpy as np
 
 from policyopt.codegen.jit import LANES, lane_array
 from policyopt.integrators.mesh import UNSTABLE
-from policyopt.integrators.rollout import Rollout
+from policyopt.integrators.rollout import Rollout, repeated
 from policyopt.memory import check_memory
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.symbolic import InRows
 
 
 class Ensemble:
-    """So many runs through the first steps of a rollout that follows a known policy. Only some outputs are read."""
+    """`count` runs of the first `steps` of a rollout under a known policy. Only the outputs at `places` are read."""
 
     def __init__(self, rollout: Rollout, count: int, steps: int, places: Indices) -> None:
         groups = -(-count // LANES)
@@ -35,31 +35,29 @@ class Ensemble:
         self._lanes_bar = lane_array(groups, steps, lanes)
         self._opened = np.empty((0, 0))
         self._ones = np.ones(steps)
-        self._spells = [np.unique(column, return_index=True) for column in self._sources.T[1 + rollout.constants :]]
+        self._drifts = [np.unique(column, return_index=True) for column in self._sources.T[1 + rollout.constants :]]
         """For each drift: its factors' places among the opened parameters, and the first step of each."""
         inputs = lane_array(steps, rollout.inputs.width)
         inputs[:] = rollout.known[:steps]
 
-        def each_step(row: Array) -> Array:
-            return np.broadcast_to(row, (steps, *row.shape))
-
         self._forward, self._backward = [], []
         for group, own in enumerate(self._states):
-            given = [own[:-1], inputs, rollout.table[:steps], each_step(rollout.coefficients)]
+            given = [own[:-1], inputs, rollout.table[:steps], repeated(rollout.coefficients, steps)]
             given.append(np.broadcast_to(self._lanes[group], (steps, lanes, LANES)))
             self._forward.append(rollout.forward.prepared(*given, own[1:], self._outputs[group], self._residual[group]))
             if hasattr(rollout, "backward"):
-                later, earlier = map(each_step, self._states_bar[group])
+                later, earlier = (repeated(row, steps) for row in self._states_bar[group])
                 arrays = [*given, later, self._outputs_bar[group], earlier, self._lanes_bar[group]]
                 self._backward.append(rollout.backward.prepared(*(array[::-1] for array in arrays)))
 
     def run(self, opened: Array) -> Array:
         """The outputs, with a column for each row of opened parameters. Those of a run that blows up are NaN."""
-        count, groups = len(opened), len(self._states)
+        count = len(opened)
+        groups = len(self._states)
         self._opened = rows = np.empty((groups * LANES, opened.shape[1] + 2))
         rows[:count, :-2] = opened
         rows[count:, :-2] = opened[0]
-        rows[:, -2:] = 0.0, 1.0  # no smoothing, and a factor before any drift
+        rows[:, -2:] = 0.0, 1.0  # the smoothing, and the factor that applies before a drift begins
         np.take(_in_groups(rows), self._sources, axis=1, out=self._lanes, mode="wrap")
         self._states[:, 0] = _in_groups(self._start(rows[:, : self._rollout.constants]))
         for forward in self._forward:
@@ -71,8 +69,10 @@ class Ensemble:
         return np.where(self.residual > UNSTABLE, np.nan, found[:, :count])
 
     def gradient(self, on_outputs: Array) -> Array:
-        """For each row of the last run, the gradient of its outputs with the weights in its column."""
-        rollout, groups, count = self._rollout, len(self._states), on_outputs.shape[1]
+        """The gradient in the opened parameters for each run of the last call. `on_outputs` has its weights."""
+        rollout = self._rollout
+        groups = len(self._states)
+        count = on_outputs.shape[1]
         weights = np.zeros((groups * LANES, len(on_outputs)))
         weights[:count] = on_outputs.T
         self._outputs_bar.reshape(groups, -1, LANES)[:, self._places] = _in_groups(weights)
@@ -84,7 +84,7 @@ class Ensemble:
         at_start = _in_columns(self._states_bar[:, rollout.backward.fed_back_to(self._steps)]).T
         gradient[:, :constants] = self._start_back(self._opened[:, :constants], at_start)
         gradient[:, :constants] += self._summed(self._lanes_bar)[:, 1 : 1 + constants]
-        for lane, (places, firsts) in enumerate(self._spells, start=1 + constants):
+        for lane, (places, firsts) in enumerate(self._drifts, start=1 + constants):
             gradient[:, places] = np.add.reduceat(_in_columns(self._lanes_bar[:, :, lane]), firsts).T
         return gradient[:count, :-2]
 

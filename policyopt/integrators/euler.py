@@ -10,7 +10,7 @@ from policyopt.problem.arrays import Array, Symbolic
 
 
 class DailyEuler(Integrator):
-    """Each flow keeps the value that it has at the step's start, under the controls' means over the step."""
+    """Forward Euler. Each flow is evaluated at the step's start, with each control at its mean over the step."""
 
     name = "daily Euler"
     order = 1

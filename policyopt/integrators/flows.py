@@ -6,7 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from policyopt.integrators.linear import Equations
+from policyopt.integrators.linear import SplitEquations
 from policyopt.problem.arrays import Flags, Symbolic
 from policyopt.problem.expressions.replay import entries
 from policyopt.problem.graph import Graph
@@ -19,18 +19,19 @@ class StepFlows:
     def __init__(
         self,
         graph: Graph,
-        equations: Equations,
+        equations: SplitEquations,
         nodes: int,
         signals: Callable[[int, list[Symbolic]], Symbolic],
         at_node: Callable[[Symbolic], Callable[[int, Symbolic], Symbolic]],
     ) -> None:
-        """`signals` gives those at a node, from all the nodes' flows. `at_node` makes a function of them."""
+        """`signals` gives the signals at a node. `at_node` turns expressions into a function of a node's signals."""
         self._graph = graph
         self._equations = equations
         self._signals = signals
         self._at_node = at_node
         self._flows = at_node(equations.f)
         self._nodes = nodes
+        self._own_states = np.concatenate([[], *graph.states.own.values()]).astype(int)  # those with an equation
 
     def __call__(self, node: int, f: list[Symbolic]) -> Symbolic:
         unknown = [ca.SX.zeros(self._equations.f.numel())] * self._nodes
@@ -40,17 +41,18 @@ class StepFlows:
         symbols, swept = self._sweep
         return list(ca.substitute(swept, symbols, f))
 
-    def from_the_negative(self, f: Symbolic, signals: Symbolic) -> Symbolic:
-        """The size of the flows out of compartments that the step has made negative, though the equations cannot."""
-        own = [(j, source) for j, source in enumerate(self._equations.sources) if source is not None]
-        return ca.sum1(column([ca.fabs(f[j]) * (signals[source] < 0) for j, source in own if not self._signed[source]]))
+    def out_of_negative_states(self, f: Symbolic, signals: Symbolic) -> Symbolic:
+        """The total flow out of compartments that are negative only through the step's error."""
+        drains = [(j, source) for j, source in enumerate(self._equations.sources) if source is not None]
+        drains = [(j, source) for j, source in drains if not self._may_be_negative[source]]
+        return ca.sum1(column([ca.fabs(f[j]) * (signals[source] < 0) for j, source in drains]))
 
     @cached_property
-    def _signed(self) -> Flags:
+    def _may_be_negative(self) -> Flags:
         """The signals that the equations themselves may make negative."""
         graph, states = self._graph, self._graph.states
         signed = np.zeros(states.size, dtype=bool)
-        signed[np.concatenate([[], *states.own.values()]).astype(int)] = True
+        signed[self._own_states] = True
         for move in graph.transitions:
             state = move.target if move.source is None else move.source  # an arrival's total may have either sign
             if state is not None and _rate_of(move.total, states.signals[state]) is None:
@@ -71,13 +73,15 @@ class StepFlows:
         drained, rests, rates = self._linearised()
         parts = self._at_node(column([*rests, *rates]))
         signals = [self._signals(node, f) for node in range(self._nodes)]
-        found = [parts(node, own * ca.logic_or(own >= 0, ca.DM(self._signed))) for node, own in enumerate(signals)]
+        found = [
+            parts(node, own * ca.logic_or(own >= 0, ca.DM(self._may_be_negative))) for node, own in enumerate(signals)
+        ]
         rest, rate = ca.vertsplit(ca.horzcat(*found), [0, width, 2 * width])
         unknown = ca.horzcat(*f)
         swept = ca.SX(unknown)
         for j in (j for j in range(width) if drained[j] is None):
             swept[j, :] = rest[j, :]
-        for state in sorted({state for state in drained if state is not None}):  # each sees the flows before it anew
+        for state in sorted({state for state in drained if state is not None}):  # in Gauss-Seidel order
             own = [j for j in range(width) if drained[j] == state]
             effects = ca.jacobian(column([one[state] for one in signals]), ca.vec(unknown))
             swept[own, :] = rest[own, :]
@@ -92,19 +96,19 @@ class StepFlows:
 
     def _linearised(self) -> tuple[list[int | None], list[Symbolic], list[Symbolic]]:
         """For each flow: the state that it drains, if it depends on that, and its `rest` and its `rate`."""
-        signals, equations = self._graph.states.signals, self._equations
-        own_states = set(np.concatenate([[], *self._graph.states.own.values()]).astype(int).tolist())
+        signals = self._graph.states.signals
+        equations = self._equations
         drained: list[int | None] = []
         rests, rates = [], []
         for flow, source, target in zip(entries(equations.f), equations.sources, equations.targets, strict=True):
-            state = source if source is not None or target not in own_states else target
+            state = source if source is not None or target not in self._own_states else target
             if state is None or not ca.depends_on(flow, signals[state]):
                 state, rest, rate = None, flow, ca.SX(0)
             elif source is not None and (factor := _rate_of(flow, signals[state])) is not None:
                 rest, rate = ca.SX(0), factor
-            else:  # its tangent, wherever that damps the state
-                slope = ca.gradient(flow, signals[state])
-                rate = slope * (slope > 0 if source is not None else slope < 0)
+            else:  # linearise the flow, but only where that damps the state
+                derivative = ca.gradient(flow, signals[state])
+                rate = derivative * (derivative > 0 if source is not None else derivative < 0)
                 rest = flow - rate * signals[state]
             drained.append(state)
             rests.append(rest)
@@ -113,7 +117,7 @@ class StepFlows:
 
 
 def _rate_of(product: Symbolic, members: Symbolic) -> Symbolic | None:
-    """A product without one factor, which is a symbol. None if it has no such factor."""
+    """A product divided by the symbol `members`. None if that is not one of its factors."""
     if product.is_symbolic():
         return ca.SX(1) if product.element_hash() == members.element_hash() else None
     operands = [product.dep(k) for k in range(product.n_dep())]

@@ -1,14 +1,15 @@
 """The functions of the controls alone, set apart from the states, for product integration over a step that has jumps.
 
 A step sees a control as a straight line. The square of that line is not the line of the square, and the product of two
-such lines is not the line of the product. The cost would ripple as a jump moved from one edge of the mesh to the next,
-and every ripple would hold a false optimum. So the flows are written as a sum of functions of the controls, each times
-a function of the states, and what the jumps do to each function of the controls is given to the step as a line.
+such lines is not the line of the product. The cost would then ripple as a jump moved through the mesh, with a false
+optimum in every ripple. So the flows are written as a sum of terms, each a function of the controls times a function
+of the states. The step gets a separate line for the effect of the jumps on each function of the controls.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,15 +21,20 @@ from policyopt.problem.expressions.replay import as_usual, replay
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import coefficients_of, column, dependence, evaluate_rows, used_in
 
-MOST_EXPANDED = 20_000  # nodes. In a larger model, a product with a sum over states is not multiplied out
-MOST_FUNCTIONS = 500  # nor is it where that would give more functions than this
-MOST_CROSSED = 16  # terms, in the product of two sums
+MAX_EXPANDED_NODES = 20_000  # in a larger model, a product with a sum over states is not multiplied out
+MAX_FUNCTIONS = 500  # nor is it where that would give more functions than this
+MAX_PRODUCT_TERMS = 16  # in the product of two sums
 ONE = ca.SX(1)
+
+
+class Kernels(NamedTuple):
+    forward: Kernel
+    adjoint: Kernel
 
 
 @dataclass(frozen=True, eq=False)
 class FunctionsOfControls:
-    """Functions of some channels' levels and of the smoothing, which are not linear."""
+    """The non-linear functions of some channels' levels and of the smoothing."""
 
     columns: list[str]
     function: ca.Function  # (levels, smoothing, coefficients) -> values
@@ -40,13 +46,13 @@ class FunctionsOfControls:
         return int(self.function.nnz_out(0))
 
     @cached_property
-    def kernels(self) -> tuple[Kernel, Kernel]:
+    def kernels(self) -> Kernels:
         """The function as machine code, and its adjoint in the levels."""
         backward = Build((2,), derivative=Derivative((0,), 1, reverse=True))
-        return Kernel(self.function, Build((2,))), Kernel(self.function, backward)
+        return Kernels(Kernel(self.function, Build((2,))), Kernel(self.function, backward))
 
     def at(self, levels: Array) -> Array:
-        """The values for each row of levels, with no corner rounded."""
+        """The values for each row of levels, with no smoothing."""
         rows = len(levels)
         return evaluate_rows(self.function, levels, np.zeros(rows), np.tile(self.coefficients, (rows, 1)))
 
@@ -62,21 +68,21 @@ class Separated:
 
 
 def separated(expressions: Symbolic, graph: Graph, channels: dict[str, Symbolic], fixed: Symbolic) -> Separated:
-    """The expressions with their functions of these channels' levels. `fixed` are the constant parameters."""
+    """Separate out the expressions' functions of these channels' levels. `fixed` are the constant parameters."""
     levels = column(list(channels.values()))
-    as_they_are = Separated(expressions, None, column([]), column([]))
+    unchanged = Separated(expressions, None, column([]), column([]))
     if not ca.depends_on(expressions, levels):
-        return as_they_are
+        return unchanged
     rest, symbols, parts = coefficients_of(expressions, column([levels, fixed, graph.smoothing]))
     functions = _Functions(levels)
     result = None
-    if ca.n_nodes(rest) <= MOST_EXPANDED:
+    if ca.n_nodes(rest) <= MAX_EXPANDED_NODES:
         result = _multiplied_out(rest, symbols, parts, functions)
-    if result is None or len(functions.among(result)[0]) > MOST_FUNCTIONS:
+    if result is None or len(functions.among(result)[0]) > MAX_FUNCTIONS:
         result = ca.substitute(rest, column(symbols), column([functions.marked(part) for part in parts]))
     marks, formulas = functions.among(result)
     if not marks:
-        return as_they_are
+        return unchanged
 
     values = ca.cse(column(formulas))
     used = np.flatnonzero(used_in(values, levels)).tolist()
@@ -102,6 +108,7 @@ class _Functions:
         self._found: dict[int, tuple[Symbolic, Symbolic]] = {}
 
     def marked(self, formula: Symbolic) -> Symbolic:
+        """The symbol that stands for a formula, or the formula itself if it is linear in the levels."""
         key = formula.element_hash()
         if key not in self._found:
             is_plain = not ca.depends_on(formula, self.levels) or ca.is_linear(formula, self.levels)
@@ -180,7 +187,7 @@ def _combined(op: int, stated: Symbolic, a: _Sum, b: _Sum | None = None) -> _Sum
     if b is None:
         return None
     if op in (ca.OP_ADD, ca.OP_SUB):
-        terms = _gathered(a.spread() + b.spread(1.0 if op == ca.OP_ADD else -1.0))
+        terms = _collect_terms(a.spread() + b.spread(1.0 if op == ca.OP_ADD else -1.0))
         return _Sum(stated, terms, degree=max(a.degree, b.degree))
     if op == ca.OP_MUL or (op == ca.OP_DIV and b.is_one_term):
         return _product(op, stated, a, b)
@@ -189,15 +196,15 @@ def _combined(op: int, stated: Symbolic, a: _Sum, b: _Sum | None = None) -> _Sum
 
 def _product(op: int, stated: Symbolic, a: _Sum, b: _Sum) -> _Sum | None:
     """A product, or a quotient by one term."""
-    if not (a.is_one_term or b.is_one_term) and len(a.terms) * len(b.terms) > MOST_CROSSED:
+    if not (a.is_one_term or b.is_one_term) and len(a.terms) * len(b.terms) > MAX_PRODUCT_TERMS:
         return None
     pairs = [(as_usual(op, g, k), h * j) for g, h in a.terms.values() for k, j in b.terms.values()]
     degree = a.degree + b.degree * (2 if op == ca.OP_DIV else 1)  # one over a function is another function
     constant, factor = as_usual(op, a.constant, b.constant), as_usual(op, a.factor, b.factor)
-    return _Sum(stated, _gathered(pairs), constant, factor, degree)
+    return _Sum(stated, _collect_terms(pairs), constant, factor, degree)
 
 
-def _gathered(pairs: list[tuple[Symbolic, Symbolic]]) -> dict[int, tuple[Symbolic, Symbolic]]:
+def _collect_terms(pairs: list[tuple[Symbolic, Symbolic]]) -> dict[int, tuple[Symbolic, Symbolic]]:
     terms: dict[int, tuple[Symbolic, Symbolic]] = {}
     for g, h in pairs:
         key = h.element_hash()

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from policyopt.integrators.base import AddData, Flows, Integrator, Propagator, Split, exponentials, stretches
+from policyopt.integrators.base import AddData, Flows, Integrator, Propagator, Split, exponentials, step_ratios
 from policyopt.problem.arrays import Array, Symbolic
 
 FIRST, SECOND = 0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6
@@ -17,7 +17,7 @@ SWEEPS = 3
 
 
 class ExponentialGauss(Integrator):
-    """The integrator of every answer under the continuous scheme."""
+    """Exponential Gauss collocation, the default integrator of the continuous scheme."""
 
     name = "exponential Gauss collocation"
     order = 4
@@ -40,5 +40,5 @@ class ExponentialGauss(Integrator):
         return f, before
 
     def next_guess(self, f: list[Symbolic], guess: list[Symbolic], lengths: Array, add: AddData) -> list[Symbolic]:
-        ahead = [(1 + node * stretches(lengths) - FIRST) / (SECOND - FIRST) for node in (FIRST, SECOND)]
+        ahead = [(1 + node * step_ratios(lengths) - FIRST) / (SECOND - FIRST) for node in (FIRST, SECOND)]
         return [f[0] + (f[1] - f[0]) * add(share) for share in ahead]

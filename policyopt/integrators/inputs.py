@@ -2,13 +2,14 @@
 
 A step sees each control as a straight line: the least-squares line through the true path, given by its mean and its
 slope across the step. Fixed knots lie on the mesh, so there the line is exact. A knot whose time is a decision may
-fall inside a step, and the line then keeps the gradient in that time continuous. `jumps` sees to those that are jumps.
+fall inside a step, and the line then keeps the gradient in that time continuous. `jumps` handles the jumps.
 
 All this happens outside the compiled step, which is therefore the same for every shape and every grid.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -29,7 +30,7 @@ from policyopt.problem.expressions.replay import entries
 from policyopt.problem.symbolic import column
 
 SHORTEST_RISE = 1e-6
-"""As a share of a step. A ramp is taken to last this much longer, so that it may have no length."""
+"""A share of a step that is added to every ramp's length, to avoid a division by zero."""
 
 
 def line_weights(times: Array, mesh: Mesh) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -52,13 +53,14 @@ def line_weights(times: Array, mesh: Mesh) -> tuple[sparse.csr_array, sparse.csr
 
 def known_line(path: Knots, mesh: Mesh) -> tuple[Array, Array]:
     """Each step's mean and slope of a path that is known in advance."""
-    mean, slope = (weights @ (path[1] - path[1][0]) for weights in line_weights(path[0], mesh))
-    return path[1][0] + mean, np.where(np.abs(slope) > 1e-10 * np.abs(path[1]).max(), slope, 0.0)
+    times, values = path
+    mean, slope = (weights @ (values - values[0]) for weights in line_weights(times, mesh))
+    return values[0] + mean, np.where(np.abs(slope) > 1e-10 * np.abs(values).max(), slope, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Filled:
-    """What some decisions put into the steps' inputs, as far as their gradient needs it."""
+    """The record of one `StepInputs.fill`, with what its gradient needs."""
 
     z: Array
     rises: "_Rises | None" = None
@@ -68,9 +70,9 @@ class Filled:
 class StepInputs:
     """The map from decisions to each step's inputs, for `LANES` policies at a time.
 
-    `columns` has the places among a step's inputs of each channel that has decisions: those of its mean and any slope,
-    or those of its rule's level, thresholds and duration. The inputs after those are what jumps do within their own
-    step: `within`, to each channel that the functions of the controls take, and `of_functions`, to each of those.
+    `columns` gives the places among a step's inputs of each channel that has decisions. They hold its mean and any
+    slope, or its rule's level, thresholds and duration. The later inputs hold the effect of jumps within their own
+    step: `within` on each channel that the functions of the controls depend on, and `of_functions` on each function.
     """
 
     def __init__(
@@ -90,7 +92,8 @@ class StepInputs:
         shares = entries(z)
         layout = _Layout(mesh, terms)
         for channel, part in (pair for pair in controls.parts() if pair[0].shape.size or pair[0].column in kept):
-            shape, first = channel.shape, layout.width
+            shape = channel.shape
+            first = layout.width
             if rule := shape.rule(shares[part]):
                 for value in (rule.level, rule.on, 0.0 if rule.off is None else rule.off, least(rule.duration, NEVER)):
                     layout.add_constant(value)
@@ -107,21 +110,22 @@ class StepInputs:
         self.of_functions: list[list[int]] = others[len(taken) :]
 
         knots, rises, jumps = layout.knots, layout.rises, layout.jumps
-        self._matrix = _assembled(layout.blocks, mesh.steps, self._lines, len(knots))
-        self._rise_inputs = np.array([rise[0] for rise in rises], dtype=int)
-        self._jumps = self._laid_out([name for name, _, _ in jumps]) if jumps else None
+        self._matrix = _assemble(layout.blocks, mesh.steps, self._lines, len(knots))
+        self._rise_inputs = np.array([rise.input for rise in rises], dtype=int)
+        self._jumps = self._jump_layout([jump.channel for jump in jumps]) if jumps else None
         self._ends = np.cumsum([len(knots), 3 * len(rises)])
-        of_rises = [rise[k] for k in (1, 2, 3) for rise in rises]
-        self._parts: _Map | None = _Map(z, column([*knots, *of_rises, *(one[k] for k in (1, 2) for one in jumps)]))
+        of_rises = [rise.begin for rise in rises] + [rise.span for rise in rises] + [rise.height for rise in rises]
+        of_jumps = [jump.time for jump in jumps] + [jump.height for jump in jumps]
+        self._parts: _Map | None = _Map(z, column([*knots, *of_rises, *of_jumps]))
         self._offset = np.zeros((1, 1))
-        if self._parts.affine is not None and not (rises or jumps):  # one product then does for both
-            self._offset = np.repeat(self._matrix @ self._parts.affine[2], LANES, axis=1)
-            self._matrix = self._matrix @ self._parts.affine[0]
+        if (affine := self._parts.affine) and not (rises or jumps):  # the two linear maps then make one
+            self._offset = np.repeat(self._matrix @ affine.offset, LANES, axis=1)
+            self._matrix = self._matrix @ affine.matrix
             self._parts = None
         self._leading: dict[int, sparse.csr_array] = {mesh.steps: self._matrix}  # its rows for the first so many steps
-        self._transposed: dict[int, sparse.csr_array] = {}  # of those
+        self._transposed: dict[int, sparse.csr_array] = {}  # the transposes of those
 
-    def _laid_out(self, of_jumps: list[str]) -> JumpLayout:
+    def _jump_layout(self, of_jumps: list[str]) -> JumpLayout:
         names = list(dict.fromkeys([*self.within, *of_jumps]))
         within = [self.within.get(name, self.columns[name]) for name in names] + self.of_functions
         if self.functions:
@@ -163,7 +167,7 @@ class StepInputs:
         return Filled(z, rises, jumps)
 
     def gradient(self, filled: Filled, inputs_bar: Array, last: int) -> Array:
-        """The gradient in the decisions, from that in the inputs before the `last` step. It writes over the rest."""
+        """The gradient in the decisions, from that in the inputs before step `last`. It overwrites later ones."""
         of_jumps = filled.jumps.gradient(inputs_bar[:last]) if filled.jumps else []
         steps = min(1 << (last - 1).bit_length(), len(inputs_bar))
         lines_bar = inputs_bar[:, : self._lines]
@@ -182,8 +186,27 @@ class StepInputs:
         return self._leading[steps]
 
 
+class _Rise(NamedTuple):
+    input: int
+    begin: Symbolic
+    span: Symbolic
+    height: Symbolic
+
+
+class _Jump(NamedTuple):
+    channel: str
+    time: Symbolic
+    height: Symbolic
+
+
+class _Affine(NamedTuple):
+    matrix: sparse.csr_array
+    transposed: sparse.csr_array
+    offset: Array
+
+
 class _Layout:
-    """Each input in turn, as weights on some knots, as rises and as jumps."""
+    """Collects the inputs in turn. Each is a weighted sum of knots, plus any rises and jumps."""
 
     def __init__(self, mesh: Mesh, terms: int) -> None:
         self._mesh = mesh
@@ -192,8 +215,8 @@ class _Layout:
         self.width = 0
         self.knots: list[Symbolic] = []
         self.blocks: list[tuple[int, int, sparse.csr_array]] = []  # an input, its first knot, and its weights on those
-        self.rises: list[tuple[int, Symbolic, Symbolic, Symbolic]] = []  # an input, and a rise's begin, span and height
-        self.jumps: list[tuple[str, Symbolic, Symbolic]] = []  # a channel, and a jump's time and height
+        self.rises: list[_Rise] = []
+        self.jumps: list[_Jump] = []
 
     def add_constant(self, value: Symbolic) -> None:
         self.blocks.append((self.width, len(self.knots), self._throughout))
@@ -210,9 +233,9 @@ class _Layout:
         """Add a channel's path whose knots move."""
         for begin, span, height in changes_of(times, values):
             if span.is_zero():
-                self.jumps.append((name, begin, height))
+                self.jumps.append(_Jump(name, begin, height))
             else:
-                self.rises.append((self.width, begin, span, height))
+                self.rises.append(_Rise(self.width, begin, span, height))
         self.add_constant(values[0])
         self.width += self._terms - 1
 
@@ -227,32 +250,32 @@ class _Map:
     """Expressions in the decisions, with their gradient. Most are affine, and are then one sparse product."""
 
     def __init__(self, z: Symbolic, expressions: Symbolic) -> None:
-        slopes = ca.jacobian(expressions, z) if ca.is_linear(expressions, z) else None
-        self.affine: tuple[sparse.csr_array, sparse.csr_array, Array] | None = None
-        if slopes is not None and slopes.is_constant() and _is_smooth(expressions, z):
-            matrix = sparse.csr_array(ca.evalf(slopes).sparse())
-            self.affine = matrix, matrix.T.tocsr(), ca.Function("offset", [z], [expressions])(0).full()
+        jacobian = ca.jacobian(expressions, z) if ca.is_linear(expressions, z) else None
+        self.affine: _Affine | None = None
+        if jacobian is not None and jacobian.is_constant() and _is_smooth(expressions, z):
+            matrix = sparse.csr_array(ca.evalf(jacobian).sparse())
+            self.affine = _Affine(matrix, matrix.T.tocsr(), ca.Function("offset", [z], [expressions])(0).full())
             return
         weights = ca.SX.sym("weights", expressions.numel())
         self._forward = InLanes([z], expressions)
         self._back = InLanes([z, weights], ca.gradient(ca.dot(weights, expressions), z))
 
     def __call__(self, z: Array) -> Array:
-        return self._forward(z) if self.affine is None else np.asarray(self.affine[0] @ z + self.affine[2])
+        return self._forward(z) if self.affine is None else np.asarray(self.affine.matrix @ z + self.affine.offset)
 
     def gradient(self, z: Array, weights: Array) -> Array:
-        return self._back(z, weights) if self.affine is None else np.asarray(self.affine[1] @ weights)
+        return self._back(z, weights) if self.affine is None else np.asarray(self.affine.transposed @ weights)
 
 
 def _is_smooth(expressions: Symbolic, z: Symbolic) -> bool:
-    """Whether every expression that changes with the decisions has a slope. One that is rounded has none."""
+    """Whether the Jacobian accounts for all the change in the expressions. It misses that of a rounded value."""
     at = ca.Function("at", [z], [expressions, ca.mtimes(ca.jacobian(expressions, z), z)])
     (first, _), (last, rise) = at(0), at(1)
     return bool(np.allclose((last - first).full(), rise.full()))
 
 
 class _Rises:
-    """Climbs by a `height` from a `begin` over a `span`, with a row for each and a column for each lane.
+    """Linear ramps, each with a `begin`, a `span` and a `height`. Arrays have a row for each, and a column by lane.
 
     Each adds its whole height to the steps after it, and part of it to the steps that it overlaps.
     """
@@ -312,7 +335,7 @@ class _Rises:
         return [np.reshape(part, self._shape).astype(float) for part in parts]
 
 
-def _assembled(blocks: list[tuple[int, int, sparse.csr_array]], steps: int, width: int, knots: int) -> sparse.csr_array:
+def _assemble(blocks: list[tuple[int, int, sparse.csr_array]], steps: int, width: int, knots: int) -> sparse.csr_array:
     """One matrix from the knots to every input of every step."""
     cells = [(block.tocoo(), place, first) for place, first, block in blocks]
     rows = np.concatenate([np.empty(0, dtype=int), *(cell.row * width + place for cell, place, _ in cells)])

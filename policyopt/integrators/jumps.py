@@ -1,8 +1,8 @@
-"""Jumps at chosen times, as a step sees them: by product integration, with the gradient back.
+"""Product integration of controls that jump inside a step, and its gradient.
 
 The step is cut where each jump is. Each piece has its own levels, and so its own value of every function of the
-controls. The step is given the least-squares line through those values. A jump's time then has its true slope,
-wherever it falls in a step and whatever else jumps there.
+controls. The step is given the least-squares line through those values. The gradient in a jump's time is then
+right, wherever the jump falls in a step and whatever else jumps there.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from policyopt.problem.arrays import Array, Indices
 
 @dataclass(frozen=True, eq=False)
 class JumpLayout:
-    """Where some jumps go among a step's inputs. Each place is that of a mean, which any slope follows."""
+    """The places of some jumps among a step's inputs. Each is the place of a mean. Its slope, if any, is next."""
 
     channels: Indices  # of each jump. The channels that the functions take are the first
     levels: Indices  # each channel's place, which a jump changes from the next step on
@@ -47,9 +47,9 @@ class Jumps:
         share = (times - edges[self._steps]) / lengths
         pace = ((share >= 0) & (share <= 1)) / lengths
         share = np.clip(share, 0, 1)
-        # The mean and the slope over its step of a jump from 0 to 1, and their slopes in its time.
+        # The mean and the slope over its step of a jump from 0 to 1, and their derivatives in its time.
         self._lines = (1 - share, 6 * share * (1 - share))[: layout.terms]
-        self._line_slopes = (-pace, 6 * (1 - 2 * share) * pace)[: layout.terms]
+        self._line_derivatives = (-pace, 6 * (1 - 2 * share) * pace)[: layout.terms]
 
         is_first = np.diff(self._lanes * len(edges) + self._steps, prepend=-1) != 0
         self._firsts = np.flatnonzero(is_first)  # of the jumps that share a step
@@ -61,7 +61,7 @@ class Jumps:
         self._arguments: list[Array] = []
 
     def add_to(self, inputs: Array) -> None:
-        """Add the jumps to the inputs of the steps, which have everything else."""
+        """Add the jumps to the steps' inputs, which must already hold everything else."""
         layout = self._layout
         steps, lanes = self.cut
         self._afterwards.add_to(inputs, self._heights)
@@ -76,7 +76,7 @@ class Jumps:
             coefficients = np.broadcast_to(functions.coefficients, (len(levels), len(functions.coefficients)))
             self._arguments = [levels, smoothing, coefficients]
             values = lane_array(len(levels), functions.count)
-            functions.kernels[0](*self._arguments, values)
+            functions.kernels.forward(*self._arguments, values)
             before, after = _by_jump(values)
             self._changes[:, len(layout.levels) :] = after - before
         for term, line in enumerate(self._lines):
@@ -86,7 +86,7 @@ class Jumps:
     def gradient(self, inputs_bar: Array) -> list[Array]:
         """The gradients in the times and in the heights, from that in the inputs of the first so many steps.
 
-        It adds to that in the levels, which the functions are taken from.
+        It also adds to `inputs_bar` at the channels' levels, since the functions depend on those.
         """
         layout = self._layout
         last = len(inputs_bar)
@@ -96,13 +96,13 @@ class Jumps:
         rows_bar[reached] = inputs_bar[steps[reached], :, lanes[reached]]
         bars = [rows_bar[:, layout.within + term][self._group] for term in range(layout.terms)]
         changes_bar = np.sum([line[:, None] * bar for line, bar in zip(self._lines, bars, strict=True)], axis=0)
-        pairs = zip(self._line_slopes, bars, strict=True)
-        times_bar = sum(slope * np.einsum("jf,jf->j", bar, self._changes) for slope, bar in pairs)
+        pairs = zip(self._line_derivatives, bars, strict=True)
+        times_bar = sum(derivative * np.einsum("jf,jf->j", bar, self._changes) for derivative, bar in pairs)
         if functions := layout.functions:
             taken = len(functions.columns)
             values_bar = changes_bar[:, len(layout.levels) :]
             levels_bar = lane_array(len(self._arguments[0]), taken)
-            functions.kernels[1](*self._arguments, _in_lanes([-values_bar, values_bar]), levels_bar)
+            functions.kernels.adjoint(*self._arguments, _in_lanes([-values_bar, values_bar]), levels_bar)
             before_bar, after_bar = _by_jump(levels_bar)
             both = before_bar + after_bar
             of_group = np.add.reduceat(both, self._firsts)
@@ -131,6 +131,6 @@ def _in_lanes(parts: Sequence[Array]) -> Array:
 
 
 def _by_jump(in_lanes: Array) -> Array:
-    """The reverse, for two."""
+    """The inverse of `_in_lanes`, for two arrays."""
     width = in_lanes.shape[1]
     return in_lanes.reshape(2, -1, width, LANES).transpose(0, 3, 1, 2).reshape(2, -1, width)

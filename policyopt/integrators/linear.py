@@ -20,12 +20,12 @@ from policyopt.problem.expressions.replay import entries
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import coefficients_of, column, dependence, used_in
 
-BLOCK_STATES = 64  # that independent parts are gathered up to, since very small matrices are slow to handle
-MOST_COUPLED = 32  # cells. Among more, the exponential of moves between labels would be a large and dense matrix
+BLOCK_STATES = 64  # independent parts are merged up to this size, since many tiny matrices are slow
+MAX_COUPLED_CELLS = 32  # with more, the exponential of moves between labels would be a large and dense matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class SplitEquations:
     """All the equations as  x' = A x + b + B f."""
 
     A: sparse.csr_array
@@ -36,13 +36,13 @@ class Equations:
     targets: list[int | None]
 
 
-def split_flows(graph: Graph, fixed: Symbolic) -> Equations:
-    """The split, where the parameters that are `fixed` count as constants.
+def split_flows(graph: Graph, fixed: Symbolic) -> SplitEquations:
+    """Split a graph's equations into linear and non-linear parts. The `fixed` parameters count as constants.
 
     Flows that differ by a constant factor, such as the two shares of new infections, count as one.
     """
     states = graph.states
-    moves = graph.transitions if states.width <= MOST_COUPLED else _with_net_moves(graph)
+    moves = graph.transitions if states.width <= MAX_COUPLED_CELLS else _with_net_moves(graph)
     flows, coefficients, formulas = coefficients_of(column([move.total for move in moves]), fixed)
     values = graph.parameters.evaluate(column(formulas)).full().ravel()
     constants = {symbol.element_hash(): value for symbol, value in zip(coefficients, values.tolist(), strict=True)}
@@ -64,10 +64,12 @@ def split_flows(graph: Graph, fixed: Symbolic) -> Equations:
             if move.source is not None:
                 sources.setdefault(own, move.source)
     changes = states.stoichiometry(moves)
-    A, B = changes @ linear.tocsr() @ states.readout, changes @ others.tocsr()[:, : len(nonlinear)]
+    A = changes @ linear.tocsr() @ states.readout
+    B = changes @ others.tocsr()[:, : len(nonlinear)]
     firsts = [move for _, move, _ in nonlinear.values()]
     f = column([move.total for move in firsts])
-    return Equations(A, changes @ steady, B, f, [*map(sources.get, range(len(firsts)))], [one.target for one in firsts])
+    drained = [sources.get(place) for place in range(len(firsts))]
+    return SplitEquations(A, changes @ steady, B, f, drained, [move.target for move in firsts])
 
 
 def _with_net_moves(graph: Graph) -> list[Transition]:
@@ -85,7 +87,7 @@ def _with_net_moves(graph: Graph) -> list[Transition]:
 
 
 def _factorise(product: Symbolic, constants: dict[int, float]) -> tuple[float, list[int]]:
-    """A product's constant factor, and the identities of its others."""
+    """A product's constant factor, and the hashes of its other factors."""
     if product.is_constant():
         return float(product), []
     if product.element_hash() in constants:
@@ -111,7 +113,7 @@ class LinearPart:
     def __init__(
         self,
         graph: Graph,
-        equations: Equations,
+        equations: SplitEquations,
         integrator: Integrator,
         mesh: Mesh,
         data: StepData,
@@ -154,9 +156,10 @@ class LinearPart:
 
 
 def _blocks(links: list[sparse.sparray]) -> list[Indices]:
-    """Sets of states, between which no column of these matrices has entries in both."""
+    """Independent blocks of states: no column of these matrices has entries in two of them."""
     touches = abs(sparse.hstack(links, format="csr"))
-    labels = connected_components(sparse.block_array([[None, touches], [touches.T, None]]))[1][: touches.shape[0]]
+    _, labels = connected_components(sparse.block_array([[None, touches], [touches.T, None]]))
+    labels = labels[: touches.shape[0]]
     gathered = np.cumsum(np.bincount(labels)) // BLOCK_STATES
     order = np.argsort(gathered[labels], kind="stable")
     return np.split(order, np.flatnonzero(np.diff(gathered[labels][order])) + 1)
@@ -164,26 +167,29 @@ def _blocks(links: list[sparse.sparray]) -> list[Indices]:
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """Some states' equations, what else pushes them, their signals, which of those are used, and their start."""
+    """The data of one block of states."""
 
     split: Split
-    pushes: Array
-    readout: Array
-    used: Flags
+    pushes: Array  # the directions in which events and the start can move the states
+    readout: Array  # from the states to their signals
+    used: Flags  # the signals that something needs
     start: Array
 
 
 class _Block:
-    """The signals of one part of the states, with two economies that are both exact.
+    """The signals of one block of states, with two exact reductions in size.
 
-    A state that nothing which is used depends on is dropped. And where f moves two signals in a fixed proportion, as
+    A state is dropped if no signal that is used depends on it. And where f moves two signals in a fixed proportion, as
     in twin chains of stages, one is carried and the other is a multiple of it plus an offset that is known in advance.
     """
 
     def __init__(self, part: _Part, integrator: Integrator, mesh: Mesh, data: StepData) -> None:
-        split, readout, used = part.split, part.readout, part.used.copy()
-        size, feeds = len(split.A), split.feeds
-        leader, ratio = _leaders(readout @ _response(replace(split, B=np.hstack([split.B, part.pushes])), mesh))
+        split = part.split
+        readout = part.readout
+        used = part.used.copy()
+        size = len(split.A)
+        feeds = split.feeds
+        leader, ratio = _leaders(readout @ _fingerprint(replace(split, B=np.hstack([split.B, part.pushes])), mesh))
         live = np.flatnonzero((readout[used] @ feeds).any(axis=0) & (ratio[:size] != 0))
         live = np.flatnonzero(feeds[np.union1d(live, leader[live])].any(axis=0) & (ratio[:size] != 0))
         carried = self.carried = np.unique(leader[live])
@@ -199,10 +205,10 @@ class _Block:
         by_point = [[integrator.propagator(split, length, point) for length in lengths] for point in integrator.points]
         free = np.empty((mesh.steps, size))  # the states at the start of each step, were f zero
         state = part.start
-
+        whole_step = by_point[-1]
         for step, kind in enumerate(which):
             free[step] = state
-            state = by_point[-1][kind].E @ state + by_point[-1][kind].w
+            state = whole_step[kind].E @ state + whole_step[kind].w
         offset = free - free[:, carried] @ spread.T
         of_leaders = readout[leaders]
         of_the_rest = readout[self.rows] - follow @ of_leaders
@@ -232,7 +238,7 @@ def _rows(expressions: Symbolic, places: Indices) -> Symbolic:
     return expressions[places.tolist()] if len(places) else column([])
 
 
-def _response(split: Split, mesh: Mesh) -> Array:
+def _fingerprint(split: Split, mesh: Mesh) -> Array:
     """A fingerprint of how f moves each state: the transfer function, in arbitrary directions and frequencies."""
     random = np.random.default_rng(0)
     frequencies = np.geomspace(1 / mesh.lengths.sum(), 1 / mesh.lengths.max(), 6) * random.uniform(1, 2, 6)

@@ -15,11 +15,12 @@ from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
 
 T = TypeVar("T")
-FIRST_STEPS, MAX_STEPS = 200, 200_000
-MANY_STATES = 500  # with which a mesh begins coarser, since each step is dear
+FIRST_STEPS = 200
+MAX_STEPS = 200_000
+MANY_STATES = 500  # with more, the first mesh is coarser, since each step is expensive
 
 RESIDUAL_TOLERANCE = 1e-4
-UNSTABLE = 0.05  # a residual above which a run says nothing of its policy
+UNSTABLE = 0.05  # a run with a larger residual is too inaccurate to use
 HALVINGS_BEFORE_STIFF = 3
 SAME_TIME = 1e-11  # as a share of the horizon
 
@@ -29,10 +30,10 @@ class Mesh:
     """The times at which steps begin and end."""
 
     edges: Array
-    ends_day: Flags  # whether the ledger is written up at each step's end
+    ends_day: Flags  # whether each step ends a day of the ledger
     refinable: bool  # otherwise the model itself sets the steps
     halvings: int = 0
-    stiff: bool = False  # its steps are taken by an integrator that is stable where people leave very fast
+    stiff: bool = False  # whether the stiff integrator takes its steps
 
     @property
     def steps(self) -> int:
@@ -47,11 +48,11 @@ class Mesh:
         return self.edges[:-1] * (1 - point) + self.edges[1:] * point
 
     def stabilised(self) -> "Mesh | None":
-        """The same steps for the stiff integrator, if that is another."""
+        """The same steps with the stiff integrator. None if it is in use already, or does not apply."""
         return replace(self, stiff=True) if self.refinable and not self.stiff else None
 
     def as_stable_as(self, other: "Mesh") -> "Mesh":
-        """The same steps, for the integrator of another mesh."""
+        """The same steps, with the stiff integrator if the other mesh has it."""
         return replace(self, stiff=other.stiff)
 
     def step_at(self, time: float) -> int:
@@ -68,7 +69,7 @@ class Mesh:
         return np.bincount(which, self.lengths) / np.bincount(which), which
 
     def halved(self, most_steps: int = MAX_STEPS) -> "Mesh | None":
-        """The mesh with each step cut in two, if it may be."""
+        """The mesh with each step halved. None if the model sets the steps, or if there would be too many."""
         if not self.refinable or 2 * self.steps > most_steps:
             return None
         edges = np.interp(np.arange(2 * self.steps + 1) / 2, np.arange(self.steps + 1), self.edges)
@@ -84,20 +85,22 @@ def first_step(problem: Definition) -> float:
     if span / step > MAX_STEPS:
         message = f"must be at least {span / MAX_STEPS:g}, which gives the limit of {MAX_STEPS:,} steps; got {step:g}"
         raise InputError(message, "solver.step")
-    # A step looks back only to steps that are over.
+    # No step may be longer than a delay, since it can only look back to finished steps.
     return integrators_for(problem.graph)[0].period or min(step, problem.graph.states.lags.shortest * (1 + 2e-6))
 
 
 def make_mesh(
     problem: Definition, controls: Controls, halvings: int = 0, times: Sequence[float] = (), foreseen: int = 0
 ) -> Mesh:
-    """Steps that end on every fixed knot, at these times, on every day of a ledger, and around whatever `t` does.
+    """A mesh with an edge at every fixed knot, at these `times`, at each day of a ledger, and at features in `t`.
 
-    What `t` does is passed over where `foreseen` halvings would follow it, for a caller that halves as it needs.
+    A caller that halves the mesh as needed can give `foreseen`. Features that so many halvings resolve get no edge.
     """
     graph, begin, horizon = problem.graph, problem.begin, problem.horizon
     period = integrators_for(graph)[0].period
-    days = np.arange(math.floor(begin + 1e-9) + 1.0, math.ceil(horizon - 1e-9) if graph.has_ledger or period else 0)
+    days = np.empty(0)
+    if graph.has_ledger or period:
+        days = np.arange(math.floor(begin + 1e-9) + 1.0, math.ceil(horizon - 1e-9))
     if period:
         return Mesh(np.concatenate([[begin], days, [horizon]]), np.ones(len(days) + 1, dtype=bool), refinable=False)
     longest = first_step(problem)
@@ -143,8 +146,8 @@ def refine(
         if accurate(built):
             return Refined(built, mesh, True)
         finer = mesh.halved(most_steps)
-        is_time = may_be_stiff and (finer is None or mesh.halvings - coarsest.halvings >= HALVINGS_BEFORE_STIFF)
-        if is_time and (stable := mesh.stabilised()) and accurate(build(stable)):
+        try_stiff = may_be_stiff and (finer is None or mesh.halvings - coarsest.halvings >= HALVINGS_BEFORE_STIFF)
+        if try_stiff and (stable := mesh.stabilised()) and accurate(build(stable)):
             return refine(coarsest.as_stable_as(stable), build, accurate, most_steps)
         if finer is None:
             return Refined(built, mesh, False)

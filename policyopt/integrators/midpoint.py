@@ -1,16 +1,16 @@
 """The exponential midpoint rule, of second order, with an Adams-Bashforth predictor (Hochbruck and Ostermann 2010).
 
-It evaluates the flows once in a step, and so is the draft on which a large model's many starts are run.
+It evaluates the flows only once in a step, so a large model's multistart uses it as a cheap approximation.
 """
 
 import numpy as np
 
-from policyopt.integrators.base import AddData, Flows, Integrator, Propagator, Split, exponentials, stretches
+from policyopt.integrators.base import AddData, Flows, Integrator, Propagator, Split, exponentials, step_ratios
 from policyopt.problem.arrays import Array, Symbolic
 
 
 class ExponentialMidpoint(Integrator):
-    """A step hands on its prediction of the next one's flows, and its own."""
+    """The exponential midpoint rule. A step passes on its prediction of the next step's flows, and its own flows."""
 
     name = "exponential midpoint"
     order = 2
@@ -29,6 +29,6 @@ class ExponentialMidpoint(Integrator):
         return f, f
 
     def next_guess(self, f: list[Symbolic], guess: list[Symbolic], lengths: Array, add: AddData) -> list[Symbolic]:
-        # What leads up to the next midpoint is the mean over half a step, which stands a quarter of the way in.
-        ahead = lengths * (1 + stretches(lengths) / 2) / (lengths + np.append(lengths[0], lengths[:-1]))
+        # The next midpoint depends on the mean flow over the first half of its step, so extrapolate to a quarter.
+        ahead = lengths * (1 + step_ratios(lengths) / 2) / (lengths + np.append(lengths[0], lengths[:-1]))
         return [f[0] + add(ahead) * (f[0] - guess[1]), f[0]]

@@ -1,6 +1,6 @@
 """The rollout of a compiled step over a whole mesh: single shooting, with its discrete adjoint and its tangent.
 
-Another value of any number gives the same machine code.
+The machine code holds no number of the problem, so changing one needs no new compilation.
 """
 
 import copy
@@ -38,26 +38,26 @@ class Options:
     opened: Indices = field(default_factory=lambda: np.empty(0, dtype=int))  # parameters that differ by lane
     adjoint: bool = False  # for gradients in the decisions
     in_opened: bool = False  # those gradients are in the opened parameters instead, for an `Ensemble`
-    tangent: bool = False  # for slopes in the opened parameters, in place of plain runs
-    tuned: bool = True
+    tangent: bool = False  # for derivatives in the opened parameters, in place of plain runs
+    tuned: bool = True  # it will be run often enough to repay compiling
 
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """The steps from the `first` on, as a cost-to-go: one run's outputs, and the slopes of some in the first state."""
+    """A linear cost-to-go for the steps from `first` on: one run's outputs, and their Jacobian in the state there."""
 
     first: int
     state: Array
     outputs: Array  # a row for each step
-    columns: Indices  # of the outputs that follow the state. All their change goes into the last step
-    slopes: Array
+    columns: Indices  # the outputs that depend on the state. All their change goes into the last step
+    jacobian: Array
 
 
 class Rollout:
-    """Runs `LANES` policies, or sets of parameters, at a time. Each array's last axis is the lane.
+    """A compiled step over a whole mesh, for `LANES` policies or sets of parameters. Each last axis is the lane.
 
     A lane's opened parameters are followed by the factors of each drift, in the order of the document's parameters.
-    The steps before the `first` follow a known policy, and are run again only for other parameters. Those of any
+    The steps before `first` follow a known policy, and are run again only when the parameters change. The steps of a
     `tail` are not run.
     """
 
@@ -81,7 +81,8 @@ class Rollout:
         self.sizes = function.nnz_in(STATE), function.nnz_in(OPEN)
         opened = graph.parameters.parted(options.opened)[0]
         change = ca.SX.sym("change", opened.numel())
-        start, weights = column([step.start]), ca.SX.sym("weights", self.sizes[0])
+        start = column([step.start])
+        weights = ca.SX.sym("weights", self.sizes[0])
         self.start_functions = (
             ca.Function("start", [opened], [start]),
             ca.Function("start_back", [opened, weights], [column([ca.jtimes(start, opened, weights, True)])]),
@@ -98,6 +99,7 @@ class Rollout:
             self.forward = Kernel(function, Build(SHARED, options.tuned))
         if options.adjoint:
             derivative = Derivative((STATE, OPEN if options.in_opened else INPUTS), 2, reverse=True)
+            # Argument 5 is the adjoint of the next state, and result 7 that of this one.
             self.backward = Kernel(function, Build(SHARED, options.tuned, derivative, fed_back=(5, 7)))
 
     def __getstate__(self) -> dict[str, object]:
@@ -110,7 +112,7 @@ class Rollout:
         return other
 
     def after(self, past: Policy, rest: Controls) -> "Rollout":
-        """The rollout of what is left to choose, after a policy."""
+        """The rollout that follows a `past` policy, and then takes the decisions of the `rest`."""
         other = self.with_controls(rest)
         other.first = self.mesh.step_at(rest.begin)
         other.known = self._inputs_of(past)[: other.first]
@@ -142,8 +144,8 @@ class Rollout:
         """The run under these decisions and opened parameters, through all the steps or the first so many."""
         return Trace(self, z.copy(), smoothing, opened, self.last if steps is None else steps)
 
-    def run_with_slopes(self, opened: Array, direction: Array) -> tuple[Array, Array]:
-        """The outputs where there are no decisions, and their slopes in a direction of the opened parameters."""
+    def run_with_tangents(self, opened: Array, direction: Array) -> tuple[Array, Array]:
+        """The outputs where there are no decisions, and their derivatives in a direction of the opened parameters."""
         work = self._work
         self._fill(np.empty((0, LANES)), np.zeros(LANES), opened)
         work.lanes_change[0, 1:] = direction
@@ -171,18 +173,23 @@ class Rollout:
         work = self._work
         self._fill(z, smoothing, opened)
         if self.first and not np.array_equal(opened, work.past_of):
-            work.lanes[:, 0] = 0.0  # the past has no corners to round
+            work.lanes[:, 0] = 0.0  # the past is not smoothed
             work.forward(self.first)
             work.lanes[:, 0] = smoothing
             work.past_of = opened.copy()
         work.forward(steps - self.first, self.first)
         if tail := self.tail:
-            change = np.einsum("cs,sl->cl", tail.slopes, work.states[tail.first] - tail.state[:, None])
+            change = np.einsum("cs,sl->cl", tail.jacobian, work.states[tail.first] - tail.state[:, None])
             work.outputs[-1, tail.columns] = tail.outputs[-1, tail.columns, None] + change
 
     @cached_property
     def _work(self) -> "_Work":
         return _Work(self)
+
+
+def repeated(row: Array, steps: int) -> Array:
+    """A view that gives a kernel the same row in every step."""
+    return np.broadcast_to(row, (steps, *row.shape))
 
 
 def _sources(graph: Graph, mesh: Mesh, constants: int) -> Indices:
@@ -215,7 +222,7 @@ class Trace:
         """Each summed quantity over the whole run."""
         correction, size = work.residual[:steps].sum(axis=0)
         self.residual: Array = np.nan_to_num(correction / np.where(size > 0, size, 1.0), nan=np.inf)
-        """The share by which the step's own equations are unmet. It is infinite where the run blew up."""
+        """The relative residual of the step's implicit equations. It is infinite where the run blew up."""
 
     @property
     def outputs(self) -> Array:
@@ -225,9 +232,10 @@ class Trace:
     def gradient(self, on_sums: Array, places: Indices, on_samples: Array, stateless: bool = False) -> Array:
         """The gradient in the decisions of a weighted total of the first few sums and of the samples at `places`.
 
-        If all that has a weight is `stateless`, being made of the inputs alone, only its own steps are run.
+        `stateless` says that every weighted sample depends on the inputs alone. Only their own steps are then run.
         """
-        rollout, work = self._rollout, self._current()
+        rollout = self._rollout
+        work = self._current()
         first, last = rollout.first, rollout.last
         work.outputs_bar[:, : len(on_sums)] = on_sums
         work.outputs_bar.reshape(-1, LANES)[places] = on_samples
@@ -238,14 +246,14 @@ class Trace:
         work.inputs_bar[:first] = 0
         work.states_bar[0] = 0
         if tail := rollout.tail:
-            work.states_bar[0] = np.einsum("cs,cl->sl", tail.slopes, work.outputs_bar[-1, tail.columns])
+            work.states_bar[0] = np.einsum("cs,cl->sl", tail.jacobian, work.outputs_bar[-1, tail.columns])
         work.backward(last - first, rollout.mesh.steps - last)
         self._reached = last
         assert work.filled is not None
         return rollout.inputs.gradient(work.filled, work.inputs_bar[: rollout.last], last)
 
     def switching_function(self, on_sums: Array, places: Indices, on_samples: Array) -> SwitchingFunction:
-        """That gradient in the level of each channel that has a path to choose, in the first lane."""
+        """The gradient of the same total in each chosen channel's level, by step, for the first lane."""
         self.gradient(on_sums, places, on_samples)
         rollout, inputs = self._rollout, self._rollout.inputs
         bar = self._current().inputs_bar[:, :, 0] / rollout.mesh.lengths[:, None]
@@ -259,28 +267,30 @@ class Trace:
         )
 
     def levels(self, column: str) -> Array:
-        """A channel's level in each step, but for any jump within it."""
+        """A channel's level in each step, ignoring any jump within the step."""
         return self._current().inputs[:, self._rollout.inputs.columns[column][0]]
 
     def tail(self, first: int, finals: Indices) -> Tail:
-        """The first lane's run from a step on, with the slopes of its sums and of these outputs of its last step.
+        """The cost-to-go from step `first`, for the sums and for the last step's outputs `finals`.
 
-        All the lanes must be alike.
+        All the lanes must hold the same run.
         """
-        rollout, work = self._rollout, self._current()
+        rollout = self._rollout
+        work = self._current()
         columns = np.append(np.arange(rollout._summed), finals)
         steps = rollout.mesh.steps - first
-        slopes = []
+        gradients = []
         for batch in np.split(columns, np.arange(LANES, len(columns), LANES)):
             work.outputs_bar[:] = 0
             for lane, place in enumerate(batch):
-                work.outputs_bar[0 if place < rollout._summed else -1 :, place, lane] = 1
+                weighted = slice(None) if place < rollout._summed else -1
+                work.outputs_bar[weighted, place, lane] = 1
             work.states_bar[0] = 0
             work.backward(steps)
-            slopes += list(work.states_bar[rollout.backward.fed_back_to(steps), :, : len(batch)].T.copy())
+            gradients += list(work.states_bar[rollout.backward.fed_back_to(steps), :, : len(batch)].T.copy())
         work.outputs_bar[:] = 0
         state, outputs = work.states[first, :, 0].copy(), work.outputs[first:, :, 0].copy()
-        return Tail(first, state, outputs, columns, np.reshape(slopes, (len(columns), len(state))))
+        return Tail(first, state, outputs, columns, np.reshape(gradients, (len(columns), len(state))))
 
     def _current(self) -> "_Work":
         work = self._rollout._work
@@ -299,9 +309,6 @@ class _Work:
         what = f"the compiled run, of {steps:,} steps and {states:,} states,"
         check_memory(steps * (states + rollout.width) * LANES, what, "lengthen solver.step, or shorten the horizon")
 
-        def each_step(row: Array) -> Array:
-            return np.broadcast_to(row, (steps, *row.shape))
-
         self.holds: object = None  # the arguments of the run that is in the arrays
         self.filled: Filled | None = None
         self.past_of = np.empty(0)  # the opened parameters of the known steps that are in them
@@ -316,7 +323,7 @@ class _Work:
             self.states[:-1],
             self.inputs,
             rollout.table,
-            each_step(rollout.coefficients),
+            repeated(rollout.coefficients, steps),
             np.broadcast_to(self.lanes, (steps, lanes, LANES)),
         ]
         if hasattr(rollout, "forward"):
@@ -325,13 +332,13 @@ class _Work:
             self.states_change = lane_array(steps + 1, states)
             self.lanes_change = lane_array(1, lanes)
             self.outputs_change = lane_array(steps, rollout.width)
-            changes = (self.states_change[:-1], each_step(self.lanes_change[0]))
+            changes = (self.states_change[:-1], repeated(self.lanes_change[0], steps))
             results = (self.states[1:], self.outputs, self.states_change[1:], self.outputs_change)
             self.tangent = rollout._tangent.prepared(*given, *changes, *results)
         if hasattr(rollout, "backward"):
             self.states_bar = lane_array(2, states)
             self.inputs_bar = lane_array(steps, rollout.inputs.width)
             self.outputs_bar = lane_array(steps, rollout.width)
-            later, earlier = map(each_step, self.states_bar)
+            later, earlier = (repeated(row, steps) for row in self.states_bar)
             arrays = [*given, later, self.outputs_bar, earlier, self.inputs_bar]
             self.backward = rollout.backward.prepared(*(array[::-1] for array in arrays))

@@ -1,7 +1,7 @@
 """Semi-implicit exponential collocation at the Gauss points and the step's end, of fourth order, for stiff equations.
 
-A node at the end makes it stiffly accurate (Prothero and Robinson 1974). Its sweeps hold each rate of leaving fixed,
-and not each flow, and solve for those who are left, as Patankar (1980) does. So they converge at any such rate.
+A node at the end makes it stiffly accurate (Prothero and Robinson 1974). Each sweep fixes the rate per person of
+every outflow and solves for the states, as Patankar (1980) does. So the sweeps converge however large those rates are.
 """
 
 from dataclasses import replace
@@ -16,7 +16,7 @@ SWEEPS = 4
 
 
 class SemiImplicit(Integrator):
-    """It has the points and the weights of `ExponentialGauss`, and takes about four times as long."""
+    """The stiff integrator. It has the points and weights of `ExponentialGauss`, and takes about four times as long."""
 
     name = "semi-implicit collocation"
     order = 4

@@ -6,7 +6,7 @@ from policyopt.problem.arrays import Array, Indices
 
 
 class Staircase:
-    """Changes, each to one input of one lane from one step on. The work goes by the stairs, which are few."""
+    """A sum of step functions, each in one input of one lane. It is accumulated at their few distinct edges."""
 
     def __init__(self, steps: Indices, inputs: Indices, lanes: Indices) -> None:
         self._edges, stairs = np.unique(steps, return_inverse=True)

@@ -6,6 +6,7 @@ constraints need.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -27,11 +28,18 @@ from policyopt.problem.expressions.values import Kind, Quantity
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import column, sparse_constant
 
-Moment = tuple[Symbolic, Symbolic, Symbolic, Symbolic]
-"""The arguments of `Graph.at_moment`."""
-FEW = 0.05  # of the population: the least that a stiff run's flows are taken to add up to
+FLOW_FLOOR = 0.05  # a share of the population, added to the total flow that a stiff run's residual is relative to
 STATE, INPUTS, TABLE, COEFFICIENTS, OPEN = range(5)
 """The places of a step's arguments."""
+
+
+class Moment(NamedTuple):
+    """The arguments of `Graph.at_moment`."""
+
+    signals: Symbolic
+    inputs: Symbolic
+    time: Symbolic
+    smoothing: Symbolic
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +67,7 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A step's function, and the numbers that make it this problem's."""
+    """The CasADi function of one step, and the problem's numbers to call it with."""
 
     function: ca.Function
     """(state, inputs, table's row, coefficients, lanes) -> (next state, outputs, residual).
@@ -110,7 +118,8 @@ def build_step(
     lagged = [memory.lagged(point) for point in integrator.points]
 
     def moment(place: int, f: list[Symbolic], control_point: float) -> Moment:
-        return linear.signals(place, f), column([lines.at(control_point), lagged[place]]), times[place], graph.smoothing
+        signals = linear.signals(place, f)
+        return Moment(signals, column([lines.at(control_point), lagged[place]]), times[place], graph.smoothing)
 
     def at_node(expressions: Symbolic) -> Callable[[int, Symbolic], Symbolic]:
         arguments = [*graph.moment, own.held, own.changes, chords]
@@ -135,16 +144,18 @@ def build_step(
     f, before = integrator.stages(flows, guess)
     moments = [moment(place, f, point) for place, point in enumerate(integrator.points)]
     unmet = ca.norm_1(column(f) - column(before))
-    if not integrator.period:  # under the daily scheme, a negative compartment is the model's own
-        unmet += len(f) * flows.from_the_negative(f[-1], moments[-1][0])
+    if not integrator.period:  # under the daily scheme, a negative compartment is no error of the step
+        unmet += len(f) * flows.out_of_negative_states(f[-1], moments[-1].signals)
     size = ca.norm_1(column(f))
     if integrator.is_stiff:  # no parabola follows a compartment that empties within a step, but that error stays small
-        size += data.add(np.array(FEW * graph.start[graph.states.population].sum() * len(f) / mesh.lengths.sum()))
+        people = graph.start[graph.states.population].sum()
+        size += data.add(np.array(FLOW_FLOOR * people * len(f) / mesh.lengths.sum()))
     residual = length * column([unmet, size])
 
     integrand = at_node(integrands)
     nodes = enumerate(zip(integrator.nodes, integrator.weights, strict=True))
-    integrals = iter(entries(length * sum(weight * integrand(node, moments[at][0]) for node, (at, weight) in nodes)))
+    mean = sum(weight * integrand(node, moments[place].signals) for node, (place, weight) in nodes)
+    integrals = iter(entries(length * mean))
     ledger = _Ledger(graph, mesh, data, column([next(integrals) for _ in graph.today]), moments[-1])
     counted = iter(entries(ledger.counted(column([body.sx for body in readout.summed if body.kind == Kind.DAILY]))))
     outputs = [next(counted) if body.kind == Kind.DAILY else next(integrals) for body in readout.summed]
@@ -159,9 +170,9 @@ def build_step(
     first_flows = np.nan_to_num(
         parameters.evaluate(graph.at_moment([split.f])(*first)).full().ravel(), posinf=0, neginf=0
     )
-    remembered = memory.next_state([signals for signals, *_ in moments])
+    remembered = memory.next_state([one.signals for one in moments])
     carried = [
-        _Carried(linear.state, linear.carried_of(moments[-1][0]), linear.start),
+        _Carried(linear.state, linear.carried_of(moments[-1].signals), linear.start),
         _Carried(
             column(guess),
             column(integrator.next_guess(f, guess, mesh.lengths, data.add)),
@@ -201,7 +212,8 @@ def build_step(
 def _may_jump(graph: Graph, controls: Controls, integrator: Integrator) -> dict[str, Symbolic]:
     """The levels of the channels whose jumps may fall inside a step, and have to be followed there.
 
-    A model that sets its own steps takes each control's mean. A grid gives way to jumps only after any draft.
+    A model that sets its own steps uses each control's mean. A grid may later be refined into jumps, but never under
+    a cheap integrator that ignores slopes.
     """
     if integrator.period:
         return {}
@@ -216,7 +228,7 @@ def _may_jump(graph: Graph, controls: Controls, integrator: Integrator) -> dict[
 
 @dataclass(frozen=True, eq=False)
 class _Carried:
-    """A part of the state, what it becomes, and where it starts."""
+    """A part of the step's state: its symbols, its next value and its first value."""
 
     state: Symbolic
     next: Symbolic
@@ -305,11 +317,11 @@ class _Ledger:
                 )
 
     def value(self, body: Symbolic) -> Symbolic:
-        """What a quantity would be, were the day to end with this step."""
+        """A quantity's value if the day ended with this step."""
         return self._graph.at_days_end([body])(*self._arguments)
 
     def counted(self, body: Symbolic) -> Symbolic:
-        """That, if the day does end, and otherwise nothing."""
+        """A quantity's value if the day ends with this step, and otherwise zero."""
         return self.ends_day * self.value(body)
 
 
@@ -322,7 +334,7 @@ def _sample(
     ledger: _Ledger,
     outputs: list[Symbolic],
 ) -> Samples:
-    """Add a quantity's samples to the outputs. A step's start is new only if something can jump there."""
+    """Add a quantity's samples to the outputs. A step's start is sampled only where something can jump."""
     every = np.flatnonzero(mesh.ends_day) if body.kind == Kind.DAILY else np.arange(mesh.steps)
     every = every[body.counts_in(mesh.edges[every + 1])]
     last = len(integrator.points) - 1
@@ -340,5 +352,5 @@ def _sample(
             places.append(np.column_stack(np.broadcast_arrays(steps, len(outputs), row, place == 0)))
             times.append(mesh.at(integrator.points[place])[steps])
             outputs.append(value)
-    found = np.concatenate(places).T
-    return Samples(found[0], found[1], np.concatenate(times), found[3] == 1, found[2])
+    in_steps, in_outputs, rows, at_start = np.concatenate(places).T
+    return Samples(in_steps, in_outputs, np.concatenate(times), at_start == 1, rows)

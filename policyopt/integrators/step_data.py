@@ -9,18 +9,18 @@ from policyopt.problem.arrays import Array, Indices, Symbolic
 from policyopt.problem.parameters import Parameters
 from policyopt.problem.symbolic import coefficients_of, column, used_in
 
-MOST_MERGED = 100_000  # nodes. Among more, to look for equal ones takes longer than it saves
+MAX_CSE_NODES = 100_000  # with more, eliminating common subexpressions takes longer than it saves
 
 
 @dataclass(frozen=True, eq=False)
 class Gathered:
-    """Expressions with no number in them that a problem could change, and the numbers that they then need."""
+    """Expressions with symbols in place of the problem's numbers, and the values of those symbols."""
 
     expressions: Symbolic
     by_step: Symbolic
-    table: Array  # a row of those for each step
+    table: Array  # the values of `by_step`, with a row for each step
     throughout: Symbolic
-    values: Array  # of those
+    values: Array  # of `throughout`
 
 
 class StepData:
@@ -36,7 +36,7 @@ class StepData:
         return self.vector(np.broadcast_to(by_step, self._steps)[:, None])
 
     def vector(self, by_step: Array) -> Symbolic:
-        """The symbols for a row of numbers of each step. One that is always zero is just that."""
+        """The symbols for a row of numbers of each step. An entry that is always zero stays the constant 0."""
         # Numbers this small mean nothing, and on some processors arithmetic on subnormal ones is very slow.
         by_step = np.where(np.abs(by_step) < 1e-150, 0.0, by_step)
         with np.errstate(invalid="ignore"):  # a rule may last for ever
@@ -51,7 +51,7 @@ class StepData:
         return symbols
 
     def matrix(self, stack: Array, which: Indices) -> Symbolic:
-        """The symbols for a sparse matrix that is, in each step, one of a stack. Its ones are just that."""
+        """The symbols for a sparse matrix that is `stack[which[step]]`. An entry that is always 1 stays constant."""
         ones = np.asarray((np.abs(stack - 1) < 1e-14).all(axis=0))
         columns, rows = np.nonzero(stack.any(axis=0).T)
         cells = (stack * ~ones)[:, rows, columns]
@@ -60,9 +60,9 @@ class StepData:
         return ca.SX(pattern, entries) if len(rows) else ca.SX(*stack.shape[1:])
 
     def gathered(self, expressions: Symbolic, parameters: Parameters, fixed: Symbolic) -> Gathered:
-        """Whatever is made of steady numbers and `fixed` parameters alone is worked out here, and not in every step."""
+        """Fold the constants: what depends only on steady numbers and `fixed` parameters is computed once, here."""
         steady = column([symbols for symbols, _ in self._steady])
-        if ca.n_nodes(expressions) <= MOST_MERGED:
+        if ca.n_nodes(expressions) <= MAX_CSE_NODES:
             expressions = ca.cse(expressions)
         expressions, coefficients, formulas = coefficients_of(expressions, column([fixed, steady]))
         numbers = np.concatenate([np.empty(0), *(rows[0] for _, rows in self._steady)])

@@ -16,8 +16,8 @@ NEVER = 1e9  # later than any horizon
 def along_chords(expressions: Symbolic, ruled: list[Symbolic], constants: Symbolic) -> tuple[Symbolic, Symbolic]:
     """The expressions with each function of a ruled control replaced by its chord, and the symbols of `Switch.chord`.
 
-    Such a control has only two levels. The line that stands for it passes between them, and beyond, where a square
-    root has no value.
+    Such a control has only two levels. The line that stands for it can overshoot them, and a function such as a square
+    root may have no value there.
     """
     chords = [ca.SX.sym("chord", 3) for _ in ruled]
     for control, chord in zip(ruled, chords, strict=True):
@@ -69,7 +69,7 @@ class Switch:
         self._share = mean, tilt
 
     def chord(self, offset: float) -> Symbolic:
-        """How far the rule is on, so far from the middle of the step; and its two levels."""
+        """The share by which the rule is on, at an offset from the step's middle, and then its two levels."""
         mean, tilt = self._share
         return column([mean + tilt * offset, self._rule.normal, self._rule.level])
 

@@ -1,4 +1,4 @@
-"""The switching function of the compiled step, and the Hamiltonian that it is the slope of."""
+"""The switching function of the compiled integrator, and the Hamiltonian whose gradient it is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,13 +11,13 @@ from policyopt.problem.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class SwitchingFunction:
-    """The Lagrangian's slope in each chosen channel's level, for each step and each unit of time."""
+    """The Lagrangian's gradient in each chosen channel's level, for each step and each unit of time."""
 
     edges: Array
     slopes: dict[str, Array]
     functions: FunctionsOfControls | None = None
-    in_functions: Array = field(default_factory=lambda: np.empty((0, 0)))  # its slope in each of those
-    beside_functions: dict[str, Array] = field(default_factory=dict)  # and in their channels, with them held
+    in_functions: Array = field(default_factory=lambda: np.empty((0, 0)))  # its gradient in each function
+    beside_functions: dict[str, Array] = field(default_factory=dict)  # in their channels, with the functions fixed
 
     def hamiltonian(self, columns: Sequence[str], modes: Array, steps: slice) -> Array:
         """The Hamiltonian in some steps under each mode, which is a row of levels of these channels.

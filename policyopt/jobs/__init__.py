@@ -1,14 +1,14 @@
 """The one way to run many jobs: in this process, in worker processes, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from policyopt.errors import InputError
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.jobs.calls import PLACE, Executor, Job, Place, Shared, one_thread
+from policyopt.jobs.calls import PLACE, Executor, Job, Place, Shared, one_thread, using
 from policyopt.jobs.forks import Aside, allow_forks, may_fork, shared_out
 from policyopt.jobs.processes import available_cores
 from policyopt.jobs.threads import on_threads
@@ -39,19 +39,14 @@ def running_on(workers: int | None = None, scheduler: str | None = None) -> Iter
             cluster = Cluster(scheduler)
             stack.callback(cluster.close)
         if workers or cluster:
-            stack.callback(PLACE.reset, PLACE.set(Place(workers, cluster)))
+            stack.enter_context(using(Place(workers, cluster)))
         yield
 
 
-@contextmanager
-def at_most(workers: int | None) -> Iterator[None]:
-    """Within a `with` block, use as many processes as a problem has stated, unless the user has chosen."""
+def at_most(workers: int | None) -> AbstractContextManager[None]:
+    """Within a `with` block, use the number of workers that a problem states, unless the user has chosen one."""
     place = PLACE.get()
-    token = PLACE.set(replace(place, workers=place.workers or workers))
-    try:
-        yield
-    finally:
-        PLACE.reset(token)
+    return using(replace(place, workers=place.workers or workers))
 
 
 class Jobs:
@@ -64,7 +59,7 @@ class Jobs:
         """Start up to `useful` workers, or as many as the problem has `stated`.
 
         Local workers start at once, and import `preload` while the caller gets on with other work.
-        Jobs that are `brief` go to forks in their place, where those can be made.
+        Jobs that are `brief` run in forks instead, where that is possible.
         """
         place = PLACE.get()
         self._executor: Executor | None = place.cluster
@@ -74,10 +69,10 @@ class Jobs:
         if brief and wanted != 1 and may_fork():
             self._forks = min(wanted or useful, useful)
         elif not self.remote and useful > 1 and wanted != 1:
-            from policyopt.jobs.pool import started_pool
+            from policyopt.jobs.pool import start_pool
 
             count = min(wanted or available_cores(), useful)
-            self._executor = started_pool(count, preload) if count > 1 else None
+            self._executor = start_pool(count, preload) if count > 1 else None
 
     @property
     def workers(self) -> int:
@@ -94,7 +89,7 @@ class Jobs:
     def run(self, function: Callable[..., T], jobs: Sequence[tuple[object, ...]]) -> Iterator[tuple[int, T]]:
         """Call the function with each job's arguments, and yield (the job's index, its result) as each one ends."""
         if self._executor is None:
-            yield from shared_out([partial(_here, function, arguments) for arguments in jobs], self._forks)
+            yield from shared_out([partial(_run_locally, function, arguments) for arguments in jobs], self._forks)
         else:
             yield from self._executor.run([Job(function, arguments) for arguments in jobs])
 
@@ -104,6 +99,6 @@ class Jobs:
         return [done[index] for index in range(len(jobs))]
 
 
-def _here(function: Callable[..., T], arguments: tuple[object, ...]) -> T:
+def _run_locally(function: Callable[..., T], arguments: tuple[object, ...]) -> T:
     stop_if_interrupted()
     return function(*(item.value if isinstance(item, Shared) else item for item in arguments))

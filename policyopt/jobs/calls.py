@@ -1,10 +1,10 @@
-"""A job as it travels to a worker, and what happens to it there."""
+"""Jobs, their pickling, and how a worker runs them."""
 
 import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from policyopt.errors import InputError
 from policyopt.version import __version__
 
-MOST_KEPT = 2
+MAX_CACHED = 2  # `Shared` arguments, in each worker
 OPTION_FILE = "ipopt.opt"
 
 
@@ -27,7 +27,7 @@ class Job:
     arguments: tuple[object, ...]
 
     def pickled(self) -> bytes:
-        """What a worker needs to run the job as this process would, wherever it stands."""
+        """The job and this process's `ipopt.opt`, pickled, so that a worker in any folder runs it the same way."""
         try:
             options = option_file()
         except InputError:  # a job that uses IPOPT is sent only once the file has been checked
@@ -44,7 +44,7 @@ class Executor(Protocol):
         """Yield each job's index and result, as it ends."""
 
     def close(self) -> None:
-        """Let the workers go."""
+        """Release the workers."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,18 @@ class Place:
 
 
 PLACE: ContextVar[Place] = ContextVar("place", default=Place())  # noqa: B039 (it is frozen)
-_kept: dict[str, object] = {}
+_cached: dict[str, object] = {}
 _one_at_a_time = threading.Lock()  # CasADi's symbols are not safe between threads
+
+
+@contextmanager
+def using(place: Place) -> Iterator[None]:
+    """Run jobs in this place, within a `with` block."""
+    token = PLACE.set(place)
+    try:
+        yield
+    finally:
+        PLACE.reset(token)
 
 
 class Shared:
@@ -77,11 +87,11 @@ class Shared:
 
 
 def _restore(key: str, data: bytes) -> object:
-    if key not in _kept:
-        _kept[key] = pickle.loads(data)
-        if len(_kept) > MOST_KEPT:
-            del _kept[next(iter(_kept))]
-    return _kept[key]
+    if key not in _cached:
+        _cached[key] = pickle.loads(data)
+        if len(_cached) > MAX_CACHED:
+            del _cached[next(iter(_cached))]
+    return _cached[key]
 
 
 def option_file() -> bytes:
@@ -111,11 +121,7 @@ def call(pickled: bytes, release: str) -> bytes:
     """Run a job that a `release` of policyopt pickled, and pickle its result. Its own jobs stay in this process."""
     if release != __version__:
         raise InputError(f"a worker needs policyopt {release}, and has {__version__}; install the same version there")
-    with _one_at_a_time, one_thread():
-        token = PLACE.set(Place(workers=1))
-        try:
-            job, options = pickle.loads(pickled)
-            PLACE.set(Place(workers=1, option_file=options))
-            return pickle.dumps(job.function(*job.arguments))
-        finally:
-            PLACE.reset(token)
+    with _one_at_a_time, one_thread(), using(Place(workers=1)):
+        job, options = pickle.loads(pickled)
+        PLACE.set(Place(workers=1, option_file=options))
+        return pickle.dumps(job.function(*job.arguments))

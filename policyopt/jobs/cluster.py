@@ -22,7 +22,7 @@ NO_WORKER_SECONDS = 60
 
 
 class WorkerOSError(PolicyoptError, OSError):
-    """A job met a fault of its worker's machine, such as a full disk."""
+    """A job failed because of its worker's machine, as when a disk is full."""
 
 
 class Cluster:
@@ -52,11 +52,8 @@ class Cluster:
 
     def close(self) -> None:
         """Disconnect, and leave the cluster running."""
-        with suppress(OSError, CancelledError, AttributeError):  # the last is from a client that never began
+        with suppress(OSError, CancelledError, AttributeError):  # the last is from a client that never started
             self._client.close(timeout=2)
-        self._restore_logs()
-
-    def _restore_logs(self) -> None:
         for log, level in self._levels.items():
             log.setLevel(level)
 
@@ -65,7 +62,7 @@ class Cluster:
         waiting = list(reversed(range(len(jobs))))
         running: dict[Any, int] = {}
         done = queue.SimpleQueue[Any]()
-        lively = time.monotonic()
+        last_seen = time.monotonic()
         try:
             while waiting or running:
                 while waiting and len(running) < 2 * self.workers:
@@ -76,10 +73,10 @@ class Cluster:
                 try:
                     future = done.get(timeout=0.2)
                 except queue.Empty:
-                    lively = self._still_there(lively)
+                    last_seen = self._check_alive(last_seen)
                 else:
                     result = self._result(future)
-                    lively = time.monotonic()
+                    last_seen = time.monotonic()
                     yield running.pop(future), result
                 stop_if_interrupted()
         finally:
@@ -132,21 +129,21 @@ class Cluster:
         if self._client.status != "running":
             raise self._lost()
 
-    def _still_there(self, lively: float) -> float:
-        """The time at which there last was a worker. It is an error if that is too long ago."""
+    def _check_alive(self, last_seen: float) -> float:
+        """Check that the scheduler has had a worker recently, and return the time at which it last had one."""
         self._check_scheduler()
-        if time.monotonic() - lively < 2:
-            return lively
+        if time.monotonic() - last_seen < 2:
+            return last_seen
         try:
             if count := len(self._client.nthreads()):
                 self.workers = count
                 return time.monotonic()
         except (OSError, CancelledError):
             raise self._lost() from None
-        if time.monotonic() - lively > NO_WORKER_SECONDS:
+        if time.monotonic() - last_seen > NO_WORKER_SECONDS:
             message = f"this scheduler has had no workers for {NO_WORKER_SECONDS} s; start some with `dask worker`"
             raise InputError(message, source=self._name)
-        return lively
+        return last_seen
 
     def _result(self, future: Any) -> Any:
         """A finished job's result. The job's own errors are told apart from those of the connection."""

@@ -1,6 +1,6 @@
 """Brief work on a spare core, in a fork of this process.
 
-A fork has every import and symbol already, so it pays for work that is over before a worker could have started. It is
+A fork has every import and symbol already, so it suits work that is over before a worker could have started. It is
 made only by the command line, on Linux. Another program may have native threads, which Python cannot see and which
 would crash the fork. No answer depends on whether one is made.
 """
@@ -20,12 +20,12 @@ from typing import IO, Generic, NoReturn, TypeVar
 
 from policyopt.errors import PolicyoptError, cause_of
 from policyopt.interrupts import stop_if_interrupted
-from policyopt.jobs.calls import PLACE, Place
+from policyopt.jobs.calls import PLACE, Place, using
 from policyopt.jobs.processes import available_cores, end_with, report_crash
 
 T = TypeVar("T")
-MOST_SHARED = 1_000  # calls. The smallest pipe has room for all their numbers
-_DONE, _STOPPED, _CRASHED = 0, 10, 11  # a fork's exit statuses. It is stopped by Ctrl-C, or an error raised on purpose
+MAX_QUEUED_CALLS = 1_000  # the smallest pipe has room for all their numbers
+_DONE, _STOPPED, _CRASHED = 0, 10, 11  # a fork's exit statuses. _STOPPED is for Ctrl-C, or a PolicyoptError
 _allowed = False
 
 
@@ -46,9 +46,9 @@ def may_fork() -> bool:
 
 
 class Aside(Generic[T]):
-    """A call that a fork makes while this process goes on.
+    """A call that runs in the background, in a fork, while this process goes on.
 
-    If none can, or it fails, `result` makes the call here. A fork that crashes is reported, whether or not it is asked.
+    If no fork can be made, or it fails, `result` makes the call here. A crash is reported even if no result is wanted.
     """
 
     def __init__(self, call: Callable[[], T], worthwhile: bool = True) -> None:
@@ -75,9 +75,9 @@ class Aside(Generic[T]):
 
 
 def shared_out(calls: Sequence[Callable[[], T]], most: int, interruptible: bool = True) -> Iterator[tuple[int, T]]:
-    """Each call's place and result. Up to so many processes, this one included, each take the next call that waits."""
+    """Run the calls from a queue in up to `most` processes, including this one. Yield each one's index and result."""
     done: set[int] = set()
-    if most > 1 and 1 < len(calls) <= MOST_SHARED and may_fork():
+    if most > 1 and 1 < len(calls) <= MAX_QUEUED_CALLS and may_fork():
         count = min(most, len(calls), PLACE.get().workers or available_cores())
         with ExitStack() as stack:
             queue, filling = os.pipe()
@@ -96,18 +96,15 @@ def shared_out(calls: Sequence[Callable[[], T]], most: int, interruptible: bool 
             for place, result in (pair for fork in forks for pair in fork.result(interruptible)):
                 done.add(place)
                 yield place, result
-    for place, call in enumerate(calls):  # any that a fork took with it when it failed
+    for place, call in enumerate(calls):  # all of them if there were no forks, or those of a fork that failed
         if place not in done:
             yield place, call()
 
 
 def _on_one_core(call: Callable[[], T]) -> T:
     """A call's result, with no forks or threads of its own, since the other cores are taken."""
-    token = PLACE.set(replace(PLACE.get(), workers=1))
-    try:
+    with using(replace(PLACE.get(), workers=1)):
         return call()
-    finally:
-        PLACE.reset(token)
 
 
 class _Fork:
@@ -117,14 +114,14 @@ class _Fork:
         self._parent = os.getpid()
         with ExitStack() as stack:
             file = stack.enter_context(tempfile.TemporaryFile())
-            self._ended, living = os.pipe()  # nothing is written to it: it closes when the fork ends, in whatever way
+            self._ended, write_end = os.pipe()  # nothing is written to it: it closes however the fork ends
             stack.callback(os.close, self._ended)
             try:
                 child = os.fork()
                 if child == 0:
                     self._work(call, file)
             finally:
-                os.close(living)
+                os.close(write_end)
             self.end = weakref.finalize(self, _reap, self._parent, child, self._ended, file, stack.pop_all())
 
     def _work(self, call: Callable[[], object], file: IO[bytes]) -> NoReturn:

@@ -25,10 +25,10 @@ _ONE_THREAD = dict.fromkeys(
 # Loky would take a worker that has compiled a large model for one that leaks, and restart it with a warning.
 _ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _IDLE_SECONDS = 120  # after which a worker leaves, even where it cannot tell that its parent has gone
-MOST_DEATHS = 3  # with no job finished in between
+MAX_CRASHES = 3  # with no job finished in between
 
 
-def started_pool(workers: int, preload: str) -> "Pool | None":
+def start_pool(workers: int, preload: str) -> "Pool | None":
     """A pool of so many workers. None where this process cannot have any, and must do the jobs itself."""
     if multiprocessing.current_process().daemon:  # as a worker of `multiprocessing.Pool` is
         return None
@@ -54,7 +54,7 @@ class Pool:
         """Yield each job's index and result, as it ends."""
         waiting = list(reversed(range(len(jobs))))
         running: dict[Future[bytes], int] = {}
-        deaths = 0
+        crashes = 0
         while waiting or running:
             try:
                 while waiting and len(running) < self.workers:
@@ -62,11 +62,11 @@ class Pool:
                     running[future] = waiting.pop()
                 for future in wait(running, timeout=0.05, return_when=FIRST_COMPLETED).done:
                     result = pickle.loads(future.result())
-                    deaths = 0
+                    crashes = 0
                     yield running.pop(future), result
             except BrokenExecutor as error:
-                deaths += 1
-                if deaths == MOST_DEATHS:
+                crashes += 1
+                if crashes == MAX_CRASHES:
                     raise PolicyoptError(
                         f"worker processes keep dying ({_cause(error)}), perhaps for lack of memory; "
                         "use --workers 1 to run everything in this process"
@@ -86,7 +86,7 @@ class Pool:
             initargs=(self._preload, os.getpid()),
             env=_ENVIRONMENT,
         )
-        with _ctrl_c_held():
+        with _ctrl_c_blocked():
             self._pool.submit(int)
 
 
@@ -105,8 +105,8 @@ def _prepare(preload: str, parent: int) -> None:
 
 
 @contextmanager
-def _ctrl_c_held() -> Iterator[None]:
-    """Hold back Ctrl-C. New workers inherit the hold, until they can ignore the signal themselves."""
+def _ctrl_c_blocked() -> Iterator[None]:
+    """Block Ctrl-C. New workers inherit the block, which protects them until they can ignore the signal."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

@@ -1,4 +1,4 @@
-"""What workers and forks share: the count of cores, an end that comes with their parent's, and word of a crash."""
+"""Helpers for workers and forks: counting cores, ending with the parent process, and reporting a crash."""
 
 import ctypes
 import logging

@@ -13,13 +13,13 @@ from policyopt.jobs.calls import PLACE
 from policyopt.jobs.processes import available_cores
 
 T = TypeVar("T")
-MOST_THREADS = 4  # more would only wait for the lock
+MAX_THREADS = 4  # more would only wait for the lock
 _cores = cache(available_cores)
 
 
 def on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
-    """Each call's result. The calls must share nothing that changes, and make no CasADi symbols."""
-    count = min(PLACE.get().workers or _cores(), len(calls), MOST_THREADS)
+    """Run the calls on threads, and return their results. They must share no state, and make no CasADi symbols."""
+    count = min(PLACE.get().workers or _cores(), len(calls), MAX_THREADS)
     if count < 2:
         return [call() for call in calls]
 

@@ -1,4 +1,4 @@
-"""What a local solver sees of single shooting: a program, its points, and evaluations that give their own adjoint."""
+"""The interface between single shooting and the local solvers: a program, its points and its evaluations."""
 
 import copy
 import math
@@ -22,12 +22,12 @@ from policyopt.simulation.run import Run
 
 T = TypeVar("T")
 NEARLY_FEASIBLE = CONSTRAINT_TOLERANCE / 2
-"""Half of what verification allows, which leaves the other half for the difference between step and simulator."""
+"""Half of what verification allows, which leaves the other half for the difference between the two integrators."""
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A program's variables, with the objective and the greatest excess that the compiled step finds for them."""
+    """A program's variables, with the objective and the greatest excess that the compiled integrator finds."""
 
     x: Array
     objective: float
@@ -50,7 +50,7 @@ class Point:
 
 
 def best_of(points: Iterable[Point]) -> Point:
-    """The first by `rank`."""
+    """The point with the best `rank`."""
     return min(points, key=lambda point: point.rank)
 
 
@@ -108,7 +108,7 @@ class Program(ABC):
 
     @abstractmethod
     def completed(self, z: Array) -> Array:
-        """A point with these decisions, whatever its ceilings."""
+        """The variables for these decisions, with the ceilings at zero."""
 
     @abstractmethod
     def with_controls(self, controls: Controls) -> Self:
@@ -120,7 +120,7 @@ class Program(ABC):
 
     @abstractmethod
     def corrected(self, x: Array, runs: Iterable[Run | None]) -> Self:
-        """The program with its constraints shifted to equal the simulator's, at the point of any runs given."""
+        """The program with its constraints shifted so that, at x, they match the simulator's `runs`."""
 
     @abstractmethod
     def ending_at(self, time: float, x: Array) -> Self:
@@ -147,14 +147,14 @@ class Program(ABC):
         return other
 
     def evaluate(self, x: Array, smoothing: float = 0.0) -> "Evaluation":
-        """The objective and the rows at one point, with corners rounded by so much."""
+        """The objective and the rows at one point, with this much smoothing."""
         lanes = self.sweep(np.repeat(x[:, None], self.width, axis=1), np.full(self.width, smoothing))
         found = Evaluation.in_lane(self, lanes, 0, smoothing)
         vars(found)["_lanes"] = lanes
         return found
 
     def evaluate_all(self, points: Sequence[Array], smoothing: float, on_peaks: bool = False) -> list["Evaluation"]:
-        """The same for many points, which share the lanes."""
+        """The objective and the rows at many points, which are evaluated `width` at a time."""
         return [
             Evaluation.in_lane(self, lanes, lane, smoothing)
             for lanes, count in self._sweeps(points, smoothing, on_peaks)
@@ -162,7 +162,7 @@ class Program(ABC):
         ]
 
     def points(self, policies: Sequence[Array]) -> list[Point]:
-        """The points of these decisions, with no corner rounded, and with each ceiling on its peak."""
+        """The points of these decisions, with no smoothing, and with each ceiling on its peak."""
         points = [self.completed(z[: self.controls.size]) for z in policies]
         return [one.point for one in self.evaluate_all(points, 0.0, on_peaks=True)]
 
@@ -180,7 +180,7 @@ class Program(ABC):
         return [list(items[first : first + self.width]) for first in range(0, len(items), self.width)]
 
     def padded(self, items: Sequence[T]) -> list[T]:
-        """One group, with its first item in any lane that is left."""
+        """One group, padded to `width` with copies of its first item."""
         return [*items, *[items[0]] * (self.width - len(items))]
 
     def _sweeps(self, points: Sequence[Array], smoothing: float, on_peaks: bool = False) -> Iterator[tuple[Lanes, int]]:
@@ -190,12 +190,12 @@ class Program(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """A program's values at one point. It gives its own gradients, whatever has been evaluated since."""
+    """A program's values at one point. Its gradients stay available after other points have been evaluated."""
 
     program: Program = field(repr=False)
     point: Point
     excess: Array
-    residual: float  # the share by which the step's own equations are unmet
+    residual: float  # the relative residual of the step's implicit equations
     smoothing: float
 
     @classmethod

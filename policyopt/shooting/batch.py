@@ -1,4 +1,4 @@
-"""Simulate many policies, or one policy under many parameters, with the compiled step."""
+"""Simulate many policies, or one policy under many parameters, with the compiled integrator."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ class Batch:
 
     totals: Array
     excess: Array  # of each constraint, in its own units, where it is greatest
-    residual: Array  # the share by which the step's own equations are unmet
+    residual: Array  # the relative residual of the step's implicit equations
     curves: list[Array]
 
 
-def for_each(function: Callable[..., Sequence[Array]], *rows: Array) -> list[Array]:
-    """A function of lanes, applied to any number of rows of its arguments. Each result has as many rows."""
+def _map_rows(function: Callable[..., Sequence[Array]], *rows: Array) -> list[Array]:
+    """Apply a function of `LANES` columns to arguments with any number of rows. Each result has as many rows."""
     count = len(rows[0])
     found = []
     for first in range(0, count, LANES):
@@ -37,11 +37,11 @@ def swept(
     opened: Array | None = None,
     steps: int | None = None,
 ) -> list[Array]:
-    """What `read` finds in the run of each row of decisions, under the same row of the opened parameters."""
+    """Run each row of decisions under the same row of opened parameters, and collect what `read` takes from it."""
     count = max(len(rows) for rows in (decisions, opened) if rows is not None)
     arguments = (np.empty((count, 0)) if rows is None else rows for rows in (decisions, opened))
     with np.errstate(all="ignore"):
-        return for_each(lambda z, own: read(Sweep(problem, z, np.zeros(LANES), own, steps=steps)), *arguments)
+        return _map_rows(lambda z, own: read(Sweep(problem, z, np.zeros(LANES), own, steps=steps)), *arguments)
 
 
 def simulate_batch(problem: CompiledProblem, decisions: Array | None = None, opened: Array | None = None) -> Batch:
@@ -59,12 +59,12 @@ def simulate_batch(problem: CompiledProblem, decisions: Array | None = None, ope
 
 
 def curves_with_slopes(problem: CompiledProblem, opened: Array, directions: Array) -> tuple[Array, Array]:
-    """For each row of opened parameters: all the curves in one row, and their slopes in that row's direction."""
+    """All the curves for each row of opened parameters, and their derivatives in that row's direction."""
 
     def read(own: Array, direction: Array) -> list[Array]:
-        both = problem.rollout.run_with_slopes(own, direction)
+        both = problem.rollout.run_with_tangents(own, direction)
         return [np.concatenate([reading(outputs) for reading in problem.readings]) for outputs in both]
 
     with np.errstate(all="ignore"):
-        curves, slopes = for_each(read, opened, directions)
-    return curves, slopes
+        curves, derivatives = _map_rows(read, opened, directions)
+    return curves, derivatives

@@ -24,7 +24,7 @@ class Merit(Protocol):
     def smoothing(self) -> float: ...
 
     def weights(self, excess: Array) -> tuple[float, Array]:
-        """Its slopes in the objective and in each row."""
+        """Its derivatives in the objective and in each row."""
 
 
 Evaluate = Callable[[Array, Merit], tuple[Evaluation, Array]]
@@ -39,23 +39,24 @@ def in_lockstep(program: Program, tasks: Sequence[Callable[[Evaluate], T]]) -> l
     started = 0
 
     def resume(index: int, task: greenlet, value: object) -> None:
-        said = task.switch(value)
+        yielded = task.switch(value)
         if task.dead:
-            results[index] = said
+            results[index] = yielded
         else:
-            waiting.append((index, task, said))
+            waiting.append((index, task, yielded))
 
     while waiting or started < len(tasks):
         if len(waiting) < program.width and started < len(tasks):
             resume(started, greenlet(tasks[started]), caller.switch)
             started += 1
             continue
-        for reply in _answered(program, [request for *_, request in waiting]):
-            resume(*waiting.pop(0)[:2], reply)
+        for reply in _evaluate_requests(program, [request for *_, request in waiting]):
+            index, task, _ = waiting.pop(0)
+            resume(index, task, reply)
     return [results[index] for index in range(len(tasks))]
 
 
-def _answered(program: Program, requests: list[tuple[Array, Merit]]) -> list[tuple[Evaluation, Array]]:
+def _evaluate_requests(program: Program, requests: list[tuple[Array, Merit]]) -> list[tuple[Evaluation, Array]]:
     padded = program.padded(requests)
     lanes = program.sweep(np.column_stack([x for x, _ in padded]), np.array([merit.smoothing for _, merit in padded]))
     evaluations = [Evaluation.in_lane(program, lanes, k, merit.smoothing) for k, (_, merit) in enumerate(requests)]

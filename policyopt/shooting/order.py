@@ -1,7 +1,7 @@
 """The order of a policy's jumps.
 
-The cost is smooth in the switching times for as long as their order holds. It has a crease where a jump meets another
-that it interacts with, or a time at which the problem itself jumps. Optima often lie on such creases, as where one
+The cost is smooth in the switching times for as long as their order holds. It has a kink where a jump meets another
+that it interacts with, or a time at which the problem itself jumps. Optima often lie on such kinks, as where one
 measure gives way to another. So the local solvers treat the order as constraints, and change it between their steps.
 """
 
@@ -18,18 +18,18 @@ from policyopt.problem.expressions.replay import entries
 from policyopt.problem.symbolic import Buffered, column
 
 TIED = 1e-8  # as a share of the run: jumps this near are at one moment
-ORDERED = 1e-12  # the same, for the gap that settles their order
-MOST_JUMPS = 400  # among more, the order is left to look after itself
+ORDER_GAP = 1e-12  # as a share of the run: the gap that is left between tied jumps, to settle their order
+MAX_JUMPS = 400  # with more, their order is not tracked
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Pairs of jumps that follow one another, and meet on a crease."""
+    """Pairs of jumps that follow one another, and give the cost a kink where they meet."""
 
     earlier: Indices
     later: Indices
     gaps: Array  # as shares of the run
-    slopes: Array  # of each gap, in each of a program's variables
+    slopes: Array  # the Jacobian of the gaps in a program's variables
     may_cross: Flags  # those of one channel may not
 
     @classmethod
@@ -47,7 +47,7 @@ class Neighbours:
 
 
 class JumpOrder:
-    """The jumps whose times are decisions, and after them the fixed ones."""
+    """Tracks the order of the jumps. Those whose times are decisions are numbered first, and then the fixed ones."""
 
     def __init__(self, controls: Controls, functions: FunctionsOfControls | None, fixed: Array) -> None:
         z = ca.SX.sym("z", controls.size)
@@ -63,14 +63,14 @@ class JumpOrder:
                         owners.append(place)
                         times.append(time / run)
                         heights.append(height / (channel.span or 1.0))
-        self.count = len(times) if len(times) <= MOST_JUMPS else 0
+        self.count = len(times) if len(times) <= MAX_JUMPS else 0
         if not self.count:
             return
         self._decisions = controls.size
         self._fixed = self.fixed_times / run
-        slopes = ca.jacobian(column(times), z)
-        self._cells = slopes.sparsity().get_triplet()
-        self._function = Buffered(ca.Function("jumps", [z], [column([*times, *heights, *slopes.nonzeros()])]))
+        jacobian = ca.jacobian(column(times), z)
+        self._cells = jacobian.sparsity().get_triplet()
+        self._function = Buffered(ca.Function("jumps", [z], [column([*times, *heights, *jacobian.nonzeros()])]))
         self._owners = np.append(owners, np.full(len(self._fixed), len(controls.channels)))
         self._interacts = np.zeros((len(controls.channels) + 1,) * 2, dtype=bool)
         self._interacts[-1, :-1] = self._interacts[:-1, -1] = True
@@ -80,7 +80,7 @@ class JumpOrder:
         np.fill_diagonal(self._interacts, False)
 
     def times(self, x: Array) -> Array:
-        """When the jumps that move are, leaving out those that have no height."""
+        """The times of the jumps that move, leaving out those of zero height."""
         if not self.count:
             return np.empty(0)
         times, heights, _ = self._at(x)
@@ -90,7 +90,7 @@ class JumpOrder:
         """Each jump with the next of its own channel, and with the nearest on each side that it interacts with."""
         if not self.count:
             return Neighbours.none(len(x))
-        times, heights, slopes = self._at(x)
+        times, heights, jacobian = self._at(x)
         order = np.argsort(times, kind="stable")
         is_real = np.append(np.abs(heights) > 1e-6, np.ones(len(self._fixed), dtype=bool))[order]
         own = np.flatnonzero(np.diff(self._owners[: self.count]) == 0)
@@ -102,11 +102,11 @@ class JumpOrder:
         earlier, later = np.unique(np.vstack(pairs), axis=0).T
         gaps = np.maximum(times[later] - times[earlier], 0)
         found = Neighbours(
-            earlier, later, gaps, slopes[later] - slopes[earlier], self._owners[earlier] != self._owners[later]
+            earlier, later, gaps, jacobian[later] - jacobian[earlier], self._owners[earlier] != self._owners[later]
         )
         return found.only(np.count_nonzero(found.slopes, axis=1) > 0)
 
-    def is_near_a_crease(self, x: Array, step: float) -> bool:
+    def is_near_a_kink(self, x: Array, step: float) -> bool:
         """Whether such a step in one variable could make two jumps change places."""
         pairs = self.neighbours(x)
         return bool((pairs.may_cross & (pairs.gaps < step * np.abs(pairs.slopes).max(axis=1, initial=0))).any())
@@ -115,15 +115,17 @@ class JumpOrder:
         """The nearest point at which these pairs are tied, and have changed places if they may."""
         x = x.copy()
         free = (x > lower) & (x < upper)
-        for _ in range(2 if len(pairs.gaps) and free.any() else 0):  # the times may not be linear in the decisions
-            times, _, slopes = self._at(x)
-            misses = np.where(pairs.may_cross, -ORDERED, ORDERED) - (times[pairs.later] - times[pairs.earlier])
-            x[free] += np.linalg.lstsq((slopes[pairs.later] - slopes[pairs.earlier])[:, free], misses, rcond=1e-9)[0]
+        if len(pairs.gaps) and free.any():
+            for _ in range(2):  # Newton steps, since the times may not be linear in the decisions
+                times, _heights, jacobian = self._at(x)
+                misses = np.where(pairs.may_cross, -ORDER_GAP, ORDER_GAP) - (times[pairs.later] - times[pairs.earlier])
+                of_gaps = jacobian[pairs.later] - jacobian[pairs.earlier]
+                x[free] += np.linalg.lstsq(of_gaps[:, free], misses, rcond=1e-9)[0]
         return np.asarray(np.clip(x, lower, upper))
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        """The times, the heights of those that move, and the times' slopes."""
+        """The times, the heights of those that move, and the times' Jacobian."""
         times, heights, cells = np.split(self._function.at(x[: self._decisions]), [self.count, 2 * self.count])
-        slopes = np.zeros((len(self._owners), len(x)))
-        slopes[self._cells] = cells
-        return np.append(times, self._fixed), heights, slopes
+        jacobian = np.zeros((len(self._owners), len(x)))
+        jacobian[self._cells] = cells
+        return np.append(times, self._fixed), heights, jacobian

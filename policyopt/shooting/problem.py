@@ -24,7 +24,7 @@ from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column, used_in
 from policyopt.shooting.curves import Curve, Reading
 
-AT_REST = 2e-3  # of a channel's span
+REST_TOLERANCE = 2e-3  # as a share of a channel's span: a level this near to rest counts as not in use
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class CompiledProblem:
         ]
         on_controls = [rule.excess for rule, limit in zip(on_paths, self.on_paths, strict=True) if limit.on_controls]
         self.limited_channels: Flags = used_in(column(on_controls), graph.inputs[: len(controls.channels), :])
-        """The channels that a limit on the controls alone holds over time."""
+        """The channels that appear in a path constraint on the controls alone."""
 
         paths = [*graph.tables, *(one.shape.path(np.empty(0)) for one in controls.channels if not one.shape.size)]
         self.fixed_jumps = np.unique(np.concatenate([graph.event_times, *map(jumps_of, paths)]))
@@ -118,7 +118,7 @@ class CompiledProblem:
         return other
 
     def after(self, past: Policy, rest: Controls) -> "CompiledProblem":
-        """The problem of what is left to choose, after a policy."""
+        """The problem that follows a `past` policy, and then takes the decisions of the `rest`."""
         other = self._having_followed(past, rest.begin)
         other.controls = rest
         other.rollout = self.rollout.after(past, rest)
@@ -214,7 +214,7 @@ class Sweep:
     def gradient(self, on_totals: Array, places: Indices, on_samples: Array, stateless: bool) -> tuple[Array, Array]:
         """The gradient of a weighted sum of the totals and some samples: in the decisions, and in the ceilings.
 
-        The samples that have a weight may be `stateless`, being made of the controls alone.
+        `stateless` says that every weighted sample depends on the controls alone.
         """
         on_sums, on_finals, on_variations, on_ceilings = self._on_reductions(on_totals)
         stateless = stateless and not (on_sums.any() or on_finals.any())
@@ -233,11 +233,11 @@ class Sweep:
     def in_use(self) -> Flags:
         """Whether any channel that has decisions is away from rest, for each step and each lane."""
         chosen = [one for one in self._problem.controls.channels if one.shape.size]
-        moved = [np.abs(self._trace.levels(one.column) - one.rest) > AT_REST * one.span for one in chosen]
+        moved = [np.abs(self._trace.levels(one.column) - one.rest) > REST_TOLERANCE * one.span for one in chosen]
         return np.asarray(np.any(moved, axis=0))
 
     def tail(self, first: int) -> Tail:
-        """The run from a step on, as a cost-to-go. All the lanes must be alike."""
+        """The run from a step on, as a cost-to-go. All the lanes must hold the same run."""
         return self._trace.tail(first, self._problem._finals % self._problem.rollout.width)
 
     def _on_reductions(self, on_totals: Array) -> list[Array]:

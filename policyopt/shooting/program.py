@@ -22,9 +22,9 @@ from policyopt.shooting.problem import CompiledProblem, Limit, Sweep
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, sampled_values
 from policyopt.simulation.run import Run
 
-COSTLY_JACOBIAN = 1e8  # operations, by an adjoint for each row. With fewer variables, differences are cheaper
-DIFFERENCE = 2e-6
-FAR_INSIDE = 0.5  # a row with this much room is quiet
+MAX_ADJOINT_OPERATIONS = 1e8  # beyond which a Jacobian with more rows than columns is found by finite differences
+DIFFERENCE_STEP = 2e-6
+INACTIVE_MARGIN = 0.5  # a row this far inside its bound does not keep a run from ending early
 CONSTRAINT_WEIGHT = 10  # in a penalty, shared among its samples
 
 
@@ -59,7 +59,8 @@ class _Group:
     samples: Samples | None
 
     def multiplier(self, weights: Array) -> Multiplier:
-        own, at = weights[self.rows] / self.sizes, self.samples
+        own = weights[self.rows] / self.sizes
+        at = self.samples
         return Multiplier(own) if at is None else Multiplier(own, at.times, at.after, at.rows)
 
 
@@ -83,7 +84,7 @@ class ShootingProgram(Program):
         self._groups: list[_Group] = []
         of_whole_run = [self._add(limit) for limit in (*problem.on_totals, *problem.on_paths, *problem.peaks)]
         self.of_whole_run: Flags = np.concatenate([np.empty(0, dtype=bool), *of_whole_run])
-        """Which of the rows that there were before any past are still there."""
+        """Which rows of the same program without a past are rows of this one."""
         counts = [len(group.sizes) for group in self._groups]
         self._sizes = np.concatenate([[], *(group.sizes for group in self._groups)])[:, None]
         self._on_totals = sum(counts[: len(problem.on_totals)])
@@ -101,7 +102,7 @@ class ShootingProgram(Program):
         least_ceilings = [group.limit.before / group.sizes[0] for group in self._ceilings]
         self.lower = np.append(np.zeros(self.controls.size), least_ceilings)
         self.upper = np.append(np.ones(self.controls.size), np.full(len(self._ceilings), np.inf))
-        self._repeats = np.zeros(sum(counts), dtype=bool)
+        self._repeats = np.zeros(sum(counts), dtype=bool)  # none, during the sweep that finds them
         self._repeats = self._repeated_rows()
         self._scales = ~self._repeats[:, None] / self._sizes
         distinct = [max((~self._repeats[one.rows]).sum(), 1) for one in self._groups]
@@ -114,8 +115,9 @@ class ShootingProgram(Program):
         return cls(CompiledProblem(graph, controls, mesh, replace(options, adjoint=True), [graph.objective]), scales)
 
     def _add(self, limit: Limit) -> Flags:
-        """Give a constraint or a peak its rows, and say which of those of the whole run they are."""
-        sizes, samples = self.scales.of_rows(limit), limit.samples
+        """Add the rows of a constraint or a peak. Return which of its rows over the whole run are kept."""
+        sizes = self.scales.of_rows(limit)
+        samples = limit.samples
         kept = np.ones(limit.width, dtype=bool)
         if samples is not None:
             if limit.fixed_at_start:
@@ -198,10 +200,10 @@ class ShootingProgram(Program):
         for group in self._groups[: len(rules)]:
             rule = rules[str(group.limit.name)]
             if group.samples is None:
-                truth = graph.of_totals([rule.excess])(run.reductions, 0).full().ravel()
+                simulated = graph.of_totals([rule.excess])(run.reductions, 0).full().ravel()
             else:
-                truth = sampled_values(run.watch, Quantity(rule.excess, rule.kind), group.multiplier(error))
-            error[group.rows] += truth / group.sizes
+                simulated = sampled_values(run.watch, Quantity(rule.excess, rule.kind), group.multiplier(error))
+            error[group.rows] += simulated / group.sizes
         other = copy.copy(self)
         other._shift = self._shift + (error * (self.constraint_rows & ~self.direct))[:, None]
         return other
@@ -239,9 +241,9 @@ class ShootingLanes:
 
     def jacobian(self, rows: Indices) -> Array:
         program = self._program
-        swept = np.count_nonzero(~program.direct[rows])
-        is_costly = swept > 1.5 * program.size and swept * program.operations > COSTLY_JACOBIAN
-        if is_costly and not program.order.is_near_a_crease(self.x[:, 0], 2 * DIFFERENCE):
+        adjoints = np.count_nonzero(~program.direct[rows])
+        is_expensive = adjoints > 1.5 * program.size and adjoints * program.operations > MAX_ADJOINT_OPERATIONS
+        if is_expensive and not program.order.is_near_a_kink(self.x[:, 0], 2 * DIFFERENCE_STEP):
             return self.by_differences(rows)
         return self.in_lanes(rows, np.arange(len(rows)) % LANES)
 
@@ -261,7 +263,7 @@ class ShootingLanes:
     def by_differences(self, rows: Indices) -> Array:
         """The Jacobian by one-sided differences of second order, which step inwards from the bounds."""
         x = self.x[:, 0]
-        steps = np.where(x > 0.5, -DIFFERENCE, DIFFERENCE)
+        steps = np.where(x > 0.5, -DIFFERENCE_STEP, DIFFERENCE_STEP)
         near, far = (
             np.array([one.excess[rows] for one in self._program.evaluate_all(list(moved), self._smoothing[0])])
             for moved in (x + np.diag(steps), x + 2 * np.diag(steps))
@@ -278,7 +280,7 @@ class ShootingLanes:
             return np.full(LANES, edges[-1])
         busy = self._sweep.in_use()
         rows = slice(program._on_totals, None)
-        near, lanes = np.nonzero(~(self.excess[rows] < -FAR_INSIDE) & ~program.direct[rows, None])
+        near, lanes = np.nonzero(~(self.excess[rows] < -INACTIVE_MARGIN) & ~program.direct[rows, None])
         busy[program._places[near] // program.problem.rollout.width, lanes] = True
         return np.asarray(np.where(busy, edges[1:, None], edges[0]).max(axis=0))
 

@@ -27,15 +27,15 @@ from policyopt.simulation.lagrangian import Multiplier, Multipliers
 from policyopt.simulation.run import Run
 
 T = TypeVar("T")
-WORTH_A_THREAD = 1e6  # operations, in one scenario
-WIDTH = 0.2  # of the corner between the tail and the rest, for a smoothing of 1, as a share of the mean objective
+MIN_OPERATIONS_FOR_THREADS = 1e6  # in one scenario
+CORNER_WIDTH = 0.2  # between the tail and the rest, for a smoothing of 1, as a share of the mean objective
 
 
 def tail_mean(objectives: Array, tail: float, width: Array | float = 0.0) -> tuple[Array, Array]:
-    """The mean of the worst share `tail` of each column, and each row's weight in it. 1 is the mean, and 0 the worst.
+    """The CVaR of each column (the mean of its worst share `tail`), and each row's weight in it.
 
-    It is the least of  t + mean(max(objective - t, 0)) / tail  over t (Rockafellar and Uryasev 2000), with that corner
-    rounded over a width.
+    It is the least of  t + mean(max(objective - t, 0)) / tail  over t (Rockafellar and Uryasev 2000), with the max
+    smoothed over a `width`. A tail of 1 gives the mean, and one of 0 the worst case.
     """
     size = max(tail * len(objectives), 1.0)
     if tail >= 1 or len(objectives) == 1 or not np.any(width):
@@ -54,7 +54,7 @@ def tail_mean(objectives: Array, tail: float, width: Array | float = 0.0) -> tup
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """What each scenario counts for."""
+    """How each scenario counts in the objective and in the constraints."""
 
     weights: Array  # in the objective. Where that is the mean of a `tail`, those that are not zero count alike
     tail: float = 1.0
@@ -62,25 +62,26 @@ class Scenarios:
     told_apart: Array | None = None  # the time from which it has decisions of its own; by default, never
 
     def risk(self, objectives: Array, smoothing: Array) -> tuple[Array, Array]:
-        """What is minimised, and its slope in each scenario's objective. Each column is one policy's."""
+        """The risk measure, and its derivative in each scenario's objective. There is a column for each policy."""
         counted = self.weights > 0
-        slopes = np.repeat(self.weights[:, None], objectives.shape[1], axis=1)
+        derivatives = np.repeat(self.weights[:, None], objectives.shape[1], axis=1)
         if self.tail >= 1:
-            return self.weights[counted] @ objectives[counted], slopes
+            return self.weights[counted] @ objectives[counted], derivatives
         own = objectives[counted]
-        risk, shares = tail_mean(own, self.tail, WIDTH * smoothing * np.abs(own).mean(axis=0))
+        risk, shares = tail_mean(own, self.tail, CORNER_WIDTH * smoothing * np.abs(own).mean(axis=0))
         # The width grows with the objectives, and what it adds to the risk grows in step with it.
         added = risk - (shares * own).sum(axis=0)
-        slopes[counted] = shares + added * np.sign(own) / np.maximum(np.abs(own).sum(axis=0), 1e-300)
-        return risk, slopes
+        derivatives[counted] = shares + added * np.sign(own) / np.maximum(np.abs(own).sum(axis=0), 1e-300)
+        return risk, derivatives
 
 
 class ScenarioProgram(Program):
     """The program of several scenarios.
 
-    x is the first one's variables, and then those that each other has of its own. The rows are each one's in turn.
-    The scenarios come in blocks, each a `ShootingProgram`. A block is one scenario, with a problem of its own and a
-    point in each lane; or it has a scenario's parameters in each lane, and so takes one point at a time.
+    x holds the first scenario's variables, and then those that each later one does not share. The rows are those of
+    each scenario in turn. The scenarios come in blocks, each a `ShootingProgram`, of one of two kinds. A block may be
+    one scenario, with its own problem and a point in each lane. Or it may have a scenario's parameters in each lane,
+    and then it takes one point at a time.
     """
 
     def __init__(self, blocks: Sequence[ShootingProgram], scenarios: Scenarios, in_a_block: int = 1) -> None:
@@ -152,7 +153,7 @@ class ScenarioProgram(Program):
         return x
 
     def each_alone(self, z: Array) -> tuple[Array, Array]:
-        """Each scenario's objective and greatest excess, were these the decisions of all."""
+        """Each scenario's objective and greatest excess, if all of them took these decisions."""
         lanes = self.sweep(np.repeat(self.completed(z)[:, None], self.width, axis=1), np.zeros(self.width), True)
         return lanes.objectives[:, 0], np.array([own.max(initial=0) for own in self.by_scenario(lanes.excess[:, 0])])
 
@@ -163,7 +164,7 @@ class ScenarioProgram(Program):
         return self.joined([z] * self.count)
 
     def multipliers(self, graph: Graph, weights: Array) -> Multipliers:
-        """A bound that is eased is eased in every scenario."""
+        """The multipliers of all the scenarios together, since easing a bound eases it in every one."""
         rows = enumerate(self.by_scenario(weights))
         each = [self._blocks[k // self._in_a_block].multipliers(graph, own) for k, own in rows]
         return {
@@ -197,12 +198,12 @@ class ScenarioProgram(Program):
         return [np.concatenate(padded[first : first + self._in_a_block], axis=-1) for first in groups]
 
     def _of_scenarios(self, by_block: Sequence[Array]) -> list[Array]:
-        """The reverse."""
+        """The inverse of `_in_blocks`."""
         return [own for block in by_block for own in np.split(block, self._in_a_block, axis=-1)][: self.count]
 
-    def _results(self, calls: list[Callable[[], T]]) -> list[T]:
-        """Of a call for each of some blocks. Those with problems of their own share nothing but machine code."""
-        if self._in_a_block == 1 and self.first.operations > WORTH_A_THREAD:
+    def _call_all(self, calls: list[Callable[[], T]]) -> list[T]:
+        """The results of one call for each block. Large blocks with their own problems run on threads."""
+        if self._in_a_block == 1 and self.first.operations > MIN_OPERATIONS_FOR_THREADS:
             return on_threads(calls)
         return [call() for call in calls]
 
@@ -214,19 +215,19 @@ class _ScenarioLanes:
         self._program = program
         points = zip(program._blocks, program._in_blocks(list(x[program.columns])), strict=True)
         in_lanes = np.resize(smoothing, LANES)
-        blocks = self._blocks = program._results([partial(one.sweep, own, in_lanes, on_peaks) for one, own in points])
+        blocks = self._blocks = program._call_all([partial(one.sweep, own, in_lanes, on_peaks) for one, own in points])
         self.x = program.joined(program._of_scenarios([one.x for one in blocks])) if on_peaks else x
         self.objectives = np.array(program._of_scenarios([one.objective for one in blocks]))
         self.residual = np.max(program._of_scenarios([one.residual for one in blocks]), axis=0)
         self.excess = np.vstack(program._of_scenarios([one.excess for one in blocks])) - program.allowance[:, None]
         self.excess[program._waived] = -1.0
         with np.errstate(all="ignore"):
-            self.objective, self._slopes = program.scenarios.risk(self.objectives, smoothing)
+            self.objective, self._derivatives = program.scenarios.risk(self.objectives, smoothing)
 
     def gradient(self, on_objective: Array, on_rows: Array) -> Array:
         program = self._program
         weights = self._weights(on_objective, on_rows)
-        found = program._results([partial(self._blocks[k].gradient, *own) for k, own in weights.items()])
+        found = program._call_all([partial(self._blocks[k].gradient, *own) for k, own in weights.items()])
         total = np.zeros(self.x.shape)
         for block, gradient in zip(weights, found, strict=True):
             columns = program.columns[block * program._in_a_block :]
@@ -247,11 +248,11 @@ class _ScenarioLanes:
             found = one.jacobian(own[kept]) if program.width > 1 else one.in_lanes(own[kept], lanes[kept])
             jacobian[kept[:, None], program.columns[scenarios[kept]]] = found
 
-        program._results([partial(fill, block) for block in np.unique(blocks)])
+        program._call_all([partial(fill, block) for block in np.unique(blocks)])
         return jacobian
 
     def switching_function(self, on_objective: Array, on_rows: Array) -> SwitchingFunction:
-        """A scenario's own may be on another mesh."""
+        """The sum of the scenarios' switching functions, each interpolated from its own mesh."""
         mesh = self._program.mesh
         slopes: dict[str, Array] = {}
         for block, weights in self._weights(on_objective, on_rows).items():
@@ -271,7 +272,7 @@ class _ScenarioLanes:
     def _weights(self, on_objective: Array, on_rows: Array) -> dict[int, tuple[Array, Array]]:
         """The weights of each block that has any."""
         program = self._program
-        on_objectives = program._in_blocks(list(self._slopes * on_objective))
+        on_objectives = program._in_blocks(list(self._derivatives * on_objective))
         on_own_rows = program._in_blocks(program.by_scenario(on_rows * ~program._waived[:, None]))
         pairs = enumerate(zip(on_objectives, on_own_rows, strict=True))
-        return {block: weights for block, weights in pairs if weights[0].any() or weights[1].any()}
+        return {block: (objective, rows) for block, (objective, rows) in pairs if objective.any() or rows.any()}

@@ -19,7 +19,7 @@ from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import Buffered, column, dependence, evaluate_rows, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier, Multipliers, day_of, of_totals, on_paths
 from policyopt.simulation.ode import Accuracy, extend
-from policyopt.simulation.path import SIDES, Curve
+from policyopt.simulation.path import SIDES, DenseOutput
 from policyopt.simulation.run import Run
 
 TOLERANCE = 1e-6
@@ -29,7 +29,7 @@ class Adjoint:
     """The solution of the adjoint equations. `gradient` is the Lagrangian's, in the graph's variable parameters."""
 
     def __init__(self, graph: Graph, run: Run, multipliers: Multipliers, smoothing: float) -> None:
-        """The graph must not be bound. An optimum often sits on a corner, whose slope is that at this `smoothing`."""
+        """The graph must not be bound. An optimum often sits on a corner, so derivatives use this `smoothing`."""
         self._graph = graph
         self._smoothing = smoothing
         self._watch = run.watch
@@ -42,12 +42,12 @@ class Adjoint:
         self._after_events = {time: np.zeros(graph.states.size) for time in graph.event_times.tolist()}
 
         self.impulses: list[tuple[float, Array]] = []
-        """The slopes in the controls of whatever is sampled at single times, such as a constraint that holds them."""
+        """The gradients in the controls of whatever is sampled at single times, such as a constraint on them."""
 
         totals = of_totals(graph, multipliers)
         reductions = symbols(graph.reductions)
-        slopes = self._function([reductions], ca.gradient(totals, column([reductions, self._variables])))
-        self.worth, self.gradient = np.split(slopes(run.reductions).full().ravel(), [reductions.numel()])
+        of_reductions = self._function([reductions], ca.gradient(totals, column([reductions, self._variables])))
+        self.worth, self.gradient = np.split(of_reductions(run.reductions).full().ravel(), [reductions.numel()])
 
         sampled = on_paths(graph, multipliers, self.worth, run)
         self.is_limited = any(len(multiplier.times) > 1 for _, multiplier in sampled)
@@ -58,7 +58,8 @@ class Adjoint:
             if body.kind != Kind.DAILY:
                 self._add_samples(body, multiplier)
         by_day = sum((worth * body.sx for body, worth in integrals if body.kind == Kind.DAILY), ca.SX(0))
-        self._today = self._unwind_ledger(by_day, [pair for pair in sampled if pair[0].kind == Kind.DAILY])
+        daily_samples = [(body, multiplier) for body, multiplier in sampled if body.kind == Kind.DAILY]
+        self._today = self._ledger_adjoint(by_day, daily_samples)
 
         costate, today = ca.SX.sym("costate", graph.states.size), ca.SX.sym("today", len(graph.today))
         gains = ca.mtimes(sparse_constant(graph.states.stoichiometry(graph.transitions).T), costate)
@@ -67,7 +68,7 @@ class Adjoint:
         self._hamiltonian += running
         self._arguments = [*graph.moment[:3], costate, today]
         scale = max(abs(run.objective), float(np.abs(self.worth * run.reductions).max(initial=0))) or 1.0
-        self._follow_back(scale)
+        self._integrate_backwards(scale)
         in_parameters = self._function(self._arguments, ca.gradient(self._hamiltonian, self._variables))
         self.gradient += self.quadrature[1] @ evaluate_rows(in_parameters, *self._along)
         at_first = ca.gradient(ca.dot(graph.start_formula, ca.DM(self._first)), self._variables)
@@ -89,9 +90,9 @@ class Adjoint:
         return times, np.outer(np.diff(edges), weights / 2).ravel()
 
     def switching_function(self) -> Array:
-        """The Hamiltonian's slope in each control, with a row for each time of the `quadrature`."""
-        slopes = self._function(self._arguments, ca.gradient(self._hamiltonian, self.controls))
-        return evaluate_rows(slopes, *self._along)
+        """The Hamiltonian's derivative in each control, with a row for each time of the `quadrature`."""
+        gradient = self._function(self._arguments, ca.gradient(self._hamiltonian, self.controls))
+        return evaluate_rows(gradient, *self._along)
 
     def hamiltonian(self, control: int, levels: Array, rows: slice) -> Array:
         """The Hamiltonian at some of those times, with one control at these levels in place of its own."""
@@ -102,10 +103,10 @@ class Adjoint:
 
     @cached_property
     def curved(self) -> Flags:
-        """For each control, whether the Hamiltonian is other than a straight line in it."""
-        slopes = ca.gradient(self._hamiltonian, self.controls)
+        """For each control, whether the Hamiltonian is non-linear in it."""
+        gradient = ca.gradient(self._hamiltonian, self.controls)
         has_corners = any(ca.depends_on(item.distances.sx, self.controls) for item in self._graph.extremes)
-        return np.asarray((dependence(ca.densify(slopes), self.controls).diagonal() > 0) | has_corners)
+        return np.asarray((dependence(ca.densify(gradient), self.controls).diagonal() > 0) | has_corners)
 
     @cached_property
     def _hamiltonian_function(self) -> ca.Function:
@@ -131,25 +132,25 @@ class Adjoint:
         return column([ca.mtimes(sparse_constant(states.readout.T), gradient[:signals]), gradient[signals:, :]])
 
     def _in_all(self, value: Symbolic) -> Symbolic:
-        """The same, and then in the controls and in the parameters."""
+        """The gradient in the states, the lags, the controls and the parameters."""
         return column([self._in_states(value), ca.gradient(value, column([self.controls, self._variables]))])
 
-    def _push(self, times: Array, side: Side, rows: Array) -> None:
-        """Take in what `_in_all` gave at these times."""
+    def _add_gradients(self, times: Array, side: Side, rows: Array) -> None:
+        """Add rows from `_in_all`, one for each time, to the costates' jumps, the impulses and the gradient."""
         lags = self._lags
         ends = np.cumsum([self._graph.states.size, len(lags), self.controls.numel()])
         states, lagged, controls, parameters = np.split(rows, ends, axis=1)
         self.gradient += parameters.sum(axis=0)
-        hair = 1e-9 if side == "left" else -1e-9
+        offset = 1e-9 if side == "left" else -1e-9
         for row in np.flatnonzero(rows[:, : ends[-1]].any(axis=1)):
             time = float(times[row])
-            (self._after_events if side == "right" and time in self._after_events else self._jumps)[time] += states[row]
-
+            jumps = self._after_events if side == "right" and time in self._after_events else self._jumps
+            jumps[time] += states[row]
             if controls[row].any():
-                self.impulses.append((time - hair, controls[row]))
-            for state, then, slope in zip(lags.states, time - lags.lengths, lagged[row], strict=True):
-                if slope and then > self._begin + hair:
-                    self._jumps[max(then, self._begin)][state] += slope
+                self.impulses.append((time - offset, controls[row]))
+            for state, then, derivative in zip(lags.states, time - lags.lengths, lagged[row], strict=True):
+                if derivative and then > self._begin + offset:
+                    self._jumps[max(then, self._begin)][state] += derivative
 
     def _add_samples(self, body: Quantity, multiplier: Multiplier) -> None:
         weights = ca.SX.sym("weights", body.sx.numel())
@@ -158,11 +159,12 @@ class Adjoint:
             part = multiplier.only(np.flatnonzero(multiplier.after == (side == "right")))
             for time in self._after_events:
                 part.times[np.abs(part.times - time) < 1e-9 * self._horizon] = time
-
             rows = np.eye(weights.numel())[part.rows] * part.weights[:, None]
-            self._push(part.times, side, evaluate_rows(function, *self._watch.arguments(part.times, side)[:3], rows))
+            self._add_gradients(
+                part.times, side, evaluate_rows(function, *self._watch.arguments(part.times, side)[:3], rows)
+            )
 
-    def _unwind_ledger(self, every_day: Symbolic, sampled: list[tuple[Quantity, Multiplier]]) -> Array:
+    def _ledger_adjoint(self, every_day: Symbolic, sampled: list[tuple[Quantity, Multiplier]]) -> Array:
         """What a unit of each `today` integral is worth on each day, found by going back through the days."""
         graph, days = self._graph, self._watch.days
         if not graph.has_ledger:
@@ -181,15 +183,16 @@ class Adjoint:
         arguments = [*self._watch.ledger[:3], *self._watch.ledger[4:], table]
         found = []
         for day in reversed(range(len(days))):
-            found.append(one_day.at(*(rows[day] for rows in arguments)))
+            gradient = one_day.at(*(rows[day] for rows in arguments))
+            found.append(gradient)
             for index, memory in enumerate(graph.past):
-                table[max(day - memory.days, 0) : day, index] += found[-1][len(graph.today) + index]
+                table[max(day - memory.days, 0) : day, index] += gradient[len(graph.today) + index]
         rows = np.array(found[::-1])
-        self._push(days, "left", rows[:, len(graph.today) + len(graph.past) :])
+        self._add_gradients(days, "left", rows[:, len(graph.today) + len(graph.past) :])
         return rows[:, : len(graph.today)]
 
     def _restarts(self) -> Array:
-        """The times at which the adjoint equations jump or turn, each also as the delays bring it forward."""
+        """The times at which the adjoint equations jump or turn, with the earlier times that delays link to them."""
         today = self._today
         changing = (np.abs(np.diff(today, axis=0)) > 1e-3 * TOLERANCE * np.abs(today).max(axis=0)).any(axis=1)
         days = self._watch.days[: len(changing)][changing]
@@ -199,14 +202,17 @@ class Adjoint:
         marks = np.append(marks, np.subtract.outer(echoed, np.unique(self._lags.lengths)))
         return np.unique([self._begin, self._horizon, *marks[(marks > self._begin) & (marks < self._horizon)]])
 
-    def _follow_back(self, scale: float) -> None:
-        """The curve runs in time left, from the horizon back to the start."""
-        graph, path, lags, horizon = self._graph, self._path, self._lags, self._horizon
+    def _integrate_backwards(self, scale: float) -> None:
+        """Integrate the adjoint equations from the horizon to the start. The solution's own time is the time left."""
+        graph = self._graph
+        path = self._path
+        lags = self._lags
+        horizon = self._horizon
         size = graph.states.size
-        slopes = Buffered(self._function(self._arguments, self._in_states(self._hamiltonian)))
+        in_states = Buffered(self._function(self._arguments, self._in_states(self._hamiltonian)))
         marks = self._marks = self._restarts()
-        curve = self._curve = Curve(0.0)
-        signals, inputs, now, costate, today = slopes.arguments
+        curve = self._curve = DenseOutput(0.0)
+        signals, inputs, now, costate, today = in_states.arguments
         known = len(inputs) - len(lags)
         firsts = path.drive.at(marks[:-1])
         rates = (path.drive.at(marks[1:], "left") - firsts) / np.diff(marks)[:, None]
@@ -225,9 +231,9 @@ class Adjoint:
             inputs[:known] = firsts[piece] + rates[piece] * (time - marks[piece])
             if path.lag_groups:
                 inputs[known:] = path.lagged(time, middles[piece] < self._begin + lags.lengths)
-            return slopes()
+            return in_states()
 
-        def slope(piece: int, left: float, values: Array) -> Array:
+        def rhs(piece: int, left: float, values: Array) -> Array:
             change = at(horizon - left, piece, values)[:size]
             for length, group in path.lag_groups:
                 if middles[piece] + length < horizon:
@@ -243,22 +249,22 @@ class Adjoint:
         longest = min(lags.shortest, (horizon - self._begin) / 50)
         for piece, (begin, end) in reversed(list(enumerate(pairwise(marks)))):
             values = self._across(end, values)
-
             accuracy = Accuracy(TOLERANCE, max(floor, TOLERANCE * 1e-3 * np.abs(values).max()), longest, 1e-2)
-            values = extend(curve, partial(slope, piece), values, horizon - begin, accuracy)
+            values = extend(curve, partial(rhs, piece), values, horizon - begin, accuracy)
         self._first = self._across(self._begin, values)
 
     def _across(self, time: float, costate: Array) -> Array:
-        """The costate just before a time, given that just after it. An event adds the slope of what it moves."""
+        """The costate just before a time, given that just after it. An event adds the gradient of its transfers."""
         if time in self._after_events:
-            graph, times = self._graph, np.array([time])
+            graph = self._graph
+            times = np.array([time])
             costate = costate + self._after_events[time]
             before = min(self._path.jumps, key=lambda one: abs(one.time - time)).before
             moment = [(graph.states.readout @ before)[None], self._path.inputs(times, "right"), times]
             rows = evaluate_rows(self._at_events, *moment, costate[None], happening_at(graph.events, times, 0.0))
             costate = costate + rows[0, : graph.states.size]
             rows[0, : graph.states.size] = 0
-            self._push(times, "right", rows)
+            self._add_gradients(times, "right", rows)
         return np.asarray(costate + self._jumps.get(time, 0.0))
 
     @cached_property

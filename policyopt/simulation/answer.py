@@ -23,7 +23,7 @@ class PontryaginCheck:
     """How far a policy is from minimising the Hamiltonian at every moment."""
 
     savings: dict[str, float]  # the share of the objective that short changes of each channel promise, to first order
-    switching: dict[str, Array]  # `time`, and then the Hamiltonian's slope in each channel
+    switching: dict[str, Array]  # `time`, and then the Hamiltonian's derivative in each channel
     unchecked: list[str]  # the channels for which the check could not be made
     better: dict[str, Knots]  # each checked channel's path with those changes
 
@@ -42,7 +42,7 @@ class Alternative:
 
 @dataclass(frozen=True, eq=False)
 class HeldBack:
-    """The user's own keys that restrict the timing, and the objective of a feasible policy without them."""
+    """The user's keys that restrict the timing of measures, and the objective of a feasible policy without them."""
 
     keys: list[str]
     objective: float
@@ -103,7 +103,8 @@ def answer_for(
     for each in {run, baseline}:
         if REPRODUCTION not in each.trajectory:
             numbers = reproduction_numbers(each.watch, each.trajectory["time"])
-            each.trajectory.update({} if numbers is None else {REPRODUCTION: numbers})
+            if numbers is not None:
+                each.trajectory[REPRODUCTION] = numbers
     _check_formula(run)
     decided = problem.controls.decided(run.policy) | (decisions or {})
     warnings = epidemic_warnings(problem, run)
@@ -111,7 +112,7 @@ def answer_for(
 
 
 def _check_formula(run: Run) -> None:
-    """Refuse a run in which the `reproduction_number` of an expression, an iteration, is not the trajectory's."""
+    """Check the `reproduction_number` of expressions, which is found by iteration, against the exact one."""
     graph = run.watch.graph
     if graph.reproduction is not None:
         own = run.trajectory["time"] >= graph.initial.time

@@ -13,22 +13,22 @@ from policyopt.problem.dynamics.delays import Delay
 from policyopt.problem.dynamics.initial_condition import InitialCondition, Queue
 from policyopt.simulation.ode import RELATIVE_TOLERANCE
 from policyopt.simulation.path import Path
-from policyopt.simulation.run import REPRODUCTION, course_of, followed, reductions_of, reproduction_numbers
+from policyopt.simulation.run import REPRODUCTION, course_of, reductions_of, reproduction_numbers, solve_path
 from policyopt.simulation.watch import Watch
 
 _NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2  # Chebyshev's, within a piece of a queue
 
 
 def condition_at(problem: Definition, policy: Policy, time: float) -> InitialCondition:
-    """Where a run under this policy has got to by a time after its start."""
+    """The initial condition that a run under this policy reaches at a time after its start."""
     graph = problem.graph
     with one_thread():
-        policy, watch, rows = followed(problem, policy, RELATIVE_TOLERANCE, until=time)
+        policy, watch, rows = solve_path(problem, policy, RELATIVE_TOLERANCE, until=time)
         past = course_of(problem, policy, watch, rows)
         if (numbers := reproduction_numbers(watch, past.trajectory["time"])) is not None:
             past = replace(past, trajectory=past.trajectory | {REPRODUCTION: numbers})
-        since_dawn = np.array([max(math.floor(time), problem.begin), time])
-        today = np.diff(watch.path.integrals(since_dawn), axis=0)[0, : len(graph.today)]
+        day_so_far = np.array([max(math.floor(time), problem.begin), time])
+        today = np.diff(watch.path.integrals(day_so_far), axis=0)[0, : len(graph.today)]
         return InitialCondition(
             state=watch.path.members(np.array([time]))[0],  # before any event at that time
             history=ledger_history(watch, len(watch.days)),
@@ -66,8 +66,9 @@ def crowds(path: Path, delay: Delay, time: float) -> Array:
 
 
 def _queue(path: Path, delay: Delay, time: float) -> Queue:
-    """A polynomial for each piece of the path that those now in the delay entered in."""
-    lags, first = path.graph.states.lags, time - delay.length
+    """The people in a delay at a time, as a piecewise polynomial in the time at which they entered."""
+    lags = path.graph.states.lags
+    first = time - delay.length
     steps = np.concatenate([path.steps, *(queue.curve.x for queue in path.graph.initial.waiting.values())])
     shifts = [
         0.0,
@@ -76,9 +77,9 @@ def _queue(path: Path, delay: Delay, time: float) -> Queue:
     edges = np.unique(np.add.outer(steps, shifts))
     sudden = crowds(path, delay, time)
     fixed = np.union1d([first, time], sudden)
-    hair = 1e-9 * delay.length
-    edges = edges[(edges > first) & (edges < time) & (np.diff(edges, prepend=-np.inf) > hair)]
-    edges = np.union1d(fixed, edges[np.abs(edges[:, None] - fixed).min(axis=1) > hair])
+    tolerance = 1e-9 * delay.length
+    edges = edges[(edges > first) & (edges < time) & (np.diff(edges, prepend=-np.inf) > tolerance)]
+    edges = np.union1d(fixed, edges[np.abs(edges[:, None] - fixed).min(axis=1) > tolerance])
     spans = np.diff(edges)
     counts = entered(path, delay.source, (edges[:-1] + np.outer(_NODES, spans)).ravel(), "right")
     counts -= entered(path, delay.source, np.array([first]), "right")[0]

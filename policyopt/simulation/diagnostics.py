@@ -17,14 +17,14 @@ from policyopt.simulation.watch import Watch
 from policyopt.wording import number
 
 UNFINISHED_SHARE = 0.05
-MAX_SEQUELS = 10
-SEQUEL_TOLERANCE = 1e-8
+MAX_EXTENSIONS = 10  # of a run past its horizon, to see whether the epidemic is over
+EXTENSION_TOLERANCE = 1e-8
 NEGATIVE_SHARE = 1e-6
 """A compartment counts as negative below this share of its own greatest size, which allows for rounding."""
 
 
 def epidemic_warnings(problem: Definition, run: Run, optimised: bool = True) -> list[Notice]:
-    """The warnings about a run. One that only tries the equations out is checked for faults of the model alone."""
+    """The warnings about a run. Unless it is `optimised`, only faults of the model itself are looked for."""
     checks = [_negative, _restarted_clock, _hidden_nan]
     if optimised and problem.graph.states.infected:
         checks += [_unfinished, _below_one_case, _no_reproduction_number]
@@ -32,7 +32,7 @@ def epidemic_warnings(problem: Definition, run: Run, optimised: bool = True) -> 
 
 
 def hidden_nan(problem: Definition, run: Run) -> tuple[Extreme, str] | None:
-    """The first min, max or overflow that passes over something which is not a number, with what to say of it."""
+    """The first min, max or overflow that hides a NaN, with a message about it."""
     graph, watch = problem.graph, run.watch
     for item in (item for item in graph.extremes if item.call.name != "abs"):
         distances = item.distances
@@ -57,8 +57,10 @@ def hidden_nan(problem: Definition, run: Run) -> tuple[Extreme, str] | None:
 
 
 def _hidden_nan(problem: Definition, run: Run) -> Notice | None:
-    found = hidden_nan(problem, run)
-    return found and Notice("hidden-nan", f"{found[0].key}: {found[1]}.")
+    if (found := hidden_nan(problem, run)) is None:
+        return None
+    item, message = found
+    return Notice("hidden-nan", f"{item.key}: {message}.")
 
 
 def _no_reproduction_number(problem: Definition, run: Run) -> Notice | None:
@@ -116,19 +118,19 @@ def _unfinished(problem: Definition, run: Run) -> Notice | None:
     normal = problem.controls.no_intervention()
     decided = {column: value for column, value in problem.controls.decided(run.policy).items() if column != CLOCK}
     levels = [decided.get(column, level) for column, level in zip(normal.columns, normal.values[0], strict=True)]
-    normal = Policy.constant(normal.columns, np.array(levels), problem.horizon)  # what has been built stays
+    normal = Policy.constant(normal.columns, np.array(levels), problem.horizon)  # constant decisions still hold
 
     people = problem.people_per_unit()
     weights = np.ones(graph.states.width) if people is None else people
     equations = Equations(graph, [ca.dot(graph.incidence(), ca.DM(weights))], [""], np.empty(0))
     path = run.watch.path
     more = 0.0
-    for _ in range(MAX_SEQUELS):
+    for _ in range(MAX_EXTENSIONS):
         length = min(problem.clock.year or problem.horizon, 100 * problem.horizon)
         ends = path.steps[-1] + length * np.array([0, 0.99, 1])
         try:
             equations.marks = problem.features_between(ends[0], ends[-1]).breaks
-            path = equations.follow(normal, ends[-1], path, SEQUEL_TOLERANCE)
+            path = equations.follow(normal, ends[-1], path, EXTENSION_TOLERANCE)
         except (InputError, SimulationError) as error:
             return Notice(
                 "unfinished-epidemic",
@@ -160,7 +162,8 @@ def _below_one_case(problem: Definition, run: Run) -> Notice | None:
     people = problem.people_per_unit()
     if people is None:
         return None
-    cases, times = run.infected @ people, run.trajectory["time"]
+    cases = run.infected @ people
+    times = run.trajectory["time"]
     later_high = np.maximum.accumulate(cases[::-1])[::-1]
     has_fallen = cases < np.maximum.accumulate(cases)
     troughs = np.flatnonzero((cases < 1) & has_fallen & (later_high > 1))

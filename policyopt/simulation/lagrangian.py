@@ -13,7 +13,7 @@ from policyopt.simulation.path import SIDES
 from policyopt.simulation.run import Run
 from policyopt.simulation.watch import Watch
 
-NEGLIGIBLE = 1e-5
+NEGLIGIBLE_SHARE = 1e-5  # of a constraint's greatest multiplier
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,9 @@ class Multiplier:
         return Multiplier(self.weights[kept], self.times[kept], self.after[kept], self.rows[kept])
 
     def thinned(self) -> "Multiplier":
-        """The multipliers without the many samples that IPOPT's barrier alone gave a weight, to the same total."""
+        """The multipliers without the tiny ones that IPOPT's barrier leaves, rescaled to the same total."""
         sizes = np.abs(self.weights)
-        kept = self.only(np.flatnonzero(sizes > NEGLIGIBLE * sizes.max(initial=0)))
+        kept = self.only(np.flatnonzero(sizes > NEGLIGIBLE_SHARE * sizes.max(initial=0)))
         return replace(kept, weights=kept.weights * (self.weights.sum() / (kept.weights.sum() or 1.0)))
 
     @property
@@ -48,7 +48,7 @@ class Multiplier:
         return np.asarray(self.row_of_each < rule.quantity.numel())
 
     def netted(self, rule: Constraint) -> "Multiplier":
-        """Those of an equality, in which only the difference between its two sides means anything."""
+        """An equality's multipliers, reduced to the difference between its two sides, which is all that counts."""
         upper = self.sides(rule)
         net = self.weights[upper] - self.weights[~upper]
         weights = np.empty(len(self.weights))
@@ -65,13 +65,13 @@ Multipliers = dict[str | int, Multiplier]
 
 
 def of_totals(graph: Graph, multipliers: Multipliers) -> Symbolic:
-    """The part that depends on the reductions alone."""
+    """The part of the Lagrangian that depends on the reductions alone."""
     rules = (rule for rule in graph.constraints if rule.kind == Kind.TOTAL)
     return sum((ca.dot(ca.DM(multipliers[rule.name].weights), rule.excess) for rule in rules), graph.objective)
 
 
 def on_paths(graph: Graph, multipliers: Multipliers, worth: Array, run: Run) -> list[tuple[Quantity, Multiplier]]:
-    """The part that is sampled along the way, given the `worth` of each reduction. Integrals are not in it."""
+    """The terms of the Lagrangian that are sampled at single times, given the `worth` of each reduction."""
     found = [
         (Quantity(rule.excess, rule.kind), multipliers[rule.name])
         for rule in graph.constraints

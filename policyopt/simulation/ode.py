@@ -20,55 +20,60 @@ from policyopt.problem.dynamics.next_generation import next_generation_of
 from policyopt.problem.expressions.replay import entries
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import Buffered, column, sparse_constant
-from policyopt.simulation.path import Curve, Jump, Path, Piece
+from policyopt.simulation.path import DenseOutput, Jump, Path, Piece
 
 RELATIVE_TOLERANCE = 1e-10
 OTHER_TOLERANCE = 1e-16  # as a share of the population
-# Infections can fall far below one person and still grow back. So their tolerance is a share of their own number,
-# set afresh whenever that has fallen far. One fixed and tiny tolerance would chase rounding in a state that is empty.
-INFECTED_TOLERANCE, FAR_FALL = 1e-21, 1e-9
+# Infections can fall far below one person and still grow back. So their tolerance is a share of their own number, and
+# is reset whenever that falls by `RESET_FALL`. A fixed, tiny tolerance would chase rounding errors in an empty state.
+INFECTED_TOLERANCE = 1e-21
+RESET_FALL = 1e-9
 EXTINCT = 1e-240  # the share of the population below which floating point can follow them no further
 MAX_STEPS_BETWEEN_KNOTS = 500_000
-# A dense Jacobian takes an evaluation for each state, and 3.2 GB for the most. A diagonal one is as accurate, but needs
-# shorter steps where the equations are stiff. So with many states it goes first, for the price of a few dense ones.
-MANY_STATES, MOST_FOR_DENSE, JACOBIANS = 150, 20_000, 4
-STEPS_IF_TIMED = 200  # the fewest steps of a run whose equations depend on `t`
+# A dense Jacobian takes one evaluation for each state. A diagonal one is as accurate, but needs shorter steps where the
+# equations are stiff. So with many states the diagonal one is tried first.
+MANY_STATES = 150
+MOST_FOR_DENSE = 20_000  # states, whose dense Jacobian takes 3.2 GB
+DIAGONAL_BUDGET = 4  # the diagonal one is given up once it has cost as much as this many dense ones
+MIN_STEPS_IF_TIMED = 200  # the fewest steps of a run whose equations depend on `t`
+
+RightHandSide = Callable[[float, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Accuracy:
-    """What one stretch of integration is held to."""
+    """The tolerances and step limits for one stretch of integration."""
 
     rtol: float
     atol: Array | float
     longest_step: float
     first_share: float = 1e-6  # of the stretch, for the first step
-    enough: Callable[[Array], bool] | None = None  # is asked about each value, and may end the stretch sooner
+    stops_early: Callable[[Array], bool] | None = None  # is asked after each step whether to end the stretch
 
 
-def extend(curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, accuracy: Accuracy) -> Array:
-    """Carry a curve on to `stop` with a fresh integrator, from the value y, and return the value there."""
+def extend(curve: DenseOutput, rhs: RightHandSide, y: Array, stop: float, accuracy: Accuracy) -> Array:
+    """Integrate from the value y at a curve's end to `stop`, with a fresh integrator, and return the value there."""
     if len(y) > MANY_STATES:
-        evaluations = JACOBIANS * len(y) if len(y) <= MOST_FOR_DENSE else math.inf
-        y, is_over = _extended(curve, slope, y, stop, accuracy, evaluations)
+        evaluations = DIAGONAL_BUDGET * len(y) if len(y) <= MOST_FOR_DENSE else math.inf
+        y, is_over = _integrate(curve, rhs, y, stop, accuracy, evaluations)
         if is_over:
             return y
-    return _extended(curve, slope, y, stop, accuracy, None)[0]
+    return _integrate(curve, rhs, y, stop, accuracy, None)[0]
 
 
-def _extended(
-    curve: Curve, slope: Callable[[float, Array], Array], y: Array, stop: float, accuracy: Accuracy, most: float | None
+def _integrate(
+    curve: DenseOutput, rhs: RightHandSide, y: Array, stop: float, accuracy: Accuracy, budget: float | None
 ) -> tuple[Array, bool]:
-    """The value reached, and whether the stretch is over. With a `most` evaluations, the Jacobian is diagonal."""
+    """The value reached, and whether the stretch is over. With a `budget` of evaluations, the Jacobian is diagonal."""
     start = curve.steps[-1]
     if stop - start < 1e-13 * max(abs(stop), 1.0):  # two knots that differ by rounding alone
         return y, True
     first_step = min((stop - start) * accuracy.first_share, accuracy.longest_step)
     options = {"rtol": accuracy.rtol, "atol": accuracy.atol, "max_step": accuracy.longest_step}
-    if most is not None:
+    if budget is not None:
         options |= {"lband": 0, "uband": 0}
     # Time counts from the start of this piece, since its first steps may be too short to change a large time.
-    solver = LSODA(lambda time, y: slope(start + time, y), 0.0, y, stop - start, first_step, **options)
+    solver = LSODA(lambda time, y: rhs(start + time, y), 0.0, y, stop - start, first_step, **options)
     with warnings.catch_warnings(), ExitStack() as stack:
         stack.callback(_release, solver)
         warnings.simplefilter("ignore")  # a failure is raised below, in the user's terms
@@ -79,9 +84,9 @@ def _extended(
             if (reached := stop if solver.status == "finished" else start + solver.t) > curve.steps[-1]:
                 dense = solver.dense_output()
                 curve.add(reached, Piece(start, dense.t, dense.h, dense.yh.T))
-            if solver.status == "finished" or (accuracy.enough and accuracy.enough(solver.y)):
+            if solver.status == "finished" or (accuracy.stops_early and accuracy.stops_early(solver.y)):
                 return np.asarray(solver.y), True
-            if most is not None and solver.nfev > most:
+            if budget is not None and solver.nfev > budget:
                 return np.asarray(solver.y), False
         raise SimulationError(
             f"the simulator cannot get past time {start + solver.t:.6g}, because a rate there is extremely large or "
@@ -90,7 +95,7 @@ def _extended(
 
 
 def _release(solver: LSODA) -> None:
-    """SciPy 1.17 never frees LSODA's workspace, and the solver refers to itself, so it holds the curve for long."""
+    """Free LSODA's memory. SciPy 1.17 never frees its workspace, and a reference cycle keeps the curve alive."""
     with suppress(AttributeError, ValueError):
         solver._lsoda_solver._integrator.rwork.resize(0, refcheck=False)
     vars(solver).clear()
@@ -140,9 +145,10 @@ class Equations:
         rtol: float = RELATIVE_TOLERANCE,
         resume: Path | None = None,
     ) -> Path:
-        """The path from the start; or on from a path `before`, with fresh integrals; or as more of one to `resume`.
+        """Integrate under a policy to `end`, from the initial condition by default.
 
-        An adaptive step would stride over a short measure, so each straight piece gets a fresh integrator.
+        With `before`, a new path starts where that one ends, with its integrals at zero. With `resume`, that path is
+        extended. An adaptive step could skip a short measure, so each straight piece gets a fresh integrator.
         """
         graph, lags = self.graph, self.graph.states.lags
         path = resume or Path(graph, policy, before)
@@ -155,11 +161,11 @@ class Equations:
         y = path.now(begin) if len(path.steps) > 1 else y
         what = f"a path of {path.states:,} states through {len(knots):,} changes of its controls, tables and events"
         check_memory(2 * len(knots) * len(y), what, "use fewer changes, or fewer labels")
-        longest = min(lags.shortest, (end - begin) / STEPS_IF_TIMED if self._timed else np.inf)
+        longest = min(lags.shortest, (end - begin) / MIN_STEPS_IF_TIMED if self._timed else np.inf)
         firsts, lasts = path.drive.at(knots[:-1]), path.drive.at(knots[1:], "left")
         waiting = np.zeros(len(lags), dtype=bool)
 
-        def slope(time: float, y: Array) -> Array:
+        def rhs(time: float, y: Array) -> Array:
             now[0], state[:] = time, y
             if len(lagged):
                 lagged[:] = path.lagged(time, waiting, "right" if 2 * time < piece[0] + stop else "left")
@@ -188,7 +194,7 @@ class Equations:
                 piece[:] = [start, *mean, *0 * mean, *mean]
                 waiting[:] = start + period / 2 < graph.initial.time + lags.lengths
                 y = after_events(start, y)
-                path.add(stop, Piece(start, 0.0, 1.0, np.array([y, slope(start, y)])))
+                path.add(stop, Piece(start, 0.0, 1.0, np.array([y, rhs(start, y)])))
                 y = path.now(stop)
             return path
         for (start, stop), first, last in zip(pairwise(knots), firsts, lasts, strict=True):
@@ -197,8 +203,8 @@ class Equations:
             y = after_events(start, y)
             while True:
                 accuracy = self._accuracy(y, rtol, longest)
-                y = extend(path, slope, y, stop, accuracy)
-                if not (accuracy.enough and accuracy.enough(y)):
+                y = extend(path, rhs, y, stop, accuracy)
+                if not (accuracy.stops_early and accuracy.stops_early(y)):
                     break
                 if np.abs(y[self._carriers]).sum() < EXTINCT * self._people:  # or rounding errors would grow back
                     y[self._carriers] = 0
@@ -208,18 +214,17 @@ class Equations:
         carriers = self._carriers
         infected = np.abs(y[carriers]).sum()
         atol = self._tolerance.copy()
-        atol[carriers] = max(INFECTED_TOLERANCE * (infected or FAR_FALL * self._people), 1e-290)
-        low = FAR_FALL * infected
+        atol[carriers] = max(INFECTED_TOLERANCE * (infected or RESET_FALL * self._people), 1e-290)
+        low = RESET_FALL * infected
         # Behind a delay, members are a difference of two counts, and no more exact than the counts are.
         lags = self.graph.states.lags
         atol = np.maximum(atol, (1 if lags.probed_at else 0.01) * rtol * np.abs(y[lags.states]).max(initial=0))
-        return Accuracy(rtol, atol, longest, enough=lambda y: np.abs(y[carriers]).sum() < low)
+        return Accuracy(rtol, atol, longest, stops_early=lambda y: np.abs(y[carriers]).sum() < low)
 
 
 def not_finite(graph: Graph, terms: Sequence[tuple[str, Symbolic]], moment: Sequence[Symbolic]) -> SimulationError:
-    """Name the first of these keyed terms that is not finite at a moment, or the named part of it that is to blame."""
-    broken = [(key, sx) for key, sx in terms if not graph.at_moment([sx])(*moment).is_regular()]
-    key = broken[0][0] if broken else "model.flows"
+    """The error for the first of these terms that is not finite at a moment. It names the part that is to blame."""
+    key = next((key for key, sx in terms if not graph.at_moment([sx])(*moment).is_regular()), "model.flows")
     parts = (name for name, sx in graph.paths.items() if not graph.at_moment([sx])(*moment).is_regular())
     part = next(parts, key)
     return SimulationError(

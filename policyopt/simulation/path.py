@@ -13,7 +13,7 @@ from policyopt.problem.graph import Graph
 
 SIDES: tuple[Side, Side] = ("left", "right")
 _POWERS = np.arange(13.0)  # LSODA's highest order is 12
-HAIR = 1e-12  # as a share of a run: a time this near to a jump is at it
+TIME_TOLERANCE = 1e-12  # as a share of a run: a time this near to a jump is at it
 
 
 class Piece(NamedTuple):
@@ -33,8 +33,8 @@ class Jump(NamedTuple):
     infections: Array  # by cell
 
 
-class Curve:
-    """The integrator's steps so far, and the polynomial that it leaves for each."""
+class DenseOutput:
+    """A piecewise polynomial solution: the integrator's steps so far, with a polynomial for each."""
 
     def __init__(self, begin: float) -> None:
         self.steps = [begin]
@@ -46,6 +46,7 @@ class Curve:
         self._pieces.append(piece)
 
     def now(self, time: float) -> Array:
+        """The value at one time."""
         start, centre, scale, terms = self._pieces[min(max(bisect_left(self.steps, time), 1), len(self._pieces)) - 1]
         values: Array = np.dot(((time - start - centre) / scale) ** _POWERS[: len(terms)], terms)
         return values
@@ -56,7 +57,7 @@ class Curve:
         if self.jumps:
             jumps = np.array([one.time for one in self.jumps])
             nearest = jumps[np.searchsorted((jumps[1:] + jumps[:-1]) / 2, times)]
-            sudden = np.abs(times - nearest) <= HAIR * self.steps[-1]
+            sudden = np.abs(times - nearest) <= TIME_TOLERANCE * self.steps[-1]
             which[sudden] = np.searchsorted(self.steps, nearest[sudden], side) - 1
         which = np.clip(which, 0, len(self._pieces) - 1)
 
@@ -73,7 +74,7 @@ class Curve:
         return rows
 
 
-class Path(Curve):
+class Path(DenseOutput):
     """The states, followed by the running integrals. `drive` holds the inputs that were known in advance."""
 
     def __init__(self, graph: Graph, drive: Policy, before: "Path | None") -> None:
@@ -93,7 +94,6 @@ class Path(Curve):
         path.steps = [*self.steps[:count], time]
         path.jumps = [one for one in self.jumps if one.time < time]
         path._pieces = self._pieces[:count]
-
         return path
 
     def state(self, times: Array, side: Side = "left") -> Array:
@@ -103,7 +103,7 @@ class Path(Curve):
         return self.at(times)[:, self.states :]
 
     def members(self, times: Array, side: Side = "right") -> Array:
-        """The people in each state, which behind a delay is not the state itself."""
+        """The number of people in each state. For a delay this differs from the state, which counts entries."""
         return np.asarray(self.state(times, side) + self.lags(times, side) @ self.graph.states.moved.T)
 
     def inputs(self, times: Array, side: Side) -> Array:
@@ -136,9 +136,12 @@ class Path(Curve):
         return values
 
     def breaks(self) -> Array:
-        """Where the inputs turn or jump. Each delay echoes the start, and a few more keep the tolerance fresh."""
+        """The times at which to restart the integrator: where an input or a delayed value turns or jumps.
+
+        A model with delays also restarts at regular times, to update its absolute tolerance.
+        """
         echoes = [self.graph.initial.time + np.arange(1, 4) * length for length, _ in self.lag_groups]
-        spread = np.linspace(self.steps[0], self.drive.times[-1], 20 if echoes else 0)
+        spread = np.linspace(self.steps[0], self.drive.times[-1], 20) if echoes else np.empty(0)
         sudden = [self.graph.delayed_jumps(), self.graph.event_times]
         return np.concatenate([self.drive.turns(), self.marks, *echoes, *sudden, spread])
 

@@ -30,9 +30,9 @@ from policyopt.simulation.path import SIDES
 from policyopt.simulation.switching import with_switches
 from policyopt.simulation.watch import Watch, day_ends
 
-LEAST_SCALE = 1e-2  # of a bound that changes over time, as a share of its greatest size
-LEAST_ROW = 1e-6  # of one row's bound, as a share of the greatest
-MOST_IN_FINE_ROWS = 50  # cells, of a model with groups whose trajectory is given in parts of a unit
+MIN_SCALE_SHARE = 1e-2  # of a bound that changes over time, as a share of its greatest size
+MIN_ROW_SHARE = 1e-6  # of one row's bound, as a share of the greatest
+MAX_CELLS_FOR_FINE_ROWS = 50  # a model with groups and more cells than this gets fewer rows in its trajectory
 _NOT_FINITE = "is not a finite number under this policy; look for a division by zero or a negative root or log"
 
 
@@ -60,7 +60,7 @@ class Run:
 
     @property
     def constraint_sizes(self) -> dict[str, float]:
-        """With no intervention, these are what the optimiser measures each constraint's excess against."""
+        """Each constraint's typical size. The optimiser scales by those of the run with no intervention."""
         return {name: margin.size or 1.0 for name, margin in self.margins.items()}
 
     @property
@@ -71,8 +71,8 @@ class Run:
 def simulate(problem: Definition, policy: Policy, rtol: float = RELATIVE_TOLERANCE) -> Run:
     """The run under a policy. In a continued run, the policy counts only from the start."""
     graph = problem.graph
-    with _explained(problem):
-        policy, watch, rows = followed(problem, policy, rtol)
+    with _quoting_errors(problem):
+        policy, watch, rows = solve_path(problem, policy, rtol)
         reductions = reductions_of(watch)
         names = [f"costs.{name}" for name in graph.costs] + [f"outcomes.{name}" for name in graph.outcomes]
         totals = graph.of_totals([*graph.costs.values(), *graph.outcomes.values(), graph.objective])
@@ -100,7 +100,7 @@ def simulate(problem: Definition, policy: Policy, rtol: float = RELATIVE_TOLERAN
 
 
 @contextmanager
-def _explained(problem: Definition) -> Iterator[None]:
+def _quoting_errors(problem: Definition) -> Iterator[None]:
     """Quote, in any failure, what the user wrote at its key."""
     try:
         with one_thread():
@@ -110,10 +110,10 @@ def _explained(problem: Definition) -> Iterator[None]:
         raise SimulationError(f"{shown(stated)} {error.message}" if stated else error.message, error.key) from None
 
 
-def followed(
+def solve_path(
     problem: Definition, policy: Policy, rtol: float, until: float | None = None
 ) -> tuple[Policy, Watch, Array]:
-    """The policy as it was carried out, the solved path, and the trajectory's times along it.
+    """Integrate under a policy. Return the policy as carried out, a `Watch` on the path, and the trajectory's times.
 
     A path that stops `until` some time, for another run to go on from, ends no day there unless the time is whole.
     """
@@ -148,7 +148,7 @@ def reductions_of(watch: Watch) -> Array:
 
 
 def course_of(problem: Definition, policy: Policy, watch: Watch, rows: Array) -> Past:
-    """The course of a path, joined to that of any run before it."""
+    """The trajectory, infections and margins along a path, joined to those of any earlier run."""
     graph, before = problem.graph, problem.graph.initial.past
     trajectory = _trajectory(problem, watch, rows)
     infected = watch.at([graph.infected()], rows)
@@ -206,7 +206,7 @@ def observed_curve(watch: Watch, place: int, times: Array) -> Array:
 def trajectory_times(problem: Definition) -> Array:
     """The trajectory's times: whole units, or tenths or less of one where the run is short and keeps no ledger."""
     fewest = 100 if problem.clock.unit == "day" else 300  # a longer unit can hide a whole wave
-    if problem.population.groups and problem.population.width > MOST_IN_FINE_ROWS:
+    if problem.population.groups and problem.population.width > MAX_CELLS_FOR_FINE_ROWS:
         fewest //= 3
     by_day = problem.graph.has_ledger or problem.graph.scheme.period
     finer = 0 if by_day else max(math.ceil(math.log10(fewest / problem.horizon) - 1e-9), 0)
@@ -251,7 +251,7 @@ def counted_from(run: Run, time: float) -> Run:
 
 
 def _margin(rule: Constraint, watch: Watch, reductions: Array, since: float = -math.inf) -> Margin:
-    """Of the side and the row that have the least room."""
+    """A constraint's margin, on the side and in the row where it is smallest."""
     sides = [column([rule.quantity] * len(rule.sides)), column([bound for _, bound in rule.sides])]
     signs = np.repeat([sign for sign, _ in rule.sides], rule.quantity.numel())
     if rule.kind == Kind.TOTAL:
@@ -263,10 +263,10 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array, since: float = -m
         quantity, bound = (watch.sampled(side).reshape(-1, side.numel()) for side in sides)
     if not (np.isfinite(quantity).all() and np.isfinite(bound).all()):
         raise SimulationError(_NOT_FINITE, f"constraints.{rule.name}")
-    # Each row is judged against its own bound, so that a large region's room cannot hide a small one's breach.
+    # Each row is judged against its own bound, so that a large region cannot hide a small one's violation.
     own_range = np.ptp(quantity) if rule.kind != Kind.TOTAL else max(np.abs(quantity).max(), 1e-3)
     sizes = np.abs(bound).max(axis=0)
-    sizes = np.where(sizes > 0, np.maximum(sizes, LEAST_ROW * sizes.max()), own_range or sizes.max())
+    sizes = np.where(sizes > 0, np.maximum(sizes, MIN_ROW_SHARE * sizes.max()), own_range or sizes.max())
     shares = sizes / sizes.max() if sizes.all() else np.ones(len(sizes))
     excess = signs * (quantity - bound)
     if rule.kind == Kind.DAILY:
@@ -280,7 +280,7 @@ def _margin(rule: Constraint, watch: Watch, reductions: Array, since: float = -m
         limit = float(watch.at([sides[1]], np.array([time]))[0, row])
     size = float(sizes[row])
     # A bound that passes through zero, as a running stock's does, still needs a size for its tolerance.
-    scale = max(abs(limit), LEAST_SCALE * size) if bound[:, row].any() else size
+    scale = max(abs(limit), MIN_SCALE_SHARE * size) if bound[:, row].any() else size
     sign = float(signs[row])
     label = cell_labels(rule.axes)[row % rule.quantity.numel()]
     return Margin(0.0 - most, time, limit + sign * most, limit, scale, sign, size, label, shares / shares[row])
@@ -303,7 +303,8 @@ def _trajectory(problem: Definition, watch: Watch, rows: Array) -> dict[str, Arr
 
 def trajectory_columns(problem: Definition, found: dict[str, Array]) -> dict[str, Array]:
     """Each compartment, state and observable in all, by each of its axes and by cell, given its rows."""
-    graph, columns = problem.graph, {}
+    graph = problem.graph
+    columns = {}
     for name in (*graph.states.names, *graph.observables):
         columns[name] = found[name].sum(axis=1)
         by_every_axis = name not in graph.observables or graph.states.width == 1

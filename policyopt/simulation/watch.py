@@ -12,9 +12,9 @@ from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.controls.policy import Side
 from policyopt.problem.expressions.values import WHOLE_RUN, Quantity
 from policyopt.problem.symbolic import Buffered, evaluate_rows
-from policyopt.simulation.path import HAIR, SIDES, Path
+from policyopt.simulation.path import SIDES, TIME_TOLERANCE, Path
 
-MOST_KEPT = 6  # sets of times at which the path has been read, since the same few are asked for again and again
+MAX_CACHED = 6  # sets of times at which the path has been read, since the same few are asked for again and again
 
 
 def day_ends(begin: float, end: float) -> Array:
@@ -23,15 +23,15 @@ def day_ends(begin: float, end: float) -> Array:
 
 
 class Watch:
-    """A reader of expressions along a path, which must carry the integrals of the `today` bodies ahead of others."""
+    """Evaluates expressions along a path. The path's first integrals must be those of the graph's `today` bodies."""
 
     def __init__(self, path: Path, rows: Array, days: Array | None = None) -> None:
-        """`rows` are times to look at besides the solver's own, to the path's end. By default that ends a day."""
+        """`rows` are extra times to sample, up to the path's end. By default the last of the `days` ends there."""
         self.graph = path.graph
         self.path = path
         self.days = day_ends(self.graph.initial.time, rows[-1]) if days is None else days
         self._readout = sparse.csr_array(self.graph.states.readout.T)
-        self._known: dict[tuple[bytes, Side], list[Array]] = {}
+        self._cached: dict[tuple[bytes, Side], list[Array]] = {}
         self.moments = np.unique(np.concatenate([rows, path.steps]))
 
     def at(self, expressions: Sequence[Symbolic], times: Array, side: Side = "right") -> Array:
@@ -51,15 +51,15 @@ class Watch:
         """The greatest value within a window, with its time and row. It is sought between the solver's steps too."""
         function = self.graph.at_moment([expression])
         begin, end = window
-        hair = HAIR * self.moments[-1]
-        inside = (self.moments >= begin - hair) & (self.moments <= end + hair)
+        tolerance = TIME_TOLERANCE * self.moments[-1]
+        inside = (self.moments >= begin - tolerance) & (self.moments <= end + tolerance)
         moments, values = self.moments[inside], self.sampled(expression)[:, inside]
         if len(moments) < 2:
             return -np.inf, begin, 0
-        values[0, moments <= begin + hair] = -np.inf  # what is just before the window, and just after it
-        values[1, moments >= end - hair] = -np.inf
+        values[0, moments <= begin + tolerance] = -np.inf  # what is just before the window, and just after it
+        values[1, moments >= end - tolerance] = -np.inf
         _, moment, row = np.unravel_index(np.argmax(values), values.shape)
-        best = (float(values[:, moment, row].max()), float(moments[moment]))
+        peak, peak_time = float(values[:, moment, row].max()), float(moments[moment])
         top = values[:, :, row].max(axis=0)
         padded = np.pad(top, 1, constant_values=-np.inf)
         summits = np.flatnonzero((top >= padded[:-2]) & (top >= padded[2:]))
@@ -71,9 +71,9 @@ class Watch:
                 method="bounded",
                 options={"xatol": 1e-6 * (near[-1] - near[0])},
             )
-            if -found.fun > best[0]:
-                best = (float(-found.fun), float(found.x))
-        return *best, int(row)
+            if -found.fun > peak:
+                peak, peak_time = float(-found.fun), float(found.x)
+        return peak, peak_time, int(row)
 
     def sampled(self, expression: Symbolic) -> Array:
         """Values just before and just after each of `moments`, since a control or the state may jump there."""
@@ -82,13 +82,14 @@ class Watch:
 
     def arguments(self, times: Array, side: Side) -> list[Array]:
         """The arguments of `Graph.at_moment`, with a row for each time."""
-        if (key := times.tobytes(), side) in self._known:
-            return self._known[key, side]
-        other = None if self.path.jumps else self._known.get((key, "left" if side == "right" else "right"))
+        key = times.tobytes()
+        if (key, side) in self._cached:
+            return self._cached[key, side]
+        other = None if self.path.jumps else self._cached.get((key, "left" if side == "right" else "right"))
         signals = other[0] if other else np.ascontiguousarray(self.path.state(times, side) @ self._readout)
         found = [signals, self.path.inputs(times, side), times, np.zeros_like(times)]
-        if len(times) >= max(len(self.days), 2) and len(self._known) < MOST_KEPT:
-            self._known[key, side] = found
+        if len(times) >= max(len(self.days), 2) and len(self._cached) < MAX_CACHED:
+            self._cached[key, side] = found
         return found
 
     @cached_property
@@ -99,14 +100,15 @@ class Watch:
             self.path.integrals(self.days)[:, : len(graph.today)], axis=0, prepend=-graph.initial.today[None]
         )
         arguments = [*self.arguments(self.days, "left"), today, np.zeros((len(self.days), len(graph.past)))]
+        if not graph.past:
+            return arguments
         remembered = [np.append(earlier, np.zeros(len(self.days))) for earlier in graph.initial.history]
         remember = Buffered(graph.at_days_end([memory.body.sx for memory in graph.past]))
-        for day in range(len(self.days) if graph.past else 0):
+        for day in range(len(self.days)):
             arguments[-1][day] = [
                 days[day : day + memory.days].sum() for memory, days in zip(graph.past, remembered, strict=True)
             ]
-            for place, rows in zip(remember.arguments, arguments, strict=True):
-                place[:] = rows[day]
-            for memory, days, value in zip(graph.past, remembered, remember(), strict=True):
+            values = remember.at(*(rows[day] for rows in arguments))
+            for memory, days, value in zip(graph.past, remembered, values, strict=True):
                 days[day + memory.days] = value
         return arguments

@@ -93,7 +93,7 @@ def test_another_processor_or_version_has_its_own_entries(compiled, monkeypatch)
 
 
 def test_the_entries_used_longest_ago_make_room(home, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
     for age, key in enumerate("abc"):
         cache.write(key, bytes(1000))
         os.utime(home / f"{key}.o", (age, age))

@@ -104,12 +104,14 @@ def test_a_tape_of_matrices_and_its_adjoint_are_casadis(seed):
     point, seeds = lane_array(2, size), lane_array(2, values.numel())
     point[:], seeds[:] = random.normal(size=point.shape), random.normal(size=seeds.shape)
     numbers = random.normal(size=(2, size * size))
-    found, slopes = lane_array(2, values.numel()), lane_array(2, size)
+    found, derivatives = lane_array(2, values.numel()), lane_array(2, size)
     Kernel(function, Build((1,), tuned=False))(point, numbers, found)
-    Kernel(function, Build((1,), tuned=False, derivative=reverse))(point, numbers, seeds, slopes)
+    Kernel(function, Build((1,), tuned=False, derivative=reverse))(point, numbers, seeds, derivatives)
     for row in range(2):
         np.testing.assert_allclose(found[row], function(point[row], numbers[row]), atol=1e-11)
-        np.testing.assert_allclose(slopes[row], reverse.of(function)(point[row], numbers[row], seeds[row]), atol=1e-10)
+        np.testing.assert_allclose(
+            derivatives[row], reverse.of(function)(point[row], numbers[row], seeds[row]), atol=1e-10
+        )
 
 
 def test_a_tape_has_as_many_loops_for_ten_times_the_labels():
@@ -131,7 +133,7 @@ def gradient_at_0_and_2(value, tuned):
 
 @pytest.mark.parametrize("tuned", [True, False])
 @pytest.mark.parametrize("branch", [ca.sqrt(X[0]), X[1] * ca.log(X[0]), X[1] / X[0], X[0] ** X[1], P * X[0]], ids=str)
-def test_a_branch_that_is_not_taken_adds_nothing_to_the_adjoint_whatever_its_slope(branch, tuned):
+def test_a_branch_that_is_not_taken_adds_nothing_to_the_adjoint_whatever_its_derivative(branch, tuned):
     assert gradient_at_0_and_2(ca.if_else(X[0] > 0, branch, 3 * X[1]), tuned) == [0, 3]
     assert gradient_at_0_and_2(X[1] * (1 + (branch > 1e300) * (X[1] < 0)), tuned) == [0, 1]
 
@@ -147,6 +149,6 @@ def test_on_a_tape_the_side_of_min_or_max_that_is_not_taken_adds_nothing(value):
 
 @pytest.mark.parametrize("tuned", [True, False])
 @pytest.mark.parametrize("value", [ca.cos(ca.sqrt(X[0])), -ca.sqrt(X[0]) * ca.sin(ca.sqrt(X[0]))], ids=str)
-def test_an_adjoint_that_only_comes_to_zero_does_not_hide_an_infinite_slope(value, tuned):
-    """Their slopes are -1/2 and -1, so 0 would be wrong."""
+def test_an_adjoint_that_only_comes_to_zero_does_not_hide_an_infinite_derivative(value, tuned):
+    """Their derivatives are -1/2 and -1, so 0 would be wrong."""
     assert math.isnan(gradient_at_0_and_2(value, tuned)[0])

@@ -91,7 +91,7 @@ def test_a_draft_is_refused_while_its_step_is_too_long():
     assert verdicts == [False, True]
 
 
-def test_a_policy_that_is_feasible_only_with_rounded_corners_does_not_displace_the_best():
+def test_a_policy_that_is_feasible_only_with_smoothing_does_not_displace_the_best():
     model = sir(every=100)
     model.cost("effort", "integral(u)")
     model.constraint("excess", "integral(overflow(I, 0.1)) <= 0.01")

@@ -1,4 +1,4 @@
-"""Jumps at chosen times: their slopes, their order, and a run that ends early."""
+"""Jumps at chosen times: their gradients, their order, and a run that ends early."""
 
 import numpy as np
 import pytest
@@ -52,7 +52,7 @@ def simulated(problem, x):
 
 
 @given(seed=st.integers(0, 2**32 - 1))
-def test_a_switching_time_has_the_simulators_slope_wherever_it_falls_in_a_step(problem, program, seed):
+def test_a_switching_time_has_the_simulators_gradient_wherever_it_falls_in_a_step(problem, program, seed):
     random = np.random.default_rng(seed)
     x = random.uniform(0.1, 0.9, 4)
     x[2] = x[0] + x[1] + random.choice([-1, 1]) * random.uniform(1e-3, 5e-3) if x[0] + x[1] < 0.95 else x[2]
@@ -74,7 +74,7 @@ def test_jumps_that_meet_are_tied_and_can_change_places(program):
     assert (tied.earlier.tolist(), tied.later.tolist()) == ([1], [2])
     swapped = order.swapped(MEETING, tied, program.lower, program.upper)
     assert swapped == pytest.approx(MEETING, abs=1e-9) and order.times(swapped)[2] < order.times(swapped)[1]
-    # An overlap costs 3 u v a day, so the slope in v's start differs on the two sides.
+    # An overlap costs 3 u v a day, so the derivative in v's start differs on the two sides.
     apart, overlapping = (program.evaluate(x).gradient(1.0, np.zeros(program.rows))[2] for x in (MEETING, swapped))
     earlier, later = (program.point(MEETING + np.array([0, 0, step, 0])).objective for step in (-1e-6, 1e-6))
     here = program.point(MEETING).objective
@@ -85,11 +85,11 @@ def test_jumps_that_meet_are_tied_and_can_change_places(program):
 def test_a_jacobian_on_a_crease_is_that_of_the_order_that_holds(program, monkeypatch):
     rows = np.arange(0, program.rows, 11)
     by_adjoint = program.evaluate(MEETING).jacobian(rows)
-    monkeypatch.setattr(shooting, "COSTLY_JACOBIAN", 0)
+    monkeypatch.setattr(shooting, "MAX_ADJOINT_OPERATIONS", 0)
     assert program.evaluate(MEETING).jacobian(rows) == pytest.approx(by_adjoint, rel=1e-6, abs=1e-8)
 
 
-def test_a_run_that_ends_early_has_the_whole_runs_value_and_slope():
+def test_a_run_that_ends_early_has_the_whole_runs_value_and_gradient():
     whole = program_of(two_windows(horizon=300))
     x = np.array([0.3, 0.5, 0.2, 0.6])
     assert 16 < whole.quiet_from([x])[0] < 70

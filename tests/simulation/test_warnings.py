@@ -18,7 +18,7 @@ def test_an_epidemic_that_has_run_its_course_gets_no_warning():
 
 
 @pytest.mark.parametrize("horizon", [50, 600])
-def test_an_epidemic_held_back_until_the_horizon_is_unfinished_by_the_final_size(horizon):
+def test_an_epidemic_suppressed_until_the_horizon_is_unfinished_by_the_final_size(horizon):
     final_size = 1e6 * brentq(lambda z: 1 - z - math.exp(-1.5 * z), 0.1, 1)
     found = warnings(sir(horizon=horizon, people=1e6, beta=0.3), table(time=[0], u=[1]))
     added = re.search(r"would add ([\d,]+) infections to the 100 so far", found["unfinished-epidemic"])

@@ -13,7 +13,8 @@ from policyopt.problem.controls.policy import Policy, Side
 from policyopt.problem.definition import Definition
 from policyopt.problem.expressions.values import Kind
 from policyopt.problem.symbolic import column
-from policyopt.simulation.run import trajectory_columns, trajectory_times
+from policyopt.simulation.bands import row_times
+from policyopt.simulation.run import trajectory_columns
 from policyopt.simulation.stochastic.chain import TRACE, Chain
 from policyopt.simulation.stochastic.events import ChanceEvent
 from policyopt.simulation.stochastic.exits import Exits
@@ -21,12 +22,13 @@ from policyopt.simulation.stochastic.queues import Queues
 from policyopt.simulation.stochastic.switches import Switches
 from policyopt.simulation.stochastic.tally import Tally
 
-MOST_FOR_EXACT = 2_000  # people
-LEAP = 0.2
+MAX_PEOPLE_FOR_EXACT = 2_000
+LEAP_SHARE = 0.2
 """A leap lasts this share of the shortest mean stay, or of the time in which the infected would be replaced."""
-FEW_EVENTS = 8  # no leap is taken over fewer
-FEW_INFECTED, SHORTER = 30, 4  # among so few, chance decides whether there is an epidemic, so leaps are shortened
-MOST_LEAPS_IN_A_CELL = 200
+MIN_LEAP_EVENTS = 8  # where a leap would cover fewer, single events are drawn
+FEW_INFECTED = 30  # among so few, chance decides whether there is an epidemic, so leaps are shorter
+SHORTENING = 4  # by this factor
+MAX_LEAPS_IN_A_CELL = 200
 CELLS_IF_VARYING = 1_000  # a single event sees the controls and the time as they are in the middle of its cell
 INFECTED = "infected"
 
@@ -39,27 +41,23 @@ class Sample:
     infections: Array
     died_out: Flags
     sums: dict[str, Array]  # the trajectory's columns, added up over the runs
-    curves: Array  # the `curve_names`, at every so-many rows
-
-
-def row_times(problem: Definition) -> Array:
-    """The times of the runs' rows: the start, and those of the trajectory after it."""
-    times = trajectory_times(problem)
-    return np.append(problem.begin, times[times > problem.begin])
+    curves: Array  # the `curve_names`, at the rows that are kept
 
 
 def curve_names(problem: Definition) -> list[str]:
-    """What the quantile bands are of."""
+    """The names of the curves that get quantile bands."""
     names = [*problem.graph.states.index, *problem.graph.observables]
     return names if INFECTED in names else [*names, INFECTED]
 
 
 def run_batch(problem: Definition, policy: Policy, runs: int, seed: tuple[int, int], kept: Flags) -> Sample:
-    """So many runs, with curves at the rows that are `kept`."""
+    """Simulate a batch of stochastic runs, and keep their curves at the rows that are `kept`."""
     return _Batch(Chain(problem, policy), policy, runs, np.random.default_rng(seed)).run(kept)
 
 
 class _Batch:
+    """Runs that advance together, through one cell of time after another."""
+
     def __init__(self, chain: Chain, policy: Policy, runs: int, random: np.random.Generator) -> None:
         self.chain = chain
         self.random = random
@@ -93,14 +91,14 @@ class _Batch:
         for begin, end in pairwise([problem.begin, *self._cell_ends(rows)]):
             stop_if_interrupted()
             if end > begin:
-                self._cross(begin, end)
+                self._advance(begin, end)
             now = np.full(len(self.everyone), end)
             is_row = end == rows[len(sums)]
             events = [event for event in self.events if end in event.times]
             if end > problem.begin:  # the state before an event at the very start is no part of the run
                 if graph.has_ledger and is_row:
                     known = self._known(self.everyone, now, "left")
-                    self.switches.look(self.everyone, now, self.tally.end_day(self.counts, known))
+                    self.switches.update(self.everyone, now, self.tally.end_day(self.counts, known))
                 if events or end == rows[-1] or end in self.tally.window_ends:
                     known = self._known(self.everyone, now, "left")
                     self.tally.note(self.everyone, self.evaluate(self.counts, known)[2])
@@ -130,7 +128,9 @@ class _Batch:
 
     def _cell_ends(self, rows: Array) -> Array:
         """The start, and the ends of the cells within which the policy is a straight line."""
-        graph, drive, horizon = self.chain.graph, self.drive, rows[-1]
+        graph = self.chain.graph
+        drive = self.drive
+        horizon = rows[-1]
         sloping = (np.diff(drive.values, axis=0)[np.diff(drive.times) > 0] != 0).any()
         timed = ca.depends_on(
             column([self.chain.flows, *self.tally.integrands, *self.chain.watched(False)]), graph.time
@@ -142,28 +142,30 @@ class _Batch:
         return np.asarray(ends[(ends >= rows[0]) & (ends <= horizon)])
 
     def _known(self, runs: Indices, times: Array, side: Side = "right") -> Array:
+        """The controls, the tables and the time, with a row for each of these runs."""
         known = np.column_stack([self.drive.at(times, side), times])
         self.switches.apply(runs, known)
         return known
 
-    def _cross(self, begin: float, end: float) -> None:
+    def _advance(self, begin: float, end: float) -> None:
+        """Take every run through one cell, by leaps and by single events."""
         runs = self.everyone
         now = np.full(len(self.everyone), begin)
         middle = self._known(runs, np.full(len(runs), (begin + end) / 2))
-        hair = 1e-12 * end
+        tolerance = 1e-12 * end
         while len(runs):
             stop_if_interrupted()
             self._release(runs, now)
             counts, known = self.counts[runs], middle[runs]
             self.switches.apply(runs, known)
             rates, integrands, highs, watched = self._rates(counts, known)
-            if self.switches and self.switches.look(runs, now, watched):
+            if self.switches and self.switches.update(runs, now, watched):
                 self.switches.apply(runs, known)
                 rates, integrands, highs, _ = self._rates(counts, known)
             self.tally.note(runs, highs)
             rates[:, self.chain.sources >= 0] *= counts[:, self.chain.sources[self.chain.sources >= 0]] > 0
             room = np.minimum(end, self.switches.next_end(runs)) - now
-            lengths = self._leap_lengths(runs, counts, rates, room, (end - begin) / MOST_LEAPS_IN_A_CELL)
+            lengths = self._leap_lengths(runs, counts, rates, room, (end - begin) / MAX_LEAPS_IN_A_CELL)
             leaps, singles = np.flatnonzero(lengths), np.flatnonzero(lengths == 0)
             if len(leaps):
                 self._leap(runs[leaps], now[leaps], lengths[leaps], rates[leaps])
@@ -171,7 +173,7 @@ class _Batch:
                 lengths[singles] = self._event(runs[singles], now[singles], room[singles], rates[singles])
                 self.tally.add(runs[singles], integrands[singles], lengths[singles])
             now = now + lengths
-            runs, now = runs[now < end - hair], now[now < end - hair]
+            runs, now = runs[now < end - tolerance], now[now < end - tolerance]
 
     def _rates(self, counts: Array, known: Array) -> list[Array]:
         rates, *rest = self.evaluate(counts, known)
@@ -185,18 +187,20 @@ class _Batch:
         return [np.maximum(rates, 0), *rest]
 
     def _leap_lengths(self, runs: Indices, counts: Array, rates: Array, room: Array, least: float) -> Array:
-        """0 for a run that is to take a single event."""
+        """The length of each run's next leap, or 0 where it is to take a single event."""
         chain = self.chain
-        if chain.people <= MOST_FOR_EXACT:
+        if chain.people <= MAX_PEOPLE_FOR_EXACT:
             return np.zeros(len(runs))
         infected = counts[:, chain.carriers].sum(axis=1)
         fastest = (self.exits.totals(rates) / np.maximum(counts[:, self.exits.states], 1)).max(axis=1, initial=1e-300)
         fastest = np.maximum(fastest, rates @ chain.into_carriers[: self.transitions] / np.maximum(infected, 1))
-        longest = np.minimum(np.maximum(LEAP / fastest, least), min(chain.graph.states.lags.shortest / 2, room.max()))
-        many = rates.sum(axis=1) * np.minimum(longest, room) > FEW_EVENTS
-        longest /= np.where((infected > 0) & (infected < FEW_INFECTED), SHORTER, 1)
+        longest = np.minimum(
+            np.maximum(LEAP_SHARE / fastest, least), min(chain.graph.states.lags.shortest / 2, room.max())
+        )
+        many = rates.sum(axis=1) * np.minimum(longest, room) > MIN_LEAP_EVENTS
+        longest /= np.where((infected > 0) & (infected < FEW_INFECTED), SHORTENING, 1)
         longest = np.clip(self.switches.time_to_cross(runs), longest / 10, longest)
-        return np.asarray(many * room / np.maximum(np.ceil(room / longest - 1e-9), 1))
+        return np.where(many, room / np.maximum(np.ceil(room / longest - 1e-9), 1), 0.0)
 
     def _event(self, runs: Indices, now: Array, room: Array, rates: Array) -> Array:
         """Gillespie's direct method. Returns how long each run waited, for an event or until it had to stop."""
@@ -210,8 +214,10 @@ class _Batch:
         return np.asarray(np.minimum(waits, room))
 
     def _leap(self, runs: Indices, now: Array, lengths: Array, rates: Array) -> None:
-        """With the rates of its middle. Those who arrive during it may move on, twice, so it is of second order."""
-        counts, exits, span = self.counts[runs], self.exits, lengths[:, None]
+        """One tau-leap at the midpoint's rates. Arrivals may move on up to twice, which makes it second order."""
+        counts = self.counts[runs]
+        exits = self.exits
+        span = lengths[:, None]
         moved = np.hstack([np.zeros_like(rates), self.queues.leave(runs, (now + lengths) * (1 - 1e-12))])
         leaving = np.hstack([rates * span, moved[:, self.transitions :]])
         halfway = np.maximum(counts + (self.effect @ leaving.T).T / 2, counts / 2)
@@ -232,6 +238,7 @@ class _Batch:
         self.tally.add(runs, integrands, lengths)
 
     def _release(self, runs: Indices, now: Array) -> None:
+        """Move on everyone whose delay has ended."""
         if self.chain.delays and (leaving := self.queues.leave(runs, now * (1 + 1e-12))).any():
             self._move(runs, now, np.pad(leaving, ((0, 0), (self.transitions, 0))))
 

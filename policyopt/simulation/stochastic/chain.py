@@ -20,7 +20,7 @@ from policyopt.problem.symbolic import Buffered, column, sparse_constant
 
 TRACE = 1e-30
 """Added to every count, so that an empty state still has a rate for each member, and a share of nobody is defined."""
-MOST_PEOPLE = 1e15  # whole numbers up to here are exact as floats
+MAX_PEOPLE = 1e15  # whole numbers up to here are exact as floats
 
 
 class Rowwise:
@@ -44,9 +44,9 @@ class Rowwise:
 
 
 class Chain:
-    """Here a state is the number of people in it, behind a delay too.
+    """A problem's Markov chain. Each state counts the people in it, even in a delay.
 
-    A move is a transition or, after all of those, a delay.
+    The moves are the transitions, followed by the delays.
     """
 
     def __init__(self, problem: Definition, policy: Policy) -> None:
@@ -79,7 +79,7 @@ class Chain:
         self.members = _first_members(problem, policy) * self.scale
         self.start = _whole_people(problem, self.members)
         self.people = float(self.start[states.population].sum())
-        if not 1 <= self.people <= MOST_PEOPLE:
+        if not 1 <= self.people <= MAX_PEOPLE:
             raise InputError(f"stochastic runs need from 1 to 1e15 people; got {self.people:g}", "population.sizes")
 
         moves: list[Transition | Delay] = [*graph.transitions, *self.delays]
@@ -106,16 +106,16 @@ class Chain:
         self.events = [event for event in graph.events if event.key != START]
 
     def at_moment(self, *groups: Sequence[Symbolic]) -> Rowwise:
-        """Takes the counts and what is known."""
+        """A function of the counts and of `known`, for some groups of expressions."""
         return Rowwise([self.counts, self.known], [self._in_counts(group) for group in groups])
 
     def at_days_end(self, *groups: Sequence[Symbolic]) -> Rowwise:
-        """Takes the day's integrals and memories too."""
+        """A function of the counts, of `known`, and of the day's integrals and memories."""
         ledger = [symbols(self.graph.today), symbols(self.graph.past)]
         return Rowwise([self.counts, self.known, *ledger], [self._in_counts(group) for group in groups])
 
     def watched(self, daily: bool) -> list[Symbolic]:
-        """What each rule watches, or NaN where it is not of this kind."""
+        """What each feedback rule watches: only the daily values, or only the others. The rest are NaN."""
         return [value.sx if (value.kind == Kind.DAILY) == daily else np.nan for value in self.watches]
 
     def _in_counts(self, group: Sequence[Symbolic]) -> Symbolic:

@@ -13,7 +13,7 @@ from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
-from policyopt.simulation.bands import QUANTILES, band_times
+from policyopt.simulation.bands import QUANTILES, band_times, row_times
 from policyopt.simulation.run import Run
 from policyopt.simulation.stochastic import batch
 from policyopt.simulation.stochastic.chain import Chain
@@ -42,13 +42,16 @@ class Ensemble:
 
 
 def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, progress: Progress) -> Ensemble:
-    """Run the policy of the `equations` by chance. Batches and their seeds depend on the runs, never on the workers."""
+    """Simulate the policy of the deterministic run `equations` stochastically.
+
+    The batches and their seeds depend only on the number of runs, so the workers do not change the result.
+    """
     if not 1 <= runs <= MAX_RUNS:
         raise InputError(f"must be from 1 to {MAX_RUNS:,}; got {runs:,}", "runs", "simulate")
     outcomes = len(problem.graph.outcomes)
     check_memory(runs * outcomes, f"{runs:,} runs of {outcomes:,} outcomes", "ask for fewer", "runs")
     chain = Chain(problem, equations.policy)
-    rows = batch.row_times(problem)
+    rows = row_times(problem)
     names = batch.curve_names(problem)
     size = min(max(20_000 // (len(chain.sources) + 1), 32), 1_000, max(math.ceil(runs / 2), 25))
     sizes = [min(size, runs - first) for first in range(0, runs, size)]
@@ -67,7 +70,7 @@ def run_ensemble(problem: Definition, equations: Run, runs: int, seed: int, prog
         for kind, table in samples[0].totals.items()
     }
     return Ensemble(
-        exact=chain.people <= batch.MOST_FOR_EXACT,
+        exact=chain.people <= batch.MAX_PEOPLE_FOR_EXACT,
         totals=totals,
         broken={
             name: ~(margins >= -CONSTRAINT_TOLERANCE * equations.margins[name].scale)

@@ -1,4 +1,4 @@
-"""Events in stochastic runs: a share takes each person by chance, and an amount is rounded up or down by chance."""
+"""Events in stochastic runs. A share moves each person with that probability, and an amount is rounded at random."""
 
 import numpy as np
 

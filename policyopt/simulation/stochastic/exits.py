@@ -19,10 +19,11 @@ class Exits:
         self._ranks = [(moves, np.searchsorted(self.states, sources[moves])) for moves in by_rank]
 
     def totals(self, rates: Array) -> Array:
+        """The total rate of leaving each of the `states`."""
         return np.asarray((self._belongs @ rates.T).T)
 
     def odds(self, rates: Array) -> list[Array]:
-        """For each rank of exit, the chance that it takes someone who leaves by none of the ranks before it."""
+        """For each state's first exit, its second and so on: its probability, given that no earlier one is taken."""
         later = np.zeros((len(rates), len(self.states)))
         odds = []
         for moves, owners in reversed(self._ranks):
@@ -31,10 +32,12 @@ class Exits:
         return odds[::-1]
 
     def draw(self, members: Array, chance: Array, odds: list[Array], random: np.random.Generator) -> Array:
+        """Draw how many leave each state, and then divide them among its exits by conditional binomials."""
         leaving = random.binomial(members.astype(np.int64), chance)
         moved = np.zeros((len(members), self._size))
         for (moves, owners), share in zip(self._ranks, odds, strict=True):
-            taken, open_ = leaving[:, owners], share < 1
+            taken = leaving[:, owners]
+            open_ = share < 1
             taken[open_] = random.binomial(taken[open_], share[open_])
             moved[:, moves] = taken
             leaving[:, owners] -= taken

@@ -9,7 +9,7 @@ FIRST_COHORTS = 200  # into which those who are part way through a delay at the 
 
 
 class Queues:
-    """A ring of cohorts for each run and delay. All wait equally long, so they leave in the order that they came."""
+    """A ring buffer of cohorts for each run and delay. All wait equally long, so the first in is the first out."""
 
     def __init__(self, chain: Chain, runs: int) -> None:
         shape = (runs, len(chain.delays))
@@ -35,7 +35,8 @@ class Queues:
         row, delay = np.nonzero(sizes)
         if not len(row):
             return
-        run, due = runs[row], times[row] + self._lengths[delay]
+        run = runs[row]
+        due = times[row] + self._lengths[delay]
         if self._held.max() == self._due.shape[2]:
             self._grow()
         place = (self._first[run, delay] + self._held[run, delay]) % self._due.shape[2]

@@ -1,4 +1,4 @@
-"""Feedback rules, each run on its own."""
+"""Feedback rules in stochastic runs, which switch separately in each run."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from policyopt.problem.dynamics.initial_condition import InitialCondition
 
 
 class Switches:
-    """Watched values have a column for each of `names`. One that is NaN is not being looked at."""
+    """The state of each rule in each run. Watched values have a column for each of `names`, and NaN is ignored."""
 
     def __init__(self, policy: Policy, names: list[str], runs: int, initial: InitialCondition) -> None:
         self._kept = [index for index, name in enumerate(names) if name in policy.rules]
@@ -30,15 +30,18 @@ class Switches:
         return bool(self._kept)
 
     def apply(self, runs: Indices, known: Array) -> None:
+        """Write the rules' present levels into `known`."""
         if self:
             known[:, self._columns] = np.where(self._active[runs], self._level, self._normal)
 
-    def look(self, runs: Indices, now: Array, watched: Array) -> bool:
-        """Switch what is due, and say whether anything was."""
-        active, values = self._active[runs], watched[:, self._kept]
+    def update(self, runs: Indices, now: Array, watched: Array) -> bool:
+        """Switch the rules that are due, and return whether any did."""
+        active = self._active[runs]
+        values = watched[:, self._kept]
         gaps = np.where(active, values - self._off, np.where(self._spent[runs], np.nan, self._on - values))
         flips = (gaps <= 0) | (self._until[runs] <= now[:, None] * (1 + 1e-12))
-        closed, elapsed = self._last[runs] - gaps, (now - self._last_time[runs])[:, None]
+        closed = self._last[runs] - gaps
+        elapsed = (now - self._last_time[runs])[:, None]
         self._crossing[runs] = np.where(
             (closed > 0) & (elapsed > 0), gaps * elapsed / np.maximum(closed, 1e-200), np.inf
         )
@@ -53,8 +56,9 @@ class Switches:
         return bool(flips.any())
 
     def next_end(self, runs: Indices) -> Array:
+        """For each run, when the next measure of fixed duration ends."""
         return np.asarray(self._until[runs].min(axis=1, initial=np.inf))
 
     def time_to_cross(self, runs: Indices) -> Array:
-        """At the pace between the last two looks."""
+        """For each run, the time until a threshold is crossed, extrapolated from the last two updates."""
         return np.asarray(self._crossing[runs].min(axis=1, initial=np.inf))

@@ -12,7 +12,7 @@ from policyopt.simulation.watch import day_ends
 
 
 class Tally:
-    """Whoever steps the runs evaluates the `integrands` and the `highs`, and hands them to `add` and `note`."""
+    """The running totals and peaks of every run. The caller passes `integrands` to `add`, and `highs` to `note`."""
 
     def __init__(self, chain: Chain, runs: int, policy: Policy) -> None:
         graph = self._graph = chain.graph
@@ -66,7 +66,7 @@ class Tally:
         self._highest[runs] = np.maximum(self._highest[runs], highs)
 
     def end_day(self, counts: Array, known: Array) -> Array:
-        """Write up the ledger, and return what the rules watch in it."""
+        """Close the day in the ledger, and return the daily values that the rules watch."""
         today = self._sums[:, : len(self._graph.today)]
         past = np.reshape([days.sum(axis=1) for days in self._histories], (-1, len(counts))).T
         latest, bodies, observables, watched = self._ledger(counts, known, today, past)
