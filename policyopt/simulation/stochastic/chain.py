@@ -59,7 +59,7 @@ class Chain:
             )
         states = graph.states
         if problem.controls.ends_freely:
-            raise InputError("stochastic runs need a fixed horizon; set one, as in --set horizon=100", "horizon")
+            raise InputError("stochastic runs need one horizon; set it, as in --set horizon=100", "horizon")
         if states.own:
             raise InputError(
                 "stochastic runs cannot simulate a state that has its own equation, because they only move people "
