@@ -17,14 +17,14 @@ from policyopt.simulation.watch import Watch
 from policyopt.wording import number
 
 UNFINISHED_SHARE = 0.05
-MAX_SEQUELS = 10
-SEQUEL_TOLERANCE = 1e-8
+MAX_EXTENSIONS = 10  # of a run past its horizon, to see whether the epidemic is over
+EXTENSION_TOLERANCE = 1e-8
 NEGATIVE_SHARE = 1e-6
 """A compartment counts as negative below this share of its own greatest size, which allows for rounding."""
 
 
 def epidemic_warnings(problem: Definition, run: Run, optimised: bool = True) -> list[Notice]:
-    """The warnings about a run. One that only tries the equations out is checked for faults of the model alone."""
+    """The warnings about a run. Unless it is `optimised`, only faults of the model itself are looked for."""
     checks = [_negative, _restarted_clock, _hidden_nan]
     if optimised and problem.graph.states.infected:
         checks += [_unfinished, _below_one_case, _no_reproduction_number]
@@ -32,7 +32,7 @@ def epidemic_warnings(problem: Definition, run: Run, optimised: bool = True) -> 
 
 
 def hidden_nan(problem: Definition, run: Run) -> tuple[Extreme, str] | None:
-    """The first min, max or overflow that passes over something which is not a number, with what to say of it."""
+    """The first min, max or overflow that hides a NaN, with a message about it."""
     graph, watch = problem.graph, run.watch
     for item in (item for item in graph.extremes if item.call.name != "abs"):
         distances = item.distances
@@ -49,16 +49,18 @@ def hidden_nan(problem: Definition, run: Run) -> tuple[Extreme, str] | None:
         undefined = times[np.isnan(rows).any(axis=1)]
         if len(undefined) > 1:  # a single moment, such as 0 / 0 at the start, changes no integral
             return item, (
-                f"inside {item.call} something is not a number {problem.clock.when(undefined[0])}, such as a root or a "
-                f"power of a negative number, and {item.call.name}() passes over it. Put {item.call.name}() inside "
-                "instead, as in max(x, 0) ** 1.5"
+                f"part of {item.call} is not a number {problem.clock.when(undefined[0])}, and {item.call.name}() hides "
+                "this. The usual cause is a root or a power of a negative number. "
+                f"Put {item.call.name}() inside the root or power instead, as in max(x, 0) ** 1.5"
             )
     return None
 
 
 def _hidden_nan(problem: Definition, run: Run) -> Notice | None:
-    found = hidden_nan(problem, run)
-    return found and Notice("hidden-nan", f"{found[0].key}: {found[1]}.")
+    if (found := hidden_nan(problem, run)) is None:
+        return None
+    item, message = found
+    return Notice("hidden-nan", f"{item.key}: {message}.")
 
 
 def _no_reproduction_number(problem: Definition, run: Run) -> Notice | None:
@@ -66,8 +68,8 @@ def _no_reproduction_number(problem: Definition, run: Run) -> Notice | None:
         return None
     return Notice(
         "no-reproduction-number",
-        "There is no reproduction number, since no flow of new infections depends on the compartments under "
-        "model.infected, or on anything that they feed. Check that list.",
+        "There is no reproduction number: no flow of new infections depends, directly or indirectly, on the "
+        "compartments in model.infected. Check that list.",
     )
 
 
@@ -90,8 +92,8 @@ def _negative(problem: Definition, run: Run) -> Notice | None:
     listed = "; ".join([*found[:3], "and more"] if len(found) > 3 else found)
     return Notice(
         "negative-compartment",
-        f"{listed}. A flow takes people who are not there, so the "
-        "result cannot be trusted. Give that flow a rate in place of a total, or constrain the compartment to be >= 0.",
+        f"{listed}. A flow removes more people than there are, so the result cannot be trusted. "
+        "Give that flow a rate in place of a total, or constrain the compartment to be >= 0.",
     )
 
 
@@ -103,7 +105,7 @@ def _restarted_clock(problem: Definition, run: Run) -> Notice | None:
     return Notice(
         "restarted-clock",
         "This run continues an earlier one, and its time t starts again from 0. "
-        "Check that seasons, events and tables over time are stated from the new start, or set start.continue = true.",
+        "Check that the times of seasons, events and tables count from the new start, or set start.continue = true.",
     )
 
 
@@ -116,22 +118,23 @@ def _unfinished(problem: Definition, run: Run) -> Notice | None:
     normal = problem.controls.no_intervention()
     decided = {column: value for column, value in problem.controls.decided(run.policy).items() if column != CLOCK}
     levels = [decided.get(column, level) for column, level in zip(normal.columns, normal.values[0], strict=True)]
-    normal = Policy.constant(normal.columns, np.array(levels), problem.horizon)  # what has been built stays
+    normal = Policy.constant(normal.columns, np.array(levels), problem.horizon)  # constant decisions still hold
 
     people = problem.people_per_unit()
     weights = np.ones(graph.states.width) if people is None else people
     equations = Equations(graph, [ca.dot(graph.incidence(), ca.DM(weights))], [""], np.empty(0))
     path = run.watch.path
     more = 0.0
-    for _ in range(MAX_SEQUELS):
+    for _ in range(MAX_EXTENSIONS):
         length = min(problem.clock.year or problem.horizon, 100 * problem.horizon)
         ends = path.steps[-1] + length * np.array([0, 0.99, 1])
         try:
             equations.marks = problem.features_between(ends[0], ends[-1]).breaks
-            path = equations.follow(normal, ends[-1], path, SEQUEL_TOLERANCE)
+            path = equations.follow(normal, ends[-1], path, EXTENSION_TOLERANCE)
         except (InputError, SimulationError) as error:
             return Notice(
-                "unfinished-epidemic", f"Could not check whether the epidemic is over: after the horizon, {error}."
+                "unfinished-epidemic",
+                f"Could not check whether the epidemic is over, because the run fails after the horizon: {error}.",
             )
         watch = Watch(path, ends)
         _, before, last = watch.at([graph.infected()], ends).sum(axis=1)
@@ -159,7 +162,8 @@ def _below_one_case(problem: Definition, run: Run) -> Notice | None:
     people = problem.people_per_unit()
     if people is None:
         return None
-    cases, times = run.infected @ people, run.trajectory["time"]
+    cases = run.infected @ people
+    times = run.trajectory["time"]
     later_high = np.maximum.accumulate(cases[::-1])[::-1]
     has_fallen = cases < np.maximum.accumulate(cases)
     troughs = np.flatnonzero((cases < 1) & has_fallen & (later_high > 1))

@@ -20,7 +20,7 @@ from policyopt.problem.symbolic import Buffered, column, sparse_constant
 
 TRACE = 1e-30
 """Added to every count, so that an empty state still has a rate for each member, and a share of nobody is defined."""
-MOST_PEOPLE = 1e15  # whole numbers up to here are exact as floats
+MAX_PEOPLE = 1e15  # whole numbers up to here are exact as floats
 
 
 class Rowwise:
@@ -44,28 +44,32 @@ class Rowwise:
 
 
 class Chain:
-    """Here a state is the number of people in it, behind a delay too.
+    """A problem's Markov chain. Each state counts the people in it, even in a delay.
 
-    A move is a transition or, after all of those, a delay.
+    The moves are the transitions, followed by the delays.
     """
 
     def __init__(self, problem: Definition, policy: Policy) -> None:
         graph = problem.graph
         people = problem.people_per_unit()
         if people is None:
-            raise InputError("is needed for runs in whole people, since this model is in shares", "population.sizes")
+            raise InputError(
+                "is needed for stochastic runs, which count people, because this model is in shares of the population",
+                "population.sizes",
+            )
         states = graph.states
         if problem.controls.ends_freely:
-            raise InputError("runs in whole people need one horizon; set it, as in --set horizon=100", "horizon")
-        for name in states.own:
+            raise InputError("stochastic runs need one horizon; set it, as in --set horizon=100", "horizon")
+        if states.own:
             raise InputError(
-                "runs in whole people cannot follow a state with its own equation, which is not made of people",
-                f"model.states.{name}",
+                "stochastic runs cannot simulate a state that has its own equation, because they only move people "
+                "between compartments. Simulate this model without --runs",
+                f"model.states.{next(iter(states.own))}",
             )
         if states.lags.probed_at:
             raise InputError(
-                "runs in whole people cannot follow the outflow() of a delay, or the inflow() that it feeds, since "
-                "each person leaves at an instant; count the compartment that they move to",
+                "stochastic runs cannot compute the outflow() of a delay, or an inflow() that comes from one, because "
+                "people leave at single moments and not at a rate. Use the compartment that they move to instead",
                 states.lags.probed_at,
             )
         self.problem = problem
@@ -75,8 +79,8 @@ class Chain:
         self.members = _first_members(problem, policy) * self.scale
         self.start = _whole_people(problem, self.members)
         self.people = float(self.start[states.population].sum())
-        if not 1 <= self.people <= MOST_PEOPLE:
-            raise InputError(f"runs in whole people need from 1 to 1e15; got {self.people:g}", "population.sizes")
+        if not 1 <= self.people <= MAX_PEOPLE:
+            raise InputError(f"stochastic runs need from 1 to 1e15 people; got {self.people:g}", "population.sizes")
 
         moves: list[Transition | Delay] = [*graph.transitions, *self.delays]
         # A column for each move. It stands on the left of a product, or SciPy would transpose it every time.
@@ -102,16 +106,16 @@ class Chain:
         self.events = [event for event in graph.events if event.key != START]
 
     def at_moment(self, *groups: Sequence[Symbolic]) -> Rowwise:
-        """Takes the counts and what is known."""
+        """A function of the counts and of `known`, for some groups of expressions."""
         return Rowwise([self.counts, self.known], [self._in_counts(group) for group in groups])
 
     def at_days_end(self, *groups: Sequence[Symbolic]) -> Rowwise:
-        """Takes the day's integrals and memories too."""
+        """A function of the counts, of `known`, and of the day's integrals and memories."""
         ledger = [symbols(self.graph.today), symbols(self.graph.past)]
         return Rowwise([self.counts, self.known, *ledger], [self._in_counts(group) for group in groups])
 
     def watched(self, daily: bool) -> list[Symbolic]:
-        """What each rule watches, or NaN where it is not of this kind."""
+        """What each feedback rule watches: only the daily values, or only the others. The rest are NaN."""
         return [value.sx if (value.kind == Kind.DAILY) == daily else np.nan for value in self.watches]
 
     def _in_counts(self, group: Sequence[Symbolic]) -> Symbolic:
