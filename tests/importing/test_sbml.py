@@ -153,8 +153,8 @@ def doubling(count):
 @pytest.mark.parametrize(
     ("parts", "words"),
     [
-        ((*DECAY, events(("A < 50", {"k": "0"}))), "event that is set off by the state"),
-        ((*DECAY, events(("sin(time) > 0", {"k": "0"}))), "trigger has no one time"),
+        ((*DECAY, events(("A < 50", {"k": "0"}))), "event that is triggered by the state"),
+        ((*DECAY, events(("sin(time) > 0", {"k": "0"}))), "no single start time"),
         ((*DECAY, events(("time > 5", {"A": "0"}), ("time > 5", {"A": "1"}))), "at the same time"),
         ((*DECAY, events(("time > 5", {"A": "B", "B": "A * B"}))), "each from the other"),
         ((*DECAY[:2], reactions(("A", "B", "k * delay(A, 2)"))), "delay()"),
@@ -166,7 +166,7 @@ def doubling(count):
         ((*DECAY[:2], reactions(("A", "B", "kappa * A"))), '"kappa" is not defined'),
         ((*DECAY[:2], "<listOfRules><algebraicRule>{k - 1}</algebraicRule></listOfRules>"), "algebraic rule"),
         ((*DECAY[:2], "<listOfConstraints><constraint>{A > 1}</constraint></listOfConstraints>"), "SBML constraint"),
-        ((*DECAY[:2], rules(("assignment", "k", "start"), ("assignment", "start", "k"))), "through itself"),
+        ((*DECAY[:2], rules(("assignment", "k", "start"), ("assignment", "start", "k"))), "in terms of itself"),
         ((*DECAY[:2], DECAY[2].replace("kineticLaw", "kineticlaw")), "not valid SBML"),
         ((DECAY[0].replace(' initialAmount="100"', ""), *DECAY[1:]), "no value"),
         ((doubling(40), *DECAY[:2], reactions(("A", "B", "f40(A)"))), "at most 20,000 parts"),

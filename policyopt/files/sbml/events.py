@@ -32,8 +32,8 @@ from policyopt.wording import listed
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 _KNOWN_TIMES = (
-    "only a trigger such as `time >= 30` can be. For a measure that the epidemic switches, delete the event and give a "
-    'control the shape "trigger"'
+    "its trigger must be a known time, such as `time >= 30`. For a measure that starts when the epidemic reaches a "
+    'threshold, delete the event and give a control the shape "trigger"'
 )
 
 
@@ -48,16 +48,16 @@ class Event:
     is_plain: bool  # it has no priority, and its values are those from before any other event at its time
     values: dict[str, Node]  # by the quantity that is set, in terms of everything just before
 
-    def unless(self, otherwise: Node, value: Node, *conditions: Node) -> Node:
-        """A value while the guards and any further conditions hold."""
+    def guarded(self, otherwise: Node, value: Node, *conditions: Node) -> Node:
+        """`value` while the guards and any further conditions hold, and `otherwise` at other times."""
         every = (*self.guards, *conditions)
         if not every:
             return value
         return call("where", every[0] if len(every) == 1 else Node("and", every), value, otherwise)
 
 
-def notes_a_moment(event: Sbml, read: set[str]) -> bool:
-    """Whether an event only notes its time, such as the day of the peak, in parameters that nothing has `read`."""
+def only_records_time(event: Sbml, read: set[str]) -> bool:
+    """Whether an event only records its time, such as the day of the peak, in parameters that are never `read`."""
     assignments = [*event.getListOfEventAssignments()]
     return bool(assignments) and all(
         event.getModel().getParameter(one.getVariable())
@@ -71,18 +71,21 @@ def notes_a_moment(event: Sbml, read: set[str]) -> bool:
 
 def read_event(event: Sbml, symbols: Symbols, context: Context) -> Event | None:
     """An event, or None if its trigger holds from the start and so never turns true."""
-    place, trigger = place_of(event), event.getTrigger()
+    place = place_of(event)
+    trigger = event.getTrigger()
     condition = symbols.with_rates(symbols.formulas.condition(trigger, symbols.meaning, place), place)
     guards, starts, ends = [], [], []
     for part in _conjuncts(condition):
-        if not context.behind(part):
+        if not context.dependencies(part):
             guards.append(part)
             continue
         sign, limit = _limit_on_time(part, context, place)
-        starts += [(sign, limit)] if sign[0] != "<" else []
-        ends += [(sign, limit)] if sign[0] == "<" else []
+        if sign in ("<", "<="):
+            ends.append((sign, limit))
+        else:
+            starts.append((sign, limit))
     if len(starts) != 1:
-        raise unsupported("an event whose trigger has no one time", place, _KNOWN_TIMES)
+        raise unsupported("an event with no single start time", place, _KNOWN_TIMES)
     ((sign, at),) = starts
     guards += [compared(at, "<" if sign == ">" else own, limit) for own, limit in ends]
     if context.constant(at) < 0 or (context.constant(at) == 0 and sign != ">"):
@@ -96,12 +99,11 @@ def read_event(event: Sbml, symbols: Symbols, context: Context) -> Event | None:
     delay = symbols.formulas.value(event.getDelay(), symbols.meaning, place) if event.isSetDelay() else ZERO
     delay = symbols.with_rates(delay, place)
     if delay != ZERO:
-        is_remembered = event.getUseValuesFromTriggerTime() and any(map(context.behind, values.values()))
+        is_remembered = event.getUseValuesFromTriggerTime() and any(map(context.dependencies, values.values()))
         may_lapse = event.getLevel() > 2 and not trigger.getPersistent() and (ends or sign == "==")
-        if context.behind(delay) or context.constant(delay) < 0 or is_remembered or may_lapse:
-            raise unsupported(
-                "an event with such a delay", place, "only a fixed one can be, with values as they are then"
-            )
+        if context.dependencies(delay) or context.constant(delay) < 0 or is_remembered or may_lapse:
+            way_out = "the delay must be fixed, and the event must persist and use the values at the end of the delay"
+            raise unsupported("an event with such a delay", place, way_out)
         at = added([(1, at), (1, delay)])
     is_plain = event.getUseValuesFromTriggerTime() and not event.isSetPriority()
     return Event(place, at, context.constant(at), guards, is_plain, values)
@@ -113,14 +115,16 @@ def _conjuncts(condition: Node) -> list[Node]:
 
 def _limit_on_time(part: Node, context: Context, place: str) -> tuple[str, Node]:
     """A comparison as `time SIGN limit`."""
-    if context.moves(part):
-        raise unsupported("an event that is set off by the state", place, _KNOWN_TIMES)
+    if context.uses_state(part):
+        raise unsupported("an event that is triggered by the state", place, _KNOWN_TIMES)
     if part.op == "condition" and part.name != "!=":
         left, right = part.args
-        sign, clock, limit = (_MIRRORED[part.name], right, left) if context.behind(right) else (part.name, left, right)
-        if not context.behind(limit) and (found := _solved_for_time(clock, sign, limit, context)):
+        sign, clock, limit = (
+            (_MIRRORED[part.name], right, left) if context.dependencies(right) else (part.name, left, right)
+        )
+        if not context.dependencies(limit) and (found := _solved_for_time(clock, sign, limit, context)):
             return found
-    raise unsupported("an event whose trigger has no one time", place, _KNOWN_TIMES)
+    raise unsupported("an event with no single start time", place, _KNOWN_TIMES)
 
 
 def _solved_for_time(clock: Node, sign: str, limit: Node, context: Context) -> tuple[str, Node] | None:
@@ -129,26 +133,31 @@ def _solved_for_time(clock: Node, sign: str, limit: Node, context: Context) -> t
     if clock == TIME:
         return sign, tidied(limit)
     if clock.op in ("+", "-"):
-        timed = [(own, term) for own, term in signed_terms(clock) if context.behind(term)]
-        rest = added([(1, limit), *((-own, term) for own, term in signed_terms(clock) if not context.behind(term))])
+        timed = [(own, term) for own, term in signed_terms(clock) if context.dependencies(term)]
+        rest = added(
+            [(1, limit), *((-own, term) for own, term in signed_terms(clock) if not context.dependencies(term))]
+        )
         return _solved_for_time(added(timed), sign, rest, context) if len(timed) == 1 else None
     own, factors = factors_of(clock)
-    timed_factors = [factor for factor in factors if context.behind(factor[0])]
+    timed_factors = [factor for factor in factors if context.dependencies(factor[0])]
     scale = multiplied([factor for factor in factors if factor not in timed_factors], own)
     if clock.op not in ("*", "/", "neg") or [power for _, power in timed_factors] != [1] or not context.constant(scale):
         return None
     sign = sign if context.constant(scale) > 0 else _MIRRORED[sign]
-    return _solved_for_time(timed_factors[0][0], sign, binary("/", limit, scale), context)
+    ((inner, _),) = timed_factors
+    return _solved_for_time(inner, sign, binary("/", limit, scale), context)
 
 
-def simultaneous(events: list[Event], stepped: Collection[str], context: Context) -> list[str]:
-    """Warnings about events that set one parameter at one time. Any others whose order would matter are refused."""
+def check_simultaneous(events: list[Event], stepped: Collection[str], context: Context) -> list[str]:
+    """Warn of simultaneous events that set the same parameter, and refuse any others whose order would matter."""
     warnings = []
     live = [one for one in events if all(context.constant(as_value(own)) for own in one.guards)]
     for one, other in combinations(live, 2):
         if one.time != other.time:
             continue
-        read = [{part.name for own in event.values.values() for part in context.behind(own)} for event in (one, other)]
+        read = [
+            {part.name for own in event.values.values() for part in context.dependencies(own)} for event in (one, other)
+        ]
         both = one.values.keys() & other.values.keys()
         shared = both | (one.values.keys() & read[1]) | (other.values.keys() & read[0])
         if shared and not (one.is_plain and other.is_plain and shared <= set(stepped)):
@@ -156,7 +165,7 @@ def simultaneous(events: list[Event], stepped: Collection[str], context: Context
         if differing := sorted(name for name in both if one.values[name] != other.values[name]):
             warnings.append(
                 f"The events at {one.place} and {other.place} both set {listed(differing)} at time {one.time:g}. SBML "
-                "leaves their order open; here the second one counts."
+                "does not define their order, so the value of the second is used."
             )
     return warnings
 
@@ -168,7 +177,7 @@ def stepped_values(events: list[Event], symbols: Symbols, context: Context) -> d
     paths = {name: symbols.start_of(name) for name in names if not (quantities[name].reacts or quantities[name].rate)}
     while True:  # one that is set from the state is a variable itself, and so then is any that is set from it
         known = {TIME, *map(named, paths)}
-        moved = {name for one in events for name, value in one.values.items() if context.behind(value) - known}
+        moved = {name for one in events for name, value in one.values.items() if context.dependencies(value) - known}
         if not moved & paths.keys():
             break
         paths = {name: path for name, path in paths.items() if name not in moved}
@@ -177,18 +186,18 @@ def stepped_values(events: list[Event], symbols: Symbols, context: Context) -> d
             name: _just_before(value, event, paths, context) for name, value in event.values.items() if name in paths
         }
         for name, value in values.items():
-            paths[name] = event.unless(paths[name], value, compared(TIME, ">=", event.at))
+            paths[name] = event.guarded(paths[name], value, compared(TIME, ">=", event.at))
             symbols.formulas.check_size(paths[name], event.place)
     return paths
 
 
 def _just_before(value: Node, event: Event, paths: dict[str, Node], context: Context) -> Node:
-    """A value with the event's own time, and with each stepped parameter as it was until then."""
+    """A formula at the event's time, with each stepped parameter as it was just before."""
 
     def rule(node: Node) -> Node:
         if node.op == "name" and node.name in paths:
             return _at_time(paths[node.name], event, context)
-        if node in context.definitions and any(one == TIME or one.name in paths for one in context.behind(node)):
+        if node in context.definitions and any(one == TIME or one.name in paths for one in context.dependencies(node)):
             return rewritten(context.definitions[node], rule)
         return event.at if node == TIME else node
 
@@ -220,7 +229,7 @@ def jumps_of(event: Event, paths: dict[str, Node], before: Context, after: Conte
     for moves in (moves_of(changes, after, is_net=True), whole):
         sorter = graphlib.TopologicalSorter[Move]({move: [] for move in moves})
         for move, other in permutations(moves, 2):
-            if after.behind(other.amount) & {move.source, move.target}:
+            if after.dependencies(other.amount) & {move.source, move.target}:
                 sorter.add(move, other)
         with suppress(graphlib.CycleError):
             return list(sorter.static_order())

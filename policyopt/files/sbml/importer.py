@@ -6,9 +6,16 @@ from pathlib import Path
 
 from policyopt.errors import InputError
 from policyopt.files.sbml.credits import sources_of, time_unit_of, title_of
-from policyopt.files.sbml.events import Event, jumps_of, notes_a_moment, read_event, simultaneous, stepped_values
+from policyopt.files.sbml.events import (
+    Event,
+    check_simultaneous,
+    jumps_of,
+    only_records_time,
+    read_event,
+    stepped_values,
+)
 from policyopt.files.sbml.reading import Sbml, place_of, read_document, unsupported
-from policyopt.files.sbml.symbols import Reaction, Symbols
+from policyopt.files.sbml.symbols import Reaction, SpeciesChange, Symbols
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import ZERO, added, binary, named, number, parts_of, text_of, tidied
 from policyopt.problem.importing.context import Context
@@ -18,11 +25,11 @@ from policyopt.problem.importing.draft import (
     change_of,
     compartments_among,
     name_of,
-    per_member,
+    per_capita_rate,
     within,
 )
 from policyopt.problem.importing.functions import jumps_with_state
-from policyopt.problem.importing.matching import Move, moves_of, one_way
+from policyopt.problem.importing.matching import Move, moves_of, split_reversible
 from policyopt.problem.section import Document
 from policyopt.wording import listed
 
@@ -34,11 +41,12 @@ class Imported:
     """A problem's document, with what its file should say beside it."""
 
     document: Document
-    words: dict[str, str]  # for a name, what the model calls it for a reader
+    words: dict[str, str]  # the readable name that the file gives each id
     warnings: list[str]
 
 
 def import_sbml(path: Path) -> Imported:
+    """Read an SBML file as a problem's document."""
     try:
         document = read_document(path)  # which owns the model, and must outlive it
         return _Importer(document.getModel()).imported()
@@ -56,7 +64,7 @@ class _Importer:
         self._warnings: list[str] = []
         read = set(re.findall(r"<ci[^>]*>\s*(\w+)\s*</ci>", model.toSBML())) if model.getNumEvents() else set()
         for place in reversed(range(model.getNumEvents())):
-            if notes_a_moment(event := model.getEvent(place), read):
+            if only_records_time(event := model.getEvent(place), read):
                 self._leave_out(event)
         self._symbols = symbols = Symbols(model)
         self._quantities = quantities = symbols.quantities
@@ -72,25 +80,26 @@ class _Importer:
         events = (read_event(event, symbols, self._before) for event in model.getListOfEvents())
         self._events = [event for event in events if event]
         self._stepped = stepped_values(self._events, symbols, self._before)
-        self._warnings += simultaneous(self._events, self._stepped, self._before)
+        self._warnings += check_simultaneous(self._events, self._stepped, self._before)
         self._variables = [name for name in changing if name not in self._stepped]
         self._definitions = self._definitions | {named(name): path for name, path in self._stepped.items()}
         self._context = Context(list(map(named, self._variables)), self._definitions, HORIZON)
 
     def imported(self) -> Imported:
-        model, draft = self._model, self._draft()
+        model = self._model
+        draft = self._draft()
         heading = {"title": title_of(model), "sources": sources_of(model), "time_unit": time_unit_of(model)}
         document = {key: value for key, value in heading.items() if value} | {"horizon": HORIZON} | draft.document()
         renamed = draft.renamed()
-        self._warnings += [f'"{old}" is a word of the language, so here it is "{new}".' for old, new in renamed.items()]
+        self._warnings += [f'"{old}" is a built-in name, so it is renamed "{new}".' for old, new in renamed.items()]
         words = {renamed.get(name, name): one.words for name, one in self._quantities.items()}
         return Imported(document, {name: text for name, text in words.items() if text}, self._warnings)
 
     def _leave_out(self, event: Sbml) -> None:
         names = [one.getVariable() for one in event.getListOfEventAssignments()]
         self._warnings.append(
-            f"The event at {place_of(event)} is set off by rateOf, and is not imported. Nor is {listed(names)}, which "
-            "is all that it sets. Nothing else in the model uses that, so no other figure is affected."
+            f"The event at {place_of(event)} is triggered by rateOf, so it is left out with what it sets "
+            f"({listed(names)}). Nothing else in the model uses that, so no other figure is affected."
         )
         event.removeFromParentAndDelete()
         for name in names:
@@ -104,7 +113,9 @@ class _Importer:
         return found
 
     def _draft(self) -> Draft:
-        context, quantities, draft = self._context, self._quantities, Draft()
+        context = self._context
+        quantities = self._quantities
+        draft = Draft()
         formulas = [*self._formulas(), *((one.place, own) for one in self._events for own in one.values.values())]
         for place, formula in formulas:
             if jumping := jumps_with_state(formula, context):
@@ -115,19 +126,18 @@ class _Importer:
             (event, move) for event in self._events for move in jumps_of(event, self._stepped, self._before, context)
         ]
         jumping_names = {name_of(end) for _, move in jumps for end in (move.source, move.target) if end}
-        able = [name for name in self._variables if context.constant(self._starts[name]) >= 0]
-        for name in sorted(jumping_names - set(able)):
+        eligible = [name for name in self._variables if context.constant(self._starts[name]) >= 0]
+        for name in sorted(jumping_names - set(eligible)):
             raise unsupported("an event on a variable that starts below 0", quantities[name].place)
-        compartments = compartments_among(
-            able, moves, {*jumping_names, *(one for one in able if quantities[one].reacts)}
-        )
+        certain = jumping_names | {name for name in eligible if quantities[name].reacts}
+        compartments = compartments_among(eligible, moves, certain)
         for name in self._variables:
             if name in compartments:
                 draft.compartments[name] = self._starts[name]
             else:
                 draft.states[name] = {"start": self._starts[name], "change": change_of(named(name), moves)}
         for move in within(moves, compartments):
-            rate = per_member(move, context)
+            rate = per_capita_rate(move, context)
             draft.add_flow(move, {"rate": rate} if rate else {"total": move.amount})
         for event, move in jumps:
             self._add_jump(draft, event, move)
@@ -140,15 +150,17 @@ class _Importer:
                 draft.parameters[node.name] = formula
         if not any(context.constant(self._starts[name]) for name in compartments):
             draft.add_placeholder()
-            self._warnings.append(f'No species starts above 0, and one compartment must, so "{PLACEHOLDER}" is added.')
+            self._warnings.append(
+                f'A model needs a compartment that starts above 0. No species does, so "{PLACEHOLDER}" is added.'
+            )
         return draft
 
     def _add_jump(self, draft: Draft, event: Event, move: Move) -> None:
-        share = per_member(move, self._context)
-        if share and not self._context.behind(share) and self._context.constant(share) <= 1:
-            keys = {"share": event.unless(ZERO, share)}
+        share = per_capita_rate(move, self._context)
+        if share and not self._context.dependencies(share) and self._context.constant(share) <= 1:
+            keys = {"share": event.guarded(ZERO, share)}
         else:
-            keys = {"amount": event.unless(ZERO, move.amount)}
+            keys = {"amount": event.guarded(ZERO, move.amount)}
         draft.add_flow(move, {**keys, "at": event.at, "optional": True})
 
     def _moves(self) -> list[Move]:
@@ -157,7 +169,7 @@ class _Importer:
         terms = {named(name): [(1, rate)] for name, one in self._quantities.items() if (rate := one.rate)}
         for reaction in self._symbols.reactions:
             if move := self._transfer(reaction):
-                moves += one_way(move, self._context)
+                moves += split_reversible(move, self._context)
                 continue
             for name, sign, count in _net_changes(reaction):
                 terms.setdefault(named(name), []).append((sign, binary("*", count, reaction.rate)))
@@ -168,16 +180,17 @@ class _Importer:
         match _net_changes(reaction):
             case [(source, -1, taken), (target, 1, given)] if taken == given and source != target:
                 amount = tidied(binary("*", taken, reaction.rate))
-                if self._context.behind(amount) or self._context.constant(amount) >= 0:
+                if self._context.dependencies(amount) or self._context.constant(amount) >= 0:
                     return Move(named(source), named(target), amount)
         return None
 
 
-def _net_changes(reaction: Reaction) -> list[tuple[str, int, Node]]:
+def _net_changes(reaction: Reaction) -> list[SpeciesChange]:
     """A reaction's changes, with a species that is on both sides counted once, as in S + I -> 2 I."""
     counts: dict[str, float] = {}
     for name, sign, count in reaction.changes:
         if count.op == "number":
             counts[name] = counts.get(name, 0.0) + sign * count.number
-    net = [(name, 1 if count > 0 else -1, number(abs(count))) for name, count in counts.items() if count]
-    return sorted([*net, *(one for one in reaction.changes if one[2].op != "number")], key=lambda one: one[1])
+    net = [SpeciesChange(name, 1 if count > 0 else -1, number(abs(count))) for name, count in counts.items() if count]
+    net += [change for change in reaction.changes if change.stoichiometry.op != "number"]
+    return sorted(net, key=lambda change: change.sign)

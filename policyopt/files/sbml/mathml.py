@@ -41,7 +41,7 @@ class Formulas:
         library = libsbml()
         self._kinds = {value: name[4:].lower() for name, value in vars(library).items() if name.startswith("AST_")}
         self._functions = {one.getId(): one for one in model.getListOfFunctionDefinitions()}
-        self._sizes: dict[int, tuple[Node, int]] = {}  # by identity, which is never slow
+        self._sizes: dict[int, tuple[Node, int]] = {}  # by identity, since comparing large trees is slow
         self._steps = 0
 
     def value(self, element: Sbml, meaning: Meaning, place: str) -> Node:
@@ -98,14 +98,21 @@ class Formulas:
         if name == "rateOf" and function.getBody().isNaN() and len(args) == 1:  # as COPASI writes it
             return Node(RATE_OF, (args[0],))
         if name in calling:
-            raise InputError(f'the function "{name}" is defined through itself')
+            raise InputError(f'the function "{name}" is defined in terms of itself')
         if function.getNumArguments() != len(args):
             raise InputError(f'the function "{name}" takes {function.getNumArguments()} arguments; got {len(args)}')
         given = {function.getArgument(place).getName(): arg for place, arg in enumerate(args)}
-        return self._read(function.getBody(), _among(given, name), (*calling, name))
+        return self._read(function.getBody(), _argument_lookup(given, name), (*calling, name))
 
 
-def _among(given: Mapping[str, Node], function: str) -> Meaning:
+def finite_number(value: float, place: str = "") -> Node:
+    """A number's node. Infinity and NaN are refused."""
+    if not abs(value) <= 1e300:
+        raise unsupported(f"the number {value}", place)
+    return number(value)
+
+
+def _argument_lookup(given: Mapping[str, Node], function: str) -> Meaning:
     def meaning(name: str) -> Node:
         if name not in given:
             raise InputError(f'the function "{function}" uses "{name}", which is not one of its arguments')
@@ -119,9 +126,7 @@ def _applied(kind: str, tree: Sbml, args: list[Node]) -> Node:
         value = {"constant_pi": math.pi, "constant_e": math.e}.get(kind, tree.getValue())
         if kind == "real_e":  # libSBML multiplies, and so misses the nearest number
             value = float(f"{tree.getMantissa():.17f}e{tree.getExponent()}")
-        if not abs(value) <= 1e300:
-            raise unsupported(f"the number {value}")
-        return number(value)
+        return finite_number(value)
     if kind in (constants := {"name_time": TIME, "constant_true": TRUE, "constant_false": FALSE}):
         return constants[kind]
     if kind == "piecewise":
@@ -201,17 +206,18 @@ def _piecewise(args: list[Node]) -> Node:
     if len(args) % 2:
         node = as_value(args[-1])
     elif pieces:  # SBML gives it no value where no condition holds, and a run that gets there must fail
-        node = binary("/", pieces[-1][1], as_value(_logical("or", [condition for condition, _ in pieces])))
-        pieces.pop()
+        any_holds = as_value(_logical("or", [condition for condition, _ in pieces]))
+        _, last = pieces.pop()
+        node = binary("/", last, any_holds)
     else:
         raise unsupported("a piecewise with no pieces")
     for condition, value in reversed(pieces):
-        node = _either(condition, value, node)
+        node = _piece(condition, value, node)
     return node
 
 
-def _either(condition: Node, yes: Node, no: Node) -> Node:
-    """One piece. A choice between the two things that are compared is `min` or `max`, which may use the state."""
+def _piece(condition: Node, yes: Node, no: Node) -> Node:
+    """One piece. A choice between the two values compared becomes `min` or `max`, which may depend on the state."""
     if condition.op == "condition" and condition.name[0] in "<>" and condition.args in ((yes, no), (no, yes)):
         is_least = (condition.name[0] == "<") == (condition.args[0] == yes)
         return call("min" if is_least else "max", yes, no)

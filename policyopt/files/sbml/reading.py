@@ -1,6 +1,7 @@
 """Open an SBML file safely, and refuse by name whatever in it cannot be imported."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -13,9 +14,9 @@ MAX_BYTES = 20_000_000
 MAX_NESTING = 150
 MAX_COUNTS = {"reaction": MAX_FLOWS, "species": 2_000, "parameter": 20_000, "event": 500}
 MAX_IN_FORMULA = 10_000  # elements
-ONLY_PICTURES = ("layout", "render")  # packages
-# libSBML's complaints about the ids of metadata and of units, about annotations, and about notes.
-_IMMATERIAL = {10_307, 10_308, 10_309, 10_311, *range(10_401, 10_405), *range(10_801, 10_806)}
+DIAGRAM_PACKAGES = ("layout", "render")
+# libSBML's errors about the ids of metadata and of units, about annotations, and about notes.
+_IGNORED_ERRORS = {10_307, 10_308, 10_309, 10_311, *range(10_401, 10_405), *range(10_801, 10_806)}
 _STEM = "http://www.sbml.org/sbml/level"
 _NAMESPACES = {("1", "1"): f"{_STEM}1", ("1", "2"): f"{_STEM}1", ("2", "1"): f"{_STEM}2"}
 _NAMESPACES |= {("2", version): f"{_STEM}2/version{version}" for version in "2345"}
@@ -29,7 +30,7 @@ def libsbml() -> Any:
 
 
 def unsupported(what: str, place: str = "", way_out: str = "") -> InputError:
-    """The refusal of a feature of SBML."""
+    """The error for a feature of SBML that cannot be imported."""
     return InputError(f"{what} cannot be imported{'; ' if way_out else ''}{way_out}", place)
 
 
@@ -39,8 +40,8 @@ def read_document(path: Path) -> Sbml:
     _check_xml(text)
     document = libsbml().readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
     for error in map(document.getError, range(document.getNumErrors())):
-        is_immaterial = error.getPackage() in ONLY_PICTURES or error.getErrorId() in _IMMATERIAL
-        if (error.isError() or error.isFatal()) and not is_immaterial:
+        is_ignored = error.getPackage() in DIAGRAM_PACKAGES or error.getErrorId() in _IGNORED_ERRORS
+        if (error.isError() or error.isFatal()) and not is_ignored:
             detail = " ".join(error.getMessage().strip().splitlines()[-1].split())[:300]
             message = f"this is not valid SBML: {error.getShortMessage()}. {detail.removeprefix('Reference: ')}"
             raise InputError(message, f"line {error.getLine()}")
@@ -53,29 +54,31 @@ def read_document(path: Path) -> Sbml:
 def _check_xml(text: str) -> None:
     parser = expat.ParserCreate()
     open_tags: list[str] = []
-    counts: dict[str, int] = {}
+    counts = Counter[str]()
+    in_formula = 0  # elements of the formula that is being read
 
     def refuse(message: str) -> None:
         raise InputError(message, f"line {parser.CurrentLineNumber}")
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal in_formula
         if not open_tags:
             _check_root(tag, attributes)
         tag = tag.rpartition(":")[2]
         open_tags.append(tag)
-        counts[tag] = counts.get(tag, 0) + 1
-        counts[""] = counts.get("", 0) + 1 if "math" in open_tags[:-1] else 0
+        counts[tag] += 1
+        in_formula = in_formula + 1 if "math" in open_tags[:-1] else 0
         if len(open_tags) > MAX_NESTING:
             refuse(f"elements may be nested at most {MAX_NESTING} deep")
-        if counts[""] > MAX_IN_FORMULA:
+        if in_formula > MAX_IN_FORMULA:
             refuse(f"a formula may have at most {MAX_IN_FORMULA:,} parts")
         if counts[tag] > MAX_COUNTS.get(tag, MAX_BYTES):
-            refuse(f"a model may have at most {MAX_COUNTS[tag]:,} of <{tag}>")
+            refuse(f"a model may have at most {MAX_COUNTS[tag]:,} <{tag}> elements")
 
     parser.StartElementHandler = start
     parser.EndElementHandler = lambda _: open_tags.pop()
     # Entities could name other files, or expand without limit.
-    parser.StartDoctypeDeclHandler = lambda *_: refuse("SBML has no <!DOCTYPE>, and none is read; delete it")
+    parser.StartDoctypeDeclHandler = lambda *_: refuse("an SBML file must not have a <!DOCTYPE>; delete it")
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:
@@ -118,6 +121,6 @@ def _check_features(document: Sbml) -> None:
 
 
 def place_of(element: Sbml) -> str:
-    """Where an element stands, for a complaint."""
+    """An element's line and id, for an error message."""
     own = f' "{element.getId()}"' if element.getId() else ""
     return f"line {element.getLine()}, {element.getElementName()}{own}"

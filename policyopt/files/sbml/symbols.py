@@ -3,9 +3,10 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from policyopt.errors import InputError
-from policyopt.files.sbml.mathml import RATE_OF, Formulas
+from policyopt.files.sbml.mathml import RATE_OF, Formulas, finite_number
 from policyopt.files.sbml.reading import Sbml, place_of, unsupported
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import (
@@ -15,7 +16,6 @@ from policyopt.problem.importing.algebra import (
     added,
     binary,
     named,
-    number,
     parts_of,
     rewritten,
     tidied,
@@ -23,13 +23,21 @@ from policyopt.problem.importing.algebra import (
 from policyopt.problem.importing.draft import unique
 
 
+class SpeciesChange(NamedTuple):
+    """What one unit of a reaction does to one of its reactants or products."""
+
+    species: str
+    sign: int
+    stoichiometry: Node
+
+
 @dataclass
 class Reaction:
-    """A reaction's rate, and what one unit of it adds to each species: a sign and a stoichiometry for each mention."""
+    """A reaction's rate, and its change to each species that it mentions."""
 
     place: str
     rate: Node
-    changes: list[tuple[str, int, Node]]
+    changes: list[SpeciesChange]
 
 
 @dataclass
@@ -79,7 +87,7 @@ class Symbols:
             )
 
     def with_rates(self, formula: Node, place: str, within: tuple[Node, ...] = ()) -> Node:
-        """A formula with each rateOf written out. `within` are those whose own formulas it is part of."""
+        """A formula with each rateOf written out. `within` holds those being written out, to detect a cycle."""
 
         def rule(node: Node) -> Node:
             if node.op != RATE_OF:
@@ -116,7 +124,7 @@ class Symbols:
 
     def set_by(self, element: Sbml, name: str) -> Quantity:
         if name not in self.quantities:
-            raise InputError(f'"{name}" is no species, compartment or parameter', place_of(element))
+            raise InputError(f'"{name}" is not a species, a compartment or a parameter', place_of(element))
         return self.quantities[name]
 
     def start_of(self, name: str) -> Node:
@@ -128,7 +136,7 @@ class Symbols:
             self._starts[name] = None
             self._starts[name] = self._at_start(stated)
         if (start := self._starts[name]) is None:
-            raise InputError("its value is defined through itself", quantity.place)
+            raise InputError("its value is defined in terms of itself", quantity.place)
         return start
 
     def is_fixed(self, name: str) -> bool:
@@ -150,7 +158,7 @@ class Symbols:
         return formula if start == formula else tidied(start)
 
     def _own(self, name: str) -> Node:
-        """A quantity by its name, but for a compartment of size 1, which would only clutter the formulas."""
+        """A quantity's name as a node. A compartment of size 1 becomes 1, since it would only clutter the formulas."""
         return ONE if name in self._unit_sizes else named(name)
 
     def _declare(self) -> None:
@@ -170,7 +178,8 @@ class Symbols:
                 species, species.getId(), species.getInitialAmount() if species.isSetInitialAmount() else math.nan
             )
             if not math.isnan(species.getInitialConcentration()) and species.isSetInitialConcentration():
-                quantity.stated = tidied(binary("*", _finite(species.getInitialConcentration(), species), size))
+                concentration = finite_number(species.getInitialConcentration(), quantity.place)
+                quantity.stated = tidied(binary("*", concentration, size))
             quantity.is_column = True
             if not (species.getHasOnlySubstanceUnits() or place.getSpatialDimensionsAsDouble() == 0):
                 quantity.scale = size
@@ -182,9 +191,8 @@ class Symbols:
     def _add(self, element: Sbml, name: str, value: float) -> Quantity:
         if name in self.quantities or name in self._reactions:
             raise InputError("this id is used twice", place_of(element))
-        stated = (
-            None if math.isnan(value) or (math.isinf(value) and name in self._assigned) else _finite(value, element)
-        )
+        is_unset = math.isnan(value) or (math.isinf(value) and name in self._assigned)
+        stated = None if is_unset else finite_number(value, place_of(element))
         words = " ".join(element.getName().split())
         self.quantities[name] = Quantity(place_of(element), words, name in self._changing, stated)
         return self.quantities[name]
@@ -193,7 +201,7 @@ class Symbols:
         name = rule.getVariable()
         quantity = self.set_by(rule, name)
         if quantity.rule or quantity.rate or quantity.reacts:
-            raise InputError(f'"{name}" is changed by another rule, or by a reaction, too', place_of(rule))
+            raise InputError(f'"{name}" is already changed by another rule or by a reaction', place_of(rule))
         if rule.isAssignment():
             quantity.rule = self.amount(rule, name)
         elif quantity.scale.name in self._changing:
@@ -207,12 +215,12 @@ class Symbols:
             for mention in mentions:
                 species = self._model.getSpecies(mention.getSpecies())
                 if species is None:
-                    raise InputError(f'"{mention.getSpecies()}" is no species', place_of(reaction))
+                    raise InputError(f'"{mention.getSpecies()}" is not a species', place_of(reaction))
                 if not (species.getBoundaryCondition() or species.getConstant()):
                     self.quantities[species.getId()].reacts = True
                     factor = species.getConversionFactor() or self._model.getConversionFactor()
                     count = binary("*", self._stoichiometry(mention), self.meaning(factor) if factor else ONE)
-                    changes.append((species.getId(), sign, tidied(count)))
+                    changes.append(SpeciesChange(species.getId(), sign, tidied(count)))
         return Reaction(place_of(reaction), self._rate_of(reaction), changes)
 
     def _stoichiometry(self, mention: Sbml) -> Node:
@@ -222,13 +230,14 @@ class Symbols:
             return named(mention.getId())
         if math.isnan(mention.getStoichiometry()) or not mention.getDenominator():
             raise unsupported("a species with no stoichiometry", place_of(mention))
-        return _finite(mention.getStoichiometry() / mention.getDenominator(), mention)
+        return finite_number(mention.getStoichiometry() / mention.getDenominator(), place_of(mention))
 
     def _rate_of(self, reaction: Sbml) -> Node:
         key = int(reaction.this)
         if key not in self._rates:
             self._rates[key] = None
-            law, own = reaction.getKineticLaw(), {}
+            law = reaction.getKineticLaw()
+            own = {}
             for local in _locals_of(law):
                 name = local.getId()
                 if self._local_uses[name] > 1 or name in self.quantities or name in self._reactions:
@@ -236,19 +245,12 @@ class Symbols:
                 name = unique(name, {*self.quantities, *self._reactions})
                 self._add(local, name, local.getValue() if local.isSetValue() else math.nan)
                 own[local.getId()] = named(name)
-            self._rates[key] = tidied(
-                self.formulas.value(law, lambda one: own.get(one) or self.meaning(one), place_of(reaction))
-            )
+            formula = self.formulas.value(law, lambda one: own.get(one) or self.meaning(one), place_of(reaction))
+            self._rates[key] = tidied(formula)
         if (rate := self._rates[key]) is None:
-            raise InputError("its rate is defined through itself", place_of(reaction))
+            raise InputError("its rate is defined in terms of itself", place_of(reaction))
         return rate
 
 
 def _locals_of(law: Sbml) -> list[Sbml]:
     return [*(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())]
-
-
-def _finite(value: float, element: Sbml) -> Node:
-    if not abs(value) <= 1e300:
-        raise unsupported(f"the number {value}", place_of(element))
-    return number(value)

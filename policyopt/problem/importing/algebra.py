@@ -1,11 +1,10 @@
 """Build, tidy and print the trees of imported expressions.
 
-They are the language's own nodes, except that a `+` may have many terms, and that the time has a node of its own.
-So has a `table` over time, whose parts are its times and then its values, until it is given a name.
+They use the nodes of the expression language, with three additions. A `+` may have many terms, the time has a node
+of its own, and a `table` node holds the times and then the values of a table that has no name yet.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
 
 from policyopt.problem.expressions.syntax import CONDITIONS, Node
 
@@ -112,7 +111,7 @@ def multiplied(factors: Sequence[Factor], sign: int = 1) -> Node:
 
 
 def divided(node: Node, divisor: Node) -> Node | None:
-    """A node without a factor that it has, or that each of its terms has. None if there is no such factor."""
+    """A node divided by a factor of it, or of each of its terms. None if `divisor` is no such factor."""
     sign, factors = factors_of(node)
     if (divisor, 1) in factors:
         factors.remove((divisor, 1))
@@ -173,13 +172,13 @@ def text_of(node: Node) -> str:
     return _printed(node)[0]
 
 
-def _within(node: Node, binding: int) -> str:
+def _bracketed(node: Node, precedence: int) -> str:
     text, own = _printed(node)
-    return text if own >= binding else f"({text})"
+    return text if own >= precedence else f"({text})"
 
 
 def _printed(node: Node) -> tuple[str, int]:
-    """A node's text, and how tightly that binds."""
+    """A node's text, and the precedence of its outermost operator."""
     args = node.args
     match node.op:
         case "number":
@@ -187,32 +186,28 @@ def _printed(node: Node) -> tuple[str, int]:
         case "name" | "time" | "table":
             return node.name or {"time": "t"}.get(node.op, node.op), _ATOM
         case "label":
-            return str(Node("label", (named(_within(args[0], _ATOM)),), node.name)), _ATOM
+            return str(Node("label", (named(_bracketed(args[0], _ATOM)),), node.name)), _ATOM
         case "call" | "list":
             inside = ", ".join(map(text_of, args))
             return f"{node.name}({inside})" if node.name else f"[{inside}]", _ATOM
         case "neg":
-            return f"-{_within(args[0], _PRODUCT)}", _PRODUCT
+            return f"-{_bracketed(args[0], _PRODUCT)}", _PRODUCT
         case "+" if len(args) > MOST_TERMS_IN_A_ROW:
             half = len(args) // 2
             return " + ".join(f"({text_of(_sum(list(own)))})" for own in (args[:half], args[half:])), _SUM
         case "+":
-            return " + ".join(_within(arg, _SUM) for arg in args), _SUM
+            return " + ".join(_bracketed(arg, _SUM) for arg in args), _SUM
         case "-":
-            return f"{_within(args[0], _SUM)} - {_within(args[1], _PRODUCT)}", _SUM
+            return f"{_bracketed(args[0], _SUM)} - {_bracketed(args[1], _PRODUCT)}", _SUM
         case "*" | "/" | "@":  # a matrix product stays in its own brackets, which also read better
-            left = (
-                f"({text_of(args[0])})"
-                if args[0].op == "@"
-                else _within(args[0], _SIGN if node.op == "@" else _PRODUCT)
-            )
-            return f"{left} {node.op} {_within(args[1], _SIGN)}", _PRODUCT
+            left = _bracketed(args[0], _SIGN if "@" in (node.op, args[0].op) else _PRODUCT)
+            return f"{left} {node.op} {_bracketed(args[1], _SIGN)}", _PRODUCT
         case "**":
-            return f"{_within(args[0], _ATOM)}**{_within(args[1], _ATOM)}", _POWER
+            return f"{_bracketed(args[0], _ATOM)}**{_bracketed(args[1], _ATOM)}", _POWER
         case "condition":
             rest = zip(node.name.split(), args[1:], strict=True)
-            first = _within(args[0], _SUM)
-            return reduce(lambda text, pair: f"{text} {pair[0]} {_within(pair[1], _SUM)}", rest, first), _COMPARISON
+            tail = "".join(f" {sign} {_bracketed(arg, _SUM)}" for sign, arg in rest)
+            return _bracketed(args[0], _SUM) + tail, _COMPARISON
         case "not":
             return f"not ({text_of(args[0])})", _NOT
-    return f" {node.op} ".join(_within(arg, _NOT) for arg in args), _AND if node.op == "and" else _OR
+    return f" {node.op} ".join(_bracketed(arg, _NOT) for arg in args), _AND if node.op == "and" else _OR

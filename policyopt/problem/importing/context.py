@@ -11,7 +11,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import TIME
 
-NUDGE = 1e-4
+PERTURBATION = 1e-4  # of each parameter, as a share of it, when the sign of a term is judged
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -36,51 +36,49 @@ class Context:
         self.variables = frozenset(variables)
         self.definitions = definitions
         self._times = np.linspace(0, horizon, 29)
-        self._behind: dict[Node, frozenset[Node]] = {}
-        self._usual: dict[Node, Array] = {}
+        self._dependencies: dict[Node, frozenset[Node]] = {}
+        self._typical: dict[Node, Array] = {}
 
-    def behind(self, node: Node) -> frozenset[Node]:
+    def dependencies(self, node: Node) -> frozenset[Node]:
         """The variables that a node depends on, through any definitions; and the time, if it depends on that."""
-        if node not in self._behind:
+        if node not in self._dependencies:
             if node in self.variables or node == TIME or node.op == "table":
-                self._behind[node] = frozenset([TIME if node.op == "table" else node])
+                self._dependencies[node] = frozenset([TIME if node.op == "table" else node])
             else:
                 parts = [self.definitions[node]] if node in self.definitions else node.args
-                self._behind[node] = frozenset().union(*map(self.behind, parts))
-        return self._behind[node]
+                self._dependencies[node] = frozenset().union(*map(self.dependencies, parts))
+        return self._dependencies[node]
 
-    def moves(self, node: Node) -> bool:
+    def uses_state(self, node: Node) -> bool:
         """Whether a node depends on any variable."""
-        return bool(self.behind(node) - {TIME})
-
-    def values(self, node: Node, times: Array) -> Array:
-        """The values at some times of a node that depends on no variable."""
-        return np.broadcast_to(self._evaluated(node, {TIME: times}, nudge=0.0), times.shape)
+        return bool(self.dependencies(node) - {TIME})
 
     def constant(self, node: Node) -> float:
-        return float(self.values(node, np.zeros(1))[0])
+        """The value at time 0 of a node that depends on no variable."""
+        return float(self._evaluate(node, {TIME: np.zeros(1)}, perturbation=0.0).item())
 
-    def usual(self, node: Node) -> float:
-        """A node's mean over time, with each parameter nudged so that one of 0 or 1 does not hide a sign."""
-        self._usual.setdefault(TIME, self._times)
-        return float(np.nan_to_num(self._evaluated(node, self._usual, NUDGE)).clip(-1e300, 1e300).mean())
+    def typical(self, node: Node) -> float:
+        """A node's mean over time, with each parameter perturbed so that a value of 0 or 1 does not hide a sign."""
+        self._typical.setdefault(TIME, self._times)
+        return float(np.nan_to_num(self._evaluate(node, self._typical, PERTURBATION)).clip(-1e300, 1e300).mean())
 
-    def _evaluated(self, node: Node, known: dict[Node, Array], nudge: float) -> Array:
+    def _evaluate(self, node: Node, known: dict[Node, Array], perturbation: float) -> Array:
         if node not in known:
             with np.errstate(all="ignore"):
-                known[node] = np.asarray(self._worked_out(node, known, nudge), dtype=float)
+                known[node] = np.asarray(self._compute(node, known, perturbation), dtype=float)
         return known[node]
 
-    def _worked_out(self, node: Node, known: dict[Node, Array], nudge: float) -> Any:
+    def _compute(self, node: Node, known: dict[Node, Array], perturbation: float) -> Any:
         if node.op == "number":
             return node.number
         if node.op == "table":
             return np.interp(known[TIME], *np.reshape([one.number for one in node.args], (2, -1)))
         if node in self.definitions:
-            value = self._evaluated(self.definitions[node], known, nudge)
-            own = nudge * (1 + zlib.crc32(str(node).encode()) / 2**32) * (self.definitions[node].op == "number")
-            return np.where(value == 0, own**2, value * (1 - own))
-        args = [self._evaluated(arg, known, nudge) for arg in node.args]
+            value = self._evaluate(self.definitions[node], known, perturbation)
+            is_parameter = self.definitions[node].op == "number"
+            share = perturbation * (1 + zlib.crc32(str(node).encode()) / 2**32) if is_parameter else 0.0
+            return np.where(value == 0, share**2, value * (1 - share))
+        args = [self._evaluate(arg, known, perturbation) for arg in node.args]
         if node.name == "where":
             return np.where(*args)
         operation = _OPERATIONS[node.name or node.op]

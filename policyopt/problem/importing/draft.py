@@ -23,8 +23,8 @@ from policyopt.problem.importing.matching import Move
 from policyopt.problem.section import Document
 
 PLACEHOLDER = "placeholder"
-"""The compartment of a model that has none with anyone in it, as every model must."""
-_KEPT_NAMES = {"time", "date", "integral", "final", "peak"}
+"""The name of an extra compartment for a model whose own all start empty, since one must start above 0."""
+_RESERVED_NAMES = {"time", "date", "integral", "final", "peak"}
 
 
 def name_of(variable: Node) -> str:
@@ -32,14 +32,16 @@ def name_of(variable: Node) -> str:
     return name_of(variable.args[0]) if variable.op == "label" else variable.name
 
 
-def compartments_among(able: Sequence[str], moves: Sequence[Move], certain: Collection[str] = ()) -> list[str]:
+def compartments_among(eligible: Sequence[str], moves: Sequence[Move], certain: Collection[str] = ()) -> list[str]:
     """The variables that people move between, or that are `certain` to be compartments.
 
-    Where there are none, they are those that cannot turn negative, since each of their losses goes by their size.
+    If there are none, take the variables that cannot turn negative: all their losses are proportional to their size.
     """
     joined = {name_of(end) for move in moves if move.source and move.target for end in (move.source, move.target)}
     signed = {name_of(move.source) for move in moves if move.source and not divided(move.amount, move.source)}
-    return [name for name in able if name in joined or name in certain] or [name for name in able if name not in signed]
+    return [name for name in eligible if name in joined or name in certain] or [
+        name for name in eligible if name not in signed
+    ]
 
 
 def within(moves: Iterable[Move], compartments: Collection[str]) -> list[Move]:
@@ -58,10 +60,12 @@ def change_of(variable: Node, moves: Sequence[Move]) -> Node:
     return added([*gains, *((-1, move.amount) for move in moves if move.source == variable)])
 
 
-def per_member(move: Move, context: Context) -> Node | None:
-    """A move's amount for each member of its source, if it goes by them and could be a flow's rate."""
+def per_capita_rate(move: Move, context: Context) -> Node | None:
+    """A move's amount for each member of its source. None unless it is proportional to them and not negative."""
     rate = divided(move.amount, move.source) if move.source else None
-    return None if rate is None or (not context.behind(rate) and context.constant(rate) < 0) else tidied(rate)
+    if rate is None or (not context.dependencies(rate) and context.constant(rate) < 0):
+        return None
+    return tidied(rate)
 
 
 @dataclass
@@ -98,14 +102,18 @@ class Draft:
         self.flows, self.states = (_mapped(own, name) for own in (self.flows, self.states))
 
     def renamed(self) -> dict[str, str]:
-        """A new name for each of the model's own that would hide a word of the language which it needs."""
+        """A new name for each name of the model that clashes with a built-in name which the problem needs."""
         parts = list(parts_of(*_trees(list(vars(self).values()))))
-        needed = _KEPT_NAMES | {part.name for part in parts if part.op == "call"} | ({"t"} if TIME in parts else set())
+        needed = (
+            _RESERVED_NAMES | {part.name for part in parts if part.op == "call"} | ({"t"} if TIME in parts else set())
+        )
         names = self.names()
         return {name: unique(name, names) for name in names if name in needed}
 
     def document(self) -> Document:
-        renamed, has_pi = self.renamed(), "pi" not in self.names()
+        """The problem's `parameters` and `model`, with each tree written as text."""
+        renamed = self.renamed()
+        has_pi = "pi" not in self.names()
 
         def rule(node: Node) -> Node:
             if node.op == "label":

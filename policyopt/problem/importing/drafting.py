@@ -9,7 +9,15 @@ import numpy as np
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import ZERO, added, divided, named, parts_of, rewritten, tidied
 from policyopt.problem.importing.context import Context
-from policyopt.problem.importing.draft import Draft, change_of, compartments_among, name_of, per_member, unique, within
+from policyopt.problem.importing.draft import (
+    Draft,
+    change_of,
+    compartments_among,
+    name_of,
+    per_capita_rate,
+    unique,
+    within,
+)
 from policyopt.problem.importing.equations import Equations
 from policyopt.problem.importing.matching import Move, moves_of
 from policyopt.problem.importing.symbols import Symbol
@@ -18,6 +26,7 @@ from policyopt.problem.importing.vectors import Vectors
 
 
 def drafted(equations: Equations, traced: Trace, horizon: float) -> Draft:
+    """The draft of a traced function's problem."""
     return _Drafter(equations, traced, horizon).draft
 
 
@@ -38,9 +47,9 @@ class _Drafter:
         }
         self._context = Context(list(changes), traced.values | {name: table for table, name in tables.items()}, horizon)
         widest = max(map(len, self._cells.values()))
-        self._able = [name for name, start in equations.start.items() if start.size == widest and start.min() >= 0]
+        self._eligible = [name for name, start in equations.start.items() if start.size == widest and start.min() >= 0]
         moves = moves_of(changes, self._context, self._may_join)
-        compartments = compartments_among(self._able, moves)
+        compartments = compartments_among(self._eligible, moves)
         for name, start in equations.start.items():
             stated = start.tolist() if start.size > 1 else start.item()
             if name in compartments:
@@ -61,14 +70,14 @@ class _Drafter:
     def _named_table(self, node: Node, tables: dict[Node, Node], traced: Trace) -> Node:
         if node.op == "table" and node not in tables:
             names = [name for name, value in traced.locals.items() if isinstance(value, Symbol) and value.node == node]
-            tables[node] = named(unique((*names, "table")[0], traced.taken))
+            tables[node] = named(unique(names[0] if names else "table", traced.taken))
             traced.taken.add(tables[node].name)
         return tables.get(node, node)
 
     def _may_join(self, source: Node, target: Node) -> bool:
         """People move within one cell, or between the cells of one compartment."""
-        are_able = name_of(source) in self._able and name_of(target) in self._able
-        return are_able and (source.op == "name" or source.name == target.name or source.args == target.args)
+        are_eligible = name_of(source) in self._eligible and name_of(target) in self._eligible
+        return are_eligible and (source.op == "name" or source.name == target.name or source.args == target.args)
 
     def _joined(self, cells: Sequence[Node]) -> Node:
         return self._vectors.joined(cells) if len(cells) > 1 else self._vectors.single(cells[0])
@@ -90,8 +99,9 @@ class _Drafter:
                 names = (end and name_of(end) for end in (part.source, part.target))
                 alike[*names, counts[part.source, part.target]].append(part)
         for own in alike.values():
-            rates = [rate for move in own if (rate := per_member(move, self._context))]
-            kind, amounts = ("rate", rates) if len(rates) == len(own) else ("total", [move.amount for move in own])
+            rates = [rate for move in own if (rate := per_capita_rate(move, self._context))]
+            kind = "rate" if len(rates) == len(own) else "total"
+            amounts = rates if kind == "rate" else [move.amount for move in own]
             by_cell = {move.source or move.target: amount for move, amount in zip(own, amounts, strict=True)}
             cells = self._cells[name_of(own[0].source or own[0].target or ZERO)]
             joined = self._joined([by_cell.get(cell, ZERO) for cell in cells])
@@ -107,13 +117,13 @@ class _Drafter:
         return [[self._vectors.single(tidied(added(rates[row, column]))) for column in cells] for row in cells]
 
     def _name_sums(self, traced: Trace) -> None:
-        """Give the sums that the function itself has a name for, such as N, that name."""
+        """Where the function has a local name for a sum, such as N, use that name in the problem."""
         sums = {}
         for name, value in traced.locals.items():
             cells = list(value.ravel()) if isinstance(value, np.ndarray) and value.dtype == object else [value]
             if len(cells) in (1, len(self._equations.labels)) and all(isinstance(one, Symbol) for one in cells):
                 nodes = [one.node for one in cells]
-                if name.isidentifier() and all(node.op == "+" and self._context.moves(node) for node in nodes):
+                if name.isidentifier() and all(node.op == "+" and self._context.uses_state(node) for node in nodes):
                     sums[self._joined(list(map(tidied, nodes)))] = name
         self.draft.name_parts(sums)
 

@@ -12,7 +12,7 @@ import numpy as np
 from policyopt.errors import InputError, cause_of
 from policyopt.problem.arrays import Array
 
-NOT_THE_USERS = (str(Path(__file__).parent), str(Path(np.__file__).parent))
+LIBRARY_FOLDERS = (str(Path(__file__).parent), str(Path(np.__file__).parent))
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Equations:
         return np.concatenate([own.ravel() for own in self.start.values()])
 
     def changes(self, time: float, state: Array, parameters: Mapping[str, Array]) -> Array:
-        """What the function itself gives."""
+        """The rates of change that the function returns for plain numbers."""
         values = [own.copy() if own.ndim else float(own) for own in parameters.values()]
         try:
             with np.errstate(all="ignore"):
@@ -65,7 +65,7 @@ def checked_equations(
     count = max(lengths, default=0)
     names = tuple(map(str, range(count) if labels is None else labels))
     if len(names) != count or len(set(names)) < count:
-        raise InputError(f"must be {count} that differ, one for each item of a start value", "labels", "from_ode")
+        raise InputError(f"must be {count} different labels, one for each item of a start value", "labels", "from_ode")
     _check_arguments(function, list(values), is_time_first)
     return Equations(function, starts, values, names, is_time_first)
 
@@ -83,7 +83,9 @@ def _numbers(given: Any, key: str, most_dimensions: int) -> dict[str, Array]:
             array = np.array(np.nan)
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(
-                "a name has only letters, digits and _, and starts with no digit", f"{key}.{name}", "from_ode"
+                "a name may have only letters, digits and _, and must not start with a digit",
+                f"{key}.{name}",
+                "from_ode",
             )
         if not (array.size and np.isfinite(array).all() and array.ndim <= most_dimensions):
             raise InputError(f"must be a number or a list of them; got {value!r:.60}", f"{key}.{name}", "from_ode")
@@ -91,7 +93,7 @@ def _numbers(given: Any, key: str, most_dimensions: int) -> dict[str, Array]:
 
 
 def _check_arguments(function: Callable[..., Any], parameters: list[str], is_time_first: bool) -> None:
-    """Refuse what would run without a word and be wrong: the time and the state, or two parameters, changing places."""
+    """Refuse arguments in the wrong order, which would run silently and give wrong numbers."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -99,7 +101,7 @@ def _check_arguments(function: Callable[..., Any], parameters: list[str], is_tim
     names = [one.name for one in arguments if one.kind <= one.POSITIONAL_OR_KEYWORD]
     if len(names) > 1 and names[1 if is_time_first else 0] in ("t", "time"):
         order = "(y, t, ...), as odeint does" if is_time_first else "(t, y, ...), as solve_ivp does"
-        raise InputError(f"the function seems to take {order}; say tfirst={not is_time_first}", source="from_ode")
+        raise InputError(f"the function seems to take {order}; pass tfirst={not is_time_first}", source="from_ode")
     own = names[2 : 2 + len(parameters)]
     if any(name in names[2:] and name != other for name, other in zip(parameters, own, strict=False)):
         raise InputError(f"must be in the function's order, which is {', '.join(names[2:])}", "parameters", "from_ode")
@@ -113,7 +115,7 @@ def flattened(result: Any) -> list[Any]:
 
 
 def line_of(error: BaseException) -> tuple[str, str]:
-    """The place of the last line of the user's own that an error passed through, and its text."""
-    frames = [one for one in traceback.extract_tb(error.__traceback__) if not one.filename.startswith(NOT_THE_USERS)]
+    """The place and the text of the last line of the user's code that an error passed through."""
+    frames = [one for one in traceback.extract_tb(error.__traceback__) if not one.filename.startswith(LIBRARY_FOLDERS)]
     own = [one for one in frames if "site-packages" not in one.filename] or frames
     return (f"{own[-1].filename}, line {own[-1].lineno}", own[-1].line or "") if own else ("from_ode", "")

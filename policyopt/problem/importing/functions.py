@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from policyopt.problem.expressions.syntax import Node
-from policyopt.problem.importing.algebra import ONE, TIME, binary, call, negated, number, parts_of
+from policyopt.problem.importing.algebra import ONE, binary, call, negated, number, parts_of
 from policyopt.problem.importing.context import Context
 
 TWO = number(2)
@@ -39,10 +39,10 @@ WRITTEN_OUT: dict[str, Callable[[Node], Node]] = {
 
 
 def jumps_with_state(node: Node, context: Context) -> Node | None:
-    """The first condition, `floor` or `mod` in a tree that depends on a variable, as the language's may not."""
+    """The first condition, `floor` or `mod` in a tree that depends on a variable. The language forbids those."""
     jumping = (
         part
         for part in parts_of(node)
         if part.op == "condition" or (part.op == "call" and part.name in ("floor", "mod"))
     )
-    return next((part for part in jumping if context.behind(part) - {TIME}), None)
+    return next((part for part in jumping if context.uses_state(part)), None)

@@ -1,21 +1,22 @@
-"""Guess which compartments are infected, by trying the flows out with some of them all but empty.
+"""Guess which compartments are infected, by evaluating the flows with some compartments nearly empty.
 
 The infected are a siphon of the network: while all of them are empty, nobody enters any. The guess is only suggested.
 """
 
 from collections.abc import Collection, Iterable
+from itertools import compress
 
 import numpy as np
 
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 
-TRACE = 1e-30  # of its usual size, for a compartment that is all but empty
-VANISHED = 1e-6  # the share of its usual size, below which a flow has stopped
+EMPTY_SHARE = 1e-30  # of its usual size, for a compartment that is nearly empty
+STOPPED_SHARE = 1e-6  # the share of its usual size, below which a flow has stopped
 
 
 def likely_infected(problem: Definition) -> list[str]:
-    """The compartments on the way from a new infection to someone who infects others, and any dead-end hosts'."""
+    """The compartments between a new infection and infecting others, and the infected of any dead-end host."""
     flows = _Flows(problem)
     everything = set(problem.graph.states.names)
     exposed = {name for name in everything if any(source == name for source, _ in flows.stopped(everything - {name}))}
@@ -38,10 +39,11 @@ Link = tuple[str | None, str | None]
 
 
 class _Flows:
-    """Which flows run, when some of the model's quantities are all but 0."""
+    """Which flows run, when some of the model's quantities are nearly 0."""
 
     def __init__(self, problem: Definition) -> None:
-        graph, states = problem.graph, problem.graph.states
+        graph = problem.graph
+        states = graph.states
         self._places = {name: index.ravel() for name, index in (states.index | states.own).items()}
         names: dict[int | None, str] = {int(place): name for name, own in self._places.items() for place in own}
         self._links = [(names.get(move.source), names.get(move.target)) for move in graph.transitions]
@@ -56,19 +58,18 @@ class _Flows:
         self._usual = self._sizes(())
 
     def running(self, empty: Collection[str]) -> set[Link]:
-        return {
-            link for link, runs in zip(self._links, self._sizes(empty) > VANISHED * self._usual, strict=True) if runs
-        }
+        """The flows that still run."""
+        return set(compress(self._links, self._sizes(empty) > STOPPED_SHARE * self._usual))
 
     def stopped(self, empty: Collection[str]) -> set[Link]:
         """The flows between two compartments that stop."""
-        stops = self._sizes(empty) < VANISHED * self._usual
-        return {link for link, own in zip(self._links, stops, strict=True) if own and None not in link}
+        stops = self._sizes(empty) < STOPPED_SHARE * self._usual
+        return {link for link in compress(self._links, stops) if None not in link}
 
     def _sizes(self, empty: Collection[str]) -> Array:
         members = self._members.copy()
         for name in empty:
-            members[self._places[name]] *= TRACE
+            members[self._places[name]] *= EMPTY_SHARE
         signals = self._states.readout @ members
         rows = [self._function(signals, inputs, time, 0).full().ravel() for inputs, time in self._moments]
         return np.asarray(np.nan_to_num(np.abs(rows)).max(axis=0))

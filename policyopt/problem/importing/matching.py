@@ -1,6 +1,6 @@
 """Find the flows in differential equations: a term that leaves one variable and enters another is one flow.
 
-Whatever is matched, the moves add up to the same rates of change. What is at stake is who is seen to go where.
+However the terms are matched, the moves add up to the same rates of change. Matching only decides who goes where.
 """
 
 from collections import defaultdict, deque
@@ -12,7 +12,7 @@ from itertools import combinations
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import ZERO, added, divided, multiplied, negated, signed_terms, tidied
 from policyopt.problem.importing.context import Context
-from policyopt.problem.importing.terms import Monomial, Polynomial, Term, combined, node_of, polynomial_of
+from policyopt.problem.importing.terms import Monomial, Polynomial, Term, combined, node_of_polynomial, polynomial_of
 
 MOST_PIECES = 100  # into which one term is taken apart, in search of a match
 MOST_COMBINED = 8  # targets of one term, of which every set is tried
@@ -41,10 +41,9 @@ class _Side:
 
     @cached_property
     def coefficient(self) -> Node:
-        """With the sign that makes it positive."""
-        total = added((1, term.coefficient) for term in self.terms)
-        flipped = added((-1, term.coefficient) for term in self.terms)
-        return flipped if self.size < 0 else total
+        """The sum of the terms' coefficients, with the sign that makes it positive."""
+        sign = -1 if self.size < 0 else 1
+        return added((sign, term.coefficient) for term in self.terms)
 
     @cached_property
     def polynomial(self) -> Polynomial:
@@ -57,7 +56,7 @@ class _Side:
         return tidied(negated(self.terms[0].node)) if self.size < 0 else self.terms[0].node
 
     def times(self, coefficient: Node) -> Node:
-        return tidied(multiplied([(coefficient, 1), *self.terms[0].moving]))
+        return tidied(multiplied([(coefficient, 1), *self.terms[0].core_factors]))
 
 
 def moves_of(
@@ -70,28 +69,28 @@ def moves_of(
     """The moves that add up to each variable's change.
 
     `used` are other expressions in which variables have an effect. With `is_net`, a variable's gain and loss in
-    proportion to the same thing are set off against each other.
+    proportion to the same thing cancel each other.
     """
-    terms = _taken_apart({variable: Term.of(tidied(change), context) for variable, change in changes.items()})
-    active = frozenset().union(*map(context.behind, (*changes.values(), *used)))
+    terms = _expanded_terms({variable: Term.of(tidied(change), context) for variable, change in changes.items()})
+    active = frozenset().union(*map(context.dependencies, (*changes.values(), *used)))
     by_core: dict[Monomial, dict[tuple[Node, bool], list[Term]]] = defaultdict(lambda: defaultdict(list))
     for variable, own in terms.items():
         for term in own:
-            # Births and deaths stay apart. A loss that does not go by the variable itself only lessens a gain.
-            is_loss = not is_net and term.size < 0 and variable in context.behind(term.node)
+            # Births and deaths stay apart. A loss that does not depend on the variable itself only reduces a gain.
+            is_loss = not is_net and term.size < 0 and variable in context.dependencies(term.node)
             by_core[term.core][variable, is_loss].append(term)
     moves = []
     for grouped in by_core.values():
         sides = [_Side(variable, own) for (variable, _), own in grouped.items()]
-        moves += _matched([side for side in sides if side.polynomial], context, may_join, active)
-    return [part for move in moves if move.amount != ZERO for part in one_way(move, context)]
+        moves += _match([side for side in sides if side.polynomial], context, may_join, active)
+    return [part for move in moves if move.amount != ZERO for part in split_reversible(move, context)]
 
 
-def one_way(move: Move, context: Context) -> list[Move]:
+def split_reversible(move: Move, context: Context) -> list[Move]:
     """A move as two, if it is the difference between a flow and its return, as a reversible reaction's is."""
     term = Term.of(move.amount, context)
     for place in term.sums() if move.source and move.target else ():
-        pieces = term.opened(place)
+        pieces = term.expanded(place)
         back = [piece for piece in pieces if piece.size < 0 and move.target and divided(piece.node, move.target)]
         onward = added((1, piece.node) for piece in pieces if piece not in back)
         if back and move.source and divided(onward, move.source):
@@ -100,9 +99,9 @@ def one_way(move: Move, context: Context) -> list[Move]:
     return [move]
 
 
-def _taken_apart(wholes: dict[Node, Term]) -> dict[Node, list[Term]]:
+def _expanded_terms(wholes: dict[Node, Term]) -> dict[Node, list[Term]]:
     """Each variable's terms, multiplied out just as far as it takes to find them in another variable."""
-    tops = {variable: _unmixed(whole) for variable, whole in wholes.items()}
+    tops = {variable: _split_by_sign(whole) for variable, whole in wholes.items()}
     pieces: dict[Term, list[Term]] = {}
     having: dict[tuple[Monomial, bool], set[Node]] = defaultdict(set)
     for variable, own in tops.items():
@@ -123,26 +122,26 @@ def _taken_apart(wholes: dict[Node, Term]) -> dict[Node, list[Term]]:
         return [one for part, found in parts for one in found or [part]] if any(found for _, found in parts) else None
 
     def kept(term: Term, variable: Node) -> list[Term]:
-        return matches(term, variable) or (term.opened(0) if term.is_sum and term.moving else [term])
+        return matches(term, variable) or (term.expanded(0) if term.is_sum and term.core_factors else [term])
 
     return {variable: [one for top in own for one in kept(top, variable)] for variable, own in tops.items()}
 
 
-def _unmixed(term: Term) -> list[Term]:
+def _split_by_sign(term: Term) -> list[Term]:
     """A term, or the terms of it if it is a sum of gains and losses."""
     if not term.is_sum:
         return [term]
-    parts = [one for part in term.opened(0) for one in _unmixed(part)]
+    parts = [one for part in term.expanded(0) for one in _split_by_sign(part)]
     return parts if len({part.size < 0 for part in parts}) > 1 else [term]
 
 
 def _pieces(term: Term, variable: Node) -> list[Term]:
-    """A term with one sum multiplied out. Births stay whole: those of a whole population, and those less a part."""
+    """A term with one sum multiplied out. Births stay whole, as in `mu * (S + I + R)` and `mu * (N - p * I)`."""
     for place in term.sums():
-        parts = term.opened(place)
-        is_total = len(term.moving) == 1 and _is_total_with(term.factors[place][0], variable, term.context)
-        is_lessened = any(part.size < 0 and divided(part.node, variable) is None for part in parts)
-        if term.size < 0 or not (is_total or is_lessened):
+        parts = term.expanded(place)
+        is_total = len(term.core_factors) == 1 and _is_total_with(term.factors[place][0], variable, term.context)
+        has_deduction = any(part.size < 0 and divided(part.node, variable) is None for part in parts)
+        if term.size < 0 or not (is_total or has_deduction):
             return parts
     return []
 
@@ -155,48 +154,53 @@ def _is_total_with(node: Node, variable: Node, context: Context) -> bool:
     return variable in (own := members(node)) and context.variables.issuperset(own)
 
 
-def _matched(sides: list[_Side], context: Context, may_join: MayJoin, active: frozenset[Node]) -> list[Move]:
+def _match(sides: list[_Side], context: Context, may_join: MayJoin, active: frozenset[Node]) -> list[Move]:
     """The moves of one core."""
     targets = [side for side in sides if side.size >= 0]
     sources = [side for side in sides if side.size < 0]
     moves = []
     for source in sorted(sources, key=lambda side: divided(side.amount, side.variable) is None):
-        able = [one for one in targets if one.variable != source.variable and may_join(source.variable, one.variable)]
-        chosen = _best_targets(source, able, context, active)
+        eligible = [
+            one for one in targets if one.variable != source.variable and may_join(source.variable, one.variable)
+        ]
+        chosen = _best_targets(source, eligible, context, active)
         targets = [one for one in targets if one not in chosen]
         moves += [Move(source.variable, one.variable, one.amount) for one in chosen]
-        if rest := _rest(source, chosen):
-            moves.append(Move(source.variable, None, source.times(node_of(rest)) if chosen else source.amount))
+        if rest := _remainder(source, chosen):
+            moves.append(
+                Move(source.variable, None, source.times(node_of_polynomial(rest)) if chosen else source.amount)
+            )
     return moves + [Move(None, one.variable, one.amount) for one in targets]
 
 
-def _rest(source: _Side, targets: Sequence[_Side]) -> Polynomial:
+def _remainder(source: _Side, targets: Sequence[_Side]) -> Polynomial:
     return combined([(1, source.polynomial), *((-1, one.polynomial) for one in targets)])
 
 
-def _best_targets(source: _Side, able: list[_Side], context: Context, active: frozenset[Node]) -> Sequence[_Side]:
+def _best_targets(source: _Side, eligible: list[_Side], context: Context, active: frozenset[Node]) -> Sequence[_Side]:
     """The targets that account for the most of a loss, and no more than all of it.
 
-    Of two that would do equally, one that has an effect is where people go, and the other is a running total.
+    In a tie, prefer a variable that affects the equations: one that does not is probably a running total.
     """
-    able.sort(key=lambda one: one.variable not in active)
-    sets = [tuple(able[:count]) for count in range(len(able), MOST_COMBINED, -1)]
-    sets += [own for count in range(MOST_COMBINED + 1) for own in combinations(able[:MOST_COMBINED], count)]
+    eligible.sort(key=lambda one: one.variable not in active)
+    sets = [tuple(eligible[:count]) for count in range(len(eligible), MOST_COMBINED, -1)]
+    sets += [own for count in range(MOST_COMBINED + 1) for own in combinations(eligible[:MOST_COMBINED], count)]
 
     def left(targets: tuple[_Side, ...]) -> float:
-        rest = _rest(source, targets)
-        if not (rest and targets):
-            return context.usual(node_of(rest)) if rest else 0.0
-        size = context.usual(node_of(rest))
-        return size if size >= 0 and all(_is_part_of(one, source) for one in targets) else float("inf")
+        rest = _remainder(source, targets)
+        if not rest:
+            return 0.0
+        size = context.typical(node_of_polynomial(rest))
+        is_plausible = not targets or (size >= 0 and all(_is_part_of(one, source) for one in targets))
+        return size if is_plausible else float("inf")
 
     return min(sets, key=left)
 
 
 def _is_part_of(target: _Side, source: _Side) -> bool:
     """Whether a gain looks like a share of a loss, as `p * gamma * I` is of `gamma * I`, and shedding is not."""
-    is_telling = len(source.terms[0].moving) > 1  # only a term that is in proportion to one variable recurs by chance
+    is_nonlinear = len(source.terms[0].core_factors) > 1  # only a linear term recurs by coincidence
     parts = source.polynomial
     return all(
-        any(own == part or ((part or is_telling) and part <= own) for part in parts) for own in target.polynomial
+        any(own == part or ((part or is_nonlinear) and part <= own) for part in parts) for own in target.polynomial
     )

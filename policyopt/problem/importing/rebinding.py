@@ -43,14 +43,14 @@ _MAKERS |= {name: _converted(getattr(np, name)) for name in ("array", "asarray",
 
 
 class _NumPy:
-    """NumPy, but for the functions that make arrays."""
+    """NumPy, with the functions that make arrays replaced."""
 
     def __getattr__(self, name: str) -> Any:
         return _MAKERS.get(name) or getattr(np, name)
 
 
 def rebound(function: Any, stand_in: Callable[[str, Any], Any]) -> Any:
-    """The copy. `stand_in` is given the name and value of each thing that the function takes from outside itself."""
+    """Copy a function, replacing each global, closure variable and default by `stand_in(name, value)`."""
     copies: dict[FunctionType, FunctionType] = {}
 
     def replaced(name: str, value: Any) -> Any:
@@ -69,7 +69,8 @@ def rebound(function: Any, stand_in: Callable[[str, Any], Any]) -> Any:
 
     def copied(own: FunctionType) -> FunctionType:
         if own not in copies:
-            code, names = own.__code__, dict(own.__globals__)
+            code = own.__code__
+            names = dict(own.__globals__)
             cells = tuple(CellType() for _ in code.co_freevars)
             copy = copies[own] = FunctionType(code, names, own.__name__, None, cells)
             names |= {name: replaced(name, names[name]) for name in _names_in(code) if name in names}
@@ -81,10 +82,9 @@ def rebound(function: Any, stand_in: Callable[[str, Any], Any]) -> Any:
             copy.__kwdefaults__ = {name: replaced(name, value) for name, value in (own.__kwdefaults__ or {}).items()}
         return copies[own]
 
-    is_plain = isinstance(function, partial | MethodType | FunctionType) or not isinstance(
-        function.__call__, MethodType
-    )
-    return replaced("", function if is_plain else function.__call__)
+    if not isinstance(function, partial | MethodType | FunctionType) and isinstance(function.__call__, MethodType):
+        function = function.__call__  # of a callable object
+    return replaced("", function)
 
 
 def _names_in(code: CodeType) -> list[str]:

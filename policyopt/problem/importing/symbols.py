@@ -29,7 +29,7 @@ class UntraceableError(Exception):
 
     def __init__(self, use: str, node: Node) -> None:
         super().__init__(use)
-        self.use = use  # "truth", "number", "index", "state" (a jump that goes by it), or the name of a function
+        self.use = use  # "truth", "number", "index", "state" (a jump that depends on it), or the name of a function
         self.node = node
 
 
@@ -87,18 +87,18 @@ _OF_CONDITIONS |= {"logical_not": "not", "invert": "not"}
 def applied(name: str, *values: Any) -> "Symbol":
     """One of NumPy's universal functions, on single values."""
     nodes = list(map(node_of, values))
-    moves = _any_moves(*values)
+    uses_state = _any_uses_state(*values)
     if name in _OF_CONDITIONS:
-        return Symbol(Node(_OF_CONDITIONS[name], tuple(map(as_condition, nodes))), moves)
+        return Symbol(Node(_OF_CONDITIONS[name], tuple(map(as_condition, nodes))), uses_state)
     if name not in _OF_VALUES:
         raise UntraceableError(name, Node("+", tuple(nodes)))
-    if moves and name in _JUMPING:
+    if uses_state and name in _JUMPING:
         raise UntraceableError("state", Node("+", tuple(nodes)))
-    return Symbol(_OF_VALUES[name](*map(as_value, nodes)), moves)
+    return Symbol(_OF_VALUES[name](*map(as_value, nodes)), uses_state)
 
 
-def _any_moves(*values: Any) -> bool:
-    return any(isinstance(one, Symbol) and one.moves for one in values)
+def _any_uses_state(*values: Any) -> bool:
+    return any(isinstance(one, Symbol) and one.uses_state for one in values)
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
@@ -149,10 +149,10 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **keys: Any
 def _where(condition: Any, yes: Any, no: Any) -> Any:
     if not isinstance(condition, Symbol):
         return yes if condition else no
-    if condition.moves:
+    if condition.uses_state:
         raise UntraceableError("state", condition.node)
     branches = (as_value(node_of(one)) for one in (yes, no))
-    return Symbol(call("where", as_condition(condition.node), *branches), _any_moves(yes, no))
+    return Symbol(call("where", as_condition(condition.node), *branches), _any_uses_state(yes, no))
 
 
 def _interpolated(x: Any, times: Any, values: Any) -> "Symbol":
@@ -188,9 +188,9 @@ class Symbol:
     __array_ufunc__ = _array_ufunc
     __array_function__ = _array_function
 
-    def __init__(self, node: Node, moves: bool = False) -> None:
+    def __init__(self, node: Node, uses_state: bool = False) -> None:
         self.node = node
-        self.moves = moves  # with the state
+        self.uses_state = uses_state
 
     def __repr__(self) -> str:
         return text_of(self.node)

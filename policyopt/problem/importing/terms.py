@@ -34,41 +34,41 @@ class Term:
         return multiplied(self.factors, self.sign)
 
     @cached_property
-    def moving(self) -> list[Factor]:
+    def core_factors(self) -> list[Factor]:
         """The factors of its core."""
-        return [factor for factor in self.factors if self.context.moves(factor[0])]
+        return [(part, power) for part, power in self.factors if self.context.uses_state(part)]
 
     @cached_property
     def core(self) -> Monomial:
-        return _monomial(self.moving)
+        return _monomial(self.core_factors)
 
     @cached_property
     def coefficient(self) -> Node:
-        return multiplied([factor for factor in self.factors if not self.context.moves(factor[0])], self.sign)
+        return multiplied([factor for factor in self.factors if not self.context.uses_state(factor[0])], self.sign)
 
     @cached_property
     def size(self) -> float:
-        """The usual value of its coefficient. A core is taken to be positive."""
-        return self.context.usual(self.coefficient) or self.sign * 1e-300
+        """The typical value of its coefficient. A core is taken to be positive."""
+        return self.context.typical(self.coefficient) or self.sign * 1e-300
 
     @property
     def is_sum(self) -> bool:
-        return len(self.factors) == 1 and self.factors[0][0].op in ("+", "-") and self.factors[0][1] > 0
+        return len(self.factors) == 1 and all(part.op in ("+", "-") and power > 0 for part, power in self.factors)
 
-    def opened(self, place: int) -> list["Term"]:
-        """The terms that it falls into when one factor is multiplied out, or gives way to its definition."""
-        part = self.factors[place][0]
+    def expanded(self, place: int) -> list["Term"]:
+        """The terms that result when one factor is multiplied out, or replaced by its definition."""
+        part, _ = self.factors[place]
         before, after = self.factors[:place], self.factors[place + 1 :]
         terms = signed_terms(self.context.definitions.get(part, part))
         return [Term.of(multiplied([*before, (term, 1), *after]), self.context, self.sign * own) for own, term in terms]
 
     def sums(self) -> list[int]:
-        """The places of the factors of its core that can be `opened`."""
+        """The places of the factors of its core that can be `expanded`."""
         context = self.context
         return [
             place
             for place, (part, power) in enumerate(self.factors)
-            if power > 0 and context.moves(part) and (part.op in ("+", "-") or part in context.definitions)
+            if power > 0 and context.uses_state(part) and (part.op in ("+", "-") or part in context.definitions)
         ]
 
 
@@ -97,7 +97,7 @@ def combined(polynomials: Iterable[tuple[int, Polynomial]]) -> Polynomial:
     return {monomial: share for monomial, share in total.items() if share}
 
 
-def node_of(polynomial: Polynomial) -> Node:
+def node_of_polynomial(polynomial: Polynomial) -> Node:
     terms = []
     for monomial, share in sorted(polynomial.items(), key=lambda pair: pair[1] < 0):
         factors = [

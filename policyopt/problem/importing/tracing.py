@@ -13,7 +13,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.expressions.syntax import Node
 from policyopt.problem.importing.algebra import TIME, as_value, named, number, parts_of
 from policyopt.problem.importing.draft import name_of, unique
-from policyopt.problem.importing.equations import NOT_THE_USERS, Equations, flattened, line_of
+from policyopt.problem.importing.equations import LIBRARY_FOLDERS, Equations, flattened, line_of
 from policyopt.problem.importing.functions import WRITTEN_OUT
 from policyopt.problem.importing.rebinding import rebound
 from policyopt.problem.importing.symbols import Symbol, UntraceableError, node_of, traced
@@ -23,17 +23,17 @@ _NUMPY_NAMES = {"pow": "power", "atan": "arctan", "asin": "arcsin", "acos": "arc
 
 @dataclass
 class Trace:
-    """What a function was seen to do."""
+    """The record of one call of a function with stand-ins for its numbers."""
 
     labels: tuple[str, ...]
-    taken: set[str]  # names
+    taken: set[str]  # the names in use
     changes: dict[Node, Node] = field(default_factory=dict)  # by variable
     values: dict[Node, Node] = field(default_factory=dict)  # of each parameter, or each cell of one
     parameters: dict[str, Array] = field(default_factory=dict)
     locals: dict[str, Any] = field(default_factory=dict)  # of the user's functions, as they returned
 
-    def symbols(self, name: str, value: Array, moves: bool = False) -> Any:
-        """The stand-in for a named number or array. One that is not by the axis has a name for each of its items."""
+    def symbols(self, name: str, value: Array, uses_state: bool = False) -> Any:
+        """The stand-in for a named number or array. An array not along the axis gets a name for each item."""
         found = np.empty(value.shape, dtype=object)
         by_axis = len(self.labels) > 1 and value.shape in ((len(self.labels),), (len(self.labels),) * 2)
         for index in np.ndindex(value.shape):
@@ -44,7 +44,7 @@ class Trace:
             elif value.size > 1:
                 node = named(unique("_".join([name, *map(str, index)]), self.taken))
                 self.taken.add(node.name)
-            found[index] = Symbol(node, moves)
+            found[index] = Symbol(node, uses_state)
         return traced(found)
 
     def parameter(self, name: str, value: Array) -> Any:
@@ -59,7 +59,7 @@ class Trace:
 
 
 def trace(equations: Equations) -> Trace:
-    """The function's trace. Its module's constants keep their names, but for any that it needs as a plain number."""
+    """Trace a function. Its module's constants keep their names, except any that it needs as a plain number."""
     plain: set[str] | None = set()
     while True:
         found = Trace(equations.labels, {*equations.start, *equations.parameters})
@@ -80,14 +80,18 @@ def trace(equations: Equations) -> Trace:
 
 
 def _run(equations: Equations, found: Trace, constants: dict[str, str], plain: set[str] | None) -> None:
-    """Fill in a trace. `constants` gains the function's name for each one, unless that is `plain`, or all are."""
+    """Fill in a trace, and note in `constants` the function's own name for each constant that becomes a parameter.
+
+    The constants named in `plain` stay plain numbers. If it is None, they all do.
+    """
     stand_ins: dict[tuple[str, int], Any] = {}
 
     def stand_in(name: str, value: Any) -> Any:
         if plain is None or name in plain or not _is_constant(value):
             return value
         if (name, id(value)) not in stand_ins:
-            own, before = unique(name, found.taken), set(found.parameters)
+            own = unique(name, found.taken)
+            before = set(found.parameters)
             found.taken.add(own)
             stand_ins[name, id(value)] = found.parameter(own, np.asarray(value, dtype=float))
             constants.update(dict.fromkeys(found.parameters.keys() - before, name))
@@ -98,10 +102,10 @@ def _run(equations: Equations, found: Trace, constants: dict[str, str], plain: s
     function = rebound(equations.function, stand_in)
 
     def note_locals(frame: FrameType, event: str, _: object) -> None:
-        if event == "return" and not frame.f_code.co_filename.startswith(NOT_THE_USERS):
+        if event == "return" and not frame.f_code.co_filename.startswith(LIBRARY_FOLDERS):
             found.locals.update(frame.f_locals)
 
-    is_free = sys.getprofile() is None  # a profiler is left at its work, and the names are then not seen
+    is_free = sys.getprofile() is None  # do not displace a profiler; local names are then lost
     if is_free:
         sys.setprofile(note_locals)
     try:
@@ -137,9 +141,9 @@ def _way_out(cause: UntraceableError, line: str) -> str:
         return f"Python's {builtin[1]}() needs plain numbers; write np.{builtin[1]}imum(a, b)"
     if cause.use == "state":
         return (
-            "a condition or a rounding may use the time and parameters, and not the state. For a floor or a ceiling, "
-            "write np.maximum(a, b) or np.minimum(a, b). For a measure that the epidemic switches, leave it out here, "
-            'and give a control the shape "trigger"'
+            "a condition or rounding may depend on the time and parameters, but not the state. For a lower or upper "
+            "bound, write np.maximum(a, b) or np.minimum(a, b). For a measure that starts when the epidemic reaches a "
+            'threshold, leave it out here and give a control the shape "trigger"'
         )
     if cause.use == "truth":
         return (

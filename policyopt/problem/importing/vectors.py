@@ -35,14 +35,14 @@ class Vectors:
         first = cells[0]
         if all(cell == first for cell in cells):
             return self.single(first)
-        if any(cell.op == "+" for cell in cells) and (product := self._weighted(cells)):
+        if any(cell.op == "+" for cell in cells) and (product := self._numeric_product(cells)):
             return product
         if any((cell.op, len(cell.args)) != (first.op, len(first.args)) for cell in cells) or not first.args:
             return None
         if first.op == "label":
             is_whole = cells == [Node("label", first.args, label) for label in self._labels]
             return first.args[0] if is_whole else None
-        if first.op == "+" and (product := self._product(cells)):
+        if first.op == "+" and (product := self._matrix_product(cells)):
             return product
         if any(cell.name != first.name for cell in cells):
             return None
@@ -51,7 +51,7 @@ class Vectors:
             return None
         return Node(first.op, tuple(map(self.joined, columns)), first.name)
 
-    def _product(self, sums: list[Node]) -> Node | None:
+    def _matrix_product(self, sums: list[Node]) -> Node | None:
         """Sums over the axis as `a * (M @ b)`, where each term has the same factors, and one is a matrix's entry."""
         signed = [[factors_of(term) for term in row.args] for row in sums]
         grid = [[factors for _, factors in row] for row in signed]
@@ -73,19 +73,21 @@ class Vectors:
                 matrices.append((rows, power))
         if [power for _, power in matrices] != [1] or not inner:
             return None
-        rows = matrices[0][0]
+        ((rows, _),) = matrices
         vector = multiplied(inner)
         if transposed := self._named_matrix(list(map(list, zip(*rows, strict=True)))):
             return multiplied([*outer, (binary("@", vector, transposed), 1)])
         matrix = self._named_matrix(rows)
         return multiplied([*outer, (binary("@", matrix, vector), 1)]) if matrix else None
 
-    def _weighted(self, sums: list[Node]) -> Node | None:
+    def _numeric_product(self, sums: list[Node]) -> Node | None:
         """Sums as `M @ b` with a matrix of plain numbers, whose entries of 0 and 1 have left no trace."""
         columns: dict[str, Node] = {}
         rows = [dict.fromkeys(self._labels, ZERO) for _ in sums]
         for row, whole in zip(rows, sums, strict=True):
-            for term in () if whole == ZERO else whole.args if whole.op == "+" else (whole,):
+            if whole == ZERO:
+                continue
+            for term in whole.args if whole.op == "+" else (whole,):
                 sign, factors = factors_of(term)
                 weight = [factors.pop(0)] if factors and factors[0][0].op == "number" else []
                 rest = multiplied(factors, sign)
