@@ -1,1 +1,1 @@
-"""Work that takes many runs or solves: fits, and the reproduction of papers."""
+"""Work that takes many runs or solves, such as searches, sweeps, comparisons, fits and re-planning."""

@@ -14,7 +14,7 @@ ANSWERED = ("optimal", "feasible", "simulated")
 
 @dataclass(frozen=True)
 class Caveats:
-    """What is wrong with one point. It is false if nothing is."""
+    """What is wrong with one point of a study. The record is false if nothing is wrong."""
 
     broken: tuple[str, ...] = ()  # the constraints, by name
     postponed: bool = False  # a wave is left for after the horizon, where it is not counted
@@ -45,5 +45,5 @@ class Caveats:
         return phrases
 
     def after(self, name: str) -> str:
-        """A name, with any caveats in brackets."""
+        """A name, followed by any caveats in brackets."""
         return f"{name} ({'; '.join(self.phrases)})" if self else name

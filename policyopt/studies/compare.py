@@ -30,22 +30,23 @@ NO_INTERVENTION = "No intervention"
 MAX_OPTIONS = 50
 HARMS = ("deaths", "life_years_lost", "infections", "cases")
 """Outcomes that are taken as the effect, if the user names none."""
-_OF_THE_POLICY = ("controls.", "constraints.", "solver.", "minimize", "fit.", "uncertainty.", "the order")
+_NOT_ASSUMPTIONS = ("controls.", "constraints.", "solver.", "minimize", "fit.", "uncertainty.", "the order")
+"""The keys in which two problems may differ while their results stay comparable."""
 
 
 @dataclass(frozen=True, eq=False)
 class Entrant:
     """A result to be compared."""
 
-    own: LoadedProblem  # that it came from
-    under: LoadedProblem  # that it is to be simulated under
+    own: LoadedProblem  # the problem that it came from
+    under: LoadedProblem  # the problem to simulate it under
     policy: GivenPolicy
-    is_stress: bool  # so that its own figures were means over samples
+    is_stress: bool  # it is a stress test, so its own figures were means over samples
 
 
 @dataclass(frozen=True)
 class Question:
-    """What the user asks of the ratios. Whatever is None has a default."""
+    """The user's settings for the cost-effectiveness analysis. A cost or effect of None has a default."""
 
     cost: str | None = None
     effect: str | None = None
@@ -67,7 +68,7 @@ class Option:
 
     @property
     def is_idle(self) -> bool:
-        """Whether it is no intervention. A rule that the stated parameters never set off is, but not in all draws."""
+        """Whether it is no intervention. Over draws a feedback rule never is, since some draw may trigger it."""
         run = self.answer.run
         return run is self.answer.baseline and not (self.sampled and run.policy.rules)
 
@@ -85,7 +86,7 @@ class Option:
 
     @property
     def caveats(self) -> Caveats:
-        """Over draws, a constraint counts as broken unless it holds in nearly all."""
+        """Its caveats. Over draws, a constraint counts as broken unless it holds in nearly all of them."""
         stated = Caveats.of_run(self.answer.run, self.answer.warnings)
         if self.sampled is None:
             return stated
@@ -121,44 +122,47 @@ class Comparison:
 
 def run_comparison(entrants: Mapping[str, Entrant], question: Question, progress: Progress) -> Comparison:
     """Simulate each policy afresh, and rank them all."""
-    if not (1 if question.samples else 2) <= len(entrants) <= MAX_OPTIONS:
+    fewest = 1 if question.samples else 2
+    if not fewest <= len(entrants) <= MAX_OPTIONS:
         raise InputError(f"needs 2 to {MAX_OPTIONS} results; got {len(entrants)}", source="compare")
     _check_comparable({name: entrant.under for name, entrant in entrants.items()})
     draws = _draws(entrants, question)
-    options = [_simulated(name, entrant) for name, entrant in entrants.items()]
+    options = [_simulate_option(name, entrant) for name, entrant in entrants.items()]
     first = options[0].problem
-    unlike = {one.name: keys for one in options[1:] if (keys := _unlike(one, entrants[one.name].policy, first))}
+    unlike = {
+        one.name: keys for one in options[1:] if (keys := _differing_assumptions(one, entrants[one.name].policy, first))
+    }
     warnings = list(dict.fromkeys(notice for one in options for notice in one.problem.notices))
     warnings += [Notice(own.code, f"{one.name}: {own.message}") for one in options for own in one.answer.warnings]
     if unlike:
         keys = list(dict.fromkeys(key for own in unlike.values() for key in own))
         message = (
-            f"These results rest on different assumptions ({', '.join(keys[:4])}), so their differences are not due to "
-            "the policies alone. --problem puts them all under one."
+            f"These results are based on different assumptions ({', '.join(keys[:4])}), so their differences are not "
+            "due to the policies alone. Use --problem to simulate every policy under the same problem."
         )
         warnings.insert(0, Notice("unlike-problems", message))
     elif not any(one.is_idle and not (draws and one.answer.run.policy.rules) for one in options):
         nothing = first.definition.controls.no_intervention()
         options.append(Option(NO_INTERVENTION, first, simulate_policy(first.definition, nothing)))
     if len(options) < 2:
-        raise InputError("the one result is no intervention, so there is nothing to set beside it", source="compare")
+        raise InputError("the only result given has no intervention; add another to compare it with", source="compare")
     if not draws and (stressed := [name for name, entrant in entrants.items() if entrant.is_stress]):
-        warnings.insert(0, _point_values(stressed))
+        warnings.insert(0, _point_values_warning(stressed))
     appraisal = analysis = None
-    measures = _measures(options, question)
+    measures = _cost_and_effect(options, question)
     if measures and draws:
         cost, aim = measures
-        for problem in dict.fromkeys(one.problem for one in options):  # a mistake in either is then the command's
+        for problem in dict.fromkeys(one.problem for one in options):  # report a bad expression as the command's
             with_totals(problem, (cost, aim.text), "compare")
         paired = run_paired([(one.problem, one.answer.run) for one in options], draws, cost, aim.text, progress)
         options = [replace(one, sampled=own) for one, own in zip(options, paired.options, strict=True)]
-        appraisal = _appraised(options, cost, aim, paired.places.mean(axis=0), question.threshold)
+        appraisal = _appraise(options, cost, aim, paired.places.mean(axis=0), question.threshold)
         analysis = analyse(paired, aim.sign, appraisal.ranking.ratios, question.threshold, question.groups, progress)
         warnings += gap_warnings(paired.gap)
     elif measures:
         cost, aim = measures
         places = [totals_under(one.problem, one.answer.run.policy, (cost, aim.text), "compare") for one in options]
-        appraisal = _appraised(options, cost, aim, np.array(places), question.threshold)
+        appraisal = _appraise(options, cost, aim, np.array(places), question.threshold)
     if appraisal and not question.gain and _effect_looks_like_gain(options, appraisal):
         warnings.insert(0, gain_warning(appraisal.effect.text))
     differences = _differences([entrant.own for entrant in entrants.values()])
@@ -166,7 +170,7 @@ def run_comparison(entrants: Mapping[str, Entrant], question: Question, progress
 
 
 def totals_under(problem: LoadedProblem, policy: Policy, texts: Sequence[str], origin: str) -> Array:
-    """The values of some expressions under a policy. `origin` is what to call them in a complaint."""
+    """The values of some expressions under a policy. An error names `origin` as their source."""
     definition, totals = with_totals(problem, texts, origin)
     evaluate = definition.graph.of_totals(list(totals.values()))
     return np.asarray(evaluate(simulate(definition, policy).reductions, 0).full().ravel())
@@ -183,21 +187,21 @@ def _draws(entrants: Mapping[str, Entrant], question: Question) -> Draws | None:
         draws = Draws.of(problems, question.samples, question.seed)
     for group, members in question.groups.items():
         if group in draws.names:
-            raise InputError("is the name of a parameter; give the group another", f"groups.{group}", "compare")
+            raise InputError("is the name of a parameter; rename the group", f"groups.{group}", "compare")
         for name in (name for name in members if name not in draws.names):
             raise InputError(unknown("uncertain parameter", name, draws.names), f"groups.{group}", "compare")
     return draws
 
 
-def _point_values(stressed: list[str]) -> Notice:
+def _point_values_warning(stressed: list[str]) -> Notice:
     return Notice(
         "point-values",
-        f"The samples of {listed(stressed)} are not used: every figure here is for the stated value of each parameter, "
-        "and so differs from the mean of a stress test. --samples N compares the options under [uncertainty].",
+        f"The samples of {listed(stressed)} are not used. Every figure here is for the stated value of each parameter, "
+        "so it differs from the mean of a stress test. Use --samples N to compare the options under [uncertainty].",
     )
 
 
-def _simulated(name: str, entrant: Entrant) -> Option:
+def _simulate_option(name: str, entrant: Entrant) -> Option:
     try:
         problem, policy = entrant.policy.under(entrant.under)
         with problem.blamed():
@@ -213,12 +217,12 @@ def _differences(problems: list[LoadedProblem]) -> dict[str, list[object]]:
     return {key: row for key, row in rows.items() if any(value != row[0] for value in row)}
 
 
-def _unlike(option: Option, policy: GivenPolicy, first: LoadedProblem) -> list[str]:
+def _differing_assumptions(option: Option, policy: GivenPolicy, first: LoadedProblem) -> list[str]:
     """The keys in which an option's problem differs from the first, unless its figures are the same under both."""
     keys = [
         key
         for key, values in _differences([first, option.problem]).items()
-        if not key.startswith(_OF_THE_POLICY) and not (key.startswith("outcomes.") and None in values)
+        if not key.startswith(_NOT_ASSUMPTIONS) and not (key.startswith("outcomes.") and None in values)
     ]
     if not keys:
         return []
@@ -248,13 +252,13 @@ def _check_comparable(problems: dict[str, LoadedProblem]) -> None:
             if mine != theirs:
                 raise InputError(
                     f"{first} and {name} cannot be compared: {what} is {mine!r} in one and {theirs!r} in the other. "
-                    "--problem puts both policies under one problem"
+                    "Use --problem to simulate both policies under the same problem"
                 )
     if not set.intersection(*({*p.definition.graph.costs, *p.definition.graph.outcomes} for p in problems.values())):
         raise InputError("these results cannot be compared: no cost or outcome is common to them all")
 
 
-def _measures(options: Sequence[Option], question: Question) -> tuple[str, Aim] | None:
+def _cost_and_effect(options: Sequence[Option], question: Question) -> tuple[str, Aim] | None:
     """The cost and the effect, or None if the problem has none to set against each other."""
     effect = question.effect or _default_effect(options)
     cost = question.cost or _default_cost(options, effect)
@@ -265,7 +269,7 @@ def _measures(options: Sequence[Option], question: Question) -> tuple[str, Aim] 
     return None
 
 
-def _appraised(options: Sequence[Option], cost: str, aim: Aim, places: Array, threshold: float | None) -> Appraisal:
+def _appraise(options: Sequence[Option], cost: str, aim: Aim, places: Array, threshold: float | None) -> Appraisal:
     harms = places * [1, aim.sign]
     nothing = next((row for row, one in enumerate(options) if one.is_idle), None)
     ranking = rank(harms, np.array([not one.caveats.broken for one in options]), nothing)
@@ -277,9 +281,9 @@ def _appraised(options: Sequence[Option], cost: str, aim: Aim, places: Array, th
 
 
 def _default_effect(options: Sequence[Option]) -> str:
-    """A harm that is known by its name; or else the first cost, or outcome, that a policy lowers."""
-    baseline, runs = options[0].answer.baseline, [one.answer.run for one in options]
-    figures = [run.costs | run.outcomes for run in runs]
+    """The first of the `HARMS` that every option has, or else the first cost or outcome that a policy lowers."""
+    baseline = options[0].answer.baseline
+    figures = [one.answer.run.costs | one.answer.run.outcomes for one in options]
     shared = {
         name: value
         for name, value in (baseline.costs | baseline.outcomes).items()
@@ -291,7 +295,7 @@ def _default_effect(options: Sequence[Option]) -> str:
 
 
 def _default_cost(options: Sequence[Option], effect: str) -> str:
-    """The sum of the costs, so that savings count, but for any that would count the effect a second time."""
+    """The sum of the costs, so that savings count. Any cost that would count the effect twice is left out."""
     if not effect:
         return ""
     problem = options[0].problem.definition
@@ -309,6 +313,6 @@ def _default_cost(options: Sequence[Option], effect: str) -> str:
 def _effect_looks_like_gain(options: Sequence[Option], appraisal: Appraisal) -> bool:
     effects = appraisal.places[:, 1]
     rises = np.delete(effects - effects[appraisal.comparator], appraisal.comparator).tolist()
-    comparator, text = options[appraisal.comparator], appraisal.effect.text
-    telling = comparator.is_idle and text not in HARMS
-    return looks_like_gain(options[0].problem.definition, text, rises if telling else ())
+    text = appraisal.effect.text
+    informative = options[appraisal.comparator].is_idle and text not in HARMS
+    return looks_like_gain(options[0].problem.definition, text, rises if informative else ())

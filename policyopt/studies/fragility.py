@@ -29,14 +29,16 @@ from policyopt.simulation.run import Run, simulate
 TIMING = "timing"
 SHARES = (-0.05, -0.01, 0.01, 0.05)
 DELAYS = (1.0, 3.0, 7.0)  # in days, or in hundredths of a run that is too short for those
-FEW, MOST_TRIED = 3, 24  # parameters that are shown beside the uncertain ones; and that they are chosen from
-FINE_STEPS, HALVINGS = 800, 3  # a peak falls between the samples, and a small margin shows that
-ROUGH = 1e-7  # the simulator's tolerance
+MOST_SHOWN = 3  # parameters, besides the uncertain ones
+MOST_TRIED = 24  # parameters that those are chosen from
+FINE_STEPS = 800  # a coarse mesh misses the top of a peak, which matters when the margin is small
+MOST_HALVINGS = 3
+SIMULATOR_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Change:
-    """A parameter that is off by a share of itself, or the `TIMING` by a delay."""
+    """A relative change to a parameter, or a delay to the policy's `TIMING`."""
 
     name: str
     by: float
@@ -60,33 +62,36 @@ class Fragility:
         return float(self.rows[change][0] - self.run.objective) / (abs(self.run.objective) or 1.0)
 
     def effect(self, name: str) -> float:
-        """How much a parameter matters."""
+        """How much a parameter matters: the most that a change to it moves the objective and the violations."""
         own = [change for change in self.rows if change.name == name and not change.is_delay]
         return max((self.violations(one).sum() + abs(self.worsening(one)) for one in own), default=0.0)
 
 
-def fragility_of(problem: Definition, run: Run, slopes: dict[str, float]) -> Fragility:
-    """The fragility of a run's policy. Any `slopes` of the optimum say which parameters are worth trying.
+def fragility_of(problem: Definition, run: Run, gradient: dict[str, float]) -> Fragility:
+    """The fragility of a run's policy. The optimum's `gradient`, if known, says which parameters to try.
 
     A change is left out if the problem does not allow it, or the simulator cannot follow it.
     """
     with one_thread():
-        names = list(dict.fromkeys([*problem.uncertainty, *_candidates(problem, slopes)]))
+        names = list(dict.fromkeys([*problem.uncertainty, *_candidates(problem, gradient)]))
         changes = [Change(name, share) for name in names for share in SHARES if _is_allowed(problem, name, share)]
         changes += [Change(TIMING, delay, is_delay=True) for delay in _delays(problem, run.policy)]
-        slow = [name for name in names if _moves_the_mesh(problem, name)]
+        slow = [name for name in names if _needs_restating(problem, name)]
         quick = [one for one in changes if one.is_delay or one.name not in slow]
-        rows = _compiled(problem, run, quick) if quick else {}
-        rows |= {one: row for one in changes if one not in rows and (row := _simulated(problem, run, one)) is not None}
+        rows = _rows_by_compiled_step(problem, run, quick) if quick else {}
+        rows |= {
+            one: row for one in changes if one not in rows and (row := _row_by_simulator(problem, run, one)) is not None
+        }
     found = Fragility(run, rows)
     others = [name for name in names if name not in problem.uncertainty and found.effect(name) > 1e-9]
-    shown = [*problem.uncertainty, *sorted(others, key=found.effect, reverse=True)[:FEW]]
+    shown = [*problem.uncertainty, *sorted(others, key=found.effect, reverse=True)[:MOST_SHOWN]]
     ordered = [one for name in shown for one in changes if one.name == name and not one.is_delay]
-    return Fragility(run, {one: rows[one] for one in [*ordered, *(c for c in changes if c.is_delay)] if one in rows})
+    ordered += [one for one in changes if one.is_delay]
+    return Fragility(run, {one: rows[one] for one in ordered if one in rows})
 
 
-def _candidates(problem: Definition, slopes: dict[str, float]) -> list[str]:
-    """The parameters that follow from no other number. A large problem tries only those that move its optimum most."""
+def _candidates(problem: Definition, gradient: dict[str, float]) -> list[str]:
+    """The independent parameters to try. For a large problem, only those that move its optimum most."""
     parameters = problem.parametric.parameters
     stated = problem.document.get("parameters", {})
 
@@ -99,26 +104,26 @@ def _candidates(problem: Definition, slopes: dict[str, float]) -> list[str]:
     names = [name for name in names if not follows_from_others(stated[name])]
     graph = problem.parametric
     of_epidemic = parameters.affecting([graph.flows, graph.start_formula])
-    # That a lower limit is broken by a policy which meets the stated one is no news.
+    # Skip a parameter that only sets a limit: a policy that just meets a limit obviously breaks a tighter one.
     of_bounds = parameters.affecting([bound for rule in graph.constraints for _, bound in rule.sides])
     names = [name for name in names if name in of_epidemic or name not in of_bounds]
 
     def elasticity(name: str) -> float:
-        own = [slopes.get(one, 0.0) for one in problem.parameter_columns(name)]
+        own = [gradient.get(one, 0.0) for one in problem.parameter_columns(name)]
         return abs(float(problem.parameters[name].ravel() @ own))
 
     names.sort(key=lambda name: (-elasticity(name), name not in of_epidemic))
-    if is_small(problem) or not slopes:
+    if is_small(problem) or not gradient:
         return names[:MOST_TRIED]
-    return [*[name for name in names if name in of_epidemic][:1], *names[:FEW]]
+    return [*[name for name in names if name in of_epidemic][:1], *names[:MOST_SHOWN]]
 
 
 def _is_allowed(problem: Definition, name: str, share: float) -> bool:
     return keeps_to(problem.parameters[name] * (1 + share), problem.document.get("limits", {}).get(name, {}))
 
 
-def _moves_the_mesh(problem: Definition, name: str) -> bool:
-    """Whether only a problem that is stated anew can follow a parameter, as where it sets a time or a limit."""
+def _needs_restating(problem: Definition, name: str) -> bool:
+    """Whether a change to a parameter needs the problem to be defined again, as when it sets a time or a limit."""
     limits = Section(problem.document).section("limits").data
     has_formula = any(isinstance(limit, str) for limit in limits.get(name, {}).values())
     if name in problem.structural or has_formula or problem.begin:
@@ -144,8 +149,9 @@ def _delays(problem: Definition, policy: Policy) -> list[float]:
 
 
 def delayed(problem: Definition, policy: Policy, delay: float) -> Policy:
-    """The policy with all that was chosen in it done so much later. Until then, things stay as they were."""
-    controls, begin = problem.controls, problem.begin
+    """The policy with every chosen change made `delay` later. Until then, each control keeps its earlier level."""
+    controls = problem.controls
+    begin = problem.begin
     before = policy.at(begin, "left")[0] if begin else controls.at_start()
     paths = {}
     for place, channel in enumerate(controls.channels):
@@ -169,19 +175,20 @@ def _row(run: Run) -> Array:
     return np.array([run.objective, *(margin.margin for margin in run.margins.values())])
 
 
-def _simulated(problem: Definition, run: Run, change: Change) -> Array | None:
+def _row_by_simulator(problem: Definition, run: Run, change: Change) -> Array | None:
     try:
         if change.is_delay:
-            return _row(simulate(problem, delayed(problem, run.policy, change.by), ROUGH))
-        return _row(simulate(_restated(problem, change), run.policy, ROUGH))
+            return _row(simulate(problem, delayed(problem, run.policy, change.by), SIMULATOR_TOLERANCE))
+        return _row(simulate(_restated(problem, change), run.policy, SIMULATOR_TOLERANCE))
     except (InputError, SimulationError):
         return None
 
 
-def _compiled(problem: Definition, run: Run, changes: list[Change]) -> dict[Change, Array]:
-    """The rows by the compiled step. There are none unless that agrees with the simulator on the run as stated."""
-    graph, policy = problem.parametric, run.policy
-    if policy.rules:  # when a rule acts is found only roughly within a step
+def _rows_by_compiled_step(problem: Definition, run: Run, changes: list[Change]) -> dict[Change, Array]:
+    """Each change's row, or no rows if the compiled step disagrees with the simulator on the run as stated."""
+    graph = problem.parametric
+    policy = run.policy
+    if policy.rules:  # the compiled step only approximates the time at which a rule acts
         return {}
     names = list(dict.fromkeys(one.name for one in changes if not one.is_delay))
     resolvers = {name: Resolver(graph.parameters, graph.parameters.named[name]) for name in names}
@@ -189,7 +196,8 @@ def _compiled(problem: Definition, run: Run, changes: list[Change]) -> dict[Chan
     moved = [one for one in changes if not one.is_delay]
     opened = np.tile(graph.parameters.values[places], (1 + len(moved), 1))
     for row, change in zip(opened[1:], moved, strict=True):
-        resolve, count = resolvers[change.name], problem.parameters[change.name].size
+        resolve = resolvers[change.name]
+        count = problem.parameters[change.name].size
         row[np.searchsorted(places, resolve.places)] = resolve(resolve.usual[:count] * (1 + change.by))
     later = {one: delayed(problem, policy, one.by) for one in changes if one.is_delay}
     # Every jump is at an edge of the mesh, so the step need not allow for chosen times, which is slow to build.
@@ -218,11 +226,11 @@ def _compiled(problem: Definition, run: Run, changes: list[Change]) -> dict[Chan
         mesh = make_mesh(problem, problem.controls.following(policy), times=turns.tolist())
         while is_small(problem) and (finer := mesh.halved(FINE_STEPS)):
             mesh = finer
-        found = refine(mesh, run_on, is_accurate, mesh.steps * 2**HALVINGS, may_be_stiff=True)
+        found = refine(mesh, run_on, is_accurate, mesh.steps * 2**MOST_HALVINGS, may_be_stiff=True)
     except (InputError, SimulationError):  # the compiled step cannot hold this problem
         return {}
     if not found.accurate:
         return {}
-    as_stated, *rows = found.built[0]
+    (as_stated, *rows), _ = found.built
     rows = [np.where(np.abs(row - as_stated) <= 1e-9 * sizes, exact, row) for row in rows]
     return dict(zip([*moved, *later], rows, strict=True))

@@ -17,7 +17,7 @@ LIFE_WORDS |= {"qaly", "qalys", "daly", "dalys"}
 
 @dataclass(frozen=True)
 class Aim:
-    """An expression that a study seeks less of or, if it is a `gain`, more of."""
+    """An expression that a study minimises or, if it is a `gain`, maximises."""
 
     text: str
     gain: bool = False
@@ -103,8 +103,8 @@ def counts_lives(problem: Definition, text: str) -> bool:
 def looks_like_gain(problem: Definition, text: str, rises: Sequence[float] = ()) -> bool:
     """Whether more of an expression is probably better.
 
-    That goes by its name, or else by `rises`, which is what each policy adds to it over no intervention. Policies
-    raise what they spend too, so an amount of money or of a control's use is never taken for a gain in that way.
+    The guess comes from its name, or else from `rises`: how much each policy raises it above no intervention. Every
+    policy also raises its own spending, so `rises` is ignored for money and for the use of a control.
     """
     words = _words([text]) if text.strip().isidentifier() else set()
     if words & GAIN_WORDS and not words & LOSS_WORDS and text.strip() not in problem.graph.costs:

@@ -13,7 +13,7 @@ PAPERS = {
     "seirq": "Piasecki, Mucha and Rosińska (2020), arXiv:2005.14532",
     "shielding": "Zhigljavsky and others (2020), arXiv:2004.01991",
 }
-"""By the name of the model."""
+"""Each paper's reference, by the name of its model."""
 
 
 @dataclass(frozen=True, eq=False)

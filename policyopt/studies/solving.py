@@ -43,7 +43,7 @@ class StudyTask:
 
     problem: LoadedProblem
     seeds: Sequence[Candidate] = ()
-    starts: int | None = None  # in place of the default
+    starts: int | None = None  # how many starts, if not the default
     to_beat: float | None = None  # the objective of a verified result that is already there
     policy: Policy | None = None  # to simulate, in place of solving
 

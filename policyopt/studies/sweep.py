@@ -63,7 +63,7 @@ def run_sweep(
     render: Render,
     progress: Progress,
 ) -> SweepRecord:
-    """Work out each cell. It is kept under its own settings, so a sweep can be resumed with more values."""
+    """Solve or simulate each cell. A cell is stored under its settings, so a sweep can resume with more values."""
     values = checked_values(over)
     grid = [dict(zip(values, row, strict=True)) for row in product(*values.values())]
     tasks: dict[str, StudyTask] = {}
@@ -103,16 +103,13 @@ def run_sweep(
 
 
 def checked_values(over: Mapping[str, Iterable[object]]) -> dict[str, list[object]]:
-    """The values to try, by key."""
+    """The values to try for each key, checked."""
     if not isinstance(over, Mapping) or not over:
         raise InputError("needs a key and its values, as in parameters.beds=10000,15000", source="--over")
     values = {key: plain(row) for key, row in over.items()}
     for key, row in values.items():
-        if (
-            not isinstance(row, list)
-            or not row
-            or any(value in row[:index] for index, value in enumerate(row[:MAX_CELLS]))
-        ):
+        is_list = isinstance(row, list) and len(row) > 0
+        if not is_list or any(value in row[:index] for index, value in enumerate(row[:MAX_CELLS])):
             raise InputError(f"needs a list of values that differ; got {row!r:.80}", key, "--over")
     if (count := math.prod(map(len, values.values()))) > MAX_CELLS:
         raise InputError(f"a sweep may have at most {MAX_CELLS:,} cells; got {count:,}", source="--over")

@@ -142,7 +142,7 @@ def watched(**keys):
     return policyopt.load(survey(unset=["fit"]), QUICK | settings)
 
 
-def test_the_belief_is_the_posterior_by_quadrature():
+def test_the_posterior_agrees_with_quadrature():
     advice = policyopt.replan(watched(), policy=table(time=[0, 16], u=[0, 0]), today=16, progress=False)
     grid, known = np.linspace(0.01, 0.2, 4_001), SURVEY[:16]
     chances = prevalence(grid[:, None], 0.18, known.time.to_numpy())

@@ -16,7 +16,7 @@ from policyopt import InputError, PolicyoptError
 from policyopt.jobs import Jobs
 
 SMALL = ["search", "sir-peak", "--no-polish"]
-UK = {"horizon": 400, "solver.step": 0.5}  # dear enough to be worth sending to workers
+UK = {"horizon": 400, "solver.step": 0.5}  # expensive enough to be worth sending to workers
 
 
 def trials(count, folder=None, problem="sir-peak", **keys):

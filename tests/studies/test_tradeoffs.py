@@ -108,7 +108,7 @@ def test_the_health_economists_prices_with_no_discount_are_the_paper_s_scaled():
         (["tradeoff", "cap.toml", "efort", "peak(I)"], 'did you mean "effort"'),
         (["tradeoff", "cap.toml", "effort", "I"], "changes over time"),
         (["tradeoff", "cap.toml", "effort", "beta"], "fixed number"),
-        (["tradeoff", "cap.toml", "effort", "peak(I)", "--x-range", "3:1"], "must rise"),
+        (["tradeoff", "cap.toml", "effort", "peak(I)", "--x-range", "3:1"], "from a lower value to a higher one"),
         (["sweep", "cap.toml", "--over", "parameters.bta=1,2"], 'did you mean "beta"'),
     ],
 )

@@ -223,8 +223,8 @@ def test_a_small_difference_between_large_totals_is_as_the_simulator_has_it():
 
 
 def test_options_of_different_problems_share_the_draws_of_what_they_have_in_common():
-    dearer = {"parameters.fee": 1, "uncertainty.fee": {"uniform": [0, 2]}, "costs.spent": "(p2 + fee) * integral(u)"}
-    options = {"a": policyopt.simulate(PROBLEM, ACT), "b": policyopt.simulate(policyopt.load(PROBLEM, dearer), ACT)}
+    with_fee = {"parameters.fee": 1, "uncertainty.fee": {"uniform": [0, 2]}, "costs.spent": "(p2 + fee) * integral(u)"}
+    options = {"a": policyopt.simulate(PROBLEM, ACT), "b": policyopt.simulate(policyopt.load(PROBLEM, with_fee), ACT)}
     draws = policyopt.compare(options, gain="benefit", samples=32).tables["samples"]
     assert (draws["cost.b"] - draws["cost.a"]).to_numpy() == pytest.approx(draws.fee.to_numpy())
     options["b"] = policyopt.simulate(policyopt.load(PROBLEM, unset=["uncertainty.p2"]), ACT)

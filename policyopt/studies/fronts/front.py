@@ -15,14 +15,14 @@ from policyopt.studies.fronts.geometry import on_front
 from policyopt.studies.quantities import Aim
 
 X, Y, LIMIT = "front_x", "front_y", "front"
-"""The outcomes and the constraint that each point's problem gains."""
-IN_RANGE = 2e-3  # the share by which a point may pass the end of a range
+"""The names of the two outcomes and the constraint that are added to each point's problem."""
+RANGE_TOLERANCE = 2e-3  # the share by which a point may pass the end of a range
 Range = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True)
 class FrontRequest:
-    """What a front is asked for. The tracer minimises both axes, so it sees a gain with its sign changed."""
+    """The settings of a front. Both axes are minimised internally, so a gain has its sign changed there."""
 
     x: Aim
     y: Aim
@@ -37,7 +37,7 @@ class FrontRequest:
 
     @property
     def ranges(self) -> tuple[Range, Range]:
-        """The ranges as the tracer sees them."""
+        """The ranges of X and Y, as minimised."""
         return _as_minimised(self.x, self.x_range), _as_minimised(self.y, self.y_range)
 
 
@@ -51,7 +51,7 @@ class SolvedPoint:
     """One solved problem of a front."""
 
     kept: StoredResult
-    limit: float | None  # on X as the tracer sees it; None at the end where Y is best
+    limit: float | None  # on X as minimised; None at the end where Y is best
     request: FrontRequest
 
     @property
@@ -61,12 +61,12 @@ class SolvedPoint:
 
     @property
     def place(self) -> list[float]:
-        """X and Y as the tracer sees them."""
+        """X and Y as minimised: a gain has its sign changed."""
         return [float(value) for value in self.values * self.request.signs]
 
     @property
     def rate(self) -> float:
-        """How much worse Y gets here for each unit by which X gets better. NaN where there is no shadow price."""
+        """The marginal rate: how much Y worsens for each unit that X improves. NaN if there is no shadow price."""
         price = self.kept.summary["constraints"].get(LIMIT, {}).get("price")
         return np.nan if price is None else price
 
@@ -106,7 +106,7 @@ class Front:
         """The points in range that nothing dominates, from the best X to the worst."""
         inside = list(self.solved.values())
         for axis, (low, high) in enumerate(self.request.ranges):
-            low = -np.inf if low is None else low - IN_RANGE * abs(low)
-            high = np.inf if high is None else high + IN_RANGE * abs(high)
+            low = -np.inf if low is None else low - RANGE_TOLERANCE * abs(low)
+            high = np.inf if high is None else high + RANGE_TOLERANCE * abs(high)
             inside = [point for point in inside if low <= point.place[axis] <= high] or inside
         return [inside[k] for k in on_front(np.array([point.place for point in inside]))] if inside else []

@@ -10,26 +10,29 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.controls.policy import Policy
 
-WIDE, DECADES = 30, 1e3
-HUGGING = 0.55  # a front that comes this near the corner, in shares of both axes added, cannot be read on even scales
-SAME_PLACE = 1e-3  # of the way across both axes
+LOG_RATIO = 30  # of the greatest value to the least, above which an axis may be logarithmic
+THREE_DECADES = 1e3
+NEAR_CORNER = 0.55  # a front whose shares of both axes add up to less than this is unreadable on linear scales
+SAME_PLACE = 1e-3  # points closer than this share of both axes count as one
 
 
 @dataclass(frozen=True)
 class AxisScale:
-    """A scale that takes values to shares of the way across. Above `knee` it is logarithmic."""
+    """An arcsinh scale that maps `low` to 0 and `high` to 1. It is linear below `knee`, and logarithmic above."""
 
     low: float
     high: float
     knee: float
 
     @classmethod
-    def of(cls, values: Array, may_bend: bool = True) -> "AxisScale":
+    def of(cls, values: Array, may_be_log: bool = True) -> "AxisScale":
         """The scale for these values: logarithmic where they span orders of magnitude, or most crowd near zero."""
         low, high = float(values.min()), float(values.max())
-        wide = may_bend and 0 <= WIDE * low < high and (low > high / DECADES**2 or np.median(values) < high / 10)
-        inner = values[values > high / DECADES**2].min(initial=high)
-        return cls(low, high, max(inner / 2, high / DECADES**1.5) if wide else 1e3 * (max(-low, high) or 1.0))
+        tiny = high / THREE_DECADES**2
+        if may_be_log and 0 <= LOG_RATIO * low < high and (low > tiny or np.median(values) < high / 10):
+            least = values[values > tiny].min(initial=high)
+            return cls(low, high, max(least / 2, high / THREE_DECADES**1.5))
+        return cls(low, high, 1e3 * (max(-low, high) or 1.0))
 
     @property
     def logarithmic(self) -> bool:
@@ -45,13 +48,13 @@ class AxisScale:
 
 
 def axes_of(points: Array) -> list[AxisScale]:
-    """A scale for each column. They bend only if the front would hug the corner of even ones."""
-    even = np.sum([AxisScale.of(values, may_bend=False).share(values) for values in points.T], axis=0)
-    return [AxisScale.of(values, may_bend=even.min() < HUGGING) for values in points.T]
+    """A scale for each column. One may be logarithmic only if, on linear scales, the front would hug the corner."""
+    linear = np.sum([AxisScale.of(values, may_be_log=False).share(values) for values in points.T], axis=0)
+    return [AxisScale.of(values, may_be_log=linear.min() < NEAR_CORNER) for values in points.T]
 
 
 def in_shares(points: Array) -> Array:
-    """The points as shares of the way across their own axes."""
+    """The points with each axis scaled to run from 0 to 1."""
     return np.column_stack([axis.share(values) for axis, values in zip(axes_of(points), points.T, strict=True)])
 
 
@@ -72,7 +75,7 @@ def undominated(values: Array) -> Indices:
 
 
 def on_front(points: Array) -> Indices:
-    """The `undominated` rows, without any that all but repeats the one before it or gains nothing on it."""
+    """The `undominated` rows, without any that nearly repeats the one before it or barely improves on it."""
     order = undominated(points)
     shares = in_shares(points)
     kept = order[:1].tolist()
@@ -86,7 +89,7 @@ def on_front(points: Array) -> Indices:
 def further_limits(points: Array, tried: Array, count: int) -> Array:
     """Limits on x that cut the longest arcs between these points, which are in order, into even pieces.
 
-    A limit that was tried, and gave no point of its own, shows that the front has a hole from there back to the last.
+    If a limit was `tried` and gave no new point, the front has a gap between the previous point and that limit.
     """
     axis = axes_of(points)[0]
     shares = in_shares(points)

@@ -25,9 +25,11 @@ from policyopt.studies.fronts.geometry import first_limits, further_limits
 from policyopt.studies.solving import Render, StudyTask, TaskRunner
 
 MAX_POINTS = 200
-FRESH_STARTS, RESCUE_STARTS = 8, 32  # for a new limit, and for one that has failed
-ROUNDS, PASSES = 4, 2  # of further points, and of starting each again from its neighbours
-BETTER = 1e-3  # the share by which a second solve must beat the first
+FRESH_STARTS = 8  # for a new limit
+RESCUE_STARTS = 32  # for a limit that has failed
+MOST_ROUNDS = 4  # of adding further points
+RESTART_PASSES = 2  # of starting each point again from its neighbours
+LEAST_IMPROVEMENT = 1e-3  # the share by which a second solve must beat the first
 
 
 def run_tradeoff(
@@ -38,14 +40,14 @@ def run_tradeoff(
         raise InputError(f"must be from 2 to {MAX_POINTS}; got {request.points}", "points", "tradeoff")
     for name, (low, high) in (("x_range", request.x_range), ("y_range", request.y_range)):
         if low is not None and high is not None and not low < high:
-            raise InputError(f"must rise; got {low:g} and {high:g}", name, "tradeoff")
+            raise InputError(f"must go from a lower value to a higher one; got {low:g} and {high:g}", name, "tradeoff")
     definition, totals = with_totals(problem, (request.x.text, request.y.text), "tradeoff")
     check_solvable(definition)
     for text, total in totals.items():
         if total.is_constant():
             raise InputError(f'"{text}" is a fixed number, so no policy can change it', source="tradeoff")
     settings: dict[str, object] = {"X": request.x.text, "Y": request.y.text, "seed": request.seed}
-    if gains := [aim.text for aim in (request.x, request.y) if aim.gain]:  # a study with none keeps the identity it had
+    if gains := [aim.text for aim in (request.x, request.y) if aim.gain]:  # a stored study with no gain has no such key
         settings["gain"] = gains
     identity = identity_of(problem, settings)
     front = Front(problem, request, ResultStore(folder, "tradeoff", problem, identity))
@@ -73,11 +75,12 @@ class _Tracer:
         self.tried: dict[float, set[str]] = {}  # for each limit, the results that it has been started from
 
     def trace(self) -> None:
-        front, request = self.front, self.request
+        front = self.front
+        wanted = self.request.points
         if (ends := self._ends()) is None:
             return
         low, high = ends
-        limits = first_limits(low, high, request.points // 4).tolist()
+        limits = first_limits(low, high, wanted // 4).tolist()
         own = front.own.place[0] if front.own else low
         if limits and low + 0.01 * (high - low) < own < high - 0.01 * (high - low):
             nearest = min(limits, key=lambda limit: abs(limit - own))
@@ -85,20 +88,21 @@ class _Tracer:
         if None not in front.solved:
             limits.append(high)
         self._solve_at([low, *limits], "first points")
-        for _ in range(ROUNDS):
+        for _ in range(MOST_ROUNDS):
             points = front.points
-            if len(points) >= request.points or len(points) < 2:
+            if len(points) >= wanted or len(points) < 2:
                 break
-            places, tried = np.array([point.place for point in points]), np.array(list(self.tried))
-            limits = further_limits(places, tried, request.points - len(points)).tolist()
-            # Of many, half go first, and show where the others belong.
+            places = np.array([point.place for point in points])
+            limits = further_limits(places, np.array(list(self.tried)), wanted - len(points)).tolist()
+            # If many limits remain, solve half of them first: their results show where the others belong.
             self._solve_at(limits if len(limits) < 6 else limits[::2], "further points")
-        for _ in range(PASSES):
-            self._challenge()
+        for _ in range(RESTART_PASSES):
+            self._restart_from_neighbours()
 
     def _ends(self) -> tuple[float, float] | None:
         """The lowest and the highest limit on X. None if there is no front to trace."""
-        front, request = self.front, self.request
+        front = self.front
+        request = self.request
         (x_low, x_high), (y_low, y_high) = request.ranges
         definition = front.problem.definition
         tasks = {}
@@ -110,21 +114,21 @@ class _Tracer:
         if y_low is not None:
             tasks[_key("ends/least-x", y_low)] = partial(self._task, X, y_low)
         done = dict(zip(tasks, self.solve("the ends of the front", tasks), strict=True))
-        sound = {key: SolvedPoint(kept, None, request) for key, kept in done.items() if _meets_constraints(kept)}
-        self.known = list(sound.values())
-        front.own = sound.get("ends/own-optimum")
-        if "ends/least-y" not in sound:
+        feasible = {key: SolvedPoint(kept, None, request) for key, kept in done.items() if _meets_constraints(kept)}
+        self.known = list(feasible.values())
+        front.own = feasible.get("ends/own-optimum")
+        if "ends/least-y" not in feasible:
             front.failures[None] = done["ends/least-y"].summary["reason"]
             return None
-        top = sound["ends/least-y"]
-        least = min(point.place[0] for point in sound.values())
-        if y_high is not None and (capped := sound.get(_key("ends/least-x", y_high))):
+        top = feasible["ends/least-y"]
+        least = min(point.place[0] for point in feasible.values())
+        if y_high is not None and (capped := feasible.get(_key("ends/least-x", y_high))):
             low = capped.place[0] + 1e-4 * abs(capped.place[0])
-        else:  # at the very least X, the price of one unit less is without limit
+        else:  # at the very least X, the shadow price is unbounded
             low = least + max(0.02 * min(abs(least), top.place[0] - least), 0.002 * (top.place[0] - least))
         if x_low is not None:
             low = x_low if y_high is None else max(x_low, low)
-        floor = sound.get(_key("ends/least-x", y_low)) if y_low is not None else None
+        floor = feasible.get(_key("ends/least-x", y_low)) if y_low is not None else None
         high = min(top.place[0], np.inf if x_high is None else x_high, floor.place[0] if floor else np.inf)
         if high == top.place[0] and top.kept.summary["verified"]:
             front.solved[None] = top
@@ -139,22 +143,24 @@ class _Tracer:
         limits = [float(f"{limit:.6g}") for limit in limits]
         seeds = {limit: self._neighbours(limit) for limit in limits if limit not in self.tried}
         tasks = {_key("points/x", limit): partial(self._task, Y, limit, near) for limit, near in seeds.items()}
-        self._take(seeds, tasks, stage)
+        self._solve_and_record(seeds, tasks, stage)
 
-    def _challenge(self) -> None:
-        """Start each point again from any neighbour that has come since, in case it is a poor local optimum."""
+    def _restart_from_neighbours(self) -> None:
+        """Solve each point again from any newer neighbour, in case the point is a poor local optimum."""
         seeds, tasks = {}, {}
         for limit, before in self.tried.items():
             if fresh := [point for point in self._neighbours(limit) if point.kept.key not in before]:
                 now = self.front.solved.get(limit)
-                beat = None if now is None else now.place[1] - BETTER * abs(now.place[1])
-                key = _key(f"points/from-{'-'.join(_short(point.kept.key) for point in fresh)}-x", limit)
+                beat = None if now is None else now.place[1] - LEAST_IMPROVEMENT * abs(now.place[1])
+                key = _key(f"points/from-{'-'.join(_short_hash(point.kept.key) for point in fresh)}-x", limit)
                 starts = len(fresh) + (RESCUE_STARTS if now is None else 0)
                 seeds[limit] = fresh
                 tasks[key] = partial(self._task, Y, limit, fresh, starts, beat)
-        self._take(seeds, tasks, "each point from its neighbours")
+        self._solve_and_record(seeds, tasks, "solving each point again from its neighbours")
 
-    def _take(self, seeds: dict[float, list[SolvedPoint]], tasks: dict[str, partial[StudyTask]], stage: str) -> None:
+    def _solve_and_record(
+        self, seeds: dict[float, list[SolvedPoint]], tasks: dict[str, partial[StudyTask]], stage: str
+    ) -> None:
         try:
             self.solve(stage, tasks)
         finally:  # after Ctrl-C too, so that what is finished is shown
@@ -163,10 +169,8 @@ class _Tracer:
                     continue
                 self.tried.setdefault(limit, set()).update([key, *(point.kept.key for point in near)])
                 if kept.summary["verified"]:
-                    self.known = [point for point in self.known if point.limit != limit] + [
-                        SolvedPoint(kept, limit, self.request)
-                    ]
-                    self.front.solved[limit] = self.known[-1]
+                    solved = self.front.solved[limit] = SolvedPoint(kept, limit, self.request)
+                    self.known = [point for point in self.known if point.limit != limit] + [solved]
                     self.front.failures.pop(limit, None)
                 elif limit not in self.front.solved:
                     self.front.failures[limit] = kept.summary["reason"]
@@ -213,5 +217,5 @@ def _key(stem: str, limit: float | None) -> str:
     return stem if limit is None else f"{stem}-{limit:.6g}".replace("+", "")
 
 
-def _short(key: str) -> str:
+def _short_hash(key: str) -> str:
     return f"{zlib.crc32(key.encode()):08x}"[:5]

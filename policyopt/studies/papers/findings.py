@@ -18,14 +18,14 @@ NOT_REPRODUCED = "not reproduced"
 class Finding:
     """A published figure, and ours beside it.
 
-    With no `doubt`, the figure is one that we must meet. With no `tolerance`, ours is not the same quantity.
+    A figure with no `doubt` must be reproduced. One with no `tolerance` is only shown, since ours is another quantity.
     """
 
     figure: str
     published: float | tuple[float, float]  # or a range
     ours: float
     tolerance: float | None
-    doubt: str = ""  # why it may not come out
+    doubt: str = ""  # why it may not be reproduced
     meant: float | None = None  # where the published figure is a misprint, with `doubt` saying how we know
 
     def _meets(self, target: float | tuple[float, float]) -> bool:
@@ -41,7 +41,7 @@ class Finding:
 
     @property
     def missed(self) -> bool:
-        """Whether a figure that should come out does not."""
+        """Whether a figure that should be reproduced is not."""
         return self.verdict == NOT_REPRODUCED and (not self.doubt or self.meant is not None)
 
     @property
@@ -55,8 +55,8 @@ class Finding:
 class PlottedLine(NamedTuple):
     """The points of one line."""
 
-    across: Array
-    up: Array
+    x: Array
+    y: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,11 @@ class Checked(NamedTuple):
 
     findings: list[Finding]
     sketches: list[Sketch]
+
+    @classmethod
+    def joined(cls, *parts: "Checked") -> "Checked":
+        findings = [finding for part in parts for finding in part.findings]
+        return cls(findings, [sketch for part in parts for sketch in part.sketches])
 
 
 def loaded(name: str, settings: Document) -> LoadedProblem:

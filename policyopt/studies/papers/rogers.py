@@ -36,9 +36,7 @@ SCENARIOS = {
 
 def check(seed: int, progress: Progress) -> Checked:
     """The paper's baseline, and its four exits."""
-    baseline = _doing_nothing()
-    exits = _exits(seed, progress)
-    return Checked(baseline.findings + exits.findings, baseline.sketches + exits.sketches)
+    return Checked.joined(_doing_nothing(), _exits(seed, progress))
 
 
 def _doing_nothing() -> Checked:

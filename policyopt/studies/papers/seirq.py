@@ -12,7 +12,7 @@ from policyopt.simulation.run import Run
 from policyopt.studies.fitting.fit import fit_problem
 from policyopt.studies.papers.findings import Checked, Finding, PlottedLine, Sketch, loaded, simulated
 
-LONG = 6_000  # days, by when even an epidemic with R near 1 is over
+HORIZON = 6_000  # days, by when even an epidemic with R near 1 is over
 # Table 3.1: each beta with its interval. Table A.1: the error of the fit.
 BETAS = {
     0.2: [(0.635, 0.569, 0.701), (0.332, 0.288, 0.397), (0.099, 0.081, 0.118)],
@@ -51,15 +51,14 @@ MISPRINTS = {
         "It should be about 1367, by its Ru of 236.",
     ),
 }
-NO_RULE = "The paper does not say when an epidemic is over. Ours is while 20 or more are infectious."
+NO_RULE = "The paper does not say when an epidemic is over. Ours lasts while 20 or more people are infectious."
 
 
 def check(seed: int, progress: Progress) -> Checked:
     """The paper's fits, the courses that follow from them, and the points at which tracing is overwhelmed."""
-    parts = [_fits(seed, progress), _courses(progress), _cliffs(progress)]
-    findings = [finding for part in parts for finding in part.findings]
+    findings, sketches = Checked.joined(_fits(seed, progress), _courses(progress), _cliffs(progress))
     by_table = sorted(findings, key=lambda finding: finding.figure.partition(",")[0])
-    return Checked(by_table, [sketch for part in parts for sketch in part.sketches])
+    return Checked(by_table, sketches)
 
 
 def _courses(progress: Progress) -> Checked:
@@ -85,7 +84,7 @@ def _courses(progress: Progress) -> Checked:
         ]
     known = loaded("poland-fit", {}).public.parameters
     for kappa, row in FORMULAS.items():
-        ours = BETAS[kappa][2][0] - known["theta"] * known["alpha"] / known["days_to_diagnosis"]
+        ours = _beta3(kappa) - known["theta"] * known["alpha"] / known["days_to_diagnosis"]
         findings.append(_near(f"Table 3.3, kappa {kappa}: beta3 - theta alpha gamma_d", row[4], ours, 0, 0.001))
     return Checked(findings, [sketch])
 
@@ -104,16 +103,21 @@ def _cliffs(progress: Progress) -> Checked:
     return Checked(findings, [sketch])
 
 
-def _near(figure: str, published: float, ours: float, share: float, more: float = 0.0) -> Finding:
-    """A figure that ours must come within a `share` of, and `more` besides. A misprint is held to what was meant."""
+def _beta3(kappa: float) -> float:
+    beta, _, _ = BETAS[kappa][2]
+    return beta
+
+
+def _near(figure: str, published: float, ours: float, share: float, absolute: float = 0.0) -> Finding:
+    """A finding with a relative tolerance, `share`, plus an absolute one. A misprint is corrected first."""
     meant, doubt = MISPRINTS.get(figure, (None, ""))
-    return Finding(figure, published, ours, share * (meant or published) + more, doubt, meant)
+    return Finding(figure, published, ours, share * (meant or published) + absolute, doubt, meant)
 
 
-def _run(kappa: float, parameters: Document, horizon: float = LONG) -> Run:
+def _run(kappa: float, parameters: Document) -> Run:
     """The run under the paper's own betas for this kappa."""
     betas = {f"beta{phase + 1}": beta for phase, (beta, _, _) in enumerate(BETAS[kappa])}
-    return simulated("poland-fit", {"horizon": horizon, "parameters": {"kappa": kappa} | betas | parameters})
+    return simulated("poland-fit", {"horizon": HORIZON, "parameters": {"kappa": kappa} | betas | parameters})
 
 
 def _fits(seed: int, progress: Progress) -> Checked:
@@ -158,7 +162,7 @@ def _cliff(kappa: float, most: bool) -> tuple[list[Finding], PlottedLine]:
         tried[beta] = _run(kappa, {"beta4": beta / 1000} | ({"theta4": "theta4_max"} if most else {})).outcomes
         return bool(tried[beta]["peak_tracing_demand"] >= capacity)
 
-    low = math.floor(1000 * BETAS[kappa][2][0])
+    low = math.floor(1000 * _beta3(kappa))
     high = low + 32
     while not overwhelmed(high):
         low, high = high, high + 2 * (high - low)

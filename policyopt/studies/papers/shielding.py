@@ -24,8 +24,7 @@ def check(seed: int, progress: Progress) -> Checked:
     """The paper's peaks, its staggered starts, and its effects of shielding."""
     progress("simulating shielding")
     plain = _run()
-    parts = [_peaks(plain), _staggered(plain), _shielded(plain)]
-    return Checked([row for part in parts for row in part.findings], [plot for part in parts for plot in part.sketches])
+    return Checked.joined(_peaks(plain), _staggered(plain), _shielded(plain))
 
 
 def _peaks(plain: Run) -> Checked:
@@ -105,7 +104,7 @@ def _shielded(plain: Run) -> Checked:
         deaths.add(panel, "No measures", plain, "daily_deaths", 300)
         for label, column in (("Everyone", ""), ("70+", "[70+]"), ("Under 70", "[0-69]")):
             deaths.add(panel, label, run, f"daily_deaths{column}", 300)
-    halved = "The paper adds an allowance for hospital beds, which its model does not hold."
+    halved = "The paper adds an allowance for hospital beds, which is not part of its model."
     for what, outcome in (("deaths", "deaths"), ("peak daily deaths", "peak_daily_deaths")):
         ours = shielded.outcomes[outcome] / plain.outcomes[outcome]
         findings.append(Finding(f"c = 0.25: {what} over those with no measures", (0, 0.5), ours, 0, halved))

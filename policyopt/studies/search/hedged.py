@@ -1,28 +1,31 @@
 """The winner of a search over scenarios: chosen on further samples, simulated, and then tried on fresh ones."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from policyopt.errors import SimulationError
 from policyopt.optimize.candidate import Candidate
-from policyopt.optimize.verify import judge
+from policyopt.optimize.verify import Verdict, judge
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
+from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.simulation.answer import Answer, Details, Status, answer_for
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.search.scenarios import ScenarioSimulator
+from policyopt.studies.search.winners import NONE_SIMULATED
 from policyopt.studies.uncertain.hedge import CALIBRATION_STREAM, FRESH, FRESH_STREAM, Hedge, figures_by_scenario
 
-CANDIDATES = 48  # of the trials, spread from the best down, that are tried on further samples
-CALIBRATION = 256
-MOST_SIMULATED = 3
+CALIBRATED_TRIALS = 48  # spread from the best down, and tried on further samples
+CALIBRATION_SAMPLES = 256
+MOST_SIMULATED = 3  # trials
 
 
 @dataclass(frozen=True, eq=False)
 class Hedged:
-    """One policy for many scenarios."""
+    """The policy that a search chose for many scenarios, and how it fares on fresh samples."""
 
     hedge: Hedge
     answer: Answer  # the objective is the risk, the costs and outcomes are means, and a margin is the least enforced
@@ -31,28 +34,39 @@ class Hedged:
     fresh_broken: dict[str, Flags]
 
 
+class _Checked(NamedTuple):
+    """A trial, as the simulator finds it over the scenarios."""
+
+    z: Array
+    found: Candidate
+    table: dict[str, Array]
+    verdict: Verdict
+
+
 def best_over_scenarios(
     problem: Definition, simulator: ScenarioSimulator, ranked: Array, baseline: Run, method: Details
 ) -> Hedged:
-    """The first of the `ranked` decisions that also keeps the chance in samples that it was not tuned on."""
-    hedge, sampler = simulator.hedge, simulator.sampler
+    """The best of the `ranked` decisions that keeps the constraints often enough in samples it was not tuned on."""
+    hedge = simulator.hedge
+    sampler = simulator.sampler
     problems = [sampler.defined(sample) for sample in simulator.samples]
     tried = []
-    for z in _in_order(simulator, ranked)[:MOST_SIMULATED]:
+    for z in _shortlist(simulator, ranked)[:MOST_SIMULATED]:
         found = Candidate.at(problem.controls, z)
         try:
-            run, table = _over(problem, problems, simulator, found)
+            run, table = _simulate_scenarios(problem, problems, simulator, found.policy)
         except SimulationError:
             continue
         claimed = simulator(z[None])
-        tried.append((z, found, table, judge(run, claimed.totals[0, 0], abs(baseline.objective))))
-        if tried[-1][3].verified or (claimed.excess > 0).any():
+        verdict = judge(run, claimed.totals[0, 0], abs(baseline.objective))
+        tried.append(_Checked(z, found, table, verdict))
+        if verdict.verified or (claimed.excess > 0).any():
             break
     if not tried:
-        raise SimulationError("the simulator could follow none of the best trials; try `policyopt check`")
-    z, found, table, verdict = tried[-1] if tried[-1][3].verified else tried[0]
+        raise SimulationError(NONE_SIMULATED)
+    z, found, table, verdict = tried[-1] if tried[-1].verdict.verified else tried[0]
     status: Status = "feasible"
-    reason = "It is not known to be a local optimum: a search over scenarios polishes no trial."
+    reason = "It is not known to be a local optimum: a search over scenarios does not polish its trials."
     if not verdict.run.feasible:
         status = "infeasible"
         reason = "No trial keeps the constraints in enough scenarios. Try more trials, wider ranges, or a lower chance."
@@ -64,7 +78,7 @@ def best_over_scenarios(
     method = method | {"scenarios": hedge.scenarios, "risk": hedge.risk, "steps": simulator.mesh.steps}
     method |= {"best_trial": problem.sign * verdict.run.objective}
     method |= {"objective_gap": verdict.gap, "spot_check_gap": verdict.gap}
-    idle = _over(problem, problems, simulator, None)[0]
+    idle, _ = _simulate_scenarios(problem, problems, simulator, problem.controls.no_intervention())
     answer = answer_for(problem, status, verdict.run, idle, method, reason, found.named)
     fresh = simulator.each(z, simulator.resolved(sampler.draw(FRESH, hedge.seed, FRESH_STREAM)))
     broken = dict(zip(verdict.run.margins, _broken(simulator, fresh.excess).T, strict=True))
@@ -72,14 +86,14 @@ def best_over_scenarios(
     return Hedged(hedge, answer, table, fresh.totals[:, 0], broken)
 
 
-def _in_order(simulator: ScenarioSimulator, ranked: Array) -> list[Array]:
-    """The trials worth simulating. The best were tuned to their scenarios, and so may keep the chance in no others."""
+def _shortlist(simulator: ScenarioSimulator, ranked: Array) -> list[Array]:
+    """The trials worth simulating. The best may be overfitted to their scenarios, so others are tried too."""
     hedge = simulator.hedge
-    places = np.unique(np.geomspace(1, len(ranked), CANDIDATES).round().astype(int)) - 1
+    places = np.unique(np.geomspace(1, len(ranked), CALIBRATED_TRIALS).round().astype(int)) - 1
     best = list(ranked[places])
     if hedge.chance is None or not len(simulator.sizes):
         return best
-    further = simulator.resolved(simulator.sampler.draw(CALIBRATION, hedge.seed, CALIBRATION_STREAM))
+    further = simulator.resolved(simulator.sampler.draw(CALIBRATION_SAMPLES, hedge.seed, CALIBRATION_STREAM))
     held: list[Array] = []
     for z in best:
         if (simulator(z[None]).excess > 0).any() or len(held) == MOST_SIMULATED:
@@ -93,11 +107,10 @@ def _broken(simulator: ScenarioSimulator, excess: Array) -> Flags:
     return np.asarray(~(excess <= CONSTRAINT_TOLERANCE * simulator.sizes))
 
 
-def _over(
-    problem: Definition, problems: list[Definition], simulator: ScenarioSimulator, found: Candidate | None
+def _simulate_scenarios(
+    problem: Definition, problems: list[Definition], simulator: ScenarioSimulator, policy: Policy
 ) -> tuple[Run, dict[str, Array]]:
-    """The run of a policy, or of none, with the figures of all the scenarios; and each scenario's own."""
-    policy = found.policy if found else problem.controls.no_intervention()
+    """A policy's run with its figures taken over all the scenarios, and a table with a row for each scenario."""
     runs = [simulate(one, policy).figures() for one in problems]
     enforced = simulator.enforced(np.array([[-margin.margin for margin in one.margins.values()] for one in runs]))
     table = simulator.sampler.named(simulator.samples)

@@ -9,6 +9,7 @@ a trial costs the same however many came before.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,10 +96,13 @@ class Sobol(Sampler):
 class CmaEs(Sampler):
     """The covariance matrix adaptation evolution strategy, with an adaptive penalty on broken constraints.
 
-    It restarts whenever it stalls: from each of the best of some quasi-random trials in turn, and larger each time.
+    The first batch is quasi-random. Whenever the search stalls, it restarts from the next best trial of that batch,
+    with a population that grows.
     """
 
-    FIRST_STEP, PATIENCE, LEAST_GAIN = 0.2, 25, 2e-3
+    FIRST_STEP = 0.2
+    PATIENCE = 25  # generations, in which the merit must improve by `LEAST_GAIN`
+    LEAST_GAIN = 2e-3
 
     def __init__(self, dimensions: int, seed: int) -> None:
         super().__init__(dimensions, seed)
@@ -106,7 +110,7 @@ class CmaEs(Sampler):
         self._asked = np.asarray(qmc.Sobol(dimensions, rng=seed).random(self.size))
         self._strategy: Any = None
         self._restarts = 0
-        self._charge = 1.0  # the weight of a violation in a trial's merit
+        self._penalty = 1.0  # the weight of a violation in a trial's merit
         self._scale = 1.0  # of the objective, above which merit is logarithmic
         self._origins = self._asked
         self._bests: list[tuple[float, float]] = []  # each generation's best objective and violation
@@ -120,23 +124,24 @@ class CmaEs(Sampler):
         super().tell(batch)
         if self._strategy is None:
             self._scale = 1e-4 * float(np.median(np.abs(batch.values[np.isfinite(batch.values)]).tolist() or 1)) or 1.0
-        # On these scales a gain is a share, and so a constraint's charge is an elasticity.
+        # On logarithmic scales, the penalty weighs relative changes and does not depend on the units.
         pairs = np.minimum([np.arcsinh(batch.values[:, 0] / self._scale), np.log1p(batch.violation)], 1e6).T
-        merits = pairs @ [1, self._charge]
+        merits = pairs @ [1, self._penalty]
         if self._strategy is None:
             self._origins = batch.points[np.argsort(merits, kind="stable")]
-            return self._restart()
-        # A sample outside the box is tried on its edge, and charged a little for the distance.
+            self._restart()
+            return
+        # A sample outside the box is tried on its edge, with a small penalty for the distance.
         asked = np.where(np.clip(self._asked, 0, 1) == batch.points, self._asked, batch.points)
         merits += 0.02 * ((asked - batch.points) ** 2).sum(axis=1)
         self._strategy.tell(list(zip(self._padded(asked), merits, strict=True)))
-        self._bests.append(tuple(pairs[np.argmin(merits)]))
-        self._charge = min(self._charge * 1.2, 1e4) if self._bests[-1][1] > 0 else max(self._charge / 1.1, 0.3)
-        history = np.array(self._bests[-4 * self.PATIENCE :]) @ [1, self._charge]
+        objective, violation = pairs[np.argmin(merits)]
+        self._bests.append((objective, violation))
+        self._penalty = min(self._penalty * 1.2, 1e4) if violation > 0 else max(self._penalty / 1.1, 0.3)
+        history = np.array(self._bests[-4 * self.PATIENCE :]) @ [1, self._penalty]
         gain = history[: -self.PATIENCE].min() - history.min() if len(history) > 1.5 * self.PATIENCE else np.inf
         if gain < self.LEAST_GAIN / (1 + self._restarts) or self._strategy.should_stop():
             self._restart()
-        return None
 
     def _restart(self) -> None:
         least = 4 * math.ceil(max(4, 1 + 0.75 * math.log(self.dimensions)))
@@ -146,30 +151,31 @@ class CmaEs(Sampler):
         self._strategy = kind(mean, self.FIRST_STEP, seed=self._fresh_seed(), population_size=self.size)
         self._restarts += 1
         self._bests = []
-        self._charge = 1.0
+        self._penalty = 1.0
 
     def _padded(self, points: Array) -> Array:
         """The points with a lone coordinate repeated, since the library needs two dimensions."""
         return np.repeat(points, 2, axis=1) if self.dimensions == 1 else points
 
 
-class _OnOptuna(Sampler):
+class _OptunaSampler(Sampler):
     """A sampler of Optuna's, which is shown only the trials that are kept."""
 
     def __init__(self, dimensions: int, seed: int) -> None:
         super().__init__(dimensions, seed)
         self._kept: Trials | None = None
-        self._space: Any = {str(index): optuna.distributions.FloatDistribution(0, 1) for index in range(dimensions)}
+        self._space = unit_box(map(str, range(dimensions)))
 
-    def _asked(self, study: optuna.Study) -> Array:
+    def _ask_study(self, study: optuna.Study) -> Array:
         return np.array([list(study.ask(self._space).params.values()) for _ in range(self.size)])
 
-    def _sound(self, batch: Trials) -> Trials:
+    def _with_kept(self, batch: Trials) -> Trials:
+        """The kept trials and a new batch, without any that failed."""
         both = batch if self._kept is None else Trials.joined([self._kept, batch])
         return both[np.isfinite(both.values[:, 0])]
 
 
-class Tpe(_OnOptuna):
+class Tpe(_OptunaSampler):
     """The tree-structured Parzen estimator, fitted to the best trials and the latest."""
 
     size = 16
@@ -180,18 +186,18 @@ class Tpe(_OnOptuna):
         study = optuna.create_study(sampler=sampler)
         if self._kept is not None:
             study.add_trials(frozen_trials(self._kept, self._space))
-        return self._asked(study)
+        return self._ask_study(study)
 
     def tell(self, batch: Trials) -> None:
         super().tell(batch)
-        both = self._sound(batch)
+        both = self._with_kept(batch)
         self._kept = both[np.union1d(both.ranking()[: self.BEST], np.arange(len(both))[-self.LATEST :])]
 
     def replay(self, batch: Trials) -> None:
         self.tell(batch)
 
 
-class Nsga2(_OnOptuna):
+class Nsga2(_OptunaSampler):
     """The non-dominated sorting genetic algorithm, for several objectives."""
 
     size = 48
@@ -204,21 +210,25 @@ class Nsga2(_OnOptuna):
         study = optuna.create_study(sampler=sampler, directions=["minimize"] * kept.values.shape[1])
         for point in kept.points.tolist():  # all are asked for before any is told, which makes them one generation
             study.enqueue_trial(dict(zip(self._space, point, strict=True)))
-        for trial, values, excess in zip(
-            [study.ask(self._space) for _ in kept.points], kept.values, kept.excess, strict=True
-        ):
+        asked = [study.ask(self._space) for _ in kept.points]
+        for trial, values, excess in zip(asked, kept.values, kept.excess, strict=True):
             for index, value in enumerate(excess):
                 trial.set_constraint(str(index), value)
             study.tell(trial, values.tolist())
         self._kept = kept[[parent.number for parent in sampler.get_parent_population(study, 1)]]
-        return self._asked(study)
+        return self._ask_study(study)
 
     def tell(self, batch: Trials) -> None:
         super().tell(batch)
-        self._kept = self._sound(batch)
+        self._kept = self._with_kept(batch)
 
 
 SAMPLERS: dict[str, type[Sampler]] = {"cmaes": CmaEs, "tpe": Tpe, "nsga2": Nsga2, "qmc": Sobol, "random": Random}
+
+
+def unit_box(names: Iterable[str]) -> dict[str, Any]:
+    """Optuna's search space in which each of these parameters runs from 0 to 1."""
+    return dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
 
 
 def frozen_trials(
@@ -232,13 +242,13 @@ def frozen_trials(
     rows = zip(trials.points.tolist(), trials.values.tolist(), trials.excess.tolist(), strict=True)
     return [
         optuna.trial.create_trial(
-            state=optuna.trial.TrialState.COMPLETE if sound else optuna.trial.TrialState.FAIL,
+            state=optuna.trial.TrialState.COMPLETE if finished else optuna.trial.TrialState.FAIL,
             params=dict(zip(space, point, strict=True)),
             distributions=space,
-            values=values if sound else None,
-            constraints=dict(zip(names, excess, strict=True)) if sound else None,
-            user_attrs=notes[index] if notes and sound else None,
+            values=values if finished else None,
+            constraints=dict(zip(names, excess, strict=True)) if finished else None,
+            user_attrs=notes[index] if notes and finished else None,
         )
         for index, (point, values, excess) in enumerate(rows)
-        for sound in [math.isfinite(values[0])]
+        for finished in [math.isfinite(values[0])]
     ]

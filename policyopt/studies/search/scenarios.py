@@ -1,6 +1,4 @@
-"""Price a search's trials over scenarios of `[uncertainty]`: a sample average, with sampling and discarding."""
-
-import math
+"""Evaluate a search's trials over scenarios of `[uncertainty]`: a sample average, with sampling and discarding."""
 
 import numpy as np
 
@@ -12,15 +10,14 @@ from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.definition import Definition
 from policyopt.shooting.batch import Batch, simulate_batch
 from policyopt.shooting.problem import CompiledProblem
-from policyopt.shooting.scenarios import tail_mean
-from policyopt.studies.uncertain.hedge import RISKS, SCENARIO_STREAM, Hedge
+from policyopt.studies.uncertain.hedge import SCENARIO_STREAM, Hedge, most_discarded
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
 
 class ScenarioSimulator:
-    """Batches of policies over scenarios. The objective is the risk, and the costs and outcomes are means.
+    """Simulates batches of policies over scenarios. The objective is the risk, and the costs and outcomes are means.
 
-    A constraint's excess is its greatest over the scenarios, once the worst that the chance allows are left out.
+    A constraint's excess is the greatest over the scenarios, after discarding as many as the chance allows.
     """
 
     def __init__(self, problem: Definition, hedge: Hedge, sizes: dict[str, float]) -> None:
@@ -37,7 +34,8 @@ class ScenarioSimulator:
         self._resolve = opened.resolve
         self._opened = self.resolved(self.samples)
         self.sizes = np.array(list(sizes.values()))
-        graph, controls = opened.problem.parametric, problem.controls
+        graph = opened.problem.parametric
+        controls = problem.controls
         totals = [graph.objective, *(graph.costs[name] for name in problem.graph.costs)]
         totals += [graph.outcomes[name] for name in problem.graph.outcomes]
         extremes = self.resolved(self.sampler.extremes(self.samples))
@@ -66,19 +64,15 @@ class ScenarioSimulator:
 
     def enforced(self, excess: Array) -> Flags:
         """The scenarios in which the constraints must hold, from the excess of each constraint in each."""
-        spared = math.floor((1 - (self.hedge.chance or 1.0)) * len(excess) + 1e-9)
+        discarded = most_discarded(self.hedge.chance or 1.0, len(excess))
         worst = (excess / self.sizes).max(axis=1, initial=-np.inf)
-        return np.asarray(np.argsort(np.argsort(-worst, kind="stable")) >= spared)
-
-    def risk(self, objectives: Array) -> float:
-        """What is minimised, from each scenario's objective."""
-        return float(tail_mean(objectives[:, None], RISKS[self.hedge.risk])[0][0])
+        return np.asarray(np.argsort(np.argsort(-worst, kind="stable")) >= discarded)
 
     def __call__(self, decisions: Array) -> Batch:
         """The result of each row of decisions."""
         found = [self.each(z) for z in decisions]
         with np.errstate(all="ignore"):  # a trial that blows up in any scenario has failed
-            totals = [[self.risk(one.totals[:, 0]), *one.totals[:, 1:].mean(axis=0)] for one in found]
+            totals = [[self.hedge.risk_of(one.totals[:, 0]), *one.totals[:, 1:].mean(axis=0)] for one in found]
             excess = [one.excess[self.enforced(one.excess)].max(axis=0) for one in found]
         residuals = np.array([one.residual.max() for one in found])
         return Batch(np.array(totals), np.array(excess), residuals, [])

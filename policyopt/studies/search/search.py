@@ -3,7 +3,6 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from policyopt.optimize.verify import Solved, by_standing
 from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Answer, answer_for
+from policyopt.simulation.answer import Answer, Details, answer_for
 from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import Run, simulate
 from policyopt.studies.caveats import Caveats
@@ -36,15 +35,17 @@ from policyopt.studies.uncertain.hedge import Hedge
 from policyopt.wording import without_passwords
 
 MAX_TRIALS = 10_000_000
-TRIALS_FOR_A_START, FEWEST_STARTS, MOST_STARTS = 6, 16, 800
-MOST_RANKED, MOST_OPTIMA = 20_000, 5
-MOST_TRIAL_GAP = 0.01
+TRIALS_PER_START = 6  # for the multistart that polishes the best trials
+FEWEST_STARTS, MOST_STARTS = 16, 800
+MOST_RANKED = 20_000  # trials, from which the winners are chosen
+MOST_OPTIMA = 5
+MOST_TRIAL_GAP = 0.01  # between a trial's objective and the simulator's, without a warning
 _OTHER_NAMES = {"cma": "cmaes", "nsgaii": "nsga2", "sobol": "qmc", "quasirandom": "qmc"}
 
 
 @dataclass(frozen=True)
 class SearchRequest:
-    """What a search is asked for."""
+    """The settings of a search."""
 
     trials: int
     sampler: str | None
@@ -103,8 +104,9 @@ def run_search(problem: LoadedProblem, request: SearchRequest, folder: Path | No
     """Run a search, or go on with the one in the folder. After Ctrl-C, the best policy so far is returned."""
     if not 1 <= request.trials <= MAX_TRIALS:
         raise InputError(f"must be from 1 to {MAX_TRIALS:,}; got {request.trials:,}", "trials", "search")
-    name = _sampler(request)
-    definition, objectives = problem.definition, {"objective": problem.definition.graph.objective}
+    name = _sampler_name(request)
+    definition = problem.definition
+    objectives = {"objective": definition.graph.objective}
     minimised = [aim.minimised for aim in request.aims]
     if minimised:
         definition, objectives = with_totals(problem, minimised, "objectives")
@@ -137,10 +139,10 @@ def run_search(problem: LoadedProblem, request: SearchRequest, folder: Path | No
                     if not runner.batches:
                         raise
                     stopped = True
-        return _concluded(problem, request, runner, baseline, {"name": "search", "sampler": name}, stopped, progress)
+        return _conclude(problem, request, runner, baseline, {"name": "search", "sampler": name}, stopped, progress)
 
 
-def _sampler(request: SearchRequest) -> str:
+def _sampler_name(request: SearchRequest) -> str:
     several = len(request.aims) > 1
     name = "".join(filter(str.isalnum, str(request.sampler or ("nsga2" if several else "cmaes")).lower()))
     if (name := _OTHER_NAMES.get(name, name)) not in SAMPLERS:
@@ -150,15 +152,16 @@ def _sampler(request: SearchRequest) -> str:
     return name
 
 
-def _concluded(
+def _conclude(
     problem: LoadedProblem,
     request: SearchRequest,
     runner: TrialRunner,
     baseline: Run,
-    method: dict[str, Any],
+    method: Details,
     stopped: bool,
     progress: Progress,
 ) -> SearchRecord:
+    """Check the best trials with the simulator, polish them if that is asked for, and make the record."""
     definition = runner.problem
     trials = Trials.joined(runner.batches)
     if stopped:
@@ -194,7 +197,7 @@ def _concluded(
     decisions = runner.space.decisions(trials.points[ranked[:MOST_RANKED]])
     polish = request.polish and not (stopped or several or lacks_gradient(definition))
     if polish:
-        starts = definition.solver.starts or min(max(len(trials) // TRIALS_FOR_A_START, FEWEST_STARTS), MOST_STARTS)
+        starts = definition.solver.starts or min(max(len(trials) // TRIALS_PER_START, FEWEST_STARTS), MOST_STARTS)
         try:
             seeds = list(decisions[distinct(decisions, max(starts // 4, 1))])
             polished = local_optima(definition, baseline, seeds, starts, MOST_OPTIMA, request.seed, progress)
@@ -204,13 +207,11 @@ def _concluded(
             stopped = True
     elif not stopped and not several:
         results += filter(None, map(check, ranked[distinct(decisions, MOST_OPTIMA)].tolist()))
-    results = _different(definition, baseline, results)
+    results = _distinct_results(definition, baseline, results)
     best = results[0]
     if stopped:
         reason = _stopped_after(trials)
-        answer = answer_for(
-            definition, "interrupted", best.run, baseline, method, reason=reason, decisions=best.found.named
-        )
+        answer = answer_for(definition, "interrupted", best.run, baseline, method, reason, best.found.named)
     else:
         continuous = polished.continuous if polished else None
         answer = answer_from(definition, baseline, best, method, progress, continuous)
@@ -219,7 +220,8 @@ def _concluded(
     if max(check.gaps) > MOST_TRIAL_GAP:
         message = (
             f"The compiled integrator and the simulator differ by up to {max(check.gaps):.1%} on the trials checked, "
-            "so trials.csv is no more accurate. The policy reported is the simulator's. A shorter solver.step may help."
+            "so the figures in trials.csv may be wrong by as much. Those of the reported policy come from the "
+            "simulator. Try a shorter solver.step."
         )
         answer.warnings.append(Notice("rough-trials", message))
     verified = [] if several else [result for result in results if result.verified][:MOST_OPTIMA]
@@ -232,32 +234,32 @@ def _concluded(
 
 
 def _stopped_after(trials: Trials) -> str:
-    return f"Stopped by Ctrl-C, after {len(trials):,} trials. The same command goes on from here."
+    return f"Stopped by Ctrl-C, after {len(trials):,} trials. Run the same command to resume."
 
 
 def _why_not_optimal(request: SearchRequest, polished: bool) -> str:
     if polished:
-        return "IPOPT confirmed none better"
+        return "IPOPT did not confirm any better policy as an optimum"
     if request.polish and len(request.aims) <= 1:
-        return "its thresholds have no gradient to polish by"
+        return "its thresholds have no gradient, so it cannot be polished"
     return "no trial was polished"
 
 
 def _caveats(problem: Definition, run: Run) -> Caveats:
-    # A run from a worker lacks the path that the checks follow on from, and a free horizon's goes on past its end.
+    # The warnings need the run's path. A run from a worker has none, and one with a free horizon goes on too long.
     if run.watch is None or problem.controls.ends_freely:
         problem = problem.ended_by(run.policy)
         run = simulate(problem, run.policy)
     return Caveats.of_run(run, epidemic_warnings(problem, run))
 
 
-def _different(problem: Definition, baseline: Run, results: list[Solved]) -> list[Solved]:
+def _distinct_results(problem: Definition, baseline: Run, results: list[Solved]) -> list[Solved]:
     """The results that differ in kind, the best first. One that IPOPT did not confirm must win clearly."""
     kept: list[Solved] = []
     for result in by_standing(results, baseline):
         if all(differ(problem.controls, result.run.policy, other.run.policy) for other in kept):
             kept.append(result)
-    # Beside local optima, a mere trial is of no interest.
+    # If the best result is a confirmed local optimum, unconfirmed trials are not worth listing.
     return [result for result in kept if result.found.confirmed or result is kept[0] or not kept[0].found.confirmed]
 
 

@@ -6,7 +6,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.controls.channels import Controls
 
 MOST_LEVELS = 40
-"""Free controls with more decisions than this between them are drawn through a few knots, which move."""
+"""If the free controls have more decisions than this in all, each is searched through a few movable knots."""
 FEWEST_KNOTS, MOST_KNOTS = 4, 8
 
 

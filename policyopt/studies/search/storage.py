@@ -16,7 +16,7 @@ from optuna.storages.journal import JournalFileBackend
 from policyopt.errors import InputError, import_extra
 from policyopt.files.json_text import finite, json_text
 from policyopt.files.studies import STORAGE, Identity
-from policyopt.studies.search.samplers import Trials, frozen_trials
+from policyopt.studies.search.samplers import Trials, frozen_trials, unit_box
 from policyopt.wording import without_passwords
 
 JOURNAL_FILE = "study.log"
@@ -45,7 +45,7 @@ class Store:
         self._study = optuna.create_study(
             storage=storage, study_name=layout.name, directions=directions, load_if_exists=True
         )
-        self._space = dict.fromkeys(layout.parameters, optuna.distributions.FloatDistribution(0, 1))
+        self._space = unit_box(layout.parameters)
         if "policyopt" not in self._study.user_attrs:
             self._study.set_user_attr("policyopt", finite(layout.identity))
 
@@ -75,7 +75,7 @@ class Store:
 
 
 class _Journal(JournalFileBackend):
-    """Optuna's journal without its lock, which would outlive a killed process. The folder's lock serves."""
+    """Optuna's journal without its lock, which would outlive a killed process. The folder has its own lock."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(str(path))
@@ -98,7 +98,7 @@ def _writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"cannot keep the study: {error.strerror}", source=str(path)) from None
+        raise InputError(f"cannot save the study: {error.strerror}", source=str(path)) from None
 
 
 @contextmanager
@@ -113,7 +113,7 @@ def journal(folder: Path, layout: Layout) -> Iterator[Store]:
             raise
         except (ValueError, KeyError, TypeError):
             raise InputError(
-                "this is not a sound Optuna journal; restore it, or choose another folder", source=str(path)
+                "this is not a valid Optuna journal; restore it, or choose another folder", source=str(path)
             ) from None
     yield store
     backend.sync()
@@ -137,8 +137,8 @@ def database(address: str, layout: Layout) -> Iterator[Store]:
                 )
             except RuntimeError:
                 raise InputError(
-                    f"this database was set up by another version of Optuna than {optuna.__version__}. If that was "
-                    "older, run `optuna storage upgrade` on it, and if newer, upgrade Optuna; or use another database",
+                    f"this database was set up by another version of Optuna (yours is {optuna.__version__}). Run "
+                    "`optuna storage upgrade` on it if that version was older, or upgrade Optuna if it was newer",
                     source=shown,
                 ) from None
             name = _stored_name(storage, layout)
@@ -149,7 +149,7 @@ def database(address: str, layout: Layout) -> Iterator[Store]:
         for password in filter(None, (url.password, *url.normalized_query.get("password", ()))):
             cause = cause.replace(password, "***")
         raise InputError(
-            f"cannot use this database ({cause}); the study keeps what it has finished", source=shown
+            f"cannot use this database ({cause}); any trials that it has stored are kept", source=shown
         ) from None
     finally:
         if storage is not None:
@@ -177,7 +177,7 @@ def _lock(connection: sqlalchemy.Connection, key: str, name: str, shown: str) ->
 
 
 def _has_optuna_tables(connection: sqlalchemy.Connection, shown: str) -> bool:
-    """Whether Optuna has set this database up. One with another program's tables in its way is refused, untouched."""
+    """Whether Optuna has set this database up. It is refused if other tables have the names that Optuna needs."""
     tables = set(sqlalchemy.inspect(connection).get_table_names())
     in_the_way = set() if "version_info" in tables else tables & {"alembic_version", "studies", "trials"}
     if "alembic_version" in tables:
@@ -188,7 +188,7 @@ def _has_optuna_tables(connection: sqlalchemy.Connection, shown: str) -> bool:
         in_the_way.add("version_info")
     if in_the_way:
         raise InputError(
-            f"this database has another program's {' and '.join(sorted(in_the_way))}, which Optuna needs for itself; "
+            f"this database has another program's tables ({', '.join(sorted(in_the_way))}), whose names Optuna needs; "
             "make a new database for the studies",
             source=shown,
         )
@@ -196,7 +196,7 @@ def _has_optuna_tables(connection: sqlalchemy.Connection, shown: str) -> bool:
 
 
 def _stored_name(storage: optuna.storages.BaseStorage, layout: Layout) -> str:
-    """The name under which the database has this study, however its URL was spelt then. Otherwise, the new name."""
+    """The study's name in the database, even if it was stored under another spelling of the URL; or a new name."""
     key = _study_key(layout.name, layout.identity)
     names = [
         study.study_name

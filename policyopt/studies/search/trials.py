@@ -1,11 +1,11 @@
-"""Run a study's trials: replay those that are stored, and then ask, price and store a batch at a time."""
+"""Run a study's trials: replay those that are stored, and then ask for, evaluate and store a batch at a time."""
 
 import hashlib
 import json
-from typing import Any
 
 import numpy as np
 
+from policyopt.files.studies import Identity
 from policyopt.interrupts import stop_if_interrupted
 from policyopt.jobs import Jobs, Shared
 from policyopt.optimize.candidate import Candidate
@@ -23,8 +23,8 @@ from policyopt.studies.search.space import Space
 from policyopt.studies.search.storage import Layout, Store
 from policyopt.studies.uncertain.hedge import Hedge
 
-ROUNDING = 1e-9  # the share by which a trial may pass a bound that it sits on
-WORTH_SENDING = 4e7  # operations of the step, below which a worker process would cost more than it saves
+EXCESS_TOLERANCE = 1e-9  # the share by which a trial may pass a bound that it sits on
+OPERATIONS_PER_WORKER = 4e7  # operations of the step, below which a worker process would cost more than it saves
 
 
 class TrialRunner:
@@ -36,17 +36,16 @@ class TrialRunner:
         baseline: Run,
         objectives: dict[str, Symbolic],
         name: str,
-        identity: dict[str, Any],
+        identity: Identity,
         hedge: Hedge | None = None,
     ) -> None:
-        """With a `hedge`, each trial is priced over its scenarios."""
+        """With a `hedge`, each trial is evaluated over its scenarios."""
         graph = problem.graph
         self.problem = problem
         self.space = Space(problem.controls)
         self.batches = list[Trials]()
         totals = {f"costs.{key}": cost for key, cost in graph.costs.items()}
         totals |= {f"outcomes.{key}": outcome for key, outcome in graph.outcomes.items()}
-        self._expressions = [*objectives.values(), *totals.values()]
         self._sizes = baseline.constraint_sizes
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:8]
         self.layout = Layout(
@@ -55,16 +54,18 @@ class TrialRunner:
         self.objectives = list(objectives.values())
         self.simulator: CompiledProblem | ScenarioSimulator
         if hedge is None:
-            self.simulator = policy_simulator(problem, self._expressions)
+            self.simulator = policy_simulator(problem, [*self.objectives, *totals.values()])
         else:
             self.simulator = ScenarioSimulator(problem, hedge, self._sizes)
 
     def named(self, points: Array) -> list[dict[str, float]]:
+        """The decisions of each point, by name."""
         controls = self.problem.controls
         parts = [part for _, part in controls.parts()]
         return [Candidate(controls, {}, [z[part] for part in parts]).named for z in self.space.decisions(points)]
 
     def run(self, sampler: Sampler, count: int, store: Store | None, progress: Progress) -> None:
+        """Run trials until there are `count`, including those in the store."""
         stored = store.read() if store else None
         done = 0
         best = np.inf
@@ -74,15 +75,16 @@ class TrialRunner:
         if stored is not None and len(stored) >= count:
             return
         shared = Shared(self.simulator)
-        useful = int(self.simulator.operations * Sampler.size / WORTH_SENDING)
+        useful = int(self.simulator.operations * Sampler.size / OPERATIONS_PER_WORKER)
         with Jobs(useful, batches.__name__, self.problem.solver.workers) as jobs:
             while done < count:
                 stop_if_interrupted()
-                size, parts = sampler.size, [] if stored is None else [stored[done : done + sampler.size]]
+                size = sampler.size
+                parts = [] if stored is None else [stored[done : done + size]]
                 if (known := sum(map(len, parts))) == size:
                     sampler.replay(parts[0])
                 else:
-                    batch = self._evaluated(sampler.ask()[known : count - done], jobs, shared)
+                    batch = self._evaluate(sampler.ask()[known : count - done], jobs, shared)
                     if store is not None:
                         store.add(batch, self.named(batch.points))
                     self.batches.append(batch)
@@ -92,16 +94,16 @@ class TrialRunner:
                 done += size
                 progress("trials", best if best < np.inf else None, f"{min(done, count):,} of {count:,}")
 
-    def _evaluated(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
+    def _evaluate(self, points: Array, jobs: Jobs, shared: Shared) -> Trials:
         z = self.space.decisions(points)
-        worth = self.simulator.operations * len(points) / WORTH_SENDING
+        worth = self.simulator.operations * len(points) / OPERATIONS_PER_WORKER
         pieces = min(jobs.workers, len(z), jobs.workers if jobs.remote else int(worth))
         if pieces > 1 or jobs.remote:
-            found = jobs.map(_priced, [(shared, piece) for piece in np.array_split(z, pieces)])
+            found = jobs.map(_simulate, [(shared, piece) for piece in np.array_split(z, pieces)])
         else:
-            found = [_priced(self.simulator, z)]
-        totals = np.concatenate([prices.totals for prices in found])
-        excess = np.concatenate([prices.excess for prices in found]) / list(self._sizes.values()) - ROUNDING
+            found = [_simulate(self.simulator, z)]
+        totals = np.concatenate([batch.totals for batch in found])
+        excess = np.concatenate([batch.excess for batch in found]) / list(self._sizes.values()) - EXCESS_TOLERANCE
         failed = ~np.isfinite(np.hstack([totals, excess])).all(axis=1)
         totals[failed] = np.inf
         excess[failed] = np.inf
@@ -109,5 +111,5 @@ class TrialRunner:
         return Trials(points, totals[:, :count], excess, totals[:, count:])
 
 
-def _priced(simulator: CompiledProblem | ScenarioSimulator, z: Array) -> Batch:
+def _simulate(simulator: CompiledProblem | ScenarioSimulator, z: Array) -> Batch:
     return simulate_batch(simulator, z) if isinstance(simulator, CompiledProblem) else simulator(z)

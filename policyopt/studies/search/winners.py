@@ -20,10 +20,13 @@ from policyopt.studies.fronts.geometry import undominated, use_of
 from policyopt.studies.search.samplers import Trials
 from policyopt.studies.search.trials import TrialRunner
 
-APART = 0.15  # of the unit box, in some coordinate
+LEAST_DISTANCE = 0.15  # between two distinct trials, in some coordinate of the unit box
 LEAST_CONTRAST = 0.2
 """Two policies differ in kind if some control differs by this share of the most that any control is used."""
-MOST_CHECKED, FINER_MESHES, MOST_ON_FRONT = 12, 2, 40
+MOST_CHECKED = 12  # distinct trials
+FINER_MESHES = 2  # that are tried when a trial's objective disagrees with the simulator's
+MOST_ON_FRONT = 40
+NONE_SIMULATED = "the simulator failed on all of the best trials; run `policyopt check` to look for the cause"
 
 
 def distinct(decisions: Array, count: int) -> Indices:
@@ -32,7 +35,7 @@ def distinct(decisions: Array, count: int) -> Indices:
     kept: list[int] = []
     while len(left) and len(kept) < count:
         kept.append(left[0])
-        left = left[np.abs(decisions[left] - decisions[left[0]]).max(axis=1) > APART]
+        left = left[np.abs(decisions[left] - decisions[left[0]]).max(axis=1) > LEAST_DISTANCE]
     return np.array(kept, dtype=int)
 
 
@@ -75,7 +78,7 @@ class Checker:
                 if result.verified:
                     return result
         if not results:
-            raise SimulationError("the simulator could follow none of the best trials; try `policyopt check`")
+            raise SimulationError(NONE_SIMULATED)
         return results[0]
 
     def front(self) -> list[tuple[int, Run]]:
@@ -93,16 +96,17 @@ class Checker:
             run = simulate(problem, found.policy)
         except SimulationError:
             return None
-        verdict = judge(run, self._trials.values[row, 0], abs(self._baseline.objective))
+        scale = abs(self._baseline.objective)
+        verdict = judge(run, self._trials.values[row, 0], scale)
         self.gaps.append(verdict.gap)
-        for halvings in range(1, 1 + FINER_MESHES * (run.feasible and self._runner.simulator.mesh.refinable)):
-            if not verdict.agrees:
-                verdict = judge(
-                    run, simulate_batch(self._finer(halvings), z).totals[0, 0], abs(self._baseline.objective)
-                )
+        if run.feasible and self._runner.simulator.mesh.refinable:
+            for level in range(1, FINER_MESHES + 1):
+                if not verdict.agrees:
+                    verdict = judge(run, simulate_batch(self._finer(level), z).totals[0, 0], scale)
         return Solved(replace(found, feasible=bool(self._trials.violation[row] == 0)), verdict)
 
-    def _finer_simulator(self, halvings: int) -> CompiledProblem:
-        problem, usual = self._problem, self._runner.simulator.mesh
-        mesh = make_mesh(problem, problem.controls, usual.halvings + 2 * halvings).as_stable_as(usual)
+    def _finer_simulator(self, level: int) -> CompiledProblem:
+        problem = self._problem
+        usual = self._runner.simulator.mesh
+        mesh = make_mesh(problem, problem.controls, usual.halvings + 2 * level).as_stable_as(usual)
         return CompiledProblem(problem.parametric, problem.controls, mesh, Options(), [problem.parametric.objective])

@@ -1,7 +1,7 @@
 """Monte Carlo errors of draws that may repeat the rows of a table, by the cluster-robust ("sandwich") variance.
 
-A posterior of 200 rows is worth 200 draws, however often they are reused. The errors otherwise take the draws to be
-independent, so for quasi-random ones they err wide.
+A posterior of 200 rows is worth 200 draws, however often they are reused. Otherwise the draws are assumed to be
+independent, which overstates the errors of quasi-random ones.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from policyopt.problem.arrays import Array, Indices
 
 
 class Clusters:
-    """Which draws belong together."""
+    """The groups of draws that took the same row of a table."""
 
     def __init__(self, draws: int, rows: Sequence[Indices] = ()) -> None:
         """`rows` has, for each table of samples, the row that each draw took."""

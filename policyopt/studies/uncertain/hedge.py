@@ -1,5 +1,6 @@
 """A hedge against uncertainty: the scenarios, the risk and the chance that a solve or a search is asked for."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from policyopt.shooting.scenarios import tail_mean
 from policyopt.simulation.run import Run
 
 RISKS = {"mean": 1.0, "cvar": 0.1, "worst": 0.0}
-"""The worst share of the scenarios whose mean each one minimises."""
+"""Each measure of risk is the mean objective over this worst share of the scenarios."""
 MAX_SCENARIOS = 256
 FRESH = 1_000  # samples that a policy was not tuned on, and on which it is judged
 EXPECTED_CHANCE = 0.95
@@ -21,7 +22,7 @@ SCENARIO_STREAM, CALIBRATION_STREAM, FRESH_STREAM = 1, 2, 3
 
 @dataclass(frozen=True)
 class Hedge:
-    """A risk to minimise over so many scenarios, and the chance with which the constraints must hold."""
+    """A risk to minimise over a number of scenarios, and the chance with which the constraints must hold."""
 
     scenarios: int
     risk: str
@@ -37,18 +38,23 @@ class Hedge:
         if self.chance is not None and not 0 < self.chance <= 1:
             raise InputError(f"must be above 0 and at most 1, as in 0.9; got {self.chance:g}", "chance", command)
         if problem.controls.ends_freely:
-            raise InputError("scenarios need one horizon, since each would end at another time; set it", "horizon")
+            message = "scenarios need one horizon, since each would end at a different time; set it to a number"
+            raise InputError(message, "horizon")
+
+    def risk_of(self, objectives: Array) -> float:
+        """What is minimised, from the objective in each scenario."""
+        return _mean_of_worst(objectives, RISKS[self.risk])
 
     def together(self, stated: Run, runs: list[Run], enforced: Flags) -> Run:
         """The run under the stated parameters, with the scenarios' risk, their means and their least enforced margins.
 
-        Any runs after the first `scenarios` only keep the constraints.
+        Any runs after the first `scenarios` count for the constraints only.
         """
         counted = runs[: self.scenarios]
         kept = [run for run, is_kept in zip(runs, enforced, strict=True) if is_kept]
         return replace(
             stated,
-            objective=risks_of(np.array([run.objective for run in counted]))[self.risk],
+            objective=self.risk_of(np.array([run.objective for run in counted])),
             costs={name: float(np.mean([run.costs[name] for run in counted])) for name in stated.costs},
             outcomes={name: float(np.mean([run.outcomes[name] for run in counted])) for name in stated.outcomes},
             margins={name: min((run.margins[name] for run in kept), key=lambda m: m.margin) for name in stated.margins},
@@ -63,4 +69,14 @@ def figures_by_scenario(problem: Definition, runs: list[Run], enforced: Flags) -
 
 def risks_of(objectives: Array) -> dict[str, float]:
     """Each of the `RISKS`, from the objective in each scenario."""
-    return {name: float(tail_mean(objectives[:, None], share)[0][0]) for name, share in RISKS.items()}
+    return {name: _mean_of_worst(objectives, share) for name, share in RISKS.items()}
+
+
+def most_discarded(chance: float, scenarios: int) -> int:
+    """How many scenarios may break a constraint that must hold with this chance."""
+    return math.floor((1 - chance) * scenarios + 1e-9)
+
+
+def _mean_of_worst(objectives: Array, share: float) -> float:
+    means, _ = tail_mean(objectives[:, None], share)
+    return float(means[0])

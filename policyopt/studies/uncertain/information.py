@@ -51,7 +51,7 @@ class Value:
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """What the draws say of the choice."""
+    """A probabilistic analysis of the options: acceptability curves and the value of information."""
 
     paired: Paired
     harms: Array  # by draw and option: the cost, and the effect with the sign that makes less of it better
@@ -82,7 +82,7 @@ def analyse(
     harms = paired.places * [1, sign]
     curves = {one: _acceptability(harms, one, paired.draws.clusters) for one in _thresholds(harms, ratios, threshold)}
     now = None if threshold is None else curves[threshold]
-    partial = _partial_values(harms, now, paired.draws, groups, progress) if now else {}
+    partial = _evppi_of_all(harms, now, paired.draws, groups, progress) if now else {}
     return Analysis(paired, harms, list(curves.values()), now, groups, partial)
 
 
@@ -103,7 +103,7 @@ def _acceptability(harms: Array, threshold: float, clusters: Clusters) -> Accept
 
 
 def _thresholds(harms: Array, ratios: Array, threshold: float | None) -> list[float]:
-    """Round thresholds from 0 to twice the given one, or as far beyond as shows the options' `ratios`."""
+    """Round thresholds from 0 to twice the given one, or further if that is needed to show the options' `ratios`."""
     spread_of_cost, spread_of_harm = np.ptp(harms, axis=1).mean(axis=0)
     usual = spread_of_cost / spread_of_harm if spread_of_cost and spread_of_harm else 1.0
     top = 2 * (np.nanmax(ratios) if (ratios > 0).any() else threshold or usual)
@@ -116,7 +116,7 @@ def _thresholds(harms: Array, ratios: Array, threshold: float | None) -> list[fl
     return sorted(steps if threshold is None else steps | {threshold})
 
 
-def _partial_values(
+def _evppi_of_all(
     harms: Array, now: Acceptability, draws: Draws, groups: Mapping[str, Sequence[str]], progress: Progress
 ) -> dict[str, Value]:
     """The EVPPI of each parameter and each group. Any that needs more draws than there are is left out."""
@@ -131,15 +131,15 @@ def _partial_values(
                 found[name] = now.evpi
             elif clusters.count >= FEWEST_DRAWS:
                 inputs = draws.values[: len(lost), [one in members for one in draws.names]]
-                found[name] = min(_value_of_knowing(inputs, lost, now.leader, clusters), now.evpi)
-    # Whoever knows a group knows each part of it, and could choose by that alone.
+                found[name] = min(_evppi(inputs, lost, now.leader, clusters), now.evpi)
+    # Knowing a group includes knowing each part of it, so it is worth at least as much.
     return {name: max(found[part] for part in found if sets[part] <= sets[name]) for name in found}
 
 
-def _value_of_knowing(inputs: Array, lost: Array, leader: int, clusters: Clusters) -> Value:
-    """What is gained on the leader by taking, in each draw, the option that is expected to be best given the inputs.
+def _evppi(inputs: Array, lost: Array, leader: int, clusters: Clusters) -> Value:
+    """The EVPPI of the inputs: the mean gain over the leader from choosing the option that they predict to be best.
 
-    The gain is that of the runs, and not of the regression. So it is never above the EVPI, and an error of the
+    The gain comes from the runs, not the regression. So it is never above the EVPI, and an error of the
     regression matters only where it changes the choice.
     """
     gains = lost[:, [leader]] - lost

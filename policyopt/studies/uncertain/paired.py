@@ -23,13 +23,14 @@ from policyopt.studies.uncertain.runs import SampleResults, SampleRunner, Totals
 from policyopt.studies.uncertain.sampling import MAX_SAMPLES, NOTHING_UNCERTAIN, ParameterSampler, quasi_random
 
 COST, EFFECT = "_cost", "_effect"
-"""The outcomes that each option's problem gains."""
+"""The names of the two outcomes that are added to each option's problem."""
 MOST_SCENARIOS = 20
 """A table with no more rows is taken to be the whole distribution, and a longer one to be a sample of it."""
 MOST_AT_ONCE = 5  # options, since every worker holds the compiled run of each
-AIMED_GAP, MOST_HALVINGS = 1e-3, 3
+TARGET_GAP = 1e-3  # from the simulator, above which the step is halved
+MOST_HALVINGS = 3
 LEAST_DIFFERENCE = 1e-5  # between two options, as a share of their totals, that the simulator can check
-Laws = dict[str, Distribution | Samples]
+Distributions = dict[str, Distribution | Samples]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +45,20 @@ class Draws:
 
     @classmethod
     def of(cls, problems: Mapping[str, Definition], count: int, seed: int) -> "Draws":
-        """Draws of all that is uncertain in any of the options' problems. They are those of a stress test."""
+        """Draw every parameter that is uncertain in any of the problems, as a stress test with this seed would."""
         if count > MAX_SAMPLES:
             raise InputError(f"must be at most {MAX_SAMPLES:,}; got {count:,}", "samples", "compare")
-        laws = _shared_laws(problems)
+        distributions = _shared_distributions(problems)
         totals = sum(len(one.graph.costs) + len(one.graph.outcomes) for one in problems.values())
         check_memory(count * totals, f"{count:,} samples of {totals:,} figures", "ask for fewer", "samples")
-        tables = {law.group: len(law.values) for law in laws.values() if isinstance(law, Samples)}
+        tables = {one.group: len(one.values) for one in distributions.values() if isinstance(one, Samples)}
         sampled = [(group, size) for group, size in tables.items() if size > MOST_SCENARIOS]
         rows = {str(index): Samples(np.arange(float(size)), group) for index, (group, size) in enumerate(sampled)}
-        values, taken = np.split(quasi_random(JointDistribution(laws | rows), count, seed, 0), [len(laws)], axis=1)
+        values, taken = np.split(
+            quasi_random(JointDistribution(distributions | rows), count, seed, 0), [len(distributions)], axis=1
+        )
         drifting = list(dict.fromkeys(name for one in problems.values() for name in one.drifts))
-        return cls(list(laws), values, Clusters(count, list(taken.T.astype(int))), drifting, seed)
+        return cls(list(distributions), values, Clusters(count, list(taken.T.astype(int))), drifting, seed)
 
     def of_sampler(self, sampler: ParameterSampler) -> Array:
         """The samples of one option's problem."""
@@ -64,7 +67,7 @@ class Draws:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """One option in each draw."""
+    """One option's results in each draw."""
 
     totals: Totals
     broken: dict[str, Flags]
@@ -73,7 +76,7 @@ class Sampled:
 
 @dataclass(frozen=True, eq=False)
 class Paired:
-    """Every option in the same draws."""
+    """Every option's results in the same draws."""
 
     draws: Draws
     options: list[Sampled]
@@ -90,10 +93,10 @@ def run_paired(
 ) -> Paired:
     """Run each option in every draw, and check a few with the simulator.
 
-    What decides is the difference between two options, which may be a small part of their totals. So that is what is
-    checked, and the step is halved until it is right.
+    The choice depends on the difference between two options, which may be a small part of their totals. So that
+    difference is checked, and the step is halved until it is accurate.
     """
-    first = options[0][0]
+    first, _ = options[0]
     with one_thread(), at_most(first.definition.solver.workers), first.blamed():
         runs = _Runs(options, draws, {COST: cost, EFFECT: effect})
         runs.run(progress, halvings=0)
@@ -104,7 +107,7 @@ def run_paired(
             exact = runs.by_simulator(rows)
             gap = runs.gap(rows, exact)
             for halvings in range(1, MOST_HALVINGS + 1):
-                if gap > AIMED_GAP:
+                if gap > TARGET_GAP:
                     runs.run(progress, halvings)
                     gap = runs.gap(rows, exact)
     return Paired(draws, runs.sampled(runs.found), gap)
@@ -119,7 +122,7 @@ class _Runs:
         self.runners: dict[SampleRunner, list[int]] = {}  # with the options that each one runs
         self.found: dict[int, SampleResults] = {}
         for own in _batches([problem for problem, _ in options]):
-            problem = options[own[0]][0]
+            problem, _ = options[own[0]]
             document = problem.definition.document
             with problem.blamed():
                 definition = define(document | {"outcomes": document.get("outcomes", {}) | outcomes})
@@ -168,7 +171,7 @@ class _Runs:
 
 
 def _batches(problems: list[LoadedProblem]) -> list[list[int]]:
-    """The options, a few of one problem at a time."""
+    """The options' indices, in small batches that each share one problem."""
     identities = [identity_of(problem, {}) for problem in problems]
     alike: dict[int, list[int]] = {}
     for index, identity in enumerate(identities):
@@ -182,25 +185,28 @@ def _rows_to_check(places: Array) -> list[int]:
     return sorted({int(costs.argmax()), *np.argsort(effects)[[0, len(effects) // 2, -1]].tolist()})
 
 
-def _shared_laws(problems: Mapping[str, Definition]) -> Laws:
+def _shared_distributions(problems: Mapping[str, Definition]) -> Distributions:
     """Every option's distributions together. Options that disagree about one could not share their draws."""
-    laws: Laws = {}
+    distributions: Distributions = {}
     for problem in sorted(problems.values(), key=lambda one: -len(one.uncertainty)):
-        laws |= {name: law for name, law in problem.uncertainty.items() if name not in laws}
-    if not laws:
+        distributions |= {name: one for name, one in problem.uncertainty.items() if name not in distributions}
+    if not distributions:
         raise InputError(f"needs an [uncertainty] table to draw from, but {NOTHING_UNCERTAIN}", "samples", "compare")
     for (one, mine), (other, theirs) in combinations(problems.items(), 2):
-        names = [name for name in laws if name in mine.parameters and name in theirs.parameters]
+        names = [name for name in distributions if name in mine.parameters and name in theirs.parameters]
         differing = [name for name in names if not _same(mine.uncertainty.get(name), theirs.uncertainty.get(name))]
         if list(mine.drifts.items()) != list(theirs.drifts.items()):
             differing += [*mine.drifts, *theirs.drifts]
         if differing:
-            raise _unshared(f"{one} and {other}", f"uncertainty.{differing[0]} is not the same in both")
+            raise _cannot_share(f"{one} and {other}", f"uncertainty.{differing[0]} is not the same in both")
     for name, problem in problems.items():
         own = problem.uncertainty
-        if JointDistribution(own).dimension_of != JointDistribution({key: laws[key] for key in own}).dimension_of:
-            raise _unshared(f"{name} and the others", "they take their samples from different tables")
-    return laws
+        if (
+            JointDistribution(own).dimension_of
+            != JointDistribution({key: distributions[key] for key in own}).dimension_of
+        ):
+            raise _cannot_share(f"{name} and the others", "they take their samples from different tables")
+    return distributions
 
 
 def _same(one: Distribution | Samples | None, other: Distribution | Samples | None) -> bool:
@@ -209,6 +215,6 @@ def _same(one: Distribution | Samples | None, other: Distribution | Samples | No
     return one == other
 
 
-def _unshared(options: str, cause: str) -> InputError:
-    way_out = "--problem puts every policy under one problem"
+def _cannot_share(options: str, cause: str) -> InputError:
+    way_out = "Use --problem to simulate every policy under the same problem"
     return InputError(f"{options} cannot share their draws: {cause}. {way_out}", "samples", "compare")

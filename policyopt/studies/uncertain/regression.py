@@ -43,7 +43,7 @@ def conditional_mean(inputs: Array, values: Array, clusters: Clusters) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _Addition:
     """What a term would add."""
 
     columns: Array  # orthonormal, and orthogonal to those of the fit so far
@@ -65,30 +65,30 @@ class _Fit:
         """Add the best of the next terms."""
         candidates = self._candidates()
         significance = SIGNIFICANCE / max(len(candidates), 1)
-        gains = {term: trial.gain for term in candidates if (trial := self._tried(term, significance))}
+        gains = {term: addition.gain for term in candidates if (addition := self._addition(term, significance))}
         for term in sorted(gains, key=lambda term: -gains[term]):
-            trial = self._tried(term, significance)
-            if trial and trial.gain >= ROUND_SHARE * max(gains.values()):
+            addition = self._addition(term, significance)
+            if addition and addition.gain >= ROUND_SHARE * max(gains.values()):
                 self._terms.add(term)
-                self._basis = np.hstack([self._basis, trial.columns])
-                self.residuals = self.residuals - trial.columns @ (self.residuals @ trial.columns)
+                self._basis = np.hstack([self._basis, addition.columns])
+                self.residuals = self.residuals - addition.columns @ (self.residuals @ addition.columns)
 
     def _candidates(self) -> list[Term]:
-        """Each input at any level, each product of two lines, the simplest others, and all a step from the fit."""
+        """The terms to try: single inputs, pairs of lines, the simplest products, and neighbours of fitted terms."""
         inputs = range(len(self._levels))
         none = (0,) * len(inputs)
-        found = {_with(none, one, level) for one in inputs for level in range(1, LEVELS + 1)}
-        found |= {_with(_with(none, one, 1), other, 1) for one, other in combinations(inputs, 2)}
+        found = {_with_level(none, one, level) for one in inputs for level in range(1, LEVELS + 1)}
+        found |= {_with_level(_with_level(none, one, 1), other, 1) for one, other in combinations(inputs, 2)}
         products = (factors for total in count(1) for factors in combinations_with_replacement(inputs, total))
         found |= {tuple(map(factors.count, inputs)) for factors in islice(products, SIMPLEST_TERMS)}
         for term in self._terms:
             for one in inputs:
                 steps = (term[one] - 1, term[one] + 1) if term[one] else (1, 2)
-                found |= {_with(term, one, level) for level in steps}
+                found |= {_with_level(term, one, level) for level in steps}
         found = {term for term in found if 0 < max(term) <= LEVELS and np.count_nonzero(term) <= MOST_FACTORS}
         return sorted(found - self._terms)
 
-    def _tried(self, term: Term, significance: float) -> _Trial | None:
+    def _addition(self, term: Term, significance: float) -> _Addition | None:
         """What a term would add, unless that is too little, could be chance, or there is no room for it."""
         factors = [levels[level - 1] for levels, level in zip(self._levels, term, strict=True) if level]
         room = min(MOST_COLUMNS, self._clusters.count // DRAWS_PER_COLUMN) - self._basis.shape[1]
@@ -108,10 +108,10 @@ class _Fit:
             return None
         parts = self._clusters.sums(columns * self.residuals[:, None])
         statistic = min(scores @ np.linalg.pinv(own.T @ own, hermitian=True) @ scores for own in parts)
-        return _Trial(columns, gain) if chdtrc(len(scores), statistic) < significance else None
+        return _Addition(columns, gain) if chdtrc(len(scores), statistic) < significance else None
 
 
-def _with(term: Term, place: int, level: int) -> Term:
+def _with_level(term: Term, place: int, level: int) -> Term:
     return (*term[:place], level, *term[place + 1 :])
 
 

@@ -47,14 +47,15 @@ from policyopt.studies.uncertain.hedge import (
     SCENARIO_STREAM,
     Hedge,
     figures_by_scenario,
+    most_discarded,
 )
 from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.studies.uncertain.stress import Stress, Stresser
 
-CALIBRATIONS = 5
+MOST_CALIBRATIONS = 5  # rounds of adding scenarios, until the constraints hold often enough
 ADDED_AT_ONCE = 5
-MOST_WORK_TO_VARY = 1e8  # operations, in all the scenarios. The optimum as stated is a start, and has been varied
-ROOMY = 0.02  # a scenario with this much room under every limit needs no correction
+MOST_WORK_TO_VARY = 1e8  # operations in all the scenarios. Above it, the search skips variations of its best policies
+AMPLE_MARGIN = 0.02  # a scenario with this much room under every limit needs no correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,25 +74,25 @@ def solve_robustly(problem: Definition, hedge: Hedge, progress: Progress) -> Rob
     with one_thread(), at_most(problem.solver.workers):
         sampler = ParameterSampler(problem)
         baseline = checked_baseline(problem)
-        subject = _Scenarios(sampler, hedge, baseline, progress)
+        subject = _ScenarioSubject(sampler, hedge, baseline, progress)
         nominal = Optimiser(problem, baseline, hedge.seed, progress)
         incumbent = Incumbent()
         method = Method().details(problem) | {"scenarios": hedge.scenarios, "risk": hedge.risk}
         continuous = None
         try:
-            usual = nominal.solve().found
-            solved = _solved(subject, usual, incumbent)
+            nominal_optimum = nominal.solve().found
+            solved = _optimise(subject, nominal_optimum, incumbent)
             method |= solved.method.details(problem)
             if has_tiers(problem.controls):
                 continuous = solved.objective if solved.verified else None
                 subject.controls = problem.controls
                 solved = improved(subject, baseline, in_tiers(problem.controls, solved.found), (), hedge.seed)[0]
-                rounding = in_tiers(problem.controls, usual)
-                usual = tiered_optima(problem, baseline, rounding, (), hedge.seed, progress)[0].found
+                rounding = in_tiers(problem.controls, nominal_optimum)
+                nominal_optimum = tiered_optima(problem, baseline, rounding, (), hedge.seed, progress)[0].found
             status, reason = status_of(problem, solved)
             found, run = solved.found, solved.run
             samples = sampler.draw(FRESH, hedge.seed, FRESH_STREAM)
-            policies = {"robust": run, "nominal": simulate(problem, usual.policy)}
+            policies = {"robust": run, "nominal": simulate(problem, nominal_optimum.policy)}
             fresh = {name: Stresser(sampler, one, progress)(samples) for name, one in policies.items()}
             method |= {"objective_gap": solved.verdict.gap, "confirmed_by": found.confirmed_by or None}
         except KeyboardInterrupt:
@@ -108,42 +109,44 @@ def solve_robustly(problem: Definition, hedge: Hedge, progress: Progress) -> Rob
     return Robust(hedge, answer, table, fresh)
 
 
-def _solved(subject: "_Scenarios", usual: Candidate, incumbent: Incumbent) -> Solved:
-    """Hold the constraints everywhere, let go of the costliest scenarios, and add others until the chance is met."""
-    plan, problem = subject.plan, subject.problem
+def _optimise(subject: "_ScenarioSubject", nominal_optimum: Candidate, incumbent: Incumbent) -> Solved:
+    """Enforce the constraints in every scenario, discard the costliest, and add others until the chance is met."""
+    hedge = subject.hedge
+    problem = subject.problem
     settings = SearchSettings(problem.solver.starts or STARTS_IF_VAST)
-    chance = plan.chance if plan.chance and problem.graph.constraints else 1.0
+    chance = hedge.chance if hedge.chance and problem.graph.constraints else 1.0
     with jobs_for(settings.starts, problem) as jobs:
         runner = Runner(jobs, subject.progress, incumbent)
-        built = condensed.compiled(subject, plan.seed, with_draft=settings.starts > 1)
+        built = condensed.compiled(subject, hedge.seed, with_draft=settings.starts > 1)
         if built.program.operations > MOST_WORK_TO_VARY and problem.solver.starts is None:
             settings = SearchSettings(settings.finalists, varies=False)
-        result = condensed.searched(built, [usual], settings, plan.seed, runner)
+        result = condensed.searched(built, [nominal_optimum], settings, hedge.seed, runner)
         if chance == 1:
-            return _challenged(result.built, condensed.concluded(result, runner), runner)
+            return _try_challengers(result.built, condensed.concluded(result, runner), runner)
         runner = replace(runner, least_scale=result.search.least_scale)
-        program, best = result.built.program, result.search.finalists[0]
+        program = result.built.program
+        best = result.search.finalists[0]
         assert isinstance(program, ScenarioProgram)
-        for _ in range(math.floor((1 - chance) * plan.scenarios + 1e-9)):
-            subject.let_go_of_one(program, best)
-            program, best = _adjusted(subject.program(program.mesh), best, runner)
-        samples = subject.sampler.draw(FRESH, plan.seed, CALIBRATION_STREAM)
-        for _ in range(CALIBRATIONS):
+        for _ in range(most_discarded(chance, hedge.scenarios)):
+            subject.discard_costliest(program, best)
+            program, best = _reoptimise(subject.program(program.mesh), best, runner)
+        samples = subject.sampler.draw(FRESH, hedge.seed, CALIBRATION_STREAM)
+        for _ in range(MOST_CALIBRATIONS):
             run = simulate(problem, program.controls.policy(best.here.x))
             stress = Stresser(subject.sampler, run, subject.progress)(samples)
             if stress.held.mean() >= chance or best.here.violation > 0.01:
                 break
             shares = [-margins / subject.scales.constraints[name] for name, margins in stress.totals["margins"].items()]
             subject.add(_worth_adding(samples, np.max(shares, axis=0), chance))
-            program, best = _adjusted(subject.program(program.mesh), best, runner)
+            program, best = _reoptimise(subject.program(program.mesh), best, runner)
         built = condensed.Compiled(subject, program)
         solved = condensed.finished(built, [best], runner)
-        return _challenged(built, replace(solved, method=solved.method.after(result.method)), runner)
+        return _try_challengers(built, replace(solved, method=solved.method.after(result.method)), runner)
 
 
-def _challenged(built: condensed.Compiled, solved: Solved, runner: Runner) -> Solved:
+def _try_challengers(built: condensed.Compiled, solved: Solved, runner: Runner) -> Solved:
     subject = built.subject
-    assert isinstance(subject, _Scenarios)
+    assert isinstance(subject, _ScenarioSubject)
     tightest = subject.tightest(solved.run) if solved.run.feasible and solved.run.margins else []
 
     def simulated(policy: Policy, rtol: float) -> Run:
@@ -156,8 +159,8 @@ def _challenged(built: condensed.Compiled, solved: Solved, runner: Runner) -> So
     return replace(found, method=found.method.after(solved.method))
 
 
-def _adjusted(program: ScenarioProgram, best: Descent, runner: Runner) -> tuple[ScenarioProgram, Descent]:
-    """The bottom of the same basin, now that the scenarios have changed."""
+def _reoptimise(program: ScenarioProgram, best: Descent, runner: Runner) -> tuple[ScenarioProgram, Descent]:
+    """The local optimum near `best`, after the scenarios have changed."""
     runner.incumbent.point = None  # it was the best for other scenarios
     descent = Descent.warm(program.point(best.here.x), np.zeros(program.rows))
     for _ in range(2):
@@ -166,7 +169,10 @@ def _adjusted(program: ScenarioProgram, best: Descent, runner: Runner) -> tuple[
 
 
 def _worth_adding(samples: Array, excess: Array, chance: float) -> Array:
-    """Of the mildest samples, which make up the chance with a little to spare, a few that fail badly and lie apart."""
+    """A few samples to add as scenarios: they exceed the limits by a lot, and are far from each other.
+
+    The most extreme samples are left out, since the chance allows the policy to fail in those.
+    """
     mildest = np.argsort(excess)[: math.ceil((chance + (1 - chance) / 3) * len(samples))]
     failing = mildest[excess[mildest] > 0]
     places = samples[failing] / (np.ptp(samples, axis=0) + 1e-300)
@@ -182,23 +188,23 @@ def _figures(problem: Definition, policy: Policy, rtol: float) -> Run:
     return simulate(problem, policy, rtol).figures()
 
 
-class _Scenarios(Subject):
-    """The same compiled step with each scenario's numbers. Those that are added later only keep the constraints."""
+class _ScenarioSubject(Subject):
+    """The problem over scenarios, which share one compiled step. Added scenarios count for the constraints only."""
 
     takes_any_mesh = False
 
-    def __init__(self, sampler: ParameterSampler, plan: Hedge, baseline: Run, progress: Progress) -> None:
+    def __init__(self, sampler: ParameterSampler, hedge: Hedge, baseline: Run, progress: Progress) -> None:
         super().__init__(sampler.problem, baseline, progress)
         self.sampler = sampler
-        self.plan = plan
+        self.hedge = hedge
         for name, table in sampler.opened().structural.items():
             if table == "controls":
                 raise InputError(
                     "sets a control's key, so the scenarios would not share one policy", f"uncertainty.{name}"
                 )
-        self._samples = sampler.draw(plan.scenarios, plan.seed, SCENARIO_STREAM)
+        self._samples = sampler.draw(hedge.scenarios, hedge.seed, SCENARIO_STREAM)
         self._problems = [sampler.defined(sample) for sample in self._samples]
-        self._enforced = np.ones(plan.scenarios, dtype=bool)
+        self._enforced = np.ones(hedge.scenarios, dtype=bool)
         self._runs: dict[Policy, list[Run]] = {}
         self._built: dict[tuple[object, ...], ShootingProgram] = {}
 
@@ -207,20 +213,20 @@ class _Scenarios(Subject):
         self._problems += [self.sampler.defined(sample) for sample in samples]
         self._enforced = np.append(self._enforced, np.ones(len(samples), dtype=bool))
 
-    def let_go_of_one(self, program: ScenarioProgram, best: Descent) -> None:
+    def discard_costliest(self, program: ScenarioProgram, best: Descent) -> None:
         """Stop enforcing the constraints in the scenario in which they cost most."""
         excess = [rows.max() for rows in program.by_scenario(program.evaluate(best.here.x).excess)]
         weights = [rows.sum() for rows in program.by_scenario(best.multipliers)]
         self._enforced[np.lexsort((excess, weights, self._enforced))[-1]] = False
 
     def simulated(self, policy: Policy, rtol: float = RELATIVE_TOLERANCE) -> tuple[Run, Iterable[Run | None]]:
-        """The run under the stated parameters, with the figures of all the scenarios, and each pressed one's own."""
+        """The run with its figures taken over all the scenarios, and the run of each scenario near a limit."""
         calls = [partial(_figures, problem, policy, rtol) for problem in self._problems]
         runs = [run for _, run in sorted(shared_out(calls, len(calls) // 4))]
-        run = self.plan.together(simulate(self.problem, policy, rtol), runs, self._enforced)
+        run = self.hedge.together(simulate(self.problem, policy, rtol), runs, self._enforced)
         self._runs[run.policy] = runs
-        pressed = self._enforced & [greatest_excess(one, self.scales.constraints) > -ROOMY for one in runs]
-        pairs = zip(self._problems, pressed, strict=True)
+        near_limit = self._enforced & [greatest_excess(one, self.scales.constraints) > -AMPLE_MARGIN for one in runs]
+        pairs = zip(self._problems, near_limit, strict=True)
         return run, (simulate(problem, policy, rtol) if needed else None for problem, needed in pairs)
 
     def tightest(self, run: Run) -> list[Definition]:
@@ -232,10 +238,9 @@ class _Scenarios(Subject):
     def table(self, run: Run) -> dict[str, Array]:
         """Each scenario's values and figures, in a run that was `simulated`."""
         runs = self._runs[run.policy]
-        in_objective: dict[str, Any] = {"in_objective": np.arange(len(runs)) < self.plan.scenarios}
-        return (
-            self.sampler.named(self._samples) | in_objective | figures_by_scenario(self.problem, runs, self._enforced)
-        )
+        in_objective: dict[str, Any] = {"in_objective": np.arange(len(runs)) < self.hedge.scenarios}
+        figures = figures_by_scenario(self.problem, runs, self._enforced)
+        return self.sampler.named(self._samples) | in_objective | figures
 
     def program(self, mesh: Mesh, integrator: Integrator | None = None) -> ScenarioProgram:
         self.progress("compiling")
@@ -249,5 +254,5 @@ class _Scenarios(Subject):
                 )
             built = self._built[key]
             each.append(built if built.controls is self.controls else built.with_controls(self.controls))
-        weights = (np.arange(len(each)) < self.plan.scenarios) / self.plan.scenarios
-        return ScenarioProgram(each, Scenarios(weights, RISKS[self.plan.risk], self._enforced.copy()))
+        weights = (np.arange(len(each)) < self.hedge.scenarios) / self.hedge.scenarios
+        return ScenarioProgram(each, Scenarios(weights, RISKS[self.hedge.risk], self._enforced.copy()))

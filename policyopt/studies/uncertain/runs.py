@@ -25,10 +25,10 @@ from policyopt.shooting.problem import CompiledProblem
 from policyopt.simulation.run import Run, counted_from, simulate
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
-IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10
-BRIEF_JOBS = 8  # so few are over before a worker could have started
+COMPILED_IN_A_JOB, SIMULATED_IN_A_JOB = 250, 10  # samples
+BRIEF_JOBS = 8  # this few jobs finish before a worker could start
 MOST_IN_BANDS = 20_000  # samples
-MOST_SAMPLE_GAP = 0.01
+MOST_SAMPLE_GAP = 0.01  # from the simulator, without a warning
 Totals = dict[str, dict[str, Array]]
 """Each sample's `objective`, `costs`, `outcomes` and `margins`, by name."""
 
@@ -43,7 +43,7 @@ class SampleResults:
 
     @classmethod
     def joined(cls, pieces: dict[int, list["SampleResults"]]) -> list["SampleResults"]:
-        """For each policy, its pieces in the order of their numbers."""
+        """Each policy's results, joined from the jobs' pieces in order."""
         by_policy = zip(*(pieces[index] for index in sorted(pieces)), strict=True)
         return [cls(*map(np.concatenate, zip(*(vars(one).values() for one in own), strict=True))) for own in by_policy]
 
@@ -76,7 +76,7 @@ class SampleRunner:
         self.opened = sampler.opened()
         # The compiled step takes delays, memories, controls' keys and the times of brief pulses as fixed.
         self.is_compiled = not (self.opened.structural or sampler.moves_a_pulse(samples))
-        size = IN_A_JOB if self.is_compiled else SIMULATED_IN_A_JOB
+        size = COMPILED_IN_A_JOB if self.is_compiled else SIMULATED_IN_A_JOB
         self.pieces = [samples[first : first + size] for first in range(0, len(samples), size)]
 
     def all(
@@ -84,7 +84,7 @@ class SampleRunner:
     ) -> list[SampleResults]:
         """For each policy: every sample's figures, and the curves that are to be `shown` at these times."""
         progress("compiling")
-        function: Callable[..., list[SampleResults]] = _compiled if self.is_compiled else _simulated
+        function: Callable[..., list[SampleResults]] = _compiled_job if self.is_compiled else _simulator_job
         if self.is_compiled:
             compiled = [self._compile(policy, shown, times, halvings) for policy in self._policies]
             shared = Shared((compiled, self.opened.resolve))
@@ -97,16 +97,15 @@ class SampleRunner:
             progress("samples", None, f"{sum(len(self.pieces[one]) for one in done):,} of {len(self._samples):,}")
         found = SampleResults.joined(done)
         figures = np.hstack([columns for one in found for columns in (one.totals, one.excess)])
-        if (unsound := ~np.isfinite(figures).all(axis=1)).any():
-            raise SimulationError(
-                f"the equations blow up in {unsound.sum():,} of the samples; narrow it", "uncertainty"
-            )
+        if failed := np.count_nonzero(~np.isfinite(figures).all(axis=1)):
+            message = f"the equations blow up in {failed:,} of the samples; narrow the parameters' distributions"
+            raise SimulationError(message, "uncertainty")
         return found
 
     def by_simulator(self, rows: Sequence[int]) -> list[SampleResults]:
         """For each policy, the simulator's figures in a few of the samples."""
-        tools = (self._sampler, self._policies, (), (), self._since)
-        calls = [partial(_simulated, tools, self._samples[[row]]) for row in rows]
+        shared = (self._sampler, self._policies, (), (), self._since)
+        calls = [partial(_simulator_job, shared, self._samples[[row]]) for row in rows]
         return SampleResults.joined(dict(shared_out(calls, len(calls))))
 
     def _compile(self, policy: Policy, shown: Sequence[str], times: Sequence[float], halvings: int) -> CompiledProblem:
@@ -134,7 +133,7 @@ def jobs_for(*runners: SampleRunner) -> Jobs:
 
 
 def gap_warnings(gap: float) -> list[Notice]:
-    """The warning, if one is due, for the most by which the compiled step and the simulator differ."""
+    """A warning if the compiled step and the simulator differ by too much."""
     message = f"The compiled integrator and the simulator differ by up to {gap:.1%}. Try a shorter solver.step."
     return [Notice("rough-samples", message)] if gap > MOST_SAMPLE_GAP else []
 
@@ -153,8 +152,8 @@ def _curve(graph: Graph, name: str) -> Quantity:
     return Quantity(ca.sum1(graph.states.total(name) if name in graph.states.names else graph.infected()), Kind.PATH)
 
 
-def _compiled(tools: tuple[list[CompiledProblem], Resolver], samples: Array) -> list[SampleResults]:
-    problems, resolve = tools
+def _compiled_job(shared: tuple[list[CompiledProblem], Resolver], samples: Array) -> list[SampleResults]:
+    problems, resolve = shared
     opened = np.array([resolve(sample) for sample in samples])
     batches = [simulate_batch(problem, opened=opened) for problem in problems]
     nothing = np.empty((len(samples), 0))
@@ -164,10 +163,10 @@ def _compiled(tools: tuple[list[CompiledProblem], Resolver], samples: Array) -> 
     ]
 
 
-def _simulated(
-    tools: tuple[ParameterSampler, list[Policy], Sequence[str], Sequence[float], float], samples: Array
+def _simulator_job(
+    shared: tuple[ParameterSampler, list[Policy], Sequence[str], Sequence[float], float], samples: Array
 ) -> list[SampleResults]:
-    sampler, policies, names, times, since = tools
+    sampler, policies, names, times, since = shared
     problems = list(map(sampler.defined, samples))
     return [
         _of_runs([counted_from(simulate(one, policy), since) for one in problems], names, times) for policy in policies

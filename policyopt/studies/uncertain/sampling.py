@@ -16,12 +16,12 @@ from policyopt.problem.parameters import Resolver
 from policyopt.problem.uncertainty import JointDistribution
 
 MAX_SAMPLES = 1_000_000
-FIRST_TRIED = 4  # samples besides the extremes, at both of which a pulse may lie outside the run
+EXTRA_PULSE_CHECKS = 4  # samples besides the extremes, since both extremes may put a pulse outside the run
 NOTHING_UNCERTAIN = "nothing is uncertain; give a parameter a distribution, as in p = { uniform = [0.2, 0.4] }"
 
 
 def quasi_random(joint: JointDistribution, count: int, seed: int, stream: int) -> Array:
-    """So many rows of the parameters' values."""
+    """Draw `count` rows of the parameters' values."""
     from scipy.stats import qmc
 
     with warnings.catch_warnings():
@@ -48,7 +48,7 @@ class ParameterSampler:
         self._document = problem.document | {"start": problem.start, "uncertainty": {}}
 
     def draw(self, count: int, seed: int, stream: int) -> Array:
-        """So many samples. Parameters that come from the same table take the same row of it."""
+        """Draw `count` samples. Parameters that come from the same table take the same row of it."""
         if count > MAX_SAMPLES:
             raise InputError(f"must be at most {MAX_SAMPLES:,}; got {count:,}", "samples", "stress")
         if not self.names:
@@ -86,15 +86,15 @@ class ParameterSampler:
                 define(document)
             return define(with_drift(document, self.problem.drifts, sample[len(values) :]))
         except InputError as error:
-            told = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
-            raise InputError(f"allows {told}, which the problem does not: {error}", "uncertainty") from None
+            drawn = ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+            raise InputError(f"allows {drawn}, which the problem does not accept: {error}", "uncertainty") from None
 
     @cached_property
     def _as_usual(self) -> Definition:
         return self.defined(self.usual)
 
     def check(self, samples: Array) -> None:
-        """Refuse impossible samples, which the compiled step would run without a word, by stating the extremes."""
+        """Define the problem at the extreme samples, since the compiled step would silently run impossible ones."""
         for sample in self.extremes(samples):
             self.defined(sample)
 
@@ -104,7 +104,7 @@ class ParameterSampler:
         usual = self._as_usual.features
         if not len(usual.brief_cells(step)):
             return False
-        tried = [*self.extremes(samples), *samples[:FIRST_TRIED]]
+        tried = [*self.extremes(samples), *samples[:EXTRA_PULSE_CHECKS]]
         return not all(usual.resolves(self.defined(sample).features, step) for sample in tried)
 
     def opened(self) -> "Opened":
@@ -128,6 +128,6 @@ class Opened:
 
 
 def check_above_zero(problem: Definition, name: str, key: str) -> None:
-    """Refuse an uncertain parameter as the spread that a key names, if it may be 0 or less."""
+    """Refuse an uncertain parameter that `key` uses as a spread, if its distribution allows 0 or less."""
     if problem.uncertainty[name].quantiles(np.linspace(1e-4, 1 - 1e-4, 1_001)).min() <= 0:
         raise InputError(f"names {name}, whose prior allows 0 or less; give it {{ above = 0 }} under [limits]", key)

@@ -31,6 +31,7 @@ class Stress:
 
     @property
     def held(self) -> Flags:
+        """The samples in which every constraint holds."""
         return np.asarray(~np.any([np.zeros(len(self.samples), dtype=bool), *self.broken.values()], axis=0))
 
 
@@ -46,8 +47,8 @@ class Stresser:
         problem = sampler.problem
         shown = [chart.show for chart in problem.charts] + [rule.quantity_text for rule in problem.graph.constraints]
         shown = [name for name in dict.fromkeys(shown) if name in run.trajectory and name != INFECTED]
-        self._shown = [INFECTED, *shown] if problem.graph.states.infected else [*problem.graph.states.index, *shown]
-        self._shown = list(dict.fromkeys(self._shown))
+        first = [INFECTED] if problem.graph.states.infected else list(problem.graph.states.index)
+        self._shown = list(dict.fromkeys(first + shown))
 
     def __call__(self, samples: Array) -> Stress:
         with one_thread(), at_most(self._sampler.problem.solver.workers):
@@ -68,15 +69,16 @@ class Stresser:
         )
 
     def _bands(self, curves: Array) -> dict[str, Array]:
-        problem, trajectory = self._sampler.problem, self._run.trajectory
+        problem = self._sampler.problem
+        trajectory = self._run.trajectory
         bands = dict(zip(self._shown, np.quantile(curves, QUANTILES, axis=0).swapaxes(0, 1), strict=True))
         for name in bands.keys() & problem.graph.observables.keys():
-            if problem.graph.observables[name].kind == Kind.DAILY:  # no day of any sample's own has ended at the start
+            if problem.graph.observables[name].kind == Kind.DAILY:  # at the start, no sample has a finished day yet
                 bands[name][:, 0] = np.interp(problem.begin, trajectory["time"], trajectory[name])
         return bands
 
     def _spot_check(self, runner: SampleRunner, found: SampleResults) -> float:
-        """The most by which the simulator differs in the extremes and the median, whose figures it then replaces."""
+        """Simulate the extreme and median samples, replace their figures, and return the greatest difference."""
         totals, excess = found.totals, found.excess
         self._progress("checking with the simulator")
         order = np.argsort(totals[:, 0] if np.ptp(totals[:, 0]) else totals.sum(axis=1))
