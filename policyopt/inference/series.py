@@ -1,5 +1,6 @@
 """The rows of an observed series: how the model's curve gives their means, and which likelihood they have."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,9 @@ from policyopt.inference.likelihoods import (
 )
 from policyopt.problem.arrays import Array, Indices
 from policyopt.problem.clock import DAYS_IN, Clock
+from policyopt.problem.graph import Graph
 from policyopt.problem.section import Section
+from policyopt.shooting.curves import Curve
 from policyopt.tables.observations import COUNTS, LIKELIHOODS
 
 SPREAD_KEYS = {"least_squares": "sd", "lognormal": "sd", "negative_binomial": "dispersion"}
@@ -43,7 +46,7 @@ class ObservedRows:
         return self.times if self.period_starts is None else np.union1d(self.period_starts, self.times)
 
     def observe(self, curve: Array) -> Array:
-        """Each row's mean, or its slopes, from the curve's at the `sample_times`, which are along the first axis."""
+        """Each row's mean, from a curve whose first axis is the `sample_times`. It is linear, so Jacobians work too."""
         if self.period_starts is None:
             return curve
         samples = self.sample_times
@@ -86,8 +89,14 @@ def week_of(keys: Section, clock: Clock, times: Array | None = None) -> Week:
     return Week(DAYS_IN[clock.unit], clock.start.weekday() if clock.start else None)
 
 
+def curves_of(graph: Graph, series: Sequence[ObservedRows]) -> list[Curve]:
+    """The curves that a compiled problem must read out for the graph's observed series, which have these rows."""
+    pairs = zip(graph.observed, series, strict=True)
+    return [Curve(observed.value, one.sample_times, observed.summed) for observed, one in pairs]
+
+
 def check_spread_keys(keys: Section) -> str:
-    """The key of a series' spread, once the other has been refused. Empty if its likelihood has none."""
+    """Refuse a spread that the series' likelihood does not have. Return the key of the one that it has, or ""."""
     likelihood = keys.choice("likelihood", LIKELIHOODS, "least_squares")
     wanted = SPREAD_KEYS.get(likelihood, "")
     for name in ("sd", "dispersion"):

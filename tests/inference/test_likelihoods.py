@@ -46,14 +46,14 @@ def test_a_quantile_residual_is_the_normal_score_of_the_middle_of_its_step(likel
 
 
 @each_law
-def test_deviance_residuals_square_to_the_deviance_and_have_exact_slopes(likelihood, law, unit):
+def test_deviance_residuals_square_to_the_deviance_and_have_exact_derivatives(likelihood, law, unit):
     def at(means):
         return likelihood.deviance_residuals(COUNTS / unit, means / unit, (np.ones_like(means) / unit)[..., None])
 
-    residuals, slopes = at(MEANS)
+    residuals, jacobian = at(MEANS)
     deviance = 2 * (log_density(law(COUNTS)) - log_density(law(MEANS)))
     assert residuals * np.abs(residuals) == pytest.approx(np.sign(MEANS - COUNTS) * deviance, abs=1e-9)
-    assert slopes[..., 0] == pytest.approx((at(MEANS + 1e-4)[0] - at(MEANS - 1e-4)[0]) / 2e-4, rel=1e-4)
+    assert jacobian[..., 0] == pytest.approx((at(MEANS + 1e-4)[0] - at(MEANS - 1e-4)[0]) / 2e-4, rel=1e-4)
 
 
 @each_law

@@ -81,15 +81,15 @@ def test_a_fit_passes_through_a_ledger_a_root_and_an_eigenvalue():
     assert result.verified and result.decisions["infectivity"] == pytest.approx(2.9, rel=1e-4)
 
 
-def test_the_slopes_are_exact():
+def test_the_jacobian_is_exact():
     model, times = seir(delay=3.5, shape="window", start="I >= 0.02", duration=10, level=0.5), np.arange(5.0, 90, 7)
     model.observed(fn.past(fn.today("beta * I"), 3), table(time=times, value=times))
     problem = policyopt.load(model, {"fit.parameters": RANGES})._definition
     series = [Series("", times, times, "least_squares", False, False, 0)]
     predictor, values = Predictor(problem, ["beta", "gamma"], series, 0), np.array([0.64, 0.19])
     ahead, behind = (predictor(values + way * np.eye(2))[0] for way in (1e-7, -1e-7))
-    slopes = predictor.with_slopes(values, np.ones(2))[1][0]
-    assert slopes == pytest.approx((ahead - behind) / 2e-7, rel=1e-5, abs=1e-8)
+    jacobian = predictor.with_jacobian(values, np.ones(2))[1][0]
+    assert jacobian == pytest.approx((ahead - behind) / 2e-7, rel=1e-5, abs=1e-8)
 
 
 @pytest.mark.long
@@ -210,7 +210,7 @@ def arrivals(rate, **parameters):
     return model
 
 
-def test_a_weekly_wave_is_fitted_with_exact_slopes_on_the_usual_mesh(monkeypatch):
+def test_a_weekly_wave_is_fitted_with_exact_derivatives_on_the_usual_mesh(monkeypatch):
     """Its turning points move with its coefficients, but it is no pulse that a mesh must follow."""
     model = arrivals("50 * (1 + a * cos(2*pi*t/7) + b * sin(2*pi*t/7))", a=0.01, b=0.01)
     days = np.arange(1.0, 201)

@@ -13,7 +13,7 @@ from policyopt.studies.fitting.unknowns import Unknowns
 from policyopt.wording import number
 
 CONFIDENCE_INTERVAL = (0.025, 0.975)
-EXACT = 1e-3  # an error so small that the residuals may be the integrator's, and not noise
+NOISE_FREE = 1e-3  # a relative error so small that it may be the integrator's, and not noise
 # A warning needs a fault that is large enough to matter, and also too large to be chance.
 LEAST_CORRELATION, LEAST_Z_SCORE = 0.35, 2.8
 LEAST_DISPERSION, MOST_P_VALUE = 1.5, 1e-4
@@ -21,42 +21,44 @@ LEAST_DISPERSION, MOST_P_VALUE = 1.5, 1e-4
 
 def parameter_warnings(unknowns: Unknowns, best: LocalFit, refits: Array) -> list[Notice]:
     """An unknown is undetermined if the others can undo its effect, or if its interval covers most of its range."""
-    slopes = best.slopes
-    loose, cornered = [], []
-    sizes = np.linalg.norm(slopes, axis=0)
+    jacobian = best.jacobian
+    undetermined, at_bounds = [], []
+    sizes = np.linalg.norm(jacobian, axis=0)
     for index, label in enumerate(unknowns.labels):
-        rest = np.delete(slopes / np.maximum(sizes, 1e-300), index, axis=1)
-        own = math.hypot(*(slopes[:, index] - rest @ np.linalg.lstsq(rest, slopes[:, index], rcond=1e-7)[0]))
+        rest = np.delete(jacobian / np.maximum(sizes, 1e-300), index, axis=1)
+        own = math.hypot(*(jacobian[:, index] - rest @ np.linalg.lstsq(rest, jacobian[:, index], rcond=1e-7)[0]))
         width = (
             np.ptp(np.quantile(refits[:, index], CONFIDENCE_INTERVAL)) if len(refits) >= 20 else 4 / max(own, 1e-300)
         )
         if own <= 1e-5 * sizes[index] or sizes[index] <= 1e-9 * sizes.max() or own < 1 or width > 0.6:
-            loose.append(label)
+            undetermined.append(label)
         elif not 1e-5 < best.z[index] < 1 - 1e-5:
-            cornered.append(f"{label} = {number(unknowns.values(best.z)[index])}")
+            at_bounds.append(f"{label} = {number(unknowns.values(best.z)[index])}")
     notices = []
-    if loose:
+    if undetermined:
         message = (
-            f"The data cannot determine {' or '.join(loose)}: very different values fit about as well, so neither the "
-            "value nor its interval means much. Fix it, or one that it trades off against, or add another series."
+            f"The data cannot determine {' or '.join(undetermined)}: very different values fit about as well, so the "
+            "fitted value and its interval mean little. Remove it from the fit, remove a parameter that has a similar "
+            "effect, or add another series."
         )
         if unseen := [label for label, flag in zip(unknowns.labels, best.unseen, strict=True) if flag]:
             message += f" No observation depends on {' or '.join(unseen)}."
         notices.append(Notice("undetermined-parameter", message))
-    if cornered:
+    if at_bounds:
         message = (
-            f"The fit ended on the edge of its range, at {' and '.join(cornered)}. Widen that, or doubt the model."
+            f"The fit ended on the edge of its range, at {' and '.join(at_bounds)}. Widen the range, or reconsider "
+            "the model."
         )
         notices.append(Notice("parameter-at-bound", message))
     return notices
 
 
 def residual_warnings(series: Series, curve: Array, spread: float, fitted: float) -> list[Notice]:
-    """The doubts that one series' residuals raise. `fitted` is its share of the count of numbers that were fitted."""
+    """The warnings about one series' residuals. `fitted` is this series' share of the number of unknowns."""
     if series.error(curve) > 1:
         message = (
             f"The fitted curve is further from {series.expression} than a line at zero is. Check the series' unit and "
-            "dates, widen the ranges, or doubt the model."
+            "dates, widen the ranges, or reconsider the model."
         )
         return [Notice("poor-fit", message)]
     residuals, variances = series.pearson_residuals(curve, spread)
@@ -69,7 +71,7 @@ def residual_warnings(series: Series, curve: Array, spread: float, fitted: float
         message = (
             f"The rows of {series.expression} vary {dispersion:,.1f} times as much around the curve as the likelihood "
             f'"{series.likelihood}" allows, so the intervals of this fit are too narrow, by a factor of about '
-            f"{math.sqrt(dispersion):,.1f}. {way_out}, or doubt the model."
+            f"{math.sqrt(dispersion):,.1f}. {way_out}, or reconsider the model."
         )
         notices.append(Notice("overdispersion", message))
     if _is_noise_free(series, curve):
@@ -94,7 +96,7 @@ def _is_noise_free(series: Series, curve: Array) -> bool:
         counts, expected = np.diff(counts), np.diff(expected)
     misses = np.abs(counts - expected)
     rounded = np.allclose(counts, np.round(counts), rtol=0, atol=1e-6) and misses.max() <= 1
-    return bool(rounded or np.linalg.norm(misses) <= EXACT * np.linalg.norm(counts))
+    return bool(rounded or np.linalg.norm(misses) <= NOISE_FREE * np.linalg.norm(counts))
 
 
 def _autocorrelation(residuals: Array) -> tuple[float, float]:

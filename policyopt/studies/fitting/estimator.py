@@ -1,4 +1,4 @@
-"""Maximum likelihood by the trust-region Gauss-Newton method (Branch, Coleman and Li 1999), with exact slopes."""
+"""Maximum likelihood by the trust-region Gauss-Newton method (Branch, Coleman and Li 1999), with exact Jacobians."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ from policyopt.studies.fitting.unknowns import Unknowns
 
 SCREENED_FOR_EACH_START = 16
 ROUNDS_OF_SPREADS = 8
-NO_BETTER = 1e-3  # as a share of the sum of squares
-WALL = 1e50  # stands for a residual that is not finite
+STALL_TOLERANCE = 1e-3  # a relative fall in the sum of squares that counts as none
+HUGE_RESIDUAL = 1e50  # stands for a residual that is not finite
 Tick = Callable[[], None]
 """Called at each run of the model, to show progress."""
 
@@ -28,13 +28,13 @@ class LocalFit:
     curves: list[Array]
     spreads: list[float]
     negative_log_likelihood: float
-    slopes: Array  # of the residuals, in z
+    jacobian: Array  # of the residuals, in z
     converged: bool
 
     @property
     def unseen(self) -> Flags:
         """Which unknowns have no effect on any residual, as a table's values after the last observation have none."""
-        return np.asarray(~self.slopes.any(axis=0))
+        return np.asarray(~self.jacobian.any(axis=0))
 
 
 class Estimator:
@@ -47,8 +47,8 @@ class Estimator:
         self.usual = predictor.usual[len(unknowns.labels) :]
 
     def predict(self, z: Array, others: Array) -> tuple[list[Array], list[Array]]:
-        """Each series' curve, and its slopes in z."""
-        return self.predictor.with_slopes(np.append(self.unknowns.values(z), others), self.unknowns.slopes(z))
+        """Each series' curve, and its Jacobian in z."""
+        return self.predictor.with_jacobian(np.append(self.unknowns.values(z), others), self.unknowns.derivatives(z))
 
     def search(
         self, stated: Array, starts: int, random: np.random.Generator, report: Callable[[str], None]
@@ -74,18 +74,18 @@ class Estimator:
     def estimate(
         self, z: Array, data: list[Array], others: Array, spreads: list[float], tick: Tick = lambda: None
     ) -> LocalFit:
-        """One descent. The curves and the spreads take turns, since a series' weight depends on how well it is met."""
+        """One local fit. It alternates between the unknowns and the spreads, which set the weights of the series."""
         for _ in range(ROUNDS_OF_SPREADS):
             z, converged = self._descend(z, data, others, spreads, tick)
             curves = self.predict(z, others)[0]
-            if not all(np.isfinite(curve).all() and np.abs(curve).max() < WALL for curve in curves):
+            if not all(np.isfinite(curve).all() and np.abs(curve).max() < HUGE_RESIDUAL for curve in curves):
                 return LocalFit(z, curves, spreads, np.inf, np.zeros((1, len(z))), converged=False)
             before = spreads
             spreads = [one.best_spread(own, curve) for one, own, curve in zip(self.series, data, curves, strict=True)]
             if np.allclose(before, spreads, rtol=1e-3, atol=0) or (len(data) == 1 and not self.series[0].counted):
                 break
-        slopes = self._residuals(z, data, others, spreads)[1]
-        return LocalFit(z, curves, spreads, self._misfit(data, curves, spreads), slopes, converged)
+        jacobian = self._residuals(z, data, others, spreads)[1]
+        return LocalFit(z, curves, spreads, self._misfit(data, curves, spreads), jacobian, converged)
 
     def _descend(
         self, z: Array, data: list[Array], others: Array, spreads: list[float], tick: Tick
@@ -95,9 +95,9 @@ class Estimator:
         @lru_cache(maxsize=1)
         def at(*point: float) -> tuple[Array, Array]:
             tick()
-            residuals, slopes = self._residuals(np.array(point), data, others, spreads)
+            residuals, jacobian = self._residuals(np.array(point), data, others, spreads)
             squares.append(float(residuals @ residuals))
-            return residuals, slopes
+            return residuals, jacobian
 
         tolerance = self.predictor.precision
         with np.errstate(all="ignore"):
@@ -111,17 +111,17 @@ class Estimator:
                 gtol=1e-12,
                 max_nfev=300,
             )
-        # Along a valley that the data cannot tell apart, the steps go on though the fit gets no better.
-        level = min(squares[: len(squares) // 2 + 1]) <= (1 + NO_BETTER) * min(squares)
-        return found.x, found.status > 0 or level
+        # In a flat valley the steps go on, though the fit does not improve. That also counts as convergence.
+        has_stalled = min(squares[: len(squares) // 2 + 1]) <= (1 + STALL_TOLERANCE) * min(squares)
+        return found.x, found.status > 0 or has_stalled
 
     def _residuals(self, z: Array, data: list[Array], others: Array, spreads: list[float]) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             each = zip(self.series, data, *self.predict(z, others), spreads, strict=True)
-            parts = [one.residuals(own, curve, slopes, spread) for one, own, curve, slopes, spread in each]
-        residuals, slopes = map(np.concatenate, zip(*parts, strict=True))
-        sound = (np.abs(residuals) < WALL).all() and (np.abs(slopes) < WALL).all()
-        return (residuals, slopes) if sound else (np.full_like(residuals, WALL), np.zeros_like(slopes))
+            parts = [one.residuals(own, curve, jacobian, spread) for one, own, curve, jacobian, spread in each]
+        residuals, jacobian = map(np.concatenate, zip(*parts, strict=True))
+        sound = (np.abs(residuals) < HUGE_RESIDUAL).all() and (np.abs(jacobian) < HUGE_RESIDUAL).all()
+        return (residuals, jacobian) if sound else (np.full_like(residuals, HUGE_RESIDUAL), np.zeros_like(jacobian))
 
     def _misfit(self, data: list[Array], curves: list[Array], spreads: list[float]) -> float:
         with np.errstate(all="ignore"):
@@ -131,13 +131,13 @@ class Estimator:
 
 
 def refit(estimator: Estimator, best: LocalFit, others: Array, seeds: list[tuple[int, int]]) -> list[LocalFit]:
-    """A sample of the bootstrap for each seed, with its own row of the other parameters."""
+    """Fit one bootstrap sample for each seed. Each has its own row of the uncertain parameters in `others`."""
     points = sum(len(one.times) for one in estimator.series)
     inflation = np.sqrt(points / (points - len(best.z)))
     found = []
     for row, seed in zip(others, seeds, strict=True):
         random = np.random.default_rng(seed)
         each = zip(estimator.series, best.curves, best.spreads, strict=True)
-        data = [one.redrawn(curve, spread, inflation, random) for one, curve, spread in each]
+        data = [one.bootstrap_sample(curve, spread, inflation, random) for one, curve, spread in each]
         found.append(estimator.estimate(best.z, data, row, best.spreads))
     return found

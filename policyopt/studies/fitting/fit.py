@@ -1,4 +1,4 @@
-"""Fit a problem to its series, check the fit with the simulator, and say how well the data pin it down."""
+"""Fit a problem to its series, check the fit with the simulator, and find its confidence intervals by the bootstrap."""
 
 import math
 from collections.abc import Callable
@@ -30,13 +30,15 @@ from policyopt.studies.fitting.estimator import Estimator, LocalFit
 from policyopt.studies.fitting.predictor import Predictor, mesh_for, moving_pulses
 from policyopt.studies.fitting.series import Series, read_observed
 from policyopt.studies.fitting.timetables import FittedTable
-from policyopt.studies.fitting.unknowns import TRIED, Unknowns, read_unknowns
+from policyopt.studies.fitting.unknowns import TRIAL_PLACES, Unknowns, read_unknowns
 from policyopt.wording import listed
 
-STARTS, SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 8, 200, 100_000, 25
-MOST_HALVINGS, FIRST_HALVINGS, AGREEMENT = 7, 4, 2e-5
+STARTS = 8
+SAMPLES, MAX_SAMPLES, SAMPLES_IN_A_JOB = 200, 100_000, 25  # of the bootstrap
+FIRST_HALVINGS, MOST_HALVINGS = 4, 7  # of the step: before the search, and in all
+CURVE_TOLERANCE = 2e-5  # the relative gap from the simulator's curves, above which the step is halved
 SAME_LIKELIHOOD = 0.01  # a difference in its logarithm that counts as none
-ALONE = 3e7  # operations of the step, over all samples, that are not worth starting workers for
+MOST_WITHOUT_WORKERS = 3e7  # operations over all the samples. For fewer, starting workers takes longer than it saves
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,7 @@ def fit_problem(problem: LoadedProblem, seed: int, progress: Progress) -> Fit:
     top = Section(definition.document)
     if definition.begin:
         raise InputError(
-            "a continued run keeps its past as it was, so it cannot be fitted; fit the whole run", "start.continue"
+            "a continued run cannot be fitted, because its past is fixed; fit the whole run", "start.continue"
         )
     pairs = zip(observed_sections(top), definition.graph.observed, strict=True)
     series = [read_observed(keys, observed.value, definition) for keys, observed in pairs]
@@ -83,21 +85,22 @@ def fit_problem(problem: LoadedProblem, seed: int, progress: Progress) -> Fit:
     points = sum(len(one.compared(one.values)) for one in series)
     if points < len(unknowns.labels) + 2:
         raise InputError(
-            f"has too few points: {points}, where this fit needs {len(unknowns.labels) + 2}",
+            f"has too few points: {points}, where this fit needs {len(unknowns.labels) + 2}; add rows, "
+            "or fit fewer parameters",
             "fit.observed",
         )
-    count = (
-        top.section("fit").count("bootstrap", MAX_SAMPLES, least=0) if "bootstrap" in top.section("fit") else SAMPLES
-    )
+    table = top.section("fit")
+    count = table.count("bootstrap", MAX_SAMPLES, least=0) if "bootstrap" in table else SAMPLES
     of_drift = [drift.sd for drift in definition.drifts.values()]
-    others = [name for name in definition.uncertainty if name not in (*unknowns.sizes, *of_drift) and count]
+    others = [name for name in definition.uncertainty if name not in (*unknowns.sizes, *of_drift)] if count else []
     joint = JointDistribution({name: definition.uncertainty[name] for name in others})
     rows = joint.quantiles(np.random.default_rng(seed).random((joint.dimensions, count)).T)
     drawn = dict(zip(others, rows.T, strict=True))
     with one_thread():
         fitter = _Fitter(definition, unknowns, series, drawn, seed, progress)
-        estimator = fitter.converged()
-        found, gap, unknowns = fitter.found, fitter.gap, estimator.unknowns
+        estimator = fitter.fit()
+        found = fitter.found
+        unknowns = estimator.unknowns
         best = found[0]
         values = unknowns.values(best.z)
         for keys, one, curve in zip(observed_sections(top), series, best.curves, strict=True):
@@ -112,24 +115,27 @@ def fit_problem(problem: LoadedProblem, seed: int, progress: Progress) -> Fit:
     curves = _simulated(run, series)
     if REPRODUCTION not in run.trajectory:
         numbers = reproduction_numbers(run.watch, run.trajectory["time"])
-        run.trajectory.update({} if numbers is None else {REPRODUCTION: numbers})
+        if numbers is not None:
+            run.trajectory[REPRODUCTION] = numbers
     notices = [*epidemic_warnings(fitted.definition, run, optimised=False), *parameter_warnings(unknowns, best, boxes)]
     for one, curve, spread in zip(series, curves, best.spreads, strict=True):
         notices += residual_warnings(one, curve, spread, len(values) / len(series))
     if definition.drifts:
         message = (
-            f"A fit holds {listed(definition.drifts)} constant, whatever its `drift`. `forecast` follows the drift."
+            f"A fit holds {listed(definition.drifts)} constant and ignores `drift`. Use `forecast` to allow for it."
         )
         notices.append(Notice("drift-ignored", message))
     if len(kept) < len(refits):
         notices.append(
-            Notice("bootstrap-failures", f"{len(refits) - len(kept)} of {count} refits failed, and are left out.")
+            Notice(
+                "bootstrap-failures", f"{len(refits) - len(kept)} of {count} bootstrap refits failed, and are left out."
+            )
         )
     method: Details = {
         "name": "fit",
         "starts": len(found),
         "steps": estimator.predictor.mesh.steps,
-        "curve_gap": gap,
+        "curve_gap": fitter.gap,
         "samples": len(kept),
     }
     method["starts_at_best"] = sum(
@@ -179,15 +185,17 @@ class _Fitter:
         plain = {name: float(problem.parameters[name]) for name in others}
         self._document = problem.document | {"parameters": problem.document.get("parameters", {}) | plain}
         self._start = unknowns.values(unknowns.place(unknowns.stated))
-        trials = unknowns.across_ranges() | {name: np.quantile(row, TRIED)[:, None] for name, row in others.items()}
+        trials = unknowns.across_ranges() | {
+            name: np.quantile(row, TRIAL_PLACES)[:, None] for name, row in others.items()
+        }
         self._pulses = moving_pulses(unknowns.defined(self._document, self._start), trials)
         self.found: list[LocalFit] = []  # the likeliest first
         self.gap = math.inf  # the share by which the simulator differs
 
-    def converged(self) -> Estimator:
-        """The estimator that gave `found`."""
+    def fit(self) -> Estimator:
+        """Search, refine the mesh, and return the estimator that gave `found`."""
         mesh = mesh_for(self._problem, self._series)
-        at_start = self._truth(self._start)
+        at_start = self._exact_curves(self._start)
         first = refine(
             mesh,
             lambda mesh: self._predictor(self._start, mesh),
@@ -195,12 +203,12 @@ class _Fitter:
             min(mesh.steps << FIRST_HALVINGS, MAX_STEPS),
         )
         # A start at which no step is short enough says nothing about the steps that the fit will need.
-        estimator = self._searched(first.built if first.accurate else self._predictor(self._start, mesh))
+        estimator = self._search(first.built if first.accurate else self._predictor(self._start, mesh))
         self._restore_unseen(estimator)
         searched_on = first.mesh if first.accurate else mesh
 
         def build(finer: Mesh) -> Estimator:
-            return estimator if finer is searched_on else self._again(finer)
+            return estimator if finer is searched_on else self._refit_on(finer)
 
         return refine(searched_on, build, self._agrees, min(mesh.steps << MOST_HALVINGS, MAX_STEPS)).built
 
@@ -212,31 +220,31 @@ class _Fitter:
                 f"The fitted curves and the simulator's differ by {self.gap:.2%}. Try a shorter solver.step.",
             )
         if not self.found[0].converged:
-            return "failed", "The search did not settle. Narrow the ranges, or raise solver.starts."
-        fitted, stated = self._truth(self._unknowns.values(self.found[0].z)), self._truth(self._start)
+            return "failed", "The search did not converge. Narrow the ranges, or raise solver.starts."
+        fitted, stated = self._exact_curves(self._unknowns.values(self.found[0].z)), self._exact_curves(self._start)
         if (
             self._misfit(fitted) > self._misfit(stated) + SAME_LIKELIHOOD
             and _gap(stated, fitted) > TOLERANCES.agreement
         ):
-            return "failed", "The fit is worse than the stated values. Narrow the ranges around those."
+            return "failed", "The fit is worse than the stated values. Narrow the ranges around the stated values."
         return "optimal", ""
 
-    def _searched(self, predictor: Predictor) -> Estimator:
-        """A range that reaches zero is also searched by orders of magnitude, since the value may be far smaller."""
+    def _search(self, predictor: Predictor) -> Estimator:
+        """Run the multistart. A range that includes zero is also searched on a log scale, for very small values."""
         starts = self._problem.solver.starts or STARTS
         random = np.random.default_rng(self._seed)
         estimator = Estimator(predictor, self._unknowns, self._series)
         self.found = estimator.search(self._unknowns.place(self._start), starts, random, self._reporter("fitting"))
-        if (wide := self._unknowns.in_every_size()) is None:
+        if (wide := self._unknowns.on_log_scale()) is None:
             return estimator
         report = self._reporter("fitting over orders of magnitude")
         best = Estimator(predictor, wide, self._series).search(
-            wide.place(self._start), -(-starts // 2), random, report
+            wide.place(self._start), math.ceil(starts / 2), random, report
         )[0]
         if best.negative_log_likelihood > self.found[0].negative_log_likelihood - 100 * SAME_LIKELIHOOD:
             return estimator
         values = wide.values(best.z)
-        self._unknowns = self._unknowns.sized_for(values)
+        self._unknowns = self._unknowns.scaled_for(values)
         estimator = Estimator(predictor, self._unknowns, self._series)
         data = [one.values for one in self._series]
         z = self._unknowns.place(values)
@@ -253,7 +261,8 @@ class _Fitter:
         if again.negative_log_likelihood <= best.negative_log_likelihood + SAME_LIKELIHOOD:
             self.found[0] = again
 
-    def _again(self, mesh: Mesh) -> Estimator:
+    def _refit_on(self, mesh: Mesh) -> Estimator:
+        """Repeat the best local fit on a finer mesh."""
         best = self.found[0]
         estimator = Estimator(self._predictor(self._unknowns.values(best.z), mesh), self._unknowns, self._series)
         tick = partial(self._progress, "fitting again", None, f"with {mesh.steps:,} steps")
@@ -267,16 +276,16 @@ class _Fitter:
 
     def _agrees(self, estimator: Estimator) -> bool:
         z = self.found[0].z
-        self.gap = _gap(self._truth(self._unknowns.values(z)), estimator.predict(z, estimator.usual)[0])
-        return self.gap <= AGREEMENT
+        self.gap = _gap(self._exact_curves(self._unknowns.values(z)), estimator.predict(z, estimator.usual)[0])
+        return self.gap <= CURVE_TOLERANCE
 
     def _predictor(self, values: Array, mesh: Mesh) -> Predictor:
         self._progress("compiling")
         problem = self._unknowns.defined(self._document, values)
         return Predictor(problem, self._names, self._series, mesh.halvings, self._pulses)
 
-    def _truth(self, values: Array) -> list[Array]:
-        """The simulator's curves. They are not numbers where it cannot follow the equations."""
+    def _exact_curves(self, values: Array) -> list[Array]:
+        """The simulator's curves. They are NaN if it cannot integrate the equations."""
         problem = self._unknowns.defined(self._document, values)
         try:
             return _simulated(simulate(problem, problem.controls.fixed()), self._series)
@@ -290,9 +299,10 @@ class _Fitter:
         return sum(one.negative_log_likelihood(one.values, c, one.best_spread(one.values, c)) for one, c in pairs)
 
 
-def _gap(truth: list[Array], curves: list[Array]) -> float:
+def _gap(exact: list[Array], curves: list[Array]) -> float:
+    """The greatest difference from the exact curves, relative to their size."""
     with np.errstate(all="ignore"):
-        gaps = [np.abs(a - b.ravel()).max() / (np.abs(a).max() or 1.0) for a, b in zip(truth, curves, strict=True)]
+        gaps = [np.abs(a - b.ravel()).max() / (np.abs(a).max() or 1.0) for a, b in zip(exact, curves, strict=True)]
     return float(np.nan_to_num(gaps, nan=1e300, posinf=1e300).max())
 
 
@@ -308,7 +318,9 @@ def _bootstrap(
     size = 1 if estimator.predictor.restates else SAMPLES_IN_A_JOB  # so that progress shows every few seconds
     parts = [slice(first, first + size) for first in range(0, count, size)]
     done: dict[int, list[LocalFit]] = {}
-    useful = len(parts) if problem.solver.workers or estimator.predictor.operations * count > ALONE else 1
+    useful = (
+        len(parts) if problem.solver.workers or estimator.predictor.operations * count > MOST_WITHOUT_WORKERS else 1
+    )
     with Jobs(useful, estimating.__name__, problem.solver.workers) as jobs:
         for index, found in jobs.run(
             estimating.refit, [(estimator, best, others[part], seeds[part]) for part in parts]

@@ -30,7 +30,7 @@ class Series(ObservedRows):
     likelihood: str
     cumulative: bool
     redraws_counts: bool  # the bootstrap perturbs the counts themselves, and not the fitted curve
-    left_out: int  # rows that are empty, spoilt, or outside the run
+    left_out: int  # rows that are empty, unusable, or outside the run
     period_starts: Array | None = None  # for a summed series: each row counts from here to its time
     revised: Flags | None = None  # running totals that were revised downwards, so that their increase is not known
     trials: Array | None = None  # for a binomial series, whose values are shares and whose curve is a chance
@@ -75,15 +75,15 @@ class Series(ObservedRows):
         """The negative log-likelihood."""
         return -float(self.noise(spread).log_likelihood(self.compared(data), self.compared(curve)).sum())
 
-    def residuals(self, data: Array, curve: Array, slopes: Array, spread: float) -> tuple[Array, Array]:
-        """The residuals, and their slopes. The squares sum to twice the negative log-likelihood, less a constant."""
-        return self.noise(spread).deviance_residuals(self.compared(data), self.compared(curve), self.compared(slopes))
+    def residuals(self, data: Array, curve: Array, jacobian: Array, spread: float) -> tuple[Array, Array]:
+        """The residuals and their Jacobian. The squares sum to twice the negative log-likelihood, less a constant."""
+        return self.noise(spread).deviance_residuals(self.compared(data), self.compared(curve), self.compared(jacobian))
 
     def pearson_residuals(self, curve: Array, spread: float) -> tuple[Array, Array]:
-        """Each miss that the bootstrap takes as independent, over its standard deviation; and the variance of that.
+        """The Pearson residuals of the rows that the bootstrap takes as independent, and their variances.
 
-        The variance is 1, but for a count with a deviation under 1. That is not scaled up, since one case would
-        then outweigh all the other rows.
+        A variance is 1, except for a count whose standard deviation is under 1. Its residual is not scaled up, since
+        one case would then outweigh all the other rows.
         """
         if not self.counted:
             misses = self.noise(spread).quantile_residuals(self.values, curve)
@@ -95,7 +95,7 @@ class Series(ObservedRows):
         variance = noise.variance(means) * (1 if self.trials is None else self.trials**2)
         return misses / np.sqrt(np.maximum(variance, 1)), np.minimum(variance, 1)
 
-    def redrawn(self, curve: Array, spread: float, inflation: float, random: np.random.Generator) -> Array:
+    def bootstrap_sample(self, curve: Array, spread: float, inflation: float, random: np.random.Generator) -> Array:
         """A bootstrap sample of the data. `inflation` makes up for the noise that the fit has absorbed."""
         if self.trials is not None:
             chances = self.values if self.redraws_counts else as_chance(curve)
@@ -113,11 +113,12 @@ class Series(ObservedRows):
         return np.cumsum(drawn) if self.cumulative else drawn
 
     def error(self, curve: Array) -> float:
-        """The root of the sum of squared misses, over the sum of squared observations."""
+        """The root mean square of the residuals, relative to that of the observations."""
         return _size(curve - self.values) / _size(self.values)
 
 
 def _size(values: Array) -> float:
+    """The root mean square, kept above 0."""
     return float(np.sqrt(np.mean(values**2))) or 1e-300
 
 

@@ -1,4 +1,4 @@
-"""What a fit chooses: parameters, start values and the values of tables over time, each between two ends."""
+"""What a fit chooses: parameters, start values and the values of tables over time, each within a range."""
 
 from dataclasses import dataclass, replace
 
@@ -19,53 +19,53 @@ MAX_UNKNOWNS = 100
 BOX_MARGIN = 1e-9  # of the unit box, so that rounding cannot take a value past a limit that is also its end
 WIDE = 100  # a range that is this many times the size of its lower end, or of its value, is searched by logarithms
 LEAST_SIZE = 1e-15  # as a share of a range
-TRIED = (0.0, 0.3, 0.7, 1.0)  # the places in a range at which to see whether a parameter moves a pulse
+TRIAL_PLACES = (0.0, 0.3, 0.7, 1.0)  # the places in a range at which to see whether a parameter moves a pulse
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """A point of the unit box stands for all of them. One that is by band has a coordinate for each.
+    """The unknowns of a fit, as a point of the unit box. An unknown that is by band has a coordinate for each band.
 
-    A coordinate is the inverse hyperbolic sine of the value over its `size`. That is a logarithm for values well above
-    the size, and linear below it, so an unknown of any size has room, even in a range that reaches zero.
+    A coordinate is the inverse hyperbolic sine of the value over its `scale`. That is logarithmic for values well
+    above the scale and linear below it, so it suits a value of any size, even in a range that includes zero.
     """
 
-    sizes: dict[str, int]
+    sizes: dict[str, int]  # the number of coordinates of each unknown
     compartments: frozenset[str]
     labels: list[str]
     low: Array
     high: Array
     stated: Array
-    size: Array
+    scale: Array
     axes: dict[str, Axes]
     among: Axes  # the problem's own
     tables: list[FittedTable]  # each of whose entries is among the `sizes`
 
-    def sized_for(self, values: Array) -> "Unknowns":
+    def scaled_for(self, values: Array) -> "Unknowns":
         """The same unknowns, in coordinates that suit values such as these."""
         reach = np.maximum(np.abs(self.low), np.abs(self.high))
         small = (values != 0) & (WIDE * np.abs(values) < self.high - self.low)
-        size = np.where(small, np.maximum(np.abs(values), LEAST_SIZE * reach), 1e3 * reach)
-        return replace(self, size=np.where((self.low > 0) & (self.high >= WIDE * self.low), 1e-3 * self.low, size))
+        scale = np.where(small, np.maximum(np.abs(values), LEAST_SIZE * reach), 1e3 * reach)
+        return replace(self, scale=np.where((self.low > 0) & (self.high >= WIDE * self.low), 1e-3 * self.low, scale))
 
-    def in_every_size(self) -> "Unknowns | None":
-        """The same, with each range that reaches zero searched over many orders of magnitude. None if none does."""
+    def on_log_scale(self) -> "Unknowns | None":
+        """The same unknowns, with a log scale for each range that includes zero. None if no range does."""
         reaching = (self.low <= 0) & (self.high >= 0)
-        size = np.where(reaching, LEAST_SIZE * (self.high - self.low), self.size)
-        return replace(self, size=size) if reaching.any() else None
+        scale = np.where(reaching, LEAST_SIZE * (self.high - self.low), self.scale)
+        return replace(self, scale=scale) if reaching.any() else None
 
     def _stretched(self, values: Array) -> Array:
-        return np.asarray(np.arcsinh(values / self.size))
+        return np.asarray(np.arcsinh(values / self.scale))
 
     def values(self, z: Array) -> Array:
         """The values at a point of the unit box."""
         low, high = self._stretched(self.low), self._stretched(self.high)
-        return np.asarray(self.size * np.sinh(low + (high - low) * np.clip(z, BOX_MARGIN, 1 - BOX_MARGIN)))
+        return np.asarray(self.scale * np.sinh(low + (high - low) * np.clip(z, BOX_MARGIN, 1 - BOX_MARGIN)))
 
-    def slopes(self, z: Array) -> Array:
-        """The slope of each value in its own coordinate."""
+    def derivatives(self, z: Array) -> Array:
+        """The derivative of each value in its own coordinate."""
         return np.asarray(
-            (self._stretched(self.high) - self._stretched(self.low)) * np.hypot(self.size, self.values(z))
+            (self._stretched(self.high) - self._stretched(self.low)) * np.hypot(self.scale, self.values(z))
         )
 
     def place(self, values: Array) -> Array:
@@ -79,7 +79,7 @@ class Unknowns:
 
     def across_ranges(self) -> dict[str, Array]:
         """For each one's parameter, a few rows of values from its `min` to its `max`."""
-        rows = np.array([self.values(np.full(len(self.labels), share)) for share in TRIED])
+        rows = np.array([self.values(np.full(len(self.labels), share)) for share in TRIAL_PLACES])
         parts = np.split(rows, np.cumsum(list(self.sizes.values()))[:-1], axis=1)
         return dict(zip(map(self.parameter, self.sizes), parts, strict=True))
 
@@ -138,7 +138,7 @@ def read_unknowns(problem: Definition) -> Unknowns:
         elif name in known:
             own, entries = problem.axes.get(name, scope.axes), {name: name}
         elif name in stated_parameters:
-            why = "is a matrix, or a formula that changes over time; fit the parameters in it, or a factor before it"
+            why = "is a matrix, or a formula that changes over time; fit the parameters in it, or a factor of it"
             raise InputError(why, section.at(name))
         else:
             raise InputError(unknown("parameter or compartment", name, [*known, *over_time]), section.at(name))
@@ -155,7 +155,7 @@ def read_unknowns(problem: Definition) -> Unknowns:
     low, high, stated = np.hstack(ends)
     compartments = frozenset(sizes).intersection(graph.states.index)
     unknowns = Unknowns(sizes, compartments, labels, low, high, stated, high - low, axes, scope.axes, tables)
-    unknowns = unknowns.sized_for(stated)
+    unknowns = unknowns.scaled_for(stated)
     _check_ends(problem, unknowns, section, np.array(owners))
     return unknowns
 
