@@ -47,10 +47,10 @@ class Likelihood(ABC):
         """Residuals that are near standard normal if the model is right (Dunn and Smyth 1996)."""
 
     @abstractmethod
-    def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
+    def deviance_residuals(self, values: Array, means: Array, jacobian: Array) -> tuple[Array, Array]:
         """Signed roots of the deviances (McCullagh and Nelder 1989), positive where the mean is too high.
 
-        Also their slopes, from those of the means, which have one more axis at the end.
+        Also their Jacobian, from the `jacobian` of the means, which has one more axis at the end.
         """
 
     @abstractmethod
@@ -58,12 +58,12 @@ class Likelihood(ABC):
         """A random value around each mean."""
 
     def score(self, values: Array, means: Array) -> Array:
-        """The slope of each value's log-likelihood in its mean."""
+        """The derivative of each value's log-likelihood in its mean."""
         clipped = self.clipped(means)
         return np.asarray((values - clipped) / self.variance(means) * (clipped == means))
 
     def spread_score(self, values: Array, means: Array) -> Array:
-        """Its slope in the standard deviation or the dispersion, if there is one."""
+        """The derivative of each value's log-likelihood in the standard deviation or dispersion, if there is one."""
         return np.zeros_like(means)
 
 
@@ -91,8 +91,8 @@ class Normal(Likelihood):
     def quantile_residuals(self, values: Array, means: Array) -> Array:
         return (values - means) / self.sd
 
-    def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
-        return (means - values) / self.sd, slopes / np.expand_dims(self.sd, -1)
+    def deviance_residuals(self, values: Array, means: Array, jacobian: Array) -> tuple[Array, Array]:
+        return (means - values) / self.sd, jacobian / np.expand_dims(self.sd, -1)
 
     def sample(self, means: Array, random: np.random.Generator) -> Array:
         return means + self.sd * random.standard_normal(means.shape)
@@ -125,9 +125,9 @@ class Lognormal(Likelihood):
     def quantile_residuals(self, values: Array, means: Array) -> Array:
         return np.asarray(np.log(values / self.clipped(means)) / self.sd)
 
-    def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
-        steepness = (means > LEAST_MEDIAN) / (self.sd * self.clipped(means))
-        return -self.quantile_residuals(values, means), slopes * steepness[..., None]
+    def deviance_residuals(self, values: Array, means: Array, jacobian: Array) -> tuple[Array, Array]:
+        derivatives = (means > LEAST_MEDIAN) / (self.sd * self.clipped(means))
+        return -self.quantile_residuals(values, means), jacobian * derivatives[..., None]
 
     def sample(self, means: Array, random: np.random.Generator) -> Array:
         return np.asarray(self.clipped(means) * np.exp(self.sd * random.standard_normal(means.shape)))
@@ -144,7 +144,7 @@ class Discrete(Likelihood):
 
     @abstractmethod
     def _cdf(self, counts: Array, means: Array) -> Array:
-        """The chance of at most so many."""
+        """The cumulative distribution function."""
 
     @abstractmethod
     def _deviance(self, values: Array, means: Array) -> Array:
@@ -158,9 +158,9 @@ class Discrete(Likelihood):
         below = np.where(values >= 1, self._cdf(np.maximum(values - 1, 0), means), 0.0)
         return np.asarray(ndtri(np.clip((below + self._cdf(values, means)) / 2, 1e-15, 1 - 1e-15)))
 
-    def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
-        residuals, steepness = self._root_deviance(values, self.clipped(means))
-        return residuals, slopes * (steepness * (means > LEAST_MEAN))[..., None]
+    def deviance_residuals(self, values: Array, means: Array, jacobian: Array) -> tuple[Array, Array]:
+        residuals, derivatives = self._root_deviance(values, self.clipped(means))
+        return residuals, jacobian * (derivatives * (means > LEAST_MEAN))[..., None]
 
     def _root_deviance(self, values: Array, means: Array) -> tuple[Array, Array]:
         """The deviance residuals, and their derivatives in the clipped means."""
@@ -169,8 +169,8 @@ class Discrete(Likelihood):
         near = gap**2 < 1e-12 * variance  # where the deviance is lost in rounding, and this is its limit
         roots = np.sqrt(np.abs(self._deviance(values, means)))
         residuals = np.where(near, -gap / np.sqrt(variance), -np.sign(gap) * roots)
-        steepness = np.where(near, variance**-0.5, -gap / variance / np.where(near | (residuals == 0), 1, residuals))
-        return residuals, steepness
+        derivatives = np.where(near, variance**-0.5, -gap / variance / np.where(near | (residuals == 0), 1, residuals))
+        return residuals, derivatives
 
 
 class Poisson(Discrete):
@@ -250,7 +250,7 @@ class NegativeBinomial(Discrete):
 
 @dataclass(frozen=True, eq=False)
 class Binomial(Discrete):
-    """Positives out of so many trials. The values are their shares, and the means are chances."""
+    """Positives out of a number of trials. The values are their shares, and the means are chances."""
 
     trials: Array
 
@@ -282,12 +282,12 @@ class Binomial(Discrete):
     def quantile_residuals(self, values: Array, means: Array) -> Array:
         return super().quantile_residuals(np.round(values * self.trials), means)
 
-    def deviance_residuals(self, values: Array, means: Array, slopes: Array) -> tuple[Array, Array]:
+    def deviance_residuals(self, values: Array, means: Array, jacobian: Array) -> tuple[Array, Array]:
         chances = as_chance(means)
-        residuals, steepness = self._root_deviance(values, chances)
-        # Outside 0 to 1 the likelihood is flat, so a straight slope leads a search back.
+        residuals, derivatives = self._root_deviance(values, chances)
+        # Outside 0 to 1 the likelihood is flat, so a linear term leads the search back.
         outside = means - chances
-        return residuals + self.trials * outside, slopes * np.where(outside == 0, steepness, self.trials)[..., None]
+        return residuals + self.trials * outside, jacobian * np.where(outside == 0, derivatives, self.trials)[..., None]
 
     def _cdf(self, counts: Array, means: Array) -> Array:
         from scipy.stats import binom

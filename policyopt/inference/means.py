@@ -13,11 +13,14 @@ from policyopt.shooting.curves import Reading
 from policyopt.shooting.problem import CompiledProblem
 
 MOST_AT_ONCE = 64  # runs
-MOST_DENSE = 20_000  # weights, which are then quicker as a plain array
+MOST_DENSE = 20_000  # entries in the matrix of weights, up to which a dense one is quicker
 
 
 class RowCurves:
-    """Each row is a weighted sum of the compiled step's outputs. The run ends with the last row."""
+    """The curves at the rows of some series, as weighted sums of the compiled integrator's outputs.
+
+    A run stops at the last row.
+    """
 
     def __init__(self, problem: CompiledProblem, series: Sequence[ObservedRows]) -> None:
         """The problem must follow a known policy, and have a curve for each series that is read at its times."""
@@ -36,7 +39,7 @@ class RowCurves:
         self.parts = list(map(slice, ends, ends[1:]))
         """Where each series' rows stand among all."""
         self.residual = np.empty(0)
-        """For each of the last runs, the share by which the step's own equations are unmet."""
+        """For each of the last runs, the relative residual of the integrator's implicit equations."""
 
     def __call__(self, opened: Array) -> Array:
         """All the rows, for each row of opened parameters."""

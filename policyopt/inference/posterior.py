@@ -1,172 +1,106 @@
-"""The posterior's log density and its gradient, in the coordinates in which it is sampled.
+"""The posterior as weighted particles, which are updated as the data arrive.
 
-A point holds the prior's standard normal numbers for the constants, and then the steps of drift that come before the
-last row of data. Those are centred: each is in units of its drift's median `sd`, so the likelihood does not depend on
-a learned one. Later steps are not sampled, since the data say nothing of them.
+New rows reweight the particles by importance sampling. When the weights have become uneven, the sampler draws new
+particles. The equations are deterministic, so a particle needs no state of its own: that follows from its parameters,
+its drift and the measures so far.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import softmax
 
-from policyopt.inference.means import RowCurves
-from policyopt.inference.prior import Prior
-from policyopt.inference.watched import Watched
-from policyopt.problem.arrays import Array, Flags
-from policyopt.shooting.problem import CompiledProblem
+from policyopt.inference.density import PosteriorDensity
+from policyopt.inference.prior import Particles, Prior, quasi_normal
+from policyopt.inference.sampler import Aims, Convergence, sample
+from policyopt.problem.arrays import Array, Indices
+
+LEAST_EFFECTIVE_SHARE = 0.5  # the effective sample size over the number of particles. Below it, new ones are drawn
+PRIOR_EDGE = 3.5  # standard deviations from the centre of the prior, in its standard normal coordinates
 
 
 @dataclass(frozen=True, eq=False)
-class _Steps:
-    """The steps of one drift that the data inform."""
-
-    part: slice  # of a point
-    among_all: slice  # of the steps of all the drifts
-    memory: Array  # from them to the logarithms of the factors
-    learned: int | None  # the place of its `sd` among the parameters
-    median: float  # of its `sd`
-
-
 class Posterior:
-    """The posterior of some rows of data. Each method takes a row for each point."""
+    """Weighted particles, with the log-likelihood of the data so far under each."""
 
-    def __init__(self, prior: Prior, model: CompiledProblem, series: list[Watched], values: list[Array]) -> None:
-        """The `model` follows the policy so far. Each series has the `values` for its first rows."""
-        self.prior = prior
-        self.series = [one.only(slice(len(own))) for one, own in zip(series, values, strict=True)]
-        self.values = values
-        self.times = np.concatenate([one.times for one in self.series])
-        self.curves = RowCurves(model, self.series)
-        medians = prior.values(np.zeros((1, prior.constants)))[0][0]
-        self.size = prior.constants
-        self._drifts: list[_Steps] = []
-        first = 0
-        for drift in prior.drifts.values():
-            count = int(np.count_nonzero(drift.times < self.times.max(initial=0) - 1e-9))
-            learned = prior.names.index(drift.sd) if isinstance(drift.sd, str) else None
-            median = float(drift.sd if learned is None else medians[learned])
-            part, among_all = slice(self.size, self.size + count), slice(first, first + count)
-            self._drifts.append(_Steps(part, among_all, median * drift.memory(count), learned, median))
-            self.size += count
-            first += drift.steps
-        self._all_steps = first
-        self._to_dimensions = np.eye(prior.constants)[prior.dimension_of]
-        self.stepped = self._dimensions(np.flatnonzero(prior.is_stepped).tolist())
-        """The coordinates that have no slope."""
-        self.of_noise = self._dimensions([one.learned for one in series])
-        self.of_drift = self._dimensions([one.learned for one in self._drifts])
-        """The coordinates of the learned spreads."""
+    particles: Particles
+    weights: Array
+    log_likelihood: Array
+    when_drawn: Array  # the log-likelihood of the data that the particles were drawn for
+    convergence: Convergence | None = None  # of the chains that drew them, unless they are the prior's
 
-    def _dimensions(self, columns: Sequence[int | None]) -> Flags:
-        places = [self.prior.dimension_of[column] for column in columns if column is not None]
-        return np.isin(np.arange(self.size), places)
+    @classmethod
+    def of(cls, particles: Particles) -> "Posterior":
+        """Equally weighted particles that have seen no data."""
+        count = len(particles.latent)
+        return cls(particles, np.full(count, 1 / count), np.zeros(count), np.zeros(count))
 
-    def points_of(self, latent: Array) -> Array:
-        """The points of some particles."""
-        constants, steps = np.split(latent, [self.prior.constants], axis=1)
-        values = self.prior.values(constants)[0]
-        return np.hstack([constants, *(steps[:, one.among_all] * _spread(one, values) for one in self._drifts)])
+    @property
+    def effective(self) -> float:
+        """The effective sample size, allowing for the weights and for the chains' autocorrelation."""
+        share = 1 / float(self.weights @ self.weights) / len(self.weights)
+        return share * (self.convergence.effective if self.convergence else len(self.weights))
 
-    def latent_of(self, points: Array, later: Array) -> Array:
-        """The reverse. `later` has standard normal numbers for all the steps, and those with no data are taken."""
-        constants, steps = points[:, : self.prior.constants], later.copy()
-        values = self.prior.values(constants)[0]
-        for one in self._drifts:
-            steps[:, one.among_all] = points[:, one.part] / _spread(one, values)
-        return np.hstack([constants, steps])
+    def quantiles(self, values: Array, shares: tuple[float, ...]) -> Array:
+        """The weighted quantiles of values that have a row for each particle."""
+        return np.asarray(np.quantile(values, shares, axis=0, weights=self.weights, method="inverted_cdf"))
 
-    def watched(self, points: Array, most: int) -> Array:
-        """What shows whether the chains have mixed: the constants, and up to so many of each drift's factors."""
-        found = [points[:, : self.prior.constants]]
-        for one in (one for one in self._drifts if len(one.memory)):
-            chosen = np.unique(np.linspace(len(one.memory) - 1, 0, most).astype(int))
-            found.append(points[:, one.part] @ one.memory[:, chosen])
-        return np.hstack(found)
+    def whitened(self, latent: Array) -> Array:
+        """Latent points in coordinates in which the particles have zero mean and unit covariance."""
+        mean, axes = self._principal_axes
+        return np.asarray((latent - mean) @ axes)
 
-    def rescaled(self, points: Array, moved: Array) -> tuple[Array, Array]:
-        """Points with other constants, whose steps have grown with any learned `sd`; and the log of the Jacobian."""
-        before, after = (self.prior.values(one[:, : self.prior.constants])[0] for one in (points, moved))
-        moved, growth = moved.copy(), np.zeros(len(points))
-        for one in self._drifts:
-            ratio = _spread(one, after) / _spread(one, before)
-            moved[:, one.part] *= ratio
-            growth += len(one.memory) * np.log(ratio[:, 0])
-        return moved, growth
+    @cached_property
+    def _principal_axes(self) -> tuple[Array, Array]:
+        mean = self.weights @ self.particles.latent
+        offsets = self.particles.latent - mean
+        variances, axes = np.linalg.eigh(offsets.T @ (offsets * self.weights[:, None]))
+        return mean, axes / np.sqrt(np.maximum(variances, 1e-12))
 
-    def log_likelihood(self, opened: Array, until: Array | None = None) -> Array:
-        """The log-likelihood under each row of opened parameters, of all the data or of that until its own time."""
-        with np.errstate(all="ignore"):
-            means = self.means(opened)
-            each = zip(self.series, self.values, means, strict=True)
-            terms = np.hstack([one.log_likelihoods(values, own, opened) for one, values, own in each])
-            total = (terms if until is None else np.where(self.times <= until[:, None], terms, 0)).sum(axis=1)
-        return np.where(np.isfinite(total), total, -np.inf)
+    def draws(self, count: int) -> Array:
+        """`count` equally likely samples, one in each row."""
+        random = np.random.default_rng(0)
+        return random.permutation(self.particles.samples[self.resampled(count, random)])
 
-    def log_density(self, points: Array, until: Array | None = None) -> Array:
-        """The log density, less a constant."""
-        with np.errstate(all="ignore"):
-            values = self.prior.values(points[:, : self.prior.constants])[0]
-            total = self._log_prior(points, values)[0] + self.log_likelihood(self._opened(points, values), until)
-        return np.where(np.isfinite(total), total, -np.inf)
+    def resampled(self, count: int, random: np.random.Generator) -> Indices:
+        """The indices of `count` particles, by systematic resampling (Kitagawa 1996)."""
+        levels = (random.random() + np.arange(count)) / count
+        return np.minimum(np.searchsorted(np.cumsum(self.weights), levels), len(self.weights) - 1)
 
-    def residuals(self, points: Array) -> Array:
-        """The deviance residuals of all the rows."""
-        with np.errstate(all="ignore"):
-            opened = self._opened(points, self.prior.values(points[:, : self.prior.constants])[0])
-            each = zip(self.series, self.values, self.means(opened), strict=True)
-            return np.hstack([one.deviance_residuals(values, means, opened) for one, values, means in each])
+    def has_converged(self, aims: Aims) -> bool:
+        """Whether the chains that drew the particles have converged. The prior's particles need no chains."""
+        return self.convergence is None or self.convergence.meets(aims, strictly=False)
 
-    def __call__(self, points: Array, with_density: bool = True) -> tuple[Array, Array]:
-        """The log density and its gradient, for a few points. Where either is not finite, they are -inf and 0.
+    def at_the_edge(self, prior: Prior) -> list[str]:
+        """The parameters that the data push to the very edge of their priors."""
+        return [] if prior.enumerated else prior.names_of(np.abs(self.weights @ self.particles.latent) > PRIOR_EDGE)
 
-        The middle of a trajectory needs only the gradient. The density then leaves out the likelihood.
-        """
-        prior = self.prior
-        values, slopes = prior.values(points[:, : prior.constants])
-        opened = self._opened(points, values)
-        curves = self.curves(opened)
-        total, gradient, on_values = self._log_prior(points, values)
-        on_curves = np.empty_like(curves)
-        for one, rows, part in zip(self.series, self.values, self.curves.parts, strict=True):
-            on_curves[:, part] = one.gradient(rows, curves[:, part], opened, on_values)
-            if with_density:
-                total += one.log_likelihoods(rows, one.expected(curves[:, part], opened), opened).sum(axis=1)
-        on_opened = self.curves.gradient(on_curves)
-        width = opened.shape[1] - self._all_steps
-        on_logarithms = (on_opened * opened)[:, width:]
-        for drift in self._drifts:
-            gradient[:, drift.part] += on_logarithms[:, drift.among_all] @ drift.memory.T
-        on_values += prior.resolve.pulled_back(opened[:, :width], on_opened[:, :width])
-        gradient[:, : prior.constants] += np.where(slopes == 0, 0, on_values * slopes) @ self._to_dimensions
-        if not (is_sound := np.isfinite(total + gradient.sum(axis=1))).all():
-            total[~is_sound], gradient[~is_sound] = -np.inf, 0.0
-        return total, gradient
-
-    def _opened(self, points: Array, values: Array) -> Array:
-        factors = np.ones((len(points), self._all_steps))
-        for one in self._drifts:
-            factors[:, one.among_all] = np.exp(points[:, one.part] @ one.memory)
-        return np.concatenate([self.prior.resolve.each(values), factors], axis=1)
-
-    def means(self, opened: Array) -> list[Array]:
-        """The mean of each series' rows, under each row of opened parameters."""
-        curves = self.curves(opened)
-        return [one.expected(curves[:, part], opened) for one, part in zip(self.series, self.curves.parts, strict=True)]
-
-    def _log_prior(self, points: Array, values: Array) -> tuple[Array, Array, Array]:
-        """Its value, and its gradients in the points and in the parameters."""
-        gradient, on_values = -points, np.zeros_like(values)
-        total = np.zeros(len(points))
-        for one in (one for one in self._drifts if one.learned is not None):
-            spread, count = _spread(one, values), len(one.memory)
-            gradient[:, one.part] /= spread**2
-            squares = -np.einsum("pk,pk->p", gradient[:, one.part], points[:, one.part])
-            total -= count * np.log(spread[:, 0])
-            on_values[:, one.learned] += (squares - count) / values[:, one.learned]
-        return total + np.einsum("pk,pk->p", gradient, points) / 2, gradient, on_values
+    def updated(
+        self, target: PosteriorDensity, aims: Aims, random: np.random.Generator, report: Callable[[str], None]
+    ) -> "Posterior":
+        """The particles reweighted or redrawn for a new `target`, whose data must include all the earlier data."""
+        prior = target.prior
+        log_likelihood = target.log_likelihood(self.particles.opened)
+        with np.errstate(invalid="ignore"):
+            gains = np.nan_to_num(log_likelihood - self.when_drawn, nan=-np.inf, neginf=-np.inf)
+        if np.isfinite(gains).any():
+            weights = softmax(gains)
+            if prior.enumerated or 1 / (weights @ weights) >= LEAST_EFFECTIVE_SHARE * len(weights):
+                return replace(self, weights=weights, log_likelihood=log_likelihood)
+        candidates = target.points_of(self.particles.latent[np.argsort(-log_likelihood, kind="stable")])
+        points, convergence = sample(target, candidates, aims, random, report)
+        particles = with_future_drift(target, points, random)
+        log_likelihood = target.log_likelihood(particles.opened)
+        return replace(
+            Posterior.of(particles), log_likelihood=log_likelihood, when_drawn=log_likelihood, convergence=convergence
+        )
 
 
-def _spread(steps: _Steps, values: Array) -> Array:
-    """A drift's `sd` as a multiple of its median, in a column."""
-    return np.ones((len(values), 1)) if steps.learned is None else values[:, [steps.learned]] / steps.median
+def with_future_drift(target: PosteriorDensity, points: Array, random: np.random.Generator) -> Particles:
+    """The particles at these points, each with its own random draw of the future drift."""
+    prior = target.prior
+    steps = prior.dimensions - prior.constants
+    later = random.permutation(quasi_normal(len(points), steps, random)) if steps else np.empty((len(points), 0))
+    return prior.at(target.latent_of(points, later))

@@ -1,4 +1,4 @@
-"""The scores of a forecast that is given as quantiles, and the flat baseline that it is set against."""
+"""The scores of a forecast that is given as quantiles, and the flat baseline that it is compared with."""
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def interval_holds(quantiles: Array, observed: Array, share: float) -> Flags:
 
 
 def flat_baseline(values: Array, rows: int, random: np.random.Generator) -> Array:
-    """The quantiles of the next rows, were each to move as earlier ones have, up or down alike.
+    """The quantiles of the next rows under a random walk, whose steps are earlier changes with random signs.
 
     This is the forecast hubs' baseline (Cramer and others 2022). A series with no negative value keeps to 0 or more.
     """

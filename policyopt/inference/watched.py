@@ -1,4 +1,4 @@
-"""A series that is watched: when its rows fall, when each becomes known, and how it scatters around the model."""
+"""A series that a posterior learns from: the times of its rows, their reporting delay, and their noise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from policyopt.problem.arrays import Array, Indices
 from policyopt.tables.observations import TICK
 
 PRECISION = 1e-4
-"""The share by which the compiled step may miss a curve. No series is taken to be more exact than this."""
+"""The relative error of the compiled integrator. No series is taken to be more exact than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Watched(ObservedRows):
     key: str = ""  # of its expression
     arrived: Array | None = None  # the share of each row's count, where some are not complete
     learned: int | None = None  # the place of its spread among the opened parameters
-    weekdays: tuple[int, ...] = ()  # those of its seven multipliers, which are still to be given a mean of 1
+    weekdays: tuple[int, ...] = ()  # the places of its seven multipliers, before they are scaled to a mean of 1
     week: Week | None = None
 
     def known_by(self, time: float) -> int:
@@ -72,7 +72,7 @@ class Watched(ObservedRows):
         return self.noise(self._spreads(opened), rows)
 
     def variance(self, means: Array, opened: Array) -> Array:
-        """The variance of a row around each of these means, with that of the compiled step's error."""
+        """The variance of a row around each of these means, with that of the compiled integrator's error."""
         noise = self.scatter(opened, means.shape[-1])
         return noise.variance(means) + (PRECISION * noise.clipped(means)) ** 2 + 1e-200
 
@@ -90,14 +90,14 @@ class Watched(ObservedRows):
         return self._noise_of(values, opened).deviance_residuals(values, means, np.empty((*means.shape, 0)))[0]
 
     def gradient(self, values: Array, curves: Array, opened: Array, on_opened: Array) -> Array:
-        """The gradient of all the rows' log-likelihood in the curves. That in its own parameters is added in."""
+        """The log-likelihood's gradient in the curves. Its gradient in the spread and weekdays goes to `on_opened`."""
         factors = self.expected(np.ones(len(values)), opened)
         means = curves * factors
-        spreads, slopes = self._floored(values, opened)
+        spreads, derivatives = self._floored(values, opened)
         noise = self.noise(spreads, len(values))
         scores = noise.score(values, means)
         if self.learned is not None:
-            on_opened[:, self.learned] += (noise.spread_score(values, means) * slopes).sum(axis=1)
+            on_opened[:, self.learned] += (noise.spread_score(values, means) * derivatives).sum(axis=1)
         if self.weekdays:
             own = opened[:, self.weekdays]
             by_day = (scores * means) @ np.eye(7)[self._days]
@@ -113,7 +113,7 @@ class Watched(ObservedRows):
         return self.spread if self.learned is None else opened[:, self.learned, None]
 
     def _floored(self, values: Array, opened: Array) -> tuple[Array | float, Array | float]:
-        """The spreads for these rows, and their slopes. A standard deviation is above 0 even for exact data."""
+        """The spreads for these rows, and their derivatives. A standard deviation is above 0 even for exact data."""
         spreads = self._spreads(opened)
         if self.counted:
             return spreads, 1.0

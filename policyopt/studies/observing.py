@@ -39,11 +39,12 @@ MOST_ROWS = 20_000
 DEFAULT_PRIORS = {"negative_binomial": (20.0, 1.5), "lognormal": (0.2, 1.0), "least_squares": (0.1, 1.5)}
 """The median of a spread that is left out, and the sd of its logarithm. For least squares it is a share of the rows."""
 WEEKDAY_PRIOR = (1.0, 0.7)
+NO_SERIES = "there is no series to learn from; add one such as [observed.cases], with an `expression`"
 
 
 @dataclass(frozen=True, eq=False)
 class Reported:
-    """Each series with the rows that it has and those still to come, and the values of those that it has."""
+    """The series with their past and future rows, and the values of the past rows."""
 
     series: list[Watched]
     values: list[Array]
@@ -51,7 +52,10 @@ class Reported:
 
 
 class Observing:
-    """Some series, checked. `problem` has each of them in its graph, and has whatever they leave out as uncertain."""
+    """The checked observed series of a problem.
+
+    `problem` has each series in its graph. Any spread or weekday effect that is not stated is an uncertain parameter.
+    """
 
     def __init__(
         self,
@@ -61,20 +65,22 @@ class Observing:
         step: float = 1.0,
         may_be_certain: bool = False,
     ) -> None:
-        """Rows after `today` set no prior. A series with no rows is taken to have one in each `step`."""
+        """Rows after `today` do not affect the default priors. A series with no rows gets one in each `step`."""
         self._step = step
         for keys in sections:
-            _watched(keys, np.empty(0), np.empty(0))
+            _watched(keys, np.empty(0), np.empty(0))  # to check its keys
         self._keys = [Section(own, keys.key) for keys in sections for own in by_label(keys, stated.document).values()]
         document: Document = stated.document | {"fit": {}, "replan": {}}
         self.problem = self._defined(document)
-        parameters, uncertainty = dict(document.get("parameters", {})), dict(document.get("uncertainty", {}))
+        parameters = dict(document.get("parameters", {}))
+        uncertainty = dict(document.get("uncertainty", {}))
 
         def learned(keys: Section, what: str, prior: tuple[float, float]) -> str:
             name = re.sub(r"^(?=\d)|\W+", "_", f"{name_of(keys)}_{what}", flags=re.ASCII).replace("__", "_")
             while name in parameters or name in self.problem.graph.observables:
                 name += "_"
-            parameters[name], uncertainty[name] = prior[0], {"lognormal": list(prior)}
+            parameters[name] = prior[0]
+            uncertainty[name] = {"lognormal": list(prior)}
             return name
 
         for place, (keys, observed) in enumerate(list(self._pairs())):
@@ -95,6 +101,13 @@ class Observing:
     def opened(self) -> Opened:
         return self.sampler.opened()
 
+    def refuse_structural(self, user: str) -> None:
+        """Refuse an uncertain parameter that would move the mesh. `user` names what needs it, as in "a forecast"."""
+        for name, key in self.opened.structural.items():
+            what = "a control's key" if key == "controls" else "the length of a delay or of a memory"
+            message = f"sets {what}, which {user} needs to know exactly; remove it from [uncertainty]"
+            raise InputError(message, f"uncertainty.{name}")
+
     def scheduled(self) -> list[Watched]:
         """Each series as a rehearsal sees it, with rows at even steps over the whole run, once they are complete."""
         found = []
@@ -111,7 +124,7 @@ class Observing:
     def reported(self, today: float, for_forecast: bool = False) -> Reported:
         """The rows of each series' source that are known by a time, followed by rows at even steps.
 
-        A forecast sees the version of that time, needs some rows of every series, and also foretells any that are late.
+        A forecast uses the version published by then, needs some rows of every series, and also predicts overdue rows.
         """
         found = Reported([], [], [])
         for keys, observed in self._pairs():
@@ -138,7 +151,7 @@ class Observing:
         if rows is None and math.isfinite(today) and "source" in keys:
             raise self._no_rows(keys, today)
         if rows is None:
-            raise InputError("is missing, and the series has no rows that could say how large it may be", keys.at("sd"))
+            raise InputError("is missing, and the series has no rows to estimate it from; state it", keys.at("sd"))
         return float(np.sqrt(np.mean(rows.values**2))) or 1.0
 
     def _with_unknowns(self, keys: Section, series: Watched) -> Watched:
@@ -149,11 +162,9 @@ class Observing:
             spread = spread_or_name(keys, key, problem.parameters, Section(problem.document).section("uncertainty"))
             if isinstance(spread, str):
                 check_above_zero(problem, spread, keys.at(key))
-            series = (
-                replace(series, learned=names.index(spread))
-                if isinstance(spread, str)
-                else replace(series, spread=spread)
-            )
+                series = replace(series, learned=names.index(spread))
+            else:
+                series = replace(series, spread=spread)
         if not isinstance(weekdays := keys.data.get("weekday"), tuple):
             return series
         return replace(
@@ -172,7 +183,7 @@ class Observing:
         return table.times(self.problem.clock) if table.when else np.empty(0)
 
     def _schedule(self, keys: Section, observed: Observed, like: Array, after: float) -> Watched:
-        """Rows as far apart as the times that they are `like`."""
+        """The series with evenly spaced rows `after` a time. Their spacing is the median of that in `like`."""
         gaps = np.diff(np.unique(like))
         step = max(float(np.median(gaps)) if len(gaps) else self._step, self.problem.horizon / MOST_ROWS)
         if observed.value.kind == Kind.DAILY or not is_continuous(self.problem.graph):
@@ -181,15 +192,17 @@ class Observing:
         return _watched(keys, edges[1:], edges[:-1])
 
     def _rows(self, keys: Section, observed: Observed, today: float, for_forecast: bool) -> Observations | None:
-        """Later rows are cut off before the table is read, so that not even their faults have any effect."""
+        """The rows known by today. Later ones are cut off first, so that even an error in them has no effect."""
         if "source" not in keys:
-            raise InputError("is missing; the rows so far are needed, in a table", keys.at("source"))
-        self._source_times(keys)
-        table: SeriesTable = keys["source"].version(*((self.problem.clock, today) if for_forecast else ()))
+            raise InputError("is missing; give a table of the observations so far", keys.at("source"))
+        self._source_times(keys)  # to check its dates
+        source: SeriesTable = keys["source"]
+        table = source.version(self.problem.clock, today) if for_forecast else source.version()
         kept = np.flatnonzero(self._source_times(keys, table) + _not_negative(keys, "delay") <= today + TICK)
         cut = Section({**keys.data, "source": table.only(kept)}, keys.key)
-        # One row of a total does not say how long its period is.
-        fewest = 1 + (keys.flag("summed", False) or keys.flag("cumulative", False)) if for_forecast else FEWEST_POINTS
+        fewest = FEWEST_POINTS
+        if for_forecast:
+            fewest = 2 if _has_totals(keys) else 1  # one row of a total does not say how long its period is
         try:
             return observations(cut, observed.value, self.problem, fewest) if len(kept) else None
         except InputError as error:
@@ -228,16 +241,20 @@ class Observing:
             return InputError(
                 f"{message}: the first version of {table.source} is as of {min(table.as_of or [''])}", keys.at("source")
             )
-        least = " A series of totals needs two." if keys.flag("summed", False) or keys.flag("cumulative", False) else ""
+        least = " A series of totals needs two rows." if _has_totals(keys) else ""
         rows = f"{table.source} runs from {min(table.when)} to {max(table.when)}"
         return InputError(
-            f"{message}, that have a value and lie within the run; {rows}.{least} See start_date, and any `delay`",
+            f"{message}, that have a value and lie within the run; {rows}.{least} Check start_date and `delay`",
             keys.at("source"),
         )
 
 
+def _has_totals(keys: Section) -> bool:
+    return keys.flag("summed", False) or keys.flag("cumulative", False)
+
+
 def _tested_as(series: Watched, trials: Array | None) -> Watched:
-    """The series with the median of these trials in every row. With none so far, it promises only one a row."""
+    """The series with the median of these trials in every row. If there are none so far, each row has one trial."""
     if trials is None:
         return series
     return replace(series, trials=np.full(len(series.times), np.round(np.median(trials)) if len(trials) else 1.0))
@@ -255,7 +272,7 @@ def _watched(keys: Section, times: Array, starts: Array, trials: Array | None = 
     summed = keys.flag("summed", False)
     cumulative = keys.flag("cumulative", False)
     if summed and cumulative:
-        raise InputError("cannot go with `cumulative`", keys.at("summed"))
+        raise InputError("cannot go with `cumulative`; choose one of the two", keys.at("summed"))
     increases = summed or (cumulative and likelihood in COUNTS)
     delay = _not_negative(keys, "delay")
     return Watched(

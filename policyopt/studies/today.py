@@ -1,4 +1,4 @@
-"""Today, and the measures until then, as a forecast and advice are given them."""
+"""Read the date of a forecast or of advice, and the measures taken until then."""
 
 import datetime
 import math
@@ -16,15 +16,16 @@ from policyopt.problem.controls.policy import Policy, until
 from policyopt.problem.definition import Definition
 
 MOST_IN_A_RANGE = 100_000  # dates that are worked out, which is far more than a back-test takes
+CONTINUED_RUN = "a continued run cannot be used, because its past is fixed; state the whole run, and give the past with"
 
 
-def told(today: object) -> str:
+def _as_given(today: object) -> str:
     """A date or a time, as it was given."""
     return f"{today:g}" if isinstance(today, Real) else str(today)
 
 
 def time_of(today: object, problem: Definition, command: str, key: str = "today") -> float:
-    """A date or a time, as a time from the start on."""
+    """A date or a time, as a time since the start. Errors name the `command` and its argument `key`."""
     clock = problem.clock
     if isinstance(today, str):
         today = _parsed(today.strip())
@@ -40,21 +41,23 @@ def time_of(today: object, problem: Definition, command: str, key: str = "today"
     else:
         raise InputError(f"must be a date such as 2020-04-20, or a time such as 30; got {today!r:.80}", key, command)
     if time < 0:
-        raise InputError(f"must not be before the start, {clock.moment(0)}; got {told(today)}", key, command)
+        raise InputError(f"must not be before the start, {clock.moment(0)}; got {_as_given(today)}", key, command)
     if time % 1 and not is_continuous(problem.graph):
-        raise InputError(f"must be whole, as the model's days are; got {told(today)}", key, command)
+        raise InputError(
+            f"must be a whole number, because the model moves in whole days; got {_as_given(today)}", key, command
+        )
     return time
 
 
 def time_in_run(today: object, problem: Definition, command: str, key: str = "today") -> float:
-    """The same, which must be before the horizon."""
+    """A date or a time, as a time that must lie within the run."""
     time = time_of(today, problem, command, key)
     if time >= problem.horizon:
         horizon = problem.clock.moment(problem.horizon)
-        raise InputError(f"must be before the horizon, {horizon}; got {told(today)}", key, command)
+        raise InputError(f"must be before the horizon, {horizon}; got {_as_given(today)}", key, command)
     if time < problem.begin:
         begin = problem.clock.moment(problem.begin)
-        raise InputError(f"must not be before the run is continued, {begin}; got {told(today)}", key, command)
+        raise InputError(f"must not be before the continued run begins, {begin}; got {_as_given(today)}", key, command)
     return time
 
 
@@ -93,19 +96,19 @@ def _parsed(text: str) -> object:
 
 
 def so_far(problem: Definition, policy: object, today: float) -> tuple[Policy, list[Notice]]:
-    """The measures so far, held as they end, and the warnings from reading them. Later rows are not used."""
+    """The measures until today, with today's levels held from then on, and the warnings from reading them."""
     controls, clock = problem.controls, problem.clock
     if policy is None:
-        return held(controls.fixed(), today, problem.horizon), []
+        return _held(controls.fixed(), today, problem.horizon), []
     table = read_given(policy, clock)[0]
     if (end := float(table.policy.times[-1])) < today - 1e-9 * problem.horizon:
         message = f"the policy stops {clock.when(end)}, short of today, {clock.moment(today)}; add a row for today"
         raise InputError(message, table.places[-1], table.source)
     given = controls.given(table)
-    return held(given if today else controls.fixed(), today, problem.horizon), table_notices(table.source, table.notes)
+    return _held(given if today else controls.fixed(), today, problem.horizon), table_notices(table.source, table.notes)
 
 
-def held(policy: Policy, today: float, horizon: float) -> Policy:
+def _held(policy: Policy, today: float, horizon: float) -> Policy:
     """A policy until today, with its levels held from then on. Any feedback rules go on acting."""
     if not today:
         return policy

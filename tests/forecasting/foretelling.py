@@ -81,7 +81,7 @@ def quantiles(result, target, time, levels=INTERVAL, scenario="no change"):
     return own.value[own.output_type_id.isin(levels)].to_numpy()
 
 
-def believed(result, name):
+def posterior_interval(result, name):
     return np.array([result.summary["belief"][name][key] for key in ("low", "median", "high")])
 
 

@@ -29,14 +29,14 @@ def test_each_date_is_the_forecast_from_that_date_and_is_scored_as_scoringrules_
     assert list(zip(scores.today, scores.horizon, strict=True)) == [(t, h) for t in (4, 6, 8) for h in (1, 2, 3)][:-1]
     for today, own in scores.groupby("today"):
         alone = forecast(problem, today, ahead=3)
-        foretold = np.array([quantiles(alone, "cases", time, LEVELS) for time in own.time])
+        predicted = np.array([quantiles(alone, "cases", time, LEVELS) for time in own.time])
         came = np.array(COUNTS, dtype=float)[own.time.astype(int) - 1]
         for name, scale in (("wis", np.asarray), ("log_wis", np.log1p)):
             assert own[name].to_numpy() == pytest.approx(
-                scoringrules.crps_quantile(scale(came), scale(foretold), LEVELS)
+                scoringrules.crps_quantile(scale(came), scale(predicted), LEVELS)
             )
-        assert own.held_95.tolist() == ((foretold[:, 1] <= came) & (came <= foretold[:, -2])).tolist()
-        assert own.held_50.tolist() == ((foretold[:, 6] <= came) & (came <= foretold[:, -7])).tolist()
+        assert own.held_95.tolist() == ((predicted[:, 1] <= came) & (came <= predicted[:, -2])).tolist()
+        assert own.held_50.tolist() == ((predicted[:, 6] <= came) & (came <= predicted[:, -7])).tolist()
 
 
 def test_the_flat_baseline_spreads_as_a_random_walk_of_the_changes_so_far():

@@ -12,8 +12,8 @@ from foretelling import (
     STEADY,
     WALK,
     assert_near,
-    believed,
     forecast,
+    posterior_interval,
     walk_covariance,
     written,
 )
@@ -75,13 +75,13 @@ def test_a_lognormal_fit_is_the_geometric_mean_and_says_that_it_ignores_drift():
     assert "drift-ignored" in [one["code"] for one in summary["warnings"]]
 
 
-def test_advice_has_the_same_belief_as_a_forecast():
+def test_advice_has_the_same_posterior_as_a_forecast():
     counts = np.tile(PATTERN, 3) * 15 * np.exp(0.1 * np.arange(21))
     problem = written(SIR, counts.round(), {"weekday": True, "complete": [0.8]}, replan={"every": 7}, horizon=42)
     done = pd.DataFrame({"time": [0, 21], "u": [0, 0]})
     advice = policyopt.replan(problem, policy=done, today=21, progress=False)
     assert advice.verified
-    assert_near(believed(advice, "R0"), believed(forecast(problem, 21), "R0"), 0.15)
+    assert_near(posterior_interval(advice, "R0"), posterior_interval(forecast(problem, 21), "R0"), 0.15)
 
 
 def test_a_rehearsal_s_truths_drift():

@@ -13,9 +13,9 @@ from foretelling import (
     STEADY,
     WALK,
     assert_near,
-    believed,
     forecast,
     grid_interval,
+    posterior_interval,
     quantiles,
     walk_covariance,
     walk_posterior,
@@ -66,7 +66,7 @@ def test_the_sd_of_a_drift_is_learned():
     result = forecast(written(WALK, SEEN, parameters={"r": 1, "step": 0.1}, uncertainty=uncertainty), 12, ahead=4)
     logs = np.linspace(-8, 2, 400)
     density = stats.norm(math.log(0.1), 1).pdf(logs) * [walk_posterior(16, sd=math.exp(x))[2] for x in logs]
-    assert_near(np.log(believed(result, "step")), grid_interval(logs, density), 0.07)
+    assert_near(np.log(posterior_interval(result, "step")), grid_interval(logs, density), 0.07)
 
 
 def test_noise_that_is_left_out_is_learned_under_its_default_prior():
@@ -74,7 +74,7 @@ def test_noise_that_is_left_out_is_learned_under_its_default_prior():
     logs = np.linspace(-5, 2, 400)
     prior = stats.norm(math.log(0.1 * np.sqrt(np.mean(np.square(SEEN)))), 1.5)
     density = prior.pdf(logs) * [walk_posterior(16, noise=math.exp(x))[2] for x in logs]
-    assert_near(np.log(believed(result, "seen_sd")), grid_interval(logs, density), 0.07)
+    assert_near(np.log(posterior_interval(result, "seen_sd")), grid_interval(logs, density), 0.07)
 
 
 @pytest.mark.parametrize("complete", [[], [0.4, 0.8]])
@@ -82,7 +82,7 @@ def test_poisson_counts_have_a_gamma_posterior_and_a_negative_binomial_forecast(
     counts = [31, 25, 36, 28, 22, 13]
     result = forecast(written(STEADY, counts, {"complete": complete or None}), 6, ahead=2)
     shape, rate = 2 + sum(counts), 0.1 + len(counts) - len(complete) + sum(complete)
-    assert_near(believed(result, "rate"), stats.gamma(shape, scale=1 / rate).ppf(INTERVAL), 0.05)
+    assert_near(posterior_interval(result, "rate"), stats.gamma(shape, scale=1 / rate).ppf(INTERVAL), 0.05)
     assert quantiles(result, "cases", 8) == pytest.approx(stats.nbinom(shape, rate / (rate + 1)).ppf(INTERVAL), abs=1)
 
 
@@ -93,7 +93,7 @@ def test_a_dispersion_is_learned():
     sizes = np.exp(logs)
     joint = np.exp(sum(stats.nbinom(sizes, sizes / (sizes + rates)).logpmf(count) for count in counts))
     density = (joint * stats.gamma(2, scale=10).pdf(rates)).sum(axis=0) * stats.norm(math.log(20), 1.5).pdf(logs)
-    assert_near(np.log(believed(result, "cases_dispersion")), grid_interval(logs, density), 0.07)
+    assert_near(np.log(posterior_interval(result, "cases_dispersion")), grid_interval(logs, density), 0.07)
 
 
 def test_lognormal_rows_have_a_lognormal_posterior():
@@ -112,7 +112,7 @@ def test_positives_out_of_those_tested_have_a_beta_posterior():
     series = {"expression": "p + 0 * C", "source": source, "summed": None, "likelihood": "binomial", "out_of": "tested"}
     problem = written(STEADY, rows, series, parameters={"rate": 1, "p": 0.1}, uncertainty={"p": {"beta": [2, 5]}})
     result = forecast(problem, 3, ahead=1)
-    assert_near(believed(result, "p"), stats.beta(18, 149).ppf(INTERVAL), 0.05)
+    assert_near(posterior_interval(result, "p"), stats.beta(18, 149).ppf(INTERVAL), 0.05)
     assert quantiles(result, "cases", 4) * 50 == pytest.approx(stats.betabinom(50, 18, 149).ppf(INTERVAL), abs=1.01)
 
 
@@ -120,8 +120,8 @@ def test_weekdays_are_learned_and_carried_forward():
     pattern = np.array([1.5, 1.2, 1.1, 1.1, 1.1, 0.6, 0.4])  # from Monday, which is day 1
     counts = np.tile(1000 * pattern, 4).round()
     result = forecast(written(STEADY, counts, {"weekday": True}, uncertainty={"rate": {"gamma": [2, 500]}}), 28)
-    assert believed(result, "rate")[1] == pytest.approx(1000, rel=0.01)
-    assert believed(result, "cases_Sunday")[1] == pytest.approx(0.4, rel=0.02)
+    assert posterior_interval(result, "rate")[1] == pytest.approx(1000, rel=0.01)
+    assert posterior_interval(result, "cases_Sunday")[1] == pytest.approx(0.4, rel=0.02)
     assert [quantiles(result, "cases", day)[1] for day in range(29, 36)] == pytest.approx(1000 * pattern, rel=0.02)
 
 
@@ -152,7 +152,7 @@ def test_each_age_band_and_region_learns_from_its_own_rows():
     )
     result = forecast(problem, 4, ahead=1)
     shape, rate = 2 + 22 + 64, 0.1 + 4 * (1 + 3)
-    assert_near(believed(result, "rate"), stats.gamma(shape, scale=1 / rate).ppf(INTERVAL), 0.05)
+    assert_near(posterior_interval(result, "rate"), stats.gamma(shape, scale=1 / rate).ppf(INTERVAL), 0.05)
     right = stats.nbinom(shape, rate / (rate + 3)).ppf(INTERVAL)
     assert quantiles(result, "cases[40+]", 5) == pytest.approx(right, abs=1)
     result.save("out")

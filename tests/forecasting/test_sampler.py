@@ -21,8 +21,8 @@ from foretelling import (
 from scipy import stats
 
 from policyopt.inference import sampler
+from policyopt.inference.density import PosteriorDensity
 from policyopt.inference.geometry import Coupling, Geometry
-from policyopt.inference.posterior import Posterior
 
 
 def assert_gradient_is_right(function, gradient, points, random):
@@ -40,7 +40,7 @@ def posterior_of(problem, today, monkeypatch):
         raise Made(posterior)
 
     with monkeypatch.context() as patched, pytest.raises(Made) as made:
-        patched.setattr(Posterior, "log_likelihood", stop)
+        patched.setattr(PosteriorDensity, "log_likelihood", stop)
         forecast(problem, today)
     return made.value.args[0]
 
@@ -106,14 +106,14 @@ def test_a_year_of_rows_and_180_steps_of_drift_still_have_their_normal_posterior
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_hurried_sampler_follows_a_curved_ridge_without_gradients(seed, monkeypatch):
+def test_the_independence_sampler_follows_a_curved_ridge_without_gradients(seed, monkeypatch):
     model = {"compartments": {"C": 1}, "flows": [{"to": "C", "total": "a + b"}]}  # the rows tell only the sum
     uncertainty = {"a": {"lognormal": [10, 0.4]}, "b": {"lognormal": [10, 0.4]}}
     problem = written(STEADY, [25] * 20, parameters={"a": 10, "b": 10}, uncertainty=uncertainty, model=model)
     posterior = posterior_of(problem, 20, monkeypatch)
-    monkeypatch.delattr(Posterior, "__call__")
+    monkeypatch.delattr(PosteriorDensity, "__call__")
     random = np.random.default_rng(seed)
-    aims = sampler.Aims(effective=800, r_hat=1.02, evaluations=0, iterations=256, hurried=True)
+    aims = sampler.Aims(effective=800, r_hat=1.02, evaluations=0, iterations=256, tries_independence=True)
     points, convergence = sampler.sample(posterior, random.normal(size=(3200, 2)), aims, random, print)
     grid = np.linspace(-5, 5, 801)
     rate = np.add.outer(10 * np.exp(0.4 * grid), 10 * np.exp(0.4 * grid))

@@ -7,10 +7,10 @@ import tomli_w
 
 import policyopt
 from policyopt.simulation.run import simulate
-from policyopt.studies.replanning.controller import before_data, reviewed
-from policyopt.studies.replanning.knowledge import knowledge_of
+from policyopt.studies.replanning.context import planning_context
+from policyopt.studies.replanning.controller import before_data, run_review
 from policyopt.studies.replanning.settings import Settings
-from policyopt.studies.replanning.truth import controlled
+from policyopt.studies.replanning.truth import run_controller
 
 U = {"min": 0, "max": 1, "normal": 0}
 STEPS = U | {"every": 5, "between": "constant"}
@@ -62,12 +62,12 @@ class Controller:
 
     def __init__(self, path):
         self.settings = Settings(policyopt.load(path)._definition)
-        self.known = knowledge_of(self.settings, self.settings.scheduled(), 0)
-        start = before_data(self.known, 256)
-        self.first = reviewed(self.known, start, 0, start.counts)
+        self.context = planning_context(self.settings, self.settings.scheduled(), 0)
+        start = before_data(self.context, 256)
+        self.first = run_review(self.context, start, 0, start.counts)
 
     def course(self, *truth, noise=0):
-        return controlled(self.known, self.first, np.array(truth), noise)
+        return run_controller(self.context, self.first, np.array(truth), noise)
 
     def run(self, *truth):
         """What it did in a truth, and the simulator's run of that."""

@@ -50,9 +50,9 @@ def test_advice_learns_the_rate_and_its_measures_keep_the_cap_in_the_truth(cli):
     assert (status, "warning" in errors) == (0, False)
     assert "until the next review, on day 15 (16 Mar 2020): u at" in output
     summary = json.loads(Path("out/summary.json").read_text())
-    belief = summary["belief"]["beta"]
-    assert 0.54 < belief["low"] < 0.56 < belief["high"] < 0.58
-    assert pd.read_csv("out/belief.csv")["beta"].median() == pytest.approx(belief["median"], abs=1e-3)
+    posterior = summary["belief"]["beta"]
+    assert 0.54 < posterior["low"] < 0.56 < posterior["high"] < 0.58
+    assert pd.read_csv("out/belief.csv")["beta"].median() == pytest.approx(posterior["median"], abs=1e-3)
     assert summary["rows_used"] == {"cases": 9}
     risk = summary["chance_broken"]["cap"]
     assert risk["by_next_review"] <= risk["past_saving"] <= 0.1 < risk["if_never_reviewed"]
@@ -78,8 +78,8 @@ def test_a_reporting_rate_is_learned_though_only_the_series_has_it():
     cases = daily_cases(0.5)
     settings = {"parameters.reported": 0.5, "uncertainty": {"reported": {"uniform": [0.1, 1]}}}
     problem = town(cases.assign(cases=np.round(0.3 * cases["cases"])), expression="reported * 1e4 * outflow(S)")
-    belief = advised(policyopt.load(problem, settings, unset="uncertainty.beta"), 10).summary["belief"]["reported"]
-    assert 0.26 < belief["low"] < 0.3 < belief["high"] < 0.34
+    posterior = advised(policyopt.load(problem, settings, unset="uncertainty.beta"), 10).summary["belief"]["reported"]
+    assert 0.26 < posterior["low"] < 0.3 < posterior["high"] < 0.34
 
 
 def test_counts_from_outside_the_prior_give_the_warning():
@@ -91,7 +91,7 @@ def test_counts_from_outside_the_prior_give_the_warning():
 def test_a_cap_that_is_already_broken_is_broken_least_and_the_advice_says_so():
     result = advised(town(daily_cases(0.58)), 15)
     assert (result.status, result.verified) == ("infeasible", False)
-    assert "breaks the constraints least" in str(result)
+    assert "violates the constraints least" in str(result)
     assert result.summary["measures"]["u"] == pytest.approx(1, abs=0.05)
     assert result.summary["chance_broken"]["cap"]["by_next_review"] == pytest.approx(1)
 
@@ -101,8 +101,8 @@ def test_the_polish_series_says_that_the_lockdown_had_brought_transmission_down(
     result = advised(policyopt.load("poland-replan", {"horizon": 70, "solver.starts": 4}), "2020-04-22", so_far)
     assert result.verified
     assert "model-misfit" not in codes(result)
-    belief = result.summary["belief"]["beta3"]
-    assert belief["low"] < 0.137 < belief["high"] < 0.2  # the model's own, from a fit to the same series
+    posterior = result.summary["belief"]["beta3"]
+    assert posterior["low"] < 0.137 < posterior["high"] < 0.2  # the model's own, from a fit to the same series
 
 
 @pytest.mark.parametrize(

@@ -69,8 +69,8 @@ def test_the_ninety_percent_intervals_hold_the_truth_nine_times_in_ten():
         )
     )
     truths = controller.settings.sampler.draw(100, 5, 0)
-    beliefs = np.array([controller.course(*truth, noise=k).beliefs for k, truth in enumerate(truths)])
-    low, high = beliefs[:, :, 0], beliefs[:, :, -1]
+    intervals = np.array([controller.course(*truth, noise=k).intervals for k, truth in enumerate(truths)])
+    low, high = intervals[:, :, 0], intervals[:, :, -1]
     held = ((low <= truths[:, None]) & (truths[:, None] <= high)).mean(axis=0)
     assert held == pytest.approx(np.full((3, 2), 0.9), abs=0.075)  # two and a half standard errors
     assert ((high - low)[:, -1] < 0.5 * (high - low)[:, 0]).mean() > 0.9
@@ -93,6 +93,6 @@ def test_truths_that_have_given_the_same_counts_get_the_same_measures():
     # They part on day 17. The count of day 18 is known on day 21, and so first at the review of day 25.
     times = np.arange(0.5, 40)
     assert np.array_equal(mild.policy.at(times[:25]), severe.policy.at(times[:25]))
-    assert np.array_equal(mild.beliefs[:5], severe.beliefs[:5])
+    assert np.array_equal(mild.intervals[:5], severe.intervals[:5])
     assert mild.policy.at(times[:25]).max() > 0.1
     assert (severe.policy.at(times[25:30]) > mild.policy.at(times[25:30]) + 0.1).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rehearsing import CASES, GROWTH, STEPS, TOWN, Controller, U, rehearsed, watching, written
 
-from policyopt.studies.replanning import descents, planning
+from policyopt.studies.replanning import descents, planning, tree_solver
 
 SMOOTH = {"effort": "integral(u**2)", "illness": "20 * final(R)"}
 
@@ -27,12 +27,12 @@ def test_a_budget_counts_what_is_already_spent():
 
 
 @pytest.mark.parametrize("truth", [0.56, 0.58, 0.6])
-def test_a_budget_is_not_overspent_to_lessen_a_breach(truth):
-    """A plan may save what would lessen the breach only by a hair, so a little of the budget can be left."""
+def test_a_budget_is_not_overspent_to_lessen_a_violation(truth):
+    """A plan may save what would lessen the violation only very slightly, so a little of the budget can be left."""
     controller = Controller(written(constraints={"cap": "I <= 0.05", "budget": "integral(u) <= 3"}))
     course, run = controller.run(truth)
-    assert course.breaches > 0
-    assert 3 * (1 - descents.SPARE) <= run.objective <= 3 * (1 + 1e-4)
+    assert course.infeasible_reviews > 0
+    assert 3 * (1 - descents.VIOLATION_SLACK) <= run.objective <= 3 * (1 + 1e-4)
     assert not run.margins["cap"].met
 
 
@@ -95,14 +95,14 @@ def test_a_maximum_keeps_its_sign_and_a_gain_on_the_fixed_plan_is_positive(quick
 
 
 def test_a_review_whose_solve_fails_keeps_the_last_plan_and_is_counted(monkeypatch, quick_rival):
-    plan = planning.Planning.plan
+    plan = planning.Planner.plan
 
     def failing_after_the_first(self, spent):
         if self._review:
-            raise planning.NoPlan
+            raise tree_solver.NoPlan
         return plan(self, spent)
 
-    monkeypatch.setattr(planning.Planning, "plan", failing_after_the_first)
+    monkeypatch.setattr(planning.Planner, "plan", failing_after_the_first)
     problem = written(replan=watching(**CASES))
     result = rehearsed(problem, 1)
     row = result.tables["replan"].iloc[0]

@@ -38,9 +38,9 @@ def test_a_resumed_rehearsal_does_only_what_is_missing_and_equals_one_on_two_wor
     whole.save("out")
     shutil.rmtree(next(Path("out/truths").glob("0002-*")))
     done = []
-    job = records.rehearsed
+    job = records.rehearse_truth
     monkeypatch.setattr(
-        records, "rehearsed", lambda stage, index, truth: done.append(index) or job(stage, index, truth)
+        records, "rehearse_truth", lambda stage, index, truth: done.append(index) or job(stage, index, truth)
     )
     resumed = rehearsed(problem, 4, folder="out")
     assert done == [1, 3]

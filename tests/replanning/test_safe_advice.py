@@ -12,7 +12,7 @@ from rehearsing import CASES, STEPS, TOWN, watching, written
 from scipy.integrate import solve_ivp
 
 import policyopt
-from policyopt.studies.replanning import advice, descents, knowledge, rounding
+from policyopt.studies.replanning import advice, context, descents, rounding
 
 DRIFTING = {"beta": {"uniform": [0.4, 0.6], "drift": {"sd": 0.1, "every": 5}}}
 SMOOTH = {"effort": "integral(u**2)"}
@@ -37,7 +37,7 @@ def advised(problem, today=8, policy=None, **keys):
 
 
 def chance_kept(result, level, today=8):
-    """The share of the belief in which a constant level keeps the cap, by a Runge-Kutta method of its own."""
+    """The share of the posterior in which a constant level keeps the cap, by a Runge-Kutta method of its own."""
     beta = result.tables["belief"]["beta"].to_numpy()
     state = np.array([np.full(len(beta), 0.998), np.full(len(beta), 0.002)])
     highest, step = 0.0, 0.1
@@ -98,7 +98,7 @@ def test_a_solver_that_finds_nothing_does_not_make_the_advice_unsafe(monkeypatch
         point = program.evaluate(np.clip(0 * x, program.lower, program.upper)).point
         return descents.Descent.warm(point, multipliers)
 
-    monkeypatch.setattr(descents, "descended", at_rest)
+    monkeypatch.setattr(descents, "local_solve", at_rest)
     monkeypatch.setattr(
         descents, "least_violation", lambda tree, x, _, scale: (tree, at_rest(tree, x, np.zeros(tree.rows), scale))
     )
@@ -107,8 +107,8 @@ def test_a_solver_that_finds_nothing_does_not_make_the_advice_unsafe(monkeypatch
     assert result.status == "feasible" and 0 < level < 0.9
     policy = pd.DataFrame({"time": [0, 8, 8, 13, 13], "u": [0, 0, level, level, 1]})
     result.tables["belief"].to_csv("belief.csv", index=False)
-    believed = policyopt.load(result.problem, {"uncertainty.beta": {"samples": "belief.csv"}})
-    margins = policyopt.stress(believed, policy, samples=256, progress=False).tables["samples"]["margins.cap"]
+    drawn = policyopt.load(result.problem, {"uncertainty.beta": {"samples": "belief.csv"}})
+    margins = policyopt.stress(drawn, policy, samples=256, progress=False).tables["samples"]["margins.cap"]
     risk = result.summary["chance_broken"]["cap"]["past_saving"]
     assert 0 < risk <= 0.1 and (margins < -0.05e-3).mean() == pytest.approx(risk, abs=0.02)
 
@@ -145,7 +145,7 @@ def test_under_drift_a_concave_cost_gives_all_or_nothing_and_a_convex_one_does_n
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.booleans())
 def test_sum_up_rounding_is_never_more_than_one_decision_from_the_plan(uses, acts):
-    rounded = rounding._summed_up(np.array(uses), np.arange(len(uses)) == 0, acts)
+    rounded = rounding._sum_up_rounding(np.array(uses), np.arange(len(uses)) == 0, acts)
     assert rounded[0] == acts and set(rounded) <= {0, 1}
     assert np.abs(np.cumsum(rounded - uses)).max() <= 1 + 1e-9
 
@@ -166,7 +166,7 @@ def test_the_planner_shortens_its_own_step(monkeypatch):
         result = advised(problem)
         assert result.verified and result.summary["method"]["gap"] <= 1e-3
         steps.append(result.summary["method"]["steps"])
-        monkeypatch.setattr(knowledge, "MOST_HALVINGS", 0 if checks_first else 3)
+        monkeypatch.setattr(context, "MOST_HALVINGS", 0 if checks_first else 3)
     assert min(steps) > 40
 
 
@@ -184,7 +184,7 @@ def test_measures_can_begin_today(keys, last_change, first_change):
     assert result.policy.query("u > 0.05")["time"].min() == first_change
 
 
-def test_the_reproduction_number_has_the_beliefs_interval_and_is_not_the_recovered():
+def test_the_reproduction_number_has_the_posterior_s_interval_and_is_not_the_recovered():
     result = advised(town(model=TOWN["model"] | {"infected": ["I"]}))
     susceptible = result.summary["state"]["S"]["median"]
     expected = {key: beta * susceptible / 0.2 for key, beta in result.summary["belief"]["beta"].items()}

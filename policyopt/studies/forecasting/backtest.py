@@ -1,4 +1,4 @@
-"""A back-test: a forecast from each of some dates, kept as a study, and scored against what came."""
+"""A back-test: a forecast from each of some dates, kept as a study, and scored against the later observations."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -41,7 +41,7 @@ class Foretold:
     horizons: Array
     quantiles: Array
     baseline: Array
-    observed: Array  # NaN where nothing complete has come
+    observed: Array  # NaN where there is no complete observation yet
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,8 @@ class Backtest:
                 arrays = {key: np.array(numbers, dtype=float) for key, numbers in own.items()}
                 nearest = np.abs(arrays["times"][:, None] - one.times).argmin(axis=1)
                 has_come = np.abs(arrays["times"] - one.times[nearest]) < spacing_of(one) / 4
-                has_come &= True if one.arrived is None else one.arrived[nearest] == 1
+                if one.arrived is not None:
+                    has_come &= one.arrived[nearest] == 1
                 found.append(Foretold(today, one.name, observed=np.where(has_come, values[nearest], np.nan), **arrays))
         return found
 
@@ -101,7 +102,9 @@ def run_backtest(
         try:
             with Jobs(len(waiting) // 2, __name__, definition.solver.workers) as workers:
                 progress("forecasts", None, f"{len(dates) - len(waiting):,} of {len(dates):,}")
-                for count, (place, files) in enumerate(workers.run(_stored, jobs), start=len(dates) - len(waiting) + 1):
+                for count, (place, files) in enumerate(
+                    workers.run(_forecast_files, jobs), start=len(dates) - len(waiting) + 1
+                ):
                     store.put(keys[waiting[place]], files)
                     progress("forecasts", None, f"{count:,} of {len(dates):,}")
         except KeyboardInterrupt:
@@ -111,13 +114,13 @@ def run_backtest(
             stopped = True
     results = {today: kept for today, key in keys.items() if (kept := store.get(key))}
     series = [one.only(slice(len(values))) for one, values in zip(came.series, came.values, strict=True)]
-    warnings = [*last.warnings, *came.warnings, *_hindsight(last)]
+    warnings = [*last.warnings, *came.warnings, *_version_warnings(last)]
     return Backtest(problem, len(dates), ahead, results, series, came.values, warnings, store, stopped)
 
 
 def horizons_of(times: Array, today: float, spacing: float) -> Array:
     """How many rows ahead each time is, as the forecast hubs count."""
-    return np.asarray(np.ceil((times - today) / spacing - 0.1) + 0.0)
+    return np.asarray(np.ceil((times - today) / spacing - 0.1) + 0.0)  # adding 0 turns -0 into 0
 
 
 def _label(problem: Definition, today: float) -> str:
@@ -125,20 +128,20 @@ def _label(problem: Definition, today: float) -> str:
     return f"{problem.clock.date(today)}-at-{time}" if problem.clock.start else f"at-{time}"
 
 
-def _hindsight(request: Request) -> list[Notice]:
-    """The warnings that a series has `complete`, and yet has only the counts as they were in the end."""
+def _version_warnings(request: Request) -> list[Notice]:
+    """A warning for each series that has `complete`, but whose table has only the final counts."""
     return [
         Notice(
             "no-versions",
-            f"{keys.key} has `complete`, but its table has no `as_of`. So each forecast takes rows for incomplete that "
-            "were not, and comes out too high. Give it the published versions, or unset `complete`.",
+            f"{keys.key} has `complete`, but its table has no `as_of`. Each forecast therefore treats final counts as "
+            "incomplete, and is too high. Give the table its published versions, or unset `complete`.",
         )
         for keys in observed_sections(Section(request.problem.document), "replan")
         if keys.data.get("complete") and not keys["source"].as_of
     ]
 
 
-def _stored(problem: Definition, today: float, ahead: float, policy: object, seed: int) -> Files:
+def _forecast_files(problem: Definition, today: float, ahead: float, policy: object, seed: int) -> Files:
     """One job: the summary of a date's forecast, with each series' quantiles and those of the flat baseline."""
     try:
         found = make_forecast(request_of(problem, today, ahead, policy, {}, seed), Progress(show=False))

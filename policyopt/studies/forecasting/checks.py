@@ -10,7 +10,7 @@ from policyopt.problem.arrays import Array, Flags
 from policyopt.studies.forecasting.projection import Outlook, Quantiles
 
 SHARE = 0.95  # of the interval, outside which a row is missed
-MISFIT = 1e-3  # the chance, were the model right, of as many misses
+MISFIT_P_VALUE = 1e-3  # the chance, if the model is right, of as many misses
 LATEST_ROWS = 7  # which are also checked on their own
 
 
@@ -22,14 +22,14 @@ def missed(quantiles: Quantiles, values: Array) -> Flags:
 def misfit_warnings(
     series: list[Watched], values: list[Array], outlook: Outlook, at_the_edge: list[str], runs: list[str]
 ) -> list[Notice]:
-    """The warning, if any, of `runs` of misses, of too many rows outside their band, or of data far from the prior."""
+    """One warning, if there are `runs` of misses, too many rows outside their band, or data far from the prior."""
     found = list(runs)
     for one, own, quantiles in zip(series, values, outlook.series, strict=True):
         misses = missed(quantiles, own)
         for rows, which in ((misses, "its"), (misses[-LATEST_ROWS:], "its latest")):
-            if (count := np.count_nonzero(rows)) and bdtrc(count - 1, len(rows), 1 - SHARE) < MISFIT:
+            if (count := np.count_nonzero(rows)) and bdtrc(count - 1, len(rows), 1 - SHARE) < MISFIT_P_VALUE:
                 found.append(f"{one.name} lies outside the {SHARE:.0%} band in {count:,} of {which} {len(rows):,} rows")
                 break
     found += [f"the data push {name} to the very edge of its prior" for name in at_the_edge]
-    way_out = "The forecast cannot then be trusted. Let a parameter drift, widen [uncertainty], or allow more noise."
+    way_out = "So the forecast cannot be trusted. Let a parameter drift, widen [uncertainty], or allow more noise."
     return [Notice("model-misfit", f"The model does not fit the data: {'; '.join(found)}. {way_out}")] if found else []

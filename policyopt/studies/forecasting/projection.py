@@ -1,6 +1,7 @@
 """What one policy leads to under each draw of the posterior: the posterior predictive distribution."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.inference.means import RowCurves
 from policyopt.inference.scores import LEVELS
+from policyopt.inference.series import curves_of
 from policyopt.inference.watched import Watched
 from policyopt.integrators.mesh import Mesh, make_mesh
 from policyopt.integrators.rollout import Options
@@ -21,7 +23,8 @@ from policyopt.problem.graph import Graph
 from policyopt.shooting.batch import simulate_batch
 from policyopt.shooting.curves import Curve
 from policyopt.shooting.problem import CompiledProblem
-from policyopt.studies.replanning.curves import drawn_quantities, limited
+from policyopt.simulation.run import Run
+from policyopt.studies.replanning.curves import drawn_quantities, limited, limits, simulated_curve
 from policyopt.studies.uncertain.sampling import Opened
 
 MOST_FOR_TOTALS = 2_048  # draws
@@ -30,7 +33,7 @@ MOST_TIMES = 400
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
-    """The spread of one target over time."""
+    """The quantiles of one target over time."""
 
     times: Array
     values: Array  # a row for each of the `LEVELS`
@@ -45,12 +48,12 @@ class Quantiles:
 
 @dataclass(frozen=True, eq=False)
 class News:
-    """The mean of the rows of one series that will have come in by some time."""
+    """The distribution of the mean of a series' next rows: those that will be reported by a given time."""
 
     by: float
     rows: int
     values: Array  # for each of the `LEVELS`
-    correlation: float  # with how near the constraints come to being broken. It is 0 if there are none
+    correlation: float  # by rank, with the greatest excess over a constraint. It is 0 if there are no constraints
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,33 @@ class Outlook:
     highest: list[Array]  # the `LEVELS` of the highest of each series' rows to come
 
 
+@dataclass(frozen=True, eq=False)
+class Window:
+    """The time that a forecast covers, and the series with their rows to its end."""
+
+    today: float
+    end: float
+    series: list[Watched]
+
+    @cached_property
+    def times(self) -> Array:
+        """Times from the start to the end, with today among them, that are about as close as the series' rows."""
+        step = min(map(spacing_of, self.series))
+        step *= np.ceil(self.end / step / MOST_TIMES)
+        return np.asarray(self.today + step * np.arange(-(self.today // step), (self.end - self.today) / step + 1e-9))
+
+    def mesh(self, problem: Definition, policy: Policy, end: float, step: float | None, like: Mesh | None) -> Mesh:
+        """A mesh up to `end`, with an edge at each time and each row. It is halved as often as the one it is `like`."""
+        problem = replace(problem, horizon=end, solver=replace(problem.solver, step=step))
+        marks = np.concatenate([self.times, *(one.sample_times for one in self.series)])
+        mesh = make_mesh(problem, problem.controls.following(policy), like.halvings if like else 0, marks.tolist())
+        return mesh.as_stable_as(like or mesh)
+
+    def limits(self, run: Run) -> dict[str, Array]:
+        """The bound of each constraint's quantity, at the `times`."""
+        return {name: simulated_curve(run, bound, self.times) for name, bound in limits(run.watch.graph).items()}
+
+
 def forecast_quantities(graph: Graph) -> dict[str, Quantity]:
     """By name: the reproduction number, if it has a formula, and each constraint's quantity in its tightest row."""
     found = {name: one for name, one in drawn_quantities(graph).items() if name.startswith("constraints.")}
@@ -77,25 +107,25 @@ def forecast_quantities(graph: Graph) -> dict[str, Quantity]:
 
 
 class Projection:
-    """The compiled run of one policy, to the end of its mesh."""
+    """The compiled run of one policy, from the start to the end of a forecast."""
 
-    def __init__(
-        self, opened: Opened, policy: Policy, mesh: Mesh, series: list[Watched], times: Array, today: float
-    ) -> None:
-        """The `times` are those at which the reproduction number and the constraints' quantities are wanted."""
+    def __init__(self, opened: Opened, policy: Policy, window: Window, step: float | None, like: Mesh) -> None:
+        """Its mesh has this first `step`, and is halved as often as the mesh that it is `like`."""
         graph = opened.problem.differentiable
+        series, times, today = window.series, window.times, window.today
+        mesh = window.mesh(opened.problem, policy, window.end, step, like)
         self._series = series
         self._times = times
         self._today = today
         self._quantities = forecast_quantities(graph)
         self._signs = {rule.name: rule.sides[0][0] for rule in limited(graph)}
         ahead = mesh.edges[mesh.edges >= today - 1e-9]
-        pairs = zip(graph.observed, series, strict=True)
-        curves = [Curve(observed.value, one.sample_times, observed.summed) for observed, one in pairs]
+        curves = curves_of(graph, series)
         others = [Curve(quantity, times) for quantity in self._quantities.values()]
         others += [Curve(Quantity(ca.mmax(rule.excess), rule.kind), ahead) for rule in limited(graph)]
         self._has_totals = len(self._signs) < len(graph.constraints)
-        controls, options = opened.problem.controls.following(policy), Options(opened=opened.resolve.places)
+        controls = opened.problem.controls.following(policy)
+        options = Options(opened=opened.resolve.places)
         problem = CompiledProblem(graph, controls, mesh, options, curves=curves + others, constrained=self._has_totals)
         self._problem = problem.following(policy)
         plain = replace(series[0], period_starts=None)
@@ -104,15 +134,17 @@ class Projection:
         self.columns = self._curves.parts[-1].stop
         self.operations = self._curves.operations
 
-    def curves(self, opened: Array) -> list[Array]:
-        """The model's curve at each series' rows, and then each other curve, with a row for each draw."""
-        found = self._curves(opened)
-        return [found[:, part] for part in self._curves.parts]
+    def curves(self, opened: Array) -> list[Array] | None:
+        """The curve of each series and then the other curves, with a row for each draw. None if a series blows up."""
+        rows = self._curves(opened)
+        curves = [rows[:, part] for part in self._curves.parts]
+        return curves if all(np.isfinite(curve).all() for curve in curves[: len(self._series)]) else None
 
     def outlook(
-        self, curves: list[Array], opened: Array, scales: dict[str, float], soon: float, random: np.random.Generator
+        self, curves: list[Array], opened: Array, run: Run, soon: float, random: np.random.Generator
     ) -> Outlook:
-        """The outlook of some draws' curves. `scales` has the size of each constraint, and news is due `soon`."""
+        """The outlook of some draws' curves. `run` gives the size of each constraint, and news is due `soon`."""
+        scales = {name: margin.scale or 1.0 for name, margin in run.margins.items()}
         rest = iter(curves)
         series, coming, highest = [], [], []
         for one in self._series:
@@ -151,22 +183,6 @@ def _news(by: float, rows: Array, danger: Array) -> News:
     return News(by, rows.shape[1], np.quantile(means, LEVELS), correlation)
 
 
-def times_around(today: float, end: float, series: list[Watched]) -> Array:
-    """Times from the start to the end, with today among them, that are about as close as the series' rows."""
-    step = min(map(spacing_of, series))
-    step *= np.ceil(end / step / MOST_TIMES)
-    return np.asarray(today + step * np.arange(-(today // step), (end - today) / step + 1e-9))
-
-
 def spacing_of(series: Watched) -> float:
     """The usual time from one row to the next."""
     return float(np.median(np.diff(series.times))) if len(series.times) > 1 else 1.0
-
-
-def mesh_until(
-    problem: Definition, policy: Policy, end: float, step: float | None, marks: Array, like: Mesh | None
-) -> Mesh:
-    """A mesh of one policy's run, with steps that end at the `marks`, and as many halvings as one that it is `like`."""
-    problem = replace(problem, horizon=end, solver=replace(problem.solver, step=step))
-    mesh = make_mesh(problem, problem.controls.following(policy), like.halvings if like else 0, marks.tolist())
-    return mesh.as_stable_as(like or mesh)

@@ -15,8 +15,8 @@ from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition, define
 from policyopt.problem.observed import observed_sections
 from policyopt.problem.section import Section
-from policyopt.studies.observing import Observing
-from policyopt.studies.today import so_far
+from policyopt.studies.observing import NO_SERIES, Observing
+from policyopt.studies.today import CONTINUED_RUN, so_far
 
 COMMAND = "forecast"
 NO_CHANGE = "no change"
@@ -39,12 +39,9 @@ class Request:
         top = Section(self.problem.document)
         sections = observed_sections(top, "replan") or observed_sections(top)
         if not sections:
-            message = "there is no series to learn from; add one such as [observed.cases], with an `expression`"
-            raise InputError(f"{message} and a `source`", "observed")
+            raise InputError(f"{NO_SERIES} and a `source`", "observed")
         found = Observing(self.problem, sections, self.today)
-        for name, key in found.opened.structural.items():
-            what = "a control's key" if key == "controls" else "the length of a delay or of a memory"
-            raise InputError(f"sets {what}, which a forecast needs to know exactly", f"uncertainty.{name}")
+        found.refuse_structural("a forecast")
         return found
 
 
@@ -53,22 +50,26 @@ def request_of(
 ) -> Request:
     """The request with these arguments. Each policy is a path or a DataFrame."""
     if problem.controls.ends_freely:
-        raise InputError("a forecast needs one horizon, and not one that is chosen; set it", "horizon")
+        raise InputError("a forecast needs one horizon, and not a range; set it to a number", "horizon")
     if problem.begin:
-        message = "a continued run takes its past as known; state the whole run, and give its past with --policy"
-        raise InputError(message, "start.continue")
-    end = today + (USUAL_AHEAD if ahead is None else ahead)
-    if problem.graph.has_ledger or not is_continuous(problem.graph):
-        end = float(math.ceil(end - 1e-9))
+        raise InputError(f"{CONTINUED_RUN} --policy", "start.continue")
+    end = rounded_end(problem, today + (USUAL_AHEAD if ahead is None else ahead))
     if end > problem.horizon:
         problem = define(problem.document | {"horizon": end})
     past, warnings = so_far(problem, policy, today)
     policies = {NO_CHANGE: past}
     for name, given in options.items():
         if not isinstance(name, str) or not name.strip() or name == NO_CHANGE:
-            raise InputError(f'each needs a name other than "{NO_CHANGE}"; got {name!r}', "options", COMMAND)
+            raise InputError(f'each option needs a name other than "{NO_CHANGE}"; got {name!r}', "options", COMMAND)
         policies[name] = _option(problem, past, today, name, given, warnings)
     return Request(problem, today, end, policies, seed, warnings)
+
+
+def rounded_end(problem: Definition, end: float) -> float:
+    """The end of a forecast, rounded up if the problem counts in whole days."""
+    if problem.graph.has_ledger or not is_continuous(problem.graph):
+        return float(math.ceil(end - 1e-9))
+    return end
 
 
 def _option(

@@ -17,7 +17,7 @@ INFECTED_TITLE = "Infected at any one time"
 
 @dataclass(frozen=True, eq=False)
 class Fan:
-    """The spread of a curve over truths or particles."""
+    """The quantiles of a curve over truths or particles."""
 
     title: str
     times: Array
@@ -44,7 +44,7 @@ def limits(graph: Graph) -> dict[str, Quantity]:
 
 
 def titles_of(problem: Definition) -> dict[str, str]:
-    """What the plot of each constraint's quantity is headed."""
+    """The title of the plot of each constraint's quantity."""
     return {f"constraints.{rule.name}": problem.title_of(rule) for rule in problem.graph.constraints}
 
 

@@ -1,20 +1,16 @@
 """The forecast that goes with advice: the next few weeks under it, and under some plain options."""
 
-import math
-
 import numpy as np
 
-from policyopt.integrators import is_continuous
 from policyopt.integrators.mesh import first_step
 from policyopt.problem.arrays import Array
 from policyopt.problem.controls.policy import Policy
 from policyopt.simulation.run import Run
 from policyopt.studies.forecasting.forecast import Forecast
-from policyopt.studies.forecasting.projection import Projection, mesh_until, times_around
-from policyopt.studies.forecasting.request import NO_CHANGE, USUAL_AHEAD, Request
+from policyopt.studies.forecasting.projection import Projection, Window
+from policyopt.studies.forecasting.request import NO_CHANGE, USUAL_AHEAD, Request, rounded_end
+from policyopt.studies.replanning.context import PlanningContext, whole_course
 from policyopt.studies.replanning.controller import Review
-from policyopt.studies.replanning.curves import limits, simulated_curve
-from policyopt.studies.replanning.knowledge import Knowledge, whole_course
 from policyopt.studies.replanning.safety import FEW_LEVELS, constant_policies
 from policyopt.studies.replanning.settings import Settings
 
@@ -24,44 +20,39 @@ DRAWS_STREAM = 16
 
 
 def weeks_ahead(
-    settings: Settings, known: Knowledge, now: Review, past: Policy, run: Run, prior: Array
+    settings: Settings, context: PlanningContext, now: Review, past: Policy, run: Run, prior: Array
 ) -> Forecast | None:
     """The forecast from the first review. `run` is the simulator's, of the plan. None if the equations blow up."""
     problem, opened = settings.problem, settings.opened
-    today = float(known.reviews[0])
-    end = today + max(REVIEWS_AHEAD * settings.every, USUAL_AHEAD * (problem.clock.unit == "day"))
-    end = max(end, *(one.times[:1].sum() for one in known.series))
-    if problem.graph.has_ledger or not is_continuous(problem.graph):
-        end = float(math.ceil(end - 1e-9))
-    end = min(end, problem.horizon)
-    series = [one.only(slice(int(np.searchsorted(one.times, end + 1e-9)))) for one in known.series]
-    times = times_around(today, end, series)
-    marks = np.concatenate([times, *(one.sample_times for one in series)])
-    policies = _options(known, now.plan.policy, past, end)
-    scales = {name: margin.scale or 1.0 for name, margin in run.margins.items()}
-    belief = now.belief
-    draws = belief.particles.opened[
-        belief.resampled(len(belief.weights), np.random.default_rng([known.seed, DRAWS_STREAM]))
+    today = float(context.reviews[0])
+    at_least = USUAL_AHEAD if problem.clock.unit == "day" else 0.0
+    end = today + max(REVIEWS_AHEAD * settings.every, at_least)
+    end = max(end, *(one.times[:1].sum() for one in context.series))  # so that each series has a row
+    end = min(rounded_end(problem, end), problem.horizon)
+    series = [one.only(slice(int(np.searchsorted(one.times, end + 1e-9)))) for one in context.series]
+    window = Window(today, end, series)
+    policies = _options(context, now.plan.policy, past, end)
+    posterior = now.posterior
+    draws = posterior.particles.opened[
+        posterior.resampled(len(posterior.weights), np.random.default_rng([context.seed, DRAWS_STREAM]))
     ]
     outlooks = {}
     for name, policy in policies.items():
-        mesh = mesh_until(opened.problem, policy, end, first_step(problem), marks, known.model.mesh)
-        projection = Projection(opened, policy, mesh, series, times, today)
-        curves = projection.curves(draws)
-        if all(np.isfinite(curve).all() for curve in curves[: len(series)]):
-            noise = np.random.default_rng([known.seed, DRAWS_STREAM, 1])
-            outlooks[name] = projection.outlook(curves, draws, scales, min(today + settings.every, end), noise)
+        projection = Projection(opened, policy, window, first_step(problem), context.model.mesh)
+        if (curves := projection.curves(draws)) is not None:
+            noise = np.random.default_rng([context.seed, DRAWS_STREAM, 1])
+            outlooks[name] = projection.outlook(curves, draws, run, min(today + settings.every, end), noise)
     if ADVISED not in outlooks:
         return None
-    request = Request(problem, today, end, policies, known.seed, [])
-    bounds = {name: simulated_curve(run, bound, times) for name, bound in limits(run.watch.graph).items()}
-    return Forecast(request, known.prior.names, series, now.counts, prior, belief, {}, [], "", outlooks, bounds)
+    request = Request(problem, today, end, policies, context.seed, [])
+    limits = window.limits(run)
+    return Forecast(request, context.prior.names, series, now.counts, prior, posterior, {}, [], "", outlooks, limits)
 
 
-def _options(known: Knowledge, advised: Policy, past: Policy, end: float) -> dict[str, Policy]:
+def _options(context: PlanningContext, advised: Policy, past: Policy, end: float) -> dict[str, Policy]:
     """The advice and no change, with the strongest measures and none where those differ from both."""
-    today = float(known.reviews[0])
-    left = known.left(past, today)
+    today = float(context.reviews[0])
+    left = context.left(past, today)
     plain = {STRONGEST: constant_policies(left, FEW_LEVELS)[0], NONE: left.at_rest()}
     edges = np.linspace(today, end, 50)
     spans = np.array([one.span or 1.0 for one in left.channels])

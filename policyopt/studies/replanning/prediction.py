@@ -1,4 +1,4 @@
-"""What one policy leads to under each of many sets of parameters, by the compiled step."""
+"""What one policy leads to under each of many sets of parameters, by the compiled integrator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ BLOWN_UP = 1e6  # the excess of a run whose numbers are not finite
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Each array has a row for each set of parameters."""
+    """The outcome of one policy. Each array has a row for each set of parameters."""
 
     objective: Array
     excess: Array  # the greatest, by set, constraint and the stretch from each review to the next
@@ -47,7 +47,6 @@ class Predictor:
     def __call__(self, policy: Policy, opened: Array, quantities: bool = False) -> Prediction:
         """The whole run, for each row of opened parameters. A constraint on a total counts in the last stretch."""
         problem = self.problem
-
         samples = [self._open_samples(limit) for limit in problem.on_paths]
         places = list(map(problem.rollout.places, samples))
 
@@ -85,7 +84,7 @@ class Predictor:
         return np.asarray(np.fmin(excess, BLOWN_UP))
 
     def _open_samples(self, limit: Limit) -> Samples:
-        """Those that a policy can change."""
+        """The samples of a constraint that a policy can change."""
         assert limit.samples is not None
         return limit.samples.only((limit.samples.times > self.problem.mesh.edges[0]) | (not limit.fixed_at_start))
 

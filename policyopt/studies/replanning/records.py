@@ -20,20 +20,20 @@ from policyopt.problem.definition import Definition
 from policyopt.simulation.diagnostics import epidemic_warnings
 from policyopt.simulation.run import Run, simulate, trajectory_times
 from policyopt.studies.replanning import curves
+from policyopt.studies.replanning.context import PlanningContext
 from policyopt.studies.replanning.controller import Review
-from policyopt.studies.replanning.knowledge import Knowledge
 from policyopt.studies.replanning.true_model import TrueModel, in_order_of
-from policyopt.studies.replanning.truth import controlled, foresight, solved_anew
+from policyopt.studies.replanning.truth import foresight, foresight_by_solve, run_controller
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
 MOST_TIMES = 450
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """What every truth of a rehearsal has in common."""
+class SharedInputs:
+    """The inputs that every truth of a rehearsal shares."""
 
-    known: Knowledge
+    context: PlanningContext
     first: Review
     sampler: ParameterSampler
     fixed: Policy | None  # the best fixed plan, if there is one
@@ -43,7 +43,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Record:
-    """What happened in one truth, by the simulator. An objective has its own sign, and a missing figure is NaN."""
+    """What happened in one truth, by the simulator. The fields are the keys of its stored summary.
+
+    An objective has its own sign, and a missing figure is NaN.
+    """
 
     objective: float
     costs: dict[str, float]
@@ -53,13 +56,13 @@ class Record:
     fixed: float
     broken_by_fixed: list[str]
     foresight: float
-    gap: float  # between the compiled step's objective and the simulator's, as a share
+    gap: float  # between the compiled integrator's objective and the simulator's, as a share
     solves: int
     failures: int
-    breaches: int
+    breaches: int  # reviews at which the constraints could not be kept with the stated chance
     misfit_time: float
     misfits: list[str]
-    beliefs: list[list[list[float]]]  # by review, the ends and the middle of the interval, and parameter
+    beliefs: list[list[list[float]]]  # the posterior's 5, 50 and 95% quantiles, by review, quantile and parameter
     curves: dict[str, list[float]]  # at the `curve_times`
     limits: dict[str, list[float]]
     warnings: list[dict[str, str]]
@@ -75,17 +78,17 @@ class Record:
 def curve_times(problem: Definition) -> Array:
     """The times at which a record has its curves."""
     times = trajectory_times(problem)
-    return times[:: -(-len(times) // MOST_TIMES)]
+    return times[:: math.ceil(len(times) / MOST_TIMES)]
 
 
-def rehearsed(stage: Stage, index: int, truth: Array) -> Files:
+def rehearse_truth(shared: SharedInputs, index: int, truth: Array) -> Files:
     """One job: the files of a truth's result, or a bare summary that says why there is none."""
     try:
         with one_thread():
-            record, policy = _recorded(stage, index, truth)
+            record, policy = _record_of(shared, index, truth)
     except (InputError, SimulationError) as error:
         return nothing("failed", str(error))
-    values = dict(zip((stage.true_model or stage).sampler.names, truth.tolist(), strict=False))
+    values = dict(zip((shared.true_model or shared).sampler.names, truth.tolist(), strict=False))
     summary = {"format": RESULT_FORMAT, "status": "simulated", "truth": values, **asdict(record)}
     return {SUMMARY_FILE: json_text(finite(summary)).encode(), POLICY_FILE: policy_text(policy)}
 
@@ -99,17 +102,17 @@ def policy_text(policy: Policy) -> bytes:
     return text.getvalue().encode()
 
 
-def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
-    known, model = stage.known, stage.true_model
-    problem = (model or stage).sampler.defined(truth)
-    course = controlled(known, stage.first, truth, index, model)
+def _record_of(shared: SharedInputs, index: int, truth: Array) -> tuple[Record, Policy]:
+    context, model = shared.context, shared.true_model
+    problem = (model or shared).sampler.defined(truth)
+    course = run_controller(context, shared.first, truth, index, model)
     run = simulate(problem, in_order_of(problem, course.policy))
-    fixed = simulate(problem, in_order_of(problem, stage.fixed)) if stage.fixed else None
-    guides = [course.policy, stage.first.plan.policy]
+    fixed = simulate(problem, in_order_of(problem, shared.fixed)) if shared.fixed else None
+    guides = [course.policy, shared.first.plan.policy]
     best = None
-    if stage.rivals:
-        best = solved_anew(known, problem, guides) if model else foresight(known, problem, truth, guides)
-    as_claimed = simulate(stage.sampler.defined(stage.sampler.usual), course.policy) if model else run
+    if shared.rivals:
+        best = foresight_by_solve(context, problem, guides) if model else foresight(context, problem, truth, guides)
+    as_claimed = simulate(shared.sampler.defined(shared.sampler.usual), course.policy) if model else run
     # Whatever kept the constraints in this truth could have been chosen with foresight.
     feasible = [one.objective for one in (best, run, fixed) if one and one.feasible]
     times = curve_times(problem)
@@ -126,13 +129,13 @@ def _recorded(stage: Stage, index: int, truth: Array) -> tuple[Record, Policy]:
         fixed=problem.sign * fixed.objective if fixed else math.nan,
         broken_by_fixed=_broken(fixed) if fixed else [],
         foresight=problem.sign * min(feasible) if best else math.nan,
-        gap=judge(as_claimed, course.claimed, 1e7 * known.scale).gap,
+        gap=judge(as_claimed, course.claimed, 1e7 * context.scale).gap,
         solves=course.solves,
         failures=course.failures,
-        breaches=course.breaches,
+        breaches=course.infeasible_reviews,
         misfit_time=misfit_time,
         misfits=list(misfits),
-        beliefs=course.beliefs.tolist(),
+        beliefs=course.intervals.tolist(),
         curves={name: curves.simulated_curve(run, drawn[name], times).tolist() for name in shown},
         limits={name: curves.simulated_curve(run, bound, times).tolist() for name, bound in limits.items()},
         warnings=[

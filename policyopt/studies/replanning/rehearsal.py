@@ -19,10 +19,10 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress
 from policyopt.studies.replanning import records
-from policyopt.studies.replanning.controller import Review, before_data, reviewed
+from policyopt.studies.replanning.context import planning_context
+from policyopt.studies.replanning.controller import Review, before_data, run_review
 from policyopt.studies.replanning.fixed import best_fixed_plan
-from policyopt.studies.replanning.knowledge import knowledge_of
-from policyopt.studies.replanning.records import Record, Stage
+from policyopt.studies.replanning.records import Record, SharedInputs
 from policyopt.studies.replanning.settings import Settings
 from policyopt.studies.replanning.true_model import TrueModel, true_model_of
 from policyopt.studies.uncertain.sampling import ParameterSampler
@@ -84,8 +84,8 @@ def run_rehearsal(
             model = true_model_of(true_problem.definition, settings)
             identity |= {f"the true model's {key}": value for key, value in identity_of(true_problem, {}).items()}
         sampler = (model or settings).sampler
-        for name in (name for name in sampler.names if name in OWN_COLUMNS):
-            raise InputError("is also a column of a rehearsal's table; rename the parameter", f"uncertainty.{name}")
+        if taken := [name for name in sampler.names if name in OWN_COLUMNS]:
+            raise InputError("is also a column of a rehearsal's table; rename the parameter", f"uncertainty.{taken[0]}")
         samples = true_parameters(sampler, truths, seed)
     store = ResultStore(folder, "replan", problem, identity)
     stopped = False
@@ -116,7 +116,7 @@ def run_rehearsal(
 
 
 class Rehearser:
-    """Works out whichever truths a store lacks. They are kept under a `prefix`."""
+    """Runs the truths that a store does not have yet. Their keys begin with the `prefix`."""
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ class Rehearser:
         model: TrueModel | None = None,
     ) -> None:
         self._model = model
-        self.settings = settings
+        self._settings = settings
         self._samples = samples
         self._store = store
         self._seed = seed
@@ -142,25 +142,30 @@ class Rehearser:
         if self._waiting:
             progress("compiling")
             with one_thread():
-                self._known = knowledge_of(self.settings, self.settings.scheduled(), self._seed)
+                self._context = planning_context(self._settings, self._settings.scheduled(), self._seed)
 
     def run(self, progress: Progress, rivals: bool, stage: str = "truths") -> None:
         """Store each truth's result as it comes."""
         if not self._waiting:
             return
-        store, known, count = self._store, self._known, len(self._keys)
+        store, context = self._store, self._context
+        count = len(self._keys)
         with one_thread():
-            start = before_data(known, known.particles(PARTICLES, PARTICLES_IF_HEAVY))
-            fixed = store.get(FIXED) or store.put(FIXED, self._fixed_plan(start, progress)) if rivals else None
-        with Jobs(len(self._waiting), records.__name__, self.settings.problem.solver.workers) as jobs:
+            start = before_data(context, context.particles(PARTICLES, PARTICLES_IF_HEAVY))
+            fixed = None
+            if rivals:
+                fixed = store.get(FIXED) or store.put(FIXED, self._fixed_plan(start, progress))
+        with Jobs(len(self._waiting), records.__name__, self._settings.problem.solver.workers) as jobs:
             progress("the first plan")
             with one_thread():
-                first = reviewed(known, start, 0, start.counts)
+                first = run_review(context, start, 0, start.counts)
             policy = fixed.policy if fixed and fixed.summary["verified"] else None
-            shared = Shared(Stage(known, first, self.settings.sampler, policy, rivals, self._model))
+            shared = Shared(SharedInputs(context, first, self._settings.sampler, policy, rivals, self._model))
             done = count - len(self._waiting)
             progress(stage, None, f"{done:,} of {count:,}")
-            for place, files in jobs.run(records.rehearsed, [(shared, k, self._samples[k]) for k in self._waiting]):
+            for place, files in jobs.run(
+                records.rehearse_truth, [(shared, k, self._samples[k]) for k in self._waiting]
+            ):
                 store.put(self._keys[self._waiting[place]], files)
                 done += 1
                 progress(stage, None, f"{done:,} of {count:,}")
@@ -168,23 +173,15 @@ class Rehearser:
     def finished(self) -> list[Truth]:
         """The truths that the store holds."""
         stored = [(index, self._store.get(key)) for index, key in enumerate(self._keys)]
-        return [
-            Truth(
-                index + 1,
-                self._samples[index, : len((self._model or self.settings).sampler.names)],
-                kept,
-                Record.of(kept),
-            )
-            for index, kept in stored
-            if kept
-        ]
+        count = len((self._model or self._settings).sampler.names)
+        return [Truth(index + 1, self._samples[index, :count], kept, Record.of(kept)) for index, kept in stored if kept]
 
     def _fixed_plan(self, start: Review, progress: Progress) -> Files:
-        problem = self.settings.problem
+        problem = self._settings.problem
         progress("the best fixed plan")
-        plan = best_fixed_plan(self._known, start, problem, progress)
+        plan = best_fixed_plan(self._context, start, problem, progress)
         if plan is None:
-            return nothing("infeasible", "None was found that keeps the constraints with the stated chance.")
+            return nothing("infeasible", "No plan was found that keeps the constraints with the stated chance.")
         summary = {"format": RESULT_FORMAT, "status": "feasible", "verified": True, "method": plan.method}
         summary["fresh"] = {"mean": problem.sign * plan.mean, "chance_held": plan.held}
         return {SUMMARY_FILE: json_text(summary).encode(), POLICY_FILE: records.policy_text(plan.policy)}

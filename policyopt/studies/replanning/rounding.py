@@ -1,7 +1,7 @@
 """All-or-nothing measures under a concave cost, by sum-up rounding (Sager 2005).
 
-A scenario's future is known, so its best plan has whole spells of the strongest measures, and one partial level for
-what remains. Under drift nobody knows the remainder until the end, and a partial level that comes first is wasted.
+Within a scenario the future is known. Its best plan then has whole periods of the strongest measures, and one partial
+level for the remainder. Under drift the remainder is unknown until the end, so an early partial level is wasted.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -13,15 +13,19 @@ from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.controls.channels import Channel, Controls
 from policyopt.shooting.base import NEARLY_FEASIBLE
 from policyopt.shooting.scenarios import ScenarioProgram
-from policyopt.studies.replanning.descents import descended
+from policyopt.studies.replanning.descents import local_solve
 
-CONCAVE = 0.05  # the share of the objective that switching between the bounds must save on the level between them
-OWED = 0.1  # of a decision. More than this is rounded up, since a descent can trim a measure but seldom adds one
-AT_A_BOUND = 1e-4
+LEAST_CONCAVE_SAVING = (
+    0.05  # a cost is concave if alternating between the bounds saves this share of the middle level's objective
+)
+ROUND_UP_ABOVE = (
+    0.1  # of a decision. More than this is rounded up, since a descent can trim a measure but seldom adds one
+)
+BOUND_TOLERANCE = 1e-4
 
 
 def premiums_of(controls: Controls, objective: Callable[[Array], float]) -> dict[str, float]:
-    """For each control whose cost is concave, how much more one decision costs halfway than its chord says."""
+    """For each control whose cost is concave, the extra cost of one half-strength decision over the chord."""
     found = {}
     for name in controls.by_control():
         parts = _roundable(controls, [name])
@@ -33,7 +37,7 @@ def premiums_of(controls: Controls, objective: Callable[[Array], float]) -> dict
                 z[part] = _decisions(channel, np.resize(uses, channel.shape.size))
         halfway, *switching = map(objective, patterns)
         saving = halfway - float(np.mean(switching))
-        if saving > CONCAVE * abs(halfway):
+        if saving > LEAST_CONCAVE_SAVING * abs(halfway):
             found[name] = saving / parts[0][0].shape.size
     return found
 
@@ -41,16 +45,18 @@ def premiums_of(controls: Controls, objective: Callable[[Array], float]) -> dict
 def alternatives(
     tree: ScenarioProgram, descent: Descent, committed: Flags, premiums: Mapping[str, float], scale: float
 ) -> Iterator[tuple[ScenarioProgram, Descent]]:
-    """A descent and its roundings that wait and that act now, from the most promising. Each is found when it is needed.
+    """A descent and two roundings of it, the most promising first. One rounding waits, and the other acts now.
 
-    The luck of a remainder moves a plan's cost by about a premium, so a partial level must save two of them.
+    The size of the remainder changes a plan's cost by about one premium, so a partial level must save two.
     """
     controls = tree.controls
     parts = _roundable(controls, premiums)
     columns = tree.columns[:, : controls.size]
     first = {channel: _uses(channel, descent.here.x[part])[committed[part]] for channel, part in parts}
-    in_use = [channel for channel, uses in first.items() if (uses > AT_A_BOUND).any()]
-    partial = {one.control for one, uses in first.items() if ((uses > AT_A_BOUND) & (uses < 1 - AT_A_BOUND)).any()}
+    in_use = [channel for channel, uses in first.items() if (uses > BOUND_TOLERANCE).any()]
+    partial = {
+        one.control for one, uses in first.items() if ((uses > BOUND_TOLERANCE) & (uses < 1 - BOUND_TOLERANCE)).any()
+    }
     held = np.zeros(controls.size, dtype=bool)
     for _, part in parts:
         held[part] = committed[part]
@@ -59,26 +65,34 @@ def alternatives(
         branches = descent.here.x[columns]
         for z in branches:
             for channel, part in parts:
-                uses = _summed_up(_uses(channel, z[part]), committed[part], channel in acting)
+                uses = _sum_up_rounding(_uses(channel, z[part]), committed[part], channel in acting)
                 z[part] = _decisions(channel, uses)
         holding = tree.holding_in_all(held, branches[0])
-        found = descended(holding, tree.joined(list(branches)), descent.multipliers, scale)
+        found = local_solve(holding, tree.joined(list(branches)), descent.multipliers, scale)
         return [(holding, found)] if found.here.violation <= NEARLY_FEASIBLE else []
 
     charge = 2 * sum(premiums[name] for name in partial)
     options = [(tree, descent), *rounded([]), *(rounded(in_use) if in_use else [])]
-    yield from sorted(options, key=lambda one: one[1].here.objective + (charge if one[1] is descent else 0.0))
+
+    def cost(option: tuple[ScenarioProgram, Descent]) -> float:
+        _, own = option
+        return own.here.objective + (charge if own is descent else 0.0)
+
+    yield from sorted(options, key=cost)
     if not in_use:
         yield from rounded(list(first))
 
 
-def _summed_up(uses: Array, committed: Flags, acts: bool) -> Array:
-    """Zeros and ones whose running sum follows that of the uses. The first is 1, or else all the committed are 0."""
+def _sum_up_rounding(uses: Array, committed: Flags, acts: bool) -> Array:
+    """Zeros and ones whose running sum follows that of the uses.
+
+    If it `acts`, the first is 1. Otherwise all the `committed` ones are 0.
+    """
     rounded = np.zeros(len(uses))
     owed = 0.0
     for place, use in enumerate(uses):
         owed += use
-        is_due = owed > OWED and (acts or not committed[place])
+        is_due = owed > ROUND_UP_ABOVE and (acts or not committed[place])
         if is_due or (acts and place == 0):
             rounded[place] = 1
             owed -= 1
@@ -95,7 +109,7 @@ def _roundable(controls: Controls, names: Collection[str]) -> list[tuple[Channel
 
 
 def _reach(channel: Channel) -> float:
-    """From rest to the strongest measures."""
+    """The signed distance from no measures to the strongest."""
     return float(max(channel.bounds.low - channel.rest, channel.bounds.high - channel.rest, key=abs))
 
 

@@ -1,17 +1,17 @@
-"""Scenario reduction: the few particles that stand for a belief in a plan, and when the data could tell them apart."""
+"""Scenario reduction: the few particles that represent a posterior in a plan, and when data could tell them apart."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from policyopt.inference.belief import Belief
+from policyopt.inference.posterior import Posterior
 from policyopt.inference.prior import Particles
 from policyopt.problem.arrays import Array, Flags
 from policyopt.problem.controls.policy import Policy
-from policyopt.studies.replanning.knowledge import Knowledge
+from policyopt.studies.replanning.context import PlanningContext
 
 NEAR_EXCESS = -0.2  # an excess below this is too far from its bound to need a scenario
-COVERED = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
+COVER_TOLERANCE = 5e-4  # the excess by which the scenarios may fall short of the worst particle that is to be kept safe
 LEAST_WEIGHT = 0.02
 FEW_SCENARIOS = 4  # that a plan begins with, and adds at a time
 
@@ -20,13 +20,13 @@ FEW_SCENARIOS = 4  # that a plan begins with, and adds at a time
 class Pick:
     """One scenario's parameters."""
 
-    row: int  # of the belief's particle that it stands for
+    row: int  # of the posterior's particle that it stands for
     particle: Particles
     at_risk: bool = False  # it was picked for nearly breaking a constraint
 
 
 @dataclass(frozen=True, eq=False)
-class Chosen:
+class ScenarioSet:
     """A plan's scenarios: the central one, and then the others."""
 
     picks: list[Pick]
@@ -51,25 +51,28 @@ class Worst:
     stretch: int
 
 
-def kept_safe(belief: Belief, ahead: Array, risk: float) -> Flags:
-    """The particles in which the constraints are to hold: all but those that break one soonest, up to the risk.
+def kept_safe(posterior: Posterior, ahead: Array, risk: float) -> Flags:
+    """The particles in which the constraints must hold: all but the first to violate one, up to a weight of `risk`.
 
     `ahead` is a forecast's excess, from this review on.
     """
     so_far = np.maximum.accumulate(ahead.max(axis=1, initial=-np.inf), axis=1)
-    too_many = belief.weights @ (so_far > COVERED) > risk
+    too_many = posterior.weights @ (so_far > COVER_TOLERANCE) > risk
     order = np.argsort(-so_far[:, too_many.argmax() if too_many.any() else -1], kind="stable")
     kept = np.ones(len(order), dtype=bool)
-    kept[order] = np.cumsum(belief.weights[order]) > risk + 1e-12
-    return kept & (belief.weights > 1e-6 / len(order))
+    kept[order] = np.cumsum(posterior.weights[order]) > risk + 1e-12
+    return kept & (posterior.weights > 1e-6 / len(order))
 
 
 def uncovered(ahead: Array, kept: Flags, rows: list[int], above: float, first: int = 0) -> Worst | None:
-    """The worst kept particle, at the first time when it is above some excess and above all of these rows."""
+    """The first kept particle whose excess is greater than `above`, and than that of every scenario in `rows`.
+
+    The search begins at the `first` stretch, and takes the worst particle there.
+    """
     if not ahead.size:
         return None
     worst = ahead[kept].max(axis=0)
-    short = (worst > above) & (worst > ahead[rows].max(axis=0) + COVERED)
+    short = (worst > above) & (worst > ahead[rows].max(axis=0) + COVER_TOLERANCE)
     short[:, :first] = False
     if not short.any():
         return None
@@ -83,7 +86,7 @@ def uncovered(ahead: Array, kept: Flags, rows: list[int], above: float, first: i
 
 
 def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int) -> list[Worst]:
-    """Each that is `uncovered` in turn, until there are so many with these rows."""
+    """The `uncovered` particles, added one at a time until there are `most` scenarios, counting those in `rows`."""
     found: list[Worst] = []
     while len(rows) < most and (worst := uncovered(ahead, kept, rows, above)):
         found.append(worst)
@@ -91,42 +94,42 @@ def covering(ahead: Array, kept: Flags, rows: list[int], above: float, most: int
     return found
 
 
-def extremes(belief: Belief, objectives: Array, kept: Flags) -> list[int]:
+def extremes(posterior: Posterior, objectives: Array, kept: Flags) -> list[int]:
     """The kept particles whose objectives are low and high, if those differ."""
     objectives = np.nan_to_num(objectives)
-    levels = belief.quantiles(objectives, (0.05, 0.95))
+    levels = posterior.quantiles(objectives, (0.05, 0.95))
     if np.ptp(levels) <= 1e-9 * np.abs(levels).max():
         return []
     return [int(np.flatnonzero(kept)[np.abs(objectives[kept] - level).argmin()]) for level in levels]
 
 
 def scenarios_of(
-    known: Knowledge, review: int, belief: Belief, picks: list[Pick], policy: Policy, mean: float
-) -> Chosen:
-    """The weights and the branches of a tree. Over the belief, the policy has this `mean` objective."""
+    context: PlanningContext, review: int, posterior: Posterior, picks: list[Pick], policy: Policy, mean: float
+) -> ScenarioSet:
+    """The scenarios with their weights and branching times. `mean` is the policy's posterior mean objective."""
     latent = np.vstack([one.particle.latent for one in picks])
     opened = np.vstack([one.particle.opened for one in picks])
-    forecast = known.forecaster(policy, opened)
-    places, own = belief.whitened(belief.particles.latent), belief.whitened(latent)
+    forecast = context.predictor(policy, opened)
+    places, own = posterior.whitened(posterior.particles.latent), posterior.whitened(latent)
     nearest = ((own**2).sum(axis=1) - 2 * places @ own.T).argmin(axis=1)
-    weights = np.maximum(np.bincount(nearest, belief.weights, len(picks)), LEAST_WEIGHT)
+    weights = np.maximum(np.bincount(nearest, posterior.weights, len(picks)), LEAST_WEIGHT)
     with np.errstate(all="ignore"):
-        weights = _calibrated(weights / weights.sum(), forecast.objective, mean)
-    reviews = known.reviews[review:]
+        weights = _calibrated_weights(weights / weights.sum(), forecast.objective, mean)
+    reviews = context.reviews[review:]
     distances = np.zeros((len(picks), len(reviews)))
-    for one, means in zip(known.series, forecast.means, strict=True):
+    for one, means in zip(context.series, forecast.means, strict=True):
         with np.errstate(all="ignore"):
             variances = one.variance(means, opened)
             squares = np.nan_to_num(2 * (means - means[0]) ** 2 / (variances + variances[0]))
         seen = [one.known_by(time) for time in reviews]
         squares[:, : seen[0]] = 0
         distances += np.cumsum(np.pad(squares, ((0, 0), (1, 0))), axis=1)[:, seen]
-    told_apart = np.append(reviews, known.controls.horizon)[(distances < known.told_apart).sum(axis=1)]
-    return Chosen(picks, weights / weights.sum(), told_apart)
+    told_apart = np.append(reviews, context.controls.horizon)[(distances < context.branching_distance).sum(axis=1)]
+    return ScenarioSet(picks, weights / weights.sum(), told_apart)
 
 
-def _calibrated(weights: Array, objectives: Array, mean: float) -> Array:
-    """The nearest weights that give the belief's own mean objective (Deville and Särndal 1992), within reason."""
+def _calibrated_weights(weights: Array, objectives: Array, mean: float) -> Array:
+    """The nearest weights that give this mean objective (Deville and Särndal 1992), changed at most fourfold."""
     offsets = objectives - weights @ objectives
     if np.abs(offsets).max() <= 1e-9 * abs(mean):
         return weights

@@ -12,7 +12,8 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.definition import Definition
 from policyopt.problem.observed import observed_sections, sections_in
 from policyopt.problem.section import Section
-from policyopt.studies.observing import Observing
+from policyopt.studies.observing import NO_SERIES, Observing
+from policyopt.studies.today import CONTINUED_RUN
 from policyopt.studies.uncertain.sampling import ParameterSampler
 
 USUAL_CHANCE = 0.9
@@ -23,30 +24,26 @@ class Settings(Observing):
     """A problem's `[replan]`, checked, with its series."""
 
     def __init__(self, stated: Definition, today: float = math.inf) -> None:
-        ParameterSampler(stated)
+        ParameterSampler(stated)  # to refuse a problem in which nothing is uncertain
         top = Section(stated.document)
         sections = observed_sections(top, "replan")
         if not sections:
-            raise InputError(
-                "there is no series to learn from; add one such as [observed.cases], with an `expression`",
-                "replan.observed",
-            )
+            raise InputError(NO_SERIES, "replan.observed")
         _refuse_unsuited(stated)
         table = top.section("replan")
         self.every = table.positive("every")
         if self.every < stated.horizon / MOST_REVIEWS:
             raise InputError(f"must be at least {stated.horizon / MOST_REVIEWS:g}; got {self.every:g}", "replan.every")
         if not is_continuous(stated.graph) and self.every % 1:
-            raise InputError(f"must be whole, as the model's days are; got {self.every:g}", "replan.every")
+            message = f"must be a whole number, because the model moves in whole days; got {self.every:g}"
+            raise InputError(message, "replan.every")
         self.chance = table.positive("chance", most=1) if "chance" in table else USUAL_CHANCE
         for keys in sections_in(top, "replan"):
             if (key := check_spread_keys(keys)) and key not in keys:
-                message = "is missing; state it, or move the series to [observed], where it is then learned"
+                message = "is missing; state it, or move the series to [observed], where it is estimated from the data"
                 raise InputError(message, keys.at(key))
         super().__init__(stated, sections, today, min(self.every, 1.0))
-        for name, key in self.opened.structural.items():
-            what = "a control's key" if key == "controls" else "the length of a delay or of a memory"
-            raise InputError(f"sets {what}, which re-planning needs to know exactly", f"uncertainty.{name}")
+        self.refuse_structural("re-planning")
 
     def reviews(self, first: float = 0.0) -> Array:
         """The time of each review, from the first."""
@@ -55,16 +52,14 @@ class Settings(Observing):
 
 def _refuse_unsuited(problem: Definition) -> None:
     if problem.controls.ends_freely:
-        raise InputError("re-planning needs one horizon, since each truth would end at another time; set it", "horizon")
+        raise InputError("re-planning needs one horizon, and not a range; set it to a number", "horizon")
     if problem.begin:
-        raise InputError(
-            "a continued run takes its past as known; state the whole run, and give its past with --policy and --today",
-            "start.continue",
-        )
+        raise InputError(f"{CONTINUED_RUN} --policy and --today", "start.continue")
     for channel in problem.controls.channels:
         if channel.column in problem.graph.watches:
             raise InputError(
-                "is a feedback rule, which acts on the true state; `search --scenarios` tunes one under uncertainty",
+                "is a feedback rule, which needs the true state and so cannot be re-planned; to tune it under "
+                "uncertainty, use `search --scenarios`",
                 f"controls.{channel.control}",
             )
     check_solvable(problem, gradients=False)

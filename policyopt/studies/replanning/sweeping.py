@@ -1,7 +1,7 @@
 """A sweep whose cells are rehearsals, with the same truths and the same noise in each."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
@@ -53,33 +53,25 @@ def run_rehearsals(
     store = ResultStore(folder, "sweep", problem, identity)
     stopped = False
     with open_study(folder, "sweep", problem, identity) as study:
-        cells = []
+        cells, rehearsers = [], []
         for row in product(*values.values()):
             changes = dict(zip(values, row, strict=True))
             own = load_problem(problem, changes, (), "--over")
             with own.blamed():
                 settings = Settings(own.definition)
             key = cell_key(changes, StudyTask(own))
-            cells.append(
-                (
-                    changes,
-                    own,
-                    key,
-                    Rehearser(settings, true_parameters(settings.sampler, truths, seed), store, seed, f"{key}/"),
-                )
-            )
+            cells.append(RehearsedCell(changes, own, key, settings.chance, []))
+            samples = true_parameters(settings.sampler, truths, seed)
+            rehearsers.append(Rehearser(settings, samples, store, seed, f"{key}/"))
         try:
-            for number, (*_, rehearser) in enumerate(cells, start=1):
+            for number, rehearser in enumerate(rehearsers, start=1):
                 rehearser.prepare(progress)
                 study.begin()
                 rehearser.run(progress, rivals=False, stage=f"truths of cell {number:,} of {len(cells):,}")
         except KeyboardInterrupt:
-            if not cells[0][-1].finished():
+            if not rehearsers[0].finished():
                 raise
             interrupt_handled()
             stopped = True
-    done = [
-        RehearsedCell(changes, own, key, rehearser.settings.chance, rehearser.finished())
-        for changes, own, key, rehearser in cells
-    ]
+    done = [replace(cell, truths=one.finished()) for cell, one in zip(cells, rehearsers, strict=True)]
     return RehearsedSweep(problem, values, done, store, stopped)

@@ -15,12 +15,12 @@ from policyopt.studies.replanning.settings import Settings
 from policyopt.studies.uncertain.sampling import ParameterSampler
 from policyopt.wording import listed
 
-FOR_COUNTS = 1e-7  # the simulator's tolerance
+SIMULATOR_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class TrueModel:
-    """Its `series` are in the planner's order and have the planner's rows, with their own noise."""
+    """The model that generates the truths. Its `series` have the planner's order and rows, and their own noise."""
 
     sampler: ParameterSampler
     series: list[Watched]
@@ -28,7 +28,7 @@ class TrueModel:
 
     def means(self, problem: Definition, truth: Array, policy: Policy) -> list[Array]:
         """The mean of each series' rows, in the problem of one truth."""
-        watch = simulate(problem, in_order_of(problem, policy), FOR_COUNTS).watch
+        watch = simulate(problem, in_order_of(problem, policy), SIMULATOR_TOLERANCE).watch
         return [
             one.expected(one.observe(observed_curve(watch, place, one.sample_times))[None], truth[None])
             for one, place in zip(self.series, self.places, strict=True)
@@ -49,12 +49,12 @@ def true_model_of(stated: Definition, settings: Settings) -> TrueModel:
             f"must be the planner's, {planner.horizon:g} {planner.clock.unit}s, in a true model", "horizon"
         )
     if stated.begin:
-        raise InputError("a true model must state the whole run", "start.continue")
+        raise InputError("a true model cannot be a continued run; state the whole run", "start.continue")
     if stated.graph.watches:
-        raise InputError("must be left to the planner in a true model, and follow no feedback rule", "controls")
+        raise InputError("a true model cannot have a feedback rule, because the planner sets its controls", "controls")
     if stated.sign != planner.sign:
         raise InputError(
-            "a true model must minimise or maximise as the planner's does",
+            "a true model must minimise if the planner's model minimises, and maximise if it maximises",
             "maximize" if stated.sign < 0 else "minimize",
         )
     _check_same("controls", planner.controls.columns, stated.controls.columns)
@@ -63,19 +63,23 @@ def true_model_of(stated: Definition, settings: Settings) -> TrueModel:
     observing = Observing(stated, sections, step=min(settings.every, 1.0), may_be_certain=True)
     own = {one.name: (place, one) for place, one in enumerate(observing.scheduled())}
     _check_same("observed", tuple(one.name for one in planned), tuple(own))
-    series = []
+    series, places = [], []
     for one in planned:
-        other = own[one.name][1]
-        kinds = [(each.counted, each.trials is None, each.period_starts is None) for each in (one, other)]
-        if kinds[0] != kinds[1]:
+        place, other = own[one.name]
+        places.append(place)
+        if _kind_of(one) != _kind_of(other):
             message = "must be the same kind of series as the planner's: both counts or neither, and summed alike"
             raise InputError(message, other.key.removesuffix(".expression"))
         series.append(replace(other, times=one.times, period_starts=one.period_starts, trials=one.trials))
-    return TrueModel(observing.sampler, series, [own[one.name][0] for one in planned])
+    return TrueModel(observing.sampler, series, places)
+
+
+def _kind_of(series: Watched) -> tuple[bool, bool, bool]:
+    return series.counted, series.trials is None, series.period_starts is None
 
 
 def _check_same(key: str, wanted: tuple[str, ...], found: tuple[str, ...]) -> None:
     if lacking := [name for name in wanted if name not in found]:
-        raise InputError(f"a true model needs the same as the planner's, and lacks {listed(lacking[:5])}", key)
+        raise InputError(f"a true model needs the same names as the planner's, and lacks {listed(lacking[:5])}", key)
     if key == "controls" and (more := [name for name in found if name not in wanted]):
-        raise InputError(f"a true model needs the same as the planner's, which lacks {listed(more[:5])}", key)
+        raise InputError(f"a true model needs the same names as the planner's, which lacks {listed(more[:5])}", key)

@@ -1,4 +1,4 @@
-"""All that a planner knows before any data: the compiled problem, the prior, the series and the reviews."""
+"""What all the reviews share: the compiled problem, the prior, the series, and the times of the reviews."""
 
 from dataclasses import dataclass, replace
 
@@ -7,9 +7,9 @@ import numpy as np
 from policyopt.errors import InputError, SimulationError
 from policyopt.inference.prior import Prior
 from policyopt.inference.sampler import Aims
-from policyopt.inference.series import check_chances
+from policyopt.inference.series import check_chances, curves_of
 from policyopt.inference.watched import Watched
-from policyopt.integrators.mesh import Mesh, Refined, make_mesh
+from policyopt.integrators.mesh import Mesh, make_mesh, refine
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.refine.segmentation import on_fine_grid
 from policyopt.optimize.search.probes import accurate_on_probes, probes
@@ -35,16 +35,16 @@ MOST_CELLS = 200  # of a control whose timing is the solver's to choose
 MOST_STEPS, MOST_HALVINGS = 20_000, 3
 HEAVY = 2e6  # operations of one run, above which fewer particles and starts are used
 EXTREMES_STREAM = 11
-IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000, hurried=True)
+IN_A_REHEARSAL = Aims(effective=150, r_hat=1.06, evaluations=2_000, tries_independence=True)
 FOR_ADVICE = Aims(effective=400, r_hat=1.04, evaluations=20_000)
 FOR_BAGGING = replace(FOR_ADVICE, iterations=256)  # so that no two subsamples share a draw
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
-    """It holds no truth, and is small enough to send to a worker."""
+class PlanningContext:
+    """The planner's fixed inputs. They say nothing of the true parameters, and are small enough to send to a worker."""
 
-    forecaster: Predictor
+    predictor: Predictor
     observer: CompiledProblem  # of the series alone, with its adjoint in the parameters
     aims: Aims  # of the sampler
     controls: Controls
@@ -60,11 +60,11 @@ class Knowledge:
     labels: Labels
     premiums: dict[str, float]  # under drift, of a partial level of each control whose cost is concave
     bags: bool  # whether a plan's first measures are the mean of several plans'
-    told_apart: float = 16.0  # the squared distance between two scenarios' data, in standard deviations of the noise
+    branching_distance: float = 16.0  # the squared distance in noise standard deviations at which a scenario branches
 
     @property
     def model(self) -> CompiledProblem:
-        return self.forecaster.problem
+        return self.predictor.problem
 
     @property
     def heavy(self) -> bool:
@@ -75,7 +75,7 @@ class Knowledge:
         return (if_heavy if self.heavy else usual) * (2 if self.prior.drifts else 1)
 
     def left(self, past: Policy, time: float) -> Controls:
-        """What is left to choose at a time, after a policy."""
+        """The decisions that are left at a time, after the `past` policy."""
         if not time:
             return self.controls
         controls = self.controls.continued(past, time)
@@ -86,12 +86,12 @@ class Knowledge:
         return self.model.after(past, self.left(past, time))
 
     def program(self, rest: CompiledProblem, opened: Array) -> ShootingProgram:
-        """The program of such a problem, under one set of the opened parameters."""
-        return ShootingProgram(rest, self.forecaster.scales, opened)
+        """The program of the `rest` of a problem, under one set of the opened parameters."""
+        return ShootingProgram(rest, self.predictor.scales, opened)
 
 
 def whole_course(past: Policy, left: Controls, z: Array) -> Policy:
-    """The measures so far, and then these decisions of what is left."""
+    """The measures so far, followed by the decisions `z` of the controls that are `left`."""
     policy = left.policy(z)
     return policy.after(past, left.begin) if left.begin else policy
 
@@ -102,7 +102,7 @@ def _bendable(channel: Channel) -> Shape | None:
 
 
 def _agrees(model: CompiledProblem, opened: Array, run: Run, scales: Scales) -> bool:
-    """Whether the compiled step finds the simulator's margins, which a small residual does not promise."""
+    """Whether the compiled integrator gives the simulator's margins. A small residual does not guarantee that."""
     excess = simulate_batch(model.following(run.policy), opened=opened).excess[0]
     gaps = [
         abs(own + margin.margin) / max(abs(margin.value), scales.constraints[name])
@@ -112,17 +112,17 @@ def _agrees(model: CompiledProblem, opened: Array, run: Run, scales: Scales) -> 
     return max(gaps, default=0) <= TOLERANCES.agreement / 2
 
 
-def knowledge_of(
+def planning_context(
     settings: Settings,
     series: list[Watched],
     seed: int,
     past: Policy | None = None,
     today: float = 0.0,
     halvings: int = 0,
-) -> Knowledge:
+) -> PlanningContext:
     """The problem compiled for reviews from `today` on, after any past policy.
 
-    With one, it is for advice, and also reads out the curves that a report draws.
+    If there is a past policy, it is for advice, and also reads out the curves that a report draws.
     """
     sampler = settings.sampler
     opened = settings.opened
@@ -145,9 +145,7 @@ def knowledge_of(
         times.append(done.turns())
     drawn = {} if past is None else drawn_quantities(problem.parametric)
     graph = problem.differentiable
-    pairs = zip(graph.observed, series, strict=True)
-    curves = [Curve(observed.value, one.sample_times, observed.summed) for observed, one in pairs]
-    curves += [Curve(quantity) for quantity in drawn.values()]
+    curves = [*curves_of(graph, series), *map(Curve, drawn.values())]
     options = Options(opened=opened.resolve.places, adjoint=True)
 
     def build(mesh: Mesh) -> CompiledProblem:
@@ -160,19 +158,22 @@ def knowledge_of(
         return np.array([batch.residual for batch in at_extremes(model, z)])
 
     mesh = make_mesh(problem, controls, halvings, np.concatenate(times).tolist())
-    found = accurate_on_probes(mesh, controls, seed, build, residuals, most_steps=MOST_STEPS)
-    if not found.accurate:
+    first = accurate_on_probes(mesh, controls, seed, build, residuals, most_steps=MOST_STEPS)
+    if not first.accurate:
         raise SimulationError(
-            "at its extremes the equations blow up, or are too stiff to plan with; narrow it", "uncertainty"
+            "at its extreme values the equations blow up, or are too stiff to plan with; narrow its distributions",
+            "uncertainty",
         )
     usual = prior.opened(sampler.usual[None])
-    for _ in range(MOST_HALVINGS):
-        if _agrees(found.built, usual, baseline, scales) or (finer := found.mesh.halved(MOST_STEPS)) is None:
-            break
-        found = Refined(build(finer), finer, True)
-    forecaster = Predictor(found.built, scales, series, list(drawn), reviews)
+    found = refine(
+        first.mesh,
+        lambda mesh: first.built if mesh is first.mesh else build(mesh),
+        lambda model: _agrees(model, usual, baseline, scales),
+        min(first.mesh.steps << MOST_HALVINGS, MOST_STEPS),
+    )
+    predictor = Predictor(found.built, scales, series, list(drawn), reviews)
     if any(one.trials is not None for one in series):
-        idle = forecaster(controls.no_intervention(), prior.opened(samples)).means
+        idle = predictor(controls.no_intervention(), prior.opened(samples)).means
         for one, means in zip(series, idle, strict=True):
             if one.trials is not None:
                 check_chances(means, one.times, problem.clock, one.key, "for values that [uncertainty] allows")
@@ -180,13 +181,14 @@ def knowledge_of(
     scale = 0.01 * float(np.median(sizes[np.isfinite(sizes)])) or 1.0
 
     def objective(z: Array) -> float:
-        return float(forecaster(controls.policy(z), usual).objective[0])
+        return float(predictor(controls.policy(z), usual).objective[0])
 
     premiums = premiums_of(controls, objective) if prior.drifts else {}
     has_a_mean = not premiums and all(one.free and not one.tiered for one in controls.channels if one.shape.size)
     bags = past is not None and bool(prior.drifts) and has_a_mean and found.built.operations <= HEAVY
-    return Knowledge(
-        forecaster=forecaster,
+    aims = FOR_BAGGING if bags else FOR_ADVICE
+    return PlanningContext(
+        predictor=predictor,
         observer=CompiledProblem(
             graph,
             controls,
@@ -195,7 +197,7 @@ def knowledge_of(
             curves=curves[: len(series)],
             constrained=False,
         ),
-        aims=IN_A_REHEARSAL if past is None else FOR_BAGGING if bags else FOR_ADVICE,
+        aims=IN_A_REHEARSAL if past is None else aims,
         controls=controls,
         prior=prior,
         usual=usual,
