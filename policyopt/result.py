@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from policyopt.files.folders import replacing
 from policyopt.files.json_text import finite
 from policyopt.files.loaded import Problem
-from policyopt.files.results import stamped
+from policyopt.files.results import with_provenance
 from policyopt.files.studies import updating
 from policyopt.interrupts import deferred_interrupts
 from policyopt.jobs import Aside
@@ -41,7 +41,7 @@ class Result:
 
     def __init__(self, shown: Presentation, seed: int, seconds: float) -> None:
         self._shown = shown
-        self._summary = stamped(shown.summary, seed, seconds)
+        self._summary = with_provenance(shown.summary, seed, seconds)
         self._not_drawn: list[Notice] = []  # when it was last saved
 
     def _complete(self, found: Addendum | Notice | None = None) -> None:

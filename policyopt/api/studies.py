@@ -165,10 +165,10 @@ def tradeoff(
     from policyopt.progress import Progress
     from policyopt.report.front import present_front
     from policyopt.report.output import rendered
-    from policyopt.studies.compare import NO_INTERVENTION
     from policyopt.studies.fronts.front import FrontRequest, Mark
     from policyopt.studies.fronts.tradeoff import run_tradeoff
     from policyopt.studies.quantities import Aim
+    from policyopt.wording import NO_INTERVENTION
 
     began = time.monotonic()
     problem = loaded(problem)

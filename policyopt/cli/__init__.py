@@ -30,7 +30,8 @@ def run() -> int:
 @contextmanager
 def _tracing(arguments: Namespace) -> Iterator[None]:
     """With `--verbose`, send what the package logs to standard error."""
-    log, handler = logging.getLogger("policyopt"), logging.StreamHandler()
+    log = logging.getLogger("policyopt")
+    handler = logging.StreamHandler()
     level = log.level
     if arguments.verbose:
         handler.setFormatter(logging.Formatter("%(message)s"))

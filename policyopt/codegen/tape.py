@@ -63,7 +63,8 @@ class _Graph:
 def tape_of(function: ca.Function, shared: Collection[int]) -> Tape:
     """The tape of a function, whose `shared` inputs are the same in every lane."""
     graph = _graph_of(function)
-    ops, count = graph.ops, len(graph.ops)
+    ops = graph.ops
+    count = len(graph.ops)
     sizes = [function.nnz_in(place) if place in shared else 0 for place in range(function.n_in())]
     firsts = 2 + len(graph.constants) + np.cumsum([0, *sizes])  # after 0, 1 and the constants
     factors = np.full(count, -1)
@@ -169,7 +170,9 @@ def _is_scaling(graph: _Graph, factors: Indices) -> Flags:
 
 def _sums(graph: _Graph, factors: Indices) -> tuple[Flags, Indices, Indices, Indices]:
     """Which instructions end a sum; and for each term, its sum, what it multiplies (-1 for nothing) and its factor."""
-    ops, operands, count = graph.ops, graph.operands, len(graph.ops)
+    ops = graph.ops
+    operands = graph.operands
+    count = len(graph.ops)
     adds = np.isin(ops, (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG))
     scales = _is_scaling(graph, factors)
     users, sides = np.nonzero(operands >= 0)
@@ -177,7 +180,8 @@ def _sums(graph: _Graph, factors: Indices) -> tuple[Flags, Indices, Indices, Ind
     negated = (ops[users] == ca.OP_NEG) | ((ops[users] == ca.OP_SUB) & (sides == 1))
     merges = adds[users] & (adds | scales)[used] & (np.bincount(used, minlength=count)[used] == 1)
     # Each part of a sum finds the instruction that ends it, and its own sign there, by pointer jumping.
-    roots, flipped = np.arange(count), np.zeros(count, dtype=bool)
+    roots = np.arange(count)
+    flipped = np.zeros(count, dtype=bool)
     roots[used[merges]], flipped[used[merges]] = users[merges], negated[merges]
     while (roots[roots] != roots).any():
         roots, flipped = roots[roots], flipped ^ flipped[roots]

@@ -29,7 +29,7 @@ EXACT_TABLES = ("policy", "optimum-", "trial-", "samples")
 """The prefixes of the tables that are written in full precision, so that they read back exactly."""
 
 
-def stamped(summary: Summary, seed: int, seconds: float) -> Summary:
+def with_provenance(summary: Summary, seed: int, seconds: float) -> Summary:
     """A summary with its format, the versions of the packages, the seed and the time taken."""
     return {"format": RESULT_FORMAT, **summary, "versions": versions(), "seed": seed, "seconds": round(seconds, 2)}
 

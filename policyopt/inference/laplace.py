@@ -64,7 +64,8 @@ def _levenberg_marquardt(target: PosteriorDensity, points: Array, until: Array, 
             """Move each active point to the best of its row of trials, if that is better. Return which, or -1."""
             flat = target.log_density(trials.reshape(-1, len(free)), np.repeat(until[active], trials.shape[1]))
             own = flat.reshape(len(active), -1)
-            best, is_better = own.argmax(axis=1), own.max(axis=1) > densities[active]
+            best = own.argmax(axis=1)
+            is_better = own.max(axis=1) > densities[active]
             points[active[is_better]] = trials[is_better, best[is_better]]
             densities[active[is_better]] = own.max(axis=1)[is_better]
             return np.where(is_better, best, -1)

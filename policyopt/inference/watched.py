@@ -8,7 +8,7 @@ import numpy as np
 from policyopt.inference.likelihoods import Likelihood
 from policyopt.inference.series import ObservedRows, Week
 from policyopt.problem.arrays import Array, Indices
-from policyopt.tables.observations import TICK
+from policyopt.tables.observations import TIME_RESOLUTION
 
 PRECISION = 1e-4
 """The relative error of the compiled integrator. No series is taken to be more exact than this."""
@@ -37,7 +37,7 @@ class Watched(ObservedRows):
 
     def known_by(self, time: float) -> int:
         """How many of the rows have been reported by a time."""
-        return int(np.searchsorted(self.times + self.delay, time + TICK))
+        return int(np.searchsorted(self.times + self.delay, time + TIME_RESOLUTION))
 
     def followed_by(self, later: "Watched") -> "Watched":
         """These rows, and then those of the same series, which are complete."""

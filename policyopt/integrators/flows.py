@@ -103,9 +103,12 @@ class StepFlows:
         for flow, source, target in zip(entries(equations.f), equations.sources, equations.targets, strict=True):
             state = source if source is not None or target not in self._own_states else target
             if state is None or not ca.depends_on(flow, signals[state]):
-                state, rest, rate = None, flow, ca.SX(0)
+                state = None
+                rest = flow
+                rate = ca.SX(0)
             elif source is not None and (factor := _rate_of(flow, signals[state])) is not None:
-                rest, rate = ca.SX(0), factor
+                rest = ca.SX(0)
+                rate = factor
             else:  # linearise the flow, but only where that damps the state
                 derivative = ca.gradient(flow, signals[state])
                 rate = derivative * (derivative > 0 if source is not None else derivative < 0)

@@ -17,7 +17,7 @@ import numpy as np
 from policyopt.codegen.derivatives import Derivative
 from policyopt.codegen.jit import Build, Kernel
 from policyopt.problem.arrays import Array, Flags, Symbolic
-from policyopt.problem.expressions.replay import as_usual, replay
+from policyopt.problem.expressions.replay import apply_operation, replay
 from policyopt.problem.graph import Graph
 from policyopt.problem.symbolic import coefficients_of, column, dependence, evaluate_rows, used_in
 
@@ -163,9 +163,9 @@ def _multiplied_out(rest: Symbolic, symbols: list[Symbolic], parts: list[Symboli
     inputs = [known.get(symbol.element_hash()) or _Sum.of(symbol, factor=symbol) for symbol in free]
 
     def operate(op: int, *operands: _Sum) -> _Sum:
-        found = _combined(op, as_usual(op, *(one.stated for one in operands)), *operands)
+        found = _combined(op, apply_operation(op, *(one.stated for one in operands)), *operands)
         if found is None:
-            whole = as_usual(op, *(one.written(functions.marked) for one in operands))
+            whole = apply_operation(op, *(one.written(functions.marked) for one in operands))
             return _Sum.of(whole, factor=whole)
         return found
 
@@ -181,7 +181,7 @@ def _combined(op: int, stated: Symbolic, a: _Sum, b: _Sum | None = None) -> _Sum
     if not (a.degree or (b and b.degree)):
         return None
     if op in (ca.OP_NEG, ca.OP_TWICE):
-        return replace(a, stated=stated, constant=as_usual(op, a.constant))
+        return replace(a, stated=stated, constant=apply_operation(op, a.constant))
     if op == ca.OP_SQ:
         return _product(ca.OP_MUL, stated, a, a)
     if b is None:
@@ -198,9 +198,9 @@ def _product(op: int, stated: Symbolic, a: _Sum, b: _Sum) -> _Sum | None:
     """A product, or a quotient by one term."""
     if not (a.is_one_term or b.is_one_term) and len(a.terms) * len(b.terms) > MAX_PRODUCT_TERMS:
         return None
-    pairs = [(as_usual(op, g, k), h * j) for g, h in a.terms.values() for k, j in b.terms.values()]
+    pairs = [(apply_operation(op, g, k), h * j) for g, h in a.terms.values() for k, j in b.terms.values()]
     degree = a.degree + b.degree * (2 if op == ca.OP_DIV else 1)  # one over a function is another function
-    constant, factor = as_usual(op, a.constant, b.constant), as_usual(op, a.factor, b.factor)
+    constant, factor = apply_operation(op, a.constant, b.constant), apply_operation(op, a.factor, b.factor)
     return _Sum(stated, _collect_terms(pairs), constant, factor, degree)
 
 

@@ -123,7 +123,8 @@ def _running(by_jump: Array) -> Array:
 
 def _in_lanes(parts: Sequence[Array]) -> Array:
     """Arrays with a row for each jump, one after another, as a kernel takes them."""
-    count, width = len(parts[0]) // LANES, parts[0].shape[1]
+    count = len(parts[0]) // LANES
+    width = parts[0].shape[1]
     found = lane_array(len(parts), count, width)
     for place, part in zip(found, parts, strict=True):
         place[:] = part.reshape(LANES, count, width).transpose(1, 2, 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from policyopt.errors import InputError
 from policyopt.integrators import integrators_for
-from policyopt.problem.arrays import Array, Flags, Indices, with_others
+from policyopt.problem.arrays import Array, Flags, Indices, merge_times
 from policyopt.problem.controls.channels import Controls
 from policyopt.problem.definition import Definition
 
@@ -108,7 +108,7 @@ def make_mesh(
     knots += [graph.event_times, *(table[0] for table in graph.tables)]
     pulses = problem.features.marks(longest / 2**foreseen)
     others = np.unique(np.concatenate([times, graph.delayed_jumps(), pulses, *knots]))
-    marks = with_others(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
+    marks = merge_times(np.concatenate([[begin], days, [horizon]]), others, SAME_TIME * horizon)
     pieces = [
         np.linspace(start, stop, math.ceil((stop - start) / longest - 1e-6) or 1, endpoint=False)
         for start, stop in pairwise(marks)

@@ -12,7 +12,7 @@ def weights_at(points: Sequence[float], places: Array) -> Array:
     return np.asarray(np.vander(places, len(points)) @ np.linalg.inv(np.vander(points)))
 
 
-def slopes_at(points: Sequence[float], places: Array) -> Array:
+def derivative_weights_at(points: Sequence[float], places: Array) -> Array:
     """The weights that give the derivative of the interpolating polynomial at each place."""
     powers = np.arange(len(points))[::-1]
     return np.asarray(powers * places[:, None] ** np.maximum(powers - 1, 0) @ np.linalg.inv(np.vander(points)))

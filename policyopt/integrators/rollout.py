@@ -74,7 +74,7 @@ class Rollout:
         self.sampled = step.sampled
         self.width = function.nnz_out(1)
         self.operations = mesh.steps * function.n_instructions()
-        self.rounds_corners = any(0 in function.sparsity_jac(OPEN, result).get_col() for result in (0, 1))
+        self.has_smoothing = any(0 in function.sparsity_jac(OPEN, result).get_col() for result in (0, 1))
         self._summed = len(readout.summed)
         self.table = step.table
         self.coefficients = step.coefficients
@@ -260,7 +260,7 @@ class Trace:
         bar[self._reached :] = 0
         return SwitchingFunction(
             rollout.mesh.edges,
-            slopes={name: bar[:, own[0]] for name, own in inputs.columns.items() if len(own) <= 2},
+            derivatives={name: bar[:, own[0]] for name, own in inputs.columns.items() if len(own) <= 2},
             functions=inputs.functions,
             in_functions=bar[:, [own[0] for own in inputs.of_functions]],
             beside_functions={name: bar[:, own[0]] for name, own in inputs.within.items()},

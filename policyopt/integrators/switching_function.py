@@ -14,7 +14,7 @@ class SwitchingFunction:
     """The Lagrangian's gradient in each chosen channel's level, for each step and each unit of time."""
 
     edges: Array
-    slopes: dict[str, Array]
+    derivatives: dict[str, Array]
     functions: FunctionsOfControls | None = None
     in_functions: Array = field(default_factory=lambda: np.empty((0, 0)))  # its gradient in each function
     beside_functions: dict[str, Array] = field(default_factory=dict)  # in their channels, with the functions fixed
@@ -24,7 +24,7 @@ class SwitchingFunction:
 
         It leaves out whatever is the same for all modes. The channels must include those that the functions take.
         """
-        linear = np.column_stack([self.beside_functions.get(name, self.slopes[name])[steps] for name in columns])
+        linear = np.column_stack([self.beside_functions.get(name, self.derivatives[name])[steps] for name in columns])
         found = linear @ modes.T
         if self.functions:
             taken = [columns.index(name) for name in self.functions.columns]

@@ -64,7 +64,9 @@ class Candidate:
 
     def pruned(self) -> "Candidate":
         """A copy without the parts of its shapes that have no length or no height."""
-        shapes, decisions, paths = {}, [], dict(self.paths)
+        shapes = {}
+        decisions = []
+        paths = dict(self.paths)
         for channel, z in zip(self.controls.channels, self.decisions, strict=True):
             shape, own = channel.shape.pruned(z)
             decisions.append(own)

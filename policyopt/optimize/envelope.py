@@ -71,13 +71,14 @@ class SensitivityEstimate:
         """Each shadow price and sensitivity that is a finite number."""
         problem = self._problem
         figures = {("price", name): price for name, price in prices_of(problem, self._found).items()}
-        gradient = self._graph.parameters.total_slopes(self.adjoint.gradient)
+        gradient = self._graph.parameters.total_derivatives(self.adjoint.gradient)
         for name in (name for name, value in problem.parameters.items() if value.ndim < 2):
             for cell, label in enumerate(problem.parameter_columns(name)):
                 found = self._by_differences(name, cell) if name in problem.structural else [gradient[name][cell]]
                 if not found:
                     continue
-                mean, spread = float(np.mean(found)), float(np.ptp(found)) / 2
+                mean = float(np.mean(found))
+                spread = float(np.ptp(found)) / 2
                 to_elasticity = (abs(problem.parameters[name].flat[cell]) or 1.0) / (abs(self._run.objective) or 1.0)
                 if not spread > max(AGREEMENT * abs(mean), ELASTICITY_NOISE / to_elasticity):
                     is_noise = name in problem.structural and abs(mean) * to_elasticity <= ELASTICITY_NOISE
@@ -103,8 +104,8 @@ class SensitivityEstimate:
         order = np.argsort(times)
         gaps = [0.0]
         for place, channel in enumerate(self._problem.controls.channels):
-            if channel.column in theirs.slopes:
-                running = np.append(0, np.cumsum(theirs.slopes[channel.column] * np.diff(theirs.edges)))
+            if channel.column in theirs.derivatives:
+                running = np.append(0, np.cumsum(theirs.derivatives[channel.column] * np.diff(theirs.edges)))
                 own = np.cumsum(ours[order, place]) - ahead[order, place]
                 misses = np.abs(own - np.interp(times[order], theirs.edges, running))
                 miss = np.quantile(misses, 0.9) if channel.shape.timed else abs(ours[:, place].sum() - running[-1])

@@ -84,7 +84,8 @@ def explanation(problem: Definition, run: Run) -> str:
     past = problem.graph.initial.past
     sentences, avoidable = [], []
     for rule in violated:
-        margin, clock = run.margins[rule.name], problem.clock
+        margin = run.margins[rule.name]
+        clock = problem.clock
         side = "under" if margin.sign > 0 else "over"
         if rule.is_equality:
             side = "at"
@@ -128,7 +129,7 @@ def _ways_out(problem: Definition, violated: list[Constraint], run: Run) -> list
     keys: dict[str, list[str]] = {}
     for channel in problem.controls.channels:
         free = channel.free
-        found = [channel.shape.hindrance()]
+        found = [channel.shape.limiting_key()]
         if free:
             found += ["only" if free.relax_to is not None else "", "max_change" if free.max_change < np.inf else ""]
             found += ["initial" if free.initial is not None and free.tethered else ""]

@@ -35,7 +35,7 @@ from policyopt.optimize.method import Method
 from policyopt.optimize.refine.segmentation import on_fine_grid
 from policyopt.optimize.search.challengers import unbeaten
 from policyopt.optimize.search.starts import random_start
-from policyopt.optimize.settings import STARTS, STARTS_IF_SMALL, STARTS_IF_VAST, TOLERANCES, SearchSettings
+from policyopt.optimize.settings import STARTS, STARTS_IF_SMALL, STARTS_IF_VERY_LARGE, TOLERANCES, SearchSettings
 from policyopt.optimize.subject import Subject
 from policyopt.optimize.verify import Solved, by_standing, charged, standing
 from policyopt.problem.controls.channels import Channel
@@ -159,7 +159,7 @@ class Optimiser:
 
         def free_shape(channel: Channel) -> Shape | None:
             shape = channel.shape
-            if not shape.hindrance():
+            if not shape.limiting_key():
                 return None
             if channel.free:
                 return replace(channel.free, refines=True)
@@ -214,7 +214,7 @@ class Optimiser:
     def _solve_condensed(self) -> Solved:
         settings = self._settings(STARTS)
         if is_very_large(self.problem):
-            settings = self._settings(STARTS_IF_VAST)
+            settings = self._settings(STARTS_IF_VERY_LARGE)
             settings = replace(settings, finalists=2, omissions=3, patience=1)
         with jobs_for(settings.starts, self.problem) as jobs:
             subject = Subject(self.problem, self.baseline, self.progress)

@@ -38,7 +38,9 @@ def pontryagin_check(problem: Definition, run: Run, adjoint: Adjoint) -> Pontrya
     cells = _Cells(problem, adjoint, CELLS_UNDER_A_LIMIT) if adjoint.is_limited else shown
     seen = shown.lengths > 0
     switching = {"time": shown.integral(times)[seen] / shown.lengths[seen]}
-    savings, better, unchecked = {}, {}, []
+    savings = {}
+    better = {}
+    unchecked = []
     tied = _tied_channels(problem.graph, adjoint.worth)
     at_own: Array | None = None
     for place, channel in enumerate(problem.controls.channels):

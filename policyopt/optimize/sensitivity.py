@@ -31,7 +31,7 @@ from policyopt.problem.arrays import Array
 from policyopt.problem.axes import column_names
 from policyopt.problem.definition import Definition
 from policyopt.problem.graph import Graph
-from policyopt.problem.powers import NOBODY
+from policyopt.problem.powers import NEGLIGIBLE_BASE
 from policyopt.simulation.adjoint import Adjoint
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed
@@ -119,7 +119,7 @@ def _is_infinitely_steep(graph: Graph | None, run: Run) -> bool:
     """Whether the run has a state at zero under a power below 1, where a first case has no finite price."""
     if graph is None or graph.steep is None or not graph.steep.numel():
         return False
-    return bool((run.watch.at(graph.parameters.bind([graph.steep]), run.watch.moments) <= NOBODY).any())
+    return bool((run.watch.at(graph.parameters.bind([graph.steep]), run.watch.moments) <= NEGLIGIBLE_BASE).any())
 
 
 def _is_the_same_optimum(found: Candidate, earlier: Candidate) -> bool:
@@ -242,7 +242,8 @@ def _measurable(problem: Definition, figures: dict[Key, float], run: Run, elasti
     """The figures, without the small effects of times, which a free path of few pieces is too coarse to measure."""
     if not any(one.free and one.free.refines for one in problem.controls.channels):
         return figures
-    sizes, least = _sizes(problem, run), elasticity * abs(run.objective)
+    sizes = _sizes(problem, run)
+    least = elasticity * abs(run.objective)
     slight = [key for key in figures if _is_structural(problem, key) and 0 < abs(figures[key]) * sizes[key] < least]
     return {key: figure for key, figure in figures.items() if key not in slight}
 
@@ -263,7 +264,8 @@ def _is_structural(problem: Definition, key: Key) -> bool:
 
 
 def _costates(problem: Definition, adjoint: Adjoint, run: Run) -> dict[str, Array]:
-    states, times = problem.graph.states, run.trajectory["time"]
+    states = problem.graph.states
+    times = run.trajectory["time"]
     times = times[(times >= problem.begin) & (times <= problem.controls.end_under(run.policy))]
     by_state = adjoint.costates(times)
     costates = {"time": times}

@@ -44,4 +44,4 @@ class SearchSettings:
 
 TOLERANCES = Tolerances()
 FEW_STEPS = 4  # the cost of a measure that lasts fewer time steps ripples as it moves
-STARTS, STARTS_IF_SMALL, STARTS_IF_VAST = 64, 32, 16
+STARTS, STARTS_IF_SMALL, STARTS_IF_VERY_LARGE = 64, 32, 16

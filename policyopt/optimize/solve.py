@@ -31,7 +31,15 @@ from policyopt.problem.expressions.values import Kind
 from policyopt.problem.graph import symbols
 from policyopt.problem.symbolic import column
 from policyopt.progress import Progress
-from policyopt.simulation.answer import Alternative, Answer, Details, HeldBack, PontryaginCheck, Status, answer_for
+from policyopt.simulation.answer import (
+    Alternative,
+    Answer,
+    Details,
+    PontryaginCheck,
+    Status,
+    TimingRestriction,
+    answer_for,
+)
 from policyopt.simulation.diagnostics import hidden_nan
 from policyopt.simulation.run import Run, simulate
 from policyopt.wording import listed
@@ -177,11 +185,11 @@ def _solved(optimiser: Optimiser, others: Sequence[Array] = ()) -> Optima:
 
 def _timing_restrictions(problem: Definition) -> list[str]:
     """The user's keys that restrict the timing."""
-    keys = [f"controls.{one.control}.{key}" for one in problem.controls.channels if (key := one.shape.hindrance())]
+    keys = [f"controls.{one.control}.{key}" for one in problem.controls.channels if (key := one.shape.limiting_key())]
     return list(dict.fromkeys(keys))
 
 
-def _held_back(keys: list[str], free_timing: Aside[Run | None], answer: Answer) -> HeldBack | None:
+def _held_back(keys: list[str], free_timing: Aside[Run | None], answer: Answer) -> TimingRestriction | None:
     """Pontryagin's condition says cheaply whether free timing might pay, and a short descent shows how much."""
     check, objective = answer.pontryagin, answer.run.objective
     if not (keys and answer.verified and objective) or (check and check.saving < TOLERANCES.same_value):
@@ -189,7 +197,7 @@ def _held_back(keys: list[str], free_timing: Aside[Run | None], answer: Answer) 
     run = free_timing.result(interruptible=False)
     if run is None or run.objective > objective - WORTHWHILE_SAVING * abs(objective):
         return None
-    return HeldBack(keys, run.objective)
+    return TimingRestriction(keys, run.objective)
 
 
 def _candidates(problem: Definition, seeds: Sequence[Seed]) -> list[Candidate]:

@@ -6,7 +6,7 @@ from policyopt.integrators.base import Integrator
 from policyopt.integrators.mesh import Mesh
 from policyopt.integrators.rollout import Options
 from policyopt.optimize.refine.segmentation import MOST_CELLS, on_fine_grid
-from policyopt.optimize.rounded_graph import Smoothing
+from policyopt.optimize.smoothed_graph import Smoothing
 from policyopt.problem.controls.policy import Policy
 from policyopt.problem.definition import Definition
 from policyopt.progress import Progress

@@ -12,7 +12,7 @@ Symbolic: TypeAlias = Any
 """A CasADi SX matrix, or a plain number in place of one."""
 
 
-def with_others(marks: Array, others: Array, tolerance: float) -> Array:
+def merge_times(marks: Array, others: Array, tolerance: float) -> Array:
     """Merge sorted times into `marks`, leaving out those outside its range or within `tolerance` of another time."""
     others = others[(others > marks[0]) & (others < marks[-1]) & (np.diff(others, prepend=-np.inf) > tolerance)]
     after = np.searchsorted(marks, others)

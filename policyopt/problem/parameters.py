@@ -115,7 +115,7 @@ class Parameters:
         """The places of the symbols that are named or derived. The rest are numbers written in place."""
         return np.unique(np.concatenate([self.places_of(self.named), *(item.places for item in self.derived)]))
 
-    def total_slopes(self, gradient: Array) -> dict[str, Array]:
+    def total_derivatives(self, gradient: Array) -> dict[str, Array]:
         """The total derivative by each named parameter, given the partial derivatives by the `variable` symbols.
 
         It includes the parameter's effect through those that are derived from it.
@@ -169,7 +169,7 @@ class Resolver:
             return gradients
         if self._formulas:
             return self._formulas[1](values[:, : self._count], gradients)
-        return np.array([gradient @ self.slopes(row) for row, gradient in zip(values, gradients, strict=True)])
+        return np.array([gradient @ self.jacobian(row) for row, gradient in zip(values, gradients, strict=True)])
 
     def __call__(self, given: Array) -> Array:
         """The values at all the `places`. They are NaN where an equation has no root. Extra values are appended."""
@@ -178,7 +178,7 @@ class Resolver:
         self._work_out(values, 0, len(self._firsts))
         return np.append(values, given[self._count :])
 
-    def slopes(self, values: Array) -> Array:
+    def jacobian(self, values: Array) -> Array:
         """The Jacobian of all the values with respect to the given ones, by the implicit function theorem."""
         try:
             return np.asarray(np.linalg.inv(self._equations.jacobian(values))[:, : self._count])

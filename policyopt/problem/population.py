@@ -78,7 +78,8 @@ class Population:
                 )
             columns = cells.reshape(len(table.ages), -1).T
             banded = np.column_stack([Rates(table.ages, one).rebanded(self.ages, self.people) for one in columns])
-            named, cells = (self.axes[0], *named), banded.reshape(len(self.ages), *cells.shape[1:])
+            named = (self.axes[0], *named)
+            cells = banded.reshape(len(self.ages), *cells.shape[1:])
         return arranged(named, cells, key)
 
 
@@ -124,16 +125,19 @@ def _sizes(stated: Any, axes: Axes, ages: tuple[int, ...], key: str) -> tuple[Ar
             columns = cells.reshape(len(stated.ages), -1).T
             people = _pyramid(Pyramid(stated.ages, columns.sum(axis=0)), ages, key)
             banded = np.column_stack([Pyramid(stated.ages, column).rebanded(ages).sizes for column in columns])
-            named, cells = (axes[0], *named), banded.reshape(len(ages), *cells.shape[1:])
+            named = (axes[0], *named)
+            cells = banded.reshape(len(ages), *cells.shape[1:])
         own, cells = arranged(named, cells, key)
     elif is_by_label(stated) or (isinstance(stated, list) and any(axis.name != AGE for axis in axes)):
         own, cells = cells_of(stated, axes, key)
         cells = np.array([as_number(size, key) for size in cells.flat])
     elif ages:
         people = _pyramid(stated, ages, key)
-        own, cells = varying(axes[:1]), people.rebanded(ages).sizes
+        own = varying(axes[:1])
+        cells = people.rebanded(ages).sizes
     else:
-        own, cells = (), np.array([as_number(stated, key)])
+        own = ()
+        cells = np.array([as_number(stated, key)])
     if own != varying(axes):
         got = f"it has one {for_each(own)}" if own else "it is one number"
         raise InputError(f"needs the number of people {for_each(axes)}; {got}", key)

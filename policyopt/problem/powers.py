@@ -9,12 +9,12 @@ import casadi as ca
 import numpy as np
 
 from policyopt.problem.arrays import Array, Symbolic
-from policyopt.problem.expressions.replay import as_usual, entries, replay
+from policyopt.problem.expressions.replay import apply_operation, entries, replay
 from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column, evaluate_rows
 
 _POWERS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
-NOBODY = 1e-100  # a base this small counts as zero
+NEGLIGIBLE_BASE = 1e-100  # a base this small counts as zero
 BOUND_TOLERANCE = 1e-9  # how far rounding may take a control past its bound, as a share of the greatest base
 RANDOM_CORNERS = 16  # random corners of the controls' bounds at which a base is evaluated
 
@@ -37,13 +37,13 @@ def with_finite_derivatives(graph: Graph, bounds: Array) -> Graph:
 
     def operate(op: int, *operands: Symbolic) -> Symbolic:
         if op not in _POWERS:
-            return as_usual(op, *operands)
+            return apply_operation(op, *operands)
         base = operands[0]
         power = ca.SX(0.5) if op == ca.OP_SQRT else operands[1]
         is_fixed = not ca.depends_on(power, column([*graph.moment, deferred]))
         number = float(graph.parameters.evaluate(power)) if is_fixed else np.nan
         if not 0 < number < 2 or number == 1 or not ca.depends_on(base, column([controls, of_the_run])):
-            return as_usual(op, *operands)
+            return apply_operation(op, *operands)
         changed.append(base)
         size = 0.0 if number > 1 or ca.depends_on(base, of_the_run) else _size_if_it_vanishes(graph, base, bounds)
         if size:
@@ -51,7 +51,9 @@ def with_finite_derivatives(graph: Graph, bounds: Array) -> Graph:
             return base * (base + (graph.smoothing + 2 * BOUND_TOLERANCE) * size) ** (power - 1)
         if number < 1 and ca.depends_on(base, graph.states.signals) and not ca.depends_on(base, deferred):
             guarded.append(base)
-        return (base > NOBODY) * as_usual(op, ca.if_else(base > NOBODY, base, 1), *operands[1:])
+        return (base > NEGLIGIBLE_BASE) * apply_operation(
+            op, ca.if_else(base > NEGLIGIBLE_BASE, base, 1), *operands[1:]
+        )
 
     cells = replay(whole, [entries(known)], ca.SX, operate)
     return replace(graph.with_cells(cells), steep=column(guarded)) if changed else graph

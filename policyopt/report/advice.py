@@ -43,7 +43,7 @@ RISK_NOTES = (
 
 def present_advice(advice: Advice) -> Presentation:
     """The advice. Its `policy` is the measures so far, and then the likely course to the horizon."""
-    problem, answer, belief = advice.problem, advice.answer, advice.review.belief
+    problem, answer, belief = advice.problem, advice.answer, advice.review.posterior
     posterior = PosteriorSummary(advice.names, belief, advice.prior, advice.series)
     state = {name: _at(advice, name) for name in advice.central.graph.states.names}
     measures = _measures(advice)
@@ -97,7 +97,8 @@ def _brief(advice: Advice) -> Brief:
         measures = [*measures, f"Decide now, for the whole period: {listed(told)}."]
     lines = measures or ["No measures."]
     if rule := main_limit(advice.forecast):
-        limit, risk = called(problem, rule.name, "the limit"), advice.risks[rule.name]
+        limit = called(problem, rule.name, "the limit")
+        risk = advice.risks[rule.name]
         lines.append(
             f"This commits you only until the review. The chance that {limit} is broken whatever is done from then on "
             f"is {chance_in_words(risk.past_saving)}. The table shows what happens if no option is ever reviewed."

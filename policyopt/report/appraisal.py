@@ -47,9 +47,11 @@ class AppraisalText:
 
     def ratios(self) -> list[str]:
         """Each step along the frontier."""
-        appraisal, sentences = self._appraisal, []
+        appraisal = self._appraisal
+        sentences = []
         ranking, effect = appraisal.ranking, appraisal.effect
-        first, comparator = ranking.frontier[0], appraisal.comparator
+        first = ranking.frontier[0]
+        comparator = appraisal.comparator
         saved, averted = (appraisal.places[comparator] - appraisal.places[first]) * [1, effect.sign]
         if saved > 0 and averted > 0:
             analysis = self._analysis
@@ -70,7 +72,9 @@ class AppraisalText:
 
     def headline(self) -> list[str]:
         """The `ratios`, and the best option at the threshold."""
-        appraisal, sentences, best = self._appraisal, self.ratios(), self.best
+        appraisal = self._appraisal
+        sentences = self.ratios()
+        best = self.best
         comparator = appraisal.comparator
         if appraisal.benefits is not None and appraisal.threshold is not None and best is not None:
             within = " within the limits" if any(one.caveats.broken for one in self._options) else ""

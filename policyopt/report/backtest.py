@@ -14,7 +14,7 @@ from policyopt.report.blocks import Block, thinned
 from policyopt.report.caveats import STOPPED, simulation_status
 from policyopt.report.hub import Output, dates_of, joined, model_output
 from policyopt.report.presentation import Presentation, drawing
-from policyopt.studies.forecasting.backtest import Backtest, Foretold
+from policyopt.studies.forecasting.backtest import Backtest, SeriesForecast
 from policyopt.studies.forecasting.request import COMMAND, NO_CHANGE
 from policyopt.wording import counted, number
 
@@ -31,9 +31,9 @@ def present_backtest(backtest: Backtest) -> Presentation:
     """A back-test. Its summary has each series' mean scores."""
     problem = backtest.problem
     clock = problem.definition.clock
-    foretold = backtest.foretold()
+    series_forecasts = backtest.series_forecasts()
     lost = {today: kept.summary["reason"] for today, kept in backtest.results.items() if not kept.summary["verified"]}
-    scores = joined([_scores(one, clock) for one in foretold])
+    scores = joined([_scores(one, clock) for one in series_forecasts])
     targets = list(dict.fromkeys(scores.get("target", np.empty(0)).tolist()))
     means = {target: _means(scores, scores["target"] == target) for target in targets}
     summary: Summary = {
@@ -56,19 +56,22 @@ def present_backtest(backtest: Backtest) -> Presentation:
         Block("answer", [SCORES_NOTE] if targets else []),
         Block("answer", failures, "Withheld, and left out of every score"),
     ]
-    outputs = (Output(one.today, NO_CHANGE, one.target, one.times, one.horizons, one.quantiles) for one in foretold)
+    outputs = (
+        Output(one.today, NO_CHANGE, one.target, one.times, one.horizons, one.quantiles) for one in series_forecasts
+    )
     tables = {"scores": scores if targets else {}, "forecast": model_output(outputs, clock, with_today=True)}
     lead = (
         "\n".join(_sentence(*pair) for pair in means.items()) or "There are no later observations yet to score against."
     )
-    draw = drawing("backtest", backtest, foretold)
+    draw = drawing("backtest", backtest, series_forecasts)
     return Presentation(problem, summary, tables, lead, blocks, draw, backtest.store, prints_lead=True)
 
 
-def _scores(one: Foretold, clock: Clock) -> Columns:
+def _scores(one: SeriesForecast, clock: Clock) -> Columns:
     """The rows of `scores.csv` for the times that have since been observed."""
     kept = ~np.isnan(one.observed)
-    observed, count = one.observed[kept], int(kept.sum())
+    observed = one.observed[kept]
+    count = int(kept.sum())
     table: Columns = {"today": np.full(count, one.today), "target": np.full(count, one.target)}
     table |= {"horizon": one.horizons[kept].astype(int), "time": one.times[kept]}
     if clock.start is not None:

@@ -24,9 +24,9 @@ from policyopt.report.text import as_subject, in_a_sentence
 from policyopt.report.totals import objective_aim, objective_in_words, totals_of
 from policyopt.report.understood import sources
 from policyopt.report.words import policy_in_words
-from policyopt.studies.compare import NO_INTERVENTION, Appraisal, Comparison, Option
+from policyopt.studies.compare import Appraisal, Comparison, Option
 from policyopt.studies.uncertain.information import Analysis
-from policyopt.wording import counted, listed, number
+from policyopt.wording import NO_INTERVENTION, counted, listed, number
 
 MOST_DIFFERENCES = 25
 
@@ -155,12 +155,14 @@ def _add_appraisal(appraisal: Appraisal, best: str | None, summary: Summary, tab
 def _add_analysis(
     options: list[Option], appraisal: Appraisal, analysis: Analysis, summary: Summary, tables: Tables
 ) -> None:
-    columns, chances = option_columns(appraisal, analysis), constraint_chances(analysis)
+    columns = option_columns(appraisal, analysis)
+    chances = constraint_chances(analysis)
     summary |= decision_summary(options, analysis)
     tables["comparison"] |= columns | chance_columns(chances)
     tables |= decision_tables(options, analysis)
     for row, one in enumerate(options):
-        run, entry = one.answer.run, summary["options"][one.name]
+        run = one.answer.run
+        entry = summary["options"][one.name]
         entry |= {name: float(column[row]) for name, column in columns.items()}
         for key in Chance(0, 1).as_keys("chance_broken"):
             entry[key] = {name: chance.as_keys("chance_broken")[key] for name, chance in chances[row].items()}

@@ -70,7 +70,9 @@ def chance_columns(chances: list[dict[str, Chance]]) -> Columns:
 
 def decision_tables(options: Sequence[Option], analysis: Analysis) -> Tables:
     """`acceptability.csv`, `samples.csv` and, at a threshold, `information.csv`."""
-    names, curves, draws = [one.name for one in options], analysis.curves, analysis.paired.draws
+    names = [one.name for one in options]
+    curves = analysis.curves
+    draws = analysis.paired.draws
 
     def joined(key: str) -> Array:
         return np.concatenate([getattr(at, key) for at in curves])

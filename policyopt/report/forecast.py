@@ -50,7 +50,7 @@ def present_forecast(problem: LoadedProblem, forecast: Forecast) -> Presentation
         brief = Brief(date_of(request.problem, request.today), [f"{lead} The full report says why."])
         blocks = [Block("answer", [forecast.reason])]
         return Presentation(problem, summary, {}, lead, blocks, lambda _: {}, prints_lead=True, brief=brief)
-    posterior = PosteriorSummary(forecast.names, forecast.belief, forecast.prior, forecast.series)
+    posterior = PosteriorSummary(forecast.names, forecast.posterior, forecast.prior, forecast.series)
     usual = forecast.outlooks[NO_CHANGE]
     summary |= {"belief": posterior.summary, REPRODUCTION: None}
     summary["options"] = {name: {"chance_broken": one.chance_broken} for name, one in forecast.outlooks.items()}
@@ -119,13 +119,15 @@ def _fit_table(forecast: Forecast) -> Columns:
 
 
 def _lead(forecast: Forecast, summary: Summary) -> list[str]:
-    clock, usual = forecast.request.problem.clock, forecast.outlooks[NO_CHANGE]
+    clock = forecast.request.problem.clock
+    usual = forecast.outlooks[NO_CHANGE]
     labels = forecast.request.problem.labels
     lines = []
     if _is_misfit(forecast):
         lines.append("The model does not fit the data, so do not rely on this forecast.")
     if (now := summary[REPRODUCTION]) and usual.chance_growing is not None:
-        today, growing = clock.moment(forecast.request.today), chance_in_words(usual.chance_growing)
+        today = clock.moment(forecast.request.today)
+        growing = chance_in_words(usual.chance_growing)
         lines.append(
             f"Today, {today}, the reproduction number is {now['median']:.2f} (90% interval {now['low']:.2f} to "
             f"{now['high']:.2f}). The chance that it is above 1 is {growing}."
@@ -140,14 +142,16 @@ def _lead(forecast: Forecast, summary: Summary) -> list[str]:
 
 def _verdict(forecast: Forecast) -> list[str]:
     clock = forecast.request.problem.clock
-    belief, checked = forecast.belief, ""
+    belief = forecast.posterior
+    checked = ""
     if belief.convergence:
         checked = f"The sampler has converged: {replace(belief.convergence, effective=belief.effective)}. "
     lines = [
         f"{checked}The simulator confirms the runs that it checked. That checks the calculation, and not the model."
     ]
     for one, rows in zip(forecast.series, forecast.values, strict=True):
-        name, last = forecast.request.problem.labels(one.name), clock.moment(one.times[len(rows) - 1])
+        name = forecast.request.problem.labels(one.name)
+        last = clock.moment(one.times[len(rows) - 1])
         lines.append(f"It is based on {counted(len(rows), 'row')} of {name}, up to {last}.")
     if not forecast.request.problem.drifts:
         lines.append("No parameter drifts, so the forecast allows for no change that the model does not state.")

@@ -28,7 +28,8 @@ def with_fragility(shown: Presentation, answer: Answer, hedged: bool = False) ->
     problem = shown.problem.definition
     run = simulate(problem, answer.run.policy) if hedged else answer.run
     shares = [share_infected(problem, one) for one in (run, answer.baseline)]
-    summary, lines = shown.summary, []
+    summary = shown.summary
+    lines = []
     if None not in shares:
         summary = summary | {"share_infected": shares[0]}
         ours, theirs = (_percent(share or 0.0) for share in shares)

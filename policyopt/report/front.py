@@ -18,11 +18,10 @@ from policyopt.report.caveats import (
 )
 from policyopt.report.explorer.studies import Explored, of_front
 from policyopt.report.presentation import Choice, Presentation, drawing
-from policyopt.studies.compare import NO_INTERVENTION
 from policyopt.studies.fronts.front import Front, Mark
 from policyopt.studies.fronts.geometry import jumps
 from policyopt.studies.quantities import currency_of, gain_warning, looks_like_gain
-from policyopt.wording import counted, number, rough
+from policyopt.wording import NO_INTERVENTION, counted, number, rough
 
 OWN_OPTIMUM = "The problem's own optimum"
 

@@ -17,7 +17,8 @@ from policyopt.wording import counted
 
 def with_scenarios(plain: Presentation, problem: Definition, hedged: Hedged) -> Presentation:
     """The presentation, with the policy's results in fresh samples, since its own scenarios favour it."""
-    hedge, enforced = hedged.hedge, hedged.scenarios["enforced"]
+    hedge = hedged.hedge
+    enforced = hedged.scenarios["enforced"]
     objectives = hedged.fresh_objectives
     risks = risks_of(objectives)
     broken = {name: Chance.of(flags) for name, flags in hedged.fresh_broken.items()}

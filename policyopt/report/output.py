@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from policyopt.errors import cause_of
 from policyopt.files.folders import replacing
 from policyopt.files.loaded import LoadedProblem
-from policyopt.files.results import stamped, write_result
+from policyopt.files.results import with_provenance, write_result
 from policyopt.jobs import shared_out
 from policyopt.notices import Notice
 from policyopt.report.page import Picture, page
@@ -154,7 +154,7 @@ def write_check(folder: Path, problem: LoadedProblem, text: str) -> None:
         for picture in drawn.pictures:
             (new / f"{picture.name}.png").write_bytes(picture.png)
         (new / "check.txt").write_text("\n\n".join(paragraphs) + "\n", encoding="utf-8")
-        summary = stamped({"command": "check", "problem": problem.name}, 0, 0.0)
+        summary = with_provenance({"command": "check", "problem": problem.name}, 0, 0.0)
         write_result(new, None, {}, with_warnings(summary, drawn.failures))
 
 
@@ -162,5 +162,5 @@ def rendered(command: str, problem: LoadedProblem, answer: Answer, seed: int, se
     """A result's files by name, for a worker that shares no disk with whoever keeps them."""
     shown = present_answer(command, problem, answer)
     with tempfile.TemporaryDirectory() as folder:
-        write_files(Path(folder), shown, stamped(shown.summary, seed, seconds), draw_pictures(shown))
+        write_files(Path(folder), shown, with_provenance(shown.summary, seed, seconds), draw_pictures(shown))
         return {path.name: path.read_bytes() for path in Path(folder).iterdir()}

@@ -136,7 +136,8 @@ def one_phase(stretch: Stretch, precision: Precision) -> Phase:
 
 def _segments(path: Knots, normal: float) -> Stretch:
     """The path's segments that take any time, cut where they cross normal."""
-    times, values = path[0], path[1] - normal
+    times = path[0]
+    values = path[1] - normal
     crossing = np.flatnonzero(values[:-1] * values[1:] < 0)
     shares = values[crossing] / (values[crossing] - values[crossing + 1])
     times = np.insert(times, crossing + 1, times[crossing] + shares * np.diff(times)[crossing])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from policyopt.files.results import Columns
-from policyopt.inference.belief import Belief
+from policyopt.inference.posterior import Posterior
 from policyopt.inference.watched import Watched
 from policyopt.problem.arrays import Array
 from policyopt.wording import number
@@ -15,7 +15,7 @@ DRAWS = 1_000
 class PosteriorSummary:
     """The posterior, beside the prior. A parameter that drifts is given as it was at the start."""
 
-    def __init__(self, names: list[str], belief: Belief, prior: Array, series: list[Watched]) -> None:
+    def __init__(self, names: list[str], belief: Posterior, prior: Array, series: list[Watched]) -> None:
         def reported(samples: Array) -> Array:
             samples = samples[:, : len(names)].copy()
             for one in series:

@@ -38,7 +38,8 @@ def _verb(problem: Definition) -> str:
 
 
 def _price_in_words(problem: Definition, rule: Constraint, answer: Answer) -> str:
-    price, scale = answer.prices[rule.name], answer.run.margins[rule.name].scale or 1.0
+    price = answer.prices[rule.name]
+    scale = answer.run.margins[rule.name].scale or 1.0
     objective = abs(answer.run.objective)
     if abs(price) * scale <= NEGLIGIBLE_PRICE * objective:
         return f"Easing it would {_verb(problem)} nothing."
@@ -63,7 +64,8 @@ def sensitivities_block(problem: Definition, answer: Answer) -> Block:
     """The elasticities of the few parameters that matter most. All the bands of one rise together."""
     aim = objective_aim(problem)
     objective = abs(answer.run.objective)
-    elasticities, lacking = {}, []
+    elasticities = {}
+    lacking = []
     for name, value in problem.parameters.items():
         if value.ndim > 1 or not objective:
             continue

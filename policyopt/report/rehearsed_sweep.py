@@ -23,7 +23,8 @@ from policyopt.wording import counted, listed
 def present_rehearsed_sweep(sweep: RehearsedSweep) -> Presentation:
     """Each cell's mean, and what it saves on the first cell, truth by truth."""
     problem, definition = sweep.problem, sweep.problem.definition
-    aim, currency = objective_aim(definition), objective_currency(definition)
+    aim = objective_aim(definition)
+    currency = objective_currency(definition)
     records = [_records(cell) for cell in sweep.cells]
     means = [SampleMean.of(np.array([one.objective for one in own.values()])) for own in records]
     savings = [_saving(records[0], own, definition.sign) for own in records]

@@ -35,7 +35,8 @@ def present_search(search: SearchRecord) -> Presentation:
     tables: Tables = plain.tables | {"trials": _trials(search)}
     optima = []
     for rank, optimum in enumerate(search.optima, start=1):
-        run, name = optimum.run, f"optimum-{rank}" if rank > 1 else "policy"
+        run = optimum.run
+        name = f"optimum-{rank}" if rank > 1 else "policy"
         tables[name] = _policy_table(problem, run.policy)
         entry: Summary = {"objective": problem.sign * run.objective, "costs": run.costs, "outcomes": run.outcomes}
         entry |= {"decisions": optimum.decisions, "status": "optimal" if optimum.converged else "feasible"}

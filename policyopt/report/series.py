@@ -54,7 +54,7 @@ def _described(rows: Observations, keys: Section, unit: str) -> list[str]:
         lines.append(f"It is a running total, from {rows.values[0]:,.10g} to {rows.values[-1]:,.10g}.")
     else:
         lines.append(f"Its total is {rows.values.sum():,.10g}, and its greatest value {rows.values.max():,.10g}.")
-    reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.passed_over.items())
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in rows.skipped_rows.items())
     return [*lines, f"Rows skipped: {reasons or 'none'}."]
 
 

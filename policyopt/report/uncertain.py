@@ -162,7 +162,8 @@ def risk_in_words(problem: Definition, risk: str, scenarios: int) -> str:
 
 
 def _about_scenarios(problem: Definition, robust: Robust) -> str:
-    hedge, enforced = robust.hedge, robust.scenarios["enforced"]
+    hedge = robust.hedge
+    enforced = robust.scenarios["enforced"]
     about = (
         f"{risk_in_words(problem, hedge.risk, hedge.scenarios)}: "
         f"{objective_in_words(problem, robust.answer.run.objective)}. The costs and outcomes are means over them."

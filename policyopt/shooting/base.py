@@ -92,7 +92,7 @@ class Program(ABC):
     direct: Flags  # the rows that limit the controls alone at one moment, whose gradients need no simulation
     opposite: Indices  # for a row of an equality, that of its other side; otherwise -1
     operations: int  # of the step, in one evaluation
-    rounds_corners: bool
+    has_smoothing: bool
 
     @property
     def size(self) -> int:

@@ -58,7 +58,7 @@ def simulate_batch(problem: CompiledProblem, decisions: Array | None = None, ope
     return Batch(totals, excess, residual, curves)
 
 
-def curves_with_slopes(problem: CompiledProblem, opened: Array, directions: Array) -> tuple[Array, Array]:
+def curves_with_derivatives(problem: CompiledProblem, opened: Array, directions: Array) -> tuple[Array, Array]:
     """All the curves for each row of opened parameters, and their derivatives in that row's direction."""
 
     def read(own: Array, direction: Array) -> list[Array]:

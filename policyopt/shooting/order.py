@@ -29,7 +29,7 @@ class Neighbours:
     earlier: Indices
     later: Indices
     gaps: Array  # as shares of the run
-    slopes: Array  # the Jacobian of the gaps in a program's variables
+    jacobian: Array  # the Jacobian of the gaps in a program's variables
     may_cross: Flags  # those of one channel may not
 
     @classmethod
@@ -104,12 +104,12 @@ class JumpOrder:
         found = Neighbours(
             earlier, later, gaps, jacobian[later] - jacobian[earlier], self._owners[earlier] != self._owners[later]
         )
-        return found.only(np.count_nonzero(found.slopes, axis=1) > 0)
+        return found.only(np.count_nonzero(found.jacobian, axis=1) > 0)
 
     def is_near_a_kink(self, x: Array, step: float) -> bool:
         """Whether such a step in one variable could make two jumps change places."""
         pairs = self.neighbours(x)
-        return bool((pairs.may_cross & (pairs.gaps < step * np.abs(pairs.slopes).max(axis=1, initial=0))).any())
+        return bool((pairs.may_cross & (pairs.gaps < step * np.abs(pairs.jacobian).max(axis=1, initial=0))).any())
 
     def swapped(self, x: Array, pairs: Neighbours, lower: Array, upper: Array) -> Array:
         """The nearest point at which these pairs are tied, and have changed places if they may."""

@@ -107,7 +107,7 @@ class CompiledProblem:
         weights = ca.SX.sym("weights", results.numel())
         self._totals = InLanes(arguments, results)
         self._totals_back = InLanes([*arguments, weights], ca.gradient(ca.dot(weights, results), gathered))
-        self.rounds_corners = bool(rollout.rounds_corners or varied or ca.depends_on(results, graph.smoothing))
+        self.has_smoothing = bool(rollout.has_smoothing or varied or ca.depends_on(results, graph.smoothing))
 
     def with_controls(self, controls: Controls) -> "CompiledProblem":
         """The same compiled step, for other shapes of the channels that have decisions."""

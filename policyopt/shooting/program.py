@@ -79,7 +79,7 @@ class ShootingProgram(Program):
         self.controls = problem.controls
         self.mesh = problem.mesh
         self.operations = problem.operations
-        self.rounds_corners = problem.rounds_corners
+        self.has_smoothing = problem.has_smoothing
         self._opened = np.empty((0, LANES)) if opened is None else np.broadcast_to(opened, (LANES, opened.shape[-1])).T
         self._groups: list[_Group] = []
         of_whole_run = [self._add(limit) for limit in (*problem.on_totals, *problem.on_paths, *problem.peaks)]

@@ -95,7 +95,7 @@ class ScenarioProgram(Program):
         self.controls = first.controls
         self.mesh = first.mesh
         self.operations = sum(block.operations for block in blocks)
-        self.rounds_corners = first.rounds_corners or scenarios.tail < 1
+        self.has_smoothing = first.has_smoothing or scenarios.tail < 1
 
         told_apart = np.full(self.count, np.inf) if scenarios.told_apart is None else scenarios.told_apart
         own = np.ones((self.count - 1, first.size), dtype=bool)  # each has its own ceilings
@@ -254,13 +254,13 @@ class _ScenarioLanes:
     def switching_function(self, on_objective: Array, on_rows: Array) -> SwitchingFunction:
         """The sum of the scenarios' switching functions, each interpolated from its own mesh."""
         mesh = self._program.mesh
-        slopes: dict[str, Array] = {}
+        derivatives: dict[str, Array] = {}
         for block, weights in self._weights(on_objective, on_rows).items():
             own = self._blocks[block].switching_function(*weights)
-            for name, values in own.slopes.items():
+            for name, values in own.derivatives.items():
                 moved = np.interp(mesh.at(0.5), (own.edges[:-1] + own.edges[1:]) / 2, values)
-                slopes[name] = slopes.get(name, 0.0) + moved
-        return SwitchingFunction(mesh.edges, slopes)
+                derivatives[name] = derivatives.get(name, 0.0) + moved
+        return SwitchingFunction(mesh.edges, derivatives)
 
     def quiet_from(self) -> Array:
         """Scenarios that share a block have no one cost-to-go, and so are never quiet."""

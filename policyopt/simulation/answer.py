@@ -41,7 +41,7 @@ class Alternative:
 
 
 @dataclass(frozen=True, eq=False)
-class HeldBack:
+class TimingRestriction:
     """The user's keys that restrict the timing of measures, and the objective of a feasible policy without them."""
 
     keys: list[str]
@@ -68,7 +68,7 @@ class Answer:
     continuous: float | None = None  # for tiers: the optimum with any level between them allowed, and no least stay
     pontryagin: PontryaginCheck | None = None
     alternatives: list[Alternative] = field(default_factory=list)
-    held_back: HeldBack | None = None
+    held_back: TimingRestriction | None = None
     ended: Definition | None = None  # where the horizon is chosen: the problem that stops there, as the runs do
 
     def named_alternatives(self) -> dict[str, Alternative]:

@@ -33,7 +33,7 @@ MAX_STEPS_BETWEEN_KNOTS = 500_000
 # A dense Jacobian takes one evaluation for each state. A diagonal one is as accurate, but needs shorter steps where the
 # equations are stiff. So with many states the diagonal one is tried first.
 MANY_STATES = 150
-MOST_FOR_DENSE = 20_000  # states, whose dense Jacobian takes 3.2 GB
+MAX_STATES_FOR_DENSE = 20_000  # states, whose dense Jacobian takes 3.2 GB
 DIAGONAL_BUDGET = 4  # the diagonal one is given up once it has cost as much as this many dense ones
 MIN_STEPS_IF_TIMED = 200  # the fewest steps of a run whose equations depend on `t`
 
@@ -54,7 +54,7 @@ class Accuracy:
 def extend(curve: DenseOutput, rhs: RightHandSide, y: Array, stop: float, accuracy: Accuracy) -> Array:
     """Integrate from the value y at a curve's end to `stop`, with a fresh integrator, and return the value there."""
     if len(y) > MANY_STATES:
-        evaluations = DIAGONAL_BUDGET * len(y) if len(y) <= MOST_FOR_DENSE else math.inf
+        evaluations = DIAGONAL_BUDGET * len(y) if len(y) <= MAX_STATES_FOR_DENSE else math.inf
         y, is_over = _integrate(curve, rhs, y, stop, accuracy, evaluations)
         if is_over:
             return y

@@ -24,9 +24,8 @@ from policyopt.studies.uncertain.hedge import EXPECTED_CHANCE
 from policyopt.studies.uncertain.information import Analysis, analyse
 from policyopt.studies.uncertain.paired import Draws, Sampled, run_paired
 from policyopt.studies.uncertain.runs import gap_warnings
-from policyopt.wording import listed
+from policyopt.wording import NO_INTERVENTION, listed
 
-NO_INTERVENTION = "No intervention"
 MAX_OPTIONS = 50
 HARMS = ("deaths", "life_years_lost", "infections", "cases")
 """Outcomes that are taken as the effect, if the user names none."""

@@ -19,7 +19,7 @@ from policyopt.problem.constraints import CONSTRAINT_TOLERANCE
 from policyopt.problem.controls.free import Free
 from policyopt.problem.controls.policy import Policy, since, until
 from policyopt.problem.definition import Definition
-from policyopt.problem.expressions.limits import keeps_to
+from policyopt.problem.expressions.limits import within_limits
 from policyopt.problem.parameters import Resolver
 from policyopt.problem.section import Section
 from policyopt.shooting.batch import simulate_batch
@@ -119,7 +119,7 @@ def _candidates(problem: Definition, gradient: dict[str, float]) -> list[str]:
 
 
 def _is_allowed(problem: Definition, name: str, share: float) -> bool:
-    return keeps_to(problem.parameters[name] * (1 + share), problem.document.get("limits", {}).get(name, {}))
+    return within_limits(problem.parameters[name] * (1 + share), problem.document.get("limits", {}).get(name, {}))
 
 
 def _needs_restating(problem: Definition, name: str) -> bool:

@@ -26,9 +26,9 @@ from policyopt.problem.section import Document, Section
 from policyopt.studies.uncertain.sampling import Opened, ParameterSampler, check_above_zero
 from policyopt.tables.observations import (
     COUNTS,
-    FEWEST_POINTS,
     LIKELIHOODS,
-    TICK,
+    MIN_POINTS,
+    TIME_RESOLUTION,
     Observations,
     complete_shares,
     observations,
@@ -198,9 +198,9 @@ class Observing:
         self._source_times(keys)  # to check its dates
         source: SeriesTable = keys["source"]
         table = source.version(self.problem.clock, today) if for_forecast else source.version()
-        kept = np.flatnonzero(self._source_times(keys, table) + _not_negative(keys, "delay") <= today + TICK)
+        kept = np.flatnonzero(self._source_times(keys, table) + _not_negative(keys, "delay") <= today + TIME_RESOLUTION)
         cut = Section({**keys.data, "source": table.only(kept)}, keys.key)
-        fewest = FEWEST_POINTS
+        fewest = MIN_POINTS
         if for_forecast:
             fewest = 2 if _has_totals(keys) else 1  # one row of a total does not say how long its period is
         try:
@@ -217,7 +217,7 @@ class Observing:
         source = keys["source"].source
         if rows is None:
             message = (
-                f"{empty.name} is not used: fewer than {FEWEST_POINTS} rows of {source} have a value, lie within "
+                f"{empty.name} is not used: fewer than {MIN_POINTS} rows of {source} have a value, lie within "
                 "the run, and are known by today. If there should be more, check its dates and its `delay`."
             )
             warnings.append(Notice("no-counts-yet", message))
@@ -225,7 +225,7 @@ class Observing:
         warnings += table_notices(source, rows.notes)
         times, values = rows.times, rows.observed
         starts = times if rows.period_starts is None else rows.period_starts
-        used = times + empty.delay <= today + TICK  # a date may begin a period that is not yet over
+        used = times + empty.delay <= today + TIME_RESOLUTION  # a date may begin a period that is not yet over
         if empty.counted and keys.flag("cumulative", False):
             starts = np.append(0.0, times[:-1])
             values = np.diff(values, prepend=np.nan)

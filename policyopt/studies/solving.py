@@ -63,13 +63,13 @@ class TaskRunner:
         keys = [key for key in tasks if self.store.get(key) is None]
         self._progress(stage, None, f"{len(tasks) - len(keys)} of {len(tasks)}")
         jobs = [(tasks[key](), self._render, self._seed) for key in keys]
-        for done, (index, files) in enumerate(self._jobs.run(carry_out, jobs), start=len(tasks) - len(keys) + 1):
+        for done, (index, files) in enumerate(self._jobs.run(run_task, jobs), start=len(tasks) - len(keys) + 1):
             self.store.put(keys[index], files)
             self._progress(stage, None, f"{done} of {len(tasks)}")
         return [kept for key in tasks if (kept := self.store.get(key))]
 
 
-def carry_out(task: StudyTask, render: Render, seed: int) -> Files:
+def run_task(task: StudyTask, render: Render, seed: int) -> Files:
     """One job: the files of a task's result, or a bare summary that says why there is none."""
     began = time.monotonic()
     problem = task.problem

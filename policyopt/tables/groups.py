@@ -80,7 +80,8 @@ def read_by_group(cells: Cells, groups: Axes, measure: Measure, by: Section) -> 
         ages, values = _with_ages(cells, down, places, columns, [len(one) for one in labels], measure)
     else:
         columns = columns or [cells.number_column(list(filter(cells.holds_numbers, others)))]
-        ages, values = (), _plain(cells, down, places, columns, labels, measure)
+        ages = ()
+        values = _plain(cells, down, places, columns, labels, measure)
     return GroupTable(tuple(names), tuple(labels), ages, values, cells.source, cells.notes)
 
 

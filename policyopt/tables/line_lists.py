@@ -38,7 +38,8 @@ def read_line_list(cells: Cells, name: str, padded: bool = False) -> SeriesTable
     span = set(when)
     with suppress(InputError):  # the rows of other places show for how long cases were recorded
         span.update(_steps_of(with_times(replace(cells.whole or cells, notes=Notes()), axis), axis))
-    first, last = min(span), max(span)
+    first = min(span)
+    last = max(span)
     steps = [first]
     while steps[-1] < last and len(steps) < MAX_PERIODS:
         steps.append(step_from(steps[-1]))

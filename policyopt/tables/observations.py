@@ -19,9 +19,9 @@ from policyopt.tables.totals import MISTYPED, find_falls
 
 LIKELIHOODS = ("least_squares", "poisson", "negative_binomial", "binomial", "lognormal")
 COUNTS = ("poisson", "negative_binomial", "binomial")
-FEWEST_POINTS = 3
+MIN_POINTS = 3
 MAX_SHARE = 2.0  # a first count may be revised downwards, but a larger share was meant as a percentage
-TICK = 1e-6  # times that differ by less are the same
+TIME_RESOLUTION = 1e-6  # times that differ by less are the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Observations:
     period_starts: Array | None  # for a summed series
     arrived: Array | None  # the share of each row's count, where the newest are not complete
     revised: Flags  # the running totals that are lower than the one before
-    passed_over: dict[str, int]  # how many rows were skipped, for each reason
+    skipped_rows: dict[str, int]  # how many rows were skipped, for each reason
     notes: Notes  # what was decided here, beyond the reading of the table
 
     @property
@@ -46,7 +46,7 @@ class Observations:
         return self.values if self.trials is None else self.values / self.trials
 
 
-def observations(keys: Section, observed: Quantity, problem: Definition, fewest: int = FEWEST_POINTS) -> Observations:
+def observations(keys: Section, observed: Quantity, problem: Definition, fewest: int = MIN_POINTS) -> Observations:
     """The usable rows in the latest version of a series. `keys` state it, and `observed` is its expression's value."""
     table: SeriesTable = keys["source"].version()
     out_of = trials_column(keys)
@@ -72,7 +72,7 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
     # A count by the day has no value at time 0, when no day has ended.
     begun = earliest > 0 if observed.kind == Kind.DAILY and not summed else earliest >= 0
     known = ~np.isnan(values)
-    passed_over: dict[str, int | np.integer] = {
+    skipped_rows: dict[str, int | np.integer] = {
         "with no value": np.count_nonzero(~known),
         "before the run": np.count_nonzero(known & ~begun),
         "after the run": np.count_nonzero(known & (times > problem.horizon)),
@@ -81,14 +81,14 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
     rows = rows[np.argsort(times[rows])]
     if trials is not None:
         tested = _tested(keys, table, values, trials, rows, notes)
-        passed_over[f'with "{out_of}" empty or 0'] = len(rows) - len(tested)
+        skipped_rows[f'with "{out_of}" empty or 0'] = len(rows) - len(tested)
         rows = tested
     _refuse_too_few(len(rows), fewest, table, keys, problem)
     if observed.kind == Kind.DAILY or problem.graph.scheme.period:
         broken = (times[rows] % 1 != 0) & (times[rows] != problem.horizon)
         _refuse(broken, "the time must be a whole number, because the model counts in whole days", table, rows)
     corrected, revised = _corrections(keys, table, times, values, rows, notes)
-    passed_over["with a correction or a likely typo"] = np.count_nonzero(corrected)
+    skipped_rows["with a correction or a likely typo"] = np.count_nonzero(corrected)
     rows = rows[~corrected]
     _refuse_too_few(len(rows), fewest, table, keys, problem)
     if keys.data.get("likelihood") == "lognormal":
@@ -107,7 +107,7 @@ def observations(keys: Section, observed: Quantity, problem: Definition, fewest:
         period_starts=None if starts is None else starts[rows],
         arrived=_arrived(keys, times[known], times[rows]),
         revised=revised[~corrected],
-        passed_over={reason: int(count) for reason, count in passed_over.items() if count},
+        skipped_rows={reason: int(count) for reason, count in skipped_rows.items() if count},
         notes=notes,
     )
 
@@ -173,7 +173,7 @@ def _tested(keys: Section, table: SeriesTable, values: Array, trials: Array, row
         positive, tested = both[:, np.argmax(over)]
         _refuse(over, f'the count, {positive:,.0f}, is more than its "{out_of}", {tested:,.0f}', table, rows)
     rows = rows[trials[rows] > 0]
-    if len(rows) >= FEWEST_POINTS and (values[rows] == trials[rows]).all():
+    if len(rows) >= MIN_POINTS and (values[rows] == trials[rows]).all():
         message = f"equals the series in every row of {table.source}; name the column of all who were tested"
         raise InputError(message, keys.at("out_of"))
     return rows
@@ -253,12 +253,12 @@ def _period_starts(table: SeriesTable, times: Array, clock: Clock) -> Array:
     """When each row's period begins. As with `today`, the day of a date ends at that date's time."""
     if table.first_days:
         return replace(table, when=[day - DAY for day in table.first_days]).times(clock)
-    ticks = np.round(np.sort(times) / TICK).astype(int).tolist()
-    starts = times - usual_step(ticks) * TICK
+    ticks = np.round(np.sort(times) / TIME_RESOLUTION).astype(int).tolist()
+    starts = times - usual_step(ticks) * TIME_RESOLUTION
     # A period that begins where another ends must do so exactly.
     ends = np.sort(np.append(times, 0.0))
-    nearest = ends[np.minimum(np.searchsorted(ends, starts - 10 * TICK), len(ends) - 1)]
-    return np.where(np.abs(nearest - starts) < 10 * TICK, nearest, starts)
+    nearest = ends[np.minimum(np.searchsorted(ends, starts - 10 * TIME_RESOLUTION), len(ends) - 1)]
+    return np.where(np.abs(nearest - starts) < 10 * TIME_RESOLUTION, nearest, starts)
 
 
 def _corrections(

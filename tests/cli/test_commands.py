@@ -98,7 +98,7 @@ def test_a_policy_saved_by_a_spreadsheet_is_read(cli, cap, encoding):
         ("uk-exit --set contacts.hom=contacts_prem2017_uk_work", 'did you mean "home"?'),
         ("uk-exit --set population.sizes=[1,2]", "list of 9 numbers"),
         ("uk-exit --set solver.starts=0", "solver.starts: must be a whole number"),
-        ("uk-exit-staged --set controls.mixing.finish_by=10", "cannot be over by 10"),
+        ("uk-exit-staged --set controls.mixing.finish_by=10", "cannot be finished by 10"),
         ("uk-exit --unset constraints.capasity", 'did you mean "constraints.capacity"?'),
         ("uk-exit --unset outcomes.deaths", "part of the model"),
         ("uk-exit --seed -1", "seed: must be a whole number"),

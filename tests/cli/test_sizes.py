@@ -65,21 +65,21 @@ def test_too_many_states_are_refused_before_they_are_laid_out(cli, labels, state
 @pytest.mark.parametrize("command", [["solve"], ["search", "--trials", 10]])
 def test_a_long_memory_of_many_labels_is_refused_with_the_way_out(cli, command):
     error, most = refusal(cli, *command, problem(3000, costs={"ill": "integral(sum(last(I, 1000)))"}))
-    assert "costs.ill: the compiled step can carry at most 2,000,000 earlier values, and needs 2,997,000" in error
+    assert "costs.ill: the compiled integrator can store at most 2,000,000 earlier values, and needs 2,997,000" in error
     assert "last(sum(x), days)" in error and most < 2e8
 
 
 def test_a_delay_of_many_steps_in_many_labels_is_refused(cli):
     flows = [INFECTION, {"from": "I", "to": "R", "delay": 90}]
     error, _ = refusal(cli, "solve", problem(40, flows=flows, solver={"step": 0.001}))
-    assert "model.flows[1].delay: the compiled step can carry at most 2,000,000 earlier values" in error
+    assert "model.flows[1].delay: the compiled integrator can store at most 2,000,000 earlier values" in error
 
 
 def test_a_long_chain_of_delays_is_refused(cli):
     names = [f"X{k}" for k in range(1501)]
     flows = [{"from": f"X{k}", "to": f"X{k + 1}", "delay": 1} for k in range(1500)]
     status, _, errors = cli("check", problem(flows=[INFECTION, *flows], more=names))
-    assert status == 2 and "may look back to at most 1,000,000 earlier values" in errors
+    assert status == 2 and "need more than 1,000,000 earlier values" in errors
 
 
 def test_the_ledger_is_built_in_as_many_passes_for_ten_times_the_labels(monkeypatch):
@@ -95,7 +95,7 @@ def test_the_ledger_is_built_in_as_many_passes_for_ten_times_the_labels(monkeypa
 
 
 def test_the_simulator_of_very_many_states_reserves_no_square_and_is_right_even_if_they_are_stiff(monkeypatch):
-    monkeypatch.setattr(ode, "MOST_FOR_DENSE", 1000)
+    monkeypatch.setattr(ode, "MAX_STATES_FOR_DENSE", 1000)
     flows = [{"from": "S", "to": "I", "rate": 0.5}, {"from": "I", "to": "R", "rate": 100}]
     stated = problem(1000, flows=flows, horizon=1, outcomes={"ill": "sum(final(I))"})
     with traced() as most:

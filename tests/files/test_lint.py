@@ -79,7 +79,7 @@ def test_any_top_level_key_under_any_table_is_warned_of_or_refused_with_the_way_
 
 
 def test_a_missing_key_is_found_where_it_has_slipped_to():
-    with pytest.raises(InputError, match=r"horizon: this key is needed.*is under \[parameters\]"):
+    with pytest.raises(InputError, match=r"horizon: this required key is missing.*is under \[parameters\]"):
         policyopt.load(with_line_under("parameters", "horizon = 100", CAP_FILE.replace("horizon = 100", "")))
     with pytest.raises(InputError, match=r"extends is under \[parameters\]"):
         policyopt.load(with_line_under("parameters", 'extends = "sir-cap"', "format = 1"))

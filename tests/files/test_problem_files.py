@@ -98,7 +98,7 @@ def test_a_result_stored_in_format_1_still_opens():
         ("gamma = 0.2", "gamma = -0.2", "model.flows[1].rate: must not be negative; got -0.2"),
         ("gamma = 0.2", "gamma = 0.2\nS = 1", "parameters.S: this name is already taken by model.compartments.S"),
         ("gamma = 0.2", "gamma = ", "not valid TOML"),
-        ("normal = 0", "", "controls.u.normal: this key is needed"),
+        ("normal = 0", "", "controls.u.normal: this required key is missing"),
         ("integral(u)", "u", "costs.effort: changes over time"),
         ("I <= cap", "I < cap", "constraints.capacity: must compare two expressions with one <= or >="),
         ("horizon = 100", 'extends = "cap.toml"', "extend one another in a circle"),

@@ -22,13 +22,13 @@ def _released_folders():
 def solved_again(monkeypatch):
     """The problem of each task that a sweep or a front carries out."""
     problems = []
-    carry_out = solving.carry_out
+    run_task = solving.run_task
 
     def noted(task, *arguments):
         problems.append(task.problem.public)
-        return carry_out(task, *arguments)
+        return run_task(task, *arguments)
 
-    monkeypatch.setattr(solving, "carry_out", noted)
+    monkeypatch.setattr(solving, "run_task", noted)
     return problems
 
 

@@ -10,7 +10,7 @@ from policyopt.integrators.rollout import Options
 from policyopt.jobs import Jobs
 from policyopt.optimize.condensed import resembles
 from policyopt.optimize.local.runner import Incumbent, Runner
-from policyopt.optimize.rounded_graph import Smoothing
+from policyopt.optimize.smoothed_graph import Smoothing
 from policyopt.progress import Progress
 from policyopt.shooting.base import Point
 from policyopt.shooting.program import Scales, ShootingProgram

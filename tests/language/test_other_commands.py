@@ -115,5 +115,5 @@ def test_a_free_horizon_is_searched_and_stressed_and_otherwise_refused_with_the_
 
 
 def test_runs_in_whole_people_refuse_a_state_with_its_own_equation():
-    with pytest.raises(policyopt.InputError, match=r"model\.states\.bacteria: runs in whole people cannot"):
+    with pytest.raises(policyopt.InputError, match=r"model\.states\.bacteria: stochastic runs cannot"):
         policyopt.simulate("cholera", runs=2, **QUIET)

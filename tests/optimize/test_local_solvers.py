@@ -25,7 +25,7 @@ from policyopt.shooting.order import Neighbours
 class Formula(Program):
     """A program on the unit box, from formulas. With a `tilt`, its gradient is wrong by that much."""
 
-    width, operations, rounds_corners = 2, 10, False
+    width, operations, has_smoothing = 2, 10, False
     mesh = SimpleNamespace(steps=1)
     with_controls = multipliers = corrected = ending_at = None
     order = SimpleNamespace(count=0, neighbours=lambda x: Neighbours.none(len(x)), swapped=lambda x, *_: x)

@@ -86,7 +86,7 @@ def test_the_optimiser_follows_the_daily_scheme_too():
     [
         ({"controls.u.start": "Y >= 3"}, 'controls.u.start: unknown name "Y"'),
         ({"controls.u.start": "2 >= 3"}, "something that changes over time"),
-        ({"controls.u.count": 2}, "a condition is met once"),
+        ({"controls.u.count": 2}, "on a condition opens only once"),
         ({"solver.form": "full"}, "does not support feedback rules"),
         ({"model.scheme": "euler"}, "choose from continuous, daily"),
     ],

@@ -87,7 +87,7 @@ def test_rows_in_which_nobody_is_known_to_be_tested_are_left_out():
     result = policyopt.fit(constant(rows), progress=False)
     assert result.decisions["chance"] == pytest.approx(14 / 60, rel=1e-6)
     assert result.summary["series"][0]["left_out"] == 3
-    assert any('"tested" is empty: 1 of the rows' in one["message"] for one in result.warnings)
+    assert any('"tested" is empty: 1, starting at' in one["message"] for one in result.warnings)
 
 
 def test_each_age_band_is_out_of_its_own_tested():
@@ -101,7 +101,7 @@ def test_each_age_band_is_out_of_its_own_tested():
     assert list(result.decisions.values()) == pytest.approx([12 / 80, 0.4], rel=1e-6)
     assert policyopt.fit(result.save("kept"), progress=False).decisions == pytest.approx(result.decisions, rel=1e-6)
     finer = settings | {"population": {"sizes": [1, 1, 1], "bands": [0, 20, 60]}, "parameters.chance": 0.5}
-    with pytest.raises(InputError, match=r"is a chance, so it cannot be added up .* within 20\+"):
+    with pytest.raises(InputError, match=r"is a probability, so it cannot be added up .* within 20\+"):
         policyopt.load(model, finer)
 
 
@@ -115,11 +115,11 @@ def test_each_age_band_is_out_of_its_own_tested():
         ({"rows": SURVEY.assign(tested=0, positive=0)}, "too few points"),
         ({"rows": SURVEY.assign(tested=POSITIVE)}, "out_of: equals the series in every row"),
         ({"out_of": "tsted"}, 'out_of: .* did you mean "tested"'),
-        ({"out_of": "positive"}, "out_of: must name another column"),
+        ({"out_of": "positive"}, "out_of: must name a column .* other than the series"),
         ({"out_of": 100}, "out_of: must be text"),
         ({"unset": ["fit.observed.positive.out_of"]}, "out_of: is missing"),
-        ({"likelihood": "poisson"}, "out_of: goes only with"),
-        ({"summed": True}, "chances do not add up"),
+        ({"likelihood": "poisson"}, "out_of: can be used only with"),
+        ({"summed": True}, "a probability, and not a count"),
         ({"cumulative": True}, 'as = "daily"'),
         ({"expression": "1000 * I + 2"}, "expression: must be a chance from 0 to 1"),
         ({"expression": "-I"}, "expression: must be a chance from 0 to 1"),

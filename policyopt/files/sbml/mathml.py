@@ -84,7 +84,8 @@ class Formulas:
             children = list(map(tree.getChild, range(tree.getNumChildren())))
             if not (may_be_many and children and children[0].getType() == tree.getType()):
                 return [*children, *later]
-            tree, later = children[0], [*children[1:], *later]
+            tree = children[0]
+            later = [*children[1:], *later]
 
     def _size(self, node: Node) -> int:
         if id(node) not in self._sizes:

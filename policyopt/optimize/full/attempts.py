@@ -81,7 +81,9 @@ def has_brief_measures(solved: Solved, problem: Definition) -> bool:
 def for_full_form(problem: Definition, found: Candidate) -> Candidate:
     """A start for the full form: the policy in the problem's own free shapes, without any idle part."""
     stated = {channel.column: channel for channel in problem.controls.channels}
-    shapes, decisions, paths = {}, [], dict(found.paths)
+    shapes = {}
+    decisions = []
+    paths = dict(found.paths)
     for channel, z in zip(found.controls.channels, found.decisions, strict=True):
         own = stated[channel.column]
         shapes[channel.column], z = (own.shape, np.empty(0)) if own.free else (channel.shape, z)

@@ -97,7 +97,8 @@ class Channels:
 
     def variation(self, place: int, past: Policy | None) -> Linear:
         """At least how far a channel moves in all, from its last level in any past. Each move has two slacks."""
-        channel, nlp = self._controls.channels[place], self._nlp
+        channel = self._controls.channels[place]
+        nlp = self._nlp
         levels = self._lines[channel.column]
         if not adapts(channel):  # a window that has no length at an end of the run makes no jump there
             lasting = np.flatnonzero(np.diff(self.timeline.now(self.cells)) > SAME_TIME * self._controls.horizon)
@@ -119,7 +120,8 @@ class Channels:
         """The policy at a solution, and whether any switch was blocked from moving further."""
         timeline, horizon = self.timeline, self._controls.horizon
         times = np.clip(np.maximum.accumulate(timeline.at(self.cells).at(columns)), self._controls.begin, horizon)
-        paths, decisions = {}, []
+        paths = {}
+        decisions = []
         for channel in self._controls.channels:
             shape = channel.shape
             own = self._decisions.get(channel.column)

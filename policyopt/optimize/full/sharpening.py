@@ -86,7 +86,8 @@ class _Grid:
             if taken[cell] or abs(changes[cell, channel]) < LEAST_NEW_JUMP / MOST_CELLS_IN_A_JUMP:
                 continue
             steep = np.append(slopes[:, channel] / slopes[cell, channel] > 1 / STEEPER, False)
-            first, last = cell, cell + 1
+            first = cell
+            last = cell + 1
             while steep[first - 1]:
                 first -= 1
             while steep[last]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from policyopt.optimize.full.coordinates import LEAST_SHARE_OF_USUAL, Coordinates, greatest, live_states
 from policyopt.optimize.full.epigraph import Epigraph, epigraph_of
-from policyopt.optimize.rounded_graph import Smoothing
+from policyopt.optimize.smoothed_graph import Smoothing
 from policyopt.problem.arrays import Array, Symbolic
 from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.events import jump
@@ -85,7 +85,7 @@ class Statement:
         totals = [graph.objective, *(rule.excess for rule in graph.constraints if rule.kind == Kind.TOTAL)]
 
         self._totals = graph.of_totals(totals)
-        self.rounds_corners = bool(
+        self.has_smoothing = bool(
             ca.depends_on(column([*at_moment.values(), *daily.values(), *totals, change]), graph.smoothing)
         )
         return [at_moment, daily]

@@ -7,7 +7,7 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from policyopt.integrators.polynomials import slopes_at, weights_at
+from policyopt.integrators.polynomials import derivative_weights_at, weights_at
 from policyopt.optimize.full.channels import Channels, Draft
 from policyopt.optimize.full.linear import Linear
 from policyopt.optimize.full.meshing import POINTS, choose_edges, fixed_marks
@@ -22,7 +22,7 @@ from policyopt.problem.symbolic import column, sparse_constant
 from policyopt.simulation.lagrangian import Multiplier
 from policyopt.simulation.run import Run
 
-DIFFERENTIATION = slopes_at(POINTS, np.array(POINTS[1:]))
+DIFFERENTIATION = derivative_weights_at(POINTS, np.array(POINTS[1:]))
 WEIGHTS = np.linalg.inv(DIFFERENTIATION[:, 1:])[-1]
 BERNSTEIN = np.linalg.inv([[math.comb(3, k) * p**k * (1 - p) ** (3 - k) for k in range(4)] for p in POINTS]).round(14)
 
@@ -185,7 +185,7 @@ class Transcription:
             draft.found.stopped_at_by("IPOPT", solution.termination),
             objective=float(self.objective.at(columns)[0]),
             multipliers=by_name,
-            smoothing=self._smoothing if self.statement.rounds_corners else 0.0,
+            smoothing=self._smoothing if self.statement.has_smoothing else 0.0,
             graph=self.statement.smoothing.graph,
             lagrangian=partial(self._lagrangian, solution.x, multipliers),
         )
@@ -391,7 +391,8 @@ class Transcription:
 
     def _lagged(self, lag: int, points: Indices, steps: Indices) -> Linear:
         """A state as it was a while before these points. Where the mesh stretches, this follows it to first order."""
-        lags, edges = self.statement.graph.states.lags, self._now[::3]
+        lags = self.statement.graph.states.lags
+        edges = self._now[::3]
         state, length = lags.states[lag], lags.lengths[lag]
         initial = self.statement.graph.initial
         then = self._now[points] - length
@@ -406,7 +407,7 @@ class Transcription:
             3 * source[:, None] + np.arange(4),
             self.coordinates.first_plain + np.searchsorted(self.coordinates.plain, state),
         ]
-        speed = self.values.mixed(rows, slopes_at(POINTS, share)).at(self.nlp.start) / span
+        speed = self.values.mixed(rows, derivative_weights_at(POINTS, share)).at(self.nlp.start) / span
         drift = self.times[points] - self.times.between(3 * source, 3 * source + 3, share)
         value: Linear = self.values.mixed(rows, weights_at(POINTS, share)) + (drift - drift.at(self.nlp.start)) * speed
         return value * ~waiting + Linear.of(before * waiting)

@@ -61,7 +61,9 @@ def active_set(program: Program, descent: Descent, options: ActiveSetOptions) ->
     """The local optimum near a descent's point."""
     free = np.zeros(program.size, dtype=bool)
     rows = np.zeros(program.rows, dtype=bool)
-    x, best, multipliers = descent.here.x, descent.best, descent.multipliers / options.scale
+    x = descent.here.x
+    best = descent.best
+    multipliers = descent.multipliers / options.scale
     termination = Termination.NOT_RUN  # of IPOPT's latest run
     iterations = 0
     work = 0.0
@@ -127,7 +129,7 @@ class _Part:
         self._latest = at
         pairs = self.program.order.neighbours(self.x)
         self._pairs = pairs.only(pairs.tied)
-        across = self._pairs.slopes[:, free]
+        across = self._pairs.jacobian[:, free]
         self._ties = orth(across.T).T if across.any() else np.empty((0, len(free)))
         self._kept: tuple[Array, Array] | None = None  # a point and its Hessian
         self._updates = 0

@@ -114,7 +114,7 @@ def _subproblem(program: Program, descent: Descent, evaluate: Evaluate, scale: f
     complete = descent.loose is None or now_loose is None or bool(np.isin(descent.movable(now_loose), loose).all())
     status = outcome.get("status", 0)  # SciPy gives none if every variable is fixed
     steady = complete and status != 1 and abs(estimate - here.objective) < TOLERANCES.negligible * scale
-    sharp = descent.smoothing <= LAST_SMOOTHING or not program.rounds_corners
+    sharp = descent.smoothing <= LAST_SMOOTHING or not program.has_smoothing
     termination = Termination.ITERATION_LIMIT
     if here.feasible and sharp and steady:  # L-BFGS-B also stops where its line search fails
         termination = Termination.STATIONARY if status == 0 else Termination.STALLED

@@ -141,7 +141,7 @@ class Runner:
 
     def offer(self, program: Program, points: list[Point]) -> None:
         """Offer the best point to the incumbent, judged with no draft or smoothing, which may hide a violation."""
-        if self.exact is not None or program.rounds_corners:
+        if self.exact is not None or program.has_smoothing:
             program = self.exact or program
             leading = program.batches(sorted(points, key=lambda point: point.rank))[:1]
             points = program.points([point.x for batch in leading for point in batch])

@@ -186,7 +186,10 @@ class _TrustRegion:
                 if is_better:
                     self.swaps = 0
                     return trial
-                if not self.keeps_order and (model.neighbours.gaps + model.neighbours.slopes @ step.move < -TIED).any():
+                if (
+                    not self.keeps_order
+                    and (model.neighbours.gaps + model.neighbours.jacobian @ step.move < -TIED).any()
+                ):
                     self.keeps_order = True
                     continue
                 if self.options.confirms and trial.point.is_finite:
@@ -279,12 +282,12 @@ class _TrustRegion:
         upper = np.minimum(self.program.upper - x, region)[free]
         planes, errors = self.bundle.near(model.at, region, model.rows_gradient)
         pairs = model.neighbours
-        is_in_reach = pairs.gaps < np.abs(pairs.slopes) @ region
+        is_in_reach = pairs.gaps < np.abs(pairs.jacobian) @ region
         pairs = pairs.only(pairs.tied | (is_in_reach & (self.keeps_order | ~pairs.may_cross)))
         # After the moves come the greatest excess, and how far the highest plane lies above this point's own.
         ends = np.cumsum([len(offsets), len(errors), len(pairs.gaps)])
         matrix = np.zeros((ends[2], len(free) + 2))
-        matrix[:, :-2] = np.vstack([model.jacobian, planes - model.gradient, -ORDER_SCALE * pairs.slopes])[:, free]
+        matrix[:, :-2] = np.vstack([model.jacobian, planes - model.gradient, -ORDER_SCALE * pairs.jacobian])[:, free]
         matrix[: ends[0], -2] = matrix[ends[0] : ends[1], -1] = -1
         costs = np.append(model.gradient[free], [self.charge, 1])
         bounds = np.append(lower, [0, 0]), np.append(upper, [np.inf, np.inf])

@@ -66,7 +66,7 @@ def with_inserted_modes(found: Refinement, options: RefineOptions) -> Refinement
 
 def _insertions(found: Candidate, switching: SwitchingFunction) -> list[_Insertion]:
     """The best for each stretch in which the levels hold, the most promising first."""
-    channels = [one for one in found.controls.channels if one.column in switching.slopes]
+    channels = [one for one in found.controls.channels if one.column in switching.derivatives]
     columns = [one.column for one in channels]
     is_open = np.array([one.shape.takes_more_pieces for one in channels])
     policy = Policy.joined({column: found.paths[column] for column in columns}, found.controls.horizon)
@@ -89,7 +89,8 @@ def _insertions(found: Candidate, switching: SwitchingFunction) -> list[_Inserti
         spells = np.cumsum(gains[:, best] <= 0)
         pays = (spells == spells[step]) & (gains[:, best] > 0)
         lengths = np.diff(edges)[steps][pays]
-        middle, half = middles[steps][step], FIRST_LENGTH * lengths.sum() / 2
+        middle = middles[steps][step]
+        half = FIRST_LENGTH * lengths.sum() / 2
         levels = {name: float(new) for name, new, old in zip(columns, others[best], mode, strict=True) if new != old}
         saving = float(gains[pays, best] @ lengths)
         insertions.append(_Insertion(max(middle - half, begin), min(middle + half, end), levels, saving))

@@ -41,7 +41,8 @@ def _contenders(finalists: list[Refinement], options: RefineOptions) -> list[Ref
     A grid ranks basins only roughly, since measures gain unequally from exact times and from new modes. So finalists
     are taken two at a time, until the best two agree.
     """
-    runner, leader = options.runner, finalists[0]
+    runner = options.runner
+    leader = finalists[0]
     waiting = [one.descent for one in finalists if one.descent.is_as_good_as(leader.descent, TOLERANCES.worth_timing)]
     program = Shared(leader.program)
     found: list[Refinement] = []

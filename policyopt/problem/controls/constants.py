@@ -47,7 +47,7 @@ class Constant(Shape):
     def describe(self, unit: str) -> str:
         return "one value for the whole run"
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         return ""
 
     def at_rest(self) -> Array:
@@ -99,7 +99,7 @@ class Ending(Shape):
     def describe(self, unit: str) -> str:
         return f"{self.time} {unit}s"
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         return ""
 
     def at_rest(self) -> Array:
@@ -133,7 +133,8 @@ def read_horizon(document: Section) -> Range:
     if not isinstance(document.data.get("horizon"), dict):
         return Range.of(document.positive("horizon", most=MAX_HORIZON))
     keys = document.section("horizon").allow("min", "max")
-    low, high = keys.number("min"), keys.positive("max", most=MAX_HORIZON)
+    low = keys.number("min")
+    high = keys.positive("max", most=MAX_HORIZON)
     if not 0 < low <= high:
         raise InputError(f"min must be above 0, and must not exceed max; got {low:g} and {high:g}", "horizon")
     return Range(low, high)

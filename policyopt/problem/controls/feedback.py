@@ -77,7 +77,7 @@ class Trigger(Shape):
         thresholds = f"rises to {number(rule.on)}, until it falls to {number(rule.off)}"
         return f"{number(rule.level)} when {self.stated['watch']} {thresholds}"
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         return ""  # the user asked for a rule, so a free path is no alternative
 
     def rule_keys(self, rules: Sequence[Rule], stated: Callable[[Array], object]) -> dict[str, object]:

@@ -218,7 +218,7 @@ class Free(Shape):
         """The grid in words, as in "7 days from day 4"."""
         return f"{self.every:g} {unit}s" + (f" from {unit} {self.offset:g}" if self.offset else "")
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         return "every" if self.size and not (self.refines or self.gridded_for_slope) else ""
 
     def at_rest(self) -> Array:

@@ -34,7 +34,8 @@ def pieces_of(path: Knots, begin: float, end: float) -> list[Piece]:
 
 def overlaid(path: Knots, piece: Piece) -> Knots:
     """The path with this piece in place of what it had at those times."""
-    before, after = until(path, piece.begin), since(path, piece.end)
+    before = until(path, piece.begin)
+    after = since(path, piece.end)
     times = np.concatenate([before[0], [piece.begin, piece.end], after[0]])
     return times, np.concatenate([before[1], [piece.level, piece.level], after[1]])
 

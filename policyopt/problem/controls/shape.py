@@ -107,7 +107,7 @@ class Shape(ABC):
         """The shape and its keys, in words."""
         return f"{self.NAME} with {', '.join(f'{name} {key}' for name, key in self.keys.items())}"
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         """The key that may limit the answer, because the same channel with free timing could do better. Or empty."""
         return "shape" if self.size else ""
 

@@ -161,7 +161,7 @@ class SwitchingTimes(Shape):
         relaxing = "" if self.rules.relax_to is None else ", only relaxing"
         return f"at most {self.breaks} changes from {self.first:g}{spacing}{relaxing}"
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         return "changes" if self.limited else ""
 
     def at_rest(self) -> Array:

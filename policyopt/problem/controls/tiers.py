@@ -84,7 +84,7 @@ class Tiers(Free):
         """On a shifted grid, the first review at which the first tier may end. Otherwise 0."""
         return self.offset + (self.stay - 1) * self.every if self.offset else 0.0
 
-    def hindrance(self) -> str:
+    def limiting_key(self) -> str:
         return ""  # the answer already reports what the tiers cost over a free path
 
     def lasting(self, wanted: Indices) -> Indices:

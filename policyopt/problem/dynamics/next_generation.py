@@ -70,7 +70,8 @@ class NextGeneration(Transmission):
             else:
                 which[row] = len(stays) - 1
         sound = np.flatnonzero(which >= 0)
-        arguments, which = [rows[sound] for rows in arguments], which[sound]
+        arguments = [rows[sound] for rows in arguments]
+        which = which[sound]
         if len(entry) > MAX_FORMED_KINDS:
 
             def product(rows: Indices, cases: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Array, Flags, Symbolic
 from policyopt.problem.controls.policy import Knots, sample, slope_of
-from policyopt.problem.expressions.replay import as_usual, entries, replay
+from policyopt.problem.expressions.replay import apply_operation, entries, replay
 from policyopt.problem.symbolic import column, evaluate_rows
 
 FIRST_CELLS = 256
@@ -137,7 +137,7 @@ def _intermediates(parts: Symbolic, timed: Symbolic) -> tuple[list[Symbolic], li
     angles = list[Symbolic]()
 
     def operate(op: int, *operands: Symbolic) -> Symbolic:
-        nodes.append(as_usual(op, *operands))
+        nodes.append(apply_operation(op, *operands))
         if op in (ca.OP_FMIN, ca.OP_FMAX):
             corners.append(operands[0] - operands[1])
         elif op == ca.OP_FABS:

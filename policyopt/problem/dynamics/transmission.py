@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from policyopt.errors import InputError
 from policyopt.problem.arrays import Flags, Indices, Symbolic
 from policyopt.problem.dynamics.compartments import States, Transition
-from policyopt.problem.expressions.replay import as_usual, entries, replay
+from policyopt.problem.expressions.replay import apply_operation, entries, replay
 from policyopt.problem.symbolic import column, dependence, sparse_constant
 
 REPRODUCTION = "reproduction_number"
@@ -203,7 +203,7 @@ def _with_denominators_held(flows: Symbolic, signals: Symbolic, held: Symbolic) 
     def operate(op: int, *pairs: tuple[Symbolic, Symbolic]) -> tuple[Symbolic, Symbolic]:
         live, fixed = zip(*pairs, strict=True)
         mixed = (*live[:-1], fixed[-1]) if op in (ca.OP_DIV, ca.OP_INV) else live
-        return as_usual(op, *mixed), as_usual(op, *fixed)
+        return apply_operation(op, *mixed), apply_operation(op, *fixed)
 
     function = ca.Function("flows", [column(known)], [flows])
     return column([live for live, _ in replay(function, inputs, lambda value: (ca.SX(value),) * 2, operate)])

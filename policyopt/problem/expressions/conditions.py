@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from policyopt.errors import InputError
-from policyopt.problem.arrays import Array, Flags, Symbolic, with_others
+from policyopt.problem.arrays import Array, Flags, Symbolic, merge_times
 from policyopt.problem.axes import Axes, joint_axes
 from policyopt.problem.controls.policy import Knots, sample
 from policyopt.problem.dynamics.time_features import (
@@ -167,7 +167,8 @@ def _whole_part(scope: Namespace, value: Value, call: Node, key: str) -> Value:
     if period := scope.scheme.period:  # `t` stands still within a period, and so must this
         later = np.ceil(edges / period - 1e-9) * period
         lasts = np.diff(later) > 0
-        edges, levels = np.unique(later), levels[lasts]
+        edges = np.unique(later)
+        levels = levels[lasts]
     return _stepped(scope, edges, levels, value.axes, is_calendar=True)
 
 
@@ -213,7 +214,7 @@ def _edges(scope: Namespace, gaps: Symbolic, what: str, key: str) -> Array:
     if len(changes := np.unique(changes)) > MAX_SWITCHES:
         raise InputError(f"{what} may change at most {MAX_SWITCHES:,} times in a run", key)
     tolerance = 1e-11 * scope.horizon
-    return with_others(with_others(knots, changes, tolerance), features.breaks, tolerance)
+    return merge_times(merge_times(knots, changes, tolerance), features.breaks, tolerance)
 
 
 def _inside(scope: Namespace, expressions: Symbolic, edges: Array, what: str, key: str) -> Array:

@@ -55,7 +55,7 @@ def check_limits(numbers: Array, limits: Limits, key: str, value_of: Callable[[f
         raise InputError(f"must be {' and '.join(words)}; got {numbers[~allowed][0]:g}", key)
 
 
-def keeps_to(numbers: Array, limits: Limits) -> bool:
+def within_limits(numbers: Array, limits: Limits) -> bool:
     """Whether numbers are within a parameter's limits. Limits that are expressions are ignored."""
     rules = [(holds, limits[rule]) for rule, (_, holds) in _RULES.items() if rule in limits]
     is_whole = not limits.get("whole") or np.array_equal(numbers, np.round(numbers))

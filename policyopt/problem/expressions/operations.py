@@ -161,7 +161,8 @@ class Operations:
 
     def _inflow_or_outflow(self, node: Node, key: str) -> Value:
         """`inflow()` or `outflow()`. Neither counts events, or moves between labels."""
-        scope, compartment = self._scope, node.args[0]
+        scope = self._scope
+        compartment = node.args[0]
         if compartment.op != "name" or compartment.name not in scope.states.index:
             raise InputError(f"{node.name}() takes the name of a compartment", key)
         total = ca.SX.zeros(scope.states.width)
@@ -212,7 +213,8 @@ class Operations:
         return self._scope.evaluate(node.args[0], key)
 
     def _slope(self, node: Node, key: str) -> Value:
-        scope, value = self._scope, self._control(node, key)
+        scope = self._scope
+        value = self._control(node, key)
         (name,) = node.args[0].names()
         own = scope.controls[name].sx
         slopes = scope.slopes.setdefault(name, ca.SX.sym(f"slope_{name}", own.numel()))

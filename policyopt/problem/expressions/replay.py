@@ -36,7 +36,7 @@ def replay(
     return [results[index] for index in range(len(results))]
 
 
-def as_usual(op: int, *operands: Symbolic) -> Symbolic:
+def apply_operation(op: int, *operands: Symbolic) -> Symbolic:
     """Apply a CasADi operation, given by its code, to symbols."""
     return ca.SX.unary(op, *operands) if len(operands) == 1 else ca.SX.binary(op, *operands)
 

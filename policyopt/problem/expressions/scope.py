@@ -156,7 +156,8 @@ class Scope(Namespace):
     def terms_of_change(self, name: str) -> list[Value]:
         """The terms that add up to the rate of change of one of the model's own states."""
         keys = self.homes[name].section(name)
-        stated, key = keys["change"], keys.at("change")
+        stated = keys["change"]
+        key = keys.at("change")
         terms = [
             self.value(term, key) for term in (terms_of(parse(stated, key)) if isinstance(stated, str) else [stated])
         ]

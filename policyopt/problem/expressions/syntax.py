@@ -206,7 +206,8 @@ def _keywords_escaped(code: str) -> str:
 
     def escape(word: re.Match[str]) -> str:
         nonlocal operator_end
-        before, after = code[: word.start()].rstrip(), code[word.end() :].lstrip()
+        before = code[: word.start()].rstrip()
+        after = code[word.end() :].lstrip()
         follows_operand = len(before) != operator_end and re.fullmatch(r"[\w.)\]]", before[-1:])
         precedes_operand = re.match(r"(?!(and|or)\b)[\w.(]", after)
         if (word[0] in ("and", "or") and follows_operand) or (word[0] == "not" and precedes_operand):

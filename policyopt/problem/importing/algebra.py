@@ -63,7 +63,8 @@ def added(terms: Iterable[tuple[int, Node]]) -> Node:
     total: list[Node] = []
     for sign, term in terms:
         if term.op == "neg":
-            sign, term = -sign, term.args[0]
+            sign = -sign
+            term = term.args[0]
         if term == ZERO:
             continue
         if sign > 0:

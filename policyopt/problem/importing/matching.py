@@ -106,7 +106,8 @@ def _expanded_terms(wholes: dict[Node, Term]) -> dict[Node, list[Term]]:
     having: dict[tuple[Monomial, bool], set[Node]] = defaultdict(set)
     for variable, own in tops.items():
         for top in own:
-            waiting, count = deque([top]), 0
+            waiting = deque([top])
+            count = 0
             while waiting:
                 term = waiting.popleft()
                 having[term.core, term.size < 0].add(variable)

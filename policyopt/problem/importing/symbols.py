@@ -139,7 +139,8 @@ def _array_ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **keys: Any
         keys.pop("dtype", None)
         function = np.frompyfunc(partial(applied, ufunc.__name__), ufunc.nin, 1)
         if method == "reduce" and np.ndim(inputs[0]) > 1 and keys.get("axis", 0) is None:
-            inputs, keys = (np.ravel(inputs[0]),), {}
+            inputs = (np.ravel(inputs[0]),)
+            keys = {}
         found = getattr(function, method)(*map(_plain, inputs), **keys)
     if out is not None:
         out[...] = found

@@ -40,7 +40,8 @@ def assumptions_of(problem: LoadedProblem) -> list[Assumption]:
     starts = top.section("model").section("compartments").data
     stated["model.compartments"] = "\n".join(f"{name} starts at {stated_text(one)}" for name, one in starts.items())
     stated["model.flows"] = "\n".join(flow_lines(top))
-    origins, credits = problem.statement.merged().origins, table_credits(problem)
+    origins = problem.statement.merged().origins
+    credits = table_credits(problem)
     statement = problem.statement
     citations = [text for layer in (statement.stated, statement.prices) for text in layer.document.get("sources", [])]
     found = []

@@ -64,7 +64,8 @@ def _control_panel(channels: Sequence[Channel], policy: Policy) -> Panel:
 
 def epidemic_panels(problem: Definition, policy: Policy, trajectory: Mapping[str, Array]) -> list[Panel]:
     """The infected, whatever is held against a limit, and the reproduction number."""
-    times, states = trajectory["time"], problem.graph.states
+    times = trajectory["time"]
+    states = problem.graph.states
 
     def panel(title: str, note: str, values: Array, level: float | None = None) -> Panel:
         end = _last_change(times, values - values[-1], np.ptp(values))

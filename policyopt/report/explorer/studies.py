@@ -111,7 +111,8 @@ def of_front(front: Front, failures: Sequence[tuple[float, str, str]]) -> Explor
 
 
 def of_search(search: "SearchRecord") -> Explored:
-    problem, views = search.problem.definition, []
+    problem = search.problem.definition
+    views = []
     texts = [aim.text for aim in search.aims]
     idle = totals_under(search.problem, problem.controls.no_intervention(), texts, "search").tolist()
     for point in sorted(search.front, key=lambda point: search.aims[0].sign * point.values[0]):

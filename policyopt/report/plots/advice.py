@@ -50,10 +50,10 @@ def _fit(advice: Advice, new_figure: NewFigure) -> Figure:
     random = np.random.default_rng(0)
     for axes, (series, counts, means) in zip(cells, used, strict=True):
         shown = series.times <= end
-        low, middle, high = review.belief.quantiles(means[:, shown], (0.05, 0.5, 0.95))
+        low, middle, high = review.posterior.quantiles(means[:, shown], (0.05, 0.5, 0.95))
         times = series.times[shown]
-        rows = review.belief.resampled(len(means), random)
-        noise = series.scatter(review.belief.particles.opened[rows], len(times))
+        rows = review.posterior.resampled(len(means), random)
+        noise = series.scatter(review.posterior.particles.opened[rows], len(times))
         least, most = np.quantile(noise.sample(np.nan_to_num(means[rows][:, shown]), random), (0.05, 0.95), axis=0)
         axes.fill_between(times, least, most, color=BASELINE, alpha=0.2, lw=0, label="90% interval of the counts")
         axes.fill_between(times, low, high, color=POLICY, alpha=0.3, lw=0, label="90% interval of the mean")

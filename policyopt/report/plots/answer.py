@@ -131,7 +131,9 @@ class Plots:
         spans = np.array([channel.span for channel in channels])
         if channels[0].axes[-1].name != AGE and 0 < 2 * spans.min() < spans.max():  # or small regions would not show
             shades = (values - [channel.bounds.low for channel in channels]) / spans
-            low, high, label = 0.0, 1.0, f"{channels[0].title}, as a share of its range"
+            low = 0.0
+            high = 1.0
+            label = f"{channels[0].title}, as a share of its range"
         mesh = axes.pcolormesh(edges, np.arange(len(channels) + 1), shades.T, cmap=colours, vmin=low, vmax=high)
         for row, channel in enumerate(channels):  # a measure that is narrower than a pixel would be lost
             changes = np.flatnonzero(np.diff(in_use(channel, values[:, row]), prepend=False, append=False))
@@ -196,7 +198,8 @@ class Plots:
         return self._over_time(chart.title, self.problem.labels.in_words(chart.show), curves[0], curves[1], chart)
 
     def costs(self) -> Figure:
-        names, currency = [*map(self.problem.labels, self.run.costs), "Total"], self.problem.currency
+        names = [*map(self.problem.labels, self.run.costs), "Total"]
+        currency = self.problem.currency
         figure = self._figure(1.4 + 0.65 * len(names))
         axes = figure.subplots()
         series = [(self.run, -0.2, POLICY, self.name), (self.baseline, 0.2, BASELINE, "No intervention")]

@@ -6,24 +6,25 @@ from matplotlib.figure import Figure
 from policyopt.inference.scores import at_level
 from policyopt.report.plots.forecast import MOST_PANELS
 from policyopt.report.plots.style import PALETTE, NewFigure, panels, readable, time_axis
-from policyopt.studies.forecasting.backtest import Backtest, Foretold
+from policyopt.studies.forecasting.backtest import Backtest, SeriesForecast
 
 HEADROOM = 2.5  # times the highest row, above which a fan is cut off
 
 
-def draw(backtest: Backtest, foretold: list[Foretold], new_figure: NewFigure) -> dict[str, Figure]:
+def draw(backtest: Backtest, series_forecasts: list[SeriesForecast], new_figure: NewFigure) -> dict[str, Figure]:
     """Every forecast's median, and the bands of as many as do not overlap."""
-    foretold = [one for one in foretold if len(one.times)]
-    if not foretold:
+    series_forecasts = [one for one in series_forecasts if len(one.times)]
+    if not series_forecasts:
         return {}
     pairs = list(zip(backtest.series, backtest.values, strict=True))[:MOST_PANELS]
     figure, cells = panels(new_figure, len(pairs), 2 if len(pairs) > 3 else 1, 4.5 if len(pairs) == 1 else 3.0)
-    first, end = max(foretold[0].today - backtest.ahead, 0), foretold[-1].today + backtest.ahead
+    first = max(series_forecasts[0].today - backtest.ahead, 0)
+    end = series_forecasts[-1].today + backtest.ahead
     for axes, (series, values) in zip(cells, pairs, strict=True):
         shown = (series.times >= first) & (series.times <= end)
         axes.plot(series.times[shown], values[shown], ".-", color="black", linewidth=0.6, label="Observed", zorder=3)
         free_from = -np.inf
-        for one in (one for one in foretold if one.target == series.name):
+        for one in (one for one in series_forecasts if one.target == series.name):
             is_banded = one.today >= free_from - 1e-9
             for low, shade, label in ((0.025, 0.15, "95% interval"), (0.25, 0.3, "50% interval")) if is_banded else ():
                 ends = at_level(one.quantiles, low), at_level(one.quantiles, 1 - low)

@@ -35,7 +35,8 @@ def draw_brief(forecast: Forecast, new_figure: NewFigure) -> Figure:
     lines: dict[str, object] = {}
     if rule := main_limit(forecast):
         fans = {name: one.quantities[f"constraints.{rule.name}"] for name, one in outlooks.items()}
-        times, marks = next(iter(fans.values())).times, forecast.limits[f"constraints.{rule.name}"]
+        times = next(iter(fans.values())).times
+        marks = forecast.limits[f"constraints.{rule.name}"]
         (lines["Limit"],) = axes.plot(times, marks, color=LIMIT, linestyle="--")
     else:
         fans = {name: one.series[0] for name, one in outlooks.items()}

@@ -24,9 +24,9 @@ from policyopt.report.plots.style import (
 )
 from policyopt.report.text import in_a_sentence
 from policyopt.report.words import in_use
-from policyopt.studies.compare import NO_INTERVENTION, Appraisal, Comparison
+from policyopt.studies.compare import Appraisal, Comparison
 from policyopt.studies.quantities import currency_of
-from policyopt.wording import number
+from policyopt.wording import NO_INTERVENTION, number
 
 MOST_CHANNELS = 12
 Curves = Sequence[tuple[Array, Array] | None]
@@ -113,7 +113,8 @@ class _Overlays:
     def plane(self, appraisal: Appraisal, decision: DecisionPlots | None = None) -> Figure:
         """The cost-effectiveness plane. Over draws it shows differences, since what the options share may be larger."""
         figure, (axes,) = panels(self._new_figure, 1, height=4.8)
-        places, effect = appraisal.places[:, ::-1], appraisal.effect
+        places = appraisal.places[:, ::-1]
+        effect = appraisal.effect
         if decision:
             places = (places - places[appraisal.comparator]) * [-effect.sign, 1]
         entries = {}

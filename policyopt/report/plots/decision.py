@@ -119,7 +119,8 @@ class DecisionPlots:
 
     def _curve(self, axes: Axes, values: Array, errors: Array, style: Style) -> Any:
         dashes, colour = style
-        low, high = np.maximum(values - SIGNIFICANT * errors, 0), values + SIGNIFICANT * errors
+        low = np.maximum(values - SIGNIFICANT * errors, 0)
+        high = values + SIGNIFICANT * errors
         axes.fill_between(self._thresholds, low, high, color=colour, alpha=0.25, linewidth=0)
         return axes.plot(self._thresholds, values, linestyle=dashes, color=colour)[0]
 

@@ -36,13 +36,15 @@ OPTION_COLOURS = (PALETTE[2], PALETTE[4], PALETTE[3], PALETTE[5], PALETTE[6])
 
 def draw(forecast: Forecast, new_figure: NewFigure) -> dict[str, Figure]:
     """Every plot of a forecast, by name."""
-    outlooks, usual = forecast.outlooks, forecast.outlooks[NO_CHANGE]
+    outlooks = forecast.outlooks
+    usual = forecast.outlooks[NO_CHANGE]
     shown = min(len(forecast.series), MOST_PANELS)
     count = shown + 1 if REPRODUCTION in usual.quantities else shown
     figure, cells = panels(new_figure, count, 2 if count > 4 else 1, 4.0 if count == 1 else 3.0)
     for place, axes in enumerate(cells[:shown]):
         values = forecast.values[place]
-        times, misses = forecast.series[place].times[: len(values)], missed(usual.series[place], values)
+        times = forecast.series[place].times[: len(values)]
+        misses = missed(usual.series[place], values)
         axes.plot(times, values, ".", color="black", markersize=4, label="Reported", zorder=3)
         if misses.any():
             axes.plot(

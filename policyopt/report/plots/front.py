@@ -16,7 +16,8 @@ from policyopt.studies.fronts.geometry import axes_of
 def draw(front: ShownFront, new_figure: NewFigure) -> dict[str, Figure]:
     """The one plot of a front, by name."""
     figure, (axes,) = panels(new_figure, 1, height=5.5)
-    places, entries = front.places, {}
+    places = front.places
+    entries = {}
     if len(places):
         (entries["The front"],) = axes.plot(*places.T, "o", color=POLICY, gid=CHOICES)
     for index, jump in enumerate(front.jumps_after[:-1]):

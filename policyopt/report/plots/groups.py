@@ -56,7 +56,8 @@ def draw_decisions(problem: Definition, run: Run, new_figure: NewFigure) -> dict
 
 def draw_groups(problem: Definition, run: Run, end: float, new_figure: NewFigure) -> dict[str, Figure]:
     """The infected in each label of each group, and each quantity that has a fixed limit for each label."""
-    graph, times = problem.graph, run.trajectory["time"]
+    graph = problem.graph
+    times = run.trajectory["time"]
     people = graph.start[graph.states.population]
     figures = {}
     for axis in problem.population.groups if graph.states.infected else ():

@@ -50,7 +50,8 @@ def _fans(problem: Definition, records: list[Record]) -> dict[str, Fan]:
 
 def _objectives(problem: Definition, records: list[Record], new_figure: NewFigure) -> Figure:
     figure, (axes,) = panels(new_figure, 1)
-    sign, currency = shown_sign(problem), objective_currency(problem)
+    sign = shown_sign(problem)
+    currency = objective_currency(problem)
     records = sorted(records, key=lambda one: problem.sign * np.nan_to_num(one.foresight, nan=one.objective))
     places = np.arange(1, len(records) + 1)
     ways = (

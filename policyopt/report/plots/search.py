@@ -33,7 +33,8 @@ def draw(search: SearchRecord, weights: dict[str, float], new_figure: NewFigure)
 def _progress(search: SearchRecord, values: Array, new_figure: NewFigure) -> Figure:
     figure, (axes,) = panels(new_figure, 1)
     _dots(axes, search, np.arange(len(values), dtype=float), values)
-    sign, feasible = search.signs[0], search.trials.violation == 0
+    sign = search.signs[0]
+    feasible = search.trials.violation == 0
     axes.plot(sign * np.fmin.accumulate(np.where(feasible, sign * values, np.nan)), color="black", label="Best so far")
     if "polish" in search.answer.method:
         axes.axhline(sign * search.answer.run.objective, color=LIMIT, linestyle="--", label="After polishing")

@@ -14,7 +14,7 @@ from policyopt.problem.definition import Definition
 from policyopt.problem.dynamics.time_features import timed_parts
 from policyopt.problem.parameters import Resolver
 from policyopt.problem.symbolic import column
-from policyopt.shooting.batch import curves_with_slopes
+from policyopt.shooting.batch import curves_with_derivatives
 from policyopt.shooting.problem import CompiledProblem
 from policyopt.studies.fitting.series import Series
 
@@ -83,7 +83,7 @@ class Predictor:
         """Each series' curve, with a column for each row of values."""
         if self._problem is None:
             values = np.array([self._resolve(row) for row in rows])
-            return self._observed(curves_with_slopes(self._compiled, values, 0 * values)[0].T)
+            return self._observed(curves_with_derivatives(self._compiled, values, 0 * values)[0].T)
         return self._observed(np.column_stack([self._at(row, np.zeros((len(row), 1)))[0] for row in rows]))
 
     def with_jacobian(self, values: Array, steps: Array) -> tuple[list[Array], list[Array]]:
@@ -110,15 +110,16 @@ class Predictor:
                 count = sum(len(one.sample_times) for one in self._series)
                 return np.full(count, np.nan), np.full((count, directions.shape[1]), np.nan)
         opened = resolve(values)
-        changes = (resolve.slopes(opened) @ directions).T
-        found, jacobian = curves_with_slopes(compiled, np.tile(opened, (len(changes), 1)), changes)
+        changes = (resolve.jacobian(opened) @ directions).T
+        found, jacobian = curves_with_derivatives(compiled, np.tile(opened, (len(changes), 1)), changes)
         return found[0], jacobian.T
 
     def _compile(self, problem: Definition) -> tuple[CompiledProblem, Resolver]:
         parameters = problem.parametric.parameters
         resolve = Resolver(parameters, parameters.places_of(self._sizes))
         mesh = mesh_for(problem, self._series, self._halvings)
-        graph, controls = problem.differentiable, problem.controls.following(problem.controls.fixed())
+        graph = problem.differentiable
+        controls = problem.controls.following(problem.controls.fixed())
         curves = curves_of(graph, self._series)
         options = Options(opened=resolve.places, tangent=True)
         return CompiledProblem(graph, controls, mesh, options, curves=curves, constrained=False), resolve

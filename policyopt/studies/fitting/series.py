@@ -138,7 +138,7 @@ def read_observed(keys: Section, observed: Quantity, problem: Definition) -> Ser
         likelihood=keys.choice("likelihood", LIKELIHOODS, "least_squares"),
         cumulative=keys.flag("cumulative", False),
         redraws_counts=keys.choice("resample", ("fitted", "counts"), "fitted") == "counts",
-        left_out=sum(rows.passed_over.values()),
+        left_out=sum(rows.skipped_rows.values()),
         period_starts=rows.period_starts,
         revised=rows.revised if rows.revised.any() else None,
         trials=rows.trials,
@@ -150,7 +150,8 @@ def read_observed(keys: Section, observed: Quantity, problem: Definition) -> Ser
 def _weekday_factors(keys: Section, rows: Observations, problem: Definition) -> Array:
     """Each row's multiplier, by the ratio of its weekday's rows to their centred seven-day means."""
     week = week_of(keys, problem.clock, rows.times)
-    days, times = week.days(rows.times), rows.times * week.days_in_a_unit
+    days = week.days(rows.times)
+    times = rows.times * week.days_in_a_unit
     values = rows.values if rows.arrived is None else rows.values / rows.arrived
     firsts, lasts = np.searchsorted(times, times - 3.5 + 1e-6), np.searchsorted(times, times + 3.5 + 1e-6)
     running = np.append(0, np.cumsum(values))

@@ -136,7 +136,8 @@ def read_unknowns(problem: Definition) -> Unknowns:
             known |= dict(zip(table.entries, table.values, strict=True))
             own, entries = table.axes, table.entries
         elif name in known:
-            own, entries = problem.axes.get(name, scope.axes), {name: name}
+            own = problem.axes.get(name, scope.axes)
+            entries = {name: name}
         elif name in stated_parameters:
             why = "is a matrix, or a formula that changes over time; fit the parameters in it, or a factor of it"
             raise InputError(why, section.at(name))

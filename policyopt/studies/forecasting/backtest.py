@@ -32,7 +32,7 @@ BASELINE_STREAM = 34
 
 
 @dataclass(frozen=True, eq=False)
-class Foretold:
+class SeriesForecast:
     """One series' rows after one date, as they were forecast. Each array's last axis is the row."""
 
     today: float
@@ -58,7 +58,7 @@ class Backtest:
     store: ResultStore
     stopped: bool
 
-    def foretold(self) -> list[Foretold]:
+    def series_forecasts(self) -> list[SeriesForecast]:
         """Each series of each forecast that was not withheld."""
         found = []
         for today, kept in self.results.items():
@@ -68,7 +68,9 @@ class Backtest:
                 has_come = np.abs(arrays["times"] - one.times[nearest]) < spacing_of(one) / 4
                 if one.arrived is not None:
                     has_come &= one.arrived[nearest] == 1
-                found.append(Foretold(today, one.name, observed=np.where(has_come, values[nearest], np.nan), **arrays))
+                found.append(
+                    SeriesForecast(today, one.name, observed=np.where(has_come, values[nearest], np.nan), **arrays)
+                )
         return found
 
 

@@ -55,10 +55,6 @@ class Forecast:
     limits: dict[str, Array] = field(default_factory=dict)  # at the times of the constraints' quantities
 
     @property
-    def belief(self) -> Posterior:
-        return self.posterior
-
-    @property
     def spacing(self) -> float:
         """The time from one row to the next, in the series that has them closest."""
         return min(map(spacing_of, self.series))
@@ -178,7 +174,8 @@ class _Forecasting:
         }
         draws = self._draws(target, posterior, projections[NO_CHANGE])
         self._sampler.check(draws.samples)
-        outlooks, gaps = {}, []
+        outlooks = {}
+        gaps = []
         week = 7.0 if request.problem.clock.unit == "day" else 0.0
         soon = min(request.today + max(found.spacing, week), request.end)
         for name, projection in projections.items():

@@ -48,7 +48,7 @@ class Finding:
     def reason(self) -> str:
         """Why it is not reproduced. Empty if it is."""
         if self.missed:
-            return "This figure should come out, and does not."
+            return "This figure should be reproduced, but is not."
         return "" if self.verdict == REPRODUCED else self.doubt
 
 

@@ -45,10 +45,6 @@ class Review:
     failed: bool = False  # whether the solve failed, so that the last plan was kept
     misfits: tuple[str, ...] = ()  # each way in which the model does not fit the data, in words
 
-    @property
-    def belief(self) -> Posterior:
-        return self.posterior
-
 
 def before_data(context: PlanningContext, particles: int, past: Policy | None = None) -> Review:
     """The state before the first review. It has the prior, and its plan is the `past` policy or no measures."""

@@ -45,10 +45,12 @@ def run_controller(
 ) -> Course:
     """Run the controller in the epidemic with these parameters, from its first review. The index seeds the noise."""
     if model:
-        opened, series = truth[None], model.series
+        opened = truth[None]
+        series = model.series
         means_under = partial(model.means, model.sampler.defined(truth), truth)
     else:
-        opened, series = context.prior.opened(truth[None]), context.series
+        opened = context.prior.opened(truth[None])
+        series = context.series
         means_under = partial(_own_means, context, opened)
     shares = [
         np.random.default_rng([context.seed, NOISE_STREAM, index, place]).uniform(1e-12, 1, len(one.times))

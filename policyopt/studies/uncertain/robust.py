@@ -25,7 +25,7 @@ from policyopt.optimize.local.runner import Incumbent, Runner, jobs_for
 from policyopt.optimize.method import Method
 from policyopt.optimize.optimiser import Optimiser
 from policyopt.optimize.search.challengers import unbeaten
-from policyopt.optimize.settings import STARTS_IF_VAST, SearchSettings
+from policyopt.optimize.settings import STARTS_IF_VERY_LARGE, SearchSettings
 from policyopt.optimize.solve import INTERRUPTED, checked_baseline, status_of
 from policyopt.optimize.subject import Subject
 from policyopt.optimize.tiers.solver import has_tiers, improved, in_tiers, tiered_optima
@@ -99,7 +99,8 @@ def solve_robustly(problem: Definition, hedge: Hedge, progress: Progress) -> Rob
             interrupt_handled()
             found = incumbent.candidate or nominal.best()
             found = in_tiers(problem.controls, found, by_program=False) if has_tiers(problem.controls) else found
-            status, reason = "interrupted", INTERRUPTED
+            status = "interrupted"
+            reason = INTERRUPTED
             run = subject.simulated(found.policy)[0]
             fresh = {}
         answer = answer_for(problem, status, run, subject.simulated(baseline.policy)[0], method, reason, found.named)
@@ -113,7 +114,7 @@ def _optimise(subject: "_ScenarioSubject", nominal_optimum: Candidate, incumbent
     """Enforce the constraints in every scenario, discard the costliest, and add others until the chance is met."""
     hedge = subject.hedge
     problem = subject.problem
-    settings = SearchSettings(problem.solver.starts or STARTS_IF_VAST)
+    settings = SearchSettings(problem.solver.starts or STARTS_IF_VERY_LARGE)
     chance = hedge.chance if hedge.chance and problem.graph.constraints else 1.0
     with jobs_for(settings.starts, problem) as jobs:
         runner = Runner(jobs, subject.progress, incumbent)
@@ -154,8 +155,8 @@ def _try_challengers(built: condensed.Compiled, solved: Solved, runner: Runner) 
         runs = (_figures(problem, policy, rtol) for problem in tightest)
         return next((run for run in runs if not run.feasible), None) or subject.simulated(policy, rtol)[0]
 
-    runner.progress("trying challengers")
-    found = unbeaten(subject.problem, solved, simulated, partial(condensed.finished_from, built, runner=runner), {})
+    go_on = partial(condensed.finished_from, built, runner=runner)
+    found = unbeaten(subject.problem, solved, simulated, go_on, {}, runner.progress)
     return replace(found, method=found.method.after(solved.method))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from policyopt.problem.arrays import Array, Flags, Symbolic
 from policyopt.problem.definition import Definition
-from policyopt.problem.expressions.replay import as_usual, entries, replay
+from policyopt.problem.expressions.replay import apply_operation, entries, replay
 from policyopt.problem.graph import Graph, symbols
 from policyopt.problem.symbolic import column
 from policyopt.simulation.run import Run
@@ -90,7 +90,7 @@ class Smoothing:
         movable = column([graph.states.signals, controls, graph.states.lags.symbols, deferred])
 
         def operate(op: int, a: Symbolic, *others: Symbolic) -> Symbolic:
-            exact = as_usual(op, a, *others)
+            exact = apply_operation(op, a, *others)
             if op not in _CORNERS:
                 return exact
             distances.append(a - others[0] if others else 2 * a)
