@@ -1,7 +1,4 @@
-"""Published models and the SBML Test Suite, imported. Usage: imports.py [suite | models | size | policies]...
-
-It reads them from `../shared/samples`.
-"""
+"""Importing models from SBML. It reads `biomodels/` and `sbml-test-suite.zip` from `../shared/samples`."""
 
 import re
 import sys
@@ -9,57 +6,99 @@ import tempfile
 import time
 from collections import Counter
 from pathlib import Path
+from statistics import median
+from typing import Annotated
 
-from process import header, row, timed
+from harness.jobs import in_parallel
+from harness.parts import Only, chosen, run_part
+from harness.paths import ROOT
+from harness.process import NoResult, timed
+from harness.tables import header, log, paragraph, row
 
 import policyopt
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.insert(0, str(ROOT / "tests"))
 from sbml_cases import BIOMODELS, chain_of, controlled, judged, suite_cases, worst_error
 
-TRIALS = 3_000
+IMPROVEMENT = 1e-3  # the share by which a search must do better to count, which is what verification allows
 
 
-def suite() -> None:
-    cases = suite_cases()
-    verdicts = {case: judged(case) for case in cases.index}
-    header("Cases", "Passed", "Refused", "Wrong")
-    for plain, own in cases.groupby("plain"):
-        counts = Counter(verdicts[case][0] for case in own.index)
-        row("Plain" if plain else "Others", *(str(counts[kind]) for kind in ("passed", "refused", "wrong")))
-    reasons = Counter(
-        re.split(r"[,;(]| cannot be", reason)[0] for kind, reason in verdicts.values() if kind != "passed"
+def _models() -> list[Path]:
+    if models := sorted(BIOMODELS.glob("*.xml")):
+        return models
+    raise SystemExit(f"There are no models from BioModels in {BIOMODELS}.")
+
+
+def accuracy(every: Annotated[int, "take only every nth model and case"] = 1) -> None:
+    """The published models and the SBML Test Suite, beside their expected values."""
+    errors = list(in_parallel(worst_error, [(xml,) for xml in _models()[::every]]))
+    header("Measure", "Result")
+    row(
+        f"The {len(errors)} models at time 100, against libRoadRunner 2.12",
+        f"Within {max(errors):.0e} of each variable's greatest size",
     )
-    print("", *(f"{count:4} {reason}" for reason, count in reasons.most_common()), sep="\n")
+    cases = suite_cases()[::every]
+    for is_plain, label in (
+        (True, "The suite's {} cases with no events, delays, algebraic rules, packages or rare features"),
+        (False, "Its other {} cases"),
+    ):
+        names = cases.index[cases.plain == is_plain]
+        verdicts = list(in_parallel(judged, [(name,) for name in names]))
+        counts = Counter(kind for kind, _ in verdicts)
+        row(
+            label.format(len(names)),
+            f"{counts['passed']} pass, {counts['refused']} are refused, and {counts['wrong']} are wrong",
+        )
+        reasons = Counter(re.split(r"[,;(]| cannot be", reason)[0] for kind, reason in verdicts if kind != "passed")
+        for reason, count in reasons.most_common():
+            log(f"{count:4} {reason}")
 
 
-def models() -> None:
-    errors = [worst_error(xml) for xml in sorted(BIOMODELS.glob("*.xml"))]
-    print(f"{len(errors)} models, of which the worst misses by {max(errors):.1e} of a variable's greatest size.")
-
-
-def size() -> None:
+def size(reactions: Annotated[tuple[int, ...], "the numbers of reactions"] = (100, 1_000)) -> None:
+    """The time to import a model with many reactions, as a whole process."""
     with tempfile.TemporaryDirectory() as folder:
-        for count in (100, 1_000):
-            (xml := Path(folder, "chain.xml")).write_text(chain_of(count))
-            usage = timed([sys.executable, "-m", "policyopt", "new", "--from", str(xml)], folder, 600, {})
-            assert usage.status == 0
-            print(f"{count:,} reactions are imported in {usage.seconds:.1f} s.")
+        for count in reactions:
+            Path(folder, "chain.xml").write_text(chain_of(count))
+            usage = timed("policyopt", ["new", "--from", "chain.xml"], folder, 600, {})
+            if usage.status != 0:
+                raise NoResult(usage, folder)
+            paragraph(f"Importing {count:,} reactions takes {usage.seconds:.1f} s.")
 
 
-def policies() -> None:
-    header("Model", "Status", "Effort", "Seconds", "Search's effort")
-    for xml in sorted(BIOMODELS.glob("*.xml")):
-        problem, began = controlled(xml), time.monotonic()
-        solved = policyopt.solve(problem, progress=False)
-        seconds = time.monotonic() - began
-        rival = policyopt.search(problem, TRIALS, progress=False)
-        theirs = f"{rival.objective:.6g}" if rival.verified else rival.status
-        row(xml.stem, solved.status, f"{solved.objective:.6g}", f"{seconds:.0f}", theirs)
+def policies(
+    trials: Annotated[int, "trials of the search that challenges each optimum"] = 3_000, only: Only = ()
+) -> None:
+    """The published models, each solved with a control on its infections, a quadratic cost and a cap."""
+    models = {xml.stem: xml for xml in _models()}
+    names = chosen(models, only)
+    results = []
+    seconds = []
+    for name in names:
+        problem = controlled(models[name])
+        began = time.monotonic()
+        results.append(policyopt.solve(problem, progress=False))
+        seconds.append(time.monotonic() - began)
+        log(f"{name}: {results[-1].status}, at {results[-1].objective:.6g}, in {seconds[-1]:.0f} s")
+    paragraph(
+        f"{sum(result.status == 'optimal' for result in results)} of {len(names)} are `optimal`,",
+        f"in a median of {median(seconds):.0f} s and at most {max(seconds):.0f} s.",
+    )
+    rivals = in_parallel(_searched_cost, [(models[name], trials) for name in names])
+    beaten = 0
+    for name, result, cost in zip(names, results, rivals, strict=True):
+        log(f"{name}: the search reaches {cost:.6g}")
+        if cost < result.objective * (1 - IMPROVEMENT):
+            beaten += 1
+    paragraph(
+        f"A search of {trials:,} trials, with its polish, beats {beaten or 'none'} by more than {IMPROVEMENT:.1%}."
+    )
+
+
+def _searched_cost(xml: Path, trials: int) -> float:
+    with policyopt.running_on(workers=1):
+        result = policyopt.search(controlled(xml), trials, progress=False)
+    return result.objective if result.verified else float("inf")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (suite, models, size, policies)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
-        print()
+    run_part(__doc__, accuracy, size, policies)

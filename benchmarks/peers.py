@@ -1,99 +1,83 @@
-"""policyopt beside its peers, on the small problems with known answers. Needs the extra `bench`.
+"""policyopt beside other tools. Needs gcc and the extra `bench`."""
 
-Each run is a process of its own that solves, re-simulates and draws nothing. A peer gets ever finer meshes, and is
-timed only on the coarsest that is accurate, so the search for that mesh costs it nothing.
-"""
+from pathlib import Path
+from typing import Annotated
 
-import argparse
-from dataclasses import dataclass
+from harness.parts import Only, Repeats, chosen, run_part
+from harness.tables import header, paragraph, row
+from rivals.attempts import TOOLS
+from rivals.known import KNOWN
+from rivals.small_runs import OUR_SECONDS, PEER_SECONDS, best_of, quickest_peer
+from rivals.uk_runs import COMPARED, Course, course_of, plot_courses
 
-from attempts import TOOLS, Attempt, Priced, attempt, last_of
-from known_answers import KNOWN
-from process import header, middle, row
-
-PROBLEMS = [name for name, known in KNOWN.items() if known]
-PEERS = ("fatrop", "slsqp", "collocation", "rockit-fatrop", "rockit-ipopt", "pyomo", "random")
-MESHES = (51, 102, 201, 402, 801, 1602, 3201)  # in steps
-ONE_MESH = (201,)  # for tools that choose their own, or that gain nothing from a finer one
-TOLERANCE = 1e-4
-SECONDS = 15
-OUR_SECONDS = 120
+GOALS = (25, 17)  # in billions of pounds
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """How near a tool came to a known answer."""
-
-    name: str
-    steps: int
-    run: Attempt
-    answer: Priced | None
-
-    @property
-    def seconds(self) -> float:
-        return self.run.seconds
-
-    @property
-    def error(self) -> float:
-        return abs(self.answer.objective - KNOWN[self.name]) if self.answer else float("inf")
-
-    @property
-    def accurate(self) -> bool:
-        return self.error <= TOLERANCE and self.answer.met
-
-
-def best_of(tool: str, name: str, limit: float, repeats: int) -> Outcome:
-    """The median run on the coarsest mesh that is accurate, or else the run that came nearest."""
-    tried = []
-    for steps in ONE_MESH if tool in ("policyopt", "random") else MESHES:
-        run = attempt(tool, name, steps, limit)
-        last = Outcome(name, steps, run, last_of(name, run))
-        if last.accurate:
-            others = [attempt(tool, name, steps, limit) for _ in range(repeats - 1)]
-            return Outcome(name, steps, middle([run, *others]), last.answer)
-        tried.append(last)
-        if run.seconds > limit:
-            break
-    return min(tried, key=lambda one: (not (one.answer and one.answer.met), one.error))
+def uk(
+    days: Annotated[tuple[int, ...], "for how many days each level is held: 1, 2, 5, 10 or 20"] = (10, 2),
+    limit: Annotated[float, "seconds after which a peer is stopped"] = 180,
+    plot: Annotated[Path, "where to save the plot of cost against time"] = Path("uk-peers.png"),
+    only: Only = (),
+) -> None:
+    """The time that each tool takes to reach each cost on `uk-exit`."""
+    tools = {TOOLS[tool]: tool for tool in COMPARED}
+    names = chosen(tools, only)
+    header("Days", "Tool", "Best, £ bn", *(f"Seconds to £{goal} bn" for goal in GOALS), "Seconds in all", "CPU seconds")
+    courses = {held: [] for held in days}
+    for held, own in courses.items():
+        for name in names:
+            course = course_of(tools[name], held, limit)
+            own.append(course)
+            if course.records:
+                row(held, name, *_cells(course, limit))
+    for held, own in courses.items():
+        _remarks(held, own)
+    plot_courses(courses, plot)
 
 
-def quickest_peer(name: str, repeats: int) -> tuple[str, Outcome] | None:
-    """The peer that is accurate soonest. Each is given only as long as the quickest before it took."""
-    quickest = None
-    limit = SECONDS
-    for tool in PEERS:
-        found = best_of(tool, name, limit, repeats)
-        if found.accurate and found.seconds < limit:
-            quickest = tool, found
-            limit = found.seconds
-    return quickest
+def _cells(course: Course, limit: float) -> list[str]:
+    usage = course.run.usage
+    stopped = usage.status is None or (course.tool != "policyopt" and usage.seconds > limit)
+    reached = [_seconds(course.seconds_to(goal * 1e9)) for goal in GOALS]
+    totals = ["stopped", ""] if stopped else [_seconds(usage.seconds), f"{usage.cpu_seconds:.0f}"]
+    return [f"{course.records[-1].objective / 1e9:.2f}", *reached, *totals]
 
 
-def verdict(found: Outcome) -> str:
-    if found.answer is None:
-        return f"failed: {found.run.complaint}" if found.run.complaint else "no policy in time"
-    if not found.answer.met:
-        return "breaks its limit"
-    return "accurate" if found.accurate else "not accurate"
+def _seconds(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    return f"{seconds:.1f}" if seconds < 60 else f"{seconds:.0f}"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
-    parser.add_argument("--tools", nargs="+", choices=["policyopt", *PEERS], default=["policyopt", *PEERS])
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=SECONDS, help="seconds for a peer, on each mesh")
-    asked = parser.parse_args()
-    header("Problem", "Tool", "Steps", "Seconds", "CPU seconds", "GB", "Error", "Verdict")
-    for name in asked.problems:
-        for tool in asked.tools:
-            ours = tool == "policyopt"
-            found = best_of(tool, name, OUR_SECONDS if ours else asked.limit, asked.repeats)
-            usage = found.run.usage
-            took = f"{usage.seconds:.1f}", f"{usage.cpu_seconds:.1f}", f"{usage.gigabytes:.2f}"
-            error = f"{found.error:.0e}" if found.answer else ""
-            row(f"`{name}`", TOOLS[tool], "" if ours else found.steps, *took, error, verdict(found))
+def _remarks(days: int, courses: list[Course]) -> None:
+    """Say which tools failed or have no row, and how policyopt's time compares with the script's."""
+    for course in courses:
+        if course.run.complaint:
+            paragraph(f"With {days}-day levels, {TOOLS[course.tool]} failed: {course.run.complaint}")
+        elif not course.records:
+            paragraph(f"With {days}-day levels, {TOOLS[course.tool]} has no feasible policy in time.")
+    seconds = {course.tool: course.run.seconds for course in courses}
+    if {"policyopt", "script"} <= seconds.keys():
+        ratio = seconds["policyopt"] / seconds["script"]
+        paragraph(f"With {days}-day levels, policyopt takes {ratio:.1f} times the script's time.")
+
+
+def small(repeats: Repeats = 3, only: Only = ()) -> None:
+    """policyopt's time beside the quickest accurate peer's, on the small problems with known answers."""
+    names = chosen(KNOWN, only)
+    without_imports = "Seconds without imports: the peer, and policyopt"
+    header("Problem", "Quickest peer", "Its seconds", "policyopt's time, as a multiple", without_imports)
+    for name in names:
+        ours = best_of("policyopt", name, OUR_SECONDS, repeats)
+        if not ours.accurate:
+            row(f"`{name}`", "", "", f"not accurate {ours.run.complaint}".strip(), "")
+        elif quickest := quickest_peer(name, repeats):
+            tool, theirs = quickest
+            net = " and ".join(f"{one.seconds - one.run.importing:.1f}" for one in (theirs, ours))
+            row(f"`{name}`", TOOLS[tool], f"{theirs.seconds:.1f}", f"{ours.seconds / theirs.seconds:.1f}", net)
+        else:
+            row(f"`{name}`", f"None is accurate in {PEER_SECONDS} s", "", "", "")
 
 
 if __name__ == "__main__":
-    main()
+    run_part(__doc__, uk, small)

@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+
 from rivals.symbolic import COMPILED, runge_kutta
 
 FLOOR = 1e-7  # under a logarithm, for states that start at 0

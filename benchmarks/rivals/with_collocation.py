@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+
 from rivals.symbolic import ipopt_options, rates_function
 
 POINTS = ca.collocation_points(3, "radau")

@@ -2,6 +2,7 @@
 
 import casadi as ca
 import numpy as np
+
 from rivals.stages import Stages
 
 

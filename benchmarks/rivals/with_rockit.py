@@ -1,9 +1,10 @@
 """Multiple shooting in rockit, solved by IPOPT or FATROP with exact Hessians."""
 
 import casadi as ca
+from rockit import MultipleShooting, Ocp
+
 from rivals.stages import Stages
 from rivals.symbolic import ipopt_options
-from rockit import MultipleShooting, Ocp
 
 
 def solve(case, n, trail, solver):

@@ -6,8 +6,9 @@ augmented Lagrangian, from one start.
 
 import casadi as ca
 import numpy as np
-from rivals.symbolic import COMPILED, runge_kutta
 from scipy.optimize import Bounds, minimize
+
+from rivals.symbolic import COMPILED, runge_kutta
 
 ROUNDS, EVALUATIONS = 14, 80
 FIRST_PENALTY, GROWTH = 0.3, 2

@@ -2,8 +2,9 @@
 
 import casadi as ca
 import numpy as np
-from rivals.symbolic import runge_kutta
 from scipy.optimize import minimize
+
+from rivals.symbolic import runge_kutta
 
 
 def solve(case, n, trail):

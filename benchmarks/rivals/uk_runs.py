@@ -1,22 +1,21 @@
-"""policyopt beside its peers on `uk-exit`, by the time to reach each cost. Needs gcc and the extra `bench`.
+"""The tools' runs on `uk-exit`, as the cheapest policy so far against time.
 
 All have the same policies: constant levels, for so many days at a time. Times run from the start of the process, with
 compiling included. A peer runs on one core, and policyopt on all. policyopt's simulator prices the peers' policies
 afterwards. policyopt's costs on the way are those of its progress line, and its last is the simulator's.
 """
 
-import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from attempts import TOOLS, Attempt, Priced, attempt, case_of, priced
-from process import header, row
+
+from rivals.attempts import TOOLS, Attempt, Priced, attempt, case_of, priced
 from rivals.with_script import rollout
 
 NAME = "uk-exit"
 COMPARED = ("policyopt", "script", "fatrop", "rockit-ipopt", "random")
-GOALS = (25, 20, 18, 17.5, 17, 16.75, 16.5)  # in billions of pounds
+GOALS = (25, 20, 18, 17.5, 17, 16.75, 16.5)  # in billions of pounds; a peer's first policy under each is priced
 COSTS_SHOWN = (15.5, 65)
 MOST_EXCESS = 1e-3
 MOST_PRICED = 8
@@ -25,12 +24,11 @@ OUR_SECONDS = 600
 
 @dataclass(frozen=True)
 class Course:
-    """A tool's run: the policies within the limit that each beat those before, and its first and last of any kind."""
+    """A tool's run, and the feasible policies that were each cheaper than all before them."""
 
     tool: str
     run: Attempt
     records: list[Priced]
-    ends: list[Priced]
 
     def seconds_to(self, cost: float) -> float | None:
         return next((one.seconds for one in self.records if one.objective <= cost), None)
@@ -59,39 +57,22 @@ def worth_pricing(run: Attempt, steps: int) -> list[int]:
     return [places[index] for index in spread] + [place for place in firsts if place is not None]
 
 
-def course_of(tool: str, steps: int, limit: float) -> Course:
+def course_of(tool: str, days: int, limit: float) -> Course:
+    """Run a tool with levels that are held for so many days. A peer is stopped after `limit` seconds."""
+    steps = case_of(NAME).horizon // days
     run = attempt(tool, NAME, steps, OUR_SECONDS if tool == "policyopt" else limit)
     if run.reported:
         last = run.reported[-1]  # an estimate that the answer does not bear out is given no credit
         borne_out = [one for one in run.reported if one.objective >= last.objective]
-        return Course(tool, run, improving(borne_out), [run.reported[0], last])
+        return Course(tool, run, improving(borne_out))
     if not run.marks:
-        return Course(tool, run, [], [])
+        return Course(tool, run, [])
     places = sorted({0, len(run.marks) - 1, *worth_pricing(run, steps)})
     policies = [priced(NAME, run, run.marks[place]) for place in places]
-    return Course(tool, run, improving(policies), [policies[0], policies[-1]])
+    return Course(tool, run, improving(policies))
 
 
-def report(days: int, course: Course, limit: float) -> None:
-    """Print a row of the table. The first and last costs show up a peer that never moved."""
-    usage = course.run.usage
-    ends = " to ".join(f"{one.objective / 1e9:.2f}{'' if one.met else ' (overflows)'}" for one in course.ends)
-    if course.run.complaint:
-        ends += f" failed: {course.run.complaint}"
-    stopped = usage.status is None or (course.tool != "policyopt" and usage.seconds > limit)
-    reached = [course.seconds_to(goal * 1e9) for goal in GOALS]
-    row(
-        days,
-        TOOLS[course.tool],
-        f"{course.records[-1].objective / 1e9:.3f}" if course.records else "none",
-        *("" if seconds is None else f"{seconds:.1f}" for seconds in reached),
-        f"{usage.seconds:.1f}{' (stopped)' if stopped else ''}",
-        f"{usage.cpu_seconds:.1f}",
-        ends.strip(),
-    )
-
-
-def plot(courses: dict[int, list[Course]], path: Path) -> None:
+def plot_courses(courses: dict[int, list[Course]], path: Path) -> None:
     """Draw the cheapest policy within the limit so far against time, in a panel for each grid."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import NullFormatter
@@ -126,24 +107,3 @@ def plot(courses: dict[int, list[Course]], path: Path) -> None:
         axis.set_minor_formatter(NullFormatter())
     panels[0].set_ylabel("Cheapest policy within critical care, £ bn")
     figure.savefig(path, dpi=120)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", nargs="+", type=int, choices=(1, 2, 5, 10, 20), default=[10, 2])
-    parser.add_argument("--tools", nargs="+", choices=COMPARED, default=COMPARED)
-    parser.add_argument("--limit", type=float, default=300, help="seconds for each peer")
-    parser.add_argument("--plot", type=Path, default=Path("uk-peers.png"))
-    asked = parser.parse_args()
-    goals = (f"Seconds to £{goal} bn" for goal in GOALS)
-    header("Days", "Tool", "Best, £ bn", *goals, "Seconds", "CPU seconds", "First and last, £ bn")
-    courses = {days: [] for days in asked.days}
-    for days, runs in courses.items():
-        for tool in asked.tools:
-            runs.append(course_of(tool, case_of(NAME).horizon // days, asked.limit))
-            report(days, runs[-1], asked.limit)
-    plot(courses, asked.plot)
-
-
-if __name__ == "__main__":
-    main()

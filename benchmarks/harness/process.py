@@ -1,6 +1,5 @@
 """Run a command as a whole process, from a cold start, and measure it."""
 
-import io
 import json
 import math
 import os
@@ -11,8 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import pandas as pd
 import psutil
+
+from harness.paths import BENCHMARKS
 
 NO_CACHE = {"POLICYOPT_CACHE": "off"}
 
@@ -35,10 +35,6 @@ class Measured:
     summary: dict
     seconds: float
     gigabytes: float
-    tables: dict[str, str]
-
-    def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(io.StringIO(self.tables[name]))
 
 
 class NoResult(Exception):
@@ -57,19 +53,22 @@ def cache_in(folder: str) -> dict[str, str]:
     return {"POLICYOPT_CACHE": "on", "XDG_CACHE_HOME": folder, "MPLCONFIGDIR": matplotlib.get_cachedir()}
 
 
-def timed(command: list[str], folder: str, limit: float = math.inf, environment: dict = NO_CACHE) -> Usage:
-    """Run a command in a folder, where it prints to `output.txt` and `errors.txt`. It is killed at the limit."""
+def timed(module: str, arguments: list, folder: str, limit: float = math.inf, environment: dict = NO_CACHE) -> Usage:
+    """Run `python -m MODULE` in a folder, where it prints to `output.txt` and `errors.txt`. Kill it at the limit."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(BENCHMARKS)]))
+    environment = os.environ | environment | {"PYTHONPATH": path}
     before = os.times()
     began = time.time()
     most = 0
     status = None
     with Path(folder, "output.txt").open("w") as output, Path(folder, "errors.txt").open("w") as errors:
-        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=errors, env=os.environ | environment)
+        process = psutil.Popen(command, cwd=folder, stdout=output, stderr=errors, env=environment)
     while status is None and time.time() - began < limit:
         with suppress(psutil.Error):
             most = max(most, sum(member.memory_info().rss for member in (process, *process.children(True))))
         with suppress(psutil.TimeoutExpired):
-            status = process.wait(0.2 if time.time() - began > 0.1 else 0.03)  # looking takes a core's time
+            status = process.wait(0.2 if time.time() - began > 0.1 else 0.03)  # polling more often would use a core
     if status is None:
         for member in (*process.children(True), process):
             with suppress(psutil.NoSuchProcess):
@@ -80,23 +79,26 @@ def timed(command: list[str], folder: str, limit: float = math.inf, environment:
     return Usage(began, time.time() - began, cpu_seconds, most / 1e9, status)
 
 
+def set_flags(settings: dict) -> list[str]:
+    """The `--set` flags of a policyopt command."""
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+
+
 def measure(
-    *arguments: str,
-    settings: dict | None = None,
+    *arguments: object,
     limit: float = math.inf,
     environment: dict = NO_CACHE,
     out: Path | None = None,
 ) -> Measured:
     """Run a policyopt command. Its result folder is kept only if there is an `out`."""
-    changes = [word for key, value in (settings or {}).items() for word in ("--set", f"{key}={value}")]
     with tempfile.TemporaryDirectory() as folder:
         result = out or Path(folder, "result")
-        command = [sys.executable, "-m", "policyopt", *arguments, *changes, "--out", str(result)]
-        usage = timed(command, folder, limit, environment)
+        usage = timed("policyopt", [*arguments, "--out", result], folder, limit, environment)
         if usage.status is None or not (result / "summary.json").exists():
             raise NoResult(usage, folder)
-        tables = {path.stem: path.read_text(encoding="utf-8") for path in result.glob("*.csv")}
-        return Measured(json.loads((result / "summary.json").read_text()), usage.seconds, usage.gigabytes, tables)
+        return Measured(
+            json.loads((result / "summary.json").read_text(encoding="utf-8")), usage.seconds, usage.gigabytes
+        )
 
 
 def middle(runs):
@@ -105,14 +107,6 @@ def middle(runs):
     return runs[len(runs) // 2]
 
 
-def median_of(repeats: int, *arguments: str) -> Measured:
-    return middle(measure(*arguments) for _ in range(repeats))
-
-
-def header(*names: str) -> None:
-    row(*names)
-    print("|" + "---|" * len(names))
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def summary_of(*arguments: object) -> dict:
+    """The summary of a policyopt command that is not timed. It runs on one core, so that others can run beside it."""
+    return measure(*arguments, "--workers", "1").summary

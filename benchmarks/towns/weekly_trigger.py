@@ -1,4 +1,4 @@
-"""The peer of re-planning in `towns/`: a trigger that has the planner's own counts, and acts at its reviews.
+"""The rival of re-planning: a trigger that has the planner's own counts, and acts at its reviews.
 
 The towns are written out again in NumPy, so that a rule can be tuned on thousands of truths at once.
 """
@@ -55,13 +55,13 @@ class Towns:
 
     def _stepped(self, state: np.ndarray, reproduction: np.ndarray, length: float) -> np.ndarray:
         """One step of the classical Runge-Kutta method."""
-        a = self._slopes(state, reproduction)
-        b = self._slopes(state + length / 2 * a, reproduction)
-        c = self._slopes(state + length / 2 * b, reproduction)
-        d = self._slopes(state + length * c, reproduction)
+        a = self._derivatives(state, reproduction)
+        b = self._derivatives(state + length / 2 * a, reproduction)
+        c = self._derivatives(state + length / 2 * b, reproduction)
+        d = self._derivatives(state + length * c, reproduction)
         return state + length / 6 * (a + 2 * b + 2 * c + d)
 
-    def _slopes(self, state: np.ndarray, reproduction: np.ndarray) -> np.ndarray:
+    def _derivatives(self, state: np.ndarray, reproduction: np.ndarray) -> np.ndarray:
         exposed, infectious, waiting = self.stages
         infections = reproduction / 4 * state[1 + exposed : 1 + exposed + infectious].sum(axis=0) * state[0] / PEOPLE
         rates = np.repeat([exposed / 3, infectious / 4, waiting / 4, 1 / 10], [*self.stages, 1])

@@ -1,4 +1,4 @@
-"""How to switch off each heuristic of the search, for `heuristics.py`."""
+"""How to switch off each heuristic of the search."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -55,14 +55,14 @@ def _the_leader(finalists, options, own=timing._contenders):
 
 
 SWITCHES = {
-    "screening": Switch(Multistart, "_drawn", _unscreened),
-    "neighbouring bands": Switch(
+    "Screening": Switch(Multistart, "_drawn", _unscreened),
+    "Neighbouring bands": Switch(
         starts,
         "_some_channels",
         _any_channels,
         lambda _, controls, __: any(len(channels) > 2 for channels in controls.by_control().values()),
     ),
-    "guides": Switch(
+    "Guides": Switch(
         condensed,
         "_multistart",
         _unguided,
@@ -71,12 +71,12 @@ SWITCHES = {
             and any(one.shape.relaxed() for one in built.program.controls.channels)
         ),
     ),
-    "omissions": Switch(multistart, "omissions", lambda *_: [], lambda sets, *_: bool(sets)),
-    "variations": Switch(Multistart, "_varied", lambda _, field, *__: field),
-    "restarts": Switch(Multistart, "_restarts", lambda *_: []),
-    "a short first step": Switch(augmented_lagrangian, "_caution", lambda *_: 1.0),
-    "mode insertion": Switch(timing, "with_inserted_modes", lambda found, _: found),
-    "timing several finalists": Switch(timing, "_contenders", _the_leader),
-    "the draft": Switch(condensed, "resembles", lambda *_: False, lambda is_used, *_: is_used),
-    "quiet time": Switch(runner, "shortened", lambda *_: None, lambda short, *_: short is not None),
+    "Omissions": Switch(multistart, "omissions", lambda *_: [], lambda sets, *_: bool(sets)),
+    "Variations": Switch(Multistart, "_varied", lambda _, field, *__: field),
+    "Restarts": Switch(Multistart, "_restarts", lambda *_: []),
+    "A short first step": Switch(augmented_lagrangian, "_caution", lambda *_: 1.0),
+    "Mode insertion": Switch(timing, "with_inserted_modes", lambda found, _: found),
+    "Timing several finalists": Switch(timing, "_contenders", _the_leader),
+    "The draft": Switch(condensed, "resembles", lambda *_: False, lambda is_used, *_: is_used),
+    "Quiet time": Switch(runner, "shortened", lambda *_: None, lambda short, *_: short is not None),
 }

@@ -1,24 +1,17 @@
-"""Solve seeded random problems, and judge each answer: is it right, and does any small change beat it?
-
-Usage: random_problems.py [COUNT [FIRST_SEED [TIMES_THE_STARTS]]]. With that many times the starts, it also seeks a
-better optimum, and holds each slope against solving again, which takes far longer.
-"""
+"""Solve a random problem and judge the answer: is it right, and does any small change beat it?"""
 
 import math
-import sys
 import time
 import warnings
-from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from random_cases import KINDS, Case, draw, faults, model_of
+from harness.tables import log
 
 import policyopt
 from policyopt.optimize.settings import STARTS_IF_SMALL
+from random_problems.cases import KINDS, Case, draw, faults, model_of
 
 BEATEN = 5e-4  # the share by which a small change must do better, which is half of what verification allows
 STEP = 0.01  # of a parameter, for solving again
@@ -27,11 +20,13 @@ NO_EFFECT = 2e-3  # an elasticity that solving again cannot tell from 0
 
 @dataclass
 class Judged:
-    verdict: str
+    """What the checks found about one answer."""
+
+    verdict: str  # its status, or what was wrong with it
     seconds: float
     beaten_by: float = 0.0
     above_best: float = 0.0
-    slopes: list[str] = field(default_factory=list)  # right, wrong or withheld
+    slopes: list[str] = field(default_factory=list)  # for each sensitivity: right, wrong or withheld
 
 
 def solve(case: Case, settings: dict | None = None, **keys) -> policyopt.Result:
@@ -81,12 +76,13 @@ def best_otherwise(case: Case, times: int) -> float:
 
 
 def honest_objective(result: policyopt.Result) -> float:
-    """With what it gained by any breach that verification allows, where that is known."""
-    breaches = [max(-one["margin"], 0) * (one["price"] or 0) for one in result.constraints.values()]
-    return result.objective + sum(breaches)
+    """The objective, plus what was gained by the small constraint violations that verification allows."""
+    gains = [max(-one["margin"], 0) * (one["price"] or 0) for one in result.constraints.values()]
+    return result.objective + sum(gains)
 
 
-def slopes_of(number: int, case: Case, result: policyopt.Result) -> list[str]:
+def checked_sensitivities(number: int, case: Case, result: policyopt.Result) -> list[str]:
+    """Whether each sensitivity agrees with a central difference of two more solves."""
     verdicts = []
     for name, value in {"r0": case.r0, "limit": case.limit}.items():
         ends = [solve(case, {f"parameters.{name}": value * (1 + way * STEP)}, start_from=result) for way in (-1, 1)]
@@ -101,18 +97,19 @@ def slopes_of(number: int, case: Case, result: policyopt.Result) -> list[str]:
             allowed = max(0.05 * abs(truth), NO_EFFECT * abs(result.objective) / value)
             verdicts.append("withheld" if figure is None else "right" if abs(figure - truth) <= allowed else "wrong")
             if verdicts[-1] != "right":
-                print(f"{number}: {label} is {figure}, and by solving again {truth:.5g}", flush=True)
+                log(f"{number}: {label} is {figure}, and by solving again {truth:.5g}")
     return verdicts
 
 
 def attempt(times: int, number: int, slopes: bool = False) -> Judged:
+    """Solve and judge one problem. With `times`, also check its sensitivities, and try that many times the starts."""
     warnings.simplefilter("error", RuntimeWarning)  # none of NumPy's may reach a user
     case, began = draw(number), time.monotonic()
     try:
         result = solve(case)
         return judgement(times, number, case, result, time.monotonic() - began, slopes)
     except (policyopt.PolicyoptError, RuntimeWarning, ArithmeticError) as error:
-        print(f"{number}: {error}: {case}", flush=True)
+        log(f"{number}: {error}: {case}")
         return Judged("errors", time.monotonic() - began)
 
 
@@ -123,27 +120,9 @@ def judgement(times: int, number: int, case: Case, result: policyopt.Result, sec
     if result.status == "optimal":
         judged.beaten_by = beaten_by(number, case, result)
     if times or slopes:
-        judged.slopes = slopes_of(number, case, result)
+        judged.slopes = checked_sensitivities(number, case, result)
     if times:
         judged.above_best = result.objective / best_otherwise(case, times) - 1 if result.objective else 0.0
     if judged.verdict != "optimal" or seconds > 20 or judged.beaten_by > BEATEN or judged.above_best > 1e-3:
-        print(f"{number}, {KINDS[number % len(KINDS)]}: {judged}: {result.summary['reason']} {case}", flush=True)
+        log(f"{number}, {KINDS[number % len(KINDS)]}: {judged}: {result.summary['reason']} {case}")
     return judged
-
-
-def main(count: int = 200, first: int = 0, times: int = 0) -> None:
-    with ProcessPoolExecutor() as pool:
-        judged = list(pool.map(partial(attempt, times), range(first, first + count)))
-    slopes = [word for one in judged for word in one.slopes]
-    for what, words in [("Answers", [one.verdict for one in judged]), ("Slopes", slopes)][: 2 if times else 1]:
-        print(f"{what}: " + ", ".join(f"{number} {word}" for word, number in Counter(words).most_common()))
-    gains = [one.beaten_by for one in judged]
-    print(f"Beaten by a small change: {sum(gain > BEATEN for gain in gains)}. The greatest gain is {max(gains):.1e}.")
-    if times:
-        print(f"{sum(one.above_best <= 1e-3 for one in judged)} of {count} are within 0.1% of the best found.")
-    seconds = [one.seconds for one in judged]
-    print(f"Seconds a solve: median {np.median(seconds):.1f}, longest {max(seconds):.1f}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -2,24 +2,22 @@
 
 import json
 import re
-import sys
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from process import NO_CACHE, Usage, timed
+from harness.process import NO_CACHE, Usage, timed
+
+import policyopt
 from rivals.cases import CASES, Case, UkExit
 from rivals.trail import Mark, read_trail
 from rivals.uk_inputs import uk_inputs
 
-import policyopt
-
-RUN = Path(__file__).resolve().parent / "run_tool.py"
 TOOLS = {
     "policyopt": "policyopt",
-    "script": "CasADi, single shooting, L-BFGS-B",
+    "script": "The expert's script",
     "slsqp": "CasADi, single shooting, SLSQP",
     "fatrop": "CasADi, multiple shooting, FATROP",
     "rockit-fatrop": "rockit, multiple shooting, FATROP",
@@ -29,7 +27,9 @@ TOOLS = {
     "random": "Random search",
 }
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # more only slow the peers' small matrices
-GRACE = 1.1, 3  # a peer is asked to stop at its limit, and killed at this multiple of it and these seconds more
+# A peer is asked to stop at its limit, and is killed at this multiple of the limit plus these seconds.
+GRACE_FACTOR = 1.1
+GRACE_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,10 @@ def attempt(tool: str, name: str, steps: int, limit: float) -> Attempt:
     with tempfile.TemporaryDirectory() as folder:
         if name == "uk-exit":
             Path(folder, "uk.json").write_text(uk_inputs())
-        command = [sys.executable, str(RUN), tool, name, str(steps), str(limit)]
         environment = (NO_CACHE if tool == "policyopt" else ONE_THREAD) | {"PYTHONPROFILEIMPORTTIME": "1"}
-        usage = timed(command, folder, GRACE[0] * limit + GRACE[1], environment)
+        usage = timed(
+            "rivals.run_tool", [tool, name, steps, limit], folder, GRACE_FACTOR * limit + GRACE_SECONDS, environment
+        )
         errors = Path(folder, "errors.txt").read_text()
         importing = sum(map(int, re.findall(r"^import time: +(\d+)", errors, re.MULTILINE))) / 1e6
         complaint = "".join(errors.splitlines()[-1:]) if usage.status else ""

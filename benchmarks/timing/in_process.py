@@ -1,4 +1,4 @@
-"""Measures taken inside one running Python process. Usage: in_process.py MEASURE REPEATS. It prints them as JSON."""
+"""Measurements inside one running process. Usage: python -m timing.in_process MEASURE REPEATS. It prints JSON."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""Run one tool on one problem. Usage: run_tool.py TOOL PROBLEM STEPS SECONDS.
+"""Run one tool on one problem. Usage: python -m rivals.run_tool TOOL PROBLEM STEPS SECONDS.
 
 A peer leaves its policies in the working folder, as a `Trail`. policyopt leaves its result's figures as JSON.
 """
@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 def run_policyopt(name: str, steps: int) -> None:
-    from in_process import followed, same_grid
+    from timing.in_process import followed, same_grid
 
     import policyopt
 

@@ -36,6 +36,10 @@ class Case:
     treatment: float = 0.0  # stiff: the control also cures this share of the people in a day, until none is left
     form: str = "auto"
 
+    @property
+    def is_stiff(self) -> bool:
+        return bool(self.fast or self.treatment)
+
 
 KINDS = (
     "plain",
@@ -157,9 +161,9 @@ def judge(case: Case, times: list[float], levels: list[float]) -> dict[str, floa
                 change,
                 (0, end - begin),
                 y,
-                "Radau" if case.fast or case.treatment else "DOP853",
+                "Radau" if case.is_stiff else "DOP853",
                 args=line,
-                rtol=1e-7 if case.fast or case.treatment else 1e-10,
+                rtol=1e-7 if case.is_stiff else 1e-10,
                 atol=floors,
                 dense_output=True,
                 first_step=(end - begin) / 100,

@@ -1,0 +1,1 @@
+"""What every benchmark shares: its command line, its tables, timed processes, and runs that resume."""

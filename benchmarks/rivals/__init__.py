@@ -1,0 +1,1 @@
+"""The other tools that policyopt is compared with, and how each is run and judged."""

@@ -1,0 +1,1 @@
+"""A town whose transmission drifts, and the triggers that re-planning is compared with there."""
