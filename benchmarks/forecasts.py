@@ -9,12 +9,12 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
+
+import policyopt
 from harness.jobs import Store
 from harness.parts import Seeds, run_part
 from harness.process import measure
 from harness.tables import header, paragraph, row, span
-
-import policyopt
 
 Hub = Annotated[Path, "a folder of the FluSight hub's data, as `flusight --help` describes"]
 SEASON = "2023-24"

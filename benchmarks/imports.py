@@ -9,13 +9,12 @@ from pathlib import Path
 from statistics import median
 from typing import Annotated
 
+import policyopt
 from harness.jobs import in_parallel
 from harness.parts import Only, chosen, run_part
 from harness.paths import ROOT
 from harness.process import NoResult, timed
 from harness.tables import header, log, paragraph, row
-
-import policyopt
 
 sys.path.insert(0, str(ROOT / "tests"))
 from sbml_cases import BIOMODELS, chain_of, controlled, judged, suite_cases, worst_error

@@ -10,6 +10,8 @@ from statistics import median
 from typing import Annotated
 
 import optuna
+
+import policyopt
 from harness.jobs import Store, in_parallel
 from harness.parts import Only, Seeds, chosen, run_part
 from harness.paths import HARD_CASES
@@ -18,11 +20,9 @@ from harness.tables import header, paragraph, row, span
 from multistart.switches import SWITCHES
 from multistart.tables import print_ablation, print_reliability
 from multistart.trials import TRIALS
+from policyopt.optimize.settings import STARTS
 from random_problems.table import print_answers
 from rivals.known import KNOWN
-
-import policyopt
-from policyopt.optimize.settings import STARTS
 
 UK_SETTINGS = {
     f"{name} = {value}": set_flags({f"parameters.{name}": value})
@@ -152,6 +152,7 @@ def samplers(
 
     Each sampler gets the trials that it can do in that time. A cell has the median cost over the seeds.
     """
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
     names = chosen(SAMPLERS, only)
     header("Sampler", *(f"`{problem}`" for problem in problems))
     for sampler in names:

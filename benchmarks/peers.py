@@ -53,9 +53,9 @@ def _remarks(days: int, courses: list[Course]) -> None:
     """Say which tools failed or have no row, and how policyopt's time compares with the script's."""
     for course in courses:
         if course.run.complaint:
-            paragraph(f"With {days}-day levels, {TOOLS[course.tool]} failed: {course.run.complaint}")
+            paragraph(f"{TOOLS[course.tool]} failed with {days}-day levels: {course.run.complaint}")
         elif not course.records:
-            paragraph(f"With {days}-day levels, {TOOLS[course.tool]} has no feasible policy in time.")
+            paragraph(f"{TOOLS[course.tool]} has no feasible policy in time with {days}-day levels.")
     seconds = {course.tool: course.run.seconds for course in courses}
     if {"policyopt", "script"} <= seconds.keys():
         ratio = seconds["policyopt"] / seconds["script"]

@@ -9,14 +9,14 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
+
+import policyopt
 from harness.jobs import Store, in_parallel
 from harness.parts import Only, Seeds, chosen, run_part
 from harness.process import measure, set_flags
 from harness.tables import header, log, paragraph, row, span
 from towns.comparison import CAUTIOUS, CHANCE, MODELS, POWERS, compared, ideal_trigger, weekly_trigger
 from towns.weekly_trigger import Trigger
-
-import policyopt
 
 Truths = Annotated[int, "how many simulated epidemics"]
 Trials = Annotated[int, "trials of the search that tunes the trigger"]

@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import median
 from typing import Annotated
 
+import policyopt
 from harness.jobs import Store
 from harness.parts import Only, Repeats, chosen, run_part
 from harness.paths import ROOT
@@ -15,8 +16,6 @@ from timing.commands import MORE_BEDS, Commands, Timing, in_process
 from timing.fragility import cost_and_error
 from timing.provinces import gradient_cost, provinces
 from timing.stages import shares_by_stage
-
-import policyopt
 
 FROM_THE_LITERATURE = ("least-time", "build-beds", "share-stock", "cholera", "four-regions")
 SCREEN_WIDTHS = (1400, 360)  # in pixels: a desktop and a phone

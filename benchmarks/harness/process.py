@@ -96,9 +96,8 @@ def measure(
         usage = timed("policyopt", [*arguments, "--out", result], folder, limit, environment)
         if usage.status is None or not (result / "summary.json").exists():
             raise NoResult(usage, folder)
-        return Measured(
-            json.loads((result / "summary.json").read_text(encoding="utf-8")), usage.seconds, usage.gigabytes
-        )
+        summary = json.loads((result / "summary.json").read_text(encoding="utf-8"))
+    return Measured(summary, usage.seconds, usage.gigabytes)
 
 
 def middle(runs):

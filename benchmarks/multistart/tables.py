@@ -9,7 +9,6 @@ from statistics import geometric_mean, median
 
 from harness.jobs import Store
 from harness.tables import header, row
-
 from multistart.trials import TRIALS, Search, Trial, search
 
 NEAR = 3e-3  # the share by which a run may be above the best known cost, and count as reaching it
@@ -114,5 +113,5 @@ def _where_it_matters(repeats: list[Repeat]) -> str:
             ratios.setdefault(one.searches.trial.name, []).append(one.time_ratio)
     ratio, name = max(((geometric_mean(own), name) for name, own in ratios.items()), default=(1, ""))
     if ratio >= 1.25:
-        notes.append(f"{name} takes {ratio:.1f} times as long")
+        notes.append(f"{name}, which takes {ratio:.1f} times as long")
     return "; ".join(notes)

@@ -11,9 +11,8 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-from harness.paths import HARD_CASES
-
 import policyopt
+from harness.paths import HARD_CASES
 from multistart.switches import SWITCHES
 from policyopt.jobs import one_thread
 from policyopt.optimize.optimiser import Optimiser

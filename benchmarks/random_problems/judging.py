@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from harness.tables import log
 
 import policyopt
+from harness.tables import log
 from policyopt.optimize.settings import STARTS_IF_SMALL
 from random_problems.cases import KINDS, Case, draw, faults, model_of
 

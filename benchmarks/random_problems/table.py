@@ -5,7 +5,6 @@ from statistics import median
 
 from harness.jobs import Store
 from harness.tables import header, paragraph, row, two_figures
-
 from random_problems.cases import draw
 from random_problems.judging import Judged, attempt
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness.process import NO_CACHE, Usage, timed
 
 import policyopt
+from harness.process import NO_CACHE, Usage, timed
 from rivals.cases import CASES, Case, UkExit
 from rivals.trail import Mark, read_trail
 from rivals.uk_inputs import uk_inputs

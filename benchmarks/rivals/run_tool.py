@@ -10,9 +10,8 @@ from pathlib import Path
 
 
 def run_policyopt(name: str, steps: int) -> None:
-    from timing.in_process import followed, same_grid
-
     import policyopt
+    from timing.in_process import followed, same_grid
 
     problem = policyopt.load(name, same_grid(900 // steps) if name == "uk-exit" else {})
     result, costs = followed(problem)

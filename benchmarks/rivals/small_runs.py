@@ -7,7 +7,6 @@ timed only on the coarsest that is accurate, so the search for that mesh costs i
 from dataclasses import dataclass
 
 from harness.process import middle
-
 from rivals.attempts import Attempt, Priced, attempt, last_of
 from rivals.known import KNOWN
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+
+import policyopt
 from harness.paths import HARD_CASES
 from harness.process import Measured, NoResult, cache_in, measure, middle, set_flags, timed
 from rivals.attempts import attempt, last_of
-
-import policyopt
 
 SHORT, LONG = 150, 900  # the seconds allowed for one run
 BY_DECADE = ("critical_survival", "hospital_share", "critical_share", "lockdown_weight", "years_left")

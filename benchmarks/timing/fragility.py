@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness.process import timed
 
 import policyopt
+from harness.process import timed
 
 
 def largest_error(name: str, folder: Path) -> float:

@@ -66,4 +66,5 @@ def gradient_cost(count: int) -> GradientCost:
         seconds.append(time.process_time() - began)
     megabytes = tracemalloc.get_traced_memory()[0] / 1e6
     tracemalloc.stop()
-    return GradientCost(built, len(program.problem.rollout._forward._tape.loops), min(seconds), megabytes)
+    loops = len(program.problem.rollout.forward._tape.loops)
+    return GradientCost(built, loops, min(seconds), megabytes)

@@ -20,5 +20,5 @@ def shares_by_stage(arguments: list, environment: dict) -> Counter[str]:
     shares = Counter()
     moments = [("imports and loading", usage.began), *stages, ("", usage.began + usage.seconds)]
     for (stage, began), (_, ended) in pairwise(moments):
-        shares[re.sub(r" \d+( of \d+)?", "", stage)] += (ended - began) / usage.seconds
+        shares[re.sub(r", round \d+.*", "", stage)] += (ended - began) / usage.seconds
     return shares
