@@ -26,7 +26,7 @@ class Judged:
     seconds: float
     beaten_by: float = 0.0
     above_best: float = 0.0
-    slopes: list[str] = field(default_factory=list)  # for each sensitivity: right, wrong or withheld
+    sensitivities: list[str] = field(default_factory=list)  # for each sensitivity: right, wrong or withheld
 
 
 def solve(case: Case, settings: dict | None = None, **keys) -> policyopt.Result:
@@ -101,26 +101,28 @@ def checked_sensitivities(number: int, case: Case, result: policyopt.Result) -> 
     return verdicts
 
 
-def attempt(times: int, number: int, slopes: bool = False) -> Judged:
+def attempt(times: int, number: int, sensitivities: bool = False) -> Judged:
     """Solve and judge one problem. With `times`, also check its sensitivities, and try that many times the starts."""
     warnings.simplefilter("error", RuntimeWarning)  # none of NumPy's may reach a user
     case, began = draw(number), time.monotonic()
     try:
         result = solve(case)
-        return judgement(times, number, case, result, time.monotonic() - began, slopes)
+        return judgement(times, number, case, result, time.monotonic() - began, sensitivities)
     except (policyopt.PolicyoptError, RuntimeWarning, ArithmeticError) as error:
         log(f"{number}: {error}: {case}")
         return Judged("errors", time.monotonic() - began)
 
 
-def judgement(times: int, number: int, case: Case, result: policyopt.Result, seconds: float, slopes: bool) -> Judged:
+def judgement(
+    times: int, number: int, case: Case, result: policyopt.Result, seconds: float, sensitivities: bool
+) -> Judged:
     warnings.simplefilter("ignore", RuntimeWarning)
     wrong = faults(case, result) if result.verified else []
     judged = Judged(f"called verified wrongly ({', '.join(wrong)})" if wrong else result.status, seconds)
     if result.status == "optimal":
         judged.beaten_by = beaten_by(number, case, result)
-    if times or slopes:
-        judged.slopes = checked_sensitivities(number, case, result)
+    if times or sensitivities:
+        judged.sensitivities = checked_sensitivities(number, case, result)
     if times:
         judged.above_best = result.objective / best_otherwise(case, times) - 1 if result.objective else 0.0
     if judged.verdict != "optimal" or seconds > 20 or judged.beaten_by > BEATEN or judged.above_best > 1e-3:

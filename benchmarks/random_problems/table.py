@@ -24,7 +24,7 @@ def print_answers(store: Store, numbers: range, times: int) -> None:
         f"A median of {median(seconds):.1f}, and at most {two_figures(max(seconds))}",
     )
     if times:
-        verdicts = Counter(verdict for one in answers for verdict in one.slopes)
+        verdicts = Counter(verdict for one in answers for verdict in one.sensitivities)
         paragraph("Sensitivities:", ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common()) + ".")
         paragraph(
             f"{sum(one.above_best <= 1e-3 for one in answers)} of {len(answers)} are within 0.1% of the best found."

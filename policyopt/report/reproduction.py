@@ -38,9 +38,7 @@ def present_reproductions(papers: list[Reproduction]) -> Presentation:
     }
     closing = ", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()) + ". "
     verdict = (
-        f"No reason is known for {len(missed)} of those that differ."
-        if missed
-        else "Each difference has a known reason."
+        f"No reason is known for {len(missed)} of the differences." if missed else "Each difference has a known reason."
     )
     blocks = [Block("answer", [closing + verdict]), *map(_table, papers)]
     lead = f"Of {len(findings)} published figures, {counts[REPRODUCED]} are reproduced. {verdict}"

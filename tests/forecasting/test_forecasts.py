@@ -101,7 +101,7 @@ def test_the_bundled_model_serves_another_place(people):
 def test_a_model_that_misses_its_data_says_so_first():
     result = forecast(written(STEADY, [20] * 20 + [60] * 7), 27)
     assert [one["code"] for one in result.summary["warnings"]] == ["model-misfit"]
-    assert "not to be relied on" in str(result) and result.tables["fit"].missed[-7:].all()
+    assert "do not rely on this forecast" in str(result) and result.tables["fit"].missed[-7:].all()
 
 
 def test_a_posterior_with_two_modes_that_no_chain_can_cross_is_withheld(cli, monkeypatch):

@@ -185,8 +185,8 @@ def test_a_seasonal_disease_is_vaccinated_more_cheaply_than_at_any_steady_rate()
 @pytest.mark.parametrize("number", [1, 6])
 @pytest.mark.long
 def test_a_random_problem_is_verified_and_rightly_so(number):
-    judged = random_problems.attempt(0, number, slopes=True)
-    assert (judged.verdict, judged.slopes) == ("optimal", ["right"] * 3)
+    judged = random_problems.attempt(0, number, sensitivities=True)
+    assert (judged.verdict, judged.sensitivities) == ("optimal", ["right"] * 3)
 
 
 @pytest.mark.long

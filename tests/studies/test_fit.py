@@ -141,7 +141,7 @@ def test_poland_gives_the_betas_of_a_separate_implementation(settings, betas):
 def test_a_fit_s_folder_is_the_base_of_a_problem_to_solve(cli):
     status, output, _ = cli("fit", "poland-fit", "--out", "fit")
     summary = json.loads(Path("fit/summary.json").read_text())
-    assert status == 0 and "from 200 refits" in output and {"fit.png", "samples.csv"} <= set(summary["files"])
+    assert status == 0 and "from 200 bootstrap fits" in output and {"fit.png", "samples.csv"} <= set(summary["files"])
     assert summary["intervals"]["beta1"] == pytest.approx([0.611, 0.744], rel=0.1)
     assert policyopt.fit("fit", progress=False).decisions == pytest.approx(summary["decisions"], rel=1e-5)
     Path("plan.toml").write_text(

@@ -142,7 +142,7 @@ def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
     with Path("out/reproduction.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     files = json.loads(Path("out/summary.json").read_text())["files"]
-    assert status == 0 and "Every figure that should come out does" in output
+    assert status == 0 and "Each difference has a known reason" in output
     assert [row["paper"] for row in rows if row["verdict"] == "misprint"] == ["seirq"] * 3
     assert all(bool(row["reason"]) == (row["verdict"] != "reproduced") for row in rows)
     assert sum(row["paper"] == "rogers" and row["verdict"] == "reproduced" for row in rows) == 2
@@ -153,7 +153,7 @@ def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
 @pytest.mark.parametrize(("paper", "figures"), [pytest.param("seirq", 89, marks=pytest.mark.long), ("shielding", 12)])
 def test_a_paper_is_reproduced(paper, figures, cli):
     status, output, _ = cli("reproduce", paper, "--out", "out")
-    assert status == 0 and "Every figure that should come out does" in output
+    assert status == 0 and "Each difference has a known reason" in output
     with Path("out/reproduction.csv").open(encoding="utf-8") as file:
         verdicts = [row["verdict"] for row in csv.DictReader(file)]
     assert verdicts.count("reproduced") >= figures
@@ -162,7 +162,7 @@ def test_a_paper_is_reproduced(paper, figures, cli):
 def test_a_figure_that_should_come_out_and_does_not_fails_the_command(cli, monkeypatch):
     monkeypatch.setattr(shielding, "check", lambda *_: ([Finding("Peak", 1.0, 1.2, 0.1)], []))
     status, output, _ = cli("reproduce", "zhigljavsky")
-    assert status == 1 and "should come out, and does not" in output
+    assert status == 1 and "should be reproduced, but is not" in output
 
 
 @pytest.mark.parametrize(

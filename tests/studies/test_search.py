@@ -101,7 +101,7 @@ def test_optima_that_differ_in_kind_are_both_listed():
     model.cost("timing", fn.integral(u * (2 + fn.cos(1.2566370614359172 * model.t) + 0.002 * model.t)))
     result = searched(model, 200)
     starts = [optimum["decisions"]["u.start"] for optimum in result.summary["optima"]]
-    assert starts[:2] == pytest.approx([2, 7], abs=0.01) and "differ in kind" in str(result)
+    assert starts[:2] == pytest.approx([2, 7], abs=0.01) and "Other local optima" in str(result)
     assert result.tables["optimum-2"].query("u == 1").time.iloc[0] == pytest.approx(7, abs=0.01)
 
 
@@ -170,7 +170,7 @@ def test_tiers_reach_the_best_of_every_possible_schedule():
         assert set(result.policy.u) <= set(LEVELS.values()) and stays(result).min() >= 14
         simplicity = result.summary["simplicity"]
         assert 0 < simplicity["cost"] == pytest.approx(result.objective - simplicity["continuous"])
-    assert "simplicity of tiers costs" in str(result)
+    assert "Keeping to the tiers costs" in str(result)
 
 
 def test_rounding_keeps_the_running_total_and_the_least_stay():

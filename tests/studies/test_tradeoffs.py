@@ -134,7 +134,7 @@ def test_a_front_can_seek_more_of_either_axis_and_keeps_the_identity_of_one_that
     assert front[["x", "y", "marginal_rate"]].to_numpy() == pytest.approx(
         np.array([[0.8, 0.64, 1.6], [0.2, 0.04, 0.4]]), rel=2e-3
     )
-    assert "Bringing x up from 0.2 to 0.8 takes y up from 0.04 to 0.64" in str(result) and not result.warnings
+    assert "Raising x from 0.2 to 0.8 raises y from 0.04 to 0.64" in str(result) and not result.warnings
     with pytest.raises(policyopt.InputError, match="gain was"):
         policyopt.tradeoff(one_level("x**2"), "x", "y", folder="more")
     front = policyopt.tradeoff(one_level("x**2"), "y", "x", gain=["x"], points=2, y_range=(0.5, None)).tables["front"]

@@ -77,7 +77,7 @@ def test_each_risk_is_least_where_it_is_on_paper(risk, worst):
         (["stress", "--set", "uncertainty.beta.normal=[-1,0.1]", "--set", "limits.beta.min=0"], "mostly outside"),
         (["solve", "--set", "uncertainty.beta.uniform=[0.5,0.7]", "--scenarios", 4, "--chance", 90], "as in 0.9"),
         (["solve", "--set", "uncertainty.beta.uniform=[0.5,0.7]", "--scenarios", 4, "--risk", "cva"], '"cvar"'),
-        (["solve", "--risk", "worst"], "needs scenarios"),
+        (["solve", "--risk", "worst"], "need scenarios"),
     ],
 )
 def test_bad_input_names_its_cause(cli, arguments, words):
@@ -191,7 +191,7 @@ def test_a_gain_over_scenarios_is_maximised_and_said_to_be(risk, worst):
         fresh = result.summary["fresh"]["robust"]
         assert fresh["worst"] < fresh["cvar"] < fresh["mean"]
         assert "It maximises the" in str(result) and "minimis" not in str(result)
-    assert risk == "mean" or "planning for the scenarios lowers gain by" in str(solved)
+    assert risk == "mean" or "allowing for the uncertainty lowers gain by" in str(solved)
 
 
 @pytest.mark.parametrize("settings", [{}, {"model.scheme": "daily"}, {"constraints.capacity": "today(I) <= cap"}])

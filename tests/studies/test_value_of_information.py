@@ -52,7 +52,7 @@ def test_two_options_with_normal_benefit_and_cost(cli):
     right = {"p1": normal_loss(1, 1), "p2": normal_loss(1, 2), "both": summary["evpi"]}
     assert summary["evppi"] == pytest.approx(right, rel=0.01)
     assert summary["options"]["act.csv"]["net_benefit_error"] == pytest.approx((5 / 20_000) ** 0.5, rel=0.01)
-    assert "take act.csv" in words and "most worth a study is p2" in words
+    assert "the best choice is act.csv" in words and "most worth a study is p2" in words
     curves = pd.read_csv("out/acceptability.csv").query("option == 'act.csv'")
     assert list(curves)[:4] == ["threshold", "option", "chance_best", "expected_loss"]
     spread = np.hypot(curves.threshold, 2)
@@ -181,7 +181,7 @@ def test_an_option_says_in_how_many_draws_it_breaks_a_constraint():
     assert count == pytest.approx(1_024 * (0.7 - beta / 0.5) / 0.2, abs=4)
     assert f"a breaks capacity in {count} of 1,024 draws" in str(result)
     assert (result.summary["best"], result.summary["greatest_net_benefit"]) == ("b", NOTHING)
-    assert "take b" in str(result) and "no price on a broken limit" in str(result)
+    assert "the best choice is b" in str(result) and "no price on a broken limit" in str(result)
     assert "No option is recommended" in str(policyopt.compare({"a": options["a"]}, samples=64, threshold=1))
 
 
@@ -235,7 +235,7 @@ def test_options_of_different_problems_share_the_draws_of_what_they_have_in_comm
 def test_with_no_threshold_there_are_curves_and_no_winner():
     result = decided(threshold=None, samples=256)
     assert not {"best", "chance_best", "evpi", "evppi", "greatest_net_benefit"} & result.summary.keys()
-    assert "take " not in str(result) and "No option is named" in str(result)
+    assert "the best choice is" not in str(result) and "No option is named" in str(result)
     assert result.tables["acceptability"].threshold.nunique() > 100 and "acceptability" in result.plot()
 
 
