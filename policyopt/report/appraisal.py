@@ -109,8 +109,8 @@ class AppraisalText:
             )
         else:
             counts = (
-                f"The cost is {appraisal.cost}: every cost of the problem. If one of them puts a value on "
-                f"{appraisal.effect.text}, that is counted twice; use --cost to leave it out."
+                f"The cost is {appraisal.cost}, with nothing left out. If part of it puts a value on "
+                f"{appraisal.effect.text}, that is counted twice; use --cost to name the rest."
             )
         notes = [
             f"The ICER is the extra cost {self.per_effect}, compared with the next cheaper efficient option.",

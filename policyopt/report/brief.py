@@ -90,7 +90,7 @@ def measures_in_words(problem: Definition, policy: Policy, begin: float, end: fl
             now, earlier = (own[policy.columns.index(one.column)] for own in (levels, before))
             if in_use(one, np.array([now, earlier])).any():
                 strength, was = _strength(one, now), _strength(one, earlier)
-                change = "as now" if strength == was else f"it is now {was}"
+                change = "as now" if strength == was else f"at present: {was}"
                 alike.setdefault(f"{strength} ({change})", []).append(one.band)
         title = called(problem, name, channels[0].phrase or (f"measure {count + 1}" if count else "measures"))
         for words, bands in alike.items():

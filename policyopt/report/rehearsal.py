@@ -123,8 +123,8 @@ class _Comparison:
         sentences += [f"Re-planning breaks {name} in {one.in_words('truth')}." for name, one in self._broken.items()]
         if not math.isnan(self._perfect.mean):
             sentences.append(
-                f"Perfect information would be worth {self._perfect.in_words(currency)} more than the fixed plan, and "
-                f"{self._left.in_words(currency)} more than re-planning."
+                f"Perfect information would be worth {self._perfect.in_words(currency)} if the plan is fixed, and "
+                f"{self._left.in_words(currency)} with re-planning."
             )
         return sentences
 

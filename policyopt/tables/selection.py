@@ -95,7 +95,7 @@ def select_rows(cells: Cells) -> Cells:
     if cells.blocks and not any(kind_of(cell) in (NUMBER, DATE) for cell in cells.rows.flat):
         raise cells.refuse(f"{', '.join(told)} is only a heading", 0)
     if told:
-        cells.notes.say(f"{len(cells.rows):,} of its {len(whole.rows):,} rows are selected, by {', '.join(told)}.")
+        cells.notes.say(f"{len(cells.rows):,} of its {len(whole.rows):,} rows are used: those of {', '.join(told)}.")
     return replace(cells, whole=whole, chosen_by=tuple(columns))
 
 

@@ -98,9 +98,8 @@ class Transcription:
         self.times = timeline.at(self.places)
         self._now = timeline.now(self.places)
         self._scales = self.coordinates.scales(self._now)
-        self._event_steps = np.searchsorted(
-            edges, timeline.ranks_at(graph.event_times)
-        )  # the steps that begin with events
+        # The steps that begin with events.
+        self._event_steps = np.searchsorted(edges, timeline.ranks_at(graph.event_times))
         self._add_coordinates()
 
         self.objective_size = max(abs(run.objective), 1e-4 * statement.typical)
@@ -288,9 +287,8 @@ class Transcription:
             body = statement.watched[name]
             width = len(values) // (3 * self.steps)
             counted = steps[body.counts_in(self._now[3::3])]
-            if len(self._event_steps) or ca.depends_on(
-                body.sx, statement.graph.inputs
-            ):  # it may jump where a step begins
+            # It may jump where a step begins.
+            if len(self._event_steps) or ca.depends_on(body.sx, statement.graph.inputs):
                 moment, inputs = self.moments(3 * steps, steps, after_events=True)
                 firsts = self.nlp.apply([statement.at_moment(self._smoothing, *moment)[name]], inputs, self.steps)[0]
                 fresh = counted[self._edges[counted] % 1 == 0]

@@ -53,9 +53,8 @@ class TimeFeatures:
     def resolves(self, other: "TimeFeatures", longest: float) -> bool:
         """Whether steps that end at these `marks` would also follow the other features, as a moved pulse would not."""
         marks = self.marks(longest)
-        most = round(
-            2 / BRIEF_CELL_SHARE
-        )  # points of the other's grid in one step: twice what a step is meant to cover
+        # Points of the other's grid in one step: twice what a step is meant to cover.
+        most = round(2 / BRIEF_CELL_SHARE)
         first, last = other.grid[:-most], other.grid[most:]
         in_one_step = (last - first < longest) & (np.searchsorted(marks, first) == np.searchsorted(marks, last))
         return not in_one_step.any()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import cycle, product
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -38,7 +39,7 @@ def draw(comparison: Comparison, new_figure: NewFigure) -> dict[str, Figure]:
     overlays = _Overlays(comparison, new_figure)
     figures = {}
     if paths := overlays.used_channels():
-        figures["policy"], _ = overlays.overlaid(paths, across=min(len(paths), 2), height=2.6)
+        figures["policy"] = overlays.policies(paths)
     if all(one.problem.definition.graph.states.infected for one in comparison.options):
         figures["infections"] = overlays.infections()
     figures |= {chart.name: overlays.chart(chart) for chart in overlays.each[0].charts}
@@ -76,19 +77,30 @@ class _Overlays:
             for column in columns[-MOST_CHANNELS:]
         }
 
-    def overlaid(self, curves: Mapping[str, Curves], across: int = 1, height: float = 4) -> tuple[Figure, list[Axes]]:
-        """A panel for each title."""
+    def overlaid(
+        self, curves: Mapping[str, Curves], across: int = 1, height: float = 4, widths: Sequence[float] = (1.5,)
+    ) -> tuple[Figure, list[Axes]]:
+        """A panel for each title. The options take the line `widths` in turn."""
         figure, cells = panels(self._new_figure, len(curves), across, height)
         lines = {}
         for axes, (title, row) in zip(cells, curves.items(), strict=True):
-            for one, curve, (dashes, colour) in zip(self._options, row, self.styles, strict=True):
+            for one, curve, (dashes, colour), width in zip(
+                self._options, row, self.styles, cycle(widths), strict=False
+            ):
                 if curve is not None:
-                    (lines[one.caveats.after(one.name)],) = axes.plot(*curve, linestyle=dashes, color=colour)
+                    (lines[one.caveats.after(one.name)],) = axes.plot(*curve, linestyle=dashes, color=colour, lw=width)
             axes.set(title=title, ylabel=title.partition("[")[0] if across > 1 else "")
             axes.yaxis.set_major_formatter(readable())
             time_axis(axes, self.each[0].problem.clock, self._end)
         labelled_legend(figure, lines, 2)
         return figure, cells
+
+    def policies(self, paths: Mapping[str, Curves]) -> Figure:
+        """A panel for each channel. Each option's line is thinner than the last, so that equal levels all show."""
+        count = len(self._options)
+        widths = np.linspace(min(1.5 * count, 6), 1, count).tolist()
+        figure, _ = self.overlaid(paths, across=min(len(paths), 2), height=2.6, widths=widths)
+        return figure
 
     def infections(self) -> Figure:
         infected = [(plots.times, plots.run.infected.sum(axis=1)) for plots in self.each]

@@ -45,6 +45,6 @@ def draw(front: ShownFront, new_figure: NewFigure) -> dict[str, Figure]:
         axis.set_major_formatter(readable(front.currencies[index]))
     axes.margins(0.06)
     widen(axes.xaxis, axes.yaxis)
-    axes.set_title(f"The {front.aims[1].best}, for each level of {front.aims[0].text}", wrap=True)
+    axes.set_title(f"The Pareto front of {front.aims[1].text} against {front.aims[0].text}", wrap=True)
     labelled_legend(figure, entries, 2)
     return {"front": figure}

@@ -71,7 +71,8 @@ def time_axis(axes: Axes, clock: Clock, end: float, note: str = "") -> None:
     """Make the x axis run from 0 to `end` in the clock's unit, with dates if it has a start."""
     axes.set(xlim=(0, end), xlabel=f"{clock.unit.capitalize()}{note}")
     if clock.start is not None:
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        dates = 6 if axes.get_position().width > 0.5 else 3  # that fit side by side
+        axes.xaxis.set_major_locator(MaxNLocator(dates, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter(
             FuncFormatter(lambda time, _: f"{time:g}\n{clock.date(min(max(time, 0), end)):%d %b %Y}")
         )
