@@ -136,6 +136,7 @@ def test_other_numbers_compile_nothing(compiled, change):
     assert len(compiled) == before > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "study",
     [

@@ -93,6 +93,7 @@ def test_solving_the_rest_of_an_optimum_again_gives_the_same_cost(features, time
     assert rest.objective == pytest.approx(whole.objective, rel=2e-4, abs=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["full", "condensed"])
 def test_the_rest_of_a_free_optimum_costs_the_same_and_keeps_its_past(form):
     whole = policyopt.solve(cap_problem({"solver.form": form}), progress=False)

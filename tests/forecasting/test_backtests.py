@@ -74,6 +74,7 @@ def test_a_back_test_resumes_and_refuses_another_s_folder(cli, monkeypatch):
     assert cli(*command, "4:8")[0] == 2
 
 
+@pytest.mark.long
 def test_workers_and_a_cluster_give_the_same_scores(cli, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")
     command = ["forecast", written(WALK, SEEN), "--today", "6:10", "--step", 1, "--ahead", 2, "--out"]

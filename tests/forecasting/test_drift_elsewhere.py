@@ -50,6 +50,7 @@ def test_a_limit_that_names_a_drifting_parameter_is_on_its_drawn_value():
         policyopt.stress(written(WALK, SEEN, **tables), samples=16, progress=False)
 
 
+@pytest.mark.long
 def test_a_policy_for_scenarios_allows_for_the_drift():
     """Only the drift is uncertain. The least effort that keeps y under 0 with a chance of 0.9 is that quantile of y."""
     uncertainty = {"r": {"lognormal": [1, 1e-6], "drift": DRIFT}}
@@ -84,6 +85,7 @@ def test_advice_has_the_same_posterior_as_a_forecast():
     assert_near(posterior_interval(advice, "R0"), posterior_interval(forecast(problem, 21), "R0"), 0.15)
 
 
+@pytest.mark.long
 def test_a_rehearsal_s_truths_drift():
     """Were r constant, y would be a straight line, and foresight would pay 16 log r - 4 to keep it under 4."""
     tables = {"costs": {"effort": "integral(u)"}, "replan": {"every": 4}, "solver": {"starts": 4}}

@@ -68,6 +68,7 @@ def test_busy_workers_end_when_their_parent_is_killed():
                 child.kill()
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="there are no process groups there")
 @pytest.mark.parametrize(("caps", "status"), [("0.1,0.15", 0), (",".join(str(k / 2000) for k in range(200, 400)), 130)])
 def test_a_sweep_with_no_other_program_ends_cleanly_by_itself_or_on_ctrl_c(monkeypatch, caps, status):
@@ -84,6 +85,7 @@ def test_a_sweep_with_no_other_program_ends_cleanly_by_itself_or_on_ctrl_c(monke
     wait_until(lambda: all(map(is_over, children)))
 
 
+@pytest.mark.long
 def test_beside_native_threads_and_inside_another_program_s_pool_the_answers_are_the_same():
     Path("script.py").write_text(IN_A_POOL)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)

@@ -48,6 +48,7 @@ def test_a_concave_cost_with_few_changes(form):
     assert (result.status, result.objective) == ("optimal", pytest.approx(3 + math.log(1e6), rel=1e-4))
 
 
+@pytest.mark.long
 @FORMS
 def test_an_empty_region_under_a_power_below_one_costs_nothing(form):
     alone = case("empty-region", form, **{"parameters.i0": [0.01, 0.01]})

@@ -126,6 +126,7 @@ def test_a_window_with_all_three_keys_free_finds_the_block_of_the_budget():
     assert result.decisions == pytest.approx({"u.start": 14.18021, "u.duration": 20, "u.level": 0.5}, abs=5e-3)
 
 
+@pytest.mark.long
 def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
     flows = [
         {"from": "S", "to": "E", "rate": "(1 - u) * beta * I"},
@@ -136,6 +137,7 @@ def test_a_latent_stay_of_a_minute_is_stiff_and_changes_next_to_nothing():
     assert result.status == "optimal" and result.objective == pytest.approx(cap_cost(0.075), rel=2e-4)
 
 
+@pytest.mark.long
 def test_a_cost_with_a_corner_acts_as_the_cap_when_it_is_expensive_enough():
     price = (cap_cost(0.075 - 1e-6) - cap_cost(0.075 + 1e-6)) / 2e-6
     for excess in ("max(I - cap, 0)", "overflow(I, cap)", "abs(I - cap) + I - cap", "I - min(cap, I)"):

@@ -88,6 +88,7 @@ def share_given(seeds):
     return list(found.values()).count("right") / len(found)
 
 
+@pytest.mark.long
 def test_sensitivities_to_times_are_those_of_solving_again():
     assert share_given(range(2, 7)) > 0.5  # too few to judge the share by
 

@@ -28,6 +28,7 @@ def after_a_rise_in_r0(model):
     return policyopt.solve(changed, start_from=first, progress=False)
 
 
+@pytest.mark.long
 def test_a_long_window_is_kept_where_ipopt_slides_to_a_short_one():
     horizon = 310.6288598640721
     window = {"start": {"min": 0, "max": horizon}, "duration": {"min": 0, "max": 90}, "level": {"min": 0, "max": 1}}

@@ -57,6 +57,7 @@ def test_a_rate_that_is_known_in_time_costs_what_miclos_closed_form_says(quick_r
     assert result.summary["replanning"]["chance_broken"] == {"capacity": 0}
 
 
+@pytest.mark.long
 def test_the_ninety_percent_intervals_hold_the_truth_nine_times_in_ten():
     controller = Controller(
         written(

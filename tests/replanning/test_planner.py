@@ -26,6 +26,7 @@ def test_a_budget_counts_what_is_already_spent():
     assert levels.sum() == pytest.approx(5, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("truth", [0.56, 0.58, 0.6])
 def test_a_budget_is_not_overspent_to_lessen_a_violation(truth):
     """A plan may save what would lessen the violation only very slightly, so a little of the budget can be left."""
@@ -118,6 +119,7 @@ def test_a_cost_that_is_infinitely_steep_at_no_measures_can_be_planned_again(eff
     assert run.margins["cap"].margin > -0.05 * 0.12
 
 
+@pytest.mark.long
 def test_an_empty_group_under_a_power_below_one_changes_no_plan():
     def efforts(seeds):
         flows = [{"from": "S", "to": "I", "rate": "(1 - u) * beta * I**0.97"}, {"from": "I", "to": "R", "rate": 0.2}]

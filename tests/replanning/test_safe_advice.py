@@ -59,6 +59,7 @@ def _few_particles(monkeypatch):
     monkeypatch.setattr(advice, "PARTICLES", 512)
 
 
+@pytest.mark.long
 @settings(max_examples=8, phases=[Phase.generate])  # shrinking would take minutes
 @given(
     st.floats(0.42, 0.58),
@@ -79,6 +80,7 @@ def test_where_a_constant_policy_keeps_the_cap_with_the_chance_the_advice_is_not
     assert result.summary["chance_broken"]["cap"]["past_saving"] <= 1 - chance + 1e-9
 
 
+@pytest.mark.long
 @settings(max_examples=5, phases=[Phase.generate])  # shrinking would take minutes
 @given(st.floats(0.45, 0.55), st.floats(0.08, 0.14), st.floats(0.6, 0.85), st.booleans())
 def test_a_higher_chance_or_fewer_beds_never_makes_the_plan_cheaper(beta, cap, chance, drifts):
@@ -130,6 +132,7 @@ def test_a_concave_cost_does_not_leave_the_advice_at_no_measures():
     assert result.summary["measures"]["u"] == pytest.approx(0.12, abs=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cap", [0.04, 0.06, 0.2])
 def test_under_drift_a_concave_cost_gives_all_or_nothing_and_a_convex_one_does_not(cap):
     def level(power):
@@ -150,6 +153,7 @@ def test_sum_up_rounding_is_never_more_than_one_decision_from_the_plan(uses, act
     assert np.abs(np.cumsum(rounded - uses)).max() <= 1 + 1e-9
 
 
+@pytest.mark.long
 def test_with_drift_the_advice_is_stronger_and_hardly_depends_on_the_seed(monkeypatch):
     monkeypatch.setattr(advice, "PARTICLES", 2048)
     tables = {"costs": SMOOTH, "constraints": {"cap": "I <= 0.06"}}

@@ -51,6 +51,7 @@ def simulated(problem, x):
     return simulate(problem, problem.controls.policy(x)).objective
 
 
+@pytest.mark.long
 @given(seed=st.integers(0, 2**32 - 1))
 def test_a_switching_time_has_the_simulators_gradient_wherever_it_falls_in_a_step(problem, program, seed):
     random = np.random.default_rng(seed)

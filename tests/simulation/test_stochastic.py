@@ -50,6 +50,7 @@ def test_tracing_with_its_delay_and_capacity_follows_the_equations():
     assert_near_the_equations(runs("poland-fit", 20, settings), ["Rd", "QS", "QE", "E"], 0.015)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("people", "stages", "form"), [(2_000, 1, "exact"), (1e7, 3, "leaping")])
 def test_early_extinction_is_that_of_a_branching_process(people, stages, form):
     count, r0 = 3_000, 2.0

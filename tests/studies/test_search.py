@@ -155,6 +155,7 @@ def test_a_searched_trigger_stays_a_rule_in_stochastic_runs():
         policyopt.solve(result.problem)
 
 
+@pytest.mark.long
 def test_tiers_reach_the_best_of_every_possible_schedule():
     model = sir(horizon=56, seed=1e-3, **TIERS)
     model.minimize("integral(u) + 200 * highest")

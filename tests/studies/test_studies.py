@@ -30,6 +30,7 @@ def stored(folder="out"):
     return sum(b'"params"' in line for line in path.read_bytes().split(b"\n")[:-1]) if path.exists() else 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", ["cmaes", "tpe", "nsga2", "qmc", "random"])
 def test_a_study_that_is_resumed_has_the_trials_of_one_that_was_not(sampler):
     policyopt.search("sir-peak", 70, sampler=sampler, polish=False, progress=False).save("out")
@@ -75,6 +76,7 @@ def test_no_trial_is_lost_or_doubled_by_ctrl_c_or_a_kill(cli):
     assert trials(total, "out").equals(trials(total)) and stored() == total
 
 
+@pytest.mark.long
 def test_the_trials_do_not_depend_on_the_workers_even_if_one_dies():
     settings = [word for pair in UK.items() for word in ("--set", "{}={}".format(*pair))]
     search = command(
@@ -106,6 +108,7 @@ def test_a_job_that_kills_every_worker_gives_up():
         jobs.map(os._exit, [(1,)])
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_answers_and_outlasts_a_worker(cli):
     fit = policyopt.load("poland-fit", {"fit.bootstrap": 30})
 
@@ -139,6 +142,7 @@ def test_a_dask_cluster_gives_the_same_answers_and_outlasts_a_worker(cli):
     assert trials(total, "out").equals(trials(total))
 
 
+@pytest.mark.long
 def test_postgresql_keeps_a_study_through_its_own_death_and_no_password_is_shown(cli):
     pytest.importorskip("psycopg")
     with postgres() as (url, control):

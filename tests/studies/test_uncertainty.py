@@ -178,6 +178,7 @@ def test_parameters_that_vary_together_in_their_table_get_no_share_of_the_varian
     result.save("kept")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("risk", "worst"), [("mean", 20), ("cvar", 2), ("worst", 1)])
 def test_a_gain_over_scenarios_is_maximised_and_said_to_be(risk, worst):
     """The mean of r * u - u**2 over the scenarios that count is greatest at half their mean r."""
