@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -11,6 +12,8 @@ from policyopt.report import output
 if "POLICYOPT_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="policyopt-tests-")
     os.environ["POLICYOPT_TEST_CACHE"] = os.environ["XDG_CACHE_HOME"] = _cache.name
+
+gc.set_threshold(100_000)  # as the command line does, since collecting garbage less often saves time
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

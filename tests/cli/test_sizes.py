@@ -94,6 +94,7 @@ def test_the_ledger_is_built_in_as_many_passes_for_ten_times_the_labels(monkeypa
     assert counts[0] == counts[1] > 0
 
 
+@pytest.mark.long
 def test_the_simulator_of_very_many_states_reserves_no_square_and_is_right_even_if_they_are_stiff(monkeypatch):
     monkeypatch.setattr(ode, "MAX_STATES_FOR_DENSE", 1000)
     flows = [{"from": "S", "to": "I", "rate": 0.5}, {"from": "I", "to": "R", "rate": 100}]

@@ -56,6 +56,7 @@ def assert_same_run(rest, whole, tolerance=1e-6):
         assert rest.constraints[name]["margin"] == pytest.approx(float(constraint["margin"]), abs=tolerance)
 
 
+@pytest.mark.long
 @settings(max_examples=20, phases=[Phase.generate])
 @given(
     st.sets(st.sampled_from(list(FEATURES))),

@@ -53,6 +53,7 @@ def test_each_forecast_sees_its_own_version_and_is_scored_against_the_last():
     assert scores.observed.tolist() == [50] * 3 and scores["median"].tolist() == [10] * 3
 
 
+@pytest.mark.long
 def test_a_back_test_resumes_and_refuses_another_s_folder(cli, monkeypatch):
     made, make = [], backtest.make_forecast
 

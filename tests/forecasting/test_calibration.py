@@ -28,7 +28,8 @@ def drawn_truth(random):
     return counts, weekly[3] * susceptible[25] / 1e5, drawn
 
 
-@pytest.mark.parametrize("truths", [30, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("truths", [30, 200])
 def test_intervals_hold_as_often_as_they_say(truths):
     random = np.random.default_rng(truths)
     levels, held = [0.05, 0.25, 0.75, 0.95], []

@@ -76,6 +76,7 @@ def test_a_lognormal_fit_is_the_geometric_mean_and_says_that_it_ignores_drift():
     assert "drift-ignored" in [one["code"] for one in summary["warnings"]]
 
 
+@pytest.mark.long
 def test_advice_has_the_same_posterior_as_a_forecast():
     counts = np.tile(PATTERN, 3) * 15 * np.exp(0.1 * np.arange(21))
     problem = written(SIR, counts.round(), {"weekday": True, "complete": [0.8]}, replan={"every": 7}, horizon=42)

@@ -32,6 +32,7 @@ def assert_same(first, second):
     pd.testing.assert_frame_equal(first.tables["forecast"], second.tables["forecast"])
 
 
+@pytest.mark.long
 @settings(max_examples=6)
 @given(st.lists(st.sampled_from([0, 7, -5, 10**9, 2.5, None]), min_size=1, max_size=4), st.booleans())
 def test_rows_after_today_change_nothing(later, counted):

@@ -31,6 +31,7 @@ def test_in_a_linear_model_they_are_the_kalman_filters_innovations(residuals):
     assert residuals[-1][0][1:] == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.long
 def test_for_counts_from_the_model_they_are_standard_normal_and_raise_no_alarm(residuals):
     random = np.random.default_rng(0)
     for rate in (0.3, 2, 20, 50) * 3:

@@ -224,6 +224,7 @@ RATES += ["b * where(t < 7, 1, p)", "a * (1 + cos(t / 3))", "minimum({0}, 2) * b
 ENDS = st.sampled_from(["A", "B", "C", "D", None])
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(
     st.lists(st.tuples(ENDS, ENDS, st.sampled_from(RATES), st.permutations("ABCD")), max_size=7),

@@ -115,6 +115,7 @@ def test_a_fork_that_is_no_longer_wanted_is_ended_and_leaves_nothing_open():
     assert run(code) == ["1", "0", "0"]
 
 
+@pytest.mark.long
 def test_a_solve_writes_the_same_files_with_forks_as_without():
     def files(workers):
         settings = ["controls.u.every=10", "solver.form=condensed", "solver.starts=16"]

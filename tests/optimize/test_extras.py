@@ -52,6 +52,7 @@ def test_the_exported_model_is_the_problem_and_not_a_record_of_its_answer(pounce
     assert value(model.objective) == pytest.approx(tighter, rel=1e-4) and tighter > 1.05 * before
 
 
+@pytest.mark.long
 def test_export_writes_a_model_and_an_nl_file_that_stand_alone(cli, pounce):
     assert cli("export", "sir-cap", "--out", "out")[0] == 0
     model = runpy.run_path("out/model.py")["build"]()

@@ -50,6 +50,7 @@ def test_most_seeds_reach_the_best_of_many_optima(name, settings, best_known):
     assert sum(result.objective <= 1.002 * best_known for result in results) >= 3
 
 
+@pytest.mark.long
 def test_a_full_form_that_loses_the_policy_is_not_tried_again(caplog):
     with caplog.at_level("INFO", "policyopt"):
         result = by_default(CASES / "three-pulses.toml", {}, 0)
@@ -81,6 +82,7 @@ def test_restarts_find_a_basin_that_no_variation_leads_to():
     assert all(result.summary["method"]["independent_starts"] > 32 for result in results)
 
 
+@pytest.mark.long
 def test_two_decisions_get_few_starts_and_the_best_on_every_seed():
     results = [by_default("sir-peak", seed=seed) for seed in range(4)]
     assert [result.objective for result in results] == pytest.approx([0.1505611] * 4, rel=1e-5)
@@ -96,7 +98,8 @@ def small_problem(seed, **control):
     return model
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 1])
 def test_more_freedom_never_costs_more(seed):
     free = by_default(small_problem(seed)).objective
     grids = [by_default(small_problem(seed, every=8, between=way)).objective for way in ("linear", "constant")]
@@ -133,6 +136,7 @@ def test_changes_that_make_no_sense_are_refused(keys):
         policyopt.load(sir(**keys))
 
 
+@pytest.mark.long
 def test_free_timing_in_the_condensed_form_finds_a_jump_and_leaves_no_chatter():
     result = solved(cap_problem({"solver.form": "condensed"}))
     u = result.policy.u.to_numpy()

@@ -9,6 +9,7 @@ import policyopt
 CASES = ROOT / "tests" / "cases" / "wrong"
 
 
+@pytest.mark.long
 def test_the_sensitivities_of_a_soft_cap_are_what_solving_again_shows():
     results = [solved(CASES / "soft-cap.toml", {"parameters.beta": beta}) for beta in (0.59, 0.6, 0.61)]
     again = (results[2].objective - results[0].objective) / 0.02
@@ -16,6 +17,7 @@ def test_the_sensitivities_of_a_soft_cap_are_what_solving_again_shows():
     assert [result.sensitivities["beta"] for result in results] == pytest.approx([again] * 3, rel=0.03)
 
 
+@pytest.mark.long
 def test_on_a_smoothed_corner_a_sensitivity_is_what_solving_again_shows():
     settings = {"solver.form": "condensed", "controls.u.every": 4}
     betas = (0.598, 0.6, 0.602)
@@ -23,6 +25,7 @@ def test_on_a_smoothed_corner_a_sensitivity_is_what_solving_again_shows():
     assert middle.sensitivities["beta"] == pytest.approx((high.objective - low.objective) / 0.004, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_fit_copes_with_a_parameter_far_smaller_than_its_range():
     result = policyopt.fit(CASES / "tiny-beta.toml", progress=False)
     assert result.verified and result.objective == pytest.approx(0.0069, abs=1e-4)

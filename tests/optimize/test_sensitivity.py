@@ -63,6 +63,7 @@ def by_solving_again(problem, name, value, share=0.01):
     return (high - low) / (2 * share * value)
 
 
+@pytest.mark.long
 def test_a_delay_and_a_control_s_bound_have_sensitivities_too():
     model = seir(horizon=100, delay=4.5, every=20, max="most")
     model.parameter("most", 0.3)

@@ -98,6 +98,7 @@ def test_sensitivities_to_times_are_those_of_solving_again_on_many_problems():
     assert share_given(range(50)) >= 0.9
 
 
+@pytest.mark.long
 def test_a_time_that_has_no_effect_is_given_none():
     """Transmission is multiplied by 1 from `b` on."""
     assert verdicts(20, Path("timed.toml"))[20, "b"] != "wrong"

@@ -89,6 +89,7 @@ def test_verification_fails_on_a_wrong_objective_or_a_broken_constraint():
     assert not verified(1.0, 1.0011)
 
 
+@pytest.mark.long
 def test_the_answer_does_not_depend_on_the_number_of_workers():
     one, two = (
         solve(cap_problem({"controls.u.every": 5}), {"solver.workers": workers, "solver.starts": 16}, seed=3)

@@ -96,6 +96,7 @@ def test_a_cap_that_is_already_broken_is_broken_least_and_the_advice_says_so():
     assert result.summary["chance_broken"]["cap"]["by_next_review"] == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_the_polish_series_says_that_the_lockdown_had_brought_transmission_down():
     so_far = ROOT / "problems" / "poland-so-far.csv"
     result = advised(policyopt.load("poland-replan", {"horizon": 70, "solver.starts": 4}), "2020-04-22", so_far)

@@ -18,6 +18,7 @@ def test_with_an_exact_model_and_exact_data_replanning_costs_what_the_first_plan
     assert [row["objective"], row["fixed"], row["foresight"]] == pytest.approx([first] * 3, rel=1e-3)
 
 
+@pytest.mark.long
 def test_data_that_say_nothing_do_no_better_than_the_fixed_plan(quick_rival):
     result = rehearsed(written(replan=watching(expression="I", sd=1e6)), 10)
     table = result.tables["replan"]
@@ -26,6 +27,7 @@ def test_data_that_say_nothing_do_no_better_than_the_fixed_plan(quick_rival):
     assert result.summary["replanning"]["chance_broken"]["cap"] <= 0.2
 
 
+@pytest.mark.long
 def test_perfect_information_about_a_growth_rate_is_worth_180():
     result = rehearsed(written(GROWTH), 32)
     table, summary = result.tables["replan"], result.summary
@@ -42,6 +44,7 @@ def test_perfect_information_about_a_growth_rate_is_worth_180():
     assert table["objective"].tolist() == pytest.approx(table["fixed"].tolist(), rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_rate_that_is_known_in_time_costs_what_miclos_closed_form_says(quick_rival):
     Path("rates.csv").write_text("beta\n0.5\n0.6\n0.7\n")
     problem = written(
@@ -77,6 +80,7 @@ def test_the_ninety_percent_intervals_hold_the_truth_nine_times_in_ten():
     assert ((high - low)[:, -1] < 0.5 * (high - low)[:, 0]).mean() > 0.9
 
 
+@pytest.mark.long
 def test_truths_that_have_given_the_same_counts_get_the_same_measures():
     flows = [
         {"from": "S", "to": "I", "rate": "(1 - u) * where(t < 17, 1, later) * beta * I"},

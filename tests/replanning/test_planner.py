@@ -58,6 +58,7 @@ def test_a_tier_has_its_least_stay():
     assert run.feasible
 
 
+@pytest.mark.long
 def test_a_limit_on_variation_counts_the_moves_so_far():
     levels, _ = levels_in(0.42, costs=SMOOTH, constraints={"calm": "variation(u) <= 0.1"})
     assert np.abs(np.diff(levels)).sum() == pytest.approx(0.1, rel=0.02)

@@ -31,6 +31,7 @@ def test_the_table_has_what_the_simulator_finds_for_each_policy_and_a_truth_outs
     assert {"belief", "constraint-1", "policy", "scenarios"} <= {path.stem for path in Path("out").glob("*.png")}
 
 
+@pytest.mark.long
 def test_a_resumed_rehearsal_does_only_what_is_missing_and_equals_one_on_two_workers(monkeypatch, quick_rival):
     problem = written(GROWTH, **LEARNING)
     with policyopt.running_on(workers=2):

@@ -13,6 +13,7 @@ def with_rate(rate):
     return TOWN["model"] | {"flows": [{"from": "S", "to": "I", "rate": rate}, TOWN["model"]["flows"][1]]}
 
 
+@pytest.mark.long
 def test_the_planners_own_model_as_the_true_one_changes_nothing():
     problem = written()
     own, other = (rehearsed(problem, 3, true_model=model).tables["replan"] for model in (None, problem))
@@ -20,6 +21,7 @@ def test_the_planners_own_model_as_the_true_one_changes_nothing():
         assert other[column].tolist() == pytest.approx(own[column].tolist(), rel=5e-3)
 
 
+@pytest.mark.long
 def test_a_sudden_variant_is_priced_by_its_own_equations_and_is_noticed(cli):
     planner = written(replan=watching(**CASES | {"dispersion": 300}))
     variant = written(
@@ -40,6 +42,7 @@ def test_a_sudden_variant_is_priced_by_its_own_equations_and_is_noticed(cli):
     assert status == 2 and "begun with another problem" in errors
 
 
+@pytest.mark.long
 def test_a_true_model_with_nothing_uncertain_differs_only_in_its_noise():
     truth = written(uncertainty=None, model=TOWN["model"] | {"stages": {"I": 3}})
     result = rehearsed(written(), 3, true_model=truth, folder="out")

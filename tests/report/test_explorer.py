@@ -66,6 +66,7 @@ def capped(**settings):
     return cap_problem(stated | {"currency": "£"} | settings)
 
 
+@pytest.mark.long
 def test_every_figure_is_that_of_its_cell_and_a_cell_with_no_answer_has_none(explore):
     over = {"parameters.cap": [0.15, 1e-3, 0.1], "controls.u.between": ["linear", "constant", "wavy"]}
     cells = policyopt.sweep(capped(), over, folder="out").tables["sweep"]
@@ -104,6 +105,7 @@ def test_every_figure_is_that_of_its_cell_and_a_cell_with_no_answer_has_none(exp
             )
 
 
+@pytest.mark.long
 def test_it_works_by_keyboard_on_a_phone_and_its_address_keeps_both_choices(explore):
     over = {"parameters.beta": [0.25, 0.4, 0.9], "horizon": [50, 400]}
     policyopt.sweep(capped(), over, policy=table(time=[0, 30, 30], u=[0.1, 0.1, 0]), folder="out")

@@ -98,6 +98,7 @@ def test_the_share_infected_is_the_final_size():
     assert "94% of the population" in str(result)
 
 
+@pytest.mark.long
 def test_a_policy_for_many_scenarios_is_tried_around_the_stated_parameters():
     settings = STEPS | {"uncertainty.beta": {"uniform": [0.5, 0.7]}}
     result = solved("sir-cap", settings, scenarios=4)

@@ -5,6 +5,7 @@ import re
 import shutil
 from pathlib import Path
 
+import pytest
 from examples import cap_problem, one_level, table
 from matplotlib.figure import Figure
 
@@ -77,6 +78,7 @@ def hospital(**settings):
     return policyopt.load("sir-cap", stated | {"solver.starts": 4} | settings)
 
 
+@pytest.mark.long
 def test_the_brief_has_dates_labels_one_plot_and_no_symbol_and_the_report_opens_with_it(browser):
     labels = {"labels": {"u": "closures", "I": "people who are ill", "cases": "positive tests"}}
     result = policyopt.replan(hospital(**labels), policy=table(time=[0, 20], u=[0, 0]), today=20)
@@ -96,6 +98,7 @@ def test_the_brief_has_dates_labels_one_plot_and_no_symbol_and_the_report_opens_
     assert "people who are ill today" in str(result) and "I" in result.trajectory
 
 
+@pytest.mark.long
 def test_the_fullest_brief_is_still_one_page_and_its_alerts_come_first(browser):
     long = "a very long label " * 6 + MARKUP
     settings = {"title": MARKUP * 8, "labels": dict.fromkeys(("u", "I", "cases", "capacity"), long)}

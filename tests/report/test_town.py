@@ -111,6 +111,7 @@ def test_a_sweep_marks_postponed_waves_and_cells_with_no_answer(town):
     assert legend(result.plot()["sweep"]) == ["No verified answer", "Postpones a wave past the horizon"]
 
 
+@pytest.mark.long
 def test_a_front_s_headline_does_not_rest_on_a_postponed_wave(town):
     quick = policyopt.load(town, {"controls.distancing.every": 30, "solver.starts": 4})
     result = policyopt.tradeoff(quick, "deaths", "economy", points=2, x_range=(600, None), progress=False)

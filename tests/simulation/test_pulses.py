@@ -41,6 +41,7 @@ def campaign(shape, horizon_power, width_power, share):
     return model
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(pulses)
 def test_the_simulator_and_the_compiled_step_give_a_pulse_its_exact_effect(pulse):

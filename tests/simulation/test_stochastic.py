@@ -115,6 +115,7 @@ def test_each_run_meets_a_condition_at_its_own_time():
     assert peaks.between(0.02, 0.0204).sum() == 100
 
 
+@pytest.mark.long
 def test_the_same_seed_gives_the_same_result_for_any_number_of_workers(cli):
     def files(*more):
         arguments = ["shielding-scenario", "--runs", 60, "--set", "horizon=90", "--out", "out", *more]

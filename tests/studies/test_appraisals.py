@@ -14,6 +14,7 @@ PAGE = ROOT / "docs" / "appraisal.md"
 QUOTED = re.findall(r"\*\*(.*?)\*\*", PAGE.read_text(encoding="utf-8"))
 
 
+@pytest.mark.long
 def test_three_vaccination_programmes(cli):
     write_files_of(PAGE)
     assert cli(*commands_in(PAGE)[0])[0] == 0

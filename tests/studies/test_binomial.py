@@ -153,6 +153,7 @@ def test_the_posterior_agrees_with_quadrature():
     advice.save("kept")
 
 
+@pytest.mark.long
 def test_a_rehearsal_learns_from_as_many_tests_as_the_table_has():
     result = policyopt.replan(watched(), truths=3, progress=False)
     assert result.summary["coverage"]["force"] > 0.5 and result.tables["replan"].misfit_time.isna().all()

@@ -74,6 +74,7 @@ def test_a_poisson_rate_is_the_mean_count_and_has_the_textbook_interval():
     assert result.tables["samples"].rate.std() == pytest.approx(np.sqrt(counts.mean() / 40), rel=0.15)
 
 
+@pytest.mark.long
 def test_a_fit_passes_through_a_ledger_a_root_and_an_eigenvalue():
     truth = policyopt.load("uk-do-nothing", {"horizon": 80, "parameters.infectivity": 2.9})
     observed = [{"expression": "sum(daily_deaths)", "source": record(truth, "daily_deaths")}]
@@ -138,6 +139,7 @@ def test_poland_gives_the_betas_of_a_separate_implementation(settings, betas):
     assert result.decisions == pytest.approx(dict(zip(["beta1", "beta2", "beta3"], betas, strict=True)), abs=1.5e-3)
 
 
+@pytest.mark.long
 def test_a_fit_s_folder_is_the_base_of_a_problem_to_solve(cli):
     status, output, _ = cli("fit", "poland-fit", "--out", "fit")
     summary = json.loads(Path("fit/summary.json").read_text())

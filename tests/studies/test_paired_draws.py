@@ -59,6 +59,7 @@ def test_a_fit_and_a_stress_test_of_its_folder_keep_the_pairs(way):
     assert_paired(policyopt.stress("kept", samples=16, progress=False).tables["samples"])
 
 
+@pytest.mark.long
 def test_scenarios_advice_and_rehearsals_keep_the_pairs():
     problem = paired("within")
     assert_paired(policyopt.solve(problem, scenarios=4, progress=False).tables["scenarios"])

@@ -150,7 +150,8 @@ def test_every_paper_is_reproduced_as_far_as_it_can_be(cli, monkeypatch):
         assert sum(name.startswith(paper) and name.endswith(".png") for name in files) >= 2
 
 
-@pytest.mark.parametrize(("paper", "figures"), [pytest.param("seirq", 89, marks=pytest.mark.long), ("shielding", 12)])
+@pytest.mark.long
+@pytest.mark.parametrize(("paper", "figures"), [("seirq", 89), ("shielding", 12)])
 def test_a_paper_is_reproduced(paper, figures, cli):
     status, output, _ = cli("reproduce", paper, "--out", "out")
     assert status == 0 and "Each difference has a known reason" in output

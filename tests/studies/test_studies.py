@@ -57,6 +57,7 @@ def test_resuming_with_another_problem_names_the_difference_and_changes_nothing(
     assert cli(*SMALL, "--trials", 5, "--out", "other")[0] == 2
 
 
+@pytest.mark.long
 def test_no_trial_is_lost_or_doubled_by_ctrl_c_or_a_kill(cli):
     first = command(*SMALL, "--trials", 10**6, "--out", "out")
     wait_until(lambda: stored() > 100)

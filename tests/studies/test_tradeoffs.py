@@ -30,6 +30,7 @@ def test_the_front_of_effort_against_the_peak_is_the_cap_problem_s_cost():
     assert policyopt.simulate(point, point).costs["effort"] == pytest.approx(front.effort[1])
 
 
+@pytest.mark.long
 def test_a_front_that_is_not_convex_is_found_whole_and_evenly():
     front = policyopt.tradeoff(one_level("1 - x**2"), "x", "y", points=6).tables["front"]
     assert len(front) == 6 and front.y.tolist() == pytest.approx((1 - front.x**2).tolist(), abs=1e-6)
@@ -43,6 +44,7 @@ def test_what_is_kept_of_a_front_is_what_nothing_beats(points):
     assert [points[index] for index in undominated(np.array(points))] == sorted(best)
 
 
+@pytest.mark.long
 def test_a_sweep_keeps_its_other_cells_when_one_fails_and_resumes_with_more(cli):
     Path("cap.toml").write_text(CAP_FILE.replace("max = 1\n", "max = 0.9\n"))
     sweep = ("sweep", "cap.toml", "--workers", 1, "--set", "solver.starts=8", "--out", "out", "--over")
@@ -57,6 +59,7 @@ def test_a_sweep_keeps_its_other_cells_when_one_fails_and_resumes_with_more(cli)
     assert status == 2 and "parameters.beta was 0.6" in errors
 
 
+@pytest.mark.long
 def test_an_interrupted_sweep_over_two_keys_goes_on_where_it_stopped(cli):
     Path("cap.toml").write_text(CAP_FILE)
     Path("p.csv").write_text("time,u\n0,0.25\n")

@@ -131,6 +131,7 @@ def waiting(settings=None):
     return policyopt.load(model, QUICK | {"uncertainty.stay.uniform": [1, 7]} | (settings or {}))
 
 
+@pytest.mark.long
 def test_an_uncertain_delay_is_sampled_and_solved_for(monkeypatch):
     monkeypatch.setattr("policyopt.studies.uncertain.robust.FRESH", 32)
     samples = policyopt.stress(waiting(), table(time=[0], u=[0.5]), samples=16).tables["samples"]
@@ -139,6 +140,7 @@ def test_an_uncertain_delay_is_sampled_and_solved_for(monkeypatch):
     assert result.verified and result.policy.u.iloc[0] == pytest.approx((10 - 4) / 20, abs=0.01)
 
 
+@pytest.mark.long
 def test_tiers_are_chosen_over_scenarios():
     """Growth of up to 1 needs the top tier. As stated, at 0.5, the middle one would do."""
     tiers = {"shape": "tiers", "min": 0, "max": 2, "normal": 0, "every": 1, "levels": {"a": 0, "b": 0.6, "c": 1.1}}
